@@ -1,0 +1,1 @@
+"""How many animals of each age and sex to hunt, and what each living animal is worth."""

@@ -1,0 +1,37 @@
+"""The errors that users meet. Each message names the place, the cause and the remedy."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class HarvestoptError(Exception):
+    """The base of every error that harvestopt raises on purpose."""
+
+
+class InputError(HarvestoptError, ValueError):
+    """A call, a model file or a table is wrong."""
+
+
+class SolveError(HarvestoptError, RuntimeError):
+    """No optimum was found."""
+
+
+class InfeasibleError(SolveError):
+    """No plan obeys the state equations, the bounds and the rules together."""
+
+
+class UnboundedError(SolveError):
+    """The gain can be made as large as one likes."""
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> str:
+    """Say that there is no `kind` called `name`, and offer the nearest match."""
+    names = list(known)
+    folded = {other.lower(): other for other in names}
+    near = difflib.get_close_matches(str(name).lower(), folded, n=1, cutoff=0.5)
+    text = f"There is no {kind} {name!r}."
+    if near:
+        text += f" Did you mean {folded[near[0]]!r}?"
+    if names and (not near or len(names) <= 8):
+        text += f" Choose from: {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}."
+    return text

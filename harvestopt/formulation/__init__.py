@@ -1,0 +1,1 @@
+"""A model and a regime become a ConcreteModel."""

@@ -1,0 +1,1 @@
+"""Newton's method on a compiled problem's optimality conditions."""

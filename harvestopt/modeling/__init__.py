@@ -1,0 +1,1 @@
+"""What a model file says, checked, as frozen records."""

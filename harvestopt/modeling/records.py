@@ -1,0 +1,161 @@
+"""What a model says, as frozen records.
+
+Copies of a model share their Pyomo symbols. A symbol holds no value: the numbers are in the records.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+Expr: TypeAlias = Any
+"""A number, or a Pyomo expression in the model's symbols."""
+Bounds: TypeAlias = tuple[Expr | None, Expr | None]
+Years: TypeAlias = tuple[int, int | None] | Literal["end"]
+
+MAX_YEARS = 10_000
+MAX_VARIABLES = 4_000
+"""Stocks and controls together."""
+MAX_CELLS = 1_000_000
+"""Stocks and controls, times years."""
+OWN_BLOCK = "harvestopt"
+"""The block of a ConcreteModel that holds whatever has no name in the model file."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Declared:
+    name: str
+    unit: str = ""
+    doc: str = ""
+    label: str = ""
+    place: str = ""
+    """Where it was declared, as `file:line`."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Parameter(Declared):
+    symbol: Expr
+    value: float | tuple[float, ...] | Expr
+    """A number, numbers by year, or an expression in other parameters."""
+    source: str = ""
+    bounds: tuple[float | None, float | None] = (None, None)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Stock(Declared):
+    symbol: Expr
+    initial: Expr
+    bounds: Bounds
+    price: str
+    next: Expr | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Control(Declared):
+    symbol: Expr
+    bounds: Bounds
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Quantity(Declared):
+    symbol: Expr
+    """A named Pyomo Expression; `symbol.expr` is the definition."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rule(Declared):
+    left: Expr
+    sense: Literal["<=", ">=", "=="]
+    right: Expr
+    price: str
+    years: Years = (0, None)
+    added: bool = False
+    """Whether a caller added it to the finished model."""
+
+    @property
+    def excess(self) -> Expr:
+        """The c of c ≤ 0 or c = 0. The rule's price is the gain from allowing c one unit more."""
+        return self.right - self.left if self.sense == ">=" else self.left - self.right
+
+    @property
+    def lasting(self) -> bool:
+        """Whether it never ends, and so binds a steady state."""
+        return self.years != "end" and self.years[1] is None
+
+    def holds_in(self, year: int) -> bool:
+        if self.years == "end":
+            return False
+        first, last = self.years
+        return first <= year and (last is None or year <= last)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Regime(Declared):
+    maximize: Expr
+    rules: tuple[str, ...] | None = None
+    """None stands for every rule of the model."""
+    fix: Mapping[str, Expr] = field(default_factory=dict)
+    given: tuple[str, ...] = ()
+    salvage: Expr | None = None
+    compare: bool = True
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Spec:
+    """A whole model. Each mapping is by name, in the order of declaration."""
+
+    name: str = "model"
+    doc: str = ""
+    file: Path | None = None
+    parameters: Mapping[str, Parameter] = field(default_factory=dict)
+    stocks: Mapping[str, Stock] = field(default_factory=dict)
+    controls: Mapping[str, Control] = field(default_factory=dict)
+    quantities: Mapping[str, Quantity] = field(default_factory=dict)
+    rules: Mapping[str, Rule] = field(default_factory=dict)
+    regimes: Mapping[str, Regime] = field(default_factory=dict)
+    discount: Expr = 0.0
+
+    @property
+    def symbols(self) -> dict[str, Expr]:
+        named = {**self.parameters, **self.stocks, **self.controls, **self.quantities}
+        return {name: record.symbol for name, record in named.items()}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem:
+    """One regime of a checked model, with every number resolved."""
+
+    spec: Spec
+    regime: Regime
+    rules: tuple[Rule, ...]
+    values: Mapping[str, tuple[float, ...]]
+    """Each parameter by year. The last value holds for ever; a constant has one."""
+    initial: Mapping[str, float]
+    delta: float
+
+    @property
+    def rho(self) -> float:
+        return 1 / (1 + self.delta)
+
+    @property
+    def choices(self) -> list[str]:
+        """The controls that the regime leaves free."""
+        return [name for name in self.spec.controls if name not in self.regime.fix]
+
+    @property
+    def last_change(self) -> int:
+        """The first year from which the parameters and the rules stay the same."""
+        spans = [rule.years for rule in self.rules if rule.years != "end"]
+        edges = [first if last is None else last + 1 for first, last in spans]
+        return max([0, *edges, *(len(values) - 1 for values in self.values.values())])
+
+    def parameters_in(self, year: int | None) -> dict[str, float]:
+        """The parameters in one year, or in the long run."""
+        return {
+            name: values[-1 if year is None else min(year, len(values) - 1)]
+            for name, values in self.values.items()
+        }
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Problem":
+        # A cloned ConcreteModel must keep pointing at the same symbols.
+        return self

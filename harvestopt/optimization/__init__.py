@@ -1,0 +1,1 @@
+"""Scaling, starts, the end of the horizon and polish."""

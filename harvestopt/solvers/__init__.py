@@ -1,0 +1,1 @@
+"""Any ConcreteModel in; values and duals out."""

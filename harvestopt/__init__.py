@@ -1,1 +1,56 @@
-"""How many animals of each age and sex to hunt, and what each living animal is worth."""
+"""How many animals of each age and sex to hunt, and what each living animal is worth.
+
+The names in `__all__` are the public interface. The subpackages are private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from harvestopt.errors import (
+    HarvestoptError,
+    HarvestWarning,
+    InfeasibleError,
+    InputError,
+    SolveError,
+    UnboundedError,
+)
+from harvestopt.solvers import plugin as _plugin  # noqa: F401  (registers SolverFactory("harvestopt"))
+from harvestopt.version import __version__
+
+if TYPE_CHECKING:
+    from harvestopt.api.model import Model, load, solve
+    from harvestopt.api.solution import Solution, load_solution
+
+__all__ = [
+    "HarvestWarning",
+    "HarvestoptError",
+    "InfeasibleError",
+    "InputError",
+    "Model",
+    "Solution",
+    "SolveError",
+    "UnboundedError",
+    "__version__",
+    "load",
+    "load_solution",
+    "solve",
+]
+
+# Imported on first use, so that `harvestopt --help` does not wait for the numerical libraries.
+_HOMES = {
+    "Model": "model",
+    "load": "model",
+    "solve": "model",
+    "Solution": "solution",
+    "load_solution": "solution",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'harvestopt' has no attribute {name!r}")
+    return getattr(import_module(f"harvestopt.api.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

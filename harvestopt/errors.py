@@ -24,6 +24,10 @@ class UnboundedError(SolveError):
     """The gain can be made as large as one likes."""
 
 
+class HarvestWarning(UserWarning):
+    """An answer comes with something that its reader must know."""
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """Say that there is no `kind` called `name`, and offer the nearest match."""
     names = list(known)

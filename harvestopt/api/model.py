@@ -1,0 +1,5 @@
+from harvestopt.modeling.declare import Declarations
+
+
+class Model(Declarations):
+    pass

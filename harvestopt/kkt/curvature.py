@@ -1,0 +1,78 @@
+"""The second-order conditions."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from harvestopt.kkt.newton import linearised
+from harvestopt.kkt.system import State
+from harvestopt.solvers.compiled import Array
+
+TOLERANCE = 1e-5
+_PENALTY = 1e9
+
+
+@np.errstate(all="ignore")
+def curvature(state: State) -> Array:
+    """The largest scaled curvature of the Lagrangian along the active constraints; 0 if none is positive.
+
+    Above TOLERANCE the point is not a maximum. Tied parameters are held still, as the maximiser sees them.
+    The constraints are imposed by a penalty: the matrix is H − penalty·AᵀA.
+    """
+    conditions, pattern, n = state.conditions, state.pattern, state.n
+    active = np.logical_or(*state.active)
+    if conditions.system.program.tie.numel() and conditions.tied:
+        state = _untied(state)
+    rows, columns = pattern.rows, pattern.columns
+    kept = (columns < n) & ~active[:, columns] & (active[:, rows] != (rows < n))
+    # Square roots of the weights make the rows' weighting symmetric again.
+    root = np.sqrt(np.atleast_2d(conditions.weights))
+    length = np.sqrt(state.give)
+    values = np.where(kept, state.matrix, 0) * length[:, columns] * (root[:, rows] / root[:, columns])
+    floor = 1e-6 * conditions.scales.levels / np.sqrt(conditions.scales.gain)
+    values *= np.where(state.is_variable, length, 1 / np.maximum(pattern.row_maxima(values), floor))[:, rows]
+    values = np.nan_to_num(values)
+    if not pattern.small:
+        return np.array([_largest(pattern.sparse(row), n) for row in values])
+    matrices = pattern.dense(values)
+    hessian, jacobian = matrices[:, :n, :n], matrices[:, n:, :n]
+    penalised = hessian - _PENALTY * jacobian.transpose(0, 2, 1) @ jacobian
+    return np.asarray(np.linalg.eigvalsh(penalised).max(axis=1, initial=0))
+
+
+def attracts(state: State) -> Array:
+    """False where maximising and then updating the tied parameters, in turn, leads away from the point.
+
+    Such a point divides two equilibria. There the tie turns the sign of the Jacobian's determinant.
+    """
+    pinned = np.logical_or(*state.active) == state.is_variable
+    damping = np.full(len(state.z), 1e-9)
+    signs = [
+        np.linalg.slogdet(state.pattern.dense(linearised(each, pinned, damping))).sign
+        for each in (state, _untied(state))
+    ]
+    return np.asarray(signs[0] * signs[1] >= 0)
+
+
+def _untied(state: State) -> State:
+    return replace(state.conditions, p=state.p, tied=False).at(state.z)
+
+
+def _largest(matrix: Any, n: int) -> float:
+    """The largest eigenvalue, to a factor of two, from the signs of the pivots of shifted matrices."""
+    from scipy.sparse import identity
+    from scipy.sparse.linalg import splu
+
+    hessian, jacobian = matrix[:n, :n], matrix[n:, :n]
+    penalised = _PENALTY * jacobian.T @ jacobian - hessian
+    for shift in TOLERANCE * 2.0 ** np.arange(30):
+        factors = splu(
+            (penalised + shift * identity(n)).tocsc(),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            options={"SymmetricMode": True},
+        )
+        if (factors.U.diagonal() > 0).all():
+            break
+    return float(shift) if shift > TOLERANCE else 0.0

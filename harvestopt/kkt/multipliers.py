@@ -1,0 +1,96 @@
+"""The set of valid duals, where the active constraints are not independent."""
+
+from typing import Any
+
+import numpy as np
+
+from harvestopt.kkt.system import State
+from harvestopt.solvers.compiled import Array, Indices, Mask
+
+
+class Multipliers:
+    """All the duals that satisfy the conditions at one point: a polyhedron round the state's own."""
+
+    def __init__(self, state: State) -> None:
+        self.state = state
+        pattern, variable = state.pattern, state.is_variable
+        at_low, at_high = (side[0] for side in state.active)
+        active = at_low | at_high
+        self.unit = state.conditions.scales.gain / state.conditions.scales.levels
+        kept = variable[pattern.rows] & ~variable[pattern.columns] & active[pattern.columns]
+        # The change in each ∂L/∂x for a change in each constraint's dual, in units of their scales.
+        values = np.where(kept, state.matrix[0], 0) * self.unit[pattern.columns] / self.unit[pattern.rows]
+        norms = np.maximum(pattern.row_maxima(values), 1e-6)
+        self.values = values / norms[pattern.rows]
+        duals = state.duals[0] / self.unit / np.where(variable, norms, 1)
+        self.least = np.where(at_low, -np.inf, np.where(at_high, np.minimum(-duals, 0), 0))
+        self.most = np.where(at_high, np.inf, np.where(at_low, np.maximum(-duals, 0), 0))
+        self.loose = np.flatnonzero(self._loose(active))
+        self.lp = self._program() if len(self.loose) else None
+
+    def ranges(self, wanted: Indices) -> Array:
+        """A row (low, high) for the dual of each wanted constraint."""
+        ranges = np.repeat(self.state.z[0, wanted, None], 2, axis=1)
+        for row in np.flatnonzero(np.isin(wanted, self.loose)):
+            column = int(np.searchsorted(self.loose, wanted[row]))
+            for end, sign in enumerate((1.0, -1.0)):
+                self.lp.changeColCost(column, sign)
+                ranges[row, end] += sign * self._minimum() * self.unit[wanted[row]]
+            self.lp.changeColCost(column, 0.0)
+        return ranges
+
+    def lowest(self, costs: Array) -> Array:
+        """The point z whose duals have the least cost, in units of their scales, if there is one."""
+        z = self.state.z[0].copy()
+        if self.lp is not None:
+            columns = np.arange(len(self.loose))
+            self.lp.changeColsCost(len(columns), columns, costs[self.loose])
+            if np.isfinite(self._minimum()):
+                z[self.loose] += np.array(self.lp.getSolution().col_value) * self.unit[self.loose]
+            self.lp.changeColsCost(len(columns), columns, np.zeros(len(columns)))
+        return z
+
+    def _loose(self, active: Mask) -> Mask:
+        """The duals that can move without disturbing a free variable's condition.
+
+        They are what is left of an arbitrary vector that is projected on that null space.
+        """
+        pattern, variable = self.state.pattern, self.state.is_variable
+        entries = np.flatnonzero((self.values != 0) & ~active[pattern.rows])
+        rows, columns, values = pattern.rows[entries], pattern.columns[entries], self.values[entries]
+        matrix = np.zeros_like(self.values)
+        matrix[entries] = values
+        matrix[np.searchsorted(pattern.rows * pattern.size + pattern.columns, columns * pattern.size + rows)] = values
+        matrix[pattern.diagonal] = np.where(variable, -1e-8, 1e-8)
+        vector = np.where(active & ~variable, np.random.default_rng(0).uniform(1, 2, pattern.size), 0)[None]
+        for _ in range(2):
+            vector = np.where(variable, 0, pattern.solve(matrix[None], 1e-8 * vector, np.ones_like(vector)))
+            if np.abs(vector).max() < 1e-9:
+                break
+        return np.asarray(np.abs(vector[0]) > 1e-9)
+
+    def _program(self) -> Any:
+        import highspy
+
+        pattern = self.state.pattern
+        entries = np.flatnonzero(np.isin(pattern.columns, self.loose) & (np.abs(self.values) > 1e-9))
+        rows, starts = np.unique(pattern.rows[entries], return_index=True)
+        columns = np.searchsorted(self.loose, pattern.columns[entries])
+        lp = highspy.Highs()
+        for option, setting in {"output_flag": False, "presolve": "off", "simplex_strategy": 4}.items():
+            lp.setOptionValue(option, setting)
+        for option in ("primal_feasibility_tolerance", "dual_feasibility_tolerance"):
+            lp.setOptionValue(option, 1e-9)
+        lp.addVars(len(self.loose), self.least[self.loose], self.most[self.loose])
+        lp.addRows(len(rows), self.least[rows], self.most[rows], len(entries), starts, columns, self.values[entries])
+        return lp
+
+    def _minimum(self) -> float:
+        """No change is always feasible, so a program without an optimum is unbounded."""
+        import highspy
+
+        self.lp.run()
+        if self.lp.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+            return float(self.lp.getObjectiveValue())
+        self.lp.clearSolver()
+        return -np.inf

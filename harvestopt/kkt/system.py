@@ -1,0 +1,141 @@
+"""A program's optimality conditions, with each row divided by its weight.
+
+The unknowns are z = (x, y). With the weights w, the conditions are those of the Lagrangian f − Σ w_i y_i g_i,
+and the row of x_j is divided by w_j. When the weights are discount factors, y is in current value and a
+late row counts as much as an early one. Arrays have one row for each point of a batch.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from harvestopt.kkt.linear import Pattern
+from harvestopt.solvers.compiled import Array, Mask, call, pattern
+from harvestopt.solvers.ipopt import Scales
+from harvestopt.solvers.program import Program
+
+FLOOR = 1e-6
+"""A row whose terms are all smaller than this share of its scale is measured against that share."""
+
+
+class System:
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        n, m, k = program.n, program.m, program.tie.numel()
+        y = ca.SX.sym("y", m)
+        rows = ca.vertcat(ca.gradient(program.f - ca.dot(y, program.g), program.x), program.g)
+        self.rows = ca.Function("rows", [program.x, y, program.p], [ca.densify(rows)])
+
+        z, p, w, tied = ca.MX.sym("z", n + m), ca.MX.sym("p", program.p.numel()), ca.MX.sym("w", n + m), ca.MX.sym("t")
+        x, duals = ca.vertsplit(z, [0, n, n + m])
+        first, last = ca.vertsplit(w, [0, n, n + m])
+        duals, at = duals * last, p
+        if k:
+            at = ca.vertcat(ca.if_else(tied, program.tied(x, p), p[:k]), p[k:])
+        jacobian = program.jacobian(x, at)
+        left = ca.vertcat(program.hessian(x, at, 1, duals), jacobian)
+        if k:
+            chain = ca.jacobian(rows, program.p[:k]) @ ca.jacobian(program.tie, program.x)
+            left += tied * ca.Function("chain", [program.x, y, program.p], [chain])(x, duals, at)
+        right = ca.vertcat(-jacobian.T @ ca.diag(last), ca.MX(m, m))
+        divide = ca.vertcat(1 / first, ca.MX.ones(m))
+        matrix = ca.diag(divide) @ ca.horzcat(left, right)
+        matrix = ca.project(matrix, matrix.sparsity() + ca.Sparsity.diag(n + m))
+        self.function = ca.Function("kkt", [z, p, w, tied], [divide * self.rows(x, duals, at), matrix.T])
+        columns, row_of = pattern(self.function.sparsity_out(1))
+        self.pattern = Pattern(row_of, columns, n + m)
+        if self.pattern.small:
+            self.function = self.function.expand()
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """The conditions at given parameters, bounds and weights."""
+
+    system: System
+    p: Array
+    low: Array
+    high: Array
+    weights: Array
+    scales: Scales
+    tied: bool = True
+
+    def at(self, z: Array) -> "State":
+        z = np.atleast_2d(z)
+        residual, matrix = call(self.system.function, z, self.p, self.weights, float(self.tied))
+        # The curvature of h**1.5 is infinite at h = 0, where h does not move.
+        return State(self, z, residual, np.where(np.isfinite(matrix), matrix, 0.0))
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The conditions and their Jacobian at a batch of points."""
+
+    conditions: Conditions
+    z: Array
+    residual: Array
+    """∂L/∂x, and then g."""
+    matrix: Array
+
+    @property
+    def n(self) -> int:
+        return self.conditions.system.program.n
+
+    @property
+    def pattern(self) -> Pattern:
+        return self.conditions.system.pattern
+
+    @cached_property
+    def p(self) -> Array:
+        """The parameters, with the tied ones at their equilibrium values."""
+        conditions = self.conditions
+        p = np.broadcast_to(conditions.p, (len(self.z), conditions.p.shape[-1])).copy()
+        if conditions.tied:
+            (tied,) = call(conditions.system.program.tied, self.z[:, : self.n], p)
+            p[:, : tied.shape[1]] = tied
+        return p
+
+    @cached_property
+    def is_variable(self) -> Mask:
+        return np.arange(self.z.shape[1]) < self.n
+
+    @cached_property
+    def levels(self) -> Array:
+        """x and g: what the bounds apply to."""
+        return np.where(self.is_variable, self.z, self.residual)
+
+    @cached_property
+    def duals(self) -> Array:
+        return np.where(self.is_variable, self.residual, self.z)
+
+    @cached_property
+    def z_scale(self) -> Array:
+        levels, gain = self.conditions.scales.levels, self.conditions.scales.gain
+        return np.where(self.is_variable, levels, gain / levels) + np.abs(self.z)
+
+    @cached_property
+    def row_scale(self) -> Array:
+        levels, gain = self.conditions.scales.levels, self.conditions.scales.gain
+        return np.where(self.is_variable, gain / levels, levels)
+
+    @cached_property
+    def size(self) -> Array:
+        """The size of the terms of each row, against which its residual is measured."""
+        terms = self.pattern.row_sums(np.abs(self.matrix * self.z[:, self.pattern.columns]))
+        return terms + FLOOR * self.row_scale
+
+    @cached_property
+    def give(self) -> Array:
+        """About how far each level would move under a dual of one: the inverse of a curvature."""
+        levels, gain = self.conditions.scales.levels, self.conditions.scales.gain
+        stiffness = np.abs(self.matrix[:, self.pattern.diagonal]) + self.size / levels
+        return 1 / (gain / levels**2 + np.where(self.is_variable, stiffness, 0))
+
+    @cached_property
+    def active(self) -> tuple[Mask, Mask]:
+        """Which levels are on their lower bound, and which on their upper."""
+        slack = np.where(self.is_variable, 0, 1e-9 * self.size)
+        low, high = self.conditions.low, self.conditions.high
+        return (self.levels <= low + slack) | (low == high), (self.levels >= high - slack) | (low == high)

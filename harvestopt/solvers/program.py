@@ -1,0 +1,98 @@
+"""A ConcreteModel, compiled once: its functions and their exact sparse derivatives.
+
+Every program is held as a maximum of f(x, p), subject to low(p) ≤ (x, g(x, p)) ≤ high(p). Vectors of bounds,
+scales and duals run over the variables and then the constraints. A dual is d(maximum)/d(bound).
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from math import inf
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from pyomo.core import Constraint, Objective, maximize, value
+
+from harvestopt.errors import InputError
+from harvestopt.solvers.compiled import Array, Indices, call, pattern
+from harvestopt.solvers.translate import translate
+
+
+class Program:
+    def __init__(
+        self,
+        model: Any,
+        *,
+        variables: Iterable[Any] = (),
+        parameters: Iterable[Any] = (),
+        outputs: Sequence[Any] = (),
+        ties: Sequence[tuple[Any, Any]] = (),
+    ) -> None:
+        """Compile `model`, with `outputs` to report.
+
+        Each of `ties` is a Param and an expression. The maximiser takes the Param as given, and in an
+        equilibrium the two are equal.
+        """
+        objectives = list(model.component_data_objects(Objective, active=True))
+        if len(objectives) > 1:
+            raise InputError(f"The model has {len(objectives)} active objectives. Deactivate all but one.")
+        self.model = model
+        self.sign = 1 if objectives and objectives[0].sense == maximize else -1
+        self.constraints = list(model.component_data_objects(Constraint, active=True))
+        sides = [constraint.to_bounded_expression() for constraint in self.constraints]
+        tied = [parameter for parameter, _ in ties]
+        groups = [outputs, [o.expr for o in objectives] or [0], [s[1] for s in sides], [e for _, e in ties]]
+        body = translate(groups, variables, [*tied, *parameters])
+        self.variables = body.variables
+        for variable in self.variables:
+            if not variable.is_continuous():
+                raise InputError(f"{variable.name} is not continuous, as IPOPT needs. Fix it, or relax it.")
+
+        limits = [*((v.lower, v.upper) for v in self.variables), *((s[0], s[2]) for s in sides)]
+        lows = [-inf if low is None else low for low, _ in limits]
+        highs = [inf if high is None else high for _, high in limits]
+        edges = translate([lows, highs], parameters=body.parameters)
+        self.parameters = edges.parameters
+        self.n, self.m = len(self.variables), len(self.constraints)
+        self.x = body.x
+        self.p = ca.vertcat(body.p, ca.SX.sym("p", len(self.parameters) - len(body.parameters)))
+        report, objective, self.g, self.tie = body.parts
+        self.f = self.sign * objective
+        self.bounds = ca.Function("bounds", [edges.p], edges.parts)
+        self.values = ca.Function("values", [self.x, self.p], [self.f, self.g])
+        self.report = ca.Function("report", [self.x, self.p], [report])
+        self.tied = ca.Function("tied", [self.x, self.p], [self.tie])
+        self._places = {id(c): i for i, c in enumerate([*self.variables, *self.constraints])}
+        self._places |= {id(parameter): i for i, parameter in enumerate(self.parameters)}
+
+    def index(self, components: Iterable[Any]) -> Indices:
+        """The places of variables and constraints among the bounds, or of parameters in p; -1 if unused."""
+        return np.array([self._places.get(id(component), -1) for component in components], dtype=np.intp)
+
+    def parameter_values(self) -> Array:
+        return np.array([value(parameter) for parameter in self.parameters], dtype=float)
+
+    def start(self) -> Array:
+        return np.array([variable.value or 0.0 for variable in self.variables], dtype=float)
+
+    def objective(self, x: Array, p: Array) -> float:
+        return float(call(self.values, x, p)[0][0])
+
+    @cached_property
+    def gradient(self) -> ca.Function:
+        return ca.Function("gradient", [self.x, self.p], [ca.densify(ca.gradient(self.f, self.x))])
+
+    @cached_property
+    def jacobian(self) -> ca.Function:
+        return ca.Function("jacobian", [self.x, self.p], [ca.jacobian(self.g, self.x)])
+
+    @cached_property
+    def jacobian_pattern(self) -> tuple[Indices, Indices]:
+        return pattern(self.jacobian.sparsity_out(0))
+
+    @cached_property
+    def hessian(self) -> ca.Function:
+        """The Hessian of weight·f − y·g."""
+        weight, y = ca.SX.sym("weight"), ca.SX.sym("y", self.m)
+        matrix, _ = ca.hessian(weight * self.f - ca.dot(y, self.g), self.x)
+        return ca.Function("hessian", [self.x, self.p, weight, y], [matrix])

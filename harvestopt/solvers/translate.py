@@ -1,0 +1,149 @@
+"""Pyomo expressions become CasADi expressions.
+
+A long horizon repeats a few shapes of expression thousands of times. Expressions of one shape are
+translated together, as vectors, because each call into CasADi costs far more than its arithmetic.
+"""
+
+import operator
+import sys
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import casadi as ca
+from pyomo.common.numeric_types import native_types, value
+
+from harvestopt.errors import InputError
+
+_UNARY = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "sum": lambda *terms: reduce(operator.add, terms) if terms else ca.SX(0),
+    "max": lambda *terms: reduce(ca.fmax, terms),
+    "min": lambda *terms: reduce(ca.fmin, terms),
+    "prod": operator.mul,
+    "mon": operator.mul,
+    "div": operator.truediv,
+    "pow": operator.pow,
+    "neg": operator.neg,
+    "abs": ca.fabs,
+    **{name: getattr(ca, name) for name in _UNARY.split()},
+}
+Tape = list[tuple[str, int] | None]
+"""An expression in postfix order: an operation with its number of arguments, or None for a leaf."""
+
+
+@dataclass(frozen=True)
+class Translation:
+    variables: list[Any]
+    parameters: list[Any]
+    x: ca.SX
+    p: ca.SX
+    parts: list[ca.SX]
+    """One column for each group of expressions."""
+
+
+def translate(
+    groups: Sequence[Sequence[Any]],
+    variables: Iterable[Any] = (),
+    parameters: Iterable[Any] = (),
+    aliases: Iterable[tuple[Any, Any]] = (),
+) -> Translation:
+    """Translate groups of expressions into functions of the columns x and p.
+
+    `variables` and `parameters` come first, in their order; the others follow as they are met. A named
+    expression among `parameters` is not opened. Each of `aliases` is a variable and what stands in for it.
+    """
+    walker = _Walker({id(variable): expr for variable, expr in aliases})
+    for variable in variables:
+        walker.add(variable, walker.variables)
+    for parameter in parameters:
+        walker.add(parameter, walker.parameters)
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(limit, 100_000))
+    try:
+        roots = [[walker.slot(expr) for expr in group] for group in groups]
+    finally:
+        sys.setrecursionlimit(limit)
+
+    x, p = ca.SX.sym("x", len(walker.variables)), ca.SX.sym("p", len(walker.parameters))
+    pool = ca.SX.zeros(len(walker.depths))
+    pool[[*walker.variables, *walker.parameters, *walker.constants.values()], 0] = ca.vertcat(
+        x, p, ca.SX(ca.DM(list(walker.constants)))
+    )
+    for (_, tape), members in sorted(walker.shapes.items(), key=lambda item: item[0][0]):
+        targets, *leaves = map(list, zip(*members, strict=True))
+        pool[targets, 0] = _play(tape, (pool[leaf, 0] for leaf in leaves))
+    parts = [pool[root, 0] if root else ca.SX(0, 1) for root in roots]
+    return Translation(list(walker.variables.values()), list(walker.parameters.values()), x, p, parts)
+
+
+def _play(tape: Tape, leaves: Any) -> ca.SX:
+    stack: list[ca.SX] = []
+    for step in tape:
+        if step is None:
+            stack.append(next(leaves))
+            continue
+        name, count = step
+        if name not in _OPERATIONS:
+            raise InputError(f"The model uses {name!r}, which IPOPT cannot differentiate. Use smooth functions.")
+        first = len(stack) - count
+        stack[first:] = [_OPERATIONS[name](*stack[first:])]
+    return stack[0]
+
+
+class _Walker:
+    """Gives each leaf, named expression and root a slot, and sorts the expressions by shape."""
+
+    def __init__(self, aliases: dict[int, Any]) -> None:
+        self.aliases = aliases
+        self.slots: dict[int, int] = {}
+        self.depths: list[int] = []
+        self.variables: dict[int, Any] = {}
+        self.parameters: dict[int, Any] = {}
+        self.constants: dict[float, int] = {}
+        self.shapes: dict[tuple[int, Any], list[list[int]]] = defaultdict(list)
+
+    def add(self, leaf: Any, kind: dict[int, Any]) -> int:
+        slot = self.slots[id(leaf)] = self._new(0)
+        kind[slot] = leaf
+        return slot
+
+    def slot(self, node: Any) -> int:
+        if node.__class__ in native_types or (id(node) not in self.slots and node.is_constant()):
+            number = float(value(node))
+            if number not in self.constants:
+                self.constants[number] = self._new(0)
+            return self.constants[number]
+        if id(node) in self.slots:
+            return self.slots[id(node)]
+        if id(node) in self.aliases:
+            slot = self.slot(self.aliases[id(node)])
+        elif node.is_named_expression_type():
+            slot = self.slot(node.expr)
+        elif node.is_expression_type():
+            tape: Tape = []
+            leaves: list[int] = []
+            self._record(node, tape, leaves)
+            depth = 1 + max((self.depths[leaf] for leaf in leaves), default=0)
+            slot = self._new(depth)
+            self.shapes[depth, tuple(tape)].append([slot, *leaves])
+        else:
+            return self.add(node, self.variables if node.is_variable_type() and not node.fixed else self.parameters)
+        self.slots[id(node)] = slot
+        return slot
+
+    def _record(self, node: Any, tape: Tape, leaves: list[int]) -> None:
+        if node.__class__ in native_types or not node.is_expression_type() or node.is_named_expression_type():
+            leaves.append(self.slot(node))
+            tape.append(None)
+            return
+        arguments = node.args
+        for argument in arguments:
+            self._record(argument, tape, leaves)
+        tape.append((node.getname(), len(arguments)))
+
+    def _new(self, depth: int) -> int:
+        self.depths.append(depth)
+        return len(self.depths) - 1

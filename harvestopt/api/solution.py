@@ -1,0 +1,131 @@
+"""The public face of a result."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from harvestopt.files import write_text
+from harvestopt.optimization.result import Result, Series
+from harvestopt.presentation.document import json_text, strict, to_document
+from harvestopt.presentation.results import result_text
+from harvestopt.presentation.saved import read_result
+from harvestopt.version import __version__
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Solution:
+    """A steady state, a cycle or a path, with its shadow prices in current value.
+
+    Every attribute gives a copy, so a solution never changes.
+    """
+
+    def __init__(self, result: Result) -> None:
+        self._result = result
+        self._version = __version__
+
+    @property
+    def model(self) -> str:
+        return self._result.model
+
+    @property
+    def regime(self) -> str:
+        return self._result.regime
+
+    @property
+    def status(self) -> str:
+        """Always "optimal": a failed solve raises."""
+        return "optimal"
+
+    @property
+    def objective(self) -> float:
+        """One year's gain; a cycle's mean gain; or the discounted sum of a path's gains."""
+        return float(self._result.objective)
+
+    @property
+    def present_value(self) -> float | None:
+        """A path's objective plus all that comes after it. None where that has no finite value."""
+        return self._result.present_value
+
+    @property
+    def values(self) -> pd.Series | pd.DataFrame:
+        """Stocks, controls and quantities: by name for a steady state, else by year and name."""
+        return self._frame(self._result.values)
+
+    @property
+    def shadow_prices(self) -> pd.Series | pd.DataFrame:
+        """Shaped like `values`. NaN in the years in which a rule does not hold."""
+        return self._frame(self._result.prices)
+
+    @property
+    def shadow_price_ranges(self) -> dict[str, list[Any]]:
+        """[low, high] for each price that is not unique, by year on a path. None is no end."""
+        return self.to_dict()["shadow_price_ranges"]
+
+    @property
+    def other_optima(self) -> list[dict[str, Any]]:
+        """The other local optima found, each with `objective`, `present_value` and `values`."""
+        return [
+            {
+                "objective": other.objective,
+                "present_value": other.present_value,
+                "values": self._frame(other.values),
+            }
+            for other in self._result.others
+        ]
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._result.warnings)
+
+    @property
+    def final_stocks(self) -> pd.Series:
+        """The stocks after a path's last year. Empty for a steady state."""
+        return _series(dict(self._result.final_stocks))
+
+    @property
+    def final_prices(self) -> pd.Series:
+        """The prices of the final stocks, and of the rules on them."""
+        return _series(dict(self._result.final_prices))
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """All that was asked: parameters, initial stocks, equations, rules, years and solver."""
+        return strict(self._result.inputs)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The data that `save` writes and `--format json` prints."""
+        return to_document(self._result, self._version)
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write JSON that `load_solution` reads back exactly."""
+        remedy = "Choose another name, or pass overwrite=True."
+        write_text(Path(path), json_text(self.to_dict()), overwrite=overwrite, remedy=remedy)
+
+    def __repr__(self) -> str:
+        return result_text(self._result)
+
+    def _frame(self, series: Series) -> pd.Series | pd.DataFrame:
+        import pandas as pd
+
+        if self._result.kind == "steady":
+            return _series({name: values[0] for name, values in series.items()})
+        years = len(next(iter(series.values() or self._result.values.values())))
+        return pd.DataFrame(dict(series), index=pd.RangeIndex(years, name="year"), copy=True)
+
+
+def load_solution(path: str | os.PathLike[str], regime: str | None = None) -> Solution:
+    """Read a saved result. `regime` picks one from a saved comparison."""
+    result, version = read_result(Path(path), regime)
+    solution = Solution(result)
+    solution._version = version
+    return solution
+
+
+def _series(values: dict[str, float]) -> pd.Series:
+    import pandas as pd
+
+    return pd.Series(values, dtype=float)

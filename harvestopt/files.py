@@ -1,0 +1,69 @@
+"""Write a file whole or not at all, and never over another unless asked."""
+
+import contextlib
+import os
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+
+from harvestopt.errors import InputError
+
+
+def check_target(path: Path, *, overwrite: bool = False, remedy: str = "Choose another name.") -> None:
+    """Refuse a path that cannot take a new file. `remedy` says what to do about one that exists."""
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise InputError(f"{path} is a folder or a device. Give the name of a file.")
+    if os.path.lexists(path) and not overwrite:
+        raise InputError(f"{path} exists already. {remedy}")
+    if not os.path.isdir(path.parent):
+        raise InputError(f"Cannot write {path}: there is no folder {path.parent}. Make it first.")
+    if not os.access(path.parent, os.W_OK):
+        raise InputError(f"Cannot write {path}: its folder is read-only. Choose another folder.")
+
+
+def write_text(
+    path: Path, text: str, *, overwrite: bool = False, remedy: str = "Choose another name."
+) -> None:
+    """Write `text` as UTF-8."""
+    check_target(path, overwrite=overwrite, remedy=remedy)
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("x", encoding="utf-8", errors="replace", newline="") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        if overwrite:
+            with contextlib.suppress(FileNotFoundError):
+                draft.chmod(target.stat().st_mode)
+            os.replace(draft, target)
+        else:
+            _claim(draft, target)
+    except FileExistsError as error:
+        raise InputError(f"{path} exists already. {remedy}") from error
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def write_all(texts: Mapping[Path, str]) -> None:
+    """Write new files that belong together: all of them, or none."""
+    for path in texts:
+        check_target(path)
+    with contextlib.ExitStack() as undo:
+        for path, text in texts.items():
+            write_text(path, text)
+            undo.callback(path.unlink)
+        undo.pop_all()
+
+
+def _claim(draft: Path, target: Path) -> None:
+    # Unlike a rename, a link fails if someone has made the file since it was checked.
+    try:
+        os.link(draft, target)
+    except OSError:
+        # Some file systems have no links.
+        target.touch(exist_ok=False)
+        os.replace(draft, target)

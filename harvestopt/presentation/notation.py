@@ -1,0 +1,82 @@
+"""Numbers and letters, as people read them."""
+
+import math
+import unicodedata
+from collections.abc import Iterable
+from html.entities import codepoint2name, name2codepoint
+
+_SIGNS = {"≤": "<=", "≥": ">=", "−": "-", "–": "-", "×": "x", "·": "*", "’": "'"}
+
+
+def numbers(values: Iterable[float | None]) -> list[str]:
+    """Round numbers that are read together to the same decimal place. None and NaN are blank."""
+    given = [math.nan if value is None else float(value) for value in values]
+    largest = max((abs(value) for value in given if math.isfinite(value)), default=0.0)
+    # A number this far below its neighbours is rounding error.
+    given = [0.0 if abs(value) < 1e-12 * largest else value for value in given]
+    plain = [value for value in given if 1e-4 <= abs(value) < 1e15]
+    places = _places(largest, 5 if largest >= 1 else 4) if plain else 0
+    while places and all(round(value, places - 1) == round(value, places) for value in plain):
+        places -= 1
+    return [_written(value, places) for value in given]
+
+
+def number(value: float | None) -> str:
+    return numbers([value])[0]
+
+
+def exact(value: float) -> str:
+    """An input, as it would be typed."""
+    return f"{value:.15g}"
+
+
+def _places(value: float, digits: int) -> int:
+    return max(0, digits - 1 - math.floor(math.log10(abs(value))))
+
+
+def _written(value: float, places: int) -> str:
+    if math.isnan(value):
+        return ""
+    if math.isinf(value):
+        return "no end"
+    if value == 0:
+        return "0"
+    if not 1e-4 <= abs(value) < 1e15:
+        mantissa, exponent = f"{value:.3e}".split("e")
+        return f"{mantissa.rstrip('0').rstrip('.')}e{int(exponent)}"
+    own = _places(value, 3)
+    if own > places and round(value, own) != round(value, places):
+        return f"{value:,.{own}f}".rstrip("0")
+    return f"{value:,.{places}f}"
+
+
+def with_letter(name: str) -> str:
+    """Put the Greek letter, if there is one, before a name such as `alpha` or `alpha_f`."""
+    stem, bar, index = name.partition("_")
+    letter = chr(name2codepoint.get(stem, 32))
+    return f"{letter}{bar}{index} ({name})" if _is_greek(letter) else name
+
+
+def spelled(text: str, encoding: str) -> str:
+    """Replace each character that `encoding` lacks by the nearest thing in ASCII."""
+    if can_write(text, encoding):
+        return text
+    return "".join(char if can_write(char, encoding) else _in_ascii(char) for char in text)
+
+
+def can_write(text: str, encoding: str) -> bool:
+    try:
+        text.encode(encoding)
+    except UnicodeEncodeError:
+        return False
+    return True
+
+
+def _is_greek(char: str) -> bool:
+    return unicodedata.name(char, "").startswith("GREEK")
+
+
+def _in_ascii(char: str) -> str:
+    if _is_greek(char):
+        return codepoint2name.get(ord(char), "?")
+    return _SIGNS.get(char) or unicodedata.normalize("NFKD", char).encode("ascii", "ignore").decode() or "?"

@@ -1,1 +1,20 @@
-"""Arguments in, one call, output out."""
+"""Arguments in, one call, output out. Commands import the numerics late, so that --help is quick."""
+
+import click
+
+from harvestopt.cli import browsing, solving
+from harvestopt.cli.program import Program
+from harvestopt.version import __version__
+
+
+@click.group(cls=Program, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="harvestopt")
+def main() -> None:
+    """How many animals of each age and sex to hunt, and what each living animal is worth.
+
+    MODEL is a model file, or one of the names that `harvestopt models` lists.
+    """
+
+
+for command in (*solving.COMMANDS, *browsing.COMMANDS):
+    main.add_command(command)

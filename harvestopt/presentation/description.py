@@ -1,6 +1,6 @@
 """What a model says: as data, as text for people, and as a parameter table."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from harvestopt.modeling.expressions import rule_text, text
@@ -64,8 +64,9 @@ def describe(problems: Sequence[Problem]) -> dict[str, Any]:
 
 
 def description_text(model: Record) -> str:
-    sections = {
-        "parameters": _parameter,
+    sources = list(dict.fromkeys(p["source"] for p in model["parameters"].values() if p["source"]))
+    sections: dict[str, Callable[[Record], list[str]]] = {
+        "parameters": lambda parameter: _parameter(parameter, sources),
         "stocks": _stock,
         "controls": _control,
         "quantities": _quantity,
@@ -74,13 +75,10 @@ def description_text(model: Record) -> str:
     }
     parts = [model["model"], *map(paragraph, model["doc"].split("\n\n"))]
     parts.append(f"Discount rate: {exact(model['discount_rate'])}")
-    sources = list(dict.fromkeys(p["source"] for p in model["parameters"].values() if p["source"]))
     for key, lines_of in sections.items():
         items = []
         for name, record in model[key].items():
             lines = [line for line in lines_of(record) if line]
-            if record.get("source"):
-                lines[0] += f"  (source {sources.index(record['source']) + 1})"
             items += [("" if index else name, line) for index, line in enumerate(lines)]
         parts.append(f"{key.capitalize()}\n{glossary(items)}" if items else "")
         if key == "parameters" and sources:
@@ -89,11 +87,10 @@ def description_text(model: Record) -> str:
 
 
 def parameters_csv(model: Record) -> str:
-    """In the form that `--parameters` reads."""
     rows = [["name", "value", "unit", "doc", "source", "min", "max"]]
     for name, p in model["parameters"].items():
         value = _value(p) if isinstance(p["value"], list) else p["value"]
-        rows.append([name, value, p["unit"], p["doc"], p["source"], *p["bounds"]])
+        rows.append([name, p["formula"] or value, p["unit"], p["doc"], p["source"], *p["bounds"]])
     return csv_text(rows)
 
 
@@ -124,12 +121,12 @@ def _value(parameter: Record) -> str:
     return ", ".join(map(exact, value)) if isinstance(value, list) else exact(value)
 
 
-def _parameter(p: Record) -> list[str]:
+def _parameter(p: Record, sources: list[str]) -> list[str]:
+    value = f"{_value(p)} {p['unit']}".strip() + (" by year" if isinstance(p["value"], list) else "")
     formula = f"{p['formula']} = " if p["formula"] else ""
-    by_year = "by year" if isinstance(p["value"], list) else ""
     valid = _between(*(None if bound is None else exact(bound) for bound in p["bounds"]))
-    value = f"{formula}{_value(p)} {p['unit']}".strip()
-    return [_joined(value, by_year, valid and f"valid {valid}"), p["doc"] or p["label"]]
+    aside = _joined(valid, f"source {sources.index(p['source']) + 1}" if p["source"] else "")
+    return [_joined(formula + value, p["doc"] or p["label"]) + (f" ({aside})" if aside else "")]
 
 
 def _stock(stock: Record) -> list[str]:

@@ -1,0 +1,79 @@
+"""The commands that solve nothing: models, show and new."""
+
+from __future__ import annotations
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from harvestopt.cli.options import model_options, regimes_option
+from harvestopt.cli.output import Output, output_options, say
+from harvestopt.errors import InputError
+from harvestopt.files import write_all
+
+if TYPE_CHECKING:
+    from harvestopt.api.model import Model
+
+
+@click.command()
+@output_options
+def models(output: Output) -> None:
+    """List the bundled models."""
+    from harvestopt import load
+    from harvestopt.modeling.load import bundled_models
+    from harvestopt.presentation.document import json_text
+    from harvestopt.presentation.layout import glossary
+    from harvestopt.presentation.spreadsheet import csv_text
+
+    specs = {name: load(file)._spec for name, file in bundled_models().items()}
+    rows = [(name, " ".join(s.doc.split("\n\n")[0].split()), list(s.regimes)) for name, s in specs.items()]
+    output.write(
+        table=lambda: glossary([(name, f"{doc} Regimes: {', '.join(names)}.") for name, doc, names in rows]),
+        json=lambda: json_text([{"model": name, "doc": doc, "regimes": names} for name, doc, names in rows]),
+        csv=lambda: csv_text([("model", "doc", "regimes"), *((n, doc, " ".join(r)) for n, doc, r in rows)]),
+    )
+
+
+@click.command()
+@regimes_option
+@output_options
+@model_options
+def show(model: Model, regimes: tuple[str, ...], output: Output) -> None:
+    """A model's parameters, equations, rules and regimes.
+
+    As CSV, it gives the parameter table alone.
+    """
+    from harvestopt.modeling.problem import pose
+    from harvestopt.presentation.description import describe, description_text, parameters_csv
+    from harvestopt.presentation.document import json_text
+
+    description = describe([pose(model._spec, name) for name in regimes or model._spec.regimes])
+    output.write(
+        table=lambda: description_text(description),
+        json=lambda: json_text(description),
+        csv=lambda: parameters_csv(description),
+    )
+
+
+@click.command()
+@click.argument("name")
+@click.option("--from", "source", metavar="MODEL", required=True, help="The model to copy.")
+def new(name: str, source: str) -> None:
+    """Write an editable copy of a model and its tables.
+
+    The model file is NAME.py. Nothing is ever overwritten.
+    """
+    from harvestopt.modeling.copy import copy_model
+
+    if Path(name).name.strip() in ("", "..", ".py") or name.endswith("/"):
+        raise InputError(f"{name!r} cannot name a model file. Give a name such as my_herd.")
+    target = Path(name if name.endswith(".py") else f"{name}.py")
+    texts = copy_model(source, target)
+    write_all(texts)
+    wrote = "".join(f"Wrote {path}\n" for path in texts)
+    say(f"{wrote}Try: harvestopt compare {shlex.quote(str(target))}\n")
+
+
+COMMANDS = (models, show, new)

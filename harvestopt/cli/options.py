@@ -1,0 +1,100 @@
+"""MODEL and the options that change it, which every command on a model shares."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from harvestopt.errors import InputError
+
+if TYPE_CHECKING:
+    from harvestopt.api.model import Model
+
+
+def _repeated(flag: str, name: str, metavar: str, text: str) -> Any:
+    return click.option(flag, name, metavar=metavar, multiple=True, help=f"{text} Can repeat.")
+
+
+def _once(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> str | None:
+    if len(set(values)) > 1:
+        raise click.BadParameter("this command takes one regime. Use `harvestopt compare` for several.")
+    return values[0] if values else None
+
+
+regime_option = click.option(
+    "--regime", metavar="NAME", multiple=True, callback=_once, help="The default is the model's first."
+)
+regimes_option = _repeated("--regime", "regimes", "NAME", "Take only this regime.")
+
+
+def model_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the loaded and changed model, as one argument `model`."""
+
+    @click.argument("source", metavar="MODEL")
+    @_repeated("--set", "settings", "NAME=VALUE", "Set a parameter: p=80, or by year p=75,80,85.")
+    @_repeated("--parameters", "tables", "FILE", "Set parameters from a table; --set wins.")
+    @_repeated("--initial", "initial", "STOCK=VALUE", "Set a stock in year 0.")
+    @_repeated("--without", "without", "RULE", "Drop a rule.")
+    @_repeated("--rule", "rules", "RULE", 'Add a rule: "X >= 0.3*Y", or from year 5 "X <= 900 @ 5:".')
+    @_repeated("--fix", "fixed", "CONTROL=VALUE", "Fix a control at a number or an expression.")
+    @click.option(
+        "--solver", type=click.Choice(["bundled", "cyipopt", "executable"]), help="The route to IPOPT."
+    )
+    @functools.wraps(command)
+    def run(
+        source: str,
+        settings: tuple[str, ...],
+        tables: tuple[str, ...],
+        initial: tuple[str, ...],
+        without: tuple[str, ...],
+        rules: tuple[str, ...],
+        fixed: tuple[str, ...],
+        solver: str | None,
+        **arguments: Any,
+    ) -> None:
+        from harvestopt import load
+
+        values = {name: _by_year(name, text) for name, text in _pairs("--set", settings).items()}
+        stocks, policies = _pairs("--initial", initial), _pairs("--fix", fixed)
+        model = load(source)
+        for table in tables:
+            model = model.with_parameters(Path(table))
+        model = model.with_parameters(values) if values else model
+        model = model.with_initial(stocks) if stocks else model
+        for count, rule in enumerate(rules, 1):
+            model = model.with_rule(f"rule_{count}", rule)
+        model = model.without(*without) if without else model
+        model = model.with_fixed(policies) if policies else model
+        command(model=model.with_solver(solver) if solver else model, **arguments)
+
+    return run
+
+
+def _pairs(flag: str, items: tuple[str, ...]) -> dict[str, str]:
+    pairs = {}
+    for item in items:
+        name, _, text = (part.strip() for part in item.partition("="))
+        if not name or not text:
+            raise InputError(f"{flag} {item}: a name or a value is missing. Write {flag} NAME=VALUE.")
+        pairs[name] = text
+    return pairs
+
+
+def _by_year(name: str, text: str) -> str | list[float]:
+    """Split a list of numbers. The model parses any other text."""
+    if "," not in text:
+        return text
+    # In 0,05 and 1,000 the comma cannot have been meant to start a year.
+    if not re.search(r",0\d", text):
+        with contextlib.suppress(ValueError):
+            return [float(part) for part in text.split(",")]
+    raise InputError(
+        f"--set {name}={text}: a comma starts the next year's number, as in 75,80,85. "
+        "Write each with a decimal point and no thousands separator, as 0.05 or 1000."
+    )

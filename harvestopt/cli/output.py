@@ -1,0 +1,78 @@
+"""Where a command's result goes, and in which format."""
+
+import functools
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TextIO
+
+import click
+
+from harvestopt.errors import InputError
+from harvestopt.files import check_target, write_text
+from harvestopt.presentation.notation import spelled
+
+_SUFFIXES = {".json": "json", ".csv": "csv"}
+_REMEDY = "Choose another name, or add --force."
+
+
+@dataclass(frozen=True)
+class Output:
+    format: str
+    file: Path | None
+    force: bool
+
+    @property
+    def encoding(self) -> str:
+        return "utf-8" if self.file else _encoding(sys.stdout)
+
+    def write(self, **makers: Callable[[], str]) -> None:
+        """Take one function for each format, and call only the one that is wanted."""
+        text = makers[self.format]().removesuffix("\n") + "\n"
+        if self.file:
+            write_text(self.file, text, overwrite=self.force, remedy=_REMEDY)
+        else:
+            say(text)
+
+
+def output_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command --format, --output and --force, as one argument `output`."""
+
+    @click.option(
+        "--format",
+        "form",
+        type=click.Choice(["table", *_SUFFIXES.values()], case_sensitive=False),
+        help="The default follows the suffix of --output, and is otherwise table.",
+    )
+    @click.option("--output", "file", type=Path, metavar="FILE", help="Write the result to this file.")
+    @click.option("--force", is_flag=True, help="Let --output replace a file.")
+    @functools.wraps(command)
+    def run(form: str | None, file: Path | None, force: bool, **arguments: Any) -> None:
+        file = None if file == Path("-") else file
+        if file:
+            check_target(file, overwrite=force, remedy=_REMEDY)
+        form = form or _SUFFIXES.get(file.suffix.lower() if file else "", "table")
+        command(output=Output(form, file, force), **arguments)
+
+    return run
+
+
+def say(text: str) -> None:
+    """Write a result to standard output."""
+    try:
+        sys.stdout.write(spelled(text, _encoding(sys.stdout)))
+        sys.stdout.flush()
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot write to standard output: {error.strerror}. Try --output.") from error
+
+
+def tell(line: str) -> None:
+    """Write a warning or an error to standard error."""
+    print(spelled(line, _encoding(sys.stderr)), file=sys.stderr, flush=True)
+
+
+def _encoding(stream: TextIO) -> str:
+    return stream.encoding or "utf-8"

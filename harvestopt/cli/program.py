@@ -1,0 +1,65 @@
+"""Turn whatever ends a command into a short message and an exit status."""
+
+import os
+import sys
+import traceback
+import warnings
+from typing import Any
+
+import click
+
+from harvestopt.cli.output import tell
+from harvestopt.errors import HarvestoptError, HarvestWarning, InputError
+
+_DEBUG = "harvestopt.debug"
+
+
+class Program(click.Group):
+    """A group that takes --debug before and after each of its commands."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.params.append(_debug_option())
+
+    def add_command(self, cmd: click.Command, name: str | None = None) -> None:
+        cmd.params.append(_debug_option())
+        super().add_command(cmd, name)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with warnings.catch_warnings():
+                # Commands print a result's warnings themselves.
+                warnings.simplefilter("ignore", HarvestWarning)
+                return super().invoke(ctx)
+        except (click.ClickException, click.exceptions.Exit):
+            raise
+        except BrokenPipeError:
+            # Python flushes standard output again on its way out, and would complain.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            ctx.exit(0)
+        except (Exception, KeyboardInterrupt) as error:
+            if ctx.meta.get(_DEBUG):
+                tell(traceback.format_exc())
+            status, message = _outcome(error)
+            tell(message)
+            ctx.exit(status)
+
+
+def _outcome(error: BaseException) -> tuple[int, str]:
+    if isinstance(error, KeyboardInterrupt):
+        return 130, "Interrupted."
+    if isinstance(error, HarvestoptError):
+        return (2 if isinstance(error, InputError) else 1), f"Error: {error}"
+    return 1, (
+        f"Error: harvestopt failed unexpectedly ({type(error).__name__}: {error}). "
+        "Run it again with --debug to see where."
+    )
+
+
+def _debug_option() -> click.Option:
+    def remember(ctx: click.Context, _: click.Parameter, value: bool) -> None:
+        ctx.meta[_DEBUG] = ctx.meta.get(_DEBUG) or value
+
+    return click.Option(
+        ["--debug"], is_flag=True, expose_value=False, callback=remember, help="Show an error's traceback."
+    )

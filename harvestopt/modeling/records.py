@@ -114,6 +114,8 @@ class Spec:
     rules: Mapping[str, Rule] = field(default_factory=dict)
     regimes: Mapping[str, Regime] = field(default_factory=dict)
     discount: Expr = 0.0
+    tables: Mapping[str, Path] = field(default_factory=dict)
+    """The parameter tables, by their paths as the model file writes them."""
 
     @property
     def symbols(self) -> dict[str, Expr]:

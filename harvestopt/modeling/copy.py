@@ -1,0 +1,61 @@
+"""An editable copy of a model file, with the tables and sibling files that it needs."""
+
+import ast
+import tokenize
+from collections.abc import Iterator
+from pathlib import Path
+
+from harvestopt.errors import InputError
+from harvestopt.modeling.load import load_file, locate
+from harvestopt.modeling.places import short
+
+
+def copy_model(source: str | Path, target: Path) -> dict[Path, str]:
+    """The texts to write, by path, with the model file `target` first. Nothing is written."""
+    file = locate(source)
+    tables = load_file(file)._spec.tables
+    target = target if target.suffix == ".py" else target.with_name(f"{target.name}.py")
+    names = {
+        written: f"{target.stem}.csv" if len(tables) == 1 else f"{target.stem}_{number}_{table.stem}.csv"
+        for number, (written, table) in enumerate(tables.items(), start=1)
+    }
+    texts: dict[Path, str] = {}
+    rewritten = set()
+    files = [file]
+    for original in files:
+        with tokenize.open(original) as stream:
+            code = stream.read()
+        tree = ast.parse(code)
+        # Columns in the syntax tree count UTF-8 bytes.
+        lines = code.encode().splitlines(keepends=True)
+        paths = [node for node in ast.walk(tree) if isinstance(node, ast.Constant) and node.value in names]
+        for node in sorted(paths, key=lambda node: -node.col_offset):
+            line, name = lines[node.lineno - 1], names[str(node.value)]
+            if node.end_lineno == node.lineno:
+                quoted = repr(name) if '"' in name or "\\" in name else f'"{name}"'
+                lines[node.lineno - 1] = (
+                    line[: node.col_offset] + quoted.encode() + line[node.end_col_offset :]
+                )
+                rewritten.add(node.value)
+        copy = target if original == file else target.with_name(original.name)
+        if copy in texts:
+            raise InputError(f"The model imports a file called {copy.name}. Give the copy another name.")
+        texts[copy] = b"".join(lines).decode()
+        files += [sibling for sibling in dict.fromkeys(_siblings(tree, file.parent)) if sibling not in files]
+    for written, table in tables.items():
+        if written not in rewritten:
+            raise InputError(
+                f"{short(file)}: The path of {table.name} is computed, so it cannot be rewritten. "
+                'Write it as plain text, as in model.parameters("table.csv").'
+            )
+        texts[target.with_name(names[written])] = table.read_text(encoding="utf-8-sig")
+    return texts
+
+
+def _siblings(tree: ast.AST, folder: Path) -> Iterator[Path]:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            modules = (
+                [node.module] if isinstance(node, ast.ImportFrom) else [name.name for name in node.names]
+            )
+            yield from (file for module in modules if (file := folder / f"{module}.py").is_file())

@@ -1,0 +1,104 @@
+"""Parameters from a table with the columns name, value, unit, doc, source, min and max."""
+
+import difflib
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from harvestopt.errors import InputError, unknown
+from harvestopt.modeling.checks import at, check_bounds, check_new_names, check_parameter_value
+from harvestopt.modeling.parse import parse_expression
+from harvestopt.modeling.records import Expr, Parameter, Spec
+from harvestopt.modeling.symbols import parameter_symbol
+from harvestopt.tables.table import Row, Table, read_table
+
+_TEXTS = ("unit", "doc", "source", "label")
+_COLUMNS = ("name", "value", "min", "max", *_TEXTS)
+
+
+class Namespace:
+    """A table's parameters, as `p.K` or `p["K"]`."""
+
+    def __init__(self, symbols: Mapping[str, Expr]) -> None:
+        vars(self).update(symbols)
+
+    def __getitem__(self, name: str) -> Expr:
+        if name not in vars(self):
+            raise InputError(unknown("parameter", name, vars(self)))
+        return vars(self)[name]
+
+    def __getattr__(self, name: str) -> Expr:
+        raise AttributeError(unknown("parameter", name, vars(self)))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise InputError(f"The parameter {name} cannot be assigned to. Change its row in the table.")
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(vars(self))
+
+
+def read_parameter_table(path: str | Path) -> Table:
+    table = read_table(path)
+    table.require("name", "value")
+    absent = [column for column in _COLUMNS if column not in table.headers]
+    for header in table.headers:
+        # Columns of notes are welcome, but a misspelt max would drop a check in silence.
+        if header not in _COLUMNS and difflib.get_close_matches(header, absent, cutoff=0.75):
+            raise InputError(f"{table.file}: {unknown('column', header, absent)}")
+    seen: dict[str, int] = {}
+    for row in table.rows:
+        for column in ("name", "value"):
+            if not row.cells[column]:
+                raise InputError(
+                    f"{table.place(row, column)}: The cell is empty. Fill it, or delete the row."
+                )
+        name = row.cells["name"]
+        if seen.setdefault(name, row.number) != row.number:
+            raise InputError(f"{table.place(row, 'name')}: {name} is also in row {seen[name]}. Keep one row.")
+    return table
+
+
+def set_value(spec: Spec, parameter: Parameter, value: Any) -> Parameter:
+    """The parameter with another value, which may be text."""
+    if isinstance(value, str):
+        with at(f"The parameter {parameter.name}"):
+            value = parse_expression(spec, value)
+    return replace(parameter, value=check_parameter_value(spec, parameter.name, value, parameter.bounds))
+
+
+def declare_table(spec: Spec, table: Table) -> Spec:
+    # All symbols come first, so that a value may use a parameter from a later row.
+    parameters = dict(spec.parameters)
+    spec = replace(spec, parameters=parameters)
+    for row in table.rows:
+        name = row.cells["name"]
+        with at(table.place(row, "name")):
+            check_new_names(spec, name)
+        limits = [_limit(table, row, column) for column in ("min", "max")]
+        with at(table.place(row)):
+            bounds = check_bounds(spec, limits, name)
+        texts = {column: row.cells.get(column, "") for column in _TEXTS}
+        parameters[name] = Parameter(
+            name=name,
+            symbol=parameter_symbol(name),
+            value=0.0,
+            bounds=bounds,
+            place=table.place(row),
+            **texts,
+        )
+    for row in table.rows:
+        name = row.cells["name"]
+        with at(table.place(row, "value")):
+            parameters[name] = set_value(spec, parameters[name], row.cells["value"])
+    return spec
+
+
+def _limit(table: Table, row: Row, column: str) -> float | None:
+    cell = row.cells.get(column, "")
+    try:
+        return float(cell) if cell else None
+    except ValueError:
+        raise InputError(
+            f"{table.place(row, column)}: {cell!r} is not a number. Leave the cell empty for no limit."
+        ) from None

@@ -1,0 +1,105 @@
+"""Changes to a finished model. Each returns a new record and leaves the old one as it was."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from harvestopt.modeling.checks import at, check_constant, check_expression, check_within, find
+from harvestopt.modeling.parameter_table import read_parameter_table, set_value
+from harvestopt.modeling.parse import parse_expression
+from harvestopt.modeling.records import Bounds, Expr, Rule, Spec
+from harvestopt.modeling.rules import make_rule
+
+
+def with_parameters(spec: Spec, values: Mapping[str, Any]) -> Spec:
+    """Set parameters to numbers, numbers by year, or expressions or text in other parameters."""
+    parameters = dict(spec.parameters)
+    for name, value in values.items():
+        parameters[name] = set_value(spec, find(spec, "parameter", name, spec.parameters), value)
+    return replace(spec, parameters=parameters)
+
+
+def with_parameter_table(spec: Spec, path: str | Path) -> Spec:
+    """Set the parameters in a table's name and value columns."""
+    table = read_parameter_table(path)
+    parameters = dict(spec.parameters)
+    for row in table.rows:
+        with at(table.place(row, "name")):
+            parameter = find(spec, "parameter", row.cells["name"], spec.parameters)
+        with at(table.place(row, "value")):
+            parameters[parameter.name] = set_value(spec, parameter, row.cells["value"])
+    return replace(spec, parameters=parameters)
+
+
+def with_initial(spec: Spec, values: Mapping[str, Any]) -> Spec:
+    stocks = dict(spec.stocks)
+    for name, value in values.items():
+        stock = find(spec, "stock", name, spec.stocks)
+        what = f"The initial stock {name}"
+        initial = check_constant(spec, _parsed(spec, value, what), what)
+        _check_plain(initial, stock.bounds, what)
+        stocks[name] = replace(stock, initial=initial)
+    return replace(spec, stocks=stocks)
+
+
+def policy(spec: Spec, control: str, value: Any) -> Expr:
+    """Check a number, an expression or text that is to replace the choice of a control."""
+    what = f"The fixed policy for {control}"
+    expr = check_expression(spec, _parsed(spec, value, what), what)
+    if control in spec.controls:
+        _check_plain(expr, spec.controls[control].bounds, what)
+    return expr
+
+
+def with_fixed(spec: Spec, policies: Mapping[str, Any]) -> Spec:
+    """Replace choices by given policies, in every regime."""
+    fix = {
+        find(spec, "control", name, spec.controls).name: policy(spec, name, value)
+        for name, value in policies.items()
+    }
+    regimes = {name: replace(regime, fix={**regime.fix, **fix}) for name, regime in spec.regimes.items()}
+    return replace(spec, regimes=regimes)
+
+
+def without(spec: Spec, names: Iterable[Rule | str]) -> Spec:
+    """Take rules from every regime. The model still knows them, so their prices keep their names."""
+    names = [names] if isinstance(names, Rule | str) else names
+    dropped = {find(spec, "rule", name, spec.rules).name for name in names}
+    regimes = {}
+    for name, regime in spec.regimes.items():
+        rules = spec.rules if regime.rules is None else regime.rules
+        regimes[name] = replace(regime, rules=tuple(rule for rule in rules if rule not in dropped))
+    return replace(spec, regimes=regimes)
+
+
+def with_rule(
+    spec: Spec,
+    name: str,
+    relation: Any,
+    *,
+    years: Any = None,
+    shadow_price: str | None = None,
+    unit: str = "",
+    doc: str = "",
+    label: str = "",
+) -> Spec:
+    """Add a rule to every regime: a Pyomo relation, or text such as `X <= 500 @ 5:`."""
+    rule = make_rule(spec, name, relation, years, shadow_price, unit=unit, doc=doc, label=label, added=True)
+    regimes = {
+        key: regime if regime.rules is None else replace(regime, rules=(*regime.rules, name))
+        for key, regime in spec.regimes.items()
+    }
+    return replace(spec, rules={**spec.rules, name: rule}, regimes=regimes)
+
+
+def _parsed(spec: Spec, value: Any, what: str) -> Any:
+    with at(what):
+        return parse_expression(spec, value) if isinstance(value, str) else value
+
+
+def _check_plain(value: Expr, bounds: Bounds, what: str) -> None:
+    """Whatever depends on parameters waits until the problem is posed, since they may yet change."""
+    if isinstance(value, float):
+        low, high = (bound if isinstance(bound, float) else None for bound in bounds)
+        check_within(value, low, high, what)

@@ -1,0 +1,60 @@
+"""The Pyomo objects that stand for a model's names. They belong to no block and hold no number."""
+
+import itertools
+from typing import Any, NoReturn
+
+from pyomo.core.base.expression import ScalarExpression
+from pyomo.core.base.param import ScalarParam
+from pyomo.core.base.var import ScalarVar
+
+from harvestopt.errors import InputError
+from harvestopt.modeling.records import Expr
+
+_serials = itertools.count()
+
+
+class ParameterSymbol(ScalarParam):
+    def __call__(self, exception: Any = True) -> None:
+        if exception:
+            raise InputError(
+                f"The number of the parameter {self.name} cannot be read here: it would be frozen, and "
+                f"setting {self.name} later would change nothing. Use {self.name} itself, without value()."
+            )
+
+    def set_value(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise InputError(
+            f"The parameter {self.name} cannot be assigned to. Change it where it is declared, "
+            f"or use with_parameters({self.name}=...)."
+        )
+
+
+class QuantitySymbol(ScalarExpression):
+    serial: int
+    """Rises with each definition, so a quantity sorts after all that it uses."""
+
+    # In Pyomo, `total = meat; total -= cost` would redefine meat.
+    __iadd__ = ScalarExpression.__add__
+    __isub__ = ScalarExpression.__sub__
+    __imul__ = ScalarExpression.__mul__
+    __itruediv__ = ScalarExpression.__truediv__
+    __ipow__ = ScalarExpression.__pow__
+
+
+def parameter_symbol(name: str) -> Expr:
+    symbol = ParameterSymbol(name=name, mutable=True)
+    symbol.construct()
+    return symbol
+
+
+def variable_symbol(name: str) -> Expr:
+    symbol = ScalarVar(name=name)
+    symbol.construct()
+    return symbol
+
+
+def quantity_symbol(name: str, definition: Expr) -> Expr:
+    symbol = QuantitySymbol(name=name)
+    symbol.construct()
+    symbol.set_value(definition)
+    symbol.serial = next(_serials)
+    return symbol

@@ -208,7 +208,7 @@ def check_parameter_value(spec: Spec, name: str, value: Any, bounds: Bounds) -> 
     items = [item for item, _ in zip(value, range(MAX_YEARS + 1), strict=False)]
     if not 1 <= len(items) <= MAX_YEARS:
         raise InputError(f"{what} needs between 1 and {MAX_YEARS:,} yearly values.")
-    if hasattr(value, "iloc") and list(value.index) != list(range(len(items))):
+    if hasattr(value, "keys") and list(value.keys()) != list(range(len(items))):
         raise InputError(
             f"{what} is a Series whose index is not the years 0, 1, 2... Reindex it, or give a list."
         )

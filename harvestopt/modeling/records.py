@@ -119,7 +119,7 @@ class Spec:
 
     @property
     def symbols(self) -> dict[str, Expr]:
-        named = {**self.parameters, **self.stocks, **self.controls, **self.quantities}
+        named: dict[str, Any] = {**self.parameters, **self.stocks, **self.controls, **self.quantities}
         return {name: record.symbol for name, record in named.items()}
 
 

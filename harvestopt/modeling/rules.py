@@ -8,12 +8,12 @@ from typing import Any
 from pyomo.core.expr.relational_expr import (
     EqualityExpression,
     InequalityExpression,
-    NotEqualExpression,
     RangedExpression,
 )
 
 from harvestopt.errors import InputError
 from harvestopt.modeling.checks import check_expression, check_final, check_new_names, variables_in
+from harvestopt.modeling.expressions import kind_of
 from harvestopt.modeling.parse import ONE_RELATION, STRICT, Sense, parse_rule
 from harvestopt.modeling.places import caller
 from harvestopt.modeling.records import MAX_YEARS, Expr, Rule, Spec, Years
@@ -56,7 +56,7 @@ def _sides(relation: Any, what: str) -> tuple[Expr, Sense, Expr]:
         raise _no_variable(what)
     if isinstance(relation, RangedExpression):
         raise InputError(f"{what} is a range. {ONE_RELATION}")
-    if isinstance(relation, NotEqualExpression) or getattr(relation, "strict", False):
+    if getattr(relation, "strict", False):
         raise InputError(f"{what} is strict. {STRICT}")
     if not isinstance(relation, EqualityExpression | InequalityExpression):
         raise InputError(f"{what} is not a relation. {ONE_RELATION}")
@@ -66,7 +66,11 @@ def _sides(relation: Any, what: str) -> tuple[Expr, Sense, Expr]:
     # Pyomo stores a >= b as b <= a. Only the source tells them apart, and only the display depends on it.
     frame = caller()
     line = linecache.getline(frame.f_code.co_filename, frame.f_lineno)
-    return (right, ">=", left) if ">=" in line and "<=" not in line else (left, "<=", right)
+    if (">=" in line) != ("<=" in line):
+        mirrored = ">=" in line
+    else:
+        mirrored = kind_of(type(right)) == "symbol" and kind_of(type(left)) != "symbol"
+    return (right, ">=", left) if mirrored else (left, "<=", right)
 
 
 def _span(years: Any, what: str) -> Years:

@@ -69,7 +69,7 @@ def _sides(relation: Any, what: str) -> tuple[Expr, Sense, Expr]:
     if (">=" in line) != ("<=" in line):
         mirrored = ">=" in line
     else:
-        mirrored = kind_of(type(right)) == "symbol" and kind_of(type(left)) != "symbol"
+        mirrored = kind_of(right.__class__) == "symbol" and kind_of(left.__class__) != "symbol"
     return (right, ">=", left) if mirrored else (left, "<=", right)
 
 

@@ -1,5 +1,116 @@
+"""The public face of a model. Each method only delegates."""
+
+import copy
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from harvestopt.api.solution import Solution
+from harvestopt.errors import HarvestWarning
+from harvestopt.modeling import settings
 from harvestopt.modeling.declare import Declarations
+from harvestopt.modeling.load import load_file
+from harvestopt.modeling.problem import pose
+from harvestopt.modeling.records import Spec
+from harvestopt.optimization import handover
+from harvestopt.optimization import solve as solving
+from harvestopt.optimization.result import Result
+from harvestopt.optimization.study import Study
+from harvestopt.solvers.ipopt import Settings
+
+if TYPE_CHECKING:
+    from harvestopt.modeling.records import Expr, Rule
 
 
 class Model(Declarations):
-    pass
+    """One year of a herd and its economics.
+
+    A model file builds it up by declarations. The `with_…` methods and `without` return changed copies.
+    """
+
+    _settings = Settings()
+
+    def __repr__(self) -> str:
+        return f"<Model {self._spec.name}: regimes {', '.join(self._spec.regimes) or 'none'}>"
+
+    def _with(self, spec: Spec) -> Self:
+        twin = copy.copy(self)
+        twin._spec = spec
+        return twin
+
+    def _study(self, regime: str | None) -> Study:
+        return Study(pose(self._spec, regime), self._settings)
+
+    def with_parameters(self, source: Mapping[str, Any] | str | Path | None = None, /, **values: Any) -> Self:
+        """A copy with other parameter values: numbers or lists by year, by name or from a table's path."""
+        if isinstance(source, str | Path):
+            return self._with(settings.with_parameter_table(self._spec, source)).with_parameters(**values)
+        return self._with(
+            settings.with_parameters(self._spec, {**dict(() if source is None else source), **values})
+        )
+
+    def with_initial(self, stocks: Mapping[str, Any] | None = None, /, **values: Any) -> Self:
+        """A copy with other initial stocks."""
+        return self._with(
+            settings.with_initial(self._spec, {**dict(() if stocks is None else stocks), **values})
+        )
+
+    def with_fixed(self, controls: Mapping[str, Any] | None = None, /, **policies: Any) -> Self:
+        """A copy in which, in every regime, controls follow a number or an expression."""
+        return self._with(
+            settings.with_fixed(self._spec, {**dict(() if controls is None else controls), **policies})
+        )
+
+    def without(self, *rules: "Rule | str") -> Self:
+        """A copy in which no regime has these rules."""
+        return self._with(settings.without(self._spec, rules))
+
+    def with_rule(self, name: str, relation: "Expr", **details: Any) -> Self:
+        """A copy in which every regime has one more rule. The details are those of `rule`."""
+        return self._with(settings.with_rule(self._spec, name, relation, **details))
+
+    def with_solver(
+        self, route: str = "bundled", *, options: Mapping[str, Any] | None = None, log: bool = False
+    ) -> Self:
+        """A copy that reaches IPOPT by another route, with other IPOPT options, or with its log shown."""
+        twin = copy.copy(self)
+        twin._settings = Settings(route, dict(options or {}), log)
+        return twin
+
+    def steady_state(self, regime: str | None = None) -> Solution:
+        """A regime's optimal steady state. The first regime is the default."""
+        return _announced(solving.steady_state(self._study(regime)))
+
+    def compare(self, *regimes: str) -> list[Solution]:
+        """The steady states of these regimes, or of all that the model offers for comparison."""
+        names = regimes or [name for name, regime in self._spec.regimes.items() if regime.compare]
+        return [self.steady_state(name) for name in names]
+
+    def path(self, regime: str | None = None, years: int = 30, *, end: str = "infinite") -> Solution:
+        """The first years of the best endless plan; with `end="free"`, the best plan for those years alone."""
+        return _announced(solving.path(self._study(regime), years, end))
+
+    def to_pyomo(self, regime: str | None = None, years: int | None = None, *, end: str = "infinite") -> Any:
+        """A regime as a plain ConcreteModel over some years; with no years, its steady state."""
+        return handover.to_pyomo(self._study(regime), years, end)
+
+
+def load(model: str | Path) -> Model:
+    """Read a model file, or a bundled model by its name."""
+    loaded = load_file(model)
+    assert isinstance(loaded, Model)
+    return loaded
+
+
+def solve(
+    concrete: Any, *, solver: str = "bundled", options: Mapping[str, Any] | None = None, log: bool = False
+) -> Solution:
+    """Solve a ConcreteModel from `to_pyomo`, edited or not, and load the answer into it."""
+    return _announced(handover.solve_edited(concrete, Settings(solver, dict(options or {}), log)))
+
+
+def _announced(result: Result) -> Solution:
+    for message in result.warnings:
+        warnings.warn(f"{result.regime}: {message}", HarvestWarning, stacklevel=3)
+    return Solution(result)

@@ -35,7 +35,9 @@ def newton(conditions: Conditions, z: Array, steps: int = 30) -> tuple[State, Ma
         if done.all() or not remaining:
             break
 
-        step = state.pattern.solve(linearised(state, pinned, np.clip(error * 1e-3, 1e-12, 1e-6)), -miss, state.z_scale)
+        step = state.pattern.solve(
+            linearised(state, pinned, np.clip(error * 1e-3, 1e-12, 1e-6)), -miss, state.z_scale
+        )
         reach = np.max(np.abs(step) / state.z_scale, axis=1, where=variable, initial=0.5)
         free = np.where(pinned, target, state.z + step * (0.5 / reach)[:, None])
         moved = np.clip(free, floor, ceiling)
@@ -45,7 +47,7 @@ def newton(conditions: Conditions, z: Array, steps: int = 30) -> tuple[State, Ma
         state, last = conditions.at(np.where(done[:, None], state.z, moved)), np.where(done, 0, error)
 
     rounding = 1e-13 * np.sqrt(state.give * conditions.scales.gain)
-    z = np.where(pinned, target, state.z)
+    z = np.where(pinned, target, np.where(variable & (np.abs(state.z) <= rounding), 0, state.z))
     z = np.where(z - floor <= rounding, floor, np.where(ceiling - z <= rounding, ceiling, z))
     z = np.where((error <= ACCEPTED)[:, None], z, state.z)
     state = state if np.array_equal(z, state.z) else conditions.at(z)

@@ -28,7 +28,12 @@ class System:
         rows = ca.vertcat(ca.gradient(program.f - ca.dot(y, program.g), program.x), program.g)
         self.rows = ca.Function("rows", [program.x, y, program.p], [ca.densify(rows)])
 
-        z, p, w, tied = ca.MX.sym("z", n + m), ca.MX.sym("p", program.p.numel()), ca.MX.sym("w", n + m), ca.MX.sym("t")
+        z, p, w, tied = (
+            ca.MX.sym("z", n + m),
+            ca.MX.sym("p", program.p.numel()),
+            ca.MX.sym("w", n + m),
+            ca.MX.sym("t"),
+        )
         x, duals = ca.vertsplit(z, [0, n, n + m])
         first, last = ca.vertsplit(w, [0, n, n + m])
         duals, at = duals * last, p

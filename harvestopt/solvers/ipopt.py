@@ -98,7 +98,9 @@ class Ipopt:
 @contextmanager
 def _interruptible() -> Iterator[None]:
     """Raise a Ctrl-C that the solver's callbacks swallow."""
-    if threading.current_thread() is not threading.main_thread() or not callable(signal.getsignal(signal.SIGINT)):
+    if threading.current_thread() is not threading.main_thread() or not callable(
+        signal.getsignal(signal.SIGINT)
+    ):
         yield
         return
     pressed = []

@@ -57,7 +57,9 @@ class Plugin:
         attempt = Ipopt(program, settings).run(program.start(), program.parameter_values())
         solved = attempt.status == "optimal"
         if load_solutions and not solved:
-            error = {"infeasible": InfeasibleError, "unbounded": UnboundedError}.get(attempt.status, SolveError)
+            error = {"infeasible": InfeasibleError, "unbounded": UnboundedError}.get(
+                attempt.status, SolveError
+            )
             raise error(f"IPOPT found no optimum ({attempt.message}). The model's values are unchanged.")
 
         results = SolverResults()
@@ -76,7 +78,12 @@ class Plugin:
         for j, (variable, value) in enumerate(zip(program.variables, attempt.x.tolist(), strict=True)):
             symbols.addSymbol(variable, f"v{j}")
             side = "ipopt_zU_out" if attempt.duals[j] > 0 else "ipopt_zL_out"
-            solution.variable[f"v{j}"] = {"Value": value, "ipopt_zL_out": 0, "ipopt_zU_out": 0, side: duals[j]}
+            solution.variable[f"v{j}"] = {
+                "Value": value,
+                "ipopt_zL_out": 0,
+                "ipopt_zU_out": 0,
+                side: duals[j],
+            }
         for i, constraint in enumerate(program.constraints, program.n):
             symbols.addSymbol(constraint, f"c{i}")
             solution.constraint[f"c{i}"] = {"Dual": duals[i]}

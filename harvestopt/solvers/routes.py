@@ -42,7 +42,14 @@ class Scaled:
         n, levels = self.program.n, request.scales.levels
         low, high = request.low / levels, request.high / levels
         q = np.concatenate([request.p, levels, [request.scales.gain]])
-        return {"x0": request.x / levels[:n], "p": q, "lbx": low[:n], "ubx": high[:n], "lbg": low[n:], "ubg": high[n:]}
+        return {
+            "x0": request.x / levels[:n],
+            "p": q,
+            "lbx": low[:n],
+            "ubx": high[:n],
+            "lbg": low[n:],
+            "ubg": high[n:],
+        }
 
     def attempt(self, request: Request, status: Status, message: str, z: Array, duals: Array) -> Attempt:
         n, levels = self.program.n, request.scales.levels
@@ -74,4 +81,6 @@ class Bundled(Scaled):
         message = solver.stats()["return_status"]
         duals = np.concatenate([found["lam_x"].full().ravel(), found["lam_g"].full().ravel()])
         status = _STATUSES.get(message, "failed")
-        return self.attempt(request, status, message.replace("_", " ").lower(), found["x"].full().ravel(), duals)
+        return self.attempt(
+            request, status, message.replace("_", " ").lower(), found["x"].full().ravel(), duals
+        )

@@ -1,0 +1,62 @@
+"""One year of a regime as numerical functions, to run it forward."""
+
+from dataclasses import dataclass
+from math import inf
+
+import casadi as ca
+import numpy as np
+
+from harvestopt.modeling.records import Problem
+from harvestopt.solvers.compiled import Array, call
+from harvestopt.solvers.translate import translate
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """Stocks and free controls, one row a year. A path has one more row of stocks: the final ones."""
+
+    stocks: Array
+    controls: Array
+    prices: Array | None = None
+    """Of the stocks, in their rows."""
+    rule_prices: Array | None = None
+
+
+class Year:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, spec = problem, problem.spec
+        records = [*spec.stocks.values(), *(spec.controls[name] for name in problem.choices)]
+        self.n, self.k = len(spec.stocks), len(problem.choices)
+        bounds = [record.bounds for record in records]
+        translated = translate(
+            [
+                [stock.next for stock in spec.stocks.values()],
+                [problem.regime.maximize],
+                [-inf if low is None else low for low, _ in bounds],
+                [inf if high is None else high for _, high in bounds],
+            ],
+            [record.symbol for record in records],
+            [parameter.symbol for parameter in spec.parameters.values()],
+            [(spec.controls[name].symbol, policy) for name, policy in problem.regime.fix.items()],
+        )
+        x, u = ca.vertsplit(translated.x, [0, self.n, self.n + self.k])
+        self._step = ca.Function("step", [x, u, translated.p], translated.parts[:2])
+        self._bounds = ca.Function("bounds", [translated.p], translated.parts[2:])
+        self._parameters = np.array(
+            [list(problem.parameters_in(t).values()) for t in range(problem.last_change + 1)]
+        )
+        self.initial = np.array(list(problem.initial.values()))
+
+    def parameters(self, year: int | None = None) -> Array:
+        last = len(self._parameters) - 1
+        return np.asarray(self._parameters[last if year is None else min(year, last)])
+
+    def bounds(self, year: int | None = None) -> tuple[Array, Array]:
+        """Of the stocks and then the free controls."""
+        low, high = call(self._bounds, self.parameters(year))
+        return low, high
+
+    def step(self, stocks: Array, controls: Array, year: int | None = None) -> tuple[Array, Array]:
+        """Next year's stocks and this year's gain; in the long run if no year is given."""
+        after, gain = call(self._step, stocks, controls, self.parameters(year))
+        return after, gain[..., 0]

@@ -1,0 +1,177 @@
+"""From one start to one verified local optimum: IPOPT finds it, and Newton's method makes it exact."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import ceil, log
+
+import numpy as np
+
+from harvestopt.formulation.year import Course
+from harvestopt.kkt.curvature import TOLERANCE, curvature
+from harvestopt.kkt.newton import newton
+from harvestopt.kkt.system import State
+from harvestopt.optimization.instance import Instance
+from harvestopt.optimization.starts import Sizes
+from harvestopt.solvers.compiled import Array, call
+from harvestopt.solvers.ipopt import Attempt, Scales
+
+_TRUSTED = 1e-4
+"""IPOPT's answer is kept for the years whose discount factor is above this."""
+_RUNAWAY = 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    instance: Instance
+    state: State
+
+    @property
+    def z(self) -> Array:
+        return np.asarray(self.state.z[0])
+
+    @property
+    def x(self) -> Array:
+        return self.z[: self.state.n]
+
+    @property
+    def p(self) -> Array:
+        return np.asarray(self.state.p[0])
+
+    @property
+    def scales(self) -> Scales:
+        return self.state.conditions.scales
+
+    @cached_property
+    def course(self) -> Course:
+        return self.instance.course(self.z)
+
+    @cached_property
+    def gains(self) -> Array:
+        return self.instance.table(self.x, self.p)[0][:, -1]
+
+    @cached_property
+    def value(self) -> float:
+        """A cycle's mean yearly gain, or a path's present value."""
+        instance = self.instance
+        return instance.program.objective(self.x, self.p) / (
+            1 if instance.frame.cyclic else self.p[instance.factors[0]]
+        )
+
+
+def refine(instance: Instance, z: Array, p: Array, scales: Scales, *, maximum: bool = True) -> Optimum | None:
+    """The optimum close to z, if Newton's method finds one."""
+    state, solved = newton(instance.conditions(p, scales), z)
+    if solved[0] and (not maximum or curvature(state)[0] <= TOLERANCE):
+        return Optimum(instance, state)
+    return None
+
+
+def climb(
+    instance: Instance, start: Course, sizes: Sizes, p: Array, barrier: float = 1e-2
+) -> Optimum | Attempt:
+    """A local optimum, or the attempt that failed. A small `barrier` keeps IPOPT close to its start."""
+    program, n = instance.program, instance.program.n
+    z, p = instance.point(start), p.copy()
+    scales = instance.scales(sizes, z[:n], p)
+    tied = program.tie.numel()
+    p[:tied] = call(program.tied, z[:n], p)[0]
+    escapes, tolerance = 0, 1e-9
+    for _ in range(40):
+        attempt = _in_stages(instance, z[:n], p, scales, barrier, tolerance)
+        if np.max(np.abs(attempt.x) / scales.levels[:n], initial=0) > _RUNAWAY:
+            escapes += 1
+            if escapes == 3:
+                feasible = _is_feasible(instance, attempt.x, p, instance.scales(sizes, attempt.x, p))
+                return replace(attempt, status="unbounded" if feasible else "failed")
+            z[:n] = attempt.x
+            scales = instance.scales(sizes, attempt.x, p)
+            p[:tied] = call(program.tied, attempt.x, p)[0]
+            continue
+        if attempt.status == "infeasible" or not np.isfinite(attempt.x).all():
+            return attempt
+        z = np.concatenate([attempt.x, attempt.duals[n:]])
+        if found := refine(instance, z, p, scales):
+            return found
+        if attempt.status != "optimal":
+            return attempt
+        moved = (p[:tied] + call(program.tied, attempt.x, p)[0]) / 2
+        if np.allclose(moved, p[:tied], rtol=1e-4, atol=0) or not _ties_matter(instance):
+            if tolerance < 1e-9:
+                break
+            # A saddle, or an active set that was not yet clear: step aside and solve more finely.
+            z[:n] += 1e-3 * scales.levels[:n] * np.random.default_rng(0).uniform(-1, 1, n)
+            tolerance = 1e-12
+        p[:tied] = moved
+    return replace(attempt, status="failed", message="its answer does not pass the optimality conditions")
+
+
+def _ties_matter(instance: Instance) -> bool:
+    problem = instance.frame.problem
+    return bool(problem.regime.given or (instance.frame.cyclic and problem.delta))
+
+
+def _is_feasible(instance: Instance, x: Array, p: Array, scales: Scales) -> bool:
+    low, high = call(instance.program.bounds, p)
+    levels, margin = np.concatenate([x, call(instance.program.values, x, p)[1]]), 1e-6 * scales.levels
+    return bool(((low - margin <= levels) & (levels <= high + margin)).all())
+
+
+def _in_stages(
+    instance: Instance, x: Array, p: Array, scales: Scales, barrier: float, tolerance: float
+) -> Attempt:
+    """Late years weigh less than IPOPT's tolerance, so solve again from each year at which trust runs out.
+
+    The duals that come back are in current value.
+    """
+    frame, n = instance.frame, instance.program.n
+    delta = 0 if frame.cyclic else frame.problem.delta
+    trusted = ceil(-log(_TRUSTED) / log(1 + delta)) if delta > 1e-12 else frame.years
+    options = {
+        "mu_init": barrier,
+        "bound_push": min(barrier, 1e-2),
+        "bound_frac": min(barrier, 1e-2),
+        "tol": tolerance,
+    }
+    options |= {"max_iter": 200 if frame.cyclic else 1000, "diverging_iterates_tol": 1e7}
+    # Years that hardly count are left out of a stage. If that spoils a far-off rule, they are kept.
+    for reach in (2 * trusted, frame.years):
+        moved, duals = x, np.zeros(len(instance.order))
+        for first in range(0, frame.years, trusted):
+            window, bounds, live = _stage(instance, moved, p, first, min(first + reach, frame.years))
+            unit = replace(
+                scales, gain=scales.gain * (instance.weights[instance.dates == first].max(initial=0) or 1)
+            )
+            attempt = instance.ipopt.run(moved, window, bounds, unit, **options)
+            moved, duals = attempt.x, np.where(live, attempt.duals / instance.weights, duals)
+            if attempt.status != "optimal":
+                break
+        if attempt.status != "infeasible" or not first or reach >= frame.years:
+            break
+    if attempt.status == "infeasible" and not np.isfinite(moved[:n]).all():
+        attempt = replace(attempt, status="failed")
+    return replace(attempt, duals=duals)
+
+
+def _stage(
+    instance: Instance, x: Array, p: Array, first: int, last: int
+) -> tuple[Array, tuple[Array, Array], Array]:
+    """The parameters, bounds and live levels of the problem in which only years first to last − 1 are open."""
+    program, n, order = instance.program, instance.program.n, instance.order
+    low, high = call(program.bounds, p)
+    whole = last == instance.frame.years
+    live = ((order > first) | (first == 0)) & ((order <= last) | whole)
+    low[:n], high[:n] = np.where(live[:n], low[:n], x), np.where(live[:n], high[:n], x)
+    rows, columns = program.jacobian_pattern
+    movable = np.bincount(rows, (low < high)[columns], program.m) > 0
+    # A constraint that nothing can move leaves IPOPT no interior. One that is broken stays, to be reported.
+    g, margin = (
+        call(program.values, x, p)[1],
+        1e-9 * np.abs(np.nan_to_num([low[n:], high[n:]], posinf=0, neginf=0)).max(axis=0),
+    )
+    broken = ((g < low[n:] - margin) | (g > high[n:] + margin)) & (first == 0)
+    live[n:] = (movable | broken) & ((order[n:] <= last) | whole)
+    low[n:], high[n:] = np.where(live[n:], low[n:], -np.inf), np.where(live[n:], high[n:], np.inf)
+    window = p.copy()
+    window[instance.factors[:first]] = 0
+    window[instance.factors[last + whole :]] = 0
+    return window, (low, high), live

@@ -1,0 +1,193 @@
+"""A compiled ConcreteModel, and where each year's stocks, controls and prices are in it."""
+
+from dataclasses import dataclass
+from math import log10
+from typing import Any
+
+import numpy as np
+
+from harvestopt.errors import InputError
+from harvestopt.formulation.concrete import Frame, ties
+from harvestopt.formulation.year import Course
+from harvestopt.kkt.system import Conditions, System
+from harvestopt.modeling.records import OWN_BLOCK
+from harvestopt.optimization.starts import Sizes
+from harvestopt.solvers.compiled import Array, Indices, call
+from harvestopt.solvers.ipopt import Ipopt, Scales, Settings
+from harvestopt.solvers.program import Program
+
+_DECADES = 250
+"""How many powers of ten a discount factor may lie from 1, well inside the range of a float."""
+
+
+@dataclass(frozen=True, eq=False)
+class Priced:
+    """The constraints whose duals are one shadow price, by year; -1 where there is none."""
+
+    rows: Indices
+    of: str
+    factor: Any = 1.0
+    """From the dual in current value to the price."""
+
+
+class Instance:
+    def __init__(self, model: Any, settings: Settings, *, edited: bool = False) -> None:
+        self.model, self.own, self.edited = model, model.component(OWN_BLOCK), edited
+        self.frame: Frame = self.own.frame
+        problem, spec, years = self.frame.problem, self.frame.problem.spec, range(self.frame.years)
+        self.names = [*spec.stocks, *spec.controls, *spec.quantities]
+        components = [*map(model.component, self.names), self.own.gain]
+        stocks = [model.component(name)[t] for t in self.own.date for name in spec.stocks]
+        controls = [model.component(name)[t] for t in years for name in problem.choices]
+        factors = [] if self.frame.cyclic else list(self.own.discount_factor.values())
+        self.program = program = Program(
+            model,
+            variables=[variable for variable in [*stocks, *controls] if not variable.fixed],
+            parameters=factors,
+            outputs=[
+                *(c[t] for t in years for c in components),
+                *(c[max(self.own.date)] for c in components[: len(spec.stocks)]),
+            ],
+            ties=ties(model),
+        )
+        self.ipopt, self.system = Ipopt(program, settings), System(program)
+        self.stocks = program.index(stocks).reshape(len(self.own.date), len(spec.stocks))
+        self.controls = program.index(controls).reshape(len(years), len(problem.choices))
+        self.factors = program.index(factors)
+        self.p = program.parameter_values() if edited or not factors else self._centred_parameters()
+
+        following = [self._rows(model.component(f"next_{name}")) for name in spec.stocks]
+        first = (
+            [row[-1] for row in following] if self.frame.cyclic else program.index(self.own.initial.values())
+        )
+        self.equations = np.vstack([first, np.transpose(following)])[: len(self.stocks)]
+        self.rules = (
+            np.array([self._rows(model.component(r.name)) for r in problem.rules], dtype=np.intp)
+            .reshape(-1, len(years))
+            .T
+        )
+        self.order = self._order()
+        self.dates = self.order.astype(int)
+        self.weights = (
+            self.p[self.factors][self.dates] if factors else np.full(len(self.order), 1 / len(years))
+        )
+        if self.weights.min(initial=1) < 10.0**-_DECADES / 10:
+            raise InputError(
+                f"Over {len(years):,} years the discount factor falls below what a float can hold. "
+                "Use fewer years, or a lower discount rate."
+            )
+        self.prices = self._prices()
+
+    def _centred_parameters(self) -> Array:
+        """A far horizon is discounted to a year inside it, so that no factor underflows."""
+        p, growth = self.program.parameter_values(), 1 + self.frame.problem.delta
+        reach = _DECADES / log10(growth) if growth > 1 else np.inf
+        p[self.factors] = growth ** (
+            np.clip(self.frame.years - reach, 0, reach) - np.arange(self.frame.years + 1.0)
+        )
+        return p
+
+    def _rows(self, component: Any) -> Indices:
+        indexed = component is not None and component.is_indexed()
+        return self.program.index(
+            component[t] if indexed and t in component else None for t in self.model.year
+        )
+
+    def _order(self) -> Array:
+        """When each variable and constraint comes: a year's stocks at t, and its choices at t + ½."""
+        program = self.program
+        timed = (self.model.year, self.own.date)
+        order = np.full(program.n + program.m + 1, np.nan)
+        for i, part in enumerate([*program.variables, *program.constraints]):
+            if part.index() is not None and any(
+                part.parent_component().index_set() is dates for dates in timed
+            ):
+                order[i] = part.index() + 0.5
+        order[self.stocks] = order[self.equations] = np.arange(len(self.stocks))[:, None]
+        order[: program.n] = np.nan_to_num(order[: program.n])
+        earliest = np.full(program.m, float(self.frame.years))
+        np.minimum.at(earliest, program.jacobian_pattern[0], order[program.jacobian_pattern[1]])
+        order[program.n : -1] = np.where(np.isnan(order[program.n : -1]), earliest, order[program.n : -1])
+        if self.frame.final is not None:
+            order[
+                self.program.index(
+                    self.model.component(r.name) for r in self.frame.problem.rules if r.years == "end"
+                )
+            ] = self.frame.final
+        return order[:-1]
+
+    def _prices(self) -> dict[str, Priced]:
+        """One row for each date: the reported years, and the one after them."""
+        problem, count = self.frame.problem, len(self.stocks)
+        prices = {
+            s.price: Priced(self.equations[:, j], s.name) for j, s in enumerate(problem.spec.stocks.values())
+        }
+        for j, rule in enumerate(problem.rules):
+            rows = np.append(self.rules[:, j], -1)[:count]
+            if rule.years == "end" and self.frame.final is not None:
+                rows[self.frame.final] = self.program.index([self.model.component(rule.name)])[0]
+            if (rows >= 0).any():
+                prices[rule.price] = Priced(rows, rule.name)
+        known = {int(row) for priced in prices.values() for row in priced.rows}
+        for row, constraint in enumerate(self.program.constraints, self.program.n):
+            component = constraint.parent_component()
+            if row in known or component.parent_block() is self.own:
+                continue
+            if component.index_set() is self.model.year:
+                rows = np.append(self._rows(component), -1)[:count]
+                known.update(rows.tolist())
+                prices[f"price_{component.name}"] = Priced(rows, component.name)
+            else:
+                rows = np.where(np.arange(count) < self.frame.years, row, -1)
+                prices[f"price_{constraint.name}"] = Priced(rows, constraint.name, self.weights[row])
+        return prices
+
+    def point(self, course: Course) -> Array:
+        """The unknowns z of a course. Variables of the user's own keep their values."""
+        z = np.concatenate([self.program.start(), np.zeros(self.program.m + 1)])
+        z[self.stocks], z[self.controls] = course.stocks, course.controls
+        if course.prices is not None:
+            z[self.equations], z[self.rules] = course.prices, course.rule_prices
+        return z[:-1]
+
+    def course(self, z: Array) -> Course:
+        z = np.append(z, 0)
+        return Course(z[self.stocks], z[self.controls], z[self.equations], z[self.rules])
+
+    def table(self, x: Array, p: Array) -> tuple[Array, Array]:
+        """A row for each year with the values of `names` and then the gain; and the last date's stocks."""
+        (values,) = call(self.program.report, x, p)
+        count = self.frame.years * (len(self.names) + 1)
+        return values[:count].reshape(self.frame.years, -1), values[count:]
+
+    def conditions(self, p: Array, scales: Scales) -> Conditions:
+        low, high = call(self.program.bounds, p)
+        return Conditions(self.system, p, low, high, self.weights, scales)
+
+    @np.errstate(all="ignore")
+    def scales(self, sizes: Sizes, x: Array, p: Array) -> Scales:
+        """Constraints and the gain are as large as their response to variables of typical size."""
+        program, n = self.program, self.program.n
+        levels = np.append(np.where(x == 0, 1, np.abs(x)), 0)
+        levels[self.stocks], levels[self.controls] = sizes.stocks, sizes.controls
+        levels = np.maximum(levels[:n], np.abs(x))
+        low, high = (bound[:n] for bound in call(program.bounds, p))
+        typical = np.where(np.abs(x) < 0.2 * levels, 0.2 * levels, x)
+        rows, columns = program.jacobian_pattern
+        responses, gain = np.zeros(program.m), 0.0
+        for point in (typical, 0.7 * typical, x):
+            if point is x and gain and responses.all():
+                break
+            point = np.clip(point, low, high)
+            entries = np.abs(call(program.jacobian, point, p)[0]) * levels[columns]
+            np.maximum.at(responses, rows, np.nan_to_num(entries, posinf=0))
+            slopes = np.abs(call(program.gradient, point, p)[0]) * levels / self.weights[:n]
+            slopes = slopes[np.isfinite(slopes) & (slopes > 0) & (self.dates[:n] < self.frame.years)]
+            gain = max(gain, float(np.quantile(slopes, 0.9))) if len(slopes) else gain
+        if not gain:
+            gain = float(
+                np.nan_to_num(np.abs(call(program.gradient, x, p)[0] * levels / self.weights[:n])).max(
+                    initial=0
+                )
+            )
+        return Scales(np.concatenate([levels, np.where(responses > 0, responses, 1)]), gain or 1.0)

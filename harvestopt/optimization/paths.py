@@ -1,0 +1,189 @@
+"""The search for the best path, to a free end or for ever."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, islice
+from math import ceil, log
+
+import numpy as np
+
+from harvestopt.errors import SolveError
+from harvestopt.formulation.year import Course
+from harvestopt.optimization.climb import Optimum, climb, refine
+from harvestopt.optimization.ending import Target, extended, parameters
+from harvestopt.optimization.instance import Instance
+from harvestopt.optimization.starts import path_starts, simulate
+from harvestopt.optimization.steady import Search, distinct, orbit, search, worthwhile
+from harvestopt.optimization.study import Study
+from harvestopt.optimization.summary import series
+from harvestopt.solvers.ipopt import Attempt
+
+_REACHED = 0.05
+_STILL = 1e-8
+"""Reported years have stopped moving when a longer horizon changes them by less than this share."""
+_LONGEST_TAIL = 3500
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A path, with the long run that its end is tied to."""
+
+    optimum: Optimum
+    target: Target | None = None
+    starts: int = 1
+    others: tuple["Plan", ...] = ()
+
+    @property
+    def years(self) -> int:
+        return self.optimum.instance.frame.years
+
+    def gap(self, study: Study) -> float:
+        """How far the final stocks are from the target."""
+        if self.target is None:
+            return np.inf
+        return study.distance(
+            self.optimum.course.stocks[-1], self.target.cycle.stocks[self.target.rows(self.years)]
+        )
+
+
+def _targets(destinations: Sequence[Optimum]) -> list[Target]:
+    return [Target(each, phase) for each in destinations for phase in range(each.instance.frame.years)]
+
+
+def _own_starts(study: Study, years: int) -> Iterator[Course]:
+    """As many starts that need no target as the problem's size allows."""
+    if not study.year.k:
+        return iter([simulate(study.year, study.year.initial, years)])
+    return islice(
+        path_starts(study.year, study.sizes, years), int(np.clip(6000 // (years * study.width), 2, 8))
+    )
+
+
+def free_path(study: Study, instance: Instance, destinations: Sequence[Optimum]) -> Plan:
+    years = instance.frame.years
+    guided = [target.approach(study.year.initial, years) for target in _targets(destinations) if study.year.k]
+    found = search(study, instance, chain(guided, _own_starts(study, years)))
+    if not found.optima:
+        raise study.failure("path", found.failures)
+    return Plan(found.optima[0], None, found.starts, tuple(map(Plan, found.optima[1:])))
+
+
+def opening(study: Study, found: Search, final: int | None = None) -> Plan:
+    """The start of the best endless plan, long enough to show which long run it leads to."""
+    problem = study.problem
+    lead = max(problem.last_change, final or 0)
+    tail = int(np.clip(ceil(log(1e3) / log(1 + problem.delta)), 40, 200)) if problem.delta > 1e-9 else 100
+    destinations = worthwhile(study, found.optima)[:6]
+    for years in (lead + tail, lead + 3 * tail, lead + 9 * tail):
+        instance = study.path(years, "valued", final)
+        plans, failures, destinations = _race(study, instance, destinations)
+        if not plans:
+            raise study.failure("path", failures)
+        # With no discounting the long run's yearly gain comes first, and the way there second.
+        tied = [plan for plan in plans if plan.target]
+        tied.sort(
+            key=lambda plan: (
+                0 if problem.delta or not plan.target else -plan.target.optimum.value,
+                -plan.optimum.value,
+            )
+        )
+        arrived = [plan for plan in tied if plan.gap(study) < _REACHED]
+        if not tied or (arrived and arrived[0] is tied[0]):
+            break
+    count = len(plans) + len(failures)
+    if arrived:
+        best, *others = (
+            next(plan for plan in arrived if plan.optimum is optimum) for optimum in _unlike(study, arrived)
+        )
+        return replace(best, starts=count, others=tuple(others))
+    free = [plan for plan in plans if not plan.target]
+    if free and problem.delta:
+        return replace(max(free, key=lambda plan: plan.optimum.value), starts=count)
+    raise SolveError(
+        f"{study.title}: no path from the initial stocks reaches a steady state or a cycle, so that the endless "
+        "plan has no value. Check the initial stocks, use a discount rate above 0, or end the path freely."
+    )
+
+
+def _unlike(study: Study, plans: Sequence[Plan]) -> list[Optimum]:
+    kept = distinct(study, [plan.optimum for plan in plans])
+    return [plan.optimum for plan in plans if plan.optimum in kept]
+
+
+def _race(
+    study: Study, instance: Instance, destinations: list[Optimum]
+) -> tuple[list[Plan], list[Attempt], list[Optimum]]:
+    """Solve towards each destination, and towards any other at which one of the paths lingers."""
+    years, problem = instance.frame.years, study.problem
+    middle = (max(problem.last_change, instance.frame.final or 0) + years) // 2
+    plans: list[Plan] = []
+    failures: list[Attempt] = []
+    destinations = list(destinations)
+
+    def run(start: Course, target: Target | None, barrier: float = 1e-2) -> None:
+        outcome = climb(instance, start, study.sizes, parameters(instance, target), barrier)
+        if isinstance(outcome, Attempt):
+            failures.append(outcome)
+            return
+        plans.append(Plan(outcome, target))
+        rest = orbit(study, outcome.course, middle) if study.year.k else None
+        if (
+            rest
+            and len(destinations) < 10
+            and len(distinct(study, [*destinations, rest])) > len(destinations)
+        ):
+            destinations.append(rest)
+            for each in _targets([rest]):
+                if study.distance(each.cycle.stocks[each.rows(middle)], outcome.course.stocks[middle]) < 0.2:
+                    run(extended(outcome.course, middle, years, each), each, 1e-5)
+
+    own = list(_own_starts(study, years))
+    for target in _targets(destinations):
+        run(target.approach(study.year.initial, years) if study.year.k else own[0], target, 1e-3)
+    best = Target(destinations[0]) if destinations else None
+    for i, start in enumerate(own if study.year.k or not plans else []):
+        # A free end lets a discounted path find a long run that the search has missed, such as extinction.
+        run(start, None if problem.delta and i < 2 else best)
+    if any(failure.status == "unbounded" for failure in failures):
+        plans.clear()
+    return plans, failures, destinations
+
+
+def endless_path(study: Study, plan: Plan, years: int) -> Plan:
+    """Lengthen an opening until its first years no longer depend on where it ends."""
+    while plan.years < years + 1 or plan.gap(study) > _STILL / 10:
+        if plan.years - years > _LONGEST_TAIL:
+            raise SolveError(
+                f"{study.title}: the first {years} years still change when {plan.years:,} are solved, so that the "
+                "endless plan is not determined. Its value may be infinite. Raise the discount rate, or end the path freely."
+            )
+        shorter, plan = plan, lengthened(study, plan, max(years + 100, years + 2 * (plan.years - years)))
+        if shorter.years > years and movement(shorter, plan, years)[0] < _STILL:
+            break
+    return plan
+
+
+def lengthened(study: Study, plan: Plan, years: int) -> Plan:
+    frame = plan.optimum.instance.frame
+    instance = study.path(years, "valued", frame.final)
+    lead = max(study.problem.last_change, frame.final or 0)
+    start = extended(plan.optimum.course, (lead + 2 * plan.years) // 3, years, plan.target)
+    if not study.year.k:
+        start = replace(start, stocks=simulate(study.year, study.year.initial, years).stocks)
+    p, z = parameters(instance, plan.target), instance.point(start)
+    near = refine(instance, z, p, instance.scales(study.sizes, z[: instance.program.n], p))
+    outcome = near or climb(instance, start, study.sizes, p, 1e-5)
+    if isinstance(outcome, Attempt):
+        raise study.failure(f"path of {years:,} years", [outcome])
+    return replace(plan, optimum=outcome)
+
+
+def movement(shorter: Plan, longer: Plan, years: int) -> tuple[float, str, int]:
+    """The largest relative change in the first years' values and prices, with its name and year."""
+    before, after = (series(plan.optimum, years) for plan in (shorter, longer))
+    worst = (0.0, "", 0)
+    for name, new in after.items():
+        size = np.abs(new) + 1e-2 * np.nanmax(np.abs(new), initial=0) + 1e-300
+        change = np.nan_to_num(np.abs(new - before[name]) / size)
+        worst = max(worst, (float(change.max()), name, int(change.argmax())))
+    return worst

@@ -1,0 +1,90 @@
+"""From duals to shadow prices: their signs, their ranges, and the worth of an animal of an empty stage."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from harvestopt.kkt.multipliers import Multipliers
+from harvestopt.kkt.newton import newton
+from harvestopt.optimization.climb import Optimum
+from harvestopt.solvers.compiled import Array, Indices
+
+_UNIQUE = 1e-7
+"""A price is unique if its range is narrower than this share of its size."""
+
+
+def shadow_prices(optimum: Optimum, dates: int) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The prices of the first dates, and the ranges of those that are not unique.
+
+    A range's lower end is the gain from a small loosening, and so it is the price.
+    """
+    instance, conditions = optimum.instance, optimum.state.conditions
+    multipliers = Multipliers(optimum.state)
+    prices, ranges = {}, {}
+    for name, priced in instance.prices.items():
+        rows = priced.rows[:dates]
+        dual = optimum.z[rows]
+        lower = (conditions.low[rows] < conditions.high[rows]) & (
+            np.isinf(conditions.high[rows]) | (dual < 0)
+        )
+        factor = np.where(lower, -1, 1) * priced.factor
+        ends = np.sort(multipliers.ranges(rows) * factor[:, None], axis=1)
+        noise = 1e-12 * np.abs(factor) * multipliers.unit[rows]
+        loose = ends[:, 1] - ends[:, 0] > _UNIQUE * np.abs(factor) * (np.abs(dual) + multipliers.unit[rows])
+        ends = np.where(loose[:, None], ends, (dual * factor)[:, None])
+        ends = np.where(rows[:, None] < 0, np.nan, np.where(np.abs(ends) < noise[:, None], 0.0, ends))
+        prices[name] = np.where(
+            np.isinf(ends[:, 0]), np.where(np.isinf(ends[:, 1]), dual * factor, ends[:, 1]), ends[:, 0]
+        )
+        if (loose & (rows >= 0)).any():
+            ranges[name] = ends
+    return prices, ranges
+
+
+def idle_controls(optimum: Optimum) -> tuple[Indices, Array]:
+    """The controls that act on empty stocks alone, and how each would change those stocks' worth."""
+    instance, state = optimum.instance, optimum.state
+    pattern, levels = state.pattern, optimum.scales.levels
+    empty = np.zeros(pattern.size, dtype=bool)
+    empty[instance.stocks[instance.stocks >= 0]] = True
+    empty &= optimum.z == 0
+    effects = state.matrix[0] * state.z_scale[0, pattern.columns] * levels[pattern.rows] / optimum.scales.gain
+    others = pattern.row_maxima(np.where(empty[pattern.columns], 0, effects))
+    controls = instance.controls[instance.controls >= 0]
+    slope = np.abs(state.residual[0]) * levels / optimum.scales.gain
+    idle = controls[(others[controls] < 1e-11) & (slope[controls] < 1e-11)] if empty.any() else controls[:0]
+    return idle, pattern.row_sums(np.where(empty[pattern.columns], effects, 0))[idle]
+
+
+def settle(optimum: Optimum) -> tuple[Optimum, bool]:
+    """Give an empty stage the harvest that one more animal would get, and the least duals that go with it.
+
+    Any rate is optimal for no animals, but only this one values them rightly. Also tells if that succeeded.
+    """
+    instance, conditions = optimum.instance, optimum.state.conditions
+    if not (optimum.course.stocks == 0).any():
+        return optimum, True
+    idle, _ = idle_controls(optimum)
+    costs = np.zeros(len(optimum.z))
+    costs[instance.equations[instance.equations >= 0]] = 1
+    low, high = conditions.low.copy(), conditions.high.copy()
+    held = replace(conditions, low=low, high=high)
+    steps, before = 2 * optimum.scales.levels[idle], np.zeros(len(idle))
+    z = optimum.z.copy()
+    for turn in range(80):
+        low[idle] = high[idle] = z[idle]
+        state, solved = newton(held, z)
+        if solved[0]:
+            state, solved = newton(held, Multipliers(state).lowest(costs))
+        if not solved[0]:
+            break
+        optimum = Optimum(instance, conditions.at(state.z))
+        effects = dict(zip(*idle_controls(optimum), strict=True))
+        pulls = np.array([effects.get(control, 0.0) for control in idle])
+        pulls = np.where(np.abs(pulls) < 1e-9, 0, np.sign(pulls))
+        steps = np.where((pulls * before < 0) & (turn > 20), steps / 2, steps)
+        z, before = optimum.z.copy(), pulls
+        z[idle] = np.clip(z[idle] + pulls * steps, conditions.low[idle], conditions.high[idle])
+        if np.allclose(z[idle], optimum.z[idle], rtol=1e-7, atol=0):
+            return optimum, True
+    return optimum, False

@@ -1,0 +1,130 @@
+"""Typical sizes and starting points, found by running the model. They are the same on every run."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from harvestopt.formulation.year import Course, Year
+from harvestopt.solvers.compiled import Array
+
+_POWERS = 10.0 ** np.arange(-20, 20.5, 0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Sizes:
+    stocks: Array
+    controls: Array
+
+
+@np.errstate(all="ignore")
+def typical_sizes(year: Year) -> Sizes:
+    """Each stock's size is where it settles with no harvest, or else where it starts."""
+    start = np.abs(year.initial)
+    start = np.where(start > 0, start, np.exp(np.log(start[start > 0]).mean()) if start.any() else 1.0)
+    low, high = year.bounds()
+    idle = np.clip(0, low[year.n :], high[year.n :])
+    history = [np.where(year.initial == 0, start * (low[: year.n] == 0), year.initial)]
+    for _ in range(300):
+        history.append(np.clip(year.step(history[-1], idle)[0], low[: year.n], high[: year.n]))
+    middle, late = np.abs(history[200:250]).max(axis=0), np.abs(history[250:]).max(axis=0)
+    settled = np.isfinite(late) & (late < 1.2 * middle) & (late > 0.8 * middle)
+    stocks = np.where(settled, late, start)
+    # A stock that starts at 0 and that only the controls fill takes its size from their effect.
+    filled = np.abs(
+        year.step(
+            stocks * (year.initial != 0), np.where(np.isfinite(high[year.n :]), high[year.n :], idle) / 2
+        )[0]
+    )
+    return sizes_at(
+        year, np.where(~settled & (year.initial == 0) & (low[: year.n] < 0) & (filled > 0), filled, stocks)
+    )
+
+
+@np.errstate(all="ignore")
+def sizes_at(year: Year, stocks: Array) -> Sizes:
+    """Each control's size is what it takes to move a stock by half, or else what suits the year's gain."""
+    low, high = (bound[year.n :] for bound in year.bounds())
+    idle = np.clip(0, low, high)
+    span = np.where(high > low, high - low, np.maximum(np.abs(idle), 1))
+    base = year.step(stocks, idle)[0]
+    sizes = np.empty(year.k)
+    for j in range(year.k):
+        amounts = np.minimum(_POWERS, span[j])
+        controls = np.tile(idle, (len(amounts), 1))
+        controls[:, j] += amounts * (1 if high[j] > idle[j] else -1)
+        after, gains = year.step(stocks, controls)
+        enough = np.flatnonzero((np.abs(after - base) > 0.5 * stocks).any(axis=1))
+        best = np.nan_to_num(gains, nan=-np.inf).argmax()
+        otherwise = span[j] if np.isfinite(span[j]) else amounts[best] if 0 < best < len(amounts) - 1 else 1.0
+        sizes[j] = amounts[enough[0]] if len(enough) and enough[0] else otherwise
+    return Sizes(stocks, sizes)
+
+
+def _policy(year: Year, sizes: Sizes, shares: Array) -> Array:
+    """Controls at given shares of their sizes, counted from no harvest."""
+    low, high = (bound[year.n :] for bound in year.bounds())
+    idle = np.clip(0, low, high)
+    return np.asarray(np.clip(idle + np.where(high > idle, shares, -shares) * sizes.controls, low, high))
+
+
+@np.errstate(all="ignore")
+def _advance(year: Year, sizes: Sizes, stocks: Array, controls: Array, t: int | None) -> tuple[Array, Array]:
+    """One year, with the controls cut back until it can be evaluated. No stock comes close to a bound."""
+    low, high = year.bounds(t)
+    for _ in range(12):
+        controls = np.clip(controls, low[year.n :], high[year.n :])
+        after, gain = year.step(stocks, controls, t)
+        sound = np.isfinite(gain) & np.isfinite(after).all(axis=-1) & (after >= low[: year.n]).all(axis=-1)
+        if sound.all():
+            break
+        controls = np.where(sound[..., None], controls, controls / 2)
+    after = np.where(np.isfinite(after), after, stocks)
+    margin = np.minimum(0.01 * sizes.stocks, (high - low)[: year.n] / 4)
+    after = np.clip(
+        after, -30 * sizes.stocks - np.abs(year.initial), 30 * sizes.stocks + np.abs(year.initial)
+    )
+    return np.clip(after, low[: year.n] + margin, high[: year.n] - margin), controls
+
+
+def _shares(count: int, k: int, rng: np.random.Generator) -> Array:
+    """Harvest patterns that spare some stages and take others, since optima differ in just that way."""
+    spared = rng.random((count, k)) < 0.4
+    shares = np.where(spared & (k > 1), 0.02, rng.uniform(0.05, 0.95, (count, k)))
+    shares[0] = 0.15
+    return shares
+
+
+def steady_starts(year: Year, sizes: Sizes, count: int) -> Iterator[Course]:
+    """Half lie where a constant policy leads; the others are spread over two orders of magnitude."""
+    rng = np.random.default_rng(0)
+    policies = _policy(year, sizes, _shares(count, year.k, rng))
+    spread = 10 ** np.linspace(0.1, -1.7, count)[:, None] * rng.uniform(0.6, 1.4, (count, year.n))
+    stocks = np.tile(sizes.stocks, (count, 1))
+    for _ in range(25):
+        stocks, _ = _advance(year, sizes, stocks, policies, None)
+    stocks[1::2] = np.clip(spread * sizes.stocks, *(bound[: year.n] for bound in year.bounds()))[1::2]
+    _, controls = _advance(year, sizes, stocks, policies, None)
+    return (Course(x[None], u[None]) for x, u in zip(stocks, controls, strict=True))
+
+
+def path_starts(year: Year, sizes: Sizes, years: int) -> Iterator[Course]:
+    """Courses from the initial stocks: a light harvest, a heavy one, pulses, and then mixed patterns."""
+    rng = np.random.default_rng(0)
+    t = np.arange(years)[:, None]
+    patterns = [0.15 + 0 * t, 0.9 + 0 * t, np.where(t % 2, 0.02, 0.5), np.where(t % 2, 0.5, 0.02)]
+    for shares in [*patterns, *(row + 0 * t for row in _shares(9, year.k, rng)[1:])]:
+        controls = _policy(year, sizes, shares + np.zeros((years, year.k)))
+        stocks = [year.initial]
+        for now in range(years):
+            after, controls[now] = _advance(year, sizes, stocks[-1], controls[now], now)
+            stocks.append(after)
+        yield Course(np.array(stocks), controls)
+
+
+def simulate(year: Year, stocks: Array, years: int, first: int = 0) -> Course:
+    """The course of a regime that leaves no choice."""
+    history = [stocks]
+    for t in range(first, first + years):
+        history.append(year.step(history[-1], np.empty(0), t)[0])
+    return Course(np.array(history), np.empty((years, 0)))

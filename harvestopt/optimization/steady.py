@@ -1,0 +1,162 @@
+"""The search for steady states and cycles."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from harvestopt.errors import InfeasibleError, SolveError
+from harvestopt.formulation.year import Course
+from harvestopt.kkt.curvature import attracts
+from harvestopt.optimization.climb import Optimum, climb, refine
+from harvestopt.optimization.instance import Instance
+from harvestopt.optimization.starts import Sizes, simulate, sizes_at, steady_starts
+from harvestopt.optimization.study import Study
+from harvestopt.solvers.ipopt import Attempt
+
+STARTS = 20
+LONGEST_ORBIT = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    optima: list[Optimum]
+    """Distinct, with the best first."""
+    failures: list[Attempt]
+    starts: int
+
+
+def search(study: Study, instance: Instance, starts: Iterable[Course], sizes: Sizes | None = None) -> Search:
+    outcomes = [
+        climb(instance, start, sizes or study.sizes, instance.p, barrier=(1e-2, 1e-4)[i // 2 % 2])
+        for i, start in enumerate(starts)
+    ]
+    failures = [outcome for outcome in outcomes if isinstance(outcome, Attempt)]
+    optima = distinct(study, [outcome for outcome in outcomes if isinstance(outcome, Optimum)])
+    escapes = [failure for failure in failures if failure.status == "unbounded"]
+    if optima and any(
+        instance.program.objective(f.x, instance.p) > instance.program.objective(optima[0].x, optima[0].p)
+        for f in escapes
+    ):
+        optima = []
+    return Search(optima, failures, len(outcomes))
+
+
+def steady_states(study: Study, instance: Instance | None = None) -> Search:
+    """The locally optimal steady states; none if the search fails."""
+    instance = instance or study.cycle(1)
+    count = STARTS if study.width <= 100 else STARTS // 2
+    found = search(study, instance, steady_starts(study.year, study.sizes, count))
+    # Nothing but an empty range may mean that the herd's size is far from the guess.
+    for factor in (1e-3, 1e3, 1e-6, 1e6, 1e-9, 1e9):
+        if any(not is_extinct(study, optimum) for optimum in found.optima) or any(
+            f.status == "unbounded" for f in found.failures
+        ):
+            break
+        sizes = sizes_at(study.year, factor * study.sizes.stocks)
+        more = search(study, instance, steady_starts(study.year, sizes, 3), sizes)
+        alive = [optimum for optimum in more.optima if not is_extinct(study, optimum)]
+        found = Search(distinct(study, found.optima + alive), found.failures, found.starts + more.starts)
+    if study.problem.delta and len(found.optima) > 1:
+        stable = [
+            optimum for optimum in found.optima if is_extinct(study, optimum) or attracts(optimum.state)[0]
+        ]
+        found = replace(found, optima=stable or found.optima)
+    return found
+
+
+def is_extinct(study: Study, optimum: Optimum) -> bool:
+    living = study.year.bounds()[0][: study.year.n] == 0
+    return bool(living.any() and (optimum.course.stocks / study.sizes.stocks)[:, living].max() < 1e-12)
+
+
+def worthwhile(study: Study, optima: Sequence[Optimum]) -> list[Optimum]:
+    """An empty range meets the conditions of most models, and counts only where it gains the most.
+
+    Under discounting a year's gain ranks nothing, so that only a path can show it to be best.
+    """
+    return [o for i, o in enumerate(optima) if not is_extinct(study, o) or not (i or study.problem.delta)]
+
+
+def distinct(study: Study, optima: Sequence[Optimum]) -> list[Optimum]:
+    """Optima with one value are one, even where a flat direction lets them differ."""
+    kept: list[Optimum] = []
+    for optimum in optima:
+        if not any(
+            abs(optimum.value - other.value) <= 1e-10 * (abs(other.value) + other.scales.gain)
+            for other in kept
+        ):
+            kept.append(optimum)
+    return sorted(kept, key=lambda optimum: -optimum.value)
+
+
+def orbit(study: Study, course: Course, at: int) -> Optimum | None:
+    """The steady state or cycle that a course has come close to by the year `at`."""
+    for period in range(1, min(LONGEST_ORBIT, at // 2) + 1):
+        if (
+            study.distance(course.stocks[at - period : at], course.stocks[at - 2 * period : at - period])
+            > 0.02
+        ):
+            continue
+        rows = slice(at - period, at)
+        piece = Course(
+            *(
+                None if a is None else a[rows]
+                for a in (course.stocks, course.controls, course.prices, course.rule_prices)
+            )
+        )  # type: ignore[arg-type]
+        instance = study.cycle(period)
+        z = instance.point(piece)
+        found = refine(
+            instance,
+            z,
+            instance.p,
+            instance.scales(study.sizes, z[: instance.program.n], instance.p),
+            maximum=False,
+        )
+        if found and study.distance(found.course.stocks, piece.stocks) < 0.2:
+            repeats = period > 1 and study.distance(found.course.stocks, found.course.stocks[:1]) < 1e-6
+            return orbit(study, _held(found.course), 2) if repeats else found
+    return None
+
+
+def _held(course: Course) -> Course:
+    assert course.prices is not None and course.rule_prices is not None
+    return Course(*(a[[0, 0]] for a in (course.stocks, course.controls, course.prices, course.rule_prices)))
+
+
+@np.errstate(all="ignore")
+def equilibrium(study: Study) -> Optimum:
+    """Where the initial stocks end up under a regime that leaves no choice."""
+    year, spec = study.year, study.problem.spec
+    low, high = (bound[: year.n] for bound in year.bounds())
+    margin = 1e-9 * study.sizes.stocks
+    stocks, first = year.initial, 0
+    for years in (study.problem.last_change + 400, 2000, 20_000):
+        course = simulate(year, stocks, years, first)
+        outside = (course.stocks < low - margin) | (course.stocks > high + margin)
+        if outside.any():
+            t, j = np.argwhere(outside)[0]
+            raise InfeasibleError(
+                f"{study.title}: the fixed policy is infeasible. It takes {list(spec.stocks)[j]} to "
+                f"{course.stocks[t, j]:.6g} in year {first + t}, outside its bounds. Fix a smaller harvest."
+            )
+        if not np.isfinite(course.stocks).all():
+            break
+        settled = any(
+            study.distance(course.stocks[-1], course.stocks[-1 - k]) < 1e-7
+            for k in range(1, LONGEST_ORBIT + 1)
+        )
+        if settled or years == 20_000:
+            if found := orbit(study, course, years):
+                return found
+            if settled:
+                raise InfeasibleError(
+                    f"{study.title}: the problem is infeasible. The herd settles where it breaks a rule or a "
+                    "bound, and the fixed policy leaves no choice. Change the policy, or drop the rule."
+                )
+        stocks, first = course.stocks[-1], first + years
+    raise SolveError(
+        f"{study.title}: under the fixed policy the stocks never settle, so that there is no steady state. "
+        "Follow them with a path that has a free end, or add crowding to the model."
+    )

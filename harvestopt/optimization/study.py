@@ -1,0 +1,81 @@
+"""What the searches of one problem share: its year, its sizes and its compiled models."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from harvestopt.errors import InfeasibleError, InputError, SolveError, UnboundedError
+from harvestopt.formulation.concrete import Frame, formulate
+from harvestopt.formulation.year import Year
+from harvestopt.modeling.records import MAX_CELLS, MAX_YEARS, Problem
+from harvestopt.optimization.instance import Instance
+from harvestopt.optimization.starts import Sizes, typical_sizes
+from harvestopt.solvers.compiled import Array
+from harvestopt.solvers.ipopt import Attempt, Settings
+
+
+class Study:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem, self.settings = problem, settings
+        self.year = Year(problem)
+        self._cycles: dict[int, Instance] = {}
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        return typical_sizes(self.year)
+
+    @property
+    def title(self) -> str:
+        return f"{self.problem.spec.name}, regime {self.problem.regime.name}"
+
+    @property
+    def width(self) -> int:
+        """The number of variables in one year."""
+        return self.year.n + self.year.k
+
+    def cycle(self, period: int) -> Instance:
+        if period not in self._cycles:
+            self._cycles[period] = Instance(formulate(Frame(self.problem, period, "cycle")), self.settings)
+        return self._cycles[period]
+
+    def path(self, years: int, end: Literal["free", "valued"], final: int | None) -> Instance:
+        return Instance(formulate(Frame(self.problem, years, end, final)), self.settings)
+
+    def distance(self, stocks: Array, others: Array) -> float:
+        """The largest gap between two sets of stocks, relative to the larger, or to a small typical stock."""
+        size = np.maximum(np.abs(stocks), np.abs(others))
+        herd = np.max(size / self.sizes.stocks)
+        return float(
+            np.max(np.abs(stocks - others) / (size + np.clip(0.1 * herd, 1e-3, 0.1) * self.sizes.stocks))
+        )
+
+    def check_years(self, years: object, what: str = "years", limit: int = MAX_YEARS) -> int:
+        if isinstance(years, bool) or not isinstance(years, int | np.integer) or not 1 <= years <= limit:
+            raise InputError(f"{what} must be a whole number from 1 to {limit:,}, not {years!r}.")
+        if years * self.width > MAX_CELLS:
+            raise InputError(
+                f"{years:,} years of {self.width:,} stocks and controls is past the limit of {MAX_CELLS:,} "
+                f"variables. Ask for at most {MAX_CELLS // self.width:,} years."
+            )
+        return int(years)
+
+    def failure(self, what: str, attempts: Sequence[Attempt]) -> SolveError:
+        """The error for a search for a `what` in which every start failed."""
+        statuses = [attempt.status for attempt in attempts]
+        if "unbounded" in statuses:
+            return UnboundedError(
+                f"{self.title}: the problem is unbounded, so that there is no best {what}: the gain keeps "
+                "growing with the stocks or the controls. Add the crowding, cost, bound or rule that limits it."
+            )
+        if "infeasible" in statuses:
+            return InfeasibleError(
+                f"{self.title}: the problem is infeasible. From {len(attempts)} starts, no {what} was found that "
+                "obeys the state equations, the bounds and the rules together. Loosen or drop a rule."
+            )
+        reason = attempts[0].message if attempts else "no start could be evaluated"
+        return SolveError(
+            f"{self.title}: IPOPT found no optimal {what} from {len(attempts)} starts ({reason}). "
+            "Check that each equation is smooth and defined wherever the bounds allow."
+        )

@@ -1,0 +1,168 @@
+"""An optimum becomes a Result: its numbers by name, and the warnings that go with them."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from harvestopt.modeling.expressions import leaves, rule_text, text
+from harvestopt.modeling.records import Problem
+from harvestopt.optimization.climb import Optimum
+from harvestopt.optimization.prices import idle_controls, settle, shadow_prices
+from harvestopt.optimization.result import Entry, Result
+from harvestopt.solvers.compiled import Array, Mask
+
+
+def values_of(optimum: Optimum, years: int) -> dict[str, Array]:
+    """Each stock, control and quantity. A control that has no animals to act on is reported as no harvest."""
+    instance, conditions = optimum.instance, optimum.state.conditions
+    x, idle = optimum.x.copy(), idle_controls(optimum)[0]
+    x[idle] = np.clip(0, conditions.low[idle], conditions.high[idle])
+    table, _ = instance.table(x, optimum.p)
+    return {name: table[:years, j] + 0.0 for j, name in enumerate(instance.names)}
+
+
+def series(optimum: Optimum, years: int) -> dict[str, Array]:
+    """The values and the prices of the first years."""
+    optimum, _ = settle(optimum)
+    return values_of(optimum, years) | shadow_prices(optimum, years)[0]
+
+
+def summarize(
+    optimum: Optimum, years: int, *, warnings: tuple[str, ...] = (), call: Mapping[str, Any], **more: Any
+) -> Result:
+    instance = optimum.instance
+    frame, problem = instance.frame, instance.frame.problem
+    optimum, settled = settle(optimum)
+    values = values_of(optimum, years)
+    prices, ranges = shadow_prices(optimum, years + 1)
+    unit = gain_unit(problem)
+    if frame.cyclic:
+        more["objective"] = optimum.value
+    else:
+        more.setdefault("objective", float(optimum.gains[:years] @ problem.rho ** np.arange(years)))
+        stocks = (
+            optimum.course.stocks[years] if years < frame.years else instance.table(optimum.x, optimum.p)[1]
+        )
+        more["final_stocks"] = dict(zip(problem.spec.stocks, (stocks + 0.0).tolist(), strict=True))
+        ending = [
+            name
+            for name, priced in instance.prices.items()
+            if priced.rows[years] >= 0 and instance.order[priced.rows[years]] == years
+        ]
+        more["final_prices"] = {name: float(prices[name][years]) for name in ending}
+        more["final_ranges"] = {
+            name: tuple(ranges[name][years].tolist())
+            for name in ending
+            if name in ranges and ranges[name][years, 0] < ranges[name][years, 1]
+        }
+    remarks = [*_emptied(problem, values, more.get("final_stocks", {})), *_taken_whole(problem, values)]
+    if not settled:
+        remarks.append(
+            "The prices of empty stocks are approximate: the harvest that one more animal would get is not determined."
+        )
+    return Result(
+        kind="path" if not frame.cyclic else "steady" if years == 1 else "cycle",
+        model=problem.spec.name,
+        regime=problem.regime.name,
+        unit=unit,
+        values=values,
+        prices={name: price[:years] for name, price in prices.items() if not np.isnan(price[:years]).all()},
+        ranges={
+            name: ends[:years] for name, ends in ranges.items() if (ends[:years, 0] < ends[:years, 1]).any()
+        },
+        entries=entries(problem, {name: priced.of for name, priced in instance.prices.items()}),
+        warnings=(*warnings, *remarks),
+        inputs={**call, **inputs(problem)},
+        **more,
+    )
+
+
+def gain_unit(problem: Problem) -> str:
+    used = leaves(problem.regime.maximize, through=False)
+    units = {problem.spec.quantities[name].unit for name in used if name in problem.spec.quantities}
+    return problem.regime.unit or (
+        units.pop() if len(units) == 1 and used <= set(problem.spec.quantities) else ""
+    )
+
+
+def entries(problem: Problem, priced: Mapping[str, str]) -> dict[str, Entry]:
+    spec, money = problem.spec, gain_unit(problem).removesuffix("/year")
+    found = {name: Entry("stock", r.unit, r.label, r.doc) for name, r in spec.stocks.items()}
+    found |= {name: Entry("control", r.unit, r.label, r.doc) for name, r in spec.controls.items()}
+    found |= {name: Entry("quantity", r.unit, r.label, r.doc) for name, r in spec.quantities.items()}
+    for price, name in priced.items():
+        record = spec.stocks.get(name) or spec.rules.get(name)
+        each = record.unit if record else ""
+        each = (
+            each.removesuffix("s") if len(each) > 3 and each.isalpha() and not each.endswith("ss") else each
+        )
+        unit = f"{money}/{each}" if money and each and "/" not in each else ""
+        found[price] = Entry("price", unit, doc=f"price of {name}", of=name)
+    return found
+
+
+def inputs(problem: Problem) -> dict[str, Any]:
+    """All that the answer depends on, as JSON data."""
+    spec, regime = problem.spec, problem.regime
+
+    def written(expr: Any) -> str | None:
+        return None if expr is None else text(expr)
+
+    variables = {**spec.stocks, **spec.controls}
+    return {
+        "parameters": {name: list(v) if len(v) > 1 else v[0] for name, v in problem.values.items()},
+        "initial": dict(problem.initial),
+        "discount_rate": problem.delta,
+        "maximize": text(regime.maximize),
+        "salvage": written(regime.salvage),
+        "fix": {name: text(policy) for name, policy in regime.fix.items()},
+        "given": list(regime.given),
+        "rules": {
+            r.name: {"relation": rule_text(r), "years": r.years if r.years == "end" else list(r.years)}
+            for r in problem.rules
+        },
+        "bounds": {name: [written(bound) for bound in record.bounds] for name, record in variables.items()},
+        "next": {name: text(stock.next) for name, stock in spec.stocks.items()},
+        "quantities": {name: text(quantity.symbol.expr) for name, quantity in spec.quantities.items()},
+    }
+
+
+def _emptied(problem: Problem, values: Mapping[str, Array], final: Mapping[str, float]) -> Iterator[str]:
+    """A stock counts as wiped out if it ends below a millionth of its highest level."""
+    living = [
+        name
+        for name, stock in problem.spec.stocks.items()
+        if text(stock.bounds[0] or 0) == "0" and stock.bounds[0] is not None
+    ]
+    gone = [
+        name
+        for name in living
+        if final.get(name, values[name].max())
+        <= 1e-6 * (max(values[name].max(), problem.initial[name]) if final else 0)
+    ]
+    what = "This plan" if problem.choices else "This policy"
+    if gone and gone == living:
+        yield f"{what} wipes out the herd: no {_listed(gone, 'or')} is left{' at the end' if final else ''}."
+    elif gone:
+        yield f"{what} wipes out {_listed(gone, 'and')}: none is left{' at the end' if final else ''}."
+
+
+def _taken_whole(problem: Problem, values: Mapping[str, Array]) -> Iterator[str]:
+    for name in problem.choices:
+        high = problem.spec.controls[name].bounds[1]
+        if isinstance(high, int | float) and high == 1 and (values[name] == 1).any():
+            yield f"{name} sits at its upper bound of 1{_when(values[name] == 1)}: as a rate, it takes every animal."
+
+
+def _listed(names: list[str], word: str) -> str:
+    names = names if len(names) <= 6 else [*names[:5], f"{len(names) - 5} more"]
+    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} {word} {names[-1]}"
+
+
+def _when(flags: Mask) -> str:
+    if len(flags) == 1:
+        return ""
+    edges = np.flatnonzero(np.diff(np.concatenate([[0], flags, [0]]))).reshape(-1, 2)
+    spans = [f"{first}" if first == last - 1 else f"{first} to {last - 1}" for first, last in edges]
+    return f" in year{'s' if flags.sum() > 1 else ''} {_listed(spans, 'and')}"

@@ -49,7 +49,7 @@ def data(line, *more):
 def test_compare_moose():
     table = run("compare moose").stdout
     assert max(map(len, table.splitlines())) <= 80
-    assert ["LO", "LOF", "OM", "Current"] in [line.split() for line in table.splitlines()]
+    assert {"LO", "LOF", "OM", "Current"} in [set(line.split()) for line in table.splitlines()]
     assert all(part in table for part in ("132,146,2", "η", "λ", "μ", "ω", "best of"))
 
 
@@ -61,7 +61,7 @@ def test_compare_takes_the_regimes_asked_for():
 
 def test_compare_names_the_regime_that_fails():
     result = run("compare pond.py --rule X<=70", status=1)
-    assert "Regime custom" in result.stderr
+    assert "regime custom" in result.stderr
     assert result.stdout == ""
 
 

@@ -126,12 +126,12 @@ def test_control_characters_do_not_reach_the_terminal():
 
 
 def test_path_table():
-    text = result_text(PATH)
+    text = result_text(replace(PATH, unit="NOK/year"))
     rows = [line.split() for line in text.splitlines()]
     assert ["0", "9"] in rows
     assert ["1", "8", "2", "2", "no", "end"] in rows
     assert ["X", "131", "head"] in rows
-    assert "500,000,000" in text
+    assert words(text, "present value")[-2:] == ["500,000,000", "NOK"]
 
 
 def test_csv_has_a_row_for_each_year_or_regime():

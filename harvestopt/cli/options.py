@@ -1,20 +1,15 @@
 """MODEL and the options that change it, which every command on a model shares."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from harvestopt.errors import InputError
-
-if TYPE_CHECKING:
-    from harvestopt.api.model import Model
 
 
 def _repeated(flag: str, name: str, metavar: str, text: str) -> Any:

@@ -80,9 +80,9 @@ def _steady_state(model: Model, regime: str) -> Solution:
     try:
         return model.steady_state(regime)
     except SolveError as error:
-        raise SolveError(
-            f"Regime {regime} failed: {error} To leave it out, pick others with --regime."
-        ) from error
+        if f"regime {regime}" in str(error):
+            raise
+        raise SolveError(f"Under regime {regime}: {error}") from error
 
 
 def _report(solution: Solution, output: Output) -> None:

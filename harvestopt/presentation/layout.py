@@ -45,6 +45,16 @@ def glossary(items: Sequence[tuple[str, str]]) -> str:
     return "\n".join(paragraph(text, GAP + _left(name, width) + GAP, indent) for name, text in items)
 
 
+def legend(items: Sequence[tuple[str, str]]) -> str:
+    """A glossary of the names that have a text, in two columns if it is long and they fit."""
+    items = [item for item in items if item[1]]
+    half = (len(items) + 1) // 2
+    left, right = glossary(items[:half]).splitlines(), glossary(items[half:]).splitlines()
+    width = max(map(cell_len, left), default=0) + len(GAP)
+    lines = [(_left(one, width) + two).rstrip() for one, two in zip_longest(left, right, fillvalue="")]
+    return "\n".join(lines) if half > 2 and max(map(cell_len, lines)) <= WIDTH else glossary(items)
+
+
 def table(rows: Sequence[Row]) -> str:
     """Keys, right-aligned cells, units and notes.
 
@@ -75,7 +85,7 @@ def table(rows: Sequence[Row]) -> str:
         for row in rows
     ]
     texts = ["\n".join(line(row, block) for row in rows) for block in blocks]
-    return page([*texts, glossary([item for item in below if item[1]])])
+    return page([*texts, legend(below)])
 
 
 def described(note: str, unit: str) -> str:

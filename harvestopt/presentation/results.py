@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from harvestopt.optimization.result import Alternative, Entry, Result, Series
-from harvestopt.presentation.layout import Row, described, glossary, page, paragraph, table
+from harvestopt.presentation.layout import Row, described, glossary, legend, page, paragraph, table
 from harvestopt.presentation.notation import can_write, number, numbers, with_letter
 
 _HEADINGS = {"stock": "Stocks", "control": "Controls", "quantity": "Quantities", "price": "Shadow prices"}
@@ -109,6 +109,8 @@ def _others(result: Result) -> str:
 def _by_year(result: Result, encoding: str) -> str:
     series = {**result.values, **result.prices}
     years = len(next(iter(result.values.values())))
+    # A sum over years is an amount, no longer a rate.
+    unit = result.unit if result.kind == "cycle" else result.unit.removesuffix("/year")
     if result.kind == "cycle":
         span, totals = f"{years}-year cycle", [("mean yearly gain", result.objective)]
     else:
@@ -118,7 +120,7 @@ def _by_year(result: Result, encoding: str) -> str:
         totals.append(("present value of the whole plan", result.present_value))
     parts = [
         paragraph(f"{result.model}, regime {result.regime}: {span} ({_search(result)})"),
-        table([Row(name, [number(value)], result.unit) for name, value in totals]),
+        table([Row(name, [number(value)], unit) for name, value in totals]),
     ]
     for role, heading in _HEADINGS.items():
         entries = {name: result.entries[name] for name in series if result.entries[name].role == role}
@@ -131,9 +133,9 @@ def _by_year(result: Result, encoding: str) -> str:
             titles = [_shown(name, entry, encoding), f"{name} from", f"{name} to"][: 1 + len(ends)]
             columns += [[title, *texts[i * years : (i + 1) * years]] for i, title in enumerate(titles)]
         keys = [key.rjust(4) for key in ("year", *map(str, range(years)))]
-        legend = [(name, described(_meaning(entry), entry.unit)) for name, entry in entries.items()]
+        meanings = [(name, described(_meaning(entry), entry.unit)) for name, entry in entries.items()]
         parts += [
-            f"{heading}\n{glossary([item for item in legend if item[1]])}".rstrip(),
+            f"{heading}\n{legend(meanings)}".rstrip(),
             table([Row(key, cells) for key, *cells in zip(keys, *columns, strict=True)]),
         ]
     note = paragraph(_RANGE_NOTE) if result.ranges or result.final_ranges else ""

@@ -19,6 +19,7 @@ from pyomo.core import (
     quicksum,
 )
 
+from harvestopt.formulation.sums import wide_sums
 from harvestopt.modeling.expressions import leaves, substitute
 from harvestopt.modeling.records import OWN_BLOCK, Bounds, Expr, Problem, Rule
 
@@ -78,6 +79,7 @@ class _Dated:
     def __init__(self, model: Any, frame: Frame) -> None:
         self.model, self.frame = model, frame
         self.components: dict[str, Any] = {}
+        self.sums: dict[int, str] = {}
 
     def add(self, name: str, component: Any) -> None:
         self.model.add_component(name, component)
@@ -95,7 +97,7 @@ class _Dated:
             component = self.components[name]
             return component[t] if component.is_indexed() else component
 
-        return substitute(expr, replace)
+        return substitute(expr, replace, parts=None if opened or t == self.frame.years else self.sums)
 
     def bounds(self, bounds: Bounds, t: int) -> Bounds:
         low, high = (None if bound is None else self(bound, t, opened=True) for bound in bounds)
@@ -121,6 +123,16 @@ def _declare(model: Any, own: Any, frame: Frame, dated: _Dated) -> None:
     definitions = {**problem.regime.fix, **{name: q.symbol.expr for name, q in spec.quantities.items()}}
     for name in definitions:
         dated.add(name, Expression(model.year, initialize=0.0))
+    sums = {f"sum {i}": total for i, total in enumerate(wide_sums(problem))}
+    for name, total in sums.items():
+        dated.components[name], dated.sums[id(total)] = Var(model.year), name
+        own.add_component(name.replace(" ", "_"), dated.components[name])
+    own.sums = []
+    for name, total in sums.items():
+        variable = dated.components[name]
+        equations = {t: variable[t] - sum(dated(term, t) for term in total.args) == 0 for t in model.year}
+        own.add_component(f"{variable.local_name}_is", equation := Constraint(model.year, rule=equations))
+        own.sums += zip(variable.values(), equation.values(), strict=True)
     for name, expr in definitions.items():
         for t, entry in dated.components[name].items():
             entry.set_value(dated(expr, t))

@@ -21,18 +21,22 @@ def newton(conditions: Conditions, z: Array, steps: int = 30) -> tuple[State, Ma
     variable = state.is_variable
     floor, ceiling = np.where(variable, low, -np.inf), np.where(variable, high, np.inf)
     overshoot, last, before = np.zeros_like(state.z), np.full(len(state.z), np.inf), state.z
+    best, stalled = last, np.zeros(len(last), dtype=int)
     for remaining in range(steps, -1, -1):
         probe = state.levels + overshoot + state.give * state.duals
         active = (probe <= low) | (probe >= high) | (low == high)
         bound = np.where(probe <= low, low, high)
         # A pinned unknown has a known value: a variable on its bound, or the dual of a slack constraint.
         pinned, target = active == variable, np.where(variable, bound, 0)
+        pinned, target = pinned | state.idle, np.where(state.idle, state.z, target)
         miss = np.where(pinned, state.z - target, state.residual - np.where(variable, 0, bound))
         error = np.max(np.abs(miss) / np.where(pinned, state.z_scale, state.size), axis=1, initial=0)
         broken = ~np.isfinite(state.residual).all(axis=1) | np.isnan(error)
         error[broken] = np.inf
         done = (error <= TARGET) | ((error <= ACCEPTED) & (error > 0.5 * last))
-        if done.all() or not remaining:
+        stalled = np.where(error < 0.5 * best, 0, stalled + 1)
+        best = np.minimum(best, error)
+        if (done | (stalled > 8)).all() or not remaining:
             break
 
         step = state.pattern.solve(
@@ -47,7 +51,7 @@ def newton(conditions: Conditions, z: Array, steps: int = 30) -> tuple[State, Ma
         state, last = conditions.at(np.where(done[:, None], state.z, moved)), np.where(done, 0, error)
 
     rounding = 1e-13 * np.sqrt(state.give * conditions.scales.gain)
-    z = np.where(pinned, target, np.where(variable & (np.abs(state.z) <= rounding), 0, state.z))
+    z = np.where(pinned, target, np.where(state.vanishing, 0, state.z))
     z = np.where(z - floor <= rounding, floor, np.where(ceiling - z <= rounding, ceiling, z))
     z = np.where((error <= ACCEPTED)[:, None], z, state.z)
     state = state if np.array_equal(z, state.z) else conditions.at(z)

@@ -38,11 +38,11 @@ class System:
         first, last = ca.vertsplit(w, [0, n, n + m])
         duals, at = duals * last, p
         if k:
-            at = ca.vertcat(ca.if_else(tied, program.tied(x, p), p[:k]), p[k:])
+            at = ca.vertcat(ca.if_else(tied, program.tied(x, p), p[:k, 0]), p[k:, 0])
         jacobian = program.jacobian(x, at)
         left = ca.vertcat(program.hessian(x, at, 1, duals), jacobian)
         if k:
-            chain = ca.jacobian(rows, program.p[:k]) @ ca.jacobian(program.tie, program.x)
+            chain = ca.jacobian(rows, program.p[:k, 0]) @ ca.jacobian(program.tie, program.x)
             left += tied * ca.Function("chain", [program.x, y, program.p], [chain])(x, duals, at)
         right = ca.vertcat(-jacobian.T @ ca.diag(last), ca.MX(m, m))
         divide = ca.vertcat(1 / first, ca.MX.ones(m))
@@ -137,6 +137,19 @@ class State:
         levels, gain = self.conditions.scales.levels, self.conditions.scales.gain
         stiffness = np.abs(self.matrix[:, self.pattern.diagonal]) + self.size / levels
         return 1 / (gain / levels**2 + np.where(self.is_variable, stiffness, 0))
+
+    @cached_property
+    def vanishing(self) -> Mask:
+        """The variables that are 0, to rounding."""
+        return np.asarray(self.is_variable & (np.abs(self.z) <= 1e-13 * np.sqrt(self.give * self.conditions.scales.gain)))
+
+    @cached_property
+    def idle(self) -> Mask:
+        """The variables that have no effect, because they only multiply others that are 0."""
+        pattern = self.pattern
+        ignored = self.vanishing[:, pattern.columns] & (pattern.rows != pattern.columns)
+        effects = pattern.row_maxima(np.where(ignored, 0, self.matrix * self.z_scale[:, pattern.columns]))
+        return np.asarray(self.is_variable & (np.maximum(effects, np.abs(self.residual)) < 1e-11 * self.row_scale))
 
     @cached_property
     def active(self) -> tuple[Mask, Mask]:

@@ -58,17 +58,25 @@ def _symbols(expr: Expr, through: bool) -> dict[str, Expr]:
     return found
 
 
-def substitute(expr: Expr, replace: Callable[[str], Expr], functions: Any = pyomo_functions) -> Expr:
+def substitute(
+    expr: Expr,
+    replace: Callable[[str], Expr],
+    functions: Any = pyomo_functions,
+    parts: Mapping[int, str] | None = None,
+) -> Expr:
     """Rebuild `expr` with `replace(name)` for each symbol. Quantities are replaced, not opened.
 
-    `functions` is the module that supplies exp, log and the like.
+    `functions` is the module that supplies exp, log and the like. `parts` names sums, by their id, that
+    are replaced like symbols.
     """
     kind = kind_of(expr.__class__)
     if kind == "symbol":
         return replace(expr.local_name)
     if kind == "number":
         return expr
-    args = [substitute(arg, replace, functions) for arg in expr.args]
+    if parts and id(expr) in parts:
+        return replace(parts[id(expr)])
+    args = [substitute(arg, replace, functions, parts) for arg in expr.args]
     if kind in _BINARY:
         return _BINARY[kind](*args)
     if kind == "+":

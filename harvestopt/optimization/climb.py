@@ -1,5 +1,6 @@
 """From one start to one verified local optimum: IPOPT finds it, and Newton's method makes it exact."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil, log
@@ -67,17 +68,27 @@ def refine(instance: Instance, z: Array, p: Array, scales: Scales, *, maximum: b
 
 
 def climb(
-    instance: Instance, start: Course, sizes: Sizes, p: Array, barrier: float = 1e-2
+    instance: Instance, start: Course, sizes: Sizes, p: Array, barrier: float = 1e-2, *, patient: bool = True
 ) -> Optimum | Attempt:
-    """A local optimum, or the attempt that failed. A small `barrier` keeps IPOPT close to its start."""
+    """A local optimum, or the attempt that failed.
+
+    A small `barrier` keeps IPOPT close to its start. Once a search has an optimum, it need not be `patient`.
+    """
     program, n = instance.program, instance.program.n
     z, p = instance.point(start), p.copy()
     scales = instance.scales(sizes, z[:n], p)
     tied = program.tie.numel()
     p[:tied] = call(program.tied, z[:n], p)[0]
-    escapes, tolerance = 0, 1e-9
-    for _ in range(40):
-        attempt = _in_stages(instance, z[:n], p, scales, barrier, tolerance)
+    options = {"mu_init": barrier, "bound_push": barrier, "bound_frac": barrier, "tol": 1e-9}
+    options |= {
+        "max_iter": (200 if instance.frame.cyclic else 1000) if patient else 120,
+        "diverging_iterates_tol": 1e7,
+    }
+    # The problem is scaled already, and the linear solver's own scaling would double its time.
+    options |= {"mumps_permuting_scaling": 0, "mumps_scaling": 0}
+    escapes = 0
+    for _ in range((40 if instance.frame.problem.regime.given else 10) if patient else 4):
+        attempt = _in_stages(instance, z[:n], p, scales, options)
         if np.max(np.abs(attempt.x) / scales.levels[:n], initial=0) > _RUNAWAY:
             escapes += 1
             if escapes == 3:
@@ -96,11 +107,11 @@ def climb(
             return attempt
         moved = (p[:tied] + call(program.tied, attempt.x, p)[0]) / 2
         if np.allclose(moved, p[:tied], rtol=1e-4, atol=0) or not _ties_matter(instance):
-            if tolerance < 1e-9:
+            if options["tol"] < 1e-9:
                 break
             # A saddle, or an active set that was not yet clear: step aside and solve more finely.
             z[:n] += 1e-3 * scales.levels[:n] * np.random.default_rng(0).uniform(-1, 1, n)
-            tolerance = 1e-12
+            options["tol"] = 1e-12
         p[:tied] = moved
     return replace(attempt, status="failed", message="its answer does not pass the optimality conditions")
 
@@ -117,22 +128,15 @@ def _is_feasible(instance: Instance, x: Array, p: Array, scales: Scales) -> bool
 
 
 def _in_stages(
-    instance: Instance, x: Array, p: Array, scales: Scales, barrier: float, tolerance: float
+    instance: Instance, x: Array, p: Array, scales: Scales, options: Mapping[str, float]
 ) -> Attempt:
     """Late years weigh less than IPOPT's tolerance, so solve again from each year at which trust runs out.
 
     The duals that come back are in current value.
     """
-    frame, n = instance.frame, instance.program.n
+    frame = instance.frame
     delta = 0 if frame.cyclic else frame.problem.delta
     trusted = ceil(-log(_TRUSTED) / log(1 + delta)) if delta > 1e-12 else frame.years
-    options = {
-        "mu_init": barrier,
-        "bound_push": min(barrier, 1e-2),
-        "bound_frac": min(barrier, 1e-2),
-        "tol": tolerance,
-    }
-    options |= {"max_iter": 200 if frame.cyclic else 1000, "diverging_iterates_tol": 1e7}
     # Years that hardly count are left out of a stage. If that spoils a far-off rule, they are kept.
     for reach in (2 * trusted, frame.years):
         moved, duals = x, np.zeros(len(instance.order))
@@ -143,12 +147,10 @@ def _in_stages(
             )
             attempt = instance.ipopt.run(moved, window, bounds, unit, **options)
             moved, duals = attempt.x, np.where(live, attempt.duals / instance.weights, duals)
-            if attempt.status != "optimal":
+            if attempt.status != "optimal" and "too small" not in attempt.message:
                 break
         if attempt.status != "infeasible" or not first or reach >= frame.years:
             break
-    if attempt.status == "infeasible" and not np.isfinite(moved[:n]).all():
-        attempt = replace(attempt, status="failed")
     return replace(attempt, duals=duals)
 
 

@@ -54,6 +54,7 @@ class Instance:
         self.stocks = program.index(stocks).reshape(len(self.own.date), len(spec.stocks))
         self.controls = program.index(controls).reshape(len(years), len(problem.choices))
         self.factors = program.index(factors)
+        self.sums = program.index(part for pair in self.own.sums for part in pair).reshape(-1, 2)
         self.p = program.parameter_values() if edited or not factors else self._centred_parameters()
 
         following = [self._rows(model.component(f"next_{name}")) for name in spec.stocks]
@@ -148,7 +149,16 @@ class Instance:
         z[self.stocks], z[self.controls] = course.stocks, course.controls
         if course.prices is not None:
             z[self.equations], z[self.rules] = course.prices, course.rule_prices
+        z[: self.program.n] = self._summed(z[: self.program.n], self.p)
         return z[:-1]
+
+    def _summed(self, x: Array, p: Array) -> Array:
+        """The point with each wide sum's variable at its value. A few passes settle sums within sums."""
+        x = x.copy()
+        for _ in range(3 if len(self.sums) else 0):
+            excess = call(self.program.values, x, p)[1][self.sums[:, 1] - self.program.n]
+            x[self.sums[:, 0]] -= np.nan_to_num(excess, posinf=0, neginf=0)
+        return x
 
     def course(self, z: Array) -> Course:
         z = np.append(z, 0)
@@ -172,7 +182,9 @@ class Instance:
         levels[self.stocks], levels[self.controls] = sizes.stocks, sizes.controls
         levels = np.maximum(levels[:n], np.abs(x))
         low, high = (bound[:n] for bound in call(program.bounds, p))
-        typical = np.where(np.abs(x) < 0.2 * levels, 0.2 * levels, x)
+        typical = self._summed(np.clip(np.where(np.abs(x) < 0.2 * levels, 0.2 * levels, x), low, high), p)
+        totals = np.maximum(np.abs(typical), np.abs(x))[self.sums[:, 0]]
+        levels[self.sums[:, 0]] = np.where(totals > 0, totals, 1)
         rows, columns = program.jacobian_pattern
         responses, gain = np.zeros(program.m), 0.0
         for point in (typical, 0.7 * typical, x):

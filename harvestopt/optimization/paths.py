@@ -12,6 +12,7 @@ from harvestopt.formulation.year import Course
 from harvestopt.optimization.climb import Optimum, climb, refine
 from harvestopt.optimization.ending import Target, extended, parameters
 from harvestopt.optimization.instance import Instance
+from harvestopt.optimization.prices import settle
 from harvestopt.optimization.starts import path_starts, simulate
 from harvestopt.optimization.steady import Search, distinct, orbit, search, worthwhile
 from harvestopt.optimization.study import Study
@@ -55,7 +56,7 @@ def _own_starts(study: Study, years: int) -> Iterator[Course]:
     if not study.year.k:
         return iter([simulate(study.year, study.year.initial, years)])
     return islice(
-        path_starts(study.year, study.sizes, years), int(np.clip(6000 // (years * study.width), 2, 8))
+        path_starts(study.year, study.sizes, years), int(np.clip(3000 // (years * study.width), 1, 6))
     )
 
 
@@ -74,6 +75,8 @@ def opening(study: Study, found: Search, final: int | None = None) -> Plan:
     lead = max(problem.last_change, final or 0)
     tail = int(np.clip(ceil(log(1e3) / log(1 + problem.delta)), 40, 200)) if problem.delta > 1e-9 else 100
     destinations = worthwhile(study, found.optima)[:6]
+    if len(destinations) == 1:
+        tail = min(tail, 80)
     for years in (lead + tail, lead + 3 * tail, lead + 9 * tail):
         instance = study.path(years, "valued", final)
         plans, failures, destinations = _race(study, instance, destinations)
@@ -121,12 +124,16 @@ def _race(
     destinations = list(destinations)
 
     def run(start: Course, target: Target | None, barrier: float = 1e-2) -> None:
-        outcome = climb(instance, start, study.sizes, parameters(instance, target), barrier)
+        outcome = climb(
+            instance, start, study.sizes, parameters(instance, target), barrier, patient=not plans
+        )
         if isinstance(outcome, Attempt):
             failures.append(outcome)
             return
-        plans.append(Plan(outcome, target))
         rest = orbit(study, outcome.course, middle) if study.year.k else None
+        # A path that rests elsewhere, and leaves only because the horizon ends, is not on its way to the target.
+        if not (rest and target and len(distinct(study, [rest, target.optimum])) > 1):
+            plans.append(Plan(outcome, target))
         if (
             rest
             and len(destinations) < 10
@@ -151,6 +158,7 @@ def _race(
 
 def endless_path(study: Study, plan: Plan, years: int) -> Plan:
     """Lengthen an opening until its first years no longer depend on where it ends."""
+    before = 0.0
     while plan.years < years + 1 or plan.gap(study) > _STILL / 10:
         if plan.years - years > _LONGEST_TAIL:
             raise SolveError(
@@ -158,8 +166,12 @@ def endless_path(study: Study, plan: Plan, years: int) -> Plan:
                 "endless plan is not determined. Its value may be infinite. Raise the discount rate, or end the path freely."
             )
         shorter, plan = plan, lengthened(study, plan, max(years + 100, years + 2 * (plan.years - years)))
-        if shorter.years > years and movement(shorter, plan, years)[0] < _STILL:
-            break
+        if shorter.years > years:
+            # The error falls geometrically with the tail, and each tail is at least twice the last.
+            moved = movement(shorter, plan, years)[0]
+            if moved < _STILL or (moved < 1e-3 and moved**3 < _STILL * before**2):
+                break
+            before = moved
     return plan
 
 
@@ -167,7 +179,7 @@ def lengthened(study: Study, plan: Plan, years: int) -> Plan:
     frame = plan.optimum.instance.frame
     instance = study.path(years, "valued", frame.final)
     lead = max(study.problem.last_change, frame.final or 0)
-    start = extended(plan.optimum.course, (lead + 2 * plan.years) // 3, years, plan.target)
+    start = extended(settle(plan.optimum)[0].course, (lead + 2 * plan.years) // 3, years, plan.target)
     if not study.year.k:
         start = replace(start, stocks=simulate(study.year, study.year.initial, years).stocks)
     p, z = parameters(instance, plan.target), instance.point(start)

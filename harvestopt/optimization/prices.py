@@ -1,6 +1,6 @@
 """From duals to shadow prices: their signs, their ranges, and the worth of an animal of an empty stage."""
 
-from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -43,19 +43,15 @@ def shadow_prices(optimum: Optimum, dates: int) -> tuple[dict[str, Array], dict[
 
 def idle_controls(optimum: Optimum) -> tuple[Indices, Array]:
     """The controls that act on empty stocks alone, and how each would change those stocks' worth."""
-    instance, state = optimum.instance, optimum.state
-    pattern, levels = state.pattern, optimum.scales.levels
-    empty = np.zeros(pattern.size, dtype=bool)
-    empty[instance.stocks[instance.stocks >= 0]] = True
-    empty &= optimum.z == 0
-    effects = state.matrix[0] * state.z_scale[0, pattern.columns] * levels[pattern.rows] / optimum.scales.gain
-    others = pattern.row_maxima(np.where(empty[pattern.columns], 0, effects))
-    controls = instance.controls[instance.controls >= 0]
-    slope = np.abs(state.residual[0]) * levels / optimum.scales.gain
-    idle = controls[(others[controls] < 1e-11) & (slope[controls] < 1e-11)] if empty.any() else controls[:0]
-    return idle, pattern.row_sums(np.where(empty[pattern.columns], effects, 0))[idle]
+    state, controls = optimum.state, optimum.instance.controls
+    pattern, scales = state.pattern, optimum.scales
+    idle = controls[(controls >= 0) & state.idle[0, controls]]
+    empty = state.vanishing[0] & np.isin(np.arange(pattern.size), optimum.instance.stocks)
+    effects = np.where(empty[pattern.columns], state.matrix[0] * scales.levels[pattern.columns], 0)
+    return idle, (pattern.row_sums(effects) * scales.levels / scales.gain)[idle]
 
 
+@lru_cache(maxsize=4)
 def settle(optimum: Optimum) -> tuple[Optimum, bool]:
     """Give an empty stage the harvest that one more animal would get, and the least duals that go with it.
 
@@ -67,18 +63,15 @@ def settle(optimum: Optimum) -> tuple[Optimum, bool]:
     idle, _ = idle_controls(optimum)
     costs = np.zeros(len(optimum.z))
     costs[instance.equations[instance.equations >= 0]] = 1
-    low, high = conditions.low.copy(), conditions.high.copy()
-    held = replace(conditions, low=low, high=high)
     steps, before = 2 * optimum.scales.levels[idle], np.zeros(len(idle))
     z = optimum.z.copy()
     for turn in range(80):
-        low[idle] = high[idle] = z[idle]
-        state, solved = newton(held, z)
+        state, solved = newton(conditions, z)
         if solved[0]:
-            state, solved = newton(held, Multipliers(state).lowest(costs))
+            state, solved = newton(conditions, Multipliers(state).lowest(costs))
         if not solved[0]:
             break
-        optimum = Optimum(instance, conditions.at(state.z))
+        optimum = Optimum(instance, state)
         effects = dict(zip(*idle_controls(optimum), strict=True))
         pulls = np.array([effects.get(control, 0.0) for control in idle])
         pulls = np.where(np.abs(pulls) < 1e-9, 0, np.sign(pulls))

@@ -62,8 +62,10 @@ def steady_state(study: Study) -> Result:
 
 def choose(study: Study, found: Search) -> tuple[Optimum, dict[Optimum, float], tuple[str, ...]]:
     """The steady state to report, the present value of the way to each, and warnings."""
+    if found.optima and not study.year.k:
+        return found.optima[0], {}, ()
     fallback = next(iter(worthwhile(study, found.optima)), None)
-    if fallback and not (study.problem.delta and study.year.k):
+    if fallback and not study.problem.delta:
         return fallback, {}, ()
     if not study.problem.delta:
         raise study.failure("steady state", found.failures)

@@ -27,10 +27,11 @@ class Search:
 
 
 def search(study: Study, instance: Instance, starts: Iterable[Course], sizes: Sizes | None = None) -> Search:
-    outcomes = [
-        climb(instance, start, sizes or study.sizes, instance.p, barrier=(1e-2, 1e-4)[i // 2 % 2])
-        for i, start in enumerate(starts)
-    ]
+    outcomes: list[Optimum | Attempt] = []
+    for i, start in enumerate(starts):
+        patient = i < 4 and not any(isinstance(outcome, Optimum) for outcome in outcomes)
+        barrier = (1e-2, 1e-4)[i // 2 % 2]
+        outcomes.append(climb(instance, start, sizes or study.sizes, instance.p, barrier, patient=patient))
     failures = [outcome for outcome in outcomes if isinstance(outcome, Attempt)]
     optima = distinct(study, [outcome for outcome in outcomes if isinstance(outcome, Optimum)])
     escapes = [failure for failure in failures if failure.status == "unbounded"]

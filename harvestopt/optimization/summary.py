@@ -130,11 +130,7 @@ def inputs(problem: Problem) -> dict[str, Any]:
 
 def _emptied(problem: Problem, values: Mapping[str, Array], final: Mapping[str, float]) -> Iterator[str]:
     """A stock counts as wiped out if it ends below a millionth of its highest level."""
-    living = [
-        name
-        for name, stock in problem.spec.stocks.items()
-        if text(stock.bounds[0] or 0) == "0" and stock.bounds[0] is not None
-    ]
+    living = [name for name, stock in problem.spec.stocks.items() if _is(stock.bounds[0], 0)]
     gone = [
         name
         for name in living
@@ -149,10 +145,16 @@ def _emptied(problem: Problem, values: Mapping[str, Array], final: Mapping[str, 
 
 
 def _taken_whole(problem: Problem, values: Mapping[str, Array]) -> Iterator[str]:
-    for name in problem.choices:
-        high = problem.spec.controls[name].bounds[1]
-        if isinstance(high, int | float) and high == 1 and (values[name] == 1).any():
-            yield f"{name} sits at its upper bound of 1{_when(values[name] == 1)}: as a rate, it takes every animal."
+    highs = {name: problem.spec.controls[name].bounds[1] for name in problem.choices}
+    names = [name for name, high in highs.items() if _is(high, 1) and (values[name] == 1).any()]
+    if names:
+        when = _when(np.any([values[name] == 1 for name in names], axis=0))
+        verb = "is at its" if len(names) == 1 else "reach their"
+        yield f"{_listed(names, 'and')} {verb} upper bound of 1{when}. A rate of 1 takes every animal."
+
+
+def _is(bound: Any, number: float) -> bool:
+    return isinstance(bound, int | float) and bound == number
 
 
 def _listed(names: list[str], word: str) -> str:

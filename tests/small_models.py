@@ -1,0 +1,103 @@
+"""Models whose answers are known in closed form."""
+
+from pyomo.environ import exp, log, sqrt
+
+from harvestopt import Model
+
+CURVES = {
+    "logistic": lambda x, r, k: r * x * (1 - x / k),
+    "gompertz": lambda x, r, k: r * x * log(k / x),
+    "ricker": lambda x, r, k: x * exp(r * (1 - x / k)) - x,
+    "beverton_holt": lambda x, r, k: (1 + r) * x / (1 + r * x / k) - x,
+}
+GAINS = {"quadratic": lambda y: 10 * y - y**2 / 2, "log": log, "root": sqrt}
+
+
+def fishery(curve="logistic", gain="quadratic", delta=0.1, animals=1.0, money=1.0, r=0.5, start=0.2):
+    """The golden rule holds here: the growth curve's slope equals the discount rate."""
+    model = Model("fishery")
+    model.discount(model.parameter("delta", delta))
+    k = model.parameter("K", animals)
+    x = model.stock("X", initial=start * k, shadow_price="lambda")
+    y = model.control("Y", bounds=(0, None))
+    model.next(x, x + CURVES[curve](x, r, k) - y)
+    model.regime("owner", maximize=money * GAINS[gain](y / animals))
+    return model
+
+
+def escapement(price=3.0, delta=0.1, start=0.9, r=0.5):
+    """Harvest comes before growth, at a price that does not depend on it (Reed 1979)."""
+    model = Model("escapement")
+    model.discount(delta)
+    p = model.parameter("p", price)
+    x = model.stock("X", initial=start, shadow_price="lambda")
+    y = model.control("Y", bounds=(0, None))
+    left = model.define("S", x - y)
+    model.next(x, left + r * left * (1 - left))
+    model.rule("available", y <= x, shadow_price="omega")
+    model.regime("owner", maximize=p * y)
+    return model
+
+
+def brock_mirman(alpha=0.4, delta=0.1, start=0.05):
+    """With log utility and the growth S^alpha, the share 1 − alpha·rho is taken every year."""
+    model = Model("brock_mirman")
+    model.discount(delta)
+    x = model.stock("X", initial=start, shadow_price="lambda")
+    h = model.control("h")
+    model.next(x, ((1 - h) * x) ** alpha)
+    model.regime("owner", maximize=log(h * x))
+    return model
+
+
+def cake(delta=0.1, salvage=None, target=None, size=100.0):
+    """A stock that does not grow."""
+    model = Model("cake")
+    model.discount(delta)
+    x = model.stock("X", initial=size, shadow_price="lambda")
+    y = model.control("Y", bounds=(0, None))
+    model.next(x, x - y)
+    if target is not None:
+        model.rule("target", x >= target, years="end")
+    model.regime("owner", maximize=log(y), salvage=None if salvage is None else salvage * x)
+    return model
+
+
+def age_classes(count=30, delta=0.0):
+    """Beverton–Holt recruitment, and a weight that grows with age."""
+    model = Model("ages")
+    model.discount(delta)
+    ages = range(count)
+    x = [model.stock(f"X_{a}", initial=1000 * 0.8 ** (30 * a / count)) for a in ages]
+    h = [model.control(f"h_{a}") for a in ages]
+    left = [(1 - h[a]) * x[a] for a in ages]
+    eggs = model.define("eggs", sum(fecundity(a, count) * left[a] for a in ages))
+    model.next(x[0], eggs / (1 + eggs / 5000))
+    for a in ages[1:]:
+        model.next(x[a], survival(count) * left[a - 1])
+    model.regime("owner", maximize=sum(weight(a, count) * h[a] * x[a] for a in ages))
+    return model
+
+
+def survival(count):
+    return 0.9 ** (30 / count)
+
+
+def weight(age, count):
+    return 100 * (1 - 0.85 ** (1 + 30 * age / count)) ** 3
+
+
+def fecundity(age, count):
+    return 0.8 * 30 / count * (30 * age / count >= 2)
+
+
+def allee(start, delta=0.1):
+    """Below 0.2 the herd shrinks by itself, and a small herd is not worth the wait."""
+    model = Model("allee")
+    model.discount(delta)
+    x = model.stock("X", initial=start, shadow_price="lambda")
+    h = model.control("h")
+    left = (1 - h) * x
+    model.next(x, left + 1.2 * left * (left - 0.2) * (1 - left))
+    model.regime("owner", maximize=h * x)
+    return model

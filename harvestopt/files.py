@@ -21,9 +21,7 @@ def check_target(path: Path, *, overwrite: bool = False, remedy: str = "Choose a
         raise InputError(f"Cannot write {path}: its folder is read-only. Choose another folder.")
 
 
-def write_text(
-    path: Path, text: str, *, overwrite: bool = False, remedy: str = "Choose another name."
-) -> None:
+def write_text(path: Path, text: str, *, overwrite: bool = False, remedy: str = "Choose another name.") -> None:
     """Write `text` as UTF-8."""
     check_target(path, overwrite=overwrite, remedy=remedy)
     target = Path(os.path.realpath(path))

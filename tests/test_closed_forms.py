@@ -151,7 +151,14 @@ def test_a_fixed_policy_settles_where_the_initial_herd_leads():
 
 @pytest.mark.parametrize(
     ("relation", "sign"),
-    [("Y <= 0.1", 1), ("0.1 >= Y", 1), ("-Y >= -0.1", 1), ("Y == 0.1", 1), ("0.1 - Y == 0", 1), ("-Y == -0.1", -1)],
+    [
+        ("Y <= 0.1", 1),
+        ("0.1 >= Y", 1),
+        ("-Y >= -0.1", 1),
+        ("Y == 0.1", 1),
+        ("0.1 - Y == 0", 1),
+        ("-Y == -0.1", -1),
+    ],
 )
 def test_a_rule_is_priced_as_it_is_printed(relation, sign):
     model = Model()

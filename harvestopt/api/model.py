@@ -46,21 +46,15 @@ class Model(Declarations):
         """A copy with other parameter values: numbers or lists by year, by name or from a table's path."""
         if isinstance(source, str | Path):
             return self._with(settings.with_parameter_table(self._spec, source)).with_parameters(**values)
-        return self._with(
-            settings.with_parameters(self._spec, {**dict(() if source is None else source), **values})
-        )
+        return self._with(settings.with_parameters(self._spec, {**dict(() if source is None else source), **values}))
 
     def with_initial(self, stocks: Mapping[str, Any] | None = None, /, **values: Any) -> Self:
         """A copy with other initial stocks."""
-        return self._with(
-            settings.with_initial(self._spec, {**dict(() if stocks is None else stocks), **values})
-        )
+        return self._with(settings.with_initial(self._spec, {**dict(() if stocks is None else stocks), **values}))
 
     def with_fixed(self, controls: Mapping[str, Any] | None = None, /, **policies: Any) -> Self:
         """A copy in which, in every regime, controls follow a number or an expression."""
-        return self._with(
-            settings.with_fixed(self._spec, {**dict(() if controls is None else controls), **policies})
-        )
+        return self._with(settings.with_fixed(self._spec, {**dict(() if controls is None else controls), **policies}))
 
     def without(self, *rules: "Rule | str") -> Self:
         """A copy in which no regime has these rules."""

@@ -38,9 +38,9 @@ def model_options(command: Callable[..., None]) -> Callable[..., None]:
     @_repeated("--without", "without", "RULE", "Drop a rule.")
     @_repeated("--rule", "rules", "RULE", 'Add a rule: "X >= 0.3*Y", or from year 5 "X <= 900 @ 5:".')
     @_repeated("--fix", "fixed", "CONTROL=VALUE", "Fix a control at a number or an expression.")
-    @click.option(
-        "--solver", type=click.Choice(["bundled", "cyipopt", "executable"]), help="The route to IPOPT."
-    )
+    @click.option("--solver", type=click.Choice(["bundled", "cyipopt", "executable"]), help="The route to IPOPT.")
+    @_repeated("--ipopt", "options", "OPTION=VALUE", "Pass an option to IPOPT.")
+    @click.option("--ipopt-log", "log", is_flag=True, help="Show IPOPT's log on standard error.")
     @functools.wraps(command)
     def run(
         source: str,
@@ -51,6 +51,8 @@ def model_options(command: Callable[..., None]) -> Callable[..., None]:
         rules: tuple[str, ...],
         fixed: tuple[str, ...],
         solver: str | None,
+        options: tuple[str, ...],
+        log: bool,
         **arguments: Any,
     ) -> None:
         from harvestopt import load
@@ -66,7 +68,8 @@ def model_options(command: Callable[..., None]) -> Callable[..., None]:
             model = model.with_rule(f"rule_{count}", rule)
         model = model.without(*without) if without else model
         model = model.with_fixed(policies) if policies else model
-        command(model=model.with_solver(solver) if solver else model, **arguments)
+        model = model.with_solver(solver or "bundled", options=_pairs("--ipopt", options), log=log)
+        command(model=model, **arguments)
 
     return run
 

@@ -1,9 +1,14 @@
 """Turn whatever ends a command into a short message and an exit status."""
 
 import os
+import signal
+import socket
 import sys
+import threading
 import traceback
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import click
@@ -27,7 +32,7 @@ class Program(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), _stopping_at_once():
                 # Commands print a result's warnings themselves.
                 warnings.simplefilter("ignore", HarvestWarning)
                 return super().invoke(ctx)
@@ -43,6 +48,33 @@ class Program(click.Group):
             status, message = _outcome(error)
             tell(message)
             ctx.exit(status)
+
+
+@contextmanager
+def _stopping_at_once() -> Iterator[None]:
+    """Python notices Ctrl-C only between calls, and one call into a solver can take a minute."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    ear, bell = socket.socketpair()
+    bell.setblocking(False)
+    finished = threading.Event()
+
+    def watch() -> None:
+        with ear:
+            while heard := ear.recv(1):
+                if heard[0] == signal.SIGINT and not finished.wait(1):
+                    os.write(2, b"Interrupted.\n")
+                    os._exit(130)
+
+    previous = signal.set_wakeup_fd(bell.fileno())
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        finished.set()
+        signal.set_wakeup_fd(previous)
+        bell.close()
 
 
 def _outcome(error: BaseException) -> tuple[int, str]:

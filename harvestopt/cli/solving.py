@@ -58,9 +58,7 @@ def steady(model: Model, regime: str | None, output: Output) -> None:
 @regime_option
 @output_options
 @model_options
-def path(
-    model: Model, regime: str | None, years: int, end: Literal["infinite", "free"], output: Output
-) -> None:
+def path(model: Model, regime: str | None, years: int, end: Literal["infinite", "free"], output: Output) -> None:
     """The best plan, year by year, from the initial stocks."""
     _report(model.path(regime, years=years, end=end), output)
 

@@ -117,9 +117,7 @@ def _declare(model: Any, own: Any, frame: Frame, dated: _Dated) -> None:
         bounds = {t: dated.bounds(stock.bounds, t) if t or frame.cyclic else (None, None) for t in own.date}
         dated.add(name, Var(own.date, bounds=bounds))
     for name in problem.choices:
-        dated.add(
-            name, Var(model.year, bounds={t: dated.bounds(spec.controls[name].bounds, t) for t in model.year})
-        )
+        dated.add(name, Var(model.year, bounds={t: dated.bounds(spec.controls[name].bounds, t) for t in model.year}))
     definitions = {**problem.regime.fix, **{name: q.symbol.expr for name, q in spec.quantities.items()}}
     for name in definitions:
         dated.add(name, Expression(model.year, initialize=0.0))
@@ -155,9 +153,7 @@ def _add_rules(model: Any, own: Any, frame: Frame, dated: _Dated) -> None:
         left, right = dated(rule.left, t), dated(rule.right, t)
         # Pyomo may swap the sides of a == b, and with them the sign of the dual.
         return (
-            left - right == 0
-            if rule.sense == "=="
-            else {"<=": operator.le, ">=": operator.ge}[rule.sense](left, right)
+            left - right == 0 if rule.sense == "==" else {"<=": operator.le, ">=": operator.ge}[rule.sense](left, right)
         )
 
     for rule in frame.problem.rules:
@@ -215,9 +211,7 @@ def _close_path(model: Any, own: Any, frame: Frame, dated: _Dated) -> None:
         for name in ("end_stock", "end_price", "end_stiffness"):
             own.add_component(name, Param(own.stock, initialize=0.0, mutable=True, within=Reals))
         gaps = {name: stock[last] - own.end_stock[name] for name, stock in stocks.items()}
-        terms = (
-            own.end_price[name] * gap - own.end_stiffness[name] * gap**2 / 2 for name, gap in gaps.items()
-        )
+        terms = (own.end_price[name] * gap - own.end_stiffness[name] * gap**2 / 2 for name, gap in gaps.items())
         own.end_value = Expression(expr=own.end_worth + sum(terms))
     else:
         salvage = problem.regime.salvage
@@ -225,6 +219,4 @@ def _close_path(model: Any, own: Any, frame: Frame, dated: _Dated) -> None:
     delta = dated(problem.spec.discount, 0, opened=True)
     own.discount_factor = Expression(own.date, rule=lambda _, t: (1 + delta) ** -t)
     gains = [*own.gain.values(), own.end_value]
-    model.objective = Objective(
-        expr=sum(own.discount_factor[t] * gain for t, gain in enumerate(gains)), sense=maximize
-    )
+    model.objective = Objective(expr=sum(own.discount_factor[t] * gain for t, gain in enumerate(gains)), sense=maximize)

@@ -24,7 +24,7 @@ def wide_sums(problem: Problem) -> list[Expr]:
         *(s.next for s in spec.stocks.values()),
         *(rule.excess for rule in problem.rules),
     ]
-    waiting = [(root, False) for root in roots]
+    waiting: list[tuple[Expr, bool]] = [(root, False) for root in roots]
     found: dict[int, Expr] = {}
     opened: set[tuple[str, bool]] = set()
     while waiting:

@@ -6,7 +6,7 @@ from math import inf
 import casadi as ca
 import numpy as np
 
-from harvestopt.modeling.records import Problem
+from harvestopt.modeling.records import Control, Problem, Stock
 from harvestopt.solvers.compiled import Array, call
 from harvestopt.solvers.translate import translate
 
@@ -21,11 +21,15 @@ class Course:
     """Of the stocks, in their rows."""
     rule_prices: Array | None = None
 
+    def rows(self, wanted: slice | list[int]) -> "Course":
+        prices = (None if part is None else part[wanted] for part in (self.prices, self.rule_prices))
+        return Course(self.stocks[wanted], self.controls[wanted], *prices)
+
 
 class Year:
     def __init__(self, problem: Problem) -> None:
         self.problem, spec = problem, problem.spec
-        records = [*spec.stocks.values(), *(spec.controls[name] for name in problem.choices)]
+        records: list[Stock | Control] = [*spec.stocks.values(), *(spec.controls[name] for name in problem.choices)]
         self.n, self.k = len(spec.stocks), len(problem.choices)
         bounds = [record.bounds for record in records]
         translated = translate(
@@ -42,9 +46,7 @@ class Year:
         x, u = ca.vertsplit(translated.x, [0, self.n, self.n + self.k])
         self._step = ca.Function("step", [x, u, translated.p], translated.parts[:2])
         self._bounds = ca.Function("bounds", [translated.p], translated.parts[2:])
-        self._parameters = np.array(
-            [list(problem.parameters_in(t).values()) for t in range(problem.last_change + 1)]
-        )
+        self._parameters = np.array([list(problem.parameters_in(t).values()) for t in range(problem.last_change + 1)])
         self.initial = np.array(list(problem.initial.values()))
 
     def parameters(self, year: int | None = None) -> Array:

@@ -68,6 +68,4 @@ class Pattern:
             if len(values) == 1:
                 return np.full_like(sides, np.nan)
             half = len(values) // 2
-            return np.concatenate(
-                [self._solve(values[:half], sides[:half]), self._solve(values[half:], sides[half:])]
-            )
+            return np.concatenate([self._solve(values[:half], sides[:half]), self._solve(values[half:], sides[half:])])

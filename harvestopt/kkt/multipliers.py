@@ -26,7 +26,7 @@ class Multipliers:
         self.least = np.where(at_low, -np.inf, np.where(at_high, np.minimum(-duals, 0), 0))
         self.most = np.where(at_high, np.inf, np.where(at_low, np.maximum(-duals, 0), 0))
         self.loose = np.flatnonzero(self._loose(active))
-        self.lp = self._program() if len(self.loose) else None
+        self.lp: Any = self._program() if len(self.loose) else None
 
     def ranges(self, wanted: Indices) -> Array:
         """A row (low, high) for the dual of each wanted constraint."""
@@ -60,9 +60,7 @@ class Multipliers:
         rows, columns, values = pattern.rows[entries], pattern.columns[entries], self.values[entries]
         matrix = np.zeros_like(self.values)
         matrix[entries] = values
-        matrix[
-            np.searchsorted(pattern.rows * pattern.size + pattern.columns, columns * pattern.size + rows)
-        ] = values
+        matrix[np.searchsorted(pattern.rows * pattern.size + pattern.columns, columns * pattern.size + rows)] = values
         matrix[pattern.diagonal] = np.where(variable, -1e-8, 1e-8)
         vector = np.where(active & ~variable, np.random.default_rng(0).uniform(1, 2, pattern.size), 0)[None]
         for _ in range(2):
@@ -84,9 +82,7 @@ class Multipliers:
         for option in ("primal_feasibility_tolerance", "dual_feasibility_tolerance"):
             lp.setOptionValue(option, 1e-9)
         lp.addVars(len(self.loose), self.least[self.loose], self.most[self.loose])
-        lp.addRows(
-            len(rows), self.least[rows], self.most[rows], len(entries), starts, columns, self.values[entries]
-        )
+        lp.addRows(len(rows), self.least[rows], self.most[rows], len(entries), starts, columns, self.values[entries])
         return lp
 
     def _minimum(self) -> float:

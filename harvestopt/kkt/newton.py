@@ -39,9 +39,7 @@ def newton(conditions: Conditions, z: Array, steps: int = 30) -> tuple[State, Ma
         if (done | (stalled > 8)).all() or not remaining:
             break
 
-        step = state.pattern.solve(
-            linearised(state, pinned, np.clip(error * 1e-3, 1e-12, 1e-6)), -miss, state.z_scale
-        )
+        step = state.pattern.solve(linearised(state, pinned, np.clip(error * 1e-3, 1e-12, 1e-6)), -miss, state.z_scale)
         reach = np.max(np.abs(step) / state.z_scale, axis=1, where=variable, initial=0.5)
         free = np.where(pinned, target, state.z + step * (0.5 / reach)[:, None])
         moved = np.clip(free, floor, ceiling)

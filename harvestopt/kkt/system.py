@@ -141,7 +141,9 @@ class State:
     @cached_property
     def vanishing(self) -> Mask:
         """The variables that are 0, to rounding."""
-        return np.asarray(self.is_variable & (np.abs(self.z) <= 1e-13 * np.sqrt(self.give * self.conditions.scales.gain)))
+        return np.asarray(
+            self.is_variable & (np.abs(self.z) <= 1e-13 * np.sqrt(self.give * self.conditions.scales.gain))
+        )
 
     @cached_property
     def idle(self) -> Mask:

@@ -104,9 +104,7 @@ def check_expression(spec: Spec, expr: object, what: str) -> Expr:
     if isinstance(expr, Real) or getattr(expr, "shape", None) == ():
         return check_number(expr, what)
     if not isinstance(expr, NumericValue):
-        raise InputError(
-            f"{what} must be a number or an expression in the model's symbols, not {reprlib.repr(expr)}."
-        )
+        raise InputError(f"{what} must be a number or an expression in the model's symbols, not {reprlib.repr(expr)}.")
     waiting = [(expr, 1)]
     for _ in range(MAX_NODES):
         node, depth = waiting.pop()
@@ -171,9 +169,7 @@ def check_bounds(spec: Spec, bounds: object, name: str) -> Bounds:
 
 def check_order(low: float, high: float, name: str, when: str = "") -> None:
     if low > high:
-        raise InputError(
-            f"The lower bound of {name}, {low:.12g}, is above its upper bound, {high:.12g}{when}."
-        )
+        raise InputError(f"The lower bound of {name}, {low:.12g}, is above its upper bound, {high:.12g}{when}.")
 
 
 def check_within(value: float, low: float | None, high: float | None, what: str) -> None:
@@ -209,9 +205,7 @@ def check_parameter_value(spec: Spec, name: str, value: Any, bounds: Bounds) -> 
     if not 1 <= len(items) <= MAX_YEARS:
         raise InputError(f"{what} needs between 1 and {MAX_YEARS:,} yearly values.")
     if hasattr(value, "keys") and list(value.keys()) != list(range(len(items))):
-        raise InputError(
-            f"{what} is a Series whose index is not the years 0, 1, 2... Reindex it, or give a list."
-        )
+        raise InputError(f"{what} is a Series whose index is not the years 0, 1, 2... Reindex it, or give a list.")
     series = tuple(check_number(item, f"{what} in year {year}") for year, item in enumerate(items))
     check_series(series, name, bounds)
     return series

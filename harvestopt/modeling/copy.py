@@ -33,9 +33,7 @@ def copy_model(source: str | Path, target: Path) -> dict[Path, str]:
             line, name = lines[node.lineno - 1], names[str(node.value)]
             if node.end_lineno == node.lineno:
                 quoted = repr(name) if '"' in name or "\\" in name else f'"{name}"'
-                lines[node.lineno - 1] = (
-                    line[: node.col_offset] + quoted.encode() + line[node.end_col_offset :]
-                )
+                lines[node.lineno - 1] = line[: node.col_offset] + quoted.encode() + line[node.end_col_offset :]
                 rewritten.add(node.value)
         copy = target if original == file else target.with_name(original.name)
         if copy in texts:
@@ -55,7 +53,5 @@ def copy_model(source: str | Path, target: Path) -> dict[Path, str]:
 def _siblings(tree: ast.AST, folder: Path) -> Iterator[Path]:
     for node in ast.walk(tree):
         if isinstance(node, ast.Import | ast.ImportFrom):
-            modules = (
-                [node.module] if isinstance(node, ast.ImportFrom) else [name.name for name in node.names]
-            )
+            modules = [node.module] if isinstance(node, ast.ImportFrom) else [name.name for name in node.names]
             yield from (file for module in modules if (file := folder / f"{module}.py").is_file())

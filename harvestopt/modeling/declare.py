@@ -94,9 +94,7 @@ class Declarations:
         limits = checks.check_bounds(self._spec, bounds, name)
         symbol = self._variable(name)
         notes = _notes(unit, doc, label)
-        self._put(
-            "stocks", Stock(name=name, symbol=symbol, initial=initial, bounds=limits, price=price, **notes)
-        )
+        self._put("stocks", Stock(name=name, symbol=symbol, initial=initial, bounds=limits, price=price, **notes))
         return symbol
 
     def control(
@@ -165,9 +163,7 @@ class Declarations:
         spec = self._spec
         checks.check_identifier(name)
         if name in spec.regimes:
-            raise InputError(
-                f"The regime {name} is already declared ({spec.regimes[name].place}). Rename one."
-            )
+            raise InputError(f"The regime {name} is already declared ({spec.regimes[name].place}). Rename one.")
         if not isinstance(fix, Mapping | None):
             raise InputError('fix must map names of controls to policies, as in fix={"h": 0.2}.')
         if salvage is not None:

@@ -42,9 +42,7 @@ _ADVICE = {
     r"No value for uninitialized": (
         "A stock or control has no number while the file runs. Use the symbol itself, without value()."
     ),
-    r"unhashable type: '(ScalarVar|\w+Symbol)'": (
-        'A symbol cannot be a key. Use its name, as in fix={"h": 0.2}.'
-    ),
+    r"unhashable type: '(ScalarVar|\w+Symbol)'": ('A symbol cannot be a key. Use its name, as in fix={"h": 0.2}.'),
     r"unsupported operand type\(s\) for \^": "Write a power with **, not ^.",
 }
 
@@ -129,9 +127,7 @@ def _report(error: BaseException, file: Path) -> str:
     for frame, number in traceback.walk_tb(error.__traceback__):
         path = Path(frame.f_code.co_filename)
         module = frame.f_globals.get("__name__", "").partition(".")[0]
-        if path == file or (
-            module != "harvestopt" and file.parent in path.parents and _is_beside(file, module)
-        ):
+        if path == file or (module != "harvestopt" and file.parent in path.parents and _is_beside(file, module)):
             source, line, names = str(path), number, [*frame.f_globals, *frame.f_locals]
     if isinstance(error, SyntaxError) and error.filename and os.path.isfile(error.filename):
         source, line = error.filename, error.lineno or 0

@@ -50,9 +50,7 @@ def read_parameter_table(path: str | Path) -> Table:
     for row in table.rows:
         for column in ("name", "value"):
             if not row.cells[column]:
-                raise InputError(
-                    f"{table.place(row, column)}: The cell is empty. Fill it, or delete the row."
-                )
+                raise InputError(f"{table.place(row, column)}: The cell is empty. Fill it, or delete the row.")
         name = row.cells["name"]
         if seen.setdefault(name, row.number) != row.number:
             raise InputError(f"{table.place(row, 'name')}: {name} is also in row {seen[name]}. Keep one row.")

@@ -141,9 +141,7 @@ def _by_year(expr: Expr, values: Values) -> Series:
     used = {name: values[name] for name in leaves(expr)}
     years = range(max(map(len, used.values()), default=1))
     return _trimmed(
-        tuple(
-            evaluate(expr, {name: _in_year(series, year) for name, series in used.items()}) for year in years
-        )
+        tuple(evaluate(expr, {name: _in_year(series, year) for name, series in used.items()}) for year in years)
     )
 
 
@@ -157,12 +155,7 @@ def _yearly(values: Values, *exprs: Expr | None) -> Iterator[tuple[str, list[flo
 
 def _check_variable(variable: Stock | Control, values: Values) -> None:
     name, symbol = variable.name, variable.symbol
-    if (
-        symbol.fixed
-        or symbol.value is not None
-        or symbol.bounds != (None, None)
-        or not symbol.is_continuous()
-    ):
+    if symbol.fixed or symbol.value is not None or symbol.bounds != (None, None) or not symbol.is_continuous():
         raise InputError(
             f"{name} was given a value, a bound or a domain through Pyomo, which would be ignored. "
             "Use initial=, bounds= or a regime's fix= instead."

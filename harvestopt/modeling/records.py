@@ -154,8 +154,7 @@ class Problem:
     def parameters_in(self, year: int | None) -> dict[str, float]:
         """The parameters in one year, or in the long run."""
         return {
-            name: values[-1 if year is None else min(year, len(values) - 1)]
-            for name, values in self.values.items()
+            name: values[-1 if year is None else min(year, len(values) - 1)] for name, values in self.values.items()
         }
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Problem":

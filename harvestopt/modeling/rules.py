@@ -37,9 +37,7 @@ def make_rule(spec: Spec, name: str, relation: Any, years: Any, price: str | Non
         left, sense, right = right, _MIRRORED[sense], left
         if not variables_in(spec, left):
             raise _no_variable(what)
-    rule = Rule(
-        name=name, left=left, sense=sense, right=right, price=price, years=_span(years, what), **fields
-    )
+    rule = Rule(name=name, left=left, sense=sense, right=right, price=price, years=_span(years, what), **fields)
     if rule.years == "end":
         check_final(spec, rule.excess, what)
     return rule

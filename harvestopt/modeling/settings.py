@@ -55,8 +55,7 @@ def policy(spec: Spec, control: str, value: Any) -> Expr:
 def with_fixed(spec: Spec, policies: Mapping[str, Any]) -> Spec:
     """Replace choices by given policies, in every regime."""
     fix = {
-        find(spec, "control", name, spec.controls).name: policy(spec, name, value)
-        for name, value in policies.items()
+        find(spec, "control", name, spec.controls).name: policy(spec, name, value) for name, value in policies.items()
     }
     regimes = {name: replace(regime, fix={**regime.fix, **fix}) for name, regime in spec.regimes.items()}
     return replace(spec, regimes=regimes)

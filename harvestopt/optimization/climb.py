@@ -13,7 +13,7 @@ from harvestopt.kkt.newton import newton
 from harvestopt.kkt.system import State
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.starts import Sizes
-from harvestopt.solvers.compiled import Array, call
+from harvestopt.solvers.compiled import Array, Mask, call
 from harvestopt.solvers.ipopt import Attempt, Scales
 
 _TRUSTED = 1e-4
@@ -101,7 +101,7 @@ def climb(
         if attempt.status == "infeasible" or not np.isfinite(attempt.x).all():
             return attempt
         z = np.concatenate([attempt.x, attempt.duals[n:]])
-        if found := refine(instance, z, p, scales):
+        if found := _confirmed(instance, z, p, scales, sizes):
             return found
         if attempt.status != "optimal":
             return attempt
@@ -110,10 +110,23 @@ def climb(
             if options["tol"] < 1e-9:
                 break
             # A saddle, or an active set that was not yet clear: step aside and solve more finely.
-            z[:n] += 1e-3 * scales.levels[:n] * np.random.default_rng(0).uniform(-1, 1, n)
+            low, high = ((bound[:n] - z[:n]) / 2 for bound in call(program.bounds, p))
+            z[:n] += np.clip(1e-3 * scales.levels[:n] * np.random.default_rng(0).uniform(-1, 1, n), low, high)
             options["tol"] = 1e-12
         p[:tied] = moved
     return replace(attempt, status="failed", message="its answer does not pass the optimality conditions")
+
+
+def _confirmed(instance: Instance, z: Array, p: Array, scales: Scales, sizes: Sizes) -> Optimum | None:
+    """Refine, and measure a herd far below its typical size by its own size: the other would hide any error."""
+    found = refine(instance, z, p, scales)
+    if found and not instance.frame.cyclic:
+        return found
+    z = found.z if found else z
+    x = z[: instance.program.n]
+    if 0 < np.max(np.abs(x[instance.stocks[-2:]]) / sizes.stocks) < 1e-3 and (found or not instance.frame.cyclic):
+        return refine(instance, z, p, instance.scales(sizes, x, p, dwindling=True))
+    return found
 
 
 def _ties_matter(instance: Instance) -> bool:
@@ -127,9 +140,7 @@ def _is_feasible(instance: Instance, x: Array, p: Array, scales: Scales) -> bool
     return bool(((low - margin <= levels) & (levels <= high + margin)).all())
 
 
-def _in_stages(
-    instance: Instance, x: Array, p: Array, scales: Scales, options: Mapping[str, float]
-) -> Attempt:
+def _in_stages(instance: Instance, x: Array, p: Array, scales: Scales, options: Mapping[str, float]) -> Attempt:
     """Late years weigh less than IPOPT's tolerance, so solve again from each year at which trust runs out.
 
     The duals that come back are in current value.
@@ -142,9 +153,7 @@ def _in_stages(
         moved, duals = x, np.zeros(len(instance.order))
         for first in range(0, frame.years, trusted):
             window, bounds, live = _stage(instance, moved, p, first, min(first + reach, frame.years))
-            unit = replace(
-                scales, gain=scales.gain * (instance.weights[instance.dates == first].max(initial=0) or 1)
-            )
+            unit = replace(scales, gain=scales.gain * (instance.weights[instance.dates == first].max(initial=0) or 1))
             attempt = instance.ipopt.run(moved, window, bounds, unit, **options)
             moved, duals = attempt.x, np.where(live, attempt.duals / instance.weights, duals)
             if attempt.status != "optimal" and "too small" not in attempt.message:
@@ -154,9 +163,7 @@ def _in_stages(
     return replace(attempt, duals=duals)
 
 
-def _stage(
-    instance: Instance, x: Array, p: Array, first: int, last: int
-) -> tuple[Array, tuple[Array, Array], Array]:
+def _stage(instance: Instance, x: Array, p: Array, first: int, last: int) -> tuple[Array, tuple[Array, Array], Mask]:
     """The parameters, bounds and live levels of the problem in which only years first to last − 1 are open."""
     program, n, order = instance.program, instance.program.n, instance.order
     low, high = call(program.bounds, p)

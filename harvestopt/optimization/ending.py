@@ -9,7 +9,7 @@ from harvestopt.formulation.year import Course
 from harvestopt.optimization.climb import Optimum
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.prices import settle
-from harvestopt.solvers.compiled import Array
+from harvestopt.solvers.compiled import Array, Indices
 
 _STIFFNESS = 100
 
@@ -29,7 +29,7 @@ class Target:
     def period(self) -> int:
         return self.optimum.instance.frame.years
 
-    def rows(self, dates: Array | int) -> Array:
+    def rows(self, dates: Indices | int) -> Indices:
         return np.asarray((dates + self.phase) % self.period, dtype=int)
 
     def worth(self, date: int) -> float:
@@ -75,9 +75,7 @@ def extended(course: Course, kept: int, years: int, target: Target | None) -> Co
     def rows(name: str, count: int) -> Array:
         own = getattr(course, name)
         later = np.arange(kept, count)
-        rest = (
-            getattr(target.cycle, name)[target.rows(later)] if target else own[np.full(len(later), kept - 1)]
-        )
+        rest = getattr(target.cycle, name)[target.rows(later)] if target else own[np.full(len(later), kept - 1)]
         return np.concatenate([own[:kept], rest])
 
     return Course(

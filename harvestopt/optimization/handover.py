@@ -54,9 +54,7 @@ def to_pyomo(study: Study, years: int | None, end: str) -> Any:
         except SolveError:
             target = opening(Study(lasting, study.settings), found).target
         if target is None:
-            raise SolveError(
-                f'{study.title}: there is no steady state to value the final stocks by. Use end="free".'
-            )
+            raise SolveError(f'{study.title}: there is no steady state to value the final stocks by. Use end="free".')
         instance.p = parameters(instance, target)
         instance.p[instance.program.index(instance.own.end_stiffness.values())] = 0
     _load(instance, instance.point(next(path_starts(study.year, study.sizes, years))), instance.p)
@@ -106,12 +104,11 @@ def solve_edited(model: Any, settings: Settings) -> Result:
     more: dict[str, Any] = {}
     if frame.end == "valued":
         warnings.append(
-            "The final stocks are valued at the unedited model's steady-state prices, so that the last years are approximate."
+            "The final stocks are valued at the unedited model's steady-state prices, "
+            "so that the last years are approximate."
         )
         if problem.parameters_in(None) != built.parameters_in(None):
-            warnings.append(
-                "Those prices do not follow the changed parameters. Use with_parameters before to_pyomo."
-            )
+            warnings.append("Those prices do not follow the changed parameters. Use with_parameters before to_pyomo.")
     if frame.cyclic and (problem.delta or problem.regime.given) and others:
         warnings.append(
             "Several steady states meet the conditions. This one gains most in a year; a path may lead to another."
@@ -119,12 +116,8 @@ def solve_edited(model: Any, settings: Settings) -> Result:
     _load(instance, best.z, best.p)
     _load_duals(best)
     if not frame.cyclic:
-        more["objective"] = instance.program.sign * best.value - value(
-            own.discount_factor[frame.years] * own.end_value
-        )
-        more["present_value"] = (
-            instance.program.sign * best.value if problem.delta or frame.end == "free" else None
-        )
+        more["objective"] = instance.program.sign * best.value - value(own.discount_factor[frame.years] * own.end_value)
+        more["present_value"] = instance.program.sign * best.value if problem.delta or frame.end == "free" else None
     return summarize(
         best,
         frame.years,
@@ -144,18 +137,13 @@ def _as_edited(model: Any, own: Any) -> Problem:
         return [value(entry) for entry in model.component(name).values()]
 
     def expected(posed: Problem, name: str) -> list[float]:
-        return [
-            posed.parameters_in(None if own.frame.cyclic else t)[name]
-            for t in range(len(model.component(name)))
-        ]
+        return [posed.parameters_in(None if own.frame.cyclic else t)[name] for t in range(len(model.component(name)))]
 
     changed = {name: numbers(name) for name in problem.values if numbers(name) != expected(problem, name)}
     spec = with_parameters(problem.spec, changed)
     if not own.frame.cyclic:
         moved = {
-            name: value(entry)
-            for name, entry in own.initial_stock.items()
-            if value(entry) != problem.initial[name]
+            name: value(entry) for name, entry in own.initial_stock.items() if value(entry) != problem.initial[name]
         }
         spec = with_initial(spec, moved)
     edited = pose(spec, problem.regime.name)

@@ -58,9 +58,7 @@ class Instance:
         self.p = program.parameter_values() if edited or not factors else self._centred_parameters()
 
         following = [self._rows(model.component(f"next_{name}")) for name in spec.stocks]
-        first = (
-            [row[-1] for row in following] if self.frame.cyclic else program.index(self.own.initial.values())
-        )
+        first = [row[-1] for row in following] if self.frame.cyclic else program.index(self.own.initial.values())
         self.equations = np.vstack([first, np.transpose(following)])[: len(self.stocks)]
         self.rules = (
             np.array([self._rows(model.component(r.name)) for r in problem.rules], dtype=np.intp)
@@ -69,9 +67,7 @@ class Instance:
         )
         self.order = self._order()
         self.dates = self.order.astype(int)
-        self.weights = (
-            self.p[self.factors][self.dates] if factors else np.full(len(self.order), 1 / len(years))
-        )
+        self.weights = self.p[self.factors][self.dates] if factors else np.full(len(self.order), 1 / len(years))
         if self.weights.min(initial=1) < 10.0**-_DECADES / 10:
             raise InputError(
                 f"Over {len(years):,} years the discount factor falls below what a float can hold. "
@@ -83,16 +79,12 @@ class Instance:
         """A far horizon is discounted to a year inside it, so that no factor underflows."""
         p, growth = self.program.parameter_values(), 1 + self.frame.problem.delta
         reach = _DECADES / log10(growth) if growth > 1 else np.inf
-        p[self.factors] = growth ** (
-            np.clip(self.frame.years - reach, 0, reach) - np.arange(self.frame.years + 1.0)
-        )
+        p[self.factors] = growth ** (np.clip(self.frame.years - reach, 0, reach) - np.arange(self.frame.years + 1.0))
         return p
 
     def _rows(self, component: Any) -> Indices:
         indexed = component is not None and component.is_indexed()
-        return self.program.index(
-            component[t] if indexed and t in component else None for t in self.model.year
-        )
+        return self.program.index(component[t] if indexed and t in component else None for t in self.model.year)
 
     def _order(self) -> Array:
         """When each variable and constraint comes: a year's stocks at t, and its choices at t + ½."""
@@ -100,9 +92,7 @@ class Instance:
         timed = (self.model.year, self.own.date)
         order = np.full(program.n + program.m + 1, np.nan)
         for i, part in enumerate([*program.variables, *program.constraints]):
-            if part.index() is not None and any(
-                part.parent_component().index_set() is dates for dates in timed
-            ):
+            if part.index() is not None and any(part.parent_component().index_set() is dates for dates in timed):
                 order[i] = part.index() + 0.5
         order[self.stocks] = order[self.equations] = np.arange(len(self.stocks))[:, None]
         order[: program.n] = np.nan_to_num(order[: program.n])
@@ -111,18 +101,14 @@ class Instance:
         order[program.n : -1] = np.where(np.isnan(order[program.n : -1]), earliest, order[program.n : -1])
         if self.frame.final is not None:
             order[
-                self.program.index(
-                    self.model.component(r.name) for r in self.frame.problem.rules if r.years == "end"
-                )
+                self.program.index(self.model.component(r.name) for r in self.frame.problem.rules if r.years == "end")
             ] = self.frame.final
         return order[:-1]
 
     def _prices(self) -> dict[str, Priced]:
         """One row for each date: the reported years, and the one after them."""
         problem, count = self.frame.problem, len(self.stocks)
-        prices = {
-            s.price: Priced(self.equations[:, j], s.name) for j, s in enumerate(problem.spec.stocks.values())
-        }
+        prices = {s.price: Priced(self.equations[:, j], s.name) for j, s in enumerate(problem.spec.stocks.values())}
         for j, rule in enumerate(problem.rules):
             rows = np.append(self.rules[:, j], -1)[:count]
             if rule.years == "end" and self.frame.final is not None:
@@ -175,11 +161,17 @@ class Instance:
         return Conditions(self.system, p, low, high, self.weights, scales)
 
     @np.errstate(all="ignore")
-    def scales(self, sizes: Sizes, x: Array, p: Array) -> Scales:
-        """Constraints and the gain are as large as their response to variables of typical size."""
+    def scales(self, sizes: Sizes, x: Array, p: Array, *, dwindling: bool = False) -> Scales:
+        """Constraints and the gain are as large as their response to variables of typical size.
+
+        The sizes of a `dwindling` herd follow it down, year by year.
+        """
         program, n = self.program, self.program.n
         levels = np.append(np.where(x == 0, 1, np.abs(x)), 0)
         levels[self.stocks], levels[self.controls] = sizes.stocks, sizes.controls
+        if dwindling:
+            herd = (np.abs(x[self.stocks]) / sizes.stocks).max(axis=1)
+            levels[:n] *= np.clip(np.maximum(herd, np.append(0, herd[:-1])), 1e-100, 1)[self.dates[:n]]
         levels = np.maximum(levels[:n], np.abs(x))
         low, high = (bound[:n] for bound in call(program.bounds, p))
         typical = self._summed(np.clip(np.where(np.abs(x) < 0.2 * levels, 0.2 * levels, x), low, high), p)
@@ -198,8 +190,6 @@ class Instance:
             gain = max(gain, float(np.quantile(slopes, 0.9))) if len(slopes) else gain
         if not gain:
             gain = float(
-                np.nan_to_num(np.abs(call(program.gradient, x, p)[0] * levels / self.weights[:n])).max(
-                    initial=0
-                )
+                np.nan_to_num(np.abs(call(program.gradient, x, p)[0] * levels / self.weights[:n])).max(initial=0)
             )
         return Scales(np.concatenate([levels, np.where(responses > 0, responses, 1)]), gain or 1.0)

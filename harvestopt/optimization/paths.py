@@ -42,9 +42,7 @@ class Plan:
         """How far the final stocks are from the target."""
         if self.target is None:
             return np.inf
-        return study.distance(
-            self.optimum.course.stocks[-1], self.target.cycle.stocks[self.target.rows(self.years)]
-        )
+        return study.distance(self.optimum.course.stocks[-1], self.target.cycle.stocks[self.target.rows(self.years)])
 
 
 def _targets(destinations: Sequence[Optimum]) -> list[Target]:
@@ -55,9 +53,7 @@ def _own_starts(study: Study, years: int) -> Iterator[Course]:
     """As many starts that need no target as the problem's size allows."""
     if not study.year.k:
         return iter([simulate(study.year, study.year.initial, years)])
-    return islice(
-        path_starts(study.year, study.sizes, years), int(np.clip(3000 // (years * study.width), 1, 6))
-    )
+    return islice(path_starts(study.year, study.sizes, years), int(np.clip(3000 // (years * study.width), 1, 6)))
 
 
 def free_path(study: Study, instance: Instance, destinations: Sequence[Optimum]) -> Plan:
@@ -99,6 +95,8 @@ def opening(study: Study, found: Search, final: int | None = None) -> Plan:
             next(plan for plan in arrived if plan.optimum is optimum) for optimum in _unlike(study, arrived)
         )
         return replace(best, starts=count, others=tuple(others))
+    if any(failure.status == "unbounded" for failure in found.failures) and not problem.delta:
+        raise study.failure("endless path", found.failures)
     free = [plan for plan in plans if not plan.target]
     if free and problem.delta:
         return replace(max(free, key=lambda plan: plan.optimum.value), starts=count)
@@ -124,9 +122,7 @@ def _race(
     destinations = list(destinations)
 
     def run(start: Course, target: Target | None, barrier: float = 1e-2) -> None:
-        outcome = climb(
-            instance, start, study.sizes, parameters(instance, target), barrier, patient=not plans
-        )
+        outcome = climb(instance, start, study.sizes, parameters(instance, target), barrier, patient=not plans)
         if isinstance(outcome, Attempt):
             failures.append(outcome)
             return
@@ -134,11 +130,7 @@ def _race(
         # A path that rests elsewhere, and leaves only because the horizon ends, is not on its way to the target.
         if not (rest and target and len(distinct(study, [rest, target.optimum])) > 1):
             plans.append(Plan(outcome, target))
-        if (
-            rest
-            and len(destinations) < 10
-            and len(distinct(study, [*destinations, rest])) > len(destinations)
-        ):
+        if rest and len(destinations) < 10 and len(distinct(study, [*destinations, rest])) > len(destinations):
             destinations.append(rest)
             for each in _targets([rest]):
                 if study.distance(each.cycle.stocks[each.rows(middle)], outcome.course.stocks[middle]) < 0.2:
@@ -163,7 +155,8 @@ def endless_path(study: Study, plan: Plan, years: int) -> Plan:
         if plan.years - years > _LONGEST_TAIL:
             raise SolveError(
                 f"{study.title}: the first {years} years still change when {plan.years:,} are solved, so that the "
-                "endless plan is not determined. Its value may be infinite. Raise the discount rate, or end the path freely."
+                "endless plan is not determined. Its value may be infinite. "
+                "Raise the discount rate, or end the path freely."
             )
         shorter, plan = plan, lengthened(study, plan, max(years + 100, years + 2 * (plan.years - years)))
         if shorter.years > years:

@@ -24,9 +24,7 @@ def shadow_prices(optimum: Optimum, dates: int) -> tuple[dict[str, Array], dict[
     for name, priced in instance.prices.items():
         rows = priced.rows[:dates]
         dual = optimum.z[rows]
-        lower = (conditions.low[rows] < conditions.high[rows]) & (
-            np.isinf(conditions.high[rows]) | (dual < 0)
-        )
+        lower = (conditions.low[rows] < conditions.high[rows]) & (np.isinf(conditions.high[rows]) | (dual < 0))
         factor = np.where(lower, -1, 1) * priced.factor
         ends = np.sort(multipliers.ranges(rows) * factor[:, None], axis=1)
         noise = 1e-12 * np.abs(factor) * multipliers.unit[rows]

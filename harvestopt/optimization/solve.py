@@ -42,11 +42,7 @@ def long_runs(study: Study) -> Search:
 def steady_state(study: Study) -> Result:
     found = steady_states(study) if study.year.k else Search([equilibrium(study)], [], 0)
     best, worth, warnings = choose(study, found)
-    others = [
-        o
-        for o in distinct(study, [best, *worth, *found.optima])
-        if o is not best and not is_extinct(study, o)
-    ]
+    others = [o for o in distinct(study, [best, *worth, *found.optima]) if o is not best and not is_extinct(study, o)]
     return summarize(
         best,
         best.instance.frame.years,
@@ -90,9 +86,7 @@ def choose(study: Study, found: Search) -> tuple[Optimum, dict[Optimum, float], 
     return (
         fallback,
         {},
-        (
-            f"This state meets the optimality conditions, but no optimal path from the initial stocks {course}.",
-        ),
+        (f"This state meets the optimality conditions, but no optimal path from the initial stocks {course}.",),
     )
 
 

@@ -32,13 +32,9 @@ def typical_sizes(year: Year) -> Sizes:
     stocks = np.where(settled, late, start)
     # A stock that starts at 0 and that only the controls fill takes its size from their effect.
     filled = np.abs(
-        year.step(
-            stocks * (year.initial != 0), np.where(np.isfinite(high[year.n :]), high[year.n :], idle) / 2
-        )[0]
+        year.step(stocks * (year.initial != 0), np.where(np.isfinite(high[year.n :]), high[year.n :], idle) / 2)[0]
     )
-    return sizes_at(
-        year, np.where(~settled & (year.initial == 0) & (low[: year.n] < 0) & (filled > 0), filled, stocks)
-    )
+    return sizes_at(year, np.where(~settled & (year.initial == 0) & (low[: year.n] < 0) & (filled > 0), filled, stocks))
 
 
 @np.errstate(all="ignore")
@@ -81,9 +77,7 @@ def _advance(year: Year, sizes: Sizes, stocks: Array, controls: Array, t: int | 
         controls = np.where(sound[..., None], controls, controls / 2)
     after = np.where(np.isfinite(after), after, stocks)
     margin = np.minimum(0.01 * sizes.stocks, (high - low)[: year.n] / 4)
-    after = np.clip(
-        after, -30 * sizes.stocks - np.abs(year.initial), 30 * sizes.stocks + np.abs(year.initial)
-    )
+    after = np.clip(after, -30 * sizes.stocks - np.abs(year.initial), 30 * sizes.stocks + np.abs(year.initial))
     return np.clip(after, low[: year.n] + margin, high[: year.n] - margin), controls
 
 

@@ -59,9 +59,7 @@ def steady_states(study: Study, instance: Instance | None = None) -> Search:
         alive = [optimum for optimum in more.optima if not is_extinct(study, optimum)]
         found = Search(distinct(study, found.optima + alive), found.failures, found.starts + more.starts)
     if study.problem.delta and len(found.optima) > 1:
-        stable = [
-            optimum for optimum in found.optima if is_extinct(study, optimum) or attracts(optimum.state)[0]
-        ]
+        stable = [optimum for optimum in found.optima if is_extinct(study, optimum) or attracts(optimum.state)[0]]
         found = replace(found, optima=stable or found.optima)
     return found
 
@@ -84,8 +82,7 @@ def distinct(study: Study, optima: Sequence[Optimum]) -> list[Optimum]:
     kept: list[Optimum] = []
     for optimum in optima:
         if not any(
-            abs(optimum.value - other.value) <= 1e-10 * (abs(other.value) + other.scales.gain)
-            for other in kept
+            abs(optimum.value - other.value) <= 1e-10 * (abs(other.value) + other.scales.gain) for other in kept
         ):
             kept.append(optimum)
     return sorted(kept, key=lambda optimum: -optimum.value)
@@ -94,18 +91,9 @@ def distinct(study: Study, optima: Sequence[Optimum]) -> list[Optimum]:
 def orbit(study: Study, course: Course, at: int) -> Optimum | None:
     """The steady state or cycle that a course has come close to by the year `at`."""
     for period in range(1, min(LONGEST_ORBIT, at // 2) + 1):
-        if (
-            study.distance(course.stocks[at - period : at], course.stocks[at - 2 * period : at - period])
-            > 0.02
-        ):
+        if study.distance(course.stocks[at - period : at], course.stocks[at - 2 * period : at - period]) > 0.02:
             continue
-        rows = slice(at - period, at)
-        piece = Course(
-            *(
-                None if a is None else a[rows]
-                for a in (course.stocks, course.controls, course.prices, course.rule_prices)
-            )
-        )  # type: ignore[arg-type]
+        piece = course.rows(slice(at - period, at))
         instance = study.cycle(period)
         z = instance.point(piece)
         found = refine(
@@ -117,13 +105,8 @@ def orbit(study: Study, course: Course, at: int) -> Optimum | None:
         )
         if found and study.distance(found.course.stocks, piece.stocks) < 0.2:
             repeats = period > 1 and study.distance(found.course.stocks, found.course.stocks[:1]) < 1e-6
-            return orbit(study, _held(found.course), 2) if repeats else found
+            return orbit(study, found.course.rows([0, 0]), 2) if repeats else found
     return None
-
-
-def _held(course: Course) -> Course:
-    assert course.prices is not None and course.rule_prices is not None
-    return Course(*(a[[0, 0]] for a in (course.stocks, course.controls, course.prices, course.rule_prices)))
 
 
 @np.errstate(all="ignore")
@@ -145,8 +128,7 @@ def equilibrium(study: Study) -> Optimum:
         if not np.isfinite(course.stocks).all():
             break
         settled = any(
-            study.distance(course.stocks[-1], course.stocks[-1 - k]) < 1e-7
-            for k in range(1, LONGEST_ORBIT + 1)
+            study.distance(course.stocks[-1], course.stocks[-1 - k]) < 1e-7 for k in range(1, LONGEST_ORBIT + 1)
         )
         if settled or years == 20_000:
             if found := orbit(study, course, years):

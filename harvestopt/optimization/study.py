@@ -47,9 +47,7 @@ class Study:
         """The largest gap between two sets of stocks, relative to the larger, or to a small typical stock."""
         size = np.maximum(np.abs(stocks), np.abs(others))
         herd = np.max(size / self.sizes.stocks)
-        return float(
-            np.max(np.abs(stocks - others) / (size + np.clip(0.1 * herd, 1e-3, 0.1) * self.sizes.stocks))
-        )
+        return float(np.max(np.abs(stocks - others) / (size + np.clip(0.1 * herd, 1e-3, 0.1) * self.sizes.stocks)))
 
     def check_years(self, years: object, what: str = "years", limit: int = MAX_YEARS) -> int:
         if isinstance(years, bool) or not isinstance(years, int | np.integer) or not 1 <= years <= limit:

@@ -41,9 +41,7 @@ def summarize(
         more["objective"] = optimum.value
     else:
         more.setdefault("objective", float(optimum.gains[:years] @ problem.rho ** np.arange(years)))
-        stocks = (
-            optimum.course.stocks[years] if years < frame.years else instance.table(optimum.x, optimum.p)[1]
-        )
+        stocks = optimum.course.stocks[years] if years < frame.years else instance.table(optimum.x, optimum.p)[1]
         more["final_stocks"] = dict(zip(problem.spec.stocks, (stocks + 0.0).tolist(), strict=True))
         ending = [
             name
@@ -68,9 +66,7 @@ def summarize(
         unit=unit,
         values=values,
         prices={name: price[:years] for name, price in prices.items() if not np.isnan(price[:years]).all()},
-        ranges={
-            name: ends[:years] for name, ends in ranges.items() if (ends[:years, 0] < ends[:years, 1]).any()
-        },
+        ranges={name: ends[:years] for name, ends in ranges.items() if (ends[:years, 0] < ends[:years, 1]).any()},
         entries=entries(problem, {name: priced.of for name, priced in instance.prices.items()}),
         warnings=(*warnings, *remarks),
         inputs={**call, **inputs(problem)},
@@ -81,9 +77,7 @@ def summarize(
 def gain_unit(problem: Problem) -> str:
     used = leaves(problem.regime.maximize, through=False)
     units = {problem.spec.quantities[name].unit for name in used if name in problem.spec.quantities}
-    return problem.regime.unit or (
-        units.pop() if len(units) == 1 and used <= set(problem.spec.quantities) else ""
-    )
+    return problem.regime.unit or (units.pop() if len(units) == 1 and used <= set(problem.spec.quantities) else "")
 
 
 def entries(problem: Problem, priced: Mapping[str, str]) -> dict[str, Entry]:
@@ -94,9 +88,7 @@ def entries(problem: Problem, priced: Mapping[str, str]) -> dict[str, Entry]:
     for price, name in priced.items():
         record = spec.stocks.get(name) or spec.rules.get(name)
         each = record.unit if record else ""
-        each = (
-            each.removesuffix("s") if len(each) > 3 and each.isalpha() and not each.endswith("ss") else each
-        )
+        each = each.removesuffix("s") if len(each) > 3 and each.isalpha() and not each.endswith("ss") else each
         unit = f"{money}/{each}" if money and each and "/" not in each else ""
         found[price] = Entry("price", unit, doc=f"price of {name}", of=name)
     return found
@@ -109,7 +101,7 @@ def inputs(problem: Problem) -> dict[str, Any]:
     def written(expr: Any) -> str | None:
         return None if expr is None else text(expr)
 
-    variables = {**spec.stocks, **spec.controls}
+    variables: dict[str, Any] = {**spec.stocks, **spec.controls}
     return {
         "parameters": {name: list(v) if len(v) > 1 else v[0] for name, v in problem.values.items()},
         "initial": dict(problem.initial),

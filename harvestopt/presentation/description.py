@@ -56,8 +56,7 @@ def describe(problems: Sequence[Problem]) -> dict[str, Any]:
         "controls": {n: _about(c, bounds=_texts(c.bounds)) for n, c in spec.controls.items()},
         "quantities": {n: _about(q, equation=text(q.symbol.expr)) for n, q in spec.quantities.items()},
         "rules": {
-            n: _about(r, relation=rule_text(r), years=r.years, shadow_price=r.price)
-            for n, r in spec.rules.items()
+            n: _about(r, relation=rule_text(r), years=r.years, shadow_price=r.price) for n, r in spec.rules.items()
         },
         "regimes": regimes,
     }

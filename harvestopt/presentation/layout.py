@@ -81,8 +81,7 @@ def table(rows: Sequence[Row]) -> str:
         return paragraph(row.note, start, " " * cell_len(start)) if with_notes else start.rstrip()
 
     below = [
-        (row.key.strip(), described("" if with_notes else row.note, "" if with_units else row.unit))
-        for row in rows
+        (row.key.strip(), described("" if with_notes else row.note, "" if with_units else row.unit)) for row in rows
     ]
     texts = ["\n".join(line(row, block) for row in rows) for block in blocks]
     return page([*texts, legend(below)])

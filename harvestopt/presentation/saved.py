@@ -105,9 +105,7 @@ def _range(value: Any) -> tuple[float, float]:
 
 
 def _entry(data: Any) -> Entry:
-    texts: dict[str, Any] = {
-        key: _field(data, key, _of(str)) for key in ("role", "unit", "label", "doc", "of")
-    }
+    texts: dict[str, Any] = {key: _field(data, key, _of(str)) for key in ("role", "unit", "label", "doc", "of")}
     _require(texts["role"] in ("stock", "control", "quantity", "price"), "role")
     return Entry(**texts)
 

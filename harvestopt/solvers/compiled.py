@@ -22,9 +22,9 @@ def call(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
     buffer, run = (function.map(batch[0]) if batch > (1,) else function).buffer()
     for i, (target, array) in enumerate(zip(inputs, arrays, strict=True)):
         target[...] = array
-        buffer.set_arg(i, memoryview(target.reshape(-1)))
+        buffer.set_arg(i, target.reshape(-1).data)
     for i, output in enumerate(outputs):
-        buffer.set_res(i, memoryview(output.reshape(-1)))
+        buffer.set_res(i, output.reshape(-1).data)
     run()
     return outputs
 

@@ -1,9 +1,10 @@
 """One run of IPOPT on a compiled program."""
 
 import signal
+import sys
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol, TypeAlias
 
@@ -91,16 +92,14 @@ class Ipopt:
         if scales:
             options["nlp_scaling_method"] = "none"
         options = {**_DEFAULTS, "print_level": 5 * self.settings.log, **options, **self.settings.options}
-        with _interruptible():
+        with _interruptible(), redirect_stdout(sys.stderr):
             return self.route(Request(x, p, low, high, scales or Scales(np.ones(size)), options))
 
 
 @contextmanager
 def _interruptible() -> Iterator[None]:
     """Raise a Ctrl-C that the solver's callbacks swallow."""
-    if threading.current_thread() is not threading.main_thread() or not callable(
-        signal.getsignal(signal.SIGINT)
-    ):
+    if threading.current_thread() is not threading.main_thread() or not callable(signal.getsignal(signal.SIGINT)):
         yield
         return
     pressed = []

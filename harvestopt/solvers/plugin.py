@@ -57,9 +57,7 @@ class Plugin:
         attempt = Ipopt(program, settings).run(program.start(), program.parameter_values())
         solved = attempt.status == "optimal"
         if load_solutions and not solved:
-            error = {"infeasible": InfeasibleError, "unbounded": UnboundedError}.get(
-                attempt.status, SolveError
-            )
+            error = {"infeasible": InfeasibleError, "unbounded": UnboundedError}.get(attempt.status, SolveError)
             raise error(f"IPOPT found no optimum ({attempt.message}). The model's values are unchanged.")
 
         results = SolverResults()

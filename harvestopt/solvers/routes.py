@@ -81,6 +81,4 @@ class Bundled(Scaled):
         message = solver.stats()["return_status"]
         duals = np.concatenate([found["lam_x"].full().ravel(), found["lam_g"].full().ravel()])
         status = _STATUSES.get(message, "failed")
-        return self.attempt(
-            request, status, message.replace("_", " ").lower(), found["x"].full().ravel(), duals
-        )
+        return self.attempt(request, status, message.replace("_", " ").lower(), found["x"].full().ravel(), duals)

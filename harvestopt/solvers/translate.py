@@ -87,9 +87,7 @@ def _play(tape: Tape, leaves: Any) -> ca.SX:
             continue
         name, count = step
         if name not in _OPERATIONS:
-            raise InputError(
-                f"The model uses {name!r}, which IPOPT cannot differentiate. Use smooth functions."
-            )
+            raise InputError(f"The model uses {name!r}, which IPOPT cannot differentiate. Use smooth functions.")
         first = len(stack) - count
         stack[first:] = [_OPERATIONS[name](*stack[first:])]
     return stack[0]
@@ -132,9 +130,7 @@ class _Walker:
             slot = self._new(depth)
             self.shapes[depth, tuple(tape)].append([slot, *leaves])
         else:
-            return self.add(
-                node, self.variables if node.is_variable_type() and not node.fixed else self.parameters
-            )
+            return self.add(node, self.variables if node.is_variable_type() and not node.fixed else self.parameters)
         self.slots[id(node)] = slot
         return slot
 

@@ -82,9 +82,7 @@ def _text(file: Path) -> str:
         with file.open("rb") as stream:
             content = stream.read(MAX_BYTES + 1)
         if len(content) > MAX_BYTES:
-            raise InputError(
-                f"{file}: A table may take at most {MAX_BYTES // 10**6} MB. Is this the right file?"
-            )
+            raise InputError(f"{file}: A table may take at most {MAX_BYTES // 10**6} MB. Is this the right file?")
         return content.decode("utf-8-sig")
     except OSError as error:
         raise InputError(f"{file}: The table cannot be opened ({error.strerror}). Check the path.") from error

@@ -1,5 +1,6 @@
 """One run of IPOPT on a compiled program."""
 
+import io
 import signal
 import sys
 import threading
@@ -11,21 +12,28 @@ from typing import Any, Literal, Protocol, TypeAlias
 import numpy as np
 
 from harvestopt.errors import InputError, unknown
+from harvestopt.solvers.availability import ROUTES, missing
 from harvestopt.solvers.compiled import Array, call
+from harvestopt.solvers.options import RefusedError, as_texts, options_file, refusal
 from harvestopt.solvers.program import Program
 
 Status: TypeAlias = Literal["optimal", "infeasible", "unbounded", "failed"]
-ROUTES = ("bundled",)
 
 _DEFAULTS = {
     "sb": "yes",
-    # A stray ipopt.opt in the working folder would change results.
-    "option_file_name": "",
     # The default oversteps bounds by 1e-8, which breaks h**1.5 and log.
     "bound_relax_factor": 0.0,
     # "Solved to acceptable level" is not an optimum.
     "acceptable_iter": 0,
 }
+_STATUSES: dict[str, Status] = {
+    "solve succeeded": "optimal",
+    "feasible point found": "optimal",
+    "infeasible problem detected": "infeasible",
+    "diverging iterates": "unbounded",
+}
+_ONE_AT_A_TIME = threading.RLock()
+"""Threads that share a solver crash the process, and standard output belongs to all of them."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +45,9 @@ class Settings:
     def __post_init__(self) -> None:
         if self.route not in ROUTES:
             raise InputError(unknown("solver", self.route, ROUTES))
+        if advice := missing(self.route):
+            raise InputError(f"The solver {self.route} is missing. {advice} The solver bundled needs nothing more.")
+        object.__setattr__(self, "options", as_texts(self.options))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,16 +59,6 @@ class Scales:
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
-    x: Array
-    p: Array
-    low: Array
-    high: Array
-    scales: Scales
-    options: Mapping[str, Any]
-
-
-@dataclass(frozen=True, eq=False)
 class Attempt:
     status: Status
     message: str
@@ -65,16 +66,37 @@ class Attempt:
     duals: Array
 
 
+@dataclass(frozen=True, eq=False)
+class Request:
+    x: Array
+    p: Array
+    low: Array
+    high: Array
+    scales: Scales
+    options: Mapping[str, Any]
+    options_file: str
+    """Holds the user's options, which are the same in every request to one route."""
+    interrupted: threading.Event
+
+    def answer(self, message: str, z: Array, duals: Array) -> Attempt:
+        """The attempt, from IPOPT's return status in words and the scaled point and duals."""
+        if message == "invalid option":
+            raise RefusedError
+        n, levels = len(self.x), self.scales.levels
+        x = np.clip(z * levels[:n], self.low[:n], self.high[:n])
+        return Attempt(_STATUSES.get(message, "failed"), message, x, duals * self.scales.gain / levels)
+
+
 class Route(Protocol):
+    """Writes whatever IPOPT says to sys.stdout."""
+
     def __call__(self, request: Request) -> Attempt: ...
 
 
 class Ipopt:
     def __init__(self, program: Program, settings: Settings) -> None:
-        from harvestopt.solvers.routes import Bundled
-
         self.program, self.settings = program, settings
-        self.route: Route = Bundled(program)
+        self.route = _route(settings.route, program)
 
     def run(
         self,
@@ -91,27 +113,58 @@ class Ipopt:
             return Attempt("infeasible", "a lower bound is above its upper bound", x, np.zeros(size))
         if scales:
             options["nlp_scaling_method"] = "none"
-        options = {**_DEFAULTS, "print_level": 5 * self.settings.log, **options, **self.settings.options}
-        with _interruptible(), redirect_stdout(sys.stderr):
-            return self.route(Request(x, p, low, high, scales or Scales(np.ones(size)), options))
+        users = dict(self.settings.options)
+        if "linear_solver" in users:  # casadi sets one, which a file cannot override.
+            options["linear_solver"] = users.pop("linear_solver")
+        options = {**_DEFAULTS, "print_level": 5 * self.settings.log, **options}
+        options = {name: value for name, value in options.items() if name not in users}
+        said = _Transcript(shown=self.settings.log or users.get("print_level", "0") != "0")
+        with _ONE_AT_A_TIME, _interruptible() as interrupted, options_file(users) as file, redirect_stdout(said):
+            try:
+                return self.route(Request(x, p, low, high, scales or Scales(np.ones(size)), options, file, interrupted))
+            except RefusedError:
+                raise refusal(self.settings.options or options, said.getvalue()) from None
+
+
+def _route(name: str, program: Program) -> Route:
+    if name == "executable":
+        from harvestopt.solvers.executable import Executable
+
+        return Executable(program)
+    from harvestopt.solvers.routes import Bundled, Cyipopt
+
+    return Cyipopt(program) if name == "cyipopt" else Bundled(program)
+
+
+class _Transcript(io.StringIO):
+    """Keeps what IPOPT says, and passes it on to standard error if it is to be `shown`."""
+
+    def __init__(self, shown: bool) -> None:
+        super().__init__()
+        self.shown = shown
+
+    def write(self, text: str) -> int:
+        if self.shown:
+            print(text, end="", file=sys.stderr, flush=True)
+        return super().write(text)
 
 
 @contextmanager
-def _interruptible() -> Iterator[None]:
+def _interruptible() -> Iterator[threading.Event]:
     """Raise a Ctrl-C that the solver's callbacks swallow."""
+    pressed = threading.Event()
     if threading.current_thread() is not threading.main_thread() or not callable(signal.getsignal(signal.SIGINT)):
-        yield
+        yield pressed
         return
-    pressed = []
 
     def handler(*_: object) -> None:
-        pressed.append(True)
+        pressed.set()
         raise KeyboardInterrupt
 
     previous = signal.signal(signal.SIGINT, handler)
     try:
-        yield
+        yield pressed
     finally:
         signal.signal(signal.SIGINT, previous)
-        if pressed:
+        if pressed.is_set():
             raise KeyboardInterrupt from None

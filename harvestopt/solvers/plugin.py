@@ -7,6 +7,7 @@ from pyomo.common.collections import Bunch
 from pyomo.opt import SolverFactory, SolverResults, SolverStatus, TerminationCondition
 
 from harvestopt.errors import InfeasibleError, SolveError, UnboundedError
+from harvestopt.solvers.availability import ROUTES, missing
 
 _CONDITIONS = {
     "optimal": TerminationCondition.optimal,
@@ -32,7 +33,7 @@ class Plugin:
         pass
 
     def available(self, exception_flag: bool = True) -> bool:
-        return True
+        return self.route in ROUTES and not missing(self.route)
 
     def license_is_valid(self) -> bool:
         return True
@@ -52,8 +53,8 @@ class Plugin:
         from harvestopt.solvers.ipopt import Ipopt, Settings
         from harvestopt.solvers.program import Program
 
-        program = Program(model)
         settings = Settings(self.route, {**self.options, **(options or {})}, tee)
+        program = Program(model)
         attempt = Ipopt(program, settings).run(program.start(), program.parameter_values())
         solved = attempt.status == "optimal"
         if load_solutions and not solved:

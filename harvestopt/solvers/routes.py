@@ -1,20 +1,39 @@
 """The routes to IPOPT that take CasADi's derivatives."""
 
+import ctypes
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from tempfile import TemporaryDirectory
+from types import SimpleNamespace
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from harvestopt.errors import InputError
-from harvestopt.solvers.compiled import Array
-from harvestopt.solvers.ipopt import Attempt, Request, Status
+from harvestopt.solvers.compiled import Array, call, pattern
+from harvestopt.solvers.ipopt import Attempt, Request
+from harvestopt.solvers.options import FILE, RefusedError
 from harvestopt.solvers.program import Program
 
-_STATUSES: dict[str, Status] = {
-    "Solve_Succeeded": "optimal",
-    "Feasible_Point_Found": "optimal",
-    "Infeasible_Problem_Detected": "infeasible",
-    "Diverging_Iterates": "unbounded",
+_RETURNS = {
+    0: "solve succeeded",
+    1: "solved to acceptable level",
+    2: "infeasible problem detected",
+    3: "search direction becomes too small",
+    4: "diverging iterates",
+    5: "user requested stop",
+    6: "feasible point found",
+    -1: "maximum iterations exceeded",
+    -2: "restoration failed",
+    -3: "error in step computation",
+    -4: "maximum cputime exceeded",
+    -5: "maximum walltime exceeded",
+    -10: "not enough degrees of freedom",
+    -11: "invalid problem definition",
+    -12: "invalid option",
+    -13: "invalid number detected",
 }
 
 
@@ -51,11 +70,6 @@ class Scaled:
             "ubg": high[n:],
         }
 
-    def attempt(self, request: Request, status: Status, message: str, z: Array, duals: Array) -> Attempt:
-        n, levels = self.program.n, request.scales.levels
-        x = np.clip(z * levels[:n], request.low[:n], request.high[:n])
-        return Attempt(status, message, x, duals * request.scales.gain / levels)
-
 
 class Bundled(Scaled):
     """The IPOPT inside the casadi wheel."""
@@ -69,16 +83,91 @@ class Bundled(Scaled):
         if key not in self.solvers:
             quiet = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
             lean = {"calc_lam_p": False, "no_nlp_grad": True}
-            options = {"ipopt": dict(request.options), **self.derivatives, **quiet, **lean}
-            self.solvers[key] = ca.nlpsol("ipopt", "ipopt", self.problem, options)
+            options = {"ipopt": {**request.options, FILE: request.options_file}, **self.derivatives, **quiet, **lean}
+            try:
+                self.solvers[key] = ca.nlpsol("ipopt", "ipopt", self.problem, options)
+            except RuntimeError as error:
+                if "IPOPT initialization" not in str(error) and "option" not in str(error).splitlines()[-1]:
+                    raise
+                raise RefusedError from None
         solver = self.solvers[key]
-        try:
-            found = solver(**self.arguments(request))
-        except RuntimeError as error:
-            if "option" not in str(error).lower():
-                raise
-            raise InputError(f"IPOPT refuses an option: {str(error).splitlines()[-1]}") from None
-        message = solver.stats()["return_status"]
+        found = solver(**self.arguments(request))
         duals = np.concatenate([found["lam_x"].full().ravel(), found["lam_g"].full().ravel()])
-        status = _STATUSES.get(message, "failed")
-        return self.attempt(request, status, message.replace("_", " ").lower(), found["x"].full().ravel(), duals)
+        message = solver.stats()["return_status"].replace("_", " ").lower()
+        return request.answer(message, found["x"].full().ravel(), duals)
+
+
+class Cyipopt(Scaled):
+    """The IPOPT library that cyipopt is linked to."""
+
+    def __init__(self, program: Program) -> None:
+        super().__init__(program)
+        inputs = [self.problem["x"], self.problem["p"]]
+        self.f, self.g = (ca.Function(name, inputs, [ca.densify(self.problem[name])]) for name in "fg")
+
+    def __call__(self, request: Request) -> Attempt:
+        import cyipopt
+
+        given = self.arguments(request)
+        limits = (given[name] for name in ("lbx", "ubx", "lbg", "ubg"))
+        with _c_output() as forward:
+            callbacks = self._callbacks(given["p"], cyipopt.CyIpoptEvaluationError)
+            callbacks.intermediate = lambda *_: forward() or not request.interrupted.is_set()
+            problem = cyipopt.Problem(self.program.n, self.program.m, callbacks, *limits)
+            try:
+                for name, value in {**request.options, FILE: request.options_file}.items():
+                    try:
+                        problem.add_option(name, float(value) if isinstance(value, float) else value)
+                    except TypeError:
+                        raise RefusedError from None
+                z, found = problem.solve(given["x0"])
+            finally:
+                problem.close()
+        duals = np.concatenate([found["mult_x_U"] - found["mult_x_L"], found["mult_g"]])
+        return request.answer(_RETURNS.get(found["status"], f"return status {found['status']}"), z, duals)
+
+    def _callbacks(self, q: Array, undefined: type[Exception]) -> SimpleNamespace:
+        def evaluate(function: ca.Function, z: Array, *more: Any) -> Array:
+            numbers = call(function, z, q, *more)[-1]
+            if not np.isfinite(numbers).all():
+                raise undefined
+            return numbers
+
+        gradient, jacobian, hessian = (self.derivatives[name] for name in ("grad_f", "jac_g", "hess_lag"))
+        # cyipopt refuses a matrix with no entries, so each gets a zero more. It wants the lower triangle.
+        spare = [0] * bool(self.program.m)
+        jacobian_places = [np.append(part, spare).astype(int) for part in pattern(jacobian.sparsity_out(1))]
+        hessian_places = [np.append(part, 0) for part in reversed(pattern(hessian.sparsity_out(0)))]
+        return SimpleNamespace(
+            objective=lambda z: evaluate(self.f, z)[0],
+            constraints=lambda z: evaluate(self.g, z),
+            gradient=lambda z: evaluate(gradient, z),
+            jacobian=lambda z: np.append(evaluate(jacobian, z), spare),
+            hessian=lambda z, y, weight: np.append(evaluate(hessian, z, weight, y), 0),
+            jacobianstructure=lambda: jacobian_places,
+            hessianstructure=lambda: hessian_places,
+        )
+
+
+@contextmanager
+def _c_output() -> Iterator[Callable[[], Any]]:
+    """Catch what C code prints. It goes on to sys.stdout at the end, and whenever the function given is called."""
+    flush = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None).fflush
+    with TemporaryDirectory(prefix="harvestopt-") as folder:
+        name = os.path.join(folder, "log")
+        with open(name, "wb") as sink, open(name, errors="replace") as source:
+
+            def forward() -> None:
+                flush(None)
+                sys.stdout.write(source.read())
+
+            flush(None)
+            kept = os.dup(1)
+            try:
+                os.dup2(sink.fileno(), 1)
+                yield forward
+            finally:
+                flush(None)
+                os.dup2(kept, 1)
+                os.close(kept)
+                forward()

@@ -1,12 +1,60 @@
 """Say why a problem has no answer."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
+from harvestopt.analysis.limits import broken_at_start
+from harvestopt.errors import InfeasibleError, SolveError, UnboundedError
+from harvestopt.optimization.solve import ENDS
 from harvestopt.optimization.study import Study
 
 
 @contextmanager
 def explained(study: Study, years: int | None = None, end: str = "infinite") -> Iterator[None]:
-    """Replace a SolveError from the body by one that gives its cause. No `years` means the steady state."""
-    yield
+    """Replace a SolveError from the body by one that gives its cause. No `years` means the steady state.
+
+    A path whose initial stocks break a rule is refused on entry.
+    """
+    problem = study.problem
+    if years is not None and end in ENDS:
+        years = study.check_years(years)
+        for rule in problem.rules:
+            if broken_at_start(problem, rule):
+                refusal = InfeasibleError(
+                    f"{study.title}: the problem is infeasible. The initial herd breaks the rule {rule.name} "
+                    "in year 0. Loosen the rule, or let it start later."
+                )
+                raise _diagnosed(study, years, end, refusal) or refusal
+    try:
+        yield
+    except UnboundedError:
+        raise
+    except SolveError as error:
+        if better := _diagnosed(study, years, end, error):
+            raise better from error
+        raise
+
+
+def _diagnosed(study: Study, years: int | None, end: str, error: SolveError) -> SolveError | None:
+    from harvestopt.analysis.conflicts import Inquiry
+    from harvestopt.analysis.infeasible import account
+    from harvestopt.analysis.undefined import Domains
+
+    def undefined(fault: str) -> SolveError:
+        return type(error)(f"{study.title}: an equation cannot be evaluated.\n{fault}")
+
+    # Whatever goes wrong in a diagnosis must not hide the failure that it was to explain.
+    with suppress(Exception):
+        if fault := Domains(study, years, end).certain():
+            return undefined(fault)
+    with suppress(Exception):
+        inquiry = Inquiry(study, years, end)
+        if conflicts := inquiry.conflicts():
+            # A cycle might still meet the limits that no steady state can.
+            if years is None or isinstance(error, InfeasibleError) or any(each.horizon for each in conflicts):
+                return InfeasibleError(f"{study.title}: the problem is infeasible.\n{account(inquiry, conflicts)}")
+            return type(error)(f"{error}\n{account(inquiry, conflicts)}")
+    with suppress(Exception):
+        if fault := Domains(study, years, end).likely():
+            return undefined(fault)
+    return None

@@ -1,0 +1,24 @@
+"""Phrases for the messages that explain a failure."""
+
+import re
+import textwrap
+from collections.abc import Sequence
+
+_MOST_LISTED = 8
+_SPACED = re.compile(r" (?=[<>=]?= |@ )|(?<=[=@]) ")
+
+
+def paragraph(text: str, bullet: str = "") -> str:
+    """Wrapped to 80 columns, but never next to the sign of a relation."""
+    wrapper = textwrap.TextWrapper(80, bullet, " " * len(bullet), break_long_words=False, break_on_hyphens=False)
+    return wrapper.fill(_SPACED.sub("\0", text)).replace("\0", " ")
+
+
+def amount(value: float) -> str:
+    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e15 else f"{value + 0.0:,.6g}"
+
+
+def listed(items: Sequence[str]) -> str:
+    if len(items) > _MOST_LISTED:
+        items = [*items[: _MOST_LISTED - 1], f"{len(items) - _MOST_LISTED + 1:,} more"]
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))

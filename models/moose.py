@@ -62,3 +62,32 @@ one_rate = {f"h_{i}": h["c"] for i in "yfm"}
 for name, (gain, _) in GAINS.items():
     doc = f"{name} with one rate for all stages"
     model.regime(f"{name}_uniform", maximize=gain, fix=one_rate, compare=False, unit=MONEY, doc=doc)
+
+# The first-order conditions, numbered as in the paper. Its (16) and (17) leave the calf's damage out of C.
+eta, lam, mu, omega = map(model.price, ("eta", "lambda", "mu", "omega"))
+rho, d = model.rho, model.derivative
+value = {i: p.p * p[f"w_{i}"] for i in STAGES}
+effort = {i: p.v / p[f"q_{i}"] for i in STAGES}
+# Next year's worth of an animal that is left.
+left = {
+    "c": rho * eta.next * p.s_c,
+    "y": rho * 0.5 * p.s_y * (lam.next + mu.next),
+    "f": rho * lam.next * p.s,
+    "m": rho * mu.next * p.s,
+}
+# The marginal damage that each regime counts.
+forest = {i: p[f"d_{i}"] + p[f"sigma_{i}"] * L[i] for i in STAGES}
+counted = {"LO": dict.fromkeys(STAGES, 0), "LOF": forest, "OM": {i: forest[i] + p[f"t_{i}"] for i in STAGES}}
+for name, k in counted.items():
+    worth = {i: value[i] * h[i] + (left[i] - k[i]) * (1 - h[i]) for i in STAGES}
+    C = worth["c"] + omega * h["c"]
+    for label, of, condition in (
+        ("(11)", h["c"], X["c"] * (value["c"] + k["c"] - left["c"] + omega) - effort["c"]),
+        ("(12)", h["y"], X["y"] * (value["y"] + k["y"] - left["y"]) - effort["y"]),
+        ("(13)", h["f"], X["f"] * (value["f"] + k["f"] - left["f"] - omega) - effort["f"]),
+        ("(14)", h["m"], X["m"] * (value["m"] + k["m"] - left["m"]) - effort["m"]),
+        ("(15)", eta, worth["y"]),
+        ("(16)", lam, C * d(X["c"], X["f"]) + worth["f"] - omega * h["f"]),
+        ("(17)", mu, C * d(X["c"], X["m"]) + worth["m"]),
+    ):
+        model.condition(label, of, condition, regimes=[name, f"{name}_uniform"])

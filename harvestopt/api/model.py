@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from harvestopt.analysis.diagnosis import explained
+from harvestopt.api.checks import Checks
 from harvestopt.api.solution import Solution
 from harvestopt.errors import HarvestWarning
 from harvestopt.modeling import settings
@@ -74,7 +76,9 @@ class Model(Declarations):
 
     def steady_state(self, regime: str | None = None) -> Solution:
         """A regime's optimal steady state. The first regime is the default."""
-        return _announced(solving.steady_state(self._study(regime)))
+        study = self._study(regime)
+        with explained(study):
+            return _announced(solving.steady_state(study))
 
     def compare(self, *regimes: str) -> list[Solution]:
         """The steady states of these regimes, or of all that the model offers for comparison."""
@@ -83,7 +87,16 @@ class Model(Declarations):
 
     def path(self, regime: str | None = None, years: int = 30, *, end: str = "infinite") -> Solution:
         """The first years of the best endless plan; with `end="free"`, the best plan for those years alone."""
-        return _announced(solving.path(self._study(regime), years, end))
+        study = self._study(regime)
+        with explained(study, years, end):
+            return _announced(solving.path(study, years, end))
+
+    def check(self, *regimes: str, years: int = 30, end: str = "infinite") -> Checks:
+        """Check the steady state and a path of these regimes, or of all."""
+        from harvestopt.analysis.check import audit_regime
+
+        studies = [self._study(name) for name in regimes or self._spec.regimes or [None]]
+        return Checks([audit for study in studies for audit in audit_regime(study, years, end)])
 
     def to_pyomo(self, regime: str | None = None, years: int | None = None, *, end: str = "infinite") -> Any:
         """A regime as a plain ConcreteModel over some years; with no years, its steady state."""

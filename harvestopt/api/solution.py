@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from harvestopt.api.checks import Checks, Explanation
 from harvestopt.files import write_text
 from harvestopt.optimization.result import Result, Series
 from harvestopt.presentation.document import json_text, strict, to_document
@@ -95,6 +96,18 @@ class Solution:
     def inputs(self) -> dict[str, Any]:
         """All that was asked: parameters, initial stocks, equations, rules, years and solver."""
         return strict(self._result.inputs)
+
+    def check(self) -> Checks:
+        """Hold the prices against the optimality conditions."""
+        from harvestopt.analysis.check import audit
+
+        return Checks([audit(self._result)])
+
+    def explain(self, year: int = 0) -> Explanation:
+        """Split each price into its parts, and set each control's gain beside its cost."""
+        from harvestopt.analysis.explain import explain
+
+        return Explanation(explain(self._result, year))
 
     def to_dict(self) -> dict[str, Any]:
         """The data that `save` writes and `--format json` prints."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from harvestopt.cli.options import model_options, regimes_option
-from harvestopt.cli.output import Output, output_options, say
+from harvestopt.cli.output import Output, output_options, outputs, say
 from harvestopt.errors import InputError
 from harvestopt.files import write_all
 
@@ -37,18 +37,31 @@ def models(output: Output) -> None:
 
 
 @click.command()
+@click.option("--conditions", is_flag=True, help="Show the equations with the derived optimality conditions.")
 @regimes_option
-@output_options
+@outputs("latex")
 @model_options
-def show(model: Model, regimes: tuple[str, ...], output: Output) -> None:
+def show(model: Model, regimes: tuple[str, ...], conditions: bool, output: Output) -> None:
     """A model's parameters, equations, rules and regimes.
 
-    As CSV, it gives the parameter table alone.
+    As CSV, it gives the parameter table alone. As LaTeX, it gives the equations and conditions.
     """
     from harvestopt.modeling.problem import pose
     from harvestopt.presentation.description import describe, description_text, parameters_csv
     from harvestopt.presentation.document import json_text
+    from harvestopt.presentation.spreadsheet import csv_text
 
+    if conditions or output.format == "latex":
+        from harvestopt.presentation.mathematics import conditions_latex, conditions_rows, conditions_text
+
+        problems = [pose(model._spec, name) for name in regimes or [None]]
+        output.write(
+            table=lambda: conditions_text(problems),
+            latex=lambda: conditions_latex(problems),
+            json=lambda: json_text(conditions_rows(problems)),
+            csv=lambda: csv_text([("regime", "section", "text", "latex"), *map(dict.values, conditions_rows(problems))]),
+        )
+        return
     description = describe([pose(model._spec, name) for name in regimes or model._spec.regimes])
     output.write(
         table=lambda: description_text(description),

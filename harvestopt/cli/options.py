@@ -28,10 +28,13 @@ regime_option = click.option(
 regimes_option = _repeated("--regime", "regimes", "NAME", "Take only this regime.")
 
 
-def model_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the loaded and changed model, as one argument `model`."""
+def model_options(command: Callable[..., None], optional: bool = False) -> Callable[..., None]:
+    """Give a command the loaded and changed model, as one argument `model`.
 
-    @click.argument("source", metavar="MODEL")
+    Where an `optional` MODEL is left out, the model is empty and carries only the solver's settings.
+    """
+
+    @click.argument("source", metavar="[MODEL]" if optional else "MODEL", required=not optional)
     @_repeated("--set", "settings", "NAME=VALUE", "Set a parameter: p=80, or by year p=75,80,85.")
     @_repeated("--parameters", "tables", "FILE", "Set parameters from a table; --set wins.")
     @_repeated("--initial", "initial", "STOCK=VALUE", "Set a stock in year 0.")
@@ -43,7 +46,7 @@ def model_options(command: Callable[..., None]) -> Callable[..., None]:
     @click.option("--ipopt-log", "log", is_flag=True, help="Show IPOPT's log on standard error.")
     @functools.wraps(command)
     def run(
-        source: str,
+        source: str | None,
         settings: tuple[str, ...],
         tables: tuple[str, ...],
         initial: tuple[str, ...],
@@ -55,11 +58,13 @@ def model_options(command: Callable[..., None]) -> Callable[..., None]:
         log: bool,
         **arguments: Any,
     ) -> None:
-        from harvestopt import load
+        from harvestopt import Model, load
 
         values = {name: _by_year(name, text) for name, text in _pairs("--set", settings).items()}
         stocks, policies = _pairs("--initial", initial), _pairs("--fix", fixed)
-        model = load(source)
+        if source is None and any((settings, tables, initial, without, rules, fixed, arguments.get("regime"))):
+            raise InputError("These options change a model, and none is named. Add MODEL, or leave them out.")
+        model = Model() if source is None else load(source)
         for table in tables:
             model = model.with_parameters(Path(table))
         model = model.with_parameters(values) if values else model

@@ -13,7 +13,7 @@ from harvestopt.errors import InputError
 from harvestopt.files import check_target, write_text
 from harvestopt.presentation.notation import spelled
 
-_SUFFIXES = {".json": "json", ".csv": "csv"}
+_SUFFIXES = {".json": "json", ".csv": "csv", ".tex": "latex"}
 _REMEDY = "Choose another name, or add --force."
 
 
@@ -36,26 +36,35 @@ class Output:
             say(text)
 
 
-def output_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command --format, --output and --force, as one argument `output`."""
+def outputs(*more: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command --format, --output and --force, as one argument `output`. It may offer `more` formats."""
+    formats = ["table", "json", "csv", *more]
 
-    @click.option(
-        "--format",
-        "form",
-        type=click.Choice(["table", *_SUFFIXES.values()], case_sensitive=False),
-        help="The default follows the suffix of --output, and is otherwise table.",
-    )
-    @click.option("--output", "file", type=Path, metavar="FILE", help="Write the result to this file.")
-    @click.option("--force", is_flag=True, help="Let --output replace a file.")
-    @functools.wraps(command)
-    def run(form: str | None, file: Path | None, force: bool, **arguments: Any) -> None:
-        file = None if file == Path("-") else file
-        if file:
-            check_target(file, overwrite=force, remedy=_REMEDY)
-        form = form or _SUFFIXES.get(file.suffix.lower() if file else "", "table")
-        command(output=Output(form, file, force), **arguments)
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @click.option(
+            "--format",
+            "form",
+            type=click.Choice(formats, case_sensitive=False),
+            help="The default follows the suffix of --output, and is otherwise table.",
+        )
+        @click.option("--output", "file", type=Path, metavar="FILE", help="Write the result to this file.")
+        @click.option("--force", is_flag=True, help="Let --output replace a file.")
+        @functools.wraps(command)
+        def run(form: str | None, file: Path | None, force: bool, **arguments: Any) -> None:
+            file = None if file == Path("-") else file
+            if file:
+                check_target(file, overwrite=force, remedy=_REMEDY)
+            form = form or _SUFFIXES.get(file.suffix.lower() if file else "", "table")
+            if form not in formats:
+                raise InputError(f"{file}: this command cannot write {form}. Choose from: {', '.join(formats)}.")
+            command(output=Output(form, file, force), **arguments)
 
-    return run
+        return run
+
+    return decorate
+
+
+output_options = outputs()
 
 
 def say(text: str) -> None:

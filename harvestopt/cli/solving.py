@@ -15,6 +15,13 @@ if TYPE_CHECKING:
     from harvestopt.api.model import Model
     from harvestopt.api.solution import Solution
 
+end_option = click.option(
+    "--end",
+    type=click.Choice(["infinite", "free"]),
+    default="infinite",
+    help="infinite (the default): the plan never ends. free: nothing counts after year N-1.",
+)
+
 
 @click.command()
 @regimes_option
@@ -49,12 +56,7 @@ def steady(model: Model, regime: str | None, output: Output) -> None:
 
 @click.command()
 @click.option("--years", type=int, required=True, metavar="N", help="Report years 0 to N-1.")
-@click.option(
-    "--end",
-    type=click.Choice(["infinite", "free"]),
-    default="infinite",
-    help="infinite (the default): the plan never ends. free: nothing counts after year N-1.",
-)
+@end_option
 @regime_option
 @output_options
 @model_options

@@ -15,6 +15,7 @@ from pyomo.core.expr.relational_expr import RelationalExpression
 from harvestopt.errors import InputError, unknown
 from harvestopt.modeling.expressions import SMOOTH_FUNCTIONS, kind_of, leaves
 from harvestopt.modeling.records import MAX_YEARS, OWN_BLOCK, Bounds, Declared, Expr, Spec
+from harvestopt.modeling.symbols import ConditionSymbol
 
 MAX_DEPTH = 150
 MAX_NODES = 200_000
@@ -97,7 +98,7 @@ def check_number(value: object, what: str) -> float:
     return number
 
 
-def check_expression(spec: Spec, expr: object, what: str) -> Expr:
+def check_expression(spec: Spec, expr: object, what: str, *, condition: bool = False) -> Expr:
     """Accept a finite number, or a smooth expression in this model's symbols."""
     if isinstance(expr, RelationalExpression | bool):
         raise InputError(f"{what} is a comparison, where a number is needed. State a comparison as a rule.")
@@ -111,6 +112,9 @@ def check_expression(spec: Spec, expr: object, what: str) -> Expr:
         kind = kind_of(node.__class__)
         if kind == "number":
             check_number(node, f"Each constant in {what[0].lower()}{what[1:]}")
+        elif isinstance(node, ConditionSymbol):
+            if not condition:
+                raise InputError(f"{what} uses {node.local_name}, which only a condition may use. Leave it out.")
         elif not node.is_expression_type() or node.is_named_expression_type():
             if getattr(declared(spec, node.name), "symbol", None) is not node:
                 raise InputError(

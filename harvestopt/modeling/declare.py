@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from harvestopt.errors import InputError, unknown
-from harvestopt.modeling import checks
+from harvestopt.modeling import checks, conditions
 from harvestopt.modeling.parameter_table import Namespace, declare_table, read_parameter_table
 from harvestopt.modeling.places import caller, here, short
 from harvestopt.modeling.records import (
@@ -24,7 +24,7 @@ from harvestopt.modeling.records import (
 )
 from harvestopt.modeling.rules import make_rule
 from harvestopt.modeling.settings import policy
-from harvestopt.modeling.symbols import parameter_symbol, quantity_symbol, variable_symbol
+from harvestopt.modeling.symbols import RHO, ConditionSymbol, parameter_symbol, quantity_symbol, variable_symbol
 
 
 class Declarations:
@@ -181,6 +181,26 @@ class Declarations:
         )
         self._put("regimes", regime)
         return regime
+
+    def price(self, name: Expr | Rule | str) -> Expr:
+        """A shadow price, for conditions. `.next` of a stock's price is next year's."""
+        return conditions.price_symbol(self._spec, name)
+
+    @property
+    def rho(self) -> Expr:
+        """The discount factor 1/(1 + δ), for conditions."""
+        return ConditionSymbol.of(RHO)
+
+    def derivative(self, quantity: Expr | str, variable: Expr | str) -> Expr:
+        """The derivative of a quantity by a stock or a control, for conditions."""
+        return conditions.derivative_symbol(self._spec, quantity, variable)
+
+    def condition(
+        self, label: str, of: Expr | str, expr: Expr, *, regimes: Iterable[Regime | str] | str | None = None
+    ) -> None:
+        """State a hand-derived condition for `check`: ∂L/∂h for a control, or what a stock's price equals."""
+        condition = conditions.make_condition(self._spec, label, of, expr, regimes)
+        self._spec = replace(self._spec, conditions=(*self._spec.conditions, condition))
 
     def _names(self, kind: str, items: Any, records: Mapping[str, Declared]) -> tuple[str, ...]:
         """Names given as text may be declared later, so they are looked up when the model is whole."""

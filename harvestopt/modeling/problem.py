@@ -48,6 +48,9 @@ def _resolve(spec: Spec) -> tuple[Values, dict[str, float], float]:
     mistakes = list(_gaps(spec))
     for regime in spec.regimes.values():
         _check_regime(spec, regime, mistakes)
+    for condition in spec.conditions:
+        missing = [name for name in condition.regimes or () if name not in spec.regimes]
+        mistakes += [f"{condition.place}: {unknown('regime', name, spec.regimes)}" for name in missing]
     before = len(mistakes)
     values = _parameters(spec, mistakes)
     initial: dict[str, float] = {}

@@ -101,6 +101,17 @@ class Regime(Declared):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Condition(Declared):
+    """A hand-derived condition. Its name is its label."""
+
+    of: str
+    expr: Expr
+    """∂L/∂h for a control; for a stock, what its price equals."""
+    regimes: tuple[str, ...] | None = None
+    """None stands for every regime."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Spec:
     """A whole model. Each mapping is by name, in the order of declaration."""
 
@@ -113,6 +124,7 @@ class Spec:
     quantities: Mapping[str, Quantity] = field(default_factory=dict)
     rules: Mapping[str, Rule] = field(default_factory=dict)
     regimes: Mapping[str, Regime] = field(default_factory=dict)
+    conditions: tuple[Condition, ...] = ()
     discount: Expr = 0.0
     tables: Mapping[str, Path] = field(default_factory=dict)
     """The parameter tables, by their paths as the model file writes them."""
@@ -143,6 +155,10 @@ class Problem:
     def choices(self) -> list[str]:
         """The controls that the regime leaves free."""
         return [name for name in self.spec.controls if name not in self.regime.fix]
+
+    @property
+    def conditions(self) -> list[Condition]:
+        return [c for c in self.spec.conditions if c.regimes is None or self.regime.name in c.regimes]
 
     @property
     def last_change(self) -> int:

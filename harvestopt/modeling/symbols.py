@@ -10,6 +10,8 @@ from pyomo.core.base.var import ScalarVar
 from harvestopt.errors import InputError
 from harvestopt.modeling.records import Expr
 
+RHO = "(ρ)"
+"""The name of the discount factor's symbol, which no name in a model can clash with."""
 _serials = itertools.count()
 
 
@@ -38,6 +40,25 @@ class QuantitySymbol(ScalarExpression):
     __imul__ = ScalarExpression.__mul__
     __itruediv__ = ScalarExpression.__truediv__
     __ipow__ = ScalarExpression.__pow__
+
+
+class ConditionSymbol(ScalarVar):
+    """A shadow price, next year's price, ρ or a derivative. Its name says which."""
+
+    following: Expr = None
+
+    @classmethod
+    def of(cls, name: str) -> Expr:
+        symbol = cls(name=name)
+        symbol.construct()
+        return symbol
+
+    @property
+    def next(self) -> Expr:
+        """Next year's price, which papers mark with a prime."""
+        if self.following is None:
+            raise InputError(f"{self.local_name} has no next: only a stock's price has. Use {self.local_name} itself.")
+        return self.following
 
 
 def parameter_symbol(name: str) -> Expr:

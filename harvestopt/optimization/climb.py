@@ -50,6 +50,10 @@ class Optimum:
     def gains(self) -> Array:
         return self.instance.table(self.x, self.p)[0][:, -1]
 
+    @property
+    def end_value(self) -> float:
+        return float(self.instance.table(self.x, self.p)[1][-1])
+
     @cached_property
     def value(self) -> float:
         """A cycle's mean yearly gain, or a path's present value."""
@@ -77,8 +81,8 @@ def climb(
     program, n = instance.program, instance.program.n
     z, p = instance.point(start), p.copy()
     scales = instance.scales(sizes, z[:n], p)
-    tied = program.tie.numel()
-    p[:tied] = call(program.tied, z[:n], p)[0]
+    tied = program.tie.numel() * instance.tied
+    p[:tied] = call(program.tied, z[:n], p)[0][:tied]
     options = {"mu_init": barrier, "bound_push": barrier, "bound_frac": barrier, "tol": 1e-9}
     options |= {
         "max_iter": (200 if instance.frame.cyclic else 1000) if patient else 120,
@@ -96,7 +100,7 @@ def climb(
                 return replace(attempt, status="unbounded" if feasible else "failed")
             z[:n] = attempt.x
             scales = instance.scales(sizes, attempt.x, p)
-            p[:tied] = call(program.tied, attempt.x, p)[0]
+            p[:tied] = call(program.tied, attempt.x, p)[0][:tied]
             continue
         if attempt.status == "infeasible" or not np.isfinite(attempt.x).all():
             return attempt
@@ -105,12 +109,12 @@ def climb(
             return found
         if attempt.status != "optimal":
             return attempt
-        moved = (p[:tied] + call(program.tied, attempt.x, p)[0]) / 2
+        moved = (p[:tied] + call(program.tied, attempt.x, p)[0][:tied]) / 2
         if np.allclose(moved, p[:tied], rtol=1e-4, atol=0) or not _ties_matter(instance):
             if options["tol"] < 1e-9:
                 break
             # A saddle, or an active set that was not yet clear: step aside and solve more finely.
-            low, high = ((bound[:n] - z[:n]) / 2 for bound in call(program.bounds, p))
+            low, high = ((bound[:n] - z[:n]) / 2 for bound in instance.bounds(p))
             z[:n] += np.clip(1e-3 * scales.levels[:n] * np.random.default_rng(0).uniform(-1, 1, n), low, high)
             options["tol"] = 1e-12
         p[:tied] = moved
@@ -135,7 +139,7 @@ def _ties_matter(instance: Instance) -> bool:
 
 
 def _is_feasible(instance: Instance, x: Array, p: Array, scales: Scales) -> bool:
-    low, high = call(instance.program.bounds, p)
+    low, high = instance.bounds(p)
     levels, margin = np.concatenate([x, call(instance.program.values, x, p)[1]]), 1e-6 * scales.levels
     return bool(((low - margin <= levels) & (levels <= high + margin)).all())
 
@@ -166,7 +170,7 @@ def _in_stages(instance: Instance, x: Array, p: Array, scales: Scales, options: 
 def _stage(instance: Instance, x: Array, p: Array, first: int, last: int) -> tuple[Array, tuple[Array, Array], Mask]:
     """The parameters, bounds and live levels of the problem in which only years first to last − 1 are open."""
     program, n, order = instance.program, instance.program.n, instance.order
-    low, high = call(program.bounds, p)
+    low, high = instance.bounds(p)
     whole = last == instance.frame.years
     live = ((order > first) | (first == 0)) & ((order <= last) | whole)
     low[:n], high[:n] = np.where(live[:n], low[:n], x), np.where(live[:n], high[:n], x)

@@ -1,5 +1,6 @@
 """A compiled ConcreteModel, and where each year's stocks, controls and prices are in it."""
 
+import copy
 from dataclasses import dataclass
 from math import log10
 from typing import Any
@@ -31,6 +32,9 @@ class Priced:
 
 
 class Instance:
+    shift: Any = 0.0
+    tied = True
+
     def __init__(self, model: Any, settings: Settings, *, edited: bool = False) -> None:
         self.model, self.own, self.edited = model, model.component(OWN_BLOCK), edited
         self.frame: Frame = self.own.frame
@@ -47,6 +51,7 @@ class Instance:
             outputs=[
                 *(c[t] for t in years for c in components),
                 *(c[max(self.own.date)] for c in components[: len(spec.stocks)]),
+                0.0 if self.frame.cyclic else self.own.end_value,
             ],
             ties=ties(model),
         )
@@ -151,14 +156,23 @@ class Instance:
         return Course(z[self.stocks], z[self.controls], z[self.equations], z[self.rules])
 
     def table(self, x: Array, p: Array) -> tuple[Array, Array]:
-        """A row for each year with the values of `names` and then the gain; and the last date's stocks."""
+        """A row for each year with the values of `names` and then the gain; and the last date's stocks and value."""
         (values,) = call(self.program.report, x, p)
         count = self.frame.years * (len(self.names) + 1)
         return values[:count].reshape(self.frame.years, -1), values[count:]
 
-    def conditions(self, p: Array, scales: Scales) -> Conditions:
+    def nudged(self, row: int, amount: float) -> "Instance":
+        """A copy with the bounds of one constraint moved, in which whatever is given stays where it is."""
+        twin = copy.copy(self)
+        twin.shift, twin.tied = np.where(np.arange(len(self.order)) == row, amount, 0), False
+        return twin
+
+    def bounds(self, p: Array) -> tuple[Array, Array]:
         low, high = call(self.program.bounds, p)
-        return Conditions(self.system, p, low, high, self.weights, scales)
+        return low + self.shift, high + self.shift
+
+    def conditions(self, p: Array, scales: Scales) -> Conditions:
+        return Conditions(self.system, p, *self.bounds(p), self.weights, scales, self.tied)
 
     @np.errstate(all="ignore")
     def scales(self, sizes: Sizes, x: Array, p: Array, *, dwindling: bool = False) -> Scales:

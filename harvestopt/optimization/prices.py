@@ -13,19 +13,22 @@ _UNIQUE = 1e-7
 """A price is unique if its range is narrower than this share of its size."""
 
 
+def loosening(optimum: Optimum, rows: Indices) -> Array:
+    """The direction in which each constraint's bound moves when it is loosened: −1 for a lower bound."""
+    low, high = optimum.state.conditions.low[rows], optimum.state.conditions.high[rows]
+    return np.where((low < high) & (np.isinf(high) | (optimum.z[rows] < 0)), -1.0, 1.0)
+
+
 def shadow_prices(optimum: Optimum, dates: int) -> tuple[dict[str, Array], dict[str, Array]]:
     """The prices of the first dates, and the ranges of those that are not unique.
 
     A range's lower end is the gain from a small loosening, and so it is the price.
     """
-    instance, conditions = optimum.instance, optimum.state.conditions
-    multipliers = Multipliers(optimum.state)
+    instance, multipliers = optimum.instance, Multipliers(optimum.state)
     prices, ranges = {}, {}
     for name, priced in instance.prices.items():
         rows = priced.rows[:dates]
-        dual = optimum.z[rows]
-        lower = (conditions.low[rows] < conditions.high[rows]) & (np.isinf(conditions.high[rows]) | (dual < 0))
-        factor = np.where(lower, -1, 1) * priced.factor
+        dual, factor = optimum.z[rows], loosening(optimum, rows) * priced.factor
         ends = np.sort(multipliers.ranges(rows) * factor[:, None], axis=1)
         noise = 1e-12 * np.abs(factor) * multipliers.unit[rows]
         loose = ends[:, 1] - ends[:, 0] > _UNIQUE * np.abs(factor) * (np.abs(dual) + multipliers.unit[rows])

@@ -1,6 +1,7 @@
 """The questions that can be put to a problem: its steady state and its path."""
 
 from dataclasses import dataclass
+from typing import cast
 
 from harvestopt.errors import InputError, SolveError, UnboundedError, unknown
 from harvestopt.optimization.climb import Optimum
@@ -32,15 +33,23 @@ class Evidence:
 def long_runs(study: Study) -> Search:
     """The steady states that a path could lead to. There may be none."""
     if study.year.k:
-        return steady_states(study)
+        if "steady" not in study.found:
+            study.found["steady"] = steady_states(study)
+        return cast(Search, study.found["steady"])
     try:
         return Search([equilibrium(study)], [], 0)
     except SolveError:
         return Search([], [], 0)
 
 
+def _opening(study: Study, final: int | None = None) -> Plan:
+    if ("opening", final) not in study.found:
+        study.found["opening", final] = opening(study, long_runs(study), final)
+    return cast(Plan, study.found["opening", final])
+
+
 def steady_state(study: Study) -> Result:
-    found = steady_states(study) if study.year.k else Search([equilibrium(study)], [], 0)
+    found = long_runs(study) if study.year.k else Search([equilibrium(study)], [], 0)
     best, worth, warnings = choose(study, found)
     others = [o for o in distinct(study, [best, *worth, *found.optima]) if o is not best and not is_extinct(study, o)]
     return summarize(
@@ -66,7 +75,7 @@ def choose(study: Study, found: Search) -> tuple[Optimum, dict[Optimum, float], 
     if not study.problem.delta:
         raise study.failure("steady state", found.failures)
     try:
-        plan = opening(study, found)
+        plan = _opening(study)
     except UnboundedError:
         raise
     except SolveError:
@@ -101,7 +110,7 @@ def best_plan(study: Study, years: int, end: str) -> Plan:
             study.path(years, "free", final),
             worthwhile(study, long_runs(study).optima)[:4] if study.year.k else [],
         )
-    return endless_path(study, opening(study, long_runs(study), final), years)
+    return endless_path(study, _opening(study, final), years)
 
 
 def path(study: Study, years: int, end: str) -> Result:

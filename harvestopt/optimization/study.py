@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -20,6 +20,8 @@ class Study:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
         self.year = Year(problem)
+        self.found: dict[Any, Any] = {}
+        """The searches made so far, which a steady state and a path share."""
         self._cycles: dict[int, Instance] = {}
 
     @cached_property

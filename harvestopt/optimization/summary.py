@@ -41,7 +41,7 @@ def summarize(
         more["objective"] = optimum.value
     else:
         more.setdefault("objective", float(optimum.gains[:years] @ problem.rho ** np.arange(years)))
-        stocks = optimum.course.stocks[years] if years < frame.years else instance.table(optimum.x, optimum.p)[1]
+        stocks = optimum.course.stocks[years] if years < frame.years else instance.table(optimum.x, optimum.p)[1][:-1]
         more["final_stocks"] = dict(zip(problem.spec.stocks, (stocks + 0.0).tolist(), strict=True))
         ending = [
             name

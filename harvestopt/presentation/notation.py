@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from html.entities import codepoint2name, name2codepoint
 
-_SIGNS = {"≤": "<=", "≥": ">=", "−": "-", "–": "-", "×": "x", "·": "*", "’": "'"}
+_SIGNS = {"≤": "<=", "≥": ">=", "−": "-", "–": "-", "×": "x", "·": "*", "’": "'", "∂": "d"}
 
 
 def numbers(values: Iterable[float | None]) -> list[str]:
@@ -50,11 +50,16 @@ def _written(value: float, places: int) -> str:
     return f"{value:,.{places}f}"
 
 
+def greek_letter(name: str) -> str:
+    """The Greek letter of that name, or nothing."""
+    letter = chr(name2codepoint.get(name, 32))
+    return letter if _is_greek(letter) else ""
+
+
 def with_letter(name: str) -> str:
     """Put the Greek letter, if there is one, before a name such as `alpha` or `alpha_f`."""
     stem, bar, index = name.partition("_")
-    letter = chr(name2codepoint.get(stem, 32))
-    return f"{letter}{bar}{index} ({name})" if _is_greek(letter) else name
+    return f"{greek_letter(stem)}{bar}{index} ({name})" if greek_letter(stem) else name
 
 
 def spelled(text: str, encoding: str) -> str:

@@ -1,0 +1,67 @@
+"""The commands that prove and explain prices: check and explain."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import click
+
+from harvestopt.cli.options import model_options, regime_option, regimes_option
+from harvestopt.cli.output import Output, output_options, tell
+from harvestopt.cli.solving import end_option
+
+if TYPE_CHECKING:
+    from harvestopt.api.model import Model
+
+
+@click.command()
+@click.option("--years", type=int, default=30, metavar="N", help="The length of the path. The default is 30.")
+@end_option
+@regimes_option
+@output_options
+@model_options
+def check(model: Model, regimes: tuple[str, ...], years: int, end: str, output: Output) -> None:
+    """Hold the shadow prices against the optimality conditions.
+
+    It checks the steady state and a path of every regime, and exits with 1 if a check fails.
+    """
+    from harvestopt.presentation.checks import COLUMNS, check_rows
+    from harvestopt.presentation.document import json_text
+    from harvestopt.presentation.spreadsheet import csv_text
+
+    checks = model.check(*regimes, years=years, end=end)
+    output.write(
+        table=checks.__repr__,
+        json=lambda: json_text(checks.to_dict()),
+        csv=lambda: csv_text([COLUMNS, *check_rows(checks._audits)]),
+    )
+    if not checks:
+        raise click.exceptions.Exit(1)
+
+
+@click.command()
+@click.option("--year", type=click.IntRange(0), metavar="T", help="Explain this year of the path instead.")
+@regime_option
+@output_options
+@model_options
+def explain(model: Model, regime: str | None, year: int | None, output: Output) -> None:
+    """Split each price of the steady state into its parts.
+
+    It also shows why each stage is spared, thinned or taken whole.
+    """
+    from harvestopt.presentation.document import json_text
+    from harvestopt.presentation.reasons import COLUMNS, reason_rows
+    from harvestopt.presentation.spreadsheet import csv_text
+
+    solution = model.steady_state(regime) if year is None else model.path(regime, years=year + 1)
+    for warning in solution.warnings:
+        tell(f"Warning: {warning}")
+    explanation = solution.explain(year or 0)
+    output.write(
+        table=explanation.__repr__,
+        json=lambda: json_text(explanation.to_dict()),
+        csv=lambda: csv_text([COLUMNS, *reason_rows(explanation._reasons)]),
+    )
+
+
+COMMANDS = (check, explain)

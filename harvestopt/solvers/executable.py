@@ -139,7 +139,8 @@ def _run(problem: Path, request: Request) -> str:
     try:
         child = subprocess.Popen(
             [program, str(problem), "-AMPL"],
-            env={**os.environ, "ipopt_options": f'{FILE}="{options}"'},
+            # Threads cost a problem this sparse far more than they save.
+            env={"OMP_NUM_THREADS": "1", **os.environ, "ipopt_options": f'{FILE}="{options}"'},
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,

@@ -52,7 +52,7 @@ class Scaled:
         hessian = -ca.triu(stretch @ program.hessian(x, p, weight / gain, y / rows) @ stretch)
         self.problem = {"x": z, "p": q, "f": f, "g": g}
         self.derivatives = {
-            "grad_f": ca.Function("grad_f", [z, q], [f, -columns * program.gradient(x, p) / gain]),
+            "grad_f": ca.Function("grad_f", [z, q], [f, ca.densify(-columns * program.gradient(x, p) / gain)]),
             "jac_g": ca.Function("jac_g", [z, q], [g, ca.diag(1 / rows) @ program.jacobian(x, p) @ stretch]),
             "hess_lag": ca.Function("hess_lag", [z, q, weight, y], [hessian]),
         }

@@ -8,6 +8,7 @@ import subprocess
 import sys
 
 import pytest
+import small_models as small
 from click.testing import CliRunner
 from conda_routes import need
 from pyomo.environ import log, sqrt
@@ -99,6 +100,11 @@ def test_findings_are_in_the_models_own_names():
     assert "log(Y)" in found["evaluation_risk", "objective"]
     assert {("unused", "Z"), ("extreme_value", "weight"), ("mismatched_terms", "weight")} <= set(found)
     assert not {kind for kind, _ in found} & {"broken", "undefined"}
+
+
+def test_a_share_of_a_stock_is_known_to_be_positive():
+    (risk,) = diagnose(small.brock_mirman()._study(None)).findings
+    assert risk.name == "objective" and risk.detail.endswith("log(h*X); Argument bounds are (0.0, inf)")
 
 
 def test_an_equation_that_cannot_be_evaluated_is_named():

@@ -38,6 +38,8 @@ _PACKAGES = ("casadi", "cyipopt", "idaes-pse", "numpy", "pyomo", "scipy")
 _EXTREME = 1e12
 _MISMATCH = 1e10
 _RESIDUAL = 1e-6
+_FAR = 1e50
+"""Stands for no bound. Pyomo's intervals make 0·∞ anything, so that h·X could seem negative."""
 
 
 @dataclass(frozen=True)
@@ -174,7 +176,8 @@ class _Year:
         )
 
     def _add(self, name: str, low: float | None, high: float | None) -> None:
-        self.model.add_component(name, variable := Var(bounds=(low, high)))
+        bounds = (-_FAR if low is None else low, _FAR if high is None else high)
+        self.model.add_component(name, variable := Var(bounds=bounds))
         variable.set_value(self.values[name], skip_validation=True)
 
     def _own(self, expr: Expr) -> Expr:
@@ -208,7 +211,7 @@ class _Year:
     def risks(self) -> Iterator[Finding]:
         try:
             for name, text in dict.fromkeys(self._shown(self.toolbox.display_potential_evaluation_errors)):
-                yield Finding("evaluation_risk", name, text)
+                yield Finding("evaluation_risk", name, re.sub(r"[\d.]+e\+([3-9]\d|\d{3})\b", "inf", text))
         except (ArithmeticError, ValueError, PyomoException) as error:
             yield Finding("evaluation_risk", self.problem.spec.name, f"an equation is defined nowhere ({error})")
 
@@ -221,11 +224,11 @@ class _Year:
                 yield Finding("mismatched_terms", name, f"adds terms that differ by a factor of over {_MISMATCH:.0e}")
 
     def at_bounds(self) -> Iterator[Finding]:
-        near = _idaes().model_statistics.variables_near_bounds_set(self.model, abs_tol=1e-300, rel_tol=1e-9)
+        near = _idaes().model_statistics.variables_near_bounds_set(self.model, abs_tol=1e-300, rel_tol=0)
         for name in self.free:
             if (variable := self.model.component(name)) in near:
                 ends = {"lower": variable.lb, "upper": variable.ub}
-                _, side = min((abs(variable.value - end), side) for side, end in ends.items() if end is not None)
+                _, side = min((abs(variable.value - end), side) for side, end in ends.items())
                 yield Finding("at_bound", name, f"is at its {side} bound of {ends[side]:.6g}")
 
 

@@ -36,7 +36,9 @@ def solved_again(point: Point, path: Optimum | None) -> Finding:
                 wider = own[name][lead + year]
                 expected = wider if wider[1] >= expected[1] - TOLERANCE * size else expected
             slopes = [_slope(point, path, row, side, end, size) for side, end in zip((1, -1), expected, strict=True)]
-            gaps = [0 if np.isinf(end) else abs(slope - end) / size for slope, end in zip(slopes, expected, strict=True)]
+            gaps = [
+                0 if np.isinf(end) else abs(slope - end) / size for slope, end in zip(slopes, expected, strict=True)
+            ]
             residuals[name][year] = np.max(gaps)
             when = f" in year {year}" if point.years > 1 else ""
             if not np.max(gaps) <= TOLERANCE:

@@ -5,20 +5,20 @@ from dataclasses import replace
 import numpy as np
 
 from harvestopt.analysis.again import solved_again
+from harvestopt.analysis.diagnosis import explained
 from harvestopt.analysis.findings import Audit, Finding, worst
 from harvestopt.analysis.first_order import derived, feasible
 from harvestopt.analysis.point import Point
 from harvestopt.analysis.stated import stated
-from harvestopt.analysis.diagnosis import explained
-from harvestopt.optimization import solve
-from harvestopt.optimization.study import Study
 from harvestopt.errors import SolveError
 from harvestopt.kkt import curvature
+from harvestopt.optimization import solve
 from harvestopt.optimization.climb import Optimum
 from harvestopt.optimization.paths import lengthened
-from harvestopt.optimization.staying import staying
 from harvestopt.optimization.prices import shadow_prices
 from harvestopt.optimization.result import Result
+from harvestopt.optimization.staying import staying
+from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import series
 
 _TOLERANCE = 1e-6
@@ -97,6 +97,8 @@ def _horizon(point: Point) -> Finding:
     residuals = {}
     for name, old in {**point.result.values, **point.result.prices}.items():
         new = longer[name]
-        floor = 1e-2 * np.nanmax(np.abs(new)) + (1e-6 * point.unit(name)[:-1] if name in point.result.prices else 1e-300)
+        floor = 1e-2 * np.nanmax(np.abs(new)) + (
+            1e-6 * point.unit(name)[:-1] if name in point.result.prices else 1e-300
+        )
         residuals[name] = np.where(np.isnan(old) & np.isnan(new), 0, (new - old) / (np.abs(new) + floor))
     return worst("The horizon", _TOLERANCE, residuals)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from math import ceil, floor, log10
+from math import ceil, floor, isfinite, log10
 
 from harvestopt.analysis.elastic import TOLERANCE, Breach, Elastic
 from harvestopt.analysis.limits import Limit, applied, opened
@@ -11,11 +11,12 @@ from harvestopt.optimization import solve
 from harvestopt.optimization.study import Study
 from harvestopt.solvers.ipopt import Settings
 
-LATEST = 100
+_LATEST = 100
 """The most years by which a target is put off."""
 _MOST_CELLS = 40_000
 _MOST_SIFTED = 12
 _MOST_CONFLICTS = 3
+_MARGIN = 0.05
 _SETTLED = 300
 """The years after which a herd under a fixed policy is held to the rules of its steady state."""
 
@@ -64,13 +65,8 @@ class Inquiry:
     def possible(self, limits: Sequence[Limit], years: int | None) -> bool:
         return all(_met(elastic.least(these)) for elastic, these in self._trials(limits, years))
 
-    def steady(self, limits: Sequence[Limit]) -> bool:
+    def sustainable(self, limits: Sequence[Limit]) -> bool:
         return _met(self._elastic(None, None).least(limits))
-
-    def nearest(self) -> Breach | None:
-        """The plan that comes closest to meeting every limit."""
-        *_, (elastic, limits) = self._trials(self.limits, self.years)
-        return elastic.least(limits)
 
     def conflicts(self) -> list[Conflict]:
         """Sets of limits that cannot hold together. No two share a limit."""
@@ -106,7 +102,7 @@ class Inquiry:
         def later(year: int) -> tuple[Limit, int]:
             if span == "end":
                 return limit, year
-            moved = limit.during(year, None if span[1] is None else max(span[1], year))
+            moved = limit.during(year, year if span[0] == span[1] else span[1])
             return moved, max(years, year + 1) if self.end == "free" else years
 
         def works(year: int) -> bool:
@@ -114,13 +110,15 @@ class Inquiry:
             return self.possible([*others, moved], length)
 
         start = years if span == "end" else span[0]
-        for wait in (8, 40, LATEST):
+        # A rule for several years keeps its last one.
+        room = _LATEST if span == "end" or span[1] is None or span[0] == span[1] else span[1] - start
+        for wait in sorted({min(wait, room) for wait in (8, 40, _LATEST)}):
             if works(start + wait):
                 return later(_edge(works, start + wait, start))
         return None
 
     def last_year(self, limit: Limit, others: Sequence[Limit], horizon: int) -> Limit | None:
-        """A rule cut short at the last year up to which it can be met."""
+        """A limit cut short at the last year up to which it can be met."""
         if limit.rule.years == "end":
             return None
         first, last = limit.rule.years
@@ -138,14 +136,16 @@ class Inquiry:
         """The least shifts of these limits that let all hold, in round numbers, with more and more margin."""
         limits, noise = self.limits, [0.0] * len(self.limits)
         for trial in range(len(list(self._trials(limits, self.years)))):
-            elastic, these = list(self._trials(limits, self.years))[trial]
+            # A trial goes on from just short of the last one's shifts: on their very edge IPOPT has no interior.
+            short = [replace(limit, shift=0.99 * limit.shift) for limit in limits]
+            elastic, these = list(self._trials(short, self.years))[trial]
             breach = elastic.least(these, {limit.row for limit in loose})
             if breach is None:
                 return
-            limits = [replace(limit, shift=limit.shift + breach.shifts[limit.row]) for limit in limits]
+            limits = [replace(x, shift=max(x.shift, 0.99 * x.shift + breach.shifts[x.row], key=abs)) for x in limits]
             noise = (TOLERANCE * elastic.sizes).tolist()
         moved = [limit for limit in limits if limit.shift]
-        for margin in ((None, 0.0, 0.01) if exact_first else (0.0, 0.01, None)) if moved else ():
+        for margin in ((None, 0.0, _MARGIN) if exact_first else (0.0, _MARGIN, None)) if moved else ():
             changed = [_rounded(limit, noise[limit.row], margin) for limit in moved]
             if self.possible([*without(self.limits, changed), *changed], self.years):
                 yield changed
@@ -154,10 +154,10 @@ class Inquiry:
         """Whether the user's own problem has an optimum after this change."""
         study = Study(applied(self.study.problem, changed), replace(self.study.settings, log=False))
         try:
-            solve.steady_state(study) if years is None else solve.best_plan(study, years, self.end)
+            result = solve.steady_state(study) if years is None else solve.path(study, years, self.end)
         except SolveError:
             return False
-        return True
+        return isfinite(result.objective)
 
 
 def without(limits: Sequence[Limit], dropped: Sequence[Limit]) -> list[Limit]:

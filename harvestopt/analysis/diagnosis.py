@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from harvestopt.analysis.limits import broken_at_start
+from harvestopt.analysis.undefined import Domains
 from harvestopt.errors import InfeasibleError, SolveError, UnboundedError
 from harvestopt.optimization.solve import ENDS
 from harvestopt.optimization.study import Study
@@ -13,18 +14,13 @@ from harvestopt.optimization.study import Study
 def explained(study: Study, years: int | None = None, end: str = "infinite") -> Iterator[None]:
     """Replace a SolveError from the body by one that gives its cause. No `years` means the steady state.
 
-    A path whose initial stocks break a rule is refused on entry.
+    What is impossible on its face is refused on entry.
     """
-    problem = study.problem
-    if years is not None and end in ENDS:
+    if years is None:
+        _refuse(study, None, end)
+    elif end in ENDS:
         years = study.check_years(years)
-        for rule in problem.rules:
-            if broken_at_start(problem, rule):
-                refusal = InfeasibleError(
-                    f"{study.title}: the problem is infeasible. The initial herd breaks the rule {rule.name} "
-                    "in year 0. Loosen the rule, or let it start later."
-                )
-                raise _diagnosed(study, years, end, refusal) or refusal
+        _refuse(study, years, end)
     try:
         yield
     except UnboundedError:
@@ -35,18 +31,30 @@ def explained(study: Study, years: int | None = None, end: str = "infinite") -> 
         raise
 
 
+def _refuse(study: Study, years: int | None, end: str) -> None:
+    if fault := Domains(study, years, end).at_start(strict=True):
+        raise SolveError(_undefined(study, fault))
+    for rule in study.problem.rules if years else ():
+        if broken_at_start(study.problem, rule):
+            refusal = InfeasibleError(
+                f"{study.title}: the problem is infeasible. The initial herd breaks the rule {rule.name} "
+                "in year 0. Loosen the rule, or let it start later."
+            )
+            raise _diagnosed(study, years, end, refusal) or refusal
+
+
+def _undefined(study: Study, fault: str) -> str:
+    return f"{study.title}: an equation cannot be evaluated.\n{fault}"
+
+
 def _diagnosed(study: Study, years: int | None, end: str, error: SolveError) -> SolveError | None:
     from harvestopt.analysis.conflicts import Inquiry
     from harvestopt.analysis.infeasible import account
-    from harvestopt.analysis.undefined import Domains
-
-    def undefined(fault: str) -> SolveError:
-        return type(error)(f"{study.title}: an equation cannot be evaluated.\n{fault}")
 
     # Whatever goes wrong in a diagnosis must not hide the failure that it was to explain.
     with suppress(Exception):
         if fault := Domains(study, years, end).certain():
-            return undefined(fault)
+            return type(error)(_undefined(study, fault))
     with suppress(Exception):
         inquiry = Inquiry(study, years, end)
         if conflicts := inquiry.conflicts():
@@ -56,5 +64,5 @@ def _diagnosed(study: Study, years: int | None, end: str, error: SolveError) -> 
             return type(error)(f"{error}\n{account(inquiry, conflicts)}")
     with suppress(Exception):
         if fault := Domains(study, years, end).likely():
-            return undefined(fault)
+            return type(error)(_undefined(study, fault))
     return None

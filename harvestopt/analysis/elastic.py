@@ -13,8 +13,7 @@ from pyomo.core import Param, Var, quicksum
 
 from harvestopt.analysis.limits import Limit
 from harvestopt.formulation.concrete import Frame, formulate
-from harvestopt.formulation.year import Course
-from harvestopt.modeling.records import OWN_BLOCK, Problem, Rule
+from harvestopt.modeling.records import OWN_BLOCK, Problem, Rule, Years
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.starts import path_starts, steady_starts
 from harvestopt.optimization.study import Study
@@ -32,7 +31,6 @@ class Breach:
     """The least breaking of some limits that was found, and what stands in the way of less."""
 
     worst: float
-    course: Course
     shifts: Array
     """For each limit, what had to be added to its right side."""
     years: dict[int, list[int]]
@@ -73,11 +71,11 @@ class Elastic:
         self.shifts = program.index(own.shift.values()).reshape(-1, 2)
 
         year, sizes = study.year, study.sizes
-        courses = islice(path_starts(year, sizes, years), 2) if years else steady_starts(year, sizes, 6)
+        courses = islice(path_starts(year, sizes, years), 0, 3, 2) if years else steady_starts(year, sizes, 6)
         self.starts = [instance.point(course)[: program.n] for course in courses]
         self.p = instance.p.copy()
         levels = instance.scales(sizes, self.starts[0], self.p).levels
-        excess = np.nan_to_num(np.abs(np.concatenate(call(program.values, self.starts[0], self.p)[1:])), posinf=0)
+        excess = np.nan_to_num(np.abs(call(program.values, self.starts[0], self.p)[1]), posinf=0)
         levels[program.n :] = np.maximum(levels[program.n :], excess / 100)
         self.sizes = np.array([np.median(levels[row[row >= 0]]) if row[0] >= 0 else 1.0 for row in self.rows])
         for row, size, at in zip(self.rows, self.sizes, program.index(own.size.values()), strict=True):
@@ -110,7 +108,8 @@ class Elastic:
                 high[self.shifts[limit.row, ways]] = np.inf
         best: tuple[float, Breach] | None = None
         for start in self.starts:
-            attempt = self.instance.ipopt.run(start, self.p, (low, high), self.scales, tol=1e-9, max_iter=250)
+            patience = 50 if best else 300
+            attempt = self.instance.ipopt.run(start, self.p, (low, high), self.scales, tol=1e-9, max_iter=patience)
             levels = np.concatenate([attempt.x, call(program.values, attempt.x, self.p)[1]])
             margin = TOLERANCE * self.scales.levels
             if not ((low - margin <= levels) & (levels <= high + margin)).all():
@@ -132,17 +131,18 @@ class Elastic:
             shifts[limit.row] = limit.sign * self.sizes[limit.row] * (up - down) * (abs(up - down) > TOLERANCE)
             dates = np.flatnonzero(self._active(limit) & pressed[self.rows[limit.row]])
             if len(dates):
-                offset = self.final or 0 if limit.rule.years == "end" else limit.kind == "stock bound"
+                offset = (self.final or 0) if limit.rule.years == "end" else limit.kind == "stock bound"
                 years[limit.row] = (dates + offset).tolist()
         bounds = []
-        for name, column in zip([*spec.stocks, *spec.controls], [*instance.stocks.T, *instance.controls.T], strict=True):
+        for name, column in zip(
+            [*spec.stocks, *spec.controls], [*instance.stocks.T, *instance.controls.T], strict=True
+        ):
             for sense, sign, bound in ((">=", -1, low), ("<=", 1, high)):
                 reached = column[sign * pressure[column] > _PRESSED]
                 bounds += [f"{name} {sense} {bound[at]:.12g}" for at in reached[:1]]
         initial = [name for name, row in zip(spec.stocks, instance.equations[0], strict=True) if pressed[row]]
         return Breach(
             float(max(x[self.slacks].max(initial=0), x[self.shifts].max(initial=0))),
-            instance.course(np.concatenate([x, attempt.duals[len(x) :]])),
             shifts,
             years,
             initial if self.years else [],
@@ -155,5 +155,5 @@ def _as_rule(problem: Problem, limit: Limit) -> Rule:
     rule = limit.rule
     if limit.kind == "stock bound":
         rule = replace(rule, left=problem.spec.stocks[rule.name].next)
-    years = "end" if rule.years == "end" else (0, None)
+    years: Years = "end" if rule.years == "end" else (0, None)
     return replace(rule, name=f"limit {limit.row}", left=rule.excess, sense="<=", right=0.0, years=years)

@@ -95,7 +95,9 @@ def _stock(point: Point, name: str, year: int) -> Account:
     rest = _at(point, sp.Symbol(stock.price), year) - sum(part.value for part in parts)
     if any(np.isclose(level, bound[year], rtol=1e-12, atol=0) for bound in point.bounds(name)) and rest:
         parts.append(Part("bound", "bound", rest, "it eases or presses on the stock's own bound"))
-    return Account(name, stock.label or stock.doc, level, tuple(parts), stock.price, point.result.entries[stock.price].unit)
+    return Account(
+        name, stock.label or stock.doc, level, tuple(parts), stock.price, point.result.entries[stock.price].unit
+    )
 
 
 def _control(point: Point, name: str, year: int) -> Account:

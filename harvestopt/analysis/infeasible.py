@@ -12,6 +12,9 @@ from harvestopt.optimization.starts import simulate
 
 _MOST_TRIED = 3
 """How many of a conflict's limits get remedies of their own. Each remedy costs a solve."""
+_MOST_BOUNDS = 6
+"""A plan that presses against more bounds than this tells nothing by them."""
+_MOST_LISTED = 12
 _LOCAL = "The search is local: it can miss a plan, or a smaller change, that no start leads to."
 
 
@@ -23,9 +26,10 @@ def account(inquiry: Inquiry, conflicts: Sequence[Conflict]) -> str:
         # Other conflicts would block every year.
         rest = without(inquiry.limits, [x for other in conflicts if other is not conflict for x in other.limits])
         for limit in _tried(conflict) if inquiry.years else ():
-            if limit.kind == "rule" and (timing := _timing(inquiry, conflict, limit, without(rest, [limit]))):
+            timed = limit.kind == "rule" or (limit.kind == "control bound" and len(conflict.limits) == 1)
+            if timed and (timing := _timing(inquiry, conflict, limit, without(rest, [limit]))):
                 lines.append(paragraph(timing[0]))
-                changes += [([timing[1]], timing[2])] if len(conflicts) == 1 else []
+                changes += [([timing[1]], timing[2])] if len(conflicts) == 1 and limit.kind == "rule" else []
     remedies = [_remedy(inquiry, *change) for change in changes if inquiry.solves(*change)]
 
     singles = [[limit] for limit in _tried(conflicts[0])] if len(conflicts) == 1 else []
@@ -39,8 +43,8 @@ def account(inquiry: Inquiry, conflicts: Sequence[Conflict]) -> str:
                 break
     if remedies := loosened + remedies:
         lines += ["", "The smallest changes that would do, each enough by itself and tried by a solve:", *remedies]
-    if unsolved and not loosened:
-        lines += ["", "This much is needed to meet the limits, but no optimum was found with it:", *unsolved]
+    if unsolved:
+        lines += ["", "With this change the limits can be met, but no optimum was found:", *unsolved]
     return "\n".join([*lines, "", paragraph(_LOCAL)])
 
 
@@ -55,6 +59,7 @@ def _loosening(inquiry: Inquiry, loose: Sequence[Limit], unsolved: list[str]) ->
     for changed in islice(inquiry.loosenings(loose, exact_first=exact), 2):
         tried.append(_remedy(inquiry, changed, inquiry.years))
         if inquiry.solves(changed, inquiry.years):
+            unsolved += [] if exact else tried[:-1]
             return tried[-1]
     unsolved += tried[:1]
     return None
@@ -80,14 +85,14 @@ def _statement(inquiry: Inquiry, conflict: Conflict) -> Iterator[str]:
     where = "" if not steady else " for ever" if inquiry.years else " in a steady state"
     yield ""
     yield f"This cannot be met{where}:" if alone else f"These cannot be met together{where}:"
-    for limit in conflict.limits[:12]:
+    for limit in conflict.limits[:_MOST_LISTED]:
         place = f" ({limit.rule.place})" if limit.rule.place else ""
         years = [] if steady or limit.kind == "policy" else breach.years.get(limit.row, [])
         open_end = conflict.horizon if inquiry.end != "free" else None
         yield paragraph(f"{limit.title}{place}: {limit}" + (f", in {_spans(years, open_end)}" if years else ""), "  - ")
-    if len(conflict.limits) > 12:
-        yield f"  - and {len(conflict.limits) - 12:,} more"
-    if breach.bounds:
+    if len(conflict.limits) > _MOST_LISTED:
+        yield f"  - and {len(conflict.limits) - _MOST_LISTED:,} more"
+    if 0 < len(breach.bounds) <= _MOST_BOUNDS:
         yield paragraph(f"The nearest plan is held back by {listed(breach.bounds)}.")
 
 
@@ -98,10 +103,12 @@ def _timing(
     name, years = limit.title, conflict.breach.years.get(limit.row, [])
     if conflict.horizon is None:
         return None
-    if later := inquiry.first_year(limit, others):
+    if limit.kind == "rule" and (later := inquiry.first_year(limit, others)):
         moved, length = later
         first = length if moved.rule.years == "end" else moved.rule.years[0]
-        sentence = f"The first year {'in' if not moved.rule.lasting else 'from'} which {name} can be met is year {first}."
+        sentence = (
+            f"The first year {'in' if not moved.rule.lasting else 'from'} which {name} can be met is year {first}."
+        )
         rivals = any(x.kind == "rule" for x in without(conflict.limits, [limit]))
         if conflict.breach.initial and not rivals and (inquiry.end != "free" or _lasts(inquiry, limit, others)):
             stocks = listed([f"{x} = {amount(inquiry.study.problem.initial[x])}" for x in conflict.breach.initial])
@@ -115,7 +122,7 @@ def _timing(
 
 def _lasts(inquiry: Inquiry, limit: Limit, others: Sequence[Limit]) -> bool:
     """Before a free end, a late start may work only because few years are left."""
-    return not limit.rule.lasting or inquiry.steady([*others, limit])
+    return not limit.rule.lasting or inquiry.sustainable([*others, limit])
 
 
 def _spans(years: Sequence[int], open_end: int | None) -> str:

@@ -57,7 +57,9 @@ def opened(problem: Problem) -> tuple[Problem, list[Limit]]:
 
     def take(kind: str, record: Stock | Control, sense: Any, right: Expr) -> None:
         place = "" if kind == "policy" else record.place
-        found.append((kind, Rule(name=record.name, left=record.symbol, sense=sense, right=right, price="", place=place)))
+        found.append(
+            (kind, Rule(name=record.name, left=record.symbol, sense=sense, right=right, price="", place=place))
+        )
 
     def bare(kind: str, record: Any) -> Any:
         # Bounds of 0 and 1 say what a count or a share is, and past them the equations mean nothing.

@@ -43,7 +43,9 @@ class Point:
         self.cyclic, self.years = instance.frame.cyclic, len(next(iter(result.values.values())))
         self.lagrangian = Lagrangian(problem)
 
-        self.rows: dict[str, Indices] = {name: priced.rows[: self.years + 1] for name, priced in instance.prices.items()}
+        self.rows: dict[str, Indices] = {
+            name: priced.rows[: self.years + 1] for name, priced in instance.prices.items()
+        }
         self.rows |= dict(zip(spec.stocks, instance.stocks[: self.years + 1].T, strict=True))
         self.rows |= dict(zip(problem.choices, instance.controls[: self.years].T, strict=True))
         z = self._lowest_duals()

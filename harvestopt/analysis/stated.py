@@ -62,7 +62,9 @@ def _compare(point: Point, reading: Lagrangian, condition: Condition) -> tuple[f
 
     if slip(sp.S.One) > TOLERANCE and condition.of in point.problem.spec.controls:
         for factor in sorted(ours.free_symbols, key=str):
-            positive = reading.uses(factor) and (point.now.value(factor) >= 0).all() if "∂" not in factor.name else False
+            positive = (
+                reading.uses(factor) and (point.now.value(factor) >= 0).all() if "∂" not in factor.name else False
+            )
             if (positive or factor.name == RHO) and slip(factor) <= TOLERANCE:
                 return slip(factor), factor
     return slip(sp.S.One), sp.S.One
@@ -109,7 +111,11 @@ def _shortened(expr: Formula) -> Formula:
     if sp.count_ops(expr) > 2000:
         return expr
     # Denominators and functions stay whole, so that expanding only multiplies out.
-    closed = {part: sp.Dummy() for part in expr.atoms(sp.Function, sp.Pow) if not (part.is_Pow and part.exp.is_Integer and part.exp > 0)}
+    closed = {
+        part: sp.Dummy()
+        for part in expr.atoms(sp.Function, sp.Pow)
+        if not (part.is_Pow and part.exp.is_Integer and part.exp > 0)
+    }
     expanded = sp.expand(expr.xreplace(closed))
     # Constants that were multiplied in another order leave rounding error behind.
     tiny = 1e-13 * max((abs(number) for number in expr.atoms(sp.Float)), default=0)

@@ -39,6 +39,10 @@ class Part:
     def argument(self) -> Expr:
         return self.node.args[kind_of(self.node.__class__) == "/"]
 
+    @property
+    def needs_sign(self) -> bool:
+        return self.node.getname() in ("log", "log10", "sqrt", "pow")
+
     def applies(self, year: int | None, final: bool) -> bool:
         if self.final or final:
             return self.final == final
@@ -85,15 +89,34 @@ class Domains:
         self.parts = parts(study.problem, salvage=years is not None and end == "free")
         self.length = min(years, _LONGEST) if years and end == "free" else _LONGEST // 2
 
+    def at_start(self, *, strict: bool = False) -> str | None:
+        """A fault in the parameters or the initial stocks.
+
+        A `strict` one is a log, root or power of a negative number. Any other may vanish, as in exp(−1/0).
+        """
+        problem, first = self.problem, 0 if self.years else None
+        parameters = problem.parameters_in(first)
+        starting = [(self._fixed({**parameters, **problem.initial}), " at the initial stocks")] if self.years else []
+        for values, when in [(parameters, ""), *starting]:
+            known = self._known(first, values)
+            if strict:
+                known = [part for part in known if part.needs_sign and evaluate(part.argument, values) < 0]
+            if fault := _first_fault(known, values, when):
+                return _message(fault)
+        return None
+
+    def _known(self, year: int | None, values: Values) -> list[Part]:
+        return [part for part in self.parts if part.applies(year, False) and leaves(part.node) <= values.keys()]
+
     @np.errstate(all="ignore")
     def certain(self) -> str | None:
         """A fault that no choice can avoid: in the parameters, the initial stocks or a fixed policy's course."""
         problem, year = self.problem, self.study.year
-        dates = range(min(problem.last_change + 1, self.length)) if self.years else [None]
-        for t in dates:
+        if fault := self.at_start():
+            return fault
+        for t in range(1, min(problem.last_change + 1, self.length) if self.years else 0):
             values = problem.parameters_in(t)
-            known = [part for part in self.parts if part.applies(t, False) and leaves(part.node) <= values.keys()]
-            if fault := _first_fault(known, values, f" in year {t}" if t else ""):
+            if fault := _first_fault(self._known(t, values), values, f" in year {t}"):
                 return _message(fault)
         if not year.k:
             course = simulate(year, year.initial, self.length)
@@ -101,10 +124,7 @@ class Domains:
             outside = np.flatnonzero(((course.stocks < low) | (course.stocks > high)).any(axis=1))
             fault = self._along(course.rows(slice(outside[0] if len(outside) else None)), dated=True)
             return fault and _message(fault)
-        values = self._fixed({**problem.parameters_in(0), **problem.initial})
-        known = [part for part in self.parts if part.applies(0, False) and leaves(part.node) <= values.keys()]
-        fault = _first_fault(known, values, " at the initial stocks") if self.years else None
-        return fault and _message(fault)
+        return None
 
     @np.errstate(all="ignore")
     def likely(self) -> str | None:
@@ -112,6 +132,7 @@ class Domains:
         study, year = self.study, self.study.year
         if not self.parts or not year.k:
             return None
+        starts: Iterator[Course]
         if self.years:
             final = self.years if self.years <= self.length else None
             instance = study.path(self.length, "free", final)
@@ -163,8 +184,8 @@ def _first_fault(parts: list[Part], values: Values, when: str, *, near: bool = F
             shown = {text(part.argument): part.argument} if leaves(part.argument) else {}
             shown |= {name: symbols[name] for name in names}
             numbers = listed([f"{name} = {amount(evaluate(expr, values))}" for name, expr in shown.items()])
-            lines = [f"In {part.equation}{place},", f"{text(part.node)} {verdict}{when}, where {numbers}."]
-            return "\n".join([paragraph(lines[0]), paragraph(lines[1])])
+            found = f"{text(part.node)} {verdict}{when}, where {numbers}."
+            return f"In {part.equation}{place}:\n{paragraph(found, '  ')}"
     return None
 
 

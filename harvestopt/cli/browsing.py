@@ -59,7 +59,9 @@ def show(model: Model, regimes: tuple[str, ...], conditions: bool, output: Outpu
             table=lambda: conditions_text(problems),
             latex=lambda: conditions_latex(problems),
             json=lambda: json_text(conditions_rows(problems)),
-            csv=lambda: csv_text([("regime", "section", "text", "latex"), *map(dict.values, conditions_rows(problems))]),
+            csv=lambda: csv_text(
+                [("regime", "section", "text", "latex"), *map(dict.values, conditions_rows(problems))]
+            ),
         )
         return
     description = describe([pose(model._spec, name) for name in regimes or model._spec.regimes])

@@ -36,6 +36,7 @@ class Year:
             [
                 [stock.next for stock in spec.stocks.values()],
                 [problem.regime.maximize],
+                [rule.excess for rule in problem.rules],
                 [-inf if low is None else low for low, _ in bounds],
                 [inf if high is None else high for _, high in bounds],
             ],
@@ -45,7 +46,8 @@ class Year:
         )
         x, u = ca.vertsplit(translated.x, [0, self.n, self.n + self.k])
         self._step = ca.Function("step", [x, u, translated.p], translated.parts[:2])
-        self._bounds = ca.Function("bounds", [translated.p], translated.parts[2:])
+        self._bounds = ca.Function("bounds", [translated.p], translated.parts[3:])
+        self._excess = ca.Function("excess", [x, u, translated.p], translated.parts[2:3])
         self._parameters = np.array([list(problem.parameters_in(t).values()) for t in range(problem.last_change + 1)])
         self.initial = np.array(list(problem.initial.values()))
 
@@ -57,6 +59,10 @@ class Year:
         """Of the stocks and then the free controls."""
         low, high = call(self._bounds, self.parameters(year))
         return low, high
+
+    def excess(self, stocks: Array, controls: Array, year: int | None = None) -> Array:
+        """By how much each rule is overstepped, whether or not it holds in that year."""
+        return call(self._excess, stocks, controls, self.parameters(year))[0]
 
     def step(self, stocks: Array, controls: Array, year: int | None = None) -> tuple[Array, Array]:
         """Next year's stocks and this year's gain; in the long run if no year is given."""

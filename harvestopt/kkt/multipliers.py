@@ -77,7 +77,7 @@ class Multipliers:
         rows, starts = np.unique(pattern.rows[entries], return_index=True)
         columns = np.searchsorted(self.loose, pattern.columns[entries])
         lp = highspy.Highs()
-        for option, setting in {"output_flag": False, "presolve": "off", "simplex_strategy": 4}.items():
+        for option, setting in {"output_flag": False, "presolve": "off"}.items():
             lp.setOptionValue(option, setting)
         for option in ("primal_feasibility_tolerance", "dual_feasibility_tolerance"):
             lp.setOptionValue(option, 1e-9)
@@ -89,8 +89,11 @@ class Multipliers:
         """No change is always feasible, so a program without an optimum is unbounded."""
         import highspy
 
-        self.lp.run()
-        if self.lp.getModelStatus() == highspy.HighsModelStatus.kOptimal:
-            return float(self.lp.getObjectiveValue())
-        self.lp.clearSolver()
+        # The primal simplex is quick from the last basis, but can take a very long step for an endless one.
+        for strategy in (4, 1):
+            self.lp.setOptionValue("simplex_strategy", strategy)
+            self.lp.run()
+            if self.lp.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+                return float(self.lp.getObjectiveValue())
+            self.lp.clearSolver()
         return -np.inf

@@ -66,8 +66,9 @@ class Optimum:
 def refine(instance: Instance, z: Array, p: Array, scales: Scales, *, maximum: bool = True) -> Optimum | None:
     """The optimum close to z, if Newton's method finds one."""
     state, solved = newton(instance.conditions(p, scales), z)
-    if solved[0] and (not maximum or curvature(state)[0] <= TOLERANCE):
-        return Optimum(instance, state)
+    found = Optimum(instance, state)
+    if solved[0] and np.isfinite(found.value) and (not maximum or curvature(state)[0] <= TOLERANCE):
+        return found
     return None
 
 
@@ -85,7 +86,7 @@ def climb(
     p[:tied] = call(program.tied, z[:n], p)[0][:tied]
     options = {"mu_init": barrier, "bound_push": barrier, "bound_frac": barrier, "tol": 1e-9}
     options |= {
-        "max_iter": (200 if instance.frame.cyclic else 1000) if patient else 120,
+        "max_iter": (200 if instance.frame.cyclic else 1000) if patient else 100,
         "diverging_iterates_tol": 1e7,
     }
     # The problem is scaled already, and the linear solver's own scaling would double its time.

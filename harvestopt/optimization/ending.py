@@ -70,13 +70,17 @@ def parameters(instance: Instance, target: Target | None) -> Array:
 
 
 def extended(course: Course, kept: int, years: int, target: Target | None) -> Course:
-    """A longer start: the first years of a course, and then the target, or else the last kept year."""
+    """A longer start: the first years of a course, and then the target, or else its last trend."""
 
     def rows(name: str, count: int) -> Array:
         own = getattr(course, name)
         later = np.arange(kept, count)
-        rest = getattr(target.cycle, name)[target.rows(later)] if target else own[np.full(len(later), kept - 1)]
-        return np.concatenate([own[:kept], rest])
+        if target:
+            return np.concatenate([own[:kept], getattr(target.cycle, name)[target.rows(later)]])
+        with np.errstate(all="ignore"):
+            before, trend = own[kept - 2] / own[kept - 3], own[kept - 1] / own[kept - 2]
+            trend = np.where(np.abs(trend - before) < 1e-2 * np.abs(trend - 1), np.clip(trend, 0.5, 2), 1)
+            return np.concatenate([own[:kept], own[kept - 1] * trend ** (later - kept + 1)[:, None]])
 
     return Course(
         rows("stocks", years + 1),

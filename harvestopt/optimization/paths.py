@@ -14,7 +14,7 @@ from harvestopt.optimization.ending import Target, extended, parameters
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.prices import settle
 from harvestopt.optimization.starts import path_starts, simulate
-from harvestopt.optimization.steady import Search, distinct, orbit, search, worthwhile
+from harvestopt.optimization.steady import Search, distinct, is_beaten, orbit, search, worthwhile
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import series
 from harvestopt.solvers.ipopt import Attempt
@@ -71,6 +71,7 @@ def opening(study: Study, found: Search, final: int | None = None) -> Plan:
     lead = max(problem.last_change, final or 0)
     tail = int(np.clip(ceil(log(1e3) / log(1 + problem.delta)), 40, 200)) if problem.delta > 1e-9 else 100
     destinations = worthwhile(study, found.optima)[:6]
+    destinations = [each for each in destinations if not is_beaten(study, each, destinations)] or destinations
     if len(destinations) == 1:
         tail = min(tail, 80)
     for years in (lead + tail, lead + 3 * tail, lead + 9 * tail):
@@ -176,7 +177,7 @@ def lengthened(study: Study, plan: Plan, years: int) -> Plan:
     if not study.year.k:
         start = replace(start, stocks=simulate(study.year, study.year.initial, years).stocks)
     p, z = parameters(instance, plan.target), instance.point(start)
-    near = refine(instance, z, p, instance.scales(study.sizes, z[: instance.program.n], p))
+    near = refine(instance, z, p, instance.scales(study.sizes, z[: instance.program.n], p, dwindling=not plan.target))
     outcome = near or climb(instance, start, study.sizes, p, 1e-5)
     if isinstance(outcome, Attempt):
         raise study.failure(f"path of {years:,} years", [outcome])

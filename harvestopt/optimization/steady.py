@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from math import ceil, log
 
 import numpy as np
 
 from harvestopt.errors import InfeasibleError, SolveError
+from harvestopt.formulation.concrete import policy_limits
 from harvestopt.formulation.year import Course
 from harvestopt.kkt.curvature import attracts
 from harvestopt.optimization.climb import Optimum, climb, refine
@@ -75,6 +77,26 @@ def worthwhile(study: Study, optima: Sequence[Optimum]) -> list[Optimum]:
     Under discounting a year's gain ranks nothing, so that only a path can show it to be best.
     """
     return [o for i, o in enumerate(optima) if not is_extinct(study, o) or not (i or study.problem.delta)]
+
+
+@np.errstate(all="ignore")
+def is_beaten(study: Study, optimum: Optimum, rivals: Sequence[Optimum]) -> bool:
+    """Whether it pays to leave a discounted steady state by copying a rival's controls. Then no plan ends there."""
+    problem, year = study.problem, study.year
+    rules = [rule.lasting for rule in problem.rules]
+    rivals = [rival for rival in rivals if rival is not optimum]
+    exact = any(rule.lasting and rule.sense == "==" for rule in problem.rules)
+    if not rivals or problem.delta < 5e-3 or problem.regime.given or exact or policy_limits(problem):
+        return False
+    controls = np.array([rival.course.controls[0] for rival in rivals])
+    stocks, (low, high) = np.tile(optimum.course.stocks[0], (len(rivals), 1)), year.bounds()
+    ahead, sound = np.zeros(len(rivals)), np.ones(len(rivals), dtype=bool)
+    for t in range(ceil(log(1e6) / log(1 + problem.delta))):
+        sound &= (year.excess(stocks, controls)[:, rules] <= 0).all(axis=1)
+        stocks, gains = year.step(stocks, controls)
+        sound &= ((low[: year.n] <= stocks) & (stocks <= high[: year.n])).all(axis=1)
+        ahead += problem.rho**t * (gains - optimum.value)
+    return bool((sound & (ahead > 1e-3 * optimum.scales.gain / problem.delta)).any())
 
 
 def distinct(study: Study, optima: Sequence[Optimum]) -> list[Optimum]:

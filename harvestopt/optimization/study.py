@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from harvestopt.errors import InfeasibleError, InputError, SolveError, UnboundedError
 from harvestopt.formulation.concrete import Frame, formulate
@@ -43,7 +44,9 @@ class Study:
         return self._cycles[period]
 
     def path(self, years: int, end: Literal["free", "valued"], final: int | None) -> Instance:
-        return Instance(formulate(Frame(self.problem, years, end, final)), self.settings)
+        # Collecting garbage would take a third of the time, and find none.
+        with PauseGC():
+            return Instance(formulate(Frame(self.problem, years, end, final)), self.settings)
 
     def distance(self, stocks: Array, others: Array) -> float:
         """The largest gap between two sets of stocks, relative to the larger, or to a small typical stock."""

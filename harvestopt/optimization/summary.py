@@ -55,7 +55,7 @@ def summarize(
             if name in ranges and ranges[name][years, 0] < ranges[name][years, 1]
         }
     remarks = [*_emptied(problem, values, more.get("final_stocks", {})), *_taken_whole(problem, values)]
-    if not settled:
+    if not settled or any(np.isinf(ends[:years]).all(axis=1).any() for ends in ranges.values()):
         remarks.append(
             "The prices of empty stocks are approximate: the harvest that one more animal would get is not determined."
         )

@@ -42,7 +42,9 @@ def sections(problem: Problem) -> dict[str, list[Equation]]:
     stocks = [equal(stock.price, lagrangian.tidied(name)) for name, stock in spec.stocks.items()]
     terms = [sp.Mul(piece.weight, piece.body) for piece in lagrangian.pieces if piece.kind != "gain"]
     found = {
-        "Quantities": [equal(name, lagrangian.definitions[sp.Symbol(name)]) for name in (*spec.quantities, *regime.fix)],
+        "Quantities": [
+            equal(name, lagrangian.definitions[sp.Symbol(name)]) for name in (*spec.quantities, *regime.fix)
+        ],
         "Next year": [equal(f"{name}'", formula(stock.next)) for name, stock in spec.stocks.items()],
         "Rules": [Equation(formula(rule.left), rule.sense, formula(rule.right)) for rule in problem.rules],
         "Lagrangian": [equal("L", formula(regime.maximize) + sp.Add(*terms))],

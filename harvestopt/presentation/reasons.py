@@ -30,7 +30,13 @@ def reasons_document(reasons: Reasons) -> dict[str, Any]:
         "year": None if reasons.result.kind == "steady" else reasons.year,
         "shadow_prices": {a.price: {"stock": a.name, "value": a.total, "parts": parts(a)} for a in reasons.stocks},
         "controls": {
-            a.name: {"value": a.level, "gain": a.gain, "cost": a.gain - a.total, "verdict": a.verdict, "parts": parts(a)}
+            a.name: {
+                "value": a.level,
+                "gain": a.gain,
+                "cost": a.gain - a.total,
+                "verdict": a.verdict,
+                "parts": parts(a),
+            }
             for a in reasons.controls
         },
     }

@@ -8,7 +8,7 @@ from harvestopt.analysis.findings import Finding, worst
 from harvestopt.analysis.point import Point
 from harvestopt.optimization.climb import Optimum, climb, refine
 from harvestopt.optimization.prices import loosening, shadow_prices
-from harvestopt.solvers.compiled import Array
+from harvestopt.solvers.compiled import Array, Indices
 
 TOLERANCE = 1e-4
 _STEPS = (1e-6, 1e-7, 1e-8)
@@ -55,7 +55,7 @@ def _both_sides(slopes: Iterable[float]) -> str:
     return f"{gained}, and one less {f'loses {less}' if less else 'has no solution'}"
 
 
-def _years(point: Point, path: Optimum, rows: Array, price: Array, ends: Array) -> list[int]:
+def _years(point: Point, path: Optimum, rows: Indices, price: Array, ends: Array) -> list[int]:
     """The first, a middle and the last year that can be seen, the dearest, and the first with a range."""
     weights = path.instance.weights
     last = point.years + (not point.cyclic)
@@ -77,8 +77,8 @@ def _slope(point: Point, path: Optimum, row: int, side: int, expected: float, si
     for share in _STEPS:
         step = side * share * path.scales.levels[row]
         nudged = instance.nudged(row, step * loosening(path, np.array([row]))[0])
-        again = refine(nudged, path.z, path.p, path.scales, maximum=False)
-        again = again or climb(nudged, path.course, point.study.sizes, path.p, 1e-8, patient=False)
+        near = refine(nudged, path.z, path.p, path.scales, maximum=False)
+        again = near or climb(nudged, path.course, point.study.sizes, path.p, 1e-8, patient=False)
         if isinstance(again, Optimum):
             slope = _change(path, again) / step / instance.weights[row]
             found = slope if not abs(found - expected) < abs(slope - expected) else found

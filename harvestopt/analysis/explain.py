@@ -82,7 +82,7 @@ def _stock(point: Point, name: str, year: int) -> Account:
     for piece, effect in lagrangian.effects(name):
         direct = []
         for term in sp.Add.make_args(effect):
-            quantity = next((lagrangian.slopes[f] for f in sp.Mul.make_args(term) if f in lagrangian.slopes), None)
+            quantity = next((lagrangian.slopes[f] for f in sp.Mul.make_args(term) if f in lagrangian.slopes), "")
             if quantity in spec.quantities and quantity != piece.name:
                 through[quantity] = through.get(quantity, 0) + _at(point, term, year)
             else:

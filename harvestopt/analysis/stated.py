@@ -26,7 +26,7 @@ def stated(point: Point) -> Finding:
     readings = [Lagrangian(own)]
     if problem.regime.fix:
         readings.insert(0, Lagrangian(replace(own, regime=replace(problem.regime, fix={}))))
-    residuals, slips, notes = {}, {}, []
+    residuals, slips, notes = dict[str, Any](), dict[str, float](), []
     for condition in problem.conditions:
         trials = [(*_compare(point, reading, condition), reading) for reading in readings]
         slip, factor, reading = next((trial for trial in trials if trial[0] <= TOLERANCE), trials[0])

@@ -1,6 +1,7 @@
 """One year, repeated: the ConcreteModel of a path, a steady state or a cycle."""
 
 import operator
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -80,6 +81,8 @@ class _Dated:
         self.model, self.frame = model, frame
         self.components: dict[str, Any] = {}
         self.sums: dict[int, str] = {}
+        self.built: dict[int, dict[int, Expr]] = defaultdict(dict)
+        """For each year, the parts that several equations share."""
 
     def add(self, name: str, component: Any) -> None:
         self.model.add_component(name, component)
@@ -97,7 +100,9 @@ class _Dated:
             component = self.components[name]
             return component[t] if component.is_indexed() else component
 
-        return substitute(expr, replace, parts=None if opened or t == self.frame.years else self.sums)
+        if opened or t == self.frame.years:
+            return substitute(expr, replace)
+        return substitute(expr, replace, parts=self.sums, built=self.built[t])
 
     def bounds(self, bounds: Bounds, t: int) -> Bounds:
         low, high = (None if bound is None else self(bound, t, opened=True) for bound in bounds)

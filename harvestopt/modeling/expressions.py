@@ -63,11 +63,12 @@ def substitute(
     replace: Callable[[str], Expr],
     functions: Any = pyomo_functions,
     parts: Mapping[int, str] | None = None,
+    built: dict[int, Expr] | None = None,
 ) -> Expr:
     """Rebuild `expr` with `replace(name)` for each symbol. Quantities are replaced, not opened.
 
     `functions` is the module that supplies exp, log and the like. `parts` names sums, by their id, that
-    are replaced like symbols.
+    are replaced like symbols. `built` remembers, by id, the nodes that are rebuilt already.
     """
     kind = kind_of(expr.__class__)
     if kind == "symbol":
@@ -76,14 +77,18 @@ def substitute(
         return expr
     if parts and id(expr) in parts:
         return replace(parts[id(expr)])
-    args = [substitute(arg, replace, functions, parts) for arg in expr.args]
+    if built is not None and id(expr) in built:
+        return built[id(expr)]
+    args = [substitute(arg, replace, functions, parts, built) for arg in expr.args]
     if kind in _BINARY:
-        return _BINARY[kind](*args)
-    if kind == "+":
-        return reduce(operator.add, args) if args else 0
-    if kind == "-":
-        return -args[0]
-    return getattr(functions, expr.getname())(args[0])
+        node = _BINARY[kind](*args)
+    elif kind == "+":
+        node = reduce(operator.add, args) if args else 0
+    else:
+        node = -args[0] if kind == "-" else getattr(functions, expr.getname())(args[0])
+    if built is not None:
+        built[id(expr)] = node
+    return node
 
 
 def evaluate(expr: Expr, values: Mapping[str, float]) -> float:

@@ -100,11 +100,21 @@ def opening(study: Study, found: Search, final: int | None = None) -> Plan:
         raise study.failure("endless path", found.failures)
     free = [plan for plan in plans if not plan.target]
     if free and problem.delta:
-        return replace(max(free, key=lambda plan: plan.optimum.value), starts=count)
+        best = max(free, key=lambda plan: plan.optimum.value)
+        if _outgrows_discounting(study, best.optimum):
+            raise study.unbounded("endless path")
+        return replace(best, starts=count)
     raise SolveError(
         f"{study.title}: no path from the initial stocks reaches a steady state or a cycle, so that the endless "
         "plan has no value. Check the initial stocks, use a discount rate above 0, or end the path freely."
     )
+
+
+def _outgrows_discounting(study: Study, optimum: Optimum) -> bool:
+    """Whether the stocks have run away, and the last years hold most of the present value."""
+    worth = optimum.gains * study.problem.rho ** np.arange(len(optimum.gains))
+    escaped = (np.abs(optimum.course.stocks) / study.sizes.stocks).max() > 1e3
+    return bool(escaped and worth[-len(worth) // 4 :].sum() > worth.sum() / 2 > 0)
 
 
 def _unlike(study: Study, plans: Sequence[Plan]) -> list[Optimum]:
@@ -141,7 +151,10 @@ def _race(
     for target in _targets(destinations):
         run(target.approach(study.year.initial, years) if study.year.k else own[0], target, 1e-3)
     best = Target(destinations[0]) if destinations else None
+    guided = len(failures)
     for i, start in enumerate(own if study.year.k or not plans else []):
+        if plans and len(failures) - guided == i == 2:
+            break
         # A free end lets a discounted path find a long run that the search has missed, such as extinction.
         run(start, None if problem.delta and i < 2 else best)
     if any(failure.status == "unbounded" for failure in failures):

@@ -64,14 +64,17 @@ class Study:
             )
         return int(years)
 
+    def unbounded(self, what: str) -> UnboundedError:
+        return UnboundedError(
+            f"{self.title}: the problem is unbounded, so that there is no best {what}: the gain keeps "
+            "growing with the stocks or the controls. Add the crowding, cost, bound or rule that limits it."
+        )
+
     def failure(self, what: str, attempts: Sequence[Attempt]) -> SolveError:
         """The error for a search for a `what` in which every start failed."""
         statuses = [attempt.status for attempt in attempts]
         if "unbounded" in statuses:
-            return UnboundedError(
-                f"{self.title}: the problem is unbounded, so that there is no best {what}: the gain keeps "
-                "growing with the stocks or the controls. Add the crowding, cost, bound or rule that limits it."
-            )
+            return self.unbounded(what)
         if "infeasible" in statuses:
             return InfeasibleError(
                 f"{self.title}: the problem is infeasible. From {len(attempts)} starts, no {what} was found that "

@@ -17,8 +17,14 @@ _ESCAPES = {char: f"\\{char}" for char in "&%$#_{}"} | {
     "≤": r"$\le$",
     "≥": r"$\ge$",
 }
-_LETTERS = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi omega"
-_COMMANDS = {*_LETTERS.split(), *["Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Upsilon", "Phi", "Psi", "Omega"]}
+_LETTERS = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi "
+    "omega"
+)
+_COMMANDS = {
+    *_LETTERS.split(),
+    *["Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Upsilon", "Phi", "Psi", "Omega"],
+}
 
 
 def escaped(text: str) -> str:

@@ -61,7 +61,8 @@ def _title(problem: Problem) -> str:
 
 
 def equation_text(equation: Equation) -> str:
-    return f"{written(equation.left).strip('()') if equation.left.is_Symbol else written(equation.left)} {equation.sign} {written(equation.right)}"
+    left = written(equation.left)
+    return f"{left.strip('()') if equation.left.is_Symbol else left} {equation.sign} {written(equation.right)}"
 
 
 def conditions_text(problems: Sequence[Problem]) -> str:

@@ -15,6 +15,7 @@ from harvestopt.modeling.declare import Declarations
 from harvestopt.modeling.load import load_file
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Spec
+from harvestopt.optimization import certify as certifying
 from harvestopt.optimization import handover
 from harvestopt.optimization import solve as solving
 from harvestopt.optimization.result import Result
@@ -22,6 +23,7 @@ from harvestopt.optimization.study import Study
 from harvestopt.solvers.ipopt import Settings
 
 if TYPE_CHECKING:
+    from harvestopt.api.reproduction import Reproduction
     from harvestopt.modeling.records import Expr, Rule
 
 
@@ -74,11 +76,22 @@ class Model(Declarations):
         twin._settings = Settings(route, dict(options or {}), log)
         return twin
 
-    def steady_state(self, regime: str | None = None) -> Solution:
-        """A regime's optimal steady state. The first regime is the default."""
+    def steady_state(
+        self,
+        regime: str | None = None,
+        *,
+        period: int = 1,
+        certify: bool = False,
+        time_limit: float | None = None,
+        box: float | None = None,
+    ) -> Solution:
+        """A regime's optimal steady state, or its best cycle of `period` years. The first regime is the default.
+
+        With `certify`, SCIP has `time_limit` seconds to prove it the best of all up to `box` times the herd's size.
+        """
         study = self._study(regime)
         with explained(study):
-            return _announced(solving.steady_state(study))
+            return _announced(certifying.steady_state(study, period, certify, time_limit, box))
 
     def compare(self, *regimes: str) -> list[Solution]:
         """The steady states of these regimes, or of all that the model offers for comparison."""
@@ -97,6 +110,15 @@ class Model(Declarations):
 
         studies = [self._study(name) for name in regimes or self._spec.regimes or [None]]
         return Checks([audit for study in studies for audit in audit_regime(study, years, end)])
+
+    def reproduce(self, *regimes: str, table: str | Path | None = None) -> "Reproduction":
+        """Hold the published figures of these regimes, or of all, against computed ones."""
+        from harvestopt.analysis.reproduce import reproduce
+        from harvestopt.api.reproduction import Reproduction
+        from harvestopt.modeling.published import table_of
+
+        spec = self._spec
+        return Reproduction(reproduce(self, spec.name, table_of(spec, table), list(spec.regimes), regimes))
 
     def to_pyomo(self, regime: str | None = None, years: int | None = None, *, end: str = "infinite") -> Any:
         """A regime as a plain ConcreteModel over some years; with no years, its steady state."""

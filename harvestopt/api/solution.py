@@ -79,6 +79,11 @@ class Solution:
         ]
 
     @property
+    def certificate(self) -> dict[str, Any] | None:
+        """`proved`, `bound`, `gap`, `box` and `seconds`; None unless `certify=True` was asked for."""
+        return self.to_dict()["certificate"]
+
+    @property
     def warnings(self) -> list[str]:
         return list(self._result.warnings)
 

@@ -46,12 +46,27 @@ def compare(model: Model, regimes: tuple[str, ...], output: Output) -> None:
 
 
 @click.command()
+@click.option("--period", type=int, default=1, metavar="N", help="The best N-year cycle.")
+@click.option("--certify", is_flag=True, help="Prove with SCIP that no undiscounted steady state in a box gains more.")
+@click.option("--time-limit", type=float, metavar="S", help="Seconds for the proof (default 60).")
+@click.option("--box", type=float, metavar="F", help="The proof covers F times the herd's size (default 10).")
 @regime_option
 @output_options
 @model_options
-def steady(model: Model, regime: str | None, output: Output) -> None:
+def steady(
+    model: Model,
+    regime: str | None,
+    period: int,
+    certify: bool,
+    time_limit: float | None,
+    box: float | None,
+    output: Output,
+) -> None:
     """One regime's optimal steady state."""
-    _report(model.steady_state(regime), output)
+    solution = model.steady_state(regime, period=period, certify=certify, time_limit=time_limit, box=box)
+    _report(solution, output)
+    if solution.certificate and not solution.certificate["proved"]:
+        click.get_current_context().exit(1)
 
 
 @click.command()

@@ -32,6 +32,19 @@ class Alternative:
     present_value: float | None = None
 
 
+@dataclass(frozen=True)
+class Certificate:
+    """No steady state within the box gains more than the bound."""
+
+    proved: bool
+    bound: float
+    """inf where none was reached."""
+    gap: float
+    box: Mapping[str, tuple[float, float]]
+    """The range searched, for each stock and each free control."""
+    seconds: float
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
     kind: Literal["steady", "cycle", "path"]
@@ -58,5 +71,6 @@ class Result:
     final_prices: Mapping[str, float] = field(default_factory=dict)
     """Year N's stock prices, and the prices of the rules on the final stocks."""
     final_ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    certificate: Certificate | None = None
     evidence: Any = field(default=None, repr=False)
     """The solved problem, which checks and explanations need. It is not saved."""

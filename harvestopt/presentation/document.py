@@ -62,6 +62,7 @@ def to_document(result: Result, version: str = __version__) -> dict[str, Any]:
             for other in result.others
         ],
         "starts": result.starts,
+        "certificate": result.certificate and asdict(result.certificate),
         "warnings": result.warnings,
         "entries": {name: asdict(entry) for name, entry in result.entries.items()},
         "inputs": result.inputs,

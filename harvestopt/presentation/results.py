@@ -6,7 +6,7 @@ import numpy as np
 
 from harvestopt.optimization.result import Alternative, Entry, Result, Series
 from harvestopt.presentation.layout import Row, described, glossary, legend, page, paragraph, table
-from harvestopt.presentation.notation import can_write, number, numbers, with_letter
+from harvestopt.presentation.notation import can_write, exact, number, numbers, with_letter
 
 _HEADINGS = {"stock": "Stocks", "control": "Controls", "quantity": "Quantities", "price": "Shadow prices"}
 _RANGE_NOTE = (
@@ -18,7 +18,7 @@ _RANGE_NOTE = (
 def result_text(result: Result, encoding: str = "utf-8") -> str:
     if result.kind == "steady":
         title = f"{result.model}, regime {result.regime}: steady state ({_search(result)})"
-        return page([paragraph(title), *_steady([result], encoding), _others(result)])
+        return page([paragraph(title), *_steady([result], encoding), _others(result), _certificate(result)])
     return _by_year(result, encoding)
 
 
@@ -35,7 +35,33 @@ def comparison_text(results: Sequence[Result], encoding: str = "utf-8") -> str:
 def _search(result: Result) -> str:
     if result.starts == 0:
         return "a fixed policy"
+    if result.certificate and result.certificate.proved:
+        return "global optimum within the box below"
     return "a local optimum, from 1 start" if result.starts == 1 else f"best of {result.starts} starts"
+
+
+def _certificate(result: Result) -> str:
+    if not (certificate := result.certificate):
+        return ""
+    if np.isfinite(certificate.bound):
+        claim = "No steady state within the box gains more than the bound."
+        # Enough digits to show the gap.
+        objective, bound = (
+            format(v, ",.0f" if abs(v) >= 1e7 else ",.8g") for v in (result.objective, certificate.bound)
+        )
+        rows = [Row("  objective", [objective], result.unit), Row("  upper bound", [bound], result.unit)]
+        rows.append(Row("  relative gap", [f"{certificate.gap:.2g}"]))
+    else:
+        claim, rows = "No bound was reached.", [Row("  upper bound", ["none"]), Row("  relative gap", ["none"])]
+    verdict = "proved" if certificate.proved else "not proved"
+    box = [Row(f"  {name}", [*map(exact, ends)]) for name, ends in certificate.box.items()]
+    return page(
+        [
+            table([Row(f"Certificate: {verdict} (SCIP, {certificate.seconds:.1f} s)"), *rows]),
+            table([Row("Box searched", ["from", "to"]), *box]),
+            paragraph(f"{claim} Cycles, and states outside the box, were not part of SCIP's search."),
+        ]
+    )
 
 
 def _runners_up(result: Result) -> str:

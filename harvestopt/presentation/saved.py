@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from harvestopt.errors import InputError, unknown
-from harvestopt.optimization.result import Alternative, Entry, Result, Series
+from harvestopt.optimization.result import Alternative, Certificate, Entry, Result, Series
 from harvestopt.presentation.document import FORMAT, FORMAT_VERSION
 
 T = TypeVar("T")
@@ -110,6 +110,12 @@ def _entry(data: Any) -> Entry:
     return Entry(**texts)
 
 
+def _certificate(data: Any) -> Certificate:
+    bound, gap = (_field(data, key, lambda v: math.inf if v is None else _number(v)) for key in ("bound", "gap"))
+    box = _field(data, "box", _named(_range))
+    return Certificate(_field(data, "proved", _of(bool)), bound, gap, box, _field(data, "seconds", _number))
+
+
 def _result(document: dict[str, Any]) -> Result:
     kind: Any = _field(document, "kind", _of(str))
     _require(kind in ("steady", "cycle", "path"), "kind")
@@ -156,6 +162,7 @@ def _result(document: dict[str, Any]) -> Result:
         final_stocks=_field(document, "final_stocks", _named(_number)),
         final_prices=_field(document, "final_prices", _named(_number_or_nan)),
         final_ranges=_field(document, "final_price_ranges", _named(_range)),
+        certificate=None if document.get("certificate") is None else _field(document, "certificate", _certificate),
     )
     for name in (*result.final_stocks, *result.final_prices):
         _require(name in entries, f"entries.{name}")

@@ -48,8 +48,11 @@ def passes_or_is_refused(*solves):
         except SolveError:
             continue
         answered += 1
-        if not any("cycle" in warning for warning in solution.warnings):
-            solution.check().assert_passed()
+        checks = solution.check()
+        failed = set(checks.table.query("verdict == 'fail'")["check"])
+        # A steady state that a cycle beats is given on request, with a warning, and is then no maximum.
+        if not (failed == {"A maximum"} and any("cycle" in warning for warning in solution.warnings)):
+            checks.assert_passed()
     return answered
 
 

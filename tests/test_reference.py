@@ -8,15 +8,12 @@ from pytest import approx
 
 import harvestopt
 
-MODELS = ("moose",)
-
 
 def cases(name):
     listed = json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())
     return [
         pytest.param(c, id=f"{c['model']}-{c['regime']}-{c['set']}-{c.get('without', c.get('end'))}")
         for c in listed
-        if c["model"] in MODELS
     ]
 
 

@@ -13,7 +13,7 @@ from harvestopt.analysis.stated import stated
 from harvestopt.errors import SolveError
 from harvestopt.kkt import curvature
 from harvestopt.optimization import solve
-from harvestopt.optimization.climb import Optimum
+from harvestopt.optimization.cycles import sway
 from harvestopt.optimization.paths import lengthened
 from harvestopt.optimization.prices import shadow_prices
 from harvestopt.optimization.result import Result
@@ -32,7 +32,7 @@ def audit(result: Result) -> Audit:
         derived(point),
         stated(point),
         solved_again(point, path),
-        _maximum(point, path),
+        _maximum(point),
         _unique(point),
         _horizon(point),
     ]
@@ -42,7 +42,10 @@ def audit(result: Result) -> Audit:
 
 
 def audit_regime(study: Study, years: int, end: str) -> list[Audit]:
-    """Check a regime's steady state and its path. A regime whose path needs no steady state may lack one."""
+    """Check a regime's steady state, its path, and the cycle that the path may end in.
+
+    A regime whose path needs no steady state may lack one.
+    """
     with explained(study, years, end):
         plan = solve.path(study, years, end)
     try:
@@ -52,18 +55,21 @@ def audit_regime(study: Study, years: int, end: str) -> list[Audit]:
         if plan.evidence.plan.target:
             raise
         steady = Audit(plan.model, plan.regime, "steady", (Finding("Feasible", notes=(str(error),)),))
-    return [steady, audit(plan)]
+    target = plan.evidence.plan.target
+    cycle = target and target.period > 1 and steady.kind == "steady"
+    return [steady, *([audit(solve.steady_state(study, target.period))] if cycle else []), audit(plan)]
 
 
-def _maximum(point: Point, path: Optimum | None) -> Finding:
+def _maximum(point: Point) -> Finding:
     if not point.problem.choices:
         return Finding("A maximum", notes=("The regime leaves no choice.",))
     largest = float(curvature.curvature(point.optimum.state)[0])
     note = "Along some feasible change the gain curves upwards, so that this is a saddle or a minimum."
-    if point.cyclic and path and largest <= curvature.TOLERANCE:
-        largest = max(largest, float(curvature.curvature(path.state)[0]))
+    if point.cyclic and largest <= curvature.TOLERANCE:
+        largest = max(largest, float(sway(point.optimum.instance, point.optimum.state, point.problem.rho)[0]))
         note = "A harvest that varies from year to year gains more than staying here."
-    return Finding("A maximum", largest, curvature.TOLERANCE, notes=(note,) * (largest > curvature.TOLERANCE))
+    notes = [note] * (largest > curvature.TOLERANCE) + [text for text in point.result.warnings if "cycle" in text]
+    return Finding("A maximum", largest, curvature.TOLERANCE, notes=tuple(notes))
 
 
 @np.errstate(invalid="ignore")

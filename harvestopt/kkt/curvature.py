@@ -14,11 +14,12 @@ _PENALTY = 1e9
 
 
 @np.errstate(all="ignore")
-def curvature(state: State) -> Array:
+def curvature(state: State, change: Any = 0.0) -> Array:
     """The largest scaled curvature of the Lagrangian along the active constraints; 0 if none is positive.
 
     Above TOLERANCE the point is not a maximum. Tied parameters are held still, as the maximiser sees them.
-    The constraints are imposed by a penalty: the matrix is H − penalty·AᵀA.
+    The constraints are imposed by a penalty: the matrix is H − penalty·AᵀA. A `change`, which may be complex,
+    is first added to the state's matrix.
     """
     conditions, pattern, n = state.conditions, state.pattern, state.n
     active = np.logical_or(*state.active)
@@ -29,7 +30,7 @@ def curvature(state: State) -> Array:
     # Square roots of the weights make the rows' weighting symmetric again.
     root = np.sqrt(np.atleast_2d(conditions.weights))
     length = np.sqrt(state.give)
-    values = np.where(kept, state.matrix, 0) * length[:, columns] * (root[:, rows] / root[:, columns])
+    values = np.where(kept, state.matrix + change, 0) * length[:, columns] * (root[:, rows] / root[:, columns])
     floor = 1e-6 * conditions.scales.levels / np.sqrt(conditions.scales.gain)
     values *= np.where(state.is_variable, length, 1 / np.maximum(pattern.row_maxima(values), floor))[:, rows]
     values = np.nan_to_num(values)
@@ -37,7 +38,7 @@ def curvature(state: State) -> Array:
         return np.array([_largest(pattern.sparse(row), n) for row in values])
     matrices = pattern.dense(values)
     hessian, jacobian = matrices[:, :n, :n], matrices[:, n:, :n]
-    penalised = hessian - _PENALTY * jacobian.transpose(0, 2, 1) @ jacobian
+    penalised = hessian - _PENALTY * jacobian.conj().transpose(0, 2, 1) @ jacobian
     return np.asarray(np.linalg.eigvalsh(penalised).max(axis=1, initial=0))
 
 
@@ -65,7 +66,7 @@ def _largest(matrix: Any, n: int) -> float:
     from scipy.sparse.linalg import splu
 
     hessian, jacobian = matrix[:n, :n], matrix[n:, :n]
-    penalised = _PENALTY * jacobian.T @ jacobian - hessian
+    penalised = _PENALTY * jacobian.conj().T @ jacobian - hessian
     for shift in TOLERANCE * 2.0 ** np.arange(30):
         factors = splu(
             (penalised + shift * identity(n)).tocsc(),
@@ -73,6 +74,6 @@ def _largest(matrix: Any, n: int) -> float:
             diag_pivot_thresh=0,
             options={"SymmetricMode": True},
         )
-        if (factors.U.diagonal() > 0).all():
+        if (factors.U.diagonal().real > 0).all():
             break
     return float(shift) if shift > TOLERANCE else 0.0

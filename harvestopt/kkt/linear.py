@@ -36,7 +36,7 @@ class Pattern:
         return np.maximum.reduceat(np.abs(values), self.starts, axis=-1)
 
     def dense(self, values: Array) -> Array:
-        matrices = np.zeros((*values.shape[:-1], self.size, self.size))
+        matrices = np.zeros((*values.shape[:-1], self.size, self.size), dtype=values.dtype)
         matrices[..., self.rows, self.columns] = values
         return matrices
 

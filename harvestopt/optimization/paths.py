@@ -65,13 +65,17 @@ def free_path(study: Study, instance: Instance, destinations: Sequence[Optimum])
     return Plan(found.optima[0], None, found.starts, tuple(map(Plan, found.optima[1:])))
 
 
-def opening(study: Study, found: Search, final: int | None = None) -> Plan:
-    """The start of the best endless plan, long enough to show which long run it leads to."""
+def opening(study: Study, found: Search, final: int | None = None, rivals: Sequence[Optimum] = ()) -> Plan:
+    """The start of the best endless plan, long enough to show which long run it leads to.
+
+    `rivals` are the cycles that beat a steady state.
+    """
     problem = study.problem
     lead = max(problem.last_change, final or 0)
     tail = int(np.clip(ceil(log(1e3) / log(1 + problem.delta)), 40, 200)) if problem.delta > 1e-9 else 100
     destinations = worthwhile(study, found.optima)[:6]
     destinations = [each for each in destinations if not is_beaten(study, each, destinations)] or destinations
+    destinations = [*rivals[: 2 if problem.delta else 1], *destinations]
     if len(destinations) == 1:
         tail = min(tail, 80)
     for years in (lead + tail, lead + 3 * tail, lead + 9 * tail):

@@ -1,10 +1,14 @@
 """The questions that can be put to a problem: its steady state and its path."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import cast
 
+import numpy as np
+
 from harvestopt.errors import InputError, SolveError, UnboundedError, unknown
 from harvestopt.optimization.climb import Optimum
+from harvestopt.optimization.cycles import MAX_PERIOD, beats, cycles, is_shaky, merit, recast, rival_cycles
 from harvestopt.optimization.paths import Plan, endless_path, free_path, opening
 from harvestopt.optimization.result import Alternative, Result
 from harvestopt.optimization.steady import (
@@ -42,27 +46,98 @@ def long_runs(study: Study) -> Search:
         return Search([], [], 0)
 
 
+def _rivals(study: Study) -> list[Optimum]:
+    """The cycles that beat the steady state with the largest gain."""
+    if "rivals" not in study.found:
+        steady = worthwhile(study, long_runs(study).optima) if study.year.k else []
+        study.found["rivals"] = rival_cycles(study, steady[0]) if steady else []
+    return cast(list[Optimum], study.found["rivals"])
+
+
 def _opening(study: Study, final: int | None = None) -> Plan:
     if ("opening", final) not in study.found:
-        study.found["opening", final] = opening(study, long_runs(study), final)
+        study.found["opening", final] = opening(study, long_runs(study), final, _rivals(study))
     return cast(Plan, study.found["opening", final])
 
 
-def steady_state(study: Study) -> Result:
+def steady_state(study: Study, period: int = 1) -> Result:
+    period = study.check_years(period, "The period", MAX_PERIOD)
     found = long_runs(study) if study.year.k else Search([equilibrium(study)], [], 0)
-    best, worth, warnings = choose(study, found)
+    worth: dict[Optimum, float] = {}
+    if period == 1:
+        best, worth, warnings = choose(study, found)
+        warnings = warnings or _doubts(study, best)
+    else:
+        found, warnings = _best_cycles(study, found, period)
+        best = found.optima[0]
     others = [o for o in distinct(study, [best, *worth, *found.optima]) if o is not best and not is_extinct(study, o)]
+    best = recast(study, best, best.instance.frame.years) or best
+    call = {"command": "steady", **({"period": period} if period > 1 else {}), "solver": study.settings.route}
     return summarize(
         best,
         best.instance.frame.years,
         warnings=warnings,
-        call={"command": "steady", "solver": study.settings.route},
+        call=call,
         others=tuple(
-            Alternative(o.value, values_of(o, 1), worth.get(o)) for o in others if o.instance.frame.years == 1
+            Alternative(o.value, values_of(o, period), worth.get(o)) for o in others if o.instance.frame.years == period
         ),
         starts=found.starts,
         evidence=Evidence(study, Plan(best)),
     )
+
+
+def _doubts(study: Study, best: Optimum) -> tuple[str, ...]:
+    """Under discounting the optimal path has already judged the cycles."""
+    rivals = [] if study.problem.delta else _rivals(study)
+    if rivals and beats(study, rivals[0], best):
+        return (_beaten_by(rivals[0], f"it gains {rivals[0].value:,.7g} a year on average, against {best.value:,.7g}"),)
+    if is_shaky(study, best):
+        return (
+            "This is not a maximum of the dynamic problem: a harvest that varies from year to year gains more. "
+            "Try a path, or a cycle of another --period.",
+        )
+    return ()
+
+
+def _beaten_by(cycle: Optimum, why: str) -> str:
+    years = cycle.instance.frame.years
+    return f"A cycle of {years} years is better: {why}. See it with steady --period {years}."
+
+
+def _best_cycles(study: Study, steady: Search, period: int) -> tuple[Search, tuple[str, ...]]:
+    """The cycles whose years repeat within `period`, with the one to report first; and warnings."""
+    known, found = [*_rivals(study), *worthwhile(study, steady.optima)], Search([], [], 0)
+    if study.year.k:
+        count = int(np.clip(1500 // (period * study.width), 2, 12))
+        found = cycles(study, period, worthwhile(study, steady.optima)[:2], count)
+        if any(failure.status == "unbounded" for failure in steady.failures) and not steady.optima:
+            raise study.failure("cycle", steady.failures)
+    reached = None
+    if study.problem.delta and study.year.k:
+        with suppress(SolveError):
+            target = _opening(study).target
+            reached = target.optimum if target else None
+    fitting = [o for o in ([reached] if reached else []) + (known or steady.optima) if not period % len(o.gains)]
+    recasts = [each for o in [*fitting, *found.optima] if (each := recast(study, o, period))]
+    if not recasts and not study.year.k:
+        own = len(steady.optima[0].gains)
+        raise SolveError(f"{study.title}: the fixed policy repeats every {own} years. Use --period {own}.")
+    if not recasts:
+        raise study.failure(f"cycle of {period} years", found.failures)
+    optima = distinct(study, recasts)
+    optima, starts = worthwhile(study, optima) or optima, steady.starts + found.starts
+    if reached and reached in fitting:
+        return Search([recasts[0], *optima], [], starts), ()
+    judge = reached or next(iter(known), optima[0])
+    optima.sort(key=lambda optimum: -merit(study, optimum, judge))
+    warnings = _not_reached(reached) if study.problem.delta and study.year.k else _doubts(study, optima[0])
+    return Search(optima, [], starts), warnings
+
+
+def _not_reached(reached: Optimum | None) -> tuple[str, ...]:
+    if reached and len(reached.gains) > 1:
+        return (_beaten_by(reached, "the optimal path from the initial stocks ends in it"),)
+    return ("This meets the optimality conditions, but no optimal path from the initial stocks was found to end here.",)
 
 
 def choose(study: Study, found: Search) -> tuple[Optimum, dict[Optimum, float], tuple[str, ...]]:
@@ -85,18 +160,7 @@ def choose(study: Study, found: Search) -> tuple[Optimum, dict[Optimum, float], 
         return plan.target.optimum, worth, ()
     if not fallback:
         raise study.failure("steady state", found.failures)
-    course = (
-        "was found"
-        if not plan
-        else "settles here"
-        if not plan.target
-        else f"settles here: it ends in a cycle of {plan.target.period} years"
-    )
-    return (
-        fallback,
-        {},
-        (f"This state meets the optimality conditions, but no optimal path from the initial stocks {course}.",),
-    )
+    return fallback, {}, _not_reached(plan.target.optimum if plan and plan.target else None)
 
 
 def best_plan(study: Study, years: int, end: str) -> Plan:
@@ -108,7 +172,7 @@ def best_plan(study: Study, years: int, end: str) -> Plan:
         return free_path(
             study,
             study.path(years, "free", final),
-            worthwhile(study, long_runs(study).optima)[:4] if study.year.k else [],
+            [*_rivals(study)[:1], *worthwhile(study, long_runs(study).optima)[:4]] if study.year.k else [],
         )
     return endless_path(study, _opening(study, final), years)
 

@@ -102,6 +102,26 @@ def steady_starts(year: Year, sizes: Sizes, count: int) -> Iterator[Course]:
     return (Course(x[None], u[None]) for x, u in zip(stocks, controls, strict=True))
 
 
+def cycle_starts(year: Year, sizes: Sizes, period: int, base: Course | None, count: int) -> Iterator[Course]:
+    """Pulses round a long run: all of the harvest in one year, and then each control on a beat of its own."""
+    rng = np.random.default_rng(period)
+    idle, t = _policy(year, sizes, np.zeros(year.k)), np.arange(period)[:, None]
+    usual = np.abs(base.controls - idle).mean(axis=0) / sizes.controls if base else np.full(year.k, 0.2)
+    pulse = np.clip(period * usual, 0.02, 0.95)
+    patterns = [np.where(t == 0, pulse, 0.01), np.where(t == 0, 0.95, 0.01) + 0 * pulse]
+    while len(patterns) < count:
+        beat = (t - rng.integers(period, size=year.k)) % period < rng.integers(1, max(2, period // 2 + 1))
+        pulses = np.where(beat, np.where(rng.random(year.k) < 0.7, pulse, rng.uniform(0.1, 0.95, year.k)), 0.01)
+        patterns.append(np.where(rng.random(year.k) < 0.3 * (year.k > 1), np.maximum(usual, 0.01), pulses))
+    wanted = _policy(year, sizes, np.array(patterns[:count]))
+    controls, stocks = wanted.copy(), np.empty((count, period, year.n))
+    now = np.tile(base.stocks[0] if base else sizes.stocks / 2, (count, 1))
+    for turn in range(max(2, 6 // period) * period):
+        stocks[:, turn % period] = now
+        now, controls[:, turn % period] = _advance(year, sizes, now, wanted[:, turn % period], None)
+    return map(Course, stocks, controls)
+
+
 def path_starts(year: Year, sizes: Sizes, years: int) -> Iterator[Course]:
     """Courses from the initial stocks: a light harvest, a heavy one, pulses, and then mixed patterns."""
     rng = np.random.default_rng(0)

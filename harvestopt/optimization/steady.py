@@ -28,10 +28,13 @@ class Search:
     starts: int
 
 
-def search(study: Study, instance: Instance, starts: Iterable[Course], sizes: Sizes | None = None) -> Search:
+def search(
+    study: Study, instance: Instance, starts: Iterable[Course], sizes: Sizes | None = None, patience: int = 4
+) -> Search:
+    """Until one succeeds, the first `patience` starts get more iterations."""
     outcomes: list[Optimum | Attempt] = []
     for i, start in enumerate(starts):
-        patient = i < 4 and not any(isinstance(outcome, Optimum) for outcome in outcomes)
+        patient = i < patience and not any(isinstance(outcome, Optimum) for outcome in outcomes)
         barrier = (1e-2, 1e-4)[i // 2 % 2]
         outcomes.append(climb(instance, start, sizes or study.sizes, instance.p, barrier, patient=patient))
     failures = [outcome for outcome in outcomes if isinstance(outcome, Attempt)]

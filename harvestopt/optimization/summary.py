@@ -54,7 +54,11 @@ def summarize(
             for name in ending
             if name in ranges and ranges[name][years, 0] < ranges[name][years, 1]
         }
-    remarks = [*_emptied(problem, values, more.get("final_stocks", {})), *_taken_whole(problem, values)]
+    final = more.get("final_stocks", {})
+    if frame.end == "valued" and frame.years > years + 1:
+        # In a cycle a stage can be empty in one year, and full in the next.
+        final = dict(zip(final, optimum.course.stocks[years:].max(axis=0).tolist(), strict=True))
+    remarks = [*_emptied(problem, values, final), *_taken_whole(problem, values)]
     if not settled or any(np.isinf(ends[:years]).all(axis=1).any() for ends in ranges.values()):
         remarks.append(
             "The prices of empty stocks are approximate: the harvest that one more animal would get is not determined."

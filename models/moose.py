@@ -11,6 +11,7 @@ from harvestopt import Model
 
 model = Model()
 p = model.parameters("../data/moose.csv")
+model.published("../data/moose_published.csv")
 model.discount(p.delta)
 
 STAGES = {"c": "calves", "y": "yearlings", "f": "adult females", "m": "adult males"}

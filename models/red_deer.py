@@ -8,6 +8,7 @@ from harvestopt import Model
 
 model = Model()
 p = model.parameters("../data/red_deer.csv")
+model.published("../data/red_deer_published.csv")
 model.discount(p.delta)
 
 STAGES = {"c": "calves", "yf": "female yearlings", "ym": "male yearlings", "f": "hinds", "m": "stags"}

@@ -9,6 +9,7 @@ from harvestopt import Model
 
 model = Model()
 p = model.parameters("../data/trophy.csv")
+model.published("../data/trophy_published.csv")
 model.discount(p.delta)
 
 STAGES = {"c": "calves", "y": "yearlings", "f": "adult females", "m": "adult males"}

@@ -163,7 +163,7 @@ def write(texts):
 
 def test_a_copy_reads_its_own_table():
     texts = copy_model("moose", Path("elk.py"))
-    assert list(texts) == [Path("elk.py"), Path("elk.csv")]
+    assert list(texts) == [Path("elk.py"), Path("elk.csv"), Path("elk_published.csv")]
     assert not Path("elk.py").exists()
     texts[Path("elk.csv")] = texts[Path("elk.csv")].replace("K,80000", "K,2000")
     write(texts)

@@ -2,7 +2,7 @@
 
 import click
 
-from harvestopt.cli import browsing, doctor, proving, solving
+from harvestopt.cli import browsing, doctor, proving, reproducing, solving
 from harvestopt.cli.program import Program
 from harvestopt.version import __version__
 
@@ -16,5 +16,5 @@ def main() -> None:
     """
 
 
-for command in (*solving.COMMANDS, *proving.COMMANDS, *browsing.COMMANDS, *doctor.COMMANDS):
+for command in (*solving.COMMANDS, *proving.COMMANDS, *reproducing.COMMANDS, *browsing.COMMANDS, *doctor.COMMANDS):
     main.add_command(command)

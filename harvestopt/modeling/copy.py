@@ -8,17 +8,23 @@ from pathlib import Path
 from harvestopt.errors import InputError
 from harvestopt.modeling.load import load_file, locate
 from harvestopt.modeling.places import short
+from harvestopt.tables.table import read_table
 
 
 def copy_model(source: str | Path, target: Path) -> dict[Path, str]:
     """The texts to write, by path, with the model file `target` first. Nothing is written."""
     file = locate(source)
-    tables = load_file(file)._spec.tables
+    spec = load_file(file)._spec
+    tables = dict(spec.tables)
     target = target if target.suffix == ".py" else target.with_name(f"{target.name}.py")
     names = {
         written: f"{target.stem}.csv" if len(tables) == 1 else f"{target.stem}_{number}_{table.stem}.csv"
         for number, (written, table) in enumerate(tables.items(), start=1)
     }
+    if spec.published:
+        written, table = spec.published
+        read_table(table)  # Loading a model does not open this table, so it may be missing.
+        tables[written], names[written] = table, f"{target.stem}_published.csv"
     texts: dict[Path, str] = {}
     rewritten = set()
     files = [file]

@@ -69,12 +69,17 @@ class Declarations:
 
     def parameters(self, path: str | Path) -> Namespace:
         """Declare the parameters in a table, whose path is relative to the model file."""
-        folder = Path(caller().f_globals.get("__file__", "")).parent
-        file = (folder / path).resolve()
+        file = _beside_model(path)
         table = read_parameter_table(short(file))
         spec = declare_table(self._spec, table)
         self._spec = replace(spec, tables={**spec.tables, str(path): file})
         return Namespace({row.cells["name"]: self[row.cells["name"]] for row in table.rows})
+
+    def published(self, path: str | Path) -> None:
+        """Name the table of published figures for `reproduce`. Its path is relative to the model file."""
+        if self._spec.published:
+            raise InputError("The model already has a table of published figures. Put them all in one table.")
+        self._spec = replace(self._spec, published=(str(path), _beside_model(path)))
 
     def stock(
         self,
@@ -220,6 +225,10 @@ class Declarations:
     def _put(self, group: str, record: Declared) -> None:
         changes: dict[str, Any] = {group: {**getattr(self._spec, group), record.name: record}}
         self._spec = replace(self._spec, **changes)
+
+
+def _beside_model(path: str | Path) -> Path:
+    return (Path(caller().f_globals.get("__file__", "")).parent / path).resolve()
 
 
 def _notes(unit: str, doc: str, label: str) -> dict[str, Any]:

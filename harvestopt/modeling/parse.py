@@ -22,7 +22,7 @@ ONE_RELATION = "A rule needs exactly one of <=, >= and ==. Write a range as two 
 STRICT = "A rule cannot use <, > or !=, because no optimum may exist then. Use <=, >= or ==."
 
 _SENSES: dict[type, Sense] = {ast.LtE: "<=", ast.GtE: ">=", ast.Eq: "=="}
-_OPERATORS: dict[type, Callable[..., Expr]] = {
+OPERATORS: dict[type, Callable[..., Expr]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -40,7 +40,7 @@ _COMMAS = "Write numbers with a decimal point and no separators, and products wi
 def parse_expression(spec: Spec, text: str) -> Expr:
     """A number, or an expression in the model's symbols."""
     with at(_quoted(text)):
-        return _expression(spec, _tree(text))
+        return _expression(spec, syntax_tree(text))
 
 
 def parse_rule(spec: Spec, text: str) -> tuple[Expr, Sense, Expr, Any]:
@@ -49,7 +49,7 @@ def parse_rule(spec: Spec, text: str) -> tuple[Expr, Sense, Expr, Any]:
         relation, marked, years = text.partition("@")
         if re.search(r"(?<![<>=!])=(?!=)", relation):
             raise InputError("Write == for an equality, <= for at most and >= for at least.")
-        tree = _tree(relation)
+        tree = syntax_tree(relation)
         if not isinstance(tree, ast.Compare) or len(tree.ops) != 1:
             raise InputError(_COMMAS if isinstance(tree, ast.Tuple) else ONE_RELATION)
         if type(tree.ops[0]) not in _SENSES:
@@ -72,7 +72,12 @@ def _years(text: str) -> Any:
     raise InputError("After @, give the years as 4, 3:7, 5:, :7 or end.")
 
 
-def _tree(text: str) -> ast.expr:
+def unescaped(text: str) -> str:
+    """A name from a syntax tree, as it was typed."""
+    return _ESCAPED.sub(r"\1", text)
+
+
+def syntax_tree(text: str) -> ast.expr:
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"The text is longer than {MAX_CHARACTERS:,} characters. Put it in the model file.")
     if "^" in text:
@@ -103,11 +108,11 @@ def _build(spec: Spec, node: ast.expr) -> Expr:
             # As floats, 9**9**9 overflows at once instead of filling the memory.
             result = float(number)
         case ast.Name(id=name):
-            return _symbol(spec, _ESCAPED.sub(r"\1", name))
-        case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-            result = _OPERATORS[type(op)](_build(spec, left), _build(spec, right))
-        case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
-            result = _OPERATORS[type(sign)](_build(spec, operand))
+            return _symbol(spec, unescaped(name))
+        case ast.BinOp(left, op, right) if type(op) in OPERATORS:
+            result = OPERATORS[type(op)](_build(spec, left), _build(spec, right))
+        case ast.UnaryOp(sign, operand) if type(sign) in OPERATORS:
+            result = OPERATORS[type(sign)](_build(spec, operand))
         case ast.Call(ast.Name(id="abs" | "min" | "max" | "round" | "ceil" | "floor" as name)):
             raise InputError(f"{name} is not smooth. {SMOOTH_REMEDY}")
         case ast.Call(ast.Name(id=name), [argument], []):
@@ -117,7 +122,7 @@ def _build(spec: Spec, node: ast.expr) -> Expr:
         case ast.Tuple():
             raise InputError(_COMMAS)
         case _:
-            part = reprlib.repr(_ESCAPED.sub(r"\1", ast.unparse(node)))
+            part = reprlib.repr(unescaped(ast.unparse(node)))
             raise InputError(f"{part} is not allowed. Use numbers, names, + - * / **, exp, log and sqrt.")
     if isinstance(result, complex):
         raise ValueError(result)

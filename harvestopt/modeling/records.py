@@ -128,6 +128,8 @@ class Spec:
     discount: Expr = 0.0
     tables: Mapping[str, Path] = field(default_factory=dict)
     """The parameter tables, by their paths as the model file writes them."""
+    published: tuple[str, Path] | None = None
+    """The table of published figures: its path as the model file writes it, and its file."""
 
     @property
     def symbols(self) -> dict[str, Expr]:

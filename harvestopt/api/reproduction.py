@@ -1,0 +1,38 @@
+"""The public face of a comparison with published figures."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from harvestopt.analysis.reproduce import Report
+from harvestopt.presentation import reproduction
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Reproduction:
+    """Published figures beside computed ones. It is true if none failed."""
+
+    def __init__(self, report: Report) -> None:
+        self._report = report
+
+    @property
+    def passed(self) -> bool:
+        return self._report.passed
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row for each figure."""
+        import pandas as pd
+
+        return pd.DataFrame(reproduction.figure_rows(self._report), columns=list(reproduction.COLUMNS))
+
+    def to_dict(self) -> dict[str, Any]:
+        return reproduction.report_document(self._report)
+
+    def __repr__(self) -> str:
+        return reproduction.reports_text([self._report])

@@ -71,6 +71,8 @@ def test_each_verdict_on_a_closed_form():
         (row("Y", "21", "12.001", "misprint"), "failed"),
         (row("Y", "12.01", "12", "misprint"), "failed"),
         (row("Y", "", "12"), "held"),
+        (row("max(11 - Y, 0)", "", "0"), "held"),
+        (row("max(12.001 - Y, 0)", "", "0"), "failed"),
         (row("Y", "", "12.001"), "failed"),
         (row("Y", "12.5", without="cap"), "matched"),
         (row("X", "60.0", call="path", options="years=3; end=free", year="0"), "matched"),

@@ -57,8 +57,8 @@ def _value(node: ast.expr, names: Mapping[str, Any]) -> Any:
             return _entry(entries, name)
         case ast.Subscript(owner, index) if isinstance(listed := _value(owner, names), list):
             if isinstance(index, ast.Slice):
-                ends = (index.lower, index.upper, index.step)
-                return listed[slice(*(end and int(number(end)) for end in ends))]
+                first, last, step = (int(number(e)) if e else None for e in (index.lower, index.upper, index.step))
+                return listed[first:last:step]
             return listed[int(number(index))]
         case ast.BinOp(left, op, right) if type(op) in OPERATORS:
             return OPERATORS[type(op)](number(left), number(right))
@@ -66,8 +66,9 @@ def _value(node: ast.expr, names: Mapping[str, Any]) -> Any:
             return OPERATORS[type(sign)](number(operand))
         case ast.Call(ast.Name(id="exp" | "log" | "sqrt" as name), [argument], []):
             return _FUNCTIONS[name](number(argument))
-        case ast.Call(ast.Name(id=name), [argument], []) if name in _FUNCTIONS:
-            if not isinstance(listed := _value(argument, names), list):
+        case ast.Call(ast.Name(id=name), [_, *_] as arguments, []) if name in ("min", "max", "sum"):
+            given = [_value(argument, names) for argument in arguments]
+            if not isinstance(listed := given if len(given) > 1 else given[0], list):
                 raise InputError(f"{name} needs a list, such as a path's values with the column year left empty.")
             numbers = [_number(item) for item in listed]
             return math.nan if any(map(math.isnan, numbers)) else _FUNCTIONS[name](numbers)

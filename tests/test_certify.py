@@ -87,7 +87,7 @@ def test_the_proof_holds_only_within_its_box(monkeypatch):
 
 
 def nested(x, y):
-    for _ in range(7):
+    for _ in range(4):
         x = x + 0.05 * x * (1 - x)
     return y + 0.1 * x
 

@@ -2,9 +2,10 @@
 
 import operator
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from math import inf
+from threading import Thread
 from time import monotonic
 from typing import Any
 
@@ -18,6 +19,8 @@ from harvestopt.solvers.program import Program
 
 _LARGEST = 300
 """A part with more terms than this gets a variable of its own. Written out, nested parts grow exponentially."""
+_DEGREE = 3
+"""So does a polynomial of a higher degree, whose bounds weaken as it is multiplied out."""
 _NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
 
 
@@ -89,15 +92,23 @@ def upper_bound(
 
 def _optimize(scip: Any) -> None:
     """SCIP runs in a thread, so that Python still hears Ctrl-C."""
-    with ThreadPoolExecutor(1) as pool:
-        run = pool.submit(scip.optimizeNogil)
+    run: Future[None] = Future()
+
+    def work() -> None:
         try:
-            while not run.done():
-                wait([run], 0.1)
-        finally:
-            while not run.done():
-                scip.interruptSolve()
-                wait([run], 0.1)
+            run.set_result(scip.optimizeNogil())
+        except Exception as error:
+            run.set_exception(error)
+
+    thread = Thread(target=work, daemon=True)
+    try:
+        thread.start()
+        while not run.done():
+            wait([run], 0.1)
+    finally:
+        while thread.ident and not run.done():
+            scip.interruptSolve()
+            wait([run], 0.1)
     if error := run.exception():
         raise SolveError(f"SCIP gave up ({error}). Try a smaller box, or solve without a certificate.") from error
 
@@ -142,7 +153,7 @@ class _Writer:
 
     def write(self, column: ca.SX, symbols: ca.SX, variables: list[Any], levels: Array, x: Array) -> list[Any]:
         """The column's entries, with each of `symbols` replaced by its level times its variable."""
-        tape, operations = ca.Function("tape", [symbols], [ca.densify(column)]), _operations()
+        tape, operations = ca.Function("tape", [symbols], [ca.cse(ca.densify(column))]), _operations()
         nodes = tape.instructions_sx()
         entries: list[Any] = [0.0] * column.numel()
         work: dict[int, tuple[Any, int]] = {}
@@ -162,7 +173,7 @@ class _Writer:
                 arguments, counts = zip(*(work[source] for source in sources), strict=True)
                 expr = operations[name](*arguments)
                 count = max(sum(counts), len(getattr(expr, "terms", ())))
-                if count > _LARGEST:
+                if count > _LARGEST or (hasattr(expr, "terms") and expr.degree() > _DEGREE):
                     at = call(ca.Function("part", [symbols], [nodes[k]]), [x, levels, levels / 2])[0][:, 0]
                     size = float(np.abs(at[np.isfinite(at)]).max(initial=0)) or 1.0
                     part = self.variable(at[0] / size)

@@ -30,7 +30,8 @@ def test_the_path_decides_between_two_steady_states():
     best = TROPHY.with_parameters(p=75).steady_state("MB")
     (other,) = best.other_optima
     assert (round(best.values["X_m"]), round(other["values"]["X_m"])) == (745, 4489)
-    assert other["objective"] > best.objective and other["present_value"] == approx(201.31e6, rel=1e-4)
+    assert other["objective"] > best.objective
+    assert TROPHY.with_parameters(p=75).path("MB", years=1).present_value == approx(205.30e6, rel=1e-4)
 
 
 def test_without_the_viable_rule_an_empty_range_is_best():

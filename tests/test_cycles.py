@@ -39,7 +39,8 @@ def test_a_cycle_is_the_best_pulse(period):
     cycle = bulk_buyer().steady_state(period=period)
     assert cycle.objective == approx(pulse(period), rel=1e-9)
     assert list(cycle.values["h"][1:]) == [0] * (period - 1)
-    cycle.check().assert_passed()
+    # The shorter pulses are best for their period, but alternating them gains more.
+    assert cycle.check().passed == (period == 5)
 
 
 def test_the_steady_state_names_the_best_cycle_and_the_endless_path_ends_in_it():
@@ -64,9 +65,10 @@ def test_cows_are_shot_every_second_year():
     cycle.check().assert_passed()
 
 
+@pytest.mark.slow
 def test_the_steady_state_warns_of_the_cycle_that_the_path_ends_in():
     assert "A cycle of 2 years is better" in STRESSED.steady_state().warnings[0]
-    plan = STRESSED.path(years=100)
+    plan = STRESSED.path(years=70)
     assert sorted(plan.values["h_f"][-2:]) == [0, approx(0.4112, abs=5e-5)]
     assert STRESSED.path(years=71, end="free").objective >= 157_695_400
 

@@ -70,6 +70,12 @@ class Conditions:
     def at(self, z: Array) -> "State":
         z = np.atleast_2d(z)
         residual, matrix = call(self.system.function, z, self.p, self.weights, float(self.tied))
+        if np.isnan(matrix).any() and np.isfinite(residual).all(axis=1).any():
+            # At h = 0 the curvature of (h·X)**1.5 in X is 0·∞. Its limit is found just inside the bounds.
+            inward = 1e-30 * self.scales.levels * np.where(z >= self.high, -1, 1)
+            inside = np.where(z == 0, inward, np.where(z >= self.high, z - 1e-15 * np.abs(z), z))
+            limit = call(self.system.function, inside, self.p, self.weights, float(self.tied))[1]
+            matrix = np.where(np.isnan(matrix), limit, matrix)
         # The curvature of h**1.5 is infinite at h = 0, where h does not move.
         return State(self, z, residual, np.where(np.isfinite(matrix), matrix, 0.0))
 

@@ -49,7 +49,7 @@ class Target:
             "end_worth": np.array([self.worth(years)]),
             "end_stock": self.cycle.stocks[row],
             "end_price": self.cycle.prices[row],
-            "end_stiffness": _STIFFNESS * scales.gain / levels**2,
+            "end_stiffness": _STIFFNESS * bool(self.cycle.controls.size) * scales.gain / levels**2,
         }
 
     def approach(self, initial: Array, years: int) -> Course:

@@ -137,7 +137,8 @@ def _race(
     destinations = list(destinations)
 
     def run(start: Course, target: Target | None, barrier: float = 1e-2) -> None:
-        outcome = climb(instance, start, study.sizes, parameters(instance, target), barrier, patient=not plans)
+        patient = not plans or bool(target and target.period > 1 and barrier < 1e-2)
+        outcome = climb(instance, start, study.sizes, parameters(instance, target), barrier, patient=patient)
         if isinstance(outcome, Attempt):
             failures.append(outcome)
             return

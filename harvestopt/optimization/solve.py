@@ -66,7 +66,7 @@ def steady_state(study: Study, period: int = 1) -> Result:
     worth: dict[Optimum, float] = {}
     if period == 1:
         best, worth, warnings = choose(study, found)
-        warnings = warnings or _doubts(study, best)
+        warnings += () if any("cycle" in warning for warning in warnings) else _doubts(study, best)
     else:
         found, warnings = _best_cycles(study, found, period)
         best = found.optima[0]

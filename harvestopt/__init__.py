@@ -18,10 +18,12 @@ from harvestopt.solvers import plugin as _plugin  # noqa: F401  (registers Solve
 from harvestopt.version import __version__
 
 if TYPE_CHECKING:
+    from harvestopt.api.forest import Forest
     from harvestopt.api.model import Model, load, solve
     from harvestopt.api.solution import Solution, load_solution
 
 __all__ = [
+    "Forest",
     "HarvestWarning",
     "HarvestoptError",
     "InfeasibleError",
@@ -38,6 +40,7 @@ __all__ = [
 
 # Imported on first use, so that `harvestopt --help` does not wait for the numerical libraries.
 _HOMES = {
+    "Forest": "forest",
     "Model": "model",
     "load": "model",
     "solve": "model",

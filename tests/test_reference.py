@@ -12,8 +12,7 @@ import harvestopt
 def cases(name):
     listed = json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())
     return [
-        pytest.param(c, id=f"{c['model']}-{c['regime']}-{c['set']}-{c.get('without', c.get('end'))}")
-        for c in listed
+        pytest.param(c, id=f"{c['model']}-{c['regime']}-{c['set']}-{c.get('without', c.get('end'))}") for c in listed
     ]
 
 

@@ -24,6 +24,10 @@ def evidence_of(result: Result) -> Any:
             "This solution was loaded from a file or comes from an edited ConcreteModel, so that no model file "
             "states its conditions. Solve it from the model, with your edits as with_rule or with_parameters."
         )
+    if not isinstance(result.evidence, Evidence):
+        raise InputError(
+            "This has no meaning for a forest in continuous time. Its prices are in its path and its check."
+        )
     return result.evidence
 
 

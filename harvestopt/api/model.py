@@ -1,56 +1,35 @@
 """The public face of a model. Each method only delegates."""
 
-import copy
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from harvestopt.analysis.diagnosis import explained
 from harvestopt.api.checks import Checks
+from harvestopt.api.common import Common, announced
 from harvestopt.api.solution import Solution
-from harvestopt.errors import HarvestWarning
 from harvestopt.modeling import settings
 from harvestopt.modeling.declare import Declarations
 from harvestopt.modeling.load import load_file
 from harvestopt.modeling.problem import pose
-from harvestopt.modeling.records import Spec
 from harvestopt.optimization import certify as certifying
 from harvestopt.optimization import handover
 from harvestopt.optimization import solve as solving
-from harvestopt.optimization.result import Result
 from harvestopt.optimization.study import Study
 from harvestopt.solvers.ipopt import Settings
 
 if TYPE_CHECKING:
-    from harvestopt.api.reproduction import Reproduction
     from harvestopt.modeling.records import Expr, Rule
 
 
-class Model(Declarations):
+class Model(Declarations, Common):
     """One year of a herd and its economics.
 
     A model file builds it up by declarations. The `with_…` methods and `without` return changed copies.
     """
 
-    _settings = Settings()
-
-    def __repr__(self) -> str:
-        return f"<Model {self._spec.name}: regimes {', '.join(self._spec.regimes) or 'none'}>"
-
-    def _with(self, spec: Spec) -> Self:
-        twin = copy.copy(self)
-        twin._spec = spec
-        return twin
-
     def _study(self, regime: str | None) -> Study:
         return Study(pose(self._spec, regime), self._settings)
-
-    def with_parameters(self, source: Mapping[str, Any] | str | Path | None = None, /, **values: Any) -> Self:
-        """A copy with other parameter values: numbers or lists by year, by name or from a table's path."""
-        if isinstance(source, str | Path):
-            return self._with(settings.with_parameter_table(self._spec, source)).with_parameters(**values)
-        return self._with(settings.with_parameters(self._spec, {**dict(() if source is None else source), **values}))
 
     def with_initial(self, stocks: Mapping[str, Any] | None = None, /, **values: Any) -> Self:
         """A copy with other initial stocks."""
@@ -68,14 +47,6 @@ class Model(Declarations):
         """A copy in which every regime has one more rule. The details are those of `rule`."""
         return self._with(settings.with_rule(self._spec, name, relation, **details))
 
-    def with_solver(
-        self, route: str = "bundled", *, options: Mapping[str, Any] | None = None, log: bool = False
-    ) -> Self:
-        """A copy that reaches IPOPT by another route, with other IPOPT options, or with its log shown."""
-        twin = copy.copy(self)
-        twin._settings = Settings(route, dict(options or {}), log)
-        return twin
-
     def steady_state(
         self,
         regime: str | None = None,
@@ -91,7 +62,7 @@ class Model(Declarations):
         """
         study = self._study(regime)
         with explained(study):
-            return _announced(certifying.steady_state(study, period, certify, time_limit, box))
+            return announced(certifying.steady_state(study, period, certify, time_limit, box))
 
     def compare(self, *regimes: str) -> list[Solution]:
         """The steady states of these regimes, or of all that the model offers for comparison."""
@@ -102,7 +73,7 @@ class Model(Declarations):
         """The first years of the best endless plan; with `end="free"`, the best plan for those years alone."""
         study = self._study(regime)
         with explained(study, years, end):
-            return _announced(solving.path(study, years, end))
+            return announced(solving.path(study, years, end))
 
     def check(self, *regimes: str, years: int = 30, end: str = "infinite") -> Checks:
         """Check the steady state and a path of these regimes, or of all."""
@@ -111,35 +82,18 @@ class Model(Declarations):
         studies = [self._study(name) for name in regimes or self._spec.regimes or [None]]
         return Checks([audit for study in studies for audit in audit_regime(study, years, end)])
 
-    def reproduce(self, *regimes: str, table: str | Path | None = None) -> "Reproduction":
-        """Hold the published figures of these regimes, or of all, against computed ones."""
-        from harvestopt.analysis.reproduce import reproduce
-        from harvestopt.api.reproduction import Reproduction
-        from harvestopt.modeling.published import table_of
-
-        spec = self._spec
-        return Reproduction(reproduce(self, spec.name, table_of(spec, table), list(spec.regimes), regimes))
-
     def to_pyomo(self, regime: str | None = None, years: int | None = None, *, end: str = "infinite") -> Any:
         """A regime as a plain ConcreteModel over some years; with no years, its steady state."""
         return handover.to_pyomo(self._study(regime), years, end)
 
 
-def load(model: str | Path) -> Model:
-    """Read a model file, or a bundled model by its name."""
-    loaded = load_file(model)
-    assert isinstance(loaded, Model)
-    return loaded
+def load(model: str | Path) -> Any:
+    """Read a model file, or a bundled model by its name. Gives a Model or a Forest."""
+    return load_file(model)
 
 
 def solve(
     concrete: Any, *, solver: str = "bundled", options: Mapping[str, Any] | None = None, log: bool = False
 ) -> Solution:
     """Solve a ConcreteModel from `to_pyomo`, edited or not, and load the answer into it."""
-    return _announced(handover.solve_edited(concrete, Settings(solver, dict(options or {}), log)))
-
-
-def _announced(result: Result) -> Solution:
-    for message in result.warnings:
-        warnings.warn(f"{result.regime}: {message}", HarvestWarning, stacklevel=3)
-    return Solution(result)
+    return announced(handover.solve_edited(concrete, Settings(solver, dict(options or {}), log)))

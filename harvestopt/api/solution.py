@@ -79,6 +79,16 @@ class Solution:
         ]
 
     @property
+    def cuts(self) -> list[list[float]]:
+        """A forest's cutting times by round and stand, without the prescribed first ones. Else empty."""
+        return [list(times) for times in self._result.cuts]
+
+    @property
+    def rotation(self) -> float | None:
+        """The one rotation of a forest's plan under the regime fixed."""
+        return self._result.rotation
+
+    @property
     def certificate(self) -> dict[str, Any] | None:
         """`proved`, `bound`, `gap`, `box` and `seconds`; None unless `certify=True` was asked for."""
         return self.to_dict()["certificate"]
@@ -105,8 +115,9 @@ class Solution:
     def check(self) -> Checks:
         """Hold the prices against the optimality conditions."""
         from harvestopt.analysis.check import audit
+        from harvestopt.analysis.forest_check import audit_forest
 
-        return Checks([audit(self._result)])
+        return Checks([(audit_forest if isinstance(self._result.evidence, tuple) else audit)(self._result)])
 
     def explain(self, year: int = 0) -> Explanation:
         """Split each price into its parts, and set each control's gain beside its cost."""
@@ -131,6 +142,8 @@ class Solution:
 
         if self._result.kind == "steady":
             return _series({name: values[0] for name, values in series.items()})
+        if self._result.kind == "cuts":
+            return pd.DataFrame(dict(series), index=pd.Index(self._result.values["t"], name="time"), copy=True)
         years = len(next(iter(series.values() or self._result.values.values())))
         return pd.DataFrame(dict(series), index=pd.RangeIndex(years, name="year"), copy=True)
 

@@ -54,7 +54,7 @@ def show(model: Model, regimes: tuple[str, ...], conditions: bool, output: Outpu
     if conditions or output.format == "latex":
         from harvestopt.presentation.mathematics import conditions_latex, conditions_rows, conditions_text
 
-        problems = [pose(model._spec, name) for name in regimes or [None]]
+        problems = [model._study(name).problem for name in regimes or [None]]
         output.write(
             table=lambda: conditions_text(problems),
             latex=lambda: conditions_latex(problems),

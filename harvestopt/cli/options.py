@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -101,3 +102,19 @@ def _by_year(name: str, text: str) -> str | list[float]:
         f"--set {name}={text}: a comma starts the next year's number, as in 75,80,85. "
         "Write each with a decimal point and no thousands separator, as 0.05 or 1000."
     )
+
+
+def stand_options(command: Callable[..., None]) -> Callable[..., None]:
+    text = "A forest's stand: its first cut, its share of the area, and any parameters of its own, as 3:0.3:r_p=0.04."
+    command = _repeated("--stand", "stands", "CUT:SHARE", text)(command)
+    return click.option("--rounds", type=int, metavar="N", help="A forest's rounds of cuts (default 2).")(command)
+
+
+def accepted(method: Callable[..., Any], **options: Any) -> dict[str, Any]:
+    """The options that were given. One that this kind of model lacks is refused."""
+    given = {name: value for name, value in options.items() if value is not None and value is not False and value != ()}
+    for name in given.keys() - inspect.signature(method).parameters.keys():
+        flag = "--stand" if name == "stands" else f"--{name.replace('_', '-')}"
+        kind = "a yearly model" if name in ("stands", "rounds") else "a forest, which takes --rounds and --stand"
+        raise InputError(f"{flag} has no meaning for {kind}. Leave it out.")
+    return given

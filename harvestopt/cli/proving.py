@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from harvestopt.cli.options import model_options, regime_option, regimes_option
+from harvestopt.cli.options import accepted, model_options, regime_option, regimes_option, stand_options
 from harvestopt.cli.output import Output, output_options, tell
 from harvestopt.cli.solving import end_option
 
@@ -15,12 +15,13 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@click.option("--years", type=int, default=30, metavar="N", help="The length of the path. The default is 30.")
+@click.option("--years", type=int, metavar="N", help="The length of the path. The default is 30.")
 @end_option
+@stand_options
 @regimes_option
 @output_options
 @model_options
-def check(model: Model, regimes: tuple[str, ...], years: int, end: str, output: Output) -> None:
+def check(model: Model, regimes: tuple[str, ...], output: Output, **options: Any) -> None:
     """Hold the shadow prices against the optimality conditions.
 
     It checks the steady state and a path of every regime, and exits with 1 if a check fails.
@@ -29,7 +30,7 @@ def check(model: Model, regimes: tuple[str, ...], years: int, end: str, output: 
     from harvestopt.presentation.document import json_text
     from harvestopt.presentation.spreadsheet import csv_text
 
-    checks = model.check(*regimes, years=years, end=end)
+    checks = model.check(*regimes, **accepted(model.check, **options))
     output.write(
         table=checks.__repr__,
         json=lambda: json_text(checks.to_dict()),
@@ -53,6 +54,7 @@ def explain(model: Model, regime: str | None, year: int | None, output: Output) 
     from harvestopt.presentation.reasons import COLUMNS, reason_rows
     from harvestopt.presentation.spreadsheet import csv_text
 
+    model._study(regime)  # A forest refuses it.
     solution = model.steady_state(regime) if year is None else model.path(regime, years=year + 1)
     for warning in solution.warnings:
         tell(f"Warning: {warning}")

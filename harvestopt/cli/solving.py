@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from harvestopt.cli.options import model_options, regime_option, regimes_option
+from harvestopt.cli.options import accepted, model_options, regime_option, regimes_option, stand_options
 from harvestopt.cli.output import Output, output_options, tell
 from harvestopt.errors import InputError, SolveError, unknown
 
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 end_option = click.option(
     "--end",
     type=click.Choice(["infinite", "free"]),
-    default="infinite",
     help="infinite (the default): the plan never ends. free: nothing counts after year N-1.",
 )
 
@@ -33,6 +32,7 @@ def compare(model: Model, regimes: tuple[str, ...], output: Output) -> None:
     from harvestopt.presentation.results import comparison_text
     from harvestopt.presentation.spreadsheet import results_csv
 
+    model.compare  # noqa: B018  (a forest refuses it)
     solutions = [_steady_state(model, name) for name in _compared(model, regimes)]
     results = [solution._result for solution in solutions]
     for result in results:
@@ -46,38 +46,34 @@ def compare(model: Model, regimes: tuple[str, ...], output: Output) -> None:
 
 
 @click.command()
-@click.option("--period", type=int, default=1, metavar="N", help="The best N-year cycle.")
+@click.option("--period", type=int, metavar="N", help="The best N-year cycle.")
 @click.option("--certify", is_flag=True, help="Prove with SCIP that no undiscounted steady state in a box gains more.")
 @click.option("--time-limit", type=float, metavar="S", help="Seconds for the proof (default 60).")
 @click.option("--box", type=float, metavar="F", help="The proof covers F times the herd's size (default 10).")
 @regime_option
 @output_options
 @model_options
-def steady(
-    model: Model,
-    regime: str | None,
-    period: int,
-    certify: bool,
-    time_limit: float | None,
-    box: float | None,
-    output: Output,
-) -> None:
+def steady(model: Model, regime: str | None, output: Output, **options: Any) -> None:
     """One regime's optimal steady state."""
-    solution = model.steady_state(regime, period=period, certify=certify, time_limit=time_limit, box=box)
+    solution = model.steady_state(regime, **accepted(model.steady_state, **options))
     _report(solution, output)
     if solution.certificate and not solution.certificate["proved"]:
         click.get_current_context().exit(1)
 
 
 @click.command()
-@click.option("--years", type=int, required=True, metavar="N", help="Report years 0 to N-1.")
+@click.option("--years", type=int, metavar="N", help="Report years 0 to N-1. A yearly model needs it.")
 @end_option
+@stand_options
 @regime_option
 @output_options
 @model_options
-def path(model: Model, regime: str | None, years: int, end: Literal["infinite", "free"], output: Output) -> None:
-    """The best plan, year by year, from the initial stocks."""
-    _report(model.path(regime, years=years, end=end), output)
+def path(model: Model, regime: str | None, output: Output, **options: Any) -> None:
+    """The best plan from the initial stocks: year by year, or a forest's cuts."""
+    given = accepted(model.path, **options)
+    if "years" not in given and not model._spec.woods:
+        raise click.UsageError("Missing option '--years'.")
+    _report(model.path(regime, **given), output)
 
 
 def _compared(model: Model, asked: Sequence[str]) -> list[str]:

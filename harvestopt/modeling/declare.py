@@ -9,6 +9,7 @@ from harvestopt.errors import InputError, unknown
 from harvestopt.modeling import checks, conditions
 from harvestopt.modeling.parameter_table import Namespace, declare_table, read_parameter_table
 from harvestopt.modeling.places import caller, here, short
+from harvestopt.modeling.problem import validate
 from harvestopt.modeling.records import (
     MAX_VARIABLES,
     Bounds,
@@ -27,7 +28,7 @@ from harvestopt.modeling.settings import policy
 from harvestopt.modeling.symbols import RHO, ConditionSymbol, parameter_symbol, quantity_symbol, variable_symbol
 
 
-class Declarations:
+class Basics:
     """A model in the making. Each declaration replaces the frozen record, so copies are independent."""
 
     def __init__(self, name: str | None = None) -> None:
@@ -60,10 +61,10 @@ class Declarations:
             raise InputError(f"The bounds of the parameter {name} must be plain numbers or None.")
         value = checks.check_parameter_value(self._spec, name, value, limits)
         symbol = parameter_symbol(name)
-        notes = _notes(unit, doc, label)
+        about = notes(unit, doc, label)
         self._put(
             "parameters",
-            Parameter(name=name, symbol=symbol, value=value, bounds=limits, source=source, **notes),
+            Parameter(name=name, symbol=symbol, value=value, bounds=limits, source=source, **about),
         )
         return symbol
 
@@ -80,6 +81,38 @@ class Declarations:
         if self._spec.published:
             raise InputError("The model already has a table of published figures. Put them all in one table.")
         self._spec = replace(self._spec, published=(str(path), _beside_model(path)))
+
+    def define(self, name: str, expr: Expr, *, unit: str = "", doc: str = "", label: str = "") -> Expr:
+        """Name a quantity, which is then reported and usable in other expressions."""
+        checks.check_new_names(self._spec, name)
+        symbol = quantity_symbol(name, checks.check_expression(self._spec, expr, f"The quantity {name}"))
+        self._put("quantities", Quantity(name=name, symbol=symbol, **notes(unit, doc, label)))
+        return symbol
+
+    def discount(self, rate: Expr) -> None:
+        """Set the discount rate δ. Next year's money counts 1/(1 + δ)."""
+        rate = checks.check_constant(self._spec, rate, "The discount rate")
+        if isinstance(rate, float):
+            checks.check_within(rate, 0, None, "The discount rate")
+        self._spec = replace(self._spec, discount=rate)
+
+    def _variable(self, name: str) -> Expr:
+        if len(self._spec.stocks) + len(self._spec.controls) >= MAX_VARIABLES:
+            raise InputError(
+                f"A model may have at most {MAX_VARIABLES:,} stocks and controls. Merge some of the stages."
+            )
+        return variable_symbol(name)
+
+    def _put(self, group: str, record: Declared) -> None:
+        changes: dict[str, Any] = {group: {**getattr(self._spec, group), record.name: record}}
+        self._spec = replace(self._spec, **changes)
+
+    def _validate(self) -> None:
+        validate(self._spec)
+
+
+class Declarations(Basics):
+    """The calls that state one year."""
 
     def stock(
         self,
@@ -98,8 +131,8 @@ class Declarations:
         initial = checks.check_constant(self._spec, initial, f"The initial stock {name}")
         limits = checks.check_bounds(self._spec, bounds, name)
         symbol = self._variable(name)
-        notes = _notes(unit, doc, label)
-        self._put("stocks", Stock(name=name, symbol=symbol, initial=initial, bounds=limits, price=price, **notes))
+        about = notes(unit, doc, label)
+        self._put("stocks", Stock(name=name, symbol=symbol, initial=initial, bounds=limits, price=price, **about))
         return symbol
 
     def control(
@@ -109,14 +142,7 @@ class Declarations:
         checks.check_new_names(self._spec, name)
         limits = checks.check_bounds(self._spec, bounds, name)
         symbol = self._variable(name)
-        self._put("controls", Control(name=name, symbol=symbol, bounds=limits, **_notes(unit, doc, label)))
-        return symbol
-
-    def define(self, name: str, expr: Expr, *, unit: str = "", doc: str = "", label: str = "") -> Expr:
-        """Name a quantity, which is then reported and usable in other expressions."""
-        checks.check_new_names(self._spec, name)
-        symbol = quantity_symbol(name, checks.check_expression(self._spec, expr, f"The quantity {name}"))
-        self._put("quantities", Quantity(name=name, symbol=symbol, **_notes(unit, doc, label)))
+        self._put("controls", Control(name=name, symbol=symbol, bounds=limits, **notes(unit, doc, label)))
         return symbol
 
     def next(self, stock: Expr | str, expr: Expr) -> None:
@@ -139,16 +165,9 @@ class Declarations:
         label: str = "",
     ) -> Rule:
         """Require a relation: every year, in `years=(first, last)`, or of the final stocks ("end")."""
-        rule = make_rule(self._spec, name, relation, years, shadow_price, **_notes(unit, doc, label))
+        rule = make_rule(self._spec, name, relation, years, shadow_price, **notes(unit, doc, label))
         self._put("rules", rule)
         return rule
-
-    def discount(self, rate: Expr) -> None:
-        """Set the discount rate δ. Next year's money counts 1/(1 + δ)."""
-        rate = checks.check_constant(self._spec, rate, "The discount rate")
-        if isinstance(rate, float):
-            checks.check_within(rate, 0, None, "The discount rate")
-        self._spec = replace(self._spec, discount=rate)
 
     def regime(
         self,
@@ -182,7 +201,7 @@ class Declarations:
             given=self._names("quantity", given, spec.quantities),
             salvage=salvage,
             compare=bool(compare),
-            **_notes(unit, doc, label),
+            **notes(unit, doc, label),
         )
         self._put("regimes", regime)
         return regime
@@ -215,25 +234,14 @@ class Declarations:
         names = (i if isinstance(i, str) else checks.find(self._spec, kind, i, records).name for i in items)
         return tuple(dict.fromkeys(names))
 
-    def _variable(self, name: str) -> Expr:
-        if len(self._spec.stocks) + len(self._spec.controls) >= MAX_VARIABLES:
-            raise InputError(
-                f"A model may have at most {MAX_VARIABLES:,} stocks and controls. Merge some of the stages."
-            )
-        return variable_symbol(name)
 
-    def _put(self, group: str, record: Declared) -> None:
-        changes: dict[str, Any] = {group: {**getattr(self._spec, group), record.name: record}}
-        self._spec = replace(self._spec, **changes)
+def notes(unit: str, doc: str, label: str) -> dict[str, Any]:
+    texts = {"unit": unit, "doc": doc, "label": label}
+    for key, note in texts.items():
+        if not isinstance(note, str):
+            raise InputError(f"{key} must be text, not {note!r}. Put it in quotes.")
+    return {**texts, "place": here()}
 
 
 def _beside_model(path: str | Path) -> Path:
     return (Path(caller().f_globals.get("__file__", "")).parent / path).resolve()
-
-
-def _notes(unit: str, doc: str, label: str) -> dict[str, Any]:
-    notes = {"unit": unit, "doc": doc, "label": label}
-    for key, note in notes.items():
-        if not isinstance(note, str):
-            raise InputError(f"{key} must be text, not {note!r}. Put it in quotes.")
-    return {**notes, "place": here()}

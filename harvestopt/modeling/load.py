@@ -17,10 +17,9 @@ from pathlib import Path
 
 from harvestopt.errors import HarvestoptError, InputError, unknown
 from harvestopt.modeling.checks import SMOOTH_REMEDY
-from harvestopt.modeling.declare import Declarations
+from harvestopt.modeling.declare import Basics
 from harvestopt.modeling.expressions import SMOOTH_FUNCTIONS
 from harvestopt.modeling.places import short
-from harvestopt.modeling.problem import validate
 from harvestopt.modeling.records import Spec
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -67,7 +66,7 @@ def locate(name_or_path: str | Path) -> Path:
     raise InputError(unknown("model", str(name_or_path), [*bundled, *nearby]))
 
 
-def load_file(name_or_path: str | Path) -> Declarations:
+def load_file(name_or_path: str | Path) -> Basics:
     """Run a model file, and return the checked model that it leaves."""
     file = locate(name_or_path)
     if file.suffix != ".py":
@@ -78,14 +77,14 @@ def load_file(name_or_path: str | Path) -> Declarations:
     except (Exception, SystemExit) as error:
         raise InputError(_report(error, file)) from error
     model = names.get("model")
-    if not isinstance(model, Declarations):
+    if not isinstance(model, Basics):
         raise InputError(
             f"{short(file)}: The file leaves no Model called model. "
             "Start it with `from harvestopt import Model` and `model = Model()`."
         )
     name = file.stem if model._spec.name == Spec.name else model._spec.name
     model._spec = replace(model._spec, name=name, doc=cleandoc(names.get("__doc__") or ""), file=file)
-    validate(model._spec)
+    model._validate()
     return model
 
 
@@ -154,11 +153,11 @@ def _cause(error: BaseException, names: list[str]) -> str:
             known = [name for name in dict.fromkeys(names) if not name.startswith((".", "_"))]
             return unknown("Python variable", error.name, known)
     if isinstance(error, AttributeError):
-        if isinstance(error.obj, Declarations):
-            return unknown("call", error.name, [name for name in vars(Declarations) if name[0] != "_"])
+        if isinstance(error.obj, Basics):
+            return unknown("call", error.name, [name for name in dir(error.obj) if name[0] != "_"])
         if message.startswith("There is no"):
             return message
     for pattern, advice in _ADVICE.items():
         if re.search(pattern, message):
             return advice
-    return f"{type(error).__name__}: {message.replace('Declarations.', 'model.')}"
+    return f"{type(error).__name__}: {re.sub(r'(Basics|[A-Za-z]*Declarations)[.]', 'model.', message)}"

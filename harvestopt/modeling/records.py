@@ -112,6 +112,25 @@ class Condition(Declared):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Woods:
+    """What a forest says beyond its stocks. Their `initial` is a mature stand's, and their `next` a rate."""
+
+    planted: Mapping[str, Expr] = field(default_factory=dict)
+    totals: tuple[str, ...] = ()
+    """The quantities whose definitions are summed over the stands."""
+    herd: str = ""
+    """The name of the one control."""
+    herd_initial: Expr = None
+    herd_value: Expr = None
+    herd_price: str = ""
+    growth: Expr = None
+    revenue: Expr = None
+    unit: str = ""
+    positive: tuple[tuple[Expr, str], ...] = ()
+    stands: tuple[tuple[Expr, Expr], ...] = ()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Spec:
     """A whole model. Each mapping is by name, in the order of declaration."""
 
@@ -126,6 +145,8 @@ class Spec:
     regimes: Mapping[str, Regime] = field(default_factory=dict)
     conditions: tuple[Condition, ...] = ()
     discount: Expr = 0.0
+    woods: Woods | None = None
+    """None in a yearly model."""
     tables: Mapping[str, Path] = field(default_factory=dict)
     """The parameter tables, by their paths as the model file writes them."""
     published: tuple[str, Path] | None = None

@@ -47,7 +47,8 @@ class Certificate:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
-    kind: Literal["steady", "cycle", "path"]
+    kind: Literal["steady", "cycle", "path", "cuts"]
+    """A forest's plan is of the kind cuts. Its series run over `values["t"]`."""
     model: str
     regime: str
     objective: float
@@ -72,5 +73,8 @@ class Result:
     """Year N's stock prices, and the prices of the rules on the final stocks."""
     final_ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     certificate: Certificate | None = None
+    cuts: tuple[tuple[float, ...], ...] = ()
+    """By round and stand."""
+    rotation: float | None = None
     evidence: Any = field(default=None, repr=False)
     """The solved problem, which checks and explanations need. It is not saved."""

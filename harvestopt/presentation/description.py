@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from harvestopt.modeling.expressions import rule_text, text
-from harvestopt.modeling.records import Bounds, Declared, Problem
+from harvestopt.modeling.records import Bounds, Declared, Problem, Spec, Stock, Woods
 from harvestopt.presentation.layout import described, glossary, page, paragraph
 from harvestopt.presentation.notation import exact
 from harvestopt.presentation.spreadsheet import csv_text
@@ -47,7 +47,7 @@ def describe(problems: Sequence[Problem]) -> dict[str, Any]:
         )
         for problem in problems
     }
-    return {
+    description = {
         "model": spec.name,
         "doc": spec.doc,
         "discount_rate": first.delta,
@@ -59,6 +59,34 @@ def describe(problems: Sequence[Problem]) -> dict[str, Any]:
             n: _about(r, relation=rule_text(r), years=r.years, shadow_price=r.price) for n, r in spec.rules.items()
         },
         "regimes": regimes,
+    }
+    return description | (_forest(spec, spec.woods) if spec.woods else {})
+
+
+def _forest(spec: Spec, woods: Woods) -> dict[str, Any]:
+    def stock(s: Stock) -> dict[str, Any]:
+        starts = f"in each stand; {text(s.initial)} until its first cut, {text(woods.planted[s.name])} after a cut"
+        return _about(s, lines=[f"{starts}; shadow price {s.price}", f"d{s.name}/dt = {text(s.next)}"])
+
+    herd = f"starts at {text(woods.herd_initial)}; one shot is worth {text(woods.herd_value)}"
+    herd_lines = [f"{herd}; shadow price {woods.herd_price}", f"d{woods.herd}/dt = {text(woods.growth)}, less the hunt"]
+    quantities = {
+        n: _about(q, equation=f"{'the sum over stands of share times ' * (n in woods.totals)}{text(q.symbol.expr)}")
+        for n, q in spec.quantities.items()
+    }
+    return {
+        "stocks": {n: stock(s) for n, s in spec.stocks.items()}
+        | {woods.herd: _about(spec.controls[woods.herd], lines=herd_lines)},
+        "controls": {
+            "cuts": {
+                "doc": "times of the cuts",
+                "unit": "years",
+                "label": "",
+                "lines": [f"each pays {text(woods.revenue)}"],
+            }
+        },
+        "quantities": quantities,
+        "regimes": {name: _about(regime, lines=[]) for name, regime in spec.regimes.items()},
     }
 
 
@@ -77,7 +105,8 @@ def description_text(model: Record) -> str:
     for key, lines_of in sections.items():
         items = []
         for name, record in model[key].items():
-            lines = [line for line in lines_of(record) if line]
+            lines = [_meaning(record), *record["lines"]] if "lines" in record else lines_of(record)
+            lines = [line for line in lines if line]
             items += [("" if index else name, line) for index, line in enumerate(lines)]
         parts.append(f"{key.capitalize()}\n{glossary(items)}" if items else "")
         if key == "parameters" and sources:

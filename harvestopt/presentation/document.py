@@ -67,4 +67,6 @@ def to_document(result: Result, version: str = __version__) -> dict[str, Any]:
         "entries": {name: asdict(entry) for name, entry in result.entries.items()},
         "inputs": result.inputs,
     }
+    if result.kind == "cuts":
+        document |= {"cuts": result.cuts, **({"rotation": result.rotation} if result.rotation else {})}
     return strict(document)

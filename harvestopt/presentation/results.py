@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from harvestopt.optimization.result import Alternative, Entry, Result, Series
+from harvestopt.presentation.cuts import cuts_text
 from harvestopt.presentation.layout import Row, described, glossary, legend, page, paragraph, table
 from harvestopt.presentation.notation import can_write, exact, number, numbers, with_letter
 
@@ -19,7 +20,7 @@ def result_text(result: Result, encoding: str = "utf-8") -> str:
     if result.kind == "steady":
         title = f"{result.model}, regime {result.regime}: steady state ({_search(result)})"
         return page([paragraph(title), *_steady([result], encoding), _others(result), _certificate(result)])
-    return _by_year(result, encoding)
+    return cuts_text(result, _search(result)) if result.kind == "cuts" else _by_year(result, encoding)
 
 
 def comparison_text(results: Sequence[Result], encoding: str = "utf-8") -> str:
@@ -90,7 +91,8 @@ def _steady(results: Sequence[Result], encoding: str) -> list[str]:
     units = {result.unit for result in results}
     rows = [Row("", [result.regime for result in results])] if len(results) > 1 else []
     objectives = numbers(result.objective for result in results)
-    rows.append(Row("Objective", objectives, units.pop() if len(units) == 1 else "", "one year's gain"))
+    meaning = entries["objective"].doc if "objective" in entries else "one year's gain"
+    rows.append(Row("Objective", objectives, units.pop() if len(units) == 1 else "", meaning))
     for role, heading in _HEADINGS.items():
         names = [n for n, entry in entries.items() if entry.role == role and any(n in c for c in columns)]
         rows += [Row(), Row(heading)] if names else []

@@ -118,7 +118,7 @@ def _certificate(data: Any) -> Certificate:
 
 def _result(document: dict[str, Any]) -> Result:
     kind: Any = _field(document, "kind", _of(str))
-    _require(kind in ("steady", "cycle", "path"), "kind")
+    _require(kind in ("steady", "cycle", "path", "cuts"), "kind")
 
     def series(data: Any, key: str, read: Callable[[Any], Any]) -> Series:
         by_year = _listed(read)
@@ -162,6 +162,8 @@ def _result(document: dict[str, Any]) -> Result:
         final_stocks=_field(document, "final_stocks", _named(_number)),
         final_prices=_field(document, "final_prices", _named(_number_or_nan)),
         final_ranges=_field(document, "final_price_ranges", _named(_range)),
+        cuts=_field(document, "cuts", _listed(_listed(_number))) if kind == "cuts" else (),
+        rotation=_field(document, "rotation", _number) if "rotation" in document else None,
         certificate=None if document.get("certificate") is None else _field(document, "certificate", _certificate),
     )
     for name in (*result.final_stocks, *result.final_prices):

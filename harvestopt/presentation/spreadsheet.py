@@ -24,10 +24,10 @@ def results_csv(results: Sequence[Result]) -> str:
     names.sort(key=lambda name: "." in name)
 
     def rows() -> Iterator[list[Cell]]:
-        yield [*(["regime", "status", "objective"] if results[0].kind == "steady" else ["year"]), *names]
+        yield [*{"steady": ["regime", "status", "objective"], "cuts": []}.get(results[0].kind, ["year"]), *names]
         for result, column in zip(results, columns, strict=True):
             for year in range(len(next(iter(column.values())))):
-                start: list[Cell] = [year]
+                start: list[Cell] = [] if result.kind == "cuts" else [year]
                 if result.kind == "steady":
                     start = [result.regime, "optimal", result.objective]
                 yield start + [column[name][year] if name in column else None for name in names]

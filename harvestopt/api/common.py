@@ -1,0 +1,59 @@
+"""What the public faces of both kinds of model share."""
+
+import copy
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from harvestopt.api.solution import Solution
+from harvestopt.errors import HarvestWarning
+from harvestopt.modeling import settings
+from harvestopt.modeling.declare import Basics
+from harvestopt.modeling.records import Spec
+from harvestopt.optimization.result import Result
+from harvestopt.solvers.ipopt import Settings
+
+if TYPE_CHECKING:
+    from harvestopt.api.reproduction import Reproduction
+
+
+class Common(Basics):
+    _settings = Settings()
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self._spec.name}: regimes {', '.join(self._spec.regimes) or 'none'}>"
+
+    def _with(self, spec: Spec) -> Self:
+        twin = copy.copy(self)
+        twin._spec = spec
+        return twin
+
+    def with_parameters(self, source: Mapping[str, Any] | str | Path | None = None, /, **values: Any) -> Self:
+        """A copy with other parameter values: numbers or lists by year, by name or from a table's path."""
+        if isinstance(source, str | Path):
+            return self._with(settings.with_parameter_table(self._spec, source)).with_parameters(**values)
+        return self._with(settings.with_parameters(self._spec, {**dict(() if source is None else source), **values}))
+
+    def with_solver(
+        self, route: str = "bundled", *, options: Mapping[str, Any] | None = None, log: bool = False
+    ) -> Self:
+        """A copy that reaches IPOPT by another route, with other IPOPT options, or with its log shown."""
+        twin = copy.copy(self)
+        twin._settings = Settings(route, dict(options or {}), log)
+        return twin
+
+    def reproduce(self, *regimes: str, table: str | Path | None = None) -> "Reproduction":
+        """Hold the published figures of these regimes, or of all, against computed ones."""
+        from harvestopt.analysis.reproduce import reproduce
+        from harvestopt.api.reproduction import Reproduction
+        from harvestopt.modeling.published import table_of
+
+        spec = self._spec
+        return Reproduction(reproduce(self, spec.name, table_of(spec, table), list(spec.regimes), regimes))
+
+
+def announced(result: Result) -> Solution:
+    for message in result.warnings:
+        warnings.warn(f"{result.regime}: {message}", HarvestWarning, stacklevel=3)
+    return Solution(result)

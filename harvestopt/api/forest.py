@@ -1,0 +1,74 @@
+"""The public face of a forest. Each method only delegates."""
+
+from collections.abc import Iterable
+from typing import Any, NoReturn
+
+from harvestopt.api.checks import Checks
+from harvestopt.api.common import Common, announced
+from harvestopt.api.model import Model
+from harvestopt.api.solution import Solution
+from harvestopt.errors import InputError
+from harvestopt.modeling.forest import ForestDeclarations
+from harvestopt.modeling.problem import pose
+from harvestopt.optimization import forest
+from harvestopt.optimization.rotation import Workshop
+
+
+class _Meaningless(InputError, AttributeError):
+    pass
+
+
+class Forest(ForestDeclarations, Common):
+    """Stands that grow in continuous time and are cut at chosen times, with a herd that lives on them."""
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name not in vars(Model):
+            raise AttributeError(f"A Forest has no {name!r}.", name=name, obj=self)
+        what = "This" if name.startswith("_") else _OPTIONS.get(name, name)
+        raise _Meaningless(
+            f"{what} has no meaning for {self._spec.name}, a forest in continuous time. It is for yearly models. "
+            "A forest has steady, path, check, sweep, reproduce, report and show."
+        )
+
+    def _workshop(self) -> Workshop:
+        """Copies with other parameter values share the compiled models."""
+        self._validate()
+        spec = self._spec
+        key = (
+            id(spec.woods),
+            id(spec.stocks),
+            id(spec.quantities),
+            id(spec.discount),
+            *spec.parameters,
+            id(self._settings),
+        )
+        if key not in self._shops:
+            self._shops.clear()
+            self._shops[key] = Workshop(spec, self._settings)
+        return self._shops[key]
+
+    def __init__(self, name: str | None = None) -> None:
+        super().__init__(name)
+        self._shops: dict[tuple[Any, ...], Workshop] = {}
+
+    def steady_state(self, regime: str | None = None) -> Solution:
+        """One even-aged forest for ever: its rotation and its land value."""
+        return announced(forest.steady_state(self._workshop(), pose(self._spec, regime)))
+
+    def path(
+        self, regime: str | None = None, *, rounds: int = 2, stands: Iterable[Any] | str | None = None
+    ) -> Solution:
+        """The first rounds of the best endless plan. A stand is (first cut, share), or has its own parameters too."""
+        return announced(forest.path(self._workshop(), pose(self._spec, regime), rounds, stands))
+
+    def check(self, *regimes: str, rounds: int = 2, stands: Iterable[Any] | str | None = None) -> Checks:
+        """Check the even-aged forest, and a path of these regimes or of both."""
+        from harvestopt.analysis.forest_check import audit_forest
+
+        shop, problems = self._workshop(), [pose(self._spec, name) for name in regimes or self._spec.regimes]
+        stands = stands if stands is None or isinstance(stands, str) else list(stands)
+        results = [forest.steady_state(shop, problems[0]), *(forest.path(shop, p, rounds, stands) for p in problems)]
+        return Checks([audit_forest(result) for result in results])
+
+
+_OPTIONS = {"with_initial": "--initial", "with_fixed": "--fix", "with_rule": "--rule", "without": "--without"}

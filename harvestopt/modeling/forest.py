@@ -1,0 +1,133 @@
+"""The calls with which a model file states one instant of a forest and its herd."""
+
+from dataclasses import replace
+from typing import Any
+
+from harvestopt.errors import InputError
+from harvestopt.modeling import checks
+from harvestopt.modeling.declare import Basics, notes
+from harvestopt.modeling.expressions import leaves
+from harvestopt.modeling.places import short
+from harvestopt.modeling.records import Control, Expr, Regime, Spec, Stock, Woods
+
+_REGIMES = {"free": "every cutting time is chosen", "fixed": "one rotation length for all stands and rounds"}
+
+
+class ForestDeclarations(Basics):
+    """Each stand has its own copy of the stocks, and of whatever is defined by them outside a total."""
+
+    def __init__(self, name: str | None = None) -> None:
+        super().__init__(name)
+        regimes = {name: Regime(name=name, maximize=0.0, doc=doc) for name, doc in _REGIMES.items()}
+        self._spec = replace(self._spec, regimes=regimes, woods=Woods())
+
+    def stock(
+        self,
+        name: str,
+        *,
+        planted: Expr,
+        mature: Expr,
+        shadow_price: str | None = None,
+        unit: str = "",
+        doc: str = "",
+        label: str = "",
+    ) -> Expr:
+        """Declare a state of each stand: `planted` after a cut, and `mature` until its first cut."""
+        price = f"price_{name}" if shadow_price is None else shadow_price
+        checks.check_new_names(self._spec, name, price)
+        planted, mature = (checks.check_constant(self._spec, e, f"A start of {name}") for e in (planted, mature))
+        symbol, about = self._variable(name), notes(unit, doc, label)
+        self._put("stocks", Stock(name=name, symbol=symbol, initial=mature, bounds=(0.0, None), price=price, **about))
+        self._set(planted={**woods_of(self._spec).planted, name: planted})
+        return symbol
+
+    def herd(
+        self,
+        name: str,
+        *,
+        initial: Expr,
+        value: Expr,
+        shadow_price: str | None = None,
+        unit: str = "",
+        doc: str = "",
+        label: str = "",
+    ) -> Expr:
+        """Declare the herd. Any number of animals can be shot at once, each for the same `value`."""
+        if self._spec.controls:
+            raise InputError("A forest has one herd. Merge the two.")
+        price = f"price_{name}" if shadow_price is None else shadow_price
+        checks.check_new_names(self._spec, name, price)
+        initial, value = (checks.check_constant(self._spec, e, f"The herd {name}") for e in (initial, value))
+        symbol = self._variable(name)
+        self._put("controls", Control(name=name, symbol=symbol, bounds=(None, None), **notes(unit, doc, label)))
+        self._set(herd=name, herd_initial=initial, herd_value=value, herd_price=price)
+        return symbol
+
+    def total(self, name: str, expr: Expr, *, unit: str = "", doc: str = "", label: str = "") -> Expr:
+        """Name the sum of an expression over the stands, each weighted by its share of the area."""
+        symbol = self.define(name, expr, unit=unit, doc=doc, label=label)
+        self._set(totals=(*woods_of(self._spec).totals, name))
+        return symbol
+
+    def change(self, of: Expr | str, rate: Expr) -> None:
+        """State the rate at which a stock changes, or the herd before any hunting."""
+        spec = self._spec
+        record = checks.find(spec, "stock or herd", of, {**spec.stocks, **spec.controls})
+        rate = checks.check_expression(spec, rate, f"The change in {record.name}")
+        if (record.next if record.name in spec.stocks else woods_of(spec).growth) is not None:
+            raise InputError(f"{record.name} already has a change. Give it one equation.")
+        if record.name in spec.stocks:
+            self._put("stocks", replace(record, next=rate))
+        elif by_stand(spec, rate):
+            raise InputError(f"The change in {record.name} uses a single stand's stock. Sum it with model.total.")
+        else:
+            self._set(growth=rate)
+
+    def revenue(self, expr: Expr, *, unit: str = "") -> None:
+        """State what a cut pays for each unit of area, from the stand's own stocks."""
+        expr, woods = checks.check_expression(self._spec, expr, "The revenue"), woods_of(self._spec)
+        if woods.herd in leaves(expr):
+            raise InputError(f"The revenue uses {woods.herd}, which jumps at a cut. Use the stand's stocks.")
+        self._set(revenue=expr, unit=str(unit))
+
+    def positive(self, expr: Expr, message: str) -> None:
+        """Refuse, with this message, any solution in which the expression is not above 0. It binds nothing."""
+        expr = checks.check_expression(self._spec, expr, "What must be positive")
+        self._set(positive=(*woods_of(self._spec).positive, (expr, str(message))))
+
+    def stand(self, first_cut: Expr, share: Expr) -> None:
+        """Add a stand to those that a path has when its caller names none."""
+        pair = tuple(checks.check_constant(self._spec, e, "A stand's first cut or share") for e in (first_cut, share))
+        self._set(stands=(*woods_of(self._spec).stands, pair))
+
+    def _set(self, **changes: Any) -> None:
+        self._spec = replace(self._spec, woods=replace(woods_of(self._spec), **changes))
+
+    def _validate(self) -> None:
+        spec, woods = self._spec, woods_of(self._spec)
+        gaps = [f"model.change({name}, ...)" for name, stock in spec.stocks.items() if stock.next is None]
+        gaps += [] if spec.stocks else ['model.stock("x", planted=..., mature=...)']
+        gaps += [] if woods.herd else ['model.herd("m", initial=..., value=...)']
+        gaps += [f"model.change({woods.herd}, ...)"] if woods.herd and woods.growth is None else []
+        gaps += ["model.revenue(...)"] if woods.revenue is None else []
+        if gaps:
+            raise InputError(f"{short(spec.file) if spec.file else spec.name}: Add {', and '.join(gaps)}.")
+        super()._validate()
+
+
+def woods_of(spec: Spec) -> Woods:
+    assert spec.woods is not None
+    return spec.woods
+
+
+def by_stand(spec: Spec, expr: Expr) -> bool:
+    """Whether an expression has a value for each stand."""
+    return bool(outside_totals(spec, expr) & spec.stocks.keys())
+
+
+def outside_totals(spec: Spec, expr: Expr) -> set[str]:
+    """The parameters, stocks and herd that an expression uses other than through a total."""
+    found = set()
+    for name in leaves(expr, through=False) - set(woods_of(spec).totals):
+        found |= outside_totals(spec, spec.quantities[name].symbol.expr) if name in spec.quantities else {name}
+    return found

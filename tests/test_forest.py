@@ -101,13 +101,14 @@ def test_a_fast_stand_overtakes_a_slow_one_over_many_rounds():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("stands", [None, "0:0.5 3:0.3:r_p=0.04 9:0.2"])
+@pytest.mark.parametrize("stands", [None, "0:0.5 10:0.5", "0:0.5 3:0.3:r_p=0.04 9:0.2"])
 def test_the_checks_pass(stands):
     checks = PINE.check(stands=stands)
     checks.assert_passed()
     assert "skipped" not in set(checks.table.verdict)
 
 
+@pytest.mark.slow
 def test_a_cut_that_is_half_a_year_late_fails(monkeypatch):
     model = PINE.with_parameters(lag=7)
     best, task = model.path(rounds=1), Planner._task

@@ -26,7 +26,8 @@ class Cases:
         with at(figure.place("set")):
             self.model.with_parameters(dict(case.parameters))
         with at(figure.place("without")):
-            self.model.without(*case.without)
+            if case.without:
+                self.model.without(*case.without)
         _, *known = inspect.signature(getattr(self.model, CALLS[case.call])).parameters
         for name, _ in case.options:
             if name not in known:

@@ -1,7 +1,7 @@
 """One run of IPOPT on one order of cuts, and the course that its values and duals give."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from harvestopt.solvers.program import Program
 
 JOINT = 1e-4
 """The least gap between two free cuts, in years. Cuts this close are one. With no gap the herd has no weight."""
+_TO_EDGE = np.linalg.inv(np.vander(NODES))[-1]
+_CORRECTION = np.polyval(np.poly(1 - NODES), NODES) / NODES.prod()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -87,10 +89,17 @@ class Collocation:
         self.is_node = self.points > 0
 
     def solve(self, task: Task) -> Cutting | Attempt:
-        low, high = self._bounds(task)
-        x, p = self._start(task), self._parameters(task)
-        options = {"tol": 1e-10, "mu_init": 1e-4, "bound_push": 1e-4, "max_iter": 300, "mumps_permuting_scaling": 0}
-        attempt = self.ipopt.run(x, p, (low, high), self._scales(task), **options)
+        x, p, scales = self._start(task), self._parameters(task), self._scales(task)
+        options = {"mu_init": 1e-4, "bound_push": 1e-4, "max_iter": 150, "mumps_permuting_scaling": 0}
+        # While a gap closes, its herd loses all weight. So the herd is put right first, at the times of the start.
+        stages = [(replace(task, prescribed=task.order >= 0), 1e-5, JOINT)] * (len(task.order) > 1)
+        for least in ([], [0.3, 0.03, 0.003]):
+            start = x
+            for stage, tolerance, gap in [*stages, *((task, 1e-7, gap) for gap in least), (task, 1e-10, JOINT)]:
+                attempt = self.ipopt.run(start, p, self._bounds(stage, gap), scales, tol=tolerance, **options)
+                start = attempt.x if attempt.status == "optimal" else start
+            if attempt.status == "optimal" or task.rotation or not stages:
+                break
         if attempt.status != "optimal":
             return attempt
         times = attempt.x[self.places["time"]]
@@ -118,13 +127,13 @@ class Collocation:
         p[: len(task.inputs)] = task.inputs
         return p
 
-    def _bounds(self, task: Task) -> tuple[Array, Array]:
+    def _bounds(self, task: Task, least_gap: float) -> tuple[Array, Array]:
         """The herd and the stocks get none: in a closed gap the barrier would centre them, and fake a joint cut."""
         size, gaps = self.program.n + self.program.m, np.diff(task.times, prepend=0)
         ends = []
         for side, endless in enumerate((-np.inf, np.inf)):
             rotation = task.rotation[side] if task.rotation else 0
-            free_gap = JOINT if not side and not task.rotation else endless
+            free_gap = least_gap if not side and not task.rotation else endless
             ages = np.where(task.prescribed, endless, 0 if task.rotation else task.band[:, side])
             bound = self._filled(size, 0.0, age_at_cut=ages)
             bound[: self.program.n] = self._filled(
@@ -162,7 +171,12 @@ class Collocation:
             np.empty((len(self.points), *self.shape)),
         )
         duals = attempt.duals[self.places["change"]].reshape(-1, ORDER, *self.shape)
-        prices[self.is_node] = (duals / WEIGHTS[:, None, None]).reshape(-1, *self.shape)
+        inner = duals / WEIGHTS[:, None, None]
+        # An element's prices are far more exact at its left edge. The next element's left edge corrects the rest.
+        jumps = np.roll(np.tensordot(inner, _TO_EDGE, (1, 0)), -1, axis=0) - inner[:, -1]
+        # The price of a stand that is cut has no next element.
+        jumps[np.cumsum(self.meshes) - 1, task.order] = jumps[-1] = 0
+        prices[self.is_node] = (inner + jumps[:, None] * _CORRECTION[:, None, None]).reshape(-1, *self.shape)
         prices[~self.is_node] = attempt.duals[self.places["start"]].reshape(-1, *self.shape)
         herd = np.full(len(self.points), np.nan)
         herd[self.is_node] = attempt.x[self.places["herd"]]
@@ -171,7 +185,7 @@ class Collocation:
         prices *= np.exp(task.delta * t)[:, None, None]
         for first, last in zip(self.edges, self.edges[1:], strict=False):
             if last - first > 1:
-                herd[first] = np.polyfit(NODES, herd[first + 1 : first + 1 + ORDER], ORDER - 1)[-1]
+                herd[first] = herd[first + 1 : first + 1 + ORDER] @ _TO_EDGE
             yield Stretch(*(part[first:last] for part in (t, stocks, herd, prices)))
 
 

@@ -83,7 +83,7 @@ def cycles(study: Study, period: int, near: Sequence[Optimum], count: int) -> Se
     return search(study, study.cycle(period), starts, patience=0 if near else 4)
 
 
-def rival_cycles(study: Study, judge: Optimum) -> list[Optimum]:
+def rival_cycles(study: Study, judge: Optimum, *, any_will_do: bool = False) -> list[Optimum]:
     """The cycles that beat a steady state, with the best first.
 
     Longer periods are tried for as long as one of the last three has done better, or nothing explains a shaky state.
@@ -94,7 +94,7 @@ def rival_cycles(study: Study, judge: Optimum) -> list[Optimum]:
         return []
     rivals: list[Optimum] = []
     period, last = 1, 2 if large and not shaky else SHORT
-    while period < min(last, 2 * SHORT if large else LONGEST_ORBIT):
+    while period < min(last, 2 * SHORT if large else LONGEST_ORBIT) and not (rivals and any_will_do):
         period += 1
         count = 6 if (shaky or rivals) and not large else 2
         for found in cycles(study, period, [judge], count).optima:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import ceil
 
 import numpy as np
 
@@ -129,8 +128,8 @@ class Planner:
         tail *= 1.5 if self.fixed and len(set(self.years)) > 1 else 1
         counts = np.ceil((reach + tail - born.max()) / steps - 0.5).astype(int)
         found, failures = list[Cutting](), []
-        # Unequal sites may drift apart, or keep in step.
-        for spacing in [steps, *([np.full(len(ages), mean)] if 0 < np.ptp(steps) < 0.3 * mean else [])]:
+        # Sites that differ little may drift apart, or keep in step.
+        for spacing in [steps, *([np.full(len(ages), mean)] if 0 < np.ptp(steps) < 0.06 * mean else [])]:
             task = self._task(stocks, ages, born, spacing, counts)
             if self.fixed:
                 task = replace(task, rotation=(common, common) if first else tuple(BAND * mean))
@@ -150,6 +149,9 @@ class Planner:
             (max(born[k] + r * steps[k], earliest), True, k) for k, n in enumerate(counts) for r in range(1, n + 1)
         ]
         times, free, order = map(np.array, zip(*sorted(events), strict=True))
+        times = times.astype(float)
+        for i in np.flatnonzero(free) if not self.fixed else ():
+            times[i] = max(times[i], (times[i - 1] if i else 0) + 0.1)
         sizes = np.max([site.cutting.task.sizes for site in sites], axis=0)
         task = replace(
             sites[0].cutting.task,
@@ -183,9 +185,11 @@ class Planner:
         gaps, longest = np.diff(task.times, prepend=0), self.years.max()
         full = self.fineness * max(site.elements for site in self.sites)
         quarters = np.clip(np.ceil(4 * np.sqrt(gaps / longest + 0.02)), 1, 4)
-        late = task.times - gaps > reach + 0.5 * longest
+        # Past the reach an error counts for less, by the discounting.
+        beyond = task.times - gaps - reach
+        coarseness = np.where(beyond < 0.5 * longest, 1, 2 + np.digitize(task.delta * beyond, [2.5, 5]))
         empty = (gaps < 1e-9) & (task.prescribed | self.fixed)
-        return [0 if e else ceil(full * q / (8 if far else 4)) for q, far, e in zip(quarters, late, empty, strict=True)]
+        return list(np.where(empty, 0, np.ceil(full * quarters / 4 / coarseness)).astype(int).tolist())
 
     def _solved(self, task: Task, reach: float, meshes: Sequence[int] | None = None) -> tuple[Cutting, Sequence[int]]:
         """Solve again on a new mesh if an interval has grown far past the length that its mesh was made for."""

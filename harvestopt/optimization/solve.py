@@ -88,7 +88,8 @@ def steady_state(study: Study, period: int = 1) -> Result:
 
 def _doubts(study: Study, best: Optimum) -> tuple[str, ...]:
     """Under discounting the optimal path has already judged the cycles."""
-    rivals = [] if study.problem.delta else _rivals(study)
+    rivals = [] if study.problem.delta or not study.year.k else study.found.get("rivals")
+    rivals = rival_cycles(study, best, any_will_do=True) if rivals is None else rivals
     if rivals and beats(study, rivals[0], best):
         return (_beaten_by(rivals[0], f"it gains {rivals[0].value:,.7g} a year on average, against {best.value:,.7g}"),)
     if is_shaky(study, best):

@@ -1,0 +1,1 @@
+"""One question, asked at many values of the parameters."""

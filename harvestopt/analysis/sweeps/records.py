@@ -1,0 +1,83 @@
+"""What a sweep is asked, and what it gives back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from math import prod
+from typing import Any, Protocol
+
+import numpy as np
+
+from harvestopt.modeling.records import Spec
+from harvestopt.solvers.compiled import Array, Indices
+from harvestopt.solvers.ipopt import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Every combination of the axes' values, with the last changing fastest; or, if not a `grid`, their rows."""
+
+    names: tuple[str, ...]
+    axes: tuple[Array, ...]
+    grid: bool = True
+
+    def __len__(self) -> int:
+        return prod(map(len, self.axes)) if self.grid else len(self.axes[0])
+
+    def points(self, numbers: Indices) -> Array:
+        places = np.unravel_index(numbers, [len(axis) for axis in self.axes]) if self.grid else [numbers] * len(self.axes)
+        return np.column_stack([axis[place] for axis, place in zip(self.axes, places, strict=True)])
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    spec: Spec
+    settings: Settings
+    regime: str | None
+    design: Design
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """Those of `path`: years and end, or a forest's rounds and stands. A yearly model with none gives steady states."""
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A value of the one varied parameter at which the harvest pattern changes, or the stocks jump."""
+
+    parameter: str
+    value: float
+    below: str
+    above: str
+    jump: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The rows of one chunk of consecutive points."""
+
+    points: Array
+    status: list[str]
+    """optimal, infeasible, unbounded, invalid or failed."""
+    numbers: Array
+    """One column for each of the sweeper's `columns`; NaN where there is none."""
+    pattern: list[str]
+    """The controls that are above their lower bound. A star marks one on its upper bound."""
+    reason: list[str]
+    """Why a point failed, or its warnings."""
+    switches: tuple[Switch, ...] = ()
+
+
+class Sweeper(Protocol):
+    """A chunk's rows depend on the job and the chunk's number alone."""
+
+    columns: tuple[str, ...]
+    """`objective`, and then the values and the shadow prices."""
+    chunk: int
+    """Chunk i holds the points from i·chunk on."""
+
+    @property
+    def survey(self) -> Any:
+        """The work that all chunks share. It pickles, and another sweeper of the same job can start from it."""
+
+    @property
+    def warnings(self) -> tuple[str, ...]: ...
+
+    def rows(self, number: int) -> Rows: ...

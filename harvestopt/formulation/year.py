@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from harvestopt.modeling.records import Control, Problem, Stock
-from harvestopt.solvers.compiled import Array, call
+from harvestopt.solvers.compiled import Array, Mask, call
 from harvestopt.solvers.translate import translate
 
 
@@ -63,6 +63,13 @@ class Year:
     def excess(self, stocks: Array, controls: Array, year: int | None = None) -> Array:
         """By how much each rule is overstepped, whether or not it holds in that year."""
         return call(self._excess, stocks, controls, self.parameters(year))[0]
+
+    def is_stable(self, stocks: Array, parameters: Array) -> Mask:
+        """Whether each of some steady states of a regime with no choice draws nearby stocks to it."""
+        x, p = ca.SX.sym("x", self.n), ca.SX.sym("p", parameters.shape[1])
+        slopes = ca.Function("slopes", [x, p], [ca.densify(ca.jacobian(self._step(x, [], p)[0], x))])
+        matrices = np.nan_to_num(call(slopes, stocks, parameters)[0]).reshape(-1, self.n, self.n)
+        return np.asarray(np.abs(np.linalg.eigvals(matrices)).max(axis=1) < 1)
 
     def step(self, stocks: Array, controls: Array, year: int | None = None) -> tuple[Array, Array]:
         """Next year's stocks and this year's gain; in the long run if no year is given."""

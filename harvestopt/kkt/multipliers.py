@@ -8,23 +8,50 @@ from harvestopt.kkt.system import State
 from harvestopt.solvers.compiled import Array, Indices, Mask
 
 
+def _polyhedra(state: State) -> tuple[Any, ...]:
+    """For each point: the active set, each ∂L/∂x's response to each constraint's dual, and every dual's room to move.
+
+    All are in units of their scales.
+    """
+    pattern, variable, (at_low, at_high) = state.pattern, state.is_variable, state.active
+    active, unit = at_low | at_high, np.atleast_2d(state.conditions.scales.gain / state.conditions.scales.levels)
+    kept = variable[pattern.rows] & ~variable[pattern.columns] & active[:, pattern.columns]
+    values = np.where(kept, state.matrix, 0) * unit[:, pattern.columns] / unit[:, pattern.rows]
+    norms = np.maximum(pattern.row_maxima(values), 1e-6)
+    duals = state.duals / unit / np.where(variable, norms, 1)
+    least = np.where(at_low, -np.inf, np.where(at_high, np.minimum(-duals, 0), 0))
+    most = np.where(at_high, np.inf, np.where(at_low, np.maximum(-duals, 0), 0))
+    return active, values / norms[:, pattern.rows], least, most
+
+
+@np.errstate(all="ignore")
+def line_ranges(state: State) -> tuple[Array, Mask]:
+    """(low, high) for every dual of a batch, and where that holds: at the points whose duals lie on a line."""
+    ranges, n = np.repeat(state.z[..., None], 2, axis=2), state.n
+    if not state.pattern.small:
+        return ranges, np.zeros(len(ranges), dtype=bool)
+    active, values, least, most = _polyhedra(state)
+    responses = state.pattern.dense(values)[:, :n, n:]
+    free = responses * ~active[:, :n, None]
+    roots, vectors = np.linalg.eigh(free.transpose(0, 2, 1) @ free + ~active[:, n:, None] * np.eye(free.shape[2]))
+    nullity = (roots < 1e-14).sum(axis=1)
+    along = vectors[:, :, 0] * (nullity == 1)[:, None]
+    moves = np.concatenate([(responses @ along[..., None])[..., 0], along], axis=1)
+    moves = np.where(active & (np.abs(moves) > 1e-9), moves, 0)
+    back = np.where(moves == 0, -np.inf, np.where(moves > 0, least, most) / moves).max(axis=1)
+    forth = np.where(moves == 0, np.inf, np.where(moves > 0, most, least) / moves).min(axis=1)
+    shifts = (moves * state.conditions.scales.gain / state.conditions.scales.levels)[:, n:, None]
+    ranges[:, n:] += np.sort(np.where(shifts == 0, 0, shifts * np.stack([back, forth], axis=1)[:, None]), axis=2)
+    return ranges, nullity <= 1
+
+
 class Multipliers:
     """All the duals that satisfy the conditions at one point: a polyhedron round the state's own."""
 
     def __init__(self, state: State) -> None:
         self.state = state
-        pattern, variable = state.pattern, state.is_variable
-        at_low, at_high = (side[0] for side in state.active)
-        active = at_low | at_high
         self.unit = state.conditions.scales.gain / state.conditions.scales.levels
-        kept = variable[pattern.rows] & ~variable[pattern.columns] & active[pattern.columns]
-        # The change in each ∂L/∂x for a change in each constraint's dual, in units of their scales.
-        values = np.where(kept, state.matrix[0], 0) * self.unit[pattern.columns] / self.unit[pattern.rows]
-        norms = np.maximum(pattern.row_maxima(values), 1e-6)
-        self.values = values / norms[pattern.rows]
-        duals = state.duals[0] / self.unit / np.where(variable, norms, 1)
-        self.least = np.where(at_low, -np.inf, np.where(at_high, np.minimum(-duals, 0), 0))
-        self.most = np.where(at_high, np.inf, np.where(at_low, np.maximum(-duals, 0), 0))
+        active, self.values, self.least, self.most = (part[0] for part in _polyhedra(state))
         self.loose = np.flatnonzero(self._loose(active))
         self.lp: Any = self._program() if len(self.loose) else None
 

@@ -52,11 +52,15 @@ def steady_state(shop: Workshop, problem: Problem) -> Result:
     )
 
 
-def path(shop: Workshop, problem: Problem, rounds: object, stands: Iterable[Any] | str | None) -> Result:
+def check_rounds(rounds: object) -> int:
     if isinstance(rounds, bool) or not isinstance(rounds, int | np.integer) or not 1 <= rounds <= MAX_ROUNDS:
         raise InputError(f"rounds must be a whole number from 1 to {MAX_ROUNDS}, not {rounds!r}.")
+    return int(rounds)
+
+
+def path(shop: Workshop, problem: Problem, rounds: object, stands: Iterable[Any] | str | None) -> Result:
     check_forest(problem)
-    return planned(Planner(shop, problem, stands_of(problem, stands), int(rounds)))
+    return planned(Planner(shop, problem, stands_of(problem, stands), check_rounds(rounds)))
 
 
 def planned(planner: Planner) -> Result:

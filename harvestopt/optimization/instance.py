@@ -1,7 +1,7 @@
 """A compiled ConcreteModel, and where each year's stocks, controls and prices are in it."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import log10
 from typing import Any
 
@@ -11,7 +11,7 @@ from harvestopt.errors import InputError
 from harvestopt.formulation.concrete import Frame, ties
 from harvestopt.formulation.year import Course
 from harvestopt.kkt.system import Conditions, System
-from harvestopt.modeling.records import OWN_BLOCK
+from harvestopt.modeling.records import OWN_BLOCK, Problem
 from harvestopt.optimization.starts import Sizes
 from harvestopt.solvers.compiled import Array, Indices, call
 from harvestopt.solvers.ipopt import Ipopt, Scales, Settings
@@ -60,7 +60,7 @@ class Instance:
         self.controls = program.index(controls).reshape(len(years), len(problem.choices))
         self.factors = program.index(factors)
         self.sums = program.index(part for pair in self.own.sums for part in pair).reshape(-1, 2)
-        self.p = program.parameter_values() if edited or not factors else self._centred_parameters()
+        self.p = program.parameter_values()
 
         following = [self._rows(model.component(f"next_{name}")) for name in spec.stocks]
         first = [row[-1] for row in following] if self.frame.cyclic else program.index(self.own.initial.values())
@@ -72,20 +72,34 @@ class Instance:
         )
         self.order = self._order()
         self.dates = self.order.astype(int)
-        self.weights = self.p[self.factors][self.dates] if factors else np.full(len(self.order), 1 / len(years))
-        if self.weights.min(initial=1) < 10.0**-_DECADES / 10:
-            raise InputError(
-                f"Over {len(years):,} years the discount factor falls below what a float can hold. "
-                "Use fewer years, or a lower discount rate."
-            )
+        self._weigh()
         self.prices = self._prices()
 
-    def _centred_parameters(self) -> Array:
+    def _weigh(self) -> None:
         """A far horizon is discounted to a year inside it, so that no factor underflows."""
-        p, growth = self.program.parameter_values(), 1 + self.frame.problem.delta
-        reach = _DECADES / log10(growth) if growth > 1 else np.inf
-        p[self.factors] = growth ** (np.clip(self.frame.years - reach, 0, reach) - np.arange(self.frame.years + 1.0))
-        return p
+        years, growth = self.frame.years, 1 + self.frame.problem.delta
+        if len(self.factors) and not self.edited:
+            reach = _DECADES / log10(growth) if growth > 1 else np.inf
+            self.p[self.factors] = growth ** (np.clip(years - reach, 0, reach) - np.arange(years + 1.0))
+        self.weights = self.p[self.factors][self.dates] if len(self.factors) else np.full(len(self.order), 1 / years)
+        if self.weights.min(initial=1) < 10.0**-_DECADES / 10:
+            raise InputError(
+                f"Over {years:,} years the discount factor falls below what a float can hold. "
+                "Use fewer years, or a lower discount rate."
+            )
+
+    def retuned(self, problem: Problem) -> "Instance":
+        """A copy for other values of the parameters. It shares all that is compiled, and leaves the model as it is."""
+        twin, p = copy.copy(self), np.append(self.p, 0)
+        for name, values in problem.values.items():
+            entries = list(self.model.component(name).values())
+            by_year = np.take(values, np.arange(len(entries)), mode="clip")
+            p[self.program.index(entries)] = values[-1] if self.frame.cyclic else by_year
+        if not self.frame.cyclic:
+            p[self.program.index(self.own.initial_stock.values())] = list(problem.initial.values())
+        twin.frame, twin.p = replace(self.frame, problem=problem), p[:-1]
+        twin._weigh()
+        return twin
 
     def _rows(self, component: Any) -> Indices:
         indexed = component is not None and component.is_indexed()

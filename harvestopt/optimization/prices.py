@@ -28,18 +28,21 @@ def shadow_prices(optimum: Optimum, dates: int) -> tuple[dict[str, Array], dict[
     prices, ranges = {}, {}
     for name, priced in instance.prices.items():
         rows = priced.rows[:dates]
-        dual, factor = optimum.z[rows], loosening(optimum, rows) * priced.factor
-        ends = np.sort(multipliers.ranges(rows) * factor[:, None], axis=1)
-        noise = 1e-12 * np.abs(factor) * multipliers.unit[rows]
-        loose = ends[:, 1] - ends[:, 0] > _UNIQUE * np.abs(factor) * (np.abs(dual) + multipliers.unit[rows])
-        ends = np.where(loose[:, None], ends, (dual * factor)[:, None])
-        ends = np.where(rows[:, None] < 0, np.nan, np.where(np.abs(ends) < noise[:, None], 0.0, ends))
-        prices[name] = np.where(
-            np.isinf(ends[:, 0]), np.where(np.isinf(ends[:, 1]), dual * factor, ends[:, 1]), ends[:, 0]
-        )
-        if (loose & (rows >= 0)).any():
+        factor = loosening(optimum, rows) * priced.factor
+        price, ends = priced_within(optimum.z[rows], multipliers.ranges(rows), factor, multipliers.unit[rows])
+        prices[name], ends[rows < 0] = np.where(rows < 0, np.nan, price), np.nan
+        if (ends[:, 0] < ends[:, 1]).any():
             ranges[name] = ends
     return prices, ranges
+
+
+def priced_within(dual: Array, ranges: Array, factor: Array, unit: Array) -> tuple[Array, Array]:
+    """The prices and their ranges, from duals and theirs. `unit` is a dual's typical size."""
+    ends = np.sort(ranges * factor[:, None], axis=1)
+    loose = ends[:, 1] - ends[:, 0] > _UNIQUE * np.abs(factor) * (np.abs(dual) + unit)
+    ends = np.where(loose[:, None], ends, (dual * factor)[:, None])
+    ends = np.where(np.abs(ends) < (1e-12 * np.abs(factor) * unit)[:, None], 0.0, ends)
+    return np.where(np.isinf(ends[:, 0]), np.where(np.isinf(ends[:, 1]), dual * factor, ends[:, 1]), ends[:, 0]), ends
 
 
 def idle_controls(optimum: Optimum) -> tuple[Indices, Array]:

@@ -18,7 +18,9 @@ from harvestopt.solvers.ipopt import Attempt, Settings
 
 
 class Study:
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    def __init__(self, problem: Problem, settings: Settings, compiled: dict[Any, Instance] | None = None) -> None:
+        """Studies that differ only in their parameters' values can share what is `compiled`."""
+        self._compiled = compiled
         self.problem, self.settings = problem, settings
         self.year = Year(problem)
         self.found: dict[Any, Any] = {}
@@ -40,13 +42,22 @@ class Study:
 
     def cycle(self, period: int) -> Instance:
         if period not in self._cycles:
-            self._cycles[period] = Instance(formulate(Frame(self.problem, period, "cycle")), self.settings)
+            self._cycles[period] = self._instance(Frame(self.problem, period, "cycle"))
         return self._cycles[period]
 
     def path(self, years: int, end: Literal["free", "valued"], final: int | None) -> Instance:
+        return self._instance(Frame(self.problem, years, end, final))
+
+    def _instance(self, frame: Frame) -> Instance:
+        key = (frame.years, frame.end, frame.final, *map(len, self.problem.values.values()))
+        if self._compiled and key in self._compiled:
+            return self._compiled[key].retuned(self.problem)
         # Collecting garbage would take a third of the time, and find none.
         with PauseGC():
-            return Instance(formulate(Frame(self.problem, years, end, final)), self.settings)
+            instance = Instance(formulate(frame), self.settings)
+        if self._compiled is not None and len(self._compiled) < 40:
+            self._compiled[key] = instance
+        return instance
 
     def distance(self, stocks: Array, others: Array) -> float:
         """The largest gap between two sets of stocks, relative to the larger, or to a small typical stock."""

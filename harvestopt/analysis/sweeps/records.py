@@ -24,7 +24,9 @@ class Design:
         return prod(map(len, self.axes)) if self.grid else len(self.axes[0])
 
     def points(self, numbers: Indices) -> Array:
-        places = np.unravel_index(numbers, [len(axis) for axis in self.axes]) if self.grid else [numbers] * len(self.axes)
+        places = (
+            np.unravel_index(numbers, [len(axis) for axis in self.axes]) if self.grid else [numbers] * len(self.axes)
+        )
         return np.column_stack([axis[place] for axis, place in zip(self.axes, places, strict=True)])
 
 
@@ -68,10 +70,12 @@ class Rows:
 class Sweeper(Protocol):
     """A chunk's rows depend on the job and the chunk's number alone."""
 
-    columns: tuple[str, ...]
-    """`objective`, and then the values and the shadow prices."""
     chunk: int
     """Chunk i holds the points from i·chunk on."""
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """`objective`, and then the values and the shadow prices."""
 
     @property
     def survey(self) -> Any:

@@ -1,0 +1,179 @@
+"""Local optima at many points at once, carried from point to point by Newton's method."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from math import inf
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from harvestopt.analysis.sweeps.records import Job
+from harvestopt.formulation.year import Course
+from harvestopt.kkt.curvature import TOLERANCE, attracts, curvature
+from harvestopt.kkt.newton import newton
+from harvestopt.kkt.system import Conditions, State
+from harvestopt.modeling.problem import pose
+from harvestopt.modeling.records import Problem
+from harvestopt.modeling.settings import with_parameters
+from harvestopt.optimization.climb import Optimum, climb
+from harvestopt.optimization.starts import Sizes
+from harvestopt.optimization.study import Study
+from harvestopt.solvers.compiled import Array, Indices, Mask, call
+from harvestopt.solvers.ipopt import Scales
+from harvestopt.solvers.translate import translate
+
+
+@dataclass(frozen=True, eq=False)
+class Optima:
+    """One row for each optimum, or for each start from which one is sought."""
+
+    at: Indices
+    """The number of its point."""
+    z: Array
+    levels: Array
+    gain: Array
+    value: Array
+    active: Any
+    """A hash of the active set."""
+    chosen: Mask
+    """Whether it is the one to report; for a start, whether it comes from such a one."""
+
+    def __len__(self) -> int:
+        return len(self.at)
+
+    def __getitem__(self, rows: Any) -> "Optima":
+        return Optima(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def __add__(self, other: "Optima") -> "Optima":
+        return Optima(*(np.concatenate([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self)))
+
+    def copied(self, sources: Indices, targets: Indices) -> "Optima":
+        """The optima of each source, as starts at its target."""
+        order = np.argsort(self.at, kind="stable")
+        first, last = (np.searchsorted(self.at[order], sources, side) for side in ("left", "right"))
+        counts = last - first
+        rows = np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+        return replace(self[order[rows]], at=np.repeat(targets, counts))
+
+    def distinct(self) -> "Optima":
+        """By point, with the best first. Optima with one value are one, as in a single search."""
+        ranked = self[np.lexsort((-self.value, self.at))]
+        same = (np.diff(ranked.at) == 0) & (-np.diff(ranked.value) <= 1e-10 * (np.abs(ranked.value) + ranked.gain)[1:])
+        firsts = np.flatnonzero(np.append(True, ~same))[: len(ranked)]
+        return replace(ranked[firsts], chosen=np.logical_or.reduceat(ranked.chosen, firsts)) if len(ranked) else ranked
+
+
+class Branches:
+    """One compiled steady state, at any values of the varied parameters."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.compiled = job, dict[Any, Any]()
+        names, first = job.design.names, job.design.points(np.zeros(1, dtype=np.intp))[0]
+        self.base = Study(_posed(job, first), job.settings, self.compiled)
+        self.instance, spec = self.base.cycle(1), self.base.problem.spec
+        self.has_choice = bool(self.base.year.k)
+        parameters = list(spec.parameters.values())
+        derived = [(each.symbol, each.value) for each in parameters if not isinstance(each.value, int | float | tuple)]
+        plain = [each for each in parameters if isinstance(each.value, int | float | tuple)]
+        resolved = translate(
+            [[each.symbol for each in parameters], [spec.discount]], (), [e.symbol for e in plain], derived
+        )
+        self._resolve = ca.Function("resolve", [resolved.p], [ca.densify(part) for part in resolved.parts])
+        self._plain = np.array([self.base.problem.values[each.name][-1] for each in plain])
+        self._varied = [[each.name for each in plain].index(name) for name in names]
+        self._limits = np.array(
+            [
+                [-inf if low is None else low, inf if high is None else high]
+                for low, high in (e.bounds for e in parameters)
+            ]
+        )
+        self._slots = self.instance.program.index(map(self.instance.model.component, spec.parameters))
+        self._hash = np.random.default_rng(0).integers(2**40, size=(2, len(self.instance.order)))
+        self.none = self.gathered(0, [])
+
+    def study(self, point: Array) -> Study:
+        return Study(_posed(self.job, point), self.job.settings, self.compiled)
+
+    def parameters(self, points: Array) -> tuple[Array, Array]:
+        """Every parameter in the long run, and the discount rate."""
+        plain = np.tile(self._plain, (len(points), 1))
+        plain[:, self._varied] = points
+        values, delta = call(self._resolve, plain)
+        return values, delta[:, 0]
+
+    def is_valid(self, points: Array) -> Mask:
+        values, delta = self.parameters(points)
+        return np.asarray(
+            ((self._limits[:, 0] <= values) & (values <= self._limits[:, 1]) & np.isfinite(values)).all(axis=1)
+            & (delta >= 0)
+        )
+
+    def is_judged(self, points: Array) -> Mask:
+        """Where the way from the initial stocks picks the state, and not the yearly gain."""
+        return np.asarray((self.parameters(points)[1] > 0) | (not self.has_choice))
+
+    def conditions(self, points: Array, optima: Optima) -> Conditions:
+        p, used = np.tile(self.instance.p, (len(optima), 1)), self._slots >= 0
+        p[:, self._slots[used]] = self.parameters(points[optima.at])[0][:, used]
+        return self.instance.conditions(p, Scales(optima.levels, optima.gain[:, None]))
+
+    def gathered(self, at: int, found: Sequence[Optimum], chosen: Optimum | None = None) -> Optima:
+        size = len(self.instance.order)
+        return Optima(
+            np.full(len(found), at, dtype=np.intp),
+            np.reshape([each.z for each in found], (-1, size)),
+            np.reshape([each.scales.levels for each in found], (-1, size)),
+            np.array([each.scales.gain for each in found], dtype=float),
+            np.array([each.value for each in found], dtype=float),
+            np.array([self._active(each.state)[0] for each in found], dtype=np.int64),
+            np.array([each is chosen for each in found], dtype=bool),
+        )
+
+    def _active(self, state: State) -> Any:
+        return sum(side @ weights for side, weights in zip(state.active, self._hash, strict=True))
+
+    def stocks(self, optima: Optima) -> Array:
+        return optima.z[:, self.instance.stocks[0]]
+
+    def is_extinct(self, optima: Optima) -> Mask:
+        living = self.base.year.bounds()[0][: self.base.year.n] == 0
+        return np.asarray(living.any() & (self.stocks(optima)[:, living] == 0).all(axis=1))
+
+    def follow(self, points: Array, starts: Optima) -> tuple[Optima, Optima]:
+        """The verified optima that Newton's method reaches, and the starts from which it reaches none."""
+        found, failed = self.none, self.none
+        # Most starts need three steps, and should not wait for the few that need thirty.
+        for steps in (3, 30):
+            if not len(starts):
+                break
+            state, solved = newton(self.conditions(points, starts), starts.z, steps)
+            value = call(self.instance.program.values, state.z[:, : state.n], state.p)[0][:, 0]
+            reached = replace(starts, z=state.z, value=value, active=self._active(state))
+            solved &= np.isfinite(value)
+            sound = solved & self.is_sound(points[starts.at], state) if solved.any() else solved
+            found, failed, starts = found + reached[sound], failed + starts[solved & ~sound], starts[~solved]
+        return found, failed + starts
+
+    def is_sound(self, points: Array, state: State) -> Mask:
+        """A maximum, and no divide between two states. Under a fixed policy: a state that attracts the herd."""
+        values, delta = self.parameters(points)
+        if not self.has_choice:
+            return self.base.year.is_stable(state.z[:, self.instance.stocks[0]], values)
+        sound = curvature(state) <= TOLERANCE
+        return np.asarray(sound & (attracts(state) | (delta == 0)) if delta.any() else sound)
+
+    def climbed(self, points: Array, starts: Optima) -> Optima:
+        """The optima that IPOPT reaches from some starts."""
+        found, instance = self.none, self.instance
+        for row, at in enumerate(starts.at.tolist() if self.has_choice else []):
+            z, levels, own = starts.z[row], starts.levels[row], instance.retuned(_posed(self.job, points[at]))
+            sizes = Sizes(levels[instance.stocks[0]], levels[instance.controls[0]])
+            outcome = climb(own, Course(z[instance.stocks], z[instance.controls]), sizes, own.p, 1e-4, patient=False)
+            if isinstance(outcome, Optimum) and self.is_sound(points[[at]], outcome.state)[0]:
+                found += self.gathered(at, [outcome], outcome if starts.chosen[row] else None)
+        return found
+
+
+def _posed(job: Job, point: Array) -> Problem:
+    return pose(with_parameters(job.spec, dict(zip(job.design.names, point.tolist(), strict=True))), job.regime)

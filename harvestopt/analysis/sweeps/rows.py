@@ -1,0 +1,60 @@
+"""The values, prices and harvest patterns of many steady states at once."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from harvestopt.analysis.sweeps.branches import Branches, Optima
+from harvestopt.kkt.multipliers import line_ranges
+from harvestopt.modeling.records import Problem
+from harvestopt.optimization.climb import Optimum
+from harvestopt.optimization.prices import priced_within, settle, shadow_prices
+from harvestopt.optimization.summary import values_of
+from harvestopt.solvers.compiled import Array, call
+from harvestopt.solvers.ipopt import Scales
+
+
+def figures(branches: Branches, points: Array, best: Optima) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The objective, the values and the prices; and for each price a row (low, high), which may be one number twice."""
+    instance, conditions = branches.instance, branches.conditions(points, best)
+    state = conditions.at(best.z)
+    table = call(instance.program.report, best.z[:, : state.n], state.p)[0] + 0.0
+    columns = {"objective": best.value, **dict(zip(instance.names, table.T, strict=False))}
+    ends, simple = line_ranges(state)
+    ranges = {}
+    for name, priced in instance.prices.items():
+        row = priced.rows[0]
+        low, high, dual = conditions.low[:, row], conditions.high[:, row], best.z[:, row]
+        factor = np.where((low < high) & (np.isinf(high) | (dual < 0)), -1.0, 1.0)
+        columns[name], ranges[name] = priced_within(dual, ends[:, row], factor, best.gain / best.levels[:, row])
+    for i in np.flatnonzero(~simple | state.idle[:, instance.controls[0]].any(axis=1)).tolist():
+        optimum = settle(
+            Optimum(instance, instance.conditions(state.p[i], Scales(best.levels[i], best.gain[i])).at(best.z[i]))
+        )[0]
+        prices, loose = shadow_prices(optimum, 1)
+        for name, series in (values_of(optimum, 1) | prices).items():
+            columns[name][i] = series[0]
+        for name, series in prices.items():
+            ranges[name][i] = loose.get(name, series)[0]
+    return columns, ranges
+
+
+def patterns(branches: Branches, points: Array, best: Optima) -> list[str]:
+    conditions, controls = branches.conditions(points, best), branches.instance.controls[0]
+    z, idle = best.z[:, controls], conditions.at(best.z).idle[:, controls]
+    used = (z > conditions.low[:, controls]) & ~idle
+    kinds, rows = np.unique(used * (1 + (z >= conditions.high[:, controls])), axis=0, return_inverse=True)
+    names = [_pattern(dict(zip(branches.base.problem.choices, kind, strict=True))) for kind in kinds.tolist()]
+    return [names[row] for row in rows.ravel().tolist()]
+
+
+def pattern_of(problem: Problem, low: Array, high: Array, values: Mapping[str, Array]) -> str:
+    """Of a result's first year."""
+    bounds = zip(problem.choices, low.tolist(), high.tolist(), strict=True)
+    return _pattern(
+        {name: int(values[name][0] > least) * (1 + (values[name][0] >= most)) for name, least, most in bounds}
+    )
+
+
+def _pattern(kinds: Mapping[str, int]) -> str:
+    return " ".join(name + "*" * (kind == 2) for name, kind in kinds.items() if kind) or ("none" if kinds else "")

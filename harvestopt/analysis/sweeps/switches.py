@@ -1,0 +1,66 @@
+"""Locate the values of one parameter at which the harvest pattern changes, or the stocks jump."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from harvestopt.analysis.sweeps.branches import Branches, Optima
+from harvestopt.analysis.sweeps.field import Field
+from harvestopt.analysis.sweeps.lines import fill
+from harvestopt.analysis.sweeps.records import Switch
+from harvestopt.analysis.sweeps.rows import patterns
+from harvestopt.solvers.compiled import Array, Indices
+
+_PARTS = 8
+_JUMP = 1e-3
+
+
+def switches(field: Field) -> tuple[Switch, ...]:
+    """`field` is one solved line, in rising order."""
+    span = np.ptp(field.branches.job.design.axes[0])
+    found: list[Switch] = []
+    for switch in sorted(_within(field, span), key=lambda switch: switch.value):
+        # Where two patterns tie, every mixture of them does too.
+        if found and switch.value - found[-1].value < 1e-6 * span:
+            last = found.pop()
+            switch = replace(switch, below=last.below, jump=last.jump or switch.jump)
+        found.append(switch)
+    return tuple(switch for switch in found if switch.jump or switch.below != switch.above)
+
+
+def _steps(branches: Branches, best: Optima) -> Array:
+    stocks, levels = branches.stocks(best), best.levels[:, branches.instance.stocks[0]]
+    size = np.maximum(np.abs(stocks[1:]), np.abs(stocks[:-1])) + 1e-2 * levels[1:]
+    return np.asarray((np.abs(np.diff(stocks, axis=0)) / size).max(axis=1))
+
+
+def _within(field: Field, span: float) -> list[Switch]:
+    branches, best = field.branches, field.reported
+    if len(best) < 2:
+        return []
+    names, steps, place = (
+        np.array(patterns(branches, field.points, best)),
+        _steps(branches, best),
+        field.points[best.at, 0],
+    )
+    slopes = steps / np.maximum(np.diff(place), 1e-300)
+    beside = np.maximum(np.append(slopes[1:], 0), np.append(0, slopes[:-1]))
+    suspects = ((names[1:] != names[:-1]) | ((steps > _JUMP) & (slopes > 2 * beside))) & (np.diff(best.at) == 1)
+    found = []
+    for i in np.flatnonzero(suspects).tolist():
+        low, high = place[i : i + 2].tolist()
+        # Where two paths must be solved to choose, each halving takes seconds.
+        costly = field.judged[best.at[i]] and steps[i] > _JUMP and best.at[i] in field.warnings
+        if high - low <= (1e-6 if costly else 1e-9) * max(abs(high), 1e-2 * span):
+            name = branches.job.design.names[0]
+            found.append(Switch(name, (low + high) / 2, str(names[i]), str(names[i + 1]), bool(steps[i] > _JUMP)))
+        else:
+            found += _within(_finer(field, best.at[i : i + 2]), span)
+    return found
+
+
+def _finer(field: Field, ends: Indices) -> Field:
+    finer, anchors = Field(field.branches, np.linspace(field.points[ends[0]], field.points[ends[1]], _PARTS + 1)), np.array([0, _PARTS])
+    finer.optima = field.optima.copied(ends, anchors)
+    fill(finer, anchors, thorough=False)
+    return finer

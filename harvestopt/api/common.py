@@ -16,6 +16,7 @@ from harvestopt.solvers.ipopt import Settings
 
 if TYPE_CHECKING:
     from harvestopt.api.reproduction import Reproduction
+    from harvestopt.api.sweep import Sweep
 
 
 class Common(Basics):
@@ -42,6 +43,14 @@ class Common(Basics):
         twin = copy.copy(self)
         twin._settings = Settings(route, dict(options or {}), log)
         return twin
+
+    def _sweep(
+        self, regime: str | None, vary: Any, more: Any, scenarios: Any, workers: int, scheduler: Any, **options: Any
+    ) -> "Sweep":
+        from harvestopt.analysis.sweeps.cluster import Crew
+        from harvestopt.api.sweep import swept
+
+        return swept(self, regime, vary, more, scenarios, Crew(workers, scheduler), **options)
 
     def reproduce(self, *regimes: str, table: str | Path | None = None) -> "Reproduction":
         """Hold the published figures of these regimes, or of all, against computed ones."""

@@ -1,7 +1,7 @@
 """The public face of a forest. Each method only delegates."""
 
-from collections.abc import Iterable
-from typing import Any, NoReturn
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from harvestopt.api.checks import Checks
 from harvestopt.api.common import Common, announced
@@ -12,6 +12,9 @@ from harvestopt.modeling.forest import ForestDeclarations
 from harvestopt.modeling.problem import pose
 from harvestopt.optimization import forest
 from harvestopt.optimization.rotation import Workshop
+
+if TYPE_CHECKING:
+    from harvestopt.api.sweep import Sweep
 
 
 class _Meaningless(InputError, AttributeError):
@@ -60,6 +63,22 @@ class Forest(ForestDeclarations, Common):
     ) -> Solution:
         """The first rounds of the best endless plan. A stand is (first cut, share), or has its own parameters too."""
         return announced(forest.path(self._workshop(), pose(self._spec, regime), rounds, stands))
+
+    def sweep(
+        self,
+        regime: str | None = None,
+        vary: Mapping[str, Any] | None = None,
+        *,
+        scenarios: Any = None,
+        rounds: int | None = None,
+        stands: Iterable[Any] | str | None = None,
+        workers: int = 1,
+        scheduler: str | None = None,
+        **parameters: Any,
+    ) -> "Sweep":
+        """The best plan at each point of a grid or a table of scenarios, which are given as for a `Model`."""
+        stands = stands if stands is None or isinstance(stands, str) else list(stands)
+        return self._sweep(regime, vary, parameters, scenarios, workers, scheduler, rounds=rounds, stands=stands)
 
     def check(self, *regimes: str, rounds: int = 2, stands: Iterable[Any] | str | None = None) -> Checks:
         """Check the even-aged forest, and a path of these regimes or of both."""

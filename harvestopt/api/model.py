@@ -19,6 +19,7 @@ from harvestopt.optimization.study import Study
 from harvestopt.solvers.ipopt import Settings
 
 if TYPE_CHECKING:
+    from harvestopt.api.sweep import Sweep
     from harvestopt.modeling.records import Expr, Rule
 
 
@@ -74,6 +75,24 @@ class Model(Declarations, Common):
         study = self._study(regime)
         with explained(study, years, end):
             return announced(solving.path(study, years, end))
+
+    def sweep(
+        self,
+        regime: str | None = None,
+        vary: Mapping[str, Any] | None = None,
+        *,
+        scenarios: Any = None,
+        years: int | None = None,
+        end: str | None = None,
+        workers: int = 1,
+        scheduler: str | None = None,
+        **parameters: Any,
+    ) -> "Sweep":
+        """The steady state, or with `years` a path, at each point of a grid or a table of scenarios.
+
+        A parameter's values, in `vary` or as a keyword, are numbers or text such as "40:400:1000" (from:to:count).
+        """
+        return self._sweep(regime, vary, parameters, scenarios, workers, scheduler, years=years, end=end)
 
     def check(self, *regimes: str, years: int = 30, end: str = "infinite") -> Checks:
         """Check the steady state and a path of these regimes, or of all."""

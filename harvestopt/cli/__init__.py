@@ -2,7 +2,7 @@
 
 import click
 
-from harvestopt.cli import browsing, doctor, proving, reproducing, solving
+from harvestopt.cli import browsing, doctor, proving, reproducing, sensitivity, solving, sweeping
 from harvestopt.cli.program import Program
 from harvestopt.version import __version__
 
@@ -16,5 +16,13 @@ def main() -> None:
     """
 
 
-for command in (*solving.COMMANDS, *proving.COMMANDS, *reproducing.COMMANDS, *browsing.COMMANDS, *doctor.COMMANDS):
+for command in (
+    *solving.COMMANDS,
+    *sweeping.COMMANDS,
+    *proving.COMMANDS,
+    *sensitivity.COMMANDS,
+    *reproducing.COMMANDS,
+    *browsing.COMMANDS,
+    *doctor.COMMANDS,
+):
     main.add_command(command)

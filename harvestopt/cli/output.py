@@ -36,7 +36,7 @@ class Output:
             say(text)
 
 
-def outputs(*more: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def outputs(*more: str, resumable: bool = False) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command --format, --output and --force, as one argument `output`. It may offer `more` formats."""
     formats = ["table", "json", "csv", *more]
 
@@ -53,7 +53,7 @@ def outputs(*more: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
         def run(form: str | None, file: Path | None, force: bool, **arguments: Any) -> None:
             file = None if file == Path("-") else file
             if file:
-                check_target(file, overwrite=force, remedy=_REMEDY)
+                check_target(file, overwrite=force or resumable, remedy=_REMEDY)
             form = form or _SUFFIXES.get(file.suffix.lower() if file else "", "table")
             if form not in formats:
                 raise InputError(f"{file}: this command cannot write {form}. Choose from: {', '.join(formats)}.")

@@ -15,7 +15,7 @@ Series: TypeAlias = Mapping[str, NDArray[np.float64]]
 class Entry:
     """What one of a result's names stands for."""
 
-    role: Literal["stock", "control", "quantity", "price"]
+    role: Literal["stock", "control", "quantity", "price", "parameter"]
     unit: str = ""
     label: str = ""
     doc: str = ""

@@ -1,0 +1,139 @@
+"""The command sweep. It writes each chunk as it comes, and holds none."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from harvestopt.cli.options import accepted, model_options, regime_option, stand_options
+from harvestopt.cli.output import Output, outputs, say, tell
+from harvestopt.cli.solving import end_option
+from harvestopt.errors import InputError, SolveError
+
+if TYPE_CHECKING:
+    from harvestopt.analysis.sweeps.cluster import Crew
+    from harvestopt.analysis.sweeps.records import Job, Sweeper
+    from harvestopt.api.model import Model
+    from harvestopt.presentation.sweeps import Layout, Tally
+
+
+@click.command()
+@click.option(
+    "--vary",
+    multiple=True,
+    metavar="NAME=VALUES",
+    help="A range p=40:400:1000 (from:to:count), or a list p=50,75. Repeat it for a grid.",
+)
+@click.option("--scenarios", type=Path, metavar="FILE", help="A table: a column a parameter, and a row a point.")
+@click.option("--years", type=int, metavar="N", help="Solve a path of N years at each point, not a steady state.")
+@end_option
+@stand_options
+@click.option("--workers", type=int, default=1, metavar="N", help="Compute in N processes on this machine.")
+@click.option("--scheduler", metavar="ADDRESS", help="Compute on the Dask cluster at this address.")
+@click.option("--resume", is_flag=True, help="Go on with an unfinished --output. The same command does so anyway.")
+@regime_option
+@outputs(resumable=True)
+@model_options
+def sweep(
+    model: Model,
+    regime: str | None,
+    output: Output,
+    vary: tuple[str, ...],
+    scenarios: Path | None,
+    workers: int,
+    scheduler: str | None,
+    resume: bool,
+    **options: Any,
+) -> None:
+    """Optima over ranges of parameters, and where the policy switches."""
+    from harvestopt.analysis.sweeps.cluster import Crew
+    from harvestopt.analysis.sweeps.resuming import check_resumable
+    from harvestopt.api.sweep import prepared
+    from harvestopt.presentation.sweeps import switch_text, warnings_of
+
+    if output.file:
+        check_resumable(output.file, output.force)
+    elif resume:
+        raise InputError("--resume goes on with a file, and none is named. Add --output FILE.")
+    crew, given = Crew(workers, scheduler), accepted(model.sweep, **options)
+    with _progress("Surveying", None, True):
+        job, sweeper, layout = prepared(model, regime, [_pair(item) for item in vary], scenarios, given)
+    tally = _written(job, sweeper, layout, crew, output, resume)
+    if output.format == "csv":
+        for switch in tally.switches:
+            tell(f"Switch point at {switch_text(switch)}.")
+    for warning in warnings_of(layout, tally):
+        tell(f"Warning: {warning}")
+    if tally.failed == tally.done:
+        raise SolveError("No point of the sweep has an optimum. Try one of them with steady or path, to learn more.")
+
+
+def _pair(item: str) -> tuple[str, str]:
+    name, _, values = (part.strip() for part in item.partition("="))
+    if not name or not values:
+        raise InputError(
+            f"--vary {item}: a name or its values are missing. Write --vary p=40:400:10 or --vary p=50,75."
+        )
+    return name, values
+
+
+def _written(job: Job, sweeper: Sweeper, layout: Layout, crew: Crew, output: Output, resume: bool) -> Tally:
+    from harvestopt.analysis.sweeps.cluster import chunks
+    from harvestopt.analysis.sweeps.packing import fingerprint
+    from harvestopt.analysis.sweeps.resuming import growing
+    from harvestopt.presentation.sweeps import Tally, head, piece, tail
+
+    form, tally, total = output.format, Tally(), len(job.design)
+    with ExitStack() as stack:
+        file, notes = None, []
+        if output.file:
+            inputs = fingerprint(job, form, sweeper.chunk, layout.columns, repr(layout.labels))
+            file = stack.enter_context(growing(output.file, inputs, force=output.force, resume=resume))
+            notes = file.notes[1:]
+        for note in notes:
+            tally.add(note)
+        if notes:
+            tell(f"Resuming {output.file} after {tally.done:,} of {total:,} points.")
+        if not (file and file.notes):
+            (file.add if file else say)(head(layout, form))
+        stream = stack.enter_context(closing(chunks(job, sweeper, crew, partial(piece, layout, form), len(notes))))
+        try:
+            # A bar would tear rows that go to the same terminal.
+            with _progress("Sweeping", total, bool(file) or form == "table" or not sys.stdout.isatty()) as show:
+                show(tally.done)
+                for text, note in stream:
+                    file.add(text, note) if file else say(text)
+                    tally.add(note)
+                    show(tally.done)
+        except KeyboardInterrupt:
+            if file:
+                tell(f"{tally.done:,} of {total:,} points are saved. Run the same command again to go on.")
+            raise
+        (file.finish if file else say)(tail(layout, form, tally))
+    return tally
+
+
+@contextmanager
+def _progress(doing: str, total: int | None, wanted: bool) -> Iterator[Callable[[int], None]]:
+    if not (wanted and sys.stderr.isatty()):
+        yield lambda done: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
+    console = Console(stderr=True)
+    columns = [MofNCompleteColumn(), TimeRemainingColumn()] if total else []
+    with Progress(doing, BarColumn(), *columns, console=console, transient=True, redirect_stdout=False) as bar:
+        # A kill would leave the cursor hidden.
+        console.show_cursor(True)
+        task = bar.add_task(doing, total=total)
+        yield lambda done: bar.update(task, completed=done)
+
+
+COMMANDS = (sweep,)

@@ -17,6 +17,8 @@ from harvestopt.version import __version__
 if TYPE_CHECKING:
     import pandas as pd
 
+    from harvestopt.api.sensitivities import Sensitivities
+
 
 class Solution:
     """A steady state, a cycle or a path, with its shadow prices in current value.
@@ -124,6 +126,13 @@ class Solution:
         from harvestopt.analysis.explain import explain
 
         return Explanation(explain(self._result, year))
+
+    def sensitivities(self, *parameters: str) -> Sensitivities:
+        """Derivatives and elasticities by these parameters, or by all, from the optimality conditions."""
+        from harvestopt.analysis.sensitivity import responses
+        from harvestopt.api.sensitivities import Sensitivities
+
+        return Sensitivities(responses(self._result, parameters))
 
     def to_dict(self) -> dict[str, Any]:
         """The data that `save` writes and `--format json` prints."""

@@ -1,0 +1,87 @@
+"""What moves when one parameter is raised: those defined by it, the initial stocks and the discount rate."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from harvestopt.modeling.expressions import leaves
+from harvestopt.modeling.problem import in_order
+from harvestopt.modeling.records import Bounds, Expr, Problem
+from harvestopt.optimization.instance import Instance
+from harvestopt.solvers.compiled import Array, call
+from harvestopt.solvers.translate import translate
+
+
+@dataclass(frozen=True, eq=False)
+class Shift:
+    """Derivatives by one parameter, which is shifted alike in all years."""
+
+    problem: Problem
+    parameters: dict[str, Array]
+    """By year, up to the last change."""
+    initial: Array
+    delta: float
+
+    def allows(self, side: int, *, path: bool) -> bool:
+        """Whether all that moves stays within its bounds when the parameter moves to this side."""
+        problem, spec = self.problem, self.problem.spec
+        moving: list[tuple[float, float, Bounds]] = [(problem.delta, self.delta, (0, None))]
+        for name, slopes in self.parameters.items():
+            for year, slope in enumerate(slopes):
+                moving += [(problem.values[name][: year + 1][-1], slope, spec.parameters[name].bounds)]
+        if path:
+            moving += zip(problem.initial.values(), self.initial, (s.bounds for s in spec.stocks.values()), strict=True)
+        ends = ((value, bounds[int(side * slope > 0)]) for value, slope, bounds in moving if slope)
+        return not any(isinstance(end, int | float) and value == end for value, end in ends)
+
+    def of(self, instance: Instance) -> Array:
+        """The change in an instance's parameters, but for those of its end value."""
+        index, dp = instance.program.index, np.zeros(len(instance.p) + 1)
+        for name, slopes in self.parameters.items():
+            places = index(instance.model.component(name).values())
+            if instance.frame.cyclic:
+                dp[places] = slopes[-1]
+            elif len(places) == 1 and np.ptp(slopes):
+                # A constant that would come to vary by year has no place for that in the compiled problem.
+                dp[places] = np.nan
+            else:
+                dp[places] = slopes[np.minimum(np.arange(len(places)), len(slopes) - 1)]
+        if not instance.frame.cyclic:
+            dp[index(instance.own.initial_stock.values())] = self.initial
+            dp[instance.factors] = instance.p[instance.factors] * self.fading(np.arange(len(instance.factors)))
+        return dp[:-1]
+
+    def fading(self, years: ArrayLike) -> Array:
+        """The relative change in the discount factors: d ln ρ^t = −t·ρ·dδ."""
+        return -np.asarray(years, dtype=float) * self.problem.rho * self.delta
+
+
+def shifts(problem: Problem, names: list[str]) -> list[Shift]:
+    spec, years = problem.spec, range(max(map(len, problem.values.values())))
+    by_year = [problem.parameters_in(year) for year in years]
+
+    def partials(expr: Expr) -> dict[str, Array]:
+        used = sorted(leaves(expr))
+        if not used:
+            return {}
+        body = translate([[expr]], parameters=[spec.parameters[name].symbol for name in used])
+        gradient = ca.Function("gradient", [body.p], [ca.densify(ca.gradient(body.parts[0], body.p))])
+        return dict(zip(used, call(gradient, [[year[name] for name in used] for year in by_year])[0].T, strict=True))
+
+    def chain(slopes: dict[str, Array], moved: dict[str, Array]) -> Array:
+        return sum((slopes[name] * moved[name] for name in slopes if name in moved), np.zeros(len(years)))
+
+    formulas = {name: p.value for name, p in spec.parameters.items() if not isinstance(p.value, int | float | tuple)}
+    defined = {name: partials(formulas[name]) for name in in_order(formulas, "The parameters")}
+    initial, discount = [partials(stock.initial) for stock in spec.stocks.values()], partials(spec.discount)
+    found = []
+    for name in names:
+        moved = {name: np.ones(len(years))}
+        for other, slopes in defined.items():
+            if other != name and slopes.keys() & moved.keys():
+                moved[other] = chain(slopes, moved)
+        stocks = np.array([chain(slopes, moved)[0] for slopes in initial])
+        found.append(Shift(problem, moved, stocks, float(chain(discount, moved)[0])))
+    return found

@@ -1,0 +1,51 @@
+"""The command sensitivity."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from harvestopt.cli.options import accepted, model_options, regime_option
+from harvestopt.cli.output import Output, output_options, tell
+from harvestopt.cli.solving import end_option
+
+if TYPE_CHECKING:
+    from harvestopt.api.model import Model
+
+
+@click.command()
+@click.option("--parameter", "names", metavar="NAME", multiple=True, help="Take only this parameter. Can repeat.")
+@click.option("--period", type=int, metavar="N", help="Take the best N-year cycle.")
+@click.option("--years", type=int, metavar="N", help="Take years 0 to N-1 of the path.")
+@end_option
+@regime_option
+@output_options
+@model_options
+def sensitivity(model: Model, regime: str | None, names: tuple[str, ...], output: Output, **options: Any) -> None:
+    """How the steady state responds to each parameter.
+
+    It gives exact derivatives and elasticities of the objective, the values and the prices.
+    """
+    from harvestopt.analysis.sensitivity import chosen
+    from harvestopt.presentation.document import json_text
+    from harvestopt.presentation.sensitivity import COLUMNS, sensitivity_rows
+    from harvestopt.presentation.spreadsheet import csv_text
+
+    chosen(model._spec, names)
+    on_path = options["years"] is not None
+    if options["period" if on_path else "end"] is not None:
+        raise click.UsageError("Give --years, with or without --end, for a path; or --period alone for a cycle.")
+    method = model.path if on_path else model.steady_state
+    solution = method(regime, **accepted(method, **options))
+    for warning in solution.warnings:
+        tell(f"Warning: {warning}")
+    found = solution.sensitivities(*names)
+    output.write(
+        table=found.__repr__,
+        json=lambda: json_text(found.to_dict()),
+        csv=lambda: csv_text([COLUMNS, *sensitivity_rows(found._found)]),
+    )
+
+
+COMMANDS = (sensitivity,)

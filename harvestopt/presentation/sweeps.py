@@ -205,8 +205,9 @@ def _table(layout: Layout, tally: Tally, whole: str) -> str:
         "A pattern lists the controls above their lower bound; * marks the upper bound." if any(patterns) else "",
     ]
     switches = ""
+    sides = [switch_text(switch).partition(": ")[::2] for switch in tally.switches]
     if tally.switches:
-        switches = "Switch points\n" + glossary([tuple(switch_text(s).split(": ", 1)) for s in tally.switches])  # type: ignore[misc]
+        switches = "Switch points\n" + glossary(sides)
     elif len(design.names) == 1 and design.grid and layout.kind == "steady":
         switches = "No switch point was found."
     return page([table(rows), paragraph(" ".join(notes)), switches])

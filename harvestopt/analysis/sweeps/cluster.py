@@ -122,7 +122,7 @@ def _local(workers: int) -> Iterator[Any]:
     from distributed import Client, LocalCluster
 
     # A long solve holds the interpreter, and its worker then sends no heartbeat.
-    config = {"distributed.scheduler.worker-ttl": None, "distributed.scheduler.http.routes": []}
+    config: dict[str, Any] = {"distributed.scheduler.worker-ttl": None, "distributed.scheduler.http.routes": []}
     with ExitStack() as stack:
         stack.enter_context(_reported())
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="harvestopt-", ignore_cleanup_errors=True))

@@ -2,7 +2,7 @@
 
 import re
 import reprlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from math import prod
 from numbers import Real
 from os import PathLike
@@ -70,7 +70,7 @@ def _axis(values: Any) -> Array:
         values = [values]
     if isinstance(values, Mapping | bytes) or not isinstance(values, Iterable):
         raise InputError(f"{reprlib.repr(values)} is not a list of numbers. Give one, or text such as '40:400:10'.")
-    if hasattr(values, "__len__"):
+    if isinstance(values, Sized):
         _check_count(len(values))
     numbers = [check_number(value, "Each") for _, value in zip(range(MAX_VALUES + 1), values, strict=False)]
     _check_count(len(numbers))

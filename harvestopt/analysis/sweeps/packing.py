@@ -21,7 +21,7 @@ _NO_EFFECT = frozenset({"place", "file", "tables", "published", "conditions", "d
 class _Pickler(pickle.Pickler):
     def reducer_override(self, obj: Any) -> Any:
         # Pyomo's sums share one list of terms with every longer sum that was built from them.
-        return (type(obj), (list(obj.args),)) if kind_of(type(obj)) == "+" else NotImplemented
+        return (type(obj), (list(obj.args),)) if kind_of(obj.__class__) == "+" else NotImplemented
 
 
 def pack(job: Job, *more: Any) -> bytes:

@@ -51,17 +51,18 @@ def hold_against_differences(model, regime, how, names, step=1e-4):
 
 
 CASES = [
-    ("moose", "OM", {}, {}, "K delta v"),
-    ("moose", "LO", {"delta": 0.05}, {}, "s"),
+    ("moose", "LO", {}, {}, "K"),
     ("moose", "Current", {"delta": 0.03}, {}, "r delta"),
-    ("fishery", "owner", {}, {"years": 8}, "r delta"),
     ("fishery", "custom", {}, {"years": 8}, "K"),
-    ("fishery", "owner", {"r": [0.3, 0.6, 0.5]}, {"years": 8, "end": "free"}, "r"),
-    ("red_deer", "case2", {}, {}, "h_max"),
-    ("trophy", "competitive", {}, {}, "gamma"),
     *(
         pytest.param(*case, marks=slow)
         for case in [
+            ("moose", "OM", {}, {}, "K delta v"),
+            ("moose", "LO", {"delta": 0.05}, {}, "s"),
+            ("fishery", "owner", {}, {"years": 8}, "r delta"),
+            ("fishery", "owner", {"r": [0.3, 0.6, 0.5]}, {"years": 8, "end": "free"}, "r"),
+            ("red_deer", "case2", {}, {}, "h_max"),
+            ("trophy", "competitive", {}, {}, "gamma"),
             ("moose", "LOF", {}, {}, ""),
             ("moose", "LO", {}, {}, "p a s_c w_f delta"),
             ("moose", "OM", {"delta": 0.05}, {"years": 12}, "K p delta"),
@@ -99,13 +100,14 @@ def row(solution, name, parameter):
 
 
 def test_a_kink_has_two_derivatives():
-    table = hold_against_differences(pond(other=3), None, {}, ["want", "cap"]).set_index(["name", "parameter"])
+    table = hold_against_differences(pond(other=3, delta=0), None, {}, ["want", "cap"]).set_index(["name", "parameter"])
     assert table.loc[("Y", "want"), ["left", "right"]].tolist() == pytest.approx([1, 0])
     assert table.status["Y", "want"] == table.status["X", "cap"] == "kink"
     assert np.isnan(table.derivative["Y", "want"])
     assert table.status["objective", "want"] == "smooth"
 
 
+@slow
 def test_initial_stocks_and_bounds_move_a_path():
     table = hold_against_differences(pond(want=2, other=3), None, {"years": 4}, ["start", "cap"])
     assert table.query("name == 'X' and parameter == 'start'").derivative.tolist() == pytest.approx([2, 1, 0.5, 0.25])

@@ -115,7 +115,8 @@ def test_a_cut_that_is_half_a_year_late_fails(monkeypatch):
 
     def late(self, *arguments):
         found = task(self, *arguments)
-        found.prescribed[2], found.times[2] = True, best.cuts[0][0] + 0.5
+        if found.prescribed[0]:
+            found.prescribed[2], found.times[2] = True, best.cuts[0][0] + 0.5
         return found
 
     with monkeypatch.context() as patch:

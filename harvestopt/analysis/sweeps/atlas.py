@@ -67,7 +67,7 @@ def survey(branches: Branches) -> Atlas:
         if at < whole and field.judged[at]:
             found += field.refereed(at)
             ruled.add(at)
-        elif at < whole or branches.has_choice:
+        elif at < whole or (branches.has_choice and (at <= count // 2 or not design.grid)):
             first = 2 * at % STARTS
             found += field.searched(at, range(STARTS) if at < whole else range(first, first + 2))
     rulings = found[found.chosen]

@@ -138,7 +138,8 @@ class Branches:
 
     def is_extinct(self, optima: Optima) -> Mask:
         living = self.base.year.bounds()[0][: self.base.year.n] == 0
-        return np.asarray(living.any() & (self.stocks(optima)[:, living] == 0).all(axis=1))
+        empty = self.stocks(optima) < 1e-12 * self.base.sizes.stocks
+        return np.asarray(living.any() & empty[:, living].all(axis=1))
 
     def follow(self, points: Array, starts: Optima) -> tuple[Optima, Optima]:
         """The verified optima that Newton's method reaches, and the starts from which it reaches none."""
@@ -151,7 +152,9 @@ class Branches:
             value = call(self.instance.program.values, state.z[:, : state.n], state.p)[0][:, 0]
             reached = replace(starts, z=state.z, value=value, active=self._active(state))
             solved &= np.isfinite(value)
-            sound = solved & self.is_sound(points[starts.at], state) if solved.any() else solved
+            sound = solved & (solved.any() and self.is_sound(points[starts.at], state))
+            # Newton's method can lose its way, and an empty range is always there to end at.
+            sound &= self.is_extinct(starts) | ~self.is_extinct(reached)
             found, failed, starts = found + reached[sound], failed + starts[solved & ~sound], starts[~solved]
         return found, failed + starts
 

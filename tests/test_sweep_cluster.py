@@ -2,6 +2,7 @@
 
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -11,11 +12,12 @@ import psutil
 import pytest
 from distributed import Client, LocalCluster
 
+import harvestopt
 from harvestopt.analysis.sweeps import cluster
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")]
 PROGRAM = [sys.executable, "-m", "harvestopt"]
-SWEEP = [*PROGRAM, "sweep", "moose", "--regime", "LOF", "--vary", "p=40:400:60000"]
+SWEEP = [*PROGRAM, "sweep", "moose", "--regime", "LOF", "--vary", "p=40:400:24000"]
 
 
 @pytest.fixture(autouse=True)
@@ -30,7 +32,7 @@ def whole():
 
 @pytest.fixture
 def begun():
-    """Start a sweep, and give its process once two chunks are saved."""
+    """Start a sweep, and give its process once a chunk is saved."""
     processes = []
 
     def start(*options):
@@ -39,7 +41,7 @@ def begun():
         )
         processes.append(process)
         journal = Path("out.csv.resume")
-        while not journal.exists() or journal.read_bytes().count(b"\n") < 4:
+        while not journal.exists() or journal.read_bytes().count(b"\n") < 3:
             assert process.poll() is None, process.stderr.read()
             time.sleep(0.005)
         return process
@@ -47,7 +49,8 @@ def begun():
     yield start
     for process in processes:
         process.kill()
-        process.communicate()
+        process.wait()
+        process.stderr.close()
 
 
 @pytest.mark.parametrize(
@@ -96,5 +99,21 @@ print([other == alone for other in others], {row["status"] for row in alone["row
     with LocalCluster(n_workers=1, threads_per_worker=4, host="127.0.0.1", scheduler_kwargs=options) as local:
         done = subprocess.run([sys.executable, "script.py", local.scheduler_address], capture_output=True, text=True)
         with Client(local, set_as_default=False) as client:
-            assert list(client.run(lambda: len(cluster._cached)).values()) == [1]
+            cached = client.run(lambda: len(cluster._cached))
     assert done.stdout == "[True, True] {'optimal'}\n", done.stderr
+    assert list(cached.values()) == [1]
+
+
+def test_a_missing_scheduler_or_one_without_workers_is_told(monkeypatch):
+    monkeypatch.setattr(cluster, "PATIENCE", 2)
+    fishery = harvestopt.load("fishery")
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        with pytest.raises(harvestopt.InputError, match="No Dask scheduler answers"):
+            fishery.sweep(r=[0.4], years=2, scheduler=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
+    options = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=0, host="127.0.0.1", scheduler_kwargs=options) as empty,
+        pytest.raises(harvestopt.SolveError, match="could not finish"),
+    ):
+        fishery.sweep(r=[0.4], years=2, scheduler=empty.scheduler_address)

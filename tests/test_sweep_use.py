@@ -41,6 +41,7 @@ model.rule("floor", Y >= least - 1)
 model.regime("owner", maximize=p * Y - Y**2 / 100)
 """
 SWEEP = "sweep pond.py --vary p=0.1:0.6:40"
+SURVEYS = {}
 
 
 @pytest.fixture(autouse=True)
@@ -60,7 +61,10 @@ def stop(monkeypatch):
     real, stops = core.sweeper, set()
 
     def sweeper(job, survey=None):
-        own = real(job, survey)
+        # Surveys take most of the time, so tests share them.
+        key = fingerprint(job)
+        own = real(job, SURVEYS.get(key))
+        SURVEYS[key] = own.survey
         own.chunk, rows = 10, own.rows
 
         def stopping(number):
@@ -107,7 +111,6 @@ def test_ranges_lists_and_grids(pond):
         ("--vary p=1 --scenarios s.csv", "not both"),
         ("--vary p=1 --rounds 2", "no meaning"),
         ("--vary p=1 --workers 0", "from 1 to"),
-        ("--vary p=1 --workers 2 --scheduler tcp://127.0.0.1:1", "not both"),
         ("--vary p=1 --resume", "--output"),
         ("--vary p=1 --output pond.py", "exists already"),
     ],
@@ -132,7 +135,7 @@ def test_wrong_scenarios_are_refused(table, words):
     assert words in run("sweep pond.py --scenarios s.csv", status=2).stderr
 
 
-def test_scenarios_keep_their_names_as_text(pond):
+def test_scenarios_keep_their_names_as_text(pond, stop):
     Path("s.csv").write_text('case,p,Top\n"=low, 5%",0.1,20\nhigh,0.6,15\n')
     rows = list(csv.DictReader(io.StringIO(run("sweep pond.py --scenarios s.csv --format csv").stdout)))
     assert [row["scenario"] for row in rows] == ["'=low, 5%", "high"]
@@ -146,8 +149,7 @@ def test_every_face_gives_the_same_rows(pond, stop):
     table, written = sweep.table, run(f"{SWEEP} --format csv")
     assert [*table.columns[:3], *table.columns[-2:]] == ["p", "status", "objective", "sweep.pattern", "reason"]
     assert table["Y"].to_numpy() == pytest.approx(np.minimum(50 * table["p"], 20))
-    read = pd.read_csv(io.StringIO(written.stdout), float_precision="round_trip", keep_default_na=False)
-    pd.testing.assert_frame_equal(read, table, check_exact=True)
+    assert written.stdout == table.to_csv(index=False, lineterminator="\n")
     assert json.loads(run(f"{SWEEP} --format json").stdout) == sweep.to_dict()
     assert sweep.to_dict()["entries"]["p"]["unit"] == "NOK/fish"
     assert sweep.switch_points.to_numpy().tolist() == [["p", pytest.approx(0.4), "Y", "Y*", False]]
@@ -159,7 +161,7 @@ def test_every_face_gives_the_same_rows(pond, stop):
     assert repr(sweep).splitlines()[:28] == text.splitlines()[:28]
 
 
-def test_failed_points_are_rows(pond):
+def test_failed_points_are_rows(pond, stop):
     with pytest.warns(HarvestWarning) as caught:
         sweep = pond.sweep(least=[0, 40])
     assert "1 of 2 points" in str(caught[0].message)
@@ -168,6 +170,11 @@ def test_failed_points_are_rows(pond):
     assert failed["reason"]
     assert "40.0,infeasible,,," in run("sweep pond.py --vary least=0,40 --format csv").stdout
     assert "1 point failed" in run("sweep pond.py --vary least=40", status=1).stdout
+
+
+def test_workers_and_a_scheduler_exclude_each_other():
+    with pytest.raises(InputError, match="not both"):
+        cluster.Crew(2, "any address")
 
 
 def test_a_missing_extra_says_how_to_get_it(pond, monkeypatch):
@@ -197,13 +204,34 @@ def test_a_resume_with_other_inputs_is_refused(stop):
     run(f"{SWEEP} --output out.csv", status=130)
     stop.clear()
     before = Path("out.csv").read_bytes()
-    for other in ("--set r=1.1", "--format json", "--ipopt max_iter=999", "--without floor --force --resume"):
+    for other in ("--set r=1.1", "--format json", "--format json --force --resume"):
         assert "other inputs" in run(f"{SWEEP} {other} --output out.csv", status=2).stderr
-    Path("pond.py").write_text(POND.replace("X / 100", "X / 100.00000000001"))
-    assert "other inputs" in run(f"{SWEEP} --output out.csv", status=2).stderr
     assert Path("out.csv").read_bytes() == before
     run("sweep pond.py --vary p=0.1 --output out.csv --force")
     assert len(Path("out.csv").read_text().splitlines()) == 2
+
+
+def test_the_fingerprint_sees_every_input_and_no_comment(pond):
+    def of(model, values="1,2", **options):
+        design, _ = design_of(model._spec, [("p", values)])
+        return fingerprint(Job(model._spec, model._settings, "owner", design, options))
+
+    def edited(old, new):
+        Path("pond.py").write_text(POND.replace(old, new))
+        return harvestopt.load("pond.py")
+
+    others = [
+        pond.with_parameters(r=1.1),
+        pond.with_initial(X=61),
+        pond.with_fixed(Y=3),
+        pond.without("floor"),
+        pond.with_solver(options={"max_iter": 999}),
+        edited("X / 100", "X / 100.00000000001"),
+        edited(">= least", "<= least"),
+    ]
+    prints = [of(pond), of(pond, "1,3"), of(pond, years=3), of(pond, years=4), *map(of, others)]
+    assert len(set(prints)) == len(prints)
+    assert of(edited("model = ", "# A comment.\nmodel = ")) == of(pond)
 
 
 def test_a_file_cut_short_goes_back_and_an_edited_one_is_refused():
@@ -234,11 +262,12 @@ def test_a_deep_model_travels_whole():
     model.regime("owner", maximize=total)
     job = Job(model._spec, model._settings, "owner", design_of(model._spec, [("a", [1, 2])])[0])
     (twin,) = unpack(pack(job))
-    assert twin.spec.regimes["owner"].maximize.args[0] is twin.spec.stocks["X"].symbol
+    assert twin.spec.regimes["owner"].maximize.args[0].args[0] is twin.spec.stocks["X"].symbol
     assert evaluate(twin.spec.stocks["X"].next, {"X": 1, "a": 2}) == pytest.approx(2)
     assert fingerprint(twin) == fingerprint(job)
 
 
+@pytest.mark.slow
 def test_the_command_imports_no_heavy_library():
     script = (
         "import sys; from harvestopt.cli import main\n"

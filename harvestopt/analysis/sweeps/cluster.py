@@ -1,6 +1,7 @@
 """A sweep's chunks in order, computed here or by Dask workers."""
 
 import logging
+import os
 import sys
 import tempfile
 import threading
@@ -14,6 +15,7 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from numbers import Integral
 from typing import Any, TypeVar
+from unittest.mock import patch
 
 from harvestopt.analysis.sweeps.packing import pack, unpack
 from harvestopt.analysis.sweeps.records import Job, Rows, Sweeper
@@ -130,6 +132,9 @@ def _local(workers: int) -> Iterator[Any]:
         # A spawned process runs the user's script again, unless it finds none.
         stack.callback(sys.modules.__setitem__, "__main__", sys.modules["__main__"])
         sys.modules["__main__"] = types.ModuleType("__main__")
+        # Python clears up after a killed worker, and would warn that it did.
+        quiet = [os.environ.get("PYTHONWARNINGS"), "ignore:resource_tracker:UserWarning"]
+        stack.enter_context(patch.dict(os.environ, PYTHONWARNINGS=",".join(filter(None, quiet))))
         cluster = LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

@@ -64,7 +64,8 @@ def growing(path: Path, fingerprint: str, *, force: bool = False, resume: bool =
         with _writing(path):
             journal = stack.enter_context(_opened(journal_of(path)))
             _lock(journal, path)
-            found, notes = journal.readline(len(first)), list[Any]()
+            found = journal.readline(len(first))
+            notes: list[Any] = []
             if not found.startswith(title[: len(found)]):
                 raise InputError(f"{journal_of(path)} is not a sweep's journal. Move it, or choose another name.")
             begun = path.exists() and path.stat().st_size > 0

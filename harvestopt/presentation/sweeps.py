@@ -162,9 +162,9 @@ def warnings_of(layout: Layout, tally: Tally) -> list[str]:
     for kind, (count, number, status, reason) in tally.remarks.items():
         point = zip(layout.design.names, layout.design.points(np.array([number]))[0], strict=True)
         where = ", ".join(f"{name} = {value:.6g}" for name, value in point)
-        where = f"At {where}" + (f" and {_points(count - 1, 'more ')}" if count > 1 else "")
-        why = "" if kind or count == 1 else ", for various reasons"
-        found.append(f"{where}{why}{'' if status == 'optimal' else f' ({status})'}: {reason}")
+        where += "" if status == "optimal" else f" ({status})"
+        more = f"A like reason holds at {_points(count - 1, 'more ')}." if kind else f"{count - 1:,} more have reasons."
+        found.append(f"At {where}: {reason}" + (f" {more}" if count > 1 else ""))
     return found
 
 

@@ -92,7 +92,7 @@ def growing(path: Path, fingerprint: str, *, force: bool = False, resume: bool =
 
 def _intact(file: BinaryIO, journal: BinaryIO, path: Path) -> list[Any]:
     """The notes of the whole pieces. Both files are left at the end of the last of them."""
-    notes = []
+    notes: list[Any] = []
     while True:
         ends, line = (file.tell(), journal.tell()), journal.readline()
         if not line.endswith(b"\n"):

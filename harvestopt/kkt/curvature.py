@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from harvestopt.kkt.linear import WIDE
 from harvestopt.kkt.newton import linearised
 from harvestopt.kkt.system import State
 from harvestopt.solvers.compiled import Array
@@ -61,19 +62,28 @@ def _untied(state: State) -> State:
 
 
 def _largest(matrix: Any, n: int) -> float:
-    """The largest eigenvalue, to a factor of two, from the signs of the pivots of shifted matrices."""
-    from scipy.sparse import identity
+    """The largest eigenvalue, to a factor of two, from the signs of the pivots of shifted matrices.
+
+    A wide row would fill AᵀA. It borders the matrix instead, where it adds one negative pivot.
+    """
+    from scipy.sparse import block_array, diags_array
     from scipy.sparse.linalg import splu
 
-    hessian, jacobian = matrix[:n, :n], matrix[n:, :n]
-    penalised = _PENALTY * jacobian.conj().T @ jacobian - hessian
+    hessian, jacobian = matrix[:n, :n], matrix[n:, :n].tocsr()
+    is_wide = np.diff(jacobian.indptr) > WIDE
+    narrow, wide = jacobian[~is_wide], jacobian[is_wide]
+    penalised = _PENALTY * narrow.conj().T @ narrow - hessian
+    if is_wide.any():
+        corner = diags_array(np.full(wide.shape[0], -1 / _PENALTY))
+        penalised = block_array([[penalised, wide.conj().T], [wide, corner]])
+    identity = diags_array((np.arange(penalised.shape[0]) < n).astype(float))
     for shift in TOLERANCE * 2.0 ** np.arange(30):
         factors = splu(
-            (penalised + shift * identity(n)).tocsc(),
+            (penalised + shift * identity).tocsc(),
             permc_spec="MMD_AT_PLUS_A",
             diag_pivot_thresh=0,
             options={"SymmetricMode": True},
         )
-        if (factors.U.diagonal().real > 0).all():
+        if (factors.U.diagonal().real > 0).sum() >= n:
             break
     return float(shift) if shift > TOLERANCE else 0.0

@@ -1,12 +1,17 @@
 """Square matrices that share one pattern: dense and batched when small, sparse when large."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
-from harvestopt.solvers.compiled import Array, Indices
+from harvestopt.solvers.compiled import Array, Indices, Mask
+
+WIDE = 20
+"""A row with more nonzeros than this is wide, as that of a sum over many stocks is."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +62,44 @@ class Pattern:
         sides = np.atleast_3d(right) / norms[..., None]
         return (self._solve(values, sides) * scale[..., None]).reshape(right.shape)
 
+    @cached_property
+    def wide(self) -> Mask:
+        return np.bincount(self.rows) > WIDE
+
+    @cached_property
+    def order(self) -> Indices:
+        """An order of elimination by approximate minimum degree, which puts wide rows and columns late."""
+        shape = ca.Sparsity.triplet(self.size, self.size, self.rows.tolist(), self.columns.tolist())
+        return np.array((shape + shape.T).amd())
+
+    def factored(self, values: Array) -> Callable[[Array], Array]:
+        """A solver for one matrix whose rows are scaled to 1.
+
+        A wide row that became an early pivot would fill the factors. It is scaled down, to be the last choice.
+        """
+        from scipy.sparse import diags_array
+        from scipy.sparse.linalg import splu
+
+        matrix = self.sparse(values)
+        if self.size < 1000 or not self.wide.any():
+            return splu(matrix).solve
+        order, shrink = self.order, diags_array(np.where(self.wide, 1e-6, 1))
+        factors = splu((shrink @ matrix).tocsc()[order][:, order], "NATURAL", 0.01, options={"SymmetricMode": True})
+
+        def solve(right: Array) -> Array:
+            found = np.zeros_like(right)
+            # Refinement wins back the digits that the choice of pivots costs.
+            for _ in range(3):
+                found[order] += factors.solve((shrink @ (right - matrix @ found))[order])
+            return found
+
+        return solve
+
     def _solve(self, values: Array, sides: Array) -> Array:
         try:
             if self.small:
                 return np.asarray(np.linalg.solve(self.dense(values), sides), dtype=float)
-            from scipy.sparse.linalg import splu
-
-            return np.array([splu(self.sparse(v)).solve(side) for v, side in zip(values, sides, strict=True)])
+            return np.array([self.factored(v)(side) for v, side in zip(values, sides, strict=True)])
         except (np.linalg.LinAlgError, RuntimeError):
             if len(values) == 1:
                 return np.full_like(sides, np.nan)

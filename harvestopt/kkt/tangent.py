@@ -7,7 +7,6 @@ from typing import Any
 import casadi as ca
 import numpy as np
 from scipy.sparse import csr_array, diags_array
-from scipy.sparse.linalg import splu
 
 from harvestopt.kkt.newton import linearised
 from harvestopt.kkt.system import State
@@ -97,12 +96,12 @@ class Tangent:
             for values in (exact, damped):
                 values[shape.diagonal] += np.where(self.weak & ~pinned[0], steep, 0)
         norms = np.maximum(shape.row_maxima(damped), 1e-300)
-        matrix, factors = shape.sparse(exact / norms[shape.rows]), splu(shape.sparse(damped / norms[shape.rows]))
+        matrix, inverse = shape.sparse(exact / norms[shape.rows]), shape.factored(damped / norms[shape.rows])
 
         def solve(right: Array, start: Array) -> tuple[Array, Array]:
             """Refinement removes the damping. Its last correction stays large where there is no solution."""
             for _ in range(6):
-                correction = factors.solve(right / norms - matrix @ start)
+                correction = inverse(right / norms - matrix @ start)
                 start = start + correction
             return start * scale, correction * scale
 

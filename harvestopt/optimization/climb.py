@@ -91,6 +91,9 @@ def climb(
     }
     # The problem is scaled already, and the linear solver's own scaling would double its time.
     options |= {"mumps_permuting_scaling": 0, "mumps_scaling": 0}
+    if len(instance.sums):
+        # QAMD, the ordering that sets wide rows aside.
+        options["mumps_pivot_order"] = 6
     escapes = 0
     for _ in range((40 if instance.frame.problem.regime.given else 10) if patient else 4):
         attempt = _in_stages(instance, z[:n], p, scales, options)
@@ -130,7 +133,13 @@ def _confirmed(instance: Instance, z: Array, p: Array, scales: Scales, sizes: Si
     z = found.z if found else z
     x = z[: instance.program.n]
     if 0 < np.max(np.abs(x[instance.stocks[-2:]]) / sizes.stocks) < 1e-3 and (found or not instance.frame.cyclic):
-        return refine(instance, z, p, instance.scales(sizes, x, p, dwindling=True))
+        small = refine(instance, z, p, instance.scales(sizes, x, p, dwindling=True))
+        if small or instance.frame.cyclic or instance.frame.years < 3:
+            return small
+        # IPOPT cannot see a herd that has dwindled this far, so its decline is carried on from where it could.
+        kept = int((np.max(np.abs(x[instance.stocks]) / sizes.stocks, axis=1) < 1e-3).argmax())
+        z = instance.point(instance.course(z).continued(min(max(kept, 3), instance.frame.years), instance.frame.years))
+        return refine(instance, z, p, instance.scales(sizes, z[: len(x)], p, dwindling=True))
     return found
 
 

@@ -1,0 +1,139 @@
+"""Measure sweeps and long or wide paths, as whole processes on one core. Needs Linux or macOS.
+
+It exits with 1 if the answers disagree or a process fails. A missed target is only reported.
+"""
+
+import csv
+import os
+import shutil
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import click
+
+HERE = Path(__file__).resolve().parent
+HARVESTOPT = ("-m", "harvestopt")
+SWEEP = (*HARVESTOPT, "sweep", "moose", "--regime", "LOF")
+POINTS = 10_000
+RIVALS = {"pyomo": (304, 100), "casadi": (POINTS, 5)}
+"""The points that each solves, all of which are among the sweep's, and how much faster the sweep should be."""
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    """Processor time with that of any children, which other work on the machine disturbs less than the clock."""
+    megabytes: float
+    output: str
+
+
+def measure(label, *arguments):
+    start = time.perf_counter()
+    command = [sys.executable, *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=os.environ | ONE_THREAD) as process:
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise click.ClickException(f"{label} failed: {' '.join(command)}")
+    run = Run(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3), output)
+    clock = time.perf_counter() - start
+    click.echo(f"{label:<34}{run.seconds:8.2f} s CPU{clock:8.2f} s clock{run.megabytes:7.0f} MB")
+    return run
+
+
+def judge(what, figure, *, least=None, most=None):
+    met, target = (figure >= least, f"at least {least}") if most is None else (figure <= most, f"at most {most}")
+    click.echo(f"  {what}: {figure:.3g} ({target}: {'met' if met else 'MISSED'})")
+
+
+def agree(what, pairs, tolerance):
+    gap = max(abs(one / other - 1) for one, other in pairs)
+    click.echo(f"  {what} within {gap:.0e}")
+    if not gap <= tolerance:
+        raise click.ClickException(f"The answers differ by more than {tolerance}.")
+
+
+def optimal_rows(file, count):
+    """The rows of a sweep, one at a time. All must be there and solved."""
+    with open(file, newline="", encoding="utf-8") as source:
+        for row in csv.DictReader(source):
+            count -= row["status"] == "optimal"
+            yield row
+    if count:
+        raise click.ClickException(f"{count} points of {file.name} are missing or failed.")
+
+
+def sweep(folder):
+    arguments = (*SWEEP, "--vary", f"p=40:400:{POINTS}", "--output")
+    ours = measure(f"harvestopt, {POINTS:,} points", *arguments, folder / "plain.csv")
+    rows = list(optimal_rows(folder / "plain.csv", POINTS))
+    discounted = measure("the same at delta 0.05", *arguments, folder / "delta.csv", "--set", "delta=0.05")
+    judge("times as slow", discounted.seconds / ours.seconds, most=2)
+    last = list(optimal_rows(folder / "delta.csv", POINTS))[-1]
+    steady = (*HARVESTOPT, "steady", "moose", "--regime", "LOF", "--set", "delta=0.05", "--set", "p=400")
+    (alone,) = csv.DictReader(measure("its last point alone", *steady, "--format", "csv").output.splitlines())
+    agree("gain and females agree", [(float(alone[name]), float(last[name])) for name in ("objective", "X_f")], 1e-8)
+    for tool, (count, target) in RIVALS.items():
+        if tool == "pyomo" and not shutil.which("ipopt"):
+            click.echo("Plain Pyomo is left out: there is no ipopt program on PATH.")
+            continue
+        run = measure(f"{tool}, {count:,} points", HERE / "rivals.py", tool, count)
+        # A short run's start-up is counted once, as it would be over all the points.
+        fixed = measure(f"{tool}, 2 points", HERE / "rivals.py", tool, 2).seconds if count < POINTS else 0
+        whole = run.seconds + (POINTS - count) * (run.seconds - fixed) / (count - 2)
+        click.echo(f"  ms a point: {1e3 * whole / POINTS:.3g}, against {1e3 * ours.seconds / POINTS:.3g}")
+        judge("harvestopt is faster by", whole / ours.seconds, least=target)
+        theirs = [[float(cell) for cell in line.split()] for line in run.output.splitlines()]
+        pairs = list(zip(theirs, rows[:: (POINTS - 1) // (count - 1)], strict=True))
+        agree("gains agree", [(other[1], float(row["objective"])) for other, row in pairs], 1e-6)
+        agree("females agree", [(other[2], float(row["X_f"])) for other, row in pairs], 1e-3)
+
+
+def grid(folder):
+    ranges = ("--vary", "p=40:400:1000", "--vary", "K=60000:100000:1000")
+    run = measure("a grid of 1,000 by 1,000", *SWEEP, *ranges, "--output", folder / "grid.csv")
+    click.echo(f"  rows: {sum(1 for _ in optimal_rows(folder / 'grid.csv', 1000**2)):,}")
+    judge("MB", run.megabytes, most=500)
+
+
+def tenfold(small, large):
+    judge("times the time", large.seconds / small.seconds, most=15)
+    judge("times the memory", large.megabytes / small.megabytes, most=15)
+
+
+def years(_):
+    path = (*HARVESTOPT, "path", "moose", "--set", "delta=0.05", "--format", "csv", "--years")
+    runs = [measure(f"moose, {count:,} years", *path, count) for count in (100, 1000)]
+    tenfold(*runs)
+    herds = ([float(row["X"]) for row in csv.DictReader(run.output.splitlines())][:100] for run in runs)
+    agree("the first 100 years agree", zip(*herds, strict=True), 1e-6)
+
+
+def stocks(_):
+    runs = [measure(f"a herd of {count} stocks, 30 years", HERE / "herd.py", count, 30) for count in (30, 300)]
+    tenfold(*runs)
+    # The two herds differ only in how the weights are spread round their mean.
+    agree("their gains agree", [[float(run.output) for run in runs]], 1e-2)
+
+
+PARTS = {part.__name__: part for part in (sweep, years, stocks, grid)}
+
+
+@click.command(help=__doc__)
+@click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
+@click.option("--grid", "with_grid", is_flag=True, help="Also sweep a million points.")
+def main(parts, with_grid):
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    with TemporaryDirectory() as folder:
+        for name in dict.fromkeys([*(parts or ("sweep", "years", "stocks")), *["grid"] * with_grid]):
+            PARTS[name](Path(folder))
+
+
+if __name__ == "__main__":
+    main()

@@ -7,7 +7,7 @@ from pyomo.environ import log, value
 from pytest import approx
 from scipy.optimize import brentq, minimize_scalar
 
-from harvestopt import HarvestWarning, Model
+from harvestopt import HarvestWarning, Model, load
 
 
 def golden_stock(curve, delta, r=0.5):
@@ -172,3 +172,14 @@ def test_a_rule_is_priced_as_it_is_printed(relation, sign):
     sign = -1 if printed.startswith("0.1 - Y ==") else sign
     assert ruled.steady_state().shadow_prices["price_cap"] == approx(10 * sign)
     assert list(ruled.path(years=4).shadow_prices["price_cap"]) == approx([10 * sign] * 4)
+
+
+@pytest.mark.parametrize("delta", [0.6, 2])
+def test_a_discount_rate_above_the_growth_rate_wipes_the_stock_out(delta):
+    """Clark (1973). All that is there is taken, and only the year's growth is left."""
+    fishery = load("fishery").with_parameters(delta=delta)
+    best, plan = fishery.steady_state(), fishery.path(years=25)
+    assert best.values["X"] == 0 and "wipes out" in best.warnings[0]
+    assert list(plan.values["Y"]) == approx(list(plan.values["X"]), rel=1e-9)
+    assert plan.shadow_prices["lambda"].iloc[-1] == approx(10 / (1 - 0.5 / (1 + delta)), rel=1e-5)
+    plan.check().assert_passed()

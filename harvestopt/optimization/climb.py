@@ -136,11 +136,20 @@ def _confirmed(instance: Instance, z: Array, p: Array, scales: Scales, sizes: Si
         small = refine(instance, z, p, instance.scales(sizes, x, p, dwindling=True))
         if small or instance.frame.cyclic or instance.frame.years < 3:
             return small
-        # IPOPT cannot see a herd that has dwindled this far, so its decline is carried on from where it could.
-        kept = int((np.max(np.abs(x[instance.stocks]) / sizes.stocks, axis=1) < 1e-3).argmax())
-        z = instance.point(instance.course(z).continued(min(max(kept, 3), instance.frame.years), instance.frame.years))
-        return refine(instance, z, p, instance.scales(sizes, z[: len(x)], p, dwindling=True))
+        return _dwindled(instance, z, p, sizes)
     return found
+
+
+def _dwindled(instance: Instance, z: Array, p: Array, sizes: Sizes) -> Optimum | None:
+    """IPOPT cannot see a herd below a thousandth of its size, so the decline is carried on from there."""
+    years, course = instance.frame.years, instance.course(z)
+    kept = int((np.max(np.abs(course.stocks) / sizes.stocks, axis=1) < 1e-3).argmax())
+    z = instance.point(course.continued(min(max(kept, 3), years), years))
+    scales = instance.scales(sizes, z[: instance.program.n], p, dwindling=True)
+    # The money at stake dwindles too. Against the first years' money, no late price would count.
+    stakes = np.abs(z[instance.equations] * scales.levels[instance.stocks]).max(axis=1)
+    gain = np.clip(stakes, 1e-100 * scales.gain, scales.gain)[instance.dates]
+    return refine(instance, newton(instance.conditions(p, replace(scales, gain=gain)), z)[0].z[0], p, scales)
 
 
 def _ties_matter(instance: Instance) -> bool:

@@ -71,16 +71,12 @@ def parameters(instance: Instance, target: Target | None) -> Array:
 
 def extended(course: Course, kept: int, years: int, target: Target | None) -> Course:
     """A longer start: the first years of a course, and then the target, or else its last trend."""
+    if not target:
+        return course.continued(kept, years)
 
     def rows(name: str, count: int) -> Array:
-        own = getattr(course, name)
-        later = np.arange(kept, count)
-        if target:
-            return np.concatenate([own[:kept], getattr(target.cycle, name)[target.rows(later)]])
-        with np.errstate(all="ignore"):
-            before, trend = own[kept - 2] / own[kept - 3], own[kept - 1] / own[kept - 2]
-            trend = np.where(np.abs(trend - before) < 1e-2 * np.abs(trend - 1), np.clip(trend, 0.5, 2), 1)
-            return np.concatenate([own[:kept], own[kept - 1] * trend ** (later - kept + 1)[:, None]])
+        later = getattr(target.cycle, name)[target.rows(np.arange(kept, count))]
+        return np.concatenate([getattr(course, name)[:kept], later])
 
     return Course(
         rows("stocks", years + 1),

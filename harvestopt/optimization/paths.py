@@ -14,7 +14,7 @@ from harvestopt.optimization.ending import Target, extended, parameters
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.prices import settle
 from harvestopt.optimization.starts import path_starts, simulate
-from harvestopt.optimization.steady import Search, distinct, is_beaten, orbit, search, worthwhile
+from harvestopt.optimization.steady import Search, distinct, is_beaten, is_extinct, orbit, search, worthwhile
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import series
 from harvestopt.solvers.ipopt import Attempt
@@ -191,11 +191,14 @@ def lengthened(study: Study, plan: Plan, years: int) -> Plan:
     frame = plan.optimum.instance.frame
     instance = study.path(years, "valued", frame.final)
     lead = max(study.problem.last_change, frame.final or 0)
-    start = extended(settle(plan.optimum)[0].course, (lead + 2 * plan.years) // 3, years, plan.target)
+    course, kept = settle(plan.optimum)[0].course, (lead + 2 * plan.years) // 3
+    # A herd that only approaches extinction goes on declining.
+    dwindling = not plan.target or (is_extinct(study, plan.target.optimum) and course.stocks[kept].any())
+    start = extended(course, kept, years, None if dwindling else plan.target)
     if not study.year.k:
         start = replace(start, stocks=simulate(study.year, study.year.initial, years).stocks)
     p, z = parameters(instance, plan.target), instance.point(start)
-    near = refine(instance, z, p, instance.scales(study.sizes, z[: instance.program.n], p, dwindling=not plan.target))
+    near = refine(instance, z, p, instance.scales(study.sizes, z[: instance.program.n], p, dwindling=bool(dwindling)))
     outcome = near or climb(instance, start, study.sizes, p, 1e-5)
     if isinstance(outcome, Attempt):
         raise study.failure(f"path of {years:,} years", [outcome])

@@ -155,10 +155,21 @@ def choose(study: Study, found: Search) -> tuple[Optimum, dict[Optimum, float], 
     except UnboundedError:
         raise
     except SolveError:
+        if not fallback and not found.failures:
+            raise
         plan = None
     if plan and plan.target and plan.target.period == 1:
         worth = {p.target.optimum: p.optimum.value for p in reversed((plan, *plan.others)) if p.target}
         return plan.target.optimum, worth, ()
+    empty = [optimum for optimum in found.optima if is_extinct(study, optimum)]
+    if plan and not plan.target and empty:
+        far = plan.optimum.course.continued(plan.years // 2, 5000).stocks[-1]
+        if study.distance(far, empty[0].course.stocks[0]) < 1e-6:
+            return empty[0], {}, ()
+    if not fallback and not found.failures:
+        raise SolveError(
+            f"{study.title}: the best path from the initial stocks settles in no steady state. See the path."
+        )
     if not fallback:
         raise study.failure("steady state", found.failures)
     return fallback, {}, _not_reached(plan.target.optimum if plan and plan.target else None)

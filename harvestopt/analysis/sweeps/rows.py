@@ -43,9 +43,10 @@ def patterns(branches: Branches, points: Array, best: Optima) -> list[str]:
     conditions, controls = branches.conditions(points, best), branches.instance.controls[0]
     z, idle = best.z[:, controls], conditions.at(best.z).idle[:, controls]
     used = (z > conditions.low[:, controls]) & ~idle
-    kinds, rows = np.unique(used * (1 + (z >= conditions.high[:, controls])), axis=0, return_inverse=True)
-    names = [_pattern(dict(zip(branches.base.problem.choices, kind, strict=True))) for kind in kinds.tolist()]
-    return [names[row] for row in rows.ravel().tolist()]
+    kinds = (used * (1 + (z >= conditions.high[:, controls]))).astype(np.uint8)
+    keys = [row.tobytes() for row in kinds]
+    names = {key: _pattern(dict(zip(branches.base.problem.choices, key, strict=True))) for key in set(keys)}
+    return [names[key] for key in keys]
 
 
 def pattern_of(problem: Problem, low: Array, high: Array, values: Mapping[str, Array]) -> str:
@@ -57,4 +58,4 @@ def pattern_of(problem: Problem, low: Array, high: Array, values: Mapping[str, A
 
 
 def _pattern(kinds: Mapping[str, int]) -> str:
-    return " ".join(name + "*" * (kind == 2) for name, kind in kinds.items() if kind) or ("none" if kinds else "")
+    return " ".join(name + "*" * int(kind == 2) for name, kind in kinds.items() if kind) or ("none" if kinds else "")

@@ -79,9 +79,10 @@ class SteadyStates:
         status = ["optimal"] * len(points)
         for at in np.setdiff1d(np.arange(len(points)), field.optima.at).tolist():
             status[at], reason[at] = field.failures[at]
+        pattern_at = [pattern[at] for at in field.reported.at.tolist()]
         back = np.argsort(order)[:count].tolist()
         status, pattern, reason = ([texts[i] for i in back] for texts in (status, pattern, reason))
-        return Rows(points[:count], status, table[back], pattern, reason, switches(field) if single else ())
+        return Rows(points[:count], status, table[back], pattern, reason, switches(field, pattern_at) if single else ())
 
     def _table(self, field: Field) -> tuple[Array, list[str], list[str]]:
         best, size = field.reported, len(field.points)

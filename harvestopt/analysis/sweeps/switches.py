@@ -1,6 +1,7 @@
 """Locate the values of one parameter at which the harvest pattern changes, or the stocks jump."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,15 +12,15 @@ from harvestopt.analysis.sweeps.records import Switch
 from harvestopt.analysis.sweeps.rows import patterns
 from harvestopt.solvers.compiled import Array, Indices
 
-_PARTS = 8
+_PARTS = 16
 _JUMP = 1e-3
 
 
-def switches(field: Field) -> tuple[Switch, ...]:
-    """`field` is one solved line, in rising order."""
+def switches(field: Field, names: list[str]) -> tuple[Switch, ...]:
+    """`field` is one solved line, in rising order, and `names` are the patterns of its optima."""
     span = np.ptp(field.branches.job.design.axes[0])
     found: list[Switch] = []
-    for switch in sorted(_within(field, span), key=lambda switch: switch.value):
+    for switch in sorted(_within(field, np.array(names), span), key=lambda switch: switch.value):
         # Where two patterns tie, every mixture of them does too.
         if found and switch.value - found[-1].value < 1e-6 * span:
             last = found.pop()
@@ -34,15 +35,11 @@ def _steps(branches: Branches, best: Optima) -> Array:
     return np.asarray((np.abs(np.diff(stocks, axis=0)) / size).max(axis=1))
 
 
-def _within(field: Field, span: float) -> list[Switch]:
+def _within(field: Field, names: Any, span: float) -> list[Switch]:
     branches, best = field.branches, field.reported
     if len(best) < 2:
         return []
-    names, steps, place = (
-        np.array(patterns(branches, field.points, best)),
-        _steps(branches, best),
-        field.points[best.at, 0],
-    )
+    steps, place = _steps(branches, best), field.points[best.at, 0]
     slopes = steps / np.maximum(np.diff(place), 1e-300)
     beside = np.maximum(np.append(slopes[1:], 0), np.append(0, slopes[:-1]))
     suspects = ((names[1:] != names[:-1]) | ((steps > _JUMP) & (slopes > 2 * beside))) & (np.diff(best.at) == 1)
@@ -55,12 +52,16 @@ def _within(field: Field, span: float) -> list[Switch]:
             name = branches.job.design.names[0]
             found.append(Switch(name, (low + high) / 2, str(names[i]), str(names[i + 1]), bool(steps[i] > _JUMP)))
         else:
-            found += _within(_finer(field, best.at[i : i + 2]), span)
+            finer = _finer(field, best.at[i : i + 2])
+            found += _within(finer, np.array(patterns(branches, finer.points, finer.reported)), span)
     return found
 
 
 def _finer(field: Field, ends: Indices) -> Field:
-    finer, anchors = Field(field.branches, np.linspace(field.points[ends[0]], field.points[ends[1]], _PARTS + 1)), np.array([0, _PARTS])
+    finer, anchors = (
+        Field(field.branches, np.linspace(field.points[ends[0]], field.points[ends[1]], _PARTS + 1)),
+        np.array([0, _PARTS]),
+    )
     finer.optima = field.optima.copied(ends, anchors)
     fill(finer, anchors, thorough=False)
     return finer

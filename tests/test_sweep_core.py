@@ -1,0 +1,94 @@
+"""Each row of a sweep is what a single solve gives, and its switch points are exact."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import harvestopt
+from harvestopt import Model
+
+MOOSE, FISHERY = harvestopt.load("moose"), harvestopt.load("fishery")
+
+
+def agrees(model, regime, sweep, names, rows):
+    for _, row in sweep.table.iloc[rows].iterrows():
+        best = model.with_parameters({name: row[name] for name in names}).steady_state(regime)
+        for name, figure in {"objective": best.objective, **best.values, **best.shadow_prices}.items():
+            assert row[name] == approx(figure, rel=1e-6, abs=1e-9), (dict(row[names]), name)
+
+
+def test_the_price_at_which_yearlings_take_over():
+    sweep = MOOSE.sweep("LOF", vary={"p": "40:400:6001"})
+    ((_, switch),) = sweep.switch_points.iterrows()
+    assert switch["value"] == approx(1500 / 13, rel=1e-8)
+    assert (switch["below"], switch["above"], switch["jump"]) == ("h_c h_f h_m", "h_y h_m", True)
+    agrees(MOOSE, "LOF", sweep, ["p"], [1256, 1257, 5000])
+    ends = MOOSE.with_parameters(p=400).steady_state("LOF").shadow_price_ranges["omega"]
+    assert list(sweep.table.iloc[-1][["omega.low", "omega.high"]]) == approx(ends)
+
+
+def test_every_point_is_on_the_better_side_of_a_jump():
+    sweep = MOOSE.sweep("LOF", vary={"v": "0:60:601"})
+    assert list(sweep.switch_points["value"]) == approx([5.587, 46.848], abs=5e-4)
+    cows = MOOSE.with_fixed(h_y=0).sweep("LOF", vary={"v": "0:60:601"}).table["objective"]
+    yearlings = MOOSE.with_fixed(h_c=0, h_f=0).without("female_calf").sweep("LOF", vary={"v": "0:60:601"})
+    assert list(sweep.table["objective"]) == approx(list(np.maximum(cows, yearlings.table["objective"])), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "regime", "vary"),
+    [
+        ("moose", "Current", {"K": "1e3:1e6:50"}),
+        ("fishery", "owner", {"delta": "0:0.3:40"}),
+        pytest.param("moose", "OM", {"v": "0:40:21", "K": "2e4:2e5:30"}, marks=pytest.mark.slow),
+        pytest.param("red_deer", "case3", {"z": "0:200:300"}, marks=pytest.mark.slow),
+        pytest.param("trophy", "competitive", {"alpha": "2e4:4e4:100"}, marks=pytest.mark.slow),
+    ],
+)
+def test_rows_equal_single_solves(name, regime, vary):
+    model = harvestopt.load(name)
+    sweep = model.sweep(regime, vary=vary)
+    agrees(model, regime, sweep, list(vary), [1, len(sweep.table) // 3, -2])
+
+
+def test_scenarios_in_no_order():
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame({"p": rng.uniform(40, 300, 120), "v": rng.uniform(0, 60, 120)})
+    agrees(MOOSE, "LOF", MOOSE.sweep("LOF", scenarios=table), ["p", "v"], [3, 50, 119])
+
+
+@pytest.mark.slow
+def test_the_path_picks_between_discounted_states():
+    trophy = harvestopt.load("trophy")
+    sweep = trophy.sweep("MB", vary={"p": "65:75:11"})
+    agrees(trophy, "MB", sweep, ["p"], [0, 3, 5, 7, 10])
+    assert round(sweep.table["X_m"].iloc[-1]) == 745 and sweep.switch_points["jump"].any()
+
+
+def test_a_kink_and_an_infeasible_stretch():
+    model = Model()
+    cost, floor = model.parameter("cost", 0.5), model.parameter("floor", 0)
+    x, y = model.stock("X", initial=0.5), model.control("Y", bounds=(0, None))
+    model.next(x, x + 0.8 * x * (1 - x) - y)
+    model.rule("keep", x >= floor + 0.01)
+    model.regime("owner", maximize=y - cost * y / x)
+    ((_, switch),) = model.sweep(cost=np.linspace(0.2, 1.3, 37)).switch_points.iterrows()
+    assert switch["value"] == approx(1, rel=1e-7) and (switch["above"], switch["jump"]) == ("none", False)
+    table = model.sweep(floor=np.linspace(0.5, 1.2, 30)).table
+    assert list(table["status"]) == ["optimal" if floor < 0.99 else "infeasible" for floor in table["floor"]]
+    assert "infeasible" in table["reason"].iloc[-1] and np.isnan(table["objective"].iloc[-1])
+
+
+def test_paths_are_compiled_once_and_follow_their_parameters():
+    table = FISHERY.sweep(vary={"delta": [0.05, 0.2], "K": [1, 2]}, years=5).table
+    plan = FISHERY.with_parameters(delta=0.2, K=2).path(years=5)
+    assert list(table.iloc[-1][["objective", "present_value", "lambda", "X.final"]]) == approx(
+        [plan.objective, plan.present_value, plan.shadow_prices["lambda"][0], plan.final_stocks["X"]]
+    )
+
+
+@pytest.mark.slow
+def test_the_map_from_lag_to_next_lag():
+    table = harvestopt.load("moose_pine").sweep(lag=[0.5, 1, 3]).table
+    assert list(table["next_lag"]) == approx([0, 0.3642, 2.0883], abs=0.005)

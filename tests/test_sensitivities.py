@@ -61,6 +61,7 @@ CASES = [
             ("moose", "LO", {"delta": 0.05}, {}, "s"),
             ("fishery", "owner", {}, {"years": 8}, "r delta"),
             ("fishery", "owner", {"r": [0.3, 0.6, 0.5]}, {"years": 8, "end": "free"}, "r"),
+            ("fishery", "owner", {"delta": 0.8}, {"years": 5}, "r delta"),
             ("red_deer", "case2", {}, {}, "h_max"),
             ("trophy", "competitive", {}, {}, "gamma"),
             ("moose", "LOF", {}, {}, ""),

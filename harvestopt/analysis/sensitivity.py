@@ -1,7 +1,7 @@
 """The derivatives of a result's numbers by its parameters, from the optimality conditions."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -79,8 +79,13 @@ class _Answer:
     """A result's totals, values and prices as one vector, and how that moves."""
 
     def __init__(self, result: Result, evidence: Evidence) -> None:
-        self.optimum = optimum = settle(evidence.plan.optimum)[0]
+        optimum = settle(evidence.plan.optimum)[0]
         self.instance = instance = optimum.instance
+        if not instance.frame.cyclic:
+            # Scales that follow a dwindling herd down would make its late prices look like 0.
+            scales = instance.scales(evidence.study.sizes, optimum.x, optimum.p)
+            optimum = replace(optimum, state=replace(optimum.state.conditions, scales=scales).at(optimum.z))
+        self.optimum = optimum
         self.target = evidence.plan.target
         self.far = Tangent(settle(self.target.optimum)[0].state) if self.target else None
         self.years = years = len(next(iter(result.values.values())))
@@ -149,7 +154,10 @@ class _Answer:
         sizes = self._laid_out(np.nan_to_num(abs(slopes.report_x) @ state.z_scale[0, :n], posinf=0))
         loose = np.abs(self._laid_out(times(slopes.report_x, first.free[:n]))) > 1e-6 * sizes
         # A control that is reported as 0 for want of animals takes its true rate as soon as there are some.
-        woken = self._laid_out(times(abs(slopes.report_x), np.where(first.woken[:n], np.abs(self.optimum.x), 0))) > 1e-12 * sizes
+        woken = (
+            self._laid_out(times(abs(slopes.report_x), np.where(first.woken[:n], np.abs(self.optimum.x), 0)))
+            > 1e-12 * sizes
+        )
         marks = np.where(loose, NOT_UNIQUE, np.where(woken | ~np.isfinite(values), JUMP, SMOOTH))
 
         prices, flags = self._prices(moves, fading)

@@ -1,6 +1,6 @@
 """The public face of a model. Each method only delegates."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -19,6 +19,7 @@ from harvestopt.optimization.study import Study
 from harvestopt.solvers.ipopt import Settings
 
 if TYPE_CHECKING:
+    from harvestopt.api.quotas import QuotaPlan, Simulation
     from harvestopt.api.sweep import Sweep
     from harvestopt.modeling.records import Expr, Rule
 
@@ -93,6 +94,42 @@ class Model(Declarations, Common):
         A parameter's values, in `vary` or as a keyword, are numbers or text such as "40:400:1000" (from:to:count).
         """
         return self._sweep(regime, vary, parameters, scenarios, workers, scheduler, years=years, end=end)
+
+    def simulate(
+        self,
+        regime: str | None = None,
+        years: int | None = None,
+        *,
+        fix: Mapping[str, Any] | None = None,
+        take: Mapping[str, Any] | None = None,
+        table: str | Path | None = None,
+        count: Mapping[str, Any] | None = None,
+        start_year: int | None = None,
+    ) -> "Simulation":
+        """Run a policy of rates (`fix`), numbers of animals (`take`) or a table by year, against the optimum."""
+        from harvestopt.analysis.quotas.simulate import simulate
+        from harvestopt.api.quotas import Simulation
+
+        return Simulation(simulate(self._spec, self._settings, regime, years, fix, take, table, count, start_year))
+
+    def plan(
+        self,
+        regime: str | None = None,
+        years: int = 5,
+        *,
+        targets: Sequence[str] = (),
+        max_change: Any = None,
+        now: Mapping[str, Any] | str | None = None,
+        count: Mapping[str, Any] | None = None,
+        whole: bool | None = None,
+        start_year: int | None = None,
+    ) -> "QuotaPlan":
+        """The first years of the best endless plan in whole animals, with targets and limits on change from `now`."""
+        from harvestopt.analysis.quotas.plan import plan
+        from harvestopt.api.quotas import QuotaPlan
+
+        asked = (targets, max_change, now, count, whole, start_year)
+        return QuotaPlan(plan(self._spec, self._settings, regime, years, *asked))
 
     def check(self, *regimes: str, years: int = 30, end: str = "infinite") -> Checks:
         """Check the steady state and a path of these regimes, or of all."""

@@ -1,0 +1,1 @@
+"""Given policies run forward, and quotas in whole animals."""

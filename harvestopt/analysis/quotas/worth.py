@@ -1,0 +1,94 @@
+"""What a course is worth, with the herd that it leaves valued by the best plan from there."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from harvestopt.analysis.limits import broken_at_start
+from harvestopt.analysis.quotas.forward import Run
+from harvestopt.analysis.quotas.records import Difference
+from harvestopt.errors import InfeasibleError, InputError, SolveError
+from harvestopt.modeling.records import Problem
+from harvestopt.optimization.paths import Plan
+from harvestopt.optimization.result import Result
+from harvestopt.optimization.solve import best_plan
+from harvestopt.optimization.study import Study
+from harvestopt.optimization.summary import entries, gain_unit, inputs
+from harvestopt.solvers.compiled import Array
+from harvestopt.solvers.ipopt import Settings
+
+
+@dataclass(frozen=True)
+class Worth:
+    during: float
+    after: float
+    """Discounted to year 0. With no discounting: the sum of all later gains, each less `pace`."""
+    pace: float = 0.0
+    """With no discounting, the long run's yearly gain."""
+
+
+def discounted(problem: Problem, gains: Array) -> float:
+    return float(gains @ problem.rho ** np.arange(len(gains)))
+
+
+def worth_of_plan(problem: Problem, plan: Plan, years: int) -> Worth:
+    during = discounted(problem, plan.optimum.gains[:years])
+    pace = plan.target.optimum.value if plan.target and not problem.delta else 0.0
+    return Worth(during, plan.optimum.value - during - pace * (plan.years - years), pace)
+
+
+def worth_of_run(problem: Problem, settings: Settings, course: Run) -> Worth:
+    """Raises a SolveError if no plan can follow the course."""
+    years = len(course.gains)
+    later = _from_year(problem, years, course.final)
+    for rule in later.rules:
+        if broken_at_start(later, rule):
+            raise InfeasibleError(f"the herd that is left breaks {rule.name}.")
+    study = Study(later, settings)
+    low, high = (bound[: study.year.n] for bound in study.year.bounds(0))
+    if ((study.year.initial < low) | (study.year.initial > high)).any():
+        raise InfeasibleError("the herd that is left is outside its bounds.")
+    try:
+        rest = worth_of_plan(later, best_plan(study, 1, "infinite"), 0)
+    except SolveError as error:
+        raise type(error)("no plan that obeys the rules was found from the herd that is left.") from error
+    return Worth(discounted(problem, course.gains), problem.rho**years * rest.after, rest.pace)
+
+
+def difference(better: Worth, worse: Worth) -> Difference:
+    """With no discounting, two courses have a finite difference only if they end at the same yearly gain."""
+    same = abs(better.pace - worse.pace) <= 1e-7 * max(abs(better.pace), abs(worse.pace))
+    return Difference(better.during - worse.during, better.after - worse.after if same else None)
+
+
+def _from_year(problem: Problem, first: int, stocks: dict[str, float]) -> Problem:
+    rules = tuple(
+        replace(rule, years=(max(span[0] - first, 0), None if span[1] is None else span[1] - first))
+        for rule in problem.rules
+        if (span := rule.years) != "end" and (span[1] is None or span[1] >= first)
+    )
+    values = {name: series[first:] or series[-1:] for name, series in problem.values.items()}
+    return replace(problem, rules=rules, values=values, initial={name: stocks[name] for name in problem.initial})
+
+
+def recorded(problem: Problem, course: Run, call: dict[str, Any], **more: Any) -> Result:
+    """A course as a path's record. Names that the problem lacks are left out."""
+    about = entries(problem, {})
+    return Result(
+        kind="path",
+        model=problem.spec.name,
+        regime=problem.regime.name,
+        objective=discounted(problem, course.gains),
+        unit=gain_unit(problem),
+        values={name: course.values[name] for name in about},
+        final_stocks={name: course.final[name] for name in problem.spec.stocks},
+        inputs={**call, **inputs(problem)},
+        **{"entries": about, "prices": {}, "starts": 0, **more},
+    )
+
+
+def check_start(year: object) -> int:
+    if isinstance(year, bool) or not isinstance(year, int | np.integer) or not 0 <= year <= 9999:
+        raise InputError(f"The start year must be a whole number from 0 to 9999, not {year!r}.")
+    return int(year)

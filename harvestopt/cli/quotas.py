@@ -1,0 +1,115 @@
+"""The commands simulate and plan."""
+
+from __future__ import annotations
+
+import functools
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from harvestopt.cli.options import _pairs, _repeated, model_options, regime_option
+from harvestopt.cli.output import Output, output_options, tell
+from harvestopt.errors import InputError
+
+if TYPE_CHECKING:
+    from harvestopt.api.model import Model
+    from harvestopt.api.quotas import QuotaPlan, Simulation
+
+_count_option = _repeated("--count", "count", "CONTROL=NAME", "What counts a control's animals: a formula, or none.")
+_start_option = click.option("--start-year", type=int, metavar="YEAR", help="The label of the first year, as 2027.")
+
+
+def _own_fix(command: Callable[..., None]) -> Callable[..., None]:
+    """Hand --fix to the command, since here it may be a list by year."""
+
+    @functools.wraps(command)
+    def run(fixed: tuple[str, ...], **arguments: Any) -> None:
+        command(fixed=(), rates=fixed, **arguments)
+
+    return run
+
+
+@click.command()
+@click.option("--years", type=int, metavar="N", help="Run N years. The default is the length of --table.")
+@_repeated("--take", "take", "NAME=NUMBER", "Take a number of animals: H=3000, or by year H=3000,2800.")
+@click.option("--table", type=Path, metavar="FILE", help="Controls, numbers and parameters by year.")
+@_count_option
+@_start_option
+@regime_option
+@output_options
+@_own_fix
+@model_options
+def simulate(
+    model: Model, rates: tuple[str, ...], take: tuple[str, ...], count: tuple[str, ...], output: Output, **options: Any
+) -> None:
+    """Run a given policy, and show what it loses against the optimum.
+
+    Every control needs a value: from --fix (by year: h=0.1,0.2), --take, --table or the regime.
+    """
+    fix = {
+        name: _numbers("--fix", name, text) if "," in text else text for name, text in _pairs("--fix", rates).items()
+    }
+    numbers = {name: _numbers("--take", name, text) for name, text in _pairs("--take", take).items()}
+    _report(model.simulate(fix=fix, take=numbers, count=_pairs("--count", count), **options), output)
+
+
+@click.command()
+@click.option("--years", type=int, metavar="N", required=True, help="Give the quota for N years.")
+@_repeated("--target", "targets", "RULE", 'A target: "X >= 900 @ 5:". With no years, from the end of the plan.')
+@_repeated("--max-change", "limits", "LIMIT", "The most that a quota may change in a year: 20%, 10, 20%+2 or H=10.")
+@_repeated("--now", "now", "NAME=VALUE", "Last year's number or rate; or a regime with a fixed policy.")
+@click.option("--whole/--unrounded", default=None, help="The default is to round a quota that is in animals.")
+@_count_option
+@_start_option
+@regime_option
+@output_options
+@model_options
+def plan(
+    model: Model, limits: tuple[str, ...], now: tuple[str, ...], count: tuple[str, ...], output: Output, **options: Any
+) -> None:
+    """The quota for the next years, in whole animals by stage.
+
+    It is the start of the best endless plan from the present herd.
+    """
+    changes = _pairs("--max-change", tuple(limit for limit in limits if "=" in limit))
+    general = [limit for limit in limits if "=" not in limit]
+    if len(general) > 1:
+        raise InputError("--max-change has two limits for all stages. Give one; 20%+2 adds a number to a percentage.")
+    usual: Any = now[0] if len(now) == 1 and "=" not in now[0] else None
+    usual = usual or {name: _numbers("--now", name, text) for name, text in _pairs("--now", now).items()}
+    changes |= {"": limit for limit in general}
+    _report(model.plan(max_change=changes, now=usual, count=_pairs("--count", count), **options), output)
+
+
+def _numbers(flag: str, name: str, text: str) -> list[float]:
+    # In 0,12, 3,000 and 1,500 the comma is unlikely to start a year.
+    doubtful = re.search(r",0\d", text) or re.fullmatch(r"\d,\d{3}" + r"|0,\d*[1-9]\d*" * (flag == "--fix"), text)
+    try:
+        if not doubtful:
+            return [float(part) for part in text.split(",")]
+    except ValueError:
+        pass
+    raise InputError(
+        f"{flag} {name}={text}: give numbers with a decimal point and no thousands separator, as 0.12 or 3000. "
+        "A comma starts the next year's number, as in 3000,2800 or 0.0,500.0."
+    )
+
+
+def _report(found: Simulation | QuotaPlan, output: Output) -> None:
+    from harvestopt.presentation.document import json_text
+    from harvestopt.presentation.quotas import outlook_rows
+    from harvestopt.presentation.spreadsheet import csv_text
+
+    for warning in found.warnings:
+        tell(f"Warning: {warning}")
+    output.write(
+        table=found.__repr__,
+        json=lambda: json_text(found.to_dict()),
+        csv=lambda: csv_text(outlook_rows(found._outlook)),
+    )
+
+
+COMMANDS = (simulate, plan)

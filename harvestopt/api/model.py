@@ -19,6 +19,7 @@ from harvestopt.optimization.study import Study
 from harvestopt.solvers.ipopt import Settings
 
 if TYPE_CHECKING:
+    from harvestopt.api.fit import Fit
     from harvestopt.api.quotas import QuotaPlan, Simulation
     from harvestopt.api.sweep import Sweep
     from harvestopt.modeling.records import Expr, Rule
@@ -94,6 +95,12 @@ class Model(Declarations, Common):
         A parameter's values, in `vary` or as a keyword, are numbers or text such as "40:400:1000" (from:to:count).
         """
         return self._sweep(regime, vary, parameters, scenarios, workers, scheduler, years=years, end=end)
+
+    def fit(self, mapping: str | Path | Mapping[str, Any]) -> "Fit":
+        """Estimate parameters and the herd from yearly records. The mapping is a TOML file, or its keys as a dict."""
+        from harvestopt.api.fit import fitted
+
+        return fitted(self, mapping)
 
     def simulate(
         self,

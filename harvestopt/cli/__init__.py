@@ -2,7 +2,7 @@
 
 import click
 
-from harvestopt.cli import browsing, doctor, proving, quotas, reproducing, sensitivity, solving, sweeping
+from harvestopt.cli import browsing, doctor, fitting, proving, quotas, reproducing, sensitivity, solving, sweeping
 from harvestopt.cli.program import Program
 from harvestopt.version import __version__
 
@@ -19,6 +19,7 @@ def main() -> None:
 for command in (
     *solving.COMMANDS,
     *sweeping.COMMANDS,
+    *fitting.COMMANDS,
     *quotas.COMMANDS,
     *proving.COMMANDS,
     *sensitivity.COMMANDS,

@@ -1,0 +1,1 @@
+"""Estimate parameters and the unseen herd from yearly records."""

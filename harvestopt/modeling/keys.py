@@ -1,0 +1,53 @@
+"""Read a TOML file, and check the keys and the kinds of its values."""
+
+import reprlib
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from harvestopt.errors import InputError, unknown
+
+MAX_BYTES = 1_000_000
+
+
+def read_toml(file: Path) -> dict[str, Any]:
+    try:
+        with file.open("rb") as stream:
+            content = stream.read(MAX_BYTES + 1)
+        if len(content) > MAX_BYTES:
+            raise InputError("A mapping may take at most 1 MB. Is this the right file?")
+        return tomllib.loads(content.decode("utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"The mapping cannot be opened ({error.strerror}). Check the path.") from error
+    except UnicodeDecodeError as error:
+        raise InputError("This is not UTF-8 text. Give the mapping, a TOML file saved as UTF-8.") from error
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"This is not valid TOML: {error}. The mapping is a TOML file that names the tables. Put quotes "
+            "round text, and round any column name that has spaces or letters beyond a to z."
+        ) from error
+
+
+def section(value: Any, what: str, keys: tuple[str, ...] | None = None) -> Mapping[str, Any]:
+    """Names with their values. If `keys` are given, no other name is allowed."""
+    if not isinstance(value, Mapping):
+        raise InputError(f"{what} must be written as {{ name = value, ... }}, not {reprlib.repr(value)}.")
+    for key in value:
+        if keys and key not in keys:
+            raise InputError(unknown("key", key, keys))
+    return value
+
+
+def words(entries: Mapping[str, Any], key: str, meaning: str) -> str:
+    value = entries.get(key)
+    if not isinstance(value, str) or not value.strip():
+        raise InputError(f'The key {key} is missing or is not text. Write {key} = "..." with {meaning}.')
+    return value
+
+
+def names(entries: Mapping[str, Any], key: str) -> tuple[str, ...]:
+    value = entries.get(key, [])
+    if not isinstance(value, list | tuple) or not all(isinstance(name, str) for name in value):
+        raise InputError(f'{key} must be a list of names, as in {key} = ["a", "b"].')
+    return tuple(dict.fromkeys(value))

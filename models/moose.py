@@ -5,7 +5,7 @@ A stage structured modelling approach". A year runs from the spring count, throu
 to the winter's natural deaths.
 """
 
-from pyomo.environ import exp
+from pyomo.core import exp
 
 from harvestopt import Model
 

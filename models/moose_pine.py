@@ -4,7 +4,7 @@ After Ready, Bergland and Romstad (2001), "Optimal management of a forest/wildli
 externalities". Time is continuous, and everything is per hectare.
 """
 
-from pyomo.environ import exp, log, tanh
+from pyomo.core import exp, log, tanh
 
 from harvestopt import Forest
 

@@ -3,7 +3,7 @@
 After Nævdal, Olaussen and Skonhoft, "A bioeconomic model of trophy hunting".
 """
 
-from pyomo.environ import exp
+from pyomo.core import exp
 
 from harvestopt import Model
 

@@ -1,5 +1,7 @@
 """Turn whatever ends a command into a short message and an exit status."""
 
+import atexit
+import gc
 import os
 import signal
 import socket
@@ -31,6 +33,8 @@ class Program(click.Group):
         super().add_command(cmd, name)
 
     def invoke(self, ctx: click.Context) -> Any:
+        # Python's last search for garbage, among all that Pyomo imports, would take a tenth of a second.
+        atexit.register(gc.freeze)
         try:
             with warnings.catch_warnings(), _stopping_at_once():
                 # Commands print a result's warnings themselves.

@@ -85,6 +85,14 @@ class Year:
         matrices = np.nan_to_num(call(slopes, stocks, parameters)[0]).reshape(-1, self.n, self.n)
         return np.asarray(np.abs(np.linalg.eigvals(matrices)).max(axis=1) < 1)
 
+    def run(self, stocks: Array, controls: Array, years: int) -> Array:
+        """The stocks in each of the next years under constant controls, kept within their bounds."""
+        x, (low, high) = ca.MX.sym("x", self.n), (bound[: self.n] for bound in self.bounds())
+        after = self._step(x, controls, self.parameters())[0]
+        # fmin and fmax would hide a NaN.
+        kept = ca.if_else(after < low, low, ca.if_else(after > high, high, after))
+        return call(ca.Function("year", [x], [kept]).mapaccum(years), stocks)[0].reshape(years, self.n)
+
     def step(self, stocks: Array, controls: Array, year: int | None = None) -> tuple[Array, Array]:
         """Next year's stocks and this year's gain; in the long run if no year is given."""
         after, gain = call(self._step, stocks, controls, self.parameters(year))

@@ -1,8 +1,10 @@
 """Square matrices that share one pattern: dense and batched when small, sparse when large."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from importlib import import_module
 from typing import Any
 
 import casadi as ca
@@ -46,6 +48,7 @@ class Pattern:
         return matrices
 
     def sparse(self, values: Array) -> Any:
+        _import_scipy_alone()
         from scipy.sparse import csc_array
 
         kept = values != 0
@@ -105,3 +108,14 @@ class Pattern:
                 return np.full_like(sides, np.nan)
             half = len(values) // 2
             return np.concatenate([self._solve(values[:half], sides[:half]), self._solve(values[half:], sides[half:])])
+
+
+@cache
+def _import_scipy_alone() -> None:
+    """Pyomo answers an import of SciPy by importing scipy.stats, which takes half a second. It can do so later."""
+    finders = sys.meta_path[:]
+    sys.meta_path[:] = [finder for finder in finders if not type(finder).__module__.startswith("pyomo")]
+    try:
+        import_module("scipy")
+    finally:
+        sys.meta_path[:] = finders

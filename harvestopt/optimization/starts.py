@@ -25,8 +25,7 @@ def typical_sizes(year: Year) -> Sizes:
     low, high = year.bounds()
     idle = np.clip(0, low[year.n :], high[year.n :])
     history = [np.where(year.initial == 0, start * (low[: year.n] == 0), year.initial)]
-    for _ in range(300):
-        history.append(np.clip(year.step(history[-1], idle)[0], low[: year.n], high[: year.n]))
+    history += list(year.run(history[0], idle, 300))
     middle, late = np.abs(history[200:250]).max(axis=0), np.abs(history[250:]).max(axis=0)
     settled = np.isfinite(late) & (late < 1.2 * middle) & (late > 0.8 * middle)
     stocks = np.where(settled, late, start)

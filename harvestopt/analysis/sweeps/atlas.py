@@ -69,7 +69,8 @@ def survey(branches: Branches) -> Atlas:
             ruled.add(at)
         elif at < whole or (branches.has_choice and (at <= count // 2 or not design.grid)):
             first = 2 * at % STARTS
-            found += field.searched(at, range(STARTS) if at < whole else range(first, first + 2))
+            thorough = at < whole and (count <= _FEW or len(design.names) > 1 or not at)
+            found += field.searched(at, range(STARTS) if thorough else range(first, first + (6 if at < whole else 2)))
     rulings = found[found.chosen]
     found = _spread(field, design, replace(found, chosen=found.chosen & False))
     found = (found + rulings).distinct()
@@ -93,7 +94,7 @@ def _spread(field: Field, design: Design, found: Optima) -> Optima:
     sources, targets = np.nonzero((links | links.T) & field.valid)
     fresh = found = found.distinct()
     for _ in range(2 * len(field.points)):
-        starts = fresh.copied(sources, targets)
+        starts = _unknown(branches, fresh.copied(sources, targets), found)
         reached, failed = branches.follow(field.points, starts)
         reached += branches.climbed(field.points, failed[~branches.is_extinct(failed)])
         # The flag marks, for a moment, those that were known before.
@@ -102,6 +103,13 @@ def _spread(field: Field, design: Design, found: Optima) -> Optima:
         if not len(fresh):
             break
     return found
+
+
+def _unknown(branches: Branches, starts: Optima, known: Optima) -> Optima:
+    """The starts whose point has no optimum yet with their active set and much the same stocks."""
+    ours, theirs = branches.stocks(starts)[:, None], branches.stocks(known)
+    close = (np.abs(ours - theirs) <= 0.1 * np.maximum(np.abs(ours), np.abs(theirs)) + 1e-12).all(axis=2)
+    return starts[~(close & (starts.at[:, None] == known.at) & (starts.active[:, None] == known.active)).any(axis=1)]
 
 
 def _warnings(field: Field) -> tuple[str, ...]:

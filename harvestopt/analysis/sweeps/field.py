@@ -8,8 +8,9 @@ import numpy as np
 from harvestopt.analysis.sweeps.branches import Branches, Optima
 from harvestopt.errors import HarvestoptError, InfeasibleError, InputError, SolveError, UnboundedError
 from harvestopt.optimization import solve
+from harvestopt.optimization.paths import is_reached
 from harvestopt.optimization.starts import steady_starts
-from harvestopt.optimization.steady import STARTS, Search, equilibrium, search
+from harvestopt.optimization.steady import STARTS, Search, equilibrium, search, worthwhile
 from harvestopt.solvers.compiled import Array, Indices
 
 _STATUSES = {InfeasibleError: "infeasible", UnboundedError: "unbounded", InputError: "invalid"}
@@ -57,6 +58,8 @@ class Field:
         try:
             study = self.branches.study(self.points[at])
             found = solve.long_runs(study) if study.year.k else Search([equilibrium(study)], [], 0)
+            if study.year.k and is_reached(study, living := worthwhile(study, found.optima)):
+                return self.branches.gathered(at, found.optima, living[0])
             best, _, self.warnings[at] = solve.choose(study, found)
             if len(best.gains) > 1:
                 raise SolveError(f"{study.title}: the herd settles in a cycle of {len(best.gains)} years.")

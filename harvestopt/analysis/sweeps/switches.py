@@ -48,7 +48,7 @@ def _within(field: Field, names: Any, span: float) -> list[Switch]:
         low, high = place[i : i + 2].tolist()
         # Where two paths must be solved to choose, each halving takes seconds.
         costly = field.judged[best.at[i]] and steps[i] > _JUMP and best.at[i] in field.warnings
-        if high - low <= (1e-6 if costly else 1e-9) * max(abs(high), 1e-2 * span):
+        if high - low <= (1e-6 if costly else 1e-8) * max(abs(high), 1e-2 * span):
             name = branches.job.design.names[0]
             found.append(Switch(name, (low + high) / 2, str(names[i]), str(names[i + 1]), bool(steps[i] > _JUMP)))
         else:

@@ -21,14 +21,14 @@ def check_target(path: Path, *, overwrite: bool = False, remedy: str = "Choose a
         raise InputError(f"Cannot write {path}: its folder is read-only. Choose another folder.")
 
 
-def write_text(path: Path, text: str, *, overwrite: bool = False, remedy: str = "Choose another name.") -> None:
-    """Write `text` as UTF-8."""
+def write_text(path: Path, text: str | bytes, *, overwrite: bool = False, remedy: str = "Choose another name.") -> None:
+    """Write text as UTF-8, and bytes as they are."""
     check_target(path, overwrite=overwrite, remedy=remedy)
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("x", encoding="utf-8", errors="replace", newline="") as file:
-            file.write(text)
+        with draft.open("xb") as file:
+            file.write(text.encode("utf-8", "replace") if isinstance(text, str) else text)
             file.flush()
             os.fsync(file.fileno())
         if overwrite:
@@ -46,7 +46,7 @@ def write_text(path: Path, text: str, *, overwrite: bool = False, remedy: str = 
             draft.unlink()
 
 
-def write_all(texts: Mapping[Path, str]) -> None:
+def write_all(texts: Mapping[Path, str | bytes]) -> None:
     """Write new files that belong together: all of them, or none."""
     for path in texts:
         check_target(path)

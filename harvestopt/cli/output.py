@@ -1,8 +1,9 @@
 """Where a command's result goes, and in which format."""
 
 import functools
+import io
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TextIO
@@ -13,7 +14,7 @@ from harvestopt.errors import InputError
 from harvestopt.files import check_target, write_text
 from harvestopt.presentation.notation import spelled
 
-_SUFFIXES = {".json": "json", ".csv": "csv", ".tex": "latex"}
+_SUFFIXES = {".json": "json", ".csv": "csv", ".tex": "latex", ".xlsx": "xlsx"}
 _REMEDY = "Choose another name, or add --force."
 
 
@@ -22,23 +23,36 @@ class Output:
     format: str
     file: Path | None
     force: bool
+    workbook: bool = False
+    """Whether the result, which the command makes as CSV, goes out as xlsx."""
 
     @property
     def encoding(self) -> str:
-        return "utf-8" if self.file else _encoding(sys.stdout)
+        return "utf-8" if self.file or self.workbook else _encoding(sys.stdout)
 
     def write(self, **makers: Callable[[], str]) -> None:
         """Take one function for each format, and call only the one that is wanted."""
         text = makers[self.format]().removesuffix("\n") + "\n"
-        if self.file:
+        if self.workbook:
+            self.write_workbook(io.StringIO(text, newline=""))
+        elif self.file:
             write_text(self.file, text, overwrite=self.force, remedy=_REMEDY)
         else:
             say(text)
 
+    def write_workbook(self, lines: Iterable[str]) -> None:
+        from harvestopt.presentation.workbook import workbook_bytes
+
+        content = workbook_bytes(lines)
+        if self.file:
+            write_text(self.file, content, overwrite=self.force, remedy=_REMEDY)
+        else:
+            say(content)
+
 
 def outputs(*more: str, resumable: bool = False) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command --format, --output and --force, as one argument `output`. It may offer `more` formats."""
-    formats = ["table", "json", "csv", *more]
+    formats = ["table", "json", "csv", "xlsx", *more]
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @click.option(
@@ -52,12 +66,15 @@ def outputs(*more: str, resumable: bool = False) -> Callable[[Callable[..., None
         @functools.wraps(command)
         def run(form: str | None, file: Path | None, force: bool, **arguments: Any) -> None:
             file = None if file == Path("-") else file
-            if file:
-                check_target(file, overwrite=force or resumable, remedy=_REMEDY)
             form = form or _SUFFIXES.get(file.suffix.lower() if file else "", "table")
+            workbook = form == "xlsx"
+            if file:
+                check_target(file, overwrite=force or (resumable and not workbook), remedy=_REMEDY)
+            elif workbook and sys.stdout.isatty():
+                raise InputError("A workbook cannot be shown on a terminal. Add --output FILE.xlsx.")
             if form not in formats:
                 raise InputError(f"{file}: this command cannot write {form}. Choose from: {', '.join(formats)}.")
-            command(output=Output(form, file, force), **arguments)
+            command(output=Output("csv" if workbook else form, file, force, workbook), **arguments)
 
         return run
 
@@ -67,10 +84,13 @@ def outputs(*more: str, resumable: bool = False) -> Callable[[Callable[..., None
 output_options = outputs()
 
 
-def say(text: str) -> None:
+def say(text: str | bytes) -> None:
     """Write a result to standard output."""
     try:
-        sys.stdout.write(spelled(text, _encoding(sys.stdout)))
+        if isinstance(text, bytes):
+            sys.stdout.buffer.write(text)
+        else:
+            sys.stdout.write(spelled(text, _encoding(sys.stdout)))
         sys.stdout.flush()
     except BrokenPipeError:
         raise

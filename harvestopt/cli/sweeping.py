@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -58,13 +59,13 @@ def sweep(
     from harvestopt.presentation.sweeps import switch_text, warnings_of
 
     if output.file:
-        check_resumable(output.file, output.force)
+        check_resumable(_draft(output.file) if output.workbook else output.file, output.force)
     elif resume:
         raise InputError("--resume goes on with a file, and none is named. Add --output FILE.")
     crew, given = Crew(workers, scheduler), accepted(model.sweep, **options)
     with _progress("Surveying", None, True):
         job, sweeper, layout = prepared(model, regime, [_pair(item) for item in vary], scenarios, given)
-    tally = _written(job, sweeper, layout, crew, output, resume)
+    tally = (_as_workbook if output.workbook else _written)(job, sweeper, layout, crew, output, resume)
     if output.format == "csv":
         for switch in tally.switches:
             tell(f"Switch point at {switch_text(switch)}.")
@@ -81,6 +82,24 @@ def _pair(item: str) -> tuple[str, str]:
             f"--vary {item}: a name or its values are missing. Write --vary p=40:400:10 or --vary p=50,75."
         )
     return name, values
+
+
+def _draft(file: Path) -> Path:
+    return file.with_name(f"{file.name}.csv")
+
+
+def _as_workbook(job: Job, sweeper: Sweeper, layout: Layout, crew: Crew, output: Output, resume: bool) -> Tally:
+    """A workbook cannot grow, so the rows gather in a CSV file, which can be resumed."""
+    from harvestopt.presentation.workbook import check_size
+
+    check_size(len(job.design) + 1, len(layout.headers))
+    with ExitStack() as stack:
+        draft = _draft(output.file or Path(stack.enter_context(TemporaryDirectory()), "sweep"))
+        tally = _written(job, sweeper, layout, crew, Output("csv", draft, output.force), resume)
+        with draft.open(encoding="utf-8", newline="") as lines:
+            output.write_workbook(lines)
+        draft.unlink()
+    return tally
 
 
 def _written(job: Job, sweeper: Sweeper, layout: Layout, crew: Crew, output: Output, resume: bool) -> Tally:

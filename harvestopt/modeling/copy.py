@@ -8,24 +8,25 @@ from pathlib import Path
 from harvestopt.errors import InputError
 from harvestopt.modeling.load import load_file, locate
 from harvestopt.modeling.places import short
-from harvestopt.tables.table import read_table
+from harvestopt.tables.source import source_of, split_path
 
 
-def copy_model(source: str | Path, target: Path) -> dict[Path, str]:
-    """The texts to write, by path, with the model file `target` first. Nothing is written."""
+def copy_model(source: str | Path, target: Path) -> dict[Path, str | bytes]:
+    """The contents to write, by path, with the model file `target` first. Nothing is written."""
     file = locate(source)
     spec = load_file(file)._spec
     tables = dict(spec.tables)
     target = target if target.suffix == ".py" else target.with_name(f"{target.name}.py")
-    names = {
-        written: f"{target.stem}.csv" if len(tables) == 1 else f"{target.stem}_{number}_{table.stem}.csv"
+    stems = {
+        written: target.stem if len(tables) == 1 else f"{target.stem}_{number}_{split_path(table)[0].stem}"
         for number, (written, table) in enumerate(tables.items(), start=1)
     }
     if spec.published:
         written, table = spec.published
-        read_table(table)  # Loading a model does not open this table, so it may be missing.
-        tables[written], names[written] = table, f"{target.stem}_published.csv"
-    texts: dict[Path, str] = {}
+        tables[written], stems[written] = table, f"{target.stem}_published"
+    copies = {written: stem + split_path(tables[written])[0].suffix for written, stem in stems.items()}
+    names = {written: name + split_path(tables[written])[1] for written, name in copies.items()}
+    texts: dict[Path, str | bytes] = {}
     rewritten = set()
     files = [file]
     for original in files:
@@ -52,8 +53,17 @@ def copy_model(source: str | Path, target: Path) -> dict[Path, str]:
                 f"{short(file)}: The path of {table.name} is computed, so it cannot be rewritten. "
                 'Write it as plain text, as in model.parameters("table.csv").'
             )
-        texts[target.with_name(names[written])] = table.read_text(encoding="utf-8-sig")
+        texts[target.with_name(copies[written])] = _content(table)
     return texts
+
+
+def _content(table: Path) -> str | bytes:
+    """Text if it is UTF-8. Workbooks and other encodings stay as they are."""
+    content = source_of(table).content()
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        return content
 
 
 def _siblings(tree: ast.AST, folder: Path) -> Iterator[Path]:

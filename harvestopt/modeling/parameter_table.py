@@ -1,6 +1,7 @@
 """Parameters from a table with the columns name, value, unit, doc, source, min and max."""
 
 import difflib
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +12,7 @@ from harvestopt.modeling.checks import at, check_bounds, check_new_names, check_
 from harvestopt.modeling.parse import parse_expression
 from harvestopt.modeling.records import Expr, Parameter, Spec
 from harvestopt.modeling.symbols import parameter_symbol
+from harvestopt.tables.numbers import is_error, is_missing, is_number, year_of
 from harvestopt.tables.table import Row, Table, read_table
 
 _TEXTS = ("unit", "doc", "source", "label")
@@ -39,7 +41,12 @@ class Namespace:
 
 
 def read_parameter_table(path: str | Path) -> Table:
-    table = read_table(path)
+    table = read_table(path, expect=("name", "value"))
+    check_parameter_table(table)
+    return table
+
+
+def check_parameter_table(table: Table) -> None:
     table.require("name", "value")
     absent = [column for column in _COLUMNS if column not in table.headers]
     for header in table.headers:
@@ -54,7 +61,40 @@ def read_parameter_table(path: str | Path) -> Table:
         name = row.cells["name"]
         if seen.setdefault(name, row.number) != row.number:
             raise InputError(f"{table.place(row, 'name')}: {name} is also in row {seen[name]}. Keep one row.")
-    return table
+
+
+def value_in(spec: Spec, table: Table, row: Row) -> float | str:
+    """A row's number, or the text of its formula."""
+    text = row.cells["value"]
+    if text in spec.parameters:
+        return text
+    if is_number(text) or is_error(text) or is_missing(text):
+        return required_number(table, row, "value")
+    # As formulas, 2024-10-12 and 10-20 would be differences.
+    if year_of(text) is not None or re.fullmatch(r"[\d.,]+[-–][\d.,]+", text):
+        raise InputError(f"{table.place(row, 'value')}: {text!r} looks like a date or a range. Give one number.")
+    if re.search(r"\d,\d", text) and not re.search(r"\w\s*\(", text):
+        raise InputError(
+            f"{table.place(row, 'value')}: {text!r} is not a number. Write a formula's decimals with a point."
+        )
+    return text.replace("−", "-")
+
+
+def required_number(table: Table, row: Row, column: str) -> float:
+    number = table.number(row, column)
+    if number is None:
+        raise InputError(f"{table.place(row, column)}: The value is missing. Give a number.")
+    return number
+
+
+def parameter_named(spec: Spec, table: Table, title: str) -> str:
+    """The parameter that a column's title means: by exact case, or else by any. Otherwise the title itself."""
+    alike = [name for name in spec.parameters if name.lower() == title.lower()]
+    if title in alike or title in spec.stocks or title in spec.controls or not alike:
+        return title
+    if len(alike) > 1:
+        raise InputError(f"{table.file}: The column {title} could be {' or '.join(alike)}. Match its case.")
+    return alike[0]
 
 
 def set_value(spec: Spec, parameter: Parameter, value: Any) -> Parameter:
@@ -86,17 +126,14 @@ def declare_table(spec: Spec, table: Table) -> Spec:
             **texts,
         )
     for row in table.rows:
-        name = row.cells["name"]
+        name, value = row.cells["name"], value_in(spec, table, row)
         with at(table.place(row, "value")):
-            parameters[name] = set_value(spec, parameters[name], row.cells["value"])
+            parameters[name] = set_value(spec, parameters[name], value)
     return spec
 
 
 def _limit(table: Table, row: Row, column: str) -> float | None:
     cell = row.cells.get(column, "")
-    try:
-        return float(cell) if cell else None
-    except ValueError:
-        raise InputError(
-            f"{table.place(row, column)}: {cell!r} is not a number. Leave the cell empty for no limit."
-        ) from None
+    if re.fullmatch(r"[-+]?inf(inity)?", cell, re.I):
+        return float(cell)
+    return table.number(row, column) if cell else None

@@ -1,10 +1,9 @@
 """A table of published figures, checked, as frozen records."""
 
 import difflib
-import math
 import re
 from dataclasses import dataclass
-from decimal import Decimal, InvalidOperation
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -83,7 +82,7 @@ def table_of(spec: Spec, given: str | Path | None) -> Path:
 
 
 def read_published(path: str | Path) -> list[Figure]:
-    table = read_table(path)
+    table = read_table(path, expect=COLUMNS)
     table.require("quantity", "printed")
     absent = [column for column in COLUMNS if column not in table.headers]
     for header in table.headers:
@@ -137,7 +136,9 @@ def _figure(table: Table, row: Row) -> Figure:
             raise InputError(f"{table.place(row, column)}: {message}")
 
     call, reason, evidence = cell("call").lower() or "steady", cell("reason").lower(), cell("evidence")
-    printed, digit, correct = (cell(column, _number) for column in ("printed", "digit", "correct"))
+    printed, digit, correct = (
+        table.decimal(row, column) if cell(column) else None for column in ("printed", "digit", "correct")
+    )
     require(call in CALLS, "call", unknown("call", call, CALLS))
     require(re.fullmatch(r"\d{0,9}", cell("year")), "year", "Give a whole number from 0, or leave the cell empty.")
     require(cell("quantity"), "quantity", "The cell is empty. Name what the figure measures.")
@@ -154,7 +155,7 @@ def _figure(table: Table, row: Row) -> Figure:
     else:
         require(not evidence, "evidence", "This row's reason takes no evidence. Move the text to the column note.")
     if digit is None:
-        digit = 0 if printed is None else Decimal(1).scaleb(printed.as_tuple().exponent)
+        digit = Decimal(0) if printed is None else Decimal(1).scaleb(int(printed.as_tuple().exponent))
     return Figure(
         row=table.place(row),
         source=cell("source") or "Figures",
@@ -168,16 +169,3 @@ def _figure(table: Table, row: Row) -> Figure:
         evidence=evidence,
         note=cell("note"),
     )
-
-
-def _number(text: str) -> Decimal | None:
-    """A Decimal remembers how many digits were written."""
-    if not text:
-        return None
-    try:
-        number = Decimal(text)
-        if number.is_finite() and math.isfinite(number) and abs(number.adjusted()) < 308:
-            return number
-    except InvalidOperation:
-        pass
-    raise InputError(f"{text!r} is not a finite number. Write it with a decimal point and no separators.")

@@ -7,17 +7,16 @@ from itertools import pairwise
 from statistics import median
 
 from harvestopt.errors import HarvestWarning, InputError
-from harvestopt.tables.numbers import is_error, is_missing, is_number, year_of
+from harvestopt.tables.numbers import is_error, is_missing, is_number, readings, year_of
 from harvestopt.tables.source import Line, Sheet, Source, folded
+from harvestopt.tables.text import read_text
+from harvestopt.tables.workbook import read_workbook
 
 _SUM = re.compile(r"(grand |sub-?)?(sum|summa|summe|total[te]?|totals|i alt|gesamt|insgesamt|yhteensä)\b[ :.]*", re.I)
 _NOTE = re.compile(r"\*|(source|note|kilde|källa|quelle)s?\b.*:", re.I)
 
 
 def open_sheet(source: Source, expected: set[str]) -> Sheet:
-    from harvestopt.tables.text import read_text
-    from harvestopt.tables.workbook import read_workbook
-
     content = source.content()
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{source.file}: This is an old xls file, or has a password. Save it as plain xlsx or CSV.")
@@ -29,7 +28,7 @@ def open_sheet(source: Source, expected: set[str]) -> Sheet:
 
 def is_comment(line: Line) -> bool:
     first = line.filled[0]
-    if not first.startswith(("#", "//")):
+    if not first.startswith(("#", "//", "```")):
         return False
     # Cells such as #, #3 and #REF! belong to tables.
     return len(line.filled) == 1 or not (re.fullmatch(r"#\d*", first) or is_error(first) or is_missing(first))
@@ -129,7 +128,7 @@ def check_widths(sheet: Sheet, header: Line, body: Sequence[Line]) -> None:
             if all(below) and (below or uniform) and (len(cells) < 2 or is_figure(cells[-2]) or len(below) > 2):
                 raise InputError(
                     f"{source.place(line.number)}: The row has {len(cells)} cells, and the header {named}. "
-                    f"Add the cells that it lacks, even if empty, or leave it out with {source.remedy(skip=line.number)}."
+                    f"Add the rest, even if empty, or leave it out with {source.remedy(skip=line.number)}."
                 )
             if any(below):
                 doubtful.append(line.number)
@@ -157,11 +156,21 @@ def check_rows(sheet: Sheet, header: Line, body: Sequence[Line], expected: set[s
         label = line.filled[0]
         if _SUM.fullmatch(label) and not {"rows", "where"} & source.settings.keys():
             position = line.cells.index(label)
-            if folded(header.cells[position]) not in expected or numeric(position, line):
+            if folded(header.cells[position]) not in expected or numeric(position, line) or _adds_up(line, body):
                 raise InputError(
                     f"{source.place(line.number)}: {label!r} looks like a row of sums. Leave it out with "
                     f"{source.remedy(skip=line.number)}, or keep it with {source.remedy(rows='1-')}."
                 )
+
+
+def _adds_up(total: Line, body: Sequence[Line]) -> bool:
+    """Whether a cell is the sum of the rest of its column. That tells a sum from a row whose name is Total."""
+    for position, cell in enumerate(total.cells):
+        column = [readings(text) for line in body if line is not total for text in line.cells[position : position + 1]]
+        for mark, value in readings(cell).items():
+            if value and abs(sum(found.get(mark, 0) for found in column) / value - 1) < 0.005:
+                return True
+    return False
 
 
 def _has_data(line: Line) -> bool:

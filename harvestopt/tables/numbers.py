@@ -14,7 +14,7 @@ _MISSING = re.compile(
     r"|[-–—−?:]|--+|\.{1,3}|…|(#?n/a|n\.? ?a\.?)( yet)?|<na>|nan|null|none|missing|unknown|no data|n\.?d\.?", re.I
 )
 _ERROR = re.compile(r"#[A-ZÄÖ/0_]+[!?]|#{3,}|Err:\d+")
-_SIGNS = str.maketrans("−–‐‑\u00a0\u202f\u2009’", "----   '")
+_SIGNS = str.maketrans("−–‐‑\u00a0\u202f\u2009’．，％", "----   '.,%")
 _FORMS = {
     mark: re.compile(
         rf"([-+]?) ?(\d*|[1-9]\d{{0,2}}([{group} '])\d{{3}}(?:\3\d{{3}})*)(?:[{mark}](\d*))?([eE][-+]?\d{{1,4}})? ?(%?)"

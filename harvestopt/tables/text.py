@@ -12,6 +12,8 @@ from harvestopt.tables.source import MAX_CELLS, Line, Sheet, Source, folded, tid
 
 _SEPARATORS = "\t;|,"
 """In the order that settles a tie: a comma is the likeliest to be part of a cell."""
+_GUARD = re.compile(r"^'(?=[-=+@])")
+"""What keeps a spreadsheet from running a text as a formula."""
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -87,7 +89,7 @@ def _lines(source: Source, text: str, separator: str) -> Iterator[Line]:
                     swallowed = any(part.count(separator) >= len(cells) - 1 for part in parts[1:])
                     if (swallowed or separator in last) and any(map(is_number, last.split(separator)[:-1])):
                         raise InputError(f"{source.place(number)}: A cell runs over the next row. Close its quotes.")
-            if any(stripped := tuple(map(tidy, cells))):
+            if any(stripped := tuple(_GUARD.sub("", tidy(cell)) for cell in cells)):
                 yield Line(number, stripped)
     except csv.Error as error:
         raise InputError(

@@ -14,9 +14,11 @@ import numpy as np
 from harvestopt.analysis.sweeps.records import Design
 from harvestopt.errors import InputError
 from harvestopt.modeling.checks import at, check_number, find
+from harvestopt.modeling.parameter_table import parameter_named, required_number
 from harvestopt.modeling.records import Spec
 from harvestopt.modeling.settings import with_parameters
 from harvestopt.solvers.compiled import Array
+from harvestopt.tables.numbers import is_number
 from harvestopt.tables.table import read_table
 
 MAX_POINTS = 100_000_000
@@ -108,17 +110,16 @@ def _number(cell: Any, remedy: str = "Give every scenario a number for each para
 
 
 def _from_file(spec: Spec, file: Path) -> tuple[Design, tuple[str, ...]]:
-    table = read_table(file)
-    columns = []
-    for header in table.headers:
-        alike = [name for name in spec.parameters if name.lower() == header]
-        if len(alike) > 1:
-            raise InputError(
-                f"{file}: The column {header} could be {' or '.join(alike)}, since a table's headings ignore case. "
-                "Rename one parameter, or give the scenarios as a DataFrame."
-            )
-        columns.append((alike[0] if alike else header, [row.cells[header] for row in table.rows]))
-    return _scenarios(spec, columns, str(file), lambda row, column: table.place(table.rows[row], column))
+    table = read_table(file, expect=(*spec.parameters, *_LABELS))
+    columns: list[tuple[str, list[Any]]] = []
+    headers = {}
+    for header, title in zip(table.headers, table.titles, strict=True):
+        headers[name := parameter_named(spec, table, title)] = header
+        if name in spec.parameters:
+            columns.append((name, [required_number(table, row, header) for row in table.rows]))
+        else:
+            columns.append((name, [row.cells[header] for row in table.rows]))
+    return _scenarios(spec, columns, str(table.file), lambda row, name: table.place(table.rows[row], headers[name]))
 
 
 def _from_frame(spec: Spec, frame: Any) -> tuple[Design, tuple[str, ...]]:
@@ -161,5 +162,5 @@ def _scenarios(
 def _is_text(cells: list[Any]) -> bool:
     """A misspelt parameter's column must not pass for names."""
     return any(isinstance(cell, str) and re.search(r"[^\W\deE]", cell) for cell in cells) and not any(
-        re.fullmatch(r"[-+\d.,eE\s]+", str(cell)) for cell in cells
+        is_number(str(cell).strip()) for cell in cells
     )

@@ -74,21 +74,26 @@ def show(model: Model, regimes: tuple[str, ...], conditions: bool, output: Outpu
 
 @click.command()
 @click.argument("name")
-@click.option("--from", "source", metavar="MODEL", required=True, help="The model to copy.")
-def new(name: str, source: str) -> None:
-    """Write an editable copy of a model and its tables.
+@click.option("--from", "source", metavar="MODEL", help="The model to copy.")
+@click.option("--from-matrix", "matrix", metavar="FILE", help="A projection matrix (row: to; column: from).")
+def new(name: str, source: str | None, matrix: str | None) -> None:
+    """Write an editable model and its tables: a copy, or one for a projection matrix.
 
     The model file is NAME.py. Nothing is ever overwritten.
     """
     from harvestopt.modeling.copy import copy_model
+    from harvestopt.modeling.matrix import model_texts, read_projection
 
+    if (source is None) == (matrix is None):
+        raise click.UsageError("Give either --from MODEL or --from-matrix FILE.")
     if Path(name).name.strip() in ("", "..", ".py") or name.endswith("/"):
         raise InputError(f"{name!r} cannot name a model file. Give a name such as my_herd.")
     target = Path(name if name.endswith(".py") else f"{name}.py")
-    texts = copy_model(source, target)
+    projection = read_projection(matrix) if matrix else None
+    texts = model_texts(projection, target) if projection else copy_model(source or "", target)
     write_all(texts)
-    wrote = "".join(f"Wrote {path}\n" for path in texts)
-    say(f"{wrote}Try: harvestopt compare {shlex.quote(str(target))}\n")
+    lines = [*(f"Wrote {path}" for path in texts), *(projection.remarks if projection else ())]
+    say("\n".join([*lines, f"Try: harvestopt steady {shlex.quote(str(target))}\n"]))
 
 
 COMMANDS = (models, show, new)

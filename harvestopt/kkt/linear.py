@@ -80,6 +80,7 @@ class Pattern:
 
         A wide row that became an early pivot would fill the factors. It is scaled down, to be the last choice.
         """
+        _import_scipy_alone()
         from scipy.sparse import diags_array
         from scipy.sparse.linalg import splu
 

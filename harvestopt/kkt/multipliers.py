@@ -85,6 +85,8 @@ class Multipliers:
         pattern, variable = self.state.pattern, self.state.is_variable
         entries = np.flatnonzero((self.values != 0) & ~active[pattern.rows])
         rows, columns, values = pattern.rows[entries], pattern.columns[entries], self.values[entries]
+        if pattern.wide.any() and _is_triangular(rows, columns, values, active & ~variable):
+            return np.zeros_like(active)
         matrix = np.zeros_like(self.values)
         matrix[entries] = values
         matrix[np.searchsorted(pattern.rows * pattern.size + pattern.columns, columns * pattern.size + rows)] = values
@@ -124,3 +126,19 @@ class Multipliers:
                 return float(self.lp.getObjectiveValue())
             self.lp.clearSolver()
         return -np.inf
+
+
+def _is_triangular(rows: Indices, columns: Indices, values: Array, unknown: Mask) -> bool:
+    """Whether the duals follow one after another, each from a row in which it is the last unknown.
+
+    Wide rows make a factorisation slow, and this spares most of them.
+    """
+    unknown, strong = unknown.copy(), np.abs(values) > 1e-6
+    for _ in range(2000):
+        settled = columns[(np.bincount(rows, minlength=len(unknown))[rows] == 1) & strong]
+        if not len(settled):
+            break
+        unknown[settled] = False
+        left = unknown[columns]
+        rows, columns, strong = rows[left], columns[left], strong[left]
+    return not unknown.any()

@@ -115,12 +115,12 @@ def opening(study: Study, found: Search, final: int | None = None, rivals: Seque
 
 
 def is_reached(study: Study, living: Sequence[Optimum]) -> bool:
-    """Whether there is just one living steady state, and a path with a free end lingers at it. A quick test."""
+    """Whether there is just one living steady state, and the better of two free-ended paths lingers at it."""
     if len(living) != 1 or study.problem.last_change > 20:
         return False
     instance = study.path(50, "free", None)
-    outcome = climb(instance, next(_own_starts(study, 50)), study.sizes, instance.p, patient=False)
-    return isinstance(outcome, Optimum) and study.distance(outcome.course.stocks[24:26], living[0].course.stocks) < 0.02
+    found = search(study, instance, islice(_own_starts(study, 50), 2), patience=0).optima
+    return bool(found) and study.distance(found[0].course.stocks[24:26], living[0].course.stocks) < 0.02
 
 
 def _outgrows_discounting(study: Study, optimum: Optimum) -> bool:

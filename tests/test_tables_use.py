@@ -22,7 +22,7 @@ p = model.parameters({table!r})
 X = model.stock("X", initial=50)
 H = model.control("H", bounds=(0, None))
 model.next(X, X + p.k * X * (1 - X / p.K) - H)
-model.maximize(H - H**2 / 1000)
+model.regime("owner", maximize=H - H**2 / 1000)
 model.discount(p.delta)
 """
 PARAMETERS = "name;value;doc\nK;1.000;älgar\nk;0,5;\ndelta;k/10;\n"
@@ -68,6 +68,7 @@ def test_a_table_sets_parameters_by_year(folder):
         ("year,K\n2026,1\n2028,1\n", "row 3, column year: The year 2027 is missing"),
         ("year,K\n2027,1\n2026,1\n", "Sort the rows"),
         ("year,K\n2026,1\n2027,NA\n", "row 3, column K: The value is missing"),
+        ("name,value\n", "sets nothing"),
         ("year,detla\n2026,1\n", "Did you mean 'delta'"),
         ("name,value\nK,2024-10-12\n", "row 2, column value: .*a date"),
         ("name;value\nK;1,5*k\n", "decimals with a point"),

@@ -36,6 +36,8 @@ def with_parameter_table(spec: Spec, path: str | Path) -> Spec:
     if "year" in table.headers and not {"name", "value"} <= set(table.headers):
         return _with_years(spec, table)
     check_parameter_table(table)
+    if not table.rows:
+        raise InputError(f"{table.file}: The table sets nothing. Add a row for each parameter.")
     for row in table.rows:
         name = row.cells["name"]
         if name not in spec.stocks:

@@ -12,6 +12,7 @@ from harvestopt.modeling.checks import at, check_expression
 from harvestopt.modeling.keys import section, words
 from harvestopt.modeling.parse import parse_expression
 from harvestopt.modeling.records import Expr, Spec
+from harvestopt.tables.source import folded
 from harvestopt.tables.table import Row, Table, read_table
 
 _KEYS = ("file", "year", "years", "where", "sheet", "decimal", "header", "columns")
@@ -75,7 +76,7 @@ def _chosen(table: Table, where: Mapping[str, Any]) -> list[Row]:
     rows = list(table.rows)
     for name, value in where.items():
         column = table.find(name)
-        kept = [row for row in rows if row.cells[column].casefold() == str(value).strip().casefold()]
+        kept = [row for row in rows if folded(row.cells[column]) == folded(str(value))]
         if not kept:
             known = dict.fromkeys(row.cells[column] for row in rows)
             raise InputError(f"{table.file}: {unknown(f'row whose {name} is', str(value), known)}")
@@ -89,7 +90,7 @@ def _within(table: Table, rows: list[Row], year: str, span: Any) -> list[Row]:
     if not isinstance(span, list | tuple) or [type(end) for end in span] != [int, int] or span[0] > span[1]:
         raise InputError("years must be the first and the last year, as in years = [2015, 2024].")
     dated = [(row, table.year(row, year)) for row in rows]
-    kept = [row for row, date in dated if date is not None and span[0] <= date <= span[1]]
+    kept = [row for row, date in dated if date is None or span[0] <= date <= span[1]]
     if not kept:
         raise InputError(f"{table.file} has no row from {span[0]} to {span[1]}. Change years.")
     return kept

@@ -24,6 +24,8 @@ class Point:
     sizes: Array
     """Of the unknowns at the start from which the point was reached. They scale those that came to 0."""
     failure: str = ""
+    strain: float = 0.0
+    """The most that the objective gains for each relative easing of an estimated parameter's bound."""
 
     @property
     def chi_square(self) -> float:
@@ -103,7 +105,8 @@ class Estimator:
             scales[places["limit"]] = np.where(steepest > 0, steepest, 1)[places["limit"] - program.n]
         attempt = self.ipopt.run(x, p, (low, high), Scales(scales), max_iter=300, **options)
         failure = "" if attempt.status == "optimal" else attempt.message
-        return Point(attempt.x[: self.n], attempt.x[self.n :], start.sizes, failure)
+        strain = np.abs(attempt.duals[: self.n] * attempt.x[: self.n])[: len(self.evidence.estimated)].max(initial=0)
+        return Point(attempt.x[: self.n], attempt.x[self.n :], start.sizes, failure, strain)
 
     def settled(self, start: Point) -> Point:
         """The nearest best fit. It is solved again until the scales suit it."""

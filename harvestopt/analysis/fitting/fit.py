@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from harvestopt.analysis.fitting.estimator import Estimator, Point
-from harvestopt.analysis.fitting.profile import RISE, End, interval_end, spreads
+from harvestopt.analysis.fitting.profile import RISE, End, intervals, spreads
 from harvestopt.analysis.fitting.search import best_fits
 from harvestopt.formulation.history import Key
 from harvestopt.modeling import settings
@@ -70,25 +70,24 @@ class Fitted:
 
 def fit(estimator: Estimator) -> Fitted:
     evidence, history = estimator.evidence, estimator.history
-    fits = best_fits(estimator)
+    fits, ends = intervals(estimator, best_fits(estimator))
     best = fits[0]
     cells = call(estimator.cells, best.unknowns)[0]
-    ends = [[interval_end(estimator, fits, i, sign) for sign in (-1, 1)] for i in range(len(history.targets))]
     errors, freedom = spreads(estimator, best)
     sizes = _sizes(estimator, best, cells)
     unknown = ~(np.sqrt(RISE) * errors < sizes)
     # Whatever runs away, or dwindles to nothing, along an open profile is not determined either.
-    for end in (end for pair in ends for end in pair if end.kind == "open"):
+    for end in (end for end in ends if end.kind == "open"):
         unknown |= np.abs(call(estimator.cells, end.point.unknowns)[0] - cells) > 0.95 * sizes
     estimates = []
-    for key, (low, high) in zip(history.targets, ends, strict=True):
+    for key, low, high in zip(history.targets, ends[::2], ends[1::2], strict=True):
         row = estimator.rows[key]
         estimates.append(_estimate(evidence, key, float(cells[row]), low, high, bool(errors[row] > 1e3 * sizes[row])))
         unknown[row] = not estimates[-1].determined
 
     years = evidence.years
     values: dict[str, list[float]] = defaultdict(lambda: [np.nan] * (len(years) + 1))
-    gaps = defaultdict(list)
+    gaps: dict[str, list[int]] = defaultdict(list)
     for (name, t), row in estimator.rows.items():
         if name not in evidence.estimated:
             values[name][t] = np.nan if unknown[row] else float(cells[row])
@@ -167,7 +166,7 @@ def _doubts(found: Fitted, gaps: Mapping[str, list[int]]) -> Iterator[str]:
             "Try others before you rely on a plan; a count of the herd, or fewer unknowns, may settle it."
         )
     listed = [
-        name if len(gaps[name]) == len(years) else f"{name} ({', '.join(map(str, gaps[name]))})"
+        name if len(gaps[name]) == len(years) else f"{name} ({_spans(gaps[name])})"
         for name in (*spec.stocks, *spec.controls)
         if gaps[name]
     ]
@@ -178,9 +177,13 @@ def _doubts(found: Fitted, gaps: Mapping[str, list[int]]) -> Iterator[str]:
         )
 
 
+def _spans(years: list[int]) -> str:
+    runs = zip((y for y in years if y - 1 not in years), (y for y in years if y + 1 not in years), strict=True)
+    return ", ".join(str(first) if first == last else f"{first} to {last}" for first, last in runs)
+
+
 def _rivals(fits: list[Point]) -> Iterator[str]:
-    rivals = [other for other in fits if 0.05 < other.chi_square - fits[0].chi_square < RISE]
-    if rivals:
+    if rivals := fits[1:]:
         yield (
             f"Another start came to a different fit that is nearly as good (χ² {rivals[0].chi_square:.2f} against "
             f"{fits[0].chi_square:.2f}). The intervals take in both, and perhaps values between them that fit worse."

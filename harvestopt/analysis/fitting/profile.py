@@ -13,8 +13,12 @@ from harvestopt.solvers.compiled import Array, call
 
 RISE = 3.841458820694124
 """The 95 % quantile of χ² with one degree of freedom."""
+_SAME = 0.01
+"""Fits whose χ² differ by less count as one."""
 _OPEN = 1e3
 """An interval has no end if it reaches this many times the target's size."""
+_LEANS = 0.1
+"""An end comes from another parameter's bound if its elasticity by that bound is larger."""
 _RETRIES: tuple[dict[str, object], ...] = (
     {"mu_init": 1e-3},
     {"mu_strategy": "adaptive"},
@@ -30,16 +34,39 @@ class End:
     point: Point
 
 
-def interval_end(estimator: Estimator, fits: list[Point], target: int, sign: int) -> End:
-    """The farthest end that is reached from the best fit, or from another that is nearly as good."""
-    row, cap = estimator.rows[estimator.history.targets[target]], fits[0].chi_square + RISE
-    ends = [_walk(estimator, fits[0], target, sign, cap)]
-    for fit in fits[1:]:
-        value = call(estimator.cells, fit.unknowns)[0][row]
-        if fit.chi_square < cap and (ends[-1].kind == "lost" or sign * (value - ends[-1].value) > 1e-6 * abs(value)):
-            end = _walk(estimator, fit, target, sign, cap)
-            ends.append(end)
-    return ends[-1]
+def intervals(estimator: Estimator, fits: list[Point]) -> tuple[list[Point], list[End]]:
+    """The distinct fits with the best first, and each target's lower and upper end in turn.
+
+    The courses that fit may form several valleys. So each end is a new start for the fit, and each end is sought
+    from every fit that is good enough, and from any other course found that lies beyond it.
+    """
+    sides = [(target, sign) for target in range(len(estimator.history.targets)) for sign in (-1, 1)]
+    while True:
+        best, cap = fits[0], fits[0].chi_square + RISE
+        ends = [_walk(estimator, best, *side, cap) for side in sides]
+        again = [estimator.solve(end.point) for end in ends if end.kind != "open"]
+        fits = sorted((fit for fit in (*fits, *again) if not fit.failure), key=lambda fit: fit.chi_square)
+        if fits[0].chi_square > best.chi_square - _SAME:
+            break
+    distinct = [best]
+    for fit in fits:
+        distinct += [fit] * (distinct[-1].chi_square + _SAME < fit.chi_square < cap)
+
+    def farthest(end: End, starts: list[Point], target: int, sign: int) -> End:
+        for start in starts if end.kind != "open" else ():
+            other = _walk(estimator, start, target, sign, cap)
+            end = other if end.kind == "lost" or sign * (other.value - end.value) > 0 else end
+        return end
+
+    ends = [farthest(end, distinct[1:], *side) for end, side in zip(ends, sides, strict=True)]
+    points = [*(fit for fit in fits if fit.chi_square < cap), *(end.point for end in ends)]
+    cells = call(estimator.cells, [point.unknowns for point in points])[0]
+    for i, (target, sign) in enumerate(sides):
+        reach = sign * cells[:, estimator.rows[estimator.history.targets[target]]]
+        if not reach.max() <= sign * ends[i].value + 1e-4 * abs(ends[i].value):
+            other = _walk(estimator, points[reach.argmax()], target, sign, cap)
+            ends[i] = ends[i] if sign * (other.value - ends[i].value) < 0 else other
+    return distinct, ends
 
 
 def _walk(estimator: Estimator, point: Point, target: int, sign: int, cap: float) -> End:
@@ -74,7 +101,8 @@ def _walk(estimator: Estimator, point: Point, target: int, sign: int, cap: float
         if sign * value / level < reach - 1e-3 and not stretched:
             # Only the records that have errors can close an interval. Exact ones act as bounds.
             noisy = point.residuals[~estimator.exact]
-            return End(value, "closed" if noisy @ noisy > cap - RISE / 4 else "bound", point)
+            closed = noisy @ noisy > cap - RISE / 4 and point.strain * level < _LEANS * max(abs(value), level / 10)
+            return End(value, "closed" if closed else "bound", point)
         best = point
     return End(np.nan, "lost", point)
 

@@ -18,6 +18,8 @@ _FAR = 10
 def best_fits(estimator: Estimator) -> list[Point]:
     """The fit from each start that came to one, the best first."""
     points = [estimator.settled(start) for start in _starts(estimator)]
+    first = min(points, key=lambda point: (bool(point.failure), point.chi_square))
+    points += [estimator.settled(start) for start in _beside(estimator, first)]
     found = sorted((point for point in points if not point.failure), key=lambda point: point.chi_square)
     if not found:
         raise SolveError(
@@ -61,6 +63,14 @@ def _starts(estimator: Estimator) -> Iterator[Point]:
         numbers |= dict(zip(spec.controls, idle + share * steps, strict=True))
         x = _tuned(estimator, np.clip([numbers[name] for name in names], estimator.low, estimator.high), groups)
         yield Point(x, np.zeros(len(estimator.observed)), np.where(x == 0, 1.0, np.abs(x)))
+
+
+def _beside(estimator: Estimator, point: Point) -> Iterator[Point]:
+    """The same course with one parameter far higher or lower, since each may have another valley there."""
+    for i in range(len(estimator.evidence.estimated)):
+        for factor in (0.3, 8):
+            x = point.unknowns * np.where(np.arange(estimator.n) == i, factor, 1)
+            yield Point(np.clip(x, estimator.low, estimator.high), 0 * point.residuals, point.sizes)
 
 
 @np.errstate(all="ignore")

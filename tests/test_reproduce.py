@@ -137,7 +137,7 @@ def test_a_price_that_is_not_unique_matches_anywhere_in_its_range():
         (row("X", "1", call="path", options="years=2"), "quantity", "Fill the column year"),
         (row("X", "1", year="3"), "quantity", "no year 3"),
         (row("X", "1", year="-1"), "year", "whole number"),
-        (row("X", "1,5"), "printed", "decimal point"),
+        (row("X", "1,500"), "printed", "decimal mark"),
         (row("X", "nan"), "printed", "finite"),
         (row("X", ""), "printed", "empty"),
         (row("X", "1", digit="0"), "digit", "last printed digit"),

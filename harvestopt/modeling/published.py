@@ -144,7 +144,11 @@ def _figure(table: Table, row: Row) -> Figure:
     require(cell("quantity"), "quantity", "The cell is empty. Name what the figure measures.")
     cell("quantity", syntax_tree)
     require(digit is None or digit > 0, "digit", "Give the worth of the last printed digit, such as 0.01 or 10.")
-    require(printed is not None or (correct is not None and not reason), "printed", "The cell is empty. Fill it.")
+    require(
+        printed is not None or (correct is not None and not reason),
+        "printed",
+        "The cell is empty, or holds no finite number. Fill it.",
+    )
     if reason:
         require(reason in REASONS, "reason", unknown("reason", reason, REASONS))
         require(correct is not None, "correct", "A recorded difference needs its correct value. Fill the cell.")

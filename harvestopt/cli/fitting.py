@@ -54,7 +54,7 @@ def fit(model: Model, mapping: Path, output: Output) -> None:
     output.write(
         table=result.__repr__, json=lambda: json_text(result.to_dict()), csv=lambda: csv_text(parameter_rows(found))
     )
-    if output.format == "csv":
+    if output.format not in ("table", "json"):
         tell(fit_summary(found))
         for name, values in by_year(found).items():
             tell(f"Warning: {name} changes by year, so the table lacks it. Add --set {name}={values} where you use it.")

@@ -32,8 +32,8 @@ def table(matrix, corner=None, labels=("young", "adult", "adult", 'old ""')):
 )
 def test_a_herd_of_fixed_size_gives_the_yield_of_a_linear_program(tmp_path, text):
     assert written(tmp_path, text).exit_code == 0
-    model = harvestopt.load(tmp_path / "herd.py").with_parameters(K=1e15, **{f"cost_{i}": 0 for i in "1234"})
-    best = model.with_rule("size", "X == 1000").steady_state()
+    model = harvestopt.load(tmp_path / "herd.py").with_parameters(K=1e15, delta=0, **{f"cost_{i}": 0 for i in "1234"})
+    best = model.with_rule("size", "X <= 1000").steady_state()
     surplus = MATRIX - np.eye(4)
     exact = linprog(-surplus.sum(axis=0), -surplus, np.zeros(4), MATRIX.sum(axis=0)[None], [1000])
     assert best.objective == approx(-exact.fun, rel=1e-8)
@@ -64,3 +64,12 @@ def test_a_declining_herd_is_told_so(tmp_path):
 def test_a_bad_matrix_writes_nothing(tmp_path, text, words):
     result = written(tmp_path, text)
     assert result.exit_code == 2 and words in result.stderr and not (tmp_path / "herd.py").exists()
+
+
+@pytest.mark.slow
+def test_many_ages_pass_their_checks(tmp_path):
+    """The births are then a sum wide enough to get a variable of its own."""
+    matrix = np.diag(np.linspace(0.95, 0.5, 11), -1)
+    matrix[0, 1:] = 0.45
+    written(tmp_path, table(matrix))
+    harvestopt.load(tmp_path / "herd.py").check().assert_passed()

@@ -146,7 +146,7 @@ def _table(projection: Projection, stages: dict[int, str]) -> str:
     cost = float(f"{surplus / 10:.1g}")
     rows: list[tuple[object, ...]] = [
         ("name", "value", "unit", "doc", "source", "min", "max"),
-        ("delta", 0, "1/year", "discount rate", "placeholder", 0, ""),
+        ("delta", min(cost * 2, 0.02), "1/year", "discount rate", "placeholder", 0, ""),
         ("K", 1000, "animals", "most young that the range can raise", "placeholder", 1e-9, ""),
     ]
     for name, unit, doc, numbers in (

@@ -155,7 +155,12 @@ class Instance:
         if course.prices is not None:
             z[self.equations], z[self.rules] = course.prices, course.rule_prices
         z[: self.program.n] = self._summed(z[: self.program.n], self.p)
-        return z[:-1]
+        z, n = z[:-1], self.program.n
+        # A sum's dual is whatever meets its variable's condition.
+        for _ in range(3 if len(self.sums) and course.prices is not None else 0):
+            (slopes,) = call(self.system.rows, z[:n], (z * self.weights)[n:], self.p)
+            z[self.sums[:, 1]] += np.nan_to_num(slopes / self.weights, posinf=0, neginf=0)[self.sums[:, 0]]
+        return z
 
     def _summed(self, x: Array, p: Array) -> Array:
         """The point with each wide sum's variable at its value. A few passes settle sums within sums."""

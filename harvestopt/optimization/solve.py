@@ -11,6 +11,7 @@ from harvestopt.optimization.climb import Optimum
 from harvestopt.optimization.cycles import MAX_PERIOD, beats, cycles, is_shaky, merit, recast, rival_cycles
 from harvestopt.optimization.paths import Plan, endless_path, free_path, opening
 from harvestopt.optimization.result import Alternative, Result
+from harvestopt.optimization.starts import dies_out
 from harvestopt.optimization.steady import (
     Search,
     distinct,
@@ -186,7 +187,15 @@ def best_plan(study: Study, years: int, end: str) -> Plan:
             study.path(years, "free", final),
             [*_rivals(study)[:1], *worthwhile(study, long_runs(study).optima)[:4]] if study.year.k else [],
         )
-    return endless_path(study, _opening(study, final), years)
+    try:
+        return endless_path(study, _opening(study, final), years)
+    except SolveError as error:
+        if type(error) is not SolveError or not dies_out(study.year):
+            raise
+        raise SolveError(
+            f"{study.title}: even unhunted, the herd dies out, so that no harvest can be sustained. Its endless "
+            "decline could not be solved. Ask for some years with a free end, or check survival and fertility."
+        ) from error
 
 
 def path(study: Study, years: int, end: str) -> Result:

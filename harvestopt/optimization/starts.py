@@ -36,6 +36,12 @@ def typical_sizes(year: Year) -> Sizes:
     return sizes_at(year, np.where(~settled & (year.initial == 0) & (low[: year.n] < 0) & (filled > 0), filled, stocks))
 
 
+def dies_out(year: Year) -> bool:
+    """Whether the herd vanishes even with no harvest."""
+    late = year.run(year.initial, np.clip(0, *(bound[year.n :] for bound in year.bounds())), 1000)[-1]
+    return bool(np.abs(late).max() < 1e-3 * np.abs(year.initial).max())
+
+
 @np.errstate(all="ignore")
 def sizes_at(year: Year, stocks: Array) -> Sizes:
     """Each control's size is what it takes to move a stock by half, or else what suits the year's gain."""

@@ -54,7 +54,8 @@ def steady_states(study: Study, instance: Instance | None = None) -> Search:
     count = STARTS if study.width <= 100 else STARTS // 2
     found = search(study, instance, steady_starts(study.year, study.sizes, count))
     # Nothing but an empty range may mean that the herd's size is far from the guess.
-    for factor in (1e-3, 1e3, 1e-6, 1e6, 1e-9, 1e9):
+    present = float(np.max(np.abs(study.year.initial) / study.sizes.stocks))
+    for factor in (*[present] * (0 < present < 1e-4), 1e-3, 1e3, 1e-6, 1e6, 1e-9, 1e9):
         if any(not is_extinct(study, optimum) for optimum in found.optima) or any(
             f.status == "unbounded" for f in found.failures
         ):

@@ -80,13 +80,13 @@ def plan(
         raise InputError("--max-change has two limits for all stages. Give one; 20%+2 adds a number to a percentage.")
     usual: Any = now[0] if len(now) == 1 and "=" not in now[0] else None
     usual = usual or {name: _numbers("--now", name, text) for name, text in _pairs("--now", now).items()}
-    changes |= {"": limit for limit in general}
+    changes |= {"": general[0]} if general else {}
     _report(model.plan(max_change=changes, now=usual, count=_pairs("--count", count), **options), output)
 
 
 def _numbers(flag: str, name: str, text: str) -> list[float]:
-    # In 0,12, 3,000 and 1,500 the comma is unlikely to start a year.
-    doubtful = re.search(r",0\d", text) or re.fullmatch(r"\d,\d{3}" + r"|0,\d*[1-9]\d*" * (flag == "--fix"), text)
+    # In 0,12, 3,000 and 12,500 the comma is unlikely to start a year.
+    doubtful = re.search(r",0\d", text) or re.fullmatch(r"\d\d?,\d{3}" + r"|0,\d*[1-9]\d*" * (flag == "--fix"), text)
     try:
         if not doubtful:
             return [float(part) for part in text.split(",")]
@@ -94,7 +94,7 @@ def _numbers(flag: str, name: str, text: str) -> list[float]:
         pass
     raise InputError(
         f"{flag} {name}={text}: give numbers with a decimal point and no thousands separator, as 0.12 or 3000. "
-        "A comma starts the next year's number, as in 3000,2800 or 0.0,500.0."
+        "A comma starts the next year's number, as in 3000,2800; where that is in doubt, add a point: 95.0,100."
     )
 
 

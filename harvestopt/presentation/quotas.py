@@ -93,7 +93,7 @@ def _plan(outlook: Outlook) -> list[str]:
             _split(outlook, "Gain over carrying on as now", outlook.gain),
             paragraph(
                 f"As now means {outlook.baseline} in these years. Both herds that are left are valued by the "
-                f"optimal plan from there{', without the targets and limits' * bool(outlook.limits)}."
+                f"optimal plan from there{', without the targets and limits' * outlook.unlimited}."
             ),
         ]
     else:
@@ -123,6 +123,11 @@ def _limits(outlook: Outlook) -> Sequence[str]:
     note += " A + marks a price that is not unique: the gain is at least this." * any(
         not each.unique and each.all_years is not None for each in outlook.limits
     )
+    if outlook.leeway:
+        note += (
+            f" The leeway is 0 until year {outlook.start_year + len(outlook.leeway) - 2} and "
+            f"{number(outlook.leeway[-1])} after it, so that the long run can reach a quota of 0."
+        )
     relations = glossary([(each.name, each.relation) for each in outlook.limits])
     return [f"Prices of targets and limits\n{relations}", table(rows), paragraph(note)]
 
@@ -151,6 +156,8 @@ def outlook_document(outlook: Outlook) -> dict[str, Any]:
             "rounding_cost": outlook.loss.total,
             "gain": split(outlook.gain),
             "baseline": outlook.baseline or None,
+            "gain_ignores_limits": outlook.unlimited,
+            "leeway": outlook.leeway,
             "limits": [dated(each, "first_binding") for each in outlook.limits],
             "shadow_prices": result.prices,
             "shadow_price_ranges": result.ranges,

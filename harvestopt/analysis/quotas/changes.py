@@ -8,13 +8,18 @@ from typing import Any
 import numpy as np
 
 from harvestopt.analysis.quotas.counts import unused
+from harvestopt.analysis.wording import listed
 from harvestopt.errors import InputError, unknown
 from harvestopt.modeling import settings
 from harvestopt.modeling.checks import declared
 from harvestopt.modeling.parse import parse_rule
-from harvestopt.modeling.records import Spec, Stock
-from harvestopt.modeling.symbols import variable_symbol
+from harvestopt.modeling.problem import pose
+from harvestopt.modeling.records import Parameter, Problem, Spec, Stock
+from harvestopt.modeling.symbols import parameter_symbol, variable_symbol
 
+LEEWAY = "leeway"
+_LEEWAY_SHARE = 1e-4
+"""Of the present herd."""
 _NUMBER = r"(\d{1,12}(?:\.\d*)?|\.\d+)"
 _CHANGE = re.compile(rf"(?:{_NUMBER}%(?:\+(?=.)|$))?{_NUMBER}?")
 
@@ -26,6 +31,15 @@ class Change:
     share: float
     number: float
     last: float | None
+
+    @property
+    def held(self) -> bool:
+        """Whether the quota must stay as it was for ever."""
+        return self.last is not None and not self.share * self.last + self.number
+
+    @property
+    def closed(self) -> bool:
+        return self.held and not self.last
 
     def window(self, last: Any) -> tuple[Any, Any]:
         """The least and the most whole animals that may follow."""
@@ -57,7 +71,7 @@ def read_changes(given: Any, counts: Mapping[str, str], last: Mapping[str, float
 def remarks(changes: Mapping[str, Change], quota: Mapping[str, Any], whole: bool) -> Iterator[str]:
     if free := [name for name, change in changes.items() if change.last is None]:
         yield (
-            f"Last year's {', '.join(free)} is not given, so the first year's is not limited. "
+            f"Last year's quota is not given for {listed(free)}, so the first year is not limited. "
             f"Give it as in --now {free[0]}=NUMBER."
         )
     for name, change in changes.items():
@@ -87,10 +101,24 @@ def with_targets(spec: Spec, targets: Sequence[str], years: int, start: int) -> 
     return spec
 
 
-def with_changes(spec: Spec, changes: Mapping[str, Change]) -> Spec:
+def with_changes(problem: Problem, changes: Mapping[str, Change], counts: Mapping[str, str], years: int) -> Problem:
     """Last year's quota becomes a stock, so that a limit is a rule within one year."""
+    spec, leeway = problem.spec, unused(problem.spec, LEEWAY)
+    if any(change.share and not change.number and not change.held for change in changes.values()):
+        # Under a bare percentage a quota never reaches 0 and never leaves it, and the long run has no prices.
+        herd = sum(map(abs, problem.initial.values())) or 1.0
+        value = (0.0,) * max(years, problem.last_change) + (float(f"{_LEEWAY_SHARE * herd:.1g}"),)
+        parameter = Parameter(name=leeway, symbol=parameter_symbol(leeway), value=value)
+        spec = replace(spec, parameters={**spec.parameters, leeway: parameter})
     for name, change in changes.items():
         before, unit = unused(spec, f"last_{name}"), declared(spec, name).unit
+        if change.closed:
+            # As a rule this would leave no interior, in which the solver works.
+            spec = settings.with_fixed(spec, {control: 0.0 for control in counts if counts[control] == name})
+            continue
+        if change.held:
+            spec = settings.with_rule(spec, unused(spec, f"hold_{name}"), f"{name} == {change.last!r}", unit=unit)
+            continue
         stock = Stock(
             name=before,
             symbol=variable_symbol(before),
@@ -102,9 +130,10 @@ def with_changes(spec: Spec, changes: Mapping[str, Change]) -> Spec:
             doc=f"last year's {name}",
         )
         spec = replace(spec, stocks={**spec.stocks, before: stock})
-        sides = [("rise", "<=", 1), ("fall", ">=", -1)] if change.share or change.number else [("hold", "==", 1)]
-        for word, sense, sign in sides[: 1 if change.share >= 1 else 2]:
-            relation = f"{name} {sense} {1 + sign * change.share:.15g}*{before} + {sign * change.number!r}"
+        sides = [("max_rise", "<=", 1), ("max_fall", ">=", -1)][: 1 if change.share >= 1 else 2]
+        for word, sense, sign in sides if change.share or change.number else [("hold", "==", 1)]:
+            more = change.number or (leeway if change.share else 0)
+            relation = f"{name} {sense} {1 + sign * change.share:.15g}*{before} {'+' if sign > 0 else '-'} {more}"
             span = (int(change.last is None), None)
-            spec = settings.with_rule(spec, unused(spec, f"max_{word}_{name}"), relation, years=span, unit=unit)
-    return spec
+            spec = settings.with_rule(spec, unused(spec, f"{word}_{name}"), relation, years=span, unit=unit)
+    return pose(spec, problem.regime.name)

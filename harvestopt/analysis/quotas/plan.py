@@ -10,28 +10,30 @@ from harvestopt.analysis.diagnosis import explained
 from harvestopt.analysis.quotas import changes as changing
 from harvestopt.analysis.quotas.baseline import gain_over_now, last_quota
 from harvestopt.analysis.quotas.changes import Change
-from harvestopt.analysis.quotas.counts import counts_of, is_measure, stated_counts
+from harvestopt.analysis.quotas.counts import counts_of, is_measure, stated_counts, unused
 from harvestopt.analysis.quotas.forward import Run, as_policy, run
 from harvestopt.analysis.quotas.herd import Herd
-from harvestopt.analysis.quotas.records import Difference, Outlook, Priced
+from harvestopt.analysis.quotas.pricing import priced, signed
+from harvestopt.analysis.quotas.records import Outlook
 from harvestopt.analysis.quotas.rounding import rounded
 from harvestopt.analysis.quotas.worth import Worth, check_start, difference, recorded, worth_of_plan, worth_of_run
 from harvestopt.errors import InfeasibleError, InputError, SolveError
 from harvestopt.modeling.checks import at, declared
-from harvestopt.modeling.expressions import rule_text
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Problem, Rule, Spec
 from harvestopt.optimization import solve
 from harvestopt.optimization.climb import Optimum
 from harvestopt.optimization.paths import Plan
-from harvestopt.optimization.prices import settle, shadow_prices
+from harvestopt.optimization.prices import settle
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import values_of
 from harvestopt.solvers.ipopt import Settings
 
 MOST_YEARS = 200
-_MARGINS = (0.0, 0.5, 1.5, 4.0)
+_MARGINS = (0.5, 1.5, 4.0)
 """In animals of each stage."""
+_FAR = 2.0
+"""Animals between a whole quota and its guide."""
 
 
 def plan(
@@ -60,7 +62,9 @@ def plan(
         policy = {} if usual else as_policy(base, dict(() if now is None else now))  # type: ignore[arg-type]
         last = last_quota(Herd(usual) if usual else herd, policy, counts, whole) if usual or policy else {}
     changes = changing.read_changes(max_change, counts, last, whole)
-    problem = pose(changing.with_changes(changing.with_targets(spec, targets, years, start), changes), regime)
+    problem = changing.with_changes(
+        pose(changing.with_targets(spec, targets, years, start), regime), changes, counts, years
+    )
     study = Study(problem, settings)
     try:
         with explained(study, years):
@@ -69,28 +73,31 @@ def plan(
         notes = [*changing.remarks(changes, dict.fromkeys(changes, ()), False), *[f"Year 0 is {start}."] * bool(start)]
         raise InfeasibleError("\n".join([str(error), *notes])) from error
     endless: Plan = best.evidence.plan
+    worth = best_worth = worth_of_plan(problem, endless, years)
     if whole:
         course, worth = _in_whole_animals(study, endless.optimum, counts, changes, years)
-        cost = difference(worth_of_plan(problem, endless, years), worth)
     else:
-        course, cost = Run(dict(best.values), endless.optimum.gains[:years], dict(best.final_stocks)), Difference(0, 0)
+        course = Run(dict(best.values), endless.optimum.gains[:years], dict(best.final_stocks))
+    cost = difference(best_worth, worth)
     warnings += changing.remarks(changes, course.values, whole)
-    gain, baseline, notes = gain_over_now(base, settings, course, counts, usual, policy, start)
+    gain, baseline, unlimited, notes = gain_over_now(base, study, course, worth, counts, usual, policy, start)
     hidden = {problem.spec.stocks[name].price for name in problem.spec.stocks.keys() - spec.stocks.keys()}
     hidden |= problem.spec.stocks.keys() - spec.stocks.keys()
     call = {"command": "plan", "years": years, "solver": settings.route, "targets": list(targets), "now": policy or now}
+    prices, ranges = signed(problem, best.prices, best.ranges)
     result = recorded(
         base,
         course,
         call | {"max_change": {name: vars(change) for name, change in changes.items()}},
         entries={name: entry for name, entry in best.entries.items() if name not in hidden},
-        prices={name: price for name, price in best.prices.items() if name not in hidden},
-        ranges={name: ends for name, ends in best.ranges.items() if name not in hidden},
+        prices={name: price for name, price in prices.items() if name not in hidden},
+        ranges={name: ends for name, ends in ranges.items() if name not in hidden},
         warnings=(*warnings, *(_relabelled(each, start) for each in best.warnings), *notes),
         starts=best.starts,
         present_value=None if best.present_value is None or cost.total is None else best.present_value - cost.total,
     )
     added = [rule for rule in problem.rules if rule.name not in spec.rules]
+    closed = {control: name for control, name in counts.items() if name in changes and changes[name].closed}
     return Outlook(
         kind="plan",
         result=result,
@@ -100,7 +107,9 @@ def plan(
         whole=whole,
         gain=gain,
         baseline=baseline,
-        limits=tuple(_priced(problem, endless, added, years)),
+        unlimited=unlimited,
+        leeway=next((series for name, series in problem.values.items() if name not in spec.parameters), ()),
+        limits=tuple(priced(problem, endless, added, closed, years)),
     )
 
 
@@ -123,23 +132,31 @@ def _in_whole_animals(
 ) -> tuple[Run, Worth]:
     """A quota that obeys every rule when it is run, and from whose end the plan can go on."""
     problem, herd, obstacle = study.problem, Herd(study.problem), ""
-    for margin in (None, *(_MARGINS if changes else _MARGINS[1:] if herd.on_stocks.any() else ())):
+    found: list[tuple[Run, Worth]] = []
+    for margin in (None, *[0.0] * bool(changes), *(_MARGINS if herd.on_stocks.any() else ())):
+        if found and margin:
+            break
         try:
+            guide = optimum
             if margin is not None:
                 careful = Study(_tightened(herd, optimum, changes, years, margin), study.settings)
                 guide = solve.best_plan(careful, years, "infinite").optimum
-            else:
-                guide = optimum
         except SolveError:
             break
         try:
-            policy = rounded(herd, values_of(settle(guide)[0], years + 1), counts, changes, years)
-            course = run(herd, policy, counts, years)
+            aim = values_of(settle(guide)[0], years + 1)
+            course = run(herd, rounded(herd, aim, counts, changes, years), counts, years)
             if course.breaches or course.shortfalls:
                 raise SolveError("the nearest breaks a rule when it is run again.")
-            return course, worth_of_run(problem, study.settings, course)
+            found.append((course, worth_of_run(problem, study.settings, course)))
         except SolveError as error:
             obstacle = obstacle or str(error)
+            continue
+        # Whole steps can lag behind a limit. The other quotas should then make up for it.
+        if all(np.abs(course.values[name] - aim[name][:years]).max() < _FAR for name in changes):
+            break
+    if found:
+        return max(found, key=lambda pair: difference(pair[1], found[0][1]).total or 0.0)
     raise SolveError(
         f"{study.title}: a plan exists in fractions of animals, but none was found in whole animals: {obstacle} "
         "Loosen a target or a limit, write an equality as a range, or see the plan with --unrounded."
@@ -158,33 +175,18 @@ def _tightened(herd: Herd, optimum: Optimum, changes: Mapping[str, Change], year
             right = rule.right + margin * step * (1 if rule.sense == ">=" else -1)
             rule = replace(rule, right=right, years=span)
         rules.append(rule)
+    planned = values_of(optimum, years)
     for name, change in changes.items():
         low = high = change.last
-        for t in range(0 if change.last is None or not (change.share or change.number) else min(years, 30)):
+        for t in range(0 if change.last is None or change.held else years):
             low, high = change.window(low)[0], change.window(high)[1]
-            sides: Any = [("==", low)] if low == high else [(">=", low)] * bool(low) + [("<=", high)] * bool(high < 1e9)
-            for sense, level in sides:
-                key, left = f"whole_step_{len(rules)}", problem.spec.symbols[name]
-                rules.append(Rule(name=key, left=left, sense=sense, right=float(level), price=f"{key}_", years=(t, t)))
+            near = {">=": low} if planned[name][t] < low + _FAR and low else {}
+            near |= {"<=": high} if planned[name][t] > high - _FAR else {}
+            sides: Any = {"==": low} if low == high else near
+            for sense, level in sides.items():
+                key, left = unused(problem.spec, f"whole_step_{len(rules)}"), problem.spec.symbols[name]
+                rules.append(
+                    Rule(name=key, left=left, sense=sense, right=float(level), price=f"price_{key}", years=(t, t))
+                )
     spec = replace(problem.spec, rules={**problem.spec.rules, **{rule.name: rule for rule in rules}})
     return replace(problem, spec=spec, rules=tuple(rules))
-
-
-def _priced(problem: Problem, endless: Plan, rules: Sequence[Rule], years: int) -> Iterator[Priced]:
-    if not rules:
-        return
-    # The last solved years feel the end of the horizon.
-    far = (max(years, problem.last_change) + 2 * endless.years) // 3
-    period = endless.target.period if endless.target else 1
-    prices, ranges = shadow_prices(settle(endless.optimum)[0], far)
-    for rule in rules:
-        price = np.nan_to_num(prices[rule.price][:far])
-        price = np.where(np.abs(price) > 1e-7 * np.abs(price).max(), price, 0)
-        binding, long_run = np.flatnonzero(price), float(price[-period:].mean()) if rule.lasting else 0.0
-        total: float | None = None
-        if problem.delta or not long_run:
-            tail = long_run * problem.rho**far / (1 - problem.rho) if long_run else 0.0
-            total = float(price @ problem.rho ** np.arange(far)) + tail
-        first = int(binding[0]) if len(binding) else None
-        unique = rule.price not in ranges or not (ranges[rule.price][:far, 0] < ranges[rule.price][:far, 1]).any()
-        yield Priced(rule.name, rule_text(rule), first, float(price[first or 0]), long_run, total, unique)

@@ -72,7 +72,11 @@ class Outlook:
     gain: Difference = Difference()
     baseline: str = ""
     """What `gain` is measured against."""
+    unlimited: bool = False
+    """Whether `gain` values the herds that are left without the targets and limits."""
     limits: tuple[Priced, ...] = ()
+    leeway: tuple[float, ...] = ()
+    """By year, what is added to a bare percentage."""
 
     @property
     def years(self) -> range:

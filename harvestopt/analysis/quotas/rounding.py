@@ -76,5 +76,5 @@ def rounded(
         kept = kept[np.sort(np.unique(look.after[kept], axis=0, return_index=True)[1])][:beam]
         stocks, cost = look.after[kept], score[kept]
         history = np.concatenate([history[parent[kept]], quota[kept, None]], axis=1)
-    others = {name: guide[name][:years].tolist() for name in herd.controls if name not in counts}
+    others = {name: guide[name][:years].tolist() for name in herd.controls if name not in {*counts, *fixed}}
     return others | dict(zip(names, history[0].T.tolist(), strict=True))

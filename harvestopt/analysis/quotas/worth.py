@@ -50,10 +50,34 @@ def worth_of_run(problem: Problem, settings: Settings, course: Run) -> Worth:
     if ((study.year.initial < low) | (study.year.initial > high)).any():
         raise InfeasibleError("the herd that is left is outside its bounds.")
     try:
-        rest = worth_of_plan(later, best_plan(study, 1, "infinite"), 0)
+        rest = _empty_range(study) or worth_of_plan(later, best_plan(study, 1, "infinite"), 0)
     except SolveError as error:
         raise type(error)("no plan that obeys the rules was found from the herd that is left.") from error
     return Worth(discounted(problem, course.gains), problem.rho**years * rest.after, rest.pace)
+
+
+@np.errstate(all="ignore")
+def _empty_range(study: Study) -> Worth | None:
+    """The worth of no herd, if no control brings one back or adds to the gain. The solver finds no prices there."""
+    problem, year, gains = study.problem, study.year, []
+    if year.initial.any():
+        return None
+    for t in range(problem.last_change + 1):
+        low, high = (bound[year.n :] for bound in year.bounds(t))
+        idle = np.clip(0, low, high)
+        moves = [np.clip(idle + size * np.eye(year.k), low, high) for size in (-1e-3, 1e-3, 1.0)]
+        after, gain = year.step(year.initial, np.concatenate([[idle], *moves]), t)
+        excess = year.excess(year.initial, idle, t)
+        broken = any(
+            r.holds_in(t) and (c != 0 if r.sense == "==" else c > 0) for r, c in zip(problem.rules, excess, strict=True)
+        )
+        possible = (after >= 0).all(axis=1)
+        if broken or after[0].any() or (after > 0).any() or not (gain[possible] <= gain[0]).all():
+            return None
+        gains.append(float(gain[0]))
+    *early, lasting = gains
+    worth = discounted(problem, np.array(early) - lasting)
+    return Worth(0, worth + lasting / (1 - problem.rho)) if problem.delta else Worth(0, worth, lasting)
 
 
 def difference(better: Worth, worse: Worth) -> Difference:

@@ -5,6 +5,7 @@ import math
 
 import pytest
 from click.testing import CliRunner
+from pyomo.environ import exp
 
 import harvestopt
 from harvestopt import InfeasibleError, InputError, Model, SolveError
@@ -76,6 +77,19 @@ def test_no_stock_turns_negative_where_no_rule_guards_it():
     assert 0 <= found.final_stocks["X"] < 1e-9
 
 
+def test_an_effort_is_solved_from_its_catch():
+    model = Model("effort")
+    model.discount(0.1)
+    X, effort = model.stock("X", initial=50), model.control("E", bounds=(0, None))
+    catch = model.define("C", X * (1 - exp(-0.01 * effort)))
+    model.next(X, (X - catch) * exp(0.5 * (1 - (X - catch) / 120)))
+    model.regime("owner", maximize=model.define("revenue", 10 * catch) - model.define("cost", 2 * effort))
+    found = model.simulate(years=2, take={"C": [20, 90]})
+    assert found.values["E"][0] == pytest.approx(-100 * math.log(0.6))
+    assert found.to_dict()["counts"] == {"E": "C"}
+    assert any("E has no upper bound" in warning for warning in found.warnings)
+
+
 def test_broken_rules_are_listed_by_year():
     found = logistic().with_rule("cap", "H <= 6 @ :1").simulate(years=3, take={"H": [6, 8, 9]})
     assert found.broken_rules[["year", "rule", "excess"]].to_numpy().tolist() == [[1, "cap", 2]]
@@ -114,6 +128,7 @@ def test_the_rounded_quota_meets_its_target_and_limit():
     assert found.rounding_cost > 0
 
 
+@pytest.mark.slow
 def test_the_gain_is_the_loss_of_carrying_on_less_the_cost_of_rounding():
     found = logistic().plan(years=3, now={"H": 9})
     assert found.gain == pytest.approx(logistic().simulate(years=3, take={"H": 9}).loss - found.rounding_cost)
@@ -145,6 +160,7 @@ def test_a_target_that_only_fractions_meet_fails():
         logistic().plan(years=2, targets=["X == 35 @ 1"])
 
 
+@pytest.mark.slow
 def test_a_target_out_of_reach_is_diagnosed():
     with pytest.raises(InfeasibleError, match="target_1: X >= 90"):
         logistic().plan(years=2, targets=["X >= 90"])

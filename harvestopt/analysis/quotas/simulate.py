@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from harvestopt.analysis.quotas.counts import counts_of, stated_counts
-from harvestopt.analysis.quotas.forward import Run, as_policy, missing, remarks, run
+from harvestopt.analysis.quotas.forward import Run, as_policy, assigned, missing, remarks, run
 from harvestopt.analysis.quotas.herd import Herd, freed
 from harvestopt.analysis.quotas.records import Difference, Outlook
 from harvestopt.analysis.quotas.worth import check_start, difference, recorded, worth_of_plan, worth_of_run
@@ -73,6 +73,13 @@ def simulate(
         )
     course = run(herd, policy, counts, years, start)
     warnings += remarks(course, start)
+    unmet = {each.name for each in course.shortfalls if each.asked > each.taken}
+    for control, name in assigned(herd, policy).items():
+        if name in unmet and name != control and spec.controls[control].bounds[1] is None:
+            warnings.append(
+                f"{control} has no upper bound. Where the quota {name} cannot be met, its level and its cost may "
+                "be arbitrary, and so may the loss. Give it a bound in the model file."
+            )
     loss, value, notes = _loss(study, course)
     call = {"command": "simulate", "years": years, "solver": settings.route, "policy": policy}
     return Outlook(

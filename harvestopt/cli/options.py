@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import gc
+import importlib
 import inspect
 import re
 from collections.abc import Callable
@@ -59,6 +61,7 @@ def model_options(command: Callable[..., None], optional: bool = False) -> Calla
         log: bool,
         **arguments: Any,
     ) -> None:
+        _import_numerics()
         from harvestopt import Model, load
 
         values = {name: _by_year(name, text) for name, text in _pairs("--set", settings).items()}
@@ -78,6 +81,17 @@ def model_options(command: Callable[..., None], optional: bool = False) -> Calla
         command(model=model, **arguments)
 
     return run
+
+
+@functools.cache
+def _import_numerics() -> None:
+    """Modules live to the end, so that searching them for garbage is wasted time."""
+    gc.disable()
+    try:
+        importlib.import_module("harvestopt.api.model")
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _pairs(flag: str, items: tuple[str, ...]) -> dict[str, str]:

@@ -72,7 +72,8 @@ def steady_states(study: Study, instance: Instance | None = None) -> Search:
 
 def is_extinct(study: Study, optimum: Optimum) -> bool:
     living = study.year.bounds()[0][: study.year.n] == 0
-    return bool(living.any() and (optimum.course.stocks / study.sizes.stocks)[:, living].max() < 1e-12)
+    sizes = np.minimum(study.sizes.stocks, np.abs(study.year.initial).max() or np.inf)
+    return bool(living.any() and (optimum.course.stocks / sizes)[:, living].max() < 1e-12)
 
 
 def worthwhile(study: Study, optima: Sequence[Optimum]) -> list[Optimum]:

@@ -157,9 +157,10 @@ def _in_whole_animals(
             break
     if found:
         return max(found, key=lambda pair: difference(pair[1], found[0][1]).total or 0.0)
+    stuck = "".join(f"\n{note}" for note in changing.remarks(changes, dict.fromkeys(changes, ()), True))
     raise SolveError(
         f"{study.title}: a plan exists in fractions of animals, but none was found in whole animals: {obstacle} "
-        "Loosen a target or a limit, write an equality as a range, or see the plan with --unrounded."
+        f"Loosen a target or a limit, write an equality as a range, or see the plan with --unrounded.{stuck}"
     )
 
 

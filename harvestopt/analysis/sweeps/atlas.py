@@ -67,7 +67,9 @@ def survey(branches: Branches) -> Atlas:
         if at < whole and field.judged[at]:
             found += field.refereed(at)
             ruled.add(at)
-        elif at < whole or (branches.has_choice and (at <= count // 2 or not design.grid)):
+        elif at < whole or (
+            branches.has_choice and (at <= count // (4 if len(design.names) == 1 else 2) or not design.grid)
+        ):
             first = 2 * at % STARTS
             thorough = at < whole and (count <= _FEW or len(design.names) > 1 or not at)
             found += field.searched(at, range(STARTS) if thorough else range(first, first + (6 if at < whole else 2)))

@@ -10,7 +10,7 @@ from harvestopt.modeling.records import Problem
 from harvestopt.optimization.climb import Optimum
 from harvestopt.optimization.prices import priced_within, settle, shadow_prices
 from harvestopt.optimization.summary import values_of
-from harvestopt.solvers.compiled import Array, call
+from harvestopt.solvers.compiled import Array, Mask, call
 from harvestopt.solvers.ipopt import Scales
 
 
@@ -27,7 +27,7 @@ def figures(branches: Branches, points: Array, best: Optima) -> tuple[dict[str, 
         low, high, dual = conditions.low[:, row], conditions.high[:, row], best.z[:, row]
         factor = np.where((low < high) & (np.isinf(high) | (dual < 0)), -1.0, 1.0)
         columns[name], ranges[name] = priced_within(dual, ends[:, row], factor, best.gain / best.levels[:, row])
-    for i in np.flatnonzero(~simple | state.idle[:, instance.controls[0]].any(axis=1)).tolist():
+    for i in np.flatnonzero(~simple | _idle(branches, points, best).any(axis=1)).tolist():
         optimum = settle(
             Optimum(instance, instance.conditions(state.p[i], Scales(best.levels[i], best.gain[i])).at(best.z[i]))
         )[0]
@@ -39,9 +39,19 @@ def figures(branches: Branches, points: Array, best: Optima) -> tuple[dict[str, 
     return columns, ranges
 
 
+def _idle(branches: Branches, points: Array, best: Optima) -> Mask:
+    """The controls that have no animals to act on."""
+    controls = branches.instance.controls[0]
+    empty = (np.abs(branches.stocks(best)) < 1e-9 * best.levels[:, branches.instance.stocks[0]]).any(axis=1)
+    idle = np.zeros((len(best), len(controls)), dtype=bool)
+    if empty.any():
+        idle[empty] = branches.conditions(points, best[empty]).at(best.z[empty]).idle[:, controls]
+    return idle
+
+
 def patterns(branches: Branches, points: Array, best: Optima) -> list[str]:
     conditions, controls = branches.conditions(points, best), branches.instance.controls[0]
-    z, idle = best.z[:, controls], conditions.at(best.z).idle[:, controls]
+    z, idle = best.z[:, controls], _idle(branches, points, best)
     used = (z > conditions.low[:, controls]) & ~idle
     kinds = (used * (1 + (z >= conditions.high[:, controls]))).astype(np.uint8)
     keys = [row.tobytes() for row in kinds]

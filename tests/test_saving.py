@@ -117,3 +117,10 @@ def test_files_that_belong_together_are_written_together(file):
     with pytest.raises(InputError, match="exists already"):
         write_all({file.with_name("a.py"): "a", file: "b"})
     assert list(file.parent.iterdir()) == [file]
+
+
+def test_a_figure_that_a_fit_could_not_determine_is_flagged(tmp_path):
+    (tmp_path / "fitted.csv").write_text("name,value,note\nK,2,not determined: flat\nX,0.5,\n")
+    model = harvestopt.load("fishery").with_parameters(tmp_path / "fitted.csv")
+    assert "rests on K," in model.steady_state().warnings[0]
+    assert not model.with_parameters(K=1).steady_state().warnings

@@ -147,6 +147,8 @@ class Spec:
     discount: Expr = 0.0
     woods: Woods | None = None
     """None in a yearly model."""
+    guesses: frozenset[str] = frozenset()
+    """The parameters and initial stocks that come from a fit whose data could not determine them."""
     tables: Mapping[str, Path] = field(default_factory=dict)
     """The parameter tables, by their paths as the model file writes them."""
     published: tuple[str, Path] | None = None

@@ -27,7 +27,7 @@ def with_parameters(spec: Spec, values: Mapping[str, Any]) -> Spec:
     parameters = dict(spec.parameters)
     for name, value in values.items():
         parameters[name] = set_value(spec, find(spec, "parameter", name, spec.parameters), value)
-    return replace(spec, parameters=parameters)
+    return replace(spec, parameters=parameters, guesses=spec.guesses.difference(values))
 
 
 def with_parameter_table(spec: Spec, path: str | Path) -> Spec:
@@ -46,6 +46,8 @@ def with_parameter_table(spec: Spec, path: str | Path) -> Spec:
         value = value_in(spec, table, row)
         with at(table.place(row, "value")):
             spec = (with_initial if name in spec.stocks else with_parameters)(spec, {name: value})
+        if row.cells.get("note", "").startswith("not determined"):
+            spec = replace(spec, guesses=spec.guesses | {name})
     return spec
 
 
@@ -86,7 +88,7 @@ def with_initial(spec: Spec, values: Mapping[str, Any]) -> Spec:
         initial = check_constant(spec, _parsed(spec, value, what), what)
         _check_plain(initial, stock.bounds, what)
         stocks[name] = replace(stock, initial=initial)
-    return replace(spec, stocks=stocks)
+    return replace(spec, stocks=stocks, guesses=spec.guesses.difference(values))
 
 
 def policy(spec: Spec, control: str, value: Any) -> Expr:

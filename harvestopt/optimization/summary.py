@@ -59,6 +59,8 @@ def summarize(
         # In a cycle a stage can be empty in one year, and full in the next.
         final = dict(zip(final, optimum.course.stocks[years:].max(axis=0).tolist(), strict=True))
     remarks = [*_emptied(problem, values, final), *_taken_whole(problem, values)]
+    if guesses := sorted(problem.spec.guesses):
+        remarks.append(f"This rests on {_listed(guesses, 'and')}, which the fitted records could not determine.")
     if not settled or any(np.isinf(ends[:years]).all(axis=1).any() for ends in ranges.values()):
         remarks.append(
             "The prices of empty stocks are approximate: the harvest that one more animal would get is not determined."

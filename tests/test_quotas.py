@@ -226,6 +226,6 @@ def test_a_herd_of_fifty_moose(limit, share, number):
         assert quota["H_f"] <= quota["H_c"]
         assert year < 3 or cows >= 28
         assert all(abs(quota[name] - last[name]) <= share * last[name] + number for name in last)
-        last = quota
+        last = quota.to_dict()
     assert found.final_stocks.tolist() == pytest.approx([young, cows, bulls])
     assert max(map(len, repr(found).splitlines())) <= 80

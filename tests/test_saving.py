@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 from test_presentation import CUSTOM, PATH, STEADY
 
+from harvestopt import load
 from harvestopt.api.solution import Solution, load_solution
 from harvestopt.errors import InputError
 from harvestopt.files import write_all, write_text
@@ -121,6 +122,6 @@ def test_files_that_belong_together_are_written_together(file):
 
 def test_a_figure_that_a_fit_could_not_determine_is_flagged(tmp_path):
     (tmp_path / "fitted.csv").write_text("name,value,note\nK,2,not determined: flat\nX,0.5,\n")
-    model = harvestopt.load("fishery").with_parameters(tmp_path / "fitted.csv")
+    model = load("fishery").with_parameters(tmp_path / "fitted.csv")
     assert "rests on K," in model.steady_state().warnings[0]
     assert not model.with_parameters(K=1).steady_state().warnings

@@ -16,7 +16,12 @@ _UNIQUE = 1e-7
 def loosening(optimum: Optimum, rows: Indices) -> Array:
     """The direction in which each constraint's bound moves when it is loosened: −1 for a lower bound."""
     low, high = optimum.state.conditions.low[rows], optimum.state.conditions.high[rows]
-    return np.where((low < high) & (np.isinf(high) | (optimum.z[rows] < 0)), -1.0, 1.0)
+    return direction(low, high, optimum.z[rows])
+
+
+def direction(low: Array, high: Array, dual: Array) -> Array:
+    """Only between two bounds does the dual's sign tell which holds. A dual of 0 can have either, by rounding."""
+    return np.where((low < high) & np.isfinite(low) & (np.isinf(high) | (dual < 0)), -1.0, 1.0)
 
 
 def shadow_prices(optimum: Optimum, dates: int) -> tuple[dict[str, Array], dict[str, Array]]:

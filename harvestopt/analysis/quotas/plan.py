@@ -13,7 +13,7 @@ from harvestopt.analysis.quotas.changes import Change
 from harvestopt.analysis.quotas.counts import counts_of, is_measure, stated_counts, unused
 from harvestopt.analysis.quotas.forward import Run, as_policy, run
 from harvestopt.analysis.quotas.herd import Herd
-from harvestopt.analysis.quotas.pricing import priced, signed
+from harvestopt.analysis.quotas.pricing import priced
 from harvestopt.analysis.quotas.records import Outlook
 from harvestopt.analysis.quotas.rounding import rounded
 from harvestopt.analysis.quotas.worth import Worth, check_start, difference, recorded, worth_of_plan, worth_of_run
@@ -84,7 +84,7 @@ def plan(
     hidden = {problem.spec.stocks[name].price for name in problem.spec.stocks.keys() - spec.stocks.keys()}
     hidden |= problem.spec.stocks.keys() - spec.stocks.keys()
     call = {"command": "plan", "years": years, "solver": settings.route, "targets": list(targets), "now": policy or now}
-    prices, ranges = signed(problem, best.prices, best.ranges)
+    prices, ranges = dict(best.prices), dict(best.ranges)
     result = recorded(
         base,
         course,

@@ -15,16 +15,6 @@ from harvestopt.optimization.summary import values_of
 from harvestopt.solvers.compiled import Array
 
 
-def signed(problem: Problem, prices: Series, ranges: Series) -> tuple[dict[str, Array], dict[str, Array]]:
-    """An inequality's price is never negative. A dual that is 0 but for rounding can turn its range round."""
-    prices, ranges = dict(prices), dict(ranges)
-    for name in ranges.keys() & {rule.price for rule in problem.rules if rule.sense != "=="}:
-        turned = ranges[name].sum(axis=1) < 0
-        ranges[name] = np.maximum(np.where(turned[:, None], -ranges[name][:, ::-1], ranges[name]), 0)
-        prices[name] = ranges[name][:, 0]
-    return prices, ranges
-
-
 def priced(
     problem: Problem, endless: Plan, rules: Sequence[Rule], closed: Mapping[str, str], years: int
 ) -> Iterator[Priced]:
@@ -34,7 +24,7 @@ def priced(
     # The last solved years feel the end of the horizon.
     far = (max(years, problem.last_change) + 2 * endless.years) // 3
     period, optimum = endless.target.period if endless.target else 1, settle(endless.optimum)[0]
-    prices, ranges = signed(problem, *shadow_prices(optimum, far + 1))
+    prices, ranges = shadow_prices(optimum, far + 1)
     ends = {name: ranges.get(name, np.column_stack([price, price])) for name, price in prices.items()}
     limits = [(rule.name, rule_text(rule), rule.lasting, ends[rule.price][:far]) for rule in rules]
     for control, count in closed.items():

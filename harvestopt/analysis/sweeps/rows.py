@@ -8,7 +8,7 @@ from harvestopt.analysis.sweeps.branches import Branches, Optima
 from harvestopt.kkt.multipliers import line_ranges
 from harvestopt.modeling.records import Problem
 from harvestopt.optimization.climb import Optimum
-from harvestopt.optimization.prices import priced_within, settle, shadow_prices
+from harvestopt.optimization.prices import direction, priced_within, settle, shadow_prices
 from harvestopt.optimization.summary import values_of
 from harvestopt.solvers.compiled import Array, Mask, call
 from harvestopt.solvers.ipopt import Scales
@@ -25,7 +25,7 @@ def figures(branches: Branches, points: Array, best: Optima) -> tuple[dict[str, 
     for name, priced in instance.prices.items():
         row = priced.rows[0]
         low, high, dual = conditions.low[:, row], conditions.high[:, row], best.z[:, row]
-        factor = np.where((low < high) & (np.isinf(high) | (dual < 0)), -1.0, 1.0)
+        factor = direction(low, high, dual)
         columns[name], ranges[name] = priced_within(dual, ends[:, row], factor, best.gain / best.levels[:, row])
     for i in np.flatnonzero(~simple | _idle(branches, points, best).any(axis=1)).tolist():
         optimum = settle(

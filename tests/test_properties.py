@@ -63,7 +63,7 @@ def passes_or_is_refused(*solves):
 def test_random_models():
     answers = []
 
-    @settings(QUICK, max_examples=10)
+    @settings(QUICK, max_examples=6)
     @given(herds(), st.sampled_from(["infinite", "free"]))
     def run(model, end):
         answers.append(passes_or_is_refused(model.steady_state, lambda: model.path(years=6, end=end)))

@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from harvestopt.api.shown import Shown
 from harvestopt.presentation import checks
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from harvestopt.analysis.analytic import Pair
     from harvestopt.analysis.explain import Reasons
     from harvestopt.analysis.findings import Audit
+    from harvestopt.optimization.result import Result
+    from harvestopt.presentation.figures.sheet import Sheet
 
 
-class Checks:
+class Checks(Shown):
     """The outcome of the checks. It is true if none failed."""
 
-    def __init__(self, audits: Sequence[Audit]) -> None:
-        self._audits = tuple(audits)
+    def __init__(self, audits: Sequence[Audit], results: Callable[[], Sequence[Result]] = tuple) -> None:
+        self._audits, self._results = tuple(audits), results
 
     @property
     def passed(self) -> bool:
@@ -43,11 +48,22 @@ class Checks:
     def to_dict(self) -> dict[str, Any]:
         return checks.checks_document(self._audits)
 
+    @cached_property
+    def _pairs(self) -> list[Pair]:
+        from harvestopt.analysis.analytic import pairs
+
+        return [pair for result in self._results() for pair in pairs(result)]
+
+    def _sheet(self) -> Sheet:
+        from harvestopt.presentation.figures.prices import checks_sheet
+
+        return checks_sheet(self._audits[0].model, checks.verdict(self._audits), self._pairs)
+
     def __repr__(self) -> str:
         return checks.checks_text(self._audits)
 
 
-class Explanation:
+class Explanation(Shown):
     """Why each price is what it is, and why each stage is shot or spared."""
 
     def __init__(self, reasons: Reasons) -> None:
@@ -66,6 +82,11 @@ class Explanation:
         from harvestopt.presentation.reasons import reasons_document
 
         return reasons_document(self._reasons)
+
+    def _sheet(self) -> Sheet:
+        from harvestopt.presentation.figures.prices import reasons_sheet
+
+        return reasons_sheet(self._reasons)
 
     def __repr__(self) -> str:
         from harvestopt.presentation.reasons import reasons_text

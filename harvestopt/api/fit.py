@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from harvestopt.analysis.fitting.estimator import Estimator
 from harvestopt.analysis.fitting.fit import Fitted, fit
+from harvestopt.api.shown import Shown
 from harvestopt.errors import HarvestWarning
 from harvestopt.modeling.mapping import read_mapping
 from harvestopt.presentation.fits import fit_document, fit_text
@@ -18,9 +19,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from harvestopt.api.model import Model
+    from harvestopt.presentation.figures.sheet import Sheet
 
 
-class Fit:
+class Fit(Shown):
     """Parameters and a herd, estimated from yearly records."""
 
     def __init__(self, found: Fitted, model: Model) -> None:
@@ -64,6 +66,11 @@ class Fit:
 
     def to_dict(self) -> dict[str, Any]:
         return fit_document(self._found)
+
+    def _sheet(self) -> Sheet:
+        from harvestopt.presentation.figures.evidence import fit_sheet
+
+        return fit_sheet(self._found)
 
     def __repr__(self) -> str:
         return fit_text(self._found)

@@ -87,7 +87,7 @@ class Forest(ForestDeclarations, Common):
         shop, problems = self._workshop(), [pose(self._spec, name) for name in regimes or self._spec.regimes]
         stands = stands if stands is None or isinstance(stands, str) else list(stands)
         results = [forest.steady_state(shop, problems[0]), *(forest.path(shop, p, rounds, stands) for p in problems)]
-        return Checks([audit_forest(result) for result in results])
+        return Checks([audit_forest(result) for result in results], lambda: results)
 
 
 _OPTIONS = {"with_initial": "--initial", "with_fixed": "--fix", "with_rule": "--rule", "without": "--without"}

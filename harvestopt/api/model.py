@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 from harvestopt.analysis.diagnosis import explained
 from harvestopt.api.checks import Checks
 from harvestopt.api.common import Common, announced
-from harvestopt.api.solution import Solution
+from harvestopt.api.solution import Comparison, Solution
 from harvestopt.modeling import settings
 from harvestopt.modeling.declare import Declarations
 from harvestopt.modeling.load import load_file
@@ -67,10 +67,10 @@ class Model(Declarations, Common):
         with explained(study):
             return announced(certifying.steady_state(study, period, certify, time_limit, box))
 
-    def compare(self, *regimes: str) -> list[Solution]:
+    def compare(self, *regimes: str) -> Comparison:
         """The steady states of these regimes, or of all that the model offers for comparison."""
         names = regimes or [name for name, regime in self._spec.regimes.items() if regime.compare]
-        return [self.steady_state(name) for name in names]
+        return Comparison(self.steady_state(name) for name in names)
 
     def path(self, regime: str | None = None, years: int = 30, *, end: str = "infinite") -> Solution:
         """The first years of the best endless plan; with `end="free"`, the best plan for those years alone."""
@@ -140,10 +140,29 @@ class Model(Declarations, Common):
 
     def check(self, *regimes: str, years: int = 30, end: str = "infinite") -> Checks:
         """Check the steady state and a path of these regimes, or of all."""
+        from harvestopt.analysis.analytic import audited
         from harvestopt.analysis.check import audit_regime
 
         studies = [self._study(name) for name in regimes or self._spec.regimes or [None]]
-        return Checks([audit for study in studies for audit in audit_regime(study, years, end)])
+        found = [(study, audit_regime(study, years, end)) for study in studies]
+        return Checks(
+            [audit for _, audits in found for audit in audits],
+            lambda: [result for study, audits in found for result in audited(study, years, end, audits)],
+        )
+
+    def report(
+        self,
+        path: str | Path,
+        regime: str | None = None,
+        *,
+        years: int = 30,
+        end: str = "infinite",
+        overwrite: bool = False,
+    ) -> Checks:
+        """Write one HTML file with the recommendation and its evidence. Gives the checks that it shows."""
+        from harvestopt.api.report import report
+
+        return report(self, path, overwrite, regime, years=years, end=end)
 
     def to_pyomo(self, regime: str | None = None, years: int | None = None, *, end: str = "infinite") -> Any:
         """A regime as a plain ConcreteModel over some years; with no years, its steady state."""

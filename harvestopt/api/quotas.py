@@ -7,14 +7,17 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from harvestopt.analysis.quotas.records import Outlook
+from harvestopt.api.shown import Shown
 from harvestopt.errors import HarvestWarning
 from harvestopt.presentation.quotas import outlook_document, outlook_text
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from harvestopt.presentation.figures.sheet import Sheet
 
-class _ByYear:
+
+class _ByYear(Shown):
     def __init__(self, outlook: Outlook) -> None:
         self._outlook = outlook
         for message in outlook.result.warnings:
@@ -48,6 +51,11 @@ class _ByYear:
     def to_dict(self) -> dict[str, Any]:
         """The data that `--format json` prints."""
         return outlook_document(self._outlook)
+
+    def _sheet(self) -> Sheet:
+        from harvestopt.presentation.figures.results import outlook_sheet
+
+        return outlook_sheet(self._outlook)
 
     def __repr__(self) -> str:
         return outlook_text(self._outlook)

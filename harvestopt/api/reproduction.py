@@ -5,13 +5,16 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from harvestopt.analysis.reproduce import Report
+from harvestopt.api.shown import Shown
 from harvestopt.presentation import reproduction
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from harvestopt.presentation.figures.sheet import Sheet
 
-class Reproduction:
+
+class Reproduction(Shown):
     """Published figures beside computed ones. It is true if none failed."""
 
     def __init__(self, report: Report) -> None:
@@ -33,6 +36,11 @@ class Reproduction:
 
     def to_dict(self) -> dict[str, Any]:
         return reproduction.report_document(self._report)
+
+    def _sheet(self) -> Sheet:
+        from harvestopt.presentation.figures.evidence import reports_sheet
+
+        return reports_sheet([self._report])
 
     def __repr__(self) -> str:
         return reproduction.reports_text([self._report])

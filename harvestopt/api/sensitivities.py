@@ -5,13 +5,16 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from harvestopt.analysis.sensitivity import Responses
+from harvestopt.api.shown import Shown
 from harvestopt.presentation.sensitivity import COLUMNS, sensitivity_document, sensitivity_rows, sensitivity_text
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from harvestopt.presentation.figures.sheet import Sheet
 
-class Sensitivities:
+
+class Sensitivities(Shown):
     """How the objective, each value and each price respond to each parameter."""
 
     def __init__(self, found: Responses) -> None:
@@ -36,6 +39,11 @@ class Sensitivities:
 
     def to_dict(self) -> dict[str, Any]:
         return sensitivity_document(self._found)
+
+    def _sheet(self) -> Sheet:
+        from harvestopt.presentation.figures.prices import responses_sheet
+
+        return responses_sheet(self._found)
 
     def __repr__(self) -> str:
         return sensitivity_text(self._found)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from harvestopt.api.checks import Checks, Explanation
+from harvestopt.api.shown import Shown
 from harvestopt.files import write_text
 from harvestopt.optimization.result import Result, Series
 from harvestopt.presentation.document import json_text, strict, to_document
@@ -18,9 +19,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from harvestopt.api.sensitivities import Sensitivities
+    from harvestopt.presentation.figures.sheet import Sheet
 
 
-class Solution:
+class Solution(Shown):
     """A steady state, a cycle or a path, with its shadow prices in current value.
 
     Every attribute gives a copy, so a solution never changes.
@@ -119,7 +121,8 @@ class Solution:
         from harvestopt.analysis.check import audit
         from harvestopt.analysis.forest_check import audit_forest
 
-        return Checks([(audit_forest if isinstance(self._result.evidence, tuple) else audit)(self._result)])
+        found = (audit_forest if isinstance(self._result.evidence, tuple) else audit)(self._result)
+        return Checks([found], lambda: [self._result])
 
     def explain(self, year: int = 0) -> Explanation:
         """Split each price into its parts, and set each control's gain beside its cost."""
@@ -143,6 +146,11 @@ class Solution:
         remedy = "Choose another name, or pass overwrite=True."
         write_text(Path(path), json_text(self.to_dict()), overwrite=overwrite, remedy=remedy)
 
+    def _sheet(self) -> Sheet:
+        from harvestopt.presentation.figures.results import result_sheet
+
+        return result_sheet(self._result)
+
     def __repr__(self) -> str:
         return result_text(self._result)
 
@@ -155,6 +163,15 @@ class Solution:
             return pd.DataFrame(dict(series), index=pd.Index(self._result.values["t"], name="time"), copy=True)
         years = len(next(iter(series.values() or self._result.values.values())))
         return pd.DataFrame(dict(series), index=pd.RangeIndex(years, name="year"), copy=True)
+
+
+class Comparison(list[Solution], Shown):
+    """A list of steady states that shows them side by side."""
+
+    def _sheet(self) -> Sheet:
+        from harvestopt.presentation.figures.results import comparison_sheet
+
+        return comparison_sheet([solution._result for solution in self])
 
 
 def load_solution(path: str | os.PathLike[str], regime: str | None = None) -> Solution:

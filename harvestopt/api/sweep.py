@@ -13,6 +13,7 @@ from harvestopt.analysis.sweeps.cluster import Crew, chunks
 from harvestopt.analysis.sweeps.designs import design_of
 from harvestopt.analysis.sweeps.layouts import entries_of, inputs_of
 from harvestopt.analysis.sweeps.records import Job, Rows, Sweeper
+from harvestopt.api.shown import Shown
 from harvestopt.errors import HarvestWarning, InputError
 from harvestopt.modeling.problem import pose
 from harvestopt.presentation.document import strict
@@ -22,11 +23,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from harvestopt.api.common import Common
+    from harvestopt.presentation.figures.sheet import Sheet
 
 MAX_CELLS = 250_000_000
 
 
-class Sweep:
+class Sweep(Shown):
     """One row for each point, and the switch points. Every attribute gives a copy."""
 
     def __init__(self, layout: Layout, columns: Mapping[str, Any], tally: Tally) -> None:
@@ -57,6 +59,16 @@ class Sweep:
         """The JSON document."""
         rows = [dict(zip(self._columns, row, strict=True)) for row in zip(*self._columns.values(), strict=True)]
         return strict({**about(self._layout), "rows": rows, **ending(self._layout, self._tally)})
+
+    def _sheet(self) -> Sheet:
+        from harvestopt.presentation.figures.sweeps import sweep_sheet
+        from harvestopt.presentation.figures.thinning import picked
+
+        layout, wanted = self._layout, picked(self._layout.design)
+        status, *numbers, pattern = list(self._columns.values())[len(layout.design.names) :][: len(layout.columns) + 2]
+        cells = np.column_stack([column[wanted] for column in numbers])
+        rows = [(status[i], pattern[i], row) for i, row in zip(wanted, cells, strict=True)]
+        return sweep_sheet(layout, self._tally.switches, rows)
 
     def __repr__(self) -> str:
         text = head(self._layout, "table") + tail(self._layout, "table", self._tally, ".table")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from harvestopt.cli.options import model_options
-from harvestopt.cli.output import Output, output_options, tell
+from harvestopt.cli.output import Output, output_options, plot_option, tell
 from harvestopt.errors import InputError
 
 if TYPE_CHECKING:
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 @click.command()
 @output_options
+@plot_option
 @model_options
 @click.argument("mapping", type=Path)
 def fit(model: Model, mapping: Path, output: Output) -> None:
@@ -60,6 +61,7 @@ def fit(model: Model, mapping: Path, output: Output) -> None:
             tell(f"Warning: {name} changes by year, so the table lacks it. Add --set {name}={values} where you use it.")
     for warning in result.warnings:
         tell(f"Warning: {warning}")
+    output.draw(result._sheet)
 
 
 COMMANDS = (fit,)

@@ -2,9 +2,10 @@
 
 import functools
 import io
+import os
 import sys
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -25,6 +26,7 @@ class Output:
     force: bool
     workbook: bool = False
     """Whether the result, which the command makes as CSV, goes out as xlsx."""
+    plot: Path | None = None
 
     @property
     def encoding(self) -> str:
@@ -39,6 +41,16 @@ class Output:
             write_text(self.file, text, overwrite=self.force, remedy=_REMEDY)
         else:
             say(text)
+
+    def draw(self, sheet: Callable[[], Any]) -> None:
+        """Write the figure, if one was asked for."""
+        if self.plot:
+            from harvestopt.presentation.figures.sheet import file_bytes, plot
+
+            figure: Any = plot(sheet())
+            write_text(
+                self.plot, file_bytes(figure, self.plot.suffix[1:].lower()), overwrite=self.force, remedy=_REMEDY
+            )
 
     def write_workbook(self, lines: Iterable[str]) -> None:
         from harvestopt.presentation.workbook import workbook_bytes
@@ -62,7 +74,7 @@ def outputs(*more: str, resumable: bool = False) -> Callable[[Callable[..., None
             help="The default follows the suffix of --output, and is otherwise table.",
         )
         @click.option("--output", "file", type=Path, metavar="FILE", help="Write the result to this file.")
-        @click.option("--force", is_flag=True, help="Let --output replace a file.")
+        @click.option("--force", is_flag=True, help="Replace a file that exists.")
         @functools.wraps(command)
         def run(form: str | None, file: Path | None, force: bool, **arguments: Any) -> None:
             file = None if file == Path("-") else file
@@ -82,6 +94,23 @@ def outputs(*more: str, resumable: bool = False) -> Callable[[Callable[..., None
 
 
 output_options = outputs()
+
+
+def plot_option(command: Callable[..., None]) -> Callable[..., None]:
+    """Add --plot to a command's `output`. It goes below `output_options`."""
+
+    @click.option("--plot", type=Path, metavar="FILE", help="Also draw the result, as .png, .svg or .pdf.")
+    @functools.wraps(command)
+    def run(plot: Path | None, output: Output, **arguments: Any) -> None:
+        if plot:
+            if plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+                raise InputError(f"--plot {plot}: the suffix picks the format. End the name in .png, .svg or .pdf.")
+            if output.file and os.path.realpath(output.file) == os.path.realpath(plot):
+                raise InputError(f"--plot and --output both name {plot}. Give each a file of its own.")
+            check_target(plot, overwrite=output.force, remedy=_REMEDY)
+        command(output=replace(output, plot=plot), **arguments)
+
+    return run
 
 
 def say(text: str | bytes) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from harvestopt.cli.options import accepted, model_options, regime_option, regimes_option, stand_options
-from harvestopt.cli.output import Output, output_options, tell
+from harvestopt.cli.output import Output, output_options, plot_option, tell
 from harvestopt.cli.solving import end_option
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 @stand_options
 @regimes_option
 @output_options
+@plot_option
 @model_options
 def check(model: Model, regimes: tuple[str, ...], output: Output, **options: Any) -> None:
     """Hold the shadow prices against the optimality conditions.
@@ -36,6 +37,7 @@ def check(model: Model, regimes: tuple[str, ...], output: Output, **options: Any
         json=lambda: json_text(checks.to_dict()),
         csv=lambda: csv_text([COLUMNS, *check_rows(checks._audits)]),
     )
+    output.draw(checks._sheet)
     if not checks:
         raise click.exceptions.Exit(1)
 
@@ -44,6 +46,7 @@ def check(model: Model, regimes: tuple[str, ...], output: Output, **options: Any
 @click.option("--year", type=click.IntRange(0), metavar="T", help="Explain this year of the path instead.")
 @regime_option
 @output_options
+@plot_option
 @model_options
 def explain(model: Model, regime: str | None, year: int | None, output: Output) -> None:
     """Split each price of the steady state into its parts.
@@ -64,6 +67,7 @@ def explain(model: Model, regime: str | None, year: int | None, output: Output) 
         json=lambda: json_text(explanation.to_dict()),
         csv=lambda: csv_text([COLUMNS, *reason_rows(explanation._reasons)]),
     )
+    output.draw(explanation._sheet)
 
 
 COMMANDS = (check, explain)

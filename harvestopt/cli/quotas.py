@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from harvestopt.cli.options import _pairs, _repeated, model_options, regime_option
-from harvestopt.cli.output import Output, output_options, tell
+from harvestopt.cli.output import Output, output_options, plot_option, tell
 from harvestopt.errors import InputError
 
 if TYPE_CHECKING:
@@ -40,6 +40,7 @@ def _own_fix(command: Callable[..., None]) -> Callable[..., None]:
 @_start_option
 @regime_option
 @output_options
+@plot_option
 @_own_fix
 @model_options
 def simulate(
@@ -66,6 +67,7 @@ def simulate(
 @_start_option
 @regime_option
 @output_options
+@plot_option
 @model_options
 def plan(
     model: Model, limits: tuple[str, ...], now: tuple[str, ...], count: tuple[str, ...], output: Output, **options: Any
@@ -110,6 +112,7 @@ def _report(found: Simulation | QuotaPlan, output: Output) -> None:
         json=lambda: json_text(found.to_dict()),
         csv=lambda: csv_text(outlook_rows(found._outlook)),
     )
+    output.draw(found._sheet)
 
 
 COMMANDS = (simulate, plan)

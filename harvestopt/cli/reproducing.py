@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from harvestopt.cli.options import model_options, regimes_option
-from harvestopt.cli.output import Output, output_options
+from harvestopt.cli.output import Output, output_options, plot_option
 from harvestopt.errors import InputError
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 @click.option("--table", type=Path, metavar="FILE", help="Take the figures from this table, not the model's own.")
 @regimes_option
 @output_options
+@plot_option
 @partial(model_options, optional=True)
 def reproduce(model: Model, table: Path | None, regimes: tuple[str, ...], output: Output) -> None:
     """Published figures beside computed ones.
@@ -48,6 +49,10 @@ def reproduce(model: Model, table: Path | None, regimes: tuple[str, ...], output
         json=lambda: json_text([result.to_dict() for result in results]),
         csv=lambda: csv_text([COLUMNS, *(row for report in reports for row in figure_rows(report))]),
     )
+    if output.plot:
+        from harvestopt.presentation.figures.evidence import reports_sheet
+
+        output.draw(lambda: reports_sheet(reports))
     if not all(results):
         raise click.exceptions.Exit(1)
 

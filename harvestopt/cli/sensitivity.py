@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from harvestopt.cli.options import accepted, model_options, regime_option
-from harvestopt.cli.output import Output, output_options, tell
+from harvestopt.cli.output import Output, output_options, plot_option, tell
 from harvestopt.cli.solving import end_option
 
 if TYPE_CHECKING:
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 @end_option
 @regime_option
 @output_options
+@plot_option
 @model_options
 def sensitivity(model: Model, regime: str | None, names: tuple[str, ...], output: Output, **options: Any) -> None:
     """How the steady state responds to each parameter.
@@ -46,6 +47,7 @@ def sensitivity(model: Model, regime: str | None, names: tuple[str, ...], output
         json=lambda: json_text(found.to_dict()),
         csv=lambda: csv_text([COLUMNS, *sensitivity_rows(found._found)]),
     )
+    output.draw(found._sheet)
 
 
 COMMANDS = (sensitivity,)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from harvestopt.cli.options import accepted, model_options, regime_option, regimes_option, stand_options
-from harvestopt.cli.output import Output, output_options, tell
+from harvestopt.cli.output import Output, output_options, plot_option, tell
 from harvestopt.errors import InputError, SolveError, unknown
 
 if TYPE_CHECKING:
@@ -25,9 +25,11 @@ end_option = click.option(
 @click.command()
 @regimes_option
 @output_options
+@plot_option
 @model_options
 def compare(model: Model, regimes: tuple[str, ...], output: Output) -> None:
     """The regimes' steady states side by side."""
+    from harvestopt.api.solution import Comparison
     from harvestopt.presentation.document import json_text
     from harvestopt.presentation.results import comparison_text
     from harvestopt.presentation.spreadsheet import results_csv
@@ -43,6 +45,7 @@ def compare(model: Model, regimes: tuple[str, ...], output: Output) -> None:
         json=lambda: json_text([solution.to_dict() for solution in solutions]),
         csv=lambda: results_csv(results),
     )
+    output.draw(Comparison(solutions)._sheet)
 
 
 @click.command()
@@ -52,6 +55,7 @@ def compare(model: Model, regimes: tuple[str, ...], output: Output) -> None:
 @click.option("--box", type=float, metavar="F", help="The proof covers F times the herd's size (default 10).")
 @regime_option
 @output_options
+@plot_option
 @model_options
 def steady(model: Model, regime: str | None, output: Output, **options: Any) -> None:
     """One regime's optimal steady state."""
@@ -67,6 +71,7 @@ def steady(model: Model, regime: str | None, output: Output, **options: Any) -> 
 @stand_options
 @regime_option
 @output_options
+@plot_option
 @model_options
 def path(model: Model, regime: str | None, output: Output, **options: Any) -> None:
     """The best plan from the initial stocks: year by year, or a forest's cuts."""
@@ -108,6 +113,7 @@ def _report(solution: Solution, output: Output) -> None:
         json=lambda: json_text(solution.to_dict()),
         csv=lambda: results_csv([solution._result]),
     )
+    output.draw(solution._sheet)
 
 
 COMMANDS = (compare, steady, path)

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from harvestopt.cli.options import accepted, model_options, regime_option, stand_options
-from harvestopt.cli.output import Output, outputs, say, tell
+from harvestopt.cli.output import Output, outputs, plot_option, say, tell
 from harvestopt.cli.solving import end_option
 from harvestopt.errors import InputError, SolveError
 
@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from harvestopt.analysis.sweeps.cluster import Crew
     from harvestopt.analysis.sweeps.records import Job, Sweeper
     from harvestopt.api.model import Model
-    from harvestopt.presentation.sweeps import Layout, Tally
+    from harvestopt.presentation.figures.thinning import Sampled
+    from harvestopt.presentation.sweeps import Layout
 
 
 @click.command()
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
 @click.option("--resume", is_flag=True, help="Go on with an unfinished --output. The same command does so anyway.")
 @regime_option
 @outputs(resumable=True)
+@plot_option
 @model_options
 def sweep(
     model: Model,
@@ -73,6 +75,10 @@ def sweep(
         tell(f"Warning: {warning}")
     if tally.failed == tally.done:
         raise SolveError("No point of the sweep has an optimum. Try one of them with steady or path, to learn more.")
+    if output.plot:
+        from harvestopt.presentation.figures.sweeps import sweep_sheet
+
+        output.draw(lambda: sweep_sheet(layout, tally.switches, tally.drawn))
 
 
 def _pair(item: str) -> tuple[str, str]:
@@ -88,31 +94,35 @@ def _draft(file: Path) -> Path:
     return file.with_name(f"{file.name}.csv")
 
 
-def _as_workbook(job: Job, sweeper: Sweeper, layout: Layout, crew: Crew, output: Output, resume: bool) -> Tally:
+def _as_workbook(job: Job, sweeper: Sweeper, layout: Layout, crew: Crew, output: Output, resume: bool) -> Sampled:
     """A workbook cannot grow, so the rows gather in a CSV file, which can be resumed."""
     from harvestopt.presentation.workbook import check_size
 
     check_size(len(job.design) + 1, len(layout.headers))
     with ExitStack() as stack:
         draft = _draft(output.file or Path(stack.enter_context(TemporaryDirectory()), "sweep"))
-        tally = _written(job, sweeper, layout, crew, Output("csv", draft, output.force), resume)
+        tally = _written(job, sweeper, layout, crew, Output("csv", draft, output.force, plot=output.plot), resume)
         with draft.open(encoding="utf-8", newline="") as lines:
             output.write_workbook(lines)
         draft.unlink()
     return tally
 
 
-def _written(job: Job, sweeper: Sweeper, layout: Layout, crew: Crew, output: Output, resume: bool) -> Tally:
+def _written(job: Job, sweeper: Sweeper, layout: Layout, crew: Crew, output: Output, resume: bool) -> Sampled:
     from harvestopt.analysis.sweeps.cluster import chunks
     from harvestopt.analysis.sweeps.packing import fingerprint
     from harvestopt.analysis.sweeps.resuming import growing
-    from harvestopt.presentation.sweeps import Tally, head, piece, tail
+    from harvestopt.presentation.figures.thinning import Sampled, picked, sampled_piece
+    from harvestopt.presentation.sweeps import head, piece, tail
 
-    form, tally, total = output.format, Tally(), len(job.design)
+    form, tally, total = output.format, Sampled(), len(job.design)
+    make = partial(sampled_piece, picked(job.design), layout, form) if output.plot else partial(piece, layout, form)
     with ExitStack() as stack:
         file, notes = None, []
         if output.file:
-            inputs = fingerprint(job, form, sweeper.chunk, layout.columns, repr(layout.labels))
+            inputs = fingerprint(
+                job, form + " drawn" * bool(output.plot), sweeper.chunk, layout.columns, repr(layout.labels)
+            )
             file = stack.enter_context(growing(output.file, inputs, force=output.force, resume=resume))
             notes = file.notes[1:]
         for note in notes:
@@ -121,7 +131,7 @@ def _written(job: Job, sweeper: Sweeper, layout: Layout, crew: Crew, output: Out
             tell(f"Resuming {output.file} after {tally.done:,} of {total:,} points.")
         if not (file and file.notes):
             (file.add if file else say)(head(layout, form))
-        stream = stack.enter_context(closing(chunks(job, sweeper, crew, partial(piece, layout, form), len(notes))))
+        stream = stack.enter_context(closing(chunks(job, sweeper, crew, make, len(notes))))
         try:
             # A bar would tear rows that go to the same terminal.
             with _progress("Sweeping", total, bool(file) or form == "table" or not sys.stdout.isatty()) as show:

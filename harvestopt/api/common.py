@@ -21,13 +21,15 @@ if TYPE_CHECKING:
 
 class Common(Basics):
     _settings = Settings()
+    _original: Spec | None = None
+    """The model that this one is a changed copy of."""
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self._spec.name}: regimes {', '.join(self._spec.regimes) or 'none'}>"
 
     def _with(self, spec: Spec) -> Self:
         twin = copy.copy(self)
-        twin._spec = spec
+        twin._spec, twin._original = spec, self._original or self._spec
         return twin
 
     def with_parameters(self, source: Mapping[str, Any] | str | Path | None = None, /, **values: Any) -> Self:

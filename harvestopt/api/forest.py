@@ -1,6 +1,7 @@
 """The public face of a forest. Each method only delegates."""
 
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from harvestopt.api.checks import Checks
@@ -88,6 +89,20 @@ class Forest(ForestDeclarations, Common):
         stands = stands if stands is None or isinstance(stands, str) else list(stands)
         results = [forest.steady_state(shop, problems[0]), *(forest.path(shop, p, rounds, stands) for p in problems)]
         return Checks([audit_forest(result) for result in results], lambda: results)
+
+    def report(
+        self,
+        path: str | Path,
+        regime: str | None = None,
+        *,
+        rounds: int = 2,
+        stands: Iterable[Any] | str | None = None,
+        overwrite: bool = False,
+    ) -> Checks:
+        """Write one HTML file with the recommendation and its evidence. Gives the checks that it shows."""
+        from harvestopt.api.report import report
+
+        return report(self, path, overwrite, regime, rounds=rounds, stands=stands)
 
 
 _OPTIONS = {"with_initial": "--initial", "with_fixed": "--fix", "with_rule": "--rule", "without": "--without"}

@@ -141,6 +141,12 @@ class Solution(Shown):
         """The data that `save` writes and `--format json` prints."""
         return to_document(self._result, self._version)
 
+    def to_latex(self) -> str:
+        """The tables that printing gives, for a document that loads booktabs and longtable."""
+        from harvestopt.presentation.typeset import result_latex
+
+        return result_latex(self._result)
+
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write JSON that `load_solution` reads back exactly."""
         remedy = "Choose another name, or pass overwrite=True."

@@ -2,7 +2,18 @@
 
 import click
 
-from harvestopt.cli import browsing, doctor, fitting, proving, quotas, reproducing, sensitivity, solving, sweeping
+from harvestopt.cli import (
+    browsing,
+    doctor,
+    fitting,
+    proving,
+    quotas,
+    reporting,
+    reproducing,
+    sensitivity,
+    solving,
+    sweeping,
+)
 from harvestopt.cli.program import Program
 from harvestopt.version import __version__
 
@@ -23,6 +34,7 @@ for command in (
     *quotas.COMMANDS,
     *proving.COMMANDS,
     *sensitivity.COMMANDS,
+    *reporting.COMMANDS,
     *reproducing.COMMANDS,
     *browsing.COMMANDS,
     *doctor.COMMANDS,

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from harvestopt.cli.options import accepted, model_options, regime_option, regimes_option, stand_options
-from harvestopt.cli.output import Output, output_options, plot_option, tell
+from harvestopt.cli.output import Output, outputs, plot_option, tell
 from harvestopt.cli.solving import end_option
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 @end_option
 @stand_options
 @regimes_option
-@output_options
+@outputs("latex")
 @plot_option
 @model_options
 def check(model: Model, regimes: tuple[str, ...], output: Output, **options: Any) -> None:
@@ -30,12 +30,14 @@ def check(model: Model, regimes: tuple[str, ...], output: Output, **options: Any
     from harvestopt.presentation.checks import COLUMNS, check_rows
     from harvestopt.presentation.document import json_text
     from harvestopt.presentation.spreadsheet import csv_text
+    from harvestopt.presentation.typeset import checks_latex
 
     checks = model.check(*regimes, **accepted(model.check, **options))
     output.write(
         table=checks.__repr__,
         json=lambda: json_text(checks.to_dict()),
         csv=lambda: csv_text([COLUMNS, *check_rows(checks._audits)]),
+        latex=lambda: checks_latex(checks._audits),
     )
     output.draw(checks._sheet)
     if not checks:
@@ -45,7 +47,7 @@ def check(model: Model, regimes: tuple[str, ...], output: Output, **options: Any
 @click.command()
 @click.option("--year", type=click.IntRange(0), metavar="T", help="Explain this year of the path instead.")
 @regime_option
-@output_options
+@outputs("latex")
 @plot_option
 @model_options
 def explain(model: Model, regime: str | None, year: int | None, output: Output) -> None:
@@ -56,6 +58,7 @@ def explain(model: Model, regime: str | None, year: int | None, output: Output) 
     from harvestopt.presentation.document import json_text
     from harvestopt.presentation.reasons import COLUMNS, reason_rows
     from harvestopt.presentation.spreadsheet import csv_text
+    from harvestopt.presentation.typeset import reasons_latex
 
     model._study(regime)  # A forest refuses it.
     solution = model.steady_state(regime) if year is None else model.path(regime, years=year + 1)
@@ -66,6 +69,7 @@ def explain(model: Model, regime: str | None, year: int | None, output: Output) 
         table=explanation.__repr__,
         json=lambda: json_text(explanation.to_dict()),
         csv=lambda: csv_text([COLUMNS, *reason_rows(explanation._reasons)]),
+        latex=lambda: reasons_latex(explanation._reasons),
     )
     output.draw(explanation._sheet)
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from harvestopt.cli.options import _pairs, _repeated, model_options, regime_option
-from harvestopt.cli.output import Output, output_options, plot_option, tell
+from harvestopt.cli.output import Output, outputs, plot_option, tell
 from harvestopt.errors import InputError
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def _own_fix(command: Callable[..., None]) -> Callable[..., None]:
 @_count_option
 @_start_option
 @regime_option
-@output_options
+@outputs("latex")
 @plot_option
 @_own_fix
 @model_options
@@ -66,7 +66,7 @@ def simulate(
 @_count_option
 @_start_option
 @regime_option
-@output_options
+@outputs("latex")
 @plot_option
 @model_options
 def plan(
@@ -104,6 +104,7 @@ def _report(found: Simulation | QuotaPlan, output: Output) -> None:
     from harvestopt.presentation.document import json_text
     from harvestopt.presentation.quotas import outlook_rows
     from harvestopt.presentation.spreadsheet import csv_text
+    from harvestopt.presentation.typeset import outlook_latex
 
     for warning in found.warnings:
         tell(f"Warning: {warning}")
@@ -111,6 +112,7 @@ def _report(found: Simulation | QuotaPlan, output: Output) -> None:
         table=found.__repr__,
         json=lambda: json_text(found.to_dict()),
         csv=lambda: csv_text(outlook_rows(found._outlook)),
+        latex=lambda: outlook_latex(found._outlook, found.warnings),
     )
     output.draw(found._sheet)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from harvestopt.cli.options import accepted, model_options, regime_option
-from harvestopt.cli.output import Output, output_options, plot_option, tell
+from harvestopt.cli.output import Output, outputs, plot_option, tell
 from harvestopt.cli.solving import end_option
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 @click.option("--years", type=int, metavar="N", help="Take years 0 to N-1 of the path.")
 @end_option
 @regime_option
-@output_options
+@outputs("latex")
 @plot_option
 @model_options
 def sensitivity(model: Model, regime: str | None, names: tuple[str, ...], output: Output, **options: Any) -> None:
@@ -32,6 +32,7 @@ def sensitivity(model: Model, regime: str | None, names: tuple[str, ...], output
     from harvestopt.presentation.document import json_text
     from harvestopt.presentation.sensitivity import COLUMNS, sensitivity_rows
     from harvestopt.presentation.spreadsheet import csv_text
+    from harvestopt.presentation.typeset import sensitivity_latex
 
     chosen(model._spec, names)
     on_path = options["years"] is not None
@@ -46,6 +47,7 @@ def sensitivity(model: Model, regime: str | None, names: tuple[str, ...], output
         table=found.__repr__,
         json=lambda: json_text(found.to_dict()),
         csv=lambda: csv_text([COLUMNS, *sensitivity_rows(found._found)]),
+        latex=lambda: sensitivity_latex(found._found),
     )
     output.draw(found._sheet)
 

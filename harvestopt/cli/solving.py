@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from harvestopt.cli.options import accepted, model_options, regime_option, regimes_option, stand_options
-from harvestopt.cli.output import Output, output_options, plot_option, tell
+from harvestopt.cli.output import Output, outputs, plot_option, tell
 from harvestopt.errors import InputError, SolveError, unknown
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ end_option = click.option(
 
 @click.command()
 @regimes_option
-@output_options
+@outputs("latex")
 @plot_option
 @model_options
 def compare(model: Model, regimes: tuple[str, ...], output: Output) -> None:
@@ -33,6 +33,7 @@ def compare(model: Model, regimes: tuple[str, ...], output: Output) -> None:
     from harvestopt.presentation.document import json_text
     from harvestopt.presentation.results import comparison_text
     from harvestopt.presentation.spreadsheet import results_csv
+    from harvestopt.presentation.typeset import comparison_latex
 
     model.compare  # noqa: B018  (a forest refuses it)
     solutions = [_steady_state(model, name) for name in _compared(model, regimes)]
@@ -44,6 +45,7 @@ def compare(model: Model, regimes: tuple[str, ...], output: Output) -> None:
         table=lambda: comparison_text(results, output.encoding),
         json=lambda: json_text([solution.to_dict() for solution in solutions]),
         csv=lambda: results_csv(results),
+        latex=lambda: comparison_latex(results),
     )
     output.draw(Comparison(solutions)._sheet)
 
@@ -54,7 +56,7 @@ def compare(model: Model, regimes: tuple[str, ...], output: Output) -> None:
 @click.option("--time-limit", type=float, metavar="S", help="Seconds for the proof (default 60).")
 @click.option("--box", type=float, metavar="F", help="The proof covers F times the herd's size (default 10).")
 @regime_option
-@output_options
+@outputs("latex")
 @plot_option
 @model_options
 def steady(model: Model, regime: str | None, output: Output, **options: Any) -> None:
@@ -70,7 +72,7 @@ def steady(model: Model, regime: str | None, output: Output, **options: Any) -> 
 @end_option
 @stand_options
 @regime_option
-@output_options
+@outputs("latex")
 @plot_option
 @model_options
 def path(model: Model, regime: str | None, output: Output, **options: Any) -> None:
@@ -112,6 +114,7 @@ def _report(solution: Solution, output: Output) -> None:
         table=lambda: result_text(solution._result, output.encoding),
         json=lambda: json_text(solution.to_dict()),
         csv=lambda: results_csv([solution._result]),
+        latex=solution.to_latex,
     )
     output.draw(solution._sheet)
 

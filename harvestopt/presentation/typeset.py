@@ -77,7 +77,7 @@ def _grid(grid: Grid) -> str:
     """Columns that do not fit go to further tables, and meanings that do not fit to a list below."""
     rows = [Row(grid.head[0], grid.head[1:]), *(row for row in grid.rows if row.cells)]
     widths = [max(map(_length, column)) + _PADDING for column in zip(*(row.cells for row in rows), strict=True)]
-    unit = max(len(row.unit) for row in rows)
+    unit = min(max(len(row.unit) for row in rows), _NARROWEST_NOTE)
     room = _WIDTH - max(_length(row.key) for row in rows) - _PADDING - (unit and unit + _PADDING)
     blocks: list[list[int]] = [[]]
     for index, width in enumerate(widths):
@@ -89,23 +89,26 @@ def _grid(grid: Grid) -> str:
     legend = [*grid.legend, *((row.key, row.note) for row in rows if row.note and not beside)]
     below = ["; ".join(f"{_text(name)}: {escaped(text)}" for name, text in legend) + "."] if legend else []
     below += map(escaped, grid.notes)
-    tables = [_table(grid, block, bool(unit), beside, first=block is blocks[0]) for block in blocks]
+    tables = [_table(grid, block, unit, beside, first=block is blocks[0]) for block in blocks]
     notes = [rf"\noindent {' '.join(below)}\par"] if below else []
     return "\n".join([r"\begingroup\small\setlength{\tabcolsep}{4pt}", *tables, *notes, r"\endgroup"])
 
 
-def _table(grid: Grid, block: Sequence[int], units: bool, note_width: int, first: bool) -> str:
-    count = 1 + len(block) + units + bool(note_width)
+def _table(grid: Grid, block: Sequence[int], unit_width: int, note_width: int, first: bool) -> str:
+    """A width, in digits, of 0 leaves the column out."""
+    words = {kind: width for kind, width in (("unit", unit_width), ("note", note_width)) if width}
+    wrapped = [kind for kind, width in words.items() if any(len(getattr(row, kind)) > width for row in grid.rows)]
+    count = 1 + len(block) + len(words)
 
     def line(row: Row) -> str:
         if not row.cells:
             return rf"\addlinespace\multicolumn{{{count}}}{{l}}{{\emph{{{escaped(row.key)}}}}} \\*"
         key = r"\quad " * row.key.startswith(" ") + _text(row.key)
-        cells = [key, *(_text(row.cells[i]) for i in block), *[escaped(row.unit)] * units]
-        cells += [rf"\raggedright {escaped(row.note)}"] * bool(note_width)
-        return " & ".join(cells) + (r" \tabularnewline" if note_width else r" \\")
+        cells = [key, *(_text(row.cells[i]) for i in block)]
+        cells += [r"\raggedright " * (kind in wrapped) + escaped(getattr(row, kind)) for kind in words]
+        return " & ".join(cells) + (r" \tabularnewline" if wrapped else r" \\")
 
-    columns = "l" + "r" * len(block) + "l" * units + f"p{{{note_width / 2:g}em}}" * bool(note_width)
+    columns = "l" + "r" * len(block) + "".join(f"p{{{w / 2:g}em}}" if k in wrapped else "l" for k, w in words.items())
     head = [r"\toprule", line(Row(grid.head[0], grid.head[1:], "unit", "meaning")), r"\midrule"]
     caption = [rf"\caption{{{escaped(grid.title)}}} \\", *head, r"\endfirsthead"]
     # Every longtable steps the counter, even one that only carries on.

@@ -27,7 +27,7 @@ def advice(dossier: Dossier) -> list[Html]:
     trust = f"{verdict(dossier.audits)} They test the solution, and not whether the model is true to nature."
     if path.starts:
         trust += " The model has no chance events, and the search is local: a better plan is not ruled out."
-    words = [tag("p", lead, class_="lead"), caution, *(tag("p", text) for text in rest if text)]
+    words = [*(tag("p", line, class_="lead") for line in lead), caution, *(tag("p", text) for text in rest if text)]
     return [alarm, *words, *map(table, grids), tag("p", trust, class_="note")]
 
 
@@ -36,14 +36,18 @@ def _box(kind: str, title: str, items: list[str]) -> Html:
 
 
 def _amount(value: float, unit: str = "") -> str:
-    return f"{f'{value:,.0f}' if 100 <= abs(value) < 1e15 else number(float(f'{value:.3g}'))} {unit}".strip()
+    return f"{f'{value:,.0f}' if 1e3 <= abs(value) < 1e15 else number(float(f'{value:.4g}'))} {unit}".strip()
+
+
+def _money(value: float, unit: str = "") -> str:
+    return _amount(value / 1e6, f"million {unit}") if 1e6 <= abs(value) < 1e15 else _amount(value, unit)
 
 
 def _called(result: Result, name: str) -> str:
     return result.entries[name].label or result.entries[name].doc or name
 
 
-def _yearly(dossier: Dossier, path: Result) -> tuple[str, list[str], list[Grid]]:
+def _yearly(dossier: Dossier, path: Result) -> tuple[list[str], list[str], list[Grid]]:
     problem, far = dossier.problem, dossier.long_run
     controls = list(problem.spec.controls)
     taken = [dossier.counts.get(name, name) for name in controls]
@@ -55,9 +59,9 @@ def _yearly(dossier: Dossier, path: Result) -> tuple[str, list[str], list[Grid]]
     def harvest(values: dict[str, float]) -> str:
         used = [name for name in taken if values[name]]
         if len(used) > _MOST_SAID:
-            return "as in the table below"
+            return "take what the table below gives"
         parts = [f"{_called(path, name)}: {_amount(values[name], path.entries[name].unit)}" for name in used]
-        return "; ".join(parts + ["none of the rest"] * (len(used) < len(taken))) if used else "nothing"
+        return "; ".join(parts + ["none of the rest"] * (len(used) < len(taken))) if used else "take nothing"
 
     def grid(title: str, names: list[str]) -> list[Grid]:
         rows = [
@@ -67,13 +71,13 @@ def _yearly(dossier: Dossier, path: Result) -> tuple[str, list[str], list[Grid]]
         return [Grid(title, ["", *columns], rows)] if rows else []
 
     now, *later = columns.values()
-    lead = "The model has no harvest to choose."
+    lead = ["The model has no harvest to choose."]
     if controls:
-        lead = "The best plan found" if problem.choices else "This regime is a fixed policy, not an optimum. It"
-        lead += f" takes this year — {harvest(now)}."
+        lead = [] if problem.choices else ["This regime is a fixed policy. Nothing in it was optimized."]
+        lead.append(f"This year — {harvest(now)}.")
         if far and dossier.reached:
             when = "each year" if far.kind == "steady" else "in an average year of its cycle"
-            lead += f" In the long run it takes {when} — {harvest(later[0])}."
+            lead.append(f"In the long run, {when} — {harvest(later[0])}.")
     rest = [_gain(dossier, path), *(_against(dossier, path, each) for each in dossier.benchmarks)]
     rates = [name for name in controls if name not in taken]
     return lead, rest, [*grid("What to take", taken + rates), *grid("The stocks", list(problem.spec.stocks))]
@@ -83,18 +87,14 @@ def _gain(dossier: Dossier, path: Result) -> str:
     far, money, said = dossier.long_run, path.unit.removesuffix("/year"), []
     if far and dossier.reached and far.kind == "cycle":
         years = len(next(iter(far.values.values())))
-        said.append(f"It ends in a cycle of {years} years, whose mean yearly gain is {_amount(far.objective, money)}.")
+        said.append(f"It ends in a cycle of {years} years, whose mean yearly gain is {_money(far.objective, money)}.")
     elif far and dossier.reached:
-        said.append(f"In the long run the yearly gain is {_amount(far.objective, money)}.")
+        said.append(f"In the long run the yearly gain is {_money(far.objective, money)}.")
     elif far:
-        said.append(
-            f"The plan does not lead to the steady state, whose yearly gain is {_amount(far.objective, money)}."
-        )
+        said.append(f"The plan does not lead to the steady state, whose yearly gain is {_money(far.objective, money)}.")
     if path.present_value is not None:
         rate = f"{100 * dossier.problem.delta:.6g}%"
-        said.append(
-            f"At a discount rate of {rate}, the whole plan is worth {_amount(path.present_value, money)} today."
-        )
+        said.append(f"At a discount rate of {rate}, the whole plan is worth {_money(path.present_value, money)} today.")
     return " ".join(said)
 
 
@@ -104,11 +104,11 @@ def _against(dossier: Dossier, path: Result, other: Benchmark) -> str:
     def gap(own: float, fixed: float) -> str:
         if math.isclose(own, fixed, rel_tol=1e-8):
             return "the same"
-        return f"{_amount(abs(own - fixed), money)} {'more' if own > fixed else 'less'}"
+        return f"{_money(abs(own - fixed), money)} {'more' if own > fixed else 'less'}"
 
     if dossier.long_run and dossier.reached and math.isfinite(other.gain):
         change = gap(dossier.long_run.objective, other.gain)
-        parts.append(f"gains {change} a year in the long run (that policy gains {_amount(other.gain)})")
+        parts.append(f"gains {change} a year in the long run (that policy gains {_money(other.gain)})")
     if path.present_value is not None and other.present_value is not None:
         parts.append(f"is worth {gap(path.present_value, other.present_value)} today, counting the years on the way")
     if not parts:
@@ -121,7 +121,7 @@ def _against(dossier: Dossier, path: Result, other: Benchmark) -> str:
     return f"{said} Both are measured by the objective of {path.regime}."
 
 
-def _forest(dossier: Dossier, path: Result) -> tuple[str, list[str], list[Grid]]:
+def _forest(dossier: Dossier, path: Result) -> tuple[list[str], list[str], list[Grid]]:
     woods, stands = dossier.problem.spec.woods, path.inputs["stands"]
     assert woods
     cuts = [
@@ -133,14 +133,14 @@ def _forest(dossier: Dossier, path: Result) -> tuple[str, list[str], list[Grid]]
     rest = [
         f"Hunt so that {woods.herd} ({_called(path, woods.herd)}) follows the path below: it starts at "
         f"{_amount(herd[0], unit)}, and stays between {_amount(np.min(herd))} and {_amount(np.max(herd))}.",
-        f"The whole plan is worth {_amount(path.objective, path.unit)} today.",
+        f"The whole plan is worth {_money(path.objective, path.unit)} today.",
     ]
     rest += [
-        f"That is {_amount(abs(path.objective - other.objective), path.unit)} "
+        f"That is {_money(abs(path.objective - other.objective), path.unit)} "
         f"{'less' if other.objective > path.objective else 'more'} than under regime {other.regime}."
         for other in dossier.regimes
         if other is not path
     ]
     if dossier.long_run:
         rest.append(f"One even-aged forest would be cut every {dossier.long_run.values['rotation'][0]:.1f} years.")
-    return lead, [rest[0], " ".join(rest[1:])], [totals(path)]
+    return [lead], [rest[0], " ".join(rest[1:])], [totals(path)]

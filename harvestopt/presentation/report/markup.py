@@ -3,16 +3,18 @@
 import base64
 import re
 from html import escape
-from typing import Any
+
+from matplotlib.figure import Figure
 
 from harvestopt.presentation.figures.sheet import Sheet, file_bytes, plot
 from harvestopt.presentation.layout import Row
 from harvestopt.presentation.notation import with_letter
 from harvestopt.presentation.report.grids import Grid, Name
 
-_PRINTED_WIDTH = 96
+_PRINTED_WIDTH = 108
 """The digits that fit across a page of A4. Paper cannot scroll."""
 _PADDING = 2
+_MOST_PANELS = 8
 _SHORT = 16
 """A table of no more rows is kept on one page."""
 
@@ -29,14 +31,19 @@ def tag(name: str, /, *children: str, **attributes: str) -> Html:
 
 
 def picture(sheet: Sheet, what: str | None, caption: str) -> Html:
-    """As an image, an SVG can neither run anything nor clash with the ids of another."""
-    if not any(sheet.panels.get(name) for name in ([what] if what else sheet.usual)):
-        return Html()
-    figure: Any = plot(sheet, what)
-    image = tag(
-        "img", src=f"data:image/svg+xml;base64,{base64.b64encode(file_bytes(figure, 'svg')).decode()}", alt=caption
-    )
-    return tag("figure", tag("div", image, class_="scroll"), tag("figcaption", caption))
+    """Each panel is an image of its own, so that they wrap on a phone and between pages.
+
+    As an image, an SVG can neither run anything nor clash with the ids of another.
+    """
+    panels = [panel for name in ([what] if what else sheet.usual) for panel in sheet.panels.get(name, ())]
+    images = []
+    for panel in panels[:_MOST_PANELS]:
+        figure = Figure(figsize=(5.6 if len(panels) == 1 else 4.8, panel.height), layout="constrained")
+        plot(Sheet("", {"one": [panel]}, ["one"]), ax=figure.add_subplot())
+        svg = base64.b64encode(file_bytes(figure, "svg")).decode()
+        images.append(tag("img", src=f"data:image/svg+xml;base64,{svg}", alt=f"{caption} {panel.title}"))
+    caption += f" These are the first {len(images)} of {len(panels)} panels." * (len(images) < len(panels))
+    return tag("figure", tag("figcaption", caption), *images) if images else Html()
 
 
 def table(grid: Grid) -> Html:

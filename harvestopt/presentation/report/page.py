@@ -5,10 +5,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from html import escape
 from importlib.resources import files
+from itertools import groupby
 from pathlib import Path
 
 from harvestopt.modeling.expressions import rule_text, text
 from harvestopt.modeling.records import Parameter
+from harvestopt.optimization.result import Result
 from harvestopt.presentation.checks import verdict
 from harvestopt.presentation.description import describe, description_text
 from harvestopt.presentation.figures.prices import reasons_sheet, responses_sheet
@@ -45,7 +47,7 @@ def report_html(dossier: Dossier) -> str:
     ids = {title: title.lower().replace(" ", "-") for title, parts in sections.items() if parts}
     first, *rest = (tag("section", tag("h2", title), *sections[title], id=key) for title, key in ids.items())
     title = f"{spec.name}, regime {regime.name}"
-    about = [spec.doc.partition("\n\n")[0], regime.doc and f"{regime.name}: {regime.doc}"]
+    about = [spec.doc.partition("\n\n")[0], regime.doc and f"Regime {regime.name} — {regime.doc}"]
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -85,6 +87,18 @@ def _regimes(dossier: Dossier) -> Iterator[Html]:
     yield from (table(grid) for result in results if result is not dossier.path for grid in grids.other_optima(result))
 
 
+def _course(result: Result, role: str) -> list[Grid]:
+    """Years in a row that round to the same numbers share one line."""
+
+    def joined(rows: list[Row]) -> Row:
+        return replace(rows[0], key=rows[0].key if len(rows) == 1 else f"{rows[0].key}–{rows[-1].key}")
+
+    return [
+        replace(grid, rows=[joined([*rows]) for _, rows in groupby(grid.rows, lambda row: row.cells)])
+        for grid in grids.course(result, role)
+    ]
+
+
 def _path(dossier: Dossier) -> Iterator[Html]:
     if not (path := dossier.path):
         return
@@ -92,12 +106,12 @@ def _path(dossier: Dossier) -> Iterator[Html]:
         yield tag("p", "The plan year by year, from the initial stocks. Year 0 is this year.")
         yield table(grids.totals(path))
     for role in ("control", "stock"):
-        if found := grids.course(path, role):
+        if found := _course(path, role):
             yield picture(result_sheet(path), f"{role}s", f"The {role}s over time.")
             yield from map(table, found)
-    yield from map(table, [*grids.course(path, "quantity"), *grids.final(path), *grids.other_optima(path)])
+    yield from map(table, [*_course(path, "quantity"), *grids.final(path), *grids.other_optima(path)])
     if (cycle := dossier.long_run) and cycle.kind == "cycle":
-        for grid in (*grids.course(cycle, "control"), *grids.course(cycle, "stock"), *grids.course(cycle, "price")):
+        for grid in (*_course(cycle, "control"), *_course(cycle, "stock"), *_course(cycle, "price")):
             yield table(replace(grid, title=f"{grid.title} in the long run's cycle"))
 
 
@@ -106,7 +120,7 @@ def _prices(dossier: Dossier) -> Iterator[Html]:
         return
     yield tag("p", _PRICES)
     yield picture(result_sheet(path), "prices", "The shadow prices over time.")
-    yield from map(table, grids.course(path, "price"))
+    yield from map(table, _course(path, "price"))
     if dossier.reasons:
         yield picture(reasons_sheet(dossier.reasons), None, "The price of each stock, split into its parts.")
         yield from map(table, grids.reason_grids(dossier.reasons))
@@ -116,7 +130,7 @@ def _sensitivities(dossier: Dossier) -> Iterator[Html]:
     if found := dossier.responses:
         what = {"steady": "steady state"}.get(found.result.kind, found.result.kind)
         yield tag("p", f"The parameters that move the {what} most are the ones most worth measuring well.")
-        yield picture(responses_sheet(found), None, f"Elasticities of the {what}.")
+        yield picture(responses_sheet(found), "objective", f"Elasticities of the {what}'s gain.")
         yield table(grids.elasticity_grid(found))
 
 

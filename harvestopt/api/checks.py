@@ -59,6 +59,11 @@ class Checks(Shown):
 
         return checks_sheet(self._audits[0].model, checks.verdict(self._audits), self._pairs)
 
+    def _repr_html_(self) -> str:
+        from harvestopt.presentation.notebook import checks_html
+
+        return checks_html(self._audits)
+
     def __repr__(self) -> str:
         return checks.checks_text(self._audits)
 
@@ -87,6 +92,11 @@ class Explanation(Shown):
         from harvestopt.presentation.figures.prices import reasons_sheet
 
         return reasons_sheet(self._reasons)
+
+    def _repr_html_(self) -> str:
+        from harvestopt.presentation.notebook import reasons_html
+
+        return reasons_html(self._reasons)
 
     def __repr__(self) -> str:
         from harvestopt.presentation.reasons import reasons_text

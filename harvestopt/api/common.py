@@ -27,6 +27,16 @@ class Common(Basics):
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self._spec.name}: regimes {', '.join(self._spec.regimes) or 'none'}>"
 
+    def _repr_markdown_(self) -> str:
+        from harvestopt.presentation.statement import model_markdown
+
+        return model_markdown(self._spec)
+
+    def _repr_latex_(self) -> str | None:
+        from harvestopt.presentation.statement import model_latex
+
+        return model_latex(self._spec)
+
     def _with(self, spec: Spec) -> Self:
         twin = copy.copy(self)
         twin._spec, twin._original = spec, self._original or self._spec

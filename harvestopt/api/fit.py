@@ -72,6 +72,11 @@ class Fit(Shown):
 
         return fit_sheet(self._found)
 
+    def _repr_html_(self) -> str:
+        from harvestopt.presentation.notebook import fit_html
+
+        return fit_html(self._found)
+
     def __repr__(self) -> str:
         return fit_text(self._found)
 

@@ -57,6 +57,11 @@ class _ByYear(Shown):
 
         return outlook_sheet(self._outlook)
 
+    def _repr_html_(self) -> str:
+        from harvestopt.presentation.notebook import outlook_html
+
+        return outlook_html(self._outlook)
+
     def __repr__(self) -> str:
         return outlook_text(self._outlook)
 

@@ -42,5 +42,10 @@ class Reproduction(Shown):
 
         return reports_sheet([self._report])
 
+    def _repr_html_(self) -> str:
+        from harvestopt.presentation.notebook import reproduction_html
+
+        return reproduction_html(self._report)
+
     def __repr__(self) -> str:
         return reproduction.reports_text([self._report])

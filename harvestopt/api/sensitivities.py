@@ -45,6 +45,11 @@ class Sensitivities(Shown):
 
         return responses_sheet(self._found)
 
+    def _repr_html_(self) -> str:
+        from harvestopt.presentation.notebook import responses_html
+
+        return responses_html(self._found)
+
     def __repr__(self) -> str:
         return sensitivity_text(self._found)
 

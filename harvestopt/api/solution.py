@@ -11,7 +11,7 @@ from harvestopt.api.shown import Shown
 from harvestopt.files import write_text
 from harvestopt.optimization.result import Result, Series
 from harvestopt.presentation.document import json_text, strict, to_document
-from harvestopt.presentation.results import result_text
+from harvestopt.presentation.results import comparison_text, result_text
 from harvestopt.presentation.saved import read_result
 from harvestopt.version import __version__
 
@@ -157,6 +157,11 @@ class Solution(Shown):
 
         return result_sheet(self._result)
 
+    def _repr_html_(self) -> str:
+        from harvestopt.presentation.notebook import result_html
+
+        return result_html(self._result)
+
     def __repr__(self) -> str:
         return result_text(self._result)
 
@@ -177,7 +182,20 @@ class Comparison(list[Solution], Shown):
     def _sheet(self) -> Sheet:
         from harvestopt.presentation.figures.results import comparison_sheet
 
-        return comparison_sheet([solution._result for solution in self])
+        return comparison_sheet(self._side_by_side())
+
+    def _side_by_side(self) -> list[Result]:
+        """Empty if the list was changed to hold anything but steady states."""
+        steady = all(isinstance(each, Solution) and each._result.kind == "steady" for each in self)
+        return [solution._result for solution in self] if steady else []
+
+    def _repr_html_(self) -> str | None:
+        from harvestopt.presentation.notebook import comparison_html
+
+        return comparison_html(results) if (results := self._side_by_side()) else None
+
+    def __repr__(self) -> str:
+        return comparison_text(results) if (results := self._side_by_side()) else super().__repr__()
 
 
 def load_solution(path: str | os.PathLike[str], regime: str | None = None) -> Solution:

@@ -70,6 +70,11 @@ class Sweep(Shown):
         rows = [(status[i], pattern[i], row) for i, row in zip(wanted, cells, strict=True)]
         return sweep_sheet(layout, self._tally.switches, rows)
 
+    def _repr_html_(self) -> str:
+        from harvestopt.presentation.notebook import sweep_html
+
+        return sweep_html(self._layout, self._tally)
+
     def __repr__(self) -> str:
         text = head(self._layout, "table") + tail(self._layout, "table", self._tally, ".table")
         return text.rstrip()

@@ -44,6 +44,9 @@ def fit_sheet(found: Fitted) -> Sheet:
             x, observed, fitted, error = np.array(own).T
             spread = error if error.any() else None
             dots = ax.errorbar(x, observed, spread, fmt="o", color="black", markersize=3.5, linewidth=0.8, zorder=3)
+            # No line crosses the years without a record.
+            gaps = np.flatnonzero(np.diff(x) > 1) + 1
+            x, fitted = np.insert(x, gaps, x[gaps] - 1), np.insert(fitted, gaps, np.nan)
             keys = marks.lines(ax, x, [Series("fitted", fitted)], entries[formula].unit if formula in entries else "")
             marks.years(ax)
             marks.legend(ax, [("record ± 1 stated error" if error.any() else "record, taken as exact", dots), *keys])

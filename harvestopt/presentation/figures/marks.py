@@ -22,7 +22,7 @@ _MARKERS = "os^Dv<"
 _HATCHES = ("", "////", "....", "\\\\\\\\", "xxxx", "||||", "----", "oo")
 _KEYS = 36
 """The most entries in a legend."""
-RANGE = "range of a price that is not unique"
+RANGE = "range, if not unique"
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ def upright(ax: Axes, unit: str) -> None:
 
 
 def _columns(labels: Sequence[str]) -> int:
-    return int(np.clip(62 // (max(map(len, labels), default=0) + 8), 1, 5))
+    return int(np.clip(72 // (max(map(len, labels), default=0) + 9), 1, 5))
 
 
 def legend_height(labels: Sequence[str]) -> float:
@@ -159,11 +159,16 @@ def whiskers(ax: Axes, places: Any, ranges: Any, shade: str, flat: bool = False)
     ranges = np.asarray(ranges, dtype=float)
     loose = ranges[:, 0] < ranges[:, 1]
     places, ranges = np.asarray(places)[loose], ranges[loose]
+    if not loose.any():
+        return False
     low, high = ax.get_xlim() if flat else ax.get_ylim()
     near = ranges[np.abs(ranges - (low + high) / 2) < 3 * (high - low)]
     pad = 0.04 * (high - low)
     low, high = min(low, near.min(initial=np.inf) - pad), max(high, near.max(initial=-np.inf) + pad)
     (ax.set_xlim if flat else ax.set_ylim)(low, high)
+    # Many whiskers would merge into a wall.
+    step = max(1, len(places) // 30) if not flat else 1
+    places, ranges = places[::step], ranges[::step]
     ends = np.clip(ranges, low, high)
     (ax.hlines if flat else ax.vlines)(places, *ends.T, color=shade, linewidth=1, alpha=0.7)
     for side, arrow in enumerate("<>" if flat else "v^"):
@@ -172,7 +177,7 @@ def whiskers(ax: Axes, places: Any, ranges: Any, shade: str, flat: bool = False)
             if rows.any():
                 at = (places[rows], ends[rows, side])[:: -1 if flat else 1]
                 ax.plot(*at, linestyle="", marker=sign, markersize=5, color=shade, clip_on=False)
-    return bool(loose.any())
+    return True
 
 
 def bars_height(rows: int, series: Sequence[str] = ("",)) -> float:
@@ -219,7 +224,11 @@ def categories(ax: Axes, rows: Sequence[str]) -> None:
 
 
 def by_unit(names: Sequence[str], entries: Mapping[str, Entry]) -> list[list[str]]:
-    groups: dict[str, list[str]] = {}
+    """Prices without a unit go by the unit of what they price. Where that is unknown, each stands alone."""
+    groups: dict[tuple[str, str], list[str]] = {}
+    measured = any(entry.unit for entry in entries.values())
     for name in names:
-        groups.setdefault(entries[name].unit, []).append(name)
+        entry = entries[name]
+        per = "" if entry.unit or not measured else entries[entry.of].unit if entry.of in entries else entry.of
+        groups.setdefault((entry.unit, per), []).append(name)
     return list(groups.values())

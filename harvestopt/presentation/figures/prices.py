@@ -117,6 +117,7 @@ def responses_sheet(found: Responses) -> Sheet:
         rough = found.statuses[rows[name]].max(axis=0) >= KINK
         timed = len(dates) > 1
         picked = np.argsort(-np.where(rough, np.inf, sizes), kind="stable")[: 5 if timed else _STRONGEST]
+        picked = np.sort(picked) if timed else picked
         names = [lettered(list(found.parameters)[j]) + " (not smooth)" * bool(rough[j]) for j in picked]
         unit = "elasticity" + f" (the largest {len(picked)} of {len(sizes)})" * (len(picked) < len(sizes))
 

@@ -69,7 +69,7 @@ def _over_time(result: Result, start: int = 0) -> Maker:
 
 
 def comparison_sheet(results: Sequence[Result]) -> Sheet:
-    if not results or any(result.kind != "steady" for result in results):
+    if not results:
         raise InputError("A comparison draws one or more steady states. Plot other solutions one by one.")
     entries = {name: entry for result in results for name, entry in _entries(result).items()}
     regimes = [result.regime for result in results]

@@ -30,6 +30,13 @@ class _Sample:
     patterns: Any
     entries: Mapping[str, Entry]
 
+    def ranges(self, name: str) -> Array:
+        """A blank end beside a price is no end."""
+        values = self.numbers[name]
+        ends = (self.numbers.get(f"{name}.{end}", values) for end in ("low", "high"))
+        filled = [np.where(np.isnan(end), far, end) for end, far in zip(ends, (-np.inf, np.inf), strict=True)]
+        return np.where(np.isnan(values)[:, None], np.nan, np.column_stack(filled))
+
     def axis(self, name: str) -> str:
         entry = self.entries[name]
         label = named(name, entry) if len(named(name, entry)) <= 50 else lettered(name)
@@ -45,6 +52,7 @@ def sweep_sheet(layout: Layout, switches: Sequence[Mapping[str, Any]], rows: Seq
     texts = [(p or "none") if s == "optimal" else _FAILED for s, p in zip(statuses, patterns, strict=True)]
     sample = _Sample({design.names[i]: points[:, i] for i in moving(design)}, numbers, np.array(texts), entries)
     shown = {name: entries[name] for name in numbers if name == "objective" or np.isfinite(numbers[name]).any()}
+    shown = {name: entry for name, entry in shown.items() if not name.endswith((".low", ".high"))}
     usual = [*GROUPS, "objective", *[name for name in shown if name not in layout.entries][:5]]
     if not design.grid and len(design) <= _SCENARIOS:
         labels = layout.labels or [f"scenario {i + 1}" for i in range(len(design))]
@@ -71,13 +79,16 @@ def _along(sample: _Sample, switches: Sequence[Mapping[str, Any]], title: str, n
         # No line crosses a jump.
         jumps = [switch["value"] for switch in switches if switch["jump"]]
         gaps = np.searchsorted(values[order], jumps)
-        columns = [np.insert(sample.numbers[name][order], gaps, np.nan) for name in names]
-        series = [Series(label, column) for label, column in zip(labels, columns, strict=True)]
+        series = [
+            Series(label, *(np.insert(a[order], gaps, np.nan, axis=0) for a in (sample.numbers[n], sample.ranges(n))))
+            for label, n in zip(labels, names, strict=True)
+        ]
         keys = marks.lines(ax, np.insert(values[order], gaps, jumps), series, sample.entries[names[0]].unit)
         keys = keys if len(keys) > 1 or title != labels[0] else []
         marks.measure(ax.xaxis, sample.axis(parameter))
         rules = [ax.axvline(s["value"], color="0.45", linewidth=0.8, linestyle=(0, (2, 2))) for s in switches]
-        where = f" at {', '.join(format(s['value'], '.5g') for s in switches)}" if len(switches) <= 4 else ""
+        places = dict.fromkeys(f"{switch['value']:.5g}" for switch in switches)
+        where = f" at {', '.join(places)}" if len(places) <= 4 else ""
         keys += [(f"switch point{'s' * (len(rules) > 1)}{where}", rule) for rule in rules[:1]]
         if len(failed := values[sample.patterns == _FAILED]):
             style: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "color": "black", "markersize": 4}
@@ -135,7 +146,7 @@ def _heat(sample: _Sample, name: str) -> Panel:
 def _scenarios(sample: _Sample, labels: Sequence[str], title: str, names: list[str]) -> Panel:
     rows = [f"{label} ({_FAILED})" if p == _FAILED else label for label, p in zip(labels, sample.patterns, strict=True)]
     keys, entry = labels_of(names, sample.entries), sample.entries[names[0]]
-    series = [Series(key, sample.numbers[name]) for key, name in zip(keys, names, strict=True)]
+    series = [Series(key, sample.numbers[name], sample.ranges(name)) for key, name in zip(keys, names, strict=True)]
     title = title if len(names) > 1 else keys[0]
     return Panel(title, lambda ax: marks.bars(ax, rows, series, entry.unit), marks.bars_height(len(rows), keys))
 

@@ -68,7 +68,7 @@ class Page(HTMLParser):
 
 
 def test_a_report_says_what_to_do_and_how_to_repeat_it():
-    line = "report pond.py --output r.html --years 8 --set r=0.6 --rule 'X >= 5' --ipopt max_iter=500"
+    line = "report pond.py --output r.html --years 8 --set r=0.6 --rule 'X >= 5 @ 2:' --ipopt max_iter=500"
     run(line)
     page = Page()
     order = "recommendation regimes the-path prices sensitivities checks parameters repeating-the-run"
@@ -84,7 +84,7 @@ def test_a_report_says_what_to_do_and_how_to_repeat_it():
     assert f"gains {more:.4g} more a year" in advice and "not held to cap" in advice
 
     assert "CHANGED for this run from 0.5" in page.sections["parameters"]
-    assert "rule_1: X >= 5" in page.sections["parameters"]
+    assert "rule_1: X >= 5; from year 2" in page.sections["parameters"]
     repeat = page.sections["repeating-the-run"]
     assert f"harvestopt {line}" in repeat and "IPOPT 3." in repeat
     assert hashlib.sha256(Path("pond.py").read_bytes()).hexdigest() in repeat
@@ -118,7 +118,7 @@ def test_a_failed_check_and_a_failed_regime_come_first():
     page = Page()
     advice = page.sections["recommendation"]
     assert advice.index("Do not rely") < advice.index("Stated conditions") < advice.index("This year")
-    assert "Regime greedy has no steady state" in advice and "greedy" in page.sections["regimes"]
+    assert "No steady state was found for regime greedy" in advice and "greedy" in page.sections["regimes"]
 
 
 def test_no_optimum_is_no_recommendation():
@@ -129,11 +129,19 @@ def test_no_optimum_is_no_recommendation():
     assert "the-path" not in page.sections
 
 
+def test_a_message_does_not_give_away_the_models_folder(tmp_path, monkeypatch):
+    Path("pond.py").write_text(POND.replace("2 * Y - Y**2 / 100", "Y + (X - 200) ** 0.5"))
+    Path("elsewhere").mkdir()
+    monkeypatch.chdir("elsewhere")
+    assert str(tmp_path) in run("report ../pond.py --output r.html", 1).stderr
+    assert "pond.py:" in Page().sections["recommendation"] and str(tmp_path) not in Page().source
+
+
 def test_latex_is_rounded_like_the_text_and_keeps_text_as_text():
     latex, text = run("compare pond.py --format latex").stdout, run("compare pond.py").stdout
     objectives = re.search(r"Objective +(\S+) +(\S+)", text).groups()
     assert "Objective & {} & {} &".format(*objectives) in latex
-    assert r"$\lambda$ &" in latex and "& fish" in latex
+    assert r"$\lambda$ &" in latex and " fish &" in latex
     assert r"\textbackslash{}input\{x\} 5\% \$a\_b" in latex and r"\input" not in latex
     run("path pond.py --years 3 --output p.tex")
     assert Path("p.tex").read_text() == harvestopt.load("pond.py").path(years=3).to_latex()
@@ -151,7 +159,9 @@ def test_latex_compiles_and_fits_the_page():
         "plan moose --years 4",
     ]
     lines += ["simulate pond.py --years 3 --fix Y=5"]
-    body = "\n".join(run(f"{line} --format latex").stdout for line in lines)
+    texts = [run(f"{line} --format latex").stdout for line in lines]
+    assert "& OM & LOF & LO & Current &" in texts[0]
+    body = "\n".join(texts)
     start = r"\documentclass{article}\usepackage{booktabs,longtable}\begin{document}"
     Path("all.tex").write_text(f"{start}\n{body}\\end{{document}}\n")
     for _ in range(2):
@@ -173,6 +183,16 @@ def test_every_bundled_model(name):
 def test_a_plan_without_a_long_run():
     assert small_models.cake(salvage=None).report("r.html", years=5, end="free")
     assert "In the long run" not in Page().sections["recommendation"]
+
+
+@pytest.mark.slow
+def test_a_plan_that_ends_in_a_cycle():
+    stressed = harvestopt.load("trophy").with_parameters(theta=0.25)
+    stressed.report("r.html", years=10)
+    page = Page()
+    mean = stressed.steady_state(period=2).objective / 1e6
+    assert f"cycle of 2 years, whose mean yearly gain is {mean:.4g} million NOK" in page.sections["recommendation"]
+    assert "in the long run's cycle" in page.sections["the-path"]
 
 
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)

@@ -94,7 +94,7 @@ def _yearly(model: Any, dossier: Dossier, years: int = 30, end: str = "infinite"
     except SolveError as error:
         dossier.failure = str(error)
     for name, study in studies.items():
-        with _noting(dossier, f"Regime {name} has no steady state", name):
+        with _noting(dossier, f"No steady state was found for regime {name}", name):
             dossier.regimes.append(_steady(study))
     if not dossier.path:
         return
@@ -147,7 +147,7 @@ def _forest(model: Any, dossier: Dossier, rounds: int = 2, stands: Any = None) -
         dossier.failure = str(error)
     for name in problem.spec.regimes:
         if name != problem.regime.name:
-            with _noting(dossier, f"Regime {name} has no plan", name):
+            with _noting(dossier, f"No plan was found for regime {name}", name):
                 dossier.regimes.append(forest.path(shop, pose(problem.spec, name), rounds, stands))
     with _noting(dossier, "The even-aged forest has no best rotation"):
         dossier.long_run = forest.steady_state(shop, problem)

@@ -77,7 +77,7 @@ def _grid(grid: Grid) -> str:
     """Columns that do not fit go to further tables, and meanings that do not fit to a list below."""
     rows = [Row(grid.head[0], grid.head[1:]), *(row for row in grid.rows if row.cells)]
     widths = [max(map(_length, column)) + _PADDING for column in zip(*(row.cells for row in rows), strict=True)]
-    unit = min(max(len(row.unit) for row in rows), _NARROWEST_NOTE)
+    unit = _narrowest([row.unit for row in rows])
     room = _WIDTH - max(_length(row.key) for row in rows) - _PADDING - (unit and unit + _PADDING)
     blocks: list[list[int]] = [[]]
     for index, width in enumerate(widths):
@@ -85,13 +85,15 @@ def _grid(grid: Grid) -> str:
             blocks.append([])
         blocks[-1].append(index)
     spare, longest = room - sum(widths) - _PADDING, max(len(row.note) for row in rows)
-    beside = min(spare, longest + _PADDING) if longest and spare >= min(longest, _NARROWEST_NOTE) else 0
+    beside = min(spare, longest + _PADDING) if longest and spare >= _narrowest([row.note for row in rows]) else 0
     legend = [*grid.legend, *((row.key, row.note) for row in rows if row.note and not beside)]
     below = ["; ".join(f"{_text(name)}: {escaped(text)}" for name, text in legend) + "."] if legend else []
     below += map(escaped, grid.notes)
     tables = [_table(grid, block, unit, beside, first=block is blocks[0]) for block in blocks]
     notes = [rf"\noindent {' '.join(below)}\par"] if below else []
-    return "\n".join([r"\begingroup\small\setlength{\tabcolsep}{4pt}", *tables, *notes, r"\endgroup"])
+    return "\n".join(
+        [r"\begingroup\small\setlength{\tabcolsep}{4pt}\setlength{\LTpost}{4pt}", *tables, *notes, r"\endgroup"]
+    )
 
 
 def _table(grid: Grid, block: Sequence[int], unit_width: int, note_width: int, first: bool) -> str:
@@ -109,7 +111,7 @@ def _table(grid: Grid, block: Sequence[int], unit_width: int, note_width: int, f
         return " & ".join(cells) + (r" \tabularnewline" if wrapped else r" \\")
 
     columns = "l" + "r" * len(block) + "".join(f"p{{{w / 2:g}em}}" if k in wrapped else "l" for k, w in words.items())
-    head = [r"\toprule", line(Row(grid.head[0], grid.head[1:], "unit", "meaning")), r"\midrule"]
+    head = [r"\toprule", line(Row(grid.head[0], grid.head[1:], "unit")), r"\midrule"]
     caption = [rf"\caption{{{escaped(grid.title)}}} \\", *head, r"\endfirsthead"]
     # Every longtable steps the counter, even one that only carries on.
     start = [] if first else [r"\addtocounter{table}{-1}"]
@@ -117,8 +119,16 @@ def _table(grid: Grid, block: Sequence[int], unit_width: int, note_width: int, f
     return "\n".join([*start, *map(line, grid.rows), r"\bottomrule", r"\end{longtable}"])
 
 
+def _narrowest(texts: Sequence[str]) -> int:
+    """The width of a column that wraps these texts. A word cannot be broken, and letters are wider than digits."""
+    word = max((len(word) for text in texts for word in text.split()), default=0)
+    return min(max(map(len, texts)), max(_NARROWEST_NOTE, word * 4 // 3))
+
+
 def _length(text: str) -> int:
-    return len(text.strip()) + 2 * text.startswith(" ") + 3 * bool(re.search(r"\de[-+]?\d", text))
+    return (
+        len(text.strip()) - text.count(",") // 2 + 2 * text.startswith(" ") + 3 * bool(re.search(r"\de[-+]?\d", text))
+    )
 
 
 def _text(text: str) -> str:

@@ -20,7 +20,7 @@ _MOST_SAID = 6
 def advice(dossier: Dossier) -> list[Html]:
     faults = [*filter(None, [dossier.failure]), *dossier.failed_checks]
     alarm = _box("alarm", "Do not rely on these numbers." if dossier.path else "There is no recommendation.", faults)
-    caution = _box("caution", "Read these warnings first.", dossier.warnings)
+    caution = _box("caution", "Warnings", dossier.warnings)
     if not (path := dossier.path):
         return [alarm, caution]
     lead, rest, grids = _forest(dossier, path) if path.kind == "cuts" else _yearly(dossier, path)
@@ -56,12 +56,21 @@ def _yearly(dossier: Dossier, path: Result) -> tuple[list[str], list[str], list[
         column = "long run" if dossier.reached else "steady state"
         columns[column + " (mean)" * (far.kind == "cycle")] = {n: v.mean() for n, v in far.values.items()}
 
+    # A control that counts no animals need not be a harvest, so that its 0 need not mean that none is taken.
+    counted = len(dossier.counts) == len(controls)
+
     def harvest(values: dict[str, float]) -> str:
         used = [name for name in taken if values[name]]
+        if not used:
+            return "take nothing" if counted else "set every control to 0"
         if len(used) > _MOST_SAID:
-            return "take what the table below gives"
-        parts = [f"{_called(path, name)}: {_amount(values[name], path.entries[name].unit)}" for name in used]
-        return "; ".join(parts + ["none of the rest"] * (len(used) < len(taken))) if used else "take nothing"
+            return "follow the table below"
+        parts = []
+        for name in used:
+            called, amount = _called(path, name), _amount(values[name], path.entries[name].unit)
+            parts.append(f"set {name} to {amount}" if called == name else f"{called}: {amount}")
+        others = "none of the rest" if counted else "0 for every other control"
+        return "; ".join(parts + [others] * (len(used) < len(taken)))
 
     def grid(title: str, names: list[str]) -> list[Grid]:
         rows = [
@@ -80,7 +89,14 @@ def _yearly(dossier: Dossier, path: Result) -> tuple[list[str], list[str], list[
             lead.append(f"In the long run, {when} — {harvest(later[0])}.")
     rest = [_gain(dossier, path), *(_against(dossier, path, each) for each in dossier.benchmarks)]
     rates = [name for name in controls if name not in taken]
-    return lead, rest, [*grid("What to take", taken + rates), *grid("The stocks", list(problem.spec.stocks))]
+    return (
+        lead,
+        rest,
+        [
+            *grid("What to take" if counted else "What to do", taken + rates),
+            *grid("The stocks", list(problem.spec.stocks)),
+        ],
+    )
 
 
 def _gain(dossier: Dossier, path: Result) -> str:
@@ -131,8 +147,9 @@ def _forest(dossier: Dossier, path: Result) -> tuple[list[str], list[str], list[
     lead = f"After the first cuts, which are given, cut {'; '.join(cuts)}."
     herd, unit = path.values[woods.herd], path.entries[woods.herd].unit
     rest = [
-        f"Hunt so that {woods.herd} ({_called(path, woods.herd)}) follows the path below: it starts at "
-        f"{_amount(herd[0], unit)}, and stays between {_amount(np.min(herd))} and {_amount(np.max(herd))}.",
+        f"Hunt so that {woods.herd} ({_called(path, woods.herd)}) follows the path below: bring it to "
+        f"{_amount(herd[0], unit)} at once, "
+        f"and it then stays between {_amount(np.min(herd))} and {_amount(np.max(herd))}.",
         f"The whole plan is worth {_money(path.objective, path.unit)} today.",
     ]
     rest += [

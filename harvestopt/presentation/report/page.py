@@ -8,11 +8,11 @@ from importlib.resources import files
 from itertools import groupby
 from pathlib import Path
 
-from harvestopt.modeling.expressions import rule_text, text
+from harvestopt.modeling.expressions import text
 from harvestopt.modeling.records import Parameter
 from harvestopt.optimization.result import Result
 from harvestopt.presentation.checks import verdict
-from harvestopt.presentation.description import describe, description_text
+from harvestopt.presentation.description import _rule, describe, description_text
 from harvestopt.presentation.figures.prices import reasons_sheet, responses_sheet
 from harvestopt.presentation.figures.results import comparison_sheet, result_sheet
 from harvestopt.presentation.layout import Row
@@ -161,7 +161,8 @@ def _parameters(dossier: Dossier) -> Iterator[Html]:
     if not spec.woods:
         rows = [Row(Name(n), [exact(problem.initial[n])], s.unit, s.doc or s.label) for n, s in spec.stocks.items()]
         yield table(Grid("Initial stocks", ["", "value"], rows))
-    limits = [f"{rule.name}: {rule_text(rule)}{rule.doc and f' ({rule.doc})'}" for rule in problem.rules]
+    rules = describe([problem])["rules"]
+    limits = [f"{rule.name}: {'; '.join(filter(None, _rule(rules[rule.name])))}" for rule in problem.rules]
     limits += [f"{name} is fixed at {text(policy)}" for name, policy in problem.regime.fix.items()]
     if limits:
         yield tag("div", tag("h3", "Rules"), tag("ul", *(tag("li", limit) for limit in limits)))

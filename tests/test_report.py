@@ -141,7 +141,7 @@ def test_latex_is_rounded_like_the_text_and_keeps_text_as_text():
     latex, text = run("compare pond.py --format latex").stdout, run("compare pond.py").stdout
     objectives = re.search(r"Objective +(\S+) +(\S+)", text).groups()
     assert "Objective & {} & {} &".format(*objectives) in latex
-    assert r"$\lambda$ &" in latex and " fish &" in latex
+    assert r"$\lambda$ &" in latex and re.search(r"\$X\$ & 40 & 80 & .*fish", latex)
     assert r"\textbackslash{}input\{x\} 5\% \$a\_b" in latex and r"\input" not in latex
     run("path pond.py --years 3 --output p.tex")
     assert Path("p.tex").read_text() == harvestopt.load("pond.py").path(years=3).to_latex()

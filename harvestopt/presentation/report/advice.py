@@ -1,6 +1,7 @@
 """The recommendation, in plain words."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -77,6 +78,7 @@ def _yearly(dossier: Dossier, path: Result) -> tuple[list[str], list[str], list[
             Row(_called(path, n), [_amount(values[n]) for values in columns.values()], path.entries[n].unit, n)
             for n in names
         ]
+        rows = [replace(row, note="") if row.note == row.key else row for row in rows]
         return [Grid(title, ["", *columns], rows)] if rows else []
 
     now, *later = columns.values()

@@ -108,11 +108,13 @@ def upright(ax: Axes, unit: str) -> None:
 
 
 def _columns(labels: Sequence[str]) -> int:
-    return int(np.clip(72 // (max(map(len, labels), default=0) + 9), 1, 5))
+    # The longest label widens only its own column.
+    second, longest = sorted([0, 0, *map(len, labels)])[-2:]
+    return int(np.clip((72 - longest + second) // (second + 9), 1, 5))
 
 
 def legend_height(labels: Sequence[str]) -> float:
-    return 0.19 * -(-min(len(labels), _KEYS) // _columns(labels))
+    return 0.21 * -(-min(len(labels), _KEYS) // _columns([*labels, RANGE]))
 
 
 def legend(ax: Axes, keys: Sequence[tuple[str, Any]]) -> None:
@@ -193,11 +195,13 @@ def bars(ax: Axes, rows: Sequence[str], series: Sequence[Series], unit: str) -> 
         values = np.asarray(each.values, dtype=float)
         ax.barh(at, values, thick, **fill(i))
         keys.append((each.label, Patch(**fill(i))))
-        for place, value in zip(at[np.isfinite(values)], values[np.isfinite(values)], strict=True):
-            # Right of the bar or of 0, so that it never meets the names.
+        tops = values if each.ranges is None else np.asarray(each.ranges, dtype=float)[:, 1]
+        tops = np.where(tops < 1.15 * np.fmax.reduce(values), tops, values)
+        for place, value, top in np.column_stack([at, values, tops])[np.isfinite(values)]:
+            # Right of the bar, of a short whisker and of 0, so that it hides none of them.
             ax.annotate(
                 number(value).replace("-", "−"),
-                (max(value, 0), place),
+                (max(value, top, 0), place),
                 (3, 0),
                 textcoords="offset points",
                 va="center",

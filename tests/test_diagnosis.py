@@ -10,8 +10,8 @@ from pyomo.environ import exp, log, sqrt
 
 import harvestopt
 from harvestopt import InfeasibleError, InputError, Model, SolveError, UnboundedError
-from harvestopt.analysis import conflicts
-from harvestopt.analysis.diagnosis import explained
+from harvestopt.analysis.diagnosis import conflicts
+from harvestopt.analysis.diagnosis.failures import explained
 from harvestopt.cli import main
 from harvestopt.optimization import solve
 

@@ -15,7 +15,7 @@ from pyomo.environ import log, sqrt
 from pytest import approx
 
 import harvestopt
-from harvestopt.analysis.doctor import diagnose
+from harvestopt.analysis.diagnosis.doctor import diagnose
 from harvestopt.cli import main
 from harvestopt.solvers import probe
 from harvestopt.solvers.ipopt import Attempt, Request
@@ -116,7 +116,7 @@ def test_an_equation_that_cannot_be_evaluated_is_named():
 def test_idaes_leaves_no_trace(tmp_path):
     script = """
 import logging, os, harvestopt
-from harvestopt.analysis.doctor import diagnose
+from harvestopt.analysis.diagnosis.doctor import diagnose
 study = harvestopt.load("fishery")._study("custom")
 before = dict(os.environ)
 assert diagnose(study).statistics["variables"] == 1

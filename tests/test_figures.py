@@ -11,7 +11,7 @@ from small_models import age_classes, escapement, fishery
 
 import harvestopt
 from harvestopt import HarvestWarning, InputError, Model
-from harvestopt.analysis.analytic import pairs
+from harvestopt.analysis.checks.analytic import pairs
 from harvestopt.analysis.sweeps.records import Design
 from harvestopt.cli import main
 from harvestopt.presentation.figures.sheet import file_bytes

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from harvestopt.analysis.first_order import TOLERANCE
-from harvestopt.analysis.lagrangian import Piece
-from harvestopt.analysis.point import Point
+from harvestopt.analysis.checks.first_order import TOLERANCE
+from harvestopt.analysis.conditions.lagrangian import Piece
+from harvestopt.analysis.conditions.point import Point
 from harvestopt.errors import InputError
 from harvestopt.optimization.result import Result
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from harvestopt.analysis.point import evidence_of
+from harvestopt.analysis.conditions.point import evidence_of
 from harvestopt.analysis.shifts import Shift, shifts
 from harvestopt.errors import InputError, unknown
 from harvestopt.kkt.multipliers import Multipliers

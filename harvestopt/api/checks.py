@@ -12,9 +12,9 @@ from harvestopt.presentation import checks
 if TYPE_CHECKING:
     import pandas as pd
 
-    from harvestopt.analysis.analytic import Pair
+    from harvestopt.analysis.checks.analytic import Pair
+    from harvestopt.analysis.checks.findings import Audit
     from harvestopt.analysis.explain import Reasons
-    from harvestopt.analysis.findings import Audit
     from harvestopt.optimization.result import Result
     from harvestopt.presentation.figures.sheet import Sheet
 
@@ -50,7 +50,7 @@ class Checks(Shown):
 
     @cached_property
     def _pairs(self) -> list[Pair]:
-        from harvestopt.analysis.analytic import pairs
+        from harvestopt.analysis.checks.analytic import pairs
 
         return [pair for result in self._results() for pair in pairs(result)]
 

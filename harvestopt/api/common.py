@@ -66,7 +66,7 @@ class Common(Basics):
 
     def reproduce(self, *regimes: str, table: str | Path | None = None) -> "Reproduction":
         """Hold the published figures of these regimes, or of all, against computed ones."""
-        from harvestopt.analysis.reproduce import reproduce
+        from harvestopt.analysis.published.reproduce import reproduce
         from harvestopt.api.reproduction import Reproduction
         from harvestopt.modeling.published import table_of
 

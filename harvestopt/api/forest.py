@@ -83,7 +83,7 @@ class Forest(ForestDeclarations, Common):
 
     def check(self, *regimes: str, rounds: int = 2, stands: Iterable[Any] | str | None = None) -> Checks:
         """Check the even-aged forest, and a path of these regimes or of both."""
-        from harvestopt.analysis.forest_check import audit_forest
+        from harvestopt.analysis.checks.forest import audit_forest
 
         shop, problems = self._workshop(), [pose(self._spec, name) for name in regimes or self._spec.regimes]
         stands = stands if stands is None or isinstance(stands, str) else list(stands)

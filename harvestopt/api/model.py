@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from harvestopt.analysis.diagnosis import explained
+from harvestopt.analysis.diagnosis.failures import explained
 from harvestopt.api.checks import Checks
 from harvestopt.api.common import Common, announced
 from harvestopt.api.solution import Comparison, Solution
@@ -140,8 +140,8 @@ class Model(Declarations, Common):
 
     def check(self, *regimes: str, years: int = 30, end: str = "infinite") -> Checks:
         """Check the steady state and a path of these regimes, or of all."""
-        from harvestopt.analysis.analytic import audited
-        from harvestopt.analysis.check import audit_regime
+        from harvestopt.analysis.checks.analytic import audited
+        from harvestopt.analysis.checks.check import audit_regime
 
         studies = [self._study(name) for name in regimes or self._spec.regimes or [None]]
         found = [(study, audit_regime(study, years, end)) for study in studies]

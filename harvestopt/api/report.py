@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from harvestopt.analysis.check import audit
-from harvestopt.analysis.diagnosis import explained
-from harvestopt.analysis.doctor import versions
+from harvestopt.analysis.checks.check import audit
+from harvestopt.analysis.checks.findings import Audit, Finding
+from harvestopt.analysis.checks.forest import audit_forest
+from harvestopt.analysis.diagnosis.doctor import versions
+from harvestopt.analysis.diagnosis.failures import explained
 from harvestopt.analysis.explain import explain
-from harvestopt.analysis.findings import Audit, Finding
-from harvestopt.analysis.forest_check import audit_forest
 from harvestopt.analysis.quotas.counts import counts_of
 from harvestopt.analysis.quotas.herd import Herd
 from harvestopt.analysis.sensitivity import responses

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from harvestopt.analysis.reproduce import Report
+from harvestopt.analysis.published.reproduce import Report
 from harvestopt.api.shown import Shown
 from harvestopt.presentation import reproduction
 

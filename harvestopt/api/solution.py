@@ -118,8 +118,8 @@ class Solution(Shown):
 
     def check(self) -> Checks:
         """Hold the prices against the optimality conditions."""
-        from harvestopt.analysis.check import audit
-        from harvestopt.analysis.forest_check import audit_forest
+        from harvestopt.analysis.checks.check import audit
+        from harvestopt.analysis.checks.forest import audit_forest
 
         found = (audit_forest if isinstance(self._result.evidence, tuple) else audit)(self._result)
         return Checks([found], lambda: [self._result])

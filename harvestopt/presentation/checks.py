@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from harvestopt.analysis.findings import Audit, Finding
+from harvestopt.analysis.checks.findings import Audit, Finding
 from harvestopt.presentation.document import strict
 from harvestopt.presentation.layout import Row, page, paragraph, table
 from harvestopt.presentation.spreadsheet import Cell

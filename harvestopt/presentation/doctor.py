@@ -11,7 +11,7 @@ from harvestopt.presentation.spreadsheet import Cell, csv_text
 from harvestopt.solvers.probe import DUAL, PROBLEM, Probe
 
 if TYPE_CHECKING:
-    from harvestopt.analysis.doctor import Diagnosis
+    from harvestopt.analysis.diagnosis.doctor import Diagnosis
 
 _HEADINGS = {
     "undefined": "Undefined. Keep what is under a log, root or division away from 0:",

@@ -9,8 +9,8 @@ import sympy as sp
 from sympy.core.parameters import distribute
 from sympy.printing.latex import LatexPrinter
 
-from harvestopt.analysis.algebra import Formula, formula, written
-from harvestopt.analysis.lagrangian import Lagrangian
+from harvestopt.analysis.conditions.algebra import Formula, formula, written
+from harvestopt.analysis.conditions.lagrangian import Lagrangian
 from harvestopt.modeling.records import Problem
 from harvestopt.modeling.symbols import RHO
 from harvestopt.presentation.latex import escaped, symbol_latex

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from harvestopt.analysis.checks.findings import Audit
 from harvestopt.analysis.explain import Reasons
-from harvestopt.analysis.findings import Audit
 from harvestopt.analysis.fitting.fit import Fitted
+from harvestopt.analysis.published.reproduce import Report
 from harvestopt.analysis.quotas.records import Outlook
-from harvestopt.analysis.reproduce import Report
 from harvestopt.analysis.sensitivity import Responses
 from harvestopt.optimization.result import Result
 from harvestopt.presentation import checks, fits, quotas, reproduction, sensitivity, sweeps

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from harvestopt.analysis.reproduce import Outcome, Report
+from harvestopt.analysis.published.reproduce import Outcome, Report
 from harvestopt.modeling import published
 from harvestopt.presentation.document import strict
 from harvestopt.presentation.layout import Row, page, paragraph, table

@@ -7,7 +7,7 @@ from typing import Any
 import sympy as sp
 from sympy.core.parameters import distribute
 
-from harvestopt.analysis.algebra import formula
+from harvestopt.analysis.conditions.algebra import formula
 from harvestopt.modeling.expressions import text
 from harvestopt.modeling.records import Expr, Regime, Rule, Spec
 from harvestopt.presentation.latex import symbol_latex

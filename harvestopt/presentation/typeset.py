@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+from harvestopt.analysis.checks.findings import Audit
 from harvestopt.analysis.explain import Reasons
-from harvestopt.analysis.findings import Audit
 from harvestopt.analysis.quotas.records import Outlook
 from harvestopt.analysis.sensitivity import Responses
 from harvestopt.optimization.result import Result

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from harvestopt.analysis.diagnosis import explained
+from harvestopt.analysis.diagnosis.failures import explained
 from harvestopt.analysis.quotas import changes as changing
 from harvestopt.analysis.quotas.baseline import gain_over_now, last_quota
 from harvestopt.analysis.quotas.changes import Change

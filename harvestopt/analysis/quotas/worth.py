@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from harvestopt.analysis.limits import broken_at_start
+from harvestopt.analysis.diagnosis.limits import broken_at_start
 from harvestopt.analysis.quotas.forward import Run
 from harvestopt.analysis.quotas.records import Difference
 from harvestopt.errors import InfeasibleError, InputError, SolveError

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from harvestopt.analysis.fitting.fit import Fitted
-from harvestopt.analysis.reproduce import Outcome, Report
+from harvestopt.analysis.published.reproduce import Outcome, Report
 from harvestopt.optimization.result import Entry
 from harvestopt.presentation.figures import marks
 from harvestopt.presentation.figures.marks import Series

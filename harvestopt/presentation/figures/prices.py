@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from harvestopt.analysis.analytic import Pair
+from harvestopt.analysis.checks.analytic import Pair
 from harvestopt.analysis.explain import Account, Reasons
 from harvestopt.analysis.sensitivity import KINK, Responses
 from harvestopt.optimization.result import Entry

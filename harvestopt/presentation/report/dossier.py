@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from harvestopt.analysis.checks.findings import Audit
 from harvestopt.analysis.explain import Reasons
-from harvestopt.analysis.findings import Audit
 from harvestopt.analysis.sensitivity import Responses
 from harvestopt.modeling.records import Problem, Spec
 from harvestopt.optimization.result import Result

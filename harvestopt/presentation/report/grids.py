@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from harvestopt.analysis.checks.findings import Audit
 from harvestopt.analysis.explain import Reasons
-from harvestopt.analysis.findings import Audit
 from harvestopt.analysis.sensitivity import Responses
 from harvestopt.optimization.result import Alternative, Result
 from harvestopt.presentation import checks, reasons, sensitivity

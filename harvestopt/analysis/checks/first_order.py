@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from harvestopt.analysis.algebra import Formula, Numbers, formula
-from harvestopt.analysis.findings import Finding, worst
-from harvestopt.analysis.point import FLOOR, Point
+from harvestopt.analysis.checks.findings import Finding, worst
+from harvestopt.analysis.conditions.algebra import Formula, Numbers, formula
+from harvestopt.analysis.conditions.point import FLOOR, Point
 from harvestopt.modeling.records import Rule
 from harvestopt.solvers.compiled import Array
 
@@ -38,7 +38,7 @@ def feasible(point: Point) -> Finding:
     for name in (*problem.regime.fix, *spec.quantities):
         residuals[name] = gap(sp.Symbol(name), result.values[name], 1e-300 + FLOOR * np.abs(result.values[name]).max())
     for rule in problem.rules:
-        excess = _excess(point, rule, now)
+        excess = rule_excess(point, rule, now)
         residuals[rule.name] = excess if rule.sense == "==" else np.maximum(excess, 0)
     gain = formula(problem.regime.maximize)
     weights = np.full(point.years, 1 / point.years) if point.cyclic else problem.rho ** np.arange(point.years)
@@ -47,7 +47,7 @@ def feasible(point: Point) -> Finding:
     return worst("Feasible", TOLERANCE, residuals)
 
 
-def _excess(point: Point, rule: Rule, now: Numbers) -> Array:
+def rule_excess(point: Point, rule: Rule, now: Numbers) -> Array:
     """By year through the one after the last, relative to its terms; 0 where the rule does not hold."""
     rows = np.append(point.rows.get(rule.price, []), [-1] * (point.years + 1))[: point.years + 1]
     numbers, expr = point.after if rule.years == "end" else now, formula(rule.excess)
@@ -77,7 +77,7 @@ def derived(point: Point) -> Finding:
     for rule in problem.rules:
         if rule.sense != "==":
             price = np.append(now.given[rule.price], point.after.given[rule.price][-1])
-            slack = _excess(point, rule, now) < -TOLERANCE
+            slack = rule_excess(point, rule, now) < -TOLERANCE
             residuals[rule.price] = np.where(slack, price, np.minimum(price, 0)) / point.unit(rule.price)
     if point.optimum.instance.frame.end == "free":
         residuals |= _final(point)

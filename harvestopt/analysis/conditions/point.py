@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from harvestopt.analysis.algebra import Numbers, formula
-from harvestopt.analysis.lagrangian import Lagrangian, limit_price
+from harvestopt.analysis.conditions.algebra import Numbers, formula
+from harvestopt.analysis.conditions.lagrangian import Lagrangian, limit_price
 from harvestopt.errors import InputError
 from harvestopt.formulation.concrete import policy_limits
 from harvestopt.kkt.multipliers import Multipliers

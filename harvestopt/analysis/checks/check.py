@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from harvestopt.analysis.again import solved_again
-from harvestopt.analysis.diagnosis import explained
-from harvestopt.analysis.findings import Audit, Finding, worst
-from harvestopt.analysis.first_order import derived, feasible
-from harvestopt.analysis.point import Point
-from harvestopt.analysis.stated import stated
+from harvestopt.analysis.checks.again import solved_again
+from harvestopt.analysis.checks.findings import Audit, Finding, worst
+from harvestopt.analysis.checks.first_order import derived, feasible
+from harvestopt.analysis.checks.stated import stated
+from harvestopt.analysis.conditions.point import Point
+from harvestopt.analysis.diagnosis.failures import explained
 from harvestopt.errors import SolveError
 from harvestopt.kkt import curvature
 from harvestopt.optimization import solve

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
-from harvestopt.analysis.cases import Cases, computed, is_correct, matches
-from harvestopt.analysis.demonstrate import demonstrate
+from harvestopt.analysis.published.cases import Cases, computed, is_correct, matches
+from harvestopt.analysis.published.demonstrate import demonstrate
 from harvestopt.errors import InputError, SolveError, unknown
 from harvestopt.modeling.checks import at
 from harvestopt.modeling.published import Case, Figure, read_published

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from harvestopt.analysis.findings import Finding, worst
-from harvestopt.analysis.point import Point
+from harvestopt.analysis.checks.findings import Finding, worst
+from harvestopt.analysis.conditions.point import Point
 from harvestopt.optimization.climb import Optimum, climb, refine
 from harvestopt.optimization.prices import loosening, shadow_prices
 from harvestopt.solvers.compiled import Array, Indices

@@ -4,8 +4,8 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from math import ceil, floor, isfinite, log10
 
-from harvestopt.analysis.elastic import TOLERANCE, Breach, Elastic
-from harvestopt.analysis.limits import Limit, applied, opened
+from harvestopt.analysis.diagnosis.elastic import TOLERANCE, Breach, Elastic
+from harvestopt.analysis.diagnosis.limits import Limit, applied, opened
 from harvestopt.errors import SolveError
 from harvestopt.optimization import solve
 from harvestopt.optimization.study import Study

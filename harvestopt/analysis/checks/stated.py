@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from harvestopt.analysis.algebra import Formula, Numbers, written
-from harvestopt.analysis.findings import Finding, worst
-from harvestopt.analysis.first_order import TOLERANCE, miss
-from harvestopt.analysis.lagrangian import Lagrangian
-from harvestopt.analysis.point import Point
+from harvestopt.analysis.checks.findings import Finding, worst
+from harvestopt.analysis.checks.first_order import TOLERANCE, miss
+from harvestopt.analysis.conditions.algebra import Formula, Numbers, written
+from harvestopt.analysis.conditions.lagrangian import Lagrangian
+from harvestopt.analysis.conditions.point import Point
 from harvestopt.modeling.records import Condition
 from harvestopt.modeling.symbols import RHO
 
@@ -28,9 +28,9 @@ def stated(point: Point) -> Finding:
         readings.insert(0, Lagrangian(replace(own, regime=replace(problem.regime, fix={}))))
     residuals, slips, notes = dict[str, Any](), dict[str, float](), []
     for condition in problem.conditions:
-        trials = [(*_compare(point, reading, condition), reading) for reading in readings]
+        trials = [(*compare(point, reading, condition), reading) for reading in readings]
         slip, factor, reading = next((trial for trial in trials if trial[0] <= TOLERANCE), trials[0])
-        amount, relative = _at_duals(point, reading, condition, factor)
+        amount, relative = at_duals(point, reading, condition, factor)
         residuals[condition.name] = np.maximum(np.abs(relative), residuals.get(condition.name, 0))
         slips[condition.name] = max(slip, slips.get(condition.name, 0))
         if not (slip <= TOLERANCE and np.abs(relative).max() <= TOLERANCE):
@@ -40,7 +40,7 @@ def stated(point: Point) -> Finding:
     return hidden if found.verdict == "pass" and hidden.verdict == "fail" else found
 
 
-def _compare(point: Point, reading: Lagrangian, condition: Condition) -> tuple[float, Formula]:
+def compare(point: Point, reading: Lagrangian, condition: Condition) -> tuple[float, Formula]:
     """How far the two formulas differ at random points, and the factor by which the author has divided.
 
     Half of the points lie round the solution. The others have every symbol near 1, where no term is negligible.
@@ -70,7 +70,7 @@ def _compare(point: Point, reading: Lagrangian, condition: Condition) -> tuple[f
     return slip(sp.S.One), sp.S.One
 
 
-def _at_duals(point: Point, reading: Lagrangian, condition: Condition, factor: Formula) -> tuple[Any, Any]:
+def at_duals(point: Point, reading: Lagrangian, condition: Condition, factor: Formula) -> tuple[Any, Any]:
     """The miss of the stated condition, with the terms of added rules and fixed policies put in."""
     if condition.of in point.problem.regime.fix:
         return np.zeros(point.years), np.zeros(point.years)

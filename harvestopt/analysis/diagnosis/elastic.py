@@ -11,7 +11,7 @@ from itertools import islice
 import numpy as np
 from pyomo.core import Param, Var, quicksum
 
-from harvestopt.analysis.limits import Limit
+from harvestopt.analysis.diagnosis.limits import Limit
 from harvestopt.formulation.concrete import Frame, formulate
 from harvestopt.modeling.records import OWN_BLOCK, Problem, Rule, Years
 from harvestopt.optimization.instance import Instance

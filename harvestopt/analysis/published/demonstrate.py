@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
-from harvestopt.analysis.cases import TIGHT, Cases, Document, computed, matches
+from harvestopt.analysis.published.cases import TIGHT, Cases, Document, computed, matches
 from harvestopt.errors import InputError, SolveError, unknown
 from harvestopt.modeling.checks import at
 from harvestopt.modeling.published import Figure, items, pairs

@@ -6,7 +6,7 @@ from typing import Literal
 
 import sympy as sp
 
-from harvestopt.analysis.algebra import Algebra, Formula, formula, written
+from harvestopt.analysis.conditions.algebra import Algebra, Formula, formula, written
 from harvestopt.formulation.concrete import policy_limits
 from harvestopt.modeling.records import Condition, Problem
 from harvestopt.modeling.symbols import RHO

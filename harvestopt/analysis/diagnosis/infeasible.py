@@ -5,8 +5,8 @@ from itertools import groupby, islice
 
 import numpy as np
 
-from harvestopt.analysis.conflicts import Conflict, Inquiry, without
-from harvestopt.analysis.limits import Limit, broken_at_start
+from harvestopt.analysis.diagnosis.conflicts import Conflict, Inquiry, without
+from harvestopt.analysis.diagnosis.limits import Limit, broken_at_start
 from harvestopt.analysis.wording import amount, listed, paragraph
 from harvestopt.optimization.starts import simulate
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from harvestopt.analysis.algebra import Numbers
-from harvestopt.analysis.findings import Audit
-from harvestopt.analysis.first_order import TOLERANCE, _excess, miss
-from harvestopt.analysis.forest_check import Conditions
-from harvestopt.analysis.lagrangian import Lagrangian
-from harvestopt.analysis.point import Point
-from harvestopt.analysis.stated import _at_duals, _compare
+from harvestopt.analysis.checks.findings import Audit
+from harvestopt.analysis.checks.first_order import TOLERANCE, miss, rule_excess
+from harvestopt.analysis.checks.forest import Conditions
+from harvestopt.analysis.checks.stated import at_duals, compare
+from harvestopt.analysis.conditions.algebra import Numbers
+from harvestopt.analysis.conditions.lagrangian import Lagrangian
+from harvestopt.analysis.conditions.point import Point
 from harvestopt.modeling.forest import woods_of
 from harvestopt.optimization import solve
 from harvestopt.optimization.cutting import Stretch
@@ -74,9 +74,9 @@ def _stated(point: Point) -> Misses:
     readings = [Lagrangian(replace(own, regime=replace(own.regime, fix={})))] * bool(own.regime.fix) + [Lagrangian(own)]
 
     def of(condition: Any) -> Callable[[Point], Array]:
-        trials = [(*_compare(point, reading, condition), reading) for reading in readings]
+        trials = [(*compare(point, reading, condition), reading) for reading in readings]
         _, factor, reading = next((trial for trial in trials if trial[0] <= TOLERANCE), trials[0])
-        return lambda at: _at_duals(at, reading, condition, factor)[0]
+        return lambda at: at_duals(at, reading, condition, factor)[0]
 
     conditions = sorted(problem.conditions, key=lambda condition: condition.of in problem.spec.stocks)
     return {condition.of: of(condition) for condition in conditions if condition.of not in problem.regime.fix}
@@ -100,7 +100,7 @@ def _implied(point: Point, misses: Misses, price: str) -> Array:
         return np.where(inside(of), point.now.given[price] + misses[of](point), np.nan) if of in misses else found
     rule = next(rule for rule in point.problem.rules if rule.price == price)
     if rule.sense != "==":
-        found[_excess(point, rule, point.now)[:-1] < -TOLERANCE] = 0
+        found[rule_excess(point, rule, point.now)[:-1] < -TOLERANCE] = 0
     step = np.abs(point.now.given[price]) + point.unit(price)[:-1]
     free, dear = priced(0 * step), priced(step)
     for name, missed in misses.items():

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from harvestopt.analysis.limits import broken_at_start
-from harvestopt.analysis.undefined import Domains
+from harvestopt.analysis.diagnosis.limits import broken_at_start
+from harvestopt.analysis.diagnosis.undefined import Domains
 from harvestopt.errors import InfeasibleError, SolveError, UnboundedError
 from harvestopt.optimization.solve import ENDS
 from harvestopt.optimization.study import Study
@@ -48,8 +48,8 @@ def _undefined(study: Study, fault: str) -> str:
 
 
 def _diagnosed(study: Study, years: int | None, end: str, error: SolveError) -> SolveError | None:
-    from harvestopt.analysis.conflicts import Inquiry
-    from harvestopt.analysis.infeasible import account
+    from harvestopt.analysis.diagnosis.conflicts import Inquiry
+    from harvestopt.analysis.diagnosis.infeasible import account
 
     # Whatever goes wrong in a diagnosis must not hide the failure that it was to explain.
     with suppress(Exception):

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from harvestopt.analysis.findings import Audit, Finding
+from harvestopt.analysis.checks.findings import Audit, Finding
 from harvestopt.formulation.instant import Instant
 from harvestopt.modeling.forest import woods_of
 from harvestopt.modeling.records import Problem

@@ -1,0 +1,1 @@
+"""Hold a result against its optimality conditions, and against further solves."""

@@ -1,0 +1,1 @@
+"""The optimality conditions in SymPy, and a result's numbers laid out for them."""

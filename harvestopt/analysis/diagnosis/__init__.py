@@ -1,0 +1,1 @@
+"""Why a problem has no answer, and whether the installation is sound."""

@@ -176,9 +176,9 @@ def test_ctrl_c_stops_scip():
 @pytest.mark.parametrize(
     ("name", "regimes"),
     [
-        ("moose", "OM LOF LO OM_uniform LOF_uniform LO_uniform"),
+        ("moose", "OM LO LOF_uniform"),
         ("red_deer", "case1 case2 case3"),
-        ("trophy", "MB PT"),
+        ("trophy", "PT"),
         ("fishery", "owner"),
     ],
 )

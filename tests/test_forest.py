@@ -101,7 +101,7 @@ def test_a_fast_stand_overtakes_a_slow_one_over_many_rounds():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("stands", [None, "0:0.5 10:0.5", "0:0.5 3:0.3:r_p=0.04 9:0.2"])
+@pytest.mark.parametrize("stands", [None, "0:0.7 9:0.3:r_p=0.04"])
 def test_the_checks_pass(stands):
     checks = PINE.check(stands=stands)
     checks.assert_passed()

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 class Common(Basics):
     _settings = Settings()
+    _compiled: dict[Any, Any] | None = None
+    """Shared by the copies that one call makes for its own use."""
     _original: Spec | None = None
     """The model that this one is a changed copy of."""
 
@@ -71,7 +73,9 @@ class Common(Basics):
         from harvestopt.modeling.published import table_of
 
         spec = self._spec
-        return Reproduction(reproduce(self, spec.name, table_of(spec, table), list(spec.regimes), regimes))
+        twin = self._with(spec)
+        twin._compiled = {}
+        return Reproduction(reproduce(twin, spec.name, table_of(spec, table), list(spec.regimes), regimes))
 
 
 def announced(result: Result) -> Solution:

@@ -32,7 +32,7 @@ class Model(Declarations, Common):
     """
 
     def _study(self, regime: str | None) -> Study:
-        return Study(pose(self._spec, regime), self._settings)
+        return Study(pose(self._spec, regime), self._settings, self._compiled)
 
     def with_initial(self, stocks: Mapping[str, Any] | None = None, /, **values: Any) -> Self:
         """A copy with other initial stocks."""

@@ -41,7 +41,7 @@ class Workshop:
         # The most recently used comes last, and only a few are kept.
         known = self._collocations.pop(key) if key in self._collocations else None
         self._collocations[key] = known or Collocation(self.spec, key[0], meshes, self.settings)
-        if len(self._collocations) > 5:
+        if len(self._collocations) > 7:
             del self._collocations[next(iter(self._collocations))]
         found = self._collocations[key].solve(task)
         if isinstance(found, Attempt):

@@ -9,7 +9,7 @@ import numpy as np
 from harvestopt.errors import InputError, SolveError, UnboundedError, unknown
 from harvestopt.optimization.climb import Optimum
 from harvestopt.optimization.cycles import MAX_PERIOD, beats, cycles, is_shaky, merit, recast, rival_cycles
-from harvestopt.optimization.paths import Plan, endless_path, free_path, opening
+from harvestopt.optimization.paths import Plan, endless_path, free_path, is_reached, opening
 from harvestopt.optimization.result import Alternative, Result
 from harvestopt.optimization.starts import dies_out
 from harvestopt.optimization.steady import (
@@ -151,6 +151,13 @@ def choose(study: Study, found: Search) -> tuple[Optimum, dict[Optimum, float], 
         return fallback, {}, ()
     if not study.problem.delta:
         raise study.failure("steady state", found.failures)
+    if (
+        fallback
+        and ("opening", None) not in study.found
+        and not _rivals(study)
+        and is_reached(study, worthwhile(study, found.optima))
+    ):
+        return fallback, {}, ()
     try:
         plan = _opening(study)
     except UnboundedError:

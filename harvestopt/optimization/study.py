@@ -19,7 +19,7 @@ from harvestopt.solvers.ipopt import Attempt, Settings
 
 class Study:
     def __init__(self, problem: Problem, settings: Settings, compiled: dict[Any, Instance] | None = None) -> None:
-        """Studies that differ only in their parameters' values can share what is `compiled`."""
+        """Studies that differ only in their regime, rules and parameter values can share what is `compiled`."""
         self._compiled = compiled
         self.problem, self.settings = problem, settings
         self.year = Year(problem)
@@ -49,13 +49,21 @@ class Study:
         return self._instance(Frame(self.problem, years, end, final))
 
     def _instance(self, frame: Frame) -> Instance:
-        key = (frame.years, frame.end, frame.final, *map(len, self.problem.values.values()))
+        problem = self.problem
+        key = (
+            frame.years,
+            frame.end,
+            frame.final,
+            problem.regime.name,
+            problem.rules,
+            *map(len, problem.values.values()),
+        )
         if self._compiled and key in self._compiled:
             return self._compiled[key].retuned(self.problem)
         # Collecting garbage would take a third of the time, and find none.
         with PauseGC():
             instance = Instance(formulate(frame), self.settings)
-        if self._compiled is not None and len(self._compiled) < 40:
+        if self._compiled is not None and len(self._compiled) < 100:
             self._compiled[key] = instance
         return instance
 

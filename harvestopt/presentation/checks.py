@@ -5,6 +5,7 @@ from typing import Any
 
 from harvestopt.analysis.checks.findings import Audit, Finding
 from harvestopt.presentation.document import strict
+from harvestopt.presentation.grids import Grid
 from harvestopt.presentation.layout import Row, page, paragraph, table
 from harvestopt.presentation.spreadsheet import Cell
 
@@ -35,15 +36,24 @@ def verdict(audits: Sequence[Audit]) -> str:
     return f"{failed} of {made} checks FAILED." if failed else f"All {made} checks passed."
 
 
-def _audit(audit: Audit) -> str:
-    rows = [Row("", ["verdict", "residual", "tolerance"], note="worst at")]
+def audit_grid(audit: Audit) -> Grid:
+    rows = []
     for finding in audit.findings:
         figures = ["" if x is None else f"{x:.0e}" if x else "0" for x in (finding.residual, finding.tolerance)]
         shown = {"fail": "FAIL", "skipped": "n/a"}.get(finding.verdict, finding.verdict)
-        rows.append(Row(f"  {finding.check}", [shown, *figures], note=_where(finding)))
-    notes = [paragraph(note, "  - ", "    ") for finding in audit.findings for note in finding.notes]
+        where = _where(finding)
+        rows.append(Row(finding.check, [shown, *figures], note=where and f"worst at {where}"))
+    title = f"Checks of regime {audit.regime}: {_KINDS.get(audit.kind, audit.kind)}"
+    notes = [note for finding in audit.findings for note in finding.notes]
+    return Grid(title, ["", "verdict", "residual", "tolerance"], rows, notes=notes)
+
+
+def _audit(audit: Audit) -> str:
+    grid = audit_grid(audit)
+    rows = [Row("", grid.head[1:], note="worst at")]
+    rows += [Row(f"  {row.key}", row.cells, note=_where(f)) for row, f in zip(grid.rows, audit.findings, strict=True)]
     title = paragraph(f"{audit.model}, regime {audit.regime}: {_KINDS.get(audit.kind, audit.kind)}")
-    return "\n".join([title, table(rows), *notes])
+    return "\n".join([title, table(rows), *(paragraph(note, "  - ", "    ") for note in grid.notes)])
 
 
 def _where(finding: Finding) -> str:

@@ -97,7 +97,7 @@ def description_text(model: Record) -> str:
         "stocks": _stock,
         "controls": _control,
         "quantities": _quantity,
-        "rules": _rule,
+        "rules": rule_lines,
         "regimes": _regime,
     }
     parts = [model["model"], *map(paragraph, model["doc"].split("\n\n"))]
@@ -170,7 +170,7 @@ def _quantity(quantity: Record) -> list[str]:
     return [_meaning(quantity), f"= {quantity['equation']}"]
 
 
-def _rule(rule: Record) -> list[str]:
+def rule_lines(rule: Record) -> list[str]:
     if rule["years"] == "end":
         when = "on the final stocks"
     elif rule["years"][1] is None:

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from harvestopt.analysis.fitting.fit import Estimate, Fitted
 from harvestopt.modeling.expressions import text
 from harvestopt.modeling.records import Expr
+from harvestopt.presentation import grids
 from harvestopt.presentation.document import strict
+from harvestopt.presentation.grids import Grid
 from harvestopt.presentation.layout import Row, glossary, page, paragraph, table
 from harvestopt.presentation.notation import number, numbers
 from harvestopt.presentation.spreadsheet import Cell
@@ -18,10 +20,24 @@ FORMAT = "harvestopt.fit"
 FORMAT_VERSION = 1
 
 
-def fit_text(found: Fitted) -> str:
+def fit_title(found: Fitted) -> str:
     years = found.evidence.years
-    title = f"{found.evidence.original.name}: fitted to {len(found.residuals)} records from {years[0]} to {years[-1]}"
-    return page([paragraph(title), fit_summary(found), _by_year(found), _residuals(found)])
+    return f"{found.evidence.original.name}: fitted to {len(found.residuals)} records from {years[0]} to {years[-1]}"
+
+
+def fit_text(found: Fitted) -> str:
+    return page([paragraph(fit_title(found)), fit_summary(found), _by_year(found), _residuals(found)])
+
+
+def fit_grids(found: Fitted) -> list[Grid]:
+    spec, years = found.evidence.original, found.evidence.years
+    stated = "; ".join(f"{column.name}: {column.stated}" for column in found.evidence.columns)
+    notes = [f"χ² is {found.chi_square:.1f}, with {found.freedom} degrees of freedom. The stated errors are {stated}."]
+    estimates = Grid("Estimates", ["", "estimate", "95 % low", "95 % high"], [*map(_estimate, found.estimates)])
+    names = dict.fromkeys([*spec.stocks, *found.evidence.reported, *spec.controls])
+    rounded = {name: [float(f"{value:.3g}") for value in found.values[name]] for name in names}
+    course = grids.by_year("Stocks and controls (blank where not determined)", years[0], rounded)
+    return [replace(estimates, notes=notes), course]
 
 
 def fit_summary(found: Fitted) -> str:

@@ -1,9 +1,8 @@
 """Results as small HTML tables for notebooks. They need no style sheet, since code hosts drop those."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from html import escape
-from typing import Any
 
 import numpy as np
 
@@ -14,11 +13,11 @@ from harvestopt.analysis.published.reproduce import Report
 from harvestopt.analysis.quotas.records import Outlook
 from harvestopt.analysis.sensitivity import Responses
 from harvestopt.optimization.result import Result
-from harvestopt.presentation import checks, fits, quotas, reproduction, sensitivity, sweeps
-from harvestopt.presentation.layout import Row, described
+from harvestopt.presentation import checks, fits, grids, quotas, reproduction, sensitivity, sweeps
+from harvestopt.presentation.grids import Grid, Name, of_columns, title_of
+from harvestopt.presentation.layout import Row
 from harvestopt.presentation.notation import number, numbers, with_letter
-from harvestopt.presentation.report import grids
-from harvestopt.presentation.report.grids import Grid, Name
+from harvestopt.presentation.reasons import reason_grids
 
 _FIRST, _LAST = 12, 3
 """The years that are shown of a long course."""
@@ -27,7 +26,7 @@ _FIRST, _LAST = 12, 3
 def result_html(result: Result) -> str:
     shown = [grid for grid in grids.result_grids(result) if grid.title != "Quantities"]
     rest = ["The quantities are in .values."] if result.kind != "steady" else []
-    return _page(_heading(result), shown, result.warnings, rest)
+    return _page(title_of(result), shown, result.warnings, rest)
 
 
 def comparison_html(results: Sequence[Result]) -> str:
@@ -37,30 +36,15 @@ def comparison_html(results: Sequence[Result]) -> str:
 
 
 def checks_html(audits: Sequence[Audit]) -> str:
-    return _page(f"{audits[0].model}: {checks.verdict(audits)}", map(grids.audit_grid, audits))
+    return _page(f"{audits[0].model}: {checks.verdict(audits)}", map(checks.audit_grid, audits))
 
 
 def reasons_html(reasons: Reasons) -> str:
-    return _page(_heading(reasons.result), grids.reason_grids(reasons))
+    return _page(title_of(reasons.result), reason_grids(reasons))
 
 
 def responses_html(found: Responses) -> str:
-    if len(found.parameters) > sensitivity._SHOWN:
-        return _page(_heading(found.result), [grids.elasticity_grid(found)])
-    elasticities, shown = found.relative(found.derivatives), []
-    for j, (name, value) in enumerate(found.parameters.items()):
-        marks = found.statuses[:, j]
-        rows = [
-            Row(
-                sensitivity._key(found, i),
-                [*map(number, (found.values[i], found.derivatives[i, j], elasticities[i, j]))],
-                note=sensitivity.STATUSES[marks[i]] if marks[i] else "",
-            )
-            for i in sensitivity._strongest(found, np.nan_to_num(np.abs(found.derivatives[:, j]), nan=np.inf))
-        ]
-        title = f"By {name} = {value:.10g}{sensitivity._yearly(found)}"
-        shown.append(Grid(title, ["", "value", "derivative", "elasticity"], rows))
-    return _page(_heading(found.result), shown)
+    return _page(title_of(found.result), sensitivity.sensitivity_grids(found))
 
 
 def sweep_html(layout: sweeps.Layout, tally: sweeps.Tally) -> str:
@@ -84,58 +68,16 @@ def sweep_html(layout: sweeps.Layout, tally: sweeps.Tally) -> str:
     switches = [Grid("Switch points", ["", "below", "above", "the stocks jump"], rows)] * bool(rows)
     heading = f"{layout.model}, regime {layout.regime}"
     return _page(
-        heading, [replace(_columns("sweep", columns), notes=notes), *switches], sweeps.warnings_of(layout, tally)
+        heading, [replace(of_columns("sweep", columns), notes=notes), *switches], sweeps.warnings_of(layout, tally)
     )
 
 
 def fit_html(found: Fitted) -> str:
-    spec, years = found.evidence.original, found.evidence.years
-    stated = "; ".join(f"{column.name}: {column.stated}" for column in found.evidence.columns)
-    notes = [f"χ² is {found.chi_square:.1f}, with {found.freedom} degrees of freedom. The stated errors are {stated}."]
-    estimates = Grid("Estimates", ["", "estimate", "95 % low", "95 % high"], [*map(fits._estimate, found.estimates)])
-    names = dict.fromkeys([*spec.stocks, *found.evidence.reported, *spec.controls])
-    rounded = {name: [float(f"{value:.3g}") for value in found.values[name]] for name in names}
-    course = _by_year("Stocks and controls (blank where not determined)", years[0], rounded)
-    heading = f"{spec.name}: fitted to {len(found.residuals)} records from {years[0]} to {years[-1]}"
-    return _page(heading, [replace(estimates, notes=notes), course], found.warnings)
+    return _page(fits.fit_title(found), fits.fit_grids(found), found.warnings)
 
 
 def outlook_html(outlook: Outlook) -> str:
-    result, start, money = outlook.result, outlook.start_year, quotas._money(outlook)
-    planned, taken = outlook.kind == "plan", list(outlook.counts.values())
-    controls = [name for name in result.values if result.entries[name].role == "control" and name not in taken]
-    heading = "Quota in whole animals" if outlook.whole else "Quota, not rounded" if planned else "Taken"
-    courses = {
-        heading: {name: result.values[name] for name in taken},
-        "Stocks at the start of the year": {n: np.append(result.values[n], x) for n, x in result.final_stocks.items()},
-        "Controls": {name: result.values[name] for name in controls},
-    }
-    shown = []
-    for title, series in courses.items():
-        about = [(Name(name), result.entries[name]) for name in series]
-        legend = [(name, described(entry.label or entry.doc, entry.unit)) for name, entry in about]
-        shown += [replace(_by_year(title, start, series), legend=legend)] if series else []
-    amounts: dict[str, float | None] = {"discounted gain of these years": result.objective}
-    if outlook.whole or not planned:
-        amounts["cost of rounding" if planned else "loss against the optimum"] = outlook.loss.total
-    if outlook.baseline:
-        amounts[f"gain over carrying on as now ({outlook.baseline})"] = outlook.gain.total
-    rows = [Row(key, [number(value) or "unknown"], money) for key, value in amounts.items()]
-    notes = ["A loss, a cost or a gain over another policy also counts the herd that is left."] * (len(rows) > 1)
-    shown.append(Grid(f"Money ({quotas._measure(outlook)})", ["", "value"], rows, notes=notes))
-    rows = [Row(str(start + s.year), [s.name, number(s.asked), number(s.taken)]) for s in outlook.shortfalls]
-    shown.append(Grid("Quotas that cannot be met", ["year", "name", "quota", "taken"], rows))
-    rows = [Row(str(start + b.year), [b.rule, number(b.excess)]) for b in outlook.breaches]
-    shown.append(Grid("Broken rules", ["year", "rule", "by"], rows))
-    rows = []
-    for each in outlook.limits:
-        first = "never" if each.first_binding is None else str(start + each.first_binding)
-        total = "no end" if each.all_years is None else "at least " * (not each.unique) + number(each.all_years)
-        rows.append(
-            Row(each.name, [first, number(each.price_then), number(each.long_run), total], money, each.relation)
-        )
-    shown.append(Grid("Prices of targets and limits", ["", "binds from", "price then", "long run", "all years"], rows))
-    return _page(_heading(result), shown, result.warnings)
+    return _page(title_of(outlook.result), quotas.outlook_grids(outlook), outlook.result.warnings)
 
 
 def reproduction_html(report: Report) -> str:
@@ -161,21 +103,7 @@ def reproduction_html(report: Report) -> str:
         ),
         Grid("FAILED", ["", "printed", "computed"], failures),
     ]
-    return _page(f"{report.model}. {reproduction._verdict(report.outcomes)}", shown)
-
-
-def _heading(result: Result) -> str:
-    return f"{result.model}, regime {result.regime}"
-
-
-def _columns(title: str, columns: Sequence[Sequence[str]]) -> Grid:
-    head, *rows = zip(*columns, strict=True)
-    return Grid(title, head, [Row(key, cells) for key, *cells in rows])
-
-
-def _by_year(title: str, start: int, series: Mapping[str, Any]) -> Grid:
-    columns = [[Name(name), *numbers(values)] for name, values in series.items()]
-    return _columns(title, [["year", *(str(start + t) for t in range(len(columns[0]) - 1))], *columns])
+    return _page(f"{report.model}. {reproduction.overall(report.outcomes)}", shown)
 
 
 def _page(heading: str, shown: Iterable[Grid], warnings: Iterable[str] = (), notes: Iterable[str] = ()) -> str:

@@ -1,13 +1,14 @@
 """A simulated policy or a planned quota as text, JSON and CSV."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from harvestopt.analysis.quotas.records import Difference, Outlook
 from harvestopt.presentation.document import strict
+from harvestopt.presentation.grids import Grid, Name, by_year, title_of
 from harvestopt.presentation.layout import Row, described, glossary, legend, page, paragraph, table
 from harvestopt.presentation.notation import number, numbers
 from harvestopt.presentation.spreadsheet import Cell
@@ -17,35 +18,74 @@ FORMAT_VERSION = 1
 
 
 def outlook_text(outlook: Outlook) -> str:
-    result, years = outlook.result, outlook.years
+    years, planned = outlook.years, outlook.kind == "plan"
     span = f"years {years[0]} to {years[-1]}" if len(years) > 1 else f"year {years[0]}"
-    planned, taken = outlook.kind == "plan", list(outlook.counts.values())
-
-    def named(role: str) -> dict[str, Any]:
-        return {n: v for n, v in result.values.items() if result.entries[n].role == role and n not in taken}
-
-    heading = "Quota in whole animals" if outlook.whole else "Quota, not rounded" if planned else "Taken"
-    stocks = {name: np.append(values, result.final_stocks[name]) for name, values in named("stock").items()}
-    return page(
-        [
-            paragraph(f"{result.model}, regime {result.regime}: {'quota' if planned else 'a given policy'} for {span}"),
-            _by_year(outlook, heading, {name: result.values[name] for name in taken}),
-            _by_year(outlook, "Stocks at the start of the year", stocks),
-            _by_year(outlook, "Controls", named("control")),
-            *(_plan(outlook) if planned else [_by_year(outlook, "Quantities", named("quantity")), *_policy(outlook)]),
-        ]
-    )
+    title = paragraph(f"{title_of(outlook.result)}: {'quota' if planned else 'a given policy'} for {span}")
+    courses = _courses(outlook) + ([] if planned else _course(outlook, "Quantities", _named(outlook, "quantity")))
+    return page([title, *map(_course_text, courses), *(_plan(outlook) if planned else _policy(outlook))])
 
 
-def _by_year(outlook: Outlook, heading: str, series: Mapping[str, Any]) -> str:
-    if not series:
-        return ""
-    entries = {name: outlook.result.entries[name] for name in series}
-    columns = [[name, *numbers(values)] for name, values in series.items()]
-    keys = ["year", *(str(outlook.start_year + t).rjust(4) for t in range(len(columns[0]) - 1))]
-    meanings = legend([(name, described(each.label or each.doc, each.unit)) for name, each in entries.items()])
-    rows = [Row(key, cells) for key, *cells in zip(keys, *columns, strict=True)]
-    return page([f"{heading}\n{meanings}".rstrip(), table(rows)])
+def outlook_grids(outlook: Outlook) -> list[Grid]:
+    result, start, money, planned = outlook.result, outlook.start_year, _money(outlook), outlook.kind == "plan"
+    shown = _courses(outlook)
+    amounts: dict[str, float | None] = {"discounted gain of these years": result.objective}
+    if outlook.whole or not planned:
+        amounts["cost of rounding" if planned else "loss against the optimum"] = outlook.loss.total
+    if outlook.baseline:
+        amounts[f"gain over carrying on as now ({outlook.baseline})"] = outlook.gain.total
+    rows = [Row(key, [number(value) or "unknown"], money) for key, value in amounts.items()]
+    notes = ["A loss, a cost or a gain over another policy also counts the herd that is left."] * (len(rows) > 1)
+    shown.append(Grid(f"Money ({_measure(outlook)})", ["", "value"], rows, notes=notes))
+    shown += _faults(outlook)
+    rows = []
+    for each in outlook.limits:
+        first = "never" if each.first_binding is None else str(start + each.first_binding)
+        total = "no end" if each.all_years is None else "at least " * (not each.unique) + number(each.all_years)
+        rows.append(
+            Row(each.name, [first, number(each.price_then), number(each.long_run), total], money, each.relation)
+        )
+    shown.append(Grid("Prices of targets and limits", ["", "binds from", "price then", "long run", "all years"], rows))
+    return shown
+
+
+def _named(outlook: Outlook, role: str) -> dict[str, Any]:
+    result, taken = outlook.result, outlook.counts.values()
+    return {n: v for n, v in result.values.items() if result.entries[n].role == role and n not in taken}
+
+
+def _courses(outlook: Outlook) -> list[Grid]:
+    result = outlook.result
+    heading = "Quota in whole animals" if outlook.whole else "Quota, not rounded" if outlook.kind == "plan" else "Taken"
+    stocks = {name: np.append(values, result.final_stocks[name]) for name, values in _named(outlook, "stock").items()}
+    return [
+        *_course(outlook, heading, {name: result.values[name] for name in outlook.counts.values()}),
+        *_course(outlook, "Stocks at the start of the year", stocks),
+        *_course(outlook, "Controls", _named(outlook, "control")),
+    ]
+
+
+def _course(outlook: Outlook, title: str, series: Mapping[str, Any]) -> list[Grid]:
+    entries = {Name(name): outlook.result.entries[name] for name in series}
+    meanings = [(name, described(each.label or each.doc, each.unit)) for name, each in entries.items()]
+    return [replace(by_year(title, outlook.start_year, series), legend=meanings)] if series else []
+
+
+def _course_text(grid: Grid) -> str:
+    return page([f"{grid.title}\n{legend(grid.legend)}".rstrip(), _yearly_table(grid)])
+
+
+def _yearly_table(grid: Grid) -> str:
+    return table([Row("year", grid.head[1:]), *(Row(row.key.rjust(4), row.cells) for row in grid.rows)])
+
+
+def _faults(outlook: Outlook) -> list[Grid]:
+    start = outlook.start_year
+    short = [Row(str(start + s.year), [s.name, number(s.asked), number(s.taken)]) for s in outlook.shortfalls]
+    broken = [Row(str(start + b.year), [b.rule, number(b.excess)]) for b in outlook.breaches]
+    return [
+        Grid("Quotas that cannot be met", ["year", "name", "quota", "taken"], short),
+        Grid("Broken rules", ["year", "rule", "by"], broken),
+    ]
 
 
 def _money(outlook: Outlook) -> str:
@@ -64,15 +104,8 @@ def _split(outlook: Outlook, heading: str, amounts: Difference) -> str:
 
 
 def _policy(outlook: Outlook) -> list[str]:
-    start, parts = outlook.start_year, []
-    if outlook.shortfalls:
-        rows = [Row(f"{start + s.year:4}", [s.name, number(s.asked), number(s.taken)]) for s in outlook.shortfalls]
-        parts.append("Quotas that cannot be met\n" + table([Row("year", ["name", "quota", "taken"]), *rows]))
-    if outlook.breaches:
-        rows = [Row(f"{start + b.year:4}", [b.rule, number(b.excess)]) for b in outlook.breaches]
-        parts.append("Broken rules\n" + table([Row("year", ["rule", "by"]), *rows]))
     return [
-        *parts,
+        *(f"{grid.title}\n{_yearly_table(grid)}" for grid in _faults(outlook) if grid.rows),
         table([Row("discounted gain of these years", [number(outlook.result.objective)], _money(outlook))]),
         _split(outlook, "Loss against the optimum", outlook.loss),
         paragraph(

@@ -1,10 +1,13 @@
 """An explanation of prices and harvests, for people and for machines."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
+
+import numpy as np
 
 from harvestopt.analysis.explain import Account, Reasons
 from harvestopt.presentation.document import strict
+from harvestopt.presentation.grids import Grid, Name, title_of
 from harvestopt.presentation.layout import Row, page, paragraph, table
 from harvestopt.presentation.notation import number, numbers, with_letter
 from harvestopt.presentation.spreadsheet import Cell
@@ -44,11 +47,9 @@ def reasons_document(reasons: Reasons) -> dict[str, Any]:
 
 
 def reasons_text(reasons: Reasons) -> str:
-    result = reasons.result
-    when = "steady state" if result.kind == "steady" else f"year {reasons.year}"
     return page(
         [
-            paragraph(f"{result.model}, regime {result.regime}, {when}: what one more unit of each stock brings"),
+            paragraph(f"{title_of(reasons.result)}, {_when(reasons)}: what one more unit of each stock brings"),
             *(_stock(reasons, account) for account in reasons.stocks),
             _controls(reasons),
         ]
@@ -66,18 +67,42 @@ def _stock(reasons: Reasons, account: Account) -> str:
     return "\n".join(lines)
 
 
-def _controls(reasons: Reasons) -> str:
-    if not reasons.controls:
-        return ""
-    rows = [Row("", ["value", "gain", "cost", "net"])]
-    for account in reasons.controls:
-        figures = numbers([account.gain, account.gain - account.total, account.total])
-        rows.append(Row(f"  {account.name}", [number(account.level), *figures], note=_why(account)))
-    legend = (
+def reason_grids(found: Reasons) -> list[Grid]:
+    result, rows = found.result, []
+    for account in found.stocks:
+        *figures, total = numbers([*(part.value for part in account.parts), account.total])
+        rows.append(Row(Name(account.price), [total], account.unit, f"price of {account.doc or account.name}"))
+        rows += [Row(f"    {p.name}", [figure], note=p.doc) for p, figure in zip(account.parts, figures, strict=True)]
+    when = _when(found)
+    loose = [a.price for a in found.stocks if a.price in result.ranges]
+    notes = [f"{name} is one of a range of valid prices." for name in loose if np.ptp(result.ranges[name][found.year])]
+    grids = [Grid(f"What one more unit of each stock brings ({when})", ["", "value"], rows, notes=notes)]
+    margins = _margins(found)
+    return grids + [replace(margins, title=f"{margins.title} ({when})")] * bool(margins.rows)
+
+
+def _when(reasons: Reasons) -> str:
+    return "steady state" if reasons.result.kind == "steady" else f"year {reasons.year}"
+
+
+def _margins(found: Reasons) -> Grid:
+    margins = [
+        Row(Name(a.name), [number(a.level), *numbers([a.gain, a.gain - a.total, a.total])], note=_why(a))
+        for a in found.controls
+    ]
+    note = (
         "The gain is this year's, from one more unit of the control. "
         "The cost is its effect on next year's stocks and on the rules, at their shadow prices."
     )
-    return page([f"Why each control is where it is\n{table(rows)}", paragraph(legend)])
+    return Grid("Why each control is where it is", ["", "value", "gain", "cost", "net"], margins, notes=[note])
+
+
+def _controls(reasons: Reasons) -> str:
+    if not reasons.controls:
+        return ""
+    grid = _margins(reasons)
+    rows = [Row("", grid.head[1:]), *(replace(row, key=f"  {row.key}") for row in grid.rows)]
+    return page([f"{grid.title}\n{table(rows)}", *map(paragraph, grid.notes)])
 
 
 def _why(account: Account) -> str:

@@ -45,7 +45,7 @@ def reports_text(reports: Sequence[Report]) -> str:
     parts = []
     for report in reports:
         parts += [_summary(report), *_details(report, "differs"), *_details(report, "failed")]
-    return page([*parts, _verdict([outcome for report in reports for outcome in report.outcomes])])
+    return page([*parts, overall([outcome for report in reports for outcome in report.outcomes])])
 
 
 def _summary(report: Report) -> str:
@@ -87,7 +87,7 @@ def _shown(value: float | None) -> str:
     return f"{value:,.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:,.6g}"
 
 
-def _verdict(outcomes: Sequence[Outcome]) -> str:
+def overall(outcomes: Sequence[Outcome]) -> str:
     counts = Counter(outcome.verdict for outcome in outcomes)
     text = f"Of {len(outcomes):,} figures: {counts['matched']:,} matched, {counts['differs']:,} differing as recorded, "
     if counts["held"]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from harvestopt.analysis.sensitivity import JUMP, KINK, NOT_UNIQUE, ONE_SIDED, STATUSES, Responses
 from harvestopt.presentation.document import strict
+from harvestopt.presentation.grids import Grid, Name, meaning, title_of
 from harvestopt.presentation.layout import Row, page, paragraph, table
 from harvestopt.presentation.notation import number
 from harvestopt.version import __version__
@@ -49,19 +50,65 @@ def sensitivity_document(found: Responses) -> dict[str, Any]:
 def sensitivity_text(found: Responses) -> str:
     result = found.result
     what = {"steady": "steady state"}.get(result.kind, result.kind)
-    notes = [
-        paragraph(f"{text}: {', '.join(np.array(list(found.parameters))[hit])}.")
-        for mark, text in _NOTES.items()
-        if (hit := (found.statuses == mark).any(axis=0)).any()
-    ]
     return page(
         [
-            paragraph(f"{result.model}, regime {result.regime}: sensitivities of the {what}"),
+            paragraph(f"{title_of(result)}: sensitivities of the {what}"),
             *(_each_parameter(found) if len(found.parameters) <= _SHOWN else _largest(found)),
-            "\n".join(notes),
+            "\n".join(map(paragraph, _notes(found))),
             paragraph("An elasticity is the change in percent when the parameter rises by 1%. JSON and CSV hold all."),
         ]
     )
+
+
+def sensitivity_grids(found: Responses) -> list[Grid]:
+    if len(found.parameters) > _SHOWN:
+        return [elasticity_grid(found)]
+    elasticities, shown = found.relative(found.derivatives), []
+    for j, (name, value) in enumerate(found.parameters.items()):
+        marks = found.statuses[:, j]
+        rows = [
+            Row(
+                _key(found, i),
+                [*map(number, (found.values[i], found.derivatives[i, j], elasticities[i, j]))],
+                note=STATUSES[marks[i]] if marks[i] else "",
+            )
+            for i in _strongest(found, np.nan_to_num(np.abs(found.derivatives[:, j]), nan=np.inf))
+        ]
+        title = f"By {name} = {value:.10g}{_yearly(found)}"
+        shown.append(Grid(title, ["", "value", "derivative", "elasticity"], rows))
+    return shown
+
+
+def elasticity_grid(found: Responses) -> Grid:
+    """The three parameters that each number responds to most."""
+    rows = []
+    for i, cells in _ranked(found, "+#.3g"):
+        key, entry = _key(found, i), found.result.entries.get(found.keys[i][0])
+        about = (entry.unit, meaning(entry)) if entry else ()
+        rows.append(Row(Name(key) if key in found.result.entries else key, cells, *about))
+    notes = ["An elasticity is the change in percent when the parameter rises by 1%.", *_notes(found)]
+    if zero := [name for name, value in found.parameters.items() if not value]:
+        notes.append(f"These are 0, and so are their elasticities: {', '.join(zero)}.")
+    title = f"The largest elasticities{_yearly(found)}"
+    return Grid(title, ["", "value", "first", "second", "third"], rows, notes=notes)
+
+
+def _ranked(found: Responses, style: str) -> Iterator[tuple[int, list[str]]]:
+    """For each name, its row, and as cells its value and its largest elasticities."""
+    elasticities, names = found.relative(found.derivatives), list(found.parameters)
+    sizes = np.nan_to_num(np.abs(elasticities)).round(9)
+    for i in _strongest(found, sizes.max(axis=1)):
+        picked = [j for j in np.argsort(-sizes[i], kind="stable")[:_SHOWN] if sizes[i, j]]
+        cells = [f"{names[j]} {elasticities[i, j]:{style}}".rstrip(".") for j in picked]
+        yield i, [number(found.values[i]), *cells, *[""] * (_SHOWN - len(cells))]
+
+
+def _notes(found: Responses) -> list[str]:
+    return [
+        f"{text}: {', '.join(np.array(list(found.parameters))[hit])}."
+        for mark, text in _NOTES.items()
+        if (hit := (found.statuses == mark).any(axis=0)).any()
+    ]
 
 
 def _strongest(found: Responses, sizes: Any) -> list[int]:
@@ -83,12 +130,7 @@ def _yearly(found: Responses) -> str:
 
 
 def _largest(found: Responses) -> Iterator[str]:
-    elasticities, names = found.relative(found.derivatives), list(found.parameters)
-    sizes, rows = np.nan_to_num(np.abs(elasticities)).round(9), []
-    for i in _strongest(found, sizes.max(axis=1)):
-        picked = [j for j in np.argsort(-sizes[i], kind="stable")[:_SHOWN] if sizes[i, j]]
-        cells = [f"{names[j]} {elasticities[i, j]:+#6.3g}".rstrip(".") for j in picked]
-        rows.append(Row(_key(found, i), [number(found.values[i]), *cells, *[""] * (_SHOWN - len(cells))]))
+    rows = [Row(_key(found, i), cells) for i, cells in _ranked(found, "+#6.3g")]
     yield paragraph(f"The largest elasticities{_yearly(found)}:")
     yield table([Row("", ["value", "first", "second", "third"]), *rows])
     if zero := [name for name, value in found.parameters.items() if not value]:

@@ -9,18 +9,12 @@ from harvestopt.analysis.explain import Reasons
 from harvestopt.analysis.quotas.records import Outlook
 from harvestopt.analysis.sensitivity import Responses
 from harvestopt.optimization.result import Result
+from harvestopt.presentation.checks import audit_grid
+from harvestopt.presentation.grids import Grid, Name, course, result_grids, steady_grid, title_of
 from harvestopt.presentation.latex import escaped, symbol_latex
 from harvestopt.presentation.layout import Row
-from harvestopt.presentation.report.grids import (
-    Grid,
-    Name,
-    audit_grid,
-    course,
-    elasticity_grid,
-    reason_grids,
-    result_grids,
-    steady_grid,
-)
+from harvestopt.presentation.reasons import reason_grids
+from harvestopt.presentation.sensitivity import elasticity_grid
 
 _WIDTH = 74
 """The digits, in the small font, that fit the line of an article."""
@@ -29,7 +23,7 @@ _NARROWEST_NOTE = 18
 
 
 def result_latex(result: Result) -> str:
-    return _tables(_about(result), result_grids(result), result.warnings)
+    return _tables(title_of(result), result_grids(result), result.warnings)
 
 
 def comparison_latex(results: Sequence[Result]) -> str:
@@ -42,11 +36,11 @@ def checks_latex(audits: Sequence[Audit]) -> str:
 
 
 def reasons_latex(reasons: Reasons) -> str:
-    return _tables(_about(reasons.result), reason_grids(reasons), reasons.result.warnings)
+    return _tables(title_of(reasons.result), reason_grids(reasons), reasons.result.warnings)
 
 
 def sensitivity_latex(found: Responses) -> str:
-    return _tables(_about(found.result), [elasticity_grid(found)], found.result.warnings)
+    return _tables(title_of(found.result), [elasticity_grid(found)], found.result.warnings)
 
 
 def outlook_latex(outlook: Outlook, warnings: Iterable[str]) -> str:
@@ -59,11 +53,7 @@ def outlook_latex(outlook: Outlook, warnings: Iterable[str]) -> str:
         replace(grid, rows=[replace(row, key=str(year)) for year, row in zip(outlook.years, grid.rows, strict=True)])
         for grid in (*grids, *course(result, "stock"), *course(result, "control"))
     ]
-    return _tables(_about(result), dated, warnings)
-
-
-def _about(result: Result) -> str:
-    return f"{result.model}, regime {result.regime}"
+    return _tables(title_of(result), dated, warnings)
 
 
 def _tables(about: str, grids: Iterable[Grid], warnings: Iterable[str] = ()) -> str:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,8 @@ import numpy as np
 from harvestopt.analysis.checks.findings import Audit
 from harvestopt.analysis.checks.first_order import TOLERANCE, miss, rule_excess
 from harvestopt.analysis.checks.forest import Conditions
-from harvestopt.analysis.checks.stated import at_duals, compare
+from harvestopt.analysis.checks.stated import at_duals, best_reading, readings_of
 from harvestopt.analysis.conditions.algebra import Numbers
-from harvestopt.analysis.conditions.lagrangian import Lagrangian
 from harvestopt.analysis.conditions.point import Point
 from harvestopt.modeling.forest import woods_of
 from harvestopt.optimization import solve
@@ -70,12 +69,10 @@ def _derived(point: Point) -> Misses:
 
 def _stated(point: Point) -> Misses:
     problem = point.problem
-    own = replace(problem, rules=tuple(rule for rule in problem.rules if not rule.added))
-    readings = [Lagrangian(replace(own, regime=replace(own.regime, fix={})))] * bool(own.regime.fix) + [Lagrangian(own)]
+    readings = readings_of(problem)
 
     def of(condition: Any) -> Callable[[Point], Array]:
-        trials = [(*compare(point, reading, condition), reading) for reading in readings]
-        _, factor, reading = next((trial for trial in trials if trial[0] <= TOLERANCE), trials[0])
+        _, factor, reading = best_reading(point, readings, condition)
         return lambda at: at_duals(at, reading, condition, factor)[0]
 
     conditions = sorted(problem.conditions, key=lambda condition: condition.of in problem.spec.stocks)

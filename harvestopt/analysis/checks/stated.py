@@ -11,6 +11,7 @@ from harvestopt.analysis.checks.first_order import TOLERANCE, miss
 from harvestopt.analysis.conditions.algebra import Formula, Numbers, written
 from harvestopt.analysis.conditions.lagrangian import Lagrangian
 from harvestopt.analysis.conditions.point import Point
+from harvestopt.modeling.problem import Problem
 from harvestopt.modeling.records import Condition
 from harvestopt.modeling.symbols import RHO
 
@@ -21,15 +22,10 @@ def stated(point: Point) -> Finding:
     problem = point.problem
     if not problem.conditions:
         return Finding("Stated conditions", notes=("The model file states none for this regime.",))
-    # An author cannot know the rules that a caller adds, and may write a fixed control as if it were chosen.
-    own = replace(problem, rules=tuple(rule for rule in problem.rules if not rule.added))
-    readings = [Lagrangian(own)]
-    if problem.regime.fix:
-        readings.insert(0, Lagrangian(replace(own, regime=replace(problem.regime, fix={}))))
+    readings = readings_of(problem)
     residuals, slips, notes = dict[str, Any](), dict[str, float](), []
     for condition in problem.conditions:
-        trials = [(*compare(point, reading, condition), reading) for reading in readings]
-        slip, factor, reading = next((trial for trial in trials if trial[0] <= TOLERANCE), trials[0])
+        slip, factor, reading = best_reading(point, readings, condition)
         amount, relative = at_duals(point, reading, condition, factor)
         residuals[condition.name] = np.maximum(np.abs(relative), residuals.get(condition.name, 0))
         slips[condition.name] = max(slip, slips.get(condition.name, 0))
@@ -40,7 +36,23 @@ def stated(point: Point) -> Finding:
     return hidden if found.verdict == "pass" and hidden.verdict == "fail" else found
 
 
-def compare(point: Point, reading: Lagrangian, condition: Condition) -> tuple[float, Formula]:
+def readings_of(problem: Problem) -> list[Lagrangian]:
+    """The Lagrangians that an author may have had in mind."""
+    # An author cannot know the rules that a caller adds, and may write a fixed control as if it were chosen.
+    own = replace(problem, rules=tuple(rule for rule in problem.rules if not rule.added))
+    readings = [Lagrangian(own)]
+    if problem.regime.fix:
+        readings.insert(0, Lagrangian(replace(own, regime=replace(problem.regime, fix={}))))
+    return readings
+
+
+def best_reading(point: Point, readings: list[Lagrangian], condition: Condition) -> tuple[float, Formula, Lagrangian]:
+    """The slip and the factor under the first reading that fits, or else under the first, and that reading."""
+    trials = [(*_compare(point, reading, condition), reading) for reading in readings]
+    return next((trial for trial in trials if trial[0] <= TOLERANCE), trials[0])
+
+
+def _compare(point: Point, reading: Lagrangian, condition: Condition) -> tuple[float, Formula]:
     """How far the two formulas differ at random points, and the factor by which the author has divided.
 
     Half of the points lie round the solution. The others have every symbol near 1, where no term is negligible.

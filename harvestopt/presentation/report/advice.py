@@ -8,10 +8,10 @@ import numpy as np
 from harvestopt.analysis.wording import listed
 from harvestopt.optimization.result import Result
 from harvestopt.presentation.checks import verdict
+from harvestopt.presentation.grids import Grid, totals
 from harvestopt.presentation.layout import Row
 from harvestopt.presentation.notation import number
 from harvestopt.presentation.report.dossier import Benchmark, Dossier
-from harvestopt.presentation.report.grids import Grid, totals
 from harvestopt.presentation.report.markup import Html, table, tag
 
 _MOST_SAID = 6

@@ -7,9 +7,9 @@ from html import escape
 from matplotlib.figure import Figure
 
 from harvestopt.presentation.figures.sheet import Sheet, file_bytes, plot
+from harvestopt.presentation.grids import Grid, Name
 from harvestopt.presentation.layout import Row
 from harvestopt.presentation.notation import with_letter
-from harvestopt.presentation.report.grids import Grid, Name
 
 _PRINTED_WIDTH = 108
 """The digits that fit across a page of A4. Paper cannot scroll."""

@@ -11,17 +11,19 @@ from pathlib import Path
 from harvestopt.modeling.expressions import text
 from harvestopt.modeling.records import Parameter
 from harvestopt.optimization.result import Result
-from harvestopt.presentation.checks import verdict
-from harvestopt.presentation.description import _rule, describe, description_text
+from harvestopt.presentation import grids
+from harvestopt.presentation.checks import audit_grid, verdict
+from harvestopt.presentation.description import describe, description_text, rule_lines
 from harvestopt.presentation.figures.prices import reasons_sheet, responses_sheet
 from harvestopt.presentation.figures.results import comparison_sheet, result_sheet
+from harvestopt.presentation.grids import Grid, Name
 from harvestopt.presentation.layout import Row
 from harvestopt.presentation.notation import exact, numbers
-from harvestopt.presentation.report import grids
+from harvestopt.presentation.reasons import reason_grids
 from harvestopt.presentation.report.advice import advice
 from harvestopt.presentation.report.dossier import Dossier
-from harvestopt.presentation.report.grids import Grid, Name
 from harvestopt.presentation.report.markup import Html, picture, table, tag
+from harvestopt.presentation.sensitivity import elasticity_grid
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _PRICES = (
@@ -123,7 +125,7 @@ def _prices(dossier: Dossier) -> Iterator[Html]:
     yield from map(table, _course(path, "price"))
     if dossier.reasons:
         yield picture(reasons_sheet(dossier.reasons), None, "The price of each stock, split into its parts.")
-        yield from map(table, grids.reason_grids(dossier.reasons))
+        yield from map(table, reason_grids(dossier.reasons))
 
 
 def _sensitivities(dossier: Dossier) -> Iterator[Html]:
@@ -131,14 +133,14 @@ def _sensitivities(dossier: Dossier) -> Iterator[Html]:
         what = {"steady": "steady state"}.get(found.result.kind, found.result.kind)
         yield tag("p", f"The parameters that move the {what} most are the ones most worth measuring well.")
         yield picture(responses_sheet(found), "objective", f"Elasticities of the {what}'s gain.")
-        yield table(grids.elasticity_grid(found))
+        yield table(elasticity_grid(found))
 
 
 def _checks(dossier: Dossier) -> Iterator[Html]:
     if dossier.audits:
         how = "A check passes if its worst residual, relative to the size of its terms, is within the tolerance."
         yield tag("p", tag("b", verdict(dossier.audits)), f" {how}")
-        yield from (table(grids.audit_grid(audit)) for audit in dossier.audits)
+        yield from (table(audit_grid(audit)) for audit in dossier.audits)
 
 
 def _parameters(dossier: Dossier) -> Iterator[Html]:
@@ -162,7 +164,7 @@ def _parameters(dossier: Dossier) -> Iterator[Html]:
         rows = [Row(Name(n), [exact(problem.initial[n])], s.unit, s.doc or s.label) for n, s in spec.stocks.items()]
         yield table(Grid("Initial stocks", ["", "value"], rows))
     rules = describe([problem])["rules"]
-    limits = [f"{rule.name}: {'; '.join(filter(None, _rule(rules[rule.name])))}" for rule in problem.rules]
+    limits = [f"{rule.name}: {'; '.join(filter(None, rule_lines(rules[rule.name])))}" for rule in problem.rules]
     limits += [f"{name} is fixed at {text(policy)}" for name, policy in problem.regime.fix.items()]
     if limits:
         yield tag("div", tag("h3", "Rules"), tag("ul", *(tag("li", limit) for limit in limits)))

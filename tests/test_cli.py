@@ -80,6 +80,11 @@ def test_path_as_csv():
     assert float(rows[1]["X"]) == pytest.approx(61.5)
 
 
+def test_a_comma_that_may_be_a_decimal_mark_brings_a_warning():
+    assert "2 in year 0 and 5 from then on" in run("show pond.py --set p=2,5").stderr
+    assert "Warning" not in run("show pond.py --set p=2.0,5").stderr
+
+
 def test_warnings_go_to_standard_error_once():
     result = run("steady pond.py --fix Y=0.6*X --format json")
     warnings = json.loads(result.stdout)["warnings"]
@@ -142,6 +147,9 @@ def test_new_copies_a_model_once():
         ("steady pond.py --set p=much", "much"),
         ("steady pond.py --set r=0,05", "decimal point"),
         ("steady pond.py --set r=90", "90"),
+        ("steady pond.py --set r=5%", "For 10 %, write 0.1"),
+        ("steady pond.py --set X=5", "--initial"),
+        ("steady pond.py --set Y=5", "--fix"),
         ("steady pond.py --initial X=-1", "X"),
         ("path pond.py --years 0", "years"),
         ("steady pond.py --output nowhere/a.csv", "no folder"),

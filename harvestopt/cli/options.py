@@ -12,6 +12,7 @@ from typing import Any
 
 import click
 
+from harvestopt.cli.output import tell
 from harvestopt.errors import InputError
 
 
@@ -110,6 +111,13 @@ def _by_year(name: str, text: str) -> str | list[float]:
         return text
     # In 0,05 and 1,000 the comma cannot have been meant to start a year.
     if not re.search(r",0\d", text):
+        # 2,5 and 1,500 can be meant either way.
+        if pair := re.fullmatch(r"([-+]?\d+),(\d+)", text):
+            first, later = pair.groups()
+            tell(
+                f"Warning: --set {name}={text} is read as {first} in year 0 and {later} from then on. For one number, "
+                f"write {first}.{later} or {first}{later}. For two without this warning, write {first}.0,{later}."
+            )
         with contextlib.suppress(ValueError):
             return [float(part) for part in text.split(",")]
     raise InputError(

@@ -42,6 +42,9 @@ _ADVICE = {
         "A stock or control has no number while the file runs. Use the symbol itself, without value()."
     ),
     r"unhashable type: '(ScalarVar|\w+Symbol)'": ('A symbol cannot be a key. Use its name, as in fix={"h": 0.2}.'),
+    r"unsupported operand type.*'Namespace'|bad operand type.*'Namespace'": (
+        "A whole table of parameters is used as a number. After p = model.parameters(...), write p.NAME for each."
+    ),
     r"unsupported operand type\(s\) for \^": "Write a power with **, not ^.",
 }
 

@@ -85,6 +85,8 @@ def syntax_tree(text: str) -> ast.expr:
     try:
         return ast.parse(_KEYWORD.sub(r"_\1", " ".join(text.split())), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        if "%" in text:
+            raise InputError("A percentage cannot stand here. For 10 %, write 0.1.") from error
         raise InputError(f"This is not a number or a formula. Check the brackets. {_COMMAS}") from error
 
 

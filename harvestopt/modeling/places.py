@@ -1,8 +1,12 @@
 """Find the line of the user's file that is calling the package."""
 
+import re
 import sys
 from pathlib import Path
 from types import FrameType
+
+# The made-up file names that Jupyter's kernel and IPython give to a cell.
+_CELL = re.compile(r"[/\\]ipykernel_\d+[/\\]\d+\.py$|<ipython-input-")
 
 
 def caller() -> FrameType:
@@ -23,4 +27,6 @@ def short(file: str | Path) -> Path:
 
 def here() -> str:
     frame = caller()
+    if _CELL.search(frame.f_code.co_filename):
+        return f"a notebook cell, line {frame.f_lineno}"
     return f"{short(frame.f_code.co_filename)}:{frame.f_lineno}"

@@ -26,6 +26,10 @@ def with_parameters(spec: Spec, values: Mapping[str, Any]) -> Spec:
     """Set parameters to numbers, numbers by year, or expressions or text in other parameters."""
     parameters = dict(spec.parameters)
     for name, value in values.items():
+        if name in spec.stocks:
+            raise InputError(f"{name} is a stock, not a parameter. Set its start with --initial or with_initial.")
+        if name in spec.controls:
+            raise InputError(f"{name} is a control, not a parameter. Set it with --fix or with_fixed.")
         parameters[name] = set_value(spec, find(spec, "parameter", name, spec.parameters), value)
     return replace(spec, parameters=parameters, guesses=spec.guesses.difference(values))
 

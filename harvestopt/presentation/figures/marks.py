@@ -195,12 +195,14 @@ def bars(ax: Axes, rows: Sequence[str], series: Sequence[Series], unit: str) -> 
         values = np.asarray(each.values, dtype=float)
         ax.barh(at, values, thick, **fill(i))
         keys.append((each.label, Patch(**fill(i))))
-        tops = values if each.ranges is None else np.asarray(each.ranges, dtype=float)[:, 1]
-        tops = np.where(tops < 1.15 * np.fmax.reduce(values), tops, values)
-        for place, value, top in np.column_stack([at, values, tops])[np.isfinite(values)]:
+        ends = np.column_stack([values, values]) if each.ranges is None else np.asarray(each.ranges, dtype=float)
+        tops = np.where(ends[:, 1] < 1.15 * np.fmax.reduce(values), ends[:, 1], values)
+        for place, value, top, least, most in np.column_stack([at, values, tops, ends])[np.isfinite(values)]:
+            # Without a word between them, a whisker would read as the number's minus sign.
+            word = ("at most " if most - value < value - least else "at least ") if least < most else ""
             # Right of the bar, of a short whisker and of 0, so that it hides none of them.
             ax.annotate(
-                number(value).replace("-", "−"),
+                word + number(value).replace("-", "−"),
                 (max(value, top, 0), place),
                 (3, 0),
                 textcoords="offset points",

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import small_models as small
-from pyomo.environ import ConcreteModel, Constraint, Objective, Param, SolverFactory, Var, value
+from pyomo.environ import ConcreteModel, Constraint, Objective, Param, SolverFactory, Var, maximize, value
 from pytest import approx
 
 import harvestopt
@@ -81,3 +81,19 @@ def test_other_models_are_sent_to_the_plugin():
     foreign.goal = Objective(expr=foreign.x**2)
     with pytest.raises(harvestopt.InputError, match="SolverFactory"):
         harvestopt.solve(foreign)
+
+
+def test_an_edited_objective_is_reported_as_it_is():
+    concrete = harvestopt.load("fishery").to_pyomo(years=4)
+    assert not any("was edited" in warning for warning in harvestopt.solve(concrete.clone()).warnings)
+    concrete.objective.deactivate()
+    concrete.catch = Objective(expr=sum(concrete.Y.values()), sense=maximize)
+    plan = harvestopt.solve(concrete)
+    assert plan.objective == approx(plan.values["Y"].sum()) and "objective was edited" in " ".join(plan.warnings)
+
+
+def test_one_solve_of_a_changed_discounted_state_warns():
+    concrete = harvestopt.load("fishery").to_pyomo()
+    concrete.K = 2
+    with pytest.warns(harvestopt.HarvestWarning, match="no equilibrium"):
+        SolverFactory("harvestopt").solve(concrete)

@@ -3,13 +3,15 @@
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
+from math import isclose
 from typing import Any
+from warnings import warn
 
 import numpy as np
-from pyomo.core import value
+from pyomo.core import Objective, value
 
-from harvestopt.errors import InputError, SolveError, unknown
-from harvestopt.formulation.concrete import Frame, formulate
+from harvestopt.errors import HarvestWarning, InputError, SolveError, unknown
+from harvestopt.formulation.concrete import Frame, formulate, ties
 from harvestopt.formulation.year import Course
 from harvestopt.modeling.expressions import leaves
 from harvestopt.modeling.problem import pose
@@ -30,6 +32,13 @@ from harvestopt.solvers.ipopt import Settings
 
 
 def to_pyomo(study: Study, years: int | None, end: str) -> Any:
+    model = _solved_model(study, years, end)
+    own = model.component(OWN_BLOCK)
+    own.stated_objective, own.after_solve = [model.objective.expr], _warn_of_loose_ties
+    return model
+
+
+def _solved_model(study: Study, years: int | None, end: str) -> Any:
     """The model starts at its optimum where there is one, so that any IPOPT can take it from there."""
     if end not in ENDS:
         raise InputError(unknown("end", end, ENDS))
@@ -113,10 +122,14 @@ def solve_edited(model: Any, settings: Settings) -> Result:
         warnings.append(
             "Several steady states meet the conditions. This one gains most in a year; a path may lead to another."
         )
+    if _objective(model).expr is not own.stated_objective[0]:
+        warnings.append(
+            "The objective was edited. Prices are its derivatives, divided by the model's own discount factors."
+        )
     _load(instance, best.z, best.p)
     _load_duals(best)
     if not frame.cyclic:
-        more["objective"] = instance.program.sign * best.value - value(own.discount_factor[frame.years] * own.end_value)
+        more["objective"] = _without_end_value(model, own)
         more["present_value"] = instance.program.sign * best.value if problem.delta or frame.end == "free" else None
     return summarize(
         best,
@@ -127,6 +140,31 @@ def solve_edited(model: Any, settings: Settings) -> Result:
         starts=found.starts,
         **more,
     )
+
+
+def _objective(model: Any) -> Any:
+    for objective in model.component_data_objects(Objective, active=True):
+        return objective
+    raise InputError("The model has no active objective. Activate one.")
+
+
+def _without_end_value(model: Any, own: Any) -> float:
+    """An edited objective may hold the end value any number of times, or not at all."""
+    kept = own.end_value.expr
+    own.end_value.set_value(0.0)
+    try:
+        return float(value(_objective(model)))
+    finally:
+        own.end_value.set_value(kept)
+
+
+def _warn_of_loose_ties(model: Any) -> None:
+    if any(not isclose(value(param), value(expr), rel_tol=1e-5, abs_tol=1e-9) for param, expr in ties(model)):
+        message = (
+            "This is no equilibrium: one solve leaves what the model takes as given, or the stocks that anchor a "
+            "discounted steady state, where they were. Use harvestopt.solve."
+        )
+        warn(message, HarvestWarning, stacklevel=3)
 
 
 def _as_edited(model: Any, own: Any) -> Problem:

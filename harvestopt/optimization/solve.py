@@ -1,7 +1,8 @@
 """The questions that can be put to a problem: its steady state and its path."""
 
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -66,7 +67,8 @@ def steady_state(study: Study, period: int = 1) -> Result:
     found = long_runs(study) if study.year.k else Search([equilibrium(study)], [], 0)
     worth: dict[Optimum, float] = {}
     if period == 1:
-        best, worth, warnings = choose(study, found)
+        with _naming_decline(study) if study.problem.delta else nullcontext():
+            best, worth, warnings = choose(study, found)
         warnings += () if any("cycle" in warning for warning in warnings) else _doubts(study, best)
     else:
         found, warnings = _best_cycles(study, found, period)
@@ -194,15 +196,34 @@ def best_plan(study: Study, years: int, end: str) -> Plan:
             study.path(years, "free", final),
             [*_rivals(study)[:1], *worthwhile(study, long_runs(study).optima)[:4]] if study.year.k else [],
         )
-    try:
+    with _naming_decline(study):
         return endless_path(study, _opening(study, final), years)
+
+
+@contextmanager
+def _naming_decline(study: Study) -> Iterator[None]:
+    """IPOPT's own words mislead where it fails on the last years of a vanishing herd."""
+    try:
+        yield
     except SolveError as error:
-        if type(error) is not SolveError or not dies_out(study.year):
+        if type(error) is not SolveError:
+            raise
+        found, delta = long_runs(study), study.problem.delta
+        if dies_out(study.year):
+            cause = "even unhunted, the herd dies out, so that no harvest can be sustained"
+        elif delta > 0 and study.year.k and not worthwhile(study, found.optima) and _lives_undiscounted(study):
+            cause = f"at a discount rate of {100 * delta:g} % a year, no steady state was found that keeps the herd"
+        else:
             raise
         raise SolveError(
-            f"{study.title}: even unhunted, the herd dies out, so that no harvest can be sustained. Its endless "
-            "decline could not be solved. Ask for some years with a free end, or check survival and fertility."
+            f"{study.title}: {cause}. Its endless decline could not be solved. Ask for some years with a free end, "
+            "or check the discount rate, survival and fertility."
         ) from error
+
+
+def _lives_undiscounted(study: Study) -> bool:
+    patient = Study(replace(study.problem, spec=replace(study.problem.spec, discount=0.0), delta=0.0), study.settings)
+    return any(not is_extinct(patient, optimum) for optimum in long_runs(patient).optima)
 
 
 def path(study: Study, years: int, end: str) -> Result:

@@ -89,4 +89,7 @@ class Plugin:
         if load_solutions:
             model.solutions.load_from(results)
             results.solution.clear()
+            # A model from to_pyomo can tell whether one solve was enough.
+            if verify := getattr(model.component("harvestopt"), "after_solve", None):
+                verify(model)
         return results

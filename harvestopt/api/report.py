@@ -14,7 +14,6 @@ import numpy as np
 
 from harvestopt.analysis.checks.check import audit
 from harvestopt.analysis.checks.findings import Audit, Finding
-from harvestopt.analysis.checks.forest import audit_forest
 from harvestopt.analysis.diagnosis.doctor import versions
 from harvestopt.analysis.diagnosis.failures import explained
 from harvestopt.analysis.explain import explain
@@ -155,7 +154,7 @@ def _forest(model: Any, dossier: Dossier, rounds: int = 2, stands: Any = None) -
 
 def _audited(result: Result) -> Audit:
     try:
-        return (audit_forest if isinstance(result.evidence, tuple) else audit)(result)
+        return audit(result)
     except SolveError as error:
         unfinished = Finding("The checks run to their end", np.inf, 0.0, notes=(str(error),))
         return Audit(result.model, result.regime, result.kind, (unfinished,))

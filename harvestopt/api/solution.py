@@ -119,10 +119,8 @@ class Solution(Shown):
     def check(self) -> Checks:
         """Hold the prices against the optimality conditions."""
         from harvestopt.analysis.checks.check import audit
-        from harvestopt.analysis.checks.forest import audit_forest
 
-        found = (audit_forest if isinstance(self._result.evidence, tuple) else audit)(self._result)
-        return Checks([found], lambda: [self._result])
+        return Checks([audit(self._result)], lambda: [self._result])
 
     def explain(self, year: int = 0) -> Explanation:
         """Split each price into its parts, and set each control's gain beside its cost."""

@@ -1,4 +1,4 @@
-"""The seven checks of a result."""
+"""The seven checks of a result. A forest has its own."""
 
 from dataclasses import replace
 
@@ -7,6 +7,7 @@ import numpy as np
 from harvestopt.analysis.checks.again import solved_again
 from harvestopt.analysis.checks.findings import Audit, Finding, worst
 from harvestopt.analysis.checks.first_order import derived, feasible
+from harvestopt.analysis.checks.forest import audit_forest
 from harvestopt.analysis.checks.stated import stated
 from harvestopt.analysis.conditions.point import Point
 from harvestopt.analysis.diagnosis.failures import explained
@@ -25,6 +26,8 @@ _TOLERANCE = 1e-6
 
 
 def audit(result: Result) -> Audit:
+    if isinstance(result.evidence, tuple):
+        return audit_forest(result)
     point = Point(result)
     path = staying(point.study, point.optimum) if point.cyclic else point.optimum
     findings = [

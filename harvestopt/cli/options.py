@@ -16,7 +16,7 @@ from harvestopt.cli.output import tell
 from harvestopt.errors import InputError
 
 
-def _repeated(flag: str, name: str, metavar: str, text: str) -> Any:
+def repeated(flag: str, name: str, metavar: str, text: str) -> Any:
     return click.option(flag, name, metavar=metavar, multiple=True, help=f"{text} Can repeat.")
 
 
@@ -29,7 +29,7 @@ def _once(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -
 regime_option = click.option(
     "--regime", metavar="NAME", multiple=True, callback=_once, help="The default is the model's first."
 )
-regimes_option = _repeated("--regime", "regimes", "NAME", "Take only this regime.")
+regimes_option = repeated("--regime", "regimes", "NAME", "Take only this regime.")
 
 
 def model_options(command: Callable[..., None], optional: bool = False) -> Callable[..., None]:
@@ -39,14 +39,14 @@ def model_options(command: Callable[..., None], optional: bool = False) -> Calla
     """
 
     @click.argument("source", metavar="[MODEL]" if optional else "MODEL", required=not optional)
-    @_repeated("--set", "settings", "NAME=VALUE", "Set a parameter: p=80, or by year p=75,80,85.")
-    @_repeated("--parameters", "tables", "FILE", "Set parameters from a table; --set wins.")
-    @_repeated("--initial", "initial", "STOCK=VALUE", "Set a stock in year 0.")
-    @_repeated("--without", "without", "RULE", "Drop a rule.")
-    @_repeated("--rule", "rules", "RULE", 'Add a rule: "X >= 0.3*Y", or from year 5 "X <= 900 @ 5:".')
-    @_repeated("--fix", "fixed", "CONTROL=VALUE", "Fix a control at a number or an expression.")
+    @repeated("--set", "settings", "NAME=VALUE", "Set a parameter: p=80, or by year p=75,80,85.")
+    @repeated("--parameters", "tables", "FILE", "Set parameters from a table; --set wins.")
+    @repeated("--initial", "initial", "STOCK=VALUE", "Set a stock in year 0.")
+    @repeated("--without", "without", "RULE", "Drop a rule.")
+    @repeated("--rule", "rules", "RULE", 'Add a rule: "X >= 0.3*Y", or from year 5 "X <= 900 @ 5:".')
+    @repeated("--fix", "fixed", "CONTROL=VALUE", "Fix a control at a number or an expression.")
     @click.option("--solver", type=click.Choice(["bundled", "cyipopt", "executable"]), help="The route to IPOPT.")
-    @_repeated("--ipopt", "options", "OPTION=VALUE", "Pass an option to IPOPT.")
+    @repeated("--ipopt", "options", "OPTION=VALUE", "Pass an option to IPOPT.")
     @click.option("--ipopt-log", "log", is_flag=True, help="Show IPOPT's log on standard error.")
     @functools.wraps(command)
     def run(
@@ -65,8 +65,8 @@ def model_options(command: Callable[..., None], optional: bool = False) -> Calla
         _import_numerics()
         from harvestopt import Model, load
 
-        values = {name: _by_year(name, text) for name, text in _pairs("--set", settings).items()}
-        stocks, policies = _pairs("--initial", initial), _pairs("--fix", fixed)
+        values = {name: _by_year(name, text) for name, text in pairs("--set", settings).items()}
+        stocks, policies = pairs("--initial", initial), pairs("--fix", fixed)
         if source is None and any((settings, tables, initial, without, rules, fixed, arguments.get("regime"))):
             raise InputError("These options change a model, and none is named. Add MODEL, or leave them out.")
         model = Model() if source is None else load(source)
@@ -78,7 +78,7 @@ def model_options(command: Callable[..., None], optional: bool = False) -> Calla
             model = model.with_rule(f"rule_{count}", rule)
         model = model.without(*without) if without else model
         model = model.with_fixed(policies) if policies else model
-        model = model.with_solver(solver or "bundled", options=_pairs("--ipopt", options), log=log)
+        model = model.with_solver(solver or "bundled", options=pairs("--ipopt", options), log=log)
         command(model=model, **arguments)
 
     return run
@@ -95,7 +95,7 @@ def _import_numerics() -> None:
         gc.enable()
 
 
-def _pairs(flag: str, items: tuple[str, ...]) -> dict[str, str]:
+def pairs(flag: str, items: tuple[str, ...]) -> dict[str, str]:
     pairs = {}
     for item in items:
         name, _, text = (part.strip() for part in item.partition("="))
@@ -128,7 +128,7 @@ def _by_year(name: str, text: str) -> str | list[float]:
 
 def stand_options(command: Callable[..., None]) -> Callable[..., None]:
     text = "A forest's stand: its first cut, its share of the area, and any parameters of its own, as 3:0.3:r_p=0.04."
-    command = _repeated("--stand", "stands", "CUT:SHARE", text)(command)
+    command = repeated("--stand", "stands", "CUT:SHARE", text)(command)
     return click.option("--rounds", type=int, metavar="N", help="A forest's rounds of cuts (default 2).")(command)
 
 

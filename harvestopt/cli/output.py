@@ -16,7 +16,7 @@ from harvestopt.files import check_target, write_text
 from harvestopt.presentation.notation import spelled
 
 _SUFFIXES = {".json": "json", ".csv": "csv", ".tex": "latex", ".xlsx": "xlsx"}
-_REMEDY = "Choose another name, or add --force."
+REMEDY = "Choose another name, or add --force."
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Output:
         if self.workbook:
             self.write_workbook(io.StringIO(text, newline=""))
         elif self.file:
-            write_text(self.file, text, overwrite=self.force, remedy=_REMEDY)
+            write_text(self.file, text, overwrite=self.force, remedy=REMEDY)
         else:
             say(text)
 
@@ -48,16 +48,14 @@ class Output:
             from harvestopt.presentation.figures.sheet import file_bytes, plot
 
             figure: Any = plot(sheet())
-            write_text(
-                self.plot, file_bytes(figure, self.plot.suffix[1:].lower()), overwrite=self.force, remedy=_REMEDY
-            )
+            write_text(self.plot, file_bytes(figure, self.plot.suffix[1:].lower()), overwrite=self.force, remedy=REMEDY)
 
     def write_workbook(self, lines: Iterable[str]) -> None:
         from harvestopt.presentation.workbook import workbook_bytes
 
         content = workbook_bytes(lines)
         if self.file:
-            write_text(self.file, content, overwrite=self.force, remedy=_REMEDY)
+            write_text(self.file, content, overwrite=self.force, remedy=REMEDY)
         else:
             say(content)
 
@@ -81,7 +79,7 @@ def outputs(*more: str, resumable: bool = False) -> Callable[[Callable[..., None
             form = form or _SUFFIXES.get(file.suffix.lower() if file else "", "table")
             workbook = form == "xlsx"
             if file:
-                check_target(file, overwrite=force or (resumable and not workbook), remedy=_REMEDY)
+                check_target(file, overwrite=force or (resumable and not workbook), remedy=REMEDY)
             elif workbook and sys.stdout.isatty():
                 raise InputError("A workbook cannot be shown on a terminal. Add --output FILE.xlsx.")
             if form not in formats:
@@ -107,7 +105,7 @@ def plot_option(command: Callable[..., None]) -> Callable[..., None]:
                 raise InputError(f"--plot {plot}: the suffix picks the format. End the name in .png, .svg or .pdf.")
             if output.file and os.path.realpath(output.file) == os.path.realpath(plot):
                 raise InputError(f"--plot and --output both name {plot}. Give each a file of its own.")
-            check_target(plot, overwrite=output.force, remedy=_REMEDY)
+            check_target(plot, overwrite=output.force, remedy=REMEDY)
         command(output=replace(output, plot=plot), **arguments)
 
     return run

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from harvestopt.cli.options import _pairs, _repeated, model_options, regime_option
+from harvestopt.cli.options import model_options, pairs, regime_option, repeated
 from harvestopt.cli.output import Output, outputs, plot_option, tell
 from harvestopt.errors import InputError
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from harvestopt.api.model import Model
     from harvestopt.api.quotas import QuotaPlan, Simulation
 
-_count_option = _repeated("--count", "count", "CONTROL=NAME", "What counts a control's animals: a formula, or none.")
+_count_option = repeated("--count", "count", "CONTROL=NAME", "What counts a control's animals: a formula, or none.")
 _start_option = click.option("--start-year", type=int, metavar="YEAR", help="The label of the first year, as 2027.")
 
 
@@ -34,7 +34,7 @@ def _own_fix(command: Callable[..., None]) -> Callable[..., None]:
 
 @click.command()
 @click.option("--years", type=int, metavar="N", help="Run N years. The default is the length of --table.")
-@_repeated("--take", "take", "NAME=NUMBER", "Take a number of animals: H=3000, or by year H=3000,2800.")
+@repeated("--take", "take", "NAME=NUMBER", "Take a number of animals: H=3000, or by year H=3000,2800.")
 @click.option("--table", type=Path, metavar="FILE", help="Controls, numbers and parameters by year.")
 @_count_option
 @_start_option
@@ -50,18 +50,16 @@ def simulate(
 
     Every control needs a value: from --fix (by year: h=0.1,0.2), --take, --table or the regime.
     """
-    fix = {
-        name: _numbers("--fix", name, text) if "," in text else text for name, text in _pairs("--fix", rates).items()
-    }
-    numbers = {name: _numbers("--take", name, text) for name, text in _pairs("--take", take).items()}
-    _report(model.simulate(fix=fix, take=numbers, count=_pairs("--count", count), **options), output)
+    fix = {name: _numbers("--fix", name, text) if "," in text else text for name, text in pairs("--fix", rates).items()}
+    numbers = {name: _numbers("--take", name, text) for name, text in pairs("--take", take).items()}
+    _report(model.simulate(fix=fix, take=numbers, count=pairs("--count", count), **options), output)
 
 
 @click.command()
 @click.option("--years", type=int, metavar="N", required=True, help="Give the quota for N years.")
-@_repeated("--target", "targets", "RULE", 'A target: "X >= 900 @ 5:". With no years, from the end of the plan.')
-@_repeated("--max-change", "limits", "LIMIT", "The most that a quota may change in a year: 20%, 10, 20%+2 or H=10.")
-@_repeated("--now", "now", "NAME=VALUE", "Last year's number or rate; or a regime with a fixed policy.")
+@repeated("--target", "targets", "RULE", 'A target: "X >= 900 @ 5:". With no years, from the end of the plan.')
+@repeated("--max-change", "limits", "LIMIT", "The most that a quota may change in a year: 20%, 10, 20%+2 or H=10.")
+@repeated("--now", "now", "NAME=VALUE", "Last year's number or rate; or a regime with a fixed policy.")
 @click.option("--whole/--unrounded", default=None, help="The default is to round a quota that is in animals.")
 @_count_option
 @_start_option
@@ -76,14 +74,14 @@ def plan(
 
     It is the start of the best endless plan from the present herd.
     """
-    changes = _pairs("--max-change", tuple(limit for limit in limits if "=" in limit))
+    changes = pairs("--max-change", tuple(limit for limit in limits if "=" in limit))
     general = [limit for limit in limits if "=" not in limit]
     if len(general) > 1:
         raise InputError("--max-change has two limits for all stages. Give one; 20%+2 adds a number to a percentage.")
     usual: Any = now[0] if len(now) == 1 and "=" not in now[0] else None
-    usual = usual or {name: _numbers("--now", name, text) for name, text in _pairs("--now", now).items()}
+    usual = usual or {name: _numbers("--now", name, text) for name, text in pairs("--now", now).items()}
     changes |= {"": general[0]} if general else {}
-    _report(model.plan(max_change=changes, now=usual, count=_pairs("--count", count), **options), output)
+    _report(model.plan(max_change=changes, now=usual, count=pairs("--count", count), **options), output)
 
 
 def _numbers(flag: str, name: str, text: str) -> list[float]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from harvestopt.cli.options import accepted, model_options, regime_option, stand_options
-from harvestopt.cli.output import _REMEDY, tell
+from harvestopt.cli.output import REMEDY, tell
 from harvestopt.cli.solving import end_option
 from harvestopt.errors import InputError, SolveError
 
@@ -43,7 +43,7 @@ def report(model: Model, regime: str | None, file: Path, force: bool, **options:
     context = click.get_current_context()
     if file.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{file}: a report is HTML. End its name in .html; a browser can print it to PDF.")
-    dossier = written(model, file, force, _REMEDY, context.meta[_TYPED], regime, **accepted(model.report, **options))
+    dossier = written(model, file, force, REMEDY, context.meta[_TYPED], regime, **accepted(model.report, **options))
     for warning in dossier.warnings:
         tell(f"Warning: {warning}")
     tell(f"Wrote {file}.")

@@ -24,9 +24,10 @@ def test_examples(page, tmp_path, monkeypatch):
     for before, _, text in blocks:
         if name := re.search(r"`(\w+\.(csv|py))`:$", before):
             Path(name[1]).write_text(text, encoding="utf-8")
+    names = {"__name__": "example"}
     for _, language, text in blocks:
         if language == "python":
-            exec(text, names := {"__name__": "example"})
+            exec(text, names)
             for test in (value for name, value in names.items() if name.startswith("test_")):
                 test()
         for line in text.replace("\\\n", " ").splitlines() if language in ("sh", "console") else ():

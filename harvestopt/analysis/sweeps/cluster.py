@@ -140,6 +140,8 @@ def _local(workers: int) -> Iterator[Any]:
             threads_per_worker=1,
             host="127.0.0.1",
             memory_limit=0,
+            # Ctrl-C reaches the workers too, and each would print a traceback. They end with this process.
+            preload=["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],
             silence_logs=logging.CRITICAL,
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         )

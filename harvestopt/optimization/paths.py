@@ -76,8 +76,8 @@ def opening(study: Study, found: Search, final: int | None = None, rivals: Seque
     destinations = worthwhile(study, found.optima)[:6]
     destinations = [each for each in destinations if not is_beaten(study, each, destinations)] or destinations
     destinations = [*rivals[: 2 if problem.delta else 1], *destinations]
-    if len(destinations) == 1:
-        tail = min(tail, 80)
+    # An end that is tied to a long run needs no time to fade.
+    tail = min(tail, 80) if destinations else tail
     for years in (lead + tail, lead + 3 * tail, lead + 9 * tail):
         instance = study.path(years, "valued", final)
         plans, failures, destinations = _race(study, instance, destinations)
@@ -167,7 +167,7 @@ def _race(
     best = Target(destinations[0]) if destinations else None
     guided = len(failures)
     for i, start in enumerate(own if study.year.k or not plans else []):
-        if plans and len(failures) - guided == i == 2:
+        if plans and len(failures) - guided >= 2:
             break
         # A free end lets a discounted path find a long run that the search has missed, such as extinction.
         run(start, None if problem.delta and i < 2 else best)

@@ -48,6 +48,19 @@ def long_runs(study: Study) -> Search:
         return Search([], [], 0)
 
 
+def candidates(study: Study) -> Search:
+    """As `long_runs`, but a fixed policy that never settles is an error."""
+    return long_runs(study) if study.year.k else Search([equilibrium(study)], [], 0)
+
+
+def only_state_reached(study: Study) -> Optimum | None:
+    """The one living steady state, if short paths confirm that the initial stocks lead to it."""
+    if "reached" not in study.found:
+        living = worthwhile(study, long_runs(study).optima) if study.year.k else []
+        study.found["reached"] = living[0] if is_reached(study, living) else None
+    return cast(Optimum | None, study.found["reached"])
+
+
 def _rivals(study: Study) -> list[Optimum]:
     """The cycles that beat the steady state with the largest gain."""
     if "rivals" not in study.found:
@@ -64,7 +77,7 @@ def _opening(study: Study, final: int | None = None) -> Plan:
 
 def steady_state(study: Study, period: int = 1) -> Result:
     period = study.check_years(period, "The period", MAX_PERIOD)
-    found = long_runs(study) if study.year.k else Search([equilibrium(study)], [], 0)
+    found = candidates(study)
     worth: dict[Optimum, float] = {}
     if period == 1:
         with _naming_decline(study) if study.problem.delta else nullcontext():
@@ -153,12 +166,7 @@ def choose(study: Study, found: Search) -> tuple[Optimum, dict[Optimum, float], 
         return fallback, {}, ()
     if not study.problem.delta:
         raise study.failure("steady state", found.failures)
-    if (
-        fallback
-        and ("opening", None) not in study.found
-        and not _rivals(study)
-        and is_reached(study, worthwhile(study, found.optima))
-    ):
+    if fallback and ("opening", None) not in study.found and not _rivals(study) and only_state_reached(study):
         return fallback, {}, ()
     try:
         plan = _opening(study)

@@ -13,9 +13,6 @@ from harvestopt.formulation.year import Course
 from harvestopt.kkt.curvature import TOLERANCE, attracts, curvature
 from harvestopt.kkt.newton import newton
 from harvestopt.kkt.system import Conditions, State
-from harvestopt.modeling.problem import pose
-from harvestopt.modeling.records import Problem
-from harvestopt.modeling.settings import with_parameters
 from harvestopt.optimization.climb import Optimum, climb
 from harvestopt.optimization.starts import Sizes
 from harvestopt.optimization.study import Study
@@ -70,7 +67,7 @@ class Branches:
     def __init__(self, job: Job) -> None:
         self.job, self.compiled = job, dict[Any, Any]()
         names, first = job.design.names, job.design.points(np.zeros(1, dtype=np.intp))[0]
-        self.base = Study(_posed(job, first), job.settings, self.compiled)
+        self.base = Study(job.posed(first), job.settings, self.compiled)
         self.instance, spec = self.base.cycle(1), self.base.problem.spec
         self.has_choice = bool(self.base.year.k)
         parameters = list(spec.parameters.values())
@@ -93,7 +90,7 @@ class Branches:
         self.none = self.gathered(0, [])
 
     def study(self, point: Array) -> Study:
-        return Study(_posed(self.job, point), self.job.settings, self.compiled)
+        return Study(self.job.posed(point), self.job.settings, self.compiled)
 
     def parameters(self, points: Array) -> tuple[Array, Array]:
         """Every parameter in the long run, and the discount rate."""
@@ -170,13 +167,9 @@ class Branches:
         """The optima that IPOPT reaches from some starts."""
         found, instance = self.none, self.instance
         for row, at in enumerate(starts.at.tolist() if self.has_choice else []):
-            z, levels, own = starts.z[row], starts.levels[row], instance.retuned(_posed(self.job, points[at]))
+            z, levels, own = starts.z[row], starts.levels[row], instance.retuned(self.job.posed(points[at]))
             sizes = Sizes(levels[instance.stocks[0]], levels[instance.controls[0]])
             outcome = climb(own, Course(z[instance.stocks], z[instance.controls]), sizes, own.p, 1e-4, patient=False)
             if isinstance(outcome, Optimum) and self.is_sound(points[[at]], outcome.state)[0]:
                 found += self.gathered(at, [outcome], outcome if starts.chosen[row] else None)
         return found
-
-
-def _posed(job: Job, point: Array) -> Problem:
-    return pose(with_parameters(job.spec, dict(zip(job.design.names, point.tolist(), strict=True))), job.regime)

@@ -8,9 +8,8 @@ import numpy as np
 from harvestopt.analysis.sweeps.branches import Branches, Optima
 from harvestopt.errors import HarvestoptError, InfeasibleError, InputError, SolveError, UnboundedError
 from harvestopt.optimization import solve
-from harvestopt.optimization.paths import is_reached
 from harvestopt.optimization.starts import steady_starts
-from harvestopt.optimization.steady import STARTS, Search, equilibrium, search, worthwhile
+from harvestopt.optimization.steady import STARTS, search
 from harvestopt.solvers.compiled import Array, Indices
 
 _STATUSES = {InfeasibleError: "infeasible", UnboundedError: "unbounded", InputError: "invalid"}
@@ -57,9 +56,9 @@ class Field:
         """Whatever `steady` finds at a point, with its choice."""
         try:
             study = self.branches.study(self.points[at])
-            found = solve.long_runs(study) if study.year.k else Search([equilibrium(study)], [], 0)
-            if study.year.k and is_reached(study, living := worthwhile(study, found.optima)):
-                return self.branches.gathered(at, found.optima, living[0])
+            found = solve.candidates(study)
+            if only := solve.only_state_reached(study):
+                return self.branches.gathered(at, found.optima, only)
             best, _, self.warnings[at] = solve.choose(study, found)
             if len(best.gains) > 1:
                 raise SolveError(f"{study.title}: the herd settles in a cycle of {len(best.gains)} years.")
@@ -68,16 +67,15 @@ class Field:
             return self.branches.none
         return self.branches.gathered(at, [best, *(other for other in found.optima if other is not best)], best)
 
-    def settle(self, targets: Indices, starts: Optima, *, thorough: bool) -> None:
+    def settle(self, targets: Indices, starts: Optima) -> None:
         """Solve some points from starts, and choose at each.
 
-        Where Newton's method fails, IPOPT takes over: for every start if `thorough`, and else only where the point
-        lacks an heir to its neighbours' choice.
+        Where Newton's method fails, IPOPT takes over if the point lacks an heir to its neighbours' choice.
         """
         targets, starts = targets[self.valid[targets]], starts[self.valid[starts.at]]
         found, failed = self.branches.follow(self.points, starts)
         heirless = ~np.isin(failed.at, found.at[found.chosen])
-        found += self.branches.climbed(self.points, failed[thorough | (failed.chosen & heirless)])
+        found += self.branches.climbed(self.points, failed[failed.chosen & heirless])
         for at in np.setdiff1d(targets, found.at).tolist():
             found += self.searched(at, range(4 if at in starts.at else 2))
             if at not in found.at and at in starts.at and self.failures[at][0] == "failed":

@@ -9,7 +9,7 @@ from harvestopt.analysis.sweeps.field import Field
 from harvestopt.solvers.compiled import Array, Indices
 
 
-def fill(field: Field, anchors: Indices, *, thorough: bool) -> None:
+def fill(field: Field, anchors: Indices) -> None:
     """Solve all points between the solved `anchors`, which include both ends of every line."""
     left, right, place = anchors[:-1], anchors[1:], field.points[:, -1]
     while (open_ := right - left > 1).any():
@@ -18,9 +18,7 @@ def fill(field: Field, anchors: Indices, *, thorough: bool) -> None:
         share = np.zeros(len(place))
         with np.errstate(all="ignore"):
             share[middle] = np.nan_to_num((place[middle] - place[left]) / (place[right] - place[left]))
-        field.settle(
-            middle, _blended(known.copied(left, middle), known.copied(right, middle), share), thorough=thorough
-        )
+        field.settle(middle, _blended(known.copied(left, middle), known.copied(right, middle), share))
         left, right = np.concatenate([left, middle]), np.concatenate([middle, right])
 
 

@@ -7,7 +7,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from harvestopt.modeling.records import Spec
+from harvestopt.modeling.problem import pose
+from harvestopt.modeling.records import Problem, Spec
+from harvestopt.modeling.settings import with_parameters
 from harvestopt.solvers.compiled import Array, Indices
 from harvestopt.solvers.ipopt import Settings
 
@@ -38,6 +40,10 @@ class Job:
     design: Design
     options: Mapping[str, Any] = field(default_factory=dict)
     """Those of `path`: years and end, or a forest's rounds and stands. A yearly model with none gives steady states."""
+
+    def posed(self, point: Array) -> Problem:
+        values = dict(zip(self.design.names, point.tolist(), strict=True))
+        return pose(with_parameters(self.spec, values), self.regime)
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,11 @@ from harvestopt.analysis.sweeps.rows import pattern_of
 from harvestopt.errors import InputError, SolveError, unknown
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Problem
-from harvestopt.modeling.settings import with_parameters
 from harvestopt.modeling.stands import stands_of
 from harvestopt.optimization import forest, solve
 from harvestopt.optimization.result import Result
 from harvestopt.optimization.rotation import Workshop
 from harvestopt.optimization.study import Study
-from harvestopt.solvers.compiled import Array
 
 
 class Singly:
@@ -28,10 +26,6 @@ class Singly:
     def __init__(self, job: Job) -> None:
         self.job = job
 
-    def posed(self, point: Array) -> Problem:
-        values = dict(zip(self.job.design.names, point.tolist(), strict=True))
-        return pose(with_parameters(self.job.spec, values), self.job.regime)
-
     def solved(self, problem: Problem) -> tuple[Result, Mapping[str, Any], str]:
         """The result, its figures by column, and its pattern."""
         raise NotImplementedError
@@ -39,7 +33,7 @@ class Singly:
     def rows(self, number: int) -> Rows:
         points = self.job.design.points(np.array([number]))
         try:
-            result, figures, pattern = self.solved(self.posed(points[0]))
+            result, figures, pattern = self.solved(self.job.posed(points[0]))
         except (InputError, SolveError) as error:
             status, reason = failure(error)
             return Rows(points, [status], np.full((1, len(self.columns)), np.nan), [""], [reason])

@@ -72,8 +72,8 @@ class SteadyStates:
         field, lines = Field(self.branches, points[order]), lines[order]
         ends = (np.diff(lines, prepend=-1) != 0) | (np.diff(lines, append=-1) != 0)
         anchors = np.flatnonzero(ends | (np.arange(len(lines)) % max(1, len(design.axes[-1]) // _ANCHORS) == 0))
-        field.settle(anchors, self.survey.starts(design, field.points, anchors), thorough=False)
-        fill(field, anchors, thorough=False)
+        field.settle(anchors, self.survey.starts(design, field.points, anchors))
+        fill(field, anchors)
 
         table, pattern, reason = self._table(field)
         status = ["optimal"] * len(points)

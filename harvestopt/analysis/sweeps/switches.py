@@ -63,5 +63,5 @@ def _finer(field: Field, ends: Indices) -> Field:
         np.array([0, _PARTS]),
     )
     finer.optima = field.optima.copied(ends, anchors)
-    fill(finer, anchors, thorough=False)
+    fill(finer, anchors)
     return finer

@@ -1,5 +1,6 @@
 """One year of a regime as numerical functions, to run it forward."""
 
+import copy
 from dataclasses import dataclass
 from math import inf
 from typing import Any
@@ -42,7 +43,7 @@ class Course:
 
 class Year:
     def __init__(self, problem: Problem) -> None:
-        self.problem, spec = problem, problem.spec
+        spec = problem.spec
         records: list[Stock | Control] = [*spec.stocks.values(), *(spec.controls[name] for name in problem.choices)]
         self.n, self.k = len(spec.stocks), len(problem.choices)
         bounds = [record.bounds for record in records]
@@ -62,8 +63,17 @@ class Year:
         self._step = ca.Function("step", [x, u, translated.p], translated.parts[:2])
         self._bounds = ca.Function("bounds", [translated.p], translated.parts[3:])
         self._excess = ca.Function("excess", [x, u, translated.p], translated.parts[2:3])
+        self._tune(problem)
+
+    def _tune(self, problem: Problem) -> None:
+        self.problem, self.initial = problem, np.array(list(problem.initial.values()))
         self._parameters = np.array([list(problem.parameters_in(t).values()) for t in range(problem.last_change + 1)])
-        self.initial = np.array(list(problem.initial.values()))
+
+    def retuned(self, problem: Problem) -> "Year":
+        """A copy for other values of the parameters, which shares the compiled functions."""
+        twin = copy.copy(self)
+        twin._tune(problem)
+        return twin
 
     def parameters(self, year: int | None = None) -> Array:
         last = len(self._parameters) - 1

@@ -1,6 +1,5 @@
 """The second-order conditions."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,7 @@ def curvature(state: State, change: Any = 0.0) -> Array:
     conditions, pattern, n = state.conditions, state.pattern, state.n
     active = np.logical_or(*state.active)
     if conditions.system.program.tie.numel() and conditions.tied:
-        state = _untied(state)
+        state = state.untied
     rows, columns = pattern.rows, pattern.columns
     kept = (columns < n) & ~active[:, columns] & (active[:, rows] != (rows < n))
     # Square roots of the weights make the rows' weighting symmetric again.
@@ -51,14 +50,9 @@ def attracts(state: State) -> Array:
     pinned = np.logical_or(*state.active) == state.is_variable
     damping = np.full(len(state.z), 1e-9)
     signs = [
-        np.linalg.slogdet(state.pattern.dense(linearised(each, pinned, damping))).sign
-        for each in (state, _untied(state))
+        np.linalg.slogdet(state.pattern.dense(linearised(each, pinned, damping))).sign for each in (state, state.untied)
     ]
     return np.asarray(signs[0] * signs[1] >= 0)
-
-
-def _untied(state: State) -> State:
-    return replace(state.conditions, p=state.p, tied=False).at(state.z)
 
 
 def _largest(matrix: Any, n: int) -> float:

@@ -37,10 +37,16 @@ class Pattern:
         return np.searchsorted(self.rows, np.arange(self.size))
 
     def row_sums(self, values: Array) -> Array:
-        return np.add.reduceat(values, self.starts, axis=-1)
+        return self._by_row(np.add, values)
 
     def row_maxima(self, values: Array) -> Array:
-        return np.maximum.reduceat(np.abs(values), self.starts, axis=-1)
+        return self._by_row(np.maximum, np.abs(values))
+
+    def _by_row(self, operation: np.ufunc, values: Array) -> Array:
+        if values.ndim == 1 or len(values) < 20 * self.size:
+            return np.asarray(operation.reduceat(values, self.starts, axis=-1))
+        # reduceat is slow on many short runs.
+        return np.array([operation.reduce(row) for row in np.split(values.T, self.starts[1:])]).T
 
     def dense(self, values: Array) -> Array:
         matrices = np.zeros((*values.shape[:-1], self.size, self.size), dtype=values.dtype)

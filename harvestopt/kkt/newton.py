@@ -1,5 +1,7 @@
 """Newton's method on the optimality conditions, with the active set chosen anew at each step."""
 
+from typing import Any
+
 import numpy as np
 
 from harvestopt.kkt.system import Conditions, State
@@ -8,52 +10,100 @@ from harvestopt.solvers.compiled import Array, Mask
 TARGET = 1e-13
 ACCEPTED = 1e-9
 """The largest residual of an answer, relative to the size of its row's terms."""
+_STEPS = 30
+_HELD = 6
+"""The most steps for which a start keeps its active set."""
 
 
 @np.errstate(all="ignore")
-def newton(conditions: Conditions, z: Array, steps: int = 30) -> tuple[State, Mask]:
+def newton(conditions: Conditions, z: Array, *, hold: bool = False) -> tuple[State, Mask]:
     """Refine a batch of points. Gives the last state, and which of its points meet the conditions.
 
     At such a point a variable on its bound is exactly on it, and a slack constraint's dual is exactly 0.
+    Each point leaves the batch as soon as it is settled.
+
+    A start that was an optimum at other parameters should `hold` its active set until its error has fallen: before
+    that, the signs of its duals mean little, and a bound that is let go too early leads off its branch.
     """
-    low, high = conditions.low, conditions.high
     state = conditions.at(z)
-    variable = state.is_variable
-    floor, ceiling = np.where(variable, low, -np.inf), np.where(variable, high, np.inf)
-    overshoot, last, before = np.zeros_like(state.z), np.full(len(state.z), np.inf), state.z
-    best, stalled = last, np.zeros(len(last), dtype=int)
-    for remaining in range(steps, -1, -1):
-        probe = state.levels + overshoot + state.give * state.duals
-        active = (probe <= low) | (probe >= high) | (low == high)
-        bound = np.where(probe <= low, low, high)
-        # A pinned unknown has a known value: a variable on its bound, or the dual of a slack constraint.
-        pinned, target = active == variable, np.where(variable, bound, 0)
-        pinned, target = pinned | state.idle, np.where(state.idle, state.z, target)
-        miss = np.where(pinned, state.z - target, state.residual - np.where(variable, 0, bound))
-        error = np.max(np.abs(miss) / np.where(pinned, state.z_scale, state.size), axis=1, initial=0)
-        broken = ~np.isfinite(state.residual).all(axis=1) | np.isnan(error)
-        error[broken] = np.inf
-        done = (error <= TARGET) | ((error <= ACCEPTED) & (error > 0.5 * last))
+    count, variable = len(state.z), state.is_variable
+    ends, live = [], np.arange(count)
+    overshoot, before = np.zeros_like(state.z), state.z
+    last, stalled = np.full(count, np.inf), np.zeros(count, dtype=int)
+    best, first, held = last, last, _sides(state) * hold
+    for turn in range(_STEPS + 1):
+        pinned, target, miss, error = _misses(state, overshoot, held)
+        first = first if turn else error
+        freed = held.any(axis=1) & ((error <= np.maximum(1e-3 * first, TARGET)) | (turn >= _HELD))
+        if freed.any():
+            held = held * ~freed[:, None]
+            pinned, target, miss, error = _misses(state, overshoot, held)
+            best, last = np.where(freed, np.inf, best), np.where(freed, np.inf, last)
         stalled = np.where(error < 0.5 * best, 0, stalled + 1)
         best = np.minimum(best, error)
-        if (done | (stalled > 8)).all() or not remaining:
+        close = (error <= ACCEPTED) & ~held.any(axis=1)
+        over = (close & ((error <= TARGET) | (error > 0.5 * last))) | (stalled > 8) | (turn == _STEPS)
+        if over.all():
+            ends.append((live, *_exact(state, pinned, target, close)))
             break
+        if over.any():
+            ends.append((live[over], *_exact(state[over], pinned[over], target[over], close[over])))
+            going: Any = (state, live, pinned, target, miss, error, before, stalled, best, first, held)
+            state, live, pinned, target, miss, error, before, stalled, best, first, held = (a[~over] for a in going)
 
         step = state.pattern.solve(linearised(state, pinned, np.clip(error * 1e-3, 1e-12, 1e-6)), -miss, state.z_scale)
         reach = np.max(np.abs(step) / state.z_scale, axis=1, where=variable, initial=0.5)
         free = np.where(pinned, target, state.z + step * (0.5 / reach)[:, None])
-        moved = np.clip(free, floor, ceiling)
-        overshoot = np.where((done | broken)[:, None], 0, free - moved)
-        moved = np.where(broken[:, None], (state.z + before) / 2, moved)
-        before = np.where(broken[:, None], before, state.z)
-        state, last = conditions.at(np.where(done[:, None], state.z, moved)), np.where(done, 0, error)
+        moved, broken = np.clip(free, *_limits(state)), np.isinf(error)[:, None]
+        overshoot = np.where(broken, 0, free - moved)
+        moved, before = np.where(broken, (state.z + before) / 2, moved), np.where(broken, before, state.z)
+        state, last = state.conditions.at(moved), error
 
-    rounding = 1e-13 * np.sqrt(state.give * conditions.scales.gain)
+    places, states, solved = zip(*ends, strict=True)
+    if len(ends) == 1:
+        return states[0], solved[0]
+    order = np.argsort(np.concatenate(places))
+    parts = zip(*((each.z, each.residual, each.matrix) for each in states), strict=True)
+    return State(conditions, *(np.concatenate(part)[order] for part in parts)), np.concatenate(solved)[order]
+
+
+def _limits(state: State) -> tuple[Array, Array]:
+    """The bounds of the unknowns. A dual has none."""
+    variable, conditions = state.is_variable, state.conditions
+    return np.where(variable, conditions.low, -np.inf), np.where(variable, conditions.high, np.inf)
+
+
+def _sides(state: State) -> Array:
+    """−1 for a variable on its lower bound or a constraint whose dual presses on it, 1 for the upper, or else 0."""
+    low, high = state.conditions.low, state.conditions.high
+    sides = np.where(state.is_variable, 1.0 * (state.z >= high) - (state.z <= low), np.sign(state.z))
+    return np.asarray(sides * np.isfinite(np.where(sides < 0, low, high)))
+
+
+def _misses(state: State, overshoot: Array, held: Array) -> tuple[Mask, Array, Array, Array]:
+    """The pinned unknowns and their values, each row's miss, and each point's error: infinite where undefined.
+
+    A pinned unknown has a known value: a variable on its bound, or the dual of a slack constraint.
+    """
+    low, high, variable = state.conditions.low, state.conditions.high, state.is_variable
+    probe = np.where(held == 0, state.levels + overshoot + state.give * state.duals, held * np.inf)
+    active = (probe <= low) | (probe >= high) | (low == high)
+    bound = np.where(probe <= low, low, high)
+    pinned, target = (active == variable) | state.idle, np.where(state.idle, state.z, np.where(variable, bound, 0))
+    miss = np.where(pinned, state.z - target, state.residual - np.where(variable, 0, bound))
+    error = np.max(np.abs(miss) / np.where(pinned, state.z_scale, state.size), axis=1, initial=0)
+    error[~np.isfinite(state.residual).all(axis=1) | np.isnan(error)] = np.inf
+    return pinned, target, miss, error
+
+
+def _exact(state: State, pinned: Mask, target: Array, solved: Mask) -> tuple[State, Mask]:
+    """Put whatever is within rounding of 0 or a bound exactly there."""
+    (floor, ceiling), rounding = _limits(state), 1e-13 * np.sqrt(state.give * state.conditions.scales.gain)
     z = np.where(pinned, target, np.where(state.vanishing, 0, state.z))
     z = np.where(z - floor <= rounding, floor, np.where(ceiling - z <= rounding, ceiling, z))
-    z = np.where((error <= ACCEPTED)[:, None], z, state.z)
-    state = state if np.array_equal(z, state.z) else conditions.at(z)
-    return state, (error <= ACCEPTED) & np.isfinite(state.residual).all(axis=1)
+    z = np.where(solved[:, None], z, state.z)
+    state = state if np.array_equal(z, state.z) else state.conditions.at(z)
+    return state, solved & np.isfinite(state.residual).all(axis=1)
 
 
 def linearised(state: State, pinned: Mask, damping: Array) -> Array:

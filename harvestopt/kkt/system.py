@@ -5,14 +5,15 @@ and the row of x_j is divided by w_j. When the weights are discount factors, y i
 late row counts as much as an early one. Arrays have one row for each point of a batch.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from harvestopt.kkt.linear import Pattern
-from harvestopt.solvers.compiled import Array, Mask, call, pattern
+from harvestopt.solvers.compiled import Array, Indices, Mask, call, pattern
 from harvestopt.solvers.ipopt import Scales
 from harvestopt.solvers.program import Program
 
@@ -52,7 +53,7 @@ class System:
         columns, row_of = pattern(self.function.sparsity_out(1))
         self.pattern = Pattern(row_of, columns, n + m)
         if self.pattern.small:
-            self.function = self.function.expand()
+            self.function = self.function.expand("kkt", {"cse": True})
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +68,14 @@ class Conditions:
     scales: Scales
     tied: bool = True
 
+    def __getitem__(self, points: Mask | Indices) -> "Conditions":
+        p, low, high, levels, gain = (
+            _part(each, points) for each in (self.p, self.low, self.high, self.scales.levels, self.scales.gain)
+        )
+        return replace(self, p=p, low=low, high=high, scales=Scales(levels, gain))
+
     def at(self, z: Array) -> "State":
-        z = np.atleast_2d(z)
+        z = np.asfortranarray(np.atleast_2d(z))
         residual, matrix = call(self.system.function, z, self.p, self.weights, float(self.tied))
         if np.isnan(matrix).any() and np.isfinite(residual).all(axis=1).any():
             # At h = 0 the curvature of (h·X)**1.5 in X is 0·∞. Its limit is found just inside the bounds.
@@ -90,6 +97,12 @@ class State:
     """∂L/∂x, and then g."""
     matrix: Array
 
+    def __getitem__(self, points: Mask | Indices) -> "State":
+        """Some of the points, with whatever has been worked out for them."""
+        part = State(self.conditions[points], self.z[points], self.residual[points], self.matrix[points])
+        vars(part).update({k: v[points] for k, v in vars(self).items() if k not in vars(part) and _is_batch(v)})
+        return part
+
     @property
     def n(self) -> int:
         return self.conditions.system.program.n
@@ -102,11 +115,16 @@ class State:
     def p(self) -> Array:
         """The parameters, with the tied ones at their equilibrium values."""
         conditions = self.conditions
-        p = np.broadcast_to(conditions.p, (len(self.z), conditions.p.shape[-1])).copy()
+        p = np.broadcast_to(conditions.p, (len(self.z), conditions.p.shape[-1])).copy("F")
         if conditions.tied:
             (tied,) = call(conditions.system.program.tied, self.z[:, : self.n], p)
             p[:, : tied.shape[1]] = tied
         return p
+
+    @cached_property
+    def untied(self) -> "State":
+        """As the maximiser sees it, to whom the tied parameters are given."""
+        return replace(self.conditions, p=self.p, tied=False).at(self.z)
 
     @cached_property
     def is_variable(self) -> Mask:
@@ -165,3 +183,12 @@ class State:
         slack = np.where(self.is_variable, 0, 1e-9 * self.size)
         low, high = self.conditions.low, self.conditions.high
         return (self.levels <= low + slack) | (low == high), (self.levels >= high - slack) | (low == high)
+
+
+def _is_batch(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.ndim == 2
+
+
+def _part(value: Any, points: Mask | Indices) -> Any:
+    """What all points share has no row for each."""
+    return value[points] if _is_batch(value) else value

@@ -8,12 +8,13 @@ import numpy as np
 
 from harvestopt.errors import InfeasibleError, SolveError
 from harvestopt.formulation.concrete import policy_limits
-from harvestopt.formulation.year import Course
+from harvestopt.formulation.year import Course, Year
 from harvestopt.kkt.curvature import attracts
 from harvestopt.optimization.climb import Optimum, climb, refine
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.starts import Sizes, simulate, sizes_at, steady_starts
 from harvestopt.optimization.study import Study
+from harvestopt.solvers.compiled import Array, Mask
 from harvestopt.solvers.ipopt import Attempt
 
 STARTS = 20
@@ -71,9 +72,14 @@ def steady_states(study: Study, instance: Instance | None = None) -> Search:
 
 
 def is_extinct(study: Study, optimum: Optimum) -> bool:
-    living = study.year.bounds()[0][: study.year.n] == 0
-    sizes = np.minimum(study.sizes.stocks, np.abs(study.year.initial).max() or np.inf)
-    return bool(living.any() and (optimum.course.stocks / sizes)[:, living].max() < 1e-12)
+    return bool(are_empty(study.year, optimum.course.stocks, study.sizes.stocks).all())
+
+
+def are_empty(year: Year, stocks: Array, sizes: Array) -> Mask:
+    """The rows of stocks that are nothing beside both their typical sizes and the present herd."""
+    living = year.bounds()[0][: year.n] == 0
+    empty = stocks < 1e-12 * np.minimum(sizes, np.abs(year.initial).max() or np.inf)
+    return np.asarray(living.any() & empty[:, living].all(axis=1))
 
 
 def worthwhile(study: Study, optima: Sequence[Optimum]) -> list[Optimum]:

@@ -1,8 +1,8 @@
 """What the searches of one problem share: its year, its sizes and its compiled models."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar, cast
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
@@ -16,13 +16,15 @@ from harvestopt.optimization.starts import Sizes, typical_sizes
 from harvestopt.solvers.compiled import Array
 from harvestopt.solvers.ipopt import Attempt, Settings
 
+Compiled = TypeVar("Compiled", Year, Instance)
+
 
 class Study:
-    def __init__(self, problem: Problem, settings: Settings, compiled: dict[Any, Instance] | None = None) -> None:
+    def __init__(self, problem: Problem, settings: Settings, compiled: dict[Any, Any] | None = None) -> None:
         """Studies that differ only in their regime, rules and parameter values can share what is `compiled`."""
         self._compiled = compiled
         self.problem, self.settings = problem, settings
-        self.year = Year(problem)
+        self.year = self._shared((), lambda: Year(problem))
         self.found: dict[Any, Any] = {}
         """The searches made so far, which a steady state and a path share."""
         self._cycles: dict[int, Instance] = {}
@@ -49,23 +51,19 @@ class Study:
         return self._instance(Frame(self.problem, years, end, final))
 
     def _instance(self, frame: Frame) -> Instance:
-        problem = self.problem
-        key = (
-            frame.years,
-            frame.end,
-            frame.final,
-            problem.regime.name,
-            problem.rules,
-            *map(len, problem.values.values()),
-        )
+        shape = (frame.years, frame.end, frame.final, *map(len, self.problem.values.values()))
+        return self._shared(shape, lambda: Instance(formulate(frame), self.settings))
+
+    def _shared(self, shape: tuple[Any, ...], build: Callable[[], Compiled]) -> Compiled:
+        key = (self.problem.regime.name, self.problem.rules, *shape)
         if self._compiled and key in self._compiled:
-            return self._compiled[key].retuned(self.problem)
+            return cast(Compiled, self._compiled[key].retuned(self.problem))
         # Collecting garbage would take a third of the time, and find none.
         with PauseGC():
-            instance = Instance(formulate(frame), self.settings)
+            built = build()
         if self._compiled is not None and len(self._compiled) < 100:
-            self._compiled[key] = instance
-        return instance
+            self._compiled[key] = built
+        return built
 
     def distance(self, stocks: Array, others: Array) -> float:
         """The largest gap between two sets of stocks, relative to the larger, or to a small typical stock."""

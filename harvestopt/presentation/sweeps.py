@@ -3,11 +3,12 @@
 import json
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
+import orjson
 
 from harvestopt.analysis.sweeps.records import Design, Rows
 from harvestopt.optimization.result import Entry
@@ -15,6 +16,7 @@ from harvestopt.presentation.document import json_text, strict
 from harvestopt.presentation.layout import Row, glossary, page, paragraph, table
 from harvestopt.presentation.notation import numbers
 from harvestopt.presentation.spreadsheet import csv_text
+from harvestopt.solvers.compiled import Array
 from harvestopt.version import __version__
 
 FORMAT = "harvestopt.sweep"
@@ -100,20 +102,23 @@ def piece(layout: Layout, form: str, start: int, rows: Rows) -> tuple[str, dict[
 
 
 def _lines(layout: Layout, form: str, start: int, rows: Rows) -> str:
-    if form == "csv":
-        line, blank = ",".join(["%s"] * len(layout.headers)) + "\n", ""
-    else:
-        line, blank = ",\n    {" + ", ".join(f"{json.dumps(name)}: %s" for name in layout.headers) + "}", "null"
-
-    def quoted(texts: Sequence[str]) -> Any:
+    def quoted(texts: Sequence[str]) -> Iterator[str]:
         known = {text: json.dumps(text) if form == "json" else _csv_cell(text) for text in set(texts)}
-        return np.array([known[text] for text in texts], dtype=object)
+        return map(known.__getitem__, texts)
 
-    figures = (rows.numbers + 0.0).astype(object)
-    figures[~np.isfinite(rows.numbers)] = blank
-    cells = [rows.points.astype(object), quoted(rows.status), figures, *map(quoted, layout.texts(start, rows))]
-    text = (line * len(rows.status)) % tuple(np.column_stack(cells).ravel().tolist())
+    points, figures = (_digits(block, "" if form == "csv" else "null") for block in (rows.points, rows.numbers + 0.0))
+    cells = zip(points, quoted(rows.status), figures, *map(quoted, layout.texts(start, rows)), strict=True)
+    if form == "csv":
+        return "\n".join(map(",".join, cells)) + "\n"
+    line = ",\n    {" + ", ".join(f"{json.dumps(name)}: %s" for name in layout.headers) + "}"
+    text = "".join(line % (*at.split(","), status, *own.split(","), *texts) for at, status, own, *texts in cells)
     return text if start else text.removeprefix(",")
+
+
+def _digits(block: Array, blank: str) -> list[str]:
+    """Each row's numbers in full, with commas between. Python's own formatting would take as long as solving."""
+    text = orjson.dumps(np.ascontiguousarray(block), option=orjson.OPT_SERIALIZE_NUMPY).decode()
+    return text[2:-2].replace("null", blank).split("],[")
 
 
 def _csv_cell(text: str) -> str:

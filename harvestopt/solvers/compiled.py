@@ -7,9 +7,13 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from harvestopt.solvers.tape import play, tape_of
+
 Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
+_MANY = 512
+"""From this many points on, NumPy is faster than CasADi."""
 
 
 def call(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
@@ -17,6 +21,11 @@ def call(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
     arrays = [np.asarray(argument, dtype=float) for argument in arguments]
     batch = next((array.shape[:1] for array in arrays if array.ndim == 2), ())
     count = batch[0] if batch else 1
+    if count >= _MANY and (tape := tape_of(function)):
+        outputs = [np.empty((count, function.nnz_out(i)), order="F") for i in range(function.n_out())]
+        shapes = [(*array.shape[:-1], function.nnz_in(i)) for i, array in enumerate(arrays)]
+        play(tape, list(map(np.broadcast_to, arrays, shapes)), outputs)
+        return outputs
     block = next((size for size in (1, 4, 16, 64) if count <= size), 256)
     padded = -(-count // block) * block
     inputs = [np.empty((padded, function.nnz_in(i))) for i in range(len(arrays))]

@@ -15,6 +15,7 @@ from harvestopt.kkt.newton import newton
 from harvestopt.kkt.system import Conditions, State
 from harvestopt.optimization.climb import Optimum, climb
 from harvestopt.optimization.starts import Sizes
+from harvestopt.optimization.steady import are_empty
 from harvestopt.optimization.study import Study
 from harvestopt.solvers.compiled import Array, Indices, Mask, call
 from harvestopt.solvers.ipopt import Scales
@@ -94,7 +95,7 @@ class Branches:
 
     def parameters(self, points: Array) -> tuple[Array, Array]:
         """Every parameter in the long run, and the discount rate."""
-        plain = np.tile(self._plain, (len(points), 1))
+        plain = np.tile(self._plain[:, None], len(points)).T
         plain[:, self._varied] = points
         values, delta = call(self._resolve, plain)
         return values, delta[:, 0]
@@ -111,9 +112,9 @@ class Branches:
         return np.asarray((self.parameters(points)[1] > 0) | (not self.has_choice))
 
     def conditions(self, points: Array, optima: Optima) -> Conditions:
-        p, used = np.tile(self.instance.p, (len(optima), 1)), self._slots >= 0
+        p, used = np.tile(self.instance.p[:, None], len(optima)).T, self._slots >= 0
         p[:, self._slots[used]] = self.parameters(points[optima.at])[0][:, used]
-        return self.instance.conditions(p, Scales(optima.levels, optima.gain[:, None]))
+        return self.instance.conditions(p, Scales(np.asfortranarray(optima.levels), optima.gain[:, None]))
 
     def gathered(self, at: int, found: Sequence[Optimum], chosen: Optimum | None = None) -> Optima:
         size = len(self.instance.order)
@@ -134,26 +135,20 @@ class Branches:
         return optima.z[:, self.instance.stocks[0]]
 
     def is_extinct(self, optima: Optima) -> Mask:
-        living = self.base.year.bounds()[0][: self.base.year.n] == 0
-        empty = self.stocks(optima) < 1e-12 * self.base.sizes.stocks
-        return np.asarray(living.any() & empty[:, living].all(axis=1))
+        return are_empty(self.base.year, self.stocks(optima), optima.levels[:, self.instance.stocks[0]])
 
     def follow(self, points: Array, starts: Optima) -> tuple[Optima, Optima]:
         """The verified optima that Newton's method reaches, and the starts from which it reaches none."""
-        found, failed = self.none, self.none
-        # Most starts need three steps, and should not wait for the few that need thirty.
-        for steps in (3, 30):
-            if not len(starts):
-                break
-            state, solved = newton(self.conditions(points, starts), starts.z, steps)
-            value = call(self.instance.program.values, state.z[:, : state.n], state.p)[0][:, 0]
-            reached = replace(starts, z=state.z, value=value, active=self._active(state))
-            solved &= np.isfinite(value)
-            sound = solved & (solved.any() and self.is_sound(points[starts.at], state))
-            # Newton's method can lose its way, and an empty range is always there to end at.
-            sound &= self.is_extinct(starts) | ~self.is_extinct(reached)
-            found, failed, starts = found + reached[sound], failed + starts[solved & ~sound], starts[~solved]
-        return found, failed + starts
+        if not len(starts):
+            return starts, starts
+        state, sound = newton(self.conditions(points, starts), starts.z, hold=True)
+        value = call(self.instance.program.values, state.z[:, : state.n], state.p)[0][:, 0]
+        reached = replace(starts, z=state.z, value=value, active=self._active(state))
+        # Newton's method can lose its way, and an empty range is always there to end at.
+        sound &= np.isfinite(value) & (self.is_extinct(starts) | ~self.is_extinct(reached))
+        if sound.any():
+            sound[sound] = self.is_sound(points[starts.at[sound]], state if sound.all() else state[sound])
+        return reached[sound], starts[~sound]
 
     def is_sound(self, points: Array, state: State) -> Mask:
         """A maximum, and no divide between two states. Under a fixed policy: a state that attracts the herd."""

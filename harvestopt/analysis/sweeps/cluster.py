@@ -15,7 +15,6 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from numbers import Integral
 from typing import Any, TypeVar
-from unittest.mock import patch
 
 from harvestopt.analysis.sweeps.packing import pack, unpack
 from harvestopt.analysis.sweeps.records import Job, Rows, Sweeper
@@ -120,6 +119,8 @@ def _remote(address: str) -> Iterator[Any]:
 
 @contextmanager
 def _local(workers: int) -> Iterator[Any]:
+    from unittest.mock import patch
+
     import dask
     from distributed import Client, LocalCluster
 

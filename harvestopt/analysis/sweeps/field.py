@@ -10,7 +10,7 @@ from harvestopt.errors import HarvestoptError, InfeasibleError, InputError, Solv
 from harvestopt.optimization import solve
 from harvestopt.optimization.starts import steady_starts
 from harvestopt.optimization.steady import STARTS, search
-from harvestopt.solvers.compiled import Array, Indices
+from harvestopt.solvers.compiled import Array, Indices, Mask
 
 _STATUSES = {InfeasibleError: "infeasible", UnboundedError: "unbounded", InputError: "invalid"}
 
@@ -70,25 +70,36 @@ class Field:
     def settle(self, targets: Indices, starts: Optima) -> None:
         """Solve some points from starts, and choose at each.
 
-        Where Newton's method fails, IPOPT takes over if the point lacks an heir to its neighbours' choice.
+        Where Newton's method fails, IPOPT takes over if a target lacks an heir to its neighbours' choice.
+        A point with starts that is no target is settled only if Newton's method leaves no doubt.
         """
         targets, starts = targets[self.valid[targets]], starts[self.valid[starts.at]]
         found, failed = self.branches.follow(self.points, starts)
-        heirless = ~np.isin(failed.at, found.at[found.chosen])
-        found += self.branches.climbed(self.points, failed[failed.chosen & heirless])
-        for at in np.setdiff1d(targets, found.at).tolist():
+        heirless = ~self.among(found.at[found.chosen])
+        found += self.branches.climbed(self.points, failed[failed.chosen & (heirless & self.among(targets))[failed.at]])
+        for at in targets[~self.among(found.at)[targets]].tolist():
             found += self.searched(at, range(4 if at in starts.at else 2))
             if at not in found.at and at in starts.at and self.failures[at][0] == "failed":
                 found += self.refereed(at)
-        self.optima += self.chosen(found.distinct())
+        found = self._marked(found.distinct())
+        clear = self.among(found.at[found.chosen]) & ~heirless
+        self.optima += self._decided(found[(clear | self.among(targets))[found.at]])
+
+    def among(self, numbers: Indices) -> Mask:
+        return np.bincount(numbers, minlength=len(self.points)) > 0
 
     def chosen(self, found: Optima) -> Optima:
+        return self._decided(self._marked(found))
+
+    def _marked(self, found: Optima) -> Optima:
         """The best yearly gain; or, where the initial stocks decide, the heir of the neighbours' one choice."""
         size, living = len(self.points), ~self.branches.is_extinct(found)
         heirs, rivals = (np.bincount(found.at, flags, size)[found.at] for flags in (found.chosen, living))
         heir = np.where(heirs == 0, living & (rivals == 1), found.chosen & (heirs == 1))
-        found = replace(found, chosen=np.where(self.judged[found.at], heir, np.diff(found.at, prepend=-1) != 0))
-        for at in np.setdiff1d(found.at, found.at[found.chosen]).tolist():
+        return replace(found, chosen=np.where(self.judged[found.at], heir, np.diff(found.at, prepend=-1) != 0))
+
+    def _decided(self, found: Optima) -> Optima:
+        for at in np.flatnonzero(self.among(found.at) & ~self.among(found.at[found.chosen])).tolist():
             found = self.overruled(found, at)
         return found
 

@@ -1,4 +1,4 @@
-"""Fill lines of points by halving: each new point starts from the optima of the two solved ones beside it."""
+"""Fill lines of points by cutting each gap in parts. A new point starts from the optima at the gap's two ends."""
 
 from dataclasses import replace
 
@@ -6,20 +6,34 @@ import numpy as np
 
 from harvestopt.analysis.sweeps.branches import Optima
 from harvestopt.analysis.sweeps.field import Field
-from harvestopt.solvers.compiled import Array, Indices
+from harvestopt.solvers.compiled import Array, Indices, Mask
+
+_PARTS = 16
 
 
 def fill(field: Field, anchors: Indices) -> None:
     """Solve all points between the solved `anchors`, which include both ends of every line."""
-    left, right, place = anchors[:-1], anchors[1:], field.points[:, -1]
-    while (open_ := right - left > 1).any():
-        left, right = left[open_], right[open_]
-        middle, known = (left + right) // 2, field.worth_following()
+    place, settled = field.points[:, -1], ~field.valid
+    settled[anchors] = True
+    while not settled.all():
+        left, right = _gaps(settled)
+        cuts = left[:, None] + (right - left)[:, None] * np.arange(_PARTS) // _PARTS
+        gap, part = np.nonzero(np.diff(cuts))
+        targets, known = cuts[gap, part + 1], field.worth_following()
         share = np.zeros(len(place))
         with np.errstate(all="ignore"):
-            share[middle] = np.nan_to_num((place[middle] - place[left]) / (place[right] - place[left]))
-        field.settle(middle, _blended(known.copied(left, middle), known.copied(right, middle), share))
-        left, right = np.concatenate([left, middle]), np.concatenate([middle, right])
+            share[targets] = np.nan_to_num((place[targets] - place[left[gap]]) / (place[right] - place[left])[gap])
+        starts = _blended(known.copied(left[gap], targets), known.copied(right[gap], targets), share)
+        # Only the middle of a gap is worth IPOPT's time. Its answer will serve the others.
+        middles = cuts[:, _PARTS // 2]
+        field.settle(middles, starts)
+        settled[middles] = settled[field.optima.at] = True
+
+
+def _gaps(settled: Mask) -> tuple[Indices, Indices]:
+    ends = np.flatnonzero(settled)
+    wide = np.diff(ends) > 1
+    return ends[:-1][wide], ends[1:][wide]
 
 
 def _blended(lefts: Optima, rights: Optima, share: Array) -> Optima:

@@ -77,7 +77,7 @@ class SteadyStates:
 
         table, pattern, reason = self._table(field)
         status = ["optimal"] * len(points)
-        for at in np.setdiff1d(np.arange(len(points)), field.optima.at).tolist():
+        for at in np.flatnonzero(~field.among(field.optima.at)).tolist():
             status[at], reason[at] = field.failures[at]
         pattern_at = [pattern[at] for at in field.reported.at.tolist()]
         back = np.argsort(order)[:count].tolist()

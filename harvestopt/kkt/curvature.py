@@ -48,9 +48,8 @@ def attracts(state: State) -> Array:
     Such a point divides two equilibria. There the tie turns the sign of the Jacobian's determinant.
     """
     pinned = np.logical_or(*state.active) == state.is_variable
-    damping = np.full(len(state.z), 1e-9)
     signs = [
-        np.linalg.slogdet(state.pattern.dense(linearised(each, pinned, damping))).sign for each in (state, state.untied)
+        np.linalg.slogdet(state.pattern.dense(linearised(each, pinned, 1e-9))).sign for each in (state, state.untied)
     ]
     return np.asarray(signs[0] * signs[1] >= 0)
 

@@ -26,7 +26,7 @@ def newton(conditions: Conditions, z: Array, *, hold: bool = False) -> tuple[Sta
     that, the signs of its duals mean little, and a bound that is let go too early leads off its branch.
     """
     state = conditions.at(z)
-    count, variable = len(state.z), state.is_variable
+    count = len(state.z)
     ends, live = [], np.arange(count)
     overshoot, before = np.zeros_like(state.z), state.z
     last, stalled = np.full(count, np.inf), np.zeros(count, dtype=int)
@@ -51,11 +51,9 @@ def newton(conditions: Conditions, z: Array, *, hold: bool = False) -> tuple[Sta
             going: Any = (state, live, pinned, target, miss, error, before, stalled, best, first, held)
             state, live, pinned, target, miss, error, before, stalled, best, first, held = (a[~over] for a in going)
 
-        step = state.pattern.solve(linearised(state, pinned, np.clip(error * 1e-3, 1e-12, 1e-6)), -miss, state.z_scale)
-        reach = np.max(np.abs(step) / state.z_scale, axis=1, where=variable, initial=0.5)
-        free = np.where(pinned, target, state.z + step * (0.5 / reach)[:, None])
-        moved, broken = np.clip(free, *_limits(state)), np.isinf(error)[:, None]
-        overshoot = np.where(broken, 0, free - moved)
+        moved, overshoot = _step(state, pinned, target, miss, np.clip(error * 1e-3, 1e-12, 1e-6)[:, None], 0.5)
+        broken = np.isinf(error)[:, None]
+        overshoot = np.where(broken, 0, overshoot)
         moved, before = np.where(broken, (state.z + before) / 2, moved), np.where(broken, before, state.z)
         state, last = state.conditions.at(moved), error
 
@@ -65,6 +63,27 @@ def newton(conditions: Conditions, z: Array, *, hold: bool = False) -> tuple[Sta
     order = np.argsort(np.concatenate(places))
     parts = zip(*((each.z, each.residual, each.matrix) for each in states), strict=True)
     return State(conditions, *(np.concatenate(part)[order] for part in parts)), np.concatenate(solved)[order]
+
+
+@np.errstate(all="ignore")
+def ascend(conditions: Conditions, z: Array) -> Array:
+    """Bring rough starts near to maxima by a few short, damped steps. Newton's own lead to saddles just as well."""
+    overshoot = none = np.zeros_like(z)
+    for damping in np.geomspace(1, 0.03, 8):
+        state = conditions.at(z)
+        pinned, target, miss, _ = _misses(state, overshoot, none)
+        moved, overshoot = _step(state, pinned, target, miss, np.where(state.is_variable, damping, 1e-6), 0.2)
+        z = np.where(np.isfinite(moved), moved, z)
+    return z
+
+
+def _step(state: State, pinned: Mask, target: Array, miss: Array, damping: Array, most: float) -> tuple[Array, Array]:
+    """The next point, and how far it was cut back to its bounds. No variable moves by more than `most` of its scale."""
+    step = state.pattern.solve(linearised(state, pinned, damping), -miss, state.z_scale)
+    reach = np.max(np.abs(step) / state.z_scale, axis=1, where=state.is_variable, initial=most)
+    free = np.where(pinned, target, state.z + step * (most / reach)[:, None])
+    moved = np.clip(free, *_limits(state))
+    return moved, free - moved
 
 
 def _limits(state: State) -> tuple[Array, Array]:
@@ -106,7 +125,7 @@ def _exact(state: State, pinned: Mask, target: Array, solved: Mask) -> tuple[Sta
     return state, solved & np.isfinite(state.residual).all(axis=1)
 
 
-def linearised(state: State, pinned: Mask, damping: Array) -> Array:
+def linearised(state: State, pinned: Mask, damping: Array | float) -> Array:
     """The conditions' Jacobian, in which each pinned unknown has the row of an identity matrix.
 
     The damping is a proximal term. It keeps the matrix regular where duals or variables are not unique.
@@ -114,5 +133,5 @@ def linearised(state: State, pinned: Mask, damping: Array) -> Array:
     pattern = state.pattern
     values = np.where(pinned[:, pattern.rows], 0, state.matrix)
     proximal = np.where(state.is_variable, 1 / state.give, state.size / state.z_scale)
-    values[:, pattern.diagonal] += np.where(pinned, 1, -damping[:, None] * proximal)
+    values[:, pattern.diagonal] += np.where(pinned, 1, -damping * proximal)
     return values

@@ -89,7 +89,7 @@ class Tangent:
         """A solver for the pinned unknowns in `key`, and a direction in which its solutions are not unique."""
         state, pinned = self.state, np.frombuffer(key, dtype=bool)[None]
         shape, scale = state.pattern, state.z_scale[0]
-        exact, damped = (linearised(state, pinned, np.array([d]))[0] * scale[shape.columns] for d in (0, _DAMPING))
+        exact, damped = (linearised(state, pinned, d)[0] * scale[shape.columns] for d in (0, _DAMPING))
         if self.weak.any():
             # A variable that leaves 0 meets the infinite curvature of h**1.5, which the state holds as 0.
             steep = (state.conditions.at(_inside(state)).matrix - state.matrix)[0, shape.diagonal] * scale

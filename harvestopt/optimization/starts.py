@@ -86,7 +86,7 @@ def _advance(year: Year, sizes: Sizes, stocks: Array, controls: Array, t: int | 
     return np.clip(after, low[: year.n] + margin, high[: year.n] - margin), controls
 
 
-def _shares(count: int, k: int, rng: np.random.Generator) -> Array:
+def harvest_shares(count: int, k: int, rng: np.random.Generator) -> Array:
     """Harvest patterns that spare some stages and take others, since optima differ in just that way."""
     spared = rng.random((count, k)) < 0.4
     shares = np.where(spared & (k > 1), 0.02, rng.uniform(0.05, 0.95, (count, k)))
@@ -97,7 +97,7 @@ def _shares(count: int, k: int, rng: np.random.Generator) -> Array:
 def steady_starts(year: Year, sizes: Sizes, count: int) -> Iterator[Course]:
     """Half lie where a constant policy leads; the others are spread over two orders of magnitude."""
     rng = np.random.default_rng(0)
-    policies = _policy(year, sizes, _shares(count, year.k, rng))
+    policies = _policy(year, sizes, harvest_shares(count, year.k, rng))
     spread = 10 ** np.linspace(0.1, -1.7, count)[:, None] * rng.uniform(0.6, 1.4, (count, year.n))
     stocks = np.tile(sizes.stocks, (count, 1))
     for _ in range(25):
@@ -132,7 +132,7 @@ def path_starts(year: Year, sizes: Sizes, years: int) -> Iterator[Course]:
     rng = np.random.default_rng(0)
     t = np.arange(years)[:, None]
     patterns = [0.15 + 0 * t, 0.9 + 0 * t, np.where(t % 2, 0.02, 0.5), np.where(t % 2, 0.5, 0.02)]
-    for shares in [*patterns, *(row + 0 * t for row in _shares(9, year.k, rng)[1:])]:
+    for shares in [*patterns, *(row + 0 * t for row in harvest_shares(9, year.k, rng)[1:])]:
         controls = _policy(year, sizes, shares + np.zeros((years, year.k)))
         stocks = [year.initial]
         for now in range(years):

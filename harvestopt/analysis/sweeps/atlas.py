@@ -1,12 +1,15 @@
 """The survey of a sweep: a coarse sample of its points, with every optimum that a search finds at any of them."""
 
 from dataclasses import dataclass, replace
+from itertools import cycle
 
 import numpy as np
 
 from harvestopt.analysis.sweeps.branches import Branches, Optima
 from harvestopt.analysis.sweeps.field import Field
 from harvestopt.analysis.sweeps.records import Design
+from harvestopt.analysis.sweeps.scouts import scouted
+from harvestopt.analysis.sweeps.spreading import discovered
 from harvestopt.kkt.curvature import TOLERANCE
 from harvestopt.optimization.cycles import sway
 from harvestopt.optimization.steady import STARTS
@@ -14,6 +17,12 @@ from harvestopt.solvers.compiled import Array, Indices
 
 _FEW = 8
 """With no more points than this, each gets the whole search of `steady`."""
+_PROBED, _PROBES = 4, 3
+"""So many other points get so many of its starts."""
+_THROUGH = 0.1
+"""The least share of the scouts that must reach an optimum, for their word to count."""
+_BUDGET = 20 * STARTS
+"""IPOPT's starts in all, where scouts do not suffice."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,19 +71,14 @@ def survey(branches: Branches) -> Atlas:
     field = Field(branches, _sample(design))
     count = len(field.points)
     whole = count if count <= _FEW else min(2 * len(design.names), _FEW) if design.grid else _FEW
-    found, ruled = branches.none, set()
-    for at in np.flatnonzero(field.valid).tolist():
-        if at < whole and field.judged[at]:
-            found += field.refereed(at)
-            ruled.add(at)
-        elif at < whole or (
-            branches.has_choice and (at <= count // (4 if len(design.names) == 1 else 2) or not design.grid)
-        ):
-            first = 2 * at % STARTS
-            thorough = at < whole and (count <= _FEW or len(design.names) > 1 or not at)
-            found += field.searched(at, range(STARTS) if thorough else range(first, first + (6 if at < whole else 2)))
+    valid = np.flatnonzero(field.valid).tolist()
+    ruled = {at for at in valid if at < whole and field.judged[at]}
+    # In a range, only the first point is sure to get the whole search.
+    searched = ruled | {at for at in valid if at < (1 if count > _FEW and len(design.names) == 1 else whole)}
+    found = sum((field.refereed(at) if at in ruled else field.searched(at) for at in sorted(searched)), branches.none)
     rulings = found[found.chosen]
-    found = _spread(field, design, replace(found, chosen=found.chosen & False))
+    found, others = replace(found, chosen=found.chosen & False), [at for at in valid if at not in searched]
+    found = _explored(field, found, others) if branches.has_choice and others else _spread(field, found)
     found = (found + rulings).distinct()
 
     # The way from the initial stocks is solved wherever there is a choice of states, or the nearest rulings differ.
@@ -87,31 +91,44 @@ def survey(branches: Branches) -> Atlas:
     return Atlas(field.points, field.worth_following(), _warnings(field))
 
 
-def _spread(field: Field, design: Design, found: Optima) -> Optima:
+def _explored(field: Field, found: Optima, others: list[int]) -> Optima:
+    """Add the optima of the `others`, which have had no search of their own.
+
+    A few runs of IPOPT and the scouts suffice where the scouts get through and each point has one living optimum.
+    """
+    branches = field.branches
+    found = _spread(field, found + _shared_out(field, others[:_PROBED], _PROBES))
+    living = found[~branches.is_extinct(found)]
+    if len(living):
+        reached, share = scouted(branches, field.points, living[np.diff(living.at, prepend=-1) != 0])
+        found = (found + reached).distinct()
+        if share >= _THROUGH and np.array_equal(found.at[~branches.is_extinct(found)], np.flatnonzero(field.valid)):
+            return found
+    return _spread(field, found + _shared_out(field, others, min(STARTS, _BUDGET // len(others))))
+
+
+def _shared_out(field: Field, points: list[int], each: int) -> Optima:
+    """The optima from `each` of the starts of `steady` at every point. The points take the starts in turn."""
+    firsts = cycle(range(0, STARTS - each + 1, each))
+    found = (field.searched(at, range(first, first + each)) for at, first in zip(points, firsts, strict=False))
+    return sum(found, field.branches.none)
+
+
+def _spread(field: Field, found: Optima) -> Optima:
     """Carry each optimum to the neighbouring points, and each new one on from there, until its branch ends."""
-    branches, distances = field.branches, _distances(design, field.points, field.points)
+    design = field.branches.job.design
+    distances = _distances(design, field.points, field.points)
     neighbours = np.argsort(distances, axis=1, kind="stable")[:, 1 : 1 + min(2 * len(design.names), 6)]
     links = np.zeros(distances.shape, dtype=bool)
     np.put_along_axis(links, neighbours, True, axis=1)
     sources, targets = np.nonzero((links | links.T) & field.valid)
     fresh = found = found.distinct()
     for _ in range(2 * len(field.points)):
-        starts = _unknown(branches, fresh.copied(sources, targets), found)
-        reached, failed = branches.follow(field.points, starts)
-        reached += branches.climbed(field.points, failed[~branches.is_extinct(failed)])
-        # The flag marks, for a moment, those that were known before.
-        merged = (replace(found, chosen=~found.chosen) + reached).distinct()
-        fresh, found = merged[~merged.chosen], replace(merged, chosen=merged.chosen & False)
+        fresh = discovered(field.branches, field.points, fresh.copied(sources, targets), found)
         if not len(fresh):
             break
-    return found
-
-
-def _unknown(branches: Branches, starts: Optima, known: Optima) -> Optima:
-    """The starts whose point has no optimum yet with their active set and much the same stocks."""
-    ours, theirs = branches.stocks(starts)[:, None], branches.stocks(known)
-    close = (np.abs(ours - theirs) <= 0.1 * np.maximum(np.abs(ours), np.abs(theirs)) + 1e-12).all(axis=2)
-    return starts[~(close & (starts.at[:, None] == known.at) & (starts.active[:, None] == known.active)).any(axis=1)]
+        found += fresh
+    return found.distinct()
 
 
 def _warnings(field: Field) -> tuple[str, ...]:

@@ -54,10 +54,14 @@ class Optima:
         rows = np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
         return replace(self[order[rows]], at=np.repeat(targets, counts))
 
+    def ties(self, others: "Optima") -> Mask:
+        """Optima with one value are one, as in a single search."""
+        return np.asarray(np.abs(self.value - others.value) <= 1e-10 * (np.abs(others.value) + others.gain))
+
     def distinct(self) -> "Optima":
-        """By point, with the best first. Optima with one value are one, as in a single search."""
+        """By point, with the best first."""
         ranked = self[np.lexsort((-self.value, self.at))]
-        same = (np.diff(ranked.at) == 0) & (-np.diff(ranked.value) <= 1e-10 * (np.abs(ranked.value) + ranked.gain)[1:])
+        same = (np.diff(ranked.at) == 0) & ranked[:-1].ties(ranked[1:])
         firsts = np.flatnonzero(np.append(True, ~same))[: len(ranked)]
         return replace(ranked[firsts], chosen=np.logical_or.reduceat(ranked.chosen, firsts)) if len(ranked) else ranked
 
@@ -138,17 +142,22 @@ class Branches:
         return are_empty(self.base.year, self.stocks(optima), optima.levels[:, self.instance.stocks[0]])
 
     def follow(self, points: Array, starts: Optima) -> tuple[Optima, Optima]:
-        """The verified optima that Newton's method reaches, and the starts from which it reaches none."""
+        """The verified optima that continue the starts' branches, and the starts that lead to none."""
         if not len(starts):
             return starts, starts
+        reached, sound = self.solved(points, starts)
+        # Newton's method can lose its way, and an empty range is always there to end at.
+        sound &= self.is_extinct(starts) | ~self.is_extinct(reached)
+        return reached[sound], starts[~sound]
+
+    def solved(self, points: Array, starts: Optima) -> tuple[Optima, Mask]:
+        """Where Newton's method ends from each start, and whether that is an optimum."""
         state, sound = newton(self.conditions(points, starts), starts.z, hold=True)
         value = call(self.instance.program.values, state.z[:, : state.n], state.p)[0][:, 0]
-        reached = replace(starts, z=state.z, value=value, active=self._active(state))
-        # Newton's method can lose its way, and an empty range is always there to end at.
-        sound &= np.isfinite(value) & (self.is_extinct(starts) | ~self.is_extinct(reached))
+        sound &= np.isfinite(value)
         if sound.any():
             sound[sound] = self.is_sound(points[starts.at[sound]], state if sound.all() else state[sound])
-        return reached[sound], starts[~sound]
+        return replace(starts, z=state.z, value=value, active=self._active(state)), sound
 
     def is_sound(self, points: Array, state: State) -> Mask:
         """A maximum, and no divide between two states. Under a fixed policy: a state that attracts the herd."""

@@ -27,6 +27,8 @@ class Field:
         self.branches, self.points, self.optima = branches, points, branches.none
         self.failures: dict[int, tuple[str, str]] = {}
         self.warnings: dict[int, tuple[str, ...]] = {}
+        self.ruled = np.zeros(len(points), dtype=bool)
+        """Where `steady` itself has been asked."""
         self.judged, self.valid = branches.is_judged(points), branches.is_valid(points)
         for at in np.flatnonzero(~self.valid).tolist():
             self.refereed(at)
@@ -54,6 +56,7 @@ class Field:
 
     def refereed(self, at: int) -> Optima:
         """Whatever `steady` finds at a point, with its choice."""
+        self.ruled[at] = True
         try:
             study = self.branches.study(self.points[at])
             found = solve.candidates(study)

@@ -6,15 +6,17 @@ import numpy as np
 
 from harvestopt.analysis.sweeps.branches import Optima
 from harvestopt.analysis.sweeps.field import Field
+from harvestopt.analysis.sweeps.spreading import discovered
 from harvestopt.solvers.compiled import Array, Indices, Mask
 
 _PARTS = 16
+_IDLE = 20
+"""Mending stops after so many rounds that found only worse optima."""
 
 
 def fill(field: Field, anchors: Indices) -> None:
     """Solve all points between the solved `anchors`, which include both ends of every line."""
-    place, settled = field.points[:, -1], ~field.valid
-    settled[anchors] = True
+    place, settled = field.points[:, -1], field.among(anchors) | ~field.valid
     while not settled.all():
         left, right = _gaps(settled)
         cuts = left[:, None] + (right - left)[:, None] * np.arange(_PARTS) // _PARTS
@@ -28,6 +30,32 @@ def fill(field: Field, anchors: Indices) -> None:
         middles = cuts[:, _PARTS // 2]
         field.settle(middles, starts)
         settled[middles] = settled[field.optima.at] = True
+
+
+def mend(field: Field, anchors: Indices) -> None:
+    """Test each end of a branch in filled lines. If it goes on after all, fill the gaps there again.
+
+    Newton's method can lose a branch where its active set changes.
+    """
+    points, size = field.points, len(field.points)
+    in_line = (points[1:, :-1] == points[:-1, :-1]).all(axis=1) & field.valid[1:] & field.valid[:-1]
+    fixed, untested, idle = field.among(anchors), np.ones(size, dtype=bool), 0
+    while idle < _IDLE:
+        known = field.worth_following()
+        kinds = np.bincount(known.at, known.active + 1, size)
+        edges = np.flatnonzero(in_line & (np.diff(kinds) != 0) & (untested[1:] | untested[:-1]))
+        starts = known.copied(np.append(edges, edges + 1), np.append(edges + 1, edges))
+        news = discovered(field.branches, points, starts[~field.ruled[starts.at]], field.optima)
+        if not len(news):
+            return
+        reached, before = field.among(news.at), field.optima
+        fixed |= reached
+        gap = np.cumsum(fixed)
+        opened = np.isin(gap, [gap[news.at] - 1, gap[news.at]]) & ~fixed & ~field.ruled
+        untested, renewed = reached | opened, field.chosen((before[reached[before.at]] + news).distinct())
+        field.optima = before[~untested[before.at]] + renewed
+        fill(field, np.flatnonzero(~opened))
+        idle += not np.isin(renewed.value[renewed.chosen], news.value).any()
 
 
 def _gaps(settled: Mask) -> tuple[Indices, Indices]:

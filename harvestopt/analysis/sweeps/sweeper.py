@@ -7,7 +7,7 @@ import numpy as np
 from harvestopt.analysis.sweeps.atlas import Atlas, survey
 from harvestopt.analysis.sweeps.branches import Branches
 from harvestopt.analysis.sweeps.field import Field
-from harvestopt.analysis.sweeps.lines import fill
+from harvestopt.analysis.sweeps.lines import fill, mend
 from harvestopt.analysis.sweeps.records import Job, Rows, Sweeper
 from harvestopt.analysis.sweeps.rows import figures, patterns
 from harvestopt.analysis.sweeps.singly import Forests, Paths
@@ -74,6 +74,7 @@ class SteadyStates:
         anchors = np.flatnonzero(ends | (np.arange(len(lines)) % max(1, len(design.axes[-1]) // _ANCHORS) == 0))
         field.settle(anchors, self.survey.starts(design, field.points, anchors))
         fill(field, anchors)
+        mend(field, anchors)
 
         table, pattern, reason = self._table(field)
         status = ["optimal"] * len(points)

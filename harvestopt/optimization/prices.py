@@ -66,14 +66,36 @@ def settle(optimum: Optimum) -> tuple[Optimum, bool]:
 
     Any rate is optimal for no animals, but only this one values them rightly. Also tells if that succeeded.
     """
-    instance, conditions = optimum.instance, optimum.state.conditions
     if not (optimum.course.stocks == 0).any():
         return optimum, True
-    idle, _ = idle_controls(optimum)
+    instance, pattern, conditions = optimum.instance, optimum.state.pattern, optimum.state.conditions
+    idle = idle_controls(optimum)[0]
+    found, settled = _improved(optimum, optimum.z.copy(), idle)
+    if not (instance.frame.cyclic and len(idle) and _is_bottomless(found)):
+        return found, settled
+    # The worth of an animal has no least value if the idle rates let it multiply without end, or make it break a rule.
+    # A full harvest mends the first. For the second, the rates that a rule limits are kept at none, which is a guess.
+    ruled = np.isin(idle, pattern.columns[np.isin(pattern.rows, instance.rules)])
+    for spared in (ruled & False, ruled)[: 1 + int(ruled.any())]:
+        z, low, high = found.z.copy(), conditions.low[idle], conditions.high[idle]
+        z[idle] = np.where(spared | np.isinf(high), np.clip(0, low, high), high)
+        again, exact = _improved(found, z, idle[~spared])
+        if exact and not _is_bottomless(again):
+            return again, not spared.any()
+    return found, settled
+
+
+def _is_bottomless(optimum: Optimum) -> bool:
+    rows = optimum.instance.equations[optimum.course.stocks == 0]
+    return bool(np.isinf(Multipliers(optimum.state).ranges(rows)[:, 0]).any())
+
+
+def _improved(optimum: Optimum, z: Array, idle: Indices) -> tuple[Optimum, bool]:
+    """Policy iteration on some idle controls, from their values in z."""
+    instance, conditions = optimum.instance, optimum.state.conditions
     costs = np.zeros(len(optimum.z))
     costs[instance.equations[instance.equations >= 0]] = 1
     steps, before = 2 * optimum.scales.levels[idle], np.zeros(len(idle))
-    z = optimum.z.copy()
     for turn in range(80):
         state, solved = newton(conditions, z)
         if solved[0]:

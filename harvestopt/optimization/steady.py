@@ -114,11 +114,25 @@ def distinct(study: Study, optima: Sequence[Optimum]) -> list[Optimum]:
     """Optima with one value are one, even where a flat direction lets them differ."""
     kept: list[Optimum] = []
     for optimum in optima:
-        if not any(
-            abs(optimum.value - other.value) <= 1e-10 * (abs(other.value) + other.scales.gain) for other in kept
-        ):
+        if not any(_ties(optimum, other) and not _lie_apart(study, optimum, other) for other in kept):
             kept.append(optimum)
     return sorted(kept, key=lambda optimum: -optimum.value)
+
+
+def _ties(one: Optimum, other: Optimum) -> bool:
+    return bool(abs(one.value - other.value) <= 1e-10 * (abs(other.value) + other.scales.gain))
+
+
+def _lie_apart(study: Study, one: Optimum, other: Optimum) -> bool:
+    """Whether no flat direction joins two discounted steady states of equal gain. The way there then decides."""
+    if not (study.problem.delta and all(o.instance.frame.cyclic and len(o.gains) == 1 for o in (one, other))):
+        return False
+    gap = study.distance(one.course.stocks, other.course.stocks)
+    if gap < 1e-2 or is_extinct(study, one) or is_extinct(study, other):
+        return False
+    middle = refine(one.instance, (one.z + other.z) / 2, one.p, one.scales)
+    ends = (one.course.stocks, other.course.stocks)
+    return not (middle and _ties(middle, one) and min(study.distance(middle.course.stocks, e) for e in ends) > gap / 10)
 
 
 def orbit(study: Study, course: Course, at: int) -> Optimum | None:

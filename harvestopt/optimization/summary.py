@@ -58,13 +58,8 @@ def summarize(
     if frame.end == "valued" and frame.years > years + 1:
         # In a cycle a stage can be empty in one year, and full in the next.
         final = dict(zip(final, optimum.course.stocks[years:].max(axis=0).tolist(), strict=True))
-    remarks = [*_emptied(problem, values, final), *_taken_whole(problem, values)]
-    if guesses := sorted(problem.spec.guesses):
-        remarks.append(f"This rests on {_listed(guesses, 'and')}, which the fitted records could not determine.")
-    if not settled or any(np.isinf(ends[:years]).all(axis=1).any() for ends in ranges.values()):
-        remarks.append(
-            "The prices of empty stocks are approximate: the harvest that one more animal would get is not determined."
-        )
+    remarks = [*emptied(problem, values, final), *_taken_whole(problem, values), *guessed(problem)]
+    remarks += approximate(settled, {name: ends[:years] for name, ends in ranges.items()})
     return Result(
         kind="path" if not frame.cyclic else "steady" if years == 1 else "cycle",
         model=problem.spec.name,
@@ -126,7 +121,19 @@ def inputs(problem: Problem) -> dict[str, Any]:
     }
 
 
-def _emptied(problem: Problem, values: Mapping[str, Array], final: Mapping[str, float]) -> Iterator[str]:
+def guessed(problem: Problem) -> Iterator[str]:
+    if guesses := sorted(problem.spec.guesses):
+        yield f"This rests on {_listed(guesses, 'and')}, which the fitted records could not determine."
+
+
+def approximate(settled: bool, ranges: Mapping[str, Array]) -> Iterator[str]:
+    if not settled or any(np.isinf(ends).all(axis=1).any() for ends in ranges.values()):
+        yield (
+            "The prices of empty stocks are approximate: the harvest that one more animal would get is not determined."
+        )
+
+
+def emptied(problem: Problem, values: Mapping[str, Array], final: Mapping[str, float]) -> Iterator[str]:
     """A stock counts as wiped out if it ends below a millionth of its highest level."""
     living = [name for name, stock in problem.spec.stocks.items() if _is(stock.bounds[0], 0)]
     gone = [

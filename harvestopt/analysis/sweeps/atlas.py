@@ -85,7 +85,7 @@ def survey(branches: Branches) -> Atlas:
     rivals = np.bincount(found.at, ~branches.is_extinct(found), count)
     doubtful = branches.is_extinct(rulings).any() or field.failures.keys() & ruled or any(field.warnings.values())
     for at in np.flatnonzero(field.judged & field.valid).tolist():
-        if at not in ruled and (rivals[at] != 1 or doubtful):
+        if at not in ruled and (rivals[at] != 1 or doubtful or field.has_twins):
             found = field.overruled(found, at)
     field.optima = field.chosen(found)
     return Atlas(field.points, field.worth_following(), _warnings(field))

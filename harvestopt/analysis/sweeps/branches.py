@@ -59,11 +59,11 @@ class Optima:
         return np.asarray(np.abs(self.value - others.value) <= 1e-10 * (np.abs(others.value) + others.gain))
 
     def distinct(self) -> "Optima":
-        """By point, with the best first."""
+        """By point, with the best first. Of those that tie, a chosen one is kept."""
         ranked = self[np.lexsort((-self.value, self.at))]
         same = (np.diff(ranked.at) == 0) & ranked[:-1].ties(ranked[1:])
-        firsts = np.flatnonzero(np.append(True, ~same))[: len(ranked)]
-        return replace(ranked[firsts], chosen=np.logical_or.reduceat(ranked.chosen, firsts)) if len(ranked) else ranked
+        new = np.append(True, ~same)[: len(ranked)]
+        return ranked[np.lexsort((~ranked.chosen, np.cumsum(new)))[new]]
 
 
 class Branches:

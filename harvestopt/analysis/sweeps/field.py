@@ -8,8 +8,10 @@ import numpy as np
 from harvestopt.analysis.sweeps.branches import Branches, Optima
 from harvestopt.errors import HarvestoptError, InfeasibleError, InputError, SolveError, UnboundedError
 from harvestopt.optimization import solve
+from harvestopt.optimization.climb import Optimum
 from harvestopt.optimization.starts import steady_starts
-from harvestopt.optimization.steady import STARTS, search
+from harvestopt.optimization.steady import STARTS, distinct, search
+from harvestopt.optimization.study import Study
 from harvestopt.solvers.compiled import Array, Indices, Mask
 
 _STATUSES = {InfeasibleError: "infeasible", UnboundedError: "unbounded", InputError: "invalid"}
@@ -29,6 +31,8 @@ class Field:
         self.warnings: dict[int, tuple[str, ...]] = {}
         self.ruled = np.zeros(len(points), dtype=bool)
         """Where `steady` itself has been asked."""
+        self.has_twins = False
+        """Whether a search has found discounted states that differ in their stocks and not in their gain."""
         self.judged, self.valid = branches.is_judged(points), branches.is_valid(points)
         for at in np.flatnonzero(~self.valid).tolist():
             self.refereed(at)
@@ -52,7 +56,7 @@ class Field:
         except (InputError, SolveError) as error:
             self.failures.setdefault(at, failure(error))
             return self.branches.none
-        return self.branches.gathered(at, found.optima)
+        return self._gathered(study, at, found.optima)
 
     def refereed(self, at: int) -> Optima:
         """Whatever `steady` finds at a point, with its choice."""
@@ -68,7 +72,12 @@ class Field:
         except (InputError, SolveError) as error:
             self.failures[at] = failure(error)
             return self.branches.none
-        return self.branches.gathered(at, [best, *(other for other in found.optima if other is not best)], best)
+        return self._gathered(study, at, [best, *(other for other in found.optima if other is not best)], best)
+
+    def _gathered(self, study: Study, at: int, optima: list[Optimum], chosen: Optimum | None = None) -> Optima:
+        found = self.branches.gathered(at, optima, chosen)
+        self.has_twins |= len(distinct(study, optima)) > len(found.distinct())
+        return found
 
     def settle(self, targets: Indices, starts: Optima) -> None:
         """Solve some points from starts, and choose at each.

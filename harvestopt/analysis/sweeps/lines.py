@@ -46,6 +46,9 @@ def mend(field: Field, anchors: Indices) -> None:
         edges = np.flatnonzero(in_line & (np.diff(kinds) != 0) & (untested[1:] | untested[:-1]))
         starts = known.copied(np.append(edges, edges + 1), np.append(edges + 1, edges))
         news = discovered(field.branches, points, starts[~field.ruled[starts.at]], field.optima)
+        best = np.full(size, -np.inf)
+        np.maximum.at(best, known.at, np.where(field.judged[known.at], np.inf, known.value))
+        news = news[~field.branches.is_extinct(news) | (news.value > best[news.at])]
         if not len(news):
             return
         reached, before = field.among(news.at), field.optima

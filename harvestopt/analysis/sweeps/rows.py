@@ -1,6 +1,7 @@
 """The values, prices and harvest patterns of many steady states at once."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,14 +10,22 @@ from harvestopt.kkt.multipliers import line_ranges
 from harvestopt.modeling.records import Problem
 from harvestopt.optimization.climb import Optimum
 from harvestopt.optimization.prices import direction, priced_within, settle, shadow_prices
-from harvestopt.optimization.summary import values_of
+from harvestopt.optimization.summary import approximate, emptied, values_of
 from harvestopt.solvers.compiled import Array, Mask, call
 from harvestopt.solvers.ipopt import Scales
 
 
-def figures(branches: Branches, points: Array, best: Optima) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The objective, the values and the prices; and for each price a row (low, high), which may be one number twice."""
-    instance, conditions = branches.instance, branches.conditions(points, best)
+class Figures(NamedTuple):
+    columns: dict[str, Array]
+    """The objective, the values and the prices."""
+    ranges: dict[str, Array]
+    """For each price a row (low, high), which may be one number twice."""
+    warnings: dict[int, list[str]]
+    """Those of `steady` about empty stocks, by row."""
+
+
+def figures(branches: Branches, points: Array, best: Optima) -> Figures:
+    instance, problem, conditions = branches.instance, branches.base.problem, branches.conditions(points, best)
     state = conditions.at(best.z)
     table = call(instance.program.report, best.z[:, : state.n], state.p)[0] + 0.0
     columns = {"objective": best.value, **dict(zip(instance.names, table.T, strict=False))}
@@ -27,16 +36,21 @@ def figures(branches: Branches, points: Array, best: Optima) -> tuple[dict[str, 
         low, high, dual = conditions.low[:, row], conditions.high[:, row], best.z[:, row]
         factor = direction(low, high, dual)
         columns[name], ranges[name] = priced_within(dual, ends[:, row], factor, best.gain / best.levels[:, row])
+    warnings = {
+        i: list(emptied(problem, {name: columns[name][i : i + 1] for name in problem.spec.stocks}, {}))
+        for i in np.flatnonzero((branches.stocks(best) == 0).any(axis=1)).tolist()
+    }
     for i in np.flatnonzero(~simple | _idle(branches, points, best).any(axis=1)).tolist():
-        optimum = settle(
+        optimum, settled = settle(
             Optimum(instance, instance.conditions(state.p[i], Scales(best.levels[i], best.gain[i])).at(best.z[i]))
-        )[0]
+        )
         prices, loose = shadow_prices(optimum, 1)
+        warnings.setdefault(i, []).extend(approximate(settled, loose))
         for name, series in (values_of(optimum, 1) | prices).items():
             columns[name][i] = series[0]
         for name, series in prices.items():
             ranges[name][i] = loose.get(name, series)[0]
-    return columns, ranges
+    return Figures(columns, ranges, warnings)
 
 
 def _idle(branches: Branches, points: Array, best: Optima) -> Mask:

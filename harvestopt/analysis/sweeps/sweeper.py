@@ -13,6 +13,7 @@ from harvestopt.analysis.sweeps.rows import figures, patterns
 from harvestopt.analysis.sweeps.singly import Forests, Paths
 from harvestopt.analysis.sweeps.switches import switches
 from harvestopt.errors import InputError
+from harvestopt.optimization.summary import guessed
 from harvestopt.solvers.compiled import Array
 
 _ANCHORS = 16
@@ -42,13 +43,13 @@ class SteadyStates:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self.survey.warnings
+        return (*guessed(self.branches.base.problem), *self.survey.warnings)
 
     @cached_property
     def _ranged(self) -> list[str]:
         """The prices that the survey found not to be unique. They get columns for their ranges."""
         best = self.survey.optima[self.survey.optima.chosen]
-        ranges = figures(self.branches, self.survey.points, best)[1] if len(best) else {}
+        ranges = figures(self.branches, self.survey.points, best).ranges if len(best) else {}
         return [name for name, ends in ranges.items() if (ends[:, 0] < ends[:, 1]).any()]
 
     @property
@@ -90,12 +91,12 @@ class SteadyStates:
         table, pattern, reason = np.full((size, len(self.columns)), np.nan), [""] * size, [""] * size
         if not len(best):
             return table, pattern, reason
-        columns, ranges = figures(self.branches, field.points, best)
+        columns, ranges, warnings = figures(self.branches, field.points, best)
         table[best.at] = np.column_stack([*columns.values(), *(ranges[name] for name in self._ranged)])
         for at, name in zip(best.at.tolist(), patterns(self.branches, field.points, best), strict=True):
             pattern[at] = name
-        for at in best.at[self.branches.is_extinct(best)].tolist():
-            reason[at] = "This wipes out the herd."
+        for row, sentences in warnings.items():
+            reason[best.at[row]] = " ".join(sentences)
         for name, ends in ranges.items():
             for i in np.flatnonzero(ends[:, 0] < ends[:, 1]) if name not in self._ranged else ():
                 reason[best.at[i]] += f" {name} has the range {ends[i, 0]:.8g} to {ends[i, 1]:.8g}."

@@ -3,14 +3,18 @@
 It exits with 1 if the answers disagree or a process fails. A missed target is only reported.
 """
 
+import compileall
 import csv
 import os
 import shutil
 import subprocess
 import sys
 import time
+from collections import defaultdict
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
+from statistics import median
 from tempfile import TemporaryDirectory
 
 import click
@@ -19,6 +23,7 @@ HERE = Path(__file__).resolve().parent
 HARVESTOPT = ("-m", "harvestopt")
 SWEEP = (*HARVESTOPT, "sweep", "moose", "--regime", "LOF")
 POINTS = 10_000
+ROUNDS = 5
 RIVALS = {"pyomo": (304, 100), "casadi": (POINTS, 5)}
 """The points that each solves, all of which are among the sweep's, and how much faster the sweep should be."""
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -69,29 +74,48 @@ def optimal_rows(file, count):
 
 
 def sweep(folder):
-    arguments = (*SWEEP, "--vary", f"p=40:400:{POINTS}", "--output")
-    ours = measure(f"harvestopt, {POINTS:,} points", *arguments, folder / "plain.csv")
+    """The programs take turns, and each round gives its own ratios, so that a slow minute weighs on all alike."""
+    if not shutil.which("ipopt"):
+        click.echo("Plain Pyomo is left out: there is no ipopt program on PATH.")
+    tools = [tool for tool in RIVALS if tool != "pyomo" or shutil.which("ipopt")]
+    arguments = (*SWEEP, "--vary", f"p=40:400:{POINTS}", "--force", "--output")
+    seconds, answers = defaultdict(list), {}
+    for _ in range(ROUNDS):
+        seconds["ours"].append(measure(f"harvestopt, {POINTS:,} points", *arguments, folder / "plain.csv").seconds)
+        discounted = measure("the same at delta 0.05", *arguments, folder / "delta.csv", "--set", "delta=0.05")
+        seconds["delta"].append(discounted.seconds)
+        for tool in tools:
+            whole, answers[tool] = rival(tool)
+            seconds[tool].append(whole)
+
+    def compare(what, name, **target):
+        ratios = [theirs / ours for theirs, ours in zip(seconds[name], seconds["ours"], strict=True)]
+        click.echo(f"{what}: {1e3 * median(seconds[name]) / POINTS:.3g} ms a point")
+        judge(f"times harvestopt's, median of {min(ratios):.3g} to {max(ratios):.3g}", median(ratios), **target)
+
+    click.echo(f"harvestopt: {1e3 * median(seconds['ours']) / POINTS:.3g} ms a point")
     rows = list(optimal_rows(folder / "plain.csv", POINTS))
-    discounted = measure("the same at delta 0.05", *arguments, folder / "delta.csv", "--set", "delta=0.05")
-    judge("times as slow", discounted.seconds / ours.seconds, most=2)
+    for tool in tools:
+        count, target = RIVALS[tool]
+        compare(tool, tool, least=target)
+        pairs = list(zip(answers[tool], rows[:: (POINTS - 1) // (count - 1)], strict=True))
+        agree("gains agree", [(other[1], float(row["objective"])) for other, row in pairs], 1e-6)
+        agree("females agree", [(other[2], float(row["X_f"])) for other, row in pairs], 1e-3)
+    compare("at delta 0.05", "delta", most=2)
     last = list(optimal_rows(folder / "delta.csv", POINTS))[-1]
     steady = (*HARVESTOPT, "steady", "moose", "--regime", "LOF", "--set", "delta=0.05", "--set", "p=400")
     (alone,) = csv.DictReader(measure("its last point alone", *steady, "--format", "csv").output.splitlines())
     agree("gain and females agree", [(float(alone[name]), float(last[name])) for name in ("objective", "X_f")], 1e-8)
-    for tool, (count, target) in RIVALS.items():
-        if tool == "pyomo" and not shutil.which("ipopt"):
-            click.echo("Plain Pyomo is left out: there is no ipopt program on PATH.")
-            continue
-        run = measure(f"{tool}, {count:,} points", HERE / "rivals.py", tool, count)
-        # A short run's start-up is counted once, as it would be over all the points.
-        fixed = measure(f"{tool}, 2 points", HERE / "rivals.py", tool, 2).seconds if count < POINTS else 0
-        whole = run.seconds + (POINTS - count) * (run.seconds - fixed) / (count - 2)
-        click.echo(f"  ms a point: {1e3 * whole / POINTS:.3g}, against {1e3 * ours.seconds / POINTS:.3g}")
-        judge("harvestopt is faster by", whole / ours.seconds, least=target)
-        theirs = [[float(cell) for cell in line.split()] for line in run.output.splitlines()]
-        pairs = list(zip(theirs, rows[:: (POINTS - 1) // (count - 1)], strict=True))
-        agree("gains agree", [(other[1], float(row["objective"])) for other, row in pairs], 1e-6)
-        agree("females agree", [(other[2], float(row["X_f"])) for other, row in pairs], 1e-3)
+
+
+def rival(tool):
+    """Its time for all the points, and its rows."""
+    count = RIVALS[tool][0]
+    run = measure(f"{tool}, {count:,} points", HERE / "rivals.py", tool, count)
+    # A short run's start-up is counted once, as it would be over all the points.
+    fixed = measure(f"{tool}, 2 points", HERE / "rivals.py", tool, 2).seconds if count < POINTS else 0
+    whole = run.seconds + (POINTS - count) * (run.seconds - fixed) / (count - 2)
+    return whole, [[float(cell) for cell in line.split()] for line in run.output.splitlines()]
 
 
 def grid(folder):
@@ -130,6 +154,8 @@ PARTS = {part.__name__: part for part in (sweep, years, stocks, grid)}
 def main(parts, with_grid):
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    # pip has compiled the libraries to bytecode, but not an editable install.
+    compileall.compile_dir(Path(find_spec("harvestopt").origin).parent, quiet=1)
     with TemporaryDirectory() as folder:
         for name in dict.fromkeys([*(parts or ("sweep", "years", "stocks")), *["grid"] * with_grid]):
             PARTS[name](Path(folder))

@@ -30,7 +30,7 @@ def newton(conditions: Conditions, z: Array, *, hold: bool = False) -> tuple[Sta
     ends, live = [], np.arange(count)
     overshoot, before = np.zeros_like(state.z), state.z
     last, stalled = np.full(count, np.inf), np.zeros(count, dtype=int)
-    best, first, held = last, last, _sides(state) * hold
+    best, first, held = last, last, _sides(state) if hold else overshoot
     for turn in range(_STEPS + 1):
         pinned, target, miss, error = _misses(state, overshoot, held)
         first = first if turn else error

@@ -17,8 +17,6 @@ from harvestopt.solvers.compiled import Array, Indices
 
 _FEW = 8
 """With no more points than this, each gets the whole search of `steady`."""
-_PROBED, _PROBES = 4, 3
-"""So many other points get so many of its starts."""
 _THROUGH = 0.1
 """The least share of the scouts that must reach an optimum, for their word to count."""
 _BUDGET = 20 * STARTS
@@ -94,24 +92,20 @@ def survey(branches: Branches) -> Atlas:
 def _explored(field: Field, found: Optima, others: list[int]) -> Optima:
     """Add the optima of the `others`, which have had no search of their own.
 
-    A few runs of IPOPT and the scouts suffice where the scouts get through and each point has one living optimum.
+    The scouts suffice where they get through and each point has one living optimum.
     """
     branches = field.branches
-    found = _spread(field, found + _shared_out(field, others[:_PROBED], _PROBES))
+    found = _spread(field, found)
     living = found[~branches.is_extinct(found)]
     if len(living):
         reached, share = scouted(branches, field.points, living[np.diff(living.at, prepend=-1) != 0])
         found = (found + reached).distinct()
         if share >= _THROUGH and np.array_equal(found.at[~branches.is_extinct(found)], np.flatnonzero(field.valid)):
             return found
-    return _spread(field, found + _shared_out(field, others, min(STARTS, _BUDGET // len(others))))
-
-
-def _shared_out(field: Field, points: list[int], each: int) -> Optima:
-    """The optima from `each` of the starts of `steady` at every point. The points take the starts in turn."""
-    firsts = cycle(range(0, STARTS - each + 1, each))
-    found = (field.searched(at, range(first, first + each)) for at, first in zip(points, firsts, strict=False))
-    return sum(found, field.branches.none)
+    each = min(STARTS, _BUDGET // len(others))
+    for at, first in zip(others, cycle(range(0, STARTS - each + 1, each)), strict=False):
+        found += field.searched(at, range(first, first + each))
+    return _spread(field, found)
 
 
 def _spread(field: Field, found: Optima) -> Optima:

@@ -184,3 +184,28 @@ def test_a_discount_rate_above_the_growth_rate_wipes_the_stock_out(delta):
     assert list(plan.values["Y"]) == approx(list(plan.values["X"]), rel=1e-9)
     assert plan.shadow_prices["lambda"].iloc[-1] == approx(10 / (1 - 0.5 / (1 + delta)), rel=1e-5)
     plan.check().assert_passed()
+
+
+@pytest.mark.parametrize(("start", "side"), [(0.2, -1), (60, 1)])
+def test_the_initial_stock_picks_between_two_states_with_one_gain(start, side):
+    """Demand is sated at a catch of 10, which a small and a large stock both yield."""
+    model = load("fishery").with_parameters(K=100).with_initial(X=start)
+    best = model.steady_state()
+    assert best.values["X"] == approx(50 * (1 + side * 0.2**0.5)) and len(best.other_optima) == 1
+    assert model.path(years=150).values["X"][149] == approx(best.values["X"], rel=1e-5)
+
+
+def test_one_more_animal_on_an_empty_range_is_shot_at_once():
+    model = Model()
+    x, h = model.stock("X", initial=0.1, shadow_price="lambda"), model.control("h")
+    left = (1 - h) * x
+    model.next(x, 0.7 * left + 1.18 * left / (1 + left**2))
+    model.regime("owner", maximize=h * x - 0.95 * left)
+    best = model.steady_state()
+    assert best.values["X"] == 0 and best.shadow_prices["lambda"] == approx(1)
+
+
+def test_a_lone_cow_may_not_be_shot_and_costs_her_damage_for_life():
+    best = load("moose").with_parameters(p=25).steady_state("OM")
+    assert best.values["X"] == 0 and best.shadow_prices["lambda"] == approx(-(750 + 1900) / (1 - 0.95))
+    assert "approximate" in best.warnings[-1]

@@ -3,10 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+from pyomo.core import exp
 from pytest import approx
 
 import harvestopt
 from harvestopt import Model
+from harvestopt.analysis.sweeps import atlas, sweeper
+from harvestopt.analysis.sweeps.branches import Branches
+from harvestopt.solvers.ipopt import Ipopt
 
 MOOSE, FISHERY = harvestopt.load("moose"), harvestopt.load("fishery")
 
@@ -50,6 +54,65 @@ def test_rows_equal_single_solves(name, regime, vary):
     model = harvestopt.load(name)
     sweep = model.sweep(regime, vary=vary)
     agrees(model, regime, sweep, list(vary), [1, len(sweep.table) // 3, -2])
+
+
+def amenity(at):
+    """A herd of the size `at` is prized, but only while a is near 0.4."""
+    model = Model()
+    a = model.parameter("a", 0)
+    x, y = model.stock("X", initial=0.5), model.control("Y", bounds=(0, None))
+    model.next(x, x + x * (1 - x) - y)
+    model.regime("owner", maximize=y + 0.3 * exp(-(((a - 0.4) / 0.1) ** 2)) * exp(-(((x - at) / 0.04) ** 2)))
+    return model
+
+
+@pytest.mark.parametrize("at", [0.85, pytest.param(0.12, marks=pytest.mark.slow)])
+def test_an_optimum_that_exists_only_inside_the_range(at):
+    table = amenity(at).sweep(a="0:1:201").table
+    x, a = np.linspace(0, 1, 20_001), table["a"].to_numpy()[:, None]
+    best = (x * (1 - x) + 0.3 * np.exp(-(((a - 0.4) / 0.1) ** 2) - ((x - at) / 0.04) ** 2)).max(axis=1)
+    assert best[80] > 0.4 and list(table["objective"]) == approx(list(best), rel=1e-6)
+
+
+def test_a_branch_that_newton_loses_is_taken_up_again(monkeypatch):
+    """Here the survey knows the prized herd at one point, and long steps along its branch fail."""
+    model, follow, survey = amenity(0.85), Branches.follow, atlas.survey
+    monkeypatch.setattr(atlas, "_BUDGET", 32)
+    whole = model.sweep(a="0.3:0.5:65").table
+
+    def forgetful(branches):
+        found = survey(branches)
+        kept = (branches.stocks(found.optima)[:, 0] < 0.7) | (found.optima.at == 2)
+        monkeypatch.setattr(Branches, "follow", clumsy)
+        return atlas.Atlas(found.points, found.optima[kept], ())
+
+    def clumsy(branches, points, starts):
+        lost = (branches.stocks(starts)[:, 0] > 0.7) & (np.abs(points[starts.at, 0] - 0.4) > 1e-9)
+        reached, failed = follow(branches, points, starts[~lost])
+        return reached, failed + starts[lost]
+
+    monkeypatch.setattr(sweeper, "survey", forgetful)
+    assert (whole["X"] > 0.7).sum() > 55
+    assert list(model.sweep(a="0.3:0.5:65").table["objective"]) == approx(list(whole["objective"]), rel=1e-9)
+
+
+def test_a_plain_range_needs_few_runs_of_ipopt(monkeypatch):
+    runs, run = [], Ipopt.run
+    monkeypatch.setattr(Ipopt, "run", lambda *given, **options: runs.append(1) or run(*given, **options))
+    MOOSE.sweep("LOF", p="40:400:2000")
+    assert 20 <= len(runs) <= 30
+
+
+def test_rows_of_an_empty_range_carry_its_prices_and_warnings():
+    sweep = MOOSE.sweep("OM", p=[20, 25])
+    agrees(MOOSE, "OM", sweep, ["p"], [0, 1])
+    assert list(sweep.table["reason"]) == [" ".join(MOOSE.with_parameters(p=25).steady_state("OM").warnings)] * 2
+
+
+@pytest.mark.slow
+def test_rows_follow_the_reached_one_of_two_states_with_one_gain():
+    table = FISHERY.sweep(K="90:200:100").table
+    assert list(table["X"]) == approx(list(table["K"] / 2 * (1 - np.sqrt(1 - 80 / table["K"]))))
 
 
 def test_scenarios_in_no_order():

@@ -12,7 +12,7 @@ from harvestopt.solvers.tape import play, tape_of
 Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
-_MANY = 512
+_MANY = 256
 """From this many points on, NumPy is faster than CasADi."""
 
 

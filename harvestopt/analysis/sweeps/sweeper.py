@@ -95,8 +95,10 @@ class SteadyStates:
         table[best.at] = np.column_stack([*columns.values(), *(ranges[name] for name in self._ranged)])
         for at, name in zip(best.at.tolist(), patterns(self.branches, field.points, best), strict=True):
             pattern[at] = name
-        for row, sentences in warnings.items():
-            reason[best.at[row]] = " ".join(sentences)
+        for at, sentences in field.warnings.items():
+            reason[at] = " ".join(sentences)
+        for row, emptiness in warnings.items():
+            reason[best.at[row]] += " " + " ".join(emptiness)
         for name, ends in ranges.items():
             for i in np.flatnonzero(ends[:, 0] < ends[:, 1]) if name not in self._ranged else ():
                 reason[best.at[i]] += f" {name} has the range {ends[i, 0]:.8g} to {ends[i, 1]:.8g}."

@@ -47,7 +47,7 @@ def _within(field: Field, names: Any, span: float) -> list[Switch]:
     for i in np.flatnonzero(suspects).tolist():
         low, high = place[i : i + 2].tolist()
         # Where two paths must be solved to choose, each halving takes seconds.
-        costly = field.judged[best.at[i]] and steps[i] > _JUMP and best.at[i] in field.warnings
+        costly = field.judged[best.at[i]] and steps[i] > _JUMP and field.ruled.any()
         if high - low <= (1e-6 if costly else 1e-8) * max(abs(high), 1e-2 * span):
             name = branches.job.design.names[0]
             found.append(Switch(name, (low + high) / 2, str(names[i]), str(names[i + 1]), bool(steps[i] > _JUMP)))

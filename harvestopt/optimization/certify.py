@@ -8,7 +8,7 @@ from time import monotonic
 import numpy as np
 
 from harvestopt.errors import InputError
-from harvestopt.optimization import solve
+from harvestopt.optimization import long_run, solve
 from harvestopt.optimization.climb import Optimum, climb
 from harvestopt.optimization.result import Certificate, Result
 from harvestopt.optimization.steady import distinct
@@ -35,7 +35,7 @@ def steady_state(study: Study, period: int, certify: bool, time_limit: float | N
     first = result.evidence.plan.optimum
     best, certificate, doubt = _prove(study, first, seconds, factor)
     if best is not first:
-        found = solve.long_runs(study)
+        found = long_run.long_runs(study)
         # All else that was found rests on the optimum that has just been beaten.
         study.found = {"steady": replace(found, optima=distinct(study, [best, *found.optima]), starts=found.starts + 1)}
         result = solve.steady_state(study)

@@ -20,9 +20,10 @@ from harvestopt.modeling.settings import with_initial, with_parameters
 from harvestopt.optimization.climb import Optimum
 from harvestopt.optimization.ending import parameters
 from harvestopt.optimization.instance import Instance
+from harvestopt.optimization.long_run import choose, long_runs
 from harvestopt.optimization.paths import free_path, opening
 from harvestopt.optimization.result import Alternative, Result
-from harvestopt.optimization.solve import ENDS, choose, long_runs
+from harvestopt.optimization.solve import ENDS
 from harvestopt.optimization.starts import path_starts, steady_starts
 from harvestopt.optimization.steady import STARTS, is_extinct, search
 from harvestopt.optimization.study import Study

@@ -7,7 +7,7 @@ import numpy as np
 
 from harvestopt.analysis.sweeps.branches import Branches, Optima
 from harvestopt.errors import HarvestoptError, InfeasibleError, InputError, SolveError, UnboundedError
-from harvestopt.optimization import solve
+from harvestopt.optimization import long_run
 from harvestopt.optimization.climb import Optimum
 from harvestopt.optimization.starts import steady_starts
 from harvestopt.optimization.steady import STARTS, distinct, search
@@ -44,7 +44,7 @@ class Field:
             if not self.branches.has_choice:
                 return self.refereed(at)
             if len(starts) == STARTS:
-                found = solve.long_runs(study)
+                found = long_run.long_runs(study)
             else:
                 courses = islice(steady_starts(study.year, study.sizes, STARTS), starts.start, starts.stop)
                 found = search(study, study.cycle(1), courses, patience=0)
@@ -63,10 +63,10 @@ class Field:
         self.ruled[at] = True
         try:
             study = self.branches.study(self.points[at])
-            found = solve.candidates(study)
-            if only := solve.only_state_reached(study):
+            found = long_run.candidates(study)
+            if only := long_run.only_state_reached(study):
                 return self.branches.gathered(at, found.optima, only)
-            best, _, self.warnings[at] = solve.choose(study, found)
+            best, _, self.warnings[at] = long_run.choose(study, found)
             if len(best.gains) > 1:
                 raise SolveError(f"{study.title}: the herd settles in a cycle of {len(best.gains)} years.")
         except (InputError, SolveError) as error:

@@ -53,7 +53,7 @@ def test_the_steady_state_names_a_better_cycle_and_the_endless_path_ends_in_the_
 
 
 def test_a_shaky_state_is_flagged_where_no_cycle_is_found(monkeypatch):
-    monkeypatch.setattr("harvestopt.optimization.solve.rival_cycles", lambda *_, **__: [])
+    monkeypatch.setattr("harvestopt.optimization.long_run.rival_cycles", lambda *_, **__: [])
     assert "not a maximum of the dynamic problem" in bulk_buyer().steady_state().warnings[0]
 
 

@@ -13,7 +13,6 @@ from harvestopt.modeling.declare import Declarations
 from harvestopt.modeling.load import load_file
 from harvestopt.modeling.problem import pose
 from harvestopt.optimization import certify as certifying
-from harvestopt.optimization import handover
 from harvestopt.optimization import solve as solving
 from harvestopt.optimization.study import Study
 from harvestopt.solvers.ipopt import Settings
@@ -166,7 +165,9 @@ class Model(Declarations, Common):
 
     def to_pyomo(self, regime: str | None = None, years: int | None = None, *, end: str = "infinite") -> Any:
         """A regime as a plain ConcreteModel over some years; with no years, its steady state."""
-        return handover.to_pyomo(self._study(regime), years, end)
+        from harvestopt.optimization.handover import to_pyomo
+
+        return to_pyomo(self._study(regime), years, end)
 
 
 def load(model: str | Path) -> Any:
@@ -178,4 +179,6 @@ def solve(
     concrete: Any, *, solver: str = "bundled", options: Mapping[str, Any] | None = None, log: bool = False
 ) -> Solution:
     """Solve a ConcreteModel from `to_pyomo`, edited or not, and load the answer into it."""
-    return announced(handover.solve_edited(concrete, Settings(solver, dict(options or {}), log)))
+    from harvestopt.optimization.handover import solve_edited
+
+    return announced(solve_edited(concrete, Settings(solver, dict(options or {}), log)))

@@ -10,7 +10,6 @@ from harvestopt.analysis.sweeps.field import Field
 from harvestopt.analysis.sweeps.lines import fill, mend
 from harvestopt.analysis.sweeps.records import Job, Rows, Sweeper
 from harvestopt.analysis.sweeps.rows import figures, patterns
-from harvestopt.analysis.sweeps.singly import Forests, Paths
 from harvestopt.analysis.sweeps.switches import switches
 from harvestopt.errors import InputError
 from harvestopt.optimization.summary import guessed
@@ -24,11 +23,13 @@ def sweeper(job: Job, survey: Atlas | None = None) -> Sweeper:
     options = {name for name, value in job.options.items() if value is not None}
     if wrong := options - ({"rounds", "stands"} if job.spec.woods else {"years", "end"}):
         raise InputError(f"{min(wrong)} has no meaning in a sweep of this kind of model. Leave it out.")
-    if job.spec.woods:
-        return Forests(job)
+    if not (options or job.spec.woods):
+        return SteadyStates(job, survey)
     if options == {"end"}:
         raise InputError("end is for a sweep of paths. Give years too, or leave it out.")
-    return Paths(job) if options else SteadyStates(job, survey)
+    from harvestopt.analysis.sweeps.singly import Forests, Paths
+
+    return Forests(job) if job.spec.woods else Paths(job)
 
 
 class SteadyStates:

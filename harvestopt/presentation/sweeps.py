@@ -24,6 +24,10 @@ FORMAT_VERSION = 1
 SHOWN = 25
 _KINDS = 8
 """Of reasons, in the warnings."""
+_PATTERNS = {
+    "controls": "A pattern lists the controls above their lower bound; * marks the upper bound.",
+    "cuts": "The pattern tells whether the stands' first cuts fall together.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,7 +211,7 @@ def _table(layout: Layout, tally: Tally, whole: str) -> str:
         f"{len(picked)} of {_points(tally.done)} are shown." if len(picked) < tally.done else "",
         f"{_points(tally.failed)} failed." if tally.failed else "No point failed.",
         f"{whole} gives every row and column.",
-        "A pattern lists the controls above their lower bound; * marks the upper bound." if any(patterns) else "",
+        _PATTERNS["cuts" if layout.kind == "cuts" else "controls"] if any(patterns) else "",
     ]
     switches = ""
     sides = [switch_text(switch).partition(": ")[::2] for switch in tally.switches]

@@ -143,6 +143,18 @@ def test_a_kink_and_an_infeasible_stretch():
     assert "infeasible" in table["reason"].iloc[-1] and np.isnan(table["objective"].iloc[-1])
 
 
+def test_a_switch_is_kept_when_the_points_next_to_it_fail():
+    model = Model()
+    price = model.parameter("price", 1)
+    x, y = model.stock("X", initial=0.5), model.control("Y", bounds=(0, None))
+    model.next(x, x + x * (1 - x) - y)
+    model.rule("keep", x >= 0.1 + 2 * exp(-(((price - 0.0123) / 0.02) ** 8)))
+    model.regime("owner", maximize=price * y)
+    sweep = model.sweep(price=[-0.1, 0.1])
+    ((_, switch),) = sweep.switch_points.iterrows()
+    assert (switch["below"], switch["above"]) == ("none", "Y") and abs(switch["value"] - 0.0123) < 0.02
+
+
 def test_paths_are_compiled_once_and_follow_their_parameters():
     table = FISHERY.sweep(vary={"delta": [0.05, 0.2], "K": [1, 2]}, years=5).table
     plan = FISHERY.with_parameters(delta=0.2, K=2).path(years=5)

@@ -35,25 +35,27 @@ def _steps(branches: Branches, best: Optima) -> Array:
     return np.asarray((np.abs(np.diff(stocks, axis=0)) / size).max(axis=1))
 
 
-def _within(field: Field, names: Any, span: float) -> list[Switch]:
+def _within(field: Field, names: Any, span: float, narrowed: bool = False) -> list[Switch]:
+    """A failed row hides what lies behind it. Once a switch is `narrowed`, a failure only ends the narrowing."""
     branches, best = field.branches, field.reported
     if len(best) < 2:
         return []
     steps, place = _steps(branches, best), field.points[best.at, 0]
     slopes = steps / np.maximum(np.diff(place), 1e-300)
     beside = np.maximum(np.append(slopes[1:], 0), np.append(0, slopes[:-1]))
-    suspects = ((names[1:] != names[:-1]) | ((steps > _JUMP) & (slopes > 2 * beside))) & (np.diff(best.at) == 1)
+    adjacent = np.diff(best.at) == 1
+    suspects = ((names[1:] != names[:-1]) | ((steps > _JUMP) & (slopes > 2 * beside))) & (adjacent | narrowed)
     found = []
     for i in np.flatnonzero(suspects).tolist():
         low, high = place[i : i + 2].tolist()
         # Where two paths must be solved to choose, each halving takes seconds.
         costly = field.judged[best.at[i]] and steps[i] > _JUMP and field.ruled.any()
-        if high - low <= (1e-6 if costly else 1e-8) * max(abs(high), 1e-2 * span):
+        if not adjacent[i] or high - low <= (1e-6 if costly else 1e-8) * max(abs(high), 1e-2 * span):
             name = branches.job.design.names[0]
             found.append(Switch(name, (low + high) / 2, str(names[i]), str(names[i + 1]), bool(steps[i] > _JUMP)))
         else:
             finer = _finer(field, best.at[i : i + 2])
-            found += _within(finer, np.array(patterns(branches, finer.points, finer.reported)), span)
+            found += _within(finer, np.array(patterns(branches, finer.points, finer.reported)), span, True)
     return found
 
 

@@ -63,10 +63,15 @@ def sizes_at(year: Year, stocks: Array) -> Sizes:
 
 
 def _policy(year: Year, sizes: Sizes, shares: Array) -> Array:
-    """Controls at given shares of their sizes, counted from no harvest."""
+    """Controls at given shares of their sizes."""
     low, high = (bound[year.n :] for bound in year.bounds())
+    return harvesting(shares * sizes.controls, low, high)
+
+
+def harvesting(amounts: Array, low: Array, high: Array) -> Array:
+    """Controls that lie some amounts from no harvest, within their bounds."""
     idle = np.clip(0, low, high)
-    return np.asarray(np.clip(idle + np.where(high > idle, shares, -shares) * sizes.controls, low, high))
+    return np.asarray(np.clip(idle + np.where(high > idle, amounts, -amounts), low, high))
 
 
 @np.errstate(all="ignore")

@@ -120,7 +120,12 @@ def distinct(study: Study, optima: Sequence[Optimum]) -> list[Optimum]:
 
 
 def _ties(one: Optimum, other: Optimum) -> bool:
-    return bool(abs(one.value - other.value) <= 1e-10 * (abs(other.value) + other.scales.gain))
+    return bool(are_tied(one.value, other.value, other.scales.gain))
+
+
+def are_tied(values: Array | float, others: Array | float, gain: Array | float) -> Mask:
+    """Which values differ by rounding alone. `gain` is their typical size."""
+    return np.asarray(np.abs(values - others) <= 1e-10 * (np.abs(others) + gain))
 
 
 def _lie_apart(study: Study, one: Optimum, other: Optimum) -> bool:

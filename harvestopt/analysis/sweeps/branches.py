@@ -15,7 +15,7 @@ from harvestopt.kkt.newton import newton
 from harvestopt.kkt.system import Conditions, State
 from harvestopt.optimization.climb import Optimum, climb
 from harvestopt.optimization.starts import Sizes
-from harvestopt.optimization.steady import are_empty
+from harvestopt.optimization.steady import are_empty, are_tied
 from harvestopt.optimization.study import Study
 from harvestopt.solvers.compiled import Array, Indices, Mask, call
 from harvestopt.solvers.ipopt import Scales
@@ -56,7 +56,7 @@ class Optima:
 
     def ties(self, others: "Optima") -> Mask:
         """Optima with one value are one, as in a single search."""
-        return np.asarray(np.abs(self.value - others.value) <= 1e-10 * (np.abs(others.value) + others.gain))
+        return are_tied(self.value, others.value, others.gain)
 
     def distinct(self) -> "Optima":
         """By point, with the best first. Of those that tie, a chosen one is kept."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from harvestopt.analysis.sweeps.branches import Branches, Optima
 from harvestopt.kkt.newton import ascend
-from harvestopt.optimization.starts import harvest_shares
+from harvestopt.optimization.starts import harvest_shares, harvesting
 from harvestopt.optimization.steady import STARTS
 from harvestopt.solvers.compiled import Array
 
@@ -28,9 +28,8 @@ def scouted(branches: Branches, points: Array, homes: Optima) -> tuple[Optima, f
     rank = (turn + rng.random(len(z))) / count
     herd = np.where(turn % 2, 1.1 * rank, 10 ** (0.1 - 1.8 * rank)) * (turn % 10 != 4)
     z[:, stocks] = scouts.levels[:, stocks] * herd[:, None] * rng.uniform(0.6, 1.4, (len(z), len(stocks)))
-    low, high = conditions.low[:, controls], conditions.high[:, controls]
-    idle, harvest = np.clip(0, low, high), harvest_shares(len(z), len(controls), rng) * scouts.levels[:, controls]
-    z[:, controls] = idle + np.where(high > idle, harvest, -harvest)
+    amounts = harvest_shares(len(z), len(controls), rng) * scouts.levels[:, controls]
+    z[:, controls] = harvesting(amounts, conditions.low[:, controls], conditions.high[:, controls])
     z[:, :n] = np.clip(z[:, :n], conditions.low[:, :n], conditions.high[:, :n])
 
     reached, sound = branches.solved(points, replace(scouts, z=ascend(conditions, z), chosen=scouts.chosen & False))

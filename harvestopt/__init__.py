@@ -6,14 +6,7 @@ The names in `__all__` are the public interface. The subpackages are private.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from harvestopt.errors import (
-    HarvestoptError,
-    HarvestWarning,
-    InfeasibleError,
-    InputError,
-    SolveError,
-    UnboundedError,
-)
+from harvestopt.errors import HarvestoptError, HarvestWarning, InfeasibleError, InputError, SolveError, UnboundedError
 from harvestopt.solvers import plugin as _plugin  # noqa: F401  (registers SolverFactory("harvestopt"))
 from harvestopt.version import __version__
 

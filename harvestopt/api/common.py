@@ -11,12 +11,12 @@ from harvestopt.errors import HarvestWarning
 from harvestopt.modeling import settings
 from harvestopt.modeling.declare import Basics
 from harvestopt.modeling.records import Spec
-from harvestopt.optimization.result import Result
+from harvestopt.optimization.record import SolutionRecord
 from harvestopt.solvers.ipopt import Settings
 
 if TYPE_CHECKING:
-    from harvestopt.api.reproduction import Reproduction
-    from harvestopt.api.sweep import Sweep
+    from harvestopt.published.result import Reproduction
+    from harvestopt.sweeps.result import Sweep
 
 
 class Common(Basics):
@@ -30,12 +30,12 @@ class Common(Basics):
         return f"<{type(self).__name__} {self._spec.name}: regimes {', '.join(self._spec.regimes) or 'none'}>"
 
     def _repr_markdown_(self) -> str:
-        from harvestopt.presentation.statement import model_markdown
+        from harvestopt.description.statement import model_markdown
 
         return model_markdown(self._spec)
 
     def _repr_latex_(self) -> str | None:
-        from harvestopt.presentation.statement import model_latex
+        from harvestopt.description.statement import model_latex
 
         return model_latex(self._spec)
 
@@ -61,16 +61,16 @@ class Common(Basics):
     def _sweep(
         self, regime: str | None, vary: Any, more: Any, scenarios: Any, workers: int, scheduler: Any, **options: Any
     ) -> "Sweep":
-        from harvestopt.analysis.sweeps.cluster import Crew
-        from harvestopt.api.sweep import swept
+        from harvestopt.sweeps.cluster import Crew
+        from harvestopt.sweeps.result import swept
 
         return swept(self, regime, vary, more, scenarios, Crew(workers, scheduler), **options)
 
     def reproduce(self, *regimes: str, table: str | Path | None = None) -> "Reproduction":
         """Hold the published figures of these regimes, or of all, against computed ones."""
-        from harvestopt.analysis.published.reproduce import reproduce
-        from harvestopt.api.reproduction import Reproduction
-        from harvestopt.modeling.published import table_of
+        from harvestopt.published.reproduce import reproduce
+        from harvestopt.published.result import Reproduction
+        from harvestopt.published.table import table_of
 
         spec = self._spec
         twin = self._with(spec)
@@ -78,7 +78,7 @@ class Common(Basics):
         return Reproduction(reproduce(twin, spec.name, table_of(spec, table), list(spec.regimes), regimes))
 
 
-def announced(result: Result) -> Solution:
+def announced(result: SolutionRecord) -> Solution:
     for message in result.warnings:
         warnings.warn(f"{result.regime}: {message}", HarvestWarning, stacklevel=3)
     return Solution(result)

@@ -4,18 +4,18 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from harvestopt.api.checks import Checks
 from harvestopt.api.common import Common, announced
 from harvestopt.api.model import Model
 from harvestopt.api.solution import Solution
+from harvestopt.checks.result import Checks
 from harvestopt.errors import InputError
-from harvestopt.modeling.forest import ForestDeclarations
+from harvestopt.forest import solve as forest
+from harvestopt.forest.declare import ForestDeclarations
+from harvestopt.forest.rotation import Workshop
 from harvestopt.modeling.problem import pose
-from harvestopt.optimization import forest
-from harvestopt.optimization.rotation import Workshop
 
 if TYPE_CHECKING:
-    from harvestopt.api.sweep import Sweep
+    from harvestopt.sweeps.result import Sweep
 
 
 class _Meaningless(InputError, AttributeError):
@@ -83,7 +83,7 @@ class Forest(ForestDeclarations, Common):
 
     def check(self, *regimes: str, rounds: int = 2, stands: Iterable[Any] | str | None = None) -> Checks:
         """Check the even-aged forest, and a path of these regimes or of both."""
-        from harvestopt.analysis.checks.forest import audit_forest
+        from harvestopt.forest.checks import audit_forest
 
         shop, problems = self._workshop(), [pose(self._spec, name) for name in regimes or self._spec.regimes]
         stands = stands if stands is None or isinstance(stands, str) else list(stands)
@@ -100,7 +100,7 @@ class Forest(ForestDeclarations, Common):
         overwrite: bool = False,
     ) -> Checks:
         """Write one HTML file with the recommendation and its evidence. Gives the checks that it shows."""
-        from harvestopt.api.report import report
+        from harvestopt.report.build import report
 
         return report(self, path, overwrite, regime, rounds=rounds, stands=stands)
 

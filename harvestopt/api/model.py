@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from harvestopt.analysis.diagnosis.failures import explained
-from harvestopt.api.checks import Checks
 from harvestopt.api.common import Common, announced
 from harvestopt.api.solution import Comparison, Solution
+from harvestopt.checks.result import Checks
+from harvestopt.diagnosis.failures import explained
 from harvestopt.modeling import settings
 from harvestopt.modeling.declare import Declarations
 from harvestopt.modeling.load import load_file
@@ -18,10 +18,10 @@ from harvestopt.optimization.study import Study
 from harvestopt.solvers.ipopt import Settings
 
 if TYPE_CHECKING:
-    from harvestopt.api.fit import Fit
-    from harvestopt.api.quotas import QuotaPlan, Simulation
-    from harvestopt.api.sweep import Sweep
+    from harvestopt.fitting.result import Fit
     from harvestopt.modeling.records import Expr, Rule
+    from harvestopt.quotas.result import QuotaPlan, Simulation
+    from harvestopt.sweeps.result import Sweep
 
 
 class Model(Declarations, Common):
@@ -97,7 +97,7 @@ class Model(Declarations, Common):
 
     def fit(self, mapping: str | Path | Mapping[str, Any]) -> "Fit":
         """Estimate parameters and the herd from yearly records. The mapping is a TOML file, or its keys as a dict."""
-        from harvestopt.api.fit import fitted
+        from harvestopt.fitting.result import fitted
 
         return fitted(self, mapping)
 
@@ -113,8 +113,8 @@ class Model(Declarations, Common):
         start_year: int | None = None,
     ) -> "Simulation":
         """Run a policy of rates (`fix`), numbers of animals (`take`) or a table by year, against the optimum."""
-        from harvestopt.analysis.quotas.simulate import simulate
-        from harvestopt.api.quotas import Simulation
+        from harvestopt.quotas.result import Simulation
+        from harvestopt.quotas.simulate import simulate
 
         return Simulation(simulate(self._spec, self._settings, regime, years, fix, take, table, count, start_year))
 
@@ -131,16 +131,16 @@ class Model(Declarations, Common):
         start_year: int | None = None,
     ) -> "QuotaPlan":
         """The first years of the best endless plan in whole animals, with targets and limits on change from `now`."""
-        from harvestopt.analysis.quotas.plan import plan
-        from harvestopt.api.quotas import QuotaPlan
+        from harvestopt.quotas.plan import plan
+        from harvestopt.quotas.result import QuotaPlan
 
         asked = (targets, max_change, now, count, whole, start_year)
         return QuotaPlan(plan(self._spec, self._settings, regime, years, *asked))
 
     def check(self, *regimes: str, years: int = 30, end: str = "infinite") -> Checks:
         """Check the steady state and a path of these regimes, or of all."""
-        from harvestopt.analysis.checks.analytic import audited
-        from harvestopt.analysis.checks.check import audit_regime
+        from harvestopt.checks.analytic import audited
+        from harvestopt.checks.check import audit_regime
 
         studies = [self._study(name) for name in regimes or self._spec.regimes or [None]]
         found = [(study, audit_regime(study, years, end)) for study in studies]
@@ -159,13 +159,13 @@ class Model(Declarations, Common):
         overwrite: bool = False,
     ) -> Checks:
         """Write one HTML file with the recommendation and its evidence. Gives the checks that it shows."""
-        from harvestopt.api.report import report
+        from harvestopt.report.build import report
 
         return report(self, path, overwrite, regime, years=years, end=end)
 
     def to_pyomo(self, regime: str | None = None, years: int | None = None, *, end: str = "infinite") -> Any:
         """A regime as a plain ConcreteModel over some years; with no years, its steady state."""
-        from harvestopt.optimization.handover import to_pyomo
+        from harvestopt.optimization.pyomo_export import to_pyomo
 
         return to_pyomo(self._study(regime), years, end)
 
@@ -179,6 +179,6 @@ def solve(
     concrete: Any, *, solver: str = "bundled", options: Mapping[str, Any] | None = None, log: bool = False
 ) -> Solution:
     """Solve a ConcreteModel from `to_pyomo`, edited or not, and load the answer into it."""
-    from harvestopt.optimization.handover import solve_edited
+    from harvestopt.optimization.pyomo_export import solve_edited
 
     return announced(solve_edited(concrete, Settings(solver, dict(options or {}), log)))

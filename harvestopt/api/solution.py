@@ -6,20 +6,21 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from harvestopt.api.checks import Checks, Explanation
-from harvestopt.api.shown import Shown
+from harvestopt.checks.result import Checks
+from harvestopt.explanation.result import Explanation
 from harvestopt.files import write_text
-from harvestopt.optimization.result import Result, Series
-from harvestopt.presentation.document import json_text, strict, to_document
-from harvestopt.presentation.results import comparison_text, result_text
-from harvestopt.presentation.saved import read_result
+from harvestopt.optimization.record import Series, SolutionRecord
+from harvestopt.output.result import Shown
+from harvestopt.solutions.display import comparison_text, result_text
+from harvestopt.solutions.document import json_text, strict, to_document
+from harvestopt.solutions.saved import read_result
 from harvestopt.version import __version__
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from harvestopt.api.sensitivities import Sensitivities
-    from harvestopt.presentation.figures.sheet import Sheet
+    from harvestopt.output.sheet import Sheet
+    from harvestopt.sensitivity.result import Sensitivities
 
 
 class Solution(Shown):
@@ -28,7 +29,7 @@ class Solution(Shown):
     Every attribute gives a copy, so a solution never changes.
     """
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: SolutionRecord) -> None:
         self._result = result
         self._version = __version__
 
@@ -118,20 +119,20 @@ class Solution(Shown):
 
     def check(self) -> Checks:
         """Hold the prices against the optimality conditions."""
-        from harvestopt.analysis.checks.check import audit
+        from harvestopt.checks.check import audit
 
         return Checks([audit(self._result)], lambda: [self._result])
 
     def explain(self, year: int = 0) -> Explanation:
         """Split each price into its parts, and set each control's gain beside its cost."""
-        from harvestopt.analysis.explain import explain
+        from harvestopt.explanation.explain import explain
 
         return Explanation(explain(self._result, year))
 
     def sensitivities(self, *parameters: str) -> Sensitivities:
         """Derivatives and elasticities by these parameters, or by all, from the optimality conditions."""
-        from harvestopt.analysis.sensitivity import responses
-        from harvestopt.api.sensitivities import Sensitivities
+        from harvestopt.sensitivity.derivatives import responses
+        from harvestopt.sensitivity.result import Sensitivities
 
         return Sensitivities(responses(self._result, parameters))
 
@@ -141,7 +142,7 @@ class Solution(Shown):
 
     def to_latex(self) -> str:
         """The tables that printing gives, for a document that loads booktabs and longtable."""
-        from harvestopt.presentation.typeset import result_latex
+        from harvestopt.output.typeset import result_latex
 
         return result_latex(self._result)
 
@@ -151,12 +152,12 @@ class Solution(Shown):
         write_text(Path(path), json_text(self.to_dict()), overwrite=overwrite, remedy=remedy)
 
     def _sheet(self) -> Sheet:
-        from harvestopt.presentation.figures.results import result_sheet
+        from harvestopt.solutions.figure import result_sheet
 
         return result_sheet(self._result)
 
     def _repr_html_(self) -> str:
-        from harvestopt.presentation.notebook import result_html
+        from harvestopt.output.notebook import result_html
 
         return result_html(self._result)
 
@@ -178,17 +179,17 @@ class Comparison(list[Solution], Shown):
     """A list of steady states that shows them side by side."""
 
     def _sheet(self) -> Sheet:
-        from harvestopt.presentation.figures.results import comparison_sheet
+        from harvestopt.solutions.figure import comparison_sheet
 
         return comparison_sheet(self._side_by_side())
 
-    def _side_by_side(self) -> list[Result]:
+    def _side_by_side(self) -> list[SolutionRecord]:
         """Empty if the list was changed to hold anything but steady states."""
         steady = all(isinstance(each, Solution) and each._result.kind == "steady" for each in self)
         return [solution._result for solution in self] if steady else []
 
     def _repr_html_(self) -> str | None:
-        from harvestopt.presentation.notebook import comparison_html
+        from harvestopt.output.notebook import comparison_html
 
         return comparison_html(results) if (results := self._side_by_side()) else None
 

@@ -2,18 +2,8 @@
 
 import click
 
-from harvestopt.cli import (
-    browsing,
-    doctor,
-    fitting,
-    proving,
-    quotas,
-    reporting,
-    reproducing,
-    sensitivity,
-    solving,
-    sweeping,
-)
+from harvestopt.cli import browsing, doctor, fitting, quotas, reporting, reproducing, sensitivity, solving, sweeping
+from harvestopt.cli import checking as proving
 from harvestopt.cli.program import Program
 from harvestopt.version import __version__
 

@@ -23,9 +23,9 @@ def models(output: Output) -> None:
     """List the bundled models."""
     from harvestopt import load
     from harvestopt.modeling.load import bundled_models
-    from harvestopt.presentation.document import json_text
-    from harvestopt.presentation.layout import glossary
-    from harvestopt.presentation.spreadsheet import csv_text
+    from harvestopt.output.layout import glossary
+    from harvestopt.output.spreadsheet import csv_text
+    from harvestopt.solutions.document import json_text
 
     specs = {name: load(file)._spec for name, file in bundled_models().items()}
     rows = [(name, " ".join(s.doc.split("\n\n")[0].split()), list(s.regimes)) for name, s in specs.items()]
@@ -46,13 +46,13 @@ def show(model: Model, regimes: tuple[str, ...], conditions: bool, output: Outpu
 
     As CSV, it gives the parameter table alone. As LaTeX, it gives the equations and conditions.
     """
+    from harvestopt.description.describe import describe, description_text, parameters_csv
     from harvestopt.modeling.problem import pose
-    from harvestopt.presentation.description import describe, description_text, parameters_csv
-    from harvestopt.presentation.document import json_text
-    from harvestopt.presentation.spreadsheet import csv_text
+    from harvestopt.output.spreadsheet import csv_text
+    from harvestopt.solutions.document import json_text
 
     if conditions or output.format == "latex":
-        from harvestopt.presentation.mathematics import conditions_latex, conditions_rows, conditions_text
+        from harvestopt.description.mathematics import conditions_latex, conditions_rows, conditions_text
 
         problems = [model._study(name).problem for name in regimes or [None]]
         output.write(

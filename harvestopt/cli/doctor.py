@@ -24,9 +24,9 @@ def doctor(model: Model, regime: str | None, output: Output) -> None:
     With MODEL, it adds IDAES's statistics and diagnostics for one regime's steady state. It exits with 1 if a
     route gives a wrong answer, or if the model has no optimum.
     """
-    from harvestopt.analysis.diagnosis.doctor import diagnose, versions
-    from harvestopt.presentation.doctor import doctor_csv, doctor_data, doctor_text
-    from harvestopt.presentation.document import json_text
+    from harvestopt.diagnosis.display import doctor_csv, doctor_data, doctor_text
+    from harvestopt.diagnosis.doctor import diagnose, versions
+    from harvestopt.solutions.document import json_text
     from harvestopt.solvers.probe import probe_routes
 
     diagnosis = diagnose(model._study(regime)) if model._spec.regimes else None

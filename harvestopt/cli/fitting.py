@@ -35,10 +35,10 @@ def fit(model: Model, mapping: Path, output: Output) -> None:
     shot = { is = "Y", error = "exact" }
     seen = { is = "k*X", error = "15%" }
     """
-    from harvestopt.modeling.mapping import read_mapping
-    from harvestopt.presentation.document import json_text
-    from harvestopt.presentation.fits import by_year, fit_summary, parameter_rows
-    from harvestopt.presentation.spreadsheet import csv_text
+    from harvestopt.fitting.display import by_year, fit_summary, parameter_rows
+    from harvestopt.fitting.mapping import read_mapping
+    from harvestopt.output.spreadsheet import csv_text
+    from harvestopt.solutions.document import json_text
 
     if not hasattr(model, "fit"):
         raise InputError("fit takes a yearly model, and this is a forest.")

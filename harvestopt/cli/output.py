@@ -13,7 +13,7 @@ import click
 
 from harvestopt.errors import InputError
 from harvestopt.files import check_target, write_text
-from harvestopt.presentation.notation import spelled
+from harvestopt.output.notation import spelled
 
 _SUFFIXES = {".json": "json", ".csv": "csv", ".tex": "latex", ".xlsx": "xlsx"}
 REMEDY = "Choose another name, or add --force."
@@ -45,13 +45,13 @@ class Output:
     def draw(self, sheet: Callable[[], Any]) -> None:
         """Write the figure, if one was asked for."""
         if self.plot:
-            from harvestopt.presentation.figures.sheet import file_bytes, plot
+            from harvestopt.output.sheet import file_bytes, plot
 
             figure: Any = plot(sheet())
             write_text(self.plot, file_bytes(figure, self.plot.suffix[1:].lower()), overwrite=self.force, remedy=REMEDY)
 
     def write_workbook(self, lines: Iterable[str]) -> None:
-        from harvestopt.presentation.workbook import workbook_bytes
+        from harvestopt.output.workbook import workbook_bytes
 
         content = workbook_bytes(lines)
         if self.file:

@@ -16,7 +16,7 @@ from harvestopt.errors import InputError
 
 if TYPE_CHECKING:
     from harvestopt.api.model import Model
-    from harvestopt.api.quotas import QuotaPlan, Simulation
+    from harvestopt.quotas.result import QuotaPlan, Simulation
 
 _count_option = repeated("--count", "count", "CONTROL=NAME", "What counts a control's animals: a formula, or none.")
 _start_option = click.option("--start-year", type=int, metavar="YEAR", help="The label of the first year, as 2027.")
@@ -99,10 +99,10 @@ def _numbers(flag: str, name: str, text: str) -> list[float]:
 
 
 def _report(found: Simulation | QuotaPlan, output: Output) -> None:
-    from harvestopt.presentation.document import json_text
-    from harvestopt.presentation.quotas import outlook_rows
-    from harvestopt.presentation.spreadsheet import csv_text
-    from harvestopt.presentation.typeset import outlook_latex
+    from harvestopt.output.spreadsheet import csv_text
+    from harvestopt.output.typeset import outlook_latex
+    from harvestopt.quotas.display import outlook_rows
+    from harvestopt.solutions.document import json_text
 
     for warning in found.warnings:
         tell(f"Warning: {warning}")

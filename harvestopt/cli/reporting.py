@@ -38,7 +38,7 @@ def report(model: Model, regime: str | None, file: Path, force: bool, **options:
 
     It exits with 1 if a check fails or the regime has no optimum. The file is still written, and says so.
     """
-    from harvestopt.api.report import written
+    from harvestopt.report.build import written
 
     context = click.get_current_context()
     if file.suffix.lower() not in (".html", ".htm"):

@@ -30,9 +30,9 @@ def reproduce(model: Model, table: Path | None, regimes: tuple[str, ...], output
     """
     from harvestopt import load
     from harvestopt.modeling.load import bundled_models
-    from harvestopt.presentation.document import json_text
-    from harvestopt.presentation.reproduction import COLUMNS, figure_rows, reports_text
-    from harvestopt.presentation.spreadsheet import csv_text
+    from harvestopt.output.spreadsheet import csv_text
+    from harvestopt.published.display import COLUMNS, figure_rows, reports_text
+    from harvestopt.solutions.document import json_text
 
     models = [model]
     if model._spec.file is None:
@@ -50,7 +50,7 @@ def reproduce(model: Model, table: Path | None, regimes: tuple[str, ...], output
         csv=lambda: csv_text([COLUMNS, *(row for report in reports for row in figure_rows(report))]),
     )
     if output.plot:
-        from harvestopt.presentation.figures.evidence import reports_sheet
+        from harvestopt.published.figure import reports_sheet
 
         output.draw(lambda: reports_sheet(reports))
     if not all(results):

@@ -28,11 +28,11 @@ def sensitivity(model: Model, regime: str | None, names: tuple[str, ...], output
 
     It gives exact derivatives and elasticities of the objective, the values and the prices.
     """
-    from harvestopt.analysis.sensitivity import chosen
-    from harvestopt.presentation.document import json_text
-    from harvestopt.presentation.sensitivity import COLUMNS, sensitivity_rows
-    from harvestopt.presentation.spreadsheet import csv_text
-    from harvestopt.presentation.typeset import sensitivity_latex
+    from harvestopt.output.spreadsheet import csv_text
+    from harvestopt.output.typeset import sensitivity_latex
+    from harvestopt.sensitivity.derivatives import chosen
+    from harvestopt.sensitivity.display import COLUMNS, sensitivity_rows
+    from harvestopt.solutions.document import json_text
 
     chosen(model._spec, names)
     on_path = options["years"] is not None

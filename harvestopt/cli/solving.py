@@ -30,10 +30,10 @@ end_option = click.option(
 def compare(model: Model, regimes: tuple[str, ...], output: Output) -> None:
     """The regimes' steady states side by side."""
     from harvestopt.api.solution import Comparison
-    from harvestopt.presentation.document import json_text
-    from harvestopt.presentation.results import comparison_text
-    from harvestopt.presentation.spreadsheet import results_csv
-    from harvestopt.presentation.typeset import comparison_latex
+    from harvestopt.output.spreadsheet import results_csv
+    from harvestopt.output.typeset import comparison_latex
+    from harvestopt.solutions.display import comparison_text
+    from harvestopt.solutions.document import json_text
 
     model.compare  # noqa: B018  (a forest refuses it)
     solutions = [_steady_state(model, name) for name in _compared(model, regimes)]
@@ -104,9 +104,9 @@ def _steady_state(model: Model, regime: str) -> Solution:
 
 
 def _report(solution: Solution, output: Output) -> None:
-    from harvestopt.presentation.document import json_text
-    from harvestopt.presentation.results import result_text
-    from harvestopt.presentation.spreadsheet import results_csv
+    from harvestopt.output.spreadsheet import results_csv
+    from harvestopt.solutions.display import result_text
+    from harvestopt.solutions.document import json_text
 
     for warning in solution.warnings:
         tell(f"Warning: {warning}")

@@ -18,11 +18,11 @@ from harvestopt.cli.solving import end_option
 from harvestopt.errors import InputError, SolveError
 
 if TYPE_CHECKING:
-    from harvestopt.analysis.sweeps.cluster import Crew
-    from harvestopt.analysis.sweeps.records import Job, Sweeper
     from harvestopt.api.model import Model
-    from harvestopt.presentation.figures.thinning import Sampled
-    from harvestopt.presentation.sweeps import Layout
+    from harvestopt.sweeps.cluster import Crew
+    from harvestopt.sweeps.display import Layout
+    from harvestopt.sweeps.records import Job, Sweeper
+    from harvestopt.sweeps.thinning import Sampled
 
 
 @click.command()
@@ -55,10 +55,10 @@ def sweep(
     **options: Any,
 ) -> None:
     """Optima over ranges of parameters, and where the policy switches."""
-    from harvestopt.analysis.sweeps.cluster import Crew
-    from harvestopt.analysis.sweeps.resuming import check_resumable
-    from harvestopt.api.sweep import prepared
-    from harvestopt.presentation.sweeps import switch_text, warnings_of
+    from harvestopt.sweeps.cluster import Crew
+    from harvestopt.sweeps.display import switch_text, warnings_of
+    from harvestopt.sweeps.result import prepared
+    from harvestopt.sweeps.resuming import check_resumable
 
     if output.file:
         check_resumable(_draft(output.file) if output.workbook else output.file, output.force)
@@ -76,7 +76,7 @@ def sweep(
     if tally.failed == tally.done:
         raise SolveError("No point of the sweep has an optimum. Try one of them with steady or path, to learn more.")
     if output.plot:
-        from harvestopt.presentation.figures.sweeps import sweep_sheet
+        from harvestopt.sweeps.figure import sweep_sheet
 
         output.draw(lambda: sweep_sheet(layout, tally.switches, tally.drawn))
 
@@ -96,7 +96,7 @@ def _draft(file: Path) -> Path:
 
 def _as_workbook(job: Job, sweeper: Sweeper, layout: Layout, crew: Crew, output: Output, resume: bool) -> Sampled:
     """A workbook cannot grow, so the rows gather in a CSV file, which can be resumed."""
-    from harvestopt.presentation.workbook import check_size
+    from harvestopt.output.workbook import check_size
 
     check_size(len(job.design) + 1, len(layout.headers))
     with ExitStack() as stack:
@@ -109,11 +109,11 @@ def _as_workbook(job: Job, sweeper: Sweeper, layout: Layout, crew: Crew, output:
 
 
 def _written(job: Job, sweeper: Sweeper, layout: Layout, crew: Crew, output: Output, resume: bool) -> Sampled:
-    from harvestopt.analysis.sweeps.cluster import chunks
-    from harvestopt.analysis.sweeps.packing import fingerprint
-    from harvestopt.analysis.sweeps.resuming import growing
-    from harvestopt.presentation.figures.thinning import Sampled, picked, sampled_piece
-    from harvestopt.presentation.sweeps import head, piece, tail
+    from harvestopt.sweeps.cluster import chunks
+    from harvestopt.sweeps.display import head, piece, tail
+    from harvestopt.sweeps.packing import fingerprint
+    from harvestopt.sweeps.resuming import growing
+    from harvestopt.sweeps.thinning import Sampled, picked, sampled_piece
 
     form, tally, total = output.format, Sampled(), len(job.design)
     make = partial(sampled_piece, picked(job.design), layout, form) if output.plot else partial(piece, layout, form)

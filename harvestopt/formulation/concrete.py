@@ -67,11 +67,11 @@ def formulate(frame: Frame) -> Any:
     return model
 
 
-def ties(model: Any) -> list[tuple[Any, Expr]]:
+def fixed_points(model: Any) -> list[tuple[Any, Expr]]:
     """Each Param that the decision maker takes as given, with what it equals in an equilibrium."""
     own = model.component(OWN_BLOCK)
-    tied = [own.given, *([own.anchor] if own.component("anchor") is not None else [])]
-    return [(p, model.component(name)[t]) for params in tied for (name, t), p in params.items()]
+    given = [own.given, *([own.anchor] if own.component("anchor") is not None else [])]
+    return [(p, model.component(name)[t]) for params in given for (name, t), p in params.items()]
 
 
 class _Dated:

@@ -23,7 +23,7 @@ def curvature(state: State, change: Any = 0.0) -> Array:
     """
     conditions, pattern, n = state.conditions, state.pattern, state.n
     active = np.logical_or(*state.active)
-    if conditions.system.program.tie.numel() and conditions.tied:
+    if conditions.system.program.fixed_point.numel() and conditions.at_fixed_point:
         state = state.untied
     rows, columns = pattern.rows, pattern.columns
     kept = (columns < n) & ~active[:, columns] & (active[:, rows] != (rows < n))

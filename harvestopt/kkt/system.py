@@ -24,12 +24,12 @@ FLOOR = 1e-6
 class System:
     def __init__(self, program: Program) -> None:
         self.program = program
-        n, m, k = program.n, program.m, program.tie.numel()
+        n, m, k = program.n, program.m, program.fixed_point.numel()
         y = ca.SX.sym("y", m)
         rows = ca.vertcat(ca.gradient(program.f - ca.dot(y, program.g), program.x), program.g)
         self.rows = ca.Function("rows", [program.x, y, program.p], [ca.densify(rows)])
 
-        z, p, w, tied = (
+        z, p, w, at_fixed_point = (
             ca.MX.sym("z", n + m),
             ca.MX.sym("p", program.p.numel()),
             ca.MX.sym("w", n + m),
@@ -39,17 +39,17 @@ class System:
         first, last = ca.vertsplit(w, [0, n, n + m])
         duals, at = duals * last, p
         if k:
-            at = ca.vertcat(ca.if_else(tied, program.tied(x, p), p[:k, 0]), p[k:, 0])
+            at = ca.vertcat(ca.if_else(at_fixed_point, program.fixed_point_map(x, p), p[:k, 0]), p[k:, 0])
         jacobian = program.jacobian(x, at)
         left = ca.vertcat(program.hessian(x, at, 1, duals), jacobian)
         if k:
-            chain = ca.jacobian(rows, program.p[:k, 0]) @ ca.jacobian(program.tie, program.x)
-            left += tied * ca.Function("chain", [program.x, y, program.p], [chain])(x, duals, at)
+            chain = ca.jacobian(rows, program.p[:k, 0]) @ ca.jacobian(program.fixed_point, program.x)
+            left += at_fixed_point * ca.Function("chain", [program.x, y, program.p], [chain])(x, duals, at)
         right = ca.vertcat(-jacobian.T @ ca.diag(last), ca.MX(m, m))
         divide = ca.vertcat(1 / first, ca.MX.ones(m))
         matrix = ca.diag(divide) @ ca.horzcat(left, right)
         matrix = ca.project(matrix, matrix.sparsity() + ca.Sparsity.diag(n + m))
-        self.function = ca.Function("kkt", [z, p, w, tied], [divide * self.rows(x, duals, at), matrix.T])
+        self.function = ca.Function("kkt", [z, p, w, at_fixed_point], [divide * self.rows(x, duals, at), matrix.T])
         columns, row_of = pattern(self.function.sparsity_out(1))
         self.pattern = Pattern(row_of, columns, n + m)
         if self.pattern.small:
@@ -66,7 +66,7 @@ class Conditions:
     high: Array
     weights: Array
     scales: Scales
-    tied: bool = True
+    at_fixed_point: bool = True
 
     def __getitem__(self, points: Mask | Indices) -> "Conditions":
         p, low, high, levels, gain = (
@@ -76,12 +76,12 @@ class Conditions:
 
     def at(self, z: Array) -> "State":
         z = np.asfortranarray(np.atleast_2d(z))
-        residual, matrix = call(self.system.function, z, self.p, self.weights, float(self.tied))
+        residual, matrix = call(self.system.function, z, self.p, self.weights, float(self.at_fixed_point))
         if np.isnan(matrix).any() and np.isfinite(residual).all(axis=1).any():
             # At h = 0 the curvature of (h·X)**1.5 in X is 0·∞. Its limit is found just inside the bounds.
             inward = 1e-30 * self.scales.levels * np.where(z >= self.high, -1, 1)
             inside = np.where(z == 0, inward, np.where(z >= self.high, z - 1e-15 * np.abs(z), z))
-            limit = call(self.system.function, inside, self.p, self.weights, float(self.tied))[1]
+            limit = call(self.system.function, inside, self.p, self.weights, float(self.at_fixed_point))[1]
             matrix = np.where(np.isnan(matrix), limit, matrix)
         # The curvature of h**1.5 is infinite at h = 0, where h does not move.
         return State(self, z, residual, np.where(np.isfinite(matrix), matrix, 0.0))
@@ -116,15 +116,15 @@ class State:
         """The parameters, with the tied ones at their equilibrium values."""
         conditions = self.conditions
         p = np.broadcast_to(conditions.p, (len(self.z), conditions.p.shape[-1])).copy("F")
-        if conditions.tied:
-            (tied,) = call(conditions.system.program.tied, self.z[:, : self.n], p)
-            p[:, : tied.shape[1]] = tied
+        if conditions.at_fixed_point:
+            (at_fixed_point,) = call(conditions.system.program.fixed_point_map, self.z[:, : self.n], p)
+            p[:, : at_fixed_point.shape[1]] = at_fixed_point
         return p
 
     @cached_property
     def untied(self) -> "State":
         """As the maximiser sees it, to whom the tied parameters are given."""
-        return replace(self.conditions, p=self.p, tied=False).at(self.z)
+        return replace(self.conditions, p=self.p, at_fixed_point=False).at(self.z)
 
     @cached_property
     def is_variable(self) -> Mask:

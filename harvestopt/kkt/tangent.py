@@ -41,7 +41,15 @@ class Slopes:
 def _compiled(program: Program, rows: ca.Function) -> ca.Function:
     x, y, p = program.x, ca.SX.sym("y", program.m), program.p
     (low, high), report = program.bounds(p), program.report(x, p)
-    pairs = [(rows(x, y, p), p), (low, p), (high, p), (program.tie, x), (program.tie, p), (report, x), (report, p)]
+    pairs = [
+        (rows(x, y, p), p),
+        (low, p),
+        (high, p),
+        (program.fixed_point, x),
+        (program.fixed_point, p),
+        (report, x),
+        (report, p),
+    ]
     return ca.Function("slopes", [x, y, p], [ca.jacobian(*pair) for pair in pairs])
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from harvestopt.errors import InputError
 from harvestopt.optimization import long_run, solve
-from harvestopt.optimization.climb import Optimum, climb
-from harvestopt.optimization.result import Certificate, Result
+from harvestopt.optimization.local_solve import Optimum, solve_locally
+from harvestopt.optimization.record import Certificate, SolutionRecord
 from harvestopt.optimization.steady import distinct
 from harvestopt.optimization.study import Study
 from harvestopt.solvers import scip
@@ -23,7 +23,9 @@ _WIDEST = 1e4
 """In a wider box, SCIP's tolerances are no longer small beside the herd."""
 
 
-def steady_state(study: Study, period: int, certify: bool, time_limit: float | None, box: float | None) -> Result:
+def steady_state(
+    study: Study, period: int, certify: bool, time_limit: float | None, box: float | None
+) -> SolutionRecord:
     """The steady state, with a certificate if one is asked for."""
     if not certify:
         if time_limit is not None or box is not None:
@@ -56,7 +58,7 @@ def _refuse(study: Study, period: int, seconds: float, factor: float) -> None:
     for applies, reason in (
         (period != 1, "A certificate covers steady states, and no cycles. Leave out the period."),
         (
-            not study.year.k,
+            not study.transition.k,
             "The regime leaves no choice, and so has no optimum to prove. Pick one with a free control.",
         ),
         (
@@ -127,9 +129,9 @@ def _polished(study: Study, best: Optimum, x: Array, margin: float) -> Optimum |
     instance = best.instance
     if not instance.program.objective(x, best.p) > best.value + margin:
         return None
-    start = replace(instance.course(np.append(x, np.zeros(instance.program.m))), prices=None, rule_prices=None)
+    start = replace(instance.trajectory(np.append(x, np.zeros(instance.program.m))), prices=None, rule_prices=None)
     for barrier in (1e-6, 1e-9, 1e-3):
-        found = climb(instance, start, study.sizes, instance.p, barrier)
+        found = solve_locally(instance, start, study.sizes, instance.p, barrier)
         if isinstance(found, Optimum) and found.value > best.value + margin:
             return found
     return None

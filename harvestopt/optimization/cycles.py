@@ -5,11 +5,11 @@ from itertools import chain
 
 import numpy as np
 
-from harvestopt.formulation.year import Course
+from harvestopt.dynamics.transition import Trajectory
 from harvestopt.kkt.curvature import TOLERANCE, curvature
 from harvestopt.kkt.system import State
-from harvestopt.optimization.climb import Optimum, refine
 from harvestopt.optimization.instance import Instance
+from harvestopt.optimization.local_solve import Optimum, refine
 from harvestopt.optimization.starts import cycle_starts
 from harvestopt.optimization.steady import LONGEST_ORBIT, Search, distinct, is_extinct, search
 from harvestopt.optimization.study import Study
@@ -20,7 +20,7 @@ SHORT = 4
 """Cycles of up to this many years are always sought."""
 
 
-def sway(instance: Instance, state: State, rho: Array | float, waves: int = 12) -> Array:
+def frequency_curvature(instance: Instance, state: State, rho: Array | float, waves: int = 12) -> Array:
     """The largest curvature of the gain along a feasible wave round each steady state or cycle of a batch.
 
     A wave is a change that the factor z/√ρ carries into the next year, with |z| = 1. Its discounted square
@@ -38,15 +38,17 @@ def sway(instance: Instance, state: State, rho: Array | float, waves: int = 12) 
     return largest
 
 
-def is_shaky(study: Study, optimum: Optimum) -> bool:
+def fails_frequency_test(study: Study, optimum: Optimum) -> bool:
     """Whether a small variation from year to year gains more than staying."""
-    return bool(study.year.k and sway(optimum.instance, optimum.state, study.problem.rho)[0] > TOLERANCE)
+    return bool(
+        study.transition.k and frequency_curvature(optimum.instance, optimum.state, study.problem.rho)[0] > TOLERANCE
+    )
 
 
 def merit(study: Study, optimum: Optimum, judge: Optimum) -> float:
     """The mean yearly gain, less the interest on the herd at the judge's prices."""
-    assert judge.course.prices is not None
-    capital = judge.course.prices.mean(axis=0) @ optimum.course.stocks.mean(axis=0)
+    assert judge.trajectory.prices is not None
+    capital = judge.trajectory.prices.mean(axis=0) @ optimum.trajectory.stocks.mean(axis=0)
     return float(optimum.value - (1 - study.problem.rho) * capital)
 
 
@@ -60,14 +62,14 @@ def recast(study: Study, optimum: Optimum, period: int) -> Optimum | None:
     if period == own and not first:
         return optimum
     instance = study.cycle(period)
-    z = instance.point(optimum.course.rows(((first + np.arange(period)) % own).tolist()))
+    z = instance.point(optimum.trajectory.rows(((first + np.arange(period)) % own).tolist()))
     return refine(
         instance, z, instance.p, instance.scales(study.sizes, z[: instance.program.n], instance.p), maximum=False
     )
 
 
 def least_period(study: Study, optimum: Optimum) -> int:
-    stocks, controls = optimum.course.stocks, optimum.course.controls / study.sizes.controls
+    stocks, controls = optimum.trajectory.stocks, optimum.trajectory.controls / study.sizes.controls
     return next(
         shift
         for shift in range(1, len(stocks) + 1)
@@ -78,8 +80,10 @@ def least_period(study: Study, optimum: Optimum) -> int:
 
 def cycles(study: Study, period: int, near: Sequence[Optimum], count: int) -> Search:
     """The locally optimal cycles of a period, from `count` pulses round each of some long runs."""
-    bases: list[Course | None] = [optimum.course for optimum in near if not is_extinct(study, optimum)]
-    starts = chain.from_iterable(cycle_starts(study.year, study.sizes, period, base, count) for base in bases or [None])
+    bases: list[Trajectory | None] = [optimum.trajectory for optimum in near if not is_extinct(study, optimum)]
+    starts = chain.from_iterable(
+        cycle_starts(study.transition, study.sizes, period, base, count) for base in bases or [None]
+    )
     return search(study, study.cycle(period), starts, patience=0 if near else 4)
 
 
@@ -89,18 +93,18 @@ def rival_cycles(study: Study, judge: Optimum, *, any_will_do: bool = False) -> 
     Longer periods are tried for as long as one of the last three has done better, or nothing explains a shaky state.
     """
     large = study.width > 100
-    shaky = is_shaky(study, judge)
-    if study.problem.regime.given and not shaky:
+    improvable = fails_frequency_test(study, judge)
+    if study.problem.regime.given and not improvable:
         return []
     rivals: list[Optimum] = []
-    period, last = 1, 2 if large and not shaky else SHORT
+    period, last = 1, 2 if large and not improvable else SHORT
     while period < min(last, 2 * SHORT if large else LONGEST_ORBIT) and not (rivals and any_will_do):
         period += 1
-        count = 6 if (shaky or rivals) and not large else 2
+        count = 6 if (improvable or rivals) and not large else 2
         for found in cycles(study, period, [judge], count).optima:
             if least_period(study, found) == period and (study.problem.regime.given or beats(study, found, judge)):
                 if all(merit(study, found, judge) > merit(study, rival, judge) for rival in rivals):
                     last = max(last, period + 3)
                 rivals.append(found)
-        last += shaky and not rivals
+        last += improvable and not rivals
     return sorted(distinct(study, rivals), key=lambda rival: -merit(study, rival, judge))

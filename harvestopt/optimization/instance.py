@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from harvestopt.dynamics.transition import Trajectory
 from harvestopt.errors import InputError
-from harvestopt.formulation.concrete import Frame, ties
-from harvestopt.formulation.year import Course
+from harvestopt.formulation.concrete import Frame, fixed_points
 from harvestopt.kkt.system import Conditions, System
 from harvestopt.modeling.records import OWN_BLOCK, Problem
 from harvestopt.optimization.starts import Sizes
@@ -33,7 +33,7 @@ class Priced:
 
 class Instance:
     shift: Any = 0.0
-    tied = True
+    at_fixed_point = True
 
     def __init__(self, model: Any, settings: Settings, *, edited: bool = False) -> None:
         self.model, self.own, self.edited = model, model.component(OWN_BLOCK), edited
@@ -53,7 +53,7 @@ class Instance:
                 *(c[max(self.own.date)] for c in components[: len(spec.stocks)]),
                 0.0 if self.frame.cyclic else self.own.end_value,
             ],
-            ties=ties(model),
+            fixed_points=fixed_points(model),
         )
         self.ipopt, self.system = Ipopt(program, settings), System(program)
         self.stocks = program.index(stocks).reshape(len(self.own.date), len(spec.stocks))
@@ -148,16 +148,16 @@ class Instance:
                 prices[f"price_{constraint.name}"] = Priced(rows, constraint.name, self.weights[row])
         return prices
 
-    def point(self, course: Course) -> Array:
+    def point(self, trajectory: Trajectory) -> Array:
         """The unknowns z of a course. Variables of the user's own keep their values."""
         z = np.concatenate([self.program.start(), np.zeros(self.program.m + 1)])
-        z[self.stocks], z[self.controls] = course.stocks, course.controls
-        if course.prices is not None:
-            z[self.equations], z[self.rules] = course.prices, course.rule_prices
+        z[self.stocks], z[self.controls] = trajectory.stocks, trajectory.controls
+        if trajectory.prices is not None:
+            z[self.equations], z[self.rules] = trajectory.prices, trajectory.rule_prices
         z[: self.program.n] = self._summed(z[: self.program.n], self.p)
         z, n = z[:-1], self.program.n
         # A sum's dual is whatever meets its variable's condition.
-        for _ in range(3 if len(self.sums) and course.prices is not None else 0):
+        for _ in range(3 if len(self.sums) and trajectory.prices is not None else 0):
             (slopes,) = call(self.system.rows, z[:n], (z * self.weights)[n:], self.p)
             z[self.sums[:, 1]] += np.nan_to_num(slopes / self.weights, posinf=0, neginf=0)[self.sums[:, 0]]
         return z
@@ -170,9 +170,9 @@ class Instance:
             x[self.sums[:, 0]] -= np.nan_to_num(excess, posinf=0, neginf=0)
         return x
 
-    def course(self, z: Array) -> Course:
+    def trajectory(self, z: Array) -> Trajectory:
         z = np.append(z, 0)
-        return Course(z[self.stocks], z[self.controls], z[self.equations], z[self.rules])
+        return Trajectory(z[self.stocks], z[self.controls], z[self.equations], z[self.rules])
 
     def table(self, x: Array, p: Array) -> tuple[Array, Array]:
         """A row for each year with the values of `names` and then the gain; and the last date's stocks and value."""
@@ -183,7 +183,7 @@ class Instance:
     def nudged(self, row: int, amount: float) -> "Instance":
         """A copy with the bounds of one constraint moved, in which whatever is given stays where it is."""
         twin = copy.copy(self)
-        twin.shift, twin.tied = np.where(np.arange(len(self.order)) == row, amount, 0), False
+        twin.shift, twin.at_fixed_point = np.where(np.arange(len(self.order)) == row, amount, 0), False
         return twin
 
     def bounds(self, p: Array) -> tuple[Array, Array]:
@@ -191,10 +191,10 @@ class Instance:
         return low + self.shift, high + self.shift
 
     def conditions(self, p: Array, scales: Scales) -> Conditions:
-        return Conditions(self.system, p, *self.bounds(p), self.weights, scales, self.tied)
+        return Conditions(self.system, p, *self.bounds(p), self.weights, scales, self.at_fixed_point)
 
     @np.errstate(all="ignore")
-    def scales(self, sizes: Sizes, x: Array, p: Array, *, dwindling: bool = False) -> Scales:
+    def scales(self, sizes: Sizes, x: Array, p: Array, *, decaying: bool = False) -> Scales:
         """Constraints and the gain are as large as their response to variables of typical size.
 
         The sizes of a `dwindling` herd follow it down, year by year.
@@ -202,7 +202,7 @@ class Instance:
         program, n = self.program, self.program.n
         levels = np.append(np.where(x == 0, 1, np.abs(x)), 0)
         levels[self.stocks], levels[self.controls] = sizes.stocks, sizes.controls
-        if dwindling:
+        if decaying:
             herd = (np.abs(x[self.stocks]) / sizes.stocks).max(axis=1)
             levels[:n] *= np.clip(np.maximum(herd, np.append(0, herd[:-1])), 1e-100, 1)[self.dates[:n]]
         levels = np.maximum(levels[:n], np.abs(x))

@@ -6,23 +6,16 @@ from typing import cast
 import numpy as np
 
 from harvestopt.errors import SolveError, UnboundedError
-from harvestopt.optimization.climb import Optimum
-from harvestopt.optimization.cycles import beats, cycles, is_shaky, merit, recast, rival_cycles
-from harvestopt.optimization.paths import Plan, is_reached, opening
-from harvestopt.optimization.steady import (
-    Search,
-    distinct,
-    equilibrium,
-    is_extinct,
-    steady_states,
-    worthwhile,
-)
+from harvestopt.optimization.cycles import beats, cycles, fails_frequency_test, merit, recast, rival_cycles
+from harvestopt.optimization.local_solve import Optimum
+from harvestopt.optimization.paths import Plan, first_stage, is_reached
+from harvestopt.optimization.steady import Search, distinct, equilibrium, is_extinct, steady_states, worthwhile
 from harvestopt.optimization.study import Study
 
 
 def long_runs(study: Study) -> Search:
     """The steady states that a path could lead to. There may be none."""
-    if study.year.k:
+    if study.transition.k:
         if "steady" not in study.found:
             study.found["steady"] = steady_states(study)
         return cast(Search, study.found["steady"])
@@ -34,13 +27,13 @@ def long_runs(study: Study) -> Search:
 
 def candidates(study: Study) -> Search:
     """As `long_runs`, but a fixed policy that never settles is an error."""
-    return long_runs(study) if study.year.k else Search([equilibrium(study)], [], 0)
+    return long_runs(study) if study.transition.k else Search([equilibrium(study)], [], 0)
 
 
 def only_state_reached(study: Study) -> Optimum | None:
     """The one living steady state, if short paths confirm that the initial stocks lead to it."""
     if "reached" not in study.found:
-        living = worthwhile(study, long_runs(study).optima) if study.year.k else []
+        living = worthwhile(study, long_runs(study).optima) if study.transition.k else []
         study.found["reached"] = living[0] if is_reached(study, living) else None
     return cast(Optimum | None, study.found["reached"])
 
@@ -48,24 +41,24 @@ def only_state_reached(study: Study) -> Optimum | None:
 def better_cycles(study: Study) -> list[Optimum]:
     """The cycles that beat the steady state with the largest gain."""
     if "rivals" not in study.found:
-        steady = worthwhile(study, long_runs(study).optima) if study.year.k else []
+        steady = worthwhile(study, long_runs(study).optima) if study.transition.k else []
         study.found["rivals"] = rival_cycles(study, steady[0]) if steady else []
     return cast(list[Optimum], study.found["rivals"])
 
 
-def best_opening(study: Study, final: int | None = None) -> Plan:
+def best_first_stage(study: Study, final: int | None = None) -> Plan:
     if ("opening", final) not in study.found:
-        study.found["opening", final] = opening(study, long_runs(study), final, better_cycles(study))
+        study.found["opening", final] = first_stage(study, long_runs(study), final, better_cycles(study))
     return cast(Plan, study.found["opening", final])
 
 
 def doubts(study: Study, best: Optimum) -> tuple[str, ...]:
     """Under discounting the optimal path has already judged the cycles."""
-    rivals = [] if study.problem.delta or not study.year.k else study.found.get("rivals")
+    rivals = [] if study.problem.delta or not study.transition.k else study.found.get("rivals")
     rivals = rival_cycles(study, best, any_will_do=True) if rivals is None else rivals
     if rivals and beats(study, rivals[0], best):
         return (_beaten_by(rivals[0], f"it gains {rivals[0].value:,.7g} a year on average, against {best.value:,.7g}"),)
-    if is_shaky(study, best):
+    if fails_frequency_test(study, best):
         return (
             "This is not a maximum of the dynamic problem: a harvest that varies from year to year gains more. "
             "Try a path, or a cycle of another --period.",
@@ -81,19 +74,19 @@ def _beaten_by(cycle: Optimum, why: str) -> str:
 def best_cycles(study: Study, steady: Search, period: int) -> tuple[Search, tuple[str, ...]]:
     """The cycles whose years repeat within `period`, with the one to report first; and warnings."""
     known, found = [*better_cycles(study), *worthwhile(study, steady.optima)], Search([], [], 0)
-    if study.year.k:
+    if study.transition.k:
         count = int(np.clip(1500 // (period * study.width), 2, 12))
         found = cycles(study, period, worthwhile(study, steady.optima)[:2], count)
         if any(failure.status == "unbounded" for failure in steady.failures) and not steady.optima:
             raise study.failure("cycle", steady.failures)
     reached = None
-    if study.problem.delta and study.year.k:
+    if study.problem.delta and study.transition.k:
         with suppress(SolveError):
-            target = best_opening(study).target
-            reached = target.optimum if target else None
+            terminal = best_first_stage(study).terminal
+            reached = terminal.optimum if terminal else None
     fitting = [o for o in ([reached] if reached else []) + (known or steady.optima) if not period % len(o.gains)]
     recasts = [each for o in [*fitting, *found.optima] if (each := recast(study, o, period))]
-    if not recasts and not study.year.k:
+    if not recasts and not study.transition.k:
         own = len(steady.optima[0].gains)
         raise SolveError(f"{study.title}: the fixed policy repeats every {own} years. Use --period {own}.")
     if not recasts:
@@ -104,7 +97,7 @@ def best_cycles(study: Study, steady: Search, period: int) -> tuple[Search, tupl
         return Search([recasts[0], *optima], [], starts), ()
     judge = reached or next(iter(known), optima[0])
     optima.sort(key=lambda optimum: -merit(study, optimum, judge))
-    warnings = _not_reached(reached) if study.problem.delta and study.year.k else doubts(study, optima[0])
+    warnings = _not_reached(reached) if study.problem.delta and study.transition.k else doubts(study, optima[0])
     return Search(optima, [], starts), warnings
 
 
@@ -116,7 +109,7 @@ def _not_reached(reached: Optimum | None) -> tuple[str, ...]:
 
 def choose(study: Study, found: Search) -> tuple[Optimum, dict[Optimum, float], tuple[str, ...]]:
     """The steady state to report, the present value of the way to each, and warnings."""
-    if found.optima and not study.year.k:
+    if found.optima and not study.transition.k:
         return found.optima[0], {}, ()
     fallback = next(iter(worthwhile(study, found.optima)), None)
     if fallback and not study.problem.delta:
@@ -126,20 +119,20 @@ def choose(study: Study, found: Search) -> tuple[Optimum, dict[Optimum, float], 
     if fallback and ("opening", None) not in study.found and not better_cycles(study) and only_state_reached(study):
         return fallback, {}, ()
     try:
-        plan = best_opening(study)
+        plan = best_first_stage(study)
     except UnboundedError:
         raise
     except SolveError:
         if not fallback and not found.failures:
             raise
         plan = None
-    if plan and plan.target and plan.target.period == 1:
-        worth = {p.target.optimum: p.optimum.value for p in reversed((plan, *plan.others)) if p.target}
-        return plan.target.optimum, worth, ()
+    if plan and plan.terminal and plan.terminal.period == 1:
+        worth = {p.terminal.optimum: p.optimum.value for p in reversed((plan, *plan.others)) if p.terminal}
+        return plan.terminal.optimum, worth, ()
     empty = [optimum for optimum in found.optima if is_extinct(study, optimum)]
-    if plan and not plan.target and empty:
-        far = plan.optimum.course.continued(plan.years // 2, 5000).stocks[-1]
-        if study.distance(far, empty[0].course.stocks[0]) < 1e-6:
+    if plan and not plan.terminal and empty:
+        far = plan.optimum.trajectory.continued(plan.years // 2, 5000).stocks[-1]
+        if study.distance(far, empty[0].trajectory.stocks[0]) < 1e-6:
             return empty[0], {}, ()
     if not fallback and not found.failures:
         raise SolveError(
@@ -147,4 +140,4 @@ def choose(study: Study, found: Search) -> tuple[Optimum, dict[Optimum, float], 
         )
     if not fallback:
         raise study.failure("steady state", found.failures)
-    return fallback, {}, _not_reached(plan.target.optimum if plan and plan.target else None)
+    return fallback, {}, _not_reached(plan.terminal.optimum if plan and plan.terminal else None)

@@ -7,16 +7,16 @@ from math import ceil, log
 
 import numpy as np
 
+from harvestopt.dynamics.transition import Trajectory
 from harvestopt.errors import SolveError
-from harvestopt.formulation.year import Course
-from harvestopt.optimization.climb import Optimum, climb, refine
-from harvestopt.optimization.ending import Target, extended, parameters
 from harvestopt.optimization.instance import Instance
+from harvestopt.optimization.local_solve import Optimum, refine, solve_locally
 from harvestopt.optimization.prices import settle
 from harvestopt.optimization.starts import path_starts, simulate
 from harvestopt.optimization.steady import Search, distinct, is_beaten, is_extinct, orbit, search, worthwhile
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import series
+from harvestopt.optimization.terminal import TerminalCondition, extended, parameters
 from harvestopt.solvers.ipopt import Attempt
 
 _REACHED = 0.05
@@ -30,7 +30,7 @@ class Plan:
     """A path, with the long run that its end is tied to."""
 
     optimum: Optimum
-    target: Target | None = None
+    terminal: TerminalCondition | None = None
     starts: int = 1
     others: tuple["Plan", ...] = ()
 
@@ -40,32 +40,38 @@ class Plan:
 
     def gap(self, study: Study) -> float:
         """How far the final stocks are from the target."""
-        if self.target is None:
+        if self.terminal is None:
             return np.inf
-        return study.distance(self.optimum.course.stocks[-1], self.target.cycle.stocks[self.target.rows(self.years)])
+        return study.distance(
+            self.optimum.trajectory.stocks[-1], self.terminal.cycle.stocks[self.terminal.rows(self.years)]
+        )
 
 
-def _targets(destinations: Sequence[Optimum]) -> list[Target]:
-    return [Target(each, phase) for each in destinations for phase in range(each.instance.frame.years)]
+def _terminals(destinations: Sequence[Optimum]) -> list[TerminalCondition]:
+    return [TerminalCondition(each, phase) for each in destinations for phase in range(each.instance.frame.years)]
 
 
-def _own_starts(study: Study, years: int) -> Iterator[Course]:
+def _own_starts(study: Study, years: int) -> Iterator[Trajectory]:
     """As many starts that need no target as the problem's size allows."""
-    if not study.year.k:
-        return iter([simulate(study.year, study.year.initial, years)])
-    return islice(path_starts(study.year, study.sizes, years), int(np.clip(3000 // (years * study.width), 1, 6)))
+    if not study.transition.k:
+        return iter([simulate(study.transition, study.transition.initial, years)])
+    return islice(path_starts(study.transition, study.sizes, years), int(np.clip(3000 // (years * study.width), 1, 6)))
 
 
 def free_path(study: Study, instance: Instance, destinations: Sequence[Optimum]) -> Plan:
     years = instance.frame.years
-    guided = [target.approach(study.year.initial, years) for target in _targets(destinations) if study.year.k]
+    guided = [
+        terminal.approach(study.transition.initial, years)
+        for terminal in _terminals(destinations)
+        if study.transition.k
+    ]
     found = search(study, instance, chain(guided, _own_starts(study, years)))
     if not found.optima:
         raise study.failure("path", found.failures)
     return Plan(found.optima[0], None, found.starts, tuple(map(Plan, found.optima[1:])))
 
 
-def opening(study: Study, found: Search, final: int | None = None, rivals: Sequence[Optimum] = ()) -> Plan:
+def first_stage(study: Study, found: Search, final: int | None = None, rivals: Sequence[Optimum] = ()) -> Plan:
     """The start of the best endless plan, long enough to show which long run it leads to.
 
     `rivals` are the cycles that beat a steady state.
@@ -84,10 +90,10 @@ def opening(study: Study, found: Search, final: int | None = None, rivals: Seque
         if not plans:
             raise study.failure("path", failures)
         # With no discounting the long run's yearly gain comes first, and the way there second.
-        tied = [plan for plan in plans if plan.target]
+        tied = [plan for plan in plans if plan.terminal]
         tied.sort(
             key=lambda plan: (
-                0 if problem.delta or not plan.target else -plan.target.optimum.value,
+                0 if problem.delta or not plan.terminal else -plan.terminal.optimum.value,
                 -plan.optimum.value,
             )
         )
@@ -102,7 +108,7 @@ def opening(study: Study, found: Search, final: int | None = None, rivals: Seque
         return replace(best, starts=count, others=tuple(others))
     if any(failure.status == "unbounded" for failure in found.failures) and not problem.delta:
         raise study.failure("endless path", found.failures)
-    free = [plan for plan in plans if not plan.target]
+    free = [plan for plan in plans if not plan.terminal]
     if free and problem.delta:
         best = max(free, key=lambda plan: plan.optimum.value)
         if _outgrows_discounting(study, best.optimum):
@@ -120,13 +126,13 @@ def is_reached(study: Study, living: Sequence[Optimum]) -> bool:
         return False
     instance = study.path(50, "free", None)
     found = search(study, instance, islice(_own_starts(study, 50), 2), patience=0).optima
-    return bool(found) and study.distance(found[0].course.stocks[24:26], living[0].course.stocks) < 0.02
+    return bool(found) and study.distance(found[0].trajectory.stocks[24:26], living[0].trajectory.stocks) < 0.02
 
 
 def _outgrows_discounting(study: Study, optimum: Optimum) -> bool:
     """Whether the stocks have run away, and the last years hold most of the present value."""
     worth = optimum.gains * study.problem.rho ** np.arange(len(optimum.gains))
-    escaped = (np.abs(optimum.course.stocks) / study.sizes.stocks).max() > 1e3
+    escaped = (np.abs(optimum.trajectory.stocks) / study.sizes.stocks).max() > 1e3
     return bool(escaped and worth[-len(worth) // 4 :].sum() > worth.sum() / 2 > 0)
 
 
@@ -145,28 +151,28 @@ def _race(
     failures: list[Attempt] = []
     destinations = list(destinations)
 
-    def run(start: Course, target: Target | None, barrier: float = 1e-2) -> None:
-        patient = not plans or bool(target and target.period > 1 and barrier < 1e-2)
-        outcome = climb(instance, start, study.sizes, parameters(instance, target), barrier, patient=patient)
+    def run(start: Trajectory, terminal: TerminalCondition | None, barrier: float = 1e-2) -> None:
+        patient = not plans or bool(terminal and terminal.period > 1 and barrier < 1e-2)
+        outcome = solve_locally(instance, start, study.sizes, parameters(instance, terminal), barrier, patient=patient)
         if isinstance(outcome, Attempt):
             failures.append(outcome)
             return
-        rest = orbit(study, outcome.course, middle) if study.year.k else None
+        rest = orbit(study, outcome.trajectory, middle) if study.transition.k else None
         # A path that rests elsewhere, and leaves only because the horizon ends, is not on its way to the target.
-        if not (rest and target and len(distinct(study, [rest, target.optimum])) > 1):
-            plans.append(Plan(outcome, target))
+        if not (rest and terminal and len(distinct(study, [rest, terminal.optimum])) > 1):
+            plans.append(Plan(outcome, terminal))
         if rest and len(destinations) < 10 and len(distinct(study, [*destinations, rest])) > len(destinations):
             destinations.append(rest)
-            for each in _targets([rest]):
-                if study.distance(each.cycle.stocks[each.rows(middle)], outcome.course.stocks[middle]) < 0.2:
-                    run(extended(outcome.course, middle, years, each), each, 1e-5)
+            for each in _terminals([rest]):
+                if study.distance(each.cycle.stocks[each.rows(middle)], outcome.trajectory.stocks[middle]) < 0.2:
+                    run(extended(outcome.trajectory, middle, years, each), each, 1e-5)
 
     own = list(_own_starts(study, years))
-    for target in _targets(destinations):
-        run(target.approach(study.year.initial, years) if study.year.k else own[0], target, 1e-3)
-    best = Target(destinations[0]) if destinations else None
+    for terminal in _terminals(destinations):
+        run(terminal.approach(study.transition.initial, years) if study.transition.k else own[0], terminal, 1e-3)
+    best = TerminalCondition(destinations[0]) if destinations else None
     guided = len(failures)
-    for i, start in enumerate(own if study.year.k or not plans else []):
+    for i, start in enumerate(own if study.transition.k or not plans else []):
         if plans and len(failures) - guided >= 2:
             break
         # A free end lets a discounted path find a long run that the search has missed, such as extinction.
@@ -200,15 +206,15 @@ def lengthened(study: Study, plan: Plan, years: int) -> Plan:
     frame = plan.optimum.instance.frame
     instance = study.path(years, "valued", frame.final)
     lead = max(study.problem.last_change, frame.final or 0)
-    course, kept = settle(plan.optimum)[0].course, (lead + 2 * plan.years) // 3
+    trajectory, kept = settle(plan.optimum)[0].trajectory, (lead + 2 * plan.years) // 3
     # A herd that only approaches extinction goes on declining.
-    dwindling = not plan.target or (is_extinct(study, plan.target.optimum) and course.stocks[kept].any())
-    start = extended(course, kept, years, None if dwindling else plan.target)
-    if not study.year.k:
-        start = replace(start, stocks=simulate(study.year, study.year.initial, years).stocks)
-    p, z = parameters(instance, plan.target), instance.point(start)
-    near = refine(instance, z, p, instance.scales(study.sizes, z[: instance.program.n], p, dwindling=bool(dwindling)))
-    outcome = near or climb(instance, start, study.sizes, p, 1e-5)
+    decaying = not plan.terminal or (is_extinct(study, plan.terminal.optimum) and trajectory.stocks[kept].any())
+    start = extended(trajectory, kept, years, None if decaying else plan.terminal)
+    if not study.transition.k:
+        start = replace(start, stocks=simulate(study.transition, study.transition.initial, years).stocks)
+    p, z = parameters(instance, plan.terminal), instance.point(start)
+    near = refine(instance, z, p, instance.scales(study.sizes, z[: instance.program.n], p, decaying=bool(decaying)))
+    outcome = near or solve_locally(instance, start, study.sizes, p, 1e-5)
     if isinstance(outcome, Attempt):
         raise study.failure(f"path of {years:,} years", [outcome])
     return replace(plan, optimum=outcome)

@@ -6,7 +6,7 @@ import numpy as np
 
 from harvestopt.kkt.multipliers import Multipliers
 from harvestopt.kkt.newton import newton
-from harvestopt.optimization.climb import Optimum
+from harvestopt.optimization.local_solve import Optimum
 from harvestopt.solvers.compiled import Array, Indices
 
 _UNIQUE = 1e-7
@@ -66,7 +66,7 @@ def settle(optimum: Optimum) -> tuple[Optimum, bool]:
 
     Any rate is optimal for no animals, but only this one values them rightly. Also tells if that succeeded.
     """
-    if not (optimum.course.stocks == 0).any():
+    if not (optimum.trajectory.stocks == 0).any():
         return optimum, True
     instance, pattern, conditions = optimum.instance, optimum.state.pattern, optimum.state.conditions
     idle = idle_controls(optimum)[0]
@@ -86,7 +86,7 @@ def settle(optimum: Optimum) -> tuple[Optimum, bool]:
 
 
 def _is_bottomless(optimum: Optimum) -> bool:
-    rows = optimum.instance.equations[optimum.course.stocks == 0]
+    rows = optimum.instance.equations[optimum.trajectory.stocks == 0]
     return bool(np.isinf(Multipliers(optimum.state).ranges(rows)[:, 0]).any())
 
 

@@ -5,11 +5,11 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 
 from harvestopt.errors import InputError, SolveError, unknown
-from harvestopt.optimization.climb import Optimum
 from harvestopt.optimization.cycles import MAX_PERIOD, recast
+from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.long_run import (
     best_cycles,
-    best_opening,
+    best_first_stage,
     better_cycles,
     candidates,
     choose,
@@ -17,13 +17,9 @@ from harvestopt.optimization.long_run import (
     long_runs,
 )
 from harvestopt.optimization.paths import Plan, endless_path, free_path
-from harvestopt.optimization.result import Alternative, Result
+from harvestopt.optimization.record import Alternative, SolutionRecord
 from harvestopt.optimization.starts import dies_out
-from harvestopt.optimization.steady import (
-    distinct,
-    is_extinct,
-    worthwhile,
-)
+from harvestopt.optimization.steady import distinct, is_extinct, worthwhile
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import summarize, values_of
 
@@ -39,7 +35,7 @@ class Evidence:
     """Holds the optimum, which for a steady state or a cycle is that of its own years."""
 
 
-def steady_state(study: Study, period: int = 1) -> Result:
+def steady_state(study: Study, period: int = 1) -> SolutionRecord:
     period = study.check_years(period, "The period", MAX_PERIOD)
     found = candidates(study)
     worth: dict[Optimum, float] = {}
@@ -75,10 +71,10 @@ def best_plan(study: Study, years: int, end: str) -> Plan:
         return free_path(
             study,
             study.path(years, "free", final),
-            [*better_cycles(study)[:1], *worthwhile(study, long_runs(study).optima)[:4]] if study.year.k else [],
+            [*better_cycles(study)[:1], *worthwhile(study, long_runs(study).optima)[:4]] if study.transition.k else [],
         )
     with _naming_decline(study):
-        return endless_path(study, best_opening(study, final), years)
+        return endless_path(study, best_first_stage(study, final), years)
 
 
 @contextmanager
@@ -90,9 +86,9 @@ def _naming_decline(study: Study) -> Iterator[None]:
         if type(error) is not SolveError:
             raise
         found, delta = long_runs(study), study.problem.delta
-        if dies_out(study.year):
+        if dies_out(study.transition):
             cause = "even unhunted, the herd dies out, so that no harvest can be sustained"
-        elif delta > 0 and study.year.k and not worthwhile(study, found.optima) and _lives_undiscounted(study):
+        elif delta > 0 and study.transition.k and not worthwhile(study, found.optima) and _lives_undiscounted(study):
             cause = f"at a discount rate of {100 * delta:g} % a year, no steady state was found that keeps the herd"
         else:
             raise
@@ -107,7 +103,7 @@ def _lives_undiscounted(study: Study) -> bool:
     return any(not is_extinct(patient, optimum) for optimum in long_runs(patient).optima)
 
 
-def path(study: Study, years: int, end: str) -> Result:
+def path(study: Study, years: int, end: str) -> SolutionRecord:
     plan = best_plan(study, years, end)
     valued = end == "free" or study.problem.delta > 0
     others = [other for other in plan.others if other.years >= years]
@@ -117,7 +113,7 @@ def path(study: Study, years: int, end: str) -> Result:
         call={"command": "path", "years": int(years), "end": end, "solver": study.settings.route},
         present_value=plan.optimum.value if valued else None,
         others=tuple(_alternative(study, other.optimum, years, valued) for other in others),
-        starts=plan.starts if study.year.k else 0,
+        starts=plan.starts if study.transition.k else 0,
         evidence=Evidence(study, plan),
     )
 

@@ -6,12 +6,12 @@ from math import ceil, log
 
 import numpy as np
 
+from harvestopt.dynamics.transition import Trajectory, Transition
 from harvestopt.errors import InfeasibleError, SolveError
 from harvestopt.formulation.concrete import policy_limits
-from harvestopt.formulation.year import Course, Year
 from harvestopt.kkt.curvature import attracts
-from harvestopt.optimization.climb import Optimum, climb, refine
 from harvestopt.optimization.instance import Instance
+from harvestopt.optimization.local_solve import Optimum, refine, solve_locally
 from harvestopt.optimization.starts import Sizes, simulate, sizes_at, steady_starts
 from harvestopt.optimization.study import Study
 from harvestopt.solvers.compiled import Array, Mask
@@ -30,14 +30,14 @@ class Search:
 
 
 def search(
-    study: Study, instance: Instance, starts: Iterable[Course], sizes: Sizes | None = None, patience: int = 4
+    study: Study, instance: Instance, starts: Iterable[Trajectory], sizes: Sizes | None = None, patience: int = 4
 ) -> Search:
     """Until one succeeds, the first `patience` starts get more iterations."""
     outcomes: list[Optimum | Attempt] = []
     for i, start in enumerate(starts):
         patient = i < patience and not any(isinstance(outcome, Optimum) for outcome in outcomes)
         barrier = (1e-2, 1e-4)[i // 2 % 2]
-        outcomes.append(climb(instance, start, sizes or study.sizes, instance.p, barrier, patient=patient))
+        outcomes.append(solve_locally(instance, start, sizes or study.sizes, instance.p, barrier, patient=patient))
     failures = [outcome for outcome in outcomes if isinstance(outcome, Attempt)]
     optima = distinct(study, [outcome for outcome in outcomes if isinstance(outcome, Optimum)])
     escapes = [failure for failure in failures if failure.status == "unbounded"]
@@ -53,16 +53,16 @@ def steady_states(study: Study, instance: Instance | None = None) -> Search:
     """The locally optimal steady states; none if the search fails."""
     instance = instance or study.cycle(1)
     count = STARTS if study.width <= 100 else STARTS // 2
-    found = search(study, instance, steady_starts(study.year, study.sizes, count))
+    found = search(study, instance, steady_starts(study.transition, study.sizes, count))
     # Nothing but an empty range may mean that the herd's size is far from the guess.
-    present = float(np.max(np.abs(study.year.initial) / study.sizes.stocks))
+    present = float(np.max(np.abs(study.transition.initial) / study.sizes.stocks))
     for factor in (*[present] * (0 < present < 1e-4), 1e-3, 1e3, 1e-6, 1e6, 1e-9, 1e9):
         if any(not is_extinct(study, optimum) for optimum in found.optima) or any(
             f.status == "unbounded" for f in found.failures
         ):
             break
-        sizes = sizes_at(study.year, factor * study.sizes.stocks)
-        more = search(study, instance, steady_starts(study.year, sizes, 3), sizes)
+        sizes = sizes_at(study.transition, factor * study.sizes.stocks)
+        more = search(study, instance, steady_starts(study.transition, sizes, 3), sizes)
         alive = [optimum for optimum in more.optima if not is_extinct(study, optimum)]
         found = Search(distinct(study, found.optima + alive), found.failures, found.starts + more.starts)
     if study.problem.delta and len(found.optima) > 1:
@@ -72,13 +72,13 @@ def steady_states(study: Study, instance: Instance | None = None) -> Search:
 
 
 def is_extinct(study: Study, optimum: Optimum) -> bool:
-    return bool(are_empty(study.year, optimum.course.stocks, study.sizes.stocks).all())
+    return bool(are_empty(study.transition, optimum.trajectory.stocks, study.sizes.stocks).all())
 
 
-def are_empty(year: Year, stocks: Array, sizes: Array) -> Mask:
+def are_empty(transition: Transition, stocks: Array, sizes: Array) -> Mask:
     """The rows of stocks that are nothing beside both their typical sizes and the present herd."""
-    living = year.bounds()[0][: year.n] == 0
-    empty = stocks < 1e-12 * np.minimum(sizes, np.abs(year.initial).max() or np.inf)
+    living = transition.bounds()[0][: transition.n] == 0
+    empty = stocks < 1e-12 * np.minimum(sizes, np.abs(transition.initial).max() or np.inf)
     return np.asarray(living.any() & empty[:, living].all(axis=1))
 
 
@@ -93,19 +93,19 @@ def worthwhile(study: Study, optima: Sequence[Optimum]) -> list[Optimum]:
 @np.errstate(all="ignore")
 def is_beaten(study: Study, optimum: Optimum, rivals: Sequence[Optimum]) -> bool:
     """Whether it pays to leave a discounted steady state by copying a rival's controls. Then no plan ends there."""
-    problem, year = study.problem, study.year
+    problem, transition = study.problem, study.transition
     rules = [rule.lasting for rule in problem.rules]
     rivals = [rival for rival in rivals if rival is not optimum]
     exact = any(rule.lasting and rule.sense == "==" for rule in problem.rules)
     if not rivals or problem.delta < 5e-3 or problem.regime.given or exact or policy_limits(problem):
         return False
-    controls = np.array([rival.course.controls[0] for rival in rivals])
-    stocks, (low, high) = np.tile(optimum.course.stocks[0], (len(rivals), 1)), year.bounds()
+    controls = np.array([rival.trajectory.controls[0] for rival in rivals])
+    stocks, (low, high) = np.tile(optimum.trajectory.stocks[0], (len(rivals), 1)), transition.bounds()
     ahead, sound = np.zeros(len(rivals)), np.ones(len(rivals), dtype=bool)
     for t in range(ceil(log(1e6) / log(1 + problem.delta))):
-        sound &= (year.excess(stocks, controls)[:, rules] <= 0).all(axis=1)
-        stocks, gains = year.step(stocks, controls)
-        sound &= ((low[: year.n] <= stocks) & (stocks <= high[: year.n])).all(axis=1)
+        sound &= (transition.excess(stocks, controls)[:, rules] <= 0).all(axis=1)
+        stocks, gains = transition.step(stocks, controls)
+        sound &= ((low[: transition.n] <= stocks) & (stocks <= high[: transition.n])).all(axis=1)
         ahead += problem.rho**t * (gains - optimum.value)
     return bool((sound & (ahead > 1e-3 * optimum.scales.gain / problem.delta)).any())
 
@@ -132,20 +132,22 @@ def _lie_apart(study: Study, one: Optimum, other: Optimum) -> bool:
     """Whether no flat direction joins two discounted steady states of equal gain. The way there then decides."""
     if not (study.problem.delta and all(o.instance.frame.cyclic and len(o.gains) == 1 for o in (one, other))):
         return False
-    gap = study.distance(one.course.stocks, other.course.stocks)
+    gap = study.distance(one.trajectory.stocks, other.trajectory.stocks)
     if gap < 1e-2 or is_extinct(study, one) or is_extinct(study, other):
         return False
     middle = refine(one.instance, (one.z + other.z) / 2, one.p, one.scales)
-    ends = (one.course.stocks, other.course.stocks)
-    return not (middle and _ties(middle, one) and min(study.distance(middle.course.stocks, e) for e in ends) > gap / 10)
+    ends = (one.trajectory.stocks, other.trajectory.stocks)
+    return not (
+        middle and _ties(middle, one) and min(study.distance(middle.trajectory.stocks, e) for e in ends) > gap / 10
+    )
 
 
-def orbit(study: Study, course: Course, at: int) -> Optimum | None:
+def orbit(study: Study, trajectory: Trajectory, at: int) -> Optimum | None:
     """The steady state or cycle that a course has come close to by the year `at`."""
     for period in range(1, min(LONGEST_ORBIT, at // 2) + 1):
-        if study.distance(course.stocks[at - period : at], course.stocks[at - 2 * period : at - period]) > 0.02:
+        if study.distance(trajectory.stocks[at - period : at], trajectory.stocks[at - 2 * period : at - period]) > 0.02:
             continue
-        piece = course.rows(slice(at - period, at))
+        piece = trajectory.rows(slice(at - period, at))
         instance = study.cycle(period)
         z = instance.point(piece)
         found = refine(
@@ -155,42 +157,42 @@ def orbit(study: Study, course: Course, at: int) -> Optimum | None:
             instance.scales(study.sizes, z[: instance.program.n], instance.p),
             maximum=False,
         )
-        if found and study.distance(found.course.stocks, piece.stocks) < 0.2:
-            repeats = period > 1 and study.distance(found.course.stocks, found.course.stocks[:1]) < 1e-6
-            return orbit(study, found.course.rows([0, 0]), 2) if repeats else found
+        if found and study.distance(found.trajectory.stocks, piece.stocks) < 0.2:
+            repeats = period > 1 and study.distance(found.trajectory.stocks, found.trajectory.stocks[:1]) < 1e-6
+            return orbit(study, found.trajectory.rows([0, 0]), 2) if repeats else found
     return None
 
 
 @np.errstate(all="ignore")
 def equilibrium(study: Study) -> Optimum:
     """Where the initial stocks end up under a regime that leaves no choice."""
-    year, spec = study.year, study.problem.spec
-    low, high = (bound[: year.n] for bound in year.bounds())
+    transition, spec = study.transition, study.problem.spec
+    low, high = (bound[: transition.n] for bound in transition.bounds())
     margin = 1e-9 * study.sizes.stocks
-    stocks, first = year.initial, 0
+    stocks, first = transition.initial, 0
     for years in (study.problem.last_change + 400, 2000, 20_000):
-        course = simulate(year, stocks, years, first)
-        outside = (course.stocks < low - margin) | (course.stocks > high + margin)
+        trajectory = simulate(transition, stocks, years, first)
+        outside = (trajectory.stocks < low - margin) | (trajectory.stocks > high + margin)
         if outside.any():
             t, j = np.argwhere(outside)[0]
             raise InfeasibleError(
                 f"{study.title}: the fixed policy is infeasible. It takes {list(spec.stocks)[j]} to "
-                f"{course.stocks[t, j]:.6g} in year {first + t}, outside its bounds. Fix a smaller harvest."
+                f"{trajectory.stocks[t, j]:.6g} in year {first + t}, outside its bounds. Fix a smaller harvest."
             )
-        if not np.isfinite(course.stocks).all():
+        if not np.isfinite(trajectory.stocks).all():
             break
         settled = any(
-            study.distance(course.stocks[-1], course.stocks[-1 - k]) < 1e-7 for k in range(1, LONGEST_ORBIT + 1)
+            study.distance(trajectory.stocks[-1], trajectory.stocks[-1 - k]) < 1e-7 for k in range(1, LONGEST_ORBIT + 1)
         )
         if settled or years == 20_000:
-            if found := orbit(study, course, years):
+            if found := orbit(study, trajectory, years):
                 return found
             if settled:
                 raise InfeasibleError(
                     f"{study.title}: the problem is infeasible. The herd settles where it breaks a rule or a "
                     "bound, and the fixed policy leaves no choice. Change the policy, or drop the rule."
                 )
-        stocks, first = course.stocks[-1], first + years
+        stocks, first = trajectory.stocks[-1], first + years
     raise SolveError(
         f"{study.title}: under the fixed policy the stocks never settle, so that there is no steady state. "
         "Follow them with a path that has a free end, or add crowding to the model."

@@ -7,16 +7,16 @@ from typing import Any, Literal, TypeVar, cast
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
+from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InfeasibleError, InputError, SolveError, UnboundedError
 from harvestopt.formulation.concrete import Frame, formulate
-from harvestopt.formulation.year import Year
 from harvestopt.modeling.records import MAX_CELLS, MAX_YEARS, Problem
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.starts import Sizes, typical_sizes
 from harvestopt.solvers.compiled import Array
 from harvestopt.solvers.ipopt import Attempt, Settings
 
-Compiled = TypeVar("Compiled", Year, Instance)
+Compiled = TypeVar("Compiled", Transition, Instance)
 
 
 class Study:
@@ -24,14 +24,14 @@ class Study:
         """Studies that differ only in their regime, rules and parameter values can share what is `compiled`."""
         self._compiled = compiled
         self.problem, self.settings = problem, settings
-        self.year = self._shared((), lambda: Year(problem))
+        self.transition = self._shared((), lambda: Transition(problem))
         self.found: dict[Any, Any] = {}
         """The searches made so far, which a steady state and a path share."""
         self._cycles: dict[int, Instance] = {}
 
     @cached_property
     def sizes(self) -> Sizes:
-        return typical_sizes(self.year)
+        return typical_sizes(self.transition)
 
     @property
     def title(self) -> str:
@@ -40,7 +40,7 @@ class Study:
     @property
     def width(self) -> int:
         """The number of variables in one year."""
-        return self.year.n + self.year.k
+        return self.transition.n + self.transition.k
 
     def cycle(self, period: int) -> Instance:
         if period not in self._cycles:

@@ -7,9 +7,9 @@ import numpy as np
 
 from harvestopt.modeling.expressions import leaves, rule_text, text
 from harvestopt.modeling.records import Problem
-from harvestopt.optimization.climb import Optimum
+from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.prices import idle_controls, settle, shadow_prices
-from harvestopt.optimization.result import Entry, Result
+from harvestopt.optimization.record import Entry, SolutionRecord
 from harvestopt.solvers.compiled import Array, Mask
 
 
@@ -30,7 +30,7 @@ def series(optimum: Optimum, years: int) -> dict[str, Array]:
 
 def summarize(
     optimum: Optimum, years: int, *, warnings: tuple[str, ...] = (), call: Mapping[str, Any], **more: Any
-) -> Result:
+) -> SolutionRecord:
     instance = optimum.instance
     frame, problem = instance.frame, instance.frame.problem
     optimum, settled = settle(optimum)
@@ -41,7 +41,9 @@ def summarize(
         more["objective"] = optimum.value
     else:
         more.setdefault("objective", float(optimum.gains[:years] @ problem.rho ** np.arange(years)))
-        stocks = optimum.course.stocks[years] if years < frame.years else instance.table(optimum.x, optimum.p)[1][:-1]
+        stocks = (
+            optimum.trajectory.stocks[years] if years < frame.years else instance.table(optimum.x, optimum.p)[1][:-1]
+        )
         more["final_stocks"] = dict(zip(problem.spec.stocks, (stocks + 0.0).tolist(), strict=True))
         ending = [
             name
@@ -57,10 +59,10 @@ def summarize(
     final = more.get("final_stocks", {})
     if frame.end == "valued" and frame.years > years + 1:
         # In a cycle a stage can be empty in one year, and full in the next.
-        final = dict(zip(final, optimum.course.stocks[years:].max(axis=0).tolist(), strict=True))
+        final = dict(zip(final, optimum.trajectory.stocks[years:].max(axis=0).tolist(), strict=True))
     remarks = [*emptied(problem, values, final), *_taken_whole(problem, values), *guessed(problem)]
     remarks += approximate(settled, {name: ends[:years] for name, ends in ranges.items()})
-    return Result(
+    return SolutionRecord(
         kind="path" if not frame.cyclic else "steady" if years == 1 else "cycle",
         model=problem.spec.name,
         regime=problem.regime.name,

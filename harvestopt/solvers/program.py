@@ -26,7 +26,7 @@ class Program:
         variables: Iterable[Any] = (),
         parameters: Iterable[Any] = (),
         outputs: Sequence[Any] = (),
-        ties: Sequence[tuple[Any, Any]] = (),
+        fixed_points: Sequence[tuple[Any, Any]] = (),
     ) -> None:
         """Compile `model`, with `outputs` to report.
 
@@ -40,9 +40,9 @@ class Program:
         self.sign = 1 if objectives and objectives[0].sense == maximize else -1
         self.constraints = list(model.component_data_objects(Constraint, active=True))
         sides = [constraint.to_bounded_expression() for constraint in self.constraints]
-        tied = [parameter for parameter, _ in ties]
-        groups = [outputs, [o.expr for o in objectives] or [0], [s[1] for s in sides], [e for _, e in ties]]
-        body = translate(groups, variables, [*tied, *parameters])
+        given = [parameter for parameter, _ in fixed_points]
+        groups = [outputs, [o.expr for o in objectives] or [0], [s[1] for s in sides], [e for _, e in fixed_points]]
+        body = translate(groups, variables, [*given, *parameters])
         self.variables = body.variables
         for variable in self.variables:
             if not variable.is_continuous():
@@ -56,12 +56,12 @@ class Program:
         self.n, self.m = len(self.variables), len(self.constraints)
         self.x = body.x
         self.p = ca.vertcat(body.p, ca.SX.sym("p", len(self.parameters) - len(body.parameters)))
-        report, objective, self.g, self.tie = body.parts
+        report, objective, self.g, self.fixed_point = body.parts
         self.f = self.sign * objective
         self.bounds = ca.Function("bounds", [edges.p], edges.parts)
         self.values = ca.Function("values", [self.x, self.p], [self.f, self.g])
         self.report = ca.Function("report", [self.x, self.p], [report])
-        self.tied = ca.Function("tied", [self.x, self.p], [self.tie])
+        self.fixed_point_map = ca.Function("fixed_point_map", [self.x, self.p], [self.fixed_point])
         self._places = {id(c): i for i, c in enumerate([*self.variables, *self.constraints])}
         self._places |= {id(parameter): i for i, parameter in enumerate(self.parameters)}
 

@@ -1,0 +1,145 @@
+"""Each dual beside the value that the optimality conditions give for it, from all the other numbers."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from harvestopt.checks.findings import Audit
+from harvestopt.checks.first_order import TOLERANCE, miss, rule_excess
+from harvestopt.checks.stated import at_duals, best_reading, readings_of
+from harvestopt.conditions.algebra import Numbers
+from harvestopt.conditions.point import Point
+from harvestopt.forest.checks import Conditions
+from harvestopt.forest.cutting import Stretch
+from harvestopt.forest.declare import woods_of
+from harvestopt.optimization import solve
+from harvestopt.optimization.record import Entry, SolutionRecord
+from harvestopt.optimization.study import Study
+from harvestopt.solvers.compiled import Array
+
+Misses = Mapping[str, Callable[[Point], Array]]
+"""For each stock and control, by how much its condition fails at a point."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    name: str
+    entry: Entry
+    regime: str
+    kind: str
+    t: Array
+    dual: Array
+    ranges: Array
+    analytic: Mapping[str, Array]
+    """By the derived and by the stated conditions. NaN where no equation settles the price."""
+
+
+def audited(study: Study, years: int, end: str, audits: Sequence[Audit]) -> list[SolutionRecord]:
+    """The steady state, if there is one, and the path that a regime's audits are about."""
+    steady = audits[0].findings[0].verdict != "skipped"
+    return [*([solve.steady_state(study)] if steady else []), solve.path(study, years, end)]
+
+
+def pairs(result: SolutionRecord) -> list[Pair]:
+    if isinstance(result.evidence, tuple):
+        return _forest(result)
+    point = Point(result)
+    sources, found = {"derived": _derived(point), "stated": _stated(point)}, []
+    for name, reported in result.prices.items():
+        values = {source: _implied(point, misses, name) for source, misses in sources.items() if misses}
+        values = {source: np.where(np.isnan(reported), np.nan, each) for source, each in values.items()}
+        # Within a range, the conditions hold for one consistent choice of duals.
+        dual = np.where(np.isnan(reported), np.nan, point.now.given[name])
+        ranges, t = point.reported(name)[1][:-1], np.arange(point.years, dtype=float)
+        values = {source: each for source, each in values.items() if np.isfinite(each).any()}
+        found.append(Pair(name, result.entries[name], result.regime, result.kind, t, dual, ranges, values))
+    return found
+
+
+def _derived(point: Point) -> Misses:
+    def of(name: str) -> Callable[[Point], Array]:
+        condition = point.lagrangian.condition(name)
+        return lambda at: miss(at, name, at.now.value(condition), at.now.size(condition))[0]
+
+    return {name: of(name) for name in (*point.problem.choices, *point.problem.spec.stocks)}
+
+
+def _stated(point: Point) -> Misses:
+    problem = point.problem
+    readings = readings_of(problem)
+
+    def of(condition: Any) -> Callable[[Point], Array]:
+        _, factor, reading = best_reading(point, readings, condition)
+        return lambda at: at_duals(at, reading, condition, factor)[0]
+
+    conditions = sorted(problem.conditions, key=lambda condition: condition.of in problem.spec.stocks)
+    return {condition.of: of(condition) for condition in conditions if condition.of not in problem.regime.fix}
+
+
+@np.errstate(all="ignore")
+def _implied(point: Point, misses: Misses, price: str) -> Array:
+    """A stock's price is its own condition. A binding rule's solves the first condition that it enters."""
+
+    def inside(name: str) -> Any:
+        (low, high), value = point.bounds(name), point.now.given[name]
+        return (value > low + 1e-12 * np.abs(value)) & (value < high - 1e-12 * np.abs(value))
+
+    def priced(value: Any) -> Point:
+        twin = copy.copy(point)
+        twin.now = Numbers({**point.now.given, price: value}, point.now.definitions)
+        return twin
+
+    of, found = point.result.entries[price].of, np.full(point.years, np.nan)
+    if of in point.problem.spec.stocks:
+        return np.where(inside(of), point.now.given[price] + misses[of](point), np.nan) if of in misses else found
+    rule = next(rule for rule in point.problem.rules if rule.price == price)
+    if rule.sense != "==":
+        found[rule_excess(point, rule, point.now)[:-1] < -TOLERANCE] = 0
+    step = np.abs(point.now.given[price]) + point.unit(price)[:-1]
+    free, dear = priced(0 * step), priced(step)
+    for name, missed in misses.items():
+        if (open_ := np.isnan(found) & inside(name)).any():
+            # The condition is linear in the price.
+            at_0, at_step = missed(free), missed(dear)
+            enters = np.abs(at_0 - at_step) > 1e-9 * point.unit(name)[:-1]
+            found = np.where(open_ & enters, step * at_0 / (at_0 - at_step), found)
+    return found
+
+
+def _forest(result: SolutionRecord) -> list[Pair]:
+    """dλ/dt = δλ − ∂H/∂x, integrated back from each cut. A steady state gives one rotation."""
+    from scipy.interpolate import make_interp_spline
+
+    if result.kind == "steady":
+        shop, problem, best = result.evidence
+        rules, stretches = Conditions(problem, shop.instant(1), best.cutting.task.inputs, 1), best.cutting.stretches
+        entries = {s.price: Entry("price", of=f"{name}, over one rotation") for name, s in problem.spec.stocks.items()}
+        names = list(entries)
+    else:
+        planner, schedule = result.evidence
+        problem, count, entries = planner.problem, len(planner.stands), dict(result.entries)
+        rules = Conditions(problem, planner.shop.instant(count), schedule.first.task.inputs, count)
+        own = [(f"{s.name}_{k + 1}", f"{s.price}_{k + 1}") for k in range(count) for s in problem.spec.stocks.values()]
+        t, names = result.values["t"], [price for _, price in own]
+        stocks = np.column_stack([result.values[name] for name, _ in own])
+        whole = (
+            t,
+            stocks,
+            result.values[woods_of(problem.spec).herd],
+            np.column_stack([result.prices[n] for n in names]),
+        )
+        parts = zip(*(np.split(each, np.flatnonzero(np.diff(t) == 0) + 1) for each in whole), strict=True)
+        stretches = [Stretch(*part) for part in parts][:-1]
+    duals, implied = [s.prices.reshape(len(s.t), -1) for s in stretches], []
+    for stretch, dual in zip(stretches, duals, strict=True):
+        rates = problem.delta * dual - rules.slopes(stretch).sum(axis=1)[:, :-1]
+        change = make_interp_spline(stretch.t, rates, k=3).antiderivative()(stretch.t)
+        implied.append(dual[-1] + change - change[-1])
+    t = np.concatenate([stretch.t for stretch in stretches])
+    return [
+        Pair(name, entries[name], result.regime, "cuts", t, dual, np.column_stack([dual, dual]), {"derived": value})
+        for name, dual, value in zip(names, np.vstack(duals).T, np.vstack(implied).T, strict=True)
+    ]

@@ -1,0 +1,115 @@
+"""The seven checks of a result. A forest has its own."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from harvestopt.checks.again import solved_again
+from harvestopt.checks.findings import Audit, Finding, worst
+from harvestopt.checks.first_order import derived, feasible
+from harvestopt.checks.stated import stated
+from harvestopt.conditions.point import Point
+from harvestopt.diagnosis.failures import explained
+from harvestopt.errors import SolveError
+from harvestopt.forest.checks import audit_forest
+from harvestopt.kkt import curvature
+from harvestopt.optimization import solve
+from harvestopt.optimization.cycles import frequency_curvature
+from harvestopt.optimization.paths import lengthened
+from harvestopt.optimization.prices import shadow_prices
+from harvestopt.optimization.record import SolutionRecord
+from harvestopt.optimization.stationary_path import stationary_path
+from harvestopt.optimization.study import Study
+from harvestopt.optimization.summary import series
+
+_TOLERANCE = 1e-6
+
+
+def audit(result: SolutionRecord) -> Audit:
+    if isinstance(result.evidence, tuple):
+        return audit_forest(result)
+    point = Point(result)
+    path = stationary_path(point.study, point.optimum) if point.cyclic else point.optimum
+    findings = [
+        feasible(point),
+        derived(point),
+        stated(point),
+        solved_again(point, path),
+        _maximum(point),
+        _unique(point),
+        _horizon(point),
+    ]
+    if result.kind == "steady":
+        findings = [replace(finding, year=None) for finding in findings]
+    return Audit(result.model, result.regime, result.kind, tuple(findings))
+
+
+def audit_regime(study: Study, years: int, end: str) -> list[Audit]:
+    """Check a regime's steady state, its path, and the cycle that the path may end in.
+
+    A regime whose path needs no steady state may lack one.
+    """
+    with explained(study, years, end):
+        plan = solve.path(study, years, end)
+    try:
+        with explained(study):
+            steady = audit(solve.steady_state(study))
+    except SolveError as error:
+        if plan.evidence.plan.terminal:
+            raise
+        steady = Audit(plan.model, plan.regime, "steady", (Finding("Feasible", notes=(str(error),)),))
+    terminal = plan.evidence.plan.terminal
+    cycle = terminal and terminal.period > 1 and steady.kind == "steady"
+    return [steady, *([audit(solve.steady_state(study, terminal.period))] if cycle else []), audit(plan)]
+
+
+def _maximum(point: Point) -> Finding:
+    if not point.problem.choices:
+        return Finding("A maximum", notes=("The regime leaves no choice.",))
+    largest = float(curvature.curvature(point.optimum.state)[0])
+    note = "Along some feasible change the gain curves upwards, so that this is a saddle or a minimum."
+    if point.cyclic and largest <= curvature.TOLERANCE:
+        largest = max(
+            largest, float(frequency_curvature(point.optimum.instance, point.optimum.state, point.problem.rho)[0])
+        )
+        note = "A harvest that varies from year to year gains more than staying here."
+    notes = [note] * (largest > curvature.TOLERANCE) + [text for text in point.result.warnings if "cycle" in text]
+    return Finding("A maximum", largest, curvature.TOLERANCE, notes=tuple(notes))
+
+
+@np.errstate(invalid="ignore")
+def _unique(point: Point) -> Finding:
+    """A range is no failure. A result that hides one, or that gives a price outside it, is."""
+    ranges = shadow_prices(point.optimum, point.years)[1]
+    residuals, notes = {}, []
+    for name in point.result.prices:
+        price, ends = (part[:-1] for part in point.reported(name))
+        true = ranges.get(name, ends[:, [0, 0]])
+        loose = true[:, 0] < true[:, 1]
+        true = np.where(loose[:, None], true, price[:, None])
+        gaps = np.where(ends == true, 0, np.abs(ends - true)).max(axis=1) + np.abs(price - np.clip(price, *true.T))
+        residuals[name] = np.where(np.isnan(price), 0, gaps / (np.abs(price) + point.unit(name)[:-1]))
+        if loose.any():
+            year = int(loose.argmax())
+            low, high = ("no end" if np.isinf(end) else f"{end:,.6g}" for end in true[year])
+            when = f" in {loose.sum()} of {point.years} years. In year {year}" if point.years > 1 else ":"
+            notes.append(f"{name} is not unique{when} its range is from {low} to {high}.")
+    return worst("Unique prices", _TOLERANCE, residuals, notes)
+
+
+def _horizon(point: Point) -> Finding:
+    if point.optimum.instance.frame.end != "valued":
+        return Finding("The horizon")
+    years = 2 * point.plan.years
+    try:
+        longer = series(lengthened(point.study, point.plan, years).optimum, point.years)
+    except SolveError as error:
+        return Finding("The horizon", np.inf, _TOLERANCE, notes=(str(error),))
+    residuals = {}
+    for name, old in {**point.result.values, **point.result.prices}.items():
+        new = longer[name]
+        floor = 1e-2 * np.nanmax(np.abs(new)) + (
+            1e-6 * point.unit(name)[:-1] if name in point.result.prices else 1e-300
+        )
+        residuals[name] = np.where(np.isnan(old) & np.isnan(new), 0, (new - old) / (np.abs(new) + floor))
+    return worst("The horizon", _TOLERANCE, residuals)

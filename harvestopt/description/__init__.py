@@ -1,0 +1,1 @@
+"""What a model says, as text, data and mathematics."""

@@ -1,0 +1,192 @@
+"""What a model says: as data, as text for people, and as a parameter table."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from harvestopt.modeling.expressions import rule_text, text
+from harvestopt.modeling.records import Bounds, Declared, Problem, Spec, Stock, Woods
+from harvestopt.output.layout import described, glossary, page, paragraph
+from harvestopt.output.notation import exact
+from harvestopt.output.spreadsheet import csv_text
+
+Record = Mapping[str, Any]
+
+
+def describe(problems: Sequence[Problem]) -> dict[str, Any]:
+    """JSON data for some regimes of one model."""
+    first, spec = problems[0], problems[0].spec
+    parameters = {
+        name: _about(
+            parameter,
+            value=list(first.values[name]) if len(first.values[name]) > 1 else first.values[name][0],
+            formula=None if isinstance(parameter.value, int | float | tuple) else text(parameter.value),
+            bounds=list(parameter.bounds),
+            source=parameter.source,
+        )
+        for name, parameter in spec.parameters.items()
+    }
+    stocks = {
+        name: _about(
+            stock,
+            initial=first.initial[name],
+            bounds=_texts(stock.bounds),
+            shadow_price=stock.price,
+            next=text(stock.next),
+        )
+        for name, stock in spec.stocks.items()
+    }
+    regimes = {
+        problem.regime.name: _about(
+            problem.regime,
+            maximize=text(problem.regime.maximize),
+            rules=[rule.name for rule in problem.rules],
+            fix={name: text(policy) for name, policy in problem.regime.fix.items()},
+            given=list(problem.regime.given),
+            salvage=None if problem.regime.salvage is None else text(problem.regime.salvage),
+            compare=problem.regime.compare,
+        )
+        for problem in problems
+    }
+    description = {
+        "model": spec.name,
+        "doc": spec.doc,
+        "discount_rate": first.delta,
+        "parameters": parameters,
+        "stocks": stocks,
+        "controls": {n: _about(c, bounds=_texts(c.bounds)) for n, c in spec.controls.items()},
+        "quantities": {n: _about(q, equation=text(q.symbol.expr)) for n, q in spec.quantities.items()},
+        "rules": {
+            n: _about(r, relation=rule_text(r), years=r.years, shadow_price=r.price) for n, r in spec.rules.items()
+        },
+        "regimes": regimes,
+    }
+    return description | (_forest(spec, spec.woods) if spec.woods else {})
+
+
+def _forest(spec: Spec, woods: Woods) -> dict[str, Any]:
+    def stock(s: Stock) -> dict[str, Any]:
+        starts = f"in each stand; {text(s.initial)} until its first cut, {text(woods.planted[s.name])} after a cut"
+        return _about(s, lines=[f"{starts}; shadow price {s.price}", f"d{s.name}/dt = {text(s.next)}"])
+
+    herd = f"starts at {text(woods.herd_initial)}; one shot is worth {text(woods.herd_value)}"
+    herd_lines = [f"{herd}; shadow price {woods.herd_price}", f"d{woods.herd}/dt = {text(woods.growth)}, less the hunt"]
+    quantities = {
+        n: _about(q, equation=f"{'the sum over stands of share times ' * (n in woods.totals)}{text(q.symbol.expr)}")
+        for n, q in spec.quantities.items()
+    }
+    return {
+        "stocks": {n: stock(s) for n, s in spec.stocks.items()}
+        | {woods.herd: _about(spec.controls[woods.herd], lines=herd_lines)},
+        "controls": {
+            "cuts": {
+                "doc": "times of the cuts",
+                "unit": "years",
+                "label": "",
+                "lines": [f"each pays {text(woods.revenue)}"],
+            }
+        },
+        "quantities": quantities,
+        "regimes": {name: _about(regime, lines=[]) for name, regime in spec.regimes.items()},
+    }
+
+
+def description_text(model: Record) -> str:
+    sources = list(dict.fromkeys(p["source"] for p in model["parameters"].values() if p["source"]))
+    sections: dict[str, Callable[[Record], list[str]]] = {
+        "parameters": lambda parameter: _parameter(parameter, sources),
+        "stocks": _stock,
+        "controls": _control,
+        "quantities": _quantity,
+        "rules": rule_lines,
+        "regimes": _regime,
+    }
+    parts = [model["model"], *map(paragraph, model["doc"].split("\n\n"))]
+    parts.append(f"Discount rate: {exact(model['discount_rate'])}")
+    for key, lines_of in sections.items():
+        items = []
+        for name, record in model[key].items():
+            lines = [_meaning(record), *record["lines"]] if "lines" in record else lines_of(record)
+            lines = [line for line in lines if line]
+            items += [("" if index else name, line) for index, line in enumerate(lines)]
+        parts.append(f"{key.capitalize()}\n{glossary(items)}" if items else "")
+        if key == "parameters" and sources:
+            parts.append("Sources\n" + glossary([(str(n), source) for n, source in enumerate(sources, 1)]))
+    return page(parts)
+
+
+def parameters_csv(model: Record) -> str:
+    rows = [["name", "value", "unit", "doc", "source", "min", "max"]]
+    for name, p in model["parameters"].items():
+        value = _value(p) if isinstance(p["value"], list) else p["value"]
+        rows.append([name, p["formula"] or value, p["unit"], p["doc"], p["source"], *p["bounds"]])
+    return csv_text(rows)
+
+
+def _about(record: Declared, **more: Any) -> dict[str, Any]:
+    return {**more, "unit": record.unit, "label": record.label, "doc": record.doc}
+
+
+def _texts(bounds: Bounds) -> list[str | None]:
+    return [None if bound is None else text(bound) for bound in bounds]
+
+
+def _meaning(record: Record) -> str:
+    return described(record["doc"] or record["label"], record["unit"])
+
+
+def _between(low: str | None, high: str | None) -> str:
+    if low is None:
+        return "" if high is None else f"at most {high}"
+    return f"at least {low}" if high is None else f"from {low} to {high}"
+
+
+def _joined(*phrases: str) -> str:
+    return "; ".join(phrase for phrase in phrases if phrase)
+
+
+def _value(parameter: Record) -> str:
+    value = parameter["value"]
+    return ", ".join(map(exact, value)) if isinstance(value, list) else exact(value)
+
+
+def _parameter(p: Record, sources: list[str]) -> list[str]:
+    value = f"{_value(p)} {p['unit']}".strip() + (" by year" if isinstance(p["value"], list) else "")
+    formula = f"{p['formula']} = " if p["formula"] else ""
+    valid = _between(*(None if bound is None else exact(bound) for bound in p["bounds"]))
+    aside = _joined(valid, f"source {sources.index(p['source']) + 1}" if p["source"] else "")
+    return [_joined(formula + value, p["doc"] or p["label"]) + (f" ({aside})" if aside else "")]
+
+
+def _stock(stock: Record) -> list[str]:
+    start, price = f"starts at {stock['initial']:,.8g}", f"shadow price {stock['shadow_price']}"
+    return [_meaning(stock), _joined(start, _between(*stock["bounds"]), price), f"next year: {stock['next']}"]
+
+
+def _control(control: Record) -> list[str]:
+    return [_joined(_meaning(control), _between(*control["bounds"]) or "no bounds")]
+
+
+def _quantity(quantity: Record) -> list[str]:
+    return [_meaning(quantity), f"= {quantity['equation']}"]
+
+
+def rule_lines(rule: Record) -> list[str]:
+    if rule["years"] == "end":
+        when = "on the final stocks"
+    elif rule["years"][1] is None:
+        when = f"from year {rule['years'][0]}" if rule["years"][0] else "every year"
+    else:
+        when = "in years {} to {}".format(*rule["years"])
+    return [_meaning(rule), rule["relation"], _joined(when, f"shadow price {rule['shadow_price']}")]
+
+
+def _regime(regime: Record) -> list[str]:
+    return [
+        _meaning(regime),
+        f"maximize {regime['maximize']}",
+        f"rules: {', '.join(regime['rules']) or 'none'}",
+        *(f"fix {name} = {policy}" for name, policy in regime["fix"].items()),
+        f"takes as given: {', '.join(regime['given'])}" if regime["given"] else "",
+        f"salvage: {regime['salvage']}" if regime["salvage"] else "",
+        "" if regime["compare"] else "left out of compare unless asked for",
+    ]

@@ -1,0 +1,1 @@
+"""A model run forward: the transition, policies and the simulator."""

@@ -1,0 +1,118 @@
+"""The Lagrangian read aloud: each price as a sum of named parts, and each control's gain beside its cost."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from harvestopt.checks.first_order import TOLERANCE
+from harvestopt.conditions.lagrangian import Piece
+from harvestopt.conditions.point import Point
+from harvestopt.errors import InputError
+from harvestopt.optimization.record import SolutionRecord
+
+
+@dataclass(frozen=True)
+class Part:
+    name: str
+    kind: str
+    """gain, through (a quantity), next, rule, limit or bound."""
+    value: float
+    doc: str = ""
+
+
+@dataclass(frozen=True)
+class Account:
+    """What one more unit of a stock or a control brings."""
+
+    name: str
+    doc: str
+    level: float
+    parts: tuple[Part, ...]
+    price: str = ""
+    unit: str = ""
+    verdict: str = ""
+
+    @property
+    def total(self) -> float:
+        total = sum(part.value for part in self.parts)
+        return total if abs(total) > TOLERANCE * sum(abs(part.value) for part in self.parts) else 0.0
+
+    @property
+    def gain(self) -> float:
+        return sum(part.value for part in self.parts if part.kind == "gain")
+
+
+@dataclass(frozen=True)
+class Reasons:
+    result: SolutionRecord
+    year: int
+    stocks: tuple[Account, ...]
+    controls: tuple[Account, ...]
+
+
+def explain(result: SolutionRecord, year: int = 0) -> Reasons:
+    point = Point(result)
+    if isinstance(year, bool) or not isinstance(year, int | np.integer) or not 0 <= year < point.years:
+        raise InputError(f"The year to explain must be from 0 to {point.years - 1}, not {year!r}.")
+    spec = point.problem.spec
+    stocks = tuple(_stock(point, name, year) for name in spec.stocks)
+    return Reasons(result, int(year), stocks, tuple(_control(point, name, year) for name in spec.controls))
+
+
+def _at(point: Point, expr: Any, year: int) -> float:
+    return float(np.broadcast_to(point.now.value(expr), point.years)[year]) + 0.0
+
+
+def _part(point: Point, piece: Piece, variable: str, value: float) -> Part:
+    spec = point.problem.spec
+    record: Any = spec.quantities.get(piece.name) or spec.rules.get(piece.name) or spec.stocks.get(piece.name)
+    doc = (record.label or record.doc) if record else ""
+    if piece.kind == "next":
+        doc = "what is left of it next year" if piece.name == variable else f"next year's {doc or piece.name}"
+        return Part(f"next_{piece.name}", "next", value, doc)
+    return Part(piece.name, piece.kind, value, "the bounds of its fixed policy" if piece.kind == "limit" else doc)
+
+
+def _stock(point: Point, name: str, year: int) -> Account:
+    """All that passes through a curved quantity, such as the number of births, is one part."""
+    lagrangian, spec = point.lagrangian, point.problem.spec
+    parts, through = [], dict[str, float]()
+    for piece, effect in lagrangian.effects(name):
+        direct = []
+        for term in sp.Add.make_args(effect):
+            quantity = next((lagrangian.slopes[f] for f in sp.Mul.make_args(term) if f in lagrangian.slopes), "")
+            if quantity in spec.quantities and quantity != piece.name:
+                through[quantity] = through.get(quantity, 0) + _at(point, term, year)
+            else:
+                direct.append(term)
+        parts += [_part(point, piece, name, _at(point, sp.Add(*direct), year))] if direct else []
+    for quantity, value in through.items():
+        record = spec.quantities[quantity]
+        parts.append(Part(quantity, "through", value, f"its effect on {record.label or record.doc or quantity}"))
+    stock, level = spec.stocks[name], _at(point, sp.Symbol(name), year)
+    rest = _at(point, sp.Symbol(stock.price), year) - sum(part.value for part in parts)
+    if any(np.isclose(level, bound[year], rtol=1e-12, atol=0) for bound in point.bounds(name)) and rest:
+        parts.append(Part("bound", "bound", rest, "it eases or presses on the stock's own bound"))
+    return Account(
+        name, stock.label or stock.doc, level, tuple(parts), stock.price, point.result.entries[stock.price].unit
+    )
+
+
+def _control(point: Point, name: str, year: int) -> Account:
+    effects = point.lagrangian.effects(name)
+    parts = tuple(_part(point, piece, name, _at(point, effect, year)) for piece, effect in effects)
+    level, control = float(point.result.values[name][year]), point.problem.spec.controls[name]
+    low, high = (bound[year] for bound in point.bounds(name))
+    if name in point.problem.regime.fix:
+        verdict = "fixed"
+    elif not any(part.value for part in parts):
+        verdict = "no effect"
+    elif level <= low:
+        verdict = "spared" if low == 0 else "at its lower bound"
+    elif level >= high:
+        verdict = "taken whole" if (low, high) == (0, 1) else "at its upper bound"
+    else:
+        verdict = "thinned" if low == 0 else "balanced"
+    return Account(name, control.label or control.doc, level, parts, verdict=verdict)

@@ -1,0 +1,162 @@
+"""A mapping: which records measure what in a model, and what is to be estimated from them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from harvestopt.errors import InputError
+from harvestopt.fitting.keys import names, read_toml, section
+from harvestopt.fitting.observations import Column, read_columns
+from harvestopt.modeling import settings
+from harvestopt.modeling.checks import at, check_bounds, check_new_names, check_number, check_within, find
+from harvestopt.modeling.expressions import leaves, text
+from harvestopt.modeling.problem import in_order, pose
+from harvestopt.modeling.records import Expr, Parameter, Problem, Regime, Spec
+from harvestopt.modeling.symbols import parameter_symbol
+
+MAX_UNKNOWNS = 2_000
+"""Stocks and controls, times years. The test of what the records determine takes a dense matrix."""
+_KEYS = ("estimate", "report", "parameters", "constants", "controls", "table")
+Limits = tuple[float | None, float | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    original: Spec
+    """The model with the mapping's values of parameters, but without its constants."""
+    problem: Problem
+    """With the constants too, and with no rule and no fixed control."""
+    columns: tuple[Column, ...]
+    estimated: Mapping[str, Limits]
+    ties: Mapping[str, Expr]
+    steady: tuple[str, ...]
+    """The controls that are the same in every year."""
+    reported: tuple[str, ...]
+    assigned: tuple[str, ...]
+    """The model's parameters to which the mapping gives a value."""
+
+    @property
+    def years(self) -> range:
+        dates = [year for column in self.columns for year in column.observed]
+        return range(min(dates), max(dates) + 1)
+
+    @property
+    def used(self) -> list[str]:
+        """The parameters and constants on which the herd's course or a column depends."""
+        spec = self.problem.spec
+        exprs = [*(s.next for s in spec.stocks.values()), *(c.expr for c in self.columns), *self.ties.values()]
+        found: set[str] = set()
+        while exprs:
+            new = leaves(exprs.pop()) & spec.parameters.keys() - found
+            found |= new
+            formulas = (spec.parameters[name].value for name in new - self.estimated.keys())
+            exprs += [formula for formula in formulas if not isinstance(formula, tuple)]
+        return [name for name in spec.parameters if name in found]
+
+
+def read_mapping(spec: Spec, source: str | Path | Mapping[str, Any]) -> Evidence:
+    """Read a TOML file, or the same keys from a dict, whose paths are then relative to the working folder."""
+    if isinstance(source, str | Path):
+        with at(str(source)):
+            return _evidence(spec, read_toml(Path(source)), Path(source).parent)
+    return _evidence(spec, source, Path())
+
+
+def _evidence(spec: Spec, entries: Any, folder: Path) -> Evidence:
+    entries = section(entries, "The mapping", _KEYS)
+    given, constants = (section(entries.get(key, {}), key) for key in ("parameters", "constants"))
+    limits: dict[str, Limits] = {}
+    assigned = []
+    for name, entry in given.items():
+        with at("[parameters]"):
+            find(spec, "parameter", name, spec.parameters)
+            value, limits[name] = _entry(spec, name, entry)
+            if value is not None:
+                spec = settings.with_parameters(spec, {name: value})
+                assigned.append(name)
+    original = spec
+    for name, entry in constants.items():
+        with at("[constants]"):
+            check_new_names(spec, name)
+            value, limits[name] = _entry(spec, name, entry)
+            own = Parameter(name=name, symbol=parameter_symbol(name), value=check_number(value, f"The value of {name}"))
+            spec = replace(spec, parameters={**spec.parameters, name: own})
+    problem = pose(spec)
+    problem = replace(problem, regime=Regime(name="fit", maximize=problem.regime.maximize), rules=())
+    with at("estimate"):
+        estimated = {name: _range(problem, name, limits.get(name)) for name in names(entries, "estimate")}
+    for name in limits:
+        if name not in estimated and limits[name] != (None, None):
+            raise InputError(f"{name} has a min or a max, but is not estimated. Add it to estimate, or drop them.")
+    with at("report"):
+        reported = names(entries, "report")
+        for name in reported:
+            find(spec, "stock, control or quantity", name, {**spec.stocks, **spec.controls, **spec.quantities})
+    with at("[controls]"):
+        ties, steady = _controls(spec, section(entries.get("controls", {}), "controls"))
+    columns = _columns(spec, entries.get("table"), folder)
+    evidence = Evidence(original, problem, columns, estimated, ties, steady, reported, tuple(assigned))
+    _check(evidence)
+    return evidence
+
+
+def _entry(spec: Spec, name: str, entry: Any) -> tuple[Any, Limits]:
+    if not isinstance(entry, Mapping):
+        return entry, (None, None)
+    section(entry, name, ("value", "min", "max"))
+    return entry.get("value"), check_bounds(spec, (entry.get("min"), entry.get("max")), name)
+
+
+def _range(problem: Problem, name: str, limits: Limits | None) -> Limits:
+    """The narrower of the model's bounds and the mapping's."""
+    own = find(problem.spec, "parameter or constant", name, problem.spec.parameters).bounds
+    if len(problem.values[name]) > 1:
+        raise InputError(f"{name} changes from year to year, and only one number can be estimated. Set it to one.")
+    lows, highs = ([end for end in ends if end is not None] for ends in zip(own, limits or own, strict=True))
+    low, high = max(lows, default=None), min(highs, default=None)
+    check_within(problem.values[name][0], low, high, f"The value of {name}, from which the search starts,")
+    return low, high
+
+
+def _controls(spec: Spec, entries: Mapping[str, Any]) -> tuple[dict[str, Expr], tuple[str, ...]]:
+    # What every regime fixes alike, as --fix does, is a part of the model.
+    first, *others = spec.regimes.values()
+    ties = {
+        name: policy
+        for name, policy in first.fix.items()
+        if name not in entries and all(name in other.fix and text(other.fix[name]) == text(policy) for other in others)
+    }
+    for name, entry in entries.items():
+        find(spec, "control", name, spec.controls)
+        if entry not in ("constant", "yearly"):
+            ties[name] = settings.policy(spec, name, entry)
+    in_order(ties, "The controls")
+    return ties, tuple(name for name, entry in entries.items() if entry == "constant")
+
+
+def _columns(spec: Spec, tables: Any, folder: Path) -> tuple[Column, ...]:
+    tables = [tables] if isinstance(tables, Mapping) else tables
+    if not tables or not isinstance(tables, list | tuple):
+        raise InputError("No table is named. Add [[table]], with the keys file, year and columns.")
+    found = []
+    for count, entries in enumerate(tables, 1):
+        with at(f"table {count}"):
+            found += [(count, column) for column in read_columns(spec, entries, folder)]
+    titles = [column.name for _, column in found]
+    return tuple(c if titles.count(c.name) == 1 else replace(c, name=f"{c.name} (table {n})") for n, c in found)
+
+
+def _check(evidence: Evidence) -> None:
+    spec, years, used = evidence.problem.spec, evidence.years, evidence.used
+    if len(years) * (len(spec.stocks) + len(spec.controls)) > MAX_UNKNOWNS:
+        raise InputError(
+            f"The records run from {years[0]} to {years[-1]}, and a fit takes at most {MAX_UNKNOWNS:,} stocks and "
+            "controls times years. Check the years of each table, or choose fewer with years = [first, last]."
+        )
+    for name in evidence.estimated:
+        if name not in used:
+            raise InputError(
+                f"estimate: {name} affects neither the stocks nor any column, so the records cannot determine it. "
+                "Leave it out."
+            )

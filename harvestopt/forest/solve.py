@@ -1,0 +1,143 @@
+"""The questions that can be put to a forest, and their results."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from harvestopt.errors import InputError
+from harvestopt.forest.cutting import Stretch
+from harvestopt.forest.declare import woods_of
+from harvestopt.forest.instant import WHOLE
+from harvestopt.forest.rotation import Rotation, Workshop, best_rotation
+from harvestopt.forest.schedule import Planner, Schedule
+from harvestopt.forest.stands import MAX_ROUNDS, Stand, check_forest, stands_of
+from harvestopt.modeling.expressions import evaluate, text
+from harvestopt.modeling.records import Problem
+from harvestopt.optimization.record import Alternative, Entry, SolutionRecord
+from harvestopt.solvers.compiled import Array
+
+
+def steady_state(shop: Workshop, problem: Problem) -> SolutionRecord:
+    check_forest(problem)
+    spec, woods = problem.spec, woods_of(problem.spec)
+    best, herd = best_rotation(shop, problem, Stand(0, 1)), spec.controls[woods.herd]
+    entries = {
+        "objective": Entry("quantity", woods.unit, doc="the land value"),
+        "rotation": Entry("control", "years", doc="age at the cut"),
+        "land_value": Entry("quantity", woods.unit, doc="worth of bare land, beyond a mature forest's hunting"),
+        **{f"{n}_at_cut": Entry("stock", s.unit, doc=f"{s.doc or n} at the cut") for n, s in spec.stocks.items()},
+        f"{herd.name}_after_cut": Entry("stock", herd.unit, doc=f"{herd.doc or herd.name} just after the cut"),
+        woods.herd_price: Entry("price", of=herd.name),
+        **{s.price: Entry("price", of=f"{name} just after the cut") for name, s in spec.stocks.items()},
+    }
+
+    def values(rotation: Rotation) -> dict[str, Array]:
+        (stretch,) = rotation.cutting.stretches
+        numbers = [rotation.years, rotation.land_value, *stretch.stocks[-1, 0], stretch.herd[0]]
+        return dict(zip(list(entries)[1:], np.array(numbers)[:, None], strict=False))
+
+    prices = dict(zip((s.price for s in spec.stocks.values()), best.cutting.stretches[0].prices[0].T, strict=True))
+    return SolutionRecord(
+        kind="steady",
+        objective=best.land_value,
+        values=values(best),
+        prices={woods.herd_price: np.array([number(problem, woods.herd_value)]), **prices},
+        entries=entries,
+        others=tuple(Alternative(other.land_value, values(other)) for other in best.others),
+        starts=best.starts,
+        evidence=(shop, problem, best),
+        **_about(shop, problem, command="steady"),
+    )
+
+
+def check_rounds(rounds: object) -> int:
+    if isinstance(rounds, bool) or not isinstance(rounds, int | np.integer) or not 1 <= rounds <= MAX_ROUNDS:
+        raise InputError(f"rounds must be a whole number from 1 to {MAX_ROUNDS}, not {rounds!r}.")
+    return int(rounds)
+
+
+def path(shop: Workshop, problem: Problem, rounds: object, stands: Iterable[Any] | str | None) -> SolutionRecord:
+    check_forest(problem)
+    return planned(Planner(shop, problem, stands_of(problem, stands), check_rounds(rounds)))
+
+
+def planned(planner: Planner) -> SolutionRecord:
+    schedule, problem = planner.schedule(), planner.problem
+    woods, count = woods_of(problem.spec), len(planner.stands)
+    times = [[cut.time for cut in schedule.cuts if cut.stand == k and not cut.prescribed] for k in range(count)]
+    herd = number(problem, woods.herd_value * woods.herd_initial)
+    value = schedule.first.value + herd + planner.base_income / problem.delta
+    warnings = ("At so low a discount rate the end of the horizon still moves the times. `check` shows how far.",)
+    stands = [{**asdict(stand), "site": dict(stand.site)} for stand in planner.stands]
+    return SolutionRecord(
+        kind="cuts",
+        objective=value,
+        present_value=value,
+        cuts=tuple(tuple(float(own[r]) for own in times) for r in range(planner.rounds)),
+        rotation=float(schedule.first.ages[-1]) if planner.fixed else None,
+        starts=schedule.starts,
+        warnings=warnings * planner.is_near_sighted,
+        evidence=(planner, schedule),
+        **_series(planner, schedule),
+        **_about(planner.shop, problem, command="path", rounds=planner.rounds, stands=stands),
+    )
+
+
+def joined(stretches: Sequence[Stretch]) -> Stretch:
+    return Stretch(*(np.concatenate(parts) for parts in zip(*(vars(each).values() for each in stretches), strict=True)))
+
+
+def _series(planner: Planner, schedule: Schedule) -> dict[str, Any]:
+    """The time of a cut comes twice: just before it, and just after."""
+    spec, woods, count = planner.problem.spec, woods_of(planner.problem.spec), len(planner.stands)
+    last = Stretch(*(part[:1] for part in vars(schedule.after).values()))
+    stretches, now = [], 0.0
+    for time, stretch in [*((cut.time, cut.before) for cut in schedule.cuts), (schedule.cuts[-1].time, last)]:
+        if stretch:
+            stretches.append(replace(stretch, t=np.concatenate([[now], stretch.t[1:-1], [time]])[: len(stretch.t)]))
+            now = time
+    trajectory, herd = joined(stretches), spec.controls[woods.herd]
+    values = {"t": trajectory.t, herd.name: trajectory.herd}
+    prices = {woods.herd_price: np.full(len(trajectory.t), number(planner.problem, woods.herd_value))}
+    entries = {
+        "t": Entry("quantity", "years", doc="time"),
+        herd.name: Entry("stock", herd.unit, herd.label, herd.doc),
+        woods.herd_price: Entry("price", of=herd.name),
+    }
+    for j, stock in enumerate(spec.stocks.values()):
+        for k in range(count):
+            name, price = f"{stock.name}_{k + 1}", f"{stock.price}_{k + 1}"
+            values[name], prices[price] = trajectory.stocks[:, k, j], trajectory.prices[:, k, j]
+            entries[name] = Entry("stock", stock.unit, doc=f"{stock.doc or stock.name}, stand {k + 1}")
+            entries[price] = Entry("price", of=name)
+    instant = planner.shop.instant(count)
+    table = instant(
+        "quantities", schedule.first.task.inputs, trajectory.stocks.reshape(len(trajectory.t), -1), trajectory.herd
+    )
+    for (name, k), column in zip(instant.quantities, table.T, strict=True):
+        record, shown = spec.quantities[name], name if k == WHOLE else f"{name}_{k + 1}"
+        if shown in entries:
+            raise InputError(f"{record.place}: The name {shown} is taken by a result's own column. Rename {name}.")
+        values[shown] = column
+        entries[shown] = Entry("quantity", record.unit, doc=record.doc + ("" if k == WHOLE else f", stand {k + 1}"))
+    return {"values": values, "prices": prices, "entries": entries}
+
+
+def number(problem: Problem, expr: Any) -> float:
+    return evaluate(expr, problem.parameters_in(None))
+
+
+def _about(shop: Workshop, problem: Problem, **call: Any) -> dict[str, Any]:
+    spec, woods = problem.spec, woods_of(problem.spec)
+    inputs = {
+        **call,
+        "solver": shop.settings.route,
+        "parameters": problem.parameters_in(None),
+        "discount_rate": problem.delta,
+        "change": {name: text(stock.next) for name, stock in spec.stocks.items()} | {woods.herd: text(woods.growth)},
+        "revenue": text(woods.revenue),
+        "quantities": {name: text(quantity.symbol.expr) for name, quantity in spec.quantities.items()},
+    }
+    return {"model": spec.name, "regime": problem.regime.name, "unit": woods.unit, "inputs": inputs}

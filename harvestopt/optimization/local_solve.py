@@ -1,0 +1,209 @@
+"""From one start to one verified local optimum: IPOPT finds it, and Newton's method makes it exact."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import ceil, log
+
+import numpy as np
+
+from harvestopt.dynamics.transition import Trajectory
+from harvestopt.kkt.curvature import TOLERANCE, curvature
+from harvestopt.kkt.newton import newton
+from harvestopt.kkt.system import State
+from harvestopt.optimization.instance import Instance
+from harvestopt.optimization.starts import Sizes
+from harvestopt.solvers.compiled import Array, Mask, call
+from harvestopt.solvers.ipopt import Attempt, Scales
+
+_TRUSTED = 1e-4
+"""IPOPT's answer is kept for the years whose discount factor is above this."""
+_RUNAWAY = 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    instance: Instance
+    state: State
+
+    @property
+    def z(self) -> Array:
+        return np.asarray(self.state.z[0])
+
+    @property
+    def x(self) -> Array:
+        return self.z[: self.state.n]
+
+    @property
+    def p(self) -> Array:
+        return np.asarray(self.state.p[0])
+
+    @property
+    def scales(self) -> Scales:
+        return self.state.conditions.scales
+
+    @cached_property
+    def trajectory(self) -> Trajectory:
+        return self.instance.trajectory(self.z)
+
+    @cached_property
+    def gains(self) -> Array:
+        return self.instance.table(self.x, self.p)[0][:, -1]
+
+    @property
+    def end_value(self) -> float:
+        return float(self.instance.table(self.x, self.p)[1][-1])
+
+    @cached_property
+    def value(self) -> float:
+        """A cycle's mean yearly gain, or a path's present value."""
+        instance = self.instance
+        return instance.program.objective(self.x, self.p) / (
+            1 if instance.frame.cyclic else self.p[instance.factors[0]]
+        )
+
+
+def refine(instance: Instance, z: Array, p: Array, scales: Scales, *, maximum: bool = True) -> Optimum | None:
+    """The optimum close to z, if Newton's method finds one."""
+    state, solved = newton(instance.conditions(p, scales), z)
+    found = Optimum(instance, state)
+    if solved[0] and np.isfinite(found.value) and (not maximum or curvature(state)[0] <= TOLERANCE):
+        return found
+    return None
+
+
+def solve_locally(
+    instance: Instance, start: Trajectory, sizes: Sizes, p: Array, barrier: float = 1e-2, *, patient: bool = True
+) -> Optimum | Attempt:
+    """A local optimum, or the attempt that failed.
+
+    A small `barrier` keeps IPOPT close to its start. Once a search has an optimum, it need not be `patient`.
+    """
+    program, n = instance.program, instance.program.n
+    z, p = instance.point(start), p.copy()
+    scales = instance.scales(sizes, z[:n], p)
+    given = program.fixed_point.numel() * instance.at_fixed_point
+    p[:given] = call(program.fixed_point_map, z[:n], p)[0][:given]
+    options = {"mu_init": barrier, "bound_push": barrier, "bound_frac": barrier, "tol": 1e-9}
+    options |= {
+        "max_iter": (200 if instance.frame.cyclic else 1000) if patient else 100,
+        "diverging_iterates_tol": 1e7,
+    }
+    # The problem is scaled already, and the linear solver's own scaling would double its time.
+    options |= {"mumps_permuting_scaling": 0, "mumps_scaling": 0}
+    if len(instance.sums):
+        # QAMD, the ordering that sets wide rows aside.
+        options["mumps_pivot_order"] = 6
+    escapes = 0
+    for _ in range((40 if instance.frame.problem.regime.given else 10) if patient else 4):
+        attempt = _in_stages(instance, z[:n], p, scales, options)
+        if np.max(np.abs(attempt.x) / scales.levels[:n], initial=0) > _RUNAWAY:
+            escapes += 1
+            if escapes == 3:
+                feasible = _is_feasible(instance, attempt.x, p, instance.scales(sizes, attempt.x, p))
+                return replace(attempt, status="unbounded" if feasible else "failed")
+            z[:n] = attempt.x
+            scales = instance.scales(sizes, attempt.x, p)
+            p[:given] = call(program.fixed_point_map, attempt.x, p)[0][:given]
+            continue
+        if attempt.status == "infeasible" or not np.isfinite(attempt.x).all():
+            return attempt
+        z = np.concatenate([attempt.x, attempt.duals[n:]])
+        if found := _confirmed(instance, z, p, scales, sizes):
+            return found
+        if attempt.status != "optimal":
+            return attempt
+        moved = (p[:given] + call(program.fixed_point_map, attempt.x, p)[0][:given]) / 2
+        if np.allclose(moved, p[:given], rtol=1e-4, atol=0) or not _has_fixed_points(instance):
+            if options["tol"] < 1e-9:
+                break
+            # A saddle, or an active set that was not yet clear: step aside and solve more finely.
+            low, high = ((bound[:n] - z[:n]) / 2 for bound in instance.bounds(p))
+            z[:n] += np.clip(1e-3 * scales.levels[:n] * np.random.default_rng(0).uniform(-1, 1, n), low, high)
+            options["tol"] = 1e-12
+        p[:given] = moved
+    return replace(attempt, status="failed", message="its answer does not pass the optimality conditions")
+
+
+def _confirmed(instance: Instance, z: Array, p: Array, scales: Scales, sizes: Sizes) -> Optimum | None:
+    """Refine, and measure a herd far below its typical size by its own size: the other would hide any error."""
+    found = refine(instance, z, p, scales)
+    if found and not instance.frame.cyclic:
+        return found
+    z = found.z if found else z
+    x = z[: instance.program.n]
+    if 0 < np.max(np.abs(x[instance.stocks[-2:]]) / sizes.stocks) < 1e-3 and (found or not instance.frame.cyclic):
+        small = refine(instance, z, p, instance.scales(sizes, x, p, decaying=True))
+        if small or instance.frame.cyclic or instance.frame.years < 3:
+            return small
+        return _decayed(instance, z, p, sizes)
+    return found
+
+
+def _decayed(instance: Instance, z: Array, p: Array, sizes: Sizes) -> Optimum | None:
+    """IPOPT cannot see a herd below a thousandth of its size, so the decline is carried on from there."""
+    years, trajectory = instance.frame.years, instance.trajectory(z)
+    kept = int((np.max(np.abs(trajectory.stocks) / sizes.stocks, axis=1) < 1e-3).argmax())
+    z = instance.point(trajectory.continued(min(max(kept, 3), years), years))
+    scales = instance.scales(sizes, z[: instance.program.n], p, decaying=True)
+    # The money at stake dwindles too. Against the first years' money, no late price would count.
+    stakes = np.abs(z[instance.equations] * scales.levels[instance.stocks]).max(axis=1)
+    gain = np.clip(stakes, 1e-100 * scales.gain, scales.gain)[instance.dates]
+    return refine(instance, newton(instance.conditions(p, replace(scales, gain=gain)), z)[0].z[0], p, scales)
+
+
+def _has_fixed_points(instance: Instance) -> bool:
+    problem = instance.frame.problem
+    return bool(problem.regime.given or (instance.frame.cyclic and problem.delta))
+
+
+def _is_feasible(instance: Instance, x: Array, p: Array, scales: Scales) -> bool:
+    low, high = instance.bounds(p)
+    levels, margin = np.concatenate([x, call(instance.program.values, x, p)[1]]), 1e-6 * scales.levels
+    return bool(((low - margin <= levels) & (levels <= high + margin)).all())
+
+
+def _in_stages(instance: Instance, x: Array, p: Array, scales: Scales, options: Mapping[str, float]) -> Attempt:
+    """Late years weigh less than IPOPT's tolerance, so solve again from each year at which trust runs out.
+
+    The duals that come back are in current value.
+    """
+    frame = instance.frame
+    delta = 0 if frame.cyclic else frame.problem.delta
+    trusted = ceil(-log(_TRUSTED) / log(1 + delta)) if delta > 1e-12 else frame.years
+    # Years that hardly count are left out of a stage. If that spoils a far-off rule, they are kept.
+    for reach in (2 * trusted, frame.years):
+        moved, duals = x, np.zeros(len(instance.order))
+        for first in range(0, frame.years, trusted):
+            window, bounds, live = _stage(instance, moved, p, first, min(first + reach, frame.years))
+            unit = replace(scales, gain=scales.gain * (instance.weights[instance.dates == first].max(initial=0) or 1))
+            attempt = instance.ipopt.run(moved, window, bounds, unit, **options)
+            moved, duals = attempt.x, np.where(live, attempt.duals / instance.weights, duals)
+            if attempt.status != "optimal" and "too small" not in attempt.message:
+                break
+        if attempt.status != "infeasible" or not first or reach >= frame.years:
+            break
+    return replace(attempt, duals=duals)
+
+
+def _stage(instance: Instance, x: Array, p: Array, first: int, last: int) -> tuple[Array, tuple[Array, Array], Mask]:
+    """The parameters, bounds and live levels of the problem in which only years first to last − 1 are open."""
+    program, n, order = instance.program, instance.program.n, instance.order
+    low, high = instance.bounds(p)
+    whole = last == instance.frame.years
+    live = ((order > first) | (first == 0)) & ((order <= last) | whole)
+    low[:n], high[:n] = np.where(live[:n], low[:n], x), np.where(live[:n], high[:n], x)
+    rows, columns = program.jacobian_pattern
+    movable = np.bincount(rows, (low < high)[columns], program.m) > 0
+    # A constraint that nothing can move leaves IPOPT no interior. One that is broken stays, to be reported.
+    g, margin = (
+        call(program.values, x, p)[1],
+        1e-9 * np.abs(np.nan_to_num([low[n:], high[n:]], posinf=0, neginf=0)).max(axis=0),
+    )
+    broken = ((g < low[n:] - margin) | (g > high[n:] + margin)) & (first == 0)
+    live[n:] = (movable | broken) & ((order[n:] <= last) | whole)
+    low[n:], high[n:] = np.where(live[n:], low[n:], -np.inf), np.where(live[n:], high[n:], np.inf)
+    window = p.copy()
+    window[instance.factors[:first]] = 0
+    window[instance.factors[last + whole :]] = 0
+    return window, (low, high), live

@@ -1,0 +1,80 @@
+"""The record of a result: plain numbers and text, all that is needed to show it or to save it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Series: TypeAlias = Mapping[str, NDArray[np.float64]]
+"""One array for each name, with one number for each reported year (a steady state has one)."""
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What one of a result's names stands for."""
+
+    role: Literal["stock", "control", "quantity", "price", "parameter"]
+    unit: str = ""
+    label: str = ""
+    doc: str = ""
+    of: str = ""
+    """For a price: the stock or the rule that it prices."""
+
+
+@dataclass(frozen=True, eq=False)
+class Alternative:
+    """Another local optimum."""
+
+    objective: float
+    values: Series
+    present_value: float | None = None
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """No steady state within the box gains more than the bound."""
+
+    proved: bool
+    bound: float
+    """inf where none was reached."""
+    gap: float
+    box: Mapping[str, tuple[float, float]]
+    """The range searched, for each stock and each free control."""
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SolutionRecord:
+    kind: Literal["steady", "cycle", "path", "cuts"]
+    """A forest's plan is of the kind cuts. Its series run over `values["t"]`."""
+    model: str
+    regime: str
+    objective: float
+    unit: str = ""
+    """The unit of one year's gain."""
+    values: Series
+    prices: Series
+    """In current value. NaN in the years in which a rule does not hold."""
+    ranges: Series = field(default_factory=dict)
+    """For each price that is not unique in some year: a row (low, high) for every year; ±inf for no end."""
+    entries: Mapping[str, Entry]
+    """For every name in `values`, `prices` and `final_prices`."""
+    others: tuple[Alternative, ...] = ()
+    starts: int = 1
+    """The number of starts that it is the best of; 0 where the regime leaves no choice."""
+    warnings: tuple[str, ...] = ()
+    inputs: Mapping[str, Any] = field(default_factory=dict)
+    """All that was asked, as JSON data: parameters, initial stocks, equations, rules, years, solver."""
+    present_value: float | None = None
+    final_stocks: Mapping[str, float] = field(default_factory=dict)
+    final_prices: Mapping[str, float] = field(default_factory=dict)
+    """Year N's stock prices, and the prices of the rules on the final stocks."""
+    final_ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    certificate: Certificate | None = None
+    cuts: tuple[tuple[float, ...], ...] = ()
+    """By round and stand."""
+    rotation: float | None = None
+    evidence: Any = field(default=None, repr=False)
+    """The solved problem, which checks and explanations need. It is not saved."""

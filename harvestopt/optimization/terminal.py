@@ -1,0 +1,86 @@
+"""How the end of a solved horizon is tied to the long run."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from harvestopt.dynamics.transition import Trajectory
+from harvestopt.optimization.instance import Instance
+from harvestopt.optimization.local_solve import Optimum
+from harvestopt.optimization.prices import settle
+from harvestopt.solvers.compiled import Array, Indices
+
+_STIFFNESS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class TerminalCondition:
+    """A steady state or a cycle. The year t of a path matches its year t + phase."""
+
+    optimum: Optimum
+    phase: int = 0
+
+    @cached_property
+    def cycle(self) -> Trajectory:
+        return settle(self.optimum)[0].trajectory
+
+    @property
+    def period(self) -> int:
+        return self.optimum.instance.frame.years
+
+    def rows(self, dates: Indices | int) -> Indices:
+        return np.asarray((dates + self.phase) % self.period, dtype=int)
+
+    def worth(self, date: int) -> float:
+        """The present value of staying for ever. With no discounting: what the phase adds to the mean."""
+        rho, ahead = self.optimum.instance.frame.problem.rho, np.arange(self.period)
+        gains = self.optimum.gains[self.rows(date + ahead)]
+        if rho < 1:
+            return float(gains @ rho**ahead / (1 - rho**self.period))
+        return float(np.cumsum(gains - gains.mean()).mean())
+
+    def end_values(self, years: int) -> dict[str, Array]:
+        """The end value: the target's worth, its prices, and a concave term that draws the stocks to it."""
+        row, scales = self.rows(years), self.optimum.scales
+        levels = scales.levels[self.optimum.instance.stocks[row]]
+        assert self.cycle.prices is not None
+        return {
+            "end_worth": np.array([self.worth(years)]),
+            "end_stock": self.cycle.stocks[row],
+            "end_price": self.cycle.prices[row],
+            "end_stiffness": _STIFFNESS * bool(self.cycle.controls.size) * scales.gain / levels**2,
+        }
+
+    def approach(self, initial: Array, years: int) -> Trajectory:
+        """A start that glides from the initial stocks to the target."""
+        dates = np.arange(years + 1)
+        stocks = self.cycle.stocks[self.rows(dates)]
+        return Trajectory(
+            stocks + (initial - stocks[0]) * 0.7 ** dates[:, None], self.cycle.controls[self.rows(dates[:-1])]
+        )
+
+
+def parameters(instance: Instance, terminal: TerminalCondition | None) -> Array:
+    """The instance's parameters when it ends at the target. With none, its end is free."""
+    p = instance.p.copy()
+    for name, values in terminal.end_values(instance.frame.years).items() if terminal else ():
+        p[instance.program.index(instance.own.component(name).values())] = values
+    return p
+
+
+def extended(trajectory: Trajectory, kept: int, years: int, terminal: TerminalCondition | None) -> Trajectory:
+    """A longer start: the first years of a course, and then the target, or else its last trend."""
+    if not terminal:
+        return trajectory.continued(kept, years)
+
+    def rows(name: str, count: int) -> Array:
+        later = getattr(terminal.cycle, name)[terminal.rows(np.arange(kept, count))]
+        return np.concatenate([getattr(trajectory, name)[:kept], later])
+
+    return Trajectory(
+        rows("stocks", years + 1),
+        rows("controls", years),
+        rows("prices", years + 1),
+        rows("rule_prices", years),
+    )

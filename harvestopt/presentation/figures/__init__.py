@@ -1,1 +1,0 @@
-"""Figures. Each kind of result becomes a sheet of panels, which is drawn without pyplot."""

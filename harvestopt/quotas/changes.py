@@ -1,0 +1,139 @@
+"""Targets, and limits on how fast a quota may change, as rules of a copy of the model."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from harvestopt.errors import InputError, unknown
+from harvestopt.modeling import settings
+from harvestopt.modeling.checks import declared
+from harvestopt.modeling.parse import parse_rule
+from harvestopt.modeling.problem import pose
+from harvestopt.modeling.records import Parameter, Problem, Spec, Stock
+from harvestopt.modeling.symbols import parameter_symbol, variable_symbol
+from harvestopt.quotas.counts import unused
+from harvestopt.wording import listed
+
+LEEWAY = "leeway"
+_LEEWAY_SHARE = 1e-4
+"""Of the present herd."""
+_NUMBER = r"(\d{1,12}(?:\.\d*)?|\.\d+)"
+_CHANGE = re.compile(rf"(?:{_NUMBER}%(?:\+(?=.)|$))?{_NUMBER}?")
+
+
+@dataclass(frozen=True)
+class Change:
+    """A quota may move by `share` of last year's, plus `number`."""
+
+    share: float
+    number: float
+    last: float | None
+
+    @property
+    def held(self) -> bool:
+        """Whether the quota must stay as it was for ever."""
+        return self.last is not None and not self.share * self.last + self.number
+
+    @property
+    def closed(self) -> bool:
+        return self.held and not self.last
+
+    def window(self, last: Any) -> tuple[Any, Any]:
+        """The least and the most whole animals that may follow."""
+        room = self.share * last + self.number + 1e-9
+        return np.maximum(np.ceil(last - room), 0), np.floor(last + room)
+
+
+def read_changes(given: Any, counts: Mapping[str, str], last: Mapping[str, float], whole: bool) -> dict[str, Change]:
+    """`given` is one limit for all stages, or limits by name, where "" stands for all the others."""
+    limits = dict(given) if isinstance(given, Mapping) else {} if given is None else {"": given}
+    known = [*counts.values()]
+    for name in limits:
+        if name and name not in known:
+            raise InputError(f"--max-change: {unknown('quota', name, known)}")
+    found = {}
+    for name in known:
+        if (limit := limits.get(name, limits.get(""))) is None:
+            continue
+        match = _CHANGE.fullmatch("".join(str(limit).split()))
+        if not match or not any(match.groups()):
+            raise InputError(f"--max-change {limit}: give a percentage, a number or both, as 20%, 10 or 20%+2.")
+        share, number = (float(part or 0) for part in match.groups())
+        if whole and not share and 0 < number < 1:
+            raise InputError(f"--max-change {limit} is less than one animal. For a share, write {100 * number:g}%.")
+        found[name] = Change(share / 100, number, last.get(name))
+    return found
+
+
+def remarks(changes: Mapping[str, Change], quota: Mapping[str, Any], whole: bool) -> Iterator[str]:
+    if free := [name for name, change in changes.items() if change.last is None]:
+        yield (
+            f"Last year's quota is not given for {listed(free)}, so the first year is not limited. "
+            f"Give it as in --now {free[0]}=NUMBER."
+        )
+    for name, change in changes.items():
+        least = min([*quota[name][:-1], *([] if change.last is None else [change.last])], default=np.inf)
+        room = change.share * least + change.number
+        if change.share and room < (1 - 1e-9 if whole else 1e-12):
+            why = f"{100 * change.share:g}% of {least:g} is less than one animal" if least else "a percentage of 0 is 0"
+            yield (
+                f"{name} can never {'change' if least else 'grow'} from {least:g}: {why}. "
+                f"To let it, add a number, as in --max-change {100 * change.share:g}%+1."
+            )
+
+
+def with_targets(spec: Spec, targets: Sequence[str], years: int, start: int) -> Spec:
+    """A target with no years holds from the end of the plan. Its years may be calendar years."""
+    for count, target in enumerate(targets, 1):
+        if not isinstance(target, str):
+            raise InputError('Give each target as text, as in "X >= 900 @ 5:".')
+        span = parse_rule(spec, target)[3] or (years, None)
+        if span != "end":
+            for year in span:
+                if year and year >= max(1000, years + 1) and not 1000 <= start <= year:
+                    cause = f"is before the start year {start}" if start >= 1000 else "needs --start-year"
+                    raise InputError(f"In {target!r}: the calendar year {year} {cause}. Or count the years from 0.")
+            span = tuple(year - start if year and year >= start >= 1000 else year for year in span)
+        spec = settings.with_rule(spec, unused(spec, f"target_{count}"), target.partition("@")[0], years=span)
+    return spec
+
+
+def with_changes(problem: Problem, changes: Mapping[str, Change], counts: Mapping[str, str], years: int) -> Problem:
+    """Last year's quota becomes a stock, so that a limit is a rule within one year."""
+    spec, leeway = problem.spec, unused(problem.spec, LEEWAY)
+    if any(change.share and not change.number and not change.held for change in changes.values()):
+        # Under a bare percentage a quota never reaches 0 and never leaves it, and the long run has no prices.
+        herd = sum(map(abs, problem.initial.values())) or 1.0
+        value = (0.0,) * max(years, problem.last_change) + (float(f"{_LEEWAY_SHARE * herd:.1g}"),)
+        parameter = Parameter(name=leeway, symbol=parameter_symbol(leeway), value=value)
+        spec = replace(spec, parameters={**spec.parameters, leeway: parameter})
+    for name, change in changes.items():
+        before, unit = unused(spec, f"last_{name}"), declared(spec, name).unit
+        if change.closed:
+            # As a rule this would leave no interior, in which the solver works.
+            spec = settings.with_fixed(spec, {control: 0.0 for control in counts if counts[control] == name})
+            continue
+        if change.held:
+            spec = settings.with_rule(spec, unused(spec, f"hold_{name}"), f"{name} == {change.last!r}", unit=unit)
+            continue
+        stock = Stock(
+            name=before,
+            symbol=variable_symbol(before),
+            initial=change.last or 0.0,
+            bounds=(None, None),
+            price=f"price_{before}",
+            next=spec.symbols[name],
+            unit=unit,
+            doc=f"last year's {name}",
+        )
+        spec = replace(spec, stocks={**spec.stocks, before: stock})
+        sides = [("max_rise", "<=", 1), ("max_fall", ">=", -1)][: 1 if change.share >= 1 else 2]
+        for word, sense, sign in sides if change.share or change.number else [("hold", "==", 1)]:
+            more = change.number or (leeway if change.share else 0)
+            relation = f"{name} {sense} {1 + sign * change.share:.15g}*{before} {'+' if sign > 0 else '-'} {more}"
+            span = (int(change.last is None), None)
+            spec = settings.with_rule(spec, unused(spec, f"{word}_{name}"), relation, years=span, unit=unit)
+    return pose(spec, problem.regime.name)

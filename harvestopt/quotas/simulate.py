@@ -1,0 +1,155 @@
+"""A given policy, run forward and held against the optimum."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from harvestopt.errors import InputError, SolveError, unknown
+from harvestopt.modeling import settings as setting
+from harvestopt.modeling.checks import at, find
+from harvestopt.modeling.problem import pose
+from harvestopt.modeling.records import Spec
+from harvestopt.optimization.solve import best_plan
+from harvestopt.optimization.study import Study
+from harvestopt.quotas.counts import counts_of, stated_counts
+from harvestopt.quotas.forward import Run, as_policy, assigned, missing, remarks, run
+from harvestopt.quotas.herd import Herd, freed
+from harvestopt.quotas.records import Difference, Outlook
+from harvestopt.quotas.worth import check_start, difference, recorded, worth_of_plan, worth_of_run
+from harvestopt.solvers.ipopt import Settings
+from harvestopt.tables.table import read_table
+from harvestopt.wording import amount, listed
+
+
+def simulate(
+    spec: Spec,
+    settings: Settings,
+    regime: str | None,
+    years: int | None,
+    fix: Mapping[str, Any] | None,
+    take: Mapping[str, Any] | None,
+    table: str | Path | None,
+    count: Mapping[str, Any] | None,
+    start_year: int | None,
+) -> Outlook:
+    spec, stated = stated_counts(spec, count or {})
+    fix, take = (dict(() if each is None else each) for each in (fix, take))
+    start, warnings = check_start(start_year or 0), []
+    given: dict[str, Any] = {}
+    if table is not None:
+        start, given = _read(spec, table, start_year)
+        rows = len(next(iter(given.values())))
+        years = rows if years is None else years
+        if isinstance(years, int) and years > rows:
+            warnings.append(f"{table} ends in year {start + rows - 1}. Its last row holds for the later years.")
+        with at(str(table)):
+            spec = setting.with_parameters(spec, {name: given.pop(name) for name in spec.parameters if name in given})
+    if years is None:
+        raise InputError("The number of years is missing. Give --years, or a --table by year.")
+    for name in fix:
+        if name in spec.quantities:
+            raise InputError(f"{name} is a quantity, and no control. Give it with --take.")
+        find(spec, "control", name, spec.controls)
+    for name in [*take, *fix]:
+        if name in given or (name in take and name in fix):
+            raise InputError(f"{name} is given twice. Give it in only one of --fix, --take and --table.")
+    by_year = {
+        name: value for name, value in fix.items() if isinstance(value, list | tuple) or hasattr(value, "__array__")
+    }
+    by_year = {name: value for name, value in by_year.items() if not hasattr(value, "is_expression_type")}
+    spec = setting.with_fixed(spec, {name: value for name, value in fix.items() if name not in by_year})
+    problem = pose(spec, regime)
+    study, herd = Study(freed(problem), settings), Herd(problem)
+    years, counts = study.check_years(years), counts_of(herd, stated, strict=False)
+    policy = as_policy(problem, {**given, **by_year, **take})
+    if left_out := missing(herd, policy):
+        first = left_out[0]
+        number = f", or a number with --take {counts[first]}=NUMBER" if first in counts else ""
+        raise InputError(
+            f"Nothing is given for {listed(left_out)}, which regime {problem.regime.name} leaves open. "
+            f"Give each a value, as in --fix {first}=0{number}; or pick a regime with a fixed policy."
+        )
+    trajectory = run(herd, policy, counts, years, start)
+    warnings += remarks(trajectory, start)
+    unmet = {each.name for each in trajectory.shortfalls if each.asked > each.taken}
+    for control, name in assigned(herd, policy).items():
+        if name in unmet and name != control and spec.controls[control].bounds[1] is None:
+            warnings.append(
+                f"{control} has no upper bound. Where the quota {name} cannot be met, its level and its cost may "
+                "be arbitrary, and so may the loss. Give it a bound in the model file."
+            )
+    loss, value, notes = _loss(study, trajectory)
+    call = {"command": "simulate", "years": years, "solver": settings.route, "policy": policy}
+    return Outlook(
+        kind="simulation",
+        result=recorded(problem, trajectory, call, warnings=(*warnings, *notes), present_value=value),
+        start_year=start,
+        counts=counts,
+        shortfalls=trajectory.shortfalls,
+        breaches=trajectory.breaches,
+        loss=loss,
+    )
+
+
+def _loss(study: Study, trajectory: Run) -> tuple[Difference, float | None, list[str]]:
+    """The loss, the present value of the policy followed by the best plan, and warnings."""
+    problem, years = study.problem, len(trajectory.gains)
+    try:
+        best = worth_of_plan(problem, best_plan(study, years, "infinite"), years)
+    except SolveError as error:
+        return Difference(), None, [f"The loss is unknown, since there is no optimum to compare with. {error}"]
+    try:
+        own = worth_of_run(problem, study.settings, trajectory)
+    except SolveError as error:
+        during = best.during - float(trajectory.gains @ problem.rho ** np.arange(years))
+        return Difference(during), None, [f"The whole loss is unknown: {error}"]
+    loss, notes = difference(best, own), []
+    if loss.total is None:
+        notes.append(
+            f"The loss has no finite sum: from the herd that is left, the best long run gains {amount(own.pace)} "
+            f"a year, against {amount(best.pace)}. Set a discount rate above 0 to get a present value."
+        )
+    elif loss.total < -1e-7 * (abs(best.during) + abs(best.after)):
+        if trajectory.breaches:
+            cause = "it breaks rules that the optimum obeys"
+        elif problem.regime.given:
+            cause = f"the regime takes {listed(problem.regime.given)} as given, and an equilibrium is no maximum"
+        else:
+            cause = "the optimum that was found is only a local one"
+        notes.append(f"The policy gains more than the optimum: {cause}.")
+    return loss, own.during + own.after if problem.delta else None, notes
+
+
+def _read(spec: Spec, path: str | Path, start: int | None) -> tuple[int, dict[str, list[float]]]:
+    """The first year's label, and each column from that year on."""
+    known = [*spec.controls, *spec.quantities, *spec.parameters]
+    table = read_table(path, expect=("year",))
+    column = table.find("year")
+    rows = table.by_year(column)
+    if not rows:
+        raise InputError(f"{path}: the table has no rows. Add one for each year.")
+    first, last = min(rows), max(rows)
+    label = first if start is None else check_start(start)
+    first = label if first else 0
+    if start is None and 0 < first < 1000:
+        raise InputError(f"{path}: the years start at {first}. Count from 0, or say so with --start-year {first}.")
+    for year in range(first, max(first, last) + 1):
+        if year not in rows:
+            raise InputError(f"{path}: the year {year} has no row. Give every year from {first} on.")
+    series: dict[str, list[float]] = {}
+    for header, title in zip(table.headers, table.titles, strict=True):
+        if header == column:
+            continue
+        names = [title] if title in known else [name for name in known if name.lower() == title.lower()]
+        if len(names) != 1:
+            raise InputError(f"{path}: {unknown('control, quantity or parameter', title, known)} Rename or remove it.")
+        series[names[0]] = []
+        for year in range(first, last + 1):
+            if (number := table.number(rows[year], header)) is None:
+                raise InputError(f"{table.place(rows[year], header)}: the number is missing. Write 0 for none.")
+            series[names[0]].append(number)
+    if not series:
+        raise InputError(f"{path}: there is only a year column. Add one for each control, quantity or parameter.")
+    return label, series

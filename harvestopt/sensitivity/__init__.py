@@ -1,0 +1,1 @@
+"""Comparative statics: the derivatives of an optimum by its parameters."""

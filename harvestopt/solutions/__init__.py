@@ -1,0 +1,1 @@
+"""What a steady state, a cycle or a path shows: its tables, its figure and its saved document."""

@@ -1,0 +1,72 @@
+"""A result as strict JSON: what the command line prints, and what is saved."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from harvestopt.optimization.record import Series, SolutionRecord
+from harvestopt.version import __version__
+
+FORMAT = "harvestopt.result"
+FORMAT_VERSION = 1
+
+
+def json_text(data: Any) -> str:
+    return json.dumps(strict(data), indent=2, allow_nan=False) + "\n"
+
+
+def strict(data: Any) -> Any:
+    """A copy in JSON's own types, with None for NaN and for infinities."""
+    if isinstance(data, np.ndarray | np.generic):
+        data = data.tolist()
+    if isinstance(data, Mapping):
+        return {key: strict(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [strict(value) for value in data]
+    return None if isinstance(data, float) and not math.isfinite(data) else data
+
+
+def to_document(result: SolutionRecord, version: str = __version__) -> dict[str, Any]:
+    """`version` is that of the package that computed the result."""
+
+    def by_name(series: Series) -> Mapping[str, Any]:
+        return {name: rows[0] for name, rows in series.items()} if result.kind == "steady" else series
+
+    document = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "package_version": version,
+        "kind": result.kind,
+        "model": result.model,
+        "regime": result.regime,
+        "status": "optimal",
+        "objective": float(result.objective),
+        "present_value": result.present_value,
+        "unit": result.unit,
+        "values": by_name(result.values),
+        "shadow_prices": by_name(result.prices),
+        "shadow_price_ranges": by_name(result.ranges),
+        "final_stocks": result.final_stocks,
+        "final_prices": result.final_prices,
+        "final_price_ranges": result.final_ranges,
+        "other_optima": [
+            {
+                "objective": other.objective,
+                "present_value": other.present_value,
+                "values": by_name(other.values),
+            }
+            for other in result.others
+        ],
+        "starts": result.starts,
+        "certificate": result.certificate and asdict(result.certificate),
+        "warnings": result.warnings,
+        "entries": {name: asdict(entry) for name, entry in result.entries.items()},
+        "inputs": result.inputs,
+    }
+    if result.kind == "cuts":
+        document |= {"cuts": result.cuts, **({"rotation": result.rotation} if result.rotation else {})}
+    return strict(document)

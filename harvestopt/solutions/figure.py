@@ -1,0 +1,113 @@
+"""Solutions, regimes side by side, and quotas."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from harvestopt.errors import InputError
+from harvestopt.optimization.record import Entry, SolutionRecord
+from harvestopt.output import marks
+from harvestopt.output.marks import Series, named
+from harvestopt.output.sheet import Panel, Sheet
+from harvestopt.quotas.records import Outlook
+
+GROUPS = {"controls": "control", "stocks": "stock", "prices": "price"}
+_TITLES = {"control": "Controls", "stock": "Stocks", "price": "Shadow prices"}
+KINDS = {"steady": "steady state", "cycle": "cycle", "path": "path", "cuts": "cuts"}
+Maker = Callable[[str, list[str]], Panel]
+
+
+def grouped(entries: Mapping[str, Entry], make: Maker) -> dict[str, list[Panel]]:
+    """The panels of each role, and of each name. `make` takes a title and names that share a unit."""
+    panels = {}
+    for key, role in GROUPS.items():
+        groups = marks.by_unit([name for name, entry in entries.items() if entry.role == role], entries)
+        panels[key] = [make(_TITLES[role], names) for names in groups]
+    return panels | {name: [make(named(name, entry), [name])] for name, entry in entries.items() if name not in panels}
+
+
+def labels_of(names: Sequence[str], entries: Mapping[str, Entry]) -> list[str]:
+    return [named(name, entries[name]) if len(names) <= 8 else marks.lettered(name) for name in names]
+
+
+def result_sheet(result: SolutionRecord) -> Sheet:
+    title = f"{result.model}, regime {result.regime}: {KINDS[result.kind]}"
+    if result.kind == "steady":
+        return replace(comparison_sheet([result]), title=title, usual=list(GROUPS))
+    return Sheet(title, grouped(_entries(result), _over_time(result)), list(GROUPS))
+
+
+def _entries(result: SolutionRecord) -> dict[str, Entry]:
+    return {name: result.entries[name] for name in (*result.values, *result.prices)}
+
+
+def _over_time(result: SolutionRecord, start: int = 0) -> Maker:
+    numbers = {**result.values, **result.prices}
+
+    def make(title: str, names: list[str]) -> Panel:
+        labels = labels_of(names, result.entries)
+
+        def draw(ax: Axes) -> None:
+            series = [Series(text, numbers[n], result.ranges.get(n)) for n, text in zip(names, labels, strict=True)]
+            forest = result.kind == "cuts"
+            x = numbers["t"] if forest else start + np.arange(len(series[0].values))
+            keys = marks.lines(ax, x, series, result.entries[names[0]].unit)
+            if forest:
+                marks.measure(ax.xaxis, "time (years)")
+                cuts = [ax.axvline(time, color="0.75", linewidth=0.7, zorder=1) for time in x[1:][np.diff(x) == 0]]
+                keys += [("a cut", cut) for cut in cuts[:1]]
+            else:
+                marks.years(ax, "year of the cycle" if result.kind == "cycle" else "year")
+            if len(keys) > 1 or title != labels[0]:
+                marks.legend(ax, keys)
+
+        return Panel(title, draw, 3 + marks.legend_height(labels))
+
+    return make
+
+
+def comparison_sheet(results: Sequence[SolutionRecord]) -> Sheet:
+    if not results:
+        raise InputError("A comparison draws one or more steady states. Plot other solutions one by one.")
+    entries = {name: entry for result in results for name, entry in _entries(result).items()}
+    regimes = [result.regime for result in results]
+
+    def column(result: SolutionRecord, name: str) -> tuple[float, Sequence[float]]:
+        value = {**result.values, **result.prices}.get(name, [np.nan])[0]
+        return value, result.ranges[name][0] if name in result.ranges else (np.nan, np.nan)
+
+    def make(title: str, names: list[str]) -> Panel:
+        unit = entries[names[0]].unit
+        if len(names) == 1 and len(results) > 1:
+            one = [Series("", *zip(*(column(result, names[0]) for result in results), strict=True))]
+            title = named(names[0], entries[names[0]])
+            return Panel(title, lambda ax: marks.bars(ax, regimes, one, unit), marks.bars_height(len(regimes)))
+        series = [Series(r.regime, *zip(*(column(r, name) for name in names), strict=True)) for r in results]
+        rows = labels_of(names, entries)
+        return Panel(title, lambda ax: marks.bars(ax, rows, series, unit), marks.bars_height(len(rows), regimes))
+
+    def gains(unit: str) -> Panel:
+        own = [result for result in results if result.unit == unit]
+        rows, series = [result.regime for result in own], [Series("", [result.objective for result in own])]
+        title = "Objective, as each regime counts it"
+        return Panel(title, lambda ax: marks.bars(ax, rows, series, unit), marks.bars_height(len(rows)))
+
+    panels = grouped(entries, make) | {"objective": [*map(gains, dict.fromkeys(r.unit for r in results))]}
+    return Sheet(f"{results[0].model}: the steady state of each regime", panels, [*GROUPS, "objective"])
+
+
+def outlook_sheet(outlook: Outlook) -> Sheet:
+    result, taken, planned = outlook.result, list(outlook.counts.values()), outlook.kind == "plan"
+    stocks = {name: np.append(result.values[name], last) for name, last in result.final_stocks.items()}
+    make = _over_time(replace(result, values={**result.values, **stocks}), outlook.start_year)
+    heading = "Quota" if planned else "Taken"
+    panels = {"quota": [make(heading, names) for names in marks.by_unit(taken, result.entries)]}
+    panels = grouped(_entries(result), make) | panels
+    usual = ["quota", "stocks", *["controls"] * any(control not in taken for control in _controls(result))]
+    return Sheet(f"{result.model}, regime {result.regime}: {'quota' if planned else 'a given policy'}", panels, usual)
+
+
+def _controls(result: SolutionRecord) -> list[str]:
+    return [name for name in result.values if result.entries[name].role == "control"]

@@ -1,0 +1,181 @@
+"""Local optima at many points at once, carried from point to point by Newton's method."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from math import inf
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from harvestopt.dynamics.transition import Trajectory
+from harvestopt.kkt.curvature import TOLERANCE, attracts, curvature
+from harvestopt.kkt.newton import newton
+from harvestopt.kkt.system import Conditions, State
+from harvestopt.optimization.local_solve import Optimum, solve_locally
+from harvestopt.optimization.starts import Sizes
+from harvestopt.optimization.steady import are_empty, are_tied
+from harvestopt.optimization.study import Study
+from harvestopt.solvers.compiled import Array, Indices, Mask, call
+from harvestopt.solvers.ipopt import Scales
+from harvestopt.solvers.translate import translate
+from harvestopt.sweeps.records import Job
+
+
+@dataclass(frozen=True, eq=False)
+class Optima:
+    """One row for each optimum, or for each start from which one is sought."""
+
+    at: Indices
+    """The number of its point."""
+    z: Array
+    levels: Array
+    gain: Array
+    value: Array
+    active: Any
+    """A hash of the active set."""
+    chosen: Mask
+    """Whether it is the one to report; for a start, whether it comes from such a one."""
+
+    def __len__(self) -> int:
+        return len(self.at)
+
+    def __getitem__(self, rows: Any) -> "Optima":
+        return Optima(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def __add__(self, other: "Optima") -> "Optima":
+        return Optima(*(np.concatenate([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self)))
+
+    def copied(self, sources: Indices, targets: Indices) -> "Optima":
+        """The optima of each source, as starts at its target."""
+        order = np.argsort(self.at, kind="stable")
+        first, last = (np.searchsorted(self.at[order], sources, side) for side in ("left", "right"))
+        counts = last - first
+        rows = np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+        return replace(self[order[rows]], at=np.repeat(targets, counts))
+
+    def ties(self, others: "Optima") -> Mask:
+        """Optima with one value are one, as in a single search."""
+        return are_tied(self.value, others.value, others.gain)
+
+    def distinct(self) -> "Optima":
+        """By point, with the best first. Of those that tie, a chosen one is kept."""
+        ranked = self[np.lexsort((-self.value, self.at))]
+        same = (np.diff(ranked.at) == 0) & ranked[:-1].ties(ranked[1:])
+        new = np.append(True, ~same)[: len(ranked)]
+        return ranked[np.lexsort((~ranked.chosen, np.cumsum(new)))[new]]
+
+
+class Branches:
+    """One compiled steady state, at any values of the varied parameters."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.compiled = job, dict[Any, Any]()
+        names, first = job.design.names, job.design.points(np.zeros(1, dtype=np.intp))[0]
+        self.base = Study(job.posed(first), job.settings, self.compiled)
+        self.instance, spec = self.base.cycle(1), self.base.problem.spec
+        self.has_choice = bool(self.base.transition.k)
+        parameters = list(spec.parameters.values())
+        derived = [(each.symbol, each.value) for each in parameters if not isinstance(each.value, int | float | tuple)]
+        plain = [each for each in parameters if isinstance(each.value, int | float | tuple)]
+        resolved = translate(
+            [[each.symbol for each in parameters], [spec.discount]], (), [e.symbol for e in plain], derived
+        )
+        self._resolve = ca.Function("resolve", [resolved.p], [ca.densify(part) for part in resolved.parts])
+        self._plain = np.array([self.base.problem.values[each.name][-1] for each in plain])
+        self._varied = [[each.name for each in plain].index(name) for name in names]
+        self._limits = np.array(
+            [
+                [-inf if low is None else low, inf if high is None else high]
+                for low, high in (e.bounds for e in parameters)
+            ]
+        )
+        self._slots = self.instance.program.index(map(self.instance.model.component, spec.parameters))
+        self._hash = np.random.default_rng(0).integers(2**40, size=(2, len(self.instance.order)))
+        self.none = self.gathered(0, [])
+
+    def study(self, point: Array) -> Study:
+        return Study(self.job.posed(point), self.job.settings, self.compiled)
+
+    def parameters(self, points: Array) -> tuple[Array, Array]:
+        """Every parameter in the long run, and the discount rate."""
+        plain = np.tile(self._plain[:, None], len(points)).T
+        plain[:, self._varied] = points
+        values, delta = call(self._resolve, plain)
+        return values, delta[:, 0]
+
+    def is_valid(self, points: Array) -> Mask:
+        values, delta = self.parameters(points)
+        return np.asarray(
+            ((self._limits[:, 0] <= values) & (values <= self._limits[:, 1]) & np.isfinite(values)).all(axis=1)
+            & (delta >= 0)
+        )
+
+    def is_judged(self, points: Array) -> Mask:
+        """Where the way from the initial stocks picks the state, and not the yearly gain."""
+        return np.asarray((self.parameters(points)[1] > 0) | (not self.has_choice))
+
+    def conditions(self, points: Array, optima: Optima) -> Conditions:
+        p, used = np.tile(self.instance.p[:, None], len(optima)).T, self._slots >= 0
+        p[:, self._slots[used]] = self.parameters(points[optima.at])[0][:, used]
+        return self.instance.conditions(p, Scales(np.asfortranarray(optima.levels), optima.gain[:, None]))
+
+    def gathered(self, at: int, found: Sequence[Optimum], chosen: Optimum | None = None) -> Optima:
+        size = len(self.instance.order)
+        return Optima(
+            np.full(len(found), at, dtype=np.intp),
+            np.reshape([each.z for each in found], (-1, size)),
+            np.reshape([each.scales.levels for each in found], (-1, size)),
+            np.array([each.scales.gain for each in found], dtype=float),
+            np.array([each.value for each in found], dtype=float),
+            np.array([self._active(each.state)[0] for each in found], dtype=np.int64),
+            np.array([each is chosen for each in found], dtype=bool),
+        )
+
+    def _active(self, state: State) -> Any:
+        return sum(side @ weights for side, weights in zip(state.active, self._hash, strict=True))
+
+    def stocks(self, optima: Optima) -> Array:
+        return optima.z[:, self.instance.stocks[0]]
+
+    def is_extinct(self, optima: Optima) -> Mask:
+        return are_empty(self.base.transition, self.stocks(optima), optima.levels[:, self.instance.stocks[0]])
+
+    def follow(self, points: Array, starts: Optima) -> tuple[Optima, Optima]:
+        """The verified optima that continue the starts' branches, and the starts that lead to none."""
+        if not len(starts):
+            return starts, starts
+        reached, sound = self.solved(points, starts)
+        # Newton's method can lose its way, and an empty range is always there to end at.
+        sound &= self.is_extinct(starts) | ~self.is_extinct(reached)
+        return reached[sound], starts[~sound]
+
+    def solved(self, points: Array, starts: Optima) -> tuple[Optima, Mask]:
+        """Where Newton's method ends from each start, and whether that is an optimum."""
+        state, sound = newton(self.conditions(points, starts), starts.z, hold=True)
+        value = call(self.instance.program.values, state.z[:, : state.n], state.p)[0][:, 0]
+        sound &= np.isfinite(value)
+        if sound.any():
+            sound[sound] = self.is_sound(points[starts.at[sound]], state if sound.all() else state[sound])
+        return replace(starts, z=state.z, value=value, active=self._active(state)), sound
+
+    def is_sound(self, points: Array, state: State) -> Mask:
+        """A maximum, and no divide between two states. Under a fixed policy: a state that attracts the herd."""
+        values, delta = self.parameters(points)
+        if not self.has_choice:
+            return self.base.transition.is_stable(state.z[:, self.instance.stocks[0]], values)
+        sound = curvature(state) <= TOLERANCE
+        return np.asarray(sound & (attracts(state) | (delta == 0)) if delta.any() else sound)
+
+    def climbed(self, points: Array, starts: Optima) -> Optima:
+        """The optima that IPOPT reaches from some starts."""
+        found, instance = self.none, self.instance
+        for row, at in enumerate(starts.at.tolist() if self.has_choice else []):
+            z, levels, own = starts.z[row], starts.levels[row], instance.retuned(self.job.posed(points[at]))
+            sizes = Sizes(levels[instance.stocks[0]], levels[instance.controls[0]])
+            outcome = solve_locally(
+                own, Trajectory(z[instance.stocks], z[instance.controls]), sizes, own.p, 1e-4, patient=False
+            )
+            if isinstance(outcome, Optimum) and self.is_sound(points[[at]], outcome.state)[0]:
+                found += self.gathered(at, [outcome], outcome if starts.chosen[row] else None)
+        return found

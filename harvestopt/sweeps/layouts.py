@@ -1,0 +1,45 @@
+"""What a sweep's columns mean, and what it was asked."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from harvestopt.modeling.expressions import text
+from harvestopt.modeling.records import Expr, Problem
+from harvestopt.optimization import summary
+from harvestopt.optimization.record import Entry
+from harvestopt.sweeps.records import Job
+
+
+def entries_of(job: Job, problem: Problem, columns: Sequence[str]) -> dict[str, Entry]:
+    """For the varied parameters, the objective, and each column that the model declares."""
+    spec = job.spec
+    varied = {name: spec.parameters[name] for name in job.design.names}
+    found = {name: Entry("parameter", p.unit, p.label, p.doc) for name, p in varied.items()}
+    if spec.woods:
+        return found | {"objective": Entry("quantity", spec.woods.unit)}
+    priced: list[Any] = [*spec.stocks.values(), *spec.rules.values()]
+    known = summary.entries(problem, {record.price: record.name for record in priced})
+    unit = summary.gain_unit(problem)
+    known["objective"] = Entry("quantity", unit.removesuffix("/year") if job.options else unit)
+    return found | {name: known[name] for name in columns if name in known}
+
+
+def inputs_of(job: Job, problem: Problem) -> dict[str, Any]:
+    """Formulas stay formulas, since their numbers may change from point to point."""
+    spec, woods = job.spec, job.spec.woods
+    found = {**job.options, "solver": job.settings.route, "solver_options": dict(job.settings.options)}
+    if woods:
+        found |= {
+            "change": {name: text(stock.next) for name, stock in spec.stocks.items()}
+            | {woods.herd: text(woods.growth)},
+            "revenue": text(woods.revenue),
+            "quantities": {name: text(quantity.symbol.expr) for name, quantity in spec.quantities.items()},
+        }
+    else:
+        found |= summary.inputs(problem) | {"initial": {name: _stated(s.initial) for name, s in spec.stocks.items()}}
+    parameters = {name: _stated(p.value) for name, p in spec.parameters.items() if name not in job.design.names}
+    return found | {"parameters": parameters, "discount_rate": _stated(spec.discount)}
+
+
+def _stated(value: Expr) -> Any:
+    return value if isinstance(value, float | int | tuple) else text(value)

@@ -1,0 +1,85 @@
+"""The values, prices and harvest patterns of many steady states at once."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from harvestopt.kkt.multipliers import line_ranges
+from harvestopt.modeling.records import Problem
+from harvestopt.optimization.local_solve import Optimum
+from harvestopt.optimization.prices import direction, priced_within, settle, shadow_prices
+from harvestopt.optimization.summary import approximate, emptied, values_of
+from harvestopt.solvers.compiled import Array, Mask, call
+from harvestopt.solvers.ipopt import Scales
+from harvestopt.sweeps.branches import Branches, Optima
+
+
+class Figures(NamedTuple):
+    columns: dict[str, Array]
+    """The objective, the values and the prices."""
+    ranges: dict[str, Array]
+    """For each price a row (low, high), which may be one number twice."""
+    warnings: dict[int, list[str]]
+    """Those of `steady` about empty stocks, by row."""
+
+
+def figures(branches: Branches, points: Array, best: Optima) -> Figures:
+    instance, problem, conditions = branches.instance, branches.base.problem, branches.conditions(points, best)
+    state = conditions.at(best.z)
+    table = call(instance.program.report, best.z[:, : state.n], state.p)[0] + 0.0
+    columns = {"objective": best.value, **dict(zip(instance.names, table.T, strict=False))}
+    ends, simple = line_ranges(state)
+    ranges = {}
+    for name, priced in instance.prices.items():
+        row = priced.rows[0]
+        low, high, dual = conditions.low[:, row], conditions.high[:, row], best.z[:, row]
+        factor = direction(low, high, dual)
+        columns[name], ranges[name] = priced_within(dual, ends[:, row], factor, best.gain / best.levels[:, row])
+    warnings = {
+        i: list(emptied(problem, {name: columns[name][i : i + 1] for name in problem.spec.stocks}, {}))
+        for i in np.flatnonzero((branches.stocks(best) == 0).any(axis=1)).tolist()
+    }
+    for i in np.flatnonzero(~simple | _idle(branches, points, best).any(axis=1)).tolist():
+        optimum, settled = settle(
+            Optimum(instance, instance.conditions(state.p[i], Scales(best.levels[i], best.gain[i])).at(best.z[i]))
+        )
+        prices, loose = shadow_prices(optimum, 1)
+        warnings.setdefault(i, []).extend(approximate(settled, loose))
+        for name, series in (values_of(optimum, 1) | prices).items():
+            columns[name][i] = series[0]
+        for name, series in prices.items():
+            ranges[name][i] = loose.get(name, series)[0]
+    return Figures(columns, ranges, warnings)
+
+
+def _idle(branches: Branches, points: Array, best: Optima) -> Mask:
+    """The controls that have no animals to act on."""
+    controls = branches.instance.controls[0]
+    empty = (np.abs(branches.stocks(best)) < 1e-9 * best.levels[:, branches.instance.stocks[0]]).any(axis=1)
+    idle = np.zeros((len(best), len(controls)), dtype=bool)
+    if empty.any():
+        idle[empty] = branches.conditions(points, best[empty]).at(best.z[empty]).idle[:, controls]
+    return idle
+
+
+def patterns(branches: Branches, points: Array, best: Optima) -> list[str]:
+    conditions, controls = branches.conditions(points, best), branches.instance.controls[0]
+    z, idle = best.z[:, controls], _idle(branches, points, best)
+    used = (z > conditions.low[:, controls]) & ~idle
+    kinds = (used * (1 + (z >= conditions.high[:, controls]))).astype(np.uint8)
+    keys = [row.tobytes() for row in kinds]
+    names = {key: _pattern(dict(zip(branches.base.problem.choices, key, strict=True))) for key in set(keys)}
+    return [names[key] for key in keys]
+
+
+def pattern_of(problem: Problem, low: Array, high: Array, values: Mapping[str, Array]) -> str:
+    """Of a result's first year."""
+    bounds = zip(problem.choices, low.tolist(), high.tolist(), strict=True)
+    return _pattern(
+        {name: int(values[name][0] > least) * (1 + (values[name][0] >= most)) for name, least, most in bounds}
+    )
+
+
+def _pattern(kinds: Mapping[str, int]) -> str:
+    return " ".join(name + "*" * int(kind == 2) for name, kind in kinds.items() if kind) or ("none" if kinds else "")

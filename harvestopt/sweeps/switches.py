@@ -1,0 +1,69 @@
+"""Locate the values of one parameter at which the harvest pattern changes, or the stocks jump."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from harvestopt.solvers.compiled import Array, Indices
+from harvestopt.sweeps.branches import Branches, Optima
+from harvestopt.sweeps.field import Field
+from harvestopt.sweeps.lines import fill
+from harvestopt.sweeps.records import Switch
+from harvestopt.sweeps.rows import patterns
+
+_PARTS = 16
+_JUMP = 1e-3
+
+
+def switches(field: Field, names: list[str]) -> tuple[Switch, ...]:
+    """`field` is one solved line, in rising order, and `names` are the patterns of its optima."""
+    span = np.ptp(field.branches.job.design.axes[0])
+    found: list[Switch] = []
+    for switch in sorted(_within(field, np.array(names), span), key=lambda switch: switch.value):
+        # Where two patterns tie, every mixture of them does too.
+        if found and switch.value - found[-1].value < 1e-6 * span:
+            last = found.pop()
+            switch = replace(switch, below=last.below, jump=last.jump or switch.jump)
+        found.append(switch)
+    return tuple(switch for switch in found if switch.jump or switch.below != switch.above)
+
+
+def _steps(branches: Branches, best: Optima) -> Array:
+    stocks, levels = branches.stocks(best), best.levels[:, branches.instance.stocks[0]]
+    size = np.maximum(np.abs(stocks[1:]), np.abs(stocks[:-1])) + 1e-2 * levels[1:]
+    return np.asarray((np.abs(np.diff(stocks, axis=0)) / size).max(axis=1))
+
+
+def _within(field: Field, names: Any, span: float, narrowed: bool = False) -> list[Switch]:
+    """A failed row hides what lies behind it. Once a switch is `narrowed`, a failure only ends the narrowing."""
+    branches, best = field.branches, field.reported
+    if len(best) < 2:
+        return []
+    steps, place = _steps(branches, best), field.points[best.at, 0]
+    slopes = steps / np.maximum(np.diff(place), 1e-300)
+    beside = np.maximum(np.append(slopes[1:], 0), np.append(0, slopes[:-1]))
+    adjacent = np.diff(best.at) == 1
+    suspects = ((names[1:] != names[:-1]) | ((steps > _JUMP) & (slopes > 2 * beside))) & (adjacent | narrowed)
+    found = []
+    for i in np.flatnonzero(suspects).tolist():
+        low, high = place[i : i + 2].tolist()
+        # Where two paths must be solved to choose, each halving takes seconds.
+        costly = field.judged[best.at[i]] and steps[i] > _JUMP and field.ruled.any()
+        if not adjacent[i] or high - low <= (1e-6 if costly else 1e-8) * max(abs(high), 1e-2 * span):
+            name = branches.job.design.names[0]
+            found.append(Switch(name, (low + high) / 2, str(names[i]), str(names[i + 1]), bool(steps[i] > _JUMP)))
+        else:
+            finer = _finer(field, best.at[i : i + 2])
+            found += _within(finer, np.array(patterns(branches, finer.points, finer.reported)), span, True)
+    return found
+
+
+def _finer(field: Field, ends: Indices) -> Field:
+    finer, anchors = (
+        Field(field.branches, np.linspace(field.points[ends[0]], field.points[ends[1]], _PARTS + 1)),
+        np.array([0, _PARTS]),
+    )
+    finer.optima = field.optima.copied(ends, anchors)
+    fill(finer, anchors)
+    return finer

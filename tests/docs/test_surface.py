@@ -1,0 +1,47 @@
+"""The manual lists every public attribute, since each is a promise."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from harvestopt import Forest, Model, Solution
+from harvestopt.checks.result import Checks
+from harvestopt.explanation.result import Explanation
+from harvestopt.fitting.result import Fit
+from harvestopt.published.result import Reproduction
+from harvestopt.quotas.result import QuotaPlan, Simulation
+from harvestopt.sensitivity.result import Sensitivities
+from harvestopt.sweeps.result import Sweep
+
+DOCS = Path(__file__).parents[2] / "docs"
+PYTHON = (DOCS / "commands.md").read_text(encoding="utf-8").partition("\n## Python\n")[2]
+RESULTS = {
+    "check": Checks,
+    "explain": Explanation,
+    "sensitivities": Sensitivities,
+    "sweep": Sweep,
+    "fit": Fit,
+    "simulate": Simulation,
+    "plan": QuotaPlan,
+    "reproduce": Reproduction,
+}
+
+
+def public(kind):
+    return {name for name in dir(kind) if not name.startswith("_")}
+
+
+def named(text):
+    return set(re.findall(r"`(\w+)[`(]", text))
+
+
+@pytest.mark.parametrize(("kind", "pages"), [(Solution, []), (Model, ["models.md"]), (Forest, ["forests.md"])])
+def test_the_classes_are_listed(kind, pages):
+    assert public(kind) <= named(PYTHON + "".join((DOCS / page).read_text(encoding="utf-8") for page in pages))
+
+
+@pytest.mark.parametrize("method", RESULTS)
+def test_the_other_results_are_listed(method):
+    row = re.search(rf"^\| `{method}`.*?\|(.*)", PYTHON.partition("### Other results")[2], re.MULTILINE)
+    assert public(RESULTS[method]) == named(row[1]) | {"plot", "to_dict"}

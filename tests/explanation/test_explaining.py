@@ -1,0 +1,54 @@
+"""Explanations add up, and printed conditions are the model's."""
+
+import pytest
+from click.testing import CliRunner
+from pytest import approx
+
+import harvestopt
+from harvestopt.cli import main
+from harvestopt.output.latex import escaped, symbol_latex
+
+
+def run(line):
+    result = CliRunner().invoke(main, line.split(), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout
+
+
+def test_why_a_cow_is_a_loss_at_current_rates():
+    cow = harvestopt.load("moose").steady_state("Current").explain().to_dict()["shadow_prices"]["lambda"]
+    parts = {part["name"]: part["value"] for part in cow["parts"]}
+    assert list(parts) == ["Q", "D", "T", "next_X_f", "X_c"]
+    assert [parts[name] for name in "QDT"] == approx([75 * 150 * 0.126, -750 * 0.874, -1900 * 0.874])
+    assert sum(parts.values()) == approx(cow["value"]) == approx(-2905, abs=0.5)
+    assert "-2,904.8" in run("explain moose --regime Current")
+
+
+def test_parts_add_up_along_a_path():
+    plan = harvestopt.load("moose").with_parameters(delta=0.05).path("OM", years=4)
+    totals = plan.explain(3).table.groupby("name")["value"].sum()
+    for price in ("eta", "lambda", "mu"):
+        assert totals[price] == approx(plan.shadow_prices[price][3])
+    controls = plan.explain(0).to_dict()["controls"]
+    assert controls["h_m"]["verdict"] == "taken whole" and controls["h_m"]["gain"] > controls["h_m"]["cost"]
+    controls = plan.explain(3).to_dict()["controls"]
+    assert controls["h_y"]["verdict"] == "spared" and controls["h_y"]["gain"] < controls["h_y"]["cost"]
+    assert controls["h_f"]["verdict"] == "thinned" and controls["h_f"]["gain"] == approx(controls["h_f"]["cost"])
+    with pytest.raises(harvestopt.InputError, match="from 0 to 3"):
+        plan.explain(4)
+
+
+def test_conditions_keep_quantities_by_name():
+    text = run("show moose --conditions --regime LO")
+    assert "∂L/∂h_f = X_f*(-ρ*lambda'*s - omega + p*w_f) - v/q_f" in text
+    assert "∂X_c/∂X_m = X_f*a*r*exp(-X_m*a)" in text
+    assert max(map(len, text.splitlines())) <= 80
+    latex = run("show moose --conditions --format latex")
+    assert r"\frac{\partial X_{c}}{\partial X_{f}}" in latex and r"\lambda'" in latex
+    assert all(line.count("{") == line.count("}") for line in latex.splitlines())
+
+
+def test_names_and_text_stay_text_in_latex():
+    assert symbol_latex("price_rule_1") == r"\mathit{price}_{\mathit{rule\_1}}"
+    assert symbol_latex("eta_f'") == r"\eta'_{f}"
+    assert escaped(r"\input{x} 5% & λ") == r"\textbackslash{}input\{x\} 5\% \& $\lambda$"

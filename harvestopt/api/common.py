@@ -61,10 +61,10 @@ class Common(Basics):
     def _sweep(
         self, regime: str | None, vary: Any, more: Any, scenarios: Any, workers: int, scheduler: Any, **options: Any
     ) -> "Sweep":
-        from harvestopt.sweeps.cluster import Crew
+        from harvestopt.sweeps.executor import Executor
         from harvestopt.sweeps.result import swept
 
-        return swept(self, regime, vary, more, scenarios, Crew(workers, scheduler), **options)
+        return swept(self, regime, vary, more, scenarios, Executor(workers, scheduler), **options)
 
     def reproduce(self, *regimes: str, table: str | Path | None = None) -> "Reproduction":
         """Hold the published figures of these regimes, or of all, against computed ones."""

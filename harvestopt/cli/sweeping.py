@@ -19,9 +19,9 @@ from harvestopt.errors import InputError, SolveError
 
 if TYPE_CHECKING:
     from harvestopt.api.model import Model
-    from harvestopt.sweeps.cluster import Crew
     from harvestopt.sweeps.display import Layout
-    from harvestopt.sweeps.records import Job, Sweeper
+    from harvestopt.sweeps.executor import Executor
+    from harvestopt.sweeps.records import Sweeper, SweepRequest
     from harvestopt.sweeps.thinning import Sampled
 
 
@@ -55,8 +55,8 @@ def sweep(
     **options: Any,
 ) -> None:
     """Optima over ranges of parameters, and where the policy switches."""
-    from harvestopt.sweeps.cluster import Crew
     from harvestopt.sweeps.display import switch_text, warnings_of
+    from harvestopt.sweeps.executor import Executor
     from harvestopt.sweeps.result import prepared
     from harvestopt.sweeps.resuming import check_resumable
 
@@ -64,21 +64,21 @@ def sweep(
         check_resumable(_draft(output.file) if output.workbook else output.file, output.force)
     elif resume:
         raise InputError("--resume goes on with a file, and none is named. Add --output FILE.")
-    crew, given = Crew(workers, scheduler), accepted(model.sweep, **options)
-    with _progress("Surveying", None, True):
-        job, sweeper, layout = prepared(model, regime, [_pair(item) for item in vary], scenarios, given)
-    tally = (_as_workbook if output.workbook else _written)(job, sweeper, layout, crew, output, resume)
+    executor, given = Executor(workers, scheduler), accepted(model.sweep, **options)
+    with _progress("Multistart", None, True):
+        request, sweeper, layout = prepared(model, regime, [_pair(item) for item in vary], scenarios, given)
+    totals = (_as_workbook if output.workbook else _written)(request, sweeper, layout, executor, output, resume)
     if output.format == "csv":
-        for switch in tally.switches:
+        for switch in totals.switches:
             tell(f"Switch point at {switch_text(switch)}.")
-    for warning in warnings_of(layout, tally):
+    for warning in warnings_of(layout, totals):
         tell(f"Warning: {warning}")
-    if tally.failed == tally.done:
+    if totals.failed == totals.done:
         raise SolveError("No point of the sweep has an optimum. Try one of them with steady or path, to learn more.")
     if output.plot:
         from harvestopt.sweeps.figure import sweep_sheet
 
-        output.draw(lambda: sweep_sheet(layout, tally.switches, tally.drawn))
+        output.draw(lambda: sweep_sheet(layout, totals.switches, totals.drawn))
 
 
 def _pair(item: str) -> tuple[str, str]:
@@ -94,58 +94,64 @@ def _draft(file: Path) -> Path:
     return file.with_name(f"{file.name}.csv")
 
 
-def _as_workbook(job: Job, sweeper: Sweeper, layout: Layout, crew: Crew, output: Output, resume: bool) -> Sampled:
+def _as_workbook(
+    request: SweepRequest, sweeper: Sweeper, layout: Layout, executor: Executor, output: Output, resume: bool
+) -> Sampled:
     """A workbook cannot grow, so the rows gather in a CSV file, which can be resumed."""
     from harvestopt.output.workbook import check_size
 
-    check_size(len(job.design) + 1, len(layout.headers))
+    check_size(len(request.design) + 1, len(layout.headers))
     with ExitStack() as stack:
         draft = _draft(output.file or Path(stack.enter_context(TemporaryDirectory()), "sweep"))
-        tally = _written(job, sweeper, layout, crew, Output("csv", draft, output.force, plot=output.plot), resume)
+        totals = _written(
+            request, sweeper, layout, executor, Output("csv", draft, output.force, plot=output.plot), resume
+        )
         with draft.open(encoding="utf-8", newline="") as lines:
             output.write_workbook(lines)
         draft.unlink()
-    return tally
+    return totals
 
 
-def _written(job: Job, sweeper: Sweeper, layout: Layout, crew: Crew, output: Output, resume: bool) -> Sampled:
-    from harvestopt.sweeps.cluster import chunks
+def _written(
+    request: SweepRequest, sweeper: Sweeper, layout: Layout, executor: Executor, output: Output, resume: bool
+) -> Sampled:
     from harvestopt.sweeps.display import head, piece, tail
-    from harvestopt.sweeps.packing import fingerprint
-    from harvestopt.sweeps.resuming import growing
+    from harvestopt.sweeps.executor import chunks
+    from harvestopt.sweeps.resuming import open_resumable
+    from harvestopt.sweeps.serialization import fingerprint
     from harvestopt.sweeps.thinning import Sampled, picked, sampled_piece
 
-    form, tally, total = output.format, Sampled(), len(job.design)
-    make = partial(sampled_piece, picked(job.design), layout, form) if output.plot else partial(piece, layout, form)
+    form, totals, total = output.format, Sampled(), len(request.design)
+    make = partial(sampled_piece, picked(request.design), layout, form) if output.plot else partial(piece, layout, form)
     with ExitStack() as stack:
         file, notes = None, []
         if output.file:
             inputs = fingerprint(
-                job, form + " drawn" * bool(output.plot), sweeper.chunk, layout.columns, repr(layout.labels)
+                request, form + " drawn" * bool(output.plot), sweeper.chunk, layout.columns, repr(layout.labels)
             )
-            file = stack.enter_context(growing(output.file, inputs, force=output.force, resume=resume))
+            file = stack.enter_context(open_resumable(output.file, inputs, force=output.force, resume=resume))
             notes = file.notes[1:]
         for note in notes:
-            tally.add(note)
+            totals.add(note)
         if notes:
-            tell(f"Resuming {output.file} after {tally.done:,} of {total:,} points.")
+            tell(f"Resuming {output.file} after {totals.done:,} of {total:,} points.")
         if not (file and file.notes):
             (file.add if file else say)(head(layout, form))
-        stream = stack.enter_context(closing(chunks(job, sweeper, crew, make, len(notes))))
+        stream = stack.enter_context(closing(chunks(request, sweeper, executor, make, len(notes))))
         try:
             # A bar would tear rows that go to the same terminal.
             with _progress("Sweeping", total, bool(file) or form == "table" or not sys.stdout.isatty()) as show:
-                show(tally.done)
+                show(totals.done)
                 for text, note in stream:
                     file.add(text, note) if file else say(text)
-                    tally.add(note)
-                    show(tally.done)
+                    totals.add(note)
+                    show(totals.done)
         except KeyboardInterrupt:
             if file:
-                tell(f"{tally.done:,} of {total:,} points are saved. Run the same command again to go on.")
+                tell(f"{totals.done:,} of {total:,} points are saved. Run the same command again to go on.")
             raise
-        (file.finish if file else say)(tail(layout, form, tally))
-    return tally
+        (file.finish if file else say)(tail(layout, form, totals))
+    return totals
 
 
 @contextmanager

@@ -53,7 +53,7 @@ def responses_html(found: Responses) -> str:
     return _page(title_of(found.result), sensitivity.sensitivity_grids(found))
 
 
-def sweep_html(layout: sweeps.Layout, tally: sweeps.Tally) -> str:
+def sweep_html(layout: sweeps.Layout, tally: sweeps.Totals) -> str:
     picked, statuses, patterns, figures = zip(*tally.shown, strict=True)
     columns = [["scenario", *(layout.labels[i] for i in picked)]] if layout.labels else []
     for name, axis in zip(layout.design.names, layout.design.points(np.array(picked)).T, strict=True):

@@ -59,7 +59,7 @@ class Layout:
 
 
 @dataclass
-class Tally:
+class Totals:
     """What the chunks so far add up to. Its size does not grow with the number of points."""
 
     done: int = 0
@@ -85,23 +85,23 @@ class Tally:
 
 
 def note_of(layout: Layout, start: int, rows: Rows) -> dict[str, Any]:
-    """One chunk's tally, as JSON data."""
+    """One chunk's totals, as JSON data."""
     count, total = len(rows.status), len(layout.design)
-    tally = Tally(count, count - rows.status.count("optimal"), [strict(asdict(switch)) for switch in rows.switches])
+    totals = Totals(count, count - rows.status.count("optimal"), [strict(asdict(switch)) for switch in rows.switches])
     for number in np.linspace(0, total - 1, min(total, SHOWN)).round().astype(int).tolist():
         if 0 <= (i := number - start) < count:
-            tally.shown.append([number, rows.status[i], rows.pattern[i], strict(rows.numbers[i])])
+            totals.shown.append([number, rows.status[i], rows.pattern[i], strict(rows.numbers[i])])
     pairs = list(zip(rows.status, rows.reason, strict=True))
     firsts = {pair: start + i for i, pair in reversed(list(enumerate(pairs)))}
     for (status, reason), times in Counter(pairs).items():
         if reason or status != "optimal":
             kind = status + re.sub(r"[-+]?\d[\d.,e+-]*", "", reason)[:200]
-            tally.remark(kind, times, [firsts[status, reason], status, reason])
-    return vars(tally)
+            totals.remark(kind, times, [firsts[status, reason], status, reason])
+    return vars(totals)
 
 
 def piece(layout: Layout, form: str, start: int, rows: Rows) -> tuple[str, dict[str, Any]]:
-    """One chunk's text and its tally."""
+    """One chunk's text and its totals."""
     return "" if form == "table" else _lines(layout, form, start, rows), note_of(layout, start, rows)
 
 
@@ -140,10 +140,10 @@ def head(layout: Layout, form: str) -> str:
     return paragraph(f"{layout.model}, regime {layout.regime}: {what} at {count} of {names}") + "\n\n"
 
 
-def tail(layout: Layout, form: str, tally: Tally, whole: str = "--format csv") -> str:
+def tail(layout: Layout, form: str, totals: Totals, whole: str = "--format csv") -> str:
     if form == "json":
-        return "\n  ]," + json_text(ending(layout, tally)).removeprefix("{")
-    return "" if form == "csv" else _table(layout, tally, whole) + "\n"
+        return "\n  ]," + json_text(ending(layout, totals)).removeprefix("{")
+    return "" if form == "csv" else _table(layout, totals, whole) + "\n"
 
 
 def about(layout: Layout) -> dict[str, Any]:
@@ -160,15 +160,15 @@ def about(layout: Layout) -> dict[str, Any]:
     }
 
 
-def ending(layout: Layout, tally: Tally) -> dict[str, Any]:
-    return {"switch_points": tally.switches, "warnings": warnings_of(layout, tally)}
+def ending(layout: Layout, totals: Totals) -> dict[str, Any]:
+    return {"switch_points": totals.switches, "warnings": warnings_of(layout, totals)}
 
 
-def warnings_of(layout: Layout, tally: Tally) -> list[str]:
+def warnings_of(layout: Layout, totals: Totals) -> list[str]:
     found = list(layout.warnings)
-    if tally.failed:
-        found.append(f"No optimum at {tally.failed:,} of {_points(tally.done)}. See their status and reason.")
-    for kind, (count, number, status, reason) in tally.remarks.items():
+    if totals.failed:
+        found.append(f"No optimum at {totals.failed:,} of {_points(totals.done)}. See their status and reason.")
+    for kind, (count, number, status, reason) in totals.remarks.items():
         point = zip(layout.design.names, layout.design.points(np.array([number]))[0], strict=True)
         where = ", ".join(f"{name} = {value:.6g}" for name, value in point)
         where += "" if status == "optimal" else f" ({status})"
@@ -187,9 +187,9 @@ def _points(count: int, more: str = "") -> str:
     return f"{count:,} {more}point{'' if count == 1 else 's'}"
 
 
-def _table(layout: Layout, tally: Tally, whole: str) -> str:
+def _table(layout: Layout, totals: Totals, whole: str) -> str:
     design = layout.design
-    picked, statuses, patterns, figures = zip(*tally.shown, strict=True)
+    picked, statuses, patterns, figures = zip(*totals.shown, strict=True)
     keys = [
         [name, *(f"{value:.6g}" for value in axis)]
         for name, axis in zip(design.names, design.points(np.array(picked)).T, strict=True)
@@ -208,14 +208,14 @@ def _table(layout: Layout, tally: Tally, whole: str) -> str:
     keys = [[cell.ljust(max(map(len, key))) for cell in key] for key in keys]
     rows = [Row("  ".join(key[i] for key in keys), [c[i] for c in columns]) for i in range(len(picked) + 1)]
     notes = [
-        f"{len(picked)} of {_points(tally.done)} are shown." if len(picked) < tally.done else "",
-        f"{_points(tally.failed)} failed." if tally.failed else "No point failed.",
+        f"{len(picked)} of {_points(totals.done)} are shown." if len(picked) < totals.done else "",
+        f"{_points(totals.failed)} failed." if totals.failed else "No point failed.",
         f"{whole} gives every row and column.",
         _PATTERNS["cuts" if layout.kind == "cuts" else "controls"] if any(patterns) else "",
     ]
     switches = ""
-    sides = [switch_text(switch).partition(": ")[::2] for switch in tally.switches]
-    if tally.switches:
+    sides = [switch_text(switch).partition(": ")[::2] for switch in totals.switches]
+    if totals.switches:
         switches = "Switch points\n" + glossary(sides)
     elif len(design.names) == 1 and design.grid and layout.kind == "steady":
         switches = "No switch point was found."

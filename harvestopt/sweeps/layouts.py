@@ -7,27 +7,27 @@ from harvestopt.modeling.expressions import text
 from harvestopt.modeling.records import Expr, Problem
 from harvestopt.optimization import summary
 from harvestopt.optimization.record import Entry
-from harvestopt.sweeps.records import Job
+from harvestopt.sweeps.records import SweepRequest
 
 
-def entries_of(job: Job, problem: Problem, columns: Sequence[str]) -> dict[str, Entry]:
+def entries_of(request: SweepRequest, problem: Problem, columns: Sequence[str]) -> dict[str, Entry]:
     """For the varied parameters, the objective, and each column that the model declares."""
-    spec = job.spec
-    varied = {name: spec.parameters[name] for name in job.design.names}
+    spec = request.spec
+    varied = {name: spec.parameters[name] for name in request.design.names}
     found = {name: Entry("parameter", p.unit, p.label, p.doc) for name, p in varied.items()}
     if spec.woods:
         return found | {"objective": Entry("quantity", spec.woods.unit)}
     priced: list[Any] = [*spec.stocks.values(), *spec.rules.values()]
     known = summary.entries(problem, {record.price: record.name for record in priced})
     unit = summary.gain_unit(problem)
-    known["objective"] = Entry("quantity", unit.removesuffix("/year") if job.options else unit)
+    known["objective"] = Entry("quantity", unit.removesuffix("/year") if request.options else unit)
     return found | {name: known[name] for name in columns if name in known}
 
 
-def inputs_of(job: Job, problem: Problem) -> dict[str, Any]:
+def inputs_of(request: SweepRequest, problem: Problem) -> dict[str, Any]:
     """Formulas stay formulas, since their numbers may change from point to point."""
-    spec, woods = job.spec, job.spec.woods
-    found = {**job.options, "solver": job.settings.route, "solver_options": dict(job.settings.options)}
+    spec, woods = request.spec, request.spec.woods
+    found = {**request.options, "solver": request.settings.route, "solver_options": dict(request.settings.options)}
     if woods:
         found |= {
             "change": {name: text(stock.next) for name, stock in spec.stocks.items()}
@@ -37,7 +37,7 @@ def inputs_of(job: Job, problem: Problem) -> dict[str, Any]:
         }
     else:
         found |= summary.inputs(problem) | {"initial": {name: _stated(s.initial) for name, s in spec.stocks.items()}}
-    parameters = {name: _stated(p.value) for name, p in spec.parameters.items() if name not in job.design.names}
+    parameters = {name: _stated(p.value) for name, p in spec.parameters.items() if name not in request.design.names}
     return found | {"parameters": parameters, "discount_rate": _stated(spec.discount)}
 
 

@@ -33,7 +33,9 @@ class Design:
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class SweepRequest:
+    """Everything that a sweep's rows depend on."""
+
     spec: Spec
     settings: Settings
     regime: str | None
@@ -74,7 +76,7 @@ class Rows:
 
 
 class Sweeper(Protocol):
-    """A chunk's rows depend on the job and the chunk's number alone."""
+    """A chunk's rows depend on the request and the chunk's number alone."""
 
     chunk: int
     """Chunk i holds the points from i·chunk on."""
@@ -84,8 +86,8 @@ class Sweeper(Protocol):
         """`objective`, and then the values and the shadow prices."""
 
     @property
-    def survey(self) -> Any:
-        """The work that all chunks share. It pickles, and another sweeper of the same job can start from it."""
+    def sample(self) -> Any:
+        """The work that all chunks share. It pickles, and another sweeper of the same request can start from it."""
 
     @property
     def warnings(self) -> tuple[str, ...]: ...

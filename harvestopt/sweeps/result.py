@@ -13,11 +13,11 @@ from harvestopt.errors import HarvestWarning, InputError
 from harvestopt.modeling.problem import pose
 from harvestopt.output.result import Shown
 from harvestopt.solutions.document import strict
-from harvestopt.sweeps.cluster import Crew, chunks
 from harvestopt.sweeps.designs import design_of
-from harvestopt.sweeps.display import Layout, Tally, about, ending, head, note_of, tail, warnings_of
+from harvestopt.sweeps.display import Layout, Totals, about, ending, head, note_of, tail, warnings_of
+from harvestopt.sweeps.executor import Executor, chunks
 from harvestopt.sweeps.layouts import entries_of, inputs_of
-from harvestopt.sweeps.records import Job, Rows, Sweeper
+from harvestopt.sweeps.records import Rows, Sweeper, SweepRequest
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,10 +31,10 @@ MAX_CELLS = 250_000_000
 class Sweep(Shown):
     """One row for each point, and the switch points. Every attribute gives a copy."""
 
-    def __init__(self, layout: Layout, columns: Mapping[str, Any], tally: Tally) -> None:
+    def __init__(self, layout: Layout, columns: Mapping[str, Any], totals: Totals) -> None:
         self._layout = layout
         self._columns = columns
-        self._tally = tally
+        self._tally = totals
 
     @property
     def table(self) -> pd.DataFrame:
@@ -82,30 +82,36 @@ class Sweep(Shown):
 
 def prepared(
     model: Common, regime: str | None, vary: Sequence[tuple[Any, Any]], scenarios: Any, options: Mapping[str, Any]
-) -> tuple[Job, Sweeper, Layout]:
-    """Check the call, compile the model and survey the range."""
+) -> tuple[SweepRequest, Sweeper, Layout]:
+    """Check the call, compile the model and run multistart."""
     from harvestopt.sweeps.sweeper import sweeper
 
     spec = model._spec
     options = {name: value for name, value in options.items() if value is not None}
     design, labels = design_of(spec, vary, scenarios)
     problem = pose(spec, regime)
-    job = Job(spec, model._settings, problem.regime.name, design, options)
-    own = sweeper(job)
-    own.survey  # noqa: B018  (its warnings must not depend on who computes the rows)
+    request = SweepRequest(spec, model._settings, problem.regime.name, design, options)
+    own = sweeper(request)
+    own.sample  # noqa: B018  (its warnings must not depend on who computes the rows)
     kind = "cuts" if spec.woods else "path" if options else "steady"
-    entries, inputs = entries_of(job, problem, own.columns), inputs_of(job, problem)
+    entries, inputs = entries_of(request, problem, own.columns), inputs_of(request, problem)
     layout = Layout(spec.name, problem.regime.name, kind, design, labels, own.columns, entries, inputs, own.warnings)
-    return job, own, layout
+    return request, own, layout
 
 
 def swept(
-    model: Common, regime: str | None, vary: Any, more: Mapping[str, Any], scenarios: Any, crew: Crew, **options: Any
+    model: Common,
+    regime: str | None,
+    vary: Any,
+    more: Mapping[str, Any],
+    scenarios: Any,
+    executor: Executor,
+    **options: Any,
 ) -> Sweep:
     if vary is not None and not isinstance(vary, Mapping):
         raise InputError('vary must map parameters to their values, as vary={"p": "40:400:10"}.')
-    job, sweeper, layout = prepared(model, regime, [*(vary or {}).items(), *more.items()], scenarios, options)
-    count, tally = len(job.design), Tally()
+    request, sweeper, layout = prepared(model, regime, [*(vary or {}).items(), *more.items()], scenarios, options)
+    count, totals = len(request.design), Totals()
     if count * len(layout.headers) > MAX_CELLS:
         raise InputError(
             f"The table would have more than {MAX_CELLS:,} cells. Take fewer points, or use the command line's "
@@ -115,15 +121,15 @@ def swept(
     status: list[str] = []
     pattern: list[str] = []
     reason: list[str] = []
-    with closing(chunks(job, sweeper, crew, _as_they_are)) as stream:
+    with closing(chunks(request, sweeper, executor, _as_they_are)) as stream:
         for start, rows in stream:
             numbers[:, start : start + len(rows.status)] = rows.numbers.T + 0.0
             status += rows.status
             pattern += rows.pattern
             reason += rows.reason
-            tally.add(note_of(layout, start, rows))
-    columns = [*job.design.points(np.arange(count)).T, status, *numbers, pattern, reason, list(layout.labels)]
-    sweep = Sweep(layout, dict(zip(layout.headers, columns, strict=False)), tally)
+            totals.add(note_of(layout, start, rows))
+    columns = [*request.design.points(np.arange(count)).T, status, *numbers, pattern, reason, list(layout.labels)]
+    sweep = Sweep(layout, dict(zip(layout.headers, columns, strict=False)), totals)
     for message in sweep.warnings:
         warnings.warn(f"{layout.regime}: {message}", HarvestWarning, stacklevel=4)
     return sweep

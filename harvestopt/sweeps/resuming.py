@@ -29,7 +29,7 @@ def check_resumable(path: Path, force: bool) -> None:
 
 
 @dataclass(frozen=True)
-class Growing:
+class ResumableFile:
     path: Path
     file: BinaryIO
     journal: BinaryIO
@@ -55,7 +55,9 @@ class Growing:
 
 
 @contextmanager
-def growing(path: Path, fingerprint: str, *, force: bool = False, resume: bool = False) -> Iterator[Growing]:
+def open_resumable(
+    path: Path, fingerprint: str, *, force: bool = False, resume: bool = False
+) -> Iterator[ResumableFile]:
     """Go on with an unfinished file of the same inputs. `force` replaces any other, unless `resume` forbids it."""
     check_resumable(path, force)
     title = b"harvestopt sweep "
@@ -87,7 +89,7 @@ def growing(path: Path, fingerprint: str, *, force: bool = False, resume: bool =
                 journal.write(first)
             file.truncate()
             journal.truncate()
-        yield Growing(path, file, journal, notes)
+        yield ResumableFile(path, file, journal, notes)
 
 
 def _intact(file: BinaryIO, journal: BinaryIO, path: Path) -> list[Any]:

@@ -12,20 +12,20 @@ from harvestopt.optimization.prices import direction, priced_within, settle, sha
 from harvestopt.optimization.summary import approximate, emptied, values_of
 from harvestopt.solvers.compiled import Array, Mask, call
 from harvestopt.solvers.ipopt import Scales
-from harvestopt.sweeps.branches import Branches, Optima
+from harvestopt.sweeps.parametric import Optima, ParametricProgram
 
 
-class Figures(NamedTuple):
+class SteadyColumns(NamedTuple):
     columns: dict[str, Array]
     """The objective, the values and the prices."""
     ranges: dict[str, Array]
     """For each price a row (low, high), which may be one number twice."""
     warnings: dict[int, list[str]]
-    """Those of `steady` about empty stocks, by row."""
+    """Those of `steady` about extinction, by row."""
 
 
-def figures(branches: Branches, points: Array, best: Optima) -> Figures:
-    instance, problem, conditions = branches.instance, branches.base.problem, branches.conditions(points, best)
+def steady_columns(program: ParametricProgram, points: Array, best: Optima) -> SteadyColumns:
+    instance, problem, conditions = program.instance, program.base.problem, program.conditions(points, best)
     state = conditions.at(best.z)
     table = call(instance.program.report, best.z[:, : state.n], state.p)[0] + 0.0
     columns = {"objective": best.value, **dict(zip(instance.names, table.T, strict=False))}
@@ -38,9 +38,9 @@ def figures(branches: Branches, points: Array, best: Optima) -> Figures:
         columns[name], ranges[name] = priced_within(dual, ends[:, row], factor, best.gain / best.levels[:, row])
     warnings = {
         i: list(emptied(problem, {name: columns[name][i : i + 1] for name in problem.spec.stocks}, {}))
-        for i in np.flatnonzero((branches.stocks(best) == 0).any(axis=1)).tolist()
+        for i in np.flatnonzero((program.stocks(best) == 0).any(axis=1)).tolist()
     }
-    for i in np.flatnonzero(~simple | _idle(branches, points, best).any(axis=1)).tolist():
+    for i in np.flatnonzero(~simple | _idle(program, points, best).any(axis=1)).tolist():
         optimum, settled = settle(
             Optimum(instance, instance.conditions(state.p[i], Scales(best.levels[i], best.gain[i])).at(best.z[i]))
         )
@@ -50,26 +50,26 @@ def figures(branches: Branches, points: Array, best: Optima) -> Figures:
             columns[name][i] = series[0]
         for name, series in prices.items():
             ranges[name][i] = loose.get(name, series)[0]
-    return Figures(columns, ranges, warnings)
+    return SteadyColumns(columns, ranges, warnings)
 
 
-def _idle(branches: Branches, points: Array, best: Optima) -> Mask:
+def _idle(program: ParametricProgram, points: Array, best: Optima) -> Mask:
     """The controls that have no animals to act on."""
-    controls = branches.instance.controls[0]
-    empty = (np.abs(branches.stocks(best)) < 1e-9 * best.levels[:, branches.instance.stocks[0]]).any(axis=1)
+    controls = program.instance.controls[0]
+    empty = (np.abs(program.stocks(best)) < 1e-9 * best.levels[:, program.instance.stocks[0]]).any(axis=1)
     idle = np.zeros((len(best), len(controls)), dtype=bool)
     if empty.any():
-        idle[empty] = branches.conditions(points, best[empty]).at(best.z[empty]).idle[:, controls]
+        idle[empty] = program.conditions(points, best[empty]).at(best.z[empty]).idle[:, controls]
     return idle
 
 
-def patterns(branches: Branches, points: Array, best: Optima) -> list[str]:
-    conditions, controls = branches.conditions(points, best), branches.instance.controls[0]
-    z, idle = best.z[:, controls], _idle(branches, points, best)
+def patterns(program: ParametricProgram, points: Array, best: Optima) -> list[str]:
+    conditions, controls = program.conditions(points, best), program.instance.controls[0]
+    z, idle = best.z[:, controls], _idle(program, points, best)
     used = (z > conditions.low[:, controls]) & ~idle
     kinds = (used * (1 + (z >= conditions.high[:, controls]))).astype(np.uint8)
     keys = [row.tobytes() for row in kinds]
-    names = {key: _pattern(dict(zip(branches.base.problem.choices, key, strict=True))) for key in set(keys)}
+    names = {key: _pattern(dict(zip(program.base.problem.choices, key, strict=True))) for key in set(keys)}
     return [names[key] for key in keys]
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from harvestopt.solvers.compiled import Array, Indices
-from harvestopt.sweeps.branches import Branches, Optima
-from harvestopt.sweeps.field import Field
-from harvestopt.sweeps.lines import fill
+from harvestopt.sweeps.continuation import fill_gaps
+from harvestopt.sweeps.parametric import Optima, ParametricProgram
+from harvestopt.sweeps.points import PointSet
 from harvestopt.sweeps.records import Switch
 from harvestopt.sweeps.rows import patterns
 
@@ -16,11 +16,11 @@ _PARTS = 16
 _JUMP = 1e-3
 
 
-def switches(field: Field, names: list[str]) -> tuple[Switch, ...]:
-    """`field` is one solved line, in rising order, and `names` are the patterns of its optima."""
-    span = np.ptp(field.branches.job.design.axes[0])
+def switches(pointset: PointSet, names: list[str]) -> tuple[Switch, ...]:
+    """`pointset` is one solved line, in rising order, and `names` are the patterns of its optima."""
+    span = np.ptp(pointset.program.request.design.axes[0])
     found: list[Switch] = []
-    for switch in sorted(_within(field, np.array(names), span), key=lambda switch: switch.value):
+    for switch in sorted(_within(pointset, np.array(names), span), key=lambda switch: switch.value):
         # Where two patterns tie, every mixture of them does too.
         if found and switch.value - found[-1].value < 1e-6 * span:
             last = found.pop()
@@ -29,18 +29,18 @@ def switches(field: Field, names: list[str]) -> tuple[Switch, ...]:
     return tuple(switch for switch in found if switch.jump or switch.below != switch.above)
 
 
-def _steps(branches: Branches, best: Optima) -> Array:
-    stocks, levels = branches.stocks(best), best.levels[:, branches.instance.stocks[0]]
+def _steps(program: ParametricProgram, best: Optima) -> Array:
+    stocks, levels = program.stocks(best), best.levels[:, program.instance.stocks[0]]
     size = np.maximum(np.abs(stocks[1:]), np.abs(stocks[:-1])) + 1e-2 * levels[1:]
     return np.asarray((np.abs(np.diff(stocks, axis=0)) / size).max(axis=1))
 
 
-def _within(field: Field, names: Any, span: float, narrowed: bool = False) -> list[Switch]:
+def _within(pointset: PointSet, names: Any, span: float, narrowed: bool = False) -> list[Switch]:
     """A failed row hides what lies behind it. Once a switch is `narrowed`, a failure only ends the narrowing."""
-    branches, best = field.branches, field.reported
+    program, best = pointset.program, pointset.reported
     if len(best) < 2:
         return []
-    steps, place = _steps(branches, best), field.points[best.at, 0]
+    steps, place = _steps(program, best), pointset.points[best.at, 0]
     slopes = steps / np.maximum(np.diff(place), 1e-300)
     beside = np.maximum(np.append(slopes[1:], 0), np.append(0, slopes[:-1]))
     adjacent = np.diff(best.at) == 1
@@ -49,21 +49,21 @@ def _within(field: Field, names: Any, span: float, narrowed: bool = False) -> li
     for i in np.flatnonzero(suspects).tolist():
         low, high = place[i : i + 2].tolist()
         # Where two paths must be solved to choose, each halving takes seconds.
-        costly = field.judged[best.at[i]] and steps[i] > _JUMP and field.ruled.any()
+        costly = pointset.history_dependent[best.at[i]] and steps[i] > _JUMP and pointset.in_full.any()
         if not adjacent[i] or high - low <= (1e-6 if costly else 1e-8) * max(abs(high), 1e-2 * span):
-            name = branches.job.design.names[0]
+            name = program.request.design.names[0]
             found.append(Switch(name, (low + high) / 2, str(names[i]), str(names[i + 1]), bool(steps[i] > _JUMP)))
         else:
-            finer = _finer(field, best.at[i : i + 2])
-            found += _within(finer, np.array(patterns(branches, finer.points, finer.reported)), span, True)
+            finer = _finer(pointset, best.at[i : i + 2])
+            found += _within(finer, np.array(patterns(program, finer.points, finer.reported)), span, True)
     return found
 
 
-def _finer(field: Field, ends: Indices) -> Field:
+def _finer(pointset: PointSet, ends: Indices) -> PointSet:
     finer, anchors = (
-        Field(field.branches, np.linspace(field.points[ends[0]], field.points[ends[1]], _PARTS + 1)),
+        PointSet(pointset.program, np.linspace(pointset.points[ends[0]], pointset.points[ends[1]], _PARTS + 1)),
         np.array([0, _PARTS]),
     )
-    finer.optima = field.optima.copied(ends, anchors)
-    fill(finer, anchors)
+    finer.optima = pointset.optima.copied(ends, anchors)
+    fill_gaps(finer, anchors)
     return finer

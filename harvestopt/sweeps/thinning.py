@@ -8,14 +8,14 @@ import numpy as np
 
 from harvestopt.solutions.document import strict
 from harvestopt.solvers.compiled import Indices
-from harvestopt.sweeps.display import Layout, Tally, piece
+from harvestopt.sweeps.display import Layout, Totals, piece
 from harvestopt.sweeps.records import Design, Rows
 
 _LINE, _SIDE = 2000, 150
 
 
 @dataclass
-class Sampled(Tally):
+class Sampled(Totals):
     drawn: list[list[Any]] = field(default_factory=list)
     """For each picked point: its status, its pattern and its numbers."""
 
@@ -44,7 +44,7 @@ def picked(design: Design) -> Indices:
 
 
 def sampled_piece(wanted: Indices, layout: Layout, form: str, start: int, rows: Rows) -> tuple[str, dict[str, Any]]:
-    """A chunk's text, and a tally that also holds its wanted rows, so that they outlast a kill."""
+    """A chunk's text, and totals that also hold its wanted rows, so that they outlast a kill."""
     text, note = piece(layout, form, start, rows)
     own = wanted[slice(*np.searchsorted(wanted, [start, start + len(rows.status)]))] - start
     return text, note | {"drawn": [[rows.status[i], rows.pattern[i], strict(rows.numbers[i])] for i in own]}

@@ -13,7 +13,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import harvestopt
-from harvestopt.sweeps import cluster
+from harvestopt.sweeps import executor
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")]
 PROGRAM = [sys.executable, "-m", "harvestopt"]
@@ -89,8 +89,8 @@ X, Y = model.stock("X", initial=60), model.control("Y", bounds=(0, None))
 model.next(X, X + X * (1 - X / 100) - Y)
 model.discount(0.1)
 model.regime("owner", maximize=p * Y - Y**2 / 100)
-crews = [{}, {"scheduler": sys.argv[1]}, {"workers": 2}]
-alone, *others = (model.sweep(p="1:2:6", years=3, **crew).to_dict() for crew in crews)
+executors = [{}, {"scheduler": sys.argv[1]}, {"workers": 2}]
+alone, *others = (model.sweep(p="1:2:6", years=3, **executor).to_dict() for executor in executors)
 print([other == alone for other in others], {row["status"] for row in alone["rows"]})
 """
     # The script has no guard for __main__, as users' scripts often have none.
@@ -99,13 +99,13 @@ print([other == alone for other in others], {row["status"] for row in alone["row
     with LocalCluster(n_workers=1, threads_per_worker=4, host="127.0.0.1", scheduler_kwargs=options) as local:
         done = subprocess.run([sys.executable, "script.py", local.scheduler_address], capture_output=True, text=True)
         with Client(local, set_as_default=False) as client:
-            cached = client.run(lambda: len(cluster._cached))
+            cached = client.run(lambda: len(executor._cached))
     assert done.stdout == "[True, True] {'optimal'}\n", done.stderr
     assert list(cached.values()) == [1]
 
 
 def test_a_missing_scheduler_or_one_without_workers_is_told(monkeypatch):
-    monkeypatch.setattr(cluster, "PATIENCE", 2)
+    monkeypatch.setattr(executor, "PATIENCE", 2)
     fishery = harvestopt.load("fishery")
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))

@@ -9,8 +9,8 @@ from pytest import approx
 import harvestopt
 from harvestopt import Model
 from harvestopt.solvers.ipopt import Ipopt
-from harvestopt.sweeps import atlas, sweeper
-from harvestopt.sweeps.branches import Branches
+from harvestopt.sweeps import multistart, sweeper
+from harvestopt.sweeps.parametric import ParametricProgram
 
 MOOSE, FISHERY = harvestopt.load("moose"), harvestopt.load("fishery")
 
@@ -75,23 +75,23 @@ def test_an_optimum_that_exists_only_inside_the_range(at):
 
 
 def test_a_branch_that_newton_loses_is_taken_up_again(monkeypatch):
-    """Here the survey knows the prized herd at one point, and long steps along its branch fail."""
-    model, follow, survey = amenity(0.85), Branches.follow, atlas.survey
-    monkeypatch.setattr(atlas, "_BUDGET", 32)
+    """Here multistart finds the prized herd at one point, and long steps along its branch fail."""
+    model, follow, search = amenity(0.85), ParametricProgram.follow, multistart.multistart
+    monkeypatch.setattr(multistart, "_BUDGET", 32)
     whole = model.sweep(a="0.3:0.5:65").table
 
-    def forgetful(branches):
-        found = survey(branches)
-        kept = (branches.stocks(found.optima)[:, 0] < 0.7) | (found.optima.at == 2)
-        monkeypatch.setattr(Branches, "follow", clumsy)
-        return atlas.Atlas(found.points, found.optima[kept], ())
+    def forgetful(program):
+        found = search(program)
+        kept = (program.stocks(found.optima)[:, 0] < 0.7) | (found.optima.at == 2)
+        monkeypatch.setattr(ParametricProgram, "follow", clumsy)
+        return multistart.SampledOptima(found.points, found.optima[kept], ())
 
-    def clumsy(branches, points, starts):
-        lost = (branches.stocks(starts)[:, 0] > 0.7) & (np.abs(points[starts.at, 0] - 0.4) > 1e-9)
-        reached, failed = follow(branches, points, starts[~lost])
+    def clumsy(program, points, starts):
+        lost = (program.stocks(starts)[:, 0] > 0.7) & (np.abs(points[starts.at, 0] - 0.4) > 1e-9)
+        reached, failed = follow(program, points, starts[~lost])
         return reached, failed + starts[lost]
 
-    monkeypatch.setattr(sweeper, "survey", forgetful)
+    monkeypatch.setattr(sweeper, "multistart", forgetful)
     assert (whole["X"] > 0.7).sum() > 55
     assert list(model.sweep(a="0.3:0.5:65").table["objective"]) == approx(list(whole["objective"]), rel=1e-9)
 
@@ -103,7 +103,7 @@ def test_a_plain_range_needs_few_runs_of_ipopt(monkeypatch):
     assert 20 <= len(runs) <= 30
 
 
-def test_rows_of_an_empty_range_carry_its_prices_and_warnings():
+def test_rows_of_extinction_carry_its_prices_and_warnings():
     sweep = MOOSE.sweep("OM", p=[20, 25])
     agrees(MOOSE, "OM", sweep, ["p"], [0, 1])
     assert list(sweep.table["reason"]) == [" ".join(MOOSE.with_parameters(p=25).steady_state("OM").warnings)] * 2

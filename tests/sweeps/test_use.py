@@ -17,12 +17,12 @@ import harvestopt
 from harvestopt import HarvestWarning, InputError
 from harvestopt.cli import main
 from harvestopt.modeling.expressions import evaluate
-from harvestopt.sweeps import cluster
+from harvestopt.sweeps import executor
 from harvestopt.sweeps import sweeper as core
 from harvestopt.sweeps.designs import design_of
-from harvestopt.sweeps.packing import fingerprint, pack, unpack
-from harvestopt.sweeps.records import Job
-from harvestopt.sweeps.resuming import growing
+from harvestopt.sweeps.records import SweepRequest
+from harvestopt.sweeps.resuming import open_resumable
+from harvestopt.sweeps.serialization import fingerprint, pack, unpack
 
 # The best catch is 50 p, up to the cap. It is always below the largest growth, 25 r.
 POND = """
@@ -41,7 +41,7 @@ model.rule("floor", Y >= least - 1)
 model.regime("owner", maximize=p * Y - Y**2 / 100)
 """
 SWEEP = "sweep pond.py --vary p=0.1:0.6:40"
-SURVEYS = {}
+SAMPLES = {}
 
 
 @pytest.fixture(autouse=True)
@@ -60,11 +60,11 @@ def stop(monkeypatch):
     """Chunks of 10 points, and Ctrl-C at those whose numbers are put in the set that this gives."""
     real, stops = core.sweeper, set()
 
-    def sweeper(job, survey=None):
-        # Surveys take most of the time, so tests share them.
-        key = fingerprint(job)
-        own = real(job, SURVEYS.get(key))
-        SURVEYS[key] = own.survey
+    def sweeper(request, sample=None):
+        # Multistart takes most of the time, so tests share its optima.
+        key = fingerprint(request)
+        own = real(request, SAMPLES.get(key))
+        SAMPLES[key] = own.sample
         own.chunk, rows = 10, own.rows
 
         def stopping(number):
@@ -174,11 +174,11 @@ def test_failed_points_are_rows(pond, stop):
 
 def test_workers_and_a_scheduler_exclude_each_other():
     with pytest.raises(InputError, match="not both"):
-        cluster.Crew(2, "any address")
+        executor.Executor(2, "any address")
 
 
 def test_a_missing_extra_says_how_to_get_it(pond, monkeypatch):
-    monkeypatch.setattr(cluster, "find_spec", lambda name: None)
+    monkeypatch.setattr(executor, "find_spec", lambda name: None)
     with pytest.raises(InputError, match=r"harvestopt\[cluster\]"):
         pond.sweep(p=[1, 2], workers=2)
 
@@ -214,7 +214,7 @@ def test_a_resume_with_other_inputs_is_refused(stop):
 def test_the_fingerprint_sees_every_input_and_no_comment(pond):
     def of(model, values="1,2", **options):
         design, _ = design_of(model._spec, [("p", values)])
-        return fingerprint(Job(model._spec, model._settings, "owner", design, options))
+        return fingerprint(SweepRequest(model._spec, model._settings, "owner", design, options))
 
     def edited(old, new):
         Path("pond.py").write_text(POND.replace(old, new))
@@ -236,17 +236,17 @@ def test_the_fingerprint_sees_every_input_and_no_comment(pond):
 
 def test_a_file_cut_short_goes_back_and_an_edited_one_is_refused():
     path = Path("out.csv")
-    with growing(path, "same") as file:
+    with open_resumable(path, "same") as file:
         for number in range(3):
             file.add(f"row {number}\n", number)
         if sys.platform != "win32":
-            with pytest.raises(InputError, match="Another sweep"), growing(path, "same"):
+            with pytest.raises(InputError, match="Another sweep"), open_resumable(path, "same"):
                 pass
     path.write_bytes(b"row 0\nrow 1\nro")
-    with growing(path, "same") as file:
+    with open_resumable(path, "same") as file:
         assert (file.notes, path.read_bytes()) == ([0, 1], b"row 0\nrow 1\n")
     path.write_bytes(b"row 0\nrow 7\n")
-    with pytest.raises(InputError, match="was changed"), growing(path, "same"):
+    with pytest.raises(InputError, match="was changed"), open_resumable(path, "same"):
         pass
 
 
@@ -260,11 +260,11 @@ def test_a_deep_model_travels_whole():
         total = total + last if number < 300 else total
     model.next(X, last)
     model.regime("owner", maximize=total)
-    job = Job(model._spec, model._settings, "owner", design_of(model._spec, [("a", [1, 2])])[0])
-    (twin,) = unpack(pack(job))
+    request = SweepRequest(model._spec, model._settings, "owner", design_of(model._spec, [("a", [1, 2])])[0])
+    (twin,) = unpack(pack(request))
     assert twin.spec.regimes["owner"].maximize.args[0].args[0] is twin.spec.stocks["X"].symbol
     assert evaluate(twin.spec.stocks["X"].next, {"X": 1, "a": 2}) == pytest.approx(2)
-    assert fingerprint(twin) == fingerprint(job)
+    assert fingerprint(twin) == fingerprint(request)
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Local optima at many points at once, carried from point to point by Newton's method."""
+"""The steady state as a parametric program: its local optima at many points at once, by Newton's method."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -19,7 +19,7 @@ from harvestopt.optimization.study import Study
 from harvestopt.solvers.compiled import Array, Indices, Mask, call
 from harvestopt.solvers.ipopt import Scales
 from harvestopt.solvers.translate import translate
-from harvestopt.sweeps.records import Job
+from harvestopt.sweeps.records import SweepRequest
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,13 +66,13 @@ class Optima:
         return ranked[np.lexsort((~ranked.chosen, np.cumsum(new)))[new]]
 
 
-class Branches:
+class ParametricProgram:
     """One compiled steady state, at any values of the varied parameters."""
 
-    def __init__(self, job: Job) -> None:
-        self.job, self.compiled = job, dict[Any, Any]()
-        names, first = job.design.names, job.design.points(np.zeros(1, dtype=np.intp))[0]
-        self.base = Study(job.posed(first), job.settings, self.compiled)
+    def __init__(self, request: SweepRequest) -> None:
+        self.request, self.compiled = request, dict[Any, Any]()
+        names, first = request.design.names, request.design.points(np.zeros(1, dtype=np.intp))[0]
+        self.base = Study(request.posed(first), request.settings, self.compiled)
         self.instance, spec = self.base.cycle(1), self.base.problem.spec
         self.has_choice = bool(self.base.transition.k)
         parameters = list(spec.parameters.values())
@@ -95,7 +95,7 @@ class Branches:
         self.none = self.gathered(0, [])
 
     def study(self, point: Array) -> Study:
-        return Study(self.job.posed(point), self.job.settings, self.compiled)
+        return Study(self.request.posed(point), self.request.settings, self.compiled)
 
     def parameters(self, points: Array) -> tuple[Array, Array]:
         """Every parameter in the long run, and the discount rate."""
@@ -111,7 +111,7 @@ class Branches:
             & (delta >= 0)
         )
 
-    def is_judged(self, points: Array) -> Mask:
+    def is_history_dependent(self, points: Array) -> Mask:
         """Where the way from the initial stocks picks the state, and not the yearly gain."""
         return np.asarray((self.parameters(points)[1] > 0) | (not self.has_choice))
 
@@ -146,7 +146,7 @@ class Branches:
         if not len(starts):
             return starts, starts
         reached, sound = self.solved(points, starts)
-        # Newton's method can lose its way, and an empty range is always there to end at.
+        # Newton's method can lose its way, and extinction is always there to end at.
         sound &= self.is_extinct(starts) | ~self.is_extinct(reached)
         return reached[sound], starts[~sound]
 
@@ -167,11 +167,11 @@ class Branches:
         sound = curvature(state) <= TOLERANCE
         return np.asarray(sound & (attracts(state) | (delta == 0)) if delta.any() else sound)
 
-    def climbed(self, points: Array, starts: Optima) -> Optima:
+    def solved_locally(self, points: Array, starts: Optima) -> Optima:
         """The optima that IPOPT reaches from some starts."""
         found, instance = self.none, self.instance
         for row, at in enumerate(starts.at.tolist() if self.has_choice else []):
-            z, levels, own = starts.z[row], starts.levels[row], instance.retuned(self.job.posed(points[at]))
+            z, levels, own = starts.z[row], starts.levels[row], instance.retuned(self.request.posed(points[at]))
             sizes = Sizes(levels[instance.stocks[0]], levels[instance.controls[0]])
             outcome = solve_locally(
                 own, Trajectory(z[instance.stocks], z[instance.controls]), sizes, own.p, 1e-4, patient=False

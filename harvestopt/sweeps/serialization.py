@@ -1,4 +1,4 @@
-"""A job as bytes: whole, for a worker; or as a fingerprint, for a resume. Neither recurses."""
+"""A request as bytes: whole, for a worker; or as a fingerprint, for a resume. Neither recurses."""
 
 import hashlib
 import io
@@ -11,7 +11,7 @@ import numpy as np
 
 from harvestopt.modeling.expressions import kind_of
 from harvestopt.modeling.symbols import QuantitySymbol
-from harvestopt.sweeps.records import Job
+from harvestopt.sweeps.records import SweepRequest
 from harvestopt.version import __version__
 
 _NO_EFFECT = frozenset({"place", "file", "tables", "published", "conditions", "doc", "label", "source", "log"})
@@ -24,10 +24,10 @@ class _Pickler(pickle.Pickler):
         return (type(obj), (list(obj.args),)) if kind_of(obj.__class__) == "+" else NotImplemented
 
 
-def pack(job: Job, *more: Any) -> bytes:
+def pack(request: SweepRequest, *more: Any) -> bytes:
     """One pickle, so that symbols keep their identity. Each part precedes its users, so none is deep."""
     stream = io.BytesIO()
-    _Pickler(stream, pickle.HIGHEST_PROTOCOL).dump((_parts_first(job.spec), job, *more))
+    _Pickler(stream, pickle.HIGHEST_PROTOCOL).dump((_parts_first(request.spec), request, *more))
     return stream.getvalue()
 
 
@@ -35,9 +35,9 @@ def unpack(packed: bytes) -> tuple[Any, ...]:
     return pickle.loads(packed)[1:]
 
 
-def fingerprint(job: Job, *more: Any) -> str:
+def fingerprint(request: SweepRequest, *more: Any) -> str:
     """Changes with any digit of the equations, the parameters, the design, the options or the solver."""
-    root = (__version__, job, *more)
+    root = (__version__, request, *more)
     digests: dict[int, bytes] = {}
     for node in _parts_first(root):
         own, parts = _opened(node, _NO_EFFECT)

@@ -17,8 +17,8 @@ from numbers import Integral
 from typing import Any, TypeVar
 
 from harvestopt.errors import HarvestoptError, InputError, SolveError
-from harvestopt.sweeps.packing import pack, unpack
-from harvestopt.sweeps.records import Job, Rows, Sweeper
+from harvestopt.sweeps.records import Rows, Sweeper, SweepRequest
+from harvestopt.sweeps.serialization import pack, unpack
 from harvestopt.version import __version__
 
 T = TypeVar("T")
@@ -33,8 +33,8 @@ _cached: dict[str, tuple[Sweeper, Callable[[int, Rows], Any]]] = {}
 
 
 @dataclass(frozen=True)
-class Crew:
-    """Who computes: this process, local workers, or a scheduler's."""
+class Executor:
+    """Where chunks are solved: in this process, by local workers, or by a scheduler's."""
 
     workers: int = 1
     scheduler: str | None = None
@@ -51,16 +51,16 @@ class Crew:
 
 
 def chunks(
-    job: Job, sweeper: Sweeper, crew: Crew, finish: Callable[[int, Rows], T], first: int = 0
+    request: SweepRequest, sweeper: Sweeper, executor: Executor, finish: Callable[[int, Rows], T], first: int = 0
 ) -> Generator[T, None, None]:
     """`finish(number of its first point, rows)` for each chunk from `first` on. Workers run it too, so it pickles."""
-    numbers = range(first, -(-len(job.design) // sweeper.chunk))
-    workers = min(crew.workers, len(numbers))
-    if not numbers or (workers == 1 and not crew.scheduler):
+    numbers = range(first, -(-len(request.design) // sweeper.chunk))
+    workers = min(executor.workers, len(numbers))
+    if not numbers or (workers == 1 and not executor.scheduler):
         yield from (finish(number * sweeper.chunk, sweeper.rows(number)) for number in numbers)
         return
-    with _remote(crew.scheduler) if crew.scheduler else _local(workers) as client:
-        yield from _gathered(client, pack(job, sweeper.survey, finish), numbers)
+    with _remote(executor.scheduler) if executor.scheduler else _local(workers) as client:
+        yield from _gathered(client, pack(request, sweeper.sample, finish), numbers)
 
 
 def _gathered(client: Any, packed: bytes, numbers: range) -> Iterator[Any]:
@@ -68,7 +68,7 @@ def _gathered(client: Any, packed: bytes, numbers: range) -> Iterator[Any]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         # Unlike scattered data, a task's result is made again when the worker that held it dies.
-        parcel = client.submit(bytes, packed, key=f"job-{token}")
+        parcel = client.submit(bytes, packed, key=f"request-{token}")
     waiting: deque[Any] = deque()
     sent = 0
     while waiting or sent < len(numbers):
@@ -97,8 +97,8 @@ def _work(version: str, token: str, packed: bytes, number: int) -> Any:
     with _ONE_THREAD:
         if token not in _cached:
             _cached.clear()
-            job, survey, finish = unpack(packed)
-            _cached[token] = sweeper(job, survey), finish
+            request, sample, finish = unpack(packed)
+            _cached[token] = sweeper(request, sample), finish
         own, finish = _cached[token]
         return finish(number * own.chunk, own.rows(number))
 

@@ -14,27 +14,29 @@ from harvestopt.modeling.records import Problem
 from harvestopt.optimization import solve
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.study import Study
-from harvestopt.sweeps.field import failure
-from harvestopt.sweeps.records import Job, Rows
+from harvestopt.sweeps.points import failure
+from harvestopt.sweeps.records import Rows, SweepRequest
 from harvestopt.sweeps.rows import pattern_of
 
 
-class Singly:
-    chunk, survey = 1, None
+class PointwiseSweeper:
+    """A sweeper whose chunk is one point."""
+
+    chunk, sample = 1, None
     warnings: tuple[str, ...] = ()
     columns: tuple[str, ...]
 
-    def __init__(self, job: Job) -> None:
-        self.job = job
+    def __init__(self, request: SweepRequest) -> None:
+        self.request = request
 
     def solved(self, problem: Problem) -> tuple[SolutionRecord, Mapping[str, Any], str]:
         """The result, its figures by column, and its pattern."""
         raise NotImplementedError
 
     def rows(self, number: int) -> Rows:
-        points = self.job.design.points(np.array([number]))
+        points = self.request.design.points(np.array([number]))
         try:
-            result, figures, pattern = self.solved(self.job.posed(points[0]))
+            result, figures, pattern = self.solved(self.request.posed(points[0]))
         except (InputError, SolveError) as error:
             status, reason = failure(error)
             return Rows(points, [status], np.full((1, len(self.columns)), np.nan), [""], [reason])
@@ -45,12 +47,12 @@ class Singly:
         return Rows(points, ["optimal"], numbers, [pattern], [" ".join(notes)])
 
 
-class Paths(Singly):
-    def __init__(self, job: Job) -> None:
-        super().__init__(job)
-        self.compiled, self.end = dict[Any, Any](), job.options.get("end") or "infinite"
-        problem = pose(job.spec, job.regime)
-        self.years, spec = Study(problem, job.settings).check_years(job.options.get("years")), problem.spec
+class PathSweeper(PointwiseSweeper):
+    def __init__(self, request: SweepRequest) -> None:
+        super().__init__(request)
+        self.compiled, self.end = dict[Any, Any](), request.options.get("end") or "infinite"
+        problem = pose(request.spec, request.regime)
+        self.years, spec = Study(problem, request.settings).check_years(request.options.get("years")), problem.spec
         if self.end not in solve.ENDS:
             raise InputError(unknown("end", self.end, solve.ENDS))
         prices = [*(stock.price for stock in spec.stocks.values()), *(rule.price for rule in problem.rules)]
@@ -58,7 +60,7 @@ class Paths(Singly):
         self.columns = ("objective", "present_value", *spec.stocks, *spec.controls, *spec.quantities, *prices, *final)
 
     def solved(self, problem: Problem) -> tuple[SolutionRecord, Mapping[str, Any], str]:
-        study = Study(problem, self.job.settings, self.compiled)
+        study = Study(problem, self.request.settings, self.compiled)
         result = solve.path(study, self.years, self.end)
         figures = dict(result.final_prices) | {name: row[0] for name, row in {**result.values, **result.prices}.items()}
         figures |= {f"{name}.final": stock for name, stock in result.final_stocks.items()}
@@ -66,16 +68,19 @@ class Paths(Singly):
         return result, figures, pattern_of(problem, low, high, result.values)
 
 
-class Forests(Singly):
-    def __init__(self, job: Job) -> None:
-        super().__init__(job)
-        self.shop, self.rounds = Workshop(job.spec, job.settings), forest.check_rounds(job.options.get("rounds", 1))
-        count = len(stands_of(pose(job.spec, job.regime), job.options.get("stands")))
+class Forests(PointwiseSweeper):
+    def __init__(self, request: SweepRequest) -> None:
+        super().__init__(request)
+        self.shop, self.rounds = (
+            Workshop(request.spec, request.settings),
+            forest.check_rounds(request.options.get("rounds", 1)),
+        )
+        count = len(stands_of(pose(request.spec, request.regime), request.options.get("stands")))
         self.cuts = [f"cut_{r + 1}_{k + 1}" for r in range(self.rounds) for k in range(count)]
         self.columns = ("objective", *["next_lag"] * (count > 1), *self.cuts, "rotation", "land_value")
 
     def solved(self, problem: Problem) -> tuple[SolutionRecord, Mapping[str, Any], str]:
-        result = forest.path(self.shop, problem, self.rounds, self.job.options.get("stands"))
+        result = forest.path(self.shop, problem, self.rounds, self.request.options.get("stands"))
         figures = {name: values[0] for name, values in forest.steady_state(self.shop, problem).values.items()}
         figures |= dict(zip(self.cuts, np.ravel(result.cuts), strict=True))
         figures |= {"rotation": result.rotation or figures["rotation"], "next_lag": np.diff(result.cuts[0])[:1].sum()}

@@ -23,7 +23,7 @@ from pyomo.common.errors import PyomoException
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core import ConcreteModel, Constraint, Param, Reals, Var
 
-from harvestopt.dynamics.transition import Trajectory
+from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import InputError, SolveError
 from harvestopt.modeling.expressions import evaluate, leaves, substitute
 from harvestopt.modeling.problem import in_order

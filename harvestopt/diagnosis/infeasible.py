@@ -7,7 +7,7 @@ import numpy as np
 
 from harvestopt.diagnosis.conflicts import Conflict, Inquiry, without
 from harvestopt.diagnosis.limits import Limit, broken_at_start
-from harvestopt.optimization.starts import simulate
+from harvestopt.dynamics.simulator import NO_CHOICE, simulate
 from harvestopt.wording import amount, listed, paragraph
 
 _MOST_TRIED = 3
@@ -141,7 +141,7 @@ def _collapse(inquiry: Inquiry) -> Iterator[str]:
     if year.k:
         return
     years = inquiry.years if inquiry.years and inquiry.end == "free" else study.problem.last_change + 400
-    for t, stocks in enumerate(simulate(year, year.initial, years).stocks):
+    for t, stocks in enumerate(simulate(year, NO_CHOICE, year.initial, years).stocks):
         (low, high), margin = year.bounds(t), 1e-9 * study.sizes.stocks
         for j in np.flatnonzero((stocks < low - margin) | (stocks > high + margin)):
             name = list(study.problem.spec.stocks)[j]

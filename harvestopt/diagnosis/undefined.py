@@ -7,12 +7,13 @@ from itertools import islice
 
 import numpy as np
 
-from harvestopt.dynamics.transition import Trajectory
+from harvestopt.dynamics.simulator import NO_CHOICE, simulate
+from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.modeling.expressions import evaluate, kind_of, leaves, text
 from harvestopt.modeling.problem import in_order
 from harvestopt.modeling.records import Expr, Problem, Rule
 from harvestopt.optimization.local_solve import solve_locally
-from harvestopt.optimization.starts import path_starts, simulate, steady_starts
+from harvestopt.optimization.starts import path_starts, steady_starts
 from harvestopt.optimization.study import Study
 from harvestopt.solvers.ipopt import Attempt
 from harvestopt.wording import amount, listed, paragraph
@@ -119,7 +120,7 @@ class Domains:
             if fault := _first_fault(self._known(t, values), values, f" in year {t}"):
                 return _message(fault)
         if not year.k:
-            trajectory = simulate(year, year.initial, self.length)
+            trajectory = simulate(year, NO_CHOICE, year.initial, self.length)
             low, high = year.bounds()
             outside = np.flatnonzero(((trajectory.stocks < low) | (trajectory.stocks > high)).any(axis=1))
             fault = self._along(trajectory.rows(slice(outside[0] if len(outside) else None)), dated=True)

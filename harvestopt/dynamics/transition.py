@@ -1,9 +1,8 @@
-"""One year of a regime as numerical functions, to run it forward."""
+"""One year of a regime as numerical functions, for one set of stocks or for a batch."""
 
 import copy
-from dataclasses import dataclass
 from math import inf
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -12,81 +11,132 @@ from harvestopt.modeling.records import Control, Problem, Stock
 from harvestopt.solvers.compiled import Array, Mask, call
 from harvestopt.solvers.translate import translate
 
+When: TypeAlias = int | Array | None
+"""A year; None for the long run; or the parameters themselves, which may have a row for each row of stocks."""
 
-@dataclass(frozen=True, eq=False)
-class Trajectory:
-    """Stocks and free controls, one row a year. A path has one more row of stocks: the final ones."""
+ROUNDING = 1e-12
+"""The share of a number that floating-point arithmetic may have changed."""
 
-    stocks: Array
-    controls: Array
-    prices: Array | None = None
-    """Of the stocks, in their rows."""
-    rule_prices: Array | None = None
 
-    def rows(self, wanted: slice | list[int]) -> "Trajectory":
-        prices = (None if part is None else part[wanted] for part in (self.prices, self.rule_prices))
-        return Trajectory(self.stocks[wanted], self.controls[wanted], *prices)
+class Step(NamedTuple):
+    """What one year leads to."""
 
-    @np.errstate(all="ignore")
-    def continued(self, kept: int, years: int) -> "Trajectory":
-        """The first years of a solved path, and then each series at its last rate of growth, if that was steady."""
-
-        def rows(own: Any, count: int) -> Array:
-            before, trend = own[kept - 2] / own[kept - 3], own[kept - 1] / own[kept - 2]
-            trend = np.where(np.abs(trend - before) < 1e-2 * np.abs(trend - 1), np.clip(trend, 1e-2, 1e2), 1)
-            later = own[kept - 1] * trend ** np.arange(1, count - kept + 1)[:, None]
-            return np.concatenate([own[:kept], np.nan_to_num(later, posinf=1e300, neginf=-1e300)])
-
-        parts = zip((self.stocks, self.controls, self.prices, self.rule_prices), (1, 0, 1, 0), strict=True)
-        return Trajectory(*(rows(part, years + more) for part, more in parts))
+    after: Array
+    """Next year's stocks."""
+    gain: Array
+    excess: Array
+    """By how much each rule is overstepped, whether or not it holds in that year."""
 
 
 class Transition:
-    def __init__(self, problem: Problem) -> None:
-        spec = problem.spec
-        records: list[Stock | Control] = [*spec.stocks.values(), *(spec.controls[name] for name in problem.choices)]
-        self.n, self.k = len(spec.stocks), len(problem.choices)
+    """Stocks, controls and parameters in; next year's stocks, the gain and the rules' excess out.
+
+    If any argument of a method has a row for each of many cases, so has the answer.
+
+    Parameters
+    ----------
+    problem : Problem
+        The regime and its numbers.
+    all_controls : bool
+        Whether the controls that the regime fixes are arguments too. Otherwise they follow their policies.
+    """
+
+    def __init__(self, problem: Problem, *, all_controls: bool = False) -> None:
+        spec, fixed, symbols = problem.spec, problem.regime.fix, problem.spec.symbols
+        self.controls = list(spec.controls) if all_controls else problem.choices
+        self.names = [*spec.stocks, *spec.controls, *spec.quantities]
+        """The columns of `values`."""
+        self.n, self.k = len(spec.stocks), len(self.controls)
+        records: list[Stock | Control] = [*spec.stocks.values(), *(spec.controls[name] for name in self.controls)]
         bounds = [record.bounds for record in records]
         translated = translate(
             [
                 [stock.next for stock in spec.stocks.values()],
                 [problem.regime.maximize],
                 [rule.excess for rule in problem.rules],
+                [symbols[name] for name in self.names],
+                [fixed.get(name, symbols[name]) for name in self.controls],
                 [-inf if low is None else low for low, _ in bounds],
                 [inf if high is None else high for _, high in bounds],
             ],
             [record.symbol for record in records],
             [parameter.symbol for parameter in spec.parameters.values()],
-            [(spec.controls[name].symbol, policy) for name, policy in problem.regime.fix.items()],
+            [(symbols[name], policy) for name, policy in fixed.items() if not all_controls],
         )
-        x, u = ca.vertsplit(translated.x, [0, self.n, self.n + self.k])
-        self._step = ca.Function("step", [x, u, translated.p], translated.parts[:2])
-        self._bounds = ca.Function("bounds", [translated.p], translated.parts[3:])
-        self._excess = ca.Function("excess", [x, u, translated.p], translated.parts[2:3])
+        after, gain, excess, values, policies, low, high = map(ca.densify, translated.parts)
+        variables = translated.x
+        arguments = [*ca.vertsplit(variables, [0, self.n, self.n + self.k]), translated.p]
+        # Σ |x ∂c/∂x| is the size of the terms that cancel in a rule that binds.
+        terms = ca.densify(ca.mtimes(ca.fabs(ca.jacobian(excess, variables)), ca.fabs(variables)))
+        self._step = ca.Function("step", arguments, [after, gain, excess])
+        self._rules = ca.Function("rules", arguments, [excess, terms])
+        self._values = ca.Function("values", arguments, [values])
+        self._policies = ca.Function("policies", arguments, [policies])
+        self._bounds = ca.Function("bounds", [translated.p], [low, high])
+        self.equalities = np.array([rule.sense == "==" for rule in problem.rules], dtype=bool)
         self._tune(problem)
 
     def _tune(self, problem: Problem) -> None:
         self.problem, self.initial = problem, np.array(list(problem.initial.values()))
         self._parameters = np.array([list(problem.parameters_in(t).values()) for t in range(problem.last_change + 1)])
+        self._limits = call(self._bounds, self._parameters)
+        for array in self._limits:
+            array.flags.writeable = False
 
     def retuned(self, problem: Problem) -> "Transition":
-        """A copy for other values of the parameters, which shares the compiled functions."""
+        """A copy for a `problem` with other numbers, which shares the compiled functions."""
         twin = copy.copy(self)
         twin._tune(problem)
         return twin
 
-    def parameters(self, year: int | None = None) -> Array:
+    def _row(self, year: int | None) -> int:
         last = len(self._parameters) - 1
-        return np.asarray(self._parameters[last if year is None else min(year, last)])
+        return last if year is None else min(year, last)
 
-    def bounds(self, year: int | None = None) -> tuple[Array, Array]:
-        """Of the stocks and then the free controls."""
-        low, high = call(self._bounds, self.parameters(year))
+    def parameters(self, when: When = None) -> Array:
+        """The parameters' values, in the order of their declaration."""
+        return when if isinstance(when, np.ndarray) else np.asarray(self._parameters[self._row(when)])
+
+    def bounds(self, when: When = None) -> tuple[Array, Array]:
+        """The lower and the upper bounds of the stocks and then the controls."""
+        if isinstance(when, np.ndarray):
+            low, high = call(self._bounds, when)
+        else:
+            low, high = (limit[self._row(when)] for limit in self._limits)
         return low, high
 
-    def excess(self, stocks: Array, controls: Array, year: int | None = None) -> Array:
-        """By how much each rule is overstepped, whether or not it holds in that year."""
-        return call(self._excess, stocks, controls, self.parameters(year))[0]
+    def stock_bounds(self, when: When = None) -> tuple[Array, Array]:
+        """The lower and the upper bounds of the stocks."""
+        low, high = self.bounds(when)
+        return low[..., : self.n], high[..., : self.n]
+
+    def control_bounds(self, when: When = None) -> tuple[Array, Array]:
+        """The lower and the upper bounds of the controls."""
+        low, high = self.bounds(when)
+        return low[..., self.n :], high[..., self.n :]
+
+    def idle(self, when: When = None) -> Array:
+        """No harvest: the controls that are nearest to 0."""
+        return np.asarray(np.clip(0.0, *self.control_bounds(when)))
+
+    def step(self, stocks: Array, controls: Array, when: When = None) -> Step:
+        """Run one year."""
+        after, gain, excess = call(self._step, stocks, controls, self.parameters(when))
+        return Step(after, gain[..., 0], excess)
+
+    def values(self, stocks: Array, controls: Array, when: When = None) -> Array:
+        """Every stock, control and quantity, in the order of `names`."""
+        return call(self._values, stocks, controls, self.parameters(when))[0]
+
+    def fixed_policies(self, stocks: Array, controls: Array, when: When = None) -> Array:
+        """The controls, with each one that the regime fixes at its policy's value for the given ones."""
+        return call(self._policies, stocks, controls, self.parameters(when))[0]
+
+    @np.errstate(all="ignore")
+    def broken(self, stocks: Array, controls: Array, when: When = None) -> Mask:
+        """Which rules are overstepped by more than rounding, whether or not they hold in that year."""
+        excess, terms = call(self._rules, stocks, controls, self.parameters(when))
+        return ~(np.where(self.equalities, np.abs(excess), excess) <= ROUNDING * np.nan_to_num(terms, posinf=0))
 
     def is_stable(self, stocks: Array, parameters: Array) -> Mask:
         """Whether each of some steady states of a regime with no choice draws nearby stocks to it."""
@@ -94,16 +144,3 @@ class Transition:
         slopes = ca.Function("slopes", [x, p], [ca.densify(ca.jacobian(self._step(x, [], p)[0], x))])
         matrices = np.nan_to_num(call(slopes, stocks, parameters)[0]).reshape(-1, self.n, self.n)
         return np.asarray(np.abs(np.linalg.eigvals(matrices)).max(axis=1) < 1)
-
-    def run(self, stocks: Array, controls: Array, years: int) -> Array:
-        """The stocks in each of the next years under constant controls, kept within their bounds."""
-        x, (low, high) = ca.MX.sym("x", self.n), (bound[: self.n] for bound in self.bounds())
-        after = self._step(x, controls, self.parameters())[0]
-        # fmin and fmax would hide a NaN.
-        kept = ca.if_else(after < low, low, ca.if_else(after > high, high, after))
-        return call(ca.Function("year", [x], [kept]).mapaccum(years), stocks)[0].reshape(years, self.n)
-
-    def step(self, stocks: Array, controls: Array, year: int | None = None) -> tuple[Array, Array]:
-        """Next year's stocks and this year's gain; in the long run if no year is given."""
-        after, gain = call(self._step, stocks, controls, self.parameters(year))
-        return after, gain[..., 0]

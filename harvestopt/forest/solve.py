@@ -15,6 +15,7 @@ from harvestopt.forest.schedule import Planner, Schedule
 from harvestopt.forest.stands import MAX_ROUNDS, Stand, check_forest, stands_of
 from harvestopt.modeling.expressions import evaluate, text
 from harvestopt.modeling.records import Problem
+from harvestopt.notices import Notice
 from harvestopt.optimization.record import Alternative, Entry, SolutionRecord
 from harvestopt.solvers.compiled import Array
 
@@ -78,7 +79,7 @@ def planned(planner: Planner) -> SolutionRecord:
         cuts=tuple(tuple(float(own[r]) for own in times) for r in range(planner.rounds)),
         rotation=float(schedule.first.ages[-1]) if planner.fixed else None,
         starts=schedule.starts,
-        warnings=warnings * planner.is_near_sighted,
+        notices=(Notice("short_horizon", *warnings),) * planner.is_near_sighted,
         evidence=(planner, schedule),
         **_series(planner, schedule),
         **_about(planner.shop, problem, command="path", rounds=planner.rounds, stands=stands),

@@ -8,6 +8,7 @@ from time import monotonic
 import numpy as np
 
 from harvestopt.errors import InputError
+from harvestopt.notices import Notice
 from harvestopt.optimization import long_run, solve
 from harvestopt.optimization.local_solve import Optimum, solve_locally
 from harvestopt.optimization.record import Certificate, SolutionRecord
@@ -41,9 +42,12 @@ def steady_state(
         # All else that was found rests on the optimum that has just been beaten.
         study.found = {"steady": replace(found, optima=distinct(study, [best, *found.optima]), starts=found.starts + 1)}
         result = solve.steady_state(study)
-    remarks = ["SCIP found this steady state, which the other starts had missed."] * (best is not first)
-    remarks += [f"The optimum is not proved: {doubt}"] * (not certificate.proved)
-    return replace(result, certificate=certificate, warnings=(*result.warnings, *remarks))
+    notices = list(result.notices)
+    if best is not first:
+        notices.append(Notice("found_by_proof", "SCIP found this steady state, which the other starts had missed."))
+    if not certificate.proved:
+        notices.append(Notice("not_proved", "The optimum is not proved: {doubt}", doubt=doubt))
+    return replace(result, certificate=certificate, notices=tuple(notices))
 
 
 def _refuse(study: Study, period: int, seconds: float, factor: float) -> None:

@@ -5,7 +5,7 @@ from itertools import chain
 
 import numpy as np
 
-from harvestopt.dynamics.transition import Trajectory
+from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.kkt.curvature import TOLERANCE, curvature
 from harvestopt.kkt.system import State
 from harvestopt.optimization.instance import Instance

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from harvestopt.dynamics.transition import Trajectory
+from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import InputError
 from harvestopt.formulation.concrete import Frame, fixed_points
 from harvestopt.kkt.system import Conditions, System

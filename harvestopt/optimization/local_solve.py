@@ -7,7 +7,7 @@ from math import ceil, log
 
 import numpy as np
 
-from harvestopt.dynamics.transition import Trajectory
+from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.kkt.curvature import TOLERANCE, curvature
 from harvestopt.kkt.newton import newton
 from harvestopt.kkt.system import State

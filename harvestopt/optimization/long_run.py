@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 
 from harvestopt.errors import SolveError, UnboundedError
+from harvestopt.notices import Notice, Option
 from harvestopt.optimization.cycles import beats, cycles, fails_frequency_test, merit, recast, rival_cycles
 from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.paths import Plan, first_stage, is_reached
@@ -52,27 +53,30 @@ def best_first_stage(study: Study, final: int | None = None) -> Plan:
     return cast(Plan, study.found["opening", final])
 
 
-def doubts(study: Study, best: Optimum) -> tuple[str, ...]:
+def doubts(study: Study, best: Optimum) -> tuple[Notice, ...]:
     """Under discounting the optimal path has already judged the cycles."""
     rivals = [] if study.problem.delta or not study.transition.k else study.found.get("rivals")
     rivals = rival_cycles(study, best, any_will_do=True) if rivals is None else rivals
     if rivals and beats(study, rivals[0], best):
         return (_beaten_by(rivals[0], f"it gains {rivals[0].value:,.7g} a year on average, against {best.value:,.7g}"),)
     if fails_frequency_test(study, best):
-        return (
+        words = (
             "This is not a maximum of the dynamic problem: a harvest that varies from year to year gains more. "
-            "Try a path, or a cycle of another --period.",
+            "Try a path, or a cycle of another {period}."
         )
+        return (Notice("not_a_maximum", words, period=Option("period", "--period")),)
     return ()
 
 
-def _beaten_by(cycle: Optimum, why: str) -> str:
+def _beaten_by(cycle: Optimum, why: str) -> Notice:
     years = cycle.instance.frame.years
-    return f"A cycle of {years} years is better: {why}. See it with steady --period {years}."
+    advice = Option(f"steady_state(period={years})", f"steady --period {years}")
+    words = "A cycle of {years} years is better: {why}. See it with {advice}."
+    return Notice("better_cycle", words, years=years, why=why, advice=advice)
 
 
-def best_cycles(study: Study, steady: Search, period: int) -> tuple[Search, tuple[str, ...]]:
-    """The cycles whose years repeat within `period`, with the one to report first; and warnings."""
+def best_cycles(study: Study, steady: Search, period: int) -> tuple[Search, tuple[Notice, ...]]:
+    """The cycles whose years repeat within `period`, with the one to report first; and notices."""
     known, found = [*better_cycles(study), *worthwhile(study, steady.optima)], Search([], [], 0)
     if study.transition.k:
         count = int(np.clip(1500 // (period * study.width), 2, 12))
@@ -97,18 +101,19 @@ def best_cycles(study: Study, steady: Search, period: int) -> tuple[Search, tupl
         return Search([recasts[0], *optima], [], starts), ()
     judge = reached or next(iter(known), optima[0])
     optima.sort(key=lambda optimum: -merit(study, optimum, judge))
-    warnings = _not_reached(reached) if study.problem.delta and study.transition.k else doubts(study, optima[0])
-    return Search(optima, [], starts), warnings
+    notices = _not_reached(reached) if study.problem.delta and study.transition.k else doubts(study, optima[0])
+    return Search(optima, [], starts), notices
 
 
-def _not_reached(reached: Optimum | None) -> tuple[str, ...]:
+def _not_reached(reached: Optimum | None) -> tuple[Notice, ...]:
     if reached and len(reached.gains) > 1:
         return (_beaten_by(reached, "the optimal path from the initial stocks ends in it"),)
-    return ("This meets the optimality conditions, but no optimal path from the initial stocks was found to end here.",)
+    words = "This meets the optimality conditions, but no optimal path from the initial stocks was found to end here."
+    return (Notice("not_reached", words),)
 
 
-def choose(study: Study, found: Search) -> tuple[Optimum, dict[Optimum, float], tuple[str, ...]]:
-    """The steady state to report, the present value of the way to each, and warnings."""
+def choose(study: Study, found: Search) -> tuple[Optimum, dict[Optimum, float], tuple[Notice, ...]]:
+    """The steady state to report, the present value of the way to each, and notices."""
     if found.optima and not study.transition.k:
         return found.optima[0], {}, ()
     fallback = next(iter(worthwhile(study, found.optima)), None)

@@ -7,12 +7,13 @@ from math import ceil, log
 
 import numpy as np
 
-from harvestopt.dynamics.transition import Trajectory
+from harvestopt.dynamics.simulator import NO_CHOICE, simulate
+from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import SolveError
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, refine, solve_locally
 from harvestopt.optimization.prices import settle
-from harvestopt.optimization.starts import path_starts, simulate
+from harvestopt.optimization.starts import path_starts
 from harvestopt.optimization.steady import Search, distinct, is_beaten, is_extinct, orbit, search, worthwhile
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import series
@@ -54,7 +55,7 @@ def _terminals(destinations: Sequence[Optimum]) -> list[TerminalCondition]:
 def _own_starts(study: Study, years: int) -> Iterator[Trajectory]:
     """As many starts that need no target as the problem's size allows."""
     if not study.transition.k:
-        return iter([simulate(study.transition, study.transition.initial, years)])
+        return iter([simulate(study.transition, NO_CHOICE, study.transition.initial, years)])
     return islice(path_starts(study.transition, study.sizes, years), int(np.clip(3000 // (years * study.width), 1, 6)))
 
 
@@ -211,7 +212,7 @@ def lengthened(study: Study, plan: Plan, years: int) -> Plan:
     decaying = not plan.terminal or (is_extinct(study, plan.terminal.optimum) and trajectory.stocks[kept].any())
     start = extended(trajectory, kept, years, None if decaying else plan.terminal)
     if not study.transition.k:
-        start = replace(start, stocks=simulate(study.transition, study.transition.initial, years).stocks)
+        start = replace(start, stocks=simulate(study.transition, NO_CHOICE, study.transition.initial, years).stocks)
     p, z = parameters(instance, plan.terminal), instance.point(start)
     near = refine(instance, z, p, instance.scales(study.sizes, z[: instance.program.n], p, decaying=bool(decaying)))
     outcome = near or solve_locally(instance, start, study.sizes, p, 1e-5)

@@ -10,13 +10,14 @@ from warnings import warn
 import numpy as np
 from pyomo.core import Objective, value
 
-from harvestopt.dynamics.transition import Trajectory
+from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import HarvestWarning, InputError, SolveError, unknown
 from harvestopt.formulation.concrete import Frame, fixed_points, formulate
 from harvestopt.modeling.expressions import leaves
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import OWN_BLOCK, Problem
 from harvestopt.modeling.settings import with_initial, with_parameters
+from harvestopt.notices import Notice
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.long_run import choose, long_runs
@@ -30,6 +31,16 @@ from harvestopt.optimization.summary import summarize, values_of
 from harvestopt.optimization.terminal import parameters
 from harvestopt.solvers.compiled import Array
 from harvestopt.solvers.ipopt import Settings
+
+_NOTICES = {
+    "linear_terminal_value": "The final stocks are valued at the unedited model's steady-state prices, "
+    "so that the last years are approximate.",
+    "stale_terminal_value": "Those prices do not follow the changed parameters. Use with_parameters before to_pyomo.",
+    "several_steady_states": "Several steady states meet the conditions. This one gains most in a year; "
+    "a path may lead to another.",
+    "edited_objective": "The objective was edited. "
+    "Prices are its derivatives, divided by the model's own discount factors.",
+}
 
 
 def to_pyomo(study: Study, years: int | None, end: str) -> Any:
@@ -110,23 +121,13 @@ def solve_edited(model: Any, settings: Settings) -> SolutionRecord:
     best, *others = found.optima
     others = [other for other in others if not is_extinct(study, other)]
 
-    warnings: list[str] = []
     more: dict[str, Any] = {}
-    if frame.end == "valued":
-        warnings.append(
-            "The final stocks are valued at the unedited model's steady-state prices, "
-            "so that the last years are approximate."
-        )
-        if problem.parameters_in(None) != built.parameters_in(None):
-            warnings.append("Those prices do not follow the changed parameters. Use with_parameters before to_pyomo.")
-    if frame.cyclic and (problem.delta or problem.regime.given) and others:
-        warnings.append(
-            "Several steady states meet the conditions. This one gains most in a year; a path may lead to another."
-        )
-    if _objective(model).expr is not own.stated_objective[0]:
-        warnings.append(
-            "The objective was edited. Prices are its derivatives, divided by the model's own discount factors."
-        )
+    applies = {
+        "linear_terminal_value": frame.end == "valued",
+        "stale_terminal_value": frame.end == "valued" and problem.parameters_in(None) != built.parameters_in(None),
+        "several_steady_states": frame.cyclic and (problem.delta or problem.regime.given) and others,
+        "edited_objective": _objective(model).expr is not own.stated_objective[0],
+    }
     _load(instance, best.z, best.p)
     _load_duals(best)
     if not frame.cyclic:
@@ -135,7 +136,7 @@ def solve_edited(model: Any, settings: Settings) -> SolutionRecord:
     return summarize(
         best,
         frame.years,
-        warnings=tuple(warnings),
+        notices=tuple(Notice(code, words) for code, words in _NOTICES.items() if applies[code]),
         call={"command": "solve", "solver": settings.route},
         others=tuple(Alternative(other.value, values_of(other, frame.years)) for other in others),
         starts=found.starts,

@@ -7,6 +7,8 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from harvestopt.notices import Notice
+
 Series: TypeAlias = Mapping[str, NDArray[np.float64]]
 """One array for each name, with one number for each reported year (a steady state has one)."""
 
@@ -64,7 +66,7 @@ class SolutionRecord:
     others: tuple[Alternative, ...] = ()
     starts: int = 1
     """The number of starts that it is the best of; 0 where the regime leaves no choice."""
-    warnings: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
     inputs: Mapping[str, Any] = field(default_factory=dict)
     """All that was asked, as JSON data: parameters, initial stocks, equations, rules, years, solver."""
     present_value: float | None = None
@@ -78,3 +80,7 @@ class SolutionRecord:
     rotation: float | None = None
     evidence: Any = field(default=None, repr=False)
     """The solved problem, which checks and explanations need. It is not saved."""
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(notice.message for notice in self.notices)

@@ -41,10 +41,10 @@ def steady_state(study: Study, period: int = 1) -> SolutionRecord:
     worth: dict[Optimum, float] = {}
     if period == 1:
         with _naming_decline(study) if study.problem.delta else nullcontext():
-            best, worth, warnings = choose(study, found)
-        warnings += () if any("cycle" in warning for warning in warnings) else doubts(study, best)
+            best, worth, notices = choose(study, found)
+        notices += () if any(notice.code == "better_cycle" for notice in notices) else doubts(study, best)
     else:
-        found, warnings = best_cycles(study, found, period)
+        found, notices = best_cycles(study, found, period)
         best = found.optima[0]
     others = [o for o in distinct(study, [best, *worth, *found.optima]) if o is not best and not is_extinct(study, o)]
     best = recast(study, best, best.instance.frame.years) or best
@@ -52,7 +52,7 @@ def steady_state(study: Study, period: int = 1) -> SolutionRecord:
     return summarize(
         best,
         best.instance.frame.years,
-        warnings=warnings,
+        notices=notices,
         call=call,
         others=tuple(
             Alternative(o.value, values_of(o, period), worth.get(o)) for o in others if o.instance.frame.years == period

@@ -6,13 +6,15 @@ from math import ceil, log
 
 import numpy as np
 
-from harvestopt.dynamics.transition import Trajectory, Transition
+from harvestopt.dynamics.simulator import NO_CHOICE, constant, simulate
+from harvestopt.dynamics.trajectory import Trajectory
+from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InfeasibleError, SolveError
 from harvestopt.formulation.concrete import policy_limits
 from harvestopt.kkt.curvature import attracts
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, refine, solve_locally
-from harvestopt.optimization.starts import Sizes, simulate, sizes_at, steady_starts
+from harvestopt.optimization.starts import Sizes, sizes_at, steady_starts
 from harvestopt.optimization.study import Study
 from harvestopt.solvers.compiled import Array, Mask
 from harvestopt.solvers.ipopt import Attempt
@@ -54,7 +56,7 @@ def steady_states(study: Study, instance: Instance | None = None) -> Search:
     instance = instance or study.cycle(1)
     count = STARTS if study.width <= 100 else STARTS // 2
     found = search(study, instance, steady_starts(study.transition, study.sizes, count))
-    # Nothing but an empty range may mean that the herd's size is far from the guess.
+    # Nothing but extinction may mean that the herd's size is far from the guess.
     present = float(np.max(np.abs(study.transition.initial) / study.sizes.stocks))
     for factor in (*[present] * (0 < present < 1e-4), 1e-3, 1e3, 1e-6, 1e6, 1e-9, 1e9):
         if any(not is_extinct(study, optimum) for optimum in found.optima) or any(
@@ -77,13 +79,13 @@ def is_extinct(study: Study, optimum: Optimum) -> bool:
 
 def are_empty(transition: Transition, stocks: Array, sizes: Array) -> Mask:
     """The rows of stocks that are nothing beside both their typical sizes and the present herd."""
-    living = transition.bounds()[0][: transition.n] == 0
+    living = transition.stock_bounds()[0] == 0
     empty = stocks < 1e-12 * np.minimum(sizes, np.abs(transition.initial).max() or np.inf)
     return np.asarray(living.any() & empty[:, living].all(axis=1))
 
 
 def worthwhile(study: Study, optima: Sequence[Optimum]) -> list[Optimum]:
-    """An empty range meets the conditions of most models, and counts only where it gains the most.
+    """Extinction meets the conditions of most models, and counts only where it gains the most.
 
     Under discounting a year's gain ranks nothing, so that only a path can show it to be best.
     """
@@ -100,13 +102,13 @@ def is_beaten(study: Study, optimum: Optimum, rivals: Sequence[Optimum]) -> bool
     if not rivals or problem.delta < 5e-3 or problem.regime.given or exact or policy_limits(problem):
         return False
     controls = np.array([rival.trajectory.controls[0] for rival in rivals])
-    stocks, (low, high) = np.tile(optimum.trajectory.stocks[0], (len(rivals), 1)), transition.bounds()
-    ahead, sound = np.zeros(len(rivals)), np.ones(len(rivals), dtype=bool)
-    for t in range(ceil(log(1e6) / log(1 + problem.delta))):
-        sound &= (transition.excess(stocks, controls)[:, rules] <= 0).all(axis=1)
-        stocks, gains = transition.step(stocks, controls)
-        sound &= ((low[: transition.n] <= stocks) & (stocks <= high[: transition.n])).all(axis=1)
-        ahead += problem.rho**t * (gains - optimum.value)
+    stocks, years = np.tile(optimum.trajectory.stocks[0], (len(rivals), 1)), ceil(log(1e6) / log(1 + problem.delta))
+    run = simulate(transition, constant(controls), stocks, years, problem.last_change)
+    excess = transition.step(run.stocks[:-1].reshape(-1, transition.n), run.controls.reshape(-1, transition.k)).excess
+    low, high = transition.stock_bounds()
+    sound = (excess[:, rules] <= 0).all(axis=1).reshape(years, -1).all(axis=0)
+    sound &= ((low <= run.stocks[1:]) & (run.stocks[1:] <= high)).all(axis=(0, 2))
+    ahead = problem.rho ** np.arange(years) @ (np.asarray(run.gains) - optimum.value)
     return bool((sound & (ahead > 1e-3 * optimum.scales.gain / problem.delta)).any())
 
 
@@ -143,7 +145,7 @@ def _lie_apart(study: Study, one: Optimum, other: Optimum) -> bool:
 
 
 def orbit(study: Study, trajectory: Trajectory, at: int) -> Optimum | None:
-    """The steady state or cycle that a course has come close to by the year `at`."""
+    """The steady state or cycle that a trajectory has come close to by the year `at`."""
     for period in range(1, min(LONGEST_ORBIT, at // 2) + 1):
         if study.distance(trajectory.stocks[at - period : at], trajectory.stocks[at - 2 * period : at - period]) > 0.02:
             continue
@@ -167,11 +169,11 @@ def orbit(study: Study, trajectory: Trajectory, at: int) -> Optimum | None:
 def equilibrium(study: Study) -> Optimum:
     """Where the initial stocks end up under a regime that leaves no choice."""
     transition, spec = study.transition, study.problem.spec
-    low, high = (bound[: transition.n] for bound in transition.bounds())
+    low, high = transition.stock_bounds()
     margin = 1e-9 * study.sizes.stocks
     stocks, first = transition.initial, 0
     for years in (study.problem.last_change + 400, 2000, 20_000):
-        trajectory = simulate(transition, stocks, years, first)
+        trajectory = simulate(transition, NO_CHOICE, stocks, years, first)
         outside = (trajectory.stocks < low - margin) | (trajectory.stocks > high + margin)
         if outside.any():
             t, j = np.argwhere(outside)[0]

@@ -1,4 +1,4 @@
-"""An optimum becomes a Result: its numbers by name, and the warnings that go with them."""
+"""An optimum becomes a record: its numbers by name, and the notices that go with them."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from harvestopt.modeling.expressions import leaves, rule_text, text
 from harvestopt.modeling.records import Problem
+from harvestopt.notices import Notice
 from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.prices import idle_controls, settle, shadow_prices
 from harvestopt.optimization.record import Entry, SolutionRecord
@@ -29,7 +30,7 @@ def series(optimum: Optimum, years: int) -> dict[str, Array]:
 
 
 def summarize(
-    optimum: Optimum, years: int, *, warnings: tuple[str, ...] = (), call: Mapping[str, Any], **more: Any
+    optimum: Optimum, years: int, *, notices: tuple[Notice, ...] = (), call: Mapping[str, Any], **more: Any
 ) -> SolutionRecord:
     instance = optimum.instance
     frame, problem = instance.frame, instance.frame.problem
@@ -71,7 +72,7 @@ def summarize(
         prices={name: price[:years] for name, price in prices.items() if not np.isnan(price[:years]).all()},
         ranges={name: ends[:years] for name, ends in ranges.items() if (ends[:years, 0] < ends[:years, 1]).any()},
         entries=entries(problem, {name: priced.of for name, priced in instance.prices.items()}),
-        warnings=(*warnings, *remarks),
+        notices=(*notices, *remarks),
         inputs={**call, **inputs(problem)},
         **more,
     )
@@ -123,19 +124,21 @@ def inputs(problem: Problem) -> dict[str, Any]:
     }
 
 
-def guessed(problem: Problem) -> Iterator[str]:
+def guessed(problem: Problem) -> Iterator[Notice]:
     if guesses := sorted(problem.spec.guesses):
-        yield f"This rests on {_listed(guesses, 'and')}, which the fitted records could not determine."
+        words = "This rests on {names}, which the fitted records could not determine."
+        yield Notice("undetermined_input", words, names=_listed(guesses, "and"))
 
 
-def approximate(settled: bool, ranges: Mapping[str, Array]) -> Iterator[str]:
+def approximate(settled: bool, ranges: Mapping[str, Array]) -> Iterator[Notice]:
     if not settled or any(np.isinf(ends).all(axis=1).any() for ends in ranges.values()):
-        yield (
-            "The prices of empty stocks are approximate: the harvest that one more animal would get is not determined."
+        yield Notice(
+            "approximate_prices",
+            "The prices of empty stocks are approximate: the harvest that one more animal would get is not determined.",
         )
 
 
-def emptied(problem: Problem, values: Mapping[str, Array], final: Mapping[str, float]) -> Iterator[str]:
+def emptied(problem: Problem, values: Mapping[str, Array], final: Mapping[str, float]) -> Iterator[Notice]:
     """A stock counts as wiped out if it ends below a millionth of its highest level."""
     living = [name for name, stock in problem.spec.stocks.items() if _is(stock.bounds[0], 0)]
     gone = [
@@ -144,20 +147,27 @@ def emptied(problem: Problem, values: Mapping[str, Array], final: Mapping[str, f
         if final.get(name, values[name].max())
         <= 1e-6 * (max(values[name].max(), problem.initial[name]) if final else 0)
     ]
-    what = "This plan" if problem.choices else "This policy"
+    data = {"what": "plan" if problem.choices else "policy", "when": " at the end" if final else ""}
     if gone and gone == living:
-        yield f"{what} wipes out the herd: no {_listed(gone, 'or')} is left{' at the end' if final else ''}."
+        words = "This {what} wipes out the herd: no {stocks} is left{when}."
+        yield Notice("extinction", words, stocks=_listed(gone, "or"), **data)
     elif gone:
-        yield f"{what} wipes out {_listed(gone, 'and')}: none is left{' at the end' if final else ''}."
+        words = "This {what} wipes out {stocks}: none is left{when}."
+        yield Notice("empty_stock", words, stocks=_listed(gone, "and"), **data)
 
 
-def _taken_whole(problem: Problem, values: Mapping[str, Array]) -> Iterator[str]:
+def _taken_whole(problem: Problem, values: Mapping[str, Array]) -> Iterator[Notice]:
     highs = {name: problem.spec.controls[name].bounds[1] for name in problem.choices}
     names = [name for name, high in highs.items() if _is(high, 1) and (values[name] == 1).any()]
     if names:
-        when = _when(np.any([values[name] == 1 for name in names], axis=0))
-        verb = "is at its" if len(names) == 1 else "reach their"
-        yield f"{_listed(names, 'and')} {verb} upper bound of 1{when}. A rate of 1 takes every animal."
+        whole = np.any([values[name] == 1 for name in names], axis=0)
+        yield Notice(
+            "full_harvest",
+            "{controls} {verb} upper bound of 1{when}. A rate of 1 takes every animal.",
+            controls=_listed(names, "and"),
+            verb="is at its" if len(names) == 1 else "reach their",
+            when=_when(whole),
+        )
 
 
 def _is(bound: Any, number: float) -> bool:

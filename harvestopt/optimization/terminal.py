@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from harvestopt.dynamics.transition import Trajectory
+from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.prices import settle

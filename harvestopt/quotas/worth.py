@@ -8,6 +8,7 @@ import numpy as np
 from harvestopt.diagnosis.limits import broken_at_start
 from harvestopt.errors import InfeasibleError, InputError, SolveError
 from harvestopt.modeling.records import Problem
+from harvestopt.notices import Notice
 from harvestopt.optimization.paths import Plan
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.solve import best_plan
@@ -66,8 +67,8 @@ def _empty_range(study: Study) -> Worth | None:
         low, high = (bound[year.n :] for bound in year.bounds(t))
         idle = np.clip(0, low, high)
         moves = [np.clip(idle + size * np.eye(year.k), low, high) for size in (-1e-3, 1e-3, 1.0)]
-        after, gain = year.step(year.initial, np.concatenate([[idle], *moves]), t)
-        excess = year.excess(year.initial, idle, t)
+        after, gain, _ = year.step(year.initial, np.concatenate([[idle], *moves]), t)
+        excess = year.step(year.initial, idle, t).excess
         broken = any(
             r.holds_in(t) and (c != 0 if r.sense == "==" else c > 0) for r, c in zip(problem.rules, excess, strict=True)
         )
@@ -99,6 +100,7 @@ def _from_year(problem: Problem, first: int, stocks: dict[str, float]) -> Proble
 def recorded(problem: Problem, trajectory: Run, call: dict[str, Any], **more: Any) -> SolutionRecord:
     """A course as a path's record. Names that the problem lacks are left out."""
     about = entries(problem, {})
+    more["notices"] = tuple(Notice("quota", "{text}", text=text) for text in more.pop("warnings", ()))
     return SolutionRecord(
         kind="path",
         model=problem.spec.name,

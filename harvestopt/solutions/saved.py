@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from harvestopt.errors import InputError, unknown
+from harvestopt.notices import Notice
 from harvestopt.optimization.record import Alternative, Certificate, Entry, Series, SolutionRecord
 from harvestopt.solutions.document import FORMAT, FORMAT_VERSION
 
@@ -157,7 +158,7 @@ def _result(document: dict[str, Any]) -> SolutionRecord:
         entries=entries,
         others=_field(document, "other_optima", _listed(other)),
         starts=_field(document, "starts", _of(int)),
-        warnings=_field(document, "warnings", _listed(_of(str))),
+        notices=tuple(Notice("saved", "{text}", text=text) for text in _field(document, "warnings", _listed(_of(str)))),
         inputs=_field(document, "inputs", _of(dict)),
         final_stocks=_field(document, "final_stocks", _named(_number)),
         final_prices=_field(document, "final_prices", _named(_number_or_nan)),

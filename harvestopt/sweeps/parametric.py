@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from harvestopt.dynamics.transition import Trajectory
+from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.kkt.curvature import TOLERANCE, attracts, curvature
 from harvestopt.kkt.newton import newton
 from harvestopt.kkt.system import Conditions, State

@@ -68,7 +68,8 @@ class PointSet:
             found = long_run.candidates(study)
             if only := long_run.only_state_reached(study):
                 return self.program.gathered(at, found.optima, only)
-            best, _, self.warnings[at] = long_run.choose(study, found)
+            best, _, notices = long_run.choose(study, found)
+            self.warnings[at] = tuple(notice.message for notice in notices)
             if len(best.gains) > 1:
                 raise SolveError(f"{study.title}: the herd settles in a cycle of {len(best.gains)} years.")
         except (InputError, SolveError) as error:

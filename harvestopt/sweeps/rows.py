@@ -37,7 +37,7 @@ def steady_columns(program: ParametricProgram, points: Array, best: Optima) -> S
         factor = direction(low, high, dual)
         columns[name], ranges[name] = priced_within(dual, ends[:, row], factor, best.gain / best.levels[:, row])
     warnings = {
-        i: list(emptied(problem, {name: columns[name][i : i + 1] for name in problem.spec.stocks}, {}))
+        i: [n.message for n in emptied(problem, {name: columns[name][i : i + 1] for name in problem.spec.stocks}, {})]
         for i in np.flatnonzero((program.stocks(best) == 0).any(axis=1)).tolist()
     }
     for i in np.flatnonzero(~simple | _idle(program, points, best).any(axis=1)).tolist():
@@ -45,7 +45,7 @@ def steady_columns(program: ParametricProgram, points: Array, best: Optima) -> S
             Optimum(instance, instance.conditions(state.p[i], Scales(best.levels[i], best.gain[i])).at(best.z[i]))
         )
         prices, loose = shadow_prices(optimum, 1)
-        warnings.setdefault(i, []).extend(approximate(settled, loose))
+        warnings.setdefault(i, []).extend(n.message for n in approximate(settled, loose))
         for name, series in (values_of(optimum, 1) | prices).items():
             columns[name][i] = series[0]
         for name, series in prices.items():

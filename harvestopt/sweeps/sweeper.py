@@ -44,7 +44,7 @@ class SteadySweeper:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return (*guessed(self.program.base.problem), *self.sample.warnings)
+        return (*(n.message for n in guessed(self.program.base.problem)), *self.sample.warnings)
 
     @cached_property
     def _ranged(self) -> list[str]:

@@ -13,7 +13,7 @@ from pytest import approx
 import harvestopt
 from harvestopt import InputError, Model, Solution
 from harvestopt.cli import main
-from harvestopt.dynamics.transition import Trajectory
+from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.modeling.load import BUNDLED
 from harvestopt.optimization.local_solve import refine, solve_locally
 from harvestopt.optimization.paths import Plan

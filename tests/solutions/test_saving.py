@@ -10,6 +10,7 @@ from harvestopt import load
 from harvestopt.api.solution import Solution, load_solution
 from harvestopt.errors import InputError
 from harvestopt.files import write_all, write_text
+from harvestopt.notices import Notice
 
 
 @pytest.fixture
@@ -39,7 +40,7 @@ def test_a_path_gives_copies_by_year():
 @pytest.mark.parametrize(
     "result",
     [
-        replace(STEADY, objective=0.1 + 0.2, warnings=("δ is high",), inputs={"p": [1.0, 2.0]}),
+        replace(STEADY, objective=0.1 + 0.2, notices=(Notice("saved", "δ is high"),), inputs={"p": [1.0, 2.0]}),
         replace(PATH, final_ranges={"lambda": (-math.inf, 7.0)}),
         replace(PATH, kind="cycle", present_value=None, final_stocks={}, final_prices={}),
     ],

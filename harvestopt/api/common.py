@@ -44,6 +44,21 @@ class Common(Basics):
         twin._spec, twin._original = spec, self._original or self._spec
         return twin
 
+    def require(self, capability: str) -> None:
+        """Refuse, before anything is solved, what has no meaning for this kind of model.
+
+        Parameters
+        ----------
+        capability : str
+            A method of a model or of its solutions, such as ``"compare"`` or ``"explain"``.
+
+        Raises
+        ------
+        InputError
+            If this kind of model lacks it. A yearly model has them all.
+        """
+        self._spec.kind.require(self._spec, capability)
+
     def with_parameters(self, source: Mapping[str, Any] | str | Path | None = None, /, **values: Any) -> Self:
         """A copy with other parameter values: numbers or lists by year, by name or from a table's path."""
         if isinstance(source, str | Path):

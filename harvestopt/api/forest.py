@@ -11,7 +11,8 @@ from harvestopt.checks.result import Checks
 from harvestopt.errors import InputError
 from harvestopt.forest import solve as forest
 from harvestopt.forest.declare import ForestDeclarations
-from harvestopt.forest.rotation import Workshop
+from harvestopt.forest.kind import meaningless
+from harvestopt.forest.rotation import ModelCache
 from harvestopt.modeling.problem import pose
 
 if TYPE_CHECKING:
@@ -29,12 +30,9 @@ class Forest(ForestDeclarations, Common):
         if name not in vars(Model):
             raise AttributeError(f"A Forest has no {name!r}.", name=name, obj=self)
         what = "This" if name.startswith("_") else _OPTIONS.get(name, name)
-        raise _Meaningless(
-            f"{what} has no meaning for {self._spec.name}, a forest in continuous time. It is for yearly models. "
-            "A forest has steady, path, check, sweep, reproduce, report and show."
-        )
+        raise _Meaningless(meaningless(self._spec, what))
 
-    def _workshop(self) -> Workshop:
+    def _cache(self) -> ModelCache:
         """Copies with other parameter values share the compiled models."""
         self._validate()
         spec = self._spec
@@ -46,24 +44,24 @@ class Forest(ForestDeclarations, Common):
             *spec.parameters,
             id(self._settings),
         )
-        if key not in self._shops:
-            self._shops.clear()
-            self._shops[key] = Workshop(spec, self._settings)
-        return self._shops[key]
+        if key not in self._caches:
+            self._caches.clear()
+            self._caches[key] = ModelCache(spec, self._settings)
+        return self._caches[key]
 
     def __init__(self, name: str | None = None) -> None:
         super().__init__(name)
-        self._shops: dict[tuple[Any, ...], Workshop] = {}
+        self._caches: dict[tuple[Any, ...], ModelCache] = {}
 
     def steady_state(self, regime: str | None = None) -> Solution:
         """One even-aged forest for ever: its rotation and its land value."""
-        return announced(forest.steady_state(self._workshop(), pose(self._spec, regime)))
+        return announced(forest.steady_state(self._cache(), pose(self._spec, regime)))
 
     def path(
         self, regime: str | None = None, *, rounds: int = 2, stands: Iterable[Any] | str | None = None
     ) -> Solution:
         """The first rounds of the best endless plan. A stand is (first cut, share), or has its own parameters too."""
-        return announced(forest.path(self._workshop(), pose(self._spec, regime), rounds, stands))
+        return announced(forest.path(self._cache(), pose(self._spec, regime), rounds, stands))
 
     def sweep(
         self,
@@ -85,9 +83,9 @@ class Forest(ForestDeclarations, Common):
         """Check the even-aged forest, and a path of these regimes or of both."""
         from harvestopt.forest.checks import audit_forest
 
-        shop, problems = self._workshop(), [pose(self._spec, name) for name in regimes or self._spec.regimes]
+        cache, problems = self._cache(), [pose(self._spec, name) for name in regimes or self._spec.regimes]
         stands = stands if stands is None or isinstance(stands, str) else list(stands)
-        results = [forest.steady_state(shop, problems[0]), *(forest.path(shop, p, rounds, stands) for p in problems)]
+        results = [forest.steady_state(cache, problems[0]), *(forest.path(cache, p, rounds, stands) for p in problems)]
         return Checks([audit_forest(result) for result in results], lambda: results)
 
     def report(

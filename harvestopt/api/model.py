@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any, Self
 
 from harvestopt.api.common import Common, announced
 from harvestopt.api.solution import Comparison, Solution
+from harvestopt.api.yearly import YearlyKind
 from harvestopt.checks.result import Checks
 from harvestopt.diagnosis.failures import explained
 from harvestopt.modeling import settings
 from harvestopt.modeling.declare import Declarations
 from harvestopt.modeling.load import load_file
 from harvestopt.modeling.problem import pose
+from harvestopt.modeling.records import Spec
 from harvestopt.optimization import certify as certifying
 from harvestopt.optimization import solve as solving
 from harvestopt.optimization.study import Study
@@ -29,6 +31,8 @@ class Model(Declarations, Common):
 
     A model file builds it up by declarations. The `with_…` methods and `without` return changed copies.
     """
+
+    _blank = Spec(kind=YearlyKind())
 
     def _study(self, regime: str | None) -> Study:
         return Study(pose(self._spec, regime), self._settings, self._compiled)

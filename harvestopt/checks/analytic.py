@@ -11,10 +11,7 @@ from harvestopt.checks.findings import Audit
 from harvestopt.checks.first_order import TOLERANCE, miss, rule_excess
 from harvestopt.checks.stated import at_duals, best_reading, readings_of
 from harvestopt.conditions.algebra import Numbers
-from harvestopt.conditions.point import Point
-from harvestopt.forest.checks import Conditions
-from harvestopt.forest.cutting import Stretch
-from harvestopt.forest.declare import woods_of
+from harvestopt.conditions.point import Point, problem_of
 from harvestopt.optimization import solve
 from harvestopt.optimization.record import Entry, SolutionRecord
 from harvestopt.optimization.study import Study
@@ -35,6 +32,8 @@ class Pair:
     ranges: Array
     analytic: Mapping[str, Array]
     """By the derived and by the stated conditions. NaN where no equation settles the price."""
+    axis: str = "year"
+    """What `t` is called in a figure."""
 
 
 def audited(study: Study, years: int, end: str, audits: Sequence[Audit]) -> list[SolutionRecord]:
@@ -44,8 +43,11 @@ def audited(study: Study, years: int, end: str, audits: Sequence[Audit]) -> list
 
 
 def pairs(result: SolutionRecord) -> list[Pair]:
-    if isinstance(result.evidence, tuple):
-        return _forest(result)
+    """The duals of a result of any kind of model."""
+    return problem_of(result).spec.kind.pairs(result)
+
+
+def yearly_pairs(result: SolutionRecord) -> list[Pair]:
     point = Point(result)
     sources, found = {"derived": _derived(point), "stated": _stated(point)}, []
     for name, reported in result.prices.items():
@@ -107,39 +109,3 @@ def _implied(point: Point, misses: Misses, price: str) -> Array:
             enters = np.abs(at_0 - at_step) > 1e-9 * point.unit(name)[:-1]
             found = np.where(open_ & enters, step * at_0 / (at_0 - at_step), found)
     return found
-
-
-def _forest(result: SolutionRecord) -> list[Pair]:
-    """dλ/dt = δλ − ∂H/∂x, integrated back from each cut. A steady state gives one rotation."""
-    from scipy.interpolate import make_interp_spline
-
-    if result.kind == "steady":
-        shop, problem, best = result.evidence
-        rules, stretches = Conditions(problem, shop.instant(1), best.cutting.task.inputs, 1), best.cutting.stretches
-        entries = {s.price: Entry("price", of=f"{name}, over one rotation") for name, s in problem.spec.stocks.items()}
-        names = list(entries)
-    else:
-        planner, schedule = result.evidence
-        problem, count, entries = planner.problem, len(planner.stands), dict(result.entries)
-        rules = Conditions(problem, planner.shop.instant(count), schedule.first.task.inputs, count)
-        own = [(f"{s.name}_{k + 1}", f"{s.price}_{k + 1}") for k in range(count) for s in problem.spec.stocks.values()]
-        t, names = result.values["t"], [price for _, price in own]
-        stocks = np.column_stack([result.values[name] for name, _ in own])
-        whole = (
-            t,
-            stocks,
-            result.values[woods_of(problem.spec).herd],
-            np.column_stack([result.prices[n] for n in names]),
-        )
-        parts = zip(*(np.split(each, np.flatnonzero(np.diff(t) == 0) + 1) for each in whole), strict=True)
-        stretches = [Stretch(*part) for part in parts][:-1]
-    duals, implied = [s.prices.reshape(len(s.t), -1) for s in stretches], []
-    for stretch, dual in zip(stretches, duals, strict=True):
-        rates = problem.delta * dual - rules.slopes(stretch).sum(axis=1)[:, :-1]
-        change = make_interp_spline(stretch.t, rates, k=3).antiderivative()(stretch.t)
-        implied.append(dual[-1] + change - change[-1])
-    t = np.concatenate([stretch.t for stretch in stretches])
-    return [
-        Pair(name, entries[name], result.regime, "cuts", t, dual, np.column_stack([dual, dual]), {"derived": value})
-        for name, dual, value in zip(names, np.vstack(duals).T, np.vstack(implied).T, strict=True)
-    ]

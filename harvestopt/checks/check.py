@@ -1,4 +1,4 @@
-"""The seven checks of a result. A forest has its own."""
+"""The seven checks of a yearly model's result."""
 
 from dataclasses import replace
 
@@ -8,10 +8,9 @@ from harvestopt.checks.again import solved_again
 from harvestopt.checks.findings import Audit, Finding, worst
 from harvestopt.checks.first_order import derived, feasible
 from harvestopt.checks.stated import stated
-from harvestopt.conditions.point import Point
+from harvestopt.conditions.point import Point, problem_of
 from harvestopt.diagnosis.failures import explained
 from harvestopt.errors import SolveError
-from harvestopt.forest.checks import audit_forest
 from harvestopt.kkt import curvature
 from harvestopt.optimization import solve
 from harvestopt.optimization.cycles import frequency_curvature
@@ -26,8 +25,11 @@ _TOLERANCE = 1e-6
 
 
 def audit(result: SolutionRecord) -> Audit:
-    if isinstance(result.evidence, tuple):
-        return audit_forest(result)
+    """The findings on a result of any kind of model."""
+    return problem_of(result).spec.kind.audit(result)
+
+
+def audit_yearly(result: SolutionRecord) -> Audit:
     point = Point(result)
     path = stationary_path(point.study, point.optimum) if point.cyclic else point.optimum
     findings = [

@@ -51,7 +51,7 @@ def _duals(pairs: Sequence[Pair]) -> Panel:
         keys |= {f"{source} condition": Line2D([], [], color="black", **_SIGNS[source]) for source in sources}
         marks.upright(ax, first.entry.unit)
         ranged = [marks.whiskers(ax, *span) for span in spans]
-        marks.years(ax, "time (years)" if timed[0].kind == "cuts" else "year")
+        marks.years(ax, timed[0].axis)
         if len(timed) < len(pairs):
             ticks = [tick for tick in ax.get_xticks() if 0 <= tick <= last]
             ax.set_xticks([*ticks, beyond], [*(f"{tick:g}" for tick in ticks), "steady\nstate"])

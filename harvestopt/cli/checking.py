@@ -60,7 +60,7 @@ def explain(model: Model, regime: str | None, year: int | None, output: Output) 
     from harvestopt.output.typeset import reasons_latex
     from harvestopt.solutions.document import json_text
 
-    model._study(regime)  # A forest refuses it.
+    model.require("explain")
     solution = model.steady_state(regime) if year is None else model.path(regime, years=year + 1)
     for warning in solution.warnings:
         tell(f"Warning: {warning}")

@@ -40,8 +40,7 @@ def fit(model: Model, mapping: Path, output: Output) -> None:
     from harvestopt.output.spreadsheet import csv_text
     from harvestopt.solutions.document import json_text
 
-    if not hasattr(model, "fit"):
-        raise InputError("fit takes a yearly model, and this is a forest.")
+    model.require("fit")
     typed = click.get_current_context().params
     for key, flag in (("rules", "--rule"), ("without", "--without"), ("initial", "--initial")):
         if typed[key]:

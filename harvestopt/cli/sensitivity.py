@@ -34,6 +34,7 @@ def sensitivity(model: Model, regime: str | None, names: tuple[str, ...], output
     from harvestopt.sensitivity.display import COLUMNS, sensitivity_rows
     from harvestopt.solutions.document import json_text
 
+    model.require("sensitivities")
     chosen(model._spec, names)
     on_path = options["years"] is not None
     if options["period" if on_path else "end"] is not None:

@@ -78,7 +78,7 @@ def steady(model: Model, regime: str | None, output: Output, **options: Any) -> 
 def path(model: Model, regime: str | None, output: Output, **options: Any) -> None:
     """The best plan from the initial stocks: year by year, or a forest's cuts."""
     given = accepted(model.path, **options)
-    if "years" not in given and not model._spec.woods:
+    if "years" not in given and "years" in model._spec.kind.sweep_options:
         raise click.UsageError("Missing option '--years'.")
     _report(model.path(regime, **given), output)
 

@@ -9,6 +9,7 @@ from harvestopt.conditions.lagrangian import Lagrangian, limit_price
 from harvestopt.errors import InputError
 from harvestopt.formulation.concrete import policy_limits
 from harvestopt.kkt.multipliers import Multipliers
+from harvestopt.modeling.records import Problem
 from harvestopt.optimization.prices import idle_controls, loosening, settle
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.solve import Evidence
@@ -18,16 +19,20 @@ FLOOR = 1e-4
 """Terms that are all smaller than this share of their typical size are measured against that share."""
 
 
-def evidence_of(result: SolutionRecord) -> Any:
+def problem_of(result: SolutionRecord) -> Problem:
+    """The problem that a result solves, for any kind of model."""
     if result.evidence is None:
         raise InputError(
             "This solution was loaded from a file or comes from an edited ConcreteModel, so that no model file "
             "states its conditions. Solve it from the model, with your edits as with_rule or with_parameters."
         )
-    if not isinstance(result.evidence, Evidence):
-        raise InputError(
-            "This has no meaning for a forest in continuous time. Its prices are in its path and its check."
-        )
+    return result.evidence.problem
+
+
+def evidence_of(result: SolutionRecord, capability: str = "explain") -> Evidence:
+    """A yearly model's optimum. Another kind of model refuses the capability."""
+    spec = problem_of(result).spec
+    spec.kind.require(spec, capability)
     return result.evidence
 
 
@@ -39,7 +44,7 @@ class Point:
     """
 
     def __init__(self, result: SolutionRecord) -> None:
-        evidence: Evidence = evidence_of(result)
+        evidence = evidence_of(result)
         self.result, self.study, self.plan = result, evidence.study, evidence.plan
         self.problem = problem = self.study.problem
         self.optimum = optimum = settle(self.plan.optimum)[0]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from harvestopt.modeling.expressions import rule_text, text
-from harvestopt.modeling.records import Bounds, Declared, Problem, Spec, Stock, Woods
+from harvestopt.modeling.records import Bounds, Declared, Problem
 from harvestopt.output.layout import described, glossary, page, paragraph
 from harvestopt.output.notation import exact
 from harvestopt.output.spreadsheet import csv_text
@@ -60,34 +60,7 @@ def describe(problems: Sequence[Problem]) -> dict[str, Any]:
         },
         "regimes": regimes,
     }
-    return description | (_forest(spec, spec.woods) if spec.woods else {})
-
-
-def _forest(spec: Spec, woods: Woods) -> dict[str, Any]:
-    def stock(s: Stock) -> dict[str, Any]:
-        starts = f"in each stand; {text(s.initial)} until its first cut, {text(woods.planted[s.name])} after a cut"
-        return _about(s, lines=[f"{starts}; shadow price {s.price}", f"d{s.name}/dt = {text(s.next)}"])
-
-    herd = f"starts at {text(woods.herd_initial)}; one shot is worth {text(woods.herd_value)}"
-    herd_lines = [f"{herd}; shadow price {woods.herd_price}", f"d{woods.herd}/dt = {text(woods.growth)}, less the hunt"]
-    quantities = {
-        n: _about(q, equation=f"{'the sum over stands of share times ' * (n in woods.totals)}{text(q.symbol.expr)}")
-        for n, q in spec.quantities.items()
-    }
-    return {
-        "stocks": {n: stock(s) for n, s in spec.stocks.items()}
-        | {woods.herd: _about(spec.controls[woods.herd], lines=herd_lines)},
-        "controls": {
-            "cuts": {
-                "doc": "times of the cuts",
-                "unit": "years",
-                "label": "",
-                "lines": [f"each pays {text(woods.revenue)}"],
-            }
-        },
-        "quantities": quantities,
-        "regimes": {name: _about(regime, lines=[]) for name, regime in spec.regimes.items()},
-    }
+    return description | spec.kind.description(spec)
 
 
 def description_text(model: Record) -> str:

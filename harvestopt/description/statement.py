@@ -19,7 +19,8 @@ def model_markdown(spec: Spec) -> str:
     for title, lines in _sections(spec):
         parts += [title, f"$$\n{_aligned(lines)}\n$$" if lines else ""]
     variables: list[Any] = [*spec.stocks.values(), *spec.controls.values()]
-    rows = [(r, "stock" if r.name in spec.stocks or spec.woods else "control") for r in variables]
+    states = spec.kind.states(spec)
+    rows = [(r, "stock" if r.name in states else "control") for r in variables]
     rows += [(p, _value(p.value)) for p in spec.parameters.values()]
     table = [
         f"| ${symbol_latex(r.name)}$ | {_plain(what)} | {_plain(r.unit)} | {_plain(r.label or r.doc)} |"
@@ -36,20 +37,12 @@ def model_latex(spec: Spec) -> str | None:
 
 @distribute(False)
 def _sections(spec: Spec) -> list[tuple[str, list[str]]]:
-    woods = spec.woods
-    changes = {name: stock.next for name, stock in spec.stocks.items()} | ({woods.herd: woods.growth} if woods else {})
-    motion = [_line(f"∂{n}/∂t" if woods else f"{n}'", e) for n, e in changes.items() if e is not None]
-    sums = woods.totals if woods else ()
     found = [
-        ("Rates of change, before the hunt" if woods else "Next year's stocks", motion),
-        ("Quantities", [_line(n, q.symbol.expr) for n, q in spec.quantities.items() if n not in sums]),
-        ("Summed over the stands, by share", [_line(name, spec.quantities[name].symbol.expr) for name in sums]),
-        ("A cut pays", [_line("revenue", woods.revenue)] if woods and woods.revenue is not None else []),
-        *(
-            (_rule(r), [equation_latex(Equation(formula(r.left), r.sense, formula(r.right)))])
-            for r in spec.rules.values()
-        ),
+        (title, [_line(left, right) for left, right in equations.items() if right is not None])
+        for title, equations in spec.kind.equations(spec).items()
     ]
+    for rule in spec.rules.values():
+        found.append((_rule(rule), [equation_latex(Equation(formula(rule.left), rule.sense, formula(rule.right)))]))
     return [section for section in found if section[1]] + [_regime(spec, regime) for regime in spec.regimes.values()]
 
 
@@ -68,9 +61,9 @@ def _regime(spec: Spec, regime: Regime) -> tuple[str, list[str]]:
     facts += [] if regime.rules is None else [f"rules: {', '.join(regime.rules) or 'none'}"]
     facts += [f"takes as given: {', '.join(regime.given)}"] * bool(regime.given)
     title = f"Regime **{_plain(regime.name)}**: {_plain('; '.join(filter(None, facts)))}".removesuffix(": ")
-    if spec.woods:
+    if (maximize := spec.kind.gain(regime)) is None:
         return title, []
-    gain = _line("g", regime.maximize).replace("g &=", r"\text{maximize} &\;", 1)
+    gain = _line("g", maximize).replace("g &=", r"\text{maximize} &\;", 1)
     salvage = [] if regime.salvage is None else [_line("salvage", regime.salvage)]
     return title, [gain, *(_line(name, policy) for name, policy in regime.fix.items()), *salvage]
 

@@ -10,15 +10,17 @@ from itertools import pairwise
 
 import numpy as np
 
+from harvestopt.checks.analytic import Pair
 from harvestopt.checks.findings import Audit, Finding
 from harvestopt.forest import solve as forest
 from harvestopt.forest.cutting import Cutting, Stretch
-from harvestopt.forest.declare import woods_of
 from harvestopt.forest.instant import Instant
+from harvestopt.forest.records import woods_of
 from harvestopt.forest.rotation import refined
 from harvestopt.forest.schedule import Planner
+from harvestopt.forest.solve import RotationEvidence, ScheduleEvidence
 from harvestopt.modeling.records import Problem
-from harvestopt.optimization.record import SolutionRecord
+from harvestopt.optimization.record import Entry, Series, SolutionRecord
 from harvestopt.solvers.compiled import Array
 
 TOLERANCE = 1e-3
@@ -38,7 +40,7 @@ class Event:
 
 
 @dataclass(frozen=True)
-class Conditions:
+class MaximumPrinciple:
     problem: Problem
     instant: Instant
     inputs: Array
@@ -59,12 +61,13 @@ class Conditions:
     def motion(self, stretch: Stretch) -> Residual:
         return _integrated(stretch.t, stretch.stocks, self.at("rates", stretch), self.names("name"))
 
-    def costates(self, stretch: Stretch) -> Residual:
+    def price_rates(self, stretch: Stretch) -> Array:
         """dλ/dt = δλ − ∂H/∂x."""
-        rates = (
-            self.problem.delta * stretch.prices.reshape(len(stretch.t), -1) - self.slopes(stretch).sum(axis=1)[:, :-1]
-        )
-        return _integrated(stretch.t, stretch.prices, rates, self.names("price"))
+        prices = stretch.prices.reshape(len(stretch.t), -1)
+        return self.problem.delta * prices - self.slopes(stretch).sum(axis=1)[:, :-1]
+
+    def costates(self, stretch: Stretch) -> Residual:
+        return _integrated(stretch.t, stretch.prices, self.price_rates(stretch), self.names("price"))
 
     def herd(self, stretch: Stretch, price: Array) -> Residual:
         """∂H/∂m = 0, where the income is that of animals at the reported price."""
@@ -113,7 +116,9 @@ def _finding(check: str, residuals: Sequence[Residual], tolerance: float = TOLER
     return Finding(check, residual, tolerance, name, round(float(t), 2))
 
 
-def _findings(rules: Conditions, stretches: Sequence[Stretch], events: Sequence[Event], price: Array) -> list[Finding]:
+def _findings(
+    rules: MaximumPrinciple, stretches: Sequence[Stretch], events: Sequence[Event], price: Array
+) -> list[Finding]:
     return [
         _finding("Feasible", [*map(rules.motion, stretches), *(rules.jump(event, False) for event in events)]),
         _finding("The herd", [rules.herd(stretch, price) for stretch in stretches]),
@@ -122,45 +127,54 @@ def _findings(rules: Conditions, stretches: Sequence[Stretch], events: Sequence[
     ]
 
 
-def _timing(rules: Conditions, events: Sequence[Event]) -> Finding:
+def _timing(rules: MaximumPrinciple, events: Sequence[Event]) -> Finding:
     delays = [(rules.delay(event), event) for event in events if event.free]
     return _finding("When to cut", [(abs(gain) / size, "cut", e.before.t[-1]) for (gain, size), e in delays])
 
 
 def audit_forest(result: SolutionRecord) -> Audit:
-    findings = (_steady if result.kind == "steady" else _path)(result)
-    return Audit(result.model, result.regime, "steady" if result.kind == "steady" else "path", tuple(findings))
+    evidence = result.evidence
+    if isinstance(evidence, RotationEvidence):
+        return Audit(result.model, result.regime, "steady", tuple(_steady(result, evidence)))
+    return Audit(result.model, result.regime, "path", tuple(_path(result, evidence)))
 
 
-def _steady(result: SolutionRecord) -> list[Finding]:
-    shop, problem, best = result.evidence
-    rules, (stretch,) = Conditions(problem, shop.instant(1), best.cutting.task.inputs, 1), best.cutting.stretches
+def _along_rotation(evidence: RotationEvidence) -> tuple[MaximumPrinciple, Sequence[Stretch]]:
+    cutting = evidence.rotation.cutting
+    return MaximumPrinciple(evidence.problem, evidence.cache.instant(1), cutting.task.inputs, 1), cutting.stretches
+
+
+def _along_plan(result: SolutionRecord, evidence: ScheduleEvidence) -> tuple[MaximumPrinciple, Sequence[Stretch]]:
+    """The reported series, split at the cuts. The last stretch is the one moment after the last cut."""
+    problem, count = evidence.problem, len(evidence.planner.stands)
+    rules = MaximumPrinciple(problem, evidence.planner.cache.instant(count), evidence.schedule.first.task.inputs, count)
+
+    def columns(series: Series, field: str) -> Array:
+        stocks = problem.spec.stocks.values()
+        by_stand = [[series[f"{getattr(stock, field)}_{k + 1}"] for stock in stocks] for k in range(count)]
+        return np.array(by_stand).transpose(2, 0, 1)
+
+    t, herd = result.values["t"], result.values[woods_of(problem.spec).herd]
+    whole = (t, columns(result.values, "name"), herd, columns(result.prices, "price"))
+    cuts = np.flatnonzero(np.diff(t) == 0) + 1
+    return rules, [Stretch(*parts) for parts in zip(*(np.split(each, cuts) for each in whole), strict=True)]
+
+
+def _steady(result: SolutionRecord, evidence: RotationEvidence) -> list[Finding]:
+    cache, problem, best = evidence.cache, evidence.problem, evidence.rotation
+    rules, (stretch,) = _along_rotation(evidence)
     years, prices = result.values["rotation"][0], stretch.prices.copy()
     prices[0, 0] = [result.prices[stock.price][0] for stock in problem.spec.stocks.values()]
     stretch = replace(stretch, t=stretch.t * years / best.years, prices=prices)
     events = [Event(stretch, stretch, [0], True)]
-    mesh = _finding("The mesh (years)", [(abs(refined(shop, best).years - years), "rotation", years)], YEARS)
+    mesh = _finding("The mesh (years)", [(abs(refined(cache, best).years - years), "rotation", years)], YEARS)
     price = result.prices[woods_of(problem.spec).herd_price]
     return [*_findings(rules, [stretch], events, price), _timing(rules, events), mesh]
 
 
-def _path(result: SolutionRecord) -> list[Finding]:
-    planner, schedule = result.evidence
-    problem, count = planner.problem, len(planner.stands)
-    rules = Conditions(problem, planner.shop.instant(count), schedule.first.task.inputs, count)
-
-    def columns(series: dict[str, Array], field: str) -> Array:
-        stocks = problem.spec.stocks.values()
-        return np.array([[series[f"{getattr(s, field)}_{k + 1}"] for s in stocks] for k in range(count)]).transpose(
-            2, 0, 1
-        )
-
-    t, woods = result.values["t"], woods_of(problem.spec)
-    whole = (t, columns(dict(result.values), "name"), result.values[woods.herd], columns(dict(result.prices), "price"))
-    stretches = [
-        Stretch(*parts)
-        for parts in zip(*(np.split(a, np.flatnonzero(np.diff(t) == 0) + 1) for a in whole), strict=True)
-    ]
+def _path(result: SolutionRecord, evidence: ScheduleEvidence) -> list[Finding]:
+    planner, schedule, woods = evidence.planner, evidence.schedule, woods_of(evidence.problem.spec)
+    rules, stretches = _along_plan(result, evidence)
     reported = {(k, r): time for r, times in enumerate(result.cuts) for k, time in enumerate(times)}
     cuts, seen = [], defaultdict[int, int](int)
     for cut in schedule.cuts:
@@ -179,7 +193,7 @@ def _path(result: SolutionRecord) -> list[Finding]:
     ]
 
 
-def _common_timing(rules: Conditions, found: Cutting) -> Finding:
+def _common_timing(rules: MaximumPrinciple, found: Cutting) -> Finding:
     """A longer rotation puts off each cut of round r by r years. The discounted gains from that add up to 0."""
     starts, total, rounds = np.flatnonzero(~found.closed), np.zeros(2), np.zeros(rules.count)
     for first, following in pairwise(starts):
@@ -196,3 +210,27 @@ def _again(check: str, result: SolutionRecord, planner: Callable[[], Planner]) -
     times = np.ravel(result.cuts)
     moved = np.abs(np.ravel(forest.planned(planner()).cuts) - times)
     return _finding(check, [(moved.max(), "cut", times[moved.argmax()])], YEARS)
+
+
+def forest_pairs(result: SolutionRecord) -> list[Pair]:
+    """The costate equations, integrated back from each cut. A steady state gives one rotation."""
+    from scipy.interpolate import make_interp_spline
+
+    evidence = result.evidence
+    stocks = evidence.problem.spec.stocks
+    if isinstance(evidence, RotationEvidence):
+        rules, stretches = _along_rotation(evidence)
+        entries = {stock.price: Entry("price", of=f"{name}, over one rotation") for name, stock in stocks.items()}
+    else:
+        rules, (*stretches, _) = _along_plan(result, evidence)
+        names = [f"{stock.price}_{k + 1}" for k in range(rules.count) for stock in stocks.values()]
+        entries = {name: result.entries[name] for name in names}
+    duals, implied = [stretch.prices.reshape(len(stretch.t), -1) for stretch in stretches], []
+    for stretch, dual in zip(stretches, duals, strict=True):
+        change = make_interp_spline(stretch.t, rules.price_rates(stretch), k=3).antiderivative()(stretch.t)
+        implied.append(dual[-1] + change - change[-1])
+    t, axis = np.concatenate([stretch.t for stretch in stretches]), "time (years)"
+    return [
+        Pair(name, entry, result.regime, "path", t, dual, np.column_stack([dual, dual]), {"derived": value}, axis)
+        for (name, entry), dual, value in zip(entries.items(), np.vstack(duals).T, np.vstack(implied).T, strict=True)
+    ]

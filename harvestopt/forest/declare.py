@@ -4,11 +4,13 @@ from dataclasses import replace
 from typing import Any
 
 from harvestopt.errors import InputError
+from harvestopt.forest.kind import ForestKind
+from harvestopt.forest.records import ForestSpec, Woods, by_stand
 from harvestopt.modeling import checks
 from harvestopt.modeling.declare import Basics, notes
 from harvestopt.modeling.expressions import leaves
 from harvestopt.modeling.places import short
-from harvestopt.modeling.records import Control, Expr, Regime, Spec, Stock, Woods
+from harvestopt.modeling.records import Control, Expr, Regime, Stock
 
 _REGIMES = {"free": "every cutting time is chosen", "fixed": "one rotation length for all stands and rounds"}
 
@@ -16,10 +18,12 @@ _REGIMES = {"free": "every cutting time is chosen", "fixed": "one rotation lengt
 class ForestDeclarations(Basics):
     """Each stand has its own copy of the stocks, and of whatever is defined by them outside a total."""
 
-    def __init__(self, name: str | None = None) -> None:
-        super().__init__(name)
-        regimes = {name: Regime(name=name, maximize=0.0, doc=doc) for name, doc in _REGIMES.items()}
-        self._spec = replace(self._spec, regimes=regimes, woods=Woods())
+    _blank = ForestSpec(
+        kind=ForestKind(),
+        regimes={name: Regime(name=name, maximize=0.0, doc=doc) for name, doc in _REGIMES.items()},
+        woods=Woods(),
+    )
+    _spec: ForestSpec
 
     def stock(
         self,
@@ -38,7 +42,7 @@ class ForestDeclarations(Basics):
         planted, mature = (checks.check_constant(self._spec, e, f"A start of {name}") for e in (planted, mature))
         symbol, about = self._variable(name), notes(unit, doc, label)
         self._put("stocks", Stock(name=name, symbol=symbol, initial=mature, bounds=(0.0, None), price=price, **about))
-        self._set(planted={**woods_of(self._spec).planted, name: planted})
+        self._set(planted={**self._spec.woods.planted, name: planted})
         return symbol
 
     def herd(
@@ -66,7 +70,7 @@ class ForestDeclarations(Basics):
     def total(self, name: str, expr: Expr, *, unit: str = "", doc: str = "", label: str = "") -> Expr:
         """Name the sum of an expression over the stands, each weighted by its share of the area."""
         symbol = self.define(name, expr, unit=unit, doc=doc, label=label)
-        self._set(totals=(*woods_of(self._spec).totals, name))
+        self._set(totals=(*self._spec.woods.totals, name))
         return symbol
 
     def change(self, of: Expr | str, rate: Expr) -> None:
@@ -74,7 +78,7 @@ class ForestDeclarations(Basics):
         spec = self._spec
         record = checks.find(spec, "stock or herd", of, {**spec.stocks, **spec.controls})
         rate = checks.check_expression(spec, rate, f"The change in {record.name}")
-        if (record.next if record.name in spec.stocks else woods_of(spec).growth) is not None:
+        if (record.next if record.name in spec.stocks else spec.woods.growth) is not None:
             raise InputError(f"{record.name} already has a change. Give it one equation.")
         if record.name in spec.stocks:
             self._put("stocks", replace(record, next=rate))
@@ -85,7 +89,7 @@ class ForestDeclarations(Basics):
 
     def revenue(self, expr: Expr, *, unit: str = "") -> None:
         """State what a cut pays for each unit of area, from the stand's own stocks."""
-        expr, woods = checks.check_expression(self._spec, expr, "The revenue"), woods_of(self._spec)
+        expr, woods = checks.check_expression(self._spec, expr, "The revenue"), self._spec.woods
         if woods.herd in leaves(expr):
             raise InputError(f"The revenue uses {woods.herd}, which jumps at a cut. Use the stand's stocks.")
         self._set(revenue=expr, unit=str(unit))
@@ -93,18 +97,18 @@ class ForestDeclarations(Basics):
     def positive(self, expr: Expr, message: str) -> None:
         """Refuse, with this message, any solution in which the expression is not above 0. It binds nothing."""
         expr = checks.check_expression(self._spec, expr, "What must be positive")
-        self._set(positive=(*woods_of(self._spec).positive, (expr, str(message))))
+        self._set(positive=(*self._spec.woods.positive, (expr, str(message))))
 
     def stand(self, first_cut: Expr, share: Expr) -> None:
         """Add a stand to those that a path has when its caller names none."""
         pair = tuple(checks.check_constant(self._spec, e, "A stand's first cut or share") for e in (first_cut, share))
-        self._set(stands=(*woods_of(self._spec).stands, pair))
+        self._set(stands=(*self._spec.woods.stands, pair))
 
     def _set(self, **changes: Any) -> None:
-        self._spec = replace(self._spec, woods=replace(woods_of(self._spec), **changes))
+        self._spec = replace(self._spec, woods=replace(self._spec.woods, **changes))
 
     def _validate(self) -> None:
-        spec, woods = self._spec, woods_of(self._spec)
+        spec, woods = self._spec, self._spec.woods
         gaps = [f"model.change({name}, ...)" for name, stock in spec.stocks.items() if stock.next is None]
         gaps += [] if spec.stocks else ['model.stock("x", planted=..., mature=...)']
         gaps += [] if woods.herd else ['model.herd("m", initial=..., value=...)']
@@ -113,21 +117,3 @@ class ForestDeclarations(Basics):
         if gaps:
             raise InputError(f"{short(spec.file) if spec.file else spec.name}: Add {', and '.join(gaps)}.")
         super()._validate()
-
-
-def woods_of(spec: Spec) -> Woods:
-    assert spec.woods is not None
-    return spec.woods
-
-
-def by_stand(spec: Spec, expr: Expr) -> bool:
-    """Whether an expression has a value for each stand."""
-    return bool(outside_totals(spec, expr) & spec.stocks.keys())
-
-
-def outside_totals(spec: Spec, expr: Expr) -> set[str]:
-    """The parameters, stocks and herd that an expression uses other than through a total."""
-    found = set()
-    for name in leaves(expr, through=False) - set(woods_of(spec).totals):
-        found |= outside_totals(spec, spec.quantities[name].symbol.expr) if name in spec.quantities else {name}
-    return found

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 from pyomo.core import ConcreteModel, Expression, Param, Reals, Var
 
-from harvestopt.forest.declare import by_stand, woods_of
+from harvestopt.forest.records import by_stand, woods_of
 from harvestopt.forest.stands import Stand
 from harvestopt.modeling.expressions import substitute
 from harvestopt.modeling.records import Expr, Problem, Spec

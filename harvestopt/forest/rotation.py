@@ -1,4 +1,4 @@
-"""One even-aged forest for ever: its rotation and its land value."""
+"""One even-aged forest for ever: its Faustmann rotation and its land value."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,8 +7,8 @@ import numpy as np
 
 from harvestopt.errors import HarvestoptError, InputError, SolveError
 from harvestopt.forest.cutting import Collocation, Cutting, Task
-from harvestopt.forest.declare import woods_of
 from harvestopt.forest.instant import Instant, inputs_of
+from harvestopt.forest.records import woods_of
 from harvestopt.forest.stands import Stand
 from harvestopt.modeling.expressions import evaluate
 from harvestopt.modeling.records import Problem, Spec
@@ -22,7 +22,7 @@ _PRECISE = 5e-4
 """A mesh is fine enough when twice as many elements move the rotation by less than this, in years."""
 
 
-class Workshop:
+class ModelCache:
     """The compiled models of one forest, which serve any values of its parameters."""
 
     def __init__(self, spec: Spec, settings: Settings) -> None:
@@ -88,43 +88,43 @@ class Rotation:
         return np.where(np.isinf(ages)[:, None], self.mature, stocks)
 
 
-def best_rotation(shop: Workshop, problem: Problem, site: Stand) -> Rotation:
+def best_rotation(cache: ModelCache, problem: Problem, site: Stand) -> Rotation:
     inputs = inputs_of(problem, [replace(site, share=1)])
-    if (key := tuple(inputs.tolist())) not in shop.rotations:
-        tasks, mature = _starts(shop, problem, inputs)
+    if (key := tuple(inputs.tolist())) not in cache.rotations:
+        tasks, mature = _starts(cache, problem, inputs)
         found, failures = [], []
         for task in tasks:
             try:
-                found.append(settled(shop, task, ELEMENTS, mature))
+                found.append(settled(cache, task, ELEMENTS, mature))
             except SolveError as error:
                 failures.append(error)
                 if not found:
                     raise
         best, *others = sorted(found, key=lambda rotation: -rotation.land_value)
         others = [other for other in others if abs(other.years - best.years) > 0.01]
-        while abs((finer := refined(shop, best)).years - best.years) > _PRECISE:
+        while abs((finer := refined(cache, best)).years - best.years) > _PRECISE:
             if (best := finer).elements > 8 * ELEMENTS:
                 raise SolveError(
-                    f"{shop.spec.name}: no mesh is fine enough for the equations. Make the steepest smoother."
+                    f"{cache.spec.name}: no mesh is fine enough for the equations. Make the steepest smoother."
                 )
         (stretch,) = best.cutting.stretches
-        shop.check_signs(inputs, stretch.t, stretch.stocks, stretch.herd)
-        shop.rotations = {
-            **dict(list(shop.rotations.items())[-30:]),
+        cache.check_signs(inputs, stretch.t, stretch.stocks, stretch.herd)
+        cache.rotations = {
+            **dict(list(cache.rotations.items())[-30:]),
             key: replace(best, others=tuple(others), starts=len(tasks)),
         }
-    return shop.rotations[key]
+    return cache.rotations[key]
 
 
-def refined(shop: Workshop, rotation: Rotation) -> Rotation:
+def refined(cache: ModelCache, rotation: Rotation) -> Rotation:
     task = replace(rotation.cutting.task, guess=lambda _, ages: rotation.stocks_at(ages))
-    return settled(shop, task, 2 * rotation.elements, rotation.mature)
+    return settled(cache, task, 2 * rotation.elements, rotation.mature)
 
 
-def settled(shop: Workshop, task: Task, elements: int, mature: Array) -> Rotation:
-    """Pay the land value at the cut, and then take the value of repeating that rotation, until the two agree."""
+def settled(cache: ModelCache, task: Task, elements: int, mature: Array) -> Rotation:
+    """Pay the land value at the cut, and update it by Faustmann's formula for that rotation, until the two agree."""
     for _ in range(30):
-        cutting = shop.solve(task, [elements])
+        cutting = cache.solve(task, [elements])
         factor = float(np.exp(-task.delta * cutting.times[0]))
         value = (cutting.value - factor * task.land_value[0]) / (1 - factor)
         inside = np.abs(cutting.times[0] / task.band[0] - 1).min() > 1e-4
@@ -133,7 +133,7 @@ def settled(shop: Workshop, task: Task, elements: int, mature: Array) -> Rotatio
         if not 1e-3 < task.delta * cutting.times[0] < 25:
             break
         task = replace(task, times=cutting.times, land_value=np.array([value]), band=BAND * cutting.times[:, None])
-    raise on_edge(shop.spec, float(cutting.times[0]))
+    raise on_edge(cache.spec, float(cutting.times[0]))
 
 
 def on_edge(spec: Spec, age: float) -> SolveError:
@@ -144,20 +144,20 @@ def on_edge(spec: Spec, age: float) -> SolveError:
 
 
 @np.errstate(all="ignore")
-def _starts(shop: Workshop, problem: Problem, inputs: Array) -> tuple[list[Task], Array]:
+def _starts(cache: ModelCache, problem: Problem, inputs: Array) -> tuple[list[Task], Array]:
     """Let a stand grow under the herd that suits a mature forest, and start at each age at which a cut pays best."""
     from scipy.integrate import cumulative_trapezoid, solve_ivp
     from scipy.optimize import minimize_scalar
 
-    instant, delta, name = shop.instant(1), problem.delta, shop.spec.name
+    instant, delta, name = cache.instant(1), problem.delta, cache.spec.name
     planted, mature = instant("planted", inputs), instant("mature", inputs)
-    size = abs(evaluate(woods_of(shop.spec).herd_initial, problem.parameters_in(None))) or 1.0
-    shop.check_signs(inputs, np.zeros(2), np.array([[planted], [mature]]), np.full(2, size), InputError)
+    size = abs(evaluate(woods_of(cache.spec).herd_initial, problem.parameters_in(None))) or 1.0
+    cache.check_signs(inputs, np.zeros(2), np.array([[planted], [mature]]), np.full(2, size), InputError)
     best = minimize_scalar(lambda m: -instant("income", inputs, mature, m)[0], bracket=(size / 2, size), tol=1e-12)
     if not best.success or not np.isfinite(best.fun) or abs(best.x) > 1e12 * size:
         raise SolveError(f"{name}: the herd's income has no maximum in a mature forest. Add crowding to its growth.")
     herd, base = float(best.x), -float(best.fun)
-    shop.check_signs(inputs, np.zeros(1), mature[None, None], np.array([herd]))
+    cache.check_signs(inputs, np.zeros(1), mature[None, None], np.array([herd]))
 
     ages = np.linspace(0, 1, 1500) ** 2 * min(20 / delta, 3000)
     for company in (herd, herd / 10):
@@ -173,7 +173,7 @@ def _starts(shop: Workshop, problem: Problem, inputs: Array) -> tuple[list[Task]
     peaks = [i for i in range(2, len(ages) - 1) if values[i - 1] < values[i] > values[i + 1]]
     peaks = sorted(peaks, key=lambda i: -values[i])[:3]
     if not peaks or values[peaks[0]] < values.max() - 1e-9 * abs(values.max()) or values[peaks[0]] <= values[-1]:
-        raise on_edge(shop.spec, ages[values.argmax()])
+        raise on_edge(cache.spec, ages[values.argmax()])
 
     def task(i: int) -> Task:
         levels = np.abs(stocks[: i + 1]).max(axis=0)

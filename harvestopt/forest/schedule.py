@@ -9,7 +9,7 @@ import numpy as np
 from harvestopt.errors import InputError, SolveError
 from harvestopt.forest.cutting import Cutting, Stretch, Task
 from harvestopt.forest.instant import inputs_of
-from harvestopt.forest.rotation import BAND, Rotation, Workshop, best_rotation, on_edge
+from harvestopt.forest.rotation import BAND, ModelCache, Rotation, best_rotation, on_edge
 from harvestopt.forest.stands import Stand
 from harvestopt.modeling.records import Problem
 from harvestopt.solvers.compiled import Array, Indices
@@ -42,7 +42,7 @@ class Schedule:
 
 @dataclass(frozen=True, eq=False)
 class Planner:
-    shop: Workshop
+    cache: ModelCache
     problem: Problem
     stands: tuple[Stand, ...]
     rounds: int
@@ -53,7 +53,7 @@ class Planner:
 
     @cached_property
     def sites(self) -> list[Rotation]:
-        return [best_rotation(self.shop, self.problem, stand) for stand in self.stands]
+        return [best_rotation(self.cache, self.problem, stand) for stand in self.stands]
 
     @cached_property
     def years(self) -> Array:
@@ -92,7 +92,7 @@ class Planner:
             for i, k in enumerate(found.task.order):
                 stretch = replace(found.stretches[i], t=now + found.stretches[i].t)
                 if not found.closed[i]:
-                    self.shop.check_signs(found.task.inputs, stretch.t, stretch.stocks, stretch.herd)
+                    self.cache.check_signs(found.task.inputs, stretch.t, stretch.stocks, stretch.herd)
                     if (left <= 0).all() and first:
                         return Schedule(tuple(cuts), stretch, first, starts)
                     if i and found.times[i] > reach and not found.task.prescribed[i]:
@@ -112,7 +112,7 @@ class Planner:
         band = np.array(task.rotation) if task.rotation else task.band[i]
         blocked = not self.fixed and i > 0 and found.closed[i] and task.prescribed[i - 1]
         if blocked or (band[0] < band[1] and np.abs(found.ages[i] / band - 1).min() < 1e-4):
-            raise on_edge(self.shop.spec, found.ages[i])
+            raise on_edge(self.cache.spec, found.ages[i])
 
     def _best(
         self, stocks: Array, ages: Array, due: Array, left: Array, first: Cutting | None
@@ -194,11 +194,11 @@ class Planner:
     def _solved(self, task: Task, reach: float, meshes: Sequence[int] | None = None) -> tuple[Cutting, Sequence[int]]:
         """Solve again on a new mesh if an interval has grown far past the length that its mesh was made for."""
         meshes = meshes or self._meshes(task, reach)
-        found = self.shop.solve(task, meshes)
+        found = self.cache.solve(task, meshes)
         needed = self._meshes(moved := replace(task, times=found.times), reach)
         if any(new > 1.6 * old for new, old, t in zip(needed, meshes, found.times, strict=True) if t < reach):
             meshes = np.maximum(needed, meshes).tolist()
-            found = self.shop.solve(moved, meshes)
+            found = self.cache.solve(moved, meshes)
         return found, meshes
 
     def _reordered(self, task: Task, reach: float) -> Iterator[Cutting]:

@@ -1,29 +1,51 @@
 """The questions that can be put to a forest, and their results."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from harvestopt.errors import InputError
 from harvestopt.forest.cutting import Stretch
-from harvestopt.forest.declare import woods_of
 from harvestopt.forest.instant import WHOLE
-from harvestopt.forest.rotation import Rotation, Workshop, best_rotation
+from harvestopt.forest.records import woods_of
+from harvestopt.forest.rotation import ModelCache, Rotation, best_rotation
 from harvestopt.forest.schedule import Planner, Schedule
 from harvestopt.forest.stands import MAX_ROUNDS, Stand, check_forest, stands_of
 from harvestopt.modeling.expressions import evaluate, text
-from harvestopt.modeling.records import Problem
+from harvestopt.modeling.records import Problem, Spec
 from harvestopt.notices import Notice
 from harvestopt.optimization.record import Alternative, Entry, SolutionRecord
 from harvestopt.solvers.compiled import Array
 
 
-def steady_state(shop: Workshop, problem: Problem) -> SolutionRecord:
+@dataclass(frozen=True, eq=False)
+class RotationEvidence:
+    """What a forest's steady state was made from."""
+
+    cache: ModelCache
+    problem: Problem
+    rotation: Rotation
+
+
+@dataclass(frozen=True, eq=False)
+class ScheduleEvidence:
+    """What a forest's plan was made from."""
+
+    planner: Planner
+    schedule: Schedule
+
+    @property
+    def problem(self) -> Problem:
+        return self.planner.problem
+
+
+def steady_state(cache: ModelCache, problem: Problem) -> SolutionRecord:
+    """The Faustmann rotation of one even-aged forest, with the herd's income counted in its land value."""
     check_forest(problem)
     spec, woods = problem.spec, woods_of(problem.spec)
-    best, herd = best_rotation(shop, problem, Stand(0, 1)), spec.controls[woods.herd]
+    best, herd = best_rotation(cache, problem, Stand(0, 1)), spec.controls[woods.herd]
     entries = {
         "objective": Entry("quantity", woods.unit, doc="the land value"),
         "rotation": Entry("control", "years", doc="age at the cut"),
@@ -48,8 +70,8 @@ def steady_state(shop: Workshop, problem: Problem) -> SolutionRecord:
         entries=entries,
         others=tuple(Alternative(other.land_value, values(other)) for other in best.others),
         starts=best.starts,
-        evidence=(shop, problem, best),
-        **_about(shop, problem, command="steady"),
+        evidence=RotationEvidence(cache, problem, best),
+        **_about(cache, problem, command="steady"),
     )
 
 
@@ -59,9 +81,9 @@ def check_rounds(rounds: object) -> int:
     return int(rounds)
 
 
-def path(shop: Workshop, problem: Problem, rounds: object, stands: Iterable[Any] | str | None) -> SolutionRecord:
+def path(cache: ModelCache, problem: Problem, rounds: object, stands: Iterable[Any] | str | None) -> SolutionRecord:
     check_forest(problem)
-    return planned(Planner(shop, problem, stands_of(problem, stands), check_rounds(rounds)))
+    return planned(Planner(cache, problem, stands_of(problem, stands), check_rounds(rounds)))
 
 
 def planned(planner: Planner) -> SolutionRecord:
@@ -70,7 +92,7 @@ def planned(planner: Planner) -> SolutionRecord:
     times = [[cut.time for cut in schedule.cuts if cut.stand == k and not cut.prescribed] for k in range(count)]
     herd = number(problem, woods.herd_value * woods.herd_initial)
     value = schedule.first.value + herd + planner.base_income / problem.delta
-    warnings = ("At so low a discount rate the end of the horizon still moves the times. `check` shows how far.",)
+    doubt = "At so low a discount rate the end of the horizon still moves the times. `check` shows how far."
     stands = [{**asdict(stand), "site": dict(stand.site)} for stand in planner.stands]
     return SolutionRecord(
         kind="cuts",
@@ -79,10 +101,10 @@ def planned(planner: Planner) -> SolutionRecord:
         cuts=tuple(tuple(float(own[r]) for own in times) for r in range(planner.rounds)),
         rotation=float(schedule.first.ages[-1]) if planner.fixed else None,
         starts=schedule.starts,
-        notices=(Notice("short_horizon", *warnings),) * planner.is_near_sighted,
-        evidence=(planner, schedule),
+        notices=(Notice("short_horizon", doubt),) * planner.is_near_sighted,
+        evidence=ScheduleEvidence(planner, schedule),
         **_series(planner, schedule),
-        **_about(planner.shop, problem, command="path", rounds=planner.rounds, stands=stands),
+        **_about(planner.cache, problem, command="path", rounds=planner.rounds, stands=stands),
     )
 
 
@@ -113,7 +135,7 @@ def _series(planner: Planner, schedule: Schedule) -> dict[str, Any]:
             values[name], prices[price] = trajectory.stocks[:, k, j], trajectory.prices[:, k, j]
             entries[name] = Entry("stock", stock.unit, doc=f"{stock.doc or stock.name}, stand {k + 1}")
             entries[price] = Entry("price", of=name)
-    instant = planner.shop.instant(count)
+    instant = planner.cache.instant(count)
     table = instant(
         "quantities", schedule.first.task.inputs, trajectory.stocks.reshape(len(trajectory.t), -1), trajectory.herd
     )
@@ -130,15 +152,23 @@ def number(problem: Problem, expr: Any) -> float:
     return evaluate(expr, problem.parameters_in(None))
 
 
-def _about(shop: Workshop, problem: Problem, **call: Any) -> dict[str, Any]:
-    spec, woods = problem.spec, woods_of(problem.spec)
-    inputs = {
-        **call,
-        "solver": shop.settings.route,
-        "parameters": problem.parameters_in(None),
-        "discount_rate": problem.delta,
+def equations(spec: Spec) -> dict[str, Any]:
+    """The equations as text, for a document's inputs."""
+    woods = woods_of(spec)
+    return {
         "change": {name: text(stock.next) for name, stock in spec.stocks.items()} | {woods.herd: text(woods.growth)},
         "revenue": text(woods.revenue),
         "quantities": {name: text(quantity.symbol.expr) for name, quantity in spec.quantities.items()},
+    }
+
+
+def _about(cache: ModelCache, problem: Problem, **call: Any) -> dict[str, Any]:
+    spec, woods = problem.spec, woods_of(problem.spec)
+    inputs = {
+        **call,
+        "solver": cache.settings.route,
+        "parameters": problem.parameters_in(None),
+        "discount_rate": problem.delta,
+        **equations(spec),
     }
     return {"model": spec.name, "regime": problem.regime.name, "unit": woods.unit, "inputs": inputs}

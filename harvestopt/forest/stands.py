@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from harvestopt.errors import InputError
-from harvestopt.forest.declare import by_stand, outside_totals, woods_of
+from harvestopt.forest.records import by_stand, outside_totals, woods_of
 from harvestopt.modeling.checks import at, check_number, check_within
 from harvestopt.modeling.expressions import evaluate
 from harvestopt.modeling.problem import pose

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from harvestopt.errors import InputError, unknown
 from harvestopt.modeling import checks, conditions
@@ -31,8 +31,11 @@ from harvestopt.modeling.symbols import RHO, ConditionSymbol, parameter_symbol, 
 class Basics:
     """A model in the making. Each declaration replaces the frozen record, so copies are independent."""
 
+    _blank: ClassVar[Spec]
+    """The record before any declaration. It names the kind of model."""
+
     def __init__(self, name: str | None = None) -> None:
-        self._spec = Spec() if name is None else Spec(name=str(name))
+        self._spec = replace(self._blank, name="model" if name is None else str(name))
 
     def __getitem__(self, name: str) -> Expr:
         """The symbol of a parameter, stock, control or quantity."""

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
+from harvestopt.modeling.protocol import ModelKind
+
 Expr: TypeAlias = Any
 """A number, or a Pyomo expression in the model's symbols."""
 Bounds: TypeAlias = tuple[Expr | None, Expr | None]
@@ -112,28 +114,10 @@ class Condition(Declared):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Woods:
-    """What a forest says beyond its stocks. Their `initial` is a mature stand's, and their `next` a rate."""
-
-    planted: Mapping[str, Expr] = field(default_factory=dict)
-    totals: tuple[str, ...] = ()
-    """The quantities whose definitions are summed over the stands."""
-    herd: str = ""
-    """The name of the one control."""
-    herd_initial: Expr = None
-    herd_value: Expr = None
-    herd_price: str = ""
-    growth: Expr = None
-    revenue: Expr = None
-    unit: str = ""
-    positive: tuple[tuple[Expr, str], ...] = ()
-    stands: tuple[tuple[Expr, Expr], ...] = ()
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
 class Spec:
     """A whole model. Each mapping is by name, in the order of declaration."""
 
+    kind: ModelKind
     name: str = "model"
     doc: str = ""
     file: Path | None = None
@@ -145,8 +129,6 @@ class Spec:
     regimes: Mapping[str, Regime] = field(default_factory=dict)
     conditions: tuple[Condition, ...] = ()
     discount: Expr = 0.0
-    woods: Woods | None = None
-    """None in a yearly model."""
     guesses: frozenset[str] = frozenset()
     """The parameters and initial stocks that come from a fit whose data could not determine them."""
     tables: Mapping[str, Path] = field(default_factory=dict)

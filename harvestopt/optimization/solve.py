@@ -5,6 +5,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 
 from harvestopt.errors import InputError, SolveError, unknown
+from harvestopt.modeling.records import Problem
 from harvestopt.optimization.cycles import MAX_PERIOD, recast
 from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.long_run import (
@@ -33,6 +34,10 @@ class Evidence:
     study: Study
     plan: Plan
     """Holds the optimum, which for a steady state or a cycle is that of its own years."""
+
+    @property
+    def problem(self) -> Problem:
+        return self.study.problem
 
 
 def steady_state(study: Study, period: int = 1) -> SolutionRecord:

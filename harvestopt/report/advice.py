@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from harvestopt.checks.display import verdict
+from harvestopt.forest.records import woods_of
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.output.layout import Row
 from harvestopt.output.notation import number
@@ -140,8 +141,7 @@ def _against(dossier: Dossier, path: SolutionRecord, other: Benchmark) -> str:
 
 
 def _forest(dossier: Dossier, path: SolutionRecord) -> tuple[list[str], list[str], list[Grid]]:
-    woods, stands = dossier.problem.spec.woods, path.inputs["stands"]
-    assert woods
+    woods, stands = woods_of(dossier.problem.spec), path.inputs["stands"]
     cuts = [
         f"stand {k} in year {time:.1f}, at the age of {time - stand['first_cut']:.1f}"
         for k, (stand, time) in enumerate(zip(stands, path.cuts[0], strict=True), 1)

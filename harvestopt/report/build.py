@@ -59,7 +59,7 @@ def written(
     """A report is written even if the regime has no optimum, and then says so."""
     check_target(file, overwrite=overwrite, remedy=remedy)
     dossier = Dossier(problem=pose(model._spec, regime), original=model._original or model._spec, call=call)
-    (_forest if model._spec.woods else _yearly)(model, dossier, **options)
+    (_forest if "rounds" in model._spec.kind.sweep_options else _yearly)(model, dossier, **options)
     dossier.audits += map(_audited, dossier.results)
     dossier.provenance = list(_provenance(model, dossier))
     write_text(file, report_html(dossier), overwrite=overwrite, remedy=remedy)
@@ -139,18 +139,18 @@ def _benchmark(dossier: Dossier, study: Study, steady: SolutionRecord, years: in
 
 
 def _forest(model: Any, dossier: Dossier, rounds: int = 2, stands: Any = None) -> None:
-    shop, problem = model._workshop(), dossier.problem
+    cache, problem = model._cache(), dossier.problem
     try:
-        dossier.path = forest.path(shop, problem, rounds, stands)
+        dossier.path = forest.path(cache, problem, rounds, stands)
         dossier.regimes.append(dossier.path)
     except SolveError as error:
         dossier.failure = str(error)
     for name in problem.spec.regimes:
         if name != problem.regime.name:
             with _noting(dossier, f"No plan was found for regime {name}", name):
-                dossier.regimes.append(forest.path(shop, pose(problem.spec, name), rounds, stands))
+                dossier.regimes.append(forest.path(cache, pose(problem.spec, name), rounds, stands))
     with _noting(dossier, "The even-aged forest has no best rotation"):
-        dossier.long_run = forest.steady_state(shop, problem)
+        dossier.long_run = forest.steady_state(cache, problem)
 
 
 def _audited(result: SolutionRecord) -> Audit:

@@ -161,7 +161,7 @@ def _parameters(dossier: Dossier) -> Iterator[Html]:
         yield table(Grid("", ["", "value"], rows))
     if sources:
         yield tag("div", tag("h3", "Sources"), tag("ol", *(tag("li", source) for source in sources)))
-    if not spec.woods:
+    if "years" in spec.kind.sweep_options:
         rows = [Row(Name(n), [exact(problem.initial[n])], s.unit, s.doc or s.label) for n, s in spec.stocks.items()]
         yield table(Grid("Initial stocks", ["", "value"], rows))
     rules = describe([problem])["rules"]

@@ -19,7 +19,6 @@ from harvestopt.solvers.compiled import Array, Indices, Mask
 STATUSES = ("smooth", "one-sided", "kink", "jump", "not unique")
 SMOOTH, ONE_SIDED, KINK, JUMP, NOT_UNIQUE = range(5)
 _CORNERS = 24
-_FOREST = "Sensitivities have no meaning for a forest in continuous time. Sweep the parameter instead."
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +47,6 @@ class Responses:
 
 def chosen(spec: Spec, asked: Sequence[str]) -> list[str]:
     """The parameters that were asked for, or else all."""
-    if spec.woods:
-        raise InputError(_FOREST)
     for name in asked:
         if not isinstance(name, str) or name not in spec.parameters:
             raise InputError(unknown("parameter", name, spec.parameters))
@@ -59,9 +56,7 @@ def chosen(spec: Spec, asked: Sequence[str]) -> list[str]:
 
 
 def responses(result: SolutionRecord, asked: Sequence[str] = ()) -> Responses:
-    if result.kind == "cuts" or not isinstance(result.evidence, Evidence | None):
-        raise InputError(_FOREST)
-    evidence: Evidence = evidence_of(result)
+    evidence = evidence_of(result, "sensitivities")
     problem = evidence.study.problem
     parameters = {name: problem.values[name][-1] for name in chosen(problem.spec, asked)}
     answer = _Answer(result, evidence)

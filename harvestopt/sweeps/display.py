@@ -24,10 +24,6 @@ FORMAT_VERSION = 1
 SHOWN = 25
 _KINDS = 8
 """Of reasons, in the warnings."""
-_PATTERNS = {
-    "controls": "A pattern lists the controls above their lower bound; * marks the upper bound.",
-    "cuts": "The pattern tells whether the stands' first cuts fall together.",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +41,8 @@ class Layout:
     """For the varied parameters and the columns."""
     inputs: Mapping[str, Any]
     warnings: tuple[str, ...]
+    legend: str
+    """What a pattern means."""
 
     @property
     def headers(self) -> list[str]:
@@ -211,7 +209,7 @@ def _table(layout: Layout, totals: Totals, whole: str) -> str:
         f"{len(picked)} of {_points(totals.done)} are shown." if len(picked) < totals.done else "",
         f"{_points(totals.failed)} failed." if totals.failed else "No point failed.",
         f"{whole} gives every row and column.",
-        _PATTERNS["cuts" if layout.kind == "cuts" else "controls"] if any(patterns) else "",
+        layout.legend if any(patterns) else "",
     ]
     switches = ""
     sides = [switch_text(switch).partition(": ")[::2] for switch in totals.switches]

@@ -6,14 +6,12 @@ from typing import Any
 import numpy as np
 
 from harvestopt.errors import InputError, SolveError, unknown
-from harvestopt.forest import solve as forest
-from harvestopt.forest.rotation import Workshop
-from harvestopt.forest.stands import stands_of
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Problem
 from harvestopt.optimization import solve
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.study import Study
+from harvestopt.sweeps.layouts import YearlyColumns
 from harvestopt.sweeps.points import failure
 from harvestopt.sweeps.records import Rows, SweepRequest
 from harvestopt.sweeps.rows import pattern_of
@@ -47,7 +45,9 @@ class PointwiseSweeper:
         return Rows(points, ["optimal"], numbers, [pattern], [" ".join(notes)])
 
 
-class PathSweeper(PointwiseSweeper):
+class PathSweeper(PointwiseSweeper, YearlyColumns):
+    kind = "path"
+
     def __init__(self, request: SweepRequest) -> None:
         super().__init__(request)
         self.compiled, self.end = dict[Any, Any](), request.options.get("end") or "infinite"
@@ -66,22 +66,3 @@ class PathSweeper(PointwiseSweeper):
         figures |= {f"{name}.final": stock for name, stock in result.final_stocks.items()}
         low, high = (bound[study.transition.n :] for bound in study.transition.bounds(0))
         return result, figures, pattern_of(problem, low, high, result.values)
-
-
-class Forests(PointwiseSweeper):
-    def __init__(self, request: SweepRequest) -> None:
-        super().__init__(request)
-        self.shop, self.rounds = (
-            Workshop(request.spec, request.settings),
-            forest.check_rounds(request.options.get("rounds", 1)),
-        )
-        count = len(stands_of(pose(request.spec, request.regime), request.options.get("stands")))
-        self.cuts = [f"cut_{r + 1}_{k + 1}" for r in range(self.rounds) for k in range(count)]
-        self.columns = ("objective", *["next_lag"] * (count > 1), *self.cuts, "rotation", "land_value")
-
-    def solved(self, problem: Problem) -> tuple[SolutionRecord, Mapping[str, Any], str]:
-        result = forest.path(self.shop, problem, self.rounds, self.request.options.get("stands"))
-        figures = {name: values[0] for name, values in forest.steady_state(self.shop, problem).values.items()}
-        figures |= dict(zip(self.cuts, np.ravel(result.cuts), strict=True))
-        figures |= {"rotation": result.rotation or figures["rotation"], "next_lag": np.diff(result.cuts[0])[:1].sum()}
-        return result, figures, "together" if len(set(result.cuts[0])) == 1 else "apart"

@@ -10,6 +10,7 @@ import numpy as np
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Problem, Spec
 from harvestopt.modeling.settings import with_parameters
+from harvestopt.optimization.record import Entry
 from harvestopt.solvers.compiled import Array, Indices
 from harvestopt.solvers.ipopt import Settings
 
@@ -80,6 +81,16 @@ class Sweeper(Protocol):
 
     chunk: int
     """Chunk i holds the points from i·chunk on."""
+    kind: str
+    """That of the result at each point."""
+    legend: str
+    """What a pattern means."""
+
+    def entries(self, problem: Problem) -> dict[str, Entry]:
+        """What the columns stand for, where the model declares it."""
+
+    def inputs(self, problem: Problem) -> dict[str, Any]:
+        """The model's equations, as JSON data."""
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -93,9 +93,10 @@ def prepared(
     request = SweepRequest(spec, model._settings, problem.regime.name, design, options)
     own = sweeper(request)
     own.sample  # noqa: B018  (its warnings must not depend on who computes the rows)
-    kind = "cuts" if spec.woods else "path" if options else "steady"
-    entries, inputs = entries_of(request, problem, own.columns), inputs_of(request, problem)
-    layout = Layout(spec.name, problem.regime.name, kind, design, labels, own.columns, entries, inputs, own.warnings)
+    entries, inputs = entries_of(request, problem, own), inputs_of(request, problem, own)
+    layout = Layout(
+        spec.name, problem.regime.name, own.kind, design, labels, own.columns, entries, inputs, own.warnings, own.legend
+    )
     return request, own, layout
 
 

@@ -8,6 +8,7 @@ from harvestopt.errors import InputError
 from harvestopt.optimization.summary import guessed
 from harvestopt.solvers.compiled import Array
 from harvestopt.sweeps.continuation import extend_branches, fill_gaps
+from harvestopt.sweeps.layouts import YearlyColumns
 from harvestopt.sweeps.multistart import SampledOptima, multistart
 from harvestopt.sweeps.parametric import ParametricProgram
 from harvestopt.sweeps.points import PointSet
@@ -21,18 +22,24 @@ _ANCHORS = 16
 
 def sweeper(request: SweepRequest, sample: SampledOptima | None = None) -> Sweeper:
     options = {name for name, value in request.options.items() if value is not None}
-    if wrong := options - ({"rounds", "stands"} if request.spec.woods else {"years", "end"}):
+    if wrong := options - set(request.spec.kind.sweep_options):
         raise InputError(f"{min(wrong)} has no meaning in a sweep of this kind of model. Leave it out.")
-    if not (options or request.spec.woods):
-        return SteadySweeper(request, sample)
-    if options == {"end"}:
+    return request.spec.kind.sweeper(request, sample)
+
+
+def yearly_sweeper(request: SweepRequest, sample: SampledOptima | None) -> Sweeper:
+    if request.options.get("years") is not None:
+        from harvestopt.sweeps.paths import PathSweeper
+
+        return PathSweeper(request)
+    if request.options.get("end") is not None:
         raise InputError("end is for a sweep of paths. Give years too, or leave it out.")
-    from harvestopt.sweeps.paths import Forests, PathSweeper
-
-    return Forests(request) if request.spec.woods else PathSweeper(request)
+    return SteadySweeper(request, sample)
 
 
-class SteadySweeper:
+class SteadySweeper(YearlyColumns):
+    kind = "steady"
+
     def __init__(self, request: SweepRequest, sample: SampledOptima | None) -> None:
         self.request, self.program, self._sample = request, ParametricProgram(request), sample
         self.chunk = int(np.clip(6e5 // len(self.program.instance.order) ** 2, 16, 5000))

@@ -121,7 +121,7 @@ def test_a_cut_that_is_half_a_year_late_fails(monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(Planner, "_task", late)
-        planner = best._result.evidence[0]
+        planner = best._result.evidence.planner
         schedule = planner.schedule()
         cuts = tuple(replace(cut, prescribed=i < 2) for i, cut in enumerate(schedule.cuts))
         patch.setattr(Planner, "schedule", lambda _: replace(schedule, cuts=cuts))

@@ -7,13 +7,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from harvestopt import Model
 from harvestopt.errors import InputError
-from harvestopt.modeling.declare import Declarations
 from harvestopt.modeling.expressions import evaluate, leaves, rule_text, substitute, text
 from harvestopt.modeling.parse import parse_expression
 from harvestopt.modeling.settings import with_rule
 
-model = Declarations()
+model = Model()
 K, a = model.parameter("K", 4), model.parameter("lambda", 1)
 X, h = model.stock("X", 1), model.control("h")
 H = model.define("H", h * X)
@@ -72,7 +72,7 @@ def test_an_undefined_value_is_nan(formula):
 
 
 def test_a_long_chain_of_quantities_needs_no_recursion():
-    chain = Declarations()
+    chain = Model()
     total = chain.stock("X", 1)
     for step in range(1200):
         total = chain.define(f"total_{step}", total + 1)

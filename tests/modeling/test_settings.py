@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from harvestopt import Model
 from harvestopt.errors import InputError
-from harvestopt.modeling.declare import Declarations
 from harvestopt.modeling.expressions import evaluate, text
 from harvestopt.modeling.load import load_file
 from harvestopt.modeling.problem import pose
@@ -107,7 +107,7 @@ def test_settings_that_clash_are_refused_when_posed(moose, change, values, messa
 
 
 def test_bounds_must_be_in_order_in_every_year():
-    model = Declarations()
+    model = Model()
     X = model.stock("X", 1)
     h = model.control("h", bounds=(0.2, model.parameter("cap", [1, 0.5, 0.1, 1])))
     model.next(X, X - h)

@@ -1,0 +1,53 @@
+"""The yearly model's side of the model protocol. Each method only delegates."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from harvestopt.modeling.protocol import ModelKind
+
+if TYPE_CHECKING:
+    from harvestopt.checks.analytic import Pair
+    from harvestopt.checks.findings import Audit
+    from harvestopt.modeling.records import Expr, Regime, Spec
+    from harvestopt.optimization.record import SolutionRecord
+    from harvestopt.sweeps.records import Sweeper, SweepRequest
+
+
+class YearlyKind(ModelKind):
+    """A model in discrete time, with one decision a year."""
+
+    sweep_options = ("years", "end")
+
+    def require(self, spec: Spec, capability: str) -> None:
+        """It has every capability."""
+
+    def states(self, spec: Spec) -> list[str]:
+        return list(spec.stocks)
+
+    def equations(self, spec: Spec) -> dict[str, dict[str, Expr | None]]:
+        return {
+            "Next year's stocks": {f"{name}'": stock.next for name, stock in spec.stocks.items()},
+            "Quantities": {name: quantity.symbol.expr for name, quantity in spec.quantities.items()},
+        }
+
+    def gain(self, regime: Regime) -> Expr:
+        return regime.maximize
+
+    def description(self, spec: Spec) -> dict[str, Any]:
+        return {}
+
+    def audit(self, result: SolutionRecord) -> Audit:
+        from harvestopt.checks.check import audit_yearly
+
+        return audit_yearly(result)
+
+    def pairs(self, result: SolutionRecord) -> list[Pair]:
+        from harvestopt.checks.analytic import yearly_pairs
+
+        return yearly_pairs(result)
+
+    def sweeper(self, request: SweepRequest, sample: Any) -> Sweeper:
+        from harvestopt.sweeps.sweeper import yearly_sweeper
+
+        return yearly_sweeper(request, sample)

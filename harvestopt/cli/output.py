@@ -7,13 +7,16 @@ import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 import click
 
 from harvestopt.errors import InputError
 from harvestopt.files import check_target, write_text
 from harvestopt.output.notation import spelled
+
+if TYPE_CHECKING:
+    from harvestopt.output.result import Result
 
 _SUFFIXES = {".json": "json", ".csv": "csv", ".tex": "latex", ".xlsx": "xlsx"}
 REMEDY = "Choose another name, or add --force."
@@ -31,6 +34,23 @@ class Output:
     @property
     def encoding(self) -> str:
         return "utf-8" if self.file or self.workbook else _encoding(sys.stdout)
+
+    def show(self, result: "Result") -> None:
+        """Tell a result's warnings, write it in the format that was asked for, and draw it for --plot."""
+        if warnings := result.render("warnings", terminal=True):
+            tell(warnings.removesuffix("\n"))
+        self.send(result.render("xlsx" if self.workbook else self.format, terminal=True, encoding=self.encoding))
+        if self.plot:
+            write_text(self.plot, result.render(self.plot.suffix[1:].lower()), overwrite=self.force, remedy=REMEDY)
+
+    def send(self, content: str | bytes) -> None:
+        """Write to --output, or else to standard output."""
+        if isinstance(content, str):
+            content = content.removesuffix("\n") + "\n"
+        if self.file:
+            write_text(self.file, content, overwrite=self.force, remedy=REMEDY)
+        else:
+            say(content)
 
     def write(self, **makers: Callable[[], str]) -> None:
         """Take one function for each format, and call only the one that is wanted."""
@@ -61,8 +81,8 @@ class Output:
 
 
 def outputs(*more: str, resumable: bool = False) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a command --format, --output and --force, as one argument `output`. It may offer `more` formats."""
-    formats = ["table", "json", "csv", "xlsx", *more]
+    """Give a command --format, --output and --force, as one argument `output`. Most take `output_options`."""
+    formats = ["table", "json", "csv", "xlsx", "latex"]
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @click.option(
@@ -82,8 +102,6 @@ def outputs(*more: str, resumable: bool = False) -> Callable[[Callable[..., None
                 check_target(file, overwrite=force or (resumable and not workbook), remedy=REMEDY)
             elif workbook and sys.stdout.isatty():
                 raise InputError("A workbook cannot be shown on a terminal. Add --output FILE.xlsx.")
-            if form not in formats:
-                raise InputError(f"{file}: this command cannot write {form}. Choose from: {', '.join(formats)}.")
             command(output=Output("csv" if workbook else form, file, force, workbook), **arguments)
 
         return run

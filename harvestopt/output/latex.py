@@ -1,9 +1,17 @@
-"""Names and users' text in LaTeX."""
+"""Blocks, names and users' text as LaTeX."""
 
+import re
+from collections.abc import Sequence
+from dataclasses import replace
 from html.entities import codepoint2name
 
+from harvestopt.output.blocks import Block, Equations, Glossary, Heading, Name, Paragraph, Row, Table, split_columns
 from harvestopt.output.notation import greek_letter
 
+_WIDTH = 74
+"""The digits, in the small font, that fit the line of an article."""
+_PADDING = 2
+_NARROWEST_NOTE = 18
 _ESCAPES = {char: f"\\{char}" for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -16,6 +24,8 @@ _ESCAPES = {char: f"\\{char}" for char in "&%$#_{}"} | {
     "−": "$-$",
     "≤": r"$\le$",
     "≥": r"$\ge$",
+    "²": "$^2$",
+    "∂": r"$\partial$",
 }
 _LETTERS = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi "
@@ -27,7 +37,33 @@ _COMMANDS = {
 }
 
 
+def render(blocks: Sequence[Block], warnings: Sequence[str] = ()) -> str:
+    """The warnings go below the first table, so that they travel with its numbers."""
+    packages = "booktabs,longtable" + ",amsmath" * any(isinstance(block, Equations) for block in blocks)
+    parts, subject = [rf"% Needs \usepackage{{{packages}}}"], ""
+    pending = [f"Warning: {text}" for text in warnings]
+    for before, block, after in zip([None, *blocks], blocks, [*blocks[1:], None], strict=False):
+        match block:
+            case Heading():
+                subject = block.subject
+                is_caption = isinstance(after, Table) and not (after.title and block.detail)
+                parts += [] if is_caption else [rf"\subsection*{{{escaped(block.text)}}}"]
+            case Table():
+                caption = block.title
+                if caption and subject:
+                    caption = f"{subject}: {caption[0].lower()}{caption[1:]}"
+                elif not caption and isinstance(before, Heading):
+                    caption = before.text
+                parts.append(_table(replace(block, title=caption, notes=[*block.notes, *pending])))
+                pending = []
+            case _:
+                parts.append(_prose(block))
+    return "\n\n".join([*parts, *(_prose(Paragraph(text)) for text in pending)]) + "\n"
+
+
 def escaped(text: str) -> str:
+    """Any text, on one line, with nothing in it that LaTeX would obey."""
+
     def one(char: str) -> str:
         name = codepoint2name.get(ord(char), "")
         return f"$\\{name}$" if name in _COMMANDS else _ESCAPES.get(char, char)
@@ -48,3 +84,77 @@ def symbol_latex(name: str) -> str:
         return rf"\textit{{{escaped(text)}}}"
 
     return word(stem) + "'" * name.endswith("'") + (f"_{{{word(index)}}}" if index else "")
+
+
+def _prose(block: Paragraph | Glossary | Equations) -> str:
+    if isinstance(block, Paragraph):
+        return rf"\noindent {escaped(str(block.text))}\par"
+    title = [rf"\paragraph{{{escaped(block.title)}}}"] if block.title else []
+    if isinstance(block, Equations):
+        return "\n".join([*title, r"\begin{align*}", " \\\\\n".join(line for _, line in block.lines), r"\end{align*}"])
+    items = [rf"\item[{{{_text(name)}}}] {escaped(text)}" for name, text in block.items]
+    return "\n".join([*title, r"\begin{description}", *items, r"\end{description}"])
+
+
+def _table(table: Table) -> str:
+    """Columns that do not fit go to further tables, and meanings that do not fit to a list below."""
+    rows = table.lines
+    widths = [max(map(_length, column)) + _PADDING for column in zip(*(row.cells for row in rows), strict=True)]
+    unit = _narrowest([row.unit for row in rows])
+    room = _WIDTH - max(_length(row.key) for row in rows) - _PADDING - (unit and unit + _PADDING)
+    spare, longest = room - sum(widths) - _PADDING, max(len(row.note) for row in rows)
+    beside = min(spare, longest + _PADDING) if longest and spare >= _narrowest([row.note for row in rows]) else 0
+    legend = [*table.legend, *((row.key, row.note) for row in rows if row.note and not beside)]
+    below = ["; ".join(f"{_text(name)}: {escaped(text)}" for name, text in legend) + "."] if legend else []
+    below += [escaped(str(note)) for note in table.notes]
+    parts = [_longtable(table, run, unit, beside) for run in split_columns(widths, room)]
+    notes = [rf"\noindent {' '.join(below)}\par"] if below else []
+    return "\n".join(
+        [r"\begingroup\small\setlength{\tabcolsep}{4pt}\setlength{\LTpost}{4pt}", *parts, *notes, r"\endgroup"]
+    )
+
+
+def _longtable(table: Table, run: range, unit_width: int, note_width: int) -> str:
+    """A width, in digits, of 0 leaves the column out."""
+    words = {kind: width for kind, width in (("unit", unit_width), ("note", note_width)) if width}
+    wrapped = [kind for kind, width in words.items() if any(len(getattr(row, kind)) > width for row in table.rows)]
+    count = 1 + len(run) + len(words)
+
+    def line(row: Row) -> str:
+        if not row.cells:
+            return rf"\addlinespace\multicolumn{{{count}}}{{l}}{{\emph{{{escaped(row.key)}}}}} \\*"
+        key = r"\quad " * row.key.startswith(" ") + _text(row.key)
+        cells = [key, *(_text(row.cells[i]) for i in run)]
+        cells += [r"\raggedright " * (kind in wrapped) + escaped(getattr(row, kind)) for kind in words]
+        return " & ".join(cells) + (r" \tabularnewline" if wrapped else r" \\")
+
+    columns = "l" + "r" * len(run) + "".join(f"p{{{w / 2:g}em}}" if k in wrapped else "l" for k, w in words.items())
+    head = [r"\toprule", *([line(Row(table.head[0], table.head[1:], "unit")), r"\midrule"] if table.head else [])]
+    begin = rf"\begin{{longtable}}{{{columns}}}"
+    if table.title and run.start == 0:
+        start = [begin, rf"\caption{{{escaped(table.title)}}} \\", *head, r"\endfirsthead"]
+    else:
+        # Every longtable steps the counter, even one without a caption.
+        start = [r"\addtocounter{table}{-1}", begin]
+    return "\n".join([*start, *head, r"\endhead", *map(line, table.rows), r"\bottomrule", r"\end{longtable}"])
+
+
+def _narrowest(texts: Sequence[str]) -> int:
+    """The width of a column that wraps these texts. A word cannot be broken, and letters are wider than digits."""
+    word = max((len(word) for text in texts for word in text.split()), default=0)
+    return min(max(map(len, texts)), max(_NARROWEST_NOTE, word * 4 // 3))
+
+
+def _length(text: str) -> int:
+    return (
+        len(text.strip()) - text.count(",") // 2 + 2 * text.startswith(" ") + 3 * bool(re.search(r"\de[-+]?\d", text))
+    )
+
+
+def _text(text: str) -> str:
+    if isinstance(text, Name):
+        return f"${symbol_latex(text)}$"
+    if found := re.fullmatch(r"(-?[\d.]+)e([-+]?\d+)", text):
+        return rf"${found[1]}\times10^{{{int(found[2])}}}$"
+    # A star after the \\ of the row above would be read as part of that command.
+    return re.sub(r"(^| )-(?=\d)", r"\1$-$", escaped(text)).replace("*", "{*}")

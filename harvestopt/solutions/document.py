@@ -1,33 +1,18 @@
 """A result as strict JSON: what the command line prints, and what is saved."""
 
-import json
-import math
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
-
 from harvestopt.optimization.record import Series, SolutionRecord
+from harvestopt.output.document import json_text, strict
 from harvestopt.version import __version__
 
 FORMAT = "harvestopt.result"
 FORMAT_VERSION = 1
 
 
-def json_text(data: Any) -> str:
-    return json.dumps(strict(data), indent=2, allow_nan=False) + "\n"
-
-
-def strict(data: Any) -> Any:
-    """A copy in JSON's own types, with None for NaN and for infinities."""
-    if isinstance(data, np.ndarray | np.generic):
-        data = data.tolist()
-    if isinstance(data, Mapping):
-        return {key: strict(value) for key, value in data.items()}
-    if isinstance(data, list | tuple):
-        return [strict(value) for value in data]
-    return None if isinstance(data, float) and not math.isfinite(data) else data
+__all__ = ["json_text", "strict"]
 
 
 def to_document(result: SolutionRecord, version: str = __version__) -> dict[str, Any]:

@@ -1,13 +1,11 @@
 """Results as rounded tables of plain text, which the terminal, notebooks, LaTeX and the report each lay out."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from harvestopt.optimization.record import Alternative, Entry, SolutionRecord
-from harvestopt.output.layout import Row, described
+from harvestopt.output.blocks import Name, Row, Table, by_year, described, of_columns
 from harvestopt.output.notation import exact, number, numbers
 
 HEADINGS = {"stock": "Stocks", "control": "Controls", "quantity": "Quantities", "price": "Shadow prices"}
@@ -19,18 +17,8 @@ _AFTER = np.array([2, 5, 10, 20, 50])
 """The years after a cut that the table shows."""
 
 
-class Name(str):
-    """A symbol of the model, which may be set as mathematics."""
-
-
-@dataclass(frozen=True)
-class Grid:
-    title: str
-    head: Sequence[str]
-    """Above the keys, and then above each column of cells."""
-    rows: Sequence[Row]
-    legend: Sequence[tuple[Name, str]] = ()
-    notes: Sequence[str] = ()
+Grid = Table
+__all__ = ["Grid", "Name", "by_year", "of_columns"]
 
 
 def result_grids(result: SolutionRecord) -> list[Grid]:
@@ -150,16 +138,6 @@ def _certificate(result: SolutionRecord) -> list[Grid]:
     if np.isfinite(proof.bound):
         notes = [f"No steady state within the box gains more than {proof.bound:,.10g}; the gap is {proof.gap:.2g}."]
     return [Grid(f"Certificate: {'proved' if proof.proved else 'not proved'}", ["box", "from", "to"], rows, (), notes)]
-
-
-def of_columns(title: str, columns: Sequence[Sequence[str]]) -> Grid:
-    head, *rows = zip(*columns, strict=True)
-    return Grid(title, head, [Row(key, cells) for key, *cells in rows])
-
-
-def by_year(title: str, start: int, series: Mapping[str, Any]) -> Grid:
-    columns = [[Name(name), *numbers(values)] for name, values in series.items()]
-    return of_columns(title, [["year", *(str(start + t) for t in range(len(columns[0]) - 1))], *columns])
 
 
 def title_of(result: SolutionRecord) -> str:

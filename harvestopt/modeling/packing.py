@@ -1,0 +1,57 @@
+"""Walk and pickle a model's records without recursion, however deep its expressions are."""
+
+import pickle
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from harvestopt.modeling.expressions import kind_of
+from harvestopt.modeling.records import Spec
+from harvestopt.modeling.symbols import QuantitySymbol
+
+
+class ModelPickler(pickle.Pickler):
+    """Writes each part of a Spec before its users, so that none is deep. `pickle.loads` reads what it writes."""
+
+    def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, Spec):
+            own = {field.name: getattr(obj, field.name) for field in fields(obj)}
+            return _rebuilt, (type(obj), parts_first(own))
+        # Pyomo's sums share one list of terms with every longer sum that was built from them.
+        return (type(obj), (list(obj.args),)) if kind_of(obj.__class__) == "+" else NotImplemented
+
+
+def _rebuilt(kind: type[Spec], parts: list[Any]) -> Spec:
+    return kind(**parts[-1])
+
+
+def parts_first(root: Any) -> list[Any]:
+    """Every node once, after all of its parts. The root comes last."""
+    order, seen, waiting = [], set(), [(root, False)]
+    while waiting:
+        node, finished = waiting.pop()
+        if finished:
+            order.append(node)
+        elif id(node) not in seen:
+            seen.add(id(node))
+            waiting.append((node, True))
+            waiting.extend((part, False) for part in reversed(opened(node)[1]))
+    return order
+
+
+def opened(node: Any, skipped: frozenset[str] = frozenset()) -> tuple[bytes, Sequence[Any]]:
+    """What a node says itself, and its parts."""
+    kind = kind_of(node.__class__)
+    if kind == "symbol":
+        return f"symbol {node.local_name}".encode(), [node.expr] if isinstance(node, QuantitySymbol) else []
+    if kind not in (None, "number"):
+        return f"{kind} {node.getname()}".encode(), node.args
+    if is_dataclass(node):
+        return type(node).__name__.encode(), [getattr(node, f.name) for f in fields(node) if f.name not in skipped]
+    if isinstance(node, Mapping):
+        return b"mapping", [*node, *node.values()]
+    if isinstance(node, list | tuple):
+        return b"list", node
+    return node.tobytes() if isinstance(node, np.ndarray) else ascii(node).encode(), []

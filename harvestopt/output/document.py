@@ -1,0 +1,24 @@
+"""Documents as strict JSON."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+
+def json_text(data: Any) -> str:
+    """The text of a file."""
+    return json.dumps(strict(data), indent=2, allow_nan=False) + "\n"
+
+
+def strict(data: Any) -> Any:
+    """A copy in JSON's own types, with None for NaN and for infinities."""
+    if isinstance(data, np.ndarray | np.generic):
+        data = data.tolist()
+    if isinstance(data, Mapping):
+        return {key: strict(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [strict(value) for value in data]
+    return None if isinstance(data, float) and not math.isfinite(data) else data

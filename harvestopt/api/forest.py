@@ -24,7 +24,15 @@ class _Meaningless(InputError, AttributeError):
 
 
 class Forest(ForestDeclarations, Common):
-    """Stands that grow in continuous time and are cut at chosen times, with a herd that lives on them."""
+    """Stands that grow in continuous time and are cut at chosen times, with a herd that lives on them.
+
+    A model file builds it up by declarations. The `with_…` methods return changed copies.
+
+    Parameters
+    ----------
+    name : str, optional
+        The default is the name of the model file.
+    """
 
     def __getattr__(self, name: str) -> NoReturn:
         if name not in vars(Model):
@@ -54,13 +62,51 @@ class Forest(ForestDeclarations, Common):
         self._caches: dict[tuple[Any, ...], ModelCache] = {}
 
     def steady_state(self, regime: str | None = None) -> Solution:
-        """One even-aged forest for ever: its rotation and its land value."""
+        """Find the Faustmann rotation of one even-aged forest, with the herd's income counted.
+
+        Parameters
+        ----------
+        regime : {"free", "fixed"}, optional
+            With one stand, both give the same answer.
+
+        Returns
+        -------
+        Solution
+            Its values are ``rotation``, ``land_value`` and the stocks at the cut. Its prices are those just after it.
+
+        Raises
+        ------
+        SolveError
+            If it pays to cut at once or never, or if the herd or a stock turns negative.
+        """
         return announced(forest.steady_state(self._cache(), pose(self._spec, regime)))
 
     def path(
         self, regime: str | None = None, *, rounds: int = 2, stands: Iterable[Any] | str | None = None
     ) -> Solution:
-        """The first rounds of the best endless plan. A stand is (first cut, share), or has its own parameters too."""
+        """Find the first rounds of the best endless plan of cuts.
+
+        Parameters
+        ----------
+        regime : {"free", "fixed"}, optional
+            Every cutting time is chosen (the default), or one rotation holds for all stands and rounds.
+        rounds : int
+            The cuts of each stand to report, after its prescribed first one.
+        stands : list or str, optional
+            Each is ``(first cut, share of the area)``, or ``(3, 0.3, {"r_p": 0.04})`` with parameters of its own, or
+            text such as ``"3:0.3:r_p=0.04"``. The default is the model file's stands.
+
+        Returns
+        -------
+        Solution
+            `cuts` has the times by round and stand. Values and prices run over time, where a cut comes twice: just
+            before it, and just after.
+
+        Raises
+        ------
+        SolveError
+            If no optimal cuts are found.
+        """
         return announced(forest.path(self._cache(), pose(self._spec, regime), rounds, stands))
 
     def sweep(
@@ -75,12 +121,52 @@ class Forest(ForestDeclarations, Common):
         scheduler: str | None = None,
         **parameters: Any,
     ) -> "Sweep":
-        """The best plan at each point of a grid or a table of scenarios, which are given as for a `Model`."""
+        """Find the best plan at each point of a grid or of a table of scenarios: comparative statics.
+
+        Parameters
+        ----------
+        regime : {"free", "fixed"}, optional
+            Every cutting time is chosen (the default), or one rotation holds for all stands and rounds.
+        vary : dict, optional
+            For each parameter, numbers or text such as ``"0:20:11"`` (from:to:count). Every combination is solved.
+        scenarios : str, path or pandas.DataFrame, optional
+            In place of `vary`, a table with one column for each parameter and one row for each point.
+        rounds : int, optional
+            The cuts of each stand to report. The default is 1.
+        stands : list or str, optional
+            As for `path`.
+        workers : int
+            The number of processes.
+        scheduler : str, optional
+            The address of a Dask scheduler whose workers solve the points.
+        **parameters
+            More entries of `vary`.
+
+        Returns
+        -------
+        Sweep
+            One row for each point, with the cuts, the rotation and the land value. A point that fails is a row too.
+        """
         stands = stands if stands is None or isinstance(stands, str) else list(stands)
         return self._sweep(regime, vary, parameters, scenarios, workers, scheduler, rounds=rounds, stands=stands)
 
     def check(self, *regimes: str, rounds: int = 2, stands: Iterable[Any] | str | None = None) -> Checks:
-        """Check the even-aged forest, and a path of these regimes or of both."""
+        """Hold the even-aged forest and each regime's plan against the maximum principle, and against finer solves.
+
+        Parameters
+        ----------
+        *regimes : str
+            The default is both.
+        rounds : int
+            The cuts of each stand to report, after its prescribed first one.
+        stands : list or str, optional
+            As for `path`.
+
+        Returns
+        -------
+        Checks
+            True if none failed.
+        """
         from harvestopt.forest.checks import audit_forest
 
         cache, problems = self._cache(), [pose(self._spec, name) for name in regimes or self._spec.regimes]
@@ -97,7 +183,31 @@ class Forest(ForestDeclarations, Common):
         stands: Iterable[Any] | str | None = None,
         overwrite: bool = False,
     ) -> Checks:
-        """Write one HTML file with the recommendation and its evidence. Gives the checks that it shows."""
+        """Write one HTML file with the recommendation and its evidence.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        regime : {"free", "fixed"}, optional
+            Every cutting time is chosen (the default), or one rotation holds for all stands and rounds.
+        rounds : int
+            The cuts of each stand to report, after its prescribed first one.
+        stands : list or str, optional
+            As for `path`.
+        overwrite : bool
+            Whether to replace a file that exists.
+
+        Returns
+        -------
+        Checks
+            The checks that the file shows.
+
+        Raises
+        ------
+        SolveError
+            If the regime has no optimum. The file is still written, and says so.
+        """
         from harvestopt.report.build import report
 
         return report(self, path, overwrite, regime, rounds=rounds, stands=stands)

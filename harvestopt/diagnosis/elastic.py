@@ -18,7 +18,7 @@ from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.starts import path_starts, steady_starts
 from harvestopt.optimization.study import Study
 from harvestopt.solvers.compiled import Array, Mask, call
-from harvestopt.solvers.ipopt import Attempt, Scales
+from harvestopt.solvers.request import Attempt, Scales
 
 TOLERANCE = 1e-7
 """A limit is met if it is broken by less than this share of its size."""

@@ -15,7 +15,7 @@ from harvestopt.modeling.records import Expr, Problem, Rule
 from harvestopt.optimization.local_solve import solve_locally
 from harvestopt.optimization.starts import path_starts, steady_starts
 from harvestopt.optimization.study import Study
-from harvestopt.solvers.ipopt import Attempt
+from harvestopt.solvers.request import Attempt
 from harvestopt.wording import amount, listed, paragraph
 
 Values = Mapping[str, float]

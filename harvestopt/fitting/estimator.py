@@ -10,8 +10,9 @@ from harvestopt.fitting.history import formulate_history
 from harvestopt.fitting.mapping import Evidence
 from harvestopt.fitting.observations import Column
 from harvestopt.solvers.compiled import Array, call
-from harvestopt.solvers.ipopt import Ipopt, Scales, Settings
+from harvestopt.solvers.ipopt import Ipopt, Settings
 from harvestopt.solvers.program import Program
+from harvestopt.solvers.request import Scales
 
 _PULL = 3e-4
 """Moving an unknown by its whole size costs the square of this in χ²."""

@@ -10,8 +10,9 @@ from pyomo.common.gc_manager import PauseGC
 from harvestopt.forest.collocation import NODES, ORDER, WEIGHTS, collocate, grid
 from harvestopt.modeling.records import Spec
 from harvestopt.solvers.compiled import Array, Indices, Mask
-from harvestopt.solvers.ipopt import Attempt, Ipopt, Scales, Settings
+from harvestopt.solvers.ipopt import Ipopt, Settings
 from harvestopt.solvers.program import Program
+from harvestopt.solvers.request import Attempt, Scales
 
 JOINT = 1e-4
 """The least gap between two free cuts, in years. Cuts this close are one. With no gap the herd has no weight."""

@@ -36,7 +36,26 @@ class ForestDeclarations(Basics):
         doc: str = "",
         label: str = "",
     ) -> Expr:
-        """Declare a state of each stand: `planted` after a cut, and `mature` until its first cut."""
+        """Declare a state that each stand has. `change` gives its equation.
+
+        Parameters
+        ----------
+        name : str
+            A Python identifier that the model does not use yet.
+        planted : float or expression in parameters
+            Its value just after a cut.
+        mature : float or expression in parameters
+            Its value at time 0, in a stand that has not been cut yet.
+        shadow_price : str, optional
+            The name of its shadow price. The default is ``price_<name>``.
+        unit, doc, label : str, optional
+            Its unit, its meaning and a short name, for display. Nothing is converted.
+
+        Returns
+        -------
+        symbol
+            A Pyomo object to write expressions with. It holds no number.
+        """
         price = f"price_{name}" if shadow_price is None else shadow_price
         checks.check_new_names(self._spec, name, price)
         planted, mature = (checks.check_constant(self._spec, e, f"A start of {name}") for e in (planted, mature))
@@ -56,7 +75,26 @@ class ForestDeclarations(Basics):
         doc: str = "",
         label: str = "",
     ) -> Expr:
-        """Declare the herd. Any number of animals can be shot at once, each for the same `value`."""
+        """Declare the forest's one herd. Any number of animals can be shot at once.
+
+        Parameters
+        ----------
+        name : str
+            A Python identifier that the model does not use yet.
+        initial : float or expression in parameters
+            The herd at time 0, before any hunting.
+        value : float or expression in parameters
+            What one animal shot is worth. It is therefore also the herd's shadow price.
+        shadow_price : str, optional
+            The name of its shadow price. The default is ``price_<name>``.
+        unit, doc, label : str, optional
+            Its unit, its meaning and a short name, for display. Nothing is converted.
+
+        Returns
+        -------
+        symbol
+            A Pyomo object to write expressions with. It holds no number.
+        """
         if self._spec.controls:
             raise InputError("A forest has one herd. Merge the two.")
         price = f"price_{name}" if shadow_price is None else shadow_price
@@ -68,13 +106,36 @@ class ForestDeclarations(Basics):
         return symbol
 
     def total(self, name: str, expr: Expr, *, unit: str = "", doc: str = "", label: str = "") -> Expr:
-        """Name the sum of an expression over the stands, each weighted by its share of the area."""
+        """Name the sum of an expression over the stands, each weighted by its share of the area.
+
+        Parameters
+        ----------
+        name : str
+            A Python identifier that the model does not use yet.
+        expr : expression
+            In one stand's stocks, and in the herd and the parameters.
+        unit, doc, label : str, optional
+            Its unit, its meaning and a short name, for display. Nothing is converted.
+
+        Returns
+        -------
+        symbol
+            It has one value for the whole forest, so that the herd's `change` may use it.
+        """
         symbol = self.define(name, expr, unit=unit, doc=doc, label=label)
         self._set(totals=(*self._spec.woods.totals, name))
         return symbol
 
     def change(self, of: Expr | str, rate: Expr) -> None:
-        """State the rate at which a stock changes, or the herd before any hunting."""
+        """State the rate at which a stock changes, or the herd before any hunting.
+
+        Parameters
+        ----------
+        of : symbol or str
+            A stock, or the herd.
+        rate : expression
+            Its derivative by time, in years. The herd's may use the stands' stocks only through a `total`.
+        """
         spec = self._spec
         record = checks.find(spec, "stock or herd", of, {**spec.stocks, **spec.controls})
         rate = checks.check_expression(spec, rate, f"The change in {record.name}")
@@ -88,19 +149,43 @@ class ForestDeclarations(Basics):
             self._set(growth=rate)
 
     def revenue(self, expr: Expr, *, unit: str = "") -> None:
-        """State what a cut pays for each unit of area, from the stand's own stocks."""
+        """State what a cut pays for each unit of area.
+
+        Parameters
+        ----------
+        expr : expression
+            In the stand's own stocks just before the cut. It may not use the herd.
+        unit : str, optional
+            The unit of money, for display.
+        """
         expr, woods = checks.check_expression(self._spec, expr, "The revenue"), self._spec.woods
         if woods.herd in leaves(expr):
             raise InputError(f"The revenue uses {woods.herd}, which jumps at a cut. Use the stand's stocks.")
         self._set(revenue=expr, unit=str(unit))
 
     def positive(self, expr: Expr, message: str) -> None:
-        """Refuse, with this message, any solution in which the expression is not above 0. It binds nothing."""
+        """Refuse any solution in which an expression is not above 0. Unlike a rule, it binds nothing.
+
+        Parameters
+        ----------
+        expr : expression
+            It is tested in every stand, along the whole solution.
+        message : str
+            What the error says.
+        """
         expr = checks.check_expression(self._spec, expr, "What must be positive")
         self._set(positive=(*self._spec.woods.positive, (expr, str(message))))
 
     def stand(self, first_cut: Expr, share: Expr) -> None:
-        """Add a stand to those that a path has when its caller names none."""
+        """Add a stand to those that a path has when its caller names none.
+
+        Parameters
+        ----------
+        first_cut : float or expression in parameters
+            The time of its prescribed first cut, in years from now.
+        share : float or expression in parameters
+            Its share of the area. The stands' shares add up to 1.
+        """
         pair = tuple(checks.check_constant(self._spec, e, "A stand's first cut or share") for e in (first_cut, share))
         self._set(stands=(*self._spec.woods.stands, pair))
 

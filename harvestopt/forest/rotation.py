@@ -13,7 +13,8 @@ from harvestopt.forest.stands import Stand
 from harvestopt.modeling.expressions import evaluate
 from harvestopt.modeling.records import Problem, Spec
 from harvestopt.solvers.compiled import Array
-from harvestopt.solvers.ipopt import Attempt, Settings
+from harvestopt.solvers.ipopt import Settings
+from harvestopt.solvers.request import Attempt
 
 BAND = np.array([0.55, 1.6])
 """Ages at a cut are sought within these multiples of a rotation. Far shorter ones are often local optima."""

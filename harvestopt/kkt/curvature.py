@@ -17,14 +17,14 @@ _PENALTY = 1e9
 def curvature(state: State, change: Any = 0.0) -> Array:
     """The largest scaled curvature of the Lagrangian along the active constraints; 0 if none is positive.
 
-    Above TOLERANCE the point is not a maximum. Tied parameters are held still, as the maximiser sees them.
+    Above TOLERANCE the point is not a maximum. The maximiser takes fixed-point parameters as given.
     The constraints are imposed by a penalty: the matrix is H − penalty·AᵀA. A `change`, which may be complex,
     is first added to the state's matrix.
     """
     conditions, pattern, n = state.conditions, state.pattern, state.n
     active = np.logical_or(*state.active)
     if conditions.system.program.fixed_point.numel() and conditions.at_fixed_point:
-        state = state.untied
+        state = state.parameters_given
     rows, columns = pattern.rows, pattern.columns
     kept = (columns < n) & ~active[:, columns] & (active[:, rows] != (rows < n))
     # Square roots of the weights make the rows' weighting symmetric again.
@@ -43,13 +43,14 @@ def curvature(state: State, change: Any = 0.0) -> Array:
 
 
 def attracts(state: State) -> Array:
-    """False where maximising and then updating the tied parameters, in turn, leads away from the point.
+    """False where maximising and then updating the fixed-point parameters, in turn, leads away from the point.
 
-    Such a point divides two equilibria. There the tie turns the sign of the Jacobian's determinant.
+    Such a point divides two equilibria. There their feedback turns the sign of the Jacobian's determinant.
     """
     pinned = np.logical_or(*state.active) == state.is_variable
     signs = [
-        np.linalg.slogdet(state.pattern.dense(linearised(each, pinned, 1e-9))).sign for each in (state, state.untied)
+        np.linalg.slogdet(state.pattern.dense(linearised(each, pinned, 1e-9))).sign
+        for each in (state, state.parameters_given)
     ]
     return np.asarray(signs[0] * signs[1] >= 0)
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from harvestopt.kkt.linear import Pattern
 from harvestopt.solvers.compiled import Array, Indices, Mask, call, pattern
-from harvestopt.solvers.ipopt import Scales
 from harvestopt.solvers.program import Program
+from harvestopt.solvers.request import Scales
 
 FLOOR = 1e-6
 """A row whose terms are all smaller than this share of its scale is measured against that share."""
@@ -113,7 +113,7 @@ class State:
 
     @cached_property
     def p(self) -> Array:
-        """The parameters, with the tied ones at their equilibrium values."""
+        """The parameters, with the fixed-point parameters at their equilibrium values."""
         conditions = self.conditions
         p = np.broadcast_to(conditions.p, (len(self.z), conditions.p.shape[-1])).copy("F")
         if conditions.at_fixed_point:
@@ -122,8 +122,8 @@ class State:
         return p
 
     @cached_property
-    def untied(self) -> "State":
-        """As the maximiser sees it, to whom the tied parameters are given."""
+    def parameters_given(self) -> "State":
+        """As the maximiser sees it, to whom the fixed-point parameters are given."""
         return replace(self.conditions, p=self.p, at_fixed_point=False).at(self.z)
 
     @cached_property

@@ -20,7 +20,7 @@ _TURNS = 200
 
 
 class Slopes:
-    """A program's sparse derivatives at one point. The tied parameters follow x and the other parameters."""
+    """A program's sparse derivatives at one point. Fixed-point parameters follow x and the other parameters."""
 
     def __init__(self, state: State) -> None:
         conditions, n = state.conditions, state.n

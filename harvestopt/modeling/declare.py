@@ -57,7 +57,27 @@ class Basics:
         doc: str = "",
         label: str = "",
     ) -> Expr:
-        """Declare a number that users can change: a constant, a list by year, or a formula in parameters."""
+        """Declare a number that users can change.
+
+        Parameters
+        ----------
+        name : str
+            A Python identifier that the model does not use yet.
+        value : float, sequence of float or expression
+            A constant; values for the years 0, 1, …, of which the last holds for ever; or a formula in parameters,
+            which follows them until this one is itself set.
+        bounds : (float or None, float or None), optional
+            The valid range, ends included. A value outside it is an error.
+        source : str, optional
+            Where the value comes from. `show` and the report list it.
+        unit, doc, label : str, optional
+            Its unit, its meaning and a short name, for display. Nothing is converted.
+
+        Returns
+        -------
+        symbol
+            A Pyomo object to write expressions with. It holds no number.
+        """
         checks.check_new_names(self._spec, name)
         limits = checks.check_bounds(self._spec, bounds, name)
         if not all(limit is None or isinstance(limit, float) for limit in limits):
@@ -72,7 +92,19 @@ class Basics:
         return symbol
 
     def parameters(self, path: str | Path) -> Namespace:
-        """Declare the parameters in a table, whose path is relative to the model file."""
+        """Declare one parameter for each row of a table.
+
+        Parameters
+        ----------
+        path : str or path
+            A CSV, TSV or xlsx file, relative to the model file. It needs the columns ``name`` and ``value``, and may
+            have ``unit``, ``doc``, ``label``, ``source``, ``min`` and ``max``.
+
+        Returns
+        -------
+        Namespace
+            The symbols, as ``p.K`` or ``p["K"]``.
+        """
         file = _beside_model(path)
         table = read_parameter_table(short(file))
         spec = declare_table(self._spec, table)
@@ -80,20 +112,49 @@ class Basics:
         return Namespace({row.cells["name"]: self[row.cells["name"]] for row in table.rows})
 
     def published(self, path: str | Path) -> None:
-        """Name the table of published figures for `reproduce`. Its path is relative to the model file."""
+        """Name the table of published figures that `reproduce` holds against computed ones.
+
+        Parameters
+        ----------
+        path : str or path
+            Relative to the model file. A model has one such table.
+        """
         if self._spec.published:
             raise InputError("The model already has a table of published figures. Put them all in one table.")
         self._spec = replace(self._spec, published=(str(path), _beside_model(path)))
 
     def define(self, name: str, expr: Expr, *, unit: str = "", doc: str = "", label: str = "") -> Expr:
-        """Name a quantity, which is then reported and usable in other expressions."""
+        """Name a quantity, which is then reported and usable in other expressions.
+
+        Parameters
+        ----------
+        name : str
+            A Python identifier that the model does not use yet.
+        expr : expression
+            Its definition, in symbols that are already declared.
+        unit, doc, label : str, optional
+            Its unit, its meaning and a short name, for display. Nothing is converted.
+
+        Returns
+        -------
+        symbol
+            A Pyomo object to write expressions with. It holds no number.
+        """
         checks.check_new_names(self._spec, name)
         symbol = quantity_symbol(name, checks.check_expression(self._spec, expr, f"The quantity {name}"))
         self._put("quantities", Quantity(name=name, symbol=symbol, **notes(unit, doc, label)))
         return symbol
 
     def discount(self, rate: Expr) -> None:
-        """Set the discount rate δ. Next year's money counts 1/(1 + δ)."""
+        """Set the discount rate δ, which is 0 until then.
+
+        Next year's money counts 1/(1 + δ). In a forest, money at time t counts exp(−δt).
+
+        Parameters
+        ----------
+        rate : float or expression in parameters
+            Not negative, and the same in all years. 4 % is ``0.04``.
+        """
         rate = checks.check_constant(self._spec, rate, "The discount rate")
         if isinstance(rate, float):
             checks.check_within(rate, 0, None, "The discount rate")
@@ -128,7 +189,26 @@ class Declarations(Basics):
         doc: str = "",
         label: str = "",
     ) -> Expr:
-        """Declare a state, counted at the start of the year."""
+        """Declare a state, counted at the start of the year. `next` gives its equation.
+
+        Parameters
+        ----------
+        name : str
+            A Python identifier that the model does not use yet.
+        initial : float or expression in parameters
+            The stock in year 0.
+        bounds : (low, high), optional
+            Numbers or expressions in parameters. None is no bound. By default the stock is not negative.
+        shadow_price : str, optional
+            The name of its shadow price. The default is ``price_<name>``.
+        unit, doc, label : str, optional
+            Its unit, its meaning and a short name, for display. Nothing is converted.
+
+        Returns
+        -------
+        symbol
+            A Pyomo object to write expressions with. It holds no number.
+        """
         price = f"price_{name}" if shadow_price is None else shadow_price
         checks.check_new_names(self._spec, name, price)
         initial = checks.check_constant(self._spec, initial, f"The initial stock {name}")
@@ -141,7 +221,23 @@ class Declarations(Basics):
     def control(
         self, name: str, bounds: Bounds | None = (0, 1), *, unit: str = "", doc: str = "", label: str = ""
     ) -> Expr:
-        """Declare a yearly decision. None is no bound."""
+        """Declare a yearly decision: a rate, a count or an effort.
+
+        Parameters
+        ----------
+        name : str
+            A Python identifier that the model does not use yet.
+        bounds : (low, high), optional
+            Numbers or expressions in parameters. None is no bound. The default suits a share. Nothing keeps a count
+            below its stock unless a `rule` does.
+        unit, doc, label : str, optional
+            Its unit, its meaning and a short name, for display. Nothing is converted.
+
+        Returns
+        -------
+        symbol
+            A Pyomo object to write expressions with. It holds no number.
+        """
         checks.check_new_names(self._spec, name)
         limits = checks.check_bounds(self._spec, bounds, name)
         symbol = self._variable(name)
@@ -149,7 +245,15 @@ class Declarations(Basics):
         return symbol
 
     def next(self, stock: Expr | str, expr: Expr) -> None:
-        """State next year's stock."""
+        """State next year's stock. Each stock needs one such equation.
+
+        Parameters
+        ----------
+        stock : symbol or str
+            The stock.
+        expr : expression
+            In this year's stocks, controls, quantities and parameters.
+        """
         record = checks.find(self._spec, "stock", stock, self._spec.stocks)
         if record.next is not None:
             raise InputError(f"The stock {record.name} already has a next. Give each stock one equation.")
@@ -167,7 +271,27 @@ class Declarations(Basics):
         doc: str = "",
         label: str = "",
     ) -> Rule:
-        """Require a relation: every year, in `years=(first, last)`, or of the final stocks ("end")."""
+        """Require a relation. Its shadow price is the gain from loosening it by one unit.
+
+        Parameters
+        ----------
+        name : str
+            A Python identifier that the model does not use yet.
+        relation : expression
+            With one of ``<=``, ``>=`` and ``==``, and at least one stock or control, as in ``H <= 600``.
+        years : int, (first, last) or "end", optional
+            One year; a span with both ends included, where None leaves an end open; or the final stocks. The default is
+            every year. Only a rule with no last year binds a steady state.
+        shadow_price : str, optional
+            The name of its shadow price. The default is ``price_<name>``.
+        unit, doc, label : str, optional
+            Its unit, its meaning and a short name, for display. Nothing is converted.
+
+        Returns
+        -------
+        Rule
+            For a regime's `rules`, for `price` and for `without`. Its name serves as well.
+        """
         rule = make_rule(self._spec, name, relation, years, shadow_price, **notes(unit, doc, label))
         self._put("rules", rule)
         return rule
@@ -186,7 +310,32 @@ class Declarations(Basics):
         doc: str = "",
         label: str = "",
     ) -> Regime:
-        """Say whose yearly gain counts, under which rules and fixed policies. The first is the default."""
+        """Say whose yearly gain counts, under which rules and fixed policies. The first regime is the default.
+
+        Parameters
+        ----------
+        name : str
+            A Python identifier that no other regime has.
+        maximize : expression
+            One year's gain.
+        rules : list of Rule or str, optional
+            The rules that apply. The default is all of them, and ``[]`` is none.
+        fix : dict, optional
+            For a control's name, a number or an expression that replaces the choice, as in ``{"h": 0.2}``.
+        given : list of symbol or str, optional
+            Quantities that the decision maker takes as given. The solution is then an equilibrium.
+        salvage : expression, optional
+            The worth of the final stocks under ``end="free"``. It may not depend on a control.
+        compare : bool
+            Whether `compare` shows the regime without being asked.
+        unit, doc, label : str, optional
+            The unit of the gain, the regime's meaning and a short name, for display.
+
+        Returns
+        -------
+        Regime
+            For the `regimes` of a `condition`. Its name serves as well.
+        """
         spec = self._spec
         checks.check_identifier(name)
         if name in spec.regimes:
@@ -210,7 +359,19 @@ class Declarations(Basics):
         return regime
 
     def price(self, name: Expr | Rule | str) -> Expr:
-        """A shadow price, for conditions. `.next` of a stock's price is next year's."""
+        """Give a shadow price, to write a `condition` with.
+
+        Parameters
+        ----------
+        name : str, symbol or Rule
+            The price's own name, or the stock or rule that it prices.
+
+        Returns
+        -------
+        symbol
+            This year's price, in current value. ``.next`` of a stock's price is next year's. The price of a rule that
+            the regime lacks is 0.
+        """
         return conditions.price_symbol(self._spec, name)
 
     @property
@@ -219,13 +380,39 @@ class Declarations(Basics):
         return ConditionSymbol.of(RHO)
 
     def derivative(self, quantity: Expr | str, variable: Expr | str) -> Expr:
-        """The derivative of a quantity by a stock or a control, for conditions."""
+        """Give a partial derivative, to write a `condition` with.
+
+        Parameters
+        ----------
+        quantity : symbol or str
+            A quantity from `define`.
+        variable : symbol or str
+            The stock or control to differentiate by.
+
+        Returns
+        -------
+        symbol
+            It has a meaning only in a condition.
+        """
         return conditions.derivative_symbol(self._spec, quantity, variable)
 
     def condition(
         self, label: str, of: Expr | str, expr: Expr, *, regimes: Iterable[Regime | str] | str | None = None
     ) -> None:
-        """State a hand-derived condition for `check`: ∂L/∂h for a control, or what a stock's price equals."""
+        """State a first-order condition of your own, which `check` holds against the solution and the derived one.
+
+        Parameters
+        ----------
+        label : str
+            What the check calls it, such as ``"(11)"``.
+        of : symbol or str
+            A control, a stock or a stock's price.
+        expr : expression
+            For a control h, ∂L/∂h, which may be divided by ρ or by one stock or quantity. For a stock, what its price
+            equals. Write it with `price`, `rho` and `derivative`.
+        regimes : str, Regime or list of them, optional
+            Where it holds. The default is every regime.
+        """
         condition = conditions.make_condition(self._spec, label, of, expr, regimes)
         self._spec = replace(self._spec, conditions=(*self._spec.conditions, condition))
 

@@ -14,8 +14,9 @@ from harvestopt.kkt.system import Conditions, System
 from harvestopt.modeling.records import OWN_BLOCK, Problem
 from harvestopt.optimization.starts import Sizes
 from harvestopt.solvers.compiled import Array, Indices, call
-from harvestopt.solvers.ipopt import Ipopt, Scales, Settings
+from harvestopt.solvers.ipopt import Ipopt, Settings
 from harvestopt.solvers.program import Program
+from harvestopt.solvers.request import Scales
 
 _DECADES = 250
 """How many powers of ten a discount factor may lie from 1, well inside the range of a float."""

@@ -14,7 +14,7 @@ from harvestopt.kkt.system import State
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.starts import Sizes
 from harvestopt.solvers.compiled import Array, Mask, call
-from harvestopt.solvers.ipopt import Attempt, Scales
+from harvestopt.solvers.request import Attempt, Scales
 
 _TRUSTED = 1e-4
 """IPOPT's answer is kept for the years whose discount factor is above this."""

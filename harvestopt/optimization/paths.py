@@ -18,7 +18,7 @@ from harvestopt.optimization.steady import Search, distinct, is_beaten, is_extin
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import series
 from harvestopt.optimization.terminal import TerminalCondition, extended, parameters
-from harvestopt.solvers.ipopt import Attempt
+from harvestopt.solvers.request import Attempt
 
 _REACHED = 0.05
 _STILL = 1e-8

@@ -17,7 +17,7 @@ from harvestopt.optimization.local_solve import Optimum, refine, solve_locally
 from harvestopt.optimization.starts import Sizes, sizes_at, steady_starts
 from harvestopt.optimization.study import Study
 from harvestopt.solvers.compiled import Array, Mask
-from harvestopt.solvers.ipopt import Attempt
+from harvestopt.solvers.request import Attempt
 
 STARTS = 20
 LONGEST_ORBIT = 16

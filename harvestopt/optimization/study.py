@@ -14,7 +14,8 @@ from harvestopt.modeling.records import MAX_CELLS, MAX_YEARS, Problem
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.starts import Sizes, typical_sizes
 from harvestopt.solvers.compiled import Array
-from harvestopt.solvers.ipopt import Attempt, Settings
+from harvestopt.solvers.ipopt import Settings
+from harvestopt.solvers.request import Attempt
 
 Compiled = TypeVar("Compiled", Transition, Instance)
 

@@ -21,9 +21,9 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 from harvestopt.errors import InputError
 from harvestopt.solvers.availability import find_program
 from harvestopt.solvers.compiled import Array, call
-from harvestopt.solvers.ipopt import Attempt, Request
 from harvestopt.solvers.options import FILE, as_texts
 from harvestopt.solvers.program import Program
+from harvestopt.solvers.request import Attempt, Request
 
 _RESULTS = {
     0: "solve succeeded",

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +16,8 @@ from harvestopt.solvers.availability import ROUTES, missing
 from harvestopt.solvers.compiled import Array, call
 from harvestopt.solvers.options import RefusedError, as_texts, options_file, refusal
 from harvestopt.solvers.program import Program
-
-Status: TypeAlias = Literal["optimal", "infeasible", "unbounded", "failed"]
+from harvestopt.solvers.request import Attempt, Request, Route, Scales
+from harvestopt.solvers.routes import Bundled, Cyipopt
 
 _DEFAULTS = {
     "sb": "yes",
@@ -25,12 +25,6 @@ _DEFAULTS = {
     "bound_relax_factor": 0.0,
     # "Solved to acceptable level" is not an optimum.
     "acceptable_iter": 0,
-}
-_STATUSES: dict[str, Status] = {
-    "solve succeeded": "optimal",
-    "feasible point found": "optimal",
-    "infeasible problem detected": "infeasible",
-    "diverging iterates": "unbounded",
 }
 _ONE_AT_A_TIME = threading.RLock()
 """Threads that share a solver crash the process, and standard output belongs to all of them."""
@@ -48,49 +42,6 @@ class Settings:
         if advice := missing(self.route):
             raise InputError(f"The solver {self.route} is missing. {advice} The solver bundled needs nothing more.")
         object.__setattr__(self, "options", as_texts(self.options))
-
-
-@dataclass(frozen=True, eq=False)
-class Scales:
-    """Typical sizes of the variables and then the constraints, and of the objective."""
-
-    levels: Array
-    gain: Any = 1.0
-
-
-@dataclass(frozen=True, eq=False)
-class Attempt:
-    status: Status
-    message: str
-    x: Array
-    duals: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Request:
-    x: Array
-    p: Array
-    low: Array
-    high: Array
-    scales: Scales
-    options: Mapping[str, Any]
-    options_file: str
-    """Holds the user's options, which are the same in every request to one route."""
-    interrupted: threading.Event
-
-    def answer(self, message: str, z: Array, duals: Array) -> Attempt:
-        """The attempt, from IPOPT's return status in words and the scaled point and duals."""
-        if message == "invalid option":
-            raise RefusedError
-        n, levels = len(self.x), self.scales.levels
-        x = np.clip(z * levels[:n], self.low[:n], self.high[:n])
-        return Attempt(_STATUSES.get(message, "failed"), message, x, duals * self.scales.gain / levels)
-
-
-class Route(Protocol):
-    """Writes whatever IPOPT says to sys.stdout."""
-
-    def __call__(self, request: Request) -> Attempt: ...
 
 
 class Ipopt:
@@ -128,11 +79,10 @@ class Ipopt:
 
 def _route(name: str, program: Program) -> Route:
     if name == "executable":
+        # Pyomo's writer and reader are slow to import.
         from harvestopt.solvers.executable import Executable
 
         return Executable(program)
-    from harvestopt.solvers.routes import Bundled, Cyipopt
-
     return Cyipopt(program) if name == "cyipopt" else Bundled(program)
 
 

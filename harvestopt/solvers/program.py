@@ -30,8 +30,8 @@ class Program:
     ) -> None:
         """Compile `model`, with `outputs` to report.
 
-        Each of `ties` is a Param and an expression. The maximiser takes the Param as given, and in an
-        equilibrium the two are equal.
+        Each of `fixed_points` is a fixed-point parameter and an expression. The maximiser takes the Param as given,
+        and in an equilibrium the two are equal.
         """
         objectives = list(model.component_data_objects(Objective, active=True))
         if len(objectives) > 1:

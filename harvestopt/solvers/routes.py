@@ -13,9 +13,9 @@ import casadi as ca
 import numpy as np
 
 from harvestopt.solvers.compiled import Array, call, pattern
-from harvestopt.solvers.ipopt import Attempt, Request
 from harvestopt.solvers.options import FILE, RefusedError
 from harvestopt.solvers.program import Program
+from harvestopt.solvers.request import Attempt, Request
 
 _RETURNS = {
     0: "solve succeeded",

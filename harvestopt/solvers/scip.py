@@ -14,8 +14,8 @@ import numpy as np
 
 from harvestopt.errors import InputError, SolveError
 from harvestopt.solvers.compiled import Array, call
-from harvestopt.solvers.ipopt import Scales
 from harvestopt.solvers.program import Program
+from harvestopt.solvers.request import Scales
 
 _LARGEST = 300
 """A part with more terms than this gets a variable of its own. Written out, nested parts grow exponentially."""

@@ -17,7 +17,7 @@ from harvestopt.optimization.starts import Sizes
 from harvestopt.optimization.steady import are_empty, are_tied
 from harvestopt.optimization.study import Study
 from harvestopt.solvers.compiled import Array, Indices, Mask, call
-from harvestopt.solvers.ipopt import Scales
+from harvestopt.solvers.request import Scales
 from harvestopt.solvers.translate import translate
 from harvestopt.sweeps.records import SweepRequest
 

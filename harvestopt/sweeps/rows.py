@@ -11,7 +11,7 @@ from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.prices import direction, priced_within, settle, shadow_prices
 from harvestopt.optimization.summary import approximate, emptied, values_of
 from harvestopt.solvers.compiled import Array, Mask, call
-from harvestopt.solvers.ipopt import Scales
+from harvestopt.solvers.request import Scales
 from harvestopt.sweeps.parametric import Optima, ParametricProgram
 
 

@@ -18,7 +18,7 @@ import harvestopt
 from harvestopt.cli import main
 from harvestopt.diagnosis.doctor import diagnose
 from harvestopt.solvers import probe
-from harvestopt.solvers.ipopt import Attempt, Request
+from harvestopt.solvers.request import Attempt, Request
 
 
 @pytest.fixture

@@ -18,8 +18,9 @@ import harvestopt
 from harvestopt import InfeasibleError, InputError, SolveError, UnboundedError
 from harvestopt.cli import main
 from harvestopt.solvers.availability import ROUTES, find_program
-from harvestopt.solvers.ipopt import Ipopt, Scales, Settings
+from harvestopt.solvers.ipopt import Ipopt, Settings
 from harvestopt.solvers.program import Program
+from harvestopt.solvers.request import Scales
 
 senses = pytest.mark.parametrize("sense", [minimize, maximize])
 with_stock = pytest.mark.parametrize("route", [*ROUTES, "stock"])

@@ -1,0 +1,63 @@
+"""What a route to IPOPT is asked, and what it answers."""
+
+import threading
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol, TypeAlias
+
+import numpy as np
+
+from harvestopt.solvers.compiled import Array
+from harvestopt.solvers.options import RefusedError
+
+Status: TypeAlias = Literal["optimal", "infeasible", "unbounded", "failed"]
+
+_STATUSES: dict[str, Status] = {
+    "solve succeeded": "optimal",
+    "feasible point found": "optimal",
+    "infeasible problem detected": "infeasible",
+    "diverging iterates": "unbounded",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """Typical sizes of the variables and then the constraints, and of the objective."""
+
+    levels: Array
+    gain: Any = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    status: Status
+    message: str
+    x: Array
+    duals: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    x: Array
+    p: Array
+    low: Array
+    high: Array
+    scales: Scales
+    options: Mapping[str, Any]
+    options_file: str
+    """Holds the user's options, which are the same in every request to one route."""
+    interrupted: threading.Event
+
+    def answer(self, message: str, z: Array, duals: Array) -> Attempt:
+        """The attempt, from IPOPT's return status in words and the scaled point and duals."""
+        if message == "invalid option":
+            raise RefusedError
+        n, levels = len(self.x), self.scales.levels
+        x = np.clip(z * levels[:n], self.low[:n], self.high[:n])
+        return Attempt(_STATUSES.get(message, "failed"), message, x, duals * self.scales.gain / levels)
+
+
+class Route(Protocol):
+    """Writes whatever IPOPT says to sys.stdout."""
+
+    def __call__(self, request: Request) -> Attempt: ...

@@ -13,6 +13,7 @@ from harvestopt.version import __version__
 if TYPE_CHECKING:
     from harvestopt.api.forest import Forest
     from harvestopt.api.model import Model, load, solve
+    from harvestopt.api.published import reproduce
     from harvestopt.api.solution import Solution, load_solution
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "__version__",
     "load",
     "load_solution",
+    "reproduce",
     "solve",
 ]
 
@@ -37,6 +39,7 @@ _HOMES = {
     "Model": "model",
     "load": "model",
     "solve": "model",
+    "reproduce": "published",
     "Solution": "solution",
     "load_solution": "solution",
 }

@@ -82,15 +82,27 @@ class Common(Basics):
         return swept(self, regime, vary, more, scenarios, Executor(workers, scheduler), **options)
 
     def reproduce(self, *regimes: str, table: str | Path | None = None) -> "Reproduction":
-        """Hold the published figures of these regimes, or of all, against computed ones."""
-        from harvestopt.published.reproduce import reproduce
-        from harvestopt.published.result import Reproduction
-        from harvestopt.published.table import table_of
+        """Hold a paper's published figures against computed ones.
 
-        spec = self._spec
-        twin = self._with(spec)
+        Parameters
+        ----------
+        *regimes : str
+            Take only the figures of these. The default is all.
+        table : str or path, optional
+            The table of figures. The default is the one that the model file names with `published`.
+
+        Returns
+        -------
+        Reproduction
+            True if each figure matches, or differs for a recorded reason that is borne out.
+        """
+        from harvestopt.published.reading import table_of
+        from harvestopt.published.result import Reproduction
+        from harvestopt.published.verdicts import judge_table
+
+        twin = self._with(self._spec)
         twin._compiled = {}
-        return Reproduction(reproduce(twin, spec.name, table_of(spec, table), list(spec.regimes), regimes))
+        return Reproduction(*judge_table(twin, table_of(self._spec, table), regimes))
 
 
 def announced(result: SolutionRecord) -> Solution:

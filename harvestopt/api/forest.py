@@ -167,12 +167,12 @@ class Forest(ForestDeclarations, Common):
         Checks
             True if none failed.
         """
-        from harvestopt.forest.checks import audit_forest
+        from harvestopt.forest.checks import check_forest
 
         cache, problems = self._cache(), [pose(self._spec, name) for name in regimes or self._spec.regimes]
         stands = stands if stands is None or isinstance(stands, str) else list(stands)
         results = [forest.steady_state(cache, problems[0]), *(forest.path(cache, p, rounds, stands) for p in problems)]
-        return Checks([audit_forest(result) for result in results], lambda: results)
+        return Checks([check_forest(result) for result in results], results)
 
     def report(
         self,

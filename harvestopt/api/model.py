@@ -142,16 +142,23 @@ class Model(Declarations, Common):
         return QuotaPlan(plan(self._spec, self._settings, regime, years, *asked))
 
     def check(self, *regimes: str, years: int = 30, end: str = "infinite") -> Checks:
-        """Check the steady state and a path of these regimes, or of all."""
-        from harvestopt.checks.analytic import audited
-        from harvestopt.checks.check import audit_regime
+        """Hold the steady state and a path of each regime against the optimality conditions.
 
-        studies = [self._study(name) for name in regimes or self._spec.regimes or [None]]
-        found = [(study, audit_regime(study, years, end)) for study in studies]
-        return Checks(
-            [audit for _, audits in found for audit in audits],
-            lambda: [result for study, audits in found for result in audited(study, years, end, audits)],
-        )
+        Parameters
+        ----------
+        *regimes : str
+            The default is all.
+        years, end
+            Those of each path, as for `path`.
+
+        Returns
+        -------
+        Checks
+            True if no check failed. Its ``assert_passed()`` suits a test.
+        """
+        from harvestopt.checks.yearly import check_regimes
+
+        return check_regimes([self._study(name) for name in regimes or self._spec.regimes or [None]], years, end)
 
     def report(
         self,

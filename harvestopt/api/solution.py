@@ -6,8 +6,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from harvestopt.checks.result import Checks
-from harvestopt.explanation.result import Explanation
+from harvestopt.checks.result import Checks, check_solution
 from harvestopt.files import write_text
 from harvestopt.optimization.record import Series, SolutionRecord
 from harvestopt.output.result import Shown
@@ -19,6 +18,7 @@ from harvestopt.version import __version__
 if TYPE_CHECKING:
     import pandas as pd
 
+    from harvestopt.explanation.result import Explanation
     from harvestopt.output.sheet import Sheet
     from harvestopt.sensitivity.result import Sensitivities
 
@@ -118,23 +118,48 @@ class Solution(Shown):
         return strict(self._result.inputs)
 
     def check(self) -> Checks:
-        """Hold the prices against the optimality conditions."""
-        from harvestopt.checks.check import audit
+        """Hold the prices against the optimality conditions, and against finite differences.
 
-        return Checks([audit(self._result)], lambda: [self._result])
+        Returns
+        -------
+        Checks
+            True if no check failed. Its ``assert_passed()`` suits a test.
+        """
+        return Checks([check_solution(self._result)], [self._result])
 
     def explain(self, year: int = 0) -> Explanation:
-        """Split each price into its parts, and set each control's gain beside its cost."""
-        from harvestopt.explanation.explain import explain
+        """Split each price into its parts, and set each control's gain beside its cost.
 
-        return Explanation(explain(self._result, year))
+        Parameters
+        ----------
+        year : int
+            The year of a path or a cycle.
+
+        Returns
+        -------
+        Explanation
+            Print it, plot it, or read its ``table``.
+        """
+        from harvestopt.explanation.result import Explanation
+
+        return Explanation(self._result, year)
 
     def sensitivities(self, *parameters: str) -> Sensitivities:
-        """Derivatives and elasticities by these parameters, or by all, from the optimality conditions."""
-        from harvestopt.sensitivity.derivatives import responses
+        """Differentiate the objective, the values and the prices, from the optimality conditions.
+
+        Parameters
+        ----------
+        *parameters : str
+            Those to differentiate by. The default is all.
+
+        Returns
+        -------
+        Sensitivities
+            With the DataFrames ``derivatives``, ``elasticities`` and ``table``.
+        """
         from harvestopt.sensitivity.result import Sensitivities
 
-        return Sensitivities(responses(self._result, parameters))
+        return Sensitivities(self._result, parameters)
 
     def to_dict(self) -> dict[str, Any]:
         """The data that `save` writes and `--format json` prints."""

@@ -8,7 +8,7 @@ from harvestopt.modeling.protocol import ModelKind
 
 if TYPE_CHECKING:
     from harvestopt.checks.analytic import Pair
-    from harvestopt.checks.findings import Audit
+    from harvestopt.checks.findings import SolutionChecks
     from harvestopt.modeling.records import Expr, Regime, Spec
     from harvestopt.optimization.record import SolutionRecord
     from harvestopt.sweeps.records import Sweeper, SweepRequest
@@ -37,10 +37,10 @@ class YearlyKind(ModelKind):
     def description(self, spec: Spec) -> dict[str, Any]:
         return {}
 
-    def audit(self, result: SolutionRecord) -> Audit:
-        from harvestopt.checks.check import audit_yearly
+    def check(self, result: SolutionRecord) -> SolutionChecks:
+        from harvestopt.checks.yearly import check_yearly
 
-        return audit_yearly(result)
+        return check_yearly(result)
 
     def pairs(self, result: SolutionRecord) -> list[Pair]:
         from harvestopt.checks.analytic import yearly_pairs

@@ -1,28 +1,27 @@
 """Each dual beside the value that the optimality conditions give for it, from all the other numbers."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from harvestopt.checks.findings import Audit
 from harvestopt.checks.first_order import TOLERANCE, miss, rule_excess
 from harvestopt.checks.stated import at_duals, best_reading, readings_of
-from harvestopt.conditions.algebra import Numbers
-from harvestopt.conditions.point import Point, problem_of
-from harvestopt.optimization import solve
+from harvestopt.conditions.algebra import Evaluator
+from harvestopt.conditions.point import SolutionPoint, problem_of
 from harvestopt.optimization.record import Entry, SolutionRecord
-from harvestopt.optimization.study import Study
 from harvestopt.solvers.compiled import Array
 
-Misses = Mapping[str, Callable[[Point], Array]]
+Misses = Mapping[str, Callable[[SolutionPoint], Array]]
 """For each stock and control, by how much its condition fails at a point."""
 
 
 @dataclass(frozen=True, eq=False)
 class Pair:
+    """One shadow price over time: the solver's dual, and its analytic values."""
+
     name: str
     entry: Entry
     regime: str
@@ -36,19 +35,14 @@ class Pair:
     """What `t` is called in a figure."""
 
 
-def audited(study: Study, years: int, end: str, audits: Sequence[Audit]) -> list[SolutionRecord]:
-    """The steady state, if there is one, and the path that a regime's audits are about."""
-    steady = audits[0].findings[0].verdict != "skipped"
-    return [*([solve.steady_state(study)] if steady else []), solve.path(study, years, end)]
-
-
 def pairs(result: SolutionRecord) -> list[Pair]:
     """The duals of a result of any kind of model."""
     return problem_of(result).spec.kind.pairs(result)
 
 
 def yearly_pairs(result: SolutionRecord) -> list[Pair]:
-    point = Point(result)
+    """The duals of a yearly model's result."""
+    point = SolutionPoint(result)
     sources, found = {"derived": _derived(point), "stated": _stated(point)}, []
     for name, reported in result.prices.items():
         values = {source: _implied(point, misses, name) for source, misses in sources.items() if misses}
@@ -61,19 +55,19 @@ def yearly_pairs(result: SolutionRecord) -> list[Pair]:
     return found
 
 
-def _derived(point: Point) -> Misses:
-    def of(name: str) -> Callable[[Point], Array]:
+def _derived(point: SolutionPoint) -> Misses:
+    def of(name: str) -> Callable[[SolutionPoint], Array]:
         condition = point.lagrangian.condition(name)
         return lambda at: miss(at, name, at.now.value(condition), at.now.size(condition))[0]
 
     return {name: of(name) for name in (*point.problem.choices, *point.problem.spec.stocks)}
 
 
-def _stated(point: Point) -> Misses:
+def _stated(point: SolutionPoint) -> Misses:
     problem = point.problem
     readings = readings_of(problem)
 
-    def of(condition: Any) -> Callable[[Point], Array]:
+    def of(condition: Any) -> Callable[[SolutionPoint], Array]:
         _, factor, reading = best_reading(point, readings, condition)
         return lambda at: at_duals(at, reading, condition, factor)[0]
 
@@ -82,16 +76,16 @@ def _stated(point: Point) -> Misses:
 
 
 @np.errstate(all="ignore")
-def _implied(point: Point, misses: Misses, price: str) -> Array:
+def _implied(point: SolutionPoint, misses: Misses, price: str) -> Array:
     """A stock's price is its own condition. A binding rule's solves the first condition that it enters."""
 
     def inside(name: str) -> Any:
         (low, high), value = point.bounds(name), point.now.given[name]
         return (value > low + 1e-12 * np.abs(value)) & (value < high - 1e-12 * np.abs(value))
 
-    def priced(value: Any) -> Point:
+    def priced(value: Any) -> SolutionPoint:
         twin = copy.copy(point)
-        twin.now = Numbers({**point.now.given, price: value}, point.now.definitions)
+        twin.now = Evaluator({**point.now.given, price: value}, point.now.definitions)
         return twin
 
     of, found = point.result.entries[price].of, np.full(point.years, np.nan)

@@ -1,4 +1,4 @@
-"""Duals beside their analytic values, prices in parts, and elasticities."""
+"""Duals beside their analytic values."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -19,6 +19,7 @@ _SIGNS: dict[str, dict[str, Any]] = {
 
 
 def checks_sheet(model: str, verdict: str, pairs: Sequence[Pair]) -> Sheet:
+    """A panel for each shadow price, with all the regimes in it."""
     panels = {name: [_duals([pair for pair in pairs if pair.name == name])] for name in {p.name: 0 for p in pairs}}
     return Sheet(f"{model}: each dual beside its analytic value. {verdict}", panels, list(panels))
 

@@ -6,27 +6,37 @@ from typing import Any, Literal
 
 import numpy as np
 
+from harvestopt.notices import Notice
+
 
 @dataclass(frozen=True)
 class Finding:
+    """The outcome of one check, with the name and the year of its worst residual."""
+
     check: str
     residual: float | None = None
     """The worst one, relative to the size of its terms. None where the check does not apply."""
     tolerance: float | None = None
     name: str = ""
     year: float | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[str | Notice, ...] = ()
+
+    @property
+    def text(self) -> str:
+        """The notes, as documents hold them."""
+        return " ".join(note.message if isinstance(note, Notice) else note for note in self.notes)
 
     @property
     def verdict(self) -> Literal["pass", "fail", "skipped"]:
+        """A check that does not apply is skipped."""
         if self.residual is None or self.tolerance is None:
             return "skipped"
         return "pass" if self.residual <= self.tolerance else "fail"
 
 
 @dataclass(frozen=True)
-class Audit:
-    """The findings on one result."""
+class SolutionChecks:
+    """The findings on one solution."""
 
     model: str
     regime: str
@@ -35,6 +45,7 @@ class Audit:
 
     @property
     def passed(self) -> bool:
+        """Whether no check failed."""
         return all(finding.verdict != "fail" for finding in self.findings)
 
 

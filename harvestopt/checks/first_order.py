@@ -6,18 +6,19 @@ import numpy as np
 import sympy as sp
 
 from harvestopt.checks.findings import Finding, worst
-from harvestopt.conditions.algebra import Formula, Numbers, formula
-from harvestopt.conditions.point import FLOOR, Point
+from harvestopt.conditions.algebra import Evaluator, Formula, formula
+from harvestopt.conditions.point import FLOOR, SolutionPoint
 from harvestopt.modeling.records import Rule
 from harvestopt.solvers.compiled import Array
 
 TOLERANCE = 1e-7
 
 
-def feasible(point: Point) -> Finding:
+def feasible(point: SolutionPoint) -> Finding:
+    """Primal feasibility: the equations, bounds and rules, recomputed from the reported numbers."""
     problem, result, spec = point.problem, point.result, point.problem.spec
     # Here an idle control counts as it is reported.
-    now = Numbers({**point.now.given, **{c: result.values[c] for c in problem.choices}}, point.now.definitions)
+    now = Evaluator({**point.now.given, **{c: result.values[c] for c in problem.choices}}, point.now.definitions)
 
     def gap(expr: Formula, reported: Any, floor: Any = 1e-300) -> Array:
         return np.asarray((now.value(expr) - reported) / (now.size(expr) + np.abs(reported) + floor))
@@ -47,7 +48,7 @@ def feasible(point: Point) -> Finding:
     return worst("Feasible", TOLERANCE, residuals)
 
 
-def rule_excess(point: Point, rule: Rule, now: Numbers) -> Array:
+def rule_excess(point: SolutionPoint, rule: Rule, now: Evaluator) -> Array:
     """By year through the one after the last, relative to its terms; 0 where the rule does not hold."""
     rows = np.append(point.rows.get(rule.price, []), [-1] * (point.years + 1))[: point.years + 1]
     numbers, expr = point.after if rule.years == "end" else now, formula(rule.excess)
@@ -57,7 +58,7 @@ def rule_excess(point: Point, rule: Rule, now: Numbers) -> Array:
     return np.where(holds, value / (size + FLOOR * point.level(rule.price)), 0)
 
 
-def miss(point: Point, name: str, slope: Array, size: Array) -> tuple[Array, Array]:
+def miss(point: SolutionPoint, name: str, slope: Array, size: Array) -> tuple[Array, Array]:
     """By how much ∂L/∂name fails its condition: in money, and relative to its terms."""
     if stock := point.problem.spec.stocks.get(name):
         price = point.now.given[stock.price]
@@ -67,7 +68,8 @@ def miss(point: Point, name: str, slope: Array, size: Array) -> tuple[Array, Arr
         return unmet, np.where(unmet == 0, 0, unmet / (size + FLOOR * point.unit(name)[:-1]))
 
 
-def derived(point: Point) -> Finding:
+def derived(point: SolutionPoint) -> Finding:
+    """The KKT conditions of the derived Lagrangian: stationarity, signs and complementary slackness."""
     problem, now = point.problem, point.now
     residuals: dict[str, Any] = {}
     for name in (*problem.spec.stocks, *problem.choices):
@@ -84,8 +86,8 @@ def derived(point: Point) -> Finding:
     return worst("Derived conditions", TOLERANCE, residuals)
 
 
-def _final(point: Point) -> dict[str, Array]:
-    """After a free end, a stock is worth what it adds to the salvage value and to the final rules."""
+def _final(point: SolutionPoint) -> dict[str, Array]:
+    """Transversality: after a free end, a stock is worth what it adds to the salvage value and to the final rules."""
     problem, after = point.problem, point.after
     ending = [sp.Symbol(rule.price) * formula(rule.excess) for rule in problem.rules if rule.years == "end"]
     salvage = problem.regime.salvage

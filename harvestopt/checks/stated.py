@@ -8,9 +8,9 @@ import sympy as sp
 
 from harvestopt.checks.findings import Finding, worst
 from harvestopt.checks.first_order import TOLERANCE, miss
-from harvestopt.conditions.algebra import Formula, Numbers, written
+from harvestopt.conditions.algebra import Evaluator, Formula, written
 from harvestopt.conditions.lagrangian import Lagrangian
-from harvestopt.conditions.point import Point
+from harvestopt.conditions.point import SolutionPoint
 from harvestopt.modeling.problem import Problem
 from harvestopt.modeling.records import Condition
 from harvestopt.modeling.symbols import RHO
@@ -18,7 +18,8 @@ from harvestopt.modeling.symbols import RHO
 _DRAWS = 40
 
 
-def stated(point: Point) -> Finding:
+def stated(point: SolutionPoint) -> Finding:
+    """A wrong formula fails even where this solution hides the slip."""
     problem = point.problem
     if not problem.conditions:
         return Finding("Stated conditions", notes=("The model file states none for this regime.",))
@@ -46,13 +47,15 @@ def readings_of(problem: Problem) -> list[Lagrangian]:
     return readings
 
 
-def best_reading(point: Point, readings: list[Lagrangian], condition: Condition) -> tuple[float, Formula, Lagrangian]:
+def best_reading(
+    point: SolutionPoint, readings: list[Lagrangian], condition: Condition
+) -> tuple[float, Formula, Lagrangian]:
     """The slip and the factor under the first reading that fits, or else under the first, and that reading."""
     trials = [(*_compare(point, reading, condition), reading) for reading in readings]
     return next((trial for trial in trials if trial[0] <= TOLERANCE), trials[0])
 
 
-def _compare(point: Point, reading: Lagrangian, condition: Condition) -> tuple[float, Formula]:
+def _compare(point: SolutionPoint, reading: Lagrangian, condition: Condition) -> tuple[float, Formula]:
     """How far the two formulas differ at random points, and the factor by which the author has divided.
 
     Half of the points lie round the solution. The others have every symbol near 1, where no term is negligible.
@@ -64,7 +67,7 @@ def _compare(point: Point, reading: Lagrangian, condition: Condition) -> tuple[f
     for name in names:
         near = float(np.mean(point.now.value(sp.Symbol(name)))) or 10.0 ** rng.uniform(-6, 0, _DRAWS)
         draws[name] = np.append(near * rng.uniform(0.7, 1, _DRAWS), rng.uniform(0.1, 0.9, _DRAWS))
-    numbers = Numbers(draws, reading.definitions)
+    numbers = Evaluator(draws, reading.definitions)
 
     @np.errstate(all="ignore")
     def slip(factor: Formula) -> float:
@@ -82,18 +85,20 @@ def _compare(point: Point, reading: Lagrangian, condition: Condition) -> tuple[f
     return slip(sp.S.One), sp.S.One
 
 
-def at_duals(point: Point, reading: Lagrangian, condition: Condition, factor: Formula) -> tuple[Any, Any]:
+def at_duals(point: SolutionPoint, reading: Lagrangian, condition: Condition, factor: Formula) -> tuple[Any, Any]:
     """The miss of the stated condition, with the terms of added rules and fixed policies put in."""
     if condition.of in point.problem.regime.fix:
         return np.zeros(point.years), np.zeros(point.years)
     fixed = {name: point.now.value(sp.Symbol(name)) for name in point.problem.regime.fix}
-    numbers = Numbers({**point.now.given, **fixed}, reading.definitions)
+    numbers = Evaluator({**point.now.given, **fixed}, reading.definitions)
     theirs, whole = factor * reading.stated(condition), point.lagrangian.condition(condition.of)
     added = point.now.value(whole) - numbers.value(reading.condition(condition.of))
     return miss(point, condition.of, numbers.value(theirs) + added, numbers.size(theirs) + point.now.size(whole))
 
 
-def _note(point: Point, reading: Lagrangian, condition: Condition, slip: float, amount: Any, relative: Any) -> str:
+def _note(
+    point: SolutionPoint, reading: Lagrangian, condition: Condition, slip: float, amount: Any, relative: Any
+) -> str:
     year = int(np.nan_to_num(np.abs(relative), nan=np.inf).argmax())
     stock = point.problem.spec.stocks.get(condition.of)
     unit = f" {point.result.entries[stock.price].unit}".rstrip() if stock else ""

@@ -1,4 +1,4 @@
-"""The commands that prove and explain prices: check and explain."""
+"""The commands that check and explain prices: check and explain."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from harvestopt.cli.options import accepted, model_options, regime_option, regimes_option, stand_options
-from harvestopt.cli.output import Output, outputs, plot_option, tell
+from harvestopt.cli.output import Output, output_options, plot_option
 from harvestopt.cli.solving import end_option
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 @end_option
 @stand_options
 @regimes_option
-@outputs("latex")
+@output_options
 @plot_option
 @model_options
 def check(model: Model, regimes: tuple[str, ...], output: Output, **options: Any) -> None:
@@ -27,19 +27,8 @@ def check(model: Model, regimes: tuple[str, ...], output: Output, **options: Any
 
     It checks the steady state and a path of every regime, and exits with 1 if a check fails.
     """
-    from harvestopt.checks.display import COLUMNS, check_rows
-    from harvestopt.output.spreadsheet import csv_text
-    from harvestopt.output.typeset import checks_latex
-    from harvestopt.solutions.document import json_text
-
     checks = model.check(*regimes, **accepted(model.check, **options))
-    output.write(
-        table=checks.__repr__,
-        json=lambda: json_text(checks.to_dict()),
-        csv=lambda: csv_text([COLUMNS, *check_rows(checks._audits)]),
-        latex=lambda: checks_latex(checks._audits),
-    )
-    output.draw(checks._sheet)
+    output.show(checks)
     if not checks:
         raise click.exceptions.Exit(1)
 
@@ -47,7 +36,7 @@ def check(model: Model, regimes: tuple[str, ...], output: Output, **options: Any
 @click.command()
 @click.option("--year", type=click.IntRange(0), metavar="T", help="Explain this year of the path instead.")
 @regime_option
-@outputs("latex")
+@output_options
 @plot_option
 @model_options
 def explain(model: Model, regime: str | None, year: int | None, output: Output) -> None:
@@ -55,23 +44,9 @@ def explain(model: Model, regime: str | None, year: int | None, output: Output) 
 
     It also shows why each stage is spared, thinned or taken whole.
     """
-    from harvestopt.explanation.display import COLUMNS, reason_rows
-    from harvestopt.output.spreadsheet import csv_text
-    from harvestopt.output.typeset import reasons_latex
-    from harvestopt.solutions.document import json_text
-
     model.require("explain")
     solution = model.steady_state(regime) if year is None else model.path(regime, years=year + 1)
-    for warning in solution.warnings:
-        tell(f"Warning: {warning}")
-    explanation = solution.explain(year or 0)
-    output.write(
-        table=explanation.__repr__,
-        json=lambda: json_text(explanation.to_dict()),
-        csv=lambda: csv_text([COLUMNS, *reason_rows(explanation._reasons)]),
-        latex=lambda: reasons_latex(explanation._reasons),
-    )
-    output.draw(explanation._sheet)
+    output.show(solution.explain(year or 0))
 
 
 COMMANDS = (check, explain)

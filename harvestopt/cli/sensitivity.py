@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from harvestopt.cli.options import accepted, model_options, regime_option
-from harvestopt.cli.output import Output, outputs, plot_option, tell
+from harvestopt.cli.output import Output, output_options, plot_option
 from harvestopt.cli.solving import end_option
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 @click.option("--years", type=int, metavar="N", help="Take years 0 to N-1 of the path.")
 @end_option
 @regime_option
-@outputs("latex")
+@output_options
 @plot_option
 @model_options
 def sensitivity(model: Model, regime: str | None, names: tuple[str, ...], output: Output, **options: Any) -> None:
@@ -28,29 +28,13 @@ def sensitivity(model: Model, regime: str | None, names: tuple[str, ...], output
 
     It gives exact derivatives and elasticities of the objective, the values and the prices.
     """
-    from harvestopt.output.spreadsheet import csv_text
-    from harvestopt.output.typeset import sensitivity_latex
-    from harvestopt.sensitivity.derivatives import chosen
-    from harvestopt.sensitivity.display import COLUMNS, sensitivity_rows
-    from harvestopt.solutions.document import json_text
-
     model.require("sensitivities")
-    chosen(model._spec, names)
     on_path = options["years"] is not None
     if options["period" if on_path else "end"] is not None:
         raise click.UsageError("Give --years, with or without --end, for a path; or --period alone for a cycle.")
     method = model.path if on_path else model.steady_state
     solution = method(regime, **accepted(method, **options))
-    for warning in solution.warnings:
-        tell(f"Warning: {warning}")
-    found = solution.sensitivities(*names)
-    output.write(
-        table=found.__repr__,
-        json=lambda: json_text(found.to_dict()),
-        csv=lambda: csv_text([COLUMNS, *sensitivity_rows(found._found)]),
-        latex=lambda: sensitivity_latex(found._found),
-    )
-    output.draw(found._sheet)
+    output.show(solution.sensitivities(*names))
 
 
 COMMANDS = (sensitivity,)

@@ -105,7 +105,7 @@ def _partial(expr: Formula, i: int) -> Formula:
     return expr.fdiff()
 
 
-class Numbers:
+class Evaluator:
     """Formulas at given arrays of numbers. A symbol with no number takes that of its definition."""
 
     def __init__(self, given: Mapping[str, Any], definitions: Mapping[Formula, Formula]) -> None:
@@ -113,6 +113,7 @@ class Numbers:
         self._known: dict[Formula, tuple[Any, Any]] = {}
 
     def value(self, expr: Formula) -> Any:
+        """An array, shaped like the given numbers that it uses."""
         return self._both(expr)[0]
 
     def size(self, expr: Formula) -> Any:
@@ -149,4 +150,5 @@ class _Printer(StrPrinter):
 
 
 def written(expr: Formula) -> str:
+    """As plain text, in the model's own names."""
     return str(_Printer().doprint(expr))

@@ -28,6 +28,8 @@ def limit_price(control: str) -> str:
 
 
 class Lagrangian(Algebra):
+    """A regime's current-value Lagrangian, as a list of `pieces`."""
+
     def __init__(self, problem: Problem) -> None:
         self.problem, spec, regime = problem, problem.spec, problem.regime
         definitions = {name: formula(quantity.symbol.expr) for name, quantity in spec.quantities.items()}

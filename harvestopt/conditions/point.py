@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from harvestopt.conditions.algebra import Numbers, formula
+from harvestopt.conditions.algebra import Evaluator, formula
 from harvestopt.conditions.lagrangian import Lagrangian, limit_price
 from harvestopt.errors import InputError
 from harvestopt.formulation.concrete import policy_limits
@@ -23,8 +23,8 @@ def problem_of(result: SolutionRecord) -> Problem:
     """The problem that a result solves, for any kind of model."""
     if result.evidence is None:
         raise InputError(
-            "This solution was loaded from a file or comes from an edited ConcreteModel, so that no model file "
-            "states its conditions. Solve it from the model, with your edits as with_rule or with_parameters."
+            "This solution was loaded from a file or a pickle, or comes from an edited ConcreteModel, so that no model "
+            "file states its conditions. Solve it from the model, with your edits as with_rule or with_parameters."
         )
     return result.evidence.problem
 
@@ -36,7 +36,7 @@ def evidence_of(result: SolutionRecord, capability: str = "explain") -> Evidence
     return result.evidence
 
 
-class Point:
+class SolutionPoint:
     """The reported numbers are the ones that count.
 
     The solver's own stand in only where the report picks from many: the ends of several ranges need not go
@@ -73,8 +73,8 @@ class Point:
             given[name] = np.where(np.isin(self.rows[name], idle), z[self.rows[name]], result.values[name])
         for name in policy_limits(problem):
             given[limit_price(name)] = z[instance.program.index(instance.own.limit[name, t] for t in range(self.years))]
-        self.now = Numbers(given, self.lagrangian.definitions)
-        self.after = Numbers({name: values[1:] for name, values in dated.items()}, self.lagrangian.definitions)
+        self.now = Evaluator(given, self.lagrangian.definitions)
+        self.after = Evaluator({name: values[1:] for name, values in dated.items()}, self.lagrangian.definitions)
 
     def _lowest_duals(self) -> Array:
         """Among all valid duals, those closest to the reported ends of the ranges."""
@@ -112,7 +112,7 @@ class Point:
         """The typical worth of one unit of it."""
         return np.asarray(self.optimum.scales.gain / self.level(name))
 
-    def bounds(self, name: str, numbers: Numbers | None = None) -> tuple[Array, Array]:
+    def bounds(self, name: str, numbers: Evaluator | None = None) -> tuple[Array, Array]:
         spec = self.problem.spec
         low, high = (
             np.full(self.years, end if bound is None else (numbers or self.now).value(formula(bound)))
@@ -123,7 +123,7 @@ class Point:
             low[0], high[0] = -np.inf, np.inf
         return low, high
 
-    def unmet(self, name: str, slope: Array, numbers: Numbers | None = None) -> Array:
+    def unmet(self, name: str, slope: Array, numbers: Evaluator | None = None) -> Array:
         """The part of the gain from one more unit that no bound excuses."""
         low, high = self.bounds(name, numbers)
         value = (numbers or self.now).given[name]

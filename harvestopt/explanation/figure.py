@@ -1,29 +1,30 @@
 """Each price in its parts."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 
-from harvestopt.explanation.explain import Account, Reasons
+from harvestopt.explanation.marginal_values import MarginalValue
 from harvestopt.output import marks
 from harvestopt.output.marks import lettered
 from harvestopt.output.notation import number
 from harvestopt.output.sheet import Panel, Sheet
 
 
-def reasons_sheet(reasons: Reasons) -> Sheet:
-    result = reasons.result
-    prices = {account.price: [_parts(reasons, account)] for account in reasons.stocks}
-    panels = prices | {account.name: [_parts(reasons, account)] for account in (*reasons.stocks, *reasons.controls)}
-    when = "steady state" if result.kind == "steady" else f"year {reasons.year}"
-    return Sheet(f"{result.model}, regime {result.regime}, {when}: each price in parts", panels, list(prices))
+def explanation_sheet(subject: str, stocks: Sequence[MarginalValue], controls: Sequence[MarginalValue]) -> Sheet:
+    """The usual panels are the prices. A stock or a control can be asked for by name."""
+    prices = {stock.price: [_waterfall(stock)] for stock in stocks}
+    panels = prices | {marginal.name: [_waterfall(marginal)] for marginal in (*stocks, *controls)}
+    return Sheet(f"{subject}: each price in parts", panels, list(prices))
 
 
-def _parts(reasons: Reasons, account: Account) -> Panel:
-    """A waterfall: each part starts where the one before ends."""
-    rows = [*(part.doc or part.name for part in account.parts), f"= {lettered(account.price) or 'net gain'}"]
+def _waterfall(marginal: MarginalValue) -> Panel:
+    """Each part starts where the one before ends."""
+    rows = [*(part.doc or part.name for part in marginal.parts), f"= {lettered(marginal.price) or 'net gain'}"]
 
     def draw(ax: Axes) -> None:
-        values = np.array([*(part.value for part in account.parts), account.total])
+        values = np.array([*(part.value for part in marginal.parts), marginal.total])
         starts = np.append(np.cumsum(values[:-1]) - values[:-1], 0)
         for row, (start, value) in enumerate(zip(starts, values, strict=True)):
             total = row == len(values) - 1
@@ -37,11 +38,10 @@ def _parts(reasons: Reasons, account: Account) -> Panel:
         ax.set_xlim(low - 0.04 * (high - low) * (low < 0), high + 0.28 * (high - low or 1))
         ax.axvline(0, color="0.3", linewidth=0.8)
         marks.categories(ax, rows)
-        marks.measure(ax.xaxis, account.unit)
-        ranges = reasons.result.ranges.get(account.price)
-        if ranges is not None and marks.whiskers(ax, [len(rows) - 0.8], [ranges[reasons.year]], "black", flat=True):
+        marks.measure(ax.xaxis, marginal.unit)
+        if marginal.ends and marks.whiskers(ax, [len(rows) - 0.8], [marginal.ends], "black", flat=True):
             marks.legend(ax, marks.range_key(True))
 
-    subject = f"{account.name} ({account.doc})" if account.doc else account.name
-    title = f"{lettered(account.price)}, price of {subject}" if account.price else f"{subject}: {account.verdict}"
+    subject = marginal.subject
+    title = f"{lettered(marginal.price)}, price of {subject}" if marginal.price else f"{subject}: {marginal.verdict}"
     return Panel(title, draw, marks.bars_height(len(rows)) + 0.2)

@@ -2,48 +2,106 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from harvestopt.output.result import Shown
+from harvestopt.explanation.marginal_values import MarginalValue, marginal_values
+from harvestopt.notices import Notice
+from harvestopt.optimization.record import SolutionRecord
+from harvestopt.output.blocks import Block, Heading, Name, Row, Table, described
+from harvestopt.output.notation import number, numbers
+from harvestopt.output.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from harvestopt.explanation.explain import Reasons
     from harvestopt.output.sheet import Sheet
 
+_GAIN_AND_COST = (
+    "The gain is this year's, from one more unit of the control. "
+    "The cost is its effect on next year's stocks and on the rules, at their shadow prices."
+)
 
-class Explanation(Shown):
-    """Why each price is what it is, and why each stage is shot or spared."""
 
-    def __init__(self, reasons: Reasons) -> None:
-        self._reasons = reasons
+class Explanation(Result):
+    """Why each price is what it is, and why each stage is shot or spared.
+
+    Its figure is a waterfall chart of each price. Its warnings are those of the solution.
+    """
+
+    def __init__(self, solution: SolutionRecord, year: int = 0) -> None:
+        self._stocks, self._controls = marginal_values(solution, year)
+        self._solution, self._year = solution, int(year)
 
     @property
     def table(self) -> pd.DataFrame:
-        """One row for each part of each price, and of the gain from each control."""
+        """A row for each ``part`` of each price, and of each control's net gain. The parts of a ``name`` add up."""
         import pandas as pd
 
-        from harvestopt.explanation.display import COLUMNS, reason_rows
+        header, *rows = self._rows()
+        return pd.DataFrame(rows, columns=header)
 
-        return pd.DataFrame(reason_rows(self._reasons), columns=list(COLUMNS))
+    @property
+    def _subject(self) -> str:
+        when = "steady state" if self._solution.kind == "steady" else f"year {self._year}"
+        return f"{self._solution.model}, regime {self._solution.regime}, {when}"
 
-    def to_dict(self) -> dict[str, Any]:
-        from harvestopt.explanation.display import reasons_document
+    def _blocks(self) -> Iterator[Block]:
+        yield Heading(self._subject, "what one more unit of each stock brings")
+        yield from map(_price_table, self._stocks)
+        head, rows = ["", "value", "gain", "cost", "net"], [*map(_control_row, self._controls)]
+        yield Table("Why each control is where it is", head, rows, notes=[_GAIN_AND_COST])
 
-        return reasons_document(self._reasons)
+    def _rows(self) -> Iterator[list[Any]]:
+        yield ["name", "part", "kind", "value", "doc"]
+        for marginal in (*self._stocks, *self._controls):
+            for part in marginal.parts:
+                yield [marginal.price or marginal.name, part.name, part.kind, part.value, part.doc]
+
+    def _document(self) -> dict[str, Any]:
+        return {
+            "model": self._solution.model,
+            "regime": self._solution.regime,
+            "year": None if self._solution.kind == "steady" else self._year,
+            "shadow_prices": {
+                stock.price: {"stock": stock.name, "value": stock.total, "parts": [*map(asdict, stock.parts)]}
+                for stock in self._stocks
+            },
+            "controls": {
+                control.name: {
+                    "value": control.level,
+                    "gain": control.gain,
+                    "cost": control.cost,
+                    "verdict": control.verdict,
+                    "parts": [*map(asdict, control.parts)],
+                }
+                for control in self._controls
+            },
+        }
 
     def _sheet(self) -> Sheet:
-        from harvestopt.explanation.figure import reasons_sheet
+        from harvestopt.explanation.figure import explanation_sheet
 
-        return reasons_sheet(self._reasons)
+        return explanation_sheet(self._subject, self._stocks, self._controls)
 
-    def _repr_html_(self) -> str:
-        from harvestopt.output.notebook import reasons_html
+    def _notices(self) -> Sequence[Notice]:
+        return self._solution.notices
 
-        return reasons_html(self._reasons)
 
-    def __repr__(self) -> str:
-        from harvestopt.explanation.display import reasons_text
+def _price_table(stock: MarginalValue) -> Table:
+    *figures, total = numbers([*(part.value for part in stock.parts), stock.total])
+    rows = [Row(part.name, [figure], note=part.doc) for part, figure in zip(stock.parts, figures, strict=True)]
+    rows.append(Row(Name(stock.price), [total], note=described("in all", stock.unit)))
+    low, high = stock.ends or (0, 0)
+    notes = [f"This is one of the valid prices from {number(low)} to {number(high)}."] if low < high else []
+    return Table(f"The price of {stock.subject}", (), rows, notes=notes)
 
-        return reasons_text(self._reasons)
+
+def _control_row(control: MarginalValue) -> Row:
+    why = control.verdict
+    if why != "no effect":
+        sign = (control.total > 0) - (control.total < 0)
+        why += {1: ": more would pay", 0: ": more breaks even", -1: ": more would not pay"}[sign]
+    cells = [number(control.level), *numbers([control.gain, control.cost, control.total])]
+    return Row(Name(control.name), cells, note=why)

@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from harvestopt.checks.analytic import Pair
-from harvestopt.checks.findings import Audit, Finding
+from harvestopt.checks.findings import Finding, SolutionChecks
 from harvestopt.forest import solve as forest
 from harvestopt.forest.cutting import Cutting, Stretch
 from harvestopt.forest.instant import Instant
@@ -132,11 +132,11 @@ def _timing(rules: MaximumPrinciple, events: Sequence[Event]) -> Finding:
     return _finding("When to cut", [(abs(gain) / size, "cut", e.before.t[-1]) for (gain, size), e in delays])
 
 
-def audit_forest(result: SolutionRecord) -> Audit:
+def check_forest(result: SolutionRecord) -> SolutionChecks:
     evidence = result.evidence
     if isinstance(evidence, RotationEvidence):
-        return Audit(result.model, result.regime, "steady", tuple(_steady(result, evidence)))
-    return Audit(result.model, result.regime, "path", tuple(_path(result, evidence)))
+        return SolutionChecks(result.model, result.regime, "steady", tuple(_steady(result, evidence)))
+    return SolutionChecks(result.model, result.regime, "path", tuple(_path(result, evidence)))
 
 
 def _along_rotation(evidence: RotationEvidence) -> tuple[MaximumPrinciple, Sequence[Stretch]]:

@@ -11,7 +11,7 @@ from harvestopt.modeling.protocol import ModelKind
 
 if TYPE_CHECKING:
     from harvestopt.checks.analytic import Pair
-    from harvestopt.checks.findings import Audit
+    from harvestopt.checks.findings import SolutionChecks
     from harvestopt.modeling.records import Declared, Expr, Regime, Spec
     from harvestopt.optimization.record import SolutionRecord
     from harvestopt.sweeps.records import Sweeper, SweepRequest
@@ -73,10 +73,10 @@ class ForestKind(ModelKind):
         regimes = {name: _about(regime, lines=[]) for name, regime in spec.regimes.items()}
         return {"stocks": stocks, "controls": {"cuts": cuts}, "quantities": quantities, "regimes": regimes}
 
-    def audit(self, result: SolutionRecord) -> Audit:
-        from harvestopt.forest.checks import audit_forest
+    def check(self, result: SolutionRecord) -> SolutionChecks:
+        from harvestopt.forest.checks import check_forest
 
-        return audit_forest(result)
+        return check_forest(result)
 
     def pairs(self, result: SolutionRecord) -> list[Pair]:
         from harvestopt.forest.checks import forest_pairs

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 if TYPE_CHECKING:
     from harvestopt.checks.analytic import Pair
-    from harvestopt.checks.findings import Audit
+    from harvestopt.checks.findings import SolutionChecks
     from harvestopt.modeling.records import Expr, Regime, Spec
     from harvestopt.optimization.record import SolutionRecord
     from harvestopt.sweeps.records import Sweeper, SweepRequest
@@ -33,7 +33,7 @@ class ModelKind(Protocol):
     def description(self, spec: Spec) -> dict[str, Any]:
         """The sections of `describe` that this kind words in its own way."""
 
-    def audit(self, result: SolutionRecord) -> Audit:
+    def check(self, result: SolutionRecord) -> SolutionChecks:
         """Hold a result against its optimality conditions."""
 
     def pairs(self, result: SolutionRecord) -> list[Pair]:

@@ -6,21 +6,13 @@ from html import escape
 
 import numpy as np
 
-from harvestopt.checks import display as checks
-from harvestopt.checks.findings import Audit
-from harvestopt.explanation.display import reason_grids
-from harvestopt.explanation.explain import Reasons
 from harvestopt.fitting import display as fits
 from harvestopt.fitting.fit import Fitted
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.output.layout import Row
-from harvestopt.output.notation import number, numbers, with_letter
-from harvestopt.published import display as reproduction
-from harvestopt.published.reproduce import Report
+from harvestopt.output.notation import numbers, with_letter
 from harvestopt.quotas import display as quotas
 from harvestopt.quotas.records import Outlook
-from harvestopt.sensitivity import display as sensitivity
-from harvestopt.sensitivity.derivatives import Responses
 from harvestopt.solutions import grids
 from harvestopt.solutions.grids import Grid, Name, of_columns, title_of
 from harvestopt.sweeps import display as sweeps
@@ -39,18 +31,6 @@ def comparison_html(results: Sequence[SolutionRecord]) -> str:
     warnings = [f"regime {result.regime}: {text}" for result in results for text in result.warnings]
     others = [grid for result in results for grid in grids.other_optima(result)]
     return _page(results[0].model, [grids.steady_grid(results), *others], warnings)
-
-
-def checks_html(audits: Sequence[Audit]) -> str:
-    return _page(f"{audits[0].model}: {checks.verdict(audits)}", map(checks.audit_grid, audits))
-
-
-def reasons_html(reasons: Reasons) -> str:
-    return _page(title_of(reasons.result), reason_grids(reasons))
-
-
-def responses_html(found: Responses) -> str:
-    return _page(title_of(found.result), sensitivity.sensitivity_grids(found))
 
 
 def sweep_html(layout: sweeps.Layout, tally: sweeps.Totals) -> str:
@@ -84,32 +64,6 @@ def fit_html(found: Fitted) -> str:
 
 def outlook_html(outlook: Outlook) -> str:
     return _page(title_of(outlook.result), quotas.outlook_grids(outlook), outlook.result.warnings)
-
-
-def reproduction_html(report: Report) -> str:
-    counts = {o.figure.source: dict.fromkeys(reproduction.VERDICTS, 0) for o in report.outcomes}
-    for outcome in report.outcomes:
-        counts[outcome.figure.source][outcome.verdict] += 1
-    rows = [Row(source, [*map(str, row.values())]) for source, row in counts.items()]
-    failures = [
-        Row(
-            f"{o.figure.source}, {o.figure.case}: {o.figure.quantity}",
-            [*map(number, (o.figure.printed, o.computed))],
-            note=o.finding,
-        )
-        for o in report.outcomes
-        if o.verdict == "failed"
-    ]
-    shown = [
-        Grid(
-            "Published figures",
-            ["", *reproduction.VERDICTS],
-            rows,
-            notes=[".table has each figure, and why it differs."],
-        ),
-        Grid("FAILED", ["", "printed", "computed"], failures),
-    ]
-    return _page(f"{report.model}. {reproduction.overall(report.outcomes)}", shown)
 
 
 def _page(heading: str, shown: Iterable[Grid], warnings: Iterable[str] = (), notes: Iterable[str] = ()) -> str:

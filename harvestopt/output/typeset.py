@@ -3,16 +3,10 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from harvestopt.checks.display import audit_grid
-from harvestopt.checks.findings import Audit
-from harvestopt.explanation.display import reason_grids
-from harvestopt.explanation.explain import Reasons
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.output.blocks import Heading, worded
 from harvestopt.output.latex import render
 from harvestopt.quotas.records import Outlook
-from harvestopt.sensitivity.derivatives import Responses
-from harvestopt.sensitivity.display import elasticity_grid
 from harvestopt.solutions.grids import Grid, result_grids, steady_grid, title_of, trajectory
 
 
@@ -23,18 +17,6 @@ def result_latex(result: SolutionRecord) -> str:
 def comparison_latex(results: Sequence[SolutionRecord]) -> str:
     warnings = [f"regime {result.regime}: {text}" for result in results for text in result.warnings]
     return _tables(results[0].model, [steady_grid(results)], warnings)
-
-
-def checks_latex(audits: Sequence[Audit]) -> str:
-    return _tables(audits[0].model, map(audit_grid, audits))
-
-
-def reasons_latex(reasons: Reasons) -> str:
-    return _tables(title_of(reasons.result), reason_grids(reasons), reasons.result.warnings)
-
-
-def sensitivity_latex(found: Responses) -> str:
-    return _tables(title_of(found.result), [elasticity_grid(found)], found.result.warnings)
 
 
 def outlook_latex(outlook: Outlook, warnings: Iterable[str]) -> str:

@@ -7,21 +7,22 @@ from matplotlib.axes import Axes
 
 from harvestopt.output import marks
 from harvestopt.output.sheet import Panel, Sheet
-from harvestopt.published.reproduce import Outcome, Report
+from harvestopt.published.verdicts import JudgedFigure, counted
 
 _VERDICTS = {"matched": ("matched", 0, "o"), "differs": ("differs as recorded", 4, "^"), "failed": ("FAILED", 1, "X")}
 
 
-def reports_sheet(reports: Sequence[Report]) -> Sheet:
+def reproduction_sheet(outcomes: Sequence[JudgedFigure]) -> Sheet:
+    """One panel of printed against computed figures, and one of their gaps by source."""
+    models = list(dict.fromkeys(outcome.model for outcome in outcomes))
     rows = [
-        (f"{report.model}, {o.figure.source}" if len(reports) > 1 else o.figure.source or report.model, o)
-        for report in reports
-        for o in report.outcomes
+        (f"{o.model}, {o.figure.source}" if len(models) > 1 else o.figure.source, o)
+        for o in outcomes
         if o.figure.printed is not None and np.isfinite(o.computed)
     ]
     sources = list(dict.fromkeys(source for source, _ in rows))
 
-    def scatter(ax: Axes, place: Callable[[str, Outcome], tuple[float, float]]) -> None:
+    def scatter(ax: Axes, place: Callable[[str, JudgedFigure], tuple[float, float]]) -> None:
         keys = []
         for verdict, (label, i, sign) in _VERDICTS.items():
             if points := [place(source, o) for source, o in rows if o.verdict == verdict]:
@@ -39,7 +40,7 @@ def reports_sheet(reports: Sequence[Report]) -> Sheet:
         ax.plot(*[[ax.dataLim.x0, ax.dataLim.x1]] * 2, color="0.6", linewidth=0.7, zorder=1)
         ax.locator_params(numticks=7)
 
-    def gap(source: str, o: Outcome) -> tuple[float, float]:
+    def gap(source: str, o: JudgedFigure) -> tuple[float, float]:
         printed = o.figure.printed or 0
         return 100 * (o.computed - printed) / (max(abs(printed), abs(o.computed)) or 1), sources.index(source)
 
@@ -56,6 +57,5 @@ def reports_sheet(reports: Sequence[Report]) -> Sheet:
         "figures": [Panel("Printed against computed", against, 4)] * bool(rows),
         "gaps": [Panel("The gaps, by source", gaps, max(4, marks.bars_height(len(sources))))] * bool(rows),
     }
-    failed = sum(o.verdict == "failed" for report in reports for o in report.outcomes)
-    title = f"{', '.join(report.model for report in reports)}: published figures; {failed or 'none'} failed"
+    title = f"{', '.join(models)}: published figures; {counted(outcomes)['failed'] or 'none'} failed"
     return Sheet(title, panels, list(panels))

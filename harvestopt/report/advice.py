@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from harvestopt.checks.display import verdict
+from harvestopt.checks.result import Checks
 from harvestopt.forest.records import woods_of
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.output.layout import Row
@@ -26,7 +26,8 @@ def advice(dossier: Dossier) -> list[Html]:
     if not (path := dossier.path):
         return [alarm, caution]
     lead, rest, grids = _forest(dossier, path) if path.kind == "cuts" else _yearly(dossier, path)
-    trust = f"{verdict(dossier.audits)} They test the solution, and not whether the model is true to nature."
+    verdict = Checks(dossier.audits)._verdict
+    trust = f"{verdict} They test the solution, and not whether the model is true to nature."
     if path.starts:
         trust += " The model has no chance events, and the search is local: a better plan is not ruled out."
     words = [*(tag("p", line, class_="lead") for line in lead), caution, *(tag("p", text) for text in rest if text)]

@@ -12,14 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from harvestopt.checks.check import audit
-from harvestopt.checks.findings import Audit, Finding
-from harvestopt.checks.result import Checks
+from harvestopt.checks.findings import Finding, SolutionChecks
+from harvestopt.checks.result import Checks, check_solution
 from harvestopt.description.describe import describe
 from harvestopt.diagnosis.doctor import versions
 from harvestopt.diagnosis.failures import explained
 from harvestopt.errors import HarvestWarning, SolveError
-from harvestopt.explanation.explain import explain
+from harvestopt.explanation.result import Explanation
 from harvestopt.files import check_target, write_text
 from harvestopt.forest import solve as forest
 from harvestopt.modeling.expressions import evaluate
@@ -31,7 +30,7 @@ from harvestopt.quotas.counts import counts_of
 from harvestopt.quotas.herd import Herd
 from harvestopt.report.dossier import Benchmark, Dossier
 from harvestopt.report.page import report_html
-from harvestopt.sensitivity.derivatives import responses
+from harvestopt.sensitivity.result import Sensitivities
 from harvestopt.solvers.probe import probe
 
 _SAME = 1e-4
@@ -50,7 +49,7 @@ def report(model: Any, path: str | os.PathLike[str], overwrite: bool, regime: st
         warnings.warn(message, HarvestWarning, stacklevel=3)
     if dossier.failure:
         raise SolveError(dossier.failure)
-    return Checks(dossier.audits, lambda: dossier.results)
+    return Checks(dossier.audits, dossier.results)
 
 
 def written(
@@ -105,10 +104,10 @@ def _yearly(model: Any, dossier: Dossier, years: int = 30, end: str = "infinite"
             dossier.benchmarks.append(_benchmark(dossier, study, result, years, end))
     subject = dossier.long_run if dossier.long_run and dossier.reached else dossier.path
     with _noting(dossier, "The prices could not be split into parts"):
-        dossier.reasons = explain(subject, 0)
+        dossier.explanation = Explanation(subject, 0)
     if problem.spec.parameters:
         with _noting(dossier, "There are no sensitivities"):
-            dossier.responses = responses(subject)
+            dossier.sensitivities = Sensitivities(subject)
 
 
 def _long_run(dossier: Dossier, study: Study, path: SolutionRecord) -> None:
@@ -153,12 +152,12 @@ def _forest(model: Any, dossier: Dossier, rounds: int = 2, stands: Any = None) -
         dossier.long_run = forest.steady_state(cache, problem)
 
 
-def _audited(result: SolutionRecord) -> Audit:
+def _audited(result: SolutionRecord) -> SolutionChecks:
     try:
-        return audit(result)
+        return check_solution(result)
     except SolveError as error:
         unfinished = Finding("The checks run to their end", np.inf, 0.0, notes=(str(error),))
-        return Audit(result.model, result.regime, result.kind, (unfinished,))
+        return SolutionChecks(result.model, result.regime, result.kind, (unfinished,))
 
 
 def _provenance(model: Any, dossier: Dossier) -> Iterator[tuple[str, str]]:

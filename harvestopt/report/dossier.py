@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from harvestopt.checks.findings import Audit
-from harvestopt.explanation.explain import Reasons
+from harvestopt.checks.findings import SolutionChecks
+from harvestopt.explanation.result import Explanation
 from harvestopt.modeling.records import Problem, Spec
 from harvestopt.optimization.record import SolutionRecord
-from harvestopt.sensitivity.derivatives import Responses
+from harvestopt.sensitivity.result import Sensitivities
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +39,9 @@ class Dossier:
     benchmarks: list[Benchmark] = field(default_factory=list)
     counts: Mapping[str, str] = field(default_factory=dict)
     """The name that counts what each control takes, where that is clear."""
-    reasons: Reasons | None = None
-    responses: Responses | None = None
-    audits: list[Audit] = field(default_factory=list)
+    explanation: Explanation | None = None
+    sensitivities: Sensitivities | None = None
+    audits: list[SolutionChecks] = field(default_factory=list)
     failure: str = ""
     """Why the main regime has no optimum."""
     gaps: list[str] = field(default_factory=list)
@@ -61,7 +61,7 @@ class Dossier:
     @property
     def failed_checks(self) -> list[str]:
         return [
-            " ".join([f"The check “{f.check}” failed for regime {audit.regime} ({audit.kind}).", *f.notes])
+            " ".join([f"The check “{f.check}” failed for regime {audit.regime} ({audit.kind}).", f.text]).strip()
             for audit in self.audits
             for f in audit.findings
             if f.verdict == "fail"

@@ -8,20 +8,17 @@ from importlib.resources import files
 from itertools import groupby
 from pathlib import Path
 
-from harvestopt.checks.display import audit_grid, verdict
+from harvestopt.checks.result import Checks
 from harvestopt.description.describe import describe, description_text, rule_lines
-from harvestopt.explanation.display import reason_grids
-from harvestopt.explanation.figure import reasons_sheet
 from harvestopt.modeling.expressions import text
 from harvestopt.modeling.records import Parameter
 from harvestopt.optimization.record import SolutionRecord
+from harvestopt.output.html import styled
 from harvestopt.output.layout import Row
 from harvestopt.output.notation import exact, numbers
 from harvestopt.report.advice import advice
 from harvestopt.report.dossier import Dossier
 from harvestopt.report.markup import Html, picture, table, tag
-from harvestopt.sensitivity.display import elasticity_grid
-from harvestopt.sensitivity.figure import responses_sheet
 from harvestopt.solutions import grids
 from harvestopt.solutions.figure import comparison_sheet, result_sheet
 from harvestopt.solutions.grids import Grid, Name
@@ -124,24 +121,24 @@ def _prices(dossier: Dossier) -> Iterator[Html]:
     yield tag("p", _PRICES)
     yield picture(result_sheet(path), "prices", "The shadow prices over time.")
     yield from map(table, _course(path, "price"))
-    if dossier.reasons:
-        yield picture(reasons_sheet(dossier.reasons), None, "The price of each stock, split into its parts.")
-        yield from map(table, reason_grids(dossier.reasons))
+    if dossier.explanation:
+        yield picture(dossier.explanation._sheet(), None, "The price of each stock, split into its parts.")
+        yield Html(styled(*list(dossier.explanation._blocks())[1:]))
 
 
 def _sensitivities(dossier: Dossier) -> Iterator[Html]:
-    if found := dossier.responses:
-        what = {"steady": "steady state"}.get(found.result.kind, found.result.kind)
+    if found := dossier.sensitivities:
+        what = found._jacobian.subject
         yield tag("p", f"The parameters that move the {what} most are the ones most worth measuring well.")
-        yield picture(responses_sheet(found), "objective", f"Elasticities of the {what}'s gain.")
-        yield table(elasticity_grid(found))
+        yield picture(found._sheet(), "objective", f"Elasticities of the {what}'s gain.")
+        yield Html(styled(*list(found._blocks())[1:]))
 
 
 def _checks(dossier: Dossier) -> Iterator[Html]:
     if dossier.audits:
         how = "A check passes if its worst residual, relative to the size of its terms, is within the tolerance."
-        yield tag("p", tag("b", verdict(dossier.audits)), f" {how}")
-        yield from (table(audit_grid(audit)) for audit in dossier.audits)
+        yield tag("p", tag("b", Checks(dossier.audits)._verdict), f" {how}")
+        yield Html(styled(*list(Checks(dossier.audits)._blocks())[1:-1]))
 
 
 def _parameters(dossier: Dossier) -> Iterator[Html]:

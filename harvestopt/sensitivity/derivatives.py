@@ -13,7 +13,7 @@ from harvestopt.modeling.records import Spec
 from harvestopt.optimization.prices import loosening, settle
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.solve import Evidence
-from harvestopt.sensitivity.shifts import Shift, shifts
+from harvestopt.sensitivity.perturbations import Perturbation, perturbations
 from harvestopt.solvers.compiled import Array, Indices, Mask
 
 STATUSES = ("smooth", "one-sided", "kink", "jump", "not unique")
@@ -22,30 +22,37 @@ _CORNERS = 24
 
 
 @dataclass(frozen=True, eq=False)
-class Responses:
+class Jacobian:
     """The arrays have a row for each of the result's numbers, and a column for each parameter."""
 
-    result: SolutionRecord
+    solution: SolutionRecord
     parameters: dict[str, float]
     keys: list[tuple[str, int | None]]
     """Each number's name and year. The objective has no year."""
     values: Array
-    below: Array
-    above: Array
+    left: Array
+    right: Array
     """The derivatives from the left and from the right; NaN where there is none."""
     statuses: Indices
 
     @property
     def derivatives(self) -> Array:
-        return np.where(self.statuses <= ONE_SIDED, np.where(np.isnan(self.above), self.below, self.above), np.nan)
+        """NaN at a kink or a jump, and for a number that is not unique."""
+        return np.where(self.statuses <= ONE_SIDED, np.where(np.isnan(self.right), self.left, self.right), np.nan)
 
-    def relative(self, derivatives: Array) -> Array:
-        """Elasticities. A number that is 0 has none."""
+    @property
+    def subject(self) -> str:
+        """What was differentiated, in words."""
+        return "steady state" if self.solution.kind == "steady" else self.solution.kind
+
+    @property
+    def elasticities(self) -> Array:
+        """A number that is 0 has none."""
         values = np.where(self.values == 0, np.nan, self.values)
-        return derivatives * np.array(list(self.parameters.values())) / values[:, None] + 0.0
+        return self.derivatives * np.array(list(self.parameters.values())) / values[:, None] + 0.0
 
 
-def chosen(spec: Spec, asked: Sequence[str]) -> list[str]:
+def _chosen(spec: Spec, asked: Sequence[str]) -> list[str]:
     """The parameters that were asked for, or else all."""
     for name in asked:
         if not isinstance(name, str) or name not in spec.parameters:
@@ -55,29 +62,30 @@ def chosen(spec: Spec, asked: Sequence[str]) -> list[str]:
     return list(asked or spec.parameters)
 
 
-def responses(result: SolutionRecord, asked: Sequence[str] = ()) -> Responses:
+def differentiate(result: SolutionRecord, asked: Sequence[str] = ()) -> Jacobian:
+    """By the implicit function theorem on the KKT conditions, from each side of each parameter."""
     evidence = evidence_of(result, "sensitivities")
     problem = evidence.study.problem
-    parameters = {name: problem.values[name][-1] for name in chosen(problem.spec, asked)}
-    answer = _Answer(result, evidence)
+    parameters = {name: problem.values[name][-1] for name in _chosen(problem.spec, asked)}
+    linearization = _Linearization(result, evidence)
     columns = [
-        answer.both_sides(shift, 1 / abs(value) if value else 0.0)
-        for shift, value in zip(shifts(problem, list(parameters)), parameters.values(), strict=True)
+        linearization.both_sides(perturbation, 1 / abs(value) if value else 0.0)
+        for perturbation, value in zip(perturbations(problem, list(parameters)), parameters.values(), strict=True)
     ]
-    kept = ~np.isnan(answer.values)
-    below, above, statuses = (np.transpose(part)[kept] for part in zip(*columns, strict=True))
-    keys = [key for key, keep in zip(answer.keys, kept, strict=True) if keep]
-    return Responses(result, parameters, keys, answer.values[kept], below, above, statuses)
+    kept = ~np.isnan(linearization.values)
+    left, right, statuses = (np.transpose(part)[kept] for part in zip(*columns, strict=True))
+    keys = [key for key, keep in zip(linearization.keys, kept, strict=True) if keep]
+    return Jacobian(result, parameters, keys, linearization.values[kept], left, right, statuses)
 
 
-class _Answer:
+class _Linearization:
     """A result's totals, values and prices as one vector, and how that moves."""
 
     def __init__(self, result: SolutionRecord, evidence: Evidence) -> None:
         optimum = settle(evidence.plan.optimum)[0]
         self.instance = instance = optimum.instance
         if not instance.frame.cyclic:
-            # Scales that follow a dwindling herd down would make its late prices look like 0.
+            # Scales that follow a decaying stock down would make its late prices look like 0.
             scales = instance.scales(evidence.study.sizes, optimum.x, optimum.p)
             optimum = replace(optimum, state=replace(optimum.state.conditions, scales=scales).at(optimum.z))
         self.optimum = optimum
@@ -121,31 +129,37 @@ class _Answer:
         return corners
 
     @np.errstate(all="ignore")
-    def both_sides(self, shift: Shift, least: float) -> tuple[Array, Array, Indices]:
+    def both_sides(self, perturbation: Perturbation, least: float) -> tuple[Array, Array, Indices]:
         nothing = np.full(len(self.values), np.nan)
-        (below, before, noise), (above, after, more) = (
-            self._side(shift, side, least)
-            if shift.allows(side, path=not self.instance.frame.cyclic)
+        (left, before, noise), (right, after, more) = (
+            self._side(perturbation, side, least)
+            if perturbation.allows(side, path=not self.instance.frame.cyclic)
             else (nothing, np.full(len(nothing), ONE_SIDED), nothing)
             for side in (-1, 1)
         )
-        kinked = np.abs(above - below) > 1e-6 * np.abs(above) + 1e3 * (noise + more)
-        return below, above, np.maximum(np.maximum(before, after), KINK * kinked)
+        kinked = np.abs(right - left) > 1e-6 * np.abs(right) + 1e3 * (noise + more)
+        return left, right, np.maximum(np.maximum(before, after), KINK * kinked)
 
-    def _side(self, shift: Shift, side: int, least: float) -> tuple[Array, Indices, Array]:
+    def _side(self, perturbation: Perturbation, side: int, least: float) -> tuple[Array, Indices, Array]:
         """The derivatives on one side, their statuses, and their rounding errors."""
-        dp, count = side * shift.of(self.instance), len(self.values)
+        dp, count = side * perturbation.of(self.instance), len(self.values)
         moves = (
-            [corner.move(dp, least) for corner in self.corners] if self._move_end(dp, shift, side, least) else [None]
+            [corner.move(dp, least) for corner in self.corners]
+            if self._move_end(dp, perturbation, side, least)
+            else [None]
         )
         first = moves[0]
         if first is None:
             return np.full(count, np.nan), np.full(count, JUMP), np.zeros(count)
         slopes, state, n = first.tangent.slopes, self.optimum.state, self.optimum.state.n
-        fading = side * shift.fading(np.arange(self.instance.frame.years + 1.0)) * (not self.instance.frame.cyclic)
+        discounting = (
+            side
+            * perturbation.discounting(np.arange(self.instance.frame.years + 1.0))
+            * (not self.instance.frame.cyclic)
+        )
         values = self._laid_out(times(slopes.report_x, first.dz[:n]) + times(slopes.report_p, dp))
         gains = np.append(self.optimum.gains, self.optimum.end_value)
-        values[: self.totals] += self._totals(fading * gains)
+        values[: self.totals] += self._totals(discounting * gains)
         sizes = self._laid_out(np.nan_to_num(abs(slopes.report_x) @ state.z_scale[0, :n], posinf=0))
         loose = np.abs(self._laid_out(times(slopes.report_x, first.free[:n]))) > 1e-6 * sizes
         # A control that is reported as 0 for want of animals takes its true rate as soon as there are some.
@@ -155,13 +169,13 @@ class _Answer:
         )
         marks = np.where(loose, NOT_UNIQUE, np.where(woken | ~np.isfinite(values), JUMP, SMOOTH))
 
-        prices, flags = self._prices(moves, fading)
+        prices, flags = self._prices(moves, discounting)
         numbers, statuses = np.concatenate([values, prices]), np.concatenate([marks, flags])
         noise = 1e-11 * first.unit * np.concatenate([sizes, state.z_scale[0, self.rows]])
         numbers = np.where(np.abs(numbers) <= noise, 0, side * numbers)
         return np.where(statuses == SMOOTH, numbers, np.nan), statuses, noise
 
-    def _prices(self, moves: Sequence[Move | None], fading: Array) -> tuple[Array, Indices]:
+    def _prices(self, moves: Sequence[Move | None], discounting: Array) -> tuple[Array, Indices]:
         rows, prices = self.rows, np.full(len(self.rows), np.nan)
         statuses = np.full(len(rows), NOT_UNIQUE)
         for corner, move in zip(self.corners, moves, strict=True):
@@ -169,7 +183,7 @@ class _Answer:
             statuses[self._reported(corner.state.z[0]) & ~self._reported(z)] = JUMP
             if move:
                 # The move holds the weights still, but a current value is a dual over its discount factor.
-                slopes = (move.dz[rows] - z[rows] * fading[self.instance.dates[rows]]) * self.signs
+                slopes = (move.dz[rows] - z[rows] * discounting[self.instance.dates[rows]]) * self.signs
                 prices = np.where(np.isnan(prices) & self._reported(z) & (move.free[rows] == 0), slopes, prices)
         return prices, np.where(np.isnan(prices), statuses, SMOOTH)
 
@@ -186,13 +200,13 @@ class _Answer:
         worth = gains * self.instance.frame.problem.rho ** np.arange(len(gains))
         return np.array([worth[: self.years].sum(), worth.sum()][: self.totals])
 
-    def _move_end(self, dp: Array, shift: Shift, side: int, least: float) -> bool:
+    def _move_end(self, dp: Array, perturbation: Perturbation, side: int, least: float) -> bool:
         """Let the end value in dp follow the long run that it is tied to. False if that jumps."""
         terminal, instance = self.terminal, self.instance
         if not (terminal and self.far):
             return True
         cycle, last = terminal.optimum.instance, instance.frame.years
-        direct = side * shift.of(cycle)
+        direct = side * perturbation.of(cycle)
         move = self.far.move(direct, least)
         if move is None:
             return False
@@ -202,8 +216,12 @@ class _Answer:
         if rho < 1:
             # worth = Σ ρ^t·gain_t / (1 − ρ^period)
             rows, again = terminal.rows(last + ahead), rho**terminal.period
-            gains = report[width - 1 :: width][rows] + terminal.optimum.gains[rows] * side * shift.fading(ahead)
-            worth = float(gains @ rho**ahead + terminal.worth(last) * again * side * shift.fading(terminal.period))
+            gains = report[width - 1 :: width][rows] + terminal.optimum.gains[rows] * side * perturbation.discounting(
+                ahead
+            )
+            worth = float(
+                gains @ rho**ahead + terminal.worth(last) * again * side * perturbation.discounting(terminal.period)
+            )
             worth /= 1 - again
         trajectory, row = cycle.trajectory(move.dz), terminal.rows(last)
         assert trajectory.prices is not None

@@ -7,32 +7,32 @@ from harvestopt.optimization.record import Entry
 from harvestopt.output import marks
 from harvestopt.output.marks import Series, lettered, named
 from harvestopt.output.sheet import Panel, Sheet
-from harvestopt.sensitivity.derivatives import KINK, Responses
-from harvestopt.solutions.figure import KINDS
+from harvestopt.sensitivity.derivatives import KINK, Jacobian
 
 _STRONGEST = 10
 
 
-def responses_sheet(found: Responses) -> Sheet:
-    result, elasticities = found.result, found.relative(found.derivatives)
+def sensitivities_sheet(jacobian: Jacobian) -> Sheet:
+    """A panel for each of the solution's names: bars for a steady state, and lines by year otherwise."""
+    result, elasticities = jacobian.solution, jacobian.elasticities
     rows: dict[str, list[int]] = {}
-    for i, (name, _) in enumerate(found.keys):
+    for i, (name, _) in enumerate(jacobian.keys):
         rows.setdefault(name, []).append(i)
     entries = {name: result.entries.get(name, Entry("quantity")) for name in rows}
 
     def panel(name: str) -> Panel:
-        own, dates = elasticities[rows[name]], [found.keys[i][1] for i in rows[name]]
+        own, dates = elasticities[rows[name]], [jacobian.keys[i][1] for i in rows[name]]
         sizes = np.nan_to_num(np.abs(own)).max(axis=0).round(9)
-        rough = found.statuses[rows[name]].max(axis=0) >= KINK
+        rough = jacobian.statuses[rows[name]].max(axis=0) >= KINK
         timed = len(dates) > 1
         picked = np.argsort(-np.where(rough, np.inf, sizes), kind="stable")[: 5 if timed else _STRONGEST]
         picked = np.sort(picked) if timed else picked
-        names = [lettered(list(found.parameters)[j]) + " (not smooth)" * bool(rough[j]) for j in picked]
+        names = [lettered(list(jacobian.parameters)[j]) + " (not smooth)" * bool(rough[j]) for j in picked]
         unit = "elasticity" + f" (the largest {len(picked)} of {len(sizes)})" * (len(picked) < len(sizes))
 
         def draw(ax: Axes) -> None:
             series = [Series(label, own[:, j].round(9)) for label, j in zip(names, picked, strict=True)]
-            if not found.values[rows[name]].any():
+            if not jacobian.values[rows[name]].any():
                 ax.text(0.5, 0.5, "It is 0, and so has no elasticity.", ha="center", transform=ax.transAxes)
                 ax.set_axis_off()
             elif timed:
@@ -44,7 +44,7 @@ def responses_sheet(found: Responses) -> Sheet:
 
         return Panel(named(name, entries[name]), draw, 3.4 if timed else 1.4 + 0.2 * len(picked))
 
-    moving = [name for name in rows if found.values[rows[name]].any()]
+    moving = [name for name in rows if jacobian.values[rows[name]].any()]
     usual = [name for name in moving if name == "objective" or entries[name].role != "quantity"]
-    title = f"{result.model}, regime {result.regime}: elasticities of the {KINDS[result.kind]}"
+    title = f"{result.model}, regime {result.regime}: elasticities of the {jacobian.subject}"
     return Sheet(title, {name: [panel(name)] for name in rows}, usual)

@@ -1,6 +1,7 @@
 """Every check passes on a right answer, and fails on a wrong one."""
 
 import json
+import pickle
 import shutil
 from dataclasses import replace
 
@@ -187,3 +188,10 @@ def test_a_loaded_solution_cannot_be_checked(plan, tmp_path):
     plan.save(tmp_path / "plan.json")
     with pytest.raises(InputError, match="loaded from a file"):
         harvestopt.load_solution(tmp_path / "plan.json").check()
+
+
+def test_checks_still_plot_after_pickling():
+    checks = harvestopt.load("fishery").check("owner", years=2)
+    again = pickle.loads(pickle.dumps(checks))
+    assert again and again.to_dict() == checks.to_dict()
+    assert [len(ax.lines) for ax in again.plot().axes] == [len(ax.lines) for ax in checks.plot().axes]

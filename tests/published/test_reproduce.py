@@ -1,17 +1,18 @@
 import csv
 import io
 import json
+import pickle
 from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
 
-from harvestopt import InputError, load
+from harvestopt import InputError, load, reproduce
 from harvestopt.cli import main
 
 # The yield r X (1 - X/100) peaks at X = 50 with Y = 12.5. The cap holds it to 12, and the cost picks X = 60.
 POND = """
-from harvestopt import Model
+from harvestopt import Model, reproduce
 
 model = Model()
 model.published("figures.csv")
@@ -187,3 +188,12 @@ def test_every_published_figure():
     table = [f for f in documents["trophy"]["figures"] if f["source"] == "Table 2"]
     assert len(table) == 240
     assert [round(f["computed"]) for f in table] == [f["printed"] for f in table]
+
+
+def test_the_function_gives_a_list_of_documents_and_pickles():
+    moose = load("moose")
+    found = pickle.loads(pickle.dumps(reproduce(moose, "Current")))
+    assert found and found.to_dict() == [moose.reproduce("Current").to_dict()]
+    assert "none failed" in found.to_latex() and found.plot().axes
+    with pytest.raises(InputError, match="need a model"):
+        reproduce(table="figures.csv")

@@ -12,7 +12,7 @@ from harvestopt.cli import main
 from harvestopt.errors import InputError
 from harvestopt.output import workbook
 from harvestopt.output.spreadsheet import csv_text
-from harvestopt.published.table import read_published
+from harvestopt.published.reading import read_published
 
 MODEL = """
 from harvestopt import Model

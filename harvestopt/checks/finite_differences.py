@@ -1,11 +1,11 @@
-"""Each price against the change in the optimum when its stock or rule is nudged, from both sides."""
+"""Each price against finite differences of the optimum: its stock or rule is perturbed to each side and re-solved."""
 
 from collections.abc import Iterable
 
 import numpy as np
 
 from harvestopt.checks.findings import Finding, worst
-from harvestopt.conditions.point import Point
+from harvestopt.conditions.point import SolutionPoint
 from harvestopt.optimization.local_solve import Optimum, refine, solve_locally
 from harvestopt.optimization.prices import loosening, shadow_prices
 from harvestopt.solvers.compiled import Array, Indices
@@ -17,7 +17,7 @@ _VISIBLE = 1e-2
 """The least discount factor at which a nudge stands out from the rounding error of the present value."""
 
 
-def solved_again(point: Point, path: Optimum | None) -> Finding:
+def solved_again(point: SolutionPoint, path: Optimum | None) -> Finding:
     """`path` is the solved horizon, or for a steady state or a cycle a path that stays in it."""
     if path is None:
         return Finding("Solved again", np.inf, TOLERANCE, notes=("No optimal path stays in this state.",))
@@ -55,7 +55,7 @@ def _both_sides(slopes: Iterable[float]) -> str:
     return f"{gained}, and one less {f'loses {less}' if less else 'has no solution'}"
 
 
-def _years(point: Point, path: Optimum, rows: Indices, price: Array, ends: Array) -> list[int]:
+def _years(point: SolutionPoint, path: Optimum, rows: Indices, price: Array, ends: Array) -> list[int]:
     """The first, a middle and the last year that can be seen, the dearest, and the first with a range."""
     weights = path.instance.weights
     last = point.years + (not point.cyclic)
@@ -69,7 +69,7 @@ def _years(point: Point, path: Optimum, rows: Indices, price: Array, ends: Array
     return sorted(set(picked))
 
 
-def _slope(point: Point, path: Optimum, row: int, side: int, expected: float, size: float) -> float:
+def _slope(point: SolutionPoint, path: Optimum, row: int, side: int, expected: float, size: float) -> float:
     """The change in the optimum for each unit of loosening on one side, in the money of the row's year."""
     if np.isinf(expected):
         return expected

@@ -1,14 +1,16 @@
 """The seven checks of a yearly model's result."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from harvestopt.checks.again import solved_again
-from harvestopt.checks.findings import Audit, Finding, worst
+from harvestopt.checks.findings import Finding, SolutionChecks, worst
+from harvestopt.checks.finite_differences import solved_again
 from harvestopt.checks.first_order import derived, feasible
+from harvestopt.checks.result import Checks
 from harvestopt.checks.stated import stated
-from harvestopt.conditions.point import Point, problem_of
+from harvestopt.conditions.point import SolutionPoint
 from harvestopt.diagnosis.failures import explained
 from harvestopt.errors import SolveError
 from harvestopt.kkt import curvature
@@ -24,13 +26,9 @@ from harvestopt.optimization.summary import series
 _TOLERANCE = 1e-6
 
 
-def audit(result: SolutionRecord) -> Audit:
-    """The findings on a result of any kind of model."""
-    return problem_of(result).spec.kind.audit(result)
-
-
-def audit_yearly(result: SolutionRecord) -> Audit:
-    point = Point(result)
+def check_yearly(result: SolutionRecord) -> SolutionChecks:
+    """The findings on one steady state, cycle or path."""
+    point = SolutionPoint(result)
     path = stationary_path(point.study, point.optimum) if point.cyclic else point.optimum
     findings = [
         feasible(point),
@@ -43,29 +41,38 @@ def audit_yearly(result: SolutionRecord) -> Audit:
     ]
     if result.kind == "steady":
         findings = [replace(finding, year=None) for finding in findings]
-    return Audit(result.model, result.regime, result.kind, tuple(findings))
+    return SolutionChecks(result.model, result.regime, result.kind, tuple(findings))
 
 
-def audit_regime(study: Study, years: int, end: str) -> list[Audit]:
-    """Check a regime's steady state, its path, and the cycle that the path may end in.
+def check_regimes(studies: Iterable[Study], years: int, end: str) -> Checks:
+    """Check each regime's steady state, its path, and the cycle that the path may end in.
 
     A regime whose path needs no steady state may lack one.
     """
-    with explained(study, years, end):
-        plan = solve.path(study, years, end)
-    try:
-        with explained(study):
-            steady = audit(solve.steady_state(study))
-    except SolveError as error:
-        if plan.evidence.plan.terminal:
-            raise
-        steady = Audit(plan.model, plan.regime, "steady", (Finding("Feasible", notes=(str(error),)),))
-    terminal = plan.evidence.plan.terminal
-    cycle = terminal and terminal.period > 1 and steady.kind == "steady"
-    return [steady, *([audit(solve.steady_state(study, terminal.period))] if cycle else []), audit(plan)]
+    checked, drawn = [], []
+    for study in studies:
+        with explained(study, years, end):
+            path = solve.path(study, years, end)
+        terminal = path.evidence.plan.terminal
+        try:
+            with explained(study):
+                steady = solve.steady_state(study)
+                checked.append(check_yearly(steady))
+            drawn.append(steady)
+        except SolveError as error:
+            if terminal:
+                raise
+            checked.append(
+                SolutionChecks(path.model, path.regime, "steady", (Finding("Feasible", notes=(str(error),)),))
+            )
+        if terminal and terminal.period > 1 and steady.kind == "steady":
+            checked.append(check_yearly(solve.steady_state(study, terminal.period)))
+        checked.append(check_yearly(path))
+        drawn.append(path)
+    return Checks(checked, drawn)
 
 
-def _maximum(point: Point) -> Finding:
+def _maximum(point: SolutionPoint) -> Finding:
     if not point.problem.choices:
         return Finding("A maximum", notes=("The regime leaves no choice.",))
     largest = float(curvature.curvature(point.optimum.state)[0])
@@ -75,12 +82,13 @@ def _maximum(point: Point) -> Finding:
             largest, float(frequency_curvature(point.optimum.instance, point.optimum.state, point.problem.rho)[0])
         )
         note = "A harvest that varies from year to year gains more than staying here."
-    notes = [note] * (largest > curvature.TOLERANCE) + [text for text in point.result.warnings if "cycle" in text]
-    return Finding("A maximum", largest, curvature.TOLERANCE, notes=tuple(notes))
+    notes = [note] if largest > curvature.TOLERANCE else []
+    cycles = [notice for notice in point.result.notices if notice.code in ("not_a_maximum", "better_cycle")]
+    return Finding("A maximum", largest, curvature.TOLERANCE, notes=(*notes, *cycles))
 
 
 @np.errstate(invalid="ignore")
-def _unique(point: Point) -> Finding:
+def _unique(point: SolutionPoint) -> Finding:
     """A range is no failure. A result that hides one, or that gives a price outside it, is."""
     ranges = shadow_prices(point.optimum, point.years)[1]
     residuals, notes = {}, []
@@ -99,7 +107,7 @@ def _unique(point: Point) -> Finding:
     return worst("Unique prices", _TOLERANCE, residuals, notes)
 
 
-def _horizon(point: Point) -> Finding:
+def _horizon(point: SolutionPoint) -> Finding:
     if point.optimum.instance.frame.end != "valued":
         return Finding("The horizon")
     years = 2 * point.plan.years

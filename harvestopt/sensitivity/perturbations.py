@@ -15,7 +15,7 @@ from harvestopt.solvers.translate import translate
 
 
 @dataclass(frozen=True, eq=False)
-class Shift:
+class Perturbation:
     """Derivatives by one parameter, which is shifted alike in all years."""
 
     problem: Problem
@@ -50,15 +50,16 @@ class Shift:
                 dp[places] = slopes[np.minimum(np.arange(len(places)), len(slopes) - 1)]
         if not instance.frame.cyclic:
             dp[index(instance.own.initial_stock.values())] = self.initial
-            dp[instance.factors] = instance.p[instance.factors] * self.fading(np.arange(len(instance.factors)))
+            dp[instance.factors] = instance.p[instance.factors] * self.discounting(np.arange(len(instance.factors)))
         return dp[:-1]
 
-    def fading(self, years: ArrayLike) -> Array:
+    def discounting(self, years: ArrayLike) -> Array:
         """The relative change in the discount factors: d ln ρ^t = −t·ρ·dδ."""
         return -np.asarray(years, dtype=float) * self.problem.rho * self.delta
 
 
-def shifts(problem: Problem, names: list[str]) -> list[Shift]:
+def perturbations(problem: Problem, names: list[str]) -> list[Perturbation]:
+    """One for each name, by the chain rule through the parameters' formulas."""
     spec, years = problem.spec, range(max(map(len, problem.values.values())))
     by_year = [problem.parameters_in(year) for year in years]
 
@@ -83,5 +84,5 @@ def shifts(problem: Problem, names: list[str]) -> list[Shift]:
             if other != name and slopes.keys() & moved.keys():
                 moved[other] = chain(slopes, moved)
         stocks = np.array([chain(slopes, moved)[0] for slopes in initial])
-        found.append(Shift(problem, moved, stocks, float(chain(discount, moved)[0])))
+        found.append(Perturbation(problem, moved, stocks, float(chain(discount, moved)[0])))
     return found

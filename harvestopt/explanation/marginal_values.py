@@ -1,4 +1,4 @@
-"""The Lagrangian read aloud: each price as a sum of named parts, and each control's gain beside its cost."""
+"""The Lagrangian's derivative by each stock and each control, as a sum of named parts."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,13 +8,15 @@ import sympy as sp
 
 from harvestopt.checks.first_order import TOLERANCE
 from harvestopt.conditions.lagrangian import Piece
-from harvestopt.conditions.point import Point
+from harvestopt.conditions.point import SolutionPoint
 from harvestopt.errors import InputError
 from harvestopt.optimization.record import SolutionRecord
 
 
 @dataclass(frozen=True)
-class Part:
+class Term:
+    """One term of a marginal value."""
+
     name: str
     kind: str
     """gain, through (a quantity), next, rule, limit or bound."""
@@ -23,59 +25,65 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Account:
+class MarginalValue:
     """What one more unit of a stock or a control brings."""
 
     name: str
     doc: str
     level: float
-    parts: tuple[Part, ...]
+    parts: tuple[Term, ...]
     price: str = ""
     unit: str = ""
     verdict: str = ""
+    ends: tuple[float, float] | None = None
+    """The range of a stock's price, if it is not unique in some year."""
+
+    @property
+    def subject(self) -> str:
+        """The name, with its meaning."""
+        return f"{self.name} ({self.doc})" if self.doc else self.name
 
     @property
     def total(self) -> float:
+        """A stock's price, or a control's net gain. Rounding error counts as 0."""
         total = sum(part.value for part in self.parts)
         return total if abs(total) > TOLERANCE * sum(abs(part.value) for part in self.parts) else 0.0
 
     @property
     def gain(self) -> float:
+        """What it adds to this year's gain."""
         return sum(part.value for part in self.parts if part.kind == "gain")
 
-
-@dataclass(frozen=True)
-class Reasons:
-    result: SolutionRecord
-    year: int
-    stocks: tuple[Account, ...]
-    controls: tuple[Account, ...]
+    @property
+    def cost(self) -> float:
+        """What it takes from next year's stocks and from the rules, at their shadow prices."""
+        return self.gain - self.total
 
 
-def explain(result: SolutionRecord, year: int = 0) -> Reasons:
-    point = Point(result)
+def marginal_values(result: SolutionRecord, year: int) -> tuple[list[MarginalValue], list[MarginalValue]]:
+    """Those of the stocks, and those of the controls."""
+    point = SolutionPoint(result)
     if isinstance(year, bool) or not isinstance(year, int | np.integer) or not 0 <= year < point.years:
         raise InputError(f"The year to explain must be from 0 to {point.years - 1}, not {year!r}.")
     spec = point.problem.spec
-    stocks = tuple(_stock(point, name, year) for name in spec.stocks)
-    return Reasons(result, int(year), stocks, tuple(_control(point, name, year) for name in spec.controls))
+    return [_stock(point, s, year) for s in spec.stocks], [_control(point, c, year) for c in spec.controls]
 
 
-def _at(point: Point, expr: Any, year: int) -> float:
+def _at(point: SolutionPoint, expr: Any, year: int) -> float:
     return float(np.broadcast_to(point.now.value(expr), point.years)[year]) + 0.0
 
 
-def _part(point: Point, piece: Piece, variable: str, value: float) -> Part:
+def _part(point: SolutionPoint, piece: Piece, variable: str, value: float) -> Term:
     spec = point.problem.spec
     record: Any = spec.quantities.get(piece.name) or spec.rules.get(piece.name) or spec.stocks.get(piece.name)
     doc = (record.label or record.doc) if record else ""
     if piece.kind == "next":
         doc = "what is left of it next year" if piece.name == variable else f"next year's {doc or piece.name}"
-        return Part(f"next_{piece.name}", "next", value, doc)
-    return Part(piece.name, piece.kind, value, "the bounds of its fixed policy" if piece.kind == "limit" else doc)
+        return Term(f"next_{piece.name}", "next", value, doc)
+    return Term(piece.name, piece.kind, value, "the bounds of its fixed policy" if piece.kind == "limit" else doc)
 
 
-def _stock(point: Point, name: str, year: int) -> Account:
+def _stock(point: SolutionPoint, name: str, year: int) -> MarginalValue:
     """All that passes through a curved quantity, such as the number of births, is one part."""
     lagrangian, spec = point.lagrangian, point.problem.spec
     parts, through = [], dict[str, float]()
@@ -90,17 +98,17 @@ def _stock(point: Point, name: str, year: int) -> Account:
         parts += [_part(point, piece, name, _at(point, sp.Add(*direct), year))] if direct else []
     for quantity, value in through.items():
         record = spec.quantities[quantity]
-        parts.append(Part(quantity, "through", value, f"its effect on {record.label or record.doc or quantity}"))
+        parts.append(Term(quantity, "through", value, f"its effect on {record.label or record.doc or quantity}"))
     stock, level = spec.stocks[name], _at(point, sp.Symbol(name), year)
     rest = _at(point, sp.Symbol(stock.price), year) - sum(part.value for part in parts)
     if any(np.isclose(level, bound[year], rtol=1e-12, atol=0) for bound in point.bounds(name)) and rest:
-        parts.append(Part("bound", "bound", rest, "it eases or presses on the stock's own bound"))
-    return Account(
-        name, stock.label or stock.doc, level, tuple(parts), stock.price, point.result.entries[stock.price].unit
-    )
+        parts.append(Term("bound", "bound", rest, "it eases or presses on the stock's own bound"))
+    unit, ranges = point.result.entries[stock.price].unit, point.result.ranges
+    ends = tuple(ranges[stock.price][year]) if stock.price in ranges else None
+    return MarginalValue(name, stock.label or stock.doc, level, tuple(parts), stock.price, unit, ends=ends)
 
 
-def _control(point: Point, name: str, year: int) -> Account:
+def _control(point: SolutionPoint, name: str, year: int) -> MarginalValue:
     effects = point.lagrangian.effects(name)
     parts = tuple(_part(point, piece, name, _at(point, effect, year)) for piece, effect in effects)
     level, control = float(point.result.values[name][year]), point.problem.spec.controls[name]
@@ -115,4 +123,4 @@ def _control(point: Point, name: str, year: int) -> Account:
         verdict = "taken whole" if (low, high) == (0, 1) else "at its upper bound"
     else:
         verdict = "thinned" if low == 0 else "balanced"
-    return Account(name, control.label or control.doc, level, parts, verdict=verdict)
+    return MarginalValue(name, control.label or control.doc, level, parts, verdict=verdict)

@@ -5,39 +5,38 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from harvestopt.errors import InputError, SolveError, unknown
 from harvestopt.modeling.checks import at
+from harvestopt.notices import Notice
 from harvestopt.published.cases import Cases, computed, is_correct, matches
-from harvestopt.published.demonstrate import demonstrate
-from harvestopt.published.table import Case, Figure, read_published
+from harvestopt.published.reading import Case, PublishedFigure, read_published
+from harvestopt.published.reasons import demonstrate
 
 Verdict = Literal["matched", "differs", "held", "failed"]
 
 
 @dataclass(frozen=True)
-class Outcome:
-    figure: Figure
+class JudgedFigure:
+    """A published figure beside the computed one."""
+
+    model: str
+    figure: PublishedFigure
     computed: float
     verdict: Verdict
-    finding: str = ""
+    finding: str
     """What the demonstration found, or why the figure fails."""
 
 
-@dataclass(frozen=True)
-class Report:
-    model: str
-    outcomes: tuple[Outcome, ...]
-    warnings: tuple[str, ...]
-
-    @property
-    def passed(self) -> bool:
-        return all(outcome.verdict != "failed" for outcome in self.outcomes)
+def counted(outcomes: Sequence[JudgedFigure]) -> dict[str, int]:
+    """How many have each verdict."""
+    return {verdict: sum(outcome.verdict == verdict for outcome in outcomes) for verdict in get_args(Verdict)}
 
 
-def reproduce(model: Any, name: str, table: Path, regimes: Sequence[str], only: Sequence[str] = ()) -> Report:
-    """`regimes` are those that the model has, with its default first."""
+def judge_table(model: Any, table: Path, only: Sequence[str] = ()) -> tuple[list[JudgedFigure], list[Notice]]:
+    """The outcome of each figure of these regimes, or of all, and the notices of the solutions."""
+    regimes = list(model._spec.regimes)
     for regime in only:
         if regime not in regimes:
             raise InputError(unknown("regime", regime, regimes))
@@ -51,33 +50,31 @@ def reproduce(model: Any, name: str, table: Path, regimes: Sequence[str], only: 
     figures = [figure for figure in figures if not only or figure.case.regime in only]
     if not figures:
         raise InputError(f"{table}: The table has no figure for {', '.join(only)}. Choose another regime.")
-    columns: dict[tuple[str, Case], list[Figure]] = defaultdict(list)
+    columns: dict[tuple[str, Case], list[PublishedFigure]] = defaultdict(list)
     for figure in figures:
         columns[figure.source, figure.case].append(figure)
-    outcomes = tuple(_judge(cases, figure, columns[figure.source, figure.case]) for figure in figures)
-    solved = {case: document for case, document in cases.solved.items() if not isinstance(document, SolveError)}
-    warnings = [f"{case}: {text}" for case, document in solved.items() for text in document.get("warnings", [])]
-    return Report(name, outcomes, tuple(dict.fromkeys(warnings)))
+    outcomes = [JudgedFigure(model._spec.name, f, *_judge(cases, f, columns[f.source, f.case])) for f in figures]
+    return outcomes, list(cases.notices.values())
 
 
-def _judge(cases: Cases, figure: Figure, column: Sequence[Figure]) -> Outcome:
+def _judge(cases: Cases, figure: PublishedFigure, column: Sequence[PublishedFigure]) -> tuple[float, Verdict, str]:
     try:
         with at(figure.place("options") if figure.case.options else figure.row):
             document = cases.solve(figure.case)
     except SolveError as error:
-        return Outcome(figure, math.nan, "failed", str(error))
+        return math.nan, "failed", str(error)
     value = computed(figure, document)
     if math.isnan(value):
-        return Outcome(figure, value, "failed", "The quantity is undefined in this solution.")
+        return value, "failed", "The quantity is undefined in this solution."
     if figure.correct is None:
         if matches(figure, value):
-            return Outcome(figure, value, "matched")
-        return Outcome(figure, value, "failed", "It does not match, and no reason is recorded.")
+            return value, "matched", ""
+        return value, "failed", "It does not match, and no reason is recorded."
     if matches(figure, value):
-        return Outcome(figure, value, "failed", "It is recorded as a difference, but it matches.")
+        return value, "failed", "It is recorded as a difference, but it matches."
     if not is_correct(figure, value):
-        return Outcome(figure, value, "failed", "It is not the value recorded as correct.")
+        return value, "failed", "It is not the value recorded as correct."
     if figure.printed is None:
-        return Outcome(figure, value, "held")
+        return value, "held", ""
     shown, finding = demonstrate(cases, figure, column)
-    return Outcome(figure, value, "differs" if shown else "failed", finding)
+    return value, "differs" if shown else "failed", finding

@@ -7,15 +7,15 @@ from dataclasses import replace
 from harvestopt.errors import InputError, SolveError, unknown
 from harvestopt.modeling.checks import at
 from harvestopt.published.cases import TIGHT, Cases, Document, computed, matches
+from harvestopt.published.reading import PublishedFigure, items, pairs
 from harvestopt.published.readout import read_out
-from harvestopt.published.table import Figure, items, pairs
 
 
 class NotShown(Exception):
     """The computation does not bear the reason out."""
 
 
-def demonstrate(cases: Cases, figure: Figure, column: Sequence[Figure]) -> tuple[bool, str]:
+def demonstrate(cases: Cases, figure: PublishedFigure, column: Sequence[PublishedFigure]) -> tuple[bool, str]:
     """Whether the reason holds, and what was found.
 
     `column` holds the figures printed for the same case in the same source. A reason must account for them
@@ -31,7 +31,7 @@ def demonstrate(cases: Cases, figure: Figure, column: Sequence[Figure]) -> tuple
         return False, f"The reason, {figure.reason}, is not borne out. {error}"
 
 
-def _local_optimum(cases: Cases, figure: Figure, covered: Sequence[Figure]) -> str:
+def _local_optimum(cases: Cases, figure: PublishedFigure, covered: Sequence[PublishedFigure]) -> str:
     best = cases.solve(figure.case)
     for other in best.get("other_optima", []):
         # Another optimum comes without prices.
@@ -42,7 +42,7 @@ def _local_optimum(cases: Cases, figure: Figure, covered: Sequence[Figure]) -> s
     raise NotShown(f"No other local optimum that was found matches {_count(covered)}.")
 
 
-def _broken_rule(cases: Cases, figure: Figure, covered: Sequence[Figure]) -> str:
+def _broken_rule(cases: Cases, figure: PublishedFigure, covered: Sequence[PublishedFigure]) -> str:
     names, rules = items(figure.evidence), cases.solve(figure.case).get("inputs", {}).get("rules", {})
     free = cases.solve(replace(figure.case, without=(*figure.case.without, *names)))
     if absent := [name for name in names if name not in rules]:
@@ -51,18 +51,18 @@ def _broken_rule(cases: Cases, figure: Figure, covered: Sequence[Figure]) -> str
     return " ".join([found, *(_breach(name, rules[name], free) for name in names)])
 
 
-def _other_parameters(cases: Cases, figure: Figure, covered: Sequence[Figure]) -> str:
+def _other_parameters(cases: Cases, figure: PublishedFigure, covered: Sequence[PublishedFigure]) -> str:
     parameters = dict(figure.case.parameters) | dict(pairs(figure.evidence))
     other = cases.solve(replace(figure.case, parameters=tuple(parameters.items())))
     return _all_match(f"With {figure.evidence}", covered, other)
 
 
-def _worse_plan(cases: Cases, figure: Figure, covered: Sequence[Figure]) -> str:
+def _worse_plan(cases: Cases, figure: PublishedFigure, covered: Sequence[PublishedFigure]) -> str:
     pinned = cases.solve(replace(figure.case, relations=items(figure.evidence)))
     return f"{_all_match(f'With {figure.evidence}', covered, pinned)} {_worse(pinned, cases.solve(figure.case))}"
 
 
-def _other_formula(cases: Cases, figure: Figure, covered: Sequence[Figure]) -> str:
+def _other_formula(cases: Cases, figure: PublishedFigure, covered: Sequence[PublishedFigure]) -> str:
     value = read_out(cases.solve(figure.case), figure.evidence, figure.year)
     found = f"{figure.evidence} comes to {_shown(value)}."
     if not matches(figure, value):
@@ -79,7 +79,7 @@ _DEMONSTRATIONS = {
 }
 
 
-def _readable(figure: Figure, document: Document) -> bool:
+def _readable(figure: PublishedFigure, document: Document) -> bool:
     try:
         computed(figure, document)
     except InputError:
@@ -87,7 +87,7 @@ def _readable(figure: Figure, document: Document) -> bool:
     return True
 
 
-def _all_match(how: str, figures: Sequence[Figure], document: Document) -> str:
+def _all_match(how: str, figures: Sequence[PublishedFigure], document: Document) -> str:
     for figure in figures:
         if not matches(figure, value := computed(figure, document)):
             raise NotShown(f"{how}, {figure.quantity} is {_shown(value)}, not {_shown(figure.printed or 0)}.")
@@ -124,7 +124,7 @@ def _worse(other: Document, best: Document) -> str:
     return found
 
 
-def _count(figures: Sequence[Figure]) -> str:
+def _count(figures: Sequence[PublishedFigure]) -> str:
     return "the printed figure" if len(figures) == 1 else f"all {len(figures)} printed figures"
 
 

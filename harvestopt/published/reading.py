@@ -51,7 +51,9 @@ class Case:
 
 
 @dataclass(frozen=True)
-class Figure:
+class PublishedFigure:
+    """One printed number, with the case that should give it."""
+
     row: str
     """The place in the table."""
     source: str
@@ -67,6 +69,7 @@ class Figure:
     note: str
 
     def place(self, column: str) -> str:
+        """A cell of its row, for an error message."""
         return f"{self.row}, column {column}"
 
 
@@ -81,7 +84,7 @@ def table_of(spec: Spec, given: str | Path | None) -> Path:
     return Path(short(spec.published[1]))
 
 
-def read_published(path: str | Path) -> list[Figure]:
+def read_published(path: str | Path) -> list[PublishedFigure]:
     table = read_table(path, expect=COLUMNS)
     table.require("quantity", "printed")
     absent = [column for column in COLUMNS if column not in table.headers]
@@ -126,7 +129,7 @@ def _typed(text: str) -> Any:
     return text
 
 
-def _figure(table: Table, row: Row) -> Figure:
+def _figure(table: Table, row: Row) -> PublishedFigure:
     def cell(column: str, read: Any = str) -> Any:
         with at(table.place(row, column)):
             return read(row.cells.get(column, ""))
@@ -160,7 +163,7 @@ def _figure(table: Table, row: Row) -> Figure:
         require(not evidence, "evidence", "This row's reason takes no evidence. Move the text to the column note.")
     if digit is None:
         digit = Decimal(0) if printed is None else Decimal(1).scaleb(int(printed.as_tuple().exponent))
-    return Figure(
+    return PublishedFigure(
         row=table.place(row),
         source=cell("source") or "Figures",
         case=Case(cell("regime"), cell("set", pairs), cell("without", items), call, cell("options", pairs)),

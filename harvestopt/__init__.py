@@ -12,6 +12,7 @@ from harvestopt.version import __version__
 
 if TYPE_CHECKING:
     from harvestopt.api.forest import Forest
+    from harvestopt.api.library import list_models, new_model
     from harvestopt.api.model import Model, load, solve
     from harvestopt.api.published import reproduce
     from harvestopt.api.solution import Solution, load_solution
@@ -27,8 +28,10 @@ __all__ = [
     "SolveError",
     "UnboundedError",
     "__version__",
+    "list_models",
     "load",
     "load_solution",
+    "new_model",
     "reproduce",
     "solve",
 ]
@@ -36,6 +39,8 @@ __all__ = [
 # Imported on first use, so that `harvestopt --help` does not wait for the numerical libraries.
 _HOMES = {
     "Forest": "forest",
+    "list_models": "library",
+    "new_model": "library",
     "Model": "model",
     "load": "model",
     "solve": "model",

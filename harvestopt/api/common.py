@@ -1,20 +1,22 @@
 """What the public faces of both kinds of model share."""
 
 import copy
-import warnings
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from harvestopt.api.solution import Solution
-from harvestopt.errors import HarvestWarning
+from harvestopt.api.solution import CLASSES, Solution
 from harvestopt.modeling import settings
 from harvestopt.modeling.declare import Basics
+from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Spec
 from harvestopt.optimization.record import SolutionRecord
+from harvestopt.output.result import announced
 from harvestopt.solvers.ipopt import Settings
 
 if TYPE_CHECKING:
+    from harvestopt.description.result import Description, OptimalityConditions
     from harvestopt.published.result import Reproduction
     from harvestopt.sweeps.result import Sweep
 
@@ -44,6 +46,35 @@ class Common(Basics):
         twin._spec, twin._original = spec, self._original or self._spec
         return twin
 
+    def _solution(self, result: SolutionRecord, method: str, **arguments: Any) -> Solution:
+        """The answer of a public `method`, with its warnings issued. It remembers the call, for after a pickle."""
+        solution = CLASSES[result.kind](result)
+        call = (type(self), self._spec, self._settings, method)
+        solution._solve_again = partial(_asked, *call, regime=result.regime, **arguments)
+        return announced(solution, result.regime)
+
+    def describe(self, *regimes: str, conditions: bool = False) -> "Description | OptimalityConditions":
+        """State the model, as ``harvestopt show`` does. Nothing is solved.
+
+        Parameters
+        ----------
+        *regimes : str
+            The default is all of them; with `conditions`, the first.
+        conditions : bool
+            Give the equations with the Lagrangian and the first-order conditions instead. For a yearly model.
+
+        Returns
+        -------
+        Description or OptimalityConditions
+            It prints the parameters with their units and sources, the equations, the rules and the regimes.
+        """
+        from harvestopt.description.result import Description, OptimalityConditions
+
+        if conditions:
+            self.require("conditions")
+            return OptimalityConditions([pose(self._spec, name) for name in regimes or [None]])
+        return Description([pose(self._spec, name) for name in regimes or self._spec.regimes or [None]])
+
     def require(self, capability: str) -> None:
         """Refuse, before anything is solved, what has no meaning for this kind of model.
 
@@ -60,7 +91,21 @@ class Common(Basics):
         self._spec.kind.require(self._spec, capability)
 
     def with_parameters(self, source: Mapping[str, Any] | str | Path | None = None, /, **values: Any) -> Self:
-        """A copy with other parameter values: numbers or lists by year, by name or from a table's path."""
+        """Change parameters.
+
+        Parameters
+        ----------
+        source : dict, str or path, optional
+            Values by name; or a table with the columns ``name`` and ``value``, which can also set initial stocks.
+        **values
+            Each a number, a list by year whose last value holds for ever, or a formula in other parameters. They take
+            precedence over `source`.
+
+        Returns
+        -------
+        Model or Forest
+            A copy. This model stays as it is.
+        """
         if isinstance(source, str | Path):
             return self._with(settings.with_parameter_table(self._spec, source)).with_parameters(**values)
         return self._with(settings.with_parameters(self._spec, {**dict(() if source is None else source), **values}))
@@ -68,7 +113,22 @@ class Common(Basics):
     def with_solver(
         self, route: str = "bundled", *, options: Mapping[str, Any] | None = None, log: bool = False
     ) -> Self:
-        """A copy that reaches IPOPT by another route, with other IPOPT options, or with its log shown."""
+        """Change how IPOPT is run.
+
+        Parameters
+        ----------
+        route : {"bundled", "cyipopt", "executable"}
+            The IPOPT to use. ``harvestopt doctor`` tells which are installed.
+        options : dict, optional
+            IPOPT's own options, such as ``{"max_iter": 500}``.
+        log : bool
+            Whether to show IPOPT's log.
+
+        Returns
+        -------
+        Model or Forest
+            A copy. This model stays as it is.
+        """
         twin = copy.copy(self)
         twin._settings = Settings(route, dict(options or {}), log)
         return twin
@@ -105,7 +165,8 @@ class Common(Basics):
         return Reproduction(*judge_table(twin, table_of(self._spec, table), regimes))
 
 
-def announced(result: SolutionRecord) -> Solution:
-    for message in result.warnings:
-        warnings.warn(f"{result.regime}: {message}", HarvestWarning, stacklevel=3)
-    return Solution(result)
+def _asked(kind: type[Common], spec: Spec, solver: Settings, method: str, /, **arguments: Any) -> Solution:
+    """Put a question to a model that is rebuilt from the parts of it that pickle."""
+    model = kind()
+    model._spec, model._settings = spec, solver
+    return getattr(model, method)(**arguments)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from harvestopt.api.common import Common, announced
+from harvestopt.api.common import Common
 from harvestopt.api.model import Model
 from harvestopt.api.solution import Solution
 from harvestopt.checks.result import Checks
@@ -79,7 +79,7 @@ class Forest(ForestDeclarations, Common):
         SolveError
             If it pays to cut at once or never, or if the herd or a stock turns negative.
         """
-        return announced(forest.steady_state(self._cache(), pose(self._spec, regime)))
+        return self._solution(forest.steady_state(self._cache(), pose(self._spec, regime)), "steady_state")
 
     def path(
         self, regime: str | None = None, *, rounds: int = 2, stands: Iterable[Any] | str | None = None
@@ -107,7 +107,9 @@ class Forest(ForestDeclarations, Common):
         SolveError
             If no optimal cuts are found.
         """
-        return announced(forest.path(self._cache(), pose(self._spec, regime), rounds, stands))
+        stands = stands if stands is None or isinstance(stands, str) else list(stands)
+        result = forest.path(self._cache(), pose(self._spec, regime), rounds, stands)
+        return self._solution(result, "path", rounds=rounds, stands=stands)
 
     def sweep(
         self,

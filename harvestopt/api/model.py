@@ -4,11 +4,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from harvestopt.api.common import Common, announced
-from harvestopt.api.solution import Comparison, Solution
+from harvestopt.api.common import Common
+from harvestopt.api.solution import Solution
 from harvestopt.api.yearly import YearlyKind
 from harvestopt.checks.result import Checks
 from harvestopt.diagnosis.failures import explained
+from harvestopt.errors import SolveError
 from harvestopt.modeling import settings
 from harvestopt.modeling.declare import Declarations
 from harvestopt.modeling.load import load_file
@@ -17,9 +18,12 @@ from harvestopt.modeling.records import Spec
 from harvestopt.optimization import certify as certifying
 from harvestopt.optimization import solve as solving
 from harvestopt.optimization.study import Study
+from harvestopt.output.result import announced
+from harvestopt.solutions.result import Comparison
 from harvestopt.solvers.ipopt import Settings
 
 if TYPE_CHECKING:
+    from harvestopt.diagnosis.result import Diagnostics
     from harvestopt.fitting.result import Fit
     from harvestopt.modeling.records import Expr, Rule
     from harvestopt.quotas.result import QuotaPlan, Simulation
@@ -29,7 +33,19 @@ if TYPE_CHECKING:
 class Model(Declarations, Common):
     """One year of a herd and its economics.
 
-    A model file builds it up by declarations. The `with_…` methods and `without` return changed copies.
+    A model file builds it up by declarations, such as `parameter`, `stock`, `control`, `next`, `rule` and `regime`, and
+    `load` reads the file. The `with_…` methods and `without` return changed copies. `steady_state`, `path` and
+    `compare` solve it, and `describe` states it.
+
+    Parameters
+    ----------
+    name : str, optional
+        The default is the name of the model file.
+
+    Examples
+    --------
+    >>> moose = harvestopt.load("moose")
+    >>> moose.with_parameters(p=80).steady_state("OM").shadow_prices
     """
 
     _blank = Spec(kind=YearlyKind())
@@ -38,19 +54,71 @@ class Model(Declarations, Common):
         return Study(pose(self._spec, regime), self._settings, self._compiled)
 
     def with_initial(self, stocks: Mapping[str, Any] | None = None, /, **values: Any) -> Self:
-        """A copy with other initial stocks."""
+        """Change the stocks of year 0.
+
+        Parameters
+        ----------
+        stocks : dict, optional
+            Values by name.
+        **values
+            More of them.
+
+        Returns
+        -------
+        Model
+            A copy. This model stays as it is.
+        """
         return self._with(settings.with_initial(self._spec, {**dict(() if stocks is None else stocks), **values}))
 
     def with_fixed(self, controls: Mapping[str, Any] | None = None, /, **policies: Any) -> Self:
-        """A copy in which, in every regime, controls follow a number or an expression."""
+        """Let controls follow a given policy, in every regime.
+
+        Parameters
+        ----------
+        controls : dict, optional
+            For each name, a number or an expression, which can be text such as ``"0.2*X"``.
+        **policies
+            More of them.
+
+        Returns
+        -------
+        Model
+            A copy. This model stays as it is.
+        """
         return self._with(settings.with_fixed(self._spec, {**dict(() if controls is None else controls), **policies}))
 
     def without(self, *rules: "Rule | str") -> Self:
-        """A copy in which no regime has these rules."""
+        """Drop rules from every regime.
+
+        Parameters
+        ----------
+        *rules : str
+            Their names, or what `rule` returned.
+
+        Returns
+        -------
+        Model
+            A copy. This model stays as it is.
+        """
         return self._with(settings.without(self._spec, rules))
 
     def with_rule(self, name: str, relation: "Expr", **details: Any) -> Self:
-        """A copy in which every regime has one more rule. The details are those of `rule`."""
+        """Add a rule to every regime.
+
+        Parameters
+        ----------
+        name : str
+            Its shadow price is ``price_<name>``.
+        relation : str or expression
+            Such as ``"X_m >= 0.3*X_f"``, or from year 5 on ``"X <= 900 @ 5:"``. ``model["X"]`` gives a symbol.
+        **details
+            Those of `rule`.
+
+        Returns
+        -------
+        Model
+            A copy. This model stays as it is.
+        """
         return self._with(settings.with_rule(self._spec, name, relation, **details))
 
     def steady_state(
@@ -62,24 +130,92 @@ class Model(Declarations, Common):
         time_limit: float | None = None,
         box: float | None = None,
     ) -> Solution:
-        """A regime's optimal steady state, or its best cycle of `period` years. The first regime is the default.
+        """Find a regime's optimal steady state: the golden rule, modified by the discount rate.
 
-        With `certify`, SCIP has `time_limit` seconds to prove it the best of all up to `box` times the herd's size.
+        Parameters
+        ----------
+        regime : str, optional
+            The default is the model's first.
+        period : int
+            Above 1, find the best cycle of this many years.
+        certify : bool
+            Prove with SCIP that no undiscounted steady state in a box gains more.
+        time_limit : float, optional
+            Seconds for the proof. The default is 60.
+        box : float, optional
+            The proof covers stocks up to this many times the herd's size. The default is 10.
+
+        Returns
+        -------
+        Solution
+            The best of several starts. Each of its warnings is also issued as a `HarvestWarning`.
+
+        Raises
+        ------
+        SolveError
+            If no optimum is found. `InfeasibleError` and `UnboundedError` are the two common causes.
         """
         study = self._study(regime)
         with explained(study):
-            return announced(certifying.steady_state(study, period, certify, time_limit, box))
+            result = certifying.steady_state(study, period, certify, time_limit, box)
+        return self._solution(result, "steady_state", period=period, certify=certify, time_limit=time_limit, box=box)
 
-    def compare(self, *regimes: str) -> Comparison:
-        """The steady states of these regimes, or of all that the model offers for comparison."""
+    def compare(self, *regimes: str) -> Comparison[Solution]:
+        """Find the steady state of each regime.
+
+        Parameters
+        ----------
+        *regimes : str
+            The default is all that are not declared with ``compare=False``.
+
+        Returns
+        -------
+        Comparison
+            A list of `Solution`, which prints and plots them side by side.
+
+        Raises
+        ------
+        SolveError
+            If a regime has no optimum. It is named.
+        """
         names = regimes or [name for name, regime in self._spec.regimes.items() if regime.compare]
-        return Comparison(self.steady_state(name) for name in names)
+        for name in names:
+            pose(self._spec, name)  # A wrong name is refused before the first solve.
+        comparison: Comparison[Solution] = Comparison()
+        for name in names:
+            try:
+                comparison.append(self.steady_state(name))
+            except SolveError as error:
+                error.args = (f"The comparison stopped at regime {name}.\n{error}",)
+                raise
+        return comparison
 
     def path(self, regime: str | None = None, years: int = 30, *, end: str = "infinite") -> Solution:
-        """The first years of the best endless plan; with `end="free"`, the best plan for those years alone."""
+        """Find the best plan, year by year, from the initial stocks.
+
+        Parameters
+        ----------
+        regime : str, optional
+            The default is the model's first.
+        years : int
+            Years 0 to ``years - 1`` are reported.
+        end : {"infinite", "free"}
+            The plan never ends; or it ends after these years, and only a salvage value counts after them.
+
+        Returns
+        -------
+        Solution
+            By year, with the stocks and prices that follow the last one.
+
+        Raises
+        ------
+        SolveError
+            If no optimum is found. `InfeasibleError` and `UnboundedError` are the two common causes.
+        """
         study = self._study(regime)
         with explained(study, years, end):
-            return announced(solving.path(study, years, end))
+            result = solving.path(study, years, end)
+        return self._solution(result, "path", years=years, end=end)
 
     def sweep(
         self,
@@ -169,27 +305,122 @@ class Model(Declarations, Common):
         end: str = "infinite",
         overwrite: bool = False,
     ) -> Checks:
-        """Write one HTML file with the recommendation and its evidence. Gives the checks that it shows."""
+        """Write one HTML file with the recommendation and its evidence.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        regime : str, optional
+            The default is the model's first.
+        years : int
+            The length of the path.
+        end : {"infinite", "free"}
+            The plan never ends; or it ends after these years, and only a salvage value counts after them.
+        overwrite : bool
+            Whether to replace a file that exists.
+
+        Returns
+        -------
+        Checks
+            The checks that the file shows.
+        """
         from harvestopt.report.build import report
 
         return report(self, path, overwrite, regime, years=years, end=end)
 
+    def doctor(self, regime: str | None = None) -> "Diagnostics":
+        """Try each route to IPOPT, and examine a regime's steady state. On an empty ``Model()``, do only the first.
+
+        Parameters
+        ----------
+        regime : str, optional
+            The default is the model's first.
+
+        Returns
+        -------
+        Diagnostics
+            With IDAES's statistics. True if no route gives a wrong answer, and the model has an optimum.
+        """
+        from harvestopt.diagnosis.doctor import diagnose, versions
+        from harvestopt.diagnosis.result import Diagnostics
+        from harvestopt.solvers.probe import probe_routes
+
+        if not self._spec.regimes:
+            return Diagnostics(versions(), probe_routes(self._settings.options, self._settings.log), None)
+        diagnosis = diagnose(self._study(regime))
+        return Diagnostics(versions(), probe_routes({}), diagnosis)
+
     def to_pyomo(self, regime: str | None = None, years: int | None = None, *, end: str = "infinite") -> Any:
-        """A regime as a plain ConcreteModel over some years; with no years, its steady state."""
+        """Export a regime to Pyomo, for edits that a rule cannot state. Solve it with `harvestopt.solve`.
+
+        Parameters
+        ----------
+        regime : str, optional
+            The default is the model's first.
+        years : int, optional
+            The length of the path. Without it, the model is of the steady state.
+        end : {"infinite", "free"}
+            The plan never ends; or it ends after these years, and only a salvage value counts after them.
+
+        Returns
+        -------
+        pyomo.environ.ConcreteModel
+            With the model file's names. Its variables start at the optimum, where one is found.
+        """
         from harvestopt.optimization.pyomo_export import to_pyomo
 
         return to_pyomo(self._study(regime), years, end)
 
 
 def load(model: str | Path) -> Any:
-    """Read a model file, or a bundled model by its name. Gives a Model or a Forest."""
+    """Read a model.
+
+    Parameters
+    ----------
+    model : str or path
+        A model file, which is run as Python; or a name from `list_models`, such as ``"moose"``.
+
+    Returns
+    -------
+    Model or Forest
+        Whichever the file builds.
+
+    Raises
+    ------
+    InputError
+        If there is no such model, or if it or one of its tables is wrong. The message names the place.
+    """
     return load_file(model)
 
 
 def solve(
     concrete: Any, *, solver: str = "bundled", options: Mapping[str, Any] | None = None, log: bool = False
 ) -> Solution:
-    """Solve a ConcreteModel from `to_pyomo`, edited or not, and load the answer into it."""
+    """Solve a ConcreteModel from `Model.to_pyomo`, edited or not, and load the answer into it.
+
+    Parameters
+    ----------
+    concrete : pyomo.environ.ConcreteModel
+        A constraint ``NAME`` that was added to it gets the shadow price ``price_NAME``.
+    solver : {"bundled", "cyipopt", "executable"}
+        The route to IPOPT.
+    options : dict, optional
+        IPOPT's own options.
+    log : bool
+        Whether to show IPOPT's log.
+
+    Returns
+    -------
+    Solution
+        No model file states its conditions, so it refuses `check`, `explain` and `sensitivities`.
+
+    Raises
+    ------
+    SolveError
+        If no optimum is found. `InfeasibleError` and `UnboundedError` are the two common causes.
+    """
     from harvestopt.optimization.pyomo_export import solve_edited
 
-    return announced(solve_edited(concrete, Settings(solver, dict(options or {}), log)))
+    result = solve_edited(concrete, Settings(solver, dict(options or {}), log))
+    return announced(Solution(result), result.regime)

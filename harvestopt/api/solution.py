@@ -1,134 +1,71 @@
-"""The public face of a result."""
+"""The public face of a solution: its numbers, and the questions that need its model."""
 
 from __future__ import annotations
 
+import math
 import os
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from harvestopt.checks.result import Checks, check_solution
-from harvestopt.files import write_text
-from harvestopt.optimization.record import Series, SolutionRecord
-from harvestopt.output.result import Shown
-from harvestopt.solutions.display import comparison_text, result_text
-from harvestopt.solutions.document import json_text, strict, to_document
-from harvestopt.solutions.saved import read_result
-from harvestopt.version import __version__
+from harvestopt.errors import HarvestWarning, SolveError
+from harvestopt.forest.result import ForestPlan
+from harvestopt.optimization.record import SolutionRecord
+from harvestopt.solutions.result import BaseSolution
+from harvestopt.solutions.saved import read_solution
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from harvestopt.explanation.result import Explanation
-    from harvestopt.output.sheet import Sheet
     from harvestopt.sensitivity.result import Sensitivities
 
+_SAME_OPTIMUM = 1e-6
+"""The relative gap between two objectives, beyond which a second solve has found another optimum."""
 
-class Solution(Shown):
+
+class Solution(BaseSolution):
     """A steady state, a cycle or a path, with its shadow prices in current value.
 
-    Every attribute gives a copy, so a solution never changes.
+    It comes from `Model.steady_state`, `Model.path`, `solve` or `load_solution`, and prints as tables. Every
+    attribute gives a copy, so a solution never changes.
+
+    Attributes
+    ----------
+    values, shadow_prices : pandas.Series or pandas.DataFrame
+        By name for a steady state, and otherwise by year and name.
+    objective, present_value : float
+        The gain of the reported years, and that of the whole plan.
+    warnings, notices : list
+        What its reader must know: as sentences, and with codes.
+
+    Notes
+    -----
+    A solution pickles with its model, but without the solver's compiled objects. So an unpickled one solves its
+    problem once more, the first time that `check`, `explain` or `sensitivities` is called.
     """
 
-    def __init__(self, result: SolutionRecord) -> None:
-        self._result = result
-        self._version = __version__
-
-    @property
-    def model(self) -> str:
-        return self._result.model
-
-    @property
-    def regime(self) -> str:
-        return self._result.regime
-
-    @property
-    def status(self) -> str:
-        """Always "optimal": a failed solve raises."""
-        return "optimal"
-
-    @property
-    def objective(self) -> float:
-        """One year's gain; a cycle's mean gain; or the discounted sum of a path's gains."""
-        return float(self._result.objective)
-
-    @property
-    def present_value(self) -> float | None:
-        """A path's objective plus all that comes after it. None where that has no finite value."""
-        return self._result.present_value
-
-    @property
-    def values(self) -> pd.Series | pd.DataFrame:
-        """Stocks, controls and quantities: by name for a steady state, else by year and name."""
-        return self._frame(self._result.values)
-
-    @property
-    def shadow_prices(self) -> pd.Series | pd.DataFrame:
-        """Shaped like `values`. NaN in the years in which a rule does not hold."""
-        return self._frame(self._result.prices)
-
-    @property
-    def shadow_price_ranges(self) -> dict[str, list[Any]]:
-        """[low, high] for each price that is not unique, by year on a path. None is no end."""
-        return self.to_dict()["shadow_price_ranges"]
-
-    @property
-    def other_optima(self) -> list[dict[str, Any]]:
-        """The other local optima found, each with `objective`, `present_value` and `values`."""
-        return [
-            {
-                "objective": other.objective,
-                "present_value": other.present_value,
-                "values": self._frame(other.values),
-            }
-            for other in self._result.others
-        ]
-
-    @property
-    def cuts(self) -> list[list[float]]:
-        """A forest's cutting times by round and stand, without the prescribed first ones. Else empty."""
-        return [list(times) for times in self._result.cuts]
-
-    @property
-    def rotation(self) -> float | None:
-        """The one rotation of a forest's plan under the regime fixed."""
-        return self._result.rotation
-
-    @property
-    def certificate(self) -> dict[str, Any] | None:
-        """`proved`, `bound`, `gap`, `box` and `seconds`; None unless `certify=True` was asked for."""
-        return self.to_dict()["certificate"]
-
-    @property
-    def warnings(self) -> list[str]:
-        return list(self._result.warnings)
-
-    @property
-    def final_stocks(self) -> pd.Series:
-        """The stocks after a path's last year. Empty for a steady state."""
-        return _series(dict(self._result.final_stocks))
-
-    @property
-    def final_prices(self) -> pd.Series:
-        """The prices of the final stocks, and of the rules on them."""
-        return _series(dict(self._result.final_prices))
-
-    @property
-    def inputs(self) -> dict[str, Any]:
-        """All that was asked: parameters, initial stocks, equations, rules, years and solver."""
-        return strict(self._result.inputs)
+    _solve_again: Callable[[], Solution] | None = None
 
     def check(self) -> Checks:
-        """Hold the prices against the optimality conditions, and against finite differences.
+        """Hold the values and the prices against the optimality conditions, and against finite differences.
 
         Returns
         -------
         Checks
             True if no check failed. Its ``assert_passed()`` suits a test.
+
+        Raises
+        ------
+        InputError
+            If the solution was loaded from a file or solved from a ConcreteModel, and so has no model.
         """
-        return Checks([check_solution(self._result)], [self._result])
+        result = self._with_evidence()
+        return Checks([check_solution(result)], [result])
 
     def explain(self, year: int = 0) -> Explanation:
-        """Split each price into its parts, and set each control's gain beside its cost.
+        """Split each shadow price into its parts, and set each control's gain beside its cost.
 
         Parameters
         ----------
@@ -142,95 +79,65 @@ class Solution(Shown):
         """
         from harvestopt.explanation.result import Explanation
 
-        return Explanation(self._result, year)
+        return Explanation(self._with_evidence(), year)
 
     def sensitivities(self, *parameters: str) -> Sensitivities:
-        """Differentiate the objective, the values and the prices, from the optimality conditions.
+        """Find the comparative statics: exact derivatives and elasticities, from the optimality conditions.
 
         Parameters
         ----------
         *parameters : str
-            Those to differentiate by. The default is all.
+            The default is all.
 
         Returns
         -------
         Sensitivities
-            With the DataFrames ``derivatives``, ``elasticities`` and ``table``.
+            For the objective, each value and each price: the DataFrames ``derivatives``, ``elasticities`` and ``table``.
         """
         from harvestopt.sensitivity.result import Sensitivities
 
-        return Sensitivities(self._result, parameters)
+        return Sensitivities(self._with_evidence(), parameters)
 
-    def to_dict(self) -> dict[str, Any]:
-        """The data that `save` writes and `--format json` prints."""
-        return to_document(self._result, self._version)
-
-    def to_latex(self) -> str:
-        """The tables that printing gives, for a document that loads booktabs and longtable."""
-        from harvestopt.output.typeset import result_latex
-
-        return result_latex(self._result)
-
-    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write JSON that `load_solution` reads back exactly."""
-        remedy = "Choose another name, or pass overwrite=True."
-        write_text(Path(path), json_text(self.to_dict()), overwrite=overwrite, remedy=remedy)
-
-    def _sheet(self) -> Sheet:
-        from harvestopt.solutions.figure import result_sheet
-
-        return result_sheet(self._result)
-
-    def _repr_html_(self) -> str:
-        from harvestopt.output.notebook import result_html
-
-        return result_html(self._result)
-
-    def __repr__(self) -> str:
-        return result_text(self._result)
-
-    def _frame(self, series: Series) -> pd.Series | pd.DataFrame:
-        import pandas as pd
-
-        if self._result.kind == "steady":
-            return _series({name: values[0] for name, values in series.items()})
-        if self._result.kind == "cuts":
-            return pd.DataFrame(dict(series), index=pd.Index(self._result.values["t"], name="time"), copy=True)
-        years = len(next(iter(series.values() or self._result.values.values())))
-        return pd.DataFrame(dict(series), index=pd.RangeIndex(years, name="year"), copy=True)
+    def _with_evidence(self) -> SolutionRecord:
+        if self._result.evidence is None and self._solve_again:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", HarvestWarning)
+                again = self._solve_again()
+            if not math.isclose(again.objective, self.objective, rel_tol=_SAME_OPTIMUM, abs_tol=_SAME_OPTIMUM):
+                raise SolveError(
+                    f"This solution was unpickled, and solving it again gave the objective {again.objective:.10g}, not "
+                    f"{self.objective:.10g}. Check or explain it in the process that solves it."
+                )
+            self._result = replace(self._result, evidence=again._result.evidence)
+        return self._result
 
 
-class Comparison(list[Solution], Shown):
-    """A list of steady states that shows them side by side."""
+class ForestSolution(ForestPlan, Solution):
+    """The `Solution` that `Forest.path` gives: `cuts` has its times, and `values` runs over continuous time."""
 
-    def _sheet(self) -> Sheet:
-        from harvestopt.solutions.figure import comparison_sheet
 
-        return comparison_sheet(self._side_by_side())
-
-    def _side_by_side(self) -> list[SolutionRecord]:
-        """Empty if the list was changed to hold anything but steady states."""
-        steady = all(isinstance(each, Solution) and each._result.kind == "steady" for each in self)
-        return [solution._result for solution in self] if steady else []
-
-    def _repr_html_(self) -> str | None:
-        from harvestopt.output.notebook import comparison_html
-
-        return comparison_html(results) if (results := self._side_by_side()) else None
-
-    def __repr__(self) -> str:
-        return comparison_text(results) if (results := self._side_by_side()) else super().__repr__()
+CLASSES: dict[str, type[Solution]] = {"steady": Solution, "cycle": Solution, "path": Solution, "cuts": ForestSolution}
+"""For each kind of record."""
 
 
 def load_solution(path: str | os.PathLike[str], regime: str | None = None) -> Solution:
-    """Read a saved result. `regime` picks one from a saved comparison."""
-    result, version = read_result(Path(path), regime)
-    solution = Solution(result)
-    solution._version = version
-    return solution
+    """Read a solution that `Solution.save` or ``--format json`` wrote, in this release or an earlier one.
 
+    Parameters
+    ----------
+    path : str or path
+        The JSON file.
+    regime : str, optional
+        Picks one solution from a saved comparison.
 
-def _series(values: dict[str, float]) -> pd.Series:
-    import pandas as pd
+    Returns
+    -------
+    Solution
+        With every digit. It has no model, and so refuses `check`, `explain` and `sensitivities`.
 
-    return pd.Series(values, dtype=float)
+    Raises
+    ------
+    InputError
+        If the file is damaged, comes from another program, or has a newer format.
+    """
+    return read_solution(Path(path), regime, CLASSES)

@@ -2,8 +2,18 @@
 
 import click
 
-from harvestopt.cli import browsing, doctor, fitting, quotas, reporting, reproducing, sensitivity, solving, sweeping
-from harvestopt.cli import checking as proving
+from harvestopt.cli import (
+    browsing,
+    checking,
+    doctor,
+    fitting,
+    quotas,
+    reporting,
+    reproducing,
+    sensitivity,
+    solving,
+    sweeping,
+)
 from harvestopt.cli.program import Program
 from harvestopt.version import __version__
 
@@ -22,7 +32,7 @@ for command in (
     *sweeping.COMMANDS,
     *fitting.COMMANDS,
     *quotas.COMMANDS,
-    *proving.COMMANDS,
+    *checking.COMMANDS,
     *sensitivity.COMMANDS,
     *reporting.COMMANDS,
     *reproducing.COMMANDS,

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import inspect
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from harvestopt.cli.options import accepted, model_options, regime_option, regimes_option, stand_options
-from harvestopt.cli.output import Output, outputs, plot_option, tell
-from harvestopt.errors import InputError, SolveError, unknown
+from harvestopt.cli.output import Output, output_options, plot_option
+from harvestopt.errors import InputError
 
 if TYPE_CHECKING:
-    from harvestopt.api.model import Model
-    from harvestopt.api.solution import Solution
+    from harvestopt import Model
 
 end_option = click.option(
     "--end",
@@ -24,30 +23,16 @@ end_option = click.option(
 
 @click.command()
 @regimes_option
-@outputs("latex")
+@output_options
 @plot_option
 @model_options
 def compare(model: Model, regimes: tuple[str, ...], output: Output) -> None:
     """The regimes' steady states side by side."""
-    from harvestopt.api.solution import Comparison
-    from harvestopt.output.spreadsheet import results_csv
-    from harvestopt.output.typeset import comparison_latex
-    from harvestopt.solutions.display import comparison_text
-    from harvestopt.solutions.document import json_text
-
-    model.compare  # noqa: B018  (a forest refuses it)
-    solutions = [_steady_state(model, name) for name in _compared(model, regimes)]
-    results = [solution._result for solution in solutions]
-    for result in results:
-        for warning in result.warnings:
-            tell(f"Warning: regime {result.regime}: {warning}")
-    output.write(
-        table=lambda: comparison_text(results, output.encoding),
-        json=lambda: json_text([solution.to_dict() for solution in solutions]),
-        csv=lambda: results_csv(results),
-        latex=lambda: comparison_latex(results),
-    )
-    output.draw(Comparison(solutions)._sheet)
+    comparison = model.compare(*dict.fromkeys(regimes))
+    if not comparison:
+        names = ", ".join(model.describe().to_dict()["regimes"])
+        raise InputError(f"Every regime has compare=False. Pick some with --regime: {names}.")
+    output.show(comparison)
 
 
 @click.command()
@@ -56,13 +41,13 @@ def compare(model: Model, regimes: tuple[str, ...], output: Output) -> None:
 @click.option("--time-limit", type=float, metavar="S", help="Seconds for the proof (default 60).")
 @click.option("--box", type=float, metavar="F", help="The proof covers F times the herd's size (default 10).")
 @regime_option
-@outputs("latex")
+@output_options
 @plot_option
 @model_options
 def steady(model: Model, regime: str | None, output: Output, **options: Any) -> None:
     """One regime's optimal steady state."""
     solution = model.steady_state(regime, **accepted(model.steady_state, **options))
-    _report(solution, output)
+    output.show(solution)
     if solution.certificate and not solution.certificate["proved"]:
         click.get_current_context().exit(1)
 
@@ -72,51 +57,15 @@ def steady(model: Model, regime: str | None, output: Output, **options: Any) -> 
 @end_option
 @stand_options
 @regime_option
-@outputs("latex")
+@output_options
 @plot_option
 @model_options
 def path(model: Model, regime: str | None, output: Output, **options: Any) -> None:
     """The best plan from the initial stocks: year by year, or a forest's cuts."""
     given = accepted(model.path, **options)
-    if "years" not in given and "years" in model._spec.kind.sweep_options:
+    if "years" not in given and "years" in inspect.signature(model.path).parameters:
         raise click.UsageError("Missing option '--years'.")
-    _report(model.path(regime, **given), output)
-
-
-def _compared(model: Model, asked: Sequence[str]) -> list[str]:
-    regimes = model._spec.regimes
-    for name in asked:
-        if name not in regimes:
-            raise InputError(unknown("regime", name, regimes))
-    names = list(dict.fromkeys(asked)) or [name for name, regime in regimes.items() if regime.compare]
-    if not names:
-        raise InputError(f"Every regime has compare=False. Pick some with --regime: {', '.join(regimes)}.")
-    return names
-
-
-def _steady_state(model: Model, regime: str) -> Solution:
-    try:
-        return model.steady_state(regime)
-    except SolveError as error:
-        if f"regime {regime}" in str(error):
-            raise
-        raise SolveError(f"Under regime {regime}: {error}") from error
-
-
-def _report(solution: Solution, output: Output) -> None:
-    from harvestopt.output.spreadsheet import results_csv
-    from harvestopt.solutions.display import result_text
-    from harvestopt.solutions.document import json_text
-
-    for warning in solution.warnings:
-        tell(f"Warning: {warning}")
-    output.write(
-        table=lambda: result_text(solution._result, output.encoding),
-        json=lambda: json_text(solution.to_dict()),
-        csv=lambda: results_csv([solution._result]),
-        latex=solution.to_latex,
-    )
-    output.draw(solution._sheet)
+    output.show(model.path(regime, **given))
 
 
 COMMANDS = (compare, steady, path)

@@ -1,13 +1,13 @@
-"""What a model says: as data, as text for people, and as a parameter table."""
+"""What a model says: as data, in words, and as a parameter table."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from harvestopt.modeling.expressions import rule_text, text
 from harvestopt.modeling.records import Bounds, Declared, Problem
-from harvestopt.output.layout import described, glossary, page, paragraph
+from harvestopt.output.blocks import Block, Glossary, Heading, Paragraph, described
 from harvestopt.output.notation import exact
-from harvestopt.output.spreadsheet import csv_text
+from harvestopt.output.spreadsheet import Cell
 
 Record = Mapping[str, Any]
 
@@ -63,7 +63,8 @@ def describe(problems: Sequence[Problem]) -> dict[str, Any]:
     return description | spec.kind.description(spec)
 
 
-def description_text(model: Record) -> str:
+def description_blocks(model: Record) -> Iterator[Block]:
+    """The data from `describe`, in words."""
     sources = list(dict.fromkeys(p["source"] for p in model["parameters"].values() if p["source"]))
     sections: dict[str, Callable[[Record], list[str]]] = {
         "parameters": lambda parameter: _parameter(parameter, sources),
@@ -73,26 +74,26 @@ def description_text(model: Record) -> str:
         "rules": rule_lines,
         "regimes": _regime,
     }
-    parts = [model["model"], *map(paragraph, model["doc"].split("\n\n"))]
-    parts.append(f"Discount rate: {exact(model['discount_rate'])}")
+    yield Heading(model["model"])
+    yield from (Paragraph(words.strip()) for words in model["doc"].split("\n\n"))
+    yield Paragraph(f"Discount rate: {exact(model['discount_rate'])}")
     for key, lines_of in sections.items():
         items = []
         for name, record in model[key].items():
             lines = [_meaning(record), *record["lines"]] if "lines" in record else lines_of(record)
             lines = [line for line in lines if line]
             items += [("" if index else name, line) for index, line in enumerate(lines)]
-        parts.append(f"{key.capitalize()}\n{glossary(items)}" if items else "")
-        if key == "parameters" and sources:
-            parts.append("Sources\n" + glossary([(str(n), source) for n, source in enumerate(sources, 1)]))
-    return page(parts)
+        yield Glossary(key.capitalize(), items)
+        if key == "parameters":
+            yield Glossary("Sources", [(str(n), source) for n, source in enumerate(sources, 1)])
 
 
-def parameters_csv(model: Record) -> str:
-    rows = [["name", "value", "unit", "doc", "source", "min", "max"]]
+def parameter_rows(model: Record) -> Iterator[list[Cell]]:
+    """The parameter table, with its header."""
+    yield ["name", "value", "unit", "doc", "source", "min", "max"]
     for name, p in model["parameters"].items():
         value = _value(p) if isinstance(p["value"], list) else p["value"]
-        rows.append([name, p["formula"] or value, p["unit"], p["doc"], p["source"], *p["bounds"]])
-    return csv_text(rows)
+        yield [name, p["formula"] or value, p["unit"], p["doc"], p["source"], *p["bounds"]]
 
 
 def _about(record: Declared, **more: Any) -> dict[str, Any]:
@@ -144,13 +145,17 @@ def _quantity(quantity: Record) -> list[str]:
 
 
 def rule_lines(rule: Record) -> list[str]:
-    if rule["years"] == "end":
-        when = "on the final stocks"
-    elif rule["years"][1] is None:
-        when = f"from year {rule['years'][0]}" if rule["years"][0] else "every year"
-    else:
-        when = "in years {} to {}".format(*rule["years"])
-    return [_meaning(rule), rule["relation"], _joined(when, f"shadow price {rule['shadow_price']}")]
+    """A rule's meaning, its relation, and its years with its price."""
+    return [_meaning(rule), rule["relation"], f"{rule_years(rule['years'])}; shadow price {rule['shadow_price']}"]
+
+
+def rule_years(years: Any) -> str:
+    """When a rule holds, in words."""
+    if years == "end":
+        return "on the final stocks"
+    if years[1] is None:
+        return f"from year {years[0]}" if years[0] else "every year"
+    return "in years {} to {}".format(*years)
 
 
 def _regime(regime: Record) -> list[str]:

@@ -1,7 +1,7 @@
 """A model and its derived conditions as equations, in text and in LaTeX."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,15 +13,9 @@ from harvestopt.conditions.algebra import Formula, formula, written
 from harvestopt.conditions.lagrangian import Lagrangian
 from harvestopt.modeling.records import Problem
 from harvestopt.modeling.symbols import RHO
-from harvestopt.output.latex import escaped, symbol_latex
-from harvestopt.output.layout import page, paragraph
+from harvestopt.output.latex import symbol_latex
 
 _SIGNS = {"<=": r"\le", ">=": r"\ge", "==": "=", "=": "="}
-_LEGEND = (
-    "A prime marks next year, and ρ = 1/(1 + δ). Each ∂L/∂h is at most 0 where h is at its lower bound, 0 inside, "
-    "and at least 0 at its upper bound. A stock's equation holds off its own bounds. "
-    "An inequality's price is at least 0, and is 0 where the rule is slack."
-)
 
 
 @dataclass(frozen=True)
@@ -55,43 +49,9 @@ def sections(problem: Problem) -> dict[str, list[Equation]]:
     return {title: equations for title, equations in found.items() if equations}
 
 
-def _title(problem: Problem) -> str:
-    given = f", with {', '.join(problem.regime.given)} taken as given" if problem.regime.given else ""
-    return f"{problem.spec.name}, regime {problem.regime.name}{given}"
-
-
 def equation_text(equation: Equation) -> str:
     left = written(equation.left)
     return f"{left.strip('()') if equation.left.is_Symbol else left} {equation.sign} {written(equation.right)}"
-
-
-def conditions_text(problems: Sequence[Problem]) -> str:
-    parts = []
-    for problem in problems:
-        parts.append(paragraph(_title(problem)))
-        for title, equations in sections(problem).items():
-            parts.append("\n".join([title, *(paragraph(equation_text(e), "  ", "      ") for e in equations)]))
-    return page([*parts, paragraph(_LEGEND)])
-
-
-def conditions_rows(problems: Sequence[Problem]) -> list[dict[str, str]]:
-    return [
-        {"regime": problem.regime.name, "section": title, "text": equation_text(e), "latex": equation_latex(e, "")}
-        for problem in problems
-        for title, equations in sections(problem).items()
-        for e in equations
-    ]
-
-
-def conditions_latex(problems: Sequence[Problem]) -> str:
-    """Paragraphs and align* environments, which need amsmath."""
-    parts = []
-    for problem in problems:
-        parts.append(rf"\subsection*{{{escaped(_title(problem))}}}")
-        for title, equations in sections(problem).items():
-            lines = " \\\\\n".join(equation_latex(equation) for equation in equations)
-            parts.append(f"\\paragraph{{{title}}}\n\\begin{{align*}}\n{lines}\n\\end{{align*}}")
-    return page(parts)
 
 
 def equation_latex(equation: Equation, tab: str = "&") -> str:

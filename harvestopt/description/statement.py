@@ -8,6 +8,7 @@ import sympy as sp
 from sympy.core.parameters import distribute
 
 from harvestopt.conditions.algebra import formula
+from harvestopt.description.describe import rule_years
 from harvestopt.description.mathematics import Equation, equation_latex
 from harvestopt.modeling.expressions import text
 from harvestopt.modeling.records import Expr, Regime, Rule, Spec
@@ -47,13 +48,7 @@ def _sections(spec: Spec) -> list[tuple[str, list[str]]]:
 
 
 def _rule(rule: Rule) -> str:
-    if rule.years == "end":
-        when = "on the final stocks"
-    elif rule.years[1] is None:
-        when = f"from year {rule.years[0]}" if rule.years[0] else "every year"
-    else:
-        when = "in years {} to {}".format(*rule.years)
-    return f"Rule **{_plain(rule.name)}**, {when}, with the price ${symbol_latex(rule.price)}$"
+    return f"Rule **{_plain(rule.name)}**, {rule_years(rule.years)}, with the price ${symbol_latex(rule.price)}$"
 
 
 def _regime(spec: Spec, regime: Regime) -> tuple[str, list[str]]:

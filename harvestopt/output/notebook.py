@@ -1,6 +1,6 @@
 """Results as small HTML tables for notebooks. They need no style sheet, since code hosts drop those."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from html import escape
 
@@ -8,29 +8,15 @@ import numpy as np
 
 from harvestopt.fitting import display as fits
 from harvestopt.fitting.fit import Fitted
-from harvestopt.optimization.record import SolutionRecord
 from harvestopt.output.layout import Row
 from harvestopt.output.notation import numbers, with_letter
 from harvestopt.quotas import display as quotas
 from harvestopt.quotas.records import Outlook
-from harvestopt.solutions import grids
 from harvestopt.solutions.grids import Grid, Name, of_columns, title_of
 from harvestopt.sweeps import display as sweeps
 
 _FIRST, _LAST = 12, 3
 """The years that are shown of a long course."""
-
-
-def result_html(result: SolutionRecord) -> str:
-    shown = [grid for grid in grids.result_grids(result) if grid.title != "Quantities"]
-    rest = ["The quantities are in .values."] if result.kind != "steady" else []
-    return _page(title_of(result), shown, result.warnings, rest)
-
-
-def comparison_html(results: Sequence[SolutionRecord]) -> str:
-    warnings = [f"regime {result.regime}: {text}" for result in results for text in result.warnings]
-    others = [grid for result in results for grid in grids.other_optima(result)]
-    return _page(results[0].model, [grids.steady_grid(results), *others], warnings)
 
 
 def sweep_html(layout: sweeps.Layout, tally: sweeps.Totals) -> str:

@@ -1,22 +1,12 @@
 """Result tables in LaTeX, for a document that loads booktabs and longtable."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 
-from harvestopt.optimization.record import SolutionRecord
 from harvestopt.output.blocks import Heading, worded
 from harvestopt.output.latex import render
 from harvestopt.quotas.records import Outlook
-from harvestopt.solutions.grids import Grid, result_grids, steady_grid, title_of, trajectory
-
-
-def result_latex(result: SolutionRecord) -> str:
-    return _tables(title_of(result), result_grids(result), result.warnings)
-
-
-def comparison_latex(results: Sequence[SolutionRecord]) -> str:
-    warnings = [f"regime {result.regime}: {text}" for result in results for text in result.warnings]
-    return _tables(results[0].model, [steady_grid(results)], warnings)
+from harvestopt.solutions.grids import Grid, title_of, trajectory
 
 
 def outlook_latex(outlook: Outlook, warnings: Iterable[str]) -> str:

@@ -1,4 +1,4 @@
-"""A result as strict JSON: what the command line prints, and what is saved."""
+"""A solution's JSON document: what the command line prints, and what is saved."""
 
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -6,7 +6,6 @@ from typing import Any
 
 from harvestopt.optimization.record import Series, SolutionRecord
 from harvestopt.output.document import json_text, strict
-from harvestopt.version import __version__
 
 FORMAT = "harvestopt.result"
 FORMAT_VERSION = 1
@@ -15,13 +14,13 @@ FORMAT_VERSION = 1
 __all__ = ["json_text", "strict"]
 
 
-def to_document(result: SolutionRecord, version: str = __version__) -> dict[str, Any]:
+def to_document(result: SolutionRecord, version: str) -> dict[str, Any]:
     """`version` is that of the package that computed the result."""
 
     def by_name(series: Series) -> Mapping[str, Any]:
         return {name: rows[0] for name, rows in series.items()} if result.kind == "steady" else series
 
-    document = {
+    return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "package_version": version,
@@ -48,10 +47,6 @@ def to_document(result: SolutionRecord, version: str = __version__) -> dict[str,
         ],
         "starts": result.starts,
         "certificate": result.certificate and asdict(result.certificate),
-        "warnings": result.warnings,
         "entries": {name: asdict(entry) for name, entry in result.entries.items()},
         "inputs": result.inputs,
     }
-    if result.kind == "cuts":
-        document |= {"cuts": result.cuts, **({"rotation": result.rotation} if result.rotation else {})}
-    return strict(document)

@@ -2,20 +2,21 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from harvestopt.errors import InputError
 from harvestopt.optimization.record import Entry, SolutionRecord
 from harvestopt.output import marks
 from harvestopt.output.marks import Series, named
 from harvestopt.output.sheet import Panel, Sheet
 from harvestopt.quotas.records import Outlook
+from harvestopt.solvers.compiled import Array
 
 GROUPS = {"controls": "control", "stocks": "stock", "prices": "price"}
 _TITLES = {"control": "Controls", "stock": "Stocks", "price": "Shadow prices"}
-KINDS = {"steady": "steady state", "cycle": "cycle", "path": "path", "cuts": "cuts"}
+KINDS = {"steady": "steady state", "cycle": "cycle", "path": "path"}
 Maker = Callable[[str, list[str]], Panel]
 
 
@@ -36,14 +37,23 @@ def result_sheet(result: SolutionRecord) -> Sheet:
     title = f"{result.model}, regime {result.regime}: {KINDS[result.kind]}"
     if result.kind == "steady":
         return replace(comparison_sheet([result]), title=title, usual=list(GROUPS))
-    return Sheet(title, grouped(_entries(result), _over_time(result)), list(GROUPS))
+    return Sheet(title, grouped(entries_of(result), _over_time(result)), list(GROUPS))
 
 
-def _entries(result: SolutionRecord) -> dict[str, Entry]:
+def entries_of(result: SolutionRecord) -> dict[str, Entry]:
     return {name: result.entries[name] for name in (*result.values, *result.prices)}
 
 
 def _over_time(result: SolutionRecord, start: int = 0) -> Maker:
+    def mark_years(ax: Axes) -> list[Any]:
+        marks.years(ax, "year of the cycle" if result.kind == "cycle" else "year")
+        return []
+
+    return over_time(result, start + np.arange(max(map(len, result.values.values()))), mark_years)
+
+
+def over_time(result: SolutionRecord, times: Array, mark_time: Callable[[Axes], list[Any]]) -> Maker:
+    """Panels of lines. `mark_time` labels the axis, and gives the legend's keys for whatever else it draws."""
     numbers = {**result.values, **result.prices}
 
     def make(title: str, names: list[str]) -> Panel:
@@ -51,15 +61,8 @@ def _over_time(result: SolutionRecord, start: int = 0) -> Maker:
 
         def draw(ax: Axes) -> None:
             series = [Series(text, numbers[n], result.ranges.get(n)) for n, text in zip(names, labels, strict=True)]
-            forest = result.kind == "cuts"
-            x = numbers["t"] if forest else start + np.arange(len(series[0].values))
-            keys = marks.lines(ax, x, series, result.entries[names[0]].unit)
-            if forest:
-                marks.measure(ax.xaxis, "time (years)")
-                cuts = [ax.axvline(time, color="0.75", linewidth=0.7, zorder=1) for time in x[1:][np.diff(x) == 0]]
-                keys += [("a cut", cut) for cut in cuts[:1]]
-            else:
-                marks.years(ax, "year of the cycle" if result.kind == "cycle" else "year")
+            keys = marks.lines(ax, times[: len(series[0].values)], series, result.entries[names[0]].unit)
+            keys += mark_time(ax)
             if len(keys) > 1 or title != labels[0]:
                 marks.legend(ax, keys)
 
@@ -69,9 +72,7 @@ def _over_time(result: SolutionRecord, start: int = 0) -> Maker:
 
 
 def comparison_sheet(results: Sequence[SolutionRecord]) -> Sheet:
-    if not results:
-        raise InputError("A comparison draws one or more steady states. Plot other solutions one by one.")
-    entries = {name: entry for result in results for name, entry in _entries(result).items()}
+    entries = {name: entry for result in results for name, entry in entries_of(result).items()}
     regimes = [result.regime for result in results]
 
     def column(result: SolutionRecord, name: str) -> tuple[float, Sequence[float]]:
@@ -104,7 +105,7 @@ def outlook_sheet(outlook: Outlook) -> Sheet:
     make = _over_time(replace(result, values={**result.values, **stocks}), outlook.start_year)
     heading = "Quota" if planned else "Taken"
     panels = {"quota": [make(heading, names) for names in marks.by_unit(taken, result.entries)]}
-    panels = grouped(_entries(result), make) | panels
+    panels = grouped(entries_of(result), make) | panels
     usual = ["quota", "stocks", *["controls"] * any(control not in taken for control in _controls(result))]
     return Sheet(f"{result.model}, regime {result.regime}: {'quota' if planned else 'a given policy'}", panels, usual)
 

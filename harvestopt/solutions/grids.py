@@ -1,11 +1,23 @@
-"""Results as rounded tables of plain text, which the terminal, notebooks, LaTeX and the report each lay out."""
+"""Solutions as rounded tables: steady states side by side, and paths and cycles by year."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from harvestopt.optimization.record import Alternative, Entry, SolutionRecord
-from harvestopt.output.blocks import Name, Row, Table, by_year, described, of_columns
+from harvestopt.output.blocks import (
+    Block,
+    Glossary,
+    Heading,
+    Name,
+    Paragraph,
+    Row,
+    Table,
+    by_year,
+    described,
+    of_columns,
+)
 from harvestopt.output.notation import exact, number, numbers
 
 HEADINGS = {"stock": "Stocks", "control": "Controls", "quantity": "Quantities", "price": "Shadow prices"}
@@ -13,19 +25,43 @@ RANGE_NOTE = (
     "A price with a range is not unique. The figure given is the gain from a small "
     "loosening of the rule, or from a little more of the stock."
 )
-_AFTER = np.array([2, 5, 10, 20, 50])
-"""The years after a cut that the table shows."""
 
 
 Grid = Table
 __all__ = ["Grid", "Name", "by_year", "of_columns"]
 
 
-def result_grids(result: SolutionRecord) -> list[Grid]:
-    if result.kind == "steady":
-        return [steady_grid([result]), *other_optima(result), *_certificate(result)]
-    trajectories = [grid for role in HEADINGS for grid in trajectory(result, role)]
-    return [totals(result), *trajectories, *final(result), *other_optima(result)]
+def steady_blocks(result: SolutionRecord) -> Iterator[Block]:
+    """All that is shown of a steady state."""
+    yield Heading(title_of(result), f"steady state ({search(result)})")
+    yield replace(steady_grid([result]), title="", head=(), notes=[RANGE_NOTE] * bool(result.ranges))
+    yield from other_optima(result)
+    yield from _certificate(result)
+
+
+def comparison_blocks(results: Sequence[SolutionRecord]) -> Iterator[Block]:
+    """All that is shown of several steady states."""
+    table, searches = steady_grid(results), []
+    for result in results:
+        others = "; ".join(number(other.objective) for other in result.others)
+        searches.append((result.regime, search(result) + (f"; other local optima give {others}" if others else "")))
+    yield Heading(results[0].model, "the steady state of each regime")
+    yield replace(table, title="", notes=[RANGE_NOTE] * any(result.ranges for result in results))
+    yield Glossary("", searches)
+
+
+def yearly_blocks(result: SolutionRecord) -> Iterator[Block]:
+    """All that is shown of a path or a cycle."""
+    gains = totals(result)
+    yield Heading(title_of(result), gains.title)
+    yield Table("", (), gains.rows)
+    for role in HEADINGS:
+        yield from (replace(table, notes=()) for table in trajectory(result, role))
+    for table in final(result):
+        yield Table(table.title, (), [replace(row, note="") for row in table.rows])
+    if result.ranges or result.final_ranges:
+        yield Paragraph(RANGE_NOTE)
+    yield from other_optima(result)
 
 
 def steady_grid(results: Sequence[SolutionRecord]) -> Grid:
@@ -49,9 +85,7 @@ def steady_grid(results: Sequence[SolutionRecord]) -> Grid:
 
 
 def totals(result: SolutionRecord) -> Grid:
-    """What a plan or a cycle gains, and when a forest is cut."""
-    if result.kind == "cuts":
-        return _cuts(result)
+    """What a path or a cycle gains."""
     years, unit = len(next(iter(result.values.values()))), result.unit.removesuffix("/year")
     if result.kind == "cycle":
         span, rows = f"{years}-year cycle", [Row("mean yearly gain", [number(result.objective)], result.unit)]
@@ -63,42 +97,17 @@ def totals(result: SolutionRecord) -> Grid:
     return Grid(f"{span} ({search(result)})", ["", "value"], rows)
 
 
-def _cuts(result: SolutionRecord) -> Grid:
-    stands = result.inputs["stands"]
-    rows = [Row("share of the area", [f"{stand['share']:.4g}" for stand in stands])]
-    for name in dict.fromkeys(name for stand in stands for name in stand["site"]):
-        rows.append(Row(Name(name), [f"{s['site'].get(name, result.inputs['parameters'][name]):.6g}" for s in stands]))
-    times = np.array([[stand["first_cut"] for stand in stands], *result.cuts])
-    rows.append(Row("first cut", [f"{time:.3f}" for time in times[0]], "years", "given"))
-    for count, (cuts, ages) in enumerate(zip(times[1:], np.diff(times, axis=0), strict=True), 1):
-        rows.append(Row(f"round {count}: cut", [f"{time:.3f}" for time in cuts], "years"))
-        rows.append(Row("    at the age", [f"{age:.3f}" for age in ages], "years"))
-    notes = [f"The present value of the whole plan is {f'{number(result.objective)} {result.unit}'.strip()}."]
-    notes += [f"The rotation is {result.rotation:.3f} years."] if result.rotation else []
-    head = ["", *(f"stand {k}" for k in range(1, len(stands) + 1))]
-    return Grid(f"when to cut ({search(result)})", head, rows, notes=notes)
-
-
-def trajectory(result: SolutionRecord, role: str) -> list[Grid]:
-    """The names of one role over time, if there are any."""
+def trajectory(result: SolutionRecord, role: str, index: Sequence[str] = ()) -> list[Grid]:
+    """The names of one role over time, if there are any. The `index` is the first column, by default the years."""
     series = {name: v for name, v in {**result.values, **result.prices}.items() if result.entries[name].role == role}
-    if not series or (result.kind == "cuts" and role == "quantity"):
+    if not series:
         return []
-    if result.kind == "cuts":
-        t = result.values["t"]
-        cuts = np.flatnonzero(np.diff(t) == 0)
-        spans = zip([0, *t[cuts]], [*t[cuts], t[-1]], strict=True)
-        between = [np.abs(t - time).argmin() for start, end in spans for time in start + _AFTER if time < end]
-        shown = np.unique([0, *cuts, *(cuts + 1), *between])
-        head, keys = ["time"], [f"{time:.2f}" for time in t[shown]]
-        notes = ["A cut has two rows: just before it, and just after."]
-    else:
-        shown = np.arange(len(next(iter(series.values()))))
-        head, keys, notes = ["year"], [*map(str, shown)], [RANGE_NOTE] * any(n in result.ranges for n in series)
-    count, columns = len(shown), []
+    count, columns = len(next(iter(series.values()))), []
+    head, keys = [index[0] if index else "year"], index[1:] or [*map(str, range(count))]
+    notes = [RANGE_NOTE] * any(name in result.ranges for name in series)
     for name, values in series.items():
         ends = result.ranges[name].T if name in result.ranges else np.empty((0, count))
-        texts = numbers([*values[shown], *ends.ravel()])
+        texts = numbers([*values, *ends.ravel()])
         head += [Name(name), f"{name} from", f"{name} to"][: 1 + len(ends)]
         columns += [texts[i * count : (i + 1) * count] for i in range(1 + len(ends))]
     rows = [Row(key, cells) for key, *cells in zip(keys, *columns, strict=True)]
@@ -107,6 +116,7 @@ def trajectory(result: SolutionRecord, role: str) -> list[Grid]:
 
 
 def final(result: SolutionRecord) -> list[Grid]:
+    """The stocks and prices after a path's last year."""
     rows: list[Row] = []
     for name, value in {**result.final_stocks, **result.final_prices}.items():
         row = Row(Name(name), (), result.entries[name].unit, meaning(result.entries[name]))
@@ -116,6 +126,7 @@ def final(result: SolutionRecord) -> list[Grid]:
 
 
 def other_optima(result: SolutionRecord) -> list[Grid]:
+    """The other local optima beside the reported one; for plans, by their last year."""
     if not result.others:
         return []
     plans: list[SolutionRecord | Alternative] = [result, *result.others]
@@ -130,21 +141,30 @@ def other_optima(result: SolutionRecord) -> list[Grid]:
     return [Grid(title, ["", "reported", *(f"other {n}" for n in range(1, len(plans)))], rows)]
 
 
-def _certificate(result: SolutionRecord) -> list[Grid]:
+def _certificate(result: SolutionRecord) -> Iterator[Table]:
     if not (proof := result.certificate):
-        return []
-    rows = [Row(Name(name), [*map(exact, ends)]) for name, ends in proof.box.items()]
-    notes = ["No bound was reached."]
+        return
     if np.isfinite(proof.bound):
-        notes = [f"No steady state within the box gains more than {proof.bound:,.10g}; the gap is {proof.gap:.2g}."]
-    return [Grid(f"Certificate: {'proved' if proof.proved else 'not proved'}", ["box", "from", "to"], rows, (), notes)]
+        claim = "No steady state within the box gains more than the bound."
+        # Enough digits to show the gap.
+        objective, bound = (format(v, ",.0f" if abs(v) >= 1e7 else ",.8g") for v in (result.objective, proof.bound))
+        rows = [Row("objective", [objective], result.unit), Row("upper bound", [bound], result.unit)]
+        rows.append(Row("relative gap", [f"{proof.gap:.2g}"]))
+    else:
+        claim, rows = "No bound was reached.", [Row("upper bound", ["none"]), Row("relative gap", ["none"])]
+    yield Table(f"Certificate: {'proved' if proof.proved else 'not proved'} (SCIP, {proof.seconds:.1f} s)", (), rows)
+    box = [Row(Name(name), [*map(exact, ends)]) for name, ends in proof.box.items()]
+    note = f"{claim} Cycles, and states outside the box, were not part of SCIP's search."
+    yield Table("Box searched", ["", "from", "to"], box, notes=[note])
 
 
 def title_of(result: SolutionRecord) -> str:
+    """The model and the regime."""
     return f"{result.model}, regime {result.regime}"
 
 
 def search(result: SolutionRecord) -> str:
+    """How the optimum was found."""
     if result.starts == 0:
         return "a fixed policy"
     if result.certificate and result.certificate.proved:
@@ -153,6 +173,7 @@ def search(result: SolutionRecord) -> str:
 
 
 def meaning(entry: Entry) -> str:
+    """What a name stands for, in a few words."""
     if entry.role == "price" and entry.of:
         return f"price of {entry.of}"
     return entry.label or entry.doc

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,13 +12,14 @@ from harvestopt.errors import InputError, unknown
 from harvestopt.notices import Notice
 from harvestopt.optimization.record import Alternative, Certificate, Entry, Series, SolutionRecord
 from harvestopt.solutions.document import FORMAT, FORMAT_VERSION
+from harvestopt.solutions.result import AnySolution
 
 T = TypeVar("T")
 _REMEDY = "Save the result again with Solution.save or --format json."
 
 
-def read_result(path: Path, regime: str | None = None) -> tuple[SolutionRecord, str]:
-    """The result, and the version of the package that computed it."""
+def read_solution(path: Path, regime: str | None, classes: Mapping[str, type[AnySolution]]) -> AnySolution:
+    """The solution in a file, as the one of the `classes` that is for its kind."""
     try:
         # From bytes, json also reads the UTF-16 that some shells write when redirecting.
         data = json.loads(path.read_bytes())
@@ -28,14 +29,17 @@ def read_result(path: Path, regime: str | None = None) -> tuple[SolutionRecord, 
         raise InputError(f"{path} is not JSON, or is cut short ({error}). {_REMEDY}") from error
     document = _chosen(data if isinstance(data, list) else [data], regime, path)
     try:
-        version = _field(document, "format_version", _of(int))
+        version = field(document, "format_version", _of(int))
         if version > FORMAT_VERSION:
             raise InputError(
                 f"{path} has format version {version}, and this harvestopt reads only up to "
                 f"{FORMAT_VERSION}. Upgrade harvestopt."
             )
         _require(version >= 1, "format_version")
-        return _result(document), _field(document, "package_version", _of(str))
+        kind = field(document, "kind", _of(str))
+        _require(kind in classes, "kind")
+        result = _result(document, kind, classes[kind]._saved_fields(document))
+        return classes[kind](result, field(document, "package_version", _of(str)))
     except _Damage as error:
         raise InputError(f"{path} is damaged: {error} is missing or wrong. {_REMEDY}") from error
 
@@ -62,7 +66,8 @@ def _require(holds: bool, place: str = "") -> None:
         raise _Damage(place)
 
 
-def _field(data: Any, key: str, read: Callable[[Any], T]) -> T:
+def field(data: Any, key: str, read: Callable[[Any], T]) -> T:
+    """Read one key. Damage below it is reported with its dotted path."""
     _require(isinstance(data, dict) and key in data, key)
     try:
         return read(data[key])
@@ -79,24 +84,26 @@ def _of(kind: type[T]) -> Callable[[Any], T]:
 
 
 def _named(read: Callable[[Any], T]) -> Callable[[Any], dict[str, T]]:
-    return lambda data: {name: _field(data, name, read) for name in _of(dict)(data)}
+    return lambda data: {name: field(data, name, read) for name in _of(dict)(data)}
 
 
-def _listed(read: Callable[[Any], T]) -> Callable[[Any], tuple[T, ...]]:
+def listed(read: Callable[[Any], T]) -> Callable[[Any], tuple[T, ...]]:
+    """A reader of lists."""
     return lambda data: tuple(read(item) for item in _of(list)(data))
 
 
-def _number(value: Any) -> float:
+def finite(value: Any) -> float:
+    """Read a number."""
     _require(type(value) in (int, float) and math.isfinite(value))
     return float(value)
 
 
 def _optional(value: Any) -> float | None:
-    return None if value is None else _number(value)
+    return None if value is None else finite(value)
 
 
 def _number_or_nan(value: Any) -> float:
-    return math.nan if value is None else _number(value)
+    return math.nan if value is None else finite(value)
 
 
 def _range(value: Any) -> tuple[float, float]:
@@ -106,33 +113,41 @@ def _range(value: Any) -> tuple[float, float]:
 
 
 def _entry(data: Any) -> Entry:
-    texts: dict[str, Any] = {key: _field(data, key, _of(str)) for key in ("role", "unit", "label", "doc", "of")}
+    texts: dict[str, Any] = {key: field(data, key, _of(str)) for key in ("role", "unit", "label", "doc", "of")}
     _require(texts["role"] in ("stock", "control", "quantity", "price"), "role")
     return Entry(**texts)
 
 
 def _certificate(data: Any) -> Certificate:
-    bound, gap = (_field(data, key, lambda v: math.inf if v is None else _number(v)) for key in ("bound", "gap"))
-    box = _field(data, "box", _named(_range))
-    return Certificate(_field(data, "proved", _of(bool)), bound, gap, box, _field(data, "seconds", _number))
+    bound, gap = (field(data, key, lambda v: math.inf if v is None else finite(v)) for key in ("bound", "gap"))
+    box = field(data, "box", _named(_range))
+    return Certificate(field(data, "proved", _of(bool)), bound, gap, box, field(data, "seconds", finite))
 
 
-def _result(document: dict[str, Any]) -> SolutionRecord:
-    kind: Any = _field(document, "kind", _of(str))
-    _require(kind in ("steady", "cycle", "path", "cuts"), "kind")
+def _notices(document: dict[str, Any]) -> tuple[Notice, ...]:
+    """Release 1 saved the warnings alone."""
 
+    def coded(data: Any) -> tuple[str, str]:
+        return field(data, "message", _of(str)), field(data, "code", _of(str))
+
+    codes = dict(field(document, "notices", listed(coded))) if "notices" in document else {}
+    texts = field(document, "warnings", listed(_of(str)))
+    return tuple(Notice(codes.get(text, "saved"), "{text}", text=text) for text in texts)
+
+
+def _result(document: dict[str, Any], kind: Any, own: Mapping[str, Any]) -> SolutionRecord:
     def series(data: Any, key: str, read: Callable[[Any], Any]) -> Series:
-        by_year = _listed(read)
-        arrays = _field(data, key, _named(lambda v: np.array(by_year([v] if kind == "steady" else v))))
+        by_year = listed(read)
+        arrays = field(data, key, _named(lambda v: np.array(by_year([v] if kind == "steady" else v))))
         for name, array in arrays.items():
             _require(len(array) > 0 and name in entries, f"{key}.{name}")
         return arrays
 
     def other(data: Any) -> Alternative:
-        objective, worth = _field(data, "objective", _number), _field(data, "present_value", _optional)
+        objective, worth = field(data, "objective", finite), field(data, "present_value", _optional)
         return Alternative(objective, series(data, "values", _number_or_nan), worth)
 
-    entries = _field(document, "entries", _named(_entry))
+    entries = field(document, "entries", _named(_entry))
     values = series(document, "values", _number_or_nan)
     prices = series(document, "shadow_prices", _number_or_nan)
     ranges = series(document, "shadow_price_ranges", _range)
@@ -147,25 +162,24 @@ def _result(document: dict[str, Any]) -> SolutionRecord:
         ends[np.isnan(prices[name])] = math.nan
     result = SolutionRecord(
         kind=kind,
-        model=_field(document, "model", _of(str)),
-        regime=_field(document, "regime", _of(str)),
-        objective=_field(document, "objective", _number),
-        present_value=_field(document, "present_value", _optional),
-        unit=_field(document, "unit", _of(str)),
+        model=field(document, "model", _of(str)),
+        regime=field(document, "regime", _of(str)),
+        objective=field(document, "objective", finite),
+        present_value=field(document, "present_value", _optional),
+        unit=field(document, "unit", _of(str)),
         values=values,
         prices=prices,
         ranges=ranges,
         entries=entries,
-        others=_field(document, "other_optima", _listed(other)),
-        starts=_field(document, "starts", _of(int)),
-        notices=tuple(Notice("saved", "{text}", text=text) for text in _field(document, "warnings", _listed(_of(str)))),
-        inputs=_field(document, "inputs", _of(dict)),
-        final_stocks=_field(document, "final_stocks", _named(_number)),
-        final_prices=_field(document, "final_prices", _named(_number_or_nan)),
-        final_ranges=_field(document, "final_price_ranges", _named(_range)),
-        cuts=_field(document, "cuts", _listed(_listed(_number))) if kind == "cuts" else (),
-        rotation=_field(document, "rotation", _number) if "rotation" in document else None,
-        certificate=None if document.get("certificate") is None else _field(document, "certificate", _certificate),
+        others=field(document, "other_optima", listed(other)),
+        starts=field(document, "starts", _of(int)),
+        notices=_notices(document),
+        inputs=field(document, "inputs", _of(dict)),
+        final_stocks=field(document, "final_stocks", _named(finite)),
+        final_prices=field(document, "final_prices", _named(_number_or_nan)),
+        final_ranges=field(document, "final_price_ranges", _named(_range)),
+        certificate=None if document.get("certificate") is None else field(document, "certificate", _certificate),
+        **own,
     )
     for name in (*result.final_stocks, *result.final_prices):
         _require(name in entries, f"entries.{name}")

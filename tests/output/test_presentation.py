@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from harvestopt import Solution
 from harvestopt.optimization.record import Alternative, Entry, SolutionRecord
-from harvestopt.output.layout import Row, table
+from harvestopt.output.blocks import Row
 from harvestopt.output.notation import number, numbers, spelled, with_letter
-from harvestopt.output.spreadsheet import csv_text, results_csv
-from harvestopt.solutions.display import comparison_text, result_text
+from harvestopt.output.spreadsheet import csv_text
+from harvestopt.output.text import table
+from harvestopt.solutions.result import Comparison
 
 ENTRIES = {
     "X": Entry("stock", "head", "[bold]adults[/bold]"),
@@ -94,11 +96,11 @@ def test_greek_letters():
         "price_X",
     ]
     assert spelled("δ ≤ é 鹿", "ascii") == "delta <= e ?"
-    assert result_text(STEADY, "ascii").isascii()
+    assert Solution(STEADY).render(encoding="ascii").isascii()
 
 
 def test_steady_state_table():
-    text = result_text(STEADY)
+    text = str(Solution(STEADY))
     assert "best of 12 starts" in text
     assert words(text, "X") == ["X", "48,526", "head", "[bold]adults[/bold]"]
     assert words(text, "h ") == ["h", "0"]
@@ -107,7 +109,7 @@ def test_steady_state_table():
 
 
 def test_a_price_that_a_regime_lacks_is_blank():
-    text = comparison_text([CUSTOM, STEADY])
+    text = str(Comparison(map(Solution, [CUSTOM, STEADY])))
     header, omega = (next(line for line in text.splitlines() if key in line) for key in ("custom", "omega"))
     assert omega[: header.index("custom") + len("custom")].split() == ["ω", "(omega)"]
     assert words(text, "λ")[2:4] == ["-2,905", "10,733"]
@@ -115,7 +117,7 @@ def test_a_price_that_a_regime_lacks_is_blank():
 
 def test_wide_tables_are_split_and_nothing_is_cut():
     results = [replace(STEADY, regime=f"regime_{n}", objective=1e12 + n) for n in range(11)]
-    text = comparison_text(results)
+    text = str(Comparison(map(Solution, results)))
     assert max(map(len, text.splitlines())) <= 80
     assert all(f"1,000,000,000,{n:03}" in text for n in range(11))
     assert "NOK/head" in text
@@ -126,7 +128,7 @@ def test_control_characters_do_not_reach_the_terminal():
 
 
 def test_path_table():
-    text = result_text(replace(PATH, unit="NOK/year"))
+    text = str(Solution(replace(PATH, unit="NOK/year")))
     rows = [line.split() for line in text.splitlines()]
     assert ["0", "9"] in rows
     assert ["1", "8", "2", "2", "no", "end"] in rows
@@ -135,12 +137,12 @@ def test_path_table():
 
 
 def test_csv_has_a_row_for_each_year_or_regime():
-    assert results_csv([PATH]).splitlines() == [
+    assert Solution(PATH).render("csv").splitlines() == [
         "year,X,h,lambda,omega,omega.low,omega.high",
         "0,100.0,0.0,9.0,,,",
         "1,120.5,0.25,8.0,2.0,2.0,",
     ]
-    rows = list(csv.DictReader(io.StringIO(results_csv([CUSTOM, STEADY]))))
+    rows = list(csv.DictReader(io.StringIO(Comparison(map(Solution, [CUSTOM, STEADY])).render("csv"))))
     assert [(row["regime"], row["omega"]) for row in rows] == [("custom", ""), ("owner", "3750.0")]
 
 

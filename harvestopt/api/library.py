@@ -1,0 +1,63 @@
+"""The bundled models, and new model files to edit."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from harvestopt.description.result import ModelList
+from harvestopt.errors import InputError
+from harvestopt.files import write_all
+from harvestopt.modeling.copy import copy_model
+from harvestopt.modeling.load import bundled_models, load_file
+from harvestopt.modeling.matrix import model_texts, read_projection
+
+
+class NewModel(NamedTuple):
+    """The files that were written, with the model file first; and what a projection matrix implies."""
+
+    files: list[Path]
+    remarks: list[str]
+
+
+def list_models() -> ModelList:
+    """List the bundled models, which `load` takes by name.
+
+    Returns
+    -------
+    ModelList
+        It prints each model with its regimes. ``to_dict()`` gives ``model``, ``doc`` and ``regimes`` for each.
+    """
+    return ModelList({name: load_file(file)._spec for name, file in bundled_models().items()})
+
+
+def new_model(
+    path: str | os.PathLike[str], *, source: str | Path | None = None, matrix: str | Path | None = None
+) -> NewModel:
+    """Write a model file to edit, with its tables. Nothing is ever overwritten.
+
+    Parameters
+    ----------
+    path : str or path
+        The model file, with or without its ``.py``.
+    source : str or path, optional
+        The model to copy: a file, or a bundled model's name.
+    matrix : str or path, optional
+        In place of `source`, a table that holds a projection matrix (row: to; column: from).
+
+    Returns
+    -------
+    files : list of pathlib.Path
+        The model file, and then its tables.
+    remarks : list of str
+        What the matrix's growth rate means for the harvest.
+    """
+    name = os.fspath(path)
+    if (source is None) == (matrix is None):
+        raise InputError("A new model is a copy, or comes from a projection matrix. Give either source or matrix.")
+    if Path(name).name.strip() in ("", "..", ".py") or name.endswith("/"):
+        raise InputError(f"{name!r} cannot name a model file. Give a name such as my_herd.")
+    target = Path(name if name.endswith(".py") else f"{name}.py")
+    projection = read_projection(matrix) if matrix else None
+    texts = model_texts(projection, target) if projection else copy_model(source or "", target)
+    write_all(texts)
+    return NewModel(list(texts), projection.remarks if projection else [])

@@ -1,0 +1,25 @@
+"""A forest's plan over time, with a line at each cut."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from harvestopt.optimization.record import SolutionRecord
+from harvestopt.output import marks
+from harvestopt.output.sheet import Sheet
+from harvestopt.solutions.figure import GROUPS, entries_of, grouped, over_time
+from harvestopt.solutions.grids import title_of
+
+
+def plan_sheet(result: SolutionRecord) -> Sheet:
+    """The panels of each role, and of each name."""
+    t = result.values["t"]
+
+    def mark_time(ax: Axes) -> list[Any]:
+        marks.measure(ax.xaxis, "time (years)")
+        cuts = [ax.axvline(time, color="0.75", linewidth=0.7, zorder=1) for time in t[1:][np.diff(t) == 0]]
+        return [("a cut", cut) for cut in cuts[:1]]
+
+    panels = grouped(entries_of(result), over_time(result, t, mark_time))
+    return Sheet(f"{title_of(result)}: cuts", panels, list(GROUPS))

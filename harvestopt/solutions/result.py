@@ -1,0 +1,212 @@
+"""What a solution holds, and several steady states side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from harvestopt.errors import InputError
+from harvestopt.notices import Notice
+from harvestopt.optimization.record import Series, SolutionRecord
+from harvestopt.output.blocks import Block
+from harvestopt.output.document import strict
+from harvestopt.output.result import Result
+from harvestopt.output.spreadsheet import Cell
+from harvestopt.solutions.document import to_document
+from harvestopt.solutions.grids import comparison_blocks, steady_blocks, yearly_blocks
+from harvestopt.version import __version__
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from harvestopt.output.sheet import Sheet
+
+
+class BaseSolution(Result):
+    """The numbers of a steady state, a cycle or a path. `harvestopt.Solution` adds what needs the model."""
+
+    def __init__(self, result: SolutionRecord, version: str = __version__) -> None:
+        """`version` is that of the package that computed the result."""
+        self._result, self._version = result, version
+
+    @property
+    def model(self) -> str:
+        """The model's name."""
+        return self._result.model
+
+    @property
+    def regime(self) -> str:
+        """The regime's name."""
+        return self._result.regime
+
+    @property
+    def status(self) -> str:
+        """Always "optimal": a failed solve raises."""
+        return "optimal"
+
+    @property
+    def objective(self) -> float:
+        """One year's gain; a cycle's mean gain; or the discounted sum of a path's gains."""
+        return float(self._result.objective)
+
+    @property
+    def present_value(self) -> float | None:
+        """A path's objective plus all that comes after it. None where that has no finite value."""
+        return self._result.present_value
+
+    @property
+    def values(self) -> pd.Series | pd.DataFrame:
+        """Stocks, controls and quantities: a Series by name for a steady state, else a DataFrame by year."""
+        return self._frame(self._result.values)
+
+    @property
+    def shadow_prices(self) -> pd.Series | pd.DataFrame:
+        """In current value, and shaped like `values`. NaN in the years in which a rule does not hold."""
+        return self._frame(self._result.prices)
+
+    @property
+    def shadow_price_ranges(self) -> dict[str, list[Any]]:
+        """[low, high] for each price that is not unique, by year on a path. None is no end."""
+        return self.to_dict()["shadow_price_ranges"]
+
+    @property
+    def other_optima(self) -> list[dict[str, Any]]:
+        """The other local optima found, each with `objective`, `present_value` and `values`."""
+        return [
+            {"objective": other.objective, "present_value": other.present_value, "values": self._frame(other.values)}
+            for other in self._result.others
+        ]
+
+    @property
+    def cuts(self) -> list[list[float]]:
+        """A forest's cutting times by round and stand, without the prescribed first ones. Else empty."""
+        return [list(times) for times in self._result.cuts]
+
+    @property
+    def rotation(self) -> float | None:
+        """The one rotation of a forest's plan under the regime fixed. Else None."""
+        return self._result.rotation
+
+    @property
+    def certificate(self) -> dict[str, Any] | None:
+        """`proved`, `bound`, `gap`, `box` and `seconds`; None unless `certify=True` was asked for."""
+        return self.to_dict()["certificate"]
+
+    @property
+    def final_stocks(self) -> pd.Series:
+        """The stocks after a path's last year. Empty for a steady state."""
+        return _series(dict(self._result.final_stocks))
+
+    @property
+    def final_prices(self) -> pd.Series:
+        """The prices of the final stocks, and of the rules on them."""
+        return _series(dict(self._result.final_prices))
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """All that was asked: parameters, initial stocks, equations, rules, years and solver."""
+        return strict(self._result.inputs)
+
+    def _blocks(self) -> Iterable[Block]:
+        return steady_blocks(self._result) if self._result.kind == "steady" else yearly_blocks(self._result)
+
+    def _rows(self) -> Iterable[Iterable[Cell]]:
+        if self._result.kind == "steady":
+            return _steady_rows([self._result])
+        columns = flat_columns(self._result)
+        return [["year", *columns], *([year, *row] for year, row in enumerate(zip(*columns.values(), strict=True)))]
+
+    def _document(self) -> dict[str, Any]:
+        return to_document(self._result, self._version)
+
+    @staticmethod
+    def _saved_fields(document: dict[str, Any]) -> dict[str, Any]:
+        """The record's fields from the keys that a subclass adds to the document."""
+        return {}
+
+    def _sheet(self) -> Sheet:
+        from harvestopt.solutions.figure import result_sheet
+
+        return result_sheet(self._result)
+
+    def _notices(self) -> Sequence[Notice]:
+        return self._result.notices
+
+    def _index(self, count: int) -> pd.Index:
+        import pandas as pd
+
+        return pd.RangeIndex(count, name="year")
+
+    def _frame(self, series: Series) -> pd.Series | pd.DataFrame:
+        import pandas as pd
+
+        if self._result.kind == "steady":
+            return _series({name: values[0] for name, values in series.items()})
+        count = len(next(iter(series.values() or self._result.values.values())))
+        return pd.DataFrame(dict(series), index=self._index(count), copy=True)
+
+
+AnySolution = TypeVar("AnySolution", bound=BaseSolution)
+
+
+class Comparison(Result, list[AnySolution]):
+    """A list of steady states that shows them side by side. Its JSON document is the list of theirs."""
+
+    def _is_side_by_side(self) -> bool:
+        """False if the list was emptied, or changed to hold anything but steady states."""
+        return bool(self) and all(isinstance(each, BaseSolution) and each._result.kind == "steady" for each in self)
+
+    def _records(self) -> list[SolutionRecord]:
+        if not self._is_side_by_side():
+            raise InputError("A comparison shows one or more steady states. Take other solutions one by one.")
+        return [solution._result for solution in self]
+
+    def _blocks(self) -> Iterable[Block]:
+        return comparison_blocks(self._records())
+
+    def _rows(self) -> Iterable[Iterable[Cell]]:
+        return _steady_rows(self._records())
+
+    def _document(self) -> list[Any]:
+        return [solution.to_dict() for solution in self]
+
+    def _sheet(self) -> Sheet:
+        from harvestopt.solutions.figure import comparison_sheet
+
+        return comparison_sheet(self._records())
+
+    def _notices(self) -> Sequence[Notice]:
+        return [
+            Notice(notice.code, "regime {regime}: {notice}", regime=solution.regime, notice=notice)
+            for solution in self
+            for notice in solution._notices()
+        ]
+
+    def _repr_html_(self) -> str | None:
+        return super()._repr_html_() if self._is_side_by_side() else None
+
+    def __repr__(self) -> str:
+        return super().__repr__() if self._is_side_by_side() else list.__repr__(self)
+
+
+def flat_columns(result: SolutionRecord) -> dict[str, list[float]]:
+    """Every value and price, and then the two ends of each range."""
+    columns = {name: values.tolist() for name, values in {**result.values, **result.prices}.items()}
+    for name, ends in result.ranges.items():
+        # No name in a model has a dot, so these cannot clash.
+        columns[f"{name}.low"], columns[f"{name}.high"] = ends.T.tolist()
+    return columns
+
+
+def _steady_rows(results: Sequence[SolutionRecord]) -> Iterator[list[Cell]]:
+    columns = [flat_columns(result) for result in results]
+    names = sorted(dict.fromkeys(name for own in columns for name in own), key=lambda name: "." in name)
+    yield ["regime", "status", "objective", *names]
+    for result, own in zip(results, columns, strict=True):
+        yield [result.regime, "optimal", result.objective, *(own[name][0] if name in own else None for name in names)]
+
+
+def _series(values: dict[str, float]) -> pd.Series:
+    import pandas as pd
+
+    return pd.Series(values, dtype=float)

@@ -92,7 +92,7 @@ class Solution(BaseSolution):
         Returns
         -------
         Sensitivities
-            For the objective, each value and each price: the DataFrames ``derivatives``, ``elasticities`` and ``table``.
+            For the objective, the values and the prices: ``derivatives``, ``elasticities`` and ``table``.
         """
         from harvestopt.sensitivity.result import Sensitivities
 

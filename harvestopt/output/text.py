@@ -40,7 +40,10 @@ def _block(block: Block, encoding: str) -> str:
         case Equations():
             return _titled(block.title, "\n".join(paragraph(line, GAP, 3 * GAP) for line, _ in block.lines))
         case Table():
-            body = table(_table_rows(block, encoding))
+            rows = _table_rows(block, encoding)
+            # The head goes without its Greek letters where they would split the table.
+            plain = [replace(rows[0], cells=block.head[1:]), *rows[1:]] if block.head else rows
+            body = table(min(rows, plain, key=lambda rows: len(_columns(rows)[2])))
             parts = [legend(block.legend), body, "\n".join(paragraph(str(note)) for note in block.notes)]
             return _titled(block.title, page(parts))
 
@@ -110,11 +113,9 @@ def table(rows: Sequence[Row]) -> str:
 
     Columns that do not fit go to further blocks, and units and notes that do not fit to a list below.
     """
-    widths = [max(map(cell_len, column)) for column in zip_longest(*(r.cells for r in rows), fillvalue="")]
-    key = max(cell_len(row.key) for row in rows if row.cells)
+    key, widths, blocks = _columns(rows)
     unit = max(cell_len(_one_line(row.unit)) for row in rows)
     tail = unit + len(GAP) if unit else 0
-    blocks = split_columns([width + len(GAP) for width in widths], WIDTH - key)
     spare = WIDTH - key - max(sum(widths[i] + len(GAP) for i in block) for block in blocks)
     with_units = tail <= spare
     room = spare - tail - len(GAP)
@@ -135,6 +136,13 @@ def table(rows: Sequence[Row]) -> str:
     ]
     texts = ["\n".join(line(row, block) for row in rows) for block in blocks]
     return page([*texts, legend(below)])
+
+
+def _columns(rows: Sequence[Row]) -> tuple[int, list[int], list[range]]:
+    """The width of the keys, that of each column, and the runs of columns that fit beside the keys."""
+    widths = [max(map(cell_len, column)) for column in zip_longest(*(row.cells for row in rows), fillvalue="")]
+    key = max(cell_len(row.key) for row in rows if row.cells)
+    return key, widths, split_columns([width + len(GAP) for width in widths], WIDTH - key)
 
 
 def _one_line(text: str) -> str:

@@ -7,12 +7,13 @@ import numpy as np
 
 from harvestopt.checks.result import Checks
 from harvestopt.forest.records import woods_of
+from harvestopt.forest.result import cuts_table
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.output.layout import Row
 from harvestopt.output.notation import number
 from harvestopt.report.dossier import Benchmark, Dossier
 from harvestopt.report.markup import Html, table, tag
-from harvestopt.solutions.grids import Grid, totals
+from harvestopt.solutions.grids import Grid
 from harvestopt.wording import listed
 
 _MOST_SAID = 6
@@ -163,4 +164,4 @@ def _forest(dossier: Dossier, path: SolutionRecord) -> tuple[list[str], list[str
     ]
     if dossier.long_run:
         rest.append(f"One even-aged forest would be cut every {dossier.long_run.values['rotation'][0]:.1f} years.")
-    return [lead], [rest[0], " ".join(rest[1:])], [totals(path)]
+    return [lead], [rest[0], " ".join(rest[1:])], [cuts_table(path)]

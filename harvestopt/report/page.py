@@ -9,13 +9,18 @@ from itertools import groupby
 from pathlib import Path
 
 from harvestopt.checks.result import Checks
-from harvestopt.description.describe import describe, description_text, rule_lines
+from harvestopt.description.describe import describe, description_blocks, rule_lines
+from harvestopt.forest.figure import plan_sheet
+from harvestopt.forest.result import around_cuts
 from harvestopt.modeling.expressions import text
 from harvestopt.modeling.records import Parameter
 from harvestopt.optimization.record import SolutionRecord
+from harvestopt.output.blocks import worded
 from harvestopt.output.html import styled
 from harvestopt.output.layout import Row
 from harvestopt.output.notation import exact, numbers
+from harvestopt.output.sheet import Sheet
+from harvestopt.output.text import render
 from harvestopt.report.advice import advice
 from harvestopt.report.dossier import Dossier
 from harvestopt.report.markup import Html, picture, table, tag
@@ -90,6 +95,9 @@ def _regimes(dossier: Dossier) -> Iterator[Html]:
 def _course(result: SolutionRecord, role: str) -> list[Grid]:
     """Years in a row that round to the same numbers share one line."""
 
+    if result.kind == "cuts":
+        return [] if role == "quantity" else around_cuts(result, role)
+
     def joined(rows: list[Row]) -> Row:
         return replace(rows[0], key=rows[0].key if len(rows) == 1 else f"{rows[0].key}–{rows[-1].key}")
 
@@ -97,6 +105,10 @@ def _course(result: SolutionRecord, role: str) -> list[Grid]:
         replace(grid, rows=[joined([*rows]) for _, rows in groupby(grid.rows, lambda row: row.cells)])
         for grid in grids.trajectory(result, role)
     ]
+
+
+def _sheet(path: SolutionRecord) -> Sheet:
+    return plan_sheet(path) if path.kind == "cuts" else result_sheet(path)
 
 
 def _path(dossier: Dossier) -> Iterator[Html]:
@@ -107,7 +119,7 @@ def _path(dossier: Dossier) -> Iterator[Html]:
         yield table(grids.totals(path))
     for role in ("control", "stock"):
         if found := _course(path, role):
-            yield picture(result_sheet(path), f"{role}s", f"The {role}s over time.")
+            yield picture(_sheet(path), f"{role}s", f"The {role}s over time.")
             yield from map(table, found)
     yield from map(table, [*_course(path, "quantity"), *grids.final(path), *grids.other_optima(path)])
     if (cycle := dossier.long_run) and cycle.kind == "cycle":
@@ -119,7 +131,7 @@ def _prices(dossier: Dossier) -> Iterator[Html]:
     if not (path := dossier.path):
         return
     yield tag("p", _PRICES)
-    yield picture(result_sheet(path), "prices", "The shadow prices over time.")
+    yield picture(_sheet(path), "prices", "The shadow prices over time.")
     yield from map(table, _course(path, "price"))
     if dossier.explanation:
         yield picture(dossier.explanation._sheet(), None, "The price of each stock, split into its parts.")
@@ -179,4 +191,4 @@ def _repeat(dossier: Dossier) -> Iterator[Html]:
     yield tag("pre", dossier.call)
     yield tag("dl", *(part for key, value in dossier.provenance for part in (tag("dt", key), tag("dd", value))))
     yield tag("h3", "The model as it was solved")
-    yield tag("pre", description_text(describe([dossier.problem]) | {"parameters": {}}))
+    yield tag("pre", render(worded(description_blocks(describe([dossier.problem]) | {"parameters": {}}))))

@@ -1,6 +1,6 @@
 """The public face of a model. Each method only delegates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -235,11 +235,25 @@ class Model(Declarations, Common):
         """
         return self._sweep(regime, vary, parameters, scenarios, workers, scheduler, years=years, end=end)
 
-    def fit(self, mapping: str | Path | Mapping[str, Any]) -> "Fit":
-        """Estimate parameters and the herd from yearly records. The mapping is a TOML file, or its keys as a dict."""
-        from harvestopt.fitting.result import fitted
+    def fit(self, mapping: str | Path | Mapping[str, Any], *, keep: Collection[str] = ()) -> "Fit":
+        """Estimate parameters and the unseen herd from yearly records, by weighted least squares.
 
-        return fitted(self, mapping)
+        Parameters
+        ----------
+        mapping : str, path or dict
+            A TOML file that says what to estimate, and what each column of the records measures with which error;
+            or its keys as a dict, whose paths are then relative to the working folder.
+        keep : collection of str
+            Parameters to which the mapping may give no value. Without this, its values replace the model's.
+
+        Returns
+        -------
+        Fit
+            The `estimates` with 95 % profile-likelihood intervals, and the fitted `model`.
+        """
+        from harvestopt.fitting.result import fit_model
+
+        return fit_model(self, mapping, [keep] if isinstance(keep, str) else keep)
 
     def simulate(
         self,
@@ -252,11 +266,37 @@ class Model(Declarations, Common):
         count: Mapping[str, Any] | None = None,
         start_year: int | None = None,
     ) -> "Simulation":
-        """Run a policy of rates (`fix`), numbers of animals (`take`) or a table by year, against the optimum."""
-        from harvestopt.quotas.result import Simulation
+        """Run a given policy from the initial stocks, and find what it loses against the optimum.
+
+        Every control needs a value, from `fix`, `take`, `table` or the regime. The last number of a list or a column
+        holds for ever. A quota that exceeds the herd takes all there are; other rules are reported, not enforced.
+
+        Parameters
+        ----------
+        regime : str, optional
+            Gives the gain, the rules, and the controls that are not set here. The default is the model's first.
+        years : int, optional
+            How many years to run. The default is the length of `table`.
+        fix : dict, optional
+            By control: a number, a formula or a list by year, as ``{"h": [0.1, 0.2]}``.
+        take : dict, optional
+            By count: a number of animals or a list by year, as ``{"H": [3000, 2800]}``.
+        table : str or path, optional
+            A file with a column ``year``, and columns of controls, counts and parameters.
+        count : dict, optional
+            By control, the quantity or formula that counts its animals, or None if it takes none. Needed only where
+            the model leaves that unclear.
+        start_year : int, optional
+            The label of the first year. The default is the first year of `table`, or 0.
+
+        Returns
+        -------
+        Simulation
+            The `values` by year, the `loss`, the `shortfalls` and the `broken_rules`.
+        """
         from harvestopt.quotas.simulate import simulate
 
-        return Simulation(simulate(self._spec, self._settings, regime, years, fix, take, table, count, start_year))
+        return simulate(self._spec, self._settings, regime, years, fix, take, table, count, start_year)
 
     def plan(
         self,
@@ -270,12 +310,38 @@ class Model(Declarations, Common):
         whole: bool | None = None,
         start_year: int | None = None,
     ) -> "QuotaPlan":
-        """The first years of the best endless plan in whole animals, with targets and limits on change from `now`."""
-        from harvestopt.quotas.plan import plan
-        from harvestopt.quotas.result import QuotaPlan
+        """Find the quota for the next years: the start of the best endless plan, in whole animals.
 
-        asked = (targets, max_change, now, count, whole, start_year)
-        return QuotaPlan(plan(self._spec, self._settings, regime, years, *asked))
+        Parameters
+        ----------
+        regime : str, optional
+            The default is the model's first.
+        years : int
+            How many years to give a quota for, at most 200.
+        targets : list of str
+            Further rules, as ``"X >= 900 @ 5:"``. One with no years holds from the end of the plan on.
+        max_change : str, number or dict, optional
+            The most that a quota may change in a year: ``"20%"``, ``10`` or ``"20%+2"``. A dict gives limits by
+            count, where the key ``""`` stands for all the others.
+        now : dict or str, optional
+            Last year's numbers or rates by name, or a regime with a fixed policy. `max_change` counts from it, and
+            the plan's `gain` is measured against carrying on with it.
+        count : dict, optional
+            By control, the quantity or formula that counts its animals, or None if it takes none. Needed only where
+            the model leaves that unclear.
+        whole : bool, optional
+            Whether to round. The default is to round a quota that is in animals.
+        start_year : int, optional
+            The label of the first year. With it, targets may name calendar years.
+
+        Returns
+        -------
+        QuotaPlan
+            The `quota`, the herd under it, its `gain` and `rounding_cost`, and the prices of the `limits`.
+        """
+        from harvestopt.quotas.plan import plan
+
+        return plan(self._spec, self._settings, regime, years, targets, max_change, now, count, whole, start_year)
 
     def check(self, *regimes: str, years: int = 30, end: str = "infinite") -> Checks:
         """Hold the steady state and a path of each regime against the optimality conditions.

@@ -11,12 +11,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from harvestopt.cli.options import model_options, pairs, regime_option, repeated
-from harvestopt.cli.output import Output, outputs, plot_option, tell
+from harvestopt.cli.output import Output, output_options, plot_option
 from harvestopt.errors import InputError
 
 if TYPE_CHECKING:
     from harvestopt.api.model import Model
-    from harvestopt.quotas.result import QuotaPlan, Simulation
 
 _count_option = repeated("--count", "count", "CONTROL=NAME", "What counts a control's animals: a formula, or none.")
 _start_option = click.option("--start-year", type=int, metavar="YEAR", help="The label of the first year, as 2027.")
@@ -39,7 +38,7 @@ def _own_fix(command: Callable[..., None]) -> Callable[..., None]:
 @_count_option
 @_start_option
 @regime_option
-@outputs("latex")
+@output_options
 @plot_option
 @_own_fix
 @model_options
@@ -52,7 +51,7 @@ def simulate(
     """
     fix = {name: _numbers("--fix", name, text) if "," in text else text for name, text in pairs("--fix", rates).items()}
     numbers = {name: _numbers("--take", name, text) for name, text in pairs("--take", take).items()}
-    _report(model.simulate(fix=fix, take=numbers, count=pairs("--count", count), **options), output)
+    output.show(model.simulate(fix=fix, take=numbers, count=pairs("--count", count), **options))
 
 
 @click.command()
@@ -64,7 +63,7 @@ def simulate(
 @_count_option
 @_start_option
 @regime_option
-@outputs("latex")
+@output_options
 @plot_option
 @model_options
 def plan(
@@ -81,7 +80,7 @@ def plan(
     usual: Any = now[0] if len(now) == 1 and "=" not in now[0] else None
     usual = usual or {name: _numbers("--now", name, text) for name, text in pairs("--now", now).items()}
     changes |= {"": general[0]} if general else {}
-    _report(model.plan(max_change=changes, now=usual, count=pairs("--count", count), **options), output)
+    output.show(model.plan(max_change=changes, now=usual, count=pairs("--count", count), **options))
 
 
 def _numbers(flag: str, name: str, text: str) -> list[float]:
@@ -96,23 +95,6 @@ def _numbers(flag: str, name: str, text: str) -> list[float]:
         f"{flag} {name}={text}: give numbers with a decimal point and no thousands separator, as 0.12 or 3000. "
         "A comma starts the next year's number, as in 3000,2800; where that is in doubt, add a point: 95.0,100."
     )
-
-
-def _report(found: Simulation | QuotaPlan, output: Output) -> None:
-    from harvestopt.output.spreadsheet import csv_text
-    from harvestopt.output.typeset import outlook_latex
-    from harvestopt.quotas.display import outlook_rows
-    from harvestopt.solutions.document import json_text
-
-    for warning in found.warnings:
-        tell(f"Warning: {warning}")
-    output.write(
-        table=found.__repr__,
-        json=lambda: json_text(found.to_dict()),
-        csv=lambda: csv_text(outlook_rows(found._outlook)),
-        latex=lambda: outlook_latex(found._outlook, found.warnings),
-    )
-    output.draw(found._sheet)
 
 
 COMMANDS = (simulate, plan)

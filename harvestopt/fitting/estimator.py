@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from harvestopt.fitting.history import formulate_history
-from harvestopt.fitting.mapping import Evidence
-from harvestopt.fitting.observations import Column
+from harvestopt.fitting.formulation import formulate_fit
+from harvestopt.fitting.mapping import FitMapping
+from harvestopt.fitting.observations import ObservedColumn
 from harvestopt.solvers.compiled import Array, call
 from harvestopt.solvers.ipopt import Ipopt, Settings
 from harvestopt.solvers.program import Program
@@ -19,26 +19,31 @@ _PULL = 3e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class FitPoint:
+    """Values of all the unknowns: a start, or the outcome of a solve."""
+
     unknowns: Array
     residuals: Array
     sizes: Array
     """Of the unknowns at the start from which the point was reached. They scale those that came to 0."""
     failure: str = ""
-    strain: float = 0.0
+    bound_price: float = 0.0
     """The most that the objective gains for each relative easing of an estimated parameter's bound."""
 
     @property
     def chi_square(self) -> float:
+        """The sum of the squared residuals."""
         return float(self.residuals @ self.residuals)
 
 
 class Estimator:
-    def __init__(self, evidence: Evidence, settings: Settings) -> None:
-        self.evidence, self.history = evidence, formulate_history(evidence)
-        history, model = self.history, self.history.model
-        self.n = len(history.unknowns)
-        groups = [history.fitted, history.following, list(history.cells.values())]
+    """The least-squares problem of a mapping, ready to be solved from any start."""
+
+    def __init__(self, mapping: FitMapping, settings: Settings) -> None:
+        self.mapping, self.formulation = mapping, formulate_fit(mapping)
+        formulation, model = self.formulation, self.formulation.model
+        self.n = len(formulation.unknowns)
+        groups = [formulation.fitted, formulation.following, list(formulation.cells.values())]
         self.program = program = Program(
             model,
             variables=[*model.unknown.values(), *model.residual.values()],
@@ -50,9 +55,9 @@ class Estimator:
             for name in ("observed", "deviation", "weight", "direction", "anchor", "pull", "next", "record", "limit")
         }
         self.caps = program.index([model.misfit_cap, model.aim_cap])
-        self.names = np.array([name for name, _ in history.unknowns])
-        self.kin = np.unique(self.names, return_inverse=True)[1]
-        self.rows = {key: i for i, key in enumerate(history.cells)}
+        self.names = np.array([name for name, _ in formulation.unknowns])
+        self.name_index = np.unique(self.names, return_inverse=True)[1]
+        self.rows = {key: i for i, key in enumerate(formulation.cells)}
         self.p = program.parameter_values()
         self.low, self.high = (bound[: self.n] for bound in call(program.bounds, self.p))
 
@@ -62,31 +67,36 @@ class Estimator:
         self.predict = ca.Function("predict", [x], [fitted, following])
         self.cells = ca.Function("cells", [x], [cells])
         self.slopes = ca.Function("slopes", [x], [ca.jacobian(part, x) for part in (equations, fitted, cells)])
-        self.observe(evidence.columns)
+        self.observe(mapping.columns)
 
-    def observe(self, columns: Sequence[Column]) -> None:
+    def observe(self, columns: Sequence[ObservedColumn]) -> None:
         """Take the numbers of columns that have the same formulas and years as those compiled."""
-        self.columns = [columns[i] for i, _ in self.history.records]
-        self.observed = np.array([columns[i].observed[year] for i, year in self.history.records])
+        self.columns = [columns[i] for i, _ in self.formulation.records]
+        self.observed = np.array([columns[i].observed[year] for i, year in self.formulation.records])
         self.deviations = np.array([column.deviation for column in self.columns])
         self.spans = np.array([column.size for column in self.columns])
         self.exact, self.relative = (np.array([c.kind == k for c in self.columns]) for k in ("exact", "relative"))
         self.p[self.places["observed"]], self.p[self.places["deviation"]] = self.observed, self.deviations
 
-    def levels(self, point: Point) -> Array:
+    def levels(self, point: FitPoint) -> Array:
         """Each unknown's largest size over the years."""
         largest = np.zeros(self.n)
-        np.maximum.at(largest, self.kin, np.abs(point.unknowns))
-        return np.maximum(largest[self.kin], 1e-3 * point.sizes)
+        np.maximum.at(largest, self.name_index, np.abs(point.unknowns))
+        return np.maximum(largest[self.name_index], 1e-3 * point.sizes)
 
     def equation_levels(self, levels: Array) -> Array:
-        return np.array([levels[self.names == name][0] for name in self.evidence.problem.spec.stocks]).repeat(
-            len(self.evidence.years)
+        """The size of each state equation in each year, which is that of its stock."""
+        return np.array([levels[self.names == name][0] for name in self.mapping.problem.spec.stocks]).repeat(
+            len(self.mapping.years)
         )
 
     def solve(
-        self, start: Point, direction: Array | None = None, caps: Sequence[float] = (np.inf, np.inf), **options: object
-    ) -> Point:
+        self,
+        start: FitPoint,
+        direction: Array | None = None,
+        caps: Sequence[float] = (np.inf, np.inf),
+        **options: object,
+    ) -> FitPoint:
         """Minimise χ²; or go as far in a `direction` among the targets as the `caps` on χ² and on the aim allow."""
         program, places, p = self.program, self.places, self.p.copy()
         levels = self.levels(start)
@@ -106,10 +116,12 @@ class Estimator:
             scales[places["limit"]] = np.where(steepest > 0, steepest, 1)[places["limit"] - program.n]
         attempt = self.ipopt.run(x, p, (low, high), Scales(scales), max_iter=300, **options)
         failure = "" if attempt.status == "optimal" else attempt.message
-        strain = np.abs(attempt.duals[: self.n] * attempt.x[: self.n])[: len(self.evidence.estimated)].max(initial=0)
-        return Point(attempt.x[: self.n], attempt.x[self.n :], start.sizes, failure, strain)
+        bound_price = np.abs(attempt.duals[: self.n] * attempt.x[: self.n])[: len(self.mapping.estimated)].max(
+            initial=0
+        )
+        return FitPoint(attempt.x[: self.n], attempt.x[self.n :], start.sizes, failure, bound_price)
 
-    def settled(self, start: Point) -> Point:
+    def local_solve(self, start: FitPoint) -> FitPoint:
         """The nearest best fit. It is solved again until the scales suit it."""
         for _ in range(3):
             point = self.solve(start)

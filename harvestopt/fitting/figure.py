@@ -1,9 +1,9 @@
-"""A model against outside figures: a fit with its records, and a paper's printed numbers."""
+"""The figure of a fit."""
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from harvestopt.fitting.fit import Fitted
+from harvestopt.fitting.record import FitRecord
 from harvestopt.optimization.record import Entry
 from harvestopt.output import marks
 from harvestopt.output.marks import Series
@@ -11,8 +11,9 @@ from harvestopt.output.sheet import Panel, Sheet
 from harvestopt.solutions.figure import grouped, labels_of
 
 
-def fit_sheet(found: Fitted) -> Sheet:
-    spec, years = found.evidence.original, found.evidence.years
+def fit_sheet(found: FitRecord) -> Sheet:
+    """Each column against its fitted values, and the stocks and controls where they are determined."""
+    spec, years = found.mapping.original, found.mapping.years
     entries = {n: Entry("stock", r.unit, r.label, r.doc) for n, r in spec.stocks.items()}
     entries |= {n: Entry("control", r.unit, r.label, r.doc) for n, r in spec.controls.items()}
     entries |= {n: Entry("quantity", r.unit, r.label, r.doc) for n, r in spec.quantities.items()}
@@ -49,6 +50,6 @@ def fit_sheet(found: Fitted) -> Sheet:
         return Panel(name if name == formula else f"{name} = {formula}", draw)
 
     used = {residual.column for residual in found.residuals}
-    columns = {c.name: [records(c.name, c.formula)] for c in found.evidence.columns if c.name in used}
-    title = f"{spec.name}: fitted to {len(found.residuals)} records from {years[0]} to {years[-1]}"
+    columns = {c.name: [records(c.name, c.formula)] for c in found.mapping.columns if c.name in used}
+    title = ": ".join(found.title)
     return Sheet(title, grouped(entries, trajectory) | columns, list(dict.fromkeys([*columns, "stocks", "controls"])))

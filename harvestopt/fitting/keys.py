@@ -12,6 +12,7 @@ MAX_BYTES = 1_000_000
 
 
 def read_toml(file: Path) -> dict[str, Any]:
+    """The content of a mapping's file."""
     try:
         with file.open("rb") as stream:
             content = stream.read(MAX_BYTES + 1)
@@ -40,6 +41,7 @@ def section(value: Any, what: str, keys: tuple[str, ...] | None = None) -> Mappi
 
 
 def words(entries: Mapping[str, Any], key: str, meaning: str) -> str:
+    """The text under a required key. `meaning` tells the user what belongs there."""
     value = entries.get(key)
     if not isinstance(value, str) or not value.strip():
         raise InputError(f'The key {key} is missing or is not text. Write {key} = "..." with {meaning}.')
@@ -47,6 +49,7 @@ def words(entries: Mapping[str, Any], key: str, meaning: str) -> str:
 
 
 def names(entries: Mapping[str, Any], key: str) -> tuple[str, ...]:
+    """The distinct names under an optional key."""
     value = entries.get(key, [])
     if not isinstance(value, list | tuple) or not all(isinstance(name, str) for name in value):
         raise InputError(f'{key} must be a list of names, as in {key} = ["a", "b"].')

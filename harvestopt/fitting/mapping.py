@@ -1,13 +1,13 @@
 """A mapping: which records measure what in a model, and what is to be estimated from them."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from harvestopt.errors import InputError
 from harvestopt.fitting.keys import names, read_toml, section
-from harvestopt.fitting.observations import Column, read_columns
+from harvestopt.fitting.observations import ObservedColumn, read_columns
 from harvestopt.modeling import settings
 from harvestopt.modeling.checks import at, check_bounds, check_new_names, check_number, check_within, find
 from harvestopt.modeling.expressions import leaves, text
@@ -22,15 +22,18 @@ Limits = tuple[float | None, float | None]
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class FitMapping:
+    """A mapping that has been checked against a model, with the records that it names."""
+
     original: Spec
     """The model with the mapping's values of parameters, but without its constants."""
     problem: Problem
     """With the constants too, and with no rule and no fixed control."""
-    columns: tuple[Column, ...]
+    columns: tuple[ObservedColumn, ...]
     estimated: Mapping[str, Limits]
-    ties: Mapping[str, Expr]
-    steady: tuple[str, ...]
+    policies: Mapping[str, Expr]
+    """The controls that follow a number or a formula."""
+    constant_controls: tuple[str, ...]
     """The controls that are the same in every year."""
     reported: tuple[str, ...]
     assigned: tuple[str, ...]
@@ -38,14 +41,15 @@ class Evidence:
 
     @property
     def years(self) -> range:
+        """From the first record to the last."""
         dates = [year for column in self.columns for year in column.observed]
         return range(min(dates), max(dates) + 1)
 
     @property
     def used(self) -> list[str]:
-        """The parameters and constants on which the herd's course or a column depends."""
+        """The parameters and constants on which the stocks or a column depend."""
         spec = self.problem.spec
-        exprs = [*(s.next for s in spec.stocks.values()), *(c.expr for c in self.columns), *self.ties.values()]
+        exprs = [*(s.next for s in spec.stocks.values()), *(c.expr for c in self.columns), *self.policies.values()]
         found: set[str] = set()
         while exprs:
             new = leaves(exprs.pop()) & spec.parameters.keys() - found
@@ -55,15 +59,18 @@ class Evidence:
         return [name for name in spec.parameters if name in found]
 
 
-def read_mapping(spec: Spec, source: str | Path | Mapping[str, Any]) -> Evidence:
-    """Read a TOML file, or the same keys from a dict, whose paths are then relative to the working folder."""
+def read_mapping(spec: Spec, source: str | Path | Mapping[str, Any], keep: Collection[str] = ()) -> FitMapping:
+    """Read a TOML file, or the same keys from a dict, whose paths are then relative to the working folder.
+
+    It may give no value to the parameters in `keep`.
+    """
     if isinstance(source, str | Path):
         with at(str(source)):
-            return _evidence(spec, read_toml(Path(source)), Path(source).parent)
-    return _evidence(spec, source, Path())
+            return _mapping(spec, read_toml(Path(source)), Path(source).parent, keep)
+    return _mapping(spec, source, Path(), keep)
 
 
-def _evidence(spec: Spec, entries: Any, folder: Path) -> Evidence:
+def _mapping(spec: Spec, entries: Any, folder: Path, keep: Collection[str]) -> FitMapping:
     entries = section(entries, "The mapping", _KEYS)
     given, constants = (section(entries.get(key, {}), key) for key in ("parameters", "constants"))
     limits: dict[str, Limits] = {}
@@ -73,6 +80,8 @@ def _evidence(spec: Spec, entries: Any, folder: Path) -> Evidence:
             find(spec, "parameter", name, spec.parameters)
             value, limits[name] = _entry(spec, name, entry)
             if value is not None:
+                if name in keep:
+                    raise InputError(f"{name} is set here, and by --set (in Python, keep=) too. Drop one of the two.")
                 spec = settings.with_parameters(spec, {name: value})
                 assigned.append(name)
     original = spec
@@ -94,11 +103,11 @@ def _evidence(spec: Spec, entries: Any, folder: Path) -> Evidence:
         for name in reported:
             find(spec, "stock, control or quantity", name, {**spec.stocks, **spec.controls, **spec.quantities})
     with at("[controls]"):
-        ties, steady = _controls(spec, section(entries.get("controls", {}), "controls"))
+        policies, constant_controls = _controls(spec, section(entries.get("controls", {}), "controls"))
     columns = _columns(spec, entries.get("table"), folder)
-    evidence = Evidence(original, problem, columns, estimated, ties, steady, reported, tuple(assigned))
-    _check(evidence)
-    return evidence
+    mapping = FitMapping(original, problem, columns, estimated, policies, constant_controls, reported, tuple(assigned))
+    _check(mapping)
+    return mapping
 
 
 def _entry(spec: Spec, name: str, entry: Any) -> tuple[Any, Limits]:
@@ -122,7 +131,7 @@ def _range(problem: Problem, name: str, limits: Limits | None) -> Limits:
 def _controls(spec: Spec, entries: Mapping[str, Any]) -> tuple[dict[str, Expr], tuple[str, ...]]:
     # What every regime fixes alike, as --fix does, is a part of the model.
     first, *others = spec.regimes.values()
-    ties = {
+    policies = {
         name: policy
         for name, policy in first.fix.items()
         if name not in entries and all(name in other.fix and text(other.fix[name]) == text(policy) for other in others)
@@ -130,12 +139,12 @@ def _controls(spec: Spec, entries: Mapping[str, Any]) -> tuple[dict[str, Expr], 
     for name, entry in entries.items():
         find(spec, "control", name, spec.controls)
         if entry not in ("constant", "yearly"):
-            ties[name] = settings.policy(spec, name, entry)
-    in_order(ties, "The controls")
-    return ties, tuple(name for name, entry in entries.items() if entry == "constant")
+            policies[name] = settings.policy(spec, name, entry)
+    in_order(policies, "The controls")
+    return policies, tuple(name for name, entry in entries.items() if entry == "constant")
 
 
-def _columns(spec: Spec, tables: Any, folder: Path) -> tuple[Column, ...]:
+def _columns(spec: Spec, tables: Any, folder: Path) -> tuple[ObservedColumn, ...]:
     tables = [tables] if isinstance(tables, Mapping) else tables
     if not tables or not isinstance(tables, list | tuple):
         raise InputError("No table is named. Add [[table]], with the keys file, year and columns.")
@@ -147,14 +156,14 @@ def _columns(spec: Spec, tables: Any, folder: Path) -> tuple[Column, ...]:
     return tuple(c if titles.count(c.name) == 1 else replace(c, name=f"{c.name} (table {n})") for n, c in found)
 
 
-def _check(evidence: Evidence) -> None:
-    spec, years, used = evidence.problem.spec, evidence.years, evidence.used
+def _check(mapping: FitMapping) -> None:
+    spec, years, used = mapping.problem.spec, mapping.years, mapping.used
     if len(years) * (len(spec.stocks) + len(spec.controls)) > MAX_UNKNOWNS:
         raise InputError(
             f"The records run from {years[0]} to {years[-1]}, and a fit takes at most {MAX_UNKNOWNS:,} stocks and "
             "controls times years. Check the years of each table, or choose fewer with years = [first, last]."
         )
-    for name in evidence.estimated:
+    for name in mapping.estimated:
         if name not in used:
             raise InputError(
                 f"estimate: {name} affects neither the stocks nor any column, so the records cannot determine it. "

@@ -22,7 +22,9 @@ EXACT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class ObservedColumn:
+    """A column of records, with the formula that it measures and its stated error."""
+
     name: str
     formula: str
     expr: Expr
@@ -33,18 +35,22 @@ class Column:
 
     @property
     def size(self) -> float:
+        """The largest record, or 1 if all are 0."""
         return max(map(abs, self.observed.values())) or 1.0
 
     @property
     def deviation(self) -> float:
+        """The standard deviation that weighs the column in χ²."""
         return EXACT * self.size if self.kind == "exact" else self.error
 
     @property
     def stated(self) -> str:
+        """The error as a mapping writes it."""
         return {"relative": f"{100 * self.error:g}%", "absolute": f"{self.error:g}", "exact": "exact"}[self.kind]
 
 
-def read_columns(spec: Spec, entries: Any, folder: Path) -> list[Column]:
+def read_columns(spec: Spec, entries: Any, folder: Path) -> list[ObservedColumn]:
+    """The columns of one [[table]], whose file is relative to `folder`."""
     entries = section(entries, "A table", _KEYS)
     file = folder / Path(words(entries, "file", "the table's path")).expanduser()
     year = words(entries, "year", "the name of the column of years")
@@ -96,7 +102,7 @@ def _within(table: Table, rows: list[Row], year: str, span: Any) -> list[Row]:
     return kept
 
 
-def _column(spec: Spec, table: Table, rows: Mapping[int, Row], name: str, entry: Any) -> Column:
+def _column(spec: Spec, table: Table, rows: Mapping[int, Row], name: str, entry: Any) -> ObservedColumn:
     if not isinstance(entry, Mapping):
         raise InputError(f'A column needs a formula and an error: {{ is = "...", error = "..." }}. {_ERRORS}')
     section(entry, "A column", ("is", "error"))
@@ -114,7 +120,7 @@ def _column(spec: Spec, table: Table, rows: Mapping[int, Row], name: str, entry:
                 f"{table.place(rows[year], header)}: 0 cannot have a relative error. "
                 "Give the error as a number, or empty the cell if nothing was recorded."
             )
-    return Column(name, formula, expr, kind, error, observed)
+    return ObservedColumn(name, formula, expr, kind, error, observed)
 
 
 def _error(value: Any) -> tuple[Literal["relative", "absolute", "exact"], float]:

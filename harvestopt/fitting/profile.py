@@ -1,6 +1,6 @@
 """What the records determine: profile-likelihood intervals, and a linear test of every yearly value.
 
-An end of a 95 % interval is the least or the largest value in any course whose χ² is within 3.84 of the best.
+An end of a 95 % interval is the least or the largest value in any fit whose χ² is within 3.84 of the best.
 """
 
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from harvestopt.fitting.estimator import Estimator, Point
+from harvestopt.fitting.estimator import Estimator, FitPoint
 from harvestopt.solvers.compiled import Array, call
 
 RISE = 3.841458820694124
@@ -27,23 +27,25 @@ _RETRIES: tuple[dict[str, object], ...] = (
 
 
 @dataclass(frozen=True, eq=False)
-class End:
+class IntervalEnd:
+    """One end of a profile-likelihood interval, and the point at which it is reached."""
+
     value: float
     kind: Literal["closed", "bound", "open", "lost"]
     """Set by the records; set by a bound; missing; or not found by the solver."""
-    point: Point
+    point: FitPoint
 
 
-def intervals(estimator: Estimator, fits: list[Point]) -> tuple[list[Point], list[End]]:
+def intervals(estimator: Estimator, fits: list[FitPoint]) -> tuple[list[FitPoint], list[IntervalEnd]]:
     """The distinct fits with the best first, and each target's lower and upper end in turn.
 
-    The courses that fit may form several valleys. So each end is a new start for the fit, and each end is sought
-    from every fit that is good enough, and from any other course found that lies beyond it.
+    χ² may have several local minima. So each end is a new start for the fit, and each end is sought
+    from every fit that is good enough, and from any other point found that lies beyond it.
     """
-    sides = [(target, sign) for target in range(len(estimator.history.targets)) for sign in (-1, 1)]
+    sides = [(target, sign) for target in range(len(estimator.formulation.targets)) for sign in (-1, 1)]
     while True:
         best, cap = fits[0], fits[0].chi_square + RISE
-        ends = [_walk(estimator, best, *side, cap) for side in sides]
+        ends = [_profile(estimator, best, *side, cap) for side in sides]
         again = [estimator.solve(end.point) for end in ends if end.kind != "open"]
         fits = sorted((fit for fit in (*fits, *again) if not fit.failure), key=lambda fit: fit.chi_square)
         if fits[0].chi_square > best.chi_square - _SAME:
@@ -52,9 +54,9 @@ def intervals(estimator: Estimator, fits: list[Point]) -> tuple[list[Point], lis
     for fit in fits:
         distinct += [fit] * (distinct[-1].chi_square + _SAME < fit.chi_square < cap)
 
-    def farthest(end: End, starts: list[Point], target: int, sign: int) -> End:
+    def farthest(end: IntervalEnd, starts: list[FitPoint], target: int, sign: int) -> IntervalEnd:
         for start in starts if end.kind != "open" else ():
-            other = _walk(estimator, start, target, sign, cap)
+            other = _profile(estimator, start, target, sign, cap)
             end = other if end.kind == "lost" or sign * (other.value - end.value) > 0 else end
         return end
 
@@ -62,16 +64,16 @@ def intervals(estimator: Estimator, fits: list[Point]) -> tuple[list[Point], lis
     points = [*(fit for fit in fits if fit.chi_square < cap), *(end.point for end in ends)]
     cells = call(estimator.cells, [point.unknowns for point in points])[0]
     for i, (target, sign) in enumerate(sides):
-        reach = sign * cells[:, estimator.rows[estimator.history.targets[target]]]
+        reach = sign * cells[:, estimator.rows[estimator.formulation.targets[target]]]
         if not reach.max() <= sign * ends[i].value + 1e-4 * abs(ends[i].value):
-            other = _walk(estimator, points[reach.argmax()], target, sign, cap)
+            other = _profile(estimator, points[reach.argmax()], target, sign, cap)
             ends[i] = ends[i] if sign * (other.value - ends[i].value) < 0 else other
     return distinct, ends
 
 
-def _walk(estimator: Estimator, point: Point, target: int, sign: int, cap: float) -> End:
+def _profile(estimator: Estimator, point: FitPoint, target: int, sign: int, cap: float) -> IntervalEnd:
     """Go outwards by at most a factor of ten at a time, so that the scales can follow."""
-    key = estimator.history.targets[target]
+    key = estimator.formulation.targets[target]
     row, best = estimator.rows[key], point
     value, usual = (float(call(estimator.cells, x)[0][row]) for x in (point.unknowns, point.sizes))
     usual = abs(usual) if usual and np.isfinite(usual) else 1.0
@@ -84,7 +86,7 @@ def _walk(estimator: Estimator, point: Point, target: int, sign: int, cap: float
         reach = sign * value / level + stride
         if sign * value < -0.1 * usual:
             reach = -0.1 if stride > 1 else -0.7
-        direction = sign / level * (np.arange(len(estimator.history.targets)) == target)
+        direction = sign / level * (np.arange(len(estimator.formulation.targets)) == target)
         tries = (estimator.solve(point, direction, (cap, reach), **options) for options in _RETRIES)
         reached = next((found for found in tries if not found.failure), None)
         if reached is None:
@@ -94,20 +96,20 @@ def _walk(estimator: Estimator, point: Point, target: int, sign: int, cap: float
             continue
         point, value = reached, float(call(estimator.cells, reached.unknowns)[0][row])
         if abs(value - bound) <= 1e-4 * level:
-            return End(bound, "bound", point)
+            return IntervalEnd(bound, "bound", point)
         if abs(value) > far:
-            return End(sign * np.inf, "open", point)
+            return IntervalEnd(sign * np.inf, "open", point)
         stretched = np.log10(estimator.levels(point) / estimator.levels(best)).max() > 1.5
         if sign * value / level < reach - 1e-3 and not stretched:
             # Only the records that have errors can close an interval. Exact ones act as bounds.
             noisy = point.residuals[~estimator.exact]
-            closed = noisy @ noisy > cap - RISE / 4 and point.strain * level < _LEANS * max(abs(value), level / 10)
-            return End(value, "closed" if closed else "bound", point)
+            closed = noisy @ noisy > cap - RISE / 4 and point.bound_price * level < _LEANS * max(abs(value), level / 10)
+            return IntervalEnd(value, "closed" if closed else "bound", point)
         best = point
-    return End(np.nan, "lost", point)
+    return IntervalEnd(np.nan, "lost", point)
 
 
-def spreads(estimator: Estimator, point: Point) -> tuple[Array, int]:
+def standard_errors(estimator: Estimator, point: FitPoint) -> tuple[Array, int]:
     """The standard error of every cell in the linearised fit, and the residuals' degrees of freedom.
 
     A cell that moves along the null space of the equations and the records gets a huge one.

@@ -1,19 +1,21 @@
-"""The public face of a fit."""
+"""The result of `fit`."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from harvestopt.errors import HarvestWarning
-from harvestopt.fitting.display import fit_document, fit_text
+from harvestopt.fitting import tables
 from harvestopt.fitting.estimator import Estimator
-from harvestopt.fitting.fit import Fitted, fit
+from harvestopt.fitting.fit import fit
 from harvestopt.fitting.mapping import read_mapping
-from harvestopt.output.result import Shown
+from harvestopt.fitting.record import FitRecord
+from harvestopt.notices import Notice, Option
+from harvestopt.output.blocks import Block, Heading
+from harvestopt.output.result import Result, announced
+from harvestopt.output.spreadsheet import Cell
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,67 +24,98 @@ if TYPE_CHECKING:
     from harvestopt.output.sheet import Sheet
 
 
-class Fit(Shown):
-    """Parameters and a herd, estimated from yearly records."""
+class Fit(Result):
+    """Parameters and a herd, estimated from yearly records. `Model.fit` makes it.
 
-    def __init__(self, found: Fitted, model: Model) -> None:
-        self._found, self._model = found, model
+    As CSV it is a parameter table, which `Model.with_parameters` reads.
+    """
+
+    def __init__(self, record: FitRecord, model: Model) -> None:
+        self._record, self._model = record, model
 
     @property
     def estimates(self) -> pd.DataFrame:
-        """By name: role, year, value, the 95 % interval's low and high, determined, and a note on why not."""
+        """The estimated parameters, the present stocks and the reported names, by name.
+
+        The columns are ``role``, ``year``, ``value``, the ``low`` and ``high`` ends of the 95 % profile-likelihood
+        interval (infinite if it is open), whether the value is ``determined``, and a ``note`` on why not.
+        """
         import pandas as pd
 
-        return pd.DataFrame(map(asdict, self._found.estimates)).astype({"year": "Int64"}).set_index("name")
+        return pd.DataFrame(map(asdict, self._record.estimates)).astype({"year": "Int64"}).set_index("name")
 
     @property
     def values(self) -> pd.DataFrame:
         """Every stock, control and quantity by year. NaN where the records do not determine it."""
         import pandas as pd
 
-        years = self._found.evidence.years
-        return pd.DataFrame(dict(self._found.values), index=pd.Index([*years, years.stop], name="year"))
+        years = self._record.mapping.years
+        return pd.DataFrame(dict(self._record.values), index=pd.Index([*years, years.stop], name="year"))
 
     @property
     def residuals(self) -> pd.DataFrame:
-        """One row for each record: year, column, observed, fitted, error and residual."""
+        """A row for each record: ``year``, ``column``, ``observed``, ``fitted``, ``error`` and ``residual``.
+
+        The error is one standard deviation in the column's unit, and the residual is in such errors.
+        """
         import pandas as pd
 
-        return pd.DataFrame(map(asdict, self._found.residuals))
+        return pd.DataFrame(map(asdict, self._record.residuals))
 
     @property
     def now(self) -> dict[str, float]:
-        """Each control's mean over the last three years, where the records determine it."""
-        return self._found.now
-
-    @property
-    def warnings(self) -> list[str]:
-        return list(self._found.warnings)
+        """Each control's mean over the last three years, where the records determine it. For ``plan(now=...)``."""
+        return self._record.now
 
     @property
     def model(self) -> Model:
-        """The model with the estimates, and with the present herd as its initial stocks."""
-        return self._model._with(self._found.spec)
+        """A copy of the model with the estimates. Its year 0 is the year after the last record."""
+        return self._model._with(self._record.spec)
 
-    def to_dict(self) -> dict[str, Any]:
-        return fit_document(self._found)
+    def summary(self) -> Fit:
+        """Give the fit in short, to go with its parameter table.
+
+        Returns
+        -------
+        Fit
+            One that prints only the estimates and what they rest on. It also warns of each parameter that changes
+            by year, which the parameter table cannot hold.
+        """
+        return _FitSummary(self._record, self._model)
+
+    def _blocks(self) -> Iterator[Block]:
+        yield Heading(*self._record.title)
+        yield from tables.summary_blocks(self._record)
+        yield tables.trajectory_table(self._record)
+        yield tables.residual_table(self._record)
+
+    def _rows(self) -> Iterator[list[Cell]]:
+        return tables.parameter_rows(self._record)
+
+    def _document(self) -> dict[str, Any]:
+        return tables.fit_document(self._record)
+
+    def _notices(self) -> Sequence[Notice]:
+        return self._record.notices
 
     def _sheet(self) -> Sheet:
         from harvestopt.fitting.figure import fit_sheet
 
-        return fit_sheet(self._found)
-
-    def _repr_html_(self) -> str:
-        from harvestopt.output.notebook import fit_html
-
-        return fit_html(self._found)
-
-    def __repr__(self) -> str:
-        return fit_text(self._found)
+        return fit_sheet(self._record)
 
 
-def fitted(model: Model, mapping: str | Path | Mapping[str, Any]) -> Fit:
-    found = fit(Estimator(read_mapping(model._spec, mapping), model._settings))
-    for message in found.warnings:
-        warnings.warn(message, HarvestWarning, stacklevel=3)
-    return Fit(found, model)
+class _FitSummary(Fit):
+    def _blocks(self) -> Iterator[Block]:
+        return tables.summary_blocks(self._record)
+
+    def _notices(self) -> Sequence[Notice]:
+        template, notices = "{name} changes by year, so the table lacks it. Add {setting} where you use it.", []
+        for name, values in tables.changing_parameters(self._record).items():
+            setting = Option(f"with_parameters({name}=[{values}])", f"--set {name}={values}")
+            notices.append(Notice("parameter_left_out", template, name=name, setting=setting))
+        return [*notices, *self._record.notices]
+
+
+def fit_model(model: Model, mapping: str | Path | Mapping[str, Any], keep: Collection[str]) -> Fit:
+    """See `Model.fit`."""
+    return announced(Fit(fit(Estimator(read_mapping(model._spec, mapping, keep), model._settings)), model))

@@ -6,13 +6,9 @@ from html import escape
 
 import numpy as np
 
-from harvestopt.fitting import display as fits
-from harvestopt.fitting.fit import Fitted
 from harvestopt.output.layout import Row
 from harvestopt.output.notation import numbers, with_letter
-from harvestopt.quotas import display as quotas
-from harvestopt.quotas.records import Outlook
-from harvestopt.solutions.grids import Grid, Name, of_columns, title_of
+from harvestopt.solutions.grids import Grid, Name, of_columns
 from harvestopt.sweeps import display as sweeps
 
 _FIRST, _LAST = 12, 3
@@ -42,14 +38,6 @@ def sweep_html(layout: sweeps.Layout, tally: sweeps.Totals) -> str:
     return _page(
         heading, [replace(of_columns("sweep", columns), notes=notes), *switches], sweeps.warnings_of(layout, tally)
     )
-
-
-def fit_html(found: Fitted) -> str:
-    return _page(fits.fit_title(found), fits.fit_grids(found), found.warnings)
-
-
-def outlook_html(outlook: Outlook) -> str:
-    return _page(title_of(outlook.result), quotas.outlook_grids(outlook), outlook.result.warnings)
 
 
 def _page(heading: str, shown: Iterable[Grid], warnings: Iterable[str] = (), notes: Iterable[str] = ()) -> str:

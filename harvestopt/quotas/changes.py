@@ -14,6 +14,7 @@ from harvestopt.modeling.parse import parse_rule
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Parameter, Problem, Spec, Stock
 from harvestopt.modeling.symbols import parameter_symbol, variable_symbol
+from harvestopt.notices import Notice, Option
 from harvestopt.quotas.counts import unused
 from harvestopt.wording import listed
 
@@ -25,7 +26,7 @@ _CHANGE = re.compile(rf"(?:{_NUMBER}%(?:\+(?=.)|$))?{_NUMBER}?")
 
 
 @dataclass(frozen=True)
-class Change:
+class ChangeLimit:
     """A quota may move by `share` of last year's, plus `number`."""
 
     share: float
@@ -39,6 +40,7 @@ class Change:
 
     @property
     def closed(self) -> bool:
+        """Whether the quota must stay at 0 for ever."""
         return self.held and not self.last
 
     def window(self, last: Any) -> tuple[Any, Any]:
@@ -47,7 +49,9 @@ class Change:
         return np.maximum(np.ceil(last - room), 0), np.floor(last + room)
 
 
-def read_changes(given: Any, counts: Mapping[str, str], last: Mapping[str, float], whole: bool) -> dict[str, Change]:
+def read_changes(
+    given: Any, counts: Mapping[str, str], last: Mapping[str, float], whole: bool
+) -> dict[str, ChangeLimit]:
     """`given` is one limit for all stages, or limits by name, where "" stands for all the others."""
     limits = dict(given) if isinstance(given, Mapping) else {} if given is None else {"": given}
     known = [*counts.values()]
@@ -64,25 +68,29 @@ def read_changes(given: Any, counts: Mapping[str, str], last: Mapping[str, float
         share, number = (float(part or 0) for part in match.groups())
         if whole and not share and 0 < number < 1:
             raise InputError(f"--max-change {limit} is less than one animal. For a share, write {100 * number:g}%.")
-        found[name] = Change(share / 100, number, last.get(name))
+        found[name] = ChangeLimit(share / 100, number, last.get(name))
     return found
 
 
-def remarks(changes: Mapping[str, Change], quota: Mapping[str, Any], whole: bool) -> Iterator[str]:
+def limit_notices(changes: Mapping[str, ChangeLimit], quota: Mapping[str, Any], whole: bool) -> Iterator[Notice]:
+    """The limits that miss the first year, and those that freeze a quota. `quota` is by name and year, if known."""
     if free := [name for name, change in changes.items() if change.last is None]:
-        yield (
-            f"Last year's quota is not given for {listed(free)}, so the first year is not limited. "
-            f"Give it as in --now {free[0]}=NUMBER."
+        yield Notice(
+            "first_year_unlimited",
+            "Last year's quota is not given for {names}, so the first year is not limited. Give it as in {example}.",
+            names=listed(free),
+            example=Option(f'now={{"{free[0]}": NUMBER}}', f"--now {free[0]}=NUMBER"),
         )
     for name, change in changes.items():
-        least = min([*quota[name][:-1], *([] if change.last is None else [change.last])], default=np.inf)
-        room = change.share * least + change.number
-        if change.share and room < (1 - 1e-9 if whole else 1e-12):
-            why = f"{100 * change.share:g}% of {least:g} is less than one animal" if least else "a percentage of 0 is 0"
-            yield (
-                f"{name} can never {'change' if least else 'grow'} from {least:g}: {why}. "
-                f"To let it, add a number, as in --max-change {100 * change.share:g}%+1."
-            )
+        least = min([*quota.get(name, ())[:-1], *([] if change.last is None else [change.last])], default=np.inf)
+        if change.share and change.share * least + change.number < (1 - 1e-9 if whole else 1e-12):
+            percent = f"{100 * change.share:g}%"
+            cause = "grow from 0: a percentage of 0 is 0"
+            if least:
+                cause = "change from {least:g}: {percent} of {least:g} is less than one animal"
+            template = "{name} can never " + cause + ". To let it, add a number, as in {example}."
+            example = Option(f'max_change="{percent}+1"', f"--max-change {percent}+1")
+            yield Notice("quota_frozen", template, name=name, least=float(least), percent=percent, example=example)
 
 
 def with_targets(spec: Spec, targets: Sequence[str], years: int, start: int) -> Spec:
@@ -101,7 +109,9 @@ def with_targets(spec: Spec, targets: Sequence[str], years: int, start: int) -> 
     return spec
 
 
-def with_changes(problem: Problem, changes: Mapping[str, Change], counts: Mapping[str, str], years: int) -> Problem:
+def with_changes(
+    problem: Problem, changes: Mapping[str, ChangeLimit], counts: Mapping[str, str], years: int
+) -> Problem:
     """Last year's quota becomes a stock, so that a limit is a rule within one year."""
     spec, leeway = problem.spec, unused(problem.spec, LEEWAY)
     if any(change.share and not change.number and not change.held for change in changes.values()):

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InputError
 from harvestopt.modeling.checks import at, check_expression, declared, find
 from harvestopt.modeling.expressions import leaves
 from harvestopt.modeling.parse import parse_expression
 from harvestopt.modeling.records import Expr, Quantity, Spec
 from harvestopt.modeling.symbols import quantity_symbol
-from harvestopt.quotas.herd import Herd
 from harvestopt.solvers.compiled import Array
 from harvestopt.wording import listed
 
@@ -29,6 +29,7 @@ def is_measure(unit: str) -> bool:
 
 
 def unused(spec: Spec, name: str) -> str:
+    """The name, with as many underscores as it takes to be new to the model."""
     prices = {record.price for group in (spec.stocks, spec.rules) for record in group.values()}
     while declared(spec, name) or {name, f"price_{name}"} & prices or declared(spec, f"price_{name}"):
         name += "_"
@@ -56,29 +57,32 @@ def stated_counts(spec: Spec, stated: Mapping[str, Expr | None]) -> tuple[Spec, 
     return spec, counts
 
 
-def probe(herd: Herd) -> tuple[Array, Array]:
+def values_by_name(transition: Transition, stocks: Array, controls: Array, t: int = 0) -> dict[str, float]:
+    """Every stock, control and quantity of one herd in year t."""
+    return dict(zip(transition.names, transition.values(stocks, controls, t).tolist(), strict=True))
+
+
+def probe(transition: Transition) -> tuple[Array, Array]:
     """A herd with no empty stage, and a light harvest, with no two numbers alike."""
-    start, (low, high) = np.abs(herd.year.initial), herd.bounds(0)
-    stocks = np.where(start > 0, start, start.mean() or 1.0) * np.linspace(0.93, 0.99, herd.n)
+    start, (low, high) = np.abs(transition.initial), transition.control_bounds(0)
+    stocks = np.where(start > 0, start, start.mean() or 1.0) * np.linspace(0.93, 0.99, transition.n)
     span = np.minimum(high - np.maximum(low, 0), min(1.0, stocks.min()))
-    return stocks, herd.idle(0) + span * np.linspace(0.11, 0.19, len(low))
+    return stocks, transition.idle(0) + span * np.linspace(0.11, 0.19, len(low))
 
 
-def candidates(herd: Herd) -> dict[str, list[str]]:
+def candidates(transition: Transition) -> dict[str, list[str]]:
     """For each control, the names that could count its animals."""
-    spec, (stocks, light) = herd.problem.spec, probe(herd)
-    none, some = (herd.look(stocks, controls, 0).values for controls in (0 * light, light))
+    spec, (stocks, light) = transition.problem.spec, probe(transition)
+    none, some = (values_by_name(transition, stocks, controls) for controls in (0 * light, light))
     units = {stock.unit for stock in spec.stocks.values()} - {""}
     uses = {name: leaves(quantity.symbol) for name, quantity in spec.quantities.items()}
     in_dynamics = _named(spec, [stock.next for stock in spec.stocks.values()])
     found = {}
-    for (control, record), high in zip(spec.controls.items(), herd.bounds(0)[1], strict=True):
+    for (control, record), high in zip(spec.controls.items(), transition.control_bounds(0)[1], strict=True):
         names = [
             name
             for name, used in uses.items()
-            if used & spec.controls.keys() == {control}
-            and used & spec.stocks.keys()
-            and none[herd.column[name]] == 0 < some[herd.column[name]]
+            if used & spec.controls.keys() == {control} and used & spec.stocks.keys() and none[name] == 0 < some[name]
         ]
         # Revenue is built from the catch, and not the other way round.
         names = [name for name in names if not _named(spec, [spec.quantities[name].symbol.expr]) & set(names)]
@@ -90,20 +94,20 @@ def candidates(herd: Herd) -> dict[str, list[str]]:
     return found
 
 
-def counts_of(herd: Herd, stated: Mapping[str, str | None], *, strict: bool) -> dict[str, str]:
+def counts_of(transition: Transition, stated: Mapping[str, str | None], *, strict: bool) -> dict[str, str]:
     """The count of each control. Where it is unclear, `strict` refuses; otherwise the control has none."""
-    counts, (stocks, light) = {}, probe(herd)
-    for control, names in candidates(herd).items():
+    counts, (stocks, light) = {}, probe(transition)
+    for control, names in candidates(transition).items():
         if control in stated:
             if name := stated[control]:
-                if herd.look(stocks, 0 * light, 0).values[herd.column[name]] != 0:
+                if values_by_name(transition, stocks, 0 * light)[name] != 0:
                     raise InputError(f"--count {control}: a count must be 0 when {control} is 0. Name those taken.")
                 counts[control] = name
         elif len(names) == 1:
             counts[control] = names[0]
         elif strict:
             cause = f"It could be {listed(names).replace(' and ', ' or ')}" if names else "No quantity fits"
-            example = names[-1] if names else f'"{control}*{herd.names[0]}"'
+            example = names[-1] if names else f'"{control}*{transition.names[0]}"'
             raise InputError(
                 f"It is unclear what counts the animals that {control} takes. {cause}. Say which, as in "
                 f"--count {control}={example}, or give --count {control}=none if it takes no animals."
@@ -111,17 +115,18 @@ def counts_of(herd: Herd, stated: Mapping[str, str | None], *, strict: bool) -> 
     return counts
 
 
-def stages_of(herd: Herd, counts: Mapping[str, str]) -> dict[str, str]:
+def stages_of(transition: Transition, counts: Mapping[str, str]) -> dict[str, str]:
     """For each control, the stage that a rule such as `catch <= stock` says its animals come from."""
-    spec, look = herd.problem.spec, herd.look(*probe(herd), 0)
+    spec, (stocks, light) = transition.problem.spec, probe(transition)
+    values, excesses = values_by_name(transition, stocks, light), transition.step(stocks, light, 0).excess
     stages = _named(spec, [stock.next for stock in spec.stocks.values()]) - {*spec.controls, *spec.parameters}
     return {
         control: stage
         for control, count in counts.items()
-        for rule, excess in zip(herd.problem.rules, look.excess, strict=True)
+        for rule, excess in zip(transition.problem.rules, excesses, strict=True)
         if rule.sense != "==" and leaves(rule.excess) & spec.controls.keys() == {control}
         for stage in sorted(stages)
-        if np.isclose(look.values[herd.column[count]] - excess, look.values[herd.column[stage]], 1e-12, 0)
+        if np.isclose(values[count] - excess, values[stage], 1e-12, 0)
     }
 
 

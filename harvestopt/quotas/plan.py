@@ -7,26 +7,28 @@ from typing import Any
 import numpy as np
 
 from harvestopt.diagnosis.failures import explained
+from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InfeasibleError, InputError, SolveError
 from harvestopt.modeling.checks import at, declared
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Problem, Rule, Spec
+from harvestopt.notices import Notice, Option
 from harvestopt.optimization import solve
 from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.paths import Plan
 from harvestopt.optimization.prices import settle
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import values_of
-from harvestopt.quotas import changes as changing
-from harvestopt.quotas.baseline import gain_over_now, last_quota
-from harvestopt.quotas.changes import Change
+from harvestopt.output.result import announced
+from harvestopt.quotas.baseline import against_baseline, last_quota
+from harvestopt.quotas.changes import ChangeLimit, limit_notices, read_changes, with_changes, with_targets
 from harvestopt.quotas.counts import counts_of, is_measure, stated_counts, unused
-from harvestopt.quotas.forward import Run, as_policy, run
-from harvestopt.quotas.herd import Herd
-from harvestopt.quotas.pricing import priced
-from harvestopt.quotas.records import Outlook
+from harvestopt.quotas.pricing import limit_prices
+from harvestopt.quotas.result import QuotaPlan
+from harvestopt.quotas.rollout import Rollout, roll_out, state_constraints
 from harvestopt.quotas.rounding import rounded
-from harvestopt.quotas.worth import Worth, check_start, difference, recorded, worth_of_plan, worth_of_run
+from harvestopt.quotas.schedule import as_schedule
+from harvestopt.quotas.valuation import PresentValue, check_start, difference, recorded, value_of_plan, value_of_rollout
 from harvestopt.solvers.ipopt import Settings
 
 MOST_YEARS = 200
@@ -47,130 +49,138 @@ def plan(
     count: Mapping[str, Any] | None,
     whole: bool | None,
     start_year: int | None,
-) -> Outlook:
+) -> QuotaPlan:
+    """See `Model.plan`."""
     start, (spec, stated) = check_start(start_year or 0), stated_counts(spec, count or {})
     targets = [targets] if isinstance(targets, str) else targets
     base = pose(spec, regime)
-    years, herd = Study(base, settings).check_years(years, limit=MOST_YEARS), Herd(base)
-    counts = counts_of(herd, stated, strict=True)
+    years = Study(base, settings).check_years(years, limit=MOST_YEARS)
+    counts = counts_of(Transition(base, all_controls=True), stated, strict=True)
     if not counts:
         raise InputError("No control takes animals, so there is no quota. Name a count with --count, or use path.")
-    warnings = list(_not_animals(base, counts)) if whole is None else []
-    whole = not warnings if whole is None else whole
+    notices = list(_not_animals(base, counts)) if whole is None else []
+    whole = not notices if whole is None else whole
     with at("--now"):
         usual = pose(spec, now) if isinstance(now, str) else None
-        policy = {} if usual else as_policy(base, dict(() if now is None else now))  # type: ignore[arg-type]
-        last = last_quota(Herd(usual) if usual else herd, policy, counts, whole) if usual or policy else {}
-    changes = changing.read_changes(max_change, counts, last, whole)
-    problem = changing.with_changes(
-        pose(changing.with_targets(spec, targets, years, start), regime), changes, counts, years
-    )
-    study = Study(problem, settings)
+        schedule = {} if usual else as_schedule(spec, dict(() if now is None else now))  # type: ignore[arg-type]
+        last = last_quota(usual or base, schedule, counts, whole) if usual or schedule else {}
+    changes = read_changes(max_change, counts, last, whole)
+    problem = with_changes(pose(with_targets(spec, targets, years, start), regime), changes, counts, years)
+    study, transition = Study(problem, settings), Transition(problem, all_controls=True)
     try:
         with explained(study, years):
             best = solve.path(study, years, "infinite")
     except InfeasibleError as error:
-        notes = [*changing.remarks(changes, dict.fromkeys(changes, ()), False), *[f"Year 0 is {start}."] * bool(start)]
-        raise InfeasibleError("\n".join([str(error), *notes])) from error
+        calendar = f"\nYear 0 is {start}." if start else ""
+        raise InfeasibleError(f"{error}{_causes(changes, False)}{calendar}") from error
     endless: Plan = best.evidence.plan
-    worth = best_worth = worth_of_plan(problem, endless, years)
+    value = best_value = value_of_plan(problem, endless, years)
     if whole:
-        trajectory, worth = _in_whole_animals(study, endless.optimum, counts, changes, years)
+        rollout, value = _in_whole_animals(study, transition, endless.optimum, counts, changes, years)
     else:
-        trajectory = Run(dict(best.values), endless.optimum.gains[:years], dict(best.final_stocks))
-    cost = difference(best_worth, worth)
-    warnings += changing.remarks(changes, trajectory.values, whole)
-    gain, baseline, unlimited, notes = gain_over_now(base, study, trajectory, worth, counts, usual, policy, start)
+        rollout = Rollout(dict(best.values), endless.optimum.gains[:years], dict(best.final_stocks))
+    cost = difference(best_value, value).total
+    notices += limit_notices(changes, rollout.values, whole)
+    notices += (_dated(notice, start) for notice in best.notices)
+    baseline = against_baseline(base, study, rollout, value, counts, usual, schedule, start)
     hidden = {problem.spec.stocks[name].price for name in problem.spec.stocks.keys() - spec.stocks.keys()}
     hidden |= problem.spec.stocks.keys() - spec.stocks.keys()
-    call = {"command": "plan", "years": years, "solver": settings.route, "targets": list(targets), "now": policy or now}
-    prices, ranges = dict(best.prices), dict(best.ranges)
-    result = recorded(
+    call = {"command": "plan", "years": years, "solver": settings.route, "targets": list(targets)}
+    record = recorded(
         base,
-        trajectory,
-        call | {"max_change": {name: vars(change) for name, change in changes.items()}},
+        rollout,
+        call | {"now": schedule or now, "max_change": {name: vars(change) for name, change in changes.items()}},
         entries={name: entry for name, entry in best.entries.items() if name not in hidden},
-        prices={name: price for name, price in prices.items() if name not in hidden},
-        ranges={name: ends for name, ends in ranges.items() if name not in hidden},
-        warnings=(*warnings, *(_relabelled(each, start) for each in best.warnings), *notes),
+        prices={name: price for name, price in best.prices.items() if name not in hidden},
+        ranges={name: ends for name, ends in best.ranges.items() if name not in hidden},
+        notices=(*notices, *baseline.notices),
         starts=best.starts,
-        present_value=None if best.present_value is None or cost.total is None else best.present_value - cost.total,
+        present_value=None if best.present_value is None or cost is None else best.present_value - cost,
     )
     added = [rule for rule in problem.rules if rule.name not in spec.rules]
     closed = {control: name for control, name in counts.items() if name in changes and changes[name].closed}
-    return Outlook(
-        kind="plan",
-        result=result,
-        start_year=start,
-        counts=counts,
-        loss=cost,
-        whole=whole,
-        gain=gain,
-        baseline=baseline,
-        unlimited=unlimited,
-        leeway=next((series for name, series in problem.values.items() if name not in spec.parameters), ()),
-        limits=tuple(priced(problem, endless, added, closed, years)),
-    )
+    limits = list(limit_prices(transition, endless, added, closed, years))
+    leeway = next((series for name, series in problem.values.items() if name not in spec.parameters), ())
+    return announced(QuotaPlan(record, start, counts, whole, cost, baseline, limits, leeway), record.regime)
 
 
-def _relabelled(warning: str, start: int) -> str:
-    return f"{warning} (Year 0 is {start}.)" if start and " in year" in warning else warning
+def _dated(notice: Notice, start: int) -> Notice:
+    """A notice of the optimum that names years counts them from 0."""
+    if start and notice.code == "full_harvest" and notice.data["when"]:
+        return Notice(notice.code, notice.template + " (Year 0 is {start}.)", **notice.data, start=start)
+    return notice
 
 
-def _not_animals(problem: Problem, counts: Mapping[str, str]) -> Iterator[str]:
+def _causes(changes: Mapping[str, ChangeLimit], whole: bool) -> str:
+    """Lines for an error, on the limits that may be to blame."""
+    return "".join(f"\n{notice.words(terminal=True)}" for notice in limit_notices(changes, {}, whole))
+
+
+def _not_animals(problem: Problem, counts: Mapping[str, str]) -> Iterator[Notice]:
     records = [declared(problem.spec, name) for name in counts.values()]
     units = [record.unit for record in records if record.unit]
     units = units or [stock.unit for stock in problem.spec.stocks.values() if stock.unit]
     if units and all(map(is_measure, units)):
-        yield f"The quota is not rounded: it is in {units[0]}, and not in animals. To round it, add --whole."
+        cause = f"it is in {units[0]}, and not in animals"
     elif not units and sum(problem.initial.values()) < 10:
-        yield "The quota is not rounded: the stocks have no unit, and sum to less than 10. To round it, add --whole."
+        cause = "the stocks have no unit, and sum to less than 10"
+    else:
+        return
+    template = "The quota is not rounded: {cause}. To round it, add {whole}."
+    yield Notice("not_rounded", template, cause=cause, whole=Option("whole=True", "--whole"))
 
 
 def _in_whole_animals(
-    study: Study, optimum: Optimum, counts: dict[str, str], changes: Mapping[str, Change], years: int
-) -> tuple[Run, Worth]:
+    study: Study,
+    transition: Transition,
+    optimum: Optimum,
+    counts: dict[str, str],
+    changes: Mapping[str, ChangeLimit],
+    years: int,
+) -> tuple[Rollout, PresentValue]:
     """A quota that obeys every rule when it is run, and from whose end the plan can go on."""
-    problem, herd, obstacle = study.problem, Herd(study.problem), ""
-    found: list[tuple[Run, Worth]] = []
-    for margin in (None, *[0.0] * bool(changes), *(_MARGINS if herd.on_stocks.any() else ())):
+    problem, obstacle = study.problem, ""
+    found: list[tuple[Rollout, PresentValue]] = []
+    for margin in (None, *[0.0] * bool(changes), *(_MARGINS if state_constraints(problem).any() else ())):
         if found and margin:
             break
         try:
             guide = optimum
             if margin is not None:
-                careful = Study(_tightened(herd, optimum, changes, years, margin), study.settings)
+                careful = Study(_tightened(transition, optimum, changes, years, margin), study.settings)
                 guide = solve.best_plan(careful, years, "infinite").optimum
         except SolveError:
             break
         try:
             aim = values_of(settle(guide)[0], years + 1)
-            trajectory = run(herd, rounded(herd, aim, counts, changes, years), counts, years)
-            if trajectory.breaches or trajectory.shortfalls:
+            rollout = roll_out(transition, rounded(transition, aim, counts, changes, years), counts, years)
+            if rollout.broken_rules or rollout.shortfalls:
                 raise SolveError("the nearest breaks a rule when it is run again.")
-            found.append((trajectory, worth_of_run(problem, study.settings, trajectory)))
+            found.append((rollout, value_of_rollout(problem, study.settings, rollout)))
         except SolveError as error:
             obstacle = obstacle or str(error)
             continue
         # Whole steps can lag behind a limit. The other quotas should then make up for it.
-        if all(np.abs(trajectory.values[name] - aim[name][:years]).max() < _FAR for name in changes):
+        if all(np.abs(rollout.values[name] - aim[name][:years]).max() < _FAR for name in changes):
             break
     if found:
         return max(found, key=lambda pair: difference(pair[1], found[0][1]).total or 0.0)
-    stuck = "".join(f"\n{note}" for note in changing.remarks(changes, dict.fromkeys(changes, ()), True))
     raise SolveError(
         f"{study.title}: a plan exists in fractions of animals, but none was found in whole animals: {obstacle} "
-        f"Loosen a target or a limit, write an equality as a range, or see the plan with --unrounded.{stuck}"
+        f"Loosen a target or a limit, write an equality as a range, or see the plan with --unrounded."
+        f"{_causes(changes, True)}"
     )
 
 
-def _tightened(herd: Herd, optimum: Optimum, changes: Mapping[str, Change], years: int, margin: float) -> Problem:
+def _tightened(
+    transition: Transition, optimum: Optimum, changes: Mapping[str, ChangeLimit], years: int, margin: float
+) -> Problem:
     """With room to spare in the rules on stocks, and each quota within what whole steps can reach."""
-    problem, rules = herd.problem, []
+    problem, rules = transition.problem, []
     stocks = optimum.trajectory.stocks[years]
-    excess = herd.look(stocks + np.eye(herd.n + 1, herd.n), herd.idle(years), years).excess
+    excess = transition.step(stocks + np.eye(transition.n + 1, transition.n), transition.idle(years), years).excess
     one_animal = np.nan_to_num(np.abs(excess[:-1] - excess[-1]).sum(axis=0))
-    for rule, on_stocks, step in zip(problem.rules, herd.on_stocks, one_animal.tolist(), strict=True):
+    for rule, on_stocks, step in zip(problem.rules, state_constraints(problem), one_animal.tolist(), strict=True):
         span = rule.years if rule.years == "end" else (max(rule.years[0], 1), rule.years[1])
         if on_stocks and rule.sense != "==" and span[1] != 0:
             right = rule.right + margin * step * (1 if rule.sense == ">=" else -1)

@@ -5,9 +5,11 @@ from itertools import product
 
 import numpy as np
 
+from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import SolveError
-from harvestopt.quotas.changes import Change
-from harvestopt.quotas.herd import Herd
+from harvestopt.quotas.changes import ChangeLimit
+from harvestopt.quotas.controls import controls_for, nonnegative
+from harvestopt.quotas.rollout import in_force, state_constraints
 from harvestopt.solvers.compiled import Array, Indices
 
 _STEPS = np.array([0, 1, -1, 2])
@@ -27,19 +29,25 @@ def _combinations(stages: int) -> Indices:
 
 @np.errstate(all="ignore")
 def rounded(
-    herd: Herd, guide: Mapping[str, Array], counts: dict[str, str], changes: Mapping[str, Change], years: int
+    transition: Transition,
+    guide: Mapping[str, Array],
+    counts: dict[str, str],
+    changes: Mapping[str, ChangeLimit],
+    years: int,
 ) -> dict[str, list[float]]:
-    """The policy nearest to `guide`, which has one year more. Raises a SolveError that names the obstacle."""
-    names, fixed = list(counts.values()), herd.problem.regime.fix
-    own, columns = [herd.controls.index(name) for name in counts], [herd.column[name] for name in names]
-    path = np.array([guide[name] for name in herd.names]).T
+    """The schedule nearest to `guide`, which has one year more. Raises a SolveError that names the obstacle."""
+    problem, names = transition.problem, list(counts.values())
+    fixed, on_stocks = problem.regime.fix, state_constraints(problem)
+    own = [transition.controls.index(name) for name in counts]
+    columns = [transition.names.index(name) for name in names]
+    path = np.array([guide[name] for name in transition.names]).T
     picks, stages = _combinations(len(names)), np.arange(len(names))
     # A stock with no floor, such as last year's quota, is no part of the herd.
-    living = herd.year.bounds(0)[0][: herd.n] >= 0
+    living = nonnegative(transition, 0)
     beam = int(np.clip(4e6 // (years * len(picks) * len(names)), 4, 100))
-    stocks, cost, history = herd.year.initial[None], np.zeros(1), np.empty((1, 0, len(names)))
+    stocks, cost, history = transition.initial[None], np.zeros(1), np.empty((1, 0, len(names)))
     for t in range(years):
-        planned, aim = path[t, herd.n : herd.n + len(herd.controls)], path[t, columns]
+        planned, aim = path[t, transition.n : transition.n + transition.k], path[t, columns]
         steps = _STEPS[:, None] * np.where(aim >= np.round(aim), 1, -1)
         # A fixed policy is rounded up or down, and no further.
         steps *= np.array([name not in fixed for name in counts]) | (np.abs(np.round(aim) + steps - aim) < 1 - 1e-6)
@@ -50,31 +58,32 @@ def rounded(
                 options[:, :, j] = np.clip(options[:, :, j], *changes[name].window(last))
         herds = np.repeat(stocks, len(_STEPS), axis=0)
         wanted = options.reshape(len(herds), -1)
-        there = herd.look(herds, herd.solved(herds, planned, t, counts, wanted), t).values[:, columns]
+        there = transition.values(herds, controls_for(transition, herds, planned, t, counts, wanted), t)[:, columns]
         wanted = np.where(there < wanted, np.floor(there + 1e-9), np.ceil(there - 1e-9 * (1 + there))) + 0.0
-        levels = herd.solved(herds, planned, t, counts, wanted)[:, own].reshape(options.shape)
+        levels = controls_for(transition, herds, planned, t, counts, wanted)[:, own].reshape(options.shape)
 
         parent = np.repeat(np.arange(len(stocks)), len(picks))
         quota = wanted.reshape(options.shape)[:, picks, stages].reshape(len(parent), -1)
         controls = np.tile(planned, (len(parent), 1))
         controls[:, own] = levels[:, picks, stages].reshape(quota.shape)
-        look = herd.look(stocks[parent], controls, t)
-        ahead = herd.look(look.after, herd.idle(t + 1), t + 1).broken & herd.on_stocks & herd.holding(t + 1, years)
-        broken = (look.broken & herd.holding(t, years)) | ahead
-        low, high = (bound[: herd.n] for bound in herd.year.bounds(t + 1))
-        sound = ((look.after >= low) & (look.after <= high)).all(axis=1) & np.isfinite(look.gain)
-        sound &= np.isclose(look.values[:, columns], quota, 1e-10, 0).all(axis=1)
+        before = stocks[parent]
+        after, gain, _ = transition.step(before, controls, t)
+        ahead = transition.broken(after, transition.idle(t + 1), t + 1) & on_stocks & in_force(problem, t + 1, years)
+        broken = (transition.broken(before, controls, t) & in_force(problem, t, years)) | ahead
+        low, high = transition.stock_bounds(t + 1)
+        sound = ((after >= low) & (after <= high)).all(axis=1) & np.isfinite(gain)
+        sound &= np.isclose(transition.values(before, controls, t)[:, columns], quota, 1e-10, 0).all(axis=1)
         # Opening the hunt on a stage that the optimum spares is a last resort.
         score = cost[parent] + ((quota - aim) ** 2 + 4 * (quota > 0) * (aim < 1e-6)).sum(axis=1)
-        score += ((look.after - path[t + 1, : herd.n])[:, living] ** 2).sum(axis=1)
+        score += ((after - path[t + 1, : transition.n])[:, living] ** 2).sum(axis=1)
         kept = np.flatnonzero(sound & ~broken.any(axis=1))
         if not len(kept):
             nearest = np.lexsort((score, broken.sum(axis=1), ~sound))[0]
-            rules = [rule.name for rule, flag in zip(herd.problem.rules, broken[nearest], strict=True) if flag]
+            rules = [rule.name for rule, flag in zip(problem.rules, broken[nearest], strict=True) if flag]
             raise SolveError(f"the nearest breaks {', '.join(rules) or 'a bound'}.")
         kept = kept[np.argsort(score[kept], kind="stable")][: 50 * beam]
-        kept = kept[np.sort(np.unique(look.after[kept], axis=0, return_index=True)[1])][:beam]
-        stocks, cost = look.after[kept], score[kept]
+        kept = kept[np.sort(np.unique(after[kept], axis=0, return_index=True)[1])][:beam]
+        stocks, cost = after[kept], score[kept]
         history = np.concatenate([history[parent[kept]], quota[kept, None]], axis=1)
-    others = {name: guide[name][:years].tolist() for name in herd.controls if name not in {*counts, *fixed}}
+    others = {name: guide[name][:years].tolist() for name in transition.controls if name not in {*counts, *fixed}}
     return others | dict(zip(names, history[0].T.tolist(), strict=True))

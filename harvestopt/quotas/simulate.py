@@ -1,23 +1,33 @@
 """A given policy, run forward and held against the optimum."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InputError, SolveError, unknown
 from harvestopt.modeling import settings as setting
 from harvestopt.modeling.checks import at, find
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Spec
+from harvestopt.notices import Notice
 from harvestopt.optimization.solve import best_plan
 from harvestopt.optimization.study import Study
+from harvestopt.output.result import announced
 from harvestopt.quotas.counts import counts_of, stated_counts
-from harvestopt.quotas.forward import Run, as_policy, assigned, missing, remarks, run
-from harvestopt.quotas.herd import Herd, freed
-from harvestopt.quotas.records import Difference, Outlook
-from harvestopt.quotas.worth import check_start, difference, recorded, worth_of_plan, worth_of_run
+from harvestopt.quotas.result import Simulation
+from harvestopt.quotas.rollout import Rollout, roll_out, rule_notices, shortfall_notices
+from harvestopt.quotas.schedule import as_schedule, assigned, missing
+from harvestopt.quotas.valuation import (
+    Difference,
+    check_start,
+    difference,
+    discounted,
+    recorded,
+    value_of_plan,
+    value_of_rollout,
+)
 from harvestopt.solvers.ipopt import Settings
 from harvestopt.tables.table import read_table
 from harvestopt.wording import amount, listed
@@ -33,17 +43,19 @@ def simulate(
     table: str | Path | None,
     count: Mapping[str, Any] | None,
     start_year: int | None,
-) -> Outlook:
+) -> Simulation:
+    """See `Model.simulate`."""
     spec, stated = stated_counts(spec, count or {})
     fix, take = (dict(() if each is None else each) for each in (fix, take))
-    start, warnings = check_start(start_year or 0), []
+    start, notices = check_start(start_year or 0), []
     given: dict[str, Any] = {}
     if table is not None:
         start, given = _read(spec, table, start_year)
         rows = len(next(iter(given.values())))
         years = rows if years is None else years
         if isinstance(years, int) and years > rows:
-            warnings.append(f"{table} ends in year {start + rows - 1}. Its last row holds for the later years.")
+            template = "{table} ends in year {year}. Its last row holds for the later years."
+            notices.append(Notice("table_extended", template, table=str(table), year=start + rows - 1))
         with at(str(table)):
             spec = setting.with_parameters(spec, {name: given.pop(name) for name in spec.parameters if name in given})
     if years is None:
@@ -61,65 +73,64 @@ def simulate(
     by_year = {name: value for name, value in by_year.items() if not hasattr(value, "is_expression_type")}
     spec = setting.with_fixed(spec, {name: value for name, value in fix.items() if name not in by_year})
     problem = pose(spec, regime)
-    study, herd = Study(freed(problem), settings), Herd(problem)
-    years, counts = study.check_years(years), counts_of(herd, stated, strict=False)
-    policy = as_policy(problem, {**given, **by_year, **take})
-    if left_out := missing(herd, policy):
+    study = Study(replace(problem, regime=replace(problem.regime, fix={})), settings)
+    transition = Transition(problem, all_controls=True)
+    years, counts = study.check_years(years), counts_of(transition, stated, strict=False)
+    schedule = as_schedule(problem.spec, {**given, **by_year, **take})
+    if left_out := missing(transition, schedule):
         first = left_out[0]
         number = f", or a number with --take {counts[first]}=NUMBER" if first in counts else ""
         raise InputError(
             f"Nothing is given for {listed(left_out)}, which regime {problem.regime.name} leaves open. "
             f"Give each a value, as in --fix {first}=0{number}; or pick a regime with a fixed policy."
         )
-    trajectory = run(herd, policy, counts, years, start)
-    warnings += remarks(trajectory, start)
-    unmet = {each.name for each in trajectory.shortfalls if each.asked > each.taken}
-    for control, name in assigned(herd, policy).items():
+    rollout = roll_out(transition, schedule, counts, years, start)
+    notices += [*shortfall_notices(rollout, start), *rule_notices(rollout, start)]
+    unmet = {each.name for each in rollout.shortfalls if each.asked > each.taken}
+    for control, name in assigned(transition, schedule).items():
         if name in unmet and name != control and spec.controls[control].bounds[1] is None:
-            warnings.append(
-                f"{control} has no upper bound. Where the quota {name} cannot be met, its level and its cost may "
+            template = (
+                "{control} has no upper bound. Where the quota {name} cannot be met, its level and its cost may "
                 "be arbitrary, and so may the loss. Give it a bound in the model file."
             )
-    loss, value, notes = _loss(study, trajectory)
-    call = {"command": "simulate", "years": years, "solver": settings.route, "policy": policy}
-    return Outlook(
-        kind="simulation",
-        result=recorded(problem, trajectory, call, warnings=(*warnings, *notes), present_value=value),
-        start_year=start,
-        counts=counts,
-        shortfalls=trajectory.shortfalls,
-        breaches=trajectory.breaches,
-        loss=loss,
-    )
+            notices.append(Notice("control_unbounded", template, control=control, name=name))
+    loss, value, doubts = _loss(study, rollout)
+    call = {"command": "simulate", "years": years, "solver": settings.route, "policy": schedule}
+    record = recorded(problem, rollout, call, notices=(*notices, *doubts), present_value=value)
+    return announced(Simulation(record, start, counts, loss, rollout.shortfalls, rollout.broken_rules), record.regime)
 
 
-def _loss(study: Study, trajectory: Run) -> tuple[Difference, float | None, list[str]]:
-    """The loss, the present value of the policy followed by the best plan, and warnings."""
-    problem, years = study.problem, len(trajectory.gains)
+def _loss(study: Study, rollout: Rollout) -> tuple[Difference, float | None, list[Notice]]:
+    """The loss, the present value of the policy followed by the best plan, and notices."""
+    problem, years = study.problem, len(rollout.gains)
     try:
-        best = worth_of_plan(problem, best_plan(study, years, "infinite"), years)
+        best = value_of_plan(problem, best_plan(study, years, "infinite"), years)
     except SolveError as error:
-        return Difference(), None, [f"The loss is unknown, since there is no optimum to compare with. {error}"]
+        template = "The loss is unknown, since there is no optimum to compare with. {cause}"
+        return Difference(), None, [Notice("loss_unknown", template, cause=str(error))]
     try:
-        own = worth_of_run(problem, study.settings, trajectory)
+        own = value_of_rollout(problem, study.settings, rollout)
     except SolveError as error:
-        during = best.during - float(trajectory.gains @ problem.rho ** np.arange(years))
-        return Difference(during), None, [f"The whole loss is unknown: {error}"]
-    loss, notes = difference(best, own), []
+        notice = Notice("loss_unknown", "The whole loss is unknown: {cause}", cause=str(error))
+        return Difference(best.during - discounted(problem, rollout.gains)), None, [notice]
+    loss, notices = difference(best, own), []
     if loss.total is None:
-        notes.append(
-            f"The loss has no finite sum: from the herd that is left, the best long run gains {amount(own.pace)} "
-            f"a year, against {amount(best.pace)}. Set a discount rate above 0 to get a present value."
+        template = (
+            "The loss has no finite sum: from the herd that is left, the best long run gains {own} "
+            "a year, against {best}. Set a discount rate above 0 to get a present value."
+        )
+        notices.append(
+            Notice("loss_unbounded", template, own=amount(own.long_run_gain), best=amount(best.long_run_gain))
         )
     elif loss.total < -1e-7 * (abs(best.during) + abs(best.after)):
-        if trajectory.breaches:
+        if rollout.broken_rules:
             cause = "it breaks rules that the optimum obeys"
         elif problem.regime.given:
             cause = f"the regime takes {listed(problem.regime.given)} as given, and an equilibrium is no maximum"
         else:
             cause = "the optimum that was found is only a local one"
-        notes.append(f"The policy gains more than the optimum: {cause}.")
-    return loss, own.during + own.after if problem.delta else None, notes
+        notices.append(Notice("loss_negative", "The policy gains more than the optimum: {cause}.", cause=cause))
+    return loss, own.during + own.after if problem.delta else None, notices
 
 
 def _read(spec: Spec, path: str | Path, start: int | None) -> tuple[int, dict[str, list[float]]]:

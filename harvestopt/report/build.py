@@ -17,6 +17,7 @@ from harvestopt.checks.result import Checks, check_solution
 from harvestopt.description.describe import describe
 from harvestopt.diagnosis.doctor import versions
 from harvestopt.diagnosis.failures import explained
+from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import HarvestWarning, SolveError
 from harvestopt.explanation.result import Explanation
 from harvestopt.files import check_target, write_text
@@ -27,7 +28,6 @@ from harvestopt.optimization import solve
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.study import Study
 from harvestopt.quotas.counts import counts_of
-from harvestopt.quotas.herd import Herd
 from harvestopt.report.dossier import Benchmark, Dossier
 from harvestopt.report.page import report_html
 from harvestopt.sensitivity.result import Sensitivities
@@ -98,7 +98,9 @@ def _yearly(model: Any, dossier: Dossier, years: int = 30, end: str = "infinite"
     if not dossier.path:
         return
     _long_run(dossier, studies[main], dossier.path)
-    dossier.counts = counts_of(Herd(problem), {}, strict=False) if problem.spec.controls else {}
+    dossier.counts = (
+        counts_of(Transition(problem, all_controls=True), {}, strict=False) if problem.spec.controls else {}
+    )
     for result in dossier.regimes:
         if problem.choices and not (study := studies[result.regime]).problem.choices:
             dossier.benchmarks.append(_benchmark(dossier, study, result, years, end))

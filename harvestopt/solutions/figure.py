@@ -11,7 +11,6 @@ from harvestopt.optimization.record import Entry, SolutionRecord
 from harvestopt.output import marks
 from harvestopt.output.marks import Series, named
 from harvestopt.output.sheet import Panel, Sheet
-from harvestopt.quotas.records import Outlook
 from harvestopt.solvers.compiled import Array
 
 GROUPS = {"controls": "control", "stocks": "stock", "prices": "price"}
@@ -37,14 +36,16 @@ def result_sheet(result: SolutionRecord) -> Sheet:
     title = f"{result.model}, regime {result.regime}: {KINDS[result.kind]}"
     if result.kind == "steady":
         return replace(comparison_sheet([result]), title=title, usual=list(GROUPS))
-    return Sheet(title, grouped(entries_of(result), _over_time(result)), list(GROUPS))
+    return Sheet(title, grouped(entries_of(result), over_years(result)), list(GROUPS))
 
 
 def entries_of(result: SolutionRecord) -> dict[str, Entry]:
     return {name: result.entries[name] for name in (*result.values, *result.prices)}
 
 
-def _over_time(result: SolutionRecord, start: int = 0) -> Maker:
+def over_years(result: SolutionRecord, start: int = 0) -> Maker:
+    """Panels of lines by year, from the year `start`."""
+
     def mark_years(ax: Axes) -> list[Any]:
         marks.years(ax, "year of the cycle" if result.kind == "cycle" else "year")
         return []
@@ -97,18 +98,3 @@ def comparison_sheet(results: Sequence[SolutionRecord]) -> Sheet:
 
     panels = grouped(entries, make) | {"objective": [*map(gains, dict.fromkeys(r.unit for r in results))]}
     return Sheet(f"{results[0].model}: the steady state of each regime", panels, [*GROUPS, "objective"])
-
-
-def outlook_sheet(outlook: Outlook) -> Sheet:
-    result, taken, planned = outlook.result, list(outlook.counts.values()), outlook.kind == "plan"
-    stocks = {name: np.append(result.values[name], last) for name, last in result.final_stocks.items()}
-    make = _over_time(replace(result, values={**result.values, **stocks}), outlook.start_year)
-    heading = "Quota" if planned else "Taken"
-    panels = {"quota": [make(heading, names) for names in marks.by_unit(taken, result.entries)]}
-    panels = grouped(entries_of(result), make) | panels
-    usual = ["quota", "stocks", *["controls"] * any(control not in taken for control in _controls(result))]
-    return Sheet(f"{result.model}, regime {result.regime}: {'quota' if planned else 'a given policy'}", panels, usual)
-
-
-def _controls(result: SolutionRecord) -> list[str]:
-    return [name for name in result.values if result.entries[name].role == "control"]

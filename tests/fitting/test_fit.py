@@ -1,5 +1,6 @@
 import csv
 import json
+import pickle
 import runpy
 import shutil
 import tomllib
@@ -105,8 +106,8 @@ def test_a_mean_has_the_textbook_interval_and_missing_cells_are_skipped():
 @pytest.mark.slow
 def test_the_intervals_cover_the_truth_in_about_95_of_100_runs():
     model = pond()
-    evidence = read_mapping(model._spec, mapping(noisy(0)))
-    estimator, (catch, seen) = Estimator(evidence, model._settings), evidence.columns
+    read = read_mapping(model._spec, mapping(noisy(0)))
+    estimator, (catch, seen) = Estimator(read, model._settings), read.columns
     truth, covered, values = np.array([R, K, Q, trajectory()[-1]]), [], []
     for seed in range(100):
         estimator.observe([catch, replace(seen, observed=dict(zip(seen.observed, noisy(seed), strict=True)))])
@@ -164,7 +165,7 @@ def test_exact_columns_that_cannot_hold_are_no_answer():
         pond().fit(mapping(noisy(0), controls={"Y": "constant"}))
 
 
-def test_a_fixed_control_is_a_tie_and_keeps_its_bounds():
+def test_a_fixed_control_follows_its_formula_and_keeps_its_bounds():
     entries = mapping(noisy(0), estimate=["K", "q", "share"], constants={"q": 1, "share": 0.1})
     entries["table"][0]["columns"]["catch"] = {"is": "-Y", "error": 50}
     found = pond().fit(entries | {"controls": {"Y": "share*X"}})
@@ -179,8 +180,8 @@ def test_one_unit_and_some_years_are_picked():
     table = {"file": "units.csv", "year": "season", "columns": {"catch": EXACT}}
     with pytest.raises(InputError, match="also in row"):
         read_mapping(pond()._spec, {"table": [table]})
-    evidence = read_mapping(pond()._spec, {"table": [table | {"where": {"unit": "B"}, "years": [1999, 2000]}]})
-    assert evidence.columns[0].observed == {1999: 8.5, 2000: 9.5}
+    read = read_mapping(pond()._spec, {"table": [table | {"where": {"unit": "B"}, "years": [1999, 2000]}]})
+    assert read.columns[0].observed == {1999: 8.5, 2000: 9.5}
 
 
 def test_parameters_by_year_count_from_the_first_record():
@@ -188,6 +189,8 @@ def test_parameters_by_year_count_from_the_first_record():
     found = model.fit(mapping(Q * trajectory()[:-1], estimate=["K", "q"]))
     assert found.estimates.value["K"] == approx(K, rel=1e-4)
     assert found.model._spec.parameters["r"].value == (0.1, 0.2)
+    assert [notice["code"] for notice in found.summary().notices] == ["parameter_left_out"]
+    assert "--set r=0.1,0.2" in found.summary().render("warnings", terminal=True)
 
 
 @pytest.mark.parametrize(
@@ -215,6 +218,15 @@ def test_a_mistake_in_the_mapping_is_named(example, old, new, message):
     Path("herd.toml").write_text(Path("herd.toml").read_text().replace(old, new))
     with pytest.raises(InputError, match=f"(?s)^herd.toml: .*{message}"):
         harvestopt.load("moose").fit("herd.toml")
+
+
+def test_an_unpickled_fit_has_a_model_that_solves():
+    found = pond().fit(mapping(Q * trajectory()[:-1]))
+    again = pickle.loads(pickle.dumps(found))
+    again.save("fit.json")
+    assert json.loads(Path("fit.json").read_text()) == found.to_dict()
+    assert repr(again) == repr(found) and again.plot().axes
+    assert again.model.steady_state().objective == approx(R * K / 4, rel=1e-3)
 
 
 def test_zero_has_no_relative_error():

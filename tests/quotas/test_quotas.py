@@ -2,6 +2,7 @@
 
 import json
 import math
+import pickle
 
 import pytest
 from click.testing import CliRunner
@@ -182,6 +183,39 @@ def test_a_fishery_is_not_rounded():
     assert (document["whole"], document["format_version"]) == (False, 1)
     assert document["quota"]["Y"] == pytest.approx(harvestopt.load("fishery").path(years=2).values["Y"].tolist())
     assert "not in animals" in done.stderr
+
+
+def test_the_latex_of_a_simulation_shows_the_loss():
+    found = logistic(0.1, 40.0).simulate(years=2, take={"H": [3, 5]})
+    (total,) = (line for line in found.to_latex().splitlines() if line.startswith("in all &"))
+    assert float(total.split()[3]) == pytest.approx(found.loss, rel=1e-3)
+    assert "loss against the optimum" in found.to_latex()
+
+
+def test_advice_names_an_argument_in_python_and_a_flag_in_the_terminal():
+    done = command("plan", "fishery", "--years", "2", "--max-change", "20%", "--format", "json")
+    rounding, limit = json.loads(done.stdout)["notices"][:2]
+    assert (rounding["code"], limit["code"]) == ("not_rounded", "first_year_unlimited")
+    assert "whole=True" in rounding["message"] and 'now={"Y": NUMBER}' in limit["message"]
+    assert "add --whole" in done.stderr and "--now Y=NUMBER" in done.stderr
+
+
+def test_only_a_warning_that_names_years_says_which_is_year_0():
+    model = harvestopt.load("moose")
+    dated = {each["code"]: each["message"] for each in model.plan(years=3, whole=False, start_year=2027).notices}
+    assert dated["full_harvest"].endswith("(Year 0 is 2027.)")
+    assert not any("Year 0" in text for text in model.plan(years=1, whole=False, start_year=2027).warnings)
+
+
+@pytest.mark.parametrize(
+    ("method", "arguments"), [("simulate", {"take": {"H": 25}}), ("plan", {"max_change": 2, "now": {"H": 9}})]
+)
+def test_a_result_pickles(tmp_path, method, arguments):
+    found = getattr(logistic(), method)(years=2, start_year=2027, **arguments)
+    again = pickle.loads(pickle.dumps(found))
+    again.save(tmp_path / "result.json")
+    assert json.loads((tmp_path / "result.json").read_text()) == found.to_dict()
+    assert repr(again) == repr(found) and again.plot().axes
 
 
 def test_simulate_prints_rates_by_year():

@@ -11,7 +11,7 @@ from typing import Any
 
 from pyomo.core import ConcreteModel, Constraint, ConstraintList, Expression, Objective, Param, Reals, Var, exp
 
-from harvestopt.fitting.mapping import Evidence
+from harvestopt.fitting.mapping import FitMapping
 from harvestopt.modeling.expressions import evaluate, leaves, substitute
 from harvestopt.modeling.records import Bounds, Expr
 
@@ -20,7 +20,9 @@ Key = tuple[str, int]
 
 
 @dataclass(frozen=True, eq=False)
-class History:
+class FitFormulation:
+    """The ConcreteModel, and what its parts stand for."""
+
     model: Any
     unknowns: list[Key]
     """What each of model.unknown stands for."""
@@ -35,45 +37,48 @@ class History:
     """The cells that get an interval."""
 
 
-def formulate_history(evidence: Evidence) -> History:
-    spec, years = evidence.problem.spec, evidence.years
+def formulate_fit(mapping: FitMapping) -> FitFormulation:
+    """The state equations of all years and one equation for each record, with χ² to minimise."""
+    spec, years = mapping.problem.spec, mapping.years
     last = len(years)
-    unknowns = [(name, 0) for name in (*evidence.estimated, *evidence.steady)]
+    unknowns = [(name, 0) for name in (*mapping.estimated, *mapping.constant_controls)]
     unknowns += [(name, t) for name in spec.stocks for t in range(last + 1)]
-    yearly = [name for name in spec.controls if name not in evidence.ties and name not in evidence.steady]
+    yearly = [name for name in spec.controls if name not in mapping.policies and name not in mapping.constant_controls]
     unknowns += [(name, t) for name in yearly for t in range(last)]
     model = ConcreteModel(name=f"{spec.name}_fit")
     model.unknown = Var(unknowns)
     model.part = Expression([*spec.parameters, *spec.controls, *spec.quantities], range(last + 1))
-    dated = _dating(evidence, model)
+    dated = _dating(mapping, model)
 
     model.next = Constraint(
         list(spec.stocks),
         range(last),
         rule=lambda m, name, t: m.unknown[name, t + 1] - dated(spec.stocks[name].next, t) == 0,
     )
-    records = [(i, year) for i, column in enumerate(evidence.columns) for year in column.observed]
-    fitted = [dated(evidence.columns[i].expr, year - years[0]) for i, year in records]
-    _add_records(model, [evidence.columns[i].kind == "relative" for i, _ in records], fitted)
-    _add_limits(evidence, model, dated)
+    records = [(i, year) for i, column in enumerate(mapping.columns) for year in column.observed]
+    fitted = [dated(mapping.columns[i].expr, year - years[0]) for i, year in records]
+    _add_records(model, [mapping.columns[i].kind == "relative" for i, _ in records], fitted)
+    _add_limits(mapping, model, dated)
 
     symbols = spec.symbols
     ends = {name: last - bool(leaves(symbols[name]) & spec.controls.keys()) for name in symbols}
     names = [*spec.stocks, *spec.controls, *spec.quantities]
-    keys = [*((name, 0) for name in evidence.estimated), *((name, t) for name in names for t in range(ends[name] + 1))]
+    keys = [*((name, 0) for name in mapping.estimated), *((name, t) for name in names for t in range(ends[name] + 1))]
     cells = {(name, t): dated(symbols[name], t) for name, t in keys}
-    wanted = dict.fromkeys([*spec.stocks, *evidence.reported, *evidence.steady])
-    targets = [*((name, 0) for name in evidence.estimated), *((name, ends[name]) for name in wanted)]
+    wanted = dict.fromkeys([*spec.stocks, *mapping.reported, *mapping.constant_controls])
+    targets = [*((name, 0) for name in mapping.estimated), *((name, ends[name]) for name in wanted)]
     _add_objective(model, [cells[key] for key in targets])
-    return History(model, unknowns, records, fitted, [dated(s.next, 0) for s in spec.stocks.values()], cells, targets)
+    return FitFormulation(
+        model, unknowns, records, fitted, [dated(s.next, 0) for s in spec.stocks.values()], cells, targets
+    )
 
 
-def _dating(evidence: Evidence, model: Any) -> Callable[[Expr, int], Expr]:
-    problem, spec = evidence.problem, evidence.problem.spec
+def _dating(mapping: FitMapping, model: Any) -> Callable[[Expr, int], Expr]:
+    problem, spec = mapping.problem, mapping.problem.spec
 
     @cache
     def named(name: str, t: int) -> Expr:
-        if name in evidence.estimated or name in evidence.steady:
+        if name in mapping.estimated or name in mapping.constant_controls:
             return model.unknown[name, 0]
         if (name, t) in model.unknown:
             return model.unknown[name, t]
@@ -81,7 +86,7 @@ def _dating(evidence: Evidence, model: Any) -> Callable[[Expr, int], Expr]:
             formula = spec.parameters[name].value
             formula = problem.parameters_in(t)[name] if isinstance(formula, tuple) else formula
         else:
-            formula = evidence.ties[name] if name in evidence.ties else spec.quantities[name].symbol.expr
+            formula = mapping.policies[name] if name in mapping.policies else spec.quantities[name].symbol.expr
         model.part[name, t] = dated(formula, t)
         return model.part[name, t]
 
@@ -104,13 +109,13 @@ def _add_records(model: Any, relative: list[bool], fitted: list[Expr]) -> None:
     model.record = Constraint(index, rule=record)
 
 
-def _add_limits(evidence: Evidence, model: Any, dated: Callable[[Expr, int], Expr]) -> None:
-    """Plain numbers bound a variable. Other bounds, and those of tied controls and formulas, are constraints."""
-    problem, spec, last = evidence.problem, evidence.problem.spec, len(evidence.years)
+def _add_limits(mapping: FitMapping, model: Any, dated: Callable[[Expr, int], Expr]) -> None:
+    """Plain numbers bound a variable. Other bounds, and those of what follows a formula, are constraints."""
+    problem, spec, last = mapping.problem, mapping.problem.spec, len(mapping.years)
     model.limit = ConstraintList()
 
     def moves(expr: Expr) -> bool:
-        given = leaves(expr) - evidence.estimated.keys() & spec.parameters.keys()
+        given = leaves(expr) - mapping.estimated.keys() & spec.parameters.keys()
         formulas = (spec.parameters[name].value for name in given)
         return leaves(expr) != given or any(moves(f) for f in formulas if not isinstance(f, tuple))
 
@@ -122,11 +127,11 @@ def _add_limits(evidence: Evidence, model: Any, dated: Callable[[Expr, int], Exp
             if entry.is_variable_type() and not moves(bound):
                 number, held = sign * evaluate(bound, problem.parameters_in(t)), getattr(entry, side)
                 setattr(entry, side, sign * (number if held is None else max(number, sign * held)))
-            elif moves(evidence.ties.get(name, spec.symbols[name])) or moves(bound):
+            elif moves(mapping.policies.get(name, spec.symbols[name])) or moves(bound):
                 model.limit.add(sign * (entry - dated(bound, t)) >= 0)
 
-    for name in evidence.used:
-        limit(name, 0, evidence.estimated.get(name, spec.parameters[name].bounds))
+    for name in mapping.used:
+        limit(name, 0, mapping.estimated.get(name, spec.parameters[name].bounds))
     for t in range(last + 1):
         for name, stock in spec.stocks.items():
             limit(name, t, stock.bounds)
@@ -144,6 +149,6 @@ def _add_objective(model: Any, targets: list[Expr]) -> None:
     # Each solve sets these two caps.
     model.misfit_cap = Constraint(expr=model.chi_square <= 1)
     model.aim_cap = Constraint(expr=model.aim <= 1)
-    # A faint pull towards the start picks one point where the records leave many.
-    tether = sum((model.pull[key] * (x - model.anchor[key])) ** 2 for key, x in model.unknown.items())
-    model.objective = Objective(expr=model.weight * model.chi_square - model.aim + tether)
+    # A faint proximal term picks one point where the records leave many.
+    proximal = sum((model.pull[key] * (x - model.anchor[key])) ** 2 for key, x in model.unknown.items())
+    model.objective = Objective(expr=model.weight * model.chi_square - model.aim + proximal)

@@ -1,4 +1,4 @@
-"""The best fits, from starts that are the same on every run."""
+"""Multistart: the best fits, from starts that are the same on every run."""
 
 from collections.abc import Iterator
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import SolveError
-from harvestopt.fitting.estimator import Estimator, Point
+from harvestopt.fitting.estimator import Estimator, FitPoint
 from harvestopt.optimization.starts import sizes_at, typical_sizes
 from harvestopt.solvers.compiled import Array, Mask, call
 
@@ -15,11 +15,11 @@ _FAR = 10
 """An exact record is missed if its residual is larger: by a thousandth of its column's largest number."""
 
 
-def best_fits(estimator: Estimator) -> list[Point]:
+def best_fits(estimator: Estimator) -> list[FitPoint]:
     """The fit from each start that came to one, the best first."""
-    points = [estimator.settled(start) for start in _starts(estimator)]
+    points = [estimator.local_solve(start) for start in _starts(estimator)]
     first = min(points, key=lambda point: (bool(point.failure), point.chi_square))
-    points += [estimator.settled(start) for start in _beside(estimator, first)]
+    points += [estimator.local_solve(start) for start in _perturbed(estimator, first)]
     found = sorted((point for point in points if not point.failure), key=lambda point: point.chi_square)
     if not found:
         raise SolveError(
@@ -31,25 +31,24 @@ def best_fits(estimator: Estimator) -> list[Point]:
     missed = np.abs(best.residuals) * estimator.exact
     if missed.max() > _FAR:
         i = int(missed.argmax())
-        fitted = call(estimator.predict, best.unknowns)[0][i]
+        fitted, year = call(estimator.predict, best.unknowns)[0][i], estimator.formulation.records[i][1]
         raise SolveError(
-            f"No course of the model was found that matches the exact columns: {estimator.columns[i].name} is "
-            f"{estimator.observed[i]:.6g} in {estimator.history.records[i][1]}, and the nearest fit has {fitted:.6g}. "
+            f"No trajectory of the model was found that matches the exact columns: {estimator.columns[i].name} is "
+            f"{estimator.observed[i]:.6g} in {year}, and the nearest fit has {fitted:.6g}. "
             "Check the cell and the formula, give the column an error, or let more controls vary by year."
         )
     return [best, *(point for point in found if point is not best)]
 
 
-def _starts(estimator: Estimator) -> Iterator[Point]:
+def _starts(estimator: Estimator) -> Iterator[FitPoint]:
     """A herd that stays the same under a light or a heavy harvest: scaled to the records, and as the model has it."""
-    problem, names = estimator.evidence.problem, estimator.names
+    problem, names = estimator.mapping.problem, estimator.names
     spec, year = problem.spec, Transition(problem)
     stocks = typical_sizes(year).stocks / 2
-    low, high = (bound[year.n :] for bound in year.bounds(0))
-    idle = np.clip(0, low, high)
+    (low, high), idle = year.control_bounds(0), year.idle(0)
     steps = np.where(high > idle, 1, -1) * sizes_at(year, stocks).controls
     amounts = [name for name, span in zip(spec.controls, high - low, strict=True) if not span <= 1]
-    parameters = [names == name for name in estimator.evidence.estimated]
+    parameters = [names == name for name in estimator.mapping.estimated]
     herd = [np.isin(names, [*spec.stocks, *amounts]), *(names == name for name in (*amounts, *spec.stocks))]
     for share, groups in (
         (0.3, parameters + herd),
@@ -61,22 +60,22 @@ def _starts(estimator: Estimator) -> Iterator[Point]:
     ):
         numbers = problem.parameters_in(0) | dict(zip(spec.stocks, stocks, strict=True))
         numbers |= dict(zip(spec.controls, idle + share * steps, strict=True))
-        x = _tuned(estimator, np.clip([numbers[name] for name in names], estimator.low, estimator.high), groups)
-        yield Point(x, np.zeros(len(estimator.observed)), np.where(x == 0, 1.0, np.abs(x)))
+        x = _rescaled(estimator, np.clip([numbers[name] for name in names], estimator.low, estimator.high), groups)
+        yield FitPoint(x, np.zeros(len(estimator.observed)), np.where(x == 0, 1.0, np.abs(x)))
 
 
-def _beside(estimator: Estimator, point: Point) -> Iterator[Point]:
-    """The same course with one parameter far higher or lower, since each may have another valley there."""
-    for i in range(len(estimator.evidence.estimated)):
+def _perturbed(estimator: Estimator, point: FitPoint) -> Iterator[FitPoint]:
+    """The same trajectory with one parameter far higher or lower, since each may have another local optimum there."""
+    for i in range(len(estimator.mapping.estimated)):
         for factor in (0.3, 8):
             x = point.unknowns * np.where(np.arange(estimator.n) == i, factor, 1)
-            yield Point(np.clip(x, estimator.low, estimator.high), 0 * point.residuals, point.sizes)
+            yield FitPoint(np.clip(x, estimator.low, estimator.high), 0 * point.residuals, point.sizes)
 
 
 @np.errstate(all="ignore")
-def _tuned(estimator: Estimator, start: Array, groups: list[Mask]) -> Array:
+def _rescaled(estimator: Estimator, start: Array, groups: list[Mask]) -> Array:
     """Multiply each group of unknowns in turn by the factor that brings the orders of magnitude closest."""
-    first = [estimator.history.unknowns.index((name, 0)) for name in estimator.evidence.problem.spec.stocks]
+    first = [estimator.formulation.unknowns.index((name, 0)) for name in estimator.mapping.problem.spec.stocks]
     unit = 0.01 * estimator.spans
     x, moved = start, np.zeros(len(groups))
     for _ in range(8):

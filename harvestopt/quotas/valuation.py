@@ -1,4 +1,4 @@
-"""What a course is worth, with the herd that it leaves valued by the best plan from there."""
+"""The present value of some years, with the best plan from the herd that they leave as the continuation value."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,64 +8,80 @@ import numpy as np
 from harvestopt.diagnosis.limits import broken_at_start
 from harvestopt.errors import InfeasibleError, InputError, SolveError
 from harvestopt.modeling.records import Problem
-from harvestopt.notices import Notice
 from harvestopt.optimization.paths import Plan
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.solve import best_plan
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import entries, gain_unit, inputs
-from harvestopt.quotas.forward import Run
-from harvestopt.quotas.records import Difference
+from harvestopt.quotas.rollout import Rollout
 from harvestopt.solvers.compiled import Array
 from harvestopt.solvers.ipopt import Settings
 
 
 @dataclass(frozen=True)
-class Worth:
+class PresentValue:
+    """That of the reported years, and the continuation value of all later ones."""
+
     during: float
     after: float
-    """Discounted to year 0. With no discounting: the sum of all later gains, each less `pace`."""
-    pace: float = 0.0
+    """Discounted to year 0. With no discounting: the sum of all later gains, each less `long_run_gain`."""
+    long_run_gain: float = 0.0
     """With no discounting, the long run's yearly gain."""
 
 
+@dataclass(frozen=True)
+class Difference:
+    """By how much one trajectory beats another, in present value; with no discounting, in total."""
+
+    during: float | None = None
+    """In the reported years."""
+    after: float | None = None
+    """In all later years, from the herd that is left. None where that has no finite value."""
+
+    @property
+    def total(self) -> float | None:
+        """None if a part is."""
+        return None if self.during is None or self.after is None else self.during + self.after
+
+
 def discounted(problem: Problem, gains: Array) -> float:
+    """Σ ρᵗ·gain, from year 0."""
     return float(gains @ problem.rho ** np.arange(len(gains)))
 
 
-def worth_of_plan(problem: Problem, plan: Plan, years: int) -> Worth:
+def value_of_plan(problem: Problem, plan: Plan, years: int) -> PresentValue:
+    """The value of an endless plan, split after `years`."""
     during = discounted(problem, plan.optimum.gains[:years])
-    pace = plan.terminal.optimum.value if plan.terminal and not problem.delta else 0.0
-    return Worth(during, plan.optimum.value - during - pace * (plan.years - years), pace)
+    long_run_gain = plan.terminal.optimum.value if plan.terminal and not problem.delta else 0.0
+    return PresentValue(during, plan.optimum.value - during - long_run_gain * (plan.years - years), long_run_gain)
 
 
-def worth_of_run(problem: Problem, settings: Settings, trajectory: Run) -> Worth:
-    """Raises a SolveError if no plan can follow the course."""
-    years = len(trajectory.gains)
-    later = _from_year(problem, years, trajectory.final)
+def value_of_rollout(problem: Problem, settings: Settings, rollout: Rollout) -> PresentValue:
+    """The value of a rollout and of the best plan after it. Raises a SolveError if no plan can follow."""
+    years = len(rollout.gains)
+    later = _from_year(problem, years, rollout.final_stocks)
     for rule in later.rules:
         if broken_at_start(later, rule):
             raise InfeasibleError(f"the herd that is left breaks {rule.name}.")
     study = Study(later, settings)
-    low, high = (bound[: study.transition.n] for bound in study.transition.bounds(0))
+    low, high = study.transition.stock_bounds(0)
     if ((study.transition.initial < low) | (study.transition.initial > high)).any():
         raise InfeasibleError("the herd that is left is outside its bounds.")
     try:
-        rest = _empty_range(study) or worth_of_plan(later, best_plan(study, 1, "infinite"), 0)
+        rest = _value_of_extinction(study) or value_of_plan(later, best_plan(study, 1, "infinite"), 0)
     except SolveError as error:
         raise type(error)("no plan that obeys the rules was found from the herd that is left.") from error
-    return Worth(discounted(problem, trajectory.gains), problem.rho**years * rest.after, rest.pace)
+    return PresentValue(discounted(problem, rollout.gains), problem.rho**years * rest.after, rest.long_run_gain)
 
 
 @np.errstate(all="ignore")
-def _empty_range(study: Study) -> Worth | None:
-    """The worth of no herd, if no control brings one back or adds to the gain. The solver finds no prices there."""
+def _value_of_extinction(study: Study) -> PresentValue | None:
+    """The value of no herd, if no control brings one back or adds to the gain. The solver finds no prices there."""
     problem, year, gains = study.problem, study.transition, []
     if year.initial.any():
         return None
     for t in range(problem.last_change + 1):
-        low, high = (bound[year.n :] for bound in year.bounds(t))
-        idle = np.clip(0, low, high)
+        (low, high), idle = year.control_bounds(t), year.idle(t)
         moves = [np.clip(idle + size * np.eye(year.k), low, high) for size in (-1e-3, 1e-3, 1.0)]
         after, gain, _ = year.step(year.initial, np.concatenate([[idle], *moves]), t)
         excess = year.step(year.initial, idle, t).excess
@@ -77,13 +93,15 @@ def _empty_range(study: Study) -> Worth | None:
             return None
         gains.append(float(gain[0]))
     *early, lasting = gains
-    worth = discounted(problem, np.array(early) - lasting)
-    return Worth(0, worth + lasting / (1 - problem.rho)) if problem.delta else Worth(0, worth, lasting)
+    value = discounted(problem, np.array(early) - lasting)
+    return PresentValue(0, value + lasting / (1 - problem.rho)) if problem.delta else PresentValue(0, value, lasting)
 
 
-def difference(better: Worth, worse: Worth) -> Difference:
-    """With no discounting, two courses have a finite difference only if they end at the same yearly gain."""
-    same = abs(better.pace - worse.pace) <= 1e-7 * max(abs(better.pace), abs(worse.pace))
+def difference(better: PresentValue, worse: PresentValue) -> Difference:
+    """With no discounting, two trajectories have a finite difference only if they end at the same yearly gain."""
+    same = abs(better.long_run_gain - worse.long_run_gain) <= 1e-7 * max(
+        abs(better.long_run_gain), abs(worse.long_run_gain)
+    )
     return Difference(better.during - worse.during, better.after - worse.after if same else None)
 
 
@@ -97,24 +115,24 @@ def _from_year(problem: Problem, first: int, stocks: dict[str, float]) -> Proble
     return replace(problem, rules=rules, values=values, initial={name: stocks[name] for name in problem.initial})
 
 
-def recorded(problem: Problem, trajectory: Run, call: dict[str, Any], **more: Any) -> SolutionRecord:
-    """A course as a path's record. Names that the problem lacks are left out."""
+def recorded(problem: Problem, rollout: Rollout, call: dict[str, Any], **more: Any) -> SolutionRecord:
+    """A rollout as a path's record. Names that the problem lacks are left out."""
     about = entries(problem, {})
-    more["notices"] = tuple(Notice("quota", "{text}", text=text) for text in more.pop("warnings", ()))
     return SolutionRecord(
         kind="path",
         model=problem.spec.name,
         regime=problem.regime.name,
-        objective=discounted(problem, trajectory.gains),
+        objective=discounted(problem, rollout.gains),
         unit=gain_unit(problem),
-        values={name: trajectory.values[name] for name in about},
-        final_stocks={name: trajectory.final[name] for name in problem.spec.stocks},
+        values={name: rollout.values[name] for name in about},
+        final_stocks={name: rollout.final_stocks[name] for name in problem.spec.stocks},
         inputs={**call, **inputs(problem)},
         **{"entries": about, "prices": {}, "starts": 0, **more},
     )
 
 
 def check_start(year: object) -> int:
+    """The label of the first year, checked."""
     if isinstance(year, bool) or not isinstance(year, int | np.integer) or not 0 <= year <= 9999:
         raise InputError(f"The start year must be a whole number from 0 to 9999, not {year!r}.")
     return int(year)

@@ -111,7 +111,7 @@ class Domains:
 
     @np.errstate(all="ignore")
     def certain(self) -> str | None:
-        """A fault that no choice can avoid: in the parameters, the initial stocks or a fixed policy's course."""
+        """A fault that no choice can avoid: in the parameters, the initial stocks or a fixed policy's trajectory."""
         problem, year = self.problem, self.study.transition
         if fault := self.at_start():
             return fault

@@ -1,4 +1,4 @@
-"""One run of IPOPT on one order of cuts, and the course that its values and duals give."""
+"""One run of IPOPT on one order of cuts, and the trajectory that its values and duals give."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

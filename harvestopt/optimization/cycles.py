@@ -20,18 +20,19 @@ SHORT = 4
 """Cycles of up to this many years are always sought."""
 
 
-def frequency_curvature(instance: Instance, state: State, rho: Array | float, waves: int = 12) -> Array:
-    """The largest curvature of the gain along a feasible wave round each steady state or cycle of a batch.
+def frequency_curvature(instance: Instance, state: State, rho: Array | float, frequencies: int = 12) -> Array:
+    """The frequency-domain second-order test, for each steady state or cycle of a batch.
 
-    A wave is a change that the factor z/√ρ carries into the next year, with |z| = 1. Its discounted square
-    neither grows nor fades. The state is a maximum of the dynamic problem only if no wave gains.
+    It gives the largest curvature of the gain along a feasible oscillation: a change that the factor z/√ρ carries
+    into the next year, with |z| = 1. Its discounted square neither grows nor fades. The state is a maximum of the
+    dynamic problem only if no oscillation gains.
     """
     pattern, period = state.pattern, instance.frame.years
     carried = np.searchsorted(
         pattern.rows * pattern.size + pattern.columns, (instance.equations * pattern.size + instance.stocks).ravel()
     )
     largest = np.zeros(len(state.z))
-    for z in np.exp(1j * np.linspace(0, np.pi / period, waves + 1)):
+    for z in np.exp(1j * np.linspace(0, np.pi / period, frequencies + 1)):
         change = np.zeros(state.matrix.shape, dtype=complex)
         change[:, carried] = (np.sqrt(np.atleast_1d(rho)) * z - 1)[:, None]
         largest = np.maximum(largest, curvature(state, change))
@@ -90,7 +91,7 @@ def cycles(study: Study, period: int, near: Sequence[Optimum], count: int) -> Se
 def rival_cycles(study: Study, judge: Optimum, *, any_will_do: bool = False) -> list[Optimum]:
     """The cycles that beat a steady state, with the best first.
 
-    Longer periods are tried for as long as one of the last three has done better, or nothing explains a shaky state.
+    Longer periods are tried while one of the last three has done better, or none explains a failed frequency test.
     """
     large = study.width > 100
     improvable = fails_frequency_test(study, judge)

@@ -23,7 +23,7 @@ _DECADES = 250
 
 
 @dataclass(frozen=True, eq=False)
-class Priced:
+class PriceRows:
     """The constraints whose duals are one shadow price, by year; -1 where there is none."""
 
     rows: Indices
@@ -125,16 +125,16 @@ class Instance:
             ] = self.frame.final
         return order[:-1]
 
-    def _prices(self) -> dict[str, Priced]:
+    def _prices(self) -> dict[str, PriceRows]:
         """One row for each date: the reported years, and the one after them."""
         problem, count = self.frame.problem, len(self.stocks)
-        prices = {s.price: Priced(self.equations[:, j], s.name) for j, s in enumerate(problem.spec.stocks.values())}
+        prices = {s.price: PriceRows(self.equations[:, j], s.name) for j, s in enumerate(problem.spec.stocks.values())}
         for j, rule in enumerate(problem.rules):
             rows = np.append(self.rules[:, j], -1)[:count]
             if rule.years == "end" and self.frame.final is not None:
                 rows[self.frame.final] = self.program.index([self.model.component(rule.name)])[0]
             if (rows >= 0).any():
-                prices[rule.price] = Priced(rows, rule.name)
+                prices[rule.price] = PriceRows(rows, rule.name)
         known = {int(row) for priced in prices.values() for row in priced.rows}
         for row, constraint in enumerate(self.program.constraints, self.program.n):
             component = constraint.parent_component()
@@ -143,14 +143,14 @@ class Instance:
             if component.index_set() is self.model.year:
                 rows = np.append(self._rows(component), -1)[:count]
                 known.update(rows.tolist())
-                prices[f"price_{component.name}"] = Priced(rows, component.name)
+                prices[f"price_{component.name}"] = PriceRows(rows, component.name)
             else:
                 rows = np.where(np.arange(count) < self.frame.years, row, -1)
-                prices[f"price_{constraint.name}"] = Priced(rows, constraint.name, self.weights[row])
+                prices[f"price_{constraint.name}"] = PriceRows(rows, constraint.name, self.weights[row])
         return prices
 
     def point(self, trajectory: Trajectory) -> Array:
-        """The unknowns z of a course. Variables of the user's own keep their values."""
+        """The unknowns z of a trajectory. Variables of the user's own keep their values."""
         z = np.concatenate([self.program.start(), np.zeros(self.program.m + 1)])
         z[self.stocks], z[self.controls] = trajectory.stocks, trajectory.controls
         if trajectory.prices is not None:
@@ -198,7 +198,7 @@ class Instance:
     def scales(self, sizes: Sizes, x: Array, p: Array, *, decaying: bool = False) -> Scales:
         """Constraints and the gain are as large as their response to variables of typical size.
 
-        The sizes of a `dwindling` herd follow it down, year by year.
+        The sizes of a `decaying` stock follow it down, year by year.
         """
         program, n = self.program, self.program.n
         levels = np.append(np.where(x == 0, 1, np.abs(x)), 0)

@@ -146,7 +146,7 @@ def _decayed(instance: Instance, z: Array, p: Array, sizes: Sizes) -> Optimum | 
     kept = int((np.max(np.abs(trajectory.stocks) / sizes.stocks, axis=1) < 1e-3).argmax())
     z = instance.point(trajectory.continued(min(max(kept, 3), years), years))
     scales = instance.scales(sizes, z[: instance.program.n], p, decaying=True)
-    # The money at stake dwindles too. Against the first years' money, no late price would count.
+    # The money at stake decays too. Against the first years' money, no late price would count.
     stakes = np.abs(z[instance.equations] * scales.levels[instance.stocks]).max(axis=1)
     gain = np.clip(stakes, 1e-100 * scales.gain, scales.gain)[instance.dates]
     return refine(instance, newton(instance.conditions(p, replace(scales, gain=gain)), z)[0].z[0], p, scales)

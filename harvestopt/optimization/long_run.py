@@ -48,9 +48,9 @@ def better_cycles(study: Study) -> list[Optimum]:
 
 
 def best_first_stage(study: Study, final: int | None = None) -> Plan:
-    if ("opening", final) not in study.found:
-        study.found["opening", final] = first_stage(study, long_runs(study), final, better_cycles(study))
-    return cast(Plan, study.found["opening", final])
+    if ("first stage", final) not in study.found:
+        study.found["first stage", final] = first_stage(study, long_runs(study), final, better_cycles(study))
+    return cast(Plan, study.found["first stage", final])
 
 
 def doubts(study: Study, best: Optimum) -> tuple[Notice, ...]:
@@ -121,7 +121,7 @@ def choose(study: Study, found: Search) -> tuple[Optimum, dict[Optimum, float], 
         return fallback, {}, ()
     if not study.problem.delta:
         raise study.failure("steady state", found.failures)
-    if fallback and ("opening", None) not in study.found and not better_cycles(study) and only_state_reached(study):
+    if fallback and ("first stage", None) not in study.found and not better_cycles(study) and only_state_reached(study):
         return fallback, {}, ()
     try:
         plan = best_first_stage(study)

@@ -28,7 +28,7 @@ _LONGEST_TAIL = 3500
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A path, with the long run that its end is tied to."""
+    """A path, with its terminal condition."""
 
     optimum: Optimum
     terminal: TerminalCondition | None = None
@@ -40,7 +40,7 @@ class Plan:
         return self.optimum.instance.frame.years
 
     def gap(self, study: Study) -> float:
-        """How far the final stocks are from the target."""
+        """How far the final stocks are from the long run."""
         if self.terminal is None:
             return np.inf
         return study.distance(
@@ -53,7 +53,7 @@ def _terminals(destinations: Sequence[Optimum]) -> list[TerminalCondition]:
 
 
 def _own_starts(study: Study, years: int) -> Iterator[Trajectory]:
-    """As many starts that need no target as the problem's size allows."""
+    """As many starts that need no long run as the problem's size allows."""
     if not study.transition.k:
         return iter([simulate(study.transition, NO_CHOICE, study.transition.initial, years)])
     return islice(path_starts(study.transition, study.sizes, years), int(np.clip(3000 // (years * study.width), 1, 6)))
@@ -83,7 +83,7 @@ def first_stage(study: Study, found: Search, final: int | None = None, rivals: S
     destinations = worthwhile(study, found.optima)[:6]
     destinations = [each for each in destinations if not is_beaten(study, each, destinations)] or destinations
     destinations = [*rivals[: 2 if problem.delta else 1], *destinations]
-    # An end that is tied to a long run needs no time to fade.
+    # An end in a long run needs no time to fade.
     tail = min(tail, 80) if destinations else tail
     for years in (lead + tail, lead + 3 * tail, lead + 9 * tail):
         instance = study.path(years, "valued", final)
@@ -91,15 +91,15 @@ def first_stage(study: Study, found: Search, final: int | None = None, rivals: S
         if not plans:
             raise study.failure("path", failures)
         # With no discounting the long run's yearly gain comes first, and the way there second.
-        tied = [plan for plan in plans if plan.terminal]
-        tied.sort(
+        ending = [plan for plan in plans if plan.terminal]
+        ending.sort(
             key=lambda plan: (
                 0 if problem.delta or not plan.terminal else -plan.terminal.optimum.value,
                 -plan.optimum.value,
             )
         )
-        arrived = [plan for plan in tied if plan.gap(study) < _REACHED]
-        if not tied or (arrived and arrived[0] is tied[0]):
+        arrived = [plan for plan in ending if plan.gap(study) < _REACHED]
+        if not ending or (arrived and arrived[0] is ending[0]):
             break
     count = len(plans) + len(failures)
     if arrived:
@@ -159,7 +159,7 @@ def _race(
             failures.append(outcome)
             return
         rest = orbit(study, outcome.trajectory, middle) if study.transition.k else None
-        # A path that rests elsewhere, and leaves only because the horizon ends, is not on its way to the target.
+        # A path that rests elsewhere, and leaves only because the horizon ends, is not on its way to the long run.
         if not (rest and terminal and len(distinct(study, [rest, terminal.optimum])) > 1):
             plans.append(Plan(outcome, terminal))
         if rest and len(destinations) < 10 and len(distinct(study, [*destinations, rest])) > len(destinations):
@@ -184,7 +184,7 @@ def _race(
 
 
 def endless_path(study: Study, plan: Plan, years: int) -> Plan:
-    """Lengthen an opening until its first years no longer depend on where it ends."""
+    """Lengthen the first stage of a path until its first years no longer depend on where it ends."""
     before = 0.0
     while plan.years < years + 1 or plan.gap(study) > _STILL / 10:
         if plan.years - years > _LONGEST_TAIL:

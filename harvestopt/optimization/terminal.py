@@ -1,4 +1,4 @@
-"""How the end of a solved horizon is tied to the long run."""
+"""The terminal condition that stands in for transversality: a solved horizon ends on the turnpike."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -41,7 +41,7 @@ class TerminalCondition:
         return float(np.cumsum(gains - gains.mean()).mean())
 
     def end_values(self, years: int) -> dict[str, Array]:
-        """The end value: the target's worth, its prices, and a concave term that draws the stocks to it."""
+        """The end value: the long run's value, its prices, and a concave term that draws the stocks to it."""
         row, scales = self.rows(years), self.optimum.scales
         levels = scales.levels[self.optimum.instance.stocks[row]]
         assert self.cycle.prices is not None
@@ -53,7 +53,7 @@ class TerminalCondition:
         }
 
     def approach(self, initial: Array, years: int) -> Trajectory:
-        """A start that glides from the initial stocks to the target."""
+        """A start that glides from the initial stocks to the long run."""
         dates = np.arange(years + 1)
         stocks = self.cycle.stocks[self.rows(dates)]
         return Trajectory(
@@ -62,7 +62,7 @@ class TerminalCondition:
 
 
 def parameters(instance: Instance, terminal: TerminalCondition | None) -> Array:
-    """The instance's parameters when it ends at the target. With none, its end is free."""
+    """The instance's parameters when it has this terminal condition. With none, its end is free."""
     p = instance.p.copy()
     for name, values in terminal.end_values(instance.frame.years).items() if terminal else ():
         p[instance.program.index(instance.own.component(name).values())] = values
@@ -70,7 +70,7 @@ def parameters(instance: Instance, terminal: TerminalCondition | None) -> Array:
 
 
 def extended(trajectory: Trajectory, kept: int, years: int, terminal: TerminalCondition | None) -> Trajectory:
-    """A longer start: the first years of a course, and then the target, or else its last trend."""
+    """A longer start: the first years of a trajectory, and then the long run, or else its last trend."""
     if not terminal:
         return trajectory.continued(kept, years)
 

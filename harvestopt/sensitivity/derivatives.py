@@ -201,7 +201,7 @@ class _Linearization:
         return np.array([worth[: self.years].sum(), worth.sum()][: self.totals])
 
     def _move_end(self, dp: Array, perturbation: Perturbation, side: int, least: float) -> bool:
-        """Let the end value in dp follow the long run that it is tied to. False if that jumps."""
+        """Let the end value in dp follow its terminal condition. False if that jumps."""
         terminal, instance = self.terminal, self.instance
         if not (terminal and self.far):
             return True

@@ -1,7 +1,8 @@
 """What the public faces of both kinds of model share."""
 
 import copy
-from collections.abc import Mapping
+import os
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -18,7 +19,7 @@ from harvestopt.solvers.ipopt import Settings
 if TYPE_CHECKING:
     from harvestopt.description.result import Description, OptimalityConditions
     from harvestopt.published.result import Reproduction
-    from harvestopt.sweeps.result import Sweep
+    from harvestopt.sweeps.result import Sweep, SweepSummary
 
 
 class Common(Basics):
@@ -137,9 +138,65 @@ class Common(Basics):
         self, regime: str | None, vary: Any, more: Any, scenarios: Any, workers: int, scheduler: Any, **options: Any
     ) -> "Sweep":
         from harvestopt.sweeps.executor import Executor
-        from harvestopt.sweeps.result import swept
+        from harvestopt.sweeps.run import request_of, swept
 
-        return swept(self, regime, vary, more, scenarios, Executor(workers, scheduler), **options)
+        executor = Executor(workers, scheduler)
+        return swept(request_of(self._spec, self._settings, regime, vary, scenarios, more | options), executor)
+
+    def write_sweep(
+        self,
+        output: str | os.PathLike[str] | Callable[[Any], object] | None,
+        regime: str | None = None,
+        vary: Mapping[str, Any] | Sequence[tuple[str, Any]] | None = None,
+        *,
+        format: str = "csv",
+        overwrite: bool = False,
+        resume: bool = False,
+        terminal: bool = False,
+        progress: Callable[[int, int], object] = lambda done, total: None,
+        scenarios: Any = None,
+        workers: int = 1,
+        scheduler: str | None = None,
+        **more: Any,
+    ) -> "SweepSummary":
+        """Sweep in bounded memory, and write the rows as they are solved.
+
+        If a file was left unfinished, the same call goes on with it, and ends with the same bytes as an unbroken run.
+
+        Parameters
+        ----------
+        output : str, path, callable or None
+            A file; or a function that takes each piece, such as ``sys.stdout.write``; or None to write nothing.
+        regime, vary, scenarios, workers, scheduler
+            As for `sweep`.
+        format : {"csv", "json", "xlsx", "table", "latex"}
+            The last two give only the rows that printing shows.
+        overwrite : bool
+            Whether to replace a file that is finished, or that cannot be resumed with these inputs.
+        resume : bool
+            Whether to refuse an unfinished file that cannot be resumed, even with `overwrite`.
+        terminal : bool
+            Whether a ``"table"`` names the command line's flags, not Python's arguments.
+        progress : callable, optional
+            Called with the number of points that are written and the number in all: once before the first new
+            chunk, and then after each.
+        **more
+            The other keywords of `sweep`: ``years`` and ``end``, a forest's ``rounds`` and ``stands``, or parameters.
+
+        Returns
+        -------
+        SweepSummary
+            It prints and plots as a sweep does, and has its `switch_points` and `warnings`, but no `table`.
+        """
+        from harvestopt.sweeps.executor import Executor
+        from harvestopt.sweeps.run import request_of
+        from harvestopt.sweeps.streaming import SweepWriter
+
+        executor = Executor(workers, scheduler)
+        request = request_of(self._spec, self._settings, regime, vary, scenarios, more)
+        target = Path(output) if isinstance(output, str | os.PathLike) else output
+        writer = SweepWriter(target, format, overwrite, resume, terminal, progress)
+        return announced(writer.write(request, executor), request.regime)
 
     def reproduce(self, *regimes: str, table: str | Path | None = None) -> "Reproduction":
         """Hold a paper's published figures against computed ones.

@@ -229,9 +229,36 @@ class Model(Declarations, Common):
         scheduler: str | None = None,
         **parameters: Any,
     ) -> "Sweep":
-        """The steady state, or with `years` a path, at each point of a grid or a table of scenarios.
+        """Find the steady state, or a path, at each point of a grid or a table of scenarios.
 
-        A parameter's values, in `vary` or as a keyword, are numbers or text such as "40:400:1000" (from:to:count).
+        Parameters
+        ----------
+        regime : str, optional
+            It may be left out if the model has only one.
+        vary : dict, optional
+            For each parameter its values: numbers, or text such as ``"40:400:1000"`` (from:to:count) or ``"50,75"``.
+            Several parameters give every combination, with the last changing fastest.
+        scenarios : path or pandas.DataFrame, optional
+            In place of `vary`: a column for each parameter, and a row for each point.
+        years : int, optional
+            Solve a path of so many years at each point.
+        end : str, optional
+            That path's terminal condition, as for `path`.
+        workers : int
+            The number of processes on this machine. More than one needs Dask.
+        scheduler : str, optional
+            The address of a Dask cluster, in place of `workers`.
+        **parameters
+            More of `vary`, as in ``sweep(p=[50, 75])``.
+
+        Returns
+        -------
+        Sweep
+            A row for each point in `table`. A point without an optimum is a row too, and raises no error.
+
+        See Also
+        --------
+        write_sweep : For a sweep that is too large for memory, or that may have to be resumed.
         """
         return self._sweep(regime, vary, parameters, scenarios, workers, scheduler, years=years, end=end)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from harvestopt.modeling.protocol import ModelKind
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from harvestopt.sweeps.records import Sweeper, SweepRequest
 
 
+@dataclass(frozen=True)
 class YearlyKind(ModelKind):
     """A model in discrete time, with one decision a year."""
 

@@ -4,25 +4,20 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
-from functools import partial
+from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from harvestopt.cli.options import accepted, model_options, regime_option, stand_options
-from harvestopt.cli.output import Output, outputs, plot_option, say, tell
+from harvestopt.cli.output import REMEDY, Output, outputs, plot_option, say, tell
 from harvestopt.cli.solving import end_option
 from harvestopt.errors import InputError, SolveError
+from harvestopt.files import write_text
 
 if TYPE_CHECKING:
     from harvestopt.api.model import Model
-    from harvestopt.sweeps.display import Layout
-    from harvestopt.sweeps.executor import Executor
-    from harvestopt.sweeps.records import Sweeper, SweepRequest
-    from harvestopt.sweeps.thinning import Sampled
 
 
 @click.command()
@@ -55,30 +50,35 @@ def sweep(
     **options: Any,
 ) -> None:
     """Optima over ranges of parameters, and where the policy switches."""
-    from harvestopt.sweeps.display import switch_text, warnings_of
-    from harvestopt.sweeps.executor import Executor
-    from harvestopt.sweeps.result import prepared
-    from harvestopt.sweeps.resuming import check_resumable
-
-    if output.file:
-        check_resumable(_draft(output.file) if output.workbook else output.file, output.force)
-    elif resume:
-        raise InputError("--resume goes on with a file, and none is named. Add --output FILE.")
-    executor, given = Executor(workers, scheduler), accepted(model.sweep, **options)
-    with _progress("Multistart", None, True):
-        request, sweeper, layout = prepared(model, regime, [_pair(item) for item in vary], scenarios, given)
-    totals = (_as_workbook if output.workbook else _written)(request, sweeper, layout, executor, output, resume)
-    if output.format == "csv":
-        for switch in totals.switches:
-            tell(f"Switch point at {switch_text(switch)}.")
-    for warning in warnings_of(layout, totals):
-        tell(f"Warning: {warning}")
-    if totals.failed == totals.done:
+    form = "xlsx" if output.workbook else output.format
+    streams = bool(output.file) or form not in ("table", "latex")
+    # A bar would tear rows that go to the same terminal.
+    with _progress(output.file, with_bar=bool(output.file) or not (streams and sys.stdout.isatty())) as progress:
+        summary = model.write_sweep(
+            output.file or (say if streams else None),
+            regime,
+            [_pair(item) for item in vary],
+            format=form,
+            overwrite=output.force,
+            resume=resume,
+            terminal=True,
+            progress=progress,
+            scenarios=scenarios,
+            workers=workers,
+            scheduler=scheduler,
+            **accepted(model.sweep, **options),
+        )
+    if not streams:
+        output.send(summary.render(form, terminal=True, encoding=output.encoding))
+    if form in ("csv", "xlsx"):
+        for switch in summary.to_dict()["switch_points"]:
+            tell(_switch_line(**switch))
+    for line in summary.render("warnings", terminal=True).splitlines():
+        tell(line)
+    if any(notice["code"] == "all_points_failed" for notice in summary.notices):
         raise SolveError("No point of the sweep has an optimum. Try one of them with steady or path, to learn more.")
     if output.plot:
-        from harvestopt.sweeps.figure import sweep_sheet
-
-        output.draw(lambda: sweep_sheet(layout, totals.switches, totals.drawn))
+        write_text(output.plot, summary.render(output.plot.suffix[1:].lower()), overwrite=output.force, remedy=REMEDY)
 
 
 def _pair(item: str) -> tuple[str, str]:
@@ -90,85 +90,43 @@ def _pair(item: str) -> tuple[str, str]:
     return name, values
 
 
-def _draft(file: Path) -> Path:
-    return file.with_name(f"{file.name}.csv")
-
-
-def _as_workbook(
-    request: SweepRequest, sweeper: Sweeper, layout: Layout, executor: Executor, output: Output, resume: bool
-) -> Sampled:
-    """A workbook cannot grow, so the rows gather in a CSV file, which can be resumed."""
-    from harvestopt.output.workbook import check_size
-
-    check_size(len(request.design) + 1, len(layout.headers))
-    with ExitStack() as stack:
-        draft = _draft(output.file or Path(stack.enter_context(TemporaryDirectory()), "sweep"))
-        totals = _written(
-            request, sweeper, layout, executor, Output("csv", draft, output.force, plot=output.plot), resume
-        )
-        with draft.open(encoding="utf-8", newline="") as lines:
-            output.write_workbook(lines)
-        draft.unlink()
-    return totals
-
-
-def _written(
-    request: SweepRequest, sweeper: Sweeper, layout: Layout, executor: Executor, output: Output, resume: bool
-) -> Sampled:
-    from harvestopt.sweeps.display import head, piece, tail
-    from harvestopt.sweeps.executor import chunks
-    from harvestopt.sweeps.resuming import open_resumable
-    from harvestopt.sweeps.serialization import fingerprint
-    from harvestopt.sweeps.thinning import Sampled, picked, sampled_piece
-
-    form, totals, total = output.format, Sampled(), len(request.design)
-    make = partial(sampled_piece, picked(request.design), layout, form) if output.plot else partial(piece, layout, form)
-    with ExitStack() as stack:
-        file, notes = None, []
-        if output.file:
-            inputs = fingerprint(
-                request, form + " drawn" * bool(output.plot), sweeper.chunk, layout.columns, repr(layout.labels)
-            )
-            file = stack.enter_context(open_resumable(output.file, inputs, force=output.force, resume=resume))
-            notes = file.notes[1:]
-        for note in notes:
-            totals.add(note)
-        if notes:
-            tell(f"Resuming {output.file} after {totals.done:,} of {total:,} points.")
-        if not (file and file.notes):
-            (file.add if file else say)(head(layout, form))
-        stream = stack.enter_context(closing(chunks(request, sweeper, executor, make, len(notes))))
-        try:
-            # A bar would tear rows that go to the same terminal.
-            with _progress("Sweeping", total, bool(file) or form == "table" or not sys.stdout.isatty()) as show:
-                show(totals.done)
-                for text, note in stream:
-                    file.add(text, note) if file else say(text)
-                    totals.add(note)
-                    show(totals.done)
-        except KeyboardInterrupt:
-            if file:
-                tell(f"{totals.done:,} of {total:,} points are saved. Run the same command again to go on.")
-            raise
-        (file.finish if file else say)(tail(layout, form, totals))
-    return totals
+def _switch_line(parameter: str, value: float, below: str, above: str, jump: bool) -> str:
+    sides = f"[{below or 'none'}] below, [{above or 'none'}] above"
+    return f"Switch point at {parameter} = {value:.7g}: {sides}; the stocks {'jump' if jump else 'do not jump'}."
 
 
 @contextmanager
-def _progress(doing: str, total: int | None, wanted: bool) -> Iterator[Callable[[int], None]]:
-    if not (wanted and sys.stderr.isatty()):
-        yield lambda done: None
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+def _progress(file: Path | None, with_bar: bool) -> Iterator[Callable[[int, int], None]]:
+    """Show a terminal how far the sweep has come, and say what a file holds when it is resumed or stopped."""
+    saved, bar = "", None
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
-    console = Console(stderr=True)
-    columns = [MofNCompleteColumn(), TimeRemainingColumn()] if total else []
-    with Progress(doing, BarColumn(), *columns, console=console, transient=True, redirect_stdout=False) as bar:
+        columns = BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+        bar = Progress("Sweeping", *columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+        task = bar.add_task("", total=None)
+        bar.start()
         # A kill would leave the cursor hidden.
-        console.show_cursor(True)
-        task = bar.add_task(doing, total=total)
-        yield lambda done: bar.update(task, completed=done)
+        bar.console.show_cursor(True)
+
+    def show(done: int, total: int) -> None:
+        nonlocal saved
+        is_first, saved = not saved, f"{done:,} of {total:,} points"
+        if is_first and done:
+            tell(f"Resuming {file} after {saved}.")
+        if bar:
+            bar.update(task, completed=done, total=total) if with_bar else bar.stop()
+
+    try:
+        yield show
+    except KeyboardInterrupt:
+        if file and saved:
+            tell(f"{saved} are saved. Run the same command again to go on.")
+        raise
+    finally:
+        if bar:
+            bar.stop()
 
 
 COMMANDS = (sweep,)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from harvestopt.errors import InputError
@@ -31,6 +32,7 @@ def meaningless(spec: Spec, what: str) -> str:
     )
 
 
+@dataclass(frozen=True)
 class ForestKind(ModelKind):
     """Stands in continuous time, with a herd that lives on them."""
 

@@ -3,6 +3,7 @@
 import re
 import reprlib
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from dataclasses import replace
 from math import prod
 from numbers import Real
 from os import PathLike
@@ -28,14 +29,12 @@ _FORM = "Write a range as FROM:TO:COUNT, such as 40:400:10, or a list as 50,75."
 _LABELS = ("scenario", "name", "label")
 
 
-def design_of(spec: Spec, vary: Sequence[tuple[Any, Any]], scenarios: Any = None) -> tuple[Design, tuple[str, ...]]:
-    """The design, and the scenarios' names if they have any."""
+def design_of(spec: Spec, vary: Sequence[tuple[Any, Any]], scenarios: Any = None) -> Design:
     if scenarios is not None and vary:
         raise InputError("A sweep takes parameters to vary or a table of scenarios, not both. Add them to the table.")
     if scenarios is not None:
-        return (
-            _from_file(spec, Path(scenarios)) if isinstance(scenarios, str | PathLike) else _from_frame(spec, scenarios)
-        )
+        is_path = isinstance(scenarios, str | PathLike)
+        return _from_file(spec, Path(scenarios)) if is_path else _from_frame(spec, scenarios)
     if not vary:
         raise InputError(
             "Nothing is varied. Give --vary NAME=FROM:TO:COUNT or --scenarios FILE; in Python, vary= or scenarios=."
@@ -49,7 +48,7 @@ def design_of(spec: Spec, vary: Sequence[tuple[Any, Any]], scenarios: Any = None
                 with_parameters(spec, {name: float(end)})
         if prod(map(len, axes)) > MAX_POINTS:
             raise InputError(f"A sweep may have at most {MAX_POINTS:,} points. Give the parameters fewer values.")
-    return Design(names, tuple(axes)), ()
+    return Design(names, tuple(axes))
 
 
 def _names(spec: Spec, given: Iterable[Any]) -> tuple[str, ...]:
@@ -109,7 +108,7 @@ def _number(cell: Any, remedy: str = "Give every scenario a number for each para
     return check_number(cell, "Each value")
 
 
-def _from_file(spec: Spec, file: Path) -> tuple[Design, tuple[str, ...]]:
+def _from_file(spec: Spec, file: Path) -> Design:
     table = read_table(file, expect=(*spec.parameters, *_LABELS))
     columns: list[tuple[str, list[Any]]] = []
     headers = {}
@@ -122,7 +121,7 @@ def _from_file(spec: Spec, file: Path) -> tuple[Design, tuple[str, ...]]:
     return _scenarios(spec, columns, str(table.file), lambda row, name: table.place(table.rows[row], headers[name]))
 
 
-def _from_frame(spec: Spec, frame: Any) -> tuple[Design, tuple[str, ...]]:
+def _from_frame(spec: Spec, frame: Any) -> Design:
     import pandas as pd
 
     if not isinstance(frame, pd.DataFrame):
@@ -130,15 +129,17 @@ def _from_frame(spec: Spec, frame: Any) -> tuple[Design, tuple[str, ...]]:
     if any(name in spec.parameters for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     columns = [(str(name), column.tolist()) for name, column in frame.items()]
-    design, labels = _scenarios(
+    design = _scenarios(
         spec, columns, "The scenarios", lambda row, column: f"The scenarios, row {frame.index[row]}, column {column}"
     )
-    return design, labels or (tuple(frame.index) if frame.index.inferred_type == "string" else ())
+    if not design.labels and frame.index.inferred_type == "string":
+        return replace(design, labels=tuple(frame.index))
+    return design
 
 
 def _scenarios(
     spec: Spec, columns: list[tuple[str, list[Any]]], source: str, place: Callable[[int, str], str]
-) -> tuple[Design, tuple[str, ...]]:
+) -> Design:
     texts = [c for c in columns if c[0] not in spec.parameters and (c[0].lower() in _LABELS or _is_text(c[1]))][:1]
     columns = [column for column in columns if not texts or column is not texts[0]]
     with at(source):
@@ -156,11 +157,10 @@ def _scenarios(
         except InputError as error:
             raise InputError(f"{place(row, name)}: {error}") from error
         axes.append(axis)
-    return Design(names, tuple(axes), grid=False), tuple(map(str, texts[0][1])) if texts else ()
+    return Design(names, tuple(axes), grid=False, labels=tuple(map(str, texts[0][1])) if texts else ())
 
 
 def _is_text(cells: list[Any]) -> bool:
     """A misspelt parameter's column must not pass for names."""
-    return any(isinstance(cell, str) and re.search(r"[^\W\deE]", cell) for cell in cells) and not any(
-        is_number(str(cell).strip()) for cell in cells
-    )
+    has_letters = any(isinstance(cell, str) and re.search(r"[^\W\deE]", cell) for cell in cells)
+    return has_letters and not any(is_number(str(cell).strip()) for cell in cells)

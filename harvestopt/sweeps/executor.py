@@ -1,7 +1,9 @@
 """A sweep's chunks in order, computed here or by Dask workers."""
 
+import io
 import logging
 import os
+import pickle
 import sys
 import tempfile
 import threading
@@ -17,8 +19,8 @@ from numbers import Integral
 from typing import Any, TypeVar
 
 from harvestopt.errors import HarvestoptError, InputError, SolveError
+from harvestopt.modeling.packing import ModelPickler
 from harvestopt.sweeps.records import Rows, Sweeper, SweepRequest
-from harvestopt.sweeps.serialization import pack, unpack
 from harvestopt.version import __version__
 
 T = TypeVar("T")
@@ -63,6 +65,13 @@ def chunks(
         yield from _gathered(client, pack(request, sweeper.sample, finish), numbers)
 
 
+def pack(request: SweepRequest, *more: Any) -> bytes:
+    """One pickle, so that symbols keep their identity."""
+    stream = io.BytesIO()
+    ModelPickler(stream, pickle.HIGHEST_PROTOCOL).dump((request, *more))
+    return stream.getvalue()
+
+
 def _gathered(client: Any, packed: bytes, numbers: range) -> Iterator[Any]:
     token = uuid.uuid4().hex
     with warnings.catch_warnings():
@@ -90,15 +99,13 @@ def _result(client: Any, future: Any) -> Any:
 
 
 def _work(version: str, token: str, packed: bytes, number: int) -> Any:
-    from harvestopt.sweeps.sweeper import sweeper
-
     if version != __version__:
         raise InputError(f"A worker has harvestopt {__version__}, and this is {version}. Install the same on all.")
     with _ONE_THREAD:
         if token not in _cached:
             _cached.clear()
-            request, sample, finish = unpack(packed)
-            _cached[token] = sweeper(request, sample), finish
+            request, sample, finish = pickle.loads(packed)
+            _cached[token] = request.sweeper(sample), finish
         own, finish = _cached[token]
         return finish(number * own.chunk, own.rows(number))
 

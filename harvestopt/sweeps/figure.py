@@ -16,8 +16,8 @@ from harvestopt.output.marks import Series, lettered, named
 from harvestopt.output.sheet import Panel, Sheet
 from harvestopt.solutions.figure import GROUPS, grouped, labels_of
 from harvestopt.solvers.compiled import Array
-from harvestopt.sweeps.display import Layout
-from harvestopt.sweeps.thinning import moving, picked
+from harvestopt.sweeps.layout import Layout, moving, picked
+from harvestopt.sweeps.totals import Totals
 
 _SCENARIOS = 12
 _FAILED = "no optimum"
@@ -43,11 +43,10 @@ class _Sample:
         return label + f" ({entry.unit})" * bool(entry.unit)
 
 
-def sweep_sheet(layout: Layout, switches: Sequence[Mapping[str, Any]], rows: Sequence[Sequence[Any]]) -> Sheet:
-    """`rows` has a status, a pattern and the numbers for each of the picked points."""
-    design, (statuses, patterns, cells) = layout.design, zip(*rows, strict=True)
-    points = design.points(picked(design))
-    numbers = dict(zip(layout.columns, np.array(cells, dtype=float).T, strict=True))
+def sweep_sheet(layout: Layout, totals: Totals) -> Sheet:
+    design, switches, wanted = layout.design, totals.switches, picked(layout.design)
+    points, (statuses, patterns, cells) = design.points(wanted), totals.rows(wanted)
+    numbers = dict(zip(layout.columns, cells.T, strict=True))
     entries = {name: layout.entries.get(name, Entry("quantity")) for name in (*design.names, *numbers)}
     texts = [(p or "none") if s == "optimal" else _FAILED for s, p in zip(statuses, patterns, strict=True)]
     sample = _Sample({design.names[i]: points[:, i] for i in moving(design)}, numbers, np.array(texts), entries)
@@ -55,7 +54,7 @@ def sweep_sheet(layout: Layout, switches: Sequence[Mapping[str, Any]], rows: Seq
     shown = {name: entry for name, entry in shown.items() if not name.endswith((".low", ".high"))}
     usual = [*GROUPS, "objective", *[name for name in shown if name not in layout.entries][:5]]
     if not design.grid and len(design) <= _SCENARIOS:
-        labels = layout.labels or [f"scenario {i + 1}" for i in range(len(design))]
+        labels = layout.design.labels or [f"scenario {i + 1}" for i in range(len(design))]
         panels = grouped(shown, lambda title, names: _scenarios(sample, labels, title, names))
     elif design.grid and len(sample.points) == 1:
         panels = grouped(shown, lambda title, names: _along(sample, switches, title, names))
@@ -66,7 +65,7 @@ def sweep_sheet(layout: Layout, switches: Sequence[Mapping[str, Any]], rows: Seq
     else:
         panels = {name: [_cloud(sample, name, parameter) for parameter in sample.points] for name in shown}
         usual = ["objective"]
-    count = f"{len(rows):,} of {len(design):,}" if len(rows) < len(design) else f"{len(design):,}"
+    count = f"{len(cells):,} of {len(design):,}" if len(cells) < len(design) else f"{len(design):,}"
     failed = f"; {texts.count(_FAILED):,} drawn have no optimum" * (_FAILED in texts)
     return Sheet(f"{layout.model}, regime {layout.regime}: a sweep, at {count} points{failed}", panels, usual)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from harvestopt.kkt.curvature import TOLERANCE
 from harvestopt.kkt.newton import ascend
+from harvestopt.notices import Notice
 from harvestopt.optimization.cycles import frequency_curvature
 from harvestopt.optimization.starts import harvest_shares, harvesting
 from harvestopt.optimization.steady import STARTS
@@ -30,7 +31,7 @@ class SampledOptima:
 
     points: Array
     optima: Optima
-    warnings: tuple[str, ...]
+    notices: tuple[Notice, ...]
 
     def starts(self, design: Design, points: Array, targets: Indices) -> Optima:
         """For each target, the optima of the nearest sampled points; or of its own, if it is one."""
@@ -55,9 +56,8 @@ def _sample(design: Design) -> Array:
     if design.grid:
         count = {1: 17, 2: 9, 3: 4}.get(len(design.axes), 3)
         axes = [np.unique(axis) for axis in design.axes]
-        design = replace(
-            design, axes=tuple(a[np.unique(np.linspace(0, len(a) - 1, count).round().astype(int))] for a in axes)
-        )
+        coarse = [axis[np.unique(np.linspace(0, len(axis) - 1, count).round().astype(int))] for axis in axes]
+        design = replace(design, axes=tuple(coarse))
     numbers = np.unique(np.linspace(0, len(design) - 1, min(len(design), 2000)).astype(int))
     points = np.unique(design.points(numbers), axis=0)
     order, gaps = [0], _distances(design, points, points[:1])[:, 0]
@@ -77,10 +77,8 @@ def multistart(program: ParametricProgram) -> SampledOptima:
     in_full = {at for at in valid if at < whole and pointset.history_dependent[at]}
     # In a range, only the first point is sure to get the whole search.
     searched = in_full | {at for at in valid if at < (1 if count > _FEW and len(design.names) == 1 else whole)}
-    found = sum(
-        (pointset.solved_in_full(at) if at in in_full else pointset.searched(at) for at in sorted(searched)),
-        program.none,
-    )
+    each = [pointset.solved_in_full(at) if at in in_full else pointset.searched(at) for at in sorted(searched)]
+    found = sum(each, program.none)
     decided = found[found.chosen]
     found, others = replace(found, chosen=found.chosen & False), [at for at in valid if at not in searched]
     found = _explored(pointset, found, others) if program.has_choice and others else _propagated(pointset, found)
@@ -88,14 +86,12 @@ def multistart(program: ParametricProgram) -> SampledOptima:
 
     # The way from the initial stocks is solved wherever there is a choice of states, or the nearest choices differ.
     rivals = np.bincount(found.at, ~program.is_extinct(found), count)
-    doubtful = (
-        program.is_extinct(decided).any() or pointset.failures.keys() & in_full or any(pointset.warnings.values())
-    )
+    doubtful = program.is_extinct(decided).any() or pointset.failures.keys() & in_full or any(pointset.notices.values())
     for at in np.flatnonzero(pointset.history_dependent & pointset.valid).tolist():
         if at not in in_full and (rivals[at] != 1 or doubtful or pointset.has_ties):
             found = pointset.with_full_solve(found, at)
     pointset.optima = pointset.chosen(found)
-    return SampledOptima(pointset.points, pointset.worth_following(), _warnings(pointset))
+    return SampledOptima(pointset.points, pointset.worth_following(), _notices(pointset))
 
 
 def _explored(pointset: PointSet, found: Optima, others: list[int]) -> Optima:
@@ -109,9 +105,8 @@ def _explored(pointset: PointSet, found: Optima, others: list[int]) -> Optima:
     if len(living):
         reached, share = _batched_multistart(program, pointset.points, living[np.diff(living.at, prepend=-1) != 0])
         found = (found + reached).distinct()
-        if share >= _MIN_CONVERGED and np.array_equal(
-            found.at[~program.is_extinct(found)], np.flatnonzero(pointset.valid)
-        ):
+        one_each = np.array_equal(found.at[~program.is_extinct(found)], np.flatnonzero(pointset.valid))
+        if share >= _MIN_CONVERGED and one_each:
             return found
     each = min(STARTS, _BUDGET // len(others))
     for at, first in zip(others, cycle(range(0, STARTS - each + 1, each)), strict=False):
@@ -136,25 +131,21 @@ def _propagated(pointset: PointSet, found: Optima) -> Optima:
     return found.distinct()
 
 
-def _warnings(pointset: PointSet) -> tuple[str, ...]:
+def _notices(pointset: PointSet) -> tuple[Notice, ...]:
+    """The first warning that `steady` has at a sampled point, under its own code."""
     program, best = pointset.program, pointset.reported
-    notes = {at: texts[0] for at, texts in pointset.warnings.items() if texts}
+    firsts = {at: notices[0] for at, notices in pointset.notices.items() if notices}
     if len(best) and program.has_choice:
         state = program.conditions(pointset.points, best).at(best.z)
-        improvable = (
-            frequency_curvature(program.instance, state, 1 / (1 + program.parameters(pointset.points[best.at])[1]))
-            > TOLERANCE
-        )
-        notes = (
-            dict.fromkeys(best.at[improvable].tolist(), "A harvest that varies from year to year gains more.") | notes
-        )
-    if not notes:
+        discount_factor = 1 / (1 + program.parameters(pointset.points[best.at])[1])
+        improvable = frequency_curvature(program.instance, state, discount_factor) > TOLERANCE
+        notice = Notice("not_a_maximum", "A harvest that varies from year to year gains more.")
+        firsts = dict.fromkeys(best.at[improvable].tolist(), notice) | firsts
+    if not firsts:
         return ()
-    at = min(notes)
-    where = ", ".join(f"{n} = {v:.6g}" for n, v in zip(program.request.design.names, pointset.points[at], strict=True))
-    return (
-        f"`steady` has a warning at {len(notes)} of {len(pointset.points)} sampled points. At {where}: {notes[at]}",
-    )
+    first, where = firsts[min(firsts)], program.request.design.text(pointset.points[min(firsts)])
+    words = "`steady` has a warning at {count} of {sampled} sampled points. At {where}: {first}"
+    return (Notice(first.code, words, count=len(firsts), sampled=len(pointset.points), where=where, first=first),)
 
 
 def _batched_multistart(program: ParametricProgram, points: Array, known: Optima) -> tuple[Optima, float]:

@@ -78,18 +78,14 @@ class ParametricProgram:
         parameters = list(spec.parameters.values())
         derived = [(each.symbol, each.value) for each in parameters if not isinstance(each.value, int | float | tuple)]
         plain = [each for each in parameters if isinstance(each.value, int | float | tuple)]
-        resolved = translate(
-            [[each.symbol for each in parameters], [spec.discount]], (), [e.symbol for e in plain], derived
-        )
+        outputs = [[each.symbol for each in parameters], [spec.discount]]
+        resolved = translate(outputs, (), [each.symbol for each in plain], derived)
         self._resolve = ca.Function("resolve", [resolved.p], [ca.densify(part) for part in resolved.parts])
         self._plain = np.array([self.base.problem.values[each.name][-1] for each in plain])
         self._varied = [[each.name for each in plain].index(name) for name in names]
-        self._limits = np.array(
-            [
-                [-inf if low is None else low, inf if high is None else high]
-                for low, high in (e.bounds for e in parameters)
-            ]
-        )
+        bounds = [each.bounds for each in parameters]
+        self._low = np.array([-inf if low is None else low for low, _ in bounds])
+        self._high = np.array([inf if high is None else high for _, high in bounds])
         self._slots = self.instance.program.index(map(self.instance.model.component, spec.parameters))
         self._hash = np.random.default_rng(0).integers(2**40, size=(2, len(self.instance.order)))
         self.none = self.gathered(0, [])
@@ -106,10 +102,8 @@ class ParametricProgram:
 
     def is_valid(self, points: Array) -> Mask:
         values, delta = self.parameters(points)
-        return np.asarray(
-            ((self._limits[:, 0] <= values) & (values <= self._limits[:, 1]) & np.isfinite(values)).all(axis=1)
-            & (delta >= 0)
-        )
+        within = (self._low <= values) & (values <= self._high) & np.isfinite(values)
+        return np.asarray(within.all(axis=1) & (delta >= 0))
 
     def is_history_dependent(self, points: Array) -> Mask:
         """Where the way from the initial stocks picks the state, and not the yearly gain."""
@@ -173,9 +167,8 @@ class ParametricProgram:
         for row, at in enumerate(starts.at.tolist() if self.has_choice else []):
             z, levels, own = starts.z[row], starts.levels[row], instance.retuned(self.request.posed(points[at]))
             sizes = Sizes(levels[instance.stocks[0]], levels[instance.controls[0]])
-            outcome = solve_locally(
-                own, Trajectory(z[instance.stocks], z[instance.controls]), sizes, own.p, 1e-4, patient=False
-            )
+            start = Trajectory(z[instance.stocks], z[instance.controls])
+            outcome = solve_locally(own, start, sizes, own.p, 1e-4, patient=False)
             if isinstance(outcome, Optimum) and self.is_sound(points[[at]], outcome.state)[0]:
                 found += self.gathered(at, [outcome], outcome if starts.chosen[row] else None)
         return found

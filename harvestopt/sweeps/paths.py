@@ -8,20 +8,21 @@ import numpy as np
 from harvestopt.errors import InputError, SolveError, unknown
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Problem
+from harvestopt.notices import Notice
 from harvestopt.optimization import solve
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.study import Study
-from harvestopt.sweeps.layouts import YearlyColumns
+from harvestopt.sweeps.layout import YearlyColumns
 from harvestopt.sweeps.points import failure
 from harvestopt.sweeps.records import Rows, SweepRequest
-from harvestopt.sweeps.rows import pattern_of
+from harvestopt.sweeps.rows import pattern_of, price_range
 
 
 class PointwiseSweeper:
     """A sweeper whose chunk is one point."""
 
     chunk, sample = 1, None
-    warnings: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
     columns: tuple[str, ...]
 
     def __init__(self, request: SweepRequest) -> None:
@@ -36,13 +37,12 @@ class PointwiseSweeper:
         try:
             result, figures, pattern = self.solved(self.request.posed(points[0]))
         except (InputError, SolveError) as error:
-            status, reason = failure(error)
-            return Rows(points, [status], np.full((1, len(self.columns)), np.nan), [""], [reason])
+            notice = failure(error)
+            return Rows(points, [notice.code], np.full((1, len(self.columns)), np.nan), [""], [(notice,)])
         figures = {"objective": result.objective, "present_value": result.present_value, **figures}
         numbers = np.array([[figures.get(name) for name in self.columns]], dtype=float)
-        loose = [(name, *ends[0]) for name, ends in result.ranges.items() if ends[0, 0] < ends[0, 1]]
-        notes = [*result.warnings, *(f"{name} has the range {low:.8g} to {high:.8g}." for name, low, high in loose)]
-        return Rows(points, ["optimal"], numbers, [pattern], [" ".join(notes)])
+        loose = [price_range(name, *ends[0]) for name, ends in result.ranges.items() if ends[0, 0] < ends[0, 1]]
+        return Rows(points, ["optimal"], numbers, [pattern], [(*result.notices, *loose)])
 
 
 class PathSweeper(PointwiseSweeper, YearlyColumns):

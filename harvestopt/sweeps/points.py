@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 
 from harvestopt.errors import HarvestoptError, InfeasibleError, InputError, SolveError, UnboundedError
+from harvestopt.notices import Notice
 from harvestopt.optimization import long_run
 from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.starts import steady_starts
@@ -17,11 +18,10 @@ from harvestopt.sweeps.parametric import Optima, ParametricProgram
 _STATUSES = {InfeasibleError: "infeasible", UnboundedError: "unbounded", InputError: "invalid"}
 
 
-def failure(error: HarvestoptError) -> tuple[str, str]:
-    """A row's status and reason."""
-    return next((status for kind, status in _STATUSES.items() if isinstance(error, kind)), "failed"), " ".join(
-        str(error).split()
-    )
+def failure(error: HarvestoptError) -> Notice:
+    """Why a point has no optimum. The code is the row's status."""
+    status = next((status for kind, status in _STATUSES.items() if isinstance(error, kind)), "failed")
+    return Notice(status, "{error}", error=" ".join(str(error).split()))
 
 
 class PointSet:
@@ -29,8 +29,8 @@ class PointSet:
 
     def __init__(self, program: ParametricProgram, points: Array) -> None:
         self.program, self.points, self.optima = program, points, program.none
-        self.failures: dict[int, tuple[str, str]] = {}
-        self.warnings: dict[int, tuple[str, ...]] = {}
+        self.failures: dict[int, Notice] = {}
+        self.notices: dict[int, tuple[Notice, ...]] = {}
         self.in_full = np.zeros(len(points), dtype=bool)
         """Where `steady` itself has been asked."""
         self.has_ties = False
@@ -50,9 +50,8 @@ class PointSet:
             else:
                 trajectories = islice(steady_starts(study.transition, study.sizes, STARTS), starts.start, starts.stop)
                 found = search(study, study.cycle(1), trajectories, patience=0)
-                found = replace(
-                    found, optima=[o for o in found.optima if self.program.is_sound(self.points[[at]], o.state)[0]]
-                )
+                sound = [each for each in found.optima if self.program.is_sound(self.points[[at]], each.state)[0]]
+                found = replace(found, optima=sound)
             if not found.optima:
                 raise study.failure("steady state", found.failures)
         except (InputError, SolveError) as error:
@@ -68,8 +67,7 @@ class PointSet:
             found = long_run.candidates(study)
             if only := long_run.only_state_reached(study):
                 return self.program.gathered(at, found.optima, only)
-            best, _, notices = long_run.choose(study, found)
-            self.warnings[at] = tuple(notice.message for notice in notices)
+            best, _, self.notices[at] = long_run.choose(study, found)
             if len(best.gains) > 1:
                 raise SolveError(f"{study.title}: the herd settles in a cycle of {len(best.gains)} years.")
         except (InputError, SolveError) as error:
@@ -91,12 +89,11 @@ class PointSet:
         targets, starts = targets[self.valid[targets]], starts[self.valid[starts.at]]
         found, failed = self.program.follow(self.points, starts)
         broken = ~self.among(found.at[found.chosen])
-        found += self.program.solved_locally(
-            self.points, failed[failed.chosen & (broken & self.among(targets))[failed.at]]
-        )
+        retried = failed[failed.chosen & (broken & self.among(targets))[failed.at]]
+        found += self.program.solved_locally(self.points, retried)
         for at in targets[~self.among(found.at)[targets]].tolist():
             found += self.searched(at, range(4 if at in starts.at else 2))
-            if at not in found.at and at in starts.at and self.failures[at][0] == "failed":
+            if at not in found.at and at in starts.at and self.failures[at].code == "failed":
                 found += self.solved_in_full(at)
         found = self._marked(found.distinct())
         clear = self.among(found.at[found.chosen]) & ~broken
@@ -113,9 +110,8 @@ class PointSet:
         size, living = len(self.points), ~self.program.is_extinct(found)
         continued, rivals = (np.bincount(found.at, flags, size)[found.at] for flags in (found.chosen, living))
         follows = np.where(continued == 0, living & (rivals == 1), found.chosen & (continued == 1))
-        return replace(
-            found, chosen=np.where(self.history_dependent[found.at], follows, np.diff(found.at, prepend=-1) != 0)
-        )
+        is_best = np.diff(found.at, prepend=-1) != 0
+        return replace(found, chosen=np.where(self.history_dependent[found.at], follows, is_best))
 
     def _decided(self, found: Optima) -> Optima:
         for at in np.flatnonzero(self.among(found.at) & ~self.among(found.at[found.chosen])).tolist():

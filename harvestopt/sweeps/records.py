@@ -10,6 +10,7 @@ import numpy as np
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Problem, Spec
 from harvestopt.modeling.settings import with_parameters
+from harvestopt.notices import Notice
 from harvestopt.optimization.record import Entry
 from harvestopt.solvers.compiled import Array, Indices
 from harvestopt.solvers.ipopt import Settings
@@ -22,15 +23,19 @@ class Design:
     names: tuple[str, ...]
     axes: tuple[Array, ...]
     grid: bool = True
+    labels: tuple[str, ...] = ()
+    """The scenarios' names, if they have any."""
 
     def __len__(self) -> int:
         return prod(map(len, self.axes)) if self.grid else len(self.axes[0])
 
     def points(self, numbers: Indices) -> Array:
-        places = (
-            np.unravel_index(numbers, [len(axis) for axis in self.axes]) if self.grid else [numbers] * len(self.axes)
-        )
+        shape = [len(axis) for axis in self.axes]
+        places = np.unravel_index(numbers, shape) if self.grid else [numbers] * len(shape)
         return np.column_stack([axis[place] for axis, place in zip(self.axes, places, strict=True)])
+
+    def text(self, point: Array) -> str:
+        return ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.names, point, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +44,14 @@ class SweepRequest:
 
     spec: Spec
     settings: Settings
-    regime: str | None
+    regime: str
     design: Design
     options: Mapping[str, Any] = field(default_factory=dict)
     """Those of `path`: years and end, or a forest's rounds and stands. A yearly model with none gives steady states."""
+
+    def sweeper(self, sample: Any = None) -> "Sweeper":
+        """Compile the model. `sample` is that of another sweeper of this request."""
+        return self.spec.kind.sweeper(self, sample)
 
     def posed(self, point: Array) -> Problem:
         values = dict(zip(self.design.names, point.tolist(), strict=True))
@@ -71,9 +80,13 @@ class Rows:
     """One column for each of the sweeper's `columns`; NaN where there is none."""
     pattern: list[str]
     """The controls that are above their lower bound. A star marks one on its upper bound."""
-    reason: list[str]
+    notices: list[tuple[Notice, ...]]
     """Why a point failed, or its warnings."""
     switches: tuple[Switch, ...] = ()
+
+    @property
+    def reason(self) -> list[str]:
+        return [" ".join(notice.message for notice in own) if own else "" for own in self.notices]
 
 
 class Sweeper(Protocol):
@@ -101,6 +114,7 @@ class Sweeper(Protocol):
         """The work that all chunks share. It pickles, and another sweeper of the same request can start from it."""
 
     @property
-    def warnings(self) -> tuple[str, ...]: ...
+    def notices(self) -> tuple[Notice, ...]:
+        """Those that concern the whole sweep."""
 
     def rows(self, number: int) -> Rows: ...

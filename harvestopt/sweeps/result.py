@@ -1,140 +1,147 @@
-"""The public face of a sweep, and the steps that it shares with the command line."""
+"""The result of a sweep: with all its rows, or without them if they were written as they came."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping, Sequence
-from contextlib import closing
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from harvestopt.errors import HarvestWarning, InputError
-from harvestopt.modeling.problem import pose
-from harvestopt.output.result import Shown
-from harvestopt.solutions.document import strict
-from harvestopt.sweeps.designs import design_of
-from harvestopt.sweeps.display import Layout, Totals, about, ending, head, note_of, tail, warnings_of
-from harvestopt.sweeps.executor import Executor, chunks
-from harvestopt.sweeps.layouts import entries_of, inputs_of
-from harvestopt.sweeps.records import Rows, Sweeper, SweepRequest
+from harvestopt.notices import Notice, Option
+from harvestopt.output.blocks import Block, Glossary, Heading, Name, Paragraph, Table, of_columns
+from harvestopt.output.document import strict
+from harvestopt.output.notation import numbers
+from harvestopt.output.result import Result
+from harvestopt.sweeps.layout import Layout, shown
+from harvestopt.sweeps.totals import Totals, counted
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from harvestopt.api.common import Common
     from harvestopt.output.sheet import Sheet
 
-MAX_CELLS = 250_000_000
+_SWITCH_COLUMNS = ["parameter", "value", "below", "above", "jump"]
+_MOST_KEYS = 3
+"""More parameters than this do not fit beside each row, which is then known by its number."""
+_LONGEST_PATTERN = 40
 
 
-class Sweep(Shown):
-    """One row for each point, and the switch points. Every attribute gives a copy."""
+class SweepSummary(Result):
+    """What `write_sweep` keeps of a sweep. It prints and plots as a `Sweep` does, but has no `table`.
 
-    def __init__(self, layout: Layout, columns: Mapping[str, Any], totals: Totals) -> None:
-        self._layout = layout
+    Its JSON document is a sweep's without ``rows``, and its CSV lists the switch points.
+    """
+
+    def __init__(self, layout: Layout, totals: Totals) -> None:
+        self._layout, self._totals = layout, totals
+
+    @property
+    def switch_points(self) -> pd.DataFrame:
+        """Where the harvest pattern changes or the stocks jump, in steady states over one parameter.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``parameter``, its ``value``, the patterns ``below`` and ``above`` it, and whether the stocks ``jump``.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(self._totals.switches, columns=_SWITCH_COLUMNS).astype({"value": float, "jump": bool})
+
+    def _notices(self) -> list[Notice]:
+        return [*self._layout.notices, *self._totals.notices(self._layout.design)]
+
+    def _document(self) -> dict[str, Any]:
+        return {**self._layout.document, "switch_points": self._totals.switches}
+
+    def _rows(self) -> Iterator[Sequence[Any]]:
+        yield _SWITCH_COLUMNS
+        yield from (list(switch.values()) for switch in self._totals.switches)
+
+    def _sheet(self) -> Sheet:
+        from harvestopt.sweeps.figure import sweep_sheet
+
+        return sweep_sheet(self._layout, self._totals)
+
+    def _blocks(self) -> Iterator[Block]:
+        layout, totals, design = self._layout, self._totals, self._layout.design
+        what = {"steady": "steady states", "path": "paths"}.get(layout.kind, "plans")
+        detail = f"{what} at {counted(len(design))} of {', '.join(design.names)}"
+        yield Heading(f"{layout.model}, regime {layout.regime}", detail)
+        yield self._table()
+
+        wanted = shown(design)
+        words = "{shown} of {points} are shown. " if len(wanted) < len(design) else ""
+        words += "{failed} failed. " if totals.failed else "No point failed. "
+        words += "{whole} gives every row and column."
+        words += " {legend}" if any(totals.rows(wanted)[1]) else ""
+        counts = {"shown": len(wanted), "points": counted(len(design)), "failed": counted(totals.failed)}
+        whole = Option("sweep().table", "--format csv")
+        yield Paragraph(Notice("rows_shown", words, whole=whole, legend=layout.legend, **counts))
+
+        yield Glossary("Switch points", [_switch_item(**switch) for switch in totals.switches])
+        if not totals.switches and len(design.names) == 1 and design.grid and layout.kind == "steady":
+            yield Paragraph("No switch point was found.")
+
+    def _table(self) -> Table:
+        """Evenly picked rows, without the defined quantities."""
+        layout, names, wanted = self._layout, self._layout.design.names, shown(self._layout.design)
+        statuses, patterns, cells = self._totals.rows(wanted)
+        points = [[f"{value:.6g}" for value in point] for point in layout.design.points(wanted)]
+        varied = [[Name(name), *values] for name, *values in zip(names, *points, strict=True)]
+        if layout.design.labels:
+            columns = [["scenario", *(" ".join(layout.design.labels[i].split()) for i in wanted)], *varied]
+        elif len(names) > _MOST_KEYS:
+            columns = [["point", *(str(i + 1) for i in wanted)], *varied]
+        elif len(names) > 1:
+            columns = [[", ".join(key) for key in (names, *points)]]
+        else:
+            columns = varied
+        if set(statuses) != {"optimal"}:
+            columns.append(["status", *statuses])
+        for name, column in zip(layout.columns, strict(cells.T), strict=True):
+            entry = layout.entries.get(name) if name != "objective" else None
+            if not (entry and entry.role == "quantity") and any(value is not None for value in column):
+                columns.append([Name(name) if entry else name, *numbers(column)])
+        if 0 < max(map(len, patterns)) <= _LONGEST_PATTERN:
+            columns.append(["pattern", *patterns])
+        return of_columns("", columns)
+
+
+class Sweep(SweepSummary):
+    """The optimum at each point of a range, a grid or a table of scenarios. Every attribute gives a copy.
+
+    Printing shows up to 25 of the rows, and the switch points.
+    """
+
+    def __init__(self, layout: Layout, totals: Totals, columns: Mapping[str, Any]) -> None:
+        super().__init__(layout, totals)
         self._columns = columns
-        self._tally = totals
 
     @property
     def table(self) -> pd.DataFrame:
-        """The varied parameters, status, objective, values and prices, pattern and reason."""
+        """Every row, unrounded.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The varied parameters, ``status``, ``objective``, the values and shadow prices, ``pattern`` and ``reason``.
+            The numbers are NaN where a point has no optimum.
+        """
         import pandas as pd
 
         return pd.DataFrame(dict(self._columns), copy=True)
 
-    @property
-    def switch_points(self) -> pd.DataFrame:
-        """Where the harvest pattern changes or the stocks jump, if one parameter is varied."""
-        import pandas as pd
+    def _rows(self) -> Iterator[Sequence[Any]]:
+        yield list(self._columns)
+        yield from map(strict, zip(*self._columns.values(), strict=True))
 
-        frame = pd.DataFrame(self._tally.switches, columns=["parameter", "value", "below", "above", "jump"])
-        return frame.astype({"value": float, "jump": bool})
-
-    @property
-    def warnings(self) -> list[str]:
-        return warnings_of(self._layout, self._tally)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The JSON document."""
-        rows = [dict(zip(self._columns, row, strict=True)) for row in zip(*self._columns.values(), strict=True)]
-        return strict({**about(self._layout), "rows": rows, **ending(self._layout, self._tally)})
-
-    def _sheet(self) -> Sheet:
-        from harvestopt.sweeps.figure import sweep_sheet
-        from harvestopt.sweeps.thinning import picked
-
-        layout, wanted = self._layout, picked(self._layout.design)
-        status, *numbers, pattern = list(self._columns.values())[len(layout.design.names) :][: len(layout.columns) + 2]
-        cells = np.column_stack([column[wanted] for column in numbers])
-        rows = [(status[i], pattern[i], row) for i, row in zip(wanted, cells, strict=True)]
-        return sweep_sheet(layout, self._tally.switches, rows)
-
-    def _repr_html_(self) -> str:
-        from harvestopt.output.notebook import sweep_html
-
-        return sweep_html(self._layout, self._tally)
-
-    def __repr__(self) -> str:
-        text = head(self._layout, "table") + tail(self._layout, "table", self._tally, ".table")
-        return text.rstrip()
+    def _document(self) -> dict[str, Any]:
+        headers, *rows = self._rows()
+        return {
+            **self._layout.document,
+            "rows": [dict(zip(headers, row, strict=True)) for row in rows],
+        } | super()._document()
 
 
-def prepared(
-    model: Common, regime: str | None, vary: Sequence[tuple[Any, Any]], scenarios: Any, options: Mapping[str, Any]
-) -> tuple[SweepRequest, Sweeper, Layout]:
-    """Check the call, compile the model and run multistart."""
-    from harvestopt.sweeps.sweeper import sweeper
-
-    spec = model._spec
-    options = {name: value for name, value in options.items() if value is not None}
-    design, labels = design_of(spec, vary, scenarios)
-    problem = pose(spec, regime)
-    request = SweepRequest(spec, model._settings, problem.regime.name, design, options)
-    own = sweeper(request)
-    own.sample  # noqa: B018  (its warnings must not depend on who computes the rows)
-    entries, inputs = entries_of(request, problem, own), inputs_of(request, problem, own)
-    layout = Layout(
-        spec.name, problem.regime.name, own.kind, design, labels, own.columns, entries, inputs, own.warnings, own.legend
-    )
-    return request, own, layout
-
-
-def swept(
-    model: Common,
-    regime: str | None,
-    vary: Any,
-    more: Mapping[str, Any],
-    scenarios: Any,
-    executor: Executor,
-    **options: Any,
-) -> Sweep:
-    if vary is not None and not isinstance(vary, Mapping):
-        raise InputError('vary must map parameters to their values, as vary={"p": "40:400:10"}.')
-    request, sweeper, layout = prepared(model, regime, [*(vary or {}).items(), *more.items()], scenarios, options)
-    count, totals = len(request.design), Totals()
-    if count * len(layout.headers) > MAX_CELLS:
-        raise InputError(
-            f"The table would have more than {MAX_CELLS:,} cells. Take fewer points, or use the command line's "
-            "sweep, which streams them to a file."
-        )
-    numbers = np.empty((len(layout.columns), count))
-    status: list[str] = []
-    pattern: list[str] = []
-    reason: list[str] = []
-    with closing(chunks(request, sweeper, executor, _as_they_are)) as stream:
-        for start, rows in stream:
-            numbers[:, start : start + len(rows.status)] = rows.numbers.T + 0.0
-            status += rows.status
-            pattern += rows.pattern
-            reason += rows.reason
-            totals.add(note_of(layout, start, rows))
-    columns = [*request.design.points(np.arange(count)).T, status, *numbers, pattern, reason, list(layout.labels)]
-    sweep = Sweep(layout, dict(zip(layout.headers, columns, strict=False)), totals)
-    for message in sweep.warnings:
-        warnings.warn(f"{layout.regime}: {message}", HarvestWarning, stacklevel=4)
-    return sweep
-
-
-def _as_they_are(start: int, rows: Rows) -> tuple[int, Rows]:
-    return start, rows
+def _switch_item(parameter: str, value: float, below: str, above: str, jump: bool) -> tuple[str, str]:
+    stocks = "the stocks jump" if jump else "the stocks do not jump"
+    return f"{parameter} = {value:.7g}", f"[{below or 'none'}] below, [{above or 'none'}] above; {stocks}"

@@ -4,6 +4,7 @@ Beside it lies a journal: the inputs' fingerprint, and then a line for each piec
 note. A piece is on disk before its line is written. The journal goes when the file is finished.
 """
 
+import hashlib
 import json
 import os
 import sys
@@ -15,8 +16,26 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from harvestopt.errors import InputError
+from harvestopt.modeling.packing import opened, parts_first
+from harvestopt.version import __version__
 
-_AFRESH = "Choose another name, or start afresh with --force and without --resume."
+REMEDY = "Choose another name, or add --force; in Python, overwrite=True."
+_AFRESH = "Choose another name, or start afresh with --force and without --resume; in Python, overwrite=True."
+_TITLE = b"harvestopt sweep "
+_VERSION = b"2 "
+"""Of the journal. Release 1's has no number, and its notes lack the codes of the rows' reasons."""
+_NO_EFFECT = frozenset({"place", "file", "tables", "published", "conditions", "doc", "label", "source", "log"})
+"""Fields of the records that no row depends on."""
+
+
+def fingerprint(*inputs: Any) -> str:
+    """Changes with any digit of the equations, the parameters, the design, the options or the solver."""
+    root = (__version__, *inputs)
+    digests: dict[int, bytes] = {}
+    for node in parts_first(root):
+        own, parts = opened(node, _NO_EFFECT)
+        digests[id(node)] = hashlib.sha256(b"".join([own, *(digests[id(part)] for part in parts)])).digest()
+    return digests[id(root)].hex()
 
 
 def journal_of(path: Path) -> Path:
@@ -25,7 +44,7 @@ def journal_of(path: Path) -> Path:
 
 def check_resumable(path: Path, force: bool) -> None:
     if os.path.lexists(path) and not force and not journal_of(path).is_file():
-        raise InputError(f"{path} exists already, and is no unfinished sweep. Choose another name, or add --force.")
+        raise InputError(f"{path} exists already, and is no unfinished sweep. {REMEDY}")
 
 
 @dataclass(frozen=True)
@@ -55,24 +74,27 @@ class ResumableFile:
 
 
 @contextmanager
-def open_resumable(
-    path: Path, fingerprint: str, *, force: bool = False, resume: bool = False
-) -> Iterator[ResumableFile]:
+def open_resumable(path: Path, inputs: str, *, force: bool = False, resume: bool = False) -> Iterator[ResumableFile]:
     """Go on with an unfinished file of the same inputs. `force` replaces any other, unless `resume` forbids it."""
     check_resumable(path, force)
-    title = b"harvestopt sweep "
-    first = title + fingerprint.encode() + b"\n"
+    first = _TITLE + _VERSION + inputs.encode() + b"\n"
     with ExitStack() as stack:
         with _writing(path):
             journal = stack.enter_context(_opened(journal_of(path)))
             _lock(journal, path)
             found = journal.readline(len(first))
             notes: list[Any] = []
-            if not found.startswith(title[: len(found)]):
+            if not found.startswith(_TITLE[: len(found)]):
                 raise InputError(f"{journal_of(path)} is not a sweep's journal. Move it, or choose another name.")
-            begun = path.exists() and path.stat().st_size > 0
+            # A table is written last, so its file stays empty while its journal grows.
+            begun = path.exists() and (path.stat().st_size > 0 or journal_of(path).stat().st_size > len(first))
             file = stack.enter_context(_opened(path))
             try:
+                if begun and found.strip() and not found.startswith(_TITLE + _VERSION):
+                    raise InputError(
+                        f"{path} was begun by another release of harvestopt, and only that release can finish it. "
+                        f"It is left as it is. {_AFRESH}"
+                    )
                 if begun and found != first and (found or not force):
                     raise InputError(
                         f"{path} is an unfinished sweep with other inputs: its model, parameters, points, options, "

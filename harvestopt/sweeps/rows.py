@@ -7,6 +7,7 @@ import numpy as np
 
 from harvestopt.kkt.multipliers import line_ranges
 from harvestopt.modeling.records import Problem
+from harvestopt.notices import Notice
 from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.prices import direction, priced_within, settle, shadow_prices
 from harvestopt.optimization.summary import approximate, emptied, values_of
@@ -20,7 +21,7 @@ class SteadyColumns(NamedTuple):
     """The objective, the values and the prices."""
     ranges: dict[str, Array]
     """For each price a row (low, high), which may be one number twice."""
-    warnings: dict[int, list[str]]
+    notices: dict[int, list[Notice]]
     """Those of `steady` about extinction, by row."""
 
 
@@ -36,21 +37,25 @@ def steady_columns(program: ParametricProgram, points: Array, best: Optima) -> S
         low, high, dual = conditions.low[:, row], conditions.high[:, row], best.z[:, row]
         factor = direction(low, high, dual)
         columns[name], ranges[name] = priced_within(dual, ends[:, row], factor, best.gain / best.levels[:, row])
-    warnings = {
-        i: [n.message for n in emptied(problem, {name: columns[name][i : i + 1] for name in problem.spec.stocks}, {})]
+    notices = {
+        i: list(emptied(problem, {name: columns[name][i : i + 1] for name in problem.spec.stocks}, {}))
         for i in np.flatnonzero((program.stocks(best) == 0).any(axis=1)).tolist()
     }
     for i in np.flatnonzero(~simple | _idle(program, points, best).any(axis=1)).tolist():
-        optimum, settled = settle(
-            Optimum(instance, instance.conditions(state.p[i], Scales(best.levels[i], best.gain[i])).at(best.z[i]))
-        )
+        own = instance.conditions(state.p[i], Scales(best.levels[i], best.gain[i]))
+        optimum, settled = settle(Optimum(instance, own.at(best.z[i])))
         prices, loose = shadow_prices(optimum, 1)
-        warnings.setdefault(i, []).extend(n.message for n in approximate(settled, loose))
+        notices.setdefault(i, []).extend(approximate(settled, loose))
         for name, series in (values_of(optimum, 1) | prices).items():
             columns[name][i] = series[0]
         for name, series in prices.items():
             ranges[name][i] = loose.get(name, series)[0]
-    return SteadyColumns(columns, ranges, warnings)
+    return SteadyColumns(columns, ranges, notices)
+
+
+def price_range(name: str, low: float, high: float) -> Notice:
+    """For a price that is not unique, and has no columns for its range."""
+    return Notice("price_range", "{name} has the range {low:.8g} to {high:.8g}.", name=name, low=low, high=high)
 
 
 def _idle(program: ParametricProgram, points: Array, best: Optima) -> Mask:
@@ -76,9 +81,8 @@ def patterns(program: ParametricProgram, points: Array, best: Optima) -> list[st
 def pattern_of(problem: Problem, low: Array, high: Array, values: Mapping[str, Array]) -> str:
     """Of a result's first year."""
     bounds = zip(problem.choices, low.tolist(), high.tolist(), strict=True)
-    return _pattern(
-        {name: int(values[name][0] > least) * (1 + (values[name][0] >= most)) for name, least, most in bounds}
-    )
+    kinds = {name: int(values[name][0] > least) * (1 + (values[name][0] >= most)) for name, least, most in bounds}
+    return _pattern(kinds)
 
 
 def _pattern(kinds: Mapping[str, int]) -> str:

@@ -5,26 +5,20 @@ from functools import cached_property
 import numpy as np
 
 from harvestopt.errors import InputError
+from harvestopt.notices import Notice
 from harvestopt.optimization.summary import guessed
 from harvestopt.solvers.compiled import Array
 from harvestopt.sweeps.continuation import extend_branches, fill_gaps
-from harvestopt.sweeps.layouts import YearlyColumns
+from harvestopt.sweeps.layout import YearlyColumns
 from harvestopt.sweeps.multistart import SampledOptima, multistart
 from harvestopt.sweeps.parametric import ParametricProgram
 from harvestopt.sweeps.points import PointSet
 from harvestopt.sweeps.records import Rows, Sweeper, SweepRequest
-from harvestopt.sweeps.rows import patterns, steady_columns
+from harvestopt.sweeps.rows import patterns, price_range, steady_columns
 from harvestopt.sweeps.switches import switches
 
 _ANCHORS = 16
 """Each line starts from the sample's optima at this many steps along the varied range."""
-
-
-def sweeper(request: SweepRequest, sample: SampledOptima | None = None) -> Sweeper:
-    options = {name for name, value in request.options.items() if value is not None}
-    if wrong := options - set(request.spec.kind.sweep_options):
-        raise InputError(f"{min(wrong)} has no meaning in a sweep of this kind of model. Leave it out.")
-    return request.spec.kind.sweeper(request, sample)
 
 
 def yearly_sweeper(request: SweepRequest, sample: SampledOptima | None) -> Sweeper:
@@ -50,8 +44,8 @@ class SteadySweeper(YearlyColumns):
         return self._sample
 
     @property
-    def warnings(self) -> tuple[str, ...]:
-        return (*(n.message for n in guessed(self.program.base.problem)), *self.sample.warnings)
+    def notices(self) -> tuple[Notice, ...]:
+        return (*guessed(self.program.base.problem), *self.sample.notices)
 
     @cached_property
     def _ranged(self) -> list[str]:
@@ -62,13 +56,8 @@ class SteadySweeper(YearlyColumns):
 
     @property
     def columns(self) -> tuple[str, ...]:
-        instance = self.program.instance
-        return (
-            "objective",
-            *instance.names,
-            *instance.prices,
-            *(f"{n}.{e}" for n in self._ranged for e in ("low", "high")),
-        )
+        ends = [f"{name}.{end}" for name in self._ranged for end in ("low", "high")]
+        return ("objective", *self.program.instance.names, *self.program.instance.prices, *ends)
 
     def rows(self, number: int) -> Rows:
         design, first = self.request.design, number * self.chunk
@@ -85,31 +74,28 @@ class SteadySweeper(YearlyColumns):
         fill_gaps(pointset, anchors)
         extend_branches(pointset, anchors)
 
-        table, pattern, reason = self._table(pointset)
+        table, pattern, notices = self._table(pointset)
         status = ["optimal"] * len(points)
         for at in np.flatnonzero(~pointset.among(pointset.optima.at)).tolist():
-            status[at], reason[at] = pointset.failures[at]
-        pattern_at = [pattern[at] for at in pointset.reported.at.tolist()]
+            status[at], notices[at] = pointset.failures[at].code, (pointset.failures[at],)
+        found = switches(pointset, [pattern[at] for at in pointset.reported.at.tolist()]) if single else ()
         back = np.argsort(order)[:count].tolist()
-        status, pattern, reason = ([texts[i] for i in back] for texts in (status, pattern, reason))
-        return Rows(
-            points[:count], status, table[back], pattern, reason, switches(pointset, pattern_at) if single else ()
-        )
+        status, pattern, notices = [status[i] for i in back], [pattern[i] for i in back], [notices[i] for i in back]
+        return Rows(points[:count], status, table[back], pattern, notices, found)
 
-    def _table(self, pointset: PointSet) -> tuple[Array, list[str], list[str]]:
+    def _table(self, pointset: PointSet) -> tuple[Array, list[str], list[tuple[Notice, ...]]]:
         best, size = pointset.reported, len(pointset.points)
-        table, pattern, reason = np.full((size, len(self.columns)), np.nan), [""] * size, [""] * size
+        table, pattern = np.full((size, len(self.columns)), np.nan), [""] * size
+        notices = [pointset.notices.get(at, ()) for at in range(size)]
         if not len(best):
-            return table, pattern, reason
-        columns, ranges, warnings = steady_columns(self.program, pointset.points, best)
+            return table, pattern, notices
+        columns, ranges, by_row = steady_columns(self.program, pointset.points, best)
         table[best.at] = np.column_stack([*columns.values(), *(ranges[name] for name in self._ranged)])
         for at, name in zip(best.at.tolist(), patterns(self.program, pointset.points, best), strict=True):
             pattern[at] = name
-        for at, sentences in pointset.warnings.items():
-            reason[at] = " ".join(sentences)
-        for row, emptiness in warnings.items():
-            reason[best.at[row]] += " " + " ".join(emptiness)
+        for row, more in by_row.items():
+            notices[best.at[row]] += tuple(more)
         for name, ends in ranges.items():
             for i in np.flatnonzero(ends[:, 0] < ends[:, 1]) if name not in self._ranged else ():
-                reason[best.at[i]] += f" {name} has the range {ends[i, 0]:.8g} to {ends[i, 1]:.8g}."
-        return table, pattern, [text.strip() for text in reason]
+                notices[best.at[i]] += (price_range(name, *ends[i]),)
+        return table, pattern, notices

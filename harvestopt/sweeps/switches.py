@@ -60,10 +60,8 @@ def _within(pointset: PointSet, names: Any, span: float, narrowed: bool = False)
 
 
 def _finer(pointset: PointSet, ends: Indices) -> PointSet:
-    finer, anchors = (
-        PointSet(pointset.program, np.linspace(pointset.points[ends[0]], pointset.points[ends[1]], _PARTS + 1)),
-        np.array([0, _PARTS]),
-    )
+    finer = PointSet(pointset.program, np.linspace(pointset.points[ends[0]], pointset.points[ends[1]], _PARTS + 1))
+    anchors = np.array([0, _PARTS])
     finer.optima = pointset.optima.copied(ends, anchors)
     fill_gaps(finer, anchors)
     return finer

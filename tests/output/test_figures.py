@@ -14,8 +14,8 @@ from harvestopt import HarvestWarning, InputError, Model
 from harvestopt.checks.analytic import pairs
 from harvestopt.cli import main
 from harvestopt.output.sheet import file_bytes
+from harvestopt.sweeps.layout import picked
 from harvestopt.sweeps.records import Design
-from harvestopt.sweeps.thinning import picked
 
 ODD = r"_a $\nosuch{ and $ \$"
 

@@ -107,6 +107,7 @@ def test_rows_of_extinction_carry_its_prices_and_warnings():
     sweep = MOOSE.sweep("OM", p=[20, 25])
     agrees(MOOSE, "OM", sweep, ["p"], [0, 1])
     assert list(sweep.table["reason"]) == [" ".join(MOOSE.with_parameters(p=25).steady_state("OM").warnings)] * 2
+    assert [notice["code"] for notice in sweep.notices] == ["extinction", "approximate_prices"]
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -18,11 +19,9 @@ from harvestopt import HarvestWarning, InputError
 from harvestopt.cli import main
 from harvestopt.modeling.expressions import evaluate
 from harvestopt.sweeps import executor
-from harvestopt.sweeps import sweeper as core
 from harvestopt.sweeps.designs import design_of
 from harvestopt.sweeps.records import SweepRequest
-from harvestopt.sweeps.resuming import open_resumable
-from harvestopt.sweeps.serialization import fingerprint, pack, unpack
+from harvestopt.sweeps.resuming import fingerprint, open_resumable
 
 # The best catch is 50 p, up to the cap. It is always below the largest growth, 25 r.
 POND = """
@@ -58,7 +57,7 @@ def pond(folder):
 @pytest.fixture
 def stop(monkeypatch):
     """Chunks of 10 points, and Ctrl-C at those whose numbers are put in the set that this gives."""
-    real, stops = core.sweeper, set()
+    real, stops = SweepRequest.sweeper, set()
 
     def sweeper(request, sample=None):
         # Multistart takes most of the time, so tests share its optima.
@@ -75,7 +74,7 @@ def stop(monkeypatch):
         own.rows = stopping
         return own
 
-    monkeypatch.setattr(core, "sweeper", sweeper)
+    monkeypatch.setattr(SweepRequest, "sweeper", sweeper)
     return stops
 
 
@@ -86,7 +85,7 @@ def run(line, status=0):
 
 
 def test_ranges_lists_and_grids(pond):
-    design, _ = design_of(pond._spec, [("p", "0:60:601"), (pond["r"], "1, 0.5"), ("Top", 7)])
+    design = design_of(pond._spec, [("p", "0:60:601"), (pond["r"], "1, 0.5"), ("Top", 7)])
     assert len(design) == 1202
     assert design.points(np.array([0, 6, 7, 1201])).tolist() == [[0, 1, 7], [0.3, 1, 7], [0.3, 0.5, 7], [60, 0.5, 7]]
 
@@ -168,6 +167,7 @@ def test_failed_points_are_rows(pond, stop):
     failed = sweep.to_dict()["rows"][1]
     assert (failed["status"], failed["objective"]) == ("infeasible", None)
     assert failed["reason"]
+    assert [notice["code"] for notice in sweep.notices] == ["failed_points", "infeasible"]
     assert "40.0,infeasible,,," in run("sweep pond.py --vary least=0,40 --format csv").stdout
     assert "1 point failed" in run("sweep pond.py --vary least=40", status=1).stdout
 
@@ -183,7 +183,7 @@ def test_a_missing_extra_says_how_to_get_it(pond, monkeypatch):
         pond.sweep(p=[1, 2], workers=2)
 
 
-@pytest.mark.parametrize("name", ["out.csv", "out.json", "out.txt"])
+@pytest.mark.parametrize("name", ["out.csv", "out.json", "out.txt", "out.tex"])
 def test_a_resumed_file_is_the_uninterrupted_one(name, stop):
     whole = run(f"{SWEEP} --output whole-{name}")
     stop.add(3)
@@ -211,9 +211,49 @@ def test_a_resume_with_other_inputs_is_refused(stop):
     assert len(Path("out.csv").read_text().splitlines()) == 2
 
 
+def test_an_unfinished_file_of_release_1_is_left_alone(stop):
+    rows, journal = b"p,status\n", b"harvestopt sweep " + b"2f" * 32 + b"\n[9, 1, null]\n"
+    Path("out.csv").write_bytes(rows)
+    Path("out.csv.resume").write_bytes(journal)
+    for flags in ("", "--resume", "--resume --force"):
+        assert "another release" in run(f"{SWEEP} --output out.csv {flags}", status=2).stderr
+    assert (Path("out.csv").read_bytes(), Path("out.csv.resume").read_bytes()) == (rows, journal)
+
+
+def test_python_streams_and_resumes(pond, stop):
+    whole, steps, pieces = pond.sweep(p="0.1:0.6:40"), [], []
+    stop.add(2)
+    with pytest.raises(KeyboardInterrupt):
+        pond.write_sweep("out.json", p="0.1:0.6:40", format="json")
+    stop.clear()
+    summary = pond.write_sweep("out.json", p="0.1:0.6:40", format="json", progress=lambda *step: steps.append(step))
+    assert steps == [(20, 40), (30, 40), (40, 40)]
+    assert json.loads(Path("out.json").read_text()) == whole.to_dict()
+    assert summary.to_dict() | {"rows": whole.to_dict()["rows"]} == whole.to_dict()
+    assert (repr(summary), summary.render("png")) == (repr(whole), whole.render("png"))
+    pond.write_sweep(pieces.append, p="0.1:0.6:40")
+    assert (len(pieces), "".join(pieces)) == (5, whole.render("csv"))
+
+
+def test_a_sweep_pickles_saves_and_is_typeset(pond, stop):
+    sweep = pond.sweep(p="0.1:0.6:40")
+    twin = pickle.loads(pickle.dumps(sweep))
+    twin.save("sweep.json")
+    assert json.loads(Path("sweep.json").read_text()) == sweep.to_dict()
+    assert (repr(twin), twin.render("png")) == (repr(sweep), sweep.render("png"))
+    assert run(f"{SWEEP} --format latex").stdout.strip() == twin.to_latex().strip()
+
+
+@pytest.mark.parametrize("name", ["output", "resume"])
+def test_a_parameter_may_be_named_as_an_argument_of_write_sweep(name):
+    Path("pond.py").write_text(POND.replace('parameter("p"', f'parameter("{name}"'))
+    assert list(harvestopt.load("pond.py").sweep(**{name: [0.2]}).table["Y"]) == pytest.approx([10])
+    assert run(f"sweep pond.py --vary {name}=0.2 --format csv").stdout.startswith(f"{name},status")
+
+
 def test_the_fingerprint_sees_every_input_and_no_comment(pond):
     def of(model, values="1,2", **options):
-        design, _ = design_of(model._spec, [("p", values)])
+        design = design_of(model._spec, [("p", values)])
         return fingerprint(SweepRequest(model._spec, model._settings, "owner", design, options))
 
     def edited(old, new):
@@ -260,8 +300,8 @@ def test_a_deep_model_travels_whole():
         total = total + last if number < 300 else total
     model.next(X, last)
     model.regime("owner", maximize=total)
-    request = SweepRequest(model._spec, model._settings, "owner", design_of(model._spec, [("a", [1, 2])])[0])
-    (twin,) = unpack(pack(request))
+    request = SweepRequest(model._spec, model._settings, "owner", design_of(model._spec, [("a", [1, 2])]))
+    (twin,) = pickle.loads(executor.pack(request))
     assert twin.spec.regimes["owner"].maximize.args[0].args[0] is twin.spec.stocks["X"].symbol
     assert evaluate(twin.spec.stocks["X"].next, {"X": 1, "a": 2}) == pytest.approx(2)
     assert fingerprint(twin) == fingerprint(request)

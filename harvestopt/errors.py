@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import Any
 
 
 class HarvestoptError(Exception):
@@ -22,6 +23,13 @@ class InfeasibleError(SolveError):
 
 class UnboundedError(SolveError):
     """The gain can be made as large as one likes."""
+
+
+class NoRecommendationError(SolveError):
+    """A report was written, and says that its regime has no optimum."""
+
+    checks: Any
+    """What `report` would have given: the checks and the warnings that the file shows."""
 
 
 class HarvestWarning(UserWarning):

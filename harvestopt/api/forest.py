@@ -16,6 +16,7 @@ from harvestopt.forest.rotation import ModelCache
 from harvestopt.modeling.problem import pose
 
 if TYPE_CHECKING:
+    from harvestopt.report.result import ReportChecks
     from harvestopt.sweeps.result import Sweep
 
 
@@ -184,7 +185,8 @@ class Forest(ForestDeclarations, Common):
         rounds: int = 2,
         stands: Iterable[Any] | str | None = None,
         overwrite: bool = False,
-    ) -> Checks:
+        command: str | None = None,
+    ) -> "ReportChecks":
         """Write one HTML file with the recommendation and its evidence.
 
         Parameters
@@ -199,20 +201,24 @@ class Forest(ForestDeclarations, Common):
             As for `path`.
         overwrite : bool
             Whether to replace a file that exists.
+        command : str, optional
+            What the file shows as the way to repeat the run. The default is this call.
 
         Returns
         -------
         Checks
-            The checks that the file shows.
+            The checks that the file shows, with its `warnings`, and with a sentence for each of its `failures`.
 
         Raises
         ------
         SolveError
-            If the regime has no optimum. The file is still written, and says so.
+            If the regime has no optimum. The file is still written, and says so; the error has its ``checks``.
         """
-        from harvestopt.report.build import report
+        from harvestopt.forest.report import ForestReport
 
-        return report(self, path, overwrite, regime, rounds=rounds, stands=stands)
+        stands = stands if stands is None or isinstance(stands, str) else list(stands)
+        report = ForestReport(pose(self._spec, regime), self._original, self._cache(), rounds=rounds, stands=stands)
+        return report.write(path, overwrite, command)
 
 
 _OPTIONS = {"with_initial": "--initial", "with_fixed": "--fix", "with_rule": "--rule", "without": "--without"}

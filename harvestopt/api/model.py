@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from harvestopt.fitting.result import Fit
     from harvestopt.modeling.records import Expr, Rule
     from harvestopt.quotas.result import QuotaPlan, Simulation
+    from harvestopt.report.result import ReportChecks
     from harvestopt.sweeps.result import Sweep
 
 
@@ -397,7 +398,8 @@ class Model(Declarations, Common):
         years: int = 30,
         end: str = "infinite",
         overwrite: bool = False,
-    ) -> Checks:
+        command: str | None = None,
+    ) -> "ReportChecks":
         """Write one HTML file with the recommendation and its evidence.
 
         Parameters
@@ -412,15 +414,23 @@ class Model(Declarations, Common):
             The plan never ends; or it ends after these years, and only a salvage value counts after them.
         overwrite : bool
             Whether to replace a file that exists.
+        command : str, optional
+            What the file shows as the way to repeat the run. The default is this call.
 
         Returns
         -------
         Checks
-            The checks that the file shows.
-        """
-        from harvestopt.report.build import report
+            The checks that the file shows, with its `warnings`, and with a sentence for each of its `failures`.
 
-        return report(self, path, overwrite, regime, years=years, end=end)
+        Raises
+        ------
+        SolveError
+            If the regime has no optimum. The file is still written, and says so; the error has its ``checks``.
+        """
+        from harvestopt.report.yearly import YearlyReport
+
+        report = YearlyReport(pose(self._spec, regime), self._original, self._settings, years=years, end=end)
+        return report.write(path, overwrite, command)
 
     def doctor(self, regime: str | None = None) -> "Diagnostics":
         """Try each route to IPOPT, and examine a regime's steady state. On an empty ``Model()``, do only the first.

@@ -11,10 +11,12 @@ import click
 from harvestopt.cli.options import accepted, model_options, regime_option, stand_options
 from harvestopt.cli.output import REMEDY, tell
 from harvestopt.cli.solving import end_option
-from harvestopt.errors import InputError, SolveError
+from harvestopt.errors import InputError, NoRecommendationError
+from harvestopt.files import check_target
 
 if TYPE_CHECKING:
     from harvestopt.api.model import Model
+    from harvestopt.report.result import ReportChecks
 
 _TYPED = "harvestopt.typed"
 
@@ -38,21 +40,25 @@ def report(model: Model, regime: str | None, file: Path, force: bool, **options:
 
     It exits with 1 if a check fails or the regime has no optimum. The file is still written, and says so.
     """
-    from harvestopt.report.build import written
-
     context = click.get_current_context()
     if file.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{file}: a report is HTML. End its name in .html; a browser can print it to PDF.")
-    dossier = written(model, file, force, REMEDY, context.meta[_TYPED], regime, **accepted(model.report, **options))
-    for warning in dossier.warnings:
-        tell(f"Warning: {warning}")
-    tell(f"Wrote {file}.")
-    for failure in dossier.failed_checks:
-        tell(f"Error: {failure}")
-    if dossier.failure:
-        raise SolveError(dossier.failure)
-    if dossier.failed_checks:
+    check_target(file, overwrite=force, remedy=REMEDY)
+    options = accepted(model.report, **options)
+    try:
+        checks = model.report(file, regime, overwrite=force, command=context.meta[_TYPED], **options)
+    except NoRecommendationError as error:
+        _tell_outcome(error.checks, file)
+        raise
+    _tell_outcome(checks, file)
+    if not checks:
         context.exit(1)
+
+
+def _tell_outcome(checks: ReportChecks, file: Path) -> None:
+    tell(f"{checks.render('warnings', terminal=True)}Wrote {file}.")
+    for failure in checks.failures:
+        tell(f"Error: {failure}")
 
 
 COMMANDS = (report,)

@@ -3,6 +3,7 @@ import hashlib
 import html
 import json
 import os
+import pickle
 import re
 import shlex
 import shutil
@@ -15,6 +16,7 @@ import small_models
 from click.testing import CliRunner
 
 import harvestopt
+from harvestopt.checks.result import Checks
 from harvestopt.cli import main
 from harvestopt.errors import InputError, SolveError
 from harvestopt.modeling.load import bundled_models
@@ -122,11 +124,22 @@ def test_a_failed_check_and_a_failed_regime_come_first():
 
 
 def test_no_optimum_is_no_recommendation():
-    with pytest.raises(SolveError, match="infeasible"):
+    with pytest.raises(SolveError, match="infeasible") as caught:
         harvestopt.load("pond.py").with_rule("full", "X >= 95").report("r.html", years=3)
     page = Page()
     assert "There is no recommendation" in page.sections["recommendation"]
     assert "the-path" not in page.sections
+    assert "no_steady_state" in [notice["code"] for notice in caught.value.checks.notices]
+    assert "Wrote x.html" in run("report pond.py --output x.html --years 3 --rule 'X >= 95'", 1).stderr
+
+
+def test_the_checks_carry_the_reports_notices():
+    Path("pond.py").write_text(f'{POND}model.regime("greedy", maximize=Y, fix={{"Y": 19}}, rules=[])\n')
+    checks = harvestopt.load("pond.py").report("r.html", years=3, command="make <report>")
+    page = Page()
+    assert isinstance(checks, Checks) and "make <report>" in page.sections["repeating-the-run"]
+    assert checks.warnings and all(warning in page.sections["recommendation"] for warning in checks.warnings)
+    assert pickle.loads(pickle.dumps(checks)).notices == checks.notices
 
 
 def test_a_message_does_not_give_away_the_models_folder(tmp_path, monkeypatch):

@@ -9,6 +9,7 @@ import click
 from harvestopt.cli.options import accepted, model_options, regime_option
 from harvestopt.cli.output import Output, output_options, plot_option
 from harvestopt.cli.solving import end_option
+from harvestopt.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from harvestopt.api.model import Model
@@ -29,6 +30,11 @@ def sensitivity(model: Model, regime: str | None, names: tuple[str, ...], output
     It gives exact derivatives and elasticities of the objective, the values and the prices.
     """
     model.require("sensitivities")
+    # A misspelt name should not cost a solve.
+    known = model.describe().to_dict()["parameters"] if names else ()
+    for name in names:
+        if name not in known:
+            raise InputError(unknown("parameter", name, known))
     on_path = options["years"] is not None
     if options["period" if on_path else "end"] is not None:
         raise click.UsageError("Give --years, with or without --end, for a path; or --period alone for a cycle.")

@@ -1,8 +1,13 @@
 """Models whose answers are known in closed form."""
 
+import math
+from dataclasses import replace
+
+import numpy as np
 from pyomo.environ import exp, log, sqrt
 
 from harvestopt import Model
+from harvestopt.optimization.record import Alternative, Entry, SolutionRecord
 
 CURVES = {
     "logistic": lambda x, r, k: r * x * (1 - x / k),
@@ -101,3 +106,43 @@ def allee(start, delta=0.1):
     model.next(x, left + 1.2 * left * (left - 0.2) * (1 - left))
     model.regime("owner", maximize=h * x)
     return model
+
+
+# Solutions that no model gave, for the tests of showing and saving.
+ENTRIES = {
+    "X": Entry("stock", "head", "[bold]adults[/bold]"),
+    "h": Entry("control"),
+    "lambda": Entry("price", "NOK/head", of="X"),
+    "omega": Entry("price", "NOK", of="cap"),
+}
+
+
+def arrays(**columns):
+    return {name.rstrip("_"): np.array(values, dtype=float) for name, values in columns.items()}
+
+
+STEADY = SolutionRecord(
+    kind="steady",
+    model="herd",
+    regime="owner",
+    objective=132146260.4,
+    unit="NOK",
+    values=arrays(X=[48525.7], h=[0]),
+    prices=arrays(lambda_=[10733.2], omega=[3750]),
+    ranges=arrays(omega=[[3750, 4237.5]]),
+    entries=ENTRIES,
+    others=(Alternative(1.2e8, arrays(X=[700], h=[0.25])),),
+    starts=12,
+)
+CUSTOM = replace(STEADY, regime="custom", prices=arrays(lambda_=[-2905]), ranges={}, others=(), starts=0)
+PATH = replace(
+    STEADY,
+    kind="path",
+    values=arrays(X=[100, 120.5], h=[0, 0.25]),
+    prices=arrays(lambda_=[9, 8], omega=[math.nan, 2]),
+    ranges=arrays(omega=[[math.nan, math.nan], [2, math.inf]]),
+    others=(),
+    present_value=5e8,
+    final_stocks={"X": 131.0},
+    final_prices={"lambda": 7.0},
+)

@@ -3,54 +3,15 @@ import io
 import math
 from dataclasses import replace
 
-import numpy as np
 import pytest
+from small_models import CUSTOM, PATH, STEADY
 
 from harvestopt import Solution
-from harvestopt.optimization.record import Alternative, Entry, SolutionRecord
 from harvestopt.output.blocks import Row
 from harvestopt.output.notation import number, numbers, spelled, with_letter
 from harvestopt.output.spreadsheet import csv_text
 from harvestopt.output.text import table
 from harvestopt.solutions.result import Comparison
-
-ENTRIES = {
-    "X": Entry("stock", "head", "[bold]adults[/bold]"),
-    "h": Entry("control"),
-    "lambda": Entry("price", "NOK/head", of="X"),
-    "omega": Entry("price", "NOK", of="cap"),
-}
-
-
-def arrays(**columns):
-    return {name.rstrip("_"): np.array(values, dtype=float) for name, values in columns.items()}
-
-
-STEADY = SolutionRecord(
-    kind="steady",
-    model="herd",
-    regime="owner",
-    objective=132146260.4,
-    unit="NOK",
-    values=arrays(X=[48525.7], h=[0]),
-    prices=arrays(lambda_=[10733.2], omega=[3750]),
-    ranges=arrays(omega=[[3750, 4237.5]]),
-    entries=ENTRIES,
-    others=(Alternative(1.2e8, arrays(X=[700], h=[0.25])),),
-    starts=12,
-)
-CUSTOM = replace(STEADY, regime="custom", prices=arrays(lambda_=[-2905]), ranges={}, others=(), starts=0)
-PATH = replace(
-    STEADY,
-    kind="path",
-    values=arrays(X=[100, 120.5], h=[0, 0.25]),
-    prices=arrays(lambda_=[9, 8], omega=[math.nan, 2]),
-    ranges=arrays(omega=[[math.nan, math.nan], [2, math.inf]]),
-    others=(),
-    present_value=5e8,
-    final_stocks={"X": 131.0},
-    final_prices={"lambda": 7.0},
-)
 
 
 def words(text, start):

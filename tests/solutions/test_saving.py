@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 
 import pytest
-from output.test_presentation import CUSTOM, PATH, STEADY
+from small_models import CUSTOM, PATH, STEADY
 
 from harvestopt import load
 from harvestopt.api.solution import Solution, load_solution

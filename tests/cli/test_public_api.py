@@ -19,7 +19,7 @@ def nodes(file, kind):
 
 def is_allowed(name):
     package, _, rest = name.partition(".")
-    return package != "harvestopt" or rest in harvestopt.__all__ or f"{rest}.".startswith((*(f"{s}." for s in SHARED),))
+    return package != "harvestopt" or rest in ("", *harvestopt.__all__) or f"{rest}.".startswith((*(f"{s}." for s in SHARED),))
 
 
 @each_file

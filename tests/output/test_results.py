@@ -33,7 +33,7 @@ EXAMPLES = {
     "Checks": lambda: fishery().check(years=3),
     "Explanation": lambda: example("Solution").explain(),
     "Sensitivities": lambda: example("Solution").sensitivities(),
-    "Sweep": lambda: load("fishery").sweep(delta="0.05:0.8:6"),
+    "Sweep": lambda: load("moose").sweep("OM", p="60:120:4"),
     "Fit": lambda: load("moose").fit(RECORDS),
     "Simulation": lambda: fishery().simulate(years=3, fix={"Y": 0.01}),
     "QuotaPlan": lambda: fishery().plan(years=2, targets=["X >= 0.5 @ 5:"]),

@@ -11,7 +11,7 @@ from harvestopt.cli.output import Output, output_options, plot_option
 from harvestopt.cli.solving import end_option
 
 if TYPE_CHECKING:
-    from harvestopt.api.model import Model
+    from harvestopt import Model
 
 
 @click.command()

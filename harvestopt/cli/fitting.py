@@ -12,7 +12,7 @@ from harvestopt.cli.output import Output, output_options, plot_option, tell
 from harvestopt.errors import InputError
 
 if TYPE_CHECKING:
-    from harvestopt.api.model import Model
+    from harvestopt import Model
 
 
 @click.command()
@@ -41,7 +41,7 @@ def fit(model: Model, mapping: Path, output: Output) -> None:
         if typed[key]:
             raise InputError(f"{flag} has no meaning for fit, which applies no rule and estimates the stocks. Drop it.")
     result = model.fit(mapping, keep=pairs("--set", typed["settings"]))
-    if output.format == "csv":
+    if output.format in ("csv", "xlsx"):
         result = result.summary()
         tell(result.render(terminal=True))
     output.show(result)

@@ -1,10 +1,9 @@
 """Where a command's result goes, and in which format."""
 
 import functools
-import io
 import os
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
@@ -24,27 +23,22 @@ REMEDY = "Choose another name, or add --force."
 
 @dataclass(frozen=True)
 class Output:
+    """What --format, --output, --force and --plot ask for."""
+
     format: str
     file: Path | None
     force: bool
-    workbook: bool = False
-    """Whether the result, which the command makes as CSV, goes out as xlsx."""
     plot: Path | None = None
 
-    @property
-    def encoding(self) -> str:
-        return "utf-8" if self.file or self.workbook else _encoding(sys.stdout)
-
     def show(self, result: "Result") -> None:
-        """Tell a result's warnings, write it in the format that was asked for, and draw it for --plot."""
-        if warnings := result.render("warnings", terminal=True):
-            tell(warnings.removesuffix("\n"))
-        self.send(result.render("xlsx" if self.workbook else self.format, terminal=True, encoding=self.encoding))
-        if self.plot:
-            write_text(self.plot, result.render(self.plot.suffix[1:].lower()), overwrite=self.force, remedy=REMEDY)
+        """Tell a result's warnings, write it, and draw it."""
+        tell_warnings(result)
+        self.write(result)
+        self.draw(result)
 
-    def send(self, content: str | bytes) -> None:
-        """Write to --output, or else to standard output."""
+    def write(self, result: "Result") -> None:
+        """Write a result to its file, or else to standard output."""
+        content = result.render(self.format, terminal=True, encoding="utf-8" if self.file else _encoding(sys.stdout))
         if isinstance(content, str):
             content = content.removesuffix("\n") + "\n"
         if self.file:
@@ -52,43 +46,20 @@ class Output:
         else:
             say(content)
 
-    def write(self, **makers: Callable[[], str]) -> None:
-        """Take one function for each format, and call only the one that is wanted."""
-        text = makers[self.format]().removesuffix("\n") + "\n"
-        if self.workbook:
-            self.write_workbook(io.StringIO(text, newline=""))
-        elif self.file:
-            write_text(self.file, text, overwrite=self.force, remedy=REMEDY)
-        else:
-            say(text)
-
-    def draw(self, sheet: Callable[[], Any]) -> None:
-        """Write the figure, if one was asked for."""
+    def draw(self, result: "Result") -> None:
+        """Write a result's figure, if one was asked for."""
         if self.plot:
-            from harvestopt.output.sheet import file_bytes, plot
-
-            figure: Any = plot(sheet())
-            write_text(self.plot, file_bytes(figure, self.plot.suffix[1:].lower()), overwrite=self.force, remedy=REMEDY)
-
-    def write_workbook(self, lines: Iterable[str]) -> None:
-        from harvestopt.output.workbook import workbook_bytes
-
-        content = workbook_bytes(lines)
-        if self.file:
-            write_text(self.file, content, overwrite=self.force, remedy=REMEDY)
-        else:
-            say(content)
+            write_text(self.plot, result.render(self.plot.suffix[1:].lower()), overwrite=self.force, remedy=REMEDY)
 
 
-def outputs(*more: str, resumable: bool = False) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def outputs(*, resumable: bool = False) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command --format, --output and --force, as one argument `output`. Most take `output_options`."""
-    formats = ["table", "json", "csv", "xlsx", "latex"]
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @click.option(
             "--format",
             "form",
-            type=click.Choice(formats, case_sensitive=False),
+            type=click.Choice(["table", "json", "csv", "xlsx", "latex"], case_sensitive=False),
             help="The default follows the suffix of --output, and is otherwise table.",
         )
         @click.option("--output", "file", type=Path, metavar="FILE", help="Write the result to this file.")
@@ -102,7 +73,7 @@ def outputs(*more: str, resumable: bool = False) -> Callable[[Callable[..., None
                 check_target(file, overwrite=force or (resumable and not workbook), remedy=REMEDY)
             elif workbook and sys.stdout.isatty():
                 raise InputError("A workbook cannot be shown on a terminal. Add --output FILE.xlsx.")
-            command(output=Output("csv" if workbook else form, file, force, workbook), **arguments)
+            command(output=Output(form, file, force), **arguments)
 
         return run
 
@@ -146,6 +117,12 @@ def say(text: str | bytes) -> None:
 def tell(line: str) -> None:
     """Write a warning or an error to standard error."""
     print(spelled(line, _encoding(sys.stderr)), file=sys.stderr, flush=True)
+
+
+def tell_warnings(result: "Result") -> None:
+    """Write a result's warnings to standard error, with flags in their advice."""
+    for line in result.render("warnings", terminal=True).splitlines():
+        tell(line)
 
 
 def _encoding(stream: TextIO) -> str:

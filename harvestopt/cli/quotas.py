@@ -15,7 +15,7 @@ from harvestopt.cli.output import Output, output_options, plot_option
 from harvestopt.errors import InputError
 
 if TYPE_CHECKING:
-    from harvestopt.api.model import Model
+    from harvestopt import Model
 
 _count_option = repeated("--count", "count", "CONTROL=NAME", "What counts a control's animals: a formula, or none.")
 _start_option = click.option("--start-year", type=int, metavar="YEAR", help="The label of the first year, as 2027.")

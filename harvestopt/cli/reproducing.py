@@ -13,7 +13,7 @@ from harvestopt.cli.output import Output, output_options, plot_option
 from harvestopt.errors import InputError
 
 if TYPE_CHECKING:
-    from harvestopt.api.model import Model
+    from harvestopt import Model
 
 
 @click.command()

@@ -12,7 +12,7 @@ from harvestopt.cli.solving import end_option
 from harvestopt.errors import InputError, unknown
 
 if TYPE_CHECKING:
-    from harvestopt.api.model import Model
+    from harvestopt import Model
 
 
 @click.command()

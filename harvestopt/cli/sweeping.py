@@ -11,13 +11,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from harvestopt.cli.options import accepted, model_options, regime_option, stand_options
-from harvestopt.cli.output import REMEDY, Output, outputs, plot_option, say, tell
+from harvestopt.cli.output import Output, outputs, plot_option, say, tell, tell_warnings
 from harvestopt.cli.solving import end_option
 from harvestopt.errors import InputError, SolveError
-from harvestopt.files import write_text
 
 if TYPE_CHECKING:
-    from harvestopt.api.model import Model
+    from harvestopt import Model
 
 
 @click.command()
@@ -50,7 +49,7 @@ def sweep(
     **options: Any,
 ) -> None:
     """Optima over ranges of parameters, and where the policy switches."""
-    form = "xlsx" if output.workbook else output.format
+    form = output.format
     streams = bool(output.file) or form not in ("table", "latex")
     # A bar would tear rows that go to the same terminal.
     with _progress(output.file, with_bar=bool(output.file) or not (streams and sys.stdout.isatty())) as progress:
@@ -69,16 +68,14 @@ def sweep(
             **accepted(model.sweep, **options),
         )
     if not streams:
-        output.send(summary.render(form, terminal=True, encoding=output.encoding))
+        output.write(summary)
     if form in ("csv", "xlsx"):
         for switch in summary.to_dict()["switch_points"]:
             tell(_switch_line(**switch))
-    for line in summary.render("warnings", terminal=True).splitlines():
-        tell(line)
+    tell_warnings(summary)
     if any(notice["code"] == "all_points_failed" for notice in summary.notices):
         raise SolveError("No point of the sweep has an optimum. Try one of them with steady or path, to learn more.")
-    if output.plot:
-        write_text(output.plot, summary.render(output.plot.suffix[1:].lower()), overwrite=output.force, remedy=REMEDY)
+    output.draw(summary)
 
 
 def _pair(item: str) -> tuple[str, str]:

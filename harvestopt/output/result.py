@@ -233,9 +233,3 @@ def announced(result: AnyResult, about: str = "") -> AnyResult:
     for message in result.warnings:
         warnings.warn(f"{about}: {message}" if about else message, HarvestWarning, stacklevel=level)
     return result
-
-
-class Shown:
-    """The former base, which gave only the figure."""
-
-    plot = Result.plot

@@ -1,4 +1,4 @@
-"""Solutions, regimes side by side, and quotas."""
+"""The figures of solutions, alone and side by side."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -29,10 +29,12 @@ def grouped(entries: Mapping[str, Entry], make: Maker) -> dict[str, list[Panel]]
 
 
 def labels_of(names: Sequence[str], entries: Mapping[str, Entry]) -> list[str]:
+    """A legend's labels. A long one has the names alone."""
     return [named(name, entries[name]) if len(names) <= 8 else marks.lettered(name) for name in names]
 
 
 def result_sheet(result: SolutionRecord) -> Sheet:
+    """Bars for a steady state, and otherwise lines by year."""
     title = f"{result.model}, regime {result.regime}: {KINDS[result.kind]}"
     if result.kind == "steady":
         return replace(comparison_sheet([result]), title=title, usual=list(GROUPS))
@@ -40,6 +42,7 @@ def result_sheet(result: SolutionRecord) -> Sheet:
 
 
 def entries_of(result: SolutionRecord) -> dict[str, Entry]:
+    """What each value and price stands for."""
     return {name: result.entries[name] for name in (*result.values, *result.prices)}
 
 
@@ -73,6 +76,7 @@ def over_time(result: SolutionRecord, times: Array, mark_time: Callable[[Axes], 
 
 
 def comparison_sheet(results: Sequence[SolutionRecord]) -> Sheet:
+    """Bars, with one series for each regime."""
     entries = {name: entry for result in results for name, entry in entries_of(result).items()}
     regimes = [result.regime for result in results]
 

@@ -5,10 +5,14 @@ from pathlib import Path
 
 import pytest
 
+import harvestopt
 from harvestopt import Forest, Model, Solution
 from harvestopt.checks.result import Checks
+from harvestopt.description.result import Description
+from harvestopt.diagnosis.result import Diagnostics
 from harvestopt.explanation.result import Explanation
 from harvestopt.fitting.result import Fit
+from harvestopt.output.result import Result
 from harvestopt.published.result import Reproduction
 from harvestopt.quotas.result import QuotaPlan, Simulation
 from harvestopt.sensitivity.result import Sensitivities
@@ -25,6 +29,8 @@ RESULTS = {
     "simulate": Simulation,
     "plan": QuotaPlan,
     "reproduce": Reproduction,
+    "describe": Description,
+    "doctor": Diagnostics,
 }
 
 
@@ -44,4 +50,14 @@ def test_the_classes_are_listed(kind, pages):
 @pytest.mark.parametrize("method", RESULTS)
 def test_the_other_results_are_listed(method):
     row = re.search(rf"^\| `{method}`.*?\|(.*)", PYTHON.partition("### Other results")[2], re.MULTILINE)
-    assert public(RESULTS[method]) == named(row[1]) | {"plot", "to_dict"}
+    assert public(RESULTS[method]) == named(row[1]) | public(Result)
+
+
+def test_what_every_result_has_is_listed():
+    assert public(Result) <= named(PYTHON.partition("### Every result")[2].partition("\n### ")[0])
+
+
+def test_the_package_is_listed():
+    assert [
+        name for name in harvestopt.__all__ if name != "__version__" and not re.search(rf"[`.]{name}[`(]", PYTHON)
+    ] == []

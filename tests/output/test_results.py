@@ -35,6 +35,8 @@ EXAMPLES = {
     "Sensitivities": lambda: example("Solution").sensitivities(),
     "Sweep": lambda: load("moose").sweep("OM", p="60:120:4"),
     "Fit": lambda: load("moose").fit(RECORDS),
+    "_FitSummary": lambda: example("Fit").summary(),
+    "SweepSummary": lambda: load("moose").write_sweep(None, "OM", {"p": "60:120:4"}),
     "Simulation": lambda: fishery().simulate(years=3, fix={"Y": 0.01}),
     "QuotaPlan": lambda: fishery().plan(years=2, targets=["X >= 0.5 @ 5:"]),
     "Reproduction": lambda: load("moose").reproduce("OM"),
@@ -44,9 +46,11 @@ EXAMPLES = {
     "ModelList": harvestopt.list_models,
     "Diagnostics": lambda: fishery().doctor(),
 }
+BASES = {"BaseSolution", "ForestPlan", "_ByYear"}
+"""No method gives one of these, but only their subclasses."""
 WITHOUT_NUMBERS = {"Description", "OptimalityConditions", "ModelList", "Diagnostics"}
 """These have neither a table nor a figure."""
-SLOW = {"Fit", "Reproduction", "Reproductions", "Diagnostics"}
+SLOW = {"Fit", "_FitSummary", "Reproduction", "Reproductions", "Diagnostics"}
 every_result = pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in EXAMPLES]
 )
@@ -102,11 +106,11 @@ def test_every_kind_of_result_has_an_example():
         if re.search(r"\.result$|^harvestopt\.api\.", module.name):
             import_module(module.name)
 
-    def leaves(kind):
-        below = [each for each in kind.__subclasses__() if each.__module__.startswith("harvestopt.")]
-        return {name for each in below for name in leaves(each)} or {kind.__name__}
+    def below(kind):
+        found = [each for each in kind.__subclasses__() if each.__module__.startswith("harvestopt.")]
+        return {name for each in found for name in (each.__name__, *below(each))}
 
-    assert leaves(Result) <= EXAMPLES.keys()
+    assert below(Result) - BASES == {name.split()[0] for name in EXAMPLES}
 
 
 @every_result

@@ -15,7 +15,7 @@ from harvestopt.errors import InputError, NoRecommendationError
 from harvestopt.files import check_target
 
 if TYPE_CHECKING:
-    from harvestopt.api.model import Model
+    from harvestopt import Model
     from harvestopt.report.result import ReportChecks
 
 _TYPED = "harvestopt.typed"

@@ -9,7 +9,7 @@ from harvestopt.optimization.record import SolutionRecord
 from harvestopt.output import marks
 from harvestopt.output.sheet import Sheet
 from harvestopt.solutions.figure import GROUPS, entries_of, grouped, over_time
-from harvestopt.solutions.grids import title_of
+from harvestopt.solutions.tables import title_of
 
 
 def plan_sheet(result: SolutionRecord) -> Sheet:

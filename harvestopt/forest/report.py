@@ -18,7 +18,7 @@ from harvestopt.output.notation import numbers
 from harvestopt.output.sheet import Sheet
 from harvestopt.report.base import Report, amount, called, money
 from harvestopt.report.page import PagePart
-from harvestopt.solutions import grids
+from harvestopt.solutions import tables
 
 
 class ForestReport(Report):
@@ -74,7 +74,7 @@ class ForestReport(Report):
                 rows.append(Row(f"round {count}, stand {stand}: cut", [f"{time:.3f}" for time in times], "years"))
         yield Table("The plan of each regime", ["", *(plan.regime for plan in plans)], rows, legend)
         if self.long_run:
-            yield replace(grids.steady_grid([self.long_run]), title="One even-aged forest for ever", notes=())
+            yield replace(tables.steady_table([self.long_run]), title="One even-aged forest for ever", notes=())
 
     def trajectory(self, path: SolutionRecord, role: str) -> list[Table]:
         return around_cuts(path, role)

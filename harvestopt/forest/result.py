@@ -13,8 +13,8 @@ from harvestopt.output.blocks import Block, Heading, Name, Paragraph, Row, Table
 from harvestopt.output.notation import number
 from harvestopt.output.spreadsheet import Cell
 from harvestopt.solutions import saved
-from harvestopt.solutions.grids import search, title_of, trajectory
 from harvestopt.solutions.result import BaseSolution, flat_columns
+from harvestopt.solutions.tables import search, title_of, trajectory
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -27,7 +27,7 @@ from harvestopt.output.sheet import Sheet
 from harvestopt.report import inputs
 from harvestopt.report.page import Bullets, Illustration, PagePart, Passage, render
 from harvestopt.report.result import ReportChecks
-from harvestopt.solutions import grids
+from harvestopt.solutions import tables
 from harvestopt.solvers.ipopt import Settings
 
 _REMEDY = "Choose another name, or pass overwrite=True."
@@ -156,7 +156,7 @@ class Report(ABC):
         yield from self.comparison([(Name(r.regime), self.problem.spec.regimes[r.regime].doc) for r in self.regimes])
         for result in self.regimes:
             if result is not self.path:
-                yield from grids.other_optima(result)
+                yield from tables.other_optima(result)
 
     def path_section(self, path: SolutionRecord) -> Iterator[PagePart]:
         for role in ("control", "stock"):

@@ -23,7 +23,7 @@ from harvestopt.report import inputs
 from harvestopt.report.base import Report, amount, called, condensed, money
 from harvestopt.report.page import Illustration, PagePart
 from harvestopt.sensitivity.result import Sensitivities
-from harvestopt.solutions import grids
+from harvestopt.solutions import tables
 from harvestopt.solutions.figure import comparison_sheet, result_sheet
 from harvestopt.wording import listed
 
@@ -176,21 +176,21 @@ class YearlyReport(Report):
         return f"{said} Both are measured by the objective of {path.regime}."
 
     def comparison(self, legend: list[tuple[str, str]]) -> Iterator[PagePart]:
-        yield replace(grids.steady_grid(self.regimes), legend=legend)
+        yield replace(tables.steady_table(self.regimes), legend=legend)
         yield Illustration("The steady state of each regime.", comparison_sheet(self.regimes))
 
     def trajectory(self, path: SolutionRecord, role: str) -> list[Table]:
-        return grids.trajectory(path, role)
+        return tables.trajectory(path, role)
 
     def sheet(self, path: SolutionRecord) -> Sheet:
         return result_sheet(path)
 
     def path_section(self, path: SolutionRecord) -> Iterator[PagePart]:
         yield Paragraph("The plan year by year, from the initial stocks. Year 0 is this year.")
-        yield grids.totals(path)
+        yield tables.totals(path)
         yield from super().path_section(path)
         yield from map(condensed, self.trajectory(path, "quantity"))
-        yield from (*grids.final(path), *grids.other_optima(path))
+        yield from (*tables.final(path), *tables.other_optima(path))
         if (cycle := self.long_run) and cycle.kind == "cycle":
             for role in ("control", "stock", "price"):
                 for table in self.trajectory(cycle, role):

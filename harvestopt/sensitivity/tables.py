@@ -7,7 +7,7 @@ import numpy as np
 from harvestopt.output.blocks import Block, Heading, Name, Paragraph, Row, Table
 from harvestopt.output.notation import number
 from harvestopt.sensitivity.derivatives import JUMP, KINK, NOT_UNIQUE, ONE_SIDED, STATUSES, Jacobian
-from harvestopt.solutions.grids import meaning
+from harvestopt.solutions.tables import meaning
 from harvestopt.solvers.compiled import Array
 
 _SHOWN = 3

@@ -13,7 +13,7 @@ from harvestopt.output.document import strict
 from harvestopt.output.result import Result
 from harvestopt.output.spreadsheet import Cell
 from harvestopt.solutions.document import to_document
-from harvestopt.solutions.grids import comparison_blocks, steady_blocks, yearly_blocks
+from harvestopt.solutions.tables import comparison_blocks, steady_blocks, yearly_blocks
 from harvestopt.version import __version__
 
 if TYPE_CHECKING:

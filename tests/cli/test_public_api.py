@@ -19,7 +19,8 @@ def nodes(file, kind):
 
 def is_allowed(name):
     package, _, rest = name.partition(".")
-    return package != "harvestopt" or rest in ("", *harvestopt.__all__) or f"{rest}.".startswith((*(f"{s}." for s in SHARED),))
+    is_shared = any(f"{rest}.".startswith(f"{module}.") for module in SHARED)
+    return package != "harvestopt" or rest in ("", *harvestopt.__all__) or is_shared
 
 
 @each_file

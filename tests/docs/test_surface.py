@@ -58,6 +58,4 @@ def test_what_every_result_has_is_listed():
 
 
 def test_the_package_is_listed():
-    assert [
-        name for name in harvestopt.__all__ if name != "__version__" and not re.search(rf"[`.]{name}[`(]", PYTHON)
-    ] == []
+    assert set(harvestopt.__all__) - {"__version__"} <= set(re.findall(r"[`.](\w+)[`(]", PYTHON))

@@ -14,9 +14,7 @@ from harvestopt.output.blocks import (
     Paragraph,
     Row,
     Table,
-    by_year,
     described,
-    of_columns,
 )
 from harvestopt.output.notation import exact, number, numbers
 
@@ -27,21 +25,17 @@ RANGE_NOTE = (
 )
 
 
-Grid = Table
-__all__ = ["Grid", "Name", "by_year", "of_columns"]
-
-
 def steady_blocks(result: SolutionRecord) -> Iterator[Block]:
     """All that is shown of a steady state."""
     yield Heading(title_of(result), f"steady state ({search(result)})")
-    yield replace(steady_grid([result]), title="", head=(), notes=[RANGE_NOTE] * bool(result.ranges))
+    yield replace(steady_table([result]), title="", head=(), notes=[RANGE_NOTE] * bool(result.ranges))
     yield from other_optima(result)
     yield from _certificate(result)
 
 
 def comparison_blocks(results: Sequence[SolutionRecord]) -> Iterator[Block]:
     """All that is shown of several steady states."""
-    table, searches = steady_grid(results), []
+    table, searches = steady_table(results), []
     for result in results:
         others = "; ".join(number(other.objective) for other in result.others)
         searches.append((result.regime, search(result) + (f"; other local optima give {others}" if others else "")))
@@ -64,7 +58,7 @@ def yearly_blocks(result: SolutionRecord) -> Iterator[Block]:
     yield from other_optima(result)
 
 
-def steady_grid(results: Sequence[SolutionRecord]) -> Grid:
+def steady_table(results: Sequence[SolutionRecord]) -> Table:
     """Steady states side by side. A policy that settles into a cycle shows its means."""
     entries = {name: entry for result in results for name, entry in result.entries.items()}
     columns = [{**result.values, **result.prices} for result in results]
@@ -81,10 +75,10 @@ def steady_grid(results: Sequence[SolutionRecord]) -> Grid:
     head = ["", *(r.regime + " (cycle's mean)" * (r.kind == "cycle") for r in results)]
     searches = [f"{r.regime}: {search(r)}." for r in results]
     title = "the steady state of each regime" if len(results) > 1 else "steady state"
-    return Grid(title, head, rows, notes=[*searches, *[RANGE_NOTE] * any(r.ranges for r in results)])
+    return Table(title, head, rows, notes=[*searches, *[RANGE_NOTE] * any(r.ranges for r in results)])
 
 
-def totals(result: SolutionRecord) -> Grid:
+def totals(result: SolutionRecord) -> Table:
     """What a path or a cycle gains."""
     years, unit = len(next(iter(result.values.values()))), result.unit.removesuffix("/year")
     if result.kind == "cycle":
@@ -94,10 +88,10 @@ def totals(result: SolutionRecord) -> Grid:
         rows = [Row("discounted gain of these years", [number(result.objective)], unit)]
     if result.present_value is not None:
         rows.append(Row("present value of the whole plan", [number(result.present_value)], unit))
-    return Grid(f"{span} ({search(result)})", ["", "value"], rows)
+    return Table(f"{span} ({search(result)})", ["", "value"], rows)
 
 
-def trajectory(result: SolutionRecord, role: str, index: Sequence[str] = ()) -> list[Grid]:
+def trajectory(result: SolutionRecord, role: str, index: Sequence[str] = ()) -> list[Table]:
     """The names of one role over time, if there are any. The `index` is the first column, by default the years."""
     series = {name: v for name, v in {**result.values, **result.prices}.items() if result.entries[name].role == role}
     if not series:
@@ -112,20 +106,20 @@ def trajectory(result: SolutionRecord, role: str, index: Sequence[str] = ()) -> 
         columns += [texts[i * count : (i + 1) * count] for i in range(1 + len(ends))]
     rows = [Row(key, cells) for key, *cells in zip(keys, *columns, strict=True)]
     legend = [(Name(name), described(meaning(result.entries[name]), result.entries[name].unit)) for name in series]
-    return [Grid(HEADINGS[role], head, rows, [item for item in legend if item[1]], notes)]
+    return [Table(HEADINGS[role], head, rows, [item for item in legend if item[1]], notes)]
 
 
-def final(result: SolutionRecord) -> list[Grid]:
+def final(result: SolutionRecord) -> list[Table]:
     """The stocks and prices after a path's last year."""
     rows: list[Row] = []
     for name, value in {**result.final_stocks, **result.final_prices}.items():
         row = Row(Name(name), (), result.entries[name].unit, meaning(result.entries[name]))
         rows += _priced(row, [value], [result.final_ranges.get(name, (None, None))])
     title = f"At the start of year {len(next(iter(result.values.values())))}"
-    return [Grid(title, ["", "value"], rows, notes=[RANGE_NOTE] * bool(result.final_ranges))] if rows else []
+    return [Table(title, ["", "value"], rows, notes=[RANGE_NOTE] * bool(result.final_ranges))] if rows else []
 
 
-def other_optima(result: SolutionRecord) -> list[Grid]:
+def other_optima(result: SolutionRecord) -> list[Table]:
     """The other local optima beside the reported one; for plans, by their last year."""
     if not result.others:
         return []
@@ -138,7 +132,7 @@ def other_optima(result: SolutionRecord) -> list[Grid]:
             last = numbers(plan.values[name][-1] if name in plan.values else None for plan in plans)
             rows.append(Row(Name(name), last, result.entries[name].unit))
     title = f"Other local optima of {result.regime}" + ("" if result.kind == "steady" else ", in their last year")
-    return [Grid(title, ["", "reported", *(f"other {n}" for n in range(1, len(plans)))], rows)]
+    return [Table(title, ["", "reported", *(f"other {n}" for n in range(1, len(plans)))], rows)]
 
 
 def _certificate(result: SolutionRecord) -> Iterator[Table]:

@@ -53,7 +53,7 @@ def over_years(result: SolutionRecord, start: int = 0) -> Maker:
         marks.years(ax, "year of the cycle" if result.kind == "cycle" else "year")
         return []
 
-    return over_time(result, start + np.arange(max(map(len, result.values.values()))), mark_years)
+    return over_time(result, start + np.arange(max(map(len, result.values.values())), dtype=float), mark_years)
 
 
 def over_time(result: SolutionRecord, times: Array, mark_time: Callable[[Axes], list[Any]]) -> Maker:

@@ -8,13 +8,16 @@ import pytest
 import harvestopt
 from harvestopt import cli
 
-SHARED = ("cli", "errors", "files", "notices", "version", "output.notation", "output.result")
+SHARED = ("cli", "errors", "files", "notices", "version", "output.notation")
 """Errors, files and encodings belong to no capability."""
 each_file = pytest.mark.parametrize("file", sorted(Path(cli.__file__).parent.glob("*.py")), ids=lambda file: file.name)
 
 
 def nodes(file, kind):
-    return [node for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))) if isinstance(node, kind)]
+    """Those that run, and not the imports that only annotations need."""
+    body = ast.parse(file.read_text(encoding="utf-8")).body
+    run = [each for each in body if not (isinstance(each, ast.If) and ast.unparse(each.test) == "TYPE_CHECKING")]
+    return [node for each in run for node in ast.walk(each) if isinstance(node, kind)]
 
 
 def is_allowed(name):

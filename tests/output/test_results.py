@@ -11,6 +11,7 @@ from collections import Counter
 from functools import cache
 from importlib import import_module
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from xml.etree import ElementTree
 
 import pytest
@@ -23,6 +24,12 @@ from harvestopt.output.blocks import Paragraph
 from harvestopt.output.notation import spelled
 from harvestopt.output.result import Result
 
+
+def reported():
+    with TemporaryDirectory() as folder:
+        return fishery().report(Path(folder, "report.html"), years=3)
+
+
 RECORDS = Path(__file__).parents[2] / "data/example/herd.toml"
 EXAMPLES = {
     "Solution": lambda: load("moose").steady_state("OM"),
@@ -31,6 +38,7 @@ EXAMPLES = {
     "ForestSolution": lambda: load("moose_pine").path(rounds=1),
     "Comparison": lambda: load("fishery").compare(),
     "Checks": lambda: fishery().check(years=3),
+    "ReportChecks": reported,
     "Explanation": lambda: example("Solution").explain(),
     "Sensitivities": lambda: example("Solution").sensitivities(),
     "Sweep": lambda: load("moose").sweep("OM", p="60:120:4"),
@@ -50,7 +58,7 @@ BASES = {"BaseSolution", "ForestPlan", "_ByYear"}
 """No method gives one of these, but only their subclasses."""
 WITHOUT_NUMBERS = {"Description", "OptimalityConditions", "ModelList", "Diagnostics"}
 """These have neither a table nor a figure."""
-SLOW = {"Fit", "_FitSummary", "Reproduction", "Reproductions", "Diagnostics"}
+SLOW = {"Fit", "ReportChecks", "_FitSummary", "Reproduction", "Reproductions", "Diagnostics"}
 every_result = pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in EXAMPLES]
 )

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 from pyomo.core import ConcreteModel, Constraint, Expression, Objective, Param, Reals, Set, Var, exp, maximize
 
-from harvestopt.forest.instant import Equations
+from harvestopt.forest.instant import StandEquations
 from harvestopt.modeling.records import Expr, Spec
 from harvestopt.solvers.compiled import Array
 
@@ -28,10 +28,10 @@ def grid(elements: int) -> tuple[Array, Array]:
     return np.append(0, edges[:-1, None] + widths[:, None] * NODES), widths
 
 
-def collocate(spec: Spec, count: int, meshes: Sequence[int]) -> tuple[Any, Equations]:
+def collocate(spec: Spec, count: int, meshes: Sequence[int]) -> tuple[Any, StandEquations]:
     """Interval i has meshes[i] elements, and ends with cut i. Time counts from the start of interval 0."""
     model = ConcreteModel(name=spec.name)
-    equations, stands, names = Equations(model, spec, count), range(count), list(spec.stocks)
+    equations, stands, names = StandEquations(model, spec, count), range(count), list(spec.stocks)
     woods, constant, cuts = equations.woods, equations.at(), range(len(meshes))
     model.point = Set(initialize=[(i, j) for i in cuts for j in range(ORDER * meshes[i] + 1)])
     model.node = Set(initialize=[(i, j) for i, j in model.point if j])

@@ -19,7 +19,7 @@ WHOLE = -1
 """In place of a stand's number: the forest as a whole."""
 
 
-class Equations:
+class StandEquations:
     """Gives a ConcreteModel the parameters and shares of some stands, and writes expressions in them."""
 
     def __init__(self, model: Any, spec: Spec, count: int) -> None:
@@ -63,7 +63,7 @@ class Equations:
 
 
 def inputs_of(problem: Problem, stands: Sequence[Stand]) -> Array:
-    """The numbers of `Equations.inputs`."""
+    """The numbers of `StandEquations.inputs`."""
     values = problem.parameters_in(None)
     sites = [values, *(values | dict(stand.site) for stand in stands)]
     return np.array([*(number for site in sites for number in site.values()), *(stand.share for stand in stands)])
@@ -74,7 +74,7 @@ class Instant:
 
     def __init__(self, spec: Spec, count: int) -> None:
         model = ConcreteModel()
-        equations, woods, stands = Equations(model, spec, count), woods_of(spec), range(count)
+        equations, woods, stands = StandEquations(model, spec, count), woods_of(spec), range(count)
         model.stock, model.herd = Var(stands, list(spec.stocks)), Var()
         write = equations.at([{name: model.stock[k, name] for name in spec.stocks} for k in stands], model.herd)
         self.quantities = [

@@ -22,3 +22,10 @@ def listed(items: Sequence[str]) -> str:
     if len(items) > _MOST_LISTED:
         items = [*items[: _MOST_LISTED - 1], f"{len(items) - _MOST_LISTED + 1:,} more"]
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def spans(years: Sequence[int]) -> list[str]:
+    """Rising years as runs, such as "2027" and "2030 to 2034"."""
+    known = set(years)
+    runs = zip((y for y in years if y - 1 not in known), (y for y in years if y + 1 not in known), strict=True)
+    return [str(first) if first == last else f"{first} to {last}" for first, last in runs]

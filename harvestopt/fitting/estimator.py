@@ -86,9 +86,8 @@ class Estimator:
 
     def equation_levels(self, levels: Array) -> Array:
         """The size of each state equation in each year, which is that of its stock."""
-        return np.array([levels[self.names == name][0] for name in self.mapping.problem.spec.stocks]).repeat(
-            len(self.mapping.years)
-        )
+        stocks = [levels[self.names == name][0] for name in self.mapping.problem.spec.stocks]
+        return np.repeat(stocks, len(self.mapping.years))
 
     def solve(
         self,

@@ -51,5 +51,5 @@ def fit_sheet(found: FitRecord) -> Sheet:
 
     used = {residual.column for residual in found.residuals}
     columns = {c.name: [records(c.name, c.formula)] for c in found.mapping.columns if c.name in used}
-    title = ": ".join(found.title)
-    return Sheet(title, grouped(entries, trajectory) | columns, list(dict.fromkeys([*columns, "stocks", "controls"])))
+    usual = list(dict.fromkeys([*columns, "stocks", "controls"]))
+    return Sheet(": ".join(found.title), grouped(entries, trajectory) | columns, usual)

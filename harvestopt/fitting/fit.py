@@ -14,6 +14,7 @@ from harvestopt.fitting.profile import RISE, IntervalEnd, intervals, standard_er
 from harvestopt.fitting.record import Estimate, FitRecord, Residual
 from harvestopt.notices import Notice
 from harvestopt.solvers.compiled import Array, call
+from harvestopt.wording import spans
 
 
 def fit(estimator: Estimator) -> FitRecord:
@@ -42,11 +43,13 @@ def fit(estimator: Estimator) -> FitRecord:
             values[name][t] = np.nan if unknown[row] else float(cells[row])
             gaps[name] += [years[0] + t] * bool(unknown[row] and t < len(years))
     residuals = _residuals(estimator, best)
-    notices = [
-        *_misfits(residuals, best.chi_square, freedom),
-        *_undetermined(mapping, estimates, gaps),
-        *_other_optima(fits),
-    ]
+    notices = [*_misfits(residuals, best.chi_square, freedom), *_undetermined(mapping, estimates, gaps)]
+    if len(fits) > 1:
+        template = (
+            "Another start came to a different fit that is nearly as good (χ² {other:.2f} against {best:.2f}). "
+            "The intervals take in both, and perhaps values between them that fit worse."
+        )
+        notices.append(Notice("other_fit", template, other=fits[1].chi_square, best=best.chi_square))
     return FitRecord(mapping, estimates, dict(values), residuals, best.chi_square, freedom, notices)
 
 
@@ -122,7 +125,7 @@ def _undetermined(mapping: FitMapping, estimates: list[Estimate], gaps: Mapping[
             "Try others before you rely on a plan; a count of the herd, or fewer unknowns, may settle it.",
         )
     names = [
-        name if len(gaps[name]) == len(mapping.years) else f"{name} ({_spans(gaps[name])})"
+        name if len(gaps[name]) == len(mapping.years) else f"{name} ({', '.join(spans(gaps[name]))})"
         for name in (*mapping.original.stocks, *mapping.original.controls)
         if gaps[name]
     ]
@@ -130,22 +133,6 @@ def _undetermined(mapping: FitMapping, estimates: list[Estimate], gaps: Mapping[
         yield Notice(
             "undetermined_values",
             "The records do not determine these by year: {names}. "
-            "Map more columns, or tie controls together under [controls].",
+            "Map more columns, or give controls a formula under [controls].",
             names=", ".join(names),
-        )
-
-
-def _spans(years: list[int]) -> str:
-    runs = zip((y for y in years if y - 1 not in years), (y for y in years if y + 1 not in years), strict=True)
-    return ", ".join(str(first) if first == last else f"{first} to {last}" for first, last in runs)
-
-
-def _other_optima(fits: list[FitPoint]) -> Iterator[Notice]:
-    if len(fits) > 1:
-        yield Notice(
-            "other_fit",
-            "Another start came to a different fit that is nearly as good (χ² {other:.2f} against {best:.2f}). "
-            "The intervals take in both, and perhaps values between them that fit worse.",
-            other=fits[1].chi_square,
-            best=fits[0].chi_square,
         )

@@ -178,7 +178,7 @@ class Simulation(_ByYear):
         return self._listing("broken_rules", "year rule relation excess")
 
     def _blocks(self) -> Iterator[Block]:
-        yield from self._trajectory_blocks(self._taken)
+        yield from self._trajectory_blocks("Taken")
         yield from self._by_year("Quantities", self._uncounted("quantity"))
         short = [Row(str(self._start + s.year), [s.name, number(s.asked), number(s.taken)]) for s in self._shortfalls]
         yield Table("Quotas that cannot be met", ["year", "name", "quota", "taken"], short)

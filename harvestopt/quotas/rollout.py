@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from harvestopt.notices import Notice
 from harvestopt.quotas.controls import nonnegative
 from harvestopt.quotas.schedule import SchedulePolicy, YearlySchedule
 from harvestopt.solvers.compiled import Array, Mask
-from harvestopt.wording import amount, listed
+from harvestopt.wording import amount, listed, spans
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,7 @@ def state_constraints(problem: Problem) -> Mask:
     return np.array([not leaves(rule.excess) & problem.spec.controls.keys() for rule in problem.rules], dtype=bool)
 
 
-def in_force(problem: Problem, t: int, last: int) -> Mask:
+def in_force(problem: Problem, t: int, last: int | None = None) -> Mask:
     """The rules to judge in year t. Of the year `last`, only the stocks are known."""
     holds = np.array([rule.holds_in(t) or (rule.years == "end" and t == last) for rule in problem.rules], dtype=bool)
     return holds & state_constraints(problem) if t == last else holds
@@ -121,6 +120,4 @@ def rule_notices(rollout: Rollout, start: int) -> Iterator[Notice]:
 
 
 def _years_text(years: Sequence[int]) -> str:
-    runs = [[year for _, year in run] for _, run in groupby(enumerate(years), lambda pair: pair[1] - pair[0])]
-    parts = [f"{run[0]}" if len(run) == 1 else f"{run[0]} to {run[-1]}" for run in runs]
-    return f"year{'s' * (len(years) > 1)} {listed(parts)}"
+    return f"year{'s' * (len(years) > 1)} {listed(spans(years))}"

@@ -13,7 +13,7 @@ from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.solve import best_plan
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import entries, gain_unit, inputs
-from harvestopt.quotas.rollout import Rollout
+from harvestopt.quotas.rollout import Rollout, in_force
 from harvestopt.solvers.compiled import Array
 from harvestopt.solvers.ipopt import Settings
 
@@ -85,9 +85,7 @@ def _value_of_extinction(study: Study) -> PresentValue | None:
         moves = [np.clip(idle + size * np.eye(year.k), low, high) for size in (-1e-3, 1e-3, 1.0)]
         after, gain, _ = year.step(year.initial, np.concatenate([[idle], *moves]), t)
         excess = year.step(year.initial, idle, t).excess
-        broken = any(
-            r.holds_in(t) and (c != 0 if r.sense == "==" else c > 0) for r, c in zip(problem.rules, excess, strict=True)
-        )
+        broken = (np.where(year.equalities, excess != 0, excess > 0) & in_force(problem, t)).any()
         possible = (after >= 0).all(axis=1)
         if broken or after[0].any() or (after > 0).any() or not (gain[possible] <= gain[0]).all():
             return None
@@ -99,9 +97,8 @@ def _value_of_extinction(study: Study) -> PresentValue | None:
 
 def difference(better: PresentValue, worse: PresentValue) -> Difference:
     """With no discounting, two trajectories have a finite difference only if they end at the same yearly gain."""
-    same = abs(better.long_run_gain - worse.long_run_gain) <= 1e-7 * max(
-        abs(better.long_run_gain), abs(worse.long_run_gain)
-    )
+    one, other = better.long_run_gain, worse.long_run_gain
+    same = abs(one - other) <= 1e-7 * max(abs(one), abs(other))
     return Difference(better.during - worse.during, better.after - worse.after if same else None)
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 import casadi as ca
 import numpy as np
 
+from harvestopt.formulation.concrete import policy_limits
 from harvestopt.modeling.records import Control, Problem, Stock
 from harvestopt.solvers.compiled import Array, Mask, call
 from harvestopt.solvers.translate import translate
@@ -39,9 +40,12 @@ class Transition:
         The regime and its numbers.
     all_controls : bool
         Whether the controls that the regime fixes are arguments too. Otherwise they follow their policies.
+    given : array, optional
+        By year, the numbers at which to hold the quantities that the regime takes as given. The last row holds for
+        ever. Otherwise those quantities follow their definitions.
     """
 
-    def __init__(self, problem: Problem, *, all_controls: bool = False) -> None:
+    def __init__(self, problem: Problem, *, all_controls: bool = False, given: Array | None = None) -> None:
         spec, fixed, symbols = problem.spec, problem.regime.fix, problem.spec.symbols
         self.controls = list(spec.controls) if all_controls else problem.choices
         self.names = [*spec.stocks, *spec.controls, *spec.quantities]
@@ -49,6 +53,14 @@ class Transition:
         self.n, self.k = len(spec.stocks), len(self.controls)
         records: list[Stock | Control] = [*spec.stocks.values(), *(spec.controls[name] for name in self.controls)]
         bounds = [record.bounds for record in records]
+        self._given = np.empty((1, 0)) if given is None else given
+        held = [] if given is None else [symbols[name] for name in problem.regime.given]
+        limits = [
+            sign * (symbols[name] - bound)
+            for name, ends in policy_limits(problem).items()
+            for sign, bound in zip((-1, 1), ends, strict=True)
+            if bound is not None
+        ]
         translated = translate(
             [
                 [stock.next for stock in spec.stocks.values()],
@@ -58,12 +70,14 @@ class Transition:
                 [fixed.get(name, symbols[name]) for name in self.controls],
                 [-inf if low is None else low for low, _ in bounds],
                 [inf if high is None else high for _, high in bounds],
+                limits,
+                [0 if problem.regime.salvage is None else problem.regime.salvage],
             ],
             [record.symbol for record in records],
-            [parameter.symbol for parameter in spec.parameters.values()],
+            [*(parameter.symbol for parameter in spec.parameters.values()), *held],
             [(symbols[name], policy) for name, policy in fixed.items() if not all_controls],
         )
-        after, gain, excess, values, policies, low, high = map(ca.densify, translated.parts)
+        after, gain, excess, values, policies, low, high, overstep, salvage = map(ca.densify, translated.parts)
         variables = translated.x
         arguments = [*ca.vertsplit(variables, [0, self.n, self.n + self.k]), translated.p]
         # Σ |x ∂c/∂x| is the size of the terms that cancel in a rule that binds.
@@ -73,12 +87,19 @@ class Transition:
         self._values = ca.Function("values", arguments, [values])
         self._policies = ca.Function("policies", arguments, [policies])
         self._bounds = ca.Function("bounds", [translated.p], [low, high])
+        self._salvage = ca.Function("salvage", arguments, [salvage])
+        policy_excess = ca.Function("policy_excess", arguments, [overstep])
+        self.symbolic = {"step": self._step, "bounds": self._bounds, "policy_excess": policy_excess}
+        """The CasADi functions, from which others can be composed."""
         self.equalities = np.array([rule.sense == "==" for rule in problem.rules], dtype=bool)
         self._tune(problem)
 
     def _tune(self, problem: Problem) -> None:
         self.problem, self.initial = problem, np.array(list(problem.initial.values()))
-        self._parameters = np.array([list(problem.parameters_in(t).values()) for t in range(problem.last_change + 1)])
+        self.last_change = max(problem.last_change, len(self._given) - 1)
+        years = range(self.last_change + 1)
+        given = self._given.take(years, axis=0, mode="clip")
+        self._parameters = np.column_stack([[list(problem.parameters_in(t).values()) for t in years], given])
         self._limits = call(self._bounds, self._parameters)
         for array in self._limits:
             array.flags.writeable = False
@@ -127,6 +148,10 @@ class Transition:
     def values(self, stocks: Array, controls: Array, when: When = None) -> Array:
         """Every stock, control and quantity, in the order of `names`."""
         return call(self._values, stocks, controls, self.parameters(when))[0]
+
+    def salvage(self, stocks: Array, when: When = None) -> Array:
+        """What the stocks are worth after a free end."""
+        return call(self._salvage, stocks, np.zeros(self.k), self.parameters(when))[0][..., 0]
 
     def fixed_policies(self, stocks: Array, controls: Array, when: When = None) -> Array:
         """The controls, with each one that the regime fixes at its policy's value for the given ones."""

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from harvestopt.dynamics.sizes import Sizes
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import InputError
 from harvestopt.formulation.concrete import Frame, fixed_points
 from harvestopt.kkt.system import Conditions, System
 from harvestopt.modeling.records import OWN_BLOCK, Problem
-from harvestopt.optimization.starts import Sizes
 from harvestopt.solvers.compiled import Array, Indices, call
 from harvestopt.solvers.ipopt import Ipopt, Settings
 from harvestopt.solvers.program import Program

@@ -7,12 +7,12 @@ from math import ceil, log
 
 import numpy as np
 
+from harvestopt.dynamics.sizes import Sizes
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.kkt.curvature import TOLERANCE, curvature
 from harvestopt.kkt.newton import newton
 from harvestopt.kkt.system import State
 from harvestopt.optimization.instance import Instance
-from harvestopt.optimization.starts import Sizes
 from harvestopt.solvers.compiled import Array, Mask, call
 from harvestopt.solvers.request import Attempt, Scales
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 
+from harvestopt.dynamics.sizes import dies_out
 from harvestopt.errors import InputError, SolveError, unknown
 from harvestopt.modeling.records import Problem
 from harvestopt.optimization.cycles import MAX_PERIOD, recast
@@ -19,7 +20,6 @@ from harvestopt.optimization.long_run import (
 )
 from harvestopt.optimization.paths import Plan, endless_path, free_path
 from harvestopt.optimization.record import Alternative, SolutionRecord
-from harvestopt.optimization.starts import dies_out
 from harvestopt.optimization.steady import distinct, is_extinct, worthwhile
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import summarize, values_of

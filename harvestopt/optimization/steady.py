@@ -7,6 +7,7 @@ from math import ceil, log
 import numpy as np
 
 from harvestopt.dynamics.simulator import NO_CHOICE, constant, simulate
+from harvestopt.dynamics.sizes import Sizes, sizes_at
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InfeasibleError, SolveError
@@ -14,7 +15,7 @@ from harvestopt.formulation.concrete import policy_limits
 from harvestopt.kkt.curvature import attracts
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, refine, solve_locally
-from harvestopt.optimization.starts import Sizes, sizes_at, steady_starts
+from harvestopt.optimization.starts import steady_starts
 from harvestopt.optimization.study import Study
 from harvestopt.solvers.compiled import Array, Mask
 from harvestopt.solvers.request import Attempt

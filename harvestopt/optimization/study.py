@@ -7,12 +7,12 @@ from typing import Any, Literal, TypeVar, cast
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
+from harvestopt.dynamics.sizes import Sizes, typical_sizes
 from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InfeasibleError, InputError, SolveError, UnboundedError
 from harvestopt.formulation.concrete import Frame, formulate
 from harvestopt.modeling.records import MAX_CELLS, MAX_YEARS, Problem
 from harvestopt.optimization.instance import Instance
-from harvestopt.optimization.starts import Sizes, typical_sizes
 from harvestopt.solvers.compiled import Array
 from harvestopt.solvers.ipopt import Settings
 from harvestopt.solvers.request import Attempt

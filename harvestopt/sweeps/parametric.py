@@ -8,12 +8,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from harvestopt.dynamics.sizes import Sizes
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.kkt.curvature import TOLERANCE, attracts, curvature
 from harvestopt.kkt.newton import newton
 from harvestopt.kkt.system import Conditions, State
 from harvestopt.optimization.local_solve import Optimum, solve_locally
-from harvestopt.optimization.starts import Sizes
 from harvestopt.optimization.steady import are_empty, are_tied
 from harvestopt.optimization.study import Study
 from harvestopt.solvers.compiled import Array, Indices, Mask, call

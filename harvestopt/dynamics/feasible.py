@@ -1,0 +1,243 @@
+"""The controls that are feasible at given stocks: their range, and the projection on them."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import casadi as ca
+import numpy as np
+from scipy.sparse import csr_array
+
+from harvestopt.dynamics.simulator import simulate
+from harvestopt.dynamics.sizes import Sizes
+from harvestopt.dynamics.trajectory import Trajectory
+from harvestopt.dynamics.transition import ROUNDING, Transition
+from harvestopt.solvers.compiled import Array, Indices, Mask, call, pattern
+
+SharePolicy: TypeAlias = Callable[[int, Array], Array]
+"""From a year and its stocks to each control's share of its range."""
+
+_PROJECTIONS = 8
+_REACH = 32
+"""A control without a bound ranges up to this many times its typical size."""
+_LEVELS = np.array([0, 1e-9, 1e-4, 1e-2, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 1, 1.5, 2, 4, 100])
+"""The multiples of the typical stocks at which the most that can be taken is measured."""
+_OVERSHOOT = 1.02
+"""A count's range ends just past what there is, so that the projection finds that corner exactly."""
+
+
+class Move(NamedTuple):
+    """One year under controls that are as feasible as the projection could make them."""
+
+    controls: Array
+    after: Array
+    gain: Array
+    violation: Array
+    """Of the worst constraint, as a share of its terms: 0 if all hold, and 1 where an equation is undefined."""
+
+
+class FeasibleSet:
+    """Maps the unit cube onto the feasible controls, for a batch of stocks.
+
+    A rate's range is its bounds. A count's range follows the stocks that it is taken from, so that one share means
+    the same for a small and a large stock. A rule on the stocks alone constrains the controls of the year before.
+
+    Parameters
+    ----------
+    transition : Transition
+        The model's year.
+    sizes : Sizes
+        The typical stocks and controls.
+    years : int, optional
+        The length of a plan with a free end. None for an endless one.
+    final : int, optional
+        The year at whose start the rules on the final stocks hold.
+    """
+
+    def __init__(
+        self, transition: Transition, sizes: Sizes, years: int | None = None, final: int | None = None
+    ) -> None:
+        self.transition, self.sizes, self.years, self.final = transition, sizes, years, final
+        self.last_change = max(transition.last_change, final or 0)
+        """The first year from which every year is the same, but for a free end."""
+        self._compile()
+        self._holding: dict[int, Mask] = {}
+        self.counts: Indices = np.empty(0, dtype=np.intp)
+        """The controls whose range shrinks with the stocks."""
+        self._measure_counts()
+
+    def _compile(self) -> None:
+        transition = self.transition
+        x, u = ca.SX.sym("x", transition.n), ca.SX.sym("u", transition.k)
+        now, then = (ca.SX.sym(name, len(transition.parameters())) for name in ("now", "then"))
+        after, gain, excess = transition.symbolic["step"](x, u, now)
+        self._on_stocks = ~np.array(ca.which_depends(excess, u, 1, True) or [False] * excess.numel(), dtype=bool)
+        ahead = transition.symbolic["step"](after, u, then)[2]
+        low, high = (bound[: transition.n] for bound in transition.symbolic["bounds"](then))
+        has_low, has_high = (np.flatnonzero(np.isfinite(bound)).tolist() for bound in transition.stock_bounds())
+        constraints = ca.vertcat(
+            *(ahead[i] if on_stocks else excess[i] for i, on_stocks in enumerate(self._on_stocks)),
+            transition.symbolic["policy_excess"](x, u, now),
+            *(low[i] - after[i] for i in has_low),
+            *(after[i] - high[i] for i in has_high),
+        )
+        constraints = ca.densify(ca.vertcat(constraints, ca.SX(-1)))
+        variables, slopes = ca.vertcat(x, u), ca.jacobian(constraints, u)
+        terms = ca.densify(ca.mtimes(ca.fabs(ca.jacobian(constraints, variables)), ca.fabs(variables)))
+        self._step = ca.Function("step", [x, u, now, then], [after, gain, constraints], {"cse": True})
+        self._slopes = ca.Function("slopes", [x, u, now, then], [terms, slopes], {"cse": True})
+        self._rows, self._columns = pattern(slopes.sparsity())
+        count, entries = constraints.numel(), np.arange(len(self._rows))
+        self._by_row = csr_array((np.ones(len(entries)), (self._rows, entries)), (count, len(entries)))
+        self._by_column = csr_array((np.ones(len(entries)), (self._columns, entries)), (transition.k, len(entries)))
+        self._equalities = np.append(transition.equalities, np.zeros(count - excess.numel(), dtype=bool))
+
+    def _holds(self, year: int) -> Mask:
+        """Which constraints apply to the controls of a year."""
+        if year not in self._holding:
+            holds = np.ones(len(self._equalities), dtype=bool)
+            for i, rule in enumerate(self.transition.problem.rules):
+                if rule.years == "end":
+                    holds[i] = year + 1 == self.final
+                elif self._on_stocks[i]:
+                    holds[i] = rule.holds_in(year + 1) and year + 1 != self.years
+                else:
+                    holds[i] = rule.holds_in(year)
+            self._holding[year] = holds
+        return self._holding[year]
+
+    def _evaluate(self, stocks: Array, controls: Array, year: int) -> tuple[Array, Array, Array]:
+        """Next year's stocks, the gain, and each constraint's excess, which is 0 where it does not apply."""
+        parameters = self.transition.parameters
+        after, gain, excess = call(self._step, stocks, controls, parameters(year), parameters(year + 1))
+        excess[..., ~self._holds(year)] = 0
+        return after, gain[..., 0], excess
+
+    @np.errstate(all="ignore")
+    def _measure_counts(self) -> None:
+        """Find the controls that can take more than there is, which stocks limit them, and by how much."""
+        transition, sizes, year = self.transition, self.sizes, self.last_change
+        idle, unit = transition.idle(), np.eye(transition.k)
+        room = np.minimum(transition.control_bounds()[1] - idle, 1e3 * sizes.controls)
+
+        def oversteps(stocks: Array, amounts: Array, base: Array | None = None) -> Mask:
+            """A constraint that binds even with no harvest ties controls together, and limits no range."""
+            slack = self._evaluate(stocks if base is None else base, idle + 0 * amounts, year)[2] < 0
+            after, _, excess = self._evaluate(stocks, idle + amounts, year)
+            return np.asarray((slack & (excess > 0)).any(axis=1) | np.isnan(after).any(axis=1))
+
+        slight = 1e-3 * np.minimum(room, sizes.controls) * unit
+        counts = np.flatnonzero(oversteps(1e-9 * sizes.stocks, slight) & ~oversteps(sizes.stocks, slight))
+        if not len(counts):
+            return
+        stocks = np.tile(_LEVELS[1:, None] * sizes.stocks, (len(counts), 1))
+        rays = np.repeat(room[counts, None] * unit[counts], len(_LEVELS) - 1, axis=0)
+        most = np.ones(len(rays))
+        for share in 2.0 ** -np.arange(0, 46):
+            most[oversteps(stocks, share * rays)] = share
+        least = most / 2
+        for _ in range(8):
+            middle = (least + most) / 2
+            over = oversteps(stocks, middle[:, None] * rays)
+            least, most = np.where(over, least, middle), np.where(over, middle, most)
+        most = (most * rays.sum(axis=1)).reshape(len(counts), -1)
+        self.counts, self._most = counts, _OVERSHOOT * np.column_stack([np.zeros(len(counts)), most])
+        # Each row has one stock much smaller than the others.
+        typical = 0.35 * sizes.stocks
+        lessened = typical * (1 - 0.9 * np.eye(transition.n))
+        amounts = 0.95 * most[:, _LEVELS[1:] == 0.35] * unit[counts]
+        limits = np.array([oversteps(lessened, np.tile(row, (transition.n, 1)), typical) for row in amounts])
+        limits[~limits.any(axis=1)] = True
+        self._sources = limits / limits.sum(axis=1, keepdims=True) / sizes.stocks
+
+    def _ranges(self, stocks: Array, year: int) -> tuple[Array, Array, Array, Array]:
+        """No harvest; how far each control reaches below and above it; and how much its scale is bent."""
+        idle, (low, high) = self.transition.idle(year), self.transition.control_bounds(year)
+        below, above = (np.minimum(room, _REACH * self.sizes.controls) for room in (idle - low, high - idle))
+        bend = np.maximum(np.maximum(below, above) / self.sizes.controls - 4, 0)
+        if len(self.counts):
+            above, bend[self.counts] = np.tile(above, (len(stocks), 1)), 0
+            levels = np.abs(stocks) @ self._sources.T
+            for i, j in enumerate(self.counts):
+                above[:, j] = np.minimum(np.interp(levels[:, i], _LEVELS, self._most[i]), high[j] - idle[j])
+        return idle, below, above, bend
+
+    def spans(self, stocks: Array, year: int) -> Array:
+        """The width of each control's range, with a row for each row of `stocks`."""
+        _, below, above, _ = self._ranges(stocks, year)
+        return np.broadcast_to(below + above, (len(stocks), self.transition.k))
+
+    def controls(self, stocks: Array, shares: Array, year: int) -> Array:
+        """The controls at some `shares` of their ranges, before any projection.
+
+        A share of 0 is no harvest, unless the control can go to both sides of it: then that is a half.
+        """
+        idle, below, above, bend = self._ranges(stocks, year)
+        signed = np.where(below > 0, np.where(above > 0, 2 * shares - 1, -shares), shares)
+        bent = signed / (1 + bend * (1 - np.abs(signed)))
+        return np.asarray(idle + bent * np.where(bent < 0, below, above))
+
+    @np.errstate(all="ignore")
+    def shares(self, stocks: Array, controls: Array, year: int) -> Array:
+        """The inverse of `controls`."""
+        idle, below, above, bend = self._ranges(stocks, year)
+        bent = np.nan_to_num((controls - idle) / np.where(controls < idle, below, above)).clip(-1, 1)
+        signed = bent * (1 + bend) / (1 + bend * np.abs(bent))
+        return np.where(below > 0, np.where(above > 0, (signed + 1) / 2, -signed), signed)
+
+    @np.errstate(all="ignore")
+    def move(self, stocks: Array, controls: Array, year: int) -> Move:
+        """Run one year for rows of stocks and controls. Controls that break a constraint are projected on it."""
+        low, high = self.transition.control_bounds(year)
+        controls = controls.clip(low, high)
+        after, gain, excess = self._evaluate(stocks, controls, year)
+        violation, rows = np.zeros(len(stocks)), np.arange(len(stocks))
+        parameters = self.transition.parameters(year), self.transition.parameters(year + 1)
+        for turn in range(_PROJECTIONS + 1):
+            excess = np.where((excess > 0) | self._equalities, excess, 0)
+            broken = excess.any(axis=1)
+            violation[rows], rows, excess = 0, rows[broken], excess[broken]
+            if not len(rows):
+                break
+            terms, slopes = call(self._slopes, stocks[rows], controls[rows], *parameters)
+            size = np.where(np.isfinite(terms), terms, 0) + np.abs(excess)
+            excess = np.where(np.abs(excess) > ROUNDING * size, excess / size, 0)
+            violation[rows] = np.abs(excess).max(axis=1)
+            if turn == _PROJECTIONS:
+                break
+            spans = self.spans(stocks[rows], year)
+            step = spans * self._newton_step(
+                excess, slopes * spans[:, self._columns] / size[:, self._rows], controls[rows], low, high
+            )
+            moving = step.any(axis=1)
+            rows = rows[moving]
+            if not len(rows):
+                break
+            controls[rows] = (controls[rows] + step[moving]).clip(low, high)
+            after[rows], gain[rows], excess = self._evaluate(stocks[rows], controls[rows], year)
+        undefined = ~np.isfinite(gain + after.sum(axis=1))
+        violation[undefined], gain[undefined], after[undefined] = 1, 0, stocks[undefined]
+        floor, ceiling = self.transition.stock_bounds(year + 1)
+        # What rounding leaves of a stock that is taken whole would grow back.
+        after = np.where(after - floor <= 10 * ROUNDING * np.abs(stocks), floor, np.minimum(after, ceiling))
+        return Move(controls, after, gain, violation)
+
+    def _newton_step(self, excess: Array, slopes: Array, controls: Array, low: Array, high: Array) -> Array:
+        """The mean of the shortest steps onto each broken constraint, as shares of the ranges."""
+        pushes = excess[:, self._rows] * slopes
+        blocked = np.where(pushes > 0, (controls <= low)[:, self._columns], (controls >= high)[:, self._columns])
+        slopes = np.where(blocked | (pushes == 0) | ~np.isfinite(slopes), 0, slopes)
+        lengths = (self._by_row @ (slopes**2).T).T
+        steps = np.where(slopes == 0, 0, -(excess / lengths)[:, self._rows] * slopes)
+        steps = np.where(np.isfinite(steps), steps, 0)
+        return np.asarray(((self._by_column @ steps.T) / np.maximum(self._by_column @ (steps != 0).T, 1)).T)
+
+    def run(self, policy: SharePolicy, stocks: Array, years: int, first: int = 0) -> tuple[Trajectory, Array]:
+        """Simulate a batch under a policy of shares. Gives the trajectories, and their violations by year."""
+        moves: list[Move] = []
+
+        def projected(year: int, now: Array) -> Array:
+            moves.append(self.move(now, self.controls(now, policy(year, now), year), year))
+            return moves[-1].controls
+
+        trajectory = simulate(self.transition, projected, stocks, years, first, lambda *_: moves[-1].after)
+        return trajectory, np.array([move.violation for move in moves])

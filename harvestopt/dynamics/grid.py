@@ -1,0 +1,63 @@
+"""A tensor grid of stocks, with multilinear interpolation."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from harvestopt.solvers.compiled import Array, Indices
+
+
+class Grid:
+    """The nodes of a value function. Beyond its edges a function keeps the value that it has on them.
+
+    Parameters
+    ----------
+    axes : sequence of arrays
+        For each stock, at least two rising levels.
+    """
+
+    def __init__(self, axes: Sequence[Array]) -> None:
+        self.axes, self.shape = list(axes), tuple(len(axis) for axis in axes)
+        self.low, self.high = (np.array([axis[end] for axis in axes]) for end in (0, -1))
+
+    @cached_property
+    def nodes(self) -> Array:
+        """One row of stocks for each node."""
+        return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(-1, len(self.axes))
+
+    def _corners(self, stocks: Array) -> tuple[Indices, Array]:
+        """The nodes round each row of stocks, and their weights. Both have a column for each row."""
+        nodes, weights = np.zeros((1, len(stocks)), dtype=np.intp), np.ones((1, len(stocks)))
+        for axis, levels in zip(self.axes, stocks.T, strict=True):
+            cell = np.searchsorted(axis[1:-1], levels, side="right")
+            share = np.minimum(np.maximum((levels - axis[cell]) / (axis[cell + 1] - axis[cell]), 0), 1)
+            nodes = nodes * len(axis) + cell
+            nodes, weights = (
+                np.concatenate([nodes, nodes + 1]),
+                np.concatenate([weights * (1 - share), weights * share]),
+            )
+        return nodes, weights
+
+    def interpolate(self, values: Array, stocks: Array) -> Array:
+        """The function that has `values` at the nodes, at each row of `stocks`."""
+        nodes, weights = self._corners(stocks)
+        return np.asarray(np.einsum("ij,ij->j", values[nodes], weights))
+
+    def matrix(self, stocks: Array) -> csr_array:
+        """The matrix that takes values at the nodes to values at the rows of `stocks`."""
+        nodes, weights = self._corners(stocks)
+        starts = np.arange(0, nodes.size + 1, len(nodes))
+        return csr_array((weights.T.ravel(), nodes.T.ravel(), starts), (len(stocks), len(self.nodes)))
+
+
+def spaced(low: float, high: float, count: int, *, finest_at_low: bool, through: float | None = None) -> Array:
+    """An axis of `count` levels, one of which is `through`.
+
+    With `finest_at_low` they are spaced as squares, since a value function bends most where a stock runs out.
+    """
+    axis = low + (high - low) * np.linspace(0, 1, count) ** (2 if finest_at_low else 1)
+    if through is not None and count > 2 and low < through < high:
+        axis[1 + np.abs(axis[1:-1] - through).argmin()] = through
+    return axis

@@ -1,0 +1,65 @@
+"""The typical size of each stock and control, found by running the model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from harvestopt.dynamics.simulator import constant, simulate
+from harvestopt.dynamics.transition import Transition
+from harvestopt.solvers.compiled import Array
+
+_POWERS = 10.0 ** np.arange(-20, 20.5, 0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Sizes:
+    stocks: Array
+    controls: Array
+
+
+@np.errstate(all="ignore")
+def typical_sizes(transition: Transition) -> Sizes:
+    """Each stock's size is where it settles with no harvest, or else where it starts."""
+    start = np.abs(transition.initial)
+    start = np.where(start > 0, start, np.exp(np.log(start[start > 0]).mean()) if start.any() else 1.0)
+    low, high, idle = transition.stock_bounds()[0], transition.control_bounds()[1], transition.idle()
+    empty = transition.initial == 0
+    history = np.abs(_unharvested(transition, np.where(empty, start * (low == 0), transition.initial), 300))
+    middle, late = history[200:250].max(axis=0), history[250:].max(axis=0)
+    settled = np.isfinite(late) & (late < 1.2 * middle) & (late > 0.8 * middle)
+    stocks = np.where(settled, late, start)
+    # A stock that starts at 0 and that only the controls fill takes its size from their effect.
+    filled = np.abs(transition.step(stocks * ~empty, np.where(np.isfinite(high), high, idle) / 2).after)
+    return sizes_at(transition, np.where(~settled & empty & (low < 0) & (filled > 0), filled, stocks))
+
+
+def _unharvested(transition: Transition, stocks: Array, years: int) -> Array:
+    """The stocks by year with no harvest and the long run's parameters, kept within their bounds."""
+    low, high = transition.stock_bounds()
+    first, policy = transition.problem.last_change, constant(transition.idle())
+    return simulate(transition, policy, stocks, years, first, lambda t, now, after: after.clip(low, high)).stocks
+
+
+def dies_out(transition: Transition) -> bool:
+    """Whether the herd vanishes even with no harvest."""
+    late = _unharvested(transition, transition.initial, 1000)[-1]
+    return bool(np.abs(late).max() < 1e-3 * np.abs(transition.initial).max())
+
+
+@np.errstate(all="ignore")
+def sizes_at(transition: Transition, stocks: Array) -> Sizes:
+    """Each control's size is what it takes to move a stock by half, or else what suits the year's gain."""
+    (low, high), idle = transition.control_bounds(), transition.idle()
+    span = np.where(high > low, high - low, np.maximum(np.abs(idle), 1))
+    base = transition.step(stocks, idle)[0]
+    sizes = np.empty(transition.k)
+    for j in range(transition.k):
+        amounts = np.minimum(_POWERS, span[j])
+        controls = np.tile(idle, (len(amounts), 1))
+        controls[:, j] += amounts * (1 if high[j] > idle[j] else -1)
+        after, gains, _ = transition.step(stocks, controls)
+        enough = np.flatnonzero((np.abs(after - base) > 0.5 * stocks).any(axis=1))
+        best = np.nan_to_num(gains, nan=-np.inf).argmax()
+        otherwise = span[j] if np.isfinite(span[j]) else amounts[best] if 0 < best < len(amounts) - 1 else 1.0
+        sizes[j] = amounts[enough[0]] if len(enough) and enough[0] else otherwise
+    return Sizes(stocks, sizes)

@@ -16,7 +16,7 @@ from harvestopt.errors import SolveError
 from harvestopt.kkt import curvature
 from harvestopt.optimization import solve
 from harvestopt.optimization.cycles import frequency_curvature
-from harvestopt.optimization.paths import lengthened
+from harvestopt.optimization.horizon import lengthened
 from harvestopt.optimization.prices import shadow_prices
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.stationary_path import stationary_path

@@ -40,12 +40,6 @@ def _unharvested(transition: Transition, stocks: Array, years: int) -> Array:
     return simulate(transition, policy, stocks, years, first, lambda t, now, after: after.clip(low, high)).stocks
 
 
-def dies_out(transition: Transition) -> bool:
-    """Whether the herd vanishes even with no harvest."""
-    late = _unharvested(transition, transition.initial, 1000)[-1]
-    return bool(np.abs(late).max() < 1e-3 * np.abs(transition.initial).max())
-
-
 @np.errstate(all="ignore")
 def sizes_at(transition: Transition, stocks: Array) -> Sizes:
     """Each control's size is what it takes to move a stock by half, or else what suits the year's gain."""

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from harvestopt.dynamics.sizes import sizes_at, typical_sizes
 from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import SolveError
 from harvestopt.fitting.estimator import Estimator, FitPoint
-from harvestopt.dynamics.sizes import sizes_at, typical_sizes
 from harvestopt.solvers.compiled import Array, Mask, call
 
 _FACTORS = 10.0 ** np.array([0, *(s * e for e in (0.05, 0.1, 0.2, 0.35, 0.5, 1, 1.5, 2, 3, 4, 6) for s in (1, -1))])

@@ -16,7 +16,7 @@ from harvestopt.forest.stands import MAX_ROUNDS, Stand, check_forest, stands_of
 from harvestopt.modeling.expressions import evaluate, text
 from harvestopt.modeling.records import Problem, Spec
 from harvestopt.notices import Notice
-from harvestopt.optimization.record import Alternative, Entry, SolutionRecord
+from harvestopt.optimization.record import Alternative, Entry, SearchSummary, SolutionRecord
 from harvestopt.solvers.compiled import Array
 
 
@@ -69,7 +69,7 @@ def steady_state(cache: ModelCache, problem: Problem) -> SolutionRecord:
         prices={woods.herd_price: np.array([number(problem, woods.herd_value)]), **prices},
         entries=entries,
         others=tuple(Alternative(other.land_value, values(other)) for other in best.others),
-        starts=best.starts,
+        search=SearchSummary(method="multistart", starts=best.starts),
         evidence=RotationEvidence(cache, problem, best),
         **_about(cache, problem, command="steady"),
     )
@@ -100,7 +100,7 @@ def planned(planner: Planner) -> SolutionRecord:
         present_value=value,
         cuts=tuple(tuple(float(own[r]) for own in times) for r in range(planner.rounds)),
         rotation=float(schedule.first.ages[-1]) if planner.fixed else None,
-        starts=schedule.starts,
+        search=SearchSummary(method="multistart", starts=schedule.starts),
         notices=(Notice("short_horizon", doubt),) * planner.is_near_sighted,
         evidence=ScheduleEvidence(planner, schedule),
         **_series(planner, schedule),

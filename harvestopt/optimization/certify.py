@@ -11,8 +11,8 @@ from harvestopt.errors import InputError
 from harvestopt.notices import Notice
 from harvestopt.optimization import long_run, solve
 from harvestopt.optimization.local_solve import Optimum, solve_locally
+from harvestopt.optimization.multistart import distinct
 from harvestopt.optimization.record import Certificate, SolutionRecord
-from harvestopt.optimization.steady import distinct
 from harvestopt.optimization.study import Study
 from harvestopt.solvers import scip
 from harvestopt.solvers.compiled import Array

@@ -10,9 +10,11 @@ from harvestopt.kkt.curvature import TOLERANCE, curvature
 from harvestopt.kkt.system import State
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, refine
+from harvestopt.optimization.multistart import Search, distinct, multistart
 from harvestopt.optimization.starts import cycle_starts
-from harvestopt.optimization.steady import LONGEST_ORBIT, Search, distinct, is_extinct, search
+from harvestopt.optimization.steady import LONGEST_ORBIT, is_extinct
 from harvestopt.optimization.study import Study
+from harvestopt.optimization.tolerances import SAME
 from harvestopt.solvers.compiled import Array
 
 MAX_PERIOD = 100
@@ -74,8 +76,8 @@ def least_period(study: Study, optimum: Optimum) -> int:
     return next(
         shift
         for shift in range(1, len(stocks) + 1)
-        if study.distance(stocks, np.roll(stocks, shift, axis=0)) < 1e-6
-        and np.allclose(controls, np.roll(controls, shift, axis=0), rtol=0, atol=1e-6)
+        if study.distance(stocks, np.roll(stocks, shift, axis=0)) < SAME
+        and np.allclose(controls, np.roll(controls, shift, axis=0), rtol=0, atol=SAME)
     )
 
 
@@ -85,7 +87,7 @@ def cycles(study: Study, period: int, near: Sequence[Optimum], count: int) -> Se
     starts = chain.from_iterable(
         cycle_starts(study.transition, study.sizes, period, base, count) for base in bases or [None]
     )
-    return search(study, study.cycle(period), starts, patience=0 if near else 4)
+    return multistart(study, study.cycle(period), starts, patience=0 if near else 4)
 
 
 def rival_cycles(study: Study, judge: Optimum, *, any_will_do: bool = False) -> list[Optimum]:

@@ -8,10 +8,15 @@ import numpy as np
 from harvestopt.errors import SolveError, UnboundedError
 from harvestopt.notices import Notice, Option
 from harvestopt.optimization.cycles import beats, cycles, fails_frequency_test, merit, recast, rival_cycles
+from harvestopt.optimization.global_search import FINE
 from harvestopt.optimization.local_solve import Optimum
-from harvestopt.optimization.paths import Plan, first_stage, is_reached
-from harvestopt.optimization.steady import Search, distinct, equilibrium, is_extinct, steady_states, worthwhile
+from harvestopt.optimization.multistart import Search, distinct
+from harvestopt.optimization.paths import first_stage
+from harvestopt.optimization.steady import equilibrium, is_extinct, steady_states, worthwhile
 from harvestopt.optimization.study import Study
+from harvestopt.optimization.terminal import Plan
+from harvestopt.optimization.tolerances import SAME
+from harvestopt.solvers.compiled import Array
 
 
 def long_runs(study: Study) -> Search:
@@ -31,14 +36,6 @@ def candidates(study: Study) -> Search:
     return long_runs(study) if study.transition.k else Search([equilibrium(study)], [], 0)
 
 
-def only_state_reached(study: Study) -> Optimum | None:
-    """The one living steady state, if short paths confirm that the initial stocks lead to it."""
-    if "reached" not in study.found:
-        living = worthwhile(study, long_runs(study).optima) if study.transition.k else []
-        study.found["reached"] = living[0] if is_reached(study, living) else None
-    return cast(Optimum | None, study.found["reached"])
-
-
 def better_cycles(study: Study) -> list[Optimum]:
     """The cycles that beat the steady state with the largest gain."""
     if "rivals" not in study.found:
@@ -47,10 +44,17 @@ def better_cycles(study: Study) -> list[Optimum]:
     return cast(list[Optimum], study.found["rivals"])
 
 
-def best_first_stage(study: Study, final: int | None = None) -> Plan:
-    if ("first stage", final) not in study.found:
-        study.found["first stage", final] = first_stage(study, long_runs(study), final, better_cycles(study))
-    return cast(Plan, study.found["first stage", final])
+def cycles_for_paths(study: Study) -> list[Optimum]:
+    """The cycles to solve a path towards. A fine grid shows them itself, unless the way there counts for nothing."""
+    return [] if study.transition.n <= FINE and study.problem.delta else better_cycles(study)
+
+
+def best_first_stage(study: Study, final: int | None = None, start: Array | None = None) -> Plan:
+    """The `first_stage` of the best endless plan, which a steady state and a path share."""
+    key = ("first stage", final)
+    if key not in study.found or start is not None:
+        study.found[key] = first_stage(study, long_runs(study), final, cycles_for_paths(study), start)
+    return cast(Plan, study.found[key])
 
 
 def doubts(study: Study, best: Optimum) -> tuple[Notice, ...]:
@@ -86,8 +90,7 @@ def best_cycles(study: Study, steady: Search, period: int) -> tuple[Search, tupl
     reached = None
     if study.problem.delta and study.transition.k:
         with suppress(SolveError):
-            terminal = best_first_stage(study).terminal
-            reached = terminal.optimum if terminal else None
+            reached = _reached(best_first_stage(study))
     fitting = [o for o in ([reached] if reached else []) + (known or steady.optima) if not period % len(o.gains)]
     recasts = [each for o in [*fitting, *found.optima] if (each := recast(study, o, period))]
     if not recasts and not study.transition.k:
@@ -112,37 +115,42 @@ def _not_reached(reached: Optimum | None) -> tuple[Notice, ...]:
     return (Notice("not_reached", words),)
 
 
-def choose(study: Study, found: Search) -> tuple[Optimum, dict[Optimum, float], tuple[Notice, ...]]:
-    """The steady state to report, the present value of the way to each, and notices."""
+def _reached(plan: Plan) -> Optimum | None:
+    return plan.terminal.optimum if plan.terminal and plan.settles else None
+
+
+def choose(study: Study, found: Search) -> tuple[Optimum, Plan | None, tuple[Notice, ...]]:
+    """The steady state to report, the best plan from the initial stocks if that had a say, and notices.
+
+    Under discounting, steady states are compared by the present value of the way to them.
+    """
     if found.optima and not study.transition.k:
-        return found.optima[0], {}, ()
+        return found.optima[0], None, ()
     fallback = next(iter(worthwhile(study, found.optima)), None)
-    if fallback and not study.problem.delta:
-        return fallback, {}, ()
     if not study.problem.delta:
-        raise study.failure("steady state", found.failures)
-    if fallback and ("first stage", None) not in study.found and not better_cycles(study) and only_state_reached(study):
-        return fallback, {}, ()
+        if not fallback:
+            raise study.failure("steady state", found.failures)
+        return fallback, None, ()
     try:
         plan = best_first_stage(study)
     except UnboundedError:
         raise
     except SolveError:
-        if not fallback and not found.failures:
+        if not fallback and found.failures and not found.optima:
+            raise study.failure("steady state", found.failures) from None
+        if not fallback:
             raise
-        plan = None
-    if plan and plan.terminal and plan.terminal.period == 1:
-        worth = {p.terminal.optimum: p.optimum.value for p in reversed((plan, *plan.others)) if p.terminal}
-        return plan.terminal.optimum, worth, ()
-    empty = [optimum for optimum in found.optima if is_extinct(study, optimum)]
-    if plan and not plan.terminal and empty:
-        far = plan.optimum.trajectory.continued(plan.years // 2, 5000).stocks[-1]
-        if study.distance(far, empty[0].trajectory.stocks[0]) < 1e-6:
-            return empty[0], {}, ()
-    if not fallback and not found.failures:
-        raise SolveError(
-            f"{study.title}: the best path from the initial stocks settles in no steady state. See the path."
-        )
-    if not fallback:
+        return fallback, None, _not_reached(None)
+    reached = _reached(plan)
+    if reached and len(reached.gains) == 1:
+        return reached, plan, ()
+    far = plan.optimum.trajectory.continued(plan.years // 2, 5000).stocks[-1:]
+    for empty in (optimum for optimum in found.optima if is_extinct(study, optimum)):
+        if not reached and study.distance(far, empty.trajectory.stocks) < SAME:
+            return empty, plan, ()
+    if fallback:
+        return fallback, plan, _not_reached(reached)
+    if found.failures and not found.optima:
         raise study.failure("steady state", found.failures)
-    return fallback, {}, _not_reached(plan.terminal.optimum if plan and plan.terminal else None)
+    advice = f"a cycle of {len(reached.gains)} years" if reached else "no steady state"
+    raise SolveError(f"{study.title}: the best path from the initial stocks settles in {advice}. See the path.")

@@ -1,8 +1,11 @@
-"""The search for the best path, to a free end or for ever."""
+"""The best path, to a free end or for ever: each plan of the global search is polished, and the best is kept.
+
+The answer is at least as good as every feasible plan that was seen.
+"""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import chain, islice
+from dataclasses import replace
+from itertools import islice
 from math import ceil, log
 
 import numpy as np
@@ -10,223 +13,299 @@ import numpy as np
 from harvestopt.dynamics.simulator import NO_CHOICE, simulate
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import SolveError
+from harvestopt.optimization.global_search import FINE, Candidate, GlobalSearch
 from harvestopt.optimization.instance import Instance
-from harvestopt.optimization.local_solve import Optimum, refine, solve_locally
+from harvestopt.optimization.local_solve import Optimum, solve_locally
+from harvestopt.optimization.multistart import Search, distinct
 from harvestopt.optimization.prices import settle
+from harvestopt.optimization.record import SearchSummary
 from harvestopt.optimization.starts import path_starts
-from harvestopt.optimization.steady import Search, distinct, is_beaten, is_extinct, orbit, search, worthwhile
+from harvestopt.optimization.steady import is_extinct, orbit, worthwhile
 from harvestopt.optimization.study import Study
-from harvestopt.optimization.summary import series
-from harvestopt.optimization.terminal import TerminalCondition, extended, parameters
+from harvestopt.optimization.sufficiency import is_sufficient
+from harvestopt.optimization.terminal import Plan, TerminalCondition, extended, parameters
+from harvestopt.optimization.tolerances import BASIN, BETTER, NEAR, NEGLIGIBLE, STILL
+from harvestopt.solvers.compiled import Array
 from harvestopt.solvers.request import Attempt
 
-_REACHED = 0.05
-_STILL = 1e-8
-"""Reported years have stopped moving when a longer horizon changes them by less than this share."""
-_LONGEST_TAIL = 3500
+_ROUNDS = 4
+"""The most times that the best plan is improved and polished again."""
 
 
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """A path, with its terminal condition."""
-
-    optimum: Optimum
-    terminal: TerminalCondition | None = None
-    starts: int = 1
-    others: tuple["Plan", ...] = ()
-
-    @property
-    def years(self) -> int:
-        return self.optimum.instance.frame.years
-
-    def gap(self, study: Study) -> float:
-        """How far the final stocks are from the long run."""
-        if self.terminal is None:
-            return np.inf
-        return study.distance(
-            self.optimum.trajectory.stocks[-1], self.terminal.cycle.stocks[self.terminal.rows(self.years)]
-        )
+def free_path(study: Study, instance: Instance, long_runs: Sequence[Optimum], start: Array | None = None) -> Plan:
+    """The best plan of an `instance` whose end is free. `start` has the user's own controls by year."""
+    frame = instance.frame
+    search = PathSearch(study, long_runs, frame.years, frame.final)
+    return search.answer(search.solve(instance, start))
 
 
-def _terminals(destinations: Sequence[Optimum]) -> list[TerminalCondition]:
-    return [TerminalCondition(each, phase) for each in destinations for phase in range(each.instance.frame.years)]
-
-
-def _own_starts(study: Study, years: int) -> Iterator[Trajectory]:
-    """As many starts that need no long run as the problem's size allows."""
-    if not study.transition.k:
-        return iter([simulate(study.transition, NO_CHOICE, study.transition.initial, years)])
-    return islice(path_starts(study.transition, study.sizes, years), int(np.clip(3000 // (years * study.width), 1, 6)))
-
-
-def free_path(study: Study, instance: Instance, destinations: Sequence[Optimum]) -> Plan:
-    years = instance.frame.years
-    guided = [
-        terminal.approach(study.transition.initial, years)
-        for terminal in _terminals(destinations)
-        if study.transition.k
-    ]
-    found = search(study, instance, chain(guided, _own_starts(study, years)))
-    if not found.optima:
-        raise study.failure("path", found.failures)
-    return Plan(found.optima[0], None, found.starts, tuple(map(Plan, found.optima[1:])))
-
-
-def first_stage(study: Study, found: Search, final: int | None = None, rivals: Sequence[Optimum] = ()) -> Plan:
+def first_stage(
+    study: Study, found: Search, final: int | None = None, rivals: Sequence[Optimum] = (), start: Array | None = None
+) -> Plan:
     """The start of the best endless plan, long enough to show which long run it leads to.
 
-    `rivals` are the cycles that beat a steady state.
+    `found` has the steady states, and `rivals` the cycles that beat one. The rules on the final stocks hold in the
+    year `final`. `start` has the user's own controls by year.
     """
     problem = study.problem
+    living = worthwhile(study, found.optima)[:6]
+    if not living and not problem.delta and any(failure.status == "unbounded" for failure in found.failures):
+        raise study.unbounded("endless path")
+    extinct = [each for each in found.optima if each not in living and is_extinct(study, each)]
+    search = PathSearch(study, [*rivals[: 2 if problem.delta else 1], *living, *extinct[:1]], None, final)
+    if not living and search.simulations and search.simulations.is_unbounded():
+        raise study.unbounded("endless path")
     lead = max(problem.last_change, final or 0)
-    tail = int(np.clip(ceil(log(1e3) / log(1 + problem.delta)), 40, 200)) if problem.delta > 1e-9 else 100
-    destinations = worthwhile(study, found.optima)[:6]
-    destinations = [each for each in destinations if not is_beaten(study, each, destinations)] or destinations
-    destinations = [*rivals[: 2 if problem.delta else 1], *destinations]
-    # An end in a long run needs no time to fade.
-    tail = min(tail, 80) if destinations else tail
-    for years in (lead + tail, lead + 3 * tail, lead + 9 * tail):
-        instance = study.path(years, "valued", final)
-        plans, failures, destinations = _race(study, instance, destinations)
-        if not plans:
-            raise study.failure("path", failures)
-        # With no discounting the long run's yearly gain comes first, and the way there second.
-        ending = [plan for plan in plans if plan.terminal]
-        ending.sort(
-            key=lambda plan: (
-                0 if problem.delta or not plan.terminal else -plan.terminal.optimum.value,
-                -plan.optimum.value,
-            )
-        )
-        arrived = [plan for plan in ending if plan.gap(study) < _REACHED]
-        if not ending or (arrived and arrived[0] is ending[0]):
+    for tail in _tails(problem.delta):
+        plans = search.solve(study.path(lead + tail, "valued", final), start)
+        if plans and plans[0].settles and not search.beaten_by(plans[0]):
             break
-    count = len(plans) + len(failures)
-    if arrived:
-        best, *others = (
-            next(plan for plan in arrived if plan.optimum is optimum) for optimum in _unlike(study, arrived)
+    # Without discounting only a long run gives a plan a value. With it, the last of the horizons leaves little out.
+    faded = problem.rho**tail <= NEGLIGIBLE
+    valued = [plan for plan in plans if plan.gap(study) < NEAR or (problem.delta and (faded or not plan.terminal))]
+    if plans and not valued:
+        raise SolveError(
+            f"{study.title}: no path from the initial stocks reaches a steady state or a cycle, so that the endless "
+            "plan has no value. Check the initial stocks, use a discount rate above 0, or end the path freely."
         )
-        return replace(best, starts=count, others=tuple(others))
-    if any(failure.status == "unbounded" for failure in found.failures) and not problem.delta:
-        raise study.failure("endless path", found.failures)
-    free = [plan for plan in plans if not plan.terminal]
-    if free and problem.delta:
-        best = max(free, key=lambda plan: plan.optimum.value)
-        if _outgrows_discounting(study, best.optimum):
-            raise study.unbounded("endless path")
-        return replace(best, starts=count)
-    raise SolveError(
-        f"{study.title}: no path from the initial stocks reaches a steady state or a cycle, so that the endless "
-        "plan has no value. Check the initial stocks, use a discount rate above 0, or end the path freely."
-    )
+    return search.answer(valued)
 
 
-def is_reached(study: Study, living: Sequence[Optimum]) -> bool:
-    """Whether there is just one living steady state, and the better of two free-ended paths lingers at it."""
-    if len(living) != 1 or study.problem.last_change > 20:
-        return False
-    instance = study.path(50, "free", None)
-    found = search(study, instance, islice(_own_starts(study, 50), 2), patience=0).optima
-    return bool(found) and study.distance(found[0].trajectory.stocks[24:26], living[0].trajectory.stocks) < 0.02
+def _tails(delta: float) -> list[int]:
+    """The horizons to try, until the best plan settles within one or the years after it no longer count."""
+    if delta < 1e-9:
+        return [80, 240, 720]
+    first, enough = (ceil(-log(factor) / log(1 + delta)) for factor in (1e-3, NEGLIGIBLE))
+    first = int(np.clip(first, 40, 80))
+    return sorted({min(times * first, max(enough, first)) for times in (1, 3, 9)})
 
 
-def _outgrows_discounting(study: Study, optimum: Optimum) -> bool:
-    """Whether the stocks have run away, and the last years hold most of the present value."""
-    worth = optimum.gains * study.problem.rho ** np.arange(len(optimum.gains))
-    escaped = (np.abs(optimum.trajectory.stocks) / study.sizes.stocks).max() > 1e3
-    return bool(escaped and worth[-len(worth) // 4 :].sum() > worth.sum() / 2 > 0)
+def held_quantities(optimum: Optimum) -> Array | None:
+    """By year, the quantities that the regime takes as given, until they stop changing. None if there are none."""
+    instance = optimum.instance
+    columns = [instance.names.index(name) for name in instance.frame.problem.regime.given]
+    if not columns:
+        return None
+    given = instance.table(optimum.x, optimum.p)[0][:, columns]
+    moving = (np.abs(given - given[-1]) > STILL * np.abs(given).max(axis=0)).any(axis=1)
+    return np.asarray(given[: np.flatnonzero(moving).max(initial=-1) + 2])
 
 
-def _unlike(study: Study, plans: Sequence[Plan]) -> list[Optimum]:
-    kept = distinct(study, [plan.optimum for plan in plans])
-    return [plan.optimum for plan in plans if plan.optimum in kept]
+def shortfall(plan: Plan, worth: float) -> float:
+    """By what share a plan falls short of another's `worth`. The size of a year's gain keeps it finite near 0."""
+    gains = np.abs(plan.optimum.gains)
+    size = abs(plan.worth) + 0.1 * gains[: len(gains) // 2 + 1].max() + 1e-3 * plan.optimum.scales.gain
+    return float((worth - plan.worth) / size)
 
 
-def _race(
-    study: Study, instance: Instance, destinations: list[Optimum]
-) -> tuple[list[Plan], list[Attempt], list[Optimum]]:
-    """Solve towards each destination, and towards any other at which one of the paths lingers."""
-    years, problem = instance.frame.years, study.problem
-    middle = (max(problem.last_change, instance.frame.final or 0) + years) // 2
-    plans: list[Plan] = []
-    failures: list[Attempt] = []
-    destinations = list(destinations)
+class PathSearch:
+    """The multistart of one path, over one horizon after another.
 
-    def run(start: Trajectory, terminal: TerminalCondition | None, barrier: float = 1e-2) -> None:
-        patient = not plans or bool(terminal and terminal.period > 1 and barrier < 1e-2)
+    Parameters
+    ----------
+    study : Study
+        The problem.
+    long_runs : sequence of Optimum
+        The steady states and cycles that are known. Those at which a path is seen to rest are added.
+    years, final : int or None
+        As for `GlobalSearch`.
+    """
+
+    def __init__(self, study: Study, long_runs: Sequence[Optimum], years: int | None, final: int | None) -> None:
+        self.study, self.long_runs, self.years, self.final = study, list(long_runs), years, final
+        self.simulations = self._global_search() if study.transition.k else None
+        self.seen: list[Candidate] = []
+        self.plans: list[Plan] = []
+        self.failures: list[Attempt] = []
+        self.starts, self.sufficient, self.refuted = 0, False, False
+        """The last: whether a path met the conditions of an equilibrium, and yet had a better reply."""
+
+    def _global_search(self, given: Array | None = None) -> GlobalSearch:
+        stocks = [each.trajectory.stocks for each in self.long_runs]
+        return GlobalSearch(self.study, stocks, self.years, self.final, given)
+
+    def solve(self, instance: Instance, own: Array | None) -> list[Plan]:
+        """The local optima over an `instance`'s years, with the best first. `own` is the user's start."""
+        study, years, earlier = self.study, instance.frame.years, self._ranked()
+        self.instance, self.plans = instance, []
+        if not self.simulations:
+            only = simulate(study.transition, NO_CHOICE, study.transition.initial, years)
+            for terminal in ([] if self.years else self._terminals()) or [None]:
+                self._polish(only, terminal, 1e-3)
+            return self._ranked()
+        candidates = self.simulations.dynamic_programming(years)
+        candidates += self.simulations.simple_policies(1 if study.transition.n <= FINE or earlier else 2)
+        candidates += [] if own is None else [self.simulations.followed(own, years)]
+        self.seen += [] if study.problem.regime.given else candidates
+        for candidate in candidates:
+            self._from(self.simulations, candidate)
+        if earlier:
+            for plan in earlier[:2]:
+                start = extended(plan.optimum.trajectory, 2 * plan.years // 3, years, plan.terminal)
+                self._polish(start, plan.terminal, 1e-5)
+        else:
+            self._towards_long_runs()
+        for start in islice(path_starts(study.transition, study.sizes, years), 4):
+            if not self.plans:
+                self._polish(start, self._nearest(start), 1e-2)
+        self._improve()
+        return self._ranked()
+
+    def _terminals(self) -> list[TerminalCondition | None]:
+        return [TerminalCondition(each, phase) for each in self.long_runs for phase in range(len(each.gains))]
+
+    def _towards_long_runs(self) -> None:
+        """Near a Skiba point the grid cannot tell the long runs apart. So solve towards each that no plan has reached."""
+        study, years = self.study, self.instance.frame.years
+        for terminal in filter(None, self._terminals()):
+            reached = (plan.terminal for plan in self.plans if plan.settles)
+            if is_extinct(study, terminal.optimum) or any(terminal.is_same(other) for other in reached):
+                continue
+            self._polish(terminal.approach(study.transition.initial, years), None if self.years else terminal, 1e-3)
+
+    def _nearest(self, start: Trajectory) -> TerminalCondition | None:
+        """The terminal condition that the late years of a start are closest to, if any is close."""
+        dates = np.arange(len(start.stocks))[-16:]
+        gaps = {
+            terminal: np.mean(
+                [self.study.distance(start.stocks[t], terminal.cycle.stocks[terminal.rows(t)]) for t in dates]
+            )
+            for terminal in filter(None, self._terminals())
+        }
+        nearest = min(gaps, key=gaps.__getitem__, default=None)
+        # A start that cannot end anywhere else is still drawn to a living long run, which spares it the end effects.
+        decays = self.study.is_extinct(start.stocks[-1:], NEAR)
+        far = nearest and gaps[nearest] > 0.5 and (decays or is_extinct(self.study, nearest.optimum))
+        return None if self.years or (far and self.study.problem.delta) else nearest
+
+    def _from(self, simulations: GlobalSearch, candidate: Candidate) -> None:
+        """A barrier that pushes IPOPT out of the start's basin shows in the value. It is then made smaller."""
+        start = simulations.continued(candidate, self.instance.frame.years)
+        terminal = self._nearest(start)
+        for barrier in (1e-4, 1e-7, 1e-10):
+            self._polish(start, terminal, barrier)
+            if self.plans and shortfall(self._ranked()[0], candidate.worth) <= BETTER:
+                break
+            if self.study.problem.regime.given:
+                break
+
+    def _polish(self, start: Trajectory, terminal: TerminalCondition | None, barrier: float, depth: int = 0) -> None:
+        """Solve from a start, and again towards any other long run at which the path rests."""
+        study, instance = self.study, self.instance
+        self.starts += not depth
+        patient = not self.plans or bool(terminal and terminal.period > 1)
         outcome = solve_locally(instance, start, study.sizes, parameters(instance, terminal), barrier, patient=patient)
         if isinstance(outcome, Attempt):
-            failures.append(outcome)
+            self.failures.append(outcome)
             return
-        rest = orbit(study, outcome.trajectory, middle) if study.transition.k else None
-        # A path that rests elsewhere, and leaves only because the horizon ends, is not on its way to the long run.
-        if not (rest and terminal and len(distinct(study, [rest, terminal.optimum])) > 1):
-            plans.append(Plan(outcome, terminal))
-        if rest and len(destinations) < 10 and len(distinct(study, [*destinations, rest])) > len(destinations):
-            destinations.append(rest)
-            for each in _terminals([rest]):
-                if study.distance(each.cycle.stocks[each.rows(middle)], outcome.trajectory.stocks[middle]) < 0.2:
-                    run(extended(outcome.trajectory, middle, years, each), each, 1e-5)
+        plan, years = Plan(outcome, terminal), instance.frame.years
+        if self.years:
+            self.plans.append(plan)
+            return
+        lead = max(study.problem.last_change, self.final or 0)
+        late = (lead + 2 * years) // 3
+        rest = None if plan.gap(study, late) < NEAR or not study.transition.k else self._rest(outcome, late)
+        if rest and not rest.is_same(terminal) and depth < 2:
+            # A path that rests elsewhere, and leaves only because the horizon ends, is not on its way there.
+            self._polish(extended(outcome.trajectory, late, years, rest), rest, 1e-6, depth + 1)
+            return
+        self.plans.append(replace(plan, settles=plan.gap(study, late) < NEAR and plan.gap(study) < NEAR))
 
-    own = list(_own_starts(study, years))
-    for terminal in _terminals(destinations):
-        run(terminal.approach(study.transition.initial, years) if study.transition.k else own[0], terminal, 1e-3)
-    best = TerminalCondition(destinations[0]) if destinations else None
-    guided = len(failures)
-    for i, start in enumerate(own if study.transition.k or not plans else []):
-        if plans and len(failures) - guided >= 2:
-            break
-        # A free end lets a discounted path find a long run that the search has missed, such as extinction.
-        run(start, None if problem.delta and i < 2 else best)
-    if any(failure.status == "unbounded" for failure in failures):
-        plans.clear()
-    return plans, failures, destinations
+    def _rest(self, optimum: Optimum, year: int) -> TerminalCondition | None:
+        """The long run that a solved path has come close to by some year, in its phase."""
+        study, stocks = self.study, optimum.trajectory.stocks
+        if not (found := orbit(study, optimum.trajectory, year)):
+            return None
+        alike = (each for each in self.long_runs if len(each.gains) == len(found.gains))
+        known = next((each for each in alike if len(distinct(study, [each, found])) == 1), None)
+        if not known:
+            self.long_runs.append(found)
+        phases = [TerminalCondition(known or found, phase) for phase in range(len(found.gains))]
+        gaps = [study.distance(each.cycle.stocks[each.rows(year)], stocks[year]) for each in phases]
+        return phases[int(np.argmin(gaps))] if min(gaps) < BASIN else None
 
+    def _ranked(self) -> list[Plan]:
+        """With no discounting the long run's yearly gain comes first, and the way there second."""
+        by_optimum = {plan.optimum: plan for plan in self.plans}
+        plans = [by_optimum[optimum] for optimum in distinct(self.study, list(by_optimum))]
+        if self.years or self.study.problem.delta:
+            return plans
+        return sorted(plans, key=lambda plan: -plan.worth if plan.terminal else np.inf)
 
-def endless_path(study: Study, plan: Plan, years: int) -> Plan:
-    """Lengthen the first stage of a path until its first years no longer depend on where it ends."""
-    before = 0.0
-    while plan.years < years + 1 or plan.gap(study) > _STILL / 10:
-        if plan.years - years > _LONGEST_TAIL:
+    def _improve(self) -> None:
+        """Move the timing of the best plan for as long as that pays. Under `given`, drop what is no equilibrium."""
+        assert self.simulations
+        for _ in range(_ROUNDS):
+            if not self.plans:
+                return
+            best = self._ranked()[0]
+            given = held_quantities(best.optimum)
+            search = self.simulations if given is None else self._global_search(given)
+            trajectory = settle(best.optimum)[0].trajectory
+            self.sufficient = is_sufficient(search, trajectory, best.optimum.scales.gain)
+            if self.sufficient and not self.beaten_by(best):
+                return
+            replies = list(self._replies(search, best, given is not None))
+            self.seen += replies if given is None else []
+            refuted = given is not None and any(shortfall(best, reply.worth) > BETTER for reply in replies)
+            if refuted:
+                self.plans = [plan for plan in self.plans if abs(shortfall(best, plan.worth)) > BETTER]
+            for reply in replies if given is None or refuted else []:
+                self._from(search, reply)
+            if refuted:
+                self.plans = [plan for plan in self.plans if abs(shortfall(best, plan.worth)) > BETTER]
+                self.refuted = True
+            elif shortfall(best, self._ranked()[0].worth) <= BETTER:
+                return
+
+    def _replies(self, search: GlobalSearch, plan: Plan, afresh: bool) -> Iterator[Candidate]:
+        if afresh:
+            yield from (*search.dynamic_programming(), *search.simple_policies(1))
+        if better := search.improved(plan.optimum.trajectory):
+            yield better
+
+    def beaten_by(self, plan: Plan) -> Candidate | None:
+        """The best simulated plan, if it is worth more than a solved one."""
+        best = max(self.seen, key=lambda candidate: candidate.worth, default=None)
+        return best if best and shortfall(plan, best.worth) > BETTER else None
+
+    def answer(self, plans: list[Plan]) -> Plan:
+        """The first of some ranked `plans`, with the others and a summary of the search."""
+        study = self.study
+        if not plans and self.refuted:
             raise SolveError(
-                f"{study.title}: the first {years} years still change when {plan.years:,} are solved, so that the "
-                "endless plan is not determined. Its value may be infinite. "
-                "Raise the discount rate, or end the path freely."
+                f"{study.title}: no equilibrium was found. Against each path that meets its conditions, a decision "
+                f"maker who takes {', '.join(study.problem.regime.given)} as given has a better plan."
             )
-        shorter, plan = plan, lengthened(study, plan, max(years + 100, years + 2 * (plan.years - years)))
-        if shorter.years > years:
-            # The error falls geometrically with the tail, and each tail is at least twice the last.
-            moved = movement(shorter, plan, years)[0]
-            if moved < _STILL or (moved < 1e-3 and moved**3 < _STILL * before**2):
-                break
-            before = moved
-    return plan
+        endless = [each for each in self.failures if each.status != "unbounded"]
+        # Last year's deeds have no consequences, so that a horizon with no terminal value proves nothing unbounded.
+        failures = self.failures if self.years or self.long_runs else endless
+        if not plans or (self.years and len(endless) < len(failures)):
+            raise study.failure("path", failures)
+        best, *others = plans
+        if better := self.beaten_by(best):
+            study.refuse_if_cut_short(self.failures, self.starts)
+            raise SolveError(
+                f"{study.title}: {better.source} gives a feasible plan that is worth {better.worth:,.7g}, but the best "
+                f"optimum that IPOPT could confirm is worth {best.worth:,.7g}, and is not reported. Check that each "
+                "equation is smooth and defined along that plan, also where a stock runs out."
+            )
+        others = [other for other in others if self.years or other.settles]
+        return replace(best, others=tuple(others), search=self._summary(len(plans)))
 
-
-def lengthened(study: Study, plan: Plan, years: int) -> Plan:
-    frame = plan.optimum.instance.frame
-    instance = study.path(years, "valued", frame.final)
-    lead = max(study.problem.last_change, frame.final or 0)
-    trajectory, kept = settle(plan.optimum)[0].trajectory, (lead + 2 * plan.years) // 3
-    # A herd that only approaches extinction goes on declining.
-    decaying = not plan.terminal or (is_extinct(study, plan.terminal.optimum) and trajectory.stocks[kept].any())
-    start = extended(trajectory, kept, years, None if decaying else plan.terminal)
-    if not study.transition.k:
-        start = replace(start, stocks=simulate(study.transition, NO_CHOICE, study.transition.initial, years).stocks)
-    p, z = parameters(instance, plan.terminal), instance.point(start)
-    near = refine(instance, z, p, instance.scales(study.sizes, z[: instance.program.n], p, decaying=bool(decaying)))
-    outcome = near or solve_locally(instance, start, study.sizes, p, 1e-5)
-    if isinstance(outcome, Attempt):
-        raise study.failure(f"path of {years:,} years", [outcome])
-    return replace(plan, optimum=outcome)
-
-
-def movement(shorter: Plan, longer: Plan, years: int) -> tuple[float, str, int]:
-    """The largest relative change in the first years' values and prices, with its name and year."""
-    before, after = (series(plan.optimum, years) for plan in (shorter, longer))
-    worst = (0.0, "", 0)
-    for name, new in after.items():
-        size = np.abs(new) + 1e-2 * np.nanmax(np.abs(new), initial=0) + 1e-300
-        change = np.nan_to_num(np.abs(new - before[name]) / size)
-        worst = max(worst, (float(change.max()), name, int(change.argmax())))
-    return worst
+    def _summary(self, optima: int) -> SearchSummary:
+        if not self.simulations:
+            return SearchSummary()
+        function, worth = self.simulations.value_function, max((each.worth for each in self.seen), default=-np.inf)
+        discounted = self.years or self.study.problem.delta
+        return SearchSummary(
+            method="dynamic programming" if function else "multistart",
+            starts=self.starts,
+            cut_short=self.study.refuse_if_cut_short(self.failures, self.starts),
+            optima=optima,
+            policies=self.simulations.simulated,
+            best_simulated=worth if np.isfinite(worth) else None,
+            grid=function.operator.grid.shape if function else (),
+            grid_value=float(function(self.study.transition.initial[None])[0]) if function and discounted else None,
+            sufficient=self.sufficient,
+        )

@@ -21,11 +21,12 @@ from harvestopt.notices import Notice
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.long_run import choose, long_runs
+from harvestopt.optimization.multistart import multistart
 from harvestopt.optimization.paths import first_stage, free_path
-from harvestopt.optimization.record import Alternative, SolutionRecord
+from harvestopt.optimization.record import Alternative, SearchSummary, SolutionRecord
 from harvestopt.optimization.solve import ENDS
 from harvestopt.optimization.starts import path_starts, steady_starts
-from harvestopt.optimization.steady import STARTS, is_extinct, search
+from harvestopt.optimization.steady import STARTS, is_extinct
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import summarize, values_of
 from harvestopt.optimization.terminal import parameters
@@ -111,7 +112,7 @@ def solve_edited(model: Any, settings: Settings) -> SolutionRecord:
         else path_starts(study.transition, study.sizes, frame.years)
     )
     count = STARTS if frame.cyclic else int(np.clip(6000 // (frame.years * study.width), 1, 6))
-    found = search(
+    found = multistart(
         study,
         instance,
         chain([Trajectory(here.stocks, here.controls)], (s for s, _ in zip(starts, range(count), strict=False))),
@@ -139,7 +140,12 @@ def solve_edited(model: Any, settings: Settings) -> SolutionRecord:
         notices=tuple(Notice(code, words) for code, words in _NOTICES.items() if applies[code]),
         call={"command": "solve", "solver": settings.route},
         others=tuple(Alternative(other.value, values_of(other, frame.years)) for other in others),
-        starts=found.starts,
+        search=SearchSummary(
+            method="multistart",
+            starts=found.starts,
+            optima=len(found.optima),
+            cut_short=study.refuse_if_cut_short(found.failures, found.starts),
+        ),
         **more,
     )
 

@@ -47,6 +47,30 @@ class Certificate:
     seconds: float
 
 
+@dataclass(frozen=True, kw_only=True)
+class SearchSummary:
+    """How an optimum was found, and the figures that say how far to trust it."""
+
+    method: Literal["dynamic programming", "multistart", "none"] = "none"
+    """The last is for a regime that leaves no choice."""
+    starts: int = 0
+    """The number of local solves that it is the best of."""
+    cut_short: int = 0
+    """How many of those ended at a limit on iterations or time."""
+    optima: int | None = None
+    """How many different local optima they found."""
+    policies: int = 0
+    """The number of plans that were simulated in the exact equations."""
+    best_simulated: float | None = None
+    """The worth of the best feasible one of those."""
+    grid: tuple[int, ...] = ()
+    """The nodes along each stock."""
+    grid_value: float | None = None
+    """The grid's value function at the initial stocks."""
+    sufficient: bool | None = None
+    """Whether a sufficient condition for a global optimum held wherever it was sampled."""
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SolutionRecord:
     kind: Literal["steady", "cycle", "path", "cuts"]
@@ -64,8 +88,7 @@ class SolutionRecord:
     entries: Mapping[str, Entry]
     """For every name in `values`, `prices` and `final_prices`."""
     others: tuple[Alternative, ...] = ()
-    starts: int = 1
-    """The number of starts that it is the best of; 0 where the regime leaves no choice."""
+    search: SearchSummary = SearchSummary()
     notices: tuple[Notice, ...] = ()
     inputs: Mapping[str, Any] = field(default_factory=dict)
     """All that was asked, as JSON data: parameters, initial stocks, equations, rules, years, solver."""

@@ -1,28 +1,32 @@
 """The questions that can be put to a problem: its steady state and its path."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 
-from harvestopt.dynamics.sizes import dies_out
-from harvestopt.errors import InputError, SolveError, unknown
+from harvestopt.errors import InputError, unknown
 from harvestopt.modeling.records import Problem
+from harvestopt.notices import Notice, Option
 from harvestopt.optimization.cycles import MAX_PERIOD, recast
+from harvestopt.optimization.horizon import endless_path
 from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.long_run import (
     best_cycles,
     best_first_stage,
-    better_cycles,
     candidates,
     choose,
+    cycles_for_paths,
     doubts,
     long_runs,
 )
-from harvestopt.optimization.paths import Plan, endless_path, free_path
-from harvestopt.optimization.record import Alternative, SolutionRecord
-from harvestopt.optimization.steady import distinct, is_extinct, worthwhile
+from harvestopt.optimization.multistart import Search, distinct
+from harvestopt.optimization.paths import free_path
+from harvestopt.optimization.record import Alternative, SearchSummary, SolutionRecord
+from harvestopt.optimization.steady import is_extinct, worthwhile
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import summarize, values_of
+from harvestopt.optimization.terminal import Plan
+from harvestopt.optimization.tolerances import SMALL
+from harvestopt.solvers.compiled import Array
 
 ENDS = ("infinite", "free")
 
@@ -34,6 +38,8 @@ class Evidence:
     study: Study
     plan: Plan
     """Holds the optimum, which for a steady state or a cycle is that of its own years."""
+    approach: Plan | None = None
+    """For a discounted steady state: the best plan from the initial stocks, which ends in it."""
 
     @property
     def problem(self) -> Problem:
@@ -41,84 +47,93 @@ class Evidence:
 
 
 def steady_state(study: Study, period: int = 1) -> SolutionRecord:
+    """The optimal steady state, or the best cycle whose years repeat within a `period`."""
     period = study.check_years(period, "The period", MAX_PERIOD)
-    found = candidates(study)
-    worth: dict[Optimum, float] = {}
+    found, plan = candidates(study), None
     if period == 1:
-        with _naming_decline(study) if study.problem.delta else nullcontext():
-            best, worth, notices = choose(study, found)
+        best, plan, notices = choose(study, found)
+        approach = None if notices else plan
         notices += () if any(notice.code == "better_cycle" for notice in notices) else doubts(study, best)
     else:
         found, notices = best_cycles(study, found, period)
         best = found.optima[0]
+        plan = best_first_stage(study) if study.problem.delta and study.transition.k and not notices else None
+        approach = plan
+    ways = [each for each in ((plan, *plan.others) if plan else ()) if each.settles]
+    worth = {way.terminal.optimum: way.optimum.value for way in reversed(ways) if way.terminal}
     others = [o for o in distinct(study, [best, *worth, *found.optima]) if o is not best and not is_extinct(study, o)]
+    search = _searched(study, found, plan)
     best = recast(study, best, best.instance.frame.years) or best
     call = {"command": "steady", **({"period": period} if period > 1 else {}), "solver": study.settings.route}
     return summarize(
         best,
         best.instance.frame.years,
-        notices=notices,
+        notices=(*notices, *search_notices(study, search)),
         call=call,
         others=tuple(
             Alternative(o.value, values_of(o, period), worth.get(o)) for o in others if o.instance.frame.years == period
         ),
-        starts=found.starts,
-        evidence=Evidence(study, Plan(best)),
+        search=search,
+        evidence=Evidence(study, Plan(best), approach),
     )
 
 
-def best_plan(study: Study, years: int, end: str) -> Plan:
+def _searched(study: Study, found: Search, plan: Plan | None) -> SearchSummary:
+    """The starts of a steady state, with the search for the `plan` that chose among them."""
+    if not study.transition.k:
+        return SearchSummary()
+    own = plan.search if plan else SearchSummary(method="multistart")
+    cut_short = own.cut_short + study.refuse_if_cut_short(found.failures, found.starts)
+    return replace(own, starts=found.starts, cut_short=cut_short, optima=len(found.optima))
+
+
+def search_notices(study: Study, search: SearchSummary) -> Iterator[Notice]:
+    """What speaks against trusting a `search`."""
+    if search.cut_short and study.own_limits:
+        words = "{count} starts were cut short by IPOPT's {limits}, so that a better optimum may have been missed."
+        yield Notice("cut_short", words, count=search.cut_short, limits=study.own_limits)
+    if search.method == "multistart" and search.sufficient is False:
+        words = (
+            "With {stocks} stocks the search is local, and the problem is not concave, so that a better plan may exist. "
+            "This is the best of {starts} local solves and {policies:,} simulated policies. Try a plan of your own with "
+            "{start}."
+        )
+        counts = {"stocks": study.transition.n, "starts": search.starts, "policies": search.policies}
+        yield Notice("local_search", words, start=Option("path(start=...)", "path --start FILE"), **counts)
+
+
+def best_plan(study: Study, years: int, end: str, start: Array | None = None) -> Plan:
+    """The best plan for some `years`, with an `end` from ENDS. `start` has the user's own controls by year."""
     years = study.check_years(years)
     if end not in ENDS:
         raise InputError(unknown("end", end, ENDS))
     final = years if any(rule.years == "end" for rule in study.problem.rules) else None
-    if end == "free":
-        return free_path(
-            study,
-            study.path(years, "free", final),
-            [*better_cycles(study)[:1], *worthwhile(study, long_runs(study).optima)[:4]] if study.transition.k else [],
-        )
-    with _naming_decline(study):
-        return endless_path(study, best_first_stage(study, final), years)
+    if end == "infinite":
+        return endless_path(study, best_first_stage(study, final, start), years)
+    known = (
+        [*cycles_for_paths(study)[:1], *worthwhile(study, long_runs(study).optima)[:4]] if study.transition.k else []
+    )
+    return free_path(study, study.path(years, "free", final), known, start)
 
 
-@contextmanager
-def _naming_decline(study: Study) -> Iterator[None]:
-    """IPOPT's own words mislead where it fails on the last years of a vanishing herd."""
-    try:
-        yield
-    except SolveError as error:
-        if type(error) is not SolveError:
-            raise
-        found, delta = long_runs(study), study.problem.delta
-        if dies_out(study.transition):
-            cause = "even unhunted, the herd dies out, so that no harvest can be sustained"
-        elif delta > 0 and study.transition.k and not worthwhile(study, found.optima) and _lives_undiscounted(study):
-            cause = f"at a discount rate of {100 * delta:g} % a year, no steady state was found that keeps the herd"
-        else:
-            raise
-        raise SolveError(
-            f"{study.title}: {cause}. Its endless decline could not be solved. Ask for some years with a free end, "
-            "or check the discount rate, survival and fertility."
-        ) from error
-
-
-def _lives_undiscounted(study: Study) -> bool:
-    patient = Study(replace(study.problem, spec=replace(study.problem.spec, discount=0.0), delta=0.0), study.settings)
-    return any(not is_extinct(patient, optimum) for optimum in long_runs(patient).optima)
-
-
-def path(study: Study, years: int, end: str) -> SolutionRecord:
-    plan = best_plan(study, years, end)
+def path(study: Study, years: int, end: str, start: Array | None = None) -> SolutionRecord:
+    """The record of the `best_plan`."""
+    plan = best_plan(study, years, end, start)
     valued = end == "free" or study.problem.delta > 0
-    others = [other for other in plan.others if other.years >= years]
+    # A plan that differs only after the reported years is no other answer.
+    shown = [plan.optimum]
+    for other in (other.optimum for other in plan.others if other.years >= years):
+        stocks = other.trajectory.stocks[: years + 1]
+        if all(study.distance(stocks, each.trajectory.stocks[: years + 1]) > SMALL for each in shown):
+            shown.append(other)
     return summarize(
         plan.optimum,
         int(years),
+        notices=tuple(search_notices(study, plan.search)),
         call={"command": "path", "years": int(years), "end": end, "solver": study.settings.route},
         present_value=plan.optimum.value if valued else None,
-        others=tuple(_alternative(study, other.optimum, years, valued) for other in others),
-        starts=plan.starts if study.transition.k else 0,
+        others=tuple(_alternative(study, other, years, valued) for other in shown[1:]),
+        search=plan.search,
         evidence=Evidence(study, plan),
     )
 

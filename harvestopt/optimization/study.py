@@ -13,7 +13,8 @@ from harvestopt.errors import InfeasibleError, InputError, SolveError, Unbounded
 from harvestopt.formulation.concrete import Frame, formulate
 from harvestopt.modeling.records import MAX_CELLS, MAX_YEARS, Problem
 from harvestopt.optimization.instance import Instance
-from harvestopt.solvers.compiled import Array
+from harvestopt.optimization.tolerances import EMPTY
+from harvestopt.solvers.compiled import Array, Mask
 from harvestopt.solvers.ipopt import Settings
 from harvestopt.solvers.request import Attempt
 
@@ -72,6 +73,32 @@ class Study:
         herd = np.max(size / self.sizes.stocks)
         return float(np.max(np.abs(stocks - others) / (size + np.clip(0.1 * herd, 1e-3, 0.1) * self.sizes.stocks)))
 
+    def is_extinct(self, stocks: Array, share: float = EMPTY) -> bool:
+        """Whether every row of `stocks` is empty, or below some `share` of the typical and the initial stocks."""
+        return bool(self.are_empty(stocks, self.sizes.stocks, share).all())
+
+    def are_empty(self, stocks: Array, sizes: Array, share: float = EMPTY) -> Mask:
+        """The rows of `stocks` that are nothing beside both their typical `sizes` and the initial stocks."""
+        living = self.transition.stock_bounds()[0] == 0
+        empty = stocks < share * np.minimum(sizes, np.abs(self.transition.initial).max() or np.inf)
+        return np.asarray(living.any() & empty[:, living].all(axis=1))
+
+    def refuse_if_cut_short(self, failures: Sequence[Attempt], starts: int) -> int:
+        """How many `failures` ended at a solver limit. If the user's limit ended half of the `starts`, none counts."""
+        count = sum(failure.status == "limit" for failure in failures)
+        if self.own_limits and 2 * count >= max(starts, 1):
+            raise SolveError(
+                f"{self.title}: {count} of {starts} starts were cut short by IPOPT's {self.own_limits}, so that the "
+                "best optimum may have been missed. Raise that limit, or leave it out."
+            )
+        return count
+
+    @property
+    def own_limits(self) -> str:
+        """The limits on iterations and time that the user has set, in words."""
+        limits = {"max_iter", "max_cpu_time", "max_wall_time"}
+        return " and ".join(f"{name}={value}" for name, value in self.settings.options.items() if name in limits)
+
     def check_years(self, years: object, what: str = "years", limit: int = MAX_YEARS) -> int:
         if isinstance(years, bool) or not isinstance(years, int | np.integer) or not 1 <= years <= limit:
             raise InputError(f"{what} must be a whole number from 1 to {limit:,}, not {years!r}.")
@@ -91,6 +118,7 @@ class Study:
     def failure(self, what: str, attempts: Sequence[Attempt]) -> SolveError:
         """The error for a search for a `what` in which every start failed."""
         statuses = [attempt.status for attempt in attempts]
+        self.refuse_if_cut_short(attempts, len(attempts))
         if "unbounded" in statuses:
             return self.unbounded(what)
         if "infeasible" in statuses:

@@ -1,6 +1,6 @@
 """The terminal condition that stands in for transversality: a solved horizon ends on the turnpike."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,8 @@ from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.prices import settle
+from harvestopt.optimization.record import SearchSummary
+from harvestopt.optimization.study import Study
 from harvestopt.solvers.compiled import Array, Indices
 
 _STIFFNESS = 100
@@ -31,6 +33,10 @@ class TerminalCondition:
 
     def rows(self, dates: Indices | int) -> Indices:
         return np.asarray((dates + self.phase) % self.period, dtype=int)
+
+    def is_same(self, other: "TerminalCondition | None") -> bool:
+        """Whether an `other` has the same long run, in the same phase."""
+        return other is not None and other.optimum is self.optimum and other.phase == self.phase
 
     def worth(self, date: int) -> float:
         """The present value of staying for ever. With no discounting: what the phase adds to the mean."""
@@ -58,6 +64,38 @@ class TerminalCondition:
         stocks = self.cycle.stocks[self.rows(dates)]
         return Trajectory(
             stocks + (initial - stocks[0]) * 0.7 ** dates[:, None], self.cycle.controls[self.rows(dates[:-1])]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A path, with its terminal condition."""
+
+    optimum: Optimum
+    terminal: TerminalCondition | None = None
+    settles: bool = False
+    """Whether the path comes to rest in the terminal condition's long run of its own accord."""
+    others: tuple["Plan", ...] = ()
+    search: SearchSummary = field(default_factory=SearchSummary)
+
+    @property
+    def years(self) -> int:
+        """The length of the solved horizon."""
+        return self.optimum.instance.frame.years
+
+    @property
+    def worth(self) -> float:
+        """The present value; or for an endless plan with no discounting, the long run's yearly gain."""
+        undiscounted = not self.optimum.instance.frame.problem.delta
+        return self.terminal.optimum.value if self.terminal and undiscounted else self.optimum.value
+
+    def gap(self, study: Study, year: int | None = None) -> float:
+        """How far the stocks of a `year`, or the final ones, are from the long run."""
+        if self.terminal is None:
+            return np.inf
+        year = self.years if year is None else year
+        return study.distance(
+            self.optimum.trajectory.stocks[year], self.terminal.cycle.stocks[self.terminal.rows(year)]
         )
 
 

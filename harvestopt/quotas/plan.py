@@ -15,10 +15,10 @@ from harvestopt.modeling.records import Problem, Rule, Spec
 from harvestopt.notices import Notice, Option
 from harvestopt.optimization import solve
 from harvestopt.optimization.local_solve import Optimum
-from harvestopt.optimization.paths import Plan
 from harvestopt.optimization.prices import settle
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import values_of
+from harvestopt.optimization.terminal import Plan
 from harvestopt.output.result import announced
 from harvestopt.quotas.baseline import against_baseline, last_quota
 from harvestopt.quotas.changes import ChangeLimit, limit_notices, read_changes, with_changes, with_targets
@@ -94,7 +94,7 @@ def plan(
         prices={name: price for name, price in best.prices.items() if name not in hidden},
         ranges={name: ends for name, ends in best.ranges.items() if name not in hidden},
         notices=(*notices, *baseline.notices),
-        starts=best.starts,
+        search=best.search,
         present_value=None if best.present_value is None or cost is None else best.present_value - cost,
     )
     added = [rule for rule in problem.rules if rule.name not in spec.rules]

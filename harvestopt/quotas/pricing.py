@@ -8,10 +8,10 @@ import numpy as np
 from harvestopt.dynamics.transition import Transition
 from harvestopt.modeling.expressions import rule_text
 from harvestopt.modeling.records import Rule
-from harvestopt.optimization.paths import Plan
 from harvestopt.optimization.prices import settle, shadow_prices
 from harvestopt.optimization.record import Series
 from harvestopt.optimization.summary import values_of
+from harvestopt.optimization.terminal import Plan
 from harvestopt.solvers.compiled import Array
 
 

@@ -8,11 +8,11 @@ import numpy as np
 from harvestopt.diagnosis.limits import broken_at_start
 from harvestopt.errors import InfeasibleError, InputError, SolveError
 from harvestopt.modeling.records import Problem
-from harvestopt.optimization.paths import Plan
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.solve import best_plan
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import entries, gain_unit, inputs
+from harvestopt.optimization.terminal import Plan
 from harvestopt.quotas.rollout import Rollout, in_force
 from harvestopt.solvers.compiled import Array
 from harvestopt.solvers.ipopt import Settings
@@ -124,7 +124,7 @@ def recorded(problem: Problem, rollout: Rollout, call: dict[str, Any], **more: A
         values={name: rollout.values[name] for name in about},
         final_stocks={name: rollout.final_stocks[name] for name in problem.spec.stocks},
         inputs={**call, **inputs(problem)},
-        **{"entries": about, "prices": {}, "starts": 0, **more},
+        **{"entries": about, "prices": {}, **more},
     )
 
 

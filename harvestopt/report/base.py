@@ -143,7 +143,7 @@ class Report(ABC):
         alarm = Bullets("alarm", "Do not rely on these numbers.", checks.failures)
         lead, rest = self.advice(self.path)
         trust = f"{checks._verdict} They test the solution, and not whether the model is true to nature."
-        if self.path.starts:
+        if self.path.search.starts:
             trust += " The model has no chance events, and the search is local: a better plan is not ruled out."
         return [alarm, *(Passage("lead", line) for line in lead), caution, *rest, Passage("note", trust)]
 

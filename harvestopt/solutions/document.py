@@ -45,7 +45,8 @@ def to_document(result: SolutionRecord, version: str) -> dict[str, Any]:
             }
             for other in result.others
         ],
-        "starts": result.starts,
+        "starts": result.search.starts,
+        "search": asdict(result.search),
         "certificate": result.certificate and asdict(result.certificate),
         "entries": {name: asdict(entry) for name, entry in result.entries.items()},
         "inputs": result.inputs,

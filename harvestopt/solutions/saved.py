@@ -10,7 +10,7 @@ import numpy as np
 
 from harvestopt.errors import InputError, unknown
 from harvestopt.notices import Notice
-from harvestopt.optimization.record import Alternative, Certificate, Entry, Series, SolutionRecord
+from harvestopt.optimization.record import Alternative, Certificate, Entry, SearchSummary, Series, SolutionRecord
 from harvestopt.solutions.document import FORMAT, FORMAT_VERSION
 from harvestopt.solutions.result import AnySolution
 
@@ -124,6 +124,27 @@ def _certificate(data: Any) -> Certificate:
     return Certificate(field(data, "proved", _of(bool)), bound, gap, box, field(data, "seconds", finite))
 
 
+def _search(document: dict[str, Any]) -> SearchSummary:
+    """Release 1 saved only the number of starts."""
+    starts = field(document, "starts", _of(int))
+    if "search" not in document:
+        return SearchSummary(method="multistart" if starts else "none", starts=starts)
+
+    def read(data: Any) -> SearchSummary:
+        counts = {key: field(data, key, _of(int)) for key in ("starts", "cut_short", "policies")}
+        values = {key: field(data, key, _optional) for key in ("best_simulated", "grid_value")}
+        return SearchSummary(
+            method=field(data, "method", _of(str)),  # type: ignore[arg-type]
+            optima=None if data.get("optima") is None else field(data, "optima", _of(int)),
+            grid=field(data, "grid", listed(_of(int))),
+            sufficient=None if data.get("sufficient") is None else bool(data["sufficient"]),
+            **counts,
+            **values,  # type: ignore[arg-type]
+        )
+
+    return field(document, "search", read)
+
+
 def _notices(document: dict[str, Any]) -> tuple[Notice, ...]:
     """Release 1 saved the warnings alone."""
 
@@ -172,7 +193,7 @@ def _result(document: dict[str, Any], kind: Any, own: Mapping[str, Any]) -> Solu
         ranges=ranges,
         entries=entries,
         others=field(document, "other_optima", listed(other)),
-        starts=field(document, "starts", _of(int)),
+        search=_search(document),
         notices=_notices(document),
         inputs=field(document, "inputs", _of(dict)),
         final_stocks=field(document, "final_stocks", _named(finite)),

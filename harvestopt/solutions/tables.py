@@ -159,11 +159,11 @@ def title_of(result: SolutionRecord) -> str:
 
 def search(result: SolutionRecord) -> str:
     """How the optimum was found."""
-    if result.starts == 0:
+    if result.search.starts == 0:
         return "a fixed policy"
     if result.certificate and result.certificate.proved:
         return "global optimum within the box below"
-    return "a local optimum, from 1 start" if result.starts == 1 else f"best of {result.starts} starts"
+    return "a local optimum, from 1 start" if result.search.starts == 1 else f"best of {result.search.starts} starts"
 
 
 def meaning(entry: Entry) -> str:

@@ -10,13 +10,14 @@ import numpy as np
 from harvestopt.solvers.compiled import Array
 from harvestopt.solvers.options import RefusedError
 
-Status: TypeAlias = Literal["optimal", "infeasible", "unbounded", "failed"]
+Status: TypeAlias = Literal["optimal", "infeasible", "unbounded", "limit", "failed"]
 
 _STATUSES: dict[str, Status] = {
     "solve succeeded": "optimal",
     "feasible point found": "optimal",
     "infeasible problem detected": "infeasible",
     "diverging iterates": "unbounded",
+    **{f"maximum {what} exceeded": "limit" for what in ("iterations", "cputime", "walltime")},
 }
 
 

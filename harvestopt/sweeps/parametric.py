@@ -14,7 +14,7 @@ from harvestopt.kkt.curvature import TOLERANCE, attracts, curvature
 from harvestopt.kkt.newton import newton
 from harvestopt.kkt.system import Conditions, State
 from harvestopt.optimization.local_solve import Optimum, solve_locally
-from harvestopt.optimization.steady import are_empty, are_tied
+from harvestopt.optimization.multistart import are_tied, ranking
 from harvestopt.optimization.study import Study
 from harvestopt.solvers.compiled import Array, Indices, Mask, call
 from harvestopt.solvers.request import Scales
@@ -60,10 +60,7 @@ class Optima:
 
     def distinct(self) -> "Optima":
         """By point, with the best first. Of those that tie, a chosen one is kept."""
-        ranked = self[np.lexsort((-self.value, self.at))]
-        same = (np.diff(ranked.at) == 0) & ranked[:-1].ties(ranked[1:])
-        new = np.append(True, ~same)[: len(ranked)]
-        return ranked[np.lexsort((~ranked.chosen, np.cumsum(new)))[new]]
+        return self[ranking(self.at, self.value, self.gain, 1.0 * ~self.chosen)]
 
 
 class ParametricProgram:
@@ -133,7 +130,7 @@ class ParametricProgram:
         return optima.z[:, self.instance.stocks[0]]
 
     def is_extinct(self, optima: Optima) -> Mask:
-        return are_empty(self.base.transition, self.stocks(optima), optima.levels[:, self.instance.stocks[0]])
+        return self.base.are_empty(self.stocks(optima), optima.levels[:, self.instance.stocks[0]])
 
     def follow(self, points: Array, starts: Optima) -> tuple[Optima, Optima]:
         """The verified optima that continue the starts' branches, and the starts that lead to none."""

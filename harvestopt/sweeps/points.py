@@ -9,8 +9,9 @@ from harvestopt.errors import HarvestoptError, InfeasibleError, InputError, Solv
 from harvestopt.notices import Notice
 from harvestopt.optimization import long_run
 from harvestopt.optimization.local_solve import Optimum
+from harvestopt.optimization.multistart import distinct, multistart
 from harvestopt.optimization.starts import steady_starts
-from harvestopt.optimization.steady import STARTS, distinct, search
+from harvestopt.optimization.steady import STARTS
 from harvestopt.optimization.study import Study
 from harvestopt.solvers.compiled import Array, Indices, Mask
 from harvestopt.sweeps.parametric import Optima, ParametricProgram
@@ -49,7 +50,7 @@ class PointSet:
                 found = long_run.long_runs(study)
             else:
                 trajectories = islice(steady_starts(study.transition, study.sizes, STARTS), starts.start, starts.stop)
-                found = search(study, study.cycle(1), trajectories, patience=0)
+                found = multistart(study, study.cycle(1), trajectories, patience=0)
                 sound = [each for each in found.optima if self.program.is_sound(self.points[[at]], each.state)[0]]
                 found = replace(found, optima=sound)
             if not found.optima:
@@ -65,8 +66,6 @@ class PointSet:
         try:
             study = self.program.study(self.points[at])
             found = long_run.candidates(study)
-            if only := long_run.only_state_reached(study):
-                return self.program.gathered(at, found.optima, only)
             best, _, self.notices[at] = long_run.choose(study, found)
             if len(best.gains) > 1:
                 raise SolveError(f"{study.title}: the herd settles in a cycle of {len(best.gains)} years.")

@@ -17,10 +17,9 @@ from harvestopt.cli import main
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.modeling.load import BUNDLED
 from harvestopt.optimization.local_solve import refine, solve_locally
-from harvestopt.optimization.paths import Plan
 from harvestopt.optimization.solve import Evidence
 from harvestopt.optimization.summary import summarize
-from harvestopt.optimization.terminal import parameters
+from harvestopt.optimization.terminal import Plan, parameters
 
 
 def failed(solution):

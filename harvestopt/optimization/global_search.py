@@ -1,0 +1,285 @@
+"""Feasible plans from far and near, by dynamic programming and by simulating many simple policies.
+
+Each is run forward in the exact equations. So its worth is a lower bound on the optimum, and it is a start in its basin.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import ceil, log
+from typing import NamedTuple
+
+import numpy as np
+
+from harvestopt.dynamics.bellman import MAX_STOCKS, Bellman, ValueFunction
+from harvestopt.dynamics.feasible import FeasibleSet, SharePolicy
+from harvestopt.dynamics.grid import Grid, spaced
+from harvestopt.dynamics.policies import neighbours, simple_schedules
+from harvestopt.dynamics.trajectory import Trajectory
+from harvestopt.dynamics.transition import Transition
+from harvestopt.optimization.study import Study
+from harvestopt.optimization.tolerances import BETTER
+from harvestopt.solvers.compiled import Array, Indices
+
+FINE = 2
+"""With up to this many stocks the grid is fine enough to show cycles."""
+_NODES = {1: 1500, 2: 64, 3: 12, 4: 7}
+"""Along each stock, by the number of stocks."""
+_SCANNED = {1: 65, 2: 81}
+"""Controls that are scanned at each node, by the number of controls."""
+_CELLS = 3e6
+"""The most numbers in a batch of simulated trajectories, and the most controls tried in all the years that differ."""
+_MARGIN = 1.25
+"""The grid reaches this many times as far as the good plans that are known."""
+_RECURRENT = 1e-4
+"""A trajectory that comes this close to where it was can go on for ever."""
+_RUNAWAY = 1e30
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A simulated plan."""
+
+    trajectory: Trajectory
+    source: str
+    """How it was found, in words."""
+    worth: float
+    """At least this can be had: the present value, or for an endless plan with no discounting the mean yearly gain.
+    It is −∞ if the plan breaks a constraint."""
+
+
+class _Batch(NamedTuple):
+    """Simulated schedules. Arrays are by year and then by number."""
+
+    runs: Trajectory
+    violations: Array
+    values: Array
+    """Estimated present values, by number."""
+
+    @property
+    def order(self) -> Indices:
+        """The numbers, with the least violation and then the highest value first."""
+        return np.lexsort((-self.values, self.violations.sum(axis=0)))
+
+
+class GlobalSearch:
+    """The simulated plans of one problem.
+
+    Parameters
+    ----------
+    study : Study
+        The problem.
+    long_runs : sequence of arrays
+        Rows of stocks that a good plan may pass through.
+    years : int, optional
+        The length of a plan with a free end. None for an endless one.
+    final : int, optional
+        The year at whose start the rules on the final stocks hold.
+    given : array, optional
+        By year, the quantities that the regime takes as given.
+    seed : int
+        Another seed gives other policies and another grid.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        long_runs: Sequence[Array],
+        years: int | None = None,
+        final: int | None = None,
+        given: Array | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.study, self.long_runs, self.years, self.seed = study, long_runs, years, seed
+        self.transition = study.transition if given is None else Transition(study.problem, given=given)
+        self.feasible = FeasibleSet(self.transition, study.sizes, years, final)
+        self.rng, self.simulated = np.random.default_rng(seed), 0
+        delta = study.problem.delta
+        fading = ceil(log(1e4) / log(1 + delta)) if delta > 1e-9 else np.inf
+        self.horizon = years or max(study.problem.last_change, final or 0) + int(np.clip(fading, 40, 150))
+        self.batch = int(np.clip(_CELLS // (self.horizon * study.width), 100, 2000))
+
+    def _run(self, policy: SharePolicy, count: int, years: int) -> tuple[Trajectory, Array]:
+        self.simulated += count
+        return self.feasible.run(policy, np.tile(self.transition.initial, (count, 1)), years)
+
+    @np.errstate(all="ignore")
+    def _batch(self, schedules: Array) -> _Batch:
+        runs, violations = self._run(lambda year, _: schedules[year], schedules.shape[1], len(schedules))
+        gains, rho = np.asarray(runs.gains), self.study.problem.rho
+        if self.years:
+            later = self.transition.salvage(runs.stocks[-1], self.years)
+        else:
+            later = gains[-min(60, len(gains) // 2) :].mean(axis=0) / max(1 - rho, 1e-4)
+        values = np.nan_to_num(rho ** np.arange(len(gains)) @ gains + rho ** len(gains) * later, nan=-np.inf)
+        return _Batch(runs, violations, values)
+
+    def _candidate(self, runs: Trajectory, violations: Array, number: int, source: str) -> Candidate:
+        gains = np.asarray(runs.gains)[:, number]
+        trajectory = Trajectory(runs.stocks[:, number], runs.controls[:, number], gains=gains)
+        worth = -np.inf if violations[:, number].any() else self._worth(trajectory.stocks, gains)
+        return Candidate(trajectory, source, float(np.nan_to_num(worth, nan=-np.inf, neginf=-np.inf)))
+
+    @np.errstate(all="ignore")
+    def _worth(self, stocks: Array, gains: Array) -> float:
+        """What follows the simulated years is counted with care: as the last years again only if the stocks recur."""
+        rho, years = self.study.problem.rho, len(gains)
+        value = rho ** np.arange(years) @ gains
+        if self.years:
+            return float(value + rho**years * self.transition.salvage(stocks[-1], years))
+        room = max((years - self.feasible.last_change) // 2, 1)
+        gaps = [self.study.distance(stocks[-1], stocks[-1 - period]) for period in range(1, room + 1)]
+        period = 1 + int(np.argmin(np.maximum(gaps, 1e-3 * _RECURRENT)))
+        if not gaps[period - 1] < _RECURRENT:
+            return float(value - rho**years * np.abs(gains[-room:]).max() / (1 - rho)) if rho < 1 else -np.inf
+        repeated = gains[-period:] - 100 * gaps[period - 1] * np.abs(gains).max()
+        if rho == 1:
+            return float(repeated.mean())
+        return float(value + rho**years * (rho ** np.arange(period) @ repeated) / (1 - rho**period))
+
+    @cached_property
+    def _simple(self) -> _Batch:
+        count = min(self.batch, 100 * self.transition.k)
+        schedules = simple_schedules(self.horizon, self.transition.k, count, self.rng)
+        if schedules.shape[1] > 2 * self.batch:
+            schedules = schedules[:, np.sort(self.rng.permutation(schedules.shape[1])[: 2 * self.batch])]
+        return self._batch(schedules)
+
+    def simple_policies(self, count: int) -> list[Candidate]:
+        """The best of many simple policies, and up to `count` − 1 runners-up that lead elsewhere."""
+        (runs, violations, _), order = self._simple, self._simple.order
+        late = runs.stocks[self.horizon // 2 :].mean(axis=0)
+        picked: list[int] = []
+        for number in order[: len(order) // 2].tolist():
+            if len(picked) < count and all(self.study.distance(late[number], late[other]) > 0.5 for other in picked):
+                picked.append(number)
+        return [self._candidate(runs, violations, number, "a simple policy") for number in picked]
+
+    def improved(self, trajectory: Trajectory) -> Candidate | None:
+        """A plan that beats a `trajectory` by moving the timing of its pulses and extinctions, if one is found."""
+        kept = len(trajectory.controls) if self.years else min(len(trajectory.controls), self.horizon)
+        shares = self._shares(trajectory, kept)
+        found = None
+        for _ in range(3):
+            schedules = neighbours(shares, self.batch, self.rng, at_end=bool(self.years))
+            batch = self._batch(schedules)
+            best, size = batch.order[0], abs(batch.values[0]) + np.abs(np.asarray(batch.runs.gains)[:, 0]).max()
+            if not batch.values[best] > batch.values[0] + BETTER * size:
+                break
+            found = self._candidate(batch.runs, batch.violations, best, "moving a plan's timing")
+            shares = schedules[:, best]
+        return found
+
+    def _shares(self, trajectory: Trajectory, years: int) -> Array:
+        stocks, controls = trajectory.stocks[:, None], trajectory.controls[:, None]
+        return np.concatenate([self.feasible.shares(stocks[t], controls[t], t) for t in range(years)])
+
+    def followed(self, controls: Array, years: int) -> Candidate:
+        """The plan with these `controls` by year, whose last row holds for ever. They are cut back where need be."""
+
+        def policy(year: int, stocks: Array) -> Array:
+            return self.feasible.shares(stocks, controls[None, min(year, len(controls) - 1)], year)
+
+        return self._candidate(*self._run(policy, 1, max(years, self.horizon)), 0, "the given start")
+
+    def continued(self, candidate: Candidate, years: int) -> Trajectory:
+        """A `candidate` over some `years`. Past its own, it repeats the years since its stocks were most alike."""
+        own = len(candidate.trajectory.controls)
+        if years <= own:
+            return Trajectory(candidate.trajectory.stocks[: years + 1], candidate.trajectory.controls[:years])
+        stocks, shares = candidate.trajectory.stocks, self._shares(candidate.trajectory, own)
+        period = 1 + int(np.argmin([self.study.distance(stocks[-1], stocks[-1 - p]) for p in range(1, own // 2 + 1)]))
+        schedule = np.concatenate([shares, shares[own - period + np.arange(years - own) % period]])
+        runs = self._run(lambda year, _: schedule[None, year], 1, years)[0]
+        return Trajectory(runs.stocks[:, 0], runs.controls[:, 0])
+
+    @np.errstate(all="ignore")
+    def is_unbounded(self) -> bool:
+        """Whether a feasible policy's gains outgrow the discounting without end."""
+        (runs, violations, _), order = self._simple, self._simple.order
+        rho, quarter = self.study.problem.rho, self.horizon // 4
+        discounted = np.asarray(runs.gains) * rho ** np.arange(self.horizon)[:, None]
+        late, before = discounted[-quarter:].sum(axis=0), discounted[-2 * quarter : -quarter].sum(axis=0)
+        growing = order[((late > 1.01 * before) & (before > 0) & ~violations.any(axis=0))[order]]
+        if self.years or not len(growing):
+            return False
+        stocks, year = runs.stocks[-1, growing], self.horizon - 1
+        shares = self.feasible.shares(runs.stocks[-2, growing], runs.controls[-1, growing], year)
+        last = np.asarray(runs.gains)[-1, growing]
+        for _ in range(20):
+            more, broken = self.feasible.run(lambda *_: shares, stocks, 200, year)
+            stocks, gains = more.stocks[-1], np.asarray(more.gains)[-1]
+            going = ~broken.any(axis=0) & (rho**200 * gains > 1.001 * last) & (last > 0)
+            if not going.any() or (going & (np.abs(stocks) > _RUNAWAY * self.study.sizes.stocks).any(axis=1)).any():
+                break
+            last = np.where(going, gains, np.inf)
+        return bool(going.any())
+
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        """The lowest and the highest stocks that matter: those of the long runs and of the better simple policies."""
+        runs, order = self._simple.runs, self._simple.order
+        good = runs.stocks[:, order[: len(order) // 4]].reshape(-1, self.transition.n)
+        known = np.vstack([self.transition.initial, *self.long_runs])
+        reach = 30 * np.maximum(self.study.sizes.stocks, np.abs(known).max(axis=0))
+        return self._around(np.vstack([known, good.clip(-reach, reach)]), _MARGIN)
+
+    def _around(self, stocks: Array, margin: float) -> tuple[Array, Array]:
+        """A box round rows of stocks, within their bounds. It reaches down to a bound of 0."""
+        low, high = stocks.min(axis=0), stocks.max(axis=0)
+        room = (margin - 1) * np.maximum(np.abs(stocks).max(axis=0), 1e-3 * self.study.sizes.stocks)
+        bounds = np.array([self.transition.stock_bounds(year) for year in range(self.transition.last_change + 1)])
+        floor, ceiling = bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)
+        low = np.where(floor == 0, 0, np.maximum(low - room, floor))
+        return low, np.maximum(np.minimum(high + room, ceiling), low + 1e-3 * room)
+
+    def _operator(self, low: Array, high: Array) -> Bellman:
+        n, k = self.transition.n, self.transition.k
+        scanned, differing = _SCANNED.get(k, 81), 1 + min(self.feasible.last_change, self.horizon)
+        count = min(_NODES[n], max(int((_CELLS / scanned / differing) ** (1 / n)), 4))
+        count += self.seed * max(count // 10, 1)
+        ends = zip(low.tolist(), high.tolist(), self.transition.initial.tolist(), strict=True)
+        axes = [spaced(a, b, count, finest_at_low=a == 0, through=start) for a, b, start in ends]
+        return Bellman(self.feasible, Grid(axes), scanned)
+
+    @cached_property
+    def _solved(self) -> tuple[ValueFunction, Candidate]:
+        """The grid grows for as long as its own rule leads to its edge."""
+        low, high = self.box
+        for _ in range(4):
+            function = self._operator(low, high).solve()
+            found = self._ruled(function, self.horizon)
+            wanted = self._around(found.trajectory.stocks, 1.02)
+            if (wanted[0] >= low).all() and (wanted[1] <= high).all():
+                break
+            wider = self._around(found.trajectory.stocks, 2.5)
+            low, high = np.where(wanted[0] < low, wider[0], low), np.where(wanted[1] > high, wider[1], high)
+        return function, found
+
+    @property
+    def value_function(self) -> ValueFunction | None:
+        """None for a model with too many stocks."""
+        return self._solved[0] if self.transition.n <= MAX_STOCKS else None
+
+    def dynamic_programming(self, years: int = 0) -> list[Candidate]:
+        """The plan of the grid's feedback rule, over at least some `years`. None for too many stocks."""
+        if not (function := self.value_function):
+            return []
+        return [self._ruled(function, years) if years > self.horizon else self._solved[1]]
+
+    def _ruled(self, function: ValueFunction, years: int) -> Candidate:
+        """Stocks that were met before, with the same future, get the same shares again."""
+        close = 1e-5 if self.transition.n <= FINE else 1e-2
+        known: dict[int, tuple[list[Array], list[Array]]] = {}
+
+        def rule(year: int, stocks: Array) -> Array:
+            if year < self.feasible.last_change or year + 1 == self.years:
+                return function.rule(year, stocks)
+            places, shares = known.setdefault(id(function.of(year + 1)), ([], []))
+            met = (np.abs(np.reshape(places, (-1, stocks.shape[1])) - stocks) <= close * np.abs(stocks)).all(axis=1)
+            if not met.any():
+                places.append(stocks[0].copy())
+                shares.append(function.rule(year, stocks))
+            return shares[met.argmax() if met.any() else -1]
+
+        return self._candidate(*self._run(rule, 1, years), 0, "dynamic programming")

@@ -1,0 +1,67 @@
+"""Lengthen the solved horizon of an endless path until its reported years stay put."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from harvestopt.dynamics.simulator import NO_CHOICE, simulate
+from harvestopt.errors import SolveError
+from harvestopt.optimization.local_solve import refine, solve_locally
+from harvestopt.optimization.prices import settle
+from harvestopt.optimization.steady import is_extinct
+from harvestopt.optimization.study import Study
+from harvestopt.optimization.summary import series
+from harvestopt.optimization.terminal import Plan, extended, parameters
+from harvestopt.optimization.tolerances import STILL
+from harvestopt.solvers.request import Attempt
+
+_LONGEST_TAIL = 3500
+
+
+def endless_path(study: Study, plan: Plan, years: int) -> Plan:
+    """Lengthen the first stage of a path until its first years no longer depend on where it ends."""
+    before = 0.0
+    while plan.years < years + 1 or plan.gap(study) > STILL / 10:
+        if plan.years - years > _LONGEST_TAIL:
+            raise SolveError(
+                f"{study.title}: the first {years} years still change when {plan.years:,} are solved, so that the "
+                "endless plan is not determined. Its value may be infinite. "
+                "Raise the discount rate, or end the path freely."
+            )
+        shorter, plan = plan, lengthened(study, plan, max(years + 100, years + 2 * (plan.years - years)))
+        if shorter.years > years:
+            # The error falls geometrically with the tail, and each tail is at least twice the last.
+            moved = movement(shorter, plan, years)[0]
+            if moved < STILL or (moved < 1e-3 and moved**3 < STILL * before**2):
+                break
+            before = moved
+    return plan
+
+
+def lengthened(study: Study, plan: Plan, years: int) -> Plan:
+    frame = plan.optimum.instance.frame
+    instance = study.path(years, "valued", frame.final)
+    lead = max(study.problem.last_change, frame.final or 0)
+    trajectory, kept = settle(plan.optimum)[0].trajectory, (lead + 2 * plan.years) // 3
+    # A herd that only approaches extinction goes on declining.
+    decaying = not plan.terminal or (is_extinct(study, plan.terminal.optimum) and trajectory.stocks[kept].any())
+    start = extended(trajectory, kept, years, None if decaying else plan.terminal)
+    if not study.transition.k:
+        start = replace(start, stocks=simulate(study.transition, NO_CHOICE, study.transition.initial, years).stocks)
+    p, z = parameters(instance, plan.terminal), instance.point(start)
+    near = refine(instance, z, p, instance.scales(study.sizes, z[: instance.program.n], p, decaying=bool(decaying)))
+    outcome = near or solve_locally(instance, start, study.sizes, p, 1e-5)
+    if isinstance(outcome, Attempt):
+        raise study.failure(f"path of {years:,} years", [outcome])
+    return replace(plan, optimum=outcome)
+
+
+def movement(shorter: Plan, longer: Plan, years: int) -> tuple[float, str, int]:
+    """The largest relative change in the first years' values and prices, with its name and year."""
+    before, after = (series(plan.optimum, years) for plan in (shorter, longer))
+    worst = (0.0, "", 0)
+    for name, new in after.items():
+        size = np.abs(new) + 1e-2 * np.nanmax(np.abs(new), initial=0) + 1e-300
+        change = np.nan_to_num(np.abs(new - before[name]) / size)
+        worst = max(worst, (float(change.max()), name, int(change.argmax())))
+    return worst

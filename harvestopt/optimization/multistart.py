@@ -1,0 +1,90 @@
+"""Local solves from several starts, and the one way to tell optima apart and to rank them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from harvestopt.dynamics.sizes import Sizes
+from harvestopt.dynamics.trajectory import Trajectory
+from harvestopt.optimization.instance import Instance
+from harvestopt.optimization.local_solve import Optimum, refine, solve_locally
+from harvestopt.optimization.study import Study
+from harvestopt.optimization.tolerances import NEAR, TIED
+from harvestopt.solvers.compiled import Array, Indices, Mask
+from harvestopt.solvers.request import Attempt
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """The outcome of a multistart."""
+
+    optima: list[Optimum]
+    """Distinct, with the best first."""
+    failures: list[Attempt]
+    starts: int
+
+
+def multistart(
+    study: Study, instance: Instance, starts: Iterable[Trajectory], sizes: Sizes | None = None, patience: int = 4
+) -> Search:
+    """Solve an `instance` from each of the `starts`. Until one succeeds, the first `patience` get more iterations."""
+    optima, failures = list[Optimum](), list[Attempt]()
+    for i, start in enumerate(starts):
+        barrier, patient = (1e-2, 1e-4)[i // 2 % 2], i < patience and not optima
+        outcome = solve_locally(instance, start, sizes or study.sizes, instance.p, barrier, patient=patient)
+        if isinstance(outcome, Attempt):
+            failures.append(outcome)
+        else:
+            optima.append(outcome)
+    count, optima = len(optima) + len(failures), distinct(study, optima)
+    escapes = [instance.program.objective(each.x, instance.p) for each in failures if each.status == "unbounded"]
+    if optima and max(escapes, default=-np.inf) > instance.program.objective(optima[0].x, optima[0].p):
+        optima = []
+    return Search(optima, failures, count)
+
+
+def are_tied(values: Array | float, others: Array | float, gain: Array | float) -> Mask:
+    """Which `values` differ from the `others` by rounding alone. `gain` is their typical size."""
+    return np.asarray(np.abs(values - others) <= TIED * (np.abs(others) + gain))
+
+
+def ranking(groups: Indices, values: Array, gains: Array, priority: Array) -> Indices:
+    """The optima to keep: by group, with the best first.
+
+    Optima of one group whose `values` are tied are one, even where a flat direction lets them differ. Of those, the
+    one with the least `priority` is kept. `gains` are the values' typical sizes.
+    """
+    order = np.lexsort((-values, groups))
+    groups, values, gains = groups[order], values[order], gains[order]
+    same = (np.diff(groups) == 0) & are_tied(values[:-1], values[1:], gains[1:])
+    new = np.append(True, ~same)[: len(order)]
+    return order[np.lexsort((priority[order], np.cumsum(new)))[new]]
+
+
+def distinct(study: Study, optima: Sequence[Optimum]) -> list[Optimum]:
+    """The different ones of some `optima`, with the best first. Of several that are one, the first is kept."""
+    values, gains = np.array([each.value for each in optima]), np.array([each.scales.gain for each in optima])
+    kept = [optima[i] for i in ranking(np.zeros(len(optima), dtype=np.intp), values, gains, np.arange(len(optima)))]
+    for optimum in optima:
+        if optimum not in kept and all(_lie_apart(study, optimum, other) for other in kept if _tie(optimum, other)):
+            kept.append(optimum)
+    return sorted(kept, key=lambda optimum: -optimum.value)
+
+
+def _tie(one: Optimum, other: Optimum) -> bool:
+    return bool(are_tied(one.value, other.value, other.scales.gain))
+
+
+def _lie_apart(study: Study, one: Optimum, other: Optimum) -> bool:
+    """Whether no flat direction joins two discounted steady states of equal gain. The way there then decides."""
+    if not (study.problem.delta and all(o.instance.frame.cyclic and len(o.gains) == 1 for o in (one, other))):
+        return False
+    ends = (one.trajectory.stocks, other.trajectory.stocks)
+    gap = study.distance(*ends)
+    if gap < NEAR or study.is_extinct(ends[0]) or study.is_extinct(ends[1]):
+        return False
+    middle = refine(one.instance, (one.z + other.z) / 2, one.p, one.scales)
+    if not middle or not _tie(middle, one):
+        return True
+    return min(study.distance(middle.trajectory.stocks, end) for end in ends) <= gap / 10

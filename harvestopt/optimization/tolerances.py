@@ -1,0 +1,26 @@
+"""When two numbers, stocks or plans count as the same. Each threshold has its one home here.
+
+Gaps between stocks are those of `Study.distance`: relative to the larger stock, or to a small typical one.
+"""
+
+TIED = 1e-10
+"""Values of polished optima that differ by less than this share differ by rounding alone."""
+BETTER = 1e-6
+"""A plan beats another if it is worth this share more. The end of a solved horizon moves a value by less."""
+
+SAME = 1e-6
+"""Stocks this close are the same."""
+NEAR = 0.02
+"""A path whose stocks are this close to a long run has arrived in it."""
+BASIN = 0.2
+"""Stocks this close lead a local solve to the same optimum."""
+STILL = 1e-8
+"""Reported years have stopped moving when a longer horizon changes them by less than this share."""
+
+EMPTY = 1e-12
+"""A stock below this share of both its typical and its initial size is empty."""
+SMALL = 1e-3
+"""Below this share of its typical size a stock is lost in IPOPT's tolerance, and is measured by its own size."""
+
+NEGLIGIBLE = 1e-7
+"""Years whose discount factor is below this cannot change which plan is best."""

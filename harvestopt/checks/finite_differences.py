@@ -30,7 +30,7 @@ def solved_again(point: SolutionPoint, path: Optimum | None) -> Finding:
         residuals[name], kinked = np.zeros(point.years + 1), False
         for year in _years(point, path, priced.rows[lead:], price, ends):
             row, expected = int(priced.rows[lead + year]), ends[year]
-            size = abs(price[year]) + 1e-2 * path.scales.gain / path.scales.levels[row]
+            size = abs(price[year]) + 1e-2 * path.scales.duals[row]
             if name in own and own[name][lead + year, 0] <= expected[0] + TOLERANCE * size:
                 # A path has more valid duals than a state that must repeat.
                 wider = own[name][lead + year]

@@ -31,7 +31,7 @@ def curvature(state: State, change: Any = 0.0) -> Array:
     root = np.sqrt(np.atleast_2d(conditions.weights))
     length = np.sqrt(state.give)
     values = np.where(kept, state.matrix + change, 0) * length[:, columns] * (root[:, rows] / root[:, columns])
-    floor = 1e-6 * conditions.scales.levels / np.sqrt(conditions.scales.gain)
+    floor = 1e-6 * conditions.scales.levels / np.sqrt(conditions.scales.gain * conditions.scales.stakes)
     values *= np.where(state.is_variable, length, 1 / np.maximum(pattern.row_maxima(values), floor))[:, rows]
     values = np.nan_to_num(values)
     if not pattern.small:

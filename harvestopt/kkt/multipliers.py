@@ -14,7 +14,7 @@ def _polyhedra(state: State) -> tuple[Any, ...]:
     All are in units of their scales.
     """
     pattern, variable, (at_low, at_high) = state.pattern, state.is_variable, state.active
-    active, unit = at_low | at_high, np.atleast_2d(state.conditions.scales.gain / state.conditions.scales.levels)
+    active, unit = at_low | at_high, np.atleast_2d(state.conditions.scales.duals)
     kept = variable[pattern.rows] & ~variable[pattern.columns] & active[:, pattern.columns]
     values = np.where(kept, state.matrix, 0) * unit[:, pattern.columns] / unit[:, pattern.rows]
     norms = np.maximum(pattern.row_maxima(values), 1e-6)
@@ -40,7 +40,7 @@ def line_ranges(state: State) -> tuple[Array, Mask]:
     moves = np.where(active & (np.abs(moves) > 1e-9), moves, 0)
     back = np.where(moves == 0, -np.inf, np.where(moves > 0, least, most) / moves).max(axis=1)
     forth = np.where(moves == 0, np.inf, np.where(moves > 0, most, least) / moves).min(axis=1)
-    shifts = (moves * state.conditions.scales.gain / state.conditions.scales.levels)[:, n:, None]
+    shifts = (moves * state.conditions.scales.duals)[:, n:, None]
     ranges[:, n:] += np.sort(np.where(shifts == 0, 0, shifts * np.stack([back, forth], axis=1)[:, None]), axis=2)
     return ranges, nullity <= 1
 
@@ -50,7 +50,7 @@ class Multipliers:
 
     def __init__(self, state: State) -> None:
         self.state = state
-        self.unit = state.conditions.scales.gain / state.conditions.scales.levels
+        self.unit = state.conditions.scales.duals
         active, self.values, self.least, self.most = (part[0] for part in _polyhedra(state))
         self.loose = np.flatnonzero(self._loose(active))
         self.lp: Any = self._program() if len(self.loose) else None

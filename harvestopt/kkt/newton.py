@@ -117,7 +117,7 @@ def _misses(state: State, overshoot: Array, held: Array) -> tuple[Mask, Array, A
 
 def _exact(state: State, pinned: Mask, target: Array, solved: Mask) -> tuple[State, Mask]:
     """Put whatever is within rounding of 0 or a bound exactly there."""
-    (floor, ceiling), rounding = _limits(state), 1e-13 * np.sqrt(state.give * state.conditions.scales.gain)
+    (floor, ceiling), rounding = _limits(state), state.rounding
     z = np.where(pinned, target, np.where(state.vanishing, 0, state.z))
     z = np.where(z - floor <= rounding, floor, np.where(ceiling - z <= rounding, ceiling, z))
     z = np.where(solved[:, None], z, state.z)

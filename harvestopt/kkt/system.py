@@ -72,7 +72,7 @@ class Conditions:
         p, low, high, levels, gain = (
             _part(each, points) for each in (self.p, self.low, self.high, self.scales.levels, self.scales.gain)
         )
-        return replace(self, p=p, low=low, high=high, scales=Scales(levels, gain))
+        return replace(self, p=p, low=low, high=high, scales=replace(self.scales, levels=levels, gain=gain))
 
     def at(self, z: Array) -> "State":
         z = np.asfortranarray(np.atleast_2d(z))
@@ -141,13 +141,11 @@ class State:
 
     @cached_property
     def z_scale(self) -> Array:
-        levels, gain = self.conditions.scales.levels, self.conditions.scales.gain
-        return np.where(self.is_variable, levels, gain / levels) + np.abs(self.z)
+        return np.where(self.is_variable, self.conditions.scales.levels, self.conditions.scales.duals) + np.abs(self.z)
 
     @cached_property
     def row_scale(self) -> Array:
-        levels, gain = self.conditions.scales.levels, self.conditions.scales.gain
-        return np.where(self.is_variable, gain / levels, levels)
+        return np.where(self.is_variable, self.conditions.scales.duals, self.conditions.scales.levels)
 
     @cached_property
     def size(self) -> Array:
@@ -158,16 +156,20 @@ class State:
     @cached_property
     def give(self) -> Array:
         """About how far each level would move under a dual of one: the inverse of a curvature."""
-        levels, gain = self.conditions.scales.levels, self.conditions.scales.gain
+        levels, duals = self.conditions.scales.levels, self.conditions.scales.duals
         stiffness = np.abs(self.matrix[:, self.pattern.diagonal]) + self.size / levels
-        return 1 / (gain / levels**2 + np.where(self.is_variable, stiffness, 0))
+        return 1 / (duals / levels + np.where(self.is_variable, stiffness, 0))
+
+    @cached_property
+    def rounding(self) -> Array:
+        """The least change of each level that is more than rounding."""
+        scales = self.conditions.scales
+        return np.asarray(1e-13 * np.sqrt(self.give * scales.gain * scales.stakes))
 
     @cached_property
     def vanishing(self) -> Mask:
         """The variables that are 0, to rounding."""
-        return np.asarray(
-            self.is_variable & (np.abs(self.z) <= 1e-13 * np.sqrt(self.give * self.conditions.scales.gain))
-        )
+        return np.asarray(self.is_variable & (np.abs(self.z) <= self.rounding))
 
     @cached_property
     def idle(self) -> Mask:

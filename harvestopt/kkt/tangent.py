@@ -89,7 +89,7 @@ class Tangent:
         self.side = at_high.astype(float) - at_low
         """1 on an upper bound and −1 on a lower one; 0 on both or none."""
         self.active, self.idle = at_low | at_high, state.idle[0]
-        self.dual_scale = np.where(state.is_variable, state.size[0], conditions.scales.gain / conditions.scales.levels)
+        self.dual_scale = np.where(state.is_variable, state.size[0], conditions.scales.duals)
         self.weak = (self.side != 0) & (np.abs(state.duals[0]) <= _ZERO * self.dual_scale) & ~self.idle
         self._factored = lru_cache(maxsize=8)(self._factor)
 

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from harvestopt.dynamics.simulator import NO_CHOICE, simulate
+from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import SolveError
-from harvestopt.optimization.local_solve import refine, solve_locally
+from harvestopt.optimization.local_solve import polish, solve_locally
 from harvestopt.optimization.prices import settle
-from harvestopt.optimization.steady import is_extinct
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import series
 from harvestopt.optimization.terminal import Plan, extended, parameters
-from harvestopt.optimization.tolerances import STILL
+from harvestopt.optimization.tolerances import BASIN, STILL
 from harvestopt.solvers.request import Attempt
 
 _LONGEST_TAIL = 3500
@@ -43,17 +43,29 @@ def lengthened(study: Study, plan: Plan, years: int) -> Plan:
     instance = study.path(years, "valued", frame.final)
     lead = max(study.problem.last_change, frame.final or 0)
     trajectory, kept = settle(plan.optimum)[0].trajectory, (lead + 2 * plan.years) // 3
-    # A herd that only approaches extinction goes on declining.
-    decaying = not plan.terminal or (is_extinct(study, plan.terminal.optimum) and trajectory.stocks[kept].any())
-    start = extended(trajectory, kept, years, None if decaying else plan.terminal)
+    start = extended(trajectory, kept, years, plan.terminal) if plan.settles else _repeated(study, plan, kept, years)
     if not study.transition.k:
         start = replace(start, stocks=simulate(study.transition, NO_CHOICE, study.transition.initial, years).stocks)
     p, z = parameters(instance, plan.terminal), instance.point(start)
-    near = refine(instance, z, p, instance.scales(study.sizes, z[: instance.program.n], p, decaying=bool(decaying)))
-    outcome = near or solve_locally(instance, start, study.sizes, p, 1e-5)
+    near = polish(instance, z, p, instance.scales(study.sizes, z[: instance.program.n], p), study.sizes, kept - 1)
+    outcome = near or solve_locally(instance, start, study.sizes, p, 1e-6)
     if isinstance(outcome, Attempt):
         raise study.failure(f"path of {years:,} years", [outcome])
     return replace(plan, optimum=outcome)
+
+
+def _repeated(study: Study, plan: Plan, kept: int, years: int) -> Trajectory:
+    """A longer start for a plan that comes to no rest: with the years that are most like a cycle put in again."""
+    own = settle(plan.optimum)[0].trajectory
+    gaps = [study.distance(own.stocks[kept], own.stocks[kept - period]) for period in range(1, kept // 2 + 1)]
+    period = 1 + int(np.argmin(gaps))
+    if period == 1 or gaps[period - 1] > BASIN:
+        return extended(own, kept, years, plan.terminal)
+    added = kept - period + np.arange((years - plan.years) // period * period) % period
+    dates = np.concatenate([np.arange(kept), added, np.arange(kept, plan.years + period)])[: years + 1]
+    by_date = {name: getattr(own, name).take(dates, axis=0, mode="clip") for name in ("stocks", "prices")}
+    by_year = {name: getattr(own, name).take(dates[:-1], axis=0, mode="clip") for name in ("controls", "rule_prices")}
+    return Trajectory(**by_date, **by_year)
 
 
 def movement(shorter: Plan, longer: Plan, years: int) -> tuple[float, str, int]:

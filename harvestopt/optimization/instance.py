@@ -149,9 +149,9 @@ class Instance:
                 prices[f"price_{constraint.name}"] = PriceRows(rows, constraint.name, self.weights[row])
         return prices
 
-    def point(self, trajectory: Trajectory) -> Array:
-        """The unknowns z of a trajectory. Variables of the user's own keep their values."""
-        z = np.concatenate([self.program.start(), np.zeros(self.program.m + 1)])
+    def point(self, trajectory: Trajectory, base: Array | None = None) -> Array:
+        """The unknowns z of a trajectory. Variables of the user's own keep their values, or those of a `base`."""
+        z = np.append(np.append(self.program.start(), np.zeros(self.program.m)) if base is None else base, 0)
         z[self.stocks], z[self.controls] = trajectory.stocks, trajectory.controls
         if trajectory.prices is not None:
             z[self.equations], z[self.rules] = trajectory.prices, trajectory.rule_prices
@@ -195,17 +195,11 @@ class Instance:
         return Conditions(self.system, p, *self.bounds(p), self.weights, scales, self.at_fixed_point)
 
     @np.errstate(all="ignore")
-    def scales(self, sizes: Sizes, x: Array, p: Array, *, decaying: bool = False) -> Scales:
-        """Constraints and the gain are as large as their response to variables of typical size.
-
-        The sizes of a `decaying` stock follow it down, year by year.
-        """
+    def scales(self, sizes: Sizes, x: Array, p: Array) -> Scales:
+        """Constraints and the gain are as large as their response to variables of typical size."""
         program, n = self.program, self.program.n
         levels = np.append(np.where(x == 0, 1, np.abs(x)), 0)
         levels[self.stocks], levels[self.controls] = sizes.stocks, sizes.controls
-        if decaying:
-            herd = (np.abs(x[self.stocks]) / sizes.stocks).max(axis=1)
-            levels[:n] *= np.clip(np.maximum(herd, np.append(0, herd[:-1])), 1e-100, 1)[self.dates[:n]]
         levels = np.maximum(levels[:n], np.abs(x))
         low, high = (bound[:n] for bound in call(program.bounds, p))
         typical = self._summed(np.clip(np.where(np.abs(x) < 0.2 * levels, 0.2 * levels, x), low, high), p)

@@ -12,13 +12,17 @@ from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.kkt.curvature import TOLERANCE, curvature
 from harvestopt.kkt.newton import newton
 from harvestopt.kkt.system import State
+from harvestopt.optimization.decay import Decay
 from harvestopt.optimization.instance import Instance
+from harvestopt.optimization.tolerances import SMALL
 from harvestopt.solvers.compiled import Array, Mask, call
 from harvestopt.solvers.request import Attempt, Scales
 
 _TRUSTED = 1e-4
 """IPOPT's answer is kept for the years whose discount factor is above this."""
 _RUNAWAY = 1e4
+_RESCALINGS = 4
+"""Newton's method can move a decaying stock by orders of magnitude only with new scales."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +113,7 @@ def solve_locally(
         if attempt.status == "infeasible" or not np.isfinite(attempt.x).all():
             return attempt
         z = np.concatenate([attempt.x, attempt.duals[n:]])
-        if found := _confirmed(instance, z, p, scales, sizes):
+        if found := polish(instance, z, p, scales, sizes):
             return found
         if attempt.status != "optimal":
             return attempt
@@ -125,31 +129,34 @@ def solve_locally(
     return replace(attempt, status="failed", message="its answer does not pass the optimality conditions")
 
 
-def _confirmed(instance: Instance, z: Array, p: Array, scales: Scales, sizes: Sizes) -> Optimum | None:
-    """Refine, and measure a herd far below its typical size by its own size: the other would hide any error."""
-    found = refine(instance, z, p, scales)
-    if found and not instance.frame.cyclic:
-        return found
-    z = found.z if found else z
-    x = z[: instance.program.n]
-    if 0 < np.max(np.abs(x[instance.stocks[-2:]]) / sizes.stocks) < 1e-3 and (found or not instance.frame.cyclic):
-        small = refine(instance, z, p, instance.scales(sizes, x, p, decaying=True))
-        if small or instance.frame.cyclic or instance.frame.years < 3:
-            return small
-        return _decayed(instance, z, p, sizes)
-    return found
+def polish(instance: Instance, z: Array, p: Array, scales: Scales, sizes: Sizes, known: int = 0) -> Optimum | None:
+    """As `refine`, but a stock far below its typical size is measured by its own size: the other would hide any error.
 
-
-def _decayed(instance: Instance, z: Array, p: Array, sizes: Sizes) -> Optimum | None:
-    """IPOPT cannot see a herd below a thousandth of its size, so the decline is carried on from there."""
-    years, trajectory = instance.frame.years, instance.trajectory(z)
-    kept = int((np.max(np.abs(trajectory.stocks) / sizes.stocks, axis=1) < 1e-3).argmax())
-    z = instance.point(trajectory.continued(min(max(kept, 3), years), years))
-    scales = instance.scales(sizes, z[: instance.program.n], p, decaying=True)
-    # The money at stake decays too. Against the first years' money, no late price would count.
-    stakes = np.abs(z[instance.equations] * scales.levels[instance.stocks]).max(axis=1)
-    gain = np.clip(stakes, 1e-100 * scales.gain, scales.gain)[instance.dates]
-    return refine(instance, newton(instance.conditions(p, replace(scales, gain=gain)), z)[0].z[0], p, scales)
+    The first `known` years of a path are exact already.
+    """
+    if instance.frame.cyclic:
+        found = refine(instance, z, p, scales)
+        share = np.max(np.abs(found.trajectory.stocks) / sizes.stocks) if found else 0
+        if not (found and 0 < share < SMALL):
+            return found
+        return refine(
+            instance, found.z, p, instance.scales(Sizes(share * sizes.stocks, share * sizes.controls), found.x, p)
+        )
+    decay = Decay(instance, p, sizes, scales)
+    if not decay.small(z)[1:].any():
+        return refine(instance, z, p, scales)
+    start = decay.simulated(z, known)
+    decays = (decay.small(start) & (start[instance.stocks] > 0))[1:].any()
+    if not decays:
+        return refine(instance, z, p, scales) or refine(instance, start, p, scales)
+    for _ in range(_RESCALINGS):
+        state, solved = newton(instance.conditions(p, decay.scales(start)), start)
+        if solved[0] and (found := refine(instance, state.z[0], p, decay.scales(state.z[0]))):
+            return found
+        if not np.isfinite(state.z).all():
+            break
+        start = decay.simulated(state.z[0], known, hold=False)
+    return refine(instance, z, p, scales)
 
 
 def _has_fixed_points(instance: Instance) -> bool:

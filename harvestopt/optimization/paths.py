@@ -204,12 +204,16 @@ class PathSearch:
             return
         lead = max(study.problem.last_change, self.final or 0)
         late = (lead + 2 * years) // 3
-        rest = None if plan.gap(study, late) < NEAR or not study.transition.k else self._rest(outcome, late)
+        early, near = (
+            max(plan.gap(study, t) for t in range(year - 6, year)) for year in ((2 * lead + years) // 3, late)
+        )
+        rest = None if near < NEAR or not study.transition.k else self._rest(outcome, late)
         if rest and not rest.is_same(terminal) and depth < 2:
             # A path that rests elsewhere, and leaves only because the horizon ends, is not on its way there.
             self._polish(extended(outcome.trajectory, late, years, rest), rest, 1e-6, depth + 1)
             return
-        self.plans.append(replace(plan, settles=plan.gap(study, late) < NEAR and plan.gap(study) < NEAR))
+        approaching = near < NEAR or near < min(BASIN, early / 2)
+        self.plans.append(replace(plan, settles=approaching and plan.gap(study) < NEAR))
 
     def _rest(self, optimum: Optimum, year: int) -> TerminalCondition | None:
         """The long run that a solved path has come close to by some year, in its phase."""

@@ -57,7 +57,7 @@ def idle_controls(optimum: Optimum) -> tuple[Indices, Array]:
     idle = controls[(controls >= 0) & state.idle[0, controls]]
     empty = state.vanishing[0] & np.isin(np.arange(pattern.size), optimum.instance.stocks)
     effects = np.where(empty[pattern.columns], state.matrix[0] * scales.levels[pattern.columns], 0)
-    return idle, (pattern.row_sums(effects) * scales.levels / scales.gain)[idle]
+    return idle, (pattern.row_sums(effects) / scales.duals)[idle]
 
 
 @lru_cache(maxsize=4)

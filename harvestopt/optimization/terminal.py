@@ -116,8 +116,11 @@ def extended(trajectory: Trajectory, kept: int, years: int, terminal: TerminalCo
         later = getattr(terminal.cycle, name)[terminal.rows(np.arange(kept, count))]
         return np.concatenate([getattr(trajectory, name)[:kept], later])
 
+    stocks = rows("stocks", years + 1)
+    # A stock that only approaches 0 goes on decaying.
+    decaying = (terminal.cycle.stocks == 0).all(axis=0) & (trajectory.stocks[kept - 3 : kept] > 0).all(axis=0)
     return Trajectory(
-        rows("stocks", years + 1),
+        np.where(decaying, trajectory.continued(kept, years).stocks, stocks),
         rows("controls", years),
         rows("prices", years + 1),
         rows("rule_prices", years),

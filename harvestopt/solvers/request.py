@@ -27,6 +27,13 @@ class Scales:
 
     levels: Array
     gain: Any = 1.0
+    stakes: Any = 1.0
+    """For each level, the share of the gain that is at stake in it. It is below 1 for what acts on a decaying stock."""
+
+    @property
+    def duals(self) -> Array:
+        """The typical size of each level's dual."""
+        return np.asarray(self.gain * self.stakes / self.levels)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,149 @@
+"""Starts and scales for a path on which stocks decay towards 0.
+
+IPOPT cannot see a stock far below its typical size, and Newton's method would take it for an empty one. So such stocks
+are simulated anew from the last years that could be seen, and each is then measured by its own size, year by year.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from harvestopt.dynamics.feasible import FeasibleSet
+from harvestopt.dynamics.simulator import simulate
+from harvestopt.dynamics.sizes import Sizes
+from harvestopt.dynamics.trajectory import Trajectory, trend
+from harvestopt.dynamics.transition import Transition
+from harvestopt.modeling.records import Problem
+from harvestopt.optimization.instance import Instance
+from harvestopt.optimization.tolerances import SMALL
+from harvestopt.solvers.compiled import Array, Mask, call
+from harvestopt.solvers.request import Scales
+
+_UNDERFLOW = 1e-100
+"""A stock below this share of its size is 0, since the squares in Newton's method would underflow."""
+_TAKEN_WHOLE = 1e-6
+"""A stock that falls to this share of itself in one year was taken whole, but for IPOPT's tolerance."""
+
+
+@lru_cache(maxsize=4)
+def _feasible(problem: Problem, sizes: Sizes, years: int | None, final: int | None) -> FeasibleSet:
+    return FeasibleSet(Transition(problem), sizes, years, final)
+
+
+class Decay:
+    """The small stocks of a path.
+
+    Parameters
+    ----------
+    instance : Instance
+        The path's compiled model.
+    p : array
+        Its parameters.
+    sizes : Sizes
+        The typical stocks and controls.
+    scales : Scales
+        The scales of a path whose stocks are of typical size.
+    """
+
+    def __init__(self, instance: Instance, p: Array, sizes: Sizes, scales: Scales) -> None:
+        self.instance, self.p, self.sizes, self.typical = instance, p, sizes, scales
+        self.living = instance.bounds(p)[0][instance.stocks[-1]] == 0
+
+    @property
+    def feasible(self) -> FeasibleSet:
+        frame = self.instance.frame
+        return _feasible(frame.problem, self.sizes, frame.years if frame.end == "free" else None, frame.final)
+
+    def small(self, z: Array) -> Mask:
+        """By year and stock: which are too small to be seen at the point `z`."""
+        return np.asarray(self.living & (z[self.instance.stocks] < SMALL * self.sizes.stocks))
+
+    @np.errstate(all="ignore")
+    def simulated(self, z: Array, known: int = 0, *, hold: bool = True) -> Array:
+        """The point `z` with its small stocks run forward in the exact equations, after its first `known` years.
+
+        With `hold`, a control that acts on small stocks alone keeps the share that it last had, and their prices keep
+        their trend.
+        """
+        feasible, own = self.feasible, self.instance.trajectory(z)
+        years, small = len(own.controls), self.small(z) & (np.arange(len(own.stocks)) > known)[:, None]
+        if not small.any():
+            return z
+        stakes = np.append(self.scales(z).stakes, 1)
+        unseen = (stakes[self.instance.controls] < SMALL) & (np.arange(years) > known)[:, None]
+        whole = own.stocks[1:] <= _TAKEN_WHOLE * own.stocks[:-1]
+        first = int(small.any(axis=1).argmax()) - 1
+        shares = feasible.shares(own.stocks[None, first], own.controls[None, first], first)
+        afters = []
+
+        def policy(year: int, stocks: Array) -> Array:
+            nonlocal shares
+            shares = np.where(
+                unseen[year] & hold, shares, feasible.shares(own.stocks[None, year], own.controls[None, year], year)
+            )
+            wanted = np.where(unseen[year], feasible.controls(stocks, shares, year), own.controls[year])
+            move = feasible.move(stocks, wanted, year)
+            afters.append(move.after)
+            return move.controls
+
+        def project(year: int, stocks: Array, _: Array) -> Array:
+            gone = (whole[year] & ~small[year]) | (afters[-1] < _UNDERFLOW * self.sizes.stocks)
+            return np.where(small[year + 1], np.where(gone, 0, afters[-1]), own.stocks[year + 1])
+
+        run = simulate(feasible.transition, policy, own.stocks[None, first], years - first, first, project)
+        stocks = np.concatenate([own.stocks[:first], run.stocks[:, 0]])
+        rule_prices = _carried(
+            np.asarray(own.rule_prices), (stakes[self.instance.rules] < SMALL) & hold & small[:-1].any(axis=1)[:, None]
+        )
+        prices = _carried(np.asarray(own.prices), hold & small & (stocks > 0) & (stakes[self.instance.stocks] < 1))
+        controls = np.concatenate([own.controls[:first], run.controls[:, 0]])
+        return self.instance.point(Trajectory(stocks, controls, prices, rule_prices), z)
+
+    @np.errstate(all="ignore")
+    def scales(self, z: Array) -> Scales:
+        """Scales that follow each small stock down, with the controls that act on it and the money at stake."""
+        instance, program, typical = self.instance, self.instance.program, self.typical
+        n, stocks = program.n, z[instance.stocks]
+        shares = np.where(self.small(z) & (stocks > 0), np.maximum(stocks / self.sizes.stocks, _UNDERFLOW), 1)
+        # An empty stock can be filled only as far as the smallest of the others allows.
+        least = shares.min(axis=1)
+        shares = np.where(self.living & (stocks <= 0), least[:, None], shares)
+        levels = np.append(typical.levels[:n], 0)
+        levels[instance.stocks] *= shares
+        counts = self.feasible.counts
+        if len(counts):
+            spans = self.feasible.spans(shares[:-1] * self.sizes.stocks, self.feasible.last_change)
+            shrunk = np.minimum(spans / self.feasible.spans(self.sizes.stocks[None], self.feasible.last_change), 1)
+            levels[instance.controls[:, counts]] *= np.maximum(shrunk[:, counts], _UNDERFLOW)
+        sums = instance.sums[:, 0]
+        levels[sums] = np.where(z[sums] == 0, levels[sums], np.minimum(levels[sums], np.abs(z[sums])))
+        levels = np.maximum(levels[:n], np.abs(z[:n]))
+
+        rows, columns = program.jacobian_pattern
+        slopes = np.nan_to_num(np.abs(call(program.jacobian, z[:n], self.p)[0]), posinf=0)
+        responses = np.zeros(program.m)
+        np.maximum.at(responses, rows, slopes * levels[columns])
+        responses = np.where(responses > 0, np.minimum(responses, typical.levels[n:]), typical.levels[n:])
+
+        gradient = np.nan_to_num(np.abs(call(program.gradient, z[:n], self.p)[0]), posinf=0)
+        terms = gradient + np.bincount(columns, slopes * np.abs(z * instance.weights)[n:][rows], n)
+        stakes = terms * levels / instance.weights[:n] / typical.gain
+        unit = least[np.minimum(instance.dates[:n], len(least) - 1)]
+        stakes = np.where(unit < 1, np.clip(np.where(stakes > 0, stakes, unit), unit**2, 1), 1)
+        # A dual is as large as it takes to matter to one of its constraint's variables.
+        of_rows, effective = np.ones(program.m), slopes > 0
+        shares_of_row = slopes * levels[columns] / responses[rows]
+        np.minimum.at(of_rows, rows[effective], (stakes[columns] / shares_of_row)[effective])
+        of_rows[instance.equations[1:] - n] = np.append(stakes, 1)[instance.stocks[1:]]
+        return replace(typical, levels=np.append(levels, responses), stakes=np.append(stakes, of_rows))
+
+
+def _carried(series: Array, unseen: Mask) -> Array:
+    """Each column with the trend of the years before, wherever it is `unseen`."""
+    series = series.copy()
+    for year in np.flatnonzero(unseen.any(axis=1)).tolist():
+        if year:
+            rate = trend(series[year - 3 : year]) if year >= 3 else 1
+            series[year] = np.where(unseen[year], series[year - 1] * rate, series[year])
+    return np.nan_to_num(series, posinf=1e300, neginf=-1e300)

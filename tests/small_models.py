@@ -7,7 +7,7 @@ import numpy as np
 from pyomo.environ import exp, log, sqrt
 
 from harvestopt import Model
-from harvestopt.optimization.record import Alternative, Entry, SolutionRecord
+from harvestopt.optimization.record import Alternative, Entry, SearchSummary, SolutionRecord
 
 CURVES = {
     "logistic": lambda x, r, k: r * x * (1 - x / k),
@@ -132,9 +132,9 @@ STEADY = SolutionRecord(
     ranges=arrays(omega=[[3750, 4237.5]]),
     entries=ENTRIES,
     others=(Alternative(1.2e8, arrays(X=[700], h=[0.25])),),
-    starts=12,
+    search=SearchSummary(method="multistart", starts=12),
 )
-CUSTOM = replace(STEADY, regime="custom", prices=arrays(lambda_=[-2905]), ranges={}, others=(), starts=0)
+CUSTOM = replace(STEADY, regime="custom", prices=arrays(lambda_=[-2905]), ranges={}, others=(), search=SearchSummary())
 PATH = replace(
     STEADY,
     kind="path",

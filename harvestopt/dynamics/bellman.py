@@ -11,7 +11,7 @@ from scipy.sparse.linalg import bicgstab, spsolve
 
 from harvestopt.dynamics.feasible import FeasibleSet, Move
 from harvestopt.dynamics.grid import Grid
-from harvestopt.solvers.compiled import Array
+from harvestopt.solvers.compiled import Array, Indices
 
 MAX_STOCKS = 4
 _ALMOST_ONE = 0.9995
@@ -90,7 +90,7 @@ class Bellman:
         move = self._moves(self.grid.nodes, self.scanned, year)
         return _Table(self._reward(move).reshape(len(self.grid.nodes), -1), self.grid.matrix(move.after))
 
-    def _scan(self, table: _Table, later: Array) -> tuple[Array, Array]:
+    def _scan(self, table: _Table, later: Array) -> tuple[Indices, Array]:
         values = table.rewards + self.rho * (table.following @ later).reshape(table.rewards.shape)
         return values.argmax(axis=1), values.max(axis=1)
 

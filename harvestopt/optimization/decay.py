@@ -59,6 +59,10 @@ class Decay:
         """By year and stock: which are too small to be seen at the point `z`."""
         return np.asarray(self.living & (z[self.instance.stocks] < SMALL * self.sizes.stocks))
 
+    def is_present(self, z: Array) -> bool:
+        """Whether a stock is small and not empty, after year 0."""
+        return bool((self.small(z) & (z[self.instance.stocks] > 0))[1:].any())
+
     @np.errstate(all="ignore")
     def simulated(self, z: Array, known: int = 0, *, hold: bool = True) -> Array:
         """The point `z` with its small stocks run forward in the exact equations, after its first `known` years.

@@ -1,6 +1,6 @@
 """Feasible plans from far and near, by dynamic programming and by simulating many simple policies.
 
-Each is run forward in the exact equations. So its worth is a lower bound on the optimum, and it is a start in its basin.
+Each is run forward in the exact equations. So its worth is a lower bound on the optimum, and it is a start in a basin.
 """
 
 from collections.abc import Sequence
@@ -131,7 +131,10 @@ class GlobalSearch:
         gaps = [self.study.distance(stocks[-1], stocks[-1 - period]) for period in range(1, room + 1)]
         period = 1 + int(np.argmin(np.maximum(gaps, 1e-3 * _RECURRENT)))
         if not gaps[period - 1] < _RECURRENT:
-            return float(value - rho**years * np.abs(gains[-room:]).max() / (1 - rho)) if rho < 1 else -np.inf
+            # Gains that keep getting worse, as the logarithm of a vanishing harvest does, may cost much more.
+            worsening = gains[-1] < min(gains[-room:-1].min(initial=0), 0)
+            doubt = np.abs(gains[-room:]).max() * rho ** (years - room * worsening)
+            return float(value - doubt / (1 - rho)) if rho < 1 else -np.inf
         repeated = gains[-period:] - 100 * gaps[period - 1] * np.abs(gains).max()
         if rho == 1:
             return float(repeated.mean())

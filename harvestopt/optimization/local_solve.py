@@ -143,12 +143,12 @@ def polish(instance: Instance, z: Array, p: Array, scales: Scales, sizes: Sizes,
             instance, found.z, p, instance.scales(Sizes(share * sizes.stocks, share * sizes.controls), found.x, p)
         )
     decay = Decay(instance, p, sizes, scales)
-    if not decay.small(z)[1:].any():
-        return refine(instance, z, p, scales)
-    start = decay.simulated(z, known)
-    decays = (decay.small(start) & (start[instance.stocks] > 0))[1:].any()
-    if not decays:
-        return refine(instance, z, p, scales) or refine(instance, start, p, scales)
+    rough = None if known and decay.is_present(z) else refine(instance, z, p, scales)
+    if (rough and not decay.is_present(rough.z)) or not decay.small(z)[1:].any():
+        return rough
+    start = decay.simulated(rough.z if rough else z, known)
+    if not decay.is_present(start):
+        return refine(instance, start, p, scales) or rough
     for _ in range(_RESCALINGS):
         state, solved = newton(instance.conditions(p, decay.scales(start)), start)
         if solved[0] and (found := refine(instance, state.z[0], p, decay.scales(state.z[0]))):
@@ -156,7 +156,7 @@ def polish(instance: Instance, z: Array, p: Array, scales: Scales, sizes: Sizes,
         if not np.isfinite(state.z).all():
             break
         start = decay.simulated(state.z[0], known, hold=False)
-    return refine(instance, z, p, scales)
+    return rough or (refine(instance, z, p, scales) if known else None)
 
 
 def _has_fixed_points(instance: Instance) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -49,7 +50,7 @@ def are_tied(values: Array | float, others: Array | float, gain: Array | float) 
     return np.asarray(np.abs(values - others) <= TIED * (np.abs(others) + gain))
 
 
-def ranking(groups: Indices, values: Array, gains: Array, priority: Array) -> Indices:
+def ranking(groups: Indices, values: Array, gains: Array, priority: Any) -> Indices:
     """The optima to keep: by group, with the best first.
 
     Optima of one group whose `values` are tied are one, even where a flat direction lets them differ. Of those, the

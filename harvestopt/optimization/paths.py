@@ -155,7 +155,7 @@ class PathSearch:
         return [TerminalCondition(each, phase) for each in self.long_runs for phase in range(len(each.gains))]
 
     def _towards_long_runs(self) -> None:
-        """Near a Skiba point the grid cannot tell the long runs apart. So solve towards each that no plan has reached."""
+        """Near a Skiba point the grid cannot tell the long runs apart. So solve towards each one not yet reached."""
         study, years = self.study, self.instance.frame.years
         for terminal in filter(None, self._terminals()):
             reached = (plan.terminal for plan in self.plans if plan.settles)

@@ -94,9 +94,9 @@ def search_notices(study: Study, search: SearchSummary) -> Iterator[Notice]:
         yield Notice("cut_short", words, count=search.cut_short, limits=study.own_limits)
     if search.method == "multistart" and search.sufficient is False:
         words = (
-            "With {stocks} stocks the search is local, and the problem is not concave, so that a better plan may exist. "
-            "This is the best of {starts} local solves and {policies:,} simulated policies. Try a plan of your own with "
-            "{start}."
+            "With {stocks} stocks the search is local, and the problem is not concave, so that a better plan may "
+            "exist. This is the best of {starts} local solves and {policies:,} simulated policies. Try a plan of your "
+            "own with {start}."
         )
         counts = {"stocks": study.transition.n, "starts": search.starts, "policies": search.policies}
         yield Notice("local_search", words, start=Option("path(start=...)", "path --start FILE"), **counts)

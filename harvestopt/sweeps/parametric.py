@@ -60,7 +60,7 @@ class Optima:
 
     def distinct(self) -> "Optima":
         """By point, with the best first. Of those that tie, a chosen one is kept."""
-        return self[ranking(self.at, self.value, self.gain, 1.0 * ~self.chosen)]
+        return self[ranking(self.at, self.value, self.gain, ~self.chosen)]
 
 
 class ParametricProgram:

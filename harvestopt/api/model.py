@@ -18,6 +18,7 @@ from harvestopt.modeling.records import Spec
 from harvestopt.optimization import certify as certifying
 from harvestopt.optimization import solve as solving
 from harvestopt.optimization.study import Study
+from harvestopt.optimization.user_start import read_start
 from harvestopt.output.result import announced
 from harvestopt.solutions.result import Comparison
 from harvestopt.solvers.ipopt import Settings
@@ -191,7 +192,7 @@ class Model(Declarations, Common):
                 raise
         return comparison
 
-    def path(self, regime: str | None = None, years: int = 30, *, end: str = "infinite") -> Solution:
+    def path(self, regime: str | None = None, years: int = 30, *, end: str = "infinite", start: Any = None) -> Solution:
         """Find the best plan, year by year, from the initial stocks.
 
         Parameters
@@ -202,6 +203,9 @@ class Model(Declarations, Common):
             Years 0 to ``years - 1`` are reported.
         end : {"infinite", "free"}
             The plan never ends; or it ends after these years, and only a salvage value counts after them.
+        start : str, path, dict or DataFrame, optional
+            A plan of your own to add to the starts: every free control by year, of which the last holds for ever. The
+            answer is at least as good. A table's file needs a column ``year``.
 
         Returns
         -------
@@ -214,9 +218,11 @@ class Model(Declarations, Common):
             If no optimum is found. `InfeasibleError` and `UnboundedError` are the two common causes.
         """
         study = self._study(regime)
+        controls = read_start(study, start)
         with explained(study, years, end):
-            result = solving.path(study, years, end)
-        return self._solution(result, "path", years=years, end=end)
+            result = solving.path(study, years, end, controls)
+        own = None if controls is None else dict(zip(study.problem.choices, controls.T, strict=True))
+        return self._solution(result, "path", years=years, end=end, start=own)
 
     def sweep(
         self,

@@ -48,6 +48,11 @@ class Solution(BaseSolution):
 
     _solve_again: Callable[[], Solution] | None = None
 
+    @property
+    def search(self) -> dict[str, Any]:
+        """How it was found: ``method``, and the figures that say how far to trust that."""
+        return self.to_dict()["search"]
+
     def check(self) -> Checks:
         """Hold the values and the prices against the optimality conditions, and against finite differences.
 

@@ -1,10 +1,11 @@
-"""The seven checks of a yearly model's result."""
+"""The eight checks of a yearly model's result."""
 
 from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
+from harvestopt.checks.better_plan import no_better_plan
 from harvestopt.checks.findings import Finding, SolutionChecks, worst
 from harvestopt.checks.finite_differences import solved_again
 from harvestopt.checks.first_order import derived, feasible
@@ -14,6 +15,7 @@ from harvestopt.conditions.point import SolutionPoint
 from harvestopt.diagnosis.failures import explained
 from harvestopt.errors import SolveError
 from harvestopt.kkt import curvature
+from harvestopt.notices import Notice
 from harvestopt.optimization import solve
 from harvestopt.optimization.cycles import frequency_curvature
 from harvestopt.optimization.horizon import lengthened
@@ -24,6 +26,7 @@ from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import series
 
 _TOLERANCE = 1e-6
+_BEATEN = ("not_a_maximum", "better_cycle", "not_reached")
 
 
 def check_yearly(result: SolutionRecord) -> SolutionChecks:
@@ -38,6 +41,7 @@ def check_yearly(result: SolutionRecord) -> SolutionChecks:
         _maximum(point),
         _unique(point),
         _horizon(point),
+        no_better_plan(point),
     ]
     if result.kind == "steady":
         findings = [replace(finding, year=None) for finding in findings]
@@ -45,7 +49,7 @@ def check_yearly(result: SolutionRecord) -> SolutionChecks:
 
 
 def check_regimes(studies: Iterable[Study], years: int, end: str) -> Checks:
-    """Check each regime's steady state, its path, and the cycle that the path may end in.
+    """Check each regime's path, and its steady state or else the cycle that the path ends in.
 
     A regime whose path needs no steady state may lack one.
     """
@@ -53,23 +57,26 @@ def check_regimes(studies: Iterable[Study], years: int, end: str) -> Checks:
     for study in studies:
         with explained(study, years, end):
             path = solve.path(study, years, end)
-        terminal = path.evidence.plan.terminal
+        terminal = path.evidence.plan.terminal if path.evidence.plan.settles else None
         try:
             with explained(study):
-                steady = solve.steady_state(study)
-                checked.append(check_yearly(steady))
+                steady = solve.steady_state(study, terminal.period if terminal and study.transition.k else 1)
+                beaten = [notice for notice in steady.notices if notice.code in _BEATEN]
+                # A steady state that the best path does not end in is not the regime's answer.
+                skipped = beaten and not terminal and end == "infinite"
+                checked.append(_skipped(path, *beaten) if skipped else check_yearly(steady))
             drawn.append(steady)
         except SolveError as error:
             if terminal:
                 raise
-            checked.append(
-                SolutionChecks(path.model, path.regime, "steady", (Finding("Feasible", notes=(str(error),)),))
-            )
-        if terminal and terminal.period > 1 and steady.kind == "steady":
-            checked.append(check_yearly(solve.steady_state(study, terminal.period)))
+            checked.append(_skipped(path, str(error)))
         checked.append(check_yearly(path))
         drawn.append(path)
     return Checks(checked, drawn)
+
+
+def _skipped(path: SolutionRecord, *reasons: str | Notice) -> SolutionChecks:
+    return SolutionChecks(path.model, path.regime, "steady", (Finding("Feasible", notes=reasons),))
 
 
 def _maximum(point: SolutionPoint) -> Finding:
@@ -83,7 +90,7 @@ def _maximum(point: SolutionPoint) -> Finding:
         )
         note = "A harvest that varies from year to year gains more than staying here."
     notes = [note] if largest > curvature.TOLERANCE else []
-    cycles = [notice for notice in point.result.notices if notice.code in ("not_a_maximum", "better_cycle")]
+    cycles = [notice for notice in point.result.notices if notice.code in _BEATEN]
     return Finding("A maximum", largest, curvature.TOLERANCE, notes=(*notes, *cycles))
 
 

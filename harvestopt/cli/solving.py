@@ -54,6 +54,7 @@ def steady(model: Model, regime: str | None, output: Output, **options: Any) -> 
 
 @click.command()
 @click.option("--years", type=int, metavar="N", help="Report years 0 to N-1. A yearly model needs it.")
+@click.option("--start", metavar="FILE", help="Also start from this plan: a table of the controls by year.")
 @end_option
 @stand_options
 @regime_option

@@ -3,11 +3,9 @@
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array
-from scipy.sparse.linalg import bicgstab, spsolve
 
 from harvestopt.dynamics.feasible import FeasibleSet, Move
 from harvestopt.dynamics.grid import Grid
@@ -36,7 +34,7 @@ class _Table(NamedTuple):
     """The outcome of every scanned control at every node."""
 
     rewards: Array
-    following: csr_array
+    following: Any
 
 
 @lru_cache(maxsize=32)
@@ -128,8 +126,11 @@ class Bellman:
         stencil = 0.5 * np.concatenate([axes, -axes] if len(axes) else [np.empty((1, 0))])
         return self.refined(nodes, choice, year, later, stencil, 4)
 
-    def _evaluated(self, rewards: Array, following: csr_array, guess: Array) -> Array:
+    def _evaluated(self, rewards: Array, following: Any, guess: Array) -> Array:
         """The value of keeping one policy for ever: V = reward + ρ·P·V."""
+        from scipy.sparse import eye_array
+        from scipy.sparse.linalg import bicgstab, spsolve
+
         system = eye_array(len(rewards), format="csr") - self.rho * following
         if len(self.grid.axes) > 2:
             # Factors fill in too much on a grid of three or four stocks.

@@ -5,7 +5,6 @@ from typing import NamedTuple, TypeAlias
 
 import casadi as ca
 import numpy as np
-from scipy.sparse import csr_array
 
 from harvestopt.dynamics.simulator import simulate
 from harvestopt.dynamics.sizes import Sizes
@@ -86,9 +85,9 @@ class FeasibleSet:
         self._step = ca.Function("step", [x, u, now, then], [after, gain, constraints], {"cse": True})
         self._slopes = ca.Function("slopes", [x, u, now, then], [terms, slopes], {"cse": True})
         self._rows, self._columns = pattern(slopes.sparsity())
-        count, entries = constraints.numel(), np.arange(len(self._rows))
-        self._by_row = csr_array((np.ones(len(entries)), (self._rows, entries)), (count, len(entries)))
-        self._by_column = csr_array((np.ones(len(entries)), (self._columns, entries)), (transition.k, len(entries)))
+        count = constraints.numel()
+        self._by_row, self._by_column = np.eye(count)[self._rows], np.eye(transition.k)[self._columns]
+        """Each sums the Jacobian's entries."""
         self._equalities = np.append(transition.equalities, np.zeros(count - excess.numel(), dtype=bool))
 
     def _holds(self, year: int) -> Mask:
@@ -226,10 +225,10 @@ class FeasibleSet:
         pushes = excess[:, self._rows] * slopes
         blocked = np.where(pushes > 0, (controls <= low)[:, self._columns], (controls >= high)[:, self._columns])
         slopes = np.where(blocked | (pushes == 0) | ~np.isfinite(slopes), 0, slopes)
-        lengths = (self._by_row @ (slopes**2).T).T
+        lengths = slopes**2 @ self._by_row
         steps = np.where(slopes == 0, 0, -(excess / lengths)[:, self._rows] * slopes)
         steps = np.where(np.isfinite(steps), steps, 0)
-        return np.asarray(((self._by_column @ steps.T) / np.maximum(self._by_column @ (steps != 0).T, 1)).T)
+        return np.asarray(steps @ self._by_column / np.maximum((steps != 0) @ self._by_column, 1))
 
     def run(self, policy: SharePolicy, stocks: Array, years: int, first: int = 0) -> tuple[Trajectory, Array]:
         """Simulate a batch under a policy of shares. Gives the trajectories, and their violations by year."""

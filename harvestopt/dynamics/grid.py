@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
+from harvestopt.kkt.linear import import_scipy_alone
 from harvestopt.solvers.compiled import Array, Indices
 
 
@@ -45,8 +46,11 @@ class Grid:
         nodes, weights = self._corners(stocks)
         return np.asarray(np.einsum("ij,ij->j", values[nodes], weights))
 
-    def matrix(self, stocks: Array) -> csr_array:
-        """The matrix that takes values at the nodes to values at the rows of `stocks`."""
+    def matrix(self, stocks: Array) -> Any:
+        """The sparse matrix that takes values at the nodes to values at the rows of `stocks`."""
+        import_scipy_alone()
+        from scipy.sparse import csr_array
+
         nodes, weights = self._corners(stocks)
         starts = np.arange(0, nodes.size + 1, len(nodes))
         return csr_array((weights.T.ravel(), nodes.T.ravel(), starts), (len(stocks), len(self.nodes)))

@@ -54,7 +54,7 @@ class Pattern:
         return matrices
 
     def sparse(self, values: Array) -> Any:
-        _import_scipy_alone()
+        import_scipy_alone()
         from scipy.sparse import csc_array
 
         kept = values != 0
@@ -86,7 +86,7 @@ class Pattern:
 
         A wide row that became an early pivot would fill the factors. It is scaled down, to be the last choice.
         """
-        _import_scipy_alone()
+        import_scipy_alone()
         from scipy.sparse import diags_array
         from scipy.sparse.linalg import splu
 
@@ -118,7 +118,7 @@ class Pattern:
 
 
 @cache
-def _import_scipy_alone() -> None:
+def import_scipy_alone() -> None:
     """Pyomo answers an import of SciPy by importing scipy.stats, which takes half a second. It can do so later."""
     finders = sys.meta_path[:]
     sys.meta_path[:] = [finder for finder in finders if not type(finder).__module__.startswith("pyomo")]

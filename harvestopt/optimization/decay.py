@@ -76,6 +76,8 @@ class Decay:
             return z
         stakes = np.append(self.scales(z).stakes, 1)
         unseen = (stakes[self.instance.controls] < SMALL) & (np.arange(years) > known)[:, None]
+        # A count follows its stock, since the same numbers would run a slightly smaller one dry.
+        following = unseen | (np.isin(np.arange(unseen.shape[1]), feasible.counts) & small[:-1].any(axis=1)[:, None])
         whole = own.stocks[1:] <= _TAKEN_WHOLE * own.stocks[:-1]
         first = int(small.any(axis=1).argmax()) - 1
         shares = feasible.shares(own.stocks[None, first], own.controls[None, first], first)
@@ -86,7 +88,7 @@ class Decay:
             shares = np.where(
                 unseen[year] & hold, shares, feasible.shares(own.stocks[None, year], own.controls[None, year], year)
             )
-            wanted = np.where(unseen[year], feasible.controls(stocks, shares, year), own.controls[year])
+            wanted = np.where(following[year], feasible.controls(stocks, shares, year), own.controls[year])
             move = feasible.move(stocks, wanted, year)
             afters.append(move.after)
             return move.controls

@@ -33,6 +33,8 @@ _MARGIN = 1.25
 """The grid reaches this many times as far as the good plans that are known."""
 _RECURRENT = 1e-4
 """A trajectory that comes this close to where it was can go on for ever."""
+_DRIFT = 100
+"""The stocks are worth at most this many years' gains. It prices the gap that is left where they recur."""
 _RUNAWAY = 1e30
 
 
@@ -135,7 +137,7 @@ class GlobalSearch:
             worsening = gains[-1] < min(gains[-room:-1].min(initial=0), 0)
             doubt = np.abs(gains[-room:]).max() * rho ** (years - room * worsening)
             return float(value - doubt / (1 - rho)) if rho < 1 else -np.inf
-        repeated = gains[-period:] - 100 * gaps[period - 1] * np.abs(gains).max()
+        repeated = gains[-period:] - _DRIFT * gaps[period - 1] * np.abs(gains).max()
         if rho == 1:
             return float(repeated.mean())
         return float(value + rho**years * (rho ** np.arange(period) @ repeated) / (1 - rho**period))
@@ -195,6 +197,18 @@ class GlobalSearch:
         schedule = np.concatenate([shares, shares[own - period + np.arange(years - own) % period]])
         runs = self._run(lambda year, _: schedule[None, year], 1, years)[0]
         return Trajectory(runs.stocks[:, 0], runs.controls[:, 0])
+
+    @np.errstate(all="ignore")
+    def sustained(self, period: int) -> float:
+        """The highest mean yearly gain of the simulated plans that come to repeat within a `period`; or −∞."""
+        runs, violations, _ = self._simple
+        plans = [(runs.stocks[:, i], np.asarray(runs.gains)[:, i]) for i in np.flatnonzero(~violations.any(axis=0))]
+        ruled = (each.trajectory for each in self.dynamic_programming() if np.isfinite(each.worth))
+        best = -np.inf
+        for stocks, gains in [*plans, *((each.stocks, np.asarray(each.gains)) for each in ruled)]:
+            if period < len(gains) and (gap := self.study.distance(stocks[-1], stocks[-1 - period])) < _RECURRENT:
+                best = max(best, gains[-period:].mean() - _DRIFT * gap * np.abs(gains).max())
+        return float(best)
 
     @np.errstate(all="ignore")
     def is_unbounded(self) -> bool:

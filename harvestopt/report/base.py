@@ -143,7 +143,9 @@ class Report(ABC):
         alarm = Bullets("alarm", "Do not rely on these numbers.", checks.failures)
         lead, rest = self.advice(self.path)
         trust = f"{checks._verdict} They test the solution, and not whether the model is true to nature."
-        if self.path.search.starts:
+        if self.path.search.method == "dynamic programming":
+            trust += " The model has no chance events. Plans were compared over a grid of all the stocks."
+        elif self.path.search.starts:
             trust += " The model has no chance events, and the search is local: a better plan is not ruled out."
         return [alarm, *(Passage("lead", line) for line in lead), caution, *rest, Passage("note", trust)]
 

@@ -163,6 +163,8 @@ def search(result: SolutionRecord) -> str:
         return "a fixed policy"
     if result.certificate and result.certificate.proved:
         return "global optimum within the box below"
+    if result.search.method == "dynamic programming":
+        return "global search by dynamic programming"
     return "a local optimum, from 1 start" if result.search.starts == 1 else f"best of {result.search.starts} starts"
 
 

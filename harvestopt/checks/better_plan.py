@@ -1,0 +1,49 @@
+"""The answer against the feasible plans of a search of the check's own, with another grid and other policies."""
+
+import numpy as np
+
+from harvestopt.checks.findings import Finding
+from harvestopt.conditions.point import SolutionPoint, evidence_of
+from harvestopt.optimization.global_search import GlobalSearch
+from harvestopt.optimization.paths import held_quantities, shortfall
+
+CHECK = "No better plan"
+TOLERANCE = 1e-5
+_SEED = 1
+"""The solver's search has the seed 0."""
+
+
+def no_better_plan(point: SolutionPoint) -> Finding:
+    """A discounted steady state is judged by the way to it from the initial stocks."""
+    problem, result = point.problem, point.result
+    if not problem.choices:
+        return Finding(CHECK, notes=("The regime leaves no choice.",))
+    if point.cyclic and not problem.delta:
+        return _no_better_long_run(point)
+    plan = evidence_of(result).approach if point.cyclic else point.plan
+    if plan is None:
+        return Finding(CHECK, notes=("No optimal path from the initial stocks ends here.",))
+    frame, trajectory = plan.optimum.instance.frame, plan.optimum.trajectory
+    years = frame.years if frame.end == "free" else None
+    search = GlobalSearch(point.study, [trajectory.stocks], years, frame.final, held_quantities(plan.optimum), _SEED)
+    rivals = [*search.dynamic_programming(), *search.simple_policies(1), search.improved(trajectory)]
+    best = max(filter(None, rivals), key=lambda rival: rival.worth)
+    reported = plan.worth if result.present_value is None else result.present_value
+    excess = max(shortfall(plan, best.worth + plan.worth - reported), 0)
+    what = "is worth" if years or problem.delta else "gains, each year in the long run,"
+    note = f"By {best.source}, a feasible plan was found that {what} {best.worth:,.7g}, against {reported:,.7g}."
+    return Finding(CHECK, excess, TOLERANCE, notes=(note,) * (excess > TOLERANCE))
+
+
+def _no_better_long_run(point: SolutionPoint) -> Finding:
+    """With no discounting, the rivals are the simulated plans that come to repeat within the same period."""
+    optimum, reported = point.optimum, point.result.objective
+    given = held_quantities(optimum)
+    if given is not None and point.years > 1:
+        return Finding(CHECK, notes=("A cycle in which quantities are given is checked through its path.",))
+    best = GlobalSearch(point.study, [optimum.trajectory.stocks], given=given, seed=_SEED).sustained(point.years)
+    if not np.isfinite(best):
+        return Finding(CHECK, notes=("No simulated plan came to rest.",))
+    excess = max(best - reported, 0) / (abs(reported) + 1e-3 * optimum.scales.gain)
+    note = f"A feasible plan was found that gains {best:,.7g} each year in the long run, against {reported:,.7g}."
+    return Finding(CHECK, excess, TOLERANCE, notes=(note,) * (excess > TOLERANCE))

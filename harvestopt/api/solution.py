@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from harvestopt.checks.result import Checks, check_solution
 from harvestopt.errors import HarvestWarning, SolveError

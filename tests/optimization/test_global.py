@@ -6,10 +6,10 @@ from optimization.nonconcave import FAMILIES, TOLERANCE, Case, Stock
 from optimization.oracle import lower_bound, lower_bounds, mesh, reach
 from pytest import approx
 
-EVERYDAY = [("one", 0), ("one", 1), ("one", 2), ("two", 0)]
+EVERYDAY = [("one", 0), ("one", 1), ("one", 2), ("two", 2)]
 SLOW = [
     *(("one", seed) for seed in range(3, 29)),
-    *(("two", seed) for seed in range(1, 11)),
+    *(("two", seed) for seed in range(11) if seed != 2),
     *(("beside", seed) for seed in range(4)),
 ]
 

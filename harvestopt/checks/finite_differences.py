@@ -1,20 +1,27 @@
 """Each price against finite differences of the optimum: its stock or rule is perturbed to each side and re-solved."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from harvestopt.checks.findings import Finding, worst
 from harvestopt.conditions.point import SolutionPoint
+from harvestopt.kkt.newton import newton
+from harvestopt.optimization.empty_stocks import empty_stocks, is_empty
 from harvestopt.optimization.local_solve import Optimum, refine, solve_locally
-from harvestopt.optimization.prices import loosening, shadow_prices
+from harvestopt.optimization.prices import loosening, shadow_prices, valid_duals
 from harvestopt.solvers.compiled import Array, Indices
 
 TOLERANCE = 1e-4
-_STEPS = (1e-6, 1e-7, 1e-8)
-"""Shares of the typical size. A smaller one is tried where a kink or a sharp curve lies within the first."""
+_NUDGE = 1e-6
+"""A share of the typical size. Smaller ones are tried where a kink or a sharp curve lies within it."""
+_LARGEST = 1e-2
+"""The most that the share is raised to, for a decaying stock whose nudge would be lost in rounding."""
 _VISIBLE = 1e-2
 """The least discount factor at which a nudge stands out from the rounding error of the present value."""
+_LOST = 1e-10
+"""A change below this share of the largest discounted gain has too few digits."""
 
 
 def solved_again(point: SolutionPoint, path: Optimum | None) -> Finding:
@@ -36,9 +43,9 @@ def solved_again(point: SolutionPoint, path: Optimum | None) -> Finding:
                 wider = own[name][lead + year]
                 expected = wider if wider[1] >= expected[1] - TOLERANCE * size else expected
             slopes = [_slope(point, path, row, side, end, size) for side, end in zip((1, -1), expected, strict=True)]
-            gaps = [
-                0 if np.isinf(end) else abs(slope - end) / size for slope, end in zip(slopes, expected, strict=True)
-            ]
+            gaps = [0 if slope == end else (slope - end) / size for slope, end in zip(slopes, expected, strict=True)]
+            # An approximate price is an upper bound.
+            gaps = np.abs(gaps if point.exact or not point.empty(name)[year] else np.maximum(gaps, 0))
             residuals[name][year] = np.max(gaps)
             when = f" in year {year}" if point.years > 1 else ""
             if not np.max(gaps) <= TOLERANCE:
@@ -70,24 +77,85 @@ def _years(point: SolutionPoint, path: Optimum, rows: Indices, price: Array, end
 
 
 def _slope(point: SolutionPoint, path: Optimum, row: int, side: int, expected: float, size: float) -> float:
-    """The change in the optimum for each unit of loosening on one side, in the money of the row's year."""
-    if np.isinf(expected):
+    """The change in the optimum for each unit of loosening on one side, in the money of the row's year.
+
+    It is the `expected` one where no nudge can show it.
+    """
+    first = 0 if np.isinf(expected) else _first_step(path, row, side, size)
+    if not first:
         return expected
-    instance, found = path.instance, np.nan
-    for share in _STEPS:
-        step = side * share * path.scales.levels[row]
-        nudged = instance.nudged(row, step * loosening(path, np.array([row]))[0])
-        near = refine(nudged, path.z, path.p, path.scales, maximum=False)
-        again = near or solve_locally(nudged, path.trajectory, point.study.sizes, path.p, 1e-8, patient=False)
-        if isinstance(again, Optimum):
-            slope = _change(path, again) / step / instance.weights[row]
-            found = slope if not abs(found - expected) < abs(slope - expected) else found
+    found = before = np.nan
+    for step in side * first * np.array([1, 0.1, 0.01]):
+        again = _nudged(point, path, row, step)
+        slope = _change(path, again) / step / path.instance.weights[row] if again else np.nan
+        # Richardson extrapolation takes out the curvature.
+        for estimate in (slope, slope + (slope - before) / 9):
+            if np.isnan(found) or abs(estimate - expected) < abs(found - expected):
+                found = estimate
         if abs(found - expected) <= TOLERANCE * size:
             break
+        before = slope
     return float(found)
 
 
+def _first_step(path: Optimum, row: int, side: int, size: float) -> float:
+    """The size of the first nudge, or 0 if none can be seen. The level of a decaying stock follows it down."""
+    instance, level = path.instance, path.scales.levels[row]
+    stakes = np.abs(path.gains * path.p[instance.factors[:-1]]).max() / instance.weights[row]
+    step = max(_NUDGE * level, _LOST * stakes / size)
+    date, column = instance.dates[row], (instance.equations == row).any(axis=0)
+    if side < 0 and column.any():
+        stock, low = instance.stocks[date, column][0], path.state.conditions.low[instance.stocks[-1, column][0]]
+        blocked = low == 0 and step >= path.z[stock]
+    else:
+        # To tighten a rule where a stock is empty, some must be kept from long before, if that can be done at all.
+        blocked = side < 0 and is_empty(path)[date].any() and row in valid_duals(path).loose
+    return 0 if blocked or step > _LARGEST * level else float(step)
+
+
+def _nudged(point: SolutionPoint, path: Optimum, row: int, step: float) -> Optimum | None:
+    """The optimum with one constraint loosened by a step."""
+    instance = path.instance
+    for stock in instance.stocks[(instance.equations == row) & is_empty(path)].tolist():
+        return _with_first_unit(path, row, stock, step)
+    nudged = instance.nudged(row, step * loosening(path, np.array([row]))[0])
+    near = refine(nudged, path.z, path.p, path.scales, maximum=False)
+    again = near or solve_locally(nudged, path.trajectory, point.study.sizes, path.p, 1e-8, patient=False)
+    return again if isinstance(again, Optimum) else None
+
+
+def _with_first_unit(path: Optimum, row: int, stock: int, amount: float) -> Optimum | None:
+    """The stock's bound moves with its equation, so that no earlier year can borrow the unit."""
+    empty = empty_stocks(path)
+    if amount < 0 or not empty.slope(stock):
+        return None
+    nudged = path.instance.nudged([row, stock], amount)
+    conditions, z = nudged.conditions(path.p, path.scales), empty.with_first_unit(stock, amount)
+    state, solved = newton(conditions, z)
+    if not solved[0]:
+        # Once the unit has decayed, its harvest is too faint to polish. A feasible plan still shows what it gains.
+        held = np.isin(np.arange(len(z)), empty.controls)
+        low, high = np.where(held, z, conditions.low), np.where(held, z, conditions.high)
+        state, solved = newton(replace(conditions, low=low, high=high), z)
+    return Optimum(nudged, state) if solved[0] else None
+
+
+def _slack(optimum: Optimum) -> float:
+    """The worth of what rounding leaves of the equations' residuals."""
+    state, rows = optimum.state, optimum.instance.equations.ravel()
+    return float((optimum.z * optimum.instance.weights)[rows] @ (state.residual[0] - state.conditions.low)[rows])
+
+
 def _change(before: Optimum, after: Optimum) -> float:
-    """Summed year by year, since the difference of two present values would lose its digits."""
-    factors = before.p[before.instance.factors]
-    return float(factors[:-1] @ (after.gains - before.gains) + factors[-1] * (after.end_value - before.end_value))
+    """Summed year by year, since the difference of two present values would lose its digits.
+
+    The end of a solved horizon counts at its prices. The term that draws the stocks to the long run is no part of the
+    problem, and would swamp a nudge that grows.
+    """
+    instance, end = before.instance, after.end_value - before.end_value
+    if instance.frame.end == "valued":
+        stocks = instance.stocks[-1]
+        slopes = before.z[instance.equations[-1]] + before.state.residual[0, stocks]
+        end = slopes @ (after.z[stocks] - before.z[stocks])
+    factors = before.p[instance.factors]
+    return float(factors[:-1] @ (after.gains - before.gains) + factors[-1] * end) - _slack(after) + _slack(before)

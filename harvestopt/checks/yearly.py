@@ -97,7 +97,7 @@ def _maximum(point: SolutionPoint) -> Finding:
 @np.errstate(invalid="ignore")
 def _unique(point: SolutionPoint) -> Finding:
     """A range is no failure. A result that hides one, or that gives a price outside it, is."""
-    ranges = shadow_prices(point.optimum, point.years)[1]
+    prices, ranges = shadow_prices(point.optimum, point.years)
     residuals, notes = {}, []
     for name in point.result.prices:
         price, ends = (part[:-1] for part in point.reported(name))
@@ -106,6 +106,7 @@ def _unique(point: SolutionPoint) -> Finding:
         true = np.where(loose[:, None], true, price[:, None])
         gaps = np.where(ends == true, 0, np.abs(ends - true)).max(axis=1) + np.abs(price - np.clip(price, *true.T))
         residuals[name] = np.where(np.isnan(price), 0, gaps / (np.abs(price) + point.unit(name)[:-1]))
+        residuals[name][np.isnan(price) != np.isnan(prices[name])] = np.inf
         if loose.any():
             year = int(loose.argmax())
             low, high = ("no end" if np.isinf(end) else f"{end:,.6g}" for end in true[year])
@@ -125,7 +126,7 @@ def _horizon(point: SolutionPoint) -> Finding:
     residuals = {}
     for name, old in {**point.result.values, **point.result.prices}.items():
         new = longer[name]
-        floor = 1e-2 * np.nanmax(np.abs(new)) + (
+        floor = 1e-2 * np.nanmax(np.abs(new), initial=0) + (
             1e-6 * point.unit(name)[:-1] if name in point.result.prices else 1e-300
         )
         residuals[name] = np.where(np.isnan(old) & np.isnan(new), 0, (new - old) / (np.abs(new) + floor))

@@ -10,10 +10,11 @@ from harvestopt.errors import InputError
 from harvestopt.formulation.concrete import policy_limits
 from harvestopt.kkt.multipliers import Multipliers
 from harvestopt.modeling.records import Problem
+from harvestopt.optimization.empty_stocks import is_empty
 from harvestopt.optimization.prices import idle_controls, loosening, settle
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.solve import Evidence
-from harvestopt.solvers.compiled import Array, Indices
+from harvestopt.solvers.compiled import Array, Indices, Mask
 
 FLOOR = 1e-4
 """Terms that are all smaller than this share of their typical size are measured against that share."""
@@ -40,14 +41,15 @@ class SolutionPoint:
     """The reported numbers are the ones that count.
 
     The solver's own stand in only where the report picks from many: the ends of several ranges need not go
-    together, and a control that has no animals to act on is reported as 0.
+    together, a control that has nothing to act on is reported as 0, and an empty stock may have no finite price.
     """
 
     def __init__(self, result: SolutionRecord) -> None:
         evidence = evidence_of(result)
         self.result, self.study, self.plan = result, evidence.study, evidence.plan
         self.problem = problem = self.study.problem
-        self.optimum = optimum = settle(self.plan.optimum)[0]
+        optimum, self.exact = settle(self.plan.optimum)
+        self.optimum = optimum
         instance, spec = optimum.instance, problem.spec
         self.cyclic, self.years = instance.frame.cyclic, len(next(iter(result.values.values())))
         self.lagrangian = Lagrangian(problem)
@@ -68,7 +70,7 @@ class SolutionPoint:
         dated |= {record.price: self._price(record.price) for record in priced}
         given = {name: values[:-1] for name, values in dated.items()}
         given |= {f"{stock.price}'": dated[stock.price][1:] for stock in spec.stocks.values()}
-        idle = idle_controls(optimum)[0]
+        idle = idle_controls(optimum)
         for name in problem.choices:
             given[name] = np.where(np.isin(self.rows[name], idle), z[self.rows[name]], result.values[name])
         for name in policy_limits(problem):
@@ -77,8 +79,8 @@ class SolutionPoint:
         self.after = Evaluator({name: values[1:] for name, values in dated.items()}, self.lagrangian.definitions)
 
     def _lowest_duals(self) -> Array:
-        """Among all valid duals, those closest to the reported ends of the ranges."""
-        if not (self.result.ranges or self.result.final_ranges):
+        """Among all valid duals, those closest to the reported ends of the ranges. `settle` chose those of empty stocks."""
+        if is_empty(self.optimum).any() or not (self.result.ranges or self.result.final_ranges):
             return self.optimum.z
         costs = np.zeros(len(self.optimum.z) + 1)
         for name in self.optimum.instance.prices:
@@ -100,8 +102,14 @@ class SolutionPoint:
     def _price(self, name: str) -> Array:
         price, ends = self.reported(name)
         if name in self.duals:
-            price = np.where(ends[:, 0] < ends[:, 1], np.resize(self.duals[name], self.years + 1), price)
+            chosen = (ends[:, 0] < ends[:, 1]) | (np.isnan(price) & self.empty(name))
+            price = np.where(chosen, np.resize(self.duals[name], self.years + 1), price)
         return np.nan_to_num(price)
+
+    def empty(self, price: str) -> Mask:
+        """The years, through the one after the last, in which this is the price of an empty stock."""
+        equations = self.optimum.instance.equations[is_empty(self.optimum)]
+        return np.resize(np.isin(self.rows[price], equations), self.years + 1)
 
     def level(self, name: str) -> Array:
         """The typical size of a stock or a control, or of what a price is the price of, by year."""

@@ -7,13 +7,18 @@ import numpy as np
 from harvestopt.kkt.system import State
 from harvestopt.solvers.compiled import Array, Indices, Mask
 
+DEEP = 1e3
+"""A dual with no least value is put this many typical sizes below 0."""
+_NONE = np.empty(0, dtype=np.intp)
 
-def _polyhedra(state: State) -> tuple[Any, ...]:
+
+def _polyhedra(state: State, zeros: Indices = _NONE) -> tuple[Any, ...]:
     """For each point: the active set, each ∂L/∂x's response to each constraint's dual, and every dual's room to move.
 
-    All are in units of their scales.
+    All are in units of their scales, and a variable's is divided by its norm, which comes last.
     """
     pattern, variable, (at_low, at_high) = state.pattern, state.is_variable, state.active
+    at_low = at_low | np.isin(np.arange(pattern.size), zeros)
     active, unit = at_low | at_high, np.atleast_2d(state.conditions.scales.duals)
     kept = variable[pattern.rows] & ~variable[pattern.columns] & active[:, pattern.columns]
     values = np.where(kept, state.matrix, 0) * unit[:, pattern.columns] / unit[:, pattern.rows]
@@ -21,7 +26,7 @@ def _polyhedra(state: State) -> tuple[Any, ...]:
     duals = state.duals / unit / np.where(variable, norms, 1)
     least = np.where(at_low, -np.inf, np.where(at_high, np.minimum(-duals, 0), 0))
     most = np.where(at_high, np.inf, np.where(at_low, np.maximum(-duals, 0), 0))
-    return active, values / norms[:, pattern.rows], least, most
+    return active, values / norms[:, pattern.rows], least, most, norms
 
 
 @np.errstate(all="ignore")
@@ -30,7 +35,7 @@ def line_ranges(state: State) -> tuple[Array, Mask]:
     ranges, n = np.repeat(state.z[..., None], 2, axis=2), state.n
     if not state.pattern.small:
         return ranges, np.zeros(len(ranges), dtype=bool)
-    active, values, least, most = _polyhedra(state)
+    active, values, least, most, _ = _polyhedra(state)
     responses = state.pattern.dense(values)[:, :n, n:]
     free = responses * ~active[:, :n, None]
     roots, vectors = np.linalg.eigh(free.transpose(0, 2, 1) @ free + ~active[:, n:, None] * np.eye(free.shape[2]))
@@ -46,14 +51,17 @@ def line_ranges(state: State) -> tuple[Array, Mask]:
 
 
 class Multipliers:
-    """All the duals that satisfy the conditions at one point: a polyhedron round the state's own."""
+    """All the duals that satisfy the conditions at one point: a polyhedron round the state's own.
 
-    def __init__(self, state: State) -> None:
+    The conditions of the variables in `zeros` are left out, for a subclass to state.
+    """
+
+    def __init__(self, state: State, zeros: Indices = _NONE) -> None:
         self.state = state
         self.unit = state.conditions.scales.duals
-        active, self.values, self.least, self.most = (part[0] for part in _polyhedra(state))
+        active, self.values, self.least, self.most, self.norms = (part[0] for part in _polyhedra(state, zeros))
         self.loose = np.flatnonzero(self._loose(active))
-        self.lp: Any = self._program() if len(self.loose) else None
+        self.lp: Any = self._program(zeros) if len(self.loose) or len(zeros) else None
 
     def ranges(self, wanted: Indices) -> Array:
         """A row (low, high) for the dual of each wanted constraint."""
@@ -67,14 +75,30 @@ class Multipliers:
         return ranges
 
     def lowest(self, costs: Array) -> Array:
-        """The point z whose duals have the least cost, in units of their scales, if there is one."""
+        """The point z whose duals have the least cost, in units of their scales.
+
+        Where the cost has no least value, no dual is taken further down than DEEP.
+        """
         z = self.state.z[0].copy()
-        if self.lp is not None:
-            columns = np.arange(len(self.loose))
-            self.lp.changeColsCost(len(columns), columns, costs[self.loose])
-            if np.isfinite(self._minimum()):
-                z[self.loose] += np.array(self.lp.getSolution().col_value) * self.unit[self.loose]
-            self.lp.changeColsCost(len(columns), columns, np.zeros(len(columns)))
+        if not len(self.loose):
+            return z
+        columns, unit, costs = np.arange(len(self.loose)), self.unit[self.loose], costs[self.loose]
+        least, most = self.least[self.loose], self.most[self.loose]
+        self.lp.changeColsCost(len(columns), columns, costs)
+        if self._minimum() > -(DEEP**2):
+            z = self._point()
+        else:
+            floor = np.where(costs > 0, np.clip(-DEEP - z[self.loose] / unit, least, 0), least)
+            self.lp.changeColsBounds(len(columns), columns, floor, most)
+            z = self._point() if np.isfinite(self._minimum()) else z
+            self.lp.changeColsBounds(len(columns), columns, least, most)
+        self.lp.changeColsCost(len(columns), columns, np.zeros(len(columns)))
+        return z
+
+    def _point(self) -> Array:
+        """The point z with the duals of the last minimum."""
+        z = self.state.z[0].copy()
+        z[self.loose] += np.array(self.lp.getSolution().col_value[: len(self.loose)]) * self.unit[self.loose]
         return z
 
     def _loose(self, active: Mask) -> Mask:
@@ -98,12 +122,14 @@ class Multipliers:
                 break
         return np.asarray(np.abs(vector[0]) > 1e-9)
 
-    def _program(self) -> Any:
+    def _program(self, zeros: Indices) -> Any:
         import highspy
 
         pattern = self.state.pattern
-        entries = np.flatnonzero(np.isin(pattern.columns, self.loose) & (np.abs(self.values) > 1e-9))
+        kept = np.isin(pattern.columns, self.loose) & ~np.isin(pattern.rows, zeros)
+        entries = np.flatnonzero(kept & (np.abs(self.values) > 1e-9))
         rows, starts = np.unique(pattern.rows[entries], return_index=True)
+        self.rows = rows
         columns = np.searchsorted(self.loose, pattern.columns[entries])
         lp = highspy.Highs()
         for option, setting in {"output_flag": False, "presolve": "off"}.items():
@@ -115,7 +141,7 @@ class Multipliers:
         return lp
 
     def _minimum(self) -> float:
-        """No change is always feasible, so a program without an optimum is unbounded."""
+        """−∞ if there is none: the program is unbounded, or else has no valid duals at all."""
         import highspy
 
         # The primal simplex is quick from the last basis, but can take a very long step for an endless one.

@@ -181,10 +181,10 @@ class Instance:
         count = self.frame.years * (len(self.names) + 1)
         return values[:count].reshape(self.frame.years, -1), values[count:]
 
-    def nudged(self, row: int, amount: float) -> "Instance":
-        """A copy with the bounds of one constraint moved, in which whatever is given stays where it is."""
+    def nudged(self, rows: int | list[int], amount: float) -> "Instance":
+        """A copy with the bounds of some constraints or variables moved, in which whatever is given stays where it is."""
         twin = copy.copy(self)
-        twin.shift, twin.at_fixed_point = np.where(np.arange(len(self.order)) == row, amount, 0), False
+        twin.shift, twin.at_fixed_point = np.where(np.isin(np.arange(len(self.order)), rows), amount, 0), False
         return twin
 
     def bounds(self, p: Array) -> tuple[Array, Array]:

@@ -1,11 +1,11 @@
-"""From duals to shadow prices: their signs, their ranges, and the worth of an animal of an empty stage."""
+"""From duals to shadow prices: their signs and their ranges."""
 
 from functools import lru_cache
 
 import numpy as np
 
 from harvestopt.kkt.multipliers import Multipliers
-from harvestopt.kkt.newton import newton
+from harvestopt.optimization.empty_stocks import empty_stocks, is_empty, with_best_harvest
 from harvestopt.optimization.local_solve import Optimum
 from harvestopt.solvers.compiled import Array, Indices
 
@@ -24,18 +24,31 @@ def direction(low: Array, high: Array, dual: Array) -> Array:
     return np.where((low < high) & np.isfinite(low) & (np.isinf(high) | (dual < 0)), -1.0, 1.0)
 
 
+def valid_duals(optimum: Optimum) -> Multipliers:
+    """All the duals of an optimum. With empty stocks: those that are valid for any harvest of a first unit."""
+    if is_empty(optimum).any() and empty_stocks(optimum).multipliers.exist:
+        return empty_stocks(optimum).multipliers
+    return Multipliers(optimum.state)
+
+
 def shadow_prices(optimum: Optimum, dates: int) -> tuple[dict[str, Array], dict[str, Array]]:
     """The prices of the first dates, and the ranges of those that are not unique.
 
-    A range's lower end is the gain from a small loosening, and so it is the price.
+    A range's lower end is the gain from a small loosening, and so it is the price. The range of an empty stock has no
+    upper end, and its price is NaN if a first unit has no finite worth. The optimum must be one from `settle`.
     """
-    instance, multipliers = optimum.instance, Multipliers(optimum.state)
+    instance, multipliers, empty = optimum.instance, valid_duals(optimum), is_empty(optimum)
     prices, ranges = {}, {}
     for name, priced in instance.prices.items():
         rows = priced.rows[:dates]
-        factor = loosening(optimum, rows) * priced.factor
-        price, ends = priced_within(optimum.z[rows], multipliers.ranges(rows), factor, multipliers.unit[rows])
-        prices[name], ends[rows < 0] = np.where(rows < 0, np.nan, price), np.nan
+        factor, firsts = loosening(optimum, rows) * priced.factor, np.isin(rows, instance.equations[empty])
+        duals = multipliers.ranges(np.where(firsts, -1, rows))
+        for date in np.flatnonzero(firsts):
+            slope = empty_stocks(optimum).slope(int(instance.stocks[instance.equations == rows[date]][0]))
+            duals[date] = (slope.value, np.inf) if slope else np.nan
+        price, ends = priced_within(optimum.z[rows], duals, factor, multipliers.unit[rows])
+        missing = (rows < 0) | np.isnan(duals[:, 0])
+        prices[name], ends[missing] = np.where(missing, np.nan, price), np.nan
         if (ends[:, 0] < ends[:, 1]).any():
             ranges[name] = ends
     return prices, ranges
@@ -50,65 +63,16 @@ def priced_within(dual: Array, ranges: Array, factor: Array, unit: Array) -> tup
     return np.where(np.isinf(ends[:, 0]), np.where(np.isinf(ends[:, 1]), dual * factor, ends[:, 1]), ends[:, 0]), ends
 
 
-def idle_controls(optimum: Optimum) -> tuple[Indices, Array]:
-    """The controls that act on empty stocks alone, and how each would change those stocks' worth."""
-    state, controls = optimum.state, optimum.instance.controls
-    pattern, scales = state.pattern, optimum.scales
-    idle = controls[(controls >= 0) & state.idle[0, controls]]
-    empty = state.vanishing[0] & np.isin(np.arange(pattern.size), optimum.instance.stocks)
-    effects = np.where(empty[pattern.columns], state.matrix[0] * scales.levels[pattern.columns], 0)
-    return idle, (pattern.row_sums(effects) / scales.duals)[idle]
+def idle_controls(optimum: Optimum) -> Indices:
+    """The controls that have no effect, because what they act on is empty."""
+    controls = optimum.instance.controls
+    return np.asarray(controls[(controls >= 0) & optimum.state.idle[0, controls]])
 
 
 @lru_cache(maxsize=4)
 def settle(optimum: Optimum) -> tuple[Optimum, bool]:
-    """Give an empty stage the harvest that one more animal would get, and the least duals that go with it.
-
-    Any rate is optimal for no animals, but only this one values them rightly. Also tells if that succeeded.
-    """
-    if not (optimum.trajectory.stocks == 0).any():
+    """The same optimum with the controls and the duals that give its prices. Also tells if those prices are exact."""
+    if not is_empty(optimum).any():
         return optimum, True
-    instance, pattern, conditions = optimum.instance, optimum.state.pattern, optimum.state.conditions
-    idle = idle_controls(optimum)[0]
-    found, settled = _improved(optimum, optimum.z.copy(), idle)
-    if not (instance.frame.cyclic and len(idle) and _is_bottomless(found)):
-        return found, settled
-    # The worth of an animal has no least value if the idle rates let it multiply without end, or make it break a rule.
-    # A full harvest mends the first. For the second, the rates that a rule limits are kept at none, which is a guess.
-    ruled = np.isin(idle, pattern.columns[np.isin(pattern.rows, instance.rules)])
-    for spared in (ruled & False, ruled)[: 1 + int(ruled.any())]:
-        z, low, high = found.z.copy(), conditions.low[idle], conditions.high[idle]
-        z[idle] = np.where(spared | np.isinf(high), np.clip(0, low, high), high)
-        again, exact = _improved(found, z, idle[~spared])
-        if exact and not _is_bottomless(again):
-            return again, not spared.any()
-    return found, settled
-
-
-def _is_bottomless(optimum: Optimum) -> bool:
-    rows = optimum.instance.equations[optimum.trajectory.stocks == 0]
-    return bool(np.isinf(Multipliers(optimum.state).ranges(rows)[:, 0]).any())
-
-
-def _improved(optimum: Optimum, z: Array, idle: Indices) -> tuple[Optimum, bool]:
-    """Policy iteration on some idle controls, from their values in z."""
-    instance, conditions = optimum.instance, optimum.state.conditions
-    costs = np.zeros(len(optimum.z))
-    costs[instance.equations[instance.equations >= 0]] = 1
-    steps, before = 2 * optimum.scales.levels[idle], np.zeros(len(idle))
-    for turn in range(80):
-        state, solved = newton(conditions, z)
-        if solved[0]:
-            state, solved = newton(conditions, Multipliers(state).lowest(costs))
-        if not solved[0]:
-            break
-        optimum = Optimum(instance, state)
-        effects = dict(zip(*idle_controls(optimum), strict=True))
-        pulls = np.array([effects.get(control, 0.0) for control in idle])
-        pulls = np.where(np.abs(pulls) < 1e-9, 0, np.sign(pulls))
-        steps = np.where((pulls * before < 0) & (turn > 20), steps / 2, steps)
-        z, before = optimum.z.copy(), pulls
-        z[idle] = np.clip(z[idle] + pulls * steps, conditions.low[idle], conditions.high[idle])
-        if np.allclose(z[idle], optimum.z[idle], rtol=1e-7, atol=0):
-            return optimum, True
-    return optimum, False
+    found, converged = with_best_harvest(optimum)
+    return found, converged and empty_stocks(found).is_exact

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from harvestopt.optimization.local_solve import Optimum, refine
+from harvestopt.optimization.prices import settle
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.terminal import TerminalCondition, parameters
 
@@ -28,4 +29,5 @@ def stationary_path(study: Study, optimum: Optimum) -> Optimum | None:
     )
     p = parameters(instance, terminal)
     scales = instance.scales(study.sizes, z[: instance.program.n], p)
-    return refine(instance, z, p, scales, maximum=False)
+    found = refine(instance, z, p, scales, maximum=False)
+    return found and settle(found)[0]

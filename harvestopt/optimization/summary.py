@@ -15,9 +15,9 @@ from harvestopt.solvers.compiled import Array, Mask
 
 
 def values_of(optimum: Optimum, years: int) -> dict[str, Array]:
-    """Each stock, control and quantity. A control that has no animals to act on is reported as no harvest."""
+    """Each stock, control and quantity. A control that has nothing to act on is reported as no harvest."""
     instance, conditions = optimum.instance, optimum.state.conditions
-    x, idle = optimum.x.copy(), idle_controls(optimum)[0]
+    x, idle = optimum.x.copy(), idle_controls(optimum)
     x[idle] = np.clip(0, conditions.low[idle], conditions.high[idle])
     table, _ = instance.table(x, optimum.p)
     return {name: table[:years, j] + 0.0 for j, name in enumerate(instance.names)}
@@ -59,17 +59,20 @@ def summarize(
         }
     final = more.get("final_stocks", {})
     if frame.end == "valued" and frame.years > years + 1:
-        # In a cycle a stage can be empty in one year, and full in the next.
+        # In a cycle a stock can be empty in one year, and full in the next.
         final = dict(zip(final, optimum.trajectory.stocks[years:].max(axis=0).tolist(), strict=True))
     remarks = [*emptied(problem, values, final), *_taken_whole(problem, values), *guessed(problem)]
     remarks += approximate(settled, {name: ends[:years] for name, ends in ranges.items()})
+    remarks += priceless(problem, {name: price[:years] for name, price in prices.items()})
     return SolutionRecord(
         kind="path" if not frame.cyclic else "steady" if years == 1 else "cycle",
         model=problem.spec.name,
         regime=problem.regime.name,
         unit=unit,
         values=values,
-        prices={name: price[:years] for name, price in prices.items() if not np.isnan(price[:years]).all()},
+        prices={
+            name: price[:years] for name, price in prices.items() if (instance.prices[name].rows[:years] >= 0).any()
+        },
         ranges={name: ends[:years] for name, ends in ranges.items() if (ends[:years, 0] < ends[:years, 1]).any()},
         entries=entries(problem, {name: priced.of for name, priced in instance.prices.items()}),
         notices=(*notices, *remarks),
@@ -134,26 +137,39 @@ def approximate(settled: bool, ranges: Mapping[str, Array]) -> Iterator[Notice]:
     if not settled or any(np.isinf(ends).all(axis=1).any() for ends in ranges.values()):
         yield Notice(
             "approximate_prices",
-            "The prices of empty stocks are approximate: the harvest that one more animal would get is not determined.",
+            "The prices of empty stocks are approximate: the best harvest of a first unit is not determined.",
+        )
+
+
+def priceless(problem: Problem, prices: Mapping[str, Array]) -> Iterator[Notice]:
+    """For the empty stocks whose price is NaN."""
+    missing = {name: np.isnan(prices[stock.price]) for name, stock in problem.spec.stocks.items()}
+    if names := [name for name, years in missing.items() if years.any()]:
+        yield Notice(
+            "no_finite_price",
+            "No price is given for {stocks}{when}. A first unit of an empty stock has no finite worth if it would "
+            "multiply faster than the discounting, or if the gain is infinitely steep at 0.",
+            stocks=_listed(names, "and"),
+            when=_when(np.any(list(missing.values()), axis=0)),
         )
 
 
 def emptied(problem: Problem, values: Mapping[str, Array], final: Mapping[str, float]) -> Iterator[Notice]:
     """A stock counts as wiped out if it ends below a millionth of its highest level."""
-    living = [name for name, stock in problem.spec.stocks.items() if _is(stock.bounds[0], 0)]
-    gone = [
-        name
-        for name in living
-        if final.get(name, values[name].max())
-        <= 1e-6 * (max(values[name].max(), problem.initial[name]) if final else 0)
-    ]
-    data = {"what": "plan" if problem.choices else "policy", "when": " at the end" if final else ""}
-    if gone and gone == living:
-        words = "This {what} wipes out the herd: no {stocks} is left{when}."
-        yield Notice("extinction", words, stocks=_listed(gone, "or"), **data)
-    elif gone:
+    floored = [name for name, stock in problem.spec.stocks.items() if _is(stock.bounds[0], 0)]
+    highest = {name: max(values[name].max(), problem.initial[name]) for name in floored}
+    gone = [name for name in floored if final.get(name, values[name].max()) <= (1e-6 * highest[name] if final else 0)]
+    lost, absent = [name for name in gone if highest[name]], [name for name in gone if not highest[name]]
+    code = "extinction" if gone == floored else "empty_stock"
+    what, when = "plan" if problem.choices else "policy", " at the end" if final else ""
+    if lost:
         words = "This {what} wipes out {stocks}: none is left{when}."
-        yield Notice("empty_stock", words, stocks=_listed(gone, "and"), **data)
+        yield Notice(code, words, what=what, stocks=_listed(lost, "and"), when=when)
+    if absent:
+        words = "There is no {stocks} at the start, and none {when}."
+        yield Notice(
+            "empty_stock" if lost else code, words, stocks=_listed(absent, "or"), when=when[1:] or "in the long run"
+        )
 
 
 def _taken_whole(problem: Problem, values: Mapping[str, Array]) -> Iterator[Notice]:
@@ -163,7 +179,7 @@ def _taken_whole(problem: Problem, values: Mapping[str, Array]) -> Iterator[Noti
         whole = np.any([values[name] == 1 for name in names], axis=0)
         yield Notice(
             "full_harvest",
-            "{controls} {verb} upper bound of 1{when}. A rate of 1 takes every animal.",
+            "{controls} {verb} upper bound of 1{when}. A rate of 1 takes all there is.",
             controls=_listed(names, "and"),
             verb="is at its" if len(names) == 1 else "reach their",
             when=_when(whole),

@@ -10,7 +10,7 @@ from harvestopt.modeling.records import Problem
 from harvestopt.notices import Notice
 from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.prices import direction, priced_within, settle, shadow_prices
-from harvestopt.optimization.summary import approximate, emptied, values_of
+from harvestopt.optimization.summary import approximate, emptied, priceless, values_of
 from harvestopt.solvers.compiled import Array, Mask, call
 from harvestopt.solvers.request import Scales
 from harvestopt.sweeps.parametric import Optima, ParametricProgram
@@ -37,15 +37,16 @@ def steady_columns(program: ParametricProgram, points: Array, best: Optima) -> S
         low, high, dual = conditions.low[:, row], conditions.high[:, row], best.z[:, row]
         factor = direction(low, high, dual)
         columns[name], ranges[name] = priced_within(dual, ends[:, row], factor, best.gain / best.levels[:, row])
+    empty = (program.stocks(best) == 0).any(axis=1)
     notices = {
         i: list(emptied(problem, {name: columns[name][i : i + 1] for name in problem.spec.stocks}, {}))
-        for i in np.flatnonzero((program.stocks(best) == 0).any(axis=1)).tolist()
+        for i in np.flatnonzero(empty).tolist()
     }
-    for i in np.flatnonzero(~simple | _idle(program, points, best).any(axis=1)).tolist():
+    for i in np.flatnonzero(~simple | empty | _idle(program, points, best).any(axis=1)).tolist():
         own = instance.conditions(state.p[i], Scales(best.levels[i], best.gain[i]))
         optimum, settled = settle(Optimum(instance, own.at(best.z[i])))
         prices, loose = shadow_prices(optimum, 1)
-        notices.setdefault(i, []).extend(approximate(settled, loose))
+        notices.setdefault(i, []).extend([*approximate(settled, loose), *priceless(problem, prices)])
         for name, series in (values_of(optimum, 1) | prices).items():
             columns[name][i] = series[0]
         for name, series in prices.items():
@@ -59,7 +60,7 @@ def price_range(name: str, low: float, high: float) -> Notice:
 
 
 def _idle(program: ParametricProgram, points: Array, best: Optima) -> Mask:
-    """The controls that have no animals to act on."""
+    """The controls that have nothing to act on."""
     controls = program.instance.controls[0]
     empty = (np.abs(program.stocks(best)) < 1e-9 * best.levels[:, program.instance.stocks[0]]).any(axis=1)
     idle = np.zeros((len(best), len(controls)), dtype=bool)

@@ -48,7 +48,7 @@ def test_the_model_passes_its_checks_and_takes_at_most_two_stages(tmp_path):
 
 def test_a_declining_herd_is_told_so(tmp_path):
     assert "no harvest can be sustained" in written(tmp_path, table(MATRIX / 2)).stdout
-    assert "wipes out the herd" in harvestopt.load(tmp_path / "herd.py").steady_state().warnings[0]
+    assert "wipes out" in harvestopt.load(tmp_path / "herd.py").steady_state().warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ def test_the_path_decides_between_two_steady_states():
 
 def test_without_the_viable_rule_an_empty_range_is_best():
     best = DEER.without("viable").steady_state("case2")
-    assert best.objective == approx(2_050_000) and "wipes out the herd" in best.warnings[0]
+    assert best.objective == approx(2_050_000) and "wipes out" in best.warnings[0]
 
 
 def test_a_price_taker_acts_as_if_it_maximised_the_area_under_demand():

@@ -127,11 +127,11 @@ def test_thirty_ages_on_a_path():
 
 
 def test_impatience_wipes_out_the_herd_with_a_warning():
-    with pytest.warns(HarvestWarning, match="wipes out the herd"):
+    with pytest.warns(HarvestWarning, match="wipes out"):
         best = small.escapement(delta=0.8).steady_state()
     assert best.values["X"] == 0
     assert best.shadow_prices["lambda"] == approx(3)
-    with pytest.warns(HarvestWarning, match="wipes out the herd"):
+    with pytest.warns(HarvestWarning, match="wipes out"):
         plan = small.escapement(delta=0.8).path(years=5)
     assert list(plan.values["Y"]) == approx([0.9, 0, 0, 0, 0])
     assert list(plan.shadow_prices["lambda"]) == approx([3] * 5)
@@ -139,7 +139,7 @@ def test_impatience_wipes_out_the_herd_with_a_warning():
 
 def test_the_initial_herd_decides_between_steady_states():
     assert small.allee(0.6).steady_state().values["X"] > 0.6
-    with pytest.warns(HarvestWarning, match="wipes out the herd"):
+    with pytest.warns(HarvestWarning, match="wipes out"):
         small_start = small.allee(0.15).steady_state()
     assert small_start.values["X"] == 0
     assert small_start.to_dict()["other_optima"][0]["values"]["X"] > 0.6

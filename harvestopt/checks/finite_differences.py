@@ -8,8 +8,10 @@ import numpy as np
 from harvestopt.checks.findings import Finding, worst
 from harvestopt.conditions.point import SolutionPoint
 from harvestopt.kkt.newton import newton
+from harvestopt.kkt.system import Conditions
 from harvestopt.optimization.empty_stocks import empty_stocks, is_empty
-from harvestopt.optimization.local_solve import Optimum, refine, solve_locally
+from harvestopt.optimization.instance import Instance
+from harvestopt.optimization.local_solve import Optimum, solve_locally
 from harvestopt.optimization.prices import loosening, shadow_prices, valid_duals
 from harvestopt.solvers.compiled import Array, Indices
 
@@ -119,7 +121,7 @@ def _nudged(point: SolutionPoint, path: Optimum, row: int, step: float) -> Optim
     for stock in instance.stocks[(instance.equations == row) & is_empty(path)].tolist():
         return _with_first_unit(path, row, stock, step)
     nudged = instance.nudged(row, step * loosening(path, np.array([row]))[0])
-    near = refine(nudged, path.z, path.p, path.scales, maximum=False)
+    near = _polished(nudged, nudged.conditions(path.p, path.scales), path.z, row)
     again = near or solve_locally(nudged, path.trajectory, point.study.sizes, path.p, 1e-8, patient=False)
     return again if isinstance(again, Optimum) else None
 
@@ -131,13 +133,19 @@ def _with_first_unit(path: Optimum, row: int, stock: int, amount: float) -> Opti
         return None
     nudged = path.instance.nudged([row, stock], amount)
     conditions, z = nudged.conditions(path.p, path.scales), empty.with_first_unit(stock, amount)
+    # Once the unit has decayed, its harvest may be too faint to polish. It is then held as it is.
+    held = np.isin(np.arange(len(z)), empty.controls)
+    fixed = replace(conditions, low=np.where(held, z, conditions.low), high=np.where(held, z, conditions.high))
+    return _polished(nudged, conditions, z, row) or _polished(nudged, fixed, z, row)
+
+
+def _polished(nudged: Instance, conditions: Conditions, z: Array, row: int) -> Optimum | None:
+    """As `refine`, but a plan will do if it is feasible wherever enough is at stake to matter beside the nudge."""
     state, solved = newton(conditions, z)
-    if not solved[0]:
-        # Once the unit has decayed, its harvest is too faint to polish. A feasible plan still shows what it gains.
-        held = np.isin(np.arange(len(z)), empty.controls)
-        low, high = np.where(held, z, conditions.low), np.where(held, z, conditions.high)
-        state, solved = newton(replace(conditions, low=low, high=high), z)
-    return Optimum(nudged, state) if solved[0] else None
+    worth = conditions.scales.duals * nudged.weights
+    excess = np.abs(state.levels - np.clip(state.levels, conditions.low, conditions.high))[0]
+    harmless = excess @ worth < TOLERANCE * abs(nudged.shift[row]) * worth[row]
+    return Optimum(nudged, state) if solved[0] or harmless else None
 
 
 def _slack(optimum: Optimum) -> float:

@@ -133,9 +133,12 @@ class Evaluator:
             value = np.asarray(self.given[expr.name] if expr.is_Symbol else float(expr), dtype=float)
             return value, np.abs(value)
         values, sizes = zip(*map(self._both, expr.args), strict=True)
-        if expr.is_Add or expr.is_Mul:
-            combine: Any = sum if expr.is_Add else math.prod
-            return combine(values), combine(sizes)
+        if expr.is_Add:
+            return sum(values), sum(sizes)
+        if expr.is_Mul:
+            # A factor of 0 switches a term off, even where the rest of it is not finite.
+            off = ~np.isfinite(math.prod(sizes)) & (sum(value == 0 for value in values) > 0)
+            return np.where(off, 0.0, math.prod(values)), np.where(off, 0.0, math.prod(sizes))
         name = "power" if expr.is_Pow else "abs" if expr.func is sp.Abs else expr.func.__name__
         value = getattr(np, name if hasattr(np, name) else f"arc{name[1:]}")(*values)
         return value, np.abs(value)

@@ -1,6 +1,7 @@
 """One year's Lagrangian, L = g + ρ Σ λ′ n − Σ ω c, and the conditions that follow from it."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -8,6 +9,7 @@ import sympy as sp
 
 from harvestopt.conditions.algebra import Algebra, Formula, formula, written
 from harvestopt.formulation.concrete import policy_limits
+from harvestopt.formulation.totals import Total
 from harvestopt.modeling.records import Condition, Problem
 from harvestopt.modeling.symbols import RHO
 
@@ -30,16 +32,21 @@ def limit_price(control: str) -> str:
 class Lagrangian(Algebra):
     """A regime's current-value Lagrangian, as a list of `pieces`."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, totals: Sequence[Total] = ()) -> None:
+        """Any surplus of the `totals` is taken out of next year's stocks, as in a model without discounting."""
         self.problem, spec, regime = problem, problem.spec, problem.regime
         definitions = {name: formula(quantity.symbol.expr) for name, quantity in spec.quantities.items()}
         definitions |= {name: formula(policy) for name, policy in regime.fix.items()}
         definitions[RHO] = 1 / (1 + formula(spec.discount))
         super().__init__(definitions, {*spec.stocks, *spec.controls}, set(regime.given))
+        following = {name: formula(stock.next) for name, stock in spec.stocks.items()}
+        for total in totals:
+            terms = (formula(weight) * sp.Symbol(name) for name, weight in total.weights.items())
+            following[total.stock] -= sp.Add(*terms) - total.amount
         self.pieces = [
             *self._gains(formula(regime.maximize), sp.S.One),
             *(
-                Piece("next", name, sp.Symbol(RHO) * sp.Symbol(f"{stock.price}'"), formula(stock.next))
+                Piece("next", name, sp.Symbol(RHO) * sp.Symbol(f"{stock.price}'"), following[name])
                 for name, stock in spec.stocks.items()
             ),
             *(Piece("rule", r.name, -sp.Symbol(r.price), formula(r.excess)) for r in problem.rules if r.years != "end"),

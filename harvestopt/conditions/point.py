@@ -52,7 +52,7 @@ class SolutionPoint:
         self.optimum = optimum
         instance, spec = optimum.instance, problem.spec
         self.cyclic, self.years = instance.frame.cyclic, len(next(iter(result.values.values())))
-        self.lagrangian = Lagrangian(problem)
+        self.lagrangian = Lagrangian(problem, () if problem.delta else instance.frame.totals)
 
         self.rows: dict[str, Indices] = {
             name: priced.rows[: self.years + 1] for name, priced in instance.prices.items()

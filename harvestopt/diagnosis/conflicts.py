@@ -18,7 +18,7 @@ _MOST_SIFTED = 12
 _MOST_CONFLICTS = 3
 _MARGIN = 0.05
 _SETTLED = 300
-"""The years after which a herd under a fixed policy is held to the rules of its steady state."""
+"""The years after which the stocks under a fixed policy are held to the rules of their steady state."""
 
 
 @dataclass(frozen=True, eq=False)

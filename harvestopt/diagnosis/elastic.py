@@ -50,7 +50,7 @@ class Elastic:
         """`study` holds the bare dynamics. No `years` means a steady state."""
         self.study, self.years, self.final, count = study, years, final, years or 1
         problem = replace(study.problem, rules=tuple(_as_rule(study.problem, limit) for limit in limits))
-        model = formulate(Frame(problem, count, "free" if years else "cycle", final))
+        model = formulate(Frame(problem, count, "free" if years else "cycle", final, () if years else study.totals))
         own, every, sides = model.component(OWN_BLOCK), range(len(limits)), range(2)
         own.size = Param(every, initialize=0.0, mutable=True)
         own.slack = Var(every, range(count), sides, bounds=(0, None))

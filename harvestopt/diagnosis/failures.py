@@ -37,7 +37,7 @@ def _refuse(study: Study, years: int | None, end: str) -> None:
     for rule in study.problem.rules if years else ():
         if broken_at_start(study.problem, rule):
             refusal = InfeasibleError(
-                f"{study.title}: the problem is infeasible. The initial herd breaks the rule {rule.name} "
+                f"{study.title}: the problem is infeasible. The initial stocks break the rule {rule.name} "
                 "in year 0. Loosen the rule, or let it start later."
             )
             raise _diagnosed(study, years, end, refusal) or refusal

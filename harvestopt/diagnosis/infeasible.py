@@ -112,7 +112,7 @@ def _timing(
         rivals = any(x.kind == "rule" for x in without(conflict.limits, [limit]))
         if conflict.breach.initial and not rivals and (inquiry.end != "free" or _lasts(inquiry, limit, others)):
             stocks = listed([f"{x} = {amount(inquiry.study.problem.initial[x])}" for x in conflict.breach.initial])
-            return f"The initial herd makes the first years impossible: it has {stocks}. {sentence}", moved, length
+            return f"The initial stocks make the first years impossible: they are {stocks}. {sentence}", moved, length
         if rivals or not limit.rule.lasting:
             return sentence, moved, length
     if years and (shorter := inquiry.last_year(limit, others, conflict.horizon)):

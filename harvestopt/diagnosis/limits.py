@@ -51,7 +51,7 @@ class Limit:
 
 
 def opened(problem: Problem) -> tuple[Problem, list[Limit]]:
-    """The herd's bare dynamics, with no gain and no limits; and the limits that were taken out."""
+    """The bare dynamics, with no gain and no limits; and the limits that were taken out."""
     spec = problem.spec
     found: list[tuple[Any, Rule]] = [("rule", rule) for rule in problem.rules]
 

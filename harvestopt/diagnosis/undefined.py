@@ -9,6 +9,7 @@ import numpy as np
 
 from harvestopt.dynamics.simulator import NO_CHOICE, simulate
 from harvestopt.dynamics.trajectory import Trajectory
+from harvestopt.formulation.switches import switches
 from harvestopt.modeling.expressions import evaluate, kind_of, leaves, text
 from harvestopt.modeling.problem import in_order
 from harvestopt.modeling.records import Expr, Problem, Rule
@@ -63,7 +64,7 @@ def parts(problem: Problem, *, salvage: bool) -> list[Part]:
             if name in spec.quantities and (name, rule, final) not in seen:
                 seen.add((name, rule, final))
                 walk(node.expr, f"the quantity {name}", spec.quantities[name].place, rule, final)
-        elif kind != "number":
+        elif kind != "number" and not _is_switched_off(problem, node):
             for argument in node.args:
                 walk(argument, equation, place, rule, final)
             if kind in ("/", "**", "function"):
@@ -80,6 +81,29 @@ def parts(problem: Problem, *, salvage: bool) -> list[Part]:
         for side in (rule.left, rule.right):
             walk(side, f"the rule {rule.name}", rule.place, rule, rule.years == "end")
     return found
+
+
+def _is_switched_off(problem: Problem, node: Expr) -> bool:
+    """Whether a parameter that is 0 in every year makes a product, a root or a power constant."""
+
+    def is_zero(part: Expr) -> bool:
+        kind = kind_of(part.__class__)
+        if leaves(part) <= problem.values.keys():
+            return all(evaluate(part, problem.parameters_in(t)) == 0 for t in range(problem.last_change + 1))
+        if kind == "symbol":
+            return part.local_name in problem.spec.quantities and is_zero(part.expr)
+        if kind == "*":
+            return any(map(is_zero, part.args))
+        if kind == "**":
+            return is_zero(part.args[0]) and evaluate_exponent(part.args[1]) > 0
+        return (kind in ("/", "-") or part.getname() == "sqrt") and is_zero(part.args[0])
+
+    def evaluate_exponent(part: Expr) -> float:
+        return evaluate(part, problem.parameters_in(None)) if leaves(part) <= problem.values.keys() else math.nan
+
+    if not switches(problem) or leaves(node) <= problem.values.keys():
+        return False
+    return is_zero(node) or (kind_of(node.__class__) == "**" and is_zero(node.args[1]))
 
 
 class Domains:

@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from harvestopt.formulation.concrete import policy_limits
+from harvestopt.formulation.switches import switches
 from harvestopt.modeling.records import Control, Problem, Stock
 from harvestopt.solvers.compiled import Array, Mask, call
 from harvestopt.solvers.translate import translate
@@ -76,6 +77,7 @@ class Transition:
             [record.symbol for record in records],
             [*(parameter.symbol for parameter in spec.parameters.values()), *held],
             [(symbols[name], policy) for name, policy in fixed.items() if not all_controls],
+            switches(problem),
         )
         after, gain, excess, values, policies, low, high, overstep, salvage = map(ca.densify, translated.parts)
         variables = translated.x

@@ -21,6 +21,7 @@ from pyomo.core import (
 )
 
 from harvestopt.formulation.sums import wide_sums
+from harvestopt.formulation.totals import Total, declare_totals, surpluses
 from harvestopt.modeling.expressions import leaves, substitute
 from harvestopt.modeling.records import OWN_BLOCK, Bounds, Expr, Problem, Rule
 
@@ -35,6 +36,10 @@ class Frame:
     """The first year again; nothing but the salvage value; or a value that the block's Params set."""
     final: int | None = None
     """The year at whose start the rules on the final stocks hold."""
+    totals: tuple[Total, ...] = ()
+    """The conserved totals that a long run, or an endless path with no discounting, is held to."""
+    switches: frozenset[str] = frozenset()
+    """Parameters that may come to switch off a singular term, besides those that do in this problem."""
 
     @property
     def cyclic(self) -> bool:
@@ -60,6 +65,7 @@ def formulate(frame: Frame) -> Any:
     own.given = Param(list(problem.regime.given), model.year, initialize=0.0, mutable=True, within=Reals)
     dated = _Dated(model, frame)
     _declare(model, own, frame, dated)
+    declare_totals(own, frame.totals, problem.delta)
     _add_rules(model, own, frame, dated)
     own.gain = Expression(model.year, rule=lambda _, t: dated(problem.regime.maximize, t))
     (_close_cycle if frame.cyclic else _close_path)(model, own, frame, dated)
@@ -70,8 +76,11 @@ def formulate(frame: Frame) -> Any:
 def fixed_points(model: Any) -> list[tuple[Any, Expr]]:
     """Each Param that the decision maker takes as given, with what it equals in an equilibrium."""
     own = model.component(OWN_BLOCK)
-    given = [own.given, *([own.anchor] if own.component("anchor") is not None else [])]
-    return [(p, model.component(name)[t]) for params in given for (name, t), p in params.items()]
+    pairs = [(given, model.component(name)[t]) for (name, t), given in own.given.items()]
+    if own.component("anchor") is not None:
+        surplus = [surpluses(model, own, t) for t in model.year]
+        pairs += [(p, model.component(name)[t] - surplus[t].get(name, 0)) for (name, t), p in own.anchor.items()]
+    return pairs
 
 
 class _Dated:
@@ -179,6 +188,12 @@ def _add_rules(model: Any, own: Any, frame: Frame, dated: _Dated) -> None:
     own.limit = Constraint(list(limits), model.year, rule=within)
 
 
+def _next_stocks(model: Any, own: Any, frame: Frame, dated: _Dated, t: int) -> dict[str, Expr]:
+    """What the year t leaves of each stock. With no discounting, any surplus of a conserved total is taken out."""
+    after = {name: dated(stock.next, t) for name, stock in frame.problem.spec.stocks.items()}
+    return after | {name: after[name] - own.undiscounted * gap for name, gap in surpluses(model, own, t).items()}
+
+
 def _close_cycle(model: Any, own: Any, frame: Frame, dated: _Dated) -> None:
     """Maximise the gain subject to x' − ρ·next(x, h) = (1 − ρ)·anchor.
 
@@ -189,11 +204,12 @@ def _close_cycle(model: Any, own: Any, frame: Frame, dated: _Dated) -> None:
     rho = 1 / (1 + dated(problem.spec.discount, 0, opened=True))
     if discounted:
         own.anchor = Param(own.stock, model.year, initialize=0.0, mutable=True, within=Reals)
-    for name, stock in problem.spec.stocks.items():
+    following = [_next_stocks(model, own, frame, dated, t) for t in model.year]
+    for name in problem.spec.stocks:
         equations = {}
         for t in model.year:
             after = (t + 1) % frame.years
-            inflow = dated(stock.next, t)
+            inflow = following[t][name]
             if discounted:
                 inflow = rho * inflow + (1 - rho) * own.anchor[name, after]
             equations[t] = dated.components[name][after] - inflow == 0
@@ -207,8 +223,9 @@ def _close_path(model: Any, own: Any, frame: Frame, dated: _Dated) -> None:
     # A fixed variable would get no dual from the ipopt program.
     own.initial_stock = Param(own.stock, initialize=dict(problem.initial), mutable=True, within=Reals)
     own.initial = Constraint(own.stock, rule=lambda _, name: stocks[name][0] - own.initial_stock[name] == 0)
-    for name, stock in problem.spec.stocks.items():
-        equations = {t: stocks[name][t + 1] - dated(stock.next, t) == 0 for t in model.year}
+    following = [_next_stocks(model, own, frame, dated, t) for t in model.year]
+    for name in stocks:
+        equations = {t: stocks[name][t + 1] - following[t][name] == 0 for t in model.year}
         model.add_component(f"next_{name}", Constraint(model.year, rule=equations))
 
     if frame.end == "valued":

@@ -1,7 +1,7 @@
 """Find the wide sums that deserve a variable of their own.
 
 Crowding by the total of n stocks couples every pair of them, and fills the Hessian with n² entries a year.
-With the total as one more variable, the problem stays as sparse as the herd's life cycle.
+With the total as one more variable, the problem stays as sparse as the life cycle.
 """
 
 from harvestopt.modeling.expressions import kind_of, leaves

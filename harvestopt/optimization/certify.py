@@ -21,7 +21,7 @@ GAP = 1e-5
 SECONDS = 60.0
 BOX = 10.0
 _WIDEST = 1e4
-"""In a wider box, SCIP's tolerances are no longer small beside the herd."""
+"""In a wider box, SCIP's tolerances are no longer small beside the stocks."""
 
 
 def steady_state(

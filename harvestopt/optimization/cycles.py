@@ -49,7 +49,7 @@ def fails_frequency_test(study: Study, optimum: Optimum) -> bool:
 
 
 def merit(study: Study, optimum: Optimum, judge: Optimum) -> float:
-    """The mean yearly gain, less the interest on the herd at the judge's prices."""
+    """The mean yearly gain, less the interest on the stocks at the judge's prices."""
     assert judge.trajectory.prices is not None
     capital = judge.trajectory.prices.mean(axis=0) @ optimum.trajectory.stocks.mean(axis=0)
     return float(optimum.value - (1 - study.problem.rho) * capital)

@@ -11,6 +11,8 @@ from harvestopt.dynamics.sizes import Sizes
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import InputError
 from harvestopt.formulation.concrete import Frame, fixed_points
+from harvestopt.formulation.switches import switches
+from harvestopt.formulation.totals import Total, total_values
 from harvestopt.kkt.system import Conditions, System
 from harvestopt.modeling.records import OWN_BLOCK, Problem
 from harvestopt.solvers.compiled import Array, Indices, call
@@ -55,6 +57,7 @@ class Instance:
                 0.0 if self.frame.cyclic else self.own.end_value,
             ],
             fixed_points=fixed_points(model),
+            switches=switches(problem) | self.frame.switches,
         )
         self.ipopt, self.system = Ipopt(program, settings), System(program)
         self.stocks = program.index(stocks).reshape(len(self.own.date), len(spec.stocks))
@@ -89,7 +92,7 @@ class Instance:
                 "Use fewer years, or a lower discount rate."
             )
 
-    def retuned(self, problem: Problem) -> "Instance":
+    def retuned(self, problem: Problem, totals: tuple[Total, ...] = ()) -> "Instance":
         """A copy for other values of the parameters. It shares all that is compiled, and leaves the model as it is."""
         twin, p = copy.copy(self), np.append(self.p, 0)
         for name, values in problem.values.items():
@@ -98,7 +101,9 @@ class Instance:
             p[self.program.index(entries)] = values[-1] if self.frame.cyclic else by_year
         if not self.frame.cyclic:
             p[self.program.index(self.own.initial_stock.values())] = list(problem.initial.values())
-        twin.frame, twin.p = replace(self.frame, problem=problem), p[:-1]
+        for parameter, number in total_values(self.own, totals, problem.delta):
+            p[self.program.index([parameter])] = number
+        twin.frame, twin.p = replace(self.frame, problem=problem, totals=totals), p[:-1]
         twin._weigh()
         return twin
 

@@ -29,6 +29,8 @@ _RESCALINGS = 4
 class Optimum:
     instance: Instance
     state: State
+    attempt: Attempt | None = None
+    """The run of IPOPT that led to it, if one did."""
 
     @property
     def z(self) -> Array:
@@ -114,7 +116,7 @@ def solve_locally(
             return attempt
         z = np.concatenate([attempt.x, attempt.duals[n:]])
         if found := polish(instance, z, p, scales, sizes):
-            return found
+            return replace(found, attempt=attempt)
         if attempt.status != "optimal":
             return attempt
         moved = (p[:given] + call(program.fixed_point_map, attempt.x, p)[0][:given]) / 2

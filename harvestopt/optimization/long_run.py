@@ -1,6 +1,7 @@
 """Which steady state or cycle to report, and what speaks against it. A study keeps each search that is made."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -12,11 +13,13 @@ from harvestopt.optimization.global_search import FINE
 from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.multistart import Search, distinct
 from harvestopt.optimization.paths import first_stage
+from harvestopt.optimization.runaway import cannot_settle, drifting, outgrown_by, pulse_is_unbounded
 from harvestopt.optimization.steady import equilibrium, is_extinct, steady_states, worthwhile
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.terminal import Plan
 from harvestopt.optimization.tolerances import SAME
 from harvestopt.solvers.compiled import Array
+from harvestopt.solvers.request import Attempt
 
 
 def long_runs(study: Study) -> Search:
@@ -53,8 +56,32 @@ def best_first_stage(study: Study, final: int | None = None, start: Array | None
     """The `first_stage` of the best endless plan, which a steady state and a path share."""
     key = ("first stage", final)
     if key not in study.found or start is not None:
+        _refuse_without_long_run(study, long_runs(study))
+        if pulse_is_unbounded(study):
+            raise study.unbounded("endless path")
         study.found[key] = first_stage(study, long_runs(study), final, cycles_for_paths(study), start)
     return cast(Plan, study.found[key])
+
+
+def _refuse_without_long_run(study: Study, found: Search) -> None:
+    """Without discounting the best long run is the answer. Raise if that is none of those `found`."""
+    if study.problem.delta or not study.transition.k or any(each.status == "unbounded" for each in found.failures):
+        return
+    for total in study.conserved:
+        if np.isnan(total.amount):
+            raise SolveError(
+                f"{study.title}: the choices of the first years decide {total.text}, which is conserved after them. "
+                "Only a discounted path, or one with a free end, can say where it settles."
+            )
+    if (growing := outgrown_by(study, next(iter(found.optima), None))).any():
+        raise cannot_settle(study, growing, "a plan that beats every steady state")
+
+
+def _failure(study: Study, what: str, failures: list[Attempt]) -> SolveError:
+    """With discounting, a long run whose gain runs away shows only that growth outpaces the interest rate."""
+    if study.problem.delta:
+        failures = [replace(each, status="failed") if each.status == "unbounded" else each for each in failures]
+    return study.failure(what, failures)
 
 
 def doubts(study: Study, best: Optimum) -> tuple[Notice, ...]:
@@ -82,11 +109,12 @@ def _beaten_by(cycle: Optimum, why: str) -> Notice:
 def best_cycles(study: Study, steady: Search, period: int) -> tuple[Search, tuple[Notice, ...]]:
     """The cycles whose years repeat within `period`, with the one to report first; and notices."""
     known, found = [*better_cycles(study), *worthwhile(study, steady.optima)], Search([], [], 0)
+    _refuse_without_long_run(study, steady)
     if study.transition.k:
         count = int(np.clip(1500 // (period * study.width), 2, 12))
         found = cycles(study, period, worthwhile(study, steady.optima)[:2], count)
         if any(failure.status == "unbounded" for failure in steady.failures) and not steady.optima:
-            raise study.failure("cycle", steady.failures)
+            choose(study, steady)
     reached = None
     if study.problem.delta and study.transition.k:
         with suppress(SolveError):
@@ -97,7 +125,7 @@ def best_cycles(study: Study, steady: Search, period: int) -> tuple[Search, tupl
         own = len(steady.optima[0].gains)
         raise SolveError(f"{study.title}: the fixed policy repeats every {own} years. Use --period {own}.")
     if not recasts:
-        raise study.failure(f"cycle of {period} years", found.failures)
+        raise _failure(study, f"cycle of {period} years", found.failures)
     optima = distinct(study, recasts)
     optima, starts = worthwhile(study, optima) or optima, steady.starts + found.starts
     if reached and reached in fitting:
@@ -128,6 +156,7 @@ def choose(study: Study, found: Search) -> tuple[Optimum, Plan | None, tuple[Not
         return found.optima[0], None, ()
     fallback = next(iter(worthwhile(study, found.optima)), None)
     if not study.problem.delta:
+        _refuse_without_long_run(study, found)
         if not fallback:
             raise study.failure("steady state", found.failures)
         return fallback, None, ()
@@ -137,13 +166,15 @@ def choose(study: Study, found: Search) -> tuple[Optimum, Plan | None, tuple[Not
         raise
     except SolveError:
         if not fallback and found.failures and not found.optima:
-            raise study.failure("steady state", found.failures) from None
+            raise _failure(study, "steady state", found.failures) from None
         if not fallback:
             raise
         return fallback, None, _not_reached(None)
     reached = _reached(plan)
     if reached and len(reached.gains) == 1:
         return reached, plan, ()
+    if not reached and (growing := drifting(study, plan.optimum.trajectory.stocks[: 2 * plan.years // 3])).any():
+        raise cannot_settle(study, growing, "the best plan")
     far = plan.optimum.trajectory.continued(plan.years // 2, 5000).stocks[-1:]
     for empty in (optimum for optimum in found.optima if is_extinct(study, optimum)):
         if not reached and study.distance(far, empty.trajectory.stocks) < SAME:
@@ -151,6 +182,6 @@ def choose(study: Study, found: Search) -> tuple[Optimum, Plan | None, tuple[Not
     if fallback:
         return fallback, plan, _not_reached(reached)
     if found.failures and not found.optima:
-        raise study.failure("steady state", found.failures)
+        raise _failure(study, "steady state", found.failures)
     advice = f"a cycle of {len(reached.gains)} years" if reached else "no steady state"
     raise SolveError(f"{study.title}: the best path from the initial stocks settles in {advice}. See the path.")

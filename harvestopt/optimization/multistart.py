@@ -1,11 +1,12 @@
 """Local solves from several starts, and the one way to tell optima apart and to rank them."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from harvestopt.dynamics.conservation import onto_totals
 from harvestopt.dynamics.sizes import Sizes
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.optimization.instance import Instance
@@ -30,15 +31,19 @@ def multistart(
     study: Study, instance: Instance, starts: Iterable[Trajectory], sizes: Sizes | None = None, patience: int = 4
 ) -> Search:
     """Solve an `instance` from each of the `starts`. Until one succeeds, the first `patience` get more iterations."""
-    optima, failures = list[Optimum](), list[Attempt]()
+    optima, failures, count = list[Optimum](), list[Attempt](), 0
     for i, start in enumerate(starts):
         barrier, patient = (1e-2, 1e-4)[i // 2 % 2], i < patience and not optima
-        outcome = solve_locally(instance, start, sizes or study.sizes, instance.p, barrier, patient=patient)
+        count += 1
+        totals = instance.frame.totals if instance.frame.cyclic else ()
+        moved = replace(start, stocks=onto_totals(start.stocks, list(study.problem.initial), totals))
+        outcome = solve_locally(instance, moved, sizes or study.sizes, instance.p, barrier, patient=patient)
         if isinstance(outcome, Attempt):
             failures.append(outcome)
         else:
             optima.append(outcome)
-    count, optima = len(optima) + len(failures), distinct(study, optima)
+            failures += study.cut_short(outcome.attempt)
+    optima = distinct(study, optima)
     escapes = [instance.program.objective(each.x, instance.p) for each in failures if each.status == "unbounded"]
     if optima and max(escapes, default=-np.inf) > instance.program.objective(optima[0].x, optima[0].p):
         optima = []

@@ -198,6 +198,7 @@ class PathSearch:
         if isinstance(outcome, Attempt):
             self.failures.append(outcome)
             return
+        self.failures += study.cut_short(outcome.attempt)
         plan, years = Plan(outcome, terminal), instance.frame.years
         if self.years:
             self.plans.append(plan)

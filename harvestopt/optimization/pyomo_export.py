@@ -13,6 +13,7 @@ from pyomo.core import Objective, value
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import HarvestWarning, InputError, SolveError, unknown
 from harvestopt.formulation.concrete import Frame, fixed_points, formulate
+from harvestopt.formulation.totals import set_totals
 from harvestopt.modeling.expressions import leaves
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import OWN_BLOCK, Problem
@@ -103,8 +104,10 @@ def solve_edited(model: Any, settings: Settings) -> SolutionRecord:
         )
     built: Problem = own.frame.problem
     problem = _as_edited(model, own)
-    own.frame = frame = replace(own.frame, problem=problem)
-    study, instance = Study(problem, settings), Instance(model, settings, edited=True)
+    study = Study(problem, settings)
+    own.frame = frame = replace(own.frame, problem=problem, totals=study.totals if own.frame.totals else ())
+    set_totals(own, frame.totals, problem.delta)
+    instance = Instance(model, settings, edited=True)
     here = instance.trajectory(np.concatenate([instance.program.start(), np.zeros(instance.program.m)]))
     starts = (
         steady_starts(study.transition, study.sizes, STARTS)

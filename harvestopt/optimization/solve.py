@@ -68,7 +68,7 @@ def steady_state(study: Study, period: int = 1) -> SolutionRecord:
     return summarize(
         best,
         best.instance.frame.years,
-        notices=(*notices, *search_notices(study, search)),
+        notices=(*notices, *search_notices(study, search), *_rents(best)),
         call=call,
         others=tuple(
             Alternative(o.value, values_of(o, period), worth.get(o)) for o in others if o.instance.frame.years == period
@@ -102,6 +102,19 @@ def search_notices(study: Study, search: SearchSummary) -> Iterator[Notice]:
         yield Notice("local_search", words, start=Option("path(start=...)", "path --start FILE"), **counts)
 
 
+def _rents(optimum: Optimum) -> Iterator[Notice]:
+    """What the prices of a conserved total's stocks mean without discounting."""
+    problem = optimum.instance.frame.problem
+    for total in () if problem.delta else optimum.instance.frame.totals:
+        words = (
+            "{total} is conserved, and without discounting one more unit of it would gain for ever. So {price} is the "
+            "rent of one unit for one year, and the other prices are those of a unit that is paid back in {stock} "
+            "a year later."
+        )
+        price = problem.spec.stocks[total.stock].price
+        yield Notice("conserved_total", words, total=total.text, price=price, stock=total.stock)
+
+
 def best_plan(study: Study, years: int, end: str, start: Array | None = None) -> Plan:
     """The best plan for some `years`, with an `end` from ENDS. `start` has the user's own controls by year."""
     years = study.check_years(years)
@@ -129,7 +142,7 @@ def path(study: Study, years: int, end: str, start: Array | None = None) -> Solu
     return summarize(
         plan.optimum,
         int(years),
-        notices=tuple(search_notices(study, plan.search)),
+        notices=(*search_notices(study, plan.search), *_rents(plan.optimum)),
         call={"command": "path", "years": int(years), "end": end, "solver": study.settings.route},
         present_value=plan.optimum.value if valued else None,
         others=tuple(_alternative(study, other, years, valued) for other in shown[1:]),

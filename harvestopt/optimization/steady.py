@@ -13,6 +13,7 @@ from harvestopt.kkt.curvature import attracts
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, refine
 from harvestopt.optimization.multistart import Search, distinct, multistart
+from harvestopt.optimization.runaway import cannot_settle, drifting
 from harvestopt.optimization.starts import steady_starts
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.tolerances import BASIN, NEAR, SAME
@@ -29,7 +30,7 @@ def steady_states(study: Study, instance: Instance | None = None) -> Search:
     instance = instance or study.cycle(1)
     count = STARTS if study.width <= 100 else STARTS // 2
     found = multistart(study, instance, steady_starts(study.transition, study.sizes, count))
-    # Nothing but extinction may mean that the herd's size is far from the guess.
+    # Nothing but extinction may mean that the stocks' size is far from the guess.
     present = float(np.max(np.abs(study.transition.initial) / study.sizes.stocks))
     for factor in (*[present] * (0 < present < 1e-4), 1e-3, 1e3, 1e-6, 1e6, 1e-9, 1e9):
         if any(not is_extinct(study, optimum) for optimum in found.optima) or any(
@@ -107,10 +108,13 @@ def equilibrium(study: Study) -> Optimum:
                 return found
             if settled:
                 raise InfeasibleError(
-                    f"{study.title}: the problem is infeasible. The herd settles where it breaks a rule or a "
+                    f"{study.title}: the problem is infeasible. The stocks settle where they break a rule or a "
                     "bound, and the fixed policy leaves no choice. Change the policy, or drop the rule."
                 )
         stocks, first = trajectory.stocks[-1], first + years
+    finite = trajectory.stocks[np.isfinite(trajectory.stocks).all(axis=1)]
+    if (growing := drifting(study, finite)).any():
+        raise cannot_settle(study, growing, "the fixed policy")
     raise SolveError(
         f"{study.title}: under the fixed policy the stocks never settle, so that there is no steady state. "
         "Follow them with a path that has a free end, or add crowding to the model."

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, Literal, TypeVar, cast
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
+from harvestopt.dynamics.conservation import conserved_totals
 from harvestopt.dynamics.sizes import Sizes, typical_sizes
 from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InfeasibleError, InputError, SolveError, UnboundedError
 from harvestopt.formulation.concrete import Frame, formulate
+from harvestopt.formulation.switches import switches
+from harvestopt.formulation.totals import Total, places
 from harvestopt.modeling.records import MAX_CELLS, MAX_YEARS, Problem
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.tolerances import EMPTY
@@ -26,7 +29,7 @@ class Study:
         """Studies that differ only in their regime, rules and parameter values can share what is `compiled`."""
         self._compiled = compiled
         self.problem, self.settings = problem, settings
-        self.transition = self._shared((), lambda: Transition(problem))
+        self.transition = self._shared((), lambda: Transition(problem), lambda known: known.retuned(problem))
         self.found: dict[Any, Any] = {}
         """The searches made so far, which a steady state and a path share."""
         self._cycles: dict[int, Instance] = {}
@@ -34,6 +37,16 @@ class Study:
     @cached_property
     def sizes(self) -> Sizes:
         return typical_sizes(self.transition)
+
+    @cached_property
+    def conserved(self) -> tuple[Total, ...]:
+        """The totals that the equations conserve in the long run."""
+        return conserved_totals(self.transition, self.sizes)
+
+    @property
+    def totals(self) -> tuple[Total, ...]:
+        """Those of them that the initial stocks decide."""
+        return tuple(total for total in self.conserved if not np.isnan(total.amount))
 
     @property
     def title(self) -> str:
@@ -46,20 +59,33 @@ class Study:
 
     def cycle(self, period: int) -> Instance:
         if period not in self._cycles:
-            self._cycles[period] = self._instance(Frame(self.problem, period, "cycle"))
+            self._cycles[period] = self._instance(Frame(self.problem, period, "cycle", totals=self.totals))
         return self._cycles[period]
 
     def path(self, years: int, end: Literal["free", "valued"], final: int | None) -> Instance:
-        return self._instance(Frame(self.problem, years, end, final))
+        totals = self.conserved if end == "valued" and not self.problem.delta else ()
+        for total in totals:
+            if not total.always:
+                raise SolveError(
+                    f"{self.title}: {total.text} changes in the first years and is conserved after them, so that "
+                    "without discounting the endless path has no prices. Use a discount rate above 0, or a free end."
+                )
+        return self._instance(Frame(self.problem, years, end, final, totals))
 
     def _instance(self, frame: Frame) -> Instance:
-        shape = (frame.years, frame.end, frame.final, *map(len, self.problem.values.values()))
-        return self._shared(shape, lambda: Instance(formulate(frame), self.settings))
+        shape = (frame.years, frame.end, frame.final, places(frame.totals), *map(len, self.problem.values.values()))
+        return self._shared(
+            shape,
+            lambda: Instance(formulate(frame), self.settings),
+            lambda known: known.retuned(self.problem, frame.totals),
+        )
 
-    def _shared(self, shape: tuple[Any, ...], build: Callable[[], Compiled]) -> Compiled:
-        key = (self.problem.regime.name, self.problem.rules, *shape)
+    def _shared(
+        self, shape: tuple[Any, ...], build: Callable[[], Compiled], retune: Callable[[Compiled], Compiled]
+    ) -> Compiled:
+        key = (self.problem.regime.name, self.problem.rules, switches(self.problem), *shape)
         if self._compiled and key in self._compiled:
-            return cast(Compiled, self._compiled[key].retuned(self.problem))
+            return retune(self._compiled[key])
         # Collecting garbage would take a third of the time, and find none.
         with PauseGC():
             built = build()
@@ -70,8 +96,8 @@ class Study:
     def distance(self, stocks: Array, others: Array) -> float:
         """The largest gap between two sets of stocks, relative to the larger, or to a small typical stock."""
         size = np.maximum(np.abs(stocks), np.abs(others))
-        herd = np.max(size / self.sizes.stocks)
-        return float(np.max(np.abs(stocks - others) / (size + np.clip(0.1 * herd, 1e-3, 0.1) * self.sizes.stocks)))
+        largest = np.max(size / self.sizes.stocks)
+        return float(np.max(np.abs(stocks - others) / (size + np.clip(0.1 * largest, 1e-3, 0.1) * self.sizes.stocks)))
 
     def is_extinct(self, stocks: Array, share: float = EMPTY) -> bool:
         """Whether every row of `stocks` is empty, or below some `share` of the typical and the initial stocks."""
@@ -82,6 +108,10 @@ class Study:
         living = self.transition.stock_bounds()[0] == 0
         empty = stocks < share * np.minimum(sizes, np.abs(self.transition.initial).max() or np.inf)
         return np.asarray(living.any() & empty[:, living].all(axis=1))
+
+    def cut_short(self, attempt: Attempt | None) -> list[Attempt]:
+        """An `attempt` that the user's limit ended. It counts as a failure even if Newton's method then converged."""
+        return [attempt] if attempt and attempt.status == "limit" and self.own_limits else []
 
     def refuse_if_cut_short(self, failures: Sequence[Attempt], starts: int) -> int:
         """How many `failures` ended at a solver limit. If the user's limit ended half of the `starts`, none counts."""

@@ -69,7 +69,7 @@ def differentiate(result: SolutionRecord, asked: Sequence[str] = ()) -> Jacobian
     parameters = {name: problem.values[name][-1] for name in _chosen(problem.spec, asked)}
     linearization = _Linearization(result, evidence)
     columns = [
-        linearization.both_sides(perturbation, 1 / abs(value) if value else 0.0)
+        linearization.both_sides(perturbation.with_totals(evidence.study, abs(value)), 1 / abs(value) if value else 0.0)
         for perturbation, value in zip(perturbations(problem, list(parameters)), parameters.values(), strict=True)
     ]
     kept = ~np.isnan(linearization.values)

@@ -1,17 +1,23 @@
 """What moves when one parameter is raised: those defined by it, the initial stocks and the discount rate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
+from harvestopt.dynamics.conservation import conserved_totals
+from harvestopt.formulation.totals import Total, total_values
 from harvestopt.modeling.expressions import leaves
 from harvestopt.modeling.problem import in_order
 from harvestopt.modeling.records import Bounds, Expr, Problem
 from harvestopt.optimization.instance import Instance
+from harvestopt.optimization.study import Study
 from harvestopt.solvers.compiled import Array, call
 from harvestopt.solvers.translate import translate
+
+_STEP = 1e-4
+"""The share of a parameter by which it is moved to find the slopes of the conserved totals."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +29,8 @@ class Perturbation:
     """By year, up to the last change."""
     initial: Array
     delta: float
+    totals: tuple[Total, ...] = ()
+    """The slopes of the conserved totals' weights and amounts. They are NaN for one that is conserved no longer."""
 
     def allows(self, side: int, *, path: bool) -> bool:
         """Whether all that moves stays within its bounds when the parameter moves to this side."""
@@ -51,7 +59,40 @@ class Perturbation:
         if not instance.frame.cyclic:
             dp[index(instance.own.initial_stock.values())] = self.initial
             dp[instance.factors] = instance.p[instance.factors] * self.discounting(np.arange(len(instance.factors)))
+        for parameter, slope in total_values(instance.own, self.totals, delta=1.0):
+            dp[index([parameter])] = slope
+        if instance.frame.totals and self.delta and not self.problem.delta:
+            # The rent of a total turns into a price without limit.
+            dp[index([instance.own.undiscounted])] = np.nan
         return dp[:-1]
+
+    def with_totals(self, study: Study, size: float) -> "Perturbation":
+        """With the slopes of the totals, by central differences. `size` is the parameter's."""
+        if not study.totals:
+            return self
+        step, slopes = _STEP * (size or 1.0), []
+        below, above = (
+            {total.stock: total for total in conserved_totals(study.transition.retuned(self._moved(by)), study.sizes)}
+            for by in (-step, step)
+        )
+        for total in study.totals:
+            lost = replace(total, weights={}, amount=np.nan)
+            low, high = below.get(total.stock, lost), above.get(total.stock, lost)
+            weights = {
+                name: (high.weights.get(name, 0.0) - low.weights.get(name, 0.0)) / (2 * step)
+                for name in {*low.weights, *high.weights}
+            }
+            amount = (high.amount - low.amount) / (2 * step) if weights.keys() == total.weights.keys() else np.nan
+            slopes.append(Total(total.stock, weights, amount))
+        return replace(self, totals=tuple(slopes))
+
+    def _moved(self, step: float) -> Problem:
+        problem, values = self.problem, dict(self.problem.values)
+        for name, slopes in self.parameters.items():
+            by_year = np.take(values[name], np.arange(len(slopes)), mode="clip")
+            values[name] = tuple((by_year + step * slopes).tolist())
+        initial = np.array(list(problem.initial.values())) + step * self.initial
+        return replace(problem, values=values, initial=dict(zip(problem.initial, initial.tolist(), strict=True)))
 
     def discounting(self, years: ArrayLike) -> Array:
         """The relative change in the discount factors: d ln ρ^t = −t·ρ·dδ."""

@@ -4,7 +4,7 @@ Every program is held as a maximum of f(x, p), subject to low(p) ≤ (x, g(x, p)
 scales and duals run over the variables and then the constraints. A dual is d(maximum)/d(bound).
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
 from math import inf
 from typing import Any
@@ -27,11 +27,12 @@ class Program:
         parameters: Iterable[Any] = (),
         outputs: Sequence[Any] = (),
         fixed_points: Sequence[tuple[Any, Any]] = (),
+        switches: Collection[str] = (),
     ) -> None:
         """Compile `model`, with `outputs` to report.
 
         Each of `fixed_points` is a fixed-point parameter and an expression. The maximiser takes the Param as given,
-        and in an equilibrium the two are equal.
+        and in an equilibrium the two are equal. `switches` are as for `translate`.
         """
         objectives = list(model.component_data_objects(Objective, active=True))
         if len(objectives) > 1:
@@ -42,7 +43,7 @@ class Program:
         sides = [constraint.to_bounded_expression() for constraint in self.constraints]
         given = [parameter for parameter, _ in fixed_points]
         groups = [outputs, [o.expr for o in objectives] or [0], [s[1] for s in sides], [e for _, e in fixed_points]]
-        body = translate(groups, variables, [*given, *parameters])
+        body = translate(groups, variables, [*given, *parameters], switches=switches)
         self.variables = body.variables
         for variable in self.variables:
             if not variable.is_continuous():

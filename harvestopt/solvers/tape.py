@@ -26,6 +26,10 @@ OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_CONSTPOW: np.power,
     ca.OP_TWICE: lambda x: 2 * x,
     ca.OP_LE: lambda x, y: 1.0 * (x <= y),
+    ca.OP_LT: lambda x, y: 1.0 * (x < y),
+    ca.OP_EQ: lambda x, y: 1.0 * (x == y),
+    ca.OP_AND: lambda x, y: 1.0 * np.logical_and(x, y),
+    ca.OP_OR: lambda x, y: 1.0 * np.logical_or(x, y),
     ca.OP_NOT: lambda x: 1.0 * (x == 0),
     ca.OP_IF_ELSE_ZERO: lambda test, x: np.where(test == 0, 0.0, x),
 }

@@ -7,7 +7,7 @@ translated together, as vectors, because each call into CasADi costs far more th
 import operator
 import sys
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -16,6 +16,7 @@ import casadi as ca
 from pyomo.common.numeric_types import native_types, value
 
 from harvestopt.errors import InputError
+from harvestopt.solvers.guards import Guards, guarded_operations, parameter_names
 
 _UNARY = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
 _OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -30,6 +31,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "abs": ca.fabs,
     **{name: getattr(ca, name) for name in _UNARY.split()},
 }
+_OPERATIONS |= guarded_operations(_OPERATIONS)
 Tape = list[tuple[str, int] | None]
 """An expression in postfix order: an operation with its number of arguments, or None for a leaf."""
 
@@ -49,11 +51,13 @@ def translate(
     variables: Iterable[Any] = (),
     parameters: Iterable[Any] = (),
     aliases: Iterable[tuple[Any, Any]] = (),
+    switches: Collection[str] = (),
 ) -> Translation:
     """Translate groups of expressions into functions of the columns x and p.
 
     `variables` and `parameters` come first, in their order; the others follow as they are met. A named
     expression among `parameters` is not opened. Each of `aliases` is a variable and what stands in for it.
+    The parameters named in `switches` may turn off a term that is singular.
     """
     walker = _Walker({id(variable): expr for variable, expr in aliases})
     for variable in variables:
@@ -63,6 +67,10 @@ def translate(
     limit = sys.getrecursionlimit()
     sys.setrecursionlimit(max(limit, 100_000))
     try:
+        if switches:
+            guards = Guards(lambda factor: not parameter_names(factor).isdisjoint(switches), set(walker.slots))
+            groups = [[guards(expr) for expr in group] for group in groups]
+            walker.aliases = {key: guards(expr) for key, expr in walker.aliases.items()}
         roots = [[walker.slot(expr) for expr in group] for group in groups]
     finally:
         sys.setrecursionlimit(limit)

@@ -1,6 +1,7 @@
 """The steady state as a parametric program: its local optima at many points at once, by Newton's method."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from math import inf
 from typing import Any
@@ -8,11 +9,18 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from harvestopt.dynamics.conservation import conserved_totals
 from harvestopt.dynamics.sizes import Sizes
 from harvestopt.dynamics.trajectory import Trajectory
+from harvestopt.errors import InputError
+from harvestopt.formulation.concrete import Frame, formulate
+from harvestopt.formulation.switches import switches
+from harvestopt.formulation.totals import Total, places, total_values
 from harvestopt.kkt.curvature import TOLERANCE, attracts, curvature
 from harvestopt.kkt.newton import newton
 from harvestopt.kkt.system import Conditions, State
+from harvestopt.modeling.records import Problem
+from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, solve_locally
 from harvestopt.optimization.multistart import are_tied, ranking
 from harvestopt.optimization.study import Study
@@ -20,6 +28,9 @@ from harvestopt.solvers.compiled import Array, Indices, Mask, call
 from harvestopt.solvers.request import Scales
 from harvestopt.solvers.translate import translate
 from harvestopt.sweeps.records import SweepRequest
+
+_REMEMBERED = 20_000
+"""The most points whose conserved totals are kept: those of a few chunks."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +81,7 @@ class ParametricProgram:
         self.request, self.compiled = request, dict[Any, Any]()
         names, first = request.design.names, request.design.points(np.zeros(1, dtype=np.intp))[0]
         self.base = Study(request.posed(first), request.settings, self.compiled)
-        self.instance, spec = self.base.cycle(1), self.base.problem.spec
+        self.instance, spec = self._for_all_points(), self.base.problem.spec
         self.has_choice = bool(self.base.transition.k)
         parameters = list(spec.parameters.values())
         derived = [(each.symbol, each.value) for each in parameters if not isinstance(each.value, int | float | tuple)]
@@ -84,8 +95,51 @@ class ParametricProgram:
         self._low = np.array([-inf if low is None else low for low, _ in bounds])
         self._high = np.array([inf if high is None else high for _, high in bounds])
         self._slots = self.instance.program.index(map(self.instance.model.component, spec.parameters))
+        self._total_slots = self.instance.program.index(each for each, _ in total_values(self.instance.own, (), 0))
+        self._totals: dict[bytes, list[float]] = {}
         self._hash = np.random.default_rng(0).integers(2**40, size=(2, len(self.instance.order)))
         self.none = self.gathered(0, [])
+
+    def _for_all_points(self) -> Instance:
+        """An instance with room for the totals and the switches that some values of a parameter bring, such as 0."""
+        design, base = self.request.design, self.base
+        ends = design.points(np.array([0, len(design) - 1]))
+        points = [
+            np.where(np.arange(len(end)) == j, value, end)
+            for j, axis in enumerate(design.axes)
+            for value in {axis.min(), axis.max(), *axis[(axis == 0) | (axis == 1)].tolist()}
+            for end in ends
+        ]
+        totals, names = list(base.totals), switches(base.problem)
+        for point in np.unique(points, axis=0):
+            with suppress(InputError):
+                problem = self.request.posed(point)
+                totals, names = [*totals, *self._totals_of(problem)], names | switches(problem)
+        if places(totals) == places(base.totals) and names == switches(base.problem):
+            return base.cycle(1)
+        frame = Frame(base.problem, 1, "cycle", totals=tuple(totals), switches=names)
+        return Instance(formulate(frame), base.settings).retuned(base.problem, base.totals)
+
+    def _totals_of(self, problem: Problem) -> tuple[Total, ...]:
+        totals = conserved_totals(self.base.transition.retuned(problem), self.base.sizes)
+        return tuple(total for total in totals if not np.isnan(total.amount))
+
+    def _total_values(self, point: Array) -> list[float]:
+        """The values at a point of the instance's Params for conserved totals."""
+        key = point.tobytes()
+        if key not in self._totals:
+            if len(self._totals) > _REMEMBERED:
+                self._totals.clear()
+            problem = self.base.problem
+            with suppress(InputError):
+                problem = self.request.posed(point)
+            pairs = total_values(self.instance.own, self._totals_of(problem), problem.delta)
+            self._totals[key] = [number for _, number in pairs]
+        return self._totals[key]
+
+    def _retuned(self, point: Array) -> Instance:
+        problem = self.request.posed(point)
+        return self.instance.retuned(problem, self._totals_of(problem) if len(self._total_slots) else ())
 
     def study(self, point: Array) -> Study:
         return Study(self.request.posed(point), self.request.settings, self.compiled)
@@ -109,6 +163,8 @@ class ParametricProgram:
     def conditions(self, points: Array, optima: Optima) -> Conditions:
         p, used = np.tile(self.instance.p[:, None], len(optima)).T, self._slots >= 0
         p[:, self._slots[used]] = self.parameters(points[optima.at])[0][:, used]
+        if len(self._total_slots) and len(optima):
+            p[:, self._total_slots] = [self._total_values(point) for point in points[optima.at]]
         return self.instance.conditions(p, Scales(np.asfortranarray(optima.levels), optima.gain[:, None]))
 
     def gathered(self, at: int, found: Sequence[Optimum], chosen: Optimum | None = None) -> Optima:
@@ -162,7 +218,7 @@ class ParametricProgram:
         """The optima that IPOPT reaches from some starts."""
         found, instance = self.none, self.instance
         for row, at in enumerate(starts.at.tolist() if self.has_choice else []):
-            z, levels, own = starts.z[row], starts.levels[row], instance.retuned(self.request.posed(points[at]))
+            z, levels, own = starts.z[row], starts.levels[row], self._retuned(points[at])
             sizes = Sizes(levels[instance.stocks[0]], levels[instance.controls[0]])
             start = Trajectory(z[instance.stocks], z[instance.controls])
             outcome = solve_locally(own, start, sizes, own.p, 1e-4, patient=False)

@@ -56,7 +56,7 @@ def offered(message, change):
 def test_the_initial_herd_makes_the_first_years_impossible():
     result = CliRunner().invoke(main, ["path", "moose", "--years", "10", "--rule", "X_f >= 60000"])
     assert result.exit_code == 1
-    assert "The initial herd makes the first years impossible" in result.stderr
+    assert "The initial stocks make the first years impossible" in result.stderr
     assert "female_calf" not in result.stderr
     assert max(map(len, result.stderr.splitlines())) <= 80
     idle = harvestopt.load("moose").with_fixed(h_c=0, h_y=0, h_f=0, h_m=0).path(years=6, end="free")
@@ -90,7 +90,7 @@ def test_an_innocent_rule_is_left_out_of_a_conflict():
     message = failure(fishery(*rules), 12)
     assert "- a: X >= 0.6 @ 6:, in years 8 to 9 - c: X <= 0.4 @ 8:9, in years 8 to 9" in message
     assert "Y <= 0.5" not in message
-    assert "initial herd" not in message
+    assert "initial stocks make" not in message
     rule, level = offered(message, "Loosen c")
     assert level == pytest.approx(0.6, abs=2e-4)
     answer(fishery(*rules[:2], rule), 12)

@@ -100,14 +100,17 @@ def solve_locally(
     if len(instance.sums):
         # QAMD, the ordering that sets wide rows aside.
         options["mumps_pivot_order"] = 6
-    escapes = 0
+    escapes: list[float] = []
     for _ in range((40 if instance.frame.problem.regime.given else 10) if patient else 4):
         attempt = _in_stages(instance, z[:n], p, scales, options)
         if np.max(np.abs(attempt.x) / scales.levels[:n], initial=0) > _RUNAWAY:
-            escapes += 1
-            if escapes == 3:
+            escapes.append(program.objective(attempt.x, p))
+            if len(escapes) == 3:
                 feasible = _is_feasible(instance, attempt.x, p, instance.scales(sizes, attempt.x, p))
-                return replace(attempt, status="unbounded" if feasible else "failed")
+                # A stock can also run away where it does no harm, or towards a gain that has a limit.
+                first, second = np.diff(escapes)
+                gaining = second > 0.1 * max(first, abs(escapes[0]) / 100)
+                return replace(attempt, status="unbounded" if feasible and gaining else "runaway")
             z[:n] = attempt.x
             scales = instance.scales(sizes, attempt.x, p)
             p[:given] = call(program.fixed_point_map, attempt.x, p)[0][:given]

@@ -13,7 +13,7 @@ from harvestopt.optimization.global_search import FINE
 from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.multistart import Search, distinct
 from harvestopt.optimization.paths import first_stage
-from harvestopt.optimization.runaway import cannot_settle, drifting, outgrown_by, pulse_is_unbounded
+from harvestopt.optimization.runaway import cannot_settle, drifting, escaped, outgrown_by, pulse_is_unbounded
 from harvestopt.optimization.steady import equilibrium, is_extinct, steady_states, worthwhile
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.terminal import Plan
@@ -75,6 +75,8 @@ def _refuse_without_long_run(study: Study, found: Search) -> None:
             )
     if (growing := outgrown_by(study, next(iter(found.optima), None))).any():
         raise cannot_settle(study, growing, "a plan that beats every steady state")
+    if not worthwhile(study, found.optima) and (growing := escaped(study, found.failures)).any():
+        raise cannot_settle(study, growing, "ever better plans")
 
 
 def _failure(study: Study, what: str, failures: list[Attempt]) -> SolveError:
@@ -173,7 +175,10 @@ def choose(study: Study, found: Search) -> tuple[Optimum, Plan | None, tuple[Not
     reached = _reached(plan)
     if reached and len(reached.gains) == 1:
         return reached, plan, ()
-    if not reached and (growing := drifting(study, plan.optimum.trajectory.stocks[: 2 * plan.years // 3])).any():
+    stocks = plan.optimum.trajectory.stocks[: 2 * plan.years // 3]
+    growing = drifting(study, stocks)
+    ahead = any((np.abs(each.trajectory.stocks[0]) > np.abs(stocks[-1]))[growing].all() for each in found.optima)
+    if growing.any() and not reached and not ahead:
         raise cannot_settle(study, growing, "the best plan")
     far = plan.optimum.trajectory.continued(plan.years // 2, 5000).stocks[-1:]
     for empty in (optimum for optimum in found.optima if is_extinct(study, optimum)):

@@ -1,20 +1,26 @@
 """Plans that never come to rest: the stocks that cannot settle, and gains without limit."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from harvestopt.dynamics.conservation import accumulating
-from harvestopt.dynamics.simulator import simulate
+from harvestopt.dynamics.simulator import constant, simulate
 from harvestopt.errors import SolveError
 from harvestopt.optimization.global_search import GlobalSearch
 from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.study import Study
-from harvestopt.optimization.tolerances import NEAR
+from harvestopt.optimization.tolerances import NEAR, SAME
 from harvestopt.solvers.compiled import Array, Mask
+from harvestopt.solvers.request import Attempt
 from harvestopt.wording import listed
 
 _PULSES = 10.0 ** np.array([12, 18, 24, 30])
 """Multiples of a control's typical size, far beyond the reach of any cost that a model could have."""
 _PULSE_YEARS = 200
+_FAR = 1e9
+"""A stock that is this many times its typical size has run away."""
+_FACTORS = 10.0 ** np.arange(1, 41)
 
 
 def drifting(study: Study, stocks: Array) -> Mask:
@@ -24,6 +30,23 @@ def drifting(study: Study, stocks: Array) -> Mask:
     early, middle, late = way * (second - first), way * (third - second), way * (last - third)
     steady_pace = (np.minimum(early, middle) > 0) & (late > 0.8 * early) & (late > NEAR * np.abs(last))
     return np.asarray(steady_pace & np.isinf(np.where(way > 0, high, low)))
+
+
+@np.errstate(all="ignore")
+def crowded_at(study: Study) -> float | None:
+    """The multiple of their typical sizes at which stocks that grow with no harvest stop growing, if they do."""
+    transition, sizes = study.transition, study.sizes.stocks
+    runs = simulate(transition, constant(transition.idle()), _FACTORS[:, None] * sizes, 40, study.problem.last_change)
+    totals = np.abs(runs.stocks / sizes).sum(axis=-1)
+    growing = totals[-10:].sum(axis=0) > (1 + SAME) * totals[-20:-10].sum(axis=0)
+    return float(_FACTORS[growing.argmin()]) if growing[0] and not growing.all() else None
+
+
+def escaped(study: Study, attempts: Sequence[Attempt]) -> Mask:
+    """The stocks that ran away in each of the `attempts` at a steady state in which anything did."""
+    places = study.cycle(1).stocks[0]
+    ends = [np.abs(each.x[places]) for each in attempts if each.status == "runaway"]
+    return np.asarray(np.min(ends or [np.zeros(len(places))], axis=0) > _FAR * study.sizes.stocks)
 
 
 def cannot_settle(study: Study, which: Mask, under: str) -> SolveError:

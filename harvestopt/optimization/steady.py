@@ -13,7 +13,7 @@ from harvestopt.kkt.curvature import attracts
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, refine
 from harvestopt.optimization.multistart import Search, distinct, multistart
-from harvestopt.optimization.runaway import cannot_settle, drifting
+from harvestopt.optimization.runaway import cannot_settle, crowded_at, drifting
 from harvestopt.optimization.starts import steady_starts
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.tolerances import BASIN, NEAR, SAME
@@ -30,11 +30,17 @@ def steady_states(study: Study, instance: Instance | None = None) -> Search:
     instance = instance or study.cycle(1)
     count = STARTS if study.width <= 100 else STARTS // 2
     found = multistart(study, instance, steady_starts(study.transition, study.sizes, count))
+    if all(is_extinct(study, optimum) for optimum in found.optima) and (far := crowded_at(study)):
+        # A start that runs away may only be on its way to a far-off carrying capacity.
+        sizes = sizes_at(study.transition, far * study.sizes.stocks)
+        more = multistart(study, instance, steady_starts(study.transition, sizes, count // 2), sizes)
+        if any(not is_extinct(study, optimum) for optimum in more.optima):
+            found = Search(distinct(study, found.optima + more.optima), more.failures, more.starts)
     # Nothing but extinction may mean that the stocks' size is far from the guess.
     present = float(np.max(np.abs(study.transition.initial) / study.sizes.stocks))
     for factor in (*[present] * (0 < present < 1e-4), 1e-3, 1e3, 1e-6, 1e6, 1e-9, 1e9):
         if any(not is_extinct(study, optimum) for optimum in found.optima) or any(
-            f.status == "unbounded" for f in found.failures
+            f.status in ("unbounded", "runaway") for f in found.failures
         ):
             break
         sizes = sizes_at(study.transition, factor * study.sizes.stocks)

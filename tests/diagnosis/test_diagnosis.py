@@ -209,4 +209,4 @@ def test_a_diagnosis_that_breaks_leaves_the_error(monkeypatch):
     with pytest.raises(InfeasibleError) as caught, explained(fishery("X >= 2")._study(None)):
         raise error
     assert caught.value is error
-    assert "breaks the rule a in year 0" in failure(fishery("X >= 2"), 3)
+    assert "break the rule a in year 0" in failure(fishery("X >= 2"), 3)

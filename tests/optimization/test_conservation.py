@@ -37,31 +37,33 @@ def woodland(delta):
 
 def test_a_constant_stock_keeps_its_size_and_has_its_present_value_as_price():
     steady = pasture().steady_state()
-    assert steady["A"] == pytest.approx(3) and steady["X"] == pytest.approx(1.125)
-    rent = (5 - steady["Y"]) * 0.4 * (1.125 / 3) ** 2
-    assert steady["price_A"] == pytest.approx(rent * 1.1 / 0.1)
+    assert steady.values["A"] == pytest.approx(3) and steady.values["X"] == pytest.approx(1.125)
+    rent = (5 - steady.values["Y"]) * 0.4 * (1.125 / 3) ** 2
+    assert steady.shadow_prices["price_A"] == pytest.approx(rent * 1.1 / 0.1)
 
 
 def test_without_discounting_the_price_is_the_rent():
     steady = pasture(0).steady_state()
-    assert steady["X"] == pytest.approx(1.5) and steady["price_A"] == pytest.approx((5 - 0.3) * 0.1)
-    assert "conserved_total" in [notice.code for notice in steady.notices]
+    assert steady.values["X"] == pytest.approx(1.5) and steady.shadow_prices["price_A"] == pytest.approx(
+        (5 - 0.3) * 0.1
+    )
+    assert "conserved_total" in [notice["code"] for notice in steady.notices]
 
 
 def test_a_rule_can_conserve_a_total():
     steady = woodland(0).steady_state()
-    assert steady["young"] == pytest.approx(2) and steady["old"] == pytest.approx(2)
+    assert steady.values["young"] == pytest.approx(2) and steady.values["old"] == pytest.approx(2)
 
 
 def test_a_total_is_what_the_first_years_leave():
     model = pasture(0, inflow=[1.0, 0.5, 0.0])
-    assert model.steady_state()["A"] == pytest.approx(4.5)
+    assert model.steady_state().values["A"] == pytest.approx(4.5)
     with pytest.raises(SolveError, match="A changes in the first years"):
         model.path(years=3)
 
 
 def test_sensitivities_follow_the_total():
-    table = pasture().steady_state().sensitivities().to_frame().set_index(["name", "parameter"])
+    table = pasture().steady_state().sensitivities().table.set_index(["name", "parameter"])
     assert table.loc[("X", "A0"), "derivative"] == pytest.approx(0.375)
     assert table.loc[("X", "delta"), "derivative"] == pytest.approx(-3.75)
     assert table.loc[("X", "loss"), "status"] == table.loc[("X", "inflow"), "status"] == "jump"
@@ -79,12 +81,12 @@ def test_the_checks_pass(build, delta):
 @pytest.mark.parametrize("delta", [0, 0.1])
 def test_a_cycle_keeps_the_total(delta):
     cycle = woodland(delta).steady_state(period=3)
-    assert cycle["young"] + cycle["middle"] + cycle["old"] == pytest.approx([6] * 3)
+    assert cycle.values[["young", "middle", "old"]].sum(axis=1).tolist() == pytest.approx([6] * 3)
 
 
 @pytest.mark.slow
 def test_sweeps_follow_the_total_where_there_is_one():
-    frame = pasture().sweep({"delta": [0, 0.1, 0.2], "A0": np.linspace(1, 4, 7)}).to_frame()
+    frame = pasture().sweep(vary={"delta": [0, 0.1, 0.2], "A0": np.linspace(1, 4, 7)}).table
     assert frame["X"].tolist() == pytest.approx((frame["A0"] * (1 - frame["delta"] / 0.4) / 2).tolist())
-    frame = pasture(0).sweep({"loss": np.linspace(0.5, 0, 11)}).to_frame()
+    frame = pasture(0).sweep(vary={"loss": np.linspace(0.5, 0, 11)}).table
     assert frame["A"].tolist() == pytest.approx([1] * 10 + [3])

@@ -57,9 +57,9 @@ def reserve():
 
 def test_a_steady_state_and_its_sensitivities():
     steady = reserve().steady_state("keep")
-    assert steady["X"] == pytest.approx(2) and steady["Y"] == 0
+    assert steady.values["X"] == pytest.approx(2) and steady.values["Y"] == 0
     slopes = {
-        regime: reserve().steady_state(regime).sensitivities().to_frame().set_index(["name", "parameter"]).loc["X"]
+        regime: reserve().steady_state(regime).sensitivities().table.set_index(["name", "parameter"]).loc["X"]
         for regime in ("take", "inside")
     }
     x, y = 11 / 12, 0.6 * 11 / 12 * 13 / 24
@@ -78,6 +78,8 @@ def test_the_checks_pass():
 @pytest.mark.parametrize("regime", ["keep", "inside"])
 def test_a_sweep_to_0_agrees_with_single_solves(regime):
     model = reserve().with_parameters(delta=0)
-    frame = model.sweep({"w": np.linspace(0.5, 0, 11)}, regime=regime).to_frame()
+    frame = model.sweep(vary={"w": np.linspace(0.5, 0, 11)}, regime=regime).table
     for row in (5, 10):
-        assert frame["X"][row] == pytest.approx(model.with_parameters(w=frame["w"][row]).steady_state(regime)["X"])
+        assert frame["X"][row] == pytest.approx(
+            model.with_parameters(w=frame["w"][row]).steady_state(regime).values["X"]
+        )

@@ -62,6 +62,8 @@ class FeasibleSet:
         self._holding: dict[int, Mask] = {}
         self.counts: Indices = np.empty(0, dtype=np.intp)
         """The controls whose range shrinks with the stocks."""
+        self.sources = np.empty((0, transition.n))
+        """For each count, the weights of the stocks whose sum its range follows."""
         self._measure_counts()
 
     def _compile(self) -> None:
@@ -146,7 +148,7 @@ class FeasibleSet:
         amounts = 0.95 * most[:, _LEVELS[1:] == 0.35] * unit[counts]
         limits = np.array([oversteps(lessened, np.tile(row, (transition.n, 1)), typical) for row in amounts])
         limits[~limits.any(axis=1)] = True
-        self._sources = limits / limits.sum(axis=1, keepdims=True) / sizes.stocks
+        self.sources = limits / limits.sum(axis=1, keepdims=True) / sizes.stocks
 
     def _ranges(self, stocks: Array, year: int) -> tuple[Array, Array, Array, Array]:
         """No harvest; how far each control reaches below and above it; and how much its scale is bent."""
@@ -155,7 +157,7 @@ class FeasibleSet:
         bend = np.maximum(np.maximum(below, above) / self.sizes.controls - 4, 0)
         if len(self.counts):
             above, bend[self.counts] = np.tile(above, (len(stocks), 1)), 0
-            levels = np.abs(stocks) @ self._sources.T
+            levels = np.abs(stocks) @ self.sources.T
             for i, j in enumerate(self.counts):
                 above[:, j] = np.minimum(np.interp(levels[:, i], _LEVELS, self._most[i]), high[j] - idle[j])
         return idle, below, above, bend

@@ -8,13 +8,6 @@ import numpy as np
 from harvestopt.solvers.compiled import Array
 
 
-@np.errstate(all="ignore")
-def trend(rows: Array) -> Array:
-    """Each column's factor of growth over three `rows`, if that is steady; or else 1."""
-    before, last = rows[1] / rows[0], rows[2] / rows[1]
-    return np.where(np.abs(last - before) < 1e-2 * np.abs(last - 1), np.clip(last, 1e-2, 1e2), 1)
-
-
 @dataclass(frozen=True, eq=False)
 class Trajectory:
     """Stocks and free controls, one row a year. A path has one more row of stocks: the final ones."""
@@ -37,7 +30,9 @@ class Trajectory:
         """The first years of a solved path, and then each series at its last rate of growth, if that was steady."""
 
         def rows(own: Any, count: int) -> Array:
-            later = own[kept - 1] * trend(own[kept - 3 : kept]) ** np.arange(1, count - kept + 1)[:, None]
+            before, trend = own[kept - 2] / own[kept - 3], own[kept - 1] / own[kept - 2]
+            trend = np.where(np.abs(trend - before) < 1e-2 * np.abs(trend - 1), np.clip(trend, 1e-2, 1e2), 1)
+            later = own[kept - 1] * trend ** np.arange(1, count - kept + 1)[:, None]
             return np.concatenate([own[:kept], np.nan_to_num(later, posinf=1e300, neginf=-1e300)])
 
         parts = zip((self.stocks, self.controls, self.prices, self.rule_prices), (1, 0, 1, 0), strict=True)

@@ -12,7 +12,6 @@ import numpy as np
 from harvestopt.dynamics.feasible import FeasibleSet
 from harvestopt.dynamics.simulator import simulate
 from harvestopt.dynamics.sizes import Sizes
-from harvestopt.dynamics.trajectory import Trajectory, trend
 from harvestopt.dynamics.transition import Transition
 from harvestopt.modeling.records import Problem
 from harvestopt.optimization.instance import Instance
@@ -24,6 +23,8 @@ _UNDERFLOW = 1e-100
 """A stock below this share of its size is 0, since the squares in Newton's method would underflow."""
 _TAKEN_WHOLE = 1e-6
 """A stock that falls to this share of itself in one year was taken whole, but for IPOPT's tolerance."""
+_BINDING = 1e-5
+"""The share of its size within which IPOPT leaves a level that is on its bound."""
 
 
 @lru_cache(maxsize=4)
@@ -67,8 +68,7 @@ class Decay:
     def simulated(self, z: Array, known: int = 0, *, hold: bool = True) -> Array:
         """The point `z` with its small stocks run forward in the exact equations, after its first `known` years.
 
-        With `hold`, a control that acts on small stocks alone keeps the share that it last had, and their prices keep
-        their trend.
+        With `hold`, a control that acts on small stocks alone keeps the share that it last had.
         """
         feasible, own = self.feasible, self.instance.trajectory(z)
         years, small = len(own.controls), self.small(z) & (np.arange(len(own.stocks)) > known)[:, None]
@@ -99,12 +99,68 @@ class Decay:
 
         run = simulate(feasible.transition, policy, own.stocks[None, first], years - first, first, project)
         stocks = np.concatenate([own.stocks[:first], run.stocks[:, 0]])
-        rule_prices = _carried(
-            np.asarray(own.rule_prices), (stakes[self.instance.rules] < SMALL) & hold & small[:-1].any(axis=1)[:, None]
-        )
-        prices = _carried(np.asarray(own.prices), hold & small & (stocks > 0) & (stakes[self.instance.stocks] < 1))
         controls = np.concatenate([own.controls[:first], run.controls[:, 0]])
-        return self.instance.point(Trajectory(stocks, controls, prices, rule_prices), z)
+        return self._with_costates(self.instance.point(replace(own, stocks=stocks, controls=controls), z), first)
+
+    def _with_costates(self, z: Array, first: int) -> Array:
+        """The point `z` with its duals after the `first` year worked out backwards, as IPOPT's are its barrier's there.
+
+        Each stock's condition gives its price, and a free control's gives that of a rule that binds it.
+        """
+        instance, program, n = self.instance, self.instance.program, self.instance.program.n
+        (rows, columns), (low, high) = program.jacobian_pattern, instance.bounds(self.p)
+        rows, levels = rows + n, self.scales(z).levels
+        slopes = np.nan_to_num(call(program.jacobian, z[:n], self.p)[0], posinf=0, neginf=0)
+        gradient = np.nan_to_num(call(program.gradient, z[:n], self.p)[0], posinf=0, neginf=0)
+        values, margin = np.append(z[:n], call(program.values, z[:n], self.p)[1]), _BINDING * levels
+        free, late = (low + margin < values) & (values < high - margin), instance.order > first
+
+        partner = np.full(len(z), -1)
+        is_rule, is_control = (np.isin(np.arange(len(z)), part) for part in (instance.rules, instance.controls))
+        binding = np.flatnonzero(is_rule[rows] & ~free[rows] & is_control[columns] & free[columns] & (slopes != 0))
+        binding = binding[np.argsort(-np.abs(slopes * levels[columns] / levels[rows])[binding], kind="stable")]
+        for row, column in zip(rows[binding].tolist(), columns[binding].tolist(), strict=True):
+            if partner[row] < 0 and partner[column] < 0:
+                partner[row], partner[column] = column, row
+        partner[instance.equations], partner[instance.sums[:, 1]] = instance.stocks, instance.sums[:, 0]
+        pairs = np.flatnonzero((partner[rows] == columns) & free[columns] & late[rows])
+
+        duals = np.where(is_rule & late & free, 0, z * instance.weights)
+        solved, others = rows[pairs], np.where(np.isin(np.arange(len(rows)), pairs), 0, slopes)
+        least, most = np.where(np.isinf(low), 0, -np.inf)[solved], np.where(np.isinf(high), 0, np.inf)[solved]
+        counts, stocks, sources = (
+            instance.controls[:, self.feasible.counts],
+            instance.stocks[:-1],
+            self.feasible.sources,
+        )
+        shares = np.nan_to_num(z[counts] / (z[stocks] @ sources.T), posinf=0) * (partner[counts] < 0)
+        for _ in range(3 * instance.frame.years):
+            rest = gradient - np.bincount(columns, others * duals[rows], n)
+            # A count follows its stock. Held at its number, any error in it would grow without end.
+            rest[stocks] += (rest[counts] * shares) @ sources
+            before, duals[solved] = duals[solved], (rest[columns[pairs]] / slopes[pairs]).clip(least, most)
+            if np.allclose(before, duals[solved], rtol=1e-8, atol=0):
+                break
+        return np.append(z[:n], np.nan_to_num(duals / instance.weights)[n:])
+
+    @np.errstate(all="ignore")
+    def swept(self, z: Array, known: int = 0) -> Array:
+        """A forward-backward sweep from a simulated point `z`. It finds corners that Newton's method overshoots.
+
+        Each control of the small stocks takes a projected step up its year's Hamiltonian.
+        """
+        conditions = self.instance.conditions(self.p, self.scales(z))
+        state, at = conditions.at(z), self.instance.controls[known:].ravel()
+        at = at[(at >= 0) & (conditions.scales.stakes[at] < SMALL)]
+        levels, slope = conditions.scales.levels[at], state.residual[0, at]
+        curvature = np.abs(state.matrix[0, state.pattern.diagonal[at]]) + 1e-3 * conditions.scales.duals[at] / levels
+        # Smaller steps are better left to Newton's method.
+        slope = np.where(np.abs(slope) > 0.2 * curvature * levels, slope, 0)
+        moved = z.copy()
+        moved[at] = (z[at] + np.nan_to_num(slope / curvature).clip(-4 * levels, 4 * levels)).clip(
+            conditions.low[at], conditions.high[at]
+        )
+        return self.simulated(moved, known, hold=False)
 
     @np.errstate(all="ignore")
     def scales(self, z: Array) -> Scales:
@@ -143,13 +199,3 @@ class Decay:
         np.minimum.at(of_rows, rows[effective], (stakes[columns] / shares_of_row)[effective])
         of_rows[instance.equations[1:] - n] = np.append(stakes, 1)[instance.stocks[1:]]
         return replace(typical, levels=np.append(levels, responses), stakes=np.append(stakes, of_rows))
-
-
-def _carried(series: Array, unseen: Mask) -> Array:
-    """Each column with the trend of the years before, wherever it is `unseen`."""
-    series = series.copy()
-    for year in np.flatnonzero(unseen.any(axis=1)).tolist():
-        if year:
-            rate = trend(series[year - 3 : year]) if year >= 3 else 1
-            series[year] = np.where(unseen[year], series[year - 1] * rate, series[year])
-    return np.nan_to_num(series, posinf=1e300, neginf=-1e300)

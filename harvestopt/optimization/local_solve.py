@@ -21,8 +21,8 @@ from harvestopt.solvers.request import Attempt, Scales
 _TRUSTED = 1e-4
 """IPOPT's answer is kept for the years whose discount factor is above this."""
 _RUNAWAY = 1e4
-_RESCALINGS = 4
-"""Newton's method can move a decaying stock by orders of magnitude only with new scales."""
+_SWEEPS = 4
+"""How often Newton's method gets a new start for a decaying stock."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,13 +154,15 @@ def polish(instance: Instance, z: Array, p: Array, scales: Scales, sizes: Sizes,
     start = decay.simulated(rough.z if rough else z, known)
     if not decay.is_present(start):
         return refine(instance, start, p, scales) or rough
-    for _ in range(_RESCALINGS):
+    for turn in range(_SWEEPS):
         state, solved = newton(instance.conditions(p, decay.scales(start)), start)
         if solved[0] and (found := refine(instance, state.z[0], p, decay.scales(state.z[0]))):
             return found
-        if not np.isfinite(state.z).all():
-            break
-        start = decay.simulated(state.z[0], known, hold=False)
+        # Sweeps mend a poor start. From a fair one, Newton's method needs only new scales.
+        if turn % 2 and np.isfinite(state.z).all():
+            start = decay.simulated(state.z[0], known, hold=False)
+        else:
+            start = decay.swept(decay.swept(start, known), known)
     return rough or (refine(instance, z, p, scales) if known else None)
 
 

@@ -15,7 +15,7 @@ from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import SolveError
 from harvestopt.optimization.global_search import FINE, Candidate, GlobalSearch
 from harvestopt.optimization.instance import Instance
-from harvestopt.optimization.local_solve import Optimum, solve_locally
+from harvestopt.optimization.local_solve import Optimum, refine, solve_locally
 from harvestopt.optimization.multistart import Search, distinct
 from harvestopt.optimization.prices import settle
 from harvestopt.optimization.record import SearchSummary
@@ -24,7 +24,7 @@ from harvestopt.optimization.steady import is_extinct, orbit, worthwhile
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.sufficiency import is_sufficient
 from harvestopt.optimization.terminal import Plan, TerminalCondition, extended, parameters
-from harvestopt.optimization.tolerances import BASIN, BETTER, NEAR, NEGLIGIBLE, STILL
+from harvestopt.optimization.tolerances import BASIN, BETTER, NEAR, NEGLIGIBLE, SMALL, STILL
 from harvestopt.solvers.compiled import Array
 from harvestopt.solvers.request import Attempt
 
@@ -58,7 +58,7 @@ def first_stage(
     lead = max(problem.last_change, final or 0)
     for tail in _tails(problem.delta):
         plans = search.solve(study.path(lead + tail, "valued", final), start)
-        if plans and plans[0].settles and not search.beaten_by(plans[0]):
+        if not plans or (plans[0].settles and not search.beaten_by(plans[0])):
             break
     # Without discounting only a long run gives a plan a value. With it, the last of the horizons leaves little out.
     faded = problem.rho**tail <= NEGLIGIBLE
@@ -127,7 +127,7 @@ class PathSearch:
     def solve(self, instance: Instance, own: Array | None) -> list[Plan]:
         """The local optima over an `instance`'s years, with the best first. `own` is the user's start."""
         study, years, earlier = self.study, instance.frame.years, self._ranked()
-        self.instance, self.plans = instance, []
+        self.instance, self.plans, self.tried = instance, [], list[Trajectory]()
         if not self.simulations:
             only = simulate(study.transition, NO_CHOICE, study.transition.initial, years)
             for terminal in ([] if self.years else self._terminals()) or [None]:
@@ -178,9 +178,31 @@ class PathSearch:
         far = nearest and gaps[nearest] > 0.5 and (decays or is_extinct(self.study, nearest.optimum))
         return None if self.years or (far and self.study.problem.delta) else nearest
 
+    def _add_rest(self, start: Trajectory) -> None:
+        """Add the steady state at which a simulated plan comes to rest, if it is not known. It often has an empty stock."""
+        study, last = self.study, start.stocks[-1:]
+        known = (
+            study.distance(last, each.trajectory.stocks) < BASIN for each in self.long_runs if len(each.gains) == 1
+        )
+        if self.years or any(known) or study.distance(start.stocks[-8:], last) > NEAR:
+            return
+        instance, gone = study.cycle(1), np.abs(last) < SMALL * study.sizes.stocks
+        z = instance.point(
+            Trajectory(np.where(gone, 0, last), study.transition.idle()[None] if gone.all() else start.controls[-1:])
+        )
+        found = refine(
+            instance, z, instance.p, instance.scales(study.sizes, z[: instance.program.n], instance.p), maximum=False
+        )
+        if found and study.distance(found.trajectory.stocks, last) < BASIN:
+            self.long_runs.append(found)
+
     def _from(self, simulations: GlobalSearch, candidate: Candidate) -> None:
         """A barrier that pushes IPOPT out of the start's basin shows in the value. It is then made smaller."""
         start = simulations.continued(candidate, self.instance.frame.years)
+        if any(self.study.distance(start.stocks, other.stocks) < SMALL for other in self.tried):
+            return
+        self.tried.append(start)
+        self._add_rest(candidate.trajectory)
         terminal = self._nearest(start)
         for barrier in (1e-4, 1e-7, 1e-10):
             self._polish(start, terminal, barrier)

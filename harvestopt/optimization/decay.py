@@ -23,6 +23,8 @@ _UNDERFLOW = 1e-100
 """A stock below this share of its size is 0, since the squares in Newton's method would underflow."""
 _TAKEN_WHOLE = 1e-6
 """A stock that falls to this share of itself in one year was taken whole, but for IPOPT's tolerance."""
+_MODERATE = 1e3
+"""A dual of this many times its typical size costs no digit that is reported."""
 _BINDING = 1e-5
 """The share of its size within which IPOPT leaves a level that is on its bound."""
 
@@ -63,6 +65,12 @@ class Decay:
     def is_present(self, z: Array) -> bool:
         """Whether a stock is small and not empty, after year 0."""
         return bool((self.small(z) & (z[self.instance.stocks] > 0))[1:].any())
+
+    def moderated(self, z: Array) -> Array:
+        """The point `z` with no huge duals on small stocks. An empty one's have no limit, and would cost digits."""
+        rows, z = self.instance.equations[1:][self.small(z)[1:]], z.copy()
+        z[rows] = z[rows].clip(-_MODERATE * self.typical.duals[rows], _MODERATE * self.typical.duals[rows])
+        return z
 
     @np.errstate(all="ignore")
     def simulated(self, z: Array, known: int = 0, *, hold: bool = True) -> Array:

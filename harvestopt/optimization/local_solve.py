@@ -148,12 +148,16 @@ def polish(instance: Instance, z: Array, p: Array, scales: Scales, sizes: Sizes,
             instance, found.z, p, instance.scales(Sizes(share * sizes.stocks, share * sizes.controls), found.x, p)
         )
     decay = Decay(instance, p, sizes, scales)
-    rough = None if known and decay.is_present(z) else refine(instance, z, p, scales)
-    if (rough and not decay.is_present(rough.z)) or not decay.small(z)[1:].any():
+    if not decay.small(z)[1:].any():
+        return refine(instance, z, p, scales)
+    rough = None
+    if not (known and decay.is_present(z)):
+        rough = refine(instance, decay.moderated(z), p, scales)
+    if rough and not decay.is_present(rough.z):
         return rough
     start = decay.simulated(rough.z if rough else z, known)
     if not decay.is_present(start):
-        return refine(instance, start, p, scales) or rough
+        return refine(instance, decay.moderated(start), p, scales) or rough or refine(instance, z, p, scales)
     for turn in range(_SWEEPS):
         state, solved = newton(instance.conditions(p, decay.scales(start)), start)
         if solved[0] and (found := refine(instance, state.z[0], p, decay.scales(state.z[0]))):

@@ -179,7 +179,7 @@ class PathSearch:
         return None if self.years or (far and self.study.problem.delta) else nearest
 
     def _add_rest(self, start: Trajectory) -> None:
-        """Add the steady state at which a simulated plan comes to rest, if it is not known. It often has an empty stock."""
+        """Add the steady state at which a simulated plan comes to rest, if it is not known."""
         study, last = self.study, start.stocks[-1:]
         known = (
             study.distance(last, each.trajectory.stocks) < BASIN for each in self.long_runs if len(each.gains) == 1

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from harvestopt.diagnosis.result import Diagnostics
     from harvestopt.fitting.result import Fit
     from harvestopt.modeling.records import Expr, Rule
+    from harvestopt.policy.result import FeedbackRule
     from harvestopt.quotas.result import QuotaPlan, Simulation
     from harvestopt.report.result import ReportChecks
     from harvestopt.sweeps.result import Sweep
@@ -223,6 +224,35 @@ class Model(Declarations, Common):
             result = solving.path(study, years, end, controls)
         own = None if controls is None else dict(zip(study.problem.choices, controls.T, strict=True))
         return self._solution(result, "path", years=years, end=end, start=own)
+
+    def policy(
+        self, regime: str | None = None, over: Mapping[str, Any] | Sequence[tuple[str, Any]] | None = None
+    ) -> "FeedbackRule":
+        """Find the optimal feedback rule: the controls, the value and the prices as functions of the stocks.
+
+        Parameters
+        ----------
+        regime : str, optional
+            The default is the model's first.
+        over : dict, optional
+            Levels by stock, each a list or text such as ``"0:100:11"``. The result has a row for each combination, in
+            which the other stocks keep their initial values.
+
+        Returns
+        -------
+        FeedbackRule
+            With its Skiba points, long runs and accuracy. Call it with stocks to get the controls.
+
+        Raises
+        ------
+        InputError
+            For more than four stocks, or a regime that takes something as given.
+        SolveError
+            If there is no best path from the initial stocks.
+        """
+        from harvestopt.policy.result import FeedbackRule
+
+        return announced(FeedbackRule(pose(self._spec, regime), self._settings, over))
 
     def sweep(
         self,

@@ -7,6 +7,7 @@ from harvestopt.cli import (
     checking,
     doctor,
     fitting,
+    policy,
     quotas,
     reporting,
     reproducing,
@@ -29,6 +30,7 @@ def main() -> None:
 
 for command in (
     *solving.COMMANDS,
+    *policy.COMMANDS,
     *sweeping.COMMANDS,
     *fitting.COMMANDS,
     *quotas.COMMANDS,

@@ -71,12 +71,12 @@ class FeasibleSet:
         x, u = ca.SX.sym("x", transition.n), ca.SX.sym("u", transition.k)
         now, then = (ca.SX.sym(name, len(transition.parameters())) for name in ("now", "then"))
         after, gain, excess = transition.symbolic["step"](x, u, now)
-        self._on_stocks = ~np.array(ca.which_depends(excess, u, 1, True) or [False] * excess.numel(), dtype=bool)
+        self.on_stocks = ~np.array(ca.which_depends(excess, u, 1, True) or [False] * excess.numel(), dtype=bool)
         ahead = transition.symbolic["step"](after, u, then)[2]
         low, high = (bound[: transition.n] for bound in transition.symbolic["bounds"](then))
         has_low, has_high = (np.flatnonzero(np.isfinite(bound)).tolist() for bound in transition.stock_bounds())
         constraints = ca.vertcat(
-            *(ahead[i] if on_stocks else excess[i] for i, on_stocks in enumerate(self._on_stocks)),
+            *(ahead[i] if on_stocks else excess[i] for i, on_stocks in enumerate(self.on_stocks)),
             transition.symbolic["policy_excess"](x, u, now),
             *(low[i] - after[i] for i in has_low),
             *(after[i] - high[i] for i in has_high),
@@ -99,7 +99,7 @@ class FeasibleSet:
             for i, rule in enumerate(self.transition.problem.rules):
                 if rule.years == "end":
                     holds[i] = year + 1 == self.final
-                elif self._on_stocks[i]:
+                elif self.on_stocks[i]:
                     holds[i] = rule.holds_in(year + 1) and year + 1 != self.years
                 else:
                     holds[i] = rule.holds_in(year)

@@ -34,6 +34,10 @@ class Study:
         """The searches made so far, which a steady state and a path share."""
         self._cycles: dict[int, Instance] = {}
 
+    def of(self, problem: Problem) -> "Study":
+        """The study of a `problem` with other numbers or rules, which shares what is compiled."""
+        return Study(problem, self.settings, self._compiled)
+
     @cached_property
     def sizes(self) -> Sizes:
         return typical_sizes(self.transition)

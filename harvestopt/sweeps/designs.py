@@ -43,7 +43,7 @@ def design_of(spec: Spec, vary: Sequence[tuple[Any, Any]], scenarios: Any = None
     axes = []
     for name, (_, values) in zip(names, vary, strict=True):
         with at(f"The values of {name}" + (f" ({reprlib.repr(values)})" if isinstance(values, str) else "")):
-            axes.append(_axis(values))
+            axes.append(axis_of(values))
             for end in (axes[-1].min(), axes[-1].max()):
                 with_parameters(spec, {name: float(end)})
         if prod(map(len, axes)) > MAX_POINTS:
@@ -59,7 +59,8 @@ def _names(spec: Spec, given: Iterable[Any]) -> tuple[str, ...]:
     return names
 
 
-def _axis(values: Any) -> Array:
+def axis_of(values: Any) -> Array:
+    """The numbers that a range, a list or its text stands for."""
     if isinstance(values, str):
         if ":" in values:
             return _range(values)
@@ -96,7 +97,7 @@ def _range(text: str) -> Array:
 
 def _check_count(count: float) -> None:
     if not 1 <= count <= MAX_VALUES:
-        raise InputError(f"There are {count:,.0f} values. Give a parameter from 1 to {MAX_VALUES:,}.")
+        raise InputError(f"There are {count:,.0f} values. Give from 1 to {MAX_VALUES:,}.")
 
 
 def _number(cell: Any, remedy: str = "Give every scenario a number for each parameter.") -> float:

@@ -42,6 +42,7 @@ EXAMPLES = {
     "Explanation": lambda: example("Solution").explain(),
     "Sensitivities": lambda: example("Solution").sensitivities(),
     "Sweep": lambda: load("moose").sweep("OM", p="60:120:4"),
+    "FeedbackRule": lambda: fishery().policy(over={"X": "0:1:3"}),
     "Fit": lambda: load("moose").fit(RECORDS),
     "_FitSummary": lambda: example("Fit").summary(),
     "SweepSummary": lambda: load("moose").write_sweep(None, "OM", {"p": "60:120:4"}),

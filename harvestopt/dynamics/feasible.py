@@ -59,7 +59,8 @@ class FeasibleSet:
         self.last_change = max(transition.last_change, final or 0)
         """The first year from which every year is the same, but for a free end."""
         self._compile()
-        self._holding: dict[int, Mask] = {}
+        self._lapsing: dict[int, Indices] = {}
+        self._fixed_ranges: dict[int, tuple[Array, ...]] = {}
         self.counts: Indices = np.empty(0, dtype=np.intp)
         """The controls whose range shrinks with the stocks."""
         self.sources = np.empty((0, transition.n))
@@ -92,9 +93,9 @@ class FeasibleSet:
         """Each sums the Jacobian's entries."""
         self._equalities = np.append(transition.equalities, np.zeros(count - excess.numel(), dtype=bool))
 
-    def _holds(self, year: int) -> Mask:
-        """Which constraints apply to the controls of a year."""
-        if year not in self._holding:
+    def _lapsed(self, year: int) -> Indices:
+        """The constraints that do not apply to the controls of a year."""
+        if year not in self._lapsing:
             holds = np.ones(len(self._equalities), dtype=bool)
             for i, rule in enumerate(self.transition.problem.rules):
                 if rule.years == "end":
@@ -103,14 +104,14 @@ class FeasibleSet:
                     holds[i] = rule.holds_in(year + 1) and year + 1 != self.years
                 else:
                     holds[i] = rule.holds_in(year)
-            self._holding[year] = holds
-        return self._holding[year]
+            self._lapsing[year] = np.flatnonzero(~holds)
+        return self._lapsing[year]
 
     def _evaluate(self, stocks: Array, controls: Array, year: int) -> tuple[Array, Array, Array]:
         """Next year's stocks, the gain, and each constraint's excess, which is 0 where it does not apply."""
         parameters = self.transition.parameters
         after, gain, excess = call(self._step, stocks, controls, parameters(year), parameters(year + 1))
-        excess[..., ~self._holds(year)] = 0
+        excess[..., self._lapsed(year)] = 0
         return after, gain[..., 0], excess
 
     @np.errstate(all="ignore")
@@ -152,14 +153,18 @@ class FeasibleSet:
 
     def _ranges(self, stocks: Array, year: int) -> tuple[Array, Array, Array, Array]:
         """No harvest; how far each control reaches below and above it; and how much its scale is bent."""
-        idle, (low, high) = self.transition.idle(year), self.transition.control_bounds(year)
-        below, above = (np.minimum(room, _REACH * self.sizes.controls) for room in (idle - low, high - idle))
-        bend = np.maximum(np.maximum(below, above) / self.sizes.controls - 4, 0)
+        if (year := min(year, self.last_change)) not in self._fixed_ranges:
+            idle, (low, high) = self.transition.idle(year), self.transition.control_bounds(year)
+            below, above = (np.minimum(room, _REACH * self.sizes.controls) for room in (idle - low, high - idle))
+            bend = np.maximum(np.maximum(below, above) / self.sizes.controls - 4, 0)
+            bend[self.counts] = 0
+            self._fixed_ranges[year] = idle, below, above, bend, high - idle
+        idle, below, above, bend, room = self._fixed_ranges[year]
         if len(self.counts):
-            above, bend[self.counts] = np.tile(above, (len(stocks), 1)), 0
+            above = np.repeat(above[None], len(stocks), axis=0)
             levels = np.abs(stocks) @ self.sources.T
             for i, j in enumerate(self.counts):
-                above[:, j] = np.minimum(np.interp(levels[:, i], _LEVELS, self._most[i]), high[j] - idle[j])
+                above[:, j] = np.minimum(np.interp(levels[:, i], _LEVELS, self._most[i]), room[j])
         return idle, below, above, bend
 
     def spans(self, stocks: Array, year: int) -> Array:
@@ -173,6 +178,8 @@ class FeasibleSet:
         A share of 0 is no harvest, unless the control can go to both sides of it: then that is a half.
         """
         idle, below, above, bend = self._ranges(stocks, year)
+        if not (below.any() or bend.any()):
+            return np.asarray(idle + shares * above)
         signed = np.where(below > 0, np.where(above > 0, 2 * shares - 1, -shares), shares)
         bent = signed / (1 + bend * (1 - np.abs(signed)))
         return np.asarray(idle + bent * np.where(bent < 0, below, above))
@@ -215,8 +222,8 @@ class FeasibleSet:
                 break
             controls[rows] = (controls[rows] + step[moving]).clip(low, high)
             after[rows], gain[rows], excess = self._evaluate(stocks[rows], controls[rows], year)
-        undefined = ~np.isfinite(gain + after.sum(axis=1))
-        violation[undefined], gain[undefined], after[undefined] = 1, 0, stocks[undefined]
+        if (undefined := ~np.isfinite(gain + after.sum(axis=1))).any():
+            violation[undefined], gain[undefined], after[undefined] = 1, 0, stocks[undefined]
         floor, ceiling = self.transition.stock_bounds(year + 1)
         # What rounding leaves of a stock that is taken whole would grow back.
         after = np.where(after - floor <= 10 * ROUNDING * np.abs(stocks), floor, np.minimum(after, ceiling))

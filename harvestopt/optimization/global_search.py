@@ -18,7 +18,7 @@ from harvestopt.dynamics.policies import neighbours, simple_schedules
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.dynamics.transition import Transition
 from harvestopt.optimization.study import Study
-from harvestopt.optimization.tolerances import BETTER
+from harvestopt.optimization.tolerances import BETTER, SMALL
 from harvestopt.solvers.compiled import Array, Indices
 
 FINE = 2
@@ -286,14 +286,15 @@ class GlobalSearch:
 
     def _ruled(self, function: ValueFunction, years: int) -> Candidate:
         """Stocks that were met before, with the same future, get the same shares again."""
-        close = 1e-5 if self.transition.n <= FINE else 1e-2
+        close, floor = 1e-4 if self.transition.n <= FINE else 1e-2, SMALL * self.study.sizes.stocks
         known: dict[int, tuple[list[Array], list[Array]]] = {}
 
         def rule(year: int, stocks: Array) -> Array:
             if year < self.feasible.last_change or year + 1 == self.years:
                 return function.rule(year, stocks)
             places, shares = known.setdefault(id(function.of(year + 1)), ([], []))
-            met = (np.abs(np.reshape(places, (-1, stocks.shape[1])) - stocks) <= close * np.abs(stocks)).all(axis=1)
+            gaps = np.abs(np.reshape(places, (-1, stocks.shape[1])) - stocks) / (np.abs(stocks) + floor)
+            met = (gaps <= close).all(axis=1)
             if not met.any():
                 places.append(stocks[0].copy())
                 shares.append(function.rule(year, stocks))

@@ -1,6 +1,6 @@
-"""Call a CasADi function on NumPy arrays, for many points at once and without copies."""
+"""Call a CasADi function on NumPy arrays, for many points at once."""
 
-from functools import lru_cache
+from threading import get_ident
 from typing import TypeAlias
 
 import casadi as ca
@@ -27,25 +27,37 @@ def call(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
         play(tape, list(map(np.broadcast_to, arrays, shapes)), outputs)
         return outputs
     block = next((size for size in (1, 4, 16, 64) if count <= size), 256)
-    padded = -(-count // block) * block
-    inputs = [np.empty((padded, function.nnz_in(i))) for i in range(len(arrays))]
-    outputs = [np.empty((padded, function.nnz_out(i))) for i in range(function.n_out())]
-    for target, array in zip(inputs, arrays, strict=True):
-        target[:count], target[count:] = array, 1.0
-    buffer, run = (_mapped(function, block) if block > 1 else function).buffer()
-    for first in range(0, padded, block):
-        for i, target in enumerate(inputs):
-            buffer.set_arg(i, target[first : first + block].reshape(-1).data)
-        for i, output in enumerate(outputs):
-            buffer.set_res(i, output[first : first + block].reshape(-1).data)
-        run()
-    return [output[:count] if batch else output[0] for output in outputs]
+    # Kept on the function, the buffers live as long as it does. Each thread has its own.
+    buffers, key = vars(function).setdefault("_buffers", {}), (block, get_ident())
+    if key not in buffers:
+        buffers[key] = _Buffer(function, block)
+    if count <= block:
+        return [output[:count].copy() if batch else output[0].copy() for output in buffers[key](arrays, count)]
+    parts = []
+    for first in range(0, count, block):
+        rows = min(block, count - first)
+        some = [array[first : first + rows] if array.ndim == 2 and len(array) > 1 else array for array in arrays]
+        parts.append([output[:rows].copy() for output in buffers[key](some, rows)])
+    return [np.concatenate(part) for part in zip(*parts, strict=True)]
 
 
-@lru_cache(maxsize=64)
-def _mapped(function: ca.Function, block: int) -> ca.Function:
-    """Mapping takes longer than evaluating, so batches are cut into blocks of a few sizes."""
-    return function.map(block)
+class _Buffer:
+    """A function bound to arrays for a block of points. Binding takes longer than evaluating, so it is done once."""
+
+    def __init__(self, function: ca.Function, block: int) -> None:
+        self.inputs = [np.ones((block, function.nnz_in(i))) for i in range(function.n_in())]
+        self.outputs = [np.empty((block, function.nnz_out(i))) for i in range(function.n_out())]
+        self.buffer, self.run = (function.map(block) if block > 1 else function).buffer()
+        for i, target in enumerate(self.inputs):
+            self.buffer.set_arg(i, target.reshape(-1).data)
+        for i, output in enumerate(self.outputs):
+            self.buffer.set_res(i, output.reshape(-1).data)
+
+    def __call__(self, arrays: list[Array], count: int) -> list[Array]:
+        for target, array in zip(self.inputs, arrays, strict=True):
+            target[:count] = array
+        self.run()
+        return self.outputs
 
 
 def pattern(sparsity: ca.Sparsity) -> tuple[Indices, Indices]:

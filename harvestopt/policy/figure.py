@@ -92,7 +92,7 @@ def _against(ax: Axes, record: PolicyRecord, stock: str, names: list[str], curve
     _trim(ax, levels, [curves[name] for name in names])
     skiba = [ax.axvline(each.value, color="0.3", linestyle=":", linewidth=1.2) for each in own]
     keys += [("threshold", line) for line in skiba[:1]]
-    at_start = {**first.values, **first.prices, _VALUE: [first.present_value]}
+    at_start: dict[str, Any] = {**first.values, **first.prices, _VALUE: [first.present_value]}
     dots = ax.plot([first.values[stock][0]] * len(names), [at_start[name][0] for name in names], "kx", clip_on=False)
     keys.append(("initial stock", dots[0]))
     for i, each in enumerate(record.long_runs if len(record.accuracy.grid) == 1 else ()):

@@ -15,6 +15,7 @@ from harvestopt.formulation.switches import switches
 from harvestopt.formulation.totals import Total, total_values
 from harvestopt.kkt.system import Conditions, System
 from harvestopt.modeling.records import OWN_BLOCK, Problem
+from harvestopt.optimization.tolerances import SMALL
 from harvestopt.solvers.compiled import Array, Indices, call
 from harvestopt.solvers.ipopt import Ipopt, Settings
 from harvestopt.solvers.program import Program
@@ -205,6 +206,10 @@ class Instance:
         program, n = self.program, self.program.n
         levels = np.append(np.where(x == 0, 1, np.abs(x)), 0)
         levels[self.stocks], levels[self.controls] = sizes.stocks, sizes.controls
+        # Where all stocks have far outgrown their sizes, so have the counts that act on them.
+        grown = np.min(np.abs(np.append(x, 0)[self.stocks]) / sizes.stocks, axis=1)[: self.frame.years, None]
+        counts = np.isinf(np.append(call(program.bounds, p)[1], 0)[self.controls])
+        levels[self.controls] *= np.where(counts & (grown > 1 / SMALL), grown * SMALL, 1)
         levels = np.maximum(levels[:n], np.abs(x))
         low, high = (bound[:n] for bound in call(program.bounds, p))
         typical = self._summed(np.clip(np.where(np.abs(x) < 0.2 * levels, 0.2 * levels, x), low, high), p)

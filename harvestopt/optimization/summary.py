@@ -62,7 +62,7 @@ def summarize(
         # In a cycle a stock can be empty in one year, and full in the next.
         final = dict(zip(final, optimum.trajectory.stocks[years:].max(axis=0).tolist(), strict=True))
     remarks = [*emptied(problem, values, final), *_taken_whole(problem, values), *guessed(problem)]
-    remarks += approximate(settled, {name: ends[:years] for name, ends in ranges.items()})
+    remarks += approximate(problem, settled, {name: ends[:years] for name, ends in ranges.items()})
     remarks += priceless(problem, {name: price[:years] for name, price in prices.items()})
     return SolutionRecord(
         kind="path" if not frame.cyclic else "steady" if years == 1 else "cycle",
@@ -133,7 +133,9 @@ def guessed(problem: Problem) -> Iterator[Notice]:
         yield Notice("undetermined_input", words, names=_listed(guesses, "and"))
 
 
-def approximate(settled: bool, ranges: Mapping[str, Array]) -> Iterator[Notice]:
+def approximate(problem: Problem, settled: bool, ranges: Mapping[str, Array]) -> Iterator[Notice]:
+    """A rule that only repeats a fixed policy has any price at all. That says nothing against those of the stocks."""
+    ranges = {stock.price: ranges[stock.price] for stock in problem.spec.stocks.values() if stock.price in ranges}
     if not settled or any(np.isinf(ends).all(axis=1).any() for ends in ranges.values()):
         yield Notice(
             "approximate_prices",

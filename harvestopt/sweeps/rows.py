@@ -46,7 +46,7 @@ def steady_columns(program: ParametricProgram, points: Array, best: Optima) -> S
         own = instance.conditions(state.p[i], Scales(best.levels[i], best.gain[i]))
         optimum, settled = settle(Optimum(instance, own.at(best.z[i])))
         prices, loose = shadow_prices(optimum, 1)
-        notices.setdefault(i, []).extend([*approximate(settled, loose), *priceless(problem, prices)])
+        notices.setdefault(i, []).extend([*approximate(problem, settled, loose), *priceless(problem, prices)])
         for name, series in (values_of(optimum, 1) | prices).items():
             columns[name][i] = series[0]
         for name, series in prices.items():

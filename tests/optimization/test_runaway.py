@@ -59,3 +59,14 @@ def test_a_far_off_carrying_capacity_is_found():
 def test_starts_that_only_the_polish_finishes_count_as_cut_short():
     with pytest.raises(SolveError, match="cut short"):
         harvestopt.load("moose").with_solver(options={"max_iter": 0}).steady_state()
+
+
+@slow
+def test_a_stock_that_is_left_to_grow_has_its_present_value():
+    model = one_stock(0.05, lambda x, y: 1.02 * x - y, lambda x, y: y + 0.1 * x)
+    assert model.path(years=2).present_value == pytest.approx(0.1 * 1.05 / 0.03)
+
+
+def test_a_rule_that_repeats_a_fixed_policy_is_no_cause_for_a_warning():
+    model = harvestopt.load("fishery").with_rule("share", "Y == 0.1*X").with_fixed(Y="0.1*X")
+    assert not model.steady_state().warnings

@@ -8,7 +8,7 @@ import numpy as np
 from harvestopt.checks.findings import Finding, worst
 from harvestopt.conditions.point import SolutionPoint
 from harvestopt.kkt.newton import newton
-from harvestopt.kkt.system import Conditions
+from harvestopt.kkt.system import State
 from harvestopt.optimization.empty_stocks import empty_stocks, is_empty
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, solve_locally
@@ -116,36 +116,45 @@ def _first_step(path: Optimum, row: int, side: int, size: float) -> float:
 
 
 def _nudged(point: SolutionPoint, path: Optimum, row: int, step: float) -> Optimum | None:
-    """The optimum with one constraint loosened by a step."""
-    instance = path.instance
+    """The optimum with one constraint loosened by a step.
+
+    The harvest of a tiny stock may be too faint to polish. It is then held as it is, which changes the gain only to
+    second order.
+    """
+    instance, controls = path.instance, path.instance.controls.ravel()
     for stock in instance.stocks[(instance.equations == row) & is_empty(path)].tolist():
-        return _with_first_unit(path, row, stock, step)
+        empty = empty_stocks(path)
+        if step < 0 or not empty.slope(stock):
+            return None
+        # The stock's bound moves with its equation, so that no earlier year can borrow the unit.
+        nudged, z = instance.nudged([row, stock], step), empty.with_first_unit(stock, step)
+        return _polished(path, nudged, z, row, [controls[:0], empty.controls, controls])
     nudged = instance.nudged(row, step * loosening(path, np.array([row]))[0])
-    near = _polished(nudged, nudged.conditions(path.p, path.scales), path.z, row)
+    decays = np.any(path.scales.stakes < 1)
+    near = _polished(path, nudged, path.z, row, [controls[:0], controls] if decays else [controls[:0]])
     again = near or solve_locally(nudged, path.trajectory, point.study.sizes, path.p, 1e-8, patient=False)
     return again if isinstance(again, Optimum) else None
 
 
-def _with_first_unit(path: Optimum, row: int, stock: int, amount: float) -> Optimum | None:
-    """The stock's bound moves with its equation, so that no earlier year can borrow the unit."""
-    empty = empty_stocks(path)
-    if amount < 0 or not empty.slope(stock):
-        return None
-    nudged = path.instance.nudged([row, stock], amount)
-    conditions, z = nudged.conditions(path.p, path.scales), empty.with_first_unit(stock, amount)
-    # Once the unit has decayed, its harvest may be too faint to polish. It is then held as it is.
-    held = np.isin(np.arange(len(z)), empty.controls)
-    fixed = replace(conditions, low=np.where(held, z, conditions.low), high=np.where(held, z, conditions.high))
-    return _polished(nudged, conditions, z, row) or _polished(nudged, fixed, z, row)
+def _polished(path: Optimum, nudged: Instance, z: Array, row: int, holds: Iterable[Indices]) -> Optimum | None:
+    """Newton's method with each set of variables held in turn, until it gives a feasible plan; or else the start.
 
+    An excess does not count where too little is at stake to matter beside the nudge.
+    """
+    conditions, worth = nudged.conditions(path.p, path.scales), path.scales.duals * nudged.weights
 
-def _polished(nudged: Instance, conditions: Conditions, z: Array, row: int) -> Optimum | None:
-    """As `refine`, but a plan will do if it is feasible wherever enough is at stake to matter beside the nudge."""
-    state, solved = newton(conditions, z)
-    worth = conditions.scales.duals * nudged.weights
-    excess = np.abs(state.levels - np.clip(state.levels, conditions.low, conditions.high))[0]
-    harmless = excess @ worth < TOLERANCE * abs(nudged.shift[row]) * worth[row]
-    return Optimum(nudged, state) if solved[0] or harmless else None
+    def is_feasible(state: State) -> bool:
+        excess = np.abs(state.levels - np.clip(state.levels, conditions.low, conditions.high))[0]
+        return bool(excess @ worth < TOLERANCE * abs(nudged.shift[row]) * worth[row])
+
+    for held in holds:
+        low, high = conditions.low.copy(), conditions.high.copy()
+        low[held] = high[held] = z[held]
+        state, solved = newton(replace(conditions, low=low, high=high), z)
+        if solved[0] or is_feasible(state):
+            return Optimum(nudged, state)
+    start = conditions.at(z)
+    return Optimum(nudged, start) if is_feasible(start) else None
 
 
 def _slack(optimum: Optimum) -> float:

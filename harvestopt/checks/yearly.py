@@ -19,7 +19,7 @@ from harvestopt.notices import Notice
 from harvestopt.optimization import solve
 from harvestopt.optimization.cycles import frequency_curvature
 from harvestopt.optimization.horizon import lengthened
-from harvestopt.optimization.prices import shadow_prices
+from harvestopt.optimization.prices import idle_controls, shadow_prices
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.stationary_path import stationary_path
 from harvestopt.optimization.study import Study
@@ -120,14 +120,19 @@ def _horizon(point: SolutionPoint) -> Finding:
         return Finding("The horizon")
     years = 2 * point.plan.years
     try:
-        longer = series(lengthened(point.study, point.plan, years).optimum, point.years)
+        optimum = lengthened(point.study, point.plan, years).optimum
     except SolveError as error:
         return Finding("The horizon", np.inf, _TOLERANCE, notes=(str(error),))
-    residuals = {}
+    longer, residuals = series(optimum, point.years), {}
     for name, old in {**point.result.values, **point.result.prices}.items():
         new = longer[name]
         floor = 1e-2 * np.nanmax(np.abs(new), initial=0) + (
             1e-6 * point.unit(name)[:-1] if name in point.result.prices else 1e-300
         )
         residuals[name] = np.where(np.isnan(old) & np.isnan(new), 0, (new - old) / (np.abs(new) + floor))
+    # Any rate is optimal for a stock that cannot be told from 0.
+    idle = np.isin(optimum.instance.controls[: point.years], idle_controls(optimum))
+    idle |= np.isin(point.optimum.instance.controls[: point.years], idle_controls(point.optimum))
+    for name, unused in zip(point.problem.choices, idle.T, strict=True):
+        residuals[name][unused] = 0
     return worst("The horizon", _TOLERANCE, residuals)

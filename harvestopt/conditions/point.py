@@ -79,7 +79,7 @@ class SolutionPoint:
         self.after = Evaluator({name: values[1:] for name, values in dated.items()}, self.lagrangian.definitions)
 
     def _lowest_duals(self) -> Array:
-        """Among all valid duals, those closest to the reported ends of the ranges. `settle` chose those of empty stocks."""
+        """The valid duals that are closest to the reported ends of the ranges. With empty stocks, those of `settle`."""
         if is_empty(self.optimum).any() or not (self.result.ranges or self.result.final_ranges):
             return self.optimum.z
         costs = np.zeros(len(self.optimum.z) + 1)

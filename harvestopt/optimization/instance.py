@@ -188,7 +188,7 @@ class Instance:
         return values[:count].reshape(self.frame.years, -1), values[count:]
 
     def nudged(self, rows: int | list[int], amount: float) -> "Instance":
-        """A copy with the bounds of some constraints or variables moved, in which whatever is given stays where it is."""
+        """A copy with the bounds of some rows moved, in which whatever is given stays where it is."""
         twin = copy.copy(self)
         twin.shift, twin.at_fixed_point = np.where(np.isin(np.arange(len(self.order)), rows), amount, 0), False
         return twin

@@ -4,9 +4,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from harvestopt.kkt.multipliers import Multipliers
+from harvestopt.kkt.multipliers import DEEP, Multipliers
+from harvestopt.kkt.newton import newton
 from harvestopt.optimization.empty_stocks import empty_stocks, is_empty, with_best_harvest
 from harvestopt.optimization.local_solve import Optimum
+from harvestopt.optimization.tolerances import SAME
 from harvestopt.solvers.compiled import Array, Indices
 
 _UNIQUE = 1e-7
@@ -72,7 +74,38 @@ def idle_controls(optimum: Optimum) -> Indices:
 @lru_cache(maxsize=4)
 def settle(optimum: Optimum) -> tuple[Optimum, bool]:
     """The same optimum with the controls and the duals that give its prices. Also tells if those prices are exact."""
+    optimum = _with_moderate_duals(optimum)
     if not is_empty(optimum).any():
-        return optimum, True
+        return _with_long_run_duals(optimum), True
     found, converged = with_best_harvest(optimum)
     return found, converged and empty_stocks(found).is_exact
+
+
+def _with_duals(optimum: Optimum, z: Array) -> Optimum:
+    """The optimum with the duals of z, if they are valid."""
+    state, solved = newton(optimum.state.conditions, z)
+    moves = np.abs(state.z - optimum.z) / state.z_scale
+    return Optimum(optimum.instance, state) if solved[0] and moves[:, : state.n].max() < SAME else optimum
+
+
+def _with_moderate_duals(optimum: Optimum) -> Optimum:
+    """Where a constraint leaves no interior, IPOPT's dual can be so large that the end of its range has no digits."""
+    for _ in range(2):
+        huge = ~optimum.state.is_variable & (np.abs(optimum.z) > DEEP * optimum.scales.duals)
+        bounded = huge & (optimum.state.conditions.low < optimum.state.conditions.high)
+        if bounded.any():
+            optimum = _with_duals(optimum, Multipliers(optimum.state).lowest(np.sign(optimum.z) * bounded))
+    return optimum
+
+
+def _with_long_run_duals(optimum: Optimum) -> Optimum:
+    """A path that never leaves its long run has the prices of that long run.
+
+    If it is unstable, as under a cap that binds, the duals of early years only magnify the rounding error of the last.
+    """
+    instance, z = optimum.instance, np.append(optimum.z, 0)
+    moves = np.abs(z[instance.stocks] - z[instance.stocks[-1]]) / optimum.scales.levels[instance.stocks]
+    if instance.frame.end != "valued" or moves.max() > SAME:
+        return optimum
+    z[instance.equations], z[instance.rules] = z[instance.equations[-1]], z[instance.rules[-1]]
+    return _with_duals(optimum, z[:-1])

@@ -40,7 +40,11 @@ def solved_again(point: SolutionPoint, path: Optimum | None) -> Finding:
         for year in _years(point, path, priced.rows[lead:], price, ends):
             row, expected = int(priced.rows[lead + year]), ends[year]
             size = abs(price[year]) + 1e-2 * path.scales.duals[row]
-            if name in own and own[name][lead + year, 0] <= expected[0] + TOLERANCE * size:
+            if (
+                name in own
+                and not point.empty(name)[year]
+                and own[name][lead + year, 0] <= expected[0] + TOLERANCE * size
+            ):
                 # A path has more valid duals than a state that must repeat.
                 wider = own[name][lead + year]
                 expected = wider if wider[1] >= expected[1] - TOLERANCE * size else expected

@@ -1,5 +1,6 @@
 """From duals to shadow prices: their signs and their ranges."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -81,9 +82,10 @@ def settle(optimum: Optimum) -> tuple[Optimum, bool]:
     return found, converged and empty_stocks(found).is_exact
 
 
-def _with_duals(optimum: Optimum, z: Array) -> Optimum:
-    """The optimum with the duals of z, if they are valid."""
-    state, solved = newton(optimum.state.conditions, z)
+def _with_duals(optimum: Optimum, z: Array, p: Array | None = None) -> Optimum:
+    """The optimum with the duals of z, if they are valid. `p` has other parameters."""
+    conditions = optimum.state.conditions
+    state, solved = newton(conditions if p is None else replace(conditions, p=p), z)
     moves = np.abs(state.z - optimum.z) / state.z_scale
     return Optimum(optimum.instance, state) if solved[0] and moves[:, : state.n].max() < SAME else optimum
 
@@ -107,5 +109,8 @@ def _with_long_run_duals(optimum: Optimum) -> Optimum:
     moves = np.abs(z[instance.stocks] - z[instance.stocks[-1]]) / optimum.scales.levels[instance.stocks]
     if instance.frame.end != "valued" or moves.max() > SAME:
         return optimum
-    z[instance.equations], z[instance.rules] = z[instance.equations[-1]], z[instance.rules[-1]]
-    return _with_duals(optimum, z[:-1])
+    # What is left of the gap to the long run is rounding, and must not draw the stocks back.
+    p, own = optimum.state.conditions.p.copy(), instance.own
+    p[instance.program.index(own.end_stock.values())] = z[instance.stocks[-1]]
+    z[instance.equations], z[instance.rules] = p[instance.program.index(own.end_price.values())], z[instance.rules[-1]]
+    return _with_duals(optimum, z[:-1], p)

@@ -37,6 +37,7 @@ def harvested(gain, growth, initial=0.0):
     return model
 
 
+@pytest.mark.slow
 def test_last_year_cannot_borrow_the_first_unit():
     assert mine().steady_state().shadow_prices["rent"] == approx(3)
     plan = mine(6.0).path(years=6)
@@ -49,11 +50,14 @@ def test_a_stock_that_was_never_there_is_not_wiped_out():
     assert mine().path(years=2).warnings == ["There is no ore at the start, and none at the end."]
 
 
+@pytest.mark.slow
 def test_rows_of_a_sweep_have_the_same_price():
     assert list(mine().sweep(backstop=[4, 6]).table["rent"]) == approx([2, 4])
 
 
-@pytest.mark.parametrize("wrong", [3.3, 2.7, np.nan])
+@pytest.mark.parametrize(
+    "wrong", [3.3, pytest.param(2.7, marks=pytest.mark.slow), pytest.param(np.nan, marks=pytest.mark.slow)]
+)
 def test_another_price_fails(wrong):
     result = mine().steady_state()._result
     changed = replace(result, prices={"rent": np.array([wrong])}, ranges={"rent": np.array([[wrong, np.inf]])})
@@ -61,6 +65,7 @@ def test_another_price_fails(wrong):
     assert failed == ({"Unique prices"} if np.isnan(wrong) else {"Unique prices", "Solved again"})
 
 
+@pytest.mark.slow
 def test_a_first_pest_gets_its_best_rate():
     """λ = max over h of −1 − 4h² + 1.21 (1 − h) λ / 1.1, whose h solves 4.4h² − 0.8h − 1.1 = 0."""
     best = harvested(lambda x, h: -x - 4 * h**2 * x, 1.21).steady_state()
@@ -68,6 +73,7 @@ def test_a_first_pest_gets_its_best_rate():
     best.check().assert_passed()
 
 
+@pytest.mark.slow
 def test_a_rule_limits_the_harvest_of_a_first_unit():
     plan = harvested(lambda x, h: h * x, 0.55).with_rule("limit", "h <= 0.4").path(years=3)
     assert list(plan.shadow_prices["lambda"]) == approx([0.4 / (1 - 0.6 * 0.5)] * 3)

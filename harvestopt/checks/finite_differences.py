@@ -50,11 +50,10 @@ def solved_again(point: SolutionPoint, path: Optimum | None) -> Finding:
                 expected = wider if wider[1] >= expected[1] - TOLERANCE * size else expected
             slopes = [_slope(point, path, row, side, end, size) for side, end in zip((1, -1), expected, strict=True)]
             gaps = [0 if slope == end else (slope - end) / size for slope, end in zip(slopes, expected, strict=True)]
-            # An approximate price is an upper bound.
-            gaps = np.abs(gaps if point.exact or not point.empty(name)[year] else np.maximum(gaps, 0))
-            residuals[name][year] = np.max(gaps)
+            is_upper_bound = point.empty(name)[year] and not point.exact
+            residuals[name][year] = np.max(np.maximum(gaps, 0) if is_upper_bound else np.abs(gaps))
             when = f" in year {year}" if point.years > 1 else ""
-            if not np.max(gaps) <= TOLERANCE:
+            if not residuals[name][year] <= TOLERANCE:
                 notes.append(f"{name} is {price[year]:,.6g}{when}, but {_both_sides(slopes)}.")
             elif expected[0] < expected[1] and not kinked:
                 kinked = True

@@ -105,12 +105,17 @@ def _with_long_run_duals(optimum: Optimum) -> Optimum:
 
     If it is unstable, as under a cap that binds, the duals of early years only magnify the rounding error of the last.
     """
-    instance, z = optimum.instance, np.append(optimum.z, 0)
+    instance, z = optimum.instance, optimum.z
     moves = np.abs(z[instance.stocks] - z[instance.stocks[-1]]) / optimum.scales.levels[instance.stocks]
     if instance.frame.end != "valued" or moves.max() > SAME:
         return optimum
     # What is left of the gap to the long run is rounding, and must not draw the stocks back.
     p, own = optimum.state.conditions.p.copy(), instance.own
     p[instance.program.index(own.end_stock.values())] = z[instance.stocks[-1]]
-    z[instance.equations], z[instance.rules] = p[instance.program.index(own.end_price.values())], z[instance.rules[-1]]
-    return _with_duals(optimum, z[:-1], p)
+    # The first pass makes the last year's rule prices exact, and the second carries them back.
+    for _ in range(2):
+        z = np.append(optimum.z, 0)
+        z[instance.equations] = p[instance.program.index(own.end_price.values())]
+        z[instance.rules] = z[instance.rules[-1]]
+        optimum = _with_duals(optimum, z[:-1], p)
+    return optimum

@@ -5,7 +5,7 @@ import numpy as np
 from harvestopt.checks.findings import Finding
 from harvestopt.conditions.point import SolutionPoint, evidence_of
 from harvestopt.optimization.global_search import GlobalSearch
-from harvestopt.optimization.paths import held_quantities, shortfall
+from harvestopt.optimization.paths import held_quantities
 
 CHECK = "No better plan"
 TOLERANCE = 1e-5
@@ -29,7 +29,7 @@ def no_better_plan(point: SolutionPoint) -> Finding:
     rivals = [*search.dynamic_programming(), *search.simple_policies(1), search.improved(trajectory)]
     best = max(filter(None, rivals), key=lambda rival: rival.worth)
     reported = plan.worth if result.present_value is None else result.present_value
-    excess = max(shortfall(plan, best.worth + plan.worth - reported), 0)
+    excess = max(plan.shortfall(best.worth + plan.worth - reported), 0)
     what = "is worth" if years or problem.delta else "gains, each year in the long run,"
     note = f"By {best.source}, a feasible plan was found that {what} {best.worth:,.7g}, against {reported:,.7g}."
     return Finding(CHECK, excess, TOLERANCE, notes=(note,) * (excess > TOLERANCE))

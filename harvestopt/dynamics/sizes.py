@@ -1,6 +1,6 @@
 """The typical size of each stock and control, found by running the model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,8 @@ _POWERS = 10.0 ** np.arange(-20, 20.5, 0.5)
 class Sizes:
     stocks: Array
     controls: Array
+    settled: bool = False
+    """Whether the stocks' sizes are where they settle with no harvest, and so no mere guess."""
 
 
 @np.errstate(all="ignore")
@@ -30,7 +32,8 @@ def typical_sizes(transition: Transition) -> Sizes:
     stocks = np.where(settled, late, start)
     # A stock that starts at 0 and that only the controls fill takes its size from their effect.
     filled = np.abs(transition.step(stocks * ~empty, np.where(np.isfinite(high), high, idle) / 2).after)
-    return sizes_at(transition, np.where(~settled & empty & (low < 0) & (filled > 0), filled, stocks))
+    sizes = sizes_at(transition, np.where(~settled & empty & (low < 0) & (filled > 0), filled, stocks))
+    return replace(sizes, settled=bool(settled.all()))
 
 
 def _unharvested(transition: Transition, stocks: Array, years: int) -> Array:

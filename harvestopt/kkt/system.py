@@ -77,12 +77,14 @@ class Conditions:
     def at(self, z: Array) -> "State":
         z = np.asfortranarray(np.atleast_2d(z))
         residual, matrix = call(self.system.function, z, self.p, self.weights, float(self.at_fixed_point))
-        if np.isnan(matrix).any() and np.isfinite(residual).all(axis=1).any():
+        if np.isnan(matrix).any() and np.isfinite(residual[:, self.system.program.n :]).all(axis=1).any():
             # At h = 0 the curvature of (h·X)**1.5 in X is 0·∞. Its limit is found just inside the bounds.
             inward = 1e-30 * self.scales.levels * np.where(z >= self.high, -1, 1)
             inside = np.where(z == 0, inward, np.where(z >= self.high, z - 1e-15 * np.abs(z), z))
-            limit = call(self.system.function, inside, self.p, self.weights, float(self.at_fixed_point))[1]
+            slopes, limit = call(self.system.function, inside, self.p, self.weights, float(self.at_fixed_point))
             matrix = np.where(np.isnan(matrix), limit, matrix)
+            # So is that of the slope of exp(−1/X) at X = 0.
+            residual = np.where(np.isnan(residual) & (np.arange(z.shape[1]) < self.system.program.n), slopes, residual)
         # The curvature of h**1.5 is infinite at h = 0, where h does not move.
         return State(self, z, residual, np.where(np.isfinite(matrix), matrix, 0.0))
 

@@ -18,9 +18,10 @@ from harvestopt.dynamics.policies import neighbours, simple_schedules
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.dynamics.transition import Transition
 from harvestopt.optimization.study import Study
-from harvestopt.optimization.tolerances import BETTER, SMALL
+from harvestopt.optimization.tolerances import BETTER, FAR, SMALL
 from harvestopt.solvers.compiled import Array, Indices
 
+SIMPLE_POLICY = "a simple policy"
 FINE = 2
 """With up to this many stocks the grid is fine enough to show cycles."""
 _NODES = {1: 1500, 2: 64, 3: 12, 4: 7}
@@ -156,9 +157,9 @@ class GlobalSearch:
         late = runs.stocks[self.horizon // 2 :].mean(axis=0)
         picked: list[int] = []
         for number in order[: len(order) // 2].tolist():
-            if len(picked) < count and all(self.study.distance(late[number], late[other]) > 0.5 for other in picked):
+            if len(picked) < count and all(self.study.distance(late[number], late[other]) > FAR for other in picked):
                 picked.append(number)
-        return [self._candidate(runs, violations, number, "a simple policy") for number in picked]
+        return [self._candidate(runs, violations, number, SIMPLE_POLICY) for number in picked]
 
     def improved(self, trajectory: Trajectory) -> Candidate | None:
         """A plan that beats a `trajectory` by moving the timing of its pulses and extinctions, if one is found."""

@@ -12,7 +12,7 @@ from harvestopt.optimization.prices import settle
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import series
 from harvestopt.optimization.terminal import Plan, extended, parameters
-from harvestopt.optimization.tolerances import BASIN, STILL
+from harvestopt.optimization.tolerances import BASIN, BETTER, STILL
 from harvestopt.solvers.request import Attempt
 
 _LONGEST_TAIL = 3500
@@ -20,9 +20,9 @@ _LONGEST_TAIL = 3500
 
 def endless_path(study: Study, plan: Plan, years: int) -> Plan:
     """Lengthen the first stage of a path until its first years no longer depend on where it ends."""
-    before = 0.0
+    before, stalls = 0.0, 0
     while plan.years < years + 1 or plan.gap(study) > STILL / 10:
-        if plan.years - years > _LONGEST_TAIL:
+        if plan.years - years > _LONGEST_TAIL or stalls == 2:
             raise SolveError(
                 f"{study.title}: the first {years} years still change when {plan.years:,} are solved, so that the "
                 "endless plan is not determined. Its value may be infinite. "
@@ -34,16 +34,21 @@ def endless_path(study: Study, plan: Plan, years: int) -> Plan:
             moved = movement(shorter, plan, years)[0]
             if moved < STILL or (moved < 1e-3 and moved**3 < STILL * before**2):
                 break
-            before = moved
+            stalls, before = stalls + (moved > before / 2 > 0), moved
+    best = plan.search.best_simulated
+    if best is not None and plan.shortfall(best) > BETTER:
+        raise SolveError(
+            f"{study.title}: a simulated plan is worth {best:,.7g}, but the best optimum that IPOPT could confirm is "
+            f"worth {plan.worth:,.7g} over a long horizon, and is not reported. End the path freely."
+        )
     return plan
 
 
 def lengthened(study: Study, plan: Plan, years: int) -> Plan:
+    """A `plan` solved again over more `years`."""
     frame = plan.optimum.instance.frame
     instance = study.path(years, "valued", frame.final)
-    lead = max(study.problem.last_change, frame.final or 0)
-    trajectory, kept = settle(plan.optimum)[0].trajectory, (lead + 2 * plan.years) // 3
-    start = extended(trajectory, kept, years, plan.terminal) if plan.settles else _repeated(study, plan, kept, years)
+    start, kept = lengthened_start(study, plan, years), _kept(plan)
     if not study.transition.k:
         start = replace(start, stocks=simulate(study.transition, NO_CHOICE, study.transition.initial, years).stocks)
     p, z = parameters(instance, plan.terminal), instance.point(start)
@@ -54,12 +59,18 @@ def lengthened(study: Study, plan: Plan, years: int) -> Plan:
     return replace(plan, optimum=outcome)
 
 
-def _repeated(study: Study, plan: Plan, kept: int, years: int) -> Trajectory:
-    """A longer start for a plan that comes to no rest: with the years that are most like a cycle put in again."""
-    own = settle(plan.optimum)[0].trajectory
+def _kept(plan: Plan) -> int:
+    """The first years of a plan, which the end of its horizon hardly moves."""
+    frame = plan.optimum.instance.frame
+    return (max(frame.problem.last_change, frame.final or 0) + 2 * plan.years) // 3
+
+
+def lengthened_start(study: Study, plan: Plan, years: int) -> Trajectory:
+    """A start for a `plan` over more `years`. If it comes to no rest, the years most like a cycle are put in again."""
+    own, kept = settle(plan.optimum)[0].trajectory, _kept(plan)
     gaps = [study.distance(own.stocks[kept], own.stocks[kept - period]) for period in range(1, kept // 2 + 1)]
     period = 1 + int(np.argmin(gaps))
-    if period == 1 or gaps[period - 1] > BASIN:
+    if plan.settles or period == 1 or gaps[period - 1] > BASIN:
         return extended(own, kept, years, plan.terminal)
     added = kept - period + np.arange((years - plan.years) // period * period) % period
     dates = np.concatenate([np.arange(kept), added, np.arange(kept, plan.years + period)])[: years + 1]

@@ -118,7 +118,9 @@ def solve_locally(
         if attempt.status == "infeasible" or not np.isfinite(attempt.x).all():
             return attempt
         z = np.concatenate([attempt.x, attempt.duals[n:]])
-        if found := polish(instance, z, p, scales, sizes):
+        # Where IPOPT lost its way, decaying stocks are worth mending only for a search that has nothing else.
+        hopeful = attempt.status == "optimal" or patient or instance.frame.cyclic
+        if found := polish(instance, z, p, scales, sizes) if hopeful else refine(instance, z, p, scales):
             return replace(found, attempt=attempt)
         if attempt.status != "optimal":
             return attempt

@@ -13,18 +13,20 @@ import numpy as np
 from harvestopt.dynamics.simulator import NO_CHOICE, simulate
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import SolveError
-from harvestopt.optimization.global_search import FINE, Candidate, GlobalSearch
+from harvestopt.optimization.global_search import FINE, SIMPLE_POLICY, Candidate, GlobalSearch
+from harvestopt.optimization.horizon import lengthened_start
 from harvestopt.optimization.instance import Instance
-from harvestopt.optimization.local_solve import Optimum, refine, solve_locally
+from harvestopt.optimization.local_solve import Optimum, solve_locally
 from harvestopt.optimization.multistart import Search, distinct
 from harvestopt.optimization.prices import settle
 from harvestopt.optimization.record import SearchSummary
 from harvestopt.optimization.starts import path_starts
-from harvestopt.optimization.steady import is_extinct, orbit, worthwhile
+from harvestopt.optimization.steady import is_extinct, worthwhile
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.sufficiency import is_sufficient
 from harvestopt.optimization.terminal import Plan, TerminalCondition, extended, parameters
 from harvestopt.optimization.tolerances import BASIN, BETTER, NEAR, NEGLIGIBLE, SMALL, STILL
+from harvestopt.optimization.turnpikes import Turnpikes
 from harvestopt.solvers.compiled import Array
 from harvestopt.solvers.request import Attempt
 
@@ -56,13 +58,14 @@ def first_stage(
     if not living and search.simulations and search.simulations.is_unbounded():
         raise study.unbounded("endless path")
     lead = max(problem.last_change, final or 0)
-    for tail in _tails(problem.delta):
-        plans = search.solve(study.path(lead + tail, "valued", final), start)
+    tails = _tails(problem.delta)
+    for tail in tails:
+        plans = search.solve(study.path(lead + tail, "valued", final), start, is_last=tail == tails[-1])
         if not plans or (plans[0].settles and not search.beaten_by(plans[0])):
             break
     # Without discounting only a long run gives a plan a value. With it, the last of the horizons leaves little out.
     faded = problem.rho**tail <= NEGLIGIBLE
-    valued = [plan for plan in plans if plan.gap(study) < NEAR or (problem.delta and (faded or not plan.terminal))]
+    valued = [plan for plan in plans if plan.has_arrived(study) or (problem.delta and (faded or not plan.terminal))]
     if plans and not valued:
         raise SolveError(
             f"{study.title}: no path from the initial stocks reaches a steady state or a cycle, so that the endless "
@@ -91,13 +94,6 @@ def held_quantities(optimum: Optimum) -> Array | None:
     return np.asarray(given[: np.flatnonzero(moving).max(initial=-1) + 2])
 
 
-def shortfall(plan: Plan, worth: float) -> float:
-    """By what share a plan falls short of another's `worth`. The size of a year's gain keeps it finite near 0."""
-    gains = np.abs(plan.optimum.gains)
-    size = abs(plan.worth) + 0.1 * gains[: len(gains) // 2 + 1].max() + 1e-3 * plan.optimum.scales.gain
-    return float((worth - plan.worth) / size)
-
-
 class PathSearch:
     """The multistart of one path, over one horizon after another.
 
@@ -112,7 +108,7 @@ class PathSearch:
     """
 
     def __init__(self, study: Study, long_runs: Sequence[Optimum], years: int | None, final: int | None) -> None:
-        self.study, self.long_runs, self.years, self.final = study, list(long_runs), years, final
+        self.study, self.turnpikes, self.years, self.final = study, Turnpikes(study, long_runs), years, final
         self.simulations = self._global_search() if study.transition.k else None
         self.seen: list[Candidate] = []
         self.plans: list[Plan] = []
@@ -121,16 +117,19 @@ class PathSearch:
         """The last: whether a path met the conditions of an equilibrium, and yet had a better reply."""
 
     def _global_search(self, given: Array | None = None) -> GlobalSearch:
-        stocks = [each.trajectory.stocks for each in self.long_runs]
+        stocks = [each.trajectory.stocks for each in self.turnpikes.long_runs]
         return GlobalSearch(self.study, stocks, self.years, self.final, given)
 
-    def solve(self, instance: Instance, own: Array | None) -> list[Plan]:
-        """The local optima over an `instance`'s years, with the best first. `own` is the user's start."""
+    def solve(self, instance: Instance, own: Array | None, *, is_last: bool = True) -> list[Plan]:
+        """The local optima over an `instance`'s years, with the best first. `own` is the user's start.
+
+        Unless this horizon `is_last`, a plan that does not settle within it is left to the next.
+        """
         study, years, earlier = self.study, instance.frame.years, self._ranked()
-        self.instance, self.plans, self.tried = instance, [], list[Trajectory]()
+        self.instance, self.is_last, self.plans, self.tried = instance, is_last, [], list[Trajectory]()
         if not self.simulations:
             only = simulate(study.transition, NO_CHOICE, study.transition.initial, years)
-            for terminal in ([] if self.years else self._terminals()) or [None]:
+            for terminal in ([] if self.years else list[TerminalCondition | None](self.turnpikes.terminals)) or [None]:
                 self._polish(only, terminal, 1e-3)
             return self._ranked()
         candidates = self.simulations.dynamic_programming(years)
@@ -138,63 +137,33 @@ class PathSearch:
         candidates += [] if own is None else [self.simulations.followed(own, years)]
         self.seen += [] if study.problem.regime.given else candidates
         for candidate in candidates:
-            self._from(self.simulations, candidate)
-        if earlier:
-            for plan in earlier[:2]:
-                start = extended(plan.optimum.trajectory, 2 * plan.years // 3, years, plan.terminal)
+            # Beside a fine grid, a simple policy is worth a solve only if it does better.
+            spare = (study.transition.n <= FINE or earlier) and candidate.source == SIMPLE_POLICY
+            if not (spare and self._reaches(candidate.worth)):
+                self._from(self.simulations, candidate)
+        for plan in earlier[:2]:
+            if not self._reaches(plan.worth):
+                start = lengthened_start(study, plan, years)
                 self._polish(start, plan.terminal, 1e-5)
-        else:
+        if not earlier:
             self._towards_long_runs()
         for start in islice(path_starts(study.transition, study.sizes, years), 4):
             if not self.plans:
-                self._polish(start, self._nearest(start), 1e-2)
+                self._polish(start, None if self.years else self.turnpikes.for_start(start), 1e-2)
         self._improve()
         return self._ranked()
 
-    def _terminals(self) -> list[TerminalCondition | None]:
-        return [TerminalCondition(each, phase) for each in self.long_runs for phase in range(len(each.gains))]
+    def _reaches(self, worth: float) -> bool:
+        return bool(self.plans) and self._ranked()[0].shortfall(worth) <= BETTER
 
     def _towards_long_runs(self) -> None:
         """Near a Skiba point the grid cannot tell the long runs apart. So solve towards each one not yet reached."""
         study, years = self.study, self.instance.frame.years
-        for terminal in filter(None, self._terminals()):
+        for terminal in self.turnpikes.terminals:
             reached = (plan.terminal for plan in self.plans if plan.settles)
             if is_extinct(study, terminal.optimum) or any(terminal.is_same(other) for other in reached):
                 continue
             self._polish(terminal.approach(study.transition.initial, years), None if self.years else terminal, 1e-3)
-
-    def _nearest(self, start: Trajectory) -> TerminalCondition | None:
-        """The terminal condition that the late years of a start are closest to, if any is close."""
-        dates = np.arange(len(start.stocks))[-16:]
-        gaps = {
-            terminal: np.mean(
-                [self.study.distance(start.stocks[t], terminal.cycle.stocks[terminal.rows(t)]) for t in dates]
-            )
-            for terminal in filter(None, self._terminals())
-        }
-        nearest = min(gaps, key=gaps.__getitem__, default=None)
-        # A start that cannot end anywhere else is still drawn to a living long run, which spares it the end effects.
-        decays = self.study.is_extinct(start.stocks[-1:], NEAR)
-        far = nearest and gaps[nearest] > 0.5 and (decays or is_extinct(self.study, nearest.optimum))
-        return None if self.years or (far and self.study.problem.delta) else nearest
-
-    def _add_rest(self, start: Trajectory) -> None:
-        """Add the steady state at which a simulated plan comes to rest, if it is not known."""
-        study, last = self.study, start.stocks[-1:]
-        known = (
-            study.distance(last, each.trajectory.stocks) < BASIN for each in self.long_runs if len(each.gains) == 1
-        )
-        if self.years or any(known) or study.distance(start.stocks[-8:], last) > NEAR:
-            return
-        instance, gone = study.cycle(1), np.abs(last) < SMALL * study.sizes.stocks
-        z = instance.point(
-            Trajectory(np.where(gone, 0, last), study.transition.idle()[None] if gone.all() else start.controls[-1:])
-        )
-        found = refine(
-            instance, z, instance.p, instance.scales(study.sizes, z[: instance.program.n], instance.p), maximum=False
-        )
-        if found and study.distance(found.trajectory.stocks, last) < BASIN:
-            self.long_runs.append(found)
 
     def _from(self, simulations: GlobalSearch, candidate: Candidate) -> None:
         """A barrier that pushes IPOPT out of the start's basin shows in the value. It is then made smaller."""
@@ -202,13 +171,13 @@ class PathSearch:
         if any(self.study.distance(start.stocks, other.stocks) < SMALL for other in self.tried):
             return
         self.tried.append(start)
-        self._add_rest(candidate.trajectory)
-        terminal = self._nearest(start)
+        terminal = None if self.years else self.turnpikes.for_start(start)
         for barrier in (1e-4, 1e-7, 1e-10):
+            count = len(self.plans)
             self._polish(start, terminal, barrier)
-            if self.plans and shortfall(self._ranked()[0], candidate.worth) <= BETTER:
-                break
-            if self.study.problem.regime.given:
+            # A plan that has not settled may only lack the years that a longer horizon will give it.
+            short = not self.is_last and any(not plan.settles for plan in self.plans[count:])
+            if short or self._reaches(candidate.worth) or self.study.problem.regime.given:
                 break
 
     def _polish(self, start: Trajectory, terminal: TerminalCondition | None, barrier: float, depth: int = 0) -> None:
@@ -230,26 +199,13 @@ class PathSearch:
         early, near = (
             max(plan.gap(study, t) for t in range(year - 6, year)) for year in ((2 * lead + years) // 3, late)
         )
-        rest = None if near < NEAR or not study.transition.k else self._rest(outcome, late)
+        rest = None if near < NEAR or not study.transition.k else self.turnpikes.at_rest(outcome.trajectory, late)
         if rest and not rest.is_same(terminal) and depth < 2:
             # A path that rests elsewhere, and leaves only because the horizon ends, is not on its way there.
             self._polish(extended(outcome.trajectory, late, years, rest), rest, 1e-6, depth + 1)
             return
         approaching = near < NEAR or near < min(BASIN, early / 2)
-        self.plans.append(replace(plan, settles=approaching and plan.gap(study) < NEAR))
-
-    def _rest(self, optimum: Optimum, year: int) -> TerminalCondition | None:
-        """The long run that a solved path has come close to by some year, in its phase."""
-        study, stocks = self.study, optimum.trajectory.stocks
-        if not (found := orbit(study, optimum.trajectory, year)):
-            return None
-        alike = (each for each in self.long_runs if len(each.gains) == len(found.gains))
-        known = next((each for each in alike if len(distinct(study, [each, found])) == 1), None)
-        if not known:
-            self.long_runs.append(found)
-        phases = [TerminalCondition(known or found, phase) for phase in range(len(found.gains))]
-        gaps = [study.distance(each.cycle.stocks[each.rows(year)], stocks[year]) for each in phases]
-        return phases[int(np.argmin(gaps))] if min(gaps) < BASIN else None
+        self.plans.append(replace(plan, settles=approaching and plan.has_arrived(study)))
 
     def _ranked(self) -> list[Plan]:
         """With no discounting the long run's yearly gain comes first, and the way there second."""
@@ -266,6 +222,8 @@ class PathSearch:
             if not self.plans:
                 return
             best = self._ranked()[0]
+            if not (best.settles or self.is_last):
+                return
             given = held_quantities(best.optimum)
             search = self.simulations if given is None else self._global_search(given)
             trajectory = settle(best.optimum)[0].trajectory
@@ -274,15 +232,15 @@ class PathSearch:
                 return
             replies = list(self._replies(search, best, given is not None))
             self.seen += replies if given is None else []
-            refuted = given is not None and any(shortfall(best, reply.worth) > BETTER for reply in replies)
+            refuted = given is not None and any(best.shortfall(reply.worth) > BETTER for reply in replies)
             if refuted:
-                self.plans = [plan for plan in self.plans if abs(shortfall(best, plan.worth)) > BETTER]
+                self.plans = [plan for plan in self.plans if abs(best.shortfall(plan.worth)) > BETTER]
             for reply in replies if given is None or refuted else []:
                 self._from(search, reply)
             if refuted:
-                self.plans = [plan for plan in self.plans if abs(shortfall(best, plan.worth)) > BETTER]
+                self.plans = [plan for plan in self.plans if abs(best.shortfall(plan.worth)) > BETTER]
                 self.refuted = True
-            elif shortfall(best, self._ranked()[0].worth) <= BETTER:
+            elif best.shortfall(self._ranked()[0].worth) <= BETTER:
                 return
 
     def _replies(self, search: GlobalSearch, plan: Plan, afresh: bool) -> Iterator[Candidate]:
@@ -294,7 +252,7 @@ class PathSearch:
     def beaten_by(self, plan: Plan) -> Candidate | None:
         """The best simulated plan, if it is worth more than a solved one."""
         best = max(self.seen, key=lambda candidate: candidate.worth, default=None)
-        return best if best and shortfall(plan, best.worth) > BETTER else None
+        return best if best and plan.shortfall(best.worth) > BETTER else None
 
     def answer(self, plans: list[Plan]) -> Plan:
         """The first of some ranked `plans`, with the others and a summary of the search."""
@@ -306,7 +264,7 @@ class PathSearch:
             )
         endless = [each for each in self.failures if each.status != "unbounded"]
         # Last year's deeds have no consequences, so that a horizon with no terminal value proves nothing unbounded.
-        failures = self.failures if self.years or self.long_runs else endless
+        failures = self.failures if self.years or self.turnpikes.long_runs else endless
         if not plans or (self.years and len(endless) < len(failures)):
             raise study.failure("path", failures)
         best, *others = plans

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import InfeasibleError, SolveError
 from harvestopt.kkt.curvature import attracts
 from harvestopt.optimization.instance import Instance
-from harvestopt.optimization.local_solve import Optimum, refine
+from harvestopt.optimization.local_solve import Optimum, refine, solve_locally
 from harvestopt.optimization.multistart import Search, distinct, multistart
 from harvestopt.optimization.runaway import cannot_settle, crowded_at, drifting
 from harvestopt.optimization.starts import steady_starts
@@ -38,7 +39,8 @@ def steady_states(study: Study, instance: Instance | None = None) -> Search:
             found = Search(distinct(study, found.optima + more.optima), more.failures, more.starts)
     # Nothing but extinction may mean that the stocks' size is far from the guess.
     present = float(np.max(np.abs(study.transition.initial) / study.sizes.stocks))
-    for factor in (*[present] * (0 < present < 1e-4), 1e-3, 1e3, 1e-6, 1e6, 1e-9, 1e9):
+    factors = [present] * (0 < present < 1e-4) + ([1e-3] if study.sizes.settled else [1e-3, 1e3, 1e-6, 1e6, 1e-9, 1e9])
+    for factor in factors:
         if any(not is_extinct(study, optimum) for optimum in found.optima) or any(
             f.status in ("unbounded", "runaway") for f in found.failures
         ):
@@ -69,19 +71,17 @@ def worthwhile(study: Study, optima: Sequence[Optimum]) -> list[Optimum]:
 
 def orbit(study: Study, trajectory: Trajectory, at: int) -> Optimum | None:
     """The steady state or cycle that a trajectory has come close to by the year `at`."""
-    for period in range(1, min(_LONGEST_SEEN, at // 3 or 1) + 1):
-        if study.distance(trajectory.stocks[at - period : at], trajectory.stocks[at - 2 * period : at - period]) > NEAR:
-            continue
-        piece = trajectory.rows(slice(at - period, at))
-        instance = study.cycle(period)
+    stocks, periods = trajectory.stocks, range(1, min(_LONGEST_SEEN, at // 3 or 1) + 1)
+    recurring = (p for p in periods if study.distance(stocks[at - p : at], stocks[at - 2 * p : at - p]) < NEAR)
+    for period in islice(recurring, 2):
+        piece, instance = trajectory.rows(slice(at - period, at)), study.cycle(period)
         z = instance.point(piece)
-        found = refine(
-            instance,
-            z,
-            instance.p,
-            instance.scales(study.sizes, z[: instance.program.n], instance.p),
-            maximum=False,
-        )
+        scales = instance.scales(study.sizes, z[: instance.program.n], instance.p)
+        found = refine(instance, z, instance.p, scales, maximum=False)
+        lost = not found or study.distance(found.trajectory.stocks, piece.stocks) > BASIN
+        if lost and piece.prices is None and study.transition.k:
+            outcome = solve_locally(instance, piece, study.sizes, instance.p, 1e-5, patient=False)
+            found = outcome if isinstance(outcome, Optimum) else None
         if found and study.distance(found.trajectory.stocks, piece.stocks) < BASIN:
             repeats = period > 1 and study.distance(found.trajectory.stocks, found.trajectory.stocks[:1]) < SAME
             return orbit(study, found.trajectory.rows([0, 0]), 2) if repeats else found

@@ -11,6 +11,7 @@ from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.prices import settle
 from harvestopt.optimization.record import SearchSummary
 from harvestopt.optimization.study import Study
+from harvestopt.optimization.tolerances import NEAR, SMALL
 from harvestopt.solvers.compiled import Array, Indices
 
 _STIFFNESS = 100
@@ -88,6 +89,20 @@ class Plan:
         """The present value; or for an endless plan with no discounting, the long run's yearly gain."""
         undiscounted = not self.optimum.instance.frame.problem.delta
         return self.terminal.optimum.value if self.terminal and undiscounted else self.optimum.value
+
+    def shortfall(self, worth: float) -> float:
+        """By what share it falls short of another plan's `worth`. The size of a year's gain keeps it finite near 0."""
+        gains = np.abs(self.optimum.gains)
+        size = abs(self.worth) + 0.1 * gains[: len(gains) // 2 + 1].max() + 1e-3 * self.optimum.scales.gain
+        return float((worth - self.worth) / size)
+
+    def has_arrived(self, study: Study) -> bool:
+        """Whether the final stocks are near the long run, and what its prices credit for the rest is slight."""
+        if not self.terminal or self.gap(study) >= NEAR:
+            return False
+        ends = self.terminal.end_values(self.years)
+        credit = ends["end_price"] @ (self.optimum.trajectory.stocks[-1] - ends["end_stock"])
+        return not study.problem.delta or self.shortfall(self.worth + study.problem.rho**self.years * credit) < SMALL
 
     def gap(self, study: Study, year: int | None = None) -> float:
         """How far the stocks of a `year`, or the final ones, are from the long run."""

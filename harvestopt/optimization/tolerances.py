@@ -14,6 +14,8 @@ NEAR = 0.02
 """A path whose stocks are this close to a long run has arrived in it."""
 BASIN = 0.2
 """Stocks this close lead a local solve to the same optimum."""
+FAR = 0.5
+"""Trajectories whose stocks are this far apart lead to different long runs."""
 STILL = 1e-8
 """Reported years have stopped moving when a longer horizon changes them by less than this share."""
 

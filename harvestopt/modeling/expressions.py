@@ -107,15 +107,17 @@ def evaluate(expr: Expr, values: Mapping[str, float]) -> float:
         except (ArithmeticError, ValueError, TypeError):  # TypeError: a power came out complex.
             return math.nan
 
-    missing: dict[str, Expr] = {}
-    waiting = [expr]
+    def lacking(part: Expr) -> list[Expr]:
+        quantities = (s for s in _symbols(part, through=False).values() if isinstance(s, QuantitySymbol))
+        return [s for s in quantities if s.local_name not in values and s.local_name not in computed]
+
+    # Without recursion, since a chain of definitions may be long.
+    waiting = lacking(expr)
     while waiting:
-        for name, symbol in _symbols(waiting.pop(), through=False).items():
-            if isinstance(symbol, QuantitySymbol) and name not in values and name not in missing:
-                missing[name] = symbol
-                waiting.append(symbol.expr)
-    for name in sorted(missing, key=lambda name: missing[name].serial):
-        computed[name] = number(missing[name].expr)
+        if needed := lacking(waiting[-1].expr):
+            waiting += needed
+        elif (quantity := waiting.pop()).local_name not in computed:
+            computed[quantity.local_name] = number(quantity.expr)
     return number(expr)
 
 

@@ -1,6 +1,5 @@
 """The Pyomo objects that stand for a model's names. They belong to no block and hold no number."""
 
-import itertools
 from typing import Any, NoReturn
 
 from pyomo.core.base.expression import ScalarExpression
@@ -12,7 +11,6 @@ from harvestopt.modeling.records import Expr
 
 RHO = "(ρ)"
 """The name of the discount factor's symbol, which no name in a model can clash with."""
-_serials = itertools.count()
 
 
 class ParameterSymbol(ScalarParam):
@@ -31,9 +29,6 @@ class ParameterSymbol(ScalarParam):
 
 
 class QuantitySymbol(ScalarExpression):
-    serial: int
-    """Rises with each definition, so a quantity sorts after all that it uses."""
-
     # In Pyomo, `total = meat; total -= cost` would redefine meat.
     __iadd__ = ScalarExpression.__add__
     __isub__ = ScalarExpression.__sub__
@@ -77,5 +72,4 @@ def quantity_symbol(name: str, definition: Expr) -> Expr:
     symbol = QuantitySymbol(name=name)
     symbol.construct()
     symbol.set_value(definition)
-    symbol.serial = next(_serials)
     return symbol

@@ -1,6 +1,9 @@
 """Printing, parsing, rebuilding and evaluating expressions."""
 
 import math
+import pickle
+import subprocess
+import sys
 
 import pyomo.environ as pyo
 import pytest
@@ -144,3 +147,16 @@ def test_a_typed_rule_takes_years(suffix, years):
 def test_a_bad_typed_rule_is_refused(typed, message):
     with pytest.raises(InputError, match=message):
         with_rule(SPEC, "cap", typed)
+
+
+def test_a_quantity_may_use_those_of_a_model_from_another_process():
+    script = (
+        "import pickle, sys; from harvestopt.modeling.expressions import evaluate;"
+        "model = pickle.load(sys.stdin.buffer); print(evaluate(model.define('last', 2 * model['q2']), {'a': 2}))"
+    )
+    chain = Model()
+    link = chain.parameter("a", 2)
+    for i in range(3):
+        link = chain.define(f"q{i}", link + 1)
+    run = subprocess.run([sys.executable, "-c", script], input=pickle.dumps(chain), capture_output=True, check=True)
+    assert float(run.stdout) == 10

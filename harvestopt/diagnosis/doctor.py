@@ -43,7 +43,7 @@ _FAR = 1e50
 
 
 @dataclass(frozen=True)
-class Finding:
+class Issue:
     kind: str
     name: str
     detail: str
@@ -56,7 +56,7 @@ class Diagnosis:
     failure: str
     """Why no steady state was found; empty if one was. The findings are then at the point where IPOPT gave up."""
     statistics: Mapping[str, int]
-    findings: tuple[Finding, ...]
+    findings: tuple[Issue, ...]
 
 
 def versions() -> dict[str, str]:
@@ -79,7 +79,7 @@ def diagnose(study: Study) -> Diagnosis:
     if statistics["degrees_of_freedom"] < 0:
         names = [rule.name for rule in problem.rules if rule.sense == "==" and rule.lasting]
         detail = f"is an equality (such rules: {len(names)}; free controls: {len(problem.choices)})"
-        findings += [Finding("overdetermined", name, detail) for name in names]
+        findings += [Issue("overdetermined", name, detail) for name in names]
     return Diagnosis(problem.spec.name, problem.regime.name, failure, statistics, tuple(findings))
 
 
@@ -122,7 +122,7 @@ def _statistics(model: Any) -> dict[str, int]:
     }
 
 
-def _idle(problem: Problem) -> Iterator[Finding]:
+def _idle(problem: Problem) -> Iterator[Issue]:
     spec = problem.spec
     roots = [problem.regime.maximize, *(s.next for s in spec.stocks.values()), *(r.excess for r in problem.rules)]
     used = set().union(*map(leaves, roots))
@@ -130,10 +130,10 @@ def _idle(problem: Problem) -> Iterator[Finding]:
         used |= leaves(problem.regime.fix[name]) if name in used else set()
     for name in problem.choices:
         if name not in used:
-            yield Finding("unused", name, "is in no state equation, rule or gain, so that its value is arbitrary")
+            yield Issue("unused", name, "is in no state equation, rule or gain, so that its value is arbitrary")
     for rule in problem.rules:
         if leaves(rule.excess) <= spec.parameters.keys():
-            yield Finding("unused", rule.name, "has no stock or control in it")
+            yield Issue("unused", rule.name, "has no stock or control in it")
 
 
 class _Year:
@@ -189,15 +189,15 @@ class _Year:
         for row, text in re.findall(rf"^\s*{OWN_BLOCK}\[(\d+)\]: (.*)", stream.getvalue(), re.MULTILINE):
             yield self.names[int(row)], text
 
-    def undefined(self) -> Iterator[Finding]:
+    def undefined(self) -> Iterator[Issue]:
         """The equations that cannot be evaluated, although all that they use can."""
         for name, formula in self.formulas.items():
             used = {other: self.values[other] for other in sorted(leaves(formula, through=False))}
             if all(map(isfinite, used.values())) and not isfinite(evaluate(formula, self.values)):
                 where = ", ".join(f"{other} = {number:.6g}" for other, number in used.items())
-                yield Finding("undefined", name, f"cannot be evaluated at {where}")
+                yield Issue("undefined", name, f"cannot be evaluated at {where}")
 
-    def broken(self) -> Iterator[Finding]:
+    def broken(self) -> Iterator[Issue]:
         for name, (left, sense, right) in self.sides.items():
             a, b = evaluate(left, self.values), evaluate(right, self.values)
             excess = {"<=": a - b, ">=": b - a, "==": abs(a - b)}[sense]
@@ -206,30 +206,30 @@ class _Year:
                 abs(self.values[other]) for other in leaves(left - right, through=False) - self.problem.values.keys()
             ]
             if excess > _RESIDUAL * max(abs(a), abs(b)) + 1e-9 * max(terms, default=0):
-                yield Finding("broken", name, f"needs {a:.7g} {sense} {b:.7g}")
+                yield Issue("broken", name, f"needs {a:.7g} {sense} {b:.7g}")
 
-    def risks(self) -> Iterator[Finding]:
+    def risks(self) -> Iterator[Issue]:
         try:
             for name, text in dict.fromkeys(self._shown(self.toolbox.display_potential_evaluation_errors)):
-                yield Finding("evaluation_risk", name, re.sub(r"[\d.]+e\+([3-9]\d|\d{3})\b", "inf", text))
+                yield Issue("evaluation_risk", name, re.sub(r"[\d.]+e\+([3-9]\d|\d{3})\b", "inf", text))
         except (ArithmeticError, ValueError, PyomoException) as error:
-            yield Finding("evaluation_risk", self.problem.spec.name, f"an equation is defined nowhere ({error})")
+            yield Issue("evaluation_risk", self.problem.spec.name, f"an equation is defined nowhere ({error})")
 
-    def sizes(self) -> Iterator[Finding]:
+    def sizes(self) -> Iterator[Issue]:
         for name, number in self.values.items():
             if name not in self.problem.values and (abs(number) > _EXTREME or 0 < abs(number) < 1 / _EXTREME):
-                yield Finding("extreme_value", name, f"is {number:.6g}")
+                yield Issue("extreme_value", name, f"is {number:.6g}")
         if not any(isnan(evaluate(formula, self.values)) for formula in self.formulas.values()):
             for name, _ in self._shown(self.toolbox.display_constraints_with_mismatched_terms):
-                yield Finding("mismatched_terms", name, f"adds terms that differ by a factor of over {_MISMATCH:.0e}")
+                yield Issue("mismatched_terms", name, f"adds terms that differ by a factor of over {_MISMATCH:.0e}")
 
-    def at_bounds(self) -> Iterator[Finding]:
+    def at_bounds(self) -> Iterator[Issue]:
         near = _idaes().model_statistics.variables_near_bounds_set(self.model, abs_tol=1e-300, rel_tol=0)
         for name in self.free:
             if (variable := self.model.component(name)) in near:
                 ends = {"lower": variable.lb, "upper": variable.ub}
                 _, side = min((abs(variable.value - end), side) for side, end in ends.items())
-                yield Finding("at_bound", name, f"is at its {side} bound of {ends[side]:.6g}")
+                yield Issue("at_bound", name, f"is at its {side} bound of {ends[side]:.6g}")
 
 
 def _in_order(formulas: Mapping[str, Expr]) -> list[str]:

@@ -13,7 +13,7 @@ from harvestopt.modeling.checks import at, check_expression
 from harvestopt.modeling.parse import parse_expression
 from harvestopt.modeling.records import Expr, Spec
 from harvestopt.tables.source import folded
-from harvestopt.tables.table import Row, Table, read_table
+from harvestopt.tables.table import InputRow, InputTable, read_table
 
 _KEYS = ("file", "year", "years", "where", "sheet", "decimal", "header", "columns")
 _ERRORS = 'Write error = "15%" (relative), error = 3 (in the column\'s unit) or error = "exact".'
@@ -78,7 +78,7 @@ def _settings(entries: Mapping[str, Any]) -> dict[str, Any]:
     return settings
 
 
-def _chosen(table: Table, where: Mapping[str, Any]) -> list[Row]:
+def _chosen(table: InputTable, where: Mapping[str, Any]) -> list[InputRow]:
     rows = list(table.rows)
     for name, value in where.items():
         column = table.find(name)
@@ -90,7 +90,7 @@ def _chosen(table: Table, where: Mapping[str, Any]) -> list[Row]:
     return rows
 
 
-def _within(table: Table, rows: list[Row], year: str, span: Any) -> list[Row]:
+def _within(table: InputTable, rows: list[InputRow], year: str, span: Any) -> list[InputRow]:
     if span is None:
         return rows
     if not isinstance(span, list | tuple) or [type(end) for end in span] != [int, int] or span[0] > span[1]:
@@ -102,7 +102,7 @@ def _within(table: Table, rows: list[Row], year: str, span: Any) -> list[Row]:
     return kept
 
 
-def _column(spec: Spec, table: Table, rows: Mapping[int, Row], name: str, entry: Any) -> ObservedColumn:
+def _column(spec: Spec, table: InputTable, rows: Mapping[int, InputRow], name: str, entry: Any) -> ObservedColumn:
     if not isinstance(entry, Mapping):
         raise InputError(f'A column needs a formula and an error: {{ is = "...", error = "..." }}. {_ERRORS}')
     section(entry, "A column", ("is", "error"))

@@ -13,7 +13,7 @@ from harvestopt.modeling.parse import parse_expression
 from harvestopt.modeling.records import Expr, Parameter, Spec
 from harvestopt.modeling.symbols import parameter_symbol
 from harvestopt.tables.numbers import is_error, is_missing, is_number, year_of
-from harvestopt.tables.table import Row, Table, read_table
+from harvestopt.tables.table import InputRow, InputTable, read_table
 
 _TEXTS = ("unit", "doc", "source", "label")
 _COLUMNS = ("name", "value", "min", "max", *_TEXTS)
@@ -40,13 +40,13 @@ class Namespace:
         return iter(vars(self))
 
 
-def read_parameter_table(path: str | Path) -> Table:
+def read_parameter_table(path: str | Path) -> InputTable:
     table = read_table(path, expect=("name", "value"))
     check_parameter_table(table)
     return table
 
 
-def check_parameter_table(table: Table) -> None:
+def check_parameter_table(table: InputTable) -> None:
     table.require("name", "value")
     absent = [column for column in _COLUMNS if column not in table.headers]
     for header in table.headers:
@@ -63,7 +63,7 @@ def check_parameter_table(table: Table) -> None:
             raise InputError(f"{table.place(row, 'name')}: {name} is also in row {seen[name]}. Keep one row.")
 
 
-def value_in(spec: Spec, table: Table, row: Row) -> float | str:
+def value_in(spec: Spec, table: InputTable, row: InputRow) -> float | str:
     """A row's number, or the text of its formula."""
     text = row.cells["value"]
     if text in spec.parameters:
@@ -80,14 +80,14 @@ def value_in(spec: Spec, table: Table, row: Row) -> float | str:
     return text.replace("−", "-")
 
 
-def required_number(table: Table, row: Row, column: str) -> float:
+def required_number(table: InputTable, row: InputRow, column: str) -> float:
     number = table.number(row, column)
     if number is None:
         raise InputError(f"{table.place(row, column)}: The value is missing. Give a number.")
     return number
 
 
-def parameter_named(spec: Spec, table: Table, title: str) -> str:
+def parameter_named(spec: Spec, table: InputTable, title: str) -> str:
     """The parameter that a column's title means: by exact case, or else by any. Otherwise the title itself."""
     alike = [name for name in spec.parameters if name.lower() == title.lower()]
     if title in alike or title in spec.stocks or title in spec.controls or not alike:
@@ -105,7 +105,7 @@ def set_value(spec: Spec, parameter: Parameter, value: Any) -> Parameter:
     return replace(parameter, value=check_parameter_value(spec, parameter.name, value, parameter.bounds))
 
 
-def declare_table(spec: Spec, table: Table) -> Spec:
+def declare_table(spec: Spec, table: InputTable) -> Spec:
     # All symbols come first, so that a value may use a parameter from a later row.
     parameters = dict(spec.parameters)
     spec = replace(spec, parameters=parameters)
@@ -132,7 +132,7 @@ def declare_table(spec: Spec, table: Table) -> Spec:
     return spec
 
 
-def _limit(table: Table, row: Row, column: str) -> float | None:
+def _limit(table: InputTable, row: InputRow, column: str) -> float | None:
     cell = row.cells.get(column, "")
     if re.fullmatch(r"[-+]?inf(inity)?", cell, re.I):
         return float(cell)

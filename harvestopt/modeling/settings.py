@@ -19,7 +19,7 @@ from harvestopt.modeling.parse import parse_expression
 from harvestopt.modeling.records import Bounds, Expr, Rule, Spec
 from harvestopt.modeling.rules import make_rule
 from harvestopt.tables.numbers import is_number
-from harvestopt.tables.table import Table, read_table
+from harvestopt.tables.table import InputTable, read_table
 
 
 def with_parameters(spec: Spec, values: Mapping[str, Any]) -> Spec:
@@ -55,7 +55,7 @@ def with_parameter_table(spec: Spec, path: str | Path) -> Spec:
     return spec
 
 
-def _with_years(spec: Spec, table: Table) -> Spec:
+def _with_years(spec: Spec, table: InputTable) -> Spec:
     rows = table.by_year("year")
     for (last, above), (year, row) in pairwise(rows.items()):
         if year != last + 1:

@@ -12,7 +12,7 @@ from harvestopt.modeling.checks import at
 from harvestopt.modeling.parse import syntax_tree
 from harvestopt.modeling.places import short
 from harvestopt.modeling.records import Spec
-from harvestopt.tables.table import Row, Table, read_table
+from harvestopt.tables.table import InputRow, InputTable, read_table
 
 COLUMNS = (
     *("source", "regime", "set", "without", "call", "options", "year", "quantity"),
@@ -129,7 +129,7 @@ def _typed(text: str) -> Any:
     return text
 
 
-def _figure(table: Table, row: Row) -> PublishedFigure:
+def _figure(table: InputTable, row: InputRow) -> PublishedFigure:
     def cell(column: str, read: Any = str) -> Any:
         with at(table.place(row, column)):
             return read(row.cells.get(column, ""))

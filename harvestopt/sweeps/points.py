@@ -34,7 +34,7 @@ class PointSet:
         self.in_full = np.zeros(len(points), dtype=bool)
         """Where `steady` itself has been asked."""
         self.has_ties = False
-        """Whether a search has found discounted states that differ in tfollows stocks and not in tfollows gain."""
+        """Whether a search has found discounted states that differ in their stocks and not in their gain."""
         self.history_dependent, self.valid = program.is_history_dependent(points), program.is_valid(points)
         for at in np.flatnonzero(~self.valid).tolist():
             self.solved_in_full(at)

@@ -13,20 +13,20 @@ from harvestopt.tables.source import MAX_CELLS, Line, Source, folded, plain, sou
 
 
 @dataclass(frozen=True)
-class Row:
+class InputRow:
     number: int
     """As a spreadsheet counts, from 1."""
     cells: Mapping[str, str]
 
 
 @dataclass(frozen=True)
-class Table:
+class InputTable:
     source: Source
     headers: tuple[str, ...]
     """The keys of each row's cells: in lower case, unless only case tells two columns apart."""
     titles: tuple[str, ...]
     """The headers as written."""
-    rows: tuple[Row, ...]
+    rows: tuple[InputRow, ...]
     _positions: Mapping[str, int] = field(repr=False)
     _numbers: Numbers = field(repr=False)
 
@@ -34,7 +34,7 @@ class Table:
     def file(self) -> Path:
         return self.source.file
 
-    def place(self, row: Row, column: str | None = None) -> str:
+    def place(self, row: InputRow, column: str | None = None) -> str:
         return self.source.place(
             row.number, dict(zip(self.headers, self.titles, strict=True)).get(column or "", column)
         )
@@ -63,17 +63,17 @@ class Table:
             raise InputError(f"{self.file}: {unknown('column', name, self.titles)}")
         return alike[0]
 
-    def decimal(self, row: Row, column: str) -> Decimal | None:
+    def decimal(self, row: InputRow, column: str) -> Decimal | None:
         """A cell's number with the digits that were written, or None if it is missing."""
         header = self.find(column)
         title = self.titles[self.headers.index(header)]
         return self._numbers.read(row.cells[header], row.number, self._positions[header], title)
 
-    def number(self, row: Row, column: str) -> float | None:
+    def number(self, row: InputRow, column: str) -> float | None:
         number = self.decimal(row, column)
         return None if number is None else float(number)
 
-    def year(self, row: Row, column: str) -> int | None:
+    def year(self, row: InputRow, column: str) -> int | None:
         """The first year of a year, a season or a date, or None if it is missing."""
         text = row.cells[header := self.find(column)]
         year = year_of(text)
@@ -88,10 +88,10 @@ class Table:
             f"or leave the row out with {self.source.remedy(skip=row.number)}."
         )
 
-    def by_year(self, column: str, rows: Iterable[Row] | None = None) -> dict[int, Row]:
+    def by_year(self, column: str, rows: Iterable[InputRow] | None = None) -> dict[int, InputRow]:
         """The rows in the order of their years. Each must have a year of its own."""
         column = self.find(column)
-        found: dict[int, Row] = {}
+        found: dict[int, InputRow] = {}
         for row in self.rows if rows is None else rows:
             year = self.year(row, column)
             if year is None:
@@ -108,7 +108,7 @@ class Table:
                 )
         return dict(sorted(found.items()))
 
-    def _picking(self, first: Row, second: Row) -> str:
+    def _picking(self, first: InputRow, second: InputRow) -> str:
         for header, title in zip(self.headers, self.titles, strict=True):
             text = first.cells[header]
             groups = sum(row.cells[header] == text for row in self.rows) > 1 and not layout.is_figure(text)
@@ -150,7 +150,7 @@ def read_table(
     sheet: str | None = None,
     decimal: str | None = None,
     header: int | None = None,
-) -> Table:
+) -> InputTable:
     """Read a CSV, TSV or xlsx file. The names in `expect` help to find the header; the path's own settings win."""
     expected = set(map(folded, expect))
     page = layout.open_sheet(source_of(path, sheet=sheet, decimal=decimal, header=header), expected)
@@ -165,11 +165,11 @@ def read_table(
     cases = Counter(title.lower() for title in titles)
     positions = {title if cases[title.lower()] > 1 else title.lower(): at for title, at in titles.items()}
     rows = tuple(
-        Row(line.number, {key: line.cells[at] if at < len(line.cells) else "" for key, at in positions.items()})
+        InputRow(line.number, {key: line.cells[at] if at < len(line.cells) else "" for key, at in positions.items()})
         for line in body
     )
     rows = tuple(row for row in rows if any(row.cells.values()))
-    table = Table(source, tuple(positions), tuple(titles), rows, positions, Numbers(page, body))
+    table = InputTable(source, tuple(positions), tuple(titles), rows, positions, Numbers(page, body))
     return _picked(table, *source.settings["where"].split("=", 1)) if "where" in source.settings else table
 
 
@@ -220,7 +220,7 @@ def _titles(source: Source, top: Line, body: list[Line]) -> dict[str, int]:
     return titles
 
 
-def _picked(table: Table, column: str, value: str) -> Table:
+def _picked(table: InputTable, column: str, value: str) -> InputTable:
     header = table.find(column)
     rows = tuple(row for row in table.rows if folded(row.cells[header]) == folded(value))
     if not rows:

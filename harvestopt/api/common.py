@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 from harvestopt.api.solution import CLASSES, Solution
 from harvestopt.modeling import settings
 from harvestopt.modeling.declare import Basics
+from harvestopt.modeling.parameter_table import with_parameter_table
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Spec
 from harvestopt.optimization.record import SolutionRecord
@@ -108,7 +109,7 @@ class Common(Basics):
             A copy. This model stays as it is.
         """
         if isinstance(source, str | Path):
-            return self._with(settings.with_parameter_table(self._spec, source)).with_parameters(**values)
+            return self._with(with_parameter_table(self._spec, source)).with_parameters(**values)
         return self._with(settings.with_parameters(self._spec, {**dict(() if source is None else source), **values}))
 
     def with_solver(
@@ -189,8 +190,7 @@ class Common(Basics):
             It prints and plots as a sweep does, and has its `switch_points` and `warnings`, but no `table`.
         """
         from harvestopt.sweeps.executor import Executor
-        from harvestopt.sweeps.run import request_of
-        from harvestopt.sweeps.streaming import SweepWriter
+        from harvestopt.sweeps.run import SweepWriter, request_of
 
         executor = Executor(workers, scheduler)
         request = request_of(self._spec, self._settings, regime, vary, scenarios, more)

@@ -12,11 +12,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import chdir, redirect_stdout, suppress
 from dataclasses import dataclass
 from functools import cache
-from graphlib import TopologicalSorter
 from importlib import import_module, metadata
 from math import isfinite, isnan
 from tempfile import TemporaryDirectory
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from pyomo.common.errors import PyomoException
@@ -98,16 +98,10 @@ def _last_point(study: Study) -> dict[str, float]:
 @cache
 def _idaes() -> Any:
     """Importing IDAES makes ~/.idaes, reads ./idaes.conf, edits PATH and ties its log to standard output."""
-    environment = dict(os.environ)
-    try:
-        with TemporaryDirectory(prefix="harvestopt-") as folder, chdir(folder), redirect_stdout(io.StringIO()):
-            os.environ["IDAES_DATA"] = folder
-            import_module("idaes.core.util.model_statistics")
-            return import_module("idaes.core.util")
-    finally:
-        for name in os.environ.keys() - environment.keys():
-            del os.environ[name]
-        os.environ.update(environment)
+    folder = TemporaryDirectory(prefix="harvestopt-")
+    with folder, chdir(folder.name), patch.dict(os.environ, IDAES_DATA=folder.name), redirect_stdout(io.StringIO()):
+        import_module("idaes.core.util.model_statistics")
+        return import_module("idaes.core.util")
 
 
 def _statistics(model: Any) -> dict[str, int]:
@@ -153,7 +147,7 @@ class _Year:
 
         defined = {**problem.regime.fix, **{name: q.symbol.expr for name, q in spec.quantities.items()}}
         self.formulas: dict[str, Expr] = {}
-        for name in _in_order(defined):
+        for name in in_order(defined, "The quantities and fixed policies", through=False):
             self.formulas[name] = defined[name]
             self.values[name] = evaluate(defined[name], self.values)
             try:
@@ -230,8 +224,3 @@ class _Year:
                 ends = {"lower": variable.lb, "upper": variable.ub}
                 _, side = min((abs(variable.value - end), side) for side, end in ends.items())
                 yield Issue("at_bound", name, f"is at its {side} bound of {ends[side]:.6g}")
-
-
-def _in_order(formulas: Mapping[str, Expr]) -> list[str]:
-    needs = {name: sorted(leaves(formula, through=False) & formulas.keys()) for name, formula in formulas.items()}
-    return list(TopologicalSorter(needs).static_order())

@@ -1,18 +1,14 @@
 """The result of `doctor`."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from harvestopt.diagnosis.doctor import Diagnosis
 from harvestopt.output.blocks import Block, Glossary, Paragraph
 from harvestopt.output.result import Result
 from harvestopt.output.spreadsheet import Cell
 from harvestopt.solvers.probe import DUAL, PROBLEM, Probe
-
-if TYPE_CHECKING:
-    from harvestopt.diagnosis.doctor import Diagnosis
 
 _HEADINGS = {
     "undefined": "Undefined. Keep what is under a log, root or division away from 0:",

@@ -7,8 +7,7 @@ import casadi as ca
 import numpy as np
 
 from harvestopt.fitting.formulation import formulate_fit
-from harvestopt.fitting.mapping import FitMapping
-from harvestopt.fitting.observations import ObservedColumn
+from harvestopt.fitting.mapping import FitMapping, ObservedColumn
 from harvestopt.solvers.compiled import Array, call
 from harvestopt.solvers.ipopt import Ipopt, Settings
 from harvestopt.solvers.program import Program
@@ -115,9 +114,8 @@ class Estimator:
             scales[places["limit"]] = np.where(steepest > 0, steepest, 1)[places["limit"] - program.n]
         attempt = self.ipopt.run(x, p, (low, high), Scales(scales), max_iter=300, **options)
         failure = "" if attempt.status == "optimal" else attempt.message
-        bound_price = np.abs(attempt.duals[: self.n] * attempt.x[: self.n])[: len(self.mapping.estimated)].max(
-            initial=0
-        )
+        estimated = slice(len(self.mapping.estimated))
+        bound_price = np.abs(attempt.duals[estimated] * attempt.x[estimated]).max(initial=0)
         return FitPoint(attempt.x[: self.n], attempt.x[self.n :], start.sizes, failure, bound_price)
 
     def local_solve(self, start: FitPoint) -> FitPoint:

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from harvestopt.fitting.record import FitRecord
-from harvestopt.optimization.record import Entry
+from harvestopt.fitting.fit import FitRecord
+from harvestopt.optimization import summary
 from harvestopt.output import marks
 from harvestopt.output.marks import Series
 from harvestopt.output.sheet import Panel, Sheet
@@ -13,11 +13,8 @@ from harvestopt.solutions.figure import grouped, labels_of
 
 def fit_sheet(found: FitRecord) -> Sheet:
     """Each column against its fitted values, and the stocks and controls where they are determined."""
-    spec, years = found.mapping.original, found.mapping.years
-    entries = {n: Entry("stock", r.unit, r.label, r.doc) for n, r in spec.stocks.items()}
-    entries |= {n: Entry("control", r.unit, r.label, r.doc) for n, r in spec.controls.items()}
-    entries |= {n: Entry("quantity", r.unit, r.label, r.doc) for n, r in spec.quantities.items()}
-    entries = {name: entry for name, entry in entries.items() if name in found.values}
+    years = found.mapping.years
+    entries = {name: e for name, e in summary.entries(found.mapping.problem, {}).items() if name in found.values}
 
     def trajectory(title: str, names: list[str]) -> Panel:
         labels = labels_of(names, entries)

@@ -8,10 +8,11 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from harvestopt.fitting.estimator import Estimator
-from harvestopt.fitting.fit import fit
+from harvestopt.fitting.fit import Estimate, FitRecord, fit
 from harvestopt.fitting.mapping import read_mapping
-from harvestopt.fitting.record import Estimate, FitRecord
 from harvestopt.modeling.expressions import text
 from harvestopt.modeling.records import Expr
 from harvestopt.notices import Notice, Option
@@ -19,15 +20,11 @@ from harvestopt.output.blocks import Block, Glossary, Heading, Name, Paragraph, 
 from harvestopt.output.notation import number, numbers
 from harvestopt.output.result import Result, announced
 from harvestopt.output.spreadsheet import Cell
-from harvestopt.version import __version__
+from harvestopt.version import document_head
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from harvestopt.api.model import Model
     from harvestopt.output.sheet import Sheet
-
-FORMAT_VERSION = 1
 
 
 class Fit(Result):
@@ -46,15 +43,11 @@ class Fit(Result):
         The columns are ``role``, ``year``, ``value``, the ``low`` and ``high`` ends of the 95 % profile-likelihood
         interval (infinite if it is open), whether the value is ``determined``, and a ``note`` on why not.
         """
-        import pandas as pd
-
         return pd.DataFrame(map(asdict, self._record.estimates)).astype({"year": "Int64"}).set_index("name")
 
     @property
     def values(self) -> pd.DataFrame:
         """Every stock, control and quantity by year. NaN where the records do not determine it."""
-        import pandas as pd
-
         years = self._record.mapping.years
         return pd.DataFrame(dict(self._record.values), index=pd.Index([*years, years.stop], name="year"))
 
@@ -64,8 +57,6 @@ class Fit(Result):
 
         The error is one standard deviation in the column's unit, and the residual is in such errors.
         """
-        import pandas as pd
-
         return pd.DataFrame(map(asdict, self._record.residuals))
 
     @property
@@ -118,9 +109,7 @@ class Fit(Result):
     def _document(self) -> dict[str, Any]:
         found, mapping = self._record, self._record.mapping
         return {
-            "format": "harvestopt.fit",
-            "format_version": FORMAT_VERSION,
-            "package_version": __version__,
+            **document_head("fit"),
             "model": mapping.original.name,
             "estimates": {e.name: {k: v for k, v in asdict(e).items() if k != "name"} for e in found.estimates},
             "years": [*mapping.years, mapping.years.stop],

@@ -12,8 +12,8 @@ from harvestopt.forest.stands import stands_of
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Problem
 from harvestopt.optimization.record import Entry, SolutionRecord
-from harvestopt.sweeps.paths import PointwiseSweeper
 from harvestopt.sweeps.records import SweepRequest
+from harvestopt.sweeps.sweeper import PointwiseSweeper
 
 
 class ForestSweeper(PointwiseSweeper):

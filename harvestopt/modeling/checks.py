@@ -74,8 +74,7 @@ def check_new_names(spec: Spec, *names: str) -> None:
             raise InputError(f"The name {name!r} is reserved by Pyomo. Choose another.")
         if name in names[:position]:
             raise InputError(f"The name {name!r} is used twice. Give the shadow price a name of its own.")
-        priced: list[Any] = [*spec.stocks.values(), *spec.rules.values()]
-        holder: Declared | None = declared(spec, name) or next((r for r in priced if r.price == name), None)
+        holder: Declared | None = declared(spec, name) or next((r for r in spec.priced if r.price == name), None)
         if holder:
             role = f"a {type(holder).__name__.lower()}"
             if holder.name != name:

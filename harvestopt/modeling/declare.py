@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from harvestopt.errors import InputError, unknown
-from harvestopt.modeling import checks, conditions
-from harvestopt.modeling.parameter_table import Namespace, declare_table, read_parameter_table
+from harvestopt.modeling import checks, symbols
+from harvestopt.modeling.parameter_table import Namespace, declare_table
 from harvestopt.modeling.places import caller, here, short
-from harvestopt.modeling.problem import validate
+from harvestopt.modeling.problem import resolve
 from harvestopt.modeling.records import (
     MAX_VARIABLES,
     Bounds,
+    Condition,
     Control,
     Declared,
     Expr,
@@ -25,7 +26,6 @@ from harvestopt.modeling.records import (
 )
 from harvestopt.modeling.rules import make_rule
 from harvestopt.modeling.settings import policy
-from harvestopt.modeling.symbols import RHO, ConditionSymbol, parameter_symbol, quantity_symbol, variable_symbol
 
 
 class Basics:
@@ -83,12 +83,9 @@ class Basics:
         if not all(limit is None or isinstance(limit, float) for limit in limits):
             raise InputError(f"The bounds of the parameter {name} must be plain numbers or None.")
         value = checks.check_parameter_value(self._spec, name, value, limits)
-        symbol = parameter_symbol(name)
+        symbol = symbols.parameter_symbol(name)
         about = notes(unit, doc, label)
-        self._put(
-            "parameters",
-            Parameter(name=name, symbol=symbol, value=value, bounds=limits, source=source, **about),
-        )
+        self._put("parameters", Parameter(name=name, symbol=symbol, value=value, bounds=limits, source=source, **about))
         return symbol
 
     def parameters(self, path: str | Path) -> Namespace:
@@ -106,10 +103,10 @@ class Basics:
             The symbols, as ``p.K`` or ``p["K"]``.
         """
         file = _beside_model(path)
-        table = read_parameter_table(short(file))
-        spec = declare_table(self._spec, table)
+        spec = declare_table(self._spec, short(file))
+        new = {name: record.symbol for name, record in spec.parameters.items() if name not in self}
         self._spec = replace(spec, tables={**spec.tables, str(path): file})
-        return Namespace({row.cells["name"]: self[row.cells["name"]] for row in table.rows})
+        return Namespace(new)
 
     def published(self, path: str | Path) -> None:
         """Name the table of published figures that `reproduce` holds against computed ones.
@@ -141,7 +138,7 @@ class Basics:
             A Pyomo object to write expressions with. It holds no number.
         """
         checks.check_new_names(self._spec, name)
-        symbol = quantity_symbol(name, checks.check_expression(self._spec, expr, f"The quantity {name}"))
+        symbol = symbols.quantity_symbol(name, checks.check_expression(self._spec, expr, f"The quantity {name}"))
         self._put("quantities", Quantity(name=name, symbol=symbol, **notes(unit, doc, label)))
         return symbol
 
@@ -165,14 +162,14 @@ class Basics:
             raise InputError(
                 f"A model may have at most {MAX_VARIABLES:,} stocks and controls. Merge some of the stages."
             )
-        return variable_symbol(name)
+        return symbols.variable_symbol(name)
 
     def _put(self, group: str, record: Declared) -> None:
         changes: dict[str, Any] = {group: {**getattr(self._spec, group), record.name: record}}
         self._spec = replace(self._spec, **changes)
 
     def _validate(self) -> None:
-        validate(self._spec)
+        resolve(self._spec)
 
 
 class Declarations(Basics):
@@ -372,12 +369,19 @@ class Declarations(Basics):
             This year's price, in current value. ``.next`` of a stock's price is next year's. The price of a rule that
             the regime lacks is 0.
         """
-        return conditions.price_symbol(self._spec, name)
+        priced = self._spec.priced
+        key = name if isinstance(name, str) else getattr(name, "local_name", getattr(name, "name", repr(name)))
+        record = next((record for record in priced if key in (record.price, record.name)), None)
+        if record is None:
+            raise InputError(unknown("shadow price", key, [record.price for record in priced]))
+        symbol = symbols.condition_symbol(record.price)
+        symbol.following = symbols.condition_symbol(f"{record.price}'") if record.name in self._spec.stocks else None
+        return symbol
 
     @property
     def rho(self) -> Expr:
         """The discount factor 1/(1 + δ), for conditions."""
-        return ConditionSymbol.of(RHO)
+        return symbols.condition_symbol(symbols.RHO)
 
     def derivative(self, quantity: Expr | str, variable: Expr | str) -> Expr:
         """Give a partial derivative, to write a `condition` with.
@@ -394,7 +398,9 @@ class Declarations(Basics):
         symbol
             It has a meaning only in a condition.
         """
-        return conditions.derivative_symbol(self._spec, quantity, variable)
+        above = checks.find(self._spec, "quantity", quantity, self._spec.quantities)
+        below = checks.find(self._spec, "stock or control", variable, {**self._spec.stocks, **self._spec.controls})
+        return symbols.condition_symbol(f"∂{above.name}/∂{below.name}")
 
     def condition(
         self, label: str, of: Expr | str, expr: Expr, *, regimes: Iterable[Regime | str] | str | None = None
@@ -413,8 +419,18 @@ class Declarations(Basics):
         regimes : str, Regime or list of them, optional
             Where it holds. The default is every regime.
         """
-        condition = conditions.make_condition(self._spec, label, of, expr, regimes)
-        self._spec = replace(self._spec, conditions=(*self._spec.conditions, condition))
+        spec = self._spec
+        if not isinstance(label, str) or not label.strip():
+            raise InputError('A condition starts with its label, as in model.condition("(11)", h, ...).')
+        key = of.local_name if isinstance(of, symbols.ConditionSymbol) else of
+        if isinstance(key, str):
+            key = next((stock.name for stock in spec.stocks.values() if stock.price == key), key)
+        variable = checks.find(spec, "stock, stock's price or control", key, {**spec.stocks, **spec.controls})
+        listed: Any = regimes if isinstance(regimes, Iterable) and not isinstance(regimes, str) else [regimes]
+        names = None if regimes is None else tuple(getattr(regime, "name", regime) for regime in listed)
+        expr = checks.check_expression(spec, expr, f"The condition {label}", condition=True)
+        condition = Condition(name=label, of=variable.name, expr=expr, regimes=names, place=here())
+        self._spec = replace(spec, conditions=(*spec.conditions, condition))
 
     def _names(self, kind: str, items: Any, records: Mapping[str, Declared]) -> tuple[str, ...]:
         """Names given as text may be declared later, so they are looked up when the model is whole."""

@@ -4,13 +4,13 @@ import difflib
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 from harvestopt.errors import InputError, unknown
-from harvestopt.modeling.checks import at, check_bounds, check_new_names, check_parameter_value
-from harvestopt.modeling.parse import parse_expression
+from harvestopt.modeling.checks import at, check_bounds, check_new_names, find
 from harvestopt.modeling.records import Expr, Parameter, Spec
+from harvestopt.modeling.settings import set_value, with_initial, with_parameters
 from harvestopt.modeling.symbols import parameter_symbol
 from harvestopt.tables.numbers import is_error, is_missing, is_number, year_of
 from harvestopt.tables.table import InputRow, InputTable, read_table
@@ -40,13 +40,7 @@ class Namespace:
         return iter(vars(self))
 
 
-def read_parameter_table(path: str | Path) -> InputTable:
-    table = read_table(path, expect=("name", "value"))
-    check_parameter_table(table)
-    return table
-
-
-def check_parameter_table(table: InputTable) -> None:
+def _check_table(table: InputTable) -> None:
     table.require("name", "value")
     absent = [column for column in _COLUMNS if column not in table.headers]
     for header in table.headers:
@@ -63,7 +57,7 @@ def check_parameter_table(table: InputTable) -> None:
             raise InputError(f"{table.place(row, 'name')}: {name} is also in row {seen[name]}. Keep one row.")
 
 
-def value_in(spec: Spec, table: InputTable, row: InputRow) -> float | str:
+def _value_in(spec: Spec, table: InputTable, row: InputRow) -> float | str:
     """A row's number, or the text of its formula."""
     text = row.cells["value"]
     if text in spec.parameters:
@@ -97,15 +91,10 @@ def parameter_named(spec: Spec, table: InputTable, title: str) -> str:
     return alike[0]
 
 
-def set_value(spec: Spec, parameter: Parameter, value: Any) -> Parameter:
-    """The parameter with another value, which may be text."""
-    if isinstance(value, str):
-        with at(f"The parameter {parameter.name}"):
-            value = parse_expression(spec, value)
-    return replace(parameter, value=check_parameter_value(spec, parameter.name, value, parameter.bounds))
-
-
-def declare_table(spec: Spec, table: InputTable) -> Spec:
+def declare_table(spec: Spec, path: Path) -> Spec:
+    """Add a parameter for each row."""
+    table = read_table(path, expect=("name", "value"))
+    _check_table(table)
     # All symbols come first, so that a value may use a parameter from a later row.
     parameters = dict(spec.parameters)
     spec = replace(spec, parameters=parameters)
@@ -117,16 +106,10 @@ def declare_table(spec: Spec, table: InputTable) -> Spec:
         with at(table.place(row)):
             bounds = check_bounds(spec, limits, name)
         texts = {column: row.cells.get(column, "") for column in _TEXTS}
-        parameters[name] = Parameter(
-            name=name,
-            symbol=parameter_symbol(name),
-            value=0.0,
-            bounds=bounds,
-            place=table.place(row),
-            **texts,
-        )
+        symbol, place = parameter_symbol(name), table.place(row)
+        parameters[name] = Parameter(name=name, symbol=symbol, value=0.0, bounds=bounds, place=place, **texts)
     for row in table.rows:
-        name, value = row.cells["name"], value_in(spec, table, row)
+        name, value = row.cells["name"], _value_in(spec, table, row)
         with at(table.place(row, "value")):
             parameters[name] = set_value(spec, parameters[name], value)
     return spec
@@ -137,3 +120,53 @@ def _limit(table: InputTable, row: InputRow, column: str) -> float | None:
     if re.fullmatch(r"[-+]?inf(inity)?", cell, re.I):
         return float(cell)
     return table.number(row, column) if cell else None
+
+
+def with_parameter_table(spec: Spec, path: str | Path) -> Spec:
+    """Set parameters and initial stocks from the columns name and value, or parameters from a row for each year."""
+    table = read_table(path, expect=("name", "value", "year"))
+    if "year" in table.headers and not {"name", "value"} <= set(table.headers):
+        return _with_years(spec, table)
+    _check_table(table)
+    if not table.rows:
+        raise InputError(f"{table.file}: The table sets nothing. Add a row for each parameter.")
+    for row in table.rows:
+        name = row.cells["name"]
+        if name not in spec.stocks:
+            with at(table.place(row, "name")):
+                find(spec, "parameter", name, spec.parameters)
+        value = _value_in(spec, table, row)
+        with at(table.place(row, "value")):
+            spec = (with_initial if name in spec.stocks else with_parameters)(spec, {name: value})
+        if row.cells.get("note", "").startswith("not determined"):
+            spec = replace(spec, guesses=spec.guesses | {name})
+    return spec
+
+
+def _with_years(spec: Spec, table: InputTable) -> Spec:
+    rows = table.by_year("year")
+    for (last, above), (year, row) in pairwise(rows.items()):
+        if year != last + 1:
+            raise InputError(f"{table.place(row, 'year')}: The year {last + 1} is missing. Give every year a row.")
+        if row.number < above.number:
+            raise InputError(f"{table.place(above, 'year')}: The first row is year 0. Sort the rows by rising year.")
+    columns: dict[str, str] = {}
+    for header, title in zip(table.headers, table.titles, strict=True):
+        name = parameter_named(spec, table, title)
+        if name in columns:
+            raise InputError(f"{table.file}: Two columns set the parameter {name}. Keep one.")
+        if name in spec.parameters:
+            columns[name] = header
+        # Columns of notes are welcome, but a misspelt parameter would keep its old value in silence.
+        elif header != "year" and any(is_number(row.cells[header]) for row in table.rows):
+            raise InputError(f"{table.file}, column {title}: {unknown('parameter', title, spec.parameters)}")
+    if not (columns and rows):
+        raise InputError(f"{table.file}: The table sets nothing. Give each parameter a column, and each year a row.")
+    for name, header in columns.items():
+        series = [required_number(table, row, header) for row in rows.values()]
+        for row, number in zip(rows.values(), series, strict=True):
+            with at(table.place(row, header)):
+                set_value(spec, spec.parameters[name], number)
+        with at(f"{table.file}, column {name}"):
+            spec = with_parameters(spec, {name: series})
+    return spec

@@ -15,14 +15,9 @@ Values = Mapping[str, Series]
 _MOST_LISTED = 20
 
 
-def validate(spec: Spec) -> None:
-    """Raise one InputError that lists every mistake of the model as a whole."""
-    _resolve(spec)
-
-
 def pose(spec: Spec, regime: str | None = None) -> Problem:
     """One regime, by default the first, with every number resolved and checked."""
-    values, initial, delta = _resolve(spec)
+    values, initial, delta = resolve(spec)
     name = next(iter(spec.regimes)) if regime is None else regime
     if not isinstance(name, str) or name not in spec.regimes:
         raise InputError(unknown("regime", name, spec.regimes))
@@ -44,7 +39,8 @@ def _noting(mistakes: list[str], place: str) -> Iterator[None]:
         mistakes.append(f"{place}: {error}" if place else str(error))
 
 
-def _resolve(spec: Spec) -> tuple[Values, dict[str, float], float]:
+def resolve(spec: Spec) -> tuple[Values, dict[str, float], float]:
+    """The parameters, initial stocks and discount rate. Raises one InputError that lists every mistake."""
     mistakes = list(_gaps(spec))
     for regime in spec.regimes.values():
         _check_regime(spec, regime, mistakes)
@@ -97,9 +93,9 @@ def _check_regime(spec: Spec, regime: Regime, mistakes: list[str]) -> None:
         in_order(regime.fix, f"The fixed policies of {regime.name}")
 
 
-def in_order(formulas: Mapping[str, Expr], what: str) -> list[str]:
-    """The names, each after all that its formula uses."""
-    needs = {name: sorted(leaves(formula) & formulas.keys()) for name, formula in formulas.items()}
+def in_order(formulas: Mapping[str, Expr], what: str, *, through: bool = True) -> list[str]:
+    """The names, each after all that its formula uses. `through=False` leaves quantities unopened."""
+    needs = {name: sorted(leaves(formula, through=through) & formulas.keys()) for name, formula in formulas.items()}
     try:
         return list(TopologicalSorter(needs).static_order())
     except CycleError as error:

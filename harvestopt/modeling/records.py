@@ -137,6 +137,11 @@ class Spec:
     """The table of published figures: its path as the model file writes it, and its file."""
 
     @property
+    def priced(self) -> list[Stock | Rule]:
+        """All that has a shadow price."""
+        return [*self.stocks.values(), *self.rules.values()]
+
+    @property
     def symbols(self) -> dict[str, Expr]:
         named: dict[str, Any] = {**self.parameters, **self.stocks, **self.controls, **self.quantities}
         return {name: record.symbol for name, record in named.items()}

@@ -5,11 +5,7 @@ import reprlib
 from numbers import Integral
 from typing import Any
 
-from pyomo.core.expr.relational_expr import (
-    EqualityExpression,
-    InequalityExpression,
-    RangedExpression,
-)
+from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
 
 from harvestopt.errors import InputError
 from harvestopt.modeling.checks import check_expression, check_final, check_new_names, variables_in

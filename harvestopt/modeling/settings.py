@@ -2,24 +2,13 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
-from harvestopt.errors import InputError, unknown
-from harvestopt.modeling.checks import at, check_constant, check_expression, check_within, find
-from harvestopt.modeling.parameter_table import (
-    check_parameter_table,
-    parameter_named,
-    required_number,
-    set_value,
-    value_in,
-)
+from harvestopt.errors import InputError
+from harvestopt.modeling.checks import at, check_constant, check_expression, check_parameter_value, check_within, find
 from harvestopt.modeling.parse import parse_expression
-from harvestopt.modeling.records import Bounds, Expr, Rule, Spec
+from harvestopt.modeling.records import Bounds, Expr, Parameter, Rule, Spec
 from harvestopt.modeling.rules import make_rule
-from harvestopt.tables.numbers import is_number
-from harvestopt.tables.table import InputTable, read_table
 
 
 def with_parameters(spec: Spec, values: Mapping[str, Any]) -> Spec:
@@ -34,54 +23,10 @@ def with_parameters(spec: Spec, values: Mapping[str, Any]) -> Spec:
     return replace(spec, parameters=parameters, guesses=spec.guesses.difference(values))
 
 
-def with_parameter_table(spec: Spec, path: str | Path) -> Spec:
-    """Set parameters and initial stocks from the columns name and value, or parameters from a row for each year."""
-    table = read_table(path, expect=("name", "value", "year"))
-    if "year" in table.headers and not {"name", "value"} <= set(table.headers):
-        return _with_years(spec, table)
-    check_parameter_table(table)
-    if not table.rows:
-        raise InputError(f"{table.file}: The table sets nothing. Add a row for each parameter.")
-    for row in table.rows:
-        name = row.cells["name"]
-        if name not in spec.stocks:
-            with at(table.place(row, "name")):
-                find(spec, "parameter", name, spec.parameters)
-        value = value_in(spec, table, row)
-        with at(table.place(row, "value")):
-            spec = (with_initial if name in spec.stocks else with_parameters)(spec, {name: value})
-        if row.cells.get("note", "").startswith("not determined"):
-            spec = replace(spec, guesses=spec.guesses | {name})
-    return spec
-
-
-def _with_years(spec: Spec, table: InputTable) -> Spec:
-    rows = table.by_year("year")
-    for (last, above), (year, row) in pairwise(rows.items()):
-        if year != last + 1:
-            raise InputError(f"{table.place(row, 'year')}: The year {last + 1} is missing. Give every year a row.")
-        if row.number < above.number:
-            raise InputError(f"{table.place(above, 'year')}: The first row is year 0. Sort the rows by rising year.")
-    columns: dict[str, str] = {}
-    for header, title in zip(table.headers, table.titles, strict=True):
-        name = parameter_named(spec, table, title)
-        if name in columns:
-            raise InputError(f"{table.file}: Two columns set the parameter {name}. Keep one.")
-        if name in spec.parameters:
-            columns[name] = header
-        # Columns of notes are welcome, but a misspelt parameter would keep its old value in silence.
-        elif header != "year" and any(is_number(row.cells[header]) for row in table.rows):
-            raise InputError(f"{table.file}, column {title}: {unknown('parameter', title, spec.parameters)}")
-    if not (columns and rows):
-        raise InputError(f"{table.file}: The table sets nothing. Give each parameter a column, and each year a row.")
-    for name, header in columns.items():
-        series = [required_number(table, row, header) for row in rows.values()]
-        for row, number in zip(rows.values(), series, strict=True):
-            with at(table.place(row, header)):
-                set_value(spec, spec.parameters[name], number)
-        with at(f"{table.file}, column {name}"):
-            spec = with_parameters(spec, {name: series})
-    return spec
+def set_value(spec: Spec, parameter: Parameter, value: Any) -> Parameter:
+    """The parameter with another value, which may be text."""
+    value = _parsed(spec, value, f"The parameter {parameter.name}")
+    return replace(parameter, value=check_parameter_value(spec, parameter.name, value, parameter.bounds))
 
 
 def with_initial(spec: Spec, values: Mapping[str, Any]) -> Spec:

@@ -42,12 +42,6 @@ class ConditionSymbol(ScalarVar):
 
     following: Expr = None
 
-    @classmethod
-    def of(cls, name: str) -> Expr:
-        symbol = cls(name=name)
-        symbol.construct()
-        return symbol
-
     @property
     def next(self) -> Expr:
         """Next year's price, which papers mark with a prime."""
@@ -57,19 +51,23 @@ class ConditionSymbol(ScalarVar):
 
 
 def parameter_symbol(name: str) -> Expr:
-    symbol = ParameterSymbol(name=name, mutable=True)
-    symbol.construct()
-    return symbol
+    return _constructed(ParameterSymbol(name=name, mutable=True))
 
 
 def variable_symbol(name: str) -> Expr:
-    symbol = ScalarVar(name=name)
-    symbol.construct()
-    return symbol
+    return _constructed(ScalarVar(name=name))
+
+
+def condition_symbol(name: str) -> Expr:
+    return _constructed(ConditionSymbol(name=name))
 
 
 def quantity_symbol(name: str, definition: Expr) -> Expr:
-    symbol = QuantitySymbol(name=name)
-    symbol.construct()
+    symbol = _constructed(QuantitySymbol(name=name))
     symbol.set_value(definition)
+    return symbol
+
+
+def _constructed(symbol: Expr) -> Expr:
+    symbol.construct()
     return symbol

@@ -30,7 +30,7 @@ def is_measure(unit: str) -> bool:
 
 def unused(spec: Spec, name: str) -> str:
     """The name, with as many underscores as it takes to be new to the model."""
-    prices = {record.price for group in (spec.stocks, spec.rules) for record in group.values()}
+    prices = {record.price for record in spec.priced}
     while declared(spec, name) or {name, f"price_{name}"} & prices or declared(spec, f"price_{name}"):
         name += "_"
     return name

@@ -20,15 +20,21 @@ from harvestopt.optimization.prices import settle
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import values_of
 from harvestopt.output.result import announced
-from harvestopt.quotas.baseline import against_baseline, last_quota
-from harvestopt.quotas.changes import ChangeLimit, limit_notices, read_changes, with_changes, with_targets
+from harvestopt.quotas.changes import ChangeLimit, limit_notices, limit_prices, read_changes, with_changes, with_targets
 from harvestopt.quotas.counts import counts_of, is_measure, stated_counts, unused
-from harvestopt.quotas.pricing import limit_prices
 from harvestopt.quotas.result import QuotaPlan
-from harvestopt.quotas.rollout import Rollout, roll_out, state_constraints
+from harvestopt.quotas.rollout import Rollout, as_schedule, roll_out, state_constraints
 from harvestopt.quotas.rounding import rounded
-from harvestopt.quotas.schedule import as_schedule
-from harvestopt.quotas.valuation import PresentValue, check_start, difference, recorded, value_of_plan, value_of_rollout
+from harvestopt.quotas.valuation import (
+    PresentValue,
+    against_baseline,
+    check_start,
+    difference,
+    last_quota,
+    recorded,
+    value_of_plan,
+    value_of_rollout,
+)
 from harvestopt.solvers.ipopt import Settings
 
 MOST_YEARS = 200

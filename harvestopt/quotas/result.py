@@ -14,18 +14,15 @@ from harvestopt.output.blocks import Block, Heading, Name, Paragraph, Row, Table
 from harvestopt.output.notation import number, numbers
 from harvestopt.output.result import Result
 from harvestopt.output.spreadsheet import Cell
-from harvestopt.quotas.baseline import Baseline
-from harvestopt.quotas.pricing import LimitPrice
+from harvestopt.quotas.changes import LimitPrice
 from harvestopt.quotas.rollout import BrokenRule, Shortfall
-from harvestopt.quotas.valuation import Difference
-from harvestopt.version import __version__
+from harvestopt.quotas.valuation import Baseline, Difference
+from harvestopt.version import document_head
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from harvestopt.output.sheet import Sheet
-
-FORMAT_VERSION = 1
 
 
 @dataclass(eq=False, repr=False)
@@ -68,6 +65,11 @@ class _ByYear(Result):
         return range(self._start, self._start + len(next(iter(self._record.values.values()))))
 
     @property
+    def _stocks(self) -> dict[str, Any]:
+        """By year, up to the final ones."""
+        return {name: np.append(self._record.values[name], last) for name, last in self._record.final_stocks.items()}
+
+    @property
     def _money(self) -> str:
         return self._record.unit.removesuffix("/year")
 
@@ -93,8 +95,7 @@ class _ByYear(Result):
         span = f"years {years[0]} to {years[-1]}" if len(years) > 1 else f"year {years[0]}"
         yield Heading(f"{record.model}, regime {record.regime}", f"{self._subject} for {span}")
         yield from self._by_year(taken, {name: record.values[name] for name in self._counts.values()})
-        stocks = {name: np.append(record.values[name], last) for name, last in record.final_stocks.items()}
-        yield from self._by_year("Stocks at the start of the year", stocks)
+        yield from self._by_year("Stocks at the start of the year", self._stocks)
         yield from self._by_year("Controls", self._uncounted("control"))
 
     def _uncounted(self, role: str) -> dict[str, Any]:
@@ -127,9 +128,7 @@ class _ByYear(Result):
     def _document_with(self, kind: str, **own: Any) -> dict[str, Any]:
         record = self._record
         return {
-            "format": f"harvestopt.{kind}",
-            "format_version": FORMAT_VERSION,
-            "package_version": __version__,
+            **document_head(kind),
             "model": record.model,
             "regime": record.regime,
             "years": list(self._years),
@@ -145,9 +144,19 @@ class _ByYear(Result):
         }
 
     def _sheet(self) -> Sheet:
-        from harvestopt.quotas.figure import quota_sheet
+        """The counts, the stocks up to the final ones, and the other controls."""
+        from harvestopt.output.marks import by_unit
+        from harvestopt.output.sheet import Sheet
+        from harvestopt.solutions.figure import entries_of, grouped, over_years
 
-        return quota_sheet(self._record, self._start, list(self._counts.values()), self._subject, self._taken)
+        record, taken = self._record, list(self._counts.values())
+        make = over_years(replace(record, values={**record.values, **self._stocks}), self._start)
+        entries = entries_of(record)
+        panels = grouped(entries, make) | {"quota": [make(self._taken, names) for names in by_unit(taken, entries)]}
+        usual = ["quota", "stocks"]
+        if any(entry.role == "control" and name not in taken for name, entry in entries.items()):
+            usual.append("controls")
+        return Sheet(f"{record.model}, regime {record.regime}: {self._subject}", panels, usual)
 
 
 @dataclass(eq=False, repr=False)

@@ -6,31 +6,21 @@ from pathlib import Path
 from typing import Any
 
 from harvestopt.dynamics.transition import Transition
-from harvestopt.errors import InputError, SolveError, unknown
+from harvestopt.errors import InputError, unknown
 from harvestopt.modeling import settings as setting
 from harvestopt.modeling.checks import at, find
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Spec
 from harvestopt.notices import Notice
-from harvestopt.optimization.solve import best_plan
 from harvestopt.optimization.study import Study
 from harvestopt.output.result import announced
 from harvestopt.quotas.counts import counts_of, stated_counts
 from harvestopt.quotas.result import Simulation
-from harvestopt.quotas.rollout import Rollout, roll_out, rule_notices, shortfall_notices
-from harvestopt.quotas.schedule import as_schedule, assigned, missing
-from harvestopt.quotas.valuation import (
-    Difference,
-    check_start,
-    difference,
-    discounted,
-    recorded,
-    value_of_plan,
-    value_of_rollout,
-)
+from harvestopt.quotas.rollout import as_schedule, assigned, missing, roll_out, rule_notices, shortfall_notices
+from harvestopt.quotas.valuation import check_start, loss_of, recorded
 from harvestopt.solvers.ipopt import Settings
 from harvestopt.tables.table import read_table
-from harvestopt.wording import amount, listed
+from harvestopt.wording import listed
 
 
 def simulate(
@@ -94,43 +84,10 @@ def simulate(
                 "be arbitrary, and so may the loss. Give it a bound in the model file."
             )
             notices.append(Notice("control_unbounded", template, control=control, name=name))
-    loss, value, doubts = _loss(study, rollout)
+    loss, value, doubts = loss_of(study, rollout)
     call = {"command": "simulate", "years": years, "solver": settings.route, "policy": schedule}
     record = recorded(problem, rollout, call, notices=(*notices, *doubts), present_value=value)
     return announced(Simulation(record, start, counts, loss, rollout.shortfalls, rollout.broken_rules), record.regime)
-
-
-def _loss(study: Study, rollout: Rollout) -> tuple[Difference, float | None, list[Notice]]:
-    """The loss, the present value of the policy followed by the best plan, and notices."""
-    problem, years = study.problem, len(rollout.gains)
-    try:
-        best = value_of_plan(problem, best_plan(study, years, "infinite"), years)
-    except SolveError as error:
-        template = "The loss is unknown, since there is no optimum to compare with. {cause}"
-        return Difference(), None, [Notice("loss_unknown", template, cause=str(error))]
-    try:
-        own = value_of_rollout(problem, study.settings, rollout)
-    except SolveError as error:
-        notice = Notice("loss_unknown", "The whole loss is unknown: {cause}", cause=str(error))
-        return Difference(best.during - discounted(problem, rollout.gains)), None, [notice]
-    loss, notices = difference(best, own), []
-    if loss.total is None:
-        template = (
-            "The loss has no finite sum: from the herd that is left, the best long run gains {own} "
-            "a year, against {best}. Set a discount rate above 0 to get a present value."
-        )
-        notices.append(
-            Notice("loss_unbounded", template, own=amount(own.long_run_gain), best=amount(best.long_run_gain))
-        )
-    elif loss.total < -1e-7 * (abs(best.during) + abs(best.after)):
-        if rollout.broken_rules:
-            cause = "it breaks rules that the optimum obeys"
-        elif problem.regime.given:
-            cause = f"the regime takes {listed(problem.regime.given)} as given, and an equilibrium is no maximum"
-        else:
-            cause = "the optimum that was found is only a local one"
-        notices.append(Notice("loss_negative", "The policy gains more than the optimum: {cause}.", cause=cause))
-    return loss, own.during + own.after if problem.delta else None, notices
 
 
 def _read(spec: Spec, path: str | Path, start: int | None) -> tuple[int, dict[str, list[float]]]:

@@ -1,21 +1,26 @@
-"""The present value of some years, with the best plan from the herd that they leave as the continuation value."""
+"""The present value of some years and of the herd that they leave, against the optimum or carrying on as now."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from harvestopt.diagnosis.limits import broken_at_start
+from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InfeasibleError, InputError, SolveError
+from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Problem
+from harvestopt.notices import Notice, Option
 from harvestopt.optimization.paths import Plan
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.solve import best_plan
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import entries, gain_unit, inputs
-from harvestopt.quotas.rollout import Rollout, in_force
+from harvestopt.quotas.rollout import Rollout, YearlySchedule, assigned, in_force, missing, roll_out, shortfall_notices
 from harvestopt.solvers.compiled import Array
 from harvestopt.solvers.ipopt import Settings
+from harvestopt.wording import amount, listed
 
 
 @dataclass(frozen=True)
@@ -133,3 +138,118 @@ def check_start(year: object) -> int:
     if isinstance(year, bool) or not isinstance(year, int | np.integer) or not 0 <= year <= 9999:
         raise InputError(f"The start year must be a whole number from 0 to 9999, not {year!r}.")
     return int(year)
+
+
+def loss_of(study: Study, rollout: Rollout) -> tuple[Difference, float | None, list[Notice]]:
+    """The loss, the present value of the policy followed by the best plan, and notices."""
+    problem, years = study.problem, len(rollout.gains)
+    try:
+        best = value_of_plan(problem, best_plan(study, years, "infinite"), years)
+    except SolveError as error:
+        template = "The loss is unknown, since there is no optimum to compare with. {cause}"
+        return Difference(), None, [Notice("loss_unknown", template, cause=str(error))]
+    try:
+        own = value_of_rollout(problem, study.settings, rollout)
+    except SolveError as error:
+        notice = Notice("loss_unknown", "The whole loss is unknown: {cause}", cause=str(error))
+        return Difference(best.during - discounted(problem, rollout.gains)), None, [notice]
+    loss, notices = difference(best, own), []
+    if loss.total is None:
+        template = (
+            "The loss has no finite sum: from the herd that is left, the best long run gains {own} "
+            "a year, against {best}. Set a discount rate above 0 to get a present value."
+        )
+        notices.append(
+            Notice("loss_unbounded", template, own=amount(own.long_run_gain), best=amount(best.long_run_gain))
+        )
+    elif loss.total < -1e-7 * (abs(best.during) + abs(best.after)):
+        if rollout.broken_rules:
+            cause = "it breaks rules that the optimum obeys"
+        elif problem.regime.given:
+            cause = f"the regime takes {listed(problem.regime.given)} as given, and an equilibrium is no maximum"
+        else:
+            cause = "the optimum that was found is only a local one"
+        notices.append(Notice("loss_negative", "The policy gains more than the optimum: {cause}.", cause=cause))
+    return loss, own.during + own.after if problem.delta else None, notices
+
+
+@dataclass
+class Baseline:
+    """A plan against carrying on as now."""
+
+    name: str = ""
+    """What carrying on means; empty if that is not known."""
+    gain: Difference = field(default_factory=Difference)
+    ignores_limits: bool = False
+    """Whether `gain` values the herds that are left without the targets and limits."""
+    notices: list[Notice] = field(default_factory=list)
+
+
+def last_quota(problem: Problem, now: YearlySchedule, counts: Mapping[str, str], whole: bool) -> dict[str, float]:
+    """Last year's counts. Last year's herd is unknown, so a rate is applied to the present one."""
+    if any(len(series) > 1 for series in now.values()):
+        raise InputError("Give one number for each name: that of last year.")
+    transition = Transition(problem, all_controls=True)
+    left_out = missing(transition, now)
+    if left_out and not now:
+        raise InputError(f"The regime {problem.regime.name} leaves {listed(left_out)} open. Name a fixed policy.")
+    filled = {**now, **{name: [float(transition.idle(0)[transition.controls.index(name)])] for name in left_out}}
+    values: dict[str, Any] = {**roll_out(transition, filled, counts, 1).values, **now}
+    last = {name: float(values[name][0]) for control, name in counts.items() if control not in left_out}
+    return {name: float(round(number)) if whole else number for name, number in last.items()}
+
+
+def against_baseline(
+    base: Problem,
+    study: Study,
+    planned: Rollout,
+    value: PresentValue,
+    counts: Mapping[str, str],
+    usual: Problem | None,
+    now: YearlySchedule,
+    start: int,
+) -> Baseline:
+    """Hold a plan and its `value` against the fixed policy of `usual`, or against the schedule `now`.
+
+    `study` has the targets and limits, and `base` does not. If carrying on puts them out of reach, both herds
+    that are left are valued without them.
+    """
+    problem, spec = study.problem, base.spec
+    fixed = [name for name, each in spec.regimes.items() if each.fix.keys() == spec.controls.keys()]
+    if not usual and not now:
+        if len(fixed) != 1 or not base.choices:
+            return Baseline()
+        usual = pose(spec, fixed[0])
+    regime = replace(problem.regime, fix=(usual or base).regime.fix)
+    transition = Transition(replace(problem, regime=regime), all_controls=True)
+    if left_out := [counts.get(name, name) for name in missing(transition, now)]:
+        template, option = "The gain over carrying on as now needs {names} in {now} too.", Option("now=", "--now")
+        return Baseline(notices=[Notice("baseline_incomplete", template, names=listed(left_out), now=option)])
+    given = ", ".join(f"{name} = {now[name][0]:g}" for name in assigned(transition, now).values())
+    found = Baseline(f"regime {usual.regime.name}" if usual else given)
+    notices = found.notices
+    try:
+        carried = roll_out(transition, now, counts, len(planned.gains), start)
+        for notice in shortfall_notices(carried, start):
+            notices.append(Notice("baseline_shortfall", "Carrying on as now: {notice}", notice=notice))
+        if rules := list(dict.fromkeys(each.rule for each in carried.broken_rules)):
+            notices.append(Notice("baseline_breaks", "Carrying on as now would break {rules}.", rules=listed(rules)))
+        found.gain = Difference(discounted(base, planned.gains - carried.gains))
+        try:
+            found.gain = difference(value, value_of_rollout(problem, study.settings, carried))
+        except SolveError:
+            if len(problem.rules) == len(base.rules):
+                raise
+            found.ignores_limits = True
+            found.gain = difference(*(value_of_rollout(base, study.settings, each) for each in (planned, carried)))
+    except SolveError as error:
+        template = "The whole gain over carrying on as now is unknown: {cause}"
+        notices.append(Notice("gain_unknown", template, cause=str(error)))
+        return found
+    if found.gain.total is None:
+        template = "The gain over carrying on as now has no finite sum: the two herds lead to unlike long runs."
+        notices.append(Notice("gain_unbounded", template))
+    elif found.gain.total < 0 and (found.ignores_limits or carried.broken_rules):
+        template = "The plan gains less than carrying on as now, which does not keep all rules, targets and limits."
+        notices.append(Notice("gain_negative", template))
+    return found

@@ -23,23 +23,8 @@ from harvestopt.solvers.availability import find_program
 from harvestopt.solvers.compiled import Array, call
 from harvestopt.solvers.options import FILE, as_texts
 from harvestopt.solvers.program import Program
-from harvestopt.solvers.request import Attempt, Request
+from harvestopt.solvers.request import PROGRAM_CODES, Attempt, Request
 
-_RESULTS = {
-    0: "solve succeeded",
-    1: "solved to acceptable level",
-    2: "feasible point found",
-    200: "infeasible problem detected",
-    300: "diverging iterates",
-    400: "maximum iterations exceeded",
-    401: "maximum cputime exceeded",
-    402: "maximum walltime exceeded",
-    500: "search direction becomes too small",
-    501: "restoration failed",
-    502: "error in step computation",
-    504: "not enough degrees of freedom",
-    550: "invalid number detected",
-}
 _BOUND_DUALS = ("ipopt_zL_out", "ipopt_zU_out")
 
 
@@ -179,4 +164,4 @@ def _read(answer: Path) -> tuple[str, Any]:
     answer.write_text(f"{before}\nobjno 0 0\n{suffixes}")
     code = int(line.split()[1]) if line else -1
     solution = ResultsReader_sol()(str(answer), suffixes=["dual", *_BOUND_DUALS]).solution(0)
-    return _RESULTS.get(code, before.strip().partition("\n")[0]), solution
+    return PROGRAM_CODES.get(code, before.strip().partition("\n")[0]), solution

@@ -4,7 +4,7 @@ import io
 import signal
 import sys
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,7 +16,7 @@ from harvestopt.solvers.availability import ROUTES, missing
 from harvestopt.solvers.compiled import Array, call
 from harvestopt.solvers.options import RefusedError, as_texts, options_file, refusal
 from harvestopt.solvers.program import Program
-from harvestopt.solvers.request import Attempt, Request, Route, Scales
+from harvestopt.solvers.request import Attempt, Request, Scales
 from harvestopt.solvers.routes import Bundled, Cyipopt
 
 _DEFAULTS = {
@@ -77,7 +77,8 @@ class Ipopt:
                 raise refusal(self.settings.options or options, said.getvalue()) from None
 
 
-def _route(name: str, program: Program) -> Route:
+def _route(name: str, program: Program) -> Callable[[Request], Attempt]:
+    """A route writes whatever IPOPT says to sys.stdout."""
     if name == "executable":
         # Pyomo's writer and reader are slow to import.
         from harvestopt.solvers.executable import Executable

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from pyomo.common.collections import Bunch
-from pyomo.opt import SolverFactory, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt import SolutionStatus, SolverFactory, SolverResults, SolverStatus, TerminationCondition
 
 from harvestopt.errors import InfeasibleError, SolveError, UnboundedError
 from harvestopt.solvers.availability import ROUTES, missing
@@ -48,7 +48,6 @@ class Plugin:
         **_: Any,
     ) -> SolverResults:
         from pyomo.core import SymbolMap
-        from pyomo.opt import SolutionStatus
 
         from harvestopt.solvers.ipopt import Ipopt, Settings
         from harvestopt.solvers.program import Program
@@ -77,12 +76,7 @@ class Plugin:
         for j, (variable, value) in enumerate(zip(program.variables, attempt.x.tolist(), strict=True)):
             symbols.addSymbol(variable, f"v{j}")
             side = "ipopt_zU_out" if attempt.duals[j] > 0 else "ipopt_zL_out"
-            solution.variable[f"v{j}"] = {
-                "Value": value,
-                "ipopt_zL_out": 0,
-                "ipopt_zU_out": 0,
-                side: duals[j],
-            }
+            solution.variable[f"v{j}"] = {"Value": value, "ipopt_zL_out": 0, "ipopt_zU_out": 0, side: duals[j]}
         for i, constraint in enumerate(program.constraints, program.n):
             symbols.addSymbol(constraint, f"c{i}")
             solution.constraint[f"c{i}"] = {"Dual": duals[i]}

@@ -33,19 +33,16 @@ class Probe:
 
 def probe_routes(options: Mapping[str, Any], log: bool = False) -> list[Probe]:
     """bundled and cyipopt share the IPOPT library that a process loads first, so each gets a process of its own."""
-    if not find_spec("cyipopt"):
-        return [probe(route, options, log) for route in ROUTES]
-    probes = []
-    for route in ROUTES:
-        if route == "executable":
-            probes.append(probe(route, options, log))
-            continue
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            try:
-                probes.append(pool.submit(probe, route, options, log).result())
-            except BrokenExecutor:
-                probes.append(Probe(route, "failed", note="It crashed its process. Install it again."))
-    return probes
+    apart = ("bundled", "cyipopt") if find_spec("cyipopt") else ()
+    return [(_probe_apart if route in apart else probe)(route, options, log) for route in ROUTES]
+
+
+def _probe_apart(route: str, options: Mapping[str, Any], log: bool) -> Probe:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        try:
+            return pool.submit(probe, route, options, log).result()
+        except BrokenExecutor:
+            return Probe(route, "failed", note="It crashed its process. Install it again.")
 
 
 def probe(route: str, options: Mapping[str, Any], log: bool = False) -> Probe:

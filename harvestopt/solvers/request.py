@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,27 @@ from harvestopt.solvers.options import RefusedError
 
 Status: TypeAlias = Literal["optimal", "infeasible", "unbounded", "failed"]
 
+_RETURNS = {
+    "solve succeeded": (0, 0),
+    "solved to acceptable level": (1, 1),
+    "infeasible problem detected": (2, 200),
+    "search direction becomes too small": (3, 500),
+    "diverging iterates": (4, 300),
+    "user requested stop": (5, None),
+    "feasible point found": (6, 2),
+    "maximum iterations exceeded": (-1, 400),
+    "restoration failed": (-2, 501),
+    "error in step computation": (-3, 502),
+    "maximum cputime exceeded": (-4, 401),
+    "maximum walltime exceeded": (-5, 402),
+    "not enough degrees of freedom": (-10, 504),
+    "invalid problem definition": (-11, None),
+    "invalid option": (-12, None),
+    "invalid number detected": (-13, 550),
+}
+"""IPOPT's return statuses, with the codes that its library and its program give for them."""
+LIBRARY_CODES = {code: words for words, (code, _) in _RETURNS.items()}
+PROGRAM_CODES = {code: words for words, (_, code) in _RETURNS.items()}
 _STATUSES: dict[str, Status] = {
     "solve succeeded": "optimal",
     "feasible point found": "optimal",
@@ -55,9 +76,3 @@ class Request:
         n, levels = len(self.x), self.scales.levels
         x = np.clip(z * levels[:n], self.low[:n], self.high[:n])
         return Attempt(_STATUSES.get(message, "failed"), message, x, duals * self.scales.gain / levels)
-
-
-class Route(Protocol):
-    """Writes whatever IPOPT says to sys.stdout."""
-
-    def __call__(self, request: Request) -> Attempt: ...

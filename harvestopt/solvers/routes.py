@@ -15,26 +15,7 @@ import numpy as np
 from harvestopt.solvers.compiled import Array, call, pattern
 from harvestopt.solvers.options import FILE, RefusedError
 from harvestopt.solvers.program import Program
-from harvestopt.solvers.request import Attempt, Request
-
-_RETURNS = {
-    0: "solve succeeded",
-    1: "solved to acceptable level",
-    2: "infeasible problem detected",
-    3: "search direction becomes too small",
-    4: "diverging iterates",
-    5: "user requested stop",
-    6: "feasible point found",
-    -1: "maximum iterations exceeded",
-    -2: "restoration failed",
-    -3: "error in step computation",
-    -4: "maximum cputime exceeded",
-    -5: "maximum walltime exceeded",
-    -10: "not enough degrees of freedom",
-    -11: "invalid problem definition",
-    -12: "invalid option",
-    -13: "invalid number detected",
-}
+from harvestopt.solvers.request import LIBRARY_CODES, Attempt, Request
 
 
 class Scaled:
@@ -61,14 +42,7 @@ class Scaled:
         n, levels = self.program.n, request.scales.levels
         low, high = request.low / levels, request.high / levels
         q = np.concatenate([request.p, levels, [request.scales.gain]])
-        return {
-            "x0": request.x / levels[:n],
-            "p": q,
-            "lbx": low[:n],
-            "ubx": high[:n],
-            "lbg": low[n:],
-            "ubg": high[n:],
-        }
+        return {"x0": request.x / levels[:n], "p": q, "lbx": low[:n], "ubx": high[:n], "lbg": low[n:], "ubg": high[n:]}
 
 
 class Bundled(Scaled):
@@ -124,7 +98,7 @@ class Cyipopt(Scaled):
             finally:
                 problem.close()
         duals = np.concatenate([found["mult_x_U"] - found["mult_x_L"], found["mult_g"]])
-        return request.answer(_RETURNS.get(found["status"], f"return status {found['status']}"), z, duals)
+        return request.answer(LIBRARY_CODES.get(found["status"], f"return status {found['status']}"), z, duals)
 
     def _callbacks(self, q: Array, undefined: type[Exception]) -> SimpleNamespace:
         def evaluate(function: ca.Function, z: Array, *more: Any) -> Array:

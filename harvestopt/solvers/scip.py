@@ -158,11 +158,8 @@ class _Writer:
         entries: list[Any] = [0.0] * column.numel()
         work: dict[int, tuple[Any, int]] = {}
         for k in range(tape.n_instructions()):
-            name, sources, targets = (
-                _NAMES[tape.instruction_id(k)],
-                tape.instruction_input(k),
-                tape.instruction_output(k),
-            )
+            name = _NAMES[tape.instruction_id(k)]
+            sources, targets = tape.instruction_input(k), tape.instruction_output(k)
             if name == "const":
                 work[targets[0]] = tape.instruction_constant(k), 1
             elif name == "input":

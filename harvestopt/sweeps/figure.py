@@ -16,8 +16,7 @@ from harvestopt.output.marks import Series, lettered, named
 from harvestopt.output.sheet import Panel, Sheet
 from harvestopt.solutions.figure import GROUPS, grouped, labels_of
 from harvestopt.solvers.compiled import Array
-from harvestopt.sweeps.layout import Layout, moving, picked
-from harvestopt.sweeps.totals import Totals
+from harvestopt.sweeps.layout import Layout, Totals, moving, picked
 
 _SCENARIOS = 12
 _FAILED = "no optimum"

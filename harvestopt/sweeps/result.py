@@ -10,8 +10,7 @@ from harvestopt.output.blocks import Block, Glossary, Heading, Name, Paragraph, 
 from harvestopt.output.document import strict
 from harvestopt.output.notation import numbers
 from harvestopt.output.result import Result
-from harvestopt.sweeps.layout import Layout, shown
-from harvestopt.sweeps.totals import Totals, counted
+from harvestopt.sweeps.layout import Layout, Totals, counted, shown
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -136,10 +135,8 @@ class Sweep(SweepSummary):
 
     def _document(self) -> dict[str, Any]:
         headers, *rows = self._rows()
-        return {
-            **self._layout.document,
-            "rows": [dict(zip(headers, row, strict=True)) for row in rows],
-        } | super()._document()
+        named = [dict(zip(headers, row, strict=True)) for row in rows]
+        return {**self._layout.document, "rows": named, **super()._document()}
 
 
 def _switch_item(parameter: str, value: float, below: str, above: str, jump: bool) -> tuple[str, str]:

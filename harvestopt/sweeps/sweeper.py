@@ -1,20 +1,27 @@
-"""The rows of a sweep of steady states, chunk by chunk."""
+"""The rows of a sweep: steady states chunk by chunk, and paths point by point."""
 
+from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from harvestopt.errors import InputError
+from harvestopt.errors import InputError, SolveError, unknown
+from harvestopt.modeling.problem import pose
+from harvestopt.modeling.records import Problem
 from harvestopt.notices import Notice
+from harvestopt.optimization import solve
+from harvestopt.optimization.record import SolutionRecord
+from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import guessed
 from harvestopt.solvers.compiled import Array
 from harvestopt.sweeps.continuation import extend_branches, fill_gaps
 from harvestopt.sweeps.layout import YearlyColumns
 from harvestopt.sweeps.multistart import SampledOptima, multistart
 from harvestopt.sweeps.parametric import ParametricProgram
-from harvestopt.sweeps.points import PointSet
+from harvestopt.sweeps.points import PointSet, failure
 from harvestopt.sweeps.records import Rows, Sweeper, SweepRequest
-from harvestopt.sweeps.rows import patterns, price_range, steady_columns
+from harvestopt.sweeps.rows import pattern_of, patterns, price_range, steady_columns
 from harvestopt.sweeps.switches import switches
 
 _ANCHORS = 16
@@ -23,8 +30,6 @@ _ANCHORS = 16
 
 def yearly_sweeper(request: SweepRequest, sample: SampledOptima | None) -> Sweeper:
     if request.options.get("years") is not None:
-        from harvestopt.sweeps.paths import PathSweeper
-
         return PathSweeper(request)
     if request.options.get("end") is not None:
         raise InputError("end is for a sweep of paths. Give years too, or leave it out.")
@@ -99,3 +104,55 @@ class SteadySweeper(YearlyColumns):
             for i in np.flatnonzero(ends[:, 0] < ends[:, 1]) if name not in self._ranged else ():
                 notices[best.at[i]] += (price_range(name, *ends[i]),)
         return table, pattern, notices
+
+
+class PointwiseSweeper:
+    """A sweeper whose chunk is one point."""
+
+    chunk, sample = 1, None
+    notices: tuple[Notice, ...] = ()
+    columns: tuple[str, ...]
+
+    def __init__(self, request: SweepRequest) -> None:
+        self.request = request
+
+    def solved(self, problem: Problem) -> tuple[SolutionRecord, Mapping[str, Any], str]:
+        """The result, its figures by column, and its pattern."""
+        raise NotImplementedError
+
+    def rows(self, number: int) -> Rows:
+        points = self.request.design.points(np.array([number]))
+        try:
+            result, figures, pattern = self.solved(self.request.posed(points[0]))
+        except (InputError, SolveError) as error:
+            notice = failure(error)
+            return Rows(points, [notice.code], np.full((1, len(self.columns)), np.nan), [""], [(notice,)])
+        figures = {"objective": result.objective, "present_value": result.present_value, **figures}
+        numbers = np.array([[figures.get(name) for name in self.columns]], dtype=float)
+        loose = [price_range(name, *ends[0]) for name, ends in result.ranges.items() if ends[0, 0] < ends[0, 1]]
+        return Rows(points, ["optimal"], numbers, [pattern], [(*result.notices, *loose)])
+
+
+class PathSweeper(PointwiseSweeper, YearlyColumns):
+    """Each point has a search of its own, on models that are compiled once."""
+
+    kind = "path"
+
+    def __init__(self, request: SweepRequest) -> None:
+        super().__init__(request)
+        self.compiled, self.end = dict[Any, Any](), request.options.get("end") or "infinite"
+        problem = pose(request.spec, request.regime)
+        self.years, spec = Study(problem, request.settings).check_years(request.options.get("years")), problem.spec
+        if self.end not in solve.ENDS:
+            raise InputError(unknown("end", self.end, solve.ENDS))
+        prices = [*(stock.price for stock in spec.stocks.values()), *(rule.price for rule in problem.rules)]
+        final = [f"{name}.final" for name in spec.stocks]
+        self.columns = ("objective", "present_value", *spec.stocks, *spec.controls, *spec.quantities, *prices, *final)
+
+    def solved(self, problem: Problem) -> tuple[SolutionRecord, Mapping[str, Any], str]:
+        study = Study(problem, self.request.settings, self.compiled)
+        result = solve.path(study, self.years, self.end)
+        figures = dict(result.final_prices) | {name: row[0] for name, row in {**result.values, **result.prices}.items()}
+        figures |= {f"{name}.final": stock for name, stock in result.final_stocks.items()}
+        low, high = (bound[study.transition.n :] for bound in study.transition.bounds(0))
+        return result, figures, pattern_of(problem, low, high, result.values)

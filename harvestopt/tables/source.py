@@ -94,7 +94,7 @@ def split_path(path: str | Path) -> tuple[Path, str]:
 
 def source_of(path: str | Path, **defaults: object) -> Source:
     file, suffix = split_path(path)
-    settings = {key: str(value) for key, value in defaults.items() if value is not None}
+    settings = {key: str(value) for key, value in defaults.items()}
     given = [item.partition("=")[::2] for item in re.split(r"[&#](?=\w+=)", suffix)[1:]]
     if len(dict(given)) < len(given):
         raise InputError(f"{path}: A setting is given twice. Keep one.")

@@ -35,9 +35,8 @@ class InputTable:
         return self.source.file
 
     def place(self, row: InputRow, column: str | None = None) -> str:
-        return self.source.place(
-            row.number, dict(zip(self.headers, self.titles, strict=True)).get(column or "", column)
-        )
+        titles = dict(zip(self.headers, self.titles, strict=True))
+        return self.source.place(row.number, titles.get(column or "", column))
 
     def require(self, *columns: str) -> None:
         for column in columns:
@@ -143,17 +142,10 @@ class Grid:
         return None if number is None else float(number)
 
 
-def read_table(
-    path: str | Path,
-    *,
-    expect: Iterable[str] = (),
-    sheet: str | None = None,
-    decimal: str | None = None,
-    header: int | None = None,
-) -> InputTable:
-    """Read a CSV, TSV or xlsx file. The names in `expect` help to find the header; the path's own settings win."""
+def read_table(path: str | Path, *, expect: Iterable[str] = (), **settings: object) -> InputTable:
+    """Read a CSV, TSV or xlsx file. The names in `expect` help to find the header; the path's own `settings` win."""
     expected = set(map(folded, expect))
-    page = layout.open_sheet(source_of(path, sheet=sheet, decimal=decimal, header=header), expected)
+    page = layout.open_sheet(source_of(path, **settings), expected)
     source, top = page.source, layout.header_of(page, expected)
     body = layout.body_of(page, [line for line in page.lines if line.number > top.number], len(top.cells))
     if len(body) * len(top.cells) > MAX_CELLS:

@@ -10,11 +10,11 @@ from harvestopt import Model
 from harvestopt.errors import InputError
 from harvestopt.modeling.expressions import evaluate, text
 from harvestopt.modeling.load import load_file
+from harvestopt.modeling.parameter_table import with_parameter_table
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.settings import (
     with_fixed,
     with_initial,
-    with_parameter_table,
     with_parameters,
     with_rule,
     without,

@@ -6,8 +6,7 @@ import pytest
 
 import harvestopt
 from harvestopt.kkt.newton import newton
-from harvestopt.solvers.compiled import call
-from harvestopt.solvers.tape import OPERATIONS, tape_of
+from harvestopt.solvers.compiled import OPERATIONS, call, tape_of
 
 EDGES = [0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 3.0, 1e-300, 800.0, np.inf, -np.inf, np.nan]
 PAIRS = np.tile([(x, y) for x in EDGES for y in EDGES], (4, 1))

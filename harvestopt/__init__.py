@@ -12,9 +12,8 @@ from harvestopt.version import __version__
 
 if TYPE_CHECKING:
     from harvestopt.api.forest import Forest
-    from harvestopt.api.library import list_models, new_model
+    from harvestopt.api.library import list_models, new_model, reproduce
     from harvestopt.api.model import Model, load, solve
-    from harvestopt.api.published import reproduce
     from harvestopt.api.solution import Solution, load_solution
 
 __all__ = [
@@ -44,7 +43,7 @@ _HOMES = {
     "Model": "model",
     "load": "model",
     "solve": "model",
-    "reproduce": "published",
+    "reproduce": "library",
     "Solution": "solution",
     "load_solution": "solution",
 }

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from harvestopt.api.solution import CLASSES, Solution
+from harvestopt.description.result import Description, OptimalityConditions
 from harvestopt.modeling import settings
 from harvestopt.modeling.declare import Basics
 from harvestopt.modeling.parameter_table import with_parameter_table
@@ -16,11 +17,12 @@ from harvestopt.modeling.records import Spec
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.output.result import announced
 from harvestopt.solvers.ipopt import Settings
+from harvestopt.sweeps.executor import Executor
+from harvestopt.sweeps.result import Sweep, SweepSummary
+from harvestopt.sweeps.run import SweepWriter, request_of, swept
 
 if TYPE_CHECKING:
-    from harvestopt.description.result import Description, OptimalityConditions
     from harvestopt.published.result import Reproduction
-    from harvestopt.sweeps.result import Sweep, SweepSummary
 
 
 class Common(Basics):
@@ -34,12 +36,12 @@ class Common(Basics):
         return f"<{type(self).__name__} {self._spec.name}: regimes {', '.join(self._spec.regimes) or 'none'}>"
 
     def _repr_markdown_(self) -> str:
-        from harvestopt.description.statement import model_markdown
+        from harvestopt.description.mathematics import model_markdown
 
         return model_markdown(self._spec)
 
     def _repr_latex_(self) -> str | None:
-        from harvestopt.description.statement import model_latex
+        from harvestopt.description.mathematics import model_latex
 
         return model_latex(self._spec)
 
@@ -55,7 +57,7 @@ class Common(Basics):
         solution._solve_again = partial(_asked, *call, regime=result.regime, **arguments)
         return announced(solution, result.regime)
 
-    def describe(self, *regimes: str, conditions: bool = False) -> "Description | OptimalityConditions":
+    def describe(self, *regimes: str, conditions: bool = False) -> Description | OptimalityConditions:
         """State the model, as ``harvestopt show`` does. Nothing is solved.
 
         Parameters
@@ -70,8 +72,6 @@ class Common(Basics):
         Description or OptimalityConditions
             It prints the parameters with their units and sources, the equations, the rules and the regimes.
         """
-        from harvestopt.description.result import Description, OptimalityConditions
-
         if conditions:
             self.require("conditions")
             return OptimalityConditions([pose(self._spec, name) for name in regimes or [None]])
@@ -137,10 +137,7 @@ class Common(Basics):
 
     def _sweep(
         self, regime: str | None, vary: Any, more: Any, scenarios: Any, workers: int, scheduler: Any, **options: Any
-    ) -> "Sweep":
-        from harvestopt.sweeps.executor import Executor
-        from harvestopt.sweeps.run import request_of, swept
-
+    ) -> Sweep:
         executor = Executor(workers, scheduler)
         return swept(request_of(self._spec, self._settings, regime, vary, scenarios, more | options), executor)
 
@@ -159,7 +156,7 @@ class Common(Basics):
         workers: int = 1,
         scheduler: str | None = None,
         **more: Any,
-    ) -> "SweepSummary":
+    ) -> SweepSummary:
         """Sweep in bounded memory, and write the rows as they are solved.
 
         If a file was left unfinished, the same call goes on with it, and ends with the same bytes as an unbroken run.
@@ -189,9 +186,6 @@ class Common(Basics):
         SweepSummary
             It prints and plots as a sweep does, and has its `switch_points` and `warnings`, but no `table`.
         """
-        from harvestopt.sweeps.executor import Executor
-        from harvestopt.sweeps.run import SweepWriter, request_of
-
         executor = Executor(workers, scheduler)
         request = request_of(self._spec, self._settings, regime, vary, scenarios, more)
         target = Path(output) if isinstance(output, str | os.PathLike) else output
@@ -213,13 +207,12 @@ class Common(Basics):
         Reproduction
             True if each figure matches, or differs for a recorded reason that is borne out.
         """
-        from harvestopt.published.reading import table_of
         from harvestopt.published.result import Reproduction
         from harvestopt.published.verdicts import judge_table
 
         twin = self._with(self._spec)
         twin._compiled = {}
-        return Reproduction(*judge_table(twin, table_of(self._spec, table), regimes))
+        return Reproduction(*judge_table(twin, table, regimes))
 
 
 def _asked(kind: type[Common], spec: Spec, solver: Settings, method: str, /, **arguments: Any) -> Solution:

@@ -14,10 +14,12 @@ from harvestopt.forest.declare import ForestDeclarations
 from harvestopt.forest.kind import meaningless
 from harvestopt.forest.rotation import ModelCache
 from harvestopt.modeling.problem import pose
+from harvestopt.sweeps.result import Sweep
 
 if TYPE_CHECKING:
-    from harvestopt.report.result import ReportChecks
-    from harvestopt.sweeps.result import Sweep
+    from harvestopt.report.base import ReportChecks
+
+_OPTIONS = {"with_initial": "--initial", "with_fixed": "--fix", "with_rule": "--rule", "without": "--without"}
 
 
 class _Meaningless(InputError, AttributeError):
@@ -35,6 +37,10 @@ class Forest(ForestDeclarations, Common):
         The default is the name of the model file.
     """
 
+    def __init__(self, name: str | None = None) -> None:
+        super().__init__(name)
+        self._caches: dict[tuple[Any, ...], ModelCache] = {}
+
     def __getattr__(self, name: str) -> NoReturn:
         if name not in vars(Model):
             raise AttributeError(f"A Forest has no {name!r}.", name=name, obj=self)
@@ -45,22 +51,12 @@ class Forest(ForestDeclarations, Common):
         """Copies with other parameter values share the compiled models."""
         self._validate()
         spec = self._spec
-        key = (
-            id(spec.woods),
-            id(spec.stocks),
-            id(spec.quantities),
-            id(spec.discount),
-            *spec.parameters,
-            id(self._settings),
-        )
+        shared = (spec.woods, spec.stocks, spec.quantities, spec.discount, self._settings)
+        key = (*map(id, shared), *spec.parameters)
         if key not in self._caches:
             self._caches.clear()
             self._caches[key] = ModelCache(spec, self._settings)
         return self._caches[key]
-
-    def __init__(self, name: str | None = None) -> None:
-        super().__init__(name)
-        self._caches: dict[tuple[Any, ...], ModelCache] = {}
 
     def steady_state(self, regime: str | None = None) -> Solution:
         """Find the Faustmann rotation of one even-aged forest, with the herd's income counted.
@@ -108,7 +104,7 @@ class Forest(ForestDeclarations, Common):
         SolveError
             If no optimal cuts are found.
         """
-        stands = stands if stands is None or isinstance(stands, str) else list(stands)
+        stands = _listed(stands)
         result = forest.path(self._cache(), pose(self._spec, regime), rounds, stands)
         return self._solution(result, "path", rounds=rounds, stands=stands)
 
@@ -123,7 +119,7 @@ class Forest(ForestDeclarations, Common):
         workers: int = 1,
         scheduler: str | None = None,
         **parameters: Any,
-    ) -> "Sweep":
+    ) -> Sweep:
         """Find the best plan at each point of a grid or of a table of scenarios: comparative statics.
 
         Parameters
@@ -150,7 +146,7 @@ class Forest(ForestDeclarations, Common):
         Sweep
             One row for each point, with the cuts, the rotation and the land value. A point that fails is a row too.
         """
-        stands = stands if stands is None or isinstance(stands, str) else list(stands)
+        stands = _listed(stands)
         return self._sweep(regime, vary, parameters, scenarios, workers, scheduler, rounds=rounds, stands=stands)
 
     def check(self, *regimes: str, rounds: int = 2, stands: Iterable[Any] | str | None = None) -> Checks:
@@ -173,7 +169,7 @@ class Forest(ForestDeclarations, Common):
         from harvestopt.forest.checks import check_forest
 
         cache, problems = self._cache(), [pose(self._spec, name) for name in regimes or self._spec.regimes]
-        stands = stands if stands is None or isinstance(stands, str) else list(stands)
+        stands = _listed(stands)
         results = [forest.steady_state(cache, problems[0]), *(forest.path(cache, p, rounds, stands) for p in problems)]
         return Checks([check_forest(result) for result in results], results)
 
@@ -216,9 +212,11 @@ class Forest(ForestDeclarations, Common):
         """
         from harvestopt.forest.report import ForestReport
 
-        stands = stands if stands is None or isinstance(stands, str) else list(stands)
+        stands = _listed(stands)
         report = ForestReport(pose(self._spec, regime), self._original, self._cache(), rounds=rounds, stands=stands)
         return report.write(path, overwrite, command)
 
 
-_OPTIONS = {"with_initial": "--initial", "with_fixed": "--fix", "with_rule": "--rule", "without": "--without"}
+def _listed(stands: Iterable[Any] | str | None) -> list[Any] | str | None:
+    """An iterator could be read only once."""
+    return stands if stands is None or isinstance(stands, str) else list(stands)

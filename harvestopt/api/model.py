@@ -14,21 +14,21 @@ from harvestopt.modeling import settings
 from harvestopt.modeling.declare import Declarations
 from harvestopt.modeling.load import load_file
 from harvestopt.modeling.problem import pose
-from harvestopt.modeling.records import Spec
+from harvestopt.modeling.records import Expr, Rule, Spec
 from harvestopt.optimization import certify as certifying
 from harvestopt.optimization import solve as solving
+from harvestopt.optimization.pyomo_export import solve_edited, to_pyomo
 from harvestopt.optimization.study import Study
 from harvestopt.output.result import announced
 from harvestopt.solutions.result import Comparison
 from harvestopt.solvers.ipopt import Settings
+from harvestopt.sweeps.result import Sweep
 
 if TYPE_CHECKING:
     from harvestopt.diagnosis.result import Diagnostics
     from harvestopt.fitting.result import Fit
-    from harvestopt.modeling.records import Expr, Rule
     from harvestopt.quotas.result import QuotaPlan, Simulation
-    from harvestopt.report.result import ReportChecks
-    from harvestopt.sweeps.result import Sweep
+    from harvestopt.report.base import ReportChecks
 
 
 class Model(Declarations, Common):
@@ -88,7 +88,7 @@ class Model(Declarations, Common):
         """
         return self._with(settings.with_fixed(self._spec, {**dict(() if controls is None else controls), **policies}))
 
-    def without(self, *rules: "Rule | str") -> Self:
+    def without(self, *rules: Rule | str) -> Self:
         """Drop rules from every regime.
 
         Parameters
@@ -103,7 +103,7 @@ class Model(Declarations, Common):
         """
         return self._with(settings.without(self._spec, rules))
 
-    def with_rule(self, name: str, relation: "Expr", **details: Any) -> Self:
+    def with_rule(self, name: str, relation: Expr, **details: Any) -> Self:
         """Add a rule to every regime.
 
         Parameters
@@ -229,7 +229,7 @@ class Model(Declarations, Common):
         workers: int = 1,
         scheduler: str | None = None,
         **parameters: Any,
-    ) -> "Sweep":
+    ) -> Sweep:
         """Find the steady state, or a path, at each point of a grid or a table of scenarios.
 
         Parameters
@@ -471,8 +471,6 @@ class Model(Declarations, Common):
         pyomo.environ.ConcreteModel
             With the model file's names. Its variables start at the optimum, where one is found.
         """
-        from harvestopt.optimization.pyomo_export import to_pyomo
-
         return to_pyomo(self._study(regime), years, end)
 
 
@@ -523,7 +521,5 @@ def solve(
     SolveError
         If no optimum is found. `InfeasibleError` and `UnboundedError` are the two common causes.
     """
-    from harvestopt.optimization.pyomo_export import solve_edited
-
     result = solve_edited(concrete, Settings(solver, dict(options or {}), log))
     return announced(Solution(result), result.regime)

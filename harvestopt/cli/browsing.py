@@ -1,45 +1,44 @@
-"""The commands that solve nothing: models, show and new."""
+"""The commands that list, state, copy and examine models."""
 
 from __future__ import annotations
 
 import shlex
-from typing import TYPE_CHECKING
+from functools import partial
 
 import click
 
-from harvestopt.cli.options import model_options, regimes_option
+import harvestopt
+from harvestopt.cli.options import (
+    model_options,
+    regime_option,
+    regimes_option,
+)
 from harvestopt.cli.output import Output, output_options, say
-
-if TYPE_CHECKING:
-    from harvestopt import Model
+from harvestopt.cli.program import main
 
 
-@click.command()
+@main.command()
 @output_options
 def models(output: Output) -> None:
     """List the bundled models."""
-    from harvestopt import list_models
-
-    output.show(list_models())
+    output.show(harvestopt.list_models())
 
 
-@click.command()
+@main.command()
 @click.option("--conditions", is_flag=True, help="Show the equations with the derived optimality conditions.")
 @regimes_option
 @output_options
 @model_options
-def show(model: Model, regimes: tuple[str, ...], conditions: bool, output: Output) -> None:
+def show(model: harvestopt.Model, regimes: tuple[str, ...], conditions: bool, output: Output) -> None:
     """A model's parameters, equations, rules and regimes.
 
     As CSV, it gives the parameter table alone. As LaTeX, a yearly model gives its equations and conditions.
     """
-    from harvestopt import Forest
-
-    conditions = conditions or (output.format == "latex" and not isinstance(model, Forest))
+    conditions = conditions or (output.format == "latex" and not isinstance(model, harvestopt.Forest))
     output.show(model.describe(*regimes, conditions=conditions))
 
 
-@click.command()
+@main.command()
 @click.argument("name")
 @click.option("--from", "source", metavar="MODEL", help="The model to copy.")
 @click.option("--from-matrix", "matrix", metavar="FILE", help="A projection matrix (row: to; column: from).")
@@ -48,13 +47,21 @@ def new(name: str, source: str | None, matrix: str | None) -> None:
 
     The model file is NAME.py. Nothing is ever overwritten.
     """
-    from harvestopt import new_model
-
     if (source is None) == (matrix is None):
         raise click.UsageError("Give either --from MODEL or --from-matrix FILE.")
-    files, remarks = new_model(name, source=source, matrix=matrix)
+    files, remarks = harvestopt.new_model(name, source=source, matrix=matrix)
     lines = [*(f"Wrote {file}" for file in files), *remarks, f"Try: harvestopt steady {shlex.quote(str(files[0]))}"]
     say("\n".join(lines) + "\n")
 
 
-COMMANDS = (models, show, new)
+@main.command()
+@regime_option
+@output_options
+@partial(model_options, optional=True)
+def doctor(model: harvestopt.Model, regime: str | None, output: Output) -> None:
+    """Try the routes to IPOPT, and examine a model.
+
+    With MODEL, it adds IDAES's statistics and diagnostics for one regime's steady state. It exits with 1 if a
+    route gives a wrong answer, or if the model has no optimum.
+    """
+    output.show_verdict(model.doctor(regime))

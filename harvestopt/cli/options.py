@@ -12,7 +12,8 @@ from typing import Any
 
 import click
 
-from harvestopt.cli.output import tell
+import harvestopt
+from harvestopt.cli.output import Decorator, outputs, stacked, tell
 from harvestopt.errors import InputError
 
 
@@ -30,6 +31,11 @@ regime_option = click.option(
     "--regime", metavar="NAME", multiple=True, callback=_once, help="The default is the model's first."
 )
 regimes_option = repeated("--regime", "regimes", "NAME", "Take only this regime.")
+end_option = click.option(
+    "--end",
+    type=click.Choice(["infinite", "free"]),
+    help="infinite (the default): the plan never ends. free: nothing counts after year N-1.",
+)
 
 
 def model_options(command: Callable[..., None], optional: bool = False) -> Callable[..., None]:
@@ -63,13 +69,11 @@ def model_options(command: Callable[..., None], optional: bool = False) -> Calla
         **arguments: Any,
     ) -> None:
         _import_numerics()
-        from harvestopt import Model, load
-
         values = {name: _by_year(name, text) for name, text in pairs("--set", settings).items()}
         stocks, policies = pairs("--initial", initial), pairs("--fix", fixed)
         if source is None and any((settings, tables, initial, without, rules, fixed, arguments.get("regime"))):
             raise InputError("These options change a model, and none is named. Add MODEL, or leave them out.")
-        model = Model() if source is None else load(source)
+        model = harvestopt.Model() if source is None else harvestopt.load(source)
         for table in tables:
             model = model.with_parameters(Path(table))
         model = model.with_parameters(values) if values else model
@@ -82,6 +86,10 @@ def model_options(command: Callable[..., None], optional: bool = False) -> Calla
         command(model=model, **arguments)
 
     return run
+
+
+result_options = stacked(outputs(plot=True), model_options)
+"""For a command on a model whose result has a figure."""
 
 
 @functools.cache
@@ -126,10 +134,15 @@ def _by_year(name: str, text: str) -> str | list[float]:
     )
 
 
-def stand_options(command: Callable[..., None]) -> Callable[..., None]:
-    text = "A forest's stand: its first cut, its share of the area, and any parameters of its own, as 3:0.3:r_p=0.04."
-    command = repeated("--stand", "stands", "CUT:SHARE", text)(command)
-    return click.option("--rounds", type=int, metavar="N", help="A forest's rounds of cuts (default 2).")(command)
+def path_options(years: str = "The length of the path. The default is 30.") -> Decorator:
+    """The options of a path, for both kinds of model. `years` is the help of --years."""
+    stand = "A forest's stand: its first cut, its share of the area, and any parameters of its own, as 3:0.3:r_p=0.04."
+    return stacked(
+        click.option("--years", type=int, metavar="N", help=years),
+        end_option,
+        click.option("--rounds", type=int, metavar="N", help="A forest's rounds of cuts (default 2)."),
+        repeated("--stand", "stands", "CUT:SHARE", stand),
+    )
 
 
 def accepted(method: Callable[..., Any], **options: Any) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import functools
 import os
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
@@ -18,7 +18,17 @@ if TYPE_CHECKING:
     from harvestopt.output.result import Result
 
 _SUFFIXES = {".json": "json", ".csv": "csv", ".tex": "latex", ".xlsx": "xlsx"}
+_FORMATS = click.Choice(["table", "json", "csv", "xlsx", "latex"], case_sensitive=False)
+_OPTIONS = (
+    click.option(
+        "--format", "form", type=_FORMATS, help="The default follows the suffix of --output, and is otherwise table."
+    ),
+    click.option("--output", "file", type=Path, metavar="FILE", help="Write the result to this file."),
+    click.option("--force", is_flag=True, help="Replace a file that exists."),
+)
+_PLOT = click.option("--plot", type=Path, metavar="FILE", help="Also draw the result, as .png, .svg or .pdf.")
 REMEDY = "Choose another name, or add --force."
+Decorator = Callable[[Any], Any]
 
 
 @dataclass(frozen=True)
@@ -28,13 +38,19 @@ class Output:
     format: str
     file: Path | None
     force: bool
-    plot: Path | None = None
+    plot: Path | None
 
     def show(self, result: "Result") -> None:
         """Tell a result's warnings, write it, and draw it."""
         tell_warnings(result)
         self.write(result)
         self.draw(result)
+
+    def show_verdict(self, result: "Result") -> None:
+        """Show a result that is true or false, and exit with 1 if it is false."""
+        self.show(result)
+        if not result:
+            raise click.exceptions.Exit(1)
 
     def write(self, result: "Result") -> None:
         """Write a result to its file, or else to standard output."""
@@ -52,20 +68,17 @@ class Output:
             write_text(self.plot, result.render(self.plot.suffix[1:].lower()), overwrite=self.force, remedy=REMEDY)
 
 
-def outputs(*, resumable: bool = False) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a command --format, --output and --force, as one argument `output`. Most take `output_options`."""
+def stacked(*decorators: Decorator) -> Decorator:
+    """Several decorators as one, in the order in which they would stand above a function."""
+    return lambda command: functools.reduce(lambda inner, decorate: decorate(inner), reversed(decorators), command)
 
-    def decorate(command: Callable[..., None]) -> Callable[..., None]:
-        @click.option(
-            "--format",
-            "form",
-            type=click.Choice(["table", "json", "csv", "xlsx", "latex"], case_sensitive=False),
-            help="The default follows the suffix of --output, and is otherwise table.",
-        )
-        @click.option("--output", "file", type=Path, metavar="FILE", help="Write the result to this file.")
-        @click.option("--force", is_flag=True, help="Replace a file that exists.")
+
+def outputs(*, plot: bool = False, resumable: bool = False) -> Decorator:
+    """Give a command --format, --output and --force, and perhaps --plot, as one argument `output`."""
+
+    def gather(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
-        def run(form: str | None, file: Path | None, force: bool, **arguments: Any) -> None:
+        def run(form: str | None, file: Path | None, force: bool, plot: Path | None = None, **arguments: Any) -> None:
             file = None if file == Path("-") else file
             form = form or _SUFFIXES.get(file.suffix.lower() if file else "", "table")
             workbook = form == "xlsx"
@@ -73,31 +86,24 @@ def outputs(*, resumable: bool = False) -> Callable[[Callable[..., None]], Calla
                 check_target(file, overwrite=force or (resumable and not workbook), remedy=REMEDY)
             elif workbook and sys.stdout.isatty():
                 raise InputError("A workbook cannot be shown on a terminal. Add --output FILE.xlsx.")
-            command(output=Output(form, file, force), **arguments)
+            if plot:
+                _check_plot(plot, file, force)
+            command(output=Output(form, file, force, plot), **arguments)
 
         return run
 
-    return decorate
+    return stacked(*_OPTIONS, _PLOT, gather) if plot else stacked(*_OPTIONS, gather)
 
 
 output_options = outputs()
 
 
-def plot_option(command: Callable[..., None]) -> Callable[..., None]:
-    """Add --plot to a command's `output`. It goes below `output_options`."""
-
-    @click.option("--plot", type=Path, metavar="FILE", help="Also draw the result, as .png, .svg or .pdf.")
-    @functools.wraps(command)
-    def run(plot: Path | None, output: Output, **arguments: Any) -> None:
-        if plot:
-            if plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-                raise InputError(f"--plot {plot}: the suffix picks the format. End the name in .png, .svg or .pdf.")
-            if output.file and os.path.realpath(output.file) == os.path.realpath(plot):
-                raise InputError(f"--plot and --output both name {plot}. Give each a file of its own.")
-            check_target(plot, overwrite=output.force, remedy=REMEDY)
-        command(output=replace(output, plot=plot), **arguments)
-
-    return run
+def _check_plot(plot: Path, file: Path | None, force: bool) -> None:
+    if plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"--plot {plot}: the suffix picks the format. End the name in .png, .svg or .pdf.")
+    if file and os.path.realpath(file) == os.path.realpath(plot):
+        raise InputError(f"--plot and --output both name {plot}. Give each a file of its own.")
+    check_target(plot, overwrite=force, remedy=REMEDY)
 
 
 def say(text: str | bytes) -> None:

@@ -1,4 +1,4 @@
-"""Turn whatever ends a command into a short message and an exit status."""
+"""The group of commands. It turns whatever ends one into a short message and an exit status."""
 
 import atexit
 import gc
@@ -17,20 +17,25 @@ import click
 
 from harvestopt.cli.output import tell
 from harvestopt.errors import HarvestoptError, HarvestWarning, InputError
+from harvestopt.version import __version__
 
 _DEBUG = "harvestopt.debug"
 
 
-class Program(click.Group):
-    """A group that takes --debug before and after each of its commands."""
+def _remember_debug(ctx: click.Context, _: click.Parameter, value: bool) -> None:
+    ctx.meta[_DEBUG] = ctx.meta.get(_DEBUG) or value
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self.params.append(_debug_option())
+
+_debug_option = click.option(
+    "--debug", is_flag=True, expose_value=False, callback=_remember_debug, help="Show an error's traceback."
+)
+
+
+class _Group(click.Group):
+    """Each of its commands takes --debug too."""
 
     def add_command(self, cmd: click.Command, name: str | None = None) -> None:
-        cmd.params.append(_debug_option())
-        super().add_command(cmd, name)
+        super().add_command(_debug_option(cmd), name)
 
     def invoke(self, ctx: click.Context) -> Any:
         # Python's last search for garbage, among all that Pyomo imports, would take a tenth of a second.
@@ -92,10 +97,11 @@ def _outcome(error: BaseException) -> tuple[int, str]:
     )
 
 
-def _debug_option() -> click.Option:
-    def remember(ctx: click.Context, _: click.Parameter, value: bool) -> None:
-        ctx.meta[_DEBUG] = ctx.meta.get(_DEBUG) or value
+@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="harvestopt")
+@_debug_option
+def main() -> None:
+    """How many animals of each age and sex to hunt, and what each living animal is worth.
 
-    return click.Option(
-        ["--debug"], is_flag=True, expose_value=False, callback=remember, help="Show an error's traceback."
-    )
+    MODEL is a model file, or one of the names that `harvestopt models` lists.
+    """

@@ -1,22 +1,26 @@
-"""The command report."""
+"""The commands that gather evidence for others: report and reproduce."""
 
 from __future__ import annotations
 
 import shlex
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from harvestopt.cli.options import accepted, model_options, regime_option, stand_options
-from harvestopt.cli.output import REMEDY, tell
-from harvestopt.cli.solving import end_option
+import harvestopt
+from harvestopt.cli.options import (
+    accepted,
+    model_options,
+    path_options,
+    regime_option,
+    regimes_option,
+)
+from harvestopt.cli.output import REMEDY, Output, outputs, tell
+from harvestopt.cli.program import main
 from harvestopt.errors import InputError, NoRecommendationError
 from harvestopt.files import check_target
-
-if TYPE_CHECKING:
-    from harvestopt import Model
-    from harvestopt.report.result import ReportChecks
 
 _TYPED = "harvestopt.typed"
 
@@ -27,15 +31,13 @@ class _Remembering(click.Command):
         return super().parse_args(ctx, args)
 
 
-@click.command(cls=_Remembering)
+@main.command(cls=_Remembering)
 @click.option("--output", "file", type=Path, metavar="FILE.html", required=True, help="Write the report to this file.")
 @click.option("--force", is_flag=True, help="Let --output replace a file.")
-@click.option("--years", type=int, metavar="N", help="The length of the path. The default is 30.")
-@end_option
-@stand_options
+@path_options()
 @regime_option
 @model_options
-def report(model: Model, regime: str | None, file: Path, force: bool, **options: Any) -> None:
+def report(model: harvestopt.Model, regime: str | None, file: Path, force: bool, **options: Any) -> None:
     """One HTML file for a committee, with the recommendation first.
 
     It exits with 1 if a check fails or the regime has no optimum. The file is still written, and says so.
@@ -55,10 +57,23 @@ def report(model: Model, regime: str | None, file: Path, force: bool, **options:
         context.exit(1)
 
 
-def _tell_outcome(checks: ReportChecks, file: Path) -> None:
+def _tell_outcome(checks: Any, file: Path) -> None:
     tell(f"{checks.render('warnings', terminal=True)}Wrote {file}.")
     for failure in checks.failures:
         tell(f"Error: {failure}")
 
 
-COMMANDS = (report,)
+@main.command()
+@click.option("--table", type=Path, metavar="FILE", help="Take the figures from this table, not the model's own.")
+@regimes_option
+@outputs(plot=True)
+@partial(model_options, optional=True)
+def reproduce(model: harvestopt.Model, table: Path | None, regimes: tuple[str, ...], output: Output) -> None:
+    """Published figures beside computed ones.
+
+    Without MODEL, it takes every bundled model that has a table of them. It exits with 1 if a figure neither
+    matches nor differs for a recorded reason.
+    """
+    if (table or regimes) and click.get_current_context().params["source"] is None:
+        raise InputError("--table and --regime need a model. Add MODEL, or leave them out.")
+    output.show_verdict(harvestopt.reproduce(model, *regimes, table=table))

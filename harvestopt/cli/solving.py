@@ -1,32 +1,31 @@
-"""The commands that solve: compare, steady and path."""
+"""The commands that solve a model, and those that check and explain its prices."""
 
 from __future__ import annotations
 
 import inspect
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from harvestopt.cli.options import accepted, model_options, regime_option, regimes_option, stand_options
-from harvestopt.cli.output import Output, output_options, plot_option
-from harvestopt.errors import InputError
-
-if TYPE_CHECKING:
-    from harvestopt import Model
-
-end_option = click.option(
-    "--end",
-    type=click.Choice(["infinite", "free"]),
-    help="infinite (the default): the plan never ends. free: nothing counts after year N-1.",
+import harvestopt
+from harvestopt.cli.options import (
+    accepted,
+    end_option,
+    path_options,
+    regime_option,
+    regimes_option,
+    repeated,
+    result_options,
 )
+from harvestopt.cli.output import Output
+from harvestopt.cli.program import main
+from harvestopt.errors import InputError, unknown
 
 
-@click.command()
+@main.command()
 @regimes_option
-@output_options
-@plot_option
-@model_options
-def compare(model: Model, regimes: tuple[str, ...], output: Output) -> None:
+@result_options
+def compare(model: harvestopt.Model, regimes: tuple[str, ...], output: Output) -> None:
     """The regimes' steady states side by side."""
     comparison = model.compare(*dict.fromkeys(regimes))
     if not comparison:
@@ -35,16 +34,14 @@ def compare(model: Model, regimes: tuple[str, ...], output: Output) -> None:
     output.show(comparison)
 
 
-@click.command()
+@main.command()
 @click.option("--period", type=int, metavar="N", help="The best N-year cycle.")
 @click.option("--certify", is_flag=True, help="Prove with SCIP that no undiscounted steady state in a box gains more.")
 @click.option("--time-limit", type=float, metavar="S", help="Seconds for the proof (default 60).")
 @click.option("--box", type=float, metavar="F", help="The proof covers F times the herd's size (default 10).")
 @regime_option
-@output_options
-@plot_option
-@model_options
-def steady(model: Model, regime: str | None, output: Output, **options: Any) -> None:
+@result_options
+def steady(model: harvestopt.Model, regime: str | None, output: Output, **options: Any) -> None:
     """One regime's optimal steady state."""
     solution = model.steady_state(regime, **accepted(model.steady_state, **options))
     output.show(solution)
@@ -52,15 +49,11 @@ def steady(model: Model, regime: str | None, output: Output, **options: Any) -> 
         click.get_current_context().exit(1)
 
 
-@click.command()
-@click.option("--years", type=int, metavar="N", help="Report years 0 to N-1. A yearly model needs it.")
-@end_option
-@stand_options
+@main.command()
+@path_options("Report years 0 to N-1. A yearly model needs it.")
 @regime_option
-@output_options
-@plot_option
-@model_options
-def path(model: Model, regime: str | None, output: Output, **options: Any) -> None:
+@result_options
+def path(model: harvestopt.Model, regime: str | None, output: Output, **options: Any) -> None:
     """The best plan from the initial stocks: year by year, or a forest's cuts."""
     given = accepted(model.path, **options)
     if "years" not in given and "years" in inspect.signature(model.path).parameters:
@@ -68,4 +61,55 @@ def path(model: Model, regime: str | None, output: Output, **options: Any) -> No
     output.show(model.path(regime, **given))
 
 
-COMMANDS = (compare, steady, path)
+@main.command()
+@path_options()
+@regimes_option
+@result_options
+def check(model: harvestopt.Model, regimes: tuple[str, ...], output: Output, **options: Any) -> None:
+    """Hold the shadow prices against the optimality conditions.
+
+    It checks the steady state and a path of every regime, and exits with 1 if a check fails.
+    """
+    output.show_verdict(model.check(*regimes, **accepted(model.check, **options)))
+
+
+@main.command()
+@click.option("--year", type=click.IntRange(0), metavar="T", help="Explain this year of the path instead.")
+@regime_option
+@result_options
+def explain(model: harvestopt.Model, regime: str | None, year: int | None, output: Output) -> None:
+    """Split each price of the steady state into its parts.
+
+    It also shows why each stage is spared, thinned or taken whole.
+    """
+    model.require("explain")
+    solution = model.steady_state(regime) if year is None else model.path(regime, years=year + 1)
+    output.show(solution.explain(year or 0))
+
+
+@main.command()
+@repeated("--parameter", "names", "NAME", "Take only this parameter.")
+@click.option("--period", type=int, metavar="N", help="Take the best N-year cycle.")
+@click.option("--years", type=int, metavar="N", help="Take years 0 to N-1 of the path.")
+@end_option
+@regime_option
+@result_options
+def sensitivity(
+    model: harvestopt.Model, regime: str | None, names: tuple[str, ...], output: Output, **options: Any
+) -> None:
+    """How the steady state responds to each parameter.
+
+    It gives exact derivatives and elasticities of the objective, the values and the prices.
+    """
+    model.require("sensitivities")
+    # A misspelt name should not cost a solve.
+    known = model.describe().to_dict()["parameters"] if names else ()
+    for name in names:
+        if name not in known:
+            raise InputError(unknown("parameter", name, known))
+    on_path = options["years"] is not None
+    if options["period" if on_path else "end"] is not None:
+        raise click.UsageError("Give --years, with or without --end, for a path; or --period alone for a cycle.")
+    method = model.path if on_path else model.steady_state
+    solution = method(regime, **accepted(method, **options))
+    output.show(solution.sensitivities(*names))

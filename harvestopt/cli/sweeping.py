@@ -6,20 +6,23 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from harvestopt.cli.options import accepted, model_options, regime_option, stand_options
-from harvestopt.cli.output import Output, outputs, plot_option, say, tell, tell_warnings
-from harvestopt.cli.solving import end_option
+import harvestopt
+from harvestopt.cli.options import (
+    accepted,
+    model_options,
+    path_options,
+    regime_option,
+)
+from harvestopt.cli.output import Output, outputs, say, tell, tell_warnings
+from harvestopt.cli.program import main
 from harvestopt.errors import InputError, SolveError
 
-if TYPE_CHECKING:
-    from harvestopt import Model
 
-
-@click.command()
+@main.command()
 @click.option(
     "--vary",
     multiple=True,
@@ -27,26 +30,15 @@ if TYPE_CHECKING:
     help="A range p=40:400:1000 (from:to:count), or a list p=50,75. Repeat it for a grid.",
 )
 @click.option("--scenarios", type=Path, metavar="FILE", help="A table: a column a parameter, and a row a point.")
-@click.option("--years", type=int, metavar="N", help="Solve a path of N years at each point, not a steady state.")
-@end_option
-@stand_options
+@path_options("Solve a path of N years at each point, not a steady state.")
 @click.option("--workers", type=int, default=1, metavar="N", help="Compute in N processes on this machine.")
 @click.option("--scheduler", metavar="ADDRESS", help="Compute on the Dask cluster at this address.")
 @click.option("--resume", is_flag=True, help="Go on with an unfinished --output. The same command does so anyway.")
 @regime_option
-@outputs(resumable=True)
-@plot_option
+@outputs(plot=True, resumable=True)
 @model_options
 def sweep(
-    model: Model,
-    regime: str | None,
-    output: Output,
-    vary: tuple[str, ...],
-    scenarios: Path | None,
-    workers: int,
-    scheduler: str | None,
-    resume: bool,
-    **options: Any,
+    model: harvestopt.Model, regime: str | None, output: Output, vary: tuple[str, ...], resume: bool, **options: Any
 ) -> None:
     """Optima over ranges of parameters, and where the policy switches."""
     form = output.format
@@ -62,9 +54,6 @@ def sweep(
             resume=resume,
             terminal=True,
             progress=progress,
-            scenarios=scenarios,
-            workers=workers,
-            scheduler=scheduler,
             **accepted(model.sweep, **options),
         )
     if not streams:
@@ -124,6 +113,3 @@ def _progress(file: Path | None, with_bar: bool) -> Iterator[Callable[[int, int]
     finally:
         if bar:
             bar.stop()
-
-
-COMMANDS = (sweep,)

@@ -1,11 +1,12 @@
-"""The results that describe models, and solve nothing."""
+"""What a model says: as data, in words, and as a parameter table. Nothing is solved."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from harvestopt.description.describe import describe, description_blocks, parameter_rows
-from harvestopt.modeling.records import Problem, Spec
-from harvestopt.output.blocks import Block, Equations, Glossary, Heading, Paragraph
+from harvestopt.modeling.expressions import rule_text, text
+from harvestopt.modeling.records import Bounds, Declared, Problem, Spec
+from harvestopt.output.blocks import Block, Equations, Glossary, Heading, Paragraph, described
+from harvestopt.output.notation import exact
 from harvestopt.output.result import Result
 from harvestopt.output.spreadsheet import Cell
 
@@ -14,6 +15,7 @@ _LEGEND = (
     "and at least 0 at its upper bound. A stock's equation holds off its own bounds. "
     "An inequality's price is at least 0, and is 0 where the rule is slack."
 )
+Record = Mapping[str, Any]
 
 
 class Description(Result):
@@ -26,7 +28,10 @@ class Description(Result):
         return description_blocks(self._model)
 
     def _rows(self) -> Iterable[Iterable[Cell]]:
-        return parameter_rows(self._model)
+        yield ["name", "value", "unit", "doc", "source", "min", "max"]
+        for name, p in self._model["parameters"].items():
+            value = _value(p) if isinstance(p["value"], list) else p["value"]
+            yield [name, p["formula"] or value, p["unit"], p["doc"], p["source"], *p["bounds"]]
 
     def _document(self) -> dict[str, Any]:
         return self._model
@@ -76,3 +81,154 @@ class ModelList(Result):
 
     def _document(self) -> list[dict[str, Any]]:
         return [{"model": name, "doc": doc, "regimes": regimes} for name, doc, regimes in self._models]
+
+
+def describe(problems: Sequence[Problem]) -> dict[str, Any]:
+    """JSON data for some regimes of one model."""
+    first, spec = problems[0], problems[0].spec
+    parameters = {
+        name: about(
+            parameter,
+            value=list(first.values[name]) if len(first.values[name]) > 1 else first.values[name][0],
+            formula=None if isinstance(parameter.value, int | float | tuple) else text(parameter.value),
+            bounds=list(parameter.bounds),
+            source=parameter.source,
+        )
+        for name, parameter in spec.parameters.items()
+    }
+    stocks = {
+        name: about(
+            stock,
+            initial=first.initial[name],
+            bounds=_texts(stock.bounds),
+            shadow_price=stock.price,
+            next=text(stock.next),
+        )
+        for name, stock in spec.stocks.items()
+    }
+    regimes = {
+        problem.regime.name: about(
+            problem.regime,
+            maximize=text(problem.regime.maximize),
+            rules=[rule.name for rule in problem.rules],
+            fix={name: text(policy) for name, policy in problem.regime.fix.items()},
+            given=list(problem.regime.given),
+            salvage=None if problem.regime.salvage is None else text(problem.regime.salvage),
+            compare=problem.regime.compare,
+        )
+        for problem in problems
+    }
+    description = {
+        "model": spec.name,
+        "doc": spec.doc,
+        "discount_rate": first.delta,
+        "parameters": parameters,
+        "stocks": stocks,
+        "controls": {n: about(c, bounds=_texts(c.bounds)) for n, c in spec.controls.items()},
+        "quantities": {n: about(q, equation=text(q.symbol.expr)) for n, q in spec.quantities.items()},
+        "rules": {
+            n: about(r, relation=rule_text(r), years=r.years, shadow_price=r.price) for n, r in spec.rules.items()
+        },
+        "regimes": regimes,
+    }
+    return description | spec.kind.description(spec)
+
+
+def description_blocks(model: Record) -> Iterator[Block]:
+    """The data from `describe`, in words."""
+    sources = list(dict.fromkeys(p["source"] for p in model["parameters"].values() if p["source"]))
+    sections: dict[str, Callable[[Record], list[str]]] = {
+        "parameters": lambda parameter: _parameter(parameter, sources),
+        "stocks": _stock,
+        "controls": _control,
+        "quantities": _quantity,
+        "rules": rule_lines,
+        "regimes": _regime,
+    }
+    yield Heading(model["model"])
+    yield from (Paragraph(words.strip()) for words in model["doc"].split("\n\n"))
+    yield Paragraph(f"Discount rate: {exact(model['discount_rate'])}")
+    for key, lines_of in sections.items():
+        items = []
+        for name, record in model[key].items():
+            lines = [_meaning(record), *record["lines"]] if "lines" in record else lines_of(record)
+            lines = [line for line in lines if line]
+            items += [("" if index else name, line) for index, line in enumerate(lines)]
+        yield Glossary(key.capitalize(), items)
+        if key == "parameters":
+            yield Glossary("Sources", [(str(n), source) for n, source in enumerate(sources, 1)])
+
+
+def about(record: Declared, **more: Any) -> dict[str, Any]:
+    """A declaration's entry in `describe`."""
+    return {**more, "unit": record.unit, "label": record.label, "doc": record.doc}
+
+
+def _texts(bounds: Bounds) -> list[str | None]:
+    return [None if bound is None else text(bound) for bound in bounds]
+
+
+def _meaning(record: Record) -> str:
+    return described(record["doc"] or record["label"], record["unit"])
+
+
+def _between(low: str | None, high: str | None) -> str:
+    if low is None:
+        return "" if high is None else f"at most {high}"
+    return f"at least {low}" if high is None else f"from {low} to {high}"
+
+
+def _joined(*phrases: str) -> str:
+    return "; ".join(phrase for phrase in phrases if phrase)
+
+
+def _value(parameter: Record) -> str:
+    value = parameter["value"]
+    return ", ".join(map(exact, value)) if isinstance(value, list) else exact(value)
+
+
+def _parameter(p: Record, sources: list[str]) -> list[str]:
+    value = f"{_value(p)} {p['unit']}".strip() + (" by year" if isinstance(p["value"], list) else "")
+    formula = f"{p['formula']} = " if p["formula"] else ""
+    valid = _between(*(None if bound is None else exact(bound) for bound in p["bounds"]))
+    aside = _joined(valid, f"source {sources.index(p['source']) + 1}" if p["source"] else "")
+    return [_joined(formula + value, p["doc"] or p["label"]) + (f" ({aside})" if aside else "")]
+
+
+def _stock(stock: Record) -> list[str]:
+    start, price = f"starts at {stock['initial']:,.8g}", f"shadow price {stock['shadow_price']}"
+    return [_meaning(stock), _joined(start, _between(*stock["bounds"]), price), f"next year: {stock['next']}"]
+
+
+def _control(control: Record) -> list[str]:
+    return [_joined(_meaning(control), _between(*control["bounds"]) or "no bounds")]
+
+
+def _quantity(quantity: Record) -> list[str]:
+    return [_meaning(quantity), f"= {quantity['equation']}"]
+
+
+def rule_lines(rule: Record) -> list[str]:
+    """A rule's meaning, its relation, and its years with its price."""
+    return [_meaning(rule), rule["relation"], f"{rule_years(rule['years'])}; shadow price {rule['shadow_price']}"]
+
+
+def rule_years(years: Any) -> str:
+    """When a rule holds, in words."""
+    if years == "end":
+        return "on the final stocks"
+    if years[1] is None:
+        return f"from year {years[0]}" if years[0] else "every year"
+    return "in years {} to {}".format(*years)
+
+
+def _regime(regime: Record) -> list[str]:
+    return [
+        _meaning(regime),
+        f"maximize {regime['maximize']}",
+        f"rules: {', '.join(regime['rules']) or 'none'}",
+        *(f"fix {name} = {policy}" for name, policy in regime["fix"].items()),
+        f"takes as given: {', '.join(regime['given'])}" if regime["given"] else "",
+        f"salvage: {regime['salvage']}" if regime["salvage"] else "",
+        "" if regime["compare"] else "left out of compare unless asked for",
+    ]

@@ -4,11 +4,12 @@ With the prices λ of the stands' stocks, H is the herd's income plus Σ λ·(th
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from harvestopt.checks.analytic import Pair
 from harvestopt.checks.findings import Finding, SolutionChecks
@@ -100,8 +101,6 @@ class MaximumPrinciple:
 
 def _integrated(t: Array, levels: Array, rates: Array, names: Sequence[str]) -> Residual:
     """A spline of the rates is integrated, so that the test owes nothing to the collocation."""
-    from scipy.interpolate import make_interp_spline
-
     levels = levels.reshape(len(t), -1)
     gaps = levels - levels[0] - make_interp_spline(t, rates, k=3).antiderivative()(t)
     gaps = np.abs(gaps) / (np.abs(levels).max(axis=0) + 1e-300)
@@ -188,8 +187,8 @@ def _path(result: SolutionRecord, evidence: ScheduleEvidence) -> list[Finding]:
     return [
         *_findings(rules, stretches[:-1], events, result.prices[woods.herd_price]),
         timing,
-        _again("The mesh (years)", result, lambda: replace(planner, fineness=2)),
-        _again("The horizon (years)", result, lambda: replace(planner, farness=1.4)),
+        _again("The mesh (years)", result, replace(planner, fineness=2)),
+        _again("The horizon (years)", result, replace(planner, farness=1.4)),
     ]
 
 
@@ -206,16 +205,14 @@ def _common_timing(rules: MaximumPrinciple, found: Cutting) -> Finding:
     return _finding("When to cut", [(abs(total[0]) / total[1], "rotation", found.ages[-1])])
 
 
-def _again(check: str, result: SolutionRecord, planner: Callable[[], Planner]) -> Finding:
+def _again(check: str, result: SolutionRecord, planner: Planner) -> Finding:
     times = np.ravel(result.cuts)
-    moved = np.abs(np.ravel(forest.planned(planner()).cuts) - times)
+    moved = np.abs(np.ravel(forest.planned(planner).cuts) - times)
     return _finding(check, [(moved.max(), "cut", times[moved.argmax()])], YEARS)
 
 
 def forest_pairs(result: SolutionRecord) -> list[Pair]:
     """The costate equations, integrated back from each cut. A steady state gives one rotation."""
-    from scipy.interpolate import make_interp_spline
-
     evidence = result.evidence
     stocks = evidence.problem.spec.stocks
     if isinstance(evidence, RotationEvidence):

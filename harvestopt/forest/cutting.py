@@ -167,10 +167,8 @@ class Collocation:
 
     def _stretches(self, task: Task, attempt: Attempt, times: Array) -> Any:
         """A node's dual, over its quadrature weight, is the price there in present value."""
-        stocks, prices = (
-            attempt.x[self.places["stock"]].reshape(-1, *self.shape),
-            np.empty((len(self.points), *self.shape)),
-        )
+        stocks = attempt.x[self.places["stock"]].reshape(-1, *self.shape)
+        prices = np.empty((len(self.points), *self.shape))
         duals = attempt.duals[self.places["change"]].reshape(-1, ORDER, *self.shape)
         inner = duals / WEIGHTS[:, None, None]
         # An element's prices are far more exact at its left edge. The next element's left edge corrects the rest.

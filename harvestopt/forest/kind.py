@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from harvestopt.description.result import about
 from harvestopt.errors import InputError
 from harvestopt.forest.records import woods_of
 from harvestopt.modeling.expressions import text
@@ -13,7 +14,7 @@ from harvestopt.modeling.protocol import ModelKind
 if TYPE_CHECKING:
     from harvestopt.checks.analytic import Pair
     from harvestopt.checks.findings import SolutionChecks
-    from harvestopt.modeling.records import Declared, Expr, Regime, Spec
+    from harvestopt.modeling.records import Expr, Regime, Spec
     from harvestopt.optimization.record import SolutionRecord
     from harvestopt.sweeps.records import Sweeper, SweepRequest
 
@@ -64,15 +65,15 @@ class ForestKind(ModelKind):
         for name, stock in spec.stocks.items():
             starts = f"{text(stock.initial)} until its first cut, {text(woods.planted[name])} after a cut"
             lines = [f"in each stand; {starts}; shadow price {stock.price}", f"d{name}/dt = {text(stock.next)}"]
-            stocks[name] = _about(stock, lines=lines)
+            stocks[name] = about(stock, lines=lines)
         herd = f"starts at {text(woods.herd_initial)}; one shot is worth {text(woods.herd_value)}"
         lines = [f"{herd}; shadow price {woods.herd_price}", f"d{woods.herd}/dt = {text(woods.growth)}, less the hunt"]
-        stocks[woods.herd] = _about(spec.controls[woods.herd], lines=lines)
+        stocks[woods.herd] = about(spec.controls[woods.herd], lines=lines)
         for name, quantity in spec.quantities.items():
             summed = "the sum over stands of share times " if name in woods.totals else ""
-            quantities[name] = _about(quantity, equation=summed + text(quantity.symbol.expr))
+            quantities[name] = about(quantity, equation=summed + text(quantity.symbol.expr))
         cuts = {"doc": "times of the cuts", "unit": "years", "label": "", "lines": [f"each pays {text(woods.revenue)}"]}
-        regimes = {name: _about(regime, lines=[]) for name, regime in spec.regimes.items()}
+        regimes = {name: about(regime, lines=[]) for name, regime in spec.regimes.items()}
         return {"stocks": stocks, "controls": {"cuts": cuts}, "quantities": quantities, "regimes": regimes}
 
     def check(self, result: SolutionRecord) -> SolutionChecks:
@@ -89,7 +90,3 @@ class ForestKind(ModelKind):
         from harvestopt.forest.sweep import ForestSweeper
 
         return ForestSweeper(request)
-
-
-def _about(record: Declared, **more: Any) -> dict[str, Any]:
-    return {**more, "unit": record.unit, "label": record.label, "doc": record.doc}

@@ -15,7 +15,6 @@ from harvestopt.modeling.records import Problem, Spec
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.output.blocks import Paragraph, Row, Table
 from harvestopt.output.notation import numbers
-from harvestopt.output.sheet import Sheet
 from harvestopt.report.base import Report, amount, called, money
 from harvestopt.report.page import PagePart
 from harvestopt.solutions import tables
@@ -25,6 +24,8 @@ class ForestReport(Report):
     """Its regimes are plans of cuts, and its long run is the Faustmann rotation."""
 
     plan_name = "plan"
+    trajectory = staticmethod(around_cuts)
+    sheet = staticmethod(plan_sheet)
 
     def __init__(self, problem: Problem, original: Spec | None, cache: ModelCache, **options: Any) -> None:
         super().__init__(problem, original, cache.settings, **options)
@@ -75,9 +76,3 @@ class ForestReport(Report):
         yield Table("The plan of each regime", ["", *(plan.regime for plan in plans)], rows, legend)
         if self.long_run:
             yield replace(tables.steady_table([self.long_run]), title="One even-aged forest for ever", notes=())
-
-    def trajectory(self, path: SolutionRecord, role: str) -> list[Table]:
-        return around_cuts(path, role)
-
-    def sheet(self, path: SolutionRecord) -> Sheet:
-        return plan_sheet(path)

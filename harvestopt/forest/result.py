@@ -12,7 +12,6 @@ from harvestopt.optimization.record import SolutionRecord
 from harvestopt.output.blocks import Block, Heading, Name, Paragraph, Row, Table
 from harvestopt.output.notation import number
 from harvestopt.output.spreadsheet import Cell
-from harvestopt.solutions import saved
 from harvestopt.solutions.result import BaseSolution, flat_columns
 from harvestopt.solutions.tables import search, title_of, trajectory
 
@@ -46,11 +45,6 @@ class ForestPlan(BaseSolution):
 
     def _document(self) -> dict[str, Any]:
         return super()._document() | {"cuts": self.cuts} | ({"rotation": self.rotation} if self.rotation else {})
-
-    @staticmethod
-    def _saved_fields(document: dict[str, Any]) -> dict[str, Any]:
-        rotation = saved.field(document, "rotation", saved.finite) if "rotation" in document else None
-        return {"cuts": saved.field(document, "cuts", saved.listed(saved.listed(saved.finite))), "rotation": rotation}
 
     def _sheet(self) -> Sheet:
         from harvestopt.forest.figure import plan_sheet

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -28,23 +29,12 @@ class ModelCache:
 
     def __init__(self, spec: Spec, settings: Settings) -> None:
         self.spec, self.settings = spec, settings
-        self._instants: dict[int, Instant] = {}
-        self._collocations: dict[tuple[int, ...], Collocation] = {}
+        self.instant = lru_cache(maxsize=None)(partial(Instant, spec))
+        self._collocation = lru_cache(maxsize=7)(partial(Collocation, spec, settings=settings))
         self.rotations: dict[tuple[float, ...], Rotation] = {}
 
-    def instant(self, count: int) -> Instant:
-        if count not in self._instants:
-            self._instants[count] = Instant(self.spec, count)
-        return self._instants[count]
-
     def solve(self, task: Task, meshes: Sequence[int]) -> Cutting:
-        key = (len(task.first_ages), *meshes)
-        # The most recently used comes last, and only a few are kept.
-        known = self._collocations.pop(key) if key in self._collocations else None
-        self._collocations[key] = known or Collocation(self.spec, key[0], meshes, self.settings)
-        if len(self._collocations) > 7:
-            del self._collocations[next(iter(self._collocations))]
-        found = self._collocations[key].solve(task)
+        found = self._collocation(len(task.first_ages), tuple(meshes)).solve(task)
         if isinstance(found, Attempt):
             raise SolveError(
                 f"{self.spec.name}: IPOPT found no optimal cuts ({found.message}). Check that each equation is "
@@ -93,12 +83,11 @@ def best_rotation(cache: ModelCache, problem: Problem, site: Stand) -> Rotation:
     inputs = inputs_of(problem, [replace(site, share=1)])
     if (key := tuple(inputs.tolist())) not in cache.rotations:
         tasks, mature = _starts(cache, problem, inputs)
-        found, failures = [], []
+        found: list[Rotation] = []
         for task in tasks:
             try:
                 found.append(settled(cache, task, ELEMENTS, mature))
-            except SolveError as error:
-                failures.append(error)
+            except SolveError:
                 if not found:
                     raise
         best, *others = sorted(found, key=lambda rotation: -rotation.land_value)
@@ -110,10 +99,8 @@ def best_rotation(cache: ModelCache, problem: Problem, site: Stand) -> Rotation:
                 )
         (stretch,) = best.cutting.stretches
         cache.check_signs(inputs, stretch.t, stretch.stocks, stretch.herd)
-        cache.rotations = {
-            **dict(list(cache.rotations.items())[-30:]),
-            key: replace(best, others=tuple(others), starts=len(tasks)),
-        }
+        cache.rotations = dict(list(cache.rotations.items())[-30:])
+        cache.rotations[key] = replace(best, others=tuple(others), starts=len(tasks))
     return cache.rotations[key]
 
 

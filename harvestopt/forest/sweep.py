@@ -22,10 +22,8 @@ class ForestSweeper(PointwiseSweeper):
 
     def __init__(self, request: SweepRequest) -> None:
         super().__init__(request)
-        self.cache, self.rounds = (
-            ModelCache(request.spec, request.settings),
-            solve.check_rounds(request.options.get("rounds", 1)),
-        )
+        self.cache = ModelCache(request.spec, request.settings)
+        self.rounds = solve.check_rounds(request.options.get("rounds", 1))
         count = len(stands_of(pose(request.spec, request.regime), request.options.get("stands")))
         self.cuts = [f"cut_{r + 1}_{k + 1}" for r in range(self.rounds) for k in range(count)]
         self.columns = ("objective", *["next_lag"] * (count > 1), *self.cuts, "rotation", "land_value")

@@ -21,6 +21,7 @@ from harvestopt.output import latex, text
 from harvestopt.output.blocks import Block, worded
 from harvestopt.output.document import json_text, strict
 from harvestopt.output.spreadsheet import Cell, csv_text
+from harvestopt.output.workbook import workbook_bytes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -166,8 +167,6 @@ class Result:
             case "warnings":
                 return "".join(f"Warning: {notice.words(terminal=terminal)}\n" for notice in self._notices())
             case "xlsx":
-                from harvestopt.output.workbook import workbook_bytes
-
                 return workbook_bytes(io.StringIO(self.render("csv"), newline=""))
             case "png" | "svg" | "pdf":
                 from harvestopt.output.sheet import file_bytes

@@ -1,21 +1,24 @@
-"""The results of `reproduce`: for one model, and for several."""
+"""The results of `reproduce`, for one model and for several: the counts, and each figure that does not match."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from harvestopt.notices import Notice
-from harvestopt.output.blocks import Block
+from harvestopt.output.blocks import Block, Heading, Paragraph, Row, Table
 from harvestopt.output.result import Result
 from harvestopt.published.reading import COLUMNS, written
-from harvestopt.published.tables import reproduction_blocks
 from harvestopt.published.verdicts import JudgedFigure, counted
+from harvestopt.wording import amount
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from harvestopt.output.sheet import Sheet
+
+Key = TypeVar("Key")
 
 
 class Reproduction(Result):
@@ -44,7 +47,24 @@ class Reproduction(Result):
         return pd.DataFrame(rows, columns=header)
 
     def _blocks(self) -> Iterator[Block]:
-        return reproduction_blocks(self._outcomes)
+        """For each model the counts by source, then the differences, then the failures. Last comes the total."""
+        for model, own in _grouped(self._outcomes, lambda outcome: outcome.model).items():
+            yield Heading(model, "published figures")
+            verdicts = [verdict for verdict, count in counted(own).items() if count or verdict != "held"]
+            sources = _grouped(own, lambda outcome: outcome.figure.source)
+            rows = [
+                Row(source, [str(counted(part)[verdict]) for verdict in verdicts]) for source, part in sources.items()
+            ]
+            yield Table("", ["", *verdicts], rows)
+            for verdict in ("differs", "failed"):
+                groups = _grouped((o for o in own if o.verdict == verdict), lambda o: (_title(o), o.finding))
+                yield from map(_differences, groups.values())
+        counts = counted(self._outcomes)
+        parts = [f"{counts['matched']:,} matched", f"{counts['differs']:,} differing as recorded"]
+        if counts["held"]:
+            parts.append(f"{counts['held']:,} held to a value that is not printed")
+        parts.append(f"{counts['failed']:,} FAILED" if counts["failed"] else "none failed")
+        yield Paragraph(f"Of {len(self._outcomes):,} figures: {', '.join(parts)}.")
 
     def _rows(self) -> Iterator[list[Any]]:
         yield ["model", *COLUMNS, "computed", "verdict", "finding"]
@@ -86,3 +106,32 @@ class Reproductions(Reproduction):
 
     def _document(self) -> list[Any]:
         return [part.to_dict() for part in self._parts]
+
+
+def _grouped(outcomes: Iterable[JudgedFigure], key: Callable[[JudgedFigure], Key]) -> dict[Key, list[JudgedFigure]]:
+    groups: dict[Key, list[JudgedFigure]] = {}
+    for outcome in outcomes:
+        groups.setdefault(key(outcome), []).append(outcome)
+    return groups
+
+
+def _title(outcome: JudgedFigure) -> str:
+    figure = outcome.figure
+    return f"{figure.source}, {figure.case}: {'FAILED' if outcome.verdict == 'failed' else figure.reason}"
+
+
+def _differences(outcomes: Sequence[JudgedFigure]) -> Table:
+    """The figures of one case that share their reason and their finding."""
+    first, rows = outcomes[0], []
+    failed = first.verdict == "failed"
+    width = 3 if failed and any(outcome.figure.correct is not None for outcome in outcomes) else 2
+    for outcome in outcomes:
+        f = outcome.figure
+        cells = ["" if f.printed is None else f"{f.printed:,.12g}", _shown(outcome.computed), _shown(f.correct)]
+        rows.append(Row(f.quantity if f.year is None else f"{f.quantity}, year {f.year}", cells[:width]))
+    notes = [] if failed else list(dict.fromkeys(outcome.figure.note for outcome in outcomes))
+    return Table(_title(first), ["", *["printed", "computed", "correct"][:width]], rows, notes=[*notes, first.finding])
+
+
+def _shown(value: float | None) -> str:
+    return "" if value is None or math.isnan(value) else amount(value)

@@ -1,1 +1,1 @@
-"""One HTML file for a committee, and the tables that it shares with the LaTeX export."""
+"""One HTML file for a committee."""

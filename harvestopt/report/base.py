@@ -3,7 +3,7 @@
 import os
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import groupby
@@ -14,7 +14,7 @@ import numpy as np
 from markupsafe import escape
 
 from harvestopt.checks.findings import Finding, SolutionChecks
-from harvestopt.checks.result import check_solution
+from harvestopt.checks.result import Checks, check_solution
 from harvestopt.errors import NoRecommendationError, SolveError
 from harvestopt.files import check_target, write_text
 from harvestopt.modeling.records import Problem, Spec
@@ -23,11 +23,10 @@ from harvestopt.optimization.record import SolutionRecord
 from harvestopt.output.blocks import Name, Paragraph, Table
 from harvestopt.output.notation import number
 from harvestopt.output.result import announced
-from harvestopt.output.sheet import Sheet
 from harvestopt.report import inputs
 from harvestopt.report.page import Bullets, Illustration, PagePart, Passage, render
-from harvestopt.report.result import ReportChecks
 from harvestopt.solutions import tables
+from harvestopt.solutions.figure import result_sheet
 from harvestopt.solvers.ipopt import Settings
 
 _REMEDY = "Choose another name, or pass overwrite=True."
@@ -39,11 +38,41 @@ _PRICES = (
 )
 
 
+class ReportChecks(Checks):
+    """The checks that a report shows. Its `warnings` are those of the whole report."""
+
+    def __init__(
+        self, checked: Sequence[SolutionChecks], drawn: Sequence[SolutionRecord], notices: Sequence[Notice]
+    ) -> None:
+        super().__init__(checked, drawn)
+        self._reported = tuple(notices)
+
+    @property
+    def failures(self) -> list[str]:
+        """A sentence for each check that failed, as the report opens with them."""
+        return [
+            f"The check “{each.check}” failed for regime {checks.regime} ({checks.kind}). {each.text}".strip()
+            for checks in self._checked
+            for each in checks.findings
+            if each.verdict == "fail"
+        ]
+
+    def _notices(self) -> Sequence[Notice]:
+        return self._reported
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"_reported": self._reported}
+
+
 class Report(ABC):
     """What the reports of all kinds of model share. A subclass finds the results, and words the recommendation."""
 
     plan_name = "path"
     """What a warning calls a result that is no steady state and no cycle."""
+    trajectory: Callable[[SolutionRecord, str], list[Table]] = staticmethod(tables.trajectory)
+    """The tables of one role's names over time."""
+    sheet = staticmethod(result_sheet)
+    """The path's figure."""
 
     def __init__(self, problem: Problem, original: Spec | None, settings: Settings, **options: Any) -> None:
         """`original` is the model before any `with_…`, and `options` are those of `path`."""
@@ -70,14 +99,6 @@ class Report(ABC):
     @abstractmethod
     def comparison(self, legend: list[tuple[str, str]]) -> Iterable[PagePart]:
         """The regimes side by side."""
-
-    @abstractmethod
-    def trajectory(self, path: SolutionRecord, role: str) -> list[Table]:
-        """The names of one role over time, if there are any."""
-
-    @abstractmethod
-    def sheet(self, path: SolutionRecord) -> Sheet:
-        """The path's figure."""
 
     @contextmanager
     def noting(self, code: str, what: str, regime: str = "") -> Iterator[None]:

@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterator
 from contextlib import suppress
 
-from harvestopt.description.describe import describe, description_blocks, rule_lines
+from harvestopt.description.result import describe, description_blocks, rule_lines
 from harvestopt.diagnosis.doctor import versions
 from harvestopt.modeling.expressions import text
 from harvestopt.modeling.records import Parameter, Problem, Spec

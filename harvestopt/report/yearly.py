@@ -16,15 +16,15 @@ from harvestopt.modeling.records import Problem
 from harvestopt.optimization import solve
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.study import Study
-from harvestopt.output.blocks import Heading, Paragraph, Row, Table
-from harvestopt.output.sheet import Sheet
+from harvestopt.output.blocks import Paragraph, Row, Table
 from harvestopt.quotas.counts import counts_of
 from harvestopt.report import inputs
 from harvestopt.report.base import Report, amount, called, condensed, money
 from harvestopt.report.page import Illustration, PagePart
 from harvestopt.sensitivity.result import Sensitivities
+from harvestopt.sensitivity.tables import ranking
 from harvestopt.solutions import tables
-from harvestopt.solutions.figure import comparison_sheet, result_sheet
+from harvestopt.solutions.figure import comparison_sheet
 from harvestopt.wording import listed
 
 _SAME = 1e-4
@@ -179,12 +179,6 @@ class YearlyReport(Report):
         yield replace(tables.steady_table(self.regimes), legend=legend)
         yield Illustration("The steady state of each regime.", comparison_sheet(self.regimes))
 
-    def trajectory(self, path: SolutionRecord, role: str) -> list[Table]:
-        return tables.trajectory(path, role)
-
-    def sheet(self, path: SolutionRecord) -> Sheet:
-        return result_sheet(path)
-
     def path_section(self, path: SolutionRecord) -> Iterator[PagePart]:
         yield Paragraph("The plan year by year, from the initial stocks. Year 0 is this year.")
         yield tables.totals(path)
@@ -204,10 +198,11 @@ class YearlyReport(Report):
 
     def sensitivities_section(self) -> Iterator[PagePart]:
         if self.sensitivities:
-            what = self.sensitivities._jacobian.subject
+            jacobian = self.sensitivities._jacobian
+            what = jacobian.subject
             yield Paragraph(f"The parameters that move the {what} most are the ones most worth measuring well.")
             yield Illustration(f"Elasticities of the {what}'s gain.", self.sensitivities._sheet(), "objective")
-            yield from (block for block in self.sensitivities._blocks() if not isinstance(block, Heading))
+            yield ranking(jacobian)
 
     def parameters_section(self) -> list[PagePart]:
         return [*super().parameters_section(), *inputs.stocks_and_rules(self.problem)]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from harvestopt.errors import InputError
@@ -12,7 +13,6 @@ from harvestopt.output.blocks import Block
 from harvestopt.output.document import strict
 from harvestopt.output.result import Result
 from harvestopt.output.spreadsheet import Cell
-from harvestopt.solutions.document import to_document
 from harvestopt.solutions.tables import comparison_blocks, steady_blocks, yearly_blocks
 from harvestopt.version import __version__
 
@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from harvestopt.output.sheet import Sheet
+
+FORMAT = "harvestopt.result"
+FORMAT_VERSION = 1
 
 
 class BaseSolution(Result):
@@ -117,12 +120,37 @@ class BaseSolution(Result):
         return [["year", *columns], *([year, *row] for year, row in enumerate(zip(*columns.values(), strict=True)))]
 
     def _document(self) -> dict[str, Any]:
-        return to_document(self._result, self._version)
+        result = self._result
 
-    @staticmethod
-    def _saved_fields(document: dict[str, Any]) -> dict[str, Any]:
-        """The record's fields from the keys that a subclass adds to the document."""
-        return {}
+        def by_name(series: Series) -> Mapping[str, Any]:
+            return {name: rows[0] for name, rows in series.items()} if result.kind == "steady" else series
+
+        return {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "package_version": self._version,
+            "kind": result.kind,
+            "model": result.model,
+            "regime": result.regime,
+            "status": "optimal",
+            "objective": float(result.objective),
+            "present_value": result.present_value,
+            "unit": result.unit,
+            "values": by_name(result.values),
+            "shadow_prices": by_name(result.prices),
+            "shadow_price_ranges": by_name(result.ranges),
+            "final_stocks": result.final_stocks,
+            "final_prices": result.final_prices,
+            "final_price_ranges": result.final_ranges,
+            "other_optima": [
+                {"objective": other.objective, "present_value": other.present_value, "values": by_name(other.values)}
+                for other in result.others
+            ],
+            "starts": result.starts,
+            "certificate": result.certificate and asdict(result.certificate),
+            "entries": {name: asdict(entry) for name, entry in result.entries.items()},
+            "inputs": result.inputs,
+        }
 
     def _sheet(self) -> Sheet:
         from harvestopt.solutions.figure import result_sheet

@@ -11,8 +11,7 @@ import numpy as np
 from harvestopt.errors import InputError, unknown
 from harvestopt.notices import Notice
 from harvestopt.optimization.record import Alternative, Certificate, Entry, Series, SolutionRecord
-from harvestopt.solutions.document import FORMAT, FORMAT_VERSION
-from harvestopt.solutions.result import AnySolution
+from harvestopt.solutions.result import FORMAT, FORMAT_VERSION, AnySolution
 
 T = TypeVar("T")
 _REMEDY = "Save the result again with Solution.save or --format json."
@@ -29,17 +28,17 @@ def read_solution(path: Path, regime: str | None, classes: Mapping[str, type[Any
         raise InputError(f"{path} is not JSON, or is cut short ({error}). {_REMEDY}") from error
     document = _chosen(data if isinstance(data, list) else [data], regime, path)
     try:
-        version = field(document, "format_version", _of(int))
+        version = _field(document, "format_version", _of(int))
         if version > FORMAT_VERSION:
             raise InputError(
                 f"{path} has format version {version}, and this harvestopt reads only up to "
                 f"{FORMAT_VERSION}. Upgrade harvestopt."
             )
         _require(version >= 1, "format_version")
-        kind = field(document, "kind", _of(str))
+        kind = _field(document, "kind", _of(str))
         _require(kind in classes, "kind")
-        result = _result(document, kind, classes[kind]._saved_fields(document))
-        return classes[kind](result, field(document, "package_version", _of(str)))
+        result = _result(document, kind)
+        return classes[kind](result, _field(document, "package_version", _of(str)))
     except _Damage as error:
         raise InputError(f"{path} is damaged: {error} is missing or wrong. {_REMEDY}") from error
 
@@ -66,7 +65,7 @@ def _require(holds: bool, place: str = "") -> None:
         raise _Damage(place)
 
 
-def field(data: Any, key: str, read: Callable[[Any], T]) -> T:
+def _field(data: Any, key: str, read: Callable[[Any], T]) -> T:
     """Read one key. Damage below it is reported with its dotted path."""
     _require(isinstance(data, dict) and key in data, key)
     try:
@@ -84,26 +83,26 @@ def _of(kind: type[T]) -> Callable[[Any], T]:
 
 
 def _named(read: Callable[[Any], T]) -> Callable[[Any], dict[str, T]]:
-    return lambda data: {name: field(data, name, read) for name in _of(dict)(data)}
+    return lambda data: {name: _field(data, name, read) for name in _of(dict)(data)}
 
 
-def listed(read: Callable[[Any], T]) -> Callable[[Any], tuple[T, ...]]:
+def _listed(read: Callable[[Any], T]) -> Callable[[Any], tuple[T, ...]]:
     """A reader of lists."""
     return lambda data: tuple(read(item) for item in _of(list)(data))
 
 
-def finite(value: Any) -> float:
+def _finite(value: Any) -> float:
     """Read a number."""
     _require(type(value) in (int, float) and math.isfinite(value))
     return float(value)
 
 
 def _optional(value: Any) -> float | None:
-    return None if value is None else finite(value)
+    return None if value is None else _finite(value)
 
 
 def _number_or_nan(value: Any) -> float:
-    return math.nan if value is None else finite(value)
+    return math.nan if value is None else _finite(value)
 
 
 def _range(value: Any) -> tuple[float, float]:
@@ -113,41 +112,41 @@ def _range(value: Any) -> tuple[float, float]:
 
 
 def _entry(data: Any) -> Entry:
-    texts: dict[str, Any] = {key: field(data, key, _of(str)) for key in ("role", "unit", "label", "doc", "of")}
+    texts: dict[str, Any] = {key: _field(data, key, _of(str)) for key in ("role", "unit", "label", "doc", "of")}
     _require(texts["role"] in ("stock", "control", "quantity", "price"), "role")
     return Entry(**texts)
 
 
 def _certificate(data: Any) -> Certificate:
-    bound, gap = (field(data, key, lambda v: math.inf if v is None else finite(v)) for key in ("bound", "gap"))
-    box = field(data, "box", _named(_range))
-    return Certificate(field(data, "proved", _of(bool)), bound, gap, box, field(data, "seconds", finite))
+    bound, gap = (_field(data, key, lambda v: math.inf if v is None else _finite(v)) for key in ("bound", "gap"))
+    box = _field(data, "box", _named(_range))
+    return Certificate(_field(data, "proved", _of(bool)), bound, gap, box, _field(data, "seconds", _finite))
 
 
 def _notices(document: dict[str, Any]) -> tuple[Notice, ...]:
     """Release 1 saved the warnings alone."""
 
     def coded(data: Any) -> tuple[str, str]:
-        return field(data, "message", _of(str)), field(data, "code", _of(str))
+        return _field(data, "message", _of(str)), _field(data, "code", _of(str))
 
-    codes = dict(field(document, "notices", listed(coded))) if "notices" in document else {}
-    texts = field(document, "warnings", listed(_of(str)))
+    codes = dict(_field(document, "notices", _listed(coded))) if "notices" in document else {}
+    texts = _field(document, "warnings", _listed(_of(str)))
     return tuple(Notice(codes.get(text, "saved"), "{text}", text=text) for text in texts)
 
 
-def _result(document: dict[str, Any], kind: Any, own: Mapping[str, Any]) -> SolutionRecord:
+def _result(document: dict[str, Any], kind: Any) -> SolutionRecord:
     def series(data: Any, key: str, read: Callable[[Any], Any]) -> Series:
-        by_year = listed(read)
-        arrays = field(data, key, _named(lambda v: np.array(by_year([v] if kind == "steady" else v))))
+        by_year = _listed(read)
+        arrays = _field(data, key, _named(lambda v: np.array(by_year([v] if kind == "steady" else v))))
         for name, array in arrays.items():
             _require(len(array) > 0 and name in entries, f"{key}.{name}")
         return arrays
 
     def other(data: Any) -> Alternative:
-        objective, worth = field(data, "objective", finite), field(data, "present_value", _optional)
+        objective, worth = _field(data, "objective", _finite), _field(data, "present_value", _optional)
         return Alternative(objective, series(data, "values", _number_or_nan), worth)
 
-    entries = field(document, "entries", _named(_entry))
+    entries = _field(document, "entries", _named(_entry))
     values = series(document, "values", _number_or_nan)
     prices = series(document, "shadow_prices", _number_or_nan)
     ranges = series(document, "shadow_price_ranges", _range)
@@ -162,24 +161,25 @@ def _result(document: dict[str, Any], kind: Any, own: Mapping[str, Any]) -> Solu
         ends[np.isnan(prices[name])] = math.nan
     result = SolutionRecord(
         kind=kind,
-        model=field(document, "model", _of(str)),
-        regime=field(document, "regime", _of(str)),
-        objective=field(document, "objective", finite),
-        present_value=field(document, "present_value", _optional),
-        unit=field(document, "unit", _of(str)),
+        model=_field(document, "model", _of(str)),
+        regime=_field(document, "regime", _of(str)),
+        objective=_field(document, "objective", _finite),
+        present_value=_field(document, "present_value", _optional),
+        unit=_field(document, "unit", _of(str)),
         values=values,
         prices=prices,
         ranges=ranges,
         entries=entries,
-        others=field(document, "other_optima", listed(other)),
-        starts=field(document, "starts", _of(int)),
+        others=_field(document, "other_optima", _listed(other)),
+        starts=_field(document, "starts", _of(int)),
         notices=_notices(document),
-        inputs=field(document, "inputs", _of(dict)),
-        final_stocks=field(document, "final_stocks", _named(finite)),
-        final_prices=field(document, "final_prices", _named(_number_or_nan)),
-        final_ranges=field(document, "final_price_ranges", _named(_range)),
-        certificate=None if document.get("certificate") is None else field(document, "certificate", _certificate),
-        **own,
+        inputs=_field(document, "inputs", _of(dict)),
+        final_stocks=_field(document, "final_stocks", _named(_finite)),
+        final_prices=_field(document, "final_prices", _named(_number_or_nan)),
+        final_ranges=_field(document, "final_price_ranges", _named(_range)),
+        certificate=None if document.get("certificate") is None else _field(document, "certificate", _certificate),
+        cuts=_field(document, "cuts", _listed(_listed(_finite))) if kind == "cuts" else (),
+        rotation=_field(document, "rotation", _finite) if kind == "cuts" and "rotation" in document else None,
     )
     for name in (*result.final_stocks, *result.final_prices):
         _require(name in entries, f"entries.{name}")

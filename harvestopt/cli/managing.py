@@ -1,4 +1,4 @@
-"""The commands simulate and plan."""
+"""The commands for a real herd: fit, simulate and plan."""
 
 from __future__ import annotations
 
@@ -6,19 +6,54 @@ import functools
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from harvestopt.cli.options import model_options, pairs, regime_option, repeated
-from harvestopt.cli.output import Output, output_options, plot_option
+import harvestopt
+from harvestopt.cli.options import (
+    model_options,
+    pairs,
+    regime_option,
+    repeated,
+    result_options,
+)
+from harvestopt.cli.output import Output, outputs, tell
+from harvestopt.cli.program import main
 from harvestopt.errors import InputError
-
-if TYPE_CHECKING:
-    from harvestopt import Model
 
 _count_option = repeated("--count", "count", "CONTROL=NAME", "What counts a control's animals: a formula, or none.")
 _start_option = click.option("--start-year", type=int, metavar="YEAR", help="The label of the first year, as 2027.")
+
+
+@main.command()
+@result_options
+@click.argument("mapping", type=Path)
+def fit(model: harvestopt.Model, mapping: Path, output: Output) -> None:
+    """Estimate parameters and the herd from yearly records.
+
+    MAPPING is a TOML file that says what each column measures. As CSV, the result is a table for --parameters.
+
+    \b
+    estimate = ["k"]
+    constants = { k = 0.001 }
+    [[table]]
+    file = "records.csv"
+    year = "season"
+    [table.columns]
+    shot = { is = "Y", error = "exact" }
+    seen = { is = "k*X", error = "15%" }
+    """
+    model.require("fit")
+    typed = click.get_current_context().params
+    for key, flag in (("rules", "--rule"), ("without", "--without"), ("initial", "--initial")):
+        if typed[key]:
+            raise InputError(f"{flag} has no meaning for fit, which applies no rule and estimates the stocks. Drop it.")
+    result = model.fit(mapping, keep=pairs("--set", typed["settings"]))
+    if output.format in ("csv", "xlsx"):
+        result = result.summary()
+        tell(result.render(terminal=True))
+    output.show(result)
 
 
 def _own_fix(command: Callable[..., None]) -> Callable[..., None]:
@@ -31,19 +66,23 @@ def _own_fix(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-@click.command()
+@main.command()
 @click.option("--years", type=int, metavar="N", help="Run N years. The default is the length of --table.")
 @repeated("--take", "take", "NAME=NUMBER", "Take a number of animals: H=3000, or by year H=3000,2800.")
 @click.option("--table", type=Path, metavar="FILE", help="Controls, numbers and parameters by year.")
 @_count_option
 @_start_option
 @regime_option
-@output_options
-@plot_option
+@outputs(plot=True)
 @_own_fix
 @model_options
 def simulate(
-    model: Model, rates: tuple[str, ...], take: tuple[str, ...], count: tuple[str, ...], output: Output, **options: Any
+    model: harvestopt.Model,
+    rates: tuple[str, ...],
+    take: tuple[str, ...],
+    count: tuple[str, ...],
+    output: Output,
+    **options: Any,
 ) -> None:
     """Run a given policy, and show what it loses against the optimum.
 
@@ -54,7 +93,7 @@ def simulate(
     output.show(model.simulate(fix=fix, take=numbers, count=pairs("--count", count), **options))
 
 
-@click.command()
+@main.command()
 @click.option("--years", type=int, metavar="N", required=True, help="Give the quota for N years.")
 @repeated("--target", "targets", "RULE", 'A target: "X >= 900 @ 5:". With no years, from the end of the plan.')
 @repeated("--max-change", "limits", "LIMIT", "The most that a quota may change in a year: 20%, 10, 20%+2 or H=10.")
@@ -63,11 +102,14 @@ def simulate(
 @_count_option
 @_start_option
 @regime_option
-@output_options
-@plot_option
-@model_options
+@result_options
 def plan(
-    model: Model, limits: tuple[str, ...], now: tuple[str, ...], count: tuple[str, ...], output: Output, **options: Any
+    model: harvestopt.Model,
+    limits: tuple[str, ...],
+    now: tuple[str, ...],
+    count: tuple[str, ...],
+    output: Output,
+    **options: Any,
 ) -> None:
     """The quota for the next years, in whole animals by stage.
 
@@ -95,6 +137,3 @@ def _numbers(flag: str, name: str, text: str) -> list[float]:
         f"{flag} {name}={text}: give numbers with a decimal point and no thousands separator, as 0.12 or 3000. "
         "A comma starts the next year's number, as in 3000,2800; where that is in doubt, add a point: 95.0,100."
     )
-
-
-COMMANDS = (simulate, plan)

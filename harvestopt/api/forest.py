@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from harvestopt.api.common import Common
 from harvestopt.api.model import Model
 from harvestopt.api.solution import Solution
-from harvestopt.checks.result import Checks
+from harvestopt.checks.result import Checks, check_solution
 from harvestopt.errors import InputError
 from harvestopt.forest import solve as forest
 from harvestopt.forest.declare import ForestDeclarations
@@ -166,12 +166,10 @@ class Forest(ForestDeclarations, Common):
         Checks
             True if none failed.
         """
-        from harvestopt.forest.checks import check_forest
-
         cache, problems = self._cache(), [pose(self._spec, name) for name in regimes or self._spec.regimes]
         stands = _listed(stands)
         results = [forest.steady_state(cache, problems[0]), *(forest.path(cache, p, rounds, stands) for p in problems)]
-        return Checks([check_forest(result) for result in results], results)
+        return Checks([check_solution(result) for result in results], results)
 
     def report(
         self,

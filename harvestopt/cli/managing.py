@@ -6,11 +6,10 @@ import functools
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-import harvestopt
 from harvestopt.cli.options import (
     model_options,
     pairs,
@@ -22,6 +21,9 @@ from harvestopt.cli.output import Output, outputs, tell
 from harvestopt.cli.program import main
 from harvestopt.errors import InputError
 
+if TYPE_CHECKING:
+    from harvestopt import Model
+
 _count_option = repeated("--count", "count", "CONTROL=NAME", "What counts a control's animals: a formula, or none.")
 _start_option = click.option("--start-year", type=int, metavar="YEAR", help="The label of the first year, as 2027.")
 
@@ -29,7 +31,7 @@ _start_option = click.option("--start-year", type=int, metavar="YEAR", help="The
 @main.command()
 @result_options
 @click.argument("mapping", type=Path)
-def fit(model: harvestopt.Model, mapping: Path, output: Output) -> None:
+def fit(model: Model, mapping: Path, output: Output) -> None:
     """Estimate parameters and the herd from yearly records.
 
     MAPPING is a TOML file that says what each column measures. As CSV, the result is a table for --parameters.
@@ -77,12 +79,7 @@ def _own_fix(command: Callable[..., None]) -> Callable[..., None]:
 @_own_fix
 @model_options
 def simulate(
-    model: harvestopt.Model,
-    rates: tuple[str, ...],
-    take: tuple[str, ...],
-    count: tuple[str, ...],
-    output: Output,
-    **options: Any,
+    model: Model, rates: tuple[str, ...], take: tuple[str, ...], count: tuple[str, ...], output: Output, **options: Any
 ) -> None:
     """Run a given policy, and show what it loses against the optimum.
 
@@ -104,12 +101,7 @@ def simulate(
 @regime_option
 @result_options
 def plan(
-    model: harvestopt.Model,
-    limits: tuple[str, ...],
-    now: tuple[str, ...],
-    count: tuple[str, ...],
-    output: Output,
-    **options: Any,
+    model: Model, limits: tuple[str, ...], now: tuple[str, ...], count: tuple[str, ...], output: Output, **options: Any
 ) -> None:
     """The quota for the next years, in whole animals by stage.
 

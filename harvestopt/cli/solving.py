@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import inspect
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-import harvestopt
 from harvestopt.cli.options import (
     accepted,
     end_option,
@@ -21,11 +20,14 @@ from harvestopt.cli.output import Output
 from harvestopt.cli.program import main
 from harvestopt.errors import InputError, unknown
 
+if TYPE_CHECKING:
+    from harvestopt import Model
+
 
 @main.command()
 @regimes_option
 @result_options
-def compare(model: harvestopt.Model, regimes: tuple[str, ...], output: Output) -> None:
+def compare(model: Model, regimes: tuple[str, ...], output: Output) -> None:
     """The regimes' steady states side by side."""
     comparison = model.compare(*dict.fromkeys(regimes))
     if not comparison:
@@ -41,7 +43,7 @@ def compare(model: harvestopt.Model, regimes: tuple[str, ...], output: Output) -
 @click.option("--box", type=float, metavar="F", help="The proof covers F times the herd's size (default 10).")
 @regime_option
 @result_options
-def steady(model: harvestopt.Model, regime: str | None, output: Output, **options: Any) -> None:
+def steady(model: Model, regime: str | None, output: Output, **options: Any) -> None:
     """One regime's optimal steady state."""
     solution = model.steady_state(regime, **accepted(model.steady_state, **options))
     output.show(solution)
@@ -53,7 +55,7 @@ def steady(model: harvestopt.Model, regime: str | None, output: Output, **option
 @path_options("Report years 0 to N-1. A yearly model needs it.")
 @regime_option
 @result_options
-def path(model: harvestopt.Model, regime: str | None, output: Output, **options: Any) -> None:
+def path(model: Model, regime: str | None, output: Output, **options: Any) -> None:
     """The best plan from the initial stocks: year by year, or a forest's cuts."""
     given = accepted(model.path, **options)
     if "years" not in given and "years" in inspect.signature(model.path).parameters:
@@ -65,7 +67,7 @@ def path(model: harvestopt.Model, regime: str | None, output: Output, **options:
 @path_options()
 @regimes_option
 @result_options
-def check(model: harvestopt.Model, regimes: tuple[str, ...], output: Output, **options: Any) -> None:
+def check(model: Model, regimes: tuple[str, ...], output: Output, **options: Any) -> None:
     """Hold the shadow prices against the optimality conditions.
 
     It checks the steady state and a path of every regime, and exits with 1 if a check fails.
@@ -77,7 +79,7 @@ def check(model: harvestopt.Model, regimes: tuple[str, ...], output: Output, **o
 @click.option("--year", type=click.IntRange(0), metavar="T", help="Explain this year of the path instead.")
 @regime_option
 @result_options
-def explain(model: harvestopt.Model, regime: str | None, year: int | None, output: Output) -> None:
+def explain(model: Model, regime: str | None, year: int | None, output: Output) -> None:
     """Split each price of the steady state into its parts.
 
     It also shows why each stage is spared, thinned or taken whole.
@@ -94,9 +96,7 @@ def explain(model: harvestopt.Model, regime: str | None, year: int | None, outpu
 @end_option
 @regime_option
 @result_options
-def sensitivity(
-    model: harvestopt.Model, regime: str | None, names: tuple[str, ...], output: Output, **options: Any
-) -> None:
+def sensitivity(model: Model, regime: str | None, names: tuple[str, ...], output: Output, **options: Any) -> None:
     """How the steady state responds to each parameter.
 
     It gives exact derivatives and elasticities of the objective, the values and the prices.

@@ -2,8 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy as sp
 from sympy.core.parameters import distribute
@@ -20,8 +19,7 @@ from harvestopt.output.latex import symbol_latex
 _SIGNS = {"<=": r"\le", ">=": r"\ge", "==": "=", "=": "="}
 
 
-@dataclass(frozen=True)
-class Equation:
+class Equation(NamedTuple):
     left: Formula
     sign: str
     right: Formula

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from harvestopt.optimization.record import SolutionRecord
+from harvestopt.optimization.record import Series, SolutionRecord
 from harvestopt.output.blocks import Block, Heading, Name, Paragraph, Row, Table
 from harvestopt.output.notation import number
 from harvestopt.output.spreadsheet import Cell
@@ -51,10 +51,8 @@ class ForestPlan(BaseSolution):
 
         return plan_sheet(self._result)
 
-    def _index(self, count: int) -> pd.Index:
-        import pandas as pd
-
-        return pd.Index(self._result.values["t"], name="time")
+    def _frame(self, series: Series) -> pd.Series | pd.DataFrame:
+        return super()._frame(series).set_axis(self._result.values["t"].copy()).rename_axis("time")
 
 
 def cuts_table(result: SolutionRecord) -> Table:

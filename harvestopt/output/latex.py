@@ -27,14 +27,8 @@ _ESCAPES = {char: f"\\{char}" for char in "&%$#_{}"} | {
     "²": "$^2$",
     "∂": r"$\partial$",
 }
-_LETTERS = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi "
-    "omega"
-)
-_COMMANDS = {
-    *_LETTERS.split(),
-    *["Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Upsilon", "Phi", "Psi", "Omega"],
-}
+_COMMANDS = {codepoint2name[ord(letter)] for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"}
+"""The Greek letters that LaTeX has commands for."""
 
 
 def render(blocks: Sequence[Block], warnings: Sequence[str] = ()) -> str:

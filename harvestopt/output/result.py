@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 from harvestopt.errors import HarvestWarning, InputError, unknown
 from harvestopt.files import write_text
@@ -121,19 +121,7 @@ class Result:
         remedy = "Choose another name, or pass overwrite=True."
         write_text(Path(path), self.render("json"), overwrite=overwrite, remedy=remedy)
 
-    @overload
-    def render(
-        self,
-        format: Literal["table", "html", "latex", "json", "csv", "warnings"] = ...,
-        *,
-        terminal: bool = ...,
-        encoding: str = ...,
-    ) -> str: ...
-
-    @overload
-    def render(self, format: str, *, terminal: bool = ..., encoding: str = ...) -> str | bytes: ...
-
-    def render(self, format: str = "table", *, terminal: bool = False, encoding: str = "utf-8") -> str | bytes:
+    def render(self, format: str = "table", *, terminal: bool = False, encoding: str = "utf-8") -> Any:
         """Give the result in any format.
 
         Parameters

@@ -52,9 +52,7 @@ class Reproduction(Result):
             yield Heading(model, "published figures")
             verdicts = [verdict for verdict, count in counted(own).items() if count or verdict != "held"]
             sources = _grouped(own, lambda outcome: outcome.figure.source)
-            rows = [
-                Row(source, [str(counted(part)[verdict]) for verdict in verdicts]) for source, part in sources.items()
-            ]
+            rows = [Row(name, [str(counted(part)[each]) for each in verdicts]) for name, part in sources.items()]
             yield Table("", ["", *verdicts], rows)
             for verdict in ("differs", "failed"):
                 groups = _grouped((o for o in own if o.verdict == verdict), lambda o: (_title(o), o.finding))

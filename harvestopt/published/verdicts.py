@@ -35,9 +35,7 @@ def counted(outcomes: Sequence[JudgedFigure]) -> dict[str, int]:
     return {verdict: sum(outcome.verdict == verdict for outcome in outcomes) for verdict in get_args(Verdict)}
 
 
-def judge_table(
-    model: Any, given: str | Path | None, only: Sequence[str] = ()
-) -> tuple[list[JudgedFigure], list[Notice]]:
+def judge_table(model: Any, given: str | Path | None, only: Sequence[str]) -> tuple[list[JudgedFigure], list[Notice]]:
     """The outcome of each figure of these regimes, or of all, and the notices of the solutions."""
     table, regimes = table_of(model._spec, given), list(model._spec.regimes)
     for regime in only:

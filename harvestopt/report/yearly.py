@@ -21,8 +21,7 @@ from harvestopt.quotas.counts import counts_of
 from harvestopt.report import inputs
 from harvestopt.report.base import Report, amount, called, condensed, money
 from harvestopt.report.page import Illustration, PagePart
-from harvestopt.sensitivity.result import Sensitivities
-from harvestopt.sensitivity.tables import ranking
+from harvestopt.sensitivity.result import Sensitivities, ranking
 from harvestopt.solutions import tables
 from harvestopt.solutions.figure import comparison_sheet
 from harvestopt.wording import listed

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 
 _SHOWN = 3
 """The most parameters that each get a table, and the number of elasticities in a row of the ranking."""
+_ELASTICITY = "An elasticity is the change in percent when the parameter rises by 1%."
 _NOTES = {
     ONE_SIDED: "On a bound, so that the derivatives are one-sided",
     KINK: "At a kink, where the derivatives from the left and the right differ",
@@ -72,18 +75,13 @@ class Sensitivities(Result):
     def _blocks(self) -> Iterator[Block]:
         """The heading, the tables, and the parameters by which some derivative is not smooth."""
         jacobian, solution = self._jacobian, self._solution
-        names = np.array(list(jacobian.parameters))
         yield Heading(f"{solution.model}, regime {solution.regime}", f"sensitivities of the {jacobian.subject}")
-        when = "" if solution.kind == "steady" else ", in the year in which each number responds most"
-        if len(names) > _SHOWN:
-            yield _ranking(jacobian, f"The largest elasticities{when}")
+        if len(jacobian.parameters) > _SHOWN:
+            yield _largest(jacobian, " Name one for its derivatives.")
         else:
             for column, (name, value) in enumerate(jacobian.parameters.items()):
-                yield _by_parameter(jacobian, column, f"By {name} = {value:.10g}{when}")
-        for status, text in _NOTES.items():
-            if (affected := (jacobian.statuses == status).any(axis=0)).any():
-                yield Paragraph(f"{text}: {', '.join(names[affected])}.")
-        yield Paragraph("An elasticity is the change in percent when the parameter rises by 1%. JSON and CSV hold all.")
+                yield _by_parameter(jacobian, column, f"By {name} = {value:.10g}{_when(jacobian)}")
+        yield from map(Paragraph, [*_unsmooth(jacobian), f"{_ELASTICITY} JSON and CSV hold all."])
 
     def _rows(self) -> Iterator[list[Any]]:
         yield ["name", "year", "parameter", "value", "derivative", "elasticity", "left", "right", "status"]
@@ -114,7 +112,23 @@ class Sensitivities(Result):
         return self._solution.notices
 
 
-def _ranking(jacobian: Jacobian, title: str) -> Table:
+def ranking(jacobian: Jacobian) -> Table:
+    """The largest elasticities of any number of parameters, with all notes, for a reader who runs nothing."""
+    table = _largest(jacobian)
+    return replace(table, notes=[_ELASTICITY, *_unsmooth(jacobian), *table.notes])
+
+
+def _when(jacobian: Jacobian) -> str:
+    return "" if jacobian.solution.kind == "steady" else ", in the year in which each number responds most"
+
+
+def _unsmooth(jacobian: Jacobian) -> Iterator[str]:
+    for status, text in _NOTES.items():
+        if affected := [*compress(jacobian.parameters, (jacobian.statuses == status).any(axis=0))]:
+            yield f"{text}: {', '.join(affected)}."
+
+
+def _largest(jacobian: Jacobian, advice: str = "") -> Table:
     elasticities, names, rows = jacobian.elasticities, list(jacobian.parameters), []
     sizes = np.nan_to_num(np.abs(elasticities)).round(9)
     for i in _strongest(jacobian, sizes.max(axis=1)):
@@ -125,8 +139,9 @@ def _ranking(jacobian: Jacobian, title: str) -> Table:
         about = (entry.unit, meaning(entry)) if entry else ()
         rows.append(Row(_key(jacobian, i), cells, *about))
     zero = ", ".join(name for name, value in jacobian.parameters.items() if not value)
-    note = zero and f"These are 0, and so are their elasticities: {zero}. Name one for its derivatives."
-    return Table(title, ["", "value", "first", "second", "third"], rows, notes=[note])
+    note = zero and f"These are 0, and so are their elasticities: {zero}.{advice}"
+    head = ["", "value", "first", "second", "third"]
+    return Table(f"The largest elasticities{_when(jacobian)}", head, rows, notes=[note])
 
 
 def _by_parameter(jacobian: Jacobian, column: int, title: str) -> Table:

@@ -160,18 +160,13 @@ class BaseSolution(Result):
     def _notices(self) -> Sequence[Notice]:
         return self._result.notices
 
-    def _index(self, count: int) -> pd.Index:
-        import pandas as pd
-
-        return pd.RangeIndex(count, name="year")
-
     def _frame(self, series: Series) -> pd.Series | pd.DataFrame:
         import pandas as pd
 
         if self._result.kind == "steady":
             return _series({name: values[0] for name, values in series.items()})
         count = len(next(iter(series.values() or self._result.values.values())))
-        return pd.DataFrame(dict(series), index=self._index(count), copy=True)
+        return pd.DataFrame(dict(series), index=pd.RangeIndex(count, name="year"), copy=True)
 
 
 AnySolution = TypeVar("AnySolution", bound=BaseSolution)

@@ -16,9 +16,9 @@ BLOCK = re.compile(r"([^\n]*)\n\n```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if page.stem != "your_herd"], ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [p for p in PAGES if p.stem not in ("your_herd", "code")], ids=lambda page: page.stem)
 def test_examples(page, tmp_path, monkeypatch):
-    """A block whose introduction ends with "`NAME`:" is that file. The tutorial has a test of its own."""
+    """A block whose introduction ends with "`NAME`:" is that file. The tutorial and the map have their own tests."""
     monkeypatch.chdir(tmp_path)
     blocks = BLOCK.findall(page.read_text(encoding="utf-8"))
     for before, _, text in blocks:
@@ -54,12 +54,26 @@ def test_every_command_and_page_is_listed():
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
 
 
+def test_the_map_of_the_code_names_files_that_exist():
+    rows = re.findall(r"^\| `(\w+)/` \|.*\| (.*) \|$", (ROOT / "docs" / "code.md").read_text("utf-8"), re.MULTILINE)
+    files = [f"{package}/{name}" for package, names in rows for name in re.findall(r"`(.*?)`", names)]
+    assert files and [file for file in files if not (ROOT / "harvestopt" / file).exists()] == []
+
+
+def run_nodes(node):
+    """All below a node, but what is only for type checking."""
+    for child in ast.iter_child_nodes(node):
+        if not (isinstance(child, ast.If) and ast.unparse(child.test) == "TYPE_CHECKING"):
+            yield child
+            yield from run_nodes(child)
+
+
 def test_imports_follow_the_map_of_the_code():
     layers = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs" / "code.md").read_text(encoding="utf-8"), re.MULTILINE)
     wrong = []
     for file in (ROOT / "harvestopt").glob("*/**/*.py"):
         own = file.relative_to(ROOT).parts[1]
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        for node in run_nodes(ast.parse(file.read_text(encoding="utf-8"))):
             package, used, *_ = [*node.module.split("."), ""] if isinstance(node, ast.ImportFrom) else ("", "")
             if package == "harvestopt" and used in layers and layers.index(used) > layers.index(own):
                 wrong.append(f"{file.name} imports {node.module}")

@@ -18,7 +18,7 @@ PAGE = (Path(__file__).parents[2] / "docs" / "code.md").read_text(encoding="utf-
 
 def test_one_package_one_method_and_one_command_give_every_format(monkeypatch):
     package, method, command = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
-    names = {"click": click, "regime_option": regime_option, "output_options": output_options}
+    names = {"click": click, "main": click.Group(), "regime_option": regime_option, "output_options": output_options}
     names |= {"model_options": model_options, "announced": announced, "pose": pose}
     exec(package + method, names)
     monkeypatch.setattr(Model, "recovery", names["recovery"], raising=False)

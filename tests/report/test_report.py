@@ -85,6 +85,9 @@ def test_a_report_says_what_to_do_and_how_to_repeat_it():
     assert f"each year — catch: {catch:.4g} fish." in advice
     assert f"gains {more:.4g} more a year" in advice and "not held to cap" in advice
 
+    ranked = page.sections["sensitivities"]
+    assert "The largest elasticities" in ranked and "JSON" not in ranked and "Name one" not in ranked
+
     assert "CHANGED for this run from 0.5" in page.sections["parameters"]
     assert "rule_1: X >= 5; from year 2" in page.sections["parameters"]
     repeat = page.sections["repeating-the-run"]

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from harvestopt.checks.analytic import Pair
 from harvestopt.output import marks
 from harvestopt.output.marks import Series, named
-from harvestopt.output.sheet import Panel, Sheet
+from harvestopt.output.sheet import FigureSheet, Panel
 
 _SIGNS: dict[str, dict[str, Any]] = {
     "derived": {"marker": "o", "markerfacecolor": "none", "markersize": 6, "linestyle": ""},
@@ -18,10 +18,10 @@ _SIGNS: dict[str, dict[str, Any]] = {
 }
 
 
-def checks_sheet(model: str, verdict: str, pairs: Sequence[Pair]) -> Sheet:
+def checks_sheet(model: str, verdict: str, pairs: Sequence[Pair]) -> FigureSheet:
     """A panel for each shadow price, with all the regimes in it."""
     panels = {name: [_duals([pair for pair in pairs if pair.name == name])] for name in {p.name: 0 for p in pairs}}
-    return Sheet(f"{model}: each dual beside its analytic value. {verdict}", panels, list(panels))
+    return FigureSheet(f"{model}: each dual beside its analytic value. {verdict}", panels, list(panels))
 
 
 def _duals(pairs: Sequence[Pair]) -> Panel:

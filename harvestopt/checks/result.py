@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from harvestopt.checks.analytic import Pair
-    from harvestopt.output.sheet import Sheet
+    from harvestopt.output.sheet import FigureSheet
 
 _COLUMNS = ("regime", "kind", "check", "verdict", "residual", "tolerance", "name", "year", "notes")
 
@@ -89,7 +89,7 @@ class Checks(Result):
         checks = [dict(zip(header, row, strict=True)) for row in rows]
         return {"model": self._checked[0].model, "passed": self.passed, "checks": checks}
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> FigureSheet:
         from harvestopt.checks.figure import checks_sheet
 
         return checks_sheet(self._checked[0].model, self._verdict, self._pairs)

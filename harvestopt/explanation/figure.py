@@ -9,14 +9,14 @@ from harvestopt.explanation.marginal_values import MarginalValue
 from harvestopt.output import marks
 from harvestopt.output.marks import lettered
 from harvestopt.output.notation import number
-from harvestopt.output.sheet import Panel, Sheet
+from harvestopt.output.sheet import FigureSheet, Panel
 
 
-def explanation_sheet(subject: str, stocks: Sequence[MarginalValue], controls: Sequence[MarginalValue]) -> Sheet:
+def explanation_sheet(subject: str, stocks: Sequence[MarginalValue], controls: Sequence[MarginalValue]) -> FigureSheet:
     """The usual panels are the prices. A stock or a control can be asked for by name."""
     prices = {stock.price: [_waterfall(stock)] for stock in stocks}
     panels = prices | {marginal.name: [_waterfall(marginal)] for marginal in (*stocks, *controls)}
-    return Sheet(f"{subject}: each price in parts", panels, list(prices))
+    return FigureSheet(f"{subject}: each price in parts", panels, list(prices))
 
 
 def _waterfall(marginal: MarginalValue) -> Panel:

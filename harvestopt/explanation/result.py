@@ -16,7 +16,7 @@ from harvestopt.output.result import Result
 if TYPE_CHECKING:
     import pandas as pd
 
-    from harvestopt.output.sheet import Sheet
+    from harvestopt.output.sheet import FigureSheet
 
 _GAIN_AND_COST = (
     "The gain is this year's, from one more unit of the control. "
@@ -80,7 +80,7 @@ class Explanation(Result):
             },
         }
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> FigureSheet:
         from harvestopt.explanation.figure import explanation_sheet
 
         return explanation_sheet(self._subject, self._stocks, self._controls)

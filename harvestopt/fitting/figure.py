@@ -7,11 +7,11 @@ from harvestopt.fitting.fit import FitRecord
 from harvestopt.optimization import summary
 from harvestopt.output import marks
 from harvestopt.output.marks import Series
-from harvestopt.output.sheet import Panel, Sheet
+from harvestopt.output.sheet import FigureSheet, Panel
 from harvestopt.solutions.figure import grouped, labels_of
 
 
-def fit_sheet(found: FitRecord) -> Sheet:
+def fit_sheet(found: FitRecord) -> FigureSheet:
     """Each column against its fitted values, and the stocks and controls where they are determined."""
     years = found.mapping.years
     entries = {name: e for name, e in summary.entries(found.mapping.problem, {}).items() if name in found.values}
@@ -49,4 +49,4 @@ def fit_sheet(found: FitRecord) -> Sheet:
     used = {residual.column for residual in found.residuals}
     columns = {c.name: [records(c.name, c.formula)] for c in found.mapping.columns if c.name in used}
     usual = list(dict.fromkeys([*columns, "stocks", "controls"]))
-    return Sheet(": ".join(found.title), grouped(entries, trajectory) | columns, usual)
+    return FigureSheet(": ".join(found.title), grouped(entries, trajectory) | columns, usual)

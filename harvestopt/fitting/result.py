@@ -24,7 +24,7 @@ from harvestopt.version import document_head
 
 if TYPE_CHECKING:
     from harvestopt.api.model import Model
-    from harvestopt.output.sheet import Sheet
+    from harvestopt.output.sheet import FigureSheet
 
 
 class Fit(Result):
@@ -126,7 +126,7 @@ class Fit(Result):
     def _notices(self) -> Sequence[Notice]:
         return self._record.notices
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> FigureSheet:
         from harvestopt.fitting.figure import fit_sheet
 
         return fit_sheet(self._record)

@@ -7,12 +7,12 @@ from matplotlib.axes import Axes
 
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.output import marks
-from harvestopt.output.sheet import Sheet
+from harvestopt.output.sheet import FigureSheet
 from harvestopt.solutions.figure import GROUPS, entries_of, grouped, over_time
 from harvestopt.solutions.tables import title_of
 
 
-def plan_sheet(result: SolutionRecord) -> Sheet:
+def plan_sheet(result: SolutionRecord) -> FigureSheet:
     """The panels of each role, and of each name."""
     t = result.values["t"]
 
@@ -22,4 +22,4 @@ def plan_sheet(result: SolutionRecord) -> Sheet:
         return [("a cut", cut) for cut in cuts[:1]]
 
     panels = grouped(entries_of(result), over_time(result, t, mark_time))
-    return Sheet(f"{title_of(result)}: cuts", panels, list(GROUPS))
+    return FigureSheet(f"{title_of(result)}: cuts", panels, list(GROUPS))

@@ -18,7 +18,7 @@ from harvestopt.solutions.tables import search, title_of, trajectory
 if TYPE_CHECKING:
     import pandas as pd
 
-    from harvestopt.output.sheet import Sheet
+    from harvestopt.output.sheet import FigureSheet
 
 _AFTER = np.array([2, 5, 10, 20, 50])
 """The years after a cut that the tables show."""
@@ -46,7 +46,7 @@ class ForestPlan(BaseSolution):
     def _document(self) -> dict[str, Any]:
         return super()._document() | {"cuts": self.cuts} | ({"rotation": self.rotation} if self.rotation else {})
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> FigureSheet:
         from harvestopt.forest.figure import plan_sheet
 
         return plan_sheet(self._result)

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from harvestopt.output.sheet import Sheet
+    from harvestopt.output.sheet import FigureSheet
 
 FORMATS = ("table", "html", "latex", "json", "csv", "warnings", "xlsx", "png", "svg", "pdf")
 AnyResult = TypeVar("AnyResult", bound="Result")
@@ -66,7 +66,7 @@ class Result:
     def _document(self) -> Mapping[str, Any] | list[Any]:
         raise NotImplementedError
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> FigureSheet:
         raise InputError("This result has no figure. Print it instead.")
 
     def _notices(self) -> Sequence[Notice]:

@@ -26,7 +26,7 @@ class Panel:
 
 
 @dataclass(frozen=True)
-class Sheet:
+class FigureSheet:
     title: str
     panels: Mapping[str, Sequence[Panel]]
     """For each name that can be asked for. A group has one panel for each unit."""
@@ -41,7 +41,7 @@ class Picture(Figure):
         return file_bytes(self, "png", dpi=90)
 
 
-def plot(sheet: Sheet, what: str | None = None, ax: Axes | None = None) -> Axes | Figure:
+def plot(sheet: FigureSheet, what: str | None = None, ax: Axes | None = None) -> Axes | Figure:
     known = [name for name, panels in sheet.panels.items() if panels]
     if what is not None and (not isinstance(what, str) or what not in known):
         raise InputError(unknown("panel", what, known))

@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from harvestopt.output import marks
-from harvestopt.output.sheet import Panel, Sheet
+from harvestopt.output.sheet import FigureSheet, Panel
 from harvestopt.published.verdicts import JudgedFigure, counted
 
 _VERDICTS = {"matched": ("matched", 0, "o"), "differs": ("differs as recorded", 4, "^"), "failed": ("FAILED", 1, "X")}
 
 
-def reproduction_sheet(outcomes: Sequence[JudgedFigure]) -> Sheet:
+def reproduction_sheet(outcomes: Sequence[JudgedFigure]) -> FigureSheet:
     """One panel of printed against computed figures, and one of their gaps by source."""
     models = list(dict.fromkeys(outcome.model for outcome in outcomes))
     rows = [
@@ -58,4 +58,4 @@ def reproduction_sheet(outcomes: Sequence[JudgedFigure]) -> Sheet:
         "gaps": [Panel("The gaps, by source", gaps, max(4, marks.bars_height(len(sources))))] * bool(rows),
     }
     title = f"{', '.join(models)}: published figures; {counted(outcomes)['failed'] or 'none'} failed"
-    return Sheet(title, panels, list(panels))
+    return FigureSheet(title, panels, list(panels))

@@ -16,7 +16,7 @@ from harvestopt.wording import amount
 if TYPE_CHECKING:
     import pandas as pd
 
-    from harvestopt.output.sheet import Sheet
+    from harvestopt.output.sheet import FigureSheet
 
 Key = TypeVar("Key")
 
@@ -81,7 +81,7 @@ class Reproduction(Result):
             "figures": [dict(zip(header, row, strict=True)) for row in rows],
         }
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> FigureSheet:
         from harvestopt.published.figure import reproduction_sheet
 
         return reproduction_sheet(self._outcomes)

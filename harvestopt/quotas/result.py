@@ -22,7 +22,7 @@ from harvestopt.version import document_head
 if TYPE_CHECKING:
     import pandas as pd
 
-    from harvestopt.output.sheet import Sheet
+    from harvestopt.output.sheet import FigureSheet
 
 
 @dataclass(eq=False, repr=False)
@@ -143,10 +143,10 @@ class _ByYear(Result):
             "inputs": record.inputs,
         }
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> FigureSheet:
         """The counts, the stocks up to the final ones, and the other controls."""
         from harvestopt.output.marks import by_unit
-        from harvestopt.output.sheet import Sheet
+        from harvestopt.output.sheet import FigureSheet
         from harvestopt.solutions.figure import entries_of, grouped, over_years
 
         record, taken = self._record, list(self._counts.values())
@@ -156,7 +156,7 @@ class _ByYear(Result):
         usual = ["quota", "stocks"]
         if any(entry.role == "control" and name not in taken for name, entry in entries.items()):
             usual.append("controls")
-        return Sheet(f"{record.model}, regime {record.regime}: {self._subject}", panels, usual)
+        return FigureSheet(f"{record.model}, regime {record.regime}: {self._subject}", panels, usual)
 
 
 @dataclass(eq=False, repr=False)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from harvestopt.output import html
 from harvestopt.output.blocks import Block
-from harvestopt.output.sheet import Panel, Sheet, file_bytes, plot
+from harvestopt.output.sheet import FigureSheet, Panel, file_bytes, plot
 
 _MOST_PANELS = 8
 
@@ -37,7 +37,7 @@ class Illustration:
     """Some panels of a result's figure. The default is its usual ones."""
 
     caption: str
-    sheet: Sheet
+    sheet: FigureSheet
     what: str | None = None
 
     @property
@@ -53,7 +53,7 @@ class Illustration:
         images, width = [], 5.6 if len(self.panels) == 1 else 4.8
         for panel in self.panels[:_MOST_PANELS]:
             figure = Figure(figsize=(width, panel.height), layout="constrained")
-            plot(Sheet("", {"one": [panel]}, ["one"]), ax=figure.add_subplot())
+            plot(FigureSheet("", {"one": [panel]}, ["one"]), ax=figure.add_subplot())
             images.append((panel.title, base64.b64encode(file_bytes(figure, "svg")).decode()))
         return images
 

@@ -6,13 +6,13 @@ from matplotlib.axes import Axes
 from harvestopt.optimization.record import Entry
 from harvestopt.output import marks
 from harvestopt.output.marks import Series, lettered, named
-from harvestopt.output.sheet import Panel, Sheet
+from harvestopt.output.sheet import FigureSheet, Panel
 from harvestopt.sensitivity.derivatives import KINK, Jacobian
 
 _STRONGEST = 10
 
 
-def sensitivities_sheet(jacobian: Jacobian) -> Sheet:
+def sensitivities_sheet(jacobian: Jacobian) -> FigureSheet:
     """A panel for each of the solution's names: bars for a steady state, and lines by year otherwise."""
     result, elasticities = jacobian.solution, jacobian.elasticities
     rows: dict[str, list[int]] = {}
@@ -47,4 +47,4 @@ def sensitivities_sheet(jacobian: Jacobian) -> Sheet:
     moving = [name for name in rows if jacobian.values[rows[name]].any()]
     usual = [name for name in moving if name == "objective" or entries[name].role != "quantity"]
     title = f"{result.model}, regime {result.regime}: elasticities of the {jacobian.subject}"
-    return Sheet(title, {name: [panel(name)] for name in rows}, usual)
+    return FigureSheet(title, {name: [panel(name)] for name in rows}, usual)

@@ -22,7 +22,7 @@ from harvestopt.version import document_head
 if TYPE_CHECKING:
     import pandas as pd
 
-    from harvestopt.output.sheet import Sheet
+    from harvestopt.output.sheet import FigureSheet
 
 _SHOWN = 3
 """The most parameters that each get a table, and the number of elasticities in a row of the ranking."""
@@ -103,7 +103,7 @@ class Sensitivities(Result):
             "inputs": self._solution.inputs,
         }
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> FigureSheet:
         from harvestopt.sensitivity.figure import sensitivities_sheet
 
         return sensitivities_sheet(self._jacobian)

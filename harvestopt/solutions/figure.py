@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from harvestopt.optimization.record import Entry, SolutionRecord
 from harvestopt.output import marks
 from harvestopt.output.marks import Series, named
-from harvestopt.output.sheet import Panel, Sheet
+from harvestopt.output.sheet import FigureSheet, Panel
 from harvestopt.solvers.compiled import Array
 
 GROUPS = {"controls": "control", "stocks": "stock", "prices": "price"}
@@ -33,12 +33,12 @@ def labels_of(names: Sequence[str], entries: Mapping[str, Entry]) -> list[str]:
     return [named(name, entries[name]) if len(names) <= 8 else marks.lettered(name) for name in names]
 
 
-def result_sheet(result: SolutionRecord) -> Sheet:
+def result_sheet(result: SolutionRecord) -> FigureSheet:
     """Bars for a steady state, and otherwise lines by year."""
     title = f"{result.model}, regime {result.regime}: {KINDS[result.kind]}"
     if result.kind == "steady":
         return replace(comparison_sheet([result]), title=title, usual=list(GROUPS))
-    return Sheet(title, grouped(entries_of(result), over_years(result)), list(GROUPS))
+    return FigureSheet(title, grouped(entries_of(result), over_years(result)), list(GROUPS))
 
 
 def entries_of(result: SolutionRecord) -> dict[str, Entry]:
@@ -75,7 +75,7 @@ def over_time(result: SolutionRecord, times: Array, mark_time: Callable[[Axes], 
     return make
 
 
-def comparison_sheet(results: Sequence[SolutionRecord]) -> Sheet:
+def comparison_sheet(results: Sequence[SolutionRecord]) -> FigureSheet:
     """Bars, with one series for each regime."""
     entries = {name: entry for result in results for name, entry in entries_of(result).items()}
     regimes = [result.regime for result in results]
@@ -101,4 +101,4 @@ def comparison_sheet(results: Sequence[SolutionRecord]) -> Sheet:
         return Panel(title, lambda ax: marks.bars(ax, rows, series, unit), marks.bars_height(len(rows)))
 
     panels = grouped(entries, make) | {"objective": [*map(gains, dict.fromkeys(r.unit for r in results))]}
-    return Sheet(f"{results[0].model}: the steady state of each regime", panels, [*GROUPS, "objective"])
+    return FigureSheet(f"{results[0].model}: the steady state of each regime", panels, [*GROUPS, "objective"])

@@ -19,7 +19,7 @@ from harvestopt.version import __version__
 if TYPE_CHECKING:
     import pandas as pd
 
-    from harvestopt.output.sheet import Sheet
+    from harvestopt.output.sheet import FigureSheet
 
 FORMAT = "harvestopt.result"
 FORMAT_VERSION = 1
@@ -152,7 +152,7 @@ class BaseSolution(Result):
             "inputs": result.inputs,
         }
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> FigureSheet:
         from harvestopt.solutions.figure import result_sheet
 
         return result_sheet(self._result)
@@ -193,7 +193,7 @@ class Comparison(Result, list[AnySolution]):
     def _document(self) -> list[Any]:
         return [solution.to_dict() for solution in self]
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> FigureSheet:
         from harvestopt.solutions.figure import comparison_sheet
 
         return comparison_sheet(self._records())

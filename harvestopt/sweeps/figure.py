@@ -13,7 +13,7 @@ from matplotlib.path import Path
 from harvestopt.optimization.record import Entry
 from harvestopt.output import marks
 from harvestopt.output.marks import Series, lettered, named
-from harvestopt.output.sheet import Panel, Sheet
+from harvestopt.output.sheet import FigureSheet, Panel
 from harvestopt.solutions.figure import GROUPS, grouped, labels_of
 from harvestopt.solvers.compiled import Array
 from harvestopt.sweeps.layout import Layout, Totals, moving, picked
@@ -42,7 +42,7 @@ class _Sample:
         return label + f" ({entry.unit})" * bool(entry.unit)
 
 
-def sweep_sheet(layout: Layout, totals: Totals) -> Sheet:
+def sweep_sheet(layout: Layout, totals: Totals) -> FigureSheet:
     design, switches, wanted = layout.design, totals.switches, picked(layout.design)
     points, (statuses, patterns, cells) = design.points(wanted), totals.rows(wanted)
     numbers = dict(zip(layout.columns, cells.T, strict=True))
@@ -66,7 +66,7 @@ def sweep_sheet(layout: Layout, totals: Totals) -> Sheet:
         usual = ["objective"]
     count = f"{len(cells):,} of {len(design):,}" if len(cells) < len(design) else f"{len(design):,}"
     failed = f"; {texts.count(_FAILED):,} drawn have no optimum" * (_FAILED in texts)
-    return Sheet(f"{layout.model}, regime {layout.regime}: a sweep, at {count} points{failed}", panels, usual)
+    return FigureSheet(f"{layout.model}, regime {layout.regime}: a sweep, at {count} points{failed}", panels, usual)
 
 
 def _along(sample: _Sample, switches: Sequence[Mapping[str, Any]], title: str, names: list[str]) -> Panel:

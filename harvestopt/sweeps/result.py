@@ -15,7 +15,7 @@ from harvestopt.sweeps.layout import Layout, Totals, counted, shown
 if TYPE_CHECKING:
     import pandas as pd
 
-    from harvestopt.output.sheet import Sheet
+    from harvestopt.output.sheet import FigureSheet
 
 _SWITCH_COLUMNS = ["parameter", "value", "below", "above", "jump"]
 _MOST_KEYS = 3
@@ -55,7 +55,7 @@ class SweepSummary(Result):
         yield _SWITCH_COLUMNS
         yield from (list(switch.values()) for switch in self._totals.switches)
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> FigureSheet:
         from harvestopt.sweeps.figure import sweep_sheet
 
         return sweep_sheet(self._layout, self._totals)

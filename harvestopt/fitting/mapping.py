@@ -4,7 +4,7 @@ import math
 import re
 import reprlib
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -17,7 +17,6 @@ from harvestopt.modeling.parse import parse_expression
 from harvestopt.modeling.problem import in_order, pose
 from harvestopt.modeling.records import Expr, Parameter, Problem, Regime, Spec
 from harvestopt.modeling.symbols import parameter_symbol
-from harvestopt.tables.source import folded
 from harvestopt.tables.table import InputRow, InputTable, read_table
 
 _TABLE_KEYS = ("file", "year", "years", "where", "sheet", "decimal", "header", "columns")
@@ -67,9 +66,12 @@ def _read_columns(spec: Spec, entries: Any, folder: Path) -> list[ObservedColumn
     wanted, where = _section(entries.get("columns", {}), "columns"), _section(entries.get("where", {}), "where")
     if not wanted:
         raise InputError('No column is mapped. Under [table.columns], write NAME = { is = "...", error = "..." }.')
-    table = read_table(file, expect=(year, *wanted, *where), **_settings(entries))
+    reading = {key: entries[key] for key in ("sheet", "decimal", "header") if key in entries}
+    table = read_table(file, expect=(year, *wanted, *where), **reading)
     year = table.find(year)
-    rows = table.by_year(year, _within(table, _chosen(table, where), year, entries.get("years")))
+    for name, value in where.items():
+        table = table.where(name, str(value))
+    rows = table.by_year(year, _within(table, year, entries.get("years")))
     columns = []
     for name, entry in wanted.items():
         with at(f"column {name}"):
@@ -77,35 +79,12 @@ def _read_columns(spec: Spec, entries: Any, folder: Path) -> list[ObservedColumn
     return columns
 
 
-def _settings(entries: Mapping[str, Any]) -> dict[str, Any]:
-    settings = {key: entries[key] for key in ("sheet", "decimal", "header") if key in entries}
-    if settings.get("decimal", ".") not in (".", ","):
-        raise InputError('decimal must be "." or ",".')
-    if type(settings.get("header", 1)) is not int or settings.get("header", 1) < 1:
-        raise InputError("header must be the number of the row that names the columns, from 1.")
-    if "sheet" in settings:
-        _words(settings, "sheet", "the sheet's name")
-    return settings
-
-
-def _chosen(table: InputTable, where: Mapping[str, Any]) -> list[InputRow]:
-    rows = list(table.rows)
-    for name, value in where.items():
-        column = table.find(name)
-        kept = [row for row in rows if folded(row.cells[column]) == folded(str(value))]
-        if not kept:
-            known = dict.fromkeys(row.cells[column] for row in rows)
-            raise InputError(f"{table.file}: {unknown(f'row whose {name} is', str(value), known)}")
-        rows = kept
-    return rows
-
-
-def _within(table: InputTable, rows: list[InputRow], year: str, span: Any) -> list[InputRow]:
+def _within(table: InputTable, year: str, span: Any) -> Sequence[InputRow]:
     if span is None:
-        return rows
+        return table.rows
     if not isinstance(span, list | tuple) or [type(end) for end in span] != [int, int] or span[0] > span[1]:
         raise InputError("years must be the first and the last year, as in years = [2015, 2024].")
-    dated = [(row, table.year(row, year)) for row in rows]
+    dated = [(row, table.year(row, year)) for row in table.rows]
     kept = [row for row, date in dated if date is None or span[0] <= date <= span[1]]
     if not kept:
         raise InputError(f"{table.file} has no row from {span[0]} to {span[1]}. Change years.")

@@ -1,6 +1,5 @@
 """Parameters from a table with the columns name, value, unit, doc, source, min and max."""
 
-import difflib
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -42,11 +41,7 @@ class Namespace:
 
 def _check_table(table: InputTable) -> None:
     table.require("name", "value")
-    absent = [column for column in _COLUMNS if column not in table.headers]
-    for header in table.headers:
-        # Columns of notes are welcome, but a misspelt max would drop a check in silence.
-        if header not in _COLUMNS and difflib.get_close_matches(header, absent, cutoff=0.75):
-            raise InputError(f"{table.file}: {unknown('column', header, absent)}")
+    table.refuse_misspelt(_COLUMNS)
     seen: dict[str, int] = {}
     for row in table.rows:
         for column in ("name", "value"):
@@ -63,7 +58,7 @@ def _value_in(spec: Spec, table: InputTable, row: InputRow) -> float | str:
     if text in spec.parameters:
         return text
     if is_number(text) or is_error(text) or is_missing(text):
-        return required_number(table, row, "value")
+        return table.required(row, "value")
     # As formulas, 2024-10-12 and 10-20 would be differences.
     if year_of(text) is not None or re.fullmatch(r"[\d.,]+[-–][\d.,]+", text):
         raise InputError(f"{table.place(row, 'value')}: {text!r} looks like a date or a range. Give one number.")
@@ -72,13 +67,6 @@ def _value_in(spec: Spec, table: InputTable, row: InputRow) -> float | str:
             f"{table.place(row, 'value')}: {text!r} is not a number. Write a formula's decimals with a point."
         )
     return text.replace("−", "-")
-
-
-def required_number(table: InputTable, row: InputRow, column: str) -> float:
-    number = table.number(row, column)
-    if number is None:
-        raise InputError(f"{table.place(row, column)}: The value is missing. Give a number.")
-    return number
 
 
 def parameter_named(spec: Spec, table: InputTable, title: str) -> str:
@@ -163,7 +151,7 @@ def _with_years(spec: Spec, table: InputTable) -> Spec:
     if not (columns and rows):
         raise InputError(f"{table.file}: The table sets nothing. Give each parameter a column, and each year a row.")
     for name, header in columns.items():
-        series = [required_number(table, row, header) for row in rows.values()]
+        series = [table.required(row, header) for row in rows.values()]
         for row, number in zip(rows.values(), series, strict=True):
             with at(table.place(row, header)):
                 set_value(spec, spec.parameters[name], number)

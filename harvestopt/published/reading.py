@@ -1,6 +1,5 @@
 """A table of published figures, checked, as frozen records."""
 
-import difflib
 import re
 from contextlib import suppress
 from dataclasses import dataclass
@@ -88,11 +87,7 @@ def table_of(spec: Spec, given: str | Path | None) -> Path:
 def read_published(path: str | Path) -> list[PublishedFigure]:
     table = read_table(path, expect=COLUMNS)
     table.require("quantity", "printed")
-    absent = [column for column in COLUMNS if column not in table.headers]
-    for header in table.headers:
-        # Columns of notes are welcome, but a misspelt `without` would change the case in silence.
-        if header not in COLUMNS and difflib.get_close_matches(header, absent, cutoff=0.75):
-            raise InputError(f"{table.file}: {unknown('column', header, absent)}")
+    table.refuse_misspelt(COLUMNS)
     if not table.rows:
         raise InputError(f"{table.file}: The table has no figures. Add a row for each.")
     return [_figure(table, row) for row in table.rows]

@@ -113,11 +113,7 @@ def _read(spec: Spec, path: str | Path, start: int | None) -> tuple[int, dict[st
         names = [title] if title in known else [name for name in known if name.lower() == title.lower()]
         if len(names) != 1:
             raise InputError(f"{path}: {unknown('control, quantity or parameter', title, known)} Rename or remove it.")
-        series[names[0]] = []
-        for year in range(first, last + 1):
-            if (number := table.number(rows[year], header)) is None:
-                raise InputError(f"{table.place(rows[year], header)}: the number is missing. Write 0 for none.")
-            series[names[0]].append(number)
+        series[names[0]] = [table.required(rows[year], header, "Write 0 for none.") for year in range(first, last + 1)]
     if not series:
         raise InputError(f"{path}: there is only a year column. Add one for each control, quantity or parameter.")
     return label, series

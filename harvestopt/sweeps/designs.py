@@ -14,7 +14,7 @@ import numpy as np
 
 from harvestopt.errors import InputError
 from harvestopt.modeling.checks import at, check_number, find
-from harvestopt.modeling.parameter_table import parameter_named, required_number
+from harvestopt.modeling.parameter_table import parameter_named
 from harvestopt.modeling.records import Spec
 from harvestopt.modeling.settings import with_parameters
 from harvestopt.solvers.compiled import Array
@@ -115,7 +115,7 @@ def _from_file(spec: Spec, file: Path) -> Design:
     for header, title in zip(table.headers, table.titles, strict=True):
         headers[name := parameter_named(spec, table, title)] = header
         if name in spec.parameters:
-            columns.append((name, [required_number(table, row, header) for row in table.rows]))
+            columns.append((name, [table.required(row, header) for row in table.rows]))
         else:
             columns.append((name, [row.cells[header] for row in table.rows]))
     return _scenarios(spec, columns, str(table.file), lambda row, name: table.place(table.rows[row], headers[name]))

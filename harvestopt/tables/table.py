@@ -1,7 +1,8 @@
 """A table of text cells that remembers where each one came from."""
 
+import difflib
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from pathlib import Path
@@ -49,6 +50,22 @@ class InputTable:
                     f"One row must name the columns {', '.join(columns)}."
                 )
 
+    def refuse_misspelt(self, columns: Sequence[str]) -> None:
+        """Columns of notes are welcome, but a misspelling of one of these would be ignored in silence."""
+        absent = [column for column in columns if column not in self.headers]
+        for header in self.headers:
+            if header not in columns and difflib.get_close_matches(header, absent, cutoff=0.75):
+                raise InputError(f"{self.file}: {unknown('column', header, absent)}")
+
+    def where(self, column: str, value: str) -> "InputTable":
+        """The table of the rows that have this value, whatever its case and spaces."""
+        header = self.find(column)
+        rows = tuple(row for row in self.rows if folded(row.cells[header]) == folded(value))
+        if not rows:
+            known = dict.fromkeys(row.cells[header] for row in self.rows)
+            raise InputError(f"{self.file}, column {column}: {unknown('value', value, known)}")
+        return replace(self, rows=rows)
+
     def find(self, name: str) -> str:
         """The header for a name, whatever its case and spaces. An exact match wins."""
         if name in self._positions:
@@ -71,6 +88,13 @@ class InputTable:
     def number(self, row: InputRow, column: str) -> float | None:
         number = self.decimal(row, column)
         return None if number is None else float(number)
+
+    def required(self, row: InputRow, column: str, remedy: str = "Give a number.") -> float:
+        """A cell's number, which may not be missing."""
+        number = self.number(row, column)
+        if number is None:
+            raise InputError(f"{self.place(row, column)}: The value is missing. {remedy}")
+        return number
 
     def year(self, row: InputRow, column: str) -> int | None:
         """The first year of a year, a season or a date, or None if it is missing."""
@@ -162,7 +186,7 @@ def read_table(path: str | Path, *, expect: Iterable[str] = (), **settings: obje
     )
     rows = tuple(row for row in rows if any(row.cells.values()))
     table = InputTable(source, tuple(positions), tuple(titles), rows, positions, Numbers(page, body))
-    return _picked(table, *source.settings["where"].split("=", 1)) if "where" in source.settings else table
+    return table.where(*source.settings["where"].split("=", 1)) if "where" in source.settings else table
 
 
 def read_grid(path: str | Path) -> Grid:
@@ -210,12 +234,3 @@ def _titles(source: Source, top: Line, body: list[Line]) -> dict[str, int]:
                 "Give each column a name of its own, in one row."
             )
     return titles
-
-
-def _picked(table: InputTable, column: str, value: str) -> InputTable:
-    header = table.find(column)
-    rows = tuple(row for row in table.rows if folded(row.cells[header]) == folded(value))
-    if not rows:
-        known = dict.fromkeys(row.cells[header] for row in table.rows)
-        raise InputError(f"{table.file}, column {column}: {unknown('value', value, known)}")
-    return replace(table, rows=rows)

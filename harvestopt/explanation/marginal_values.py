@@ -9,7 +9,7 @@ import sympy as sp
 from harvestopt.checks.first_order import TOLERANCE
 from harvestopt.conditions.lagrangian import Piece
 from harvestopt.conditions.point import SolutionPoint
-from harvestopt.errors import InputError
+from harvestopt.modeling.checks import check_whole
 from harvestopt.optimization.record import SolutionRecord
 
 
@@ -63,8 +63,7 @@ class MarginalValue:
 def marginal_values(result: SolutionRecord, year: int) -> tuple[list[MarginalValue], list[MarginalValue]]:
     """Those of the stocks, and those of the controls."""
     point = SolutionPoint(result)
-    if isinstance(year, bool) or not isinstance(year, int | np.integer) or not 0 <= year < point.years:
-        raise InputError(f"The year to explain must be from 0 to {point.years - 1}, not {year!r}.")
+    check_whole(year, 0, point.years - 1, "The year to explain")
     spec = point.problem.spec
     return [_stock(point, s, year) for s in spec.stocks], [_control(point, c, year) for c in spec.controls]
 

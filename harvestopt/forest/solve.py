@@ -12,7 +12,7 @@ from harvestopt.forest.instant import WHOLE
 from harvestopt.forest.records import woods_of
 from harvestopt.forest.rotation import ModelCache, Rotation, best_rotation
 from harvestopt.forest.schedule import Planner, Schedule
-from harvestopt.forest.stands import MAX_ROUNDS, Stand, check_forest, stands_of
+from harvestopt.forest.stands import Stand, check_problem, check_rounds, stands_of
 from harvestopt.modeling.expressions import evaluate, text
 from harvestopt.modeling.records import Problem, Spec
 from harvestopt.notices import Notice
@@ -43,7 +43,7 @@ class ScheduleEvidence:
 
 def steady_state(cache: ModelCache, problem: Problem) -> SolutionRecord:
     """The Faustmann rotation of one even-aged forest, with the herd's income counted in its land value."""
-    check_forest(problem)
+    check_problem(problem)
     spec, woods = problem.spec, woods_of(problem.spec)
     best, herd = best_rotation(cache, problem, Stand(0, 1)), spec.controls[woods.herd]
     entries = {
@@ -75,14 +75,8 @@ def steady_state(cache: ModelCache, problem: Problem) -> SolutionRecord:
     )
 
 
-def check_rounds(rounds: object) -> int:
-    if isinstance(rounds, bool) or not isinstance(rounds, int | np.integer) or not 1 <= rounds <= MAX_ROUNDS:
-        raise InputError(f"rounds must be a whole number from 1 to {MAX_ROUNDS}, not {rounds!r}.")
-    return int(rounds)
-
-
 def path(cache: ModelCache, problem: Problem, rounds: object, stands: Iterable[Any] | str | None) -> SolutionRecord:
-    check_forest(problem)
+    check_problem(problem)
     return planned(Planner(cache, problem, stands_of(problem, stands), check_rounds(rounds)))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from harvestopt.errors import InputError
 from harvestopt.forest.records import by_stand, outside_totals, woods_of
-from harvestopt.modeling.checks import at, check_number, check_within
+from harvestopt.modeling.checks import at, check_number, check_whole, check_within
 from harvestopt.modeling.expressions import evaluate
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Problem
@@ -25,7 +25,7 @@ class Stand:
     """The parameters in which it differs from the model."""
 
 
-def check_forest(problem: Problem) -> None:
+def check_problem(problem: Problem) -> None:
     if not problem.delta:
         raise InputError(
             "The discount rate is 0, at which a forest that is cut for ever has no finite value. Set a rate above 0."
@@ -33,6 +33,10 @@ def check_forest(problem: Problem) -> None:
     for name, values in problem.values.items():
         if len(values) > 1:
             raise InputError(f"The parameter {name} changes by year, and a forest's cannot. Give it one number.")
+
+
+def check_rounds(rounds: object) -> int:
+    return check_whole(rounds, 1, MAX_ROUNDS, "rounds")
 
 
 def stands_of(problem: Problem, given: Iterable[Any] | str | None) -> tuple[Stand, ...]:
@@ -69,7 +73,7 @@ def _stand(problem: Problem, first: Any, share: Any, site: Mapping[str, Any]) ->
     if not 0 < (share := check_number(share, "Its share")) <= 1:
         raise InputError(f"Its share is {share:g}. Give a share of the area above 0 and at most 1.")
     own = pose(with_parameters(spec, site))
-    check_forest(own)
+    check_problem(own)
     changed = {name: values[0] for name, values in own.values.items() if values != problem.values[name]}
     quantities = [q.symbol for q in spec.quantities.values() if not by_stand(spec, q.symbol)]
     common = [spec.discount, woods.growth, woods.herd_value, woods.herd_initial, *quantities, *sum(woods.stands, ())]

@@ -8,7 +8,7 @@ import numpy as np
 from harvestopt.forest import solve
 from harvestopt.forest.records import woods_of
 from harvestopt.forest.rotation import ModelCache
-from harvestopt.forest.stands import stands_of
+from harvestopt.forest.stands import check_rounds, stands_of
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Problem
 from harvestopt.optimization.record import Entry, SolutionRecord
@@ -23,7 +23,7 @@ class ForestSweeper(PointwiseSweeper):
     def __init__(self, request: SweepRequest) -> None:
         super().__init__(request)
         self.cache = ModelCache(request.spec, request.settings)
-        self.rounds = solve.check_rounds(request.options.get("rounds", 1))
+        self.rounds = check_rounds(request.options.get("rounds", 1))
         count = len(stands_of(pose(request.spec, request.regime), request.options.get("stands")))
         self.cuts = [f"cut_{r + 1}_{k + 1}" for r in range(self.rounds) for k in range(count)]
         self.columns = ("objective", *["next_lag"] * (count > 1), *self.cuts, "rotation", "land_value")

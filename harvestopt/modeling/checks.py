@@ -5,7 +5,7 @@ import reprlib
 from collections.abc import Iterable, Iterator, Mapping, Set
 from contextlib import contextmanager
 from functools import cache
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 from pyomo.core import ConcreteModel
@@ -95,6 +95,12 @@ def check_number(value: object, what: str) -> float:
     if not math.isfinite(number):
         raise InputError(f"{what} must be a finite number, not {number}.")
     return number
+
+
+def check_whole(value: object, low: int, high: int, what: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise InputError(f"{what} must be a whole number from {low} to {high}, not {value!r}.")
+    return int(value)
 
 
 def check_expression(spec: Spec, expr: object, what: str, *, condition: bool = False) -> Expr:

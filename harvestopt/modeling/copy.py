@@ -16,7 +16,6 @@ def copy_model(source: str | Path, target: Path) -> dict[Path, str | bytes]:
     file = locate(source)
     spec = load_file(file)._spec
     tables = dict(spec.tables)
-    target = target if target.suffix == ".py" else target.with_name(f"{target.name}.py")
     stems = {
         written: target.stem if len(tables) == 1 else f"{target.stem}_{number}_{split_path(table)[0].stem}"
         for number, (written, table) in enumerate(tables.items(), start=1)

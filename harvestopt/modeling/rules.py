@@ -17,8 +17,8 @@ from harvestopt.modeling.records import MAX_YEARS, Expr, Rule, Spec, Years
 _MIRRORED: dict[Sense, Sense] = {"<=": ">=", ">=": "<=", "==": "=="}
 
 
-def make_rule(spec: Spec, name: str, relation: Any, years: Any, price: str | None, **fields: Any) -> Rule:
-    price = f"price_{name}" if price is None else price
+def make_rule(spec: Spec, name: str, relation: Any, years: Any = None, shadow_price: Any = None, **fields: Any) -> Rule:
+    price = f"price_{name}" if shadow_price is None else shadow_price
     check_new_names(spec, name, price)
     what = f"The rule {name}"
     if isinstance(relation, str):

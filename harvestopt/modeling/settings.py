@@ -69,19 +69,9 @@ def without(spec: Spec, names: Iterable[Rule | str]) -> Spec:
     return replace(spec, regimes=regimes)
 
 
-def with_rule(
-    spec: Spec,
-    name: str,
-    relation: Any,
-    *,
-    years: Any = None,
-    shadow_price: str | None = None,
-    unit: str = "",
-    doc: str = "",
-    label: str = "",
-) -> Spec:
+def with_rule(spec: Spec, name: str, relation: Any, **details: Any) -> Spec:
     """Add a rule to every regime: a Pyomo relation, or text such as `X <= 500 @ 5:`."""
-    rule = make_rule(spec, name, relation, years, shadow_price, unit=unit, doc=doc, label=label, added=True)
+    rule = make_rule(spec, name, relation, added=True, **details)
     regimes = {
         key: regime if regime.rules is None else replace(regime, rules=(*regime.rules, name))
         for key, regime in spec.regimes.items()

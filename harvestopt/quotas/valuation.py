@@ -9,6 +9,7 @@ import numpy as np
 from harvestopt.diagnosis.limits import broken_at_start
 from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InfeasibleError, InputError, SolveError
+from harvestopt.modeling.checks import check_whole
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Problem
 from harvestopt.notices import Notice, Option
@@ -135,9 +136,7 @@ def recorded(problem: Problem, rollout: Rollout, call: dict[str, Any], **more: A
 
 def check_start(year: object) -> int:
     """The label of the first year, checked."""
-    if isinstance(year, bool) or not isinstance(year, int | np.integer) or not 0 <= year <= 9999:
-        raise InputError(f"The start year must be a whole number from 0 to 9999, not {year!r}.")
-    return int(year)
+    return check_whole(year, 0, 9999, "The start year")
 
 
 def loss_of(study: Study, rollout: Rollout) -> tuple[Difference, float | None, list[Notice]]:

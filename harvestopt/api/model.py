@@ -235,7 +235,7 @@ class Model(Declarations, Common):
         Parameters
         ----------
         regime : str, optional
-            It may be left out if the model has only one.
+            The default is the model's first.
         vary : dict, optional
             For each parameter its values: numbers, or text such as ``"40:400:1000"`` (from:to:count) or ``"50,75"``.
             Several parameters give every combination, with the last changing fastest.

@@ -134,13 +134,13 @@ def _by_year(name: str, text: str) -> str | list[float]:
     )
 
 
-def path_options(years: str = "The length of the path. The default is 30.") -> Decorator:
-    """The options of a path, for both kinds of model. `years` is the help of --years."""
+def path_options(years: str = "The length of the path. The default is 30.", rounds: int = 2) -> Decorator:
+    """The options of a path, for both kinds of model. `years` is the help of --years, `rounds` a default."""
     stand = "A forest's stand: its first cut, its share of the area, and any parameters of its own, as 3:0.3:r_p=0.04."
     return stacked(
         click.option("--years", type=int, metavar="N", help=years),
         end_option,
-        click.option("--rounds", type=int, metavar="N", help="A forest's rounds of cuts (default 2)."),
+        click.option("--rounds", type=int, metavar="N", help=f"A forest's rounds of cuts (default {rounds})."),
         repeated("--stand", "stands", "CUT:SHARE", stand),
     )
 

@@ -30,7 +30,7 @@ from harvestopt.errors import InputError, SolveError
     help="A range p=40:400:1000 (from:to:count), or a list p=50,75. Repeat it for a grid.",
 )
 @click.option("--scenarios", type=Path, metavar="FILE", help="A table: a column a parameter, and a row a point.")
-@path_options("Solve a path of N years at each point, not a steady state.")
+@path_options("Solve a path of N years at each point, not a steady state.", rounds=1)
 @click.option("--workers", type=int, default=1, metavar="N", help="Compute in N processes on this machine.")
 @click.option("--scheduler", metavar="ADDRESS", help="Compute on the Dask cluster at this address.")
 @click.option("--resume", is_flag=True, help="Go on with an unfinished --output. The same command does so anyway.")

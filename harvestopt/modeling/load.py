@@ -19,6 +19,7 @@ from harvestopt.errors import HarvestoptError, InputError, unknown
 from harvestopt.modeling.checks import SMOOTH_REMEDY
 from harvestopt.modeling.declare import Basics
 from harvestopt.modeling.expressions import SMOOTH_FUNCTIONS
+from harvestopt.modeling.parameter_table import Namespace
 from harvestopt.modeling.places import short
 from harvestopt.modeling.records import Spec
 
@@ -155,11 +156,10 @@ def _cause(error: BaseException, names: list[str]) -> str:
         if not hasattr(builtins, error.name):
             known = [name for name in dict.fromkeys(names) if not name.startswith((".", "_"))]
             return unknown("Python variable", error.name, known)
-    if isinstance(error, AttributeError):
-        if isinstance(error.obj, Basics):
-            return unknown("call", error.name, [name for name in dir(error.obj) if name[0] != "_"])
-        if message.startswith("There is no"):
-            return message
+    if isinstance(error, AttributeError) and isinstance(error.obj, Basics):
+        return unknown("call", error.name, [name for name in dir(error.obj) if name[0] != "_"])
+    if isinstance(error, AttributeError) and isinstance(error.obj, Namespace):
+        return message
     for pattern, advice in _ADVICE.items():
         if re.search(pattern, message):
             return advice

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 
 from harvestopt.explanation.marginal_values import MarginalValue
 from harvestopt.output import marks
+from harvestopt.output.blocks import FigureSheet, Panel
 from harvestopt.output.marks import lettered
 from harvestopt.output.notation import number
-from harvestopt.output.sheet import FigureSheet, Panel
 
 
 def explanation_sheet(subject: str, stocks: Sequence[MarginalValue], controls: Sequence[MarginalValue]) -> FigureSheet:

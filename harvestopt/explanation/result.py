@@ -4,19 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from harvestopt.explanation.marginal_values import MarginalValue, marginal_values
 from harvestopt.notices import Notice
 from harvestopt.optimization.record import SolutionRecord
-from harvestopt.output.blocks import Block, Heading, Name, Row, Table, described
+from harvestopt.output.blocks import Block, FigureSheet, Heading, Name, Row, Table, described
+from harvestopt.output.frames import pd
 from harvestopt.output.notation import number, numbers
 from harvestopt.output.result import Result
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from harvestopt.output.sheet import FigureSheet
 
 _GAIN_AND_COST = (
     "The gain is this year's, from one more unit of the control. "
@@ -37,10 +33,7 @@ class Explanation(Result):
     @property
     def table(self) -> pd.DataFrame:
         """A row for each ``part`` of each price, and of each control's net gain. The parts of a ``name`` add up."""
-        import pandas as pd
-
-        header, *rows = self._rows()
-        return pd.DataFrame(rows, columns=header)
+        return self._rows_frame()
 
     @property
     def _subject(self) -> str:

@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 from harvestopt.fitting.fit import FitRecord
 from harvestopt.optimization import summary
 from harvestopt.output import marks
+from harvestopt.output.blocks import FigureSheet, Panel
 from harvestopt.output.marks import Series
-from harvestopt.output.sheet import FigureSheet, Panel
 from harvestopt.solutions.figure import grouped, labels_of
 
 

@@ -8,15 +8,14 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
-
 from harvestopt.fitting.estimator import Estimator
 from harvestopt.fitting.fit import Estimate, FitRecord, fit
 from harvestopt.fitting.mapping import read_mapping
 from harvestopt.modeling.expressions import text
 from harvestopt.modeling.records import Expr
 from harvestopt.notices import Notice, Option
-from harvestopt.output.blocks import Block, Glossary, Heading, Name, Paragraph, Row, Table, of_columns
+from harvestopt.output.blocks import Block, FigureSheet, Glossary, Heading, Name, Paragraph, Row, Table, of_columns
+from harvestopt.output.frames import pd
 from harvestopt.output.notation import number, numbers
 from harvestopt.output.result import Result, announced
 from harvestopt.output.spreadsheet import Cell
@@ -24,7 +23,6 @@ from harvestopt.version import document_head
 
 if TYPE_CHECKING:
     from harvestopt.api.model import Model
-    from harvestopt.output.sheet import FigureSheet
 
 
 class Fit(Result):

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.output import marks
-from harvestopt.output.sheet import FigureSheet
+from harvestopt.output.blocks import FigureSheet
 from harvestopt.solutions.figure import GROUPS, entries_of, grouped, over_time
 from harvestopt.solutions.tables import title_of
 

@@ -4,21 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from harvestopt.optimization.record import Series, SolutionRecord
-from harvestopt.output.blocks import Block, Heading, Name, Paragraph, Row, Table
+from harvestopt.output.blocks import Block, FigureSheet, Heading, Name, Paragraph, Row, Table
+from harvestopt.output.frames import pd
 from harvestopt.output.notation import number
 from harvestopt.output.spreadsheet import Cell
 from harvestopt.solutions.result import BaseSolution, flat_columns
 from harvestopt.solutions.tables import search, title_of, trajectory
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from harvestopt.output.sheet import FigureSheet
 
 _AFTER = np.array([2, 5, 10, 20, 50])
 """The years after a cut that the tables show."""

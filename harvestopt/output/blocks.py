@@ -1,6 +1,6 @@
-"""What a result shows, in no format: tables of rounded numbers, and the words around them."""
+"""What a result shows, in no format: tables of rounded numbers, the words around them, and a figure's panels."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -82,6 +82,27 @@ class Equations:
 
 
 Block: TypeAlias = Heading | Paragraph | Table | Glossary | Equations
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One part of a figure. `draw` takes the matplotlib Axes."""
+
+    title: str
+    draw: Callable[[Any], object]
+    height: float = 3.2
+    """In inches."""
+
+
+@dataclass(frozen=True)
+class FigureSheet:
+    """All the panels that a result can draw."""
+
+    title: str
+    panels: Mapping[str, Sequence[Panel]]
+    """For each name that can be asked for. A group has one panel for each unit."""
+    usual: Sequence[str]
+    """The names that are drawn if none is asked for."""
 
 
 def worded(blocks: Iterable[Block], *, terminal: bool = False) -> list[Block]:

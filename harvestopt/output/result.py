@@ -18,8 +18,9 @@ from harvestopt.modeling.packing import ModelPickler
 from harvestopt.notices import Notice
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.output import latex, text
-from harvestopt.output.blocks import Block, worded
+from harvestopt.output.blocks import Block, FigureSheet, worded
 from harvestopt.output.document import json_text, strict
+from harvestopt.output.frames import pd
 from harvestopt.output.spreadsheet import Cell, csv_text
 from harvestopt.output.workbook import workbook_bytes
 
@@ -27,7 +28,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from harvestopt.output.sheet import FigureSheet
 
 FORMATS = ("table", "html", "latex", "json", "csv", "warnings", "xlsx", "png", "svg", "pdf")
 AnyResult = TypeVar("AnyResult", bound="Result")
@@ -74,6 +74,15 @@ class Result:
 
     def _state(self) -> dict[str, Any]:
         return vars(self)
+
+    def _named_rows(self) -> list[dict[Any, Cell]]:
+        """Each of `_rows` by the header's names, for a document."""
+        header, *rows = self._rows()
+        return [dict(zip(header, row, strict=True)) for row in rows]
+
+    def _rows_frame(self) -> pd.DataFrame:
+        header, *rows = self._rows()
+        return pd.DataFrame(rows, columns=list(header))
 
     @property
     def warnings(self) -> list[str]:

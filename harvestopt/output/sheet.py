@@ -2,36 +2,19 @@
 
 import io
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from harvestopt.errors import HarvestWarning, InputError, unknown
+from harvestopt.output.blocks import FigureSheet, Panel
 from harvestopt.output.marks import plain
 
 MOST = 24
 """Panels in one figure."""
 _WIDTH = 5.2
-
-
-@dataclass(frozen=True)
-class Panel:
-    title: str
-    draw: Callable[[Axes], object]
-    height: float = 3.2
-    """In inches."""
-
-
-@dataclass(frozen=True)
-class FigureSheet:
-    title: str
-    panels: Mapping[str, Sequence[Panel]]
-    """For each name that can be asked for. A group has one panel for each unit."""
-    usual: Sequence[str]
-    """The names that are drawn if none is asked for."""
 
 
 class Picture(Figure):

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from harvestopt.output import marks
-from harvestopt.output.sheet import FigureSheet, Panel
+from harvestopt.output.blocks import FigureSheet, Panel
 from harvestopt.published.verdicts import JudgedFigure, counted
 
 _VERDICTS = {"matched": ("matched", 0, "o"), "differs": ("differs as recorded", 4, "^"), "failed": ("FAILED", 1, "X")}

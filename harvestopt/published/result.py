@@ -4,19 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from harvestopt.notices import Notice
-from harvestopt.output.blocks import Block, Heading, Paragraph, Row, Table
+from harvestopt.output.blocks import Block, FigureSheet, Heading, Paragraph, Row, Table
+from harvestopt.output.frames import pd
 from harvestopt.output.result import Result
 from harvestopt.published.reading import COLUMNS, written
 from harvestopt.published.verdicts import JudgedFigure, counted
 from harvestopt.wording import amount
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from harvestopt.output.sheet import FigureSheet
 
 Key = TypeVar("Key")
 
@@ -41,10 +37,7 @@ class Reproduction(Result):
     @property
     def table(self) -> pd.DataFrame:
         """A row for each figure: the published table's columns, with ``computed``, ``verdict`` and ``finding``."""
-        import pandas as pd
-
-        header, *rows = self._rows()
-        return pd.DataFrame(rows, columns=header)
+        return self._rows_frame()
 
     def _blocks(self) -> Iterator[Block]:
         """For each model the counts by source, then the differences, then the failures. Last comes the total."""
@@ -73,12 +66,11 @@ class Reproduction(Result):
             yield [outcome.model, f.source, *asked, *recorded, outcome.computed, outcome.verdict, outcome.finding]
 
     def _document(self) -> dict[str, Any] | list[Any]:
-        header, *rows = self._rows()
         return {
             "model": self._outcomes[0].model,
             "passed": self.passed,
             "counts": counted(self._outcomes),
-            "figures": [dict(zip(header, row, strict=True)) for row in rows],
+            "figures": self._named_rows(),
         }
 
     def _sheet(self) -> FigureSheet:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from harvestopt.notices import Notice, Option
 from harvestopt.optimization.record import SolutionRecord
-from harvestopt.output.blocks import Block, Heading, Name, Paragraph, Row, Table, by_year, described
+from harvestopt.output.blocks import Block, FigureSheet, Heading, Name, Paragraph, Row, Table, by_year, described
+from harvestopt.output.frames import pd
 from harvestopt.output.notation import number, numbers
 from harvestopt.output.result import Result
 from harvestopt.output.spreadsheet import Cell
@@ -18,11 +19,6 @@ from harvestopt.quotas.changes import LimitPrice
 from harvestopt.quotas.rollout import BrokenRule, Shortfall
 from harvestopt.quotas.valuation import Baseline, Difference
 from harvestopt.version import document_head
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from harvestopt.output.sheet import FigureSheet
 
 
 @dataclass(eq=False, repr=False)
@@ -46,8 +42,6 @@ class _ByYear(Result):
     @property
     def final_stocks(self) -> pd.Series:
         """The herd that is left after the last year, by stock."""
-        import pandas as pd
-
         return pd.Series(dict(self._record.final_stocks), dtype=float)
 
     @property
@@ -78,13 +72,9 @@ class _ByYear(Result):
         return "present value" if self._record.inputs["discount_rate"] else "sum over all years, not discounted"
 
     def _frame(self, series: Mapping[str, Any]) -> pd.DataFrame:
-        import pandas as pd
-
         return pd.DataFrame(dict(series), index=pd.Index(self._years, name="year"), copy=True)
 
     def _listing(self, key: str, columns: str) -> pd.DataFrame:
-        import pandas as pd
-
         return pd.DataFrame(self.to_dict()[key], columns=columns.split())
 
     def _notices(self) -> Sequence[Notice]:
@@ -146,7 +136,6 @@ class _ByYear(Result):
     def _sheet(self) -> FigureSheet:
         """The counts, the stocks up to the final ones, and the other controls."""
         from harvestopt.output.marks import by_unit
-        from harvestopt.output.sheet import FigureSheet
         from harvestopt.solutions.figure import entries_of, grouped, over_years
 
         record, taken = self._record, list(self._counts.values())

@@ -8,8 +8,8 @@ from typing import Literal, TypeAlias
 from matplotlib.figure import Figure
 
 from harvestopt.output import html
-from harvestopt.output.blocks import Block
-from harvestopt.output.sheet import FigureSheet, Panel, file_bytes, plot
+from harvestopt.output.blocks import Block, FigureSheet, Panel
+from harvestopt.output.sheet import file_bytes, plot
 
 _MOST_PANELS = 8
 

@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 
 from harvestopt.optimization.record import Entry
 from harvestopt.output import marks
+from harvestopt.output.blocks import FigureSheet, Panel
 from harvestopt.output.marks import Series, lettered, named
-from harvestopt.output.sheet import FigureSheet, Panel
 from harvestopt.sensitivity.derivatives import KINK, Jacobian
 
 _STRONGEST = 10

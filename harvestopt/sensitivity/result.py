@@ -5,24 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import compress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from harvestopt.notices import Notice
 from harvestopt.optimization.record import SolutionRecord
-from harvestopt.output.blocks import Block, Heading, Name, Paragraph, Row, Table
+from harvestopt.output.blocks import Block, FigureSheet, Heading, Name, Paragraph, Row, Table
+from harvestopt.output.frames import pd
 from harvestopt.output.notation import number
 from harvestopt.output.result import Result
 from harvestopt.sensitivity.derivatives import JUMP, KINK, NOT_UNIQUE, ONE_SIDED, STATUSES, Jacobian, differentiate
 from harvestopt.solutions.tables import meaning
 from harvestopt.solvers.compiled import Array
 from harvestopt.version import document_head
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from harvestopt.output.sheet import FigureSheet
 
 _SHOWN = 3
 """The most parameters that each get a table, and the number of elasticities in a row of the ranking."""
@@ -57,14 +53,9 @@ class Sensitivities(Result):
     @property
     def table(self) -> pd.DataFrame:
         """A row for each number and parameter, with the derivatives from ``left`` and ``right``, and a ``status``."""
-        import pandas as pd
-
-        header, *rows = self._rows()
-        return pd.DataFrame(rows, columns=header).astype({"year": "Int64"})
+        return self._rows_frame().astype({"year": "Int64"})
 
     def _frame(self, numbers: Array) -> pd.DataFrame:
-        import pandas as pd
-
         names, years = zip(*self._jacobian.keys, strict=True)
         index = pd.Index(names, name="name")
         if self._solution.kind != "steady":
@@ -92,14 +83,13 @@ class Sensitivities(Result):
                 yield [name, None if steady else year, parameter, value, *cells, STATUSES[status]]
 
     def _document(self) -> dict[str, Any]:
-        header, *rows = self._rows()
         return {
             **document_head("sensitivities"),
             "kind": self._solution.kind,
             "model": self._solution.model,
             "regime": self._solution.regime,
             "parameters": self._jacobian.parameters,
-            "sensitivities": [dict(zip(header, row, strict=True)) for row in rows],
+            "sensitivities": self._named_rows(),
             "inputs": self._solution.inputs,
         }
 

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 
 from harvestopt.optimization.record import Entry, SolutionRecord
 from harvestopt.output import marks
+from harvestopt.output.blocks import FigureSheet, Panel
 from harvestopt.output.marks import Series, named
-from harvestopt.output.sheet import FigureSheet, Panel
 from harvestopt.solvers.compiled import Array
 
 GROUPS = {"controls": "control", "stocks": "stock", "prices": "price"}

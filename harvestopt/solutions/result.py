@@ -4,22 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from harvestopt.errors import InputError
 from harvestopt.notices import Notice
 from harvestopt.optimization.record import Series, SolutionRecord
-from harvestopt.output.blocks import Block
+from harvestopt.output.blocks import Block, FigureSheet
 from harvestopt.output.document import strict
+from harvestopt.output.frames import pd
 from harvestopt.output.result import Result
 from harvestopt.output.spreadsheet import Cell
 from harvestopt.solutions.tables import comparison_blocks, steady_blocks, yearly_blocks
 from harvestopt.version import __version__
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from harvestopt.output.sheet import FigureSheet
 
 FORMAT = "harvestopt.result"
 FORMAT_VERSION = 1
@@ -98,12 +94,12 @@ class BaseSolution(Result):
     @property
     def final_stocks(self) -> pd.Series:
         """The stocks after a path's last year. Empty for a steady state."""
-        return _series(dict(self._result.final_stocks))
+        return pd.Series(dict(self._result.final_stocks), dtype=float)
 
     @property
     def final_prices(self) -> pd.Series:
         """The prices of the final stocks, and of the rules on them."""
-        return _series(dict(self._result.final_prices))
+        return pd.Series(dict(self._result.final_prices), dtype=float)
 
     @property
     def inputs(self) -> dict[str, Any]:
@@ -161,10 +157,8 @@ class BaseSolution(Result):
         return self._result.notices
 
     def _frame(self, series: Series) -> pd.Series | pd.DataFrame:
-        import pandas as pd
-
         if self._result.kind == "steady":
-            return _series({name: values[0] for name, values in series.items()})
+            return pd.Series({name: values[0] for name, values in series.items()}, dtype=float)
         count = len(next(iter(series.values() or self._result.values.values())))
         return pd.DataFrame(dict(series), index=pd.RangeIndex(count, name="year"), copy=True)
 
@@ -227,9 +221,3 @@ def _steady_rows(results: Sequence[SolutionRecord]) -> Iterator[list[Cell]]:
     yield ["regime", "status", "objective", *names]
     for result, own in zip(results, columns, strict=True):
         yield [result.regime, "optimal", result.objective, *(own[name][0] if name in own else None for name in names)]
-
-
-def _series(values: dict[str, float]) -> pd.Series:
-    import pandas as pd
-
-    return pd.Series(values, dtype=float)

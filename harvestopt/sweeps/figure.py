@@ -12,8 +12,8 @@ from matplotlib.path import Path
 
 from harvestopt.optimization.record import Entry
 from harvestopt.output import marks
+from harvestopt.output.blocks import FigureSheet, Panel
 from harvestopt.output.marks import Series, lettered, named
-from harvestopt.output.sheet import FigureSheet, Panel
 from harvestopt.solutions.figure import GROUPS, grouped, labels_of
 from harvestopt.solvers.compiled import Array
 from harvestopt.sweeps.layout import Layout, Totals, moving, picked

@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from harvestopt.notices import Notice, Option
-from harvestopt.output.blocks import Block, Glossary, Heading, Name, Paragraph, Table, of_columns
+from harvestopt.output.blocks import Block, FigureSheet, Glossary, Heading, Name, Paragraph, Table, of_columns
 from harvestopt.output.document import strict
+from harvestopt.output.frames import pd
 from harvestopt.output.notation import numbers
 from harvestopt.output.result import Result
 from harvestopt.sweeps.layout import Layout, Totals, counted, shown
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from harvestopt.output.sheet import FigureSheet
 
 _SWITCH_COLUMNS = ["parameter", "value", "below", "above", "jump"]
 _MOST_KEYS = 3
@@ -41,8 +37,6 @@ class SweepSummary(Result):
         pandas.DataFrame
             The ``parameter``, its ``value``, the patterns ``below`` and ``above`` it, and whether the stocks ``jump``.
         """
-        import pandas as pd
-
         return pd.DataFrame(self._totals.switches, columns=_SWITCH_COLUMNS).astype({"value": float, "jump": bool})
 
     def _notices(self) -> list[Notice]:
@@ -125,8 +119,6 @@ class Sweep(SweepSummary):
             The varied parameters, ``status``, ``objective``, the values and shadow prices, ``pattern`` and ``reason``.
             The numbers are NaN where a point has no optimum.
         """
-        import pandas as pd
-
         return pd.DataFrame(dict(self._columns), copy=True)
 
     def _rows(self) -> Iterator[Sequence[Any]]:
@@ -134,9 +126,7 @@ class Sweep(SweepSummary):
         yield from map(strict, zip(*self._columns.values(), strict=True))
 
     def _document(self) -> dict[str, Any]:
-        headers, *rows = self._rows()
-        named = [dict(zip(headers, row, strict=True)) for row in rows]
-        return {**self._layout.document, "rows": named, **super()._document()}
+        return {**self._layout.document, "rows": self._named_rows(), **super()._document()}
 
 
 def _switch_item(parameter: str, value: float, below: str, above: str, jump: bool) -> tuple[str, str]:

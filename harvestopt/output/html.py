@@ -37,7 +37,7 @@ def render(blocks: Iterable[Block], warnings: Sequence[str] = ()) -> str:
 
 def styled(*blocks: Block) -> Markup:
     """Part of a page that has the report's style sheet, with its tables split to fit on paper."""
-    return Markup(_filled(worded(blocks), warnings=(), styled=True, shown=_typeset, split=_printed, short=_SHORT))
+    return Markup(_filled(worded(blocks), warnings=(), styled=True, shown=_typeset, split=_printed))
 
 
 def abridged(block: Block) -> Block:
@@ -50,7 +50,7 @@ def abridged(block: Block) -> Block:
 
 
 def _filled(blocks: Iterable[Block], **context: object) -> str:
-    return environment().get_template("blocks.html").render(blocks=blocks, **context).strip()
+    return environment().get_template("blocks.html").render(blocks=blocks, short=_SHORT, **context).strip()
 
 
 def _whole(table: Table) -> list[range]:

@@ -36,23 +36,14 @@ __all__ = [
 ]
 
 # Imported on first use, so that `harvestopt --help` does not wait for the numerical libraries.
-_HOMES = {
-    "Forest": "forest",
-    "list_models": "library",
-    "new_model": "library",
-    "Model": "model",
-    "load": "model",
-    "solve": "model",
-    "reproduce": "library",
-    "Solution": "solution",
-    "load_solution": "solution",
-}
+_HOMES = ("solution", "model", "library", "forest")
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module 'harvestopt' has no attribute {name!r}")
-    return getattr(import_module(f"harvestopt.api.{_HOMES[name]}"), name)
+    modules = (import_module(f"harvestopt.api.{home}") for home in _HOMES)
+    return next(getattr(module, name) for module in modules if hasattr(module, name))
 
 
 def __dir__() -> list[str]:

@@ -8,11 +8,7 @@ from functools import partial
 import click
 
 import harvestopt
-from harvestopt.cli.options import (
-    model_options,
-    regime_option,
-    regimes_option,
-)
+from harvestopt.cli.options import model_options, regime_option, regimes_option
 from harvestopt.cli.output import Output, output_options, say
 from harvestopt.cli.program import main
 

@@ -10,13 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from harvestopt.cli.options import (
-    model_options,
-    pairs,
-    regime_option,
-    repeated,
-    result_options,
-)
+from harvestopt.cli.options import model_options, pairs, regime_option, repeated, result_options
 from harvestopt.cli.output import Output, outputs, tell
 from harvestopt.cli.program import main
 from harvestopt.errors import InputError

@@ -10,13 +10,7 @@ from typing import Any
 import click
 
 import harvestopt
-from harvestopt.cli.options import (
-    accepted,
-    model_options,
-    path_options,
-    regime_option,
-    regimes_option,
-)
+from harvestopt.cli.options import accepted, model_options, path_options, regime_option, regimes_option
 from harvestopt.cli.output import REMEDY, Output, outputs, tell
 from harvestopt.cli.program import main
 from harvestopt.errors import InputError, NoRecommendationError

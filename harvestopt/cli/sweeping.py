@@ -11,12 +11,7 @@ from typing import Any
 import click
 
 import harvestopt
-from harvestopt.cli.options import (
-    accepted,
-    model_options,
-    path_options,
-    regime_option,
-)
+from harvestopt.cli.options import accepted, model_options, path_options, regime_option
 from harvestopt.cli.output import Output, outputs, say, tell, tell_warnings
 from harvestopt.cli.program import main
 from harvestopt.errors import InputError, SolveError

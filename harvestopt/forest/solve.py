@@ -34,11 +34,8 @@ class ScheduleEvidence:
     """What a forest's plan was made from."""
 
     planner: Planner
+    problem: Problem
     schedule: Schedule
-
-    @property
-    def problem(self) -> Problem:
-        return self.planner.problem
 
 
 def steady_state(cache: ModelCache, problem: Problem) -> SolutionRecord:
@@ -96,7 +93,7 @@ def planned(planner: Planner) -> SolutionRecord:
         rotation=float(schedule.first.ages[-1]) if planner.fixed else None,
         starts=schedule.starts,
         notices=(Notice("short_horizon", doubt),) * planner.is_near_sighted,
-        evidence=ScheduleEvidence(planner, schedule),
+        evidence=ScheduleEvidence(planner, problem, schedule),
         **_series(planner, schedule),
         **_about(planner.cache, problem, command="path", rounds=planner.rounds, stands=stands),
     )

@@ -97,18 +97,14 @@ def _finite(value: Any) -> float:
     return float(value)
 
 
-def _optional(value: Any) -> float | None:
-    return None if value is None else _finite(value)
-
-
-def _number_or_nan(value: Any) -> float:
-    return math.nan if value is None else _finite(value)
+def _or(null: T) -> Callable[[Any], float | T]:
+    """A reader of numbers, for which JSON's null stands for this."""
+    return lambda value: null if value is None else _finite(value)
 
 
 def _range(value: Any) -> tuple[float, float]:
     _require(type(value) is list and len(value) == 2)
-    low, high = map(_optional, value)
-    return -math.inf if low is None else low, math.inf if high is None else high
+    return _or(-math.inf)(value[0]), _or(math.inf)(value[1])
 
 
 def _entry(data: Any) -> Entry:
@@ -118,7 +114,7 @@ def _entry(data: Any) -> Entry:
 
 
 def _certificate(data: Any) -> Certificate:
-    bound, gap = (_field(data, key, lambda v: math.inf if v is None else _finite(v)) for key in ("bound", "gap"))
+    bound, gap = (_field(data, key, _or(math.inf)) for key in ("bound", "gap"))
     box = _field(data, "box", _named(_range))
     return Certificate(_field(data, "proved", _of(bool)), bound, gap, box, _field(data, "seconds", _finite))
 
@@ -143,12 +139,12 @@ def _result(document: dict[str, Any], kind: Any) -> SolutionRecord:
         return arrays
 
     def other(data: Any) -> Alternative:
-        objective, worth = _field(data, "objective", _finite), _field(data, "present_value", _optional)
-        return Alternative(objective, series(data, "values", _number_or_nan), worth)
+        objective, worth = _field(data, "objective", _finite), _field(data, "present_value", _or(None))
+        return Alternative(objective, series(data, "values", _or(math.nan)), worth)
 
     entries = _field(document, "entries", _named(_entry))
-    values = series(document, "values", _number_or_nan)
-    prices = series(document, "shadow_prices", _number_or_nan)
+    values = series(document, "values", _or(math.nan))
+    prices = series(document, "shadow_prices", _or(math.nan))
     ranges = series(document, "shadow_price_ranges", _range)
     _require(bool(values), "values")
     years = len(next(iter(values.values())))
@@ -164,7 +160,7 @@ def _result(document: dict[str, Any], kind: Any) -> SolutionRecord:
         model=_field(document, "model", _of(str)),
         regime=_field(document, "regime", _of(str)),
         objective=_field(document, "objective", _finite),
-        present_value=_field(document, "present_value", _optional),
+        present_value=_field(document, "present_value", _or(None)),
         unit=_field(document, "unit", _of(str)),
         values=values,
         prices=prices,
@@ -175,7 +171,7 @@ def _result(document: dict[str, Any], kind: Any) -> SolutionRecord:
         notices=_notices(document),
         inputs=_field(document, "inputs", _of(dict)),
         final_stocks=_field(document, "final_stocks", _named(_finite)),
-        final_prices=_field(document, "final_prices", _named(_number_or_nan)),
+        final_prices=_field(document, "final_prices", _named(_or(math.nan))),
         final_ranges=_field(document, "final_price_ranges", _named(_range)),
         certificate=None if document.get("certificate") is None else _field(document, "certificate", _certificate),
         cuts=_field(document, "cuts", _listed(_listed(_finite))) if kind == "cuts" else (),

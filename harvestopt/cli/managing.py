@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import re
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -52,16 +51,6 @@ def fit(model: Model, mapping: Path, output: Output) -> None:
     output.show(result)
 
 
-def _own_fix(command: Callable[..., None]) -> Callable[..., None]:
-    """Hand --fix to the command, since here it may be a list by year."""
-
-    @functools.wraps(command)
-    def run(fixed: tuple[str, ...], **arguments: Any) -> None:
-        command(fixed=(), rates=fixed, **arguments)
-
-    return run
-
-
 @main.command()
 @click.option("--years", type=int, metavar="N", help="Run N years. The default is the length of --table.")
 @repeated("--take", "take", "NAME=NUMBER", "Take a number of animals: H=3000, or by year H=3000,2800.")
@@ -70,8 +59,7 @@ def _own_fix(command: Callable[..., None]) -> Callable[..., None]:
 @_start_option
 @regime_option
 @outputs(plot=True)
-@_own_fix
-@model_options
+@partial(model_options, own_fix=True)
 def simulate(
     model: Model, rates: tuple[str, ...], take: tuple[str, ...], count: tuple[str, ...], output: Output, **options: Any
 ) -> None:

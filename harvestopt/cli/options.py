@@ -38,10 +38,11 @@ end_option = click.option(
 )
 
 
-def model_options(command: Callable[..., None], optional: bool = False) -> Callable[..., None]:
+def model_options(command: Callable[..., None], optional: bool = False, own_fix: bool = False) -> Callable[..., None]:
     """Give a command the loaded and changed model, as one argument `model`.
 
     Where an `optional` MODEL is left out, the model is empty and carries only the solver's settings.
+    With `own_fix`, the command gets --fix as `rates`, since there it may be a list by year.
     """
 
     @click.argument("source", metavar="[MODEL]" if optional else "MODEL", required=not optional)
@@ -69,6 +70,8 @@ def model_options(command: Callable[..., None], optional: bool = False) -> Calla
         **arguments: Any,
     ) -> None:
         _import_numerics()
+        if own_fix:
+            arguments["rates"], fixed = fixed, ()
         values = {name: _by_year(name, text) for name, text in pairs("--set", settings).items()}
         stocks, policies = pairs("--initial", initial), pairs("--fix", fixed)
         if source is None and any((settings, tables, initial, without, rules, fixed, arguments.get("regime"))):
@@ -103,12 +106,12 @@ def _import_numerics() -> None:
         gc.enable()
 
 
-def pairs(flag: str, items: tuple[str, ...]) -> dict[str, str]:
+def pairs(flag: str, items: tuple[str, ...], example: str = "NAME=VALUE") -> dict[str, str]:
     pairs = {}
     for item in items:
         name, _, text = (part.strip() for part in item.partition("="))
         if not name or not text:
-            raise InputError(f"{flag} {item}: a name or a value is missing. Write {flag} NAME=VALUE.")
+            raise InputError(f"{flag} {item}: a name or a value is missing. Write {flag} {example}.")
         pairs[name] = text
     return pairs
 

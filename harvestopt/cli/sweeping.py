@@ -11,10 +11,10 @@ from typing import Any
 import click
 
 import harvestopt
-from harvestopt.cli.options import accepted, model_options, path_options, regime_option
+from harvestopt.cli.options import accepted, model_options, pairs, path_options, regime_option
 from harvestopt.cli.output import Output, outputs, say, tell, tell_warnings
 from harvestopt.cli.program import main
-from harvestopt.errors import InputError, SolveError
+from harvestopt.errors import SolveError
 
 
 @main.command()
@@ -43,7 +43,7 @@ def sweep(
         summary = model.write_sweep(
             output.file or (say if streams else None),
             regime,
-            [_pair(item) for item in vary],
+            [pairs("--vary", (item,), "p=40:400:10 or --vary p=50,75").popitem() for item in vary],
             format=form,
             overwrite=output.force,
             resume=resume,
@@ -60,15 +60,6 @@ def sweep(
     if any(notice["code"] == "all_points_failed" for notice in summary.notices):
         raise SolveError("No point of the sweep has an optimum. Try one of them with steady or path, to learn more.")
     output.draw(summary)
-
-
-def _pair(item: str) -> tuple[str, str]:
-    name, _, values = (part.strip() for part in item.partition("="))
-    if not name or not values:
-        raise InputError(
-            f"--vary {item}: a name or its values are missing. Write --vary p=40:400:10 or --vary p=50,75."
-        )
-    return name, values
 
 
 def _switch_line(parameter: str, value: float, below: str, above: str, jump: bool) -> str:

@@ -5,8 +5,8 @@ from typing import Any
 
 from harvestopt.modeling.expressions import rule_text, text
 from harvestopt.modeling.records import Bounds, Declared, Problem, Spec
-from harvestopt.output.blocks import Block, Equations, Glossary, Heading, Paragraph, described
-from harvestopt.output.notation import exact
+from harvestopt.output.blocks import Block, Equations, Glossary, Heading, Paragraph
+from harvestopt.output.notation import described, exact
 from harvestopt.output.result import Result
 from harvestopt.output.spreadsheet import Cell
 

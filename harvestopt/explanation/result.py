@@ -9,9 +9,9 @@ from typing import Any
 from harvestopt.explanation.marginal_values import MarginalValue, marginal_values
 from harvestopt.notices import Notice
 from harvestopt.optimization.record import SolutionRecord
-from harvestopt.output.blocks import Block, FigureSheet, Heading, Name, Row, Table, described
+from harvestopt.output.blocks import Block, FigureSheet, Heading, Name, Row, Table
 from harvestopt.output.frames import pd
-from harvestopt.output.notation import number, numbers
+from harvestopt.output.notation import described, number, numbers
 from harvestopt.output.result import Result
 
 _GAIN_AND_COST = (
@@ -29,16 +29,13 @@ class Explanation(Result):
     def __init__(self, solution: SolutionRecord, year: int = 0) -> None:
         self._stocks, self._controls = marginal_values(solution, year)
         self._solution, self._year = solution, int(year)
+        when = "steady state" if solution.kind == "steady" else f"year {year}"
+        self._subject = f"{solution.model}, regime {solution.regime}, {when}"
 
     @property
     def table(self) -> pd.DataFrame:
         """A row for each ``part`` of each price, and of each control's net gain. The parts of a ``name`` add up."""
         return self._rows_frame()
-
-    @property
-    def _subject(self) -> str:
-        when = "steady state" if self._solution.kind == "steady" else f"year {self._year}"
-        return f"{self._solution.model}, regime {self._solution.regime}, {when}"
 
     def _blocks(self) -> Iterator[Block]:
         yield Heading(self._subject, "what one more unit of each stock brings")

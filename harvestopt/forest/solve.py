@@ -1,6 +1,6 @@
 """The questions that can be put to a forest, and their results."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -99,10 +99,6 @@ def planned(planner: Planner) -> SolutionRecord:
     )
 
 
-def joined(stretches: Sequence[Stretch]) -> Stretch:
-    return Stretch(*(np.concatenate(parts) for parts in zip(*(vars(each).values() for each in stretches), strict=True)))
-
-
 def _series(planner: Planner, schedule: Schedule) -> dict[str, Any]:
     """The time of a cut comes twice: just before it, and just after."""
     spec, woods, count = planner.problem.spec, woods_of(planner.problem.spec), len(planner.stands)
@@ -112,7 +108,8 @@ def _series(planner: Planner, schedule: Schedule) -> dict[str, Any]:
         if stretch:
             stretches.append(replace(stretch, t=np.concatenate([[now], stretch.t[1:-1], [time]])[: len(stretch.t)]))
             now = time
-    trajectory, herd = joined(stretches), spec.controls[woods.herd]
+    trajectory = Stretch(*map(np.concatenate, zip(*(vars(each).values() for each in stretches), strict=True)))
+    herd = spec.controls[woods.herd]
     values = {"t": trajectory.t, herd.name: trajectory.herd}
     prices = {woods.herd_price: np.full(len(trajectory.t), number(planner.problem, woods.herd_value))}
     entries = {

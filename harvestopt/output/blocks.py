@@ -147,8 +147,3 @@ def by_year(title: str, start: int, series: Mapping[str, Any]) -> Table:
     """A table with one column for each series, and one row for each year from `start`."""
     columns = [[Name(name), *numbers(values)] for name, values in series.items()]
     return of_columns(title, [["year", *(str(start + t) for t in range(len(columns[0]) - 1))], *columns])
-
-
-def described(note: str, unit: str) -> str:
-    """A meaning with its unit in brackets."""
-    return f"{note} [{unit}]".strip() if unit else note

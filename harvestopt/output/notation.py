@@ -1,4 +1,4 @@
-"""Numbers and letters, as people read them."""
+"""Numbers, units and letters, as people read them."""
 
 import math
 import unicodedata
@@ -28,6 +28,11 @@ def number(value: float | None) -> str:
 def exact(value: float) -> str:
     """An input, as it would be typed."""
     return f"{value:.15g}"
+
+
+def described(note: str, unit: str) -> str:
+    """A meaning with its unit in brackets."""
+    return f"{note} [{unit}]".strip() if unit else note
 
 
 def _places(value: float, digits: int) -> int:

@@ -7,19 +7,8 @@ from itertools import zip_longest
 
 from rich.cells import cell_len
 
-from harvestopt.output.blocks import (
-    Block,
-    Equations,
-    Glossary,
-    Heading,
-    Name,
-    Paragraph,
-    Row,
-    Table,
-    described,
-    split_columns,
-)
-from harvestopt.output.notation import can_write, with_letter
+from harvestopt.output.blocks import Block, Equations, Glossary, Heading, Name, Paragraph, Row, Table, split_columns
+from harvestopt.output.notation import can_write, described, with_letter
 
 WIDTH = 80
 GAP = "  "

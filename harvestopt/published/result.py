@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 from harvestopt.notices import Notice
 from harvestopt.output.blocks import Block, FigureSheet, Heading, Paragraph, Row, Table
 from harvestopt.output.frames import pd
 from harvestopt.output.result import Result
 from harvestopt.published.reading import COLUMNS, written
-from harvestopt.published.verdicts import JudgedFigure, counted
+from harvestopt.published.verdicts import JudgedFigure, counted, grouped
 from harvestopt.wording import amount
-
-Key = TypeVar("Key")
 
 
 class Reproduction(Result):
@@ -41,14 +39,14 @@ class Reproduction(Result):
 
     def _blocks(self) -> Iterator[Block]:
         """For each model the counts by source, then the differences, then the failures. Last comes the total."""
-        for model, own in _grouped(self._outcomes, lambda outcome: outcome.model).items():
+        for model, own in grouped(self._outcomes, lambda outcome: outcome.model).items():
             yield Heading(model, "published figures")
             verdicts = [verdict for verdict, count in counted(own).items() if count or verdict != "held"]
-            sources = _grouped(own, lambda outcome: outcome.figure.source)
+            sources = grouped(own, lambda outcome: outcome.figure.source)
             rows = [Row(name, [str(counted(part)[each]) for each in verdicts]) for name, part in sources.items()]
             yield Table("", ["", *verdicts], rows)
             for verdict in ("differs", "failed"):
-                groups = _grouped((o for o in own if o.verdict == verdict), lambda o: (_title(o), o.finding))
+                groups = grouped((o for o in own if o.verdict == verdict), lambda o: (_title(o), o.finding))
                 yield from map(_differences, groups.values())
         counts = counted(self._outcomes)
         parts = [f"{counts['matched']:,} matched", f"{counts['differs']:,} differing as recorded"]
@@ -96,13 +94,6 @@ class Reproductions(Reproduction):
 
     def _document(self) -> list[Any]:
         return [part.to_dict() for part in self._parts]
-
-
-def _grouped(outcomes: Iterable[JudgedFigure], key: Callable[[JudgedFigure], Key]) -> dict[Key, list[JudgedFigure]]:
-    groups: dict[Key, list[JudgedFigure]] = {}
-    for outcome in outcomes:
-        groups.setdefault(key(outcome), []).append(outcome)
-    return groups
 
 
 def _title(outcome: JudgedFigure) -> str:

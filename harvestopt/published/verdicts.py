@@ -2,19 +2,19 @@
 
 import math
 import re
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Any, Literal, TypeVar, get_args
 
 from harvestopt.errors import InputError, SolveError, unknown
 from harvestopt.modeling.checks import at
 from harvestopt.notices import Notice
 from harvestopt.published.cases import TIGHT, Cases, Document, computed, is_correct, matches
-from harvestopt.published.reading import Case, PublishedFigure, items, pairs, read_published, table_of
+from harvestopt.published.reading import PublishedFigure, items, pairs, read_published, table_of
 from harvestopt.published.readout import read_out
 
+Member = TypeVar("Member")
 Verdict = Literal["matched", "differs", "held", "failed"]
 
 
@@ -35,6 +35,14 @@ def counted(outcomes: Sequence[JudgedFigure]) -> dict[str, int]:
     return {verdict: sum(outcome.verdict == verdict for outcome in outcomes) for verdict in get_args(Verdict)}
 
 
+def grouped(members: Iterable[Member], key: Callable[[Member], Any]) -> dict[Any, list[Member]]:
+    """By their keys, in the order in which those first come."""
+    groups: dict[Any, list[Member]] = {}
+    for member in members:
+        groups.setdefault(key(member), []).append(member)
+    return groups
+
+
 def judge_table(model: Any, given: str | Path | None, only: Sequence[str]) -> tuple[list[JudgedFigure], list[Notice]]:
     """The outcome of each figure of these regimes, or of all, and the notices of the solutions."""
     table, regimes = table_of(model._spec, given), list(model._spec.regimes)
@@ -51,9 +59,7 @@ def judge_table(model: Any, given: str | Path | None, only: Sequence[str]) -> tu
     figures = [figure for figure in figures if not only or figure.case.regime in only]
     if not figures:
         raise InputError(f"{table}: The table has no figure for {', '.join(only)}. Choose another regime.")
-    columns: dict[tuple[str, Case], list[PublishedFigure]] = defaultdict(list)
-    for figure in figures:
-        columns[figure.source, figure.case].append(figure)
+    columns = grouped(figures, lambda figure: (figure.source, figure.case))
     outcomes = [JudgedFigure(model._spec.name, f, *_judge(cases, f, columns[f.source, f.case])) for f in figures]
     return outcomes, list(cases.notices.values())
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from harvestopt.notices import Notice, Option
 from harvestopt.optimization.record import SolutionRecord
-from harvestopt.output.blocks import Block, FigureSheet, Heading, Name, Paragraph, Row, Table, by_year, described
+from harvestopt.output.blocks import Block, FigureSheet, Heading, Name, Paragraph, Row, Table, by_year
 from harvestopt.output.frames import pd
-from harvestopt.output.notation import number, numbers
+from harvestopt.output.notation import described, number, numbers
 from harvestopt.output.result import Result
 from harvestopt.output.spreadsheet import Cell
 from harvestopt.quotas.changes import LimitPrice

@@ -15,7 +15,7 @@ from harvestopt.output.frames import pd
 from harvestopt.output.result import Result
 from harvestopt.output.spreadsheet import Cell
 from harvestopt.solutions.tables import comparison_blocks, steady_blocks, yearly_blocks
-from harvestopt.version import __version__
+from harvestopt.version import __version__, document_head
 
 FORMAT = "harvestopt.result"
 FORMAT_VERSION = 1
@@ -122,8 +122,7 @@ class BaseSolution(Result):
             return {name: rows[0] for name, rows in series.items()} if result.kind == "steady" else series
 
         return {
-            "format": FORMAT,
-            "format_version": FORMAT_VERSION,
+            **document_head("result", FORMAT_VERSION),
             "package_version": self._version,
             "kind": result.kind,
             "model": result.model,

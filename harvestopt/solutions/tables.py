@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from harvestopt.optimization.record import Alternative, Entry, SolutionRecord
-from harvestopt.output.blocks import Block, Glossary, Heading, Name, Paragraph, Row, Table, described
-from harvestopt.output.notation import exact, number, numbers
+from harvestopt.output.blocks import Block, Glossary, Heading, Name, Paragraph, Row, Table
+from harvestopt.output.notation import described, exact, number, numbers
 
 HEADINGS = {"stock": "Stocks", "control": "Controls", "quantity": "Quantities", "price": "Shadow prices"}
 RANGE_NOTE = (

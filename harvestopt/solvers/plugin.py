@@ -9,12 +9,6 @@ from pyomo.opt import SolutionStatus, SolverFactory, SolverResults, SolverStatus
 from harvestopt.errors import InfeasibleError, SolveError, UnboundedError
 from harvestopt.solvers.availability import ROUTES, missing
 
-_CONDITIONS = {
-    "optimal": TerminationCondition.optimal,
-    "infeasible": TerminationCondition.infeasible,
-    "unbounded": TerminationCondition.unbounded,
-}
-
 
 @SolverFactory.register("harvestopt", doc="IPOPT with exact derivatives from CasADi")
 class Plugin:
@@ -64,7 +58,8 @@ class Plugin:
         results.solver.name = self.name
         results.solver.message = attempt.message
         results.solver.status = SolverStatus.ok if solved else SolverStatus.warning
-        results.solver.termination_condition = _CONDITIONS.get(attempt.status, TerminationCondition.other)
+        # Pyomo has the same words for an optimal, an infeasible and an unbounded problem.
+        results.solver.termination_condition = getattr(TerminationCondition, attempt.status, TerminationCondition.other)
         if not solved:
             return results
 

@@ -13,19 +13,19 @@ from harvestopt.optimization.record import SolutionRecord
 from harvestopt.output.blocks import Block, FigureSheet, Heading, Name, Paragraph, Row, Table, by_year
 from harvestopt.output.frames import pd
 from harvestopt.output.notation import described, number, numbers
-from harvestopt.output.result import Result
 from harvestopt.output.spreadsheet import Cell
 from harvestopt.quotas.changes import LimitPrice
 from harvestopt.quotas.rollout import BrokenRule, Shortfall
 from harvestopt.quotas.valuation import Baseline, Difference
+from harvestopt.solutions.result import RecordedResult
 from harvestopt.version import document_head
 
 
 @dataclass(eq=False, repr=False)
-class _ByYear(Result):
+class _ByYear(RecordedResult):
     """What a simulation and a plan share. In the fields, years count from 0."""
 
-    _record: SolutionRecord
+    _result: SolutionRecord
     _start: int
     """The label of year 0."""
     _counts: Mapping[str, str]
@@ -35,41 +35,21 @@ class _ByYear(Result):
     """The heading of the counts."""
 
     @property
-    def values(self) -> pd.DataFrame:
-        """Every stock, control and quantity, with a row for each year. Stocks are those at the year's start."""
-        return self._frame(self._record.values)
-
-    @property
-    def final_stocks(self) -> pd.Series:
-        """The herd that is left after the last year, by stock."""
-        return pd.Series(dict(self._record.final_stocks), dtype=float)
-
-    @property
-    def objective(self) -> float:
-        """The discounted sum of these years' gains."""
-        return self._record.objective
-
-    @property
-    def present_value(self) -> float | None:
-        """`objective` plus the value of the optimal plan from the herd that is left. None if that is not finite."""
-        return self._record.present_value
-
-    @property
     def _years(self) -> range:
-        return range(self._start, self._start + len(next(iter(self._record.values.values()))))
+        return range(self._start, self._start + len(next(iter(self._result.values.values()))))
 
     @property
     def _stocks(self) -> dict[str, Any]:
         """By year, up to the final ones."""
-        return {name: np.append(self._record.values[name], last) for name, last in self._record.final_stocks.items()}
+        return {name: np.append(self._result.values[name], last) for name, last in self._result.final_stocks.items()}
 
     @property
     def _money(self) -> str:
-        return self._record.unit.removesuffix("/year")
+        return self._result.unit.removesuffix("/year")
 
     @property
     def _measure(self) -> str:
-        return "present value" if self._record.inputs["discount_rate"] else "sum over all years, not discounted"
+        return "present value" if self._result.inputs["discount_rate"] else "sum over all years, not discounted"
 
     def _frame(self, series: Mapping[str, Any]) -> pd.DataFrame:
         return pd.DataFrame(dict(series), index=pd.Index(self._years, name="year"), copy=True)
@@ -77,11 +57,8 @@ class _ByYear(Result):
     def _listing(self, key: str, columns: str) -> pd.DataFrame:
         return pd.DataFrame(self.to_dict()[key], columns=columns.split())
 
-    def _notices(self) -> Sequence[Notice]:
-        return self._record.notices
-
     def _trajectory_blocks(self, taken: str) -> Iterator[Block]:
-        record, years = self._record, self._years
+        record, years = self._result, self._years
         span = f"years {years[0]} to {years[-1]}" if len(years) > 1 else f"year {years[0]}"
         yield Heading(f"{record.model}, regime {record.regime}", f"{self._subject} for {span}")
         yield from self._by_year(taken, {name: record.values[name] for name in self._counts.values()})
@@ -89,12 +66,12 @@ class _ByYear(Result):
         yield from self._by_year("Controls", self._uncounted("control"))
 
     def _uncounted(self, role: str) -> dict[str, Any]:
-        record, taken = self._record, self._counts.values()
+        record, taken = self._result, self._counts.values()
         return {name: v for name, v in record.values.items() if record.entries[name].role == role and name not in taken}
 
     def _by_year(self, title: str, series: Mapping[str, Any]) -> Iterator[Table]:
         if series:
-            entries = {Name(name): self._record.entries[name] for name in series}
+            entries = {Name(name): self._result.entries[name] for name in series}
             legend = [(name, described(entry.label or entry.doc, entry.unit)) for name, entry in entries.items()]
             yield replace(by_year(title, self._start, series), legend=legend)
 
@@ -108,7 +85,7 @@ class _ByYear(Result):
         return Table(f"{title} ({self._measure})", [], rows, notes=[note])
 
     def _rows(self) -> list[list[Cell]]:
-        columns = {name: values.tolist() for name, values in {**self._record.values, **self._record.prices}.items()}
+        columns = {name: values.tolist() for name, values in {**self._result.values, **self._result.prices}.items()}
         return [["year", *columns], *map(list, zip(self._years, *columns.values(), strict=True))]
 
     def _dated(self, item: Any, key: str = "year") -> dict[str, Any]:
@@ -116,7 +93,7 @@ class _ByYear(Result):
         return {**asdict(item), key: None if year is None else self._start + year}
 
     def _document_with(self, kind: str, **own: Any) -> dict[str, Any]:
-        record = self._record
+        record = self._result
         return {
             **document_head(kind),
             "model": record.model,
@@ -138,7 +115,7 @@ class _ByYear(Result):
         from harvestopt.output.marks import by_unit
         from harvestopt.solutions.figure import entries_of, grouped, over_years
 
-        record, taken = self._record, list(self._counts.values())
+        record, taken = self._result, list(self._counts.values())
         make = over_years(replace(record, values={**record.values, **self._stocks}), self._start)
         entries = entries_of(record)
         panels = grouped(entries, make) | {"quota": [make(self._taken, names) for names in by_unit(taken, entries)]}
@@ -229,7 +206,7 @@ class QuotaPlan(_ByYear):
     @property
     def shadow_prices(self) -> pd.DataFrame:
         """Those of the stocks and the rules in the plan before rounding, by year and in current value."""
-        return self._frame(self._record.prices)
+        return self._frame(self._result.prices)
 
     @property
     def limits(self) -> pd.DataFrame:
@@ -292,7 +269,7 @@ class QuotaPlan(_ByYear):
         return Table("Prices of targets and limits", head, rows, [(e.name, e.relation) for e in self._limits], [note])
 
     def _document(self) -> dict[str, Any]:
-        record, baseline = self._record, self._baseline
+        record, baseline = self._result, self._baseline
         return self._document_with(
             "plan",
             whole=self._whole,

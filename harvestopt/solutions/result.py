@@ -21,7 +21,42 @@ FORMAT = "harvestopt.result"
 FORMAT_VERSION = 1
 
 
-class BaseSolution(Result):
+class RecordedResult(Result):
+    """What an optimum, a simulation and a quota plan share: the numbers of one `SolutionRecord`."""
+
+    _result: SolutionRecord
+
+    @property
+    def objective(self) -> float:
+        """One year's gain in a steady state; a cycle's mean gain; or else the discounted sum of the years' gains."""
+        return float(self._result.objective)
+
+    @property
+    def present_value(self) -> float | None:
+        """`objective` plus the value of the optimal plan from the stocks that are left. None if that is not finite."""
+        return self._result.present_value
+
+    @property
+    def values(self) -> pd.Series | pd.DataFrame:
+        """Stocks, controls and quantities: a Series by name for a steady state, else a DataFrame by year.
+
+        Stocks are those at the start of the year.
+        """
+        return self._frame(self._result.values)
+
+    @property
+    def final_stocks(self) -> pd.Series:
+        """The stocks that are left after the last year. Empty for a steady state."""
+        return pd.Series(dict(self._result.final_stocks), dtype=float)
+
+    def _notices(self) -> Sequence[Notice]:
+        return self._result.notices
+
+    def _frame(self, series: Series) -> pd.Series | pd.DataFrame:
+        raise NotImplementedError
+
+
+class BaseSolution(RecordedResult):
     """The numbers of a steady state, a cycle or a path. `harvestopt.Solution` adds what needs the model."""
 
     def __init__(self, result: SolutionRecord, version: str = __version__) -> None:
@@ -42,21 +77,6 @@ class BaseSolution(Result):
     def status(self) -> str:
         """Always "optimal": a failed solve raises."""
         return "optimal"
-
-    @property
-    def objective(self) -> float:
-        """One year's gain; a cycle's mean gain; or the discounted sum of a path's gains."""
-        return float(self._result.objective)
-
-    @property
-    def present_value(self) -> float | None:
-        """A path's objective plus all that comes after it. None where that has no finite value."""
-        return self._result.present_value
-
-    @property
-    def values(self) -> pd.Series | pd.DataFrame:
-        """Stocks, controls and quantities: a Series by name for a steady state, else a DataFrame by year."""
-        return self._frame(self._result.values)
 
     @property
     def shadow_prices(self) -> pd.Series | pd.DataFrame:
@@ -90,11 +110,6 @@ class BaseSolution(Result):
     def certificate(self) -> dict[str, Any] | None:
         """`proved`, `bound`, `gap`, `box` and `seconds`; None unless `certify=True` was asked for."""
         return self.to_dict()["certificate"]
-
-    @property
-    def final_stocks(self) -> pd.Series:
-        """The stocks after a path's last year. Empty for a steady state."""
-        return pd.Series(dict(self._result.final_stocks), dtype=float)
 
     @property
     def final_prices(self) -> pd.Series:
@@ -151,9 +166,6 @@ class BaseSolution(Result):
         from harvestopt.solutions.figure import result_sheet
 
         return result_sheet(self._result)
-
-    def _notices(self) -> Sequence[Notice]:
-        return self._result.notices
 
     def _frame(self, series: Series) -> pd.Series | pd.DataFrame:
         if self._result.kind == "steady":

@@ -1,5 +1,6 @@
 """Walk and pickle a model's records without recursion, however deep its expressions are."""
 
+import io
 import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
@@ -14,6 +15,12 @@ from harvestopt.modeling.symbols import QuantitySymbol
 
 class ModelPickler(pickle.Pickler):
     """Writes each part of a Spec before its users, so that none is deep. `pickle.loads` reads what it writes."""
+
+    @classmethod
+    def dumps(cls, obj: Any) -> bytes:
+        """One pickle, so that symbols keep their identity."""
+        cls(stream := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(obj)
+        return stream.getvalue()
 
     def reducer_override(self, obj: Any) -> Any:
         if isinstance(obj, Spec):

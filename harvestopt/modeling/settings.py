@@ -60,7 +60,6 @@ def with_fixed(spec: Spec, policies: Mapping[str, Any]) -> Spec:
 
 def without(spec: Spec, names: Iterable[Rule | str]) -> Spec:
     """Take rules from every regime. The model still knows them, so their prices keep their names."""
-    names = [names] if isinstance(names, Rule | str) else names
     dropped = {find(spec, "rule", name, spec.rules).name for name in names}
     regimes = {}
     for name, regime in spec.regimes.items():

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 
 FORMATS = ("table", "html", "latex", "json", "csv", "warnings", "xlsx", "png", "svg", "pdf")
+REMEDY = "Choose another name, or pass overwrite=True."
 AnyResult = TypeVar("AnyResult", bound="Result")
 
 
@@ -127,8 +128,7 @@ class Result:
         overwrite : bool
             Whether to replace a file that exists.
         """
-        remedy = "Choose another name, or pass overwrite=True."
-        write_text(Path(path), self.render("json"), overwrite=overwrite, remedy=remedy)
+        write_text(Path(path), self.render("json"), overwrite=overwrite, remedy=REMEDY)
 
     def render(self, format: str = "table", *, terminal: bool = False, encoding: str = "utf-8") -> Any:
         """Give the result in any format.
@@ -205,9 +205,7 @@ class Result:
         return html.render(map(html.abridged, worded(self._blocks())), self.warnings)
 
     def __getstate__(self) -> bytes:
-        stream = io.BytesIO()
-        _ResultPickler(stream, pickle.HIGHEST_PROTOCOL).dump(self._state())
-        return stream.getvalue()
+        return _ResultPickler.dumps(self._state())
 
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(pickle.loads(state))

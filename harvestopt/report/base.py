@@ -22,14 +22,13 @@ from harvestopt.notices import Notice
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.output.blocks import Name, Paragraph, Table
 from harvestopt.output.notation import number
-from harvestopt.output.result import announced
+from harvestopt.output.result import REMEDY, announced
 from harvestopt.report import inputs
 from harvestopt.report.page import Bullets, Illustration, PagePart, Passage, render
 from harvestopt.solutions import tables
 from harvestopt.solutions.figure import result_sheet
 from harvestopt.solvers.ipopt import Settings
 
-_REMEDY = "Choose another name, or pass overwrite=True."
 _PRICES = (
     "The shadow price of a stock is what one more unit of it, left alive, adds to all gains from that year on. "
     "A negative price means that it costs more than it brings. "
@@ -112,11 +111,11 @@ class Report(ABC):
     def write(self, target: str | os.PathLike[str], overwrite: bool, command: str | None) -> ReportChecks:
         """Solve, check and write. The file is written even if the regime has no optimum, and then says so."""
         file = Path(target)
-        check_target(file, overwrite=overwrite, remedy=_REMEDY)
+        check_target(file, overwrite=overwrite, remedy=REMEDY)
         self.solve()
         results = list(dict.fromkeys(result for result in (self.path, self.long_run, *self.regimes) if result))
         checks = ReportChecks([*map(_checked, results)], results, [*self._notices(results)])
-        write_text(file, self._page(checks, command or self._call(file)), overwrite=overwrite, remedy=_REMEDY)
+        write_text(file, self._page(checks, command or self._call(file)), overwrite=overwrite, remedy=REMEDY)
         announced(checks)
         if self.failure:
             error = NoRecommendationError(self.failure)

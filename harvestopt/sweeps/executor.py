@@ -1,6 +1,5 @@
 """A sweep's chunks in order, computed here or by Dask workers."""
 
-import io
 import logging
 import os
 import pickle
@@ -66,10 +65,8 @@ def chunks(
 
 
 def pack(request: SweepRequest, *more: Any) -> bytes:
-    """One pickle, so that symbols keep their identity."""
-    stream = io.BytesIO()
-    ModelPickler(stream, pickle.HIGHEST_PROTOCOL).dump((request, *more))
-    return stream.getvalue()
+    """All that a worker needs, as bytes."""
+    return ModelPickler.dumps((request, *more))
 
 
 def _gathered(client: Any, packed: bytes, numbers: range) -> Iterator[Any]:

@@ -54,7 +54,7 @@ EXAMPLES = {
     "ModelList": harvestopt.list_models,
     "Diagnostics": lambda: fishery().doctor(),
 }
-BASES = {"BaseSolution", "ForestPlan", "_ByYear"}
+BASES = {"RecordedResult", "BaseSolution", "ForestPlan", "_ByYear"}
 """No method gives one of these, but only their subclasses."""
 WITHOUT_NUMBERS = {"Description", "OptimalityConditions", "ModelList", "Diagnostics"}
 """These have neither a table nor a figure."""
@@ -111,7 +111,7 @@ def text_cells(text):
 
 def test_every_kind_of_result_has_an_example():
     for module in pkgutil.walk_packages(harvestopt.__path__, "harvestopt."):
-        if re.search(r"\.result$|^harvestopt\.api\.", module.name):
+        if re.search(r"\.(result|base)$|^harvestopt\.api\.", module.name):
             import_module(module.name)
 
     def below(kind):

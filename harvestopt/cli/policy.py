@@ -4,22 +4,18 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import click
-
-from harvestopt.cli.options import model_options, regime_option, repeated
-from harvestopt.cli.output import Output, output_options, plot_option
-from harvestopt.errors import InputError
+from harvestopt.cli.options import pairs, regime_option, repeated, result_options
+from harvestopt.cli.output import Output
+from harvestopt.cli.program import main
 
 if TYPE_CHECKING:
     from harvestopt import Model
 
 
-@click.command()
+@main.command()
 @repeated("--over", "over", "STOCK=FROM:TO:COUNT", "Also give the rule at these levels of a stock.")
 @regime_option
-@output_options
-@plot_option
-@model_options
+@result_options
 def policy(model: Model, regime: str | None, over: tuple[str, ...], output: Output) -> None:
     """The optimal feedback rule, as a function of the stocks.
 
@@ -27,14 +23,4 @@ def policy(model: Model, regime: str | None, over: tuple[str, ...], output: Outp
     stocks.
     """
     model.require("policy")
-    output.show(model.policy(regime, [_pair(item) for item in over]))
-
-
-def _pair(item: str) -> tuple[str, str]:
-    name, _, levels = (part.strip() for part in item.partition("="))
-    if not name or not levels:
-        raise InputError(f"--over {item}: a stock or its levels are missing. Write --over STOCK=FROM:TO:COUNT.")
-    return name, levels
-
-
-COMMANDS = (policy,)
+    output.show(model.policy(regime, [pairs("--over", (item,), "STOCK=FROM:TO:COUNT").popitem() for item in over]))

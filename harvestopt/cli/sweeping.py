@@ -6,20 +6,18 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from harvestopt.cli.options import accepted, model_options, regime_option, stand_options
-from harvestopt.cli.output import Output, outputs, plot_option, say, tell, tell_warnings
-from harvestopt.cli.solving import end_option
-from harvestopt.errors import InputError, SolveError
-
-if TYPE_CHECKING:
-    from harvestopt import Model
+import harvestopt
+from harvestopt.cli.options import accepted, model_options, pairs, path_options, regime_option
+from harvestopt.cli.output import Output, outputs, say, tell, tell_warnings
+from harvestopt.cli.program import main
+from harvestopt.errors import SolveError
 
 
-@click.command()
+@main.command()
 @click.option(
     "--vary",
     multiple=True,
@@ -27,26 +25,15 @@ if TYPE_CHECKING:
     help="A range p=40:400:1000 (from:to:count), or a list p=50,75. Repeat it for a grid.",
 )
 @click.option("--scenarios", type=Path, metavar="FILE", help="A table: a column a parameter, and a row a point.")
-@click.option("--years", type=int, metavar="N", help="Solve a path of N years at each point, not a steady state.")
-@end_option
-@stand_options
+@path_options("Solve a path of N years at each point, not a steady state.", rounds=1)
 @click.option("--workers", type=int, default=1, metavar="N", help="Compute in N processes on this machine.")
 @click.option("--scheduler", metavar="ADDRESS", help="Compute on the Dask cluster at this address.")
 @click.option("--resume", is_flag=True, help="Go on with an unfinished --output. The same command does so anyway.")
 @regime_option
-@outputs(resumable=True)
-@plot_option
+@outputs(plot=True, resumable=True)
 @model_options
 def sweep(
-    model: Model,
-    regime: str | None,
-    output: Output,
-    vary: tuple[str, ...],
-    scenarios: Path | None,
-    workers: int,
-    scheduler: str | None,
-    resume: bool,
-    **options: Any,
+    model: harvestopt.Model, regime: str | None, output: Output, vary: tuple[str, ...], resume: bool, **options: Any
 ) -> None:
     """Optima over ranges of parameters, and where the policy switches."""
     form = output.format
@@ -56,15 +43,12 @@ def sweep(
         summary = model.write_sweep(
             output.file or (say if streams else None),
             regime,
-            [_pair(item) for item in vary],
+            [pairs("--vary", (item,), "p=40:400:10 or --vary p=50,75").popitem() for item in vary],
             format=form,
             overwrite=output.force,
             resume=resume,
             terminal=True,
             progress=progress,
-            scenarios=scenarios,
-            workers=workers,
-            scheduler=scheduler,
             **accepted(model.sweep, **options),
         )
     if not streams:
@@ -76,15 +60,6 @@ def sweep(
     if any(notice["code"] == "all_points_failed" for notice in summary.notices):
         raise SolveError("No point of the sweep has an optimum. Try one of them with steady or path, to learn more.")
     output.draw(summary)
-
-
-def _pair(item: str) -> tuple[str, str]:
-    name, _, values = (part.strip() for part in item.partition("="))
-    if not name or not values:
-        raise InputError(
-            f"--vary {item}: a name or its values are missing. Write --vary p=40:400:10 or --vary p=50,75."
-        )
-    return name, values
 
 
 def _switch_line(parameter: str, value: float, below: str, above: str, jump: bool) -> str:
@@ -124,6 +99,3 @@ def _progress(file: Path | None, with_bar: bool) -> Iterator[Callable[[int, int]
     finally:
         if bar:
             bar.stop()
-
-
-COMMANDS = (sweep,)

@@ -4,22 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from harvestopt.optimization.record import SolutionRecord
-from harvestopt.output.blocks import Block, Heading, Name, Paragraph, Row, Table
+from harvestopt.optimization.record import Series, SolutionRecord
+from harvestopt.output.blocks import Block, FigureSheet, Heading, Name, Paragraph, Row, Table
+from harvestopt.output.frames import pd
 from harvestopt.output.notation import number
 from harvestopt.output.spreadsheet import Cell
-from harvestopt.solutions import saved
 from harvestopt.solutions.result import BaseSolution, flat_columns
 from harvestopt.solutions.tables import search, title_of, trajectory
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from harvestopt.output.sheet import Sheet
 
 _AFTER = np.array([2, 5, 10, 20, 50])
 """The years after a cut that the tables show."""
@@ -47,20 +42,13 @@ class ForestPlan(BaseSolution):
     def _document(self) -> dict[str, Any]:
         return super()._document() | {"cuts": self.cuts} | ({"rotation": self.rotation} if self.rotation else {})
 
-    @staticmethod
-    def _saved_fields(document: dict[str, Any]) -> dict[str, Any]:
-        rotation = saved.field(document, "rotation", saved.finite) if "rotation" in document else None
-        return {"cuts": saved.field(document, "cuts", saved.listed(saved.listed(saved.finite))), "rotation": rotation}
-
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> FigureSheet:
         from harvestopt.forest.figure import plan_sheet
 
         return plan_sheet(self._result)
 
-    def _index(self, count: int) -> pd.Index:
-        import pandas as pd
-
-        return pd.Index(self._result.values["t"], name="time")
+    def _frame(self, series: Series) -> pd.Series | pd.DataFrame:
+        return super()._frame(series).set_axis(self._result.values["t"].copy()).rename_axis("time")
 
 
 def cuts_table(result: SolutionRecord) -> Table:

@@ -1,6 +1,6 @@
 """The questions that can be put to a forest, and their results."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from harvestopt.forest.instant import WHOLE
 from harvestopt.forest.records import woods_of
 from harvestopt.forest.rotation import ModelCache, Rotation, best_rotation
 from harvestopt.forest.schedule import Planner, Schedule
-from harvestopt.forest.stands import MAX_ROUNDS, Stand, check_forest, stands_of
+from harvestopt.forest.stands import Stand, check_problem, check_rounds, stands_of
 from harvestopt.modeling.expressions import evaluate, text
 from harvestopt.modeling.records import Problem, Spec
 from harvestopt.notices import Notice
@@ -34,16 +34,13 @@ class ScheduleEvidence:
     """What a forest's plan was made from."""
 
     planner: Planner
+    problem: Problem
     schedule: Schedule
-
-    @property
-    def problem(self) -> Problem:
-        return self.planner.problem
 
 
 def steady_state(cache: ModelCache, problem: Problem) -> SolutionRecord:
     """The Faustmann rotation of one even-aged forest, with the herd's income counted in its land value."""
-    check_forest(problem)
+    check_problem(problem)
     spec, woods = problem.spec, woods_of(problem.spec)
     best, herd = best_rotation(cache, problem, Stand(0, 1)), spec.controls[woods.herd]
     entries = {
@@ -75,14 +72,8 @@ def steady_state(cache: ModelCache, problem: Problem) -> SolutionRecord:
     )
 
 
-def check_rounds(rounds: object) -> int:
-    if isinstance(rounds, bool) or not isinstance(rounds, int | np.integer) or not 1 <= rounds <= MAX_ROUNDS:
-        raise InputError(f"rounds must be a whole number from 1 to {MAX_ROUNDS}, not {rounds!r}.")
-    return int(rounds)
-
-
 def path(cache: ModelCache, problem: Problem, rounds: object, stands: Iterable[Any] | str | None) -> SolutionRecord:
-    check_forest(problem)
+    check_problem(problem)
     return planned(Planner(cache, problem, stands_of(problem, stands), check_rounds(rounds)))
 
 
@@ -102,14 +93,10 @@ def planned(planner: Planner) -> SolutionRecord:
         rotation=float(schedule.first.ages[-1]) if planner.fixed else None,
         search=SearchSummary(method="multistart", starts=schedule.starts),
         notices=(Notice("short_horizon", doubt),) * planner.is_near_sighted,
-        evidence=ScheduleEvidence(planner, schedule),
+        evidence=ScheduleEvidence(planner, problem, schedule),
         **_series(planner, schedule),
         **_about(planner.cache, problem, command="path", rounds=planner.rounds, stands=stands),
     )
-
-
-def joined(stretches: Sequence[Stretch]) -> Stretch:
-    return Stretch(*(np.concatenate(parts) for parts in zip(*(vars(each).values() for each in stretches), strict=True)))
 
 
 def _series(planner: Planner, schedule: Schedule) -> dict[str, Any]:
@@ -121,7 +108,8 @@ def _series(planner: Planner, schedule: Schedule) -> dict[str, Any]:
         if stretch:
             stretches.append(replace(stretch, t=np.concatenate([[now], stretch.t[1:-1], [time]])[: len(stretch.t)]))
             now = time
-    trajectory, herd = joined(stretches), spec.controls[woods.herd]
+    trajectory = Stretch(*map(np.concatenate, zip(*(vars(each).values() for each in stretches), strict=True)))
+    herd = spec.controls[woods.herd]
     values = {"t": trajectory.t, herd.name: trajectory.herd}
     prices = {woods.herd_price: np.full(len(trajectory.t), number(planner.problem, woods.herd_value))}
     entries = {

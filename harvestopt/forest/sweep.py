@@ -8,12 +8,12 @@ import numpy as np
 from harvestopt.forest import solve
 from harvestopt.forest.records import woods_of
 from harvestopt.forest.rotation import ModelCache
-from harvestopt.forest.stands import stands_of
+from harvestopt.forest.stands import check_rounds, stands_of
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Problem
 from harvestopt.optimization.record import Entry, SolutionRecord
-from harvestopt.sweeps.paths import PointwiseSweeper
 from harvestopt.sweeps.records import SweepRequest
+from harvestopt.sweeps.sweeper import PointwiseSweeper
 
 
 class ForestSweeper(PointwiseSweeper):
@@ -22,10 +22,8 @@ class ForestSweeper(PointwiseSweeper):
 
     def __init__(self, request: SweepRequest) -> None:
         super().__init__(request)
-        self.cache, self.rounds = (
-            ModelCache(request.spec, request.settings),
-            solve.check_rounds(request.options.get("rounds", 1)),
-        )
+        self.cache = ModelCache(request.spec, request.settings)
+        self.rounds = check_rounds(request.options.get("rounds", 1))
         count = len(stands_of(pose(request.spec, request.regime), request.options.get("stands")))
         self.cuts = [f"cut_{r + 1}_{k + 1}" for r in range(self.rounds) for k in range(count)]
         self.columns = ("objective", *["next_lag"] * (count > 1), *self.cuts, "rotation", "land_value")

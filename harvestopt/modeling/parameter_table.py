@@ -1,19 +1,18 @@
 """Parameters from a table with the columns name, value, unit, doc, source, min and max."""
 
-import difflib
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 from harvestopt.errors import InputError, unknown
-from harvestopt.modeling.checks import at, check_bounds, check_new_names, check_parameter_value
-from harvestopt.modeling.parse import parse_expression
+from harvestopt.modeling.checks import at, check_bounds, check_new_names, find
 from harvestopt.modeling.records import Expr, Parameter, Spec
+from harvestopt.modeling.settings import set_value, with_initial, with_parameters
 from harvestopt.modeling.symbols import parameter_symbol
 from harvestopt.tables.numbers import is_error, is_missing, is_number, year_of
-from harvestopt.tables.table import Row, Table, read_table
+from harvestopt.tables.table import InputRow, InputTable, read_table
 
 _TEXTS = ("unit", "doc", "source", "label")
 _COLUMNS = ("name", "value", "min", "max", *_TEXTS)
@@ -40,19 +39,9 @@ class Namespace:
         return iter(vars(self))
 
 
-def read_parameter_table(path: str | Path) -> Table:
-    table = read_table(path, expect=("name", "value"))
-    check_parameter_table(table)
-    return table
-
-
-def check_parameter_table(table: Table) -> None:
+def _check_table(table: InputTable) -> None:
     table.require("name", "value")
-    absent = [column for column in _COLUMNS if column not in table.headers]
-    for header in table.headers:
-        # Columns of notes are welcome, but a misspelt max would drop a check in silence.
-        if header not in _COLUMNS and difflib.get_close_matches(header, absent, cutoff=0.75):
-            raise InputError(f"{table.file}: {unknown('column', header, absent)}")
+    table.refuse_misspelt(_COLUMNS)
     seen: dict[str, int] = {}
     for row in table.rows:
         for column in ("name", "value"):
@@ -63,13 +52,13 @@ def check_parameter_table(table: Table) -> None:
             raise InputError(f"{table.place(row, 'name')}: {name} is also in row {seen[name]}. Keep one row.")
 
 
-def value_in(spec: Spec, table: Table, row: Row) -> float | str:
+def _value_in(spec: Spec, table: InputTable, row: InputRow) -> float | str:
     """A row's number, or the text of its formula."""
     text = row.cells["value"]
     if text in spec.parameters:
         return text
     if is_number(text) or is_error(text) or is_missing(text):
-        return required_number(table, row, "value")
+        return table.required(row, "value")
     # As formulas, 2024-10-12 and 10-20 would be differences.
     if year_of(text) is not None or re.fullmatch(r"[\d.,]+[-–][\d.,]+", text):
         raise InputError(f"{table.place(row, 'value')}: {text!r} looks like a date or a range. Give one number.")
@@ -80,14 +69,7 @@ def value_in(spec: Spec, table: Table, row: Row) -> float | str:
     return text.replace("−", "-")
 
 
-def required_number(table: Table, row: Row, column: str) -> float:
-    number = table.number(row, column)
-    if number is None:
-        raise InputError(f"{table.place(row, column)}: The value is missing. Give a number.")
-    return number
-
-
-def parameter_named(spec: Spec, table: Table, title: str) -> str:
+def parameter_named(spec: Spec, table: InputTable, title: str) -> str:
     """The parameter that a column's title means: by exact case, or else by any. Otherwise the title itself."""
     alike = [name for name in spec.parameters if name.lower() == title.lower()]
     if title in alike or title in spec.stocks or title in spec.controls or not alike:
@@ -97,15 +79,10 @@ def parameter_named(spec: Spec, table: Table, title: str) -> str:
     return alike[0]
 
 
-def set_value(spec: Spec, parameter: Parameter, value: Any) -> Parameter:
-    """The parameter with another value, which may be text."""
-    if isinstance(value, str):
-        with at(f"The parameter {parameter.name}"):
-            value = parse_expression(spec, value)
-    return replace(parameter, value=check_parameter_value(spec, parameter.name, value, parameter.bounds))
-
-
-def declare_table(spec: Spec, table: Table) -> Spec:
+def declare_table(spec: Spec, path: Path) -> Spec:
+    """Add a parameter for each row."""
+    table = read_table(path, expect=("name", "value"))
+    _check_table(table)
     # All symbols come first, so that a value may use a parameter from a later row.
     parameters = dict(spec.parameters)
     spec = replace(spec, parameters=parameters)
@@ -117,23 +94,67 @@ def declare_table(spec: Spec, table: Table) -> Spec:
         with at(table.place(row)):
             bounds = check_bounds(spec, limits, name)
         texts = {column: row.cells.get(column, "") for column in _TEXTS}
-        parameters[name] = Parameter(
-            name=name,
-            symbol=parameter_symbol(name),
-            value=0.0,
-            bounds=bounds,
-            place=table.place(row),
-            **texts,
-        )
+        symbol, place = parameter_symbol(name), table.place(row)
+        parameters[name] = Parameter(name=name, symbol=symbol, value=0.0, bounds=bounds, place=place, **texts)
     for row in table.rows:
-        name, value = row.cells["name"], value_in(spec, table, row)
+        name, value = row.cells["name"], _value_in(spec, table, row)
         with at(table.place(row, "value")):
             parameters[name] = set_value(spec, parameters[name], value)
     return spec
 
 
-def _limit(table: Table, row: Row, column: str) -> float | None:
+def _limit(table: InputTable, row: InputRow, column: str) -> float | None:
     cell = row.cells.get(column, "")
     if re.fullmatch(r"[-+]?inf(inity)?", cell, re.I):
         return float(cell)
     return table.number(row, column) if cell else None
+
+
+def with_parameter_table(spec: Spec, path: str | Path) -> Spec:
+    """Set parameters and initial stocks from the columns name and value, or parameters from a row for each year."""
+    table = read_table(path, expect=("name", "value", "year"))
+    if "year" in table.headers and not {"name", "value"} <= set(table.headers):
+        return _with_years(spec, table)
+    _check_table(table)
+    if not table.rows:
+        raise InputError(f"{table.file}: The table sets nothing. Add a row for each parameter.")
+    for row in table.rows:
+        name = row.cells["name"]
+        if name not in spec.stocks:
+            with at(table.place(row, "name")):
+                find(spec, "parameter", name, spec.parameters)
+        value = _value_in(spec, table, row)
+        with at(table.place(row, "value")):
+            spec = (with_initial if name in spec.stocks else with_parameters)(spec, {name: value})
+        if row.cells.get("note", "").startswith("not determined"):
+            spec = replace(spec, guesses=spec.guesses | {name})
+    return spec
+
+
+def _with_years(spec: Spec, table: InputTable) -> Spec:
+    rows = table.by_year("year")
+    for (last, above), (year, row) in pairwise(rows.items()):
+        if year != last + 1:
+            raise InputError(f"{table.place(row, 'year')}: The year {last + 1} is missing. Give every year a row.")
+        if row.number < above.number:
+            raise InputError(f"{table.place(above, 'year')}: The first row is year 0. Sort the rows by rising year.")
+    columns: dict[str, str] = {}
+    for header, title in zip(table.headers, table.titles, strict=True):
+        name = parameter_named(spec, table, title)
+        if name in columns:
+            raise InputError(f"{table.file}: Two columns set the parameter {name}. Keep one.")
+        if name in spec.parameters:
+            columns[name] = header
+        # Columns of notes are welcome, but a misspelt parameter would keep its old value in silence.
+        elif header != "year" and any(is_number(row.cells[header]) for row in table.rows):
+            raise InputError(f"{table.file}, column {title}: {unknown('parameter', title, spec.parameters)}")
+    if not (columns and rows):
+        raise InputError(f"{table.file}: The table sets nothing. Give each parameter a column, and each year a row.")
+    for name, header in columns.items():
+        series = [table.required(row, header) for row in rows.values()]
+        for row, number in zip(rows.values(), series, strict=True):
+            with at(table.place(row, header)):
+                set_value(spec, spec.parameters[name], number)
+        with at(f"{table.file}, column {name}"):
+            spec = with_parameters(spec, {name: series})
+    return spec

@@ -1,6 +1,5 @@
 """The Pyomo objects that stand for a model's names. They belong to no block and hold no number."""
 
-import itertools
 from typing import Any, NoReturn
 
 from pyomo.core.base.expression import ScalarExpression
@@ -12,7 +11,6 @@ from harvestopt.modeling.records import Expr
 
 RHO = "(ρ)"
 """The name of the discount factor's symbol, which no name in a model can clash with."""
-_serials = itertools.count()
 
 
 class ParameterSymbol(ScalarParam):
@@ -31,9 +29,6 @@ class ParameterSymbol(ScalarParam):
 
 
 class QuantitySymbol(ScalarExpression):
-    serial: int
-    """Rises with each definition, so a quantity sorts after all that it uses."""
-
     # In Pyomo, `total = meat; total -= cost` would redefine meat.
     __iadd__ = ScalarExpression.__add__
     __isub__ = ScalarExpression.__sub__
@@ -47,12 +42,6 @@ class ConditionSymbol(ScalarVar):
 
     following: Expr = None
 
-    @classmethod
-    def of(cls, name: str) -> Expr:
-        symbol = cls(name=name)
-        symbol.construct()
-        return symbol
-
     @property
     def next(self) -> Expr:
         """Next year's price, which papers mark with a prime."""
@@ -62,20 +51,23 @@ class ConditionSymbol(ScalarVar):
 
 
 def parameter_symbol(name: str) -> Expr:
-    symbol = ParameterSymbol(name=name, mutable=True)
-    symbol.construct()
-    return symbol
+    return _constructed(ParameterSymbol(name=name, mutable=True))
 
 
 def variable_symbol(name: str) -> Expr:
-    symbol = ScalarVar(name=name)
-    symbol.construct()
-    return symbol
+    return _constructed(ScalarVar(name=name))
+
+
+def condition_symbol(name: str) -> Expr:
+    return _constructed(ConditionSymbol(name=name))
 
 
 def quantity_symbol(name: str, definition: Expr) -> Expr:
-    symbol = QuantitySymbol(name=name)
-    symbol.construct()
+    symbol = _constructed(QuantitySymbol(name=name))
     symbol.set_value(definition)
-    symbol.serial = next(_serials)
+    return symbol
+
+
+def _constructed(symbol: Expr) -> Expr:
+    symbol.construct()
     return symbol

@@ -86,7 +86,7 @@ class Decay:
         unseen = (stakes[self.instance.controls] < SMALL) & (np.arange(years) > known)[:, None]
         # A count follows its stock, since the same numbers would run a slightly smaller one dry.
         following = unseen | (np.isin(np.arange(unseen.shape[1]), feasible.counts) & small[:-1].any(axis=1)[:, None])
-        whole = own.stocks[1:] <= _TAKEN_WHOLE * own.stocks[:-1]
+        whole = np.asarray(own.stocks[1:] <= _TAKEN_WHOLE * own.stocks[:-1])
         first = int(small.any(axis=1).argmax()) - 1
         shares = feasible.shares(own.stocks[None, first], own.controls[None, first], first)
         afters = []

@@ -62,7 +62,8 @@ def lengthened(study: Study, plan: Plan, years: int) -> Plan:
 def _kept(plan: Plan) -> int:
     """The first years of a plan, which the end of its horizon hardly moves."""
     frame = plan.optimum.instance.frame
-    return (max(frame.problem.last_change, frame.final or 0) + 2 * plan.years) // 3
+    lead = max(frame.problem.last_change, frame.final or 0)
+    return (lead + 2 * plan.years) // 3 if plan.terminal else (lead + plan.years) // 2
 
 
 def lengthened_start(study: Study, plan: Plan, years: int) -> Trajectory:
@@ -71,7 +72,7 @@ def lengthened_start(study: Study, plan: Plan, years: int) -> Trajectory:
     gaps = [study.distance(own.stocks[kept], own.stocks[kept - period]) for period in range(1, kept // 2 + 1)]
     period = 1 + int(np.argmin(gaps))
     if plan.settles or period == 1 or gaps[period - 1] > BASIN:
-        return extended(own, kept, years, plan.terminal)
+        return extended(own, kept, years, plan.terminal) if plan.terminal else own.continued(kept, years, keep_end=True)
     added = kept - period + np.arange((years - plan.years) // period * period) % period
     dates = np.concatenate([np.arange(kept), added, np.arange(kept, plan.years + period)])[: years + 1]
     by_date = {name: getattr(own, name).take(dates, axis=0, mode="clip") for name in ("stocks", "prices")}

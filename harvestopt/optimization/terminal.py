@@ -122,10 +122,8 @@ def parameters(instance: Instance, terminal: TerminalCondition | None) -> Array:
     return p
 
 
-def extended(trajectory: Trajectory, kept: int, years: int, terminal: TerminalCondition | None) -> Trajectory:
-    """A longer start: the first years of a trajectory, and then the long run, or else its last trend."""
-    if not terminal:
-        return trajectory.continued(kept, years)
+def extended(trajectory: Trajectory, kept: int, years: int, terminal: TerminalCondition) -> Trajectory:
+    """A longer start: the first years of a trajectory, and then the long run."""
 
     def rows(name: str, count: int) -> Array:
         later = getattr(terminal.cycle, name)[terminal.rows(np.arange(kept, count))]

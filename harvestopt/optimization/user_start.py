@@ -34,7 +34,7 @@ def read_start(study: Study, start: Any) -> Array | None:
         what = f"{place}: {names[j]} in year {year}"
         controls[year, j] = check_number(series[j][min(year, len(series[j]) - 1)], what)
         low, high = (float(end[j]) if np.isfinite(end[j]) else None for end in study.transition.control_bounds(year))
-        check_within(controls[year, j], low, high, what)
+        check_within(float(controls[year, j]), low, high, what)
     return controls
 
 

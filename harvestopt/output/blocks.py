@@ -1,6 +1,6 @@
-"""What a result shows, in no format: tables of rounded numbers, and the words around them."""
+"""What a result shows, in no format: tables of rounded numbers, the words around them, and a figure's panels."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -84,6 +84,27 @@ class Equations:
 Block: TypeAlias = Heading | Paragraph | Table | Glossary | Equations
 
 
+@dataclass(frozen=True)
+class Panel:
+    """One part of a figure. `draw` takes the matplotlib Axes."""
+
+    title: str
+    draw: Callable[[Any], object]
+    height: float = 3.2
+    """In inches."""
+
+
+@dataclass(frozen=True)
+class FigureSheet:
+    """All the panels that a result can draw."""
+
+    title: str
+    panels: Mapping[str, Sequence[Panel]]
+    """For each name that can be asked for. A group has one panel for each unit."""
+    usual: Sequence[str]
+    """The names that are drawn if none is asked for."""
+
+
 def worded(blocks: Iterable[Block], *, terminal: bool = False) -> list[Block]:
     """The blocks that have something to show, with all their words as plain text. Renderers take these."""
 
@@ -126,8 +147,3 @@ def by_year(title: str, start: int, series: Mapping[str, Any]) -> Table:
     """A table with one column for each series, and one row for each year from `start`."""
     columns = [[Name(name), *numbers(values)] for name, values in series.items()]
     return of_columns(title, [["year", *(str(start + t) for t in range(len(columns[0]) - 1))], *columns])
-
-
-def described(note: str, unit: str) -> str:
-    """A meaning with its unit in brackets."""
-    return f"{note} [{unit}]".strip() if unit else note

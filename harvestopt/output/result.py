@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 from harvestopt.errors import HarvestWarning, InputError, unknown
 from harvestopt.files import write_text
@@ -18,17 +18,19 @@ from harvestopt.modeling.packing import ModelPickler
 from harvestopt.notices import Notice
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.output import latex, text
-from harvestopt.output.blocks import Block, worded
+from harvestopt.output.blocks import Block, FigureSheet, worded
 from harvestopt.output.document import json_text, strict
+from harvestopt.output.frames import pd
 from harvestopt.output.spreadsheet import Cell, csv_text
+from harvestopt.output.workbook import workbook_bytes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from harvestopt.output.sheet import Sheet
 
 FORMATS = ("table", "html", "latex", "json", "csv", "warnings", "xlsx", "png", "svg", "pdf")
+REMEDY = "Choose another name, or pass overwrite=True."
 AnyResult = TypeVar("AnyResult", bound="Result")
 
 
@@ -65,7 +67,7 @@ class Result:
     def _document(self) -> Mapping[str, Any] | list[Any]:
         raise NotImplementedError
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> FigureSheet:
         raise InputError("This result has no figure. Print it instead.")
 
     def _notices(self) -> Sequence[Notice]:
@@ -73,6 +75,15 @@ class Result:
 
     def _state(self) -> dict[str, Any]:
         return vars(self)
+
+    def _named_rows(self) -> list[dict[Any, Cell]]:
+        """Each of `_rows` by the header's names, for a document."""
+        header, *rows = self._rows()
+        return [dict(zip(header, row, strict=True)) for row in rows]
+
+    def _rows_frame(self) -> pd.DataFrame:
+        header, *rows = self._rows()
+        return pd.DataFrame(rows, columns=list(header))
 
     @property
     def warnings(self) -> list[str]:
@@ -117,22 +128,9 @@ class Result:
         overwrite : bool
             Whether to replace a file that exists.
         """
-        remedy = "Choose another name, or pass overwrite=True."
-        write_text(Path(path), self.render("json"), overwrite=overwrite, remedy=remedy)
+        write_text(Path(path), self.render("json"), overwrite=overwrite, remedy=REMEDY)
 
-    @overload
-    def render(
-        self,
-        format: Literal["table", "html", "latex", "json", "csv", "warnings"] = ...,
-        *,
-        terminal: bool = ...,
-        encoding: str = ...,
-    ) -> str: ...
-
-    @overload
-    def render(self, format: str, *, terminal: bool = ..., encoding: str = ...) -> str | bytes: ...
-
-    def render(self, format: str = "table", *, terminal: bool = False, encoding: str = "utf-8") -> str | bytes:
+    def render(self, format: str = "table", *, terminal: bool = False, encoding: str = "utf-8") -> Any:
         """Give the result in any format.
 
         Parameters
@@ -166,8 +164,6 @@ class Result:
             case "warnings":
                 return "".join(f"Warning: {notice.words(terminal=terminal)}\n" for notice in self._notices())
             case "xlsx":
-                from harvestopt.output.workbook import workbook_bytes
-
                 return workbook_bytes(io.StringIO(self.render("csv"), newline=""))
             case "png" | "svg" | "pdf":
                 from harvestopt.output.sheet import file_bytes
@@ -209,9 +205,7 @@ class Result:
         return html.render(map(html.abridged, worded(self._blocks())), self.warnings)
 
     def __getstate__(self) -> bytes:
-        stream = io.BytesIO()
-        _ResultPickler(stream, pickle.HIGHEST_PROTOCOL).dump(self._state())
-        return stream.getvalue()
+        return _ResultPickler.dumps(self._state())
 
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(pickle.loads(state))

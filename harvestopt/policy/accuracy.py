@@ -8,7 +8,6 @@ import numpy as np
 
 from harvestopt.notices import Notice, Option
 from harvestopt.optimization.global_search import FINE
-from harvestopt.optimization.paths import shortfall
 from harvestopt.optimization.terminal import Plan
 from harvestopt.optimization.tolerances import BETTER, NEGLIGIBLE, SAME
 from harvestopt.policy.exact import ExactRule
@@ -71,7 +70,7 @@ def accuracy_of(exact: ExactRule, plan: Plan) -> Accuracy:
         grid_control_error=_largest_gap(controls),
         tried=len(plans),
         exact=sum(each is not None for each in plans),
-        path_gap=shortfall(plans[0], plan.worth) if plans[0] else None,
+        path_gap=plans[0].shortfall(plan.worth) if plans[0] else None,
     )
 
 
@@ -92,7 +91,7 @@ def doubts(accuracy: Accuracy, plan: Plan) -> Iterator[Notice]:
     """What the `accuracy` says against the rule."""
     path = Option("with_initial(...).path()", "path --initial STOCK=VALUE")
     worths = (accuracy.grid_value, accuracy.simulated_value)
-    error = max([accuracy.bellman_residual, *(abs(shortfall(plan, worth)) for worth in worths if worth is not None)])
+    error = max([accuracy.bellman_residual, *(abs(plan.shortfall(worth)) for worth in worths if worth is not None)])
     if error > POOR or len(accuracy.grid) > FINE:
         words = (
             "The grid is coarse: its values err by up to {error:.2g} %. Its plans are polished to local optima all the "

@@ -12,7 +12,6 @@ from harvestopt.kkt.newton import newton
 from harvestopt.optimization.global_search import FINE
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, solve_locally
-from harvestopt.optimization.paths import shortfall
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import series, values_of
 from harvestopt.optimization.terminal import Plan, TerminalCondition, extended, parameters
@@ -89,7 +88,7 @@ def _solved(study: Study, instance: Instance, stocks: Array, starts: Sequence[St
             if found and np.isfinite(found.value) and study.distance(found.trajectory.stocks, start.stocks) < BASIN:
                 break
             outcome = solve_locally(instance, start, study.sizes, p[i], barrier, patient=False)
-            if not isinstance(outcome, Optimum) or (found and abs(shortfall(Plan(found), outcome.value)) < BETTER):
+            if not isinstance(outcome, Optimum) or (found and abs(Plan(found).shortfall(outcome.value)) < BETTER):
                 break
             found = found if found and found.value > outcome.value else outcome
         plans.append(Plan(found, terminal) if found and np.isfinite(found.value) else None)
@@ -156,7 +155,7 @@ class ExactRule:
         # What follows the simulated years is known only from the grid, and may be overrated.
         later = self.study.problem.rho**self.years * self.rule.function(runs.stocks[-1], self.years)
         assured = np.where(violations.any(axis=0), -np.inf, self.rule.worth(runs) - BASIN * np.abs(later))
-        return [p if p and shortfall(p, worth) <= BETTER else None for p, worth in zip(best, assured, strict=True)]
+        return [p if p and p.shortfall(worth) <= BETTER else None for p, worth in zip(best, assured, strict=True)]
 
     def answers(self, stocks: Array, *, priced: bool = True) -> Answers:
         """The first year from each row of `stocks`: exact, or else the grid's. Prices are found only if `priced`."""

@@ -10,8 +10,8 @@ from matplotlib.colors import ListedColormap, to_rgba
 from matplotlib.patches import Patch
 
 from harvestopt.output import marks
+from harvestopt.output.blocks import FigureSheet, Panel
 from harvestopt.output.marks import lettered, named
-from harvestopt.output.sheet import Panel, Sheet
 from harvestopt.policy.grid_rule import Answers
 from harvestopt.policy.long_runs import BARRED, UNKNOWN
 from harvestopt.policy.solve import PolicyRecord
@@ -25,7 +25,7 @@ _ARROWS = 14
 _VALUE = "present value"
 
 
-def policy_sheet(record: PolicyRecord, exact: Callable[[Array], Answers]) -> Sheet:
+def policy_sheet(record: PolicyRecord, exact: Callable[[Array], Answers]) -> FigureSheet:
     """One stock is drawn from its fine grid. Along one of several, the `exact` rule is solved when it is drawn."""
     first, portrait, stocks = record.first, record.portrait, list(record.accuracy.grid)
     controls = [name for name in first.values if first.entries[name].role == "control"]
@@ -56,7 +56,7 @@ def policy_sheet(record: PolicyRecord, exact: Callable[[Array], Answers]) -> She
         names = [*controls, *[_VALUE] * valued]
         panels["maps"] = [Panel(titles[name], partial(_map, record=record, name=name), 4.6) for name in names]
         usual = ["phase", "maps"]
-    return Sheet(f"{title_of(first)}: the feedback rule", panels, usual)
+    return FigureSheet(f"{title_of(first)}: the feedback rule", panels, usual)
 
 
 def _columns(record: PolicyRecord, answers: Answers) -> dict[str, Array]:

@@ -25,7 +25,7 @@ from harvestopt.version import __version__
 if TYPE_CHECKING:
     import pandas as pd
 
-    from harvestopt.output.sheet import Sheet
+    from harvestopt.output.blocks import FigureSheet
 
 
 class FeedbackRule(Result):
@@ -172,7 +172,7 @@ class FeedbackRule(Result):
             "inputs": {**{k: v for k, v in first.inputs.items() if k not in ("years", "end")}, "command": "policy"},
         }
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> FigureSheet:
         from harvestopt.policy.figure import policy_sheet
 
         return policy_sheet(self._record, lambda stocks: self._feedback.answers(stocks))

@@ -1,7 +1,7 @@
 """A table of published figures, checked, as frozen records."""
 
-import difflib
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
@@ -12,7 +12,7 @@ from harvestopt.modeling.checks import at
 from harvestopt.modeling.parse import syntax_tree
 from harvestopt.modeling.places import short
 from harvestopt.modeling.records import Spec
-from harvestopt.tables.table import Row, Table, read_table
+from harvestopt.tables.table import InputRow, InputTable, read_table
 
 COLUMNS = (
     *("source", "regime", "set", "without", "call", "options", "year", "quantity"),
@@ -87,11 +87,7 @@ def table_of(spec: Spec, given: str | Path | None) -> Path:
 def read_published(path: str | Path) -> list[PublishedFigure]:
     table = read_table(path, expect=COLUMNS)
     table.require("quantity", "printed")
-    absent = [column for column in COLUMNS if column not in table.headers]
-    for header in table.headers:
-        # Columns of notes are welcome, but a misspelt `without` would change the case in silence.
-        if header not in COLUMNS and difflib.get_close_matches(header, absent, cutoff=0.75):
-            raise InputError(f"{table.file}: {unknown('column', header, absent)}")
+    table.refuse_misspelt(COLUMNS)
     if not table.rows:
         raise InputError(f"{table.file}: The table has no figures. Add a row for each.")
     return [_figure(table, row) for row in table.rows]
@@ -122,14 +118,12 @@ def written(values: Pairs) -> str:
 
 def _typed(text: str) -> Any:
     for kind in (int, float):
-        try:
+        with suppress(ValueError):
             return kind(text)
-        except ValueError:
-            continue
     return text
 
 
-def _figure(table: Table, row: Row) -> PublishedFigure:
+def _figure(table: InputTable, row: InputRow) -> PublishedFigure:
     def cell(column: str, read: Any = str) -> Any:
         with at(table.place(row, column)):
             return read(row.cells.get(column, ""))

@@ -2,27 +2,61 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict
+from typing import Any, TypeVar
 
 from harvestopt.errors import InputError
 from harvestopt.notices import Notice
 from harvestopt.optimization.record import Series, SolutionRecord
-from harvestopt.output.blocks import Block
+from harvestopt.output.blocks import Block, FigureSheet
 from harvestopt.output.document import strict
+from harvestopt.output.frames import pd
 from harvestopt.output.result import Result
 from harvestopt.output.spreadsheet import Cell
-from harvestopt.solutions.document import to_document
 from harvestopt.solutions.tables import comparison_blocks, steady_blocks, yearly_blocks
-from harvestopt.version import __version__
+from harvestopt.version import __version__, document_head
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from harvestopt.output.sheet import Sheet
+FORMAT = "harvestopt.result"
+FORMAT_VERSION = 1
 
 
-class BaseSolution(Result):
+class RecordedResult(Result):
+    """What an optimum, a simulation and a quota plan share: the numbers of one `SolutionRecord`."""
+
+    _result: SolutionRecord
+
+    @property
+    def objective(self) -> float:
+        """One year's gain in a steady state; a cycle's mean gain; or else the discounted sum of the years' gains."""
+        return float(self._result.objective)
+
+    @property
+    def present_value(self) -> float | None:
+        """`objective` plus the value of the optimal plan from the stocks that are left. None if that is not finite."""
+        return self._result.present_value
+
+    @property
+    def values(self) -> pd.Series | pd.DataFrame:
+        """Stocks, controls and quantities: a Series by name for a steady state, else a DataFrame by year.
+
+        Stocks are those at the start of the year.
+        """
+        return self._frame(self._result.values)
+
+    @property
+    def final_stocks(self) -> pd.Series:
+        """The stocks that are left after the last year. Empty for a steady state."""
+        return pd.Series(dict(self._result.final_stocks), dtype=float)
+
+    def _notices(self) -> Sequence[Notice]:
+        return self._result.notices
+
+    def _frame(self, series: Series) -> pd.Series | pd.DataFrame:
+        raise NotImplementedError
+
+
+class BaseSolution(RecordedResult):
     """The numbers of a steady state, a cycle or a path. `harvestopt.Solution` adds what needs the model."""
 
     def __init__(self, result: SolutionRecord, version: str = __version__) -> None:
@@ -43,21 +77,6 @@ class BaseSolution(Result):
     def status(self) -> str:
         """Always "optimal": a failed solve raises."""
         return "optimal"
-
-    @property
-    def objective(self) -> float:
-        """One year's gain; a cycle's mean gain; or the discounted sum of a path's gains."""
-        return float(self._result.objective)
-
-    @property
-    def present_value(self) -> float | None:
-        """A path's objective plus all that comes after it. None where that has no finite value."""
-        return self._result.present_value
-
-    @property
-    def values(self) -> pd.Series | pd.DataFrame:
-        """Stocks, controls and quantities: a Series by name for a steady state, else a DataFrame by year."""
-        return self._frame(self._result.values)
 
     @property
     def shadow_prices(self) -> pd.Series | pd.DataFrame:
@@ -93,14 +112,9 @@ class BaseSolution(Result):
         return self.to_dict()["certificate"]
 
     @property
-    def final_stocks(self) -> pd.Series:
-        """The stocks after a path's last year. Empty for a steady state."""
-        return _series(dict(self._result.final_stocks))
-
-    @property
     def final_prices(self) -> pd.Series:
         """The prices of the final stocks, and of the rules on them."""
-        return _series(dict(self._result.final_prices))
+        return pd.Series(dict(self._result.final_prices), dtype=float)
 
     @property
     def inputs(self) -> dict[str, Any]:
@@ -117,33 +131,48 @@ class BaseSolution(Result):
         return [["year", *columns], *([year, *row] for year, row in enumerate(zip(*columns.values(), strict=True)))]
 
     def _document(self) -> dict[str, Any]:
-        return to_document(self._result, self._version)
+        result = self._result
 
-    @staticmethod
-    def _saved_fields(document: dict[str, Any]) -> dict[str, Any]:
-        """The record's fields from the keys that a subclass adds to the document."""
-        return {}
+        def by_name(series: Series) -> Mapping[str, Any]:
+            return {name: rows[0] for name, rows in series.items()} if result.kind == "steady" else series
 
-    def _sheet(self) -> Sheet:
+        return {
+            **document_head("result", FORMAT_VERSION),
+            "package_version": self._version,
+            "kind": result.kind,
+            "model": result.model,
+            "regime": result.regime,
+            "status": "optimal",
+            "objective": float(result.objective),
+            "present_value": result.present_value,
+            "unit": result.unit,
+            "values": by_name(result.values),
+            "shadow_prices": by_name(result.prices),
+            "shadow_price_ranges": by_name(result.ranges),
+            "final_stocks": result.final_stocks,
+            "final_prices": result.final_prices,
+            "final_price_ranges": result.final_ranges,
+            "other_optima": [
+                {"objective": other.objective, "present_value": other.present_value, "values": by_name(other.values)}
+                for other in result.others
+            ],
+            "starts": result.search.starts,
+            "search": asdict(result.search),
+            "certificate": result.certificate and asdict(result.certificate),
+            "entries": {name: asdict(entry) for name, entry in result.entries.items()},
+            "inputs": result.inputs,
+        }
+
+    def _sheet(self) -> FigureSheet:
         from harvestopt.solutions.figure import result_sheet
 
         return result_sheet(self._result)
 
-    def _notices(self) -> Sequence[Notice]:
-        return self._result.notices
-
-    def _index(self, count: int) -> pd.Index:
-        import pandas as pd
-
-        return pd.RangeIndex(count, name="year")
-
     def _frame(self, series: Series) -> pd.Series | pd.DataFrame:
-        import pandas as pd
-
         if self._result.kind == "steady":
-            return _series({name: values[0] for name, values in series.items()})
+            return pd.Series({name: values[0] for name, values in series.items()}, dtype=float)
         count = len(next(iter(series.values() or self._result.values.values())))
-        return pd.DataFrame(dict(series), index=self._index(count), copy=True)
+        return pd.DataFrame(dict(series), index=pd.RangeIndex(count, name="year"), copy=True)
 
 
 AnySolution = TypeVar("AnySolution", bound=BaseSolution)
@@ -170,7 +199,7 @@ class Comparison(Result, list[AnySolution]):
     def _document(self) -> list[Any]:
         return [solution.to_dict() for solution in self]
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> FigureSheet:
         from harvestopt.solutions.figure import comparison_sheet
 
         return comparison_sheet(self._records())
@@ -204,9 +233,3 @@ def _steady_rows(results: Sequence[SolutionRecord]) -> Iterator[list[Cell]]:
     yield ["regime", "status", "objective", *names]
     for result, own in zip(results, columns, strict=True):
         yield [result.regime, "optimal", result.objective, *(own[name][0] if name in own else None for name in names)]
-
-
-def _series(values: dict[str, float]) -> pd.Series:
-    import pandas as pd
-
-    return pd.Series(values, dtype=float)

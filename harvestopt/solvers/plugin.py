@@ -4,16 +4,10 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from pyomo.common.collections import Bunch
-from pyomo.opt import SolverFactory, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt import SolutionStatus, SolverFactory, SolverResults, SolverStatus, TerminationCondition
 
 from harvestopt.errors import InfeasibleError, SolveError, UnboundedError
 from harvestopt.solvers.availability import ROUTES, missing
-
-_CONDITIONS = {
-    "optimal": TerminationCondition.optimal,
-    "infeasible": TerminationCondition.infeasible,
-    "unbounded": TerminationCondition.unbounded,
-}
 
 
 @SolverFactory.register("harvestopt", doc="IPOPT with exact derivatives from CasADi")
@@ -48,7 +42,6 @@ class Plugin:
         **_: Any,
     ) -> SolverResults:
         from pyomo.core import SymbolMap
-        from pyomo.opt import SolutionStatus
 
         from harvestopt.solvers.ipopt import Ipopt, Settings
         from harvestopt.solvers.program import Program
@@ -65,7 +58,8 @@ class Plugin:
         results.solver.name = self.name
         results.solver.message = attempt.message
         results.solver.status = SolverStatus.ok if solved else SolverStatus.warning
-        results.solver.termination_condition = _CONDITIONS.get(attempt.status, TerminationCondition.other)
+        # Pyomo has the same words for an optimal, an infeasible and an unbounded problem.
+        results.solver.termination_condition = getattr(TerminationCondition, attempt.status, TerminationCondition.other)
         if not solved:
             return results
 
@@ -77,12 +71,7 @@ class Plugin:
         for j, (variable, value) in enumerate(zip(program.variables, attempt.x.tolist(), strict=True)):
             symbols.addSymbol(variable, f"v{j}")
             side = "ipopt_zU_out" if attempt.duals[j] > 0 else "ipopt_zL_out"
-            solution.variable[f"v{j}"] = {
-                "Value": value,
-                "ipopt_zL_out": 0,
-                "ipopt_zU_out": 0,
-                side: duals[j],
-            }
+            solution.variable[f"v{j}"] = {"Value": value, "ipopt_zL_out": 0, "ipopt_zU_out": 0, side: duals[j]}
         for i, constraint in enumerate(program.constraints, program.n):
             symbols.addSymbol(constraint, f"c{i}")
             solution.constraint[f"c{i}"] = {"Dual": duals[i]}

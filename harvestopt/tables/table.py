@@ -1,7 +1,8 @@
 """A table of text cells that remembers where each one came from."""
 
+import difflib
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from pathlib import Path
@@ -13,20 +14,20 @@ from harvestopt.tables.source import MAX_CELLS, Line, Source, folded, plain, sou
 
 
 @dataclass(frozen=True)
-class Row:
+class InputRow:
     number: int
     """As a spreadsheet counts, from 1."""
     cells: Mapping[str, str]
 
 
 @dataclass(frozen=True)
-class Table:
+class InputTable:
     source: Source
     headers: tuple[str, ...]
     """The keys of each row's cells: in lower case, unless only case tells two columns apart."""
     titles: tuple[str, ...]
     """The headers as written."""
-    rows: tuple[Row, ...]
+    rows: tuple[InputRow, ...]
     _positions: Mapping[str, int] = field(repr=False)
     _numbers: Numbers = field(repr=False)
 
@@ -34,10 +35,9 @@ class Table:
     def file(self) -> Path:
         return self.source.file
 
-    def place(self, row: Row, column: str | None = None) -> str:
-        return self.source.place(
-            row.number, dict(zip(self.headers, self.titles, strict=True)).get(column or "", column)
-        )
+    def place(self, row: InputRow, column: str | None = None) -> str:
+        titles = dict(zip(self.headers, self.titles, strict=True))
+        return self.source.place(row.number, titles.get(column or "", column))
 
     def require(self, *columns: str) -> None:
         for column in columns:
@@ -49,6 +49,22 @@ class Table:
                     f"{self.file}: {unknown('column', column, self.titles)} "
                     f"One row must name the columns {', '.join(columns)}."
                 )
+
+    def refuse_misspelt(self, columns: Sequence[str]) -> None:
+        """Columns of notes are welcome, but a misspelling of one of these would be ignored in silence."""
+        absent = [column for column in columns if column not in self.headers]
+        for header in self.headers:
+            if header not in columns and difflib.get_close_matches(header, absent, cutoff=0.75):
+                raise InputError(f"{self.file}: {unknown('column', header, absent)}")
+
+    def where(self, column: str, value: str) -> "InputTable":
+        """The table of the rows that have this value, whatever its case and spaces."""
+        header = self.find(column)
+        rows = tuple(row for row in self.rows if folded(row.cells[header]) == folded(value))
+        if not rows:
+            known = dict.fromkeys(row.cells[header] for row in self.rows)
+            raise InputError(f"{self.file}, column {column}: {unknown('value', value, known)}")
+        return replace(self, rows=rows)
 
     def find(self, name: str) -> str:
         """The header for a name, whatever its case and spaces. An exact match wins."""
@@ -63,17 +79,24 @@ class Table:
             raise InputError(f"{self.file}: {unknown('column', name, self.titles)}")
         return alike[0]
 
-    def decimal(self, row: Row, column: str) -> Decimal | None:
+    def decimal(self, row: InputRow, column: str) -> Decimal | None:
         """A cell's number with the digits that were written, or None if it is missing."""
         header = self.find(column)
         title = self.titles[self.headers.index(header)]
         return self._numbers.read(row.cells[header], row.number, self._positions[header], title)
 
-    def number(self, row: Row, column: str) -> float | None:
+    def number(self, row: InputRow, column: str) -> float | None:
         number = self.decimal(row, column)
         return None if number is None else float(number)
 
-    def year(self, row: Row, column: str) -> int | None:
+    def required(self, row: InputRow, column: str, remedy: str = "Give a number.") -> float:
+        """A cell's number, which may not be missing."""
+        number = self.number(row, column)
+        if number is None:
+            raise InputError(f"{self.place(row, column)}: The value is missing. {remedy}")
+        return number
+
+    def year(self, row: InputRow, column: str) -> int | None:
         """The first year of a year, a season or a date, or None if it is missing."""
         text = row.cells[header := self.find(column)]
         year = year_of(text)
@@ -88,10 +111,10 @@ class Table:
             f"or leave the row out with {self.source.remedy(skip=row.number)}."
         )
 
-    def by_year(self, column: str, rows: Iterable[Row] | None = None) -> dict[int, Row]:
+    def by_year(self, column: str, rows: Iterable[InputRow] | None = None) -> dict[int, InputRow]:
         """The rows in the order of their years. Each must have a year of its own."""
         column = self.find(column)
-        found: dict[int, Row] = {}
+        found: dict[int, InputRow] = {}
         for row in self.rows if rows is None else rows:
             year = self.year(row, column)
             if year is None:
@@ -108,7 +131,7 @@ class Table:
                 )
         return dict(sorted(found.items()))
 
-    def _picking(self, first: Row, second: Row) -> str:
+    def _picking(self, first: InputRow, second: InputRow) -> str:
         for header, title in zip(self.headers, self.titles, strict=True):
             text = first.cells[header]
             groups = sum(row.cells[header] == text for row in self.rows) > 1 and not layout.is_figure(text)
@@ -143,17 +166,10 @@ class Grid:
         return None if number is None else float(number)
 
 
-def read_table(
-    path: str | Path,
-    *,
-    expect: Iterable[str] = (),
-    sheet: str | None = None,
-    decimal: str | None = None,
-    header: int | None = None,
-) -> Table:
-    """Read a CSV, TSV or xlsx file. The names in `expect` help to find the header; the path's own settings win."""
+def read_table(path: str | Path, *, expect: Iterable[str] = (), **settings: object) -> InputTable:
+    """Read a CSV, TSV or xlsx file. The names in `expect` help to find the header; the path's own `settings` win."""
     expected = set(map(folded, expect))
-    page = layout.open_sheet(source_of(path, sheet=sheet, decimal=decimal, header=header), expected)
+    page = layout.open_sheet(source_of(path, **settings), expected)
     source, top = page.source, layout.header_of(page, expected)
     body = layout.body_of(page, [line for line in page.lines if line.number > top.number], len(top.cells))
     if len(body) * len(top.cells) > MAX_CELLS:
@@ -165,12 +181,12 @@ def read_table(
     cases = Counter(title.lower() for title in titles)
     positions = {title if cases[title.lower()] > 1 else title.lower(): at for title, at in titles.items()}
     rows = tuple(
-        Row(line.number, {key: line.cells[at] if at < len(line.cells) else "" for key, at in positions.items()})
+        InputRow(line.number, {key: line.cells[at] if at < len(line.cells) else "" for key, at in positions.items()})
         for line in body
     )
     rows = tuple(row for row in rows if any(row.cells.values()))
-    table = Table(source, tuple(positions), tuple(titles), rows, positions, Numbers(page, body))
-    return _picked(table, *source.settings["where"].split("=", 1)) if "where" in source.settings else table
+    table = InputTable(source, tuple(positions), tuple(titles), rows, positions, Numbers(page, body))
+    return table.where(*source.settings["where"].split("=", 1)) if "where" in source.settings else table
 
 
 def read_grid(path: str | Path) -> Grid:
@@ -218,12 +234,3 @@ def _titles(source: Source, top: Line, body: list[Line]) -> dict[str, int]:
                 "Give each column a name of its own, in one row."
             )
     return titles
-
-
-def _picked(table: Table, column: str, value: str) -> Table:
-    header = table.find(column)
-    rows = tuple(row for row in table.rows if folded(row.cells[header]) == folded(value))
-    if not rows:
-        known = dict.fromkeys(row.cells[header] for row in table.rows)
-        raise InputError(f"{table.file}, column {column}: {unknown('value', value, known)}")
-    return replace(table, rows=rows)

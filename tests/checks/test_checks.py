@@ -42,7 +42,7 @@ def plan():
 
 def test_the_moose_plan_passes_with_years_at_a_bound(plan):
     assert (plan.values["h_m"] == 1).any()
-    assert list(plan.check().table["verdict"]) == ["pass"] * 7
+    assert list(plan.check().table["verdict"]) == ["pass"] * 8
 
 
 @pytest.mark.parametrize(

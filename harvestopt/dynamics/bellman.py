@@ -12,7 +12,7 @@ from harvestopt.dynamics.grid import Grid
 from harvestopt.solvers.compiled import Array, Indices
 
 MAX_STOCKS = 4
-_ALMOST_ONE = 0.9995
+ALMOST_ONE = 0.9995
 """The discount factor that stands in for a higher one in the long run. The mean gain then outweighs the way there."""
 _PENALTY = 100
 """A broken constraint costs up to this many times the spread of the yearly gains, for each year that counts."""
@@ -66,7 +66,7 @@ class Bellman:
     def __init__(self, feasible: FeasibleSet, grid: Grid, scanned: int) -> None:
         self.feasible, self.grid, self.scanned = feasible, grid, scan(scanned, feasible.transition.k)
         rho = feasible.transition.problem.rho
-        self.rho = rho if feasible.years else min(rho, _ALMOST_ONE)
+        self.rho = rho if feasible.years else min(rho, ALMOST_ONE)
         sample = grid.nodes[:: max(len(grid.nodes) // 50, 1) | 1]
         move = self._moves(sample, self.scanned, feasible.last_change)
         gains = move.gain[move.violation < 1]

@@ -9,6 +9,9 @@ import numpy as np
 from harvestopt.kkt.linear import import_scipy_alone
 from harvestopt.solvers.compiled import Array, Indices
 
+_DEEPEST = 1e-10
+"""The share of its range down to which an axis follows a stock."""
+
 
 class Grid:
     """The nodes of a value function. Beyond its edges a function keeps the value that it has on them.
@@ -59,9 +62,13 @@ class Grid:
 def spaced(low: float, high: float, count: int, *, finest_at_low: bool, through: float | None = None) -> Array:
     """An axis of `count` levels, one of which is `through`.
 
-    With `finest_at_low` they are spaced as squares, since a value function bends most where a stock runs out.
+    With `finest_at_low` they are spaced as squares, since a value function bends most where a stock runs out. A long
+    axis also has a geometric series there: a stock that is only held down must not pass for one that is gone.
     """
-    axis = low + (high - low) * np.linspace(0, 1, count) ** (2 if finest_at_low else 1)
+    deep = count // 7 if finest_at_low and count >= 30 else 0
+    shares = np.linspace(0, 1, count - deep) ** (2 if finest_at_low else 1)
+    shares = np.sort(np.append(shares, np.geomspace(_DEEPEST, shares[3], deep + 1)[:-1])) if deep else shares
+    axis = low + (high - low) * shares
     if through is not None and count > 2 and low < through < high:
         axis[1 + np.abs(axis[1:-1] - through).argmin()] = through
     return axis

@@ -12,7 +12,7 @@ from harvestopt.optimization.prices import settle
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import series
 from harvestopt.optimization.terminal import Plan, extended, parameters
-from harvestopt.optimization.tolerances import BASIN, BETTER, STILL
+from harvestopt.optimization.tolerances import BASIN, BETTER, NEGLIGIBLE, STILL
 from harvestopt.solvers.request import Attempt
 
 _LONGEST_TAIL = 3500
@@ -21,7 +21,7 @@ _LONGEST_TAIL = 3500
 def endless_path(study: Study, plan: Plan, years: int) -> Plan:
     """Lengthen the first stage of a path until its first years no longer depend on where it ends."""
     before, stalls = 0.0, 0
-    while plan.years < years + 1 or plan.gap(study) > STILL / 10:
+    while plan.years < years + 1 or (plan.gap(study) > STILL / 10 and not _has_faded(plan, years)):
         if plan.years - years > _LONGEST_TAIL or stalls == 2:
             raise SolveError(
                 f"{study.title}: the first {years} years still change when {plan.years:,} are solved, so that the "
@@ -44,6 +44,12 @@ def endless_path(study: Study, plan: Plan, years: int) -> Plan:
     return plan
 
 
+def _has_faded(plan: Plan, years: int) -> bool:
+    """Whether a plan that rests nowhere was solved so far past some `years` that its end has no say in them."""
+    rho = plan.optimum.instance.frame.problem.rho
+    return plan.terminal is not None and not plan.settles and rho ** (plan.years - years) <= 1e3 * NEGLIGIBLE
+
+
 def lengthened(study: Study, plan: Plan, years: int) -> Plan:
     """A `plan` solved again over more `years`."""
     frame = plan.optimum.instance.frame
@@ -53,7 +59,12 @@ def lengthened(study: Study, plan: Plan, years: int) -> Plan:
         start = replace(start, stocks=simulate(study.transition, NO_CHOICE, study.transition.initial, years).stocks)
     p, z = parameters(instance, plan.terminal), instance.point(start)
     near = polish(instance, z, p, instance.scales(study.sizes, z[: instance.program.n], p), study.sizes, kept - 1)
-    outcome = near or solve_locally(instance, start, study.sizes, p, 1e-6)
+    if not near and plan.terminal and _has_faded(plan, 0):
+        # No pattern repeats, so the plan goes on as it ends. Years that weigh so little need be no maximum.
+        z = instance.point(extended(plan.optimum.trajectory, plan.years, years, plan.terminal))
+        scales = instance.scales(study.sizes, z[: instance.program.n], p)
+        near = polish(instance, z, p, scales, study.sizes, plan.years - 1, maximum=False)
+    outcome = near or solve_locally(instance, start, study.sizes, p, 1e-6, patient=not _has_faded(plan, 0))
     if isinstance(outcome, Attempt):
         raise study.failure(f"path of {years:,} years", [outcome])
     return replace(plan, optimum=outcome)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import ceil, log
 
 import numpy as np
@@ -136,40 +136,47 @@ def solve_locally(
     return replace(attempt, status="failed", message="its answer does not pass the optimality conditions")
 
 
-def polish(instance: Instance, z: Array, p: Array, scales: Scales, sizes: Sizes, known: int = 0) -> Optimum | None:
+def polish(
+    instance: Instance, z: Array, p: Array, scales: Scales, sizes: Sizes, known: int = 0, *, maximum: bool = True
+) -> Optimum | None:
     """As `refine`, but a stock far below its typical size is measured by its own size: the other would hide any error.
 
     The first `known` years of a path are exact already.
     """
+    confirm = partial(refine, instance, maximum=maximum)
     if instance.frame.cyclic:
-        found = refine(instance, z, p, scales)
+        found = confirm(z, p, scales)
         share = np.max(np.abs(found.trajectory.stocks) / sizes.stocks) if found else 0
         if not (found and 0 < share < SMALL):
             return found
-        return refine(
-            instance, found.z, p, instance.scales(Sizes(share * sizes.stocks, share * sizes.controls), found.x, p)
-        )
+        return confirm(found.z, p, instance.scales(Sizes(share * sizes.stocks, share * sizes.controls), found.x, p))
     decay = Decay(instance, p, sizes, scales)
     if not decay.small(z)[1:].any():
-        return refine(instance, z, p, scales)
-    rough = None
-    if not (known and decay.is_present(z)):
-        rough = refine(instance, decay.moderated(z), p, scales)
+        return confirm(z, p, scales)
+    if known and decay.is_present(z):
+        # A free end has a pattern of its own, which a simulation would lose.
+        if not p[instance.program.index(instance.own.end_stiffness.values())].any():
+            found = confirm(z, p, decay.scales(z))
+            if found:
+                return found
+        rough = None
+    else:
+        rough = confirm(decay.moderated(z), p, scales)
     if rough and not decay.is_present(rough.z):
         return rough
     start = decay.simulated(rough.z if rough else z, known)
     if not decay.is_present(start):
-        return refine(instance, decay.moderated(start), p, scales) or rough or refine(instance, z, p, scales)
+        return confirm(decay.moderated(start), p, scales) or rough or confirm(z, p, scales)
     for turn in range(_SWEEPS):
         state, solved = newton(instance.conditions(p, decay.scales(start)), start)
-        if solved[0] and (found := refine(instance, state.z[0], p, decay.scales(state.z[0]))):
+        if solved[0] and (found := confirm(state.z[0], p, decay.scales(state.z[0]))):
             return found
         # Sweeps mend a poor start. From a fair one, Newton's method needs only new scales.
         if turn % 2 and np.isfinite(state.z).all():
             start = decay.simulated(state.z[0], known, hold=False)
         else:
             start = decay.swept(decay.swept(start, known), known)
-    return rough or (refine(instance, z, p, scales) if known else None)
+    return rough or (confirm(z, p, scales) if known else None)
 
 
 def _has_fixed_points(instance: Instance) -> bool:

@@ -10,6 +10,7 @@ from math import ceil, log
 
 import numpy as np
 
+from harvestopt.dynamics.bellman import ALMOST_ONE
 from harvestopt.dynamics.simulator import NO_CHOICE, simulate
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import SolveError
@@ -276,21 +277,23 @@ class PathSearch:
                 "equation is smooth and defined along that plan, also where a stock runs out."
             )
         others = [other for other in others if self.years or other.settles]
-        return replace(best, others=tuple(others), search=self._summary(len(plans)))
+        return replace(best, others=tuple(others), search=self._summary(plans))
 
-    def _summary(self, optima: int) -> SearchSummary:
+    def _summary(self, plans: list[Plan]) -> SearchSummary:
         if not self.simulations:
             return SearchSummary()
         function, worth = self.simulations.value_function, max((each.worth for each in self.seen), default=-np.inf)
-        discounted = self.years or self.study.problem.delta
+        valued = (self.years or self.study.problem.rho <= ALMOST_ONE) and not self.study.problem.regime.given
+        promised = float(function(self.study.transition.initial[None])[0]) if function and valued else None
         return SearchSummary(
             method="dynamic programming" if function else "multistart",
             starts=self.starts,
             cut_short=self.study.refuse_if_cut_short(self.failures, self.starts),
-            optima=optima,
+            optima=len(plans),
             policies=self.simulations.simulated,
             best_simulated=worth if np.isfinite(worth) else None,
             grid=function.operator.grid.shape if function else (),
-            grid_value=float(function(self.study.transition.initial[None])[0]) if function and discounted else None,
+            grid_value=promised,
+            grid_excess=None if promised is None else plans[0].shortfall(promised),
             sufficient=self.sufficient,
         )

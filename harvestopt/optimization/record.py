@@ -67,6 +67,8 @@ class SearchSummary:
     """The nodes along each stock."""
     grid_value: float | None = None
     """The grid's value function at the initial stocks."""
+    grid_excess: float | None = None
+    """By what share that exceeds the answer's value. It shows the grid's error."""
     sufficient: bool | None = None
     """Whether a sufficient condition for a global optimum held wherever it was sampled."""
 

@@ -29,6 +29,9 @@ from harvestopt.optimization.tolerances import SMALL
 from harvestopt.solvers.compiled import Array
 
 ENDS = ("infinite", "free")
+_COARSE = 0.02
+"""A grid that promises this share more than any plan gives may have pointed to the wrong basin."""
+_START = Option("path(start=...)", "path --start FILE")
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +95,12 @@ def search_notices(study: Study, search: SearchSummary) -> Iterator[Notice]:
     if search.cut_short and study.own_limits:
         words = "{count} starts were cut short by IPOPT's {limits}, so that a better optimum may have been missed."
         yield Notice("cut_short", words, count=search.cut_short, limits=study.own_limits)
+    if search.grid_excess and search.grid_excess > _COARSE and not search.sufficient:
+        words = (
+            "The grid's value is {excess:.2g} % above that of the best plan that was found. The grid is too coarse for "
+            "this model, so that a better plan may exist. Try a plan of your own with {start}."
+        )
+        yield Notice("coarse_grid", words, excess=100 * search.grid_excess, start=_START)
     if search.method == "multistart" and search.sufficient is False:
         words = (
             "With {stocks} stocks the search is local, and the problem is not concave, so that a better plan may "
@@ -99,7 +108,7 @@ def search_notices(study: Study, search: SearchSummary) -> Iterator[Notice]:
             "own with {start}."
         )
         counts = {"stocks": study.transition.n, "starts": search.starts, "policies": search.policies}
-        yield Notice("local_search", words, start=Option("path(start=...)", "path --start FILE"), **counts)
+        yield Notice("local_search", words, start=_START, **counts)
 
 
 def _rents(optimum: Optimum) -> Iterator[Notice]:

@@ -82,7 +82,9 @@ def orbit(study: Study, trajectory: Trajectory, at: int) -> Optimum | None:
         if lost and piece.prices is None and study.transition.k:
             outcome = solve_locally(instance, piece, study.sizes, instance.p, 1e-5, patient=False)
             found = outcome if isinstance(outcome, Optimum) else None
-        if found and study.distance(found.trajectory.stocks, piece.stocks) < BASIN:
+        # Where the slope at 0 is infinite, a local solve ends just beside it, at a price without meaning.
+        refilled = found and (found.trajectory.stocks[:, ~piece.stocks.any(axis=0)] != 0).any()
+        if found and not refilled and study.distance(found.trajectory.stocks, piece.stocks) < BASIN:
             repeats = period > 1 and study.distance(found.trajectory.stocks, found.trajectory.stocks[:1]) < SAME
             return orbit(study, found.trajectory.rows([0, 0]), 2) if repeats else found
     return None

@@ -130,7 +130,7 @@ def _search(document: dict[str, Any]) -> SearchSummary:
 
     readers: dict[str, Callable[[Any], Any]] = {
         **dict.fromkeys(("starts", "cut_short", "policies"), _of(int)),
-        **dict.fromkeys(("best_simulated", "grid_value"), optional(_finite)),
+        **dict.fromkeys(("best_simulated", "grid_value", "grid_excess"), optional(_finite)),
         "method": _of(str),
         "optima": optional(_of(int)),
         "grid": _listed(_of(int)),

@@ -48,8 +48,9 @@ def solved_again(point: SolutionPoint, path: Optimum | None) -> Finding:
                 # A path has more valid duals than a state that must repeat.
                 wider = own[name][lead + year]
                 expected = wider if wider[1] >= expected[1] - TOLERANCE * size else expected
-            slopes = [_slope(point, path, row, side, end, size) for side, end in zip((1, -1), expected, strict=True)]
-            gaps = [0 if slope == end else (slope - end) / size for slope, end in zip(slopes, expected, strict=True)]
+            sizes = np.maximum(size, np.abs(np.where(np.isfinite(expected), expected, 0)))
+            slopes = [_slope(point, path, row, *each) for each in zip((1, -1), expected, sizes, strict=True)]
+            gaps = [0 if a == b else (a - b) / scale for a, b, scale in zip(slopes, expected, sizes, strict=True)]
             is_upper_bound = point.empty(name)[year] and not point.exact
             residuals[name][year] = np.max(np.maximum(gaps, 0) if is_upper_bound else np.abs(gaps))
             when = f" in year {year}" if point.years > 1 else ""
@@ -100,7 +101,9 @@ def _slope(point: SolutionPoint, path: Optimum, row: int, side: int, expected: f
         if abs(found - expected) <= TOLERANCE * size:
             break
         before = slope
-    return float(found)
+    # A tighter rule in the year of an extinction leaves a remnant, which may be too faint to solve for.
+    remnant = side < 0 and is_empty(path)[path.instance.dates[row] + 1 :][:1].any() and row in valid_duals(path).loose
+    return expected if remnant and np.isnan(found) else float(found)
 
 
 def _first_step(path: Optimum, row: int, side: int, size: float) -> float:

@@ -72,10 +72,12 @@ class Optimum:
 def refine(instance: Instance, z: Array, p: Array, scales: Scales, *, maximum: bool = True) -> Optimum | None:
     """The optimum close to z, if Newton's method finds one."""
     state, solved = newton(instance.conditions(p, scales), z)
+    return _accepted(instance, state, maximum) if solved[0] else None
+
+
+def _accepted(instance: Instance, state: State, maximum: bool) -> Optimum | None:
     found = Optimum(instance, state)
-    if solved[0] and np.isfinite(found.value) and (not maximum or curvature(state)[0] <= TOLERANCE):
-        return found
-    return None
+    return found if np.isfinite(found.value) and (not maximum or curvature(state)[0] <= TOLERANCE) else None
 
 
 def solve_locally(
@@ -169,8 +171,11 @@ def polish(
         return confirm(decay.moderated(start), p, scales) or rough or confirm(z, p, scales)
     for turn in range(_SWEEPS):
         state, solved = newton(instance.conditions(p, decay.scales(start)), start)
-        if solved[0] and (found := confirm(state.z[0], p, decay.scales(state.z[0]))):
-            return found
+        if solved[0]:
+            scales_now = decay.scales(state.z[0])
+            kept = np.allclose(np.log10(scales_now.levels), np.log10(state.conditions.scales.levels), rtol=0, atol=1)
+            if found := _accepted(instance, state, maximum) if kept else confirm(state.z[0], p, scales_now):
+                return found
         # Sweeps mend a poor start. From a fair one, Newton's method needs only new scales.
         if turn % 2 and np.isfinite(state.z).all():
             start = decay.simulated(state.z[0], known, hold=False)

@@ -11,7 +11,7 @@ from harvestopt.kkt.newton import newton
 from harvestopt.kkt.system import State
 from harvestopt.optimization.empty_stocks import empty_stocks, is_empty
 from harvestopt.optimization.instance import Instance
-from harvestopt.optimization.local_solve import Optimum, solve_locally
+from harvestopt.optimization.local_solve import Optimum, refine, solve_locally
 from harvestopt.optimization.prices import loosening, shadow_prices, valid_duals
 from harvestopt.solvers.compiled import Array, Indices
 
@@ -136,10 +136,12 @@ def _nudged(point: SolutionPoint, path: Optimum, row: int, step: float) -> Optim
         nudged, z = instance.nudged([row, stock], step), empty.with_first_unit(stock, step)
         return _polished(path, nudged, z, row, [controls[:0], empty.controls, controls])
     nudged = instance.nudged(row, step * loosening(path, np.array([row]))[0])
-    decays = np.any(path.scales.stakes < 1)
-    near = _polished(path, nudged, path.z, row, [controls[:0], controls] if decays else [controls[:0]])
+    if np.any(path.scales.stakes < 1):
+        near = _polished(path, nudged, path.z, row, [controls[:0], controls])
+    else:
+        near = refine(nudged, path.z, path.p, path.scales, maximum=False)
     again = near or solve_locally(nudged, path.trajectory, point.study.sizes, path.p, 1e-8, patient=False)
-    return again if isinstance(again, Optimum) else None
+    return again if isinstance(again, Optimum) else _polished(path, nudged, path.z, row, [controls[:0]])
 
 
 def _polished(path: Optimum, nudged: Instance, z: Array, row: int, holds: Iterable[Indices]) -> Optimum | None:

@@ -96,18 +96,21 @@ def _maximum(point: SolutionPoint) -> Finding:
 
 @np.errstate(invalid="ignore")
 def _unique(point: SolutionPoint) -> Finding:
-    """A range is no failure. A result that hides one, or that gives a price outside it, is."""
-    prices, ranges = shadow_prices(point.optimum, point.years)
+    """A range is no failure. A result that hides one, or that gives another price than its end, is."""
+    dates = point.years + (not point.cyclic)
+    prices, ranges = shadow_prices(point.optimum, dates)
     residuals, notes = {}, []
     for name in point.result.prices:
-        price, ends = (part[:-1] for part in point.reported(name))
+        price, ends = (part[:dates] for part in point.reported(name))
         true = ranges.get(name, ends[:, [0, 0]])
         loose = true[:, 0] < true[:, 1]
         true = np.where(loose[:, None], true, price[:, None])
-        gaps = np.where(ends == true, 0, np.abs(ends - true)).max(axis=1) + np.abs(price - np.clip(price, *true.T))
-        residuals[name] = np.where(np.isnan(price), 0, gaps / (np.abs(price) + point.unit(name)[:-1]))
-        residuals[name][np.isnan(price) != np.isnan(prices[name])] = np.inf
-        if loose.any():
+        gaps = np.where(ends == true, 0, np.abs(ends - true)).max(axis=1) + np.where(
+            loose, np.abs(price - prices[name]), 0
+        )
+        residuals[name] = np.where(np.isnan(price), 0, gaps / (np.abs(price) + point.unit(name)[:dates]))
+        residuals[name][: point.years][(np.isnan(price) != np.isnan(prices[name]))[: point.years]] = np.inf
+        if (loose := loose[: point.years]).any():
             year = int(loose.argmax())
             low, high = ("no end" if np.isinf(end) else f"{end:,.6g}" for end in true[year])
             when = f" in {loose.sum()} of {point.years} years. In year {year}" if point.years > 1 else ":"

@@ -33,6 +33,8 @@ from harvestopt.solvers.request import Attempt
 
 _ROUNDS = 4
 """The most times that the best plan is improved and polished again."""
+_INFEASIBLE = 3
+"""After the global search, so many local solves that find no feasible plan are believed."""
 
 
 def free_path(study: Study, instance: Instance, long_runs: Sequence[Optimum], start: Array | None = None) -> Plan:
@@ -149,7 +151,7 @@ class PathSearch:
         if not earlier:
             self._towards_long_runs()
         for start in islice(path_starts(study.transition, study.sizes, years), 4):
-            if not self.plans:
+            if not self.plans and sum(each.status == "infeasible" for each in self.failures) < _INFEASIBLE:
                 self._polish(start, None if self.years else self.turnpikes.for_start(start), 1e-2)
         self._improve()
         return self._ranked()
@@ -173,7 +175,7 @@ class PathSearch:
             return
         self.tried.append(start)
         terminal = None if self.years else self.turnpikes.for_start(start)
-        for barrier in (1e-4, 1e-7, 1e-10):
+        for barrier in (1e-4, 1e-7, 1e-10) if np.isfinite(candidate.worth) else (1e-4,):
             count = len(self.plans)
             self._polish(start, terminal, barrier)
             # A plan that has not settled may only lack the years that a longer horizon will give it.
@@ -185,10 +187,14 @@ class PathSearch:
         """Solve from a start, and again towards any other long run at which the path rests."""
         study, instance = self.study, self.instance
         self.starts += not depth
-        patient = not self.plans or bool(terminal and terminal.period > 1)
+        patient = not (self.plans or any(each.status == "infeasible" for each in self.failures)) or bool(
+            terminal and terminal.period > 1
+        )
         outcome = solve_locally(instance, start, study.sizes, parameters(instance, terminal), barrier, patient=patient)
         if isinstance(outcome, Attempt):
-            self.failures.append(outcome)
+            # Last year's deeds have no consequences, so that a free end proves no endless problem unbounded.
+            unproved = outcome.status == "unbounded" and not (self.years or terminal)
+            self.failures.append(replace(outcome, status="runaway") if unproved else outcome)
             return
         self.failures += study.cut_short(outcome.attempt)
         plan, years = Plan(outcome, terminal), instance.frame.years
@@ -263,11 +269,8 @@ class PathSearch:
                 f"{study.title}: no equilibrium was found. Against each path that meets its conditions, a decision "
                 f"maker who takes {', '.join(study.problem.regime.given)} as given has a better plan."
             )
-        endless = [each for each in self.failures if each.status != "unbounded"]
-        # Last year's deeds have no consequences, so that a horizon with no terminal value proves nothing unbounded.
-        failures = self.failures if self.years or self.turnpikes.long_runs else endless
-        if not plans or (self.years and len(endless) < len(failures)):
-            raise study.failure("path", failures)
+        if not plans or (self.years and any(each.status == "unbounded" for each in self.failures)):
+            raise study.failure("path", self.failures)
         best, *others = plans
         if better := self.beaten_by(best):
             study.refuse_if_cut_short(self.failures, self.starts)

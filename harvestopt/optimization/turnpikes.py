@@ -65,5 +65,8 @@ class Turnpikes:
             return rest
         if not nearest or gaps[nearest] < FAR or not study.problem.delta:
             return nearest
+        if is_extinct(study, nearest.optimum):
+            falling = (np.abs(start.stocks[-1]) <= 0.9 * np.abs(start.stocks[-_WINDOW])).all()
+            return nearest if falling else None
         # A start that rests nowhere is still drawn to a living long run, which spares it the effects of a free end.
-        return None if study.is_extinct(start.stocks[-1:], NEAR) or is_extinct(study, nearest.optimum) else nearest
+        return None if study.is_extinct(start.stocks[-1:], NEAR) else nearest

@@ -88,8 +88,9 @@ def test_a_wrong_stock_or_quantity_is_not_feasible(plan):
 
 
 def test_a_wrong_final_price_fails():
-    free = small.cake(salvage=0.02).path(years=3, end="free")
-    assert "Derived conditions" in failed(tampered(free, "final_prices", "lambda", lambda price: 1.01 * price))
+    for salvage, check in ((0.5, "Derived conditions"), (0.02, "Unique prices")):  # At 0.02 nothing is left.
+        free = small.cake(salvage=salvage).path(years=3, end="free")
+        assert check in failed(tampered(free, "final_prices", "lambda", lambda price: 1.01 * price))
 
 
 def test_a_range_is_reported_and_must_not_be_hidden():
@@ -111,7 +112,7 @@ def test_a_saddle_is_no_maximum():
     instance = study.cycle(1)
     z = instance.point(Trajectory(np.ones((1, 1)), np.full((1, 2), 0.5), np.full((1, 1), 2), np.empty((1, 0))))
     saddle = refine(instance, z, instance.p, instance.scales(study.sizes, z[:3], instance.p), maximum=False)
-    assert failed(as_solution(study, Plan(saddle), 1)) == {"A maximum"}
+    assert failed(as_solution(study, Plan(saddle), 1)) == {"A maximum", "No better plan"}
 
 
 def test_too_short_a_horizon_fails(plan):

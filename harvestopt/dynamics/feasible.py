@@ -203,6 +203,7 @@ class FeasibleSet:
         for turn in range(_PROJECTIONS + 1):
             excess = np.where((excess > 0) | self._equalities, excess, 0)
             broken = excess.any(axis=1)
+            before = violation[rows[broken]]
             violation[rows], rows, excess = 0, rows[broken], excess[broken]
             if not len(rows):
                 break
@@ -216,7 +217,8 @@ class FeasibleSet:
             step = spans * self._newton_step(
                 excess, slopes * spans[:, self._columns] / size[:, self._rows], controls[rows], low, high
             )
-            moving = step.any(axis=1)
+            # Where the violation hardly falls, no control is feasible.
+            moving = step.any(axis=1) & ((violation[rows] < 0.9 * before) | (turn < 2))
             rows = rows[moving]
             if not len(rows):
                 break

@@ -24,12 +24,14 @@ from harvestopt.solvers.compiled import Array, Indices
 SIMPLE_POLICY = "a simple policy"
 FINE = 2
 """With up to this many stocks the grid is fine enough to show cycles."""
-_NODES = {1: 1500, 2: 64, 3: 12, 4: 7}
-"""Along each stock, by the number of stocks."""
+_NODES = {1: (1500, 300), 2: (64, 24), 3: (12, 6), 4: (7, 4)}
+"""The most and the least along each stock, by the number of stocks."""
 _SCANNED = {1: 65, 2: 81}
 """Controls that are scanned at each node, by the number of controls."""
 _CELLS = 3e6
-"""The most numbers in a batch of simulated trajectories, and the most controls tried in all the years that differ."""
+"""The most numbers in a batch of simulated trajectories."""
+_TRIED = 8e5
+"""The controls to try at all nodes, in all the years that differ."""
 _MARGIN = 1.25
 """The grid reaches this many times as far as the good plans that are known."""
 _RECURRENT = 1e-4
@@ -254,7 +256,7 @@ class GlobalSearch:
     def _operator(self, low: Array, high: Array) -> Bellman:
         n, k = self.transition.n, self.transition.k
         scanned, differing = _SCANNED.get(k, 81), 1 + min(self.feasible.last_change, self.horizon)
-        count = min(_NODES[n], max(int((_CELLS / scanned / differing) ** (1 / n)), 4))
+        count = int(np.clip((_TRIED / scanned / differing) ** (1 / n), *reversed(_NODES[n])))
         count += self.seed * max(count // 10, 1)
         ends = zip(low.tolist(), high.tolist(), self.transition.initial.tolist(), strict=True)
         axes = [spaced(a, b, count, finest_at_low=a == 0, through=start) for a, b, start in ends]

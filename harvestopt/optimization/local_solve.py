@@ -166,7 +166,7 @@ def polish(
         rough = confirm(decay.moderated(z), p, scales)
     if rough and not decay.is_present(rough.z):
         return rough
-    start = decay.simulated(rough.z if rough else z, known)
+    first = start = decay.simulated(rough.z if rough else z, known)
     if not decay.is_present(start):
         return confirm(decay.moderated(start), p, scales) or rough or confirm(z, p, scales)
     for turn in range(_SWEEPS):
@@ -181,7 +181,7 @@ def polish(
             start = decay.simulated(state.z[0], known, hold=False)
         else:
             start = decay.swept(decay.swept(start, known), known)
-    return rough or (confirm(z, p, scales) if known else None)
+    return rough or confirm(first, p, scales) or (confirm(z, p, scales) if known else None)
 
 
 def _has_fixed_points(instance: Instance) -> bool:

@@ -126,6 +126,7 @@ def _operations() -> dict[str, Callable[..., Any]]:
         **{name: getattr(scip, name) for name in ("exp", "log", "sqrt", "sin", "cos")},
         "div": operator.truediv,
         "inv": lambda a: 1 / a,
+        "expm1": lambda a: scip.exp(a) - 1,
         "twice": lambda a: 2 * a,
         "sq": lambda a: power(a, 2.0),
         "pow": power,

@@ -18,7 +18,7 @@ from pyomo.common.numeric_types import native_types, value
 from harvestopt.errors import InputError
 from harvestopt.solvers.guards import Guards, guarded_operations, parameter_names
 
-_UNARY = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
+_UNARY = "exp expm1 log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "sum": lambda *terms: reduce(operator.add, terms) if terms else ca.SX(0),
     "max": lambda *terms: reduce(ca.fmax, terms),
@@ -101,6 +101,26 @@ def _play(tape: Tape, leaves: Any) -> ca.SX:
     return stack[0]
 
 
+def _complement_of_exp(node: Any) -> Sequence[Any]:
+    """(u,) if a node is 1 − exp(u), as in a rate of infection or of mating. For a small u that loses its digits."""
+    if (
+        node.getname() != "sum"
+        or len(node.args) != 2
+        or node.args[0].__class__ not in native_types
+        or node.args[0] != 1
+    ):
+        return ()
+    inner = node.args[1:]
+    for name in ("neg", "exp"):
+        part = inner[0]
+        if part.__class__ in native_types or not part.is_expression_type() or part.is_named_expression_type():
+            return ()
+        if part.getname() != name:
+            return ()
+        inner = part.args
+    return tuple(inner)
+
+
 class _Walker:
     """Gives each leaf, named expression and root a slot, and sorts the expressions by shape."""
 
@@ -146,6 +166,10 @@ class _Walker:
         if node.__class__ in native_types or not node.is_expression_type() or node.is_named_expression_type():
             leaves.append(self.slot(node))
             tape.append(None)
+            return
+        if exponent := _complement_of_exp(node):
+            self._record(exponent[0], tape, leaves)
+            tape += [("expm1", 1), ("neg", 1)]
             return
         arguments = node.args
         for argument in arguments:

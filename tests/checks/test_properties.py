@@ -1,11 +1,12 @@
-"""Random models and parameters: every answer passes its checks, or is refused."""
+"""Random models and parameters: every answer passes its checks, and none is refused."""
 
+import pytest
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from pyomo.environ import exp, log, sqrt
 
 import harvestopt
-from harvestopt import Model, SolveError
+from harvestopt import Model
 
 QUICK = settings(
     derandomize=True, deadline=None, database=None, phases=[Phase.generate], suppress_health_check=list(HealthCheck)
@@ -40,38 +41,23 @@ def herds(draw):
     return model
 
 
-def passes_or_is_refused(*solves):
-    answered = 0
-    for solve in solves:
-        try:
-            solution = solve()
-        except SolveError:
-            continue
-        answered += 1
-        checks = solution.check()
-        failed = set(checks.table.query("verdict == 'fail'")["check"])
-        # A steady state that a cycle beats is given on request, with a warning, and is then no maximum.
-        if not (
-            "A maximum" in failed
-            and failed <= {"A maximum", "Solved again"}
-            and any("cycle" in warning for warning in solution.warnings)
-        ):
-            checks.assert_passed()
-    return answered
+def assert_passes(solution):
+    checks = solution.check()
+    failed = set(checks.table.query("verdict == 'fail'")["check"])
+    # A steady state that a cycle beats is given on request, with a warning, and is then no maximum.
+    beaten = any(notice["code"] == "better_cycle" for notice in solution.notices)
+    if not (beaten and "A maximum" in failed and failed <= {"A maximum", "Solved again"}):
+        checks.assert_passed()
 
 
-def test_random_models():
-    answers = []
-
-    @settings(QUICK, max_examples=6)
-    @given(herds(), st.sampled_from(["infinite", "free"]))
-    def run(model, end):
-        answers.append(passes_or_is_refused(model.steady_state, lambda: model.path(years=6, end=end)))
-
-    run()
-    assert sum(answers) >= 1.5 * len(answers)
+@settings(QUICK, max_examples=5)
+@given(herds(), st.sampled_from(["infinite", "free"]))
+def test_random_models(model, end):
+    assert_passes(model.steady_state())
+    assert_passes(model.path(years=6, end=end))
 
 
+@pytest.mark.slow
 @settings(QUICK, max_examples=8)
 @given(
     st.sampled_from(["OM", "LOF", "LO"]),
@@ -81,4 +67,4 @@ def test_random_models():
 )
 def test_random_moose(regime, values):
     model = harvestopt.load("moose").with_parameters(values)
-    assert passes_or_is_refused(lambda: model.steady_state(regime))
+    assert_passes(model.steady_state(regime))

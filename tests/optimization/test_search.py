@@ -1,0 +1,194 @@
+"""The best plan, where a nearby one is worse. The right values are closed forms, or searches of the tests' own."""
+
+from itertools import product
+
+import pytest
+import small_models as small
+from pyomo.environ import exp, log
+from pytest import approx
+from scipy.optimize import minimize, minimize_scalar
+
+from harvestopt import Model, Solution, SolveError
+from harvestopt.optimization import paths, solve
+from harvestopt.optimization.global_search import GlobalSearch
+
+
+def depensation(delta=0.1, plain=0, price=1.0):
+    """At 10 % it is best to take all 30 at once. Conserving them is a local optimum that is worth 14.6."""
+    model = Model("depensation")
+    model.discount(delta)
+    x, h = model.stock("X", initial=30), model.control("h")
+    left = (1 - h) * x
+    model.next(x, left + 0.1 * left * (left / 20 - 1) * (1 - left / 100))
+    gain = model.parameter("p", price) * h * x
+    for i in range(plain):
+        other, rate = model.stock(f"Z{i}", initial=0.4), model.control(f"g{i}")
+        model.next(other, (1 - rate) * other * (1.5 - 0.5 * (1 - rate) * other))
+        gain += rate * other
+    model.regime("owner", maximize=gain)
+    return model
+
+
+def pest(start=300):
+    """Tolerating it is a local optimum that costs 16,382."""
+    model = Model("pest")
+    model.discount(0.05)
+    x, h = model.stock("X", initial=start), model.control("h")
+    left = (1 - h) * x
+    model.next(x, left + 0.3 * left * (1 - left / 1000))
+    model.regime("planner", maximize=-x - 50 * h**2 * x)
+    return model
+
+
+def codes(solution):
+    return {notice["code"] for notice in solution.notices}
+
+
+def failed(solution):
+    return set(solution.check().table.query("verdict == 'fail'")["check"])
+
+
+def only_local(model, monkeypatch):
+    """The path towards the living steady state, as a search with no global part finds it."""
+    with monkeypatch.context() as patch:
+        patch.setattr(GlobalSearch, "dynamic_programming", lambda *_: [])
+        patch.setattr(GlobalSearch, "simple_policies", lambda *_: [])
+        patch.setattr(GlobalSearch, "improved", lambda *_: None)
+        return Solution(solve.path(model._study(None), 30, "infinite"))
+
+
+def test_a_stock_with_depensation_is_taken_whole():
+    plan = depensation().path(years=5)
+    assert plan.present_value == approx(30) and "extinction" in codes(plan)
+    assert plan.search["method"] == "dynamic programming" and plan.search["best_simulated"] == approx(30)
+    assert plan.other_optima[0]["present_value"] == approx(14.6, abs=0.05)
+    assert not failed(plan)
+
+
+def test_a_discounted_steady_state_is_judged_from_the_initial_stocks():
+    assert depensation().steady_state().values["X"] == 0
+    assert depensation(delta=0.06).steady_state().values["X"] > 60
+
+
+def test_a_pest_is_driven_down_for_ever_at_the_price_of_its_last_animals():
+    plan = pest().path(years=120)
+    assert plan.present_value == approx(-9741.9435, rel=1e-7)
+    # With no crowding the cost of one animal solves v = min over h of 1 + 50h² + 1.3ρ(1 − h)v.
+    cost = 0.0
+    for _ in range(500):
+        rate = min(1.3 / 1.05 * cost / 100, 1)
+        cost = 1 + 50 * rate**2 + 1.3 / 1.05 * (1 - rate) * cost
+    assert 0 < plan.values["X"][119] < 1e-12
+    assert plan.values["h"][119] == approx(rate, rel=1e-7)
+    assert plan.shadow_prices["price_X"][119] == approx(-cost, rel=1e-7)
+
+
+@pytest.mark.parametrize(("model", "worth"), [(depensation(), 14.6), (pest(), -16_382)], ids=["depensation", "pest"])
+def test_the_check_finds_a_better_plan_than_a_local_optimum(model, worth, monkeypatch):
+    local = only_local(model, monkeypatch)
+    assert local.present_value == approx(worth, rel=3e-3)
+    assert failed(local) == {"No better plan"}
+
+
+def test_an_answer_that_a_simulated_plan_beats_is_refused(monkeypatch):
+    monkeypatch.setattr(paths.PathSearch, "_from", lambda *_: None)
+    with pytest.raises(SolveError, match="feasible plan that is worth 30,"):
+        depensation().path(years=5)
+
+
+def test_the_users_start_is_kept_where_the_search_would_miss_it(monkeypatch):
+    for method in ("dynamic_programming", "simple_policies"):
+        monkeypatch.setattr(GlobalSearch, method, lambda *_: [])
+    monkeypatch.setattr(GlobalSearch, "improved", lambda *_: None)
+    assert depensation().path(years=3, start={"h": [1, 0]}).present_value == approx(30)
+
+
+@pytest.mark.parametrize("end", ["infinite", "free"])
+def test_it_waits_for_a_price_that_peaks_in_one_year(end):
+    stock = 30.0
+    for _ in range(3):
+        stock += 0.1 * stock * (stock / 20 - 1) * (1 - stock / 100)
+    plan = depensation(price=[1, 1, 1, 2, 1]).path(years=8, end=end)
+    assert plan.present_value == approx(2 * stock / 1.1**3) and plan.values["h"][3] == 1
+
+
+def test_with_no_discounting_the_long_run_comes_first():
+    plan = depensation(delta=0).path(years=80)
+    best = minimize_scalar(lambda left: -0.1 * left * (left / 20 - 1) * (1 - left / 100), bounds=(20, 100))
+    assert (plan.values["h"] * plan.values["X"])[79] == approx(-best.fun)
+
+
+def test_a_disease_fades_beside_a_living_herd():
+    model = Model()
+    model.discount(0.05)
+    well, ill, h = model.stock("S", initial=0.9), model.stock("I", initial=0.02), model.control("h")
+    healthy, sick = (1 - h) * well, (1 - h) * ill
+    infected = healthy * (1 - exp(-0.5 * sick))
+    model.next(well, healthy - infected + 0.6 * (healthy + sick) * (1 - healthy - sick))
+    model.next(ill, 0.75 * sick + infected)
+    model.regime("planner", maximize=h * well - 4 * ill)
+    plan = model.path(years=100)
+    left = (1 - 0.05 / 0.6) / 2
+    factor = left / (left + 0.6 * left * (1 - left)) * (0.75 + 0.5 * left)
+    assert plan.values["I"][99] / plan.values["I"][98] == approx(factor, rel=1e-6)
+
+
+def test_a_free_end_matches_a_multistart_of_the_tests_own():
+    def loss(rates):
+        stock, value = 0.3, 0.0
+        for year, rate in enumerate(rates):
+            left = (1 - rate) * stock
+            value += ((rate * stock) ** 2 / (0.02 + (rate * stock) ** 2) - 0.1 * rate) / 1.05**year
+            stock = left + 0.8 * left * (1 - left)
+        return -value
+
+    starts = product([0, 0.4, 1], repeat=5)
+    best = -min(minimize(loss, start, bounds=[(0, 1)] * 5).fun for start in starts)
+    model = Model()
+    model.discount(0.05)
+    x, h = model.stock("X", initial=0.3), model.control("h")
+    left = (1 - h) * x
+    model.next(x, left + 0.8 * left * (1 - left))
+    model.regime("owner", maximize=(h * x) ** 2 / (0.02 + (h * x) ** 2) - 0.1 * h)
+    assert model.path(years=5, end="free").present_value == approx(best, rel=1e-6)
+
+
+def test_a_larger_model_moves_the_timing_and_says_that_its_search_is_local():
+    plan = depensation(delta=0.075, plain=5).path(years=3)
+    assert plan.values["h"][0] == 1
+    assert plan.search["method"] == "multistart" and "local_search" in codes(plan)
+
+
+def test_a_larger_concave_model_needs_no_warning():
+    plan = depensation(plain=5).with_fixed(h=0).with_parameters(p=0).path(years=3)
+    assert plan.search["sufficient"] and "local_search" not in codes(plan)
+
+
+def test_a_fixed_policy_needs_no_search():
+    assert small.fishery().with_fixed(Y=0.05).path(years=3).search["method"] == "none"
+
+
+def test_price_takers_are_not_held_to_the_monopolists_better_plan():
+    model = Model()
+    model.discount(0.1)
+    x, h = model.stock("X", initial=0.5), model.control("h")
+    left = (1 - h) * x
+    model.next(x, left + 0.5 * left * (1 - left))
+    price = model.define("price", exp(-12 * h * x))
+    model.regime("takers", maximize=price * h * x, given=[price])
+    model.regime("monopolist", maximize=price * h * x)
+    takers = model.path("takers", years=40)
+    assert takers.values["X"][39] * (1 - takers.values["h"][39]) == approx(0.4, rel=1e-4)
+    assert takers.present_value < 0.99 * model.path("monopolist", years=3).present_value
+    assert not failed(takers)
+
+
+def test_a_path_against_which_a_better_reply_exists_is_no_equilibrium():
+    model = Model()
+    model.discount(0.1)
+    x, h = model.stock("X", initial=30), model.control("h")
+    left = (1 - h) * x
+    model.next(x, left + 0.1 * left * (left / 20 - 1) * (1 - left / 100))
+    price = model.define("price", 1 + 0.01 * log(1 + x))
+    model.regime("takers", maximize=price * h * x, given=[price])
+    assert model.path(years=3).values["h"][0] == 1

@@ -4,9 +4,19 @@ import difflib
 from collections.abc import Iterable
 from typing import Any
 
+from harvestopt.notices import Notice
+
 
 class HarvestoptError(Exception):
-    """The base of every error that harvestopt raises on purpose."""
+    """The base of every error that harvestopt raises on purpose.
+
+    With `data`, the message is the template of a `Notice`. An `Option` in it is an argument in ``str(error)``, and a
+    flag on the command line. To quote another error, pass its `notice`.
+    """
+
+    def __init__(self, message: str = "", /, **data: Any) -> None:
+        self.notice = Notice("error", message, **data) if data else Notice("error", "{message}", message=message)
+        super().__init__(self.notice.message)
 
 
 class InputError(HarvestoptError, ValueError):

@@ -7,21 +7,25 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from harvestopt.errors import InputError
+from harvestopt.notices import Notice, Option
+
+_RENAME = "Choose another name."
+REMEDY = Notice("exists", "Choose another name, or {force}.", force=Option("pass overwrite=True", "add --force"))
 
 
-def check_target(path: Path, *, overwrite: bool = False, remedy: str = "Choose another name.") -> None:
+def check_target(path: Path, *, overwrite: bool = False, remedy: str | Notice = _RENAME) -> None:
     """Refuse a path that cannot take a new file. `remedy` says what to do about one that exists."""
     if os.path.exists(path) and not os.path.isfile(path):
         raise InputError(f"{path} is a folder or a device. Give the name of a file.")
     if os.path.lexists(path) and not overwrite:
-        raise InputError(f"{path} exists already. {remedy}")
+        raise InputError("{path} exists already. {remedy}", path=path, remedy=remedy)
     if not os.path.isdir(path.parent):
         raise InputError(f"Cannot write {path}: there is no folder {path.parent}. Make it first.")
     if not os.access(path.parent, os.W_OK):
         raise InputError(f"Cannot write {path}: its folder is read-only. Choose another folder.")
 
 
-def write_text(path: Path, text: str | bytes, *, overwrite: bool = False, remedy: str = "Choose another name.") -> None:
+def write_text(path: Path, text: str | bytes, *, overwrite: bool = False, remedy: str | Notice = _RENAME) -> None:
     """Write text as UTF-8, and bytes as they are."""
     check_target(path, overwrite=overwrite, remedy=remedy)
     target = Path(os.path.realpath(path))
@@ -38,7 +42,7 @@ def write_text(path: Path, text: str | bytes, *, overwrite: bool = False, remedy
         else:
             _claim(draft, target)
     except FileExistsError as error:
-        raise InputError(f"{path} exists already. {remedy}") from error
+        raise InputError("{path} exists already. {remedy}", path=path, remedy=remedy) from error
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error
     finally:

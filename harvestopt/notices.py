@@ -36,7 +36,7 @@ class Notice:
 
     @property
     def message(self) -> str:
-        """The wording for Python, which is also that of every document."""
+        """The wording for Python, which is also that of JSON."""
         return self.words()
 
     def words(self, *, terminal: bool = False) -> str:

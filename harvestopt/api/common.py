@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from harvestopt.api.solution import CLASSES, Solution
 from harvestopt.description.result import Description, OptimalityConditions
+from harvestopt.errors import InputError, unknown
 from harvestopt.modeling import settings
 from harvestopt.modeling.declare import Basics
 from harvestopt.modeling.parameter_table import with_parameter_table
@@ -58,7 +59,7 @@ class Common(Basics):
         return announced(solution, result.regime)
 
     def describe(self, *regimes: str, conditions: bool = False) -> Description | OptimalityConditions:
-        """State the model, as ``harvestopt show`` does. Nothing is solved.
+        """State the model, as the tables of ``harvestopt show`` do. Nothing is solved.
 
         Parameters
         ----------
@@ -88,9 +89,15 @@ class Common(Basics):
         Raises
         ------
         InputError
-            If this kind of model lacks it. A yearly model has them all.
+            If this kind of model lacks it, or if there is no such method. A yearly model has them all.
         """
-        self._spec.kind.require(self._spec, capability)
+        from harvestopt.api.model import Model
+
+        known = [name for kind in (Model, type(self), Solution) for name in dir(kind) if not name.startswith("_")]
+        if capability not in (*known, "conditions"):
+            raise InputError(unknown("method", capability, dict.fromkeys(known)))
+        if not hasattr(type(self), capability):
+            self._spec.kind.require(self._spec, capability)
 
     def with_parameters(self, source: Mapping[str, Any] | str | Path | None = None, /, **values: Any) -> Self:
         """Change parameters.
@@ -174,7 +181,7 @@ class Common(Basics):
         resume : bool
             Whether to refuse an unfinished file that cannot be resumed, even with `overwrite`.
         terminal : bool
-            Whether a ``"table"`` names the command line's flags, not Python's arguments.
+            Whether ``"table"`` and ``"latex"`` name the command line's flags, not Python's arguments.
         progress : callable, optional
             Called with the number of points that are written and the number in all: once before the first new
             chunk, and then after each.

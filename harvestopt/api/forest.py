@@ -14,6 +14,7 @@ from harvestopt.forest.declare import ForestDeclarations
 from harvestopt.forest.kind import meaningless
 from harvestopt.forest.rotation import ModelCache
 from harvestopt.modeling.problem import pose
+from harvestopt.notices import Option
 from harvestopt.sweeps.result import Sweep
 
 if TYPE_CHECKING:
@@ -44,8 +45,8 @@ class Forest(ForestDeclarations, Common):
     def __getattr__(self, name: str) -> NoReturn:
         if name not in vars(Model):
             raise AttributeError(f"A Forest has no {name!r}.", name=name, obj=self)
-        what = "This" if name.startswith("_") else _OPTIONS.get(name, name)
-        raise _Meaningless(meaningless(self._spec, what))
+        what = "This" if name.startswith("_") else Option(name, _OPTIONS.get(name, name))
+        raise _Meaningless("{refusal}", refusal=meaningless(self._spec, what))
 
     def _cache(self) -> ModelCache:
         """Copies with other parameter values share the compiled models."""

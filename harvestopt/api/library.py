@@ -66,13 +66,15 @@ def new_model(
     return NewModel(list(texts), projection.remarks if projection else [])
 
 
-def reproduce(model: Common | None = None, /, *regimes: str, table: str | Path | None = None) -> Reproductions:
+def reproduce(
+    model: Common | str | Path | None = None, /, *regimes: str, table: str | Path | None = None
+) -> Reproductions:
     """Hold published figures against computed ones, as the command ``reproduce`` does.
 
     Parameters
     ----------
-    model : Model or Forest, optional
-        The default is every bundled model that has a table of published figures. An empty
+    model : Model, Forest, str or path, optional
+        A name or a path is loaded. The default is every bundled model that has a table of published figures. An empty
         ``Model().with_solver(...)`` means the same, with that solver.
     *regimes, table
         As for `Model.reproduce`. They need a model.
@@ -82,7 +84,9 @@ def reproduce(model: Common | None = None, /, *regimes: str, table: str | Path |
     Reproduction
         As from `Model.reproduce`, except that ``to_dict()`` is a list with one document for each model.
     """
-    model = model or Model()
+    model = load(model) if isinstance(model, str | os.PathLike) else Model() if model is None else model
+    if not isinstance(model, Common):
+        raise InputError(f"{model!r} is no model. Give a model, its file, or the name of a bundled one.")
     if model._spec.file or model._spec.stocks:
         return Reproductions([model.reproduce(*regimes, table=table)])
     if regimes or table:

@@ -189,8 +189,8 @@ class Model(Declarations, Common):
             try:
                 comparison.append(self.steady_state(name))
             except SolveError as error:
-                error.args = (f"The comparison stopped at regime {name}.\n{error}",)
-                raise
+                words = "The comparison stopped at regime {name}.\n{cause}"
+                raise type(error)(words, name=name, cause=error.notice) from error
         return comparison
 
     def path(self, regime: str | None = None, years: int = 30, *, end: str = "infinite", start: Any = None) -> Solution:

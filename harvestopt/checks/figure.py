@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from harvestopt.checks.analytic import Pair
 from harvestopt.output import marks
 from harvestopt.output.blocks import FigureSheet, Panel
-from harvestopt.output.marks import Series, named
+from harvestopt.output.marks import Plotted, named
 
 _SIGNS: dict[str, dict[str, Any]] = {
     "derived": {"marker": "o", "markerfacecolor": "none", "markersize": 6, "linestyle": ""},
@@ -30,8 +30,8 @@ def _duals(pairs: Sequence[Pair]) -> Panel:
     sources = [source for source in _SIGNS if any(source in pair.analytic for pair in pairs)]
     timed = [pair for pair in pairs if pair.kind != "steady"]
     if not timed:
-        series = [Series("dual", [p.dual[0] for p in pairs], [p.ranges[0] for p in pairs])]
-        series += [Series(f"{s} condition", [p.analytic.get(s, [np.nan])[0] for p in pairs]) for s in sources]
+        series = [Plotted("dual", [p.dual[0] for p in pairs], [p.ranges[0] for p in pairs])]
+        series += [Plotted(f"{s} condition", [p.analytic.get(s, [np.nan])[0] for p in pairs]) for s in sources]
         height = marks.bars_height(len(pairs), [each.label for each in series]) + 0.4
         return Panel(title, lambda ax: marks.bars(ax, [p.regime for p in pairs], series, first.entry.unit), height)
 

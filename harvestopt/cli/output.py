@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 import click
 
 from harvestopt.errors import InputError
-from harvestopt.files import check_target, write_text
+from harvestopt.files import REMEDY, check_target, write_text
 from harvestopt.output.notation import spelled
 
 if TYPE_CHECKING:
@@ -27,7 +27,6 @@ _OPTIONS = (
     click.option("--force", is_flag=True, help="Replace a file that exists."),
 )
 _PLOT = click.option("--plot", type=Path, metavar="FILE", help="Also draw the result, as .png, .svg or .pdf.")
-REMEDY = "Choose another name, or add --force."
 Decorator = Callable[[Any], Any]
 
 

@@ -90,7 +90,7 @@ def _outcome(error: BaseException) -> tuple[int, str]:
     if isinstance(error, KeyboardInterrupt):
         return 130, "Interrupted."
     if isinstance(error, HarvestoptError):
-        return (2 if isinstance(error, InputError) else 1), f"Error: {error}"
+        return (2 if isinstance(error, InputError) else 1), f"Error: {error.notice.words(terminal=True)}"
     return 1, (
         f"Error: harvestopt failed unexpectedly ({type(error).__name__}: {error}). "
         "Run it again with --debug to see where."

@@ -11,10 +11,10 @@ import click
 
 import harvestopt
 from harvestopt.cli.options import accepted, model_options, path_options, regime_option, regimes_option
-from harvestopt.cli.output import REMEDY, Output, outputs, tell
+from harvestopt.cli.output import Output, outputs, tell
 from harvestopt.cli.program import main
 from harvestopt.errors import InputError, NoRecommendationError
-from harvestopt.files import check_target
+from harvestopt.files import REMEDY, check_target
 
 _TYPED = "harvestopt.typed"
 
@@ -70,4 +70,10 @@ def reproduce(model: harvestopt.Model, table: Path | None, regimes: tuple[str, .
     """
     if (table or regimes) and click.get_current_context().params["source"] is None:
         raise InputError("--table and --regime need a model. Add MODEL, or leave them out.")
-    output.show_verdict(harvestopt.reproduce(model, *regimes, table=table))
+    result = harvestopt.reproduce(model, *regimes, table=table)
+    if count := len(result.warnings):
+        tell(f"Note: the solutions come with {count:,} warning{'s' * (count > 1)}. See them with --format json.")
+    output.write(result)
+    output.draw(result)
+    if not result:
+        raise click.exceptions.Exit(1)

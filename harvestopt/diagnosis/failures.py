@@ -61,7 +61,7 @@ def _diagnosed(study: Study, years: int | None, end: str, error: SolveError) -> 
             # A cycle might still meet the limits that no steady state can.
             if years is None or isinstance(error, InfeasibleError) or any(each.horizon for each in conflicts):
                 return InfeasibleError(f"{study.title}: the problem is infeasible.\n{account(inquiry, conflicts)}")
-            return type(error)(f"{error}\n{account(inquiry, conflicts)}")
+            return type(error)("{cause}\n{account}", cause=error.notice, account=account(inquiry, conflicts))
     with suppress(Exception):
         if fault := Domains(study, years, end).likely():
             return type(error)(_undefined(study, fault))

@@ -25,6 +25,10 @@ def _waterfall(marginal: MarginalValue) -> Panel:
 
     def draw(ax: Axes) -> None:
         values = np.array([*(part.value for part in marginal.parts), marginal.total])
+        if np.isnan(marginal.total):
+            ax.text(0.5, 0.5, "There is no finite price to split into parts.", ha="center", transform=ax.transAxes)
+            ax.set_axis_off()
+            return
         starts = np.append(np.cumsum(values[:-1]) - values[:-1], 0)
         for row, (start, value) in enumerate(zip(starts, values, strict=True)):
             total = row == len(values) - 1

@@ -1,12 +1,13 @@
 """The Lagrangian's derivative by each stock and each control, as a sum of named parts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from harvestopt.checks.first_order import TOLERANCE
+from harvestopt.conditions.algebra import Evaluator
 from harvestopt.conditions.lagrangian import Piece
 from harvestopt.conditions.point import SolutionPoint
 from harvestopt.modeling.checks import check_whole
@@ -45,14 +46,13 @@ class MarginalValue:
 
     @property
     def total(self) -> float:
-        """A stock's price, or a control's net gain. Rounding error counts as 0."""
-        total = sum(part.value for part in self.parts)
-        return total if abs(total) > TOLERANCE * sum(abs(part.value) for part in self.parts) else 0.0
+        """A stock's price, or a control's net gain. NaN if it rests on a price that is not finite."""
+        return _sum([part.value for part in self.parts])
 
     @property
     def gain(self) -> float:
         """What it adds to this year's gain."""
-        return sum(part.value for part in self.parts if part.kind == "gain")
+        return _sum([part.value for part in self.parts if part.kind == "gain"])
 
     @property
     def cost(self) -> float:
@@ -68,8 +68,29 @@ def marginal_values(result: SolutionRecord, year: int) -> tuple[list[MarginalVal
     return [_stock(point, s, year) for s in spec.stocks], [_control(point, c, year) for c in spec.controls]
 
 
-def _at(point: SolutionPoint, expr: Any, year: int) -> float:
-    return float(np.broadcast_to(point.now.value(expr), point.years)[year]) + 0.0
+def _sum(values: list[float]) -> float:
+    """Rounding error counts as 0."""
+    return 0.0 if abs(sum(values)) <= TOLERANCE * sum(map(abs, values)) else sum(values)
+
+
+def _at(point: SolutionPoint, expr: Any, year: int, numbers: Evaluator | None = None) -> float:
+    return float(np.broadcast_to((numbers or point.now).value(expr), point.years)[year]) + 0.0
+
+
+def _with_slopes(point: SolutionPoint) -> Evaluator:
+    """Next year's empty stocks at their reported prices. Their duals also hold the multipliers of their bounds."""
+    given = dict(point.now.given)
+    for stock in point.problem.spec.stocks.values():
+        price, key = point.reported(stock.price)[0], f"{stock.price}'"
+        given[key] = np.where((point.empty(stock.price) & ~np.isnan(price))[1:], price[1:], given[key])
+    return Evaluator(given, point.lagrangian.definitions)
+
+
+def _rests_on_no_price(point: SolutionPoint, part: Term, year: int) -> bool:
+    if part.kind != "next" or not part.value:
+        return False
+    price = point.problem.spec.stocks[part.name.removeprefix("next_")].price
+    return bool(point.empty(price)[year + 1] and np.isnan(point.reported(price)[0][year + 1]))
 
 
 def _part(point: SolutionPoint, piece: Piece, variable: str, value: float) -> Term:
@@ -85,24 +106,32 @@ def _part(point: SolutionPoint, piece: Piece, variable: str, value: float) -> Te
 def _stock(point: SolutionPoint, name: str, year: int) -> MarginalValue:
     """All that passes through a curved quantity, such as the number of births, is one part."""
     lagrangian, spec = point.lagrangian, point.problem.spec
+    stock, level = spec.stocks[name], _at(point, sp.Symbol(name), year)
+    unit, ranges = point.result.entries[stock.price].unit, point.result.ranges
+    is_empty, price = point.empty(stock.price)[year], float(point.reported(stock.price)[0][year])
+    if is_empty and np.isnan(price):
+        part = Term("first_unit", "bound", price, "it is empty, and a first unit has no finite worth")
+        return MarginalValue(name, stock.label or stock.doc, level, (part,), stock.price, unit)
+    numbers = _with_slopes(point) if is_empty else point.now
     parts, through = [], dict[str, float]()
     for piece, effect in lagrangian.effects(name):
         direct = []
         for term in sp.Add.make_args(effect):
             quantity = next((lagrangian.slopes[f] for f in sp.Mul.make_args(term) if f in lagrangian.slopes), "")
             if quantity in spec.quantities and quantity != piece.name:
-                through[quantity] = through.get(quantity, 0) + _at(point, term, year)
+                through[quantity] = through.get(quantity, 0) + _at(point, term, year, numbers)
             else:
                 direct.append(term)
-        parts += [_part(point, piece, name, _at(point, sp.Add(*direct), year))] if direct else []
+        parts += [_part(point, piece, name, _at(point, sp.Add(*direct), year, numbers))] if direct else []
     for quantity, value in through.items():
         record = spec.quantities[quantity]
         parts.append(Term(quantity, "through", value, f"its effect on {record.label or record.doc or quantity}"))
-    stock, level = spec.stocks[name], _at(point, sp.Symbol(name), year)
     rest = _at(point, sp.Symbol(stock.price), year) - sum(part.value for part in parts)
-    if any(np.isclose(level, bound[year], rtol=1e-12, atol=0) for bound in point.bounds(name)) and rest:
+    if is_empty:
+        if rest := _sum([price, *(-part.value for part in parts)]):
+            parts.append(Term("first_unit", "bound", rest, "it is empty: what the best use of a first unit adds"))
+    elif any(np.isclose(level, bound[year], rtol=1e-12, atol=0) for bound in point.bounds(name)) and rest:
         parts.append(Term("bound", "bound", rest, "it eases or presses on the stock's own bound"))
-    unit, ranges = point.result.entries[stock.price].unit, point.result.ranges
     ends = tuple(ranges[stock.price][year]) if stock.price in ranges else None
     return MarginalValue(name, stock.label or stock.doc, level, tuple(parts), stock.price, unit, ends=ends)
 
@@ -110,6 +139,7 @@ def _stock(point: SolutionPoint, name: str, year: int) -> MarginalValue:
 def _control(point: SolutionPoint, name: str, year: int) -> MarginalValue:
     effects = point.lagrangian.effects(name)
     parts = tuple(_part(point, piece, name, _at(point, effect, year)) for piece, effect in effects)
+    parts = tuple(replace(part, value=np.nan) if _rests_on_no_price(point, part, year) else part for part in parts)
     level, control = float(point.result.values[name][year]), point.problem.spec.controls[name]
     low, high = (bound[year] for bound in point.bounds(name))
     if name in point.problem.regime.fix:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -85,12 +86,15 @@ def _price_table(stock: MarginalValue) -> Table:
     rows.append(Row(Name(stock.price), [total], note=described("in all", stock.unit)))
     low, high = stock.ends or (0, 0)
     notes = [f"This is one of the valid prices from {number(low)} to {number(high)}."] if low < high else []
+    notes += ["There is no finite price to split into parts."] * math.isnan(stock.total)
     return Table(f"The price of {stock.subject}", (), rows, notes=notes)
 
 
 def _control_row(control: MarginalValue) -> Row:
     why = control.verdict
-    if why != "no effect":
+    if math.isnan(control.total):
+        why += ": cannot tell if more would pay, as a price is not finite"
+    elif why != "no effect":
         sign = (control.total > 0) - (control.total < 0)
         why += {1: ": more would pay", 0: ": more breaks even", -1: ": more would not pay"}[sign]
     cells = [number(control.level), *numbers([control.gain, control.cost, control.total])]

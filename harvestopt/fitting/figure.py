@@ -7,7 +7,7 @@ from harvestopt.fitting.fit import FitRecord
 from harvestopt.optimization import summary
 from harvestopt.output import marks
 from harvestopt.output.blocks import FigureSheet, Panel
-from harvestopt.output.marks import Series
+from harvestopt.output.marks import Plotted
 from harvestopt.solutions.figure import grouped, labels_of
 
 
@@ -20,7 +20,7 @@ def fit_sheet(found: FitRecord) -> FigureSheet:
         labels = labels_of(names, entries)
 
         def draw(ax: Axes) -> None:
-            series = [Series(label, np.array(found.values[name])) for name, label in zip(names, labels, strict=True)]
+            series = [Plotted(label, np.array(found.values[name])) for name, label in zip(names, labels, strict=True)]
             keys = marks.lines(ax, [*years, years.stop], series, entries[names[0]].unit)
             marks.years(ax)
             ax.set_xlim(years[0] - 0.5, years.stop + 0.5)
@@ -40,7 +40,7 @@ def fit_sheet(found: FitRecord) -> FigureSheet:
             # No line crosses the years without a record.
             gaps = np.flatnonzero(np.diff(x) > 1) + 1
             x, fitted = np.insert(x, gaps, x[gaps] - 1), np.insert(fitted, gaps, np.nan)
-            keys = marks.lines(ax, x, [Series("fitted", fitted)], entries[formula].unit if formula in entries else "")
+            keys = marks.lines(ax, x, [Plotted("fitted", fitted)], entries[formula].unit if formula in entries else "")
             marks.years(ax)
             marks.legend(ax, [("record ± 1 stated error" if error.any() else "record, taken as exact", dots), *keys])
 

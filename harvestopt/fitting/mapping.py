@@ -17,6 +17,7 @@ from harvestopt.modeling.parse import parse_expression
 from harvestopt.modeling.problem import in_order, pose
 from harvestopt.modeling.records import Expr, Parameter, Problem, Regime, Spec
 from harvestopt.modeling.symbols import parameter_symbol
+from harvestopt.notices import Option
 from harvestopt.tables.table import InputRow, InputTable, read_table
 
 _TABLE_KEYS = ("file", "year", "years", "where", "sheet", "decimal", "header", "columns")
@@ -229,7 +230,8 @@ def _mapping(spec: Spec, entries: Any, folder: Path, keep: Collection[str]) -> F
             value, limits[name] = _entry(spec, name, entry)
             if value is not None:
                 if name in keep:
-                    raise InputError(f"{name} is set here, and by --set (in Python, keep=) too. Drop one of the two.")
+                    words = "{name} is set here, and by {option} too. Drop one of the two."
+                    raise InputError(words, name=name, option=Option("keep=", "--set"))
                 spec = settings.with_parameters(spec, {name: value})
                 assigned.append(name)
     original = spec

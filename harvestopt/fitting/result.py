@@ -160,7 +160,7 @@ def _summary_blocks(found: FitRecord) -> Iterator[Block]:
         items = ", ".join(f'"{name}": {value:.3g}' for name, value in now)
         option = Option(f"now={{{items}}}", " ".join(f"--now {name}={value:.3g}" for name, value in now))
         yield Paragraph(f"Mean controls from {mapping.years[-3:][0]} to {mapping.years[-1]}, for plan:")
-        yield Paragraph(Notice("recent_controls", "{now}", now=option))
+        yield Paragraph(Notice("recent_controls", "{now}", now=option), indented=True)
 
 
 def _estimate(estimate: Estimate) -> Row:

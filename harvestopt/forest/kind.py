@@ -10,6 +10,7 @@ from harvestopt.errors import InputError
 from harvestopt.forest.records import woods_of
 from harvestopt.modeling.expressions import text
 from harvestopt.modeling.protocol import ModelKind
+from harvestopt.notices import Notice, Option
 
 if TYPE_CHECKING:
     from harvestopt.checks.analytic import Pair
@@ -26,10 +27,15 @@ _REFUSALS = {
 }
 
 
-def meaningless(spec: Spec, what: str) -> str:
-    return (
-        f"{what} has no meaning for {spec.name}, a forest in continuous time. It is for yearly models. "
-        "A forest has steady, path, check, sweep, reproduce, report and show."
+def meaningless(spec: Spec, what: str | Option) -> Notice:
+    return Notice(
+        "meaningless",
+        "{what} has no meaning for {name}, a forest in continuous time. It is for yearly models. "
+        "A forest has {steady}, path, check, sweep, reproduce, report and {show}.",
+        what=what,
+        name=spec.name,
+        steady=Option("steady_state", "steady"),
+        show=Option("describe", "show"),
     )
 
 
@@ -41,7 +47,7 @@ class ForestKind(ModelKind):
 
     def require(self, spec: Spec, capability: str) -> None:
         if capability not in _CAPABILITIES:
-            raise InputError(_REFUSALS.get(capability) or meaningless(spec, capability))
+            raise InputError("{refusal}", refusal=_REFUSALS.get(capability) or meaningless(spec, capability))
 
     def states(self, spec: Spec) -> list[str]:
         return [*spec.stocks, *spec.controls]

@@ -37,7 +37,7 @@ class ForestReport(Report):
             self.path = solve.path(self.cache, self.problem, **self.options)
             self.regimes.append(self.path)
         except SolveError as error:
-            self.failure = str(error)
+            self.failure = error.notice
         for name in spec.regimes:
             if name != self.problem.regime.name:
                 with self.noting("no_plan", f"No plan was found for regime {name}", name):

@@ -16,6 +16,7 @@ from harvestopt.errors import InputError, unknown
 from harvestopt.modeling.expressions import SMOOTH_FUNCTIONS, kind_of, leaves
 from harvestopt.modeling.records import MAX_YEARS, OWN_BLOCK, Bounds, Declared, Expr, Spec
 from harvestopt.modeling.symbols import ConditionSymbol
+from harvestopt.notices import Option
 
 MAX_DEPTH = 150
 MAX_NODES = 200_000
@@ -24,12 +25,12 @@ SMOOTH_REMEDY = "Use a smooth formula, or state the limit as a rule or a bound."
 
 
 @contextmanager
-def at(place: str) -> Iterator[None]:
+def at(place: str | Option) -> Iterator[None]:
     """Put `place` in front of any InputError."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}: {error}") from error
+        raise InputError("{place}: {cause}", place=place, cause=error.notice) from error
 
 
 def declared(spec: Spec, name: str) -> Any:

@@ -10,8 +10,8 @@ from harvestopt.modeling.expressions import evaluate, leaves, text
 from harvestopt.modeling.places import short
 from harvestopt.modeling.records import Control, Expr, Problem, Regime, Spec, Stock
 
-Series = tuple[float, ...]
-Values = Mapping[str, Series]
+ByYear = tuple[float, ...]
+Values = Mapping[str, ByYear]
 _MOST_LISTED = 20
 
 
@@ -104,7 +104,7 @@ def in_order(formulas: Mapping[str, Expr], what: str, *, through: bool = True) -
 
 
 def _parameters(spec: Spec, mistakes: list[str]) -> Values:
-    values: dict[str, Series] = {}
+    values: dict[str, ByYear] = {}
     formulas = {}
     for name, parameter in spec.parameters.items():
         if isinstance(parameter.value, float | int):
@@ -122,7 +122,7 @@ def _parameters(spec: Spec, mistakes: list[str]) -> Values:
     return {name: values[name] for name in spec.parameters if name in values}
 
 
-def _trimmed(series: Series) -> Series:
+def _trimmed(series: ByYear) -> ByYear:
     """The last value holds for ever, so its repeats say nothing."""
     end = len(series)
     while end > 1 and series[end - 1] == series[end - 2]:
@@ -130,11 +130,11 @@ def _trimmed(series: Series) -> Series:
     return series[:end]
 
 
-def _in_year(series: Series, year: int) -> float:
+def _in_year(series: ByYear, year: int) -> float:
     return series[min(year, len(series) - 1)]
 
 
-def _by_year(expr: Expr, values: Values) -> Series:
+def _by_year(expr: Expr, values: Values) -> ByYear:
     if isinstance(expr, float | int):
         return (float(expr),)
     used = {name: values[name] for name in leaves(expr)}

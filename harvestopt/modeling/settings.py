@@ -9,6 +9,7 @@ from harvestopt.modeling.checks import at, check_constant, check_expression, che
 from harvestopt.modeling.parse import parse_expression
 from harvestopt.modeling.records import Bounds, Expr, Parameter, Rule, Spec
 from harvestopt.modeling.rules import make_rule
+from harvestopt.notices import Option
 
 
 def with_parameters(spec: Spec, values: Mapping[str, Any]) -> Spec:
@@ -16,9 +17,11 @@ def with_parameters(spec: Spec, values: Mapping[str, Any]) -> Spec:
     parameters = dict(spec.parameters)
     for name, value in values.items():
         if name in spec.stocks:
-            raise InputError(f"{name} is a stock, not a parameter. Set its start with --initial or with_initial.")
+            words = "{name} is a stock, not a parameter. Set its start with {option}."
+            raise InputError(words, name=name, option=Option("with_initial", "--initial"))
         if name in spec.controls:
-            raise InputError(f"{name} is a control, not a parameter. Set it with --fix or with_fixed.")
+            words = "{name} is a control, not a parameter. Set it with {option}."
+            raise InputError(words, name=name, option=Option("with_fixed", "--fix"))
         parameters[name] = set_value(spec, find(spec, "parameter", name, spec.parameters), value)
     return replace(spec, parameters=parameters, guesses=spec.guesses.difference(values))
 

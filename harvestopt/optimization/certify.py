@@ -8,7 +8,7 @@ from time import monotonic
 import numpy as np
 
 from harvestopt.errors import InputError
-from harvestopt.notices import Notice
+from harvestopt.notices import Notice, Option
 from harvestopt.optimization import long_run, solve
 from harvestopt.optimization.local_solve import Optimum, solve_locally
 from harvestopt.optimization.multistart import distinct
@@ -30,7 +30,8 @@ def steady_state(
     """The steady state, with a certificate if one is asked for."""
     if not certify:
         if time_limit is not None or box is not None:
-            raise InputError("A time limit or a box is for a certificate. Add --certify (in Python, certify=True).")
+            words = "A time limit or a box is for a certificate. Add {certify}."
+            raise InputError(words, certify=Option("certify=True", "--certify"))
         return solve.steady_state(study, period)
     seconds, factor = SECONDS if time_limit is None else time_limit, BOX if box is None else box
     _refuse(study, period, seconds, factor)

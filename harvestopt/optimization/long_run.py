@@ -125,7 +125,8 @@ def best_cycles(study: Study, steady: Search, period: int) -> tuple[Search, tupl
     recasts = [each for o in [*fitting, *found.optima] if (each := recast(study, o, period))]
     if not recasts and not study.transition.k:
         own = len(steady.optima[0].gains)
-        raise SolveError(f"{study.title}: the fixed policy repeats every {own} years. Use --period {own}.")
+        words = "{title}: the fixed policy repeats every {own} years. Use {period}."
+        raise SolveError(words, title=study.title, own=own, period=Option(f"period={own}", f"--period {own}"))
     if not recasts:
         raise _failure(study, f"cycle of {period} years", found.failures)
     optima = distinct(study, recasts)

@@ -1,6 +1,7 @@
 """A user's own plan, as a start of the search."""
 
 import os
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,9 @@ def read_start(study: Study, start: Any) -> Array | None:
         raise InputError("start must be a table's path, or the controls by name and year, as a dict or a DataFrame.")
     if missing := [name for name in names if name not in given]:
         raise InputError(f"{place} lacks {', '.join(missing)}. Give every control that the regime leaves free.")
+    for name in names:
+        if hasattr(given[name], "iloc") and any(b != a + 1 for a, b in pairwise(_years(given[name]))):
+            raise InputError(f"{place}: the years of {name} have a gap, or are out of order. Give each year in turn.")
     series = [list(given[name]) if np.ndim(given[name]) else [given[name]] for name in names]
     if not all(series):
         raise InputError(f"{place} has no years. Give the controls of year 0 at least.")
@@ -36,6 +40,11 @@ def read_start(study: Study, start: Any) -> Array | None:
         low, high = (float(end[j]) if np.isfinite(end[j]) else None for end in study.transition.control_bounds(year))
         check_within(float(controls[year, j]), low, high, what)
     return controls
+
+
+def _years(column: Any) -> list[int]:
+    """The index of a pandas Series, if it holds whole numbers."""
+    return list(column.index) if column.index.dtype.kind in "iu" else []
 
 
 def _from_table(path: Path, names: list[str]) -> dict[str, list[float]]:

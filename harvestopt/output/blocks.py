@@ -63,6 +63,8 @@ class Paragraph:
     """Running text. An empty one is not shown."""
 
     text: Words
+    indented: bool = False
+    """In plain text, as for something to type."""
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,7 @@ def worded(blocks: Iterable[Block], *, terminal: bool = False) -> list[Block]:
                 legend = [item for item in block.legend if item[1]]
                 shown.append(replace(block, legend=legend, notes=[plain(note) for note in block.notes if note]))
             case Paragraph():
-                shown.append(Paragraph(plain(block.text)))
+                shown.append(replace(block, text=plain(block.text)))
             case _:
                 shown.append(block)
     return shown

@@ -26,7 +26,7 @@ RANGE = "range, if not unique"
 
 
 @dataclass(frozen=True)
-class Series:
+class Plotted:
     label: str
     values: Any
     ranges: Any = None
@@ -138,7 +138,7 @@ def legend(ax: Axes, keys: Sequence[tuple[str, Any]]) -> None:
     )
 
 
-def lines(ax: Axes, x: Any, series: Sequence[Series], unit: str) -> list[tuple[str, Any]]:
+def lines(ax: Axes, x: Any, series: Sequence[Plotted], unit: str) -> list[tuple[str, Any]]:
     """Draw, and give the keys for a legend."""
     keys: list[tuple[str, Any]] = []
     for i, each in enumerate(series):
@@ -187,7 +187,7 @@ def bars_height(rows: int, series: Sequence[str] = ("",)) -> float:
     return min(24, 1.3 + rows * each + (legend_height(series) if len(series) > 1 else 0))
 
 
-def bars(ax: Axes, rows: Sequence[str], series: Sequence[Series], unit: str) -> None:
+def bars(ax: Axes, rows: Sequence[str], series: Sequence[Plotted], unit: str) -> None:
     """One group of flat bars for each row, with their numbers."""
     thick, keys = 0.76 / len(series), []
     places = [np.arange(len(rows)) + (i - (len(series) - 1) / 2) * thick for i in range(len(series))]

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 from harvestopt.errors import HarvestWarning, InputError, unknown
-from harvestopt.files import write_text
+from harvestopt.files import REMEDY, write_text
 from harvestopt.modeling.packing import ModelPickler
 from harvestopt.notices import Notice
 from harvestopt.optimization.record import SolutionRecord
@@ -30,7 +30,6 @@ if TYPE_CHECKING:
 
 
 FORMATS = ("table", "html", "latex", "json", "csv", "warnings", "xlsx", "png", "svg", "pdf")
-REMEDY = "Choose another name, or pass overwrite=True."
 AnyResult = TypeVar("AnyResult", bound="Result")
 
 
@@ -139,7 +138,7 @@ class Result:
             ``"table"``, ``"html"`` or ``"latex"`` for the rounded tables; ``"json"``, ``"csv"`` or ``"xlsx"`` for
             every digit; ``"png"``, ``"svg"`` or ``"pdf"`` for the figure; ``"warnings"`` for a line for each warning.
         terminal : bool
-            Whether advice in ``"table"`` and ``"warnings"`` names the command line's flags, not Python's arguments.
+            Whether advice names the command line's flags, not Python's arguments. JSON always names the arguments.
         encoding : str
             That of the stream that a ``"table"`` is for. A Greek letter is shown only if it can be written.
 
@@ -148,21 +147,22 @@ class Result:
         str or bytes
             Bytes for xlsx and for figures.
         """
+        said = [notice.words(terminal=terminal) for notice in self._notices()]
         match format:
             case "table":
                 return text.render(worded(self._blocks(), terminal=terminal), encoding)
             case "html":
                 from harvestopt.output import html
 
-                return html.render(worded(self._blocks()), self.warnings)
+                return html.render(worded(self._blocks(), terminal=terminal), said)
             case "latex":
-                return latex.render(worded(self._blocks()), self.warnings)
+                return latex.render(worded(self._blocks(), terminal=terminal), said)
             case "json":
                 return json_text(self.to_dict())
             case "csv":
                 return csv_text(self._rows())
             case "warnings":
-                return "".join(f"Warning: {notice.words(terminal=terminal)}\n" for notice in self._notices())
+                return "".join(f"Warning: {words}\n" for words in said)
             case "xlsx":
                 return workbook_bytes(io.StringIO(self.render("csv"), newline=""))
             case "png" | "svg" | "pdf":

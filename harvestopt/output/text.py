@@ -22,6 +22,8 @@ def render(blocks: Iterable[Block], encoding: str = "utf-8") -> str:
 
 def _block(block: Block, encoding: str) -> str:
     match block:
+        case Paragraph(indented=True):
+            return paragraph(str(block.text), GAP, GAP)
         case Heading() | Paragraph():
             return paragraph(str(block.text))
         case Glossary():

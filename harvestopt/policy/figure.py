@@ -81,7 +81,7 @@ def _against(ax: Axes, record: PolicyRecord, stock: str, names: list[str], curve
     kept = ~blurred | (len(record.accuracy.grid) > 1)
     breaks = np.searchsorted(levels[kept], jumps)
     series = [
-        marks.Series(
+        marks.Plotted(
             name if name == _VALUE else named(name, first.entries[name]),
             np.insert(curves[name][kept], breaks, np.nan),
         )

@@ -12,6 +12,7 @@ from harvestopt.modeling.checks import at
 from harvestopt.modeling.parse import syntax_tree
 from harvestopt.modeling.places import short
 from harvestopt.modeling.records import Spec
+from harvestopt.notices import Option
 from harvestopt.tables.table import InputRow, InputTable, read_table
 
 COLUMNS = (
@@ -78,8 +79,10 @@ def table_of(spec: Spec, given: str | Path | None) -> Path:
         return Path(given)
     if spec.published is None:
         raise InputError(
-            f"The model {spec.name} has no table of published figures. "
-            'Add model.published("figures.csv") to its file, or give one with --table.'
+            "The model {name} has no table of published figures. "
+            'Add model.published("figures.csv") to its file, or give one with {table}.',
+            name=spec.name,
+            table=Option("table=", "--table"),
         )
     return Path(short(spec.published[1]))
 

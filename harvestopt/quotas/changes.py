@@ -10,7 +10,7 @@ import numpy as np
 from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InputError, unknown
 from harvestopt.modeling import settings
-from harvestopt.modeling.checks import declared
+from harvestopt.modeling.checks import at, declared
 from harvestopt.modeling.expressions import rule_text
 from harvestopt.modeling.parse import parse_rule
 from harvestopt.modeling.problem import pose
@@ -64,17 +64,20 @@ def read_changes(
     known = [*counts.values()]
     for name in limits:
         if name and name not in known:
-            raise InputError(f"--max-change: {unknown('quota', name, known)}")
+            with at(Option("max_change", "--max-change")):
+                raise InputError(unknown("quota", name, known))
     found = {}
     for name in known:
         if (limit := limits.get(name, limits.get(""))) is None:
             continue
+        typed = Option(f"max_change={limit!r}", f"--max-change {limit}")
         match = _CHANGE.fullmatch("".join(str(limit).split()))
         if not match or not any(match.groups()):
-            raise InputError(f"--max-change {limit}: give a percentage, a number or both, as 20%, 10 or 20%+2.")
+            raise InputError("{typed}: give a percentage, a number or both, as 20%, 10 or 20%+2.", typed=typed)
         share, number = (float(part or 0) for part in match.groups())
         if whole and not share and 0 < number < 1:
-            raise InputError(f"--max-change {limit} is less than one animal. For a share, write {100 * number:g}%.")
+            percent = Option(f'"{100 * number:g}%"', f"{100 * number:g}%")
+            raise InputError("{typed} is less than one animal. For a share, write {share}.", typed=typed, share=percent)
         found[name] = ChangeLimit(share / 100, number, last.get(name))
     return found
 
@@ -109,8 +112,10 @@ def with_targets(spec: Spec, targets: Sequence[str], years: int, start: int) -> 
         if span != "end":
             for year in span:
                 if year and year >= max(1000, years + 1) and not 1000 <= start <= year:
-                    cause = f"is before the start year {start}" if start >= 1000 else "needs --start-year"
-                    raise InputError(f"In {target!r}: the calendar year {year} {cause}. Or count the years from 0.")
+                    cause = "is before the start year {start}" if start >= 1000 else "needs {option}"
+                    words = "In {target!r}: the calendar year {year} " + cause + ". Or count the years from 0."
+                    option = Option("start_year=", "--start-year")
+                    raise InputError(words, target=target, year=year, start=start, option=option)
             span = tuple(year - start if year and year >= start >= 1000 else year for year in span)
         spec = settings.with_rule(spec, unused(spec, f"target_{count}"), target.partition("@")[0], years=span)
     return spec

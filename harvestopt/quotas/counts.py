@@ -13,6 +13,7 @@ from harvestopt.modeling.expressions import leaves
 from harvestopt.modeling.parse import parse_expression
 from harvestopt.modeling.records import Expr, Quantity, Spec
 from harvestopt.modeling.symbols import quantity_symbol
+from harvestopt.notices import Option
 from harvestopt.solvers.compiled import Array
 from harvestopt.wording import listed
 
@@ -36,11 +37,15 @@ def unused(spec: Spec, name: str) -> str:
     return name
 
 
+def _place(control: str) -> Option:
+    return Option(f'count["{control}"]', f"--count {control}")
+
+
 def stated_counts(spec: Spec, stated: Mapping[str, Expr | None]) -> tuple[Spec, dict[str, str | None]]:
     """The counts that the user names. A formula becomes a quantity; None is a control that takes no animals."""
     counts: dict[str, str | None] = {}
     for control, given in stated.items():
-        with at(f"--count {control}"):
+        with at(_place(control)):
             find(spec, "control", control, spec.controls)
             if given is None or (isinstance(given, str) and given.lower() == "none"):
                 counts[control] = None
@@ -101,16 +106,22 @@ def counts_of(transition: Transition, stated: Mapping[str, str | None], *, stric
         if control in stated:
             if name := stated[control]:
                 if values_by_name(transition, stocks, 0 * light)[name] != 0:
-                    raise InputError(f"--count {control}: a count must be 0 when {control} is 0. Name those taken.")
+                    words = "{place}: a count must be 0 when {control} is 0. Name those taken."
+                    raise InputError(words, place=_place(control), control=control)
                 counts[control] = name
         elif len(names) == 1:
             counts[control] = names[0]
         elif strict:
             cause = f"It could be {listed(names).replace(' and ', ' or ')}" if names else "No quantity fits"
-            example = names[-1] if names else f'"{control}*{transition.names[0]}"'
+            example = names[-1] if names else f"{control}*{transition.names[0]}"
+            typed = example if names else f'"{example}"'
             raise InputError(
-                f"It is unclear what counts the animals that {control} takes. {cause}. Say which, as in "
-                f"--count {control}={example}, or give --count {control}=none if it takes no animals."
+                "It is unclear what counts the animals that {control} takes. {cause}. Say which, as in "
+                "{example}, or give {none} if it takes no animals.",
+                control=control,
+                cause=cause,
+                example=Option(f'count={{"{control}": "{example}"}}', f"--count {control}={typed}"),
+                none=Option(f'count={{"{control}": None}}', f"--count {control}=none"),
             )
     return counts
 

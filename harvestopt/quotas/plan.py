@@ -63,10 +63,11 @@ def plan(
     years = Study(base, settings).check_years(years, limit=MOST_YEARS)
     counts = counts_of(Transition(base, all_controls=True), stated, strict=True)
     if not counts:
-        raise InputError("No control takes animals, so there is no quota. Name a count with --count, or use path.")
+        words = "No control takes animals, so there is no quota. Name a count with {count}, or use path."
+        raise InputError(words, count=Option("count=", "--count"))
     notices = list(_not_animals(base, counts)) if whole is None else []
     whole = not notices if whole is None else whole
-    with at("--now"):
+    with at(Option("now", "--now")):
         usual = pose(spec, now) if isinstance(now, str) else None
         schedule = {} if usual else as_schedule(spec, dict(() if now is None else now))  # type: ignore[arg-type]
         last = last_quota(usual or base, schedule, counts, whole) if usual or schedule else {}
@@ -78,7 +79,7 @@ def plan(
             best = solve.path(study, years, "infinite")
     except InfeasibleError as error:
         calendar = f"\nYear 0 is {start}." if start else ""
-        raise InfeasibleError(f"{error}{_causes(changes, False)}{calendar}") from error
+        raise InfeasibleError("{cause}{more}", cause=error.notice, more=_causes(changes, False) + calendar) from error
     endless: Plan = best.evidence.plan
     value = best_value = value_of_plan(problem, endless, years)
     if whole:
@@ -172,9 +173,12 @@ def _in_whole_animals(
     if found:
         return max(found, key=lambda pair: difference(pair[1], found[0][1]).total or 0.0)
     raise SolveError(
-        f"{study.title}: a plan exists in fractions of animals, but none was found in whole animals: {obstacle} "
-        f"Loosen a target or a limit, write an equality as a range, or see the plan with --unrounded."
-        f"{_causes(changes, True)}"
+        "{title}: a plan exists in fractions of animals, but none was found in whole animals: {obstacle} "
+        "Loosen a target or a limit, write an equality as a range, or see the plan with {unrounded}.{causes}",
+        title=study.title,
+        obstacle=obstacle,
+        unrounded=Option("whole=False", "--unrounded"),
+        causes=_causes(changes, True),
     )
 
 

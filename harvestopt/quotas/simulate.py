@@ -11,7 +11,7 @@ from harvestopt.modeling import settings as setting
 from harvestopt.modeling.checks import at, find
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Spec
-from harvestopt.notices import Notice
+from harvestopt.notices import Notice, Option
 from harvestopt.optimization.study import Study
 from harvestopt.output.result import announced
 from harvestopt.quotas.counts import counts_of, stated_counts
@@ -21,6 +21,8 @@ from harvestopt.quotas.valuation import check_start, loss_of, recorded
 from harvestopt.solvers.ipopt import Settings
 from harvestopt.tables.table import read_table
 from harvestopt.wording import listed
+
+_OPTIONS = {name: Option(f"{name}=", f"--{name}") for name in ("years", "fix", "take", "table")}
 
 
 def simulate(
@@ -49,14 +51,15 @@ def simulate(
         with at(str(table)):
             spec = setting.with_parameters(spec, {name: given.pop(name) for name in spec.parameters if name in given})
     if years is None:
-        raise InputError("The number of years is missing. Give --years, or a --table by year.")
+        raise InputError("The number of years is missing. Give {years}, or a {table} by year.", **_OPTIONS)
     for name in fix:
         if name in spec.quantities:
-            raise InputError(f"{name} is a quantity, and no control. Give it with --take.")
+            raise InputError("{name} is a quantity, and no control. Give it with {take}.", name=name, **_OPTIONS)
         find(spec, "control", name, spec.controls)
     for name in [*take, *fix]:
         if name in given or (name in take and name in fix):
-            raise InputError(f"{name} is given twice. Give it in only one of --fix, --take and --table.")
+            words = "{name} is given twice. Give it in only one of {fix}, {take} and {table}."
+            raise InputError(words, name=name, **_OPTIONS)
     by_year = {
         name: value for name, value in fix.items() if isinstance(value, list | tuple) or hasattr(value, "__array__")
     }
@@ -68,11 +71,15 @@ def simulate(
     years, counts = study.check_years(years), counts_of(transition, stated, strict=False)
     schedule = as_schedule(problem.spec, {**given, **by_year, **take})
     if left_out := missing(transition, schedule):
-        first = left_out[0]
-        number = f", or a number with --take {counts[first]}=NUMBER" if first in counts else ""
+        first, counted = left_out[0], counts.get(left_out[0])
+        number = ", or a number with {take}" if counted else ""
         raise InputError(
-            f"Nothing is given for {listed(left_out)}, which regime {problem.regime.name} leaves open. "
-            f"Give each a value, as in --fix {first}=0{number}; or pick a regime with a fixed policy."
+            "Nothing is given for {names}, which regime {regime} leaves open. "
+            "Give each a value, as in {fix}" + number + "; or pick a regime with a fixed policy.",
+            names=listed(left_out),
+            regime=problem.regime.name,
+            fix=Option(f'fix={{"{first}": 0}}', f"--fix {first}=0"),
+            take=Option(f'take={{"{counted}": NUMBER}}', f"--take {counted}=NUMBER"),
         )
     rollout = roll_out(transition, schedule, counts, years, start)
     notices += [*shortfall_notices(rollout, start), *rule_notices(rollout, start)]
@@ -102,7 +109,8 @@ def _read(spec: Spec, path: str | Path, start: int | None) -> tuple[int, dict[st
     label = first if start is None else check_start(start)
     first = label if first else 0
     if start is None and 0 < first < 1000:
-        raise InputError(f"{path}: the years start at {first}. Count from 0, or say so with --start-year {first}.")
+        words = "{path}: the years start at {first}. Count from 0, or say so with {option}."
+        raise InputError(words, path=path, first=first, option=Option(f"start_year={first}", f"--start-year {first}"))
     for year in range(first, max(first, last) + 1):
         if year not in rows:
             raise InputError(f"{path}: the year {year} has no row. Give every year from {first} on.")

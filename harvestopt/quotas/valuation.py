@@ -146,11 +146,11 @@ def loss_of(study: Study, rollout: Rollout) -> tuple[Difference, float | None, l
         best = value_of_plan(problem, best_plan(study, years, "infinite"), years)
     except SolveError as error:
         template = "The loss is unknown, since there is no optimum to compare with. {cause}"
-        return Difference(), None, [Notice("loss_unknown", template, cause=str(error))]
+        return Difference(), None, [Notice("loss_unknown", template, cause=error.notice)]
     try:
         own = value_of_rollout(problem, study.settings, rollout)
     except SolveError as error:
-        notice = Notice("loss_unknown", "The whole loss is unknown: {cause}", cause=str(error))
+        notice = Notice("loss_unknown", "The whole loss is unknown: {cause}", cause=error.notice)
         return Difference(best.during - discounted(problem, rollout.gains)), None, [notice]
     loss, notices = difference(best, own), []
     if loss.total is None:
@@ -243,7 +243,7 @@ def against_baseline(
             found.gain = difference(*(value_of_rollout(base, study.settings, each) for each in (planned, carried)))
     except SolveError as error:
         template = "The whole gain over carrying on as now is unknown: {cause}"
-        notices.append(Notice("gain_unknown", template, cause=str(error)))
+        notices.append(Notice("gain_unknown", template, cause=error.notice))
         return found
     if found.gain.total is None:
         template = "The gain over carrying on as now has no finite sum: the two herds lead to unlike long runs."

@@ -16,13 +16,13 @@ from markupsafe import escape
 from harvestopt.checks.findings import Finding, SolutionChecks
 from harvestopt.checks.result import Checks, check_solution
 from harvestopt.errors import NoRecommendationError, SolveError
-from harvestopt.files import check_target, write_text
+from harvestopt.files import REMEDY, check_target, write_text
 from harvestopt.modeling.records import Problem, Spec
 from harvestopt.notices import Notice
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.output.blocks import Name, Paragraph, Table
 from harvestopt.output.notation import number
-from harvestopt.output.result import REMEDY, announced
+from harvestopt.output.result import announced
 from harvestopt.report import inputs
 from harvestopt.report.page import Bullets, Illustration, PagePart, Passage, render
 from harvestopt.solutions import tables
@@ -77,7 +77,7 @@ class Report(ABC):
         """`original` is the model before any `with_…`, and `options` are those of `path`."""
         self.problem, self.original, self.settings, self.options = problem, original or problem.spec, settings, options
         self.path: SolutionRecord | None = None
-        self.failure = ""
+        self.failure: Notice | None = None
         """Why there is no path."""
         self.long_run: SolutionRecord | None = None
         self.regimes: list[SolutionRecord] = []
@@ -105,7 +105,7 @@ class Report(ABC):
         try:
             yield
         except SolveError as error:
-            self.gaps.append(Notice(code, "{what}: {cause}", what=what, cause=str(error)))
+            self.gaps.append(Notice(code, "{what}: {cause}", what=what, cause=error.notice))
             self.failed += [regime] * bool(regime)
 
     def write(self, target: str | os.PathLike[str], overwrite: bool, command: str | None) -> ReportChecks:
@@ -118,7 +118,7 @@ class Report(ABC):
         write_text(file, self._page(checks, command or self._call(file)), overwrite=overwrite, remedy=REMEDY)
         announced(checks)
         if self.failure:
-            error = NoRecommendationError(self.failure)
+            error = NoRecommendationError("{cause}", cause=self.failure)
             error.checks = checks
             raise error
         return checks
@@ -140,7 +140,7 @@ class Report(ABC):
     def _page(self, checks: ReportChecks, command: str) -> str:
         spec, regime, path = self.problem.spec, self.problem.regime, self.path
         sections = {
-            "Recommendation": self._recommendation(checks),
+            "Recommendation": self._recommendation(checks, terminal=command.startswith("harvestopt ")),
             "Regimes": self._regimes(),
             "The path": self.path_section(path) if path else (),
             "Prices": self.prices_section(path) if path else (),
@@ -156,10 +156,12 @@ class Report(ABC):
             page = re.sub(re.escape(escape(spec.file.parent)) + r"[/\\](?=[^\s:<]+:\d)", "", page)
         return page
 
-    def _recommendation(self, checks: ReportChecks) -> list[PagePart]:
-        caution = Bullets("caution", "Warnings", checks.warnings)
+    def _recommendation(self, checks: ReportChecks, *, terminal: bool) -> list[PagePart]:
+        """Advice is spelled as the way to repeat the run is."""
+        caution = Bullets("caution", "Warnings", [notice.words(terminal=terminal) for notice in checks._notices()])
         if not self.path:
-            return [Bullets("alarm", "There is no recommendation.", [self.failure, *checks.failures]), caution]
+            why = [self.failure.words(terminal=terminal)] if self.failure else []
+            return [Bullets("alarm", "There is no recommendation.", [*why, *checks.failures]), caution]
         alarm = Bullets("alarm", "Do not rely on these numbers.", checks.failures)
         lead, rest = self.advice(self.path)
         trust = f"{checks._verdict} They test the solution, and not whether the model is true to nature."

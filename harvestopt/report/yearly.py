@@ -58,7 +58,7 @@ class YearlyReport(Report):
         try:
             self.path = self._path(studies[main])
         except SolveError as error:
-            self.failure = str(error)
+            self.failure = error.notice
         for name, study in studies.items():
             with self.noting("no_steady_state", f"No steady state was found for regime {name}", name):
                 self.regimes.append(_steady(study))

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from harvestopt.optimization.record import Entry
 from harvestopt.output import marks
 from harvestopt.output.blocks import FigureSheet, Panel
-from harvestopt.output.marks import Series, lettered, named
+from harvestopt.output.marks import Plotted, lettered, named
 from harvestopt.sensitivity.derivatives import KINK, Jacobian
 
 _STRONGEST = 10
@@ -31,7 +31,7 @@ def sensitivities_sheet(jacobian: Jacobian) -> FigureSheet:
         unit = "elasticity" + f" (the largest {len(picked)} of {len(sizes)})" * (len(picked) < len(sizes))
 
         def draw(ax: Axes) -> None:
-            series = [Series(label, own[:, j].round(9)) for label, j in zip(names, picked, strict=True)]
+            series = [Plotted(label, own[:, j].round(9)) for label, j in zip(names, picked, strict=True)]
             if not jacobian.values[rows[name]].any():
                 ax.text(0.5, 0.5, "It is 0, and so has no elasticity.", ha="center", transform=ax.transAxes)
                 ax.set_axis_off()
@@ -40,7 +40,7 @@ def sensitivities_sheet(jacobian: Jacobian) -> FigureSheet:
                 marks.years(ax)
                 marks.legend(ax, keys)
             else:
-                marks.bars(ax, names, [Series("", own[0, picked].round(9))], unit)
+                marks.bars(ax, names, [Plotted("", own[0, picked].round(9))], unit)
 
         return Panel(named(name, entries[name]), draw, 3.4 if timed else 1.4 + 0.2 * len(picked))
 

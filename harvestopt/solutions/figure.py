@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from harvestopt.optimization.record import Entry, SolutionRecord
 from harvestopt.output import marks
 from harvestopt.output.blocks import FigureSheet, Panel
-from harvestopt.output.marks import Series, named
+from harvestopt.output.marks import Plotted, named
 from harvestopt.solvers.compiled import Array
 
 GROUPS = {"controls": "control", "stocks": "stock", "prices": "price"}
@@ -64,7 +64,7 @@ def over_time(result: SolutionRecord, times: Array, mark_time: Callable[[Axes], 
         labels = labels_of(names, result.entries)
 
         def draw(ax: Axes) -> None:
-            series = [Series(text, numbers[n], result.ranges.get(n)) for n, text in zip(names, labels, strict=True)]
+            series = [Plotted(text, numbers[n], result.ranges.get(n)) for n, text in zip(names, labels, strict=True)]
             keys = marks.lines(ax, times[: len(series[0].values)], series, result.entries[names[0]].unit)
             keys += mark_time(ax)
             if len(keys) > 1 or title != labels[0]:
@@ -87,16 +87,16 @@ def comparison_sheet(results: Sequence[SolutionRecord]) -> FigureSheet:
     def make(title: str, names: list[str]) -> Panel:
         unit = entries[names[0]].unit
         if len(names) == 1 and len(results) > 1:
-            one = [Series("", *zip(*(column(result, names[0]) for result in results), strict=True))]
+            one = [Plotted("", *zip(*(column(result, names[0]) for result in results), strict=True))]
             title = named(names[0], entries[names[0]])
             return Panel(title, lambda ax: marks.bars(ax, regimes, one, unit), marks.bars_height(len(regimes)))
-        series = [Series(r.regime, *zip(*(column(r, name) for name in names), strict=True)) for r in results]
+        series = [Plotted(r.regime, *zip(*(column(r, name) for name in names), strict=True)) for r in results]
         rows = labels_of(names, entries)
         return Panel(title, lambda ax: marks.bars(ax, rows, series, unit), marks.bars_height(len(rows), regimes))
 
     def gains(unit: str) -> Panel:
         own = [result for result in results if result.unit == unit]
-        rows, series = [result.regime for result in own], [Series("", [result.objective for result in own])]
+        rows, series = [result.regime for result in own], [Plotted("", [result.objective for result in own])]
         title = "Objective, as each regime counts it"
         return Panel(title, lambda ax: marks.bars(ax, rows, series, unit), marks.bars_height(len(rows)))
 

@@ -14,7 +14,7 @@ from harvestopt.optimization.record import Alternative, Certificate, Entry, Sear
 from harvestopt.solutions.result import FORMAT, FORMAT_VERSION, AnySolution
 
 T = TypeVar("T")
-_REMEDY = "Save the result again with Solution.save or --format json."
+_REMEDY = "Save the result again with Solution.save, or as JSON from the command line."
 
 
 def read_solution(path: Path, regime: str | None, classes: Mapping[str, type[AnySolution]]) -> AnySolution:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from harvestopt.optimization.record import Alternative, Entry, SolutionRecord
 from harvestopt.output.blocks import Block, Glossary, Heading, Name, Paragraph, Row, Table
@@ -14,12 +15,13 @@ RANGE_NOTE = (
     "A price with a range is not unique. The figure given is the gain from a small "
     "loosening of the rule, or from a little more of the stock."
 )
+_NO_PRICE = "A stock's price is blank where it is empty, and a first unit has no finite worth."
 
 
 def steady_blocks(result: SolutionRecord) -> Iterator[Block]:
     """All that is shown of a steady state."""
     yield Heading(title_of(result), f"steady state ({search(result)})")
-    yield replace(steady_table([result]), title="", head=(), notes=[RANGE_NOTE] * bool(result.ranges))
+    yield replace(steady_table([result]), title="", head=(), notes=_price_notes([result]))
     yield from other_optima(result)
     yield from _certificate(result)
 
@@ -31,7 +33,7 @@ def comparison_blocks(results: Sequence[SolutionRecord]) -> Iterator[Block]:
         others = "; ".join(number(other.objective) for other in result.others)
         searches.append((result.regime, search(result) + (f"; other local optima give {others}" if others else "")))
     yield Heading(results[0].model, "the steady state of each regime")
-    yield replace(table, title="", notes=[RANGE_NOTE] * any(result.ranges for result in results))
+    yield replace(table, title="", notes=_price_notes(results))
     yield Glossary("", searches)
 
 
@@ -46,6 +48,7 @@ def yearly_blocks(result: SolutionRecord) -> Iterator[Block]:
         yield Table(table.title, (), [replace(row, note="") for row in table.rows])
     if result.ranges or result.final_ranges:
         yield Paragraph(RANGE_NOTE)
+    yield Paragraph(_NO_PRICE * _lacks_a_price(result))
     yield from other_optima(result)
 
 
@@ -66,7 +69,7 @@ def steady_table(results: Sequence[SolutionRecord]) -> Table:
     head = ["", *(r.regime + " (cycle's mean)" * (r.kind == "cycle") for r in results)]
     searches = [f"{r.regime}: {search(r)}." for r in results]
     title = "the steady state of each regime" if len(results) > 1 else "steady state"
-    return Table(title, head, rows, notes=[*searches, *[RANGE_NOTE] * any(r.ranges for r in results)])
+    return Table(title, head, rows, notes=[*searches, *_price_notes(results)])
 
 
 def totals(result: SolutionRecord) -> Table:
@@ -164,6 +167,16 @@ def meaning(entry: Entry) -> str:
     if entry.role == "price" and entry.of:
         return f"price of {entry.of}"
     return entry.label or entry.doc
+
+
+def _price_notes(results: Sequence[SolutionRecord]) -> list[str]:
+    return [RANGE_NOTE] * any(r.ranges for r in results) + [_NO_PRICE] * any(map(_lacks_a_price, results))
+
+
+def _lacks_a_price(result: SolutionRecord) -> bool:
+    stocks = {name for name, entry in result.entries.items() if entry.role == "stock"}
+    prices: list[tuple[str, ArrayLike]] = [*result.prices.items(), *result.final_prices.items()]
+    return any(np.isnan(price).any() for name, price in prices if result.entries[name].of in stocks)
 
 
 def _priced(row: Row, cells: Sequence[float | None], ends: Sequence[Sequence[float | None]]) -> list[Row]:

@@ -128,13 +128,20 @@ class Guards:
 
     def _traits_of(self, node: Any) -> tuple[Any, bool, bool]:
         """The node, which keeps its id in use; whether it has variables; and whether a part can be singular in them."""
-        if id(node) not in self._traits:
-            if args := self._args(node):
-                varies, risky = any(map(self._varies, args)), any(map(self._is_risky, args)) or self._is_singular(node)
+        # Without recursion, since a chain of quantities can be deeper than Python's stack.
+        pending = [node]
+        while id(node) not in self._traits:
+            top = pending[-1]
+            args = self._args(top)
+            if unseen := [argument for argument in args if id(argument) not in self._traits]:
+                pending += unseen
+                continue
+            if args:
+                varies, risky = any(map(self._varies, args)), any(map(self._is_risky, args)) or self._is_singular(top)
             else:
-                varies = node.__class__ not in native_types and not isinstance(node, Node) and node.is_variable_type()
+                varies = top.__class__ not in native_types and not isinstance(top, Node) and top.is_variable_type()
                 risky = False
-            self._traits[id(node)] = (node, varies, risky)
+            self._traits[id(top)] = (pending.pop(), varies, risky)
         return self._traits[id(node)]
 
 

@@ -17,6 +17,7 @@ from harvestopt.modeling.checks import at, check_number, find
 from harvestopt.modeling.parameter_table import parameter_named
 from harvestopt.modeling.records import Spec
 from harvestopt.modeling.settings import with_parameters
+from harvestopt.notices import Option
 from harvestopt.solvers.compiled import Array
 from harvestopt.sweeps.records import Design
 from harvestopt.tables.numbers import is_number
@@ -37,7 +38,8 @@ def design_of(spec: Spec, vary: Sequence[tuple[Any, Any]], scenarios: Any = None
         return _from_file(spec, Path(scenarios)) if is_path else _from_frame(spec, scenarios)
     if not vary:
         raise InputError(
-            "Nothing is varied. Give --vary NAME=FROM:TO:COUNT or --scenarios FILE; in Python, vary= or scenarios=."
+            "Nothing is varied. Give {options}.",
+            options=Option("vary= or scenarios=", "--vary NAME=FROM:TO:COUNT or --scenarios FILE"),
         )
     names = _names(spec, [name for name, _ in vary])
     axes = []

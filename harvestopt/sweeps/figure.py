@@ -13,7 +13,7 @@ from matplotlib.path import Path
 from harvestopt.optimization.record import Entry
 from harvestopt.output import marks
 from harvestopt.output.blocks import FigureSheet, Panel
-from harvestopt.output.marks import Series, lettered, named
+from harvestopt.output.marks import Plotted, lettered, named
 from harvestopt.solutions.figure import GROUPS, grouped, labels_of
 from harvestopt.solvers.compiled import Array
 from harvestopt.sweeps.layout import Layout, Totals, moving, picked
@@ -78,7 +78,7 @@ def _along(sample: _Sample, switches: Sequence[Mapping[str, Any]], title: str, n
         jumps = [switch["value"] for switch in switches if switch["jump"]]
         gaps = np.searchsorted(values[order], jumps)
         series = [
-            Series(label, *(np.insert(a[order], gaps, np.nan, axis=0) for a in (sample.numbers[n], sample.ranges(n))))
+            Plotted(label, *(np.insert(a[order], gaps, np.nan, axis=0) for a in (sample.numbers[n], sample.ranges(n))))
             for label, n in zip(labels, names, strict=True)
         ]
         keys = marks.lines(ax, np.insert(values[order], gaps, jumps), series, sample.entries[names[0]].unit)
@@ -144,7 +144,7 @@ def _heat(sample: _Sample, name: str) -> Panel:
 def _scenarios(sample: _Sample, labels: Sequence[str], title: str, names: list[str]) -> Panel:
     rows = [f"{label} ({_FAILED})" if p == _FAILED else label for label, p in zip(labels, sample.patterns, strict=True)]
     keys, entry = labels_of(names, sample.entries), sample.entries[names[0]]
-    series = [Series(key, sample.numbers[name], sample.ranges(name)) for key, name in zip(keys, names, strict=True)]
+    series = [Plotted(key, sample.numbers[name], sample.ranges(name)) for key, name in zip(keys, names, strict=True)]
     title = title if len(names) > 1 else keys[0]
     return Panel(title, lambda ax: marks.bars(ax, rows, series, entry.unit), marks.bars_height(len(rows), keys))
 

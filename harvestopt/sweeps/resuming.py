@@ -16,11 +16,16 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from harvestopt.errors import InputError
+from harvestopt.files import REMEDY
 from harvestopt.modeling.packing import opened, parts_first
+from harvestopt.notices import Notice, Option
 from harvestopt.version import __version__
 
-REMEDY = "Choose another name, or add --force; in Python, overwrite=True."
-_AFRESH = "Choose another name, or start afresh with --force and without --resume; in Python, overwrite=True."
+_AFRESH = Notice(
+    "afresh",
+    "Choose another name, or start afresh with {force}.",
+    force=Option("overwrite=True and without resume=True", "--force and without --resume"),
+)
 _TITLE = b"harvestopt sweep "
 _VERSION = b"2 "
 """Of the journal. Release 1's has no number, and its notes lack the codes of the rows' reasons."""
@@ -44,7 +49,7 @@ def journal_of(path: Path) -> Path:
 
 def check_resumable(path: Path, force: bool) -> None:
     if os.path.lexists(path) and not force and not journal_of(path).is_file():
-        raise InputError(f"{path} exists already, and is no unfinished sweep. {REMEDY}")
+        raise InputError("{path} exists already, and is no unfinished sweep. {remedy}", path=path, remedy=REMEDY)
 
 
 @dataclass(frozen=True)
@@ -92,13 +97,17 @@ def open_resumable(path: Path, inputs: str, *, force: bool = False, resume: bool
             try:
                 if begun and found.strip() and not found.startswith(_TITLE + _VERSION):
                     raise InputError(
-                        f"{path} was begun by another release of harvestopt, and only that release can finish it. "
-                        f"It is left as it is. {_AFRESH}"
+                        "{path} was begun by another release of harvestopt, and only that release can finish it. "
+                        "It is left as it is. {remedy}",
+                        path=path,
+                        remedy=_AFRESH,
                     )
                 if begun and found != first and (found or not force):
                     raise InputError(
-                        f"{path} is an unfinished sweep with other inputs: its model, parameters, points, options, "
-                        f"format or version differ. Repeat its own command to finish it. {_AFRESH}"
+                        "{path} is an unfinished sweep with other inputs: its model, parameters, points, options, "
+                        "format or version differ. Repeat its own command to finish it. {remedy}",
+                        path=path,
+                        remedy=_AFRESH,
                     )
                 notes = _intact(file, journal, path) if begun and found else []
             except InputError:
@@ -129,7 +138,8 @@ def _intact(file: BinaryIO, journal: BinaryIO, path: Path) -> list[Any]:
         if len(piece) < size and notes:
             break
         if zlib.crc32(piece) != checksum:
-            raise InputError(f"{path} was changed after its sweep stopped, and cannot be resumed. {_AFRESH}")
+            words = "{path} was changed after its sweep stopped, and cannot be resumed. {remedy}"
+            raise InputError(words, path=path, remedy=_AFRESH)
         notes.append(note)
     file.seek(ends[0])
     journal.seek(ends[1])

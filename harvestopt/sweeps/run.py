@@ -13,9 +13,10 @@ import numpy as np
 import orjson
 
 from harvestopt.errors import InputError, unknown
-from harvestopt.files import check_target, write_text
+from harvestopt.files import REMEDY, check_target, write_text
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Spec
+from harvestopt.notices import Option
 from harvestopt.output.document import json_text
 from harvestopt.output.result import announced
 from harvestopt.output.spreadsheet import csv_text
@@ -26,7 +27,7 @@ from harvestopt.sweeps.executor import Executor, chunks
 from harvestopt.sweeps.layout import Layout, Totals
 from harvestopt.sweeps.records import Rows, Sweeper, SweepRequest
 from harvestopt.sweeps.result import Sweep, SweepSummary
-from harvestopt.sweeps.resuming import REMEDY, check_resumable, fingerprint, open_resumable
+from harvestopt.sweeps.resuming import check_resumable, fingerprint, open_resumable
 
 MAX_CELLS = 250_000_000
 _FORMATS = ("csv", "json", "xlsx", "table", "latex")
@@ -95,7 +96,8 @@ class SweepWriter:
         elif self.output is not None and not callable(self.output):
             raise InputError(f"The output is {self.output!r}. Give a path, or a function such as sys.stdout.write.")
         elif self.resume:
-            raise InputError("Only a file can be resumed, and none is named. Add --output FILE; in Python, a path.")
+            option = Option("Give a path as the output", "Add --output FILE")
+            raise InputError("Only a file can be resumed, and none is named. {option}.", option=option)
 
     def _text(self, request: SweepRequest, sweeper: Sweeper, layout: Layout, executor: Executor) -> SweepSummary:
         totals, count = Totals(), len(request.design)

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 import harvestopt
 from harvestopt import InputError, Model
-from harvestopt.output.marks import Series, bars
+from harvestopt.output.marks import Plotted, bars
 
 
 @pytest.mark.parametrize(
@@ -33,5 +33,5 @@ def test_a_table_of_parameters_is_no_number(tmp_path):
 
 def test_a_word_parts_a_whisker_from_its_number():
     ax = Figure().add_subplot()
-    bars(ax, ["a", "b", "c"], [Series("", [3, 4, 5], [(3, float("inf")), (1, 4), (5, 5)])], "")
+    bars(ax, ["a", "b", "c"], [Plotted("", [3, 4, 5], [(3, float("inf")), (1, 4), (5, 5)])], "")
     assert [text.get_text() for text in ax.texts] == ["at least 3", "at most 4", "5"]

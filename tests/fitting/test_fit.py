@@ -240,6 +240,7 @@ def test_options_that_would_be_ignored_are_refused(example, option):
     assert result.exit_code == 2 and option.split()[0] in result.stderr
 
 
+@pytest.mark.slow
 def test_the_table_carries_the_estimates_and_the_given_values_to_other_commands(example):
     made = CliRunner().invoke(main, ["fit", "moose", "herd.toml", "--set", "s=0.94", "--output", "fitted.csv"])
     assert made.exit_code == 0 and "error 15%" in made.stderr

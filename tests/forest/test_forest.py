@@ -15,7 +15,7 @@ from harvestopt.forest.schedule import Planner
 
 PINE = harvestopt.load("moose_pine")
 CASES = json.loads((Path(__file__).parents[1] / "reference" / "moose_pine.json").read_text())
-EVERY_DAY = ("table2_single_stand", "table2_fixed_lag8", "table2_free_lag1", "log_lag0")
+EVERY_DAY = ("table2_single_stand", "table2_free_lag1")
 UNCOUPLED = {"c": 0, "gamma": 0, "r_1": 0, "G_1": 0}
 
 

@@ -69,6 +69,7 @@ def spruce():
     return model
 
 
+@pytest.mark.slow
 def test_a_forest_of_ones_own():
     plan = spruce().path(rounds=1, stands=[(0, 0.25), (5, 0.75)])
     rotation = spruce().steady_state().values["rotation"]

@@ -161,6 +161,7 @@ def test_a_huge_sweep_is_thinned(sizes, count):
     assert wanted.max() < np.prod(sizes)
 
 
+@pytest.mark.slow
 def test_the_command_line_draws_what_python_draws():
     run("sweep fishery --vary r=0.3:0.6:4 --output rows.xlsx --plot sweep.PNG")
     found = harvestopt.load("fishery").sweep(r="0.3:0.6:4")

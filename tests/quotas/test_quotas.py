@@ -139,7 +139,12 @@ def test_the_gain_is_the_loss_of_carrying_on_less_the_cost_of_rounding():
     ("name", "tight", "loose"),
     [
         ("target_1", {"targets": ["X >= 55"]}, {"targets": ["X >= 54.999"]}),
-        ("max_rise_H", {"max_change": 1, "now": {"H": 2}}, {"max_change": 1.001, "now": {"H": 2}}),
+        pytest.param(
+            "max_rise_H",
+            {"max_change": 1, "now": {"H": 2}},
+            {"max_change": 1.001, "now": {"H": 2}},
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_prices_match_finite_differences(name, tight, loose):
@@ -169,7 +174,7 @@ def test_a_target_out_of_reach_is_diagnosed():
 
 def test_an_unclear_count_must_be_named():
     model = logistic(rate=True, named=False)
-    with pytest.raises(InputError, match="--count h="):
+    with pytest.raises(InputError, match=r"count=\{\"h\": "):
         model.plan(years=2)
     assert (
         model.plan(years=3, count={"h": "h*X"}).quota["taken_h"].tolist()
@@ -200,6 +205,7 @@ def test_advice_names_an_argument_in_python_and_a_flag_in_the_terminal():
     assert "add --whole" in done.stderr and "--now Y=NUMBER" in done.stderr
 
 
+@pytest.mark.slow
 def test_only_a_warning_that_names_years_says_which_is_year_0():
     model = harvestopt.load("moose")
     dated = {each["code"]: each["message"] for each in model.plan(years=3, whole=False, start_year=2027).notices}

@@ -18,7 +18,8 @@ PINNED = json.loads((surface.HERE / "surface.json").read_text(encoding="utf-8"))
 SOLUTIONS = ("steady", "cycle", "path", "ranges", "certificate", "forest_steady", "cuts", "matrix")
 SLOW = {"cuts", "plan", "whole_plan", "fitted", "sweep", "path_sweep", "forest_sweep", "doctor"}
 SLOW_AS_CSV = COMMANDS.keys() - {"steady", "ranges", "explain", "sensitivity", "reproduce", "show", "models"}
-VARYING = {"package_version", "seconds"}
+VARYING = {"package_version", "seconds", "starts"}
+"""These tell how an answer was found, and are no part of it."""
 
 
 def cases(names, slow=SLOW):

@@ -114,6 +114,7 @@ def test_bad_calls_are_refused_before_solving(monkeypatch):
     assert not list(Path().glob("x.*"))
 
 
+@pytest.mark.slow
 def test_a_failed_check_and_a_failed_regime_come_first():
     more = 'model.condition("(1)", Y, 3 - Y, regimes="owner")\nmodel.rule("much", Y >= 19)\n'
     more += 'model.regime("greedy", maximize=Y, rules=["much"])\n'
@@ -126,6 +127,7 @@ def test_a_failed_check_and_a_failed_regime_come_first():
     assert "No steady state was found for regime greedy" in advice and "greedy" in page.sections["regimes"]
 
 
+@pytest.mark.slow
 def test_no_optimum_is_no_recommendation():
     with pytest.raises(SolveError, match="infeasible") as caught:
         harvestopt.load("pond.py").with_rule("full", "X >= 95").report("r.html", years=3)

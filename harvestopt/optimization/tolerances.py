@@ -16,6 +16,8 @@ BASIN = 0.2
 """Stocks this close lead a local solve to the same optimum."""
 FAR = 0.5
 """Trajectories whose stocks are this far apart lead to different long runs."""
+JUMP = 1e-3
+"""Stocks that stay this far apart on the two sides of a switch point jump there."""
 STILL = 1e-8
 """Reported years have stopped moving when a longer horizon changes them by less than this share."""
 

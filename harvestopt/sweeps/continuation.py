@@ -3,11 +3,11 @@
 A branch is one local optimum as a function of the parameters. A line is a run of points along the last parameter.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from harvestopt.optimization.tolerances import BASIN, EMPTY
 from harvestopt.solvers.compiled import Array, Indices, Mask
 from harvestopt.sweeps.parametric import Optima, ParametricProgram
 from harvestopt.sweeps.points import PointSet
@@ -32,6 +32,9 @@ def fill_gaps(pointset: PointSet, anchors: Indices) -> None:
         with np.errstate(all="ignore"):
             share[targets] = np.nan_to_num((place[targets] - place[left[gap]]) / (place[right] - place[left])[gap])
         starts = _blended(known.copied(left[gap], targets), known.copied(right[gap], targets), share)
+        # Beside a point that has failed, a path may fail too, and the other end's choice says too little.
+        failed = pointset.valid & pointset.history_dependent & ~pointset.among(known.at)
+        starts = starts.unchosen(targets[(failed[left] | failed[right])[gap]])
         # Only the middle of a gap is worth IPOPT's time. Its answer will serve the others.
         middles = cuts[:, _PARTS // 2]
         pointset.settle(middles, starts)
@@ -82,7 +85,7 @@ def _blended(lefts: Optima, rights: Optima, share: Array) -> Optima:
     first = np.flatnonzero((same[1:-2] & ~same[:-3] & ~same[2:-1])[: len(both)]) if len(both) > 1 else order[:0]
     one, two = both[first], both[first + 1]
     size = np.maximum(np.abs(one.z), np.abs(two.z)) + 1e-2 * np.minimum(one.levels, one.gain[:, None] / one.levels)
-    close = (np.abs(one.z - two.z) <= 0.2 * size).all(axis=1) & ~from_right[first] & from_right[first + 1]
+    close = (np.abs(one.z - two.z) <= BASIN * size).all(axis=1) & ~from_right[first] & from_right[first + 1]
     first, one, two = first[close], one[close], two[close]
     blend = replace(one, z=one.z + share[one.at, None] * (two.z - one.z), chosen=one.chosen | two.chosen)
     return blend + both[~np.isin(np.arange(len(both)), [first, first + 1])]
@@ -90,17 +93,15 @@ def _blended(lefts: Optima, rights: Optima, share: Array) -> Optima:
 
 def new_optima(program: ParametricProgram, points: Array, starts: Optima, known: Optima) -> Optima:
     """The optima that some starts lead to and that are not yet known. IPOPT takes over where Newton's method fails."""
-
-    def is_near(ours: Optima, theirs: Optima) -> Mask:
-        one, two = program.stocks(ours), program.stocks(theirs)
-        close = (np.abs(one - two) <= 0.1 * np.maximum(np.abs(one), np.abs(two)) + 1e-12).all(axis=1)
-        return np.asarray(close & (ours.active == theirs.active))
-
-    reached, failed = program.follow(points, _unmatched(starts, known, is_near))
+    reached, failed = program.follow(points, starts[~_are_near(program, starts, known)])
     reached += program.solved_locally(points, failed[~program.is_extinct(failed)])
-    return _unmatched(reached.distinct(), known, Optima.ties)
+    return reached.besides(known)
 
 
-def _unmatched(ours: Optima, known: Optima, alike: Callable[[Optima, Optima], Mask]) -> Optima:
-    rivals = known.copied(ours.at, np.arange(len(ours)))
-    return ours[np.bincount(rivals.at, alike(ours[rivals.at], rivals), len(ours)) == 0]
+def _are_near(program: ParametricProgram, starts: Optima, known: Optima) -> Mask:
+    """Which `starts` lie well within the basin of a `known` optimum of their point, and have its active set."""
+    rivals = known.copied(starts.at, np.arange(len(starts)))
+    ours = starts[rivals.at]
+    one, two, levels = program.stocks(ours), program.stocks(rivals), ours.levels[:, program.instance.stocks[0]]
+    close = (np.abs(one - two) <= BASIN / 2 * np.maximum(np.abs(one), np.abs(two)) + EMPTY * levels).all(axis=1)
+    return np.bincount(rivals.at, close & (ours.active == rivals.active), len(starts)) > 0

@@ -39,7 +39,8 @@ class SampledOptima:
         nearest = np.argsort(distances, axis=1, kind="stable")[:, : 2 if len(design.names) == 1 else 4]
         apart = np.take_along_axis(distances, nearest, axis=1)
         wanted = (apart == 0) | (apart[:, :1] > 0)
-        return self.optima.copied(nearest[wanted], np.broadcast_to(targets[:, None], nearest.shape)[wanted])
+        starts = self.optima.copied(nearest[wanted], np.broadcast_to(targets[:, None], nearest.shape)[wanted])
+        return starts.unchosen(targets[(wanted & ~np.isin(nearest, self.optima.at)).any(axis=1)])
 
 
 def _distances(design: Design, points: Array, others: Array) -> Array:
@@ -74,23 +75,16 @@ def multistart(program: ParametricProgram) -> SampledOptima:
     count = len(pointset.points)
     whole = count if count <= _FEW else min(2 * len(design.names), _FEW) if design.grid else _FEW
     valid = np.flatnonzero(pointset.valid).tolist()
-    in_full = {at for at in valid if at < whole and pointset.history_dependent[at]}
     # In a range, only the first point is sure to get the whole search.
-    searched = in_full | {at for at in valid if at < (1 if count > _FEW and len(design.names) == 1 else whole)}
-    each = [pointset.solved_in_full(at) if at in in_full else pointset.searched(at) for at in sorted(searched)]
-    found = sum(each, program.none)
-    decided = found[found.chosen]
-    found, others = replace(found, chosen=found.chosen & False), [at for at in valid if at not in searched]
-    found = _explored(pointset, found, others) if program.has_choice and others else _propagated(pointset, found)
-    found = (found + decided).distinct()
-
-    # The way from the initial stocks is solved wherever there is a choice of states, or the nearest choices differ.
-    rivals = np.bincount(found.at, ~program.is_extinct(found), count)
-    doubtful = program.is_extinct(decided).any() or pointset.failures.keys() & in_full or any(pointset.notices.values())
-    for at in np.flatnonzero(pointset.history_dependent & pointset.valid).tolist():
-        if at not in in_full and (rivals[at] != 1 or doubtful or pointset.has_ties):
-            found = pointset.with_full_solve(found, at)
-    pointset.optima = pointset.chosen(found)
+    searched = [at for at in valid if at < (1 if count > _FEW and len(design.names) == 1 else whole)]
+    searched = searched if program.has_choice else valid
+    found, others = sum(map(pointset.searched, searched), program.none), [at for at in valid if at not in searched]
+    if program.has_choice:
+        found = _explored(pointset, found, others) if others else _propagated(pointset, found)
+    # The best plan can lead to a state that no search for steady states finds, such as extinction.
+    for at in np.flatnonzero(pointset.history_dependent & ~pointset.among(found.at) & ~pointset.in_full).tolist():
+        found = pointset.with_full_solve(found, at)
+    pointset.optima = pointset.chosen(found.distinct())
     return SampledOptima(pointset.points, pointset.worth_following(), _notices(pointset))
 
 
@@ -151,7 +145,7 @@ def _notices(pointset: PointSet) -> tuple[Notice, ...]:
 def _batched_multistart(program: ParametricProgram, points: Array, known: Optima) -> tuple[Optima, float]:
     """Damped Newton steps from many starts at once: the optima, and the share of starts that reach a living one.
 
-    Each of `known` lends its point, its sizes and its prices to starts with other herds and harvests.
+    Each of `known` lends its point, its sizes and its prices to starts with other stocks and harvests.
     """
     instance, rng = program.instance, np.random.default_rng(0)
     count = int(np.clip(2e6 // (len(known) * len(instance.order) ** 2), 2, STARTS))
@@ -159,12 +153,12 @@ def _batched_multistart(program: ParametricProgram, points: Array, known: Optima
     conditions, z = program.conditions(points, starts), starts.z.copy()
     stocks, controls, n = instance.stocks[0], instance.controls[0], instance.program.n
 
-    # Half of the herds are evenly spaced up to the unhunted size, and half over two orders of magnitude.
+    # Half of the stocks are evenly spaced up to the unharvested size, and half over two orders of magnitude.
     # One in ten is empty, since extinction can be best and is hard to reach.
     turn = np.arange(len(z)) % count
     rank = (turn + rng.random(len(z))) / count
-    herd = np.where(turn % 2, 1.1 * rank, 10 ** (0.1 - 1.8 * rank)) * (turn % 10 != 4)
-    z[:, stocks] = starts.levels[:, stocks] * herd[:, None] * rng.uniform(0.6, 1.4, (len(z), len(stocks)))
+    share = np.where(turn % 2, 1.1 * rank, 10 ** (0.1 - 1.8 * rank)) * (turn % 10 != 4)
+    z[:, stocks] = starts.levels[:, stocks] * share[:, None] * rng.uniform(0.6, 1.4, (len(z), len(stocks)))
     amounts = harvest_shares(len(z), len(controls), rng) * starts.levels[:, controls]
     z[:, controls] = harvesting(amounts, conditions.low[:, controls], conditions.high[:, controls])
     z[:, :n] = np.clip(z[:, :n], conditions.low[:, :n], conditions.high[:, :n])
@@ -174,10 +168,10 @@ def _batched_multistart(program: ParametricProgram, points: Array, known: Optima
 
 
 def _resized(program: ParametricProgram, points: Array, known: Optima) -> Optima:
-    """An optimum has the sizes of the point where its branch was found. Renew those that its herd no longer fits."""
+    """An optimum has the sizes of the point where its branch was found. Renew those that its stocks no longer fit."""
     instance, levels, gain = program.instance, known.levels.copy(), known.gain.copy()
-    herd = np.max(np.abs(program.stocks(known)) / levels[:, instance.stocks[0]], axis=1)
-    for row in np.flatnonzero((herd < 0.2) | (herd > 1.1)).tolist():
+    share = np.max(np.abs(program.stocks(known)) / levels[:, instance.stocks[0]], axis=1)
+    for row in np.flatnonzero((share < 0.2) | (share > 1.1)).tolist():
         study = program.study(points[known.at[row]])
         scales = instance.scales(study.sizes, known.z[row, : instance.program.n], study.cycle(1).p)
         levels[row], gain[row] = scales.levels, scales.gain

@@ -22,7 +22,7 @@ from harvestopt.kkt.system import Conditions, State
 from harvestopt.modeling.records import Problem
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, solve_locally
-from harvestopt.optimization.multistart import are_tied, ranking
+from harvestopt.optimization.multistart import ranking
 from harvestopt.optimization.study import Study
 from harvestopt.solvers.compiled import Array, Indices, Mask, call
 from harvestopt.solvers.request import Scales
@@ -65,12 +65,18 @@ class Optima:
         rows = np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
         return replace(self[order[rows]], at=np.repeat(targets, counts))
 
-    def ties(self, others: "Optima") -> Mask:
-        """Optima with one value are one, as in a single search."""
-        return are_tied(self.value, others.value, others.gain)
+    def unchosen(self, points: Indices) -> "Optima":
+        """The same, with no choice made at some points."""
+        return replace(self, chosen=self.chosen & ~np.isin(self.at, points))
+
+    def besides(self, known: "Optima") -> "Optima":
+        """The distinct ones that are not yet `known`."""
+        both = known + self
+        kept = ranking(both.at, both.value, both.gain, np.append(np.full(len(known), -1), ~self.chosen))
+        return both[kept[kept >= len(known)]]
 
     def distinct(self) -> "Optima":
-        """By point, with the best first. Of those that tie, a chosen one is kept."""
+        """By point, with the best first. Of those with one value, a chosen one is kept."""
         return self[ranking(self.at, self.value, self.gain, ~self.chosen)]
 
 
@@ -194,7 +200,9 @@ class ParametricProgram:
             return starts, starts
         reached, sound = self.solved(points, starts)
         # Newton's method can lose its way, and extinction is always there to end at.
-        sound &= self.is_extinct(starts) | ~self.is_extinct(reached)
+        before, after = self.is_extinct(starts), self.is_extinct(reached)
+        sound &= before | ~after
+        reached = replace(reached, chosen=reached.chosen & (before == after))
         return reached[sound], starts[~sound]
 
     def solved(self, points: Array, starts: Optima) -> tuple[Optima, Mask]:
@@ -202,12 +210,16 @@ class ParametricProgram:
         state, sound = newton(self.conditions(points, starts), starts.z, hold=True)
         value = call(self.instance.program.values, state.z[:, : state.n], state.p)[0][:, 0]
         sound &= np.isfinite(value)
-        if sound.any():
-            sound[sound] = self.is_sound(points[starts.at[sound]], state if sound.all() else state[sound])
-        return replace(starts, z=state.z, value=value, active=self._active(state)), sound
+        reached = replace(starts, z=state.z, value=value, active=self._active(state))
+        # Extinction that the best path leads to need be no maximum among steady states.
+        exempt = starts.chosen & self.is_extinct(starts) & self.is_extinct(reached) & self.has_choice
+        tested = sound & ~(exempt & self.is_history_dependent(points[starts.at])) if exempt.any() else sound.copy()
+        if tested.any():
+            sound[tested] = self.is_sound(points[starts.at[tested]], state if tested.all() else state[tested])
+        return reached, sound
 
     def is_sound(self, points: Array, state: State) -> Mask:
-        """A maximum, and no divide between two states. Under a fixed policy: a state that attracts the herd."""
+        """A maximum, and no divide between two states. Under a fixed policy: a state that attracts the stocks."""
         values, delta = self.parameters(points)
         if not self.has_choice:
             return self.base.transition.is_stable(state.z[:, self.instance.stocks[0]], values)
@@ -216,12 +228,13 @@ class ParametricProgram:
 
     def solved_locally(self, points: Array, starts: Optima) -> Optima:
         """The optima that IPOPT reaches from some starts."""
-        found, instance = self.none, self.instance
+        found, instance, extinct = self.none, self.instance, self.is_extinct(starts)
         for row, at in enumerate(starts.at.tolist() if self.has_choice else []):
             z, levels, own = starts.z[row], starts.levels[row], self._retuned(points[at])
             sizes = Sizes(levels[instance.stocks[0]], levels[instance.controls[0]])
             start = Trajectory(z[instance.stocks], z[instance.controls])
             outcome = solve_locally(own, start, sizes, own.p, 1e-4, patient=False)
             if isinstance(outcome, Optimum) and self.is_sound(points[[at]], outcome.state)[0]:
-                found += self.gathered(at, [outcome], outcome if starts.chosen[row] else None)
+                one = self.gathered(at, [outcome])
+                found += replace(one, chosen=starts.chosen[row] & (self.is_extinct(one) == extinct[row]))
         return found

@@ -9,12 +9,13 @@ from harvestopt.errors import HarvestoptError, InfeasibleError, InputError, Solv
 from harvestopt.notices import Notice
 from harvestopt.optimization import long_run
 from harvestopt.optimization.local_solve import Optimum
-from harvestopt.optimization.multistart import distinct, multistart
+from harvestopt.optimization.multistart import multistart
 from harvestopt.optimization.starts import steady_starts
 from harvestopt.optimization.steady import STARTS
-from harvestopt.optimization.study import Study
 from harvestopt.solvers.compiled import Array, Indices, Mask
+from harvestopt.solvers.request import Scales
 from harvestopt.sweeps.parametric import Optima, ParametricProgram
+from harvestopt.sweeps.screening import is_reached
 
 _STATUSES = {InfeasibleError: "infeasible", UnboundedError: "unbounded", InputError: "invalid"}
 
@@ -34,8 +35,6 @@ class PointSet:
         self.notices: dict[int, tuple[Notice, ...]] = {}
         self.in_full = np.zeros(len(points), dtype=bool)
         """Where `steady` itself has been asked."""
-        self.has_ties = False
-        """Whether a search has found discounted states that differ in their stocks and not in their gain."""
         self.history_dependent, self.valid = program.is_history_dependent(points), program.is_valid(points)
         for at in np.flatnonzero(~self.valid).tolist():
             self.solved_in_full(at)
@@ -58,7 +57,7 @@ class PointSet:
         except (InputError, SolveError) as error:
             self.failures.setdefault(at, failure(error))
             return self.program.none
-        return self._gathered(study, at, found.optima)
+        return self.program.gathered(at, found.optima)
 
     def solved_in_full(self, at: int) -> Optima:
         """Whatever `steady` finds at a point, with its choice."""
@@ -68,16 +67,11 @@ class PointSet:
             found = long_run.candidates(study)
             best, _, self.notices[at] = long_run.choose(study, found)
             if len(best.gains) > 1:
-                raise SolveError(f"{study.title}: the herd settles in a cycle of {len(best.gains)} years.")
+                raise SolveError(f"{study.title}: the stocks settle in a cycle of {len(best.gains)} years.")
         except (InputError, SolveError) as error:
             self.failures[at] = failure(error)
             return self.program.none
-        return self._gathered(study, at, [best, *(other for other in found.optima if other is not best)], best)
-
-    def _gathered(self, study: Study, at: int, optima: list[Optimum], chosen: Optimum | None = None) -> Optima:
-        found = self.program.gathered(at, optima, chosen)
-        self.has_ties |= len(distinct(study, optima)) > len(found.distinct())
-        return found
+        return self.program.gathered(at, [best, *(other for other in found.optima if other is not best)], best)
 
     def settle(self, targets: Indices, starts: Optima) -> None:
         """Solve some points from starts, and choose at each.
@@ -87,16 +81,25 @@ class PointSet:
         """
         targets, starts = targets[self.valid[targets]], starts[self.valid[starts.at]]
         found, failed = self.program.follow(self.points, starts)
-        broken = ~self.among(found.at[found.chosen])
+        broken = ~self.among(found.at[found.chosen]) | self._one_sided(starts, found)
         retried = failed[failed.chosen & (broken & self.among(targets))[failed.at]]
         found += self.program.solved_locally(self.points, retried)
         for at in targets[~self.among(found.at)[targets]].tolist():
             found += self.searched(at, range(4 if at in starts.at else 2))
             if at not in found.at and at in starts.at and self.failures[at].code == "failed":
                 found += self.solved_in_full(at)
-        found = self._marked(found.distinct())
+        found = self._marked(found.unchosen(np.flatnonzero(self._one_sided(starts, found))).distinct())
         clear = self.among(found.at[found.chosen]) & ~broken
         self.optima += self._decided(found[(clear | self.among(targets))[found.at]])
+
+    def _one_sided(self, starts: Optima, found: Optima) -> Mask:
+        """Where the paths of a point's neighbours chose extinction and a living state, and only one was continued."""
+
+        def has_both(optima: Optima) -> Mask:
+            extinct = self.program.is_extinct(optima)
+            return self.among(optima.at[optima.chosen & extinct]) & self.among(optima.at[optima.chosen & ~extinct])
+
+        return self.history_dependent & has_both(starts) & ~has_both(found)
 
     def among(self, numbers: Indices) -> Mask:
         return np.bincount(numbers, minlength=len(self.points)) > 0
@@ -106,20 +109,34 @@ class PointSet:
 
     def _marked(self, found: Optima) -> Optima:
         """The best yearly gain; or, where the initial stocks decide, the continuation of the neighbours' one choice."""
-        size, living = len(self.points), ~self.program.is_extinct(found)
-        continued, rivals = (np.bincount(found.at, flags, size)[found.at] for flags in (found.chosen, living))
-        follows = np.where(continued == 0, living & (rivals == 1), found.chosen & (continued == 1))
-        is_best = np.diff(found.at, prepend=-1) != 0
-        return replace(found, chosen=np.where(self.history_dependent[found.at], follows, is_best))
+        follows = found.chosen & (np.bincount(found.at, found.chosen, len(self.points))[found.at] == 1)
+        is_first = np.diff(found.at, prepend=-1) != 0
+        return replace(found, chosen=np.where(self.history_dependent[found.at], follows, is_first))
 
     def _decided(self, found: Optima) -> Optima:
         for at in np.flatnonzero(self.among(found.at) & ~self.among(found.at[found.chosen])).tolist():
-            found = self.with_full_solve(found, at)
+            living = (found.at == at) & ~self.program.is_extinct(found)
+            if living.sum() == 1 and self._is_reached(found[living]):
+                found = replace(found, chosen=found.chosen | living)
+            else:
+                found = self.with_full_solve(found, at)
         return found
+
+    def _is_reached(self, only: Optima) -> bool:
+        """Whether the best plan from the initial stocks plainly leads to a point's `only` state besides extinction."""
+        program = self.program
+        if not program.has_choice:
+            return False
+        try:
+            conditions = program.conditions(self.points, only)
+            own = program.instance.conditions(conditions.p[0], Scales(only.levels[0], only.gain[0]))
+            return is_reached(program.study(self.points[only.at[0]]), Optimum(program.instance, own.at(only.z[0])))
+        except (InputError, SolveError):
+            return False
 
     def with_full_solve(self, found: Optima, at: int) -> Optima:
         solved = self.solved_in_full(at)
-        kept = replace(found, chosen=found.chosen & (found.at != at))
+        kept = found.unchosen(np.array([at]))
         return (kept + solved).distinct() if len(solved) else kept[kept.at != at]
 
     @property

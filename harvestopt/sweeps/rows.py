@@ -11,6 +11,7 @@ from harvestopt.notices import Notice
 from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.prices import direction, priced_within, settle, shadow_prices
 from harvestopt.optimization.summary import approximate, emptied, priceless, values_of
+from harvestopt.optimization.tolerances import SMALL
 from harvestopt.solvers.compiled import Array, Mask, call
 from harvestopt.solvers.request import Scales
 from harvestopt.sweeps.parametric import Optima, ParametricProgram
@@ -62,7 +63,7 @@ def price_range(name: str, low: float, high: float) -> Notice:
 def _idle(program: ParametricProgram, points: Array, best: Optima) -> Mask:
     """The controls that have nothing to act on."""
     controls = program.instance.controls[0]
-    empty = (np.abs(program.stocks(best)) < 1e-9 * best.levels[:, program.instance.stocks[0]]).any(axis=1)
+    empty = (np.abs(program.stocks(best)) < SMALL * best.levels[:, program.instance.stocks[0]]).any(axis=1)
     idle = np.zeros((len(best), len(controls)), dtype=bool)
     if empty.any():
         idle[empty] = program.conditions(points, best[empty]).at(best.z[empty]).idle[:, controls]

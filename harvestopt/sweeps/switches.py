@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from harvestopt.optimization.tolerances import JUMP
 from harvestopt.solvers.compiled import Array, Indices
 from harvestopt.sweeps.continuation import fill_gaps
 from harvestopt.sweeps.parametric import Optima, ParametricProgram
@@ -13,7 +14,6 @@ from harvestopt.sweeps.records import Switch
 from harvestopt.sweeps.rows import patterns
 
 _PARTS = 16
-_JUMP = 1e-3
 
 
 def switches(pointset: PointSet, names: list[str]) -> tuple[Switch, ...]:
@@ -44,15 +44,15 @@ def _within(pointset: PointSet, names: Any, span: float, narrowed: bool = False)
     slopes = steps / np.maximum(np.diff(place), 1e-300)
     beside = np.maximum(np.append(slopes[1:], 0), np.append(0, slopes[:-1]))
     adjacent = np.diff(best.at) == 1
-    suspects = ((names[1:] != names[:-1]) | ((steps > _JUMP) & (slopes > 2 * beside))) & (adjacent | narrowed)
+    suspects = ((names[1:] != names[:-1]) | ((steps > JUMP) & (slopes > 2 * beside))) & (adjacent | narrowed)
     found = []
     for i in np.flatnonzero(suspects).tolist():
         low, high = place[i : i + 2].tolist()
         # Where two paths must be solved to choose, each halving takes seconds.
-        costly = pointset.history_dependent[best.at[i]] and steps[i] > _JUMP and pointset.in_full.any()
+        costly = pointset.history_dependent[best.at[i]] and steps[i] > JUMP and pointset.in_full.any()
         if not adjacent[i] or high - low <= (1e-6 if costly else 1e-8) * max(abs(high), 1e-2 * span):
             name = program.request.design.names[0]
-            found.append(Switch(name, (low + high) / 2, str(names[i]), str(names[i + 1]), bool(steps[i] > _JUMP)))
+            found.append(Switch(name, (low + high) / 2, str(names[i]), str(names[i + 1]), bool(steps[i] > JUMP)))
         else:
             finer = _finer(pointset, best.at[i : i + 2])
             found += _within(finer, np.array(patterns(program, finer.points, finer.reported)), span, True)

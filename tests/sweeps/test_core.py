@@ -57,7 +57,7 @@ def test_rows_equal_single_solves(name, regime, vary):
 
 
 def amenity(at):
-    """A herd of the size `at` is prized, but only while a is near 0.4."""
+    """A stock of the size `at` is prized, but only while a is near 0.4."""
     model = Model()
     a = model.parameter("a", 0)
     x, y = model.stock("X", initial=0.5), model.control("Y", bounds=(0, None))
@@ -75,7 +75,7 @@ def test_an_optimum_that_exists_only_inside_the_range(at):
 
 
 def test_a_branch_that_newton_loses_is_taken_up_again(monkeypatch):
-    """Here multistart finds the prized herd at one point, and long steps along its branch fail."""
+    """Here multistart finds the prized stock at one point, and long steps along its branch fail."""
     model, follow, search = amenity(0.85), ParametricProgram.follow, multistart.multistart
     monkeypatch.setattr(multistart, "_BUDGET", 32)
     whole = model.sweep(a="0.3:0.5:65").table

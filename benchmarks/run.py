@@ -134,14 +134,14 @@ def years(_):
     path = (*HARVESTOPT, "path", "moose", "--set", "delta=0.05", "--format", "csv", "--years")
     runs = [measure(f"moose, {count:,} years", *path, count) for count in (100, 1000)]
     tenfold(*runs)
-    herds = ([float(row["X"]) for row in csv.DictReader(run.output.splitlines())][:100] for run in runs)
-    agree("the first 100 years agree", zip(*herds, strict=True), 1e-6)
+    totals = ([float(row["X"]) for row in csv.DictReader(run.output.splitlines())][:100] for run in runs)
+    agree("the first 100 years agree", zip(*totals, strict=True), 1e-6)
 
 
 def stocks(_):
-    runs = [measure(f"a herd of {count} stocks, 30 years", HERE / "herd.py", count, 30) for count in (30, 300)]
+    runs = [measure(f"{count} stocks, 30 years", HERE / "herd.py", count, 30) for count in (30, 300)]
     tenfold(*runs)
-    # The two herds differ only in how the weights are spread round their mean.
+    # The two populations differ only in how the weights are spread round their mean.
     agree("their gains agree", [[float(run.output) for run in runs]], 1e-2)
 
 

@@ -32,6 +32,7 @@ def test_the_price_at_which_yearlings_take_over():
     assert list(sweep.table.iloc[-1][["omega.low", "omega.high"]]) == approx(ends)
 
 
+@pytest.mark.slow
 def test_every_point_is_on_the_better_side_of_a_jump():
     sweep = MOOSE.sweep("LOF", vary={"v": "0:60:601"})
     assert list(sweep.switch_points["value"]) == approx([5.587, 46.848], abs=5e-4)
@@ -44,7 +45,7 @@ def test_every_point_is_on_the_better_side_of_a_jump():
     ("name", "regime", "vary"),
     [
         ("moose", "Current", {"K": "1e3:1e6:50"}),
-        ("fishery", "owner", {"delta": "0:0.3:40"}),
+        pytest.param("fishery", "owner", {"delta": "0:0.3:40"}, marks=pytest.mark.slow),
         pytest.param("moose", "OM", {"v": "0:40:21", "K": "2e4:2e5:30"}, marks=pytest.mark.slow),
         pytest.param("red_deer", "case3", {"z": "0:200:300"}, marks=pytest.mark.slow),
         pytest.param("trophy", "competitive", {"alpha": "2e4:4e4:100"}, marks=pytest.mark.slow),
@@ -116,6 +117,7 @@ def test_rows_follow_the_reached_one_of_two_states_with_one_gain():
     assert list(table["X"]) == approx(list(table["K"] / 2 * (1 - np.sqrt(1 - 80 / table["K"]))))
 
 
+@pytest.mark.slow
 def test_scenarios_in_no_order():
     rng = np.random.default_rng(1)
     table = pd.DataFrame({"p": rng.uniform(40, 300, 120), "v": rng.uniform(0, 60, 120)})

@@ -60,7 +60,8 @@ def test_a_stretch_of_extinction_inside_the_range():
 
 def test_a_scenario_that_ends_in_extinction_among_others_that_do_not():
     initial = [70, 65, 60, 55, 50, 22, 45, 75, 80, 85]
-    table = depensation(lambda a: a).with_parameters(a=50).sweep(scenarios=pd.DataFrame({"a": initial, "delta": 0.05})).table
+    scenarios = pd.DataFrame({"a": initial, "delta": 0.05})
+    table = depensation(lambda a: a).with_parameters(a=50).sweep(scenarios=scenarios).table
     assert list(table["X"] == 0) == [waiting_pays(x, 0.05) < 0 for x in initial] == [x == 22 for x in initial]
 
 

@@ -82,6 +82,8 @@ class FeasibleSet:
             *(low[i] - after[i] for i in has_low),
             *(after[i] - high[i] for i in has_high),
         )
+        self._floored, self._floors = has_low, constraints.numel() - len(has_high) - np.arange(len(has_low), 0, -1)
+        """The stocks that have a lower bound, and the constraints that hold them to it."""
         constraints = ca.densify(ca.vertcat(constraints, ca.SX(-1)))
         variables, slopes = ca.vertcat(x, u), ca.jacobian(constraints, u)
         terms = ca.densify(ca.mtimes(ca.fabs(ca.jacobian(constraints, variables)), ca.fabs(variables)))
@@ -226,10 +228,22 @@ class FeasibleSet:
             after[rows], gain[rows], excess = self._evaluate(stocks[rows], controls[rows], year)
         if (undefined := ~np.isfinite(gain + after.sum(axis=1))).any():
             violation[undefined], gain[undefined], after[undefined] = 1, 0, stocks[undefined]
+        return Move(controls, self._without_rounding(stocks, controls, after, year), gain, violation)
+
+    def _without_rounding(self, stocks: Array, controls: Array, after: Array, year: int) -> Array:
+        """Next year's stocks within their bounds. What rounding leaves of one that is taken whole would grow back.
+
+        Rounding is a share of the terms that cancel. A remnant such as x·exp(−u) has none, and is real however small.
+        """
         floor, ceiling = self.transition.stock_bounds(year + 1)
-        # What rounding leaves of a stock that is taken whole would grow back.
-        after = np.where(after - floor <= 10 * ROUNDING * np.abs(stocks), floor, np.minimum(after, ceiling))
-        return Move(controls, after, gain, violation)
+        after = after.clip(floor, ceiling)
+        slight = (after > floor) & (after - floor <= 10 * ROUNDING * np.abs(stocks))
+        if len(rows := np.flatnonzero(slight.any(axis=1))):
+            parameters = self.transition.parameters(year), self.transition.parameters(year + 1)
+            terms, own = np.zeros_like(after), call(self._slopes, stocks[rows], controls[rows], *parameters)[0]
+            terms[np.ix_(rows, self._floored)] = own[:, self._floors]
+            after = np.where(slight & ~(after - floor > 10 * ROUNDING * terms), floor, after)
+        return after
 
     def _newton_step(self, excess: Array, slopes: Array, controls: Array, low: Array, high: Array) -> Array:
         """The mean of the shortest steps onto each broken constraint, as shares of the ranges."""

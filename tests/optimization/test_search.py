@@ -192,3 +192,18 @@ def test_a_path_against_which_a_better_reply_exists_is_no_equilibrium():
     price = model.define("price", 1 + 0.01 * log(1 + x))
     model.regime("takers", maximize=price * h * x, given=[price])
     assert model.path(years=3).values["h"][0] == 1
+
+
+def test_a_pest_that_no_effort_wipes_out_is_held_down_for_ever():
+    model = Model()
+    model.discount(0.02)
+    x, effort = model.stock("X", initial=0.5), model.control("E", bounds=(0, None))
+    left = x * exp(-effort)
+    model.next(x, 3 * left / (1 + 2 * left))
+    model.regime("planner", maximize=-20 * x - effort)
+
+    def cost(kept):
+        stock = 3 * exp(kept) / (1 + 2 * exp(kept))
+        return 10 + log(0.5) - kept + (20 * stock + log(stock) - kept) / 0.02
+
+    assert model.path(years=3).present_value == approx(-minimize_scalar(cost, bounds=(-15, -1)).fun)

@@ -4,8 +4,8 @@ A plan is the best of all if, at its own prices, each year's stocks and controls
 
     gain(x, u) + ρ·λ′·next(x, u) − λ·x
 
-over all feasible stocks and controls. That holds in a concave problem, however its controls are measured. A failure
-proves nothing against the plan, but it is a sign of non-concavity.
+over all feasible stocks and controls. Before a free end, the salvage value stands for λ′·next. That holds in a concave
+problem, however its controls are measured. A failure proves nothing against the plan, but is a sign of non-concavity.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ def is_sufficient(search: GlobalSearch, plan: Trajectory, gain: float) -> bool:
     """Whether no sampled stocks and controls beat those of a solved `plan`. `gain` is a year's typical gain."""
     assert plan.prices is not None
     feasible, transition, last = search.feasible, search.transition, len(plan.controls) - 1
-    years = {min(year, last) for year in _YEARS} | ({last} if search.years else set())
+    years = {min(year, last) for year in (*_YEARS, feasible.last_change)} | ({last} if search.years else set())
     for year in sorted(years):
         own = plan.stocks[None, year]
         stocks, shares = _sample(search, own[0], feasible.shares(own, plan.controls[None, year], year)[0])
@@ -31,10 +31,14 @@ def is_sufficient(search: GlobalSearch, plan: Trajectory, gain: float) -> bool:
         move = feasible.move(stocks, feasible.controls(stocks, shares, year), year)
         holding = np.array([rule.holds_in(year) for rule in transition.problem.rules], dtype=bool)
         allowed = (move.violation == 0) & ~(transition.broken(stocks, move.controls, year) & holding).any(axis=1)
+        if year + 1 == search.years:
+            later = transition.salvage(move.after, year + 1) - transition.salvage(plan.stocks[-1], year + 1)
+        else:
+            later = plan.prices[year + 1] * (move.after - plan.stocks[year + 1])
         changes = np.column_stack(
             [
                 move.gain - transition.step(own[0], plan.controls[year], year).gain,
-                transition.problem.rho * plan.prices[year + 1] * (move.after - plan.stocks[year + 1]),
+                transition.problem.rho * later,
                 -plan.prices[year] * (stocks - own),
             ]
         )

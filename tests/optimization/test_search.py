@@ -207,3 +207,14 @@ def test_a_pest_that_no_effort_wipes_out_is_held_down_for_ever():
         return 10 + log(0.5) - kept + (20 * stock + log(stock) - kept) / 0.02
 
     assert model.path(years=3).present_value == approx(-minimize_scalar(cost, bounds=(-15, -1)).fun)
+
+
+@pytest.mark.parametrize(("power", "concave"), [(8, False), (1, True)])
+def test_a_convex_salvage_value_is_a_sign_of_non_concavity(power, concave):
+    model = Model()
+    model.discount(0.05)
+    mines = [(model.stock(f"X{i}", initial=1), model.control(f"h{i}")) for i in range(5)]
+    for stock, taken in mines:
+        model.next(stock, stock - taken)
+    model.regime("owner", maximize=sum(taken - taken**2 for _, taken in mines), salvage=0.7 * mines[0][0] ** power)
+    assert ("local_search" not in codes(model.path(years=2, end="free"))) == concave

@@ -35,6 +35,9 @@ def endless_path(study: Study, plan: Plan, years: int) -> Plan:
             if moved < STILL or (moved < 1e-3 and moved**3 < STILL * before**2):
                 break
             stalls, before = stalls + (moved > before / 2 > 0), moved
+    # A short horizon overrates a plan that rests nowhere, if it leaves out later costs.
+    if plan.others and plan.shortfall(plan.others[0].worth) > BETTER:
+        return endless_path(study, replace(plan.others[0], others=plan.others[1:], search=plan.search), years)
     best = plan.search.best_simulated
     if best is not None and plan.shortfall(best) > BETTER:
         raise SolveError(
@@ -42,6 +45,15 @@ def endless_path(study: Study, plan: Plan, years: int) -> Plan:
             f"worth {plan.worth:,.7g} over a long horizon, and is not reported. End the path freely."
         )
     return plan
+
+
+def left_out(plan: Plan) -> float:
+    """About what the years after the horizon would add to the present value of an endless plan with no long run."""
+    rho = plan.optimum.instance.frame.problem.rho
+    if plan.terminal or rho >= 1:
+        return 0.0
+    usual = plan.optimum.gains[_kept(plan) : (_kept(plan) + plan.years) // 2].mean()
+    return float(rho**plan.years * usual / (1 - rho))
 
 
 def _has_faded(plan: Plan, years: int) -> bool:

@@ -7,7 +7,7 @@ from harvestopt.errors import InputError, unknown
 from harvestopt.modeling.records import Problem
 from harvestopt.notices import Notice, Option
 from harvestopt.optimization.cycles import MAX_PERIOD, recast
-from harvestopt.optimization.horizon import endless_path
+from harvestopt.optimization.horizon import endless_path, left_out
 from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.long_run import (
     best_cycles,
@@ -25,7 +25,7 @@ from harvestopt.optimization.steady import is_extinct, worthwhile
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import summarize, values_of
 from harvestopt.optimization.terminal import Plan
-from harvestopt.optimization.tolerances import SMALL
+from harvestopt.optimization.tolerances import BETTER, SMALL
 from harvestopt.solvers.compiled import Array
 
 ENDS = ("infinite", "free")
@@ -111,6 +111,16 @@ def search_notices(study: Study, search: SearchSummary) -> Iterator[Notice]:
         yield Notice("local_search", words, start=_START, **counts)
 
 
+def _truncation(plan: Plan) -> Iterator[Notice]:
+    rest = left_out(plan) if plan.optimum.instance.frame.end == "valued" else 0
+    if abs(plan.shortfall(plan.worth + rest)) > BETTER:
+        words = (
+            "The plan settles in no long run, so that its present value counts only the {years:,} years that were "
+            "solved. The later ones would add about {rest:,.2g}."
+        )
+        yield Notice("truncated_value", words, years=plan.years, rest=rest)
+
+
 def _rents(optimum: Optimum) -> Iterator[Notice]:
     """What the prices of a conserved total's stocks mean without discounting."""
     problem = optimum.instance.frame.problem
@@ -151,7 +161,7 @@ def path(study: Study, years: int, end: str, start: Array | None = None) -> Solu
     return summarize(
         plan.optimum,
         int(years),
-        notices=(*search_notices(study, plan.search), *_rents(plan.optimum)),
+        notices=(*search_notices(study, plan.search), *_truncation(plan), *_rents(plan.optimum)),
         call={"command": "path", "years": int(years), "end": end, "solver": study.settings.route},
         present_value=plan.optimum.value if valued else None,
         others=tuple(_alternative(study, other, years, valued) for other in shown[1:]),

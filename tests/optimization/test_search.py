@@ -1,5 +1,6 @@
 """The best plan, where a nearby one is worse. The right values are closed forms, or searches of the tests' own."""
 
+from dataclasses import replace
 from itertools import product
 
 import pytest
@@ -11,6 +12,8 @@ from scipy.optimize import minimize, minimize_scalar
 from harvestopt import Model, Solution, SolveError
 from harvestopt.optimization import paths, solve
 from harvestopt.optimization.global_search import GlobalSearch
+from harvestopt.optimization.horizon import endless_path
+from harvestopt.optimization.long_run import best_first_stage
 
 
 def depensation(delta=0.1, plain=0, price=1.0):
@@ -218,3 +221,23 @@ def test_a_convex_salvage_value_is_a_sign_of_non_concavity(power, concave):
         model.next(stock, stock - taken)
     model.regime("owner", maximize=sum(taken - taken**2 for _, taken in mines), salvage=0.7 * mines[0][0] ** power)
     assert ("local_search" not in codes(model.path(years=2, end="free"))) == concave
+
+
+@pytest.mark.slow
+def test_a_present_value_that_leaves_out_years_that_count_says_so():
+    model = Model()
+    model.discount(0.002)
+    age, h = model.stock("age", initial=1), model.control("h")
+    model.next(age, age + 1)
+    model.regime("owner", maximize=1 - (h - 0.5) ** 2 + 1 / age**2)
+    plan = model.path(years=3)
+    rest = sum((1 + 1 / (t + 1) ** 2) / 1.002**t for t in range(30_000)) - plan.present_value
+    (notice,) = (each for each in plan.notices if each["code"] == "truncated_value")
+    assert f"about {rest:.2g}." in notice["message"]
+
+
+def test_a_plan_that_falls_behind_another_on_a_longer_horizon_gives_way():
+    study = depensation()._study(None)
+    best = best_first_stage(study)
+    overrated = replace(best.others[0], others=(replace(best, others=()),))
+    assert endless_path(study, overrated, 5).worth == approx(30)

@@ -28,6 +28,8 @@ def no_better_plan(point: SolutionPoint) -> Finding:
     search = GlobalSearch(point.study, [trajectory.stocks], years, frame.final, held_quantities(plan.optimum), _SEED)
     rivals = [*search.dynamic_programming(), *search.simple_policies(1), search.improved(trajectory)]
     best = max(filter(None, rivals), key=lambda rival: rival.worth)
+    if not np.isfinite(best.worth):
+        return Finding(CHECK, notes=("No simulated plan obeyed the constraints and could be valued.",))
     reported = plan.worth if result.present_value is None else result.present_value
     excess = max(plan.shortfall(best.worth + plan.worth - reported), 0)
     what = "is worth" if years or problem.delta else "gains, each year in the long run,"

@@ -241,3 +241,9 @@ def test_a_plan_that_falls_behind_another_on_a_longer_horizon_gives_way():
     best = best_first_stage(study)
     overrated = replace(best.others[0], others=(replace(best, others=()),))
     assert endless_path(study, overrated, 5).worth == approx(30)
+
+
+def test_the_check_is_skipped_where_it_has_no_rival(monkeypatch):
+    plan = depensation().path(years=3)
+    monkeypatch.setattr(GlobalSearch, "_worth", lambda *_: -float("inf"))
+    assert plan.check().table.set_index("check")["verdict"]["No better plan"] == "skipped"

@@ -211,7 +211,7 @@ def _in_stages(instance: Instance, x: Array, p: Array, scales: Scales, options: 
             unit = replace(scales, gain=scales.gain * (instance.weights[instance.dates == first].max(initial=0) or 1))
             attempt = instance.ipopt.run(moved, window, bounds, unit, **options)
             moved, duals = attempt.x, np.where(live, attempt.duals / instance.weights, duals)
-            if attempt.status != "optimal" and "too small" not in attempt.message:
+            if attempt.status != "optimal" and not attempt.has_stalled:
                 break
         if attempt.status != "infeasible" or not first or reach >= frame.years:
             break

@@ -12,11 +12,12 @@ from harvestopt.solvers.options import RefusedError
 
 Status: TypeAlias = Literal["optimal", "infeasible", "unbounded", "runaway", "limit", "failed"]
 
+_STALLED = "search direction becomes too small"
 _RETURNS = {
     "solve succeeded": (0, 0),
     "solved to acceptable level": (1, 1),
     "infeasible problem detected": (2, 200),
-    "search direction becomes too small": (3, 500),
+    _STALLED: (3, 500),
     "diverging iterates": (4, 300),
     "user requested stop": (5, None),
     "feasible point found": (6, 2),
@@ -63,6 +64,11 @@ class Attempt:
     message: str
     x: Array
     duals: Array
+
+    @property
+    def has_stalled(self) -> bool:
+        """Whether IPOPT's steps were lost in rounding, as they often are next to an optimum."""
+        return self.message == _STALLED
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,14 +15,12 @@ from harvestopt.dynamics.sizes import Sizes
 from harvestopt.dynamics.transition import Transition
 from harvestopt.modeling.records import Problem
 from harvestopt.optimization.instance import Instance
-from harvestopt.optimization.tolerances import SMALL
+from harvestopt.optimization.tolerances import SMALL, WIPED_OUT
 from harvestopt.solvers.compiled import Array, Mask, call
 from harvestopt.solvers.request import Scales
 
 _UNDERFLOW = 1e-100
 """A stock below this share of its size is 0, since the squares in Newton's method would underflow."""
-_TAKEN_WHOLE = 1e-6
-"""A stock that falls to this share of itself in one year was taken whole, but for IPOPT's tolerance."""
 _MODERATE = 1e3
 """A dual of this many times its typical size costs no digit that is reported."""
 _BINDING = 1e-5
@@ -86,7 +84,7 @@ class Decay:
         unseen = (stakes[self.instance.controls] < SMALL) & (np.arange(years) > known)[:, None]
         # A count follows its stock, since the same numbers would run a slightly smaller one dry.
         following = unseen | (np.isin(np.arange(unseen.shape[1]), feasible.counts) & small[:-1].any(axis=1)[:, None])
-        whole = np.asarray(own.stocks[1:] <= _TAKEN_WHOLE * own.stocks[:-1])
+        whole = np.asarray(own.stocks[1:] <= WIPED_OUT * own.stocks[:-1])
         first = int(small.any(axis=1).argmax()) - 1
         shares = feasible.shares(own.stocks[None, first], own.controls[None, first], first)
         afters = []

@@ -18,7 +18,7 @@ from harvestopt.dynamics.policies import neighbours, simple_schedules
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.dynamics.transition import Transition
 from harvestopt.optimization.study import Study
-from harvestopt.optimization.tolerances import BETTER, FAR, SMALL
+from harvestopt.optimization.tolerances import BETTER, FAR, RECURRENT, SMALL
 from harvestopt.solvers.compiled import Array, Indices
 
 SIMPLE_POLICY = "a simple policy"
@@ -34,8 +34,6 @@ _TRIED = 8e5
 """The controls to try at all nodes, in all the years that differ."""
 _MARGIN = 1.25
 """The grid reaches this many times as far as the good plans that are known."""
-_RECURRENT = 1e-4
-"""A trajectory that comes this close to where it was can go on for ever."""
 _DRIFT = 100
 """The stocks are worth at most this many years' gains. It prices the gap that is left where they recur."""
 _RUNAWAY = 1e30
@@ -134,8 +132,8 @@ class GlobalSearch:
             return float(value + rho**years * self.transition.salvage(stocks[-1], years))
         room = max((years - self.feasible.last_change) // 2, 1)
         gaps = [self.study.distance(stocks[-1], stocks[-1 - period]) for period in range(1, room + 1)]
-        period = 1 + int(np.argmin(np.maximum(gaps, 1e-3 * _RECURRENT)))
-        if not gaps[period - 1] < _RECURRENT:
+        period = 1 + int(np.argmin(np.maximum(gaps, 1e-3 * RECURRENT)))
+        if not gaps[period - 1] < RECURRENT:
             # Gains that keep getting worse, as the logarithm of a vanishing harvest does, may cost much more.
             worsening = gains[-1] < min(gains[-room:-1].min(initial=0), 0)
             doubt = np.abs(gains[-room:]).max() * rho ** (years - room * worsening)
@@ -209,7 +207,7 @@ class GlobalSearch:
         ruled = (each.trajectory for each in self.dynamic_programming() if np.isfinite(each.worth))
         best = -np.inf
         for stocks, gains in [*plans, *((each.stocks, np.asarray(each.gains)) for each in ruled)]:
-            if period < len(gains) and (gap := self.study.distance(stocks[-1], stocks[-1 - period])) < _RECURRENT:
+            if period < len(gains) and (gap := self.study.distance(stocks[-1], stocks[-1 - period])) < RECURRENT:
                 best = max(best, gains[-period:].mean() - _DRIFT * gap * np.abs(gains).max())
         return float(best)
 
@@ -247,7 +245,7 @@ class GlobalSearch:
     def _around(self, stocks: Array, margin: float) -> tuple[Array, Array]:
         """A box round rows of stocks, within their bounds. It reaches down to a bound of 0."""
         low, high = stocks.min(axis=0), stocks.max(axis=0)
-        room = (margin - 1) * np.maximum(np.abs(stocks).max(axis=0), 1e-3 * self.study.sizes.stocks)
+        room = (margin - 1) * np.maximum(np.abs(stocks).max(axis=0), SMALL * self.study.sizes.stocks)
         bounds = np.array([self.transition.stock_bounds(year) for year in range(self.transition.last_change + 1)])
         floor, ceiling = bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)
         low = np.where(floor == 0, 0, np.maximum(low - room, floor))
@@ -289,7 +287,7 @@ class GlobalSearch:
 
     def _ruled(self, function: ValueFunction, years: int) -> Candidate:
         """Stocks that were met before, with the same future, get the same shares again."""
-        close, floor = 1e-4 if self.transition.n <= FINE else 1e-2, SMALL * self.study.sizes.stocks
+        close, floor = RECURRENT if self.transition.n <= FINE else 1e-2, SMALL * self.study.sizes.stocks
         known: dict[int, tuple[list[Array], list[Array]]] = {}
 
         def rule(year: int, stocks: Array) -> Array:

@@ -11,6 +11,7 @@ from harvestopt.notices import Notice
 from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.prices import idle_controls, settle, shadow_prices
 from harvestopt.optimization.record import Entry, SolutionRecord
+from harvestopt.optimization.tolerances import WIPED_OUT
 from harvestopt.solvers.compiled import Array, Mask
 
 
@@ -157,10 +158,11 @@ def priceless(problem: Problem, prices: Mapping[str, Array]) -> Iterator[Notice]
 
 
 def emptied(problem: Problem, values: Mapping[str, Array], final: Mapping[str, float]) -> Iterator[Notice]:
-    """A stock counts as wiped out if it ends below a millionth of its highest level."""
+    """A stock counts as wiped out if it ends as a mere trace of its highest level."""
     floored = [name for name, stock in problem.spec.stocks.items() if _is(stock.bounds[0], 0)]
     highest = {name: max(values[name].max(), problem.initial[name]) for name in floored}
-    gone = [name for name in floored if final.get(name, values[name].max()) <= (1e-6 * highest[name] if final else 0)]
+    share = WIPED_OUT if final else 0
+    gone = [name for name in floored if final.get(name, values[name].max()) <= share * highest[name]]
     lost, absent = [name for name in gone if highest[name]], [name for name in gone if not highest[name]]
     code = "extinction" if gone == floored else "empty_stock"
     what, when = "plan" if problem.choices else "policy", " at the end" if final else ""

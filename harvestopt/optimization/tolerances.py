@@ -10,6 +10,8 @@ BETTER = 1e-6
 
 SAME = 1e-6
 """Stocks this close are the same."""
+RECURRENT = 1e-4
+"""A simulated trajectory that comes this close to stocks, such as its own of an earlier year, can stay with them."""
 NEAR = 0.02
 """A path whose stocks are this close to a long run has arrived in it."""
 BASIN = 0.2
@@ -23,6 +25,8 @@ STILL = 1e-8
 
 EMPTY = 1e-12
 """A stock below this share of both its typical and its initial size is empty."""
+WIPED_OUT = 1e-6
+"""A stock that falls to this share of what it was is gone, but for IPOPT's tolerance or an endless decay."""
 SMALL = 1e-3
 """Below this share of its typical size a stock is lost in IPOPT's tolerance, and is measured by its own size."""
 

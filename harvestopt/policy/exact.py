@@ -15,7 +15,7 @@ from harvestopt.optimization.local_solve import Optimum, solve_locally
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import series, values_of
 from harvestopt.optimization.terminal import Plan, TerminalCondition, extended, parameters
-from harvestopt.optimization.tolerances import BASIN, BETTER, NEAR, NEGLIGIBLE, SAME, STILL
+from harvestopt.optimization.tolerances import BASIN, BETTER, FAR, NEAR, NEGLIGIBLE, SAME, STILL
 from harvestopt.policy.grid_rule import Answers, GridRule, one_of
 from harvestopt.solvers.compiled import Array
 
@@ -115,7 +115,7 @@ class ExactRule:
     def starts(self, runs: Trajectory) -> list[Start]:
         """Each of the grid's `runs`, with the long run that its last years are closest to, if any is close."""
         runs, dates = self.rule.priced(runs), np.arange(self.years + 1)[-16:]
-        far = np.full(runs.stocks.shape[1], 0.5 if self.study.problem.delta else np.inf)
+        far = np.full(runs.stocks.shape[1], FAR if self.study.problem.delta else np.inf)
         gaps = [
             self.rule.gaps(runs.stocks[dates], each.cycle.stocks[each.rows(dates), None]).mean(axis=0)
             for each in self.terminals

@@ -16,6 +16,7 @@ from harvestopt.modeling.records import Problem
 from harvestopt.optimization import solve
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.study import Study
+from harvestopt.optimization.tolerances import RECURRENT
 from harvestopt.output.blocks import Paragraph, Row, Table
 from harvestopt.quotas.counts import counts_of
 from harvestopt.report import inputs
@@ -26,8 +27,6 @@ from harvestopt.solutions import tables
 from harvestopt.solutions.figure import comparison_sheet
 from harvestopt.wording import listed
 
-_SAME = 1e-4
-"""Two steady states that are closer than this, relative to their stocks, are one."""
 _MOST_SAID = 6
 """More stages than these are left to the table."""
 
@@ -88,7 +87,7 @@ class YearlyReport(Report):
         self.long_run = far
         if far and target:
             stocks = np.array([far.values[name].mean() for name in study.problem.spec.stocks])
-            self.reached = study.distance(stocks, target.cycle.stocks[: target.period].mean(axis=0)) < _SAME
+            self.reached = study.distance(stocks, target.cycle.stocks[: target.period].mean(axis=0)) < RECURRENT
 
     def _benchmark(self, other: Problem, steady: SolutionRecord) -> Benchmark:
         own, parameters = self.problem.regime, other.parameters_in(None)

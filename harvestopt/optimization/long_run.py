@@ -181,9 +181,8 @@ def choose(study: Study, found: Search) -> tuple[Optimum, Plan | None, tuple[Not
     ahead = any((np.abs(each.trajectory.stocks[0]) > np.abs(stocks[-1]))[growing].all() for each in found.optima)
     if growing.any() and not reached and not ahead:
         raise cannot_settle(study, growing, "the best plan")
-    far = plan.optimum.trajectory.continued(plan.years // 2, 5000).stocks[-1:]
     for empty in (optimum for optimum in found.optima if is_extinct(study, optimum)):
-        if not reached and study.distance(far, empty.trajectory.stocks) < SAME:
+        if not reached and study.distance(plan.far_stocks, empty.trajectory.stocks) < SAME:
             return empty, plan, ()
     if fallback:
         return fallback, plan, _not_reached(reached)

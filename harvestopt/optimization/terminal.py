@@ -1,5 +1,6 @@
 """The terminal condition that stands in for transversality: a solved horizon ends on the turnpike."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -90,6 +91,11 @@ class Plan:
         undiscounted = not self.optimum.instance.frame.problem.delta
         return self.terminal.optimum.value if self.terminal and undiscounted else self.optimum.value
 
+    @property
+    def far_stocks(self) -> Array:
+        """One row: where the stocks end up if they go on as in the middle of the horizon, which its end leaves be."""
+        return self.optimum.trajectory.continued(self.years // 2, 5000).stocks[-1:]
+
     def shortfall(self, worth: float) -> float:
         """By what share it falls short of another plan's `worth`. The size of a year's gain keeps it finite near 0."""
         gains = np.abs(self.optimum.gains)
@@ -112,6 +118,11 @@ class Plan:
         return study.distance(
             self.optimum.trajectory.stocks[year], self.terminal.cycle.stocks[self.terminal.rows(year)]
         )
+
+
+def phases(long_runs: Iterable[Optimum]) -> list[TerminalCondition]:
+    """A terminal condition for each phase of each of some `long_runs`."""
+    return [TerminalCondition(each, phase) for each in long_runs for phase in range(len(each.gains))]
 
 
 def parameters(instance: Instance, terminal: TerminalCondition | None) -> Array:

@@ -9,7 +9,7 @@ from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.multistart import distinct
 from harvestopt.optimization.steady import is_extinct, orbit
 from harvestopt.optimization.study import Study
-from harvestopt.optimization.terminal import TerminalCondition
+from harvestopt.optimization.terminal import TerminalCondition, phases
 from harvestopt.optimization.tolerances import BASIN, FAR, NEAR, SMALL
 from harvestopt.solvers.compiled import Array
 
@@ -34,7 +34,7 @@ class Turnpikes:
     @property
     def terminals(self) -> list[TerminalCondition]:
         """One for each phase of each long run."""
-        return [TerminalCondition(each, phase) for each in self.long_runs for phase in range(len(each.gains))]
+        return phases(self.long_runs)
 
     def _gap(self, terminal: TerminalCondition, stocks: Array, dates: Sequence[int]) -> float:
         return float(np.mean([self.study.distance(stocks[t], terminal.cycle.stocks[terminal.rows(t)]) for t in dates]))
@@ -47,9 +47,9 @@ class Turnpikes:
         known = next((each for each in alike if len(distinct(self.study, [each, found])) == 1), None)
         if not known:
             self.long_runs.append(found)
-        phases = [TerminalCondition(known or found, phase) for phase in range(len(found.gains))]
-        gaps = [self._gap(each, trajectory.stocks, range(year - each.period, year)) for each in phases]
-        return phases[int(np.argmin(gaps))] if min(gaps) < BASIN else None
+        options = phases([known or found])
+        gaps = [self._gap(each, trajectory.stocks, range(year - each.period, year)) for each in options]
+        return options[int(np.argmin(gaps))] if min(gaps) < BASIN else None
 
     def for_start(self, start: Trajectory) -> TerminalCondition | None:
         """The terminal condition that suits the last years of a simulated `start`. None leaves the end free."""

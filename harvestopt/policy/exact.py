@@ -14,7 +14,7 @@ from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, solve_locally
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import series, values_of
-from harvestopt.optimization.terminal import Plan, TerminalCondition, extended, parameters
+from harvestopt.optimization.terminal import Plan, TerminalCondition, extended, parameters, phases
 from harvestopt.optimization.tolerances import BASIN, BETTER, FAR, NEAR, NEGLIGIBLE, SAME, STILL
 from harvestopt.policy.grid_rule import Answers, GridRule, one_of
 from harvestopt.solvers.compiled import Array
@@ -110,7 +110,7 @@ class ExactRule:
 
     def __init__(self, rule: GridRule, long_runs: Sequence[Optimum], years: int) -> None:
         self.rule, self.study, self.long_runs, self.years = rule, rule.study, list(long_runs), years
-        self.terminals = [TerminalCondition(each, phase) for each in long_runs for phase in range(len(each.gains))]
+        self.terminals = phases(long_runs)
 
     def starts(self, runs: Trajectory) -> list[Start]:
         """Each of the grid's `runs`, with the long run that its last years are closest to, if any is close."""

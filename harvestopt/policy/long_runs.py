@@ -55,10 +55,8 @@ class Basins:
     def _number(self, plan: Plan) -> int:
         """That of the long run in which a `plan` ends."""
         study, found = self.study, plan.terminal.optimum if plan.terminal and plan.settles else None
-        if not found:
-            far = plan.optimum.trajectory.continued(plan.years // 2, 5000).stocks[-1:]
-            if not study.is_extinct(far, SAME):
-                return UNKNOWN
+        if not found and not study.is_extinct(plan.far_stocks, SAME):
+            return UNKNOWN
         for number, known in enumerate(self.long_runs):
             if all(each is None or is_extinct(study, each) for each in (found, known)):
                 return number

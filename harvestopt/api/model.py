@@ -146,7 +146,7 @@ class Model(Declarations, Common):
         time_limit : float, optional
             Seconds for the proof. The default is 60.
         box : float, optional
-            The proof covers stocks up to this many times the herd's size. The default is 10.
+            The proof covers stocks up to this many times their typical size. The default is 10.
 
         Returns
         -------

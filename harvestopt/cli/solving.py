@@ -40,7 +40,7 @@ def compare(model: Model, regimes: tuple[str, ...], output: Output) -> None:
 @click.option("--period", type=int, metavar="N", help="The best N-year cycle.")
 @click.option("--certify", is_flag=True, help="Prove with SCIP that no undiscounted steady state in a box gains more.")
 @click.option("--time-limit", type=float, metavar="S", help="Seconds for the proof (default 60).")
-@click.option("--box", type=float, metavar="F", help="The proof covers F times the herd's size (default 10).")
+@click.option("--box", type=float, metavar="F", help="The proof covers F times the stocks' size (default 10).")
 @regime_option
 @result_options
 def steady(model: Model, regime: str | None, output: Output, **options: Any) -> None:

@@ -241,7 +241,7 @@ class FeasibleSet:
         if len(rows := np.flatnonzero(slight.any(axis=1))):
             parameters = self.transition.parameters(year), self.transition.parameters(year + 1)
             terms, own = np.zeros_like(after), call(self._slopes, stocks[rows], controls[rows], *parameters)[0]
-            terms[np.ix_(rows, self._floored)] = own[:, self._floors]
+            terms[rows[:, None], self._floored] = own[:, self._floors]
             after = np.where(slight & ~(after - floor > 10 * ROUNDING * terms), floor, after)
         return after
 

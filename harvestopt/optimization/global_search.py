@@ -254,7 +254,8 @@ class GlobalSearch:
     def _operator(self, low: Array, high: Array) -> Bellman:
         n, k = self.transition.n, self.transition.k
         scanned, differing = _SCANNED.get(k, 81), 1 + min(self.feasible.last_change, self.horizon)
-        count = int(np.clip((_TRIED / scanned / differing) ** (1 / n), *reversed(_NODES[n])))
+        most, least = _NODES[n]
+        count = int(np.clip((_TRIED / scanned / differing) ** (1 / n), least, most))
         count += self.seed * max(count // 10, 1)
         ends = zip(low.tolist(), high.tolist(), self.transition.initial.tolist(), strict=True)
         axes = [spaced(a, b, count, finest_at_low=a == 0, through=start) for a, b, start in ends]

@@ -133,8 +133,10 @@ def parameters(instance: Instance, terminal: TerminalCondition | None) -> Array:
     return p
 
 
-def extended(trajectory: Trajectory, kept: int, years: int, terminal: TerminalCondition) -> Trajectory:
-    """A longer start: the first years of a trajectory, and then the long run."""
+def extended(trajectory: Trajectory, kept: int, years: int, terminal: TerminalCondition | None) -> Trajectory:
+    """A longer start: the first years of a trajectory, and then the long run. With none, its trends go on."""
+    if terminal is None:
+        return trajectory.continued(kept, years, keep_end=True)
 
     def rows(name: str, count: int) -> Array:
         later = getattr(terminal.cycle, name)[terminal.rows(np.arange(kept, count))]

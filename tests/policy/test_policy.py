@@ -15,6 +15,7 @@ from small_models import brock_mirman, cake, escapement, fishery
 
 from harvestopt import HarvestWarning, InputError, Model, load
 from harvestopt.cli import main
+from harvestopt.optimization.starts import path_starts
 from harvestopt.policy import exact
 from harvestopt.policy.accuracy import accuracy_of, doubts
 
@@ -283,3 +284,15 @@ def test_the_command_writes_its_document_and_figure(tmp_path):
     for key in ("present_value", "values", "shadow_prices"):
         assert document["rows"][0][key] == pytest.approx(document[key], rel=1e-6)
     assert (tmp_path / "rule.png").stat().st_size
+
+
+def test_the_rule_of_a_mine_that_never_rests_is_exact():
+    model = Model()
+    model.discount(0.05)
+    x, h = model.stock("X", initial=1), model.control("h")
+    model.next(x, (1 - h) * x)
+    model.regime("owner", maximize=(h * x) ** 0.5)
+    study = model._study(None)
+    start = next(path_starts(study.transition, study.sizes, 120))
+    (plan,) = exact.polished(study, np.ones((1, 1)), [(start, None)])
+    assert plan.years > 120 and plan.optimum.trajectory.controls[0, 0] == pytest.approx(1 - 1.05**-2)

@@ -83,7 +83,7 @@ class Decay:
         stakes = np.append(self.scales(z).stakes, 1)
         unseen = (stakes[self.instance.controls] < SMALL) & (np.arange(years) > known)[:, None]
         # A count follows its stock, since the same numbers would run a slightly smaller one dry.
-        following = unseen | (np.isin(np.arange(unseen.shape[1]), feasible.counts) & small[:-1].any(axis=1)[:, None])
+        following = unseen | (np.isin(np.arange(unseen.shape[1]), feasible.counts) & small[:-1].any(1, keepdims=True))
         whole = np.asarray(own.stocks[1:] <= WIPED_OUT * own.stocks[:-1])
         first = int(small.any(axis=1).argmax()) - 1
         shares = feasible.shares(own.stocks[None, first], own.controls[None, first], first)

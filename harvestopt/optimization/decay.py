@@ -21,6 +21,8 @@ from harvestopt.solvers.request import Scales
 
 _UNDERFLOW = 1e-100
 """A stock below this share of its size is 0, since the squares in Newton's method would underflow."""
+_TRACE = 1e-60
+"""The share of its size at which a stock is held, where the equations are undefined at 0."""
 _MODERATE = 1e3
 """A dual of this many times its typical size costs no digit that is reported."""
 _BINDING = 1e-5
@@ -49,7 +51,18 @@ class Decay:
 
     def __init__(self, instance: Instance, p: Array, sizes: Sizes, scales: Scales) -> None:
         self.instance, self.p, self.sizes, self.typical = instance, p, sizes, scales
-        self.living = instance.bounds(p)[0][instance.stocks[-1]] == 0
+        self.living = call(instance.program.bounds, p)[0][instance.stocks[-1]] == 0
+        self.empty = np.zeros(len(sizes.stocks))
+        """The level of an empty stock."""
+
+    def keep_defined(self) -> None:
+        """Where the equations are undefined at 0, as with a sex ratio, let a trace stand in for an empty stock."""
+        transition, stocks = self.feasible.transition, self.sizes.stocks
+        emptied = stocks * ~(np.vstack([np.eye(len(stocks), dtype=bool), self.living]) & self.living)
+        step = transition.step(emptied, self.sizes.controls / 100)
+        if np.isnan(step.after).any():
+            self.empty = self.living * _TRACE * stocks
+            self.instance = self.instance.floored(np.where(self.living, self.empty, -np.inf))
 
     @property
     def feasible(self) -> FeasibleSet:
@@ -62,7 +75,7 @@ class Decay:
 
     def is_present(self, z: Array) -> bool:
         """Whether a stock is small and not empty, after year 0."""
-        return bool((self.small(z) & (z[self.instance.stocks] > 0))[1:].any())
+        return bool((self.small(z) & (z[self.instance.stocks] > self.empty))[1:].any())
 
     def moderated(self, z: Array) -> Array:
         """The point `z` with no huge duals on small stocks. An empty one's have no limit, and would cost digits."""
@@ -94,19 +107,25 @@ class Decay:
             shares = np.where(
                 unseen[year] & hold, shares, feasible.shares(own.stocks[None, year], own.controls[None, year], year)
             )
+            # What IPOPT leaves between a rate and its bound would stand for a stock that is not there.
+            shares = np.where(unseen[year] & (np.abs(shares - shares.round()) < SMALL) & hold, shares.round(), shares)
             wanted = np.where(following[year], feasible.controls(stocks, shares, year), own.controls[year])
             move = feasible.move(stocks, wanted, year)
             afters.append(move.after)
             return move.controls
 
         def project(year: int, stocks: Array, _: Array) -> Array:
-            gone = (whole[year] & ~small[year]) | (afters[-1] < _UNDERFLOW * self.sizes.stocks)
-            return np.where(small[year + 1], np.where(gone, 0, afters[-1]), own.stocks[year + 1])
+            gone = (whole[year] & ~small[year]) | (
+                afters[-1] < np.maximum(_UNDERFLOW * self.sizes.stocks, 1e30 * self.empty)
+            )
+            after = np.where(gone & self.living, self.empty, afters[-1])
+            return np.where(small[year + 1] | ~self.living, after, own.stocks[year + 1])
 
         run = simulate(feasible.transition, policy, own.stocks[None, first], years - first, first, project)
         stocks = np.concatenate([own.stocks[:first], run.stocks[:, 0]])
         controls = np.concatenate([own.controls[:first], run.controls[:, 0]])
-        return self._with_costates(self.instance.point(replace(own, stocks=stocks, controls=controls), z), first)
+        z = self.moderated(self.instance.point(replace(own, stocks=stocks, controls=controls), z))
+        return self._with_costates(z, first)
 
     def _with_costates(self, z: Array, first: int) -> Array:
         """The point `z` with its duals after the `first` year worked out backwards, as IPOPT's are its barrier's there.
@@ -121,6 +140,8 @@ class Decay:
         values, margin = np.append(z[:n], call(program.values, z[:n], self.p)[1]), _BINDING * levels
         free, late = (low + margin < values) & (values < high - margin), instance.order > first
 
+        # A trace stands for a first unit, and so it has a price like any other stock.
+        held = np.isfinite(instance.floors)
         partner = np.full(len(z), -1)
         is_rule, is_control = (np.isin(np.arange(len(z)), part) for part in (instance.rules, instance.controls))
         binding = np.flatnonzero(is_rule[rows] & ~free[rows] & is_control[columns] & free[columns] & (slopes != 0))
@@ -129,7 +150,7 @@ class Decay:
             if partner[row] < 0 and partner[column] < 0:
                 partner[row], partner[column] = column, row
         partner[instance.equations], partner[instance.sums[:, 1]] = instance.stocks, instance.sums[:, 0]
-        pairs = np.flatnonzero((partner[rows] == columns) & free[columns] & late[rows])
+        pairs = np.flatnonzero((partner[rows] == columns) & (free | held)[columns] & late[rows])
 
         duals = np.where(is_rule & late & free, 0, z * instance.weights)
         solved, others = rows[pairs], np.where(np.isin(np.arange(len(rows)), pairs), 0, slopes)
@@ -173,10 +194,10 @@ class Decay:
         """Scales that follow each small stock down, with the controls that act on it and the money at stake."""
         instance, program, typical = self.instance, self.instance.program, self.typical
         n, stocks = program.n, z[instance.stocks]
-        shares = np.where(self.small(z) & (stocks > 0), np.maximum(stocks / self.sizes.stocks, _UNDERFLOW), 1)
+        shares = np.where(self.small(z) & (stocks > self.empty), np.maximum(stocks / self.sizes.stocks, _UNDERFLOW), 1)
         # An empty stock can be filled only as far as the smallest of the others allows.
         least = shares.min(axis=1)
-        shares = np.where(self.living & (stocks <= 0), least[:, None], shares)
+        shares = np.where(self.living & (stocks <= self.empty), least[:, None], shares)
         levels = np.append(typical.levels[:n], 0)
         levels[instance.stocks] *= shares
         counts = self.feasible.counts

@@ -37,6 +37,8 @@ class PriceRows:
 
 class Instance:
     shift: Any = 0.0
+    floors: Any = -np.inf
+    """Lower bounds beyond the model's own."""
     at_fixed_point = True
 
     def __init__(self, model: Any, settings: Settings, *, edited: bool = False) -> None:
@@ -193,9 +195,16 @@ class Instance:
         twin.shift, twin.at_fixed_point = np.where(np.isin(np.arange(len(self.order)), rows), amount, 0), False
         return twin
 
+    def floored(self, stocks: Array) -> "Instance":
+        """A copy in which no stock falls below `stocks` after year 0."""
+        twin = copy.copy(self)
+        twin.floors = np.full(len(self.order), -np.inf)
+        twin.floors[self.stocks[1:]] = stocks
+        return twin
+
     def bounds(self, p: Array) -> tuple[Array, Array]:
         low, high = call(self.program.bounds, p)
-        return low + self.shift, high + self.shift
+        return np.maximum(low, self.floors) + self.shift, high + self.shift
 
     def conditions(self, p: Array, scales: Scales) -> Conditions:
         return Conditions(self.system, p, *self.bounds(p), self.weights, scales, self.at_fixed_point)

@@ -166,6 +166,9 @@ def polish(
         rough = confirm(decay.moderated(z), p, scales)
     if rough and not decay.is_present(rough.z):
         return rough
+    decay.keep_defined()
+    instance = decay.instance
+    confirm = partial(refine, instance, maximum=maximum)
     first = start = decay.simulated(rough.z if rough else z, known)
     if not decay.is_present(start):
         return confirm(decay.moderated(start), p, scales) or rough or confirm(z, p, scales)

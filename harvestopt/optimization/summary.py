@@ -63,7 +63,8 @@ def summarize(
         # In a cycle a stock can be empty in one year, and full in the next.
         final = dict(zip(final, optimum.trajectory.stocks[years:].max(axis=0).tolist(), strict=True))
     remarks = [*emptied(problem, values, final), *_taken_whole(problem, values), *guessed(problem)]
-    remarks += approximate(problem, settled, {name: ends[:years] for name, ends in ranges.items()})
+    traces = (optimum.z <= instance.floors)[instance.stocks[: years + 1]].any()
+    remarks += approximate(problem, settled and not traces, {name: ends[:years] for name, ends in ranges.items()})
     remarks += priceless(problem, {name: price[:years] for name, price in prices.items()})
     return SolutionRecord(
         kind="path" if not frame.cyclic else "steady" if years == 1 else "cycle",

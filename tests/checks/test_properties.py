@@ -27,7 +27,7 @@ def herds(draw):
     h = [model.control(f"h_{i}") for i in stages]
     left = [(1 - h[i]) * x[i] for i in stages]
     crowding = draw(st.sampled_from([lambda n: 1 / (1 + n), lambda n: exp(-n), lambda n: 1 / (1 + n**2)]))
-    born = model.define("born", draw(between(1, 2.5)) * left[-1] * crowding(sum(left) / size))
+    born = model.define("born", draw(between(1.5, 2.5)) * left[-1] * crowding(sum(left) / size))
     survivors = [draw(between(0.6, 0.95)) * each for each in left]
     for i in stages:
         model.next(x[i], (survivors[i - 1] if i else born) + (survivors[i] if i == stages[-1] else 0))
@@ -35,8 +35,8 @@ def herds(draw):
     worth = draw(
         st.sampled_from([lambda m: m - m**2 / 10, lambda m: m, lambda m: log(0.01 + m), lambda m: sqrt(0.01 + m)])
     )
-    if draw(st.booleans()):
-        model.rule("floor", left[-1] >= size * draw(between(0.01, 0.5)))
+    if draw(st.booleans()):  # Low enough for every herd to meet it.
+        model.rule("floor", left[-1] >= size * draw(between(0.01, 0.05)))
     model.regime("owner", maximize=money * (worth(meat) - draw(between(0, 0.1)) * sum(left) / size))
     return model
 

@@ -9,7 +9,7 @@ from pyomo.environ import exp, log
 from pytest import approx
 from scipy.optimize import minimize, minimize_scalar
 
-from harvestopt import Model, Solution, SolveError
+from harvestopt import Model, Solution, SolveError, load
 from harvestopt.optimization import paths, solve
 from harvestopt.optimization.global_search import GlobalSearch
 from harvestopt.optimization.horizon import endless_path
@@ -247,3 +247,11 @@ def test_the_check_is_skipped_where_it_has_no_rival(monkeypatch):
     plan = depensation().path(years=3)
     monkeypatch.setattr(GlobalSearch, "_worth", lambda *_: -float("inf"))
     assert plan.check().table.set_index("check")["verdict"]["No better plan"] == "skipped"
+
+
+@pytest.mark.slow
+def test_a_stock_is_taken_whole_where_the_equations_are_undefined_at_zero():
+    model = load("trophy").with_parameters(kappa=0.3, alpha=54_000, a=0.0055, delta=0.14)
+    plan = model.with_initial(X_y=290, X_f=29, X_m=21).path(years=30)
+    assert plan.present_value > plan.search["best_simulated"] and plan.values["X"][29] < 1e-30
+    assert {"extinction", "approximate_prices"} <= codes(plan)

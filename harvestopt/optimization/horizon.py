@@ -95,9 +95,7 @@ def lengthened_start(study: Study, plan: Plan, years: int) -> Trajectory:
     gaps = [study.distance(own.stocks[kept], own.stocks[kept - period]) for period in range(1, kept // 2 + 1)]
     period = 1 + int(np.argmin(gaps))
     if plan.settles or period == 1 or gaps[period - 1] > BASIN:
-        if plan.terminal and plan.gap(study) < BASIN:
-            return extended(own, kept, years, plan.terminal)
-        return own.continued(kept, years, keep_end=True)
+        return extended(own, kept, years, plan.terminal if plan.gap(study) < BASIN else None)
     added = kept - period + np.arange((years - plan.years) // period * period) % period
     dates = np.concatenate([np.arange(kept), added, np.arange(kept, plan.years + period)])[: years + 1]
     by_date = {name: getattr(own, name).take(dates, axis=0, mode="clip") for name in ("stocks", "prices")}

@@ -167,12 +167,13 @@ def choose(study: Study, found: Search) -> tuple[Optimum, Plan | None, tuple[Not
         plan = best_first_stage(study)
     except UnboundedError:
         raise
-    except SolveError:
+    except SolveError as error:
         if not fallback and found.failures and not found.optima:
             raise _failure(study, "steady state", found.failures) from None
         if not fallback:
             raise
-        return fallback, None, _not_reached(None)
+        words = "This meets the optimality conditions, but whether the best path ends here is not known. {cause}"
+        return fallback, None, (Notice("not_reached", words, cause=error.notice),)
     reached = _reached(plan)
     if reached and len(reached.gains) == 1:
         return reached, plan, ()

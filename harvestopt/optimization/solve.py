@@ -7,6 +7,7 @@ from harvestopt.errors import InputError, unknown
 from harvestopt.modeling.records import Problem
 from harvestopt.notices import Notice, Option
 from harvestopt.optimization.cycles import MAX_PERIOD, recast
+from harvestopt.optimization.global_search import FINE
 from harvestopt.optimization.horizon import endless_path, left_out
 from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.long_run import (
@@ -111,6 +112,16 @@ def search_notices(study: Study, search: SearchSummary) -> Iterator[Notice]:
         yield Notice("local_search", words, start=_START, **counts)
 
 
+def _coarseness(study: Study, search: SearchSummary) -> Iterator[Notice]:
+    """A grid of three or four stocks shows the basins, but cannot rank paths that differ in their timing."""
+    if len(search.grid) > FINE and not search.sufficient and (search.optima or 0) > 1:
+        words = (
+            "The problem is not concave, and has at least {optima} locally optimal paths. With {stocks} stocks the grid "
+            "is too coarse to show them all, so that a better plan may exist. Try a plan of your own with {start}."
+        )
+        yield Notice("local_search", words, optima=search.optima, stocks=study.transition.n, start=_START)
+
+
 def _truncation(plan: Plan) -> Iterator[Notice]:
     rest = left_out(plan) if plan.optimum.instance.frame.end == "valued" else 0
     if abs(plan.shortfall(plan.worth + rest)) > BETTER:
@@ -161,7 +172,12 @@ def path(study: Study, years: int, end: str, start: Array | None = None) -> Solu
     return summarize(
         plan.optimum,
         int(years),
-        notices=(*search_notices(study, plan.search), *_truncation(plan), *_rents(plan.optimum)),
+        notices=(
+            *search_notices(study, plan.search),
+            *_coarseness(study, plan.search),
+            *_truncation(plan),
+            *_rents(plan.optimum),
+        ),
         call={"command": "path", "years": int(years), "end": end, "solver": study.settings.route},
         present_value=plan.optimum.value if valued else None,
         others=tuple(_alternative(study, other, years, valued) for other in shown[1:]),

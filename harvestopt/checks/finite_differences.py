@@ -91,7 +91,7 @@ def _slope(point: SolutionPoint, path: Optimum, row: int, side: int, expected: f
     if not first:
         return expected
     found = before = np.nan
-    for step in side * first * np.array([1, 0.1, 0.01]):
+    for step in side * first * 10.0 ** -np.arange(5):
         again = _nudged(point, path, row, step)
         slope = _change(path, again) / step / path.instance.weights[row] if again else np.nan
         # Richardson extrapolation takes out the curvature.

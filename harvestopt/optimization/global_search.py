@@ -18,10 +18,9 @@ from harvestopt.dynamics.policies import neighbours, simple_schedules
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.dynamics.transition import Transition
 from harvestopt.optimization.study import Study
-from harvestopt.optimization.tolerances import BETTER, FAR, RECURRENT, SMALL
+from harvestopt.optimization.tolerances import BETTER, FAR, NEAR, RECURRENT, SMALL
 from harvestopt.solvers.compiled import Array, Indices
 
-SIMPLE_POLICY = "a simple policy"
 FINE = 2
 """With up to this many stocks the grid is fine enough to show cycles."""
 _NODES = {1: (1500, 300), 2: (64, 24), 3: (12, 6), 4: (7, 4)}
@@ -34,6 +33,8 @@ _TRIED = 8e5
 """The controls to try at all nodes, in all the years that differ."""
 _MARGIN = 1.25
 """The grid reaches this many times as far as the good plans that are known."""
+_DOUBT = 3
+"""A plan that does not recur may be running its stocks down. Each later year is taken to lose so many years' gains."""
 _DRIFT = 100
 """The stocks are worth at most this many years' gains. It prices the gap that is left where they recur."""
 _RUNAWAY = 1e30
@@ -133,10 +134,13 @@ class GlobalSearch:
         room = max((years - self.feasible.last_change) // 2, 1)
         gaps = [self.study.distance(stocks[-1], stocks[-1 - period]) for period in range(1, room + 1)]
         period = 1 + int(np.argmin(np.maximum(gaps, 1e-3 * RECURRENT)))
-        if not gaps[period - 1] < RECURRENT:
+        regrows = (np.abs(stocks[-1]) > (1 + NEAR) * np.abs(stocks[-1 - period]))[
+            self.transition.stock_bounds()[0] == 0
+        ]
+        if regrows.any() or not gaps[period - 1] < RECURRENT:
             # Gains that keep getting worse, as the logarithm of a vanishing harvest does, may cost much more.
             worsening = gains[-1] < min(gains[-room:-1].min(initial=0), 0)
-            doubt = np.abs(gains[-room:]).max() * rho ** (years - room * worsening)
+            doubt = _DOUBT * np.abs(gains[-room:]).max() * rho ** (years - room * worsening)
             return float(value - doubt / (1 - rho)) if rho < 1 else -np.inf
         repeated = gains[-period:] - _DRIFT * gaps[period - 1] * np.abs(gains).max()
         if rho == 1:
@@ -159,7 +163,7 @@ class GlobalSearch:
         for number in order[: len(order) // 2].tolist():
             if len(picked) < count and all(self.study.distance(late[number], late[other]) > FAR for other in picked):
                 picked.append(number)
-        return [self._candidate(runs, violations, number, SIMPLE_POLICY) for number in picked]
+        return [self._candidate(runs, violations, number, "a simple policy") for number in picked]
 
     def improved(self, trajectory: Trajectory) -> Candidate | None:
         """A plan that beats a `trajectory` by moving the timing of its pulses and extinctions, if one is found."""

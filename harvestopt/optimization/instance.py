@@ -23,6 +23,8 @@ from harvestopt.solvers.request import Scales
 
 _DECADES = 250
 """How many powers of ten a discount factor may lie from 1, well inside the range of a float."""
+_EARLY = 100
+"""The years that set the typical gain. Later ones may have outgrown it without end."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,7 +235,7 @@ class Instance:
             entries = np.abs(call(program.jacobian, point, p)[0]) * levels[columns]
             np.maximum.at(responses, rows, np.nan_to_num(entries, posinf=0))
             slopes = np.abs(call(program.gradient, point, p)[0]) * levels / self.weights[:n]
-            slopes = slopes[np.isfinite(slopes) & (slopes > 0) & (self.dates[:n] < self.frame.years)]
+            slopes = slopes[np.isfinite(slopes) & (slopes > 0) & (self.dates[:n] < min(self.frame.years, _EARLY))]
             gain = max(gain, float(np.quantile(slopes, 0.9))) if len(slopes) else gain
         if not gain:
             gain = float(

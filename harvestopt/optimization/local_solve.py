@@ -14,13 +14,15 @@ from harvestopt.kkt.newton import newton
 from harvestopt.kkt.system import State
 from harvestopt.optimization.decay import Decay
 from harvestopt.optimization.instance import Instance
-from harvestopt.optimization.tolerances import SMALL
+from harvestopt.optimization.tolerances import BETTER, SMALL
 from harvestopt.solvers.compiled import Array, Mask, call
 from harvestopt.solvers.request import Attempt, Scales
 
 _TRUSTED = 1e-4
 """IPOPT's answer is kept for the years whose discount factor is above this."""
 _RUNAWAY = 1e4
+_PRICELESS = 1e6
+"""Nothing that is there has a price or a marginal gain of this many times its typical size."""
 _SWEEPS = 4
 """How often Newton's method gets a new start for a decaying stock."""
 
@@ -77,7 +79,18 @@ def refine(instance: Instance, z: Array, p: Array, scales: Scales, *, maximum: b
 
 def _accepted(instance: Instance, state: State, maximum: bool) -> Optimum | None:
     found = Optimum(instance, state)
-    return found if np.isfinite(found.value) and (not maximum or curvature(state)[0] <= TOLERANCE) else None
+    if not np.isfinite(found.value):
+        return None
+    if instance.frame.cyclic:
+        # Next to a point where the slope is infinite, rounding passes for a steady state whose price has no limit.
+        rows, duals = instance.equations[found.trajectory.stocks != 0], found.scales.duals
+        slopes = np.abs(call(instance.program.gradient, found.x, found.p)[0]) / duals[: state.n]
+        if (
+            max(np.max(np.abs(found.z[rows]) / duals[rows], initial=0), slopes[found.x != 0].max(initial=0))
+            > _PRICELESS
+        ):
+            return None
+    return found if not maximum or curvature(state)[0] <= TOLERANCE else None
 
 
 def solve_locally(
@@ -122,7 +135,8 @@ def solve_locally(
         z = np.concatenate([attempt.x, attempt.duals[n:]])
         # Where IPOPT lost its way, decaying stocks are worth mending only for a search that has nothing else.
         hopeful = attempt.status == "optimal" or patient or instance.frame.cyclic
-        if found := polish(instance, z, p, scales, sizes) if hopeful else refine(instance, z, p, scales):
+        found = polish(instance, z, p, scales, sizes) if hopeful else refine(instance, z, p, scales)
+        if found and not (attempt.status == "optimal" and _has_strayed(found, attempt.x, p)):
             return replace(found, attempt=attempt)
         if attempt.status != "optimal":
             return attempt
@@ -135,7 +149,7 @@ def solve_locally(
             z[:n] += np.clip(1e-3 * scales.levels[:n] * np.random.default_rng(0).uniform(-1, 1, n), low, high)
             options["tol"] = 1e-12
         p[:given] = moved
-    return replace(attempt, status="failed", message="its answer does not pass the optimality conditions")
+    return replace(attempt, status="unconfirmed", message="its answer does not pass the optimality conditions")
 
 
 def polish(
@@ -185,6 +199,18 @@ def polish(
         else:
             start = decay.swept(decay.swept(start, known), known)
     return rough or confirm(first, p, scales) or (confirm(z, p, scales) if known else None)
+
+
+def _has_strayed(found: Optimum, x: Array, p: Array) -> bool:
+    """Whether Newton's method has left IPOPT's optimum `x` for a worse one, as it can along a flat direction."""
+    instance, objective = found.instance, found.instance.program.objective
+    if _has_fixed_points(instance):
+        before, after = (
+            np.abs(point[instance.stocks] / found.scales.levels[instance.stocks]) for point in (x, found.x)
+        )
+        return bool(before.max() > SMALL and not after.any())
+    size = abs(objective(x, p)) + found.scales.gain * instance.weights.max()
+    return bool(objective(found.x, p) < objective(x, p) - 100 * BETTER * size)
 
 
 def _has_fixed_points(instance: Instance) -> bool:

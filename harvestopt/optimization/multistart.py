@@ -12,7 +12,7 @@ from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, refine, solve_locally
 from harvestopt.optimization.study import Study
-from harvestopt.optimization.tolerances import NEAR, TIED
+from harvestopt.optimization.tolerances import NEAR, SMALL, TIED
 from harvestopt.solvers.compiled import Array, Indices, Mask
 from harvestopt.solvers.request import Attempt
 
@@ -47,6 +47,12 @@ def multistart(
     escapes = [instance.program.objective(each.x, instance.p) for each in failures if each.status == "unbounded"]
     if optima and max(escapes, default=-np.inf) > instance.program.objective(optima[0].x, optima[0].p):
         optima = []
+    if optima and not (study.problem.delta or study.problem.regime.given):
+        # IPOPT's answers are feasible even where Newton's method cannot confirm them.
+        seen = [instance.program.objective(each.x, instance.p) for each in failures if each.status == "unconfirmed"]
+        best = instance.program.objective(optima[0].x, optima[0].p)
+        if max(seen, default=-np.inf) > best + SMALL * (abs(best) + optima[0].scales.gain):
+            optima = []
     return Search(optima, failures, count)
 
 

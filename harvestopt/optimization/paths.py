@@ -4,6 +4,7 @@ The answer is at least as good as every feasible plan that was seen.
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from math import ceil, log
@@ -14,8 +15,8 @@ from harvestopt.dynamics.bellman import ALMOST_ONE
 from harvestopt.dynamics.simulator import NO_CHOICE, simulate
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import SolveError
-from harvestopt.optimization.global_search import FINE, SIMPLE_POLICY, Candidate, GlobalSearch
-from harvestopt.optimization.horizon import lengthened_start
+from harvestopt.optimization.global_search import FINE, Candidate, GlobalSearch
+from harvestopt.optimization.horizon import lengthened, lengthened_start
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, solve_locally
 from harvestopt.optimization.multistart import Search, distinct
@@ -68,7 +69,11 @@ def first_stage(
             break
     # Without discounting only a long run gives a plan a value. With it, the last of the horizons leaves little out.
     faded = problem.rho**tail <= NEGLIGIBLE
-    valued = [plan for plan in plans if plan.has_arrived(study) or (problem.delta and (faded or not plan.terminal))]
+    valued = [
+        plan
+        for plan in plans
+        if plan.has_arrived(study) or (problem.delta and (faded or not plan.terminal) and plan.is_fairly_valued(study))
+    ]
     if plans and not valued:
         raise SolveError(
             f"{study.title}: no path from the initial stocks reaches a steady state or a cycle, so that the endless "
@@ -131,23 +136,15 @@ class PathSearch:
         study, years, earlier = self.study, instance.frame.years, self._ranked()
         self.instance, self.is_last, self.plans, self.tried = instance, is_last, [], list[Trajectory]()
         if not self.simulations:
-            only = simulate(study.transition, NO_CHOICE, study.transition.initial, years)
-            for terminal in ([] if self.years else list[TerminalCondition | None](self.turnpikes.terminals)) or [None]:
-                self._polish(only, terminal, 1e-3)
+            self._without_choice()
             return self._ranked()
-        candidates = self.simulations.dynamic_programming(years)
-        candidates += self.simulations.simple_policies(1 if study.transition.n <= FINE or earlier else 2)
-        candidates += [] if own is None else [self.simulations.followed(own, years)]
-        self.seen += [] if study.problem.regime.given else candidates
-        for candidate in candidates:
-            # Beside a fine grid, a simple policy is worth a solve only if it does better.
-            spare = (study.transition.n <= FINE or earlier) and candidate.source == SIMPLE_POLICY
-            if not (spare and self._reaches(candidate.worth)):
-                self._from(self.simulations, candidate)
+        if earlier and not earlier[0].terminal:
+            # A plan with no long run keeps its trend, which is a better start than any that a grid gives.
+            self._lengthen(earlier[0])
+        self._from_simulations(self.simulations, own, is_first=not earlier)
         for plan in earlier[:2]:
-            if not self._reaches(plan.worth):
-                start = lengthened_start(study, plan, years)
-                self._polish(start, plan.terminal, 1e-5)
+            if plan.terminal and not self._reaches(plan.worth):
+                self._polish(lengthened_start(study, plan, years), plan.terminal, 1e-5)
         if not earlier:
             self._towards_long_runs()
         for start in islice(path_starts(study.transition, study.sizes, years), 4):
@@ -155,6 +152,27 @@ class PathSearch:
                 self._polish(start, None if self.years else self.turnpikes.for_start(start), 1e-2)
         self._improve()
         return self._ranked()
+
+    def _without_choice(self) -> None:
+        transition = self.study.transition
+        only = simulate(transition, NO_CHOICE, transition.initial, self.instance.frame.years)
+        terminals: Sequence[TerminalCondition | None] = [] if self.years else self.turnpikes.terminals
+        for terminal in terminals or [None]:
+            self._polish(only, terminal, 1e-3)
+
+    def _lengthen(self, plan: Plan) -> None:
+        with suppress(SolveError):
+            self.plans.append(lengthened(self.study, plan, self.instance.frame.years))
+
+    def _from_simulations(self, simulations: GlobalSearch, own: Array | None, *, is_first: bool) -> None:
+        """Once there is a plan, another simulated one is worth a solve only if it is better, or the grid is coarse."""
+        years, coarse = self.instance.frame.years, is_first and self.study.transition.n > FINE
+        candidates = [*simulations.dynamic_programming(years), *simulations.simple_policies(2 if coarse else 1)]
+        users = [] if own is None else [simulations.followed(own, years)]
+        self.seen += [] if self.study.problem.regime.given else [*candidates, *users]
+        for candidate in [*candidates, *users]:
+            if coarse or candidate in users or not self._reaches(candidate.worth):
+                self._from(simulations, candidate)
 
     def _reaches(self, worth: float) -> bool:
         return bool(self.plans) and self._ranked()[0].shortfall(worth) <= BETTER
@@ -187,9 +205,8 @@ class PathSearch:
         """Solve from a start, and again towards any other long run at which the path rests."""
         study, instance = self.study, self.instance
         self.starts += not depth
-        patient = not (self.plans or any(each.status == "infeasible" for each in self.failures)) or bool(
-            terminal and terminal.period > 1
-        )
+        has_verdict = self.plans or any(each.status == "infeasible" for each in self.failures)
+        patient = not has_verdict or bool(terminal and terminal.period > 1)
         outcome = solve_locally(instance, start, study.sizes, parameters(instance, terminal), barrier, patient=patient)
         if isinstance(outcome, Attempt):
             # Last year's deeds have no consequences, so that a free end proves no endless problem unbounded.
@@ -202,11 +219,13 @@ class PathSearch:
             self.plans.append(plan)
             return
         lead = max(study.problem.last_change, self.final or 0)
-        late = (lead + 2 * years) // 3
-        early, near = (
-            max(plan.gap(study, t) for t in range(year - 6, year)) for year in ((2 * lead + years) // 3, late)
-        )
-        rest = None if near < NEAR or not study.transition.k else self.turnpikes.at_rest(outcome.trajectory, late)
+        soon, late = (2 * lead + years) // 3, (lead + 2 * years) // 3
+        early, near = (max(plan.gap(study, t) for t in range(year - 6, year)) for year in (soon, late))
+        # A stock that is held at a very low level is near to an empty one, and yet it never gets there.
+        stocks, empty = outcome.trajectory.stocks, ~terminal.cycle.stocks.any(axis=0) if terminal else False
+        lingers = (empty & (stocks[late] > stocks[soon] / 2)).any()
+        elsewhere = study.transition.k and (near >= NEAR or lingers)
+        rest = self.turnpikes.at_rest(outcome.trajectory, late) if elsewhere else None
         if rest and not rest.is_same(terminal) and depth < 2:
             # A path that rests elsewhere, and leaves only because the horizon ends, is not on its way there.
             self._polish(extended(outcome.trajectory, late, years, rest), rest, 1e-6, depth + 1)

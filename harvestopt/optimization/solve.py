@@ -116,8 +116,8 @@ def _coarseness(study: Study, search: SearchSummary) -> Iterator[Notice]:
     """A grid of three or four stocks shows the basins, but cannot rank paths that differ in their timing."""
     if len(search.grid) > FINE and not search.sufficient and (search.optima or 0) > 1:
         words = (
-            "The problem is not concave, and has at least {optima} locally optimal paths. With {stocks} stocks the grid "
-            "is too coarse to show them all, so that a better plan may exist. Try a plan of your own with {start}."
+            "The problem is not concave, and has at least {optima} locally optimal paths. With {stocks} stocks the "
+            "grid is too coarse to show them all, so that a better plan may exist. Try a plan of your own with {start}."
         )
         yield Notice("local_search", words, optima=search.optima, stocks=study.transition.n, start=_START)
 

@@ -178,8 +178,12 @@ def emptied(problem: Problem, values: Mapping[str, Array], final: Mapping[str, f
 
 
 def _taken_whole(problem: Problem, values: Mapping[str, Array]) -> Iterator[Notice]:
-    highs = {name: problem.spec.controls[name].bounds[1] for name in problem.choices}
-    names = [name for name, high in highs.items() if _is(high, 1) and (values[name] == 1).any()]
+    bounds = {name: problem.spec.controls[name].bounds for name in problem.choices}
+    names = [
+        name
+        for name, (low, high) in bounds.items()
+        if not _is_negative(low) and _is(high, 1) and (values[name] == 1).any()
+    ]
     if names:
         whole = np.any([values[name] == 1 for name in names], axis=0)
         yield Notice(
@@ -189,6 +193,10 @@ def _taken_whole(problem: Problem, values: Mapping[str, Array]) -> Iterator[Noti
             verb="is at its" if len(names) == 1 else "reach their",
             when=_when(whole),
         )
+
+
+def _is_negative(bound: Any) -> bool:
+    return bound is None or (isinstance(bound, int | float) and bound < 0)
 
 
 def _is(bound: Any, number: float) -> bool:

@@ -104,11 +104,15 @@ class Plan:
 
     def has_arrived(self, study: Study) -> bool:
         """Whether the final stocks are near the long run, and what its prices credit for the rest is slight."""
-        if not self.terminal or self.gap(study) >= NEAR:
-            return False
+        return self.gap(study) < NEAR and self.is_fairly_valued(study)
+
+    def is_fairly_valued(self, study: Study) -> bool:
+        """Whether the terminal condition credits little for final stocks beyond those of its long run."""
+        if not self.terminal or not study.problem.delta:
+            return True
         ends = self.terminal.end_values(self.years)
         credit = ends["end_price"] @ (self.optimum.trajectory.stocks[-1] - ends["end_stock"])
-        return not study.problem.delta or self.shortfall(self.worth + study.problem.rho**self.years * credit) < SMALL
+        return self.shortfall(self.worth + study.problem.rho**self.years * credit) < SMALL
 
     def gap(self, study: Study, year: int | None = None) -> float:
         """How far the stocks of a `year`, or the final ones, are from the long run."""

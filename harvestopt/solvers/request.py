@@ -10,7 +10,7 @@ import numpy as np
 from harvestopt.solvers.compiled import Array
 from harvestopt.solvers.options import RefusedError
 
-Status: TypeAlias = Literal["optimal", "infeasible", "unbounded", "runaway", "limit", "failed"]
+Status: TypeAlias = Literal["optimal", "infeasible", "unbounded", "runaway", "limit", "unconfirmed", "failed"]
 
 _STALLED = "search direction becomes too small"
 _RETURNS = {

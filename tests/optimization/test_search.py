@@ -249,6 +249,58 @@ def test_the_check_is_skipped_where_it_has_no_rival(monkeypatch):
     assert plan.check().table.set_index("check")["verdict"]["No better plan"] == "skipped"
 
 
+def test_a_predator_that_is_held_very_low_is_not_taken_for_extinct():
+    model = Model()
+    model.discount(0.04)
+    prey, wolves = model.stock("X", initial=500), model.stock("P", initial=20)
+    h, cull = model.control("h"), model.control("k", bounds=(0, 0.5))
+    left = (1 - h) * prey
+    model.next(prey, left * exp(0.5 * (1 - left / 1000) - 0.01 * wolves))
+    model.next(wolves, wolves * (1 - cull) * (0.7 + 0.0008 * left))
+    model.regime("owner", maximize=h * prey - 40 * cull**2)
+    assert model.steady_state().values["P"] == approx(0.024, abs=0.002)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("gain", "worth"),
+    [(log, 21 * log(100 / 21) - 420 * log(1.05)), (lambda q: q**0.5, (100 / (1 - 1.05**-2)) ** 0.5)],
+    ids=["log", "root"],
+)
+def test_a_stock_that_is_eaten_for_ever_has_its_closed_form(gain, worth):
+    model = Model()
+    model.discount(0.05)
+    stock, eaten = model.stock("R", initial=100), model.control("q", bounds=(0, None))
+    model.next(stock, stock - eaten)
+    model.regime("owner", maximize=gain(eaten))
+    plan = model.path(years=5)
+    assert plan.present_value == approx(worth) and not failed(plan)
+
+
+@pytest.mark.slow
+def test_a_stock_that_grows_for_ever_keeps_its_price():
+    model = Model()
+    model.discount(0.05)
+    capital, share = model.stock("K", initial=10), model.control("c")
+    model.next(capital, 1.08 * capital * (1 - share))
+    model.regime("owner", maximize=(share * capital) ** 0.5)
+    plan = model.path(years=3)
+    assert plan.shadow_prices["price_K"][0] == approx((10 / (1 - 1.08 / 1.05**2)) ** 0.5 / 20)
+
+
+def test_a_plan_that_runs_its_stock_down_at_the_end_is_no_rival():
+    model = Model()
+    model.discount(0.05)
+    capital, eaten = model.stock("K", initial=0.01), model.control("C", bounds=(0, None))
+    model.next(capital, capital**0.3 - eaten)
+    model.regime("owner", maximize=log(eaten))
+    assert not failed(model.path(years=5))
+
+
+def test_the_polish_does_not_leave_a_flat_optimum_for_extinction():
+    assert load("moose").with_parameters(p=115.42).steady_state("LOF").objective == approx(491_049_360)
+
+
 @pytest.mark.slow
 def test_a_stock_is_taken_whole_where_the_equations_are_undefined_at_zero():
     model = load("trophy").with_parameters(kappa=0.3, alpha=54_000, a=0.0055, delta=0.14)

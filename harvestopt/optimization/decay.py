@@ -197,6 +197,9 @@ class Decay:
         shares = np.where(self.small(z) & (stocks > self.empty), np.maximum(stocks / self.sizes.stocks, _UNDERFLOW), 1)
         # An empty stock can be filled only as far as the smallest of the others allows.
         least = shares.min(axis=1)
+        # A stock that decays until a free end runs out only there, and is no larger for that.
+        if instance.frame.years > 2 and least[-3] < 1:
+            least[-2:] = np.minimum.accumulate(least[-3:])[1:]
         shares = np.where(self.living & (stocks <= self.empty), least[:, None], shares)
         levels = np.append(typical.levels[:n], 0)
         levels[instance.stocks] *= shares

@@ -72,3 +72,10 @@ def spaced(low: float, high: float, count: int, *, finest_at_low: bool, through:
     if through is not None and count > 2 and low < through < high:
         axis[1 + np.abs(axis[1:-1] - through).argmin()] = through
     return axis
+
+
+def denser(axis: Array, levels: Array) -> Array:
+    """Every other level of an `axis`, and as many again spread evenly over the range of some `levels`."""
+    even = np.linspace(max(0.9 * levels.min(), axis[0]), min(1.1 * levels.max(), axis[-1]), len(axis))
+    outside = axis[(axis < even[0]) | (axis > even[-1])] if even[-1] > even[0] else axis
+    return np.unique(np.concatenate([outside[::2], even, axis[[0, -1]]]))

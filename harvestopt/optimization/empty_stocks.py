@@ -172,9 +172,12 @@ def with_best_harvest(optimum: Optimum) -> tuple[Optimum, bool]:
             return optimum, True
         z = empty.multipliers.lowest(costs)
         before, z[empty.controls] = z[empty.controls], empty.best_harvest(z)
+        # Duals that come down from a great height keep its rounding errors, which another round removes.
+        rounded = (np.abs(z - trial.z) > DEEP * conditions.scales.duals)[instance.equations].any()
         trial = Optimum(instance, conditions.at(z))
         moves = np.abs(z[empty.controls] - before) / conditions.scales.levels[empty.controls]
         if moves.max(initial=0) <= SAME:
             state, solved = newton(conditions, z)
-            return (Optimum(instance, state), True) if solved[0] else (optimum, False)
+            if solved[0] or not rounded:
+                return (Optimum(instance, state), True) if solved[0] else (optimum, False)
     return optimum, False

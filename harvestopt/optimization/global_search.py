@@ -13,7 +13,7 @@ import numpy as np
 
 from harvestopt.dynamics.bellman import MAX_STOCKS, Bellman, ValueFunction
 from harvestopt.dynamics.feasible import FeasibleSet, SharePolicy
-from harvestopt.dynamics.grid import Grid, spaced
+from harvestopt.dynamics.grid import Grid, denser, spaced
 from harvestopt.dynamics.policies import neighbours, simple_schedules
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.dynamics.transition import Transition
@@ -50,6 +50,8 @@ class Candidate:
     worth: float
     """At least this can be had: the present value, or for an endless plan with no discounting the mean yearly gain.
     It is −∞ if the plan breaks a constraint."""
+    estimate: float
+    """No less than `worth`, and no bound: after the simulated years it counts no gains, and the late losses again."""
 
 
 class _Batch(NamedTuple):
@@ -122,7 +124,11 @@ class GlobalSearch:
         gains = np.asarray(runs.gains)[:, number]
         trajectory = Trajectory(runs.stocks[:, number], runs.controls[:, number], gains=gains)
         worth = -np.inf if violations[:, number].any() else self._worth(trajectory.stocks, gains)
-        return Candidate(trajectory, source, float(np.nan_to_num(worth, nan=-np.inf, neginf=-np.inf)))
+        worth, rho, years = float(np.nan_to_num(worth, nan=-np.inf, neginf=-np.inf)), self.study.problem.rho, len(gains)
+        if self.years or rho == 1 or worth == -np.inf:
+            return Candidate(trajectory, source, worth, worth)
+        estimate = rho ** np.arange(years) @ gains + rho**years * gains[years // 2 :].min(initial=0) / (1 - rho)
+        return Candidate(trajectory, source, worth, max(worth, float(estimate)))
 
     @np.errstate(all="ignore")
     def _worth(self, stocks: Array, gains: Array) -> float:
@@ -289,6 +295,13 @@ class GlobalSearch:
         if not (function := self.value_function):
             return []
         return [self._ruled(function, years) if years > self.horizon else self._solved[1]]
+
+    def refined(self, trajectory: Trajectory) -> Candidate:
+        """The plan of a second grid, whose nodes lie closest where a `trajectory` goes."""
+        assert self.value_function
+        first, reached = self.value_function.operator, trajectory.stocks[: self.horizon]
+        axes = [denser(axis, levels) for axis, levels in zip(first.grid.axes, reached.T, strict=True)]
+        return self._ruled(Bellman(self.feasible, Grid(axes), len(first.scanned)).solve(), self.horizon)
 
     def _ruled(self, function: ValueFunction, years: int) -> Candidate:
         """Stocks that were met before, with the same future, get the same shares again."""

@@ -56,10 +56,13 @@ def left_out(plan: Plan) -> float:
     return float(rho**plan.years * usual / (1 - rho))
 
 
-def _has_faded(plan: Plan, years: int) -> bool:
-    """Whether a plan that rests nowhere was solved so far past some `years` that its end has no say in them."""
+def _has_faded(plan: Plan, years: int, weight: float = BETTER) -> bool:
+    """Whether a plan that rests nowhere was solved so far past some `years` that its end has at most this `weight`."""
     rho = plan.optimum.instance.frame.problem.rho
-    return plan.terminal is not None and not plan.settles and rho ** (plan.years - years) <= 1e3 * NEGLIGIBLE
+    early, late = (np.abs(half).max(axis=0) for half in np.array_split(plan.optimum.trajectory.stocks, 2))
+    # With no long run, stocks that keep growing or shrinking can make up for the discounting.
+    bounded = plan.terminal is not None or bool(((late <= 2 * early) & (early <= 2 * late)).all())
+    return bounded and not plan.settles and rho ** (plan.years - years) <= weight
 
 
 def lengthened(study: Study, plan: Plan, years: int) -> Plan:
@@ -71,12 +74,16 @@ def lengthened(study: Study, plan: Plan, years: int) -> Plan:
         start = replace(start, stocks=simulate(study.transition, NO_CHOICE, study.transition.initial, years).stocks)
     p, z = parameters(instance, plan.terminal), instance.point(start)
     near = polish(instance, z, p, instance.scales(study.sizes, z[: instance.program.n], p), study.sizes, kept - 1)
-    if not near and plan.terminal and _has_faded(plan, 0):
-        # No pattern repeats, so the plan goes on as it ends. Years that weigh so little need be no maximum.
-        z = instance.point(extended(plan.optimum.trajectory, plan.years, years, plan.terminal))
+    faded = _has_faded(plan, 0, 1e3 * NEGLIGIBLE)
+    if not near and (faded or plan.settles):
+        # Let the plan go on as it ends, as one must that repeats no pattern. Faded years need be no maximum.
+        ending = extended(plan.optimum.trajectory, plan.years, years, plan.terminal)
+        z = instance.point(ending)
         scales = instance.scales(study.sizes, z[: instance.program.n], p)
-        near = polish(instance, z, p, scales, study.sizes, plan.years - 1, maximum=False)
-    outcome = near or solve_locally(instance, start, study.sizes, p, 1e-6, patient=not _has_faded(plan, 0))
+        near = polish(instance, z, p, scales, study.sizes, plan.years - 1, maximum=not faded)
+    outcome = near or solve_locally(instance, start, study.sizes, p, 1e-6, patient=not faded)
+    if isinstance(outcome, Attempt) and faded:
+        outcome = solve_locally(instance, ending, study.sizes, p, 1e-8, patient=True)
     if isinstance(outcome, Attempt):
         raise study.failure(f"path of {years:,} years", [outcome])
     return replace(plan, optimum=outcome)

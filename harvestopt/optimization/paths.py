@@ -65,7 +65,7 @@ def first_stage(
     tails = _tails(problem.delta)
     for tail in tails:
         plans = search.solve(study.path(lead + tail, "valued", final), start, is_last=tail == tails[-1])
-        if not plans or (plans[0].settles and not search.beaten_by(plans[0])):
+        if not plans or (plans[0].settles and not search.promises_more(plans[0])):
             break
     # Without discounting only a long run gives a plan a value. With it, the last of the horizons leaves little out.
     faded = problem.rho**tail <= NEGLIGIBLE
@@ -121,7 +121,7 @@ class PathSearch:
         self.seen: list[Candidate] = []
         self.plans: list[Plan] = []
         self.failures: list[Attempt] = []
-        self.starts, self.sufficient, self.refuted = 0, False, False
+        self.starts, self.refined, self.sufficient, self.refuted = 0, False, False, False
         """The last: whether a path met the conditions of an equilibrium, and yet had a better reply."""
 
     def _global_search(self, given: Array | None = None) -> GlobalSearch:
@@ -171,7 +171,7 @@ class PathSearch:
         users = [] if own is None else [simulations.followed(own, years)]
         self.seen += [] if self.study.problem.regime.given else [*candidates, *users]
         for candidate in [*candidates, *users]:
-            if coarse or candidate in users or not self._reaches(candidate.worth):
+            if coarse or candidate in users or not self._reaches(candidate.estimate):
                 self._from(simulations, candidate)
 
     def _reaches(self, worth: float) -> bool:
@@ -272,8 +272,16 @@ class PathSearch:
     def _replies(self, search: GlobalSearch, plan: Plan, afresh: bool) -> Iterator[Candidate]:
         if afresh:
             yield from (*search.dynamic_programming(), *search.simple_policies(1))
+        elif self.study.transition.n == FINE and not self.refined:
+            # The first grid of two stocks is too coarse to time a pulse.
+            self.refined = True
+            yield search.refined(plan.optimum.trajectory)
         if better := search.improved(plan.optimum.trajectory):
             yield better
+
+    def promises_more(self, plan: Plan) -> bool:
+        """Whether a simulated plan seems better than a solved one, as it can by a harvest after the solved horizon."""
+        return any(plan.shortfall(candidate.estimate) > BETTER for candidate in self.seen)
 
     def beaten_by(self, plan: Plan) -> Candidate | None:
         """The best simulated plan, if it is worth more than a solved one."""

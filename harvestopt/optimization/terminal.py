@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from harvestopt.dynamics.trajectory import Trajectory
+from harvestopt.kkt.multipliers import DEEP
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.prices import settle
@@ -53,10 +54,12 @@ class TerminalCondition:
         row, scales = self.rows(years), self.optimum.scales
         levels = scales.levels[self.optimum.instance.stocks[row]]
         assert self.cycle.prices is not None
+        # A first unit of an empty stock may have no finite worth. That is no reason to pay without limit for more.
+        priceless = self.cycle.prices[row] > DEEP / 2 * scales.duals[self.optimum.instance.equations[row]]
         return {
             "end_worth": np.array([self.worth(years)]),
             "end_stock": self.cycle.stocks[row],
-            "end_price": self.cycle.prices[row],
+            "end_price": np.where(priceless & (self.cycle.stocks[row] == 0), 0, self.cycle.prices[row]),
             "end_stiffness": _STIFFNESS * bool(self.cycle.controls.size) * scales.gain / levels**2,
         }
 

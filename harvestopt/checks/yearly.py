@@ -138,4 +138,11 @@ def _horizon(point: SolutionPoint) -> Finding:
     idle |= np.isin(point.optimum.instance.controls[: point.years], idle_controls(point.optimum))
     for name, unused in zip(point.problem.choices, idle.T, strict=True):
         residuals[name][unused] = 0
+    prices = point.result.prices
+    if all((np.abs(prices[name]) <= _TOLERANCE * point.unit(name)[:-1]).all() for name in prices):
+        # Where nothing is scarce, each year only seeks its own highest gain, which many plans can reach.
+        gains = (optimum.gains[: point.years] - point.optimum.gains[: point.years]) / optimum.scales.gain
+        notes = ("Every price is 0, so that the gains and the prices are compared. Other plans may be as good.",)
+        prices = {name: (longer[name] - prices[name]) / point.unit(name)[:-1] for name in prices}
+        return worst("The horizon", _TOLERANCE, {"gain": gains, **prices}, notes)
     return worst("The horizon", _TOLERANCE, residuals)

@@ -58,8 +58,9 @@ class Turnpikes:
         nearest = min(gaps, key=gaps.__getitem__, default=None)
         if nearest and gaps[nearest] < NEAR:
             return nearest
-        # A stock that has all but gone is empty in the long run, and nothing is taken of it.
-        gone = (np.abs(start.stocks[-_WINDOW:]) < SMALL * study.sizes.stocks).all(axis=0)
+        # A stock that has all but gone, or is small and decays, is empty in the long run, and nothing is taken of it.
+        late = np.abs(start.stocks[-_WINDOW:]) / study.sizes.stocks
+        gone = (late < SMALL).all(axis=0) | ((late[-1] < NEAR) & (late[1:] < 0.99 * late[:-1]).all(axis=0))
         controls = study.transition.idle() + 0 * start.controls if gone.all() else start.controls
         if rest := self.at_rest(Trajectory(np.where(gone, 0, start.stocks), controls), years):
             return rest

@@ -7,10 +7,21 @@ from optimization.oracle import lower_bound, lower_bounds, mesh, reach
 from pytest import approx
 
 EVERYDAY = [("one", 0), ("one", 1), ("one", 2), ("two", 2)]
+HARD = [
+    ("one", 81),  # a pest that decays by 3 % a year
+    ("one", 186),  # pulses that never repeat
+    ("two", 6),  # pulses whose period the first grid misses by a year
+    ("two", 14),  # a cycle in which an empty stock has no finite price
+    ("two", 45),  # an empty stock whose duals grow without limit
+    ("two", 46),  # a late year that still moves the last reported price
+    ("two", 84),  # many plans that reach the highest gain
+    ("two", 99),  # a remnant that is left to grow for a century
+]
 SLOW = [
-    *(("one", seed) for seed in range(3, 29)),
-    *(("two", seed) for seed in range(11) if seed != 2),
-    *(("beside", seed) for seed in range(4)),
+    *HARD,
+    *(("one", seed) for seed in range(3, 15)),
+    *(("two", seed) for seed in (0, 1, 3, 4)),
+    *(("beside", seed) for seed in range(2)),
 ]
 
 

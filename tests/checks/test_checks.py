@@ -93,6 +93,7 @@ def test_a_wrong_final_price_fails():
         assert check in failed(tampered(free, "final_prices", "lambda", lambda price: 1.01 * price))
 
 
+@pytest.mark.slow
 def test_a_range_is_reported_and_must_not_be_hidden():
     best = harvestopt.load("moose").steady_state("LO")
     assert best.shadow_prices["omega"] == approx(3750)
@@ -159,6 +160,7 @@ def test_a_condition_may_be_divided_by_its_stock():
     assert model.steady_state().check().table["verdict"][2] == "pass"
 
 
+@pytest.mark.slow
 def test_the_papers_printed_conditions_fail(tmp_path):
     for folder in ("models", "data"):
         shutil.copytree(BUNDLED / folder, tmp_path / folder)

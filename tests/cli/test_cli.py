@@ -59,6 +59,7 @@ def test_compare_takes_the_regimes_asked_for():
     assert [result["values"]["X"] for result in asked] == pytest.approx([60, 80])
 
 
+@pytest.mark.slow
 def test_compare_names_the_regime_that_fails():
     result = run("compare pond.py --rule X<=70", status=1)
     assert "regime custom" in result.stderr

@@ -53,6 +53,7 @@ def offered(message, change):
     return found[1], float(found[2])
 
 
+@pytest.mark.slow
 def test_the_initial_herd_makes_the_first_years_impossible():
     result = CliRunner().invoke(main, ["path", "moose", "--years", "10", "--rule", "X_f >= 60000"])
     assert result.exit_code == 1
@@ -65,6 +66,7 @@ def test_the_initial_herd_makes_the_first_years_impossible():
     assert "to X_f >= 30000\n" in result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", ["free", "infinite"])
 def test_a_target_gets_its_first_year_and_its_least_loosening(end):
     message = failure(fishery("X >= 0.7 @ 2:"), 4, end)
@@ -77,6 +79,7 @@ def test_a_target_gets_its_first_year_and_its_least_loosening(end):
     answer(fishery(offered(message, "Change the years of a")[0]), 6, end)
 
 
+@pytest.mark.slow
 def test_a_rule_on_the_final_stocks_gets_the_years_that_it_needs():
     message = failure(fishery("X >= 0.9 @ end"), 3)
     first = next(t for t in range(20) if unfished(t) >= 0.9)
@@ -85,6 +88,7 @@ def test_a_rule_on_the_final_stocks_gets_the_years_that_it_needs():
     answer(fishery("X >= 0.9 @ end"), first)
 
 
+@pytest.mark.slow
 def test_an_innocent_rule_is_left_out_of_a_conflict():
     rules = ["X >= 0.6 @ 6:", "Y <= 0.5", "X <= 0.4 @ 8:9"]
     message = failure(fishery(*rules), 12)
@@ -155,6 +159,7 @@ def test_two_conflicts_need_two_changes():
     assert "to X >= 0.2; and loosen b by 1.72, to Y >= 0.28 @ 0" in message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("animals", [1e-6, 1e9])
 def test_units_change_no_diagnosis(animals):
     message = failure(small.fishery(animals=animals).with_rule("a", "X >= 0.7*K @ 2:"), 8)
@@ -163,6 +168,7 @@ def test_units_change_no_diagnosis(animals):
     assert shift / animals == pytest.approx(0.7 - unfished(2), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_change_that_gives_no_optimum_is_not_said_to_do():
     message = failure(fishery("X >= 0.3 @ 0", catch=(None, None), gain=lambda x, y: -y), 1)
     assert "would do" not in message

@@ -75,6 +75,7 @@ def test_moose_is_sound(bundled_only):
     assert [(finding["kind"], finding["name"]) for finding in model["findings"]] == [("at_bound", "h_y")]
 
 
+@pytest.mark.slow
 def test_a_model_that_fails_is_still_examined(bundled_only):
     rows = list(csv.DictReader(io.StringIO(doctor("fishery --rule X>=2 --format csv", status=1).stdout)))
     assert [row["value"] for row in rows if row["kind"] == "regime"] == ["failed"]
@@ -113,6 +114,7 @@ def test_an_equation_that_cannot_be_evaluated_is_named():
     assert found["undefined", "objective"] == "cannot be evaluated at X = 100"
 
 
+@pytest.mark.slow
 def test_idaes_leaves_no_trace(tmp_path):
     script = """
 import logging, os, harvestopt

@@ -68,6 +68,7 @@ def mapping(seen, unit=1, error="8%", **changes):
     return {"estimate": ["r", "K", "q"], "constants": {"q": 1}, "table": [table]} | changes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 1e-4, 1e5])
 def test_records_without_noise_give_the_truth_in_any_unit(unit):
     found = pond().fit(mapping(Q * trajectory()[:-1], unit))
@@ -165,6 +166,7 @@ def test_exact_columns_that_cannot_hold_are_no_answer():
         pond().fit(mapping(noisy(0), controls={"Y": "constant"}))
 
 
+@pytest.mark.slow
 def test_a_fixed_control_follows_its_formula_and_keeps_its_bounds():
     entries = mapping(noisy(0), estimate=["K", "q", "share"], constants={"q": 1, "share": 0.1})
     entries["table"][0]["columns"]["catch"] = {"is": "-Y", "error": 50}

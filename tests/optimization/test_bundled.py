@@ -15,6 +15,7 @@ def test_every_regime_passes_its_checks(model):
     model.check().assert_passed()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "regime"), [(DEER, "case3"), (TROPHY, "PT"), (TROPHY, "competitive")])
 def test_stated_conditions_hold(model, regime):
     table = model.steady_state(regime).check().table.set_index("check")
@@ -26,6 +27,7 @@ def test_price_takers_keep_few_bulls():
     assert values["X_m"] == approx(611.441, abs=5e-4) and values["q"] == approx(8000)
 
 
+@pytest.mark.slow
 def test_the_path_decides_between_two_steady_states():
     best = TROPHY.with_parameters(p=75).steady_state("MB")
     (other,) = best.other_optima
@@ -39,6 +41,7 @@ def test_without_the_viable_rule_an_empty_range_is_best():
     assert best.objective == approx(2_050_000) and "wipes out" in best.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_price_taker_acts_as_if_it_maximised_the_area_under_demand():
     model = Model()
     model.discount(0.1)

@@ -50,6 +50,7 @@ def test_constant_escapement(start):
     assert (plan.values["Y"][plan.values["X"] < 0.4] == 0).all()
 
 
+@pytest.mark.slow
 def test_a_rising_price_is_a_lower_discount_rate():
     plan = small.escapement(price=[1.04**t for t in range(41)]).path(years=45)
     assert list(plan.values["S"][:40]) == approx([(1.5 - 1.1 / 1.04)] * 40)
@@ -73,6 +74,7 @@ def test_log_utility_to_a_free_end_at_a_high_discount_rate(years):
     assert list(plan.values["h"][:-25]) == approx([1 - 0.4 / 1.5] * max(years - 25, 0), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_an_endless_plan_needs_no_steady_state():
     plan = small.cake().path(years=20)
     assert list(plan.values["Y"]) == approx([100 / 11 / 1.1**t for t in range(20)], rel=1e-7)

@@ -43,6 +43,7 @@ def test_a_cycle_is_the_best_pulse(period):
     assert cycle.check().passed == (period == 5)
 
 
+@pytest.mark.slow
 def test_the_steady_state_names_a_better_cycle_and_the_endless_path_ends_in_the_best():
     best = max(range(1, 17), key=pulse)
     steady = bulk_buyer().steady_state()
@@ -57,6 +58,7 @@ def test_a_shaky_state_is_flagged_where_no_cycle_is_found(monkeypatch):
     assert "not a maximum of the dynamic problem" in bulk_buyer().steady_state().warnings[0]
 
 
+@pytest.mark.slow
 def test_cows_are_shot_every_second_year():
     cycle = STRESSED.steady_state(period=2)
     assert list(cycle.values["h_f"]) == [approx(0.4112, abs=5e-5), 0]
@@ -73,6 +75,7 @@ def test_the_steady_state_warns_of_the_cycle_that_the_path_ends_in():
     assert STRESSED.path(years=71, end="free").objective >= 157_695_400
 
 
+@pytest.mark.slow
 def test_a_steady_state_is_its_own_best_cycle():
     fishery = harvestopt.load("fishery")
     cycle, steady = fishery.steady_state(period=3), fishery.steady_state()

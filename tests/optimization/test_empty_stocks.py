@@ -80,6 +80,7 @@ def test_a_rule_limits_the_harvest_of_a_first_unit():
     plan.check().assert_passed()
 
 
+@pytest.mark.slow
 def test_a_pest_that_would_regrow_has_no_finite_price():
     model = harvested(lambda x, h: -x - 0.2 * h, 1.5, initial=0.4)
     plan, best = model.path(years=4), model.steady_state()

@@ -12,6 +12,7 @@ import harvestopt
 from harvestopt import InfeasibleError, InputError, Model, UnboundedError
 
 
+@pytest.mark.slow
 def test_an_impossible_rule_is_infeasible():
     model = small.fishery().with_rule("plenty", "X >= 2")
     for solve in (model.steady_state, lambda: model.path(years=5), lambda: model.path(years=5, end="free")):
@@ -19,6 +20,7 @@ def test_an_impossible_rule_is_infeasible():
             solve()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delta", [0, 0.05])
 def test_growth_without_crowding_is_unbounded(delta):
     model = Model()

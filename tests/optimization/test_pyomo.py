@@ -14,6 +14,7 @@ def moose():
     return harvestopt.load("moose").with_parameters(delta=0.05)
 
 
+@pytest.mark.slow
 def test_components_carry_the_model_files_names(moose):
     concrete = moose.to_pyomo("OM", years=6, end="free")
     assert isinstance(concrete, ConcreteModel)
@@ -25,6 +26,7 @@ def test_components_carry_the_model_files_names(moose):
     assert value(concrete.objective) == approx(moose.path("OM", years=6, end="free").objective)
 
 
+@pytest.mark.slow
 def test_an_edited_parameter_counts(moose):
     concrete = moose.to_pyomo("OM", years=8, end="free")
     concrete.K.set_value(70_000)
@@ -32,6 +34,7 @@ def test_an_edited_parameter_counts(moose):
     assert harvestopt.solve(concrete).objective == approx(wanted.objective, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_added_constraints_are_priced(moose):
     capped = moose.with_rule("cap", "X_f <= 35000 @ 5:5").path("OM", years=12, end="free")
     price = capped.shadow_prices["price_cap"][5]
@@ -45,6 +48,7 @@ def test_added_constraints_are_priced(moose):
     assert single.dual[single.cap] == approx(price / 1.05**5)
 
 
+@pytest.mark.slow
 def test_the_valued_end_is_close_to_the_endless_plan(moose):
     found = harvestopt.solve(moose.to_pyomo("OM", years=30))
     assert "approximate" in found.warnings[0]
@@ -64,6 +68,7 @@ def test_the_plugin_solves_the_concrete_model(moose):
     assert concrete.dual[concrete.next_X_f[2]] * 1.05**3 == approx(wanted.shadow_prices["lambda"][3], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_an_impossible_edit_raises_and_keeps_the_values(moose):
     concrete = moose.to_pyomo("OM", years=4, end="free")
     concrete.many = Constraint(expr=concrete.X_f[1] >= 1e6)

@@ -10,9 +10,15 @@ import harvestopt
 
 
 def cases(name):
+    """Every fourth is an everyday test."""
     listed = json.loads((Path(__file__).parents[1] / "reference" / f"{name}.json").read_text())
     return [
-        pytest.param(c, id=f"{c['model']}-{c['regime']}-{c['set']}-{c.get('without', c.get('end'))}") for c in listed
+        pytest.param(
+            c,
+            id=f"{c['model']}-{c['regime']}-{c['set']}-{c.get('without', c.get('end'))}",
+            marks=pytest.mark.slow if number % 4 else (),
+        )
+        for number, c in enumerate(listed)
     ]
 
 
@@ -46,6 +52,7 @@ def test_path(case):
             assert list(table[name][: len(series)]) == near(name, series), name
 
 
+@pytest.mark.slow
 def test_late_years_are_as_accurate_as_early_ones():
     moose = harvestopt.load("moose").with_parameters(delta=0.05)
     plan, best = moose.path("OM", years=1000), moose.steady_state("OM")

@@ -121,6 +121,7 @@ def test_with_no_discounting_the_long_run_comes_first():
     assert (plan.values["h"] * plan.values["X"])[79] == approx(-best.fun)
 
 
+@pytest.mark.slow
 def test_a_disease_fades_beside_a_living_herd():
     model = Model()
     model.discount(0.05)
@@ -171,6 +172,7 @@ def test_a_fixed_policy_needs_no_search():
     assert small.fishery().with_fixed(Y=0.05).path(years=3).search["method"] == "none"
 
 
+@pytest.mark.slow
 def test_price_takers_are_not_held_to_the_monopolists_better_plan():
     model = Model()
     model.discount(0.1)
@@ -197,6 +199,7 @@ def test_a_path_against_which_a_better_reply_exists_is_no_equilibrium():
     assert model.path(years=3).values["h"][0] == 1
 
 
+@pytest.mark.slow
 def test_a_pest_that_no_effort_wipes_out_is_held_down_for_ever():
     model = Model()
     model.discount(0.02)
@@ -249,6 +252,7 @@ def test_the_check_is_skipped_where_it_has_no_rival(monkeypatch):
     assert plan.check().table.set_index("check")["verdict"]["No better plan"] == "skipped"
 
 
+@pytest.mark.slow
 def test_a_predator_that_is_held_very_low_is_not_taken_for_extinct():
     model = Model()
     model.discount(0.04)

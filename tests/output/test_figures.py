@@ -147,6 +147,7 @@ def test_a_sweep_is_sorted_and_marks_its_switch_point():
     assert switch.get_xdata()[0] == found.switch_points["value"][0]
 
 
+@pytest.mark.slow
 def test_a_map_puts_each_point_in_its_place():
     found = fishery().sweep(delta=[0.2, 0.1], K=[1, 3, 2])
     cells = found.plot("X", ax=axes()).collections[0].get_array()

@@ -100,6 +100,7 @@ def row(solution, name, parameter):
     return solution.sensitivities(parameter).table.set_index("name").loc[name]
 
 
+@pytest.mark.slow
 def test_a_kink_has_two_derivatives():
     table = hold_against_differences(pond(other=3, delta=0), None, {}, ["want", "cap"]).set_index(["name", "parameter"])
     assert table.loc[("Y", "want"), ["left", "right"]].tolist() == pytest.approx([1, 0])

@@ -22,6 +22,7 @@ def agrees(model, regime, sweep, names, rows):
             assert row[name] == approx(figure, rel=1e-6, abs=1e-9), (dict(row[names]), name)
 
 
+@pytest.mark.slow
 def test_the_price_at_which_yearlings_take_over():
     sweep = MOOSE.sweep("LOF", vary={"p": "40:400:6001"})
     ((_, switch),) = sweep.switch_points.iterrows()

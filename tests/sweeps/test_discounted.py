@@ -58,6 +58,7 @@ def test_a_stretch_of_extinction_inside_the_range():
     assert list(sweep.switch_points["jump"]) == [True, True]
 
 
+@pytest.mark.slow
 def test_a_scenario_that_ends_in_extinction_among_others_that_do_not():
     initial = [70, 65, 60, 55, 50, 22, 45, 75, 80, 85]
     scenarios = pd.DataFrame({"a": initial, "delta": 0.05})

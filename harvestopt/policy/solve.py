@@ -99,7 +99,9 @@ class Feedback:
             if all(rule.covers(stocks).all() for stocks in found):
                 break
             known += found
-        self.exact = ExactRule(rule, list(filter(None, self.basins.long_runs)), stage.years)
+        # A free end has a pattern of its own, which is found on a short horizon and then carried to a longer one.
+        years = stage.years if stage.terminal else min(stage.years, study.problem.last_change + 70)
+        self.exact = ExactRule(rule, list(filter(None, self.basins.long_runs)), years)
 
     def answers(self, stocks: Array, *, priced: bool = True) -> Answers:
         """The first year from any rows of `stocks`. Those beyond the grid get a wider one of their own."""

@@ -18,7 +18,7 @@ from harvestopt.errors import SolveError
 from harvestopt.optimization.global_search import FINE, Candidate, GlobalSearch
 from harvestopt.optimization.horizon import lengthened, lengthened_start
 from harvestopt.optimization.instance import Instance
-from harvestopt.optimization.local_solve import Optimum, solve_locally
+from harvestopt.optimization.local_solve import Optimum, polish, solve_locally
 from harvestopt.optimization.multistart import Search, distinct
 from harvestopt.optimization.prices import settle
 from harvestopt.optimization.record import SearchSummary
@@ -207,7 +207,13 @@ class PathSearch:
         self.starts += not depth
         has_verdict = self.plans or any(each.status == "infeasible" for each in self.failures)
         patient = not has_verdict or bool(terminal and terminal.period > 1)
-        outcome = solve_locally(instance, start, study.sizes, parameters(instance, terminal), barrier, patient=patient)
+        p = parameters(instance, terminal)
+        outcome = solve_locally(instance, start, study.sizes, p, barrier, patient=patient)
+        if isinstance(outcome, Attempt) and outcome.status == "unconfirmed":
+            # Where a corner only just pays, IPOPT cannot tell that it does. The start may lie on it exactly.
+            z = instance.point(start)
+            scales = instance.scales(study.sizes, z[: instance.program.n], p)
+            outcome = polish(instance, z, p, scales, study.sizes) or outcome
         if isinstance(outcome, Attempt):
             # Last year's deeds have no consequences, so that a free end proves no endless problem unbounded.
             unproved = outcome.status == "unbounded" and not (self.years or terminal)

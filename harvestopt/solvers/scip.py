@@ -132,6 +132,13 @@ def _operations() -> dict[str, Callable[..., Any]]:
         "pow": power,
         "constpow": power,
         "fabs": abs,
+        # Only the guards compare, to mask the points at which a term is singular. A bound needs no mask.
+        "eq": lambda a, b: 0.0,
+        "lt": lambda a, b: 1.0,
+        "not": lambda a: float(not a),
+        "and": lambda a, b: float(a and b),
+        "or": lambda a, b: float(a or b),
+        "if_else_zero": lambda test, a: a if test else 0.0,
     }
 
 

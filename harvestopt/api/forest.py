@@ -20,7 +20,14 @@ from harvestopt.sweeps.result import Sweep
 if TYPE_CHECKING:
     from harvestopt.report.base import ReportChecks
 
-_OPTIONS = {"with_initial": "--initial", "with_fixed": "--fix", "with_rule": "--rule", "without": "--without"}
+_OPTIONS = {
+    "with_initial": "--initial",
+    "with_fixed": "--fix",
+    "with_rule": "--rule",
+    "without": "--without",
+    "with_shock": "--shock",
+    "with_shocks": "--shocks",
+}
 
 
 class _Meaningless(InputError, AttributeError):

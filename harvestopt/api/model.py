@@ -10,7 +10,7 @@ from harvestopt.api.yearly import YearlyKind
 from harvestopt.checks.result import Checks
 from harvestopt.diagnosis.failures import explained
 from harvestopt.errors import SolveError
-from harvestopt.modeling import settings
+from harvestopt.modeling import settings, shocks
 from harvestopt.modeling.declare import Declarations
 from harvestopt.modeling.load import load_file
 from harvestopt.modeling.problem import pose
@@ -23,14 +23,16 @@ from harvestopt.optimization.user_start import read_start
 from harvestopt.output.result import announced
 from harvestopt.solutions.result import Comparison
 from harvestopt.solvers.ipopt import Settings
+from harvestopt.sweeps.executor import Executor
 from harvestopt.sweeps.result import Sweep
 
 if TYPE_CHECKING:
     from harvestopt.diagnosis.result import Diagnostics
     from harvestopt.fitting.result import Fit
-    from harvestopt.policy.result import FeedbackRule
+    from harvestopt.policy.result import BaseRule
     from harvestopt.quotas.result import QuotaPlan, Simulation
     from harvestopt.report.base import ReportChecks
+    from harvestopt.risk.result import Risk
 
 
 class Model(Declarations, Common):
@@ -123,6 +125,41 @@ class Model(Declarations, Common):
             A copy. This model stays as it is.
         """
         return self._with(settings.with_rule(self._spec, name, relation, **details))
+
+    def with_shock(self, parameter: Expr | str, distribution: str, sd: Any) -> Self:
+        """Draw a parameter anew each year, in place of any shock that it has. `policy` and `risk` take it in.
+
+        Parameters
+        ----------
+        parameter : str or symbol
+            Its value is the mean.
+        distribution : {"normal", "lognormal", "uniform", "gamma", "beta"}
+            A beta distribution spans the parameter's bounds if it has both, and otherwise 0 to 1.
+        sd : float, expression or str
+            The standard deviation of the parameter itself, such as ``0.05`` or ``"0.2*r"``.
+
+        Returns
+        -------
+        Model
+            A copy. This model stays as it is.
+        """
+        return self._with(shocks.with_shock(self._spec, parameter, distribution, sd))
+
+    def with_shocks(self, table: Any) -> Self:
+        """Draw parameters together from a table of joint outcomes, in place of any shocks that they have.
+
+        Parameters
+        ----------
+        table : str, path, dict or DataFrame
+            A column for each parameter, and a row for each outcome. The rows are equally likely, unless there is a
+            column ``probability``. Each parameter takes its mean as its value.
+
+        Returns
+        -------
+        Model
+            A copy. This model stays as it is.
+        """
+        return self._with(shocks.with_joint_shock(self._spec, table))
 
     def steady_state(
         self,
@@ -226,8 +263,12 @@ class Model(Declarations, Common):
         return self._solution(result, "path", years=years, end=end, start=own)
 
     def policy(
-        self, regime: str | None = None, over: Mapping[str, Any] | Sequence[tuple[str, Any]] | None = None
-    ) -> "FeedbackRule":
+        self,
+        regime: str | None = None,
+        over: Mapping[str, Any] | Sequence[tuple[str, Any]] | None = None,
+        *,
+        seed: int = 0,
+    ) -> "BaseRule":
         """Find the optimal feedback rule: the controls, the value and the prices as functions of the stocks.
 
         Parameters
@@ -237,22 +278,78 @@ class Model(Declarations, Common):
         over : dict, optional
             Levels by stock, each a list or text such as ``"0:100:11"``. The result has a row for each combination, in
             which the other stocks keep their initial values.
+        seed : int
+            Under shocks: that of the futures which choose the grid and check the rule.
 
         Returns
         -------
-        FeedbackRule
-            With its Skiba points, long runs and accuracy. Call it with stocks to get the controls.
+        FeedbackRule or StochasticRule
+            With its Skiba points, long runs and accuracy. Call it with stocks to get the controls. Under shocks it
+            maximises the expected value, and also has `without_shocks` and `check`.
 
         Raises
         ------
         InputError
-            For more than four stocks, or a regime that takes something as given.
+            For more than four stocks, a regime that takes something as given, or a rule that depends on a shock.
         SolveError
             If there is no best path from the initial stocks.
         """
-        from harvestopt.policy.result import FeedbackRule
+        from harvestopt.stochastic.result import best_rule
 
-        return announced(FeedbackRule(pose(self._spec, regime), self._settings, over))
+        return announced(best_rule(self._spec, self._settings, regime, over, seed))
+
+    def risk(
+        self,
+        regime: str | None = None,
+        years: int = 30,
+        *,
+        draws: int = 1000,
+        policies: Sequence[str] | str = (),
+        limits: Sequence[str] | str = (),
+        tune: Mapping[str, Any] | None = None,
+        observe: Mapping[str, Any] | None = None,
+        implement: Mapping[str, Any] | None = None,
+        seed: int = 0,
+        workers: int = 1,
+        scheduler: str | None = None,
+    ) -> "Risk":
+        """Run several policies on the same random futures: a management strategy evaluation.
+
+        Parameters
+        ----------
+        regime : str, optional
+            Gives the gain and the rules. The default is the model's first.
+        years : int
+            Years 0 to ``years - 1`` are run, and nothing counts after them.
+        draws : int
+            The number of futures.
+        policies : list of str
+            Each is ``"optimal"``, the rule of `policy`; ``"replan"``, each year's optimum without shocks; a regime
+            with a fixed policy; or a harvest control rule, as ``"h=max(0, 1 - S/x); g=0.1"``. The default is the
+            regime's own fixed policy, or else ``"optimal"``, or ``"replan"`` where `policy` does not apply.
+        limits : list of str
+            Relations such as ``"X >= 250"``, for the chance that each is broken in some year.
+        tune : dict, optional
+            The rules' coefficients to optimise, with the values to start from, as ``{"S": 30}``.
+        observe, implement : dict, optional
+            The errors in the count of a stock, and in carrying out a control, as ``{"X": "15%"}`` or ``{"X": 0.15}``.
+            Each is the standard deviation of a lognormal factor with a mean of 1.
+        seed : int
+            Another seed gives other futures.
+        workers, scheduler
+            As for `sweep`. They do not change the result.
+
+        Returns
+        -------
+        Risk
+            With an entry in `policies` and a row in `table` for each policy, and their `values` by year.
+        """
+        from harvestopt.risk.request import request_of
+        from harvestopt.risk.result import Risk
+
+        problem, executor = pose(shocks.with_means(self._spec), regime), Executor(workers, scheduler)
+        request = request_of(problem, years, draws, seed, limits, observe, implement)
+        return announced(Risk(request, self._settings, policies, tune, executor))
 
     def sweep(
         self,
@@ -410,6 +507,8 @@ class Model(Declarations, Common):
     def check(self, *regimes: str, years: int = 30, end: str = "infinite") -> Checks:
         """Hold the steady state and a path of each regime against the optimality conditions.
 
+        Under shocks, each regime's feedback rule is held against them too, in expectation.
+
         Parameters
         ----------
         *regimes : str
@@ -424,7 +523,13 @@ class Model(Declarations, Common):
         """
         from harvestopt.checks.yearly import check_regimes
 
-        return check_regimes([self._study(name) for name in regimes or self._spec.regimes or [None]], years, end)
+        names = regimes or self._spec.regimes or [None]
+        studies, more = [self._study(name) for name in names], []
+        if self._spec.shocks:
+            from harvestopt.stochastic.result import check_rule
+
+            more = [check_rule(self._spec, self._settings, name) for name in names]
+        return check_regimes(studies, years, end, more)
 
     def report(
         self,

@@ -73,7 +73,7 @@ class Checks(Result):
         yield Heading(self._checked[0].model)
         for checks in self._checked:
             kind = "steady state" if checks.kind == "steady" else checks.kind
-            head, rows = ["", "verdict", "residual", "tolerance"], [*map(_row, checks.findings)]
+            head, rows = ["", "verdict", "residual", "tolerance"], [*map(finding_row, checks.findings)]
             notes = [note for finding in checks.findings for note in finding.notes]
             yield Table(f"Checks of regime {checks.regime}: {kind}", head, rows, notes=notes)
         yield Paragraph(self._verdict)
@@ -105,7 +105,8 @@ def check_solution(solution: SolutionRecord) -> SolutionChecks:
     return problem_of(solution).spec.kind.check(solution)
 
 
-def _row(finding: Finding) -> Row:
+def finding_row(finding: Finding) -> Row:
+    """One check in a table."""
     verdict = {"pass": "pass", "fail": "FAIL", "skipped": "n/a"}[finding.verdict]
     where = finding.name if finding.year is None else f"{finding.name}, year {finding.year:g}"
     cells = [verdict, _magnitude(finding.residual), _magnitude(finding.tolerance)]

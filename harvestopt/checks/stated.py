@@ -1,7 +1,7 @@
 """The author's own conditions, tested at the duals and as formulas."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import sympy as sp
@@ -16,6 +16,13 @@ from harvestopt.modeling.records import Condition
 from harvestopt.modeling.symbols import RHO
 
 _DRAWS = 40
+
+
+class Numbers(Protocol):
+    """A problem, and numbers at which its conditions should hold."""
+
+    problem: Problem
+    now: Evaluator
 
 
 def stated(point: SolutionPoint) -> Finding:
@@ -47,15 +54,13 @@ def readings_of(problem: Problem) -> list[Lagrangian]:
     return readings
 
 
-def best_reading(
-    point: SolutionPoint, readings: list[Lagrangian], condition: Condition
-) -> tuple[float, Formula, Lagrangian]:
+def best_reading(point: Numbers, readings: list[Lagrangian], condition: Condition) -> tuple[float, Formula, Lagrangian]:
     """The slip and the factor under the first reading that fits, or else under the first, and that reading."""
     trials = [(*_compare(point, reading, condition), reading) for reading in readings]
     return next((trial for trial in trials if trial[0] <= TOLERANCE), trials[0])
 
 
-def _compare(point: SolutionPoint, reading: Lagrangian, condition: Condition) -> tuple[float, Formula]:
+def _compare(point: Numbers, reading: Lagrangian, condition: Condition) -> tuple[float, Formula]:
     """How far the two formulas differ at random points, and the factor by which the author has divided.
 
     Half of the points lie round the solution. The others have every symbol near 1, where no term is negligible.
@@ -110,10 +115,11 @@ def _note(
         text += f"misses by {figure}{unit}{f' in year {year}' if point.years > 1 else ''}."
     if slip <= TOLERANCE:
         return text
-    return f"{text} {_difference(reading, condition)}"
+    return f"{text} {difference(reading, condition)}"
 
 
-def _difference(reading: Lagrangian, condition: Condition) -> str:
+def difference(reading: Lagrangian, condition: Condition) -> str:
+    """The term by which a stated condition differs from the derived one, in words."""
     theirs = reading.stated(condition)
     gap = reading.condition(condition.of) - theirs
     forms = [_shortened(reading.opened(gap, wholly=wholly)) for wholly in (False, True)]

@@ -48,10 +48,10 @@ def check_yearly(result: SolutionRecord) -> SolutionChecks:
     return SolutionChecks(result.model, result.regime, result.kind, tuple(findings))
 
 
-def check_regimes(studies: Iterable[Study], years: int, end: str) -> Checks:
+def check_regimes(studies: Iterable[Study], years: int, end: str, more: Iterable[SolutionChecks] = ()) -> Checks:
     """Check each regime's path, and its steady state or else the cycle that the path ends in.
 
-    A regime whose path needs no steady state may lack one.
+    A regime whose path needs no steady state may lack one. The findings in `more` come last.
     """
     checked, drawn = [], []
     for study in studies:
@@ -72,7 +72,7 @@ def check_regimes(studies: Iterable[Study], years: int, end: str) -> Checks:
             checked.append(_skipped(path, str(error)))
         checked.append(check_yearly(path))
         drawn.append(path)
-    return Checks(checked, drawn)
+    return Checks([*checked, *more], drawn)
 
 
 def _skipped(path: SolutionRecord, *reasons: str | Notice) -> SolutionChecks:

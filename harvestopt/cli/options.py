@@ -31,6 +31,7 @@ regime_option = click.option(
     "--regime", metavar="NAME", multiple=True, callback=_once, help="The default is the model's first."
 )
 regimes_option = repeated("--regime", "regimes", "NAME", "Take only this regime.")
+seed_option = click.option("--seed", type=int, default=0, metavar="N", help="Of the random draws. The default is 0.")
 end_option = click.option(
     "--end",
     type=click.Choice(["infinite", "free"]),
@@ -52,6 +53,8 @@ def model_options(command: Callable[..., None], optional: bool = False, own_fix:
     @repeated("--without", "without", "RULE", "Drop a rule.")
     @repeated("--rule", "rules", "RULE", 'Add a rule: "X >= 0.3*Y", or from year 5 "X <= 900 @ 5:".')
     @repeated("--fix", "fixed", "CONTROL=VALUE", "Fix a control at a number or an expression.")
+    @repeated("--shock", "shocks", "NAME=KIND:SD", "Draw a parameter anew each year: z=lognormal:0.2.")
+    @repeated("--shocks", "outcomes", "FILE", "Draw parameters each year from a table of joint outcomes.")
     @click.option("--solver", type=click.Choice(["bundled", "cyipopt", "executable"]), help="The route to IPOPT.")
     @repeated("--ipopt", "options", "OPTION=VALUE", "Pass an option to IPOPT.")
     @click.option("--ipopt-log", "log", is_flag=True, help="Show IPOPT's log on standard error.")
@@ -64,6 +67,8 @@ def model_options(command: Callable[..., None], optional: bool = False, own_fix:
         without: tuple[str, ...],
         rules: tuple[str, ...],
         fixed: tuple[str, ...],
+        shocks: tuple[str, ...],
+        outcomes: tuple[str, ...],
         solver: str | None,
         options: tuple[str, ...],
         log: bool,
@@ -74,7 +79,8 @@ def model_options(command: Callable[..., None], optional: bool = False, own_fix:
             arguments["rates"], fixed = fixed, ()
         values = {name: _by_year(name, text) for name, text in pairs("--set", settings).items()}
         stocks, policies = pairs("--initial", initial), pairs("--fix", fixed)
-        if source is None and any((settings, tables, initial, without, rules, fixed, arguments.get("regime"))):
+        changes = (settings, tables, initial, without, rules, fixed, shocks, outcomes, arguments.get("regime"))
+        if source is None and any(changes):
             raise InputError("These options change a model, and none is named. Add MODEL, or leave them out.")
         model = harvestopt.Model() if source is None else harvestopt.load(source)
         for table in tables:
@@ -85,6 +91,13 @@ def model_options(command: Callable[..., None], optional: bool = False, own_fix:
             model = model.with_rule(f"rule_{count}", rule)
         model = model.without(*without) if without else model
         model = model.with_fixed(policies) if policies else model
+        for table in outcomes:
+            model = model.with_shocks(Path(table))
+        for name, text in pairs("--shock", shocks, "z=lognormal:0.2").items():
+            distribution, _, sd = (part.strip() for part in text.partition(":"))
+            if not sd:
+                raise InputError(f"--shock {name}={text}: the standard deviation is missing. Write z=lognormal:0.2.")
+            model = model.with_shock(name, distribution, sd)
         model = model.with_solver(solver or "bundled", options=pairs("--ipopt", options), log=log)
         command(model=model, **arguments)
 

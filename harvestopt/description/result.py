@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+from harvestopt.modeling import shocks
 from harvestopt.modeling.expressions import rule_text, text
 from harvestopt.modeling.records import Bounds, Declared, Problem, Spec
 from harvestopt.output.blocks import Block, Equations, Glossary, Heading, Paragraph
@@ -130,6 +131,7 @@ def describe(problems: Sequence[Problem]) -> dict[str, Any]:
             n: about(r, relation=rule_text(r), years=r.years, shadow_price=r.price) for n, r in spec.rules.items()
         },
         "regimes": regimes,
+        "shocks": shocks.described(spec),
     }
     return description | spec.kind.description(spec)
 
@@ -157,6 +159,7 @@ def description_blocks(model: Record) -> Iterator[Block]:
         yield Glossary(key.capitalize(), items)
         if key == "parameters":
             yield Glossary("Sources", [(str(n), source) for n, source in enumerate(sources, 1)])
+            yield Glossary("Shocks", [shocks.in_words(shock) for shock in model["shocks"]])
 
 
 def about(record: Declared, **more: Any) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The Bellman operator on a grid, and the value functions and feedback rules that it gives."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
@@ -7,9 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from harvestopt.dynamics.distributions import Outcomes
 from harvestopt.dynamics.feasible import FeasibleSet, Move
 from harvestopt.dynamics.grid import Grid
-from harvestopt.solvers.compiled import Array, Indices
+from harvestopt.solvers.compiled import Array, Indices, Mask
+
+Quadrature = Callable[[int], Outcomes]
+"""From a year to the outcomes of its shocks."""
 
 MAX_STOCKS = 4
 ALMOST_ONE = 0.9995
@@ -20,6 +25,12 @@ _TURNPIKE = 300
 """So many years before a free end, the end no longer moves the rule."""
 _REFINED_YEARS = 40
 """Backward induction refines the controls in the first years, which count most, and only scans them later."""
+
+
+@lru_cache(maxsize=1)
+def certain(year: int) -> Outcomes:
+    """The quadrature of a problem with no shocks."""
+    return Outcomes(np.empty((1, 0)), np.ones(1))
 
 
 class Choice(NamedTuple):
@@ -48,7 +59,7 @@ def scan(count: int, controls: int) -> Array:
 
 
 class Bellman:
-    """(TV)(x) = max over feasible u of gain(x, u) + ρ·V(next(x, u)), with V interpolated on a grid.
+    """(TV)(x) = max over feasible u of E[gain(x, u) + ρ·V(next(x, u))], with V interpolated on a grid.
 
     The maximum is taken over a scan of the controls' ranges, and refined by a pattern search. Where no control is
     feasible the least violation is taken at a penalty, which keeps V finite.
@@ -61,9 +72,14 @@ class Bellman:
         The nodes.
     scanned : int
         About how many controls to scan at each node.
+    quadrature : callable, optional
+        From a year to its outcomes, if the feasible set has shocks.
     """
 
-    def __init__(self, feasible: FeasibleSet, grid: Grid, scanned: int) -> None:
+    def __init__(self, feasible: FeasibleSet, grid: Grid, scanned: int, quadrature: Quadrature = certain) -> None:
+        self.quadrature = quadrature
+        self.rules: list[Array] = []
+        """Of a solved endless problem: the best shares at the nodes, by year. The last hold for all later years."""
         self.feasible, self.grid, self.scanned = feasible, grid, scan(scanned, feasible.transition.k)
         rho = feasible.transition.problem.rho
         self.rho = rho if feasible.years else min(rho, ALMOST_ONE)
@@ -74,11 +90,36 @@ class Bellman:
         self.penalty = _PENALTY * (spread or 1.0) / max(1 - self.rho, 0.01)
 
     def _moves(self, stocks: Array, shares: Array, year: int) -> Move:
-        """One row for each row of stocks and each of its shares, which are by row or the same for all."""
+        """One row for each row of stocks and each of its shares, which are by row or the same for all.
+
+        The gain is the expected one, and next year's stocks have a row for each outcome.
+        """
         shares = np.broadcast_to(shares, (len(stocks), *shares.shape[-2:]))
         stocks = np.repeat(stocks, shares.shape[1], axis=0)
         shares = shares.reshape(len(stocks), -1)
-        return self.feasible.move(stocks, self.feasible.controls(stocks, shares, year), year)
+        move = self.feasible.move(stocks, self.feasible.controls(stocks, shares, year), year)
+        outcomes = self.quadrature(year).values
+        if not outcomes.size:
+            return move
+        each = Move(*(part.repeat(len(outcomes), axis=0) for part in move))
+        each = self.feasible.realized(
+            stocks.repeat(len(outcomes), axis=0), each, year, np.tile(outcomes, (len(stocks), 1))
+        )
+        violation = each.violation.reshape(len(stocks), -1).max(axis=1)
+        return Move(move.controls, each.after, self.expectation(each.gain, year), violation)
+
+    def expectation(self, values: Array | Mask, year: int) -> Array:
+        """The mean over each run of rows, of which there is one for each outcome of a `year`."""
+        probabilities = self.quadrature(year).probabilities
+        runs = values.reshape(len(values) // len(probabilities), len(probabilities), *values.shape[1:])
+        return np.asarray(np.einsum("ij...,j->i...", runs, probabilities))
+
+    def _following(self, move: Move, year: int) -> Any:
+        return self.grid.matrix(move.after, self.quadrature(year).probabilities)
+
+    def value_of(self, move: Move, year: int, later: Array) -> Array:
+        """The reward, and the discounted expectation of next year's value function `later`."""
+        return self._reward(move) + self.rho * self.expectation(self.grid.interpolate(later, move.after), year)
 
     def _reward(self, move: Move) -> Array:
         # The step keeps a slight violation from ever paying.
@@ -86,16 +127,19 @@ class Bellman:
 
     def _table(self, year: int) -> _Table:
         move = self._moves(self.grid.nodes, self.scanned, year)
-        return _Table(self._reward(move).reshape(len(self.grid.nodes), -1), self.grid.matrix(move.after))
+        return _Table(self._reward(move).reshape(len(self.grid.nodes), -1), self._following(move, year))
 
     def _scan(self, table: _Table, later: Array) -> tuple[Indices, Array]:
         values = table.rewards + self.rho * (table.following @ later).reshape(table.rewards.shape)
         return values.argmax(axis=1), values.max(axis=1)
 
+    def _scanned(self, table: _Table, later: Array) -> Choice:
+        best, values = self._scan(table, later)
+        return Choice(self.scanned[best], values)
+
     def best_of(self, stocks: Array, shares: Array, year: int, later: Array) -> Choice:
         """The best of some `shares` for each row of `stocks`, if next year's value function is `later`."""
-        move = self._moves(stocks, shares, year)
-        values = (self._reward(move) + self.rho * self.grid.interpolate(later, move.after)).reshape(len(stocks), -1)
+        values = self.value_of(self._moves(stocks, shares, year), year, later).reshape(len(stocks), -1)
         rows, best = np.arange(len(stocks)), values.argmax(axis=1)
         return Choice(shares[best] if shares.ndim == 2 else shares[rows, best], values[rows, best])
 
@@ -106,7 +150,7 @@ class Bellman:
         shrinking = min(2 / len(stencil) ** (1 / controls), 0.6)
         for _ in range(rounds):
             trial = self.best_of(stocks, (choice.shares[:, None] + radius * stencil).clip(0, 1), year, later)
-            choice, radius = _better(choice, trial), radius * shrinking
+            choice, radius = better(choice, trial), radius * shrinking
         return choice
 
     def greedy(self, stocks: Array, year: int, later: Array, rounds: int = 2) -> Choice:
@@ -118,10 +162,9 @@ class Bellman:
 
     def _improved(self, table: _Table, later: Array, year: int, known: Array | None = None) -> Choice:
         """The operator at the nodes. `known` shares are tried beside the scan."""
-        best, values = self._scan(table, later)
-        choice, nodes = Choice(self.scanned[best], values), self.grid.nodes
+        choice, nodes = self._scanned(table, later), self.grid.nodes
         if known is not None:
-            choice = _better(choice, self.best_of(nodes, known[:, None], year, later))
+            choice = better(choice, self.best_of(nodes, known[:, None], year, later))
         axes = np.eye(self.feasible.transition.k)
         stencil = 0.5 * np.concatenate([axes, -axes] if len(axes) else [np.empty((1, 0))])
         return self.refined(nodes, choice, year, later, stencil, 4)
@@ -156,7 +199,8 @@ class Bellman:
         for _ in range(refinements):
             shares = self._improved(table, values, year, shares).shares
             move = self._moves(nodes, shares[:, None], year)
-            values = self._evaluated(self._reward(move), self.grid.matrix(move.after), values)
+            values = self._evaluated(self._reward(move), self._following(move, year), values)
+            self.rules = [shares]
         return values
 
     def backward_induction(self, last: Array, years: int) -> list[Array]:
@@ -169,7 +213,10 @@ class Bellman:
             if table is None or not steady <= year < years - 2:
                 table = self._table(year)
             refine = year < _REFINED_YEARS and len(self.grid.axes) <= 2
-            values.append(self._improved(table, values[-1], year).value if refine else self._scan(table, values[-1])[1])
+            choice = self._improved(table, values[-1], year) if refine else self._scanned(table, values[-1])
+            values.append(choice.value)
+            if not self.feasible.years:
+                self.rules.insert(0, choice.shares)
         return values[::-1]
 
     def solve(self, refinements: int = 2) -> "ValueFunction":
@@ -193,7 +240,8 @@ def _stencil(count: int, controls: int) -> Array:
     return rng.uniform(-1, 1, (count, controls)) * (rng.random((count, controls)) < 0.5)
 
 
-def _better(one: Choice, other: Choice) -> Choice:
+def better(one: Choice, other: Choice) -> Choice:
+    """The better of two choices, row by row."""
     wins = other.value > one.value
     return Choice(np.where(wins[:, None], other.shares, one.shares), np.where(wins, other.value, one.value))
 

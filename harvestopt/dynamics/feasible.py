@@ -1,11 +1,13 @@
 """The controls that are feasible at given stocks: their range, and the projection on them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import casadi as ca
 import numpy as np
 
+from harvestopt.dynamics.shocks import Sampler, Shocks
 from harvestopt.dynamics.simulator import simulate
 from harvestopt.dynamics.sizes import Sizes
 from harvestopt.dynamics.trajectory import Trajectory
@@ -50,11 +52,19 @@ class FeasibleSet:
         The length of a plan with a free end. None for an endless one.
     final : int, optional
         The year at whose start the rules on the final stocks hold.
+    shocks : Shocks, optional
+        With them, the constraints must hold in their extreme outcomes too.
     """
 
     def __init__(
-        self, transition: Transition, sizes: Sizes, years: int | None = None, final: int | None = None
+        self,
+        transition: Transition,
+        sizes: Sizes,
+        years: int | None = None,
+        final: int | None = None,
+        shocks: Shocks | None = None,
     ) -> None:
+        self.shocks = shocks
         self.transition, self.sizes, self.years, self.final = transition, sizes, years, final
         self.last_change = max(transition.last_change, final or 0)
         """The first year from which every year is the same, but for a free end."""
@@ -84,21 +94,44 @@ class FeasibleSet:
         )
         self._floored, self._floors = has_low, constraints.numel() - len(has_high) - np.arange(len(has_low), 0, -1)
         """The stocks that have a lower bound, and the constraints that hold them to it."""
-        constraints = ca.densify(ca.vertcat(constraints, ca.SX(-1)))
+        constraints = ca.vertcat(constraints, ca.SX(-1))
+        equalities = np.append(transition.equalities, np.zeros(constraints.numel() - excess.numel(), dtype=bool))
+        self.origins = np.arange(constraints.numel())
+        """For each constraint, the one that it repeats in an extreme outcome, or else itself. The rules come first."""
+        if self.shocks:
+            outcome = ca.SX.sym("outcome", len(self.shocks.names))
+            drawn = transition.symbolic["step"](x, u, self.shocks.symbolic(now, outcome))
+            self.outcome = ca.Function("outcome", [x, u, now, outcome], drawn[:2], {"cse": True})
+            """Next year's stocks and the gain, in one outcome of the shocks."""
+            constraints, now = self._in_extremes(self.shocks, constraints, now)
+        constraints, self.equalities = ca.densify(constraints), equalities[self.origins]
         variables, slopes = ca.vertcat(x, u), ca.jacobian(constraints, u)
         terms = ca.densify(ca.mtimes(ca.fabs(ca.jacobian(constraints, variables)), ca.fabs(variables)))
-        self._step = ca.Function("step", [x, u, now, then], [after, gain, constraints], {"cse": True})
+        self.symbolic = ca.Function("step", [x, u, now, then], [after, gain, constraints], {"cse": True})
+        """From the stocks, the controls and the `parameters` to next year's stocks, the gain and the constraints."""
         self._slopes = ca.Function("slopes", [x, u, now, then], [terms, slopes], {"cse": True})
         self._rows, self._columns = pattern(slopes.sparsity())
         count = constraints.numel()
         self._by_row, self._by_column = np.eye(count)[self._rows], np.eye(transition.k)[self._columns]
         """Each sums the Jacobian's entries."""
-        self._equalities = np.append(transition.equalities, np.zeros(count - excess.numel(), dtype=bool))
 
-    def _lapsed(self, year: int) -> Indices:
+    def _in_extremes(self, shocks: Shocks, constraints: ca.SX, now: ca.SX) -> tuple[ca.SX, ca.SX]:
+        """The `constraints`, with the random ones again for each extreme outcome; and `now` with those outcomes."""
+        random = [i for i in self.origins.tolist() if ca.depends_on(constraints[i], now[shocks.columns, 0])]
+        outcomes = [ca.SX.sym("extreme", len(shocks.names)) for _ in shocks.extremes(0)]
+        again = [ca.substitute(constraints[random, 0], now, shocks.symbolic(now, each)) for each in outcomes]
+        self.origins = np.append(self.origins, np.array(random * len(outcomes), dtype=np.intp))
+        return ca.vertcat(constraints, *again), ca.vertcat(now, *outcomes)
+
+    def parameters(self, year: int) -> tuple[Array, Array]:
+        """Those of a `year`, with its extreme outcomes; and those of the next."""
+        now, then = self.transition.parameters(year), self.transition.parameters(year + 1)
+        return np.append(now, self.shocks.extremes(year)) if self.shocks else now, then
+
+    def lapsed(self, year: int) -> Indices:
         """The constraints that do not apply to the controls of a year."""
         if year not in self._lapsing:
-            holds = np.ones(len(self._equalities), dtype=bool)
+            holds = np.ones(len(self.equalities), dtype=bool)
             for i, rule in enumerate(self.transition.problem.rules):
                 if rule.years == "end":
                     holds[i] = year + 1 == self.final
@@ -106,14 +139,13 @@ class FeasibleSet:
                     holds[i] = rule.holds_in(year + 1) and year + 1 != self.years
                 else:
                     holds[i] = rule.holds_in(year)
-            self._lapsing[year] = np.flatnonzero(~holds)
+            self._lapsing[year] = np.flatnonzero(~holds[self.origins])
         return self._lapsing[year]
 
     def _evaluate(self, stocks: Array, controls: Array, year: int) -> tuple[Array, Array, Array]:
         """Next year's stocks, the gain, and each constraint's excess, which is 0 where it does not apply."""
-        parameters = self.transition.parameters
-        after, gain, excess = call(self._step, stocks, controls, parameters(year), parameters(year + 1))
-        excess[..., self._lapsed(year)] = 0
+        after, gain, excess = call(self.symbolic, stocks, controls, *self.parameters(year))
+        excess[..., self.lapsed(year)] = 0
         return after, gain[..., 0], excess
 
     @np.errstate(all="ignore")
@@ -201,9 +233,9 @@ class FeasibleSet:
         controls = controls.clip(low, high)
         after, gain, excess = self._evaluate(stocks, controls, year)
         violation, rows = np.zeros(len(stocks)), np.arange(len(stocks))
-        parameters = self.transition.parameters(year), self.transition.parameters(year + 1)
+        parameters = self.parameters(year)
         for turn in range(_PROJECTIONS + 1):
-            excess = np.where((excess > 0) | self._equalities, excess, 0)
+            excess = np.where((excess > 0) | self.equalities, excess, 0)
             broken = excess.any(axis=1)
             before = violation[rows[broken]]
             violation[rows], rows, excess = 0, rows[broken], excess[broken]
@@ -230,6 +262,16 @@ class FeasibleSet:
             violation[undefined], gain[undefined], after[undefined] = 1, 0, stocks[undefined]
         return Move(controls, self._without_rounding(stocks, controls, after, year), gain, violation)
 
+    @np.errstate(all="ignore")
+    def realized(self, stocks: Array, move: Move, year: int, outcomes: Array) -> Move:
+        """A `move` that was made for the mean parameters, as it turns out under a row of `outcomes` for each row."""
+        after, gain = call(self.outcome, stocks, move.controls, self.transition.parameters(year), outcomes)
+        floor, ceiling = self.transition.stock_bounds(year + 1)
+        emptied = (move.after == floor) & (after - floor <= 10 * ROUNDING * np.abs(stocks))
+        defined = np.isfinite(gain[:, 0] + after.sum(axis=1))
+        after = np.where(defined[:, None], np.where(emptied, floor, after.clip(floor, ceiling)), stocks)
+        return Move(move.controls, after, np.where(defined, gain[:, 0], 0), np.where(defined, move.violation, 1))
+
     def _without_rounding(self, stocks: Array, controls: Array, after: Array, year: int) -> Array:
         """Next year's stocks within their bounds. What rounding leaves of one that is taken whole would grow back.
 
@@ -239,7 +281,7 @@ class FeasibleSet:
         after = after.clip(floor, ceiling)
         slight = (after > floor) & (after - floor <= 10 * ROUNDING * np.abs(stocks))
         if len(rows := np.flatnonzero(slight.any(axis=1))):
-            parameters = self.transition.parameters(year), self.transition.parameters(year + 1)
+            parameters = self.parameters(year)
             terms, own = np.zeros_like(after), call(self._slopes, stocks[rows], controls[rows], *parameters)[0]
             terms[rows[:, None], self._floored] = own[:, self._floors]
             after = np.where(slight & ~(after - floor > 10 * ROUNDING * terms), floor, after)
@@ -255,13 +297,22 @@ class FeasibleSet:
         steps = np.where(np.isfinite(steps), steps, 0)
         return np.asarray(steps @ self._by_column / np.maximum((steps != 0) @ self._by_column, 1))
 
-    def run(self, policy: SharePolicy, stocks: Array, years: int, first: int = 0) -> tuple[Trajectory, Array]:
-        """Simulate a batch under a policy of shares. Gives the trajectories, and their violations by year."""
+    def run(
+        self, policy: SharePolicy, stocks: Array, years: int, first: int = 0, sampler: Sampler | None = None
+    ) -> tuple[Trajectory, Array]:
+        """Simulate a batch under a policy of shares. Gives the trajectories, and their violations by year.
+
+        With a `sampler`, the shocks are drawn. Otherwise they stay at their means.
+        """
         moves: list[Move] = []
 
         def projected(year: int, now: Array) -> Array:
-            moves.append(self.move(now, self.controls(now, policy(year, now), year), year))
-            return moves[-1].controls
+            move = self.move(now, self.controls(now, policy(year, now), year), year)
+            drawn = self.shocks.draw(year, sampler) if self.shocks and sampler else None
+            moves.append(move if drawn is None else self.realized(now, move, year, drawn))
+            return move.controls
 
         trajectory = simulate(self.transition, projected, stocks, years, first, lambda *_: moves[-1].after)
+        if sampler:
+            trajectory = replace(trajectory, gains=np.array([move.gain for move in moves]))
         return trajectory, np.array([move.violation for move in moves])

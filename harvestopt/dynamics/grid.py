@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from harvestopt.kkt.linear import import_scipy_alone
-from harvestopt.solvers.compiled import Array, Indices
+from harvestopt.solvers.compiled import Array, Indices, Mask
 
 _DEEPEST = 1e-10
 """The share of its range down to which an axis follows a stock."""
@@ -31,32 +31,47 @@ class Grid:
         """One row of stocks for each node."""
         return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(-1, len(self.axes))
 
-    def _corners(self, stocks: Array) -> tuple[Indices, Array]:
+    def covers(self, stocks: Array) -> Mask:
+        """Which rows of `stocks` lie on the grid, but for a millionth of its width."""
+        slack = 1e-6 * (self.high - self.low)
+        return np.asarray(((stocks >= self.low - slack) & (stocks <= self.high + slack)).all(axis=-1))
+
+    def _along(self, j: int, levels: Array) -> tuple[Indices, Array]:
+        """The nodes of stock j on both sides of some `levels`, and their weights. Both have a column for each level."""
+        axis = self.axes[j]
+        cell = np.searchsorted(axis[1:-1], levels, side="right")
+        share = np.minimum(np.maximum((levels - axis[cell]) / (axis[cell + 1] - axis[cell]), 0), 1)
+        return np.array([cell, cell + 1]), np.array([1 - share, share])
+
+    def corners(self, stocks: Array) -> tuple[Indices, Array]:
         """The nodes round each row of stocks, and their weights. Both have a column for each row."""
-        nodes, weights = np.zeros((1, len(stocks)), dtype=np.intp), np.ones((1, len(stocks)))
-        for axis, levels in zip(self.axes, stocks.T, strict=True):
-            cell = np.searchsorted(axis[1:-1], levels, side="right")
-            share = np.minimum(np.maximum((levels - axis[cell]) / (axis[cell + 1] - axis[cell]), 0), 1)
-            nodes = nodes * len(axis) + cell
-            nodes, weights = (
-                np.concatenate([nodes, nodes + 1]),
-                np.concatenate([weights * (1 - share), weights * share]),
-            )
+        nodes, weights = self._along(0, stocks[:, 0])
+        for j in range(1, len(self.axes)):
+            cells, shares = self._along(j, stocks[:, j])
+            shape = (len(cells) * len(nodes), len(stocks))
+            nodes = (nodes * self.shape[j] + cells[:, None]).reshape(shape)
+            weights = (weights * shares[:, None]).reshape(shape)
         return nodes, weights
 
     def interpolate(self, values: Array, stocks: Array) -> Array:
         """The function that has `values` at the nodes, at each row of `stocks`."""
-        nodes, weights = self._corners(stocks)
+        nodes, weights = self.corners(stocks)
         return np.asarray(np.einsum("ij,ij->j", values[nodes], weights))
 
-    def matrix(self, stocks: Array) -> Any:
-        """The sparse matrix that takes values at the nodes to values at the rows of `stocks`."""
+    def matrix(self, stocks: Array, probabilities: Array | None = None) -> Any:
+        """The sparse matrix that takes values at the nodes to values at the rows of `stocks`.
+
+        With `probabilities`, it gives the expected value over each run of as many rows.
+        """
         import_scipy_alone()
         from scipy.sparse import csr_array
 
-        nodes, weights = self._corners(stocks)
-        starts = np.arange(0, nodes.size + 1, len(nodes))
-        return csr_array((weights.T.ravel(), nodes.T.ravel(), starts), (len(stocks), len(self.nodes)))
+        nodes, weights = self.corners(stocks)
+        outcomes = 1 if probabilities is None else len(probabilities)
+        if probabilities is not None and outcomes > 1:
+            weights = weights * np.tile(probabilities, len(stocks) // outcomes)
+        starts = np.arange(0, nodes.size + 1, len(nodes) * outcomes)
+        return csr_array((weights.T.ravel(), nodes.T.ravel(), starts), (len(starts) - 1, len(self.nodes)))
 
 
 def spaced(low: float, high: float, count: int, *, finest_at_low: bool, through: float | None = None) -> Array:

@@ -1,12 +1,12 @@
 """Run a model forward under a policy."""
 
-from collections.abc import Callable
-from typing import TypeAlias
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from harvestopt.dynamics.trajectory import Trajectory
-from harvestopt.dynamics.transition import Transition
+from harvestopt.dynamics.transition import Step, Transition
 from harvestopt.solvers.compiled import Array
 
 Policy: TypeAlias = Callable[[int, Array], Array]
@@ -22,6 +22,38 @@ def constant(controls: Array) -> Policy:
 
 NO_CHOICE = constant(np.empty(0))
 """The policy of a regime that fixes every control."""
+
+
+class Year(NamedTuple):
+    """One simulated year."""
+
+    stocks: Array
+    controls: Array
+    parameters: Array
+    step: Step
+    following: Array
+    """The stocks that the next year starts with."""
+
+
+def each_year(
+    transition: Transition,
+    policy: Policy,
+    stocks: Array,
+    years: range,
+    project: Projection | None = None,
+    draw: Callable[[int], Array] | None = None,
+) -> Iterator[Year]:
+    """The `years` one by one, of which none is kept. `draw` gives a year's parameters, before the `policy` is called.
+
+    The other arguments are those of `simulate`.
+    """
+    for year in years:
+        parameters = draw(year) if draw else transition.parameters(year)
+        controls = np.asarray(policy(year, stocks))
+        step = transition.step(stocks, controls, parameters)
+        following = project(year, stocks, step.after) if project else step.after
+        yield Year(stocks, controls, parameters, step, following)
+        stocks = following
 
 
 def simulate(
@@ -48,8 +80,6 @@ def simulate(
     history = np.empty((years + 1, *stocks.shape))
     controls, gains = np.empty((years, *runs, transition.k)), np.empty((years, *runs))
     history[0] = stocks
-    for t, year in enumerate(range(first, first + years)):
-        controls[t] = policy(year, history[t])
-        after, gains[t], _ = transition.step(history[t], controls[t], year)
-        history[t + 1] = project(year, history[t], after) if project else after
+    for t, year in enumerate(each_year(transition, policy, history[0], range(first, first + years), project)):
+        controls[t], gains[t], history[t + 1] = year.controls, year.step.gain, year.following
     return Trajectory(history, controls, gains=gains)

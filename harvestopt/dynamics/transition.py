@@ -160,10 +160,10 @@ class Transition:
         return call(self._policies, stocks, controls, self.parameters(when))[0]
 
     @np.errstate(all="ignore")
-    def broken(self, stocks: Array, controls: Array, when: When = None) -> Mask:
-        """Which rules are overstepped by more than rounding, whether or not they hold in that year."""
+    def broken(self, stocks: Array, controls: Array, when: When = None, share: float = ROUNDING) -> Mask:
+        """Which rules are overstepped by more than a `share` of their terms, whether or not they hold in that year."""
         excess, terms = call(self._rules, stocks, controls, self.parameters(when))
-        return ~(np.where(self.equalities, np.abs(excess), excess) <= ROUNDING * np.nan_to_num(terms, posinf=0))
+        return ~(np.where(self.equalities, np.abs(excess), excess) <= share * np.nan_to_num(terms, posinf=0))
 
     def is_stable(self, stocks: Array, parameters: Array) -> Mask:
         """Whether each of some steady states of a regime with no choice draws nearby stocks to it."""

@@ -14,6 +14,7 @@ from harvestopt.fitting.multistart import best_fits
 from harvestopt.fitting.profile import RISE, IntervalEnd, intervals, standard_errors
 from harvestopt.modeling import settings
 from harvestopt.modeling.records import Spec
+from harvestopt.modeling.shocks import ignored
 from harvestopt.notices import Notice
 from harvestopt.solvers.compiled import Array, call
 from harvestopt.wording import spans
@@ -120,6 +121,7 @@ def fit(estimator: Estimator) -> FitRecord:
             "The intervals take in both, and perhaps values between them that fit worse."
         )
         notices.append(Notice("other_fit", template, other=fits[1].chi_square, best=best.chi_square))
+    notices += ignored(mapping.problem.spec)
     return FitRecord(mapping, estimates, dict(values), residuals, best.chi_square, freedom, notices)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from harvestopt.errors import InputError, unknown
-from harvestopt.modeling import checks, symbols
+from harvestopt.modeling import checks, shocks, symbols
 from harvestopt.modeling.parameter_table import Namespace, declare_table
 from harvestopt.modeling.places import caller, here, short
 from harvestopt.modeling.problem import resolve
@@ -292,6 +292,40 @@ class Declarations(Basics):
         rule = make_rule(self._spec, name, relation, years, shadow_price, **notes(unit, doc, label))
         self._put("rules", rule)
         return rule
+
+    def shock(self, parameter: Expr | str, distribution: str, sd: Expr) -> None:
+        """Draw a parameter anew each year, after that year's controls are chosen. Its value is the mean.
+
+        Parameters
+        ----------
+        parameter : symbol or str
+            A parameter that has no shock yet. Parameters that are formulas in it follow each draw.
+        distribution : {"normal", "lognormal", "uniform", "gamma", "beta"}
+            A beta distribution spans the parameter's bounds if it has both, and otherwise 0 to 1.
+        sd : float or expression in parameters
+            The standard deviation of the parameter itself.
+        """
+        self._add_shock(shocks.with_shock(self._spec, parameter, distribution, sd, here()))
+
+    def shocks(self, table: Any) -> None:
+        """Draw parameters together each year, from a table of joint outcomes such as past winters.
+
+        Parameters
+        ----------
+        table : str, path, dict or DataFrame
+            A column for each parameter, and a row for each outcome. The rows are equally likely, unless there is a
+            column ``probability``. Each parameter takes its mean as its value. A file is relative to the model file.
+        """
+        file = _beside_model(table) if isinstance(table, str | Path) else None
+        self._add_shock(shocks.with_joint_shock(self._spec, short(file) if file else table))
+        if file:
+            self._spec = replace(self._spec, tables={**self._spec.tables, str(table): file})
+
+    def _add_shock(self, spec: Spec) -> None:
+        for name in spec.shocks[-1].names:
+            if name in shocks.shocked(self._spec):
+                raise InputError(f"The parameter {name} already has a shock. Give each parameter one.")
+        self._spec = spec
 
     def regime(
         self,

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import pyomo.core.expr as pyomo_functions
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from harvestopt.errors import InputError, unknown
 from harvestopt.modeling.checks import SMOOTH_REMEDY, at, declared
@@ -37,10 +38,10 @@ _ESCAPED = re.compile(rf"\b_({'|'.join(keyword.kwlist)})\b")
 _COMMAS = "Write numbers with a decimal point and no separators, and products with *."
 
 
-def parse_expression(spec: Spec, text: str) -> Expr:
-    """A number, or an expression in the model's symbols."""
+def parse_expression(spec: Spec, text: str, *, kinks: bool = False) -> Expr:
+    """A number, or an expression in the model's symbols. With `kinks` it may use min and max, and is for no solver."""
     with at(_quoted(text)):
-        return _expression(spec, syntax_tree(text))
+        return _expression(spec, syntax_tree(text), kinks)
 
 
 def parse_rule(spec: Spec, text: str) -> tuple[Expr, Sense, Expr, Any]:
@@ -90,9 +91,9 @@ def syntax_tree(text: str) -> ast.expr:
         raise InputError(f"This is not a number or a formula. Check the brackets. {_COMMAS}") from error
 
 
-def _expression(spec: Spec, tree: ast.expr) -> Expr:
+def _expression(spec: Spec, tree: ast.expr, kinks: bool = False) -> Expr:
     try:
-        return _build(spec, tree)
+        return _build(spec, tree, kinks)
     except InputError:
         raise
     except RecursionError as error:
@@ -103,7 +104,7 @@ def _expression(spec: Spec, tree: ast.expr) -> Expr:
         raise InputError("A part is undefined, such as a division by 0 or the log of a negative.") from error
 
 
-def _build(spec: Spec, node: ast.expr) -> Expr:
+def _build(spec: Spec, node: ast.expr, kinks: bool) -> Expr:
     result: Expr
     match node:
         case ast.Constant(value=int() | float() as number):
@@ -112,15 +113,20 @@ def _build(spec: Spec, node: ast.expr) -> Expr:
         case ast.Name(id=name):
             return _symbol(spec, unescaped(name))
         case ast.BinOp(left, op, right) if type(op) in OPERATORS:
-            result = OPERATORS[type(op)](_build(spec, left), _build(spec, right))
+            result = OPERATORS[type(op)](_build(spec, left, kinks), _build(spec, right, kinks))
         case ast.UnaryOp(sign, operand) if type(sign) in OPERATORS:
-            result = OPERATORS[type(sign)](_build(spec, operand))
+            result = OPERATORS[type(sign)](_build(spec, operand, kinks))
+        case ast.Call(ast.Name(id="min" | "max" as name), arguments, []) if kinks:
+            if len(arguments) < 2:
+                raise InputError(f"{name} takes two or more values, as in {name}(0, x).")
+            kind = MinExpression if name == "min" else MaxExpression
+            return kind(tuple(_build(spec, argument, kinks) for argument in arguments))
         case ast.Call(ast.Name(id="abs" | "min" | "max" | "round" | "ceil" | "floor" as name)):
             raise InputError(f"{name} is not smooth. {SMOOTH_REMEDY}")
         case ast.Call(ast.Name(id=name), [argument], []):
             if name not in SMOOTH_FUNCTIONS:
                 raise InputError(unknown("function", name, sorted(SMOOTH_FUNCTIONS)))
-            result = getattr(pyomo_functions, name)(_build(spec, argument))
+            result = getattr(pyomo_functions, name)(_build(spec, argument, kinks))
         case ast.Tuple():
             raise InputError(_COMMAS)
         case _:

@@ -3,6 +3,7 @@
 Copies of a model share their Pyomo symbols. A symbol holds no value: the numbers are in the records.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -114,6 +115,38 @@ class Condition(Declared):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Shock(Declared):
+    """A distribution whose mean is a parameter's value. Its name is that parameter's."""
+
+    distribution: str
+    sd: Expr
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.name,)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class JointShock(Declared):
+    """A table of joint outcomes. Its name is that of the table."""
+
+    outcomes: Mapping[str, tuple[float, ...]]
+    probabilities: tuple[float, ...]
+    replaced: Mapping[str, Any]
+    """The values that gave way to the means."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.outcomes)
+
+    def mean(self, name: str) -> float:
+        """Within the outcomes, whatever rounding does."""
+        outcomes = self.outcomes[name]
+        mean = math.fsum(p * value for p, value in zip(self.probabilities, outcomes, strict=True))
+        return min(max(mean, min(outcomes)), max(outcomes))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Spec:
     """A whole model. Each mapping is by name, in the order of declaration."""
 
@@ -129,10 +162,12 @@ class Spec:
     regimes: Mapping[str, Regime] = field(default_factory=dict)
     conditions: tuple[Condition, ...] = ()
     discount: Expr = 0.0
+    shocks: tuple[Shock | JointShock, ...] = ()
+    """They are independent of each other, and no parameter has two."""
     guesses: frozenset[str] = frozenset()
     """The parameters and initial stocks that come from a fit whose data could not determine them."""
     tables: Mapping[str, Path] = field(default_factory=dict)
-    """The parameter tables, by their paths as the model file writes them."""
+    """The tables of parameters and outcomes, by their paths as the model file writes them."""
     published: tuple[str, Path] | None = None
     """The table of published figures: its path as the model file writes it, and its file."""
 

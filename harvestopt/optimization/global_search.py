@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harvestopt.dynamics.bellman import MAX_STOCKS, Bellman, ValueFunction
+from harvestopt.dynamics.bellman import MAX_STOCKS, Bellman, Quadrature, ValueFunction, certain
 from harvestopt.dynamics.feasible import FeasibleSet, SharePolicy
 from harvestopt.dynamics.grid import Grid, denser, spaced
 from harvestopt.dynamics.policies import neighbours, simple_schedules
@@ -250,9 +250,9 @@ class GlobalSearch:
         good = runs.stocks[:, order[: len(order) // 4]].reshape(-1, self.transition.n)
         known = np.vstack([self.transition.initial, *self.long_runs])
         reach = 30 * np.maximum(self.study.sizes.stocks, np.abs(known).max(axis=0))
-        return self._around(np.vstack([known, good.clip(-reach, reach)]), _MARGIN)
+        return self.around(np.vstack([known, good.clip(-reach, reach)]), _MARGIN)
 
-    def _around(self, stocks: Array, margin: float) -> tuple[Array, Array]:
+    def around(self, stocks: Array, margin: float) -> tuple[Array, Array]:
         """A box round rows of stocks, within their bounds. It reaches down to a bound of 0."""
         low, high = stocks.min(axis=0), stocks.max(axis=0)
         room = (margin - 1) * np.maximum(np.abs(stocks).max(axis=0), SMALL * self.study.sizes.stocks)
@@ -261,27 +261,39 @@ class GlobalSearch:
         low = np.where(floor == 0, 0, np.maximum(low - room, floor))
         return low, np.maximum(np.minimum(high + room, ceiling), low + 1e-3 * room)
 
-    def _operator(self, low: Array, high: Array) -> Bellman:
+    def operator(
+        self,
+        low: Array,
+        high: Array,
+        feasible: FeasibleSet | None = None,
+        quadrature: Quadrature = certain,
+        nodes: int = 0,
+    ) -> Bellman:
+        """That on a grid from `low` to `high`. Under shocks it takes their `feasible` set and `quadrature`.
+
+        `nodes` is the most along each stock, if that is not the usual number.
+        """
         n, k = self.transition.n, self.transition.k
         scanned, differing = _SCANNED.get(k, 81), 1 + min(self.feasible.last_change, self.horizon)
+        differing *= len(quadrature(0).probabilities)
         most, least = _NODES[n]
-        count = int(np.clip((_TRIED / scanned / differing) ** (1 / n), least, most))
+        count = int(np.clip((_TRIED / scanned / differing) ** (1 / n), least, nodes or most))
         count += self.seed * max(count // 10, 1)
         ends = zip(low.tolist(), high.tolist(), self.transition.initial.tolist(), strict=True)
         axes = [spaced(a, b, count, finest_at_low=a == 0, through=start) for a, b, start in ends]
-        return Bellman(self.feasible, Grid(axes), scanned)
+        return Bellman(feasible or self.feasible, Grid(axes), scanned, quadrature)
 
     @cached_property
     def _solved(self) -> tuple[ValueFunction, Candidate]:
         """The grid grows for as long as its own rule leads to its edge."""
         low, high = self.box
         for _ in range(4):
-            function = self._operator(low, high).solve()
+            function = self.operator(low, high).solve()
             found = self._ruled(function, self.horizon)
-            wanted = self._around(found.trajectory.stocks, 1.02)
+            wanted = self.around(found.trajectory.stocks, 1.02)
             if (wanted[0] >= low).all() and (wanted[1] <= high).all():
                 break
-            wider = self._around(found.trajectory.stocks, 2.5)
+            wider = self.around(found.trajectory.stocks, 2.5)
             low, high = np.where(wanted[0] < low, wider[0], low), np.where(wanted[1] > high, wider[1], high)
         return function, found
 

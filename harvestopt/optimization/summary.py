@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from harvestopt.modeling import shocks
 from harvestopt.modeling.expressions import leaves, rule_text, text
 from harvestopt.modeling.records import Problem
 from harvestopt.notices import Notice
@@ -62,7 +63,7 @@ def summarize(
     if frame.end == "valued" and frame.years > years + 1:
         # In a cycle a stock can be empty in one year, and full in the next.
         final = dict(zip(final, optimum.trajectory.stocks[years:].max(axis=0).tolist(), strict=True))
-    remarks = [*emptied(problem, values, final), *_taken_whole(problem, values), *guessed(problem)]
+    remarks = [*emptied(problem, values, final), *_taken_whole(problem, values), *caveats(problem)]
     traces = (optimum.z <= instance.floors)[instance.stocks[: years + 1]].any()
     remarks += approximate(problem, settled and not traces, {name: ends[:years] for name, ends in ranges.items()})
     remarks += priceless(problem, {name: price[:years] for name, price in prices.items()})
@@ -126,10 +127,18 @@ def inputs(problem: Problem) -> dict[str, Any]:
         "bounds": {name: [written(bound) for bound in record.bounds] for name, record in variables.items()},
         "next": {name: text(stock.next) for name, stock in spec.stocks.items()},
         "quantities": {name: text(quantity.symbol.expr) for name, quantity in spec.quantities.items()},
+        **({"shocks": shocks.described(spec)} if spec.shocks else {}),
     }
 
 
+def caveats(problem: Problem) -> Iterator[Notice]:
+    """What an answer takes as certain, though it is not."""
+    yield from shocks.ignored(problem.spec)
+    yield from guessed(problem)
+
+
 def guessed(problem: Problem) -> Iterator[Notice]:
+    """For the inputs that a fit did not determine."""
     if guesses := sorted(problem.spec.guesses):
         words = "This rests on {names}, which the fitted records could not determine."
         yield Notice("undetermined_input", words, names=_listed(guesses, "and"))

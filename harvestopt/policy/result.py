@@ -12,39 +12,42 @@ import numpy as np
 from harvestopt.errors import HarvestWarning
 from harvestopt.modeling.records import Problem
 from harvestopt.notices import Notice
-from harvestopt.optimization.record import Series
+from harvestopt.optimization.record import Series, SolutionRecord
 from harvestopt.output.blocks import Block
 from harvestopt.output.result import Result
 from harvestopt.output.spreadsheet import Cell
+from harvestopt.policy.grid_rule import Answers
 from harvestopt.policy.points import called_points
 from harvestopt.policy.solve import Feedback, LongRun, row_notices, solve, study_of
 from harvestopt.policy.tables import policy_blocks
+from harvestopt.solvers.compiled import Array
 from harvestopt.solvers.ipopt import Settings
 from harvestopt.version import __version__
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from harvestopt.dynamics.transition import Transition
     from harvestopt.output.blocks import FigureSheet
 
 
-class FeedbackRule(Result):
-    """The best controls, the value and the shadow prices as functions of the stocks. Call it for the controls."""
+class BaseRule(Result):
+    """What the rules with and without shocks share."""
 
-    def __init__(self, problem: Problem, settings: Settings, over: Any) -> None:
-        feedback, self._record = solve(problem, settings, over)
-        self._problem, self._settings, self._wanted = problem, settings, feedback.wanted
-        self._solved: Feedback | None = feedback
+    _problem: Problem
+    _record: Any
+    _about: SolutionRecord
+    """Year 0 of a path, for its names and its inputs."""
 
-    @property
-    def _feedback(self) -> Feedback:
-        """Compiled functions do not pickle, so that an unpickled rule solves its problem once more."""
-        if self._solved is None:
-            self._solved = Feedback(study_of(self._problem, self._settings), self._wanted)
-        return self._solved
+    def _transition(self) -> Transition:
+        raise NotImplementedError
 
-    def _state(self) -> dict[str, Any]:
-        return {**vars(self), "_solved": None}
+    def _answers(self, stocks: Array) -> tuple[Answers, list[Notice]]:
+        raise NotImplementedError
+
+    def _initial(self) -> dict[str, Any]:
+        """The row of the initial stocks."""
+        raise NotImplementedError
 
     def __call__(self, /, *stocks: Any, **named: Any) -> Any:
         """Give the best controls at some stocks.
@@ -64,10 +67,10 @@ class FeedbackRule(Result):
         """
         import pandas as pd
 
-        transition = self._feedback.study.transition
+        transition = self._transition()
         rows, single = called_points(transition, stocks, named)
-        answers = self._feedback.answers(rows, priced=False)
-        for notice in row_notices(answers):
+        answers, notices = self._answers(rows)
+        for notice in notices:
             warnings.warn(notice.message, HarvestWarning, stacklevel=2)
         controls = pd.DataFrame(answers.values, columns=transition.names)[list(self._problem.spec.controls)]
         return controls.iloc[0].rename(None) if single else controls
@@ -75,21 +78,21 @@ class FeedbackRule(Result):
     @property
     def present_value(self) -> float | None:
         """V at the initial stocks. None with no discounting."""
-        return self._record.first.present_value
+        return self._initial()["present_value"]
 
     @property
     def values(self) -> pd.Series:
         """The initial stocks, with the best controls and the quantities."""
         import pandas as pd
 
-        return pd.Series(_first(self._record.first.values))
+        return pd.Series(self._initial()["values"])
 
     @property
     def shadow_prices(self) -> pd.Series:
         """∂V/∂stock at the initial stocks, and the prices of the rules."""
         import pandas as pd
 
-        return pd.Series(_first(self._record.first.prices))
+        return pd.Series(self._initial()["shadow_prices"])
 
     @property
     def table(self) -> pd.DataFrame:
@@ -102,17 +105,7 @@ class FeedbackRule(Result):
     @property
     def rows(self) -> list[dict[str, Any]]:
         """As in the JSON: `present_value`, `values`, `shadow_prices` and `status` for each point of `over`."""
-        rows, first = self._record.rows, self._record.first
-        blank = np.full(len(rows.status), np.nan)
-        return [
-            {
-                "present_value": None if np.isnan(rows.present_values[i]) else float(rows.present_values[i]),
-                "values": dict(zip(first.values, rows.values[i].tolist(), strict=True)),
-                "shadow_prices": {name: float(rows.prices.get(name, blank)[i]) for name in first.prices},
-                "status": status,
-            }
-            for i, status in enumerate(rows.status.tolist())
-        ]
+        return shaped_rows(self._record.rows, self._about)
 
     @property
     def thresholds(self) -> list[dict[str, Any]]:
@@ -129,27 +122,15 @@ class FeedbackRule(Result):
         """As in the JSON: the grid, its Bellman residual, and the rule's simulated value beside V."""
         return asdict(self._record.accuracy)
 
-    def _blocks(self) -> Iterator[Block]:
-        return policy_blocks(self._record)
-
     def _rows(self) -> list[list[Cell]]:
-        first = self._record.first
-        rows = self.rows or [{**self._initial(), "status": "exact"}]
+        first, rows = self._about, self.rows or [self._initial()]
         return [
             [*first.values, "present_value", *first.prices, "status"],
             *([*r["values"].values(), r["present_value"], *r["shadow_prices"].values(), r["status"]] for r in rows),
         ]
 
-    def _initial(self) -> dict[str, Any]:
-        first = self._record.first
-        return {
-            "present_value": first.present_value,
-            "values": _first(first.values),
-            "shadow_prices": _first(first.prices),
-        }
-
     def _document(self) -> Mapping[str, Any]:
-        first, long_runs = self._record.first, self.long_runs
+        first, long_runs = self._about, self.long_runs
         for each in long_runs:
             each["eigenvalues"] = each["eigenvalues"] and [
                 {"real": root.real, "imag": root.imag} if root.imag else root for root in each["eigenvalues"]
@@ -161,8 +142,8 @@ class FeedbackRule(Result):
             "model": first.model,
             "regime": first.regime,
             "unit": first.unit,
-            **self._initial(),
-            "shadow_price_ranges": {name: ends[0] for name, ends in first.ranges.items()},
+            **{key: value for key, value in self._initial().items() if key != "status"},
+            "shadow_price_ranges": {},
             "rows": self.rows,
             "thresholds": self.thresholds,
             "long_runs": long_runs,
@@ -172,13 +153,66 @@ class FeedbackRule(Result):
             "inputs": {**{k: v for k, v in first.inputs.items() if k not in ("years", "end")}, "command": "policy"},
         }
 
+    def _notices(self) -> Sequence[Notice]:
+        return self._record.notices
+
+
+class FeedbackRule(BaseRule):
+    """The best controls, the value and the shadow prices as functions of the stocks. Call it for the controls."""
+
+    def __init__(self, problem: Problem, settings: Settings, over: Any) -> None:
+        feedback, self._record = solve(problem, settings, over)
+        self._problem, self._settings, self._wanted = problem, settings, feedback.wanted
+        self._solved: Feedback | None = feedback
+        self._about = self._record.first
+
+    @property
+    def _feedback(self) -> Feedback:
+        """Compiled functions do not pickle, so that an unpickled rule solves its problem once more."""
+        if self._solved is None:
+            self._solved = Feedback(study_of(self._problem, self._settings), self._wanted)
+        return self._solved
+
+    def _state(self) -> dict[str, Any]:
+        return {**vars(self), "_solved": None}
+
+    def _transition(self) -> Transition:
+        return self._feedback.study.transition
+
+    def _answers(self, stocks: Array) -> tuple[Answers, list[Notice]]:
+        answers = self._feedback.answers(stocks, priced=False)
+        return answers, list(row_notices(answers))
+
+    def _initial(self) -> dict[str, Any]:
+        first = self._about
+        values, prices = _first(first.values), _first(first.prices)
+        return {"present_value": first.present_value, "values": values, "shadow_prices": prices, "status": "exact"}
+
+    def _blocks(self) -> Iterator[Block]:
+        return policy_blocks(self._record)
+
+    def _document(self) -> Mapping[str, Any]:
+        ranges = {name: ends[0] for name, ends in self._about.ranges.items()}
+        return {**super()._document(), "shadow_price_ranges": ranges}
+
     def _sheet(self) -> FigureSheet:
         from harvestopt.policy.figure import policy_sheet
 
         return policy_sheet(self._record, lambda stocks: self._feedback.answers(stocks))
 
-    def _notices(self) -> Sequence[Notice]:
-        return self._record.notices
+
+def shaped_rows(rows: Answers, first: SolutionRecord) -> list[dict[str, Any]]:
+    """Some `rows` as in the JSON, with the names of a path's `first` year."""
+    blank = np.full(len(rows.status), np.nan)
+    return [
+        {
+            "present_value": None if np.isnan(rows.present_values[i]) else float(rows.present_values[i]),
+            "values": dict(zip(first.values, rows.values[i].tolist(), strict=True)),
+            "shadow_prices": {name: float(rows.prices.get(name, blank)[i]) for name in first.prices},
+            "status": status,
+        }
+        for i, status in enumerate(rows.status.tolist())
+    ]
 
 
 def _first(series: Series) -> dict[str, float]:

@@ -82,13 +82,7 @@ class Feedback:
         with explained(study, 1):
             self.first = solving.path(study, 1, "infinite")
         self.plan = self.first.evidence.plan
-        stage = best_first_stage(study)
-        known = [
-            *(each.trajectory.stocks for each in long_runs(study).optima),
-            stage.optimum.trajectory.stocks[: stage.years // 2],
-            study.sizes.stocks.clip(*transition.stock_bounds(0))[None],
-            wanted,
-        ]
+        stage, known = best_first_stage(study), [*known_stocks(study), wanted]
         for _ in range(2):
             rule = GridRule(study, known)
             self.basins = Basins(rule, stage)
@@ -99,9 +93,7 @@ class Feedback:
             if all(rule.covers(stocks).all() for stocks in found):
                 break
             known += found
-        # A free end has a pattern of its own, which is found on a short horizon and then carried to a longer one.
-        years = stage.years if stage.terminal else min(stage.years, study.problem.last_change + 70)
-        self.exact = ExactRule(rule, list(filter(None, self.basins.long_runs)), years)
+        self.exact = ExactRule(rule, list(filter(None, self.basins.long_runs)), first_horizon(study))
 
     def answers(self, stocks: Array, *, priced: bool = True) -> Answers:
         """The first year from any rows of `stocks`. Those beyond the grid get a wider one of their own."""
@@ -121,6 +113,30 @@ class Feedback:
         }
         values, worths = joined(near.values, far.values), joined(near.present_values, far.present_values)
         return Answers(values, worths, prices, joined(near.status, far.status))
+
+
+def known_stocks(study: Study) -> list[Array]:
+    """Rows of stocks that a grid must cover: the long runs, the best path, and the typical sizes."""
+    stage = best_first_stage(study)
+    return [
+        *(each.trajectory.stocks for each in long_runs(study).optima),
+        stage.optimum.trajectory.stocks[: stage.years // 2],
+        study.sizes.stocks.clip(*study.transition.stock_bounds(0))[None],
+    ]
+
+
+def first_horizon(study: Study) -> int:
+    """A free end has a pattern of its own, which is found on a short horizon and then carried to a longer one."""
+    stage = best_first_stage(study)
+    return stage.years if stage.terminal else min(stage.years, study.problem.last_change + 70)
+
+
+def exact_rule(study: Study, wanted: Array) -> ExactRule:
+    """The rule for some `wanted` rows of stocks, with no search for its basins."""
+    stage, ends = best_first_stage(study), list(long_runs(study).optima)
+    if stage.terminal and stage.terminal.optimum not in ends:
+        ends.append(stage.terminal.optimum)
+    return ExactRule(GridRule(study, [*known_stocks(study), wanted]), ends, first_horizon(study))
 
 
 def study_of(problem: Problem, settings: Settings) -> Study:
@@ -150,8 +166,8 @@ def solve(problem: Problem, settings: Settings, over: Any) -> tuple[Feedback, Po
     found = [threshold for each, _ in along for threshold in each]
     rows, accuracy, lasting = feedback.answers(stocks), accuracy_of(exact, feedback.plan), long_run_study(study)
     notices = (
-        *feedback.first.notices,
-        *_remarks(problem),
+        *(notice for notice in feedback.first.notices if notice.code != "shocks_ignored"),
+        *remarks(problem),
         *doubts(accuracy, feedback.plan),
         *_gaps(feedback.numbers, found, any(more for _, more in along)),
         *row_notices(rows),
@@ -183,7 +199,8 @@ def _long_run(exact: ExactRule, study: Study, optimum: Optimum | None, from_init
     return LongRun(kind, period, values, prices, optimum.value, roots, from_initial)
 
 
-def _remarks(problem: Problem) -> Iterator[Notice]:
+def remarks(problem: Problem) -> Iterator[Notice]:
+    """What a rule leaves out of a `problem`."""
     if problem.last_change:
         words = "Parameters or rules change until year {year}. This is the rule of year 0, and later years have others."
         yield Notice("first_year_rule", words, year=problem.last_change)

@@ -1,13 +1,15 @@
 """A feedback rule as rounded tables."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from harvestopt.optimization.record import Entry
 from harvestopt.output.blocks import Block, Heading, Name, Paragraph, Row, Table, of_columns
 from harvestopt.output.notation import number, numbers
 from harvestopt.policy.solve import LongRun, PolicyRecord
+from harvestopt.policy.thresholds import Threshold
 from harvestopt.solutions.tables import RANGE_NOTE, steady_table, title_of
 
 
@@ -24,8 +26,8 @@ def policy_blocks(record: PolicyRecord) -> Iterator[Block]:
         yield Paragraph("With no discounting there is no finite present value. The prices are those of the best path.")
     if record.over:
         yield _rule(record)
-    yield _long_runs(record)
-    yield _thresholds(record)
+    yield long_runs_table(record.long_runs, first.entries, len(record.accuracy.grid))
+    yield thresholds_block(record.thresholds, len(record.accuracy.grid))
     yield from _accuracy(record)
 
 
@@ -51,14 +53,13 @@ def _rule(record: PolicyRecord) -> Table:
     return replace(of_columns("The rule", columns), notes=["The other stocks are at their initial values."] * held)
 
 
-def _long_runs(record: PolicyRecord) -> Table:
-    runs, entries = record.long_runs, record.first.entries
+def long_runs_table(runs: Sequence[LongRun], entries: Mapping[str, Entry], count: int) -> Table:
+    """The long `runs` of a model with a `count` of stocks, side by side."""
     columns = [{**each.values, **each.prices} for each in runs]
     rows = [Row("kind", [kind_of(each) for each in runs]), Row("yearly gain", numbers(each.objective for each in runs))]
     for name, entry in entries.items():
         if entry.role != "quantity" and any(name in column for column in columns):
             rows.append(Row(Name(name), numbers(c[name].mean() if name in c else None for c in columns), entry.unit))
-    count = len(record.accuracy.grid)
     for i in range(count):
         cells = ["" if each.eigenvalues is None else _complex(each.eigenvalues[i]) for each in runs]
         rows.append(Row(f"eigenvalue {i + 1}" if count > 1 else "eigenvalue", cells))
@@ -80,22 +81,28 @@ def _complex(root: complex) -> str:
     )
 
 
-def _thresholds(record: PolicyRecord) -> Block:
-    held = " The other stocks are at their initial values." * (len(record.accuracy.grid) > 1)
-    if not record.thresholds:
+def thresholds_block(thresholds: Sequence[Threshold], count: int) -> Block:
+    """The Skiba points of a model with a `count` of stocks."""
+    held = " The other stocks are at their initial values." * (count > 1)
+    if not thresholds:
         return Paragraph(f"No Skiba point was found along any stock, within the grid.{held}")
     rows = [
         Row(Name(t.stock), [number(t.value), letter(t.below), letter(t.above), "yes" if t.jumps else "no"])
-        for t in record.thresholds
+        for t in thresholds
     ]
     head = ["stock", "level", "long run below", "long run above", "rule jumps"]
     return Table("Thresholds (Skiba points)", head, rows, notes=[held.strip()])
 
 
+def grid_table(grid: Mapping[str, Mapping[str, float]]) -> Table:
+    """The range and the nodes of each stock."""
+    axes = [Row(Name(name), [*numbers([a["from"], a["to"]]), f"{a['nodes']:,}"]) for name, a in grid.items()]
+    return Table("Grid", ["stock", "from", "to", "nodes"], axes)
+
+
 def _accuracy(record: PolicyRecord) -> Iterator[Table]:
     accuracy = record.accuracy
-    axes = [Row(Name(name), [*numbers([a["from"], a["to"]]), f"{a['nodes']:,}"]) for name, a in accuracy.grid.items()]
-    yield Table("Grid", ["stock", "from", "to", "nodes"], axes)
+    yield grid_table(accuracy.grid)
     worths = {
         "V, exact": accuracy.present_value,
         "V on the grid": accuracy.grid_value,

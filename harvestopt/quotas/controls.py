@@ -3,16 +3,17 @@
 Throughout this package a transition has every control as an argument, also those that the regime fixes.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
-from harvestopt.dynamics.transition import ROUNDING, Transition
+from harvestopt.dynamics.transition import ROUNDING, Transition, When
 from harvestopt.modeling.expressions import leaves
-from harvestopt.solvers.compiled import Array, Mask
+from harvestopt.solvers.compiled import Array, Indices, Mask
 
 
-def following_regime(transition: Transition, stocks: Array, controls: Array, t: int, follow: Sequence[int]) -> Array:
+def following_regime(transition: Transition, stocks: Array, controls: Array, t: When, follow: Sequence[int]) -> Array:
     """The controls, with those at the places `follow` set by the regime's policies, which may use each other."""
     controls = controls.copy()
     for _ in follow:
@@ -28,7 +29,7 @@ def controls_for(
     transition: Transition,
     stocks: Array,
     controls: Array,
-    t: int,
+    t: When,
     counts: Mapping[str, str],
     wanted: Array,
     follow: Sequence[int] = (),
@@ -49,7 +50,7 @@ def controls_for(
     def count(levels: Array) -> Array:
         return transition.values(stocks, placed(levels), t)[..., columns]
 
-    low, top = transition.idle(t)[own] + 0 * wanted, transition.control_bounds(t)[1][own] + 0 * wanted
+    low, top = transition.idle(t)[..., own] + 0 * wanted, transition.control_bounds(t)[1][..., own] + 0 * wanted
     high = np.where(np.isinf(top), low + 1, top)
     least, most = count(low), count(high)
     growing = np.isinf(top) & (most < wanted)
@@ -77,20 +78,39 @@ def overdrawn(transition: Transition, after: Array, sizes: Array, t: int) -> Mas
     return np.asarray(np.isnan(after) | (nonnegative(transition, t + 1) & (after < -ROUNDING * np.abs(sizes))))
 
 
-def cut_back(transition: Transition, stocks: Array, controls: Array, t: int) -> Array:
-    """Reduce the controls that take a stock below 0, in proportion, until they just empty it."""
-    idle = transition.idle(t)
-    for j, stock in enumerate(transition.problem.spec.stocks.values()):
-        negative = overdrawn(transition, transition.step(stocks, controls, t).after, stocks, t)
-        if not negative.any():
+def cut_back(transition: Transition, stocks: Array, controls: Array, t: int, drawn: Array | None = None) -> Array:
+    """Reduce the controls that take a stock below 0, in proportion, until they just empty it.
+
+    The stocks, the controls and the parameters that were `drawn` for year t may have a row for each of many herds.
+    """
+    herds, taken = np.atleast_2d(stocks), np.array(controls, ndmin=2)
+    parameters = transition.parameters(t if drawn is None else drawn)
+
+    def negative(rows: Indices | slice, trial: Array, share: float) -> Mask:
+        after = transition.step(herds[rows], trial, parameters[rows] if parameters.ndim == 2 else parameters).after
+        return overdrawn(transition, after, share * herds[rows], t)
+
+    def empties(rows: Indices, j: int, trial: Array) -> Mask:
+        return negative(rows, trial, 1e-3)[:, j]
+
+    short = negative(slice(None), taken, 1)
+    for j, stock in enumerate(transition.problem.spec.stocks.values() if short.any() else ()):
+        if len(rows := np.flatnonzero(short[:, j])):
+            used = np.isin(transition.controls, list(leaves(stock.next)))
+            taken[rows] = reduced(transition.idle(t), taken[rows], used, partial(empties, rows, j))
+            short[rows] = negative(rows, taken[rows], 1)
+    return taken.reshape(controls.shape)
+
+
+def reduced(idle: Array, controls: Array, used: Mask, fails: Callable[[Array], Mask]) -> Array:
+    """Rows of `controls`, with the `used` ones moved in proportion towards `idle` until they just do not fail."""
+    step = np.where(used, controls - idle, 0)
+    base, low, high = np.where(step != 0, idle, controls), np.zeros((len(step), 1)), np.ones((len(step), 1))
+    hopeless = fails(base + 1e-30 * step)[:, None]
+    for _ in range(0 if hopeless.all() else 100):
+        middle = (low + high) / 2
+        failing = fails(base + middle * step)[:, None]
+        low, high = np.where(failing, low, middle), np.where(failing, middle, high)
+        if (hopeless | (high - low <= 2e-16 * high)).all():
             break
-        if negative[j]:
-            used = leaves(stock.next)
-            step, low, high = np.where([name in used for name in transition.controls], controls - idle, 0), 0.0, 1.0
-            base = np.where(step != 0, idle, controls)
-            for _ in range(100):
-                middle = (low + high) / 2
-                after = transition.step(stocks, base + middle * step, t).after
-                low, high = (low, middle) if overdrawn(transition, after, 1e-3 * stocks, t)[j] else (middle, high)
-            controls = base + low * step
-    return controls
+    return np.asarray(base + np.where(hopeless, 0, low) * step)

@@ -1,6 +1,6 @@
 """A schedule of rates and numbers of animals, run forward as far as the herd allows."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -37,7 +37,7 @@ def as_schedule(spec: Spec, given: Mapping[str, Any]) -> dict[str, list[float]]:
     return schedule
 
 
-def assigned(transition: Transition, schedule: YearlySchedule) -> dict[str, str]:
+def assigned(transition: Transition, schedule: Collection[str]) -> dict[str, str]:
     """For each control that the schedule sets, the name that sets it. A total sets the one control that is left."""
     spec, fixed = transition.problem.spec, transition.problem.regime.fix
     uses = {name: leaves(spec.symbols[name]) & spec.controls.keys() for name in schedule}
@@ -58,7 +58,15 @@ def assigned(transition: Transition, schedule: YearlySchedule) -> dict[str, str]
     return found
 
 
-def missing(transition: Transition, schedule: YearlySchedule) -> list[str]:
+def quota_groups(spec: Spec, setters: Mapping[str, str]) -> list[dict[str, str]]:
+    """The quantities among the `setters` of `assigned`, in the groups that are solved for: totals come last."""
+    takes = {control: name for control, name in setters.items() if name != control}
+    totals = {c: name for c, name in takes.items() if len(leaves(spec.symbols[name]) & spec.controls.keys()) > 1}
+    singles = {control: name for control, name in takes.items() if control not in totals}
+    return [*[singles] * bool(singles), *({control: name} for control, name in totals.items())]
+
+
+def missing(transition: Transition, schedule: Collection[str]) -> list[str]:
     """The controls that neither the schedule nor the regime sets."""
     given = {*assigned(transition, schedule), *transition.problem.regime.fix}
     return [name for name in transition.controls if name not in given]
@@ -74,9 +82,7 @@ class SchedulePolicy:
         self.transition, self.schedule, self.counts, self.start = transition, schedule, counts, start
         setters, spec = assigned(transition, schedule), transition.problem.spec
         takes = {control: name for control, name in setters.items() if name != control}
-        totals = {c: name for c, name in takes.items() if len(leaves(spec.symbols[name]) & spec.controls.keys()) > 1}
-        singles = {control: name for control, name in takes.items() if control not in totals}
-        self._groups = [singles, *({control: name} for control, name in totals.items())]
+        self._groups = quota_groups(spec, setters)
         self._follow = [j for j, name in enumerate(transition.controls) if name not in setters]
         self._stages = stages_of(transition, counts)
         self.quotas = list(dict.fromkeys(takes.get(name) or counts.get(name, name) for name in transition.controls))
@@ -111,7 +117,7 @@ class SchedulePolicy:
                 low, high = (float(bound[j]) if np.isfinite(bound[j]) else None for bound in bounds)
                 check_within(given[name], low, high, f"{name} in year {self.start + t}")
                 controls[j] = given[name]
-        for group in filter(None, self._groups):
+        for group in self._groups:
             wanted = np.array([given[name] for name in group.values()])
             controls = controls_for(transition, stocks, controls, t, group, wanted, self._follow)
         return following_regime(transition, stocks, controls, t, self._follow)

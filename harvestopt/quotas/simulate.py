@@ -11,6 +11,7 @@ from harvestopt.modeling import settings as setting
 from harvestopt.modeling.checks import at, find
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Spec
+from harvestopt.modeling.shocks import ignored
 from harvestopt.notices import Notice, Option
 from harvestopt.optimization.study import Study
 from harvestopt.output.result import announced
@@ -93,7 +94,7 @@ def simulate(
             notices.append(Notice("control_unbounded", template, control=control, name=name))
     loss, value, doubts = loss_of(study, rollout)
     call = {"command": "simulate", "years": years, "solver": settings.route, "policy": schedule}
-    record = recorded(problem, rollout, call, notices=(*notices, *doubts), present_value=value)
+    record = recorded(problem, rollout, call, notices=(*ignored(spec), *notices, *doubts), present_value=value)
     return announced(Simulation(record, start, counts, loss, rollout.shortfalls, rollout.broken_rules), record.regime)
 
 

@@ -1,4 +1,4 @@
-"""A sweep's chunks in order, computed here or by Dask workers."""
+"""Numbered pieces of work in order, such as a sweep's chunks, computed here or by Dask workers."""
 
 import logging
 import os
@@ -13,6 +13,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from importlib.util import find_spec
 from numbers import Integral
 from typing import Any, TypeVar
@@ -30,7 +31,7 @@ _AHEAD = 3
 """Chunks in hand for each worker."""
 _ONE_THREAD = threading.Lock()
 """IPOPT and the compiled functions are not thread-safe."""
-_cached: dict[str, tuple[Sweeper, Callable[[int, Rows], Any]]] = {}
+_cached: dict[str, Callable[[int], Any]] = {}
 
 
 @dataclass(frozen=True)
@@ -56,17 +57,29 @@ def chunks(
 ) -> Generator[T, None, None]:
     """`finish(number of its first point, rows)` for each chunk from `first` on. Workers run it too, so it pickles."""
     numbers = range(first, -(-len(request.design) // sweeper.chunk))
+    return mapped(
+        partial(_chunk, sweeper, finish), partial(_sweeping, request, sweeper.sample, finish), numbers, executor
+    )
+
+
+def _chunk(sweeper: Sweeper, finish: Callable[[int, Rows], T], number: int) -> T:
+    return finish(number * sweeper.chunk, sweeper.rows(number))
+
+
+def _sweeping(request: SweepRequest, sample: Any, finish: Callable[[int, Rows], T]) -> Callable[[int], T]:
+    return partial(_chunk, request.sweeper(sample), finish)
+
+
+def mapped(
+    work: Callable[[int], T], prepare: Callable[[], Callable[[int], T]], numbers: range, executor: Executor
+) -> Generator[T, None, None]:
+    """The `work` of each of some `numbers`. A worker gets `prepare`, which pickles, and calls it for its own."""
     workers = min(executor.workers, len(numbers))
     if not numbers or (workers == 1 and not executor.scheduler):
-        yield from (finish(number * sweeper.chunk, sweeper.rows(number)) for number in numbers)
+        yield from map(work, numbers)
         return
     with _remote(executor.scheduler) if executor.scheduler else _local(workers) as client:
-        yield from _gathered(client, pack(request, sweeper.sample, finish), numbers)
-
-
-def pack(request: SweepRequest, *more: Any) -> bytes:
-    """All that a worker needs, as bytes."""
-    return ModelPickler.dumps((request, *more))
+        yield from _gathered(client, ModelPickler.dumps(prepare), numbers)
 
 
 def _gathered(client: Any, packed: bytes, numbers: range) -> Iterator[Any]:
@@ -101,10 +114,8 @@ def _work(version: str, token: str, packed: bytes, number: int) -> Any:
     with _ONE_THREAD:
         if token not in _cached:
             _cached.clear()
-            request, sample, finish = pickle.loads(packed)
-            _cached[token] = request.sweeper(sample), finish
-        own, finish = _cached[token]
-        return finish(number * own.chunk, own.rows(number))
+            _cached[token] = pickle.loads(packed)()
+        return _cached[token](number)
 
 
 @contextmanager
@@ -165,6 +176,6 @@ def _reported() -> Iterator[None]:
         raise
     except (KilledWorker, CancelledError, OSError, ImportError, RuntimeError) as error:
         raise SolveError(
-            f"The cluster could not finish the sweep ({type(error).__name__}: {error}). Check that its scheduler and "
-            "its workers run, with enough memory and the same harvestopt, and then run the sweep again."
+            f"The cluster could not finish the work ({type(error).__name__}: {error}). Check that its scheduler and "
+            "its workers run, with enough memory and the same harvestopt, and then run it again."
         ) from error

@@ -28,7 +28,7 @@ class _Unsimulated(GlobalSearch):
 
     @cached_property
     def box(self) -> tuple[Array, Array]:
-        return self._around(np.vstack([*self.long_runs, self.study.sizes.stocks]), _MARGIN)
+        return self.around(np.vstack([*self.long_runs, self.study.sizes.stocks]), _MARGIN)
 
 
 def is_reached(study: Study, state: Optimum) -> bool:

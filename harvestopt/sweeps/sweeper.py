@@ -13,7 +13,7 @@ from harvestopt.notices import Notice
 from harvestopt.optimization import solve
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.study import Study
-from harvestopt.optimization.summary import guessed
+from harvestopt.optimization.summary import caveats
 from harvestopt.solvers.compiled import Array
 from harvestopt.sweeps.continuation import extend_branches, fill_gaps
 from harvestopt.sweeps.layout import YearlyColumns
@@ -50,7 +50,7 @@ class SteadySweeper(YearlyColumns):
 
     @property
     def notices(self) -> tuple[Notice, ...]:
-        return (*guessed(self.program.base.problem), *self.sample.notices)
+        return (*caveats(self.program.base.problem), *self.sample.notices)
 
     @cached_property
     def _ranged(self) -> list[str]:

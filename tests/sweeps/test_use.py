@@ -18,6 +18,7 @@ import harvestopt
 from harvestopt import HarvestWarning, InputError
 from harvestopt.cli import main
 from harvestopt.modeling.expressions import evaluate
+from harvestopt.modeling.packing import ModelPickler
 from harvestopt.sweeps import executor
 from harvestopt.sweeps.designs import design_of
 from harvestopt.sweeps.records import SweepRequest
@@ -302,7 +303,7 @@ def test_a_deep_model_travels_whole():
     model.next(X, last)
     model.regime("owner", maximize=total)
     request = SweepRequest(model._spec, model._settings, "owner", design_of(model._spec, [("a", [1, 2])]))
-    (twin,) = pickle.loads(executor.pack(request))
+    twin = pickle.loads(ModelPickler.dumps(request))
     assert twin.spec.regimes["owner"].maximize.args[0].args[0] is twin.spec.stocks["X"].symbol
     assert evaluate(twin.spec.stocks["X"].next, {"X": 1, "a": 2}) == pytest.approx(2)
     assert fingerprint(twin) == fingerprint(request)

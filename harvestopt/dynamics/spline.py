@@ -1,0 +1,110 @@
+"""A tensor cubic spline on a grid of stocks."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from harvestopt.dynamics.grid import Grid
+from harvestopt.solvers.compiled import Array, Indices
+
+_WIDTH = 4
+"""So many B-splines of an axis are not 0 at any level."""
+_CHUNK = 2**20
+"""The most coefficients that are gathered at once."""
+
+
+class SplineGrid(Grid):
+    """A grid whose functions are cubic splines, which go on along their tangents beyond its edges.
+
+    Its methods take a function's B-spline coefficients, where those of a plain grid take its values at the nodes.
+
+    Parameters
+    ----------
+    axes : sequence of arrays
+        For each stock, at least four rising levels.
+    """
+
+    def __init__(self, axes: Sequence[Array]) -> None:
+        from scipy.interpolate import BSpline
+
+        super().__init__(axes)
+        # Column j sums every fourth B-spline, of which only one is not 0 at any level.
+        self._bases = [
+            BSpline(
+                np.concatenate([np.repeat(axis[0], _WIDTH), axis[2:-2], np.repeat(axis[-1], _WIDTH)]),
+                np.eye(_WIDTH)[np.arange(len(axis)) % _WIDTH],
+                _WIDTH - 1,
+            )
+            for axis in axes
+        ]
+
+    def _basis(self, j: int, levels: Array, derivatives: int) -> tuple[Indices, Array]:
+        """The B-splines of stock j that count at some `levels`; and their values, by derivative, level and spline."""
+        spline, inside = self._bases[j], levels.clip(self.low[j], self.high[j])
+        first = np.searchsorted(self.axes[j][2:-2], inside, side="right")[:, None]
+        values = np.array([spline(inside, nu) for nu in range(derivatives + 1)])
+        if len(beyond := np.flatnonzero(levels != inside)):
+            values[0, beyond] += (levels - inside)[beyond, None] * spline(inside[beyond], 1)
+            values[2:, beyond] = 0
+        return first + (np.arange(_WIDTH) - first) % _WIDTH, values
+
+    def _along(self, j: int, levels: Array) -> tuple[Indices, Array]:
+        splines, values = self._basis(j, levels, 0)
+        return splines.T, values[0].T
+
+    def interpolate(self, values: Array, stocks: Array) -> Array:
+        """The spline with the coefficients `values`, at each row of `stocks`."""
+        return self._partials(values, stocks, 0)[:, 0]
+
+    def derivatives(self, coefficients: Array, stocks: Array) -> tuple[Array, Array]:
+        """The spline's gradient and Hessian at each row of `stocks`."""
+        partials, once = self._partials(coefficients, stocks, 2), 3 ** np.arange(len(self.axes))[::-1]
+        return partials[:, once], partials[:, once[:, None] + once]
+
+    def _partials(self, coefficients: Array, stocks: Array, most: int) -> Array:
+        """By row: the partial derivatives up to the order `most` along each stock, with the last changing fastest."""
+        n, parts = len(self.axes), []
+        for rows in np.array_split(stocks, 1 + len(stocks) * _WIDTH**n // _CHUNK):
+            bases = [self._basis(j, rows[:, j], most) for j in range(n)]
+            places = np.zeros((len(rows), 1), dtype=np.intp)
+            for (splines, _), count in zip(bases, self.shape, strict=True):
+                places = (places[:, :, None] * count + splines[:, None]).reshape(len(rows), _WIDTH * places.shape[1])
+            summed = coefficients[places]
+            for _, values in bases:
+                summed = summed.reshape(len(rows), _WIDTH, summed.shape[1] // _WIDTH)
+                summed = summed.transpose(0, 2, 1) @ values.transpose(1, 2, 0)
+                summed = summed.reshape(len(rows), summed.shape[1] * (most + 1))
+            parts.append(summed)
+        return np.concatenate(parts)
+
+    @cached_property
+    def _factors(self) -> list[Any]:
+        from scipy.sparse.linalg import splu
+
+        return [splu(SplineGrid([axis]).matrix(axis[:, None]).tocsc()) for axis in self.axes]
+
+    def fitted(self, values: Array) -> Array:
+        """The coefficients of the spline that has `values` at the nodes."""
+        for factors, count in zip(self._factors, self.shape, strict=True):
+            values = factors.solve(values.reshape(count, -1)).T
+        return values.ravel()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.axes,)
+
+
+def graded(low: float, high: float, count: int) -> Array:
+    """An axis for a spline. For a stock that is not negative, half of its density is even in the logarithm.
+
+    A value function bends most where a stock is small. Neighbouring cells differ by at most half, since a spline on
+    cells that differ more can swing widely.
+    """
+    if low < 0:
+        return np.linspace(low, high, count)
+    span = min(1.5 ** ((count - 1) / 2), 1e8)
+    shift = max((high - span * low) / (span - 1), 0)
+    levels = np.geomspace(low + shift, high + shift, 20 * count) - shift
+    shares = ((levels - low) / (high - low) + np.linspace(0, 1, len(levels))) / 2
+    return np.concatenate([[low], np.interp(np.linspace(0, 1, count)[1:-1], shares, levels), [high]])

@@ -1,0 +1,1 @@
+"""Management strategy evaluation: several policies on the same random futures."""

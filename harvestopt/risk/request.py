@@ -1,0 +1,111 @@
+"""What `risk` is asked, checked."""
+
+import re
+import reprlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from harvestopt.dynamics.shocks import check_seed
+from harvestopt.errors import InputError
+from harvestopt.modeling.checks import at, check_number, check_whole, find
+from harvestopt.modeling.records import MAX_YEARS, Problem, Rule, Spec
+from harvestopt.modeling.rules import make_rule
+from harvestopt.notices import Option
+from harvestopt.quotas.counts import unused
+
+MAX_DRAWS = 1_000_000
+MAX_DRAWN_YEARS = 200_000_000
+"""Draws times years."""
+_STRICT = re.compile(r"([<>])(?!=)")
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """A relation whose chance of being broken is wanted."""
+
+    text: str
+    """As it was typed."""
+    rule: Rule
+    strict: bool
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Request:
+    """The futures that every policy meets."""
+
+    problem: Problem
+    years: int
+    draws: int
+    seed: int
+    limits: tuple[Limit, ...]
+    observe: Mapping[str, float]
+    """By stock: the standard deviation of the factor by which it is miscounted."""
+    implement: Mapping[str, float]
+    """Likewise by control, for carrying it out."""
+
+
+def request_of(
+    problem: Problem, years: Any, draws: Any, seed: Any, limits: Any, observe: Any, implement: Any
+) -> Request:
+    """See `Model.risk`."""
+    spec, years = problem.spec, check_whole(years, 1, MAX_YEARS, "The number of years")
+    most = min(MAX_DRAWS, MAX_DRAWN_YEARS // years)
+    if isinstance(draws, int) and draws > most:
+        raise InputError(
+            f"{draws:,} draws are too many: the limit for {years:,} years is {most:,}. Ask for fewer. With 10,000, the "
+            "standard error of a chance is at most half a percentage point."
+        )
+    return Request(
+        problem=problem,
+        years=years,
+        draws=check_whole(draws, 1, most, "The number of draws"),
+        seed=check_seed(seed),
+        limits=tuple(_limit(spec, text, years) for text in dict.fromkeys(texts(limits, "limits"))),
+        observe=_errors(spec, "stock", spec.stocks, observe, Option("observe", "--observe")),
+        implement=_errors(spec, "control", spec.controls, implement, Option("implement", "--implement")),
+    )
+
+
+def texts(given: Any, what: str) -> list[str]:
+    """One text, or a list of them."""
+    items = [] if given is None else [given] if isinstance(given, str) else given
+    if not isinstance(items, Sequence) or not all(isinstance(item, str) for item in items):
+        raise InputError(f"{what} must be text or a list of texts, not {reprlib.repr(given)}.")
+    return list(items)
+
+
+def by_name(given: Any, option: Option) -> Mapping[Any, Any]:
+    """A dict, or None for an empty one."""
+    if not isinstance(given, Mapping | None):
+        raise InputError("{option} must be a dict by name, not {given}.", option=option, given=reprlib.repr(given))
+    return given or {}
+
+
+def _limit(spec: Spec, text: str, years: int) -> Limit:
+    with at(Option("limits", "--limit")):
+        rule = make_rule(spec, unused(spec, "limit"), _STRICT.sub(r"\1=", text))
+        if rule.years == "end" or rule.years[0] >= years:
+            raise InputError(f"{text!r} holds in none of the years 0 to {years - 1}. Give it other years, or run more.")
+    return Limit(text, rule, strict=bool(_STRICT.search(text)))
+
+
+def _errors(spec: Spec, kind: str, records: Mapping[str, Any], given: Any, option: Option) -> dict[str, float]:
+    errors = {}
+    for name, value in by_name(given, option).items():
+        with at(option):
+            errors[find(spec, kind, name, records).name] = _share(value, f"The error of {name}")
+    return errors
+
+
+def _share(value: Any, what: str) -> float:
+    percent = isinstance(value, str) and value.strip().endswith("%")
+    if isinstance(value, str):
+        try:
+            value = float(value.strip().removesuffix("%")) / (100 if percent else 1)
+        except ValueError:
+            raise InputError(f"{what} is {value!r}. Write it as 15% or 0.15.") from None
+    share = check_number(value, what)
+    if share < 0 or (share > 1 and not percent):
+        raise InputError(f"{what} is {share:g}, and must be a share from 0 to 1, or a percentage. Write 15% or 0.15.")
+    return share

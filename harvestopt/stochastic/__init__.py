@@ -1,0 +1,1 @@
+"""The optimal feedback rule under shocks, by stochastic dynamic programming."""

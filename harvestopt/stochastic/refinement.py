@@ -1,0 +1,224 @@
+"""Solve for the rule on a spline round the stocks that are visited, and refine it until its value settles."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from harvestopt.dynamics.collocation import Derivatives
+from harvestopt.dynamics.feasible import FeasibleSet
+from harvestopt.dynamics.grid import Grid
+from harvestopt.dynamics.shocks import Shocks
+from harvestopt.dynamics.spline import graded
+from harvestopt.errors import SolveError
+from harvestopt.optimization.study import Study
+from harvestopt.solvers.compiled import Array
+from harvestopt.stochastic.coarse import coarse_rule
+from harvestopt.stochastic.futures import Futures, Simulator
+from harvestopt.stochastic.problem import LEAST_ORDER
+from harvestopt.stochastic.rule import Approximation, SplineRule, TabulatedRule, collocation
+
+_NODES = {1: (17, 33, 65, 129, 257, 513, 1025), 2: (9, 13, 19, 28, 41, 60), 3: (6, 11, 15, 20), 4: (5, 7, 9)}
+"""Along each stock at each level, by the number of stocks."""
+_ORDERS = {1: (5, 9, 17, 41, 81, 161, 281), 2: (3, 5, 7, 9, 13, 17), 3: (3, 4, 5, 7), 4: (2, 3, 4)}
+"""The nodes of each distribution's quadrature, likewise."""
+_WORK = {1: 3e5, 2: 3e5, 3: 2e5, 4: 1.2e5}
+"""The most pairs of a node and an outcome."""
+_LATTICE = {1: 2049, 2: 65, 3: 15, 4: 8}
+"""Along each stock, for the table of the final rule."""
+_MOVES = 6
+"""The most times that the grid moves, to follow the stocks."""
+_MARGIN = 0.1
+
+
+def tolerance(stocks: int) -> float:
+    """The share by which V at the initial stocks may still move, by the number of `stocks`."""
+    return 1e-5 if stocks == 1 else 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Refined:
+    """A rule, with how it was reached."""
+
+    rule: SplineRule
+    change: float
+    """By what share the last level moved V at the initial or wanted stocks. Infinite if policy iteration failed."""
+    coarse: TabulatedRule
+    """The wide grid's rule."""
+    simulator: Simulator
+
+
+class Refinement:
+    """One problem's way from the wide grid to a spline that is fine enough.
+
+    Parameters
+    ----------
+    study : Study
+        The problem.
+    known : sequence of arrays
+        Rows of stocks that a good plan may pass through.
+    wanted : array
+        Rows of stocks at which the rule must be right too.
+    seed : int
+        Of the random futures.
+    """
+
+    def __init__(self, study: Study, known: Sequence[Array], wanted: Array, seed: int) -> None:
+        self.study, self.shocks, self.n = study, Shocks(study.problem), study.transition.n
+        self.feasible = FeasibleSet(study.transition, study.sizes, shocks=self.shocks)
+        self.derivatives, self.simulator = Derivatives(self.feasible), Simulator(self.feasible, wanted, seed)
+        self.coarse, futures = coarse_rule(study, self.feasible, [*known, wanted], self.simulator)
+        self.box, self.moves = self._around(futures), 0
+        starts = np.unique(futures.runs.stocks[0], axis=0)
+        self.anchors = np.vstack(
+            [study.transition.initial, starts[np.linspace(0, len(starts) - 1, min(len(starts) - 1, 12)).astype(int)]]
+        )
+        """The initial stocks, and some of the wanted ones."""
+        self.trials = self.anchors
+        """Stocks that are visited, at which the residual is measured."""
+
+    def _around(self, futures: Futures, margin: float = _MARGIN) -> Array:
+        """The lowest and the highest stocks of some `futures`, with a margin that stays within the bounds."""
+        stocks = np.vstack([futures.visited, futures.extremes])
+        sizes, transition = self.study.sizes.stocks, self.study.transition
+        stocks = stocks.clip(-1e9 * sizes, 1e9 * sizes)
+        low, high = stocks.min(axis=0), stocks.max(axis=0)
+        bounds = np.array([transition.stock_bounds(year) for year in range(transition.last_change + 1)])
+        floor, ceiling = bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)
+        room = margin * np.maximum.reduce([high - low, 0.2 * np.abs(stocks).max(axis=0), 1e-6 * sizes])
+        # A value function may have no finite value at the floor, so that the margin goes only a part of the way there.
+        lowest = np.where(np.isfinite(floor), low - 3 * margin * (low - floor), -np.inf)
+        low = np.maximum(low - room, lowest)
+        return np.array(
+            [np.where((low > 0) & (floor == 0), np.maximum(low, 1e-9 * high), low), np.minimum(high + room, ceiling)]
+        )
+
+    def _levels(self) -> Iterator[tuple[int, int]]:
+        """The nodes along each stock, and the order of the quadrature, for as long as the work allows."""
+        last = 0
+        for level, (count, wanted) in enumerate(zip(_NODES[self.n], _ORDERS[self.n], strict=True)):
+            room = _WORK[self.n] / count**self.n
+            order = next((order for order in range(wanted, 1, -1) if self.shocks.count(order) <= room), 0)
+            if order < LEAST_ORDER and level > 1:
+                return
+            # Two levels must differ in their order too, or its error would go unseen.
+            order = order or LEAST_ORDER
+            last = order - 1 if order == last else order
+            yield count, last
+
+    @np.errstate(all="ignore")
+    def _solved(self, count: int, order: int, before: SplineRule | None) -> SplineRule:
+        axes = [graded(low, high, count) for low, high in self.box.T]
+        operator = collocation(self.derivatives, axes, order)
+        warm = before and before.operator.settled
+        starts = [before.table, self.coarse] if before and warm else [self.coarse]
+        year = self.feasible.last_change
+        guess = (lambda stocks: before.function(stocks, year)) if before and warm else None
+        coefficients, decisions = operator.solved_from(starts, tolerance(self.n) / 30, guess)
+        if not all(np.isfinite(each).all() for each in coefficients):
+            raise SolveError(
+                f"{self.study.title}: no finite value function was found under the shocks. Check that the gain and the "
+                "equations are defined in every outcome, and that the stocks cannot grow without end."
+            )
+        approximation = Approximation(
+            problem=self.study.problem,
+            sizes=self.study.sizes,
+            axes=axes,
+            order=order,
+            coefficients=coefficients,
+            mean_gain=operator.mean_gain,
+            lattice=axes,
+            shares=[each.shares for each in decisions],
+            prices=[each.prices for each in decisions],
+        )
+        return SplineRule(approximation, operator)
+
+    def _followed(self, rule: SplineRule, count: int, order: int) -> SplineRule:
+        """The rule, solved again for as long as its own futures leave its grid or use too little of it."""
+        while True:
+            futures = self.simulator.explore(rule.table)
+            self.trials = futures.sample(64, 0, np.random.default_rng(0))
+            needed, roomy = self._around(futures, _MARGIN / 10), self._around(futures)
+            fits = rule.grid.covers(needed).all() and (np.ptp(roomy, axis=0) > 0.6 * np.ptp(self.box, axis=0)).all()
+            if fits or self.moves == _MOVES:
+                return rule
+            self.moves += 1
+            # Only the first moves may shrink the grid, so that it cannot swing to and fro.
+            joined = np.array([np.minimum(roomy[0], self.box[0]), np.maximum(roomy[1], self.box[1])])
+            if self.moves > 2 and rule.grid.covers(needed).all():
+                return rule
+            self.box = roomy if self.moves <= 2 else joined
+            rule = self._solved(count, order, rule)
+
+    def solve(self) -> Refined:
+        """Refine until V stays at the anchors, and with it the prices and the residual between the nodes."""
+        rule, before, changes, limit = None, None, [np.inf], tolerance(self.n)
+        for count, order in self._levels():
+            steady = rule and rule.operator.settled
+            rule = self._solved(count, order, rule)
+            rule = rule if steady else self._followed(rule, count, order)
+            now = self._measured(rule)
+            changes.append(now.change(before))
+            # With one stock a level costs little, and a second one rules out an agreement by chance.
+            settled = max(changes[-2:] if self.n == 1 else changes[-1:]) < limit
+            if before and settled and now.is_sharp(before, limit):
+                rule, last = self._followed(rule, count, order), rule
+                if rule is last:
+                    break
+                now, before = self._measured(rule), now
+                changes.append(now.change(before))
+            before = now
+        assert rule
+        return Refined(self._tabulated(rule), changes[-1], self.coarse, self.simulator)
+
+    def _measured(self, rule: SplineRule) -> "_Measures":
+        stocks, count = np.vstack([self.anchors, self.trials]), len(self.anchors)
+        decision = rule.decide(stocks)
+        return _Measures(
+            values=decision.value[:count] + (0 if self.study.problem.delta else rule.approximation.mean_gain * 10),
+            prices=decision.prices[:count] * np.ptp(self.box, axis=0),
+            gain=float(np.abs(decision.move.gain).mean()),
+            residual=float(np.abs(rule.residuals(stocks, decision)).max()),
+            settled=rule.operator.settled,
+        )
+
+    def _tabulated(self, rule: SplineRule) -> SplineRule:
+        """The rule with a finer table, as far as the work allows."""
+        years = range(self.feasible.last_change + 1)
+        room = _WORK[self.n] / 3 / len(years) / self.shocks.count(rule.approximation.order)
+        count = min(_LATTICE[self.n], int(room ** (1 / self.n)))
+        if count <= rule.grid.shape[0]:
+            return rule
+        places = np.linspace(0, rule.grid.shape[0] - 1, count)
+        lattice = Grid([np.interp(places, np.arange(len(axis)), axis) for axis in rule.grid.axes])
+        nodes = lattice.nodes
+        decisions = [rule.operator.decide(nodes, [rule.table(t, nodes)], t, rule.function.of(t + 1)) for t in years]
+        shares, prices = [each.shares for each in decisions], [each.prices for each in decisions]
+        return SplineRule(
+            replace(rule.approximation, lattice=lattice.axes, shares=shares, prices=prices), rule.operator
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Measures:
+    """What two levels are compared by."""
+
+    values: Array
+    """V at the anchors. With no discounting: the relative value, and ten years of the mean gain."""
+    prices: Array
+    """At the anchors, each times the width of the grid."""
+    gain: float
+    """The size of a year's gain, which stands in for a value that is near 0."""
+    residual: float
+    settled: bool
+
+    def change(self, before: "_Measures | None") -> float:
+        if not (before and before.settled and self.settled):
+            return np.inf
+        sizes = np.maximum(np.abs(self.values), self.gain or 1)
+        return float((np.abs(self.values - before.values) / sizes).max())
+
+    def is_sharp(self, before: "_Measures", limit: float) -> bool:
+        """V depends on the rule only to the second order, and can settle before the prices do."""
+        moved, sizes = np.abs(self.prices[0] - before.prices[0]).sum(), np.abs(self.prices[0]).sum() + 1e-3 * self.gain
+        return bool(self.residual <= limit and moved <= min(10 * limit, 3e-3) * sizes)

@@ -1,0 +1,288 @@
+"""From a problem with shocks to the record of its feedback rule."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from harvestopt.checks.findings import Finding
+from harvestopt.diagnosis.failures import explained
+from harvestopt.dynamics.shocks import Shocks
+from harvestopt.errors import InfeasibleError
+from harvestopt.modeling import shocks as declared
+from harvestopt.modeling.expressions import leaves
+from harvestopt.modeling.records import Problem
+from harvestopt.notices import Notice, Option
+from harvestopt.optimization import solve as solving
+from harvestopt.optimization.global_search import FINE
+from harvestopt.optimization.record import SolutionRecord
+from harvestopt.optimization.study import Study
+from harvestopt.optimization.summary import guessed
+from harvestopt.policy.grid_rule import Answers
+from harvestopt.policy.points import over_points
+from harvestopt.policy.solve import LongRun, exact_rule, known_stocks, remarks, row_notices, study_of
+from harvestopt.policy.thresholds import Threshold
+from harvestopt.solvers.compiled import Array, Mask, call
+from harvestopt.solvers.ipopt import Settings
+from harvestopt.stochastic import checks, landmarks
+from harvestopt.stochastic.answers import answers
+from harvestopt.stochastic.futures import Futures
+from harvestopt.stochastic.problem import before_the_draw, refuse_unfit
+from harvestopt.stochastic.refinement import Refined, Refinement, tolerance
+from harvestopt.stochastic.rule import SplineRule
+from harvestopt.wording import listed
+
+OFF_GRID = 1e-3
+"""A warning is due if the stocks are off the grid in more than this share of the years."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class StochasticAccuracy:
+    """With no discounting, `grid_value` and `simulated_value` are mean yearly gains."""
+
+    grid: dict[str, dict[str, float]]
+    outcomes: int
+    change: float
+    tolerance: float
+    converged: bool
+    bellman_residual: float | None
+    present_value: float | None
+    grid_value: float
+    simulated_value: float
+    standard_error: float
+    draws: int
+    years: int
+    off_grid: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StochasticRecord:
+    """All that is shown of a rule under shocks."""
+
+    certain: SolutionRecord
+    """Year 0 of the best path without shocks."""
+    first: Answers
+    """One row, for the initial stocks."""
+    mean_gain: float | None
+    certain_gain: float | None
+    """With no discounting: the long run's yearly gain, with and without shocks."""
+    over: list[str]
+    rows: Answers
+    certain_rows: Answers
+    thresholds: list[Threshold]
+    long_runs: list[LongRun]
+    accuracy: StochasticAccuracy
+    findings: tuple[Finding, ...]
+    visited: Array
+    """The 2.5 and the 97.5 % points of each stock, over the simulated years."""
+    notices: tuple[Notice, ...]
+
+
+class StochasticSolver:
+    """The rules of one problem: one on a grid round the stocks that are visited, and wider ones when they are wanted.
+
+    Parameters
+    ----------
+    problem : Problem
+        With the means of its tables of outcomes.
+    settings : Settings
+        For the problem without shocks.
+    seed : int
+        Of the random futures.
+    """
+
+    def __init__(self, problem: Problem, settings: Settings, seed: int) -> None:
+        self.certain, self.seed = study_of(problem, settings), seed
+        blind = before_the_draw(self.certain.problem)
+        self.study = self.certain if blind is self.certain.problem else Study(blind, settings)
+        refuse_unfit(Shocks(blind))
+
+    def refined(self, wanted: Array | None = None) -> Refined:
+        """The rule on a grid that also covers some `wanted` rows of stocks."""
+        with explained(self.certain, 1):
+            known = known_stocks(self.certain)
+        return Refinement(
+            self.study, known, np.empty((0, self.study.transition.n)) if wanted is None else wanted, self.seed
+        ).solve()
+
+    def answers(self, rule: SplineRule, stocks: Array) -> tuple[Answers, list[Notice]]:
+        """The first year from any rows of `stocks`. Those beyond the `rule`'s grid get a wider one of their own."""
+        found, outside, notices = answers(rule, stocks), ~rule.grid.covers(stocks), []
+        if outside.any():
+            wider = self.refined(stocks[outside])
+            _put(found, outside, answers(wider.rule, stocks[outside]))
+            if not wider.change < tolerance(rule.transition.n):
+                words = "The {count:,} stocks asked for that lie beyond the grid needed a wider one, on which {cause}."
+                notices.append(Notice("inexact_rows", words, count=int(outside.sum()), cause=_unsettled(wider.change)))
+        return found, [*notices, *row_notices(found)]
+
+    def without_shocks(self, stocks: Array) -> Answers:
+        """The first year from rows of `stocks`, if the parameters were certain."""
+        return exact_rule(self.certain, stocks).answers(stocks)
+
+
+def _put(whole: Answers, rows: Mask, part: Answers) -> None:
+    whole.values[rows], whole.present_values[rows], whole.status[rows] = part.values, part.present_values, part.status
+    for name, prices in part.prices.items():
+        whole.prices[name][rows] = prices
+
+
+def solve(solver: StochasticSolver, over: Any) -> tuple[SplineRule, StochasticRecord]:
+    """The rule, and its record with a row for each point of `over`."""
+    study = solver.certain
+    names, stocks = over_points(study.transition, over)
+    with explained(study, 1):
+        certain = solving.path(study, 1, "infinite")
+    refined = solver.refined()
+    rule, futures = refined.rule, refined.simulator.judge(refined.rule.table)
+    first = answers(rule, study.transition.initial[None])
+    if first.status[0] == "infeasible":
+        raise InfeasibleError(
+            "{title}: from the initial stocks, no controls obey the rules, keep the stocks within their bounds and "
+            "keep every equation defined, in every outcome of the shocks. Loosen a rule or a bound, or narrow a shock. "
+            "To see how often a limit is broken, use {risk}.",
+            title=study.title,
+            risk=Option("risk(limits=...)", "risk --limit"),
+        )
+    run, values = checks.simulated(rule, futures, float(first.present_values[0]))
+    findings = checks.findings(refined, futures, run, values)
+    accuracy = _accuracy(refined, futures, run, findings)
+    nothing = Answers(first.values[:0], np.empty(0), {}, first.status[:0])
+    rows, about_rows = solver.answers(rule, stocks) if names else (nothing, [])
+    runs = landmarks.long_runs(rule)
+    notices = (
+        *declared.replaced_values(study.problem.spec),
+        *guessed(study.problem),
+        *idle_shocks(study.problem),
+        *remarks(study.problem),
+        *doubts(accuracy, findings),
+        *_worst_case(rule, futures, run.size),
+        *_vanishing(rule, futures),
+        *_coarseness(certain),
+        *row_notices(first),
+        *about_rows,
+    )
+    return rule, StochasticRecord(
+        certain=certain,
+        first=first,
+        mean_gain=None if study.problem.delta else rule.approximation.mean_gain,
+        certain_gain=None if study.problem.delta else certain.evidence.plan.worth,
+        over=names,
+        rows=rows,
+        certain_rows=solver.without_shocks(stocks) if names else nothing,
+        thresholds=list(landmarks.thresholds(rule, runs)),
+        long_runs=runs,
+        accuracy=accuracy,
+        findings=findings,
+        visited=np.quantile(futures.visited, [0.025, 0.975], axis=0),
+        notices=notices,
+    )
+
+
+def _accuracy(
+    refined: Refined, futures: Futures, run: checks.Simulated, findings: tuple[Finding, ...]
+) -> StochasticAccuracy:
+    rule, problem = refined.rule, refined.rule.transition.problem
+    axes = zip(problem.spec.stocks, rule.grid.axes, strict=True)
+    return StochasticAccuracy(
+        grid={name: {"from": float(axis[0]), "to": float(axis[-1]), "nodes": len(axis)} for name, axis in axes},
+        outcomes=len(rule.operator.quadrature(0).probabilities),
+        change=refined.change,
+        tolerance=tolerance(rule.transition.n),
+        converged=refined.change < tolerance(rule.transition.n),
+        bellman_residual=next(each.residual for each in findings if each.check == "Bellman residual"),
+        present_value=run.promised if problem.delta else None,
+        grid_value=float(rule.function(rule.transition.initial[None])[0]) if problem.delta else run.promised,
+        simulated_value=run.value,
+        standard_error=run.standard_error,
+        draws=futures.violations.shape[1],
+        years=len(futures.violations),
+        off_grid=float(1 - rule.grid.covers(futures.visited).mean()),
+    )
+
+
+def _unsettled(change: float) -> str:
+    return (
+        f"the last refinement still moved V by {change:.1e} of itself"
+        if np.isfinite(change)
+        else "policy iteration did not converge"
+    )
+
+
+def unconverged(refined_change: float, stocks: int) -> Iterator[Notice]:
+    """For a rule whose last refinement moved V by more than is allowed for so many `stocks`."""
+    if not refined_change < tolerance(stocks):
+        words = "The rule could not be refined until V stays within {tolerance:.0e}: {cause}. Its figures are rough."
+        yield Notice("not_converged", words, tolerance=tolerance(stocks), cause=_unsettled(refined_change))
+
+
+def doubts(accuracy: StochasticAccuracy, findings: tuple[Finding, ...]) -> Iterator[Notice]:
+    """What the `accuracy` and the checks say against the rule."""
+    yield from unconverged(accuracy.change, len(accuracy.grid))
+    if accuracy.off_grid > OFF_GRID:
+        words = (
+            "The stocks leave the grid in {share:.2g} % of the simulated years, and the rule is only extrapolated "
+            "there. They may grow without end: check for a crowding term or a bound."
+        )
+        yield Notice("off_grid", words, share=100 * accuracy.off_grid)
+    for each in findings:
+        if each.verdict == "fail":
+            words = 'The check "{check}" fails, by {residual:.1e} against a tolerance of {tolerance:.0e}. {notes}'
+            notes = each.text or "Take the figures to be no more accurate than that."
+            yield Notice(
+                "check_failed", words, check=each.check, residual=each.residual, tolerance=each.tolerance, notes=notes
+            )
+
+
+def idle_shocks(problem: Problem) -> Iterator[Notice]:
+    """For the shocks that nothing in a year depends on."""
+    spec = problem.spec
+    roots = [
+        problem.regime.maximize,
+        *(s.next for s in spec.stocks.values()),
+        *(q.symbol for q in spec.quantities.values()),
+    ]
+    used = {name for root in (*roots, *(rule.excess for rule in problem.rules)) for name in leaves(root)}
+    if idle := [name for name in declared.shocked(spec) if not used & declared.following(spec, {name})]:
+        yield Notice(
+            "idle_shock", "The shock to {names} has no effect: no equation of a year uses it.", names=listed(idle)
+        )
+
+
+def _worst_case(rule: SplineRule, futures: Futures, size: float) -> Iterator[Notice]:
+    """For constraints that bind in an extreme outcome, and not at the mean."""
+    feasible, problem = rule.feasible, rule.transition.problem
+    stocks = np.vstack([rule.transition.initial, futures.sample(60, 0, np.random.default_rng(0))])
+    decision = rule.decide(stocks)
+    excess = call(feasible.symbolic, stocks, decision.move.controls, *feasible.parameters(0))[2]
+    costly = decision.multipliers * -excess[:, feasible.origins] > 1e-6 * size
+    if costly.any():
+        origins = np.unique(feasible.origins[costly.any(axis=0)])
+        names = [
+            f"the rule {problem.rules[i].name}" if i < len(problem.rules) else "the stocks' bounds" for i in origins
+        ]
+        words = (
+            "The controls are chosen before the draw, and must keep {names} in the worst outcome. That holds them back "
+            "at {share:.0f} % of the stocks that were sampled."
+        )
+        yield Notice(
+            "worst_case", words, names=listed(list(dict.fromkeys(names))), share=100 * costly.any(axis=1).mean()
+        )
+
+
+def _vanishing(rule: SplineRule, futures: Futures) -> Iterator[Notice]:
+    living, stocks = rule.transition.stock_bounds()[0] == 0, futures.runs.stocks
+    gone = (stocks[-1] <= 1e-6 * np.abs(stocks).max(axis=(0, 1)))[:, living].all(axis=1) & living.any()
+    if gone.any():
+        words = "Under this rule, every stock is gone within {years} years in {share:.3g} % of the simulated futures."
+        yield Notice("extinction", words, years=len(stocks) - 1, share=100 * gone.mean())
+
+
+def _coarseness(certain: SolutionRecord) -> Iterator[Notice]:
+    if len(certain.search.grid) > FINE and not certain.search.sufficient and (certain.search.optima or 0) > 1:
+        words = (
+            "Without shocks the problem has at least {optima} locally optimal paths. With {stocks} stocks the grid is "
+            "too coarse to rank them all, so that a better rule may exist."
+        )
+        yield Notice("local_search", words, optima=certain.search.optima, stocks=len(certain.search.grid))

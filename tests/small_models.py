@@ -146,3 +146,19 @@ PATH = replace(
     final_stocks={"X": 131.0},
     final_prices={"lambda": 7.0},
 )
+
+
+def reed(sd=0.0577, distribution="uniform", delta=0.05, start=100):
+    """Random growth after a hunt with a linear gain. While the stock stays above it, the escapement is 50(1 − δ)."""
+    model = Model("reed")
+    model.discount(model.parameter("delta", delta))
+    z = model.parameter("z", 1, bounds=(0, None))
+    if sd is not None:
+        model.shock(z, distribution, sd=sd)
+    x = model.stock("x", initial=start, shadow_price="lambda")
+    h = model.control("h")
+    taken, left = model.define("H", h * x), model.define("left", (1 - h) * x)
+    model.next(x, z * (left + left * (1 - left / 100)))
+    model.regime("owner", maximize=taken)
+    model.regime("half", maximize=taken, fix={"h": 0.5})
+    return model

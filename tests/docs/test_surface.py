@@ -15,7 +15,9 @@ from harvestopt.fitting.result import Fit
 from harvestopt.output.result import Result
 from harvestopt.published.result import Reproduction
 from harvestopt.quotas.result import QuotaPlan, Simulation
+from harvestopt.risk.result import Risk
 from harvestopt.sensitivity.result import Sensitivities
+from harvestopt.stochastic.result import StochasticRule
 from harvestopt.sweeps.result import Sweep
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -25,6 +27,8 @@ RESULTS = {
     "explain": Explanation,
     "sensitivities": Sensitivities,
     "sweep": Sweep,
+    "policy": StochasticRule,
+    "risk": Risk,
     "fit": Fit,
     "simulate": Simulation,
     "plan": QuotaPlan,

@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 from xml.etree import ElementTree
 
 import pytest
-from small_models import fishery
+from small_models import fishery, reed
 
 import harvestopt
 from harvestopt import HarvestWarning, InputError, Model, SolveError, load
@@ -43,6 +43,8 @@ EXAMPLES = {
     "Sensitivities": lambda: example("Solution").sensitivities(),
     "Sweep": lambda: load("moose").sweep("OM", p="60:120:4"),
     "FeedbackRule": lambda: fishery().policy(over={"X": "0:1:3"}),
+    "StochasticRule": lambda: reed().policy(over={"x": [80]}),
+    "Risk": lambda: reed().risk(years=3, draws=50, policies=["half", "h=0.4"], limits="x >= 72"),
     "Fit": lambda: load("moose").fit(RECORDS),
     "_FitSummary": lambda: example("Fit").summary(),
     "SweepSummary": lambda: load("moose").write_sweep(None, "OM", {"p": "60:120:4"}),
@@ -55,11 +57,11 @@ EXAMPLES = {
     "ModelList": harvestopt.list_models,
     "Diagnostics": lambda: fishery().doctor(),
 }
-BASES = {"RecordedResult", "BaseSolution", "ForestPlan", "_ByYear"}
+BASES = {"RecordedResult", "BaseSolution", "ForestPlan", "_ByYear", "BaseRule"}
 """No method gives one of these, but only their subclasses."""
 WITHOUT_NUMBERS = {"Description", "OptimalityConditions", "ModelList", "Diagnostics"}
 """These have neither a table nor a figure."""
-SLOW = {"Fit", "ReportChecks", "_FitSummary", "Reproduction", "Reproductions", "Diagnostics"}
+SLOW = {"Fit", "StochasticRule", "ReportChecks", "_FitSummary", "Reproduction", "Reproductions", "Diagnostics"}
 every_result = pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in EXAMPLES]
 )

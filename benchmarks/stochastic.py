@@ -81,7 +81,7 @@ def main(accuracy):
         rule, seconds = timed(lambda: discrete_rule(count))  # noqa: B023
         error = np.abs(rule / truth - 1).max()
         click.echo(
-            f"{f'DiscreteDP, {count:,} states':<28}{seconds:7.2f} s   error {error:.1e}   {seconds / own:.1f} times policy's"
+            f"DiscreteDP, {count:6,} states   {seconds:7.2f} s   error {error:.1e}   {seconds / own:.1f} times policy's"
         )
         if error <= accuracy:
             break

@@ -78,7 +78,7 @@ class Bellman:
 
     def __init__(self, feasible: FeasibleSet, grid: Grid, scanned: int, quadrature: Quadrature = certain) -> None:
         self.quadrature = quadrature
-        self.rules: list[Array] = []
+        self.shares: list[Array] = []
         """Of a solved endless problem: the best shares at the nodes, by year. The last hold for all later years."""
         self.feasible, self.grid, self.scanned = feasible, grid, scan(scanned, feasible.transition.k)
         rho = feasible.transition.problem.rho
@@ -200,7 +200,7 @@ class Bellman:
             shares = self._improved(table, values, year, shares).shares
             move = self._moves(nodes, shares[:, None], year)
             values = self._evaluated(self._reward(move), self._following(move, year), values)
-            self.rules = [shares]
+            self.shares = [shares]
         return values
 
     def backward_induction(self, last: Array, years: int) -> list[Array]:
@@ -216,7 +216,7 @@ class Bellman:
             choice = self._improved(table, values[-1], year) if refine else self._scanned(table, values[-1])
             values.append(choice.value)
             if not self.feasible.years:
-                self.rules.insert(0, choice.shares)
+                self.shares.insert(0, choice.shares)
         return values[::-1]
 
     def solve(self, refinements: int = 2) -> "ValueFunction":

@@ -14,13 +14,17 @@ from harvestopt.dynamics.spline import SplineGrid
 from harvestopt.kkt.interior_point import Maximum, maximize
 from harvestopt.solvers.compiled import Array, Indices, Mask, call
 
-_IMPROVEMENTS = 20
+_IMPROVEMENTS, _PATIENCE = 20, 4
+"""The most rounds of policy iteration; and the most in a row in which V moves no less than it has before."""
 _SCANNED, _ROUGH = 33, 12
 """A scan only gives a start, and takes so many controls and outcomes."""
 _AT_ONCE = 100_000
 """The most pairs of stocks and outcomes in one batch."""
 _TRUSTED = 0.2
 """So far beyond its edges, as a share of its width, a spline's tangent is taken at its word."""
+_FINE = 0.1
+"""The fine for a violation, as a share of the penalty that steers the choice within one year."""
+_PUSH = 1e-5
 _DENSE = 3000
 """Up to so many nodes, a dense solve takes over where the iterative one fails."""
 
@@ -38,6 +42,13 @@ class Decision(NamedTuple):
     """Of the feasible set's constraints."""
     exact: Mask
     """Whether the optimality conditions are met."""
+
+    def put(self, rows: Mask, other: "Decision") -> None:
+        """Replace some `rows` by those of an `other`."""
+        for name, own in self._asdict().items():
+            pairs = zip(own, other.move, strict=True) if name == "move" else [(own, getattr(other, name))]
+            for part, new in pairs:
+                part[rows.repeat(len(part) // len(rows))] = new
 
 
 class Derivatives:
@@ -81,20 +92,24 @@ class Collocation(Bellman):
         The nodes.
     quadrature : callable
         From a year to its outcomes.
+    fined : bool
+        Whether V counts a fine where no control is feasible, so that earlier years keep away from there. It gives V a
+        kink, and is wanted only if they would not do so anyway.
     """
 
     grid: SplineGrid
 
-    def __init__(self, derivatives: Derivatives, grid: SplineGrid, quadrature: Quadrature) -> None:
+    def __init__(self, derivatives: Derivatives, grid: SplineGrid, quadrature: Quadrature, fined: bool = False) -> None:
         super().__init__(derivatives.feasible, grid, _SCANNED, quadrature)
         self._scanner = Bellman(self.feasible, grid, _SCANNED, cache(lambda year: merged(quadrature(year), _ROUGH)))
         self.derivatives, self.rho = derivatives, derivatives.feasible.transition.problem.rho
+        self.fine = _FINE * self.penalty * fined
         self.settled = False
         """Whether policy iteration has converged."""
         self.mean_gain = np.nan
         """With no discounting, V is relative to the initial stocks, and this is the long run's yearly gain."""
 
-    def distrust(self, later: Array, stocks: Array) -> tuple[Array, Array, Array]:
+    def extrapolation_charge(self, later: Array, stocks: Array) -> tuple[Array, Array, Array]:
         """A charge on rows of `stocks` far beyond the grid, with its first and second derivative along each stock.
 
         Without it, the maximum seeks out whatever a tangent overrates, and policy iteration can diverge. It steers the
@@ -109,7 +124,9 @@ class Collocation(Bellman):
 
     def value_of(self, move: Move, year: int, later: Array) -> Array:
         """What the maximum goes by."""
-        return super().value_of(move, year, later) - self.expectation(self.distrust(later, move.after)[0], year)
+        return super().value_of(move, year, later) - self.expectation(
+            self.extrapolation_charge(later, move.after)[0], year
+        )
 
     def scanned_within(self, stocks: Array, year: int, later: Array) -> Array:
         """The best scanned shares that keep the stocks on the grid: a tangent is no guide to what lies far off."""
@@ -138,17 +155,28 @@ class Collocation(Bellman):
     def _polished(self, stocks: Array, start: Choice, year: int, later: Array, barrier: float) -> Decision:
         programs = OneYear(self, stocks, year, later)
         found = programs.maximum(start.shares, barrier)
-        choice = self.best_of(stocks, self.feasible.shares(stocks, found.u, year)[:, None], year, later)
+        # The method stops just inside a constraint that binds. From just outside, the projection lands exactly on it.
+        outward = programs.pulls(found.u, found.multipliers)[:, stocks.shape[1] :] * self.feasible.spans(stocks, year)
+        push = np.nan_to_num(_PUSH * outward / np.abs(outward).max(axis=1, keepdims=True, initial=0))
+        pushed, plain = (
+            self.feasible.shares(stocks, found.u + share * self.feasible.spans(stocks, year), year)
+            for share in (push, 0)
+        )
+        choice = self.best_of(stocks, np.stack([pushed, plain], axis=1), year, later)
         exact = found.converged & (choice.value >= start.value - 1e-9 * (np.abs(start.value) + 1e-6 * self.penalty))
         choice = better(start, Choice(choice.shares, np.where(exact, np.inf, choice.value)))
         move = self._moves(stocks, choice.shares[:, None], year)
-        value = move.gain + self.rho * self.expectation(self.grid.interpolate(later, move.after), year)
+        value = (
+            move.gain
+            - self.fine * move.violation
+            + self.rho * self.expectation(self.grid.interpolate(later, move.after), year)
+        )
         multipliers = np.where(exact[:, None], found.multipliers, 0)
         prices = programs.prices(move.controls, multipliers)
         exact &= move.violation == 0
-        return Decision(self.feasible.shares(stocks, move.controls, year), move, value, prices, multipliers, exact)
+        return Decision(choice.shares, move, value, prices, multipliers, exact)
 
-    def _kept(self, move: Move, year: int) -> Array:
+    def _policy_evaluation(self, move: Move, year: int) -> Array:
         """The spline of the value of keeping one rule for ever: V = gain + ρ·E V(next) at the nodes.
 
         It solves for W = V − g/(1 − ρ), where g is W at the initial stocks. That system stays well conditioned as
@@ -160,6 +188,10 @@ class Collocation(Bellman):
         following = self._following(move, year)
         at_start = grid.matrix(self.feasible.transition.initial[None])
 
+        # Where an empty stock leaves the gain undefined, the linear first cell keeps the penalty from the spline.
+        undefined = (move.violation >= 1) & ~grid.nodes.all(axis=1)
+        gains = np.where(undefined, -(1 - self.rho) * self.penalty, move.gain - self.fine * move.violation)
+
         def applied(values: Array) -> Array:
             coefficients = grid.fitted(values)
             return np.asarray(values - self.rho * (following @ coefficients) + at_start @ coefficients)
@@ -167,14 +199,14 @@ class Collocation(Bellman):
         failed = True
         if len(grid.axes) > 1:
             system = LinearOperator((size, size), applied, dtype=float)
-            values, failed = gmres(system, move.gain, rtol=1e-9, restart=100, maxiter=4)
+            values, failed = gmres(system, gains, rtol=1e-9, restart=100, maxiter=4)
             coefficients = grid.fitted(values)
         if failed and size <= _DENSE:
             system = (grid.matrix(grid.nodes) - self.rho * following).toarray() + at_start.toarray()
             try:
-                coefficients = np.linalg.solve(system, move.gain)
+                coefficients = np.linalg.solve(system, gains)
             except np.linalg.LinAlgError:
-                coefficients = np.linalg.lstsq(system, move.gain)[0]
+                coefficients = np.linalg.lstsq(system, gains)[0]
         self.mean_gain = float((at_start @ coefficients)[0])
         return np.asarray(coefficients + (self.mean_gain / (1 - self.rho) if self.rho < 1 else -self.mean_gain))
 
@@ -194,29 +226,31 @@ class Collocation(Bellman):
         """
         nodes, year = self.grid.nodes, self.feasible.last_change
         known = [start(year, nodes) for start in starts]
-        later = (
-            self.grid.fitted(guess(nodes)) if guess else self._kept(self._moves(nodes, known[0][:, None], year), year)
-        )
+        if guess:
+            later = self.grid.fitted(guess(nodes))
+        else:
+            later = self._policy_evaluation(self._moves(nodes, known[0][:, None], year), year)
         values, shares, scanning = self.grid.interpolate(later, nodes), known[0], True
-        for _ in range(_IMPROVEMENTS):
+        moves: list[float] = []
+        while len(moves) < _IMPROVEMENTS and len(moves) - np.argmin([*moves, np.inf]) <= _PATIENCE:
             tried = [*known, self.scanned_within(nodes, year, later)] if scanning else []
             decision = self.decide(nodes, [shares, *tried], year, later)
-            shares, later = decision.shares, self._kept(decision.move, year)
+            shares, later = decision.shares, self._policy_evaluation(decision.move, year)
             before, values = values, self.grid.interpolate(later, nodes)
-            size = max(np.abs(values).max(), np.abs(decision.move.gain).max())
-            still = np.abs(values - before).max() <= tolerance * size
+            moves.append(np.abs(values - before).max())
+            still = moves[-1] <= tolerance * max(np.median(np.abs(values)), np.abs(decision.move.gain).mean())
             if still and scanning:
                 self.settled = True
                 break
             # The scan is made first, and again to confirm what the local steps have reached.
             scanning = still
-        functions, rules = [later], [decision]
+        functions, decisions = [later], [decision]
         for year in reversed(range(self.feasible.last_change)):
             tried = [*(start(year, nodes) for start in starts), self.scanned_within(nodes, year, functions[-1])]
             decision = self.decide(nodes, tried, year, functions[-1])
             functions.append(self.grid.fitted(decision.value - self.mean_gain * (self.rho == 1)))
-            rules.append(decision)
-        return functions[::-1], rules[::-1]
+            decisions.append(decision)
+        return functions[::-1], decisions[::-1]
 
 
 class OneYear:
@@ -263,12 +297,12 @@ class OneYear:
         constraints -= 0 if self.allowance is None else self.allowance[rows]
         constraints[:, self.lapsed] = 0
         worth = gain[:, 0] + self.operator.rho * self.operator.grid.interpolate(self.later, after)
-        return self._mean(worth - self.operator.distrust(self.later, after)[0]), constraints
+        return self._mean(worth - self.operator.extrapolation_charge(self.later, after)[0]), constraints
 
     def _slopes(self, arguments: tuple[Array, ...]) -> tuple[Array, Array]:
         after, rho = call(self.feasible.outcome, *arguments)[0], self.operator.rho
         slope, bend = self.operator.grid.derivatives(self.later, after)
-        _, charge, steepening = self.operator.distrust(self.later, after)
+        _, charge, steepening = self.operator.extrapolation_charge(self.later, after)
         bend = rho * bend.reshape(len(bend), -1)
         bend[:, :: after.shape[1] + 1] -= steepening
         return rho * slope - charge, bend

@@ -16,7 +16,8 @@ TAIL = 1e-6
 """The chance of a draw beyond each extreme of a distribution that has no ends."""
 _REACH = 4.753424308822899
 """The same, in standard deviations of a normal distribution."""
-_FEW = 16
+_FEW = 64
+"""Every row of a table counts as an extreme, up to so many."""
 _GAUSSIAN = 17
 """Above this order, Gaussian nodes go far into the tails, and do little for a kink. Evenly spaced scores take over."""
 
@@ -162,7 +163,7 @@ class Discrete:
         if len(values) <= _FEW:
             return values
         axes = np.eye(values.shape[1])
-        directions = np.vstack([axes, -axes, np.random.default_rng(0).normal(size=(4 * _FEW, len(axes)))])
+        directions = np.vstack([axes, -axes, np.random.default_rng(0).normal(size=(8 * _FEW, len(axes)))])
         return values[np.unique((values / np.maximum(values.std(axis=0), 1e-300) @ directions.T).argmax(axis=0))]
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:

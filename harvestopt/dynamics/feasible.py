@@ -103,6 +103,10 @@ class FeasibleSet:
             drawn = transition.symbolic["step"](x, u, self.shocks.symbolic(now, outcome))
             self.outcome = ca.Function("outcome", [x, u, now, outcome], drawn[:2], {"cse": True})
             """Next year's stocks and the gain, in one outcome of the shocks."""
+            both = ca.vertcat(x, u)
+            sizes = ca.mtimes(ca.fabs(ca.jacobian(constraints, both)), ca.fabs(both)) + ca.fabs(constraints)
+            shares = ca.if_else(constraints > 1e-9 * sizes, constraints / sizes, 0)
+            self._drawn = ca.Function("drawn", [x, u, now, then], [ca.densify(shares)], {"cse": True})
             constraints, now = self._in_extremes(self.shocks, constraints, now)
         constraints, self.equalities = ca.densify(constraints), equalities[self.origins]
         variables, slopes = ca.vertcat(x, u), ca.jacobian(constraints, u)
@@ -272,6 +276,15 @@ class FeasibleSet:
         after = np.where(defined[:, None], np.where(emptied, floor, after.clip(floor, ceiling)), stocks)
         return Move(move.controls, after, np.where(defined, gain[:, 0], 0), np.where(defined, move.violation, 1))
 
+    @np.errstate(all="ignore")
+    def _tested(self, stocks: Array, move: Move, year: int, outcomes: Array) -> Move:
+        """A realized `move`, with the violations in its own `outcomes`. The extremes need not be the worst of them."""
+        assert self.shocks
+        arguments = stocks, move.controls, self.shocks.parameters(year, outcomes), self.transition.parameters(year + 1)
+        excess, lapsed = call(self._drawn, *arguments)[0], self.lapsed(year)
+        excess[:, lapsed[lapsed < excess.shape[1]]] = 0
+        return move._replace(violation=np.fmax(move.violation, np.fmax.reduce(excess, axis=1, initial=0)))
+
     def _without_rounding(self, stocks: Array, controls: Array, after: Array, year: int) -> Array:
         """Next year's stocks within their bounds. What rounding leaves of one that is taken whole would grow back.
 
@@ -309,7 +322,9 @@ class FeasibleSet:
         def projected(year: int, now: Array) -> Array:
             move = self.move(now, self.controls(now, policy(year, now), year), year)
             drawn = self.shocks.draw(year, sampler) if self.shocks and sampler else None
-            moves.append(move if drawn is None else self.realized(now, move, year, drawn))
+            moves.append(
+                move if drawn is None else self._tested(now, self.realized(now, move, year, drawn), year, drawn)
+            )
             return move.controls
 
         trajectory = simulate(self.transition, projected, stocks, years, first, lambda *_: moves[-1].after)

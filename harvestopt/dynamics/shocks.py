@@ -43,6 +43,13 @@ class Shocks:
                 f"The discount rate depends on {listed(discounting)}, and cannot be random. Drop that shock."
             )
         self.problem, drawn = problem, shocked(spec)
+        for name in drawn:
+            value = spec.parameters[name].value
+            if not isinstance(value, tuple) and (inner := sorted(random & leaves(value))):
+                raise InputError(
+                    f"{name} has a shock, and is also a formula in {listed(inner)}, which is random too. Give {name} "
+                    "a number, or put its shock on a factor of its own in that formula."
+                )
         self.names = [*drawn, *(name for name in spec.parameters if name in random and name not in drawn)]
         self.columns = [list(spec.parameters).index(name) for name in self.names]
         """Their places among all parameters."""
@@ -56,6 +63,8 @@ class Shocks:
             [self._distribution(shock, year) for shock in spec.shocks] for year in range(self.last_change + 1)
         ]
         self._extremes: dict[int, Array] = {}
+        for year in range(self.last_change + 1):
+            self._refuse_jointly_outside(year)
 
     def _compile(self, drawn: Sequence[str]) -> None:
         parameters = self.problem.spec.parameters
@@ -105,6 +114,20 @@ class Shocks:
             elif name in shock.names and low == 0:
                 remedy += ", or use a lognormal or a gamma distribution, which stay above 0"
             raise InputError(f"{name} reaches {values[row, j]:.4g}, outside its bounds, {low:g} to {high:g}. {remedy}.")
+
+    def _refuse_jointly_outside(self, year: int) -> None:
+        """A formula can stay within its bounds under each shock alone, and pass them under several."""
+        spec, drawn = self.problem.spec, shocked(self.problem.spec)
+        if len(drawn) == len(self.names) or len(spec.shocks) < 2:
+            return
+        rng = np.random.default_rng(0)
+        values = self._completed(np.hstack([each.sample(rng, 10_000) for each in self._of(year)]), year)
+        for row, j in np.argwhere(~((values >= self._low) & (values <= self._high))[:, len(drawn) :])[:1]:
+            j += len(drawn)
+            raise InputError(
+                f"Under several shocks together, {self.names[j]} reaches {values[row, j]:.4g}, outside its bounds, "
+                f"{self._low[j]:g} to {self._high[j]:g}. Give them smaller spreads."
+            )
 
     def means(self, year: int) -> Array:
         """Every parameter's value in a `year`."""

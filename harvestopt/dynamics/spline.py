@@ -19,17 +19,19 @@ class SplineGrid(Grid):
     """A grid whose functions are cubic splines, which go on along their tangents beyond its edges.
 
     Its methods take a function's B-spline coefficients, where those of a plain grid take its values at the nodes.
+    A cell that starts at 0 is linear. The value of a stock that regrows leaps up from 0, and a cubic would overshoot.
 
     Parameters
     ----------
     axes : sequence of arrays
-        For each stock, at least four rising levels.
+        For each stock, at least five rising levels.
     """
 
     def __init__(self, axes: Sequence[Array]) -> None:
         from scipy.interpolate import BSpline
 
         super().__init__(axes)
+        self._smooth = [axis[1:] if axis[0] == 0 else axis for axis in axes]
         # Column j sums every fourth B-spline, of which only one is not 0 at any level.
         self._bases = [
             BSpline(
@@ -37,18 +39,24 @@ class SplineGrid(Grid):
                 np.eye(_WIDTH)[np.arange(len(axis)) % _WIDTH],
                 _WIDTH - 1,
             )
-            for axis in axes
+            for axis in self._smooth
         ]
 
     def _basis(self, j: int, levels: Array, derivatives: int) -> tuple[Indices, Array]:
         """The B-splines of stock j that count at some `levels`; and their values, by derivative, level and spline."""
-        spline, inside = self._bases[j], levels.clip(self.low[j], self.high[j])
-        first = np.searchsorted(self.axes[j][2:-2], inside, side="right")[:, None]
+        spline, axis = self._bases[j], self._smooth[j]
+        inside = levels.clip(axis[0], axis[-1])
+        first = np.searchsorted(axis[2:-2], inside, side="right")[:, None]
+        splines = first + (np.arange(_WIDTH) - first) % _WIDTH
         values = np.array([spline(inside, nu) for nu in range(derivatives + 1)])
         if len(beyond := np.flatnonzero(levels != inside)):
             values[0, beyond] += (levels - inside)[beyond, None] * spline(inside[beyond], 1)
             values[2:, beyond] = 0
-        return first + (np.arange(_WIDTH) - first) % _WIDTH, values
+        if self.low[j] == 0:
+            splines, scarce = splines + 1, np.flatnonzero(levels < axis[0])
+            splines[scarce], slopes = np.arange(_WIDTH), np.array([-1, 1, 0, 0]) / axis[0]
+            values[0, scarce], values[1:2, scarce] = np.eye(_WIDTH)[0] + levels[scarce, None] * slopes, slopes
+        return splines, values
 
     def _along(self, j: int, levels: Array) -> tuple[Indices, Array]:
         splines, values = self._basis(j, levels, 0)
@@ -103,6 +111,8 @@ def graded(low: float, high: float, count: int) -> Array:
     """
     if low < 0:
         return np.linspace(low, high, count)
+    if low == 0:
+        return np.append(0, graded(graded(1e-300, high, count)[1] / 3, high, count - 1))
     span = min(1.5 ** ((count - 1) / 2), 1e8)
     shift = max((high - span * low) / (span - 1), 0)
     levels = np.geomspace(low + shift, high + shift, 20 * count) - shift

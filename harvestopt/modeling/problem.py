@@ -8,7 +8,7 @@ from harvestopt.errors import InputError, unknown
 from harvestopt.modeling.checks import check_number, check_order, check_series, check_within, find
 from harvestopt.modeling.expressions import evaluate, leaves, text
 from harvestopt.modeling.places import short
-from harvestopt.modeling.records import Control, Expr, Problem, Regime, Spec, Stock
+from harvestopt.modeling.records import Control, Expr, Problem, Regime, Rule, Spec, Stock
 
 ByYear = tuple[float, ...]
 Values = Mapping[str, ByYear]
@@ -29,6 +29,14 @@ def pose(spec: Spec, regime: str | None = None) -> Problem:
                 check_within(check_number(number, what + when), low, high, what + when)
     rules = tuple(rule for rule in spec.rules.values() if chosen.rules is None or rule.name in chosen.rules)
     return Problem(spec=spec, regime=chosen, rules=rules, values=values, initial=initial, delta=delta)
+
+
+def variables_of(problem: Problem, rule: Rule) -> set[str]:
+    """The names that a `rule` uses, with each control that the regime fixes replaced by those of its policy."""
+    used, fix = leaves(rule.excess), problem.regime.fix
+    while fixed := used & fix.keys():
+        used = (used - fixed).union(*(leaves(fix[name]) for name in fixed))
+    return used
 
 
 @contextmanager

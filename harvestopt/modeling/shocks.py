@@ -18,7 +18,7 @@ from harvestopt.tables.table import read_table
 from harvestopt.wording import amount, listed
 
 DISTRIBUTIONS = ("normal", "lognormal", "uniform", "gamma", "beta")
-MAX_OUTCOMES = 10_000
+MAX_ROWS = 10_000
 """Rows of one table."""
 _WRITTEN = 1e-3
 """Probabilities that were rounded, as three times 0.3333, may miss 1 by this much."""
@@ -98,9 +98,9 @@ def _probabilities(weights: list[float]) -> list[float]:
 
 
 def _refuse_many(source: str, count: int) -> None:
-    if count > MAX_OUTCOMES:
+    if count > MAX_ROWS:
         raise InputError(
-            f"{source}: There are {count:,} outcomes, and the limit is {MAX_OUTCOMES:,}. Merge rows that are alike, "
+            f"{source}: There are {count:,} outcomes, and the limit is {MAX_ROWS:,}. Merge rows that are alike, "
             "and give them a probability."
         )
 
@@ -138,7 +138,8 @@ def _given(spec: Spec, table: Any) -> tuple[str, dict[str, list[float]]]:
     if not hasattr(table, "items"):
         raise InputError(f"{source} must be a file, a DataFrame, or a dict with a list for each parameter.")
     for name, column in table.items():
-        if name in _LABELS and name not in spec.parameters:
+        is_text = hasattr(column, "__len__") and len(column) and all(isinstance(cell, str) for cell in column)
+        if (name in _LABELS or is_text) and name not in (*spec.parameters, "probability"):
             continue
         if name != "probability":
             name = find(spec, "parameter", name, spec.parameters).name

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from harvestopt.dynamics.shocks import RandomStreams
-from harvestopt.modeling.expressions import rule_text
+from harvestopt.modeling.expressions import rule_text, text
 from harvestopt.modeling.shocks import replaced_values
 from harvestopt.notices import Notice
 from harvestopt.optimization.summary import guessed
 from harvestopt.risk.control_rule import ControlRule
-from harvestopt.risk.futures import Decide, OperatingModel, Optimal, Strategy
+from harvestopt.risk.operating_model import Decide, OperatingModel, Optimal, Strategy
 from harvestopt.risk.replanning import Replanning
 from harvestopt.risk.request import Request
 from harvestopt.risk.tally import QUANTILES, Tally, tally
@@ -99,8 +99,8 @@ def summary(model: OperatingModel, strategy: Strategy, own: Tally, first: Tally)
         },
         "difference": _estimate(own.present_values - first.present_values),
         "chances": limits,
-        "chance_errors": {text: float(np.sqrt(chance * (1 - chance) / draws)) for text, chance in limits.items()},
-        "broken_rules": dict(zip((rule.name for rule in request.problem.rules), chances[:rules].tolist(), strict=True)),
+        "chance_errors": {typed: float(np.sqrt(chance * (1 - chance) / draws)) for typed, chance in limits.items()},
+        "broken_rules": {name: count / draws for name, _, count in _broken_rules(model, own)},
         "shortfalls": {"chance": own.short[0] / draws, "share_of_years": own.short[1] / draws / request.years},
         "variation": {
             name: {"mean": float(means[j]), "standard_error": float(errors[j])}
@@ -113,6 +113,18 @@ def summary(model: OperatingModel, strategy: Strategy, own: Tally, first: Tally)
             for j, name in enumerate(names)
         },
     }
+
+
+def _broken_rules(model: OperatingModel, own: Tally) -> Iterator[tuple[str, str, float]]:
+    """The regime's yearly rules, and the bounds that are broken: each with its relation and its number of futures."""
+    problem = model.request.problem
+    for rule, count in zip(problem.rules, own.broken.tolist(), strict=False):
+        if rule.years != "end":
+            yield rule.name, rule_text(rule), count
+    for (name, stock), count in zip(problem.spec.stocks.items(), own.outside.tolist(), strict=True):
+        if count:
+            ends = zip((">=", "<="), stock.bounds, strict=True)
+            yield f"the bound of {name}", ", ".join(f"{name} {s} {text(b)}" for s, b in ends if b is not None), count
 
 
 def _sd(values: Array) -> float:
@@ -152,19 +164,19 @@ def doubts(model: OperatingModel, strategy: Strategy, own: Tally) -> Iterator[No
             years=percent(own.short[1], request.years),
             futures=percent(own.short[0]),
         )
-    for rule, count in zip(request.problem.rules, own.broken, strict=False):
+    for rule, relation, count in _broken_rules(model, own):
         if count:
-            words = "Under {policy}, the rule {rule} ({relation}) is broken in {futures} of the futures."
-            yield Notice(
-                "broken_rule", words, policy=name, rule=rule.name, relation=rule_text(rule), futures=percent(count)
-            )
+            words = "Under {policy}, {rule} ({relation}) is broken in {futures} of the futures."
+            yield Notice("broken_rule", words, policy=name, rule=rule, relation=relation, futures=percent(count))
     if own.overdrawn:
         words = (
             "Under {policy}, a stock falls below 0 even with no harvest in {futures} of the futures. It is set to 0."
         )
         yield Notice("negative_stock", words, policy=name, futures=percent(own.overdrawn))
     if undefined := int((~np.isfinite(own.present_values)).sum()):
-        words = "Under {policy}, the gain is infinite or undefined in {futures} of the futures, so that it has no mean."
+        words = (
+            "Under {policy}, the gain or a stock is not finite in {futures} of the futures, so that there is no mean."
+        )
         yield Notice("undefined_value", words, policy=name, futures=percent(undefined))
     years = percent(own.doubtful, request.years)
     if isinstance(strategy, Optimal) and own.doubtful > OFF_GRID * request.draws * request.years:

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from harvestopt.dynamics.feasible import FeasibleSet
 from harvestopt.errors import SolveError
-from harvestopt.modeling.expressions import leaves
+from harvestopt.modeling.problem import variables_of
 from harvestopt.modeling.records import Problem, Rule
 from harvestopt.optimization.global_search import FINE
 from harvestopt.optimization.long_run import best_first_stage
@@ -77,7 +78,7 @@ def from_year(problem: Problem, year: int, stocks: Array) -> Problem:
     """
     rules: list[Rule] = []
     for rule in problem.rules:
-        earliest = int(not leaves(rule.excess) & problem.spec.controls.keys())
+        earliest = int(not variables_of(problem, rule) & problem.spec.controls.keys())
         if rule.years != "end" and (rule.years[1] is None or rule.years[1] - year >= earliest):
             first, last = rule.years
             rules.append(replace(rule, years=(max(first - year, earliest), None if last is None else last - year)))
@@ -95,6 +96,7 @@ class _Planner:
             self.stage: Plan | None = best_first_stage(study)
         except SolveError:
             self.stage = None
+        self._feasible = FeasibleSet(study.transition, study.sizes)
         self._rule: ExactRule | None = None
         self._levels: dict[int, Array] = {}
 
@@ -155,5 +157,10 @@ class _Planner:
             smooth = (np.abs(third) <= _SMOOTH * np.nan_to_num(np.abs(d)).max(axis=0)).all(axis=1)
             controls[rows[smooth]] = (b + t * (c - b + (t - 1) * (second / 2 + (t + 1) * third / 6)))[smooth]
         rest = np.isnan(controls).any(axis=1)
+        if not rest.all():
+            # The cubic misses a constraint that binds by a trace, which would count as breaking it.
+            chosen = controls[~rest][:, [self.controls.index(name) for name in transition.controls]]
+            chosen = self._feasible.move(stocks[~rest], chosen, 0).controls
+            controls[~rest] = transition.values(stocks[~rest], chosen, 0)[:, 1 : 1 + len(self.controls)]
         controls[rest] = self.exact(stocks[rest])
         return controls

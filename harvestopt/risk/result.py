@@ -14,7 +14,7 @@ from harvestopt.output.notation import number, numbers
 from harvestopt.output.result import Result
 from harvestopt.output.spreadsheet import Cell
 from harvestopt.risk import evaluation
-from harvestopt.risk.futures import OperatingModel
+from harvestopt.risk.operating_model import OperatingModel
 from harvestopt.risk.request import Request
 from harvestopt.risk.strategies import strategies
 from harvestopt.solvers.ipopt import Settings
@@ -83,7 +83,13 @@ class Risk(Result):
 
     def _blocks(self) -> Iterator[Block]:
         about, policies = self._about, self._policies
-        yield Heading(self._title, f"{about['draws']:,} futures of {about['years']:,} years")
+        yield Heading(
+            self._title,
+            " of ".join(
+                f"{about[key]:,} {word}{'s' * (about[key] > 1)}"
+                for key, word in (("draws", "future"), ("years", "year"))
+            ),
+        )
         errors = [(name, f"miscounted by {100 * sd:g} %") for name, sd in self._inputs["observe"].items()]
         errors += [
             (name, f"carried out with an error of {100 * sd:g} %") for name, sd in self._inputs["implement"].items()
@@ -110,7 +116,7 @@ class Risk(Result):
         }
         count, unit = len(self._policies), self._about["unit"].removesuffix("/year")
         cells = numbers(each["present_value"][key] for key in keys for each in self._policies)
-        yield Row(f"Present value of the {self._about['years']:,} years")
+        yield Row("Present value of these years")
         for i, label in enumerate(keys.values()):
             yield Row(label, cells[i * count : (i + 1) * count], unit)
         if count > 1:

@@ -16,7 +16,7 @@ from harvestopt.optimization import solve as solving
 from harvestopt.optimization.global_search import FINE
 from harvestopt.optimization.study import Study
 from harvestopt.risk.control_rule import ControlRule, coefficients_of, parse_control_rule
-from harvestopt.risk.futures import OperatingModel, Optimal, Strategy
+from harvestopt.risk.operating_model import OperatingModel, Optimal, Strategy
 from harvestopt.risk.replanning import MAX_PLANS, Replanning, from_year
 from harvestopt.risk.request import by_name, texts
 from harvestopt.risk.tuning import MAX_COEFFICIENTS, tuned

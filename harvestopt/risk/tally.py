@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from harvestopt.dynamics.shocks import RandomStreams
-from harvestopt.risk.futures import SLIGHT, Decide, OperatingModel
+from harvestopt.risk.operating_model import SLIGHT, Decide, OperatingModel
 from harvestopt.solvers.compiled import Array
 
 QUANTILES = {"low": 0.025, "median": 0.5, "high": 0.975}
@@ -20,6 +20,8 @@ class Tally:
     """By year, statistic and name: the mean and the `QUANTILES`, each times the number of futures."""
     broken: Array
     """By rule and then by limit: the futures in which it is broken in some year."""
+    outside: Array
+    """By stock: the futures in which it is ever outside its bounds."""
     variation: Array
     """By name: the futures in which it is ever not 0, and the sums of its variation and of that squared."""
     short: Array
@@ -43,6 +45,7 @@ def tally(model: OperatingModel, decide: Decide, streams: RandomStreams) -> Tall
     worth, by_year = np.zeros(count), np.empty((request.years, 1 + len(QUANTILES), names))
     broken, short = np.zeros((count, len(rules)), dtype=bool), np.zeros(count, dtype=int)
     changes, levels, before = np.zeros((names, count)), np.zeros((names, count)), None
+    outside = np.zeros((count, transition.n), dtype=bool)
     overdrawn, doubtful = np.zeros(count, dtype=bool), 0
     for t, season in enumerate(model.seasons(decide, streams, request.years)):
         stocks, controls, parameters, step, following = season.year
@@ -55,14 +58,18 @@ def tally(model: OperatingModel, decide: Decide, streams: RandomStreams) -> Tall
         if rules:
             now = np.where(strict, ~(step.excess < 0), transition.broken(stocks, controls, parameters, SLIGHT))
             broken |= now & np.array([rule.holds_in(t) for rule in rules])
+        low, high = transition.stock_bounds(t)
+        outside |= np.maximum(low - stocks, stocks - high) > SLIGHT * np.abs(stocks)
+        worth[np.isnan(following).any(axis=1)] = np.nan
         short += season.short
         doubtful += 0 if season.doubtful is None else int(season.doubtful.sum())
         overdrawn |= (following - step.after > SLIGHT * np.abs(transition.initial).max()).any(axis=1)
-    ratios = np.where(levels > 0, changes / max(request.years - 1, 1) / (levels / request.years), 0)
+    ratios = np.where(levels > 0, changes / (request.years - 1) / (levels / request.years), 0)
     return Tally(
         present_values=worth,
         by_year=by_year,
         broken=broken.sum(axis=0, dtype=float),
+        outside=outside.sum(axis=0, dtype=float),
         variation=np.array([(levels > 0).sum(axis=1), ratios.sum(axis=1), (ratios**2).sum(axis=1)]),
         short=np.array([(short > 0).sum(), short.sum()], dtype=float),
         doubtful=doubtful,

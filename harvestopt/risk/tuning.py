@@ -5,7 +5,7 @@ import numpy as np
 from harvestopt.dynamics.shocks import RandomStreams
 from harvestopt.notices import Notice
 from harvestopt.risk.control_rule import CompiledRule, ControlRule
-from harvestopt.risk.futures import OperatingModel
+from harvestopt.risk.operating_model import OperatingModel
 from harvestopt.solvers.compiled import Array
 from harvestopt.wording import listed
 

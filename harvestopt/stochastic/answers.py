@@ -4,11 +4,13 @@ import numpy as np
 
 from harvestopt.dynamics.collocation import Decision, OneYear
 from harvestopt.policy.grid_rule import Answers
-from harvestopt.solvers.compiled import Array
+from harvestopt.solvers.compiled import Array, Mask
 from harvestopt.stochastic.rule import SplineRule
 
-_FIRST_UNIT = 1e-6
-"""An empty stock is priced at this share of the grid's top."""
+_FIRST_UNIT = 1e-3
+"""An empty stock is priced at this share of the grid's first cell."""
+_DOOMED = 0.01
+"""A smaller violation may be the spline's error at the edge of the feasible stocks."""
 _LOOSENING = 1e-5
 """The share of its range by which a rule is loosened, to see whether more of it gains anything."""
 
@@ -28,11 +30,19 @@ def answers(rule: SplineRule, stocks: Array, year: int = 0) -> Answers:
     worth = decision.value if problem.delta else np.full(len(stocks), np.nan)
     own = np.array([each.holds_in(year) for each in problem.rules], dtype=bool) & rule.feasible.on_stocks
     barred = (decision.move.violation > 0) | (transition.broken(stocks, controls, year) & own).any(axis=1)
-    barred |= ~rule.grid.covers(stocks)
+    barred |= ~rule.grid.covers(stocks) | _are_doomed(rule, stocks, year)
     values[barred, transition.n :] = np.nan
     status = np.where(barred, "infeasible", np.where(priced.exact, "exact", "grid"))
     blanked = {name: np.where(barred, np.nan, price) + 0.0 for name, price in prices.items()}
     return Answers(values + 0.0, np.where(barred, np.nan, worth), blanked, status)
+
+
+def _are_doomed(rule: SplineRule, stocks: Array, year: int) -> Mask:
+    """The rows from which the rule clearly breaks a constraint in the coming years, even with mean draws."""
+    if not (rule.feasible.on_stocks.any() or rule.approximation.fined):
+        return np.zeros(len(stocks), dtype=bool)
+    years = max(rule.feasible.last_change - year, 0) + 20
+    return np.asarray((rule.feasible.run(rule.table, stocks, years, year)[1] > _DOOMED).any(axis=0))
 
 
 def mean_values(rule: SplineRule, stocks: Array, controls: Array, year: int) -> Array:
@@ -49,13 +59,14 @@ def mean_values(rule: SplineRule, stocks: Array, controls: Array, year: int) -> 
 
 
 def _first_unit(rule: SplineRule, stocks: Array, decision: Decision, year: int) -> Decision:
-    """The decision with a trace of each empty stock. Its price is blank if a smaller trace is worth much more."""
+    """The decision with a trace of each empty stock. A price that exceeds its cell's slope has no end, and is blank."""
     empty = (stocks == 0) & (rule.transition.stock_bounds(year)[0] == 0)
     if not empty.any():
         return _with_slopes(rule, stocks, decision, year)
-    traces = [np.where(empty, share * _FIRST_UNIT * rule.grid.high, stocks) for share in (1, 0.01)]
-    first, smaller = (_with_slopes(rule, rows, rule.decide(rows, year), year) for rows in traces)
-    endless = empty & ~(np.abs(smaller.prices) <= 1.05 * np.abs(first.prices) + 1e-9)
+    traces = np.where(empty, _FIRST_UNIT * np.array([axis[1] for axis in rule.grid.axes]), stocks)
+    first = _with_slopes(rule, traces, rule.decide(traces, year), year)
+    slopes = rule.grid.derivatives(rule.function.of(year), traces)[0]
+    endless = empty & ~(np.abs(first.prices) <= (1.03 if stocks.shape[1] == 1 else 1.25) * np.abs(slopes) + 1e-9)
     return first._replace(prices=np.where(endless, np.nan, first.prices))
 
 

@@ -14,7 +14,7 @@ from harvestopt.conditions.lagrangian import Lagrangian, limit_price
 from harvestopt.dynamics.collocation import Decision, OneYear
 from harvestopt.formulation.concrete import policy_limits
 from harvestopt.solvers.compiled import Array
-from harvestopt.stochastic.futures import Futures
+from harvestopt.stochastic.futures import RARE, SLIGHT, Futures
 from harvestopt.stochastic.refinement import Refined, tolerance
 from harvestopt.stochastic.rule import SplineRule
 
@@ -139,12 +139,17 @@ class Simulated:
     """Of a value, or of a year's gain if that is larger."""
 
 
+def _earned(rule: SplineRule, futures: Futures, final: Array) -> Array:
+    """By future, with V for the `final` stocks: the present value, or with no discounting the mean gain."""
+    rho, years = rule.operator.rho, len(futures.violations)
+    values = futures.present_values(rho, rule.function(final, years))
+    return (values - rule.function(futures.runs.stocks[0], 0)) / years if rho == 1 else values
+
+
 def simulated(rule: SplineRule, futures: Futures, promised: float) -> tuple[Simulated, Array]:
     """The mean, and the value of each future. What follows the simulated years is counted by V."""
-    rho, years = rule.operator.rho, len(futures.violations)
-    values = futures.present_values(rho, rule.function(futures.runs.stocks[-1], years))
-    if rho == 1:
-        values, promised = values / years, rule.approximation.mean_gain
+    values = _earned(rule, futures, futures.runs.stocks[-1])
+    promised = rule.approximation.mean_gain if rule.operator.rho == 1 else promised
     size = max(abs(promised), float(np.abs(np.asarray(futures.runs.gains)).mean())) or 1.0
     error = float(values.std(ddof=1) / np.sqrt(len(values)))
     return Simulated(value=float(values.mean()), promised=promised, standard_error=error, size=size), values
@@ -174,20 +179,20 @@ def findings(refined: Refined, futures: Futures, run: Simulated, values: Array) 
 
 
 def _feasible(futures: Futures) -> Finding:
-    broken = (futures.violations > TOLERANCE).any(axis=0)
+    count = int((futures.violations > SLIGHT).any(axis=0).sum())
     words = (
-        f"In {broken.sum():,} of {len(broken):,} futures, the rule breaks a constraint or leaves an equation undefined."
+        f"In {count:,} of {futures.violations.shape[1]:,} futures, the rule breaks a constraint or leaves an equation "
+        f"undefined. The worst miss is {futures.violations.max():.1e} of its terms."
     )
-    return Finding("Feasible", float(futures.violations.max()), TOLERANCE, notes=(words,) * bool(broken.any()))
+    return Finding("Feasible", futures.broken, RARE, notes=(words,) * (futures.broken > RARE))
 
 
 def _no_better_rule(refined: Refined, run: Simulated, values: Array, limit: float) -> Finding:
     """The wide grid's rule meets the same draws. The spline must not have lost what that rule had found."""
-    rival, rho = refined.simulator.judge(refined.coarse), refined.rule.operator.rho
-    if rival.violations.any():
+    rival = refined.simulator.judge(refined.coarse)
+    if rival.broken > RARE:
         return Finding("No better plan", notes=("The rule of the wide grid breaks a constraint, and is no rival.",))
     stocks = rival.runs.stocks[-1].clip(refined.rule.grid.low, refined.rule.grid.high)
-    years = len(rival.violations)
-    leads = rival.present_values(rho, refined.rule.function(stocks, years)) / (years if rho == 1 else 1) - values
+    leads = _earned(refined.rule, rival, stocks) - values
     noise = _STANDARD_ERRORS * float(leads.std(ddof=1) / np.sqrt(len(leads))) / run.size
     return Finding("No better plan", max(float(leads.mean()) / run.size, 0), noise + limit)

@@ -34,7 +34,7 @@ def coarse_rule(
     for _ in range(_WIDENINGS):
         operator = search.operator(low, high, feasible, quadrature, _NODES[feasible.transition.n])
         function = operator.solve()
-        rule = TabulatedRule(function, operator.grid, operator.rules)
+        rule = TabulatedRule(function, operator.grid, operator.shares)
         futures = simulator.explore(rule)
         visited = np.quantile(futures.visited, [1e-3, 1 - 1e-3], axis=0)
         if operator.grid.covers(visited).all():

@@ -11,6 +11,10 @@ from harvestopt.dynamics.shocks import RandomStreams
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.solvers.compiled import Array
 
+RARE = 1e-4
+"""A constraint may be broken in this share of the years, by draws beyond the extremes of a distribution."""
+SLIGHT = 1e-7
+"""A smaller violation, as a share of the constraint's terms, is none."""
 _EXPLORING, _JUDGING = 250, 1000
 """The numbers of futures."""
 _FADED = 1e-3
@@ -31,6 +35,11 @@ class Futures:
     def visited(self) -> Array:
         """Every row of stocks."""
         return self.runs.stocks.reshape(-1, self.runs.stocks.shape[-1])
+
+    @property
+    def broken(self) -> float:
+        """The share of the years in which a constraint is broken, or an equation undefined."""
+        return float((self.violations > SLIGHT).mean())
 
     def present_values(self, rho: float, final: Array) -> Array:
         """By future, if the final stocks are worth `final`."""
@@ -82,7 +91,7 @@ class Simulator:
         feasible, streams = self.feasible, RandomStreams(self.seed, purpose, 0, len(stocks))
         assert feasible.shocks
         runs, violations = feasible.run(rule, stocks, self.years, sampler=streams)
-        sound = (np.arange(len(stocks)) < kept) | ~violations.any(axis=0)
+        sound = (np.arange(len(stocks)) < kept) | ~(violations > SLIGHT).any(axis=0)
         runs = Trajectory(runs.stocks[:, sound], runs.controls[:, sound], gains=np.asarray(runs.gains)[:, sound])
         # A rare outcome can count for much, and may never have been drawn.
         reached = []

@@ -5,7 +5,8 @@ from dataclasses import replace
 from harvestopt.dynamics.shocks import Shocks
 from harvestopt.errors import InputError
 from harvestopt.modeling.expressions import leaves, rule_text, substitute
-from harvestopt.modeling.records import Expr, Problem, Rule, Shock, Spec
+from harvestopt.modeling.problem import variables_of
+from harvestopt.modeling.records import Expr, Problem, Rule, Shock
 from harvestopt.modeling.shocks import following, random_parameters
 from harvestopt.modeling.symbols import parameter_symbol
 from harvestopt.notices import Option
@@ -22,7 +23,7 @@ def refuse_unfit(shocks: Shocks) -> None:
     problem, random = shocks.problem, set(shocks.names)
     spec, title = problem.spec, f"{problem.spec.name}, regime {problem.regime.name}"
     for rule in problem.rules:
-        if cause := _cause(spec, rule, random):
+        if cause := _cause(problem, rule, random):
             raise InputError(
                 "{title}: the rule {name} ({relation}) {cause}, so that no controls can be sure to obey it. Restate "
                 "it in what is known before the draw; or drop it with {without}, and see how often it is broken "
@@ -49,9 +50,9 @@ def refuse_unfit(shocks: Shocks) -> None:
         )
 
 
-def _cause(spec: Spec, rule: Rule, random: set[str]) -> str:
+def _cause(problem: Problem, rule: Rule, random: set[str]) -> str:
     """Why a rule cannot be obeyed for certain, if so."""
-    used = leaves(rule.excess)
+    spec, used = problem.spec, variables_of(problem, rule)
     if drawn := sorted(used & random):
         return f"depends on {listed(drawn)}, which is drawn only after the controls are chosen"
     if used & spec.controls.keys():
@@ -60,7 +61,7 @@ def _cause(spec: Spec, rule: Rule, random: set[str]) -> str:
     for shock in spec.shocks:
         endless = isinstance(shock, Shock) and shock.distribution != "uniform"
         if (endless or rule.sense == "==") and moving & following(spec, set(shock.names)):
-            why = "has no worst outcome, as a table or a uniform one has" if endless else "varies"
+            why = "is neither a table nor uniform, and has no worst outcome that is likely" if endless else "varies"
             return f"is on stocks that the shock to {listed(shock.names)} moves, and that shock {why}"
     return ""
 

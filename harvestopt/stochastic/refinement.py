@@ -1,6 +1,6 @@
 """Solve for the rule on a spline round the stocks that are visited, and refine it until its value settles."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +14,7 @@ from harvestopt.errors import SolveError
 from harvestopt.optimization.study import Study
 from harvestopt.solvers.compiled import Array
 from harvestopt.stochastic.coarse import coarse_rule
-from harvestopt.stochastic.futures import Futures, Simulator
+from harvestopt.stochastic.futures import RARE, Futures, Simulator
 from harvestopt.stochastic.problem import LEAST_ORDER
 from harvestopt.stochastic.rule import Approximation, SplineRule, TabulatedRule, collocation
 
@@ -28,6 +28,8 @@ _LATTICE = {1: 2049, 2: 65, 3: 15, 4: 8}
 """Along each stock, for the table of the final rule."""
 _MOVES = 6
 """The most times that the grid moves, to follow the stocks."""
+_FAILURES = 4
+"""After so many levels in a row with nothing to compare, policy iteration is given up."""
 _MARGIN = 0.1
 
 
@@ -68,11 +70,9 @@ class Refinement:
         self.feasible = FeasibleSet(study.transition, study.sizes, shocks=self.shocks)
         self.derivatives, self.simulator = Derivatives(self.feasible), Simulator(self.feasible, wanted, seed)
         self.coarse, futures = coarse_rule(study, self.feasible, [*known, wanted], self.simulator)
-        self.box, self.moves = self._around(futures), 0
+        self.box, self.moves, self.fined = self._around(futures), 0, False
         starts = np.unique(futures.runs.stocks[0], axis=0)
-        self.anchors = np.vstack(
-            [study.transition.initial, starts[np.linspace(0, len(starts) - 1, min(len(starts) - 1, 12)).astype(int)]]
-        )
+        self.anchors = np.vstack([study.transition.initial, starts[:: len(starts) // 12 + 1], starts[-1]])
         """The initial stocks, and some of the wanted ones."""
         self.trials = self.anchors
         """Stocks that are visited, at which the residual is measured."""
@@ -93,23 +93,31 @@ class Refinement:
             [np.where((low > 0) & (floor == 0), np.maximum(low, 1e-9 * high), low), np.minimum(high + room, ceiling)]
         )
 
-    def _levels(self) -> Iterator[tuple[int, int]]:
-        """The nodes along each stock, and the order of the quadrature, for as long as the work allows."""
-        last = 0
-        for level, (count, wanted) in enumerate(zip(_NODES[self.n], _ORDERS[self.n], strict=True)):
+    def _levels(self) -> list[tuple[int, int]]:
+        """The nodes along each stock, and the order of the quadrature, for as long as the work allows.
+
+        Each level has a higher order than the last, or the quadrature's error would go unseen.
+        """
+        counts, highest = _NODES[self.n], []
+        for count, wanted in zip(counts, _ORDERS[self.n], strict=True):
             room = _WORK[self.n] / count**self.n
-            order = next((order for order in range(wanted, 1, -1) if self.shocks.count(order) <= room), 0)
-            if order < LEAST_ORDER and level > 1:
-                return
-            # Two levels must differ in their order too, or its error would go unseen.
-            order = order or LEAST_ORDER
-            last = order - 1 if order == last else order
-            yield count, last
+            highest.append(next((order for order in range(wanted, 1, -1) if self.shocks.count(order) <= room), 1))
+        if self.shocks.count(1) == self.shocks.count(2):
+            return [
+                (count, order)
+                for i, (count, order) in enumerate(zip(counts, highest, strict=True))
+                if order > 1 or i < 2
+            ]
+        last = max([1, *(level for level, order in enumerate(highest) if order > level + 1)])
+        orders = [max(highest[last], LEAST_ORDER)]
+        for order in reversed(highest[:last]):
+            orders.insert(0, max(min(order, orders[0] - 1), 1))
+        return list(zip(counts, orders, strict=False))
 
     @np.errstate(all="ignore")
     def _solved(self, count: int, order: int, before: SplineRule | None) -> SplineRule:
         axes = [graded(low, high, count) for low, high in self.box.T]
-        operator = collocation(self.derivatives, axes, order)
+        operator = collocation(self.derivatives, axes, order, self.fined)
         warm = before and before.operator.settled
         starts = [before.table, self.coarse] if before and warm else [self.coarse]
         year = self.feasible.last_change
@@ -125,6 +133,7 @@ class Refinement:
             sizes=self.study.sizes,
             axes=axes,
             order=order,
+            fined=self.fined,
             coefficients=coefficients,
             mean_gain=operator.mean_gain,
             lattice=axes,
@@ -133,10 +142,14 @@ class Refinement:
         )
         return SplineRule(approximation, operator)
 
-    def _followed(self, rule: SplineRule, count: int, order: int) -> SplineRule:
+    def _recentred(self, rule: SplineRule, count: int, order: int) -> SplineRule:
         """The rule, solved again for as long as its own futures leave its grid or use too little of it."""
         while True:
             futures = self.simulator.explore(rule.table)
+            if futures.broken > RARE and not self.fined:
+                self.fined, rule.operator.settled = True, False
+                rule = self._solved(count, order, rule)
+                continue
             self.trials = futures.sample(64, 0, np.random.default_rng(0))
             needed, roomy = self._around(futures, _MARGIN / 10), self._around(futures)
             fits = rule.grid.covers(needed).all() and (np.ptp(roomy, axis=0) > 0.6 * np.ptp(self.box, axis=0)).all()
@@ -156,18 +169,20 @@ class Refinement:
         for count, order in self._levels():
             steady = rule and rule.operator.settled
             rule = self._solved(count, order, rule)
-            rule = rule if steady else self._followed(rule, count, order)
+            rule = rule if steady else self._recentred(rule, count, order)
             now = self._measured(rule)
             changes.append(now.change(before))
             # With one stock a level costs little, and a second one rules out an agreement by chance.
             settled = max(changes[-2:] if self.n == 1 else changes[-1:]) < limit
             if before and settled and now.is_sharp(before, limit):
-                rule, last = self._followed(rule, count, order), rule
+                rule, last = self._recentred(rule, count, order), rule
                 if rule is last:
                     break
                 now, before = self._measured(rule), now
                 changes.append(now.change(before))
             before = now
+            if len(changes) > _FAILURES and np.isinf(changes[-_FAILURES:]).all():
+                break
         assert rule
         return Refined(self._tabulated(rule), changes[-1], self.coarse, self.simulator)
 

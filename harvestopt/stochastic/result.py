@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from harvestopt.checks.findings import Finding, SolutionChecks
 from harvestopt.checks.result import Checks
 from harvestopt.dynamics.shocks import Shocks, check_seed
-from harvestopt.errors import InputError
+from harvestopt.errors import InputError, SolveError
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Problem, Spec
 from harvestopt.modeling.shocks import with_means
@@ -20,6 +20,7 @@ from harvestopt.policy.grid_rule import Answers
 from harvestopt.policy.result import BaseRule, FeedbackRule, shaped_rows
 from harvestopt.solvers.compiled import Array
 from harvestopt.solvers.ipopt import Settings
+from harvestopt.stochastic.futures import RARE
 from harvestopt.stochastic.solve import StochasticRecord, StochasticSolver, solve
 from harvestopt.stochastic.tables import stochastic_blocks
 
@@ -137,4 +138,7 @@ def check_rule(spec: Spec, settings: Settings, regime: str | None) -> SolutionCh
             return StochasticRule(problem, settings, None, 0)._checked()
         except InputError as error:
             reason = error.notice
+        except SolveError as error:
+            failure = Finding("Feasible", float("inf"), RARE, notes=(error.notice,))
+            return SolutionChecks(spec.name, problem.regime.name, KIND, (failure,))
     return SolutionChecks(spec.name, problem.regime.name, KIND, (Finding("Feasible", notes=(reason,)),))

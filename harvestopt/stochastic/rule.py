@@ -60,6 +60,7 @@ class Approximation:
     axes: list[Array]
     order: int
     """Of the quadrature."""
+    fined: bool
     coefficients: list[Array]
     mean_gain: float
     lattice: list[Array]
@@ -68,11 +69,11 @@ class Approximation:
     """With the shares, at the nodes of the lattice."""
 
 
-def collocation(derivatives: Derivatives, axes: Sequence[Array], order: int) -> Collocation:
+def collocation(derivatives: Derivatives, axes: Sequence[Array], order: int, fined: bool) -> Collocation:
     """The operator on a spline with these `axes`, and with a quadrature of this `order`."""
     shocks = derivatives.feasible.shocks
     assert shocks
-    return Collocation(derivatives, SplineGrid(axes), cache(lambda year: shocks.quadrature(year, order)))
+    return Collocation(derivatives, SplineGrid(axes), cache(lambda year: shocks.quadrature(year, order)), fined)
 
 
 class SplineRule:
@@ -90,7 +91,7 @@ class SplineRule:
         self.approximation, problem = approximation, approximation.problem
         if operator is None:
             feasible = FeasibleSet(Transition(problem), approximation.sizes, shocks=Shocks(problem))
-            operator = collocation(Derivatives(feasible), approximation.axes, approximation.order)
+            operator = collocation(Derivatives(feasible), approximation.axes, approximation.order, approximation.fined)
         self.operator, self.feasible, self.grid = operator, operator.feasible, operator.grid
         self.transition, self.function = self.feasible.transition, ValueFunction(operator, approximation.coefficients)
         self.table = TabulatedRule(self.function, Grid(approximation.lattice), approximation.shares)
@@ -103,15 +104,8 @@ class SplineRule:
         later = self.function.of(year + 1)
         starts = [self.table(year, stocks), self.operator.scanned_within(stocks, year, later)]
         decision = self.operator.decide(stocks, starts, year, later)
-        if decision.exact.all():
-            return decision
-        again = self.operator.decide(stocks[~decision.exact], [decision.shares[~decision.exact]], year, later, 1e-8)
-        outcomes = len(decision.move.after) // len(stocks)
-        for part, new in zip(
-            (*decision.move, decision.shares, *decision[2:5]), (*again.move, again.shares, *again[2:5]), strict=True
-        ):
-            part[(~decision.exact).repeat(outcomes if part is decision.move.after else 1)] = new
-        decision.exact[~decision.exact] = again.exact
+        if (failed := ~decision.exact).any():
+            decision.put(failed, self.operator.decide(stocks[failed], [decision.shares[failed]], year, later, 1e-8))
         return decision
 
     def prices(self, stocks: Array, year: int) -> Array:

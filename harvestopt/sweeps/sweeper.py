@@ -9,6 +9,7 @@ import numpy as np
 from harvestopt.errors import InputError, SolveError, unknown
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Problem
+from harvestopt.modeling.shocks import ignored
 from harvestopt.notices import Notice
 from harvestopt.optimization import solve
 from harvestopt.optimization.record import SolutionRecord
@@ -129,8 +130,9 @@ class PointwiseSweeper:
             return Rows(points, [notice.code], np.full((1, len(self.columns)), np.nan), [""], [(notice,)])
         figures = {"objective": result.objective, "present_value": result.present_value, **figures}
         numbers = np.array([[figures.get(name) for name in self.columns]], dtype=float)
+        own = [notice for notice in result.notices if notice.code not in [each.code for each in self.notices]]
         loose = [price_range(name, *ends[0]) for name, ends in result.ranges.items() if ends[0, 0] < ends[0, 1]]
-        return Rows(points, ["optimal"], numbers, [pattern], [(*result.notices, *loose)])
+        return Rows(points, ["optimal"], numbers, [pattern], [(*own, *loose)])
 
 
 class PathSweeper(PointwiseSweeper, YearlyColumns):
@@ -143,6 +145,7 @@ class PathSweeper(PointwiseSweeper, YearlyColumns):
         self.compiled, self.end = dict[Any, Any](), request.options.get("end") or "infinite"
         problem = pose(request.spec, request.regime)
         self.years, spec = Study(problem, request.settings).check_years(request.options.get("years")), problem.spec
+        self.notices = tuple(ignored(spec))
         if self.end not in solve.ENDS:
             raise InputError(unknown("end", self.end, solve.ENDS))
         prices = [*(stock.price for stock in spec.stocks.values()), *(rule.price for rule in problem.rules)]

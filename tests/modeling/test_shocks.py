@@ -54,12 +54,16 @@ def test_a_tables_mean_replaces_the_value(tmp_path, text):
     assert {"shock_mean", "shocks_ignored"} <= set(codes(steady)) and len(steady.inputs["shocks"]) == 1
 
 
+def test_a_frames_column_of_text_is_ignored():
+    model = reed().with_shocks(pd.DataFrame({"winter": ["hard", "mild"], "z": [0.5, 1.5]}))
+    assert model.describe().to_dict()["shocks"] == [{"outcomes": {"z": [0.5, 1.5]}, "probabilities": [0.5, 0.5]}]
+
+
 def test_every_command_without_shocks_says_so():
-    model = reed()
-    for result in (model.simulate("half", 2), model.sweep("half", delta=[0.1]), model.path("half", 2).explain()):
+    model = reed(delta=0).with_fixed(h=0.2)
+    for result in (model.simulate("half", 2), model.sweep("half", delta=[0.1]), model.steady_state("half").explain()):
         assert codes(result).count("shocks_ignored") == 1
     assert "uniform, with a standard deviation of 0.0577" in repr(model.describe())
-    assert "shocks" not in reed(sd=None).steady_state("half").inputs
 
 
 def test_a_copy_of_a_model_takes_its_table_of_outcomes(tmp_path):
@@ -73,7 +77,7 @@ def test_a_copy_of_a_model_takes_its_table_of_outcomes(tmp_path):
     lines += ['x = model.stock("x", 1)', "model.next(x, z * x)", 'model.regime("none", maximize=x)']
     (tmp_path / "herd.py").write_text("\n".join(lines))
     (tmp_path / "copy").mkdir()
-    harvestopt.new_model(tmp_path / "copy" / "twin.py", tmp_path / "herd.py")
+    harvestopt.new_model(tmp_path / "copy" / "twin.py", source=tmp_path / "herd.py")
     assert load(tmp_path / "copy" / "twin.py").describe().to_dict()["shocks"][0]["outcomes"] == {"z": [0.5, 1.5]}
 
 

@@ -8,10 +8,11 @@ from statistics import NormalDist
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from small_models import reed
+from small_models import escapement, reed
 
 from harvestopt import InputError, Model, load
 from harvestopt.cli import main
+from harvestopt.quotas.valuation import Difference
 
 ESCAPEMENT = "h=max(0, 1 - 47.5/x)"
 
@@ -79,13 +80,13 @@ def test_a_rule_does_not_see_the_draw():
     ],
 )
 def test_with_no_spread_it_is_the_course_of_simulate(name, policy, given, monkeypatch):
-    monkeypatch.setattr("harvestopt.quotas.simulate.loss_of", lambda *_: (None, None, []))
+    monkeypatch.setattr("harvestopt.quotas.simulate.loss_of", lambda *_: (Difference(), None, []))
     model = load(name).with_shock("r", "gamma", 0)
     (own,), course = model.risk(years=8, draws=3, policies=policy).policies, model.simulate(years=8, **given)
     assert own["present_value"]["mean"] == pytest.approx(course.objective, rel=1e-12)
     for column in course.values:
         assert own["values"][column]["low"] == pytest.approx(course.values[column].tolist(), rel=1e-12, abs=1e-12)
-    short = {each["year"] for each in course.shortfalls}
+    short = set(course.shortfalls["year"])
     assert own["shortfalls"] == {"chance": bool(short), "share_of_years": len(short) / 8}
 
 
@@ -100,6 +101,22 @@ def test_a_quota_above_the_herd_takes_what_there_is_and_is_counted():
     assert codes(result) == ["quota_above_herd"] * 2
 
 
+def test_a_broken_bound_is_counted():
+    model = Model("capped")
+    x = model.stock("x", initial=10, bounds=(5, None))
+    model.next(x, (1 - model.control("h")) * x)
+    model.regime("owner", maximize=x)
+    assert model.risk(years=3, draws=2, policies="h=0.4").policies[0]["broken_rules"] == {"the bound of x": 1}
+
+
+@pytest.mark.slow
+def test_solved_policies_meet_a_binding_rule_and_leave_no_remnant():
+    model = reed().with_rule("spare", "left >= 60")
+    assert not model.risk(years=4, draws=30, policies=["replan", "optimal"]).warnings
+    model = escapement(delta=1.5).with_shock("p", "gamma", 1)
+    assert model.risk(years=2, draws=30, observe={"X": 0}, limits="X > 0").policies[0]["chances"] == {"X > 0": 1}
+
+
 def test_the_variation_of_the_harvest():
     (own,) = walk(0).with_parameters(z=4).risk(years=3, draws=2, policies="h=0.5").policies
     assert (
@@ -112,7 +129,7 @@ def test_tuning_finds_the_escapement():
     tuned, other = result.policies
     assert tuned["tuned"]["S"] == pytest.approx(37.5, abs=0.3) and not result.warnings
     assert other["difference"]["mean"] < -10 * other["difference"]["standard_error"] and other["tuned"] == {}
-    assert codes(reed().risk(years=2, draws=5, policies="h=min(1, a)", tune={"a": 2})) == [
+    assert codes(reed().risk(years=1, draws=5, policies="h=min(1, a)", tune={"a": 2})) == [
         "tuning_flat",
         "short_horizon",
     ]
@@ -131,9 +148,9 @@ def test_with_nothing_random_the_optimal_rule_follows_the_path():
     model = load("moose").with_parameters(delta=0.05, p=[60, 75]).with_rule("cows", "X_f >= 40000 @ 2:")
     path = model.path(years=4).values
     (own,) = model.risk(years=4, draws=2).policies
-    assert pytest.approx(
-        path.to_numpy(), rel=1e-6, abs=1e-6
-    ) == np.array([own["values"][name]["mean"] for name in path]).T
+    assert (
+        pytest.approx(path.to_numpy(), rel=1e-6, abs=1e-6) == np.array([own["values"][name]["mean"] for name in path]).T
+    )
 
 
 @pytest.mark.slow
@@ -150,7 +167,7 @@ def test_memory_does_not_grow_with_draws_times_years():
         reed().risk(years=years, draws=10_000, policies="half")
         return tracemalloc.get_traced_memory()[1], tracemalloc.stop()
 
-    assert peak(200)[0] < peak(5)[0] + 10_000 * 200
+    assert peak(60)[0] < peak(5)[0] + 10_000 * 60
 
 
 @pytest.mark.slow

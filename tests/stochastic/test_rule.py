@@ -210,6 +210,7 @@ def test_a_fixed_policy_does_not_see_the_draw():
     assert rule.present_value == pytest.approx(reed(sd=0.1).policy("half").present_value, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_it_says_when_it_could_not_refine_enough_and_when_the_stocks_leave_the_grid(monkeypatch):
     monkeypatch.setitem(refinement._NODES, 1, (5, 6))
     monkeypatch.setitem(refinement._ORDERS, 1, (2, 3))
@@ -227,6 +228,16 @@ def test_it_says_when_it_could_not_refine_enough_and_when_the_stocks_leave_the_g
         (lambda: load("moose").with_shock("delta", "uniform", 0.01), "discount rate depends on delta"),
         (lambda: load("moose").with_shock("v", "lognormal", 1), "needs a mean above 0"),
         (lambda: load("moose").with_shocks({"s": np.linspace(0.9, 1, 151)}), "151 joint outcomes.*limit for 3 stocks"),
+        (lambda: load("moose").with_shock("K", "gamma", 9).with_shock("a", "gamma", 0), "a has a shock, and is also"),
+        (
+            lambda: (
+                load("moose")
+                .with_parameters(s="s_c + s_y - 0.9")
+                .with_shock("s_c", "uniform", 0.02)
+                .with_shock("s_y", "uniform", 0.02)
+            ),
+            "Under several shocks together, s reaches",
+        ),
         (lambda: reed(distribution="gamma").with_rule("floor", "x >= 30"), "has no worst outcome.*limits="),
     ],
 )
@@ -246,3 +257,23 @@ def test_the_commands(tmp_path):
         checked["passed"]
         and [each for each in checked["checks"] if each["kind"] == "rule under shocks"] == rule["checks"]
     )
+
+
+@pytest.mark.slow
+def test_a_target_that_takes_years_of_restraint():
+    model = load("fishery").with_initial(X=0.5).with_rule("floor", "X >= 0.85 @ 6:")
+    rule = model.with_shocks({"r": [0.49, 0.51]}).policy()
+    assert rule.present_value == pytest.approx(rule.without_shocks["present_value"], rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_worst_outcome_between_the_extremes_fails_the_check():
+    model = Model("frost")
+    model.discount(0.2)
+    t = model.parameter("T", 4)
+    model.shock(t, "uniform", sd=3)
+    x, h = model.stock("x", initial=100), model.control("h")
+    model.next(x, (1 - h) * x * (2 - (1 - h) * x / 100) - 20 * exp(-((t - 2) ** 2)))
+    model.rule("floor", x >= 70)
+    model.regime("owner", maximize=h * x)
+    assert model.policy().check().table.set_index("check").loc["Feasible", "verdict"] == "fail"

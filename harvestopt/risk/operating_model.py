@@ -9,7 +9,7 @@ import numpy as np
 from harvestopt.dynamics.distributions import with_moments
 from harvestopt.dynamics.shocks import RandomStreams, Shocks
 from harvestopt.dynamics.simulator import Year, each_year
-from harvestopt.dynamics.transition import Transition
+from harvestopt.dynamics.transition import ROUNDING, Transition
 from harvestopt.quotas.controls import controls_for, cut_back, nonnegative, reduced
 from harvestopt.quotas.counts import counts_of, stages_of
 from harvestopt.risk.control_rule import CompiledRule, ControlRule, Intent
@@ -105,7 +105,8 @@ class OperatingModel:
             return controls
 
         def floored(year: int, stocks: Array, after: Array) -> Array:
-            return np.where(nonnegative(transition, year + 1), np.maximum(after, 0), after)
+            # What rounding leaves of a stock that is taken whole would grow back.
+            return np.where(nonnegative(transition, year + 1) & (after <= ROUNDING * np.abs(stocks)), 0, after)
 
         initial = np.tile(transition.initial, (streams.count, 1))
         for year in each_year(transition, policy, initial, range(years), floored, draw):

@@ -77,7 +77,8 @@ class Bellman:
     """
 
     def __init__(self, feasible: FeasibleSet, grid: Grid, scanned: int, quadrature: Quadrature = certain) -> None:
-        self.quadrature = quadrature
+        self.quadrature, self.rough = quadrature, self
+        """The last is the same operator with few outcomes, for ranking starts."""
         self.shares: list[Array] = []
         """Of a solved endless problem: the best shares at the nodes, by year. The last hold for all later years."""
         self.feasible, self.grid, self.scanned = feasible, grid, scan(scanned, feasible.transition.k)

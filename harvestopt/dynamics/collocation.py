@@ -101,7 +101,7 @@ class Collocation(Bellman):
 
     def __init__(self, derivatives: Derivatives, grid: SplineGrid, quadrature: Quadrature, fined: bool = False) -> None:
         super().__init__(derivatives.feasible, grid, _SCANNED, quadrature)
-        self._scanner = Bellman(self.feasible, grid, _SCANNED, cache(lambda year: merged(quadrature(year), _ROUGH)))
+        self.rough = Bellman(self.feasible, grid, _SCANNED, cache(lambda year: merged(quadrature(year), _ROUGH)))
         self.derivatives, self.rho = derivatives, derivatives.feasible.transition.problem.rho
         self.fine = _FINE * self.penalty * fined
         self.settled = False
@@ -130,7 +130,7 @@ class Collocation(Bellman):
 
     def scanned_within(self, stocks: Array, year: int, later: Array) -> Array:
         """The best scanned shares that keep the stocks on the grid: a tangent is no guide to what lies far off."""
-        best, scanner = [], self._scanner
+        best, scanner = [], self.rough
         for rows in np.array_split(stocks, 1 + len(stocks) * _SCANNED * _ROUGH // (4 * _AT_ONCE)):
             move = scanner._moves(rows, self.scanned, year)
             off = ((move.after < self.grid.low) | (move.after > self.grid.high)).any(axis=1)

@@ -19,7 +19,7 @@ _EXPLORING, _JUDGING = 250, 1000
 """The numbers of futures."""
 _FADED = 1e-3
 """Futures are run until the discount factor has fallen to this, but for the limits below."""
-_YEARS = (40, 150)
+_YEARS = (40, 80)
 
 
 @dataclass(frozen=True, eq=False)

@@ -87,7 +87,7 @@ def thresholds(rule: SplineRule, runs: list[LongRun]) -> Iterator[Threshold]:
         for i in np.flatnonzero((gaps > _JUMP) & (gaps > 3 * beside) & sound)[: 2 * _MOST]:
             level = _indifferent(rule, rows[i : i + 2], decision.shares[i : i + 2], j)
             if level is not None:
-                near = [_gaps(rule, places, end) < NEAR for end in _resting(rule, rows[i : i + 2])]
+                near = [_gaps(rule, places, end) < NEAR for end in _resting(rule, after[i : i + 2])]
                 below, above = (int(each.argmax()) if each.any() else None for each in near)
                 yield Threshold(name, level, below, above, jumps=True, exact=True)
 

@@ -11,6 +11,7 @@ from harvestopt.dynamics.grid import Grid
 from harvestopt.dynamics.shocks import Shocks
 from harvestopt.dynamics.spline import graded
 from harvestopt.errors import SolveError
+from harvestopt.optimization.global_search import FINE
 from harvestopt.optimization.study import Study
 from harvestopt.solvers.compiled import Array
 from harvestopt.stochastic.coarse import coarse_rule
@@ -18,9 +19,9 @@ from harvestopt.stochastic.futures import RARE, Futures, Simulator
 from harvestopt.stochastic.problem import LEAST_ORDER
 from harvestopt.stochastic.rule import Approximation, SplineRule, TabulatedRule, collocation
 
-_NODES = {1: (17, 33, 65, 129, 257, 513, 1025), 2: (9, 13, 19, 28, 41, 60), 3: (6, 11, 15, 20), 4: (5, 7, 9)}
+_NODES = {1: (17, 33, 65, 129, 257, 513, 1025), 2: (9, 13, 19, 28, 41, 60), 3: (7, 11, 15, 20), 4: (5, 7, 9)}
 """Along each stock at each level, by the number of stocks."""
-_ORDERS = {1: (5, 9, 17, 41, 81, 161, 281), 2: (3, 5, 7, 9, 13, 17), 3: (3, 4, 5, 7), 4: (2, 3, 4)}
+_ORDERS = {1: (5, 9, 17, 41, 61, 81, 121), 2: (3, 5, 7, 9, 13, 17), 3: (3, 4, 5, 7), 4: (2, 3, 4)}
 """The nodes of each distribution's quadrature, likewise."""
 _WORK = {1: 3e5, 2: 3e5, 3: 2e5, 4: 1.2e5}
 """The most pairs of a node and an outcome."""
@@ -30,7 +31,9 @@ _MOVES = 6
 """The most times that the grid moves, to follow the stocks."""
 _FAILURES = 4
 """After so many levels in a row with nothing to compare, policy iteration is given up."""
-_MARGIN = 0.1
+_MARGIN, _LEAP = 0.1, 0.2
+_FIRST_MARGINS = (_MARGIN, 0.7, 2.0)
+"""Round the futures, as shares of their range."""
 
 
 def tolerance(stocks: int) -> float:
@@ -70,16 +73,33 @@ class Refinement:
         self.feasible = FeasibleSet(study.transition, study.sizes, shocks=self.shocks)
         self.derivatives, self.simulator = Derivatives(self.feasible), Simulator(self.feasible, wanted, seed)
         self.coarse, futures = coarse_rule(study, self.feasible, [*known, wanted], self.simulator)
-        self.box, self.moves, self.fined = self._around(futures), 0, False
+        self._rough, self.moves, self.fined = futures, 0, False
+        self.box = self._around(futures)
         starts = np.unique(futures.runs.stocks[0], axis=0)
-        self.anchors = np.vstack([study.transition.initial, starts[:: len(starts) // 12 + 1], starts[-1]])
+        others = starts[(starts != study.transition.initial).any(axis=1)]
+        self.anchors = np.vstack([study.transition.initial, others[:: len(others) // 12 + 1], others[-1:]])
         """The initial stocks, and some of the wanted ones."""
         self.trials = self.anchors
         """Stocks that are visited, at which the residual is measured."""
 
     def _around(self, futures: Futures, margin: float = _MARGIN) -> Array:
-        """The lowest and the highest stocks of some `futures`, with a margin that stays within the bounds."""
-        stocks = np.vstack([futures.visited, futures.extremes])
+        """A box round some `futures`, and round where the wide grid's rule leaps to from within that box.
+
+        Beyond a Skiba point the best choice lies far off, where no tangent can value it.
+        """
+        box = self._enclosing(np.vstack([futures.visited, futures.extremes]), margin)
+        if self.n > FINE:
+            return box
+        stocks, feasible = Grid(list(np.linspace(*box, round(400 ** (1 / self.n))).T)).nodes, self.feasible
+        for year in {0, feasible.last_change}:
+            move = feasible.move(stocks, feasible.controls(stocks, self.coarse(year, stocks), year), year)
+            leaps = (np.abs(move.after - move.after.clip(*box)) > _LEAP * np.ptp(box, axis=0)).any(axis=1)
+            reached = np.vstack([box, move.after[leaps & (move.violation == 0)]])
+            box = np.array([reached.min(axis=0), reached.max(axis=0)])
+        return box
+
+    def _enclosing(self, stocks: Array, margin: float) -> Array:
+        """The lowest and the highest of some rows of `stocks`, with a margin that stays within the bounds."""
         sizes, transition = self.study.sizes.stocks, self.study.transition
         stocks = stocks.clip(-1e9 * sizes, 1e9 * sizes)
         low, high = stocks.min(axis=0), stocks.max(axis=0)
@@ -87,7 +107,7 @@ class Refinement:
         floor, ceiling = bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)
         room = margin * np.maximum.reduce([high - low, 0.2 * np.abs(stocks).max(axis=0), 1e-6 * sizes])
         # A value function may have no finite value at the floor, so that the margin goes only a part of the way there.
-        lowest = np.where(np.isfinite(floor), low - 3 * margin * (low - floor), -np.inf)
+        lowest = np.where(np.isfinite(floor), low - min(3 * margin, 0.7) * (low - floor), -np.inf)
         low = np.maximum(low - room, lowest)
         return np.array(
             [np.where((low > 0) & (floor == 0), np.maximum(low, 1e-9 * high), low), np.minimum(high + room, ceiling)]
@@ -142,16 +162,25 @@ class Refinement:
         )
         return SplineRule(approximation, operator)
 
+    def _started(self, count: int, order: int) -> SplineRule:
+        """The rule, from the wide grid's alone. That may be far off, and a box with more room is more stable."""
+        for margin in _FIRST_MARGINS[self.n > FINE :]:
+            self.box = self._around(self._rough, margin)
+            if (rule := self._solved(count, order, None)).operator.settled:
+                return self._recentred(rule, count, order)
+        self.box = self._around(self._rough)
+        return rule
+
     def _recentred(self, rule: SplineRule, count: int, order: int) -> SplineRule:
         """The rule, solved again for as long as its own futures leave its grid or use too little of it."""
-        while True:
+        while rule.operator.settled:
             futures = self.simulator.explore(rule.table)
             if futures.broken > RARE and not self.fined:
                 self.fined, rule.operator.settled = True, False
                 rule = self._solved(count, order, rule)
                 continue
             self.trials = futures.sample(64, 0, np.random.default_rng(0))
-            needed, roomy = self._around(futures, _MARGIN / 10), self._around(futures)
+            needed, roomy = self._enclosing(np.vstack([futures.visited, futures.extremes]), _MARGIN / 10), self._around(futures)
             fits = rule.grid.covers(needed).all() and (np.ptp(roomy, axis=0) > 0.6 * np.ptp(self.box, axis=0)).all()
             if fits or self.moves == _MOVES:
                 return rule
@@ -162,18 +191,17 @@ class Refinement:
                 return rule
             self.box = roomy if self.moves <= 2 else joined
             rule = self._solved(count, order, rule)
+        return rule
 
     def solve(self) -> Refined:
         """Refine until V stays at the anchors, and with it the prices and the residual between the nodes."""
         rule, before, changes, limit = None, None, [np.inf], tolerance(self.n)
         for count, order in self._levels():
-            steady = rule and rule.operator.settled
-            rule = self._solved(count, order, rule)
-            rule = rule if steady else self._recentred(rule, count, order)
+            rule = self._solved(count, order, rule) if rule and rule.operator.settled else self._started(count, order)
             now = self._measured(rule)
             changes.append(now.change(before))
-            # With one stock a level costs little, and a second one rules out an agreement by chance.
-            settled = max(changes[-2:] if self.n == 1 else changes[-1:]) < limit
+            # With one stock a level costs little, and one more rules out an agreement by chance.
+            settled = changes[-1] < limit and (self.n > 1 or changes[-2] < 10 * limit)
             if before and settled and now.is_sharp(before, limit):
                 rule, last = self._recentred(rule, count, order), rule
                 if rule is last:
@@ -236,4 +264,4 @@ class _Measures:
     def is_sharp(self, before: "_Measures", limit: float) -> bool:
         """V depends on the rule only to the second order, and can settle before the prices do."""
         moved, sizes = np.abs(self.prices[0] - before.prices[0]).sum(), np.abs(self.prices[0]).sum() + 1e-3 * self.gain
-        return bool(self.residual <= limit and moved <= min(10 * limit, 3e-3) * sizes)
+        return bool(self.residual <= max(limit, 5e-5) and moved <= min(10 * limit, 3e-3) * sizes)

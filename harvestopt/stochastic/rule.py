@@ -40,12 +40,12 @@ class TabulatedRule:
         """Across a jump, a mixture can be worse than either side. There the best of it and the corners is taken."""
         corners, weights = self._around(year, stocks)
         shares = np.einsum("ijk,ij->jk", corners, weights)
-        steep = np.flatnonzero(np.ptp(corners, axis=0).max(axis=1, initial=0) > _STEEP)
+        steep = np.flatnonzero(np.ptp(corners, axis=0).max(axis=1, initial=0) * (weights.max(axis=0) < 1) > _STEEP)
         # The cells of a larger lattice are too wide to tell a jump from a slope.
         if len(steep) and stocks.shape[1] <= FINE:
             nearest = corners[np.argsort(-weights[:, steep], axis=0)[:2], steep]
             tried = np.stack([shares[steep], *nearest], axis=1)
-            shares[steep] = self.function.operator.best_of(
+            shares[steep] = self.function.operator.rough.best_of(
                 stocks[steep], tried, year, self.function.of(year + 1)
             ).shares
         return np.asarray(shares)

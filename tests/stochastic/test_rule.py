@@ -214,7 +214,7 @@ def test_a_fixed_policy_does_not_see_the_draw():
 def test_it_says_when_it_could_not_refine_enough_and_when_the_stocks_leave_the_grid(monkeypatch):
     monkeypatch.setitem(refinement._NODES, 1, (5, 6))
     monkeypatch.setitem(refinement._ORDERS, 1, (2, 3))
-    monkeypatch.setattr(refinement.Refinement, "_around", lambda *_: np.array([[40.0], [100.0]]))
+    monkeypatch.setattr(refinement.Refinement, "_enclosing", lambda *_: np.array([[40.0], [100.0]]))
     rule = reed(sd=0.3, distribution="lognormal").policy()
     assert {"not_converged", "off_grid"} <= set(codes(rule)) and not rule.accuracy["converged"]
 

@@ -168,7 +168,8 @@ def eigenvalues(exact: ExactRule, study: Study, long_run: Optimum | None) -> NDA
     columns = []
     for j in range(n):
         slopes = column(j, _STEP)
-        if slopes is None and (not centre[j] or (slopes := column(j, -_STEP)) is None):
+        # An empty stock has no other side, and a trace of it can be lost in the solver's tolerance.
+        if slopes is None and (slopes := column(j, -_STEP if centre[j] else 100 * _STEP)) is None:
             return None
         columns.append(np.where(np.abs(slopes) < SAME, 0, slopes))
     found = np.linalg.eigvals(np.array(columns)).astype(complex)

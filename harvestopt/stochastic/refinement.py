@@ -180,7 +180,10 @@ class Refinement:
                 rule = self._solved(count, order, rule)
                 continue
             self.trials = futures.sample(64, 0, np.random.default_rng(0))
-            needed, roomy = self._enclosing(np.vstack([futures.visited, futures.extremes]), _MARGIN / 10), self._around(futures)
+            needed, roomy = (
+                self._enclosing(np.vstack([futures.visited, futures.extremes]), _MARGIN / 10),
+                self._around(futures),
+            )
             fits = rule.grid.covers(needed).all() and (np.ptp(roomy, axis=0) > 0.6 * np.ptp(self.box, axis=0)).all()
             if fits or self.moves == _MOVES:
                 return rule

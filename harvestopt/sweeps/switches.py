@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from harvestopt.optimization.tolerances import JUMP
+from harvestopt.optimization.tolerances import JUMP, NEAR
 from harvestopt.solvers.compiled import Array, Indices
 from harvestopt.sweeps.continuation import fill_gaps
 from harvestopt.sweeps.parametric import Optima, ParametricProgram
@@ -54,13 +54,30 @@ def _within(pointset: PointSet, names: Any, span: float, narrowed: bool = False)
             name = program.request.design.names[0]
             found.append(Switch(name, (low + high) / 2, str(names[i]), str(names[i + 1]), bool(steps[i] > JUMP)))
         else:
-            finer = _finer(pointset, best.at[i : i + 2])
-            found += _within(finer, np.array(patterns(program, finer.points, finer.reported)), span, True)
+            found += _narrowed(pointset, best.at[i : i + 2], span)
     return found
 
 
-def _finer(pointset: PointSet, ends: Indices) -> PointSet:
+def _narrowed(pointset: PointSet, ends: Indices, span: float) -> list[Switch]:
+    """If a state that is nearly gone runs into extinction with no jump, continuation finds where, with no path."""
+    program, best = pointset.program, pointset.reported
+
+    def search(by_paths: bool) -> list[Switch]:
+        finer = _finer(pointset, ends, by_paths)
+        return _within(finer, np.array(patterns(program, finer.points, finer.reported)), span, True)
+
+    by_paths, sides = bool(pointset.history_dependent[ends].any()), best[np.isin(best.at, ends)]
+    nearly_gone = (program.stocks(sides) <= NEAR * program.study(pointset.points[ends[0]]).sizes.stocks).all()
+    if by_paths and nearly_gone and program.is_extinct(sides).sum() == 1:
+        found = search(by_paths=False)
+        if found and not any(switch.jump for switch in found):
+            return found
+    return search(by_paths)
+
+
+def _finer(pointset: PointSet, ends: Indices, by_paths: bool) -> PointSet:
     finer = PointSet(pointset.program, np.linspace(pointset.points[ends[0]], pointset.points[ends[1]], _PARTS + 1))
+    finer.history_dependent &= by_paths
     anchors = np.array([0, _PARTS])
     finer.optima = pointset.optima.copied(ends, anchors)
     fill_gaps(finer, anchors)

@@ -10,7 +10,7 @@ from harvestopt.dynamics.distributions import with_moments
 from harvestopt.dynamics.shocks import RandomStreams, Shocks
 from harvestopt.dynamics.simulator import Year, each_year
 from harvestopt.dynamics.transition import ROUNDING, Transition
-from harvestopt.quotas.controls import controls_for, cut_back, nonnegative, reduced
+from harvestopt.quotas.controls import controls_for, cut_back, nonnegative, overdrawn, reduced
 from harvestopt.quotas.counts import counts_of, stages_of
 from harvestopt.risk.control_rule import CompiledRule, ControlRule, Intent
 from harvestopt.risk.replanning import Replanner, Replanning
@@ -133,7 +133,9 @@ class OperatingModel:
             if (over := (asked > there).any(axis=1)).any():
                 least = controls_for(transition, stocks, controls, parameters, counts, np.minimum(asked, there))
                 controls = np.where(over[:, None], least, controls)
-        controls = self._defined(stocks, cut_back(transition, stocks, controls, year, parameters), year, parameters)
+        after, gain, _ = transition.step(stocks, controls, parameters)
+        if np.isnan(gain).any() or overdrawn(transition, after, stocks, year).any():
+            controls = self._defined(stocks, cut_back(transition, stocks, controls, year, parameters), year, parameters)
         return controls, short | (meant - controls > SLIGHT * np.abs(meant)).any(axis=1)
 
     def _defined(self, stocks: Array, controls: Array, year: int, parameters: Array) -> Array:

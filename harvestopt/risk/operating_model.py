@@ -37,7 +37,7 @@ class Optimal:
         controls = transition.values(observed, chosen, year)[
             :, transition.n : transition.n + len(transition.problem.spec.controls)
         ]
-        return Intent(controls, {}, ~self.rule.grid.covers(observed))
+        return Intent(controls, {}, ~self.rule.resolves(observed))
 
 
 Strategy: TypeAlias = ControlRule | Replanning | Optimal

@@ -102,13 +102,25 @@ class _Planner:
 
     def exact(self, stocks: Array) -> Array:
         controls = np.full((len(stocks), len(self.controls)), np.nan)
-        for first in range(0, len(stocks), _BATCH):
-            rows = stocks[first : first + _BATCH]
-            for i, plan in enumerate(self._plans(rows, stocks)):
-                if plan := plan or self._searched(rows[i]):
+        gone = self.study.are_empty(stocks, self.study.sizes.stocks)
+        living = np.flatnonzero(~gone)
+        for first in range(0, len(living), _BATCH):
+            rows = living[first : first + _BATCH]
+            for i, plan in zip(rows, self._plans(stocks[rows], stocks), strict=True):
+                if plan := plan or self._searched(stocks[i]):
                     values = values_of(plan.optimum, 1)
-                    controls[first + i] = [values[name][0] for name in self.controls]
+                    controls[i] = [values[name][0] for name in self.controls]
+        if gone.any():
+            controls[gone] = self._gone(stocks[gone])
         return controls
+
+    def _gone(self, stocks: Array) -> Array:
+        """For stocks that are gone, whose prices may have no end: the grid's rule, or else no harvest."""
+        transition = self.study.transition
+        idle = np.tile(transition.idle(0), (len(stocks), 1))
+        move = self._rule.rule.move(stocks) if self._rule else self._feasible.move(stocks, idle, 0)
+        controls = transition.values(stocks, move.controls, 0)[:, transition.n : transition.n + len(self.controls)]
+        return np.where(move.violation[:, None] > 0, np.nan, controls)
 
     def _plans(self, stocks: Array, every: Array) -> list[Plan | None]:
         """Up to two stocks get the grid's global search. More start from the best plan of the initial stocks."""

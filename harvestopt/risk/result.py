@@ -102,7 +102,10 @@ class Risk(Result):
         tuned = list(dict.fromkeys(name for each in policies for name in each["tuned"]))
         rows += [Row("Tuned, on other draws")] * bool(tuned)
         rows += [Row(Name(name), [number(each["tuned"].get(name)) for each in policies]) for name in tuned]
-        notes = ["± is a standard error. The variation is the mean change from year to year, as a share of the mean."]
+        notes = [
+            "± is a standard error. The variation is the mean change from year to year, as a share of the mean, "
+            "and is blank where nothing is taken."
+        ]
         yield Table("The policies", ["", *self._labels], rows, legend, notes)
         yield self._last_year()
 

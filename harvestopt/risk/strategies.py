@@ -21,7 +21,8 @@ from harvestopt.risk.replanning import MAX_PLANS, Replanning, from_year
 from harvestopt.risk.request import by_name, texts
 from harvestopt.risk.tuning import MAX_COEFFICIENTS, tuned
 from harvestopt.solvers.ipopt import Settings
-from harvestopt.stochastic.solve import OFF_GRID, StochasticSolver, unconverged
+from harvestopt.stochastic import checks
+from harvestopt.stochastic.solve import OFF_GRID, StochasticSolver, failures, unconverged
 from harvestopt.wording import listed
 
 _TUNE = Option("tune", "--tune")
@@ -122,5 +123,10 @@ def _optimal(model: OperatingModel, settings: Settings, notices: list[Notice]) -
         if len(outside) <= OFF_GRID * len(observed):
             break
         wanted = outside if wanted is None else np.vstack([wanted, outside])
-    notices += unconverged(refined.change, model.transition.n)
+    futures, worth = (
+        refined.simulator.judge(refined.rule.table),
+        refined.rule.decide(model.transition.initial[None]).value,
+    )
+    findings = checks.findings(refined, futures, *checks.simulated(refined.rule, futures, float(worth[0])))
+    notices += (*unconverged(refined.change, model.transition.n), *failures(findings))
     return policy

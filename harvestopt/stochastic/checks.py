@@ -102,7 +102,16 @@ def derived(points: list[ExpectedPoint]) -> Finding:
         condition = points[0].lagrangian.condition(name)
         shown = problem.spec.stocks[name].price if name in problem.spec.stocks else name
         residuals[shown] = np.concatenate([point.miss_of(name, condition) for point in points])
-    return replace(worst("Derived conditions", _CONDITIONS[len(problem.spec.stocks)], residuals), year=None)
+    found = worst("Derived conditions", _CONDITIONS[len(problem.spec.stocks)], residuals)
+    if found.verdict != "fail":
+        return replace(found, year=None)
+    places = [np.concatenate([point.now.given[name][:, 0] for point in points]) for name in problem.spec.stocks]
+    first, at = (
+        ", ".join(f"{name} = {levels[i]:.4g}" for name, levels in zip(problem.spec.stocks, places, strict=True))
+        for i in (0, int(found.year or 0))
+    )
+    least = max(abs(misses[0]) for misses in residuals.values())
+    return replace(found, year=None, notes=(f"That is at {at}. At {first} they miss by {least:.1e}.",))
 
 
 def stated(points: list[ExpectedPoint]) -> Finding:
@@ -164,7 +173,8 @@ def findings(refined: Refined, futures: Futures, run: Simulated, values: Array) 
         decision = rule.decide(stocks, year)
         residuals.append(rule.residuals(stocks, decision, year))
         # At an empty stock a slope may be infinite, and any rate is as good as another.
-        if len(full := stocks[(np.abs(stocks) > 1e-5 * np.abs(rule.grid.high)).all(axis=1)][:40]):
+        filled = (np.abs(stocks) > 1e-5 * np.abs(rule.grid.high)).all(axis=1)
+        if len(full := stocks[filled & rule.resolves(stocks, cells=3)][:40]):
             points.append(ExpectedPoint(lagrangian, rule, full, rule.decide(full, year), year))
     empty = ("The stocks are empty wherever they were sampled.",)
     noise = _STANDARD_ERRORS * run.standard_error / run.size

@@ -65,6 +65,7 @@ def _long_run(rule: SplineRule, stocks: Array, *, from_initial: bool) -> LongRun
         if not SAME / 100 < np.abs(step / width).max() < NEAR:
             break
         stocks = np.maximum(stocks + step, floor)
+    stocks = np.where(np.abs(stocks) < 1e-9 * width, 0, stocks)
     first, roots = answers(rule, stocks[None], year), np.linalg.eigvals(np.nan_to_num(slopes)).astype(complex)
     roots[np.abs(roots) < _STEP] = 0
     gain = float(rule.decide(stocks[None], year).move.gain[0])

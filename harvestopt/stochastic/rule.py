@@ -17,8 +17,9 @@ from harvestopt.dynamics.spline import SplineGrid
 from harvestopt.dynamics.transition import Transition
 from harvestopt.modeling.records import Problem
 from harvestopt.optimization.global_search import FINE
-from harvestopt.solvers.compiled import Array
+from harvestopt.solvers.compiled import Array, Mask
 
+_FADED = 0.01
 _STEEP = 0.1
 """Where the shares at a cell's corners differ by more than this, the rule may jump within the cell."""
 
@@ -107,6 +108,14 @@ class SplineRule:
         if (failed := ~decision.exact).any():
             decision.put(failed, self.operator.decide(stocks[failed], [decision.shares[failed]], year, later, 1e-8))
         return decision
+
+    def resolves(self, stocks: Array, cells: int = 1) -> Mask:
+        """Which rows of `stocks` are on the grid, and are not lost in its lowest `cells`, as a decaying stock is."""
+        steep = np.array([0 <= 3 * axis[0] < axis[1] for axis in self.grid.axes])
+        lost = steep & (stocks > 0) & (stocks < np.array([axis[cells] for axis in self.grid.axes]))
+        # A stock that comes and goes is linear there, and is not lost.
+        lost &= stocks < _FADED * self.grid.high
+        return np.asarray(self.grid.covers(stocks) & ~lost.any(axis=1))
 
     def prices(self, stocks: Array, year: int) -> Array:
         """The prices of the lattice, interpolated at rows of `stocks`."""

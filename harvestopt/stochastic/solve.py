@@ -226,6 +226,11 @@ def doubts(accuracy: StochasticAccuracy, findings: tuple[Finding, ...]) -> Itera
             "there. They may grow without end: check for a crowding term or a bound."
         )
         yield Notice("off_grid", words, share=100 * accuracy.off_grid)
+    yield from failures(findings)
+
+
+def failures(findings: tuple[Finding, ...]) -> Iterator[Notice]:
+    """One for each check that fails."""
     for each in findings:
         if each.verdict == "fail":
             words = 'The check "{check}" fails, by {residual:.1e} against a tolerance of {tolerance:.0e}. {notes}'

@@ -207,3 +207,16 @@ def test_the_command(tmp_path):
 def test_bad_requests_are_refused(arguments, words):
     with pytest.raises(InputError, match=words):
         load("moose").with_shock("s", "beta", 0.02).risk(**arguments)
+
+
+@pytest.mark.slow
+def test_a_stock_that_fades_below_the_grid_is_warned_of():
+    model = Model("deposit")
+    model.discount(0.3)
+    p = model.parameter("p", 1)
+    model.shock(p, "lognormal", sd=0.3)
+    x, price, h = model.stock("X", initial=100), model.stock("P", initial=1), model.control("h")
+    model.next(x, (1 - h) * x)
+    model.next(price, p)
+    model.regime("owner", maximize=price * (h * x) ** 0.5)
+    assert codes(model.risk(years=40, draws=50, limits="X > 0")) == ["off_grid"]

@@ -18,7 +18,7 @@ from harvestopt.kkt import curvature
 from harvestopt.notices import Notice
 from harvestopt.optimization import solve
 from harvestopt.optimization.cycles import frequency_curvature
-from harvestopt.optimization.horizon import lengthened
+from harvestopt.optimization.horizon import has_faded, lengthened
 from harvestopt.optimization.prices import idle_controls, shadow_prices
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.stationary_path import stationary_path
@@ -119,12 +119,15 @@ def _unique(point: SolutionPoint) -> Finding:
 
 
 def _horizon(point: SolutionPoint) -> Finding:
-    if point.optimum.instance.frame.end != "valued":
+    if point.optimum.instance.frame.end != "valued" or point.plan.is_void:
         return Finding("The horizon")
     years = 2 * point.plan.years
     try:
         optimum = lengthened(point.study, point.plan, years).optimum
     except SolveError as error:
+        if has_faded(point.plan, point.years):
+            words = "A longer horizon could not be solved. Discounting leaves its added years under 1e-6 of the weight."
+            return Finding("The horizon", notes=(words,))
         return Finding("The horizon", np.inf, _TOLERANCE, notes=(str(error),))
     longer, residuals = series(optimum, point.years), {}
     for name, old in {**point.result.values, **point.result.prices}.items():

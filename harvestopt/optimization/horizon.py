@@ -21,7 +21,7 @@ _LONGEST_TAIL = 3500
 def endless_path(study: Study, plan: Plan, years: int) -> Plan:
     """Lengthen the first stage of a path until its first years no longer depend on where it ends."""
     before, stalls = 0.0, 0
-    while plan.years < years + 1 or (plan.gap(study) > STILL / 10 and not _has_faded(plan, years)):
+    while plan.years < years + 1 or (plan.gap(study) > STILL / 10 and not (plan.is_void or has_faded(plan, years))):
         if plan.years - years > _LONGEST_TAIL or stalls == 2:
             raise SolveError(
                 f"{study.title}: the first {years} years still change when {plan.years:,} are solved, so that the "
@@ -56,7 +56,7 @@ def left_out(plan: Plan) -> float:
     return float(rho**plan.years * usual / (1 - rho))
 
 
-def _has_faded(plan: Plan, years: int, weight: float = BETTER) -> bool:
+def has_faded(plan: Plan, years: int, weight: float = BETTER) -> bool:
     """Whether a plan that rests nowhere was solved so far past some `years` that its end has at most this `weight`."""
     rho = plan.optimum.instance.frame.problem.rho
     early, late = (np.abs(half).max(axis=0) for half in np.array_split(plan.optimum.trajectory.stocks, 2))
@@ -74,7 +74,7 @@ def lengthened(study: Study, plan: Plan, years: int) -> Plan:
         start = replace(start, stocks=simulate(study.transition, NO_CHOICE, study.transition.initial, years).stocks)
     p, z = parameters(instance, plan.terminal), instance.point(start)
     near = polish(instance, z, p, instance.scales(study.sizes, z[: instance.program.n], p), study.sizes, kept - 1)
-    faded = _has_faded(plan, 0, 1e3 * NEGLIGIBLE)
+    faded = has_faded(plan, 0, 1e3 * NEGLIGIBLE)
     if not near and (faded or plan.settles):
         # Let the plan go on as it ends, as one must that repeats no pattern. Faded years need be no maximum.
         ending = extended(plan.optimum.trajectory, plan.years, years, plan.terminal)

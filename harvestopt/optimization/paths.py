@@ -65,7 +65,7 @@ def first_stage(
     tails = _tails(problem.delta)
     for tail in tails:
         plans = search.solve(study.path(lead + tail, "valued", final), start, is_last=tail == tails[-1])
-        if not plans or (plans[0].settles and not search.promises_more(plans[0])):
+        if not plans or ((plans[0].settles or plans[0].is_void) and not search.promises_more(plans[0])):
             break
     # Without discounting only a long run gives a plan a value. With it, the last of the horizons leaves little out.
     faded = problem.rho**tail <= NEGLIGIBLE

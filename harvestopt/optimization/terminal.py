@@ -99,6 +99,11 @@ class Plan:
         """One row: where the stocks end up if they go on as in the middle of the horizon, which its end leaves be."""
         return self.optimum.trajectory.continued(self.years // 2, 5000).stocks[-1:]
 
+    @property
+    def is_void(self) -> bool:
+        """Whether there is never any stock or any gain, so that more years could add nothing."""
+        return not (self.optimum.trajectory.stocks.any() or self.optimum.gains.any())
+
     def shortfall(self, worth: float) -> float:
         """By what share it falls short of another plan's `worth`. The size of a year's gain keeps it finite near 0."""
         gains = np.abs(self.optimum.gains)

@@ -181,8 +181,8 @@ def doubts(model: OperatingModel, strategy: Strategy, own: Tally) -> Iterator[No
     years = percent(own.doubtful, request.years)
     if isinstance(strategy, Optimal) and own.doubtful > OFF_GRID * request.draws * request.years:
         words = (
-            "In {years} of the years the stocks are off the grid of the optimal rule, or too small for it. Its controls "
-            "are rough there, and so are the chances and the figures of those years."
+            "In {years} of the years the stocks are off the grid of the optimal rule, or too small for it. Its "
+            "controls are rough there, and so are the chances and the figures of those years."
         )
         yield Notice("off_grid", words, years=years)
     elif isinstance(strategy, Replanning) and own.doubtful:

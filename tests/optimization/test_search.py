@@ -311,3 +311,15 @@ def test_a_stock_is_taken_whole_where_the_equations_are_undefined_at_zero():
     plan = model.with_initial(X_y=290, X_f=29, X_m=21).path(years=30)
     assert plan.present_value > plan.search["best_simulated"] and plan.values["X"][29] < 1e-30
     assert {"extinction", "approximate_prices"} <= codes(plan)
+
+
+@pytest.mark.slow
+def test_a_stock_that_starts_empty_and_would_regrow():
+    model = Model("empty")
+    model.discount(0.1)
+    x, taken = model.stock("X", initial=0), model.control("H", bounds=(0, None))
+    model.rule("have", taken <= x)
+    model.next(x, 1.4 * (x - taken) / (1 + 0.4 * (x - taken) / 5000))
+    model.regime("owner", maximize=900 * taken)
+    path = model.path(years=3)
+    assert path.present_value == 0 and "no_finite_price" in [notice["code"] for notice in path.notices]

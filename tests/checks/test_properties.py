@@ -57,7 +57,7 @@ def test_random_models(model, end):
     assert_passes(model.path(years=6, end=end))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @settings(QUICK, max_examples=8)
 @given(
     st.sampled_from(["OM", "LOF", "LO"]),

@@ -133,7 +133,7 @@ def test_bounds_conflict_without_any_rule():
     assert "to Y >= 0.08999" in message
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_rule_against_a_fixed_policy():
     message = failure(fishery("X >= 0.7").with_fixed(Y="0.2*X"))
     assert "the fixed policy: Y = 0.2*X" in message

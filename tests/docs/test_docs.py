@@ -16,7 +16,14 @@ BLOCK = re.compile(r"([^\n]*)\n\n```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [p for p in PAGES if p.stem not in ("your_herd", "code")], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=[pytest.mark.exhaustive] * (page.stem in ("quotas", "sweeps")))
+        for page in PAGES
+        if page.stem not in ("your_herd", "code")
+    ],
+)
 def test_examples(page, tmp_path, monkeypatch):
     """A block whose introduction ends with "`NAME`:" is that file. The tutorial and the map have their own tests."""
     monkeypatch.chdir(tmp_path)

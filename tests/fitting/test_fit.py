@@ -104,7 +104,7 @@ def test_a_mean_has_the_textbook_interval_and_missing_cells_are_skipped():
     assert list(found.residuals.query("column == 'seen'").residual) == approx([0.5, -0.5] * 4, abs=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_intervals_cover_the_truth_in_about_95_of_100_runs():
     model = pond()
     read = read_mapping(model._spec, mapping(noisy(0)))

@@ -67,6 +67,7 @@ def test_free_cuts(case):
         assert before[f"d_{k + 1}"] == approx(case["undamaged_at_cut"][k], abs=2e-5)
 
 
+@pytest.mark.exhaustive(every=3)
 @pytest.mark.parametrize("case", cases("lag map"))
 def test_the_next_lag(case):
     model = PINE.with_parameters(case["set"])
@@ -100,6 +101,7 @@ def test_a_fast_stand_overtakes_a_slow_one_over_many_rounds():
     assert np.array(plan.cuts) == approx(expected, abs=0.002)
 
 
+@pytest.mark.exhaustive(every=2)
 @pytest.mark.slow
 @pytest.mark.parametrize("stands", [None, "0:0.7 9:0.3:r_p=0.04"])
 def test_the_checks_pass(stands):
@@ -108,7 +110,7 @@ def test_the_checks_pass(stands):
     assert "skipped" not in set(checks.table.verdict)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_cut_that_is_half_a_year_late_fails(monkeypatch):
     model = PINE.with_parameters(lag=7)
     best, task = model.path(rounds=1), Planner._task

@@ -66,7 +66,7 @@ def test_a_bad_matrix_writes_nothing(tmp_path, text, words):
     assert result.exit_code == 2 and words in result.stderr and not (tmp_path / "herd.py").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_many_ages_pass_their_checks(tmp_path):
     """The births are then a sum wide enough to get a variable of its own."""
     matrix = np.diag(np.linspace(0.95, 0.5, 11), -1)

@@ -9,6 +9,7 @@ from harvestopt import Model
 DEER, TROPHY = harvestopt.load("red_deer"), harvestopt.load("trophy")
 
 
+@pytest.mark.exhaustive(every=3)
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [DEER, TROPHY, TROPHY.with_parameters(theta=0.1)], ids=["deer", "trophy", "stress"])
 def test_every_regime_passes_its_checks(model):

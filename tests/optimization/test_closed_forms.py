@@ -121,7 +121,7 @@ def test_thirty_ages_take_at_most_two():
     assert found.shadow_prices["price_X_25"] == approx(weights[25])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_thirty_ages_on_a_path():
     plan = small.age_classes(30, delta=0.05).path(years=15)
     assert plan.shadow_prices["price_X_25"].to_list() == approx([small.weight(25, 30)] * 15)

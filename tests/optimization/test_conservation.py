@@ -69,6 +69,7 @@ def test_sensitivities_follow_the_total():
     assert table.loc[("X", "loss"), "status"] == table.loc[("X", "inflow"), "status"] == "jump"
 
 
+@pytest.mark.exhaustive(every=4)
 @pytest.mark.slow
 @pytest.mark.parametrize("delta", [0, 0.1])
 @pytest.mark.parametrize("build", [pasture, woodland])

@@ -67,7 +67,7 @@ def test_cows_are_shot_every_second_year():
     cycle.check().assert_passed()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_steady_state_warns_of_the_cycle_that_the_path_ends_in():
     assert "A cycle of 2 years is better" in STRESSED.steady_state().warnings[0]
     plan = STRESSED.path(years=70)

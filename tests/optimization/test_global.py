@@ -25,6 +25,7 @@ SLOW = [
 ]
 
 
+@pytest.mark.exhaustive(every=3)
 @pytest.mark.parametrize(("family", "seed"), [*EVERYDAY, *(pytest.param(*c, marks=pytest.mark.slow) for c in SLOW)])
 def test_no_feasible_plan_beats_the_path(family, seed):
     case = FAMILIES[family](seed)

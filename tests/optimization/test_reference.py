@@ -26,6 +26,7 @@ def near(name, figure):
     return approx(figure, abs=1e-5) if name.startswith("h_") else approx(figure, rel=1e-5, abs=1e-6)
 
 
+@pytest.mark.exhaustive(every=4)
 @pytest.mark.parametrize("case", cases("steady_states"))
 def test_steady_state(case):
     model = harvestopt.load(case["model"]).with_parameters(case["set"]).without(*case["without"])

@@ -265,6 +265,7 @@ def test_a_predator_that_is_held_very_low_is_not_taken_for_extinct():
     assert model.steady_state().values["P"] == approx(0.024, abs=0.002)
 
 
+@pytest.mark.exhaustive(every=2)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("gain", "worth"),

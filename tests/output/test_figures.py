@@ -179,6 +179,7 @@ def test_a_bad_file_is_refused_before_the_model_is_read():
     assert "<svg" in Path("old.svg").read_text()
 
 
+@pytest.mark.exhaustive(every=3)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "line",

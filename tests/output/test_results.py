@@ -174,7 +174,7 @@ def test_an_unpickled_solution_answers_as_before(name):
     assert twin.check()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_unpickled_forest_plan_is_checked():
     assert pickle.loads(pickle.dumps(example("ForestSolution"))).check()
 

@@ -183,7 +183,7 @@ def test_a_cake_decays_at_the_discount_factor():
     assert [(each["kind"], each["eigenvalues"]) for each in rule.long_runs] == [("extinction", [pytest.approx(RHO)])]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_continuum_of_steady_states_has_no_thresholds():
     model = Model("range")
     model.discount(0.1)

@@ -251,6 +251,7 @@ def test_mistakes_exit_2(arguments, message):
     assert (done.exit_code, message in done.stderr) == (2, True), done.stderr
 
 
+@pytest.mark.exhaustive(every=3)
 @pytest.mark.slow
 @pytest.mark.parametrize(("limit", "share", "number"), [(1, 0, 1), ("30%+1", 0.3, 1), ("40%", 0.4, 0)])
 def test_a_herd_of_fifty_moose(limit, share, number):

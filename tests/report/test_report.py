@@ -127,7 +127,7 @@ def test_a_failed_check_and_a_failed_regime_come_first():
     assert "No steady state was found for regime greedy" in advice and "greedy" in page.sections["regimes"]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_no_optimum_is_no_recommendation():
     with pytest.raises(SolveError, match="infeasible") as caught:
         harvestopt.load("pond.py").with_rule("full", "X >= 95").report("r.html", years=3)
@@ -188,6 +188,7 @@ def test_latex_compiles_and_fits_the_page():
     assert b"Overfull \\hbox" not in done.stdout
 
 
+@pytest.mark.exhaustive(every=5)
 @pytest.mark.slow
 @pytest.mark.parametrize("name", bundled_models())
 def test_every_bundled_model(name):
@@ -203,7 +204,7 @@ def test_a_plan_without_a_long_run():
     assert "In the long run" not in Page().sections["recommendation"]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_plan_that_ends_in_a_cycle():
     stressed = harvestopt.load("trophy").with_parameters(theta=0.25)
     stressed.report("r.html", years=10)

@@ -78,6 +78,7 @@ CASES = [
 ]
 
 
+@pytest.mark.exhaustive(every=8)
 @pytest.mark.parametrize(("name", "regime", "settings", "how", "parameters"), CASES)
 def test_bundled_models(name, regime, settings, how, parameters):
     hold_against_differences(load(name).with_parameters(settings), regime, how, parameters.split())

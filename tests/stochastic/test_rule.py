@@ -37,6 +37,7 @@ def regulator(distribution, sd, rho=0.9):
     return model, p, -rho * p * 0.6 / (1 + rho * p)
 
 
+@pytest.mark.exhaustive(every=4)
 @pytest.mark.parametrize(
     "distribution",
     ["normal", *(pytest.param(name, marks=pytest.mark.slow) for name in ("uniform", "gamma", "beta", "lognormal"))],
@@ -204,7 +205,7 @@ def test_a_rule_on_a_stock_holds_in_the_worst_outcome():
         model.with_rule("higher", "x >= 81").policy()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_fixed_policy_does_not_see_the_draw():
     rule = reed(sd=0.1).with_fixed(h="0.5*z").policy()
     assert rule.present_value == pytest.approx(reed(sd=0.1).policy("half").present_value, rel=1e-7)

@@ -42,6 +42,7 @@ def test_every_point_is_on_the_better_side_of_a_jump():
     assert list(sweep.table["objective"]) == approx(list(np.maximum(cows, yearlings.table["objective"])), rel=1e-9)
 
 
+@pytest.mark.exhaustive(every=4)
 @pytest.mark.parametrize(
     ("name", "regime", "vary"),
     [
@@ -118,14 +119,14 @@ def test_rows_follow_the_reached_one_of_two_states_with_one_gain():
     assert list(table["X"]) == approx(list(table["K"] / 2 * (1 - np.sqrt(1 - 80 / table["K"]))))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_scenarios_in_no_order():
     rng = np.random.default_rng(1)
     table = pd.DataFrame({"p": rng.uniform(40, 300, 120), "v": rng.uniform(0, 60, 120)})
     agrees(MOOSE, "LOF", MOOSE.sweep("LOF", scenarios=table), ["p", "v"], [3, 50, 119])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_path_picks_between_discounted_states():
     trophy = harvestopt.load("trophy")
     sweep = trophy.sweep("MB", vary={"p": "65:75:11"})

@@ -45,7 +45,7 @@ def test_the_discount_rate_above_which_everything_is_taken():
     assert switch["jump"] and waiting_pays(30, switch["value"] - 1e-5) > 0 > waiting_pays(30, switch["value"] + 1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_stretch_of_extinction_inside_the_range():
     """The steady states are the same at all points. Only the initial stock differs."""
 
@@ -58,7 +58,7 @@ def test_a_stretch_of_extinction_inside_the_range():
     assert list(sweep.switch_points["jump"]) == [True, True]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_scenario_that_ends_in_extinction_among_others_that_do_not():
     initial = [70, 65, 60, 55, 50, 22, 45, 75, 80, 85]
     scenarios = pd.DataFrame({"a": initial, "delta": 0.05})

@@ -133,7 +133,7 @@ class Collocation(Bellman):
         best, scanner = [], self.rough
         for rows in np.array_split(stocks, 1 + len(stocks) * _SCANNED * _ROUGH // (4 * _AT_ONCE)):
             move = scanner._moves(rows, self.scanned, year)
-            off = ((move.after < self.grid.low) | (move.after > self.grid.high)).any(axis=1)
+            off = ~self.grid.covers(move.after)
             values = scanner.value_of(move, year, later) - self.penalty * (scanner.expectation(off, year) > 0.1)
             best.append(self.scanned[values.reshape(len(rows), -1).argmax(axis=1)])
         return np.concatenate(best)
@@ -147,9 +147,9 @@ class Collocation(Bellman):
         for rows in np.array_split(np.arange(len(stocks)), min(1 + pairs // _AT_ONCE, len(stocks))):
             start = self.best_of(stocks[rows], shares[rows], year, later)
             parts.append(self._polished(stocks[rows], start, year, later, barrier))
-        shares, moves, *rest = zip(*parts, strict=True)
+        chosen, moves, *rest = zip(*parts, strict=True)
         move = Move(*map(np.concatenate, zip(*moves, strict=True)))
-        return Decision(np.concatenate(shares), move, *map(np.concatenate, rest))
+        return Decision(np.concatenate(chosen), move, *map(np.concatenate, rest))
 
     @np.errstate(all="ignore")
     def _polished(self, stocks: Array, start: Choice, year: int, later: Array, barrier: float) -> Decision:

@@ -94,7 +94,7 @@ class Gamma:
         if order > _GAUSSIAN:
             scores, weights = _trapezoid(order)
             return Outcomes(self.scale * gammaincinv(self.shape, ndtr(scores[:, None])), weights)
-        i = np.arange(order)
+        i = np.arange(order, dtype=float)
         nodes, weights = _golub_welsch(2 * i + self.shape, (i * (i + self.shape - 1))[1:])
         return Outcomes(self.scale * nodes, weights)
 
@@ -146,7 +146,7 @@ def _trapezoid(order: int) -> tuple[Array, Array]:
 
 def _golub_welsch(diagonal: Array, squares: Array) -> tuple[Array, Array]:
     """Nodes and probabilities from a three-term recurrence. SciPy's own weights overflow for a narrow distribution."""
-    nodes, vectors = np.linalg.eigh(np.diag(diagonal.astype(float)) + np.diag(np.sqrt(squares), -1))
+    nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(np.sqrt(squares), -1))
     return nodes[:, None], vectors[0] ** 2
 
 

@@ -157,7 +157,7 @@ def _advance(scaled: _Scaled, state: _Iterate, rows: Indices, equal: Mask) -> tu
 
 def _solved(matrix: Array, ascent: Array) -> Array:
     """Newton's step. Where f curves upwards, the curvature's sign is turned, so that the step still climbs."""
-    usable = np.isfinite(matrix).all(axis=(1, 2))
+    usable = np.asarray(np.isfinite(matrix).all(axis=(1, 2)))
     matrix = np.where(usable[:, None, None], matrix, 0)
     roots = np.sqrt(np.maximum(np.abs(np.einsum("ijj->ij", matrix)), 1e-12))
     eigenvalues, vectors = np.linalg.eigh(matrix / roots[:, None] / roots[:, :, None])

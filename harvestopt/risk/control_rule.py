@@ -17,7 +17,7 @@ from harvestopt.modeling.records import Expr, Parameter, Spec
 from harvestopt.modeling.symbols import parameter_symbol
 from harvestopt.quotas.controls import controls_for, following_regime
 from harvestopt.quotas.rollout import assigned, missing, quota_groups
-from harvestopt.solvers.compiled import Array, call
+from harvestopt.solvers.compiled import Array, Mask, call
 from harvestopt.solvers.translate import translate
 from harvestopt.wording import listed
 
@@ -29,7 +29,7 @@ class Intent(NamedTuple):
     """All of the model's."""
     quotas: Mapping[str, Array] = {}
     """The numbers to take, for the quantities that the policy sets in place of a control."""
-    doubtful: Array | None = None
+    doubtful: Mask | None = None
     """Where the policy had no sure answer."""
 
 
@@ -110,9 +110,10 @@ class CompiledRule:
         fixed = transition.problem.regime.fix
         self._tied = [j for j in self.follow if leaves(fixed[transition.controls[j]]) & spec.controls.keys()]
         """Those of them that move with another control, and so with a quota."""
+        symbols = spec.symbols
         translated = translate(
             [list(rule.formulas.values())],
-            [record.symbol for record in (*spec.stocks.values(), *spec.controls.values())],
+            [symbols[name] for name in (*spec.stocks, *spec.controls)],
             [record.symbol for record in (*spec.parameters.values(), *rule.coefficients.values())],
         )
         variables = ca.vertsplit(translated.x, [0, transition.n, transition.n + transition.k])
@@ -130,7 +131,7 @@ class CompiledRule:
         quotas: dict[str, Array] = {}
         for _ in range(self._rounds):
             values = call(self._formulas, observed, controls, parameters)[0]
-            undefined = np.isnan(values).any(axis=1)
+            undefined = np.asarray(np.isnan(values).any(axis=1))
             for name, column in zip(self.names, values.T, strict=True):
                 if name in transition.controls:
                     j = transition.controls.index(name)

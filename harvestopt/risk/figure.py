@@ -39,7 +39,8 @@ def _fan(policies: Policies, name: str, unit: str, ax: Axes) -> None:
     years = np.arange(len(bands[0]["mean"]))
     for i, band in enumerate(bands):
         ax.fill_between(years, band["low"], band["high"], color=marks.colour(i), alpha=0.16, linewidth=0)
-        ax.plot(years, band["low"], years, band["high"], **(marks.stroke(i) | {"linewidth": 0.5}))
+        thin: dict[str, Any] = {**marks.stroke(i), "linewidth": 0.5}
+        ax.plot(years, band["low"], years, band["high"], **thin)
     medians = [
         marks.Plotted(each["name"], np.array(band["median"])) for each, band in zip(policies, bands, strict=True)
     ]

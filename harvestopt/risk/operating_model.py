@@ -50,7 +50,7 @@ class Season(NamedTuple):
 
     year: Year
     observed: Array
-    doubtful: Array | None
+    doubtful: Mask | None
     short: Mask
     """Where less could be taken than was meant."""
 
@@ -130,7 +130,7 @@ class OperatingModel:
         if self._stages:
             values, counts = transition.values(stocks, controls, parameters), {c: self.counts[c] for c in self._stages}
             asked, there = (values[:, [*map(columns, names.values())]] for names in (counts, self._stages))
-            if (over := (asked > there).any(axis=1)).any():
+            if (over := np.asarray((asked > there).any(axis=1))).any():
                 least = controls_for(transition, stocks, controls, parameters, counts, np.minimum(asked, there))
                 controls = np.where(over[:, None], least, controls)
         after, gain, _ = transition.step(stocks, controls, parameters)

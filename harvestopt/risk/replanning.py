@@ -63,7 +63,7 @@ class Replanner:
         controls = (
             planner.interpolated(distinct) if observed.shape[1] == 1 and len(distinct) > 4 else planner.exact(distinct)
         )
-        failed = np.isnan(controls).any(axis=1)
+        failed = np.asarray(np.isnan(controls).any(axis=1))
         if failed.any():
             transition = planner.study.transition
             closed = transition.values(distinct[failed], transition.idle(0), 0)

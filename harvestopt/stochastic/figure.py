@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -62,12 +63,12 @@ def _against(ax: Axes, record: StochasticRecord, stock: str, names: list[str], o
         marks.Plotted(label, np.insert(own[name], breaks, np.nan)) for label, name in zip(labels, names, strict=True)
     ]
     unit = record.certain.unit.removesuffix("/year") if names == [_VALUE] else entries[names[0]].unit
-    style = {"linestyle": "", "marker": "o", "markersize": 4, "markerfacecolor": "none"}
+    style: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 4, "markerfacecolor": "none"}
     dots = [
         ax.plot(plain[stock], plain[name], color=marks.colour(i), **style)[0]
         for i, name in enumerate(names)
         if name in plain
-    ]  # type: ignore[arg-type]
+    ]
     keys = marks.lines(ax, np.insert(levels, breaks, jumps), series, unit) + [
         ("without shocks", dot) for dot in dots[:1]
     ]

@@ -93,5 +93,5 @@ def before_the_draw(problem: Problem) -> Problem:
         problem,
         spec=replace(spec, parameters={**spec.parameters, **{twin.name: twin for twin in twins.values()}}),
         regime=replace(problem.regime, fix=fix),
-        values={**problem.values, **{twin.name: twin.value for twin in twins.values()}},
+        values={**problem.values, **{twin.name: problem.values[name] for name, twin in twins.items()}},
     )

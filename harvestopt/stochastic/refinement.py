@@ -90,7 +90,7 @@ class Refinement:
         box = self._enclosing(np.vstack([futures.visited, futures.extremes]), margin)
         if self.n > FINE:
             return box
-        stocks, feasible = Grid(list(np.linspace(*box, round(400 ** (1 / self.n))).T)).nodes, self.feasible
+        stocks, feasible = Grid(list(np.linspace(box[0], box[1], round(400 ** (1 / self.n))).T)).nodes, self.feasible
         for year in {0, feasible.last_change}:
             move = feasible.move(stocks, feasible.controls(stocks, self.coarse(year, stocks), year), year)
             leaps = (np.abs(move.after - move.after.clip(*box)) > _LEAP * np.ptp(box, axis=0)).any(axis=1)

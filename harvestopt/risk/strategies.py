@@ -22,6 +22,7 @@ from harvestopt.risk.request import by_name, texts
 from harvestopt.risk.tuning import MAX_COEFFICIENTS, tuned
 from harvestopt.solvers.ipopt import Settings
 from harvestopt.stochastic import checks
+from harvestopt.stochastic.refinement import tabulated
 from harvestopt.stochastic.solve import OFF_GRID, StochasticSolver, failures, unconverged
 from harvestopt.wording import listed
 
@@ -115,7 +116,10 @@ def _optimal(model: OperatingModel, settings: Settings, notices: list[Notice]) -
     solver, wanted = StochasticSolver(request.problem, settings, request.seed), None
     for _ in range(3):
         refined = solver.refined(wanted)
-        policy, streams = Optimal("optimal", refined.rule), RandomStreams(request.seed, "pilot", 0, RandomStreams.BLOCK)
+        policy, streams = (
+            Optimal("optimal", tabulated(refined.rule)),
+            RandomStreams(request.seed, "pilot", 0, RandomStreams.BLOCK),
+        )
         with np.errstate(all="ignore"):
             seasons = model.seasons(policy, streams, min(request.years, _PILOT_YEARS))
             observed = np.vstack([season.observed for season in seasons])

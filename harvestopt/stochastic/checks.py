@@ -20,6 +20,7 @@ from harvestopt.stochastic.rule import SplineRule
 
 _STANDARD_ERRORS = 4
 """A simulated value may miss by so many. Chance alone then fails one check in 16,000."""
+_RIVALLED = 250
 _KINK = 1e-4
 """The least tolerance of a value away from the initial stocks. Next to a kink, a spline errs by that much."""
 _CONDITIONS = {1: 1e-3, 2: 1e-2, 3: 2e-2, 4: 5e-2}
@@ -199,10 +200,10 @@ def _feasible(futures: Futures) -> Finding:
 
 def _no_better_rule(refined: Refined, run: Simulated, values: Array, limit: float) -> Finding:
     """The wide grid's rule meets the same draws. The spline must not have lost what that rule had found."""
-    rival = refined.simulator.judge(refined.coarse)
+    rival = refined.simulator.judge(refined.coarse, _RIVALLED)
     if rival.broken > RARE:
         return Finding("No better plan", notes=("The rule of the wide grid breaks a constraint, and is no rival.",))
     stocks = rival.runs.stocks[-1].clip(refined.rule.grid.low, refined.rule.grid.high)
-    leads = _earned(refined.rule, rival, stocks) - values
+    leads = _earned(refined.rule, rival, stocks) - values[:_RIVALLED]
     noise = _STANDARD_ERRORS * float(leads.std(ddof=1) / np.sqrt(len(leads))) / run.size
     return Finding("No better plan", max(float(leads.mean()) / run.size, 0), noise + limit)

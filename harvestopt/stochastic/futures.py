@@ -81,9 +81,9 @@ class Simulator:
         wanted = wanted.repeat(max(_EXPLORING // (len(wanted) or 1) // 2, 1), axis=0)
         return self._run(rule, np.vstack([np.tile(initial, (_EXPLORING, 1)), wanted]), "exploring", _EXPLORING)
 
-    def judge(self, rule: SharePolicy) -> Futures:
-        """Fresh futures from the initial stocks."""
-        return self._run(rule, np.tile(self.feasible.transition.initial, (_JUDGING, 1)), "judging", _JUDGING)
+    def judge(self, rule: SharePolicy, count: int = _JUDGING) -> Futures:
+        """The first of the same fresh futures from the initial stocks."""
+        return self._run(rule, np.tile(self.feasible.transition.initial, (count, 1)), "judging", count)
 
     @np.errstate(all="ignore")
     def _run(self, rule: SharePolicy, stocks: Array, purpose: str, kept: int) -> Futures:

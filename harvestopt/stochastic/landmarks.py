@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from harvestopt.dynamics.collocation import Decision
+from harvestopt.optimization.global_search import FINE
 from harvestopt.optimization.tolerances import NEAR, RECURRENT, SAME
 from harvestopt.policy.solve import LongRun
 from harvestopt.policy.thresholds import Threshold
@@ -75,10 +76,13 @@ def _long_run(rule: SplineRule, stocks: Array, *, from_initial: bool) -> LongRun
 
 
 def thresholds(rule: SplineRule, runs: list[LongRun]) -> Iterator[Threshold]:
-    """The levels of each stock at which two choices are worth the same, so that the rule jumps."""
+    """The levels of each stock at which two choices are worth the same, so that the rule jumps.
+
+    The grid of three or four stocks is too coarse to place one.
+    """
     names = list(rule.transition.problem.spec.stocks)
     places = np.reshape([[each.values[name][0] for name in names] for each in runs], (-1, len(names)))
-    for j, name in enumerate(names):
+    for j, name in enumerate(names if len(names) <= FINE else ()):
         rows = line(rule, j, 257 if len(names) == 1 else 33)
         decision = rule.decide(rows)
         after = _next(rule, rows, decision, 0)

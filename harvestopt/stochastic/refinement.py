@@ -215,7 +215,9 @@ class Refinement:
             if len(changes) > _FAILURES and np.isinf(changes[-_FAILURES:]).all():
                 break
         assert rule
-        return Refined(self._tabulated(rule), changes[-1], self.coarse, self.simulator)
+        # With more stocks the table is dear, and only a long simulation repays it.
+        rule = tabulated(rule) if self.n <= FINE else rule
+        return Refined(rule, changes[-1], self.coarse, self.simulator)
 
     def _measured(self, rule: SplineRule) -> "_Measures":
         stocks, count = np.vstack([self.anchors, self.trials]), len(self.anchors)
@@ -228,21 +230,22 @@ class Refinement:
             settled=rule.operator.settled,
         )
 
-    def _tabulated(self, rule: SplineRule) -> SplineRule:
-        """The rule with a finer table, as far as the work allows."""
-        years = range(self.feasible.last_change + 1)
-        room = _WORK[self.n] / 3 / len(years) / self.shocks.count(rule.approximation.order)
-        count = min(_LATTICE[self.n], int(room ** (1 / self.n)))
-        if count <= rule.grid.shape[0]:
-            return rule
-        places = np.linspace(0, rule.grid.shape[0] - 1, count)
-        lattice = Grid([np.interp(places, np.arange(len(axis)), axis) for axis in rule.grid.axes])
-        nodes = lattice.nodes
-        decisions = [rule.operator.decide(nodes, [rule.table(t, nodes)], t, rule.function.of(t + 1)) for t in years]
-        shares, prices = [each.shares for each in decisions], [each.prices for each in decisions]
-        return SplineRule(
-            replace(rule.approximation, lattice=lattice.axes, shares=shares, prices=prices), rule.operator
-        )
+
+def tabulated(rule: SplineRule) -> SplineRule:
+    """The rule with a finer table, as far as the work allows."""
+    n, shocks = rule.transition.n, rule.feasible.shocks
+    assert shocks
+    years = range(rule.feasible.last_change + 1)
+    room = _WORK[n] / 3 / len(years) / shocks.count(rule.approximation.order)
+    count = min(_LATTICE[n], int(room ** (1 / n)))
+    if count <= rule.table.lattice.shape[0]:
+        return rule
+    places = np.linspace(0, rule.grid.shape[0] - 1, count)
+    lattice = Grid([np.interp(places, np.arange(len(axis)), axis) for axis in rule.grid.axes])
+    nodes = lattice.nodes
+    decisions = [rule.operator.decide(nodes, [rule.table(t, nodes)], t, rule.function.of(t + 1)) for t in years]
+    shares, prices = [each.shares for each in decisions], [each.prices for each in decisions]
+    return SplineRule(replace(rule.approximation, lattice=lattice.axes, shares=shares, prices=prices), rule.operator)
 
 
 @dataclass(frozen=True, kw_only=True)

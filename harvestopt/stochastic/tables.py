@@ -7,6 +7,7 @@ import numpy as np
 
 from harvestopt.checks.result import finding_row
 from harvestopt.modeling.shocks import in_words
+from harvestopt.optimization.global_search import FINE
 from harvestopt.output.blocks import Block, Glossary, Heading, Name, Paragraph, Row, Table, of_columns
 from harvestopt.output.notation import number, numbers
 from harvestopt.policy.tables import grid_table, long_runs_table, thresholds_block
@@ -27,7 +28,7 @@ def stochastic_blocks(record: StochasticRecord) -> Iterator[Block]:
     yield (
         thresholds_block(record.thresholds, count)
         if record.thresholds
-        else Paragraph("The rule has no jump within the grid.")
+        else Paragraph("The rule has no jump within the grid." * (count <= FINE))
     )
     yield grid_table(record.accuracy.grid)
     yield _accuracy(record)

@@ -45,6 +45,8 @@ def test_the_moose_plan_passes_with_years_at_a_bound(plan):
     assert list(plan.check().table["verdict"]) == ["pass"] * 8
 
 
+@pytest.mark.exhaustive(every=2)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -64,11 +66,13 @@ def test_models_without_stated_conditions_pass(model):
     model.check(years=8).assert_passed()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [small.cake(salvage=0.02), small.cake(target=30), small.escapement()])
 def test_free_ends_pass(model):
     model.path(years=6, end="free").check().assert_passed()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [np.negative, lambda prices: prices / 1.05 ** np.arange(12), lambda prices: np.append(prices[1:], prices[-1])],
@@ -82,11 +86,13 @@ def test_a_wrong_price_fails_three_checks(plan, change):
     }
 
 
+@pytest.mark.slow
 def test_a_wrong_stock_or_quantity_is_not_feasible(plan):
     for name in ("X_y", "net"):
         assert "Feasible" in failed(tampered(plan, "values", name, lambda values: values * (1 + 1e-5)))
 
 
+@pytest.mark.slow
 def test_a_wrong_final_price_fails():
     for salvage, check in ((0.5, "Derived conditions"), (0.02, "Unique prices")):  # At 0.02 nothing is left.
         free = small.cake(salvage=salvage).path(years=3, end="free")
@@ -116,6 +122,7 @@ def test_a_saddle_is_no_maximum():
     assert failed(as_solution(study, Plan(saddle), 1)) == {"A maximum", "No better plan"}
 
 
+@pytest.mark.slow
 def test_too_short_a_horizon_fails(plan):
     study, terminal = plan._result.evidence.study, plan._result.evidence.plan.terminal
     short = study.path(13, "valued", None)
@@ -134,6 +141,7 @@ def stated_fishery(slip):
     return model
 
 
+@pytest.mark.slow
 def test_a_slip_that_the_solution_hides_is_caught():
     assert stated_fishery(lambda omega: 0).steady_state().check()
     for slip, words in ((lambda omega: -omega, "Missing term: omega"), (lambda omega: 2 * omega**2, "Extra term")):
@@ -145,6 +153,7 @@ def test_a_slip_that_the_solution_hides_is_caught():
         best.check().assert_passed()
 
 
+@pytest.mark.slow
 def test_stated_conditions_survive_a_callers_changes():
     moose = harvestopt.load("moose").with_parameters(v=10, sigma_f=0.05)
     changed = moose.with_rule("bulls", "X_m >= 0.4*X_f").without("female_calf").with_fixed(h_y="0.1*X_f/K")
@@ -192,6 +201,7 @@ def test_a_loaded_solution_cannot_be_checked(plan, tmp_path):
         harvestopt.load_solution(tmp_path / "plan.json").check()
 
 
+@pytest.mark.slow
 def test_checks_still_plot_after_pickling():
     checks = harvestopt.load("fishery").check("owner", years=2)
     again = pickle.loads(pickle.dumps(checks))

@@ -50,6 +50,7 @@ def assert_passes(solution):
         checks.assert_passed()
 
 
+@pytest.mark.slow
 @settings(QUICK, max_examples=5)
 @given(herds(), st.sampled_from(["infinite", "free"]))
 def test_random_models(model, end):

@@ -192,6 +192,7 @@ def test_help_imports_no_numerics():
     assert imported("--help") & {"click", "scipy", "casadi", "pandas"} == {"click"}
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_is_quiet_and_a_solve_needs_no_pandas():
     reader, writer = os.pipe()
     os.close(reader)

@@ -107,6 +107,7 @@ def test_a_steady_catch_is_loosened_to_the_largest_sustainable_one():
     assert offered(message, "Loosen a")[1] == pytest.approx(0.125, abs=2e-4)
 
 
+@pytest.mark.slow
 def test_a_rule_can_be_met_for_a_while_but_not_for_ever():
     x, last = 0.9, -1
     while (x := x + 0.5 * x * (1 - x) - 0.2) >= 0:
@@ -118,6 +119,7 @@ def test_a_rule_can_be_met_for_a_while_but_not_for_ever():
     answer(fishery(rule, start=0.9), 3, "infinite")
 
 
+@pytest.mark.slow
 def test_a_rule_against_a_bound():
     message = failure(fishery("Y >= 0.07", catch=(0, 0.05)), 3)
     assert re.search(r"the bound \(\S*test_diagnosis.py:\d+\): Y <= 0.05", message)
@@ -175,6 +177,7 @@ def test_a_change_that_gives_no_optimum_is_not_said_to_do():
     assert "no optimum was found: - Loosen a" in message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "said"),
     [

@@ -54,6 +54,7 @@ def test_a_stock_that_is_taken_whole_has_the_slope_of_its_price():
     assert solution.sensitivities().derivatives.loc["price_trees", "p"] == approx(1)
 
 
+@pytest.mark.slow
 def test_no_finite_price_is_not_explained_by_a_number(pest, tmp_path):
     solution = pest.path(years=2)
     explanation = solution.explain()
@@ -66,6 +67,7 @@ def test_no_finite_price_is_not_explained_by_a_number(pest, tmp_path):
     assert load_solution(tmp_path / "pest.json").to_dict() == solution.to_dict()
 
 
+@pytest.mark.slow
 def test_the_report_says_that_there_is_no_finite_price(pest, tmp_path):
     pest.report(tmp_path / "pest.html", years=2)
     assert "There is no finite price to split into parts." in (tmp_path / "pest.html").read_text()

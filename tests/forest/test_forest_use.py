@@ -47,6 +47,7 @@ def test_bad_input(line, status, words):
     assert (result.exit_code, result.stdout) == (status, "") and words in " ".join(result.stderr.split())
 
 
+@pytest.mark.slow
 def test_a_plan_is_saved_and_shown(tmp_path):
     file = tmp_path / "plan.json"
     assert run(f"path moose_pine --regime fixed --stand 2:1 --rounds 1 --output {file}").exit_code == 0

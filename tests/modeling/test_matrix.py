@@ -25,6 +25,7 @@ def table(matrix, corner=None, labels=("young", "adult", "adult", 'old ""')):
     return "\n".join(map(",".join, rows)) + "\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "text",
     [table(MATRIX), table(MATRIX, "to\\from"), table(MATRIX.T, "from\\to"), table(MATRIX, "", "0123")],
@@ -39,6 +40,7 @@ def test_a_herd_of_fixed_size_gives_the_yield_of_a_linear_program(tmp_path, text
     assert best.objective == approx(-exact.fun, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_the_model_passes_its_checks_and_takes_at_most_two_stages(tmp_path):
     written(tmp_path, table(MATRIX, "to\\from"))
     best = harvestopt.load(tmp_path / "herd.py").steady_state()

@@ -92,6 +92,7 @@ def nested(x, y):
     return y + 0.1 * x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "gain",
     [

@@ -26,6 +26,8 @@ def test_discrete_golden_rule(curve, delta):
     assert best.shadow_prices["lambda"] == approx((1 + delta) * (10 - best.values["Y"]), rel=1e-9)
 
 
+@pytest.mark.exhaustive(every=2)
+@pytest.mark.slow
 @pytest.mark.parametrize("gain", small.GAINS)
 @pytest.mark.parametrize(("animals", "money"), [(1e-6, 1e6), (1e6, 1e-6), (50, 1), (1e10, 1e12)])
 def test_units_change_nothing(gain, animals, money):
@@ -89,6 +91,7 @@ def test_salvage_value():
     assert plan.present_value - plan.objective == approx(0.5 * (100 - harvest.sum()) / 1.1**10)
 
 
+@pytest.mark.slow
 def test_final_target():
     plan = small.cake(target=40).path(years=10, end="free")
     factors = 1.1 ** -np.arange(11)
@@ -128,6 +131,7 @@ def test_thirty_ages_on_a_path():
     assert plan.values["h_0"].max() == 0
 
 
+@pytest.mark.slow
 def test_impatience_wipes_out_the_herd_with_a_warning():
     with pytest.warns(HarvestWarning, match="wipes out"):
         best = small.escapement(delta=0.8).steady_state()
@@ -152,6 +156,8 @@ def test_a_fixed_policy_settles_where_the_initial_herd_leads():
     assert small.allee(0.1).with_fixed(h=0).steady_state().values["X"] == 0
 
 
+@pytest.mark.exhaustive(every=2)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("relation", "sign"),
     [
@@ -177,6 +183,7 @@ def test_a_rule_is_priced_as_it_is_printed(relation, sign):
     assert list(ruled.path(years=4).shadow_prices["price_cap"]) == approx([10 * sign] * 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delta", [0.6, 2])
 def test_a_discount_rate_above_the_growth_rate_wipes_the_stock_out(delta):
     """Clark (1973). All that is there is taken, and only the year's growth is left."""
@@ -188,6 +195,7 @@ def test_a_discount_rate_above_the_growth_rate_wipes_the_stock_out(delta):
     plan.check().assert_passed()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("start", "side"), [(0.2, -1), (60, 1)])
 def test_the_initial_stock_picks_between_two_states_with_one_gain(start, side):
     """Demand is sated at a catch of 10, which a small and a large stock both yield."""

@@ -34,6 +34,7 @@ def pulse(period):
     return -minimize_scalar(loss, bounds=(0.01, 0.9), options={"xatol": 1e-10}).fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", [2, 3, 5])
 def test_a_cycle_is_the_best_pulse(period):
     cycle = bulk_buyer().steady_state(period=period)

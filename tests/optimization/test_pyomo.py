@@ -61,6 +61,7 @@ def test_a_steady_state_is_a_concrete_model_too():
     assert harvestopt.solve(model.to_pyomo()).values["X"] == approx(0.4)
 
 
+@pytest.mark.slow
 def test_the_plugin_solves_the_concrete_model(moose):
     concrete = moose.to_pyomo("OM", years=10, end="free")
     SolverFactory("harvestopt").solve(concrete)

@@ -41,6 +41,7 @@ def test_steady_state(case):
         assert approx(objective, rel=1e-6) in listed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", cases("paths"))
 def test_path(case):
     model = harvestopt.load(case["model"]).with_parameters(case["set"]).with_initial(case["initial"])

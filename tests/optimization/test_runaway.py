@@ -45,6 +45,7 @@ def test_a_gain_with_a_limit_is_not_unbounded():
         one_stock(0, lambda x, y: 1.1 * x - y, lambda x, y: log(y)).steady_state()
 
 
+@pytest.mark.slow
 def test_a_pollutant_is_unbounded_only_if_its_damage_is_too_small():
     with pytest.raises(UnboundedError):
         one_stock(0.1, lambda x, y: 0.9 * x + y, lambda x, y: y - 0.19 * x).path(years=2)

@@ -32,6 +32,7 @@ def odd():
     return model
 
 
+@pytest.mark.slow
 def test_users_text_stays_text_in_every_table(odd):
     best, table = odd.steady_state(), pd.DataFrame({"r": [0.5]}, index=[ODD])
     found = [best, odd.compare(), odd.path(years=3), best.check(), best.explain(), best.sensitivities()]

@@ -62,6 +62,7 @@ def two_ponds(slip=0.0):
     return model
 
 
+@pytest.mark.slow
 def test_a_path_draws_its_own_numbers_with_units_letters_and_ranges(plan):
     ax = axes()
     assert plan.plot("prices", ax=ax) is ax
@@ -138,6 +139,7 @@ def test_elasticities_are_drawn_largest_first():
     assert [bar.get_width() for bar in ax.patches] == pytest.approx([1, -0.25])
 
 
+@pytest.mark.slow
 def test_a_sweep_is_sorted_and_marks_its_switch_point():
     found = fishery().sweep(delta=[0.3, 0.1, 0.7, 0.2])
     line, switch, *_ = found.plot("X", ax=axes()).lines

@@ -124,6 +124,7 @@ def test_every_kind_of_result_has_an_example():
     assert below(Result) - BASES == {name.split()[0] for name in EXAMPLES}
 
 
+@pytest.mark.slow
 @every_result
 def test_text_html_and_latex_show_the_same_tables(name):
     result = example(name)
@@ -136,6 +137,7 @@ def test_text_html_and_latex_show_the_same_tables(name):
         assert not [pair for pair in rows - cells if re.fullmatch(r"-?\d[\d.,e-]*", pair[1])]
 
 
+@pytest.mark.slow
 @every_result
 def test_a_result_pickles_and_then_prints_saves_and_plots(name, tmp_path):
     result = example(name)
@@ -165,6 +167,7 @@ def test_a_pool_returns_results():
     assert solution.check()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Solution", "Solution of a path"])
 def test_an_unpickled_solution_answers_as_before(name):
     solution = example(name)

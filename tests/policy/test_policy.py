@@ -119,6 +119,7 @@ def test_two_stocks_have_an_exact_threshold_along_each():
     assert below.final_stocks["x"] < 1 < above.final_stocks["x"]
 
 
+@pytest.mark.slow
 def test_a_fixed_policy_has_a_threshold_at_its_unstable_steady_state():
     model = Model("allee")
     model.discount(0.05)

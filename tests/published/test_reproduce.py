@@ -56,6 +56,7 @@ def run(line, status=0):
     return result
 
 
+@pytest.mark.slow
 def test_each_verdict_on_a_closed_form():
     cases = [
         (row("X", "60.35"), "matched"),
@@ -83,6 +84,8 @@ def test_each_verdict_on_a_closed_form():
     assert [f["verdict"] for f in figures(*(case for case, _ in cases))] == [verdict for _, verdict in cases]
 
 
+@pytest.mark.exhaustive(every=2)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("figure", "verdict", "finding"),
     [
@@ -174,6 +177,7 @@ def test_the_command_on_a_table_of_ones_own():
     assert "Add MODEL" in run("reproduce --table figures.csv", 2).stderr
 
 
+@pytest.mark.slow
 def test_a_copy_reproduces_until_a_parameter_is_off_by_two_percent():
     run("new elk --from moose")
     text = run("reproduce elk.py --regime OM").stdout

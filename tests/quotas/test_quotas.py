@@ -45,6 +45,8 @@ def command(*arguments):
     return CliRunner().invoke(main, list(arguments))
 
 
+@pytest.mark.exhaustive(every=2)
+@pytest.mark.slow
 @pytest.mark.parametrize("delta", [0.1, 0.0])
 @pytest.mark.parametrize("rate", [False, True])
 def test_the_loss_counts_the_herd_that_is_left(delta, rate):
@@ -58,6 +60,7 @@ def test_the_loss_counts_the_herd_that_is_left(delta, rate):
     assert found.loss == pytest.approx(loss, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_optimal_policy_loses_nothing_when_prices_change():
     model = logistic().with_parameters(p=[1, 1.05, 1, 1.1, 1.2]).with_rule("spare", "H <= 11 @ 3:4")
     policy = model.path(years=2).values["H"]
@@ -91,6 +94,7 @@ def test_an_effort_is_solved_from_its_catch():
     assert any("E has no upper bound" in warning for warning in found.warnings)
 
 
+@pytest.mark.slow
 def test_broken_rules_are_listed_by_year():
     found = logistic().with_rule("cap", "H <= 6 @ :1").simulate(years=3, take={"H": [6, 8, 9]})
     assert found.broken_rules[["year", "rule", "excess"]].to_numpy().tolist() == [[1, "cap", 2]]
@@ -120,6 +124,7 @@ def test_a_wrong_table_is_refused(tmp_path, text, message):
         logistic(rate=True).simulate(table=tmp_path / "policy.csv")
 
 
+@pytest.mark.slow
 def test_the_rounded_quota_meets_its_target_and_limit():
     found = logistic().plan(years=5, targets=["X >= 52 @ 2031:"], max_change=2, now={"H": 9}, start_year=2027)
     quota = found.quota["H"].tolist()
@@ -161,6 +166,7 @@ def test_a_percentage_of_nothing_never_grows():
     assert found.limits.loc["hold_H", "all_years"] == pytest.approx(1.1 / 0.1)
 
 
+@pytest.mark.slow
 def test_a_target_that_only_fractions_meet_fails():
     with pytest.raises(SolveError, match=r"none was found in whole animals.*target_1"):
         logistic().plan(years=2, targets=["X == 35 @ 1"])
@@ -172,6 +178,7 @@ def test_a_target_out_of_reach_is_diagnosed():
         logistic().plan(years=2, targets=["X >= 90"])
 
 
+@pytest.mark.slow
 def test_an_unclear_count_must_be_named():
     model = logistic(rate=True, named=False)
     with pytest.raises(InputError, match=r"count=\{\"h\": "):
@@ -197,6 +204,7 @@ def test_the_latex_of_a_simulation_shows_the_loss():
     assert "loss against the optimum" in found.to_latex()
 
 
+@pytest.mark.slow
 def test_advice_names_an_argument_in_python_and_a_flag_in_the_terminal():
     done = command("plan", "fishery", "--years", "2", "--max-change", "20%", "--format", "json")
     rounding, limit = json.loads(done.stdout)["notices"][:2]
@@ -213,6 +221,7 @@ def test_only_a_warning_that_names_years_says_which_is_year_0():
     assert not any("Year 0" in text for text in model.plan(years=1, whole=False, start_year=2027).warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "arguments"), [("simulate", {"take": {"H": 25}}), ("plan", {"max_change": 2, "now": {"H": 9}})]
 )

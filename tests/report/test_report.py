@@ -138,6 +138,7 @@ def test_no_optimum_is_no_recommendation():
     assert "Wrote x.html" in run("report pond.py --output x.html --years 3 --rule 'X >= 95'", 1).stderr
 
 
+@pytest.mark.slow
 def test_the_checks_carry_the_reports_notices():
     Path("pond.py").write_text(f'{POND}model.regime("greedy", maximize=Y, fix={{"Y": 19}}, rules=[])\n')
     checks = harvestopt.load("pond.py").report("r.html", years=3, command="make <report>")
@@ -155,6 +156,7 @@ def test_a_message_does_not_give_away_the_models_folder(tmp_path, monkeypatch):
     assert "pond.py:" in Page().sections["recommendation"] and str(tmp_path) not in Page().source
 
 
+@pytest.mark.slow
 def test_latex_is_rounded_like_the_text_and_keeps_text_as_text():
     latex, text = run("compare pond.py --format latex").stdout, run("compare pond.py").stdout
     objectives = re.search(r"Objective +(\S+) +(\S+)", text).groups()

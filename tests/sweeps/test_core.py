@@ -69,6 +69,7 @@ def amenity(at):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("at", [0.85, pytest.param(0.12, marks=pytest.mark.slow)])
 def test_an_optimum_that_exists_only_inside_the_range(at):
     table = amenity(at).sweep(a="0:1:201").table
@@ -77,6 +78,7 @@ def test_an_optimum_that_exists_only_inside_the_range(at):
     assert best[80] > 0.4 and list(table["objective"]) == approx(list(best), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_branch_that_newton_loses_is_taken_up_again(monkeypatch):
     """Here multistart finds the prized stock at one point, and long steps along its branch fail."""
     model, follow, search = amenity(0.85), ParametricProgram.follow, multistart.multistart
@@ -106,6 +108,7 @@ def test_a_plain_range_needs_few_runs_of_ipopt(monkeypatch):
     assert 20 <= len(runs) <= 30
 
 
+@pytest.mark.slow
 def test_rows_of_extinction_carry_its_prices_and_warnings():
     sweep = MOOSE.sweep("OM", p=[20, 25])
     agrees(MOOSE, "OM", sweep, ["p"], [0, 1])
@@ -134,6 +137,7 @@ def test_the_path_picks_between_discounted_states():
     assert round(sweep.table["X_m"].iloc[-1]) == 745 and sweep.switch_points["jump"].any()
 
 
+@pytest.mark.slow
 def test_a_kink_and_an_infeasible_stretch():
     model = Model()
     cost, floor = model.parameter("cost", 0.5), model.parameter("floor", 0)
@@ -160,6 +164,7 @@ def test_a_switch_is_kept_when_the_points_next_to_it_fail():
     assert (switch["below"], switch["above"]) == ("none", "Y") and abs(switch["value"] - 0.0123) < 0.02
 
 
+@pytest.mark.slow
 def test_paths_are_compiled_once_and_follow_their_parameters():
     table = FISHERY.sweep(vary={"delta": [0.05, 0.2], "K": [1, 2]}, years=5).table
     plan = FISHERY.with_parameters(delta=0.2, K=2).path(years=5)

@@ -66,6 +66,7 @@ def test_a_scenario_that_ends_in_extinction_among_others_that_do_not():
     assert list(table["X"] == 0) == [waiting_pays(x, 0.05) < 0 for x in initial] == [x == 22 for x in initial]
 
 
+@pytest.mark.slow
 def test_a_concave_range_needs_no_global_search(monkeypatch):
     monkeypatch.setattr(long_run, "first_stage", None)
     monkeypatch.setattr(GlobalSearch, "_simple", None)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -24,7 +24,7 @@ _TRUSTED = 0.2
 """So far beyond its edges, as a share of its width, a spline's tangent is taken at its word."""
 _FINE = 0.1
 """The fine for a violation, as a share of the penalty that steers the choice within one year."""
-_PUSH = 1e-5
+_PUSH, _BARRIER = 1e-5, 1e-4
 _DENSE = 3000
 """Up to so many nodes, a dense solve takes over where the iterative one fails."""
 
@@ -42,6 +42,14 @@ class Decision(NamedTuple):
     """Of the feasible set's constraints."""
     exact: Mask
     """Whether the optimality conditions are met."""
+
+    def at(self, rows: Mask) -> "Decision":
+        """Some of the `rows`."""
+
+        def taken(part: Any) -> Any:
+            return Move(*map(taken, part)) if part is self.move else part[rows.repeat(len(part) // len(rows))]
+
+        return Decision(*map(taken, self))
 
     def put(self, rows: Mask, other: "Decision") -> None:
         """Replace some `rows` by those of an `other`."""
@@ -139,7 +147,7 @@ class Collocation(Bellman):
         return np.concatenate(best)
 
     def decide(
-        self, stocks: Array, starts: Sequence[Array], year: int, later: Array, barrier: float = 1e-4
+        self, stocks: Array, starts: Sequence[Array], year: int, later: Array, barrier: float = _BARRIER
     ) -> Decision:
         """The local maximum at rows of `stocks`, from the best of some `starts` for their shares."""
         parts, shares = [], np.stack(starts, axis=1)
@@ -234,15 +242,16 @@ class Collocation(Bellman):
         moves: list[float] = []
         while len(moves) < _IMPROVEMENTS and len(moves) - np.argmin([*moves, np.inf]) <= _PATIENCE:
             tried = [*known, self.scanned_within(nodes, year, later)] if scanning else []
-            decision = self.decide(nodes, [shares, *tried], year, later)
+            decision = self.decide(nodes, [shares, *tried], year, later, _BARRIER if scanning else _BARRIER / 30)
             shares, later = decision.shares, self._policy_evaluation(decision.move, year)
             before, values = values, self.grid.interpolate(later, nodes)
             moves.append(np.abs(values - before).max())
-            still = moves[-1] <= tolerance * max(np.median(np.abs(values)), np.abs(decision.move.gain).mean())
-            if still and scanning:
+            size = max(np.median(np.abs(values)), np.abs(decision.move.gain).mean())
+            still = moves[-1] <= tolerance * size
+            if still and (scanning or sum(moves) <= 30 * tolerance * size):
                 self.settled = True
                 break
-            # The scan is made first, and again to confirm what the local steps have reached.
+            # The scan is made first, and again to confirm what the local steps have reached, if V has moved much since.
             scanning = still
         functions, decisions = [later], [decision]
         for year in reversed(range(self.feasible.last_change)):
@@ -316,7 +325,7 @@ class OneYear:
         jacobian[:, self.lapsed] = 0
         return gradient, (hessian - np.nan_to_num(curved, posinf=0, neginf=0)).reshape(count, k, k), jacobian
 
-    def maximum(self, shares: Array, barrier: float = 1e-4) -> Maximum:
+    def maximum(self, shares: Array, barrier: float = _BARRIER) -> Maximum:
         """The local maximum near some `shares`."""
         feasible, stocks, year = self.feasible, self.stocks, self.year
         start = feasible.move(stocks, feasible.controls(stocks, shares, year), year).controls

@@ -175,8 +175,9 @@ def findings(refined: Refined, futures: Futures, run: Simulated, values: Array) 
         residuals.append(rule.residuals(stocks, decision, year))
         # At an empty stock a slope may be infinite, and any rate is as good as another.
         filled = (np.abs(stocks) > 1e-5 * np.abs(rule.grid.high)).all(axis=1)
-        if len(full := stocks[filled & rule.resolves(stocks, cells=3)][:40]):
-            points.append(ExpectedPoint(lagrangian, rule, full, rule.decide(full, year), year))
+        fit = filled & rule.resolves(stocks, cells=3)
+        if (fit := fit & (fit.cumsum() <= 40)).any():
+            points.append(ExpectedPoint(lagrangian, rule, stocks[fit], decision.at(fit), year))
     empty = ("The stocks are empty wherever they were sampled.",)
     noise = _STANDARD_ERRORS * run.standard_error / run.size
     return (

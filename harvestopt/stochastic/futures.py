@@ -19,7 +19,8 @@ _EXPLORING, _JUDGING = 250, 1000
 """The numbers of futures."""
 _FADED = 1e-3
 """Futures are run until the discount factor has fallen to this, but for the limits below."""
-_YEARS = (40, 80)
+_YEARS = {1: (40, 80), 2: (40, 80), 3: (40, 45), 4: (40, 45)}
+"""The least and the most, by the number of stocks."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,7 @@ class Simulator:
         self.feasible, self.wanted, self.seed = feasible, wanted, seed
         delta = feasible.transition.problem.delta
         fading = ceil(-log(_FADED) / log(1 + delta)) if delta > 1e-9 else np.inf
-        self.years = feasible.last_change + int(np.clip(fading, *_YEARS))
+        self.years = feasible.last_change + int(np.clip(fading, *_YEARS[feasible.transition.n]))
 
     def explore(self, rule: SharePolicy) -> Futures:
         """Futures from the initial stocks, and the feasible ones from the wanted stocks, to choose a grid by."""

@@ -13,7 +13,7 @@ from harvestopt.solvers.compiled import Array
 from harvestopt.stochastic.answers import answers
 from harvestopt.stochastic.rule import SplineRule
 
-_STARTS, _YEARS, _MOST = 40, 300, 6
+_STARTS, _STAGE, _YEARS, _MOST = 40, 30, 300, 6
 _STEP = 1e-4
 """The share of the grid's width by which a stock is moved, for the slopes of the dynamics."""
 _JUMP = 0.01
@@ -37,7 +37,11 @@ def _next(rule: SplineRule, stocks: Array, decision: Decision, year: int) -> Arr
 
 def _resting(rule: SplineRule, stocks: Array) -> Array:
     """For each row of `stocks`, where the rule comes to rest; NaN if it does not, or not on the grid."""
-    runs = rule.feasible.run(rule.table, stocks, rule.feasible.last_change + _YEARS)[0].stocks
+    runs, first = stocks[None], 0
+    for years in (rule.feasible.last_change + _STAGE, *[_STAGE] * (_YEARS // _STAGE)):
+        runs, first = rule.feasible.run(rule.table, runs[-1], years, first)[0].stocks, first + years
+        if (_gaps(rule, runs[-1], runs[-2]) < SAME).all():
+            break
     rests = (_gaps(rule, runs[-1], runs[-2]) < RECURRENT) & rule.grid.covers(runs[-1])
     return np.where(rests[:, None], runs[-1], np.nan)
 

@@ -138,11 +138,12 @@ class Refinement:
     def _solved(self, count: int, order: int, before: SplineRule | None) -> SplineRule:
         axes = [graded(low, high, count) for low, high in self.box.T]
         operator = collocation(self.derivatives, axes, order, self.fined)
+        is_first = count == _NODES[self.n][0]
         warm = before and before.operator.settled
         starts = [before.table, self.coarse] if before and warm else [self.coarse]
         year = self.feasible.last_change
         guess = (lambda stocks: before.function(stocks, year)) if before and warm else None
-        coefficients, decisions = operator.solved_from(starts, tolerance(self.n) / 30, guess)
+        coefficients, decisions = operator.solved_from(starts, tolerance(self.n) / (3 if is_first else 10), guess)
         if not all(np.isfinite(each).all() for each in coefficients):
             raise SolveError(
                 f"{self.study.title}: no finite value function was found under the shocks. Check that the gain and the "

@@ -241,7 +241,10 @@ class Collocation(Bellman):
         values, shares, scanning = self.grid.interpolate(later, nodes), known[0], True
         moves: list[float] = []
         while len(moves) < _IMPROVEMENTS and len(moves) - np.argmin([*moves, np.inf]) <= _PATIENCE:
-            tried = [*known, self.scanned_within(nodes, year, later)] if scanning else []
+            tried = known if scanning else []
+            # With many controls a scan is too sparse to beat the shares of a good guess.
+            if scanning and not (guess and self.feasible.transition.k > 2):
+                tried = [*known, self.scanned_within(nodes, year, later)]
             decision = self.decide(nodes, [shares, *tried], year, later, _BARRIER if scanning else _BARRIER / 30)
             shares, later = decision.shares, self._policy_evaluation(decision.move, year)
             before, values = values, self.grid.interpolate(later, nodes)

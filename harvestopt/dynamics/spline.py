@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from math import factorial
 from typing import Any
 
 import numpy as np
@@ -32,26 +33,27 @@ class SplineGrid(Grid):
 
         super().__init__(axes)
         self._smooth = [axis[1:] if axis[0] == 0 else axis for axis in axes]
-        # Column j sums every fourth B-spline, of which only one is not 0 at any level.
-        self._bases = [
-            BSpline(
-                np.concatenate([np.repeat(axis[0], _WIDTH), axis[2:-2], np.repeat(axis[-1], _WIDTH)]),
-                np.eye(_WIDTH)[np.arange(len(axis)) % _WIDTH],
-                _WIDTH - 1,
-            )
-            for axis in self._smooth
-        ]
+        self._polynomials = []
+        """By stock, cell, power and B-spline: the Taylor coefficients at the cell's start, which are quick to sum."""
+        for axis in self._smooth:
+            starts = np.append(axis[0], axis[2:-2])
+            knots = np.concatenate([np.repeat(axis[0], _WIDTH), axis[2:-2], np.repeat(axis[-1], _WIDTH)])
+            # Column j sums every fourth B-spline, of which only one is not 0 at any level.
+            sums = BSpline(knots, np.eye(_WIDTH)[np.arange(len(axis)) % _WIDTH], _WIDTH - 1)
+            taylor = np.stack([sums(starts, power) / factorial(power) for power in range(_WIDTH)], axis=1)
+            columns = (np.arange(len(starts))[:, None, None] + np.arange(_WIDTH)) % _WIDTH
+            self._polynomials.append((starts, np.take_along_axis(taylor, columns, axis=2)))
 
     def _basis(self, j: int, levels: Array, derivatives: int) -> tuple[Indices, Array]:
         """The B-splines of stock j that count at some `levels`; and their values, by derivative, level and spline."""
-        spline, axis = self._bases[j], self._smooth[j]
+        (starts, polynomials), axis = self._polynomials[j], self._smooth[j]
         inside = levels.clip(axis[0], axis[-1])
-        first = np.searchsorted(axis[2:-2], inside, side="right")[:, None]
-        splines = first + (np.arange(_WIDTH) - first) % _WIDTH
-        values = np.array([spline(inside, nu) for nu in range(derivatives + 1)])
-        if len(beyond := np.flatnonzero(levels != inside)):
-            values[0, beyond] += (levels - inside)[beyond, None] * spline(inside[beyond], 1)
-            values[2:, beyond] = 0
+        cells = np.searchsorted(starts[1:], inside, side="right")
+        t, beyond, one = inside - starts[cells], levels - inside, np.ones(len(levels))
+        powers: list[Any] = [[one, t + beyond, t * (t + 2 * beyond), t * t * (t + 3 * beyond)]]
+        if derivatives:
+            powers += [[0 * one, one, 2 * t, 3 * t * t], np.array([0 * one, 0 * one, 2 * one, 6 * t]) * (beyond == 0)]
+        splines, values = cells[:, None] + np.arange(_WIDTH), np.einsum("dpi,ips->dis", powers, polynomials[cells])
         if self.low[j] == 0:
             splines, scarce = splines + 1, np.flatnonzero(levels < axis[0])
             splines[scarce], slopes = np.arange(_WIDTH), np.array([-1, 1, 0, 0]) / axis[0]
@@ -82,7 +84,10 @@ class SplineGrid(Grid):
             summed = coefficients[places]
             for _, values in bases:
                 summed = summed.reshape(len(rows), _WIDTH, summed.shape[1] // _WIDTH)
-                summed = summed.transpose(0, 2, 1) @ values.transpose(1, 2, 0)
+                if most:
+                    summed = summed.transpose(0, 2, 1) @ values.transpose(1, 2, 0)
+                else:
+                    summed = np.einsum("isr,is->ir", summed, values[0])
                 summed = summed.reshape(len(rows), summed.shape[1] * (most + 1))
             parts.append(summed)
         return np.concatenate(parts)

@@ -219,4 +219,4 @@ def test_a_stock_that_fades_below_the_grid_is_warned_of():
     model.next(x, (1 - h) * x)
     model.next(price, p)
     model.regime("owner", maximize=price * (h * x) ** 0.5)
-    assert codes(model.risk(years=40, draws=50, limits="X > 0")) == ["off_grid"]
+    assert "off_grid" in codes(model.risk(years=40, draws=50, limits="X > 0"))

@@ -18,7 +18,7 @@ from harvestopt.modeling.symbols import RHO
 _DRAWS = 40
 
 
-class Numbers(Protocol):
+class EvaluatedPoint(Protocol):
     """A problem, and numbers at which its conditions should hold."""
 
     problem: Problem
@@ -54,13 +54,15 @@ def readings_of(problem: Problem) -> list[Lagrangian]:
     return readings
 
 
-def best_reading(point: Numbers, readings: list[Lagrangian], condition: Condition) -> tuple[float, Formula, Lagrangian]:
+def best_reading(
+    point: EvaluatedPoint, readings: list[Lagrangian], condition: Condition
+) -> tuple[float, Formula, Lagrangian]:
     """The slip and the factor under the first reading that fits, or else under the first, and that reading."""
     trials = [(*_compare(point, reading, condition), reading) for reading in readings]
     return next((trial for trial in trials if trial[0] <= TOLERANCE), trials[0])
 
 
-def _compare(point: Numbers, reading: Lagrangian, condition: Condition) -> tuple[float, Formula]:
+def _compare(point: EvaluatedPoint, reading: Lagrangian, condition: Condition) -> tuple[float, Formula]:
     """How far the two formulas differ at random points, and the factor by which the author has divided.
 
     Half of the points lie round the solution. The others have every symbol near 1, where no term is negligible.

@@ -89,7 +89,7 @@ def _dense(arguments: Sequence[ca.SX], *outputs: ca.SX) -> ca.Function:
     return ca.Function("derivatives", arguments, [ca.densify(output) for output in outputs], {"cse": True})
 
 
-class Collocation(Bellman):
+class SplineBellman(Bellman):
     """The operator for a value function that is a spline. Its maximum is exact, and local but for a scan.
 
     Parameters
@@ -270,7 +270,7 @@ class OneYear:
 
     Parameters
     ----------
-    operator : Collocation
+    operator : SplineBellman
         Its grid and its quadrature.
     stocks : array
         A row for each program.
@@ -283,7 +283,7 @@ class OneYear:
     """
 
     def __init__(
-        self, operator: Collocation, stocks: Array, year: int, later: Array, allowance: Array | None = None
+        self, operator: SplineBellman, stocks: Array, year: int, later: Array, allowance: Array | None = None
     ) -> None:
         self.operator, self.stocks, self.year, self.later, self.allowance = operator, stocks, year, later, allowance
         self.feasible, self.functions = operator.feasible, operator.derivatives

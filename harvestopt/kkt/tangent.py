@@ -67,7 +67,7 @@ def times(matrix: Any, vector: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Move:
+class Direction:
     tangent: "Tangent"
     """Where the move starts. Its duals differ from the first ones if those cannot follow."""
     dz: Array
@@ -117,7 +117,7 @@ class Tangent:
         return solve, np.where(np.abs(free) > 1e-5 * scale, free, 0)
 
     @np.errstate(all="ignore")
-    def move(self, dp: Array, least: float = 0.0, pivots: int = _TURNS) -> Move | None:
+    def move(self, dp: Array, least: float = 0.0, pivots: int = _TURNS) -> Direction | None:
         """The one-sided derivative along dp, with the weights held still. None if the solution jumps or ends.
 
         Each weakly active bound either holds, with a dual of the right sign, or is left on the right side.
@@ -151,7 +151,7 @@ class Tangent:
             return None
         if not endless:
             woken = self.idle & (np.abs(change) > _ZERO * unit * state.row_scale)
-            return Move(self, np.where(np.abs(dz) < 1e-12 * unit * scale, 0, dz), free, unit, woken)
+            return Direction(self, np.where(np.abs(dz) < 1e-12 * unit * scale, 0, dz), free, unit, woken)
         other = self._pivoted(drift) if pivots else None
         return other.move(dp, least, pivots - 1) if other else None
 

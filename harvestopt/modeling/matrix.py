@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from harvestopt.errors import InputError
-from harvestopt.tables.table import Grid, read_grid
+from harvestopt.tables.table import CellGrid, read_grid
 
 MAX_STAGES = 200
 
@@ -91,14 +91,14 @@ def read_projection(path: str | Path) -> Projection:
     return Projection(stages, _oriented(grid, matrix, cells[0][0] if top and left else ""))
 
 
-def _entry(grid: Grid, row: int, column: int) -> float:
+def _entry(grid: CellGrid, row: int, column: int) -> float:
     number = grid.number(row, column)
     if number is None or not 0 <= number < np.inf:
         raise InputError(f"{grid.place(row, column)}: Each entry must be a number, 0 or more. Write 0 for no flow.")
     return number
 
 
-def _oriented(grid: Grid, matrix: NDArray[np.float64], corner: str) -> NDArray[np.float64]:
+def _oriented(grid: CellGrid, matrix: NDArray[np.float64], corner: str) -> NDArray[np.float64]:
     """A transposed matrix has the same growth rate, so that nothing later would show the mistake."""
     words = [word for word in re.findall(r"[a-z]+", corner.lower()) if word in ("to", "from")]
     if words == ["from", "to"]:

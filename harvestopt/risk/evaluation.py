@@ -15,10 +15,10 @@ from harvestopt.optimization.summary import guessed
 from harvestopt.risk.control_rule import ControlRule
 from harvestopt.risk.operating_model import Decide, OperatingModel, Optimal, Strategy
 from harvestopt.risk.replanning import Replanning
-from harvestopt.risk.request import Request
+from harvestopt.risk.request import RiskRequest
 from harvestopt.risk.tally import QUANTILES, Tally, tally
 from harvestopt.solvers.compiled import Array
-from harvestopt.stochastic.solve import OFF_GRID, idle_shocks
+from harvestopt.stochastic.notices import OFF_GRID, idle_shocks
 from harvestopt.sweeps.executor import Executor, mapped
 
 _BATCH = 10_000
@@ -60,7 +60,7 @@ def _worker(model: OperatingModel, strategies: Sequence[Strategy]) -> Callable[[
     return work
 
 
-def _remote_worker(request: Request, strategies: Sequence[Strategy]) -> Callable[[int], Tally]:
+def _remote_worker(request: RiskRequest, strategies: Sequence[Strategy]) -> Callable[[int], Tally]:
     return _worker(OperatingModel(request), strategies)
 
 

@@ -14,7 +14,7 @@ from harvestopt.quotas.controls import controls_for, cut_back, nonnegative, over
 from harvestopt.quotas.counts import counts_of, stages_of
 from harvestopt.risk.control_rule import CompiledRule, ControlRule, Intent
 from harvestopt.risk.replanning import Replanner, Replanning
-from harvestopt.risk.request import Request
+from harvestopt.risk.request import RiskRequest
 from harvestopt.solvers.compiled import Array, Mask
 from harvestopt.stochastic.rule import SplineRule
 
@@ -60,11 +60,11 @@ class OperatingModel:
 
     Parameters
     ----------
-    request : Request
+    request : RiskRequest
         The problem, its errors and its limits.
     """
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: RiskRequest) -> None:
         problem, self.request = request.problem, request
         self.shocks, plain = Shocks(problem), Transition(problem, all_controls=True)
         self.counts = counts_of(plain, {}, strict=False)

@@ -21,7 +21,7 @@ _STRICT = re.compile(r"([<>])(?!=)")
 
 
 @dataclass(frozen=True, eq=False)
-class Limit:
+class RiskLimit:
     """A relation whose chance of being broken is wanted."""
 
     text: str
@@ -31,14 +31,14 @@ class Limit:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Request:
+class RiskRequest:
     """The futures that every policy meets."""
 
     problem: Problem
     years: int
     draws: int
     seed: int
-    limits: tuple[Limit, ...]
+    limits: tuple[RiskLimit, ...]
     observe: Mapping[str, float]
     """By stock: the standard deviation of the factor by which it is miscounted."""
     implement: Mapping[str, float]
@@ -47,7 +47,7 @@ class Request:
 
 def request_of(
     problem: Problem, years: Any, draws: Any, seed: Any, limits: Any, observe: Any, implement: Any
-) -> Request:
+) -> RiskRequest:
     """See `Model.risk`."""
     spec, years = problem.spec, check_whole(years, 1, MAX_YEARS, "The number of years")
     most = min(MAX_DRAWS, MAX_DRAWN_YEARS // years)
@@ -56,7 +56,7 @@ def request_of(
             f"{draws:,} draws are too many: the limit for {years:,} years is {most:,}. Ask for fewer. With 10,000, the "
             "standard error of a chance is at most half a percentage point."
         )
-    return Request(
+    return RiskRequest(
         problem=problem,
         years=years,
         draws=check_whole(draws, 1, most, "The number of draws"),
@@ -82,12 +82,12 @@ def by_name(given: Any, option: Option) -> Mapping[Any, Any]:
     return given or {}
 
 
-def _limit(spec: Spec, text: str, years: int) -> Limit:
+def _limit(spec: Spec, text: str, years: int) -> RiskLimit:
     with at(Option("limits", "--limit")):
         rule = make_rule(spec, unused(spec, "limit"), _STRICT.sub(r"\1=", text))
         if rule.years == "end" or rule.years[0] >= years:
             raise InputError(f"{text!r} holds in none of the years 0 to {years - 1}. Give it other years, or run more.")
-    return Limit(text, rule, strict=bool(_STRICT.search(text)))
+    return RiskLimit(text, rule, strict=bool(_STRICT.search(text)))
 
 
 def _errors(spec: Spec, kind: str, records: Mapping[str, Any], given: Any, option: Option) -> dict[str, float]:

@@ -15,7 +15,7 @@ from harvestopt.output.result import Result
 from harvestopt.output.spreadsheet import Cell
 from harvestopt.risk import evaluation
 from harvestopt.risk.operating_model import OperatingModel
-from harvestopt.risk.request import Request
+from harvestopt.risk.request import RiskRequest
 from harvestopt.risk.strategies import strategies
 from harvestopt.solvers.ipopt import Settings
 from harvestopt.sweeps.executor import Executor
@@ -33,7 +33,7 @@ _SHOWN = 12
 class Risk(Result):
     """Policies on the same random futures: what each is worth, how that varies, and how often it breaks a limit."""
 
-    def __init__(self, request: Request, settings: Settings, policies: Any, tune: Any, executor: Executor) -> None:
+    def __init__(self, request: RiskRequest, settings: Settings, policies: Any, tune: Any, executor: Executor) -> None:
         model, problem = OperatingModel(request), request.problem
         chosen, notices = strategies(model, settings, policies, tune)
         pairs = list(zip(chosen, evaluation.evaluate(model, chosen, executor), strict=True))

@@ -22,8 +22,9 @@ from harvestopt.risk.request import by_name, texts
 from harvestopt.risk.tuning import MAX_COEFFICIENTS, tuned
 from harvestopt.solvers.ipopt import Settings
 from harvestopt.stochastic import checks
+from harvestopt.stochastic.notices import OFF_GRID, failures, unconverged
 from harvestopt.stochastic.refinement import tabulated
-from harvestopt.stochastic.solve import OFF_GRID, StochasticSolver, failures, unconverged
+from harvestopt.stochastic.solve import StochasticSolver
 from harvestopt.wording import listed
 
 _TUNE = Option("tune", "--tune")

@@ -8,7 +8,7 @@ import numpy as np
 from harvestopt.conditions.point import evidence_of
 from harvestopt.errors import InputError, unknown
 from harvestopt.kkt.multipliers import Multipliers
-from harvestopt.kkt.tangent import Move, Tangent, times
+from harvestopt.kkt.tangent import Direction, Tangent, times
 from harvestopt.modeling.records import Spec
 from harvestopt.optimization.prices import loosening, settle
 from harvestopt.optimization.record import SolutionRecord
@@ -175,7 +175,7 @@ class _Linearization:
         numbers = np.where(np.abs(numbers) <= noise, 0, side * numbers)
         return np.where(statuses == SMOOTH, numbers, np.nan), statuses, noise
 
-    def _prices(self, moves: Sequence[Move | None], discounting: Array) -> tuple[Array, Indices]:
+    def _prices(self, moves: Sequence[Direction | None], discounting: Array) -> tuple[Array, Indices]:
         rows, prices = self.rows, np.full(len(self.rows), np.nan)
         statuses = np.full(len(rows), NOT_UNIQUE)
         for corner, move in zip(self.corners, moves, strict=True):

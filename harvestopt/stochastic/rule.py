@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from harvestopt.dynamics.bellman import ValueFunction
-from harvestopt.dynamics.collocation import Collocation, Decision, Derivatives
+from harvestopt.dynamics.collocation import Decision, Derivatives, SplineBellman
 from harvestopt.dynamics.feasible import FeasibleSet
 from harvestopt.dynamics.grid import Grid
 from harvestopt.dynamics.shocks import Shocks
@@ -70,11 +70,11 @@ class Approximation:
     """With the shares, at the nodes of the lattice."""
 
 
-def collocation(derivatives: Derivatives, axes: Sequence[Array], order: int, fined: bool) -> Collocation:
+def collocation(derivatives: Derivatives, axes: Sequence[Array], order: int, fined: bool) -> SplineBellman:
     """The operator on a spline with these `axes`, and with a quadrature of this `order`."""
     shocks = derivatives.feasible.shocks
     assert shocks
-    return Collocation(derivatives, SplineGrid(axes), cache(lambda year: shocks.quadrature(year, order)), fined)
+    return SplineBellman(derivatives, SplineGrid(axes), cache(lambda year: shocks.quadrature(year, order)), fined)
 
 
 class SplineRule:
@@ -84,11 +84,11 @@ class SplineRule:
     ----------
     approximation : Approximation
         What was solved.
-    operator : Collocation, optional
+    operator : SplineBellman, optional
         Its operator, if that is at hand. Otherwise it is compiled.
     """
 
-    def __init__(self, approximation: Approximation, operator: Collocation | None = None) -> None:
+    def __init__(self, approximation: Approximation, operator: SplineBellman | None = None) -> None:
         self.approximation, problem = approximation, approximation.problem
         if operator is None:
             feasible = FeasibleSet(Transition(problem), approximation.sizes, shocks=Shocks(problem))

@@ -1,6 +1,5 @@
 """From a problem with shocks to the record of its feedback rule."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +10,9 @@ from harvestopt.diagnosis.failures import explained
 from harvestopt.dynamics.shocks import Shocks
 from harvestopt.errors import InfeasibleError
 from harvestopt.modeling import shocks as declared
-from harvestopt.modeling.expressions import leaves
 from harvestopt.modeling.records import Problem
 from harvestopt.notices import Notice, Option
 from harvestopt.optimization import solve as solving
-from harvestopt.optimization.global_search import FINE
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import guessed
@@ -23,18 +20,24 @@ from harvestopt.policy.grid_rule import Answers
 from harvestopt.policy.points import over_points
 from harvestopt.policy.solve import LongRun, exact_rule, known_stocks, remarks, row_notices, study_of
 from harvestopt.policy.thresholds import Threshold
-from harvestopt.solvers.compiled import Array, Mask, call
+from harvestopt.solvers.compiled import Array, Mask
 from harvestopt.solvers.ipopt import Settings
 from harvestopt.stochastic import checks, landmarks
 from harvestopt.stochastic.answers import answers
 from harvestopt.stochastic.futures import Futures
+from harvestopt.stochastic.notices import (
+    coarseness,
+    failures,
+    idle_shocks,
+    off_grid,
+    unconverged,
+    unsettled,
+    vanishing,
+    worst_case,
+)
 from harvestopt.stochastic.problem import before_the_draw, refuse_unfit
 from harvestopt.stochastic.refinement import Refined, Refinement, tolerance
 from harvestopt.stochastic.rule import SplineRule
-from harvestopt.wording import listed
-
-OFF_GRID = 1e-3
-"""A warning is due if the stocks are off the grid in more than this share of the years."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,7 +117,7 @@ class StochasticSolver:
             _put(found, outside, answers(wider.rule, stocks[outside]))
             if not wider.change < tolerance(rule.transition.n):
                 words = "The {count:,} stocks asked for that lie beyond the grid needed a wider one, on which {cause}."
-                notices.append(Notice("inexact_rows", words, count=int(outside.sum()), cause=_unsettled(wider.change)))
+                notices.append(Notice("inexact_rows", words, count=int(outside.sum()), cause=unsettled(wider.change)))
         return found, [*notices, *row_notices(found)]
 
     def without_shocks(self, stocks: Array) -> Answers:
@@ -156,10 +159,12 @@ def solve(solver: StochasticSolver, over: Any) -> tuple[SplineRule, StochasticRe
         *guessed(study.problem),
         *idle_shocks(study.problem),
         *remarks(study.problem),
-        *doubts(accuracy, findings),
-        *_worst_case(rule, futures, run.size),
-        *_vanishing(rule, futures),
-        *_coarseness(certain),
+        *unconverged(accuracy.change, study.transition.n),
+        *off_grid(accuracy.off_grid),
+        *failures(findings),
+        *worst_case(rule, futures, run.size),
+        *vanishing(rule, futures),
+        *coarseness(certain),
         *row_notices(first),
         *about_rows,
     )
@@ -200,94 +205,3 @@ def _accuracy(
         years=len(futures.violations),
         off_grid=float(1 - rule.grid.covers(futures.visited).mean()),
     )
-
-
-def _unsettled(change: float) -> str:
-    return (
-        f"the last refinement still moved V by {change:.1e} of itself"
-        if np.isfinite(change)
-        else "policy iteration did not converge"
-    )
-
-
-def unconverged(refined_change: float, stocks: int) -> Iterator[Notice]:
-    """For a rule whose last refinement moved V by more than is allowed for so many `stocks`."""
-    if not refined_change < tolerance(stocks):
-        words = "The rule could not be refined until V stays within {tolerance:.0e}: {cause}. Its figures are rough."
-        yield Notice("not_converged", words, tolerance=tolerance(stocks), cause=_unsettled(refined_change))
-
-
-def doubts(accuracy: StochasticAccuracy, findings: tuple[Finding, ...]) -> Iterator[Notice]:
-    """What the `accuracy` and the checks say against the rule."""
-    yield from unconverged(accuracy.change, len(accuracy.grid))
-    if accuracy.off_grid > OFF_GRID:
-        words = (
-            "The stocks leave the grid in {share:.2g} % of the simulated years, and the rule is only extrapolated "
-            "there. They may grow without end: check for a crowding term or a bound."
-        )
-        yield Notice("off_grid", words, share=100 * accuracy.off_grid)
-    yield from failures(findings)
-
-
-def failures(findings: tuple[Finding, ...]) -> Iterator[Notice]:
-    """One for each check that fails."""
-    for each in findings:
-        if each.verdict == "fail":
-            words = 'The check "{check}" fails, by {residual:.1e} against a tolerance of {tolerance:.0e}. {notes}'
-            notes = each.text or "Take the figures to be no more accurate than that."
-            yield Notice(
-                "check_failed", words, check=each.check, residual=each.residual, tolerance=each.tolerance, notes=notes
-            )
-
-
-def idle_shocks(problem: Problem) -> Iterator[Notice]:
-    """For the shocks that nothing in a year depends on."""
-    spec = problem.spec
-    roots = [
-        problem.regime.maximize,
-        *(s.next for s in spec.stocks.values()),
-        *(q.symbol for q in spec.quantities.values()),
-    ]
-    used = {name for root in (*roots, *(rule.excess for rule in problem.rules)) for name in leaves(root)}
-    if idle := [name for name in declared.shocked(spec) if not used & declared.following(spec, {name})]:
-        yield Notice(
-            "idle_shock", "The shock to {names} has no effect: no equation of a year uses it.", names=listed(idle)
-        )
-
-
-def _worst_case(rule: SplineRule, futures: Futures, size: float) -> Iterator[Notice]:
-    """For constraints that bind in an extreme outcome, and not at the mean."""
-    feasible, problem = rule.feasible, rule.transition.problem
-    stocks = np.vstack([rule.transition.initial, futures.sample(60, 0, np.random.default_rng(0))])
-    decision = rule.decide(stocks)
-    excess = call(feasible.symbolic, stocks, decision.move.controls, *feasible.parameters(0))[2]
-    costly = decision.multipliers * -excess[:, feasible.origins] > 1e-6 * size
-    if costly.any():
-        origins = np.unique(feasible.origins[costly.any(axis=0)])
-        names = [
-            f"the rule {problem.rules[i].name}" if i < len(problem.rules) else "the stocks' bounds" for i in origins
-        ]
-        words = (
-            "The controls are chosen before the draw, and must keep {names} in the worst outcome. That holds them back "
-            "at {share:.0f} % of the stocks that were sampled."
-        )
-        yield Notice(
-            "worst_case", words, names=listed(list(dict.fromkeys(names))), share=100 * costly.any(axis=1).mean()
-        )
-
-
-def _vanishing(rule: SplineRule, futures: Futures) -> Iterator[Notice]:
-    living, stocks = rule.transition.stock_bounds()[0] == 0, futures.runs.stocks
-    gone = (stocks[-1] <= 1e-6 * np.abs(stocks).max(axis=(0, 1)))[:, living].all(axis=1) & living.any()
-    if gone.any():
-        words = "Under this rule, every stock is gone within {years} years in {share:.3g} % of the simulated futures."
-        yield Notice("extinction", words, years=len(stocks) - 1, share=100 * gone.mean())
-
-
-def _coarseness(certain: SolutionRecord) -> Iterator[Notice]:
-    if len(certain.search.grid) > FINE and not certain.search.sufficient and (certain.search.optima or 0) > 1:
-        words = (
-            "Without shocks the problem has at least {optima} locally optimal paths. With {stocks} stocks the grid is "
-            "too coarse to rank them all, so that a better rule may exist."
-        )
-        yield Notice("local_search", words, optima=certain.search.optima, stocks=len(certain.search.grid))

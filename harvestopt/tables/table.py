@@ -141,7 +141,7 @@ class InputTable:
 
 
 @dataclass(frozen=True)
-class Grid:
+class CellGrid:
     """A rectangle of cells with no header. Rows and columns count from 0."""
 
     source: Source
@@ -189,7 +189,7 @@ def read_table(path: str | Path, *, expect: Iterable[str] = (), **settings: obje
     return table.where(*source.settings["where"].split("=", 1)) if "where" in source.settings else table
 
 
-def read_grid(path: str | Path) -> Grid:
+def read_grid(path: str | Path) -> CellGrid:
     """Read a matrix, whose labels may be absent or repeat. Titles and empty rows and columns are dropped."""
     page = layout.open_sheet(source_of(path), set())
     source = page.source
@@ -216,7 +216,7 @@ def read_grid(path: str | Path) -> Grid:
             )
     positions = tuple(at for at in range(width) if any(line.cells[at] for line in lines))
     cells = tuple(tuple(line.cells[at] for at in positions) for line in lines)
-    return Grid(source, cells, positions, Numbers(page, lines))
+    return CellGrid(source, cells, positions, Numbers(page, lines))
 
 
 def _titles(source: Source, top: Line, body: list[Line]) -> dict[str, int]:

@@ -89,7 +89,7 @@ def test_a_fit_a_reproduction_and_a_forest_show():
     moose = harvestopt.load("moose")
     assert rows(moose.fit(Path(__file__).parents[2] / "data/example/herd.toml"))[1][0] == "K"
     assert rows(moose.reproduce("OM"))[0][1:] == ["matched", "differs", "failed"]
-    assert rows(harvestopt.load("moose_pine").path(rounds=1))[0][1:3] == ["stand 1", "stand 2"]
+    assert "<th>stand 1</th><th>stand 2</th>" in harvestopt.load("moose_pine").path(rounds=1)._repr_html_()
 
 
 @pytest.mark.slow

@@ -66,7 +66,7 @@ def test_require_knows_the_methods(models):
         models["moose_pine"].require("explain")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_reproduce_takes_a_name_and_keeps_the_warnings_in_its_document(tmp_path):
     (table := tmp_path / "figures.csv").write_text("set,quantity,printed\ndelta=5,X,0\ndelta=6,X,0\n")
     with warnings.catch_warnings():

@@ -53,7 +53,7 @@ def offered(message, change):
     return found[1], float(found[2])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_initial_herd_makes_the_first_years_impossible():
     result = CliRunner().invoke(main, ["path", "moose", "--years", "10", "--rule", "X_f >= 60000"])
     assert result.exit_code == 1
@@ -66,6 +66,7 @@ def test_the_initial_herd_makes_the_first_years_impossible():
     assert "to X_f >= 30000\n" in result.stderr
 
 
+@pytest.mark.exhaustive(every=2)
 @pytest.mark.slow
 @pytest.mark.parametrize("end", ["free", "infinite"])
 def test_a_target_gets_its_first_year_and_its_least_loosening(end):

@@ -94,7 +94,7 @@ def test_uncoupled_the_rotation_is_faustmanns(delta):
     assert best.values["rotation"] == approx(faustmann(delta), abs=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_fast_stand_overtakes_a_slow_one_over_many_rounds():
     plan = PINE.with_parameters(UNCOUPLED).path(rounds=7, stands=[(0, 0.3, {"r_p": 0.04}), (20, 0.7)])
     expected = np.array([0, 20]) + np.arange(1, 8)[:, None] * [faustmann(r=0.04), faustmann()]

@@ -16,6 +16,7 @@ def test_every_regime_passes_its_checks(model):
     model.check().assert_passed()
 
 
+@pytest.mark.exhaustive(every=3)
 @pytest.mark.slow
 @pytest.mark.parametrize(("model", "regime"), [(DEER, "case3"), (TROPHY, "PT"), (TROPHY, "competitive")])
 def test_stated_conditions_hold(model, regime):

@@ -173,7 +173,7 @@ def test_ctrl_c_stops_scip():
     assert Endless.stopped.is_set()
 
 
-@pytest.mark.exhaustive(every=2)
+@pytest.mark.exhaustive(every=4)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "regimes"),

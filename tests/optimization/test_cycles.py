@@ -59,7 +59,7 @@ def test_a_shaky_state_is_flagged_where_no_cycle_is_found(monkeypatch):
     assert "not a maximum of the dynamic problem" in bulk_buyer().steady_state().warnings[0]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_cows_are_shot_every_second_year():
     cycle = STRESSED.steady_state(period=2)
     assert list(cycle.values["h_f"]) == [approx(0.4112, abs=5e-5), 0]

@@ -48,7 +48,7 @@ def test_added_constraints_are_priced(moose):
     assert single.dual[single.cap] == approx(price / 1.05**5)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_valued_end_is_close_to_the_endless_plan(moose):
     found = harvestopt.solve(moose.to_pyomo("OM", years=30))
     assert "approximate" in found.warnings[0]

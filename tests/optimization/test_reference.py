@@ -54,7 +54,7 @@ def test_path(case):
             assert list(table[name][: len(series)]) == near(name, series), name
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_late_years_are_as_accurate_as_early_ones():
     moose = harvestopt.load("moose").with_parameters(delta=0.05)
     plan, best = moose.path("OM", years=1000), moose.steady_state("OM")

@@ -226,7 +226,7 @@ def test_a_convex_salvage_value_is_a_sign_of_non_concavity(power, concave):
     assert ("local_search" not in codes(model.path(years=2, end="free"))) == concave
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_present_value_that_leaves_out_years_that_count_says_so():
     model = Model()
     model.discount(0.002)
@@ -252,7 +252,7 @@ def test_the_check_is_skipped_where_it_has_no_rival(monkeypatch):
     assert plan.check().table.set_index("check")["verdict"]["No better plan"] == "skipped"
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_predator_that_is_held_very_low_is_not_taken_for_extinct():
     model = Model()
     model.discount(0.04)
@@ -282,7 +282,7 @@ def test_a_stock_that_is_eaten_for_ever_has_its_closed_form(gain, worth):
     assert plan.present_value == approx(worth) and not failed(plan)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_stock_that_grows_for_ever_keeps_its_price():
     model = Model()
     model.discount(0.05)

@@ -74,6 +74,7 @@ def test_the_checks_pass():
     assert checks.passed, str(checks)
 
 
+@pytest.mark.exhaustive(every=2)
 @pytest.mark.slow
 @pytest.mark.parametrize("regime", ["keep", "inside"])
 def test_a_sweep_to_0_agrees_with_single_solves(regime):

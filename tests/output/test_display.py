@@ -84,7 +84,7 @@ def test_warnings_and_failures_show():
     assert ["Stated conditions", "FAIL"] in [row[:2] for row in rows(model.steady_state().check())]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_fit_a_reproduction_and_a_forest_show():
     moose = harvestopt.load("moose")
     assert rows(moose.fit(Path(__file__).parents[2] / "data/example/herd.toml"))[1][0] == "K"

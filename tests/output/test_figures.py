@@ -164,7 +164,7 @@ def test_a_huge_sweep_is_thinned(sizes, count):
     assert wanted.max() < np.prod(sizes)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_command_line_draws_what_python_draws():
     run("sweep fishery --vary r=0.3:0.6:4 --output rows.xlsx --plot sweep.PNG")
     found = harvestopt.load("fishery").sweep(r="0.3:0.6:4")
@@ -181,7 +181,7 @@ def test_a_bad_file_is_refused_before_the_model_is_read():
     assert "<svg" in Path("old.svg").read_text()
 
 
-@pytest.mark.exhaustive(every=3)
+@pytest.mark.exhaustive(every=5)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "line",

@@ -197,7 +197,7 @@ def test_a_continuum_of_steady_states_has_no_thresholds():
     assert rule(A=1, X=0.4)["Y"] == pytest.approx(0.12)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_three_stocks_have_exact_rows_and_a_notice():
     moose = load("moose")
     rule = moose.policy("OM", over={"X_f": [60_000]})

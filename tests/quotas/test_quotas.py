@@ -213,7 +213,7 @@ def test_advice_names_an_argument_in_python_and_a_flag_in_the_terminal():
     assert "add --whole" in done.stderr and "--now Y=NUMBER" in done.stderr
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_only_a_warning_that_names_years_says_which_is_year_0():
     model = harvestopt.load("moose")
     dated = {each["code"]: each["message"] for each in model.plan(years=3, whole=False, start_year=2027).notices}

@@ -235,6 +235,7 @@ def browse(file, *options):
     return subprocess.run([*command, Path(file).resolve().as_uri()], capture_output=True, timeout=180, check=True)
 
 
+@pytest.mark.exhaustive(every=2)
 @pytest.mark.slow
 @pytest.mark.skipif(not BROWSER, reason="needs Chromium")
 @pytest.mark.parametrize("model", ["pond.py", "moose"])

@@ -80,6 +80,7 @@ def test_a_killed_worker_changes_nothing(whole, begun):
     assert Path("out.csv").read_bytes() == whole.stdout
 
 
+@pytest.mark.exhaustive
 def test_a_scheduler_with_a_threaded_worker_runs_a_model_that_has_no_file():
     script = """
 import sys, harvestopt

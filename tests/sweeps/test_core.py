@@ -173,7 +173,7 @@ def test_paths_are_compiled_once_and_follow_their_parameters():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_map_from_lag_to_next_lag():
     table = harvestopt.load("moose_pine").sweep(lag=[0.5, 1, 3]).table
     assert list(table["next_lag"]) == approx([0, 0.3642, 2.0883], abs=0.005)

@@ -226,6 +226,7 @@ class Refinement:
         return _Measures(
             values=decision.value[:count] + (0 if self.study.problem.delta else rule.approximation.mean_gain * 10),
             prices=decision.prices[:count] * np.ptp(self.box, axis=0),
+            shares=decision.shares[0],
             gain=float(np.abs(decision.move.gain).mean()),
             residual=float(np.abs(rule.residuals(stocks, decision)).max()),
             settled=rule.operator.settled,
@@ -257,6 +258,8 @@ class _Measures:
     """V at the anchors. With no discounting: the relative value, and ten years of the mean gain."""
     prices: Array
     """At the anchors, each times the width of the grid."""
+    shares: Array
+    """The controls at the initial stocks."""
     gain: float
     """The size of a year's gain, which stands in for a value that is near 0."""
     residual: float
@@ -269,6 +272,8 @@ class _Measures:
         return float((np.abs(self.values - before.values) / sizes).max())
 
     def is_sharp(self, before: "_Measures", limit: float) -> bool:
-        """V depends on the rule only to the second order, and can settle before the prices do."""
+        """V depends on the rule only to the second order, and can settle before the controls and the prices do."""
         moved, sizes = np.abs(self.prices[0] - before.prices[0]).sum(), np.abs(self.prices[0]).sum() + 1e-3 * self.gain
-        return bool(self.residual <= max(limit, 5e-5) and moved <= min(10 * limit, 3e-3) * sizes)
+        # One stock's tolerance settles the controls anyway, and with more than two a further level is too dear.
+        steady = self.prices.shape[1] != FINE or np.abs(self.shares - before.shares).max(initial=0) <= limit
+        return bool(steady and self.residual <= max(limit, 5e-5) and moved <= min(10 * limit, 3e-3) * sizes)

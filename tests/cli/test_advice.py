@@ -48,6 +48,7 @@ def test_braces_in_an_error_are_only_text(models):
         models["moose"].plan(now="{x}")
 
 
+@pytest.mark.slow
 def test_every_format_but_json_can_name_flags():
     plan = harvestopt.load("fishery").plan(years=1)
     for form in ("html", "latex", "warnings"):

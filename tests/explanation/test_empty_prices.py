@@ -32,6 +32,7 @@ def pest():
     return model
 
 
+@pytest.mark.slow
 def test_the_parts_add_up_to_the_one_sided_price():
     for solution, year in ((mine().steady_state(), 0), (mine().path(years=5), 4)):
         price = solution.explain(year).to_dict()["shadow_prices"]["price_ore"]

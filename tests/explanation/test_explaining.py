@@ -24,6 +24,7 @@ def test_why_a_cow_is_a_loss_at_current_rates():
     assert "-2,904.8" in run("explain moose --regime Current")
 
 
+@pytest.mark.slow
 def test_parts_add_up_along_a_path():
     plan = harvestopt.load("moose").with_parameters(delta=0.05).path("OM", years=4)
     totals = plan.explain(3).table.groupby("name")["value"].sum()

@@ -161,6 +161,7 @@ def test_errors_that_are_too_small_bring_a_warning():
         pond().fit(mapping(noisy(0), error="2%"))
 
 
+@pytest.mark.slow
 def test_exact_columns_that_cannot_hold_are_no_answer():
     with pytest.raises(SolveError, match="exact columns: catch is"):
         pond().fit(mapping(noisy(0), controls={"Y": "constant"}))

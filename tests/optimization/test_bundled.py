@@ -24,6 +24,7 @@ def test_stated_conditions_hold(model, regime):
     assert table.verdict["Stated conditions"] == "pass" and "fail" not in set(table.verdict)
 
 
+@pytest.mark.slow
 def test_price_takers_keep_few_bulls():
     values = TROPHY.steady_state("competitive").values
     assert values["X_m"] == approx(611.441, abs=5e-4) and values["q"] == approx(8000)

@@ -35,6 +35,7 @@ def best_on_a_grid(gain):
     return max(gain(x, x * (1 - x) / 2) for x in np.linspace(0, 1, 20_001).tolist())
 
 
+@pytest.mark.slow
 def test_the_moose_optimum_is_proved():
     run = CliRunner().invoke(main, [*LOF, "--certify", "--format", "json"])
     document = json.loads(run.stdout)

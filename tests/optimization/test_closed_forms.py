@@ -83,6 +83,7 @@ def test_an_endless_plan_needs_no_steady_state():
     assert plan.present_value == approx(11 * np.log(100 / 11) - 110 * np.log(1.1), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_salvage_value():
     plan = small.cake(salvage=0.5).path(years=10, end="free")
     harvest = np.array([2 * 1.1 ** (10 - t) for t in range(10)])
@@ -100,6 +101,7 @@ def test_final_target():
     assert plan.final_prices["price_target"] == approx(factors[:10].sum() / 60 / factors[10])
 
 
+@pytest.mark.slow
 def test_thirty_ages_take_at_most_two():
     """Reed 1980: the best sustained yield thins one age and clears a later one."""
     n = 30

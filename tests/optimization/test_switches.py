@@ -55,6 +55,7 @@ def reserve():
     return model
 
 
+@pytest.mark.slow
 def test_a_steady_state_and_its_sensitivities():
     steady = reserve().steady_state("keep")
     assert steady.values["X"] == pytest.approx(2) and steady.values["Y"] == 0

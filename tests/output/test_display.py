@@ -75,6 +75,7 @@ def test_a_long_path_is_cut_short_and_says_so():
     assert len(plan._repr_html_()) < 6000
 
 
+@pytest.mark.slow
 def test_warnings_and_failures_show():
     model = fishery(delta=0.7)
     best = model.steady_state()

@@ -42,6 +42,7 @@ def growth_rule():
     return brock_mirman(ALPHA).policy(over={"X": "0:1:5"})
 
 
+@pytest.mark.slow
 def test_brock_mirman_has_its_closed_form():
     rule, saved = growth_rule(), ALPHA * RHO
     table = rule.table[1:]

@@ -113,6 +113,7 @@ def test_a_reason_must_account_for_the_figures_that_match_too():
     assert [f["verdict"] for f in found] == ["failed", "matched"]
 
 
+@pytest.mark.slow
 def test_an_equally_good_plan_is_not_worse():
     Path("pond.py").write_text(POND.replace("Y + X / 1000", "Y"))
     best = load("pond.py").steady_state().values["X"]
@@ -164,6 +165,7 @@ def test_a_bad_cell_is_named(figure, column, words):
         figures(figure)
 
 
+@pytest.mark.slow
 def test_the_command_on_a_table_of_ones_own():
     assert "figures.csv" in run("reproduce pond.py", 2).stderr
     write(row("X", "60"), row("Y", "21", "12", "misprint"))

@@ -67,6 +67,7 @@ def test_the_optimal_policy_loses_nothing_when_prices_change():
     assert model.simulate(years=2, fix={"H": policy}).loss == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_quota_past_the_herd_takes_all_there_are():
     found = logistic().simulate(years=2, take={"H": 25}, start_year=2027)
     assert found.shortfalls.to_dict("records") == [
@@ -100,6 +101,7 @@ def test_broken_rules_are_listed_by_year():
     assert found.broken_rules[["year", "rule", "excess"]].to_numpy().tolist() == [[1, "cap", 2]]
 
 
+@pytest.mark.slow
 def test_a_table_gives_numbers_and_parameters_by_calendar_year(tmp_path):
     file = tmp_path / "policy.csv"
     file.write_text("Year;H;p\n2027;4;1,5\n2028;6;2\n")
@@ -189,6 +191,7 @@ def test_an_unclear_count_must_be_named():
     )
 
 
+@pytest.mark.slow
 def test_a_fishery_is_not_rounded():
     done = command("plan", "fishery", "--years", "2", "--format", "json")
     document = json.loads(done.stdout)

@@ -148,6 +148,7 @@ def test_the_checks_carry_the_reports_notices():
     assert pickle.loads(pickle.dumps(checks)).notices == checks.notices
 
 
+@pytest.mark.slow
 def test_a_message_does_not_give_away_the_models_folder(tmp_path, monkeypatch):
     Path("pond.py").write_text(POND.replace("2 * Y - Y**2 / 100", "Y + (X - 200) ** 0.5"))
     Path("elsewhere").mkdir()

@@ -221,6 +221,7 @@ def test_an_unfinished_file_of_release_1_is_left_alone(stop):
     assert (Path("out.csv").read_bytes(), Path("out.csv.resume").read_bytes()) == (rows, journal)
 
 
+@pytest.mark.slow
 def test_python_streams_and_resumes(pond, stop):
     whole, steps, pieces = pond.sweep(p="0.1:0.6:40"), [], []
     stop.add(2)

@@ -126,6 +126,7 @@ def test_text_stays_text():
     assert "".join(cell.data_type for cell in row) == "ssssssnn"
 
 
+@pytest.mark.slow
 def test_a_workbook_is_refused_where_it_cannot_go(folder, monkeypatch, capsys):
     assert run("sweep", "m.py", "--vary", "K=900:1000:1048576", "--output", "a.xlsx") == 2
     monkeypatch.setattr(workbook, "MAX_ROWS", 2)

@@ -151,6 +151,10 @@ class Transition:
         """Every stock, control and quantity, in the order of `names`."""
         return call(self._values, stocks, controls, self.parameters(when))[0]
 
+    def every_control(self, stocks: Array, controls: Array, when: When = None) -> Array:
+        """All of the model's controls, with those that the regime fixes."""
+        return self.values(stocks, controls, when)[..., self.n : self.n + len(self.problem.spec.controls)]
+
     def salvage(self, stocks: Array, when: When = None) -> Array:
         """What the stocks are worth after a free end."""
         return call(self._salvage, stocks, np.zeros(self.k), self.parameters(when))[0][..., 0]

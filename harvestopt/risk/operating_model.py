@@ -34,10 +34,7 @@ class Optimal:
         chosen = feasible.move(
             observed, feasible.controls(observed, self.rule.table(year, observed), year), year
         ).controls
-        controls = transition.values(observed, chosen, year)[
-            :, transition.n : transition.n + len(transition.problem.spec.controls)
-        ]
-        return Intent(controls, {}, ~self.rule.resolves(observed))
+        return Intent(transition.every_control(observed, chosen, year), {}, ~self.rule.resolves(observed))
 
 
 Strategy: TypeAlias = ControlRule | Replanning | Optimal

@@ -66,8 +66,7 @@ class Replanner:
         failed = np.asarray(np.isnan(controls).any(axis=1))
         if failed.any():
             transition = planner.study.transition
-            closed = transition.values(distinct[failed], transition.idle(0), 0)
-            controls[failed] = closed[:, transition.n : transition.n + controls.shape[1]]
+            controls[failed] = transition.every_control(distinct[failed], transition.idle(0), 0)
         return Intent(controls[places.ravel()], {}, failed[places.ravel()])
 
 
@@ -119,7 +118,7 @@ class _Planner:
         transition = self.study.transition
         idle = np.tile(transition.idle(0), (len(stocks), 1))
         move = self._rule.rule.move(stocks) if self._rule else self._feasible.move(stocks, idle, 0)
-        controls = transition.values(stocks, move.controls, 0)[:, transition.n : transition.n + len(self.controls)]
+        controls = transition.every_control(stocks, move.controls, 0)
         return np.where(move.violation[:, None] > 0, np.nan, controls)
 
     def _plans(self, stocks: Array, every: Array) -> list[Plan | None]:
@@ -173,6 +172,6 @@ class _Planner:
             # The cubic misses a constraint that binds by a trace, which would count as breaking it.
             chosen = controls[~rest][:, [self.controls.index(name) for name in transition.controls]]
             chosen = self._feasible.move(stocks[~rest], chosen, 0).controls
-            controls[~rest] = transition.values(stocks[~rest], chosen, 0)[:, 1 : 1 + len(self.controls)]
+            controls[~rest] = transition.every_control(stocks[~rest], chosen, 0)
         controls[rest] = self.exact(stocks[rest])
         return controls

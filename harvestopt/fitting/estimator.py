@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+from harvestopt.fitting.columns import ObservedColumn
 from harvestopt.fitting.formulation import formulate_fit
-from harvestopt.fitting.mapping import FitMapping, ObservedColumn
+from harvestopt.fitting.mapping import FitMapping
 from harvestopt.solvers.compiled import Array, call
 from harvestopt.solvers.ipopt import Ipopt, Settings
 from harvestopt.solvers.program import Program

@@ -114,7 +114,11 @@ def fit(estimator: Estimator) -> FitRecord:
             values[name][t] = np.nan if unknown[row] else float(cells[row])
             gaps[name] += [years[0] + t] * bool(unknown[row] and t < len(years))
     residuals = _residuals(estimator, best)
-    notices = [*_misfits(residuals, best.chi_square, freedom), *_undetermined(mapping, estimates, gaps)]
+    notices = [
+        *mapping.notices,
+        *_misfits(residuals, best.chi_square, freedom),
+        *_undetermined(mapping, estimates, gaps),
+    ]
     if len(fits) > 1:
         template = (
             "Another start came to a different fit that is nearly as good (χ² {other:.2f} against {best:.2f}). "

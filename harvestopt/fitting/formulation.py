@@ -56,7 +56,7 @@ def formulate_fit(mapping: FitMapping) -> FitFormulation:
         rule=lambda m, name, t: m.unknown[name, t + 1] - dated(spec.stocks[name].next, t) == 0,
     )
     records = [(i, year) for i, column in enumerate(mapping.columns) for year in column.observed]
-    fitted = [dated(mapping.columns[i].expr, year - years[0]) for i, year in records]
+    fitted = [dated(mapping.columns[i].exprs[year], year - years[0]) for i, year in records]
     _add_records(model, [mapping.columns[i].kind == "relative" for i, _ in records], fitted)
     _add_limits(mapping, model, dated)
 

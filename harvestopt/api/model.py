@@ -1,6 +1,6 @@
 """The public face of a model. Each method only delegates."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -396,8 +396,16 @@ class Model(Declarations, Common):
         """
         return self._sweep(regime, vary, parameters, scenarios, workers, scheduler, years=years, end=end)
 
-    def fit(self, mapping: str | Path | Mapping[str, Any], *, keep: Collection[str] = ()) -> "Fit":
-        """Estimate parameters and the unseen herd from yearly records, by weighted least squares.
+    def fit(
+        self,
+        mapping: str | Path | Mapping[str, Any],
+        *,
+        keep: Collection[str] = (),
+        draws: int | None = None,
+        seed: int = 0,
+        progress: Callable[[str, int, int], object] = lambda task, done, total: None,
+    ) -> "Fit":
+        """Estimate parameters and the unseen herd from yearly records and priors.
 
         Parameters
         ----------
@@ -406,15 +414,21 @@ class Model(Declarations, Common):
             or its keys as a dict, whose paths are then relative to the working folder.
         keep : collection of str
             Parameters to which the mapping may give no value. Without this, its values replace the model's.
+        draws : int, optional
+            Also sample the posterior, so many times.
+        seed : int
+            Another seed gives other draws.
+        progress : callable, optional
+            Called now and then with what is being done, how much of it is done, and how much there is.
 
         Returns
         -------
         Fit
-            The `estimates` with 95 % profile-likelihood intervals, and the fitted `model`.
+            The `estimates` with 95 % profile-likelihood intervals, any `posterior`, and the fitted `model`.
         """
         from harvestopt.fitting.result import fit_model
 
-        return fit_model(self, mapping, [keep] if isinstance(keep, str) else keep)
+        return fit_model(self, mapping, [keep] if isinstance(keep, str) else keep, draws, seed, progress)
 
     def simulate(
         self,

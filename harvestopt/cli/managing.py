@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from harvestopt.cli.options import model_options, pairs, regime_option, repeated, result_options
+from harvestopt.cli.options import model_options, pairs, regime_option, repeated, result_options, seed_option
 from harvestopt.cli.output import Output, outputs, tell
 from harvestopt.cli.program import main
+from harvestopt.cli.progress import progress_bar
 from harvestopt.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,9 +23,11 @@ _start_option = click.option("--start-year", type=int, metavar="YEAR", help="The
 
 
 @main.command()
+@click.option("--draws", type=int, metavar="N", help="Also sample the posterior, N times.")
+@seed_option
 @result_options
 @click.argument("mapping", type=Path)
-def fit(model: Model, mapping: Path, output: Output) -> None:
+def fit(model: Model, mapping: Path, draws: int | None, seed: int, output: Output) -> None:
     """Estimate parameters and the herd from yearly records.
 
     MAPPING is a TOML file that says what each column measures. As CSV, the result is a table for --parameters.
@@ -44,7 +47,8 @@ def fit(model: Model, mapping: Path, output: Output) -> None:
     for key, flag in (("rules", "--rule"), ("without", "--without"), ("initial", "--initial")):
         if typed[key]:
             raise InputError(f"{flag} has no meaning for fit, which applies no rule and estimates the stocks. Drop it.")
-    result = model.fit(mapping, keep=pairs("--set", typed["settings"]))
+    with progress_bar() as progress:
+        result = model.fit(mapping, keep=pairs("--set", typed["settings"]), draws=draws, seed=seed, progress=progress)
     if output.format in ("csv", "xlsx"):
         result = result.summary()
         tell(result.render(terminal=True))

@@ -14,6 +14,7 @@ import harvestopt
 from harvestopt.cli.options import accepted, model_options, pairs, path_options, regime_option
 from harvestopt.cli.output import Output, outputs, say, tell, tell_warnings
 from harvestopt.cli.program import main
+from harvestopt.cli.progress import progress_bar
 from harvestopt.errors import SolveError
 
 
@@ -70,32 +71,19 @@ def _switch_line(parameter: str, value: float, below: str, above: str, jump: boo
 @contextmanager
 def _progress(file: Path | None, with_bar: bool) -> Iterator[Callable[[int, int], None]]:
     """Show a terminal how far the sweep has come, and say what a file holds when it is resumed or stopped."""
-    saved, bar = "", None
-    if sys.stderr.isatty():
-        from rich.console import Console
-        from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
-
-        columns = BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
-        bar = Progress("Sweeping", *columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
-        task = bar.add_task("", total=None)
-        bar.start()
-        # A kill would leave the cursor hidden.
-        bar.console.show_cursor(True)
+    saved = ""
 
     def show(done: int, total: int) -> None:
         nonlocal saved
         is_first, saved = not saved, f"{done:,} of {total:,} points"
         if is_first and done:
             tell(f"Resuming {file} after {saved}.")
-        if bar:
-            bar.update(task, completed=done, total=total) if with_bar else bar.stop()
+        bar("Sweeping", done, total)
 
     try:
-        yield show
+        with progress_bar(with_bar) as bar:
+            yield show
     except KeyboardInterrupt:
         if file and saved:
             tell(f"{saved} are saved. Run the same command again to go on.")
         raise
-    finally:
-        if bar:
-            bar.stop()

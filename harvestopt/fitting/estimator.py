@@ -71,6 +71,7 @@ class Estimator:
 
     def observe(self, columns: Sequence[ObservedColumn]) -> None:
         """Take the numbers of columns that have the same formulas and years as those compiled."""
+        columns = [*columns, *self.mapping.terms[len(columns) :]]
         self.columns = [columns[i] for i, _ in self.formulation.records]
         self.observed = np.array([columns[i].observed[year] for i, year in self.formulation.records])
         self.deviations = np.array([column.deviation for column in self.columns])

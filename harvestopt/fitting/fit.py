@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtrc
@@ -11,13 +11,19 @@ from harvestopt.fitting.estimator import Estimator, FitPoint
 from harvestopt.fitting.formulation import Key
 from harvestopt.fitting.mapping import FitMapping
 from harvestopt.fitting.multistart import best_fits
+from harvestopt.fitting.posterior import Posterior, Progress, prior_example, sample
 from harvestopt.fitting.profile import RISE, IntervalEnd, intervals, standard_errors
+from harvestopt.fitting.year import SymbolicYear
 from harvestopt.modeling import settings
 from harvestopt.modeling.records import Spec
 from harvestopt.modeling.shocks import ignored
 from harvestopt.notices import Notice
 from harvestopt.solvers.compiled import Array, call
 from harvestopt.wording import spans
+
+_ROLES = ("parameter", "stock")
+"""Those of the estimates that a model holds."""
+_CROWDED = 1.25
 
 
 @dataclass(frozen=True)
@@ -65,6 +71,15 @@ class FitRecord:
     chi_square: float
     freedom: int
     notices: Sequence[Notice]
+    posterior: Posterior | None = None
+
+    @property
+    def adopted(self) -> list[Estimate]:
+        """What the parameter table and the fitted model take: the posterior's medians and intervals, if any."""
+        if not self.posterior or self.posterior.endless:
+            return self.estimates
+        bands = [(e, self.posterior.summary[e.name]) for e in self.estimates]
+        return [replace(e, value=b["median"], low=b["low"], high=b["high"], determined=True, note="") for e, b in bands]
 
     @property
     def title(self) -> tuple[str, str]:
@@ -84,12 +99,12 @@ class FitRecord:
         spec, passed = self.mapping.original, len(self.mapping.years)
         values = {name: spec.parameters[name].value for name in self.mapping.used if name in spec.parameters}
         later = {name: value[passed:] or value[-1] for name, value in values.items() if isinstance(value, tuple)}
-        found = {role: {e.name: e.value for e in self.estimates if e.role == role} for role in ("parameter", "stock")}
+        found = {role: {e.name: e.value for e in self.adopted if e.role == role} for role in _ROLES}
         return settings.with_initial(settings.with_parameters(spec, later | found["parameter"]), found["stock"])
 
 
-def fit(estimator: Estimator) -> FitRecord:
-    """Minimise χ², profile each target, and test which yearly values the records determine."""
+def fit(estimator: Estimator, draws: int = 0, seed: int = 0, progress: Progress = lambda *_: None) -> FitRecord:
+    """Minimise χ², profile each target, and test which yearly values the records determine. Then make any `draws`."""
     mapping, formulation = estimator.mapping, estimator.formulation
     fits, ends = intervals(estimator, best_fits(estimator))
     best = fits[0]
@@ -113,20 +128,18 @@ def fit(estimator: Estimator) -> FitRecord:
         if name not in mapping.estimated:
             values[name][t] = np.nan if unknown[row] else float(cells[row])
             gaps[name] += [years[0] + t] * bool(unknown[row] and t < len(years))
-    residuals = _residuals(estimator, best)
-    notices = [
-        *mapping.notices,
-        *_misfits(residuals, best.chi_square, freedom),
-        *_undetermined(mapping, estimates, gaps),
-    ]
-    if len(fits) > 1:
+    posterior = sample(estimator, fits, draws, seed, progress) if draws else None
+    notices = [*mapping.notices, *misfits(estimator, best, freedom), *(posterior.notices if posterior else ())]
+    notices += () if posterior and not posterior.endless else _undetermined(mapping, estimates, gaps)
+    if len(fits) > 1 and not posterior:
         template = (
             "Another start came to a different fit that is nearly as good (χ² {other:.2f} against {best:.2f}). "
             "The intervals take in both, and perhaps values between them that fit worse."
         )
         notices.append(Notice("other_fit", template, other=fits[1].chi_square, best=best.chi_square))
     notices += ignored(mapping.problem.spec)
-    return FitRecord(mapping, estimates, dict(values), residuals, best.chi_square, freedom, notices)
+    residuals = _residuals(estimator, best)[: sum(len(column.observed) for column in mapping.columns)]
+    return FitRecord(mapping, estimates, dict(values), residuals, best.chi_square, freedom, notices, posterior)
 
 
 def _sizes(estimator: Estimator, best: FitPoint, cells: Array) -> Array:
@@ -171,7 +184,10 @@ def _residuals(estimator: Estimator, best: FitPoint) -> list[Residual]:
     return [Residual(year, column.name, *row) for (_, year), column, row in rows]
 
 
-def _misfits(residuals: list[Residual], chi_square: float, freedom: int) -> Iterator[Notice]:
+def misfits(estimator: Estimator, best: FitPoint, freedom: int) -> Iterator[Notice]:
+    """What speaks against the `best` fit, whose residuals have so many degrees of `freedom`."""
+    yield from _crowded_start(estimator, best)
+    residuals, chi_square = _residuals(estimator, best), best.chi_square
     worst = max(residuals, key=lambda residual: abs(residual.residual))
     where = "{column} in {year} lies {errors:.1f} errors from the fit"
     data = {"column": worst.column, "year": worst.year, "errors": abs(worst.residual)}
@@ -190,15 +206,41 @@ def _misfits(residuals: list[Residual], chi_square: float, freedom: int) -> Iter
         yield Notice("saturated_fit", template)
 
 
+@np.errstate(all="ignore")
+def _crowded_start(estimator: Estimator, best: FitPoint) -> Iterator[Notice]:
+    """A first year far above what the land carries lets a fit explain any decline, without the hunt."""
+    mapping, spec = estimator.mapping, estimator.mapping.problem.spec
+    found = dict(zip(estimator.formulation.unknowns, best.unknowns.tolist(), strict=True))
+    year = SymbolicYear(mapping.problem, {}, list(mapping.estimated))
+    step = year.function([stock.next for stock in spec.stocks.values()])
+    first, estimates = ([found[name, 0] for name in names] for names in (spec.stocks, mapping.estimated))
+    # The herd that grows from a tenth of it, since one far past its capacity may crash.
+    herds = step.mapaccum(400)(np.divide(first, 10), 0, estimates, year.given_in(0)).full()
+    unit = next(iter(spec.stocks.values())).unit
+    herd = np.array([stock.unit == unit for stock in spec.stocks.values()])
+    before, capacity = (part.max() for part in np.split(herds[herd, 200:].sum(axis=0), 2))
+    ratio = np.sum(first, where=herd) / capacity
+    if _CROWDED < ratio < 100 and np.isclose(before, capacity, rtol=0.02):
+        yield Notice(
+            "implausible_first_year",
+            "The fitted herd of {year} is {ratio:.1f} times what the model carries with no hunt. That is implausible, "
+            "and may bias every estimate. Say what is known of that year, as in {example}.",
+            year=mapping.years[0],
+            ratio=float(ratio),
+            example=prior_example(mapping, next(iter(spec.stocks))),
+        )
+
+
 def _undetermined(mapping: FitMapping, estimates: list[Estimate], gaps: Mapping[str, list[int]]) -> Iterator[Notice]:
     for estimate in estimates:
         if not estimate.determined:
             yield Notice("undetermined_estimate", "{name} is {note}.", name=estimate.label, note=estimate.note)
-    if any(not e.determined and e.role in ("parameter", "stock") for e in estimates):
+    if any(not e.determined and e.role in _ROLES for e in estimates):
         yield Notice(
             "undetermined_model",
             "The parameter table and the fitted model hold one of many values that fit for what is not determined. "
-            "Try others before you rely on a plan; a count of the herd, or fewer unknowns, may settle it.",
+            "Give a prior, as in {example}; a count of the herd, or fewer unknowns, may also settle it.",
+            example=prior_example(mapping, next(e.name for e in estimates if not e.determined and e.role in _ROLES)),
         )
     names = [
         name if len(gaps[name]) == len(mapping.years) else f"{name} ({', '.join(spans(gaps[name]))})"

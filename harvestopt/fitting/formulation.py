@@ -12,6 +12,7 @@ from typing import Any
 from pyomo.core import ConcreteModel, Constraint, ConstraintList, Expression, Objective, Param, Reals, Var, exp
 
 from harvestopt.fitting.mapping import FitMapping
+from harvestopt.fitting.priors import SHOCK_UNIT, shock_name
 from harvestopt.modeling.expressions import evaluate, leaves, substitute
 from harvestopt.modeling.records import Bounds, Expr
 
@@ -27,7 +28,7 @@ class FitFormulation:
     unknowns: list[Key]
     """What each of model.unknown stands for."""
     records: list[tuple[int, int]]
-    """The column and the calendar year of each record."""
+    """The place among the mapping's terms, and the calendar year, of each record."""
     fitted: list[Expr]
     following: list[Expr]
     """Next year's stocks, from the first year."""
@@ -44,20 +45,24 @@ def formulate_fit(mapping: FitMapping) -> FitFormulation:
     unknowns = [(name, 0) for name in (*mapping.estimated, *mapping.constant_controls)]
     unknowns += [(name, t) for name in spec.stocks for t in range(last + 1)]
     yearly = [name for name in spec.controls if name not in mapping.policies and name not in mapping.constant_controls]
-    unknowns += [(name, t) for name in yearly for t in range(last)]
+    unknowns += [(name, t) for name in (*yearly, *map(shock_name, mapping.priors.process)) for t in range(last)]
     model = ConcreteModel(name=f"{spec.name}_fit")
     model.unknown = Var(unknowns)
     model.part = Expression([*spec.parameters, *spec.controls, *spec.quantities], range(last + 1))
     dated = _dating(mapping, model)
 
-    model.next = Constraint(
-        list(spec.stocks),
-        range(last),
-        rule=lambda m, name, t: m.unknown[name, t + 1] - dated(spec.stocks[name].next, t) == 0,
-    )
-    records = [(i, year) for i, column in enumerate(mapping.columns) for year in column.observed]
-    fitted = [dated(mapping.columns[i].exprs[year], year - years[0]) for i, year in records]
-    _add_records(model, [mapping.columns[i].kind == "relative" for i, _ in records], fitted)
+    def state_equation(m: Any, name: str, t: int) -> Expr:
+        after = dated(spec.stocks[name].next, t)
+        if process := mapping.priors.process.get(name):
+            shock = m.unknown[shock_name(name), t]
+            after = after * shock if process.kind == "relative" else after + SHOCK_UNIT * process.error * (shock - 1)
+        return m.unknown[name, t + 1] - after == 0
+
+    model.next = Constraint(list(spec.stocks), range(last), rule=state_equation)
+    terms = mapping.terms
+    records = [(i, year) for i, column in enumerate(terms) for year in column.observed]
+    fitted = [dated(terms[i].exprs[year], year - years[0]) for i, year in records]
+    _add_records(model, [terms[i].kind == "relative" for i, _ in records], fitted)
     _add_limits(mapping, model, dated)
 
     symbols = spec.symbols

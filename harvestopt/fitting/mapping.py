@@ -8,6 +8,7 @@ from typing import Any
 from harvestopt.errors import InputError
 from harvestopt.fitting.columns import ObservedColumn, read_columns
 from harvestopt.fitting.entries import names_under, read_toml, section
+from harvestopt.fitting.priors import Priors, read_first_year, read_prior, read_process
 from harvestopt.modeling import checks, settings
 from harvestopt.modeling.checks import at, find
 from harvestopt.modeling.expressions import leaves, text
@@ -18,7 +19,9 @@ from harvestopt.notices import Notice, Option
 
 MAX_UNKNOWNS = 2_000
 """Stocks and controls, times years. The test of what the records determine takes a dense matrix."""
-_KEYS = ("estimate", "report", "parameters", "constants", "controls", "table")
+_KEYS = ("estimate", "report", "parameters", "constants", "controls", "first_year", "process", "table")
+_ADVICE_KEYS = ("model", "title", "plan")
+"""`advise` reads these, and a fit passes over them."""
 Limits = tuple[float | None, float | None]
 
 
@@ -41,6 +44,12 @@ class FitMapping:
     """The model's parameters to which the mapping gives a value."""
     notices: Sequence[Notice]
     """On how the records were read."""
+    priors: Priors
+
+    @property
+    def terms(self) -> list[ObservedColumn]:
+        """All that adds to χ²: the columns, and then the priors."""
+        return [*self.columns, *self.priors.as_columns(self.problem.spec, self.years)]
 
     @property
     def years(self) -> range:
@@ -50,10 +59,12 @@ class FitMapping:
 
     @property
     def used(self) -> list[str]:
-        """The parameters and constants on which the stocks or a column depend."""
+        """The parameters and constants on which the stocks, a column or a prior depend."""
         spec = self.problem.spec
         exprs = [*(s.next for s in spec.stocks.values()), *self.policies.values()]
         exprs += [expr for column in self.columns for expr in column.exprs.values()]
+        exprs += [prior.centre for prior in self.priors.first_year.values()]
+        exprs += [spec.symbols[name] for name in (*self.priors.first_year, *self.priors.parameters)]
         found: set[str] = set()
         while exprs:
             new = leaves(exprs.pop()) & spec.parameters.keys() - found
@@ -75,7 +86,7 @@ def read_mapping(spec: Spec, source: str | Path | Mapping[str, Any], keep: Colle
 
 
 def _mapping(spec: Spec, entries: Any, folder: Path, keep: Collection[str]) -> FitMapping:
-    entries = section(entries, "The mapping", _KEYS)
+    entries = section(entries, "The mapping", (*_KEYS, *_ADVICE_KEYS))
     given, constants = (section(entries.get(key, {}), key) for key in ("parameters", "constants"))
     limits: dict[str, Limits] = {}
     assigned = []
@@ -99,8 +110,10 @@ def _mapping(spec: Spec, entries: Any, folder: Path, keep: Collection[str]) -> F
             spec = replace(spec, parameters={**spec.parameters, name: own})
     problem = pose(spec)
     problem = replace(problem, regime=Regime(name="fit", maximize=problem.regime.maximize), rules=())
+    priors = _priors(spec, entries, {**given, **constants})
     with at("estimate"):
-        estimated = {name: _range(problem, name, limits.get(name)) for name in names_under(entries, "estimate")}
+        names = dict.fromkeys([*names_under(entries, "estimate"), *priors.parameters])
+        estimated = {name: _range(problem, name, limits.get(name)) for name in names}
     for name in limits:
         if name not in estimated and limits[name] != (None, None):
             raise InputError(f"{name} has a min or a max, but is not estimated. Add it to estimate, or drop them.")
@@ -112,7 +125,16 @@ def _mapping(spec: Spec, entries: Any, folder: Path, keep: Collection[str]) -> F
         policies, constant_controls = _controls(spec, section(entries.get("controls", {}), "controls"))
     columns, notices = read_columns(spec, entries.get("table"), folder)
     mapping = FitMapping(
-        original, problem, tuple(columns), estimated, policies, constant_controls, reported, tuple(assigned), notices
+        original,
+        problem,
+        tuple(columns),
+        estimated,
+        policies,
+        constant_controls,
+        reported,
+        tuple(assigned),
+        notices,
+        priors,
     )
     _check(mapping)
     return mapping
@@ -121,8 +143,19 @@ def _mapping(spec: Spec, entries: Any, folder: Path, keep: Collection[str]) -> F
 def _entry(spec: Spec, name: str, entry: Any) -> tuple[Any, Limits]:
     if not isinstance(entry, Mapping):
         return entry, (None, None)
-    section(entry, name, ("value", "min", "max"))
+    section(entry, name, ("value", "min", "max", "error"))
     return entry.get("value"), checks.check_bounds(spec, (entry.get("min"), entry.get("max")), name)
+
+
+def _priors(spec: Spec, entries: Mapping[str, Any], values: Mapping[str, Any]) -> Priors:
+    """A prior without a value of its own is centred on the model's."""
+    parameters = {}
+    for name, entry in values.items():
+        if isinstance(entry, Mapping) and "error" in entry:
+            with at(f"the prior of {name}"):
+                parameters[name] = read_prior(name, spec.parameters[name].value, entry["error"])
+    first_year, process = (entries.get(key, {}) for key in ("first_year", "process"))
+    return Priors(parameters, read_first_year(spec, first_year), read_process(spec, process))
 
 
 def _range(problem: Problem, name: str, limits: Limits | None) -> Limits:

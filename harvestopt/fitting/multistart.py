@@ -8,6 +8,7 @@ from harvestopt.dynamics.sizes import sizes_at, typical_sizes
 from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import SolveError
 from harvestopt.fitting.estimator import Estimator, FitPoint
+from harvestopt.fitting.priors import shock_name
 from harvestopt.solvers.compiled import Array, Mask, call
 
 _FACTORS = 10.0 ** np.array([0, *(s * e for e in (0.05, 0.1, 0.2, 0.35, 0.5, 1, 1.5, 2, 3, 4, 6) for s in (1, -1))])
@@ -60,6 +61,7 @@ def _starts(estimator: Estimator) -> Iterator[FitPoint]:
     ):
         numbers = problem.parameters_in(0) | dict(zip(spec.stocks, stocks, strict=True))
         numbers |= dict(zip(spec.controls, idle + share * steps, strict=True))
+        numbers |= dict.fromkeys(map(shock_name, spec.stocks), 1.0)
         x = _rescaled(estimator, np.clip([numbers[name] for name in names], estimator.low, estimator.high), groups)
         yield FitPoint(x, np.zeros(len(estimator.observed)), np.where(x == 0, 1.0, np.abs(x)))
 

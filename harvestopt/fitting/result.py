@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from harvestopt.fitting.estimator import Estimator
 from harvestopt.fitting.fit import Estimate, FitRecord, fit
-from harvestopt.fitting.mapping import read_mapping
+from harvestopt.fitting.mapping import FitMapping, read_mapping
+from harvestopt.fitting.posterior import Posterior, Progress, check_draws
 from harvestopt.modeling.expressions import text
 from harvestopt.modeling.records import Expr
 from harvestopt.notices import Notice, Option
@@ -42,6 +43,18 @@ class Fit(Result):
         interval (infinite if it is open), whether the value is ``determined``, and a ``note`` on why not.
         """
         return pd.DataFrame(map(asdict, self._record.estimates)).astype({"year": "Int64"}).set_index("name")
+
+    @property
+    def posterior(self) -> pd.DataFrame | None:
+        """The ``median``, and the ``low`` and ``high`` ends of the central 95 %, by name. None without draws."""
+        found = self._record.posterior
+        return None if found is None else pd.DataFrame(found.summary).T.rename_axis("name")
+
+    @property
+    def draws(self) -> pd.DataFrame | None:
+        """A row for each posterior draw, and a column for each name of `estimates`. None without draws."""
+        found = self._record.posterior
+        return None if found is None else pd.DataFrame(found.targets).rename_axis("draw")
 
     @property
     def values(self) -> pd.DataFrame:
@@ -89,7 +102,7 @@ class Fit(Result):
         spec, mapping = self._record.spec, self._record.mapping
         errors = "; ".join(f"{column.name}: {column.stated}" for column in mapping.columns)
         yield ["name", "value", "low", "high", "note", "source"]
-        for e in self._record.estimates:
+        for e in self._record.adopted:
             if e.role in ("parameter", "stock"):
                 note = e.note or ("estimated" if e.year is None else f"estimated for the start of {e.year}")
                 source = f"fit to {mapping.years[0]} to {mapping.years[-1]} with the errors {errors}"
@@ -119,6 +132,12 @@ class Fit(Result):
             "columns": {column.name: {"is": column.formula, "error": column.stated} for column in mapping.columns},
             "given": {name: v if isinstance(v, float | tuple) else text(v) for name, v in _given(found).items()},
             "controls": _policies(found),
+            **prior_entries(mapping),
+            **(
+                {"posterior": found.posterior.summary, "sampler": found.posterior.diagnostics}
+                if found.posterior
+                else {}
+            ),
         }
 
     def _notices(self) -> Sequence[Notice]:
@@ -142,17 +161,63 @@ class _FitSummary(Fit):
         return [*notices, *self._record.notices]
 
 
-def fit_model(model: Model, mapping: str | Path | Mapping[str, Any], keep: Collection[str]) -> Fit:
+def fit_model(
+    model: Model,
+    mapping: str | Path | Mapping[str, Any],
+    keep: Collection[str],
+    draws: int | None,
+    seed: int,
+    progress: Progress,
+) -> Fit:
     """See `Model.fit`."""
-    return announced(Fit(fit(Estimator(read_mapping(model._spec, mapping, keep), model._settings)), model))
+    read = read_mapping(model._spec, mapping, keep)
+    draws, seed = (0, 0) if draws is None else check_draws(read, draws, seed)
+    return announced(Fit(fit(Estimator(read, model._settings), draws, seed, progress), model))
+
+
+def prior_entries(mapping: FitMapping) -> dict[str, Any]:
+    """The priors, for a document."""
+    priors = mapping.priors
+    return {
+        "priors": {name: {"value": p.centre, "error": p.stated} for name, p in priors.parameters.items()},
+        "first_year": {name: {"is": text(p.centre), "error": p.stated} for name, p in priors.first_year.items()},
+        "process": {name: p.stated for name, p in priors.process.items()},
+    }
+
+
+def posterior_table(posterior: Posterior) -> Table:
+    """The medians and the intervals, with the sampler's diagnostics."""
+    rows = []
+    for name, band in posterior.summary.items():
+        label = name if name in posterior.mapping.estimated else f"{name} in {posterior.year_of(name)}"
+        estimate = Estimate(label, "", None, band["median"], band["low"], band["high"], not posterior.endless, "")
+        rows.append(_estimate(estimate))
+    note = (
+        f"{len(posterior):,} draws, worth at least {posterior.effective:,.0f} independent ones; "
+        f"R-hat {posterior.r_hat:.3f}; {100 * posterior.divergent:.1f} % divergent."
+    )
+    return Table("Posterior", ["", "median", "95 % low", "95 % high"], rows, notes=[note])
+
+
+def error_blocks(mapping: FitMapping) -> Iterator[Block]:
+    """Each column and prior, with its stated error."""
+    columns = [(c.name, f"is {c.formula}; {'' if c.kind == 'exact' else 'error '}{c.stated}") for c in mapping.columns]
+    yield Glossary("Columns and their stated errors", columns)
+    priors = mapping.priors
+    items = [(name, prior.words) for name, prior in priors.parameters.items()]
+    items += [(f"{name} in {mapping.years[0]}", prior.words) for name, prior in priors.first_year.items()]
+    items += [(name, f"process error {prior.stated} a year") for name, prior in priors.process.items()]
+    yield Glossary("Priors and process errors", items)
 
 
 def _summary_blocks(found: FitRecord) -> Iterator[Block]:
     """The estimates, and all that they rest on."""
     mapping = found.mapping
-    yield Table("", ["", "estimate", "95 % low", "95 % high"], [*map(_estimate, found.estimates)])
-    columns = [(c.name, f"is {c.formula}; {'' if c.kind == 'exact' else 'error '}{c.stated}") for c in mapping.columns]
-    yield Glossary("Columns and their stated errors", columns)
+    if found.posterior:
+        yield posterior_table(found.posterior)
+    title = "Best fit, with profile-likelihood intervals" if found.posterior else ""
+    yield Table(title, ["", "estimate", "95 % low", "95 % high"], [*map(_estimate, found.estimates)])
+    yield from error_blocks(mapping)
     given = {name: _value(value) for name, value in _given(found).items()} | _policies(found)
     if given:
         yield Paragraph("Taken as known: " + ", ".join(f"{name}={value}" for name, value in given.items()))

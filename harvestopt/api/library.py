@@ -1,6 +1,7 @@
 """The bundled models, their published figures, and new model files to edit."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from harvestopt.files import write_all
 from harvestopt.modeling.copy import copy_model
 from harvestopt.modeling.load import bundled_models, load_file
 from harvestopt.modeling.matrix import model_texts, read_projection
+from harvestopt.notices import Option
 from harvestopt.published.result import Reproductions
 
 
@@ -34,7 +36,11 @@ def list_models() -> ModelList:
 
 
 def new_model(
-    path: str | os.PathLike[str], *, source: str | Path | None = None, matrix: str | Path | None = None
+    path: str | os.PathLike[str],
+    *,
+    source: str | Path | None = None,
+    matrix: str | Path | None = None,
+    births: Sequence[str | int] = (),
 ) -> NewModel:
     """Write a model file to edit, with its tables. Nothing is ever overwritten.
 
@@ -46,21 +52,25 @@ def new_model(
         The model to copy: a file, or a bundled model's name.
     matrix : str or path, optional
         In place of `source`, a table that holds a projection matrix (row: to; column: from).
+    births : list of str or int, optional
+        The stages of the `matrix` that are born, by label or by number from 1. The default is to infer them.
 
     Returns
     -------
     files : list of pathlib.Path
         The model file, and then its tables.
     remarks : list of str
-        What the matrix's growth rate means for the harvest.
+        Which rows of the matrix were taken as births, and what its growth rate means for the harvest.
     """
     name = os.fspath(path)
     if (source is None) == (matrix is None):
         raise InputError("A new model is a copy, or comes from a projection matrix. Give either source or matrix.")
+    if births and not matrix:
+        raise InputError("{births} is for a projection matrix. Leave it out.", births=Option("births", "--births"))
     if Path(name).name.strip() in ("", "..", ".py") or name.endswith("/"):
         raise InputError(f"{name!r} cannot name a model file. Give a name such as my_herd.")
     target = Path(name if name.endswith(".py") else f"{name}.py")
-    projection = read_projection(matrix) if matrix else None
+    projection = read_projection(matrix, births) if matrix else None
     texts = model_texts(projection, target) if projection else copy_model(source or "", target)
     write_all(texts)
     return NewModel(list(texts), projection.remarks if projection else [])

@@ -38,14 +38,15 @@ def show(model: harvestopt.Model, regimes: tuple[str, ...], conditions: bool, ou
 @click.argument("name")
 @click.option("--from", "source", metavar="MODEL", help="The model to copy.")
 @click.option("--from-matrix", "matrix", metavar="FILE", help="A projection matrix (row: to; column: from).")
-def new(name: str, source: str | None, matrix: str | None) -> None:
+@click.option("--births", metavar="STAGE", multiple=True, help="A stage of the matrix that is born. Can repeat.")
+def new(name: str, source: str | None, matrix: str | None, births: tuple[str, ...]) -> None:
     """Write an editable model and its tables: a copy, or one for a projection matrix.
 
     The model file is NAME.py. Nothing is ever overwritten.
     """
     if (source is None) == (matrix is None):
         raise click.UsageError("Give either --from MODEL or --from-matrix FILE.")
-    files, remarks = harvestopt.new_model(name, source=source, matrix=matrix)
+    files, remarks = harvestopt.new_model(name, source=source, matrix=matrix, births=births)
     lines = [*(f"Wrote {file}" for file in files), *remarks, f"Try: harvestopt steady {shlex.quote(str(files[0]))}"]
     say("\n".join(lines) + "\n")
 

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,7 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from harvestopt.errors import InputError
+from harvestopt.modeling.births import birth_rows, overfull
 from harvestopt.tables.table import CellGrid, read_grid
+from harvestopt.wording import listed
 
 MAX_STAGES = 200
 
@@ -39,7 +42,7 @@ model.define("X", sum(X.values()), unit=HEAD, doc="whole herd")
 model.define("H", sum(H.values()), unit=HEAD, doc="all animals shot")
 
 # The matrix: a_i_j is next year's animals in stage i for each one left in stage j.
-# Crowding thins the young, so that there are never more than K of them.
+# Crowding thins all the young alike, so that there are never more than K of them.
 {equations}
 
 # The money.
@@ -54,6 +57,8 @@ class Projection:
     stages: tuple[str, ...]
     matrix: NDArray[np.float64]
     """Row: to; column: from."""
+    births: tuple[int, ...]
+    """The rows that hold births, from 0."""
 
     @property
     def growth(self) -> float:
@@ -62,12 +67,19 @@ class Projection:
     @property
     def remarks(self) -> list[str]:
         remarks = [f"The matrix has {len(self.stages)} stages, and the growth rate {self.growth:.4f} with no crowding."]
+        born = listed([f"{self.stages[i]} (row {i + 1})" for i in self.births])
+        remarks.append(
+            f"Crowding thins the births, which go to {born}. If that is wrong, name each with --births STAGE."
+        )
+        if too_many := [self.stages[j] for j in np.flatnonzero(overfull(self.matrix, self.births))]:
+            remarks.append(f"The other rows give {listed(too_many)} a survival above 1. Check for more births.")
         if self.growth <= 1:
             return [*remarks, "The herd does not grow even unhunted, so that no harvest can be sustained."]
         return [*remarks, f"At a discount rate above {self.growth - 1:.4f}, it can pay to shoot the herd out."]
 
 
-def read_projection(path: str | Path) -> Projection:
+def read_projection(path: str | Path, births: Sequence[str | int] = ()) -> Projection:
+    """The matrix in a table. `births` has the stages that are born, by label or by number from 1."""
     grid = read_grid(path)
     cells, (height, width) = grid.cells, (len(grid.cells), len(grid.cells[0]))
     # Labels may be numbers, such as ages. Then the shape, or a corner that is no number, gives them away.
@@ -88,7 +100,8 @@ def read_projection(path: str | Path) -> Projection:
     matrix = np.array([[_entry(grid, i, j) for j in range(left, width)] for i in range(top, height)])
     labels = sides if left else heads if top else [""] * size
     stages = tuple(" ".join(label.split()) or f"stage {i}" for i, label in enumerate(labels, 1))
-    return Projection(stages, _oriented(grid, matrix, cells[0][0] if top and left else ""))
+    matrix = _oriented(grid, matrix, cells[0][0] if top and left else "")
+    return Projection(stages, matrix, birth_rows(matrix, stages, [births] if isinstance(births, str | int) else births))
 
 
 def _entry(grid: CellGrid, row: int, column: int) -> float:
@@ -119,18 +132,13 @@ def model_texts(projection: Projection, target: Path) -> dict[Path, str]:
     """The model file and its parameter table, by path. Nothing is written."""
     table, matrix = target.with_suffix(".csv"), projection.matrix
     stages = dict(enumerate(projection.stages, 1))
-    equations = []
-    for i in stages:
-        terms = {j: f"p.a_{i}_{j} * L[{j}]" for j in stages if matrix[i - 1, j - 1]}
-        # The young come from later stages. With crowding on them alone, the problem is concave.
-        born = [term for j, term in terms.items() if j > i or i == 1]
-        rest = [term for term in terms.values() if term not in born]
-        if born:
-            equations.append(f"young_{i} = {_summed(born)}")
-            rest.insert(0, f"young_{i} / (1 + young_{i} / p.K)")
-        equations.append(f"model.next(X[{i}], {_summed(rest)})")
-    listed = "".join(f"    {i}: {name!r},\n" for i, name in stages.items())
-    code = _FILE.format(table=table.name, stages=listed, equations="\n".join(equations))
+    flows = {i: _summed([f"p.a_{i}_{j} * L[{j}]" for j in stages if matrix[i - 1, j - 1]]) for i in stages}
+    young = {row + 1: f"young_{row + 1}" for row in projection.births}
+    equations = [f"{name} = {flows[i]}" for i, name in young.items()]
+    equations += [f"young = {_summed(list(young.values()))}", "crowding = 1 + young / p.K"]
+    equations += [f"model.next(X[{i}], {f'{young[i]} / crowding' if i in young else flows[i]})" for i in stages]
+    labels = "".join(f"    {i}: {name!r},\n" for i, name in stages.items())
+    code = _FILE.format(table=table.name, stages=labels, equations="\n".join(equations))
     return {target: code, table: _table(projection, stages)}
 
 

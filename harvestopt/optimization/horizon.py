@@ -26,7 +26,7 @@ def endless_path(study: Study, plan: Plan, years: int) -> Plan:
             raise SolveError(
                 f"{study.title}: the first {years} years still change when {plan.years:,} are solved, so that the "
                 "endless plan is not determined. Its value may be infinite. "
-                "Raise the discount rate, or end the path freely."
+                "Raise the discount rate. The command path can also solve for a free end."
             )
         shorter, plan = plan, lengthened(study, plan, max(years + 100, years + 2 * (plan.years - years)))
         if shorter.years > years:
@@ -42,7 +42,8 @@ def endless_path(study: Study, plan: Plan, years: int) -> Plan:
     if best is not None and plan.shortfall(best) > BETTER:
         raise SolveError(
             f"{study.title}: a simulated plan is worth {best:,.7g}, but the best optimum that IPOPT could confirm is "
-            f"worth {plan.worth:,.7g} over a long horizon, and is not reported. End the path freely."
+            f"worth {plan.worth:,.7g} over a long horizon, and is not reported. Try a higher discount rate. "
+            "The command path can also solve for a free end."
         )
     return plan
 

@@ -71,7 +71,7 @@ def _refuse_without_long_run(study: Study, found: Search) -> None:
         if np.isnan(total.amount):
             raise SolveError(
                 f"{study.title}: the choices of the first years decide {total.text}, which is conserved after them. "
-                "Only a discounted path, or one with a free end, can say where it settles."
+                "Only a discounted path can say where it settles. The command path can also solve for a free end."
             )
     if (growing := outgrown_by(study, next(iter(found.optima), None))).any():
         raise cannot_settle(study, growing, "a plan that beats every steady state")

@@ -77,7 +77,8 @@ def first_stage(
     if plans and not valued:
         raise SolveError(
             f"{study.title}: no path from the initial stocks reaches a steady state or a cycle, so that the endless "
-            "plan has no value. Check the initial stocks, use a discount rate above 0, or end the path freely."
+            "plan has no value. Check the initial stocks, or use a discount rate above 0. "
+            "The command path can also solve for a free end."
         )
     return search.answer(valued)
 

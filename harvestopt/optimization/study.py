@@ -72,7 +72,8 @@ class Study:
             if not total.always:
                 raise SolveError(
                     f"{self.title}: {total.text} changes in the first years and is conserved after them, so that "
-                    "without discounting the endless path has no prices. Use a discount rate above 0, or a free end."
+                    "without discounting the endless path has no prices. Use a discount rate above 0. "
+                    "The command path can also solve for a free end."
                 )
         return self._instance(Frame(self.problem, years, end, final, totals))
 

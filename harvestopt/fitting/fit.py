@@ -13,7 +13,7 @@ from harvestopt.fitting.mapping import FitMapping
 from harvestopt.fitting.multistart import best_fits
 from harvestopt.fitting.profile import RISE, IntervalEnd, intervals, standard_errors
 from harvestopt.modeling import settings
-from harvestopt.modeling.records import Spec
+from harvestopt.modeling.records import Spec, StockEstimate
 from harvestopt.modeling.shocks import ignored
 from harvestopt.notices import Notice
 from harvestopt.solvers.compiled import Array, call
@@ -85,7 +85,8 @@ class FitRecord:
         values = {name: spec.parameters[name].value for name in self.mapping.used if name in spec.parameters}
         later = {name: value[passed:] or value[-1] for name, value in values.items() if isinstance(value, tuple)}
         found = {role: {e.name: e.value for e in self.estimates if e.role == role} for role in ("parameter", "stock")}
-        return settings.with_initial(settings.with_parameters(spec, later | found["parameter"]), found["stock"])
+        known = {e.name: StockEstimate(e.low, e.year) for e in self.estimates if e.role == "stock"}
+        return settings.with_initial(settings.with_parameters(spec, later | found["parameter"]), found["stock"], known)
 
 
 def fit(estimator: Estimator) -> FitRecord:

@@ -88,12 +88,12 @@ class Fit(Result):
         """The estimates that the model has names for, and the parameters without which they would not hold."""
         spec, mapping = self._record.spec, self._record.mapping
         errors = "; ".join(f"{column.name}: {column.stated}" for column in mapping.columns)
-        yield ["name", "value", "low", "high", "note", "source"]
+        yield ["name", "value", "low", "high", "note", "source", "year"]
         for e in self._record.estimates:
             if e.role in ("parameter", "stock"):
                 note = e.note or ("estimated" if e.year is None else f"estimated for the start of {e.year}")
                 source = f"fit to {mapping.years[0]} to {mapping.years[-1]} with the errors {errors}"
-                yield [e.name, e.value, e.low, e.high, note, source]
+                yield [e.name, e.value, e.low, e.high, note, source, e.year]
         left_out = {*mapping.estimated, *_changing_parameters(self._record)}
         for name in dict.fromkeys([*mapping.used, *mapping.assigned]):
             if name in spec.parameters and name not in left_out:
@@ -102,7 +102,7 @@ class Fit(Result):
                 if not isinstance(value, float):
                     # A leading minus would be escaped as a spreadsheet's formula.
                     value = f"({text(value)})" if text(value).startswith("-") else text(value)
-                yield [name, value, None, None, "given", None]
+                yield [name, value, None, None, "given", None, None]
 
     def _document(self) -> dict[str, Any]:
         found, mapping = self._record, self._record.mapping

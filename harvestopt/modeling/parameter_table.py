@@ -8,7 +8,7 @@ from pathlib import Path
 
 from harvestopt.errors import InputError, unknown
 from harvestopt.modeling.checks import at, check_bounds, check_new_names, find
-from harvestopt.modeling.records import Expr, Parameter, Spec
+from harvestopt.modeling.records import Expr, Parameter, Spec, StockEstimate
 from harvestopt.modeling.settings import set_value, with_initial, with_parameters
 from harvestopt.modeling.symbols import parameter_symbol
 from harvestopt.tables.numbers import is_error, is_missing, is_number, year_of
@@ -123,12 +123,23 @@ def with_parameter_table(spec: Spec, path: str | Path) -> Spec:
         if name not in spec.stocks:
             with at(table.place(row, "name")):
                 find(spec, "parameter", name, spec.parameters)
-        value = _value_in(spec, table, row)
+        values = {name: _value_in(spec, table, row)}
+        estimates = _estimate_in(table, row) if name in spec.stocks else {}
         with at(table.place(row, "value")):
-            spec = (with_initial if name in spec.stocks else with_parameters)(spec, {name: value})
+            spec = with_initial(spec, values, estimates) if name in spec.stocks else with_parameters(spec, values)
         if row.cells.get("note", "").startswith("not determined"):
             spec = replace(spec, guesses=spec.guesses | {name})
     return spec
+
+
+def _estimate_in(table: InputTable, row: InputRow) -> dict[str, StockEstimate]:
+    """What a stock's row says of its interval and its year, if anything. Older tables have the year only in words."""
+    low, year, note, source = (row.cells.get(column, "") for column in ("low", "year", "note", "source"))
+    noted, fitted = re.search(r"for the start of (\d+)", note), re.search(r"fit to \d+ to (\d+)", source)
+    years = [year_of(year), noted and int(noted[1]), fitted and int(fitted[1]) + 1]
+    least = _limit(table, row, "low") if is_number(low) or low.lower() == "-inf" else None
+    estimate = StockEstimate(least, next((each for each in years if each is not None), None))
+    return {} if estimate == StockEstimate(None, None) else {row.cells["name"]: estimate}
 
 
 def _with_years(spec: Spec, table: InputTable) -> Spec:

@@ -53,6 +53,16 @@ class Stock(Declared):
     next: Expr | None = None
 
 
+@dataclass(frozen=True)
+class StockEstimate:
+    """What a fit says of an initial stock, beside its value."""
+
+    low: float | None
+    """The low end of its interval."""
+    year: int | None
+    """The year at whose start it holds."""
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Control(Declared):
     symbol: Expr
@@ -166,6 +176,8 @@ class Spec:
     """They are independent of each other, and no parameter has two."""
     guesses: frozenset[str] = frozenset()
     """The parameters and initial stocks that come from a fit whose data could not determine them."""
+    estimates: Mapping[str, StockEstimate] = field(default_factory=dict)
+    """For the initial stocks that come from a fit."""
     tables: Mapping[str, Path] = field(default_factory=dict)
     """The tables of parameters and outcomes, by their paths as the model file writes them."""
     published: tuple[str, Path] | None = None

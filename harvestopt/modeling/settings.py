@@ -7,7 +7,7 @@ from typing import Any
 from harvestopt.errors import InputError
 from harvestopt.modeling.checks import at, check_constant, check_expression, check_parameter_value, check_within, find
 from harvestopt.modeling.parse import parse_expression
-from harvestopt.modeling.records import Bounds, Expr, Parameter, Rule, Spec
+from harvestopt.modeling.records import Bounds, Expr, Parameter, Rule, Spec, StockEstimate
 from harvestopt.modeling.rules import make_rule
 from harvestopt.notices import Option
 
@@ -32,7 +32,8 @@ def set_value(spec: Spec, parameter: Parameter, value: Any) -> Parameter:
     return replace(parameter, value=check_parameter_value(spec, parameter.name, value, parameter.bounds))
 
 
-def with_initial(spec: Spec, values: Mapping[str, Any]) -> Spec:
+def with_initial(spec: Spec, values: Mapping[str, Any], estimates: Mapping[str, StockEstimate] | None = None) -> Spec:
+    """Set initial stocks. Their `estimates`, if any, replace what an earlier fit said of them."""
     stocks = dict(spec.stocks)
     for name, value in values.items():
         stock = find(spec, "stock", name, spec.stocks)
@@ -40,7 +41,10 @@ def with_initial(spec: Spec, values: Mapping[str, Any]) -> Spec:
         initial = check_constant(spec, _parsed(spec, value, what), what)
         _check_plain(initial, stock.bounds, what)
         stocks[name] = replace(stock, initial=initial)
-    return replace(spec, stocks=stocks, guesses=spec.guesses.difference(values))
+    kept = {name: estimate for name, estimate in spec.estimates.items() if name not in values}
+    return replace(
+        spec, stocks=stocks, guesses=spec.guesses.difference(values), estimates={**kept, **(estimates or {})}
+    )
 
 
 def policy(spec: Spec, control: str, value: Any) -> Expr:

@@ -81,7 +81,7 @@ def candidates(transition: Transition) -> dict[str, list[str]]:
     none, some = (values_by_name(transition, stocks, controls) for controls in (0 * light, light))
     units = {stock.unit for stock in spec.stocks.values()} - {""}
     uses = {name: leaves(quantity.symbol) for name, quantity in spec.quantities.items()}
-    in_dynamics = _named(spec, [stock.next for stock in spec.stocks.values()])
+    in_dynamics = names_used(spec, [stock.next for stock in spec.stocks.values()])
     found = {}
     for (control, record), high in zip(spec.controls.items(), transition.control_bounds(0)[1], strict=True):
         names = [
@@ -90,7 +90,7 @@ def candidates(transition: Transition) -> dict[str, list[str]]:
             if used & spec.controls.keys() == {control} and used & spec.stocks.keys() and none[name] == 0 < some[name]
         ]
         # Revenue is built from the catch, and not the other way round.
-        names = [name for name in names if not _named(spec, [spec.quantities[name].symbol.expr]) & set(names)]
+        names = [name for name in names if not names_used(spec, [spec.quantities[name].symbol.expr]) & set(names)]
         if record.unit in units or (high > 1 and not set(names) & in_dynamics):
             names.insert(0, control)
         alike = [name for name in names if declared(spec, name).unit.removesuffix("/year") in units]
@@ -130,7 +130,7 @@ def stages_of(transition: Transition, counts: Mapping[str, str]) -> dict[str, st
     """For each control, the stage that a rule such as `catch <= stock` says its animals come from."""
     spec, (stocks, light) = transition.problem.spec, probe(transition)
     values, excesses = values_by_name(transition, stocks, light), transition.step(stocks, light, 0).excess
-    stages = _named(spec, [stock.next for stock in spec.stocks.values()]) - {*spec.controls, *spec.parameters}
+    stages = names_used(spec, [stock.next for stock in spec.stocks.values()]) - {*spec.controls, *spec.parameters}
     return {
         control: stage
         for control, count in counts.items()
@@ -141,7 +141,7 @@ def stages_of(transition: Transition, counts: Mapping[str, str]) -> dict[str, st
     }
 
 
-def _named(spec: Spec, exprs: Iterable[Expr]) -> set[str]:
+def names_used(spec: Spec, exprs: Iterable[Expr]) -> set[str]:
     """Every name used, with the quantities on the way."""
     found: set[str] = set()
     waiting = list(exprs)

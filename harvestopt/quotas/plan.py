@@ -22,9 +22,11 @@ from harvestopt.optimization.terminal import Plan
 from harvestopt.output.result import announced
 from harvestopt.quotas.changes import ChangeLimit, limit_notices, limit_prices, read_changes, with_changes, with_targets
 from harvestopt.quotas.counts import counts_of, is_measure, stated_counts, unused
+from harvestopt.quotas.estimates import low_notices, year_notices
 from harvestopt.quotas.result import QuotaPlan
 from harvestopt.quotas.rollout import Rollout, as_schedule, roll_out, state_constraints
 from harvestopt.quotas.rounding import rounded
+from harvestopt.quotas.scale import scale_notices
 from harvestopt.quotas.valuation import (
     PresentValue,
     against_baseline,
@@ -87,6 +89,7 @@ def plan(
     else:
         rollout = Rollout(dict(best.values), endless.optimum.gains[:years], dict(best.final_stocks))
     cost = difference(best_value, value).total
+    notices += [*year_notices(spec, start), *scale_notices(base), *low_notices(transition, rollout, counts)]
     notices += limit_notices(changes, rollout.values, whole)
     notices += (_dated(notice, start) for notice in best.notices)
     baseline = against_baseline(base, study, rollout, value, counts, usual, schedule, start)

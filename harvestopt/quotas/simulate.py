@@ -16,6 +16,7 @@ from harvestopt.notices import Notice, Option
 from harvestopt.optimization.study import Study
 from harvestopt.output.result import announced
 from harvestopt.quotas.counts import counts_of, stated_counts
+from harvestopt.quotas.estimates import year_notices
 from harvestopt.quotas.result import Simulation
 from harvestopt.quotas.rollout import as_schedule, assigned, missing, roll_out, rule_notices, shortfall_notices
 from harvestopt.quotas.valuation import check_start, loss_of, recorded
@@ -83,7 +84,7 @@ def simulate(
             take=Option(f'take={{"{counted}": NUMBER}}', f"--take {counted}=NUMBER"),
         )
     rollout = roll_out(transition, schedule, counts, years, start)
-    notices += [*shortfall_notices(rollout, start), *rule_notices(rollout, start)]
+    notices += [*year_notices(spec, start), *shortfall_notices(rollout, start), *rule_notices(rollout, start)]
     unmet = {each.name for each in rollout.shortfalls if each.asked > each.taken}
     for control, name in assigned(transition, schedule).items():
         if name in unmet and name != control and spec.controls[control].bounds[1] is None:

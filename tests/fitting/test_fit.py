@@ -250,9 +250,12 @@ def test_the_table_carries_the_estimates_and_the_given_values_to_other_commands(
     rows = {row["name"]: row["value"] for row in csv.DictReader(Path("fitted.csv").read_text().splitlines())}
     assert rows["s"] == "0.94" and "k" not in rows and "p" not in rows
     used = CliRunner().invoke(main, ["path", "moose", "--parameters", "fitted.csv", "--years", "2", "--format", "json"])
-    direct = harvestopt.load("moose").with_parameters(s=0.94).fit("herd.toml").model.path(years=2)
+    fitted = harvestopt.load("moose").with_parameters(s=0.94).fit("herd.toml").model
+    direct = fitted.path(years=2)
     assert json.loads(used.stdout)["values"]["X_f"] == approx(list(direct.values.X_f))
     assert direct.values.X_f[0] == approx(float(rows["X_f"]))
+    assert harvestopt.load("moose").with_parameters("fitted.csv")._spec.estimates == fitted._spec.estimates
+    assert fitted._spec.estimates["X_f"].year == 2026 and 0 < fitted._spec.estimates["X_f"].low < float(rows["X_f"])
 
 
 def test_the_example_is_what_its_script_makes_and_its_truth_is_covered(example):

@@ -1,0 +1,32 @@
+"""What a model still has from the bundled one that it was made from."""
+
+from functools import cache
+from pathlib import Path
+
+from harvestopt.modeling.expressions import text
+from harvestopt.modeling.load import bundled_models, load_file
+from harvestopt.modeling.records import Parameter, Spec
+
+
+def bundled_origin(spec: Spec) -> Spec | None:
+    """The bundled model, unchanged, that `spec` was loaded or copied from. A copy is known by having all its names."""
+    files = list(bundled_models().values())
+    origins = map(_loaded, [spec.file] if spec.file in files else files)
+    return next((origin for origin in origins if origin.symbols.keys() <= spec.symbols.keys()), None)
+
+
+def bundled_parameters(spec: Spec) -> list[str]:
+    """The parameters that still have the value or the formula of the `bundled_origin`. Empty if there is none."""
+    origin = bundled_origin(spec)
+    before = {name: _by_year(parameter) for name, parameter in origin.parameters.items()} if origin else {}
+    return [name for name, parameter in spec.parameters.items() if before.get(name) == _by_year(parameter)]
+
+
+@cache
+def _loaded(file: Path) -> Spec:
+    return load_file(file)._spec
+
+
+def _by_year(parameter: Parameter) -> list[str]:
+    values = [text(each) for each in (parameter.value if isinstance(parameter.value, tuple) else [parameter.value])]
+    return values[:1] if len(set(values)) == 1 else values

@@ -15,7 +15,7 @@ from harvestopt.fitting.posterior import Posterior, Progress, prior_example, sam
 from harvestopt.fitting.profile import RISE, IntervalEnd, intervals, standard_errors
 from harvestopt.fitting.year import SymbolicYear
 from harvestopt.modeling import settings
-from harvestopt.modeling.records import Spec
+from harvestopt.modeling.records import Spec, StockEstimate
 from harvestopt.modeling.shocks import ignored
 from harvestopt.notices import Notice
 from harvestopt.solvers.compiled import Array, call
@@ -96,11 +96,10 @@ class FitRecord:
     @property
     def spec(self) -> Spec:
         """The model with the estimates, whose year 0 is the year after the last record."""
-        spec, passed = self.mapping.original, len(self.mapping.years)
-        values = {name: spec.parameters[name].value for name in self.mapping.used if name in spec.parameters}
-        later = {name: value[passed:] or value[-1] for name, value in values.items() if isinstance(value, tuple)}
         found = {role: {e.name: e.value for e in self.adopted if e.role == role} for role in _ROLES}
-        return settings.with_initial(settings.with_parameters(spec, later | found["parameter"]), found["stock"])
+        known = {e.name: StockEstimate(e.low, e.year) for e in self.adopted if e.role == "stock"}
+        spec = settings.with_parameters(self.mapping.from_present(self.mapping.original), found["parameter"])
+        return settings.with_initial(spec, found["stock"], known)
 
 
 def fit(estimator: Estimator, draws: int = 0, seed: int = 0, progress: Progress = lambda *_: None) -> FitRecord:

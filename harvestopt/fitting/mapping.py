@@ -73,6 +73,12 @@ class FitMapping:
             exprs += [formula for formula in formulas if not isinstance(formula, tuple)]
         return [name for name in spec.parameters if name in found]
 
+    def from_present(self, spec: Spec) -> Spec:
+        """A model whose lists by year start at the present, and no longer at the first record."""
+        names = [name for name in (*self.used, *self.assigned) if name in spec.parameters]
+        lists = {name: value for name in names if isinstance(value := spec.parameters[name].value, tuple)}
+        return settings.with_parameters(spec, {name: v[len(self.years) :] or v[-1] for name, v in lists.items()})
+
 
 def read_mapping(spec: Spec, source: str | Path | Mapping[str, Any], keep: Collection[str] = ()) -> FitMapping:
     """Read a TOML file, or the same keys from a dict, whose paths are then relative to the working folder.

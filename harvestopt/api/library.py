@@ -9,6 +9,7 @@ from harvestopt.api.model import Model, load
 from harvestopt.description.result import ModelList
 from harvestopt.errors import InputError
 from harvestopt.files import write_all
+from harvestopt.fitting.template import mapping_template
 from harvestopt.modeling.copy import copy_model
 from harvestopt.modeling.load import bundled_models, load_file
 from harvestopt.modeling.matrix import model_texts, read_projection
@@ -34,9 +35,13 @@ def list_models() -> ModelList:
 
 
 def new_model(
-    path: str | os.PathLike[str], *, source: str | Path | None = None, matrix: str | Path | None = None
+    path: str | os.PathLike[str],
+    *,
+    source: str | Path | None = None,
+    matrix: str | Path | None = None,
+    records: str | Path | None = None,
 ) -> NewModel:
-    """Write a model file to edit, with its tables. Nothing is ever overwritten.
+    """Write a model file to edit, with its tables; or a mapping for a table of records. Nothing is ever overwritten.
 
     Parameters
     ----------
@@ -46,19 +51,28 @@ def new_model(
         The model to copy: a file, or a bundled model's name.
     matrix : str or path, optional
         In place of `source`, a table that holds a projection matrix (row: to; column: from).
+    records : str or path, optional
+        A table of records. The file is then a mapping to fill in, ``.toml``, for the model `source` if that is given.
 
     Returns
     -------
     files : list of pathlib.Path
         The model file, and then its tables.
     remarks : list of str
-        What the matrix's growth rate means for the harvest.
+        What the matrix's growth rate means for the harvest, or how the records are laid out.
     """
     name = os.fspath(path)
-    if (source is None) == (matrix is None):
+    if records is not None and matrix is not None:
+        raise InputError("A mapping is for a model that exists. Write the matrix's model first, and give it as source.")
+    if records is None and (source is None) == (matrix is None):
         raise InputError("A new model is a copy, or comes from a projection matrix. Give either source or matrix.")
-    if Path(name).name.strip() in ("", "..", ".py") or name.endswith("/"):
+    if Path(name).name.strip() in ("", "..", ".py", ".toml") or name.endswith("/"):
         raise InputError(f"{name!r} cannot name a model file. Give a name such as my_herd.")
+    if records is not None:
+        target = Path(name if name.endswith(".toml") else f"{name}.toml")
+        text, remarks = mapping_template(records, source, target)
+        write_all({target: text})
+        return NewModel([target], remarks)
     target = Path(name if name.endswith(".py") else f"{name}.py")
     projection = read_projection(matrix) if matrix else None
     texts = model_texts(projection, target) if projection else copy_model(source or "", target)

@@ -38,13 +38,19 @@ def show(model: harvestopt.Model, regimes: tuple[str, ...], conditions: bool, ou
 @click.argument("name")
 @click.option("--from", "source", metavar="MODEL", help="The model to copy.")
 @click.option("--from-matrix", "matrix", metavar="FILE", help="A projection matrix (row: to; column: from).")
-def new(name: str, source: str | None, matrix: str | None) -> None:
+@click.option("--from-records", "records", metavar="TABLE", help="Write a mapping for these records instead.")
+def new(name: str, source: str | None, matrix: str | None, records: str | None) -> None:
     """Write an editable model and its tables: a copy, or one for a projection matrix.
 
-    The model file is NAME.py. Nothing is ever overwritten.
+    The model file is NAME.py. With --from-records it writes only NAME.toml, a mapping to fill in, for the model that
+    --from names. Nothing is ever overwritten.
     """
+    if records is not None:
+        files, remarks = harvestopt.new_model(name, source=source, matrix=matrix, records=records)
+        say("\n".join([f"Wrote {files[0]}", *remarks]) + "\n")
+        return
     if (source is None) == (matrix is None):
-        raise click.UsageError("Give either --from MODEL or --from-matrix FILE.")
+        raise click.UsageError("Give either --from MODEL or --from-matrix FILE, or --from-records TABLE.")
     files, remarks = harvestopt.new_model(name, source=source, matrix=matrix)
     lines = [*(f"Wrote {file}" for file in files), *remarks, f"Try: harvestopt steady {shlex.quote(str(files[0]))}"]
     say("\n".join(lines) + "\n")

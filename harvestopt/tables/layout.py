@@ -7,6 +7,7 @@ from itertools import pairwise
 from statistics import median
 
 from harvestopt.errors import HarvestWarning, InputError
+from harvestopt.tables.dates import date_readings
 from harvestopt.tables.numbers import is_error, is_missing, is_number, readings, year_of
 from harvestopt.tables.source import Line, Sheet, Source, folded
 from harvestopt.tables.text import read_text
@@ -35,7 +36,11 @@ def is_comment(line: Line) -> bool:
 
 
 def is_figure(cell: str) -> bool:
-    return is_number(cell) or year_of(cell) is not None
+    return is_number(cell) or year_of(cell) is not None or bool(date_readings(cell))
+
+
+def is_sum(label: str) -> bool:
+    return bool(_SUM.fullmatch(label))
 
 
 def header_of(sheet: Sheet, expected: set[str]) -> Line:
@@ -136,31 +141,41 @@ def check_widths(sheet: Sheet, header: Line, body: Sequence[Line]) -> None:
         _warn(f"{source.place(doubtful[0])}: The row is short. The cells that it lacks are taken to be its last.")
 
 
-def check_rows(sheet: Sheet, header: Line, body: Sequence[Line], expected: set[str]) -> None:
-    """Refuse a second header row, and sums among the data."""
+def check_second_header(sheet: Sheet, header: Line, body: Sequence[Line]) -> None:
     source = sheet.source
-
-    def numeric(position: int, but: Line) -> bool:
-        cells = [cell for line in body[:200] if line is not but for cell in line.cells[position : position + 1]]
-        return sum(map(is_figure, cells)) > sum(not is_missing(cell) for cell in cells) / 2
-
     for line in body:
         second = line is body[0] and not any(is_figure(cell) or is_error(cell) for cell in line.cells)
         if line.cells == header.cells or (
-            second and sum(not is_missing(cell) and numeric(at, line) for at, cell in enumerate(line.cells)) > 1
+            second and sum(not is_missing(cell) and _numeric(body, at, line) for at, cell in enumerate(line.cells)) > 1
         ):
             raise InputError(
                 f"{source.place(line.number)}: The row looks like a second header. "
                 f"If row {header.number} names each column, leave this one out with {source.remedy(skip=line.number)}."
             )
+
+
+def check_sums(sheet: Sheet, header: Line, body: Sequence[Line], expected: set[str]) -> None:
+    """Refuse sums among the data."""
+    source = sheet.source
+    for line in body:
         label = line.filled[0]
-        if _SUM.fullmatch(label) and not {"rows", "where"} & source.settings.keys():
+        if is_sum(label) and not {"rows", "where"} & source.settings.keys():
             position = line.cells.index(label)
-            if folded(header.cells[position]) not in expected or numeric(position, line) or _adds_up(line, body):
+            title = header.cells[position]
+            if folded(title) not in expected or _numeric(body, position, line) or _adds_up(line, body):
+                remedy = f"Leave it out with {source.remedy(skip=line.number)}"
+                labels = [cell for other in body for cell in other.cells[position : position + 1]]
+                if title and labels.count(label) > 1 and labels.count(labels[0]) > 1:
+                    remedy = f"Pick one unit, as in {source.choosing(title, labels[0])}"
                 raise InputError(
-                    f"{source.place(line.number)}: {label!r} looks like a row of sums. Leave it out with "
-                    f"{source.remedy(skip=line.number)}, or keep it with {source.remedy(rows='1-')}."
+                    f"{source.place(line.number)}: {label!r} looks like a row of sums. {remedy}, "
+                    f"or keep it with {source.remedy(rows='1-')}."
                 )
+
+
+def _numeric(body: Sequence[Line], position: int, but: Line) -> bool:
+    cells = [cell for line in body[:200] if line is not but for cell in line.cells[position : position + 1]]
+    return sum(map(is_figure, cells)) > sum(not is_missing(cell) for cell in cells) / 2
 
 
 def _adds_up(total: Line, body: Sequence[Line]) -> bool:

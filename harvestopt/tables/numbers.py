@@ -8,6 +8,7 @@ from decimal import Decimal
 from functools import cached_property
 
 from harvestopt.errors import InputError
+from harvestopt.tables.dates import date_readings
 from harvestopt.tables.source import Line, Sheet
 
 _MISSING = re.compile(
@@ -71,12 +72,20 @@ def year_of(text: str) -> int | None:
     return None
 
 
+def calendar_year(text: str) -> int | None:
+    """The year of a cell that looks like a year of records, a season or a date, and not like any number."""
+    year = year_of(text) or next((day.year for day in date_readings(text).values()), 0)
+    return year if 1700 <= year <= 2200 else None
+
+
 @dataclass(frozen=True)
 class Numbers:
     """Reads cells by the decimal mark that their column shows, or else the whole table."""
 
     sheet: Sheet
     lines: list[Line]
+    across: bool = False
+    """Whether a series runs along a row. A position is then the row's number."""
     _columns: dict[int, dict[str, str]] = field(default_factory=dict)
 
     def read(self, text: str, row: int, position: int, column: object) -> Decimal | None:
@@ -117,7 +126,8 @@ class Numbers:
     def _column(self, position: int) -> dict[str, str]:
         if position not in self._columns:
             cells = ((line.number, cell) for line in self.lines for cell in line.cells[position : position + 1])
-            self._columns[position] = _evidence(cells)
+            along = ((position, cell) for line in self.lines if line.number == position for cell in line.cells)
+            self._columns[position] = _evidence(along if self.across else cells)
         return self._columns[position]
 
     def _whole(self, text: str) -> set[str]:

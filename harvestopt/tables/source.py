@@ -1,5 +1,6 @@
 """A table's file, and the settings that its path may carry, as in `kills.xlsx#sheet=Moose&header=3`."""
 
+import json
 import os
 import re
 from collections.abc import Mapping
@@ -22,6 +23,12 @@ _SETTINGS = {
     "where": (r"[^=]+=.*", "a column and a value, as in where=Area=North"),
     "sep": (r'[^\w"\r\n]|tab|space', "one sign, or the word tab or space"),
     "encoding": (r"[\w-]+", "an encoding's name, such as cp1250"),
+    "transpose": (r"yes|no", "yes or no"),
+    "dates": (r"dmy|mdy|ymd", "the order of day, month and year: dmy, mdy or ymd"),
+    "season_starts": (
+        r"(?!02-3|(0[469]|11)-31)(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])",
+        'the month and the day, as in "04-01" for 1 April',
+    ),
 }
 
 
@@ -29,9 +36,23 @@ _SETTINGS = {
 class Source:
     file: Path
     settings: Mapping[str, str]
+    in_mapping: bool = False
+    """Whether a mapping names the table, so that a remedy can be one of its keys."""
+
+    @property
+    def transposed(self) -> bool:
+        return self.settings.get("transpose") == "yes"
+
+    def choosing(self, column: str, value: str) -> str:
+        """The remedy that keeps the rows with this value."""
+        if self.in_mapping:
+            return f"where = {{ {toml_key(column)} = {toml_text(value)} }}"
+        return self.remedy(where=f"{column}={value}")
 
     def remedy(self, **more: object) -> str:
         """The path with more settings, quoted for a shell."""
+        if self.in_mapping and more.keys() & {"transpose", "dates"}:
+            return f'dates = "{more["dates"]}"' if "dates" in more else "transpose = true"
         if "skip" in more and "skip" in self.settings:
             more["skip"] = f"{self.settings['skip']},{more['skip']}"
         suffix = "&".join(f"{key}={value}" for key, value in {**self.settings, **more}.items())
@@ -71,6 +92,10 @@ class Line:
     @property
     def filled(self) -> list[str]:
         return [cell for cell in self.cells if cell]
+
+    def cell(self, position: int) -> str:
+        """Empty beyond the line's end."""
+        return self.cells[position] if position < len(self.cells) else ""
 
 
 @dataclass(frozen=True)
@@ -118,6 +143,15 @@ def folded(name: str) -> str:
 
 def plain(name: str) -> str:
     return " ".join(normalize("NFC", tidy(name)).split())
+
+
+def toml_text(text: str) -> str:
+    """Any text as a TOML string on one line."""
+    return json.dumps(str(text), ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def toml_key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else toml_text(name)
 
 
 def _among(row: int, ranges: str) -> bool:

@@ -1,143 +1,17 @@
-"""A table of text cells that remembers where each one came from."""
+"""Read a file as a table with named columns, or as a grid of cells."""
 
-import difflib
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
-from decimal import Decimal
 from pathlib import Path
 
-from harvestopt.errors import InputError, unknown
-from harvestopt.tables import layout
-from harvestopt.tables.numbers import Numbers, is_error, is_missing, is_number, year_of
-from harvestopt.tables.source import MAX_CELLS, Line, Source, folded, plain, source_of
+from harvestopt.errors import InputError
+from harvestopt.tables import layout, transposed
+from harvestopt.tables.numbers import Numbers, is_number
+from harvestopt.tables.rows import Choice, InputRow, InputTable
+from harvestopt.tables.source import MAX_CELLS, Line, Sheet, Source, folded, plain, source_of
 
-
-@dataclass(frozen=True)
-class InputRow:
-    number: int
-    """As a spreadsheet counts, from 1."""
-    cells: Mapping[str, str]
-
-
-@dataclass(frozen=True)
-class InputTable:
-    source: Source
-    headers: tuple[str, ...]
-    """The keys of each row's cells: in lower case, unless only case tells two columns apart."""
-    titles: tuple[str, ...]
-    """The headers as written."""
-    rows: tuple[InputRow, ...]
-    _positions: Mapping[str, int] = field(repr=False)
-    _numbers: Numbers = field(repr=False)
-
-    @property
-    def file(self) -> Path:
-        return self.source.file
-
-    def place(self, row: InputRow, column: str | None = None) -> str:
-        titles = dict(zip(self.headers, self.titles, strict=True))
-        return self.source.place(row.number, titles.get(column or "", column))
-
-    def require(self, *columns: str) -> None:
-        for column in columns:
-            alike = [title for title in self.titles if folded(title) == folded(column)]
-            if len(alike) > 1:
-                raise InputError(f"{self.file}: Two columns are called {column!r}. Rename one.")
-            if not alike:
-                raise InputError(
-                    f"{self.file}: {unknown('column', column, self.titles)} "
-                    f"One row must name the columns {', '.join(columns)}."
-                )
-
-    def refuse_misspelt(self, columns: Sequence[str]) -> None:
-        """Columns of notes are welcome, but a misspelling of one of these would be ignored in silence."""
-        absent = [column for column in columns if column not in self.headers]
-        for header in self.headers:
-            if header not in columns and difflib.get_close_matches(header, absent, cutoff=0.75):
-                raise InputError(f"{self.file}: {unknown('column', header, absent)}")
-
-    def where(self, column: str, value: str) -> "InputTable":
-        """The table of the rows that have this value, whatever its case and spaces."""
-        header = self.find(column)
-        rows = tuple(row for row in self.rows if folded(row.cells[header]) == folded(value))
-        if not rows:
-            known = dict.fromkeys(row.cells[header] for row in self.rows)
-            raise InputError(f"{self.file}, column {column}: {unknown('value', value, known)}")
-        return replace(self, rows=rows)
-
-    def find(self, name: str) -> str:
-        """The header for a name, whatever its case and spaces. An exact match wins."""
-        if name in self._positions:
-            return name
-        alike = [header for header in self.headers if folded(header) == folded(name)]
-        if plain(name) in alike:
-            return plain(name)
-        if len(alike) > 1:
-            raise InputError(f"{self.file}: The column {name!r} could be {' or '.join(alike)}. Match its case.")
-        if not alike:
-            raise InputError(f"{self.file}: {unknown('column', name, self.titles)}")
-        return alike[0]
-
-    def decimal(self, row: InputRow, column: str) -> Decimal | None:
-        """A cell's number with the digits that were written, or None if it is missing."""
-        header = self.find(column)
-        title = self.titles[self.headers.index(header)]
-        return self._numbers.read(row.cells[header], row.number, self._positions[header], title)
-
-    def number(self, row: InputRow, column: str) -> float | None:
-        number = self.decimal(row, column)
-        return None if number is None else float(number)
-
-    def required(self, row: InputRow, column: str, remedy: str = "Give a number.") -> float:
-        """A cell's number, which may not be missing."""
-        number = self.number(row, column)
-        if number is None:
-            raise InputError(f"{self.place(row, column)}: The value is missing. {remedy}")
-        return number
-
-    def year(self, row: InputRow, column: str) -> int | None:
-        """The first year of a year, a season or a date, or None if it is missing."""
-        text = row.cells[header := self.find(column)]
-        year = year_of(text)
-        if year is not None or is_missing(text):
-            return year
-        if is_number(text) or is_error(text):
-            number = self.number(row, header) or 0.0
-            if number.is_integer() and 0 < number < 10_000:
-                return int(number)
-        raise InputError(
-            f"{self.place(row, header)}: {text[:60]!r} is not a year. Write 2020 or 2020/21, "
-            f"or leave the row out with {self.source.remedy(skip=row.number)}."
-        )
-
-    def by_year(self, column: str, rows: Iterable[InputRow] | None = None) -> dict[int, InputRow]:
-        """The rows in the order of their years. Each must have a year of its own."""
-        column = self.find(column)
-        found: dict[int, InputRow] = {}
-        for row in self.rows if rows is None else rows:
-            year = self.year(row, column)
-            if year is None:
-                if all(map(is_missing, row.cells.values())):
-                    continue
-                raise InputError(
-                    f"{self.place(row, column)}: The year is missing. "
-                    f"Fill it, or leave the row out with {self.source.remedy(skip=row.number)}."
-                )
-            if (first := found.setdefault(year, row)) is not row:
-                raise InputError(
-                    f"{self.place(row, column)}: The year {year} is also in row {first.number}. "
-                    f"Pick one row for each year, as in {self._picking(first, row)}."
-                )
-        return dict(sorted(found.items()))
-
-    def _picking(self, first: InputRow, second: InputRow) -> str:
-        for header, title in zip(self.headers, self.titles, strict=True):
-            text = first.cells[header]
-            groups = sum(row.cells[header] == text for row in self.rows) > 1 and not layout.is_figure(text)
-            if groups and text != second.cells[header] and "where" not in self.source.settings:
-                return self.source.remedy(where=f"{title}={text}")
-        return f"{self.source.remedy(skip=second.number)} or {self.source.remedy(rows=f'1-{second.number - 1}')}"
+__all__ = ["CellGrid", "Choice", "InputRow", "InputTable", "read_grid", "read_table"]
 
 
 @dataclass(frozen=True)
@@ -154,39 +28,102 @@ class CellGrid:
         return self.source.file
 
     def place(self, row: int, column: int | None = None) -> str:
-        position = None if column is None else self._positions[column] + 1
-        return self.source.place(self._numbers.lines[row].number, position)
+        if column is None and self.source.transposed:
+            return f"{self.file}, column {self._positions[row] + 1}"
+        number, position = self._origin(row, column or 0)
+        return self.source.place(number, None if column is None else position + 1)
+
+    def _origin(self, row: int, column: int) -> tuple[int, int]:
+        """A cell's row number and position in the file."""
+        row, column = (column, row) if self.source.transposed else (row, column)
+        return self._numbers.lines[row].number, self._positions[column]
 
     def is_number(self, row: int, column: int) -> bool:
         return is_number(self.cells[row][column])
 
     def number(self, row: int, column: int) -> float | None:
-        position = self._positions[column]
-        number = self._numbers.read(self.cells[row][column], self._numbers.lines[row].number, position, position + 1)
+        line, position = self._origin(row, column)
+        number = self._numbers.read(self.cells[row][column], line, position, position + 1)
         return None if number is None else float(number)
 
 
-def read_table(path: str | Path, *, expect: Iterable[str] = (), **settings: object) -> InputTable:
-    """Read a CSV, TSV or xlsx file. The names in `expect` help to find the header; the path's own `settings` win."""
+def read_table(
+    path: str | Path, *, expect: Iterable[str] = (), choice: Choice | None = None, **settings: object
+) -> InputTable:
+    """Read a CSV, TSV or xlsx file. The names in `expect` help to find the header; the path's own `settings` win.
+
+    `choice` is a mapping's `where`. If it is given, even empty, remedies are worded as a mapping's keys.
+    """
     expected = set(map(folded, expect))
-    page = layout.open_sheet(source_of(path, **settings), expected)
-    source, top = page.source, layout.header_of(page, expected)
+    page = layout.open_sheet(replace(source_of(path, **settings), in_mapping=choice is not None), expected)
+    if page.source.transposed:
+        return _chosen(_transposed(page, expected, dated=choice is not None or "year" in expected), choice or {})
+    hint = ""
+    if years := transposed.years_line(page):
+        remedy = page.source.remedy(transpose="yes")
+        hint = f"The years seem to run across the columns, in row {years.number}. If so, write {remedy}."
+    try:
+        top = layout.header_of(page, expected)
+        body = _body(page, top)
+        titles = _titles(page.source, top, body)
+        layout.check_second_header(page, top, body)
+        positions = dict(zip(_headers(titles), titles.values(), strict=True))
+        rows = (InputRow(line.number, {key: line.cell(at) for key, at in positions.items()}) for line in body)
+        filled = tuple(row for row in rows if any(row.cells.values()))
+        table = InputTable(page.source, tuple(positions), tuple(titles), filled, positions, Numbers(page, body))
+        table = _chosen(table, choice or {})
+        # A sum that is left out, or asked for by name, is no obstacle.
+        kept = {row.number for row in table.rows}
+        named = {folded(value) for values in (choice or {}).values() for value in values if layout.is_sum(value)}
+        lines = [line for line in body if line.number in kept and folded(line.filled[0]) not in named]
+        layout.check_sums(page, top, lines, expected)
+    except InputError as error:
+        raise InputError(f"{error} {hint}".rstrip()) from error
+    return replace(table, _hint=hint)
+
+
+def _body(page: Sheet, top: Line) -> list[Line]:
     body = layout.body_of(page, [line for line in page.lines if line.number > top.number], len(top.cells))
     if len(body) * len(top.cells) > MAX_CELLS:
-        raise source.too_large()
+        raise page.source.too_large()
     layout.check_merged(page, [top, *body])
     layout.check_widths(page, top, body)
-    titles = _titles(source, top, body)
-    layout.check_rows(page, top, body, expected)
+    return body
+
+
+def _headers(titles: Collection[str]) -> list[str]:
     cases = Counter(title.lower() for title in titles)
-    positions = {title if cases[title.lower()] > 1 else title.lower(): at for title, at in titles.items()}
-    rows = tuple(
-        InputRow(line.number, {key: line.cells[at] if at < len(line.cells) else "" for key, at in positions.items()})
-        for line in body
-    )
-    rows = tuple(row for row in rows if any(row.cells.values()))
-    table = InputTable(source, tuple(positions), tuple(titles), rows, positions, Numbers(page, body))
-    return table.where(*source.settings["where"].split("=", 1)) if "where" in source.settings else table
+    return [title if cases[title.lower()] > 1 else title.lower() for title in titles]
+
+
+def _chosen(table: InputTable, choice: Choice) -> InputTable:
+    if "where" in table.source.settings:
+        table = table.where(*table.source.settings["where"].split("=", 1))
+    for column, values in choice.items():
+        table = table.where(column, *values)
+    return table
+
+
+def _transposed(page: Sheet, expected: set[str], dated: bool) -> InputTable:
+    """`dated` says that the reader wants years, and so that a header's 2030 is no mere name."""
+    source, top = page.source, transposed.header_of(page)
+    body = _body(page, top)
+    if "where" in source.settings:
+        expected = expected | {folded(source.settings["where"].partition("=")[0])}
+    dated = dated and transposed.has_years(top)
+    turned = transposed.by_unit_and_year(source, top, body, expected) if dated else transposed.turned(source, top, body)
+    titles = tuple(dict.fromkeys(title for cells in turned for title in cells))
+    if len(titles) < 2:
+        raise InputError(f"{source.place(top.number)}: There are no data to transpose. Check the file and its header.")
+    if len(turned) * len(titles) > MAX_CELLS:
+        raise source.too_large()
+    headers, rows = dict(zip(titles, _headers(titles), strict=True)), []
+    for cells in turned:
+        origins = {headers[title]: cell for title, cell in cells.items()}
+        texts = dict.fromkeys(headers.values(), "") | {header: cell.text for header, cell in origins.items()}
+        rows.append(InputRow(origins[headers[titles[0]]].position, texts, origins))
+    positions = {header: at for at, header in enumerate(headers.values())}
+    return InputTable(source, tuple(positions), titles, tuple(rows), positions, Numbers(page, body, True), dated)
 
 
 def read_grid(path: str | Path) -> CellGrid:
@@ -216,6 +153,8 @@ def read_grid(path: str | Path) -> CellGrid:
             )
     positions = tuple(at for at in range(width) if any(line.cells[at] for line in lines))
     cells = tuple(tuple(line.cells[at] for at in positions) for line in lines)
+    if source.transposed:
+        cells = tuple(zip(*cells, strict=True))
     return CellGrid(source, cells, positions, Numbers(page, lines))
 
 

@@ -36,7 +36,7 @@ def read_workbook(source: Source, content: bytes, expected: set[str]) -> Sheet:
         raise InputError(f"{source.file}: Several sheets hold data: {', '.join(sheets)}. Name one, as in {remedy}.")
     message = f"{source.file}: Of the sheets {', '.join(sheets)}, only {name} fits and is read. {remedy} says so."
     warnings.warn(message, HarvestWarning, stacklevel=2)
-    return replace(sheets[name], source=Source(source.file, {**source.settings, "sheet": name}))
+    return replace(sheets[name], source=replace(source, settings={**source.settings, "sheet": name}))
 
 
 def _sheets(source: Source, content: bytes) -> dict[str, Sheet]:

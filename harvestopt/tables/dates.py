@@ -24,7 +24,6 @@ _NAMES = (
 _TIME = re.compile(r"(t|,? +)\d\d?[:.]\d\d([:.]\d\d([.,]\d+)?)? ?([ap]\.?m\.?)? ?(z|utc|gmt|[-+]\d\d(:?\d\d)?)?$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _DATE = re.compile(r"(\d+|[^\W\d]+)[-/., ]+(\d+|[^\W\d]+)[-/., ]+(\d+)\.?")
-_DOTTED = re.compile(r"\d\d?\. ?\d\d?\.")
 
 
 @lru_cache(maxsize=10_000)
@@ -64,14 +63,17 @@ def is_in_figures(text: str) -> bool:
     return bool(re.match(r"\d\d?[-/. ]+\d", text))
 
 
-def orders_shown(cells: Iterable[str]) -> set[str]:
-    """The orders that fit every date in a column. Points mean day first, unless a cell shows otherwise."""
-    orders, dotted = set(ORDERS), True
+def orders_shown(cells: Iterable[str], dotted: bool) -> set[str]:
+    """The orders that fit all of a column's dates with points, or all without. Points mean day first if that fits."""
+    orders = set(ORDERS)
     for text in cells:
-        if is_in_figures(text) and (found := date_readings(text)):
+        if is_in_figures(text) and is_dotted(text) == dotted and (found := date_readings(text)):
             orders &= found.keys()
-            dotted = dotted and bool(_DOTTED.match(text))
     return {"dmy"} if dotted and "dmy" in orders else orders
+
+
+def is_dotted(text: str) -> bool:
+    return bool(re.match(r"\d\d?\.", text))
 
 
 def season_of(day: date, starts: str) -> int:

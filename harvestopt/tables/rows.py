@@ -11,7 +11,7 @@ from pathlib import Path
 
 from harvestopt.errors import InputError, unknown
 from harvestopt.tables import layout, transposed
-from harvestopt.tables.dates import ORDERS, date_readings, is_in_figures, orders_shown, season_of
+from harvestopt.tables.dates import ORDERS, date_readings, is_dotted, is_in_figures, orders_shown, season_of
 from harvestopt.tables.numbers import Numbers, is_error, is_missing, is_number, year_of
 from harvestopt.tables.source import Source, folded, plain
 
@@ -43,7 +43,7 @@ class InputTable:
     _hint: str = field(default="", repr=False)
     """The likelier remedy for a missing column or year, if the table seems to lie on its side."""
     _whole: "InputTable | None" = field(default=None, repr=False)
-    _orders: dict[str, set[str]] = field(default_factory=dict, repr=False)
+    _orders: dict[tuple[str, bool], set[str]] = field(default_factory=dict, repr=False)
 
     @property
     def file(self) -> Path:
@@ -160,10 +160,12 @@ class InputTable:
                     f"{self.place(row, header)}: {text!r} is no date with the {ORDERS[order]}. "
                     "Correct it, or the setting dates."
                 )
-            self._orders[header] = {order}
-        elif header not in self._orders:
-            self._orders[header] = orders_shown(other.cells[header] for other in self.whole.rows)
-        return {order: day for order, day in found.items() if order in self._orders[header]} or found
+            orders = {order}
+        else:
+            if (key := (header, is_dotted(text))) not in self._orders:
+                self._orders[key] = orders_shown((other.cells[header] for other in self.whole.rows), key[1])
+            orders = self._orders[key]
+        return {order: day for order, day in found.items() if order in orders} or found
 
     def _season(self, row: InputRow, header: str, days: Mapping[str, date], starts: str) -> int:
         seasons = {season_of(day, starts) for day in days.values()}

@@ -74,15 +74,9 @@ def by_unit_and_year(source: Source, header: Line, body: Sequence[Line], expecte
     start = next(at for at, title in enumerate(header.cells) if calendar_year(title))
     # A heading with a digit in it, such as 2024*, is kept so that it is refused and not lost.
     years = [at for at, title in enumerate(header.cells) if at >= start and re.search(r"\d", title)]
-    labels = [
-        at
-        for at, title in enumerate(header.cells)
-        if at not in years
-        and (folded(title) in expected or (at < start and not layout.is_sum(title)))
-        and any(line.cell(at) for line in body)
-    ]
-    measure = _measure(header, body, labels, expected)
+    labels = [at for at in range(len(header.cells)) if at not in years and _is_label(header, body, at, start, expected)]
     body = _filled_down(body, [at for at in labels if at < start])
+    measure = _measure(header, body, labels, expected)
     labels = [at for at in labels if at != measure and not _describes(header, body, at, measure, expected)]
     units: dict[tuple[str, ...], dict[str, Line]] = {}
     spellings: dict[str, str] = {}
@@ -105,6 +99,14 @@ def by_unit_and_year(source: Source, header: Line, body: Sequence[Line], expecte
         for lines in units.values()
         for at in years
     ]
+
+
+def _is_label(header: Line, body: Sequence[Line], at: int, start: int, expected: set[str]) -> bool:
+    """Labels stand before the first year, at `start`. Later text is one if it is asked for, or if none is before."""
+    title, cells = header.cells[at], {folded(line.cell(at)) for line in body} - {""}
+    if not cells or at < start:
+        return bool(cells) and not layout.is_sum(title)
+    return bool(expected & {folded(title), *cells}) or not (start or any(map(is_number, cells)))
 
 
 def _filled_down(body: Sequence[Line], labels: Sequence[int]) -> list[Line]:

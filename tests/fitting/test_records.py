@@ -86,6 +86,13 @@ def test_rows_that_name_only_units_give_the_column_number():
     assert read(content, {"2": EXACT}, transpose=True)[0] == {2020: 5, 2021: 6}
 
 
+def test_labels_may_follow_the_years():
+    assert read("2020,2021,measure,unit\n10,12,shot,1\n5,6,shot,2\n", transpose=True, **POOLED)[0] == {
+        2020: 15,
+        2021: 18,
+    }
+
+
 def test_a_transposed_row_shows_its_own_decimal_mark():
     assert read("x;2020;2021\nshot;1,150;2,5\nseen;0.5;1\n", transpose=True)[0] == {2020: 1.15, 2021: 2.5}
 

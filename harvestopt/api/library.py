@@ -10,6 +10,7 @@ from harvestopt.api.model import Model, load
 from harvestopt.description.result import ModelList
 from harvestopt.errors import InputError
 from harvestopt.files import write_all
+from harvestopt.fitting.template import mapping_template
 from harvestopt.modeling.copy import copy_model
 from harvestopt.modeling.load import bundled_models, load_file
 from harvestopt.modeling.matrix import model_texts, read_projection
@@ -41,8 +42,9 @@ def new_model(
     source: str | Path | None = None,
     matrix: str | Path | None = None,
     births: Sequence[str | int] = (),
+    records: str | Path | None = None,
 ) -> NewModel:
-    """Write a model file to edit, with its tables. Nothing is ever overwritten.
+    """Write a model file to edit, with its tables; or a mapping for a table of records. Nothing is ever overwritten.
 
     Parameters
     ----------
@@ -54,21 +56,30 @@ def new_model(
         In place of `source`, a table that holds a projection matrix (row: to; column: from).
     births : list of str or int, optional
         The stages of the `matrix` that are born, by label or by number from 1. The default is to infer them.
+    records : str or path, optional
+        A table of records. The file is then a mapping to fill in, ``.toml``, for the model `source` if that is given.
 
     Returns
     -------
     files : list of pathlib.Path
         The model file, and then its tables.
     remarks : list of str
-        Which rows of the matrix were taken as births, and what its growth rate means for the harvest.
+        The matrix's rows of births and what its growth rate means for the harvest; or how the records are laid out.
     """
     name = os.fspath(path)
-    if (source is None) == (matrix is None):
+    if records is not None and matrix is not None:
+        raise InputError("A mapping is for a model that exists. Write the matrix's model first, and give it as source.")
+    if records is None and (source is None) == (matrix is None):
         raise InputError("A new model is a copy, or comes from a projection matrix. Give either source or matrix.")
     if births and not matrix:
         raise InputError("{births} is for a projection matrix. Leave it out.", births=Option("births", "--births"))
-    if Path(name).name.strip() in ("", "..", ".py") or name.endswith("/"):
+    if Path(name).name.strip() in ("", "..", ".py", ".toml") or name.endswith("/"):
         raise InputError(f"{name!r} cannot name a model file. Give a name such as my_herd.")
+    if records is not None:
+        target = Path(name if name.endswith(".toml") else f"{name}.toml")
+        text, remarks = mapping_template(records, source, target)
+        write_all({target: text})
+        return NewModel([target], remarks)
     target = Path(name if name.endswith(".py") else f"{name}.py")
     projection = read_projection(matrix, births) if matrix else None
     texts = model_texts(projection, target) if projection else copy_model(source or "", target)

@@ -12,7 +12,7 @@ from harvestopt.version import __version__
 
 if TYPE_CHECKING:
     from harvestopt.api.forest import Forest
-    from harvestopt.api.library import list_models, new_model, reproduce
+    from harvestopt.api.library import advise, list_models, new_model, reproduce
     from harvestopt.api.model import Model, load, solve
     from harvestopt.api.solution import Solution, load_solution
 
@@ -27,6 +27,7 @@ __all__ = [
     "SolveError",
     "UnboundedError",
     "__version__",
+    "advise",
     "list_models",
     "load",
     "load_solution",

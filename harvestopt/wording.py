@@ -29,3 +29,8 @@ def spans(years: Sequence[int]) -> list[str]:
     known = set(years)
     runs = zip((y for y in years if y - 1 not in known), (y for y in years if y + 1 not in known), strict=True)
     return [str(first) if first == last else f"{first} to {last}" for first, last in runs]
+
+
+def percent(share: float) -> str:
+    """A chance. One that is near 0 or 1 is not rounded to it."""
+    return f"{100 * share:.{0 if 0.095 <= share <= 0.99 or share in (0, 1) else 1}f} %".replace(".0 ", " ")

@@ -1,9 +1,9 @@
 """The bundled models, their published figures, and new model files to edit."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from harvestopt.api.common import Common
 from harvestopt.api.model import Model, load
@@ -16,6 +16,9 @@ from harvestopt.modeling.load import bundled_models, load_file
 from harvestopt.modeling.matrix import model_texts, read_projection
 from harvestopt.notices import Option
 from harvestopt.published.result import Reproductions
+
+if TYPE_CHECKING:
+    from harvestopt.advice.result import Advice
 
 
 class NewModel(NamedTuple):
@@ -85,6 +88,28 @@ def new_model(
     texts = model_texts(projection, target) if projection else copy_model(source or "", target)
     write_all(texts)
     return NewModel(list(texts), projection.remarks if projection else [])
+
+
+def advise(mapping: str | Path | Mapping[str, Any], regime: str | None = None, **options: Any) -> "Advice":
+    """Advise on next season's quota with the model that a mapping names, as the command ``advise`` does.
+
+    Parameters
+    ----------
+    mapping : str, path or dict
+        Its key ``model`` is a bundled model's name, or a path relative to the file.
+    regime, **options
+        As for `Model.advise`.
+
+    Returns
+    -------
+    Advice
+        As from `Model.advise`.
+    """
+    from harvestopt.advice.request import model_of
+
+    model = load(model_of(mapping))
+    model.require("advise")
+    return model.advise(mapping, regime, **options)
 
 
 def reproduce(

@@ -27,6 +27,7 @@ from harvestopt.sweeps.executor import Executor
 from harvestopt.sweeps.result import Sweep
 
 if TYPE_CHECKING:
+    from harvestopt.advice.result import Advice
     from harvestopt.diagnosis.result import Diagnostics
     from harvestopt.fitting.result import Fit
     from harvestopt.policy.result import BaseRule
@@ -429,6 +430,47 @@ class Model(Declarations, Common):
         from harvestopt.fitting.result import fit_model
 
         return fit_model(self, mapping, [keep] if isinstance(keep, str) else keep, draws, seed, progress)
+
+    def advise(
+        self,
+        mapping: str | Path | Mapping[str, Any],
+        regime: str | None = None,
+        *,
+        tried: Mapping[str, Any] | None = None,
+        keep: Collection[str] = (),
+        draws: int = 2000,
+        seed: int = 0,
+        progress: Callable[[str, int, int], object] = lambda task, done, total: None,
+    ) -> "Advice":
+        """Fit the records, and choose next season's quota for the best expected value within the stated risks.
+
+        Parameters
+        ----------
+        mapping : str, path or dict
+            As for `fit`, with a ``plan``. This model takes the place of the one that it names.
+        regime : str, optional
+            In place of the plan's.
+        tried : dict, optional
+            A quota to describe in place of the recommended one, by category. The others stay as recommended.
+        keep, draws, seed, progress
+            As for `fit`.
+
+        Returns
+        -------
+        Advice
+            The `quota`, its `chances`, its `alternatives` and a `forecast`. Its `report` is a page for a board.
+
+        Raises
+        ------
+        SolveError
+            If the records and priors leave an estimate without end, or if the risks contradict each other.
+        """
+        from harvestopt.advice.advise import advise
+        from harvestopt.advice.request import read_request
+        from harvestopt.advice.result import Advice
+
+        request = read_request(self._spec, mapping, regime, tried, [keep] if isinstance(keep, str) else keep)
+        return announced(Advice(advise(request, self._settings, draws, seed, progress)))
 
     def simulate(
         self,

@@ -1,4 +1,4 @@
-"""The commands for a real herd: fit, simulate and plan."""
+"""The commands for a real herd: fit, advise, simulate and plan."""
 
 from __future__ import annotations
 
@@ -53,6 +53,32 @@ def fit(model: Model, mapping: Path, draws: int | None, seed: int, output: Outpu
         result = result.summary()
         tell(result.render(terminal=True))
     output.show(result)
+
+
+@main.command()
+@repeated("--try", "tried", "CATEGORY=NUMBER", "Describe this quota in place of the recommended one.")
+@click.option("--draws", type=int, default=2000, metavar="N", help="From the posterior. The default is 2000.")
+@seed_option
+@regime_option
+@outputs(plot=True, page=True)
+@partial(model_options, in_mapping=True)
+def advise(model: Model, mapping: Path, tried: tuple[str, ...], output: Output, **options: Any) -> None:
+    """From records to next season's quota, with its risks.
+
+    FILE.toml is a mapping as for fit, with the keys model and title, and a [plan]. Use --output advice.html for a
+    report. `harvestopt new NAME --from-records TABLE` writes a mapping to fill in.
+    """
+    model.require("advise")
+    typed = click.get_current_context().params
+    if typed["initial"]:
+        raise InputError("--initial has no meaning for advise, which estimates the stocks. Drop it.")
+    quota, keep = pairs("--try", tried, "CATEGORY=NUMBER"), pairs("--set", typed["settings"])
+    with progress_bar() as progress:
+        result = model.advise(mapping, tried=quota, keep=keep, progress=progress, **options)
+    output.show(result)
+    if output.file:
+        numbers = ", ".join(f"{name} {number:,}" for name, number in result.quota.items())
+        tell(f"Wrote {output.file}. The quota {'tried ' * bool(tried)}for {result.year}: {numbers}.")
 
 
 @main.command()

@@ -39,14 +39,19 @@ end_option = click.option(
 )
 
 
-def model_options(command: Callable[..., None], optional: bool = False, own_fix: bool = False) -> Callable[..., None]:
+def model_options(
+    command: Callable[..., None], optional: bool = False, own_fix: bool = False, in_mapping: bool = False
+) -> Callable[..., None]:
     """Give a command the loaded and changed model, as one argument `model`.
 
     Where an `optional` MODEL is left out, the model is empty and carries only the solver's settings.
     With `own_fix`, the command gets --fix as `rates`, since there it may be a list by year.
+    With `in_mapping`, the argument is a mapping that names the model, and the command gets it as `mapping`.
     """
 
-    @click.argument("source", metavar="[MODEL]" if optional else "MODEL", required=not optional)
+    @click.argument(
+        "source", metavar="FILE.toml" if in_mapping else "[MODEL]" if optional else "MODEL", required=not optional
+    )
     @repeated("--set", "settings", "NAME=VALUE", "Set a parameter: p=80, or by year p=75,80,85.")
     @repeated("--parameters", "tables", "FILE", "Set parameters from a table; --set wins.")
     @repeated("--initial", "initial", "STOCK=VALUE", "Set a stock in year 0.")
@@ -82,7 +87,12 @@ def model_options(command: Callable[..., None], optional: bool = False, own_fix:
         changes = (settings, tables, initial, without, rules, fixed, shocks, outcomes, arguments.get("regime"))
         if source is None and any(changes):
             raise InputError("These options change a model, and none is named. Add MODEL, or leave them out.")
-        model = harvestopt.Model() if source is None else harvestopt.load(source)
+        named: str | Path | None = source
+        if in_mapping and source:
+            from harvestopt.advice.request import model_of
+
+            arguments["mapping"], named = Path(source), model_of(source)
+        model = harvestopt.Model() if named is None else harvestopt.load(named)
         for table in tables:
             model = model.with_parameters(Path(table))
         model = model.with_parameters(values) if values else model

@@ -18,11 +18,8 @@ if TYPE_CHECKING:
     from harvestopt.output.result import Result
 
 _SUFFIXES = {".json": "json", ".csv": "csv", ".tex": "latex", ".xlsx": "xlsx"}
-_FORMATS = click.Choice(["table", "json", "csv", "xlsx", "latex"], case_sensitive=False)
+_FORMATS = ("table", "json", "csv", "xlsx", "latex")
 _OPTIONS = (
-    click.option(
-        "--format", "form", type=_FORMATS, help="The default follows the suffix of --output, and is otherwise table."
-    ),
     click.option("--output", "file", type=Path, metavar="FILE", help="Write the result to this file."),
     click.option("--force", is_flag=True, help="Replace a file that exists."),
 )
@@ -72,14 +69,21 @@ def stacked(*decorators: Decorator) -> Decorator:
     return lambda command: functools.reduce(lambda inner, decorate: decorate(inner), reversed(decorators), command)
 
 
-def outputs(*, plot: bool = False, resumable: bool = False) -> Decorator:
-    """Give a command --format, --output and --force, and perhaps --plot, as one argument `output`."""
+def outputs(*, plot: bool = False, resumable: bool = False, page: bool = False) -> Decorator:
+    """Give a command --format, --output and --force, and perhaps --plot, as one argument `output`.
+
+    A result that has a `page` can also be written as HTML.
+    """
+    suffixes = _SUFFIXES | dict.fromkeys((".html", ".htm") * page, "html")
+    formats = click.Choice([*_FORMATS, *["html"] * page], case_sensitive=False)
+    usual = "The default follows the suffix of --output, and is otherwise table."
+    options = (click.option("--format", "form", type=formats, help=usual), *_OPTIONS, *[_PLOT] * plot)
 
     def gather(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
         def run(form: str | None, file: Path | None, force: bool, plot: Path | None = None, **arguments: Any) -> None:
             file = None if file == Path("-") else file
-            form = form or _SUFFIXES.get(file.suffix.lower() if file else "", "table")
+            form = form or suffixes.get(file.suffix.lower() if file else "", "table")
             workbook = form == "xlsx"
             if file:
                 check_target(file, overwrite=force or (resumable and not workbook), remedy=REMEDY)
@@ -91,7 +95,7 @@ def outputs(*, plot: bool = False, resumable: bool = False) -> Decorator:
 
         return run
 
-    return stacked(*_OPTIONS, _PLOT, gather) if plot else stacked(*_OPTIONS, gather)
+    return stacked(*options, gather)
 
 
 output_options = outputs()

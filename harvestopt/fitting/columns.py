@@ -33,6 +33,10 @@ class ObservedColumn:
     """One standard deviation: of the logarithm if it is relative."""
     observed: Mapping[int, float]
 
+    def expr_near(self, year: int) -> Expr:
+        """The formula of the nearest `year` that has a record."""
+        return self.exprs[min(self.exprs, key=lambda other: abs(other - year))]
+
     @property
     def size(self) -> float:
         """The largest record, or 1 if all are 0."""

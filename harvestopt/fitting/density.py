@@ -265,7 +265,7 @@ class Density:
         every = ca.vertcat(ca.SX(0, 1), *(controls[j] for j in sorted(controls)))
         if not self.kills:
             return every
-        counts = self.year.function([_formula(column, year) for column in self.kills])
+        counts = self.year.function([column.expr_near(year) for column in self.kills])
         wanted = ca.vertcat(*(self._kill(column, year) for column in self.kills))
         miss = counts(stocks, every, self._estimates, self.year.given_in(t)) - wanted
         slopes = ca.jacobian(miss, pivots)
@@ -281,7 +281,7 @@ class Density:
 
     def _observe(self, point: tuple[Any, ...], t: int) -> Any:
         year, columns = self.mapping.years[t], self.mapping.columns
-        fitted = self.year.function([_formula(column, year) for column in columns])(*point)
+        fitted = self.year.function([column.expr_near(year) for column in columns])(*point)
         for i, column in enumerate(columns):
             if year in column.observed and column.kind != "exact" and column not in self.kills:
                 self._weigh(column.observed[year], fitted[i], column)
@@ -322,8 +322,3 @@ class Density:
                     "If there was no hunt, write 0; or leave those years out of the other tables."
                 )
                 yield Notice("assumed_kill", words, column=column.name, years=listed(spans(gaps)))
-
-
-def _formula(column: ObservedColumn, year: int) -> Any:
-    """That of the nearest year with a record."""
-    return column.exprs[min(column.exprs, key=lambda other: abs(other - year))]

@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from harvestopt.dynamics.shocks import check_seed
 from harvestopt.errors import SolveError
 from harvestopt.fitting.density import Density
 from harvestopt.fitting.estimator import Estimator, FitPoint
@@ -89,7 +90,7 @@ def band(values: Array) -> dict[str, Array]:
 def check_draws(mapping: FitMapping, draws: object, seed: object) -> tuple[int, int]:
     """The number of draws and the seed, checked."""
     most = min(MAX_DRAWS, _MAX_VALUES // (len(mapping.problem.spec.symbols) * (len(mapping.years) + 1)))
-    return check_whole(draws, 100, most, "The number of draws"), check_whole(seed, 0, 2**63, "The seed")
+    return check_whole(draws, 100, most, "The number of draws"), check_seed(seed)
 
 
 def sample(estimator: Estimator, fits: Sequence[FitPoint], draws: int, seed: int, progress: Progress) -> Posterior:

@@ -7,6 +7,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from harvestopt.formulation.switches import switches
 from harvestopt.modeling.records import Expr, Problem
@@ -72,7 +73,7 @@ class Assignment:
     counts: list[int]
     """Those that do not follow from earlier ones."""
     pivots: list[int]
-    """As many controls, which are solved for."""
+    """For each of them, a control that it rises with and that is solved for."""
     followers: dict[int, int]
     """Each other control in those counts, with the pivot to which it keeps a ratio."""
 
@@ -94,6 +95,8 @@ def assign(slopes: Array) -> Assignment:
     shares = slopes[counts] / np.abs(slopes[counts]).max(axis=1, keepdims=True, initial=0)
     order = np.lexsort((-np.abs(shares).max(axis=0, initial=0), (shares != 0).sum(axis=0)))
     pivots = sorted(order[independent(shares.T[order])].tolist())
+    matched = linear_sum_assignment(np.abs(shares[:, pivots]) + 1e3 * (shares[:, pivots] != 0), maximize=True)[1]
+    pivots = [pivots[j] for j in matched]
     others = [j for j in np.flatnonzero(shares.any(axis=0)).tolist() if j not in pivots]
     followers = {j: pivots[int(np.argmax(np.abs(shares[:, j]) @ np.abs(shares[:, pivots])))] for j in others}
     return Assignment(counts, pivots, followers)

@@ -1,7 +1,8 @@
 """Check a whole model, and resolve the numbers of one of its regimes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 
 from harvestopt.errors import InputError, unknown
@@ -37,6 +38,22 @@ def variables_of(problem: Problem, rule: Rule) -> set[str]:
     while fixed := used & fix.keys():
         used = (used - fixed).union(*(leaves(fix[name]) for name in fixed))
     return used
+
+
+def from_year(problem: Problem, year: int, stocks: Iterable[float]) -> Problem:
+    """The problem as it stands in a `year`, with some `stocks` for a later one than 0.
+
+    It is too late for a rule on the stocks alone to hold in that year itself.
+    """
+    rules: list[Rule] = []
+    for rule in problem.rules:
+        earliest = int(not variables_of(problem, rule) & problem.spec.controls.keys())
+        if rule.years != "end" and (rule.years[1] is None or rule.years[1] - year >= earliest):
+            first, last = rule.years
+            rules.append(replace(rule, years=(max(first - year, earliest), None if last is None else last - year)))
+    values = {name: series[min(year, len(series) - 1) :] for name, series in problem.values.items()}
+    initial = dict(zip(problem.initial, map(float, stocks), strict=True)) if year else problem.initial
+    return replace(problem, rules=tuple(rules), values=values, initial=initial)
 
 
 @contextmanager

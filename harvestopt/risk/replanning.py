@@ -6,8 +6,8 @@ import numpy as np
 
 from harvestopt.dynamics.feasible import FeasibleSet
 from harvestopt.errors import SolveError
-from harvestopt.modeling.problem import variables_of
-from harvestopt.modeling.records import Problem, Rule
+from harvestopt.modeling.problem import from_year
+from harvestopt.modeling.records import Problem
 from harvestopt.optimization.global_search import FINE
 from harvestopt.optimization.long_run import best_first_stage
 from harvestopt.optimization.solve import best_plan
@@ -68,22 +68,6 @@ class Replanner:
             transition = planner.study.transition
             controls[failed] = transition.every_control(distinct[failed], transition.idle(0), 0)
         return Intent(controls[places.ravel()], {}, failed[places.ravel()])
-
-
-def from_year(problem: Problem, year: int, stocks: Array) -> Problem:
-    """The problem as it stands in a `year`, with some `stocks` for a later one than 0.
-
-    It is too late for a rule on the stocks alone to hold in that year itself.
-    """
-    rules: list[Rule] = []
-    for rule in problem.rules:
-        earliest = int(not variables_of(problem, rule) & problem.spec.controls.keys())
-        if rule.years != "end" and (rule.years[1] is None or rule.years[1] - year >= earliest):
-            first, last = rule.years
-            rules.append(replace(rule, years=(max(first - year, earliest), None if last is None else last - year)))
-    values = {name: series[min(year, len(series) - 1) :] for name, series in problem.values.items()}
-    initial = dict(zip(problem.initial, stocks.tolist(), strict=True)) if year else problem.initial
-    return replace(problem, rules=tuple(rules), values=values, initial=initial)
 
 
 class _Planner:

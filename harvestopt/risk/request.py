@@ -56,12 +56,15 @@ def request_of(
             f"{draws:,} draws are too many: the limit for {years:,} years is {most:,}. Ask for fewer. With 10,000, the "
             "standard error of a chance is at most half a percentage point."
         )
+    relations = dict.fromkeys(texts(limits, "limits"))
+    with at(Option("limits", "--limit")):
+        read = tuple(read_limit(spec, text, years) for text in relations)
     return RiskRequest(
         problem=problem,
         years=years,
         draws=check_whole(draws, 1, most, "The number of draws"),
         seed=check_seed(seed),
-        limits=tuple(_limit(spec, text, years) for text in dict.fromkeys(texts(limits, "limits"))),
+        limits=read,
         observe=_errors(spec, "stock", spec.stocks, observe, Option("observe", "--observe")),
         implement=_errors(spec, "control", spec.controls, implement, Option("implement", "--implement")),
     )
@@ -82,11 +85,11 @@ def by_name(given: Any, option: Option) -> Mapping[Any, Any]:
     return given or {}
 
 
-def _limit(spec: Spec, text: str, years: int) -> RiskLimit:
-    with at(Option("limits", "--limit")):
-        rule = make_rule(spec, unused(spec, "limit"), _STRICT.sub(r"\1=", text))
-        if rule.years == "end" or rule.years[0] >= years:
-            raise InputError(f"{text!r} holds in none of the years 0 to {years - 1}. Give it other years, or run more.")
+def read_limit(spec: Spec, text: str, years: int) -> RiskLimit:
+    """A relation that holds in one of the first `years`. It may be strict."""
+    rule = make_rule(spec, unused(spec, "limit"), _STRICT.sub(r"\1=", text))
+    if rule.years == "end" or rule.years[0] >= years:
+        raise InputError(f"{text!r} holds in none of the years 0 to {years - 1}. Give it other years, or run more.")
     return RiskLimit(text, rule, strict=bool(_STRICT.search(text)))
 
 
@@ -94,11 +97,12 @@ def _errors(spec: Spec, kind: str, records: Mapping[str, Any], given: Any, optio
     errors = {}
     for name, value in by_name(given, option).items():
         with at(option):
-            errors[find(spec, kind, name, records).name] = _share(value, f"The error of {name}")
+            errors[find(spec, kind, name, records).name] = read_share(value, f"The error of {name}")
     return errors
 
 
-def _share(value: Any, what: str) -> float:
+def read_share(value: Any, what: str) -> float:
+    """A number from 0 to 1, or a percentage."""
     percent = isinstance(value, str) and value.strip().endswith("%")
     if isinstance(value, str):
         try:

@@ -10,14 +10,14 @@ from harvestopt.dynamics.bellman import MAX_STOCKS
 from harvestopt.dynamics.shocks import RandomStreams
 from harvestopt.errors import InputError, unknown
 from harvestopt.modeling.checks import at
-from harvestopt.modeling.problem import pose
+from harvestopt.modeling.problem import from_year, pose
 from harvestopt.notices import Notice, Option
 from harvestopt.optimization import solve as solving
 from harvestopt.optimization.global_search import FINE
 from harvestopt.optimization.study import Study
 from harvestopt.risk.control_rule import ControlRule, coefficients_of, parse_control_rule
 from harvestopt.risk.operating_model import OperatingModel, Optimal, Strategy
-from harvestopt.risk.replanning import MAX_PLANS, Replanning, from_year
+from harvestopt.risk.replanning import MAX_PLANS, Replanning
 from harvestopt.risk.request import by_name, texts
 from harvestopt.risk.tuning import MAX_COEFFICIENTS, tuned
 from harvestopt.solvers.ipopt import Settings

@@ -1,0 +1,155 @@
+"""The advice in words and tables, for the terminal and the page alike."""
+
+import math
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from harvestopt.advice.advise import AdviceRecord, Choice
+from harvestopt.advice.request import StatedRisk
+from harvestopt.fitting.posterior import band
+from harvestopt.modeling.checks import declared
+from harvestopt.modeling.expressions import leaves, text
+from harvestopt.modeling.records import Expr, Spec
+from harvestopt.optimization.summary import gain_unit
+from harvestopt.output.blocks import Row, Table
+from harvestopt.output.notation import exact
+from harvestopt.solvers.compiled import Array
+from harvestopt.wording import listed, percent
+
+
+def rough(value: float) -> str:
+    """To three digits, and in whole numbers from 10 on."""
+    return "" if math.isnan(value) else f"{float(f'{value:.3g}'):,.0f}" if 10 <= abs(value) < 1e15 else f"{value:.2g}"
+
+
+def amounts(choice: Choice) -> list[str]:
+    """A quota's numbers."""
+    return [f"{count:,}" if isinstance(count, int) else exact(count) for count in choice.quota.values()]
+
+
+def meaning(spec: Spec, name: str) -> str:
+    """What the model file calls a name."""
+    record = declared(spec, name)
+    return record.label or record.doc or name
+
+
+def herd_names(found: AdviceRecord) -> list[str]:
+    """What a board watches: the reported quantities and those of the risks, and then the stocks."""
+    spec = found.problem.spec
+    risked = [name for risk in found.request.risks for name in sorted(leaves(risk.rule.excess, through=False))]
+    names = dict.fromkeys([*found.request.mapping.reported, *risked, *spec.stocks])
+    return [n for n in names if n not in spec.parameters and not leaves(spec.symbols[n]) & spec.controls.keys()]
+
+
+def breach(spec: Spec, risk: StatedRisk) -> str:
+    """The event that a risk is the chance of, such as "whole herd below 250"."""
+
+    def worded(expr: Expr) -> str:
+        named = {name: meaning(spec, name) for name in leaves(expr, through=False) - spec.parameters.keys()}
+        return re.sub(r"\b[^\W\d]\w*", lambda match: named.get(match[0], match[0]), text(expr)).replace("*", " × ")
+
+    return f"{worded(risk.rule.left)} {'below' if risk.rule.sense == '>=' else 'above'} {worded(risk.rule.right)}"
+
+
+def chance(share: float) -> str:
+    """A chance, also as odds."""
+    if share == 0:
+        return "too small to show in the draws"
+    return percent(share) + (f" (about 1 in {float(f'{1 / share:.2g}'):,.0f})" if share < 0.4 else "")
+
+
+def risk_sentences(found: AdviceRecord) -> Iterator[str]:
+    """What the subject risks, in plain words."""
+    request, exposure = found.request, found.choices[0].exposure
+    for risk in request.risks:
+        yield (
+            f"{_capital(breach(found.problem.spec, risk))} at the start of {request.year + 1}: the chance is "
+            f"{chance(exposure.chances[risk.text])}. At most {percent(risk.most)} is accepted."
+        )
+    if short := [f"{percent(share)} for {name}" for name, share in exposure.shortfalls.items() if share >= 0.005]:
+        yield (
+            f"Fewer animals there than the quota asks for: the chance is {listed(short)}. "
+            f"At most {percent(request.shortfall)} is accepted."
+        )
+    elif any(found.choices[0].quota.values()):
+        yield "Fewer animals there than the quota asks for: the chance is below 0.5 %."
+
+
+def herd_sentence(found: AdviceRecord) -> str:
+    """The present herd, with its range."""
+    name = herd_names(found)[0]
+    median, low, high = (rough(float(end)) for end in band(found.posterior.values[name][:, -1]).values())
+    unit = declared(found.problem.spec, name).unit if found.request.has_own_units else ""
+    return (
+        f"{_capital(meaning(found.problem.spec, name))} at the start of {found.request.year}: most likely about "
+        f"{f'{median} {unit}'.strip()}, and with 95 % probability between {low} and {high}."
+    )
+
+
+def _capital(words: str) -> str:
+    return words[:1].upper() + words[1:] if " " in words.split(" below ")[0].split(" above ")[0] else words
+
+
+def quota_table(found: AdviceRecord) -> Table:
+    """The subject beside last year's kill."""
+    subject, last = found.choices[0], next(choice for choice in found.choices if choice.name == "last year")
+    rows = [Row(name, cells) for name, *cells in zip(subject.quota, amounts(subject), amounts(last), strict=True)]
+    return Table("", ["", f"quota {found.request.year}", f"shot in {found.request.year - 1}"], rows)
+
+
+def alternatives_table(found: AdviceRecord) -> Table:
+    """A column for each quota."""
+    request, choices, spec = found.request, found.choices, found.problem.spec
+    unit = gain_unit(found.problem).removesuffix("/year")
+
+    def risked(share: float, most: float) -> str:
+        return percent(share) + " !" * (share > most + 1e-9)
+
+    def gain(choice: Choice) -> str:
+        return "?" if math.isnan(choice.gain) else f"{'+' * (choice.gain > 0)}{rough(choice.gain)}"
+
+    rows = [Row("Quota")]
+    rows += [Row(f" {name}", cells) for name, *cells in zip(choices[0].quota, *map(amounts, choices), strict=True)]
+    rows += [Row(f"Chance, in {request.year + 1}, of")] * bool(request.risks)
+    rows += [
+        Row(f" {breach(spec, r)}", [risked(c.exposure.chances[r.text], r.most) for c in choices]) for r in request.risks
+    ]
+    rows.append(Row("Chance of too few"))
+    rows += [
+        Row(f" {n}", [risked(c.exposure.shortfalls[n], request.shortfall) for c in choices]) for n in found.categories
+    ]
+    rows.append(Row(f"Value{f' in {unit}' * bool(unit)}"))
+    rows.append(Row(" against the advice", [gain(choice) for choice in choices]))
+    notes = ["The value is the expected gain of this year and all later ones, if those are managed as well as can be."]
+    if found.problem.delta and np.isfinite(total := next(c.value for c in choices if c.name == "recommended")):
+        notes.append(f"With the advice it is {f'{rough(total)} {unit}'.strip()} in all.")
+    if not all(choice.exposure.within_risks for choice in choices):
+        notes.append("A chance with ! is larger than is accepted.")
+    if any(math.isnan(choice.gain) for choice in choices):
+        notes.append("After a quota with ?, too many draws have no plan that keeps the rules and targets.")
+    for choice in choices:
+        notes += [f'"{choice.name}" breaks the rule {rule}.' for rule in choice.exposure.broken_rules]
+    return Table("Alternatives", ["", *(choice.name for choice in choices)], rows, notes=notes)
+
+
+def forecast_table(found: AdviceRecord) -> Table:
+    """The herd and the kill by year, each as its median and its range."""
+    herd, years = herd_names(found)[0], range(found.request.year, found.request.year + found.request.years + 1)
+
+    def cells(by_year: dict[str, Array]) -> list[str]:
+        texts = [[rough(value) for value in row] for row in zip(*by_year.values(), strict=True)]
+        return [median if low == high else f"{median} ({low}–{high})" for median, low, high in texts]
+
+    columns = [cells(found.bands[herd]), *([*cells(band(kill)), ""] for kill in found.forecast.kill.values())]
+    columns = [
+        [own, *column[1:]] if own else column
+        for own, column in zip(["", *amounts(found.choices[0])], columns, strict=True)
+    ]
+    rows = [Row(str(year), row) for year, *row in zip(years, *columns, strict=True)]
+    note = (
+        "The most likely numbers, with the 95 % range. The later kills are no quotas: they take each year's hunt to be "
+        "the best one for the herd as it turns out, with no margin for doubt. Ask for new advice each year."
+    )
+    return Table("Forecast", ["year", meaning(found.problem.spec, herd), *found.categories], rows, notes=[note])

@@ -33,4 +33,4 @@ def spans(years: Sequence[int]) -> list[str]:
 
 def percent(share: float) -> str:
     """A chance. One that is near 0 or 1 is not rounded to it."""
-    return f"{100 * share:.{0 if 0.095 <= share <= 0.99 or share in (0, 1) else 1}f} %".replace(".0 ", " ")
+    return f"{100 * share:.{0 if 0.0995 <= share <= 0.99 or share in (0, 1) else 1}f} %".replace(".0 ", " ")

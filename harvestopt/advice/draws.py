@@ -39,10 +39,6 @@ class Draws:
     def __getitem__(self, rows: Indices) -> "Draws":
         return replace(self, **{name: value[rows] for name, value in vars(self).items() if name != "problem"})
 
-    def parameters_from(self, year: int) -> Array:
-        """The `parameters` of a `year` and all later ones."""
-        return self.parameters[:, min(year, self.parameters.shape[1] - 1) :]
-
     def disturbed(self, stocks: Array, year: int) -> Array:
         """The `stocks` that the equations give after a `year`, with its process errors. None turns negative by them."""
         n, moved = self.factors.shape[2], stocks.copy()
@@ -56,7 +52,8 @@ class Draws:
         middle: dict[str, Any] = {
             name: np.median(v, axis=0, keepdims=True) for name, v in vars(self).items() if name != "problem"
         }
-        return replace(self, **middle | {"factors": np.ones_like(self.factors[:1]), "shifts": 0 * self.shifts[:1]})
+        middle["factors"], middle["shifts"] = np.ones_like(self.factors[:1]), 0 * self.shifts[:1]
+        return replace(self, **middle)
 
     @property
     def planned(self) -> Indices:

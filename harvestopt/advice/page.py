@@ -133,7 +133,9 @@ def _assumptions(found: AdviceRecord) -> Iterator[PagePart]:
             notes=[note],
         )
         if not leaves(problem.regime.maximize) & spec.parameters.keys():
-            yield Passage(
-                "note", "The prices are written into the model's formula for the gain, and are not in these tables."
+            named = names_used(spec, [problem.regime.maximize]) & spec.quantities.keys()
+            formulas = listed(
+                [f"{name} = {text(spec.quantities[name].symbol.expr)}" for name in sorted(named)] or [aim]
             )
+            yield Paragraph(f"The prices are written into the model's gain, so check it too: {formulas}.")
     yield Glossary("What each category counts", [(name, text(expr)) for name, expr in found.categories.items()])

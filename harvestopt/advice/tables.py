@@ -112,16 +112,15 @@ def alternatives_table(found: AdviceRecord) -> Table:
 
     rows = [Row("Quota")]
     rows += [Row(f" {name}", cells) for name, *cells in zip(choices[0].quota, *map(amounts, choices), strict=True)]
-    rows += [Row(f"Chance, in {request.year + 1}, of")] * bool(request.risks)
-    rows += [
-        Row(f" {breach(spec, r)}", [risked(c.exposure.chances[r.text], r.most) for c in choices]) for r in request.risks
-    ]
-    rows.append(Row("Chance of too few"))
+    for risk in request.risks:
+        rows.append(Row(f"{_capital(breach(spec, risk))} in {request.year + 1}"))
+        rows.append(Row(" chance", [risked(choice.exposure.chances[risk.text], risk.most) for choice in choices]))
+    rows.append(Row("Chance that too few are there"))
     rows += [
         Row(f" {n}", [risked(c.exposure.shortfalls[n], request.shortfall) for c in choices]) for n in found.categories
     ]
-    rows.append(Row(f"Value{f' in {unit}' * bool(unit)}"))
-    rows.append(Row(" against the advice", [gain(choice) for choice in choices]))
+    rows.append(Row(f"Value against the advice{f', in {unit}' * bool(unit)}"))
+    rows.append(Row(" gain", [gain(choice) for choice in choices]))
     notes = ["The value is the expected gain of this year and all later ones, if those are managed as well as can be."]
     if found.problem.delta and np.isfinite(total := next(c.value for c in choices if c.name == "recommended")):
         notes.append(f"With the advice it is {f'{rough(total)} {unit}'.strip()} in all.")
@@ -131,25 +130,27 @@ def alternatives_table(found: AdviceRecord) -> Table:
         notes.append("After a quota with ?, too many draws have no plan that keeps the rules and targets.")
     for choice in choices:
         notes += [f'"{choice.name}" breaks the rule {rule}.' for rule in choice.exposure.broken_rules]
-    return Table("Alternatives", ["", *(choice.name for choice in choices)], rows, notes=notes)
+    return Table(
+        "Alternatives", ["", *(choice.name.replace("recommended", "advice") for choice in choices)], rows, notes=notes
+    )
 
 
 def forecast_table(found: AdviceRecord) -> Table:
     """The herd and the kill by year, each as its median and its range."""
-    herd, years = herd_names(found)[0], range(found.request.year, found.request.year + found.request.years + 1)
+    herd, subject, rows = herd_names(found)[0], found.choices[0], []
+    columns = [found.bands[herd], *map(band, found.forecast.kill.values())]
+    is_whole = all(isinstance(count, int) for count in subject.quota.values())
 
-    def cells(by_year: dict[str, Array]) -> list[str]:
-        texts = [[rough(value) for value in row] for row in zip(*by_year.values(), strict=True)]
-        return [median if low == high else f"{median} ({low}–{high})" for median, low, high in texts]
+    def cell(values: Array, t: int) -> str:
+        return "" if t == len(values) else rough(round(values[t]) if is_whole else values[t])
 
-    columns = [cells(found.bands[herd]), *([*cells(band(kill)), ""] for kill in found.forecast.kill.values())]
-    columns = [
-        [own, *column[1:]] if own else column
-        for own, column in zip(["", *amounts(found.choices[0])], columns, strict=True)
-    ]
-    rows = [Row(str(year), row) for year, *row in zip(years, *columns, strict=True)]
+    for t in range(found.request.years + 1):
+        medians = [cell(column["median"], t) for column in columns]
+        ranges = [f"{cell(column['low'], t)}–{cell(column['high'], t)}".strip("–") for column in columns]
+        rows.append(Row(str(found.request.year + t), medians if t else [medians[0], *amounts(subject)]))
+        rows.append(Row(" range", ranges if t else [ranges[0], *[""] * len(subject.quota)]))
     note = (
         "The most likely numbers, with the 95 % range. The later kills are no quotas: they take each year's hunt to be "
         "the best one for the herd as it turns out, with no margin for doubt. Ask for new advice each year."
     )
-    return Table("Forecast", ["year", meaning(found.problem.spec, herd), *found.categories], rows, notes=[note])
+    return Table("Forecast", ["", meaning(found.problem.spec, herd), *found.categories], rows, notes=[note])

@@ -162,3 +162,30 @@ def reed(sd=0.0577, distribution="uniform", delta=0.05, start=100):
     model.regime("owner", maximize=taken)
     model.regime("half", maximize=taken, fix={"h": 0.5})
     return model
+
+
+def deer(delta=0.05, rate=True):
+    """Beverton–Holt growth after the hunt, and a gain of 1 for each animal shot: a constant escapement is best."""
+    model = Model("deer")
+    r, k = model.parameter("r", 0.4, bounds=(0, 2)), model.parameter("K", 1000, bounds=(0, None))
+    model.discount(model.parameter("delta", delta))
+    x = model.stock("X", initial=500, unit="animals", doc="whole herd")
+    share = model.control("h", bounds=(0, 1)) if rate else 1 - exp(-model.control("F", bounds=(0, None)))
+    shot = model.define("H", share * x, unit="animals")
+    model.next(x, (x - shot) * (1 + r) / (1 + r * (x - shot) / k))
+    model.regime("owner", maximize=shot)
+    return model
+
+
+def deer_mapping(folder, **plan):
+    """Six years of simulated records for `deer`, with priors."""
+    rows = zip(range(2020, 2026), (60, 70, 80, 70, 60, 70), (760, 700, 810, 690, 780, 740), strict=True)
+    (folder / "deer.csv").write_text("year,shot,count\n" + "".join(f"{y},{h},{x}\n" for y, h, x in rows))
+    columns = {"shot": {"is": "H", "error": "exact"}, "count": {"is": "X", "error": "15%"}}
+    return {
+        "title": "Deer <wood>",
+        "parameters": {"r": {"error": "20%"}, "K": {"error": "20%"}},
+        "process": {"X": "5%"},
+        "table": {"file": str(folder / "deer.csv"), "year": "year", "columns": columns},
+        "plan": plan,
+    }

@@ -69,7 +69,7 @@ class Advice(Result):
         return pd.DataFrame(self._record.posterior.summary).T.rename_axis("name")
 
     def report(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write the page for a board, whole or not at all. ``render("html")`` gives the same.
+        """Write the page for a board, whole or not at all.
 
         Parameters
         ----------
@@ -78,9 +78,23 @@ class Advice(Result):
         overwrite : bool
             Whether to replace a file that exists.
         """
-        write_text(Path(path), self.render("html"), overwrite=overwrite, remedy=REMEDY)
+        write_text(Path(path), self.render("report"), overwrite=overwrite, remedy=REMEDY)
 
-    def _page(self, terminal: bool) -> str:
+    def render(self, format: str = "table", *, terminal: bool = False, encoding: str = "utf-8") -> Any:
+        """Give the advice in any format.
+
+        Parameters
+        ----------
+        format, terminal, encoding
+            As for every result. The format ``"report"`` is the page that `report` writes.
+
+        Returns
+        -------
+        str or bytes
+            Bytes for xlsx and for figures.
+        """
+        if format != "report":
+            return super().render(format, terminal=terminal, encoding=encoding)
         from harvestopt.advice.page import advice_page
 
         return advice_page(self._record, terminal=terminal)

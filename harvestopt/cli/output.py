@@ -91,7 +91,7 @@ def outputs(*, plot: bool = False, resumable: bool = False, page: bool = False) 
                 raise InputError("A workbook cannot be shown on a terminal. Add --output FILE.xlsx.")
             if plot:
                 _check_plot(plot, file, force)
-            command(output=Output(form, file, force, plot), **arguments)
+            command(output=Output("report" if form == "html" else form, file, force, plot), **arguments)
 
         return run
 

@@ -213,13 +213,13 @@ def _crowded_start(estimator: Estimator, best: FitPoint) -> Iterator[Notice]:
     year = SymbolicYear(mapping.problem, {}, list(mapping.estimated))
     step = year.function([stock.next for stock in spec.stocks.values()])
     first, estimates = ([found[name, 0] for name in names] for names in (spec.stocks, mapping.estimated))
-    # The herd that grows from a tenth of it, since one far past its capacity may crash.
-    herds = step.mapaccum(400)(np.divide(first, 10), 0, estimates, year.given_in(0)).full()
     unit = next(iter(spec.stocks.values())).unit
-    herd = np.array([stock.unit == unit for stock in spec.stocks.values()])
-    before, capacity = (part.max() for part in np.split(herds[herd, 200:].sum(axis=0), 2))
+    herd, run = np.array([stock.unit == unit for stock in spec.stocks.values()]), step.mapaccum(400)
+    # A herd far past its capacity may crash. A capacity is where two smaller ones both end up.
+    runs = (run(np.divide(first, times), 0, estimates, year.given_in(0)).full() for times in (4, 10))
+    capacity, other = (stocks[herd, 300:].sum(axis=0).max() for stocks in runs)
     ratio = np.sum(first, where=herd) / capacity
-    if _CROWDED < ratio < 100 and np.isclose(before, capacity, rtol=0.02):
+    if _CROWDED < ratio < 100 and np.isclose(other, capacity, rtol=0.02):
         yield Notice(
             "implausible_first_year",
             "The fitted herd of {year} is {ratio:.1f} times what the model carries with no hunt. That is implausible, "

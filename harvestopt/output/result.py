@@ -51,8 +51,6 @@ class Result:
         The panels of its figure. Import the module that draws them inside the method.
     ``_notices()``
         Its warnings, if it can have any. The method that computes it returns ``announced(result)``.
-    ``_page()``
-        Its HTML, if that is more than its blocks.
     ``_state()``
         The attributes to pickle, if not all. Models, their records and their expressions pickle as they are, and a
         `SolutionRecord` does so without its evidence. Leave out functions and compiled objects, or put what they
@@ -73,12 +71,6 @@ class Result:
 
     def _notices(self) -> Sequence[Notice]:
         return ()
-
-    def _page(self, terminal: bool) -> str:
-        from harvestopt.output import html
-
-        said = [notice.words(terminal=terminal) for notice in self._notices()]
-        return html.render(worded(self._blocks(), terminal=terminal), said)
 
     def _state(self) -> dict[str, Any]:
         return vars(self)
@@ -160,7 +152,9 @@ class Result:
             case "table":
                 return text.render(worded(self._blocks(), terminal=terminal), encoding)
             case "html":
-                return self._page(terminal)
+                from harvestopt.output import html
+
+                return html.render(worded(self._blocks(), terminal=terminal), said)
             case "latex":
                 return latex.render(worded(self._blocks(), terminal=terminal), said)
             case "json":

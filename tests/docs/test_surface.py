@@ -7,6 +7,7 @@ import pytest
 
 import harvestopt
 from harvestopt import Forest, Model, Solution
+from harvestopt.advice.result import Advice
 from harvestopt.checks.result import Checks
 from harvestopt.description.result import Description
 from harvestopt.diagnosis.result import Diagnostics
@@ -30,6 +31,7 @@ RESULTS = {
     "policy": StochasticRule,
     "risk": Risk,
     "fit": Fit,
+    "advise": Advice,
     "simulate": Simulation,
     "plan": QuotaPlan,
     "reproduce": Reproduction,

@@ -1,6 +1,7 @@
 import csv
 import json
 import pickle
+import re
 import runpy
 import shutil
 import tomllib
@@ -36,6 +37,9 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def example():
     shutil.copytree(ROOT / "data" / "example", ".", dirs_exist_ok=True)
+    # Least squares alone, with no priors.
+    text = re.sub(r"(?m)^parameters = .*", "parameters = { K = 500 }", Path("herd.toml").read_text())
+    Path("herd.toml").write_text(re.sub(r"(?m)^(model|title|process) = .*\n", "", text).partition("\n[plan]")[0])
     return tomllib.loads(Path("herd.toml").read_text())
 
 

@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 from xml.etree import ElementTree
 
 import pytest
-from small_models import fishery, reed
+from small_models import deer, deer_mapping, fishery, reed
 
 import harvestopt
 from harvestopt import HarvestWarning, InputError, Model, SolveError, load
@@ -28,6 +28,11 @@ from harvestopt.output.result import Result
 def reported():
     with TemporaryDirectory() as folder:
         return fishery().report(Path(folder, "report.html"), years=3)
+
+
+def advised():
+    with TemporaryDirectory() as folder:
+        return deer().advise(deer_mapping(Path(folder), years=2, risks={"X >= 400": "10%"}), draws=100)
 
 
 RECORDS = Path(__file__).parents[2] / "data/example/herd.toml"
@@ -46,6 +51,7 @@ EXAMPLES = {
     "StochasticRule": lambda: reed().policy(over={"x": [80]}),
     "Risk": lambda: reed().risk(years=3, draws=50, policies=["half", "h=0.4"], limits="x >= 72"),
     "Fit": lambda: load("moose").fit(RECORDS),
+    "Advice": advised,
     "_FitSummary": lambda: example("Fit").summary(),
     "SweepSummary": lambda: load("moose").write_sweep(None, "OM", {"p": "60:120:4"}),
     "Simulation": lambda: fishery().simulate(years=3, fix={"Y": 0.01}),
@@ -61,7 +67,16 @@ BASES = {"RecordedResult", "BaseSolution", "ForestPlan", "_ByYear", "BaseRule"}
 """No method gives one of these, but only their subclasses."""
 WITHOUT_NUMBERS = {"Description", "OptimalityConditions", "ModelList", "Diagnostics"}
 """These have neither a table nor a figure."""
-SLOW = {"Fit", "StochasticRule", "ReportChecks", "_FitSummary", "Reproduction", "Reproductions", "Diagnostics"}
+SLOW = {
+    "Advice",
+    "Fit",
+    "StochasticRule",
+    "ReportChecks",
+    "_FitSummary",
+    "Reproduction",
+    "Reproductions",
+    "Diagnostics",
+}
 every_result = pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in EXAMPLES]
 )

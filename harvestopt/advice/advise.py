@@ -1,7 +1,8 @@
 """Advice from start to end: the fit, the quota, its alternatives and the forecast."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -18,7 +19,8 @@ from harvestopt.fitting.fit import misfits
 from harvestopt.fitting.multistart import best_fits
 from harvestopt.fitting.posterior import Posterior, Progress, band, check_draws, sample
 from harvestopt.fitting.profile import standard_errors
-from harvestopt.modeling.expressions import leaves
+from harvestopt.modeling.checks import controls_in
+from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Expr, Problem
 from harvestopt.modeling.shocks import ignored
 from harvestopt.notices import Notice, Option
@@ -73,6 +75,19 @@ class AdviceRecord:
         return bands
 
 
+@dataclass(frozen=True, eq=False)
+class _Start:
+    """Where the search for a quota starts, and how far it may go."""
+
+    quota: Array
+    low: Array
+    high: Array
+    changes: Mapping[str, ChangeLimit]
+    """Those that still hold. A quota that the risks force past them lifts them."""
+    notices: Sequence[Notice] = ()
+    is_closed: bool = False
+
+
 def advise(request: AdviceRequest, settings: Settings, count: int, seed: int, progress: Progress) -> AdviceRecord:
     """See `Model.advise`. `count` is the number of draws."""
     count, seed = check_draws(request.mapping, count, seed)
@@ -84,33 +99,24 @@ def advise(request: AdviceRequest, settings: Settings, count: int, seed: int, pr
         raise InputError(words, option=Option("tried", "--try"), name=dropped[0])
     past_kill = season.past_kill(posterior)
     limits, changes = _limits(season, draws, np.median(past_kill[:, -1], axis=0))
-    start, window, doubts = _start(limits, changes)
+    if changes and posterior.assumes_last_kill:
+        raise InputError(
+            f"max_change counts from the kill of {request.year - 1}, which is not recorded. Add it, or drop the limit."
+        )
+    start = _start(limits, changes)
     progress("Planning the later years", 0, 1)
-    later = LaterYears(season, draws[draws.planned], changes, limits.last * 0 if start is None else start, settings)
-    search = QuotaSearch(limits, later, *window)
-    if start is None:
-        search.valued.append(best := 0 * limits.last)
-    else:
-        if np.isnan(later.values(start)).mean() > 0.5:
-            raise SolveError(
-                "In most draws no plan was found for the later years, so no quota has a value. "
-                "Loosen the targets or max_change under [plan]."
-            )
-        best = search.run(start, partial(progress, "Comparing quotas"))
-        # The alternatives are a test of the search.
-        for other in _alternatives(limits, best).values():
-            inside = (window[0] <= other).all() and (other <= window[1]).all() and limits.allows(other)
-            if inside and search.value(other) > search.value(best):
-                best = search.run(other, partial(progress, "Comparing quotas again"))
+    start, later = _later_years(limits, start, settings)
+    search = QuotaSearch(limits, later, start.low, start.high)
+    best = _best_quota(search, start, progress)
     quotas = {"recommended": best, **_alternatives(limits, best)}
     if request.tried:
         tried = [request.tried.get(name, number) for name, number in zip(season.categories, best, strict=True)]
         quotas = {"tried": np.array(tried), **quotas}
     choices = [_choice(name, quota, best, search) for name, quota in quotas.items()]
     forecast = later.forecast(next(iter(quotas.values())), partial(progress, "Forecasting"))
-    notices += [*doubts, *scale_notices(draws.problem), *season.notices, *later.notices]
-    notices += _notices(request, choices[0], search, forecast, is_closed=start is None)
-    notices += limit_notices(changes, {}, bool((limits.step == 1).all()))
+    notices += [*start.notices, *scale_notices(draws.problem), *season.notices, *later.notices]
+    notices += _notices(request, choices[0], search, forecast, is_closed=start.is_closed)
+    notices += limit_notices(start.changes, {}, bool((limits.step == 1).all()))
     return AdviceRecord(
         request=request,
         problem=draws.problem,
@@ -146,7 +152,7 @@ def _fitted(
 def _limits(season: Season, draws: Draws, last: Array) -> tuple[Limits, dict[str, ChangeLimit]]:
     """A quota is in whole numbers, unless the kill is small and recorded in fractions, as of a million tonnes."""
     request = season.request
-    kills = [c for c in request.mapping.columns if leaves(c.expr_near(request.year)) & request.spec.controls.keys()]
+    kills = [c for c in request.mapping.columns if controls_in(request.spec, c.expr_near(request.year))]
     fractions = any(not number.is_integer() for column in kills for number in column.observed.values())
     size = np.where(last > 0, last, 0.2 * np.abs(draws.median.stocks).sum())
     step = np.where((fractions or not kills) & (size < 10), 10.0 ** np.floor(np.log10(size) - 2), 1)
@@ -156,28 +162,74 @@ def _limits(season: Season, draws: Draws, last: Array) -> tuple[Limits, dict[str
     return Limits(season, draws, last, step, changes), changes
 
 
-def _start(
-    limits: Limits, changes: Mapping[str, ChangeLimit]
-) -> tuple[Array | None, tuple[Array, Array], list[Notice]]:
-    """An allowed quota, or None for a closed season; and the range to search. The risks come before max_change."""
-    window, wide = (limits.low, limits.high), (0 * limits.low, np.maximum(limits.high, 25 * limits.size))
-    if (start := allowed_quota(limits, *window)) is not None:
-        return start, window, []
-    if changes and (start := allowed_quota(limits, *wide)) is not None:
-        words = "No quota within max_change keeps the risks and the rules. This one keeps them, and changes by more."
-        return start, (np.minimum(start, window[0]), np.maximum(start, window[1])), [Notice("change_exceeded", words)]
-    closed, usual = limits.exposure(0 * limits.last), limits.exposure(limits.rounded(limits.size))
+def _start(limits: Limits, changes: Mapping[str, ChangeLimit]) -> _Start:
+    """An allowed quota, or else a closed season. The risks come before max_change."""
+    if (quota := allowed_quota(limits, limits.low, limits.high)) is not None:
+        return _Start(quota, limits.low, limits.high, changes)
+    most = np.maximum(limits.high, 25 * limits.size)
+    if changes and (quota := allowed_quota(limits, limits.least, most, nearest=True)) is not None:
+        words = (
+            "No quota within max_change keeps the risks and the rules. This one keeps them, and changes by more. "
+            "The later years are planned without that limit."
+        )
+        window = np.minimum(quota, limits.low), np.maximum(quota, limits.high)
+        return _Start(quota, *window, {}, [Notice("change_exceeded", words)])
+    closed = limits.exposure(limits.least)
+    hunts = [limits.exposure(limits.rounded(times * limits.size)) for times in (0.5, 1, 2, 5)]
     broken = [risk for risk in limits.season.request.risks if closed.chances[risk.text] > risk.most]
     failures = [f"{r.text} has a risk of {percent(closed.chances[r.text])}, against {percent(r.most)}" for r in broken]
     failures += [f"the rule {rule} is broken" for rule in closed.broken_rules]
-    hunting_helps = any(usual.chances[risk.text] < closed.chances[risk.text] for risk in broken)
-    if hunting_helps or (not broken and set(closed.broken_rules) - set(usual.broken_rules)):
+    lessens_risk = any(hunt.chances[r.text] < closed.chances[r.text] - 0.02 for r in broken for hunt in hunts)
+    keeps_rule = not broken and any(set(closed.broken_rules) - set(hunt.broken_rules) for hunt in hunts)
+    if lessens_risk or keeps_rule:
         raise InfeasibleError(
             f"No quota keeps all the risks and rules together. With no hunt, {listed(failures)}; and a hunt that mends "
             "it breaks another, or exceeds the animals there. Accept a larger risk under [plan], or a larger shortfall."
         )
     words = "Not even a closed season meets the limits: {failures}. The advice is a closed season, which comes nearest."
-    return None, window, [Notice("closed_season", words, failures=listed(failures))]
+    notice = Notice("closed_season", words, failures=listed(failures))
+    return _Start(limits.least, limits.least, limits.least, {}, [notice], is_closed=True)
+
+
+def _later_years(limits: Limits, start: _Start, settings: Settings) -> tuple[_Start, LaterYears]:
+    """If the later rules are out of reach: after the smallest quota, and then without the targets and max_change."""
+    season, draws = limits.season, limits.draws[limits.draws.planned]
+    targets = season.request.spec.rules.keys() - season.request.mapping.original.rules.keys()
+    if targets or start.changes:
+        for quota in [start.quota, *[start.low] * bool((start.low < start.quota).any() and limits.allows(start.low))]:
+            with suppress(InfeasibleError):
+                later = LaterYears(season, draws, start.changes, quota, settings)
+                if np.isnan(later.values(quota)).mean() <= 0.5:
+                    return replace(start, quota=quota), later
+        words = (
+            "In most draws no plan keeps the targets and max_change in all later years. The values and the forecast "
+            "leave them out. Loosen them under [plan], or put the targets later."
+        )
+        start = replace(start, changes={}, notices=[*start.notices, Notice("targets_left_out", words)])
+        rules = {name: rule for name, rule in draws.problem.spec.rules.items() if name not in targets}
+        regimes = season.request.mapping.original.regimes
+        draws = replace(
+            draws, problem=pose(replace(draws.problem.spec, rules=rules, regimes=regimes), season.request.regime)
+        )
+    later = LaterYears(season, draws, {}, start.quota, settings)
+    if not start.is_closed and np.isnan(later.values(start.quota)).mean() > 0.5:
+        raise SolveError(
+            "In most draws no plan keeps the rules in the later years, so no quota has a value. Loosen them."
+        )
+    return start, later
+
+
+def _best_quota(search: QuotaSearch, start: _Start, progress: Progress) -> Array:
+    if start.is_closed:
+        search.valued.append(start.quota)
+        return start.quota
+    best = search.run(start.quota, partial(progress, "Comparing quotas"))
+    # The alternatives are a test of the search.
+    for other in _alternatives(search.limits, best).values():
+        allowed = (start.low <= other).all() and (other <= start.high).all() and search.limits.allows(other)
+        if allowed and search.value(other) > search.value(best):
+            best = search.run(other, partial(progress, "Comparing quotas again"))
+    return best
 
 
 def _alternatives(limits: Limits, best: Array) -> dict[str, Array]:

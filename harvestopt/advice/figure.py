@@ -51,10 +51,9 @@ def _scaled_records(found: AdviceRecord, name: str) -> Iterator[tuple[str, list[
     posterior, years = found.posterior, found.request.mapping.years
     for i, column in enumerate(found.request.mapping.columns):
         dates = [year - years[0] for year in column.observed]
-        ratios = (posterior.values[name][:, :-1] / posterior.fitted[:, :, i])[:, dates]
+        factors = posterior.values[name][:, :-1] / posterior.fitted[:, :, i]
         # An index per effort has a factor for each year, which is the same in all draws but for a constant.
-        relative = posterior.values[name][:, :-1] / posterior.fitted[:, :, i]
-        relative = relative / relative[:, :1]
+        ratios, relative = factors[:, dates], factors / factors[:, :1]
         if np.allclose(relative, relative[:1], rtol=1e-6, atol=0) and len(years) > 1:
             label = column.name if np.allclose(ratios, 1) else f"{column.name}, scaled"
             yield label, list(column.observed), np.median(ratios, axis=0) * list(column.observed.values())

@@ -10,7 +10,7 @@ from harvestopt.advice.season import Season
 from harvestopt.diagnosis.failures import explained
 from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InputError, SolveError
-from harvestopt.modeling.expressions import leaves
+from harvestopt.modeling.checks import controls_in
 from harvestopt.modeling.problem import from_year, pose
 from harvestopt.modeling.records import Problem, Quantity
 from harvestopt.modeling.symbols import quantity_symbol
@@ -99,7 +99,7 @@ class LaterYears:
             with explained(study, 1):
                 return NearbyPlans(study, self._parameters(year))
         except SolveError as error:
-            words = "The herd of {year} has no best plan at the posterior's median, so no quota has a value. {cause}"
+            words = "The herd of {year} has no best plan at the posterior's median. Here year 0 is {year}. {cause}"
             raise type(error)(words, year=self.season.request.year + year, cause=error.notice) from error
 
     def left(self, quota: Array, repeats: int = 1) -> tuple[Array, Array]:
@@ -146,7 +146,7 @@ class LaterYears:
             values.append(every[:, own])
         by_name = dict(zip(names, np.transpose(values), strict=True))
         for name in names:
-            if leaves(spec.symbols[name]) & spec.controls.keys():
+            if controls_in(spec, spec.symbols[name]):
                 by_name[name][:, -1] = np.nan
         return Forecast(by_name, dict(zip(self.season.categories, np.transpose(kill), strict=True)), unplanned.mean())
 
@@ -159,6 +159,6 @@ def _with_categories(problem: Problem, season: Season, changes: Mapping[str, Cha
         quantity = Quantity(name=name, symbol=quantity_symbol(name, expr), doc=category)
         spec = replace(spec, quantities={**spec.quantities, name: quantity})
     closed = [category for category, change in changes.items() if change.closed]
-    controls = {c: names[each] for each in closed for c in leaves(season.categories[each]) & spec.controls.keys()}
+    controls = {c: names[each] for each in closed for c in controls_in(spec, season.categories[each])}
     limits = {names[category]: change for category, change in changes.items()}
     return with_changes(pose(spec, problem.regime.name), limits, controls, 1), list(names.values())

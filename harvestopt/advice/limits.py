@@ -55,11 +55,14 @@ class Limits:
         ]
         self.size = np.maximum(np.maximum(last, 0.2 * np.array(everything)), step)
         """That of a usual quota."""
-        self.low, self.high = np.zeros(len(step)), np.ceil(5 * np.maximum(everything, last) / step) * step
+        least = season.hunt(self._median, self._median_most, 0 * last).kill[0]
+        self.least = np.ceil(least / step - _SLACK) * step + 0.0
+        """A closed season, unless the controls' bounds forbid one."""
+        self.low, self.high = self.least.copy(), np.ceil(5 * np.maximum(everything, last) / step) * step
         for j, name in enumerate(season.categories):
             if change := changes.get(name):
                 room = change.share * last[j] + change.number + _SLACK
-                self.low[j] = max(np.ceil((last[j] - room) / step[j]), 0) * step[j]
+                self.low[j] = max(np.ceil((last[j] - room) / step[j]) * step[j], self.low[j])
                 self.high[j] = np.floor((last[j] + room) / step[j]) * step[j]
         self._allowed = np.array([*(risk.most for risk in request.risks), *[request.shortfall] * len(step)])
         self._equal = np.array([rule.sense == "==" for rule in season.rules], dtype=bool)

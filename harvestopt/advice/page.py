@@ -17,7 +17,16 @@ from harvestopt.report.page import Bullets, Illustration, PagePart, Passage
 from harvestopt.version import __version__
 from harvestopt.wording import listed, percent
 
-_GRAVE = {"not_converged", "divergent_draws", "unsuited_scale", "poor_fit", "risk_exceeded", "rule_broken"}
+_GRAVE = {
+    "not_converged",
+    "bounded_posterior",
+    "targets_left_out",
+    "divergent_draws",
+    "unsuited_scale",
+    "poor_fit",
+    "risk_exceeded",
+    "rule_broken",
+}
 
 
 def advice_page(found: AdviceRecord, *, terminal: bool) -> str:
@@ -108,7 +117,10 @@ def _assumptions(found: AdviceRecord) -> Iterator[PagePart]:
     rules += [
         f"{name or 'A quota'} may change by {limit} a year" for name, limit in limits.items() if limit is not None
     ]
-    rules += [f"{tables.meaning(spec, name)} is {text(policy)}" for name, policy in request.policies.items()]
+    rules += [
+        f"{tables.meaning(spec, name)} is {text(policy)}, in {request.year}"
+        for name, policy in request.policies.items()
+    ]
     yield Bullets("plain", "Rules", rules)
     borrowed, origin, groups = _borrowed(found), bundled_origin(request.mapping.original), dict[bool, list[Row]]()
     for name in _assumed(found):

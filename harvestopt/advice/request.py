@@ -1,14 +1,14 @@
 """What a mapping asks of `advise`, checked."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from harvestopt.errors import InputError, unknown
 from harvestopt.fitting.entries import read_toml, section, words_under
 from harvestopt.fitting.mapping import FitMapping, read_mapping
-from harvestopt.modeling.checks import at, check_expression, check_number, check_whole
+from harvestopt.modeling.checks import at, check_expression, check_number, check_whole, controls_in
 from harvestopt.modeling.expressions import leaves, text
 from harvestopt.modeling.load import bundled_models
 from harvestopt.modeling.parse import parse_expression
@@ -108,7 +108,7 @@ def _request(mapping: FitMapping, entries: Mapping[str, Any], name: str, regime:
         return AdviceRequest(
             mapping=mapping,
             title=title,
-            spec=with_targets(spec, [t.replace("@ end", f"@ {years}") for t in targets], years, mapping.years.stop),
+            spec=_ending(with_targets(spec, targets, years, mapping.years.stop), years),
             regime=problem.regime.name,
             years=years,
             categories=categories,
@@ -121,6 +121,12 @@ def _request(mapping: FitMapping, entries: Mapping[str, Any], name: str, regime:
         )
 
 
+def _ending(spec: Spec, years: int) -> Spec:
+    """A rule on the final stocks holds at the end of the forecast."""
+    ends = {name: replace(rule, years=(years, years)) for name, rule in spec.rules.items() if rule.years == "end"}
+    return replace(spec, rules={**spec.rules, **ends})
+
+
 def _through(spec: Spec, expr: Expr) -> set[str]:
     """The parameters that a formula uses, with those that they are derived from."""
     formulas = (spec.parameters[name].value for name in leaves(expr))
@@ -131,14 +137,14 @@ def _categories(mapping: FitMapping, entries: Any) -> dict[str, Expr]:
     spec = mapping.problem.spec
     if entries is None:
         exact = {c.name: c.expr_near(mapping.years.stop) for c in mapping.columns if c.kind == "exact"}
-        found = {name: expr for name, expr in exact.items() if leaves(expr) & spec.controls.keys()}
+        found = {name: expr for name, expr in exact.items() if controls_in(spec, expr)}
     else:
         found = {}
         for name in section(entries, "quota"):
             with at(f"quota, {name}"):
                 expr = parse_expression(spec, words_under(entries, name, "the number that is shot"))
                 found[name] = check_expression(spec, expr, "The formula")
-                if not leaves(expr) & spec.controls.keys():
+                if not controls_in(spec, expr):
                     raise InputError(f"{text(expr)} depends on no control. Give the number that is shot.")
     if not found:
         raise InputError(
@@ -151,7 +157,7 @@ def _categories(mapping: FitMapping, entries: Any) -> dict[str, Expr]:
 def _risk(spec: Spec, relation: str, most: Any) -> StatedRisk:
     with at(f"risks, {relation}"):
         rule = read_limit(spec, relation, 1).rule
-        if "@" in relation or rule.sense == "==" or leaves(rule.excess) & spec.controls.keys():
+        if "@" in relation or rule.sense == "==" or controls_in(spec, rule.excess):
             raise InputError(
                 "A risk is about the herd at the start of the year after the hunt. Write it with <= or >=, and with no "
                 "control and no years."

@@ -6,7 +6,7 @@ method. It ends when the stand-in promises no more.
 """
 
 from collections.abc import Callable, Iterator
-from itertools import combinations, product
+from itertools import chain, combinations, product
 from typing import Any
 
 import numpy as np
@@ -58,17 +58,21 @@ def lawful(limits: Limits, quota: Array, other: Array) -> Array:
     return next((each for each in near if not limits.exposure(each).broken_rules), limits.rounded(quota))
 
 
-def allowed_quota(limits: Limits, low: Array, high: Array) -> Array | None:
-    """One from `low` to `high` that is near last year's; None if none is found."""
+def allowed_quota(limits: Limits, low: Array, high: Array, *, nearest: bool = False) -> Array | None:
+    """One from `low` to `high` that is near last year's, or the `nearest`. None if none is found."""
 
-    def guesses() -> Iterator[Array]:
+    def scaled() -> Iterator[Array]:
         yield from (np.clip(limits.rounded(f * limits.last), low, high) for f in (1, 0.8, 0.6, 0.4, 0.2, 0, 1.5, 2))
+
+    def solved() -> Iterator[Array]:
         for start in (limits.last, 0.1 * limits.size, 2 * limits.size):
-            start = np.clip(start, low, high)
-            found = _best_within(limits, lambda q, s=start: -np.sum(((q - s) / limits.size) ** 2), start, low, high)  # type: ignore[misc]
+            found = _best_within(limits, closeness, np.clip(start, low, high), low, high)
             yield from _near(limits, found, low, high)[: _MOST_MOVES // 3]
 
-    return next(filter(limits.allows, guesses()), None)
+    def closeness(quota: Array) -> float:
+        return -float(np.sum(((quota - limits.last) / limits.size) ** 2))
+
+    return next(filter(limits.allows, chain(solved(), scaled()) if nearest else chain(scaled(), solved())), None)
 
 
 class QuotaSearch:

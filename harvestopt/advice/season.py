@@ -88,10 +88,11 @@ class Season:
         light = np.where(median.last_controls[0, self._free] == 0, 0.01, median.last_controls[0, self._free])
         point = [stocks, light, median.estimates[0], self._given]
         self._assignment = found = assign(np.nan_to_num(slopes(*point).full()) * light)
-        for i in sorted({*range(len(names))} - {*found.counts}) if request.stated or not found.counts else ():
+        idle = [name for i, name in enumerate(names) if i not in found.counts]
+        if idle and (request.stated or not found.counts):
             fixed = "; ".join(f"{name} = {text(policy)}" for name, policy in request.policies.items())
             raise InputError(
-                f"[plan]: The category {names[i]} cannot be chosen: it is fixed, or follows from the others"
+                f"[plan]: The category {idle[0]} cannot be chosen: it is fixed, or follows from the others"
                 f"{f' (since {fixed})' * bool(fixed)}. Leave it out of quota, or free a control."
             )
         self.categories = {names[i]: request.categories[names[i]] for i in found.counts}
@@ -154,20 +155,21 @@ class Season:
     def hunt(self, draws: Draws, most: Array, quota: Array) -> Hunt:
         """What a `quota` leads to, cut back to the `most` where it exceeds the herd. Each draw may have its own."""
         (idle, moves), size = self._spread(draws), len(self.categories)
-        pivots = wanted = np.where(quota > 0, 1e-6, 0) * most
+        least = np.maximum(self._at(self._bounds, draws, idle)[0][:, self._assignment.pivots], 0)
+        pivots = wanted = np.maximum(np.where(quota > 0, 1e-6, 0) * most, least)
         for _ in range(30):
             controls = idle + np.einsum("ijk,ik->ij", moves, pivots)
             kill, slopes = self._at(self._kill, draws, controls)
             slopes, miss = np.nan_to_num(slopes.reshape(len(draws), size, -1) @ moves), quota - kill
             # A category that takes all there are, or that others fill already, keeps its control.
-            held = ((pivots >= most) & (miss > 0)) | ((pivots <= 0) & (miss < 0))
+            held = ((pivots >= most) & (miss > 0)) | ((pivots <= least) & (miss < 0))
             own = np.einsum("ijj->ij", slopes) + 1e-300
             wanted = pivots + miss / own
             if (held | ~(np.abs(miss) > 1e-3 * _MET * (quota + 1e-9))).all():
                 break
             matrix = np.where(held[:, :, None], np.eye(size), slopes / own[:, :, None] + 1e-12 * np.eye(size))
             step = np.linalg.solve(matrix, np.where(held, 0, miss / own)[:, :, None])[:, :, 0]
-            pivots = np.clip(pivots + np.nan_to_num(step), 0, most)
+            pivots = np.clip(pivots + np.nan_to_num(step), least, most)
         demand = np.where(quota > 0, np.clip(np.nan_to_num(wanted / most, nan=10), 0, 10), 0)
         if len(rows := np.flatnonzero(self._is_overdrawn(draws, controls))):
             # Categories that draw on one stock can exceed it together.

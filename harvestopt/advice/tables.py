@@ -9,7 +9,7 @@ import numpy as np
 from harvestopt.advice.advise import AdviceRecord, Choice
 from harvestopt.advice.request import StatedRisk
 from harvestopt.fitting.posterior import band
-from harvestopt.modeling.checks import declared
+from harvestopt.modeling.checks import controls_in, declared
 from harvestopt.modeling.expressions import leaves, text
 from harvestopt.modeling.records import Expr, Spec
 from harvestopt.optimization.summary import gain_unit
@@ -40,7 +40,11 @@ def herd_names(found: AdviceRecord) -> list[str]:
     spec = found.problem.spec
     risked = [name for risk in found.request.risks for name in sorted(leaves(risk.rule.excess, through=False))]
     names = dict.fromkeys([*found.request.mapping.reported, *risked, *spec.stocks])
-    return [n for n in names if n not in spec.parameters and not leaves(spec.symbols[n]) & spec.controls.keys()]
+    herd = [name for name in names if name not in spec.parameters and not controls_in(spec, spec.symbols[name])]
+    # A number of animals comes before a ratio.
+    present, smallest = found.posterior.values, np.median(found.posterior.stocks[:, -1], axis=0).min()
+    units = {stock.unit for stock in spec.stocks.values()}
+    return sorted(herd, key=lambda n: declared(spec, n).unit not in units and np.median(present[n][:, -1]) < smallest)
 
 
 def breach(spec: Spec, risk: StatedRisk) -> str:
@@ -96,7 +100,15 @@ def quota_table(found: AdviceRecord) -> Table:
     """The subject beside last year's kill."""
     subject, last = found.choices[0], next(choice for choice in found.choices if choice.name == "last year")
     rows = [Row(name, cells) for name, *cells in zip(subject.quota, amounts(subject), amounts(last), strict=True)]
-    return Table("", ["", f"quota {found.request.year}", f"shot in {found.request.year - 1}"], rows)
+    return Table(
+        "",
+        [
+            "",
+            f"quota {found.request.year}",
+            f"{'assumed' if found.posterior.assumes_last_kill else 'shot'} in {found.request.year - 1}",
+        ],
+        rows,
+    )
 
 
 def alternatives_table(found: AdviceRecord) -> Table:
@@ -142,7 +154,8 @@ def forecast_table(found: AdviceRecord) -> Table:
     is_whole = all(isinstance(count, int) for count in subject.quota.values())
 
     def cell(values: Array, t: int) -> str:
-        return "" if t == len(values) else rough(round(values[t]) if is_whole else values[t])
+        is_kill = len(values) == found.request.years
+        return "" if t == len(values) else rough(round(values[t]) if is_whole and is_kill else values[t])
 
     for t in range(found.request.years + 1):
         medians = [cell(column["median"], t) for column in columns]

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from harvestopt.errors import InputError
-from harvestopt.fitting.entries import ERRORS, read_error, section, words_under
+from harvestopt.fitting.entries import ERRORS, error_text, read_error, section, words_under
 from harvestopt.fitting.formulas import Formula, read_formula
 from harvestopt.fitting.pooling import RATIO_REMEDY
 from harvestopt.fitting.records import KEYS, Records, read_choice
@@ -50,7 +50,7 @@ class ObservedColumn:
     @property
     def stated(self) -> str:
         """The error as a mapping writes it."""
-        return {"relative": f"{100 * self.error:g}%", "absolute": f"{self.error:g}", "exact": "exact"}[self.kind]
+        return error_text(self.kind, self.error)
 
 
 def _of_table(spec: Spec, entries: Any, folder: Path) -> tuple[list[ObservedColumn], list[Notice]]:

@@ -4,8 +4,7 @@ The coordinates stand for the estimates, the first year's stocks, each later sto
 whatever the records leave open of the controls. The kill records determine the controls.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,60 +14,19 @@ import numpy as np
 from harvestopt.errors import InputError
 from harvestopt.fitting.columns import ObservedColumn
 from harvestopt.fitting.formulation import Key
+from harvestopt.fitting.kills import RATIO_ERROR, KillRecords, Kills
 from harvestopt.fitting.mapping import FitMapping
 from harvestopt.fitting.priors import Prior
-from harvestopt.fitting.year import SymbolicYear, assign, independent
-from harvestopt.notices import Notice
+from harvestopt.fitting.ranges import REACH, Range
+from harvestopt.fitting.year import SymbolicYear
+from harvestopt.modeling.expressions import leaves
 from harvestopt.solvers.compiled import Array
-from harvestopt.wording import listed, spans
 
-REACH = 1e4
-"""A flat prior ends at so many times the best fit's value, and at that share of it."""
-RATIO_ERROR = 0.5
-"""Of the logarithm of a control's ratio to another one that the same record counts."""
 _GAP_ERROR = 0.3
 """The least relative error of a kill that is not recorded."""
 _WALL = 0.02
 """Past a bound the density falls off over this share of a value's size. Such draws are dropped."""
 _NEWTON_STEPS = 10
-
-
-@dataclass(frozen=True)
-class Range:
-    """The finite range of an unknown. An open end is not the user's, but stands in for infinity."""
-
-    low: float
-    high: float
-    logarithmic: bool
-    open: tuple[bool, bool]
-
-    @classmethod
-    def around(cls, size: float, low: float, high: float, logarithmic: bool) -> "Range":
-        """Within the bounds `low` and `high`, and within REACH of a `size`."""
-        far = (size / REACH if logarithmic else -size * REACH, size * REACH)
-        return cls(max(low, far[0]), min(high, far[1]), logarithmic, (low < far[0], high > far[1]))
-
-    @property
-    def _ends(self) -> Array:
-        return np.log([self.low, self.high]) if self.logarithmic else np.array([self.low, self.high])
-
-    def value(self, z: Any) -> tuple[Any, Any]:
-        """The value at a coordinate, and the log density there of a flat prior: on the logarithm, if it is used."""
-        low, high = self._ends
-        share = (1 + ca.tanh(z / 2)) / 2
-        level = low + (high - low) * share
-        return ca.exp(level) if self.logarithmic else level, ca.log(share * (1 - share))
-
-    def coordinate(self, value: float) -> float:
-        """The inverse of `value`, a little inside the ends."""
-        (low, high), level = self._ends, np.log(max(value, self.low)) if self.logarithmic else value
-        share = np.clip((level - low) / (high - low), 1e-3, 1 - 1e-3)
-        return float(np.log(share / (1 - share)))
-
-    def tails(self, values: Array) -> tuple[float, float]:
-        """The shares of some `values` in the last decade before each open end."""
-        below = values < (10 * self.low if self.logarithmic else self.low / 10)
-        return self.open[0] * float(below.mean()), self.open[1] * float((values > self.high / 10).mean())
 
 
 class Density:
@@ -92,21 +50,26 @@ class Density:
         self._terms: list[Any] = []
         self._oversteps: list[Any] = []
         self._sizes = {name: max(abs(v) for (of, _), v in fits[0].items() if of == name) or 1.0 for name, _ in fits[0]}
+        # The best fit may leave a stage empty that the records say little about.
+        for name, stock in self.spec.stocks.items():
+            alike = [self._sizes[other] for other, each in self.spec.stocks.items() if each.unit == stock.unit]
+            self._sizes[name] = max(self._sizes[name], 0.05 * max(alike))
         self._yearly = [name for name in year.free if name not in mapping.constant_controls]
         self._idle = np.zeros(len(year.free))
 
         self._estimates = ca.vertcat(ca.SX(0, 1), *map(self._estimate, mapping.estimated))
         self._constant = {name: self._flat_control(name, 0) for name in mapping.constant_controls}
-        self._choose_kills()
+        self.kills = KillRecords(mapping, year, self._typical())
         following = year.function([stock.next for stock in self.spec.stocks.values()])
         values = year.function([self.spec.symbols[name] for name in self.names])
         bounded = [*self.spec.stocks, *self.spec.controls, *(set(mapping.used) - {*year.given, *year.estimated})]
         limits = year.function(*year.limits(bounded := sorted(bounded)))
         stocks, history, fitted = self._first_stocks(), [], []
         for t in range(len(mapping.years)):
-            controls = self._controls(stocks, t)
+            kills = self.kills.in_year(mapping.years[t])
+            controls = self._controls(stocks, kills, t)
             point = (stocks, controls, self._estimates, year.given_in(t))
-            fitted.append(self._observe(point, t))
+            fitted.append(self._observe(point, kills, t))
             self._keep_within(bounded, *limits(*point))
             history.append(values(*point))
             stocks = self._next_stocks(following(*point), t + 1)
@@ -148,11 +111,11 @@ class Density:
         prior, start = self.mapping.priors.parameters.get(name), self.mapping.problem.values[name][0]
         low, high = self.mapping.estimated[name]
         logarithmic = prior.kind == "relative" if prior else start > 0 and (low or 0) >= 0
-        size = abs(start) if prior else self._sizes[name]
-        if prior and not logarithmic:
-            size = max(size + prior.error, self._sizes[name]) * 100 / REACH
+        sizes = [abs(start) or 1.0, self._sizes[name]]
+        if prior:
+            sizes = sizes[:1] if logarithmic else [max(abs(start) + prior.error, sizes[1]) * 100 / REACH]
         ends = (-np.inf if low is None else low, np.inf if high is None else high)
-        self.ranges[name] = Range.around(size, *ends, logarithmic)
+        self.ranges[name] = Range.around(sizes, *ends, logarithmic)
         value = self._flat((name, 0), self.ranges[name])
         if prior:
             self._weigh(value, prior.centre, prior)
@@ -179,18 +142,39 @@ class Density:
                 stocks.append(centres[name])
                 continue
             low = self._bounds(name, 0)[0]
-            self.ranges[name] = within = Range.around(self._sizes[name], min(low, 0), np.inf, low >= 0)
+            self.ranges[name] = within = Range.around([self._sizes[name]], min(low, 0), np.inf, low >= 0)
             stocks.append(self._flat((name, 0), within))
             # The prior is flat on the stock itself. One that is stated takes its place.
             if within.logarithmic and not (name in known and known[name].kind == "relative"):
                 self._terms.append(ca.log(stocks[-1]))
-        values, centres = formulas(ca.vertcat(*stocks), *rest)
+        herd = ca.vertcat(*stocks)
+        values, centres = formulas(herd, *rest)
+        flat = [name for name in self.spec.stocks if name not in known]
         for i, (name, prior) in enumerate(known.items()):
             if prior.kind != "exact":
                 self._weigh(values[i], centres[i], prior)
-            if prior.kind == "relative" and name not in self.spec.stocks:
-                self._terms.append(-ca.log(values[i]))
-        return ca.vertcat(*stocks)
+            if name not in self.spec.stocks:
+                self._terms.append(self._in_place_of_flat(name, prior, herd, flat))
+        return herd
+
+    def _in_place_of_flat(self, name: str, prior: Prior, herd: Any, flat: list[str]) -> Any:
+        """The log Jacobian that gives a quantity its stated `prior`, and leaves only its stocks' shares `flat`.
+
+        Flat priors on n stocks give their sum s the density sⁿ⁻¹. Those stocks are removed from `flat`.
+        """
+        own = np.isin(list(self.spec.stocks), [stock for stock in flat if stock in leaves(self.spec.symbols[name])])
+        formula = self.year.function([self.spec.symbols[name]])
+        x, *others = formula.sx_in()
+        value = formula(x, *others)
+        growth = ca.Function("growth", [x, *others], [value, ca.dot(ca.gradient(value, x), x * (1.0 * own))])
+        level, slope = growth(herd, self._idle, self._estimates, self.year.given_in(0))
+        term = -ca.log(level) if prior.kind == "relative" else 0
+        usual, usual_slope = map(float, growth(*self._typical()))
+        if not usual_slope > 0.3 * usual:
+            # A ratio leaves the size of the herd open.
+            return term
+        flat[:] = [stock for stock, taken in zip(self.spec.stocks, own, strict=True) if stock in flat and not taken]
+        return term + ca.log(slope) - own.sum() * ca.log(ca.dot(herd, ca.DM(1.0 * own)))
 
     def _next_stocks(self, expected: Any, t: int) -> Any:
         """A stock that later records depend on is a coordinate itself, which keeps the density near to normal."""
@@ -208,26 +192,12 @@ class Density:
             self._weigh(stocks[j], expected[j], process)
         return ca.vertcat(*stocks)
 
-    def _choose_kills(self) -> None:
-        """The columns that determine the yearly controls: the exact ones, and then those that are 0 with no hunt."""
-        columns = sorted(self.mapping.columns, key=lambda column: column.kind != "exact")
-        formulas = self.year.function([next(iter(column.exprs.values())) for column in columns])
-        stocks, _, estimates, given = self._best(0)
-        sizes = [np.array([self._sizes[name] for name in names]) for names in (self.spec.stocks, self.year.free)]
-        point = [sizes[0] * np.linspace(0.9, 1, len(stocks)), sizes[1] * 0.3, estimates, given]
-        symbols = formulas.sx_in()
-        jacobian = ca.Function("slopes", symbols, [ca.jacobian(formulas(*symbols), each) for each in symbols[:3]])
-        slopes = [np.nan_to_num(part.full()) * size for part, size in zip(jacobian(*point), point, strict=False)]
-        yearly = np.isin(self.year.free, self._yearly)
-        unhunted = formulas(point[0], point[1] * ~yearly, *point[2:]).full().ravel()
-        exact = np.array([column.kind == "exact" for column in columns])
-        self._assignment = assign(slopes[1] * yearly * (exact | (unhunted == 0))[:, None])
-        for i in set(independent(np.hstack(slopes)[exact])) - set(self._assignment.counts):
-            raise InputError(
-                f"The column {columns[i].name} is exact, but determines no yearly control. Draws need an error for "
-                'it, such as "5%".'
-            )
-        self.kills = [columns[i] for i in self._assignment.counts]
+    def _typical(self) -> list[Array]:
+        """The arguments of a year's functions for a light hunt in a herd with no two stocks alike."""
+        stocks, controls = (
+            np.array([self._sizes[name] for name in names]) for names in (self.spec.stocks, self.year.free)
+        )
+        return [stocks * np.linspace(0.9, 1, len(stocks)), 0.3 * controls, *self._best(0)[2:]]
 
     def _flat_control(self, name: str, t: int) -> Any:
         low, high = self._bounds(name, t)
@@ -238,7 +208,7 @@ class Density:
             )
         within = Range(low, high, False, (False, False))
         if not np.isfinite([low, high]).all():
-            within = self.ranges[name] = Range.around(self._sizes[name], low, high, low >= 0)
+            within = self.ranges[name] = Range.around([self._sizes[name]], low, high, low >= 0)
         return self._flat((name, 0 if name in self.mapping.constant_controls else t), within)
 
     def _kill(self, column: ObservedColumn, year: int) -> Any:
@@ -251,11 +221,17 @@ class Density:
         observed = column.observed[year]
         if column.kind == "exact":
             return observed
-        shock = column.error * self._normal()
-        return observed * ca.exp(shock) if column.kind == "relative" else observed + shock
+        if column.kind == "relative":
+            return observed * ca.exp(column.error * self._normal())
+        # The softplus function keeps it above 0.
+        z = self._coordinate([max(observed / column.error, 0.1)] * len(self._fits))
+        kill = ca.fmax(z, 0) + ca.log1p(ca.exp(-ca.fabs(z)))
+        self._terms.append(z - kill)
+        self._weigh(observed, column.error * kill, column)
+        return column.error * kill
 
-    def _controls(self, stocks: Any, t: int) -> Any:
-        year, found = self.mapping.years[t], self._assignment
+    def _controls(self, stocks: Any, kills: Kills, t: int) -> Any:
+        year, found = self.mapping.years[t], kills.assignment
         pivots = ca.SX.sym("pivots", len(found.pivots))
         controls = dict(zip(found.pivots, ca.vertsplit(pivots), strict=True))
         controls |= {j: controls[pivot] * ca.exp(RATIO_ERROR * self._normal()) for j, pivot in found.followers.items()}
@@ -263,10 +239,10 @@ class Density:
             if j not in controls:
                 controls[j] = self._constant[name] if name in self._constant else self._flat_control(name, t)
         every = ca.vertcat(ca.SX(0, 1), *(controls[j] for j in sorted(controls)))
-        if not self.kills:
+        if not kills.columns:
             return every
-        counts = self.year.function([column.expr_near(year) for column in self.kills])
-        wanted = ca.vertcat(*(self._kill(column, year) for column in self.kills))
+        counts = self.year.function([column.expr_near(year) for column in kills.columns])
+        wanted = ca.vertcat(*(self._kill(column, year) for column in kills.columns))
         miss = counts(stocks, every, self._estimates, self.year.given_in(t)) - wanted
         slopes = ca.jacobian(miss, pivots)
         step, linear = pivots - ca.solve(slopes, miss), not ca.depends_on(slopes, pivots)
@@ -275,15 +251,15 @@ class Density:
         for _ in range(1 if linear else _NEWTON_STEPS):
             solved = ca.substitute(step, pivots, solved)
         if not linear:
-            sizes = ca.DM([column.size for column in self.kills])
+            sizes = ca.DM([column.size for column in kills.columns])
             self._oversteps.append(ca.fabs(ca.substitute(miss, pivots, solved)) / sizes - 1e-6)
         return ca.substitute(every, pivots, solved)
 
-    def _observe(self, point: tuple[Any, ...], t: int) -> Any:
+    def _observe(self, point: tuple[Any, ...], kills: Kills, t: int) -> Any:
         year, columns = self.mapping.years[t], self.mapping.columns
         fitted = self.year.function([column.expr_near(year) for column in columns])(*point)
         for i, column in enumerate(columns):
-            if year in column.observed and column.kind != "exact" and column not in self.kills:
+            if year in column.observed and column.kind != "exact" and column not in kills.columns:
                 self._weigh(column.observed[year], fitted[i], column)
         return fitted
 
@@ -298,27 +274,3 @@ class Density:
         """The Hessian of the log density."""
         z = self.log_density.sx_in(0)
         return ca.Function("curvature", [z], [ca.jacobian(self.log_density(z)[1], z, {"symmetric": True})])
-
-    def assumptions(self) -> Iterator[Notice]:
-        """What the draws assume of controls that the records leave open."""
-        free, found = self.year.free, self._assignment
-        for j, pivot in found.followers.items():
-            words = (
-                "The records do not tell {name} from {other}. The draws take it to be about equal to {other}, within a "
-                "factor of {factor:.1f}. If you know better, give it a formula under controls."
-            )
-            yield Notice("assumed_control", words, name=free[j], other=free[pivot], factor=np.exp(1.96 * RATIO_ERROR))
-        counted = {free[j] for j in (*found.pivots, *found.followers)}
-        if names := [name for name in self._yearly if name not in counted]:
-            words = (
-                "No record of the kill counts {names}. The draws take any value within the bounds as equally likely, "
-                'in each year. Map a column, or give a formula or "constant" under controls.'
-            )
-            yield Notice("assumed_control", words, names=listed(names))
-        for column in self.kills:
-            if gaps := [year for year in self.mapping.years if year not in column.observed]:
-                words = (
-                    "{column} has no record for {years}. The draws take it to be like its other years. "
-                    "If there was no hunt, write 0; or leave those years out of the other tables."
-                )
-                yield Notice("assumed_kill", words, column=column.name, years=listed(spans(gaps)))

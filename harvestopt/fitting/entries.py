@@ -26,6 +26,11 @@ def read_error(value: Any) -> tuple[Literal["relative", "absolute", "exact"], fl
     raise InputError(f"{value!r} is no error above 0. {ERRORS}")
 
 
+def error_text(kind: str, error: float) -> str:
+    """An error as a mapping writes it."""
+    return {"relative": f"{100 * error:g}%", "absolute": f"{error:g}", "exact": "exact"}[kind]
+
+
 def read_toml(file: Path) -> dict[str, Any]:
     """The content of a mapping's file."""
     try:

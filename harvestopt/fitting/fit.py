@@ -78,8 +78,12 @@ class FitRecord:
         """What the parameter table and the fitted model take: the posterior's medians and intervals, if any."""
         if not self.posterior or self.posterior.endless:
             return self.estimates
-        bands = [(e, self.posterior.summary[e.name]) for e in self.estimates]
-        return [replace(e, value=b["median"], low=b["low"], high=b["high"], determined=True, note="") for e, b in bands]
+        found, summary = [], self.posterior.summary
+        for estimate in self.estimates:
+            (median, low, high), side = summary[estimate.name].values(), self.posterior.bounded.get(estimate.name)
+            note = f"not determined: the {side} end comes from a bound, not from the records" if side else ""
+            found.append(replace(estimate, value=median, low=low, high=high, determined=not side, note=note))
+        return found
 
     @property
     def title(self) -> tuple[str, str]:

@@ -14,8 +14,7 @@ from harvestopt.fitting.density import Density
 from harvestopt.fitting.estimator import Estimator, FitPoint
 from harvestopt.fitting.mapping import FitMapping
 from harvestopt.fitting.sampler import CHAINS, diagnostics, modes, run_chains
-from harvestopt.modeling.checks import check_whole
-from harvestopt.modeling.expressions import leaves
+from harvestopt.modeling.checks import check_whole, controls_in
 from harvestopt.notices import Notice, Option
 from harvestopt.solvers.compiled import Array, call
 from harvestopt.wording import listed
@@ -51,6 +50,9 @@ class Posterior:
     """A share of the draws."""
     endless: Mapping[str, str]
     """The estimates that nothing limits, each with the side: "lower" or "upper"."""
+    bounded: Mapping[str, str]
+    """Likewise, those with no prior whose interval ends at a bound."""
+    assumes_last_kill: bool
     notices: Sequence[Notice]
 
     def __len__(self) -> int:
@@ -120,7 +122,7 @@ def _targets(mapping: FitMapping, estimates: Array, values: Mapping[str, Array])
     spec = mapping.problem.spec
     found = dict(zip(mapping.estimated, estimates.T, strict=True))
     for name in (*spec.stocks, *mapping.reported, *mapping.constant_controls):
-        found[name] = values[name][:, -2 if leaves(spec.symbols[name]) & spec.controls.keys() else -1]
+        found[name] = values[name][:, -2 if controls_in(spec, spec.symbols[name]) else -1]
     return found
 
 
@@ -137,22 +139,40 @@ def _posterior(density: Density, coordinates: Array, divergent: float, draws: in
             "than the other records and the priors allow. Check the columns, the priors and the bounds."
         )
     targets = _targets(mapping, estimates, values)
-    sizes, r_hats = np.array([diagnostics(each.reshape(CHAINS, -1)) for each in targets.values()]).T
+    sizes, r_hats = np.array([diagnostics(np.nan_to_num(each).reshape(CHAINS, -1)) for each in targets.values()]).T
     effective, r_hat = min(float(sizes.min()) * len(inside) / len(history), len(inside), draws), float(r_hats.max())
     kept = inside[np.linspace(0, len(inside) - 1, min(draws, len(inside))).round().astype(int)]
     values = {name: by_year[kept] for name, by_year in values.items()}
     for name, by_year in values.items():
-        if leaves(spec.symbols[name]) & spec.controls.keys():
+        if controls_in(spec, spec.symbols[name]):
             by_year[:, -1] = np.nan
 
-    endless = {}
+    endless, bounded = {}, {}
     for name, within in density.ranges.items():
         below, above = within.tails(values[name][:, 0] if name in values else targets[name][kept])
         if above > _TAIL or (below > _TAIL and name not in spec.stocks):
             endless[name] = "upper" if above > _TAIL else "lower"
-    notices = [*_without_end(mapping, endless), *_doubts(effective, r_hat, divergent, draws), *density.assumptions()]
-    by_column = fitted[kept].reshape(len(kept), len(mapping.years), -1)
-    return Posterior(mapping, estimates[kept], values, by_column, effective, r_hat, divergent, endless, notices)
+        elif name in mapping.estimated and name not in mapping.priors.parameters:
+            lower, upper = within.leans(targets[name][kept])
+            if lower or upper:
+                bounded[name] = "upper" if upper else "lower"
+    notices = [*_without_end(mapping, endless), *_doubts(effective, r_hat, divergent, draws)]
+    for name, side in bounded.items():
+        words = "The {side} end of {name} comes from its bound, not from the records. Give it a prior, as in {example}."
+        notices.append(Notice("bounded_posterior", words, name=name, side=side, example=prior_example(mapping, name)))
+    return Posterior(
+        mapping=mapping,
+        estimates=estimates[kept],
+        values=values,
+        fitted=fitted[kept].reshape(len(kept), len(mapping.years), -1),
+        effective=effective,
+        r_hat=r_hat,
+        divergent=divergent,
+        endless=endless,
+        bounded=bounded,
+        assumes_last_kill=any(mapping.years[-1] in years for years in density.kills.gaps().values()),
+        notices=[*notices, *density.kills.assumptions()],
+    )
 
 
 def prior_example(mapping: FitMapping, name: str) -> str:
@@ -184,7 +204,7 @@ def _without_end(mapping: FitMapping, endless: Mapping[str, str]) -> Iterator[No
 def _doubts(effective: float, r_hat: float, divergent: float, draws: int) -> Iterator[Notice]:
     remedy = " Give priors or a process error, estimate fewer parameters, or ask for more with {option}."
     option = Option("draws=", "--draws")
-    if r_hat > _MIXED + 10 / draws:
+    if not r_hat <= _MIXED + 10 / draws:
         words = "The sampler's chains disagree (R-hat {r_hat:.2f}), so that the intervals and risks may be wrong."
         yield Notice("not_converged", words + remedy, r_hat=r_hat, option=option)
     elif effective < draws / 4:

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from harvestopt.errors import InputError
 from harvestopt.fitting.columns import ObservedColumn
-from harvestopt.fitting.entries import ERRORS, read_error, section
+from harvestopt.fitting.entries import ERRORS, error_text, read_error, section
 from harvestopt.modeling import checks
 from harvestopt.modeling.checks import at, find
 from harvestopt.modeling.expressions import leaves, text
@@ -29,7 +29,7 @@ class Prior:
     @property
     def stated(self) -> str:
         """The error as a mapping writes it."""
-        return {"relative": f"{100 * self.error:g}%", "absolute": f"{self.error:g}", "exact": "exact"}[self.kind]
+        return error_text(self.kind, self.error)
 
     @property
     def words(self) -> str:

@@ -157,6 +157,11 @@ def check_final(spec: Spec, expr: Expr, what: str) -> None:
         )
 
 
+def controls_in(spec: Spec, expr: Expr) -> set[str]:
+    """The controls that a formula depends on."""
+    return leaves(expr) & spec.controls.keys()
+
+
 def variables_in(spec: Spec, expr: Expr) -> set[str]:
     return {name for name in leaves(expr) if name not in spec.parameters}
 

@@ -133,6 +133,8 @@ def test_the_limit_on_change_holds_in_every_year_unless_a_risk_needs_more(advise
 def test_a_target_holds_in_the_forecast(advise):
     advice = advise(targets=["X >= 650 @ 2028:"], years=3)
     assert advice.forecast["X", "median"][2029] == approx(650, rel=0.05)
+    assert advise(targets=["X >= 650 @end"]).forecast["X", "median"][2028] == approx(650, rel=0.05)
+    assert codes(advise(targets=["X >= 2000"], risks={"X >= 2000": "10%"})) == ["closed_season", "targets_left_out"]
 
 
 def test_records_that_cannot_tell_give_no_advice(tmp_path):

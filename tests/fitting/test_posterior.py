@@ -119,3 +119,33 @@ def test_a_first_year_far_above_the_capacity_is_warned_of(tmp_path):
 def test_a_mistake_in_the_priors_is_named(tmp_path, keys, message):
     with pytest.raises(InputError, match=message):
         deer().fit(deer_mapping(tmp_path) | keys, draws=100)
+
+
+@pytest.mark.slow
+def test_each_year_takes_its_kill_from_the_table_that_records_it(tmp_path):
+    whole = deer_mapping(tmp_path)
+    split = whole | {"table": [whole["table"] | {"years": years} for years in ([2020, 2022], [2023, 2025])]}
+    one, other = (deer().fit(mapping, draws=400) for mapping in (whole, split))
+    assert not other.warnings and other.posterior.to_numpy() == approx(one.posterior.to_numpy(), rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_prior_for_a_sum_of_stocks_is_the_stated_one(tmp_path):
+    model, mapping = steady(
+        tmp_path, 1e6, formula="all", report=["all"], first_year={"all": {"is": 1000, "error": "50%"}}
+    )
+    others = [model.stock(name, initial=1) for name in "YZ"]
+    for stock in others:
+        model.next(stock, stock)
+    model.define("all", model["X"] + sum(others))
+    logs = np.log(model.fit(mapping, draws=2000).draws["all"])
+    assert (logs.mean(), logs.std()) == approx((np.log(1000), 0.5), abs=0.06)
+
+
+@pytest.mark.slow
+def test_a_kill_of_nothing_may_have_an_error_and_a_bound_that_sets_an_end_is_named(tmp_path):
+    model, mapping = steady(tmp_path, "20%", shot="0", formula="k*X", estimate=["k"], report=["H"])
+    mapping["table"]["columns"]["shot"]["error"] = 2
+    found = model.fit(mapping | {"constants": {"k": {"value": 1, "min": 0.1, "max": 2}}}, draws=1000)
+    assert found.draws.H.mean() == approx(2 * np.sqrt(2 / np.pi), rel=0.1)
+    assert "bounded_posterior" in codes(found)

@@ -28,7 +28,7 @@ from harvestopt.quotas.changes import ChangeLimit, limit_notices, read_changes
 from harvestopt.quotas.scale import scale_notices
 from harvestopt.solvers.compiled import Array
 from harvestopt.solvers.ipopt import Settings
-from harvestopt.wording import listed, percent
+from harvestopt.wording import amount, listed, percent
 
 _STEP_ASIDE = 0.2
 """The smaller and the larger quota differ by this share."""
@@ -42,6 +42,7 @@ class Choice:
     """One of "recommended", "last year", "smaller", "larger" and "tried"."""
     quota: Mapping[str, float]
     exposure: Exposure
+    within_change: bool
     value: float
     """The expected present value. With no discounting, it is counted from each draw's best long run."""
     gain: float
@@ -115,6 +116,7 @@ def advise(request: AdviceRequest, settings: Settings, count: int, seed: int, pr
     choices = [_choice(name, quota, best, search) for name, quota in quotas.items()]
     forecast = later.forecast(next(iter(quotas.values())), partial(progress, "Forecasting"))
     notices += [*start.notices, *scale_notices(draws.problem), *season.notices, *later.notices]
+    notices += _unusual(choices[0], past_kill)
     notices += _notices(request, choices[0], search, forecast, is_closed=start.is_closed)
     notices += limit_notices(start.changes, {}, bool((limits.step == 1).all()))
     return AdviceRecord(
@@ -140,10 +142,11 @@ def _fitted(
     if posterior.endless:
         raise SolveError("No quota can be advised. {cause}", cause=posterior.notices[0])
     notices = [*mapping.notices, *misfits(estimator, fits[0], standard_errors(estimator, fits[0])[1])]
-    if not mapping.priors.process:
+    sizes = dict(zip(request.spec.stocks, np.median(np.abs(posterior.stocks), axis=(0, 1)), strict=True))
+    if all(p.kind == "absolute" and p.error < 1e-3 * sizes[name] for name, p in mapping.priors.process.items()):
         words = (
             "The herd is taken to follow the model exactly, so that the risks are understated. "
-            'Give each stock a yearly error, as in process = {{ {stock} = "5%" }}.'
+            'Give each stock a yearly error, as in process = {{ {stock} = "5%" }}. A bare number is in animals.'
         )
         notices.append(Notice("no_process_error", words, stock=next(iter(request.spec.stocks))))
     return posterior, [*notices, *posterior.notices, *ignored(request.spec)]
@@ -233,7 +236,8 @@ def _best_quota(search: QuotaSearch, start: _Start, progress: Progress) -> Array
 
 
 def _alternatives(limits: Limits, best: Array) -> dict[str, Array]:
-    aside = np.maximum(limits.rounded(_STEP_ASIDE * best), limits.step * ((best > 0) | (not best.any())))
+    aside = np.maximum(limits.rounded(_STEP_ASIDE * best), limits.step * (best > 0))
+    aside = aside if best.any() else np.maximum(limits.rounded(_STEP_ASIDE * limits.last), limits.step)
     found = {"smaller": np.maximum(best - aside, 0), "larger": best + aside}
     found = {name: lawful(limits, quota, best) for name, quota in found.items() if name != "smaller" or best.any()}
     return {"last year": limits.last, **found}
@@ -245,8 +249,24 @@ def _choice(name: str, quota: Array, best: Array, search: QuotaSearch) -> Choice
     numbers = [int(number) if number.is_integer() else number for number in quota.tolist()]
     by_category = dict(zip(search.limits.season.categories, numbers, strict=True))
     return Choice(
-        name, by_category, search.limits.exposure(quota), search.value(best) + gain if len(gains) else gain, gain
+        name,
+        by_category,
+        search.limits.exposure(quota),
+        search.limits.is_within_change(quota),
+        search.value(best) + gain if len(gains) else gain,
+        gain,
     )
+
+
+def _unusual(subject: Choice, past_kill: Array) -> Iterator[Notice]:
+    """The records say little of what a much larger hunt does."""
+    total, most = sum(subject.quota.values()), float(np.median(past_kill, axis=0).sum(axis=1).max())
+    if subject.name == "recommended" and total > 2 * most + 5:
+        words = (
+            "The quota is {total} in all, and the largest recorded kill is {most}. It rests on the model's prices and "
+            "on the priors more than on experience. Check those, or move in steps with max_change under [plan]."
+        )
+        yield Notice("unusual_quota", words, total=amount(total), most=amount(float(f"{most:.3g}")))
 
 
 def _notices(

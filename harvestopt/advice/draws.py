@@ -14,7 +14,7 @@ from harvestopt.modeling.records import Problem
 from harvestopt.solvers.compiled import Array, Indices, call
 
 PLANNED = 200
-"""So many draws get a plan for the later years."""
+"""So many draws get a plan for the later years. A model of over 8 stocks and controls gets fewer."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,8 @@ class Draws:
     def planned(self) -> Indices:
         """A sample that is stratified by the size of the herd, from the smallest to the largest."""
         herd = (self.stocks / np.maximum(np.abs(self.stocks).mean(axis=0), 1e-300)).sum(axis=1)
-        count = min(PLANNED, len(self))
+        width = len(self.problem.spec.stocks) + len(self.problem.choices)
+        count = min(max(PLANNED * 8 // max(width, 8), PLANNED // 4), len(self))
         return np.argsort(herd, kind="stable")[((np.arange(count) + 0.5) * len(self) / count).astype(int)]
 
 

@@ -79,9 +79,8 @@ class LaterYears:
         left = np.maximum(self.left(start)[1], self._floor)
         self.plans = self._plans(1, left)
         for row in {0, len(draws) - 1, *np.flatnonzero(np.isnan(self.outcome(start).plans.value))[:2].tolist()}:
-            self.plans.search(left[row], row)
-        if len(self.plans.branches) > 1:
-            self._known.clear()
+            if self.plans.search(left[row], row):
+                self._known.clear()
         self.notices: list[Notice] = [*search_notices(self.plans.study, self.plans.branches[0].plan.search)]
 
     def _parameters(self, year: int) -> Array:

@@ -64,6 +64,7 @@ class Limits:
                 room = change.share * last[j] + change.number + _SLACK
                 self.low[j] = max(np.ceil((last[j] - room) / step[j]) * step[j], self.low[j])
                 self.high[j] = np.floor((last[j] + room) / step[j]) * step[j]
+        self._limited = np.array([name in changes for name in season.categories])
         self._allowed = np.array([*(risk.most for risk in request.risks), *[request.shortfall] * len(step)])
         self._equal = np.array([rule.sense == "==" for rule in season.rules], dtype=bool)
         # A rule is measured by what one step of each category does to it, and a risk by its spread.
@@ -110,6 +111,10 @@ class Limits:
     def allows(self, quota: Array) -> bool:
         """Whether a `quota` keeps the risks and the rules. The limits on change are `low` and `high`."""
         return self.exposure(quota).within_risks and not self.exposure(quota).broken_rules
+
+    def is_within_change(self, quota: Array) -> bool:
+        """Whether a `quota` keeps max_change."""
+        return bool(((self.low <= quota) & (quota <= self.high))[self._limited].all())
 
     def rounded(self, quota: Array) -> Array:
         """The nearest whole steps."""

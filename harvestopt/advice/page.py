@@ -7,7 +7,7 @@ from harvestopt.advice import tables
 from harvestopt.advice.advise import AdviceRecord
 from harvestopt.advice.figure import advice_sheet
 from harvestopt.fitting.result import error_blocks, posterior_table
-from harvestopt.modeling.bundled import bundled_origin, bundled_parameters
+from harvestopt.modeling.bundled import bundled_origin
 from harvestopt.modeling.expressions import leaves, rule_text, text
 from harvestopt.output.blocks import Glossary, Paragraph, Row, Table
 from harvestopt.output.notation import exact
@@ -75,28 +75,8 @@ def _quota(found: AdviceRecord, terminal: bool) -> Iterator[PagePart]:
     said = [(notice.code in _GRAVE, notice.words(terminal=terminal)) for notice in found.notices]
     yield Bullets("alarm", "Do not decide before this is settled", [words for grave, words in said if grave])
     yield Bullets("caution", "Bear in mind", [words for grave, words in said if not grave])
-    if borrowed := [name for name in _assumed(found) if name in _borrowed(found)]:
-        words = f"{len(borrowed)} of the prices and rates behind this are not from this area. See Assumptions."
-        yield Passage("note", words)
-
-
-def _borrowed(found: AdviceRecord) -> set[str]:
-    """The parameters that are still the bundled model's."""
-    mapping = found.request.mapping
-    return set(bundled_parameters(mapping.original)) - {*mapping.assigned, *mapping.estimated}
-
-
-def _assumed(found: AdviceRecord) -> list[str]:
-    """The parameters that bear on the advice, and are taken as known."""
-    problem, spec, mapping = found.problem, found.problem.spec, found.request.mapping
-    used = {
-        *mapping.used,
-        *names_used(spec, [problem.regime.maximize, spec.discount, *(r.excess for r in problem.rules)]),
-    }
-    for name in reversed(list(spec.parameters)):
-        if name in used and not isinstance(value := spec.parameters[name].value, tuple):
-            used |= leaves(value)
-    return [name for name in spec.parameters if name in used and name not in mapping.estimated]
+    if words := tables.borrowed_sentence(found):
+        yield Passage("note", f"{words} See Assumptions.")
 
 
 def _assumptions(found: AdviceRecord) -> Iterator[PagePart]:
@@ -122,8 +102,8 @@ def _assumptions(found: AdviceRecord) -> Iterator[PagePart]:
         for name, policy in request.policies.items()
     ]
     yield Bullets("plain", "Rules", rules)
-    borrowed, origin, groups = _borrowed(found), bundled_origin(request.mapping.original), dict[bool, list[Row]]()
-    for name in _assumed(found):
+    borrowed, origin, groups = tables.borrowed(found), bundled_origin(request.mapping.original), dict[bool, list[Row]]()
+    for name in tables.assumed(found):
         parameter, values = spec.parameters[name], problem.values[name]
         value = exact(float(f"{values[0]:.6g}")) + ", …" * (len(values) > 1)
         if not isinstance(parameter.value, float | int | tuple):

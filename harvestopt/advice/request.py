@@ -146,6 +146,12 @@ def _categories(mapping: FitMapping, entries: Any) -> dict[str, Expr]:
                 found[name] = check_expression(spec, expr, "The formula")
                 if not controls_in(spec, expr):
                     raise InputError(f"{text(expr)} depends on no control. Give the number that is shot.")
+                if not leaves(expr) & spec.stocks.keys() and any(
+                    spec.controls[c].bounds[1] == 1
+                    for c in controls_in(spec, expr)
+                    if isinstance(spec.controls[c].bounds[1], float)
+                ):
+                    raise InputError(f"{text(expr)} is a share. Give the number that is shot.")
     if not found:
         raise InputError(
             "No exact column counts the kill, so the quota has no categories. Name them with their formulas, as in "
@@ -167,8 +173,8 @@ def _risk(spec: Spec, relation: str, most: Any) -> StatedRisk:
 
 def _chance(value: Any, what: str) -> float:
     chance = read_share(value, what)
-    if not 0 < chance <= 1:
-        raise InputError(f'{what} must be above 0 and at most 100 %, as "10%": no estimate rules anything out.')
+    if not 0 < chance < 1:
+        raise InputError(f'{what} must be above 0 and below 100 %, as "10%": no estimate rules anything out.')
     return chance
 
 

@@ -104,6 +104,7 @@ class Advice(Result):
         yield Heading(found.request.title, f"{found.choices[0].name} quota for {self.year}")
         yield tables.quota_table(found)
         yield from map(Paragraph, [tables.herd_sentence(found), *tables.risk_sentences(found)])
+        yield Paragraph(tables.borrowed_sentence(found))
         yield tables.alternatives_table(found)
         yield tables.forecast_table(found)
         yield posterior_table(found.posterior)
@@ -149,6 +150,7 @@ class Advice(Result):
                 "name": choice.name,
                 "quota": choice.quota,
                 **vars(choice.exposure),
+                "within_change": choice.within_change,
                 "value": choice.value,
                 "gain": choice.gain,
             }

@@ -87,7 +87,8 @@ class Season:
         stocks = np.maximum(median.stocks[0], 1e-3 * median.stocks.max()) * np.linspace(0.9, 1, median.stocks.size)
         light = np.where(median.last_controls[0, self._free] == 0, 0.01, median.last_controls[0, self._free])
         point = [stocks, light, median.estimates[0], self._given]
-        self._assignment = found = assign(np.nan_to_num(slopes(*point).full()) * light)
+        effects = np.nan_to_num(slopes(*point).full()) * light
+        self._assignment = found = assign(effects)
         idle = [name for i, name in enumerate(names) if i not in found.counts]
         if idle and (request.stated or not found.counts):
             fixed = "; ".join(f"{name} = {text(policy)}" for name, policy in request.policies.items())
@@ -104,6 +105,8 @@ class Season:
                 raise InputError(f"[plan]: The category {name} is not 0 when nothing is shot. Give the number shot.")
         kill = self.year.function(list(self.categories.values()))
         self._kill = ca.Function("kill", arguments, [kill(*arguments), slopes(*arguments)[found.counts, :].T])
+        if falling := [names[i] for i, j in zip(found.counts, found.pivots, strict=True) if effects[i, j] < 0]:
+            raise InputError(f"[plan]: The category {falling[0]} falls as more is shot. Give the number shot.")
         if found.followers:
             words = "The quota does not say how to split a category. {names} keep last year's ratio in each draw."
             pairs = [f"{free[j]} and {free[pivot]}" for j, pivot in found.followers.items()]

@@ -9,12 +9,14 @@ import numpy as np
 from harvestopt.advice.advise import AdviceRecord, Choice
 from harvestopt.advice.request import StatedRisk
 from harvestopt.fitting.posterior import band
+from harvestopt.modeling.bundled import bundled_parameters
 from harvestopt.modeling.checks import controls_in, declared
 from harvestopt.modeling.expressions import leaves, text
 from harvestopt.modeling.records import Expr, Spec
 from harvestopt.optimization.summary import gain_unit
 from harvestopt.output.blocks import Row, Table
 from harvestopt.output.notation import exact
+from harvestopt.quotas.counts import names_used
 from harvestopt.solvers.compiled import Array
 from harvestopt.wording import listed, percent
 
@@ -96,6 +98,31 @@ def _capital(words: str) -> str:
     return words[:1].upper() + words[1:] if " " in words.split(" below ")[0].split(" above ")[0] else words
 
 
+def borrowed(found: AdviceRecord) -> set[str]:
+    """The parameters that are still the bundled model's."""
+    mapping = found.request.mapping
+    return set(bundled_parameters(mapping.original)) - {*mapping.assigned, *mapping.estimated}
+
+
+def assumed(found: AdviceRecord) -> list[str]:
+    """The parameters that bear on the advice, and are taken as known."""
+    problem, spec, mapping = found.problem, found.problem.spec, found.request.mapping
+    used = {
+        *mapping.used,
+        *names_used(spec, [problem.regime.maximize, spec.discount, *(r.excess for r in problem.rules)]),
+    }
+    for name in reversed(list(spec.parameters)):
+        if name in used and not isinstance(value := spec.parameters[name].value, tuple):
+            used |= leaves(value)
+    return [name for name in spec.parameters if name in used and name not in mapping.estimated]
+
+
+def borrowed_sentence(found: AdviceRecord) -> str:
+    """Empty if the user has set all that bears on the advice."""
+    count = len(borrowed(found).intersection(assumed(found)))
+    return f"{count} of the prices and rates behind this are a bundled model's, and not from this area." * bool(count)
+
+
 def quota_table(found: AdviceRecord) -> Table:
     """The subject beside last year's kill."""
     subject, last = found.choices[0], next(choice for choice in found.choices if choice.name == "last year")
@@ -114,7 +141,8 @@ def quota_table(found: AdviceRecord) -> Table:
 def alternatives_table(found: AdviceRecord) -> Table:
     """A column for each quota."""
     request, choices, spec = found.request, found.choices, found.problem.spec
-    unit = gain_unit(found.problem).removesuffix("/year")
+    unit = found.problem.regime.unit or gain_unit(found.problem)
+    unit = "" if unit in (stock.unit for stock in spec.stocks.values()) else unit.removesuffix("/year")
 
     def risked(share: float, most: float) -> str:
         return percent(share) + " !" * (share > most + 1e-9)
@@ -142,6 +170,7 @@ def alternatives_table(found: AdviceRecord) -> Table:
         notes.append("After a quota with ?, too many draws have no plan that keeps the rules and targets.")
     for choice in choices:
         notes += [f'"{choice.name}" breaks the rule {rule}.' for rule in choice.exposure.broken_rules]
+        notes += [f'"{choice.name}" changes by more than max_change allows.'] * (not choice.within_change)
     return Table(
         "Alternatives", ["", *(choice.name.replace("recommended", "advice") for choice in choices)], rows, notes=notes
     )
@@ -164,6 +193,7 @@ def forecast_table(found: AdviceRecord) -> Table:
         rows.append(Row(" range", ranges if t else [ranges[0], *[""] * len(subject.quota)]))
     note = (
         "The most likely numbers, with the 95 % range. The later kills are no quotas: they take each year's hunt to be "
-        "the best one for the herd as it turns out, with no margin for doubt. Ask for new advice each year."
+        "the best one for the herd as it turns out, with no margin for doubt. The risks hold for one "
+        "year only, and a lasting goal is a target. Ask for new advice each year."
     )
     return Table("Forecast", ["", meaning(found.problem.spec, herd), *found.categories], rows, notes=[note])

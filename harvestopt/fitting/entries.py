@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from harvestopt.errors import InputError, unknown
 
-ERRORS = 'Write error = "15%" (relative), error = 3 (in the column\'s unit) or error = "exact".'
+ERRORS = 'Write error = "15%" (relative), error = 3 (in its own unit) or error = "exact".'
 MAX_BYTES = 1_000_000
 
 

@@ -93,13 +93,15 @@ def read_first_year(spec: Spec, entries: Any) -> dict[str, Prior]:
     for name, entry in section(entries, "first_year").items():
         with at(f"first_year, {name}"):
             find(spec, "stock or quantity", name, {**spec.stocks, **spec.quantities})
-            if "is" not in section(entry, "It", ("is", "error")):
+            if not isinstance(entry, Mapping) or "is" not in section(entry, "It", ("is", "error")):
                 raise InputError(f'Say what it is, as in {{ is = "K", error = "5%" }}. {ERRORS}')
             centre = entry["is"]
             centre = parse_expression(spec, centre) if isinstance(centre, str) else checks.check_number(centre, "It")
             prior = found[name] = Prior(centre, *read_error(entry.get("error")))
             if (leaves(centre) | leaves(spec.symbols[name])) & spec.controls.keys():
                 raise InputError("It is about the herd before the hunt, and so cannot use a control. Map a column.")
+            if name in leaves(centre, through=False):
+                raise InputError(f"It uses {name} itself. Give a number, or a formula in parameters and other stocks.")
             if prior.kind == "exact" and (name not in spec.stocks or leaves(centre) & spec.stocks.keys()):
                 raise InputError("Only a stock can be exact, and equal to a number or to parameters. Give it an error.")
             if prior.kind == "relative" and not leaves(centre) and centre <= 0:

@@ -6,6 +6,7 @@ from itertools import islice
 from pathlib import Path
 
 from harvestopt.fitting.survey import Survey, survey
+from harvestopt.modeling.checks import variables_in
 from harvestopt.modeling.load import bundled_models, load_file, locate
 from harvestopt.modeling.records import Spec
 from harvestopt.tables.source import folded, split_path, toml_key, toml_text
@@ -41,7 +42,7 @@ def mapping_template(records: str | Path, model: str | Path | None, target: Path
         '# is: what the column measures, in the model\'s names. error: "15%", a number in its unit, or "exact".',
         *(_kinds(found) if found.animals else _columns(found)),
         "",
-        *_plan(spec, stock),
+        *_plan(spec, _herd(spec) if spec else stock),
         *(_names(spec) if spec else ["", "# To see a model's names: harvestopt show MODEL"]),
     ]
     return "\n".join(lines) + "\n", [*_remarks(found), "Fill in the columns to use, and what to estimate."]
@@ -119,6 +120,12 @@ def _kinds(found: Survey) -> Iterator[str]:
         for name, row in sorted(kinds.items())[:_MOST_KINDS]:
             rows = _inline([(table.title(header), row.cells[header]) for header in headers])
             yield f"# {toml_key(name)} = {{ rows = {rows}, {_BLANKS} }}"
+
+
+def _herd(spec: Spec) -> str:
+    """A quantity of all the stocks and no control, such as their sum; or else the first stock."""
+    whole = (name for name, each in spec.quantities.items() if variables_in(spec, each.symbol) == spec.stocks.keys())
+    return next(whole if len(spec.stocks) > 1 else iter(()), next(iter(spec.stocks)))
 
 
 def _plan(spec: Spec | None, stock: str) -> list[str]:

@@ -14,6 +14,8 @@ from harvestopt.solvers.compiled import Array, Indices, Mask
 
 WIDE = 20
 """A row with more nonzeros than this is wide, as that of a sum over many stocks is."""
+_BAND = 60
+"""Up to this half-width a banded solver beats a sparse one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,10 +107,36 @@ class Pattern:
 
         return solve
 
+    @cached_property
+    def band(self) -> tuple[Indices, int]:
+        """Each unknown's place in the reverse Cuthill–McKee order, and the half-width of the band that this gives."""
+        import_scipy_alone()
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        places = np.argsort(reverse_cuthill_mckee(self.sparse(np.ones(len(self.rows))).tocsr()))
+        return places, int(np.abs(places[self.rows] - places[self.columns]).max())
+
+    def _solve_banded(self, values: Array, sides: Array) -> Array:
+        """A year is tied only to the next, so that the matrices of a batch of paths are banded."""
+        from scipy.linalg.lapack import dgbsv
+
+        places, width = self.band
+        columns, found = places[self.columns], np.empty_like(sides)
+        cells, order = columns * (3 * width + 1) + 2 * width + places[self.rows] - columns, np.argsort(places)
+        storage = np.empty((self.size, 3 * width + 1))
+        for i, (row, side) in enumerate(zip(values, sides[:, order], strict=True)):
+            storage.fill(0)
+            storage.ravel()[cells] = row
+            *_, solution, singular = dgbsv(width, width, storage.T, side, overwrite_ab=True)
+            found[i] = np.nan if singular else solution
+        return found[:, places]
+
     def _solve(self, values: Array, sides: Array) -> Array:
         try:
             if self.small:
                 return np.asarray(np.linalg.solve(self.dense(values), sides), dtype=float)
+            if len(values) > 1 and self.band[1] <= _BAND:
+                return self._solve_banded(values, sides)
             return np.array([self.factored(v)(side) for v, side in zip(values, sides, strict=True)])
         except (np.linalg.LinAlgError, RuntimeError):
             if len(values) == 1:

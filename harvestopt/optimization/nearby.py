@@ -24,6 +24,8 @@ from harvestopt.solvers.compiled import Array, Indices
 _HORIZONS = (20, 60, 180, 540)
 """The years after the last change of a parameter or rule. A plan gets more until it has arrived."""
 _BATCH = 64
+_GIVE_UP = 6
+"""After so many variants in a row without a plan, IPOPT tries only one in so many, since a failure is slow."""
 
 
 class FirstYears(NamedTuple):
@@ -114,14 +116,18 @@ class Branch:
         if solved.any():
             solved[solved] = curvature(state[solved]) <= TOLERANCE
         found: list[Optimum | None] = []
+        failures = 0
         for i, start in enumerate(starts):
             # Extinction meets the conditions of most models, and Newton's method may fall into it.
             lost = self.study.is_extinct(state.z[i, instance.stocks]) and not self.study.is_extinct(start.stocks)
             if solved[i] and not lost:
                 one = state[np.array([i])]
                 outcome: object = Optimum(instance, replace(one, conditions=instance.conditions(p[i], scales)))
-            else:
+            elif failures < _GIVE_UP or not failures % _GIVE_UP:
                 outcome = solve_locally(instance, start, sizes, p[i], 1e-4, patient=False)
+            else:
+                outcome = None
+            failures = 0 if isinstance(outcome, Optimum) else failures + 1
             found.append(outcome if isinstance(outcome, Optimum) and np.isfinite(outcome.value) else None)
         return found
 
@@ -184,6 +190,8 @@ class NearbyPlans:
     def __init__(self, study: Study, parameters: Array) -> None:
         self.study, self.parameters = study, parameters
         self.branches = [Branch(study, best_plan(study, 1, "infinite"), parameters)]
+        self._spares: list[Branch] = []
+        """Only for the variants to which no other branch leads."""
 
     def solve(self, stocks: Array, rows: Indices) -> FirstYears:
         """The plans of the variants `rows`, each from its row of `stocks`."""
@@ -192,17 +200,23 @@ class NearbyPlans:
             better = ~(other.value <= best.value) & np.isfinite(other.value)
             for own, theirs in zip(best, other, strict=True):
                 own[better] = theirs[better]
+        for spare in self._spares:
+            lacking = np.isnan(best.value)
+            for own, theirs in zip(best, spare.solve(stocks[lacking], rows[lacking]), strict=True):
+                own[lacking] = theirs
         return best
 
-    def search(self, stocks: Array, row: int) -> None:
-        """Search one variant globally from its `stocks`, and follow that plan too if it is better."""
+    def search(self, stocks: Array, row: int) -> bool:
+        """Search one variant globally from its `stocks`. If that plan is better it is followed too: then true."""
         study = self.study.of(variant(self.study.problem, self.parameters[row], stocks))
         try:
             plan = best_plan(study, 1, "infinite")
         except SolveError:
-            return
+            return False
         found = FirstYears.blank(study, 1)
         found.put(0, plan)
         gain = found.value[0] - self.solve(stocks[None], np.array([row])).value[0]
-        if not gain <= 100 * BETTER * (abs(found.value[0]) + plan.optimum.scales.gain):
-            self.branches.append(Branch(study, plan, self.parameters))
+        if gain <= 100 * BETTER * (abs(found.value[0]) + plan.optimum.scales.gain):
+            return False
+        (self._spares if np.isnan(gain) else self.branches).append(Branch(study, plan, self.parameters))
+        return True

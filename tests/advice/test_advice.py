@@ -69,7 +69,8 @@ def codes(advice):
 def test_the_quota_has_the_best_expected_value(advise, delta, rate):
     advice = advise(delta, rate)
     quota, values = advice.quota["shot"], [true_value(advice, quota, delta) for quota in range(250, 450)]
-    assert isinstance(quota, int) and abs(quota - 250 - np.argmax(values)) <= 2 and not advice.warnings
+    assert isinstance(quota, int) and abs(quota - 250 - np.argmax(values)) <= 2
+    assert codes(advice) == ["unusual_quota"]
     for _, row in advice.alternatives.iterrows():
         assert row.gain == approx(true_value(advice, row.shot, delta) - true_value(advice, quota, delta), abs=1e-3)
     assert not delta or advice.to_dict()["value"] == approx(true_value(advice, quota, delta), rel=1e-6)
@@ -153,6 +154,8 @@ def test_records_that_cannot_tell_give_no_advice(tmp_path):
         ({"quota": {"all": "X"}}, "quota, all: X depends on no control"),
         ({"quota": {"a": "H", "b": "2*H"}}, "category b cannot be chosen"),
         ({"quota": {"left": "X - H"}}, "not 0 when nothing is shot"),
+        ({"quota": {"a": "h"}}, "h is a share"),
+        ({"quota": {"a": "-H"}}, "falls as more is shot"),
         ({"max_change": {"bulls": 3}}, "no quota 'bulls'"),
         ({"regime": "state"}, "no regime 'state'"),
         ({"tried": {"shot": -1}}, "cannot be negative"),

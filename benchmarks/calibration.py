@@ -98,7 +98,10 @@ def trial(case, seed, folder, years=10):
 def calibrate(case, herds):
     """A row for each herd."""
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        rows = [trial(case, seed, Path(folder)) for seed in range(herds)]
+        rows = []
+        for seed in range(herds):
+            rows.append(trial(case, seed, Path(folder)))
+            print(seed, *rows[-1], file=sys.stderr)
     return pd.DataFrame(rows, columns=["covered", "stated", "broken", "codes"])
 
 

@@ -50,8 +50,20 @@ def moose():
     }
 
 
+def filtered(rows, rng, count=60_000):
+    """The logistic herd's 95 % interval by a particle filter, which shares no code with the sampler."""
+    r, K, k = (centre * rng.lognormal(0, error, count) for centre, error in ((0.35, 0.25), (1000, 0.4), (0.001, 0.3)))
+    X = 0.8 * K * rng.lognormal(0, 0.2, count)
+    for row in rows:
+        weights = np.exp(-((np.log(row["k*X"] / k / X) / 0.15) ** 2) / 2) * (row["H"] <= X)
+        kept = np.searchsorted(np.cumsum(weights) / weights.sum(), (np.arange(count) + 0.5) / count)
+        r, K, k, left = r[kept], K[kept], k[kept], X[kept] - row["H"]
+        X = left * (1 + r) / (1 + r * left / K) * rng.lognormal(0, 0.07, count)
+    return np.quantile(X, [0.025, 0.975])
+
+
 def trial(case, seed, folder, years=10):
-    """Whether the interval holds the true herd; the stated risk; whether it came true; and the warnings' codes."""
+    """A row for one herd: see `calibrate`."""
     rng, priors = np.random.default_rng(seed), case["priors"]
     truth = {name: centre * rng.lognormal(0, error) for name, (centre, error) in priors.items()}
     problem = pose(case["model"].with_parameters(truth)._spec)
@@ -91,8 +103,16 @@ def trial(case, seed, folder, years=10):
     }
     advice = case["model"].advise(mapping, draws=500, seed=seed)
     covered = advice.posterior.low["X"] <= value("X") <= advice.posterior.high["X"]
+    low, high = filtered(rows, np.random.default_rng(seed + 10**6)) if len(stocks) == 1 else (np.nan, np.nan)
+    by_filter = low <= value("X") <= high
     stocks = after(advice.quota)
-    return covered, advice.chances[risk], value("X") < case["limit"] * truth["K"], [n["code"] for n in advice.notices]
+    return (
+        covered,
+        by_filter,
+        advice.chances[risk],
+        value("X") < case["limit"] * truth["K"],
+        [n["code"] for n in advice.notices],
+    )
 
 
 def calibrate(case, herds):
@@ -102,7 +122,7 @@ def calibrate(case, herds):
         for seed in range(herds):
             rows.append(trial(case, seed, Path(folder)))
             print(seed, *rows[-1], file=sys.stderr)
-    return pd.DataFrame(rows, columns=["covered", "stated", "broken", "codes"])
+    return pd.DataFrame(rows, columns=["covered", "by_filter", "stated", "broken", "codes"])
 
 
 if __name__ == "__main__":
@@ -110,6 +130,8 @@ if __name__ == "__main__":
     found = calibrate({"logistic": logistic, "moose": moose}[name](), int(herds))
     kept = found[found.stated <= 0.1]
     print(f"The 95 % interval held the present herd {found.covered.sum()} times in {len(found)}.")
+    if name == "logistic":
+        print(f"That of a particle filter held it {found.by_filter.sum()} times.")
     print(f"A risk of at most 10 % was stated {len(kept)} times, and came true {kept.broken.sum()} times.")
     print(f"The stated risks add up to {kept.stated.sum():.1f} there, and to {found.stated.sum():.1f} in all,")
     print(f"of which {found.broken.sum()} came true. Warnings: {dict(Counter(found.codes.sum()))}")

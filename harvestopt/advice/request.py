@@ -12,6 +12,7 @@ from harvestopt.modeling.checks import at, check_expression, check_number, check
 from harvestopt.modeling.expressions import leaves, text
 from harvestopt.modeling.load import bundled_models
 from harvestopt.modeling.parse import parse_expression
+from harvestopt.modeling.players import refuse_game
 from harvestopt.modeling.problem import in_order, pose
 from harvestopt.modeling.records import Expr, Rule, Spec
 from harvestopt.notices import Option
@@ -96,6 +97,7 @@ def _request(mapping: FitMapping, entries: Mapping[str, Any], name: str, regime:
     spec = mapping.from_present(mapping.problem.spec)
     with at("[plan]"):
         problem = pose(spec, plan.get("regime") if regime is None else regime)
+        refuse_game(problem, "advise", "Choose a regime without players.")
         if not problem.choices:
             raise InputError(f"The regime {problem.regime.name} fixes every control. Choose one that leaves a choice.")
         if uncertain := sorted(_through(spec, spec.discount) & mapping.estimated.keys()):

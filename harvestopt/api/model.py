@@ -9,10 +9,12 @@ from harvestopt.api.solution import Solution
 from harvestopt.api.yearly import YearlyKind
 from harvestopt.checks.result import Checks
 from harvestopt.diagnosis.failures import explained
-from harvestopt.errors import SolveError
+from harvestopt.errors import InputError, SolveError
+from harvestopt.games.regimes import solved
 from harvestopt.modeling import settings, shocks
 from harvestopt.modeling.declare import Declarations
 from harvestopt.modeling.load import load_file
+from harvestopt.modeling.players import refuse_game
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Expr, Rule, Spec
 from harvestopt.optimization import certify as certifying
@@ -30,6 +32,8 @@ if TYPE_CHECKING:
     from harvestopt.advice.result import Advice
     from harvestopt.diagnosis.result import Diagnostics
     from harvestopt.fitting.result import Fit
+    from harvestopt.games.result import FeedbackEquilibrium
+    from harvestopt.incentives.result import Incentives
     from harvestopt.policy.result import BaseRule
     from harvestopt.quotas.result import QuotaPlan, Simulation
     from harvestopt.report.base import ReportChecks
@@ -196,9 +200,15 @@ class Model(Declarations, Common):
         SolveError
             If no optimum is found. `InfeasibleError` and `UnboundedError` are the two common causes.
         """
-        study = self._study(regime)
-        with explained(study):
-            result = certifying.steady_state(study, period, certify, time_limit, box)
+        problem = pose(self._spec, regime)
+        if certify and len(problem.regime.players) > 1:
+            refuse_game(problem, "A proof of the optimum", "Use check, which tests that no player gains alone.")
+        if problem.regime.is_feedback_game and period == 1:
+            result = solved(problem, self._settings)
+        else:
+            study = self._study(regime)
+            with explained(study):
+                result = certifying.steady_state(study, period, certify, time_limit, box)
         return self._solution(result, "steady_state", period=period, certify=certify, time_limit=time_limit, box=box)
 
     def compare(self, *regimes: str) -> Comparison[Solution]:
@@ -256,6 +266,8 @@ class Model(Declarations, Common):
         SolveError
             If no optimum is found. `InfeasibleError` and `UnboundedError` are the two common causes.
         """
+        if (problem := pose(self._spec, regime)).regime.is_feedback_game and start is None:
+            return self._solution(solved(problem, self._settings, None, years, end), "path", years=years, end=end)
         study = self._study(regime)
         controls = read_start(study, start)
         with explained(study, years, end):
@@ -269,7 +281,7 @@ class Model(Declarations, Common):
         over: Mapping[str, Any] | Sequence[tuple[str, Any]] | None = None,
         *,
         seed: int = 0,
-    ) -> "BaseRule":
+    ) -> "BaseRule | FeedbackEquilibrium":
         """Find the optimal feedback rule: the controls, the value and the prices as functions of the stocks.
 
         Parameters
@@ -284,9 +296,10 @@ class Model(Declarations, Common):
 
         Returns
         -------
-        FeedbackRule or StochasticRule
+        FeedbackRule, StochasticRule or FeedbackEquilibrium
             With its Skiba points, long runs and accuracy. Call it with stocks to get the controls. Under shocks it
-            maximises the expected value, and also has `without_shocks` and `check`.
+            maximises the expected value, and also has `without_shocks` and `check`. For a game with feedback strategies
+            it has each player's.
 
         Raises
         ------
@@ -295,8 +308,17 @@ class Model(Declarations, Common):
         SolveError
             If there is no best path from the initial stocks.
         """
+        from harvestopt.games.result import FeedbackEquilibrium
         from harvestopt.stochastic.result import best_rule
 
+        problem = pose(shocks.with_means(self._spec), regime)
+        if problem.regime.players and problem.regime.strategies == "feedback":
+            return announced(FeedbackEquilibrium(problem, over))
+        if problem.regime.players:
+            raise InputError(
+                f"policy has no meaning for {problem.regime.name}: its players commit to paths, and not to rules. "
+                'Use path, or declare the game with strategies="feedback".'
+            )
         return announced(best_rule(self._spec, self._settings, regime, over, seed))
 
     def risk(
@@ -349,6 +371,7 @@ class Model(Declarations, Common):
         from harvestopt.risk.result import Risk
 
         problem, executor = pose(shocks.with_means(self._spec), regime), Executor(workers, scheduler)
+        refuse_game(problem, "risk", "Use policy for its strategies under shocks.")
         request = request_of(problem, years, draws, seed, limits, observe, implement)
         return announced(Risk(request, self._settings, policies, tune, executor))
 
@@ -560,6 +583,28 @@ class Model(Declarations, Common):
 
         return plan(self._spec, self._settings, regime, years, targets, max_change, now, count, whole, start_year)
 
+    def incentives(self, regime: str | None = None, *, toward: str, on: Sequence[str] | str) -> "Incentives":
+        """Find the constant payments under which a regime, or a game, chooses the steady state of another.
+
+        Parameters
+        ----------
+        regime : str, optional
+            The one that is paid. The default is the model's first.
+        toward : str
+            The regime whose steady state is the target.
+        on : list of str
+            The quantities or formulas that are paid for. In a game each starts with its player, as ``"north=left"``.
+
+        Returns
+        -------
+        Incentives
+            The `payments`, proved by solving again. Where none `reached` the target, they are the best that were found.
+        """
+        from harvestopt.incentives.payments import incentives
+        from harvestopt.incentives.result import Incentives
+
+        return announced(Incentives(incentives(self._spec, self._settings, regime, toward, on), self))
+
     def check(self, *regimes: str, years: int = 30, end: str = "infinite") -> Checks:
         """Hold the steady state and a path of each regime against the optimality conditions.
 
@@ -577,15 +622,9 @@ class Model(Declarations, Common):
         Checks
             True if no check failed. Its ``assert_passed()`` suits a test.
         """
-        from harvestopt.checks.yearly import check_regimes
+        from harvestopt.api.yearly import check_model
 
-        names = regimes or self._spec.regimes or [None]
-        studies, more = [self._study(name) for name in names], []
-        if self._spec.shocks:
-            from harvestopt.stochastic.result import check_rule
-
-            more = [check_rule(self._spec, self._settings, name) for name in names]
-        return check_regimes(studies, years, end, more)
+        return check_model(self._spec, self._settings, self._compiled, regimes, years, end)
 
     def report(
         self,
@@ -626,6 +665,7 @@ class Model(Declarations, Common):
         """
         from harvestopt.report.yearly import YearlyReport
 
+        refuse_game(pose(self._spec, regime), "report", "Use compare and check.")
         report = YearlyReport(pose(self._spec, regime), self._original, self._settings, years=years, end=end)
         return report.write(path, overwrite, command)
 
@@ -648,6 +688,7 @@ class Model(Declarations, Common):
 
         if not self._spec.regimes:
             return Diagnostics(versions(), probe_routes(self._settings.options, self._settings.log), None)
+        refuse_game(pose(self._spec, regime), "doctor", "Choose a regime without players.")
         diagnosis = diagnose(self._study(regime))
         return Diagnostics(versions(), probe_routes({}), diagnosis)
 
@@ -668,6 +709,7 @@ class Model(Declarations, Common):
         pyomo.environ.ConcreteModel
             With the model file's names. Its variables start at the optimum, where one is found.
         """
+        refuse_game(pose(self._spec, regime), "to_pyomo", "Choose a regime without players.")
         return to_pyomo(self._study(regime), years, end)
 
 

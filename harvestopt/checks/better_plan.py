@@ -1,13 +1,17 @@
 """The answer against the feasible plans of a search of the check's own, with another grid and other policies."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from harvestopt.checks.findings import Finding
 from harvestopt.conditions.point import SolutionPoint, evidence_of
 from harvestopt.optimization.global_search import GlobalSearch
 from harvestopt.optimization.paths import held_quantities
+from harvestopt.optimization.replies import Reply, replies_to
 
 CHECK = "No better plan"
+ALONE = "No player gains alone"
 TOLERANCE = 1e-5
 _SEED = 1
 """The solver's search has the seed 0."""
@@ -35,6 +39,20 @@ def no_better_plan(point: SolutionPoint) -> Finding:
     what = "is worth" if years or problem.delta else "gains, each year in the long run,"
     note = f"By {best.source}, a feasible plan was found that {what} {best.worth:,.7g}, against {reported:,.7g}."
     return Finding(CHECK, excess, TOLERANCE, notes=(note,) * (excess > TOLERANCE))
+
+
+def no_player_gains(point: SolutionPoint) -> Finding:
+    """Each player's best reply to the others' controls. A steady state is judged from its own stocks."""
+    return gains_alone(replies_to(point.study, point.plan, _SEED))
+
+
+def gains_alone(replies: Sequence[Reply]) -> Finding:
+    """The finding on some best `replies`."""
+    best = max(replies, key=lambda reply: reply.excess, default=None)
+    if not best:
+        return Finding(ALONE, notes=("The regime leaves no choice.",))
+    notes = tuple(f"Alone, {reply.words}." for reply in replies if reply.excess > TOLERANCE)
+    return Finding(ALONE, best.excess, TOLERANCE, best.player.name if best.excess else "", notes=notes)
 
 
 def _no_better_long_run(point: SolutionPoint) -> Finding:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from harvestopt.checks.better_plan import no_better_plan
+from harvestopt.checks.better_plan import no_better_plan, no_player_gains
 from harvestopt.checks.findings import Finding, SolutionChecks, worst
 from harvestopt.checks.finite_differences import solved_again
 from harvestopt.checks.first_order import derived, feasible
@@ -41,7 +41,7 @@ def check_yearly(result: SolutionRecord) -> SolutionChecks:
         _maximum(point),
         _unique(point),
         _horizon(point),
-        no_better_plan(point),
+        no_player_gains(point) if point.problem.has_rivals else no_better_plan(point),
     ]
     if result.kind == "steady":
         findings = [replace(finding, year=None) for finding in findings]

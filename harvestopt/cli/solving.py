@@ -114,3 +114,17 @@ def sensitivity(model: Model, regime: str | None, names: tuple[str, ...], output
     method = model.path if on_path else model.steady_state
     solution = method(regime, **accepted(method, **options))
     output.show(solution.sensitivities(*names))
+
+
+@main.command()
+@click.option("--toward", metavar="NAME", required=True, help="The regime whose steady state is the target.")
+@repeated("--on", "on", "QUANTITY", "Pay for each unit of this quantity or formula. In a game: PLAYER=QUANTITY.")
+@regime_option
+@result_options
+def incentives(model: Model, regime: str | None, toward: str, on: tuple[str, ...], output: Output) -> None:
+    """The payments under which a regime chooses another's steady state.
+
+    They are proved by solving again. Where none can do it, it says why, and gives the best that it finds.
+    """
+    model.require("incentives")
+    output.show(model.incentives(regime, toward=toward, on=on))

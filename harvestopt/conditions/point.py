@@ -14,6 +14,7 @@ from harvestopt.optimization.empty_stocks import is_empty
 from harvestopt.optimization.prices import idle_controls, loosening, settle
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.solve import Evidence
+from harvestopt.optimization.summary import with_copies
 from harvestopt.solvers.compiled import Array, Indices, Mask
 
 FLOOR = 1e-4
@@ -33,6 +34,11 @@ def problem_of(result: SolutionRecord) -> Problem:
 def evidence_of(result: SolutionRecord, capability: str = "explain") -> Evidence:
     """A yearly model's optimum. Another kind of model refuses the capability."""
     spec = problem_of(result).spec
+    if problem_of(result).regime.is_feedback_game:
+        raise InputError(
+            f"{capability} has no meaning for {result.regime}, a game with feedback strategies: its prices come from "
+            "each player's value function, and not from a Lagrangian. Use sweep, or the open-loop game."
+        )
     spec.kind.require(spec, capability)
     return result.evidence
 
@@ -46,6 +52,7 @@ class SolutionPoint:
 
     def __init__(self, result: SolutionRecord) -> None:
         evidence = evidence_of(result)
+        result = with_copies(result, evidence.problem)
         self.result, self.study, self.plan = result, evidence.study, evidence.plan
         self.problem = problem = self.study.problem
         optimum, self.exact = settle(self.plan.optimum)

@@ -133,6 +133,8 @@ def _regime(spec: Spec, regime: Regime) -> tuple[str, list[str]]:
     facts += [] if regime.rules is None else [f"rules: {', '.join(regime.rules) or 'none'}"]
     facts += [f"takes as given: {', '.join(regime.given)}"] * bool(regime.given)
     title = f"Regime **{_plain(regime.name)}**: {_plain('; '.join(filter(None, facts)))}".removesuffix(": ")
+    if regime.players:
+        return title, [_line(f"g_{player.name}", player.maximize) for player in regime.players]
     if (maximize := spec.kind.gain(regime)) is None:
         return title, []
     gain = _line("g", maximize).replace("g &=", r"\text{maximize} &\;", 1)

@@ -5,6 +5,7 @@ from typing import Any
 
 from harvestopt.modeling import shocks
 from harvestopt.modeling.expressions import rule_text, text
+from harvestopt.modeling.players import described_players, open_loop, refuse_game
 from harvestopt.modeling.records import Bounds, Declared, Problem, Spec
 from harvestopt.output.blocks import Block, Equations, Glossary, Heading, Paragraph
 from harvestopt.output.notation import described, exact
@@ -42,7 +43,12 @@ class OptimalityConditions(Result):
     """A model's equations, with its Lagrangian and first-order conditions. Its JSON document lists the equations."""
 
     def __init__(self, problems: Sequence[Problem]) -> None:
-        self._problems = problems
+        for problem in problems:
+            if problem.regime.is_feedback_game:
+                refuse_game(
+                    problem, "A Lagrangian", "Its players each have a Bellman equation. Take the open-loop game."
+                )
+        self._problems = [open_loop(problem) if problem.regime.players else problem for problem in problems]
 
     def _blocks(self) -> Iterator[Block]:
         from harvestopt.description.mathematics import equation_latex, equation_text, sections
@@ -116,6 +122,7 @@ def describe(problems: Sequence[Problem]) -> dict[str, Any]:
             given=list(problem.regime.given),
             salvage=None if problem.regime.salvage is None else text(problem.regime.salvage),
             compare=problem.regime.compare,
+            **(described_players(problem) if problem.regime.players else {}),
         )
         for problem in problems
     }
@@ -228,7 +235,11 @@ def rule_years(years: Any) -> str:
 def _regime(regime: Record) -> list[str]:
     return [
         _meaning(regime),
-        f"maximize {regime['maximize']}",
+        f"a game with {regime['strategies']} strategies" if "players" in regime else f"maximize {regime['maximize']}",
+        *(
+            f"{n} chooses {', '.join(p['controls'])} to maximize {p['maximize']}"
+            for n, p in regime.get("players", {}).items()
+        ),
         f"rules: {', '.join(regime['rules']) or 'none'}",
         *(f"fix {name} = {policy}" for name, policy in regime["fix"].items()),
         f"takes as given: {', '.join(regime['given'])}" if regime["given"] else "",

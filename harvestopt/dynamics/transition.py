@@ -91,7 +91,12 @@ class Transition:
         self._bounds = ca.Function("bounds", [translated.p], [low, high])
         self._salvage = ca.Function("salvage", arguments, [salvage])
         policy_excess = ca.Function("policy_excess", arguments, [overstep])
-        self.symbolic = {"step": self._step, "bounds": self._bounds, "policy_excess": policy_excess}
+        self.symbolic = {
+            "step": self._step,
+            "values": self._values,
+            "bounds": self._bounds,
+            "policy_excess": policy_excess,
+        }
         """The CasADi functions, from which others can be composed."""
         self.equalities = np.array([rule.sense == "==" for rule in problem.rules], dtype=bool)
         self._tune(problem)

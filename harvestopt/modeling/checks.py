@@ -44,7 +44,7 @@ def declared(spec: Spec, name: str) -> Any:
 def find(spec: Spec, kind: str, name: Any, records: Mapping[str, Any]) -> Any:
     """The record that a name, a symbol or the record itself stands for."""
     key = name if isinstance(name, str) else getattr(name, "name", reprlib.repr(name))
-    record = declared(spec, key)
+    record = records[key] if kind == "player" and key in records else declared(spec, key)
     if key not in records:
         other = f" {key} is a {type(record).__name__.lower()}." if record else ""
         raise InputError(unknown(kind, key, records) + other)

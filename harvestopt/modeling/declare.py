@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from harvestopt.errors import InputError, unknown
 from harvestopt.modeling import checks, shocks, symbols
@@ -18,6 +18,7 @@ from harvestopt.modeling.records import (
     Declared,
     Expr,
     Parameter,
+    Player,
     Quantity,
     Regime,
     Rule,
@@ -327,11 +328,80 @@ class Declarations(Basics):
                 raise InputError(f"The parameter {name} already has a shock. Give each parameter one.")
         self._spec = spec
 
+    def player(
+        self,
+        name: str,
+        controls: Iterable[Expr | str],
+        maximize: Expr,
+        *,
+        rules: Iterable[Rule | str] | None = None,
+        doc: str = "",
+        label: str = "",
+    ) -> Player:
+        """Declare one of several decision makers, for the `players` of a `regime`.
+
+        Parameters
+        ----------
+        name : str
+            A Python identifier that no other player has. Their price of a stock is called ``PRICE.NAME``.
+        controls : list of symbol or str
+            Those that this player chooses.
+        maximize : expression
+            The player's gain in one year.
+        rules : list of Rule or str, optional
+            Those that the player must obey. The default is all, but those that limit only other players' controls.
+        doc, label : str, optional
+            The player's meaning and a short name, for display.
+
+        Returns
+        -------
+        Player
+            For a regime's `players`. Its name serves as well.
+        """
+        spec = self._spec
+        checks.check_identifier(name)
+        if name in spec.players:
+            raise InputError(f"The player {name} is already declared ({spec.players[name].place}). Rename one.")
+        if name in ("given", "gap", "low", "high", "final"):
+            raise InputError(f"The name {name!r} is reserved for harvestopt's own use. Choose another.")
+        if not (owned := self._names("control", () if controls is None else controls, spec.controls)):
+            raise InputError(
+                f"The player {name} has no control, and so nothing to decide. Give it one, as in controls=[h]."
+            )
+        player = Player(
+            name=name,
+            controls=owned,
+            maximize=checks.check_expression(spec, maximize, f"The gain of {name}"),
+            rules=None if rules is None else self._names("rule", rules, spec.rules),
+            **notes("", doc, label),
+        )
+        self._put("players", player)
+        return player
+
+    def _players(self, regime: str, players: Any, strategies: Any, maximize: Expr, salvage: Expr) -> tuple[Player, ...]:
+        """Those of a regime, which has either them or a gain."""
+        names = () if players is None else self._names("player", players, self._spec.players)
+        if (maximize is None) == (not names):
+            raise InputError(
+                f"The regime {regime} needs either maximize, one year's gain, or players. Give one of the two."
+            )
+        if strategies not in ("open_loop", "feedback"):
+            raise InputError(unknown("kind of strategies", strategies, ["open_loop", "feedback"]))
+        if not names and strategies == "feedback":
+            raise InputError(f"The regime {regime} has no players, and so no strategies. Leave that out.")
+        if names and salvage is not None:
+            raise InputError(
+                f"The game {regime} cannot have a salvage value, since it would be no player's. Leave it out."
+            )
+        return tuple(checks.find(self._spec, "player", name, self._spec.players) for name in names)
+
     def regime(
         self,
         name: str,
-        maximize: Expr,
+        maximize: Expr | None = None,
         *,
+        players: Iterable[Player | str] | None = None,
+        strategies: Literal["open_loop", "feedback"] = "open_loop",
         rules: Iterable[Rule | str] | None = None,
         fix: Mapping[str, Expr] | None = None,
         given: Iterable[Expr | str] = (),
@@ -349,6 +419,10 @@ class Declarations(Basics):
             A Python identifier that no other regime has.
         maximize : expression
             One year's gain.
+        players : list of Player or str, optional
+            In place of `maximize`: the regime is a game, and its solution a Nash equilibrium.
+        strategies : {"open_loop", "feedback"}
+            The players commit to their controls for all years; or each year's controls depend on that year's stocks.
         rules : list of Rule or str, optional
             The rules that apply. The default is all of them, and ``[]`` is none.
         fix : dict, optional
@@ -376,9 +450,13 @@ class Declarations(Basics):
         if salvage is not None:
             salvage = checks.check_expression(spec, salvage, f"The salvage value of {name}")
             checks.check_final(spec, salvage, f"The salvage value of {name}")
+        taking_part = self._players(name, players, strategies, maximize, salvage)
+        gain = sum(player.maximize for player in taking_part) if taking_part else maximize
         regime = Regime(
             name=name,
-            maximize=checks.check_expression(spec, maximize, f"The gain of {name}"),
+            maximize=checks.check_expression(spec, gain, f"The gain of {name}"),
+            players=taking_part,
+            strategies=strategies,
             rules=None if rules is None else self._names("rule", rules, spec.rules),
             fix={control: policy(spec, control, value) for control, value in (fix or {}).items()},
             given=self._names("quantity", given, spec.quantities),

@@ -10,6 +10,7 @@ from typing import Any
 import pyomo.core.expr as pyomo_functions
 from pyomo.core.base.var import ScalarVar
 from pyomo.core.expr import numeric_expr
+from pyomo.core.expr.numvalue import NumericConstant
 
 from harvestopt.modeling.records import Expr, Rule
 from harvestopt.modeling.symbols import ParameterSymbol, QuantitySymbol
@@ -19,7 +20,7 @@ SMOOTH_FUNCTIONS = frozenset(
     | {f"{arc}{name}{h}" for arc in ("", "a") for name in ("sin", "cos", "tan") for h in ("", "h")}
 )
 _KINDS = (
-    (Real, "number"),
+    ((Real, NumericConstant), "number"),
     ((ParameterSymbol, ScalarVar, QuantitySymbol), "symbol"),
     (numeric_expr.SumExpression, "+"),
     (numeric_expr.ProductExpression, "*"),

@@ -9,6 +9,7 @@ from harvestopt.errors import InputError, unknown
 from harvestopt.modeling.checks import check_number, check_order, check_series, check_within, find
 from harvestopt.modeling.expressions import evaluate, leaves, text
 from harvestopt.modeling.places import short
+from harvestopt.modeling.players import mistakes_in, obeys
 from harvestopt.modeling.records import Control, Expr, Problem, Regime, Rule, Spec, Stock
 
 ByYear = tuple[float, ...]
@@ -29,6 +30,8 @@ def pose(spec: Spec, regime: str | None = None) -> Problem:
             for when, (number, low, high) in _yearly(values, policy, *spec.controls[control].bounds):
                 check_within(check_number(number, what + when), low, high, what + when)
     rules = tuple(rule for rule in spec.rules.values() if chosen.rules is None or rule.name in chosen.rules)
+    if chosen.players:
+        rules = tuple(rule for rule in rules if any(obeys(spec, player, rule) for player in chosen.players))
     return Problem(spec=spec, regime=chosen, rules=rules, values=values, initial=initial, delta=delta)
 
 
@@ -54,6 +57,16 @@ def from_year(problem: Problem, year: int, stocks: Iterable[float]) -> Problem:
     values = {name: series[min(year, len(series) - 1) :] for name, series in problem.values.items()}
     initial = dict(zip(problem.initial, map(float, stocks), strict=True)) if year else problem.initial
     return replace(problem, rules=tuple(rules), values=values, initial=initial)
+
+
+def lasting(problem: Problem, stocks: Iterable[float]) -> Problem:
+    """The long run of a problem, from some `stocks`."""
+    return replace(
+        problem,
+        values={name: values[-1:] for name, values in problem.values.items()},
+        rules=tuple(replace(rule, years=(0, None)) for rule in problem.rules if rule.lasting),
+        initial=dict(zip(problem.initial, map(float, stocks), strict=True)),
+    )
 
 
 @contextmanager
@@ -114,6 +127,7 @@ def _check_regime(spec: Spec, regime: Regime, mistakes: list[str]) -> None:
             if name not in records:
                 with _noting(mistakes, regime.place):
                     find(spec, kind, name, records)
+    mistakes += [f"{regime.place}: {mistake}" for mistake in mistakes_in(spec, regime)]
     with _noting(mistakes, regime.place):
         in_order(regime.fix, f"The fixed policies of {regime.name}")
 

@@ -103,14 +103,30 @@ class Rule(Declared):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Player(Declared):
+    controls: tuple[str, ...]
+    maximize: Expr
+    rules: tuple[str, ...] | None = None
+    """None stands for the regime's rules, but those that limit only other players' controls."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Regime(Declared):
     maximize: Expr
+    """In a game, the sum of the players' gains."""
     rules: tuple[str, ...] | None = None
     """None stands for every rule of the model."""
     fix: Mapping[str, Expr] = field(default_factory=dict)
     given: tuple[str, ...] = ()
     salvage: Expr | None = None
     compare: bool = True
+    players: tuple[Player, ...] = ()
+    strategies: Literal["open_loop", "feedback"] = "open_loop"
+
+    @property
+    def is_feedback_game(self) -> bool:
+        """One player's best rule and best path are the same."""
+        return len(self.players) > 1 and self.strategies == "feedback"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -170,6 +186,7 @@ class Spec:
     quantities: Mapping[str, Quantity] = field(default_factory=dict)
     rules: Mapping[str, Rule] = field(default_factory=dict)
     regimes: Mapping[str, Regime] = field(default_factory=dict)
+    players: Mapping[str, Player] = field(default_factory=dict)
     conditions: tuple[Condition, ...] = ()
     discount: Expr = 0.0
     shocks: tuple[Shock | JointShock, ...] = ()
@@ -205,6 +222,15 @@ class Problem:
     """Each parameter by year. The last value holds for ever; a constant has one."""
     initial: Mapping[str, float]
     delta: float
+    game: "Problem | None" = None
+    """The open-loop game that this problem stands for."""
+    copies: Mapping[str, str | None] = field(default_factory=dict)
+    """The names that stand for it and are not reported, each with the name that it equals; None for 0."""
+
+    @property
+    def has_rivals(self) -> bool:
+        """Whether it stands for a game of several players."""
+        return bool(self.game and len(self.game.regime.players) > 1)
 
     @property
     def rho(self) -> float:

@@ -181,6 +181,15 @@ class Instance:
             x[self.sums[:, 0]] -= np.nan_to_num(excess, posinf=0, neginf=0)
         return x
 
+    def fixed_points(self, x: Array, p: Array) -> Array:
+        """What to give the maximiser next. In a game the gaps between the copies stay 0, as they are in the end."""
+        values, copies = np.append(call(self.program.fixed_point_map, x, p)[0], 0), self.frame.problem.copies
+        if copies:
+            values[
+                self.program.index(each for (name, _), each in self.own.given.items() if copies.get(name, "") is None)
+            ] = 0
+        return values[:-1]
+
     def trajectory(self, z: Array) -> Trajectory:
         z = np.append(z, 0)
         return Trajectory(z[self.stocks], z[self.controls], z[self.equations], z[self.rules])

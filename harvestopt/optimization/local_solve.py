@@ -104,7 +104,7 @@ def solve_locally(
     z, p = instance.point(start), p.copy()
     scales = instance.scales(sizes, z[:n], p)
     given = program.fixed_point.numel() * instance.at_fixed_point
-    p[:given] = call(program.fixed_point_map, z[:n], p)[0][:given]
+    p[:given] = instance.fixed_points(z[:n], p)[:given]
     options = {"mu_init": barrier, "bound_push": barrier, "bound_frac": barrier, "tol": 1e-9}
     options |= {
         "max_iter": (200 if instance.frame.cyclic else 1000) if patient else 100,
@@ -128,7 +128,7 @@ def solve_locally(
                 return replace(attempt, status="unbounded" if feasible and gaining else "runaway")
             z[:n] = attempt.x
             scales = instance.scales(sizes, attempt.x, p)
-            p[:given] = call(program.fixed_point_map, attempt.x, p)[0][:given]
+            p[:given] = instance.fixed_points(attempt.x, p)[:given]
             continue
         if attempt.status == "infeasible" or not np.isfinite(attempt.x).all():
             return attempt
@@ -140,7 +140,7 @@ def solve_locally(
             return replace(found, attempt=attempt)
         if attempt.status != "optimal":
             return attempt
-        moved = (p[:given] + call(program.fixed_point_map, attempt.x, p)[0][:given]) / 2
+        moved = (p[:given] + instance.fixed_points(attempt.x, p)[:given]) / 2
         if np.allclose(moved, p[:given], rtol=1e-4, atol=0) or not _has_fixed_points(instance):
             if options["tol"] < 1e-9:
                 break

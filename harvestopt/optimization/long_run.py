@@ -158,7 +158,10 @@ def choose(study: Study, found: Search) -> tuple[Optimum, Plan | None, tuple[Not
     if found.optima and not study.transition.k:
         return found.optima[0], None, ()
     fallback = next(iter(worthwhile(study, found.optima)), None)
-    if not study.problem.delta:
+    if study.problem.has_rivals and fallback and is_extinct(study, fallback):
+        # Extinction meets any game's conditions. Only a path can show that the players choose it.
+        fallback = None
+    elif not study.problem.delta:
         _refuse_without_long_run(study, found)
         if not fallback:
             raise study.failure("steady state", found.failures)

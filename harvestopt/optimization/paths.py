@@ -41,7 +41,7 @@ _INFEASIBLE = 3
 def free_path(study: Study, instance: Instance, long_runs: Sequence[Optimum], start: Array | None = None) -> Plan:
     """The best plan of an `instance` whose end is free. `start` has the user's own controls by year."""
     frame = instance.frame
-    search = PathSearch(study, long_runs, frame.years, frame.final)
+    search = _search_for(study)(study, long_runs, frame.years, frame.final)
     return search.answer(search.solve(instance, start))
 
 
@@ -58,7 +58,7 @@ def first_stage(
     if not living and not problem.delta and any(failure.status == "unbounded" for failure in found.failures):
         raise study.unbounded("endless path")
     extinct = [each for each in found.optima if each not in living and is_extinct(study, each)]
-    search = PathSearch(study, [*rivals[: 2 if problem.delta else 1], *living, *extinct[:1]], None, final)
+    search = _search_for(study)(study, [*rivals[: 2 if problem.delta else 1], *living, *extinct[:1]], None, final)
     if not living and search.simulations and search.simulations.is_unbounded():
         raise study.unbounded("endless path")
     lead = max(problem.last_change, final or 0)
@@ -81,6 +81,12 @@ def first_stage(
             "The command path can also solve for a free end."
         )
     return search.answer(valued)
+
+
+def _search_for(study: Study) -> "type[PathSearch]":
+    from harvestopt.optimization.equilibria import EquilibriumSearch
+
+    return EquilibriumSearch if study.problem.has_rivals else PathSearch
 
 
 def _tails(delta: float) -> list[int]:
@@ -221,7 +227,10 @@ class PathSearch:
             self.failures.append(replace(outcome, status="runaway") if unproved else outcome)
             return
         self.failures += study.cut_short(outcome.attempt)
-        plan, years = Plan(outcome, terminal), instance.frame.years
+        self._keep(outcome, terminal, depth)
+
+    def _keep(self, outcome: Optimum, terminal: TerminalCondition | None, depth: int = 0) -> None:
+        study, plan, years = self.study, Plan(outcome, terminal), self.instance.frame.years
         if self.years:
             self.plans.append(plan)
             return

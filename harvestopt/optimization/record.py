@@ -103,6 +103,8 @@ class SolutionRecord:
     cuts: tuple[tuple[float, ...], ...] = ()
     """By round and stand."""
     rotation: float | None = None
+    gains: Mapping[str, float] = field(default_factory=dict)
+    """Of a game: each player's part of the objective."""
     evidence: Any = field(default=None, repr=False)
     """The solved problem, which checks and explanations need. It is not saved."""
 

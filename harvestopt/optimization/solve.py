@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from harvestopt.dynamics.bellman import MAX_STOCKS
 from harvestopt.errors import InputError, unknown
 from harvestopt.modeling.records import Problem
 from harvestopt.notices import Notice, Option
@@ -22,6 +23,7 @@ from harvestopt.optimization.long_run import (
 from harvestopt.optimization.multistart import Search, distinct
 from harvestopt.optimization.paths import free_path
 from harvestopt.optimization.record import Alternative, SearchSummary, SolutionRecord
+from harvestopt.optimization.replies import is_isolated
 from harvestopt.optimization.steady import is_extinct, worthwhile
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import summarize, values_of
@@ -72,7 +74,7 @@ def steady_state(study: Study, period: int = 1) -> SolutionRecord:
     return summarize(
         best,
         best.instance.frame.years,
-        notices=(*notices, *search_notices(study, search), *_rents(best)),
+        notices=(*notices, *search_notices(study, search), *_rents(best), *_several(study, Plan(best), len(others))),
         call=call,
         others=tuple(
             Alternative(o.value, values_of(o, period), worth.get(o)) for o in others if o.instance.frame.years == period
@@ -132,6 +134,27 @@ def _truncation(plan: Plan) -> Iterator[Notice]:
         yield Notice("truncated_value", words, years=plan.years, rest=rest)
 
 
+def _several(study: Study, plan: Plan, others: int) -> Iterator[Notice]:
+    """Nothing says which of a game's equilibria its players will choose."""
+    if not study.problem.has_rivals:
+        return
+    if (stocks := study.plain.transition.n) > MAX_STOCKS:
+        words = (
+            "With {stocks} stocks, each player's best reply is sought among simple policies and not on a grid. "
+            "No player gains by a small change, but a very different plan may be better."
+        )
+        yield Notice("local_search", words, stocks=stocks)
+    if others:
+        words = "The game has at least {count} equilibria, and the players may end in any. The others are listed."
+        yield Notice("several_equilibria", words, count=others + 1)
+    if not is_isolated(plan.terminal.optimum if plan.terminal else plan.optimum):
+        words = (
+            "This is one of a continuum of equilibria: how the players share the harvest is not determined, and so "
+            "neither are their gains and prices. That happens where they commit to numbers, or share a rule that binds."
+        )
+        yield Notice("continuum_of_equilibria", words)
+
+
 def _rents(optimum: Optimum) -> Iterator[Notice]:
     """What the prices of a conserved total's stocks mean without discounting."""
     problem = optimum.instance.frame.problem
@@ -177,6 +200,7 @@ def path(study: Study, years: int, end: str, start: Array | None = None) -> Solu
             *_coarseness(study, plan.search),
             *_truncation(plan),
             *_rents(plan.optimum),
+            *_several(study, plan, len(shown) - 1),
         ),
         call={"command": "path", "years": int(years), "end": end, "solver": study.settings.route},
         present_value=plan.optimum.value if valued else None,

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from harvestopt.modeling.problem import lasting
 from harvestopt.optimization.local_solve import Optimum, refine
 from harvestopt.optimization.prices import settle
 from harvestopt.optimization.study import Study
@@ -13,14 +14,8 @@ from harvestopt.optimization.terminal import TerminalCondition, parameters
 def stationary_path(study: Study, optimum: Optimum) -> Optimum | None:
     """It meets the first-order conditions, but need not be a maximum."""
     problem, terminal = study.problem, TerminalCondition(optimum)
-    lasting = replace(
-        problem,
-        values={name: values[-1:] for name, values in problem.values.items()},
-        rules=tuple(replace(rule, years=(0, None)) for rule in problem.rules if rule.lasting),
-        initial=dict(zip(problem.initial, terminal.cycle.stocks[0].tolist(), strict=True)),
-    )
     years = max(24 if study.width <= 100 else 6, 3 * terminal.period)
-    instance = Study(lasting, study.settings).path(years, "valued", None)
+    instance = Study(lasting(problem, terminal.cycle.stocks[0]), study.settings).path(years, "valued", None)
     trajectory = terminal.cycle.rows(terminal.rows(np.arange(years + 1)).tolist())
     assert trajectory.rule_prices is not None
     kept = [rule.lasting for rule in problem.rules]

@@ -14,9 +14,11 @@ from harvestopt.kkt.curvature import attracts
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, refine, solve_locally
 from harvestopt.optimization.multistart import Search, distinct, multistart
+from harvestopt.optimization.replies import deviation, is_isolated
 from harvestopt.optimization.runaway import cannot_settle, crowded_at, drifting
 from harvestopt.optimization.starts import steady_starts
 from harvestopt.optimization.study import Study
+from harvestopt.optimization.terminal import Plan
 from harvestopt.optimization.tolerances import BASIN, NEAR, SAME
 
 STARTS = 20
@@ -29,6 +31,8 @@ _LONGEST_SEEN = 50
 def steady_states(study: Study, instance: Instance | None = None) -> Search:
     """The locally optimal steady states; none if the search fails."""
     instance = instance or study.cycle(1)
+    if study.problem.has_rivals:
+        return _steady_equilibria(study, instance)
     count = STARTS if study.width <= 100 else STARTS // 2
     found = multistart(study, instance, steady_starts(study.transition, study.sizes, count))
     if all(is_extinct(study, optimum) for optimum in found.optima) and (far := crowded_at(study)):
@@ -54,6 +58,30 @@ def steady_states(study: Study, instance: Instance | None = None) -> Search:
         stable = [optimum for optimum in found.optima if is_extinct(study, optimum) or attracts(optimum.state)[0]]
         found = replace(found, optima=stable or found.optima)
     return found
+
+
+def for_all_players(study: Study, start: Trajectory) -> Trajectory:
+    """A `start` of a game, with each player's copy of its stocks."""
+    return replace(start, stocks=np.tile(start.stocks, study.transition.n // start.stocks.shape[1]))
+
+
+def _steady_equilibria(study: Study, instance: Instance) -> Search:
+    """Those of an open-loop game in which no player gains alone. Of a continuum, that of the largest sum is kept."""
+    starts = steady_starts(study.plain.transition, study.plain.sizes, STARTS if study.width <= 40 else STARTS // 4)
+    found, kept = multistart(study, instance, (for_all_players(study, start) for start in starts)), list[Optimum]()
+    continua, refuted = list[Optimum](), []
+    for optimum in found.optima:
+        if is_extinct(study, optimum):
+            kept.append(optimum)
+        elif is_isolated(optimum) or not continua:
+            continua += [] if is_isolated(optimum) else [optimum]
+            if reply := deviation(study, Plan(optimum)):
+                refuted.append(reply)
+                continua = [each for each in continua if each is not optimum]
+            else:
+                kept.append(optimum)
+    study.found["refuted"] = refuted
+    return replace(found, optima=kept)
 
 
 def is_extinct(study: Study, optimum: Optimum) -> bool:

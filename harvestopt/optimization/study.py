@@ -1,6 +1,7 @@
 """What the searches of one problem share: its year, its sizes and its compiled models."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, TypeVar
 
@@ -14,6 +15,7 @@ from harvestopt.errors import InfeasibleError, InputError, SolveError, Unbounded
 from harvestopt.formulation.concrete import Frame, formulate
 from harvestopt.formulation.switches import switches
 from harvestopt.formulation.totals import Total, places
+from harvestopt.modeling.players import open_loop
 from harvestopt.modeling.records import MAX_CELLS, MAX_YEARS, Problem
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.tolerances import EMPTY
@@ -27,7 +29,13 @@ Compiled = TypeVar("Compiled", Transition, Instance)
 class Study:
     def __init__(self, problem: Problem, settings: Settings, compiled: dict[Any, Any] | None = None) -> None:
         """Studies that differ only in their regime, rules and parameter values can share what is `compiled`."""
-        self._compiled = compiled
+        if problem.regime.is_feedback_game:
+            raise InputError(
+                f"This has no meaning for {problem.regime.name}, a game with feedback strategies. It has steady, path, "
+                "compare, policy, sweep, check and incentives."
+            )
+        self._compiled, self._rules = compiled, problem.rules
+        problem = open_loop(problem) if problem.regime.players else problem
         self.problem, self.settings = problem, settings
         self.transition = self._shared((), lambda: Transition(problem), lambda known: known.retuned(problem))
         self.found: dict[Any, Any] = {}
@@ -37,6 +45,12 @@ class Study:
     def of(self, problem: Problem) -> "Study":
         """The study of a `problem` with other numbers or rules, which shares what is compiled."""
         return Study(problem, self.settings, self._compiled)
+
+    @cached_property
+    def plain(self) -> "Study":
+        """Of a game: the same herd under one decision maker, with one copy of the stocks."""
+        game = self.problem.game
+        return Study(replace(game, regime=replace(game.regime, players=())), self.settings) if game else self
 
     @cached_property
     def sizes(self) -> Sizes:
@@ -88,7 +102,7 @@ class Study:
     def _shared(
         self, shape: tuple[Any, ...], build: Callable[[], Compiled], retune: Callable[[Compiled], Compiled]
     ) -> Compiled:
-        key = (self.problem.regime.name, self.problem.rules, switches(self.problem), *shape)
+        key = (self.problem.regime.name, self._rules, switches(self.problem), *shape)
         if self._compiled and key in self._compiled:
             return retune(self._compiled[key])
         # Collecting garbage would take a third of the time, and find none.
@@ -154,6 +168,11 @@ class Study:
         """The error for a search for a `what` in which every start failed."""
         statuses = [attempt.status for attempt in attempts]
         self.refuse_if_cut_short(attempts, len(attempts))
+        if what == "steady state" and (refuted := self.found.get("refuted")):
+            return SolveError(
+                f"{self.title}: no steady state is an equilibrium. In each that meets the players' conditions, one "
+                f"gains alone: {refuted[0].words}. Try a path."
+            )
         if "unbounded" in statuses:
             return self.unbounded(what)
         if "infeasible" in statuses:

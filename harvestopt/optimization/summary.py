@@ -1,12 +1,14 @@
 """An optimum becomes a record: its numbers by name, and the notices that go with them."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from harvestopt.modeling import shocks
 from harvestopt.modeling.expressions import leaves, rule_text, text
+from harvestopt.modeling.players import described_players, gain_name
 from harvestopt.modeling.records import Problem
 from harvestopt.notices import Notice
 from harvestopt.optimization.local_solve import Optimum
@@ -63,11 +65,11 @@ def summarize(
     if frame.end == "valued" and frame.years > years + 1:
         # In a cycle a stock can be empty in one year, and full in the next.
         final = dict(zip(final, optimum.trajectory.stocks[years:].max(axis=0).tolist(), strict=True))
-    remarks = [*emptied(problem, values, final), *_taken_whole(problem, values), *caveats(problem)]
+    remarks = [*emptied(problem.game or problem, values, final), *_taken_whole(problem, values), *caveats(problem)]
     traces = (optimum.z <= instance.floors)[instance.stocks[: years + 1]].any()
     remarks += approximate(problem, settled and not traces, {name: ends[:years] for name, ends in ranges.items()})
     remarks += priceless(problem, {name: price[:years] for name, price in prices.items()})
-    return SolutionRecord(
+    record = SolutionRecord(
         kind="path" if not frame.cyclic else "steady" if years == 1 else "cycle",
         model=problem.spec.name,
         regime=problem.regime.name,
@@ -79,9 +81,43 @@ def summarize(
         ranges={name: ends[:years] for name, ends in ranges.items() if (ends[:years, 0] < ends[:years, 1]).any()},
         entries=entries(problem, {name: priced.of for name, priced in instance.prices.items()}),
         notices=(*notices, *remarks),
-        inputs={**call, **inputs(problem)},
+        inputs={**call, **inputs(problem.game or problem)},
         **more,
     )
+    return _of_game(record, problem) if problem.game else record
+
+
+def _of_game(record: SolutionRecord, problem: Problem) -> SolutionRecord:
+    """Without the players' copies, and with their gains."""
+    assert problem.game
+
+    def shown(named: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in named.items() if name not in problem.copies}
+
+    prices = {n: replace(e, of=e.of.partition(".")[0]) for n, e in record.entries.items() if e.role == "price"}
+    return replace(
+        record,
+        values=shown(record.values),
+        final_stocks=shown(record.final_stocks),
+        entries=shown(record.entries) | prices,
+        others=tuple(replace(other, values=shown(other.values)) for other in record.others),
+        gains=players_gains(problem.game, record.values, record.kind == "path"),
+    )
+
+
+def players_gains(game: Problem, values: Mapping[str, Array], is_path: bool) -> dict[str, float]:
+    """Each player's discounted sum of a path's gains, or else their mean."""
+    yearly = {player.name: values[gain_name(player)] for player in game.regime.players}
+    return {name: float(g @ game.rho ** np.arange(len(g)) if is_path else g.mean()) for name, g in yearly.items()}
+
+
+def with_copies(record: SolutionRecord, problem: Problem) -> SolutionRecord:
+    """A game's record as one of the `problem` that stands for it: each player's copies are the reported numbers."""
+    values, final = dict(record.values), dict(record.final_stocks)
+    for name, equal in problem.copies.items():
+        values[name] = values[equal] if equal else 0 * next(iter(values.values()))
+        final |= {name: final[equal]} if equal in final else {}
+    return replace(record, values=values, final_stocks=final) if problem.copies else record
 
 
 def gain_unit(problem: Problem) -> str:
@@ -128,6 +164,7 @@ def inputs(problem: Problem) -> dict[str, Any]:
         "next": {name: text(stock.next) for name, stock in spec.stocks.items()},
         "quantities": {name: text(quantity.symbol.expr) for name, quantity in spec.quantities.items()},
         **({"shocks": shocks.described(spec)} if spec.shocks else {}),
+        **(described_players(problem) if regime.players else {}),
     }
 
 

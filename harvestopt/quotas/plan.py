@@ -10,6 +10,7 @@ from harvestopt.diagnosis.failures import explained
 from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InfeasibleError, InputError, SolveError
 from harvestopt.modeling.checks import at, declared
+from harvestopt.modeling.players import refuse_game
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Problem, Rule, Spec
 from harvestopt.notices import Notice, Option
@@ -62,6 +63,7 @@ def plan(
     start, (spec, stated) = check_start(start_year or 0), stated_counts(spec, count or {})
     targets = [targets] if isinstance(targets, str) else targets
     base = pose(spec, regime)
+    refuse_game(base, "plan")
     years = Study(base, settings).check_years(years, limit=MOST_YEARS)
     counts = counts_of(Transition(base, all_controls=True), stated, strict=True)
     if not counts:

@@ -9,6 +9,7 @@ from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InputError, unknown
 from harvestopt.modeling import settings as setting
 from harvestopt.modeling.checks import at, find
+from harvestopt.modeling.players import refuse_game
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Spec
 from harvestopt.modeling.shocks import ignored
@@ -68,6 +69,7 @@ def simulate(
     by_year = {name: value for name, value in by_year.items() if not hasattr(value, "is_expression_type")}
     spec = setting.with_fixed(spec, {name: value for name, value in fix.items() if name not in by_year})
     problem = pose(spec, regime)
+    refuse_game(problem, "simulate")
     study = Study(replace(problem, regime=replace(problem.regime, fix={})), settings)
     transition = Transition(problem, all_controls=True)
     years, counts = study.check_years(years), counts_of(transition, stated, strict=False)

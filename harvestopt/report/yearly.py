@@ -52,7 +52,9 @@ class YearlyReport(Report):
 
     def solve(self) -> None:
         spec, main = self.problem.spec, self.problem.regime.name
-        names = [name for name, regime in spec.regimes.items() if regime.compare or name == main] or [main]
+        names = [
+            name for name, regime in spec.regimes.items() if name == main or (regime.compare and not regime.players)
+        ] or [main]
         studies = {name: Study(self.problem if name == main else pose(spec, name), self.settings) for name in names}
         try:
             self.path = self._path(studies[main])

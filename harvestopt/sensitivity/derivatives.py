@@ -13,6 +13,7 @@ from harvestopt.modeling.records import Spec
 from harvestopt.optimization.prices import loosening, settle
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.solve import Evidence
+from harvestopt.optimization.summary import with_copies
 from harvestopt.sensitivity.perturbations import Perturbation, perturbations
 from harvestopt.solvers.compiled import Array, Indices, Mask
 
@@ -67,12 +68,12 @@ def differentiate(result: SolutionRecord, asked: Sequence[str] = ()) -> Jacobian
     evidence = evidence_of(result, "sensitivities")
     problem = evidence.study.problem
     parameters = {name: problem.values[name][-1] for name in _chosen(problem.spec, asked)}
-    linearization = _Linearization(result, evidence)
+    linearization = _Linearization(with_copies(result, problem), evidence)
     columns = [
         linearization.both_sides(perturbation.with_totals(evidence.study, abs(value)), 1 / abs(value) if value else 0.0)
         for perturbation, value in zip(perturbations(problem, list(parameters)), parameters.values(), strict=True)
     ]
-    kept = ~np.isnan(linearization.values)
+    kept = ~np.isnan(linearization.values) & [name not in problem.copies for name, _ in linearization.keys]
     left, right, statuses = (np.transpose(part)[kept] for part in zip(*columns, strict=True))
     keys = [key for key, keep in zip(linearization.keys, kept, strict=True) if keep]
     return Jacobian(result, parameters, keys, linearization.values[kept], left, right, statuses)

@@ -79,6 +79,11 @@ class BaseSolution(RecordedResult):
         return "optimal"
 
     @property
+    def gains(self) -> dict[str, float]:
+        """In a game, each player's part of `objective`. Else empty."""
+        return dict(self._result.gains)
+
+    @property
     def shadow_prices(self) -> pd.Series | pd.DataFrame:
         """In current value, and shaped like `values`. NaN in the years in which a rule does not hold."""
         return self._frame(self._result.prices)
@@ -144,6 +149,7 @@ class BaseSolution(RecordedResult):
             "regime": result.regime,
             "status": "optimal",
             "objective": float(result.objective),
+            **({"gains": result.gains} if result.gains else {}),
             "present_value": result.present_value,
             "unit": result.unit,
             "values": by_name(result.values),
@@ -222,14 +228,16 @@ def flat_columns(result: SolutionRecord) -> dict[str, list[float]]:
     """Every value and price, and then the two ends of each range."""
     columns = {name: values.tolist() for name, values in {**result.values, **result.prices}.items()}
     for name, ends in result.ranges.items():
-        # No name in a model has a dot, so these cannot clash.
+        # No name in a model has a dot, and no player is called so, so these cannot clash.
         columns[f"{name}.low"], columns[f"{name}.high"] = ends.T.tolist()
     return columns
 
 
 def _steady_rows(results: Sequence[SolutionRecord]) -> Iterator[list[Cell]]:
     columns = [flat_columns(result) for result in results]
-    names = sorted(dict.fromkeys(name for own in columns for name in own), key=lambda name: "." in name)
+    names = sorted(
+        dict.fromkeys(name for own in columns for name in own), key=lambda name: name.endswith((".low", ".high"))
+    )
     yield ["regime", "status", "objective", *names]
     for result, own in zip(results, columns, strict=True):
         yield [result.regime, "optimal", result.objective, *(own[name][0] if name in own else None for name in names)]

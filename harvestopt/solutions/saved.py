@@ -186,6 +186,7 @@ def _result(document: dict[str, Any], kind: Any) -> SolutionRecord:
         prices=prices,
         ranges=ranges,
         entries=entries,
+        gains=_field(document, "gains", _named(_finite)) if "gains" in document else {},
         others=_field(document, "other_optima", _listed(other)),
         search=_search(document),
         notices=_notices(document),

@@ -31,7 +31,13 @@ def comparison_blocks(results: Sequence[SolutionRecord]) -> Iterator[Block]:
     table, searches = steady_table(results), []
     for result in results:
         others = "; ".join(number(other.objective) for other in result.others)
-        searches.append((result.regime, search(result) + (f"; other local optima give {others}" if others else "")))
+        searches.append(
+            (
+                result.regime,
+                search(result)
+                + (f"; other {'equilibria' if result.gains else 'local optima'} give {others}" if others else ""),
+            )
+        )
     yield Heading(results[0].model, "the steady state of each regime")
     yield replace(table, title="", notes=_price_notes(results))
     yield Glossary("", searches)
@@ -80,6 +86,7 @@ def totals(result: SolutionRecord) -> Table:
     else:
         span = f"years 0 to {years - 1}" if years > 1 else "year 0"
         rows = [Row("discounted gain of these years", [number(result.objective)], unit)]
+    rows += [Row(f"  {name}", [number(gain)], rows[0].unit) for name, gain in result.gains.items()]
     if result.present_value is not None:
         rows.append(Row("present value of the whole plan", [number(result.present_value)], unit))
     return Table(f"{span} ({search(result)})", ["", "value"], rows)
@@ -125,7 +132,8 @@ def other_optima(result: SolutionRecord) -> list[Table]:
         if result.entries[name].role != "quantity":
             last = numbers(plan.values[name][-1] if name in plan.values else None for plan in plans)
             rows.append(Row(Name(name), last, result.entries[name].unit))
-    title = f"Other local optima of {result.regime}" + ("" if result.kind == "steady" else ", in their last year")
+    kind = "equilibria" if result.gains else "local optima"
+    title = f"Other {kind} of {result.regime}" + ("" if result.kind == "steady" else ", in their last year")
     return [Table(title, ["", "reported", *(f"other {n}" for n in range(1, len(plans)))], rows)]
 
 
@@ -155,6 +163,8 @@ def search(result: SolutionRecord) -> str:
     """How the optimum was found."""
     if result.search.starts == 0:
         return "a fixed policy"
+    if len(result.gains) > 1:
+        return f"{str(result.inputs.get('strategies')).replace('_', '-')} Nash equilibrium"
     if result.certificate and result.certificate.proved:
         return "global optimum within the box below"
     if result.search.method == "dynamic programming":

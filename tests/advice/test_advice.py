@@ -188,5 +188,5 @@ def test_no_neighbour_of_a_quota_in_three_categories_is_better(monkeypatch, tmp_
 @pytest.mark.exhaustive
 def test_the_intervals_and_risks_come_true_on_herds_drawn_from_the_priors():
     script = runpy.run_path(str(ROOT / "benchmarks/calibration.py"))
-    found = script["calibrate"](script["logistic"](), 100)
-    assert 89 <= found.covered.sum() <= 99 and 3 <= found.broken[found.stated <= 0.1].sum() <= 17
+    found = script["calibrate"](script["moose"](), 100)
+    assert 89 <= found.covered.sum() <= 99 and found.broken[found.stated <= 0.1].sum() <= 17

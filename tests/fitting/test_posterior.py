@@ -1,7 +1,10 @@
 import json
 import re
+import runpy
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 from scipy import stats
@@ -68,6 +71,22 @@ def test_an_estimate_without_end_is_named_and_a_prior_mends_it(tmp_path):
     assert "improper_posterior" in codes(found) and re.search("X in 2020 has no upper limit.*prior", found.warnings[0])
     logs = np.log(model.fit(mapping | {"constants": {"k": {"value": 1, "error": "50%"}}}, draws=1000).draws.k)
     assert (logs.mean(), logs.std()) == approx((-0.25, 0.5), abs=0.08)
+
+
+@pytest.mark.slow
+def test_the_interval_of_a_hunted_herd_is_that_of_a_particle_filter(tmp_path, monkeypatch):
+    script, found = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/calibration.py")), []
+
+    def fit(model, mapping, **_):
+        found.append((model.fit(mapping, draws=2000).posterior, pd.read_csv(mapping["table"]["file"])))
+        raise StopIteration
+
+    monkeypatch.setattr(Model, "advise", fit)
+    with pytest.raises(StopIteration):
+        script["trial"](script["logistic"](), 3, tmp_path)
+    ((bands, records),) = found
+    wanted = script["filtered"](records.to_dict("records"), np.random.default_rng(0))
+    assert bands.loc["X", ["low", "high"]].tolist() == approx(wanted, rel=0.06)
 
 
 def test_a_seed_repeats_the_draws(tmp_path):

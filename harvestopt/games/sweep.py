@@ -1,0 +1,55 @@
+"""The rows of a sweep of a game."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from harvestopt.dynamics.transition import Transition
+from harvestopt.errors import InputError, SolveError, unknown
+from harvestopt.games.regimes import solved
+from harvestopt.modeling.checks import check_whole
+from harvestopt.modeling.players import obeys, with_gains
+from harvestopt.modeling.problem import pose
+from harvestopt.modeling.records import MAX_YEARS, Problem
+from harvestopt.modeling.shocks import ignored
+from harvestopt.optimization import summary
+from harvestopt.optimization.record import Entry, SolutionRecord
+from harvestopt.optimization.solve import ENDS
+from harvestopt.sweeps.layout import YearlyColumns
+from harvestopt.sweeps.records import SweepRequest
+from harvestopt.sweeps.rows import pattern_of
+from harvestopt.sweeps.sweeper import PointwiseSweeper
+
+
+class GameSweeper(PointwiseSweeper, YearlyColumns):
+    """Each point has a search of its own, since no player may gain alone at any of them."""
+
+    def __init__(self, request: SweepRequest) -> None:
+        super().__init__(request)
+        game, self.compiled = pose(request.spec, request.regime), dict[Any, Any]()
+        self.years, self.end = request.options.get("years"), request.options.get("end") or "infinite"
+        if self.years is None and "end" in request.options:
+            raise InputError("end is for a sweep of paths. Give years too, or leave it out.")
+        if self.end not in ENDS:
+            raise InputError(unknown("end", self.end, ENDS))
+        self.kind, self.notices, spec = "steady", tuple(ignored(game.spec)), with_gains(game).spec
+        players = game.regime.players
+        self._priced = {f"{s.price}.{player.name}": s.name for player in players for s in spec.stocks.values()}
+        self._priced |= {f"{r.price}.{p.name}": r.name for p in players for r in game.rules if obeys(spec, p, r)}
+        self.columns = ("objective", *spec.stocks, *spec.controls, *spec.quantities, *self._priced)
+        if self.years is not None:
+            self.kind, self.years = "path", check_whole(self.years, 1, MAX_YEARS, "years")
+            self.columns = ("objective", "present_value", *self.columns[1:], *(f"{name}.final" for name in spec.stocks))
+
+    def entries(self, problem: Problem) -> dict[str, Entry]:
+        return super().entries(problem) | summary.entries(with_gains(problem), self._priced)
+
+    def solved(self, problem: Problem) -> tuple[SolutionRecord, Mapping[str, Any], str]:
+        result = solved(problem, self.request.settings, self.compiled, self.years, self.end)
+        if result.kind == "cycle":
+            raise SolveError(f"{problem.spec.name}, regime {problem.regime.name}: the stocks settle in a cycle.")
+        figures = {name: row[0] for name, row in {**result.values, **result.prices}.items()}
+        figures |= {f"{name}.final": stock for name, stock in result.final_stocks.items()}
+        low, high = map(np.asarray, Transition(problem).control_bounds(0 if self.years else None))
+        return result, figures, pattern_of(problem, low, high, result.values)

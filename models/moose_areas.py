@@ -40,7 +40,7 @@ for a, other in AREAS.items():
     model.next(X[a]["y"], p.s_c * L[a]["c"])
     model.next(X[a]["f"], recruits + p.s * L[a]["f"])
     model.next(X[a]["m"], recruits + p.s * L[a]["m"])
-    model.define(f"L_{a}", sum(L[a].values()), unit=HEAD, doc=f"animals left after the hunt, {a}")
+    model.define(f"E_{a}", dispersing * L[a]["y"], unit=HEAD, doc=f"yearlings that leave the {a}")
 
 # Browsing is done where the animals winter.
 wintering = {

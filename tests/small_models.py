@@ -189,3 +189,41 @@ def deer_mapping(folder, **plan):
         "table": {"file": str(folder / "deer.csv"), "year": "year", "columns": columns},
         "plan": plan,
     }
+
+
+def fish_war(alpha=0.5, weights=(0, 0), rates=False, rho=0.95):
+    """Levhari and Mirman (1980). Each country gains the log of its catch, and its weight times the log of the stock."""
+    model = Model("fish_war")
+    model.discount(1 / rho - 1)
+    power, luck = model.parameter("alpha", alpha), model.parameter("luck", 1.0, bounds=(0, None))
+    x = model.stock("x", initial=1, shadow_price="lambda")
+    controls = [model.control(f"c{i}", bounds=(0, 1 if rates else None)) for i in range(len(weights))]
+    catches = [control * x if rates else control for control in controls]
+    model.next(x, luck * (x - sum(catches)) ** power)
+    gains = [
+        log(catch) + weight * log(x) if weight else log(catch) for catch, weight in zip(catches, weights, strict=True)
+    ]
+    players = [model.player(f"p{i}", [controls[i]], gain) for i, gain in enumerate(gains)]
+    model.regime("joint", maximize=sum(gains))
+    model.regime("saver", maximize=sum(gains) + 2 * x)
+    model.regime("open_loop", players=players)
+    model.regime("feedback", players=players, strategies="feedback")
+    return model
+
+
+def estates(stay=(0.8, 0.9), r=(0.8, 0.6), size=(100, 150), price=(1, 1.2)):
+    """Two estates with linear gains. Part of what each leaves and breeds wanders to the other."""
+    model = Model("estates")
+    model.discount(model.parameter("delta", 0.05))
+    x, grown, players = [model.stock(f"x{i}", initial=60) for i in (0, 1)], [], []
+    for i in (0, 1):
+        h = model.control(f"h{i}")
+        shot, left = model.define(f"shot{i}", h * x[i]), model.define(f"left{i}", (1 - h) * x[i])
+        grown.append(left + r[i] * left * (1 - left / size[i]))
+        players.append(model.player(f"p{i}", [h], price[i] * shot))
+    for i in (0, 1):
+        model.next(x[i], stay[i] * grown[i] + (1 - stay[1 - i]) * grown[1 - i])
+    model.regime("joint", maximize=sum(player.maximize for player in players))
+    model.regime("open_loop", players=players)
+    model.regime("feedback", players=players, strategies="feedback")
+    return model

@@ -13,6 +13,7 @@ from harvestopt.description.result import Description
 from harvestopt.diagnosis.result import Diagnostics
 from harvestopt.explanation.result import Explanation
 from harvestopt.fitting.result import Fit
+from harvestopt.incentives.result import Incentives
 from harvestopt.output.result import Result
 from harvestopt.published.result import Reproduction
 from harvestopt.quotas.result import QuotaPlan, Simulation
@@ -31,6 +32,7 @@ RESULTS = {
     "policy": StochasticRule,
     "risk": Risk,
     "fit": Fit,
+    "incentives": Incentives,
     "advise": Advice,
     "simulate": Simulation,
     "plan": QuotaPlan,

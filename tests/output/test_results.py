@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 from xml.etree import ElementTree
 
 import pytest
-from small_models import deer, deer_mapping, fishery, reed
+from small_models import deer, deer_mapping, fish_war, fishery, reed
 
 import harvestopt
 from harvestopt import HarvestWarning, InputError, Model, SolveError, load
@@ -52,6 +52,8 @@ EXAMPLES = {
     "Risk": lambda: reed().risk(years=3, draws=50, policies=["half", "h=0.4"], limits="x >= 72"),
     "Fit": lambda: load("moose").fit(RECORDS),
     "Advice": advised,
+    "FeedbackEquilibrium": lambda: fish_war().policy("feedback", over={"x": [0.3, 0.6]}),
+    "Incentives": lambda: fish_war().incentives("joint", toward="saver", on=["x"]),
     "_FitSummary": lambda: example("Fit").summary(),
     "SweepSummary": lambda: load("moose").write_sweep(None, "OM", {"p": "60:120:4"}),
     "Simulation": lambda: fishery().simulate(years=3, fix={"Y": 0.01}),
@@ -69,6 +71,8 @@ WITHOUT_NUMBERS = {"Description", "OptimalityConditions", "ModelList", "Diagnost
 """These have neither a table nor a figure."""
 SLOW = {
     "Advice",
+    "FeedbackEquilibrium",
+    "Incentives",
     "Fit",
     "StochasticRule",
     "ReportChecks",

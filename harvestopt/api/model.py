@@ -203,7 +203,11 @@ class Model(Declarations, Common):
         problem = pose(self._spec, regime)
         if certify and len(problem.regime.players) > 1:
             refuse_game(problem, "A proof of the optimum", "Use check, which tests that no player gains alone.")
-        if problem.regime.is_feedback_game and period == 1:
+        if period != 1 and len(problem.regime.players) > 1:
+            refuse_game(
+                problem, "The best cycle", "Leave the period out: a path shows a cycle that the players end in."
+            )
+        if problem.regime.is_feedback_game:
             result = solved(problem, self._settings)
         else:
             study = self._study(regime)
@@ -266,7 +270,11 @@ class Model(Declarations, Common):
         SolveError
             If no optimum is found. `InfeasibleError` and `UnboundedError` are the two common causes.
         """
-        if (problem := pose(self._spec, regime)).regime.is_feedback_game and start is None:
+        if (problem := pose(self._spec, regime)).regime.is_feedback_game:
+            if start is not None:
+                refuse_game(
+                    problem, "A start of your own", "Its strategies come from backward induction. Leave it out."
+                )
             return self._solution(solved(problem, self._settings, None, years, end), "path", years=years, end=end)
         study = self._study(regime)
         controls = read_start(study, start)
@@ -312,9 +320,9 @@ class Model(Declarations, Common):
         from harvestopt.stochastic.result import best_rule
 
         problem = pose(shocks.with_means(self._spec), regime)
-        if problem.regime.players and problem.regime.strategies == "feedback":
+        if problem.regime.is_feedback_game:
             return announced(FeedbackEquilibrium(problem, over))
-        if problem.regime.players:
+        if len(problem.regime.players) > 1:
             raise InputError(
                 f"policy has no meaning for {problem.regime.name}: its players commit to paths, and not to rules. "
                 'Use path, or declare the game with strategies="feedback".'

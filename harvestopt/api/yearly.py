@@ -82,5 +82,7 @@ def check_model(
     if spec.shocks:
         from harvestopt.stochastic.result import check_rule
 
-        more += [check_rule(spec, settings, problem.regime.name) for problem in problems if not problem.regime.players]
+        more += [
+            check_rule(spec, settings, problem.regime.name) for problem in problems if len(problem.regime.players) < 2
+        ]
     return check_regimes(studies, years, end, more)

@@ -9,6 +9,7 @@ from harvestopt.conditions.point import SolutionPoint, evidence_of
 from harvestopt.optimization.global_search import GlobalSearch
 from harvestopt.optimization.paths import held_quantities
 from harvestopt.optimization.replies import Reply, replies_to
+from harvestopt.wording import listed
 
 CHECK = "No better plan"
 ALONE = "No player gains alone"
@@ -51,6 +52,8 @@ def gains_alone(replies: Sequence[Reply]) -> Finding:
     best = max(replies, key=lambda reply: reply.excess, default=None)
     if not best:
         return Finding(ALONE, notes=("The regime leaves no choice.",))
+    if (untested := [reply.player.name for reply in replies if not reply.is_tested]) and best.excess <= TOLERANCE:
+        return Finding(ALONE, notes=(f"No simulated reply of {listed(untested)} could be valued.",))
     notes = tuple(f"Alone, {reply.words}." for reply in replies if reply.excess > TOLERANCE)
     return Finding(ALONE, best.excess, TOLERANCE, best.player.name if best.excess else "", notes=notes)
 

@@ -238,6 +238,7 @@ def _regime(regime: Record) -> list[str]:
         f"a game with {regime['strategies']} strategies" if "players" in regime else f"maximize {regime['maximize']}",
         *(
             f"{n} chooses {', '.join(p['controls'])} to maximize {p['maximize']}"
+            + f", under {', '.join(p['rules'])}" * bool(p["rules"])
             for n, p in regime.get("players", {}).items()
         ),
         f"rules: {', '.join(regime['rules']) or 'none'}",

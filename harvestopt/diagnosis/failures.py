@@ -16,6 +16,8 @@ def explained(study: Study, years: int | None = None, end: str = "infinite") -> 
 
     What is impossible on its face is refused on entry.
     """
+    # A game has the constraints of its herd, once for each player.
+    study = study.plain
     if years is None:
         _refuse(study, None, end)
     elif end in ENDS:

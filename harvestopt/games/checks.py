@@ -8,6 +8,7 @@ from harvestopt.games.feedback import Strategies
 from harvestopt.games.refinement import ACCURATE, Equilibrium
 from harvestopt.solvers.compiled import Array
 
+FINER = "A finer grid"
 TOLERANCE = 1e-4
 _SCANNED = 41
 _NEAR = np.array([-0.1, -0.03, -0.01, 0.01, 0.03, 0.1])
@@ -28,7 +29,7 @@ def _worth(strategies: Strategies, stocks: Array, controls: Array, year: int) ->
 
 
 @np.errstate(all="ignore")
-def no_player_gains(strategies: Strategies, visited: list[tuple[int, Array]]) -> Finding:
+def one_year_deviations(strategies: Strategies, visited: list[tuple[int, Array]]) -> Finding:
     """Each player's deviations for one year, near and far, at some `visited` years and rows of stocks.
 
     A player who gains by no such deviation gains by no other strategy. Backward induction tests the nodes.
@@ -64,8 +65,11 @@ def findings_on(found: Equilibrium, rows: Array | None = None) -> tuple[Finding,
     """Along the way from the initial stocks, and at any further `rows` of stocks in year 0."""
     run, strategies = found.run, found.strategies
     years = len(run.controls)
-    visited = [(t, run.stocks[t]) for t in sorted({t for t in _DATES if t < years} | {years - 1})]
-    visited += [] if rows is None or not len(rows) else [(0, rows[:: max(len(rows) // 20, 1)])]
+    change = strategies.stage.feasible.last_change
+    dates = {*_DATES, change - 1, change, years - 3, years - 2, years - 1}
+    visited = [(t, run.stocks[t]) for t in sorted(dates) if 0 <= t < years]
+    if rows is not None and len(rows) and len(rows := rows[strategies.reaches(rows, strategies.play(rows))]):
+        visited.append((0, rows[:: max(len(rows) // 20, 1)]))
     unsolved = np.flatnonzero(~run.solved[:, 0])
     words = ("The players' first-order conditions could not be met in that year.",) * bool(len(unsolved))
     return (
@@ -76,6 +80,6 @@ def findings_on(found: Equilibrium, rows: Array | None = None) -> tuple[Finding,
             year=int(unsolved[0]) if len(unsolved) else None,
             notes=words,
         ),
-        Finding("A finer grid", found.error, ACCURATE),
-        no_player_gains(strategies, visited),
+        Finding(FINER, found.error, ACCURATE),
+        one_year_deviations(strategies, visited),
     )

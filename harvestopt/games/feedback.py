@@ -66,6 +66,11 @@ class Strategies:
         change = np.where(np.abs(up - down) > 1e-10 * np.abs(up), up - down, 0)
         return np.asarray(change / (sides[0] - sides[1]).sum(axis=2, keepdims=True)).transpose(0, 2, 1)
 
+    def reaches(self, stocks: Array, play: Play, year: int = 0) -> Mask:
+        """The rows whose `play` is an equilibrium that leads to stocks on the grid, where V is known."""
+        after = self.stage.transition.step(stocks, play.controls, year).after
+        return np.asarray(play.solved & self.grid.covers(after))
+
     def run(self, stocks: Array, years: int, least: int = 0) -> Run:
         """From rows of `stocks` for some `years`, or until all rest after the `least` of them."""
         transition, history, plays = self.stage.transition, [stocks], list[Play]()
@@ -116,7 +121,7 @@ def backward_induction(stage: StageGame, grid: SplineGrid, *, smooth: bool = Fal
     while not feasible.years:
         before, levels = levels, earlier(feasible.last_change)
         drift, horizon = np.median(levels - before, axis=0), horizon + 1
-        spread = np.ptp(levels, axis=0) + 1e-9 * np.abs(levels).max() + 1e-300
+        spread = np.ptp(levels, axis=0) + 1e-2 * np.abs(drift) + 1e-9 * np.abs(levels).max() + 1e-300
         # A few nodes beside a kink may never settle. The checks judge the stocks that matter.
         changes.append(float(np.quantile(np.abs(levels - before - drift) / spread, 0.98, axis=0).max()))
         if changes[-1] < _SETTLED:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.linalg import orth
 
 from harvestopt.dynamics.spline import SplineGrid, graded
 from harvestopt.solvers.compiled import Array
@@ -27,9 +28,28 @@ class PolynomialGrid(SplineGrid):
         self.degree, self._bases = degree, []
         for axis in axes:
             levels = np.log(axis) if axis[0] > 0 else axis
-            self._bases.append(
-                np.linalg.qr(np.polynomial.chebyshev.chebvander(np.interp(levels, levels[[0, -1]], [-1, 1]), degree))[0]
-            )
+            columns = np.polynomial.chebyshev.chebvander(np.interp(levels, levels[[0, -1]], [-1, 1]), degree)
+            if axis[0] > 0 and degree > 3:
+                # So that a linear-quadratic game is exact too.
+                columns = np.column_stack([columns, axis / axis[-1], (axis / axis[-1]) ** 2])
+            self._bases.append(orth(columns, 1e-6))
+
+    def interpolate(self, values: Array, stocks: Array) -> Array:
+        """Beyond the edges it goes on along its parabola there."""
+        found, beyond = super().interpolate(values, stocks), stocks - stocks.clip(self.low, self.high)
+        if (rows := beyond.any(axis=1)).any():
+            bend = super().derivatives(values, stocks[rows].clip(self.low, self.high))[1]
+            found[rows] += np.einsum("ijj,ij->i", bend, beyond[rows] ** 2) / 2
+        return found
+
+    def derivatives(self, coefficients: Array, stocks: Array) -> tuple[Array, Array]:
+        """The gradient and the Hessian at each row of `stocks`."""
+        (slope, bend), beyond = super().derivatives(coefficients, stocks), stocks - stocks.clip(self.low, self.high)
+        if (rows := beyond.any(axis=1)).any():
+            edge = np.einsum("ijj->ij", super().derivatives(coefficients, stocks[rows].clip(self.low, self.high))[1])
+            slope[rows] += edge * beyond[rows]
+            bend[rows] += (edge * (beyond[rows] != 0))[:, None] * np.eye(len(self.axes))
+        return slope, bend
 
     def smoothed(self, values: Array) -> Array:
         """The polynomial that is nearest to some `values`, at the nodes."""

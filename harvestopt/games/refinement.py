@@ -1,7 +1,9 @@
 """From grid to grid, until two of them agree on a feedback equilibrium."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -10,12 +12,13 @@ from harvestopt.dynamics.spline import SplineGrid
 from harvestopt.errors import InputError, SolveError
 from harvestopt.games.feedback import Run, Strategies, backward_induction, title_of
 from harvestopt.games.grids import Box, polynomial_grid, spline_grid
-from harvestopt.games.stage import StageGame
+from harvestopt.games.stage import Continuation, StageGame
 from harvestopt.solvers.compiled import Array
 from harvestopt.wording import listed
 
 ACCURATE = 1e-3
-"""Two grids agree if the stocks that they lead to differ by less than this share."""
+"""Two grids agree if their controls, and the stocks that they lead to, differ by less than this share."""
+_MYOPIC = 12
 _SPLINES = {1: (30, 56, 100), 2: (14, 26, 40), 3: (7, 10, 13), 4: (5, 6, 7)}
 """The nodes along each stock, by the number of stocks."""
 _POLYNOMIALS = {1: (100, (6, 9, 12)), 2: (26, (6, 9)), 3: (11, (4, 6)), 4: (7, (3, 4))}
@@ -35,9 +38,23 @@ class Equilibrium:
 
 class _Refinement:
     def __init__(self, stage: StageGame, wanted: Array) -> None:
-        self.stage, self.known = stage, wanted
+        self.stage, self.wanted, self.known = stage, wanted, wanted
         self.failures: list[SolveError] = []
         self.found: list[Equilibrium] = []
+        self.known = np.vstack([wanted, self._myopic()])
+
+    def _myopic(self) -> Array:
+        """The largest stocks under players who ignore the future. A stock that they fill can far outgrow its start."""
+        stage, stocks = self.stage, self.wanted[:1]
+        grid, most = spline_grid(self.wide(), 5), np.abs(stocks[0])
+        nothing = Continuation(grid, np.zeros((len(stage.players), len(grid.nodes))))
+        for year in range(min(stage.feasible.years or _MYOPIC, _MYOPIC)):
+            play = stage.solve(stocks, nothing, year)
+            stocks = stage.transition.step(stocks, play.controls, year).after
+            if not (play.solved[0] and (np.abs(stocks) > most).any()):
+                break
+            most = np.fmax(most, np.abs(stocks[0]))
+        return most
 
     def wide(self) -> Box:
         """An empty stock is no node, since a gain such as the logarithm of the catch is undefined there."""
@@ -49,7 +66,7 @@ class _Refinement:
 
     def narrow(self, run: Run) -> Box:
         """Round the stocks that a `run` leads to."""
-        (low, high), stocks = self.wide(), np.vstack([run.stocks[1:, 0], self.known[1:]])
+        (low, high), stocks = self.wide(), np.vstack([run.stocks[1:, 0], self.wanted[1:]])
         room = (0.6 if self.stage.shocks else 0.25) * np.abs(stocks) + 1e-3 * (high - low)
         return np.maximum((stocks - room).min(axis=0), low), np.minimum((stocks + room).max(axis=0), high)
 
@@ -58,24 +75,29 @@ class _Refinement:
         years = feasible.years or feasible.last_change + 600
         return Equilibrium(strategies, strategies.run(self.known[:1], years))
 
-    def _gap(self, run: Run, other: Run) -> float:
+    def _gap(self, found: Equilibrium, before: Equilibrium) -> float:
+        """In the stocks that are reached, and in the controls at the initial and the wanted stocks."""
+        run, other = found.run, before.run
+        one, two = (each.strategies.play(self.wanted) for each in (found, before))
+        moved = np.abs(one.controls - two.controls) / (np.abs(one.controls) + self.stage.sizes.controls)
+        moved = moved[found.strategies.reaches(self.wanted, one)].max(initial=0)
         dates = (
             [1, len(run.stocks) // 2]
             if self.stage.feasible.years
             else [1, -1 if (run.rests & other.rests).all() else 2]
         )
         size = np.abs(run.stocks[dates]) + 0.01 * self.stage.sizes.stocks
-        return float((np.abs(run.stocks[dates] - other.stocks[dates]) / size).max())
+        return float(max((np.abs(run.stocks[dates] - other.stocks[dates]) / size).max(), moved))
 
     def along(
         self, grid: Callable[[int, Run | None], SplineGrid], sizes: tuple[int, ...], smooth: bool = False
     ) -> Iterator[Equilibrium]:
         """On ever finer grids, up to the first that fails. A grid is widened if the stocks leave it."""
-        before = None
+        before: Equilibrium | None = None
         for size in sizes:
             try:
                 for _ in range(4):
-                    (low, high), found = self.wide(), self._on(grid(size, before), smooth)
+                    (low, high), found = self.wide(), self._on(grid(size, before.run if before else None), smooth)
                     stocks = found.run.stocks[: 1 + len(found.run.stocks) // (2 if self.stage.feasible.years else 1), 0]
                     outside = (np.abs(stocks) > 1.05 * np.maximum(-low, high)) | (
                         (stocks < low) & (stocks > 1e-2 * low) & (low > 2e-4 * high)
@@ -88,8 +110,8 @@ class _Refinement:
             except SolveError as error:
                 self.failures.append(error)
                 return
-            self.found.append(replace(found, error=self._gap(found.run, before) if before else np.inf))
-            before = found.run
+            self.found.append(replace(found, error=self._gap(found, before) if before else np.inf))
+            before = found
             yield self.found[-1]
 
     def attempts(self) -> Iterator[Equilibrium]:
@@ -109,7 +131,7 @@ class _Refinement:
 
 
 def solve(stage: StageGame, wanted: Array | None = None) -> Equilibrium:
-    """The equilibrium, on a grid that takes in some `wanted` rows of stocks."""
+    """The equilibrium, on a grid that takes in some `wanted` rows of stocks if that can be solved on."""
     game, initial = stage.game, stage.transition.initial[None]
     if initial.size > MAX_STOCKS:
         raise InputError(
@@ -120,8 +142,20 @@ def solve(stage: StageGame, wanted: Array | None = None) -> Equilibrium:
         raise InputError(
             f"{title_of(game)}: feedback strategies cannot take {listed(game.regime.given)} as given. Drop that."
         )
-    refinement = _Refinement(stage, initial if wanted is None else np.vstack([initial, wanted]))
-    for found in refinement.attempts():
+    found = _refined(stage, initial)
+    if wanted is None or not len(wanted := wanted[(wanted != 0).all(axis=1)]):
+        return found
+    # A wider grid is harder to solve on, and must not spoil the answer at the initial stocks.
+    with suppress(SolveError):
+        wider = _refined(stage, np.vstack([initial, wanted]), patient=False)
+        if wider.error < max(ACCURATE, found.error):
+            return wider
+    return found
+
+
+def _refined(stage: StageGame, wanted: Array, *, patient: bool = True) -> Equilibrium:
+    refinement = _Refinement(stage, wanted)
+    for found in islice(refinement.attempts(), None if patient else 8):
         if found.error < ACCURATE:
             return found
     if not refinement.found:

@@ -13,7 +13,7 @@ from harvestopt.checks.result import Checks
 from harvestopt.dynamics.shocks import Shocks
 from harvestopt.errors import InputError
 from harvestopt.games.feedback import Strategies
-from harvestopt.games.solve import confirmed, entries_of, named_prices, roughness
+from harvestopt.games.solve import confirmed, doubts, entries_of, named_prices
 from harvestopt.games.stage import StageGame
 from harvestopt.modeling.records import Problem
 from harvestopt.modeling.shocks import replaced_values
@@ -45,13 +45,16 @@ class FeedbackEquilibrium(Result):
         found = evidence.equilibrium
         self._held = {name: value for name, value in vars(found.strategies).items() if name != "stage"}
         self._findings, self._entries = evidence.findings, entries_of(self._stage)
-        self._said = [*roughness(found), *summary.guessed(game), *replaced_values(game.spec)]
+        self._said = [*doubts(found), *summary.guessed(game), *replaced_values(game.spec)]
         self._accuracy = {
             "grid": list(found.strategies.grid.shape),
             "years": found.strategies.horizon,
             "error": found.error,
         }
         self._first, self._table = self._columns(self._stage.transition.initial[None]), self._columns(rows)
+        if blank := self._table and int(np.isnan(self._table["values"][game.choices[0]]).sum()):
+            words = "{count} rows are blank: from there the stocks leave the grid, or no equilibrium was found."
+            self._said.append(Notice("rows_unknown", words, count=blank))
 
     @cached_property
     def _stage(self) -> StageGame:
@@ -71,12 +74,15 @@ class FeedbackEquilibrium(Result):
             return {}
         play = strategies.play(stocks)
         values = stage.mean(stage.transition.values(*stage.drawn(stocks, play.controls, 0)), 0)
-        values[:, stocks.shape[1] :][~play.solved] = np.nan
-        worth = np.where(play.solved[:, None] & bool(self._game.delta), play.worth, np.nan)
+        # The initial stocks have passed the checks, even if they are emptied.
+        known = strategies.reaches(stocks, play) | (stocks == stage.transition.initial).all(axis=1)
+        prices = named_prices(stage, strategies.prices(stocks), play.multipliers)
+        values[~known, stocks.shape[1] :] = np.nan
+        worth = np.where(known[:, None] & bool(self._game.delta), play.worth, np.nan)
         return {
             "values": dict(zip(stage.transition.names, values.T, strict=True)),
             "present_values": dict(zip((player.name for player in stage.players), worth.T, strict=True)),
-            "shadow_prices": named_prices(stage, strategies.prices(stocks), play.multipliers),
+            "shadow_prices": {name: np.where(known, price, np.nan) for name, price in prices.items()},
         }
 
     def __call__(self, *stocks: Any, **named: Any) -> pd.Series | pd.DataFrame:
@@ -93,14 +99,13 @@ class FeedbackEquilibrium(Result):
             By control; with a row for each level if they are lists.
         """
         rows, is_single = called_points(self._stage.transition, stocks, named)
-        grid = self._strategies.grid
-        if not (grid.covers(rows) | (rows == self._stage.transition.initial).all(axis=1)).all():
-            ends = zip(self._game.spec.stocks, grid.low, grid.high, strict=True)
+        values = self._columns(rows)["values"]
+        if np.isnan(values[self._game.choices[0]]).any():
+            ends = zip(self._game.spec.stocks, self._strategies.grid.low, self._strategies.grid.high, strict=True)
             reach = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in ends)
             raise InputError(
-                f"These strategies are known for {reach}. To widen that, give policy other levels in over."
+                f"These strategies are known where they lead to {reach}. Give policy other levels in over."
             )
-        values = self._columns(rows)["values"]
         frame = pd.DataFrame({name: values[name] for name in self._game.spec.controls})
         return frame.iloc[0].rename(None) if is_single else frame
 
@@ -176,11 +181,12 @@ class FeedbackEquilibrium(Result):
         def along(j: int, stock: str) -> Panel:
             def draw(ax: Any) -> None:
                 grid, stocks = self._strategies.grid, np.tile(self._stage.transition.initial, (_DRAWN, 1))
-                stocks[:, j] = np.linspace(grid.low[j], grid.high[j], _DRAWN)
+                levels = self._table["values"][stock] if stock in self._varied else (grid.low[j], grid.high[j])
+                stocks[:, j] = np.linspace(min(levels), max(levels), _DRAWN)
                 values = self._columns(stocks)["values"]
                 series = [marks.Plotted(marks.named(n, self._entries[n]), values[n]) for n in self._game.spec.controls]
-                marks.legend(ax, marks.lines(ax, stocks[:, j], series, ""))
                 marks.measure(ax.xaxis, marks.named(stock, self._entries[stock]))
+                marks.legend(ax, marks.lines(ax, stocks[:, j], series, ""))
 
             return Panel(f"The controls, by {stock}", draw)
 

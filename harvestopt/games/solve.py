@@ -8,12 +8,12 @@ import numpy as np
 
 from harvestopt.checks.findings import Finding, SolutionChecks
 from harvestopt.errors import InputError, SolveError, unknown
-from harvestopt.games.checks import findings_on
+from harvestopt.games.checks import FINER, findings_on, one_year_deviations
 from harvestopt.games.feedback import Run, title_of
 from harvestopt.games.refinement import ACCURATE, Equilibrium, solve
 from harvestopt.games.stage import StageGame
 from harvestopt.modeling.checks import check_whole
-from harvestopt.modeling.players import with_gains
+from harvestopt.modeling.players import prices_by_player, with_gains
 from harvestopt.modeling.records import MAX_YEARS, Problem
 from harvestopt.notices import Notice
 from harvestopt.optimization import summary
@@ -37,7 +37,7 @@ def confirmed(stage: StageGame, wanted: Array | None = None) -> FeedbackEvidence
     found = solve(stage, wanted)
     findings = findings_on(found, wanted)
     for finding in findings:
-        if finding.verdict == "fail" and finding.notes:
+        if finding.verdict == "fail" and finding.check != FINER:
             raise SolveError(
                 f"{title_of(stage.game)}: backward induction gave strategies that are no equilibrium. {finding.text} "
                 "The game may have none in pure strategies, or one with jumps that the grid cannot hold. "
@@ -46,19 +46,29 @@ def confirmed(stage: StageGame, wanted: Array | None = None) -> FeedbackEvidence
     return FeedbackEvidence(stage.game, found, findings)
 
 
-def roughness(found: Equilibrium) -> Iterator[Notice]:
-    """For an equilibrium on which no two grids agree."""
+def doubts(found: Equilibrium) -> Iterator[Notice]:
+    """For an equilibrium on which no two grids agree, or whose years have other equilibria too."""
+    stage, run = found.strategies.stage, found.run
+    for year in {0, len(run.controls) - 1}:
+        stocks = run.stocks[year].repeat(2, axis=0)
+        starts = stage.feasible.controls(stocks, np.outer([0, 1], np.ones(stage.transition.k)), year)
+        others = stage.solve(stocks, found.strategies.of(year + 1), year, starts)
+        apart = np.abs(others.controls - run.controls[year]) > NEAR * stage.sizes.controls
+        if (apart.any(axis=1) & others.solved).any():
+            words = "In one and the same year the players have several equilibria. This is only one of them."
+            yield Notice("several_equilibria", words)
+            break
     if not found.error < ACCURATE:
         much = f"differ by {100 * found.error:.2g} %" if np.isfinite(found.error) else "could not be compared"
-        words = (
-            "This equilibrium is rough: the stocks that two grids lead to {much}. Its value functions may have kinks."
-        )
+        words = "This equilibrium is rough: the answers on two grids {much}. Its value functions may have kinks."
         yield Notice("rough_equilibrium", words, much=much)
 
 
 def named_prices(stage: StageGame, prices: Array, multipliers: Array) -> dict[str, Array]:
     """`prices` by row, player and stock, and the rules' `multipliers` by row, as columns called PRICE.PLAYER."""
     found: dict[str, Array] = {}
+    # A rule on the stocks alone limits the year before.
+    multipliers = multipliers / np.where(stage.feasible.on_stocks, stage.game.rho, 1)
     for i, player in enumerate(stage.players):
         found |= {f"{s.price}.{player.name}": prices[:, i, j] for j, s in enumerate(stage.game.spec.stocks.values())}
     for i, player in enumerate(stage.players):
@@ -69,8 +79,7 @@ def named_prices(stage: StageGame, prices: Array, multipliers: Array) -> dict[st
 
 def entries_of(stage: StageGame) -> dict[str, Entry]:
     """What each value and price stands for."""
-    priced = {f"{each.price}.{player.name}": each.name for player in stage.players for each in stage.game.spec.priced}
-    return summary.entries(with_gains(stage.game), priced)
+    return summary.entries(with_gains(stage.game), prices_by_player(stage.game))
 
 
 def _record(
@@ -78,7 +87,7 @@ def _record(
 ) -> SolutionRecord:
     game, strategies = evidence.problem, evidence.equilibrium.strategies
     gains = summary.players_gains(game, values, more["kind"] == "path")
-    notices = [*more.pop("notices", ()), *roughness(evidence.equilibrium)]
+    notices = [*more.pop("notices", ()), *doubts(evidence.equilibrium)]
     notices += [*summary.emptied(game, values, more.get("final_stocks", {})), *summary.caveats(game)]
     return SolutionRecord(
         model=game.spec.name,
@@ -116,11 +125,13 @@ def steady_state(game: Problem) -> SolutionRecord:
     strategies, run, year = evidence.equilibrium.strategies, evidence.equilibrium.run, stage.feasible.last_change
     stocks, grid = resting(stage, run), strategies.grid
     prices = named_prices(stage, strategies.prices(stocks, year), run.multipliers[-1])
-    lasting = {rule.price for rule in game.rules if not rule.lasting}
+    lapsed = {rule.price for rule in game.rules if not rule.lasting}
     others, known = [], [stocks[0]]
     elsewhere = strategies.run(grid.low + np.outer([0.03, 0.2, 0.95], grid.high - grid.low), year + 300)
     for row in np.flatnonzero(elsewhere.rests & grid.covers(elsewhere.stocks[-1]) & elsewhere.solved[-1]):
         if all((np.abs(elsewhere.stocks[-1, row] - each) > NEAR * stage.sizes.stocks).any() for each in known):
+            if one_year_deviations(strategies, [(year, elsewhere.stocks[-1, [row]])]).verdict == "fail":
+                continue
             known.append(elsewhere.stocks[-1, row])
             values = _values(stage, elsewhere.stocks[-1, [row]], elsewhere.controls[-1, [row]], None)
             others.append(Alternative(sum(summary.players_gains(game, values, False).values()), values))
@@ -128,7 +139,7 @@ def steady_state(game: Problem) -> SolutionRecord:
     return _record(
         evidence,
         _values(stage, stocks, run.controls[-1], None),
-        {name: price for name, price in prices.items() if name.partition(".")[0] not in lasting},
+        {name: price for name, price in prices.items() if name.partition(".")[0] not in lapsed},
         {"command": "steady"},
         kind="steady",
         others=tuple(others),
@@ -152,13 +163,14 @@ def path(game: Problem, years: Any, end: str) -> SolutionRecord:
     if len(slopes) < years or end != "free":
         slopes.append(strategies.prices(run.stocks[len(slopes) : years + 1, 0], len(slopes)))
     else:
-        slopes.append(0 * slopes[0])
-    prices = named_prices(
-        stage, np.concatenate(slopes), np.vstack([run.multipliers[:years, 0], np.nan * run.multipliers[0]])
-    )
-    for name, price in prices.items():
-        if rule := next((rule for rule in game.rules if name.partition(".")[0] == rule.price), None):
-            price[[not rule.holds_in(t) for t in range(years + 1)]] = np.nan
+        slopes.append(slopes[0] * (0 if final is None else np.nan))
+    blank = 0 * run.multipliers[0]
+    now, before = np.vstack([run.multipliers[:years, 0], blank]), np.vstack([blank, run.multipliers[:years, 0]])
+    multipliers = np.where(stage.feasible.on_stocks, before, now)
+    for j, rule in enumerate(game.rules):
+        holds = [t == years if rule.years == "end" else t < years and rule.holds_in(t) for t in range(years + 1)]
+        multipliers[~np.array(holds), j] = np.nan
+    prices = named_prices(stage, np.concatenate(slopes), multipliers)
     total = sum(values[name] for name in stage.transition.names[-len(stage.players) :])
     worth = float(total @ game.rho ** np.arange(len(run.controls)))
     if end != "free" and game.delta:

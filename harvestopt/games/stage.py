@@ -1,8 +1,7 @@
 """One year of a game at many stocks at once: the Nash equilibrium, if each player has a value function for next year.
 
-A primal-dual interior-point method solves all players' first-order conditions together. A constraint that several
-players obey has one multiplier for all of them, which is Rosen's normalised equilibrium. A scan of each player's own
-controls then looks for a better reply that lies farther off.
+All players' first-order conditions are solved together. A scan of each player's own controls then looks for a better
+reply that lies farther off.
 """
 
 from typing import NamedTuple
@@ -16,14 +15,11 @@ from harvestopt.dynamics.shocks import Shocks
 from harvestopt.dynamics.sizes import typical_sizes
 from harvestopt.dynamics.spline import SplineGrid
 from harvestopt.dynamics.transition import Transition
+from harvestopt.games.interior_point import InteriorPoint
 from harvestopt.modeling.players import obeys, with_gains
 from harvestopt.modeling.records import Problem
 from harvestopt.solvers.compiled import Array, Indices, Mask, call
 
-_ITERATIONS = 60
-_LEAST_BARRIER = 1e-11
-_STIFFNESS = 1e9
-"""An equality is held as by a spring of this stiffness, whose rest point its multiplier moves."""
 _ROUNDS = 3
 """The most times that a scan may move a player."""
 _OUTCOMES = 30
@@ -76,7 +72,7 @@ class StageGame:
         """By player and control."""
         holders = np.ones((len(self.feasible.origins), len(self.players)), dtype=bool)
         for i in np.flatnonzero(self.feasible.origins < len(game.rules)):
-            holders[i] = [obeys(game.spec, player, game.rules[self.feasible.origins[i]]) for player in self.players]
+            holders[i] = [obeys(game, player, game.rules[self.feasible.origins[i]]) for player in self.players]
         self.holders = holders
         """By constraint and player."""
         self._compile()
@@ -102,7 +98,8 @@ class StageGame:
         pulls = (normals * ca.sparsify(ca.DM(reach))).T @ multipliers
         outputs = [ca.densify(normals.T), ca.densify(ca.jacobian(pulls, u).T)]
         self._normals = ca.Function("normals", [x, u, now, then, multipliers], outputs, {"cse": True})
-        self._reach = np.vstack([reach, np.ones((2 * year.k, year.k))])
+        self.reach = reach
+        """By constraint and control: whether its owner obeys it."""
 
     def outcomes(self, year: int) -> tuple[Array, Array]:
         """The parameters in each outcome of a `year`, and their probabilities."""
@@ -192,7 +189,7 @@ class StageGame:
         play.solved[rows] = False
         return play
 
-    def _first_order(self, stocks: Array, controls: Array, later: Continuation, year: int) -> tuple[Array, Array]:
+    def first_order(self, stocks: Array, controls: Array, later: Continuation, year: int) -> tuple[Array, Array]:
         """The slope of each control's owner's worth, and its Jacobian."""
         arguments, k = self.drawn(stocks, controls, year), self.transition.k
         after = call(self._outcome, *arguments)[0]
@@ -203,113 +200,17 @@ class StageGame:
         found = call(self._conditions, *arguments, np.hstack(slopes), np.hstack([b.reshape(len(b), -1) for b in bends]))
         return self.mean(found[0], year), self.mean(found[1], year).reshape(-1, k, k)
 
-    def _local(self, stocks: Array, start: Array, later: Continuation, year: int, first_barrier: float) -> Play:
-        """In units in which the controls, the worth and each constraint vary by about 1."""
-        (low, high), k, spans = (
-            self.transition.control_bounds(year),
-            self.transition.k,
-            self.feasible.spans(stocks, year),
-        )
-        spans, parameters = np.maximum(spans, 1e-300), self.feasible.parameters(year)
-        u = start.clip(low + 10 * first_barrier * spans, high - 10 * first_barrier * spans)
-        for _ in range(40):
-            if not (
-                undefined := ~np.isfinite(
-                    self.step(stocks, u, year)[1].sum(axis=1) + self.excess(stocks, u, year).sum(axis=1)
-                )
-            ).any():
-                break
-            u[undefined] = (0.7 * u + 0.3 * self.transition.idle(year))[undefined]
-        own, sides = len(self.holders), np.vstack([-np.eye(k), np.eye(k)])
-        applies = np.append(~np.isin(range(own), self.feasible.lapsed(year)), np.isfinite([*low, *high]))
-        equal = np.append(self.feasible.equalities, np.zeros(2 * k, dtype=bool)) & applies
+    def normals(self, stocks: Array, controls: Array, multipliers: Array, year: int) -> tuple[Array, Array]:
+        """The constraints' Jacobian; and that of what they take, at some `multipliers`, from each control's owner."""
+        found = call(self._normals, stocks, controls, *self.feasible.parameters(year), multipliers)
+        normals, curved = (np.nan_to_num(part, posinf=0, neginf=0) for part in found)
+        return normals.reshape(len(stocks), -1, self.transition.k), curved.reshape(len(stocks), -1, self.transition.k)
 
-        def normals_at(rows: Indices, multipliers: Array) -> tuple[Array, Array]:
-            normals, curved = (
-                np.nan_to_num(a, posinf=0, neginf=0)
-                for a in call(self._normals, stocks[rows], u[rows], *parameters, multipliers)
-            )
-            normals = np.hstack([normals.reshape(len(rows), own, k), np.broadcast_to(sides, (len(rows), 2 * k, k))])
-            return normals * applies[:, None] * spans[rows, None], curved.reshape(-1, k, k)
-
-        def excess_at(rows: Indices, controls: Array) -> Array:
-            return np.where(
-                applies, np.hstack([self.excess(stocks[rows], controls, year), low - controls, controls - high]), -1
-            )
-
-        rows = every = np.arange(len(stocks))
-        gradient, jacobian = self._first_order(stocks, u, later, year)
-        unit = (np.abs(gradient) * spans + 0.01 * np.abs(np.einsum("ijj->ij", jacobian)) * spans**2).max(
-            axis=1
-        ) + 1e-300
-        reach, c = np.abs(normals_at(every, np.zeros(own))[0]).sum(axis=2), excess_at(every, u)
-        # No control moves such a constraint, so that it has no interior to stay in.
-        c_unit, idle = reach + np.abs(c) + 1e-300, reach == 0
-        c, equal = np.where(idle, -1, c / c_unit), equal & ~idle
-        slacks, barrier = np.where(equal, 0, np.maximum(-c, first_barrier)), np.full(len(stocks), first_barrier)
-        duals, solved = np.where(equal, 0, first_barrier / slacks), np.zeros(len(stocks), dtype=bool)
-        for turn in range(_ITERATIONS):
-            s, m, fixed, mu = slacks[rows], duals[rows], equal[rows], barrier[rows, None]
-            if turn:
-                gradient, jacobian = self._first_order(stocks[rows], u[rows], later, year)
-            normals, curved = normals_at(rows, (np.where(idle[rows], 0, m) * unit[rows, None] / c_unit[rows])[:, :own])
-            normals, scale = normals / c_unit[rows, :, None], spans[rows] / unit[rows, None]
-            felt = (normals * self._reach).transpose(0, 2, 1)
-            weights, residual = np.where(fixed, _STIFFNESS, m / s), c[rows] + s
-            pulls = np.where(fixed, m, mu / s) + weights * residual
-            matrix = (
-                felt @ (weights[:, :, None] * normals) + (curved - jacobian) * scale[:, :, None] * spans[rows, None]
-            )
-            ascent = gradient * scale - np.einsum("ikj,ij->ik", felt, pulls)
-            step = self._newton_step(matrix, ascent)
-            moved = np.einsum("ijk,ik->ij", normals, step)
-            target, slack_step = pulls + weights * moved, np.where(fixed, 0, -residual - moved)
-            length = np.minimum(_to_boundary(s, slack_step, fixed), 0.25 / np.abs(step).max(axis=1, initial=0.25))
-            for _ in range(12):
-                trial = u[rows] + length[:, None] * step * spans[rows]
-                excess = excess_at(rows, trial)
-                if (
-                    defined := np.isfinite(excess.sum(axis=1) + self.step(stocks[rows], trial, year)[1].sum(axis=1))
-                ).all():
-                    break
-                length = np.where(defined, length, length / 2.2)
-            u[rows[defined]], c[rows[defined]] = (
-                trial[defined],
-                np.where(idle[rows], -1, excess / c_unit[rows])[defined],
-            )
-            s = s + length[:, None] * slack_step
-            slacks[rows] = np.where(~fixed & (-c[rows] > s / 2), -c[rows], s)
-            duals[rows] = m + _to_boundary(m, target - m, fixed)[:, None] * (target - m)
-            decrement, mu = np.abs(step * ascent).sum(axis=1), mu[:, 0]
-            near = (decrement <= 30 * mu) & (np.abs(c[rows] + slacks[rows]).max(axis=1) <= np.maximum(10 * mu, 1e-9))
-            solved[rows] = near & (mu == _LEAST_BARRIER)
-            barrier[rows] = np.where(near, np.maximum(np.minimum(mu / 10, mu**1.5), _LEAST_BARRIER), mu)
-            if not len(rows := rows[~solved[rows] & defined]):
-                break
-        binding = (equal | (duals > slacks)) & ~idle & solved[:, None]
-        u = np.where(binding[:, own : own + k], low, np.where(binding[:, own + k :], high, u))
-        after, gains = self.step(stocks, u, year)
-        multipliers = np.where(binding, duals * unit[:, None] / c_unit, 0)[:, : len(self.game.rules)]
+    def _local(self, stocks: Array, start: Array, later: Continuation, year: int, barrier: float) -> Play:
+        controls, multipliers, solved = InteriorPoint(self, stocks, later, year, start, barrier).solve()
+        after, gains = self.step(stocks, controls, year)
         worth = gains + self.game.rho * self.mean(later(np.nan_to_num(after)), year)
-        return Play(u, worth, multipliers, solved & np.isfinite(worth).all(axis=1))
-
-    def _newton_step(self, matrix: Array, ascent: Array) -> Array:
-        """Where a player's worth curves upwards in their own controls, that sign is turned, so that the step climbs."""
-        matrix = np.nan_to_num(matrix, posinf=0, neginf=0)
-        roots = np.sqrt(np.maximum(np.abs(np.einsum("ijj->ij", matrix)), 1e-12))
-        matrix = matrix / roots[:, None] / roots[:, :, None]
-        for own in self.owns[self.owns.any(axis=1)]:
-            block = (slice(None), *np.ix_(own, own))
-            values, vectors = (
-                np.linalg.eigh(matrix[block]) if own.sum() > 1 else (matrix[block][:, 0], 1 + 0 * matrix[block])
-            )
-            matrix[block] = (vectors * (np.abs(values) + 1e-12)[:, None]) @ vectors.transpose(0, 2, 1)
-        return np.asarray(np.linalg.solve(matrix, np.nan_to_num(ascent / roots)[:, :, None])[:, :, 0] / roots)
-
-
-def _to_boundary(values: Array, steps: Array, free: Mask) -> Array:
-    """The longest share of the steps, up to all, that keeps the values above 0."""
-    return np.asarray(np.where((steps < 0) & ~free, -0.995 * values / steps, 1).min(axis=1, initial=1))
+        return Play(controls, worth, multipliers[:, : len(self.game.rules)], solved & np.isfinite(worth).all(axis=1))
 
 
 def _put(play: Play, rows: Indices, other: Play) -> None:

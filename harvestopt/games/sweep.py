@@ -9,7 +9,7 @@ from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InputError, SolveError, unknown
 from harvestopt.games.regimes import solved
 from harvestopt.modeling.checks import check_whole
-from harvestopt.modeling.players import obeys, with_gains
+from harvestopt.modeling.players import prices_by_player, with_gains
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import MAX_YEARS, Problem
 from harvestopt.modeling.shocks import ignored
@@ -34,9 +34,7 @@ class GameSweeper(PointwiseSweeper, YearlyColumns):
         if self.end not in ENDS:
             raise InputError(unknown("end", self.end, ENDS))
         self.kind, self.notices, spec = "steady", tuple(ignored(game.spec)), with_gains(game).spec
-        players = game.regime.players
-        self._priced = {f"{s.price}.{player.name}": s.name for player in players for s in spec.stocks.values()}
-        self._priced |= {f"{r.price}.{p.name}": r.name for p in players for r in game.rules if obeys(spec, p, r)}
+        self._priced = prices_by_player(game)
         self.columns = ("objective", *spec.stocks, *spec.controls, *spec.quantities, *self._priced)
         if self.years is not None:
             self.kind, self.years = "path", check_whole(self.years, 1, MAX_YEARS, "years")

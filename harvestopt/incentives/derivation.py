@@ -143,8 +143,7 @@ class SteadyProgram:
             return Derivation(0 * payments, obstacle, True)
         obstacle = self._barred(np.flatnonzero((levels < low - slack) | (levels > high + slack)))
         if not obstacle and misses.max() > _MET:
-            worst = instance.program.variables[np.flatnonzero(usable)[misses.argmax()]].parent_component().local_name
-            obstacle = f"no payments on these meet all its first-order conditions there, least of all that of {worst}"
+            obstacle = "no payments on these meet all its first-order conditions there. Try one for each control"
         return Derivation(payments, obstacle, bool((np.abs(moves) < 1e-4 * units).all()))
 
     def _barred(self, broken: Indices) -> str:

@@ -73,7 +73,11 @@ def paid_regime(problem: Problem, on: Any) -> PaidRegime:
     total = sum(player.maximize for player in players) if players else regime.maximize + paid("")
     regimes = {**spec.regimes, regime.name: replace(regime, maximize=total, players=players)}
     # The author's conditions are for the gain without payments.
-    return PaidRegime(replace(spec, regimes=regimes, conditions=()), regime.name, instruments)
+    others = tuple(name for name in regimes if name != regime.name and not regimes[name].players)
+    conditions = tuple(
+        replace(c, regimes=tuple(n for n in c.regimes or others if n in others)) for c in spec.conditions
+    )
+    return PaidRegime(replace(spec, regimes=regimes, conditions=conditions), regime.name, instruments)
 
 
 def _split(problem: Problem, text: str) -> tuple[str, str]:

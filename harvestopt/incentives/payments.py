@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 
+from harvestopt.dynamics.sizes import typical_sizes
+from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InputError, SolveError
 from harvestopt.games.regimes import solved
 from harvestopt.incentives.derivation import Derivation, SteadyProgram
@@ -26,6 +28,8 @@ from harvestopt.solvers.ipopt import Settings
 _SAME = 1e-5
 _SAME_ON_A_GRID = 1e-3
 """The gaps up to which a steady state is the target's."""
+_NOT_CHOSEN = ("not_reached", "better_cycle", "not_a_maximum")
+"""A steady state with one of these notices only meets the conditions."""
 _ROUNDS = 8
 """In a feedback game the payments change the strategies, whose slopes change the payments. So many turns are taken."""
 _NUDGE = 1e-3
@@ -63,6 +67,8 @@ class _Search:
         self._compiled: dict[Any, Any] = {}
         self.before, self.target = self.steady(unpaid, {}), self.steady(toward, {})
         self.wanted, self.is_feedback = numbers_of(self.target, toward), unpaid.regime.is_feedback_game
+        sizes = typical_sizes(Transition(unpaid, all_controls=True))
+        self._sizes = np.append(sizes.stocks, sizes.controls)
         prices = self.target.prices.items()
         stocks = unpaid.spec.stocks
         self._prices = {
@@ -91,13 +97,11 @@ class _Search:
 
     def is_target(self, result: SolutionRecord) -> bool:
         """In its stocks and its controls. A control of an empty stock has no effect, and both report it alike."""
-        spec, found = self.unpaid.spec, numbers_of(result, self.unpaid)
+        names, found = [*self.unpaid.spec.stocks, *self.unpaid.spec.controls], numbers_of(result, self.unpaid)
         same = _SAME_ON_A_GRID if self.is_feedback or self.toward.regime.is_feedback_game else _SAME
-        for names in (spec.stocks, spec.controls):
-            own, wanted = (np.array([values[name] for name in names]) for values in (found, self.wanted))
-            if (np.abs(own - wanted) > same * (np.abs(wanted) + 0.1 * np.abs(wanted).max()) + 1e-12).any():
-                return False
-        return True
+        own, wanted = (np.array([values[name] for name in names]) for values in (found, self.wanted))
+        is_chosen = not any(notice.code in _NOT_CHOSEN for notice in result.notices)
+        return is_chosen and bool((np.abs(own - wanted) <= same * (np.abs(wanted) + 0.1 * self._sizes)).all())
 
     def reactions(self, at: Mapping[str, float], result: SolutionRecord | None = None) -> Array:
         """By control and stock, the slopes `at` some stocks: of a `result`'s strategies, or else of the target's."""
@@ -131,41 +135,43 @@ class _Search:
             (old, old_miss), (new, miss) = history[-2:][0], history[-1]
             change = miss - old_miss
             reactions = new - (new - old) * (np.sum(miss * change) / np.sum(change**2) if change.any() else 0)
+        else:
+            found = replace(
+                found, obstacle="the payments and the strategies did not converge in turn, though some may exist"
+            )
         return found, after
 
+    def _simplex(self, program: SteadyProgram, start: Array, loss: float) -> tuple[Array, float]:
+        """The best payments near a `start` along one branch of steady states, with their welfare."""
+        units, latest = program.units(self.wanted), program.near(start, numbers_of(self.before, self.unpaid))
+
+        def shortfall(shares: Array) -> float:
+            nonlocal latest
+            if not (latest and (found := program.near(shares * units, latest))):
+                return 1e30
+            latest, values = found, program.instance.table(found.x, found.p)[0][0].tolist()
+            # Of payments that do equally well, the smallest.
+            return (
+                1e-5 * float(shares @ shares)
+                - self.welfare(dict(zip(program.instance.names, values, strict=False))) / loss
+            )
+
+        simplex = start / units + np.vstack([0 * start, 0.05 * np.eye(len(start))])
+        options = {"initial_simplex": simplex, "xatol": 1e-5, "fatol": 1e-8, "maxfev": 120 * len(start)}
+        found = minimize(shortfall, start / units, method="Nelder-Mead", options=options)
+        return found.x * units, -found.fun * loss
+
     def second_best(self, guess: Array) -> tuple[Array, SolutionRecord]:
-        """By the simplex method along a branch of steady states, and then by the whole search."""
+        """From no payments and from a `guess`. What the simplex method finds is then solved in full."""
         before = numbers_of(self.before, self.unpaid)
-        program = SteadyProgram(
-            self.paid, self.settings, self.reactions(before, self.before) if self.is_feedback else None
-        )
-        units = program.units(self.wanted)
-        names, loss = program.instance.names, abs(self.welfare(self.wanted) - self.welfare(before)) or 1.0
-        best = (0 * guess, self.before)
+        reactions = self.reactions(before, self.before) if self.is_feedback else None
+        program, level = SteadyProgram(self.paid, self.settings, reactions), self.welfare(before)
+        best, loss = (0 * guess, self.before), abs(self.welfare(self.wanted) - level) or 1.0
         for start in (0 * guess, 0.5 * guess)[: 1 + bool(guess.any())]:
-            if not (latest := program.near(start, before)):
-                continue
-
-            def shortfall(shares: Array, known: list[Any] = [latest]) -> float:  # noqa: B006
-                if not (found := program.near(shares * units, known[0])):
-                    return 1e6
-                known[0], values = found, program.instance.table(found.x, found.p)[0][0]
-                # Of payments that do equally well, the smallest.
-                return -self.welfare(dict(zip(names, values.tolist(), strict=False))) / loss + 1e-5 * float(
-                    shares @ shares
-                )
-
-            simplex = start / units + np.vstack([0 * start, 0.05 * np.eye(len(start))])
-            options = {"initial_simplex": simplex, "xatol": 1e-5, "fatol": 1e-8, "maxfev": 120 * len(start)}
-            found = minimize(shortfall, start / units, method="Nelder-Mead", options=options)
-            if found.fun < -self.welfare(numbers_of(best[1], self.unpaid)) / loss - 1e-3:
-                after = self.under(found.x * units)
-                if (
-                    after
-                    and self.welfare(numbers_of(after, self.unpaid))
-                    > self.welfare(numbers_of(best[1], self.unpaid)) + 1e-3 * loss
-                ):
-                    best = (found.x * units, after)
+            payments, promise = self._simplex(program, start, loss)
+            after = self.under(payments) if promise > level + 1e-3 * loss else None
+            if after and (welfare := self.welfare(numbers_of(after, self.unpaid))) > level + 1e-3 * loss:
+                best, level = (payments, after), welfare
         return best
 
 
@@ -189,8 +195,9 @@ def incentives(spec: Spec, settings: Settings, regime: str | None, toward: str, 
         )
         candidates = [search.second_best(payments), *([(payments, after)] if after else [])]
         payments, after = max(candidates, key=lambda each: search.welfare(numbers_of(each[1], unpaid)))
+        obstacle = "" if search.is_target(after) else obstacle
     assert after
-    recovered = (search.welfare(numbers_of(after, unpaid)) - before) / loss if obstacle and loss else 1.0
+    recovered = (search.welfare(numbers_of(after, unpaid)) - before) / (loss or np.inf) if obstacle else 1.0
     if obstacle:
         words = "These instruments cannot make {regime} choose the steady state of {toward}: {obstacle}. "
         words += (

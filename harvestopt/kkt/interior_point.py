@@ -10,8 +10,8 @@ import numpy as np
 
 from harvestopt.solvers.compiled import Array, Indices, Mask
 
-_LEAST_BARRIER = 1e-11
-_STIFFNESS = 1e9
+LEAST_BARRIER = 1e-11
+STIFFNESS = 1e9
 """An equality is held as by a spring of this stiffness, whose rest point its multiplier moves."""
 _FEASIBLE = 1e-9
 _ITERATIONS, _HALVINGS = 50, 12
@@ -133,7 +133,7 @@ def _advance(scaled: _Scaled, state: _Iterate, rows: Indices, equal: Mask) -> tu
     slacks, multipliers, barrier = state.slacks[rows], state.multipliers[rows], state.barrier[rows, None]
     gradient, hessian, jacobian = scaled.derivatives(rows, state.y[rows], multipliers)
     residual = state.c[rows] + slacks
-    weights = np.where(equal, _STIFFNESS, multipliers / slacks)
+    weights = np.where(equal, STIFFNESS, multipliers / slacks)
     pulls = np.where(equal, multipliers, barrier / slacks) + weights * residual
     matrix = jacobian.transpose(0, 2, 1) @ (weights[:, :, None] * jacobian) - hessian
     ascent = gradient - np.einsum("ijk,ij->ik", jacobian, pulls)
@@ -141,18 +141,18 @@ def _advance(scaled: _Scaled, state: _Iterate, rows: Indices, equal: Mask) -> tu
     moved = np.einsum("ijk,ik->ij", jacobian, step)
     target, slack_step = pulls + weights * moved, np.where(equal, 0, -residual - moved)
 
-    length = np.minimum(_to_boundary(slacks, slack_step, equal), 1 / np.abs(step).max(axis=1, initial=1))
+    length = np.minimum(to_boundary(slacks, slack_step, equal), 1 / np.abs(step).max(axis=1, initial=1))
     penalty = 2 * np.abs(target).max(axis=1, initial=0)
     taken = _line_search(scaled, state, rows, equal, step, slack_step, length, penalty)
-    multipliers += _to_boundary(multipliers, target - multipliers, equal)[:, None] * (target - multipliers)
+    multipliers += to_boundary(multipliers, target - multipliers, equal)[:, None] * (target - multipliers)
     state.multipliers[rows] = multipliers
 
     # Newton's decrement tells how far the point was from the central path.
     decrement, barrier = np.abs(np.einsum("ij,ij->i", step, ascent)), barrier[:, 0]
     violation = np.abs(state.c[rows] + state.slacks[rows]).max(axis=1, initial=0)
     near = (decrement <= np.where(taken == 1, 30, 1) * barrier) & (violation <= np.maximum(10 * barrier, _FEASIBLE))
-    state.barrier[rows] = np.where(near, np.maximum(np.minimum(barrier / 5, barrier**1.5), _LEAST_BARRIER), barrier)
-    return near & (barrier == _LEAST_BARRIER) & (decrement <= barrier), ~(taken > 1e-8) & ~near
+    state.barrier[rows] = np.where(near, np.maximum(np.minimum(barrier / 5, barrier**1.5), LEAST_BARRIER), barrier)
+    return near & (barrier == LEAST_BARRIER) & (decrement <= barrier), ~(taken > 1e-8) & ~near
 
 
 def _solved(matrix: Array, ascent: Array) -> Array:
@@ -165,7 +165,7 @@ def _solved(matrix: Array, ascent: Array) -> Array:
     return np.where(usable[:, None], np.einsum("ijk,ik->ij", vectors, along) / roots, np.nan)
 
 
-def _to_boundary(values: Array, steps: Array, free: Mask) -> Array:
+def to_boundary(values: Array, steps: Array, free: Mask) -> Array:
     """The longest share of the steps, up to all, that keeps the values above 0."""
     return np.asarray(np.where((steps < 0) & ~free, -0.9995 * values / steps, 1).min(axis=1, initial=1))
 

@@ -451,13 +451,14 @@ class Declarations(Basics):
             salvage = checks.check_expression(spec, salvage, f"The salvage value of {name}")
             checks.check_final(spec, salvage, f"The salvage value of {name}")
         taking_part = self._players(name, players, strategies, maximize, salvage)
+        obeyed = [rule for player in taking_part for rule in player.rules or ()]
         gain = sum(player.maximize for player in taking_part) if taking_part else maximize
         regime = Regime(
             name=name,
             maximize=checks.check_expression(spec, gain, f"The gain of {name}"),
             players=taking_part,
             strategies=strategies,
-            rules=None if rules is None else self._names("rule", rules, spec.rules),
+            rules=None if rules is None else tuple(dict.fromkeys([*self._names("rule", rules, spec.rules), *obeyed])),
             fix={control: policy(spec, control, value) for control, value in (fix or {}).items()},
             given=self._names("quantity", given, spec.quantities),
             salvage=salvage,

@@ -3,13 +3,11 @@
 No name of a model has a dot, so that `NAME.PLAYER` is free for what belongs to a player.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 from harvestopt.errors import InputError, unknown
-from harvestopt.modeling.checks import controls_in
 from harvestopt.modeling.expressions import leaves, substitute, text
 from harvestopt.modeling.records import Expr, Player, Problem, Quantity, Regime, Rule, Spec, Stock
 from harvestopt.modeling.symbols import quantity_symbol, variable_symbol
@@ -36,12 +34,22 @@ def mistakes_in(spec: Spec, regime: Regime) -> Iterator[str]:
             )
 
 
-def obeys(spec: Spec, player: Player, rule: Rule) -> bool:
-    """By default a player obeys every rule, but for one whose controls are all other players'."""
+def obeys(game: Problem, player: Player, rule: Rule) -> bool:
+    """By default a player obeys every rule, but for one whose free controls are all other players'."""
     if player.rules is not None and not rule.added:
         return rule.name in player.rules
-    controls = controls_in(spec, rule.excess)
+    used, fix = leaves(rule.excess), game.regime.fix
+    while fixed := used & fix.keys():
+        used = (used - fixed).union(*(leaves(fix[name]) for name in fixed))
+    controls = used & game.spec.controls.keys()
     return not controls or not controls.isdisjoint(player.controls)
+
+
+def prices_by_player(game: Problem) -> dict[str, str]:
+    """The name of each player's price of each stock, and then of each of their rules, with what it prices."""
+    players = game.regime.players
+    stocks = {f"{stock.price}.{player.name}": stock.name for player in players for stock in game.spec.stocks.values()}
+    return stocks | {f"{r.price}.{p.name}": r.name for p in players for r in game.rules if obeys(game, p, r)}
 
 
 def refuse_game(problem: Problem, command: str, remedy: str = "Use path, or choose a regime without players.") -> None:
@@ -58,7 +66,7 @@ def described_players(game: Problem) -> dict[str, Any]:
         player.name: {
             "controls": list(player.controls),
             "maximize": text(player.maximize),
-            "rules": [rule.name for rule in game.rules if obeys(game.spec, player, rule)],
+            "rules": [rule.name for rule in game.rules if obeys(game, player, rule)],
         }
         for player in game.regime.players
     }
@@ -80,14 +88,19 @@ def with_gains(problem: Problem) -> Problem:
     return replace(problem, spec=replace(problem.spec, quantities={**problem.spec.quantities, **_by_name(gains)}))
 
 
-def _by_name(records: list) -> dict:
+def _by_name(records: list[Any]) -> dict[str, Any]:
     return {record.name: record for record in records}
+
+
+def alone(problem: Problem) -> Problem:
+    """The same herd and the same sum of gains, under one decision maker."""
+    return replace(problem, regime=replace(problem.regime, players=())) if problem.regime.players else problem
 
 
 def best_reply(game: Problem, player: Player) -> Problem:
     """A player's own problem. The other players' controls are its `given` quantities, in their order."""
     others = [name for name in game.choices if name not in player.controls]
-    held = [_quantity(f"{name}.given", game.spec.controls[name].bounds[0] or 0.0) for name in others]
+    held = [_quantity(f"{name}.given", 0.0) for name in others]
     regime = replace(
         game.regime,
         maximize=player.maximize,
@@ -96,7 +109,7 @@ def best_reply(game: Problem, player: Player) -> Problem:
         given=(*(each.name for each in held), *game.regime.given),
     )
     spec = replace(game.spec, quantities={**game.spec.quantities, **_by_name(held)})
-    return replace(game, spec=spec, regime=regime, rules=tuple(r for r in game.rules if obeys(game.spec, player, r)))
+    return replace(game, spec=spec, regime=regime, rules=tuple(r for r in game.rules if obeys(game, player, r)))
 
 
 def open_loop(game: Problem, reactions: Any = None) -> Problem:
@@ -109,69 +122,93 @@ def open_loop(game: Problem, reactions: Any = None) -> Problem:
     With `reactions`, by control and stock, each player expects the others' controls to follow the stocks with those
     slopes. A steady state then meets the conditions of feedback strategies that have them.
     """
-    spec, regime, players = game.spec, game.regime, game.regime.players
-    held = {name: _quantity(f"{name}.given", spec.symbols[name]) for name in game.choices if len(players) > 1}
-    quantities, given = {**spec.quantities, **_by_name([*held.values()])}, [each.name for each in held.values()]
-    copies: dict[str, str | None] = {each.name: name for name, each in held.items()}
-    stocks, rules = dict[str, Stock](), list[Rule]()
-    for player in players:
-        own, seen = {}, {name: each.symbol for name, each in held.items() if name not in player.controls}
-        for name, stock in spec.stocks.items():
-            own[name] = replace(stock, price=f"{stock.price}.{player.name}")
-            if player is not players[0]:
-                own[name] = replace(
-                    own[name], name=f"{name}.{player.name}", symbol=variable_symbol(f"{name}.{player.name}")
-                )
-                gap = _quantity(f"{own[name].name}.gap", stock.symbol - own[name].symbol)
-                seen[name], quantities[gap.name] = own[name].symbol + gap.symbol, gap
-                given.append(gap.name)
-                copies |= {own[name].name: name, gap.name: None}
-        if reactions is not None:
-            levels = [_quantity(f"{each.name}.given", each.symbol) for each in own.values()]
-            moves = [each.symbol - level.symbol for each, level in zip(own.values(), levels, strict=True)]
-            for name, slopes in zip(game.choices, reactions.tolist(), strict=True):
-                if name in seen:
-                    seen[name] = seen[name] + sum(slope * move for slope, move in zip(slopes, moves, strict=True))
-            quantities, given = quantities | _by_name(levels), given + [level.name for level in levels]
-        before = set(quantities)
-        as_seen = _viewer(game, player, seen, quantities)
-        stocks |= {each.name: replace(each, next=as_seen(each.next)) for each in own.values()}
-        for rule in (rule for rule in game.rules if obeys(spec, player, rule)):
-            names = {"name": f"{rule.name}.{player.name}", "price": f"{rule.price}.{player.name}"}
-            rules.append(replace(rule, left=as_seen(rule.left), right=as_seen(rule.right), **names))  # type: ignore[arg-type]
-        gain = _gain(regime, player, as_seen(player.maximize))
-        copies |= {name: name.rpartition(".")[0] for name in quantities if name not in before}
-        quantities[gain.name] = gain
-    total = sum(quantities[gain_name(player)].symbol for player in players)
-    one = replace(regime, maximize=total, players=(), rules=None, given=(*given, *regime.given))
-    stated = tuple(c for c in spec.conditions if c.regimes and regime.name in c.regimes)
-    if stated:
-        raise InputError(
-            f"The condition {stated[0].name} names the game {regime.name}, whose prices are by player. Drop it there."
-        )
-    whole = replace(
-        spec, stocks=stocks, quantities=quantities, rules=_by_name(rules), regimes={one.name: one}, conditions=()
-    )
-    initial = {name: game.initial[copies.get(name) or name] for name in stocks}
+    spec, regime = game.spec, game.regime
+    for condition in spec.conditions:
+        if condition.regimes and regime.name in condition.regimes:
+            raise InputError(
+                f"The condition {condition.name} names the game {regime.name}, which has no such prices. Drop it there."
+            )
+    held = {name: _quantity(f"{name}.given", spec.symbols[name]) for name in game.choices if len(regime.players) > 1}
+    views = [_View(game, player, held, reactions) for player in regime.players]
+    stocks = [stock for view in views for stock in view.stocks()]
+    rules = [view.rule(rule) for view in views for rule in game.rules if obeys(game, view.player, rule)]
+    gains = [_gain(regime, view.player, view.of(view.player.maximize)) for view in views]
+    given = [*held.values(), *(quantity for view in views for quantity in view.given)]
+    quantities = {
+        **spec.quantities,
+        **_by_name([*given, *(each for view in views for each in view.quantities), *gains]),
+    }
+    copies = {each.name: name for name, each in held.items()} | {k: v for view in views for k, v in view.copies.items()}
+    names = (*(quantity.name for quantity in given), *regime.given)
+    one = replace(regime, maximize=sum(gain.symbol for gain in gains), players=(), rules=None, given=names)
+    parts: dict[str, Any] = {"stocks": _by_name(stocks), "quantities": quantities, "rules": _by_name(rules)}
+    whole = replace(spec, regimes={one.name: one}, conditions=(), **parts)
+    initial = {stock.name: game.initial[copies.get(stock.name) or stock.name] for stock in stocks}
     return replace(game, spec=whole, regime=one, rules=tuple(rules), initial=initial, game=game, copies=copies)
 
 
-def _viewer(
-    game: Problem, player: Player, seen: Mapping[str, Expr], quantities: dict[str, Quantity]
-) -> Callable[[Expr], Expr]:
-    """Rewrites a formula in what a player has `seen` in place of some names. It adds to `quantities` as it needs."""
-    spec, symbols, fix = game.spec, game.spec.symbols, game.regime.fix
+class _View:
+    """A game's formulas as one player sees them: in their copy of the stocks, with the others' controls `held`."""
 
-    @cache
-    def named(name: str) -> Expr:
-        if name in seen:
-            return seen[name]
-        if name in fix:
-            return substitute(fix[name], named)
-        if name not in spec.quantities or name in game.regime.given or not leaves(symbols[name]) & {*seen, *fix}:
-            return symbols[name]
-        copy = _quantity(f"{name}.{player.name}", substitute(symbols[name].expr, named), spec.quantities[name])
-        quantities[copy.name] = copy
-        return copy.symbol
+    def __init__(self, game: Problem, player: Player, held: Mapping[str, Quantity], reactions: Any) -> None:
+        self.game, self.player = game, player
+        self.given: list[Quantity] = []
+        self.quantities: list[Quantity] = []
+        self.copies: dict[str, str | None] = {}
+        self._symbols = game.spec.symbols
+        self._own = {name: stock.symbol for name, stock in game.spec.stocks.items()}
+        self._seen = {name: each.symbol for name, each in held.items() if name not in player.controls}
+        for name in game.spec.stocks if player is not game.regime.players[0] else ():
+            copy = f"{name}.{player.name}"
+            self._own[name] = variable_symbol(copy)
+            self._seen[name] = self._own[name] + self._give(f"{copy}.gap", self._symbols[name] - self._own[name], None)
+            self.copies[copy] = name
+        if reactions is not None:
+            moves = [x - self._give(f"{x.local_name}.given", x, name) for name, x in self._own.items()]
+            for name, slopes in zip(game.choices, reactions.tolist(), strict=True):
+                if name in self._seen:
+                    self._seen[name] = self._seen[name] + sum(a * b for a, b in zip(slopes, moves, strict=True))
+        self._changed = {*self._seen, *game.regime.fix}
 
-    return lambda expr: substitute(expr, named)
+    def _give(self, name: str, expr: Expr, equal: str | None) -> Expr:
+        self.given.append(_quantity(name, expr))
+        self.copies[name] = equal
+        return self.given[-1].symbol
+
+    def of(self, expr: Expr) -> Expr:
+        return substitute(expr, self._named)
+
+    def _named(self, name: str) -> Expr:
+        regime, original = self.game.regime, self.game.spec.quantities.get(name)
+        if name in self._seen:
+            return self._seen[name]
+        if name in regime.fix:
+            return self.of(regime.fix[name])
+        if not original or name in regime.given or not leaves(original.symbol) & self._changed:
+            return self._symbols[name]
+        # gain.PLAYER is taken.
+        copy = f"{name}.{self.player.name}" + ".own" * (name == "gain")
+        self.quantities.append(_quantity(copy, self.of(original.symbol.expr), original))
+        self._seen[name], self.copies[copy] = self.quantities[-1].symbol, name
+        return self._seen[name]
+
+    def _finally(self, expr: Expr) -> Expr:
+        """Nothing is given after the last year, so that a formula of the final stocks is in the copies alone."""
+        quantities = self.game.spec.quantities
+        return substitute(
+            expr,
+            lambda n: (
+                self._finally(quantities[n].symbol.expr) if n in quantities else self._own.get(n, self._symbols[n])
+            ),
+        )
+
+    def stocks(self) -> Iterator[Stock]:
+        for name, stock in self.game.spec.stocks.items():
+            symbol, price = self._own[name], f"{stock.price}.{self.player.name}"
+            yield replace(stock, name=symbol.local_name, symbol=symbol, price=price, next=self.of(stock.next))
+
+    def rule(self, rule: Rule) -> Rule:
+        seen, who = self._finally if rule.years == "end" else self.of, self.player.name
+        return replace(
+            rule, name=f"{rule.name}.{who}", price=f"{rule.price}.{who}", left=seen(rule.left), right=seen(rule.right)
+        )

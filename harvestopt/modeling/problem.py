@@ -30,9 +30,12 @@ def pose(spec: Spec, regime: str | None = None) -> Problem:
             for when, (number, low, high) in _yearly(values, policy, *spec.controls[control].bounds):
                 check_within(check_number(number, what + when), low, high, what + when)
     rules = tuple(rule for rule in spec.rules.values() if chosen.rules is None or rule.name in chosen.rules)
+    problem = Problem(spec=spec, regime=chosen, rules=rules, values=values, initial=initial, delta=delta)
     if chosen.players:
-        rules = tuple(rule for rule in rules if any(obeys(spec, player, rule) for player in chosen.players))
-    return Problem(spec=spec, regime=chosen, rules=rules, values=values, initial=initial, delta=delta)
+        return replace(
+            problem, rules=tuple(r for r in rules if any(obeys(problem, each, r) for each in chosen.players))
+        )
+    return problem
 
 
 def variables_of(problem: Problem, rule: Rule) -> set[str]:

@@ -12,7 +12,7 @@ from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, refine
 from harvestopt.optimization.paths import PathSearch
 from harvestopt.optimization.record import SearchSummary
-from harvestopt.optimization.replies import Reply, deviation
+from harvestopt.optimization.replies import Reply, best_replies, deviation
 from harvestopt.optimization.starts import path_starts
 from harvestopt.optimization.steady import for_all_players, is_extinct
 from harvestopt.optimization.study import Study
@@ -44,6 +44,8 @@ class EquilibriumSearch(PathSearch):
         if not found:
             for terminal in (each for each in terminals if each not in living):
                 self._towards(terminal)
+            for terminal in living[:2]:
+                self._from_replies(terminal)
             for start in islice(path_starts(study.plain.transition, study.plain.sizes, years), 3):
                 self._from_controls(start.controls, start.stocks)
             found = self._confirmed()
@@ -61,6 +63,14 @@ class EquilibriumSearch(PathSearch):
         found = refine(instance, z, p, instance.scales(self.study.sizes, z[: instance.program.n], p))
         self.starts += bool(found)
         self._keep(found, end) if found else self._polish(start, end, 1e-3)
+
+    def _from_replies(self, terminal: TerminalCondition) -> None:
+        """The initial stocks may lead to another long run. A player's best reply to this one shows where."""
+        study, game = self.study, self.study.problem.game
+        assert game
+        play = Trajectory(np.tile(study.plain.transition.initial, (2, 1)), terminal.cycle.controls[:1])
+        for reply in best_replies(game, study.settings, play, self.years, self.final)[:2]:
+            self._from_controls(reply.controls, reply.best.trajectory.stocks)
 
     def _from_controls(self, controls: Array, stocks: Array | None = None) -> None:
         study, years = self.study, self.instance.frame.years

@@ -161,6 +161,13 @@ class GlobalSearch:
             schedules = schedules[:, np.sort(self.rng.permutation(schedules.shape[1])[: 2 * self.batch])]
         return self._batch(schedules)
 
+    @property
+    def spread(self) -> float:
+        """By how much the yearly gains of the simple policies differ, but for the extremes."""
+        gains = np.asarray(self._simple.runs.gains)
+        finite = gains[np.isfinite(gains)]
+        return float(np.ptp(np.quantile(finite, [0.02, 0.98]))) if len(finite) else 0.0
+
     def simple_policies(self, count: int) -> list[Candidate]:
         """The best of many simple policies, and up to `count` − 1 runners-up that lead elsewhere."""
         (runs, violations, _), order = self._simple, self._simple.order

@@ -36,6 +36,11 @@ class Reply:
     """Those of all players, by year."""
 
     @property
+    def is_tested(self) -> bool:
+        """False if no simulated reply obeyed the constraints and could be valued."""
+        return bool(np.isfinite(self.best.worth + self.own))
+
+    @property
     def words(self) -> str:
         """What the player gains, for a message."""
         return f"{self.player.name} gets {self.best.worth:,.7g} by {self.best.source}, against {self.own:,.7g}"
@@ -87,9 +92,12 @@ def best_replies(
         rivals = [*search.dynamic_programming(), *search.simple_policies(1), search.improved(plan)]
         best = max(filter(None, rivals), key=lambda rival: rival.worth)
         size = abs(own) + 0.1 * np.abs(gains).max() + 1e-3 * np.abs(values[:, -len(game.regime.players) :]).max()
+        # A constant in the gain must not hide what a reply adds.
+        years_worth = float(np.sum(rho ** np.arange(years or 10_000))) if years or game.delta else 1.0
+        size = np.clip(search.spread * years_worth, 1e-3 * size, size)
         controls = play.controls.take(range(len(best.trajectory.controls)), axis=0, mode="clip")
         controls[:, mine] = best.trajectory.controls
-        replies.append(Reply(player, own, best, float(max(best.worth - own, 0) / (size or 1)), controls))
+        replies.append(Reply(player, own, best, float(np.fmax(best.worth - own, 0) / (size or 1)), controls))
     return replies
 
 
@@ -105,9 +113,9 @@ def replies_to(study: Study, plan: Plan, seed: int = 0) -> list[Reply]:
 
 def deviation(study: Study, plan: Plan) -> Reply | None:
     """The reply that gains most, if one does. The search of each plan is kept."""
-    if (key := ("deviation", plan.optimum)) not in study.found:
-        study.found[key] = max(replies_to(study, plan), key=lambda reply: reply.excess, default=None)
-    found = study.found[key]
+    if (key := ("replies", plan.optimum)) not in study.found:
+        study.found[key] = replies_to(study, plan)
+    found = max(study.found[key], key=lambda reply: reply.excess, default=None)
     return found if found and found.excess > TOLERANCE else None
 
 

@@ -144,12 +144,15 @@ def _several(study: Study, plan: Plan, others: int) -> Iterator[Notice]:
             "No player gains by a small change, but a very different plan may be better."
         )
         yield Notice("local_search", words, stocks=stocks)
+    if not all(reply.is_tested for reply in study.found.get(("replies", plan.optimum), ())):
+        words = "No simulated reply could be valued, so it is not known that no player gains by a very different plan."
+        yield Notice("local_search", words)
     if others:
         words = "The game has at least {count} equilibria, and the players may end in any. The others are listed."
         yield Notice("several_equilibria", words, count=others + 1)
-    if not is_isolated(plan.terminal.optimum if plan.terminal else plan.optimum):
+    if not (is_isolated(plan.optimum) and (not plan.terminal or is_isolated(plan.terminal.optimum))):
         words = (
-            "This is one of a continuum of equilibria: how the players share the harvest is not determined, and so "
+            "This is one of a continuum of equilibria: how the players share the effort is not determined, and so "
             "neither are their gains and prices. That happens where they commit to numbers, or share a rule that binds."
         )
         yield Notice("continuum_of_equilibria", words)

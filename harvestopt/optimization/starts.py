@@ -69,6 +69,16 @@ def steady_starts(transition: Transition, sizes: Sizes, count: int) -> Iterator[
     return (Trajectory(x[None], u[None]) for x, u in zip(stocks, controls, strict=True))
 
 
+def extreme_starts(transition: Transition, sizes: Sizes) -> Iterator[Trajectory]:
+    """Where the initial stocks go under controls that are all very low, or all high."""
+    policies = _policy(transition, sizes, np.outer([0.01, 1, 100], np.ones(transition.k)))
+    policies = policies.clip(
+        -3 * sizes.controls, np.where(np.isinf(transition.control_bounds()[1]), 3 * sizes.controls, np.inf)
+    )
+    run = _run(transition, sizes, np.tile(transition.initial, (3, 1)), np.tile(policies, (25, 1, 1)))
+    return (Trajectory(x[None], u[None]) for x, u in zip(run.stocks[-2], run.controls[-1], strict=True))
+
+
 def cycle_starts(
     transition: Transition, sizes: Sizes, period: int, base: Trajectory | None, count: int
 ) -> Iterator[Trajectory]:

@@ -1,13 +1,13 @@
 """The search for steady states and cycles."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
 from harvestopt.dynamics.simulator import NO_CHOICE, simulate
-from harvestopt.dynamics.sizes import sizes_at
+from harvestopt.dynamics.sizes import Sizes, sizes_at
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import InfeasibleError, SolveError
 from harvestopt.kkt.curvature import attracts
@@ -16,7 +16,7 @@ from harvestopt.optimization.local_solve import Optimum, refine, solve_locally
 from harvestopt.optimization.multistart import Search, distinct, multistart
 from harvestopt.optimization.replies import deviation, is_isolated
 from harvestopt.optimization.runaway import cannot_settle, crowded_at, drifting
-from harvestopt.optimization.starts import steady_starts
+from harvestopt.optimization.starts import extreme_starts, steady_starts
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.terminal import Plan
 from harvestopt.optimization.tolerances import BASIN, NEAR, SAME
@@ -31,14 +31,16 @@ _LONGEST_SEEN = 50
 def steady_states(study: Study, instance: Instance | None = None) -> Search:
     """The locally optimal steady states; none if the search fails."""
     instance = instance or study.cycle(1)
-    if study.problem.has_rivals:
-        return _steady_equilibria(study, instance)
-    count = STARTS if study.width <= 100 else STARTS // 2
-    found = multistart(study, instance, steady_starts(study.transition, study.sizes, count))
+    count = (
+        STARTS
+        if study.width <= (40 if study.problem.has_rivals else 100)
+        else STARTS // (4 if study.problem.has_rivals else 2)
+    )
+    found = multistart(study, instance, _starts(study, study.sizes, count))
     if all(is_extinct(study, optimum) for optimum in found.optima) and (far := crowded_at(study)):
         # A start that runs away may only be on its way to a far-off carrying capacity.
         sizes = sizes_at(study.transition, far * study.sizes.stocks)
-        more = multistart(study, instance, steady_starts(study.transition, sizes, count // 2), sizes)
+        more = multistart(study, instance, _starts(study, sizes, count // 2), sizes)
         if any(not is_extinct(study, optimum) for optimum in more.optima):
             found = Search(distinct(study, found.optima + more.optima), more.failures, more.starts)
     # Nothing but extinction may mean that the stocks' size is far from the guess.
@@ -50,14 +52,24 @@ def steady_states(study: Study, instance: Instance | None = None) -> Search:
         ):
             break
         sizes = sizes_at(study.transition, factor * study.sizes.stocks)
-        more = multistart(study, instance, steady_starts(study.transition, sizes, 3), sizes)
+        more = multistart(study, instance, _starts(study, sizes, 3), sizes)
         alive = [optimum for optimum in more.optima if not is_extinct(study, optimum)]
         found = Search(distinct(study, found.optima + alive), found.failures, found.starts + more.starts)
     study.refuse_if_cut_short(found.failures, found.starts)
     if study.problem.delta and len(found.optima) > 1:
         stable = [optimum for optimum in found.optima if is_extinct(study, optimum) or attracts(optimum.state)[0]]
         found = replace(found, optima=stable or found.optima)
-    return found
+    return _equilibria_among(study, found) if study.problem.has_rivals else found
+
+
+def _starts(study: Study, sizes: Sizes, count: int) -> Iterator[Trajectory]:
+    """Players can also settle where all do nothing, or all do much, since each may want to do as the others."""
+    if not study.problem.has_rivals:
+        return steady_starts(study.transition, sizes, count)
+    year = study.plain.transition
+    sizes = replace(sizes, stocks=sizes.stocks[: year.n])
+    starts = [*steady_starts(year, sizes, count), *extreme_starts(year, sizes)]
+    return (for_all_players(study, start) for start in starts)
 
 
 def for_all_players(study: Study, start: Trajectory) -> Trajectory:
@@ -65,21 +77,23 @@ def for_all_players(study: Study, start: Trajectory) -> Trajectory:
     return replace(start, stocks=np.tile(start.stocks, study.transition.n // start.stocks.shape[1]))
 
 
-def _steady_equilibria(study: Study, instance: Instance) -> Search:
-    """Those of an open-loop game in which no player gains alone. Of a continuum, that of the largest sum is kept."""
-    starts = steady_starts(study.plain.transition, study.plain.sizes, STARTS if study.width <= 40 else STARTS // 4)
-    found, kept = multistart(study, instance, (for_all_players(study, start) for start in starts)), list[Optimum]()
-    continua, refuted = list[Optimum](), []
+def _equilibria_among(study: Study, found: Search) -> Search:
+    """The steady states of a game in which no player gains alone. Of a continuum, that of the largest sum is kept."""
+    from harvestopt.optimization.cycles import fails_frequency_test
+
+    kept, refuted, has_continuum = [], [], False
     for optimum in found.optima:
         if is_extinct(study, optimum):
             kept.append(optimum)
-        elif is_isolated(optimum) or not continua:
-            continua += [] if is_isolated(optimum) else [optimum]
-            if reply := deviation(study, Plan(optimum)):
-                refuted.append(reply)
-                continua = [each for each in continua if each is not optimum]
-            else:
-                kept.append(optimum)
+        elif has_continuum and not is_isolated(optimum):
+            continue
+        elif fails_frequency_test(study, optimum):
+            refuted.append("a player gains by controls that vary from year to year")
+        elif reply := deviation(study, Plan(optimum)):
+            refuted.append(reply.words)
+        else:
+            kept.append(optimum)
+            has_continuum |= not is_isolated(optimum)
     study.found["refuted"] = refuted
     return replace(found, optima=kept)
 

@@ -1,7 +1,6 @@
 """What the searches of one problem share: its year, its sizes and its compiled models."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, TypeVar
 
@@ -15,7 +14,7 @@ from harvestopt.errors import InfeasibleError, InputError, SolveError, Unbounded
 from harvestopt.formulation.concrete import Frame, formulate
 from harvestopt.formulation.switches import switches
 from harvestopt.formulation.totals import Total, places
-from harvestopt.modeling.players import open_loop
+from harvestopt.modeling.players import alone, open_loop
 from harvestopt.modeling.records import MAX_CELLS, MAX_YEARS, Problem
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.tolerances import EMPTY
@@ -50,7 +49,7 @@ class Study:
     def plain(self) -> "Study":
         """Of a game: the same herd under one decision maker, with one copy of the stocks."""
         game = self.problem.game
-        return Study(replace(game, regime=replace(game.regime, players=())), self.settings) if game else self
+        return Study(alone(game), self.settings) if game else self
 
     @cached_property
     def sizes(self) -> Sizes:
@@ -171,7 +170,7 @@ class Study:
         if what == "steady state" and (refuted := self.found.get("refuted")):
             return SolveError(
                 f"{self.title}: no steady state is an equilibrium. In each that meets the players' conditions, one "
-                f"gains alone: {refuted[0].words}. Try a path."
+                f"gains alone: {refuted[0]}. Try a path."
             )
         if "unbounded" in statuses:
             return self.unbounded(what)

@@ -10,6 +10,7 @@ from harvestopt.checks.findings import Finding, SolutionChecks
 from harvestopt.checks.result import Checks
 from harvestopt.dynamics.shocks import Shocks, check_seed
 from harvestopt.errors import InputError, SolveError
+from harvestopt.modeling.players import alone
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Problem, Spec
 from harvestopt.modeling.shocks import with_means
@@ -123,7 +124,7 @@ class StochasticRule(BaseRule):
 
 def best_rule(spec: Spec, settings: Settings, regime: str | None, over: Any, seed: int) -> BaseRule:
     """See `Model.policy`. Shocks with no spread leave the problem without them."""
-    problem, seed = pose(with_means(spec), regime), check_seed(seed)
+    problem, seed = alone(pose(with_means(spec), regime)), check_seed(seed)
     if Shocks(problem).are_certain:
         return FeedbackRule(problem, settings, over)
     return StochasticRule(problem, settings, over, seed)
@@ -131,7 +132,7 @@ def best_rule(spec: Spec, settings: Settings, regime: str | None, over: Any, see
 
 def check_rule(spec: Spec, settings: Settings, regime: str | None) -> SolutionChecks:
     """The findings on a regime's rule under shocks. They are skipped for a regime that `policy` does not take."""
-    problem = pose(with_means(spec), regime)
+    problem = alone(pose(with_means(spec), regime))
     reason: str | Notice = "The shocks have no spread."
     if not Shocks(problem).are_certain:
         try:

@@ -72,7 +72,8 @@ class SweepSummary(Result):
 
         yield Glossary("Switch points", [_switch_item(**switch) for switch in totals.switches])
         if not totals.switches and len(design.names) == 1 and design.grid and layout.kind == "steady":
-            yield Paragraph("No switch point was found.")
+            is_game = "players" in layout.inputs
+            yield Paragraph("Switch points are not sought in a game." if is_game else "No switch point was found.")
 
     def _table(self) -> Table:
         """Evenly picked rows, without the defined quantities."""

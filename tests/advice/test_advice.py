@@ -168,6 +168,7 @@ def test_a_mistake_in_the_plan_is_named(advise, plan, message):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_no_neighbour_of_a_quota_in_three_categories_is_better(monkeypatch, tmp_path):
     searches, run = [], advising.QuotaSearch.run
     monkeypatch.setattr(drawing, "PLANNED", 20)

@@ -55,13 +55,13 @@ def test_the_cooperative_plan_is_no_equilibrium_of_either_kind():
 
     strategies = unequal("feedback")._result.evidence.equilibrium.strategies
     visited = [(0, np.array([[x]]))]
-    assert checks.no_player_gains(strategies, visited).verdict == "pass"
+    assert checks.one_year_deviations(strategies, visited).verdict == "pass"
 
     class Cooperative(feedback.Strategies):
         def play(self, stocks, year=0):
             return super().play(stocks, year)._replace(controls=np.tile(rate * stocks, 2))
 
-    assert checks.no_player_gains(Cooperative(**vars(strategies)), visited).verdict == "fail"
+    assert checks.one_year_deviations(Cooperative(**vars(strategies)), visited).verdict == "fail"
 
 
 @pytest.mark.slow
@@ -198,3 +198,72 @@ def test_each_control_needs_one_owner(owned, message):
 def test_a_command_that_has_no_meaning_for_a_game_says_so(call):
     with pytest.raises(InputError, match=r"has no meaning for \w+(, a game|: its players)"):
         call(fish_war())
+
+
+def pollution(persistence=0.95):
+    model = Model()
+    model.discount(0.05)
+    stock, controls = (
+        model.stock("S", initial=5, bounds=None),
+        [model.control(name, bounds=None) for name in ("a", "b")],
+    )
+    model.next(stock, persistence * stock + sum(controls))
+    gain = model.define("gain", 10 * controls[0] - controls[0] ** 2 / 2)
+    gains = (gain - 0.05 * stock**2 / 2, 8 * controls[1] - controls[1] ** 2 / 2 - 0.1 * stock**2 / 2)
+    players = [model.player(name, [control], each) for name, control, each in zip("AB", controls, gains, strict=True)]
+    model.regime("open_loop", players=players)
+    model.regime("feedback", players=players, strategies="feedback")
+    return model
+
+
+@pytest.mark.slow
+def test_a_linear_quadratic_game_matches_the_riccati_recursion():
+    rho, values, state = 1 / 1.05, np.zeros((2, 2, 2)), np.array([1.0, 0])
+    for _ in range(500):
+        # With z = (S, 1), a player's value is z·V·z/2, and their control is F·z.
+        slopes, wants = rho * values[:, 0], np.outer([10, 8], [0, 1])
+        rule = np.linalg.solve(np.eye(2) - slopes[:, [0, 0]], wants + slopes * [0.95, 1])
+        move = np.array([0.95 * state + rule.sum(axis=0), [0, 1]])
+        values = np.array(
+            [
+                np.outer(w, f) + np.outer(f, w) - np.outer(f, f) - d * np.outer(state, state) + rho * move.T @ v @ move
+                for w, f, d, v in zip(wants, rule, (0.05, 0.1), values, strict=True)
+            ]
+        )
+    found = pollution().steady_state("feedback")
+    assert approx(move[0, 1] / (1 - move[0, 0]), rel=1e-4) == found.values.S and not found.warnings
+
+
+@pytest.mark.slow
+def test_a_rule_on_the_final_stock_binds_every_player_and_leaves_the_split_open():
+    found = pollution().with_rule("cap", "S <= 10 @ end").path("open_loop", 3, end="free")
+    assert approx(10) == found.final_stocks.S and (found.final_prices[["price_cap.A", "price_cap.B"]] > 0).all()
+    assert [notice["code"] for notice in found.notices] == ["continuum_of_equilibria"]
+
+
+@pytest.mark.slow
+def test_a_rule_on_a_fixed_control_still_binds_the_others():
+    found = pollution(0.5).with_fixed(a="0.2*S").with_rule("cap", "a <= 1.5").steady_state("open_loop")
+    assert approx(7.5) == found.values.S
+
+
+@pytest.mark.slow
+def test_both_equilibria_of_a_coordination_game_are_found():
+    model = Model()
+    x, a, b = model.stock("x", initial=1), model.control("a"), model.control("b")
+    model.discount(0.1)
+    model.next(x, 0.5 * x + 0.1 + a + b)
+    players = [
+        model.player(name, [own], own * (2 * other - 1) + 0.01 * x) for name, own, other in (("A", a, b), ("B", b, a))
+    ]
+    model.regime("game", players=players)
+    found = model.steady_state()
+    assert [found.values.a, *(other["values"].a for other in found.other_optima)] == [1, 0]
+    assert "several_equilibria" in [notice["code"] for notice in found.notices]
+
+
+@pytest.mark.slow
+def test_strategies_are_blank_where_the_stocks_leave_the_grid():
+    found = fish_war().policy("feedback", over={"x": [0, 0.5]})
+    assert found.table.c0.tolist() == approx([np.nan, 0.5 * shares(weights=(0, 0))[0][0]], rel=1e-4, nan_ok=True)
+    assert [notice["code"] for notice in found.notices] == ["rows_unknown"]

@@ -721,13 +721,15 @@ class Model(Declarations, Common):
         return to_pyomo(self._study(regime), years, end)
 
 
-def load(model: str | Path) -> Any:
+def load(model: str | Path, *, from_mapping: bool = False) -> Any:
     """Read a model.
 
     Parameters
     ----------
     model : str or path
         A model file, which is run as Python; or a name from `list_models`, such as ``"moose"``.
+    from_mapping : bool
+        Whether `model` is instead a mapping for `advise`, whose key ``model`` names it. Its other keys are not applied.
 
     Returns
     -------
@@ -739,6 +741,10 @@ def load(model: str | Path) -> Any:
     InputError
         If there is no such model, or if it or one of its tables is wrong. The message names the place.
     """
+    if from_mapping:
+        from harvestopt.advice.request import model_of
+
+        return load_file(model_of(model))
     return load_file(model)
 
 

@@ -87,12 +87,8 @@ def model_options(
         changes = (settings, tables, initial, without, rules, fixed, shocks, outcomes, arguments.get("regime"))
         if source is None and any(changes):
             raise InputError("These options change a model, and none is named. Add MODEL, or leave them out.")
-        named: str | Path | None = source
-        if in_mapping and source:
-            from harvestopt.advice.request import model_of
-
-            arguments["mapping"], named = Path(source), model_of(source)
-        model = harvestopt.Model() if named is None else harvestopt.load(named)
+        arguments |= {"mapping": Path(source)} if in_mapping and source else {}
+        model = harvestopt.Model() if source is None else harvestopt.load(source, from_mapping=in_mapping)
         for table in tables:
             model = model.with_parameters(Path(table))
         model = model.with_parameters(values) if values else model

@@ -64,7 +64,8 @@ def codes(advice):
 
 
 @pytest.mark.parametrize(
-    ("delta", "rate"), [(0.05, True), (0, True), pytest.param(0.05, False, marks=pytest.mark.slow)]
+    ("delta", "rate"),
+    [(0.05, True), pytest.param(0, True, marks=pytest.mark.slow), pytest.param(0.05, False, marks=pytest.mark.slow)],
 )
 def test_the_quota_has_the_best_expected_value(advise, delta, rate):
     advice = advise(delta, rate)
@@ -99,6 +100,7 @@ def test_the_quota_exceeds_the_herd_in_at_most_one_draw_of_twenty(advise):
     )
 
 
+@pytest.mark.slow
 def test_a_quota_that_is_tried_takes_the_place_of_the_advice_on_the_page_too(advise):
     advice = advise(tried={"shot": "700"}, risks={"X >= 520": "10%"})
     assert advice.quota == {"shot": 700} and advice.shortfalls["shot"] == approx((drawn(advice)[2] < 700).mean())
@@ -138,6 +140,7 @@ def test_a_target_holds_in_the_forecast(advise):
     assert codes(advise(targets=["X >= 2000"], risks={"X >= 2000": "10%"})) == ["closed_season", "targets_left_out"]
 
 
+@pytest.mark.slow
 def test_records_that_cannot_tell_give_no_advice(tmp_path):
     mapping = deer_mapping(tmp_path) | {"parameters": {}, "estimate": ["K"]}
     del mapping["table"]["columns"]["count"]

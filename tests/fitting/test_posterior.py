@@ -40,6 +40,7 @@ def test_a_stock_has_a_flat_prior_on_itself_and_not_on_its_logarithm(tmp_path):
     assert (logs.mean(), logs.std()) == approx((np.log(COUNTS).mean() + 1 / 4, 1 / 2), abs=0.06)
 
 
+@pytest.mark.slow
 def test_an_exact_kill_adds_no_density_and_bounds_the_herd(tmp_path):
     model, mapping = steady(tmp_path, 40, shot=110)
     found = model.fit(mapping, draws=2000)
@@ -65,6 +66,7 @@ def test_priors_and_process_errors_give_what_the_kalman_filter_gives(tmp_path):
     assert found.model.describe().to_dict() and f"X,{document['posterior']['X']['median']}" in found.render("csv")
 
 
+@pytest.mark.slow
 def test_an_estimate_without_end_is_named_and_a_prior_mends_it(tmp_path):
     model, mapping = steady(tmp_path, "20%", formula="k*X", estimate=["k"], constants={"k": 1})
     found = model.fit(mapping, draws=100)

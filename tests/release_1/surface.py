@@ -85,7 +85,10 @@ def csv_columns(text):
 
 
 def signature(name, function):
-    """A line for each parameter. One without a default is also in the first line, so that none can be added."""
+    """A line for each parameter. One without a default is also in the first line, so that none can be added.
+
+    A parameter that has gained a default still takes every call that gave it, and so keeps its lines.
+    """
     parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
     required = [p.name for p in parameters if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     yield f"{name}({', '.join(required)})"
@@ -93,6 +96,9 @@ def signature(name, function):
         position = f" {place}" if p.kind <= p.VAR_POSITIONAL else ""
         default = "" if p.default is p.empty else f" = {p.default!r}"
         yield f"{name}: {p.name}, {p.kind.description}{position}{default}"
+        if default and position and place == len(required):
+            yield f"{name}({', '.join([*required, p.name])})"
+            yield f"{name}: {p.name}, {p.kind.description}{position}"
 
 
 def members(name, kind):

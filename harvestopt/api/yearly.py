@@ -44,10 +44,13 @@ class YearlyKind(ModelKind):
         return {}
 
     def check(self, result: SolutionRecord) -> SolutionChecks:
-        from harvestopt.checks.yearly import check_yearly
-        from harvestopt.games.solve import check as check_feedback
+        if result.evidence.problem.regime.is_feedback_game:
+            from harvestopt.games.solve import check
 
-        return check_feedback(result) if result.evidence.problem.regime.is_feedback_game else check_yearly(result)
+            return check(result)
+        from harvestopt.checks.yearly import check_yearly
+
+        return check_yearly(result)
 
     def pairs(self, result: SolutionRecord) -> list[Pair]:
         from harvestopt.checks.analytic import yearly_pairs

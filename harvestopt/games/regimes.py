@@ -5,11 +5,6 @@ from typing import Any
 
 from harvestopt.checks.findings import SolutionChecks
 from harvestopt.diagnosis.failures import explained
-from harvestopt.dynamics.shocks import Shocks
-from harvestopt.games import refinement
-from harvestopt.games import solve as feedback
-from harvestopt.games.checks import findings_on
-from harvestopt.games.stage import StageGame
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Problem
 from harvestopt.modeling.shocks import with_means
@@ -28,6 +23,9 @@ def solved(
 ) -> SolutionRecord:
     """The path of some `years`, or without them the steady state."""
     if problem.regime.is_feedback_game:
+        # It brings SciPy and SymPy, which take longer to import than most problems take to solve.
+        from harvestopt.games import solve as feedback
+
         return feedback.steady_state(problem) if years is None else feedback.path(problem, years, end)
     study = Study(problem, settings, compiled)
     with explained(study, years, end):
@@ -36,6 +34,12 @@ def solved(
 
 def check_strategies(game: Problem, years: int, end: str) -> Iterator[SolutionChecks]:
     """The findings on a feedback equilibrium along its path, and on that under the model's shocks."""
+    from harvestopt.dynamics.shocks import Shocks
+    from harvestopt.games import refinement
+    from harvestopt.games import solve as feedback
+    from harvestopt.games.checks import findings_on
+    from harvestopt.games.stage import StageGame
+
     yield feedback.check(feedback.path(game, years, end))
     random = pose(with_means(game.spec), game.regime.name)
     if not Shocks(random).are_certain:

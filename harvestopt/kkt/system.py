@@ -25,10 +25,6 @@ class System:
     def __init__(self, program: Program) -> None:
         self.program = program
         n, m, k = program.n, program.m, program.fixed_point.numel()
-        y = ca.SX.sym("y", m)
-        rows = ca.vertcat(ca.gradient(program.f - ca.dot(y, program.g), program.x), program.g)
-        self.rows = ca.Function("rows", [program.x, y, program.p], [ca.densify(rows)])
-
         z, p, w, at_fixed_point = (
             ca.MX.sym("z", n + m),
             ca.MX.sym("p", program.p.numel()),
@@ -43,13 +39,15 @@ class System:
         jacobian = program.jacobian(x, at)
         left = ca.vertcat(program.hessian(x, at, 1, duals), jacobian)
         if k:
+            y = ca.SX.sym("y", m)
+            rows = program.rows(program.x, y, program.p)
             chain = ca.jacobian(rows, program.p[:k, 0]) @ ca.jacobian(program.fixed_point, program.x)
             left += at_fixed_point * ca.Function("chain", [program.x, y, program.p], [chain])(x, duals, at)
         right = ca.vertcat(-jacobian.T @ ca.diag(last), ca.MX(m, m))
         divide = ca.vertcat(1 / first, ca.MX.ones(m))
         matrix = ca.diag(divide) @ ca.horzcat(left, right)
         matrix = ca.project(matrix, matrix.sparsity() + ca.Sparsity.diag(n + m))
-        self.function = ca.Function("kkt", [z, p, w, at_fixed_point], [divide * self.rows(x, duals, at), matrix.T])
+        self.function = ca.Function("kkt", [z, p, w, at_fixed_point], [divide * program.rows(x, duals, at), matrix.T])
         columns, row_of = pattern(self.function.sparsity_out(1))
         self.pattern = Pattern(row_of, columns, n + m)
         if self.pattern.small:

@@ -25,7 +25,7 @@ class Slopes:
     def __init__(self, state: State) -> None:
         conditions, n = state.conditions, state.n
         z, p = _inside(state), state.p[0]
-        function = _compiled(conditions.system.program, conditions.system.rows)
+        function = _compiled(conditions.system.program)
         outputs = call(function, z[:n], z[n:] * conditions.weights[n:], p)
         rows, self.low, self.high, tie_x, tie_p, report_x, report_p = (
             csr_array((values, pattern(function.sparsity_out(i))), shape=function.size_out(i))
@@ -38,11 +38,11 @@ class Slopes:
 
 
 @lru_cache(maxsize=2)
-def _compiled(program: Program, rows: ca.Function) -> ca.Function:
+def _compiled(program: Program) -> ca.Function:
     x, y, p = program.x, ca.SX.sym("y", program.m), program.p
     (low, high), report = program.bounds(p), program.report(x, p)
     pairs = [
-        (rows(x, y, p), p),
+        (program.rows(x, y, p), p),
         (low, p),
         (high, p),
         (program.fixed_point, x),

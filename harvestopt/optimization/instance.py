@@ -11,6 +11,7 @@ from harvestopt.dynamics.sizes import Sizes
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import InputError
 from harvestopt.formulation.concrete import Frame, fixed_points
+from harvestopt.formulation.stages import stages
 from harvestopt.formulation.switches import switches
 from harvestopt.formulation.totals import Total, total_values
 from harvestopt.kkt.system import Conditions, System
@@ -20,6 +21,7 @@ from harvestopt.solvers.compiled import Array, Indices, call
 from harvestopt.solvers.ipopt import Ipopt, Settings
 from harvestopt.solvers.program import Program
 from harvestopt.solvers.request import Scales
+from harvestopt.solvers.stages import StagedProgram
 
 _DECADES = 250
 """How many powers of ten a discount factor may lie from 1, well inside the range of a float."""
@@ -43,7 +45,8 @@ class Instance:
     """Lower bounds beyond the model's own."""
     at_fixed_point = True
 
-    def __init__(self, model: Any, settings: Settings, *, edited: bool = False) -> None:
+    def __init__(self, model: Any, settings: Settings, *, edited: bool = False, staged: bool = False) -> None:
+        """A `model` that is just as `formulate` gave it can be `staged`, which compiles a long path much sooner."""
         self.model, self.own, self.edited = model, model.component(OWN_BLOCK), edited
         self.frame: Frame = self.own.frame
         problem, spec, years = self.frame.problem, self.frame.problem.spec, range(self.frame.years)
@@ -52,18 +55,22 @@ class Instance:
         stocks = [model.component(name)[t] for t in self.own.date for name in spec.stocks]
         controls = [model.component(name)[t] for t in years for name in problem.choices]
         factors = [] if self.frame.cyclic else list(self.own.discount_factor.values())
-        self.program = program = Program(
-            model,
-            variables=[variable for variable in [*stocks, *controls] if not variable.fixed],
-            parameters=factors,
-            outputs=[
-                *(c[t] for t in years for c in components),
-                *(c[max(self.own.date)] for c in components[: len(spec.stocks)]),
-                0.0 if self.frame.cyclic else self.own.end_value,
-            ],
-            fixed_points=fixed_points(model),
-            switches=switches(problem) | self.frame.switches,
-        )
+        outputs = [
+            *(c[t] for t in years for c in components),
+            *(c[self.own.date.last()] for c in components[: len(spec.stocks)]),
+            0.0 if self.frame.cyclic else self.own.end_value,
+        ]
+        arguments: dict[str, Any] = {
+            "variables": [variable for variable in [*stocks, *controls] if not variable.fixed],
+            "parameters": factors,
+            "outputs": outputs,
+            "switches": switches(problem) | self.frame.switches,
+        }
+        if staged and not self.frame.cyclic and not problem.regime.given:
+            program: Program = StagedProgram(model, stages(model, len(components), len(outputs)), **arguments)
+        else:
+            program = Program(model, fixed_points=fixed_points(model), **arguments)
+        self.program = program
         self.ipopt, self.system = Ipopt(program, settings), System(program)
         self.stocks = program.index(stocks).reshape(len(self.own.date), len(spec.stocks))
         self.controls = program.index(controls).reshape(len(years), len(problem.choices))
@@ -169,7 +176,7 @@ class Instance:
         z, n = z[:-1], self.program.n
         # A sum's dual is whatever meets its variable's condition.
         for _ in range(3 if len(self.sums) and trajectory.prices is not None else 0):
-            (slopes,) = call(self.system.rows, z[:n], (z * self.weights)[n:], self.p)
+            (slopes,) = call(self.program.rows, z[:n], (z * self.weights)[n:], self.p)
             z[self.sums[:, 1]] += np.nan_to_num(slopes / self.weights, posinf=0, neginf=0)[self.sums[:, 0]]
         return z
 

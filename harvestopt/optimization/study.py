@@ -94,7 +94,7 @@ class Study:
         shape = (frame.years, frame.end, frame.final, places(frame.totals), *map(len, self.problem.values.values()))
         return self._shared(
             shape,
-            lambda: Instance(formulate(frame), self.settings),
+            lambda: Instance(formulate(frame), self.settings, staged=True),
             lambda known: known.retuned(self.problem, frame.totals),
         )
 

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,11 @@ class Settings:
 class Ipopt:
     def __init__(self, program: Program, settings: Settings) -> None:
         self.program, self.settings = program, settings
-        self.route = _route(settings.route, program)
+
+    @cached_property
+    def route(self) -> Callable[[Request], Attempt]:
+        """Many programs are solved by Newton's method alone, and never need one."""
+        return _route(self.settings.route, self.program)
 
     def run(
         self,

@@ -34,35 +34,42 @@ class Program:
         Each of `fixed_points` is a fixed-point parameter and an expression. The maximiser takes the Param as given,
         and in an equilibrium the two are equal. `switches` are as for `translate`.
         """
+        objective = self._read(model)
+        bodies = [constraint.to_bounded_expression()[1] for constraint in self.constraints]
+        given = [parameter for parameter, _ in fixed_points]
+        groups = [outputs, [objective], bodies, [e for _, e in fixed_points]]
+        body = translate(groups, variables, [*given, *parameters], switches=switches)
+        self._bound(body.variables, body.parameters)
+        self.x = body.x
+        self.p = ca.vertcat(body.p, ca.SX.sym("p", len(self.parameters) - len(body.parameters)))
+        report, objective, self.g, self.fixed_point = body.parts
+        self.f = self.sign * objective
+        self.values = ca.Function("values", [self.x, self.p], [self.f, self.g])
+        self.report = ca.Function("report", [self.x, self.p], [report])
+        self.fixed_point_map = ca.Function("fixed_point_map", [self.x, self.p], [self.fixed_point])
+
+    def _read(self, model: Any) -> Any:
+        """Take the model's constraints and its sense. Gives its objective."""
         objectives = list(model.component_data_objects(Objective, active=True))
         if len(objectives) > 1:
             raise InputError(f"The model has {len(objectives)} active objectives. Deactivate all but one.")
         self.model = model
         self.sign = 1 if objectives and objectives[0].sense == maximize else -1
         self.constraints = list(model.component_data_objects(Constraint, active=True))
-        sides = [constraint.to_bounded_expression() for constraint in self.constraints]
-        given = [parameter for parameter, _ in fixed_points]
-        groups = [outputs, [o.expr for o in objectives] or [0], [s[1] for s in sides], [e for _, e in fixed_points]]
-        body = translate(groups, variables, [*given, *parameters], switches=switches)
-        self.variables = body.variables
-        for variable in self.variables:
+        return objectives[0].expr if objectives else 0
+
+    def _bound(self, variables: list[Any], parameters: list[Any]) -> None:
+        """Compile the bounds, which may add to the `parameters`."""
+        for variable in variables:
             if not variable.is_continuous():
                 raise InputError(f"{variable.name} is not continuous, as IPOPT needs. Fix it, or relax it.")
-
-        limits = [*((v.lower, v.upper) for v in self.variables), *((s[0], s[2]) for s in sides)]
+        limits = [*((v.lower, v.upper) for v in variables), *(c.to_bounded_expression()[::2] for c in self.constraints)]
         lows = [-inf if low is None else low for low, _ in limits]
         highs = [inf if high is None else high for _, high in limits]
-        edges = translate([lows, highs], parameters=body.parameters)
-        self.parameters = edges.parameters
-        self.n, self.m = len(self.variables), len(self.constraints)
-        self.x = body.x
-        self.p = ca.vertcat(body.p, ca.SX.sym("p", len(self.parameters) - len(body.parameters)))
-        report, objective, self.g, self.fixed_point = body.parts
-        self.f = self.sign * objective
+        edges = translate([lows, highs], parameters=parameters)
+        self.variables, self.parameters = variables, edges.parameters
+        self.n, self.m = len(variables), len(self.constraints)
         self.bounds = ca.Function("bounds", [edges.p], edges.parts)
-        self.values = ca.Function("values", [self.x, self.p], [self.f, self.g])
-        self.report = ca.Function("report", [self.x, self.p], [report])
-        self.fixed_point_map = ca.Function("fixed_point_map", [self.x, self.p], [self.fixed_point])
         self._places = {id(c): i for i, c in enumerate([*self.variables, *self.constraints])}
         self._places |= {id(parameter): i for i, parameter in enumerate(self.parameters)}
 
@@ -97,3 +104,10 @@ class Program:
         weight, y = ca.SX.sym("weight"), ca.SX.sym("y", self.m)
         matrix, _ = ca.hessian(weight * self.f - ca.dot(y, self.g), self.x)
         return ca.Function("hessian", [self.x, self.p, weight, y], [matrix])
+
+    @cached_property
+    def rows(self) -> ca.Function:
+        """The gradient of f − y·g, and then g."""
+        y = ca.SX.sym("y", self.m)
+        rows = ca.vertcat(ca.gradient(self.f - ca.dot(y, self.g), self.x), self.g)
+        return ca.Function("rows", [self.x, y, self.p], [ca.densify(rows)])

@@ -1,18 +1,16 @@
 """The controls that are feasible at given stocks: their range, and the projection on them."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import casadi as ca
 import numpy as np
 
 from harvestopt.dynamics.shocks import Sampler, Shocks
-from harvestopt.dynamics.simulator import simulate
 from harvestopt.dynamics.sizes import Sizes
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.dynamics.transition import ROUNDING, Transition
-from harvestopt.solvers.compiled import Array, Indices, Mask, call, pattern
+from harvestopt.solvers.compiled import IN_CACHE, Array, Indices, Mask, call, pattern
 
 SharePolicy: TypeAlias = Callable[[int, Array], Array]
 """From a year and its stocks to each control's share of its range."""
@@ -233,8 +231,13 @@ class FeasibleSet:
     @np.errstate(all="ignore")
     def move(self, stocks: Array, controls: Array, year: int) -> Move:
         """Run one year for rows of stocks and controls. Controls that break a constraint are projected on it."""
+        if len(stocks) > IN_CACHE:
+            parts = (slice(first, first + IN_CACHE) for first in range(0, len(stocks), IN_CACHE))
+            moves = [self.move(stocks[part], controls[part], year) for part in parts]
+            return Move(*map(np.concatenate, zip(*moves, strict=True)))
         low, high = self.transition.control_bounds(year)
-        controls = controls.clip(low, high)
+        # By column, since NumPy is slow along a short last axis.
+        stocks, controls = np.asfortranarray(stocks), np.asfortranarray(controls).clip(low, high)
         after, gain, excess = self._evaluate(stocks, controls, year)
         violation, rows = np.zeros(len(stocks)), np.arange(len(stocks))
         parameters = self.parameters(year)
@@ -317,17 +320,17 @@ class FeasibleSet:
 
         With a `sampler`, the shocks are drawn. Otherwise they stay at their means.
         """
-        moves: list[Move] = []
-
-        def projected(year: int, now: Array) -> Array:
+        history, moves = [stocks], list[Move]()
+        for year in range(first, first + years):
+            now = history[-1]
             move = self.move(now, self.controls(now, policy(year, now), year), year)
-            drawn = self.shocks.draw(year, sampler) if self.shocks and sampler else None
-            moves.append(
-                move if drawn is None else self._tested(now, self.realized(now, move, year, drawn), year, drawn)
-            )
-            return move.controls
-
-        trajectory = simulate(self.transition, projected, stocks, years, first, lambda *_: moves[-1].after)
-        if sampler:
-            trajectory = replace(trajectory, gains=np.array([move.gain for move in moves]))
-        return trajectory, np.array([move.violation for move in moves])
+            if self.shocks and sampler:
+                drawn = self.shocks.draw(year, sampler)
+                move = self._tested(now, self.realized(now, move, year, drawn), year, drawn)
+            elif not sampler and len(rows := np.flatnonzero(move.violation >= 1)):
+                # A gain that is undefined stays so in a trajectory.
+                move.gain[rows] = self.transition.step(now[rows], move.controls[rows], year).gain
+            history.append(move.after)
+            moves.append(move)
+        controls, _, gains, violations = (np.array(part) for part in zip(*moves, strict=True))
+        return Trajectory(np.array(history), controls, gains=gains), violations

@@ -1,5 +1,6 @@
 """Call a CasADi function on NumPy arrays, for many points at once."""
 
+import operator
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from threading import get_ident
@@ -12,17 +13,20 @@ from numpy.typing import ArrayLike, NDArray
 Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
-_MANY = 256
+_MANY = 129
 """From this many points on, NumPy is faster than CasADi."""
+IN_CACHE = 8192
+"""The most points to work on at once. With more, NumPy's arrays outgrow the processor's cache."""
 _ALIKE = "exp log log1p expm1 sqrt sin cos tan sinh cosh tanh fabs sign fmin fmax copysign"
 OPERATIONS: dict[int, Callable[..., Any]] = {
     **{getattr(ca, f"OP_{name.upper()}"): getattr(np, name) for name in _ALIKE.split()},
-    ca.OP_ADD: np.add,
-    ca.OP_SUB: np.subtract,
-    ca.OP_MUL: np.multiply,
-    ca.OP_DIV: np.divide,
-    ca.OP_NEG: np.negative,
-    ca.OP_SQ: np.square,
+    # On numbers that all points share, an operator takes a tenth of a ufunc's time.
+    ca.OP_ADD: operator.add,
+    ca.OP_SUB: operator.sub,
+    ca.OP_MUL: operator.mul,
+    ca.OP_DIV: operator.truediv,
+    ca.OP_NEG: operator.neg,
+    ca.OP_SQ: lambda x: x * x,
     ca.OP_INV: np.reciprocal,
     ca.OP_POW: np.power,
     ca.OP_CONSTPOW: np.power,
@@ -35,8 +39,8 @@ OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_OR: lambda x, y: 1.0 * np.logical_or(x, y),
     ca.OP_IF_ELSE_ZERO: lambda test, x: np.where(test == 0, 0.0, x),
 }
-Tape = list[tuple[int, Sequence[Any], Sequence[int]]]
-"""Each instruction's operation, sources and target."""
+Tape = list[tuple[int, Any, Any, Any]]
+"""Each instruction's operation, its one or two sources, and its target."""
 
 
 def call(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
@@ -46,10 +50,9 @@ def call(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
     count = batch[0] if batch else 1
     if count >= _MANY and (tape := tape_of(function)):
         outputs = [np.empty((count, function.nnz_out(i)), order="F") for i in range(function.n_out())]
-        shapes = [(*array.shape[:-1], function.nnz_in(i)) for i, array in enumerate(arrays)]
-        play(tape, list(map(np.broadcast_to, arrays, shapes)), outputs)
+        play(tape, [_columns(array, function.nnz_in(i)) for i, array in enumerate(arrays)], outputs)
         return outputs
-    block = next((size for size in (1, 4, 16, 64) if count <= size), 256)
+    block = next((size for size in (1, 4, 16, 32, 64, 96, 128) if count <= size), 256)
     # Kept on the function, the buffers live as long as it does. Each thread has its own.
     buffers, key = vars(function).setdefault("_buffers", {}), (block, get_ident())
     if key not in buffers:
@@ -62,6 +65,11 @@ def call(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
         some = [array[first : first + rows] if array.ndim == 2 and len(array) > 1 else array for array in arrays]
         parts.append([output[:rows].copy() for output in buffers[key](some, rows)])
     return [np.concatenate(part) for part in zip(*parts, strict=True)]
+
+
+def _columns(array: Array, width: int) -> Array:
+    """By entry, and then by point. A single number stands for all entries."""
+    return (array if array.shape[-1:] == (width,) else np.broadcast_to(array, (*array.shape[:-1], width))).T
 
 
 class _Buffer:
@@ -89,7 +97,7 @@ def pattern(sparsity: ca.Sparsity) -> tuple[Indices, Indices]:
     return np.array(rows, dtype=np.intp), np.array(columns, dtype=np.intp)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=32)
 def tape_of(function: ca.Function) -> Tape | None:
     """A function's instructions. None if it is not scalar, or has an operation that is not listed."""
     if not function.is_a("SXFunction"):
@@ -97,30 +105,28 @@ def tape_of(function: ca.Function) -> Tape | None:
     codes = [function.instruction_id(k) for k in range(function.n_instructions())]
     if set(codes) - {ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST, *OPERATIONS}:
         return None
-    return [
-        (
-            code,
-            [np.float64(function.instruction_constant(k))] if code == ca.OP_CONST else function.instruction_input(k),
-            function.instruction_output(k),
-        )
-        for k, code in enumerate(codes)
-    ]
+    tape: Tape = []
+    for k, code in enumerate(codes):
+        sources = [np.float64(function.instruction_constant(k))] if code == ca.OP_CONST else function.instruction_input(k)
+        target = function.instruction_output(k)
+        tape.append((code, sources[0], sources[1] if len(sources) > 1 else None, target[0] if len(target) == 1 else target))
+    return tape
 
 
 @np.errstate(all="ignore")
 def play(tape: Tape, inputs: Sequence[Array], outputs: Sequence[Array]) -> None:
-    """Fill the outputs, which have a row for each point. An input that all points share may have no rows.
+    """Fill the outputs, which have a row for each point. The inputs are by entry, and by point unless all share them.
 
     CasADi runs its instructions one point at a time, and spends most of that time on choosing the next. NumPy takes
     each instruction for all points at once, which is ten times as fast for a few thousand.
     """
     work: dict[int, Any] = {}
-    for code, sources, target in tape:
-        if code == ca.OP_OUTPUT:
-            outputs[target[0]][:, target[1]] = work[sources[0]]
+    for code, first, second, target in tape:
+        if operation := OPERATIONS.get(code):
+            work[target] = operation(work[first]) if second is None else operation(work[first], work[second])
         elif code == ca.OP_INPUT:
-            work[target[0]] = inputs[sources[0]][..., sources[1]]
+            work[target] = inputs[first][second]
         elif code == ca.OP_CONST:
-            work[target[0]] = sources[0]
+            work[target] = first
         else:
-            work[target[0]] = OPERATIONS[code](*(work[source] for source in sources))
+            outputs[target[0]][:, target[1]] = work[first]

@@ -1,5 +1,7 @@
 """Many points at once give what each gives alone."""
 
+from inspect import signature
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -25,7 +27,7 @@ def test_numpy_plays_every_operation_as_casadi_does():
 
 def arity(code):
     operation = OPERATIONS[code]
-    return operation.nin if isinstance(operation, np.ufunc) else operation.__code__.co_argcount
+    return operation.nin if isinstance(operation, np.ufunc) else len(signature(operation).parameters)
 
 
 def test_other_operations_are_left_to_casadi():

@@ -91,7 +91,7 @@ class LaterYears:
         return shared
 
     def _plans(self, year: int, stocks: Array) -> NearbyPlans:
-        study = Study(from_year(self.problem, year, np.median(stocks, axis=0)), self.settings, {})
+        study = Study(from_year(self.problem, year, np.median(stocks, axis=0)), self.settings)
         if study.totals:
             raise InputError(f"advise cannot value a model that conserves {study.totals[0].text}. Use fit and plan.")
         try:

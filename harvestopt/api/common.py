@@ -15,6 +15,7 @@ from harvestopt.modeling.declare import Basics
 from harvestopt.modeling.parameter_table import with_parameter_table
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Spec
+from harvestopt.optimization.cache import Cache
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.output.result import announced
 from harvestopt.solvers.ipopt import Settings
@@ -28,10 +29,14 @@ if TYPE_CHECKING:
 
 class Common(Basics):
     _settings = Settings()
-    _compiled: dict[Any, Any] | None = None
-    """Shared by the copies that one call makes for its own use."""
+    _compiled: Cache | None = None
+    """Shared with the copies."""
     _original: Spec | None = None
     """The model that this one is a changed copy of."""
+
+    def __init__(self, name: str | None = None) -> None:
+        super().__init__(name)
+        self._compiled = Cache()
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self._spec.name}: regimes {', '.join(self._spec.regimes) or 'none'}>"
@@ -217,9 +222,7 @@ class Common(Basics):
         from harvestopt.published.result import Reproduction
         from harvestopt.published.verdicts import judge_table
 
-        twin = self._with(self._spec)
-        twin._compiled = {}
-        return Reproduction(*judge_table(twin, table, regimes))
+        return Reproduction(*judge_table(self._with(self._spec), table, regimes))
 
 
 def _asked(kind: type[Common], spec: Spec, solver: Settings, method: str, /, **arguments: Any) -> Solution:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from harvestopt.checks.findings import SolutionChecks
     from harvestopt.checks.result import Checks
     from harvestopt.modeling.records import Expr, Regime, Spec
+    from harvestopt.optimization.cache import Cache
     from harvestopt.optimization.record import SolutionRecord
     from harvestopt.solvers.ipopt import Settings
     from harvestopt.sweeps.records import Sweeper, SweepRequest
@@ -67,7 +68,7 @@ class YearlyKind(ModelKind):
 
 
 def check_model(
-    spec: Spec, settings: Settings, compiled: dict[Any, Any] | None, regimes: Sequence[str], years: int, end: str
+    spec: Spec, settings: Settings, compiled: Cache | None, regimes: Sequence[str], years: int, end: str
 ) -> Checks:
     """See `Model.check`. The findings on rules and on feedback strategies come last."""
     from harvestopt.checks.yearly import check_regimes

@@ -64,8 +64,8 @@ class Derivatives:
 
     def __init__(self, feasible: FeasibleSet) -> None:
         self.feasible, n = feasible, feasible.transition.n
-        x, u, p, outcome = feasible.outcome.sx_in()
-        after, gain = feasible.outcome(x, u, p, outcome)
+        x, u, p, outcome = feasible.constraints.outcome.sx_in()
+        after, gain = feasible.constraints.outcome(x, u, p, outcome)
         slope, bend = ca.SX.sym("slope", n), ca.SX.sym("bend", n, n)
         worth, effects = gain + ca.dot(slope, after), ca.jacobian(after, u)
         hessian, gradient = ca.hessian(worth, u)
@@ -73,8 +73,8 @@ class Derivatives:
             [x, u, p, outcome, slope, ca.vec(bend)], gradient, hessian + effects.T @ bend @ effects
         )
         self.of_stocks = _dense([x, u, p, outcome, slope], ca.gradient(worth, x))
-        x, u, now, then = arguments = feasible.symbolic.sx_in()
-        constraints = feasible.symbolic(*arguments)[2]
+        x, u, now, then = arguments = feasible.constraints.symbolic.sx_in()
+        constraints = feasible.constraints.symbolic(*arguments)[2]
         multipliers = ca.SX.sym("multipliers", constraints.numel())
         weighted = ca.dot(multipliers, constraints)
         self.constraints = _dense(arguments, constraints)
@@ -304,7 +304,7 @@ class OneYear:
 
     def values(self, rows: Indices, u: Array) -> tuple[Array, Array]:
         """The expected worth, and the constraints."""
-        after, gain = call(self.feasible.outcome, *self._arguments(self.stocks[rows], u))
+        after, gain = call(self.feasible.constraints.outcome, *self._arguments(self.stocks[rows], u))
         constraints = call(self.functions.constraints, self.stocks[rows], u, *self.parameters)[0]
         constraints -= 0 if self.allowance is None else self.allowance[rows]
         constraints[:, self.lapsed] = 0
@@ -312,7 +312,7 @@ class OneYear:
         return self._mean(worth - self.operator.extrapolation_charge(self.later, after)[0]), constraints
 
     def _slopes(self, arguments: tuple[Array, ...]) -> tuple[Array, Array]:
-        after, rho = call(self.feasible.outcome, *arguments)[0], self.operator.rho
+        after, rho = call(self.feasible.constraints.outcome, *arguments)[0], self.operator.rho
         slope, bend = self.operator.grid.derivatives(self.later, after)
         _, charge, steepening = self.operator.extrapolation_charge(self.later, after)
         bend = rho * bend.reshape(len(bend), -1)
@@ -333,9 +333,13 @@ class OneYear:
         feasible, stocks, year = self.feasible, self.stocks, self.year
         start = feasible.move(stocks, feasible.controls(stocks, shares, year), year).controls
         if not feasible.transition.k:
-            return Maximum(start, np.zeros((len(stocks), len(feasible.equalities))), np.ones(len(stocks), dtype=bool))
+            return Maximum(
+                start, np.zeros((len(stocks), len(feasible.constraints.equalities))), np.ones(len(stocks), dtype=bool)
+            )
         spans = np.minimum(feasible.spans(stocks, year), np.maximum(4 * feasible.sizes.controls, np.abs(start)))
-        return maximize(self, start, feasible.transition.control_bounds(year), spans, feasible.equalities, barrier)
+        return maximize(
+            self, start, feasible.transition.control_bounds(year), spans, feasible.constraints.equalities, barrier
+        )
 
     def pulls(self, controls: Array, multipliers: Array) -> Array:
         """What the constraints with these `multipliers` take from one more unit of each stock and control."""

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-import casadi as ca
 import numpy as np
 
+from harvestopt.dynamics.constraints import Constraints, certain_constraints
 from harvestopt.dynamics.shocks import Sampler, Shocks
 from harvestopt.dynamics.sizes import Sizes
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.dynamics.transition import ROUNDING, Transition
-from harvestopt.solvers.compiled import IN_CACHE, Array, Indices, Mask, call, pattern
+from harvestopt.solvers.compiled import IN_CACHE, Array, Indices, Mask, call
 
 SharePolicy: TypeAlias = Callable[[int, Array], Array]
 """From a year and its stocks to each control's share of its range."""
@@ -66,7 +66,7 @@ class FeasibleSet:
         self.transition, self.sizes, self.years, self.final = transition, sizes, years, final
         self.last_change = max(transition.last_change, final or 0)
         """The first year from which every year is the same, but for a free end."""
-        self._compile()
+        self.constraints = Constraints(transition, shocks) if shocks else certain_constraints(transition)
         self._lapsing: dict[int, Indices] = {}
         self._fixed_ranges: dict[int, tuple[Array, ...]] = {}
         self.counts: Indices = np.empty(0, dtype=np.intp)
@@ -74,56 +74,6 @@ class FeasibleSet:
         self.sources = np.empty((0, transition.n))
         """For each count, the weights of the stocks whose sum its range follows."""
         self._measure_counts()
-
-    def _compile(self) -> None:
-        transition = self.transition
-        x, u = ca.SX.sym("x", transition.n), ca.SX.sym("u", transition.k)
-        now, then = (ca.SX.sym(name, len(transition.parameters())) for name in ("now", "then"))
-        after, gain, excess = transition.symbolic["step"](x, u, now)
-        self.on_stocks = ~np.array(ca.which_depends(excess, u, 1, True) or [False] * excess.numel(), dtype=bool)
-        ahead = transition.symbolic["step"](after, u, then)[2]
-        low, high = (bound[: transition.n] for bound in transition.symbolic["bounds"](then))
-        has_low, has_high = (np.flatnonzero(np.isfinite(bound)).tolist() for bound in transition.stock_bounds())
-        constraints = ca.vertcat(
-            *(ahead[i] if on_stocks else excess[i] for i, on_stocks in enumerate(self.on_stocks)),
-            transition.symbolic["policy_excess"](x, u, now),
-            *(low[i] - after[i] for i in has_low),
-            *(after[i] - high[i] for i in has_high),
-        )
-        self._floored, self._floors = has_low, constraints.numel() - len(has_high) - np.arange(len(has_low), 0, -1)
-        """The stocks that have a lower bound, and the constraints that hold them to it."""
-        constraints = ca.vertcat(constraints, ca.SX(-1))
-        equalities = np.append(transition.equalities, np.zeros(constraints.numel() - excess.numel(), dtype=bool))
-        self.origins = np.arange(constraints.numel())
-        """For each constraint, the one that it repeats in an extreme outcome, or else itself. The rules come first."""
-        if self.shocks:
-            outcome = ca.SX.sym("outcome", len(self.shocks.names))
-            drawn = transition.symbolic["step"](x, u, self.shocks.symbolic(now, outcome))
-            self.outcome = ca.Function("outcome", [x, u, now, outcome], drawn[:2], {"cse": True})
-            """Next year's stocks and the gain, in one outcome of the shocks."""
-            both = ca.vertcat(x, u)
-            sizes = ca.mtimes(ca.fabs(ca.jacobian(constraints, both)), ca.fabs(both)) + ca.fabs(constraints)
-            shares = ca.if_else(constraints > 1e-9 * sizes, constraints / sizes, 0)
-            self._drawn = ca.Function("drawn", [x, u, now, then], [ca.densify(shares)], {"cse": True})
-            constraints, now = self._in_extremes(self.shocks, constraints, now)
-        constraints, self.equalities = ca.densify(constraints), equalities[self.origins]
-        variables, slopes = ca.vertcat(x, u), ca.jacobian(constraints, u)
-        terms = ca.densify(ca.mtimes(ca.fabs(ca.jacobian(constraints, variables)), ca.fabs(variables)))
-        self.symbolic = ca.Function("step", [x, u, now, then], [after, gain, constraints], {"cse": True})
-        """From the stocks, the controls and the `parameters` to next year's stocks, the gain and the constraints."""
-        self._slopes = ca.Function("slopes", [x, u, now, then], [terms, slopes], {"cse": True})
-        self._rows, self._columns = pattern(slopes.sparsity())
-        count = constraints.numel()
-        self._by_row, self._by_column = np.eye(count)[self._rows], np.eye(transition.k)[self._columns]
-        """Each sums the Jacobian's entries."""
-
-    def _in_extremes(self, shocks: Shocks, constraints: ca.SX, now: ca.SX) -> tuple[ca.SX, ca.SX]:
-        """The `constraints`, with the random ones again for each extreme outcome; and `now` with those outcomes."""
-        random = [i for i in self.origins.tolist() if ca.depends_on(constraints[i], now[shocks.columns, 0])]
-        outcomes = [ca.SX.sym("extreme", len(shocks.names)) for _ in shocks.extremes(0)]
-        again = [ca.substitute(constraints[random, 0], now, shocks.symbolic(now, each)) for each in outcomes]
-        self.origins = np.append(self.origins, np.array(random * len(outcomes), dtype=np.intp))
-        return ca.vertcat(constraints, *again), ca.vertcat(now, *outcomes)
 
     def parameters(self, year: int) -> tuple[Array, Array]:
         """Those of a `year`, with its extreme outcomes; and those of the next."""
@@ -133,20 +83,20 @@ class FeasibleSet:
     def lapsed(self, year: int) -> Indices:
         """The constraints that do not apply to the controls of a year."""
         if year not in self._lapsing:
-            holds = np.ones(len(self.equalities), dtype=bool)
+            holds = np.ones(len(self.constraints.equalities), dtype=bool)
             for i, rule in enumerate(self.transition.problem.rules):
                 if rule.years == "end":
                     holds[i] = year + 1 == self.final
-                elif self.on_stocks[i]:
+                elif self.constraints.on_stocks[i]:
                     holds[i] = rule.holds_in(year + 1) and year + 1 != self.years
                 else:
                     holds[i] = rule.holds_in(year)
-            self._lapsing[year] = np.flatnonzero(~holds[self.origins])
+            self._lapsing[year] = np.flatnonzero(~holds[self.constraints.origins])
         return self._lapsing[year]
 
     def _evaluate(self, stocks: Array, controls: Array, year: int) -> tuple[Array, Array, Array]:
         """Next year's stocks, the gain, and each constraint's excess, which is 0 where it does not apply."""
-        after, gain, excess = call(self.symbolic, stocks, controls, *self.parameters(year))
+        after, gain, excess = call(self.constraints.symbolic, stocks, controls, *self.parameters(year))
         excess[..., self.lapsed(year)] = 0
         return after, gain[..., 0], excess
 
@@ -242,13 +192,13 @@ class FeasibleSet:
         violation, rows = np.zeros(len(stocks)), np.arange(len(stocks))
         parameters = self.parameters(year)
         for turn in range(_PROJECTIONS + 1):
-            excess = np.where((excess > 0) | self.equalities, excess, 0)
+            excess = np.where((excess > 0) | self.constraints.equalities, excess, 0)
             broken = excess.any(axis=1)
             before = violation[rows[broken]]
             violation[rows], rows, excess = 0, rows[broken], excess[broken]
             if not len(rows):
                 break
-            terms, slopes = call(self._slopes, stocks[rows], controls[rows], *parameters)
+            terms, slopes = call(self.constraints.slopes, stocks[rows], controls[rows], *parameters)
             size = np.where(np.isfinite(terms), terms, 0) + np.abs(excess)
             excess = np.where(np.abs(excess) > ROUNDING * size, excess / size, 0)
             violation[rows] = np.abs(excess).max(axis=1)
@@ -256,7 +206,11 @@ class FeasibleSet:
                 break
             spans = self.spans(stocks[rows], year)
             step = spans * self._newton_step(
-                excess, slopes * spans[:, self._columns] / size[:, self._rows], controls[rows], low, high
+                excess,
+                slopes * spans[:, self.constraints.columns] / size[:, self.constraints.rows],
+                controls[rows],
+                low,
+                high,
             )
             # Where the violation hardly falls, no control is feasible.
             moving = step.any(axis=1) & ((violation[rows] < 0.9 * before) | (turn < 2))
@@ -272,7 +226,7 @@ class FeasibleSet:
     @np.errstate(all="ignore")
     def realized(self, stocks: Array, move: Move, year: int, outcomes: Array) -> Move:
         """A `move` that was made for the mean parameters, as it turns out under a row of `outcomes` for each row."""
-        after, gain = call(self.outcome, stocks, move.controls, self.transition.parameters(year), outcomes)
+        after, gain = call(self.constraints.outcome, stocks, move.controls, self.transition.parameters(year), outcomes)
         floor, ceiling = self.transition.stock_bounds(year + 1)
         emptied = (move.after == floor) & (after - floor <= 10 * ROUNDING * np.abs(stocks))
         defined = np.isfinite(gain[:, 0] + after.sum(axis=1))
@@ -284,7 +238,7 @@ class FeasibleSet:
         """A realized `move`, with the violations in its own `outcomes`. The extremes need not be the worst of them."""
         assert self.shocks
         arguments = stocks, move.controls, self.shocks.parameters(year, outcomes), self.transition.parameters(year + 1)
-        excess, lapsed = call(self._drawn, *arguments)[0], self.lapsed(year)
+        excess, lapsed = call(self.constraints.drawn, *arguments)[0], self.lapsed(year)
         excess[:, lapsed[lapsed < excess.shape[1]]] = 0
         return move._replace(violation=np.fmax(move.violation, np.fmax.reduce(excess, axis=1, initial=0)))
 
@@ -298,20 +252,25 @@ class FeasibleSet:
         slight = (after > floor) & (after - floor <= 10 * ROUNDING * np.abs(stocks))
         if len(rows := np.flatnonzero(slight.any(axis=1))):
             parameters = self.parameters(year)
-            terms, own = np.zeros_like(after), call(self._slopes, stocks[rows], controls[rows], *parameters)[0]
-            terms[rows[:, None], self._floored] = own[:, self._floors]
+            terms, own = (
+                np.zeros_like(after),
+                call(self.constraints.slopes, stocks[rows], controls[rows], *parameters)[0],
+            )
+            terms[rows[:, None], self.constraints.floored] = own[:, self.constraints.floors]
             after = np.where(slight & ~(after - floor > 10 * ROUNDING * terms), floor, after)
         return after
 
     def _newton_step(self, excess: Array, slopes: Array, controls: Array, low: Array, high: Array) -> Array:
         """The mean of the shortest steps onto each broken constraint, as shares of the ranges."""
-        pushes = excess[:, self._rows] * slopes
-        blocked = np.where(pushes > 0, (controls <= low)[:, self._columns], (controls >= high)[:, self._columns])
+        pushes = excess[:, self.constraints.rows] * slopes
+        blocked = np.where(
+            pushes > 0, (controls <= low)[:, self.constraints.columns], (controls >= high)[:, self.constraints.columns]
+        )
         slopes = np.where(blocked | (pushes == 0) | ~np.isfinite(slopes), 0, slopes)
-        lengths = slopes**2 @ self._by_row
-        steps = np.where(slopes == 0, 0, -(excess / lengths)[:, self._rows] * slopes)
+        lengths = slopes**2 @ self.constraints.by_row
+        steps = np.where(slopes == 0, 0, -(excess / lengths)[:, self.constraints.rows] * slopes)
         steps = np.where(np.isfinite(steps), steps, 0)
-        return np.asarray(steps @ self._by_column / np.maximum((steps != 0) @ self._by_column, 1))
+        return np.asarray(steps @ self.constraints.by_column / np.maximum((steps != 0) @ self.constraints.by_column, 1))
 
     def run(
         self, policy: SharePolicy, stocks: Array, years: int, first: int = 0, sampler: Sampler | None = None

@@ -1,8 +1,9 @@
 """One year of a regime as numerical functions, for one set of stocks or for a batch."""
 
 import copy
+from functools import lru_cache
 from math import inf
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from harvestopt.formulation.concrete import policy_limits
 from harvestopt.formulation.switches import switches
 from harvestopt.modeling.records import Control, Problem, Stock
+from harvestopt.modeling.structure import Structure
 from harvestopt.solvers.compiled import Array, Mask, call
 from harvestopt.solvers.translate import translate
 
@@ -98,6 +100,8 @@ class Transition:
             "policy_excess": policy_excess,
         }
         """The CasADi functions, from which others can be composed."""
+        self.composed: dict[type, Any] = {}
+        """What has been composed from them, by its class. Copies share it."""
         self.equalities = np.array([rule.sense == "==" for rule in problem.rules], dtype=bool)
         self._tune(problem)
 
@@ -180,3 +184,14 @@ class Transition:
         slopes = ca.Function("slopes", [x, p], [ca.densify(ca.jacobian(self._step(x, [], p)[0], x))])
         matrices = np.nan_to_num(call(slopes, stocks, parameters)[0]).reshape(-1, self.n, self.n)
         return np.asarray(np.abs(np.linalg.eigvals(matrices)).max(axis=1) < 1)
+
+
+def transition_of(problem: Problem) -> Transition:
+    """As `Transition(problem)`, but compiled once for the problems of one structure."""
+    return _compiled(Structure.of(problem), switches(problem)).retuned(problem)
+
+
+@lru_cache(maxsize=16)
+def _compiled(structure: Structure, _: frozenset[str]) -> Transition:
+    """Its switches are those of the structure's own problem."""
+    return Transition(structure.problem)

@@ -16,7 +16,7 @@ def stages(model: Any, yearly: int, outputs: int) -> Iterator[Stages]:
     """Those of a path as `formulate` gives it. Of its `outputs`, each year has so many `yearly` ones, in order."""
     own, last = model.component(OWN_BLOCK), len(model.year)
     by_year: list[list[Any]] = [[] for _ in model.year]
-    undated = []
+    undated: list[Any] = []
     for component in model.component_objects(Constraint, active=True):
         for index, constraint in component.items():
             if component is own.limit:

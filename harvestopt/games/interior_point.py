@@ -67,7 +67,7 @@ class InteriorPoint:
         # No control moves an idle constraint, so that it has no interior to stay in.
         self.c_unit, self.idle = slopes + np.abs(excess) + 1e-300, slopes == 0
         self.c = np.where(self.idle, -1, excess / self.c_unit)
-        self.equal = np.append(stage.feasible.equalities, np.zeros(2 * k, dtype=bool)) & ~self.idle
+        self.equal = np.append(stage.feasible.constraints.equalities, np.zeros(2 * k, dtype=bool)) & ~self.idle
         self.slacks = np.where(self.equal, 0, np.maximum(-self.c, barrier))
         self.duals, self.barrier = np.where(self.equal, 0, barrier / self.slacks), np.full(len(stocks), barrier)
 

@@ -1,7 +1,6 @@
 """The steady state and the path of any regime, whether it is a game or not."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from harvestopt.checks.findings import SolutionChecks
 from harvestopt.diagnosis.failures import explained
@@ -9,6 +8,7 @@ from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Problem
 from harvestopt.modeling.shocks import with_means
 from harvestopt.optimization import solve
+from harvestopt.optimization.cache import Cache
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.study import Study
 from harvestopt.solvers.ipopt import Settings
@@ -17,7 +17,7 @@ from harvestopt.solvers.ipopt import Settings
 def solved(
     problem: Problem,
     settings: Settings,
-    compiled: dict[Any, Any] | None = None,
+    compiled: Cache | None = None,
     years: int | None = None,
     end: str = "infinite",
 ) -> SolutionRecord:

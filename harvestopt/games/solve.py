@@ -68,7 +68,7 @@ def named_prices(stage: StageGame, prices: Array, multipliers: Array) -> dict[st
     """`prices` by row, player and stock, and the rules' `multipliers` by row, as columns called PRICE.PLAYER."""
     found: dict[str, Array] = {}
     # A rule on the stocks alone limits the year before.
-    multipliers = multipliers / np.where(stage.feasible.on_stocks, stage.game.rho, 1)
+    multipliers = multipliers / np.where(stage.feasible.constraints.on_stocks, stage.game.rho, 1)
     for i, player in enumerate(stage.players):
         found |= {f"{s.price}.{player.name}": prices[:, i, j] for j, s in enumerate(stage.game.spec.stocks.values())}
     for i, player in enumerate(stage.players):
@@ -166,7 +166,7 @@ def path(game: Problem, years: Any, end: str) -> SolutionRecord:
         slopes.append(slopes[0] * (0 if final is None else np.nan))
     blank = 0 * run.multipliers[0]
     now, before = np.vstack([run.multipliers[:years, 0], blank]), np.vstack([blank, run.multipliers[:years, 0]])
-    multipliers = np.where(stage.feasible.on_stocks, before, now)
+    multipliers = np.where(stage.feasible.constraints.on_stocks, before, now)
     for j, rule in enumerate(game.rules):
         holds = [t == years if rule.years == "end" else t < years and rule.holds_in(t) for t in range(years + 1)]
         multipliers[~np.array(holds), j] = np.nan

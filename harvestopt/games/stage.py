@@ -70,9 +70,11 @@ class StageGame:
         self.feasible = FeasibleSet(year, self.sizes, years, final, self.shocks)
         self.owns = np.array([np.isin(year.controls, player.controls) for player in self.players])
         """By player and control."""
-        holders = np.ones((len(self.feasible.origins), len(self.players)), dtype=bool)
-        for i in np.flatnonzero(self.feasible.origins < len(game.rules)):
-            holders[i] = [obeys(game, player, game.rules[self.feasible.origins[i]]) for player in self.players]
+        holders = np.ones((len(self.feasible.constraints.origins), len(self.players)), dtype=bool)
+        for i in np.flatnonzero(self.feasible.constraints.origins < len(game.rules)):
+            holders[i] = [
+                obeys(game, player, game.rules[self.feasible.constraints.origins[i]]) for player in self.players
+            ]
         self.holders = holders
         """By constraint and player."""
         self._compile()
@@ -91,8 +93,8 @@ class StageGame:
             jacobian += mine @ (hessian + effects.T @ ca.reshape(bends[:, i], year.n, year.n) @ effects)
         outputs = [ca.densify(gradient), ca.densify(jacobian.T)]
         self._conditions = ca.Function("conditions", [x, u, p, ca.vec(slopes), ca.vec(bends)], outputs, {"cse": True})
-        x, u, now, then = arguments = self.feasible.symbolic.sx_in()
-        constraints = self.feasible.symbolic(*arguments)[2]
+        x, u, now, then = arguments = self.feasible.constraints.symbolic.sx_in()
+        constraints = self.feasible.constraints.symbolic(*arguments)[2]
         multipliers, reach = ca.SX.sym("multipliers", constraints.numel()), 1.0 * self.holders @ self.owns
         normals = ca.jacobian(constraints, u)
         pulls = (normals * ca.sparsify(ca.DM(reach))).T @ multipliers
@@ -132,7 +134,7 @@ class StageGame:
 
     def excess(self, stocks: Array, controls: Array, year: int) -> Array:
         """Of each constraint. One that does not apply is −1."""
-        excess = call(self.feasible.symbolic, stocks, controls, *self.feasible.parameters(year))[2]
+        excess = call(self.feasible.constraints.symbolic, stocks, controls, *self.feasible.parameters(year))[2]
         excess[:, self.feasible.lapsed(year)] = -1
         return excess
 
@@ -152,7 +154,7 @@ class StageGame:
     def allows(self, stocks: Array, controls: Array, player: int, year: int) -> Mask:
         """Which rows keep a `player`'s constraints."""
         excess = self.excess(stocks, controls, year)
-        excess = np.where(self.feasible.equalities & (excess != -1), np.abs(excess), excess)
+        excess = np.where(self.feasible.constraints.equalities & (excess != -1), np.abs(excess), excess)
         return np.asarray((excess[:, self.holders[:, player]] <= 0).all(axis=1))
 
     @np.errstate(all="ignore")

@@ -14,6 +14,7 @@ from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import MAX_YEARS, Problem
 from harvestopt.modeling.shocks import ignored
 from harvestopt.optimization import summary
+from harvestopt.optimization.cache import Cache
 from harvestopt.optimization.record import Entry, SolutionRecord
 from harvestopt.optimization.solve import ENDS
 from harvestopt.sweeps.layout import YearlyColumns
@@ -27,7 +28,7 @@ class GameSweeper(PointwiseSweeper, YearlyColumns):
 
     def __init__(self, request: SweepRequest) -> None:
         super().__init__(request)
-        game, self.compiled = pose(request.spec, request.regime), dict[Any, Any]()
+        game, self.compiled = pose(request.spec, request.regime), Cache()
         self.years, self.end = request.options.get("years"), request.options.get("end") or "infinite"
         if self.years is None and "end" in request.options:
             raise InputError("end is for a sweep of paths. Give years too, or leave it out.")

@@ -18,6 +18,7 @@ from harvestopt.modeling.expressions import evaluate
 from harvestopt.modeling.problem import lasting, pose
 from harvestopt.modeling.records import Problem, Spec
 from harvestopt.notices import Notice
+from harvestopt.optimization.cache import Cache
 from harvestopt.optimization.nearby import Branch
 from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.solve import best_plan
@@ -64,8 +65,8 @@ def numbers_of(result: SolutionRecord, problem: Problem) -> dict[str, float]:
 class _Search:
     def __init__(self, unpaid: Problem, toward: Problem, paid: PaidRegime, settings: Settings) -> None:
         self.unpaid, self.toward, self.paid, self.settings = unpaid, toward, paid, settings
-        self._compiled: dict[Any, Any] = {}
-        self.before, self.target = self.steady(unpaid, {}), self.steady(toward, {})
+        self._compiled = Cache()
+        self.before, self.target = self.steady(unpaid), self.steady(toward)
         self.wanted, self.is_feedback = numbers_of(self.target, toward), unpaid.regime.is_feedback_game
         sizes = typical_sizes(Transition(unpaid, all_controls=True))
         self._sizes = np.append(sizes.stocks, sizes.controls)
@@ -75,8 +76,8 @@ class _Search:
             name: np.nansum([p for n, p in prices if n.partition(".")[0] == s.price]) for name, s in stocks.items()
         }
 
-    def steady(self, problem: Problem, compiled: dict[Any, Any]) -> SolutionRecord:
-        result = solved(problem, self.settings, compiled)
+    def steady(self, problem: Problem) -> SolutionRecord:
+        result = solved(problem, self.settings, self._compiled)
         if result.kind != "steady":
             raise SolveError(f"{problem.spec.name}, regime {problem.regime.name}: the stocks settle in a cycle.")
         return result
@@ -84,7 +85,7 @@ class _Search:
     def under(self, payments: Array) -> SolutionRecord | None:
         """The steady state by the whole search. None if it has none."""
         with suppress(SolveError):
-            return self.steady(self.paid.at(payments), self._compiled) if payments.any() else self.before
+            return self.steady(self.paid.at(payments)) if payments.any() else self.before
         return None
 
     def welfare(self, values: Mapping[str, float]) -> float:
@@ -113,7 +114,7 @@ class _Search:
         if result:
             controls = result.evidence.equilibrium.strategies.play(rows, self.unpaid.last_change).controls
         elif self.toward.choices and not self.toward.regime.players:
-            study = Study(lasting(self.toward, stocks), self.settings, {})
+            study = Study(lasting(self.toward, stocks), self.settings)
             with suppress(SolveError):
                 parameters = np.tile(study.transition.parameters(), (len(rows), 1, 1))
                 values = (

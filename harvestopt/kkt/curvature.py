@@ -1,13 +1,14 @@
 """The second-order conditions."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from harvestopt.kkt.linear import WIDE
+from harvestopt.kkt.linear import WIDE, Pattern
 from harvestopt.kkt.newton import linearised
 from harvestopt.kkt.system import State
-from harvestopt.solvers.compiled import Array
+from harvestopt.solvers.compiled import Array, Indices, Mask
 
 TOLERANCE = 1e-5
 _PENALTY = 1e9
@@ -35,7 +36,10 @@ def curvature(state: State, change: Any = 0.0) -> Array:
     values *= np.where(state.is_variable, length, 1 / np.maximum(pattern.row_maxima(values), floor))[:, rows]
     values = np.nan_to_num(values)
     if not pattern.small:
-        return np.array([_largest(pattern.sparse(row), n) for row in values])
+        concave = _are_concave(pattern, values, n)
+        return np.array(
+            [0.0 if sure else _largest(pattern.sparse(row), n) for sure, row in zip(concave, values, strict=True)]
+        )
     matrices = pattern.dense(values)
     hessian, jacobian = matrices[:, :n, :n], matrices[:, n:, :n]
     penalised = hessian - _PENALTY * jacobian.conj().transpose(0, 2, 1) @ jacobian
@@ -53,6 +57,40 @@ def attracts(state: State) -> Array:
         for each in (state, state.parameters_given)
     ]
     return np.asarray(signs[0] * signs[1] >= 0)
+
+
+def _are_concave(pattern: Pattern, values: Array, n: int) -> Mask:
+    """Where Cholesky's method shows the curvature to be within TOLERANCE. Only banded matrices is tried."""
+    if np.iscomplexobj(values) or pattern.wide.any() or not pattern.is_banded:
+        return np.zeros(len(values), dtype=bool)
+    from scipy.linalg.lapack import dpbtrf
+
+    left, right, own, adding = _penalised(pattern, n)
+    terms = np.concatenate([_PENALTY * values[:, left] * values[:, right], -values[:, own]], axis=1)
+    bands = np.ascontiguousarray(terms @ adding).reshape(len(values), n, -1)
+    bands[:, :, 0] += TOLERANCE
+    return np.array([not dpbtrf(band.T, lower=True, overwrite_ab=True)[1] for band in bands])
+
+
+@lru_cache(maxsize=4)
+def _penalised(pattern: Pattern, n: int) -> tuple[Indices, Indices, Indices, Any]:
+    """How to form the lower band of penalty·AᵀA − H.
+
+    Gives the pairs of entries of A that share a row, the entries of H, and the matrix that adds both into the band.
+    """
+    from scipy.sparse import csr_array
+
+    rows, columns, places = pattern.rows, pattern.columns, np.argsort(np.argsort(pattern.band[0][:n]))
+    entries = np.flatnonzero((rows >= n) & (columns < n))
+    members = csr_array((np.ones(len(entries)), (entries, rows[entries])), shape=(len(rows), pattern.size))
+    left, right = (members @ members.T).nonzero()
+    own = np.flatnonzero((rows < n) & (columns < n))
+    down, across = places[np.append(columns[left], rows[own])], places[np.append(columns[right], columns[own])]
+    lower, width = down >= across, (down - across).max() + 1
+    cells = (across * width + down - across)[lower]
+    adding = csr_array((np.ones(len(cells)), (np.arange(len(cells)), cells)), shape=(len(cells), n * width))
+    paired = lower[: len(left)]
+    return left[paired], right[paired], own[lower[len(left) :]], adding
 
 
 def _largest(matrix: Any, n: int) -> float:

@@ -116,8 +116,12 @@ class Pattern:
         places = np.argsort(reverse_cuthill_mckee(self.sparse(np.ones(len(self.rows))).tocsr()))
         return places, int(np.abs(places[self.rows] - places[self.columns]).max())
 
+    @cached_property
+    def is_banded(self) -> bool:
+        return np.bincount(self.rows).max() <= 2 * _BAND and self.band[1] <= _BAND
+
     def _solve_banded(self, values: Array, sides: Array) -> Array:
-        """A year is tied only to the next, so that the matrices of a batch of paths are banded."""
+        """A year is tied only to the next, so that the matrices of a path are banded."""
         from scipy.linalg.lapack import dgbsv
 
         places, width = self.band
@@ -135,7 +139,7 @@ class Pattern:
         try:
             if self.small:
                 return np.asarray(np.linalg.solve(self.dense(values), sides), dtype=float)
-            if len(values) > 1 and self.band[1] <= _BAND:
+            if self.is_banded:
                 return self._solve_banded(values, sides)
             return np.array([self.factored(v)(side) for v, side in zip(values, sides, strict=True)])
         except (np.linalg.LinAlgError, RuntimeError):

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from harvestopt.kkt.linear import Pattern
 from harvestopt.kkt.system import State
 from harvestopt.solvers.compiled import Array, Indices, Mask
 
@@ -30,13 +31,23 @@ def _polyhedra(state: State, zeros: Indices = _NONE) -> tuple[Any, ...]:
 
 
 @np.errstate(all="ignore")
-def line_ranges(state: State) -> tuple[Array, Mask]:
-    """(low, high) for every dual of a batch, and where that holds: at the points whose duals lie on a line."""
-    ranges, n = np.repeat(state.z[..., None], 2, axis=2), state.n
-    if not state.pattern.small:
+def line_ranges(state: State, among: Mask | None = None) -> tuple[Array, Mask]:
+    """(low, high) for every dual of a batch, and where that holds: at the points whose duals lie on a line.
+
+    With `among`, only those variables and constraints count, and the duals of the others are taken as unique.
+    """
+    ranges, pattern = np.repeat(state.z[..., None], 2, axis=2), state.pattern
+    among = np.ones(pattern.size, dtype=bool) if among is None else among
+    inside, places = among[pattern.rows] & among[pattern.columns], np.cumsum(among) - 1
+    block, n = (
+        Pattern(places[pattern.rows[inside]], places[pattern.columns[inside]], among.sum()),
+        among[: state.n].sum(),
+    )
+    if not block.small:
         return ranges, np.zeros(len(ranges), dtype=bool)
     active, values, least, most, _ = _polyhedra(state)
-    responses = state.pattern.dense(values)[:, :n, n:]
+    active, least, most = (np.broadcast_to(each, state.z.shape)[:, among] for each in (active, least, most))
+    responses = block.dense(values[:, inside])[:, :n, n:]
     free = responses * ~active[:, :n, None]
     roots, vectors = np.linalg.eigh(free.transpose(0, 2, 1) @ free + ~active[:, n:, None] * np.eye(free.shape[2]))
     nullity = (roots < 1e-14).sum(axis=1)
@@ -45,8 +56,10 @@ def line_ranges(state: State) -> tuple[Array, Mask]:
     moves = np.where(active & (np.abs(moves) > 1e-9), moves, 0)
     back = np.where(moves == 0, -np.inf, np.where(moves > 0, least, most) / moves).max(axis=1)
     forth = np.where(moves == 0, np.inf, np.where(moves > 0, most, least) / moves).min(axis=1)
-    shifts = (moves * state.conditions.scales.duals)[:, n:, None]
-    ranges[:, n:] += np.sort(np.where(shifts == 0, 0, shifts * np.stack([back, forth], axis=1)[:, None]), axis=2)
+    shifts = (moves * state.conditions.scales.duals[..., among])[:, n:, None]
+    ranges[:, among & ~state.is_variable] += np.sort(
+        np.where(shifts == 0, 0, shifts * np.stack([back, forth], axis=1)[:, None]), axis=2
+    )
     return ranges, nullity <= 1
 
 

@@ -5,6 +5,7 @@ and the row of x_j is divided by w_j. When the weights are discount factors, y i
 late row counts as much as an early one. Arrays have one row for each point of a batch.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -66,11 +67,11 @@ class Conditions:
     scales: Scales
     at_fixed_point: bool = True
 
-    def __getitem__(self, points: Mask | Indices) -> "Conditions":
-        p, low, high, levels, gain = (
-            _part(each, points) for each in (self.p, self.low, self.high, self.scales.levels, self.scales.gain)
-        )
-        return replace(self, p=p, low=low, high=high, scales=replace(self.scales, levels=levels, gain=gain))
+    def __getitem__(self, points: Mask | Indices | int) -> "Conditions":
+        """Those of some `points`. With a single number, they have no rows."""
+        p, low, high, weights = (_part(each, points) for each in (self.p, self.low, self.high, self.weights))
+        scales = Scales(_part(self.scales.levels, points), _part(self.scales.gain, points), self.scales.stakes)
+        return Conditions(self.system, p, low, high, weights, scales, self.at_fixed_point)
 
     def at(self, z: Array) -> "State":
         z = np.asfortranarray(np.atleast_2d(z))
@@ -102,6 +103,19 @@ class State:
         part = State(self.conditions[points], self.z[points], self.residual[points], self.matrix[points])
         vars(part).update({k: v[points] for k, v in vars(self).items() if k not in vars(part) and _is_batch(v)})
         return part
+
+    def point(self, row: int) -> "State":
+        """One point, as if it had been solved alone."""
+        rows = slice(row, row + 1)
+        return State(self.conditions[row], self.z[rows], self.residual[rows], self.matrix[rows])
+
+    @classmethod
+    def of(cls, points: Sequence["State"]) -> "State":
+        """The batch of some single `points` of one system, with the scales of the first."""
+        names = ("p", "low", "high", "weights")
+        p, low, high, weights = (np.array([getattr(each.conditions, name) for each in points]) for name in names)
+        parts = (np.concatenate([getattr(each, name) for each in points]) for name in ("z", "residual", "matrix"))
+        return cls(replace(points[0].conditions, p=p, low=low, high=high, weights=weights), *parts)
 
     @property
     def n(self) -> int:
@@ -191,6 +205,6 @@ def _is_batch(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.ndim == 2
 
 
-def _part(value: Any, points: Mask | Indices) -> Any:
+def _part(value: Any, points: Mask | Indices | int) -> Any:
     """What all points share has no row for each."""
     return value[points] if _is_batch(value) else value

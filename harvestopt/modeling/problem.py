@@ -24,11 +24,7 @@ def pose(spec: Spec, regime: str | None = None) -> Problem:
     if not isinstance(name, str) or name not in spec.regimes:
         raise InputError(unknown("regime", name, spec.regimes))
     chosen = spec.regimes[name]
-    for control, policy in chosen.fix.items():
-        if leaves(policy) <= values.keys():
-            what = f"The fixed policy for {control} in {name}"
-            for when, (number, low, high) in _yearly(values, policy, *spec.controls[control].bounds):
-                check_within(check_number(number, what + when), low, high, what + when)
+    _check_policies(spec, chosen, values)
     rules = tuple(rule for rule in spec.rules.values() if chosen.rules is None or rule.name in chosen.rules)
     problem = Problem(spec=spec, regime=chosen, rules=rules, values=values, initial=initial, delta=delta)
     if chosen.players:
@@ -36,6 +32,21 @@ def pose(spec: Spec, regime: str | None = None) -> Problem:
             problem, rules=tuple(r for r in rules if any(obeys(problem, each, r) for each in chosen.players))
         )
     return problem
+
+
+def reposed(problem: Problem, spec: Spec) -> Problem:
+    """A `problem` with the numbers of a `spec` that differs from its own in nothing else. Only they are checked."""
+    values, initial, delta = _numbers(spec, [])
+    _check_policies(spec, problem.regime, values)
+    return replace(problem, spec=spec, values=values, initial=initial, delta=delta)
+
+
+def _check_policies(spec: Spec, regime: Regime, values: Values) -> None:
+    for control, policy in regime.fix.items():
+        if leaves(policy) <= values.keys():
+            what = f"The fixed policy for {control} in {regime.name}"
+            for when, (number, low, high) in _yearly(values, policy, *spec.controls[control].bounds):
+                check_within(check_number(number, what + when), low, high, what + when)
 
 
 def variables_of(problem: Problem, rule: Rule) -> set[str]:
@@ -88,6 +99,10 @@ def resolve(spec: Spec) -> tuple[Values, dict[str, float], float]:
     for condition in spec.conditions:
         missing = [name for name in condition.regimes or () if name not in spec.regimes]
         mistakes += [f"{condition.place}: {unknown('regime', name, spec.regimes)}" for name in missing]
+    return _numbers(spec, mistakes)
+
+
+def _numbers(spec: Spec, mistakes: list[str]) -> tuple[Values, dict[str, float], float]:
     before = len(mistakes)
     values = _parameters(spec, mistakes)
     initial: dict[str, float] = {}

@@ -12,7 +12,7 @@ import numpy as np
 from harvestopt.dynamics.feasible import FeasibleSet
 from harvestopt.dynamics.simulator import simulate
 from harvestopt.dynamics.sizes import Sizes
-from harvestopt.dynamics.transition import Transition
+from harvestopt.dynamics.transition import transition_of
 from harvestopt.modeling.records import Problem
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.tolerances import SMALL, WIPED_OUT
@@ -31,7 +31,7 @@ _BINDING = 1e-5
 
 @lru_cache(maxsize=4)
 def _feasible(problem: Problem, sizes: Sizes, years: int | None, final: int | None) -> FeasibleSet:
-    return FeasibleSet(Transition(problem), sizes, years, final)
+    return FeasibleSet(transition_of(problem), sizes, years, final)
 
 
 class Decay:

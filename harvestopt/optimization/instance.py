@@ -77,6 +77,10 @@ class Instance:
         self.factors = program.index(factors)
         self.sums = program.index(part for pair in self.own.sums for part in pair).reshape(-1, 2)
         self.p = program.parameter_values()
+        self.slots = {name: program.index(model.component(name).values()) for name in problem.values}
+        """Where each parameter is in p, by year if it changes; −1 if it is unused."""
+        self.initial = program.index([] if self.frame.cyclic else self.own.initial_stock.values())
+        """Where the initial stocks are in p."""
 
         following = [self._rows(model.component(f"next_{name}")) for name in spec.stocks]
         first = [row[-1] for row in following] if self.frame.cyclic else program.index(self.own.initial.values())
@@ -108,11 +112,13 @@ class Instance:
         """A copy for other values of the parameters. It shares all that is compiled, and leaves the model as it is."""
         twin, p = copy.copy(self), np.append(self.p, 0)
         for name, values in problem.values.items():
-            entries = list(self.model.component(name).values())
-            by_year = np.take(values, np.arange(len(entries)), mode="clip")
-            p[self.program.index(entries)] = values[-1] if self.frame.cyclic else by_year
+            slots = self.slots[name]
+            if self.frame.cyclic or len(values) == 1:
+                p[slots] = values[-1]
+            else:
+                p[slots] = np.take(values, np.arange(len(slots)), mode="clip")
         if not self.frame.cyclic:
-            p[self.program.index(self.own.initial_stock.values())] = list(problem.initial.values())
+            p[self.initial] = list(problem.initial.values())
         for parameter, number in total_values(self.own, totals, problem.delta):
             p[self.program.index([parameter])] = number
         twin.frame, twin.p = replace(self.frame, problem=problem, totals=totals), p[:-1]

@@ -88,7 +88,7 @@ class Branch:
         """An instance's parameters, with a row for each variant."""
         p = np.tile(np.append(instance.p, 0), (len(self.parameters), 1))
         for j, name in enumerate(self.study.problem.values):
-            slots = instance.program.index(instance.model.component(name).values())
+            slots = instance.slots[name]
             years = [-1] if instance.frame.cyclic else np.minimum(range(len(slots)), self.parameters.shape[1] - 1)
             p[:, slots] = self.parameters[:, years, j]
         return p[:, :-1]
@@ -160,7 +160,7 @@ class Branch:
             for first in range(0, len(waiting), _BATCH):
                 some = waiting[first : first + _BATCH]
                 own = p[rows[some]]
-                own[:, instance.program.index(instance.own.initial_stock.values())] = stocks[some]
+                own[:, instance.initial] = stocks[some]
                 starts = [self._start(rows[i], stocks[i], years) for i in some]
                 for i, optimum in zip(some, self._optima(instance, own, starts, hold=False), strict=True):
                     if not optimum:

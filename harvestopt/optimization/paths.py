@@ -27,7 +27,7 @@ from harvestopt.optimization.steady import is_extinct, worthwhile
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.sufficiency import is_sufficient
 from harvestopt.optimization.terminal import Plan, TerminalCondition, extended, parameters
-from harvestopt.optimization.tolerances import BASIN, BETTER, NEAR, NEGLIGIBLE, SMALL, STILL
+from harvestopt.optimization.tolerances import BETTER, NEAR, NEGLIGIBLE, SMALL, STILL
 from harvestopt.optimization.turnpikes import Turnpikes
 from harvestopt.solvers.compiled import Array
 from harvestopt.solvers.request import Attempt
@@ -234,20 +234,14 @@ class PathSearch:
         if self.years:
             self.plans.append(plan)
             return
-        lead = max(study.problem.last_change, self.final or 0)
-        soon, late = (2 * lead + years) // 3, (lead + 2 * years) // 3
-        early, near = (max(plan.gap(study, t) for t in range(year - 6, year)) for year in (soon, late))
-        # A stock that is held at a very low level is near to an empty one, and yet it never gets there.
-        stocks, empty = outcome.trajectory.stocks, ~terminal.cycle.stocks.any(axis=0) if terminal else False
-        lingers = (empty & (stocks[late] > stocks[soon] / 2)).any()
-        elsewhere = study.transition.k and (near >= NEAR or lingers)
+        late = plan.late_years[1]
+        elsewhere = study.transition.k and (plan.late_gaps(study)[1] >= NEAR or plan.lingers)
         rest = self.turnpikes.at_rest(outcome.trajectory, late) if elsewhere else None
         if rest and not rest.is_same(terminal) and depth < 2:
             # A path that rests elsewhere, and leaves only because the horizon ends, is not on its way there.
             self._polish(extended(outcome.trajectory, late, years, rest), rest, 1e-6, depth + 1)
             return
-        approaching = near < NEAR or near < min(BASIN, early / 2)
-        self.plans.append(replace(plan, settles=approaching and plan.has_arrived(study)))
+        self.plans.append(replace(plan, settles=plan.is_settling(study)))
 
     def _ranked(self) -> list[Plan]:
         """With no discounting the long run's yearly gain comes first, and the way there second."""

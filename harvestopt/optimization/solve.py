@@ -187,7 +187,11 @@ def best_plan(study: Study, years: int, end: str, start: Array | None = None) ->
 
 def path(study: Study, years: int, end: str, start: Array | None = None) -> SolutionRecord:
     """The record of the `best_plan`."""
-    plan = best_plan(study, years, end, start)
+    return recorded(study, best_plan(study, years, end, start), years, end)
+
+
+def recorded(study: Study, plan: Plan, years: int, end: str) -> SolutionRecord:
+    """The record of a `plan`'s first `years`."""
     valued = end == "free" or study.problem.delta > 0
     # A plan that differs only after the reported years is no other answer.
     shown = [plan.optimum]

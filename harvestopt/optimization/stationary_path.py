@@ -15,7 +15,7 @@ def stationary_path(study: Study, optimum: Optimum) -> Optimum | None:
     """It meets the first-order conditions, but need not be a maximum."""
     problem, terminal = study.problem, TerminalCondition(optimum)
     years = max(24 if study.width <= 100 else 6, 3 * terminal.period)
-    instance = Study(lasting(problem, terminal.cycle.stocks[0]), study.settings).path(years, "valued", None)
+    instance = study.of(lasting(problem, terminal.cycle.stocks[0])).path(years, "valued", None)
     trajectory = terminal.cycle.rows(terminal.rows(np.arange(years + 1)).tolist())
     assert trajectory.rule_prices is not None
     kept = [rule.lasting for rule in problem.rules]

@@ -1,42 +1,41 @@
 """What the searches of one problem share: its year, its sizes and its compiled models."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
-from pyomo.common.gc_manager import PauseGC
 
 from harvestopt.dynamics.conservation import conserved_totals
 from harvestopt.dynamics.sizes import Sizes, typical_sizes
-from harvestopt.dynamics.transition import Transition
+from harvestopt.dynamics.transition import transition_of
 from harvestopt.errors import InfeasibleError, InputError, SolveError, UnboundedError
-from harvestopt.formulation.concrete import Frame, formulate
+from harvestopt.formulation.concrete import Frame
 from harvestopt.formulation.switches import switches
 from harvestopt.formulation.totals import Total, places
 from harvestopt.modeling.players import alone, open_loop
 from harvestopt.modeling.records import MAX_CELLS, MAX_YEARS, Problem
+from harvestopt.modeling.structure import Structure
+from harvestopt.optimization.cache import Cache
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.tolerances import EMPTY
 from harvestopt.solvers.compiled import Array, Mask
 from harvestopt.solvers.ipopt import Settings
 from harvestopt.solvers.request import Attempt
 
-Compiled = TypeVar("Compiled", Transition, Instance)
-
 
 class Study:
-    def __init__(self, problem: Problem, settings: Settings, compiled: dict[Any, Any] | None = None) -> None:
-        """Studies that differ only in their regime, rules and parameter values can share what is `compiled`."""
+    def __init__(self, problem: Problem, settings: Settings, compiled: Cache | None = None) -> None:
+        """Studies of problems with one structure can share what is `compiled`."""
         if problem.regime.is_feedback_game:
             raise InputError(
                 f"This has no meaning for {problem.regime.name}, a game with feedback strategies. It has steady, path, "
                 "compare, policy, sweep, check and incentives."
             )
-        self._compiled, self._rules = compiled, problem.rules
+        self._compiled, self._structure = compiled or Cache(), Structure.of(problem)
         problem = open_loop(problem) if problem.regime.players else problem
         self.problem, self.settings = problem, settings
-        self.transition = self._shared((), lambda: Transition(problem), lambda known: known.retuned(problem))
+        self.transition = transition_of(problem)
         self.found: dict[Any, Any] = {}
         """The searches made so far, which a steady state and a path share."""
         self._cycles: dict[int, Instance] = {}
@@ -49,7 +48,7 @@ class Study:
     def plain(self) -> "Study":
         """Of a game: the same herd under one decision maker, with one copy of the stocks."""
         game = self.problem.game
-        return Study(alone(game), self.settings) if game else self
+        return self.of(alone(game)) if game else self
 
     @cached_property
     def sizes(self) -> Sizes:
@@ -92,24 +91,11 @@ class Study:
 
     def _instance(self, frame: Frame) -> Instance:
         shape = (frame.years, frame.end, frame.final, places(frame.totals), *map(len, self.problem.values.values()))
-        return self._shared(
-            shape,
-            lambda: Instance(formulate(frame), self.settings, staged=True),
-            lambda known: known.retuned(self.problem, frame.totals),
-        )
-
-    def _shared(
-        self, shape: tuple[Any, ...], build: Callable[[], Compiled], retune: Callable[[Compiled], Compiled]
-    ) -> Compiled:
-        key = (self.problem.regime.name, self._rules, switches(self.problem), *shape)
-        if self._compiled and key in self._compiled:
-            return retune(self._compiled[key])
-        # Collecting garbage would take a third of the time, and find none.
-        with PauseGC():
-            built = build()
-        if self._compiled is not None and len(self._compiled) < 100:
-            self._compiled[key] = built
-        return built
+        solver = (self.settings.route, self.settings.log, *self.settings.options.items())
+        key = (self._structure, switches(self.problem), shape, solver)
+        if known := self._compiled.get(key):
+            return known.retuned(self.problem, frame.totals)
+        return self._compiled.add(key, frame, self.settings)
 
     def distance(self, stocks: Array, others: Array) -> float:
         """The largest gap between two sets of stocks, relative to the larger, or to a small typical stock."""

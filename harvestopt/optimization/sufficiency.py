@@ -23,7 +23,8 @@ def is_sufficient(search: GlobalSearch, plan: Trajectory, gain: float) -> bool:
     """Whether no sampled stocks and controls beat those of a solved `plan`. `gain` is a year's typical gain."""
     assert plan.prices is not None
     feasible, transition, last = search.feasible, search.transition, len(plan.controls) - 1
-    years = {min(year, last) for year in (*_YEARS, feasible.last_change)} | ({last} if search.years else set())
+    ending = {max(last - back, 0) for back in range(3)} if search.years else set()
+    years = {min(year, last) for year in (*_YEARS, feasible.last_change)} | ending
     for year in sorted(years):
         own = plan.stocks[None, year]
         stocks, shares = _sample(search, own[0], feasible.shares(own, plan.controls[None, year], year)[0])

@@ -13,7 +13,7 @@ from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.prices import settle
 from harvestopt.optimization.record import SearchSummary
 from harvestopt.optimization.study import Study
-from harvestopt.optimization.tolerances import NEAR, SMALL
+from harvestopt.optimization.tolerances import BASIN, NEAR, SMALL
 from harvestopt.solvers.compiled import Array, Indices
 
 _STIFFNESS = 100
@@ -109,6 +109,29 @@ class Plan:
         gains = np.abs(self.optimum.gains)
         size = abs(self.worth) + 0.1 * gains[: len(gains) // 2 + 1].max() + 1e-3 * self.optimum.scales.gain
         return float((worth - self.worth) / size)
+
+    @property
+    def late_years(self) -> tuple[int, int]:
+        """A third and two thirds of the way from the last change of a parameter or a rule to the horizon."""
+        frame = self.optimum.instance.frame
+        lead = max(frame.problem.last_change, frame.final or 0)
+        return (2 * lead + self.years) // 3, (lead + 2 * self.years) // 3
+
+    def late_gaps(self, study: Study) -> tuple[float, float]:
+        """The largest gap to the long run in the years just before each of the `late_years`."""
+        early, late = (max(self.gap(study, t) for t in range(year - 6, year)) for year in self.late_years)
+        return early, late
+
+    @property
+    def lingers(self) -> bool:
+        """A stock that is held at a very low level is near to an empty one, and yet it never gets there."""
+        soon, late = self.optimum.trajectory.stocks[list(self.late_years)]
+        return bool(self.terminal and (~self.terminal.cycle.stocks.any(axis=0) & (late > soon / 2)).any())
+
+    def is_settling(self, study: Study) -> bool:
+        """Whether the stocks approach the long run well before the terminal condition draws them to it."""
+        early, late = self.late_gaps(study)
+        return (late < NEAR or late < min(BASIN, early / 2)) and self.has_arrived(study)
 
     def has_arrived(self, study: Study) -> bool:
         """Whether the final stocks are near the long run, and what its prices credit for the rest is slight."""

@@ -70,7 +70,7 @@ def _solved(study: Study, instance: Instance, stocks: Array, starts: Sequence[St
     n, terminals = instance.program.n, [terminal for _, terminal in starts]
     ends = {terminal: parameters(instance, terminal) for terminal in set(terminals)}
     p = np.array([ends[terminal] for terminal in terminals])
-    p[:, instance.program.index(instance.own.initial_stock.values())] = stocks
+    p[:, instance.initial] = stocks
     begun = [
         replace(start, stocks=np.vstack([row, start.stocks[1:]]))
         for row, (start, _) in zip(stocks, starts, strict=True)

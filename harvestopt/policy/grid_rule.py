@@ -106,7 +106,7 @@ class GridRule:
         """Where year 0 breaks a constraint under the best `controls`, or the stocks themselves break a rule."""
         transition = self.study.transition
         holds = np.array([rule.holds_in(0) for rule in self.study.problem.rules], dtype=bool)
-        broken = transition.broken(stocks, controls, 0) & holds & self.feasible.on_stocks
+        broken = transition.broken(stocks, controls, 0) & holds & self.feasible.constraints.on_stocks
         return np.asarray((violation > SAME) | broken.any(axis=1))
 
     def answers(self, stocks: Array, years: int) -> Answers:

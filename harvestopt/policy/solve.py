@@ -153,7 +153,7 @@ def study_of(problem: Problem, settings: Settings) -> Study:
             "depend on a whole expected path and not on the stocks alone. Use path with other initial stocks for the "
             "equilibrium from there, or choose a regime that takes nothing as given."
         )
-    return Study(replace(problem, rules=tuple(rule for rule in problem.rules if rule.years != "end")), settings, {})
+    return Study(replace(problem, rules=tuple(rule for rule in problem.rules if rule.years != "end")), settings)
 
 
 def solve(problem: Problem, settings: Settings, over: Any) -> tuple[Feedback, PolicyRecord]:

@@ -57,7 +57,7 @@ class Replanner:
         if year not in self._planners:
             # Only the last year's planner serves again.
             self._planners = {t: each for t, each in self._planners.items() if t == self.problem.last_change}
-            self._planners[year] = _Planner(Study(from_year(self.problem, year, observed[0]), self.settings, {}))
+            self._planners[year] = _Planner(Study(from_year(self.problem, year, observed[0]), self.settings))
         planner = self._planners[year]
         distinct, places = np.unique(observed, axis=0, return_inverse=True)
         controls = (

@@ -98,7 +98,7 @@ def _prepared(model: OperatingModel, settings: Settings, read: ControlRule | str
 
 def _replanning_doubts(model: OperatingModel, settings: Settings) -> Iterator[Notice]:
     """It also raises the error of a problem that has no optimum from its initial stocks."""
-    study = Study(from_year(model.request.problem, 0, model.transition.initial), settings, {})
+    study = Study(from_year(model.request.problem, 0, model.transition.initial), settings)
     with explained(study, 1):
         first = solving.path(study, 1, "infinite")
     doubts: Sequence[Notice] = [n for n in first.notices if n.code in ("local_search", "coarse_grid", "cut_short")]

@@ -107,9 +107,13 @@ def tape_of(function: ca.Function) -> Tape | None:
         return None
     tape: Tape = []
     for k, code in enumerate(codes):
-        sources = [np.float64(function.instruction_constant(k))] if code == ca.OP_CONST else function.instruction_input(k)
+        sources = (
+            [np.float64(function.instruction_constant(k))] if code == ca.OP_CONST else function.instruction_input(k)
+        )
         target = function.instruction_output(k)
-        tape.append((code, sources[0], sources[1] if len(sources) > 1 else None, target[0] if len(target) == 1 else target))
+        tape.append(
+            (code, sources[0], sources[1] if len(sources) > 1 else None, target[0] if len(target) == 1 else target)
+        )
     return tape
 
 

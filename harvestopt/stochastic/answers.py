@@ -28,7 +28,7 @@ def answers(rule: SplineRule, stocks: Array, year: int = 0) -> Answers:
     prices = dict(zip((stock.price for stock in problem.spec.stocks.values()), priced.prices.T, strict=True))
     prices |= _rule_prices(rule, stocks, decision, year)
     worth = decision.value if problem.delta else np.full(len(stocks), np.nan)
-    own = np.array([each.holds_in(year) for each in problem.rules], dtype=bool) & rule.feasible.on_stocks
+    own = np.array([each.holds_in(year) for each in problem.rules], dtype=bool) & rule.feasible.constraints.on_stocks
     barred = (decision.move.violation > 0) | (transition.broken(stocks, controls, year) & own).any(axis=1)
     barred |= ~rule.grid.covers(stocks) | _are_doomed(rule, stocks, year)
     values[barred, transition.n :] = np.nan
@@ -39,7 +39,7 @@ def answers(rule: SplineRule, stocks: Array, year: int = 0) -> Answers:
 
 def _are_doomed(rule: SplineRule, stocks: Array, year: int) -> Mask:
     """The rows from which the rule clearly breaks a constraint in the coming years, even with mean draws."""
-    if not (rule.feasible.on_stocks.any() or rule.approximation.fined):
+    if not (rule.feasible.constraints.on_stocks.any() or rule.approximation.fined):
         return np.zeros(len(stocks), dtype=bool)
     years = max(rule.feasible.last_change - year, 0) + 20
     return np.asarray((rule.feasible.run(rule.table, stocks, years, year)[1] > _DOOMED).any(axis=0))
@@ -92,7 +92,9 @@ def _without_idle(rule: SplineRule, stocks: Array, decision: Decision, year: int
 def _rule_prices(rule: SplineRule, stocks: Array, decision: Decision, year: int) -> dict[str, Array]:
     """The gain from loosening each rule a little. A rule on the stocks alone was for the year before to obey."""
     prices = {}
-    for i, (each, on_stocks) in enumerate(zip(rule.transition.problem.rules, rule.feasible.on_stocks, strict=True)):
+    for i, (each, on_stocks) in enumerate(
+        zip(rule.transition.problem.rules, rule.feasible.constraints.on_stocks, strict=True)
+    ):
         if not each.holds_in(year):
             continue
         price = np.where(decision.exact, decision.multipliers[:, i] * (not on_stocks), np.nan)
@@ -106,7 +108,10 @@ def _rule_prices(rule: SplineRule, stocks: Array, decision: Decision, year: int)
 
 def _loosened(rule: SplineRule, stocks: Array, shares: Array, number: int, year: int) -> Array:
     later, feasible = rule.function.of(year + 1), rule.feasible
-    allowance, controls = np.zeros((len(stocks), len(feasible.equalities))), feasible.controls(stocks, shares, year)
+    allowance, controls = (
+        np.zeros((len(stocks), len(feasible.constraints.equalities))),
+        feasible.controls(stocks, shares, year),
+    )
     jacobian = OneYear(rule.operator, stocks, year, later).derivatives(np.arange(len(stocks)), controls, allowance)[2]
     allowance[:, number] = _LOOSENING * (np.abs(jacobian[:, number]) * feasible.spans(stocks, year)).sum(axis=1)
     found = OneYear(rule.operator, stocks, year, later, allowance).maximum(shares)

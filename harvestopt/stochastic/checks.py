@@ -60,7 +60,7 @@ class ExpectedPoint:
             limit_price(c): 0.0 for c in policy_limits(problem)
         }
         others = decision.multipliers.copy()
-        for i in np.flatnonzero(~rule.feasible.on_stocks):
+        for i in np.flatnonzero(~rule.feasible.constraints.on_stocks):
             given[problem.rules[i].price], others[:, i] = decision.multipliers[:, i, None], 0
         self.now = Evaluator(
             {name: np.broadcast_to(value, shape) for name, value in given.items()}, self.lagrangian.definitions

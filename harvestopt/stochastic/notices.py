@@ -78,10 +78,10 @@ def worst_case(rule: SplineRule, futures: Futures, size: float) -> Iterator[Noti
     feasible, problem = rule.feasible, rule.transition.problem
     stocks = np.vstack([rule.transition.initial, futures.sample(60, 0, np.random.default_rng(0))])
     decision = rule.decide(stocks)
-    excess = call(feasible.symbolic, stocks, decision.move.controls, *feasible.parameters(0))[2]
-    costly = decision.multipliers * -excess[:, feasible.origins] > 1e-6 * size
+    excess = call(feasible.constraints.symbolic, stocks, decision.move.controls, *feasible.parameters(0))[2]
+    costly = decision.multipliers * -excess[:, feasible.constraints.origins] > 1e-6 * size
     if costly.any():
-        origins = np.unique(feasible.origins[costly.any(axis=0)])
+        origins = np.unique(feasible.constraints.origins[costly.any(axis=0)])
         names = [
             f"the rule {problem.rules[i].name}" if i < len(problem.rules) else "the stocks' bounds" for i in origins
         ]

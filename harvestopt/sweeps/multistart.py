@@ -15,10 +15,8 @@ from harvestopt.solvers.compiled import Array, Indices
 from harvestopt.sweeps.continuation import new_optima
 from harvestopt.sweeps.parametric import Optima, ParametricProgram
 from harvestopt.sweeps.points import PointSet
-from harvestopt.sweeps.records import Design
+from harvestopt.sweeps.records import FEW, Design
 
-_FEW = 8
-"""With no more points than this, each gets the whole search of `steady`."""
 _MIN_CONVERGED = 0.1
 """The least share of the batched starts that must reach an optimum, for IPOPT to be spared."""
 _BUDGET = 20 * STARTS
@@ -73,10 +71,10 @@ def multistart(program: ParametricProgram) -> SampledOptima:
     design = program.request.design
     pointset = PointSet(program, _sample(design))
     count = len(pointset.points)
-    whole = count if count <= _FEW else min(2 * len(design.names), _FEW) if design.grid else _FEW
+    whole = count if count <= FEW else min(2 * len(design.names), FEW) if design.grid else FEW
     valid = np.flatnonzero(pointset.valid).tolist()
     # In a range, only the first point is sure to get the whole search.
-    searched = [at for at in valid if at < (1 if count > _FEW and len(design.names) == 1 else whole)]
+    searched = [at for at in valid if at < (1 if count > FEW and len(design.names) == 1 else whole)]
     searched = searched if program.has_choice else valid
     found, others = sum(map(pointset.searched, searched), program.none), [at for at in valid if at not in searched]
     if program.has_choice:

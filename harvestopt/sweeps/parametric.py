@@ -20,6 +20,7 @@ from harvestopt.kkt.curvature import TOLERANCE, attracts, curvature
 from harvestopt.kkt.newton import newton
 from harvestopt.kkt.system import Conditions, State
 from harvestopt.modeling.records import Problem
+from harvestopt.optimization.cache import Cache
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, solve_locally
 from harvestopt.optimization.multistart import ranking
@@ -84,7 +85,7 @@ class ParametricProgram:
     """One compiled steady state, at any values of the varied parameters."""
 
     def __init__(self, request: SweepRequest) -> None:
-        self.request, self.compiled = request, dict[Any, Any]()
+        self.request, self.compiled = request, Cache()
         names, first = request.design.names, request.design.points(np.zeros(1, dtype=np.intp))[0]
         self.base = Study(request.posed(first), request.settings, self.compiled)
         self.instance, spec = self._for_all_points(), self.base.problem.spec

@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from harvestopt.errors import HarvestoptError, InfeasibleError, InputError, SolveError, UnboundedError
+from harvestopt.errors import InputError, SolveError
 from harvestopt.notices import Notice
 from harvestopt.optimization import long_run
 from harvestopt.optimization.local_solve import Optimum
@@ -15,15 +15,8 @@ from harvestopt.optimization.steady import STARTS
 from harvestopt.solvers.compiled import Array, Indices, Mask
 from harvestopt.solvers.request import Scales
 from harvestopt.sweeps.parametric import Optima, ParametricProgram
+from harvestopt.sweeps.records import failure
 from harvestopt.sweeps.screening import is_reached
-
-_STATUSES = {InfeasibleError: "infeasible", UnboundedError: "unbounded", InputError: "invalid"}
-
-
-def failure(error: HarvestoptError) -> Notice:
-    """Why a point has no optimum. The code is the row's status."""
-    status = next((status for kind, status in _STATUSES.items() if isinstance(error, kind)), "failed")
-    return Notice(status, "{error}", error=" ".join(str(error).split()))
 
 
 class PointSet:

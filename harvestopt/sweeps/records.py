@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from harvestopt.errors import HarvestoptError, InfeasibleError, InputError, UnboundedError
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Problem, Spec
 from harvestopt.modeling.settings import with_parameters
@@ -14,6 +15,16 @@ from harvestopt.notices import Notice
 from harvestopt.optimization.record import Entry
 from harvestopt.solvers.compiled import Array, Indices
 from harvestopt.solvers.ipopt import Settings
+
+FEW = 8
+"""With no more points than this, each gets the whole search of a single solve."""
+_STATUSES = {InfeasibleError: "infeasible", UnboundedError: "unbounded", InputError: "invalid"}
+
+
+def failure(error: HarvestoptError) -> Notice:
+    """Why a point has no optimum. The code is the row's status."""
+    status = next((status for kind, status in _STATUSES.items() if isinstance(error, kind)), "failed")
+    return Notice(status, "{error}", error=" ".join(str(error).split()))
 
 
 @dataclass(frozen=True, eq=False)

@@ -71,7 +71,7 @@ class SweepSummary(Result):
         yield Paragraph(Notice("rows_shown", words, whole=whole, legend=layout.legend, **counts))
 
         yield Glossary("Switch points", [_switch_item(**switch) for switch in totals.switches])
-        if not totals.switches and len(design.names) == 1 and design.grid and layout.kind == "steady":
+        if not totals.switches and len(design.names) == 1 and design.grid and layout.kind != "cuts":
             is_game = "players" in layout.inputs
             yield Paragraph("Switch points are not sought in a game." if is_game else "No switch point was found.")
 

@@ -1,4 +1,4 @@
-"""The rows of a sweep: steady states chunk by chunk, and paths point by point."""
+"""The rows of a sweep: steady states chunk by chunk, and the base of those that go point by point."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -6,23 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from harvestopt.errors import InputError, SolveError, unknown
-from harvestopt.modeling.problem import pose
+from harvestopt.errors import InputError, SolveError
 from harvestopt.modeling.records import Problem
-from harvestopt.modeling.shocks import ignored
 from harvestopt.notices import Notice
-from harvestopt.optimization import solve
 from harvestopt.optimization.record import SolutionRecord
-from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import caveats
 from harvestopt.solvers.compiled import Array
 from harvestopt.sweeps.continuation import extend_branches, fill_gaps
 from harvestopt.sweeps.layout import YearlyColumns
 from harvestopt.sweeps.multistart import SampledOptima, multistart
 from harvestopt.sweeps.parametric import ParametricProgram
-from harvestopt.sweeps.points import PointSet, failure
-from harvestopt.sweeps.records import Rows, Sweeper, SweepRequest
-from harvestopt.sweeps.rows import pattern_of, patterns, price_range, steady_columns
+from harvestopt.sweeps.paths import PathSweeper
+from harvestopt.sweeps.points import PointSet
+from harvestopt.sweeps.records import Rows, Sweeper, SweepRequest, failure
+from harvestopt.sweeps.rows import patterns, price_range, steady_columns
 from harvestopt.sweeps.switches import switches
 
 _ANCHORS = 16
@@ -133,29 +130,3 @@ class PointwiseSweeper:
         own = [notice for notice in result.notices if notice.code not in [each.code for each in self.notices]]
         loose = [price_range(name, *ends[0]) for name, ends in result.ranges.items() if ends[0, 0] < ends[0, 1]]
         return Rows(points, ["optimal"], numbers, [pattern], [(*own, *loose)])
-
-
-class PathSweeper(PointwiseSweeper, YearlyColumns):
-    """Each point has a search of its own, on models that are compiled once."""
-
-    kind = "path"
-
-    def __init__(self, request: SweepRequest) -> None:
-        super().__init__(request)
-        self.compiled, self.end = dict[Any, Any](), request.options.get("end") or "infinite"
-        problem = pose(request.spec, request.regime)
-        self.years, spec = Study(problem, request.settings).check_years(request.options.get("years")), problem.spec
-        self.notices = tuple(ignored(spec))
-        if self.end not in solve.ENDS:
-            raise InputError(unknown("end", self.end, solve.ENDS))
-        prices = [*(stock.price for stock in spec.stocks.values()), *(rule.price for rule in problem.rules)]
-        final = [f"{name}.final" for name in spec.stocks]
-        self.columns = ("objective", "present_value", *spec.stocks, *spec.controls, *spec.quantities, *prices, *final)
-
-    def solved(self, problem: Problem) -> tuple[SolutionRecord, Mapping[str, Any], str]:
-        study = Study(problem, self.request.settings, self.compiled)
-        result = solve.path(study, self.years, self.end)
-        figures = dict(result.final_prices) | {name: row[0] for name, row in {**result.values, **result.prices}.items()}
-        figures |= {f"{name}.final": stock for name, stock in result.final_stocks.items()}
-        low, high = (bound[study.transition.n :] for bound in study.transition.bounds(0))
-        return result, figures, pattern_of(problem, low, high, result.values)

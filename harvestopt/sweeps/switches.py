@@ -1,5 +1,6 @@
 """Locate the values of one parameter at which the harvest pattern changes, or the stocks jump."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -19,8 +20,13 @@ _PARTS = 16
 def switches(pointset: PointSet, names: list[str]) -> tuple[Switch, ...]:
     """`pointset` is one solved line, in rising order, and `names` are the patterns of its optima."""
     span = np.ptp(pointset.program.request.design.axes[0])
+    return merged(_within(pointset, np.array(names), span), span)
+
+
+def merged(switches: Iterable[Switch], span: float) -> tuple[Switch, ...]:
+    """In order, and with those that coincide in a range of some `span` as one."""
     found: list[Switch] = []
-    for switch in sorted(_within(pointset, np.array(names), span), key=lambda switch: switch.value):
+    for switch in sorted(switches, key=lambda switch: switch.value):
         # Where two patterns tie, every mixture of them does too.
         if found and switch.value - found[-1].value < 1e-6 * span:
             last = found.pop()

@@ -1,0 +1,29 @@
+"""What a problem is apart from its numbers. Problems of one structure can share all that is compiled."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from harvestopt.modeling.records import Expr, Problem
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Equal for problems that differ only in their parameters' values and their initial stocks."""
+
+    key: tuple[Any, ...]
+    problem: Problem = field(compare=False)
+    """One of them. It keeps in use the ids in the key."""
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Structure":
+        """That of a `problem`."""
+        spec = problem.spec
+        stocks = [(id(s.symbol), s.price, *map(_identity, (s.next, *s.bounds))) for s in spec.stocks.values()]
+        rules = [(r.name, r.price, r.sense, r.years, _identity(r.left), _identity(r.right)) for r in problem.rules]
+        parameters = tuple(id(each.symbol) for each in spec.parameters.values())
+        whole = (id(spec.controls), id(spec.quantities), problem.regime, _identity(spec.discount), parameters)
+        return cls((*whole, tuple(stocks), tuple(rules)), problem)
+
+
+def _identity(expr: Expr | None) -> tuple[str, float | None]:
+    return ("number", expr) if expr is None or isinstance(expr, int | float) else ("id", id(expr))

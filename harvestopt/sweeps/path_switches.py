@@ -1,0 +1,93 @@
+"""Locate the values of one parameter at which the best plan jumps, or its first year's pattern changes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from harvestopt.optimization.continuation import are_same, can_follow, gap
+from harvestopt.optimization.tolerances import BASIN, BETTER, JUMP
+from harvestopt.sweeps.path_points import PathFinder, Solved
+from harvestopt.sweeps.path_rows import first_pattern
+from harvestopt.sweeps.records import Switch
+
+_NARROW = 1e-6
+Bracket = tuple[Solved, Solved]
+
+
+@dataclass
+class Bisection:
+    """Between two rows. Both plans are followed to the middle, and the better one takes the place of its end.
+
+    A global search then confirms each jump, or finds a better branch between the two.
+    """
+
+    finder: PathFinder
+    searches: int = 6
+    halvings: int = 200
+    """How many of each are left."""
+
+    def switches(self, low: Solved, high: Solved) -> Iterator[Switch]:
+        """Those between two neighbouring rows."""
+        if not (low.plan and high.plan and (can_follow(low.plan) or can_follow(high.plan))):
+            return
+        joined = low.on_branch or high.on_branch or self.finder.are_joined(low, high)
+        for below, above in self.confirmed(low, high, joined=joined):
+            name, value = self.finder.request.design.names[0], (below.place + above.place) / 2
+            jump = self._jumps(below, above, self.finder.years)
+            yield Switch(name, value, first_pattern(below.solved), first_pattern(above.solved), jump)
+
+    def confirmed(self, low: Solved, high: Solved, *, joined: bool = False) -> list[Bracket]:
+        """The two sides of each switch between two points, which may be known to be `joined` by one branch."""
+        found = []
+        for sides in list(self._brackets(low, high, joined)):
+            if gap(self.finder.study(sides[0].point), sides[0].solved, sides[1].solved) > JUMP:
+                worse = min(sides, key=_merit)
+                if not (best := self._searched(worse)).plan:
+                    continue
+                if worse.solved.shortfall(best.solved.worth) > BETTER:
+                    return self.confirmed(low, best) + self.confirmed(best, high)
+            found.append(sides)
+        return found
+
+    def _jumps(self, below: Solved, above: Solved, years: int) -> bool:
+        stocks = (each.solved.optimum.trajectory.stocks[: years + 1] for each in (below, above))
+        return self.finder.study(below.point).distance(*stocks) > JUMP
+
+    def _brackets(self, low: Solved, high: Solved, joined: bool) -> Iterator[Bracket]:
+        if not (low.plan and high.plan) or (joined and first_pattern(low.plan) == first_pattern(high.plan)):
+            return
+        span = np.ptp(self.finder.request.design.axes[0])
+        if high.place - low.place <= _NARROW * max(abs(high.place), 1e-2 * span):
+            yield low, high
+        elif self.halvings:
+            self.halvings -= 1
+            middle, from_low, from_high = self._middle(low, high, joined)
+            yield from self._brackets(low, middle, from_low)
+            yield from self._brackets(middle, high, from_high)
+
+    def _middle(self, low: Solved, high: Solved, joined: bool) -> tuple[Solved, bool, bool]:
+        """The best known plan in the middle, and whether it is on the branch of each end."""
+        point = (low.point + high.point) / 2
+        one = self.finder.followed(point, low)
+        if joined and self._leads(low, one, one) and self._leads(high, one, one):
+            return one, True, True
+        other = self.finder.followed(point, high)
+        best = max(one, other, key=_merit)
+        best = best if best.plan else self._searched(best)
+        return best, self._leads(low, one, best), self._leads(high, other, best)
+
+    def _searched(self, known: Solved) -> Solved:
+        self.searches -= 1
+        return self.finder.searched(known.point) if self.searches >= 0 else Solved(known.point)
+
+    def _leads(self, end: Solved, followed: Solved, best: Solved) -> bool:
+        """Whether the plan of an `end`, as it was `followed` to the middle, is the `best` there, and still close."""
+        if not (followed.plan and best.plan):
+            return False
+        study = self.finder.study(best.point)
+        return are_same(study, followed.plan, best.plan) and gap(study, end.solved, best.plan) < BASIN
+
+
+def _merit(each: Solved) -> tuple[float, float]:
+    return (each.plan.worth, each.plan.optimum.value) if each.plan else (-np.inf, 0)

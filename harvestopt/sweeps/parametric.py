@@ -20,15 +20,14 @@ from harvestopt.kkt.curvature import TOLERANCE, attracts, curvature
 from harvestopt.kkt.newton import newton
 from harvestopt.kkt.system import Conditions, State
 from harvestopt.modeling.records import Problem
-from harvestopt.optimization.cache import Cache
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, solve_locally
 from harvestopt.optimization.multistart import ranking
-from harvestopt.optimization.study import Study
 from harvestopt.solvers.compiled import Array, Indices, Mask, call
 from harvestopt.solvers.request import Scales
 from harvestopt.solvers.translate import translate
 from harvestopt.sweeps.records import SweepRequest
+from harvestopt.sweeps.studies import Studies
 
 _REMEMBERED = 20_000
 """The most points whose conserved totals are kept: those of a few chunks."""
@@ -85,9 +84,9 @@ class ParametricProgram:
     """One compiled steady state, at any values of the varied parameters."""
 
     def __init__(self, request: SweepRequest) -> None:
-        self.request, self.compiled = request, Cache()
+        self.request, self.study = request, Studies(request)
         names, first = request.design.names, request.design.points(np.zeros(1, dtype=np.intp))[0]
-        self.base = Study(request.posed(first), request.settings, self.compiled)
+        self.base = self.study(first)
         self.instance, spec = self._for_all_points(), self.base.problem.spec
         self.has_choice = bool(self.base.transition.k)
         parameters = list(spec.parameters.values())
@@ -120,7 +119,7 @@ class ParametricProgram:
         totals, names = list(base.totals), switches(base.problem)
         for point in np.unique(points, axis=0):
             with suppress(InputError):
-                problem = self.request.posed(point)
+                problem = self.study.problem(point)
                 totals, names = [*totals, *self._totals_of(problem)], names | switches(problem)
         if places(totals) == places(base.totals) and names == switches(base.problem):
             return base.cycle(1)
@@ -139,17 +138,14 @@ class ParametricProgram:
                 self._totals.clear()
             problem = self.base.problem
             with suppress(InputError):
-                problem = self.request.posed(point)
+                problem = self.study.problem(point)
             pairs = total_values(self.instance.own, self._totals_of(problem), problem.delta)
             self._totals[key] = [number for _, number in pairs]
         return self._totals[key]
 
     def _retuned(self, point: Array) -> Instance:
-        problem = self.request.posed(point)
+        problem = self.study.problem(point)
         return self.instance.retuned(problem, self._totals_of(problem) if len(self._total_slots) else ())
-
-    def study(self, point: Array) -> Study:
-        return Study(self.request.posed(point), self.request.settings, self.compiled)
 
     def parameters(self, points: Array) -> tuple[Array, Array]:
         """Every parameter in the long run, and the discount rate."""

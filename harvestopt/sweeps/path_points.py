@@ -2,25 +2,23 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from harvestopt.errors import InputError, SolveError
-from harvestopt.modeling.problem import pose, reposed
 from harvestopt.modeling.records import Problem
-from harvestopt.modeling.settings import with_parameters
 from harvestopt.notices import Notice
 from harvestopt.optimization import solve
-from harvestopt.optimization.cache import Cache
 from harvestopt.optimization.continuation import are_same, between, can_confirm, followed, gap, is_best
+from harvestopt.optimization.long_run import best_first_stage
 from harvestopt.optimization.record import SearchSummary
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.terminal import Plan
 from harvestopt.optimization.tolerances import BASIN, JUMP
 from harvestopt.solvers.compiled import Array
-from harvestopt.sweeps.records import SweepRequest, failure
+from harvestopt.sweeps.records import failure
+from harvestopt.sweeps.studies import Studies
 
 _STEEP = 4
 """A step between neighbours may be a jump if it is this many times as steep as the mean."""
@@ -53,30 +51,16 @@ class PathFinder:
 
     Parameters
     ----------
-    request : SweepRequest
-        The model and the varied parameters.
+    study : Studies
+        Those of the request.
     years : int
-        How many are reported.
+        How many are reported. With 0, an endless plan is solved only for long enough to show its long run.
     end : str
         As for `path`.
-    compiled : Cache, optional
-        What is compiled already.
     """
 
-    def __init__(self, request: SweepRequest, years: int, end: str, compiled: Cache | None = None) -> None:
-        self.request, self.years, self.end, self._compiled = request, years, end, compiled or Cache()
-
-    @cached_property
-    def _problem(self) -> Problem:
-        return pose(self.request.spec, self.request.regime)
-
-    def _posed(self, point: Array) -> Problem:
-        values = dict(zip(self.request.design.names, point.tolist(), strict=True))
-        return reposed(self._problem, with_parameters(self.request.spec, values))
-
-    def study(self, point: Array) -> Study:
-        """That of a `point`. Raises InputError if its values make no sense together."""
-        return Study(self._posed(point), self.request.settings, self._compiled)
+    def __init__(self, study: Studies, years: int, end: str) -> None:
+        self.study, self.request, self.years, self.end = study, study.request, years, end
 
     def searched(self, point: Array, near: Iterable[Solved] = ()) -> Solved:
         """By the whole search of `path`, unless the plan of a point `near` leads to one that is surely the best."""
@@ -87,7 +71,9 @@ class PathFinder:
                     return Solved(
                         point, replace(plan, search=SearchSummary(method=plan.search.method, sufficient=True))
                     )
-            return Solved(point, solve.best_plan(study, self.years, self.end))
+            return Solved(
+                point, solve.best_plan(study, self.years, self.end) if self.years else best_first_stage(study)
+            )
         except (InputError, SolveError) as error:
             return Solved(point, failure=failure(error))
 
@@ -123,7 +109,7 @@ class PathFinder:
         if not (gap(study, left.plan, right.plan) < BASIN and self.are_joined(left, right)):
             return None
         try:
-            problems = list(map(self._posed, points))
+            problems = list(map(self.study.problem, points))
         except InputError:
             return None
         line = self._continued(study, left, points, problems, right)

@@ -10,6 +10,7 @@ from harvestopt.kkt.multipliers import Multipliers, line_ranges
 from harvestopt.kkt.system import State
 from harvestopt.notices import Notice
 from harvestopt.optimization import solve
+from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.prices import direction, priced_within
 from harvestopt.optimization.summary import values_of
 from harvestopt.optimization.terminal import Plan
@@ -36,11 +37,11 @@ class Row(NamedTuple):
         return (*self.notices, *(price_range(name, *ends) for name, ends in self.ranges.items()))
 
 
-def first_pattern(plan: Plan) -> str:
-    """That of a `plan`'s first year."""
-    instance, conditions = plan.optimum.instance, plan.optimum.state.conditions
+def first_pattern(optimum: Optimum) -> str:
+    """That of an `optimum`'s first year."""
+    instance, conditions = optimum.instance, optimum.state.conditions
     low, high = conditions.low[instance.controls[0]], conditions.high[instance.controls[0]]
-    return pattern_of(instance.frame.problem, low, high, values_of(plan.optimum, 1))
+    return pattern_of(instance.frame.problem, low, high, values_of(optimum, 1))
 
 
 def rows_of(finder: PathFinder, line: Sequence[Solved]) -> Iterator[Row]:
@@ -65,7 +66,7 @@ def _in_full(finder: PathFinder, solved: Solved) -> Row:
     figures |= {name: row[0] for name, row in {**result.values, **result.prices}.items()}
     figures |= {f"{name}.final": stock for name, stock in result.final_stocks.items()}
     ranges = {name: ends[0] for name, ends in result.ranges.items() if ends[0, 0] < ends[0, 1]}
-    return Row(figures, first_pattern(solved.solved), result.notices, ranges)
+    return Row(figures, first_pattern(solved.solved.optimum), result.notices, ranges)
 
 
 def _of_run(finder: PathFinder, points: Sequence[Solved], state: State) -> list[Row]:

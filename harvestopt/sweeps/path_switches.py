@@ -6,7 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from harvestopt.optimization.continuation import are_same, can_follow, gap
+from harvestopt.optimization.study import Study
+from harvestopt.optimization.terminal import Plan
 from harvestopt.optimization.tolerances import BASIN, BETTER, JUMP
+from harvestopt.solvers.compiled import Array
 from harvestopt.sweeps.path_points import PathFinder, Solved
 from harvestopt.sweeps.path_rows import first_pattern
 from harvestopt.sweeps.records import Switch
@@ -32,30 +35,45 @@ class Bisection:
         if not (low.plan and high.plan and (can_follow(low.plan) or can_follow(high.plan))):
             return
         joined = low.on_branch or high.on_branch or self.finder.are_joined(low, high)
-        for below, above in self.confirmed(low, high, joined=joined):
-            name, value = self.finder.request.design.names[0], (below.place + above.place) / 2
-            jump = self._jumps(below, above, self.finder.years)
-            yield Switch(name, value, first_pattern(below.solved), first_pattern(above.solved), jump)
+        yield from self.located(low, high, joined=joined)
 
-    def confirmed(self, low: Solved, high: Solved, *, joined: bool = False) -> list[Bracket]:
-        """The two sides of each switch between two points, which may be known to be `joined` by one branch."""
+    def located(self, low: Solved, high: Solved, *, joined: bool = False) -> Iterator[Switch]:
+        """Those between two points, which may be known to be `joined` by one branch."""
+        for below, above in self._confirmed(low, high, joined=joined):
+            name, value = self.finder.request.design.names[0], (below.place + above.place) / 2
+            jump = self._jumps(below, above)
+            yield Switch(name, value, self.pattern(below.solved), self.pattern(above.solved), jump)
+
+    def pattern(self, plan: Plan) -> str:
+        """What is reported of a `plan`'s controls."""
+        return first_pattern(plan.optimum)
+
+    def reported(self, plan: Plan) -> Array:
+        """The stocks that are reported of a `plan`."""
+        return plan.optimum.trajectory.stocks[: self.finder.years + 1]
+
+    def gap(self, study: Study, one: Plan, other: Plan) -> float:
+        """How far apart two plans are."""
+        return gap(study, one, other)
+
+    def _confirmed(self, low: Solved, high: Solved, *, joined: bool = False) -> list[Bracket]:
+        """The two sides of each switch."""
         found = []
         for sides in list(self._brackets(low, high, joined)):
-            if gap(self.finder.study(sides[0].point), sides[0].solved, sides[1].solved) > JUMP:
+            if self.gap(self.finder.study(sides[0].point), sides[0].solved, sides[1].solved) > JUMP:
                 worse = min(sides, key=_merit)
                 if not (best := self._searched(worse)).plan:
                     continue
                 if worse.solved.shortfall(best.solved.worth) > BETTER:
-                    return self.confirmed(low, best) + self.confirmed(best, high)
+                    return self._confirmed(low, best) + self._confirmed(best, high)
             found.append(sides)
         return found
 
-    def _jumps(self, below: Solved, above: Solved, years: int) -> bool:
-        stocks = (each.solved.optimum.trajectory.stocks[: years + 1] for each in (below, above))
-        return self.finder.study(below.point).distance(*stocks) > JUMP
+    def _jumps(self, below: Solved, above: Solved) -> bool:
+        return self.finder.study(below.point).distance(self.reported(below.solved), self.reported(above.solved)) > JUMP
 
     def _brackets(self, low: Solved, high: Solved, joined: bool) -> Iterator[Bracket]:
-        if not (low.plan and high.plan) or (joined and first_pattern(low.plan) == first_pattern(high.plan)):
+        if not (low.plan and high.plan) or (joined and self.pattern(low.plan) == self.pattern(high.plan)):
             return
         span = np.ptp(self.finder.request.design.axes[0])
         if high.place - low.place <= _NARROW * max(abs(high.place), 1e-2 * span):
@@ -86,7 +104,8 @@ class Bisection:
         if not (followed.plan and best.plan):
             return False
         study = self.finder.study(best.point)
-        return are_same(study, followed.plan, best.plan) and gap(study, end.solved, best.plan) < BASIN
+        same = self.gap(study, followed.plan, best.plan) < JUMP or are_same(study, followed.plan, best.plan)
+        return same and self.gap(study, end.solved, best.plan) < BASIN
 
 
 def _merit(each: Solved) -> tuple[float, float]:

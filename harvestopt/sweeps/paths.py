@@ -15,6 +15,7 @@ from harvestopt.sweeps.path_points import PathFinder, Solved
 from harvestopt.sweeps.path_rows import rows_of
 from harvestopt.sweeps.path_switches import Bisection
 from harvestopt.sweeps.records import FEW, Rows, SweepRequest, Switch
+from harvestopt.sweeps.studies import Studies
 from harvestopt.sweeps.switches import merged
 
 _GAPS = 16
@@ -38,7 +39,7 @@ class PathSweeper(YearlyColumns):
         years = study.check_years(request.options.get("years"))
         if end not in solve.ENDS:
             raise InputError(unknown("end", end, solve.ENDS))
-        self.design, self.finder, self.notices = design, PathFinder(request, years, end), tuple(ignored(spec))
+        self.design, self.finder, self.notices = design, PathFinder(Studies(request), years, end), tuple(ignored(spec))
         prices = [*(stock.price for stock in spec.stocks.values()), *(rule.price for rule in problem.rules)]
         final = [f"{name}.final" for name in spec.stocks]
         self.columns = ("objective", "present_value", *spec.stocks, *spec.controls, *spec.quantities, *prices, *final)

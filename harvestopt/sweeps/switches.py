@@ -6,10 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from harvestopt.errors import SolveError
+from harvestopt.optimization.local_solve import Optimum
+from harvestopt.optimization.study import Study
+from harvestopt.optimization.terminal import Plan
 from harvestopt.optimization.tolerances import JUMP, NEAR
 from harvestopt.solvers.compiled import Array, Indices
 from harvestopt.sweeps.continuation import fill_gaps
 from harvestopt.sweeps.parametric import Optima, ParametricProgram
+from harvestopt.sweeps.path_points import PathFinder
+from harvestopt.sweeps.path_rows import first_pattern
+from harvestopt.sweeps.path_switches import Bisection
 from harvestopt.sweeps.points import PointSet
 from harvestopt.sweeps.records import Switch
 from harvestopt.sweeps.rows import patterns
@@ -60,21 +67,64 @@ def _within(pointset: PointSet, names: Any, span: float, narrowed: bool = False)
             name = program.request.design.names[0]
             found.append(Switch(name, (low + high) / 2, str(names[i]), str(names[i + 1]), bool(steps[i] > JUMP)))
         else:
-            found += _narrowed(pointset, best.at[i : i + 2], span)
+            ends = best.at[i : i + 2]
+            followed = _by_following(pointset, ends) if costly and not narrowed else []
+            found += followed or _narrowed(pointset, ends, span)
     return found
+
+
+class _LongRunBisection(Bisection):
+    """Plans differ only by the steady states that they lead to."""
+
+    def pattern(self, plan: Plan) -> str:
+        return first_pattern(self._rest(plan))
+
+    def reported(self, plan: Plan) -> Array:
+        return self._rest(plan).trajectory.stocks
+
+    def gap(self, study: Study, one: Plan, other: Plan) -> float:
+        return study.distance(self.reported(one), self.reported(other))
+
+    def _rest(self, plan: Plan) -> Optimum:
+        if not (plan.terminal and plan.settles and plan.terminal.period == 1):
+            raise SolveError("The plan leads to no steady state.")
+        return plan.terminal.optimum
+
+
+def _by_following(pointset: PointSet, ends: Indices) -> list[Switch]:
+    """Where the paths to two steady states are worth the same. Empty unless that accounts for the whole change."""
+    program = pointset.program
+    sides = pointset.reported[np.isin(pointset.reported.at, ends)]
+    if not program.has_choice or _is_fading(pointset, ends):
+        return []
+    finder = PathFinder(program.study, 0, "infinite")
+    bisection = _LongRunBisection(finder)
+    try:
+        found = list(bisection.located(*(finder.searched(point) for point in pointset.points[ends])))
+    except SolveError:
+        return []
+    first, last = patterns(program, pointset.points, sides)
+    linked = [first, *(switch.above for switch in found)] == [*(switch.below for switch in found), last]
+    return found if linked and bisection.searches >= 0 and bisection.halvings else []
+
+
+def _is_fading(pointset: PointSet, ends: Indices) -> bool:
+    """Whether the stocks are gone at one of the `ends`, and nearly so at the other."""
+    program, sides = pointset.program, pointset.reported[np.isin(pointset.reported.at, ends)]
+    nearly_gone = (program.stocks(sides) <= NEAR * program.study(pointset.points[ends[0]]).sizes.stocks).all()
+    return bool(nearly_gone and program.is_extinct(sides).sum() == 1)
 
 
 def _narrowed(pointset: PointSet, ends: Indices, span: float) -> list[Switch]:
     """If a state that is nearly gone runs into extinction with no jump, continuation finds where, with no path."""
-    program, best = pointset.program, pointset.reported
+    program = pointset.program
 
     def search(by_paths: bool) -> list[Switch]:
         finer = _finer(pointset, ends, by_paths)
         return _within(finer, np.array(patterns(program, finer.points, finer.reported)), span, True)
 
-    by_paths, sides = bool(pointset.history_dependent[ends].any()), best[np.isin(best.at, ends)]
-    nearly_gone = (program.stocks(sides) <= NEAR * program.study(pointset.points[ends[0]]).sizes.stocks).all()
-    if by_paths and nearly_gone and program.is_extinct(sides).sum() == 1:
+    by_paths = bool(pointset.history_dependent[ends].any())
+    if by_paths and _is_fading(pointset, ends):
         found = search(by_paths=False)
         if found and not any(switch.jump for switch in found):
             return found

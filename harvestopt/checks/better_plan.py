@@ -9,6 +9,8 @@ from harvestopt.conditions.point import SolutionPoint, evidence_of
 from harvestopt.optimization.global_search import GlobalSearch
 from harvestopt.optimization.paths import held_quantities
 from harvestopt.optimization.replies import Reply, replies_to
+from harvestopt.optimization.study import Study
+from harvestopt.solvers.compiled import Array
 from harvestopt.wording import listed
 
 CHECK = "No better plan"
@@ -30,7 +32,7 @@ def no_better_plan(point: SolutionPoint) -> Finding:
         return Finding(CHECK, notes=("No optimal path from the initial stocks ends here.",))
     frame, trajectory = plan.optimum.instance.frame, plan.optimum.trajectory
     years = frame.years if frame.end == "free" else None
-    search = GlobalSearch(point.study, [trajectory.stocks], years, frame.final, held_quantities(plan.optimum), _SEED)
+    search = _search(point.study, trajectory.stocks, held_quantities(plan.optimum), years, frame.final)
     rivals = [*search.dynamic_programming(), *search.simple_policies(1), search.improved(trajectory)]
     best = max(filter(None, rivals), key=lambda rival: rival.worth)
     if not np.isfinite(best.worth):
@@ -40,6 +42,19 @@ def no_better_plan(point: SolutionPoint) -> Finding:
     what = "is worth" if years or problem.delta else "gains, each year in the long run,"
     note = f"By {best.source}, a feasible plan was found that {what} {best.worth:,.7g}, against {reported:,.7g}."
     return Finding(CHECK, excess, TOLERANCE, notes=(note,) * (excess > TOLERANCE))
+
+
+def _search(
+    study: Study, stocks: Array, given: Array | None, years: int | None = None, final: int | None = None
+) -> GlobalSearch:
+    """One whose grid covers some rows of `stocks`. A regime's steady state and its path share it where they can."""
+    known = study.found.pop(("check", years, final), None) if given is None else None
+    if isinstance(known, GlobalSearch) and ((known.box[0] <= stocks) & (stocks <= known.box[1])).all():
+        return known
+    search = GlobalSearch(study, [stocks], years, final, given, _SEED)
+    if given is None:
+        study.found["check", years, final] = search
+    return search
 
 
 def no_player_gains(point: SolutionPoint) -> Finding:
@@ -64,7 +79,7 @@ def _no_better_long_run(point: SolutionPoint) -> Finding:
     given = held_quantities(optimum)
     if given is not None and point.years > 1:
         return Finding(CHECK, notes=("A cycle in which quantities are given is checked through its path.",))
-    best = GlobalSearch(point.study, [optimum.trajectory.stocks], given=given, seed=_SEED).sustained(point.years)
+    best = _search(point.study, optimum.trajectory.stocks, given).sustained(point.years)
     if not np.isfinite(best):
         return Finding(CHECK, notes=("No simulated plan came to rest.",))
     excess = max(best - reported, 0) / (abs(reported) + 1e-3 * optimum.scales.gain)

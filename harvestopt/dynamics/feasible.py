@@ -1,6 +1,6 @@
 """The controls that are feasible at given stocks: their range, and the projection on them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -189,36 +189,34 @@ class FeasibleSet:
         # By column, since NumPy is slow along a short last axis.
         stocks, controls = np.asfortranarray(stocks), np.asfortranarray(controls).clip(low, high)
         after, gain, excess = self._evaluate(stocks, controls, year)
-        violation, rows = np.zeros(len(stocks)), np.arange(len(stocks))
-        parameters = self.parameters(year)
+        violation, rows, size = np.zeros(len(stocks)), np.arange(len(stocks)), np.zeros_like(excess)
+        constraints, parameters = self.constraints, self.parameters(year)
         for turn in range(_PROJECTIONS + 1):
-            excess = np.where((excess > 0) | self.constraints.equalities, excess, 0)
-            broken = excess.any(axis=1)
+            # What the last projection left may be far less than rounding, which needs no new slopes to tell.
+            counted = ((excess > 0) | constraints.equalities) & ~(np.abs(excess) < 1e-3 * ROUNDING * size)
+            excess = np.where(counted, excess, 0)
+            broken = np.flatnonzero(excess.any(axis=1))
             before = violation[rows[broken]]
-            violation[rows], rows, excess = 0, rows[broken], excess[broken]
+            violation[rows], rows, excess = 0, rows[broken], _rows(excess, broken)
             if not len(rows):
                 break
-            terms, slopes = call(self.constraints.slopes, stocks[rows], controls[rows], *parameters)
+            x, u = _rows(stocks, rows), _rows(controls, rows)
+            terms, slopes = call(constraints.slopes, x, u, *parameters)
             size = np.where(np.isfinite(terms), terms, 0) + np.abs(excess)
             excess = np.where(np.abs(excess) > ROUNDING * size, excess / size, 0)
             violation[rows] = np.abs(excess).max(axis=1)
             if turn == _PROJECTIONS:
                 break
-            spans = self.spans(stocks[rows], year)
-            step = spans * self._newton_step(
-                excess,
-                slopes * spans[:, self.constraints.columns] / size[:, self.constraints.rows],
-                controls[rows],
-                low,
-                high,
-            )
+            spans = self.spans(x, year)
+            slopes = slopes * spans[:, constraints.columns] / size[:, constraints.rows]
+            step = self._newton_step(excess, slopes, u, low, high) * spans
             # Where the violation hardly falls, no control is feasible.
-            moving = step.any(axis=1) & ((violation[rows] < 0.9 * before) | (turn < 2))
-            rows = rows[moving]
-            if not len(rows):
+            moving = np.flatnonzero(step.any(axis=1) & ((violation[rows] < 0.9 * before) | (turn < 2)))
+            if not len(moving):
                 break
-            controls[rows] = (controls[rows] + step[moving]).clip(low, high)
-            after[rows], gain[rows], excess = self._evaluate(stocks[rows], controls[rows], year)
+            rows, size, u = rows[moving], _rows(size, moving), _rows(u + step, moving).clip(low, high)
+            controls[rows] = u
+            after[rows], gain[rows], excess = self._evaluate(_rows(x, moving), u, year)
         if (undefined := ~np.isfinite(gain + after.sum(axis=1))).any():
             violation[undefined], gain[undefined], after[undefined] = 1, 0, stocks[undefined]
         return Move(controls, self._without_rounding(stocks, controls, after, year), gain, violation)
@@ -267,10 +265,24 @@ class FeasibleSet:
             pushes > 0, (controls <= low)[:, self.constraints.columns], (controls >= high)[:, self.constraints.columns]
         )
         slopes = np.where(blocked | (pushes == 0) | ~np.isfinite(slopes), 0, slopes)
-        lengths = slopes**2 @ self.constraints.by_row
+        lengths = (self.constraints.by_row.T @ slopes.T**2).T
         steps = np.where(slopes == 0, 0, -(excess / lengths)[:, self.constraints.rows] * slopes)
         steps = np.where(np.isfinite(steps), steps, 0)
-        return np.asarray(steps @ self.constraints.by_column / np.maximum((steps != 0) @ self.constraints.by_column, 1))
+        by_column = self.constraints.by_column.T
+        return np.asarray(by_column @ steps.T / np.maximum(by_column @ (steps.T != 0), 1)).T
+
+    def moves(self, policy: SharePolicy, stocks: Array, years: range, sampler: Sampler | None = None) -> Iterator[Move]:
+        """The `years` of a batch one by one, of which none is kept. The other arguments are those of `run`."""
+        for year in years:
+            move = self.move(stocks, self.controls(stocks, policy(year, stocks), year), year)
+            if self.shocks and sampler:
+                drawn = self.shocks.draw(year, sampler)
+                move = self._tested(stocks, self.realized(stocks, move, year, drawn), year, drawn)
+            elif not sampler and len(rows := np.flatnonzero(move.violation >= 1)):
+                # A gain that is undefined stays so in a trajectory.
+                move.gain[rows] = self.transition.step(stocks[rows], move.controls[rows], year).gain
+            yield move
+            stocks = move.after
 
     def run(
         self, policy: SharePolicy, stocks: Array, years: int, first: int = 0, sampler: Sampler | None = None
@@ -279,17 +291,13 @@ class FeasibleSet:
 
         With a `sampler`, the shocks are drawn. Otherwise they stay at their means.
         """
-        history, moves = [stocks], list[Move]()
-        for year in range(first, first + years):
-            now = history[-1]
-            move = self.move(now, self.controls(now, policy(year, now), year), year)
-            if self.shocks and sampler:
-                drawn = self.shocks.draw(year, sampler)
-                move = self._tested(now, self.realized(now, move, year, drawn), year, drawn)
-            elif not sampler and len(rows := np.flatnonzero(move.violation >= 1)):
-                # A gain that is undefined stays so in a trajectory.
-                move.gain[rows] = self.transition.step(now[rows], move.controls[rows], year).gain
-            history.append(move.after)
-            moves.append(move)
-        controls, _, gains, violations = (np.array(part) for part in zip(*moves, strict=True))
-        return Trajectory(np.array(history), controls, gains=gains), violations
+        history, controls = np.empty((years + 1, *stocks.shape)), np.empty((years, len(stocks), self.transition.k))
+        history[0], (gains, violations) = stocks, np.empty((2, years, len(stocks)))
+        for t, move in enumerate(self.moves(policy, history[0], range(first, first + years), sampler)):
+            controls[t], history[t + 1], gains[t], violations[t] = move
+        return Trajectory(history, controls, gains=gains), violations
+
+
+def _rows(table: Array, rows: Indices) -> Array:
+    """As `table[rows]`, but stored by column."""
+    return table.T.take(rows, axis=1).T

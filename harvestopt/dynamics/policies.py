@@ -29,11 +29,12 @@ def simple_schedules(years: int, controls: int, count: int, rng: np.random.Gener
 
     The mixtures spare some stages and take others whole, since optima differ in just that way.
     """
-    alike = np.repeat(_patterns(years)[..., None], controls, axis=2)
+    alike = _patterns(years)[..., None]
     if controls < 2:
-        return alike
+        return alike.repeat(controls, axis=2)
     mixtures = rng.choice(_LEVELS, (count, controls)) * (rng.random((count, controls)) < rng.random((count, 1)))
     mixtures[: 2 * controls] = np.concatenate([np.eye(controls), 0.3 * np.eye(controls)])[:count]
+    alike = np.broadcast_to(alike, (*alike.shape[:2], controls))
     return np.concatenate([alike, np.broadcast_to(mixtures, (years, count, controls))], axis=1)
 
 
@@ -60,12 +61,11 @@ def neighbours(shares: Array, count: int, rng: np.random.Generator, *, at_end: b
     Where the plan has a last year, they do so `at_end` too.
     """
     years, controls = shares.shape
-    together = np.stack([shares, *_retimed(shares, at_end)], axis=1)
-    patterns = _patterns(years)
-    moves = together.shape[1] * (controls > 1)
+    together, patterns = [shares, *_retimed(shares, at_end)], _patterns(years)
+    moves = len(together) * (controls > 1)
     each = moves + patterns.shape[1]
-    picks = rng.permutation(controls * each)[: max(count - together.shape[1], controls)]
-    alone = np.repeat(shares[:, None], len(picks), axis=1)
-    for i, (control, pick) in enumerate(zip(*np.divmod(picks, each), strict=True)):
-        alone[:, i, control] = together[:, pick, control] if pick < moves else patterns[:, pick - moves]
-    return np.concatenate([together, alone], axis=1)
+    picks = rng.permutation(controls * each)[: max(count - len(together), controls)]
+    schedules = np.stack([*together, *[shares] * len(picks)], axis=1)
+    for i, (control, pick) in enumerate(zip(*np.divmod(picks, each), strict=True), len(together)):
+        schedules[:, i, control] = together[pick][:, control] if pick < moves else patterns[:, pick - moves]
+    return schedules

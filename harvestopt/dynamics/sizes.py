@@ -1,5 +1,6 @@
 """The typical size of each stock and control, found by running the model."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,8 @@ from harvestopt.dynamics.transition import Transition
 from harvestopt.solvers.compiled import Array
 
 _POWERS = 10.0 ** np.arange(-20, 20.5, 0.5)
+_AT_ONCE = 16
+"""Controls that are sized in one batch."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +53,20 @@ def sizes_at(transition: Transition, stocks: Array) -> Sizes:
     span = np.where(high > low, high - low, np.maximum(np.abs(idle), 1))
     base = transition.step(stocks, idle)[0]
     sizes = np.empty(transition.k)
-    for j in range(transition.k):
-        amounts = np.minimum(_POWERS, span[j])
-        controls = np.tile(idle, (len(amounts), 1))
-        controls[:, j] += amounts * (1 if high[j] > idle[j] else -1)
-        after, gains, _ = transition.step(stocks, controls)
+    for j, amounts, after, gains in _pushed(transition, stocks, span):
         enough = np.flatnonzero((np.abs(after - base) > 0.5 * stocks).any(axis=1))
         best = np.nan_to_num(gains, nan=-np.inf).argmax()
         otherwise = span[j] if np.isfinite(span[j]) else amounts[best] if 0 < best < len(amounts) - 1 else 1.0
         sizes[j] = amounts[enough[0]] if len(enough) and enough[0] else otherwise
     return Sizes(stocks, sizes)
+
+
+def _pushed(transition: Transition, stocks: Array, span: Array) -> Iterator[tuple[int, Array, Array, Array]]:
+    """For each control: its number, amounts up to its `span`, and next year's stocks and the gain at each amount."""
+    idle, high = transition.idle(), transition.control_bounds()[1]
+    for first in range(0, transition.k, _AT_ONCE):
+        some = np.arange(first, min(first + _AT_ONCE, transition.k))
+        amounts, controls = np.minimum(_POWERS, span[some, None]), np.tile(idle, (len(some), len(_POWERS), 1))
+        controls[np.arange(len(some)), :, some] += amounts * np.where(high > idle, 1, -1)[some, None]
+        after, gains, _ = transition.step(stocks, controls.reshape(-1, transition.k))
+        yield from zip(some.tolist(), amounts, np.split(after, len(some)), np.split(gains, len(some)), strict=True)

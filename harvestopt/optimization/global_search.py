@@ -109,16 +109,32 @@ class GlobalSearch:
         self.simulated += count
         return self.feasible.run(policy, np.tile(self.transition.initial, (count, 1)), years)
 
-    @np.errstate(all="ignore")
     def _batch(self, schedules: Array) -> _Batch:
         runs, violations = self._run(lambda year, _: schedules[year], schedules.shape[1], len(schedules))
-        gains, rho = np.asarray(runs.gains), self.study.problem.rho
+        return _Batch(runs, violations, self._values(np.asarray(runs.gains), runs.stocks[-1]))
+
+    def _outcomes(self, schedules: Array) -> _Batch:
+        """As `_batch`, with only the last stocks and controls. With many of them, the others would fill the memory."""
+        count, years = schedules.shape[1], range(len(schedules))
+        gains, violations = np.empty((2, len(years), count))
+        moves = self.feasible.moves(
+            lambda year, _: schedules[year], np.tile(self.transition.initial, (count, 1)), years
+        )
+        for year, move in enumerate(moves):
+            gains[year], violations[year] = move.gain, move.violation
+        self.simulated += count
+        last = Trajectory(move.after[None], move.controls[None], gains=gains)
+        return _Batch(last, violations, self._values(gains, move.after))
+
+    @np.errstate(all="ignore")
+    def _values(self, gains: Array, final: Array) -> Array:
+        """Estimated present values, from the `gains` by year and run, and the `final` stocks."""
+        rho = self.study.problem.rho
         if self.years:
-            later = self.transition.salvage(runs.stocks[-1], self.years)
+            later = self.transition.salvage(final, self.years)
         else:
             later = gains[-min(60, len(gains) // 2) :].mean(axis=0) / max(1 - rho, 1e-4)
-        values = np.nan_to_num(rho ** np.arange(len(gains)) @ gains + rho ** len(gains) * later, nan=-np.inf)
-        return _Batch(runs, violations, values)
+        return np.asarray(np.nan_to_num(rho ** np.arange(len(gains)) @ gains + rho ** len(gains) * later, nan=-np.inf))
 
     def _candidate(self, runs: Trajectory, violations: Array, number: int, source: str) -> Candidate:
         gains = np.asarray(runs.gains)[:, number]
@@ -185,13 +201,15 @@ class GlobalSearch:
         found = None
         for _ in range(3):
             schedules = neighbours(shares, self.batch, self.rng, at_end=bool(self.years))
-            batch = self._batch(schedules)
+            batch = self._outcomes(schedules)
             best, size = batch.order[0], abs(batch.values[0]) + np.abs(np.asarray(batch.runs.gains)[:, 0]).max()
             if not batch.values[best] > batch.values[0] + BETTER * size:
                 break
-            found = self._candidate(batch.runs, batch.violations, best, "moving a plan's timing")
-            shares = schedules[:, best]
-        return found
+            found = shares = schedules[:, best].copy()
+        if found is None:
+            return None
+        runs, violations, _ = self._batch(found[:, None])
+        return self._candidate(runs, violations, 0, "moving a plan's timing")
 
     def _shares(self, trajectory: Trajectory, years: int) -> Array:
         stocks, controls = trajectory.stocks[:, None], trajectory.controls[:, None]

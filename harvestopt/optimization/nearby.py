@@ -10,9 +10,8 @@ import numpy as np
 
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import SolveError
-from harvestopt.kkt.curvature import TOLERANCE, curvature
-from harvestopt.kkt.newton import newton
 from harvestopt.modeling.records import Problem
+from harvestopt.optimization.continuation import refine_all
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, solve_locally
 from harvestopt.optimization.solve import best_plan
@@ -112,17 +111,13 @@ class Branch:
         blank, sizes = instance.point(starts[0]), self.study.sizes
         z = np.array([instance.point(start, blank) for start in starts])
         scales = instance.scales(sizes, z[len(z) // 2, : instance.program.n], p[len(z) // 2])
-        state, solved = newton(instance.conditions(p, scales), z, hold=hold)
-        if solved.any():
-            solved[solved] = curvature(state[solved]) <= TOLERANCE
+        refined = refine_all([instance] * len(z), p, z, scales, hold=hold)
         found: list[Optimum | None] = []
-        failures = 0
-        for i, start in enumerate(starts):
+        failures, is_extinct = 0, self.study.is_extinct
+        for i, (start, optimum) in enumerate(zip(starts, refined, strict=True)):
             # Extinction meets the conditions of most models, and Newton's method may fall into it.
-            lost = self.study.is_extinct(state.z[i, instance.stocks]) and not self.study.is_extinct(start.stocks)
-            if solved[i] and not lost:
-                one = state[np.array([i])]
-                outcome: object = Optimum(instance, replace(one, conditions=instance.conditions(p[i], scales)))
+            if optimum and (is_extinct(start.stocks) or not is_extinct(optimum.trajectory.stocks)):
+                outcome: object = optimum
             elif failures < _GIVE_UP or not failures % _GIVE_UP:
                 outcome = solve_locally(instance, start, sizes, p[i], 1e-4, patient=False)
             else:

@@ -7,8 +7,7 @@ from math import ceil, log
 import numpy as np
 
 from harvestopt.dynamics.trajectory import Trajectory
-from harvestopt.kkt.curvature import TOLERANCE, curvature
-from harvestopt.kkt.newton import newton
+from harvestopt.optimization.continuation import refine_all
 from harvestopt.optimization.global_search import FINE
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, solve_locally
@@ -78,20 +77,17 @@ def _solved(study: Study, instance: Instance, stocks: Array, starts: Sequence[St
     z = np.array([instance.point(start) for start in begun])
     middle = len(z) // 2
     scales = instance.scales(study.sizes, z[middle, :n], p[middle])
-    state, solved = newton(instance.conditions(p, scales), z)
-    if solved.any():
-        solved[solved] = curvature(state[solved]) <= TOLERANCE
     plans: list[Plan | None] = []
-    for i, (start, terminal) in enumerate(zip(begun, terminals, strict=True)):
-        found = Optimum(instance, instance.conditions(p[i], scales).at(state.z[i])) if solved[i] else None
+    optima = refine_all([instance] * len(z), p, z, scales)
+    for i, (start, terminal, found) in enumerate(zip(begun, terminals, optima, strict=True)):
         for barrier in (1e-5, 1e-9):
-            if found and np.isfinite(found.value) and study.distance(found.trajectory.stocks, start.stocks) < BASIN:
+            if found and study.distance(found.trajectory.stocks, start.stocks) < BASIN:
                 break
             outcome = solve_locally(instance, start, study.sizes, p[i], barrier, patient=False)
             if not isinstance(outcome, Optimum) or (found and abs(Plan(found).shortfall(outcome.value)) < BETTER):
                 break
             found = found if found and found.value > outcome.value else outcome
-        plans.append(Plan(found, terminal) if found and np.isfinite(found.value) else None)
+        plans.append(Plan(found, terminal) if found else None)
     return plans
 
 

@@ -6,6 +6,7 @@
 |---|---|
 | `pyomo`, `casadi` | The steady state under LOF, at COUNT prices from 40 to 400. |
 | `casadi_paths` | 30 years under OM with a free end, at COUNT prices from 60 to 100. The females are the final ones. |
+| `casadi_paths_primal` | The same, but each solve starts from the last stocks and rates alone, with IPOPT's defaults. |
 | `pyomo_path` | COUNT years of the endless path under OM. The females are those of year 50. |
 
 Each builds its model once, scales it, and starts every solve from the last answer.
@@ -75,8 +76,8 @@ def pyomo_path(count, price=75):
     yield price, pyo.value(sum(gains[:count])), model.x[50, 1].value
 
 
-def warm_started(problem, limits, start, prices):
-    """Each solve but the first also gets the last one's duals, and a barrier that leaves it where it is."""
+def warm_started(problem, limits, start, prices, duals=True):
+    """With `duals`, each later solve also gets the last duals, and a barrier that leaves it where it is."""
     import casadi as ca
 
     quiet = {"print_level": 0, "sb": "yes"}
@@ -89,7 +90,9 @@ def warm_started(problem, limits, start, prices):
     limits, start = {name: ca.DM(bound) for name, bound in limits.items()}, {"x0": start}
     for price in prices:
         found = solver(p=price, **start, **limits)
-        solver, start = later, {"x0": found["x"], "lam_x0": found["lam_x"], "lam_g0": found["lam_g"]}
+        start = {"x0": found["x"]}
+        if duals:
+            solver, start = later, start | {"lam_x0": found["lam_x"], "lam_g0": found["lam_g"]}
         yield price, -float(found["f"]), found["x"]
 
 
@@ -104,7 +107,7 @@ def casadi(count):
         yield value, objective, float(found[1])
 
 
-def casadi_paths(count, years=30):
+def casadi_paths(count, years=30, duals=True):
     import casadi as ca
 
     price, stocks = ca.SX.sym("price"), [INITIAL / K] * 3
@@ -117,11 +120,15 @@ def casadi_paths(count, years=30):
     problem = {"x": ca.vertcat(*variables), "p": price, "f": -value, "g": ca.vertcat(*rows)}
     limits = {"lbx": 0, "ubx": ([1] * 4 + [ca.inf] * 3) * years, "lbg": [0, 0, 0, -ca.inf] * years, "ubg": 0}
     start = ([0.3] * 4 + [0.5] * 3) * years
-    for each, objective, found in warm_started(problem, limits, start, spaced(60, 100, count)):
+    for each, objective, found in warm_started(problem, limits, start, spaced(60, 100, count), duals):
         yield each, objective, float(found[-2])
 
 
+def casadi_paths_primal(count):
+    return casadi_paths(count, duals=False)
+
+
 if __name__ == "__main__":
-    job = {each.__name__: each for each in (pyomo, casadi, pyomo_path, casadi_paths)}[sys.argv[1]]
+    job = {each.__name__: each for each in (pyomo, casadi, pyomo_path, casadi_paths, casadi_paths_primal)}[sys.argv[1]]
     for price, objective, females in job(int(sys.argv[2])):
         print(price, objective * MONEY, females * K)

@@ -5,6 +5,7 @@ It exits with 1 if the answers disagree or a process fails. A missed target is o
 
 import compileall
 import csv
+import json
 import os
 import shutil
 import subprocess
@@ -22,6 +23,8 @@ import click
 HERE = Path(__file__).resolve().parent
 HARVESTOPT = ("-m", "harvestopt")
 SWEEP = (*HARVESTOPT, "sweep", "moose", "--regime", "LOF")
+DISCOUNTED = ("moose", "--set", "delta=0.05")
+RELEASE_1 = "dd1cfcf"
 POINTS = 10_000
 ROUNDS = 5
 RIVALS = {"pyomo": (304, 100), "casadi": (POINTS, 5)}
@@ -37,10 +40,12 @@ class Run:
     output: str
 
 
-def measure(label, *arguments):
+def measure(label, *arguments, source=None):
+    """`source` is a folder with another version of harvestopt."""
     start = time.perf_counter()
-    command = [sys.executable, *map(str, arguments)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=os.environ | ONE_THREAD) as process:
+    command, environment = [sys.executable, *map(str, arguments)], os.environ | ONE_THREAD
+    environment |= {"PYTHONPATH": str(source)} if source else {}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment, cwd=source) as process:
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
     if status:
@@ -91,7 +96,7 @@ def sweep(folder):
     def compare(what, name, **target):
         ratios = [theirs / ours for theirs, ours in zip(seconds[name], seconds["ours"], strict=True)]
         click.echo(f"{what}: {1e3 * median(seconds[name]) / POINTS:.3g} ms a point")
-        judge(f"times harvestopt's, median of {min(ratios):.3g} to {max(ratios):.3g}", median(ratios), **target)
+        judge_rounds("times harvestopt's", ratios, **target)
 
     click.echo(f"harvestopt: {1e3 * median(seconds['ours']) / POINTS:.3g} ms a point")
     rows = list(optimal_rows(folder / "plain.csv", POINTS))
@@ -115,7 +120,7 @@ def rival(tool):
     # A short run's start-up is counted once, as it would be over all the points.
     fixed = measure(f"{tool}, 2 points", HERE / "rivals.py", tool, 2).seconds if count < POINTS else 0
     whole = run.seconds + (POINTS - count) * (run.seconds - fixed) / (count - 2)
-    return whole, [[float(cell) for cell in line.split()] for line in run.output.splitlines()]
+    return whole, figures(run)
 
 
 def grid(folder):
@@ -145,7 +150,91 @@ def stocks(_):
     agree("their gains agree", [[float(run.output) for run in runs]], 1e-2)
 
 
-PARTS = {part.__name__: part for part in (sweep, years, stocks, grid)}
+def judge_rounds(what, ratios, **target):
+    judge(f"{what}, median of {min(ratios):.3g} to {max(ratios):.3g}", median(ratios), **target)
+
+
+def figures(run):
+    return [[float(cell) for cell in line.split()] for line in run.output.splitlines()]
+
+
+def paths(folder):
+    """A sweep of paths, beside CasADi that starts each solve from the last answer, with its duals or without."""
+    count, file = 2001, folder / "paths.csv"
+    arguments = (
+        *DISCOUNTED,
+        "--vary",
+        f"p=60:100:{count}",
+        "--years",
+        30,
+        "--end",
+        "free",
+        "--force",
+        "--output",
+        file,
+    )
+    ratios, answers = defaultdict(list), {}
+    for _ in range(3):
+        ours = measure(f"harvestopt, {count:,} paths", *HARVESTOPT, "sweep", *arguments)
+        for job in ("casadi_paths", "casadi_paths_primal"):
+            answers[job] = measure(job, HERE / "rivals.py", job, count)
+            ratios[job].append(answers[job].seconds / ours.seconds)
+    rows = list(optimal_rows(file, count))
+    for job, run in answers.items():
+        judge_rounds(f"{job}: times harvestopt's", ratios[job], least=2)
+        pairs = zip(figures(run), rows, strict=True)
+        agree("present values agree", [(other[1], float(row["objective"])) for other, row in pairs], 1e-6)
+
+
+def path(_):
+    """One path beside plain Pyomo, and a second one in the same process."""
+    ratios, shares = [], []
+    for _ in range(ROUNDS):
+        first, second = figures(measure("two paths in one process", HERE / "loop.py"))
+        shares.append(second[0] / first[0])
+        if shutil.which("ipopt"):
+            ours = measure("harvestopt", *HARVESTOPT, "path", *DISCOUNTED, "--years", 200, "--format", "json")
+            theirs = measure("pyomo", HERE / "rivals.py", "pyomo_path", 200)
+            ratios.append(ours.seconds / theirs.seconds)
+    judge_rounds("the second path's share of the first's time", shares, most=0.333)
+    if not ratios:
+        click.echo("Plain Pyomo is left out: there is no ipopt program on PATH.")
+        return
+    judge_rounds("times Pyomo's", ratios, most=3)
+    plan, ((_, objective, females),) = json.loads(ours.output), figures(theirs)
+    agree("value and females agree", [(plan["objective"], objective), (plan["values"]["X_f"][50], females)], 1e-6)
+
+
+def replan(folder):
+    (winters := folder / "winters.csv").write_text("probability,s_c,s\n0.8,0.93,0.96\n0.2,0.78,0.91\n")
+    arguments = ("--shocks", winters, "--policy", "replan", "--draws", 200, "--years", 20)
+    judge("seconds", measure("200 futures of 20 years", *HARVESTOPT, "risk", *DISCOUNTED, *arguments).seconds, most=30)
+
+
+def release(folder):
+    """Beside release 1, which is taken from this repository's history."""
+    subprocess.run(["git", "-C", HERE.parent, "archive", "--output", folder / "old.tar", RELEASE_1], check=True)
+    (old := folder / "old").mkdir()
+    subprocess.run(["tar", "-xf", folder / "old.tar", "-C", old], check=True)
+    compileall.compile_dir(old / "harvestopt", quiet=1)
+
+    def both(label, least, *arguments):
+        now, then = measure(label, *arguments), measure("the same in release 1", *arguments, source=old)
+        judge("times as fast", then.seconds / now.seconds, least=least)
+        return now, then
+
+    runs = both("a sweep over delta", 3, *HARVESTOPT, "sweep", "moose", "--vary", "delta=0:0.3:50", "--format", "csv")
+    now, then = ([float(row["objective"]) for row in csv.DictReader(run.output.splitlines())] for run in runs)
+    # Release 1 keeps the herd at some rates at which shooting it out is worth more.
+    agree("the gains of living herds agree", [pair for pair in zip(now, then, strict=True) if pair[0]], 1e-6)
+    both("check moose", 2, *HARVESTOPT, "check", "moose")
+    now, then = both("300 stocks, 30 years", 2, HERE / "herd.py", 300, 30)
+    judge("share of the memory", now.megabytes / then.megabytes, most=0.5)
+    agree("their gains agree", [(float(now.output), float(then.output))], 1e-6)
+
+
+USUAL = (sweep, paths, path, replan, years, stocks)
+PARTS = {part.__name__: part for part in (*USUAL, release, grid)}
 
 
 @click.command(help=__doc__)
@@ -157,7 +246,7 @@ def main(parts, with_grid):
     # pip has compiled the libraries to bytecode, but not an editable install.
     compileall.compile_dir(Path(find_spec("harvestopt").origin).parent, quiet=1)
     with TemporaryDirectory() as folder:
-        for name in dict.fromkeys([*(parts or ("sweep", "years", "stocks")), *["grid"] * with_grid]):
+        for name in dict.fromkeys([*(parts or [part.__name__ for part in USUAL]), *["grid"] * with_grid]):
             PARTS[name](Path(folder))
 
 

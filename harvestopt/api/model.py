@@ -23,6 +23,7 @@ from harvestopt.optimization.pyomo_export import solve_edited, to_pyomo
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.user_start import read_start
 from harvestopt.output.result import announced
+from harvestopt.progress import step
 from harvestopt.solutions.result import Comparison
 from harvestopt.solvers.ipopt import Settings
 from harvestopt.sweeps.executor import Executor
@@ -239,7 +240,8 @@ class Model(Declarations, Common):
         comparison: Comparison[Solution] = Comparison()
         for name in names:
             try:
-                comparison.append(self.steady_state(name))
+                with step(f"regime {name}"):
+                    comparison.append(self.steady_state(name))
             except SolveError as error:
                 words = "The comparison stopped at regime {name}.\n{cause}"
                 raise type(error)(words, name=name, cause=error.notice) from error

@@ -1,6 +1,6 @@
 """The eight checks of a yearly model's result."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,6 +24,7 @@ from harvestopt.optimization.record import SolutionRecord
 from harvestopt.optimization.stationary_path import stationary_path
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import series
+from harvestopt.progress import step
 
 _TOLERANCE = 1e-6
 _BEATEN = ("not_a_maximum", "better_cycle", "not_reached")
@@ -48,31 +49,35 @@ def check_yearly(result: SolutionRecord) -> SolutionChecks:
     return SolutionChecks(result.model, result.regime, result.kind, tuple(findings))
 
 
-def check_regimes(studies: Iterable[Study], years: int, end: str, more: Iterable[SolutionChecks] = ()) -> Checks:
+def check_regimes(studies: Sequence[Study], years: int, end: str, more: Iterable[SolutionChecks] = ()) -> Checks:
     """Check each regime's path, and its steady state or else the cycle that the path ends in.
 
     A regime whose path needs no steady state may lack one. The findings in `more` come last.
     """
-    checked, drawn = [], []
-    for study in studies:
-        with explained(study, years, end):
-            path = solve.path(study, years, end)
-        terminal = path.evidence.plan.terminal if path.evidence.plan.settles else None
-        try:
-            with explained(study):
-                steady = solve.steady_state(study, terminal.period if terminal and study.transition.k else 1)
-                beaten = [notice for notice in steady.notices if notice.code in _BEATEN]
-                # A steady state that the best path does not end in is not the regime's answer.
-                skipped = beaten and not terminal and end == "infinite"
-                checked.append(_skipped(path, *beaten) if skipped else check_yearly(steady))
-            drawn.append(steady)
-        except SolveError as error:
-            if terminal:
-                raise
-            checked.append(_skipped(path, str(error)))
-        checked.append(check_yearly(path))
-        drawn.append(path)
+    checked, drawn = list[SolutionChecks](), list[SolutionRecord]()
+    for number, study in enumerate(studies, 1):
+        with step(f"checking {study.problem.regime.name}, regime {number} of {len(studies)}"):
+            findings, results = _check_regime(study, years, end)
+        checked, drawn = checked + findings, drawn + results
     return Checks([*checked, *more], drawn)
+
+
+def _check_regime(study: Study, years: int, end: str) -> tuple[list[SolutionChecks], list[SolutionRecord]]:
+    with explained(study, years, end):
+        path = solve.path(study, years, end)
+    terminal = path.evidence.plan.terminal if path.evidence.plan.settles else None
+    try:
+        with explained(study):
+            steady = solve.steady_state(study, terminal.period if terminal and study.transition.k else 1)
+            beaten = [notice for notice in steady.notices if notice.code in _BEATEN]
+            # A steady state that the best path does not end in is not the regime's answer.
+            skipped = beaten and not terminal and end == "infinite"
+            first, drawn = _skipped(path, *beaten) if skipped else check_yearly(steady), [steady]
+    except SolveError as error:
+        if terminal:
+            raise
+        first, drawn = _skipped(path, str(error)), []
+    return [first, check_yearly(path)], [*drawn, path]
 
 
 def _skipped(path: SolutionRecord, *reasons: str | Notice) -> SolutionChecks:

@@ -14,6 +14,7 @@ import click
 
 import harvestopt
 from harvestopt.cli.output import Decorator, outputs, stacked, tell
+from harvestopt.cli.progress import steps_shown
 from harvestopt.errors import InputError
 
 
@@ -105,7 +106,8 @@ def model_options(
                 raise InputError(f"--shock {name}={text}: the standard deviation is missing. Write z=lognormal:0.2.")
             model = model.with_shock(name, distribution, sd)
         model = model.with_solver(solver or "bundled", options=pairs("--ipopt", options), log=log)
-        command(model=model, **arguments)
+        with steps_shown(not log):
+            command(model=model, **arguments)
 
     return run
 

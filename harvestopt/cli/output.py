@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 import click
 
+from harvestopt.cli.progress import status_line
 from harvestopt.errors import InputError
 from harvestopt.files import REMEDY, check_target, write_text
 from harvestopt.output.notation import spelled
@@ -111,6 +112,7 @@ def _check_plot(plot: Path, file: Path | None, force: bool) -> None:
 
 def say(text: str | bytes) -> None:
     """Write a result to standard output."""
+    status_line.wipe()
     try:
         if isinstance(text, bytes):
             sys.stdout.buffer.write(text)
@@ -125,6 +127,7 @@ def say(text: str | bytes) -> None:
 
 def tell(line: str) -> None:
     """Write a warning or an error to standard error."""
+    status_line.wipe()
     print(spelled(line, _encoding(sys.stderr)), file=sys.stderr, flush=True)
 
 

@@ -1,15 +1,57 @@
-"""A progress bar on standard error, where that is a terminal."""
+"""Progress on standard error, where that is a terminal."""
 
+import shutil
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+from harvestopt.progress import listening
+
+_QUIET = 2.0
+"""The seconds for which a command shows no progress."""
+
+
+class _StatusLine:
+    """One line that is written over, and wiped before any other output."""
+
+    def __init__(self) -> None:
+        self.started, self.width = 0.0, 0
+
+    def show(self, steps: tuple[str, ...]) -> None:
+        if (seconds := time.monotonic() - self.started) >= _QUIET:
+            text = "".join(each if each.isascii() and each.isprintable() else "?" for each in ": ".join(steps))
+            self._write(f"[{seconds:.0f} s] {text}"[: shutil.get_terminal_size().columns - 1])
+
+    def wipe(self) -> None:
+        if self.width:
+            self._write("")
+
+    def _write(self, text: str) -> None:
+        print(f"\r{text:<{self.width}}", end="\r", file=sys.stderr, flush=True)
+        self.width = len(text)
+
+
+status_line = _StatusLine()
+
+
+@contextmanager
+def steps_shown(shown: bool = True) -> Iterator[None]:
+    """Say what a job is doing, once it has taken a while."""
+    status_line.started = time.monotonic()
+    try:
+        with listening(status_line.show if shown and sys.stderr.isatty() else None):
+            yield
+    finally:
+        status_line.wipe()
 
 
 @contextmanager
 def progress_bar(shown: bool = True) -> Iterator[Callable[[str, int, int], None]]:
     """Gives a function of what is being done, how much of it is done, and how much there is."""
     if not (shown and sys.stderr.isatty()):
-        yield lambda task, done, total: None
+        with listening(None):
+            yield lambda task, done, total: None
         return
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
@@ -27,6 +69,7 @@ def progress_bar(shown: bool = True) -> Iterator[Callable[[str, int, int], None]
         bar.update(line, completed=done, total=total)
 
     try:
-        yield show
+        with listening(None):
+            yield show
     finally:
         bar.stop()

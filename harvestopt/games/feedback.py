@@ -9,6 +9,7 @@ from harvestopt.dynamics.spline import SplineGrid
 from harvestopt.errors import SolveError
 from harvestopt.games.stage import Continuation, Play, StageGame
 from harvestopt.modeling.records import Problem
+from harvestopt.progress import report
 from harvestopt.solvers.compiled import Array, Mask
 
 _MOST_YEARS = 600
@@ -98,6 +99,8 @@ def backward_induction(stage: StageGame, grid: SplineGrid, *, smooth: bool = Fal
     """
     game, feasible, nodes = stage.game, stage.feasible, grid.nodes
     levels, controls = np.zeros((len(nodes), len(stage.players))), None
+
+    report(f"backward induction on {len(nodes):,} nodes")
 
     def fitted(values: Array) -> Continuation:
         return Continuation(grid, np.array([grid.fitted(each) for each in values.T]))

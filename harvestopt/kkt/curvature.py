@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from harvestopt.kkt.linear import WIDE, Pattern
+from harvestopt.kkt.linear import SYMMETRIC, WIDE, Pattern
 from harvestopt.kkt.newton import linearised
 from harvestopt.kkt.system import State
 from harvestopt.solvers.compiled import Array, Indices, Mask
@@ -114,7 +114,7 @@ def _largest(matrix: Any, n: int) -> float:
             (penalised + shift * identity).tocsc(),
             permc_spec="MMD_AT_PLUS_A",
             diag_pivot_thresh=0,
-            options={"SymmetricMode": True},
+            **SYMMETRIC,
         )
         if (factors.U.diagonal().real > 0).sum() >= n:
             break

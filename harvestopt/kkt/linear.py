@@ -16,6 +16,8 @@ WIDE = 20
 """A row with more nonzeros than this is wide, as that of a sum over many stocks is."""
 _BAND = 60
 """Up to this half-width a banded solver beats a sparse one."""
+SYMMETRIC: dict[str, Any] = {"options": {"SymmetricMode": True}, "panel_size": 2, "relax": 2}
+"""For SuperLU. Its usual blocks of columns only cost time and memory, where the factors are this sparse."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +98,7 @@ class Pattern:
         if self.size < 1000 or not self.wide.any():
             return splu(matrix).solve
         order, shrink = self.order, diags_array(np.where(self.wide, 1e-6, 1))
-        factors = splu((shrink @ matrix).tocsc()[order][:, order], "NATURAL", 0.01, options={"SymmetricMode": True})
+        factors = splu((shrink @ matrix).tocsc()[order][:, order], "NATURAL", 0.01, **SYMMETRIC)
 
         def solve(right: Array) -> Array:
             found = np.zeros_like(right)

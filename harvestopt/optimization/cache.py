@@ -9,6 +9,7 @@ from pyomo.common.gc_manager import PauseGC
 
 from harvestopt.formulation.concrete import Frame, formulate
 from harvestopt.optimization.instance import Instance
+from harvestopt.progress import report
 from harvestopt.solvers.ipopt import Settings
 
 _MOST = 100
@@ -39,6 +40,7 @@ class Cache:
         variables = frame.years * (len(frame.problem.spec.stocks) + len(frame.problem.choices))
         with self._lock:
             self._make_room(variables)
+        report(f"compiling {frame.years:,} year{'s' * (frame.years > 1)}")
         # Collecting garbage would take a third of the time, and find none.
         with PauseGC():
             instance = Instance(formulate(frame), settings, staged=True)

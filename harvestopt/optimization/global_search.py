@@ -19,6 +19,7 @@ from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.dynamics.transition import Transition
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.tolerances import BETTER, FAR, NEAR, RECURRENT, SMALL
+from harvestopt.progress import report
 from harvestopt.solvers.compiled import Array, Indices
 
 FINE = 2
@@ -171,6 +172,7 @@ class GlobalSearch:
 
     @cached_property
     def _simple(self) -> _Batch:
+        report("simulating simple policies")
         count = min(self.batch, 100 * self.transition.k)
         schedules = simple_schedules(self.horizon, self.transition.k, count, self.rng)
         if schedules.shape[1] > 2 * self.batch:
@@ -196,6 +198,7 @@ class GlobalSearch:
 
     def improved(self, trajectory: Trajectory) -> Candidate | None:
         """A plan that beats a `trajectory` by moving the timing of its pulses and extinctions, if one is found."""
+        report("moving the plan's timing")
         kept = len(trajectory.controls) if self.years else min(len(trajectory.controls), self.horizon)
         shares = self._shares(trajectory, kept)
         found = None
@@ -312,6 +315,7 @@ class GlobalSearch:
     def _solved(self) -> tuple[ValueFunction, Candidate]:
         """The grid grows for as long as its own rule leads to its edge."""
         low, high = self.box
+        report("dynamic programming")
         for _ in range(4):
             function = self.operator(low, high).solve()
             found = self._ruled(function, self.horizon)

@@ -13,6 +13,7 @@ from harvestopt.optimization.study import Study
 from harvestopt.optimization.summary import series
 from harvestopt.optimization.terminal import Plan, extended, parameters
 from harvestopt.optimization.tolerances import BASIN, BETTER, NEGLIGIBLE, STILL
+from harvestopt.progress import report
 from harvestopt.solvers.request import Attempt
 
 _LONGEST_TAIL = 3500
@@ -70,6 +71,7 @@ def lengthened(study: Study, plan: Plan, years: int) -> Plan:
     """A `plan` solved again over more `years`."""
     frame = plan.optimum.instance.frame
     instance = study.path(years, "valued", frame.final)
+    report(f"lengthening the horizon to {years:,} years")
     start, kept = lengthened_start(study, plan, years), _kept(plan)
     if not study.transition.k:
         start = replace(start, stocks=simulate(study.transition, NO_CHOICE, study.transition.initial, years).stocks)

@@ -115,6 +115,8 @@ def solve_locally(
     if len(instance.sums):
         # QAMD, the ordering that sets wide rows aside.
         options["mumps_pivot_order"] = 6
+        # Such problems are large. IPOPT still refines a step, and takes more memory, where it must.
+        options |= {"min_refinement_steps": 0, "mumps_mem_percent": 100}
     escapes: list[float] = []
     for _ in range((40 if instance.frame.problem.regime.given else 10) if patient else 4):
         attempt = _in_stages(instance, z[:n], p, scales, options)

@@ -13,6 +13,7 @@ from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, refine, solve_locally
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.tolerances import NEAR, SMALL, TIED
+from harvestopt.progress import report
 from harvestopt.solvers.compiled import Array, Indices, Mask
 from harvestopt.solvers.request import Attempt
 
@@ -35,6 +36,7 @@ def multistart(
     for i, start in enumerate(starts):
         barrier, patient = (1e-2, 1e-4)[i // 2 % 2], i < patience and not optima
         count += 1
+        report(f"seeking a long run from start {count}")
         totals = instance.frame.totals if instance.frame.cyclic else ()
         moved = replace(start, stocks=onto_totals(start.stocks, list(study.problem.initial), totals))
         outcome = solve_locally(instance, moved, sizes or study.sizes, instance.p, barrier, patient=patient)

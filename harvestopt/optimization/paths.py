@@ -29,6 +29,7 @@ from harvestopt.optimization.sufficiency import is_sufficient
 from harvestopt.optimization.terminal import Plan, TerminalCondition, extended, parameters
 from harvestopt.optimization.tolerances import BETTER, NEAR, NEGLIGIBLE, SMALL, STILL
 from harvestopt.optimization.turnpikes import Turnpikes
+from harvestopt.progress import report
 from harvestopt.solvers.compiled import Array
 from harvestopt.solvers.request import Attempt
 
@@ -212,6 +213,7 @@ class PathSearch:
         """Solve from a start, and again towards any other long run at which the path rests."""
         study, instance = self.study, self.instance
         self.starts += not depth
+        report(f"solving {instance.frame.years:,} years from start {self.starts}")
         has_verdict = self.plans or any(each.status == "infeasible" for each in self.failures)
         patient = not has_verdict or bool(terminal and terminal.period > 1)
         p = parameters(instance, terminal)

@@ -16,6 +16,7 @@ from harvestopt.optimization.summary import series, values_of
 from harvestopt.optimization.terminal import Plan, TerminalCondition, extended, parameters, phases
 from harvestopt.optimization.tolerances import BASIN, BETTER, FAR, NEAR, NEGLIGIBLE, SAME, STILL
 from harvestopt.policy.grid_rule import Answers, GridRule, one_of
+from harvestopt.progress import report
 from harvestopt.solvers.compiled import Array
 
 _BATCH = 128
@@ -159,6 +160,7 @@ class ExactRule:
         blank = np.full((count, len(names)), np.nan)
         answers = Answers(blank, np.full(count, np.nan), {}, np.full(count, "infeasible"))
         for first in range(0, count, _BATCH):
+            report(f"solving from point {first + 1:,} of {count:,}")
             for i, plan in enumerate(self.plans(stocks[first : first + _BATCH]), first):
                 if not plan:
                     continue

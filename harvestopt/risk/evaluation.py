@@ -12,6 +12,7 @@ from harvestopt.modeling.expressions import rule_text, text
 from harvestopt.modeling.shocks import replaced_values
 from harvestopt.notices import Notice
 from harvestopt.optimization.summary import guessed
+from harvestopt.progress import step
 from harvestopt.risk.control_rule import ControlRule
 from harvestopt.risk.operating_model import Decide, OperatingModel, Optimal, Strategy
 from harvestopt.risk.replanning import Replanning
@@ -53,9 +54,11 @@ def _worker(model: OperatingModel, strategies: Sequence[Strategy]) -> Callable[[
 
     def work(number: int) -> Tally:
         batch = every[number]
-        if batch.policy not in compiled:
-            compiled[batch.policy] = model.compiled(strategies[batch.policy])
-        return tally(model, compiled[batch.policy], RandomStreams(model.request.seed, "risk", batch.first, batch.count))
+        with step(f"batch {number + 1:,} of {len(every):,}"):
+            if batch.policy not in compiled:
+                compiled[batch.policy] = model.compiled(strategies[batch.policy])
+            streams = RandomStreams(model.request.seed, "risk", batch.first, batch.count)
+            return tally(model, compiled[batch.policy], streams)
 
     return work
 

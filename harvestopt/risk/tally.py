@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from harvestopt.dynamics.shocks import RandomStreams
+from harvestopt.progress import report
 from harvestopt.risk.operating_model import SLIGHT, Decide, OperatingModel
 from harvestopt.solvers.compiled import Array
 
@@ -48,6 +49,7 @@ def tally(model: OperatingModel, decide: Decide, streams: RandomStreams) -> Tall
     outside = np.zeros((count, transition.n), dtype=bool)
     overdrawn, doubtful = np.zeros(count, dtype=bool), 0
     for t, season in enumerate(model.seasons(decide, streams, request.years)):
+        report(f"{count:,} futures, year {t + 1:,} of {request.years:,}")
         stocks, controls, parameters, step, following = season.year
         worth += request.problem.rho**t * step.gain
         values = np.ascontiguousarray(transition.values(stocks, controls, parameters).T)

@@ -13,6 +13,7 @@ from harvestopt.dynamics.spline import graded
 from harvestopt.errors import SolveError
 from harvestopt.optimization.global_search import FINE
 from harvestopt.optimization.study import Study
+from harvestopt.progress import report
 from harvestopt.solvers.compiled import Array
 from harvestopt.stochastic.coarse import coarse_rule
 from harvestopt.stochastic.futures import RARE, Futures, Simulator
@@ -201,6 +202,7 @@ class Refinement:
         """Refine until V stays at the anchors, and with it the prices and the residual between the nodes."""
         rule, before, changes, limit = None, None, [np.inf], tolerance(self.n)
         for count, order in self._levels():
+            report(f"refining the rule on {count} nodes along each stock")
             rule = self._solved(count, order, rule) if rule and rule.operator.settled else self._started(count, order)
             now = self._measured(rule)
             changes.append(now.change(before))

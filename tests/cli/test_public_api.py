@@ -8,7 +8,7 @@ import pytest
 import harvestopt
 from harvestopt import cli
 
-SHARED = ("cli", "errors", "files", "notices", "version", "output.notation")
+SHARED = ("cli", "errors", "files", "notices", "progress", "version", "output.notation")
 """Errors, files and encodings belong to no capability."""
 each_file = pytest.mark.parametrize("file", sorted(Path(cli.__file__).parent.glob("*.py")), ids=lambda file: file.name)
 

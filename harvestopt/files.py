@@ -3,7 +3,7 @@
 import contextlib
 import os
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from harvestopt.errors import InputError
@@ -11,6 +11,26 @@ from harvestopt.notices import Notice, Option
 
 _RENAME = "Choose another name."
 REMEDY = Notice("exists", "Choose another name, or {force}.", force=Option("pass overwrite=True", "add --force"))
+
+
+class WriteError(InputError):
+    """The system has refused to write a `target`, for some `cause`."""
+
+    def __init__(self, target: object, cause: str | None, remedy: str) -> None:
+        super().__init__(f"Cannot write {target}: {cause}. {remedy}")
+        self.parts = target, cause, remedy
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), self.parts
+
+
+@contextlib.contextmanager
+def meant_for(path: Path | None) -> Iterator[None]:
+    """Name the `path` in the error of a temporary file that is written on the way to it."""
+    try:
+        yield
+    except WriteError as error:
+        raise WriteError(path or error.parts[0], *error.parts[1:]) from error
 
 
 def check_target(path: Path, *, overwrite: bool = False, remedy: str | Notice = _RENAME) -> None:
@@ -44,7 +64,7 @@ def write_text(path: Path, text: str | bytes, *, overwrite: bool = False, remedy
     except FileExistsError as error:
         raise InputError("{path} exists already. {remedy}", path=path, remedy=remedy) from error
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error
+        raise WriteError(path, error.strerror, "Choose another place.") from error
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()

@@ -12,7 +12,7 @@ import click
 
 from harvestopt.cli.progress import status_line
 from harvestopt.errors import InputError
-from harvestopt.files import REMEDY, check_target, write_text
+from harvestopt.files import REMEDY, check_target, meant_for, write_text
 from harvestopt.output.notation import spelled
 
 if TYPE_CHECKING:
@@ -51,13 +51,15 @@ class Output:
 
     def write(self, result: "Result") -> None:
         """Write a result to its file, or else to standard output."""
-        content = result.render(self.format, terminal=True, encoding="utf-8" if self.file else _encoding(sys.stdout))
+        with meant_for(self.file):
+            encoding = "utf-8" if self.file else _encoding(sys.stdout)
+            content = result.render(self.format, terminal=True, encoding=encoding)
         if isinstance(content, str):
             content = content.removesuffix("\n") + "\n"
         if self.file:
             write_text(self.file, content, overwrite=self.force, remedy=REMEDY)
         else:
-            say(content)
+            say(content, self.format)
 
     def draw(self, result: "Result") -> None:
         """Write a result's figure, if one was asked for."""
@@ -110,12 +112,15 @@ def _check_plot(plot: Path, file: Path | None, force: bool) -> None:
     check_target(plot, overwrite=force, remedy=REMEDY)
 
 
-def say(text: str | bytes) -> None:
-    """Write a result to standard output."""
+def say(text: str | bytes, form: str = "table") -> None:
+    """Write a result to standard output. Only a table is for the console: other `form`s are UTF-8, as in a file."""
     status_line.wipe()
     try:
         if isinstance(text, bytes):
             sys.stdout.buffer.write(text)
+        elif form != "table" and hasattr(sys.stdout, "buffer"):
+            sys.stdout.flush()
+            sys.stdout.buffer.write(text.encode("utf-8", "replace"))
         else:
             sys.stdout.write(spelled(text, _encoding(sys.stdout)))
         sys.stdout.flush()

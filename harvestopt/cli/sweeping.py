@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +43,7 @@ def sweep(
     # A bar would tear rows that go to the same terminal.
     with _progress(output.file, with_bar=bool(output.file) or not (streams and sys.stdout.isatty())) as progress:
         summary = model.write_sweep(
-            output.file or (say if streams else None),
+            output.file or (partial(say, form=form) if streams else None),
             regime,
             [pairs("--vary", (item,), "p=40:400:10 or --vary p=50,75").popitem() for item in vary],
             format=form,

@@ -9,11 +9,12 @@ import re
 import runpy
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
 from inspect import cleandoc
 from pathlib import Path
+from typing import Any
 
 from harvestopt.errors import HarvestoptError, InputError, unknown
 from harvestopt.modeling.checks import SMOOTH_REMEDY
@@ -126,12 +127,12 @@ def _is_beside(file: Path, module: str) -> bool:
 
 
 def _report(error: BaseException, file: Path) -> str:
-    source, line, names = str(file), 0, []
+    source, line, names = str(file), 0, {}
     for frame, number in traceback.walk_tb(error.__traceback__):
         path = Path(frame.f_code.co_filename)
         module = frame.f_globals.get("__name__", "").partition(".")[0]
         if path == file or (module != "harvestopt" and file.parent in path.parents and _is_beside(file, module)):
-            source, line, names = str(path), number, [*frame.f_globals, *frame.f_locals]
+            source, line, names = str(path), number, {**frame.f_globals, **frame.f_locals}
     if isinstance(error, SyntaxError) and error.filename and os.path.isfile(error.filename):
         source, line = error.filename, error.lineno or 0
     linecache.checkcache(source)
@@ -140,12 +141,17 @@ def _report(error: BaseException, file: Path) -> str:
     return f"{place}: {_cause(error, names)}" + (f"\n    {code[:200]}" if code else "")
 
 
-def _cause(error: BaseException, names: list[str]) -> str:
+def _cause(error: BaseException, names: Mapping[str, Any]) -> str:
     message = str(error)
     if isinstance(error, HarvestoptError):
         return message
     if isinstance(error, SyntaxError):
         return f"This is not valid Python: {error.msg}."
+    if "'Model'" in message and getattr(names.get("Model"), "__module__", "").startswith("pyomo"):
+        return (
+            "This Model is Pyomo's, which `import *` has put in place of harvestopt's. Import only what you use, "
+            "as in `from pyomo.environ import exp, log`."
+        )
     if isinstance(error, SystemExit):
         return "The file ends the program. Remove the call to exit."
     if isinstance(error, NameError) and error.name:
@@ -154,7 +160,7 @@ def _cause(error: BaseException, names: list[str]) -> str:
         if error.name == "Model":
             return "Model is not imported. Add `from harvestopt import Model`."
         if not hasattr(builtins, error.name):
-            known = [name for name in dict.fromkeys(names) if not name.startswith((".", "_"))]
+            known = [name for name in names if not name.startswith((".", "_"))]
             return unknown("Python variable", error.name, known)
     if isinstance(error, AttributeError) and isinstance(error.obj, Basics):
         return unknown("call", error.name, [name for name in dir(error.obj) if name[0] != "_"])

@@ -1,12 +1,17 @@
 """A command's CSV as an xlsx workbook."""
 
 import csv
+import errno
 import io
+import os
 import re
 from collections.abc import Iterable
+from contextlib import suppress
+from tempfile import gettempdir
 from typing import Any
 
 from harvestopt.errors import InputError
+from harvestopt.files import WriteError
 
 MAX_ROWS, MAX_COLUMNS, MAX_TEXT = 1_048_576, 16_384, 32_767
 """Excel's own limits."""
@@ -45,9 +50,22 @@ def workbook_bytes(lines: Iterable[str]) -> bytes:
         book.save(content := io.BytesIO())
     except csv.Error:
         raise InputError(f"A text is longer than a cell's {MAX_TEXT:,} characters. Write the result as CSV.") from None
-    except OSError as error:
-        raise InputError(f"Cannot build the workbook: {error.strerror}. Write the result as CSV.") from error
+    except Exception as error:
+        if not (cause := _disk_trouble(error)):
+            raise
+        remedy = f"A workbook is put together in {gettempdir()}. Make room there, or write the result as CSV."
+        raise WriteError("the workbook", cause, remedy) from error
     finally:
         if not sheet.closed:
-            sheet.close()
+            # On a full disk this fails once more.
+            with suppress(Exception):
+                sheet.close()
     return content.getvalue()
+
+
+def _disk_trouble(error: Exception) -> str | None:
+    """Where lxml is installed, openpyxl writes with it, and its errors name the system's in words such as IO_ENOSPC."""
+    if isinstance(error, OSError):
+        return error.strerror
+    code = getattr(errno, str(error).removeprefix("IO_"), errno.EIO)
+    return os.strerror(code) if type(error).__name__ == "SerialisationError" else None

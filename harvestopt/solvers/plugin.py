@@ -1,36 +1,57 @@
 """`SolverFactory("harvestopt")`: IPOPT for any smooth continuous Pyomo model."""
 
+import re
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
-from pyomo.common.collections import Bunch
-from pyomo.opt import SolutionStatus, SolverFactory, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt import OptSolver, SolverFactory, SolverResults
 
-from harvestopt.errors import InfeasibleError, SolveError, UnboundedError
+from harvestopt.errors import InputError, unknown
 from harvestopt.solvers.availability import ROUTES, missing
+
+_WITHOUT_EFFECT = [
+    "available",
+    "column_order",
+    "export_defined_variables",
+    "export_nonlinear_variables",
+    "file_determinism",
+    "io_options",
+    "keepfiles",
+    "linear_presolve",
+    "report_timing",
+    "row_order",
+    "scale_model",
+    "select",
+    "show_section_timing",
+    "skip_trivial_constraints",
+    "solnfile",
+    "suffixes",
+    "symbolic_solver_labels",
+    "use_signal_handling",
+    "warmstart",
+]
+"""Keywords of Pyomo's `solve` that concern the files which it writes, or that change no answer."""
+_AMPL = {"maxit": "max_iter", "outlev": "print_level", "halt_on_ampl_error": None, "wantsol": None, "solver": None}
+"""The options that only the ipopt program has, with the library's names for them."""
 
 
 @SolverFactory.register("harvestopt", doc="IPOPT with exact derivatives from CasADi")
-class Plugin:
+class Plugin(OptSolver):
     """Follows Pyomo's `ipopt` interface, except that a failed solve raises unless `load_solutions=False`."""
 
-    name = "harvestopt"
-
     def __init__(self, options: Mapping[str, Any] | None = None, route: str = "bundled", **_: Any) -> None:
-        self.options = Bunch(**(options or {}))
+        super().__init__(type="harvestopt", options=options)
         self.route = route
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        pass
+        self._capabilities.update({"linear": True, "quadratic_objective": True, "quadratic_constraint": True})
 
     def available(self, exception_flag: bool = True) -> bool:
         return self.route in ROUTES and not missing(self.route)
 
-    def license_is_valid(self) -> bool:
-        return True
+    def _get_version(self) -> tuple[int, ...] | None:
+        from harvestopt.solvers.probe import probe
+
+        found = re.search(r"(\d+)\.(\d+)\.(\d+)", probe(self.route, {}).version)
+        return (*map(int, found.groups()), 0) if found else None
 
     def solve(
         self,
@@ -39,46 +60,20 @@ class Plugin:
         tee: bool = False,
         load_solutions: bool = True,
         options: Mapping[str, Any] | None = None,
-        **_: Any,
+        options_string: str = "",
+        timelimit: float | None = None,
+        logfile: Any = None,
+        **others: Any,
     ) -> SolverResults:
-        from pyomo.core import SymbolMap
+        """Solve a model or a block. The arguments are those of Pyomo's `ipopt`."""
+        from harvestopt.solvers.ipopt import Settings
+        from harvestopt.solvers.pyomo_model import solve
 
-        from harvestopt.solvers.ipopt import Ipopt, Settings
-        from harvestopt.solvers.program import Program
-
-        settings = Settings(self.route, {**self.options, **(options or {})}, tee)
-        program = Program(model)
-        attempt = Ipopt(program, settings).run(program.start(), program.parameter_values())
-        solved = attempt.status == "optimal"
-        if load_solutions and not solved:
-            error = {"infeasible": InfeasibleError, "unbounded": UnboundedError}.get(attempt.status, SolveError)
-            raise error(f"IPOPT found no optimum ({attempt.message}). The model's values are unchanged.")
-
-        results = SolverResults()
-        results.solver.name = self.name
-        results.solver.message = attempt.message
-        results.solver.status = SolverStatus.ok if solved else SolverStatus.warning
-        # Pyomo has the same words for an optimal, an infeasible and an unbounded problem.
-        results.solver.termination_condition = getattr(TerminationCondition, attempt.status, TerminationCondition.other)
-        if not solved:
-            return results
-
-        results._smap = symbols = SymbolMap()
-        solution = results.solution.add()
-        solution.status = SolutionStatus.optimal
-        solution._cuid = False
-        duals = (program.sign * attempt.duals).tolist()
-        for j, (variable, value) in enumerate(zip(program.variables, attempt.x.tolist(), strict=True)):
-            symbols.addSymbol(variable, f"v{j}")
-            side = "ipopt_zU_out" if attempt.duals[j] > 0 else "ipopt_zL_out"
-            solution.variable[f"v{j}"] = {"Value": value, "ipopt_zL_out": 0, "ipopt_zU_out": 0, side: duals[j]}
-        for i, constraint in enumerate(program.constraints, program.n):
-            symbols.addSymbol(constraint, f"c{i}")
-            solution.constraint[f"c{i}"] = {"Dual": duals[i]}
-        if load_solutions:
-            model.solutions.load_from(results)
-            results.solution.clear()
-            # A model from to_pyomo can tell whether one solve was enough.
-            if verify := getattr(model.component("harvestopt"), "after_solve", None):
-                verify(model)
-        return results
+        for name in others.keys() - _WITHOUT_EFFECT:
+            own = ["tee", "load_solutions", "options", "options_string", "timelimit", "logfile"]
+            raise InputError(unknown("keyword of solve", name, [*own, *_WITHOUT_EFFECT]))
+        given = {**self.options, **(options or {}), **self._options_string_to_dict(options_string)}
+        named = {_AMPL.get(name, name.removeprefix("OF_")): value for name, value in given.items()}
+        implied = {"max_wall_time": timelimit, "output_file": logfile, "file_print_level": logfile and 5}
+        chosen = {name: value for name, value in implied.items() if value} | {n: v for n, v in named.items() if n}
+        return solve(model, Settings(self.route, chosen, tee), load=load_solutions)

@@ -11,11 +11,28 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from pyomo.core import Constraint, Objective, maximize, value
+from pyomo.core import Block, Constraint, Expression, Objective, Param, Suffix, Var, maximize, value
+from pyomo.core.base.component import ActiveComponent
+from pyomo.core.kernel.base import ICategorizedObject
 
 from harvestopt.errors import InputError
 from harvestopt.solvers.compiled import Array, Indices, call, pattern
 from harvestopt.solvers.translate import translate
+
+
+def _refuse_unknown_components(model: Any) -> None:
+    """A disjunction, an arc or the like constrains the model only once a transformation has written it out."""
+    from pyomo.core.kernel import block, constraint, expression, objective, parameter, suffix, variable
+
+    known = {Block, Constraint, Expression, Objective, Param, Suffix, Var, block.IBlock, constraint.IConstraint}
+    known |= {expression.IExpression, objective.IObjective, parameter.IParameter, suffix.ISuffix, variable.IVariable}
+    for kind in sorted(model.collect_ctypes(active=True) - known, key=lambda each: each.__name__):
+        if issubclass(kind, ActiveComponent | ICategorizedObject):
+            for part in model.component_data_objects(kind, active=True):
+                raise InputError(
+                    f"IPOPT cannot take the {kind.__name__} {part.name}. Apply the Pyomo transformation that turns it "
+                    "into constraints, or deactivate it."
+                )
 
 
 class Program:
@@ -28,18 +45,20 @@ class Program:
         outputs: Sequence[Any] = (),
         fixed_points: Sequence[tuple[Any, Any]] = (),
         switches: Collection[str] = (),
+        constant: bool = False,
     ) -> None:
         """Compile `model`, with `outputs` to report.
 
         Each of `fixed_points` is a fixed-point parameter and an expression. The maximiser takes the Param as given,
-        and in an equilibrium the two are equal. `switches` are as for `translate`.
+        and in an equilibrium the two are equal. `switches` and `constant` are as for `translate`.
         """
+        _refuse_unknown_components(model)
         objective = self._read(model)
         bodies = [constraint.to_bounded_expression()[1] for constraint in self.constraints]
         given = [parameter for parameter, _ in fixed_points]
         groups = [outputs, [objective], bodies, [e for _, e in fixed_points]]
-        body = translate(groups, variables, [*given, *parameters], switches=switches)
-        self._bound(body.variables, body.parameters)
+        body = translate(groups, variables, [*given, *parameters], switches=switches, constant=constant)
+        self._bound(body.variables, body.parameters, constant=constant)
         self.x = body.x
         self.p = ca.vertcat(body.p, ca.SX.sym("p", len(self.parameters) - len(body.parameters)))
         report, objective, self.g, self.fixed_point = body.parts
@@ -56,9 +75,10 @@ class Program:
         self.model = model
         self.sign = 1 if objectives and objectives[0].sense == maximize else -1
         self.constraints = list(model.component_data_objects(Constraint, active=True))
+        self.objective_component = next(iter(objectives), None)
         return objectives[0].expr if objectives else 0
 
-    def _bound(self, variables: list[Any], parameters: list[Any]) -> None:
+    def _bound(self, variables: list[Any], parameters: list[Any], *, constant: bool = False) -> None:
         """Compile the bounds, which may add to the `parameters`."""
         for variable in variables:
             if not variable.is_continuous():
@@ -66,7 +86,7 @@ class Program:
         limits = [*((v.lower, v.upper) for v in variables), *(c.to_bounded_expression()[::2] for c in self.constraints)]
         lows = [-inf if low is None else low for low, _ in limits]
         highs = [inf if high is None else high for _, high in limits]
-        edges = translate([lows, highs], parameters=parameters)
+        edges = translate([lows, highs], parameters=parameters, constant=constant)
         self.variables, self.parameters = variables, edges.parameters
         self.n, self.m = len(variables), len(self.constraints)
         self.bounds = ca.Function("bounds", [edges.p], edges.parts)

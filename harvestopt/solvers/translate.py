@@ -10,15 +10,21 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from math import inf
 from typing import Any
 
 import casadi as ca
+import numpy as np
 from pyomo.common.numeric_types import native_types, value
+from pyomo.core.expr.relational_expr import RelationalExpression
 
-from harvestopt.errors import InputError
+from harvestopt.errors import InfeasibleError, InputError
 from harvestopt.solvers.guards import Guards, guarded_operations, parameter_names
 
 _UNARY = "exp expm1 log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
+_ORDERS = {"<": operator.lt, "<=": operator.le}
+_SLACK = 1e-8
+"""How far a fixed variable may lie outside its bounds, as for Pyomo's own writer."""
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "sum": lambda *terms: reduce(operator.add, terms) if terms else ca.SX(0),
     "max": lambda *terms: reduce(ca.fmax, terms),
@@ -29,6 +35,14 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "pow": operator.pow,
     "neg": operator.neg,
     "abs": ca.fabs,
+    "Expr_if": ca.if_else,
+    "==": operator.eq,
+    **_ORDERS,
+    **{
+        f"{first} {second}": lambda low, x, high, a=a, b=b: ca.logic_and(a(low, x), b(x, high))
+        for first, a in _ORDERS.items()
+        for second, b in _ORDERS.items()
+    },
     **{name: getattr(ca, name) for name in _UNARY.split()},
 }
 _OPERATIONS |= guarded_operations(_OPERATIONS)
@@ -52,14 +66,17 @@ def translate(
     parameters: Iterable[Any] = (),
     aliases: Iterable[tuple[Any, Any]] = (),
     switches: Collection[str] = (),
+    *,
+    constant: bool = False,
 ) -> Translation:
     """Translate groups of expressions into functions of the columns x and p.
 
     `variables` and `parameters` come first, in their order; the others follow as they are met. A named
     expression among `parameters` is not opened. Each of `aliases` is a variable and what stands in for it.
-    The parameters named in `switches` may turn off a term that is singular.
+    The parameters named in `switches` may turn off a term that is singular. With `constant`, parameters and fixed
+    variables become the numbers that they are now, so that a factor of 0 or an exponent of 1 drops out.
     """
-    walker = _Walker({id(variable): expr for variable, expr in aliases})
+    walker = _Walker({id(variable): expr for variable, expr in aliases}, constant)
     for variable in variables:
         walker.add(variable, walker.variables)
     for parameter in parameters:
@@ -101,14 +118,30 @@ def _play(tape: Tape, leaves: Any) -> ca.SX:
     return stack[0]
 
 
+def _name(node: Any) -> str:
+    """Pyomo's relations have no names of their own."""
+    if not isinstance(node, RelationalExpression):
+        return str(node.getname())
+    strict = getattr(node, "strict", None)
+    return "==" if strict is None else " ".join("<" if each else "<=" for each in np.atleast_1d(strict))
+
+
+def _number(node: Any) -> float:
+    if node.__class__ not in native_types and node.is_variable_type():
+        low, high = (
+            default if bound is None else bound for bound, default in zip(node.bounds, (-inf, inf), strict=True)
+        )
+        if node.value is not None and not low - _SLACK <= node.value <= high + _SLACK:
+            raise InfeasibleError(f"{node.name} is fixed at {node.value:g}, outside its bounds {low:g} and {high:g}.")
+    try:
+        return float(value(node, exception=False))
+    except (TypeError, ValueError, ArithmeticError):
+        raise InputError(f"{node} has no value. Give each parameter and each fixed variable a number.") from None
+
+
 def _complement_of_exp(node: Any) -> Sequence[Any]:
     """(u,) if a node is 1 − exp(u), as in a rate of infection or of mating. For a small u that loses its digits."""
-    if (
-        node.getname() != "sum"
-        or len(node.args) != 2
-        or node.args[0].__class__ not in native_types
-        or node.args[0] != 1
-    ):
+    if _name(node) != "sum" or len(node.args) != 2 or node.args[0].__class__ not in native_types or node.args[0] != 1:
         return ()
     inner = node.args[1:]
     for name in ("neg", "exp"):
@@ -124,8 +157,8 @@ def _complement_of_exp(node: Any) -> Sequence[Any]:
 class _Walker:
     """Gives each leaf, named expression and root a slot, and sorts the expressions by shape."""
 
-    def __init__(self, aliases: dict[int, Any]) -> None:
-        self.aliases = aliases
+    def __init__(self, aliases: dict[int, Any], constant: bool) -> None:
+        self.aliases, self.constant = aliases, constant
         self.slots: dict[int, int] = {}
         self.depths: list[int] = []
         self.variables: dict[int, Any] = {}
@@ -139,8 +172,8 @@ class _Walker:
         return slot
 
     def slot(self, node: Any) -> int:
-        if node.__class__ in native_types or (id(node) not in self.slots and node.is_constant()):
-            number = float(value(node))
+        if node.__class__ in native_types or (id(node) not in self.slots and self._is_number(node)):
+            number = _number(node)
             if number not in self.constants:
                 self.constants[number] = self._new(0)
             return self.constants[number]
@@ -162,8 +195,17 @@ class _Walker:
         self.slots[id(node)] = slot
         return slot
 
+    def _is_number(self, node: Any) -> bool:
+        if not self.constant:
+            return bool(node.is_constant())
+        if node.is_named_expression_type():
+            return False
+        is_smooth = node.is_expression_type() and _name(node) in _OPERATIONS
+        return not node.is_potentially_variable() or (not is_smooth and node.is_fixed())
+
     def _record(self, node: Any, tape: Tape, leaves: list[int]) -> None:
-        if node.__class__ in native_types or not node.is_expression_type() or node.is_named_expression_type():
+        is_leaf = node.__class__ in native_types or not node.is_expression_type() or node.is_named_expression_type()
+        if is_leaf or (self.constant and self._is_number(node)):
             leaves.append(self.slot(node))
             tape.append(None)
             return
@@ -174,7 +216,7 @@ class _Walker:
         arguments = node.args
         for argument in arguments:
             self._record(argument, tape, leaves)
-        tape.append((node.getname(), len(arguments)))
+        tape.append((_name(node), len(arguments)))
 
     def _new(self, depth: int) -> int:
         self.depths.append(depth)

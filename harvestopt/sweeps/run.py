@@ -13,7 +13,7 @@ import numpy as np
 import orjson
 
 from harvestopt.errors import InputError, unknown
-from harvestopt.files import REMEDY, check_target, write_text
+from harvestopt.files import REMEDY, check_target, meant_for, write_text
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Spec
 from harvestopt.notices import Option
@@ -147,7 +147,8 @@ class SweepWriter:
         with TemporaryDirectory() as folder:
             draft = _draft(self.output if isinstance(self.output, Path) else Path(folder, "sweep"))
             summary = replace(self, output=draft, format="csv")._text(request, sweeper, layout, executor)
-            with draft.open(encoding="utf-8", newline="") as lines:
+            file = self.output if isinstance(self.output, Path) else None
+            with draft.open(encoding="utf-8", newline="") as lines, meant_for(file):
                 content = workbook_bytes(lines)
             if isinstance(self.output, Path):
                 write_text(self.output, content, overwrite=self.overwrite, remedy=REMEDY)

@@ -11,7 +11,7 @@ from harvestopt.tables.dates import date_readings
 from harvestopt.tables.numbers import is_error, is_missing, is_number, readings, year_of
 from harvestopt.tables.source import Line, Sheet, Source, folded
 from harvestopt.tables.text import read_text
-from harvestopt.tables.workbook import read_workbook
+from harvestopt.tables.workbook import SIGNATURES, read_workbook
 
 _SUM = re.compile(r"(grand |sub-?)?(sum|summa|summe|total[te]?|totals|i alt|gesamt|insgesamt|yhteensä)\b[ :.]*", re.I)
 _NOTE = re.compile(r"\*|(source|note|kilde|källa|quelle)s?\b.*:", re.I)
@@ -19,9 +19,7 @@ _NOTE = re.compile(r"\*|(source|note|kilde|källa|quelle)s?\b.*:", re.I)
 
 def open_sheet(source: Source, expected: set[str]) -> Sheet:
     content = source.content()
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{source.file}: This is an old xls file, or has a password. Save it as plain xlsx or CSV.")
-    sheet = (read_workbook if content.startswith(b"PK\x03\x04") else read_text)(source, content, expected)
+    sheet = (read_workbook if content.startswith(SIGNATURES) else read_text)(source, content, expected)
     if all(map(is_comment, sheet.lines)):
         raise InputError(f"{source.file}: The table is empty. Its first row must name the columns.")
     return sheet

@@ -95,7 +95,10 @@ class Numbers:
             return InputError(f"{source.place(row, column)}: {text[:60]!r} {cause}")
 
         if isinstance(text, Uncomputed):
-            raise refused("is a formula that was saved without its value. Open the workbook and save it again.")
+            raise refused(
+                "is a formula that was saved without its value. Open the workbook, recalculate all of it "
+                "(Ctrl+Shift+F9 in LibreOffice), and save it again."
+            )
         if is_error(text):
             raise refused("is a spreadsheet's error. Mend the formula, or empty the cell.")
         found = readings(text)

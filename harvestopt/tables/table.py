@@ -50,7 +50,7 @@ class CellGrid:
 def read_table(
     path: str | Path, *, expect: Iterable[str] = (), choice: Choice | None = None, **settings: object
 ) -> InputTable:
-    """Read a CSV, TSV or xlsx file. The names in `expect` help to find the header; the path's own `settings` win.
+    """Read a text file or a workbook. The names in `expect` help to find the header; the path's own `settings` win.
 
     `choice` is a mapping's `where`. If it is given, even empty, remedies are worded as a mapping's keys.
     """

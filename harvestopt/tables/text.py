@@ -35,7 +35,7 @@ def read_text(source: Source, content: bytes, expected: set[str]) -> Sheet:
     separator = {"tab": "\t", "space": " "}.get(separator, separator) or _separator(text, expected)
     if text.count(separator) + text.count("\n") > MAX_CELLS:
         raise source.too_large()
-    return Sheet(source, list(_lines(source, text, separator)), separator)
+    return Sheet(source, _with_row_names(list(_lines(source, text, separator)), text, separator), separator)
 
 
 def _decoded(source: Source, content: bytes) -> str:
@@ -70,10 +70,33 @@ def _separator(text: str, expected: set[str]) -> str:
     best = max(_SEPARATORS, key=merit)
     if any(merit(best)):
         return best
-    widths = {len(line.split()) for line in sample if not line.startswith("#")}
-    if len(widths) == 1 and widths != {1} and not expected.intersection(map(folded, sample)):
+    rows = csv.reader(
+        (line.strip() for line in sample if not line.startswith("#")), delimiter=" ", skipinitialspace=True
+    )
+    first, *widths = [*map(len, rows)] or [1]
+    if (
+        set(widths) in (set(), {first}, {first + 1})
+        and max([first, *widths]) > 1
+        and not expected.intersection(map(folded, sample))
+    ):
         return " "
     return max(",;\t", key=text.count)
+
+
+def _with_row_names(lines: list[Line], text: str, separator: str) -> list[Line]:
+    """R's write.table starts each row with its name, and gives that column no heading. Here it gets an empty one.
+
+    A decimal comma also makes every row one cell too long. So the names must be quoted, or else count the rows.
+    """
+    if len(lines) < 2 or {len(line.cells) for line in lines[1:]} != {len(lines[0].cells) + 1}:
+        return lines
+    header, *body = lines
+    names = [line.cells[0] for line in body]
+    quoted = all(line.startswith('"') for line in text.split("\n") if line.strip())
+    counting = separator != "," and names == [str(count) for count in range(1, len(body) + 1)]
+    if (quoted or counting) and len(set(names)) == len(names) and any(line.cells[-1] for line in body):
+        return [Line(header.number, ("", *header.cells)), *body]
+    return lines
 
 
 def _lines(source: Source, text: str, separator: str) -> Iterator[Line]:

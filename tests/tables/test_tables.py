@@ -140,7 +140,7 @@ def test_a_lone_thousand_is_not_guessed(saved, text, point, comma):
         (PLAIN + "2022,12 34,1\n", "not a number"),
         ("2020,1,1\n2021,1,1\n", "row 1: .*not the columns' names"),
         (PLAIN.replace("rate", "rates"), "Did you mean 'rates'"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1", "old xls"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1", "damaged"),
         (b"PK\x03\x04 cut short", "damaged"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a table"),
     ],
@@ -195,7 +195,7 @@ def test_a_workbook_with_a_hidden_gap_is_refused(workbook, cell, merge, message)
         records(workbook(merge, Kills=[*ROWS, [2022, cell, 1]]))
 
 
-@pytest.mark.parametrize(("size", "message"), [(MAX_BYTES + 1, "at most 50 MB"), (1, "ods")])
+@pytest.mark.parametrize(("size", "message"), [(MAX_BYTES + 1, "at most 50 MB"), (1, "no xlsx or ods workbook")])
 def test_an_archive_is_judged_before_it_is_unpacked(tmp_path, size, message):
     with zipfile.ZipFile(tmp_path / "t.xlsx", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("content.xml", bytes(size))

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from harvestopt.api.library import advise, list_models, new_model, reproduce
     from harvestopt.api.model import Model, load, solve
     from harvestopt.api.solution import Solution, load_solution
+    from harvestopt.modeling.smooth import smooth_max, smooth_min
 
 __all__ = [
     "Forest",
@@ -33,17 +34,19 @@ __all__ = [
     "load_solution",
     "new_model",
     "reproduce",
+    "smooth_max",
+    "smooth_min",
     "solve",
 ]
 
 # Imported on first use, so that `harvestopt --help` does not wait for the numerical libraries.
-_HOMES = ("solution", "model", "library", "forest")
+_HOMES = ("modeling.smooth", "api.solution", "api.model", "api.library", "api.forest")
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'harvestopt' has no attribute {name!r}")
-    modules = (import_module(f"harvestopt.api.{home}") for home in _HOMES)
+    modules = (import_module(f"harvestopt.{home}") for home in _HOMES)
     return next(getattr(module, name) for module in modules if hasattr(module, name))
 
 

@@ -17,6 +17,7 @@ from harvestopt.modeling.load import load_file
 from harvestopt.modeling.players import refuse_game
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Expr, Rule, Spec
+from harvestopt.notices import Option
 from harvestopt.optimization import certify as certifying
 from harvestopt.optimization import solve as solving
 from harvestopt.optimization.pyomo_export import solve_edited, to_pyomo
@@ -216,13 +217,17 @@ class Model(Declarations, Common):
                 result = certifying.steady_state(study, period, certify, time_limit, box)
         return self._solution(result, "steady_state", period=period, certify=certify, time_limit=time_limit, box=box)
 
-    def compare(self, *regimes: str) -> Comparison[Solution]:
-        """Find the steady state of each regime.
+    def compare(self, *regimes: str, years: int | None = None, end: str | None = None) -> Comparison[Solution]:
+        """Find the steady state of each regime, or its path.
 
         Parameters
         ----------
         *regimes : str
             The default is all that are not declared with ``compare=False``.
+        years : int, optional
+            Compare the paths of so many years, with their present values.
+        end : {"infinite", "free"}, optional
+            As for `path`.
 
         Returns
         -------
@@ -234,6 +239,8 @@ class Model(Declarations, Common):
         SolveError
             If a regime has no optimum. It is named.
         """
+        if years is None and end is not None:
+            raise InputError("end is for a comparison of paths. Give {years} too.", years=Option("years", "--years"))
         names = regimes or [name for name, regime in self._spec.regimes.items() if regime.compare]
         for name in names:
             pose(self._spec, name)  # A wrong name is refused before the first solve.
@@ -241,7 +248,9 @@ class Model(Declarations, Common):
         for name in names:
             try:
                 with step(f"regime {name}"):
-                    comparison.append(self.steady_state(name))
+                    comparison.append(
+                        self.steady_state(name) if years is None else self.path(name, years, end=end or "infinite")
+                    )
             except SolveError as error:
                 words = "The comparison stopped at regime {name}.\n{cause}"
                 raise type(error)(words, name=name, cause=error.notice) from error
@@ -719,8 +728,9 @@ class Model(Declarations, Common):
         pyomo.environ.ConcreteModel
             With the model file's names. Its variables start at the optimum, where one is found.
         """
-        refuse_game(pose(self._spec, regime), "to_pyomo", "Choose a regime without players.")
-        return to_pyomo(self._study(regime), years, end)
+        refuse_game(problem := pose(self._spec, regime), "to_pyomo", "Choose a regime without players.")
+        # The model is the user's to change, and so is none of those that this one's copies share.
+        return to_pyomo(Study(problem, self._settings), years, end)
 
 
 def load(model: str | Path, *, from_mapping: bool = False) -> Any:

@@ -33,7 +33,10 @@ def no_better_plan(point: SolutionPoint) -> Finding:
     frame, trajectory = plan.optimum.instance.frame, plan.optimum.trajectory
     years = frame.years if frame.end == "free" else None
     search = _search(point.study, trajectory.stocks, held_quantities(plan.optimum), years, frame.final)
-    rivals = [*search.dynamic_programming(), *search.simple_policies(1), search.improved(trajectory)]
+    simulated = [*search.dynamic_programming(), *search.simple_policies(1)]
+    # Whatever has used the search before must not change the plans that are drawn.
+    search.rng = np.random.default_rng(_SEED)
+    rivals = [*simulated, search.improved(trajectory)]
     best = max(filter(None, rivals), key=lambda rival: rival.worth)
     if not np.isfinite(best.worth):
         return Finding(CHECK, notes=("No simulated plan obeyed the constraints and could be valued.",))

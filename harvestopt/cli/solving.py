@@ -25,11 +25,13 @@ if TYPE_CHECKING:
 
 
 @main.command()
+@click.option("--years", type=int, metavar="N", help="Compare the paths of N years, with their present values.")
+@click.option("--end", type=click.Choice(["infinite", "free"]), help="As for path.")
 @regimes_option
 @result_options
-def compare(model: Model, regimes: tuple[str, ...], output: Output) -> None:
-    """The regimes' steady states side by side."""
-    comparison = model.compare(*dict.fromkeys(regimes))
+def compare(model: Model, regimes: tuple[str, ...], years: int | None, end: str | None, output: Output) -> None:
+    """The regimes' steady states side by side, or their paths."""
+    comparison = model.compare(*dict.fromkeys(regimes), years=years, end=end)
     if not comparison:
         names = ", ".join(model.describe().to_dict()["regimes"])
         raise InputError(f"Every regime has compare=False. Pick some with --regime: {names}.")

@@ -54,9 +54,12 @@ def equation_text(equation: Equation) -> str:
     return f"{left.strip('()') if equation.left.is_Symbol else left} {equation.sign} {written(equation.right)}"
 
 
-def equation_latex(equation: Equation, tab: str = "&") -> str:
-    """With a `tab`, for an aligned environment, in which long sums are broken."""
-    printer = _Latex()
+def equation_latex(equation: Equation, tab: str = "&", problem: Problem | None = None) -> str:
+    """With a `tab`, for an aligned environment, in which long sums are broken.
+
+    With its `problem`, all that changes over the years has a time subscript.
+    """
+    printer = _Latex(problem)
     right = printer.doprint(equation.right)
     right = " \\\\\n  &\\quad ".join(_broken(right)) if tab else right
     return f"{printer.doprint(equation.left)} {tab}{_SIGNS[equation.sign]} {right}"
@@ -75,7 +78,29 @@ def _broken(latex: str, room: int = 56) -> Iterator[str]:
     yield line + part
 
 
+def _price_letters(spec: Spec) -> dict[str, str]:
+    """A price with no name of its own is λ for a stock and ω for a rule, unless the model uses that name."""
+    taken = {*spec.symbols, *(record.price for record in spec.priced)}
+    letters = {
+        record.price: record.price.replace("price", "lambda" if record.name in spec.stocks else "omega", 1)
+        for record in spec.priced
+        if record.price.partition(".")[0] == f"price_{record.name.partition('.')[0]}"
+    }
+    return {price: letter for price, letter in letters.items() if letter not in taken}
+
+
 class _Latex(LatexPrinter):
+    def __init__(self, problem: Problem | None) -> None:
+        super().__init__()
+        self.problem, self.letters = problem, _price_letters(problem.spec) if problem else {}
+
+    def _symbol(self, name: str) -> str:
+        if not self.problem:
+            return symbol_latex(name)
+        plain = name.removesuffix("'")
+        is_constant = len(self.problem.values.get(plain, ())) == 1
+        return symbol_latex(self.letters.get(plain, plain) + name[len(plain) :], "" if is_constant else "t")
+
     def doprint(self, expr: Any) -> str:
         # Plain brackets can span lines.
         return re.sub(r"\\left(?=\()|\\right(?=\))", "", super().doprint(expr))
@@ -86,9 +111,9 @@ class _Latex(LatexPrinter):
 
     def _print_Symbol(self, symbol: Formula, style: str = "plain") -> str:
         if "/" in symbol.name:
-            above, below = (symbol_latex(part[1:]) for part in symbol.name.split("/"))
+            above, below = (self._symbol(part[1:]) for part in symbol.name.split("/"))
             return rf"\frac{{\partial {above}}}{{\partial {below}}}"
-        return r"\rho" if symbol.name == RHO else symbol_latex(symbol.name)
+        return r"\rho" if symbol.name == RHO else self._symbol(symbol.name)
 
 
 def model_markdown(spec: Spec) -> str:

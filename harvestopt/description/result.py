@@ -57,7 +57,9 @@ class OptimalityConditions(Result):
             given = f", with {', '.join(problem.regime.given)} taken as given" if problem.regime.given else ""
             yield Heading(f"{problem.spec.name}, regime {problem.regime.name}{given}")
             for title, equations in sections(problem).items():
-                yield Equations(title, [(equation_text(each), equation_latex(each)) for each in equations])
+                yield Equations(
+                    title, [(equation_text(each), equation_latex(each, "&", problem)) for each in equations]
+                )
         yield Paragraph(_LEGEND)
 
     def _rows(self) -> Iterable[Iterable[Cell]]:
@@ -67,7 +69,12 @@ class OptimalityConditions(Result):
         from harvestopt.description.mathematics import equation_latex, equation_text, sections
 
         return [
-            {"regime": problem.regime.name, "section": title, "text": equation_text(e), "latex": equation_latex(e, "")}
+            {
+                "regime": problem.regime.name,
+                "section": title,
+                "text": equation_text(e),
+                "latex": equation_latex(e, "", problem),
+            }
             for problem in self._problems
             for title, equations in sections(problem).items()
             for e in equations

@@ -186,9 +186,9 @@ class Transition:
         return np.asarray(np.abs(np.linalg.eigvals(matrices)).max(axis=1) < 1)
 
 
-def transition_of(problem: Problem) -> Transition:
-    """As `Transition(problem)`, but compiled once for the problems of one structure."""
-    return _compiled(Structure.of(problem), switches(problem)).retuned(problem)
+def transition_of(problem: Problem, structure: Structure | None = None) -> Transition:
+    """As `Transition(problem)`, but compiled once for the problems of one `structure`."""
+    return _compiled(structure or Structure.of(problem), switches(problem)).retuned(problem)
 
 
 @lru_cache(maxsize=16)

@@ -60,7 +60,7 @@ def attracts(state: State) -> Array:
 
 
 def _are_concave(pattern: Pattern, values: Array, n: int) -> Mask:
-    """Where Cholesky's method shows the curvature to be within TOLERANCE. Only banded matrices is tried."""
+    """Where Cholesky's method shows the curvature to be within TOLERANCE. Only banded matrices are tried."""
     if np.iscomplexobj(values) or pattern.wide.any() or not pattern.is_banded:
         return np.zeros(len(values), dtype=bool)
     from scipy.linalg.lapack import dpbtrf

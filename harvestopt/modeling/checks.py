@@ -21,7 +21,10 @@ from harvestopt.notices import Option
 MAX_DEPTH = 150
 MAX_NODES = 200_000
 RESERVED = frozenset({"year", "status", "reason", "objective", "present_value", "dual", OWN_BLOCK})
-SMOOTH_REMEDY = "Use a smooth formula, or state the limit as a rule or a bound."
+SMOOTH_REMEDY = (
+    "State the limit as a rule or a bound, or use a smooth formula, such as smooth_min(a, b, width) or "
+    "smooth_max(a, b, width) from harvestopt."
+)
 
 
 @contextmanager

@@ -157,8 +157,8 @@ def _cause(error: BaseException, names: Mapping[str, Any]) -> str:
     if isinstance(error, NameError) and error.name:
         if error.name in SMOOTH_FUNCTIONS:
             return f"{error.name} is not imported. Add `from pyomo.environ import {error.name}`."
-        if error.name == "Model":
-            return "Model is not imported. Add `from harvestopt import Model`."
+        if error.name in ("Model", "smooth_min", "smooth_max"):
+            return f"{error.name} is not imported. Add `from harvestopt import {error.name}`."
         if not hasattr(builtins, error.name):
             known = [name for name in names if not name.startswith((".", "_"))]
             return unknown("Python variable", error.name, known)

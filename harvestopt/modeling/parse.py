@@ -13,6 +13,7 @@ import pyomo.core.expr as pyomo_functions
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from harvestopt.errors import InputError, unknown
+from harvestopt.modeling import smooth
 from harvestopt.modeling.checks import SMOOTH_REMEDY, at, declared
 from harvestopt.modeling.expressions import SMOOTH_FUNCTIONS
 from harvestopt.modeling.records import Expr, Spec
@@ -121,6 +122,11 @@ def _build(spec: Spec, node: ast.expr, kinks: bool) -> Expr:
                 raise InputError(f"{name} takes two or more values, as in {name}(0, x).")
             kind = MinExpression if name == "min" else MaxExpression
             return kind(tuple(_build(spec, argument, kinks) for argument in arguments))
+        case ast.Call(ast.Name(id="smooth_min" | "smooth_max" as name), arguments, keywords):
+            arguments = [*arguments, *(each.value for each in keywords)]
+            if len(arguments) != 3 or any(each.arg != "width" for each in keywords):
+                raise InputError(f"{name} takes two values and a width, as in {name}(X, 100, 5).")
+            result = getattr(smooth, name)(*(_build(spec, argument, kinks) for argument in arguments))
         case ast.Call(ast.Name(id="abs" | "min" | "max" | "round" | "ceil" | "floor" as name)):
             raise InputError(f"{name} is not smooth. {SMOOTH_REMEDY}")
         case ast.Call(ast.Name(id=name), [argument], []):

@@ -12,7 +12,9 @@ class Structure:
 
     key: tuple[Any, ...]
     problem: Problem = field(compare=False)
-    """One of them. It keeps in use the ids in the key."""
+    """One of them."""
+    definitions: tuple[Expr, ...] = field(compare=False)
+    """Those of its quantities, which Pyomo lets a user replace. With the problem, they keep the key's ids in use."""
 
     @classmethod
     def of(cls, problem: Problem) -> "Structure":
@@ -22,7 +24,8 @@ class Structure:
         rules = [(r.name, r.price, r.sense, r.years, _identity(r.left), _identity(r.right)) for r in problem.rules]
         parameters = tuple(id(each.symbol) for each in spec.parameters.values())
         whole = (id(spec.controls), id(spec.quantities), problem.regime, _identity(spec.discount), parameters)
-        return cls((*whole, tuple(stocks), tuple(rules)), problem)
+        definitions = tuple(each.symbol.expr for each in spec.quantities.values())
+        return cls((*whole, tuple(stocks), tuple(rules), *map(_identity, definitions)), problem, definitions)
 
 
 def _identity(expr: Expr | None) -> tuple[str, float | None]:

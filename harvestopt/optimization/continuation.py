@@ -9,6 +9,7 @@ import numpy as np
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import InputError, SolveError
 from harvestopt.formulation.switches import switches
+from harvestopt.formulation.totals import places
 from harvestopt.kkt.curvature import TOLERANCE, curvature
 from harvestopt.kkt.newton import newton
 from harvestopt.modeling.records import Problem
@@ -17,7 +18,9 @@ from harvestopt.optimization.horizon import endless_path, lengthened
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, polish, solve_locally
 from harvestopt.optimization.multistart import are_tied
+from harvestopt.optimization.paths import held_quantities
 from harvestopt.optimization.prices import settle
+from harvestopt.optimization.record import SearchSummary
 from harvestopt.optimization.runaway import pulse_is_unbounded
 from harvestopt.optimization.steady import is_extinct
 from harvestopt.optimization.study import Study
@@ -136,13 +139,19 @@ def between(study: Study, one: Plan, other: Plan, problems: Sequence[Problem], s
         return found
     instances = [one.optimum.instance.retuned(problems[i]) for i in rows]
     p = np.array([parameters(each, terminals[i]) for i, each in zip(rows, instances, strict=True)])
-    search = replace((other if one.search.sufficient else one).search, best_simulated=None)
+    search = less_sure(one, other)
     for i, optimum in zip(
         rows, _interpolated(study, one.optimum, other.optimum, instances, p, shares[rows]), strict=True
     ):
         plan = optimum and Plan(optimum, terminals[i], one.settles, search=search)
         found[i] = plan if plan and (not plan.terminal or _is_as_near(study, plan, one, other)) else None
     return found
+
+
+def less_sure(one: Plan, other: Plan) -> SearchSummary:
+    """The search whose doubts hold for a plan between `one` and the `other`."""
+    search = max(one.search, other.search, key=lambda each: (not each.sufficient, each.optima or 0, each.cut_short))
+    return replace(search, best_simulated=None)
 
 
 def _problem(plan: Plan) -> Problem:
@@ -154,9 +163,15 @@ def _shape(problem: Problem) -> tuple[object, ...]:
     return switches(problem), problem.delta == 0, *map(len, problem.values.values())
 
 
+def layout(optimum: Optimum) -> tuple[object, ...]:
+    """Equal for the optima of one structure whose unknowns and parameters are in the same places."""
+    frame = optimum.instance.frame
+    return frame.years, frame.end, frame.final, places(frame.totals), *_shape(frame.problem)
+
+
 def _are_alike(one: Optimum, other: Optimum) -> bool:
     """Whether one program and one set of scales serve both. Those of a decaying stock follow its size."""
-    if one.instance.program is not other.instance.program or one.instance.frame.totals:
+    if layout(one) != layout(other) or one.instance.frame.totals:
         return False
     if any(np.isfinite(each.instance.floors).any() for each in (one, other)):
         return False
@@ -183,6 +198,15 @@ def _interpolated(
     ]
 
 
+def is_beaten(study: Study, plan: Plan) -> bool:
+    """Whether a simple policy, or the same `plan` with another timing, is worth more."""
+    frame, trajectory = plan.optimum.instance.frame, plan.optimum.trajectory
+    years = frame.years if frame.end == "free" else None
+    search = GlobalSearch(study, [trajectory.stocks], years, frame.final, held_quantities(plan.optimum))
+    rivals = [*search.simple_policies(1), search.improved(trajectory)]
+    return any(plan.shortfall(each.worth) > BETTER for each in rivals if each)
+
+
 def can_confirm(problem: Problem) -> bool:
     """The sufficient condition is tested in only some years, which must speak for the others."""
     alike = not problem.last_change and all(rule.lasting for rule in problem.rules)
@@ -193,7 +217,7 @@ def is_best(study: Study, plan: Plan) -> bool:
     """Whether a `plan` meets the sampled sufficient condition, and no simple policy beats it. See `can_confirm`."""
     frame = plan.optimum.instance.frame
     years, trajectory = frame.years if frame.end == "free" else None, settle(plan.optimum)[0].trajectory
-    search = GlobalSearch(study, [trajectory.stocks], years)
+    search = GlobalSearch(study, [trajectory.stocks, study.sizes.stocks], years)
     if not years and (pulse_is_unbounded(study) or search.is_unbounded()):
         return False
     unbeaten = all(plan.shortfall(each.worth) <= BETTER for each in search.simple_policies(1))

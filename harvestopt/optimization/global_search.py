@@ -200,8 +200,7 @@ class GlobalSearch:
         """A plan that beats a `trajectory` by moving the timing of its pulses and extinctions, if one is found."""
         report("moving the plan's timing")
         kept = len(trajectory.controls) if self.years else min(len(trajectory.controls), self.horizon)
-        shares = self._shares(trajectory, kept)
-        found = None
+        shares, found = self._shares(trajectory, kept), None
         for _ in range(3):
             schedules = neighbours(shares, self.batch, self.rng, at_end=bool(self.years))
             batch = self._outcomes(schedules)

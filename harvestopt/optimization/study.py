@@ -1,6 +1,7 @@
 """What the searches of one problem share: its year, its sizes and its compiled models."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -35,7 +36,7 @@ class Study:
         self._compiled, self._structure = compiled or Cache(), Structure.of(problem)
         problem = open_loop(problem) if problem.regime.players else problem
         self.problem, self.settings = problem, settings
-        self.transition = transition_of(problem)
+        self.transition = transition_of(problem, replace(self._structure, problem=problem))
         self.found: dict[Any, Any] = {}
         """The searches made so far, which a steady state and a path share."""
         self._cycles: dict[int, Instance] = {}
@@ -48,7 +49,7 @@ class Study:
     def plain(self) -> "Study":
         """Of a game: the same herd under one decision maker, with one copy of the stocks."""
         game = self.problem.game
-        return self.of(alone(game)) if game else self
+        return Study(alone(game), self.settings) if game else self
 
     @cached_property
     def sizes(self) -> Sizes:

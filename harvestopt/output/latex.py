@@ -65,9 +65,14 @@ def escaped(text: str) -> str:
     return "".join(map(one, " ".join(text.split())))
 
 
-def symbol_latex(name: str) -> str:
-    """`X_f` has a subscript, `lambda` is a Greek letter, and a longer name is one word."""
-    stem, _, index = name.removesuffix("'").partition("_")
+def symbol_latex(name: str, date: str = "") -> str:
+    """`X_f` and `h1` have subscripts, `lambda` is a Greek letter, and a longer name is one word.
+
+    A `date` is one more subscript. It is the next where the name ends in a prime.
+    """
+    stem, *indices = [part for part in re.split(r"[_.]", name.removesuffix("'")) if part] or [name]
+    if (numbered := re.fullmatch(r"(\D+)([0-9]+)", stem)) and (len(numbered[1]) == 1 or greek_letter(numbered[1])):
+        stem, indices = numbered[1], [numbered[2], *indices]
 
     def word(text: str) -> str:
         letter = codepoint2name.get(ord(text)) if len(text) == 1 else text if greek_letter(text) else None
@@ -77,7 +82,9 @@ def symbol_latex(name: str) -> str:
             return text if len(text) == 1 or text.isdigit() else rf"\mathit{{{escaped(text)}}}"
         return rf"\textit{{{escaped(text)}}}"
 
-    return word(stem) + "'" * name.endswith("'") + (f"_{{{word(index)}}}" if index else "")
+    primed = name.endswith("'")
+    below = [*map(word, indices), *([date + "+1" * primed] if date else [])]
+    return word(stem) + "'" * (primed and not date) + (f"_{{{','.join(below)}}}" if below else "")
 
 
 def _prose(block: Paragraph | Glossary | Equations) -> str:

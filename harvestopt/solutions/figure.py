@@ -16,6 +16,8 @@ from harvestopt.solvers.compiled import Array
 GROUPS = {"controls": "control", "stocks": "stock", "prices": "price"}
 _TITLES = {"control": "Controls", "stock": "Stocks", "price": "Shadow prices"}
 KINDS = {"steady": "steady state", "cycle": "cycle", "path": "path"}
+_OVERLAID = 6
+"""The most panels of one role, where each name has its own."""
 Maker = Callable[[str, list[str]], Panel]
 
 
@@ -102,3 +104,37 @@ def comparison_sheet(results: Sequence[SolutionRecord]) -> FigureSheet:
 
     panels = grouped(entries, make) | {"objective": [*map(gains, dict.fromkeys(r.unit for r in results))]}
     return FigureSheet(f"{results[0].model}: the steady state of each regime", panels, [*GROUPS, "objective"])
+
+
+def overlaid_sheet(results: Sequence[SolutionRecord]) -> FigureSheet:
+    """A panel for each name, with each regime's path as a line."""
+    entries = {name: entry for result in results for name, entry in entries_of(result).items()}
+    regimes, years = [result.regime for result in results], np.arange(len(next(iter(results[0].values.values()))))
+
+    def overlaid(name: str) -> Panel:
+        def draw(ax: Axes) -> None:
+            blank = np.full(len(years), np.nan)
+            series = [Plotted(r.regime, {**r.values, **r.prices}.get(name, blank), r.ranges.get(name)) for r in results]
+            keys = marks.lines(ax, years, series, entries[name].unit)
+            marks.years(ax)
+            marks.legend(
+                ax,
+                [key for key, each in zip(keys, series, strict=False) if each.values is not blank]
+                + keys[len(series) :],
+            )
+
+        return Panel(named(name, entries[name]), draw, 2.6 + marks.legend_height(regimes))
+
+    def worth(unit: str) -> Panel:
+        own = [result for result in results if result.unit == unit]
+        whole = all(result.present_value is not None for result in own)
+        series = [Plotted("", [result.present_value if whole else result.objective for result in own])]
+        title = f"{'Present value' if whole else 'Discounted gain of these years'}, as each regime counts it"
+        rows, money = [result.regime for result in own], unit.removesuffix("/year")
+        return Panel(title, lambda ax: marks.bars(ax, rows, series, money), marks.bars_height(len(rows)))
+
+    panels = {name: [overlaid(name)] for name in entries}
+    for key, role in GROUPS.items():
+        panels[key] = [panels[name][0] for name, entry in entries.items() if entry.role == role][:_OVERLAID]
+    panels["objective"] = [*map(worth, dict.fromkeys(result.unit for result in results))]
+    return FigureSheet(f"{results[0].model}: the path of each regime", panels, [*GROUPS, "objective"])

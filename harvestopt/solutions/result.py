@@ -14,7 +14,7 @@ from harvestopt.output.document import strict
 from harvestopt.output.frames import pd
 from harvestopt.output.result import Result
 from harvestopt.output.spreadsheet import Cell
-from harvestopt.solutions.tables import comparison_blocks, steady_blocks, yearly_blocks
+from harvestopt.solutions.tables import comparison_blocks, path_comparison_blocks, steady_blocks, yearly_blocks
 from harvestopt.version import __version__, document_head
 
 FORMAT = "harvestopt.result"
@@ -185,30 +185,37 @@ AnySolution = TypeVar("AnySolution", bound=BaseSolution)
 
 
 class Comparison(Result, list[AnySolution]):
-    """A list of steady states that shows them side by side. Its JSON document is the list of theirs."""
+    """A list of steady states, or of paths, that shows them side by side. Its JSON document is the list of theirs."""
 
     def _is_side_by_side(self) -> bool:
-        """False if the list was emptied, or changed to hold anything but steady states."""
-        return bool(self) and all(isinstance(each, BaseSolution) and each._result.kind == "steady" for each in self)
+        """False if the list was emptied, or changed to hold anything but steady states or paths of one length."""
+        if not all(isinstance(each, BaseSolution) for each in self):
+            return False
+        shapes = {(each._result.kind, len(next(iter(each._result.values.values())))) for each in self}
+        return len(shapes) == 1 and shapes.pop()[0] in ("steady", "path")
+
+    @property
+    def _has_paths(self) -> bool:
+        return self._records()[0].kind == "path"
 
     def _records(self) -> list[SolutionRecord]:
         if not self._is_side_by_side():
-            raise InputError("A comparison shows one or more steady states. Take other solutions one by one.")
+            raise InputError("A comparison shows steady states, or paths of one length. Take others one by one.")
         return [solution._result for solution in self]
 
     def _blocks(self) -> Iterable[Block]:
-        return comparison_blocks(self._records())
+        return (path_comparison_blocks if self._has_paths else comparison_blocks)(self._records())
 
     def _rows(self) -> Iterable[Iterable[Cell]]:
-        return _steady_rows(self._records())
+        return (_path_rows if self._has_paths else _steady_rows)(self._records())
 
     def _document(self) -> list[Any]:
         return [solution.to_dict() for solution in self]
 
     def _sheet(self) -> FigureSheet:
-        from harvestopt.solutions.figure import comparison_sheet
+        from harvestopt.solutions.figure import comparison_sheet, overlaid_sheet
 
-        return comparison_sheet(self._records())
+        return (overlaid_sheet if self._has_paths else comparison_sheet)(self._records())
 
     def _notices(self) -> Sequence[Notice]:
         return [
@@ -233,11 +240,24 @@ def flat_columns(result: SolutionRecord) -> dict[str, list[float]]:
     return columns
 
 
-def _steady_rows(results: Sequence[SolutionRecord]) -> Iterator[list[Cell]]:
+def _columns_of(results: Sequence[SolutionRecord]) -> tuple[list[dict[str, list[float]]], list[str]]:
+    """Those of each result, and the names of all, with the ends of ranges last."""
     columns = [flat_columns(result) for result in results]
-    names = sorted(
-        dict.fromkeys(name for own in columns for name in own), key=lambda name: name.endswith((".low", ".high"))
-    )
+    names = dict.fromkeys(name for own in columns for name in own)
+    return columns, sorted(names, key=lambda name: name.endswith((".low", ".high")))
+
+
+def _path_rows(results: Sequence[SolutionRecord]) -> Iterator[list[Cell]]:
+    columns, names = _columns_of(results)
+    yield ["regime", "year", "objective", "present_value", *names]
+    for result, own in zip(results, columns, strict=True):
+        for year in range(len(own[names[0]])):
+            figures = (own[name][year] if name in own else None for name in names)
+            yield [result.regime, year, result.objective, result.present_value, *figures]
+
+
+def _steady_rows(results: Sequence[SolutionRecord]) -> Iterator[list[Cell]]:
+    columns, names = _columns_of(results)
     yield ["regime", "status", "objective", *names]
     for result, own in zip(results, columns, strict=True):
         yield [result.regime, "optimal", result.objective, *(own[name][0] if name in own else None for name in names)]

@@ -43,6 +43,31 @@ def comparison_blocks(results: Sequence[SolutionRecord]) -> Iterator[Block]:
     yield Glossary("", searches)
 
 
+def path_comparison_blocks(results: Sequence[SolutionRecord]) -> Iterator[Block]:
+    """What several paths are worth, their first year, and the stocks that they leave."""
+    years, units = len(next(iter(results[0].values.values()))), {r.unit.removesuffix("/year") for r in results}
+    unit = units.pop() if len(units) == 1 else ""
+    rows = [Row("Discounted gain", numbers(r.objective for r in results), unit, "of these years")]
+    if any(r.present_value is not None for r in results):
+        rows.append(Row("Present value", numbers(r.present_value for r in results), unit, "of the whole plan"))
+    firsts = list(map(_first_year, results))
+    first = steady_table(firsts)
+    rows += [row if row.cells else Row(f"{row.key} in year 0") for row in first.rows[1:]]
+    rows.append(Row(f"Stocks in year {years}"))
+    for name in results[0].final_stocks:
+        entry = results[0].entries[name]
+        rows.append(Row(Name(name), numbers(r.final_stocks.get(name) for r in results), entry.unit, meaning(entry)))
+    yield Heading(results[0].model, f"{years} year{'s' * (years > 1)} under each regime")
+    yield Table("", first.head, rows, notes=["Gains are as each regime counts them.", *_price_notes(firsts)])
+    yield Glossary("", [(result.regime, search(result)) for result in results])
+
+
+def _first_year(result: SolutionRecord) -> SolutionRecord:
+    values, prices = ({name: each[:1] for name, each in series.items()} for series in (result.values, result.prices))
+    ranges = {name: ends[:1] for name, ends in result.ranges.items() if ends[0, 0] < ends[0, 1]}
+    return replace(result, values=values, prices=prices, ranges=ranges, final_prices={})
+
+
 def yearly_blocks(result: SolutionRecord) -> Iterator[Block]:
     """All that is shown of a path or a cycle."""
     gains = totals(result)

@@ -16,10 +16,9 @@ from harvestopt.errors import InputError
 from harvestopt.modeling.checks import at, check_number, find
 from harvestopt.modeling.parameter_table import parameter_named
 from harvestopt.modeling.records import Spec
-from harvestopt.modeling.settings import with_parameters
 from harvestopt.notices import Option
 from harvestopt.solvers.compiled import Array
-from harvestopt.sweeps.records import Design
+from harvestopt.sweeps.records import INITIAL, Design, with_values
 from harvestopt.tables.numbers import is_number
 from harvestopt.tables.table import read_table
 
@@ -47,14 +46,29 @@ def design_of(spec: Spec, vary: Sequence[tuple[Any, Any]], scenarios: Any = None
         with at(f"The values of {name}" + (f" ({reprlib.repr(values)})" if isinstance(values, str) else "")):
             axes.append(axis_of(values))
             for end in (axes[-1].min(), axes[-1].max()):
-                with_parameters(spec, {name: float(end)})
+                with_values(spec, {name: float(end)})
         if prod(map(len, axes)) > MAX_POINTS:
             raise InputError(f"A sweep may have at most {MAX_POINTS:,} points. Give the parameters fewer values.")
     return Design(names, tuple(axes))
 
 
+def _is_variable(spec: Spec, name: Any) -> bool:
+    """Whether a sweep can vary what has this `name`."""
+    return isinstance(name, str) and (name in spec.parameters or name.removesuffix(INITIAL) in spec.stocks)
+
+
+def _name(spec: Spec, given: Any) -> str:
+    """A parameter's own; or for a stock, that of its initial value."""
+    name = given if isinstance(given, str) else getattr(given, "local_name", "")
+    if name.removesuffix(INITIAL) not in spec.stocks:
+        return find(spec, "parameter", given, spec.parameters).name
+    if "years" not in spec.kind.sweep_options:
+        raise InputError(f"{name} is a stock, whose start this kind of model sets itself. Vary a parameter.")
+    return name.removesuffix(INITIAL) + INITIAL
+
+
 def _names(spec: Spec, given: Iterable[Any]) -> tuple[str, ...]:
-    names = tuple(find(spec, "parameter", name, spec.parameters).name for name in given)
+    names = tuple(_name(spec, name) for name in given)
     for name in names:
         if names.count(name) > 1:
             raise InputError(f"The parameter {name} is varied twice. Give all its values at once.")
@@ -112,12 +126,12 @@ def _number(cell: Any, remedy: str = "Give every scenario a number for each para
 
 
 def _from_file(spec: Spec, file: Path) -> Design:
-    table = read_table(file, expect=(*spec.parameters, *_LABELS))
+    table = read_table(file, expect=(*spec.parameters, *spec.stocks, *_LABELS))
     columns: list[tuple[str, list[Any]]] = []
     headers = {}
     for header, title in zip(table.headers, table.titles, strict=True):
         headers[name := parameter_named(spec, table, title)] = header
-        if name in spec.parameters:
+        if _is_variable(spec, name):
             columns.append((name, [table.required(row, header) for row in table.rows]))
         else:
             columns.append((name, [row.cells[header] for row in table.rows]))
@@ -129,7 +143,7 @@ def _from_frame(spec: Spec, frame: Any) -> Design:
 
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"The scenarios must be a table's path or a DataFrame, not {reprlib.repr(frame)}.")
-    if any(name in spec.parameters for name in frame.index.names):
+    if any(_is_variable(spec, name) for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     columns = [(str(name), column.tolist()) for name, column in frame.items()]
     design = _scenarios(
@@ -143,20 +157,20 @@ def _from_frame(spec: Spec, frame: Any) -> Design:
 def _scenarios(
     spec: Spec, columns: list[tuple[str, list[Any]]], source: str, place: Callable[[int, str], str]
 ) -> Design:
-    texts = [c for c in columns if c[0] not in spec.parameters and (c[0].lower() in _LABELS or _is_text(c[1]))][:1]
+    texts = [c for c in columns if not _is_variable(spec, c[0]) and (c[0].lower() in _LABELS or _is_text(c[1]))][:1]
     columns = [column for column in columns if not texts or column is not texts[0]]
     with at(source):
         names = _names(spec, [name for name, _ in columns])
         if not names or not columns[0][1]:
             raise InputError("There is no scenario. Give one column for each parameter, and one row for each scenario.")
     axes = []
-    for name, cells in columns:
+    for own, (name, cells) in zip(names, columns, strict=True):
         axis, row = np.empty(len(cells)), 0
         try:
             for row, cell in enumerate(cells):
                 axis[row] = _number(cell)
             for row in (int(axis.argmin()), int(axis.argmax())):
-                with_parameters(spec, {name: float(axis[row])})
+                with_values(spec, {own: float(axis[row])})
         except InputError as error:
             raise InputError(f"{place(row, name)}: {error}") from error
         axes.append(axis)

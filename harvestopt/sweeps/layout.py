@@ -10,13 +10,13 @@ import numpy as np
 
 from harvestopt.modeling.expressions import text
 from harvestopt.modeling.problem import pose
-from harvestopt.modeling.records import Expr, Problem
+from harvestopt.modeling.records import Declared, Expr, Problem, Spec
 from harvestopt.notices import Notice, Option
 from harvestopt.optimization import summary
 from harvestopt.optimization.record import Entry
 from harvestopt.output.document import strict
 from harvestopt.solvers.compiled import Array, Indices
-from harvestopt.sweeps.records import Design, Rows, Sweeper, SweepRequest
+from harvestopt.sweeps.records import INITIAL, Design, Rows, Sweeper, SweepRequest
 from harvestopt.version import document_head
 
 _TABLE, _LINE, _SIDE = 25, 2000, 150
@@ -60,7 +60,7 @@ class Layout:
     def of(cls, request: SweepRequest, sweeper: Sweeper) -> "Layout":
         """For steady states this runs multistart, on which the columns and the notices depend."""
         spec, design, problem = request.spec, request.design, pose(request.spec, request.regime)
-        varied = {name: spec.parameters[name] for name in design.names}
+        varied = {name: _declared(spec, name) for name in design.names}
         known, columns = sweeper.entries(problem), sweeper.columns
         entries = {name: Entry("parameter", p.unit, p.label, p.doc) for name, p in varied.items()}
         entries |= {name: known[name] for name in columns if name in known}
@@ -72,6 +72,8 @@ class Layout:
             "parameters": {name: _stated(p.value) for name, p in spec.parameters.items() if name not in varied},
             "discount_rate": _stated(spec.discount),
         }
+        if "initial" in inputs:
+            inputs["initial"] = {name: each for name, each in inputs["initial"].items() if name + INITIAL not in varied}
         regime = problem.regime.name
         return cls(spec.name, regime, sweeper.kind, design, columns, entries, inputs, sweeper.notices, sweeper.legend)
 
@@ -99,6 +101,14 @@ class Layout:
             "entries": {name: asdict(entry) for name, entry in self.entries.items()},
             "inputs": self.inputs,
         }
+
+
+def _declared(spec: Spec, name: str) -> Declared:
+    """What a varied `name` stands for."""
+    if name in spec.parameters:
+        return spec.parameters[name]
+    stock = spec.stocks[name.removesuffix(INITIAL)]
+    return Declared(name=name, unit=stock.unit, doc=f"initial {stock.doc or stock.name}")
 
 
 def _stated(value: Expr) -> Any:

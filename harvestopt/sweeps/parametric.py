@@ -26,7 +26,7 @@ from harvestopt.optimization.multistart import ranking
 from harvestopt.solvers.compiled import Array, Indices, Mask, call
 from harvestopt.solvers.request import Scales
 from harvestopt.solvers.translate import translate
-from harvestopt.sweeps.records import SweepRequest
+from harvestopt.sweeps.records import INITIAL, SweepRequest
 from harvestopt.sweeps.studies import Studies
 
 _REMEMBERED = 20_000
@@ -96,7 +96,9 @@ class ParametricProgram:
         resolved = translate(outputs, (), [each.symbol for each in plain], derived)
         self._resolve = ca.Function("resolve", [resolved.p], [ca.densify(part) for part in resolved.parts])
         self._plain = np.array([self.base.problem.values[each.name][-1] for each in plain])
-        self._varied = [[each.name for each in plain].index(name) for name in names]
+        self._given = [j for j, name in enumerate(names) if name in spec.parameters]
+        self._varied = [[each.name for each in plain].index(names[j]) for j in self._given]
+        """The columns of a point that are parameters, and their places among the plain ones."""
         bounds = [each.bounds for each in parameters]
         self._low = np.array([-inf if low is None else low for low, _ in bounds])
         self._high = np.array([inf if high is None else high for _, high in bounds])
@@ -150,14 +152,21 @@ class ParametricProgram:
     def parameters(self, points: Array) -> tuple[Array, Array]:
         """Every parameter in the long run, and the discount rate."""
         plain = np.tile(self._plain[:, None], len(points)).T
-        plain[:, self._varied] = points
+        plain[:, self._varied] = points[:, self._given]
         values, delta = call(self._resolve, plain)
         return values, delta[:, 0]
 
     def is_valid(self, points: Array) -> Mask:
         values, delta = self.parameters(points)
         within = (self._low <= values) & (values <= self._high) & np.isfinite(values)
-        return np.asarray(within.all(axis=1) & (delta >= 0))
+        valid = within.all(axis=1) & (delta >= 0)
+        if len(self._given) < points.shape[1]:
+            low, high = self.base.transition.stock_bounds(values)
+            for j, name in enumerate(self.request.design.names):
+                if name.endswith(INITIAL):
+                    i = list(self.base.problem.initial).index(name.removesuffix(INITIAL))
+                    valid &= (low[:, i] <= points[:, j]) & (points[:, j] <= high[:, i])
+        return np.asarray(valid)
 
     def is_history_dependent(self, points: Array) -> Mask:
         """Where the way from the initial stocks picks the state, and not the yearly gain."""

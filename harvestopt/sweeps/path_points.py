@@ -10,7 +10,16 @@ from harvestopt.errors import InputError, SolveError
 from harvestopt.modeling.records import Problem
 from harvestopt.notices import Notice
 from harvestopt.optimization import solve
-from harvestopt.optimization.continuation import are_same, between, can_confirm, followed, gap, is_best
+from harvestopt.optimization.continuation import (
+    are_same,
+    between,
+    can_confirm,
+    followed,
+    gap,
+    is_beaten,
+    is_best,
+    less_sure,
+)
 from harvestopt.optimization.long_run import best_first_stage
 from harvestopt.optimization.record import SearchSummary
 from harvestopt.optimization.study import Study
@@ -20,6 +29,8 @@ from harvestopt.solvers.compiled import Array
 from harvestopt.sweeps.records import failure
 from harvestopt.sweeps.studies import Studies
 
+_TESTED = 10
+"""So many rows of a gap are tested against simulated plans, unless both its ends meet the sufficient condition."""
 _STEEP = 4
 """A step between neighbours may be a jump if it is this many times as steep as the mean."""
 
@@ -35,7 +46,7 @@ class Solved:
     """Whether it lies on one branch with both of its neighbours."""
 
     @property
-    def solved(self) -> Plan:
+    def known_plan(self) -> Plan:
         """The plan of a point that is known to have one."""
         assert self.plan
         return self.plan
@@ -113,7 +124,13 @@ class PathFinder:
         except InputError:
             return None
         line = self._continued(study, left, points, problems, right)
-        return line if line and _is_smooth(study, [left, *line, right]) else None
+        if not (line and _is_smooth(study, [left, *line, right])):
+            return None
+        if study.transition.k and not (left.plan.search.sufficient and right.plan.search.sufficient):
+            tested = line[len(line) // (2 * _TESTED) :: -(-len(line) // _TESTED)]
+            if any(is_beaten(self.study(each.point), each.known_plan) for each in tested):
+                return None
+        return line
 
     def _continued(
         self, study: Study, left: Solved, points: Array, problems: list[Problem], right: Solved
@@ -122,17 +139,19 @@ class PathFinder:
         if not problems:
             return []
         shares, half = (points[:, -1] - left.place) / (right.place - left.place), len(points) // 2
-        if all(plans := between(study, left.solved, right.solved, problems, shares)):
+        if all(plans := between(study, left.known_plan, right.known_plan, problems, shares)):
             return [Solved(point, plan, on_branch=True) for point, plan in zip(points, plans, strict=True)]
-        middle = Solved(points[half], plans[half] or self.followed(points[half], left).plan, on_branch=True)
-        if not middle.plan:
+        if not (plan := plans[half] or self.followed(points[half], left).plan):
             return None
+        middle = Solved(
+            points[half], replace(plan, search=less_sure(left.known_plan, right.known_plan)), on_branch=True
+        )
         before = self._continued(study, left, points[:half], problems[:half], middle)
         after = self._continued(study, middle, points[half + 1 :], problems[half + 1 :], right)
         return None if before is None or after is None else [*before, middle, *after]
 
 
 def _is_smooth(study: Study, line: Sequence[Solved]) -> bool:
-    steps = np.array([gap(study, one.solved, other.solved) for one, other in pairwise(line)])
+    steps = np.array([gap(study, one.known_plan, other.known_plan) for one, other in pairwise(line)])
     widths = np.abs(np.diff([each.place for each in line]))
     return bool(((steps <= JUMP) | (steps <= _STEEP * steps.sum() * widths / widths.sum())).all())

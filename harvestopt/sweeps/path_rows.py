@@ -10,6 +10,7 @@ from harvestopt.kkt.multipliers import Multipliers, line_ranges
 from harvestopt.kkt.system import State
 from harvestopt.notices import Notice
 from harvestopt.optimization import solve
+from harvestopt.optimization.continuation import layout
 from harvestopt.optimization.local_solve import Optimum
 from harvestopt.optimization.prices import direction, priced_within
 from harvestopt.optimization.summary import values_of
@@ -46,12 +47,12 @@ def first_pattern(optimum: Optimum) -> str:
 
 def rows_of(finder: PathFinder, line: Sequence[Solved]) -> Iterator[Row]:
     """One for each point of a `line`."""
-    for key, group in groupby(line, lambda each: id(each.solved.optimum.instance.program) if each.on_branch else None):
+    for key, group in groupby(line, lambda each: layout(each.known_plan.optimum) if each.on_branch else None):
         points = list(group)
         if key is None:
             yield from (_in_full(finder, each) for each in points)
             continue
-        state = State.of([each.solved.optimum.state for each in points])
+        state = State.of([each.known_plan.optimum.state for each in points])
         active = np.hstack([*(side & ~state.idle for side in state.active), state.idle])
         for run in np.split(np.arange(len(points)), np.flatnonzero(np.diff(active, axis=0).any(axis=1)) + 1):
             yield from _of_run(finder, [points[i] for i in run], state[run])
@@ -61,12 +62,12 @@ def _in_full(finder: PathFinder, solved: Solved) -> Row:
     """Just as `path` gives it."""
     if solved.failure:
         return Row({}, "", (solved.failure,), {})
-    result = solve.recorded(finder.study(solved.point), solved.solved, finder.years, finder.end)
+    result = solve.recorded(finder.study(solved.point), solved.known_plan, finder.years, finder.end)
     figures = {"objective": result.objective, "present_value": result.present_value, **result.final_prices}
     figures |= {name: row[0] for name, row in {**result.values, **result.prices}.items()}
     figures |= {f"{name}.final": stock for name, stock in result.final_stocks.items()}
     ranges = {name: ends[0] for name, ends in result.ranges.items() if ends[0, 0] < ends[0, 1]}
-    return Row(figures, first_pattern(solved.solved.optimum), result.notices, ranges)
+    return Row(figures, first_pattern(solved.known_plan.optimum), result.notices, ranges)
 
 
 def _of_run(finder: PathFinder, points: Sequence[Solved], state: State) -> list[Row]:
@@ -74,9 +75,9 @@ def _of_run(finder: PathFinder, points: Sequence[Solved], state: State) -> list[
     if len(points) <= 2:
         return [_in_full(finder, each) for each in points]
     first, last = (_in_full(finder, points[end]) for end in (0, -1))
-    if not all(_has_plain_duals(points[end].solved) for end in (0, -1)):
+    if not all(_has_plain_duals(points[end].known_plan) for end in (0, -1)):
         return [first, *(_in_full(finder, each) for each in points[1:-1]), last]
-    rows = _of_batch(finder, [each.solved for each in points], state, first)
+    rows = _of_batch(finder, [each.known_plan for each in points], state, first)
     if rows and _agree(rows[0], first) and _agree(rows[-1], last):
         return [first, *rows[1:-1], last]
     halves = np.array_split(np.arange(1, len(points) - 1), 2)

@@ -26,9 +26,8 @@ class Bisection:
     """
 
     finder: PathFinder
-    searches: int = 6
-    halvings: int = 200
-    """How many of each are left."""
+    searches_left: int = 6
+    halvings_left: int = 200
 
     def switches(self, low: Solved, high: Solved) -> Iterator[Switch]:
         """Those between two neighbouring rows."""
@@ -42,7 +41,12 @@ class Bisection:
         for below, above in self._confirmed(low, high, joined=joined):
             name, value = self.finder.request.design.names[0], (below.place + above.place) / 2
             jump = self._jumps(below, above)
-            yield Switch(name, value, self.pattern(below.solved), self.pattern(above.solved), jump)
+            yield Switch(name, value, self.pattern(below.known_plan), self.pattern(above.known_plan), jump)
+
+    @property
+    def gave_up(self) -> bool:
+        """Whether it ran out of searches or halvings, and so may have left switches out."""
+        return self.searches_left < 0 or not self.halvings_left
 
     def pattern(self, plan: Plan) -> str:
         """What is reported of a `plan`'s controls."""
@@ -60,17 +64,20 @@ class Bisection:
         """The two sides of each switch."""
         found = []
         for sides in list(self._brackets(low, high, joined)):
-            if self.gap(self.finder.study(sides[0].point), sides[0].solved, sides[1].solved) > JUMP:
+            if self.gap(self.finder.study(sides[0].point), sides[0].known_plan, sides[1].known_plan) > JUMP:
                 worse = min(sides, key=_merit)
                 if not (best := self._searched(worse)).plan:
                     continue
-                if worse.solved.shortfall(best.solved.worth) > BETTER:
+                if worse.known_plan.shortfall(best.known_plan.worth) > BETTER:
                     return self._confirmed(low, best) + self._confirmed(best, high)
             found.append(sides)
         return found
 
     def _jumps(self, below: Solved, above: Solved) -> bool:
-        return self.finder.study(below.point).distance(self.reported(below.solved), self.reported(above.solved)) > JUMP
+        return (
+            self.finder.study(below.point).distance(self.reported(below.known_plan), self.reported(above.known_plan))
+            > JUMP
+        )
 
     def _brackets(self, low: Solved, high: Solved, joined: bool) -> Iterator[Bracket]:
         if not (low.plan and high.plan) or (joined and self.pattern(low.plan) == self.pattern(high.plan)):
@@ -78,13 +85,13 @@ class Bisection:
         span = np.ptp(self.finder.request.design.axes[0])
         if high.place - low.place <= _NARROW * max(abs(high.place), 1e-2 * span):
             yield low, high
-        elif self.halvings:
-            self.halvings -= 1
-            middle, from_low, from_high = self._middle(low, high, joined)
+        elif self.halvings_left:
+            self.halvings_left -= 1
+            middle, from_low, from_high = self._halved(low, high, joined)
             yield from self._brackets(low, middle, from_low)
             yield from self._brackets(middle, high, from_high)
 
-    def _middle(self, low: Solved, high: Solved, joined: bool) -> tuple[Solved, bool, bool]:
+    def _halved(self, low: Solved, high: Solved, joined: bool) -> tuple[Solved, bool, bool]:
         """The best known plan in the middle, and whether it is on the branch of each end."""
         point = (low.point + high.point) / 2
         one = self.finder.followed(point, low)
@@ -96,8 +103,8 @@ class Bisection:
         return best, self._leads(low, one, best), self._leads(high, other, best)
 
     def _searched(self, known: Solved) -> Solved:
-        self.searches -= 1
-        return self.finder.searched(known.point) if self.searches >= 0 else Solved(known.point)
+        self.searches_left -= 1
+        return self.finder.searched(known.point) if self.searches_left >= 0 else Solved(known.point)
 
     def _leads(self, end: Solved, followed: Solved, best: Solved) -> bool:
         """Whether the plan of an `end`, as it was `followed` to the middle, is the `best` there, and still close."""
@@ -105,7 +112,7 @@ class Bisection:
             return False
         study = self.finder.study(best.point)
         same = self.gap(study, followed.plan, best.plan) < JUMP or are_same(study, followed.plan, best.plan)
-        return same and self.gap(study, end.solved, best.plan) < BASIN
+        return same and self.gap(study, end.known_plan, best.plan) < BASIN
 
 
 def _merit(each: Solved) -> tuple[float, float]:

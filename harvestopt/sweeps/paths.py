@@ -8,15 +8,15 @@ import numpy as np
 from harvestopt.errors import InputError, unknown
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.shocks import ignored
+from harvestopt.notices import Notice
 from harvestopt.optimization import solve
 from harvestopt.optimization.study import Study
 from harvestopt.sweeps.layout import YearlyColumns
 from harvestopt.sweeps.path_points import PathFinder, Solved
 from harvestopt.sweeps.path_rows import rows_of
 from harvestopt.sweeps.path_switches import Bisection
-from harvestopt.sweeps.records import FEW, Rows, SweepRequest, Switch
+from harvestopt.sweeps.records import FEW, Rows, SweepRequest, Switch, links
 from harvestopt.sweeps.studies import Studies
-from harvestopt.sweeps.switches import merged
 
 _GAPS = 16
 """Between the sampled points of a line."""
@@ -43,16 +43,14 @@ class PathSweeper(YearlyColumns):
         prices = [*(stock.price for stock in spec.stocks.values()), *(rule.price for rule in problem.rules)]
         final = [f"{name}.final" for name in spec.stocks]
         self.columns = ("objective", "present_value", *spec.stocks, *spec.controls, *spec.quantities, *prices, *final)
-        steps = np.diff(design.axes[-1])
-        is_line = (design.grid or len(design.names) == 1) and ((steps > 0).all() or (steps < 0).all())
-        self._line = len(design.axes[-1]) if is_line else 1
+        self._line = len(design.axes[-1]) if design.has_lines else 1
         self._seeks_switches = design.grid and len(design.names) == 1 and bool(problem.choices)
         solved_years = years if end == "free" else years + 200
         self.chunk = max(min(-(-(self._line - 1) // _GAPS), _CELLS // (solved_years * study.width)), 1)
         self._sampled = lru_cache(maxsize=2)(self._searched)
 
     @cached_property
-    def _middle(self) -> tuple[int, Solved]:
+    def _central(self) -> tuple[int, Solved]:
         """The point from which the plans of the other sampled ones are sought first, and its number."""
         number = len(self.design) // 2 // self.chunk * self.chunk
         return number, self.finder.searched(self.design.points(np.array([number]))[0])
@@ -61,7 +59,7 @@ class PathSweeper(YearlyColumns):
         (point,) = self.design.points(np.array([number]))
         if len(self.design) <= FEW:
             return self.finder.searched(point)
-        return self._middle[1] if number == self._middle[0] else self.finder.searched(point, [self._middle[1]])
+        return self._central[1] if number == self._central[0] else self.finder.searched(point, [self._central[1]])
 
     def rows(self, number: int) -> Rows:
         first = number * self.chunk
@@ -77,18 +75,28 @@ class PathSweeper(YearlyColumns):
                 last = self._sampled(int(part[-1]))
                 line += [*self.finder.filled(line[-1], self.design.points(part[1:-1]), last), last]
         rows, known = list(rows_of(self.finder, line[:count])), [notice.code for notice in self.notices]
+        notices = [tuple(notice for notice in row.reasons if notice.code not in known) for row in rows]
+        switches: list[Switch] = []
+        for i, pair in enumerate(pairwise(line) if self._seeks_switches else ()):
+            if not (any(each.on_branch for each in pair) and i + 1 < count and rows[i].pattern == rows[i + 1].pattern):
+                found, doubts = self._switches(*sorted(pair, key=lambda each: each.place))
+                switches, notices[i] = switches + found, notices[i] + doubts
         return Rows(
             self.design.points(numbers[:count]),
             [each.failure.code if each.failure else "optimal" for each in line[:count]],
             np.array([[row.figures.get(name) for name in self.columns] for row in rows], dtype=float),
             [row.pattern for row in rows],
-            [tuple(notice for notice in row.reasons if notice.code not in known) for row in rows],
-            self._switches(line, [row.pattern for row in rows]) if self._seeks_switches else (),
+            notices,
+            tuple(switches),
         )
 
-    def _switches(self, line: list[Solved], patterns: list[str]) -> tuple[Switch, ...]:
-        found: list[Switch] = []
-        for i, pair in enumerate(pairwise(line)):
-            if not (any(each.on_branch for each in pair) and patterns[i : i + 1] == patterns[i + 1 : i + 2]):
-                found += Bisection(self.finder).switches(*sorted(pair, key=lambda each: each.place))
-        return merged(found, np.ptp(self.design.axes[0]))
+    def _switches(self, low: Solved, high: Solved) -> tuple[list[Switch], tuple[Notice, ...]]:
+        """Those between two neighbouring rows, and a notice if some are known to be missing."""
+        if not (low.plan and high.plan):
+            return [], ()
+        bisection = Bisection(self.finder)
+        found = list(bisection.switches(low, high))
+        if links(found, bisection.pattern(low.plan), bisection.pattern(high.plan)) and not bisection.gave_up:
+            return found, ()
+        words = "Not every switch between {name} = {low:.6g} and {high:.6g} was located. Sweep that range."
+        return found, (Notice("switch_not_located", words, name=self.design.names[0], low=low.place, high=high.place),)

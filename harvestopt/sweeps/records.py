@@ -1,7 +1,7 @@
 """What a sweep is asked, and what it gives back."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any, Protocol
 
@@ -10,15 +10,24 @@ import numpy as np
 from harvestopt.errors import HarvestoptError, InfeasibleError, InputError, UnboundedError
 from harvestopt.modeling.problem import pose
 from harvestopt.modeling.records import Problem, Spec
-from harvestopt.modeling.settings import with_parameters
+from harvestopt.modeling.settings import with_initial, with_parameters
 from harvestopt.notices import Notice
 from harvestopt.optimization.record import Entry
 from harvestopt.solvers.compiled import Array, Indices
 from harvestopt.solvers.ipopt import Settings
 
+INITIAL = ".initial"
+"""After a stock's name, it stands for the initial value. No name in a model has a dot."""
 FEW = 8
 """With no more points than this, each gets the whole search of a single solve."""
 _STATUSES = {InfeasibleError: "infeasible", UnboundedError: "unbounded", InputError: "invalid"}
+
+
+def with_values(spec: Spec, values: Mapping[str, float]) -> Spec:
+    """Set some varied parameters and initial stocks."""
+    stocks = {name.removesuffix(INITIAL): value for name, value in values.items() if name.endswith(INITIAL)}
+    spec = with_parameters(spec, {name: value for name, value in values.items() if not name.endswith(INITIAL)})
+    return with_initial(spec, stocks) if stocks else spec
 
 
 def failure(error: HarvestoptError) -> Notice:
@@ -45,6 +54,12 @@ class Design:
         places = np.unravel_index(numbers, shape) if self.grid else [numbers] * len(shape)
         return np.column_stack([axis[place] for axis, place in zip(self.axes, places, strict=True)])
 
+    @property
+    def has_lines(self) -> bool:
+        """Whether the last parameter only rises or only falls, while the others stay."""
+        steps = np.diff(self.axes[-1])
+        return bool((self.grid or len(self.names) == 1) and ((steps > 0).all() or (steps < 0).all()))
+
     def text(self, point: Array) -> str:
         return ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.names, point, strict=True))
 
@@ -65,8 +80,11 @@ class SweepRequest:
         return self.spec.kind.sweeper(self, sample)
 
     def posed(self, point: Array) -> Problem:
-        values = dict(zip(self.design.names, point.tolist(), strict=True))
-        return pose(with_parameters(self.spec, values), self.regime)
+        return pose(self.spec_at(point), self.regime)
+
+    def spec_at(self, point: Array) -> Spec:
+        """The model with the values of a `point`."""
+        return with_values(self.spec, dict(zip(self.design.names, point.tolist(), strict=True)))
 
 
 @dataclass(frozen=True)
@@ -78,6 +96,23 @@ class Switch:
     below: str
     above: str
     jump: bool
+
+
+def merged(switches: Iterable[Switch], width: float) -> tuple[Switch, ...]:
+    """In order, and with those that lie within some `width` of each other as one."""
+    found: list[Switch] = []
+    for switch in sorted(switches, key=lambda switch: switch.value):
+        # Where two patterns tie, every mixture of them does too.
+        if found and switch.value - found[-1].value < width:
+            last = found.pop()
+            switch = replace(switch, below=last.below, jump=last.jump or switch.jump)
+        found.append(switch)
+    return tuple(switch for switch in found if switch.jump or switch.below != switch.above)
+
+
+def links(switches: Sequence[Switch], below: str, above: str) -> bool:
+    """Whether some rising `switches` lead from the pattern `below` them all to the one `above`."""
+    return [below, *(switch.above for switch in switches)] == [*(switch.below for switch in switches), above]
 
 
 @dataclass(frozen=True, eq=False)

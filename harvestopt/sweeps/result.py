@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, replace
 from typing import Any
+
+import numpy as np
 
 from harvestopt.notices import Notice, Option
 from harvestopt.output.blocks import Block, FigureSheet, Glossary, Heading, Name, Paragraph, Table, of_columns
@@ -12,6 +15,7 @@ from harvestopt.output.frames import pd
 from harvestopt.output.notation import numbers
 from harvestopt.output.result import Result
 from harvestopt.sweeps.layout import Layout, Totals, counted, shown
+from harvestopt.sweeps.records import Switch, merged
 
 _SWITCH_COLUMNS = ["parameter", "value", "below", "above", "jump"]
 _MOST_KEYS = 3
@@ -27,10 +31,17 @@ class SweepSummary(Result):
 
     def __init__(self, layout: Layout, totals: Totals) -> None:
         self._layout, self._totals = layout, totals
+        if layout.kind == "path":
+            # Two chunks find the two sides of a switch that lies on the point between them.
+            axis = layout.design.axes[0]
+            whole = merged(
+                (Switch(**each) for each in totals.switches), 1e-6 * max(np.ptp(axis), 2 * np.abs(axis).max())
+            )
+            self._totals = replace(totals, switches=list(map(asdict, whole)))
 
     @property
     def switch_points(self) -> pd.DataFrame:
-        """Where the harvest pattern changes or the stocks jump, in steady states over one parameter.
+        """Where the harvest pattern changes or the stocks jump, in a sweep over one parameter.
 
         Returns
         -------
@@ -72,8 +83,12 @@ class SweepSummary(Result):
 
         yield Glossary("Switch points", [_switch_item(**switch) for switch in totals.switches])
         if not totals.switches and len(design.names) == 1 and design.grid and layout.kind != "cuts":
-            is_game = "players" in layout.inputs
-            yield Paragraph("Switch points are not sought in a game." if is_game else "No switch point was found.")
+            if "players" in layout.inputs:
+                yield Paragraph("Switch points are not sought in a game.")
+            elif layout.kind == "path" and not design.has_lines:
+                yield Paragraph("Switch points of paths are sought only where the values only rise or only fall.")
+            else:
+                yield Paragraph("No switch point was found.")
 
     def _table(self) -> Table:
         """Evenly picked rows, without the defined quantities."""

@@ -6,7 +6,6 @@ import numpy as np
 
 from harvestopt.modeling.problem import pose, reposed
 from harvestopt.modeling.records import Problem
-from harvestopt.modeling.settings import with_parameters
 from harvestopt.optimization.cache import Cache
 from harvestopt.optimization.study import Study
 from harvestopt.solvers.compiled import Array
@@ -28,8 +27,7 @@ class Studies:
 
     def problem(self, point: Array) -> Problem:
         """That of a `point`. Raises InputError if its values make no sense together."""
-        values = dict(zip(self.request.design.names, point.tolist(), strict=True))
-        return reposed(self._problem, with_parameters(self.request.spec, values))
+        return reposed(self._problem, self.request.spec_at(point))
 
     def _study(self, point: tuple[float, ...]) -> Study:
         return Study(self.problem(np.array(point)), self.request.settings, self._compiled)

@@ -1,7 +1,5 @@
 """Locate the values of one parameter at which the harvest pattern changes, or the stocks jump."""
 
-from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +16,7 @@ from harvestopt.sweeps.path_points import PathFinder
 from harvestopt.sweeps.path_rows import first_pattern
 from harvestopt.sweeps.path_switches import Bisection
 from harvestopt.sweeps.points import PointSet
-from harvestopt.sweeps.records import Switch
+from harvestopt.sweeps.records import Switch, links, merged
 from harvestopt.sweeps.rows import patterns
 
 _PARTS = 16
@@ -27,19 +25,7 @@ _PARTS = 16
 def switches(pointset: PointSet, names: list[str]) -> tuple[Switch, ...]:
     """`pointset` is one solved line, in rising order, and `names` are the patterns of its optima."""
     span = np.ptp(pointset.program.request.design.axes[0])
-    return merged(_within(pointset, np.array(names), span), span)
-
-
-def merged(switches: Iterable[Switch], span: float) -> tuple[Switch, ...]:
-    """In order, and with those that coincide in a range of some `span` as one."""
-    found: list[Switch] = []
-    for switch in sorted(switches, key=lambda switch: switch.value):
-        # Where two patterns tie, every mixture of them does too.
-        if found and switch.value - found[-1].value < 1e-6 * span:
-            last = found.pop()
-            switch = replace(switch, below=last.below, jump=last.jump or switch.jump)
-        found.append(switch)
-    return tuple(switch for switch in found if switch.jump or switch.below != switch.above)
+    return merged(_within(pointset, np.array(names), span), 1e-6 * span)
 
 
 def _steps(program: ParametricProgram, best: Optima) -> Array:
@@ -103,9 +89,8 @@ def _by_following(pointset: PointSet, ends: Indices) -> list[Switch]:
         found = list(bisection.located(*(finder.searched(point) for point in pointset.points[ends])))
     except SolveError:
         return []
-    first, last = patterns(program, pointset.points, sides)
-    linked = [first, *(switch.above for switch in found)] == [*(switch.below for switch in found), last]
-    return found if linked and bisection.searches >= 0 and bisection.halvings else []
+    linked = links(found, *patterns(program, pointset.points, sides))
+    return found if linked and not bisection.gave_up else []
 
 
 def _is_fading(pointset: PointSet, ends: Indices) -> bool:

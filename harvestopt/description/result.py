@@ -13,8 +13,8 @@ from harvestopt.output.result import Result
 from harvestopt.output.spreadsheet import Cell
 
 _LEGEND = (
-    "A prime marks next year, and ρ = 1/(1 + δ). Each ∂L/∂h is at most 0 where h is at its lower bound, 0 inside, "
-    "and at least 0 at its upper bound. A stock's equation holds off its own bounds. "
+    "A prime, or t + 1, marks next year, and ρ = 1/(1 + δ). Each ∂L/∂h is at most 0 where h is at its lower bound, "
+    "0 inside, and at least 0 at its upper bound. A stock's equation holds off its own bounds. "
     "An inequality's price is at least 0, and is 0 where the rule is slack."
 )
 Record = Mapping[str, Any]

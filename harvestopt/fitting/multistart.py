@@ -18,9 +18,11 @@ _FAR = 10
 
 def best_fits(estimator: Estimator) -> list[FitPoint]:
     """The fit from each start that came to one, the best first."""
-    points = [estimator.local_solve(start) for start in _starts(estimator)]
+    starts = list(_starts(estimator))
+    points = [estimator.local_solve(start) for start in starts]
     first = min(points, key=lambda point: (bool(point.failure), point.chi_square))
     points += [estimator.local_solve(start) for start in _perturbed(estimator, first)]
+    points += [estimator.local_solve(start) for start in _revived(estimator, first, starts[-1].unknowns)]
     found = sorted((point for point in points if not point.failure), key=lambda point: point.chi_square)
     if not found:
         raise SolveError(
@@ -46,9 +48,9 @@ def _starts(estimator: Estimator) -> Iterator[FitPoint]:
     problem, names = estimator.mapping.problem, estimator.names
     spec, year = problem.spec, Transition(problem)
     stocks = typical_sizes(year).stocks / 2
-    (low, high), idle = year.control_bounds(0), year.idle(0)
+    high, idle = year.control_bounds(0)[1], year.idle(0)
     steps = np.where(high > idle, 1, -1) * sizes_at(year, stocks).controls
-    amounts = [name for name, span in zip(spec.controls, high - low, strict=True) if not span <= 1]
+    amounts = _amounts(year)
     parameters = [names == name for name in estimator.mapping.estimated]
     herd = [np.isin(names, [*spec.stocks, *amounts]), *(names == name for name in (*amounts, *spec.stocks))]
     for share, groups in (
@@ -64,6 +66,28 @@ def _starts(estimator: Estimator) -> Iterator[FitPoint]:
         numbers |= dict.fromkeys(map(shock_name, spec.stocks), 1.0)
         x = _rescaled(estimator, np.clip([numbers[name] for name in names], estimator.low, estimator.high), groups)
         yield FitPoint(x, np.zeros(len(estimator.observed)), np.where(x == 0, 1.0, np.abs(x)))
+
+
+def _amounts(year: Transition) -> list[str]:
+    """The controls that count animals, and are no rates."""
+    low, high = year.control_bounds(0)
+    return [name for name, span in zip(year.problem.spec.controls, high - low, strict=True) if not span <= 1]
+
+
+def _revived(estimator: Estimator, point: FitPoint, guess: Array) -> Iterator[FitPoint]:
+    """Parameters that came to 0, back at their first `guess`, in a far smaller and a far larger herd.
+
+    No factor moves them off 0, and what drove them there may not hold at another scale.
+    """
+    problem, names = estimator.mapping.problem, estimator.names
+    lost = np.isin(names, list(estimator.mapping.estimated)) & (np.abs(point.unknowns) < 1e-6 * np.abs(guess))
+    if not lost.any():
+        return
+    herd = np.isin(names, [*problem.spec.stocks, *_amounts(Transition(problem))])
+    for factor in (0.01, 100):
+        x = np.where(lost, guess, point.unknowns * np.where(herd, factor, 1)).clip(estimator.low, estimator.high)
+        x = _rescaled(estimator, x, [(names == name) & ~lost for name in estimator.mapping.estimated])
+        yield FitPoint(x, 0 * point.residuals, np.where(x == 0, 1.0, np.abs(x)))
 
 
 def _perturbed(estimator: Estimator, point: FitPoint) -> Iterator[FitPoint]:

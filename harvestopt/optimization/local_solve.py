@@ -20,6 +20,8 @@ from harvestopt.solvers.request import Attempt, Scales
 
 _TRUSTED = 1e-4
 """IPOPT's answer is kept for the years whose discount factor is above this."""
+_LARGEST_VIOLATION = 0.01
+"""Of the scaled constraints, in a second try."""
 _RUNAWAY = 1e4
 _PRICELESS = 1e6
 """Nothing that is there has a price or a marginal gain of this many times its typical size."""
@@ -100,12 +102,24 @@ def solve_locally(
 
     A small `barrier` keeps IPOPT close to its start. Once a search has an optimum, it need not be `patient`.
     """
+    outcome = _solve(instance, start, sizes, p, barrier, patient, {})
+    if isinstance(outcome, Attempt) and outcome.status in ("runaway", "limit", "infeasible") and patient:
+        # Along a straight piece, such as a hockey stick's, Newton's step leaps far past the next corner.
+        cautious = _solve(instance, start, sizes, p, barrier, False, {"theta_max_fact": _LARGEST_VIOLATION})
+        return cautious if isinstance(cautious, Optimum) else outcome
+    return outcome
+
+
+def _solve(
+    instance: Instance, start: Trajectory, sizes: Sizes, p: Array, barrier: float, patient: bool, own: dict[str, float]
+) -> Optimum | Attempt:
+    """As `solve_locally`, in one try with some IPOPT options of its `own`."""
     program, n = instance.program, instance.program.n
     z, p = instance.point(start), p.copy()
     scales = instance.scales(sizes, z[:n], p)
     given = program.fixed_point.numel() * instance.at_fixed_point
     p[:given] = instance.fixed_points(z[:n], p)[:given]
-    options = {"mu_init": barrier, "bound_push": barrier, "bound_frac": barrier, "tol": 1e-9}
+    options = {"mu_init": barrier, "bound_push": barrier, "bound_frac": barrier, "tol": 1e-9} | own
     options |= {
         "max_iter": (200 if instance.frame.cyclic else 1000) if patient else 100,
         "diverging_iterates_tol": 1e7,
@@ -135,6 +149,10 @@ def solve_locally(
         if attempt.status == "infeasible" or not np.isfinite(attempt.x).all():
             return attempt
         z = np.concatenate([attempt.x, attempt.duals[n:]])
+        if escapes and ((nearer := instance.scales(sizes, attempt.x, p)).levels < SMALL * scales.levels).any():
+            # The scales of the far-off point would hide any error in this one.
+            scales = nearer
+            continue
         # Where IPOPT lost its way, decaying stocks are worth mending only for a search that has nothing else.
         hopeful = attempt.status == "optimal" or patient or instance.frame.cyclic
         found = polish(instance, z, p, scales, sizes) if hopeful else refine(instance, z, p, scales)
@@ -151,6 +169,8 @@ def solve_locally(
             z[:n] += np.clip(1e-3 * scales.levels[:n] * np.random.default_rng(0).uniform(-1, 1, n), low, high)
             options["tol"] = 1e-12
         p[:given] = moved
+    if escapes and not _is_feasible(instance, attempt.x, p, instance.scales(sizes, attempt.x, p)):
+        return replace(attempt, status="runaway")
     return replace(attempt, status="unconfirmed", message="its answer does not pass the optimality conditions")
 
 

@@ -31,10 +31,13 @@ class Search:
 def multistart(
     study: Study, instance: Instance, starts: Iterable[Trajectory], sizes: Sizes | None = None, patience: int = 4
 ) -> Search:
-    """Solve an `instance` from each of the `starts`. Until one succeeds, the first `patience` get more iterations."""
+    """Solve an `instance` from each of the `starts`. The first `patience` try harder, until one finds a living herd."""
     optima, failures, count = list[Optimum](), list[Attempt](), 0
     for i, start in enumerate(starts):
-        barrier, patient = (1e-2, 1e-4)[i // 2 % 2], i < patience and not optima
+        barrier, patient = (
+            (1e-2, 1e-4)[i // 2 % 2],
+            i < patience and all(study.is_extinct(o.trajectory.stocks) for o in optima),
+        )
         count += 1
         report(f"seeking a long run from start {count}")
         totals = instance.frame.totals if instance.frame.cyclic else ()

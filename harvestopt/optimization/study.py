@@ -161,7 +161,8 @@ class Study:
             )
         if "unbounded" in statuses:
             return self.unbounded(what)
-        if "infeasible" in statuses:
+        # Where most starts ran out of iterations, the few that ended infeasible may only have been lost.
+        if "infeasible" in statuses and statuses.count("limit") <= 3 * statuses.count("infeasible"):
             return InfeasibleError(
                 f"{self.title}: the problem is infeasible. From {len(attempts)} starts, no {what} was found that "
                 "obeys the state equations, the bounds and the rules together. Loosen or drop a rule."
@@ -169,5 +170,5 @@ class Study:
         reason = attempts[0].message if attempts else "no start could be evaluated"
         return SolveError(
             f"{self.title}: IPOPT found no optimal {what} from {len(attempts)} starts ({reason}). "
-            "Check that each equation is smooth and defined wherever the bounds allow."
+            "Check that each equation is smooth and defined wherever the bounds allow, and widen any rounded corner."
         )

@@ -126,7 +126,7 @@ def table(rows: Sequence[Row]) -> str:
         (row.key.strip(), described("" if with_notes else row.note, "" if with_units else row.unit)) for row in rows
     ]
     texts = ["\n".join(line(row, block) for row in rows) for block in blocks]
-    return page([*texts, legend(below)])
+    return page([*texts, legend(list(dict.fromkeys(below)))])
 
 
 def _columns(rows: Sequence[Row]) -> tuple[int, list[int], list[range]]:

@@ -176,7 +176,17 @@ def test_a_fixed_control_follows_its_formula_and_keeps_its_bounds():
     entries = mapping(noisy(0), estimate=["K", "q", "share"], constants={"q": 1, "share": 0.1})
     entries["table"][0]["columns"]["catch"] = {"is": "-Y", "error": 50}
     found = pond().fit(entries | {"controls": {"Y": "share*X"}})
-    assert found.estimates.value["share"] == approx(0, abs=1e-6) and not found.estimates.determined["share"]
+
+    # No catch can be negative. One of 0 is had with a share of 0, or better with any share of a vanishing herd.
+    def residuals(x):
+        share, size, *stocks = x
+        while len(stocks) < len(CATCH):
+            stocks.append(stocks[-1] * (1.3 - share - 0.3 * stocks[-1] / size))
+        return np.append(np.log(noisy(0) / stocks) / 0.08, CATCH / 50)
+
+    best = least_squares(residuals, [0.1, 1.5, 2])
+    assert found.to_dict()["chi_square"] == approx(2 * best.cost, abs=0.01)
+    assert found.estimates.value["share"] == approx(best.x[0], rel=0.01) and not found.estimates.determined["share"]
     fixed = pond().with_fixed(Y="0.01*X").fit(entries | {"estimate": ["K"]})
     assert fixed.to_dict()["controls"] == {"Y": "0.01*X"}
 

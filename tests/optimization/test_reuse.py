@@ -89,3 +89,12 @@ def test_a_staged_path_has_the_functions_of_the_whole(end):
         for expected, found in zip(one, two, strict=True):
             assert found.full() == approx(expected.full(), rel=1e-10), name
     assert staged.program.rows(x, y, staged.p).full() == approx(whole.program.rows(x, y, whole.p).full(), rel=1e-10)
+
+
+def test_an_exported_model_is_the_users_own():
+    model = pond()
+    before = solved(model)
+    first, second = model.to_pyomo(years=4, end="free"), model.with_parameters(r=0.7).to_pyomo(years=4, end="free")
+    assert (first.r.value, second.r.value) == (0.5, 0.7)
+    first.Y[0].fix(0)
+    assert not second.Y[0].fixed and solved(model) == before

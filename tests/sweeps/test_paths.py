@@ -1,8 +1,11 @@
 """Each row of a sweep of paths is what `path` gives, though few of them are searched."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from pyomo.environ import exp
 from pytest import approx
+from small_models import cake
 
 import harvestopt
 from harvestopt import Model
@@ -93,3 +96,37 @@ def test_failed_points_stay_rows_of_their_own():
     feasible = table["least"] <= 1
     assert list(table["status"]) == ["optimal" if each else "infeasible" for each in feasible]
     assert list(table["price_keep"][feasible]) == approx(list(1 + table["least"][feasible]), rel=1e-9)
+
+
+def test_a_switch_on_a_point_of_the_sweep_is_found():
+    model = Model("timber")
+    x, h = model.stock("X", initial=1), model.control("h", bounds=(0, 1))
+    model.discount(0.1)
+    model.next(x, model.parameter("g", 1.0) * (1 - h) * x)
+    model.regime("owner", maximize=h * x)
+    assert list(model.sweep(g=[1, 1.1, 1.2], years=2, end="free").switch_points["value"]) == approx([1.1], rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_plan_that_is_best_only_between_the_searched_points():
+    model = Model("timber")
+    x, h = model.stock("X", initial=1), model.control("h", bounds=(0, 1))
+    model.discount(0.1)
+    model.next(x, (1 + 0.2 * exp(-(((model.parameter("s", 0) - 0.53) / 0.02) ** 2))) * (1 - h) * x)
+    model.regime("owner", maximize=(h * x) ** 2 + h * x)
+    table = model.sweep(s="0:1:161", years=2, end="free").table
+    g = 1 + 0.2 * np.exp(-(((table["s"] - 0.53) / 0.02) ** 2))
+    assert list(table["objective"]) == approx(list(np.maximum(2, (g**2 + g) / 1.1)), rel=1e-9)
+
+
+def test_an_initial_stock_is_varied_like_a_parameter():
+    table = cake().sweep(X="50:200:4", years=3, end="free").table
+    assert list(table["X.initial"]) == [50, 100, 150, 200]
+    assert list(table["Y"]) == approx(list(table["X.initial"] / (1 + 1 / 1.1 + 1 / 1.21)), rel=1e-8)
+    scenarios = pd.DataFrame({"name": ["low", "high"], "X": [50, 200]})
+    assert list(cake().sweep(scenarios=scenarios, years=3, end="free").table["Y"]) == approx(list(table["Y"][::3]))
+
+
+def test_an_initial_stock_must_be_within_its_bounds():
+    with pytest.raises(harvestopt.InputError, match="X"):
+        cake().sweep(X="-1:1:3", years=3, end="free")

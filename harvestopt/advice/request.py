@@ -10,7 +10,7 @@ from harvestopt.fitting.entries import read_toml, section, words_under
 from harvestopt.fitting.mapping import FitMapping, read_mapping
 from harvestopt.modeling.checks import at, check_expression, check_number, check_whole, controls_in
 from harvestopt.modeling.expressions import leaves, text
-from harvestopt.modeling.load import bundled_models
+from harvestopt.modeling.load import bundled_models, is_bundled
 from harvestopt.modeling.parse import parse_expression
 from harvestopt.modeling.players import refuse_game
 from harvestopt.modeling.problem import in_order, pose
@@ -76,7 +76,8 @@ def model_of(source: str | Path | Mapping[str, Any]) -> str | Path:
     if isinstance(source, str | Path):
         with at(str(source)):
             name = words_under(read_toml(Path(source)), "model", "a bundled model's name, or a model file")
-        return name if name in bundled_models() else Path(source).parent / Path(name).expanduser()
+        folder = Path(source).parent
+        return bundled_models()[name] if is_bundled(name, folder) else folder / Path(name).expanduser()
     return words_under(section(source, "The mapping"), "model", "a bundled model's name, or a model file")
 
 

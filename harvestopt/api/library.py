@@ -12,8 +12,9 @@ from harvestopt.errors import InputError
 from harvestopt.files import write_all
 from harvestopt.fitting.template import mapping_template
 from harvestopt.modeling.copy import copy_model
-from harvestopt.modeling.load import bundled_models, load_file
+from harvestopt.modeling.load import GALLERY, bundled_models, load_file
 from harvestopt.modeling.matrix import model_texts, read_projection
+from harvestopt.modeling.records import Spec
 from harvestopt.notices import Option
 from harvestopt.published.result import Reproductions
 
@@ -34,9 +35,14 @@ def list_models() -> ModelList:
     Returns
     -------
     ModelList
-        It prints each model with its regimes. ``to_dict()`` gives ``model``, ``doc`` and ``regimes`` for each.
+        It prints each model with its regimes. ``to_dict()`` gives ``model``, ``doc``, ``regimes`` and ``group``.
     """
-    return ModelList({name: load_file(file)._spec for name, file in bundled_models().items()})
+    specs = [load_file(file)._spec for file in bundled_models().values()]
+    return ModelList([(_group(spec), spec) for spec in specs])
+
+
+def _group(spec: Spec) -> str:
+    return "gallery" if spec.file and spec.file.parent == GALLERY else "papers" if spec.published else "examples"
 
 
 def new_model(
@@ -138,6 +144,6 @@ def reproduce(
     if regimes or table:
         raise InputError("A table and regimes need a model. Name one, or leave them out.")
     solver = model._settings
-    bundled = [each for each in map(load, bundled_models().values()) if each._spec.published]
+    bundled = [each for each in map(load, bundled_models(gallery=False).values()) if each._spec.published]
     models = [each.with_solver(solver.route, options=solver.options, log=solver.log) for each in bundled]
     return Reproductions([each.reproduce() for each in models])

@@ -1,6 +1,7 @@
 """What a model says: as data, in words, and as a parameter table. Nothing is solved."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from copy import deepcopy
 from typing import Any
 
 from harvestopt.modeling import shocks
@@ -17,6 +18,7 @@ _LEGEND = (
     "0 inside, and at least 0 at its upper bound. A stock's equation holds off its own bounds. "
     "An inequality's price is at least 0, and is 0 where the rule is slack."
 )
+_GROUPS = {"papers": "From papers", "examples": "Examples", "gallery": "The gallery of classics"}
 Record = Mapping[str, Any]
 
 
@@ -84,17 +86,29 @@ class OptimalityConditions(Result):
 class ModelList(Result):
     """Models, each with its first paragraph and its regimes. Its JSON document is a list."""
 
-    def __init__(self, specs: Mapping[str, Spec]) -> None:
-        self._models = [(name, " ".join(s.doc.split("\n\n")[0].split()), list(s.regimes)) for name, s in specs.items()]
+    def __init__(self, specs: Sequence[tuple[str, Spec]]) -> None:
+        """Each of the `specs` comes after its group."""
+        self._models: list[dict[str, Any]] = [
+            {
+                "model": s.name,
+                "doc": " ".join(s.doc.split("\n\n")[0].split()),
+                "regimes": list(s.regimes),
+                "group": group,
+            }
+            for group, s in specs
+        ]
 
     def _blocks(self) -> Iterator[Block]:
-        yield Glossary("", [(name, f"{doc} Regimes: {', '.join(regimes)}.") for name, doc, regimes in self._models])
+        for group, title in _GROUPS.items():
+            own = [each for each in self._models if each["group"] == group]
+            yield Glossary(title, [(m["model"], f"{m['doc']} Regimes: {', '.join(m['regimes'])}.") for m in own])
 
     def _rows(self) -> Iterable[Iterable[Cell]]:
-        return [("model", "doc", "regimes"), *((name, doc, " ".join(regimes)) for name, doc, regimes in self._models)]
+        rows = ((m["model"], m["doc"], " ".join(m["regimes"]), m["group"]) for m in self._models)
+        return [("model", "doc", "regimes", "group"), *rows]
 
     def _document(self) -> list[dict[str, Any]]:
-        return [{"model": name, "doc": doc, "regimes": regimes} for name, doc, regimes in self._models]
+        return deepcopy(self._models)
 
 
 def describe(problems: Sequence[Problem]) -> dict[str, Any]:

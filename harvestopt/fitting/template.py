@@ -7,7 +7,7 @@ from pathlib import Path
 
 from harvestopt.fitting.survey import Survey, survey
 from harvestopt.modeling.checks import variables_in
-from harvestopt.modeling.load import bundled_models, load_file, locate
+from harvestopt.modeling.load import is_bundled, load_file, locate
 from harvestopt.modeling.records import Spec
 from harvestopt.tables.source import folded, split_path, toml_key, toml_text
 
@@ -56,7 +56,7 @@ def _relative(file: Path, target: Path) -> str:
 
 
 def _model_path(model: str | Path, target: Path) -> str:
-    return model if isinstance(model, str) and model in bundled_models() else _relative(locate(model), target)
+    return str(model) if is_bundled(model) else _relative(locate(model), target)
 
 
 def _assumptions(spec: Spec | None, stock: str) -> list[str]:

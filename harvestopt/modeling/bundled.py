@@ -10,8 +10,11 @@ from harvestopt.modeling.records import Parameter, Spec
 
 def bundled_origin(spec: Spec) -> Spec | None:
     """The bundled model, unchanged, that `spec` was loaded or copied from. A copy is known by having all its names."""
-    files = list(bundled_models().values())
-    origins = map(_loaded, [spec.file] if spec.file in files else files)
+    # The gallery's names are those that anyone would choose, and show no copy.
+    files = (
+        [spec.file] if spec.file and spec.file in bundled_models().values() else bundled_models(gallery=False).values()
+    )
+    origins = map(_loaded, files)
     return next((origin for origin in origins if origin.symbols.keys() <= spec.symbols.keys()), None)
 
 

@@ -27,6 +27,7 @@ from harvestopt.modeling.records import Spec
 _PACKAGE = Path(__file__).resolve().parents[1]
 BUNDLED: Path = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent
 """The folder that holds models/ and data/."""
+GALLERY = BUNDLED / "models" / "gallery"
 
 _PYOMO_FUNCTIONS = "Import exp, log and sqrt from pyomo.environ, not from math or numpy."
 _ADVICE = {
@@ -51,15 +52,24 @@ _ADVICE = {
 }
 
 
-def bundled_models() -> dict[str, Path]:
-    return {file.stem: file for file in sorted((BUNDLED / "models").glob("[!_]*.py"))}
+def bundled_models(*, gallery: bool = True) -> dict[str, Path]:
+    """The files by name: those of the papers and the tutorials, and then those of the `gallery`."""
+    folders = [BUNDLED / "models", *[GALLERY] * gallery]
+    return {file.stem: file for folder in folders for file in sorted(folder.glob("[!_]*.py"))}
+
+
+def is_bundled(name: object, folder: Path = Path()) -> bool:
+    """Whether a `name` means a bundled model. A file in the user's `folder` goes before one of the gallery."""
+    if not isinstance(name, str):
+        return False
+    return name in bundled_models(gallery=not any(os.path.isfile(folder / f"{name}{end}") for end in ("", ".py")))
 
 
 def locate(name_or_path: str | Path) -> Path:
     """The file of a bundled model's name, or of a path with or without its .py."""
     bundled = bundled_models()
-    if isinstance(name_or_path, str) and name_or_path in bundled:
-        return bundled[name_or_path]
+    if is_bundled(name_or_path):
+        return bundled[str(name_or_path)]
     path = os.path.expanduser(name_or_path)
     for candidate in (path, f"{path}.py"):
         if os.path.isfile(candidate):

@@ -191,7 +191,7 @@ def test_latex_compiles_and_fits_the_page():
     assert b"Overfull \\hbox" not in done.stdout
 
 
-@pytest.mark.exhaustive(every=5)
+@pytest.mark.exhaustive(every=9)
 @pytest.mark.slow
 @pytest.mark.parametrize("name", bundled_models())
 def test_every_bundled_model(name):

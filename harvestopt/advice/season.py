@@ -12,7 +12,7 @@ from harvestopt.errors import InputError
 from harvestopt.fitting.posterior import Posterior
 from harvestopt.fitting.year import SymbolicYear, assign
 from harvestopt.modeling.expressions import leaves, text
-from harvestopt.modeling.problem import variables_of
+from harvestopt.modeling.players import variables_of
 from harvestopt.modeling.records import Rule
 from harvestopt.notices import Notice
 from harvestopt.quotas.controls import reduced

@@ -66,11 +66,15 @@ def equation_latex(equation: Equation, tab: str = "&", problem: Problem | None =
 
 
 def _broken(latex: str, room: int = 56) -> Iterator[str]:
-    """Break before a + or − that is in no braces, as late as the line's printed length allows."""
+    """Break before a + or − that is in no braces, as late as the line's printed length allows.
+
+    Brackets are broken only if they are long.
+    """
     line, part = "", ""
     for piece in re.split(r"(?= [+-] )", latex):
         part += piece
-        if part.count("{") == part.count("}"):
+        in_short_bracket = re.search(r"\([^()]{0,12}$", part)
+        if part.count("{") == part.count("}") and not in_short_bracket:
             if line and len(re.sub(r"\\[a-zA-Z]+|[{}_^ ]", lambda m: "x" * (len(m[0]) > 1), line + part)) > room:
                 yield line
                 line = ""

@@ -98,7 +98,7 @@ class Bellman:
         shares = np.broadcast_to(shares, (len(stocks), *shares.shape[-2:]))
         stocks = np.repeat(stocks, shares.shape[1], axis=0)
         shares = shares.reshape(len(stocks), -1)
-        move = self.feasible.move(stocks, self.feasible.controls(stocks, shares, year), year)
+        move = self.feasible.step(stocks, shares, year)
         outcomes = self.quadrature(year).values
         if not outcomes.size:
             return move

@@ -331,7 +331,7 @@ class OneYear:
     def maximum(self, shares: Array, barrier: float = _BARRIER) -> Maximum:
         """The local maximum near some `shares`."""
         feasible, stocks, year = self.feasible, self.stocks, self.year
-        start = feasible.move(stocks, feasible.controls(stocks, shares, year), year).controls
+        start = feasible.step(stocks, shares, year).controls
         if not feasible.transition.k:
             return Maximum(
                 start, np.zeros((len(stocks), len(feasible.constraints.equalities))), np.ones(len(stocks), dtype=bool)

@@ -178,6 +178,10 @@ class FeasibleSet:
         signed = bent * (1 + bend) / (1 + bend * np.abs(bent))
         return np.where(below > 0, np.where(above > 0, (signed + 1) / 2, -signed), signed)
 
+    def step(self, stocks: Array, shares: Array, year: int) -> Move:
+        """The `move` under the `controls` at some `shares`."""
+        return self.move(stocks, self.controls(stocks, shares, year), year)
+
     @np.errstate(all="ignore")
     def move(self, stocks: Array, controls: Array, year: int) -> Move:
         """Run one year for rows of stocks and controls. Controls that break a constraint are projected on it."""
@@ -274,7 +278,7 @@ class FeasibleSet:
     def moves(self, policy: SharePolicy, stocks: Array, years: range, sampler: Sampler | None = None) -> Iterator[Move]:
         """The `years` of a batch one by one, of which none is kept. The other arguments are those of `run`."""
         for year in years:
-            move = self.move(stocks, self.controls(stocks, policy(year, stocks), year), year)
+            move = self.step(stocks, policy(year, stocks), year)
             if self.shocks and sampler:
                 drawn = self.shocks.draw(year, sampler)
                 move = self._tested(stocks, self.realized(stocks, move, year, drawn), year, drawn)

@@ -34,14 +34,19 @@ def mistakes_in(spec: Spec, regime: Regime) -> Iterator[str]:
             )
 
 
+def variables_of(problem: Problem, rule: Rule) -> set[str]:
+    """The names that a `rule` uses, with each control that the regime fixes replaced by those of its policy."""
+    used, fix = leaves(rule.excess), problem.regime.fix
+    while fixed := used & fix.keys():
+        used = (used - fixed).union(*(leaves(fix[name]) for name in fixed))
+    return used
+
+
 def obeys(game: Problem, player: Player, rule: Rule) -> bool:
     """By default a player obeys every rule, but for one whose free controls are all other players'."""
     if player.rules is not None and not rule.added:
         return rule.name in player.rules
-    used, fix = leaves(rule.excess), game.regime.fix
-    while fixed := used & fix.keys():
-        used = (used - fixed).union(*(leaves(fix[name]) for name in fixed))
-    controls = used & game.spec.controls.keys()
+    controls = variables_of(game, rule) & game.spec.controls.keys()
     return not controls or not controls.isdisjoint(player.controls)
 
 

@@ -9,7 +9,7 @@ from harvestopt.errors import InputError, unknown
 from harvestopt.modeling.checks import check_number, check_order, check_series, check_within, find
 from harvestopt.modeling.expressions import evaluate, leaves, text
 from harvestopt.modeling.places import short
-from harvestopt.modeling.players import mistakes_in, obeys
+from harvestopt.modeling.players import mistakes_in, obeys, variables_of
 from harvestopt.modeling.records import Control, Expr, Problem, Regime, Rule, Spec, Stock
 
 ByYear = tuple[float, ...]
@@ -47,14 +47,6 @@ def _check_policies(spec: Spec, regime: Regime, values: Values) -> None:
             what = f"The fixed policy for {control} in {regime.name}"
             for when, (number, low, high) in _yearly(values, policy, *spec.controls[control].bounds):
                 check_within(check_number(number, what + when), low, high, what + when)
-
-
-def variables_of(problem: Problem, rule: Rule) -> set[str]:
-    """The names that a `rule` uses, with each control that the regime fixes replaced by those of its policy."""
-    used, fix = leaves(rule.excess), problem.regime.fix
-    while fixed := used & fix.keys():
-        used = (used - fixed).union(*(leaves(fix[name]) for name in fixed))
-    return used
 
 
 def from_year(problem: Problem, year: int, stocks: Iterable[float]) -> Problem:

@@ -29,7 +29,7 @@ def is_sufficient(search: GlobalSearch, plan: Trajectory, gain: float) -> bool:
         own = plan.stocks[None, year]
         stocks, shares = _sample(search, own[0], feasible.shares(own, plan.controls[None, year], year)[0])
         stocks = stocks if year else own + 0 * stocks
-        move = feasible.move(stocks, feasible.controls(stocks, shares, year), year)
+        move = feasible.step(stocks, shares, year)
         holding = np.array([rule.holds_in(year) for rule in transition.problem.rules], dtype=bool)
         allowed = (move.violation == 0) & ~(transition.broken(stocks, move.controls, year) & holding).any(axis=1)
         if year + 1 == search.years:

@@ -69,7 +69,7 @@ class GridRule:
 
     def move(self, stocks: Array, year: int = 0) -> Move:
         """One year under the rule."""
-        return self.feasible.move(stocks, self.feasible.controls(stocks, self.greedy(stocks, year), year), year)
+        return self.feasible.step(stocks, self.greedy(stocks, year), year)
 
     @np.errstate(all="ignore")
     def run(self, stocks: Array, years: int, first: int = 0, greedy: int = 3) -> tuple[Trajectory, Array]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from harvestopt.dynamics.shocks import Shocks
 from harvestopt.errors import InputError
 from harvestopt.modeling.expressions import leaves, rule_text, substitute
-from harvestopt.modeling.problem import variables_of
+from harvestopt.modeling.players import variables_of
 from harvestopt.modeling.records import Expr, Problem, Rule, Shock
 from harvestopt.modeling.shocks import following, random_parameters
 from harvestopt.modeling.symbols import parameter_symbol

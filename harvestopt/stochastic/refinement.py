@@ -93,7 +93,7 @@ class Refinement:
             return box
         stocks, feasible = Grid(list(np.linspace(box[0], box[1], round(400 ** (1 / self.n))).T)).nodes, self.feasible
         for year in {0, feasible.last_change}:
-            move = feasible.move(stocks, feasible.controls(stocks, self.coarse(year, stocks), year), year)
+            move = feasible.step(stocks, self.coarse(year, stocks), year)
             leaps = (np.abs(move.after - move.after.clip(*box)) > _LEAP * np.ptp(box, axis=0)).any(axis=1)
             reached = np.vstack([box, move.after[leaps & (move.violation == 0)]])
             box = np.array([reached.min(axis=0), reached.max(axis=0)])

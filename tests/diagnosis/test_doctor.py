@@ -68,6 +68,7 @@ def test_a_wrong_call(bundled_only, line):
     assert doctor(line, status=2).stderr.startswith("Error: ")
 
 
+@pytest.mark.smoke
 def test_moose_is_sound(bundled_only):
     model = json.loads(doctor("moose --format json").stdout)["model"]
     assert model["status"] == "optimal"

@@ -23,7 +23,7 @@ from harvestopt.stochastic.result import StochasticRule
 from harvestopt.sweeps.result import Sweep
 
 DOCS = Path(__file__).parents[2] / "docs"
-PYTHON = (DOCS / "commands.md").read_text(encoding="utf-8").partition("\n## Python\n")[2]
+PYTHON = (DOCS / "python.md").read_text(encoding="utf-8")
 RESULTS = {
     "check": Checks,
     "explain": Explanation,
@@ -57,12 +57,12 @@ def test_the_classes_are_listed(kind, pages):
 
 @pytest.mark.parametrize("method", RESULTS)
 def test_the_other_results_are_listed(method):
-    row = re.search(rf"^\| `{method}`.*?\|(.*)", PYTHON.partition("### Other results")[2], re.MULTILINE)
+    row = re.search(rf"^\| `{method}`.*?\|(.*)", PYTHON.partition("## Other results")[2], re.MULTILINE)
     assert public(RESULTS[method]) == named(row[1]) | public(Result)
 
 
 def test_what_every_result_has_is_listed():
-    assert public(Result) <= named(PYTHON.partition("### Every result")[2].partition("\n### ")[0])
+    assert public(Result) <= named(PYTHON.partition("## Every result")[2].partition("\n## ")[0])
 
 
 def test_the_package_is_listed():

@@ -45,11 +45,21 @@ def test_conditions_keep_quantities_by_name():
     assert "∂X_c/∂X_m = X_f*a*r*exp(-X_m*a)" in text
     assert max(map(len, text.splitlines())) <= 80
     latex = run("show moose --conditions --format latex")
-    assert r"\frac{\partial X_{c}}{\partial X_{f}}" in latex and r"\lambda'" in latex
+    assert r"\frac{\partial X_{c,t}}{\partial X_{f,t}}" in latex and r"\lambda_{t+1}" in latex
     assert all(line.count("{") == line.count("}") for line in latex.splitlines())
 
 
 def test_names_and_text_stay_text_in_latex():
-    assert symbol_latex("price_rule_1") == r"\mathit{price}_{\mathit{rule\_1}}"
+    assert symbol_latex("price_rule_1") == r"\mathit{price}_{\mathit{rule},1}"
     assert symbol_latex("eta_f'") == r"\eta'_{f}"
     assert escaped(r"\input{x} 5% & λ") == r"\textbackslash{}input\{x\} 5\% \& $\lambda$"
+
+
+def test_numbered_names_and_unnamed_prices_are_mathematics():
+    model = harvestopt.Model()
+    x, h = model.stock("X", initial=1), model.control("h1")
+    model.next(x, model.parameter("g", 2) * (1 - h) * x)
+    model.regime("owner", maximize=model.parameter("p", [1, 2]) * h * x)
+    lines = {row["section"]: row["latex"] for row in model.describe(conditions=True).to_dict()}
+    assert lines["Next year"] == r"X_{t+1} = X_{t} g (1 - h_{1,t})"
+    assert lines["Stocks"].startswith(r"\lambda_{X,t} =") and "p_{t}" in lines["Stocks"]

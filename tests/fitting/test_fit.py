@@ -172,6 +172,7 @@ def test_exact_columns_that_cannot_hold_are_no_answer():
 
 
 @pytest.mark.slow
+@pytest.mark.smoke
 def test_a_fixed_control_follows_its_formula_and_keeps_its_bounds():
     entries = mapping(noisy(0), estimate=["K", "q", "share"], constants={"q": 1, "share": 0.1})
     entries["table"][0]["columns"]["catch"] = {"is": "-Y", "error": 50}

@@ -91,6 +91,7 @@ def test_the_interval_of_a_hunted_herd_is_that_of_a_particle_filter(tmp_path, mo
     assert bands.loc["X", ["low", "high"]].tolist() == approx(wanted, rel=0.06)
 
 
+@pytest.mark.smoke
 def test_a_seed_repeats_the_draws(tmp_path):
     model, mapping = steady(tmp_path, "20%")
     first, again, other = (model.fit(mapping, draws=100, seed=seed).draws for seed in (0, 0, 1))

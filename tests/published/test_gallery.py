@@ -160,6 +160,7 @@ def test_reeds_escapement_is_constant():
 
 
 @pytest.mark.slow
+@pytest.mark.smoke
 def test_the_fish_war_has_levhari_and_mirmans_catches():
     model, saved = load("fish_war"), 0.5 / 1.05
     assert model.path("war", 1).values["c_north"][0] == approx((1 - saved) / (2 - saved), rel=1e-4)

@@ -69,6 +69,7 @@ class Page(HTMLParser):
         self.sections[self.section] += data + " "
 
 
+@pytest.mark.smoke
 def test_a_report_says_what_to_do_and_how_to_repeat_it():
     line = "report pond.py --output r.html --years 8 --set r=0.6 --rule 'X >= 5 @ 2:' --ipopt max_iter=500"
     run(line)

@@ -16,6 +16,7 @@ def compared():
     return FISHERY.compare(years=4)
 
 
+@pytest.mark.smoke
 def test_each_regime_has_its_own_path_and_present_value(compared):
     stock, worth = 0.2, 0
     for year in range(600):
@@ -36,6 +37,7 @@ def test_the_csv_has_a_row_for_each_regime_and_year(compared):
     assert [float(row["Y"]) for row in rows[4:]] == list(compared[1].values["Y"])
 
 
+@pytest.mark.smoke
 def test_the_paths_are_overlaid(compared):
     (ax,) = compared.plot("X").axes
     assert [list(line.get_ydata()) for line in ax.lines] == [list(each.values["X"]) for each in compared]

@@ -103,6 +103,7 @@ def test_blocks():
     assert [model.part.x.value, other.x.value, other.dual[other.cap]] == approx([2, 1, -2], rel=1e-6)
 
 
+@pytest.mark.smoke
 def test_options_as_pyomo_takes_them(tmp_path):
     model = root()
     model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)

@@ -74,6 +74,7 @@ def escapement_rule():
     return reed().policy(over={"x": [0, 20, 80]})
 
 
+@pytest.mark.smoke
 def test_reeds_constant_escapement():
     rule, grown = escapement_rule(), 47.5 * (2 - 0.475)
     assert rule.values["left"] == pytest.approx(47.5, rel=1e-6)

@@ -50,6 +50,7 @@ def timber():
     return model
 
 
+@pytest.mark.smoke
 def test_a_concave_range_needs_one_search(searches):
     sweep = FISHERY.sweep(r="0.3:0.6:70", years=8, end="free")
     assert len(searches) == 1
@@ -98,6 +99,7 @@ def test_failed_points_stay_rows_of_their_own():
     assert list(table["price_keep"][feasible]) == approx(list(1 + table["least"][feasible]), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_switch_on_a_point_of_the_sweep_is_found():
     model = Model("timber")
     x, h = model.stock("X", initial=1), model.control("h", bounds=(0, 1))
@@ -119,6 +121,7 @@ def test_a_plan_that_is_best_only_between_the_searched_points():
     assert list(table["objective"]) == approx(list(np.maximum(2, (g**2 + g) / 1.1)), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_an_initial_stock_is_varied_like_a_parameter():
     table = cake().sweep(X="50:200:4", years=3, end="free").table
     assert list(table["X.initial"]) == [50, 100, 150, 200]

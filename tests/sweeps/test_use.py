@@ -97,7 +97,7 @@ def test_ranges_lists_and_grids(pond):
         ("", "Nothing is varied"),
         ("--vary p", "missing"),
         ("--vary top=1,2", "Did you mean 'Top'"),
-        ("--vary X=1,2", "X is a stock"),
+        ("--vary X=1,2", "must be at least 50"),
         ("--vary r=1:3:5", "values of r"),
         ("--vary r=1,-1,2", "values of r"),
         ("--vary p=1,nan", "finite"),

@@ -36,6 +36,7 @@ def edited(tmp_path, value, *changes):
 
 
 @pytest.mark.parametrize("file", ["kills.xls", "kills.ods"])
+@pytest.mark.smoke
 def test_xls_and_ods(file):
     rows = [tuple(row.cells.values()) for row in read_table(FILES / file).rows]
     assert rows[:2] == [("2020", "12", "0.50", "2020-09-28", "två ord"), ("2021", "12", "0.25", "2021-10-01", "")]
@@ -46,6 +47,7 @@ def test_xls_and_ods(file):
         read_table(f"{FILES / file}#sheet=Hidden")
 
 
+@pytest.mark.smoke
 def test_strict_xlsx_and_other_names_of_parts(tmp_path):
     strict = [
         ("http://schemas.openxmlformats.org/spreadsheetml/2006/main", "http://purl.oclc.org/ooxml/spreadsheetml/main"),

@@ -17,6 +17,7 @@ def smooth_min(a: Expr, b: Expr, width: Expr) -> Expr:
         The two values.
     width : number or expression
         Above 0, in their unit. The result is too low by half of it where they are equal, and by less elsewhere.
+        In recruitment, subtract ``smooth_min(0, b, width)``, so that no parents have no young.
     """
     return (a + b - _distance(a, b, width)) / 2
 

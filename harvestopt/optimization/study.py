@@ -150,6 +150,12 @@ class Study:
             "growing with the stocks or the controls. Add the crowding, cost, bound or rule that limits it."
         )
 
+    def _rests_unhunted(self) -> bool:
+        """Whether the stocks settle with no harvest, and nothing forbids that."""
+        low, high = self.transition.stock_bounds()
+        is_free = not self.problem.rules and not self.problem.regime.fix and (low <= 0).all() and np.isinf(high).all()
+        return bool(is_free and self.sizes.settled and not self.transition.idle().any())
+
     def failure(self, what: str, attempts: Sequence[Attempt]) -> SolveError:
         """The error for a search for a `what` in which every start failed."""
         statuses = [attempt.status for attempt in attempts]
@@ -162,7 +168,8 @@ class Study:
         if "unbounded" in statuses:
             return self.unbounded(what)
         # Where most starts ran out of iterations, the few that ended infeasible may only have been lost.
-        if "infeasible" in statuses and statuses.count("limit") <= 3 * statuses.count("infeasible"):
+        is_lost = statuses.count("limit") > 3 * statuses.count("infeasible")
+        if "infeasible" in statuses and not is_lost and not (what == "steady state" and self._rests_unhunted()):
             return InfeasibleError(
                 f"{self.title}: the problem is infeasible. From {len(attempts)} starts, no {what} was found that "
                 "obeys the state equations, the bounds and the rules together. Loosen or drop a rule."

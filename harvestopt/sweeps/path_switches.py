@@ -15,6 +15,7 @@ from harvestopt.sweeps.path_rows import first_pattern
 from harvestopt.sweeps.records import Switch
 
 _NARROW = 1e-6
+_SHRINKS = 0.8
 Bracket = tuple[Solved, Solved]
 
 
@@ -33,7 +34,10 @@ class Bisection:
         """Those between two neighbouring rows."""
         if not (low.plan and high.plan and (can_follow(low.plan) or can_follow(high.plan))):
             return
-        joined = low.on_branch or high.on_branch or self.finder.are_joined(low, high)
+        # A linear problem jumps at a tie, though the plan on each side leads to that on the other.
+        joined = (
+            low.on_branch or high.on_branch or (self._apart(low, high) < JUMP and self.finder.are_joined(low, high))
+        )
         yield from self.located(low, high, joined=joined)
 
     def located(self, low: Solved, high: Solved, *, joined: bool = False) -> Iterator[Switch]:
@@ -64,7 +68,7 @@ class Bisection:
         """The two sides of each switch."""
         found = []
         for sides in list(self._brackets(low, high, joined)):
-            if self.gap(self.finder.study(sides[0].point), sides[0].known_plan, sides[1].known_plan) > JUMP:
+            if self._apart(*sides) > JUMP:
                 worse = min(sides, key=_merit)
                 if not (best := self._searched(worse)).plan:
                     continue
@@ -100,7 +104,18 @@ class Bisection:
         other = self.finder.followed(point, high)
         best = max(one, other, key=_merit)
         best = best if best.plan else self._searched(best)
-        return best, self._leads(low, one, best), self._leads(high, other, best)
+        if not best.plan:
+            return best, False, False
+        # Along a continuous branch, half the way makes less of a difference.
+        most = max(JUMP, _SHRINKS * self._apart(low, high))
+        from_low, from_high = (
+            self._leads(end, followed, best) and self._apart(end, best) < most
+            for end, followed in ((low, one), (high, other))
+        )
+        return best, from_low, from_high
+
+    def _apart(self, one: Solved, other: Solved) -> float:
+        return self.gap(self.finder.study(one.point), one.known_plan, other.known_plan)
 
     def _searched(self, known: Solved) -> Solved:
         self.searches_left -= 1

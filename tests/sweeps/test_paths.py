@@ -133,3 +133,15 @@ def test_an_initial_stock_is_varied_like_a_parameter():
 def test_an_initial_stock_must_be_within_its_bounds():
     with pytest.raises(harvestopt.InputError, match="X"):
         cake().sweep(X="-1:1:3", years=3, end="free")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("growths, most", [("1:1.1:10", 0.9), ("1.045:1.052:2", 0.03)])
+def test_a_linear_plan_jumps_in_a_later_year(growths, most):
+    model = Model("linear")
+    x, h = model.stock("X", initial=1), model.control("h", bounds=(0, most))
+    model.discount(0.05)
+    model.next(x, model.parameter("g", 1.0) * (1 - h) * x)
+    model.regime("owner", maximize=model.parameter("p", [0, 0, 1]) * h * x, salvage=x)
+    ((_, switch),) = model.sweep(g=growths, years=4, end="free").switch_points.iterrows()
+    assert switch["jump"] and switch["value"] == approx(1.05, rel=1e-5)

@@ -1,7 +1,9 @@
 """A model and its derived conditions as equations: in text, in LaTeX, and in Markdown for notebooks."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import sympy as sp
@@ -13,6 +15,7 @@ from harvestopt.conditions.lagrangian import Lagrangian
 from harvestopt.description.result import rule_years
 from harvestopt.modeling.expressions import text
 from harvestopt.modeling.records import Expr, Problem, Regime, Rule, Spec
+from harvestopt.modeling.shocks import random_parameters
 from harvestopt.modeling.symbols import RHO
 from harvestopt.output.latex import symbol_latex
 
@@ -93,17 +96,27 @@ def _price_letters(spec: Spec) -> dict[str, str]:
     return {price: letter for price, letter in letters.items() if letter not in taken}
 
 
+@lru_cache(maxsize=1)
+def _alike(names: tuple[str, ...]) -> set[str]:
+    """The `names` that would look the same as mathematics, as h1 and h_1 do."""
+    looks = Counter(map(symbol_latex, set(names)))
+    return {name for name in names if looks[symbol_latex(name)] > 1}
+
+
 class _Latex(LatexPrinter):
     def __init__(self, problem: Problem | None) -> None:
         super().__init__()
         self.problem, self.letters = problem, _price_letters(problem.spec) if problem else {}
+        self.shocked = random_parameters(problem.spec) if problem else set()
+        self.alike = _alike((*problem.spec.symbols, *(each.price for each in problem.spec.priced))) if problem else ()
 
     def _symbol(self, name: str) -> str:
         if not self.problem:
             return symbol_latex(name)
         plain = name.removesuffix("'")
-        is_constant = len(self.problem.values.get(plain, ())) == 1
-        return symbol_latex(self.letters.get(plain, plain) + name[len(plain) :], "" if is_constant else "t")
+        is_constant = len(self.problem.values.get(plain, ())) == 1 and plain not in self.shocked
+        lettered = self.letters.get(plain, plain) + name[len(plain) :]
+        return symbol_latex(lettered, "" if is_constant else "t", whole=plain in self.alike)
 
     def doprint(self, expr: Any) -> str:
         # Plain brackets can span lines.

@@ -63,6 +63,8 @@ class OptimalityConditions(Result):
                     title, [(equation_text(each), equation_latex(each, "&", problem)) for each in equations]
                 )
         yield Paragraph(_LEGEND)
+        if any(problem.spec.shocks for problem in self._problems):
+            yield Paragraph("Under the shocks, the conditions hold in expectation over the year's draws.")
 
     def _rows(self) -> Iterable[Iterable[Cell]]:
         return [("regime", "section", "text", "latex"), *(row.values() for row in self._document())]

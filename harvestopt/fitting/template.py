@@ -56,7 +56,7 @@ def _relative(file: Path, target: Path) -> str:
 
 
 def _model_path(model: str | Path, target: Path) -> str:
-    return str(model) if is_bundled(model) else _relative(locate(model), target)
+    return str(model) if is_bundled(model) and is_bundled(model, target.parent) else _relative(locate(model), target)
 
 
 def _assumptions(spec: Spec | None, stock: str) -> list[str]:

@@ -4,18 +4,23 @@ from functools import cache
 from pathlib import Path
 
 from harvestopt.modeling.expressions import text
-from harvestopt.modeling.load import bundled_models, load_file
+from harvestopt.modeling.load import GALLERY, bundled_models, load_file
 from harvestopt.modeling.records import Parameter, Spec
 
 
 def bundled_origin(spec: Spec) -> Spec | None:
     """The bundled model, unchanged, that `spec` was loaded or copied from. A copy is known by having all its names."""
-    # The gallery's names are those that anyone would choose, and show no copy.
-    files = (
-        [spec.file] if spec.file and spec.file in bundled_models().values() else bundled_models(gallery=False).values()
-    )
-    origins = map(_loaded, files)
-    return next((origin for origin in origins if origin.symbols.keys() <= spec.symbols.keys()), None)
+    files = list(bundled_models().values())
+    origins = map(_loaded, [spec.file] if spec.file in files else files)
+    return next((origin for origin in origins if _is_copy(spec, origin)), None)
+
+
+def _is_copy(spec: Spec, origin: Spec) -> bool:
+    if not origin.symbols.keys() <= spec.symbols.keys():
+        return False
+    # The gallery's names are those that anyone would choose, so that most of its words must be there too.
+    docs = [name in spec.parameters and spec.parameters[name].doc == p.doc for name, p in origin.parameters.items()]
+    return not (origin.file and origin.file.parent == GALLERY) or 2 * sum(docs) > len(docs)
 
 
 def bundled_parameters(spec: Spec) -> list[str]:

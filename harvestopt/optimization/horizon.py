@@ -22,7 +22,11 @@ _LONGEST_TAIL = 3500
 def endless_path(study: Study, plan: Plan, years: int) -> Plan:
     """Lengthen the first stage of a path until its first years no longer depend on where it ends."""
     before, stalls = 0.0, 0
-    while plan.years < years + 1 or (plan.gap(study) > STILL / 10 and not (plan.is_void or has_faded(plan, years))):
+    # With no choice, more years cost little, and nothing corrects the end's error along the way.
+    weight = BETTER if study.transition.k else STILL
+    while plan.years <= years or (
+        plan.gap(study) > STILL / 10 and not (plan.is_void or has_faded(plan, years, weight))
+    ):
         if plan.years - years > _LONGEST_TAIL or stalls == 2:
             raise SolveError(
                 f"{study.title}: the first {years} years still change when {plan.years:,} are solved, so that the "

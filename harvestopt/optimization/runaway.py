@@ -29,6 +29,9 @@ def drifting(study: Study, stocks: Array) -> Mask:
     way, (low, high) = np.sign(last), study.transition.stock_bounds()
     early, middle, late = way * (second - first), way * (third - second), way * (last - third)
     steady_pace = (np.minimum(early, middle) > 0) & (late > 0.8 * early) & (late > NEAR * np.abs(last))
+    # Four points of an oscillation can rise too, but its swings do not grow.
+    earlier, later = (np.abs(half).max(axis=0) for half in np.array_split(stocks[len(stocks) // 4 :], 2))
+    steady_pace &= later > (1 + NEAR / 2) * earlier
     return np.asarray(steady_pace & np.isinf(np.where(way > 0, high, low)))
 
 

@@ -65,14 +65,16 @@ def escaped(text: str) -> str:
     return "".join(map(one, " ".join(text.split())))
 
 
-def symbol_latex(name: str, date: str = "") -> str:
+def symbol_latex(name: str, date: str = "", *, whole: bool = False) -> str:
     """`X_f` and `h1` have subscripts, `lambda` is a Greek letter, and a longer name is one word.
 
-    A `date` is one more subscript. It is the next where the name ends in a prime.
+    A `date` is one more subscript. It is the next where the name ends in a prime. A name can be kept `whole`.
     """
     stem, *indices = [part for part in re.split(r"[_.]", name.removesuffix("'")) if part] or [name]
     if (numbered := re.fullmatch(r"(\D+)([0-9]+)", stem)) and (len(numbered[1]) == 1 or greek_letter(numbered[1])):
         stem, indices = numbered[1], [numbered[2], *indices]
+    if whole:
+        stem, indices = name.removesuffix("'"), []
 
     def word(text: str) -> str:
         letter = codepoint2name.get(ord(text)) if len(text) == 1 else text if greek_letter(text) else None

@@ -25,6 +25,7 @@ _WITHOUT_EFFECT = [
     "show_section_timing",
     "skip_trivial_constraints",
     "solnfile",
+    "solver_io",
     "suffixes",
     "symbolic_solver_labels",
     "use_signal_handling",
@@ -37,7 +38,10 @@ _AMPL = {"maxit": "max_iter", "outlev": "print_level", "halt_on_ampl_error": Non
 
 @SolverFactory.register("harvestopt", doc="IPOPT with exact derivatives from CasADi")
 class Plugin(OptSolver):
-    """Follows Pyomo's `ipopt` interface, except that a failed solve raises unless `load_solutions=False`."""
+    """Follows Pyomo's `ipopt` interface, except that a failed solve raises unless `load_solutions=False`.
+
+    A mistake in the model, such as a variable that is fixed outside its bounds, always raises.
+    """
 
     def __init__(self, options: Mapping[str, Any] | None = None, route: str = "bundled", **_: Any) -> None:
         super().__init__(type="harvestopt", options=options)

@@ -27,6 +27,8 @@ _RELAXED = 1e-8
 
 def solve(model: Any, settings: Settings, *, load: bool) -> SolverResults:
     """Solve a `model` or a block. If its answer is to be `load`ed into it, a failure raises."""
+    if not isinstance(model, IBlock) and not model.is_constructed():
+        raise InputError("The model is abstract. Solve what its create_instance gives.")
     started, program = time.perf_counter(), Program(model, constant=True)
     attempt = _attempt(program, settings)
     if load and attempt.status != "optimal":
@@ -63,7 +65,8 @@ def _attempt(program: Program, settings: Settings) -> Attempt:
     if "bound_relax_factor" in options:
         return ipopt.run(x, p, None, scales)
     attempt = ipopt.run(x, p, None, scales, bound_relax_factor=_RELAXED)
-    return attempt if attempt.status in ("optimal", "unbounded") else ipopt.run(x, p, None, scales)
+    is_spent = attempt.status == "limit" and any(name.startswith("max_") for name in options)
+    return attempt if is_spent or attempt.status in ("optimal", "unbounded") else ipopt.run(x, p, None, scales)
 
 
 def _own_scales(program: Program) -> Scales:

@@ -16,7 +16,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 from pyomo.common.numeric_types import native_types, value
-from pyomo.core.expr.relational_expr import RelationalExpression
+from pyomo.core.expr.relational_expr import NotEqualExpression, RelationalExpression
 
 from harvestopt.errors import InfeasibleError, InputError
 from harvestopt.solvers.guards import Guards, guarded_operations, parameter_names
@@ -120,6 +120,8 @@ def _play(tape: Tape, leaves: Any) -> ca.SX:
 
 def _name(node: Any) -> str:
     """Pyomo's relations have no names of their own."""
+    if isinstance(node, NotEqualExpression):
+        return "!="
     if not isinstance(node, RelationalExpression):
         return str(node.getname())
     strict = getattr(node, "strict", None)

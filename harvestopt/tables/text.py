@@ -4,9 +4,10 @@ import codecs
 import csv
 import io
 import re
+import warnings
 from collections.abc import Iterator
 
-from harvestopt.errors import InputError
+from harvestopt.errors import HarvestWarning, InputError
 from harvestopt.tables.numbers import is_number
 from harvestopt.tables.source import MAX_CELLS, Line, Sheet, Source, folded, tidy
 
@@ -35,7 +36,7 @@ def read_text(source: Source, content: bytes, expected: set[str]) -> Sheet:
     separator = {"tab": "\t", "space": " "}.get(separator, separator) or _separator(text, expected)
     if text.count(separator) + text.count("\n") > MAX_CELLS:
         raise source.too_large()
-    return Sheet(source, _with_row_names(list(_lines(source, text, separator)), text, separator), separator)
+    return Sheet(source, _with_row_names(source, list(_lines(source, text, separator)), text, separator), separator)
 
 
 def _decoded(source: Source, content: bytes) -> str:
@@ -83,7 +84,7 @@ def _separator(text: str, expected: set[str]) -> str:
     return max(",;\t", key=text.count)
 
 
-def _with_row_names(lines: list[Line], text: str, separator: str) -> list[Line]:
+def _with_row_names(source: Source, lines: list[Line], text: str, separator: str) -> list[Line]:
     """R's write.table starts each row with its name, and gives that column no heading. Here it gets an empty one.
 
     A decimal comma also makes every row one cell too long. So the names must be quoted, or else count the rows.
@@ -93,8 +94,17 @@ def _with_row_names(lines: list[Line], text: str, separator: str) -> list[Line]:
     header, *body = lines
     names = [line.cells[0] for line in body]
     quoted = all(line.startswith('"') for line in text.split("\n") if line.strip())
-    counting = separator != "," and names == [str(count) for count in range(1, len(body) + 1)]
+    counts = [str(count) for count in range(1, len(body) + 1)]
+    counting = separator != "," and names == counts
     if (quoted or counting) and len(set(names)) == len(names) and any(line.cells[-1] for line in body):
+        is_plain = quoted and names == counts
+        if not is_plain and all(is_number(cell) for line in body for cell in line.cells[:2]):
+            message = (
+                f"{source.file}: Each row has one cell more than the header. The first is taken for the row's name, as "
+                f"R writes it, so that {header.cells[0]} starts with {body[0].cells[1]}. If a heading is missing or a "
+                "number is split, mend the file."
+            )
+            warnings.warn(message, HarvestWarning, stacklevel=2)
         return [Line(header.number, ("", *header.cells)), *body]
     return lines
 

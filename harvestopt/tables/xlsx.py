@@ -4,13 +4,16 @@ import io
 import re
 import zipfile
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 from openpyxl import load_workbook
 from openpyxl.utils import range_boundaries
+from openpyxl.worksheet.cell_range import CellRange
 
 from harvestopt.tables.cells import Merged, Page, cell_text
 from harvestopt.tables.numbers import Uncomputed
+from harvestopt.tables.source import MAX_CELLS
 
 _STRICT = {
     b"http://purl.oclc.org/ooxml/spreadsheetml/main": b"http://schemas.openxmlformats.org/spreadsheetml/2006/main",
@@ -40,20 +43,26 @@ def pages(archive: zipfile.ZipFile, stale: list[str]) -> dict[str, Page]:
 
 
 def _rows(values: Any, formulas: Any, merged: Merged, stale: list[str] | None) -> Iterator[tuple[int, tuple[str, ...]]]:
-    def text(cell: Any, formula: Any) -> str:
-        if formula.data_type == "f":
+    arrays: dict[tuple[int, int], str] = {}
+    """The cells of array formulas. Only the first of each holds the formula."""
+
+    def text(place: tuple[int, int], cell: Any, own: Any) -> str:
+        formula = (getattr(own.value, "text", own.value) or "=") if own.data_type == "f" else arrays.get(place)
+        if formula and (cells := getattr(own.value, "ref", None)):
+            arrays.update(dict.fromkeys(islice(CellRange(cells).cells, MAX_CELLS), formula))
+        if formula:
             # A program that cannot calculate saves 0 or nothing, and asks the next one to calculate on loading.
             if (cell.value is None and cell.data_type != "str") or (stale is not None and cell.value in (0, "0")):
-                return Uncomputed(getattr(formula.value, "text", formula.value) or "=")
+                return Uncomputed(formula)
             if stale is not None:
-                stale.append(f"{values.title}!{formula.coordinate}")
+                stale.append(f"{values.title}!{own.coordinate}")
         return "" if cell.value is None else cell_text(cell.value, cell.number_format or "")
 
     # Some programs state a sheet's size wrongly.
     values.reset_dimensions()
     formulas.reset_dimensions()
     for number, pair in enumerate(zip(values.iter_rows(), formulas.iter_rows(), strict=True), start=1):
-        yield number, tuple(map(text, *pair))
+        yield number, tuple(text((number, i), *both) for i, both in enumerate(zip(*pair, strict=False), start=1))
     # In its streaming mode, openpyxl does not report merged ranges.
     with values._get_source() as xml:
         ranges = re.findall(rb"mergeCell\s+ref=[\"']([A-Z]+\d+:[A-Z]+\d+)", xml.read())

@@ -63,3 +63,13 @@ def test_numbered_names_and_unnamed_prices_are_mathematics():
     lines = {row["section"]: row["latex"] for row in model.describe(conditions=True).to_dict()}
     assert lines["Next year"] == r"X_{t+1} = X_{t} g (1 - h_{1,t})"
     assert lines["Stocks"].startswith(r"\lambda_{X,t} =") and "p_{t}" in lines["Stocks"]
+
+
+def test_names_that_would_look_alike_stay_apart_and_a_shock_has_a_year():
+    model = harvestopt.Model()
+    x, z = model.stock("X", initial=1), model.parameter("z", 1)
+    model.shock(z, "gamma", sd=0.1)
+    model.next(x, z * x - model.control("h1") - model.control("h_1"))
+    model.regime("owner", maximize=x)
+    latex = model.describe(conditions=True).to_latex()
+    assert all(part in latex for part in (r"\mathit{h1}_{t}", r"\mathit{h\_1}_{t}", "z_{t}", "in expectation"))

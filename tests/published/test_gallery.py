@@ -10,6 +10,7 @@ from scipy.optimize import brentq, fsolve
 
 import harvestopt
 from harvestopt import load
+from harvestopt.modeling.bundled import bundled_parameters
 
 GALLERY = [each["model"] for each in harvestopt.list_models().to_dict() if each["group"] == "gallery"]
 
@@ -30,6 +31,7 @@ def test_it_passes_its_checks_and_its_own_conditions(name):
 def test_it_fits_on_a_screen_and_has_a_figure(name):
     root = Path(__file__).parents[2]
     assert len(load(name)._spec.file.read_text(encoding="utf-8").splitlines()) <= 45
+    assert (root / "docs" / "gallery" / f"{name}.png").is_file()
     assert f"gallery/{name}.png" in (root / "docs" / "gallery.md").read_text(encoding="utf-8")
 
 
@@ -38,6 +40,19 @@ def test_a_users_file_goes_before_the_gallerys(tmp_path, monkeypatch):
     harvestopt.new_model("pest", source="fishery")
     assert list(load("pest")._spec.regimes) == ["owner", "custom"]
     assert {"agency", "no_control"} in [set(each["regimes"]) for each in harvestopt.list_models().to_dict()]
+
+
+def test_a_copy_is_known_to_have_illustrative_parameters(tmp_path):
+    (file,) = harvestopt.new_model(tmp_path / "mine", source="whale").files
+    assert bundled_parameters(load(file).with_parameters(p=2)._spec) == ["s", "r", "K", "delta"]
+
+
+@pytest.mark.slow
+def test_a_fixed_policy_whose_stocks_swing_for_ever():
+    model = load("disease").with_parameters(r=0.406, K=1840, beta=0.00347, alpha=0.238).with_initial(X=112, Y=123)
+    model.path("no_hunting").check().assert_passed()
+    with pytest.raises(harvestopt.SolveError, match="never settle"):
+        model.steady_state("no_hunting")
 
 
 @pytest.mark.slow

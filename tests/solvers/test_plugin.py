@@ -4,6 +4,7 @@ import pyomo.environ as pyo
 import pyomo.kernel as kernel
 import pytest
 from conda_routes import every_route, root, solver
+from pyomo.core.expr.relational_expr import NotEqualExpression
 from pyomo.gdp import Disjunction
 from pyomo.mpec import Complementarity, complements
 from pyomo.network import Arc, Port
@@ -117,3 +118,14 @@ def test_options_as_pyomo_takes_them(tmp_path):
     with pytest.raises(InputError, match="Did you mean 'load_solutions'"):
         BUNDLED.solve(model, load_solution=False)
     assert BUNDLED.version() > (3, 12)
+
+
+def test_an_abstract_model_and_an_unknown_relation_are_refused():
+    with pytest.raises(InputError, match="create_instance"):
+        BUNDLED.solve(pyo.AbstractModel())
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(initialize=2)
+    differs = NotEqualExpression((model.x, 9))
+    model.loss = pyo.Objective(expr=pyo.Expr_if(differs, (model.x - 1) ** 2, (model.x - 3) ** 2))
+    with pytest.raises(InputError, match="'!='"):
+        BUNDLED.solve(model)

@@ -131,7 +131,7 @@ def test_an_initial_stock_is_varied_like_a_parameter():
 
 
 def test_an_initial_stock_must_be_within_its_bounds():
-    with pytest.raises(harvestopt.InputError, match="X"):
+    with pytest.raises(harvestopt.InputError, match="initial stock X is -1"):
         cake().sweep(X="-1:1:3", years=3, end="free")
 
 

@@ -6,8 +6,11 @@ import sys
 import zipfile
 from pathlib import Path
 
+import odfdo
 import openpyxl
 import pytest
+from openpyxl import Workbook
+from openpyxl.worksheet.formula import ArrayFormula
 
 from harvestopt.errors import HarvestWarning, InputError
 from harvestopt.tables.table import read_table
@@ -79,6 +82,33 @@ def test_a_formula_that_was_never_calculated_is_not_0(tmp_path):
 def test_write_table_of_r(tmp_path, text):
     (tmp_path / "t.txt").write_text(text)
     assert column(tmp_path / "t.txt", "value") == [1e5, 0.5]
+
+
+@pytest.mark.parametrize("text", ["year;p\n1;2;70\n2;3;80\n", '"year","p"\n"2025",1,5\n"2026",2,5\n'])
+def test_numbers_that_are_taken_for_row_names_are_warned_of(tmp_path, text):
+    (tmp_path / "t.csv").write_text(text)
+    with pytest.warns(HarvestWarning, match="one cell more than the header"):
+        column(tmp_path / "t.csv", "p")
+
+
+def test_a_librarys_formula_in_ods_is_not_0(tmp_path):
+    document, table = odfdo.Document("spreadsheet"), odfdo.Table("one")
+    table.set_values([["name", "value"], ["delta"]])
+    table.set_cell("B2", odfdo.Cell(0, formula="of:=5/100"))
+    document.body.clear()
+    document.body.append(table)
+    document.save(tmp_path / "t.ods")
+    with pytest.raises(InputError, match="without its value"):
+        column(tmp_path / "t.ods", "value")
+
+
+def test_the_later_cells_of_an_array_formula_are_not_0(tmp_path):
+    book = Workbook()
+    book.active.append(["other", "value"])
+    book.active.append([ArrayFormula("A2:B2", "={1,5}/100"), 0])
+    book.save(tmp_path / "t.xlsx")
+    with pytest.raises(InputError, match="without its value"):
+        column(tmp_path / "t.xlsx", "value")
 
 
 def test_decimal_commas_are_no_row_names(tmp_path):

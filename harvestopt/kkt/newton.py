@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from harvestopt.kkt.linear import import_scipy_alone
 from harvestopt.kkt.system import Conditions, State
 from harvestopt.solvers.compiled import Array, Mask
 
@@ -74,6 +75,21 @@ def ascend(conditions: Conditions, z: Array) -> Array:
         pinned, target, miss, _ = _misses(state, overshoot, none)
         moved, overshoot = _step(state, pinned, target, miss, np.where(state.is_variable, damping, 1e-6), 0.2)
         z = np.where(np.isfinite(moved), moved, z)
+    return z
+
+
+def with_fitted_duals(state: State) -> Array:
+    """One point's unknowns, with the duals of its active constraints moved to fit its variables, by least squares."""
+    import_scipy_alone()
+    from scipy.sparse.linalg import lsqr
+
+    z, size, scale, near = state.z[0].copy(), state.row_scale, state.z_scale[0], 1e-9 * state.conditions.scales.levels
+    inside = (state.levels[0] > state.conditions.low + near) & (state.levels[0] < state.conditions.high - near)
+    rows, duals, pattern = inside & state.is_variable, ~inside & ~state.is_variable, state.pattern
+    matrix = pattern.sparse(np.nan_to_num(state.matrix[0] * scale[pattern.columns] / size[pattern.rows]))
+    if rows.any():
+        steps = lsqr(matrix[rows][:, duals], -(state.residual[0] / size)[rows], atol=1e-14, btol=1e-14)[0]
+        z[duals] += steps * scale[duals]
     return z
 
 

@@ -11,6 +11,7 @@ from harvestopt.dynamics.sizes import Sizes, sizes_at
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import InfeasibleError, SolveError
 from harvestopt.kkt.curvature import attracts
+from harvestopt.kkt.newton import with_fitted_duals
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, refine, solve_locally
 from harvestopt.optimization.multistart import Search, distinct, multistart
@@ -121,11 +122,16 @@ def orbit(study: Study, trajectory: Trajectory, at: int) -> Optimum | None:
         scales = instance.scales(study.sizes, z[: instance.program.n], instance.p)
         found = refine(instance, z, instance.p, scales, maximum=False)
         lost = not found or study.distance(found.trajectory.stocks, piece.stocks) > BASIN
-        if lost and not study.transition.k:
-            # Until its price is known, a stock that does harm seems to press on its lower bound. On a far larger
-            # scale of the gain it presses too lightly to be moved.
-            rough = refine(instance, z, instance.p, replace(scales, gain=1e4 * scales.gain), maximum=False)
-            found = rough and refine(instance, rough.z, instance.p, scales, maximum=False)
+        if lost and study.distance(stocks[at], stocks[at - period]) < SAME:
+            # Wrong prices push a stock that does harm to its bound, or a cycle along a flat direction.
+            found = refine(
+                instance,
+                with_fitted_duals(instance.conditions(instance.p, scales).at(z)),
+                instance.p,
+                scales,
+                maximum=False,
+            )
+            lost = not found or study.distance(found.trajectory.stocks, piece.stocks) > BASIN
         if lost and piece.prices is None and study.transition.k:
             outcome = solve_locally(instance, piece, study.sizes, instance.p, 1e-5, patient=False)
             found = outcome if isinstance(outcome, Optimum) else None

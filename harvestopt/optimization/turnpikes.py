@@ -10,7 +10,7 @@ from harvestopt.optimization.multistart import distinct
 from harvestopt.optimization.steady import is_extinct, orbit
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.terminal import TerminalCondition, phases
-from harvestopt.optimization.tolerances import BASIN, FAR, NEAR, SMALL
+from harvestopt.optimization.tolerances import BASIN, FAR, NEAR, SAME, SMALL
 from harvestopt.solvers.compiled import Array
 
 _WINDOW = 16
@@ -39,12 +39,18 @@ class Turnpikes:
     def _gap(self, terminal: TerminalCondition, stocks: Array, dates: Sequence[int]) -> float:
         return float(np.mean([self.study.distance(stocks[t], terminal.cycle.stocks[terminal.rows(t)]) for t in dates]))
 
+    def _are_same(self, known: Optimum, found: Optimum) -> bool:
+        """Cycles can gain the same and yet differ, as the age classes of a forest with one rotation do."""
+        stocks = found.trajectory.stocks
+        gaps = (self._gap(each, stocks, range(len(stocks))) for each in phases([known]))
+        return len(distinct(self.study, [known, found])) == 1 and (len(stocks) == 1 or min(gaps) < SAME)
+
     def at_rest(self, trajectory: Trajectory, year: int) -> TerminalCondition | None:
         """The long run that a `trajectory` has come close to by some `year`, in its phase."""
         if not (found := orbit(self.study, trajectory, year)):
             return None
         alike = (each for each in self.long_runs if len(each.gains) == len(found.gains))
-        known = next((each for each in alike if len(distinct(self.study, [each, found])) == 1), None)
+        known = next((each for each in alike if self._are_same(each, found)), None)
         if not known:
             self.long_runs.append(found)
         options = phases([known or found])

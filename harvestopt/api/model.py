@@ -390,7 +390,7 @@ class Model(Declarations, Common):
         from harvestopt.risk.result import Risk
 
         problem, executor = pose(shocks.with_means(self._spec), regime), Executor(workers, scheduler)
-        refuse_game(problem, "risk", "Use policy for its strategies under shocks.")
+        refuse_game(problem, "risk", "With feedback strategies, policy gives them under shocks.")
         request = request_of(problem, years, draws, seed, limits, observe, implement)
         return announced(Risk(request, self._settings, policies, tune, executor))
 

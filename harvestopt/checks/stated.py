@@ -14,7 +14,10 @@ from harvestopt.conditions.point import SolutionPoint
 from harvestopt.modeling.problem import Problem
 from harvestopt.modeling.records import Condition
 from harvestopt.modeling.symbols import RHO
+from harvestopt.wording import listed
 
+_LONGEST_TERM = 400
+"""In characters. A longer difference between two formulas helps no reader."""
 _DRAWS = 40
 
 
@@ -117,7 +120,13 @@ def _note(
         text += f"misses by {figure}{unit}{f' in year {year}' if point.years > 1 else ''}."
     if slip <= TOLERANCE:
         return text
-    return f"{text} {difference(reading, condition)}"
+    term = difference(reading, condition)
+    if len(term) <= _LONGEST_TERM:
+        return f"{text} {term}"
+    stated = {each.of for each in point.problem.conditions}
+    new = [name for name in point.problem.choices if name not in stated]
+    hint = f" No condition is stated for {listed(new)}. Is that new to the model?" if new else ""
+    return f"{text}{hint} Rewrite the condition or delete it: show --conditions gives the derived one."
 
 
 def difference(reading: Lagrangian, condition: Condition) -> str:

@@ -59,7 +59,11 @@ def doubts(found: Equilibrium) -> Iterator[Notice]:
             yield Notice("several_equilibria", words)
             break
     if not found.error < ACCURATE:
-        much = f"differ by {100 * found.error:.2g} %" if np.isfinite(found.error) else "could not be compared"
+        much = (
+            f"differ by {float(f'{100 * found.error:.2g}'):,g} %"
+            if np.isfinite(found.error)
+            else "could not be compared"
+        )
         words = "This equilibrium is rough: the answers on two grids {much}. Its value functions may have kinks."
         yield Notice("rough_equilibrium", words, much=much)
 

@@ -16,6 +16,8 @@ WIDE = 20
 """A row with more nonzeros than this is wide, as that of a sum over many stocks is."""
 _BAND = 60
 """Up to this half-width a banded solver beats a sparse one."""
+_RIDGE = 1e-6
+"""Least squares ignores the singular values below this."""
 SYMMETRIC: dict[str, Any] = {"options": {"SymmetricMode": True}, "panel_size": 2, "relax": 2}
 """For SuperLU. Its usual blocks of columns only cost time and memory, where the factors are this sparse."""
 
@@ -74,6 +76,20 @@ class Pattern:
         values = values / norms[:, self.rows]
         sides = np.atleast_3d(right) / norms[..., None]
         return (self._solve(values, sides) * scale[..., None]).reshape(right.shape)
+
+    def least_squares(self, values: Array, right: Array, scale: Array) -> Array:
+        """As `solve`, for one matrix that may be singular: the best fit that is shortest in units of `scale`."""
+        import_scipy_alone()
+        from scipy.sparse import block_array, eye_array
+        from scipy.sparse.linalg import splu
+
+        values = values * scale[self.columns]
+        if not (np.isfinite(values).all() and np.isfinite(right).all()):
+            return np.full_like(right, np.nan)
+        norms = np.maximum(self.row_maxima(values), 1e-300)
+        matrix, ridge = self.sparse(values / norms[self.rows]), _RIDGE * eye_array(self.size)
+        factors = splu(block_array([[ridge, matrix], [matrix.T, -ridge]], format="csc"))
+        return np.asarray(factors.solve(np.append(right / norms, np.zeros(self.size)))[self.size :] * scale)
 
     @cached_property
     def wide(self) -> Mask:

@@ -12,6 +12,8 @@ TARGET = 1e-13
 ACCEPTED = 1e-9
 """The largest residual of an answer, relative to the size of its row's terms."""
 _STEPS = 30
+_WILD = 1e6
+"""A step of so many times the scale shows a singular matrix."""
 _HELD = 6
 """The most steps for which a start keeps its active set."""
 
@@ -96,6 +98,14 @@ def with_fitted_duals(state: State) -> Array:
 def _step(state: State, pinned: Mask, target: Array, miss: Array, damping: Array, most: float) -> tuple[Array, Array]:
     """The next point, and how far it was cut back to its bounds. No variable moves by more than `most` of its scale."""
     step = state.pattern.solve(linearised(state, pinned, damping), -miss, state.z_scale)
+    if (
+        len(step) == 1
+        and state.conditions.system.program.fixed_point.numel()
+        and not (np.abs(step) < _WILD * state.z_scale).all()
+    ):
+        # In a game with linear gains, each year's conditions settle how the next year's effort is shared, and none
+        # settle the first's. No damping on the diagonal mends such a matrix.
+        step = state.pattern.least_squares(linearised(state, pinned, 0.0)[0], -miss[0], state.z_scale[0])[None]
     reach = np.max(np.abs(step) / state.z_scale, axis=1, where=state.is_variable, initial=most)
     free = np.where(pinned, target, state.z + step * (most / reach)[:, None])
     moved = np.clip(free, *_limits(state))

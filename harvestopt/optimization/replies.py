@@ -12,6 +12,7 @@ from harvestopt.modeling.problem import lasting
 from harvestopt.modeling.records import Player, Problem
 from harvestopt.optimization.global_search import Candidate, GlobalSearch
 from harvestopt.optimization.local_solve import Optimum
+from harvestopt.optimization.prices import settle
 from harvestopt.optimization.study import Study
 from harvestopt.optimization.terminal import Plan
 from harvestopt.optimization.tolerances import STILL
@@ -48,7 +49,7 @@ class Reply:
 
 def played(plan: Plan, n: int) -> Trajectory:
     """A plan's first `n` stocks and its controls. An endless one goes on in its long run."""
-    own = plan.optimum.trajectory
+    own = settle(plan.optimum)[0].trajectory
     if plan.optimum.instance.frame.cyclic:
         own = own.rows(list(range(len(own.controls))) * (300 if len(own.controls) > 1 else 2))
         return Trajectory(own.stocks[:, :n], own.controls[:-1])

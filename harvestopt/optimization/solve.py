@@ -150,10 +150,14 @@ def _several(study: Study, plan: Plan, others: int) -> Iterator[Notice]:
     if others:
         words = "The game has at least {count} equilibria, and the players may end in any. The others are listed."
         yield Notice("several_equilibria", words, count=others + 1)
+    elif plan.terminal and is_extinct(study, plan.terminal.optimum) and worthwhile(study, long_runs(study).optima):
+        words = "The game also has a steady state with a living stock. No equilibrium that leads there was found."
+        yield Notice("several_equilibria", words)
     if not (is_isolated(plan.optimum) and (not plan.terminal or is_isolated(plan.terminal.optimum))):
         words = (
             "This is one of a continuum of equilibria: how the players share the effort is not determined, and so "
-            "neither are their gains and prices. That happens where they commit to numbers, or share a rule that binds."
+            "neither are their gains and prices. That happens with linear gains, where they commit to numbers, "
+            "or where they share a rule that binds."
         )
         yield Notice("continuum_of_equilibria", words)
 

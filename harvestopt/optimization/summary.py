@@ -19,10 +19,14 @@ from harvestopt.solvers.compiled import Array, Mask
 
 
 def values_of(optimum: Optimum, years: int) -> dict[str, Array]:
-    """Each stock, control and quantity. A control that has nothing to act on is reported as no harvest."""
+    """Each stock, control and quantity. A control that has nothing to act on is reported as no harvest.
+
+    In a game it stays as it is: a player would spare the stock if the others then did.
+    """
     instance, conditions = optimum.instance, optimum.state.conditions
     x, idle = optimum.x.copy(), idle_controls(optimum)
-    x[idle] = np.clip(0, conditions.low[idle], conditions.high[idle])
+    if not instance.frame.problem.has_rivals:
+        x[idle] = np.clip(0, conditions.low[idle], conditions.high[idle])
     table, _ = instance.table(x, optimum.p)
     return {name: table[:years, j] + 0.0 for j, name in enumerate(instance.names)}
 

@@ -94,7 +94,10 @@ def _prose(block: Paragraph | Glossary | Equations) -> str:
         return rf"\noindent {escaped(str(block.text))}\par"
     title = [rf"\paragraph{{{escaped(block.title)}}}"] if block.title else []
     if isinstance(block, Equations):
-        return "\n".join([*title, r"\begin{align*}", " \\\\\n".join(line for _, line in block.lines), r"\end{align*}"])
+        lines = " \\\\\n".join(line for _, line in block.lines)
+        return "\n".join(
+            [*title, r"\begingroup\allowdisplaybreaks", r"\begin{align*}", lines, r"\end{align*}\endgroup"]
+        )
     items = [rf"\item[{{{_text(name)}}}] {escaped(text)}" for name, text in block.items]
     return "\n".join([*title, r"\begin{description}", *items, r"\end{description}"])
 
@@ -111,7 +114,7 @@ def _table(table: Table) -> str:
     below = ["; ".join(f"{_text(name)}: {escaped(text)}" for name, text in legend) + "."] if legend else []
     below += [escaped(str(note)) for note in table.notes]
     parts = [_longtable(table, run, unit, beside) for run in split_columns(widths, room)]
-    notes = [rf"\noindent {' '.join(below)}\par"] if below else []
+    notes = [rf"\noindent {note}\par" for note in below]
     return "\n".join(
         [r"\begingroup\small\setlength{\tabcolsep}{4pt}\setlength{\LTpost}{4pt}", *parts, *notes, r"\endgroup"]
     )

@@ -39,7 +39,9 @@ def comparison_blocks(results: Sequence[SolutionRecord]) -> Iterator[Block]:
             )
         )
     yield Heading(results[0].model, "the steady state of each regime")
-    yield replace(table, title="", notes=_price_notes(results))
+    gains = {str(result.inputs.get("maximize")) for result in results}
+    notes = ["Gains are as each regime counts them."] * (len(gains) > 1)
+    yield replace(table, title="", notes=[*notes, *_price_notes(results)])
     yield Glossary("", searches)
 
 

@@ -99,7 +99,9 @@ def bare(cell):
     cell = re.sub(r"\\times10\^", "e", cell)
     cell = re.sub(r"\\(mathit|textit|quad|textless|textgreater|le\b|ge\b)", "", cell)
     cell = re.sub(r"(?<=\de)\+?(-?)0*(?=\d)", r"\1", spelled(cell, "ascii"))
-    return re.sub(r"[^a-zA-Z0-9.,?-]", "", cell)
+    cell = re.sub(r"[^a-zA-Z0-9.,?-]", "", cell)
+    # The parts of a name become subscripts, with commas between them.
+    return re.sub(r"[.,]", "", cell) if cell[:1].isalpha() else cell
 
 
 def keyed(rows):

@@ -3,7 +3,7 @@
 No name of a model has a dot, so that `NAME.PLAYER` is free for what belongs to a player.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -152,6 +152,16 @@ def open_loop(game: Problem, reactions: Any = None) -> Problem:
     return replace(game, spec=whole, regime=one, rules=tuple(rules), initial=initial, game=game, copies=copies)
 
 
+def _moved_by(game: Problem, controls: Iterable[str]) -> set[str]:
+    """Some `controls`, with all the stocks and the fixed controls that they ever change."""
+    uses = {name: leaves(stock.next) for name, stock in game.spec.stocks.items()}
+    uses |= {name: leaves(policy) for name, policy in game.regime.fix.items()}
+    moved = set(controls)
+    while more := {name for name, used in uses.items() if used & moved} - moved:
+        moved |= more
+    return moved
+
+
 class _View:
     """A game's formulas as one player sees them: in their copy of the stocks, with the others' controls `held`."""
 
@@ -208,9 +218,13 @@ class _View:
         )
 
     def stocks(self) -> Iterator[Stock]:
+        others = _moved_by(self.game, self.game.choices) - _moved_by(self.game, self.player.controls)
         for name, stock in self.game.spec.stocks.items():
             symbol, price = self._own[name], f"{stock.price}.{self.player.name}"
-            yield replace(stock, name=symbol.local_name, symbol=symbol, price=price, next=self.of(stock.next))
+            # The bounds of a stock that only others move are theirs to keep.
+            theirs = name in others
+            copy = replace(stock, name=symbol.local_name, symbol=symbol, price=price, next=self.of(stock.next))
+            yield replace(copy, bounds=(None, None)) if theirs else copy
 
     def rule(self, rule: Rule) -> Rule:
         seen, who = self._finally if rule.years == "end" else self.of, self.player.name

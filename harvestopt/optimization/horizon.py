@@ -37,7 +37,7 @@ def endless_path(study: Study, plan: Plan, years: int) -> Plan:
         if shorter.years > years:
             # The error falls geometrically with the tail, and each tail is at least twice the last.
             moved = movement(shorter, plan, years)[0]
-            if moved < STILL or (moved < 1e-3 and moved**3 < STILL * before**2):
+            if moved < STILL or (moved < 1e-3 and moved**3 < STILL * min(before, 1) ** 2):
                 break
             stalls, before = stalls + (moved > before / 2 > 0), moved
     # A short horizon overrates a plan that rests nowhere, if it leaves out later costs.

@@ -267,3 +267,18 @@ def test_strategies_are_blank_where_the_stocks_leave_the_grid():
     found = fish_war().policy("feedback", over={"x": [0, 0.5]})
     assert found.table.c0.tolist() == approx([np.nan, 0.5 * shares(weights=(0, 0))[0][0]], rel=1e-4, nan_ok=True)
     assert [notice["code"] for notice in found.notices] == ["rows_unknown"]
+
+
+@pytest.mark.slow
+def test_two_owners_of_deposits_play_cournot_with_hotellings_rents():
+    model = Model("duopoly")
+    model.discount(0.08)
+    x, q = {i: model.stock(f"X{i}", initial=20 * i) for i in (1, 2)}, {}
+    for i in x:
+        q[i] = model.control(f"q{i}", bounds=(0, None))
+        model.next(x[i], x[i] - q[i])
+    model.regime("rivals", players=[model.player(f"p{i}", [q[i]], (100 - 5 * (q[1] + q[2])) * q[i]) for i in x])
+    taken = model.path(years=25).values
+    for i in x:
+        margin = ((100 - 5 * (taken["q1"] + taken["q2"] + taken[f"q{i}"])) / 1.08**taken.index)[taken[f"q{i}"] > 0]
+        assert taken[f"q{i}"].sum() == approx(20 * i) and list(margin) == approx([margin[0]] * len(margin), rel=1e-8)

@@ -65,8 +65,9 @@ def _attempt(program: Program, settings: Settings) -> Attempt:
     if "bound_relax_factor" in options:
         return ipopt.run(x, p, None, scales)
     attempt = ipopt.run(x, p, None, scales, bound_relax_factor=_RELAXED)
-    is_spent = attempt.status == "limit" and any(name.startswith("max_") for name in options)
-    return attempt if is_spent or attempt.status in ("optimal", "unbounded") else ipopt.run(x, p, None, scales)
+    # A limit on iterations holds for each attempt, but time that is spent is gone.
+    is_late = attempt.status == "limit" and "time" in attempt.message
+    return attempt if is_late or attempt.status in ("optimal", "unbounded") else ipopt.run(x, p, None, scales)
 
 
 def _own_scales(program: Program) -> Scales:

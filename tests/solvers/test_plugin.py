@@ -129,3 +129,9 @@ def test_an_abstract_model_and_an_unknown_relation_are_refused():
     model.loss = pyo.Objective(expr=pyo.Expr_if(differs, (model.x - 1) ** 2, (model.x - 3) ** 2))
     with pytest.raises(InputError, match="'!='"):
         BUNDLED.solve(model)
+
+
+def test_a_time_limit_is_not_spent_twice(capfd):
+    results = BUNDLED.solve(root(), timelimit=1e-9, load_solutions=False, tee=True)
+    assert results.solver.termination_condition == pyo.TerminationCondition.maxIterations
+    assert capfd.readouterr().err.count("EXIT") == 1

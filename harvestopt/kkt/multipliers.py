@@ -87,6 +87,16 @@ class Multipliers:
             self.lp.changeColCost(column, 0.0)
         return ranges
 
+    def forbid_wrong_signs(self) -> None:
+        """Otherwise a dual may keep as much of a wrong sign as the state has, which is taken for rounding."""
+        duals = self.state.duals[0] / self.unit / np.where(self.state.is_variable, self.norms, 1)
+        self.least = np.where(np.isfinite(self.least) & np.isinf(self.most), -duals, self.least)
+        self.most = np.where(np.isfinite(self.most) & np.isinf(self.least), -duals, self.most)
+        loose = self.loose
+        self.lp.changeColsBounds(len(loose), np.arange(len(loose)), self.least[loose], self.most[loose])
+        for place, row in enumerate(self.rows):
+            self.lp.changeRowBounds(place, self.least[row], self.most[row])
+
     def lowest(self, costs: Array) -> Array:
         """The point z whose duals have the least cost, in units of their scales.
 

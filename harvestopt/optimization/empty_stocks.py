@@ -165,11 +165,13 @@ def with_best_harvest(optimum: Optimum) -> tuple[Optimum, bool]:
     """Policy iteration on the idle controls, with the least duals that go with them. Also tells if it converged."""
     instance, conditions = optimum.instance, optimum.state.conditions
     costs = np.isin(np.arange(len(optimum.z)), instance.equations).astype(float)
-    trial = optimum
+    trial, failed = optimum, False
     for _ in range(_ROUNDS):
         empty = EmptyStocks(trial)
         if not empty.multipliers.exist:
             return optimum, True
+        if failed:
+            empty.multipliers.forbid_wrong_signs()
         z = empty.multipliers.lowest(costs)
         before, z[empty.controls] = z[empty.controls], empty.best_harvest(z)
         # Duals that come down from a great height keep its rounding errors, which another round removes.
@@ -180,4 +182,5 @@ def with_best_harvest(optimum: Optimum) -> tuple[Optimum, bool]:
             state, solved = newton(conditions, z)
             if solved[0] or not rounded:
                 return (Optimum(instance, state), True) if solved[0] else (optimum, False)
+            failed = True
     return optimum, False

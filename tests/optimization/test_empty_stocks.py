@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from optimization.nonconcave import FAMILIES
 from pytest import approx
 
 from harvestopt import Model, Solution
@@ -121,3 +122,12 @@ def test_a_cap_at_an_unstable_equilibrium_takes_all_the_rent():
     model.rule("cap", h * x <= 0.1)
     model.regime("owner", maximize=h * x * (1 - h * x))
     assert list(model.path(years=3).shadow_prices["lambda"]) == approx([0] * 3, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_duals_that_come_down_from_a_great_height_keep_their_digits():
+    """IPOPT's duals of the stock that is wiped out reach 10¹⁵. Its first unit would be harvested at once."""
+    plan = FAMILIES["two"](95).model().path(years=30)
+    marginal_gain = 1 / (1 + 0.268 * plan.values["HY"] / 358_000)
+    assert list(plan.shadow_prices["price_X"][1:]) == approx(list(marginal_gain[1:]), rel=1e-9)
+    assert codes(plan) == ["empty_stock"]

@@ -14,7 +14,7 @@ _NONE = np.empty(0, dtype=np.intp)
 
 
 def _polyhedra(state: State, zeros: Indices = _NONE) -> tuple[Any, ...]:
-    """For each point: the active set, each ∂L/∂x's response to each constraint's dual, and every dual's room to move.
+    """For each point: the active set, each ∂L/∂x's response to each constraint's dual, the duals, and their room.
 
     All are in units of their scales, and a variable's is divided by its norm, which comes last.
     """
@@ -27,7 +27,7 @@ def _polyhedra(state: State, zeros: Indices = _NONE) -> tuple[Any, ...]:
     duals = state.duals / unit / np.where(variable, norms, 1)
     least = np.where(at_low, -np.inf, np.where(at_high, np.minimum(-duals, 0), 0))
     most = np.where(at_high, np.inf, np.where(at_low, np.maximum(-duals, 0), 0))
-    return active, values / norms[:, pattern.rows], least, most, norms
+    return active, values / norms[:, pattern.rows], duals, least, most, norms
 
 
 @np.errstate(all="ignore")
@@ -45,7 +45,7 @@ def line_ranges(state: State, among: Mask | None = None) -> tuple[Array, Mask]:
     )
     if not block.small:
         return ranges, np.zeros(len(ranges), dtype=bool)
-    active, values, least, most, _ = _polyhedra(state)
+    active, values, _, least, most, _ = _polyhedra(state)
     active, least, most = (np.broadcast_to(each, state.z.shape)[:, among] for each in (active, least, most))
     responses = block.dense(values[:, inside])[:, :n, n:]
     free = responses * ~active[:, :n, None]
@@ -72,7 +72,8 @@ class Multipliers:
     def __init__(self, state: State, zeros: Indices = _NONE) -> None:
         self.state = state
         self.unit = state.conditions.scales.duals
-        active, self.values, self.least, self.most, self.norms = (part[0] for part in _polyhedra(state, zeros))
+        parts = (part[0] for part in _polyhedra(state, zeros))
+        active, self.values, self._duals, self.least, self.most, self.norms = parts
         self.loose = np.flatnonzero(self._loose(active))
         self.lp: Any = self._program(zeros) if len(self.loose) or len(zeros) else None
 
@@ -88,10 +89,9 @@ class Multipliers:
         return ranges
 
     def forbid_wrong_signs(self) -> None:
-        """Otherwise a dual may keep as much of a wrong sign as the state has, which is taken for rounding."""
-        duals = self.state.duals[0] / self.unit / np.where(self.state.is_variable, self.norms, 1)
-        self.least = np.where(np.isfinite(self.least) & np.isinf(self.most), -duals, self.least)
-        self.most = np.where(np.isfinite(self.most) & np.isinf(self.least), -duals, self.most)
+        """Hold every dual to its right sign. By default it may keep the state's wrong one, taken for rounding."""
+        self.least = np.where(np.isfinite(self.least) & np.isinf(self.most), -self._duals, self.least)
+        self.most = np.where(np.isfinite(self.most) & np.isinf(self.least), -self._duals, self.most)
         loose = self.loose
         self.lp.changeColsBounds(len(loose), np.arange(len(loose)), self.least[loose], self.most[loose])
         for place, row in enumerate(self.rows):

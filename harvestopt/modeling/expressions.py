@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache, reduce
 from numbers import Real
 from typing import Any
@@ -42,6 +42,14 @@ def leaves(expr: Expr, *, through: bool = True) -> set[str]:
     """The names of the parameters, stocks and controls used. `through=False` lists quantities unopened."""
     found = _symbols(expr, through)
     return {name for name, symbol in found.items() if not (through and isinstance(symbol, QuantitySymbol))}
+
+
+def with_dependants(names: Iterable[str], uses: Mapping[str, set[str]]) -> set[str]:
+    """The `names`, and all that depend on them, however indirectly. `uses` has the leaves of each name's formula."""
+    found = set(names)
+    while more := {name for name, used in uses.items() if used & found} - found:
+        found |= more
+    return found
 
 
 def _symbols(expr: Expr, through: bool) -> dict[str, Expr]:

@@ -3,12 +3,12 @@
 No name of a model has a dot, so that `NAME.PLAYER` is free for what belongs to a player.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 from harvestopt.errors import InputError, unknown
-from harvestopt.modeling.expressions import leaves, substitute, text
+from harvestopt.modeling.expressions import leaves, substitute, text, with_dependants
 from harvestopt.modeling.records import Expr, Player, Problem, Quantity, Regime, Rule, Spec, Stock
 from harvestopt.modeling.symbols import quantity_symbol, variable_symbol
 from harvestopt.wording import listed
@@ -152,14 +152,11 @@ def open_loop(game: Problem, reactions: Any = None) -> Problem:
     return replace(game, spec=whole, regime=one, rules=tuple(rules), initial=initial, game=game, copies=copies)
 
 
-def _moved_by(game: Problem, controls: Iterable[str]) -> set[str]:
-    """Some `controls`, with all the stocks and the fixed controls that they ever change."""
+def _moved_by_others(game: Problem, player: Player) -> set[str]:
+    """The stocks and controls that some other player ever changes, and this one never."""
     uses = {name: leaves(stock.next) for name, stock in game.spec.stocks.items()}
     uses |= {name: leaves(policy) for name, policy in game.regime.fix.items()}
-    moved = set(controls)
-    while more := {name for name, used in uses.items() if used & moved} - moved:
-        moved |= more
-    return moved
+    return with_dependants(game.choices, uses) - with_dependants(player.controls, uses)
 
 
 class _View:
@@ -218,13 +215,12 @@ class _View:
         )
 
     def stocks(self) -> Iterator[Stock]:
-        others = _moved_by(self.game, self.game.choices) - _moved_by(self.game, self.player.controls)
+        theirs = _moved_by_others(self.game, self.player)
         for name, stock in self.game.spec.stocks.items():
             symbol, price = self._own[name], f"{stock.price}.{self.player.name}"
-            # The bounds of a stock that only others move are theirs to keep.
-            theirs = name in others
             copy = replace(stock, name=symbol.local_name, symbol=symbol, price=price, next=self.of(stock.next))
-            yield replace(copy, bounds=(None, None)) if theirs else copy
+            # The bounds of a stock that only others move are theirs to keep.
+            yield replace(copy, bounds=(None, None)) if name in theirs else copy
 
     def rule(self, rule: Rule) -> Rule:
         seen, who = self._finally if rule.years == "end" else self.of, self.player.name

@@ -8,7 +8,7 @@ from typing import Any
 
 from harvestopt.errors import InputError, unknown
 from harvestopt.modeling.checks import at, check_constant, check_number, check_within, find
-from harvestopt.modeling.expressions import leaves, text
+from harvestopt.modeling.expressions import leaves, text, with_dependants
 from harvestopt.modeling.parameter_table import parameter_named
 from harvestopt.modeling.parse import parse_expression
 from harvestopt.modeling.records import Expr, JointShock, Shock, Spec
@@ -164,11 +164,8 @@ def random_parameters(spec: Spec) -> set[str]:
 
 def following(spec: Spec, names: set[str]) -> set[str]:
     """The parameters of these `names`, and those whose formulas follow them."""
-    found = set(names)
     formulas = {name: leaves(p.value) for name, p in spec.parameters.items() if not isinstance(p.value, tuple)}
-    while more := {name for name, used in formulas.items() if used & found} - found:
-        found |= more
-    return found
+    return with_dependants(names, formulas)
 
 
 def described(spec: Spec) -> list[dict[str, Any]]:

@@ -81,7 +81,8 @@ class SolutionPoint:
         for name in problem.choices:
             given[name] = np.where(np.isin(self.rows[name], idle), z[self.rows[name]], result.values[name])
         for name in policy_limits(problem):
-            given[limit_price(name)] = z[instance.program.index(instance.own.limit[name, t] for t in range(self.years))]
+            limits = {t: instance.own.limit[name, t] for t in instance.model.year}
+            given[limit_price(name)] = z[instance.program.by_date(limits, self.years)]
         self.now = Evaluator(given, self.lagrangian.definitions)
         self.after = Evaluator({name: values[1:] for name, values in dated.items()}, self.lagrangian.definitions)
 

@@ -64,7 +64,7 @@ class Elastic:
                 row.set_value(row.body - own.size[i] * room <= 0)
             rows += members + [None] * (count - len(members))
         model.objective.expr = -quicksum([*own.slack.values(), *own.shift.values()])
-        self.instance = instance = Instance(model, study.settings)
+        self.instance = instance = Instance.of(model, study.settings)
         program = instance.program
         self.rows = program.index(rows).reshape(-1, count)
         self.slacks = program.index(own.slack.values()).reshape(-1, count, 2)

@@ -28,7 +28,7 @@ class System:
         n, m, k = program.n, program.m, program.fixed_point.numel()
         z, p, w, at_fixed_point = (
             ca.MX.sym("z", n + m),
-            ca.MX.sym("p", program.p.numel()),
+            ca.MX.sym("p", len(program.parameters)),
             ca.MX.sym("w", n + m),
             ca.MX.sym("t"),
         )

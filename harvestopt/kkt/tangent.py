@@ -39,14 +39,14 @@ class Slopes:
 
 @lru_cache(maxsize=2)
 def _compiled(program: Program) -> ca.Function:
-    x, y, p = program.x, ca.SX.sym("y", program.m), program.p
-    (low, high), report = program.bounds(p), program.report(x, p)
+    x, y, p = ca.SX.sym("x", program.n), ca.SX.sym("y", program.m), ca.SX.sym("p", len(program.parameters))
+    (low, high), report, fixed_point = program.bounds(p), program.report(x, p), program.fixed_point_map(x, p)
     pairs = [
         (program.rows(x, y, p), p),
         (low, p),
         (high, p),
-        (program.fixed_point, x),
-        (program.fixed_point, p),
+        (fixed_point, x),
+        (fixed_point, p),
         (report, x),
         (report, p),
     ]

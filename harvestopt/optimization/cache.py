@@ -8,11 +8,13 @@ from typing import Any
 from pyomo.common.gc_manager import PauseGC
 
 from harvestopt.formulation.concrete import Frame, formulate
+from harvestopt.formulation.programs import OneYear
 from harvestopt.optimization.instance import Instance
 from harvestopt.progress import report
 from harvestopt.solvers.ipopt import Settings
 
 _MOST = 100
+_MOST_KINDS = 16
 _MOST_VARIABLES = 50_000
 """In all that is kept. They take about 200 MB."""
 
@@ -22,31 +24,39 @@ class Cache:
 
     def __init__(self) -> None:
         self._kept: OrderedDict[Hashable, tuple[Instance, int]] = OrderedDict()
+        self._years: OrderedDict[Hashable, OneYear] = OrderedDict()
         self._lock = Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), ()
 
-    def get(self, key: Hashable) -> Instance | None:
-        """The model that is known by a `key`, with the numbers that it was compiled for."""
-        with self._lock:
-            if key not in self._kept:
-                return None
-            self._kept.move_to_end(key)
-            return self._kept[key][0]
-
-    def add(self, key: Hashable, frame: Frame, settings: Settings) -> Instance:
-        """Compile a `frame` for the solver's `settings`, and keep it by a `key`."""
+    def instance(self, kind: Hashable, frame: Frame, settings: Settings) -> Instance:
+        """A `frame`, compiled for the solver's `settings`. Frames of one `kind` differ in horizon and numbers alone."""
+        key = kind, frame.years, frame.final
         variables = frame.years * (len(frame.problem.spec.stocks) + len(frame.problem.choices))
         with self._lock:
+            if key in self._kept:
+                self._kept.move_to_end(key)
+                return self._kept[key][0].retuned(frame.problem, frame.totals)
             self._make_room(variables)
         report(f"compiling {frame.years:,} year{'s' * (frame.years > 1)}")
         # Collecting garbage would take a third of the time, and find none.
         with PauseGC():
-            instance = Instance(formulate(frame), settings, staged=True)
+            instance = self._compiled(kind, frame, settings)
         with self._lock:
             self._kept[key] = instance, variables
         return instance
+
+    def _compiled(self, kind: Hashable, frame: Frame, settings: Settings) -> Instance:
+        # The ipopt program reads the whole ConcreteModel.
+        if frame.cyclic or frame.problem.regime.given or settings.route == "executable":
+            return Instance.of(formulate(frame), settings)
+        with self._lock:
+            year = self._years.pop(kind, None) or OneYear(frame)
+            self._years[kind] = year
+            if len(self._years) > _MOST_KINDS:
+                self._years.popitem(last=False)
+        return Instance(year.program(frame), frame, settings).retuned(frame.problem, frame.totals)
 
     def _make_room(self, variables: int) -> None:
         total = variables + sum(size for _, size in self._kept.values())

@@ -1,6 +1,7 @@
 """A compiled ConcreteModel, and where each year's stocks, controls and prices are in it."""
 
 import copy
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from math import log10
 from typing import Any
@@ -10,9 +11,8 @@ import numpy as np
 from harvestopt.dynamics.sizes import Sizes
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import InputError
-from harvestopt.formulation.concrete import Frame, fixed_points
-from harvestopt.formulation.stages import stages
-from harvestopt.formulation.switches import switches
+from harvestopt.formulation.concrete import Frame
+from harvestopt.formulation.programs import reported, whole_program
 from harvestopt.formulation.totals import Total, total_values
 from harvestopt.kkt.system import Conditions, System
 from harvestopt.modeling.records import OWN_BLOCK, Problem
@@ -21,7 +21,6 @@ from harvestopt.solvers.compiled import Array, Indices, call
 from harvestopt.solvers.ipopt import Ipopt, Settings
 from harvestopt.solvers.program import Program
 from harvestopt.solvers.request import Scales
-from harvestopt.solvers.stages import StagedProgram
 
 _DECADES = 250
 """How many powers of ten a discount factor may lie from 1, well inside the range of a float."""
@@ -45,55 +44,45 @@ class Instance:
     """Lower bounds beyond the model's own."""
     at_fixed_point = True
 
-    def __init__(self, model: Any, settings: Settings, *, edited: bool = False, staged: bool = False) -> None:
-        """A `model` that is just as `formulate` gave it can be `staged`, which compiles a long path much sooner."""
-        self.model, self.own, self.edited = model, model.component(OWN_BLOCK), edited
-        self.frame: Frame = self.own.frame
-        problem, spec, years = self.frame.problem, self.frame.problem.spec, range(self.frame.years)
-        self.names = [*spec.stocks, *spec.controls, *spec.quantities]
-        components = [*map(model.component, self.names), self.own.gain]
-        stocks = [model.component(name)[t] for t in self.own.date for name in spec.stocks]
-        controls = [model.component(name)[t] for t in years for name in problem.choices]
-        factors = [] if self.frame.cyclic else list(self.own.discount_factor.values())
-        outputs = [
-            *(c[t] for t in years for c in components),
-            *(c[self.own.date.last()] for c in components[: len(spec.stocks)]),
-            0.0 if self.frame.cyclic else self.own.end_value,
-        ]
-        arguments: dict[str, Any] = {
-            "variables": [variable for variable in [*stocks, *controls] if not variable.fixed],
-            "parameters": factors,
-            "outputs": outputs,
-            "switches": switches(problem) | self.frame.switches,
-        }
-        if staged and not self.frame.cyclic and not problem.regime.given:
-            program: Program = StagedProgram(model, stages(model, len(components), len(outputs)), **arguments)
-        else:
-            program = Program(model, fixed_points=fixed_points(model), **arguments)
-        self.program = program
+    def __init__(self, program: Program, frame: Frame, settings: Settings, *, edited: bool = False) -> None:
+        """The `program`'s model may be `edited`, or hold only one of the `frame`'s years."""
+        self.program, self.frame, self.edited = program, frame, edited
+        self.model, self.own = model, own = program.model, program.model.component(OWN_BLOCK)
+        problem, years, dates = frame.problem, frame.years, frame.years + (not frame.cyclic)
+        self.names = reported(problem)
         self.ipopt, self.system = Ipopt(program, settings), System(program)
-        self.stocks = program.index(stocks).reshape(len(self.own.date), len(spec.stocks))
-        self.controls = program.index(controls).reshape(len(years), len(problem.choices))
-        self.factors = program.index(factors)
-        self.sums = program.index(part for pair in self.own.sums for part in pair).reshape(-1, 2)
+        self.stocks = self._table(map(model.component, problem.spec.stocks), dates)
+        self.controls = self._table(map(model.component, problem.choices), years)
+        self.factors = program.index([]) if frame.cyclic else program.by_date(own.discount_factor, dates)
+        sums = dict.fromkeys(tuple(part.parent_component().local_name for part in pair) for pair in own.sums)
+        self.sums = self._table((own.component(name) for pair in sums for name in pair), years).reshape(-1, 2)
+        """A row for each wide sum and year: its variable and its equation."""
         self.p = program.parameter_values()
-        self.slots = {name: program.index(model.component(name).values()) for name in problem.values}
+        self.slots = {
+            name: program.by_date(each, dates)
+            if (each := model.component(name)).is_indexed()
+            else program.index([each])
+            for name in problem.values
+        }
         """Where each parameter is in p, by year if it changes; −1 if it is unused."""
-        self.initial = program.index([] if self.frame.cyclic else self.own.initial_stock.values())
+        self.initial = program.index([] if frame.cyclic else own.initial_stock.values())
         """Where the initial stocks are in p."""
 
-        following = [self._rows(model.component(f"next_{name}")) for name in spec.stocks]
-        first = [row[-1] for row in following] if self.frame.cyclic else program.index(self.own.initial.values())
+        following = [self._rows(model.component(f"next_{name}")) for name in problem.spec.stocks]
+        first = [row[-1] for row in following] if frame.cyclic else program.index(own.initial.values())
         self.equations = np.vstack([first, np.transpose(following)])[: len(self.stocks)]
         self.rules = (
-            np.array([self._rows(model.component(r.name)) for r in problem.rules], dtype=np.intp)
-            .reshape(-1, len(years))
-            .T
+            np.array([self._rows(model.component(r.name)) for r in problem.rules], dtype=np.intp).reshape(-1, years).T
         )
         self.order = self._order()
         self.dates = self.order.astype(int)
         self._weigh()
         self.prices = self._prices()
+
+    @classmethod
+    def of(cls, model: Any, settings: Settings, *, edited: bool = False) -> "Instance":
+        """A whole ConcreteModel that `formulate` gave."""
+        return cls(whole_program(model), model.component(OWN_BLOCK).frame, settings, edited=edited)
 
     def _weigh(self) -> None:
         """A far horizon is discounted to a year inside it, so that no factor underflows."""
@@ -126,17 +115,25 @@ class Instance:
         return twin
 
     def _rows(self, component: Any) -> Indices:
-        indexed = component is not None and component.is_indexed()
-        return self.program.index(component[t] if indexed and t in component else None for t in self.model.year)
+        if component is None or not component.is_indexed():
+            return np.full(self.frame.years, -1)
+        return self.program.by_date(component, self.frame.years)
+
+    def _table(self, components: Iterable[Any], dates: int) -> Indices:
+        """The places of some `components`, with a row for each date."""
+        columns = [self.program.by_date(component, dates) for component in components]
+        return np.array(columns, dtype=np.intp).reshape(-1, dates).T.copy()
 
     def _order(self) -> Array:
         """When each variable and constraint comes: a year's stocks at t, and its choices at t + ½."""
         program = self.program
-        timed = (self.model.year, self.own.date)
-        order = np.full(program.n + program.m + 1, np.nan)
-        for i, part in enumerate([*program.variables, *program.constraints]):
-            if part.index() is not None and any(part.parent_component().index_set() is dates for dates in timed):
-                order[i] = part.index() + 0.5
+        timed, parts = (self.model.year, self.own.date), [*program.variables, *program.constraints]
+        dates = {
+            key: part.index()
+            for key, part in {id(part): part for part in parts}.items()
+            if part.index() is not None and any(part.parent_component().index_set() is each for each in timed)
+        }
+        order = np.append(program.shifts + 0.5 + [dates.get(id(part), np.nan) for part in parts], np.nan)
         order[self.stocks] = order[self.equations] = np.arange(len(self.stocks))[:, None]
         order[: program.n] = np.nan_to_num(order[: program.n])
         earliest = np.full(program.m, float(self.frame.years))
@@ -158,10 +155,9 @@ class Instance:
                 rows[self.frame.final] = self.program.index([self.model.component(rule.name)])[0]
             if (rows >= 0).any():
                 prices[rule.price] = PriceRows(rows, rule.name)
-        known = {int(row) for priced in prices.values() for row in priced.rows}
+        known = {row for priced in prices.values() for row in priced.rows.tolist()}
         for row, constraint in enumerate(self.program.constraints, self.program.n):
-            component = constraint.parent_component()
-            if row in known or component.parent_block() is self.own:
+            if row in known or (component := constraint.parent_component()).parent_block() is self.own:
                 continue
             if component.index_set() is self.model.year:
                 rows = np.append(self._rows(component), -1)[:count]

@@ -67,7 +67,7 @@ def _solved_model(study: Study, years: int | None, end: str) -> Any:
 
     years = study.check_years(years)
     frame = Frame(study.problem, years, "free" if end == "free" else "valued", years)
-    instance = Instance(formulate(frame), study.settings, edited=True)
+    instance = Instance.of(formulate(frame), study.settings, edited=True)
     found = long_runs(study)
     if end == "infinite":
         # The rules of single years are the user's to edit, and must not hide the long run.
@@ -107,7 +107,7 @@ def solve_edited(model: Any, settings: Settings) -> SolutionRecord:
     study = Study(problem, settings)
     own.frame = frame = replace(own.frame, problem=problem, totals=study.totals if own.frame.totals else ())
     set_totals(own, frame.totals, problem.delta)
-    instance = Instance(model, settings, edited=True)
+    instance = Instance.of(model, settings, edited=True)
     here = instance.trajectory(np.concatenate([instance.program.start(), np.zeros(instance.program.m)]))
     starts = (
         steady_starts(study.transition, study.sizes, STARTS)

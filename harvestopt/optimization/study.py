@@ -91,12 +91,9 @@ class Study:
         return self._instance(Frame(self.problem, years, end, final, totals))
 
     def _instance(self, frame: Frame) -> Instance:
-        shape = (frame.years, frame.end, frame.final, places(frame.totals), *map(len, self.problem.values.values()))
+        shape = (frame.end, frame.final is None, places(frame.totals), *map(len, self.problem.values.values()))
         solver = (self.settings.route, self.settings.log, *self.settings.options.items())
-        key = (self._structure, switches(self.problem), shape, solver)
-        if known := self._compiled.get(key):
-            return known.retuned(self.problem, frame.totals)
-        return self._compiled.add(key, frame, self.settings)
+        return self._compiled.instance((self._structure, switches(self.problem), shape, solver), frame, self.settings)
 
     def distance(self, stocks: Array, others: Array) -> float:
         """The largest gap between two sets of stocks, relative to the larger, or to a small typical stock."""

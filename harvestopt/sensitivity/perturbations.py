@@ -48,7 +48,7 @@ class Perturbation:
         """The change in an instance's parameters, but for those of its end value."""
         index, dp = instance.program.index, np.zeros(len(instance.p) + 1)
         for name, slopes in self.parameters.items():
-            places = index(instance.model.component(name).values())
+            places = instance.slots[name]
             if instance.frame.cyclic:
                 dp[places] = slopes[-1]
             elif len(places) == 1 and np.ptp(slopes):

@@ -4,7 +4,7 @@ Every program is held as a maximum of f(x, p), subject to low(p) ≤ (x, g(x, p)
 scales and duals run over the variables and then the constraints. A dual is d(maximum)/d(bound).
 """
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cached_property
 from math import inf
 from typing import Any
@@ -33,6 +33,12 @@ def _refuse_unknown_components(model: Any) -> None:
                     f"IPOPT cannot take the {kind.__name__} {part.name}. Apply the Pyomo transformation that turns it "
                     "into constraints, or deactivate it."
                 )
+
+
+def limits_of(variables: Iterable[Any], constraints: Iterable[Any]) -> list[list[Any]]:
+    """The lower bounds of some `variables` and `constraints`, and their upper ones."""
+    limits = [*((v.lower, v.upper) for v in variables), *(c.to_bounded_expression()[::2] for c in constraints)]
+    return [[-inf if low is None else low for low, _ in limits], [inf if high is None else high for _, high in limits]]
 
 
 class Program:
@@ -83,12 +89,11 @@ class Program:
         for variable in variables:
             if not variable.is_continuous():
                 raise InputError(f"{variable.name} is not continuous, as IPOPT needs. Fix it, or relax it.")
-        limits = [*((v.lower, v.upper) for v in variables), *(c.to_bounded_expression()[::2] for c in self.constraints)]
-        lows = [-inf if low is None else low for low, _ in limits]
-        highs = [inf if high is None else high for _, high in limits]
-        edges = translate([lows, highs], parameters=parameters, constant=constant)
+        edges = translate(limits_of(variables, self.constraints), parameters=parameters, constant=constant)
         self.variables, self.parameters = variables, edges.parameters
         self.n, self.m = len(variables), len(self.constraints)
+        self.shifts = np.zeros(self.n + self.m, dtype=np.intp)
+        """By how many dates each variable and constraint comes after the model's own. See `StagedProgram`."""
         self.bounds = ca.Function("bounds", [edges.p], edges.parts)
         self._places = {id(c): i for i, c in enumerate([*self.variables, *self.constraints])}
         self._places |= {id(parameter): i for i, parameter in enumerate(self.parameters)}
@@ -97,6 +102,10 @@ class Program:
         """The places of variables and constraints among the bounds, or of parameters in p; -1 if unused."""
         return np.array([self._places.get(id(component), -1) for component in components], dtype=np.intp)
 
+    def by_date(self, entries: Mapping[int, Any], count: int) -> Indices:
+        """The `index` of a component's `entries` for the first `count` dates; -1 where it has none."""
+        return self.index(entries[date] if date in entries else None for date in range(count))  # noqa: SIM401
+
     def parameter_values(self) -> Array:
         return np.array([value(parameter) for parameter in self.parameters], dtype=float)
 
@@ -104,7 +113,17 @@ class Program:
         return np.array([variable.value or 0.0 for variable in self.variables], dtype=float)
 
     def objective(self, x: Array, p: Array) -> float:
-        return float(call(self.values, x, p)[0][0])
+        return float(call(self.gain, x, p)[0][0])
+
+    @cached_property
+    def gain(self) -> ca.Function:
+        """The first of the `values`. IPOPT's line search asks for each by itself."""
+        return ca.Function("gain", [self.x, self.p], [ca.densify(self.f)])
+
+    @cached_property
+    def bodies(self) -> ca.Function:
+        """The second of the `values`."""
+        return ca.Function("bodies", [self.x, self.p], [self.g])
 
     @cached_property
     def gradient(self) -> ca.Function:

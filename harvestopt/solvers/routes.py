@@ -28,13 +28,14 @@ class Scaled:
         weight, y = ca.MX.sym("weight"), ca.MX.sym("y", m)
         p, columns, rows, gain = ca.vertsplit(q, [0, k, k + n, k + n + m, k + n + m + 1])
         x, stretch = columns * z, ca.diag(columns)
-        f, g = program.values(x, p)
-        f, g = -f / gain, g / rows
+        f, g = ca.densify(-program.gain(x, p) / gain), ca.densify(program.bodies(x, p) / rows)
         hessian = -ca.triu(stretch @ program.hessian(x, p, weight / gain, y / rows) @ stretch)
         self.problem = {"x": z, "p": q, "f": f, "g": g}
+        gradient = ca.densify(-columns * program.gradient(x, p) / gain)
+        # CasADi wants f and g before their derivatives, and never reads them.
         self.derivatives = {
-            "grad_f": ca.Function("grad_f", [z, q], [f, ca.densify(-columns * program.gradient(x, p) / gain)]),
-            "jac_g": ca.Function("jac_g", [z, q], [g, ca.diag(1 / rows) @ program.jacobian(x, p) @ stretch]),
+            "grad_f": ca.Function("grad_f", [z, q], [0, gradient]),
+            "jac_g": ca.Function("jac_g", [z, q], [np.zeros(m), ca.diag(1 / rows) @ program.jacobian(x, p) @ stretch]),
             "hess_lag": ca.Function("hess_lag", [z, q, weight, y], [hessian]),
         }
 
@@ -77,7 +78,7 @@ class Cyipopt(Scaled):
     def __init__(self, program: Program) -> None:
         super().__init__(program)
         inputs = [self.problem["x"], self.problem["p"]]
-        self.f, self.g = (ca.Function(name, inputs, [ca.densify(self.problem[name])]) for name in "fg")
+        self.f, self.g = (ca.Function(name, inputs, [self.problem[name]]) for name in "fg")
 
     def __call__(self, request: Request) -> Attempt:
         import cyipopt

@@ -126,7 +126,7 @@ class ParametricProgram:
         if places(totals) == places(base.totals) and names == switches(base.problem):
             return base.cycle(1)
         frame = Frame(base.problem, 1, "cycle", totals=tuple(totals), switches=names)
-        return Instance(formulate(frame), base.settings).retuned(base.problem, base.totals)
+        return Instance.of(formulate(frame), base.settings).retuned(base.problem, base.totals)
 
     def _totals_of(self, problem: Problem) -> tuple[Total, ...]:
         totals = conserved_totals(self.base.transition.retuned(problem), self.base.sizes)

@@ -31,7 +31,8 @@ def solved(model):
 @pytest.fixture
 def compiled(monkeypatch):
     frames = []
-    monkeypatch.setattr(cache, "formulate", lambda frame: frames.append(frame) or formulate(frame))
+    compile_ = cache.Cache._compiled
+    monkeypatch.setattr(cache.Cache, "_compiled", lambda *given: frames.append(given[2]) or compile_(*given))
     return frames
 
 
@@ -75,17 +76,42 @@ def test_the_oldest_models_make_room(compiled, monkeypatch):
     assert not copy.deepcopy(study._compiled)._kept
 
 
-@pytest.mark.parametrize("end", ["free", "valued"])
-def test_a_staged_path_has_the_functions_of_the_whole(end):
+def dated_moose():
     moose = harvestopt.load("moose").with_parameters(p=[60, 70, 80], delta=0.05).with_fixed(h_y="0.5*h_c")
-    problem = pose(moose.with_rule("cap", "X <= 1e5 @ 2:3").with_rule("last", "X_f >= 1e4 @ end")._spec)
-    model = formulate(Frame(problem, 6, end, 6))
-    whole, staged = (Instance(model, Settings(), staged=each) for each in (False, True))
+    moose = moose.with_rule("cap", "X <= 1e5 + p @ 2:3").with_rule("late", "X_m >= 10 @ 9:")
+    return moose.with_rule("last", "X_f >= 1e4 @ end")
+
+
+def crowded_herd():
+    model = harvestopt.Model("herd")
+    top = model.parameter("top", [0.5, 0.7, 0.9])
+    x = [model.stock(f"x{i}", initial=1, bounds=(0, 1e6 * top)) for i in range(12)]
+    h = model.control("h", bounds=(0, top))
+    total, weight = model.define("total", sum(x)), model.define("weight", sum(i * each for i, each in enumerate(x, 1)))
+    for i, stock in enumerate(x):
+        model.next(stock, (1 - h) * x[i - 1] if i else weight**0.5 / (1 + total))
+    model.regime("owner", maximize=h * total)
+    return model
+
+
+@pytest.mark.parametrize("model", [dated_moose, crowded_herd])
+@pytest.mark.parametrize(("end", "years", "final"), [("free", 6, 6), ("valued", 11, 4), ("free", 1, 1)])
+def test_a_repeated_year_is_the_whole_path(model, end, years, final):
+    frame = Frame(pose(model()._spec), years, end, final)
+    whole, staged = Instance.of(formulate(frame), Settings()), cache.Cache().instance(0, frame, Settings())
+    assert len(staged.model.year) == 1
+    for name in ("stocks", "controls", "equations", "rules", "sums", "order", "weights"):
+        assert np.array_equal(getattr(staged, name), getattr(whole, name)), name
+    assert {k: v.rows.tolist() for k, v in staged.prices.items()} == {
+        k: v.rows.tolist() for k, v in whole.prices.items()
+    }
+    assert np.array_equal(staged.bounds(staged.p), whole.bounds(whole.p))
     rng = np.random.default_rng(0)
     x, y = rng.uniform(0.1, 0.9, whole.program.n), rng.normal(size=whole.program.m)
     x[whole.stocks] *= 5e4
-    for name, arguments in {"values": (), "report": (), "gradient": (), "jacobian": (), "hessian": (0.7, y)}.items():
-        one, two = (getattr(each.program, name).call([x, each.p, *arguments]) for each in (whole, staged))
+    more = {"hessian": (0.7, y)}
+    for name in ("values", "gain", "bodies", "report", "gradient", "jacobian", "hessian"):
+        one, two = (getattr(each.program, name).call([x, each.p, *more.get(name, ())]) for each in (whole, staged))
         for expected, found in zip(one, two, strict=True):
             assert found.full() == approx(expected.full(), rel=1e-10), name
     assert staged.program.rows(x, y, staged.p).full() == approx(whole.program.rows(x, y, whole.p).full(), rel=1e-10)

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from harvestopt.dynamics.distributions import Outcomes
-from harvestopt.dynamics.feasible import FeasibleSet, Move
+from harvestopt.dynamics.feasible import FeasibleSet
 from harvestopt.dynamics.grid import Grid
+from harvestopt.dynamics.projection import Move
 from harvestopt.solvers.compiled import Array, Indices, Mask
 
 Quadrature = Callable[[int], Outcomes]

@@ -9,7 +9,8 @@ import numpy as np
 
 from harvestopt.dynamics.bellman import Bellman, Choice, Quadrature, better
 from harvestopt.dynamics.distributions import merged
-from harvestopt.dynamics.feasible import FeasibleSet, Move, SharePolicy
+from harvestopt.dynamics.feasible import FeasibleSet, SharePolicy
+from harvestopt.dynamics.projection import Move
 from harvestopt.dynamics.spline import SplineGrid
 from harvestopt.kkt.interior_point import Maximum, maximize
 from harvestopt.solvers.compiled import Array, Indices, Mask, call

@@ -1,11 +1,27 @@
 """All that limits one year's controls, as CasADi functions: the rules, and the bounds of next year's stocks."""
 
+from typing import NamedTuple
+
 import casadi as ca
 import numpy as np
 
 from harvestopt.dynamics.shocks import Shocks
 from harvestopt.dynamics.transition import Transition
-from harvestopt.solvers.compiled import pattern
+from harvestopt.solvers.compiled import Array, Indices, pattern
+
+_MOST_BLOCKS = 32
+
+
+class Block(NamedTuple):
+    """The part of the Jacobian in the controls that belongs to some constraints."""
+
+    entries: Indices
+    rows: Indices
+    """Of each entry, among those constraints."""
+    columns: Indices
+    by_row: Array
+    by_column: Array
+    """Each sums the entries."""
 
 
 class Constraints:
@@ -47,10 +63,20 @@ class Constraints:
         self.symbolic = ca.Function("step", [x, u, now, then], [after, gain, constraints], {"cse": True})
         """From the stocks, the controls and the `parameters` to next year's stocks, the gain and the constraints."""
         self.slopes = ca.Function("slopes", [x, u, now, then], [terms, slopes], {"cse": True})
-        self.rows, self.columns = pattern(slopes.sparsity())
-        count = constraints.numel()
-        self.by_row, self.by_column = np.eye(count)[self.rows], np.eye(transition.k)[self.columns]
-        """Each sums the Jacobian's entries."""
+        self.has_equalities = bool(self.equalities.any())
+        self._pattern, self._blocks = pattern(slopes.sparsity()), dict[bytes, Block]()
+
+    def block(self, constraints: Indices) -> Block:
+        """That of some `constraints`, in rising order. A batch seldom breaks more than a few."""
+        if not (found := self._blocks.get(constraints.tobytes())):
+            entries = np.flatnonzero(np.isin(self._pattern[0], constraints))
+            rows, columns = np.searchsorted(constraints, self._pattern[0][entries]), self._pattern[1][entries]
+            by_row, by_column = np.eye(len(constraints))[:, rows], np.eye(self.slopes.size1_in(1))[:, columns]
+            found = Block(entries, rows, columns, by_row, by_column)
+            if len(self._blocks) >= _MOST_BLOCKS:
+                self._blocks.clear()
+            self._blocks[constraints.tobytes()] = found
+        return found
 
     def _in_extremes(self, shocks: Shocks, constraints: ca.SX, now: ca.SX) -> tuple[ca.SX, ca.SX]:
         """The `constraints`, with the random ones again for each extreme outcome; and `now` with those outcomes."""

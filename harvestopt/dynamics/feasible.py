@@ -1,11 +1,13 @@
 """The controls that are feasible at given stocks: their range, and the projection on them."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeAlias
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from harvestopt.dynamics.constraints import Constraints, certain_constraints
+from harvestopt.dynamics.projection import Equations, Move, projected
 from harvestopt.dynamics.shocks import Sampler, Shocks
 from harvestopt.dynamics.sizes import Sizes
 from harvestopt.dynamics.trajectory import Trajectory
@@ -15,23 +17,12 @@ from harvestopt.solvers.compiled import IN_CACHE, Array, Indices, Mask, call
 SharePolicy: TypeAlias = Callable[[int, Array], Array]
 """From a year and its stocks to each control's share of its range."""
 
-_PROJECTIONS = 8
 _REACH = 32
 """A control without a bound ranges up to this many times its typical size."""
 _LEVELS = np.array([0, 1e-9, 1e-4, 1e-2, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 1, 1.5, 2, 4, 100])
 """The multiples of the typical stocks at which the most that can be taken is measured."""
 _OVERSHOOT = 1.02
 """A count's range ends just past what there is, so that the projection finds that corner exactly."""
-
-
-class Move(NamedTuple):
-    """One year under controls that are as feasible as the projection could make them."""
-
-    controls: Array
-    after: Array
-    gain: Array
-    violation: Array
-    """Of the worst constraint, as a share of its terms: 0 if all hold, and 1 where an equation is undefined."""
 
 
 class FeasibleSet:
@@ -67,6 +58,7 @@ class FeasibleSet:
         self.last_change = max(transition.last_change, final or 0)
         """The first year from which every year is the same, but for a free end."""
         self.constraints = Constraints(transition, shocks) if shocks else certain_constraints(transition)
+        self._equations: dict[int, Equations] = {}
         self._lapsing: dict[int, Indices] = {}
         self._fixed_ranges: dict[int, tuple[Array, ...]] = {}
         self.counts: Indices = np.empty(0, dtype=np.intp)
@@ -94,23 +86,23 @@ class FeasibleSet:
             self._lapsing[year] = np.flatnonzero(~holds[self.constraints.origins])
         return self._lapsing[year]
 
-    def _evaluate(self, stocks: Array, controls: Array, year: int) -> tuple[Array, Array, Array]:
-        """Next year's stocks, the gain, and each constraint's excess, which is 0 where it does not apply."""
-        after, gain, excess = call(self.constraints.symbolic, stocks, controls, *self.parameters(year))
-        excess[..., self.lapsed(year)] = 0
-        return after, gain[..., 0], excess
+    def _of(self, year: int) -> Equations:
+        if (year := min(year, self.last_change)) not in self._equations:
+            self._equations[year] = Equations(self.constraints, self.parameters(year), lasting=year == self.last_change)
+        return self._equations[year]
 
     @np.errstate(all="ignore")
     def _measure_counts(self) -> None:
         """Find the controls that can take more than there is, which stocks limit them, and by how much."""
         transition, sizes, year = self.transition, self.sizes, self.last_change
         idle, unit = transition.idle(), np.eye(transition.k)
+        step = partial(self._of(year).step, lapsed=self.lapsed(year))
         room = np.minimum(transition.control_bounds()[1] - idle, 1e3 * sizes.controls)
 
         def oversteps(stocks: Array, amounts: Array, base: Array | None = None) -> Mask:
             """A constraint that binds even with no harvest ties controls together, and limits no range."""
-            slack = self._evaluate(stocks if base is None else base, idle + 0 * amounts, year)[2] < 0
-            after, _, excess = self._evaluate(stocks, idle + amounts, year)
+            slack = step(stocks if base is None else base, idle + 0 * amounts)[2] < 0
+            after, _, excess = step(stocks, idle + amounts)
             return np.asarray((slack & (excess > 0)).any(axis=1) | np.isnan(after).any(axis=1))
 
         slight = 1e-3 * np.minimum(room, sizes.controls) * unit
@@ -155,8 +147,12 @@ class FeasibleSet:
 
     def spans(self, stocks: Array, year: int) -> Array:
         """The width of each control's range, with a row for each row of `stocks`."""
+        return np.broadcast_to(self._widths(stocks, year), (len(stocks), self.transition.k))
+
+    def _widths(self, stocks: Array, year: int) -> Array:
+        """As `spans`, but one row if it serves all."""
         _, below, above, _ = self._ranges(stocks, year)
-        return np.broadcast_to(below + above, (len(stocks), self.transition.k))
+        return np.asarray(below + above)
 
     def controls(self, stocks: Array, shares: Array, year: int) -> Array:
         """The controls at some `shares` of their ranges, before any projection.
@@ -189,38 +185,9 @@ class FeasibleSet:
             parts = (slice(first, first + IN_CACHE) for first in range(0, len(stocks), IN_CACHE))
             moves = [self.move(stocks[part], controls[part], year) for part in parts]
             return Move(*map(np.concatenate, zip(*moves, strict=True)))
-        low, high = self.transition.control_bounds(year)
-        # By column, since NumPy is slow along a short last axis.
-        stocks, controls = np.asfortranarray(stocks), np.asfortranarray(controls).clip(low, high)
-        after, gain, excess = self._evaluate(stocks, controls, year)
-        violation, rows, size = np.zeros(len(stocks)), np.arange(len(stocks)), np.zeros_like(excess)
-        constraints, parameters = self.constraints, self.parameters(year)
-        for turn in range(_PROJECTIONS + 1):
-            # What the last projection left may be far less than rounding, which needs no new slopes to tell.
-            counted = ((excess > 0) | constraints.equalities) & ~(np.abs(excess) < 1e-3 * ROUNDING * size)
-            excess = np.where(counted, excess, 0)
-            broken = np.flatnonzero(excess.any(axis=1))
-            before = violation[rows[broken]]
-            violation[rows], rows, excess = 0, rows[broken], _rows(excess, broken)
-            if not len(rows):
-                break
-            x, u = _rows(stocks, rows), _rows(controls, rows)
-            terms, slopes = call(constraints.slopes, x, u, *parameters)
-            size = np.where(np.isfinite(terms), terms, 0) + np.abs(excess)
-            excess = np.where(np.abs(excess) > ROUNDING * size, excess / size, 0)
-            violation[rows] = np.abs(excess).max(axis=1)
-            if turn == _PROJECTIONS:
-                break
-            spans = self.spans(x, year)
-            slopes = slopes * spans[:, constraints.columns] / size[:, constraints.rows]
-            step = self._newton_step(excess, slopes, u, low, high) * spans
-            # Where the violation hardly falls, no control is feasible.
-            moving = np.flatnonzero(step.any(axis=1) & ((violation[rows] < 0.9 * before) | (turn < 2)))
-            if not len(moving):
-                break
-            rows, size, u = rows[moving], _rows(size, moving), _rows(u + step, moving).clip(low, high)
-            controls[rows] = u
-            after[rows], gain[rows], excess = self._evaluate(_rows(x, moving), u, year)
+        stocks, controls = np.asfortranarray(stocks), np.asfortranarray(controls)
+        bounds, spans = self.transition.control_bounds(year), partial(self._widths, year=year)
+        controls, after, gain, violation = projected(self._of(year), self.lapsed(year), stocks, controls, bounds, spans)
         if (undefined := ~np.isfinite(gain + after.sum(axis=1))).any():
             violation[undefined], gain[undefined], after[undefined] = 1, 0, stocks[undefined]
         return Move(controls, self._without_rounding(stocks, controls, after, year), gain, violation)
@@ -251,29 +218,13 @@ class FeasibleSet:
         """
         floor, ceiling = self.transition.stock_bounds(year + 1)
         after = after.clip(floor, ceiling)
-        slight = (after > floor) & (after - floor <= 10 * ROUNDING * np.abs(stocks))
-        if len(rows := np.flatnonzero(slight.any(axis=1))):
-            parameters = self.parameters(year)
-            terms, own = (
-                np.zeros_like(after),
-                call(self.constraints.slopes, stocks[rows], controls[rows], *parameters)[0],
-            )
+        room = after - floor
+        if (slight := (room > 0) & (room <= 10 * ROUNDING * np.abs(stocks))).any():
+            rows, terms = np.flatnonzero(slight.any(axis=1)), np.zeros_like(after)
+            own = self._of(year).slopes(stocks[rows], controls[rows])[0]
             terms[rows[:, None], self.constraints.floored] = own[:, self.constraints.floors]
-            after = np.where(slight & ~(after - floor > 10 * ROUNDING * terms), floor, after)
+            after = np.where(slight & ~(room > 10 * ROUNDING * terms), floor, after)
         return after
-
-    def _newton_step(self, excess: Array, slopes: Array, controls: Array, low: Array, high: Array) -> Array:
-        """The mean of the shortest steps onto each broken constraint, as shares of the ranges."""
-        pushes = excess[:, self.constraints.rows] * slopes
-        blocked = np.where(
-            pushes > 0, (controls <= low)[:, self.constraints.columns], (controls >= high)[:, self.constraints.columns]
-        )
-        slopes = np.where(blocked | (pushes == 0) | ~np.isfinite(slopes), 0, slopes)
-        lengths = (self.constraints.by_row.T @ slopes.T**2).T
-        steps = np.where(slopes == 0, 0, -(excess / lengths)[:, self.constraints.rows] * slopes)
-        steps = np.where(np.isfinite(steps), steps, 0)
-        by_column = self.constraints.by_column.T
-        return np.asarray(by_column @ steps.T / np.maximum(by_column @ (steps.T != 0), 1)).T
 
     def moves(self, policy: SharePolicy, stocks: Array, years: range, sampler: Sampler | None = None) -> Iterator[Move]:
         """The `years` of a batch one by one, of which none is kept. The other arguments are those of `run`."""
@@ -300,8 +251,3 @@ class FeasibleSet:
         for t, move in enumerate(self.moves(policy, history[0], range(first, first + years), sampler)):
             controls[t], history[t + 1], gains[t], violations[t] = move
         return Trajectory(history, controls, gains=gains), violations
-
-
-def _rows(table: Array, rows: Indices) -> Array:
-    """As `table[rows]`, but stored by column."""
-    return table.T.take(rows, axis=1).T

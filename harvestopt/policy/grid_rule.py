@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from harvestopt.dynamics.feasible import Move
+from harvestopt.dynamics.projection import Move
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.optimization.global_search import GlobalSearch
 from harvestopt.optimization.study import Study

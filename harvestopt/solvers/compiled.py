@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
-_MANY = 129
+MANY = 129
 """From this many points on, NumPy is faster than CasADi."""
 IN_CACHE = 8192
 """The most points to work on at once. With more, NumPy's arrays outgrow the processor's cache."""
@@ -48,7 +48,7 @@ def call(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
     arrays = [np.asarray(argument, dtype=float) for argument in arguments]
     batch = next((array.shape[:1] for array in arrays if array.ndim == 2), ())
     count = batch[0] if batch else 1
-    if count >= _MANY and (tape := tape_of(function)):
+    if count >= MANY and (tape := tape_of(function)):
         outputs = [np.empty((count, function.nnz_out(i)), order="F") for i in range(function.n_out())]
         play(tape, [_columns(array, function.nnz_in(i)) for i, array in enumerate(arrays)], outputs)
         return outputs
@@ -65,6 +65,15 @@ def call(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
         some = [array[first : first + rows] if array.ndim == 2 and len(array) > 1 else array for array in arrays]
         parts.append([output[:rows].copy() for output in buffers[key](some, rows)])
     return [np.concatenate(part) for part in zip(*parts, strict=True)]
+
+
+def specialized(function: ca.Function, *last: Array) -> ca.Function:
+    """A scalar `function` with its `last` arguments put in.
+
+    What they alone decide is worked out once, a term that they switch off is gone, and a whole power is a product.
+    """
+    symbols = function.sx_in()[: -len(last)]
+    return ca.Function(function.name(), symbols, function.call([*symbols, *map(ca.SX, last)]), {"cse": True})
 
 
 def _columns(array: Array, width: int) -> Array:

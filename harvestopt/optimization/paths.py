@@ -15,6 +15,7 @@ from harvestopt.dynamics.bellman import ALMOST_ONE
 from harvestopt.dynamics.simulator import NO_CHOICE, simulate
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import SolveError
+from harvestopt.optimization.extinction import solve_to_extinction
 from harvestopt.optimization.global_search import FINE, Candidate, GlobalSearch
 from harvestopt.optimization.horizon import lengthened, lengthened_start
 from harvestopt.optimization.instance import Instance
@@ -155,9 +156,10 @@ class PathSearch:
                 self._polish(lengthened_start(study, plan, years), plan.terminal, 1e-5)
         if not earlier:
             self._towards_long_runs()
-        for start in islice(path_starts(study.transition, study.sizes, years), 4):
-            if not self.plans and sum(each.status == "infeasible" for each in self.failures) < _INFEASIBLE:
-                self._polish(start, None if self.years else self.turnpikes.for_start(start), 1e-2)
+        for start in () if self.plans else islice(path_starts(study.transition, study.sizes, years), 4):
+            if self.plans or sum(each.status == "infeasible" for each in self.failures) >= _INFEASIBLE:
+                break
+            self._polish(start, None if self.years else self.turnpikes.for_start(start), 1e-2)
         self._improve()
         return self._ranked()
 
@@ -176,6 +178,9 @@ class PathSearch:
         """Once there is a plan, another simulated one is worth a solve only if it is better, or the grid is coarse."""
         years, coarse = self.instance.frame.years, is_first and self.study.transition.n > FINE
         candidates = [*simulations.dynamic_programming(years), *simulations.simple_policies(2 if coarse else 1)]
+        if not (self.years or self.study.problem.delta):
+            # Extinction is then the last resort, and the first solve is the patient one.
+            candidates.sort(key=lambda each: self.study.is_extinct(each.trajectory.stocks[-1:]))
         users = [] if own is None else [simulations.followed(own, years)]
         self.seen += [] if self.study.problem.regime.given else [*candidates, *users]
         for candidate in [*candidates, *users]:
@@ -217,7 +222,9 @@ class PathSearch:
         has_verdict = self.plans or any(each.status == "infeasible" for each in self.failures)
         patient = not has_verdict or bool(terminal and terminal.period > 1)
         p = parameters(instance, terminal)
-        outcome = solve_locally(instance, start, study.sizes, p, barrier, patient=patient)
+        outcome = solve_to_extinction(study, instance, start, p, barrier) or solve_locally(
+            instance, start, study.sizes, p, barrier, patient=patient
+        )
         if isinstance(outcome, Attempt) and outcome.status == "unconfirmed":
             # Where a corner only just pays, IPOPT cannot tell that it does. The start may lie on it exactly.
             z = instance.point(start)

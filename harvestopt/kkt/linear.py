@@ -12,6 +12,8 @@ import numpy as np
 
 from harvestopt.solvers.compiled import Array, Indices, Mask
 
+SMALL = 120
+"""Matrices of up to this size are dense."""
 WIDE = 20
 """A row with more nonzeros than this is wide, as that of a sum over many stocks is."""
 _BAND = 60
@@ -32,7 +34,7 @@ class Pattern:
 
     @property
     def small(self) -> bool:
-        return self.size <= 120
+        return self.size <= SMALL
 
     @cached_property
     def diagonal(self) -> Indices:
@@ -98,7 +100,7 @@ class Pattern:
     @cached_property
     def order(self) -> Indices:
         """An order of elimination by approximate minimum degree, which puts wide rows and columns late."""
-        shape = ca.Sparsity.triplet(self.size, self.size, self.rows.tolist(), self.columns.tolist())
+        shape = ca.Sparsity(self.size, self.size, np.append(self.starts, len(self.rows)), self.columns)
         return np.array((shape + shape.T).amd())
 
     def factored(self, values: Array) -> Callable[[Array], Array]:

@@ -10,49 +10,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
+from harvestopt.kkt.assembly import System
 from harvestopt.kkt.linear import Pattern
-from harvestopt.solvers.compiled import Array, Indices, Mask, call, pattern
-from harvestopt.solvers.program import Program
+from harvestopt.solvers.compiled import Array, Indices, Mask, call
 from harvestopt.solvers.request import Scales
 
 FLOOR = 1e-6
 """A row whose terms are all smaller than this share of its scale is measured against that share."""
-
-
-class System:
-    def __init__(self, program: Program) -> None:
-        self.program = program
-        n, m, k = program.n, program.m, program.fixed_point.numel()
-        z, p, w, at_fixed_point = (
-            ca.MX.sym("z", n + m),
-            ca.MX.sym("p", len(program.parameters)),
-            ca.MX.sym("w", n + m),
-            ca.MX.sym("t"),
-        )
-        x, duals = ca.vertsplit(z, [0, n, n + m])
-        first, last = ca.vertsplit(w, [0, n, n + m])
-        duals, at = duals * last, p
-        if k:
-            at = ca.vertcat(ca.if_else(at_fixed_point, program.fixed_point_map(x, p), p[:k, 0]), p[k:, 0])
-        jacobian = program.jacobian(x, at)
-        left = ca.vertcat(program.hessian(x, at, 1, duals), jacobian)
-        if k:
-            y = ca.SX.sym("y", m)
-            rows = program.rows(program.x, y, program.p)
-            chain = ca.jacobian(rows, program.p[:k, 0]) @ ca.jacobian(program.fixed_point, program.x)
-            left += at_fixed_point * ca.Function("chain", [program.x, y, program.p], [chain])(x, duals, at)
-        right = ca.vertcat(-jacobian.T @ ca.diag(last), ca.MX(m, m))
-        divide = ca.vertcat(1 / first, ca.MX.ones(m))
-        matrix = ca.diag(divide) @ ca.horzcat(left, right)
-        matrix = ca.project(matrix, matrix.sparsity() + ca.Sparsity.diag(n + m))
-        self.function = ca.Function("kkt", [z, p, w, at_fixed_point], [divide * program.rows(x, duals, at), matrix.T])
-        columns, row_of = pattern(self.function.sparsity_out(1))
-        self.pattern = Pattern(row_of, columns, n + m)
-        if self.pattern.small:
-            self.function = self.function.expand("kkt", {"cse": True})
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,12 +41,12 @@ class Conditions:
 
     def at(self, z: Array) -> "State":
         z = np.asfortranarray(np.atleast_2d(z))
-        residual, matrix = call(self.system.function, z, self.p, self.weights, float(self.at_fixed_point))
+        residual, matrix = self.system(z, self.p, self.weights, self.at_fixed_point)
         if np.isnan(matrix).any() and np.isfinite(residual[:, self.system.program.n :]).all(axis=1).any():
             # At h = 0 the curvature of (h·X)**1.5 in X is 0·∞. Its limit is found just inside the bounds.
             inward = 1e-30 * self.scales.levels * np.where(z >= self.high, -1, 1)
             inside = np.where(z == 0, inward, np.where(z >= self.high, z - 1e-15 * np.abs(z), z))
-            slopes, limit = call(self.system.function, inside, self.p, self.weights, float(self.at_fixed_point))
+            slopes, limit = self.system(inside, self.p, self.weights, self.at_fixed_point)
             matrix = np.where(np.isnan(matrix), limit, matrix)
             # So is that of the slope of exp(−1/X) at X = 0.
             residual = np.where(np.isnan(residual) & (np.arange(z.shape[1]) < self.system.program.n), slopes, residual)

@@ -14,7 +14,8 @@ from harvestopt.errors import InputError
 from harvestopt.formulation.concrete import Frame
 from harvestopt.formulation.programs import reported, whole_program
 from harvestopt.formulation.totals import Total, total_values
-from harvestopt.kkt.system import Conditions, System
+from harvestopt.kkt.assembly import system_of
+from harvestopt.kkt.system import Conditions
 from harvestopt.modeling.records import OWN_BLOCK, Problem
 from harvestopt.optimization.tolerances import SMALL
 from harvestopt.solvers.compiled import Array, Indices, call
@@ -50,7 +51,7 @@ class Instance:
         self.model, self.own = model, own = program.model, program.model.component(OWN_BLOCK)
         problem, years, dates = frame.problem, frame.years, frame.years + (not frame.cyclic)
         self.names = reported(problem)
-        self.ipopt, self.system = Ipopt(program, settings), System(program)
+        self.ipopt, self.system = Ipopt(program, settings), system_of(program)
         self.stocks = self._table(map(model.component, problem.spec.stocks), dates)
         self.controls = self._table(map(model.component, problem.choices), years)
         self.factors = program.index([]) if frame.cyclic else program.by_date(own.discount_factor, dates)

@@ -102,8 +102,8 @@ class _Buffer:
 
 def pattern(sparsity: ca.Sparsity) -> tuple[Indices, Indices]:
     """The row and the column of each nonzero."""
-    rows, columns = sparsity.get_triplet()
-    return np.array(rows, dtype=np.intp), np.array(columns, dtype=np.intp)
+    columns = np.repeat(np.arange(sparsity.size2()), np.diff(sparsity.colind()))
+    return np.array(sparsity.row(), dtype=np.intp), columns
 
 
 @lru_cache(maxsize=32)

@@ -17,6 +17,8 @@ from harvestopt.solvers.options import FILE, RefusedError
 from harvestopt.solvers.program import Program
 from harvestopt.solvers.request import LIBRARY_CODES, Attempt, Request
 
+_LARGE = 10_000
+
 
 class Scaled:
     """The program as IPOPT sees it: a minimum, with everything divided by its scale."""
@@ -65,7 +67,8 @@ class Bundled(Scaled):
                 if "IPOPT initialization" not in str(error) and "option" not in str(error).splitlines()[-1]:
                     raise
                 raise RefusedError from None
-        solver = self.solvers[key]
+        # A solver keeps its factors, which for a large program take more memory than all else.
+        solver = self.solvers[key] if self.program.n < _LARGE else self.solvers.pop(key)
         found = solver(**self.arguments(request))
         duals = np.concatenate([found["lam_x"].full().ravel(), found["lam_g"].full().ravel()])
         message = solver.stats()["return_status"].replace("_", " ").lower()

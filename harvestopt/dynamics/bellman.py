@@ -97,8 +97,9 @@ class Bellman:
         The gain is the expected one, and next year's stocks have a row for each outcome.
         """
         shares = np.broadcast_to(shares, (len(stocks), *shares.shape[-2:]))
-        stocks = np.repeat(stocks, shares.shape[1], axis=0)
-        shares = shares.reshape(len(stocks), -1)
+        # By column, since NumPy is slow along a short last axis.
+        stocks = np.repeat(stocks.T, shares.shape[1], axis=1).T
+        shares = np.ascontiguousarray(shares.transpose(2, 0, 1)).reshape(-1, len(stocks)).T
         move = self.feasible.step(stocks, shares, year)
         outcomes = self.quadrature(year).values
         if not outcomes.size:

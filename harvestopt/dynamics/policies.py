@@ -1,4 +1,7 @@
-"""Simple policies, many at once. Each is a schedule: the controls' shares of their ranges, by year and control."""
+"""Simple policies, many at once. Each is a schedule: the controls' shares of their ranges, by year and control.
+
+A year's shares are stored by control, since NumPy is slow along a short last axis.
+"""
 
 from collections.abc import Iterator
 
@@ -34,8 +37,9 @@ def simple_schedules(years: int, controls: int, count: int, rng: np.random.Gener
         return alike.repeat(controls, axis=2)
     mixtures = rng.choice(_LEVELS, (count, controls)) * (rng.random((count, controls)) < rng.random((count, 1)))
     mixtures[: 2 * controls] = np.concatenate([np.eye(controls), 0.3 * np.eye(controls)])[:count]
-    alike = np.broadcast_to(alike, (*alike.shape[:2], controls))
-    return np.concatenate([alike, np.broadcast_to(mixtures, (years, count, controls))], axis=1)
+    schedules = np.empty((years, controls, alike.shape[1] + count)).transpose(0, 2, 1)
+    schedules[:, :-count], schedules[:, -count:] = alike, mixtures
+    return schedules
 
 
 def _retimed(shares: Array, at_end: bool) -> Iterator[Array]:
@@ -65,7 +69,8 @@ def neighbours(shares: Array, count: int, rng: np.random.Generator, *, at_end: b
     moves = len(together) * (controls > 1)
     each = moves + patterns.shape[1]
     picks = rng.permutation(controls * each)[: max(count - len(together), controls)]
-    schedules = np.stack([*together, *[shares] * len(picks)], axis=1)
+    schedules = np.repeat(shares[:, :, None], len(together) + len(picks), axis=2).transpose(0, 2, 1)
+    schedules[:, : len(together)] = np.stack(together, axis=1)
     for i, (control, pick) in enumerate(zip(*np.divmod(picks, each), strict=True), len(together)):
         schedules[:, i, control] = together[pick][:, control] if pick < moves else patterns[:, pick - moves]
     return schedules

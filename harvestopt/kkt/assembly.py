@@ -57,7 +57,7 @@ class Blockwise:
         self.program, n, size = program, program.n, program.n + program.m
         (down, across), (rows, columns) = pattern(program.hessian.sparsity_out(0)), program.jacobian_pattern
         blocks = [down * size + across, (n + rows) * size + columns, columns * size + n + rows]
-        cells = np.unique(np.concatenate([*blocks, np.arange(size) * (size + 1)]))
+        cells = np.sort(np.concatenate([*blocks[1:], blocks[0][down != across], np.arange(size) * (size + 1)]))
         self.pattern = Pattern(cells // size, cells % size, size)
         self._places = [np.searchsorted(cells, block) for block in blocks]
 

@@ -100,7 +100,7 @@ class Pattern:
     @cached_property
     def order(self) -> Indices:
         """An order of elimination by approximate minimum degree, which puts wide rows and columns late."""
-        shape = ca.Sparsity(self.size, self.size, np.append(self.starts, len(self.rows)), self.columns)
+        shape = ca.Sparsity(self.size, self.size, [*self.starts.tolist(), len(self.rows)], self.columns.tolist())
         return np.array((shape + shape.T).amd())
 
     def factored(self, values: Array) -> Callable[[Array], Array]:

@@ -4,7 +4,7 @@ Each is run forward in the exact equations. So its worth is a lower bound on the
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil, log
 from typing import NamedTuple
@@ -39,6 +39,8 @@ _DOUBT = 3
 _DRIFT = 100
 """The stocks are worth at most this many years' gains. It prices the gap that is left where they recur."""
 _RUNAWAY = 1e30
+_LEADERS = 3
+"""The most simple policies that become starts."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +141,7 @@ class GlobalSearch:
 
     def _candidate(self, runs: Trajectory, violations: Array, number: int, source: str) -> Candidate:
         gains = np.asarray(runs.gains)[:, number]
-        trajectory = Trajectory(runs.stocks[:, number], runs.controls[:, number], gains=gains)
+        trajectory = Trajectory(runs.stocks[:, number], runs.controls[:, number].copy(), gains=gains)
         worth = -np.inf if violations[:, number].any() else self._worth(trajectory.stocks, gains)
         worth, rho, years = float(np.nan_to_num(worth, nan=-np.inf, neginf=-np.inf)), self.study.problem.rho, len(gains)
         if self.years or rho == 1 or worth == -np.inf:
@@ -171,13 +173,30 @@ class GlobalSearch:
         return float(value + rho**years * (rho ** np.arange(period) @ repeated) / (1 - rho**period))
 
     @cached_property
-    def _simple(self) -> _Batch:
+    def _simulated(self) -> tuple[_Batch, list[Candidate]]:
+        """The simple policies, with only their last controls, which spares the memory; and the leading ones whole."""
         report("simulating simple policies")
         count = min(self.batch, 100 * self.transition.k)
         schedules = simple_schedules(self.horizon, self.transition.k, count, self.rng)
         if schedules.shape[1] > 2 * self.batch:
             schedules = schedules[:, np.sort(self.rng.permutation(schedules.shape[1])[: 2 * self.batch])]
-        return self._batch(schedules)
+        batch = self._batch(schedules)
+        last = replace(batch.runs, controls=batch.runs.controls[-1:].copy())
+        return batch._replace(runs=last), self._leaders(batch)
+
+    @property
+    def _simple(self) -> _Batch:
+        return self._simulated[0]
+
+    def _leaders(self, batch: _Batch) -> list[Candidate]:
+        late, order = batch.runs.stocks[self.horizon // 2 :].mean(axis=0), batch.order
+        picked: list[int] = []
+        for number in order[: len(order) // 2].tolist():
+            if all(self.study.distance(late[number], late[other]) > FAR for other in picked):
+                picked.append(number)
+            if len(picked) == _LEADERS:
+                break
+        return [self._candidate(batch.runs, batch.violations, number, "a simple policy") for number in picked]
 
     @property
     def spread(self) -> float:
@@ -188,13 +207,7 @@ class GlobalSearch:
 
     def simple_policies(self, count: int) -> list[Candidate]:
         """The best of many simple policies, and up to `count` − 1 runners-up that lead elsewhere."""
-        (runs, violations, _), order = self._simple, self._simple.order
-        late = runs.stocks[self.horizon // 2 :].mean(axis=0)
-        picked: list[int] = []
-        for number in order[: len(order) // 2].tolist():
-            if len(picked) < count and all(self.study.distance(late[number], late[other]) > FAR for other in picked):
-                picked.append(number)
-        return [self._candidate(runs, violations, number, "a simple policy") for number in picked]
+        return self._simulated[1][:count]
 
     def improved(self, trajectory: Trajectory) -> Candidate | None:
         """A plan that beats a `trajectory` by moving the timing of its pulses and extinctions, if one is found."""

@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from harvestopt.kkt.linear import SMALL, Pattern
+from harvestopt.kkt.linear import DENSE, Pattern
 from harvestopt.solvers.compiled import Array, call, pattern
 from harvestopt.solvers.program import Program
 
@@ -80,4 +80,4 @@ System = Fused | Blockwise
 
 def system_of(program: Program) -> System:
     """The way that suits a `program`."""
-    return Fused(program) if program.n + program.m <= SMALL or program.fixed_point.numel() else Blockwise(program)
+    return Fused(program) if program.n + program.m <= DENSE or program.fixed_point.numel() else Blockwise(program)

@@ -12,7 +12,7 @@ import numpy as np
 
 from harvestopt.solvers.compiled import Array, Indices, Mask
 
-SMALL = 120
+DENSE = 120
 """Matrices of up to this size are dense."""
 WIDE = 20
 """A row with more nonzeros than this is wide, as that of a sum over many stocks is."""
@@ -26,7 +26,7 @@ SYMMETRIC: dict[str, Any] = {"options": {"SymmetricMode": True}, "panel_size": 2
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """The nonzeros, row by row. The whole diagonal is among them."""
+    """The nonzeros, row by row and from left to right. The whole diagonal is among them."""
 
     rows: Indices
     columns: Indices
@@ -34,7 +34,7 @@ class Pattern:
 
     @property
     def small(self) -> bool:
-        return self.size <= SMALL
+        return self.size <= DENSE
 
     @cached_property
     def diagonal(self) -> Indices:

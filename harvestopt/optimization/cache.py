@@ -15,8 +15,9 @@ from harvestopt.solvers.ipopt import Settings
 
 _MOST = 100
 _MOST_KINDS = 16
+"""Of the one-year models."""
 _MOST_VARIABLES = 50_000
-"""In all that is kept. They take about 200 MB."""
+"""In all that is kept. Built whole, they take about 200 MB."""
 
 
 class Cache:

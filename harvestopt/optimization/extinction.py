@@ -26,6 +26,9 @@ def solve_to_extinction(
     frame, years = instance.frame, _living_years(start) + _SPARE
     if 2 * years > frame.years or frame.final is not None or frame.problem.regime.given:
         return None
+    if not (frame.problem.delta or all(total.always for total in study.conserved)):
+        return None
+    # A valued end that is given no value is a free one, without the salvage value.
     short = study.path(years, "valued", None)
     first = Trajectory(start.stocks[: years + 1], start.controls[:years])
     found = solve_locally(short, first, study.sizes, short.p, barrier, patient=False)
@@ -42,6 +45,7 @@ def solve_to_extinction(
     whole = polish(instance, z, p, instance.scales(study.sizes, z[: instance.program.n], p), study.sizes)
     if not whole or _living_years(whole.trajectory) >= years or not empty_stocks(whole).multipliers.exist:
         return None
+    # Of the attempt, only how it ended is of use.
     return Optimum(whole.instance, whole.state, found.attempt)
 
 

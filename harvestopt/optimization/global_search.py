@@ -61,6 +61,7 @@ class _Batch(NamedTuple):
     """Simulated schedules. Arrays are by year and then by number."""
 
     runs: Trajectory
+    """Its stocks or its controls may be those of the last year alone."""
     violations: Array
     values: Array
     """Estimated present values, by number."""
@@ -206,7 +207,8 @@ class GlobalSearch:
         return float(np.ptp(np.quantile(finite, [0.02, 0.98]))) if len(finite) else 0.0
 
     def simple_policies(self, count: int) -> list[Candidate]:
-        """The best of many simple policies, and up to `count` − 1 runners-up that lead elsewhere."""
+        """The best of many simple policies, and runners-up that lead elsewhere: at most `count` in all."""
+        assert count <= _LEADERS
         return self._simulated[1][:count]
 
     def improved(self, trajectory: Trajectory) -> Candidate | None:

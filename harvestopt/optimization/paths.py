@@ -179,7 +179,7 @@ class PathSearch:
         years, coarse = self.instance.frame.years, is_first and self.study.transition.n > FINE
         candidates = [*simulations.dynamic_programming(years), *simulations.simple_policies(2 if coarse else 1)]
         if not (self.years or self.study.problem.delta):
-            # Extinction is then the last resort, and the first solve is the patient one.
+            # For ever and undiscounted, extinction is the last resort. Only the first solve is a patient one.
             candidates.sort(key=lambda each: self.study.is_extinct(each.trajectory.stocks[-1:]))
         users = [] if own is None else [simulations.followed(own, years)]
         self.seen += [] if self.study.problem.regime.given else [*candidates, *users]

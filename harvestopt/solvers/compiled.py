@@ -71,6 +71,7 @@ def specialized(function: ca.Function, *last: Array) -> ca.Function:
     """A scalar `function` with its `last` arguments put in.
 
     What they alone decide is worked out once, a term that they switch off is gone, and a whole power is a product.
+    Where they cancel a division, as a = 0 does in x/(x + a), its limit takes the place of 0/0.
     """
     symbols = function.sx_in()[: -len(last)]
     return ca.Function(function.name(), symbols, function.call([*symbols, *map(ca.SX, last)]), {"cse": True})

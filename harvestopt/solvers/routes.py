@@ -18,6 +18,7 @@ from harvestopt.solvers.program import Program
 from harvestopt.solvers.request import LIBRARY_CODES, Attempt, Request
 
 _LARGE = 10_000
+"""The variables of a program whose solvers are not kept: their factors take more memory than all else."""
 
 
 class Scaled:
@@ -67,7 +68,6 @@ class Bundled(Scaled):
                 if "IPOPT initialization" not in str(error) and "option" not in str(error).splitlines()[-1]:
                     raise
                 raise RefusedError from None
-        # A solver keeps its factors, which for a large program take more memory than all else.
         solver = self.solvers[key] if self.program.n < _LARGE else self.solvers.pop(key)
         found = solver(**self.arguments(request))
         duals = np.concatenate([found["lam_x"].full().ravel(), found["lam_g"].full().ravel()])

@@ -123,6 +123,7 @@ class StagedProgram(Program):
     """The same functions as those of `Program`, for a maximum with no fixed-point parameters.
 
     Its `variables`, `parameters` and `constraints` are those of the short model, each as often as it is repeated.
+    It has no expressions of the whole: no `x`, `p`, `f`, `g` or `objective_component`.
 
     Parameters
     ----------

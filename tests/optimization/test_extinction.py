@@ -54,3 +54,11 @@ def test_the_moose_do_no_worse_than_over_the_whole_horizon(delta):
     start.stocks[1] = study.transition.step(start.stocks[0], start.controls[0]).after
     short = solve_to_extinction(study, instance, start, instance.p, 1e-4)
     assert short.value >= (1 - 1e-10) * solve_locally(instance, start, study.sizes, instance.p, 1e-4).value
+
+
+def test_a_free_end_needs_no_prices_of_a_total_that_is_conserved_later():
+    model = Model("land")
+    x, h = model.stock("X", initial=1.0), model.control("h", bounds=(0, model.parameter("open", [1, 1, 0])))
+    model.next(x, x - h * x)
+    model.regime("owner", maximize=h * x + 0.001 * x)
+    assert model.path(years=20, end="free").objective == approx(1.002)

@@ -100,7 +100,7 @@ class Multipliers:
     def lowest(self, costs: Array) -> Array:
         """The point z whose duals have the least cost, in units of their scales.
 
-        Where the cost has no least value, no dual is taken further down than DEEP.
+        Where the cost has no least value, no dual is taken further past 0 than DEEP.
         """
         z = self.state.z[0].copy()
         if not len(self.loose):
@@ -112,7 +112,8 @@ class Multipliers:
             z = self._point()
         else:
             floor = np.where(costs > 0, np.clip(-DEEP - z[self.loose] / unit, least, 0), least)
-            self.lp.changeColsBounds(len(columns), columns, floor, most)
+            ceiling = np.where(costs < 0, np.clip(DEEP - z[self.loose] / unit, 0, most), most)
+            self.lp.changeColsBounds(len(columns), columns, floor, ceiling)
             z = self._point() if np.isfinite(self._minimum()) else z
             self.lp.changeColsBounds(len(columns), columns, least, most)
         self.lp.changeColsCost(len(columns), columns, np.zeros(len(columns)))

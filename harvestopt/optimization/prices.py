@@ -91,12 +91,15 @@ def _with_duals(optimum: Optimum, z: Array, p: Array | None = None) -> Optimum:
 
 
 def _with_moderate_duals(optimum: Optimum) -> Optimum:
-    """Where a constraint leaves no interior, IPOPT's dual can be so large that the end of its range has no digits."""
+    """Where a constraint leaves no interior, IPOPT's dual can be so large that the end of its range has no digits.
+
+    Those of the empty stocks come down with the harvest of a first unit.
+    """
     for _ in range(2):
         huge = ~optimum.state.is_variable & (np.abs(optimum.z) > DEEP * optimum.scales.duals)
-        bounded = huge & (optimum.state.conditions.low < optimum.state.conditions.high)
-        if bounded.any():
-            optimum = _with_duals(optimum, Multipliers(optimum.state).lowest(np.sign(optimum.z) * bounded))
+        huge[optimum.instance.equations[is_empty(optimum)]] = False
+        if huge.any():
+            optimum = _with_duals(optimum, Multipliers(optimum.state).lowest(np.sign(optimum.z) * huge))
     return optimum
 
 

@@ -220,7 +220,11 @@ def polish(
             start = decay.simulated(state.z[0], known, hold=False)
         else:
             start = decay.swept(decay.swept(start, known), known)
-    return rough or confirm(first, p, scales) or (confirm(z, p, scales) if known else None)
+    if found := rough or confirm(first, p, scales) or (confirm(z, p, scales) if known else None):
+        return found
+    # An effort whose cost does not fall with the stock keeps no share. IPOPT has seen it well enough.
+    start = decay.simulated(z, known, hold=False)
+    return confirm(start, p, decay.scales(start))
 
 
 def _has_strayed(found: Optimum, x: Array, p: Array) -> bool:

@@ -17,7 +17,7 @@ from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import SolveError
 from harvestopt.optimization.extinction import solve_to_extinction
 from harvestopt.optimization.global_search import FINE, Candidate, GlobalSearch
-from harvestopt.optimization.horizon import lengthened, lengthened_start
+from harvestopt.optimization.horizon import has_faded, lengthened, lengthened_start
 from harvestopt.optimization.instance import Instance
 from harvestopt.optimization.local_solve import Optimum, polish, solve_locally
 from harvestopt.optimization.multistart import Search, distinct
@@ -249,7 +249,9 @@ class PathSearch:
         if rest and not rest.is_same(terminal) and depth < 2:
             # A path that rests elsewhere, and leaves only because the horizon ends, is not on its way there.
             self._polish(extended(outcome.trajectory, late, years, rest), rest, 1e-6, depth + 1)
-            return
+            # Its late years may still differ from that long run's. If its end has faded, its value stands as it is.
+            if not has_faded(plan, 0, NEGLIGIBLE) or self._reaches(plan.worth):
+                return
         self.plans.append(replace(plan, settles=plan.is_settling(study)))
 
     def _ranked(self) -> list[Plan]:

@@ -11,6 +11,8 @@ HARD = [
     ("one", 81),  # a pest that decays by 3 % a year
     ("one", 186),  # pulses that never repeat
     ("two", 6),  # pulses whose period the first grid misses by a year
+    ("one", 222),  # a decaying pest whose cost of effort does not fall with it
+    ("one", 434),  # late years that come near a cycle, and yet do better than it
     ("two", 14),  # a cycle in which an empty stock has no finite price
     ("two", 45),  # an empty stock whose duals grow without limit
     ("two", 46),  # a late year that still moves the last reported price

@@ -55,8 +55,11 @@ def newton(conditions: Conditions, z: Array, *, hold: bool = False) -> tuple[Sta
             state, live, pinned, target, miss, error, before, stalled, best, first, held = (a[~over] for a in going)
 
         moved, overshoot = _step(state, pinned, target, miss, np.clip(error * 1e-3, 1e-12, 1e-6)[:, None], 0.5)
+        # A point that is good enough is not given up for a singular step.
+        singular = ((error <= ACCEPTED) & ~np.isfinite(moved).all(axis=1))[:, None]
+        moved = np.where(singular, state.z, moved)
         broken = np.isinf(error)[:, None]
-        overshoot = np.where(broken, 0, overshoot)
+        overshoot = np.where(broken | singular, 0, overshoot)
         moved, before = np.where(broken, (state.z + before) / 2, moved), np.where(broken, before, state.z)
         state, last = state.conditions.at(moved), error
 

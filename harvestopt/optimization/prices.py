@@ -98,8 +98,16 @@ def _with_moderate_duals(optimum: Optimum) -> Optimum:
     for _ in range(2):
         huge = ~optimum.state.is_variable & (np.abs(optimum.z) > DEEP * optimum.scales.duals)
         huge[optimum.instance.equations[is_empty(optimum)]] = False
-        if huge.any():
-            optimum = _with_duals(optimum, Multipliers(optimum.state).lowest(np.sign(optimum.z) * huge))
+        if not huge.any():
+            break
+        costs = np.sign(optimum.z) * huge
+        z = Multipliers(optimum.state).lowest(costs)
+        lowered = _with_duals(optimum, z)
+        if lowered is optimum and (rounded := Multipliers(optimum.state.conditions.at(z))).lp:
+            # The rounding errors of the huge duals have given others the wrong sign.
+            rounded.forbid_wrong_signs()
+            lowered = _with_duals(optimum, rounded.lowest(costs))
+        optimum = lowered
     return optimum
 
 

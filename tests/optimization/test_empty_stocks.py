@@ -133,8 +133,8 @@ def test_duals_that_come_down_from_a_great_height_keep_their_digits():
     assert codes(plan) == ["empty_stock"]
 
 
-@pytest.mark.parametrize("year", [1, 2])
-def test_a_deadline_for_eradication_is_priced_by_one_survivor(year):
+@pytest.mark.parametrize(("year", "end"), [(1, "free"), (2, "infinite")])
+def test_a_deadline_for_eradication_is_priced_by_one_survivor(year, end):
     """It saves the last cull's marginal cost for 1/1.5 of a parent, and then does its damage and is culled."""
     model = Model()
     model.discount(0.05)
@@ -142,6 +142,6 @@ def test_a_deadline_for_eradication_is_priced_by_one_survivor(year):
     model.rule("have", h <= x)
     model.next(x, 1.5 * (x - h) / (1 + 0.5 * (x - h) / 1000))
     model.regime("owner", maximize=-3 * x - 4 * h - 0.01 * h**2)
-    plan = model.with_rule("gone", f"X == 0 @ {year}").path(years=6)
+    plan = model.with_rule("gone", f"X == 0 @ {year}").path(years=6, end=end)
     saved = 1.05 * (4 + 0.02 * plan.values["H"][year - 1]) / 1.5
     assert plan.shadow_prices["price_gone"][year] == approx(saved - 3 - 4)

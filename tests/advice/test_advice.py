@@ -182,7 +182,8 @@ def test_no_neighbour_of_a_quota_in_three_categories_is_better(monkeypatch, tmp_
     search = searches[-1]
     best = max(search.valued, key=search.value)
     assert "bulls {:.0f}, cows {:.0f} and calves {:.0f}".format(*best) in page.read_text("utf-8")
-    others = [q for move in product((-6, 0, 6), repeat=3) if any(move) and search.limits.allows(q := best + move)]
+    moves = product((-6, -3, 0, 3, 6), repeat=3)
+    others = [q for move in moves if any(move) and search.limits.allows(q := best + move)]
     assert len(others) > 5 and max(map(search.value, others)) < search.value(best) + 50
     own, borrowed = page.read_text("utf-8").split("Not from this area")
     assert "price of meat" in borrowed and "discount rate" in own and "Norway's moose" not in own

@@ -114,7 +114,7 @@ class Report(ABC):
         check_target(file, overwrite=overwrite, remedy=REMEDY)
         self.solve()
         results = list(dict.fromkeys(result for result in (self.path, self.long_run, *self.regimes) if result))
-        checks = ReportChecks([*map(_checked, results)], results, [*self._notices(results)])
+        checks = ReportChecks([*map(self.checked, results)], results, [*self._notices(results)])
         write_text(file, self._page(checks, command or self._call(file)), overwrite=overwrite, remedy=REMEDY)
         announced(checks)
         if self.failure:
@@ -122,6 +122,14 @@ class Report(ABC):
             error.checks = checks
             raise error
         return checks
+
+    def checked(self, result: SolutionRecord) -> SolutionChecks:
+        """The findings on one result. A check that cannot be finished fails."""
+        try:
+            return check_solution(result)
+        except SolveError as error:
+            unfinished = Finding("The checks run to their end", np.inf, 0.0, notes=(str(error),))
+            return SolutionChecks(result.model, result.regime, result.kind, (unfinished,))
 
     def _notices(self, results: list[SolutionRecord]) -> Iterator[Notice]:
         for result in results:
@@ -198,14 +206,6 @@ class Report(ABC):
 
     def parameters_section(self) -> Iterable[PagePart]:
         return inputs.parameters(self.problem, self.original)
-
-
-def _checked(result: SolutionRecord) -> SolutionChecks:
-    try:
-        return check_solution(result)
-    except SolveError as error:
-        unfinished = Finding("The checks run to their end", np.inf, 0.0, notes=(str(error),))
-        return SolutionChecks(result.model, result.regime, result.kind, (unfinished,))
 
 
 def _checks(checks: ReportChecks) -> Iterator[PagePart]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from harvestopt.checks.findings import SolutionChecks
 from harvestopt.diagnosis.failures import explained
 from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import SolveError
@@ -90,6 +91,16 @@ class YearlyReport(Report):
         if far and target:
             stocks = np.array([far.values[name].mean() for name in study.problem.spec.stocks])
             self.reached = study.distance(stocks, target.cycle.stocks[: target.period].mean(axis=0)) < RECURRENT
+
+    def checked(self, result: SolutionRecord) -> SolutionChecks:
+        """As for `check`, a steady state that loses to the recommended cycle need not be the best plan."""
+        checks, far = super().checked(result), self.long_run
+        if not (
+            far and far.kind == "cycle" and self.reached and (result.kind, result.regime) == ("steady", far.regime)
+        ):
+            return checks
+        kept = tuple(each for each in checks.findings if each.check not in ("A maximum", "No better plan"))
+        return replace(checks, findings=kept)
 
     def _benchmark(self, other: Problem, steady: SolutionRecord) -> Benchmark:
         own, parameters = self.problem.regime, other.parameters_in(None)

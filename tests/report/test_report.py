@@ -218,6 +218,13 @@ def test_a_plan_that_ends_in_a_cycle():
     assert "in the long run's cycle" in page.sections["the-path"]
 
 
+@pytest.mark.slow
+def test_a_steady_state_that_loses_to_the_recommended_cycle_raises_no_alarm():
+    checks = harvestopt.load("pulse_fishing").report("r.html", years=8)
+    assert not checks.failures and any("A cycle of 4 years is better" in warning for warning in checks.warnings)
+    assert set(checks.table.query("check == 'A maximum'")["kind"]) == {"path", "cycle"}
+
+
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 # A headless window cannot be as narrow as a phone, but a frame can.
 FRAME = """<iframe style="width:{width}px;height:800px;border:0" srcdoc="{page}" onload="

@@ -224,7 +224,8 @@ def polish(
         return found
     # An effort whose cost does not fall with the stock keeps no share. IPOPT has seen it well enough.
     start = decay.simulated(z, known, hold=False)
-    return confirm(start, p, decay.scales(start))
+    found = confirm(start, p, decay.scales(start))
+    return confirm(found.z, p, decay.scales(found.z)) if found else None
 
 
 def _has_strayed(found: Optimum, x: Array, p: Array) -> bool:

@@ -27,7 +27,8 @@ from harvestopt.optimization.summary import series
 from harvestopt.progress import step
 
 _TOLERANCE = 1e-6
-_BEATEN = ("not_a_maximum", "better_cycle", "not_reached")
+BEATEN = ("not_a_maximum", "better_cycle", "not_reached")
+"""The notices of a steady state that another plan does better than."""
 
 
 def check_yearly(result: SolutionRecord) -> SolutionChecks:
@@ -69,7 +70,7 @@ def _check_regime(study: Study, years: int, end: str) -> tuple[list[SolutionChec
     try:
         with explained(study):
             steady = solve.steady_state(study, terminal.period if terminal and study.transition.k else 1)
-            beaten = [notice for notice in steady.notices if notice.code in _BEATEN]
+            beaten = [notice for notice in steady.notices if notice.code in BEATEN]
             # A steady state that the best path does not end in is not the regime's answer.
             skipped = beaten and not terminal and end == "infinite"
             first, drawn = _skipped(path, *beaten) if skipped else check_yearly(steady), [steady]
@@ -95,7 +96,7 @@ def _maximum(point: SolutionPoint) -> Finding:
         )
         note = "A harvest that varies from year to year gains more than staying here."
     notes = [note] if largest > curvature.TOLERANCE else []
-    cycles = [notice for notice in point.result.notices if notice.code in _BEATEN]
+    cycles = [notice for notice in point.result.notices if notice.code in BEATEN]
     return Finding("A maximum", largest, curvature.TOLERANCE, notes=(*notes, *cycles))
 
 

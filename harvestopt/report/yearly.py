@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from harvestopt.checks.findings import SolutionChecks
+from harvestopt.checks.yearly import BEATEN
 from harvestopt.diagnosis.failures import explained
 from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import SolveError
@@ -83,7 +84,7 @@ class YearlyReport(Report):
 
     def _find_long_run(self, study: Study, path: SolutionRecord) -> None:
         far = next((result for result in self.regimes if result.regime == path.regime), None)
-        target = path.evidence.plan.terminal
+        target = path.evidence.plan.terminal if path.evidence.plan.settles else None
         if target and target.period > 1 and not (far and far.kind == "cycle"):
             with self.noting("no_cycle", "The cycle that the path ends in was not found again"):
                 far = _steady(study, target.period)
@@ -93,11 +94,11 @@ class YearlyReport(Report):
             self.reached = study.distance(stocks, target.cycle.stocks[: target.period].mean(axis=0)) < RECURRENT
 
     def checked(self, result: SolutionRecord) -> SolutionChecks:
-        """As for `check`, a steady state that loses to the recommended cycle need not be the best plan."""
-        checks, far = super().checked(result), self.long_run
-        if not (
-            far and far.kind == "cycle" and self.reached and (result.kind, result.regime) == ("steady", far.regime)
-        ):
+        """As for `check`, a steady state that the endless plan does not end in need not be the best plan."""
+        checks = super().checked(result)
+        own = self.path and self.options["end"] == "infinite" and result.regime == self.path.regime
+        beaten = result.kind == "steady" and any(notice.code in BEATEN for notice in result.notices)
+        if not (own and beaten) or (self.reached and result is self.long_run):
             return checks
         kept = tuple(each for each in checks.findings if each.check not in ("A maximum", "No better plan"))
         return replace(checks, findings=kept)

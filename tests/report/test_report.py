@@ -14,6 +14,7 @@ from pathlib import Path
 import pytest
 import small_models
 from click.testing import CliRunner
+from optimization.nonconcave import FAMILIES
 
 import harvestopt
 from harvestopt.checks.result import Checks
@@ -223,6 +224,14 @@ def test_a_steady_state_that_loses_to_the_recommended_cycle_raises_no_alarm():
     checks = harvestopt.load("pulse_fishing").report("r.html", years=8)
     assert not checks.failures and any("A cycle of 4 years is better" in warning for warning in checks.warnings)
     assert set(checks.table.query("check == 'A maximum'")["kind"]) == {"path", "cycle"}
+
+
+@pytest.mark.slow
+def test_a_plan_that_never_settles_is_set_beside_the_steady_state():
+    model = FAMILIES["one"](434).model()
+    assert not model.report("r.html", years=8).failures
+    gain = model.steady_state().objective
+    assert f"does not lead to the steady state, whose yearly gain is {gain:,.0f}" in Page().sections["recommendation"]
 
 
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)

@@ -107,6 +107,8 @@ def _with_moderate_duals(optimum: Optimum) -> Optimum:
             # The rounding errors of the huge duals have given others the wrong sign.
             rounded.forbid_wrong_signs()
             lowered = _with_duals(optimum, rounded.lowest(costs))
+        if lowered is optimum:
+            break
         optimum = lowered
     return optimum
 

@@ -66,7 +66,7 @@ def check_regimes(studies: Sequence[Study], years: int, end: str, more: Iterable
 def _check_regime(study: Study, years: int, end: str) -> tuple[list[SolutionChecks], list[SolutionRecord]]:
     with explained(study, years, end):
         path = solve.path(study, years, end)
-    terminal = path.evidence.plan.terminal if path.evidence.plan.settles else None
+    terminal = path.evidence.plan.long_run
     try:
         with explained(study):
             steady = solve.steady_state(study, terminal.period if terminal and study.transition.k else 1)

@@ -66,7 +66,7 @@ def are_same(study: Study, one: Plan, other: Plan) -> bool:
 
 def can_follow(plan: Plan) -> bool:
     """The value of an endless `plan` that settles nowhere depends on the horizon that its own search picks."""
-    return plan.optimum.instance.frame.end == "free" or bool(plan.terminal and plan.settles)
+    return plan.optimum.instance.frame.end == "free" or bool(plan.long_run)
 
 
 def followed(study: Study, plan: Plan, years: int = 0) -> Plan | None:

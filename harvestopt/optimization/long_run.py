@@ -147,7 +147,7 @@ def _not_reached(reached: Optimum | None) -> tuple[Notice, ...]:
 
 
 def _reached(plan: Plan) -> Optimum | None:
-    return plan.terminal.optimum if plan.terminal and plan.settles else None
+    return plan.long_run.optimum if plan.long_run else None
 
 
 def choose(study: Study, found: Search) -> tuple[Optimum, Plan | None, tuple[Notice, ...]]:

@@ -84,6 +84,11 @@ class Plan:
     search: SearchSummary = field(default_factory=SearchSummary)
 
     @property
+    def long_run(self) -> TerminalCondition | None:
+        """The terminal condition, if the path settles in it."""
+        return self.terminal if self.settles else None
+
+    @property
     def years(self) -> int:
         """The length of the solved horizon."""
         return self.optimum.instance.frame.years

@@ -54,7 +54,7 @@ class Basins:
 
     def _number(self, plan: Plan) -> int:
         """That of the long run in which a `plan` ends."""
-        study, found = self.study, plan.terminal.optimum if plan.terminal and plan.settles else None
+        study, found = self.study, plan.long_run.optimum if plan.long_run else None
         if not found and not study.is_extinct(plan.far_stocks, SAME):
             return UNKNOWN
         for number, known in enumerate(self.long_runs):

@@ -84,7 +84,7 @@ class YearlyReport(Report):
 
     def _find_long_run(self, study: Study, path: SolutionRecord) -> None:
         far = next((result for result in self.regimes if result.regime == path.regime), None)
-        target = path.evidence.plan.terminal if path.evidence.plan.settles else None
+        target = path.evidence.plan.long_run
         if target and target.period > 1 and not (far and far.kind == "cycle"):
             with self.noting("no_cycle", "The cycle that the path ends in was not found again"):
                 far = _steady(study, target.period)

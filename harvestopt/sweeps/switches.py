@@ -72,9 +72,9 @@ class _LongRunBisection(Bisection):
         return study.distance(self.reported(one), self.reported(other))
 
     def _rest(self, plan: Plan) -> Optimum:
-        if not (plan.terminal and plan.settles and plan.terminal.period == 1):
+        if not (plan.long_run and plan.long_run.period == 1):
             raise SolveError("The plan leads to no steady state.")
-        return plan.terminal.optimum
+        return plan.long_run.optimum
 
 
 def _by_following(pointset: PointSet, ends: Indices) -> list[Switch]:

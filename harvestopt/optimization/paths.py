@@ -194,7 +194,7 @@ class PathSearch:
         """Near a Skiba point the grid cannot tell the long runs apart. So solve towards each one not yet reached."""
         study, years = self.study, self.instance.frame.years
         for terminal in self.turnpikes.terminals:
-            reached = (plan.terminal for plan in self.plans if plan.settles)
+            reached = (plan.long_run for plan in self.plans)
             if is_extinct(study, terminal.optimum) or any(terminal.is_same(other) for other in reached):
                 continue
             self._polish(terminal.approach(study.transition.initial, years), None if self.years else terminal, 1e-3)

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 import harvestopt
-from harvestopt.modeling.expressions import evaluate
-from harvestopt.modeling.parse import parse_expression
-from harvestopt.modeling.problem import pose
+from harvestopt.model.expressions import evaluate
+from harvestopt.model.parse import parse_expression
+from harvestopt.model.problem import pose
 
 
 def logistic():

@@ -21,8 +21,8 @@ import click
 import harvestopt
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
-from optimization import oracle
-from optimization.nonconcave import FAMILIES, TOLERANCE, Case, Stock
+from paths import oracle
+from paths.nonconcave import FAMILIES, TOLERANCE, Case, Stock
 
 VERDICTS = ("good", "WORSE", "worse, warned", "refused", "check failed", "out of time", "crashed")
 """`WORSE` is below the oracle without the notice `local_search`. A worse plan outranks a failed check."""

@@ -3,8 +3,8 @@
 import numpy as np
 
 import harvestopt
-from harvestopt.modeling.expressions import evaluate
-from harvestopt.modeling.problem import pose
+from harvestopt.model.expressions import evaluate
+from harvestopt.model.problem import pose
 
 K, SEEN = 400, 1e-4
 """The true K, and moose seen per hour for each moose in the herd."""

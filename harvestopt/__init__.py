@@ -7,15 +7,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from harvestopt.errors import HarvestoptError, HarvestWarning, InfeasibleError, InputError, SolveError, UnboundedError
-from harvestopt.solvers import plugin as _plugin  # noqa: F401  (registers SolverFactory("harvestopt"))
+from harvestopt.numerics.solvers import plugin as _plugin  # noqa: F401  (registers SolverFactory("harvestopt"))
 from harvestopt.version import __version__
 
 if TYPE_CHECKING:
-    from harvestopt.api.forest import Forest
-    from harvestopt.api.library import advise, list_models, new_model, reproduce
-    from harvestopt.api.model import Model, load, solve
-    from harvestopt.api.solution import Solution, load_solution
-    from harvestopt.modeling.smooth import smooth_max, smooth_min
+    from harvestopt.interface.api.forest import Forest
+    from harvestopt.interface.api.library import advise, list_models, new_model, reproduce
+    from harvestopt.interface.api.model import Model, load, solve
+    from harvestopt.interface.api.solution import Solution, load_solution
+    from harvestopt.model.smooth import smooth_max, smooth_min
 
 __all__ = [
     "Forest",
@@ -40,7 +40,7 @@ __all__ = [
 ]
 
 # Imported on first use, so that `harvestopt --help` does not wait for the numerical libraries.
-_HOMES = ("modeling.smooth", "api.solution", "api.model", "api.library", "api.forest")
+_HOMES = ("model.smooth", *(f"interface.api.{name}" for name in ("solution", "model", "library", "forest")))
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,4 @@
-from harvestopt.cli import main
+from harvestopt.interface.cli import main
 
 if __name__ == "__main__":
     main(prog_name="harvestopt")

@@ -5,7 +5,7 @@ import os
 import pytest
 from pyomo.environ import ConcreteModel, Constraint, Objective, SolverFactory, Suffix, Var, maximize, sqrt
 
-from harvestopt.solvers.availability import ROUTES, find_program, missing
+from harvestopt.numerics.solvers.availability import ROUTES, find_program, missing
 
 every_route = pytest.mark.parametrize("route", ROUTES)
 other_routes = pytest.mark.parametrize("route", ROUTES[1:])

@@ -7,7 +7,8 @@ import numpy as np
 from pyomo.environ import exp, log, sqrt
 
 from harvestopt import Model
-from harvestopt.optimization.record import Alternative, Entry, SearchSummary, SolutionRecord
+from harvestopt.io.output.entry import Entry
+from harvestopt.paths.optimization.record import Alternative, SearchSummary, SolutionRecord
 
 CURVES = {
     "logistic": lambda x, r, k: r * x * (1 - x / k),

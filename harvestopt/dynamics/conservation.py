@@ -10,8 +10,8 @@ import numpy as np
 from harvestopt.dynamics.simulator import simulate
 from harvestopt.dynamics.sizes import Sizes
 from harvestopt.dynamics.transition import ROUNDING, Transition
-from harvestopt.formulation.totals import Total
-from harvestopt.solvers.compiled import Array, Mask
+from harvestopt.model.totals import Total
+from harvestopt.numerics.compiled import Array, Mask
 
 _NOISE = 1e-9
 """A share of a computed weight or total that is put down to rounding."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from harvestopt.dynamics.shocks import Shocks
 from harvestopt.dynamics.transition import Transition
-from harvestopt.solvers.compiled import Array, Indices, pattern
+from harvestopt.numerics.compiled import Array, Indices, pattern
 
 _MOST_BLOCKS = 32
 

@@ -12,7 +12,7 @@ from harvestopt.dynamics.shocks import Sampler, Shocks
 from harvestopt.dynamics.sizes import Sizes
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.dynamics.transition import ROUNDING, Transition
-from harvestopt.solvers.compiled import IN_CACHE, Array, Indices, Mask, call
+from harvestopt.numerics.compiled import IN_CACHE, Array, Indices, Mask, call
 
 SharePolicy: TypeAlias = Callable[[int, Array], Array]
 """From a year and its stocks to each control's share of its range."""

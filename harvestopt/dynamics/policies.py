@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from harvestopt.solvers.compiled import Array
+from harvestopt.numerics.compiled import Array
 
 _LEVELS = np.array([0, 1e-3, 0.01, 0.03, 0.06, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.8, 1])
 _PULSES = (0.1, 0.2, 0.3, 0.45, 0.6, 0.8)

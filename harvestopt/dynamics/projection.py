@@ -9,7 +9,7 @@ import numpy as np
 
 from harvestopt.dynamics.constraints import Block, Constraints
 from harvestopt.dynamics.transition import ROUNDING
-from harvestopt.solvers.compiled import MANY, Array, Indices, call, specialized
+from harvestopt.numerics.compiled import MANY, Array, Indices, call, specialized
 
 _ROUNDS = 8
 

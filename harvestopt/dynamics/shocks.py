@@ -8,14 +8,14 @@ from math import inf, prod
 import casadi as ca
 import numpy as np
 
-from harvestopt.dynamics.distributions import Discrete, Distribution, Outcomes, with_moments
 from harvestopt.errors import InputError
-from harvestopt.modeling.checks import at, check_number, check_whole, check_within
-from harvestopt.modeling.expressions import evaluate, leaves
-from harvestopt.modeling.records import JointShock, Problem, Shock
-from harvestopt.modeling.shocks import random_parameters, shocked
-from harvestopt.solvers.compiled import Array, call
-from harvestopt.solvers.translate import translate
+from harvestopt.model.checks import at, check_number, check_whole, check_within
+from harvestopt.model.expressions import evaluate, leaves
+from harvestopt.model.records import JointShock, Problem, Shock
+from harvestopt.model.shocks import random_parameters, shocked
+from harvestopt.numerics.compiled import Array, call
+from harvestopt.numerics.distributions import Discrete, Distribution, Outcomes, with_moments
+from harvestopt.numerics.solvers.translate import translate
 from harvestopt.wording import listed
 
 Sampler = Callable[[str, Callable[[np.random.Generator, int], Array]], Array]

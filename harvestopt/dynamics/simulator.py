@@ -7,7 +7,7 @@ import numpy as np
 
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.dynamics.transition import Step, Transition
-from harvestopt.solvers.compiled import Array
+from harvestopt.numerics.compiled import Array
 
 Policy: TypeAlias = Callable[[int, Array], Array]
 """From a year and its stocks to the controls."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from harvestopt.dynamics.simulator import constant, simulate
 from harvestopt.dynamics.transition import Transition
-from harvestopt.solvers.compiled import Array
+from harvestopt.numerics.compiled import Array
 
 _POWERS = 10.0 ** np.arange(-20, 20.5, 0.5)
 _AT_ONCE = 16

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from harvestopt.solvers.compiled import Array
+from harvestopt.numerics.compiled import Array
 
 
 @dataclass(frozen=True, eq=False)

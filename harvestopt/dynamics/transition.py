@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, TypeAlias
 import casadi as ca
 import numpy as np
 
-from harvestopt.formulation.concrete import policy_limits
-from harvestopt.formulation.switches import switches
-from harvestopt.modeling.records import Control, Problem, Stock
-from harvestopt.modeling.structure import Structure
-from harvestopt.solvers.compiled import Array, Mask, call
-from harvestopt.solvers.translate import translate
+from harvestopt.model.problem import policy_limits
+from harvestopt.model.records import Control, Problem, Stock
+from harvestopt.model.structure import Structure
+from harvestopt.model.switches import switches
+from harvestopt.numerics.compiled import Array, Mask, call
+from harvestopt.numerics.solvers.translate import translate
 
 When: TypeAlias = int | Array | None
 """A year; None for the long run; or the parameters themselves, which may have a row for each row of stocks."""

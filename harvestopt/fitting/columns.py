@@ -11,8 +11,8 @@ from harvestopt.fitting.formulas import Formula, read_formula
 from harvestopt.fitting.pooling import RATIO_REMEDY
 from harvestopt.fitting.records import KEYS, Records, read_choice
 from harvestopt.fitting.tallies import Tally
-from harvestopt.modeling.checks import at, check_identifier, declared
-from harvestopt.modeling.records import Expr, Spec
+from harvestopt.model.checks import at, check_identifier, declared
+from harvestopt.model.records import Expr, Spec
 from harvestopt.notices import Notice
 from harvestopt.wording import listed, spans
 

@@ -19,8 +19,8 @@ from harvestopt.fitting.mapping import FitMapping
 from harvestopt.fitting.priors import Prior
 from harvestopt.fitting.ranges import REACH, Range
 from harvestopt.fitting.year import SymbolicYear
-from harvestopt.modeling.expressions import leaves
-from harvestopt.solvers.compiled import Array
+from harvestopt.model.expressions import leaves
+from harvestopt.numerics.compiled import Array
 
 _GAP_ERROR = 0.3
 """The least relative error of a kill that is not recorded."""

@@ -9,10 +9,10 @@ import numpy as np
 from harvestopt.fitting.columns import ObservedColumn
 from harvestopt.fitting.formulation import formulate_fit
 from harvestopt.fitting.mapping import FitMapping
-from harvestopt.solvers.compiled import Array, call
-from harvestopt.solvers.ipopt import Ipopt, Settings
-from harvestopt.solvers.program import Program
-from harvestopt.solvers.request import Scales
+from harvestopt.numerics.compiled import Array, call
+from harvestopt.numerics.solvers.ipopt import Ipopt, Settings
+from harvestopt.numerics.solvers.program import Program
+from harvestopt.numerics.solvers.request import Scales
 
 _PULL = 3e-4
 """Moving an unknown by its whole size costs the square of this in χ²."""

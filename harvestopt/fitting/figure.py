@@ -4,11 +4,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from harvestopt.fitting.fit import FitRecord
-from harvestopt.optimization import summary
-from harvestopt.output import marks
-from harvestopt.output.blocks import FigureSheet, Panel
-from harvestopt.output.marks import Plotted
-from harvestopt.solutions.figure import grouped, labels_of
+from harvestopt.io.output import marks
+from harvestopt.io.output.blocks import FigureSheet, Panel
+from harvestopt.io.output.marks import Plotted
+from harvestopt.paths.optimization import summary
+from harvestopt.paths.solutions.figure import grouped, labels_of
 
 
 def fit_sheet(found: FitRecord) -> FigureSheet:

@@ -14,11 +14,11 @@ from harvestopt.fitting.multistart import best_fits
 from harvestopt.fitting.posterior import Posterior, Progress, prior_example, sample
 from harvestopt.fitting.profile import RISE, IntervalEnd, intervals, standard_errors
 from harvestopt.fitting.year import SymbolicYear
-from harvestopt.modeling import settings
-from harvestopt.modeling.records import Spec, StockEstimate
-from harvestopt.modeling.shocks import ignored
+from harvestopt.model import settings
+from harvestopt.model.records import Spec, StockEstimate
+from harvestopt.model.shocks import ignored
 from harvestopt.notices import Notice
-from harvestopt.solvers.compiled import Array, call
+from harvestopt.numerics.compiled import Array, call
 from harvestopt.wording import spans
 
 _ROLES = ("parameter", "stock")

@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from harvestopt.errors import InputError
-from harvestopt.modeling import checks
-from harvestopt.modeling.expressions import evaluate, leaves, substitute
-from harvestopt.modeling.parse import parse_expression, syntax_tree, unescaped
-from harvestopt.modeling.records import Expr, Parameter, Spec
-from harvestopt.modeling.symbols import parameter_symbol
-from harvestopt.tables.source import folded
-from harvestopt.tables.table import InputTable
+from harvestopt.io.tables.source import folded
+from harvestopt.io.tables.table import InputTable
+from harvestopt.model import checks
+from harvestopt.model.expressions import evaluate, leaves, substitute
+from harvestopt.model.parse import parse_expression, syntax_tree, unescaped
+from harvestopt.model.records import Expr, Parameter, Spec
+from harvestopt.model.symbols import parameter_symbol
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,8 +13,8 @@ from pyomo.core import ConcreteModel, Constraint, ConstraintList, Expression, Ob
 
 from harvestopt.fitting.mapping import FitMapping
 from harvestopt.fitting.priors import SHOCK_UNIT, shock_name
-from harvestopt.modeling.expressions import evaluate, leaves, substitute
-from harvestopt.modeling.records import Bounds, Expr
+from harvestopt.model.expressions import evaluate, leaves, substitute
+from harvestopt.model.records import Bounds, Expr
 
 Key = tuple[str, int]
 """A name, and a year counted from the first record."""

@@ -11,7 +11,7 @@ from harvestopt.fitting.columns import ObservedColumn
 from harvestopt.fitting.mapping import FitMapping
 from harvestopt.fitting.year import Assignment, SymbolicYear, assign, independent
 from harvestopt.notices import Notice
-from harvestopt.solvers.compiled import Array
+from harvestopt.numerics.compiled import Array
 from harvestopt.wording import listed, spans
 
 RATIO_ERROR = 0.5

@@ -9,12 +9,12 @@ from harvestopt.errors import InputError
 from harvestopt.fitting.columns import ObservedColumn, read_columns
 from harvestopt.fitting.entries import names_under, read_toml, section
 from harvestopt.fitting.priors import Priors, read_first_year, read_prior, read_process
-from harvestopt.modeling import checks, settings
-from harvestopt.modeling.checks import at, find
-from harvestopt.modeling.expressions import leaves, text
-from harvestopt.modeling.problem import in_order, pose
-from harvestopt.modeling.records import Expr, Parameter, Problem, Regime, Spec
-from harvestopt.modeling.symbols import parameter_symbol
+from harvestopt.model import checks, settings
+from harvestopt.model.checks import at, find
+from harvestopt.model.expressions import leaves, text
+from harvestopt.model.problem import in_order, pose
+from harvestopt.model.records import Expr, Parameter, Problem, Regime, Spec
+from harvestopt.model.symbols import parameter_symbol
 from harvestopt.notices import Notice, Option
 
 MAX_UNKNOWNS = 2_000

@@ -9,7 +9,7 @@ from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import SolveError
 from harvestopt.fitting.estimator import Estimator, FitPoint
 from harvestopt.fitting.priors import shock_name
-from harvestopt.solvers.compiled import Array, Mask, call
+from harvestopt.numerics.compiled import Array, Mask, call
 
 _FACTORS = 10.0 ** np.array([0, *(s * e for e in (0.05, 0.1, 0.2, 0.35, 0.5, 1, 1.5, 2, 3, 4, 6) for s in (1, -1))])
 _FAR = 10

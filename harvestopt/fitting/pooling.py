@@ -5,10 +5,10 @@ import re
 from collections.abc import Mapping
 
 from harvestopt.errors import InputError
+from harvestopt.io.tables.layout import is_sum
+from harvestopt.io.tables.source import folded
+from harvestopt.io.tables.table import Choice, InputRow, InputTable
 from harvestopt.notices import Notice
-from harvestopt.tables.layout import is_sum
-from harvestopt.tables.source import folded
-from harvestopt.tables.table import Choice, InputRow, InputTable
 from harvestopt.wording import listed, spans
 
 Units = Mapping[str, Mapping[int, InputRow]]

@@ -14,9 +14,9 @@ from harvestopt.fitting.density import Density
 from harvestopt.fitting.estimator import Estimator, FitPoint
 from harvestopt.fitting.mapping import FitMapping
 from harvestopt.fitting.sampler import CHAINS, diagnostics, modes, run_chains
-from harvestopt.modeling.checks import check_whole, controls_in
+from harvestopt.model.checks import check_whole, controls_in
 from harvestopt.notices import Notice, Option
-from harvestopt.solvers.compiled import Array, call
+from harvestopt.numerics.compiled import Array, call
 from harvestopt.wording import listed
 
 Progress: TypeAlias = Callable[[str, int, int], object]

@@ -7,12 +7,12 @@ from typing import Any, Literal
 from harvestopt.errors import InputError
 from harvestopt.fitting.columns import ObservedColumn
 from harvestopt.fitting.entries import ERRORS, error_text, read_error, section
-from harvestopt.modeling import checks
-from harvestopt.modeling.checks import at, find
-from harvestopt.modeling.expressions import leaves, text
-from harvestopt.modeling.parse import parse_expression
-from harvestopt.modeling.records import Expr, Spec
-from harvestopt.modeling.symbols import variable_symbol
+from harvestopt.model import checks
+from harvestopt.model.checks import at, find
+from harvestopt.model.expressions import leaves, text
+from harvestopt.model.parse import parse_expression
+from harvestopt.model.records import Expr, Spec
+from harvestopt.model.symbols import variable_symbol
 
 SHOCK_UNIT = 10
 """Under an absolute process error, a shock of 1 ± 1 moves the stock by so many standard deviations."""

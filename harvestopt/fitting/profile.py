@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from harvestopt.fitting.estimator import Estimator, FitPoint
-from harvestopt.solvers.compiled import Array, call
+from harvestopt.numerics.compiled import Array, call
 
 RISE = 3.841458820694124
 """The 95 % quantile of χ² with one degree of freedom."""

@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from harvestopt.solvers.compiled import Array
+from harvestopt.numerics.compiled import Array
 
 REACH = 1e4
 """A flat prior ends at so many times the best fit's value, and at that share of it."""

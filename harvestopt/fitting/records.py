@@ -9,10 +9,10 @@ from typing import Any
 from harvestopt.errors import InputError
 from harvestopt.fitting import pooling
 from harvestopt.fitting.entries import section, words_under
+from harvestopt.io.tables.source import folded, source_of
+from harvestopt.io.tables.table import Choice, InputRow, InputTable, read_table
+from harvestopt.io.tables.transposed import YEAR
 from harvestopt.notices import Notice
-from harvestopt.tables.source import folded, source_of
-from harvestopt.tables.table import Choice, InputRow, InputTable, read_table
-from harvestopt.tables.transposed import YEAR
 
 _SETTINGS = ("sheet", "decimal", "header", "dates", "season_starts", "transpose")
 KEYS = ("file", "year", "years", "where", "combine", *_SETTINGS)

@@ -12,18 +12,18 @@ from harvestopt.fitting.estimator import Estimator
 from harvestopt.fitting.fit import Estimate, FitRecord, fit
 from harvestopt.fitting.mapping import FitMapping, read_mapping
 from harvestopt.fitting.posterior import Posterior, Progress, check_draws
-from harvestopt.modeling.expressions import text
-from harvestopt.modeling.records import Expr
+from harvestopt.io.output.blocks import Block, FigureSheet, Glossary, Heading, Name, Paragraph, Row, Table, of_columns
+from harvestopt.io.output.frames import pd
+from harvestopt.io.output.notation import number, numbers
+from harvestopt.io.output.result import Result, announced
+from harvestopt.io.output.spreadsheet import Cell
+from harvestopt.model.expressions import text
+from harvestopt.model.records import Expr
 from harvestopt.notices import Notice, Option
-from harvestopt.output.blocks import Block, FigureSheet, Glossary, Heading, Name, Paragraph, Row, Table, of_columns
-from harvestopt.output.frames import pd
-from harvestopt.output.notation import number, numbers
-from harvestopt.output.result import Result, announced
-from harvestopt.output.spreadsheet import Cell
 from harvestopt.version import document_head
 
 if TYPE_CHECKING:
-    from harvestopt.api.model import Model
+    from harvestopt.model.protocol import PublicModel
 
 
 class Fit(Result):
@@ -32,7 +32,7 @@ class Fit(Result):
     As CSV it is a parameter table, which `Model.with_parameters` reads.
     """
 
-    def __init__(self, record: FitRecord, model: Model) -> None:
+    def __init__(self, record: FitRecord, model: PublicModel) -> None:
         self._record, self._model = record, model
 
     @property
@@ -76,7 +76,7 @@ class Fit(Result):
         return self._record.now
 
     @property
-    def model(self) -> Model:
+    def model(self) -> PublicModel:
         """A copy of the model with the estimates. Its year 0 is the year after the last record."""
         return self._model._with(self._record.spec)
 
@@ -162,7 +162,7 @@ class _FitSummary(Fit):
 
 
 def fit_model(
-    model: Model,
+    model: PublicModel,
     mapping: str | Path | Mapping[str, Any],
     keep: Collection[str],
     draws: int | None,

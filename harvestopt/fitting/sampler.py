@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 
 from harvestopt.errors import SolveError
-from harvestopt.solvers.compiled import Array, Mask, call
+from harvestopt.numerics.compiled import Array, Mask, call
 
 CHAINS = 4
 _TUNING = 400

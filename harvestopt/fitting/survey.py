@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from harvestopt.errors import InputError
-from harvestopt.tables import layout
-from harvestopt.tables.dates import date_readings
-from harvestopt.tables.numbers import calendar_year, is_missing, is_number, year_of
-from harvestopt.tables.source import folded, source_of
-from harvestopt.tables.table import InputTable, read_table
-from harvestopt.tables.transposed import years_line
+from harvestopt.io.tables import layout
+from harvestopt.io.tables.dates import date_readings
+from harvestopt.io.tables.numbers import calendar_year, is_missing, is_number, year_of
+from harvestopt.io.tables.source import folded, source_of
+from harvestopt.io.tables.table import InputTable, read_table
+from harvestopt.io.tables.transposed import years_line
 
 _YEAR_NAMES = ("season", "jaktår", "jagdjahr", "year", "år", "aar", "jahr", "date", "dato", "datum")
 """The likeliest first."""

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from harvestopt.fitting.records import Records
+from harvestopt.io.tables.source import folded
+from harvestopt.io.tables.table import Choice, InputRow
 from harvestopt.notices import Notice
-from harvestopt.tables.source import folded
-from harvestopt.tables.table import Choice, InputRow
 from harvestopt.wording import listed, spans
 
 

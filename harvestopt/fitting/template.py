@@ -6,10 +6,10 @@ from itertools import islice
 from pathlib import Path
 
 from harvestopt.fitting.survey import Survey, survey
-from harvestopt.modeling.checks import variables_in
-from harvestopt.modeling.load import is_bundled, load_file, locate
-from harvestopt.modeling.records import Spec
-from harvestopt.tables.source import folded, split_path, toml_key, toml_text
+from harvestopt.io.tables.source import folded, split_path, toml_key, toml_text
+from harvestopt.model.checks import variables_in
+from harvestopt.model.load import is_bundled, load_file, locate
+from harvestopt.model.records import Spec
 
 _BLANKS = 'is = "...", error = "..."'
 _MOST_VALUES = 12

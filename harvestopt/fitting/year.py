@@ -9,10 +9,10 @@ import casadi as ca
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from harvestopt.formulation.switches import switches
-from harvestopt.modeling.records import Expr, Problem
-from harvestopt.solvers.compiled import Array
-from harvestopt.solvers.translate import translate
+from harvestopt.model.records import Expr, Problem
+from harvestopt.model.switches import switches
+from harvestopt.numerics.compiled import Array
+from harvestopt.numerics.solvers.translate import translate
 
 _INDEPENDENT = 1e-7
 """The share of a gradient that must lie outside the span of others."""

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
-from harvestopt.cli import main
+from harvestopt.interface.cli import main
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -67,20 +67,12 @@ def test_the_map_of_the_code_names_files_that_exist():
     assert files and [file for file in files if not (ROOT / "harvestopt" / file).exists()] == []
 
 
-def run_nodes(node):
-    """All below a node, but what is only for type checking."""
-    for child in ast.iter_child_nodes(node):
-        if not (isinstance(child, ast.If) and ast.unparse(child.test) == "TYPE_CHECKING"):
-            yield child
-            yield from run_nodes(child)
-
-
 def test_imports_follow_the_map_of_the_code():
     layers = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs" / "code.md").read_text(encoding="utf-8"), re.MULTILINE)
     wrong = []
     for file in (ROOT / "harvestopt").glob("*/**/*.py"):
         own = file.relative_to(ROOT).parts[1]
-        for node in run_nodes(ast.parse(file.read_text(encoding="utf-8"))):
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             package, used, *_ = [*node.module.split("."), ""] if isinstance(node, ast.ImportFrom) else ("", "")
             if package == "harvestopt" and used in layers and layers.index(used) > layers.index(own):
                 wrong.append(f"{file.name} imports {node.module}")

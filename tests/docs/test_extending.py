@@ -8,10 +8,10 @@ import click
 from click.testing import CliRunner
 
 from harvestopt import Model
-from harvestopt.cli.options import model_options, regime_option
-from harvestopt.cli.output import output_options
-from harvestopt.modeling.problem import pose
-from harvestopt.output.result import announced
+from harvestopt.interface.cli.options import model_options, regime_option
+from harvestopt.interface.cli.output import output_options
+from harvestopt.io.output.result import announced
+from harvestopt.model.problem import pose
 
 PAGE = (Path(__file__).parents[2] / "docs" / "code.md").read_text(encoding="utf-8")
 

@@ -7,20 +7,20 @@ import pytest
 
 import harvestopt
 from harvestopt import Forest, Model, Solution
-from harvestopt.advice.result import Advice
-from harvestopt.checks.result import Checks
-from harvestopt.description.result import Description
-from harvestopt.diagnosis.result import Diagnostics
-from harvestopt.explanation.result import Explanation
+from harvestopt.analysis.checks.result import Checks
+from harvestopt.analysis.diagnosis.result import Diagnostics
+from harvestopt.analysis.explanation.result import Explanation
+from harvestopt.analysis.published.result import Reproduction
+from harvestopt.analysis.sensitivity.result import Sensitivities
+from harvestopt.analysis.sweeps.result import Sweep
+from harvestopt.feedback.incentives.result import Incentives
+from harvestopt.feedback.stochastic.result import StochasticRule
 from harvestopt.fitting.result import Fit
-from harvestopt.incentives.result import Incentives
-from harvestopt.output.result import Result
-from harvestopt.published.result import Reproduction
-from harvestopt.quotas.result import QuotaPlan, Simulation
-from harvestopt.risk.result import Risk
-from harvestopt.sensitivity.result import Sensitivities
-from harvestopt.stochastic.result import StochasticRule
-from harvestopt.sweeps.result import Sweep
+from harvestopt.io.output.result import Result
+from harvestopt.management.advice.result import Advice
+from harvestopt.management.quotas.result import QuotaPlan, Simulation
+from harvestopt.management.risk.result import Risk
+from harvestopt.model.description.result import Description
 
 DOCS = Path(__file__).parents[2] / "docs"
 PYTHON = (DOCS / "python.md").read_text(encoding="utf-8")

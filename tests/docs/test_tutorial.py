@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
-from harvestopt.cli import main
+from harvestopt.interface.cli import main
 
 ROOT = Path(__file__).parents[2]
 BLOCKS = dict(re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / "your_herd.md").read_text("utf-8"), re.DOTALL))

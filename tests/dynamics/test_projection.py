@@ -9,7 +9,7 @@ from harvestopt import Model
 from harvestopt.dynamics.feasible import FeasibleSet
 from harvestopt.dynamics.sizes import typical_sizes
 from harvestopt.dynamics.transition import Transition
-from harvestopt.modeling.problem import pose
+from harvestopt.model.problem import pose
 
 
 def feasible_set(model):

@@ -17,10 +17,10 @@ from scipy.optimize import least_squares
 
 import harvestopt
 from harvestopt import InputError, Model, SolveError
-from harvestopt.cli import main
 from harvestopt.fitting.estimator import Estimator
 from harvestopt.fitting.fit import fit
 from harvestopt.fitting.mapping import read_mapping
+from harvestopt.interface.cli import main
 
 ROOT = Path(__file__).parents[2]
 RISE = 1.959964**2

@@ -11,11 +11,11 @@ import pytest
 from click.testing import CliRunner
 
 import harvestopt
-from harvestopt.cli import main
 from harvestopt.errors import InputError
 from harvestopt.fitting.columns import read_columns
-from harvestopt.modeling.expressions import evaluate
-from harvestopt.tables.table import read_grid, read_table
+from harvestopt.interface.cli import main
+from harvestopt.io.tables.table import read_grid, read_table
+from harvestopt.model.expressions import evaluate
 
 SPEC = harvestopt.load("fishery")._spec
 EXACT = {"is": "Y", "error": "exact"}

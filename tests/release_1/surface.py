@@ -17,7 +17,7 @@ import click
 from click.testing import CliRunner
 
 import harvestopt
-from harvestopt.cli import main
+from harvestopt.interface.cli import main
 
 HERE = Path(__file__).parent
 FILES = HERE / "files"

@@ -12,7 +12,7 @@ from release_1 import surface
 from release_1.surface import COMMANDS, FILES, SAVED, leaves, output
 
 import harvestopt
-from harvestopt.cli import main
+from harvestopt.interface.cli import main
 
 PINNED = json.loads((surface.HERE / "surface.json").read_text(encoding="utf-8"))
 SOLUTIONS = ("steady", "cycle", "path", "ranges", "certificate", "forest_steady", "cuts", "matrix")

@@ -1,0 +1,1 @@
+"""What is asked of an optimum: checks, explanations, sensitivities and sweeps."""

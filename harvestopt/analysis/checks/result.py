@@ -1,0 +1,120 @@
+"""The result of `check`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from harvestopt.analysis.checks.findings import Finding, SolutionChecks
+from harvestopt.analysis.protocol import analysed_kind
+from harvestopt.io.output.blocks import Block, Heading, Paragraph, Row, Table
+from harvestopt.io.output.result import Result
+from harvestopt.paths.optimization.record import SolutionRecord
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from harvestopt.analysis.checks.analytic import Pair
+    from harvestopt.io.output.blocks import FigureSheet
+
+_COLUMNS = ("regime", "kind", "check", "verdict", "residual", "tolerance", "name", "year", "notes")
+
+
+class Checks(Result):
+    """Solutions held against their optimality conditions. It is true if no check failed.
+
+    Its figure sets each shadow price beside the value that the conditions give for it.
+    """
+
+    def __init__(self, checked: Iterable[SolutionChecks], drawn: Iterable[SolutionRecord] = ()) -> None:
+        self._checked, self._drawn = tuple(checked), tuple(drawn)
+
+    @property
+    def passed(self) -> bool:
+        """Whether no check failed. One that does not apply is skipped, and does not fail."""
+        return all(checks.passed for checks in self._checked)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def assert_passed(self) -> None:
+        """Fail a test if a check failed.
+
+        Raises
+        ------
+        AssertionError
+            With the table of each solution that failed a check.
+        """
+        __tracebackhide__ = True
+        if not self.passed:
+            raise AssertionError(repr(Checks(checks for checks in self._checked if not checks.passed)))
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each check of each solution, with its ``verdict``, and its worst ``residual`` and where that is."""
+        import pandas as pd
+
+        header, *rows = self._rows()
+        return pd.DataFrame(rows, columns=header)
+
+    @property
+    def _verdict(self) -> str:
+        verdicts = [finding.verdict for checks in self._checked for finding in checks.findings]
+        made, failed = len(verdicts) - verdicts.count("skipped"), verdicts.count("fail")
+        return f"{failed} of {made} checks FAILED." if failed else f"All {made} checks passed."
+
+    @cached_property
+    def _pairs(self) -> list[Pair]:
+        from harvestopt.analysis.checks.analytic import pairs
+
+        return [pair for solution in self._drawn for pair in pairs(solution)]
+
+    def _blocks(self) -> Iterator[Block]:
+        yield Heading(self._checked[0].model)
+        for checks in self._checked:
+            kind = "steady state" if checks.kind == "steady" else checks.kind
+            head, rows = ["", "verdict", "residual", "tolerance"], [*map(finding_row, checks.findings)]
+            notes = [note for finding in checks.findings for note in finding.notes]
+            yield Table(f"Checks of regime {checks.regime}: {kind}", head, rows, notes=notes)
+        yield Paragraph(self._verdict)
+
+    def _rows(self) -> Iterator[list[Any]]:
+        yield list(_COLUMNS)
+        for checks in self._checked:
+            for f in checks.findings:
+                yield [checks.regime, checks.kind, f.check, f.verdict, f.residual, f.tolerance, f.name, f.year, f.text]
+
+    def _document(self) -> dict[str, Any]:
+        header, *rows = self._rows()
+        checks = [dict(zip(header, row, strict=True)) for row in rows]
+        return {"model": self._checked[0].model, "passed": self.passed, "checks": checks}
+
+    def _sheet(self) -> FigureSheet:
+        from harvestopt.analysis.checks.figure import checks_sheet
+
+        return checks_sheet(self._checked[0].model, self._verdict, self._pairs)
+
+    def _state(self) -> dict[str, Any]:
+        return {"_checked": self._checked, "_pairs": self._pairs}
+
+
+def check_solution(solution: SolutionRecord) -> SolutionChecks:
+    """The findings on a solution of any kind of model."""
+    from harvestopt.analysis.point import problem_of
+
+    return analysed_kind(problem_of(solution).spec).check(solution)
+
+
+def finding_row(finding: Finding) -> Row:
+    """One check in a table."""
+    verdict = {"pass": "pass", "fail": "FAIL", "skipped": "n/a"}[finding.verdict]
+    where = finding.name if finding.year is None else f"{finding.name}, year {finding.year:g}"
+    cells = [verdict, _magnitude(finding.residual), _magnitude(finding.tolerance)]
+    return Row(finding.check, cells, note=where and f"worst at {where}")
+
+
+def _magnitude(value: float | None) -> str:
+    if value is None:
+        return ""
+    return f"{value:.0e}" if value else "0"

@@ -1,0 +1,70 @@
+"""Say why a problem has no answer."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from harvestopt.analysis.diagnosis.limits import broken_at_start
+from harvestopt.analysis.diagnosis.undefined import Domains
+from harvestopt.errors import InfeasibleError, SolveError, UnboundedError
+from harvestopt.paths.optimization.solve import ENDS
+from harvestopt.paths.optimization.study import Study
+
+
+@contextmanager
+def explained(study: Study, years: int | None = None, end: str = "infinite") -> Iterator[None]:
+    """Replace a SolveError from the body by one that gives its cause. No `years` means the steady state.
+
+    What is impossible on its face is refused on entry.
+    """
+    # A game has the constraints of its herd, once for each player.
+    study = study.plain
+    if years is None:
+        _refuse(study, None, end)
+    elif end in ENDS:
+        years = study.check_years(years)
+        _refuse(study, years, end)
+    try:
+        yield
+    except UnboundedError:
+        raise
+    except SolveError as error:
+        if better := _diagnosed(study, years, end, error):
+            raise better from error
+        raise
+
+
+def _refuse(study: Study, years: int | None, end: str) -> None:
+    if fault := Domains(study, years, end).at_start(strict=True):
+        raise SolveError(_undefined(study, fault))
+    for rule in study.problem.rules if years else ():
+        if broken_at_start(study.problem, rule):
+            refusal = InfeasibleError(
+                f"{study.title}: the problem is infeasible. The initial stocks break the rule {rule.name} "
+                "in year 0. Loosen the rule, or let it start later."
+            )
+            raise _diagnosed(study, years, end, refusal) or refusal
+
+
+def _undefined(study: Study, fault: str) -> str:
+    return f"{study.title}: an equation cannot be evaluated.\n{fault}"
+
+
+def _diagnosed(study: Study, years: int | None, end: str, error: SolveError) -> SolveError | None:
+    from harvestopt.analysis.diagnosis.conflicts import Inquiry
+    from harvestopt.analysis.diagnosis.infeasible import account
+
+    # Whatever goes wrong in a diagnosis must not hide the failure that it was to explain.
+    with suppress(Exception):
+        if fault := Domains(study, years, end).certain():
+            return type(error)(_undefined(study, fault))
+    with suppress(Exception):
+        inquiry = Inquiry(study, years, end)
+        if conflicts := inquiry.conflicts():
+            # A cycle might still meet the limits that no steady state can.
+            if years is None or isinstance(error, InfeasibleError) or any(each.horizon for each in conflicts):
+                return InfeasibleError(f"{study.title}: the problem is infeasible.\n{account(inquiry, conflicts)}")
+            return type(error)("{cause}\n{account}", cause=error.notice, account=account(inquiry, conflicts))
+    with suppress(Exception):
+        if fault := Domains(study, years, end).likely():
+            return type(error)(_undefined(study, fault))
+    return None

@@ -1,0 +1,101 @@
+"""The result of `explain`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from typing import Any
+
+from harvestopt.analysis.explanation.marginal_values import MarginalValue, marginal_values
+from harvestopt.io.output.blocks import Block, FigureSheet, Heading, Name, Row, Table
+from harvestopt.io.output.frames import pd
+from harvestopt.io.output.notation import described, number, numbers
+from harvestopt.io.output.result import Result
+from harvestopt.notices import Notice
+from harvestopt.paths.optimization.record import SolutionRecord
+
+_GAIN_AND_COST = (
+    "The gain is this year's, from one more unit of the control. "
+    "The cost is its effect on next year's stocks and on the rules, at their shadow prices."
+)
+
+
+class Explanation(Result):
+    """Why each price is what it is, and why each stage is shot or spared.
+
+    Its figure is a waterfall chart of each price. Its warnings are those of the solution.
+    """
+
+    def __init__(self, solution: SolutionRecord, year: int = 0) -> None:
+        self._stocks, self._controls = marginal_values(solution, year)
+        self._solution, self._year = solution, int(year)
+        when = "steady state" if solution.kind == "steady" else f"year {year}"
+        self._subject = f"{solution.model}, regime {solution.regime}, {when}"
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each ``part`` of each price, and of each control's net gain. The parts of a ``name`` add up."""
+        return self._rows_frame()
+
+    def _blocks(self) -> Iterator[Block]:
+        yield Heading(self._subject, "what one more unit of each stock brings")
+        yield from map(_price_table, self._stocks)
+        head, rows = ["", "value", "gain", "cost", "net"], [*map(_control_row, self._controls)]
+        yield Table("Why each control is where it is", head, rows, notes=[_GAIN_AND_COST])
+
+    def _rows(self) -> Iterator[list[Any]]:
+        yield ["name", "part", "kind", "value", "doc"]
+        for marginal in (*self._stocks, *self._controls):
+            for part in marginal.parts:
+                yield [marginal.price or marginal.name, part.name, part.kind, part.value, part.doc]
+
+    def _document(self) -> dict[str, Any]:
+        return {
+            "model": self._solution.model,
+            "regime": self._solution.regime,
+            "year": None if self._solution.kind == "steady" else self._year,
+            "shadow_prices": {
+                stock.price: {"stock": stock.name, "value": stock.total, "parts": [*map(asdict, stock.parts)]}
+                for stock in self._stocks
+            },
+            "controls": {
+                control.name: {
+                    "value": control.level,
+                    "gain": control.gain,
+                    "cost": control.cost,
+                    "verdict": control.verdict,
+                    "parts": [*map(asdict, control.parts)],
+                }
+                for control in self._controls
+            },
+        }
+
+    def _sheet(self) -> FigureSheet:
+        from harvestopt.analysis.explanation.figure import explanation_sheet
+
+        return explanation_sheet(self._subject, self._stocks, self._controls)
+
+    def _notices(self) -> Sequence[Notice]:
+        return self._solution.notices
+
+
+def _price_table(stock: MarginalValue) -> Table:
+    *figures, total = numbers([*(part.value for part in stock.parts), stock.total])
+    rows = [Row(part.name, [figure], note=part.doc) for part, figure in zip(stock.parts, figures, strict=True)]
+    rows.append(Row(Name(stock.price), [total], note=described("in all", stock.unit)))
+    low, high = stock.ends or (0, 0)
+    notes = [f"This is one of the valid prices from {number(low)} to {number(high)}."] if low < high else []
+    notes += ["There is no finite price to split into parts."] * math.isnan(stock.total)
+    return Table(f"The price of {stock.subject}", (), rows, notes=notes)
+
+
+def _control_row(control: MarginalValue) -> Row:
+    why = control.verdict
+    if math.isnan(control.total):
+        why += ": cannot tell if more would pay, as a price is not finite"
+    elif why != "no effect":
+        sign = (control.total > 0) - (control.total < 0)
+        why += {1: ": more would pay", 0: ": more breaks even", -1: ": more would not pay"}[sign]
+    cells = [number(control.level), *numbers([control.gain, control.cost, control.total])]
+    return Row(Name(control.name), cells, note=why)

@@ -1,0 +1,1 @@
+"""Dynamic programming: the Bellman operator, its iteration and its refinement."""

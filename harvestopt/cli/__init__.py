@@ -1,6 +1,0 @@
-"""Arguments in, one call, output out. Commands import the numerics late, so that --help is quick."""
-
-from harvestopt.cli import browsing, managing, policy, reporting, solving, sweeping  # noqa: F401  (each adds its commands)
-from harvestopt.cli.program import main
-
-__all__ = ["main"]

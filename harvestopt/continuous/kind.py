@@ -1,0 +1,98 @@
+"""The forest's side of the model protocol."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from harvestopt.analysis.protocol import AnalysedKind
+from harvestopt.continuous.records import woods_of
+from harvestopt.errors import InputError
+from harvestopt.model.description.result import about
+from harvestopt.model.expressions import text
+from harvestopt.notices import Notice, Option
+
+if TYPE_CHECKING:
+    from harvestopt.analysis.checks.analytic import Pair
+    from harvestopt.analysis.checks.findings import SolutionChecks
+    from harvestopt.analysis.sweeps.records import Sweeper, SweepRequest
+    from harvestopt.model.records import Expr, Regime, Spec
+    from harvestopt.paths.optimization.record import SolutionRecord
+
+_CAPABILITIES = ("steady_state", "path", "check", "sweep", "reproduce", "report")
+_REFUSALS = {
+    "explain": "This has no meaning for a forest in continuous time. Its prices are in its path and its check.",
+    "sensitivities": "Sensitivities have no meaning for a forest in continuous time. Sweep the parameter instead.",
+    "fit": "fit takes a yearly model, and this is a forest.",
+}
+
+
+def meaningless(spec: Spec, what: str | Option) -> Notice:
+    return Notice(
+        "meaningless",
+        "{what} has no meaning for {name}, a forest in continuous time. It is for yearly models. "
+        "A forest has {steady}, path, check, sweep, reproduce, report and {show}.",
+        what=what,
+        name=spec.name,
+        steady=Option("steady_state", "steady"),
+        show=Option("describe", "show"),
+    )
+
+
+@dataclass(frozen=True)
+class ForestKind(AnalysedKind):
+    """Stands in continuous time, with a herd that lives on them."""
+
+    sweep_options = ("rounds", "stands")
+
+    def require(self, spec: Spec, capability: str) -> None:
+        if capability not in _CAPABILITIES:
+            raise InputError("{refusal}", refusal=_REFUSALS.get(capability) or meaningless(spec, capability))
+
+    def states(self, spec: Spec) -> list[str]:
+        return [*spec.stocks, *spec.controls]
+
+    def equations(self, spec: Spec) -> dict[str, dict[str, Expr | None]]:
+        woods = woods_of(spec)
+        rates = {name: stock.next for name, stock in spec.stocks.items()} | {woods.herd: woods.growth}
+        defined = {name: quantity.symbol.expr for name, quantity in spec.quantities.items()}
+        return {
+            "Rates of change, before the hunt": {f"∂{name}/∂t": rate for name, rate in rates.items()},
+            "Quantities": {name: expr for name, expr in defined.items() if name not in woods.totals},
+            "Summed over the stands, by share": {name: defined[name] for name in woods.totals},
+            "A cut pays": {"revenue": woods.revenue},
+        }
+
+    def gain(self, regime: Regime) -> None:
+        return None
+
+    def description(self, spec: Spec) -> dict[str, Any]:
+        woods, stocks, quantities = woods_of(spec), {}, {}
+        for name, stock in spec.stocks.items():
+            starts = f"{text(stock.initial)} until its first cut, {text(woods.planted[name])} after a cut"
+            lines = [f"in each stand; {starts}; shadow price {stock.price}", f"d{name}/dt = {text(stock.next)}"]
+            stocks[name] = about(stock, lines=lines)
+        herd = f"starts at {text(woods.herd_initial)}; one shot is worth {text(woods.herd_value)}"
+        lines = [f"{herd}; shadow price {woods.herd_price}", f"d{woods.herd}/dt = {text(woods.growth)}, less the hunt"]
+        stocks[woods.herd] = about(spec.controls[woods.herd], lines=lines)
+        for name, quantity in spec.quantities.items():
+            summed = "the sum over stands of share times " if name in woods.totals else ""
+            quantities[name] = about(quantity, equation=summed + text(quantity.symbol.expr))
+        cuts = {"doc": "times of the cuts", "unit": "years", "label": "", "lines": [f"each pays {text(woods.revenue)}"]}
+        regimes = {name: about(regime, lines=[]) for name, regime in spec.regimes.items()}
+        return {"stocks": stocks, "controls": {"cuts": cuts}, "quantities": quantities, "regimes": regimes}
+
+    def check(self, result: SolutionRecord) -> SolutionChecks:
+        from harvestopt.continuous.checks import check_forest
+
+        return check_forest(result)
+
+    def pairs(self, result: SolutionRecord) -> list[Pair]:
+        from harvestopt.continuous.checks import forest_pairs
+
+        return forest_pairs(result)
+
+    def sweeper(self, request: SweepRequest, sample: Any) -> Sweeper:
+        from harvestopt.continuous.sweep import ForestSweeper
+
+        return ForestSweeper(request)

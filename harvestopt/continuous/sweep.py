@@ -1,0 +1,43 @@
+"""A sweep of a forest: at each point, the best cuts and the Faustmann rotation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from harvestopt.analysis.sweeps.records import SweepRequest
+from harvestopt.analysis.sweeps.sweeper import PointwiseSweeper
+from harvestopt.continuous import solve
+from harvestopt.continuous.records import woods_of
+from harvestopt.continuous.rotation import ModelCache
+from harvestopt.continuous.stands import check_rounds, stands_of
+from harvestopt.io.output.entry import Entry
+from harvestopt.model.problem import pose
+from harvestopt.model.records import Problem
+from harvestopt.paths.optimization.record import SolutionRecord
+
+
+class ForestSweeper(PointwiseSweeper):
+    kind = "cuts"
+    legend = "The pattern tells whether the stands' first cuts fall together."
+
+    def __init__(self, request: SweepRequest) -> None:
+        super().__init__(request)
+        self.cache = ModelCache(request.spec, request.settings)
+        self.rounds = check_rounds(request.options.get("rounds", 1))
+        count = len(stands_of(pose(request.spec, request.regime), request.options.get("stands")))
+        self.cuts = [f"cut_{r + 1}_{k + 1}" for r in range(self.rounds) for k in range(count)]
+        self.columns = ("objective", *["next_lag"] * (count > 1), *self.cuts, "rotation", "land_value")
+
+    def entries(self, problem: Problem) -> dict[str, Entry]:
+        return {"objective": Entry("quantity", woods_of(problem.spec).unit)}
+
+    def inputs(self, problem: Problem) -> dict[str, Any]:
+        return solve.equations(problem.spec)
+
+    def solved(self, problem: Problem) -> tuple[SolutionRecord, Mapping[str, Any], str]:
+        result = solve.path(self.cache, problem, self.rounds, self.request.options.get("stands"))
+        figures = {name: values[0] for name, values in solve.steady_state(self.cache, problem).values.items()}
+        figures |= dict(zip(self.cuts, np.ravel(result.cuts), strict=True))
+        figures |= {"rotation": result.rotation or figures["rotation"], "next_lag": np.diff(result.cuts[0])[:1].sum()}
+        return result, figures, "together" if len(set(result.cuts[0])) == 1 else "apart"

@@ -1,0 +1,1 @@
+"""Feedback rules, games and incentives."""

@@ -1,0 +1,199 @@
+"""The strategies of a feedback equilibrium as a result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from harvestopt.analysis.checks.findings import SolutionChecks
+from harvestopt.analysis.checks.result import Checks
+from harvestopt.dynamics.shocks import Shocks
+from harvestopt.errors import InputError
+from harvestopt.feedback.games.feedback import Strategies
+from harvestopt.feedback.games.solve import confirmed, doubts, entries_of, named_prices
+from harvestopt.feedback.games.stage import StageGame
+from harvestopt.feedback.policy.points import called_points, over_points
+from harvestopt.io.output.blocks import Block, FigureSheet, Heading, Name, Panel, Row, Table, of_columns
+from harvestopt.io.output.frames import pd
+from harvestopt.io.output.notation import number, numbers
+from harvestopt.io.output.result import Result
+from harvestopt.io.output.spreadsheet import Cell
+from harvestopt.model.records import Problem
+from harvestopt.model.shocks import replaced_values
+from harvestopt.notices import Notice
+from harvestopt.numerics.compiled import Array
+from harvestopt.paths.optimization import summary
+from harvestopt.paths.solutions.tables import meaning
+from harvestopt.version import document_head
+
+_DRAWN = 60
+
+
+class FeedbackEquilibrium(Result):
+    """Each player's controls, value and prices as functions of the stocks. `Model.policy` makes it for a game.
+
+    Call it for the controls. Under shocks the values are expected ones.
+    """
+
+    def __init__(self, game: Problem, over: Any) -> None:
+        self._game = game
+        self._varied, rows = over_points(self._stage.transition, over)
+        evidence = confirmed(self._stage, rows)
+        found = evidence.equilibrium
+        self._held = {name: value for name, value in vars(found.strategies).items() if name != "stage"}
+        self._findings, self._entries = evidence.findings, entries_of(self._stage)
+        self._said = [*doubts(found), *summary.guessed(game), *replaced_values(game.spec)]
+        self._accuracy = {
+            "grid": list(found.strategies.grid.shape),
+            "years": found.strategies.horizon,
+            "error": found.error,
+        }
+        self._first, self._table = self._columns(self._stage.transition.initial[None]), self._columns(rows)
+        if blank := self._table and int(np.isnan(self._table["values"][game.choices[0]]).sum()):
+            words = "{count} rows are blank: from there the stocks leave the grid, or no equilibrium was found."
+            self._said.append(Notice("rows_unknown", words, count=blank))
+
+    @cached_property
+    def _stage(self) -> StageGame:
+        return StageGame(self._game, random=not Shocks(self._game).are_certain)
+
+    @property
+    def _strategies(self) -> Strategies:
+        return Strategies(self._stage, **self._held)
+
+    def _state(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_stage"}
+
+    def _columns(self, stocks: Array) -> dict[str, dict[str, Array]]:
+        """The values, each player's present value, and the prices."""
+        stage, strategies = self._stage, self._strategies
+        if not len(stocks):
+            return {}
+        play = strategies.play(stocks)
+        values = stage.mean(stage.transition.values(*stage.drawn(stocks, play.controls, 0)), 0)
+        # The initial stocks have passed the checks, even if they are emptied.
+        known = strategies.reaches(stocks, play) | (stocks == stage.transition.initial).all(axis=1)
+        prices = named_prices(stage, strategies.prices(stocks), play.multipliers)
+        values[~known, stocks.shape[1] :] = np.nan
+        worth = np.where(known[:, None] & bool(self._game.delta), play.worth, np.nan)
+        return {
+            "values": dict(zip(stage.transition.names, values.T, strict=True)),
+            "present_values": dict(zip((player.name for player in stage.players), worth.T, strict=True)),
+            "shadow_prices": {name: np.where(known, price, np.nan) for name, price in prices.items()},
+        }
+
+    def __call__(self, *stocks: Any, **named: Any) -> pd.Series | pd.DataFrame:
+        """Give all players' controls in year 0.
+
+        Parameters
+        ----------
+        *stocks, **named
+            Levels in the model's order, or by name. Stocks that are left out keep their initial values.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            By control; with a row for each level if they are lists.
+        """
+        rows, is_single = called_points(self._stage.transition, stocks, named)
+        values = self._columns(rows)["values"]
+        if np.isnan(values[self._game.choices[0]]).any():
+            ends = zip(self._game.spec.stocks, self._strategies.grid.low, self._strategies.grid.high, strict=True)
+            reach = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in ends)
+            raise InputError(
+                f"These strategies are known where they lead to {reach}. Give policy other levels in over."
+            )
+        frame = pd.DataFrame({name: values[name] for name in self._game.spec.controls})
+        return frame.iloc[0].rename(None) if is_single else frame
+
+    @property
+    def values(self) -> pd.Series:
+        """Stocks, controls and quantities, at the initial stocks."""
+        return pd.Series(_row(self._first, 0)["values"])
+
+    @property
+    def present_values(self) -> pd.Series:
+        """By player, at the initial stocks. NaN with no discounting."""
+        return pd.Series(_row(self._first, 0)["present_values"])
+
+    @property
+    def shadow_prices(self) -> pd.Series:
+        """Each player's, at the initial stocks."""
+        return pd.Series(_row(self._first, 0)["shadow_prices"])
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each point of `over`, or else for the initial stocks."""
+        return self._rows_frame()
+
+    def check(self) -> Checks:
+        """Give the checks that were made of the strategies.
+
+        Returns
+        -------
+        Checks
+            True if no check failed.
+        """
+        return Checks([SolutionChecks(self._game.spec.name, self._game.regime.name, "strategies", self._findings)])
+
+    def _flat(self, columns: dict[str, dict[str, Array]]) -> dict[str, Array]:
+        worth = {f"present_value.{name}": each for name, each in columns["present_values"].items()}
+        return columns["values"] | (worth if self._game.delta else {}) | columns["shadow_prices"]
+
+    def _blocks(self) -> Iterator[Block]:
+        game, entries = self._game, self._entries
+        kind = "feedback Nash equilibrium" + " under shocks" * bool(self._stage.shocks)
+        yield Heading(f"{game.spec.name}, regime {game.regime.name}", kind)
+        about = {name: (entry.unit, meaning(entry)) for name, entry in entries.items()}
+        rows = [Row(Name(n), [number(v[0])], *about.get(n, ())) for n, v in self._flat(self._first).items()]
+        yield Table("At the initial stocks", (), rows)
+        if self._table:
+            flat = self._flat(self._table)
+            names = [*self._varied, *game.spec.controls, *(name for name in flat if name not in self._table["values"])]
+            yield of_columns("The strategies", [[Name(name), *numbers(flat[name])] for name in names])
+
+    def _rows(self) -> list[list[Cell]]:
+        flat = self._flat(self._table or self._first)
+        return [list(flat), *np.column_stack(list(flat.values())).tolist()]
+
+    def _document(self) -> dict[str, Any]:
+        count = len(next(iter(self._table["values"].values()))) if self._table else 0
+        return {
+            **document_head("strategies"),
+            "model": self._game.spec.name,
+            "regime": self._game.regime.name,
+            **_row(self._first, 0),
+            "rows": [_row(self._table, i) for i in range(count)],
+            "accuracy": self._accuracy,
+            "checks": self.check().to_dict()["checks"],
+            "inputs": summary.inputs(self._game),
+        }
+
+    def _notices(self) -> Sequence[Notice]:
+        return self._said
+
+    def _sheet(self) -> FigureSheet:
+        from harvestopt.io.output import marks
+
+        def along(j: int, stock: str) -> Panel:
+            def draw(ax: Any) -> None:
+                grid, stocks = self._strategies.grid, np.tile(self._stage.transition.initial, (_DRAWN, 1))
+                levels = self._table["values"][stock] if stock in self._varied else (grid.low[j], grid.high[j])
+                stocks[:, j] = np.linspace(min(levels), max(levels), _DRAWN)
+                values = self._columns(stocks)["values"]
+                series = [marks.Plotted(marks.named(n, self._entries[n]), values[n]) for n in self._game.spec.controls]
+                marks.measure(ax.xaxis, marks.named(stock, self._entries[stock]))
+                marks.legend(ax, marks.lines(ax, stocks[:, j], series, ""))
+
+            return Panel(f"The controls, by {stock}", draw)
+
+        panels = {stock: [along(j, stock)] for j, stock in enumerate(self._game.spec.stocks)}
+        return FigureSheet(f"{self._game.spec.name}, regime {self._game.regime.name}", panels, list(panels))
+
+
+def _row(columns: dict[str, dict[str, Array]], i: int) -> dict[str, Any]:
+    row: dict[str, Any] = {key: {name: float(each[i]) for name, each in part.items()} for key, part in columns.items()}
+    return {"present_value": sum(row["present_values"].values()), **row}

@@ -1,0 +1,1 @@
+"""The public classes, the command line and the report."""

@@ -1,0 +1,232 @@
+"""What the public faces of both kinds of model share."""
+
+import copy
+import os
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from harvestopt.analysis.sweeps.executor import Executor
+from harvestopt.analysis.sweeps.result import Sweep, SweepSummary
+from harvestopt.analysis.sweeps.run import SweepWriter, request_of, swept
+from harvestopt.errors import InputError, unknown
+from harvestopt.interface.api.solution import CLASSES, Solution
+from harvestopt.io.output.result import announced
+from harvestopt.model import settings
+from harvestopt.model.declare import Basics
+from harvestopt.model.description.result import Description, OptimalityConditions
+from harvestopt.model.parameter_table import with_parameter_table
+from harvestopt.model.problem import pose
+from harvestopt.model.records import Spec
+from harvestopt.numerics.solvers.ipopt import Settings
+from harvestopt.paths.optimization.cache import Cache
+from harvestopt.paths.optimization.record import SolutionRecord
+
+if TYPE_CHECKING:
+    from harvestopt.analysis.published.result import Reproduction
+
+
+class Common(Basics):
+    _settings = Settings()
+    _compiled: Cache | None = None
+    """Shared with the copies."""
+    _original: Spec | None = None
+    """The model that this one is a changed copy of."""
+
+    def __init__(self, name: str | None = None) -> None:
+        super().__init__(name)
+        self._compiled = Cache()
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self._spec.name}: regimes {', '.join(self._spec.regimes) or 'none'}>"
+
+    def _repr_markdown_(self) -> str:
+        from harvestopt.model.description.mathematics import model_markdown
+
+        return model_markdown(self._spec)
+
+    def _repr_latex_(self) -> str | None:
+        from harvestopt.model.description.mathematics import model_latex
+
+        return model_latex(self._spec)
+
+    def _with(self, spec: Spec) -> Self:
+        twin = copy.copy(self)
+        twin._spec, twin._original = spec, self._original or self._spec
+        return twin
+
+    def _solution(self, result: SolutionRecord, method: str, **arguments: Any) -> Solution:
+        """The answer of a public `method`, with its warnings issued. It remembers the call, for after a pickle."""
+        solution = CLASSES[result.kind](result)
+        call = (type(self), self._spec, self._settings, method)
+        solution._solve_again = partial(_asked, *call, regime=result.regime, **arguments)
+        return announced(solution, result.regime)
+
+    def describe(self, *regimes: str, conditions: bool = False) -> Description | OptimalityConditions:
+        """State the model, as the tables of ``harvestopt show`` do. Nothing is solved.
+
+        Parameters
+        ----------
+        *regimes : str
+            The default is all of them; with `conditions`, the first.
+        conditions : bool
+            Give the equations with the Lagrangian and the first-order conditions instead. For a yearly model.
+
+        Returns
+        -------
+        Description or OptimalityConditions
+            It prints the parameters with their units and sources, the equations, the rules and the regimes.
+        """
+        if conditions:
+            self.require("conditions")
+            return OptimalityConditions([pose(self._spec, name) for name in regimes or [None]])
+        return Description([pose(self._spec, name) for name in regimes or self._spec.regimes or [None]])
+
+    def require(self, capability: str) -> None:
+        """Refuse, before anything is solved, what has no meaning for this kind of model.
+
+        Parameters
+        ----------
+        capability : str
+            A method of a model or of its solutions, such as ``"compare"`` or ``"explain"``.
+
+        Raises
+        ------
+        InputError
+            If this kind of model lacks it, or if there is no such method. A yearly model has them all.
+        """
+        from harvestopt.interface.api.model import Model
+
+        known = [name for kind in (Model, type(self), Solution) for name in dir(kind) if not name.startswith("_")]
+        if capability not in (*known, "conditions"):
+            raise InputError(unknown("method", capability, dict.fromkeys(known)))
+        if not hasattr(type(self), capability):
+            self._spec.kind.require(self._spec, capability)
+
+    def with_parameters(self, source: Mapping[str, Any] | str | Path | None = None, /, **values: Any) -> Self:
+        """Change parameters.
+
+        Parameters
+        ----------
+        source : dict, str or path, optional
+            Values by name; or a table with the columns ``name`` and ``value``, which can also set initial stocks.
+        **values
+            Each a number, a list by year whose last value holds for ever, or a formula in other parameters. They take
+            precedence over `source`.
+
+        Returns
+        -------
+        Model or Forest
+            A copy. This model stays as it is.
+        """
+        if isinstance(source, str | Path):
+            return self._with(with_parameter_table(self._spec, source)).with_parameters(**values)
+        return self._with(settings.with_parameters(self._spec, {**dict(() if source is None else source), **values}))
+
+    def with_solver(
+        self, route: str = "bundled", *, options: Mapping[str, Any] | None = None, log: bool = False
+    ) -> Self:
+        """Change how IPOPT is run.
+
+        Parameters
+        ----------
+        route : {"bundled", "cyipopt", "executable"}
+            The IPOPT to use. ``harvestopt doctor`` tells which are installed.
+        options : dict, optional
+            IPOPT's own options, such as ``{"max_iter": 500}``.
+        log : bool
+            Whether to show IPOPT's log.
+
+        Returns
+        -------
+        Model or Forest
+            A copy. This model stays as it is.
+        """
+        twin = copy.copy(self)
+        twin._settings = Settings(route, dict(options or {}), log)
+        return twin
+
+    def _sweep(
+        self, regime: str | None, vary: Any, more: Any, scenarios: Any, workers: int, scheduler: Any, **options: Any
+    ) -> Sweep:
+        executor = Executor(workers, scheduler)
+        return swept(request_of(self._spec, self._settings, regime, vary, scenarios, more | options), executor)
+
+    def write_sweep(
+        self,
+        output: str | os.PathLike[str] | Callable[[Any], object] | None,
+        regime: str | None = None,
+        vary: Mapping[str, Any] | Sequence[tuple[str, Any]] | None = None,
+        *,
+        format: str = "csv",
+        overwrite: bool = False,
+        resume: bool = False,
+        terminal: bool = False,
+        progress: Callable[[int, int], object] = lambda done, total: None,
+        scenarios: Any = None,
+        workers: int = 1,
+        scheduler: str | None = None,
+        **more: Any,
+    ) -> SweepSummary:
+        """Sweep in bounded memory, and write the rows as they are solved.
+
+        If a file was left unfinished, the same call goes on with it, and ends with the same bytes as an unbroken run.
+
+        Parameters
+        ----------
+        output : str, path, callable or None
+            A file; or a function that takes each piece, such as ``sys.stdout.write``; or None to write nothing.
+        regime, vary, scenarios, workers, scheduler
+            As for `sweep`.
+        format : {"csv", "json", "xlsx", "table", "latex"}
+            The last two give only the rows that printing shows.
+        overwrite : bool
+            Whether to replace a file that is finished, or that cannot be resumed with these inputs.
+        resume : bool
+            Whether to refuse an unfinished file that cannot be resumed, even with `overwrite`.
+        terminal : bool
+            Whether ``"table"`` and ``"latex"`` name the command line's flags, not Python's arguments.
+        progress : callable, optional
+            Called with the number of points that are written and the number in all: once before the first new
+            chunk, and then after each.
+        **more
+            The other keywords of `sweep`: ``years`` and ``end``, a forest's ``rounds`` and ``stands``, or parameters.
+
+        Returns
+        -------
+        SweepSummary
+            It prints and plots as a sweep does, and has its `switch_points` and `warnings`, but no `table`.
+        """
+        executor = Executor(workers, scheduler)
+        request = request_of(self._spec, self._settings, regime, vary, scenarios, more)
+        target = Path(output) if isinstance(output, str | os.PathLike) else output
+        writer = SweepWriter(target, format, overwrite, resume, terminal, progress)
+        return announced(writer.write(request, executor), request.regime)
+
+    def reproduce(self, *regimes: str, table: str | Path | None = None) -> "Reproduction":
+        """Hold a paper's published figures against computed ones.
+
+        Parameters
+        ----------
+        *regimes : str
+            Take only the figures of these. The default is all.
+        table : str or path, optional
+            The table of figures. The default is the one that the model file names with `published`.
+
+        Returns
+        -------
+        Reproduction
+            True if each figure matches, or differs for a recorded reason that is borne out.
+        """
+        from harvestopt.analysis.published.result import Reproduction
+        from harvestopt.analysis.published.verdicts import judge_table
+
+        return Reproduction(*judge_table(self._with(self._spec), table, regimes))
+
+
+def _asked(kind: type[Common], spec: Spec, solver: Settings, method: str, /, **arguments: Any) -> Solution:
+    """Put a question to a model that is rebuilt from the parts of it that pickle."""
+    model = kind()
+    model._spec, model._settings = spec, solver
+    return getattr(model, method)(**arguments)

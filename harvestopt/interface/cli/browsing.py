@@ -1,0 +1,70 @@
+"""The commands that list, state, copy and examine models."""
+
+from __future__ import annotations
+
+import shlex
+from functools import partial
+
+import click
+
+import harvestopt
+from harvestopt.interface.cli.options import model_options, regime_option, regimes_option
+from harvestopt.interface.cli.output import Output, output_options, say
+from harvestopt.interface.cli.program import main
+
+
+@main.command()
+@output_options
+def models(output: Output) -> None:
+    """List the bundled models."""
+    output.show(harvestopt.list_models())
+
+
+@main.command()
+@click.option("--conditions", is_flag=True, help="Show the equations with the derived optimality conditions.")
+@regimes_option
+@output_options
+@model_options
+def show(model: harvestopt.Model, regimes: tuple[str, ...], conditions: bool, output: Output) -> None:
+    """A model's parameters, equations, rules and regimes.
+
+    As CSV, it gives the parameter table alone. As LaTeX, a yearly model gives its equations and conditions.
+    """
+    conditions = conditions or (output.format == "latex" and not isinstance(model, harvestopt.Forest))
+    output.show(model.describe(*regimes, conditions=conditions))
+
+
+@main.command()
+@click.argument("name")
+@click.option("--from", "source", metavar="MODEL", help="The model to copy.")
+@click.option("--from-matrix", "matrix", metavar="FILE", help="A projection matrix (row: to; column: from).")
+@click.option("--births", metavar="STAGE", multiple=True, help="A stage of the matrix that is born. Can repeat.")
+@click.option("--from-records", "records", metavar="TABLE", help="Write a mapping for these records instead.")
+def new(name: str, source: str | None, matrix: str | None, births: tuple[str, ...], records: str | None) -> None:
+    """Write an editable model and its tables: a copy, or one for a projection matrix.
+
+    The model file is NAME.py. With --from-records it writes only NAME.toml, a mapping to fill in, for the model that
+    --from names. Nothing is ever overwritten.
+    """
+    if records is not None:
+        files, remarks = harvestopt.new_model(name, source=source, matrix=matrix, births=births, records=records)
+        say("\n".join([f"Wrote {files[0]}", *remarks]) + "\n")
+        return
+    if (source is None) == (matrix is None):
+        raise click.UsageError("Give either --from MODEL or --from-matrix FILE, or --from-records TABLE.")
+    files, remarks = harvestopt.new_model(name, source=source, matrix=matrix, births=births)
+    lines = [*(f"Wrote {file}" for file in files), *remarks, f"Try: harvestopt steady {shlex.quote(str(files[0]))}"]
+    say("\n".join(lines) + "\n")
+
+
+@main.command()
+@regime_option
+@output_options
+@partial(model_options, optional=True)
+def doctor(model: harvestopt.Model, regime: str | None, output: Output) -> None:
+    """Try the routes to IPOPT, and examine a model.
+
+    With MODEL, it adds IDAES's statistics and diagnostics for one regime's steady state. It exits with 1 if a
+    route gives a wrong answer, or if the model has no optimum.
+    """
+    output.show_verdict(model.doctor(regime))

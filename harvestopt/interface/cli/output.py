@@ -1,0 +1,146 @@
+"""Where a command's result goes, and in which format."""
+
+import functools
+import os
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TextIO
+
+import click
+
+from harvestopt.errors import InputError
+from harvestopt.files import REMEDY, check_target, meant_for, write_text
+from harvestopt.interface.cli.progress import status_line
+from harvestopt.io.output.notation import spelled
+
+if TYPE_CHECKING:
+    from harvestopt.io.output.result import Result
+
+_SUFFIXES = {".json": "json", ".csv": "csv", ".tex": "latex", ".xlsx": "xlsx"}
+_FORMATS = ("table", "json", "csv", "xlsx", "latex")
+_OPTIONS = (
+    click.option("--output", "file", type=Path, metavar="FILE", help="Write the result to this file."),
+    click.option("--force", is_flag=True, help="Replace a file that exists."),
+)
+_PLOT = click.option("--plot", type=Path, metavar="FILE", help="Also draw the result, as .png, .svg or .pdf.")
+Decorator = Callable[[Any], Any]
+
+
+@dataclass(frozen=True)
+class Output:
+    """What --format, --output, --force and --plot ask for."""
+
+    format: str
+    file: Path | None
+    force: bool
+    plot: Path | None
+
+    def show(self, result: "Result") -> None:
+        """Tell a result's warnings, write it, and draw it."""
+        tell_warnings(result)
+        self.write(result)
+        self.draw(result)
+
+    def show_verdict(self, result: "Result") -> None:
+        """Show a result that is true or false, and exit with 1 if it is false."""
+        self.show(result)
+        if not result:
+            raise click.exceptions.Exit(1)
+
+    def write(self, result: "Result") -> None:
+        """Write a result to its file, or else to standard output."""
+        with meant_for(self.file):
+            encoding = "utf-8" if self.file else _encoding(sys.stdout)
+            content = result.render(self.format, terminal=True, encoding=encoding)
+        if isinstance(content, str):
+            content = content.removesuffix("\n") + "\n"
+        if self.file:
+            write_text(self.file, content, overwrite=self.force, remedy=REMEDY)
+        else:
+            say(content, self.format)
+
+    def draw(self, result: "Result") -> None:
+        """Write a result's figure, if one was asked for."""
+        if self.plot:
+            write_text(self.plot, result.render(self.plot.suffix[1:].lower()), overwrite=self.force, remedy=REMEDY)
+
+
+def stacked(*decorators: Decorator) -> Decorator:
+    """Several decorators as one, in the order in which they would stand above a function."""
+    return lambda command: functools.reduce(lambda inner, decorate: decorate(inner), reversed(decorators), command)
+
+
+def outputs(*, plot: bool = False, resumable: bool = False, page: bool = False) -> Decorator:
+    """Give a command --format, --output and --force, and perhaps --plot, as one argument `output`.
+
+    A result that has a `page` can also be written as HTML.
+    """
+    suffixes = _SUFFIXES | dict.fromkeys((".html", ".htm") * page, "html")
+    formats = click.Choice([*_FORMATS, *["html"] * page], case_sensitive=False)
+    usual = "The default follows the suffix of --output, and is otherwise table."
+    options = (click.option("--format", "form", type=formats, help=usual), *_OPTIONS, *[_PLOT] * plot)
+
+    def gather(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def run(form: str | None, file: Path | None, force: bool, plot: Path | None = None, **arguments: Any) -> None:
+            file = None if file == Path("-") else file
+            form = form or suffixes.get(file.suffix.lower() if file else "", "table")
+            workbook = form == "xlsx"
+            if file:
+                check_target(file, overwrite=force or (resumable and not workbook), remedy=REMEDY)
+            elif workbook and sys.stdout.isatty():
+                raise InputError("A workbook cannot be shown on a terminal. Add --output FILE.xlsx.")
+            if plot:
+                _check_plot(plot, file, force)
+            command(output=Output("report" if form == "html" else form, file, force, plot), **arguments)
+
+        return run
+
+    return stacked(*options, gather)
+
+
+output_options = outputs()
+
+
+def _check_plot(plot: Path, file: Path | None, force: bool) -> None:
+    if plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"--plot {plot}: the suffix picks the format. End the name in .png, .svg or .pdf.")
+    if file and os.path.realpath(file) == os.path.realpath(plot):
+        raise InputError(f"--plot and --output both name {plot}. Give each a file of its own.")
+    check_target(plot, overwrite=force, remedy=REMEDY)
+
+
+def say(text: str | bytes, form: str = "table") -> None:
+    """Write a result to standard output. Only a table is for the console: other `form`s are UTF-8, as in a file."""
+    status_line.wipe()
+    try:
+        if isinstance(text, bytes):
+            sys.stdout.buffer.write(text)
+        elif form != "table" and hasattr(sys.stdout, "buffer"):
+            sys.stdout.flush()
+            sys.stdout.buffer.write(text.encode("utf-8", "replace"))
+        else:
+            sys.stdout.write(spelled(text, _encoding(sys.stdout)))
+        sys.stdout.flush()
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot write to standard output: {error.strerror}. Try --output.") from error
+
+
+def tell(line: str) -> None:
+    """Write a warning or an error to standard error."""
+    status_line.wipe()
+    print(spelled(line, _encoding(sys.stderr)), file=sys.stderr, flush=True)
+
+
+def tell_warnings(result: "Result") -> None:
+    """Write a result's warnings to standard error, with flags in their advice."""
+    for line in result.render("warnings", terminal=True).splitlines():
+        tell(line)
+
+
+def _encoding(stream: TextIO) -> str:
+    return stream.encoding or "utf-8"

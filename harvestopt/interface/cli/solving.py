@@ -1,0 +1,132 @@
+"""The commands that solve a model, and those that check and explain its prices."""
+
+from __future__ import annotations
+
+import inspect
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from harvestopt.errors import InputError, unknown
+from harvestopt.interface.cli.options import (
+    accepted,
+    end_option,
+    path_options,
+    regime_option,
+    regimes_option,
+    repeated,
+    result_options,
+)
+from harvestopt.interface.cli.output import Output
+from harvestopt.interface.cli.program import main
+
+if TYPE_CHECKING:
+    from harvestopt import Model
+
+
+@main.command()
+@click.option("--years", type=int, metavar="N", help="Compare the paths of N years, with their present values.")
+@click.option("--end", type=click.Choice(["infinite", "free"]), help="As for path.")
+@regimes_option
+@result_options
+def compare(model: Model, regimes: tuple[str, ...], years: int | None, end: str | None, output: Output) -> None:
+    """The regimes' steady states side by side, or their paths."""
+    comparison = model.compare(*dict.fromkeys(regimes), years=years, end=end)
+    if not comparison:
+        names = ", ".join(model.describe().to_dict()["regimes"])
+        raise InputError(f"Every regime has compare=False. Pick some with --regime: {names}.")
+    output.show(comparison)
+
+
+@main.command()
+@click.option("--period", type=int, metavar="N", help="The best N-year cycle.")
+@click.option("--certify", is_flag=True, help="Prove with SCIP that no undiscounted steady state in a box gains more.")
+@click.option("--time-limit", type=float, metavar="S", help="Seconds for the proof (default 60).")
+@click.option("--box", type=float, metavar="F", help="The proof covers F times the stocks' size (default 10).")
+@regime_option
+@result_options
+def steady(model: Model, regime: str | None, output: Output, **options: Any) -> None:
+    """One regime's optimal steady state."""
+    solution = model.steady_state(regime, **accepted(model.steady_state, **options))
+    output.show(solution)
+    if solution.certificate and not solution.certificate["proved"]:
+        click.get_current_context().exit(1)
+
+
+@main.command()
+@path_options("Report years 0 to N-1. A yearly model needs it.")
+@click.option("--start", metavar="FILE", help="Also start from this plan: a table of the controls by year.")
+@regime_option
+@result_options
+def path(model: Model, regime: str | None, output: Output, **options: Any) -> None:
+    """The best plan from the initial stocks: year by year, or a forest's cuts."""
+    given = accepted(model.path, **options)
+    if "years" not in given and "years" in inspect.signature(model.path).parameters:
+        raise click.UsageError("Missing option '--years'.")
+    output.show(model.path(regime, **given))
+
+
+@main.command()
+@path_options()
+@regimes_option
+@result_options
+def check(model: Model, regimes: tuple[str, ...], output: Output, **options: Any) -> None:
+    """Hold the shadow prices against the optimality conditions.
+
+    It checks the steady state and a path of every regime, and exits with 1 if a check fails.
+    """
+    output.show_verdict(model.check(*regimes, **accepted(model.check, **options)))
+
+
+@main.command()
+@click.option("--year", type=click.IntRange(0), metavar="T", help="Explain this year of the path instead.")
+@regime_option
+@result_options
+def explain(model: Model, regime: str | None, year: int | None, output: Output) -> None:
+    """Split each price of the steady state into its parts.
+
+    It also shows why each stage is spared, thinned or taken whole.
+    """
+    model.require("explain")
+    solution = model.steady_state(regime) if year is None else model.path(regime, years=year + 1)
+    output.show(solution.explain(year or 0))
+
+
+@main.command()
+@repeated("--parameter", "names", "NAME", "Take only this parameter.")
+@click.option("--period", type=int, metavar="N", help="Take the best N-year cycle.")
+@click.option("--years", type=int, metavar="N", help="Take years 0 to N-1 of the path.")
+@end_option
+@regime_option
+@result_options
+def sensitivity(model: Model, regime: str | None, names: tuple[str, ...], output: Output, **options: Any) -> None:
+    """How the steady state responds to each parameter.
+
+    It gives exact derivatives and elasticities of the objective, the values and the prices.
+    """
+    model.require("sensitivities")
+    # A misspelt name should not cost a solve.
+    known = model.describe().to_dict()["parameters"] if names else ()
+    for name in names:
+        if name not in known:
+            raise InputError(unknown("parameter", name, known))
+    on_path = options["years"] is not None
+    if options["period" if on_path else "end"] is not None:
+        raise click.UsageError("Give --years, with or without --end, for a path; or --period alone for a cycle.")
+    method = model.path if on_path else model.steady_state
+    solution = method(regime, **accepted(method, **options))
+    output.show(solution.sensitivities(*names))
+
+
+@main.command()
+@click.option("--toward", metavar="NAME", required=True, help="The regime whose steady state is the target.")
+@repeated("--on", "on", "QUANTITY", "Pay for each unit of this quantity or formula. In a game: PLAYER=QUANTITY.")
+@regime_option
+@result_options
+def incentives(model: Model, regime: str | None, toward: str, on: tuple[str, ...], output: Output) -> None:
+    """The payments under which a regime chooses another's steady state.
+
+    They are proved by solving again. Where none can do it, it says why, and gives the best that it finds.
+    """
+    model.require("incentives")
+    output.show(model.incentives(regime, toward=toward, on=on))

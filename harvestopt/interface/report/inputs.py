@@ -1,0 +1,69 @@
+"""The sections that say what a report was made from."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+
+from harvestopt.analysis.diagnosis.doctor import versions
+from harvestopt.io.output.blocks import Glossary, Name, Paragraph, Row, Table, worded
+from harvestopt.io.output.notation import exact
+from harvestopt.io.output.page import Bullets, PagePart, Passage
+from harvestopt.io.output.text import render
+from harvestopt.model.description.result import describe, description_blocks, rule_lines
+from harvestopt.model.expressions import text
+from harvestopt.model.records import Parameter, Problem, Spec
+from harvestopt.numerics.solvers.ipopt import Settings
+from harvestopt.numerics.solvers.probe import probe
+
+
+def parameters(problem: Problem, original: Spec) -> Iterator[PagePart]:
+    """Values and sources. One that differs from the `original` model's is marked."""
+    sources = list(dict.fromkeys(p.source for p in problem.spec.parameters.values() if p.source))
+    rows = []
+    for name, p in problem.spec.parameters.items():
+        values, before = problem.values[name], _written(original.parameters.get(name, p))
+        source = f"source {sources.index(p.source) + 1}" if p.source else "no source given"
+        if before != _written(p):
+            source = f"CHANGED for this run from {before} ({source})"
+        how = "" if isinstance(p.value, int | float) else f"{'by year:' if len(values) > 1 else '='} {_written(p)}"
+        note = "; ".join(filter(None, [p.doc or p.label, how, source]))
+        rows.append(Row(Name(name), [exact(values[0]) + ", …" * (len(values) > 1)], p.unit, note))
+    yield Paragraph(f"The discount rate is {exact(problem.delta)} a year.")
+    yield Table("", ["", "value"], rows)
+    yield Bullets("numbered", "Sources", sources)
+
+
+def stocks_and_rules(problem: Problem) -> Iterator[PagePart]:
+    """A yearly model's initial stocks, and all that limits its choice."""
+    stocks = problem.spec.stocks
+    rows = [Row(Name(name), [exact(problem.initial[name])], s.unit, s.doc or s.label) for name, s in stocks.items()]
+    yield Table("Initial stocks", ["", "value"], rows)
+    rules = describe([problem])["rules"]
+    limits = [f"{rule.name}: {'; '.join(filter(None, rule_lines(rules[rule.name])))}" for rule in problem.rules]
+    limits += [f"{name} is fixed at {text(policy)}" for name, policy in problem.regime.fix.items()]
+    yield Bullets("plain", "Rules", limits)
+
+
+def provenance(problem: Problem, settings: Settings, command: str) -> Iterator[PagePart]:
+    """All that it takes to repeat the run."""
+    options = ", ".join(f"{name}={value}" for name, value in settings.options.items()) or "default options"
+    facts = [
+        ("Versions", ", ".join(f"{name} {version}" for name, version in versions().items())),
+        ("Solver", "; ".join(filter(None, [probe(settings.route, {}).version, f"route {settings.route}", options]))),
+    ]
+    for file in filter(None, [problem.spec.file, *problem.spec.tables.values()]):
+        with suppress(OSError):
+            facts.append((f"SHA-256 of {file.name}", hashlib.sha256(file.read_bytes()).hexdigest()))
+    model = describe([problem])
+    digest = hashlib.sha256(json.dumps(model, sort_keys=True).encode()).hexdigest()
+    yield Passage("code", command)
+    yield Glossary("", [*facts, ("SHA-256 of the equations and values, as solved", digest)])
+    yield Passage("code", render(worded(description_blocks(model | {"parameters": {}}))), "The model as it was solved")
+
+
+def _written(parameter: Parameter) -> str:
+    value = parameter.value
+    if isinstance(value, int | float | tuple):
+        return ", ".join(map(exact, value if isinstance(value, tuple) else [value]))
+    return text(value)

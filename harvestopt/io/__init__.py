@@ -1,0 +1,1 @@
+"""Tables in, and results out in every format."""

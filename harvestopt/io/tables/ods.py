@@ -1,0 +1,69 @@
+"""The sheets of an OpenDocument workbook."""
+
+import io
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from odfdo import Document
+
+from harvestopt.io.tables.cells import Merged, Page, cell_text
+from harvestopt.io.tables.numbers import Uncomputed
+from harvestopt.io.tables.source import MAX_CELLS, Source
+
+_SPREADSHEETS = re.compile("office|gnumeric|calligra|excel", re.IGNORECASE)
+"""The programs that calculate. A library saves a formula with 0 or nothing as its value."""
+
+
+def pages(source: Source, content: bytes) -> dict[str, Page]:
+    """By name."""
+    document, found = Document(io.BytesIO(content)), {}
+    calculated = bool(_SPREADSHEETS.search(document.meta.generator or ""))
+    for number, table in enumerate(document.body.tables):
+        merged: Merged = []
+        rows = _rows(source, table, merged, calculated)
+        found[str(table.name)] = Page(document.get_table_displayed(number), rows, merged)
+    return found
+
+
+def _rows(source: Source, table: Any, merged: Merged, calculated: bool) -> Iterator[tuple[int, tuple[str, ...]]]:
+    """Equal rows and cells are saved once, with a count. Empty ones reach to the sheet's far edges."""
+    number = 1
+    for row in table.get_elements("descendant::table:table-row"):
+        cells, column = list[str](), 1
+        for cell in row.get_elements("table:table-cell|table:covered-table-cell"):
+            count = _count(cell, "columns-repeated")
+            if (across := _count(cell, "columns-spanned")) * (down := _count(cell, "rows-spanned")) > 1:
+                merged.append((column, number, column + across - 1, number + down - 1))
+            if text := _text(cell, calculated):
+                if column + count > MAX_CELLS:
+                    raise source.too_large()
+                cells += [""] * (column - 1 - len(cells)) + [text] * count
+            column += count
+        count = _count(row, "rows-repeated")
+        yield from ((number + i, tuple(cells)) for i in range(count if cells else 0))
+        number += count
+
+
+def _count(element: Any, what: str) -> int:
+    return max(int(element.get_attribute_string(f"table:number-{what}") or 1), 1)
+
+
+def _text(cell: Any, calculated: bool) -> str:
+    attribute = cell.get_attribute_string
+    kind, shown = attribute("office:value-type"), "\n".join(line.inner_text for line in cell.get_elements("text:p"))
+    if formula := attribute("table:formula"):
+        if shown.startswith("Err:"):
+            return "#VALUE!"
+        if shown.startswith("#"):
+            return shown
+        is_placeholder = not calculated and float(attribute("office:value") or bool(shown)) == 0
+        if is_placeholder or (not kind and not cell.get_elements("text:p")):
+            return Uncomputed(formula.removeprefix("of:"))
+    if kind in ("float", "percentage", "currency"):
+        digits = re.fullmatch(r"-?\d+[.,](\d+)\s?(%?)", shown)
+        value = float(attribute("office:value"))
+        return cell_text(value, f"0.{'0' * len(digits[1])}{digits[2]}" if digits and value % 1 else "")
+    if kind == "date":
+        return cell_text(attribute("office:date-value").replace("T", " "))
+    return cell_text(attribute("office:boolean-value") == "true" if kind == "boolean" else shown)

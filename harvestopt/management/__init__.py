@@ -1,0 +1,1 @@
+"""What a manager asks for: quotas, risks and advice."""

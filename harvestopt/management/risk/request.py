@@ -1,0 +1,106 @@
+"""What `risk` is asked, checked."""
+
+import re
+import reprlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from harvestopt.dynamics.shocks import check_seed
+from harvestopt.errors import InputError
+from harvestopt.model.checks import at, check_number, check_whole, find, texts, unused
+from harvestopt.model.records import MAX_YEARS, Problem, Rule, Spec
+from harvestopt.model.rules import make_rule
+from harvestopt.notices import Option
+
+MAX_DRAWS = 1_000_000
+MAX_DRAWN_YEARS = 200_000_000
+"""Draws times years."""
+_STRICT = re.compile(r"([<>])(?!=)")
+
+
+@dataclass(frozen=True, eq=False)
+class RiskLimit:
+    """A relation whose chance of being broken is wanted."""
+
+    text: str
+    """As it was typed."""
+    rule: Rule
+    strict: bool
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RiskRequest:
+    """The futures that every policy meets."""
+
+    problem: Problem
+    years: int
+    draws: int
+    seed: int
+    limits: tuple[RiskLimit, ...]
+    observe: Mapping[str, float]
+    """By stock: the standard deviation of the factor by which it is miscounted."""
+    implement: Mapping[str, float]
+    """Likewise by control, for carrying it out."""
+
+
+def request_of(
+    problem: Problem, years: Any, draws: Any, seed: Any, limits: Any, observe: Any, implement: Any
+) -> RiskRequest:
+    """See `Model.risk`."""
+    spec, years = problem.spec, check_whole(years, 1, MAX_YEARS, "The number of years")
+    most = min(MAX_DRAWS, MAX_DRAWN_YEARS // years)
+    if isinstance(draws, int) and draws > most:
+        raise InputError(
+            f"{draws:,} draws are too many: the limit for {years:,} years is {most:,}. Ask for fewer. With 10,000, the "
+            "standard error of a chance is at most half a percentage point."
+        )
+    relations = dict.fromkeys(texts(limits, "limits"))
+    with at(Option("limits", "--limit")):
+        read = tuple(read_limit(spec, text, years) for text in relations)
+    return RiskRequest(
+        problem=problem,
+        years=years,
+        draws=check_whole(draws, 1, most, "The number of draws"),
+        seed=check_seed(seed),
+        limits=read,
+        observe=_errors(spec, "stock", spec.stocks, observe, Option("observe", "--observe")),
+        implement=_errors(spec, "control", spec.controls, implement, Option("implement", "--implement")),
+    )
+
+
+def by_name(given: Any, option: Option) -> Mapping[Any, Any]:
+    """A dict, or None for an empty one."""
+    if not isinstance(given, Mapping | None):
+        raise InputError("{option} must be a dict by name, not {given}.", option=option, given=reprlib.repr(given))
+    return given or {}
+
+
+def read_limit(spec: Spec, text: str, years: int) -> RiskLimit:
+    """A relation that holds in one of the first `years`. It may be strict."""
+    rule = make_rule(spec, unused(spec, "limit"), _STRICT.sub(r"\1=", text))
+    if rule.years == "end" or rule.years[0] >= years:
+        raise InputError(f"{text!r} holds in none of the years 0 to {years - 1}. Give it other years, or run more.")
+    return RiskLimit(text, rule, strict=bool(_STRICT.search(text)))
+
+
+def _errors(spec: Spec, kind: str, records: Mapping[str, Any], given: Any, option: Option) -> dict[str, float]:
+    errors = {}
+    for name, value in by_name(given, option).items():
+        with at(option):
+            errors[find(spec, kind, name, records).name] = read_share(value, f"The error of {name}")
+    return errors
+
+
+def read_share(value: Any, what: str) -> float:
+    """A number from 0 to 1, or a percentage."""
+    percent = isinstance(value, str) and value.strip().endswith("%")
+    if isinstance(value, str):
+        try:
+            value = float(value.strip().removesuffix("%")) / (100 if percent else 1)
+        except ValueError:
+            raise InputError(f"{what} is {value!r}. Write it as 15% or 0.15.") from None
+    share = check_number(value, what)
+    if share < 0 or (share > 1 and not percent):
+        raise InputError(f"{what} is {share:g}, and must be a share from 0 to 1, or a percentage. Write 15% or 0.15.")
+    return share

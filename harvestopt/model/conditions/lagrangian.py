@@ -1,0 +1,104 @@
+"""One year's Lagrangian, L = g + ρ Σ λ′ n − Σ ω c, and the conditions that follow from it."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import sympy as sp
+
+from harvestopt.model.conditions.algebra import Algebra, Formula, formula, written
+from harvestopt.model.problem import policy_limits
+from harvestopt.model.records import Condition, Problem
+from harvestopt.model.symbols import RHO
+from harvestopt.model.totals import Total
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One term of the Lagrangian: a weight, times a formula in the year's stocks and controls."""
+
+    kind: Literal["gain", "next", "rule", "limit"]
+    name: str
+    weight: Formula
+    body: Formula
+
+
+def limit_price(control: str) -> str:
+    """The name of the dual of the bounds on a fixed policy."""
+    return f"limit({control})"
+
+
+class Lagrangian(Algebra):
+    """A regime's current-value Lagrangian, as a list of `pieces`."""
+
+    def __init__(self, problem: Problem, totals: Sequence[Total] = ()) -> None:
+        """Any surplus of the `totals` is taken out of next year's stocks, as in a model without discounting."""
+        self.problem, spec, regime = problem, problem.spec, problem.regime
+        definitions = {name: formula(quantity.symbol.expr) for name, quantity in spec.quantities.items()}
+        definitions |= {name: formula(policy) for name, policy in regime.fix.items()}
+        definitions[RHO] = 1 / (1 + formula(spec.discount))
+        super().__init__(definitions, {*spec.stocks, *spec.controls}, set(regime.given))
+        following = {name: formula(stock.next) for name, stock in spec.stocks.items()}
+        for total in totals:
+            terms = (formula(weight) * sp.Symbol(name) for name, weight in total.weights.items())
+            following[total.stock] -= sp.Add(*terms) - total.amount
+        self.pieces = [
+            *self._gains(formula(regime.maximize), sp.S.One),
+            *(
+                Piece("next", name, sp.Symbol(RHO) * sp.Symbol(f"{stock.price}'"), following[name])
+                for name, stock in spec.stocks.items()
+            ),
+            *(Piece("rule", r.name, -sp.Symbol(r.price), formula(r.excess)) for r in problem.rules if r.years != "end"),
+            *(Piece("limit", c, -sp.Symbol(limit_price(c)), sp.Symbol(c)) for c in policy_limits(problem)),
+        ]
+
+    def _gains(self, gain: Formula, weight: Formula) -> list[Piece]:
+        """Split the gain as far as it is a sum of named quantities."""
+        quantities, pieces = self.problem.spec.quantities, []
+
+        def named(term: Formula) -> bool:
+            return str(term.as_coeff_Mul()[1]) in quantities
+
+        for term in sp.Add.make_args(gain):
+            factor, body = term.as_coeff_Mul()
+            if named(term) and body not in self.held and any(map(named, sp.Add.make_args(self.definitions[body]))):
+                pieces += self._gains(self.definitions[body], weight * factor)
+            else:
+                pieces.append(Piece("gain", str(body) if named(term) else written(term), weight * factor, body))
+        return pieces
+
+    def effects(self, name: str) -> list[tuple[Piece, Formula]]:
+        """What one more unit of a stock or a control adds to each piece that it moves."""
+        variable = sp.Symbol(name)
+        moved = [(p, self.derivative(p.body, variable)) for p in self.pieces if variable in self.uses(p.body)]
+        return [(p, sp.Add(*(p.weight * term for term in sp.Add.make_args(slope)))) for p, slope in moved]
+
+    def condition(self, name: str) -> Formula:
+        """∂L/∂name."""
+        return sp.Add(*(effect for _, effect in self.effects(name)))
+
+    def tidied(self, name: str) -> Formula:
+        """The condition as a paper would print it: by named derivative, or with a common stock taken out."""
+        terms = sp.Add.make_args(self.condition(name))
+        factors = Counter(f for term in terms for f in sp.Mul.make_args(term) if f.is_Symbol)
+        common = [f for f in factors if f in self.slopes]
+        if name in self.problem.spec.controls:
+            common += [f for f, count in factors.most_common() if count > 1 and self.uses(f)][:1]
+        groups: dict[Formula, list[Formula]] = {}
+        for term in terms:
+            factor = next((f for f in common if term.as_powers_dict().get(f) in (1, 2, 3)), sp.S.One)
+            groups.setdefault(factor, []).append(term / factor)
+        return sp.Add(*(factor * sp.Add(*group) for factor, group in groups.items()))
+
+    def stated(self, condition: Condition) -> Formula:
+        """An author's condition, in which the price of a rule that the regime lacks is 0."""
+        spec, expr = self.problem.spec, formula(condition.expr)
+        priced = {piece.name for piece in self.pieces}
+        changes = {sp.Symbol(rule.price): sp.S.Zero for name, rule in spec.rules.items() if name not in priced}
+        for symbol in expr.free_symbols:
+            if "/" in symbol.name:
+                quantity, variable = (sp.Symbol(part[1:]) for part in symbol.name.split("/"))
+                slope = self.slope(quantity, variable)
+                changes[symbol] = self.definitions[slope] if self.is_plain(quantity) else slope
+        return sp.sympify(expr.xreplace(changes))

@@ -1,0 +1,245 @@
+"""Check a whole model, and resolve the numbers of one of its regimes."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
+
+from harvestopt.errors import InputError, unknown
+from harvestopt.model.checks import check_number, check_order, check_series, check_within, find
+from harvestopt.model.expressions import evaluate, leaves, text
+from harvestopt.model.places import short
+from harvestopt.model.players import mistakes_in, obeys, variables_of
+from harvestopt.model.records import Bounds, Control, Expr, Problem, Regime, Rule, Spec, Stock
+
+ByYear = tuple[float, ...]
+Values = Mapping[str, ByYear]
+_MOST_LISTED = 20
+
+
+def pose(spec: Spec, regime: str | None = None) -> Problem:
+    """One regime, by default the first, with every number resolved and checked."""
+    values, initial, delta = resolve(spec)
+    name = next(iter(spec.regimes)) if regime is None else regime
+    if not isinstance(name, str) or name not in spec.regimes:
+        raise InputError(unknown("regime", name, spec.regimes))
+    chosen = spec.regimes[name]
+    _check_policies(spec, chosen, values)
+    rules = tuple(rule for rule in spec.rules.values() if chosen.rules is None or rule.name in chosen.rules)
+    problem = Problem(spec=spec, regime=chosen, rules=rules, values=values, initial=initial, delta=delta)
+    if chosen.players:
+        return replace(
+            problem, rules=tuple(r for r in rules if any(obeys(problem, each, r) for each in chosen.players))
+        )
+    return problem
+
+
+def reposed(problem: Problem, spec: Spec) -> Problem:
+    """A `problem` with the numbers of a `spec` that differs from its own in nothing else. Only they are checked."""
+    values, initial, delta = _numbers(spec, [])
+    _check_policies(spec, problem.regime, values)
+    return replace(problem, spec=spec, values=values, initial=initial, delta=delta)
+
+
+def _check_policies(spec: Spec, regime: Regime, values: Values) -> None:
+    for control, policy in regime.fix.items():
+        if leaves(policy) <= values.keys():
+            what = f"The fixed policy for {control} in {regime.name}"
+            for when, (number, low, high) in _yearly(values, policy, *spec.controls[control].bounds):
+                check_within(check_number(number, what + when), low, high, what + when)
+
+
+def from_year(problem: Problem, year: int, stocks: Iterable[float]) -> Problem:
+    """The problem as it stands in a `year`, with some `stocks` for a later one than 0.
+
+    It is too late for a rule on the stocks alone to hold in that year itself.
+    """
+    rules: list[Rule] = []
+    for rule in problem.rules:
+        earliest = int(not variables_of(problem, rule) & problem.spec.controls.keys())
+        if rule.years != "end" and (rule.years[1] is None or rule.years[1] - year >= earliest):
+            first, last = rule.years
+            rules.append(replace(rule, years=(max(first - year, earliest), None if last is None else last - year)))
+    values = {name: series[min(year, len(series) - 1) :] for name, series in problem.values.items()}
+    initial = dict(zip(problem.initial, map(float, stocks), strict=True)) if year else problem.initial
+    return replace(problem, rules=tuple(rules), values=values, initial=initial)
+
+
+def lasting(problem: Problem, stocks: Iterable[float]) -> Problem:
+    """The long run of a problem, from some `stocks`."""
+    return replace(
+        problem,
+        values={name: values[-1:] for name, values in problem.values.items()},
+        rules=tuple(replace(rule, years=(0, None)) for rule in problem.rules if rule.lasting),
+        initial=dict(zip(problem.initial, map(float, stocks), strict=True)),
+    )
+
+
+@contextmanager
+def _noting(mistakes: list[str], place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        mistakes.append(f"{place}: {error}" if place else str(error))
+
+
+def resolve(spec: Spec) -> tuple[Values, dict[str, float], float]:
+    """The parameters, initial stocks and discount rate. Raises one InputError that lists every mistake."""
+    mistakes = list(_gaps(spec))
+    for regime in spec.regimes.values():
+        _check_regime(spec, regime, mistakes)
+    for condition in spec.conditions:
+        missing = [name for name in condition.regimes or () if name not in spec.regimes]
+        mistakes += [f"{condition.place}: {unknown('regime', name, spec.regimes)}" for name in missing]
+    return _numbers(spec, mistakes)
+
+
+def _numbers(spec: Spec, mistakes: list[str]) -> tuple[Values, dict[str, float], float]:
+    before = len(mistakes)
+    values = _parameters(spec, mistakes)
+    initial: dict[str, float] = {}
+    delta = 0.0
+    # A bad parameter would spoil all that is computed from it.
+    if len(mistakes) == before:
+        variables: list[Stock | Control] = [*spec.stocks.values(), *spec.controls.values()]
+        for variable in variables:
+            with _noting(mistakes, variable.place):
+                _check_variable(variable, values)
+                if isinstance(variable, Stock):
+                    initial[variable.name] = _initial(variable, values)
+        with _noting(mistakes, str(short(spec.file)) if spec.file else ""):
+            delta = _discount(spec.discount, values)
+    if len(mistakes) > _MOST_LISTED:
+        mistakes[_MOST_LISTED:] = [f"... and {len(mistakes) - _MOST_LISTED} more."]
+    if mistakes:
+        raise InputError("\n".join(mistakes))
+    return values, initial, delta
+
+
+def _gaps(spec: Spec) -> Iterator[str]:
+    file = f"{short(spec.file)}: " if spec.file else ""
+    if not spec.stocks:
+        yield f'{file}The model has no stock. Declare one with model.stock("X", initial=...).'
+    for name, stock in spec.stocks.items():
+        if stock.next is None:
+            yield f"{stock.place}: The stock {name} has no equation. Add model.next({name}, ...)."
+    if not spec.regimes:
+        yield f'{file}The model has no regime. Declare one with model.regime("owner", maximize=...).'
+
+
+def _check_regime(spec: Spec, regime: Regime, mistakes: list[str]) -> None:
+    for kind, names, records in (
+        ("rule", regime.rules or (), spec.rules),
+        ("control", regime.fix, spec.controls),
+        ("quantity", regime.given, spec.quantities),
+    ):
+        for name in names:
+            if name not in records:
+                with _noting(mistakes, regime.place):
+                    find(spec, kind, name, records)
+    mistakes += [f"{regime.place}: {mistake}" for mistake in mistakes_in(spec, regime)]
+    with _noting(mistakes, regime.place):
+        in_order(regime.fix, f"The fixed policies of {regime.name}")
+
+
+def in_order(formulas: Mapping[str, Expr], what: str, *, through: bool = True) -> list[str]:
+    """The names, each after all that its formula uses. `through=False` leaves quantities unopened."""
+    needs = {name: sorted(leaves(formula, through=through) & formulas.keys()) for name, formula in formulas.items()}
+    try:
+        return list(TopologicalSorter(needs).static_order())
+    except CycleError as error:
+        circle = " -> ".join(reversed(error.args[1]))
+        raise InputError(f"{what} refer to each other in a circle: {circle}. Give one a number.") from None
+
+
+def _parameters(spec: Spec, mistakes: list[str]) -> Values:
+    values: dict[str, ByYear] = {}
+    formulas = {}
+    for name, parameter in spec.parameters.items():
+        if isinstance(parameter.value, float | int):
+            values[name] = (float(parameter.value),)
+        elif isinstance(parameter.value, tuple):
+            values[name] = _trimmed(parameter.value)
+        else:
+            formulas[name] = parameter.value
+    with _noting(mistakes, ""):
+        for name in in_order(formulas, "The parameters"):
+            values[name] = _by_year(formulas[name], values)
+            parameter = spec.parameters[name]
+            with _noting(mistakes, f"{parameter.place}: {name} = {text(parameter.value)}"):
+                check_series(values[name], name, parameter.bounds)
+    return {name: values[name] for name in spec.parameters if name in values}
+
+
+def _trimmed(series: ByYear) -> ByYear:
+    """The last value holds for ever, so its repeats say nothing."""
+    end = len(series)
+    while end > 1 and series[end - 1] == series[end - 2]:
+        end -= 1
+    return series[:end]
+
+
+def _in_year(series: ByYear, year: int) -> float:
+    return series[min(year, len(series) - 1)]
+
+
+def _by_year(expr: Expr, values: Values) -> ByYear:
+    if isinstance(expr, float | int):
+        return (float(expr),)
+    used = {name: values[name] for name in leaves(expr)}
+    years = range(max(map(len, used.values()), default=1))
+    return _trimmed(
+        tuple(evaluate(expr, {name: _in_year(series, year) for name, series in used.items()}) for year in years)
+    )
+
+
+def _yearly(values: Values, *exprs: Expr | None) -> Iterator[tuple[str, list[float | None]]]:
+    """For each year until they settle: words that name the year, and the expressions' numbers."""
+    columns = [None if expr is None else _by_year(expr, values) for expr in exprs]
+    years = max((len(column) for column in columns if column), default=1)
+    for year in range(years):
+        yield f" in year {year}" if years > 1 else "", [_in_year(c, year) if c else None for c in columns]
+
+
+def _check_variable(variable: Stock | Control, values: Values) -> None:
+    name, symbol = variable.name, variable.symbol
+    if symbol.fixed or symbol.value is not None or symbol.bounds != (None, None) or not symbol.is_continuous():
+        raise InputError(
+            f"{name} was given a value, a bound or a domain through Pyomo, which would be ignored. "
+            "Use initial=, bounds= or a regime's fix= instead."
+        )
+    for when, (low, high) in _yearly(values, *variable.bounds):
+        for bound in (low, high):
+            if bound is not None:
+                check_number(bound, f"Each bound of {name}{when}")
+        if low is not None and high is not None:
+            check_order(low, high, name, when)
+
+
+def _initial(stock: Stock, values: Values) -> float:
+    what = f"The initial stock {stock.name}"
+    _, (initial, low, high) = next(_yearly(values, stock.initial, *stock.bounds))
+    number = check_number(initial, what)
+    check_within(number, low, high, what)
+    return number
+
+
+def _discount(rate: Expr, values: Values) -> float:
+    what = f"The discount rate {text(rate)}"
+    first, *later = _by_year(rate, values)
+    if later:
+        raise InputError(f"{what} changes from year to year. Give it one number.")
+    check_within(check_number(first, what), 0, None, what)
+    return first
+
+
+def policy_limits(problem: Problem) -> dict[str, Bounds]:
+    """The bounds that remain as constraints on fixed controls whose policy varies."""
+    spec, limits = problem.spec, {}
+    for name, policy in problem.regime.fix.items():
+        bounds = spec.controls[name].bounds
+        twins = (other for other in spec.controls.values() if other.symbol is policy)
+        implied = any(str(other.bounds) == str(bounds) for other in twins)
+        if leaves(policy) - set(spec.parameters) and not implied and any(b is not None for b in bounds):
+            limits[name] = bounds
+    return limits

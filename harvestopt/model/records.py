@@ -1,0 +1,274 @@
+"""What a model says, as frozen records.
+
+Copies of a model share their Pyomo symbols. A symbol holds no value: the numbers are in the records.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+from harvestopt.model.protocol import ModelKind
+
+Expr: TypeAlias = Any
+"""A number, or a Pyomo expression in the model's symbols."""
+Bounds: TypeAlias = tuple[Expr | None, Expr | None]
+Years: TypeAlias = tuple[int, int | None] | Literal["end"]
+
+MAX_YEARS = 10_000
+MAX_VARIABLES = 4_000
+"""Stocks and controls together."""
+MAX_CELLS = 1_000_000
+"""Stocks and controls, times years."""
+OWN_BLOCK = "harvestopt"
+"""The block of a ConcreteModel that holds whatever has no name in the model file."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Declared:
+    name: str
+    unit: str = ""
+    doc: str = ""
+    label: str = ""
+    place: str = ""
+    """Where it was declared, as `file:line`."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Parameter(Declared):
+    symbol: Expr
+    value: float | tuple[float, ...] | Expr
+    """A number, numbers by year, or an expression in other parameters."""
+    source: str = ""
+    bounds: tuple[float | None, float | None] = (None, None)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Stock(Declared):
+    symbol: Expr
+    initial: Expr
+    bounds: Bounds
+    price: str
+    next: Expr | None = None
+
+
+@dataclass(frozen=True)
+class StockEstimate:
+    """What a fit says of an initial stock, beside its value."""
+
+    low: float | None
+    """The low end of its interval."""
+    year: int | None
+    """The year at whose start it holds."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Control(Declared):
+    symbol: Expr
+    bounds: Bounds
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Quantity(Declared):
+    symbol: Expr
+    """A named Pyomo Expression; `symbol.expr` is the definition."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rule(Declared):
+    left: Expr
+    sense: Literal["<=", ">=", "=="]
+    right: Expr
+    price: str
+    years: Years = (0, None)
+    added: bool = False
+    """Whether a caller added it to the finished model."""
+
+    @property
+    def excess(self) -> Expr:
+        """The c of c ≤ 0 or c = 0. The rule's price is the gain from allowing c one unit more."""
+        return self.right - self.left if self.sense == ">=" else self.left - self.right
+
+    @property
+    def lasting(self) -> bool:
+        """Whether it never ends, and so binds a steady state."""
+        return self.years != "end" and self.years[1] is None
+
+    def holds_in(self, year: int) -> bool:
+        if self.years == "end":
+            return False
+        first, last = self.years
+        return first <= year and (last is None or year <= last)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Player(Declared):
+    controls: tuple[str, ...]
+    maximize: Expr
+    rules: tuple[str, ...] | None = None
+    """None stands for the regime's rules, but those that limit only other players' controls."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Regime(Declared):
+    maximize: Expr
+    """In a game, the sum of the players' gains."""
+    rules: tuple[str, ...] | None = None
+    """None stands for every rule of the model."""
+    fix: Mapping[str, Expr] = field(default_factory=dict)
+    given: tuple[str, ...] = ()
+    salvage: Expr | None = None
+    compare: bool = True
+    players: tuple[Player, ...] = ()
+    strategies: Literal["open_loop", "feedback"] = "open_loop"
+
+    @property
+    def is_feedback_game(self) -> bool:
+        """One player's best rule and best path are the same."""
+        return len(self.players) > 1 and self.strategies == "feedback"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Condition(Declared):
+    """A hand-derived condition. Its name is its label."""
+
+    of: str
+    expr: Expr
+    """∂L/∂h for a control; for a stock, what its price equals."""
+    regimes: tuple[str, ...] | None = None
+    """None stands for every regime."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Shock(Declared):
+    """A distribution whose mean is a parameter's value. Its name is that parameter's."""
+
+    distribution: str
+    sd: Expr
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.name,)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class JointShock(Declared):
+    """A table of joint outcomes. Its name is that of the table."""
+
+    outcomes: Mapping[str, tuple[float, ...]]
+    probabilities: tuple[float, ...]
+    replaced: Mapping[str, Any]
+    """The values that gave way to the means."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.outcomes)
+
+    def mean(self, name: str) -> float:
+        """Within the outcomes, whatever rounding does."""
+        outcomes = self.outcomes[name]
+        mean = math.fsum(p * value for p, value in zip(self.probabilities, outcomes, strict=True))
+        return min(max(mean, min(outcomes)), max(outcomes))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Spec:
+    """A whole model. Each mapping is by name, in the order of declaration."""
+
+    kind: ModelKind
+    name: str = "model"
+    doc: str = ""
+    file: Path | None = None
+    parameters: Mapping[str, Parameter] = field(default_factory=dict)
+    stocks: Mapping[str, Stock] = field(default_factory=dict)
+    controls: Mapping[str, Control] = field(default_factory=dict)
+    quantities: Mapping[str, Quantity] = field(default_factory=dict)
+    rules: Mapping[str, Rule] = field(default_factory=dict)
+    regimes: Mapping[str, Regime] = field(default_factory=dict)
+    players: Mapping[str, Player] = field(default_factory=dict)
+    conditions: tuple[Condition, ...] = ()
+    discount: Expr = 0.0
+    shocks: tuple[Shock | JointShock, ...] = ()
+    """They are independent of each other, and no parameter has two."""
+    guesses: frozenset[str] = frozenset()
+    """The parameters and initial stocks that come from a fit whose data could not determine them."""
+    estimates: Mapping[str, StockEstimate] = field(default_factory=dict)
+    """For the initial stocks that come from a fit."""
+    tables: Mapping[str, Path] = field(default_factory=dict)
+    """The tables of parameters and outcomes, by their paths as the model file writes them."""
+    published: tuple[str, Path] | None = None
+    """The table of published figures: its path as the model file writes it, and its file."""
+
+    @property
+    def priced(self) -> list[Stock | Rule]:
+        """All that has a shadow price."""
+        return [*self.stocks.values(), *self.rules.values()]
+
+    @property
+    def symbols(self) -> dict[str, Expr]:
+        named: dict[str, Any] = {**self.parameters, **self.stocks, **self.controls, **self.quantities}
+        return {name: record.symbol for name, record in named.items()}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Each part is pickled before its users, so that deep expressions do not overflow the stack."""
+        from harvestopt.model.traversal import parts_first
+
+        own = {each.name: getattr(self, each.name) for each in fields(self)}
+        return _unpickled, (type(self), parts_first(own))
+
+
+def _unpickled(kind: type[Spec], parts: list[Any]) -> Spec:
+    return kind(**parts[-1])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem:
+    """One regime of a checked model, with every number resolved."""
+
+    spec: Spec
+    regime: Regime
+    rules: tuple[Rule, ...]
+    values: Mapping[str, tuple[float, ...]]
+    """Each parameter by year. The last value holds for ever; a constant has one."""
+    initial: Mapping[str, float]
+    delta: float
+    game: "Problem | None" = None
+    """The open-loop game that this problem stands for."""
+    copies: Mapping[str, str | None] = field(default_factory=dict)
+    """The names that stand for it and are not reported, each with the name that it equals; None for 0."""
+
+    @property
+    def has_rivals(self) -> bool:
+        """Whether it stands for a game of several players."""
+        return bool(self.game and len(self.game.regime.players) > 1)
+
+    @property
+    def rho(self) -> float:
+        return 1 / (1 + self.delta)
+
+    @property
+    def choices(self) -> list[str]:
+        """The controls that the regime leaves free."""
+        return [name for name in self.spec.controls if name not in self.regime.fix]
+
+    @property
+    def conditions(self) -> list[Condition]:
+        return [c for c in self.spec.conditions if c.regimes is None or self.regime.name in c.regimes]
+
+    @property
+    def last_change(self) -> int:
+        """The first year from which the parameters and the rules stay the same."""
+        spans = [rule.years for rule in self.rules if rule.years != "end"]
+        edges = [first if last is None else last + 1 for first, last in spans]
+        return max([0, *edges, *(len(values) - 1 for values in self.values.values())])
+
+    def parameters_in(self, year: int | None) -> dict[str, float]:
+        """The parameters in one year, or in the long run."""
+        return {
+            name: values[-1 if year is None else min(year, len(values) - 1)] for name, values in self.values.items()
+        }
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Problem":
+        # A cloned ConcreteModel must keep pointing at the same symbols.
+        return self

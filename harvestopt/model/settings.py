@@ -1,0 +1,97 @@
+"""Changes to a finished model. Each returns a new record and leaves the old one as it was."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from harvestopt.errors import InputError
+from harvestopt.model.checks import at, check_constant, check_expression, check_parameter_value, check_within, find
+from harvestopt.model.parse import parse_expression
+from harvestopt.model.records import Bounds, Expr, Parameter, Rule, Spec, StockEstimate
+from harvestopt.model.rules import make_rule
+from harvestopt.notices import Option
+
+
+def with_parameters(spec: Spec, values: Mapping[str, Any]) -> Spec:
+    """Set parameters to numbers, numbers by year, or expressions or text in other parameters."""
+    parameters = dict(spec.parameters)
+    for name, value in values.items():
+        if name in spec.stocks:
+            words = "{name} is a stock, not a parameter. Set its start with {option}."
+            raise InputError(words, name=name, option=Option("with_initial", "--initial"))
+        if name in spec.controls:
+            words = "{name} is a control, not a parameter. Set it with {option}."
+            raise InputError(words, name=name, option=Option("with_fixed", "--fix"))
+        parameters[name] = set_value(spec, find(spec, "parameter", name, spec.parameters), value)
+    return replace(spec, parameters=parameters, guesses=spec.guesses.difference(values))
+
+
+def set_value(spec: Spec, parameter: Parameter, value: Any) -> Parameter:
+    """The parameter with another value, which may be text."""
+    value = _parsed(spec, value, f"The parameter {parameter.name}")
+    return replace(parameter, value=check_parameter_value(spec, parameter.name, value, parameter.bounds))
+
+
+def with_initial(spec: Spec, values: Mapping[str, Any], estimates: Mapping[str, StockEstimate] | None = None) -> Spec:
+    """Set initial stocks. Their `estimates`, if any, replace what an earlier fit said of them."""
+    stocks = dict(spec.stocks)
+    for name, value in values.items():
+        stock = find(spec, "stock", name, spec.stocks)
+        what = f"The initial stock {name}"
+        initial = check_constant(spec, _parsed(spec, value, what), what)
+        _check_plain(initial, stock.bounds, what)
+        stocks[name] = replace(stock, initial=initial)
+    kept = {name: estimate for name, estimate in spec.estimates.items() if name not in values}
+    return replace(
+        spec, stocks=stocks, guesses=spec.guesses.difference(values), estimates={**kept, **(estimates or {})}
+    )
+
+
+def policy(spec: Spec, control: str, value: Any) -> Expr:
+    """Check a number, an expression or text that is to replace the choice of a control."""
+    what = f"The fixed policy for {control}"
+    expr = check_expression(spec, _parsed(spec, value, what), what)
+    if control in spec.controls:
+        _check_plain(expr, spec.controls[control].bounds, what)
+    return expr
+
+
+def with_fixed(spec: Spec, policies: Mapping[str, Any]) -> Spec:
+    """Replace choices by given policies, in every regime."""
+    fix = {
+        find(spec, "control", name, spec.controls).name: policy(spec, name, value) for name, value in policies.items()
+    }
+    regimes = {name: replace(regime, fix={**regime.fix, **fix}) for name, regime in spec.regimes.items()}
+    return replace(spec, regimes=regimes)
+
+
+def without(spec: Spec, names: Iterable[Rule | str]) -> Spec:
+    """Take rules from every regime. The model still knows them, so their prices keep their names."""
+    dropped = {find(spec, "rule", name, spec.rules).name for name in names}
+    regimes = {}
+    for name, regime in spec.regimes.items():
+        rules = spec.rules if regime.rules is None else regime.rules
+        regimes[name] = replace(regime, rules=tuple(rule for rule in rules if rule not in dropped))
+    return replace(spec, regimes=regimes)
+
+
+def with_rule(spec: Spec, name: str, relation: Any, **details: Any) -> Spec:
+    """Add a rule to every regime: a Pyomo relation, or text such as `X <= 500 @ 5:`."""
+    rule = make_rule(spec, name, relation, added=True, **details)
+    regimes = {
+        key: regime if regime.rules is None else replace(regime, rules=(*regime.rules, name))
+        for key, regime in spec.regimes.items()
+    }
+    return replace(spec, rules={**spec.rules, name: rule}, regimes=regimes)
+
+
+def _parsed(spec: Spec, value: Any, what: str) -> Any:
+    with at(what):
+        return parse_expression(spec, value) if isinstance(value, str) else value
+
+
+def _check_plain(value: Expr, bounds: Bounds, what: str) -> None:
+    """Whatever depends on parameters waits until the problem is posed, since they may yet change."""
+    if isinstance(value, float):
+        low, high = (bound if isinstance(bound, float) else None for bound in bounds)
+        check_within(value, low, high, what)

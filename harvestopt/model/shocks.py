@@ -1,0 +1,210 @@
+"""Shocks: parameters that are drawn anew each year, after that year's controls are chosen."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from harvestopt.errors import InputError, unknown
+from harvestopt.io.tables.numbers import is_number
+from harvestopt.io.tables.table import read_table
+from harvestopt.model.checks import at, check_constant, check_number, check_within, find
+from harvestopt.model.expressions import leaves, text, with_dependants
+from harvestopt.model.parameter_table import parameter_named
+from harvestopt.model.parse import parse_expression
+from harvestopt.model.records import Expr, JointShock, Shock, Spec
+from harvestopt.notices import Notice
+from harvestopt.wording import amount, listed
+
+DISTRIBUTIONS = ("normal", "lognormal", "uniform", "gamma", "beta")
+MAX_ROWS = 10_000
+"""Rows of one table."""
+_WRITTEN = 1e-3
+"""Probabilities that were rounded, as three times 0.3333, may miss 1 by this much."""
+_LABELS = ("year", "outcome", "scenario", "name", "note", "notes")
+"""Columns that only tell the rows apart."""
+
+
+def with_shock(spec: Spec, parameter: Expr | str, distribution: str, sd: Any, place: str = "") -> Spec:
+    """Draw a parameter from a distribution round its value. An earlier shock to it is dropped."""
+    name = find(spec, "parameter", parameter, spec.parameters).name
+    what = f"The standard deviation of {name}"
+    if not isinstance(distribution, str) or distribution not in DISTRIBUTIONS:
+        raise InputError(unknown("distribution", distribution, DISTRIBUTIONS))
+    with at(what):
+        sd = parse_expression(spec, sd) if isinstance(sd, str) else sd
+    sd = check_constant(spec, sd, what)
+    if isinstance(sd, float):
+        check_within(sd, 0, None, what)
+    shock = Shock(name=name, distribution=distribution, sd=sd, place=place)
+    return replace(spec, shocks=(*_without(spec, {name}), shock))
+
+
+def with_joint_shock(spec: Spec, table: Any) -> Spec:
+    """Draw parameters together from the rows of a table. Each takes its mean as its value."""
+    source, columns = _read(spec, table) if isinstance(table, str | Path) else _given(spec, table)
+    weights = columns.pop("probability", None) if "probability" not in spec.parameters else None
+    count = len(next(iter(columns.values()), ()))
+    if not count:
+        raise InputError(f"{source}: There is no outcome. Give each parameter a column, and each outcome a row.")
+    with at(source):
+        probabilities = _probabilities([1 / count] * count if weights is None else weights)
+    possible = [row for row, probability in enumerate(probabilities) if probability]
+    shock = JointShock(
+        name=source,
+        outcomes={name: tuple(column[row] for row in possible) for name, column in columns.items()},
+        probabilities=tuple(probabilities[row] for row in possible),
+        replaced={},
+    )
+    return with_means(replace(spec, shocks=(*_without(spec, set(columns)), shock)))
+
+
+def with_means(spec: Spec) -> Spec:
+    """Give each parameter of a table of outcomes its mean, and remember the values that differed."""
+    parameters, shocks = dict(spec.parameters), list(spec.shocks)
+    for i, shock in enumerate(shocks):
+        if isinstance(shock, JointShock):
+            before = {name: parameters[name].value for name in shock.names}
+            differing = {name: value for name, value in before.items() if not _is_same(value, shock.mean(name))}
+            shocks[i] = replace(shock, replaced={**shock.replaced, **differing})
+            parameters |= {name: replace(parameters[name], value=shock.mean(name)) for name in differing}
+    return replace(spec, parameters=parameters, shocks=tuple(shocks))
+
+
+def _is_same(value: Any, mean: float) -> bool:
+    return isinstance(value, float) and math.isclose(value, mean, rel_tol=1e-12, abs_tol=1e-15)
+
+
+def _without(spec: Spec, names: set[str]) -> Iterator[Shock | JointShock]:
+    for shock in spec.shocks:
+        if names.isdisjoint(shock.names):
+            yield shock
+        elif isinstance(shock, JointShock) and not names.issuperset(shock.names):
+            yield replace(shock, outcomes={name: rows for name, rows in shock.outcomes.items() if name not in names})
+
+
+def _probabilities(weights: list[float]) -> list[float]:
+    if min(weights) < 0:
+        raise InputError(f"A probability is {min(weights):g}. Give each a number from 0 to 1.")
+    total = math.fsum(weights)
+    if abs(total - 1) > _WRITTEN * (1 + 1e-9):
+        hint = "For 20 %, write 0.2." if abs(total - 100) < 1 else f"Mend them, or divide each by {total:.6g}."
+        raise InputError(
+            f"The probabilities add up to {total:.6g}, and must add up to 1. {hint if total else 'Mend them.'} "
+            "Without that column, the rows are equally likely."
+        )
+    return [weight / total for weight in weights]
+
+
+def _refuse_many(source: str, count: int) -> None:
+    if count > MAX_ROWS:
+        raise InputError(
+            f"{source}: There are {count:,} outcomes, and the limit is {MAX_ROWS:,}. Merge rows that are alike, "
+            "and give them a probability."
+        )
+
+
+def _outcome(spec: Spec, name: str, value: Any) -> float:
+    number = check_number(value, f"Each outcome of {name}")
+    if name in spec.parameters:
+        check_within(number, *spec.parameters[name].bounds, f"An outcome of {name}")
+    return number
+
+
+def _read(spec: Spec, path: str | Path) -> tuple[str, dict[str, list[float]]]:
+    table = read_table(path, expect=(*spec.parameters, "probability"))
+    _refuse_many(str(table.file), len(table.rows))
+    columns: dict[str, list[float]] = {}
+    for header, title in zip(table.headers, table.titles, strict=True):
+        name = "probability" if header == "probability" else parameter_named(spec, table, title)
+        if name in columns:
+            raise InputError(f"{table.file}: Two columns give {name}. Keep one.")
+        if name in spec.parameters or name == "probability":
+            columns[name] = []
+            for row in table.rows:
+                number = table.required(row, header)
+                with at(table.place(row, header)):
+                    columns[name].append(_outcome(spec, name, number))
+        # Columns of notes are welcome, but a misspelt parameter would stay certain in silence.
+        elif header not in _LABELS and any(is_number(row.cells[header]) for row in table.rows):
+            known = unknown("parameter", title, [*spec.parameters, "probability"])
+            raise InputError(f"{table.file}, column {title}: {known} A column of labels can be called year or note.")
+    return Path(table.file).name, columns
+
+
+def _given(spec: Spec, table: Any) -> tuple[str, dict[str, list[float]]]:
+    source, columns = "The table of outcomes", {}
+    if not hasattr(table, "items"):
+        raise InputError(f"{source} must be a file, a DataFrame, or a dict with a list for each parameter.")
+    for name, column in table.items():
+        is_text = hasattr(column, "__len__") and len(column) and all(isinstance(cell, str) for cell in column)
+        if (name in _LABELS or is_text) and name not in (*spec.parameters, "probability"):
+            continue
+        if name != "probability":
+            name = find(spec, "parameter", name, spec.parameters).name
+        if isinstance(column, str | Mapping) or not hasattr(column, "__len__") or getattr(column, "ndim", 1) != 1:
+            raise InputError(f"{source}: Give {name} a list, with a number for each outcome.")
+        _refuse_many(source, len(column))
+        columns[name] = [_outcome(spec, name, value) for value in column]
+    if len({len(column) for column in columns.values()}) > 1:
+        raise InputError(f"{source}: The columns differ in length. Give each a number for every outcome.")
+    return source, columns
+
+
+def shocked(spec: Spec) -> list[str]:
+    """The parameters that are drawn."""
+    return [name for shock in spec.shocks for name in shock.names]
+
+
+def random_parameters(spec: Spec) -> set[str]:
+    """The parameters that are drawn, and those whose formulas follow them."""
+    return following(spec, set(shocked(spec)))
+
+
+def following(spec: Spec, names: set[str]) -> set[str]:
+    """The parameters of these `names`, and those whose formulas follow them."""
+    formulas = {name: leaves(p.value) for name, p in spec.parameters.items() if not isinstance(p.value, tuple)}
+    return with_dependants(names, formulas)
+
+
+def described(spec: Spec) -> list[dict[str, Any]]:
+    """The shocks as JSON data."""
+    return [
+        {"parameter": shock.name, "distribution": shock.distribution, "sd": _written(shock.sd)}
+        if isinstance(shock, Shock)
+        else {
+            "outcomes": {name: list(rows) for name, rows in shock.outcomes.items()},
+            "probabilities": list(shock.probabilities),
+        }
+        for shock in spec.shocks
+    ]
+
+
+def _written(sd: Expr) -> float | str:
+    return sd if isinstance(sd, float) else text(sd)
+
+
+def in_words(shock: Mapping[str, Any]) -> tuple[str, str]:
+    """The parameters of a shock from `described`, and how they are drawn."""
+    if "outcomes" in shock:
+        return ", ".join(shock["outcomes"]), f"from a table of {len(shock['probabilities']):,} outcomes"
+    return shock["parameter"], f"{shock['distribution']}, with a standard deviation of {shock['sd']}"
+
+
+def replaced_values(spec: Spec) -> Iterator[Notice]:
+    """For the parameters whose value gave way to the mean of a table."""
+    for shock in spec.shocks:
+        for name, before in shock.replaced.items() if isinstance(shock, JointShock) else ():
+            if name in shock.names and _is_same(spec.parameters[name].value, mean := shock.mean(name)):  # type: ignore[union-attr]
+                was = "its values by year" if isinstance(before, tuple) else text(before)
+                words = "The outcomes of {name} have a mean of {mean}, which replaces {was}."
+                yield Notice("shock_mean", words, name=name, mean=amount(mean), was=was)
+
+
+def ignored(spec: Spec) -> Iterator[Notice]:
+    """For an answer that knows no shocks."""
+    yield from replaced_values(spec)
+    if spec.shocks:
+        words = "This answer leaves out the shocks to {names}, and takes their values as certain. See policy and risk."
+        yield Notice("shocks_ignored", words, names=listed(shocked(spec)))

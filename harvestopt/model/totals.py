@@ -1,0 +1,23 @@
+"""Conserved totals: the weighted sums of stocks that no choice changes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, eq=False)
+class Total:
+    """A weighted sum of stocks that no choice changes in the long run."""
+
+    stock: str
+    """The first of its stocks. It has the weight 1 here, and is in no other total."""
+    weights: Mapping[str, float]
+    amount: float
+    """NaN if the choices of the first years decide it."""
+    always: bool = True
+    """Whether it has that amount in the first years too."""
+
+    @property
+    def text(self) -> str:
+        """The sum, as one would type it."""
+        terms = (f"{weight:+.6g}*{name}".replace("1*", "", abs(weight) == 1) for name, weight in self.weights.items())
+        return " ".join(f"{term[0]} {term[1:]}" for term in terms).removeprefix("+ ")

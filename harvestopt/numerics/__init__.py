@@ -1,0 +1,1 @@
+"""Numerical methods that know nothing of a harvesting model."""

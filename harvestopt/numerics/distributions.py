@@ -1,0 +1,226 @@
+"""The distributions of shocks: their quadrature, their extremes and their random draws.
+
+Every array of outcomes has a row for each outcome, and a column for each parameter.
+"""
+
+from dataclasses import dataclass
+from math import log, log1p, sqrt
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from harvestopt.errors import InputError
+from harvestopt.numerics.compiled import Array, Mask
+
+TAIL = 1e-6
+"""The chance of a draw beyond each extreme of a distribution that has no ends."""
+_REACH = 4.753424308822899
+"""The same, in standard deviations of a normal distribution."""
+_FEW = 64
+"""Every row of a table counts as an extreme, up to so many."""
+_GAUSSIAN = 17
+"""Above this order, Gaussian nodes go far into the tails, and do little for a kink. Evenly spaced scores take over."""
+
+
+class Outcomes(NamedTuple):
+    """A discrete distribution."""
+
+    values: Array
+    probabilities: Array
+
+
+class Distribution(Protocol):
+    """That of one shock in one year."""
+
+    def quadrature(self, order: int) -> Outcomes:
+        """So many outcomes, or all of a table, with which expectations are nearly exact."""
+
+    def extremes(self) -> Array:
+        """The outcomes between which the others lie."""
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        """So many independent draws."""
+
+
+@dataclass(frozen=True)
+class Normal:
+    """Cut off at its extremes. With `logarithmic`, it is that of the parameter's logarithm, and is not cut off."""
+
+    mean: float
+    sd: float
+    logarithmic: bool = False
+
+    def _at(self, scores: Array) -> Array:
+        if self.logarithmic:
+            return np.exp(self.mean + self.sd * scores[:, None])
+        return self.mean + self.sd * scores[:, None].clip(-_REACH, _REACH)
+
+    def quadrature(self, order: int) -> Outcomes:
+        order = order if self.sd else 1
+        scores, weights = _trapezoid(order) if order > _GAUSSIAN else np.polynomial.hermite_e.hermegauss(order)
+        return Outcomes(self._at(scores), weights / weights.sum())
+
+    def extremes(self) -> Array:
+        return self._at(np.array([-_REACH, _REACH]))
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return self._at(rng.standard_normal(count))
+
+
+@dataclass(frozen=True)
+class Uniform:
+    low: float
+    high: float
+
+    def quadrature(self, order: int) -> Outcomes:
+        nodes, weights = np.polynomial.legendre.leggauss(order)
+        return Outcomes(self.low + (self.high - self.low) * (nodes[:, None] + 1) / 2, weights / 2)
+
+    def extremes(self) -> Array:
+        return np.array([[self.low], [self.high]])
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return rng.uniform(self.low, self.high, (count, 1))
+
+
+@dataclass(frozen=True)
+class Gamma:
+    shape: float
+    scale: float
+
+    def quadrature(self, order: int) -> Outcomes:
+        from scipy.special import gammaincinv, ndtr
+
+        if order > _GAUSSIAN:
+            scores, weights = _trapezoid(order)
+            return Outcomes(self.scale * gammaincinv(self.shape, ndtr(scores[:, None])), weights)
+        i = np.arange(order, dtype=float)
+        nodes, weights = _golub_welsch(2 * i + self.shape, (i * (i + self.shape - 1))[1:])
+        return Outcomes(self.scale * nodes, weights)
+
+    def extremes(self) -> Array:
+        from scipy.special import gammaincinv
+
+        return np.asarray(self.scale * gammaincinv(self.shape, [[TAIL], [1 - TAIL]]))
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return rng.gamma(self.shape, self.scale, (count, 1))
+
+
+@dataclass(frozen=True)
+class Beta:
+    a: float
+    b: float
+    low: float
+    width: float
+
+    def quadrature(self, order: int) -> Outcomes:
+        from scipy.special import betaincinv, ndtr
+
+        if order > _GAUSSIAN:
+            scores, weights = _trapezoid(order)
+            return Outcomes(self.low + self.width * betaincinv(self.a, self.b, ndtr(scores[:, None])), weights)
+        # The terms of the distribution's continued fraction give the recurrence of its orthogonal polynomials.
+        a, b, i = self.a, self.b, np.arange(1, order)
+        total = a + b + 2 * i
+        odd = np.append(a / (a + b), (i + a) * (i + a + b - 1) / ((total - 1) * total))
+        even = np.append(0, i * (i + b - 1) / ((total - 2) * (total - 1)))
+        nodes, weights = _golub_welsch(odd + even, odd[:-1] * even[1:])
+        return Outcomes(self.low + self.width * nodes.clip(0, 1), weights)
+
+    def extremes(self) -> Array:
+        from scipy.special import betaincinv
+
+        return np.asarray(self.low + self.width * betaincinv(self.a, self.b, [[TAIL], [1 - TAIL]]))
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return self.low + self.width * rng.beta(self.a, self.b, (count, 1))
+
+
+def _trapezoid(order: int) -> tuple[Array, Array]:
+    """Normal scores and their probabilities, by the trapezoidal rule."""
+    scores = np.linspace(-6.5, 6.5, order)
+    weights = np.exp(-(scores**2) / 2)
+    return scores, weights / weights.sum()
+
+
+def _golub_welsch(diagonal: Array, squares: Array) -> tuple[Array, Array]:
+    """Nodes and probabilities from a three-term recurrence. SciPy's own weights overflow for a narrow distribution."""
+    nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(np.sqrt(squares), -1))
+    return nodes[:, None], vectors[0] ** 2
+
+
+@dataclass(frozen=True)
+class Discrete:
+    outcomes: Outcomes
+
+    def quadrature(self, order: int) -> Outcomes:
+        return self.outcomes
+
+    def extremes(self) -> Array:
+        """Of a long table, the rows that lie furthest out in many directions."""
+        values = np.unique(self.outcomes.values, axis=0)
+        if len(values) <= _FEW:
+            return values
+        axes = np.eye(values.shape[1])
+        directions = np.vstack([axes, -axes, np.random.default_rng(0).normal(size=(8 * _FEW, len(axes)))])
+        return values[np.unique((values / np.maximum(values.std(axis=0), 1e-300) @ directions.T).argmax(axis=0))]
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        rows = np.searchsorted(np.cumsum(self.outcomes.probabilities)[:-1], rng.random(count), side="right")
+        return self.outcomes.values[rows]
+
+
+def with_moments(kind: str, mean: float, sd: float, bounds: tuple[float | None, float | None]) -> Distribution:
+    """The distribution of a `kind` that has this `mean` and `sd`. A beta distribution spans the `bounds`."""
+    if kind == "normal" or sd <= 1e-12 * abs(mean):
+        return Normal(mean, sd)
+    if kind == "uniform":
+        return Uniform(mean - sqrt(3) * sd, mean + sqrt(3) * sd)
+    if kind == "beta":
+        return _beta(mean, sd, *((0.0, 1.0) if bounds[0] is None or bounds[1] is None else (bounds[0], bounds[1])))
+    if mean <= 0:
+        raise InputError(f"A {kind} distribution needs a mean above 0, not {mean:g}. Use a normal or a uniform one.")
+    if kind == "gamma":
+        return Gamma((mean / sd) ** 2, sd**2 / mean)
+    variance = log1p((sd / mean) ** 2)
+    return Normal(log(mean) - variance / 2, sqrt(variance), logarithmic=True)
+
+
+def _beta(mean: float, sd: float, low: float, high: float) -> Beta:
+    most = sqrt(max((mean - low) * (high - mean), 0))
+    if not most:
+        raise InputError(
+            f"A beta distribution from {low:g} to {high:g} needs a mean between them, not {mean:g}. Give the parameter "
+            "other bounds, or use another distribution."
+        )
+    if sd >= most:
+        raise InputError(
+            f"A beta distribution from {low:g} to {high:g} with a mean of {mean:g} has a standard deviation below "
+            f"{most:.4g}, not {sd:g}. Give a smaller one."
+        )
+    total, share = (most / sd) ** 2 - 1, (mean - low) / (high - low)
+    return Beta(total * share, total * (1 - share), low, high - low)
+
+
+def merged(outcomes: Outcomes, most: int) -> Outcomes:
+    """At most so many outcomes with the same mean: those of groups, of which the most varied is split in turn."""
+    values, probabilities = outcomes
+    if len(values) <= most:
+        return outcomes
+    scores = values / np.maximum(values.std(axis=0), 1e-300)
+
+    def deviations(rows: Mask) -> Array:
+        return np.asarray(scores[rows] - np.average(scores[rows], axis=0, weights=probabilities[rows]))
+
+    groups: list[Mask] = [np.ones(len(values), dtype=bool)]
+    while len(groups) < most:
+        spreads = np.array([probabilities[rows] @ deviations(rows) ** 2 for rows in groups])
+        number, column = np.unravel_index(spreads.argmax(), spreads.shape)
+        above = groups[number].copy()
+        above[groups[number]] = deviations(groups[number])[:, column] > 0
+        if spreads.max() < 1e-18:
+            break
+        groups[number : number + 1] = above, groups[number] & ~above
+    means = [np.average(values[rows], axis=0, weights=probabilities[rows]) for rows in groups]
+    return Outcomes(np.array(means), np.array([probabilities[rows].sum() for rows in groups]))

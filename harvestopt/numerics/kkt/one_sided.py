@@ -1,0 +1,78 @@
+"""The valid duals where some variables are 0 and can only rise, and the optimum's one-sided slopes in them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from harvestopt.numerics.compiled import Array, Indices
+from harvestopt.numerics.kkt.multipliers import Multipliers
+from harvestopt.numerics.kkt.system import State
+
+
+class Slope(NamedTuple):
+    """What a first unit of a variable gains, and what becomes of it."""
+
+    value: float
+    z: Array
+    """The point with the duals at which that gain is attained."""
+    response: Array
+    """By how much each variable on a bound moves, times its weight over that of the unit."""
+    shares: Array
+    """For each variant a row: the part of each zero variable's response that is treated as in that variant."""
+
+
+class OneSidedMultipliers(Multipliers):
+    """The duals under which no variant of an optimum gains from a first unit of a variable that is 0.
+
+    A variable that only multiplies zeros can take any value, so that one optimum has many `variants`. The slope of
+    the optimum is the most, over them, of the least over the duals (Gauvin and Dubeau's directional derivative).
+    Each of the `zeros` has a multiplier ν ≥ 0, and for each variant a row ∂L/∂x + ν ≤ 0.
+    """
+
+    def __init__(self, state: State, zeros: Indices, variants: Sequence[State]) -> None:
+        super().__init__(state, zeros)
+        self.zeros, self.count = zeros, len(variants)
+        self.lp.addVars(len(zeros), np.zeros(len(zeros)), np.full(len(zeros), np.inf))
+        for variant in variants:
+            self._add(variant)
+        steep = any(np.isposinf(variant.residual[0, zeros]).any() for variant in variants)
+        self.exist = not steep and bool(np.isfinite(self._minimum()))
+        """False if some first unit gains more than any finite price."""
+
+    def _add(self, variant: State) -> None:
+        from scipy.sparse import coo_array, eye_array, hstack
+
+        pattern, zeros, unit = self.state.pattern, self.zeros, self.unit
+        values = variant.matrix[0] * unit[pattern.columns] / unit[pattern.rows]
+        kept = np.isin(pattern.rows, zeros) & np.isin(pattern.columns, self.loose) & (np.abs(values) > 1e-9)
+        places = np.searchsorted(zeros, pattern.rows[kept]), np.searchsorted(self.loose, pattern.columns[kept])
+        duals = coo_array((values[kept], places), shape=(len(zeros), len(self.loose)))
+        rows = hstack([duals, eye_array(len(zeros))], format="csr")
+        # A variant in which the equations are undefined says nothing.
+        room = -variant.residual[0, zeros] / unit[zeros]
+        most = np.where(np.isfinite(room), room, np.inf)
+        self.lp.addRows(
+            len(zeros), np.full(len(zeros), -np.inf), most, rows.nnz, rows.indptr[:-1], rows.indices, rows.data
+        )
+
+    def slope(self, variable: int, equation: int) -> Slope | None:
+        """For a unit that is added to a variable's equation and to its bound: the least of that dual, less ν.
+
+        None if there is no least.
+        """
+        unit, zeros = self.unit, self.zeros
+        costs = np.append(self.loose == equation, (zeros == variable) * -unit[variable] / unit[equation])
+        columns = np.flatnonzero(costs)
+        self.lp.changeColsCost(len(columns), columns, costs[columns])
+        least, found = self._minimum(), None
+        if np.isfinite(least):
+            # The duals of this program are the changes of the variables.
+            moves = -np.array(self.lp.getSolution().row_dual) * unit[equation]
+            shares = moves[len(self.rows) :].reshape(self.count, -1) / unit[zeros]
+            response = np.zeros(self.state.pattern.size)
+            response[self.rows] = moves[: len(self.rows)] / (unit * self.norms)[self.rows]
+            response[zeros] = shares.sum(axis=0)
+            found = Slope(self.state.z[0, equation] + least * unit[equation], self._point(), response, shares)
+        self.lp.changeColsCost(len(columns), columns, np.zeros(len(columns)))
+        return found

@@ -1,0 +1,1 @@
+"""The best path, steady state or cycle of one regime, and its prices."""

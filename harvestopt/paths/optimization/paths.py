@@ -1,0 +1,350 @@
+"""The best path, to a free end or for ever: each plan of the global search is polished, and the best is kept.
+
+The answer is at least as good as every feasible plan that was seen.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+from math import ceil, log
+
+import numpy as np
+
+from harvestopt.bellman.bellman import ALMOST_ONE
+from harvestopt.dynamics.simulator import NO_CHOICE, simulate
+from harvestopt.dynamics.trajectory import Trajectory
+from harvestopt.errors import SolveError
+from harvestopt.numerics.compiled import Array
+from harvestopt.numerics.solvers.request import Attempt
+from harvestopt.paths.optimization.extinction import solve_to_extinction
+from harvestopt.paths.optimization.global_search import FINE, Candidate, GlobalSearch
+from harvestopt.paths.optimization.horizon import has_faded, lengthened, lengthened_start
+from harvestopt.paths.optimization.instance import Instance
+from harvestopt.paths.optimization.local_solve import Optimum, polish, solve_locally
+from harvestopt.paths.optimization.multistart import Search, distinct
+from harvestopt.paths.optimization.prices import settle
+from harvestopt.paths.optimization.record import SearchSummary
+from harvestopt.paths.optimization.starts import path_starts
+from harvestopt.paths.optimization.steady import is_extinct, worthwhile
+from harvestopt.paths.optimization.study import Study
+from harvestopt.paths.optimization.sufficiency import is_sufficient
+from harvestopt.paths.optimization.terminal import Plan, TerminalCondition, extended, parameters
+from harvestopt.paths.optimization.tolerances import BETTER, NEAR, NEGLIGIBLE, SMALL, STILL
+from harvestopt.paths.optimization.turnpikes import Turnpikes
+from harvestopt.progress import report
+
+_ROUNDS = 4
+"""The most times that the best plan is improved and polished again."""
+_INFEASIBLE = 3
+"""After the global search, so many local solves that find no feasible plan are believed."""
+
+
+def free_path(study: Study, instance: Instance, long_runs: Sequence[Optimum], start: Array | None = None) -> Plan:
+    """The best plan of an `instance` whose end is free. `start` has the user's own controls by year."""
+    frame = instance.frame
+    search = _search_for(study)(study, long_runs, frame.years, frame.final)
+    return search.answer(search.solve(instance, start))
+
+
+def first_stage(
+    study: Study, found: Search, final: int | None = None, rivals: Sequence[Optimum] = (), start: Array | None = None
+) -> Plan:
+    """The start of the best endless plan, long enough to show which long run it leads to.
+
+    `found` has the steady states, and `rivals` the cycles that beat one. The rules on the final stocks hold in the
+    year `final`. `start` has the user's own controls by year.
+    """
+    problem = study.problem
+    living = worthwhile(study, found.optima)[:6]
+    if not living and not problem.delta and any(failure.status == "unbounded" for failure in found.failures):
+        raise study.unbounded("endless path")
+    extinct = [each for each in found.optima if each not in living and is_extinct(study, each)]
+    search = _search_for(study)(study, [*rivals[: 2 if problem.delta else 1], *living, *extinct[:1]], None, final)
+    if not living and search.simulations and search.simulations.is_unbounded():
+        raise study.unbounded("endless path")
+    lead = max(problem.last_change, final or 0)
+    tails = _tails(problem.delta)
+    for tail in tails:
+        plans = search.solve(study.path(lead + tail, "valued", final), start, is_last=tail == tails[-1])
+        if not plans or ((plans[0].settles or plans[0].is_void) and not search.promises_more(plans[0])):
+            break
+    # Without discounting only a long run gives a plan a value. With it, the last of the horizons leaves little out.
+    faded = problem.rho**tail <= NEGLIGIBLE
+    valued = [
+        plan
+        for plan in plans
+        if plan.has_arrived(study) or (problem.delta and (faded or not plan.terminal) and plan.is_fairly_valued(study))
+    ]
+    if plans and not valued:
+        raise SolveError(
+            f"{study.title}: no path from the initial stocks reaches a steady state or a cycle, so that the endless "
+            "plan has no value. Check the initial stocks, or use a discount rate above 0. "
+            "The command path can also solve for a free end."
+        )
+    return search.answer(valued)
+
+
+def _search_for(study: Study) -> "type[PathSearch]":
+    from harvestopt.paths.optimization.equilibria import EquilibriumSearch
+
+    return EquilibriumSearch if study.problem.has_rivals else PathSearch
+
+
+def _tails(delta: float) -> list[int]:
+    """The horizons to try, until the best plan settles within one or the years after it no longer count."""
+    if delta < 1e-9:
+        return [80, 240, 720]
+    first, enough = (ceil(-log(factor) / log(1 + delta)) for factor in (1e-3, NEGLIGIBLE))
+    first = int(np.clip(first, 40, 80))
+    return sorted({min(times * first, max(enough, first)) for times in (1, 3, 9)})
+
+
+def held_quantities(optimum: Optimum) -> Array | None:
+    """By year, the quantities that the regime takes as given, until they stop changing. None if there are none."""
+    instance = optimum.instance
+    columns = [instance.names.index(name) for name in instance.frame.problem.regime.given]
+    if not columns:
+        return None
+    given = instance.table(optimum.x, optimum.p)[0][:, columns]
+    moving = (np.abs(given - given[-1]) > STILL * np.abs(given).max(axis=0)).any(axis=1)
+    return np.asarray(given[: np.flatnonzero(moving).max(initial=-1) + 2])
+
+
+class PathSearch:
+    """The multistart of one path, over one horizon after another.
+
+    Parameters
+    ----------
+    study : Study
+        The problem.
+    long_runs : sequence of Optimum
+        The steady states and cycles that are known. Those at which a path is seen to rest are added.
+    years, final : int or None
+        As for `GlobalSearch`.
+    """
+
+    def __init__(self, study: Study, long_runs: Sequence[Optimum], years: int | None, final: int | None) -> None:
+        self.study, self.turnpikes, self.years, self.final = study, Turnpikes(study, long_runs), years, final
+        self.simulations = self._global_search() if study.transition.k else None
+        self.seen: list[Candidate] = []
+        self.plans: list[Plan] = []
+        self.failures: list[Attempt] = []
+        self.starts, self.refined, self.sufficient, self.refuted = 0, False, False, False
+        """The last: whether a path met the conditions of an equilibrium, and yet had a better reply."""
+
+    def _global_search(self, given: Array | None = None) -> GlobalSearch:
+        stocks = [each.trajectory.stocks for each in self.turnpikes.long_runs]
+        return GlobalSearch(self.study, stocks, self.years, self.final, given)
+
+    def solve(self, instance: Instance, own: Array | None, *, is_last: bool = True) -> list[Plan]:
+        """The local optima over an `instance`'s years, with the best first. `own` is the user's start.
+
+        Unless this horizon `is_last`, a plan that does not settle within it is left to the next.
+        """
+        study, years, earlier = self.study, instance.frame.years, self._ranked()
+        self.instance, self.is_last, self.plans, self.tried = instance, is_last, [], list[Trajectory]()
+        if not self.simulations:
+            self._without_choice()
+            return self._ranked()
+        if earlier and not earlier[0].terminal:
+            # A plan with no long run keeps its trend, which is a better start than any that a grid gives.
+            self._lengthen(earlier[0])
+        self._from_simulations(self.simulations, own, is_first=not earlier)
+        for plan in earlier[:2]:
+            if plan.terminal and not self._reaches(plan.worth):
+                self._polish(lengthened_start(study, plan, years), plan.terminal, 1e-5)
+        if not earlier:
+            self._towards_long_runs()
+        for start in () if self.plans else islice(path_starts(study.transition, study.sizes, years), 4):
+            if self.plans or sum(each.status == "infeasible" for each in self.failures) >= _INFEASIBLE:
+                break
+            self._polish(start, None if self.years else self.turnpikes.for_start(start), 1e-2)
+        self._improve()
+        return self._ranked()
+
+    def _without_choice(self) -> None:
+        transition = self.study.transition
+        only = simulate(transition, NO_CHOICE, transition.initial, self.instance.frame.years)
+        terminals: Sequence[TerminalCondition | None] = [] if self.years else self.turnpikes.terminals
+        for terminal in terminals or [None]:
+            self._polish(only, terminal, 1e-3)
+
+    def _lengthen(self, plan: Plan) -> None:
+        with suppress(SolveError):
+            self.plans.append(lengthened(self.study, plan, self.instance.frame.years))
+
+    def _from_simulations(self, simulations: GlobalSearch, own: Array | None, *, is_first: bool) -> None:
+        """Once there is a plan, another simulated one is worth a solve only if it is better, or the grid is coarse."""
+        years, coarse = self.instance.frame.years, is_first and self.study.transition.n > FINE
+        candidates = [*simulations.dynamic_programming(years), *simulations.simple_policies(2 if coarse else 1)]
+        if not (self.years or self.study.problem.delta):
+            # For ever and undiscounted, extinction is the last resort. Only the first solve is a patient one.
+            candidates.sort(key=lambda each: self.study.is_extinct(each.trajectory.stocks[-1:]))
+        users = [] if own is None else [simulations.followed(own, years)]
+        self.seen += [] if self.study.problem.regime.given else [*candidates, *users]
+        for candidate in [*candidates, *users]:
+            if coarse or candidate in users or not self._reaches(candidate.estimate):
+                self._from(simulations, candidate)
+
+    def _reaches(self, worth: float) -> bool:
+        return bool(self.plans) and self._ranked()[0].shortfall(worth) <= BETTER
+
+    def _towards_long_runs(self) -> None:
+        """Near a Skiba point the grid cannot tell the long runs apart. So solve towards each one not yet reached."""
+        study, years = self.study, self.instance.frame.years
+        for terminal in self.turnpikes.terminals:
+            reached = (plan.long_run for plan in self.plans)
+            if is_extinct(study, terminal.optimum) or any(terminal.is_same(other) for other in reached):
+                continue
+            self._polish(terminal.approach(study.transition.initial, years), None if self.years else terminal, 1e-3)
+
+    def _from(self, simulations: GlobalSearch, candidate: Candidate) -> None:
+        """A barrier that pushes IPOPT out of the start's basin shows in the value. It is then made smaller."""
+        start = simulations.continued(candidate, self.instance.frame.years)
+        if any(self.study.distance(start.stocks, other.stocks) < SMALL for other in self.tried):
+            return
+        self.tried.append(start)
+        terminal = None if self.years else self.turnpikes.for_start(start)
+        for barrier in (1e-4, 1e-7, 1e-10) if np.isfinite(candidate.worth) else (1e-4,):
+            count = len(self.plans)
+            self._polish(start, terminal, barrier)
+            # A plan that has not settled may only lack the years that a longer horizon will give it.
+            short = not self.is_last and any(not plan.settles for plan in self.plans[count:])
+            if short or self._reaches(candidate.worth) or self.study.problem.regime.given:
+                break
+
+    def _polish(self, start: Trajectory, terminal: TerminalCondition | None, barrier: float, depth: int = 0) -> None:
+        """Solve from a start, and again towards any other long run at which the path rests."""
+        study, instance = self.study, self.instance
+        self.starts += not depth
+        report(f"solving {instance.frame.years:,} years from start {self.starts}")
+        has_verdict = self.plans or any(each.status == "infeasible" for each in self.failures)
+        patient = not has_verdict or bool(terminal and terminal.period > 1)
+        p = parameters(instance, terminal)
+        outcome = solve_to_extinction(study, instance, start, p, barrier) or solve_locally(
+            instance, start, study.sizes, p, barrier, patient=patient
+        )
+        if isinstance(outcome, Attempt) and outcome.status == "unconfirmed":
+            # Where a corner only just pays, IPOPT cannot tell that it does. The start may lie on it exactly.
+            z = instance.point(start)
+            scales = instance.scales(study.sizes, z[: instance.program.n], p)
+            outcome = polish(instance, z, p, scales, study.sizes) or outcome
+        if isinstance(outcome, Attempt):
+            # Last year's deeds have no consequences, so that a free end proves no endless problem unbounded.
+            unproved = outcome.status == "unbounded" and not (self.years or terminal)
+            self.failures.append(replace(outcome, status="runaway") if unproved else outcome)
+            return
+        self.failures += study.cut_short(outcome.attempt)
+        self._keep(outcome, terminal, depth)
+
+    def _keep(self, outcome: Optimum, terminal: TerminalCondition | None, depth: int = 0) -> None:
+        study, plan, years = self.study, Plan(outcome, terminal), self.instance.frame.years
+        if self.years:
+            self.plans.append(plan)
+            return
+        late = plan.late_years[1]
+        elsewhere = study.transition.k and (plan.late_gaps(study)[1] >= NEAR or plan.lingers)
+        rest = self.turnpikes.at_rest(outcome.trajectory, late) if elsewhere else None
+        if rest and not rest.is_same(terminal) and depth < 2:
+            # A path that rests elsewhere, and leaves only because the horizon ends, is not on its way there.
+            self._polish(extended(outcome.trajectory, late, years, rest), rest, 1e-6, depth + 1)
+            # Its late years may still differ from that long run's. If its end has faded, its value stands as it is.
+            if not has_faded(plan, 0, NEGLIGIBLE) or self._reaches(plan.worth):
+                return
+        self.plans.append(replace(plan, settles=plan.is_settling(study)))
+
+    def _ranked(self) -> list[Plan]:
+        """With no discounting the long run's yearly gain comes first, and the way there second."""
+        by_optimum = {plan.optimum: plan for plan in self.plans}
+        plans = [by_optimum[optimum] for optimum in distinct(self.study, list(by_optimum))]
+        if self.years or self.study.problem.delta:
+            return plans
+        return sorted(plans, key=lambda plan: -plan.worth if plan.terminal else np.inf)
+
+    def _improve(self) -> None:
+        """Move the timing of the best plan for as long as that pays. Under `given`, drop what is no equilibrium."""
+        assert self.simulations
+        for _ in range(_ROUNDS):
+            if not self.plans:
+                return
+            best = self._ranked()[0]
+            if not (best.settles or self.is_last):
+                return
+            given = held_quantities(best.optimum)
+            search = self.simulations if given is None else self._global_search(given)
+            trajectory = settle(best.optimum)[0].trajectory
+            self.sufficient = is_sufficient(search, trajectory, best.optimum.scales.gain)
+            if self.sufficient and not self.beaten_by(best):
+                return
+            replies = list(self._replies(search, best, given is not None))
+            self.seen += replies if given is None else []
+            refuted = given is not None and any(best.shortfall(reply.worth) > BETTER for reply in replies)
+            if refuted:
+                self.plans = [plan for plan in self.plans if abs(best.shortfall(plan.worth)) > BETTER]
+            for reply in replies if given is None or refuted else []:
+                self._from(search, reply)
+            if refuted:
+                self.plans = [plan for plan in self.plans if abs(best.shortfall(plan.worth)) > BETTER]
+                self.refuted = True
+            elif best.shortfall(self._ranked()[0].worth) <= BETTER:
+                return
+
+    def _replies(self, search: GlobalSearch, plan: Plan, afresh: bool) -> Iterator[Candidate]:
+        if afresh:
+            yield from (*search.dynamic_programming(), *search.simple_policies(1))
+        elif self.study.transition.n == FINE and not self.refined:
+            # The first grid of two stocks is too coarse to time a pulse.
+            self.refined = True
+            yield search.refined(plan.optimum.trajectory)
+        if better := search.improved(plan.optimum.trajectory):
+            yield better
+
+    def promises_more(self, plan: Plan) -> bool:
+        """Whether a simulated plan seems better than a solved one, as it can by a harvest after the solved horizon."""
+        return any(plan.shortfall(candidate.estimate) > BETTER for candidate in self.seen)
+
+    def beaten_by(self, plan: Plan) -> Candidate | None:
+        """The best simulated plan, if it is worth more than a solved one."""
+        best = max(self.seen, key=lambda candidate: candidate.worth, default=None)
+        return best if best and plan.shortfall(best.worth) > BETTER else None
+
+    def answer(self, plans: list[Plan]) -> Plan:
+        """The first of some ranked `plans`, with the others and a summary of the search."""
+        study = self.study
+        if not plans and self.refuted:
+            raise SolveError(
+                f"{study.title}: no equilibrium was found. Against each path that meets its conditions, a decision "
+                f"maker who takes {', '.join(study.problem.regime.given)} as given has a better plan."
+            )
+        if not plans or (self.years and any(each.status == "unbounded" for each in self.failures)):
+            raise study.failure("path", self.failures)
+        best, *others = plans
+        if better := self.beaten_by(best):
+            study.refuse_if_cut_short(self.failures, self.starts)
+            raise SolveError(
+                f"{study.title}: {better.source} gives a feasible plan that is worth {better.worth:,.7g}, but the best "
+                f"optimum that IPOPT could confirm is worth {best.worth:,.7g}, and is not reported. Check that each "
+                "equation is smooth and defined along that plan, also where a stock runs out."
+            )
+        others = [other for other in others if self.years or other.settles]
+        return replace(best, others=tuple(others), search=self._summary(plans))
+
+    def _summary(self, plans: list[Plan]) -> SearchSummary:
+        if not self.simulations:
+            return SearchSummary()
+        function, worth = self.simulations.value_function, max((each.worth for each in self.seen), default=-np.inf)
+        valued = (self.years or self.study.problem.rho <= ALMOST_ONE) and not self.study.problem.regime.given
+        promised = float(function(self.study.transition.initial[None])[0]) if function and valued else None
+        return SearchSummary(
+            method="dynamic programming" if function else "multistart",
+            starts=self.starts,
+            cut_short=self.study.refuse_if_cut_short(self.failures, self.starts),
+            optima=len(plans),
+            policies=self.simulations.simulated,
+            best_simulated=worth if np.isfinite(worth) else None,
+            grid=function.operator.grid.shape if function else (),
+            grid_value=promised,
+            grid_excess=None if promised is None else plans[0].shortfall(promised),
+            sufficient=self.sufficient,
+        )

@@ -1,0 +1,214 @@
+"""Hand a ConcreteModel to the user, and solve it when it comes back edited."""
+
+from contextlib import suppress
+from dataclasses import replace
+from itertools import chain
+from math import isclose
+from typing import Any
+from warnings import warn
+
+import numpy as np
+from pyomo.core import Objective, value
+
+from harvestopt.dynamics.trajectory import Trajectory
+from harvestopt.errors import HarvestWarning, InputError, SolveError, unknown
+from harvestopt.model.expressions import leaves
+from harvestopt.model.problem import pose
+from harvestopt.model.records import OWN_BLOCK, Problem
+from harvestopt.model.settings import with_initial, with_parameters
+from harvestopt.notices import Notice
+from harvestopt.numerics.compiled import Array
+from harvestopt.numerics.solvers.ipopt import Settings
+from harvestopt.paths.formulation.concrete import Frame, fixed_points, formulate
+from harvestopt.paths.formulation.totals import set_totals
+from harvestopt.paths.optimization.instance import Instance
+from harvestopt.paths.optimization.local_solve import Optimum
+from harvestopt.paths.optimization.long_run import choose, long_runs
+from harvestopt.paths.optimization.multistart import multistart
+from harvestopt.paths.optimization.paths import first_stage, free_path
+from harvestopt.paths.optimization.record import Alternative, SearchSummary, SolutionRecord
+from harvestopt.paths.optimization.solve import ENDS
+from harvestopt.paths.optimization.starts import path_starts, steady_starts
+from harvestopt.paths.optimization.steady import STARTS, is_extinct
+from harvestopt.paths.optimization.study import Study
+from harvestopt.paths.optimization.summary import summarize, values_of
+from harvestopt.paths.optimization.terminal import parameters
+
+_NOTICES = {
+    "linear_terminal_value": "The final stocks are valued at the unedited model's steady-state prices, "
+    "so that the last years are approximate.",
+    "stale_terminal_value": "Those prices do not follow the changed parameters. Use with_parameters before to_pyomo.",
+    "several_steady_states": "Several steady states meet the conditions. This one gains most in a year; "
+    "a path may lead to another.",
+    "edited_objective": "The objective was edited. "
+    "Prices are its derivatives, divided by the model's own discount factors.",
+}
+
+
+def to_pyomo(study: Study, years: int | None, end: str) -> Any:
+    model = _solved_model(study, years, end)
+    own = model.component(OWN_BLOCK)
+    own.stated_objective, own.after_solve = [model.objective.expr], _warn_of_no_equilibrium
+    return model
+
+
+def _solved_model(study: Study, years: int | None, end: str) -> Any:
+    """The model starts at its optimum where there is one, so that any IPOPT can take it from there."""
+    if end not in ENDS:
+        raise InputError(unknown("end", end, ENDS))
+    if years is None:
+        instance = study.cycle(1)
+        _load(instance, instance.point(next(steady_starts(study.transition, study.sizes, 1))), instance.p)
+        with suppress(SolveError):
+            best = choose(study, long_runs(study))[0]
+            if best.instance is instance:
+                _load(instance, best.z, best.p)
+        return instance.model
+
+    years = study.check_years(years)
+    frame = Frame(study.problem, years, "free" if end == "free" else "valued", years)
+    instance = Instance.of(formulate(frame), study.settings, edited=True)
+    found = long_runs(study)
+    if end == "infinite":
+        # The rules of single years are the user's to edit, and must not hide the long run.
+        lasting = replace(study.problem, rules=tuple(r for r in study.problem.rules if r.years == (0, None)))
+        try:
+            terminal = first_stage(study, found).terminal
+        except SolveError:
+            terminal = first_stage(Study(lasting, study.settings), found).terminal
+        if terminal is None:
+            raise SolveError(f'{study.title}: there is no steady state to value the final stocks by. Use end="free".')
+        instance.p = parameters(instance, terminal)
+        instance.p[instance.program.index(instance.own.end_stiffness.values())] = 0
+    _load(instance, instance.point(next(path_starts(study.transition, study.sizes, years))), instance.p)
+    with suppress(SolveError):
+        best = free_path(study, instance, [o for o in found.optima if not is_extinct(study, o)][:4]).optimum
+        _load(instance, best.z, best.p)
+    return instance.model
+
+
+def _load(instance: Instance, z: Array, p: Array) -> None:
+    program = instance.program
+    for variable, number in zip(program.variables, z.tolist(), strict=False):
+        variable.set_value(number, skip_validation=True)
+    for parameter, number in zip(program.parameters, p.tolist(), strict=True):
+        if parameter.is_parameter_type() and parameter.parent_block() is instance.own:
+            parameter.set_value(number)
+
+
+def solve_edited(model: Any, settings: Settings) -> SolutionRecord:
+    own = model.component(OWN_BLOCK) if hasattr(model, "component") else None
+    if own is None:
+        raise InputError(
+            'harvestopt.solve takes a ConcreteModel that to_pyomo made. For any other, use SolverFactory("harvestopt").'
+        )
+    built: Problem = own.frame.problem
+    problem = _as_edited(model, own)
+    study = Study(problem, settings)
+    own.frame = frame = replace(own.frame, problem=problem, totals=study.totals if own.frame.totals else ())
+    set_totals(own, frame.totals, problem.delta)
+    instance = Instance.of(model, settings, edited=True)
+    here = instance.trajectory(np.concatenate([instance.program.start(), np.zeros(instance.program.m)]))
+    starts = (
+        steady_starts(study.transition, study.sizes, STARTS)
+        if frame.cyclic
+        else path_starts(study.transition, study.sizes, frame.years)
+    )
+    count = STARTS if frame.cyclic else int(np.clip(6000 // (frame.years * study.width), 1, 6))
+    found = multistart(
+        study,
+        instance,
+        chain([Trajectory(here.stocks, here.controls)], (s for s, _ in zip(starts, range(count), strict=False))),
+    )
+    if not found.optima:
+        raise study.failure("steady state" if frame.cyclic else "path", found.failures)
+    best, *others = found.optima
+    others = [other for other in others if not is_extinct(study, other)]
+
+    more: dict[str, Any] = {}
+    applies = {
+        "linear_terminal_value": frame.end == "valued",
+        "stale_terminal_value": frame.end == "valued" and problem.parameters_in(None) != built.parameters_in(None),
+        "several_steady_states": frame.cyclic and (problem.delta or problem.regime.given) and others,
+        "edited_objective": _objective(model).expr is not own.stated_objective[0],
+    }
+    _load(instance, best.z, best.p)
+    _load_duals(best)
+    if not frame.cyclic:
+        more["objective"] = _without_end_value(model, own)
+        more["present_value"] = instance.program.sign * best.value if problem.delta or frame.end == "free" else None
+    return summarize(
+        best,
+        frame.years,
+        notices=tuple(Notice(code, words) for code, words in _NOTICES.items() if applies[code]),
+        call={"command": "solve", "solver": settings.route},
+        others=tuple(Alternative(other.value, values_of(other, frame.years)) for other in others),
+        search=SearchSummary(
+            method="multistart",
+            starts=found.starts,
+            optima=len(found.optima),
+            cut_short=study.refuse_if_cut_short(found.failures, found.starts),
+        ),
+        **more,
+    )
+
+
+def _objective(model: Any) -> Any:
+    for objective in model.component_data_objects(Objective, active=True):
+        return objective
+    raise InputError("The model has no active objective. Activate one.")
+
+
+def _without_end_value(model: Any, own: Any) -> float:
+    """An edited objective may hold the end value any number of times, or not at all."""
+    kept = own.end_value.expr
+    own.end_value.set_value(0.0)
+    try:
+        return float(value(_objective(model)))
+    finally:
+        own.end_value.set_value(kept)
+
+
+def _warn_of_no_equilibrium(model: Any) -> None:
+    if any(not isclose(value(param), value(expr), rel_tol=1e-5, abs_tol=1e-9) for param, expr in fixed_points(model)):
+        message = (
+            "This is no equilibrium: one solve leaves what the model takes as given, or the stocks that anchor a "
+            "discounted steady state, where they were. Use harvestopt.solve."
+        )
+        warn(message, HarvestWarning, stacklevel=3)
+
+
+def _as_edited(model: Any, own: Any) -> Problem:
+    """The problem with the model's present Params. Those that are defined by others are brought up to date."""
+    problem: Problem = own.frame.problem
+
+    def numbers(name: str) -> list[float]:
+        return [value(entry) for entry in model.component(name).values()]
+
+    def expected(posed: Problem, name: str) -> list[float]:
+        return [posed.parameters_in(None if own.frame.cyclic else t)[name] for t in range(len(model.component(name)))]
+
+    changed = {name: numbers(name) for name in problem.values if numbers(name) != expected(problem, name)}
+    spec = with_parameters(problem.spec, changed)
+    if not own.frame.cyclic:
+        moved = {
+            name: value(entry) for name, entry in own.initial_stock.items() if value(entry) != problem.initial[name]
+        }
+        spec = with_initial(spec, moved)
+    edited = pose(spec, problem.regime.name)
+    for name, parameter in spec.parameters.items():
+        if not isinstance(parameter.value, tuple) and leaves(parameter.value):
+            for entry, number in zip(model.component(name).values(), expected(edited, name), strict=True):
+                entry.set_value(number)
+    if not own.frame.cyclic:
+        own.initial_stock.store_values(dict(edited.initial))
+    return edited
+
+
+def _load_duals(optimum: Optimum) -> None:
+    """The `dual` suffix gets what Pyomo's users expect: the objective's own derivatives."""
+    instance, program = optimum.instance, optimum.instance.program
+    if instance.model.component("dual") is not None:
+        duals = program.sign * optimum.z * instance.weights
+        instance.model.dual.clear()
+        instance.model.dual.update(zip(program.constraints, duals[program.n :].tolist(), strict=True))

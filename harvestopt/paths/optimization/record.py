@@ -1,0 +1,106 @@
+"""The record of a result: plain numbers and text, all that is needed to show it or to save it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from harvestopt.io.output.entry import Entry
+from harvestopt.notices import Notice
+
+Series: TypeAlias = Mapping[str, NDArray[np.float64]]
+"""One array for each name, with one number for each reported year (a steady state has one)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Alternative:
+    """Another local optimum."""
+
+    objective: float
+    values: Series
+    present_value: float | None = None
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """No steady state within the box gains more than the bound."""
+
+    proved: bool
+    bound: float
+    """inf where none was reached."""
+    gap: float
+    box: Mapping[str, tuple[float, float]]
+    """The range searched, for each stock and each free control."""
+    seconds: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchSummary:
+    """How an optimum was found, and the figures that say how far to trust it."""
+
+    method: Literal["dynamic programming", "multistart", "none"] = "none"
+    """The last is for a regime that leaves no choice."""
+    starts: int = 0
+    """The number of local solves that it is the best of."""
+    cut_short: int = 0
+    """How many of those ended at a limit on iterations or time."""
+    optima: int | None = None
+    """How many different local optima they found."""
+    policies: int = 0
+    """The number of plans that were simulated in the exact equations."""
+    best_simulated: float | None = None
+    """The worth of the best feasible one of those."""
+    grid: tuple[int, ...] = ()
+    """The nodes along each stock."""
+    grid_value: float | None = None
+    """The grid's value function at the initial stocks."""
+    grid_excess: float | None = None
+    """By what share that exceeds the answer's value. It shows the grid's error."""
+    sufficient: bool | None = None
+    """Whether a sufficient condition for a global optimum held wherever it was sampled."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SolutionRecord:
+    kind: Literal["steady", "cycle", "path", "cuts"]
+    """A forest's plan is of the kind cuts. Its series run over `values["t"]`."""
+    model: str
+    regime: str
+    objective: float
+    unit: str = ""
+    """The unit of one year's gain."""
+    values: Series
+    prices: Series
+    """In current value. NaN in the years in which a rule does not hold."""
+    ranges: Series = field(default_factory=dict)
+    """For each price that is not unique in some year: a row (low, high) for every year; ±inf for no end."""
+    entries: Mapping[str, Entry]
+    """For every name in `values`, `prices` and `final_prices`."""
+    others: tuple[Alternative, ...] = ()
+    search: SearchSummary = SearchSummary()
+    notices: tuple[Notice, ...] = ()
+    inputs: Mapping[str, Any] = field(default_factory=dict)
+    """All that was asked, as JSON data: parameters, initial stocks, equations, rules, years, solver."""
+    present_value: float | None = None
+    final_stocks: Mapping[str, float] = field(default_factory=dict)
+    final_prices: Mapping[str, float] = field(default_factory=dict)
+    """Year N's stock prices, and the prices of the rules on the final stocks."""
+    final_ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    certificate: Certificate | None = None
+    cuts: tuple[tuple[float, ...], ...] = ()
+    """By round and stand."""
+    rotation: float | None = None
+    gains: Mapping[str, float] = field(default_factory=dict)
+    """Of a game: each player's part of the objective."""
+    evidence: Any = field(default=None, repr=False)
+    """The solved problem, which checks and explanations need. It is not saved."""
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(notice.message for notice in self.notices)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The evidence is left out, since it holds ConcreteModels and CasADi's expressions, which do not pickle."""
+        return {**vars(self), "evidence": None}

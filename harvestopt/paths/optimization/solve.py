@@ -1,0 +1,226 @@
+"""The questions that can be put to a problem: its steady state and its path."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from harvestopt.bellman.bellman import MAX_STOCKS
+from harvestopt.errors import InputError, unknown
+from harvestopt.model.records import Problem
+from harvestopt.notices import Notice, Option
+from harvestopt.numerics.compiled import Array
+from harvestopt.paths.optimization.cycles import MAX_PERIOD, recast
+from harvestopt.paths.optimization.global_search import FINE
+from harvestopt.paths.optimization.horizon import endless_path, left_out
+from harvestopt.paths.optimization.local_solve import Optimum
+from harvestopt.paths.optimization.long_run import (
+    best_cycles,
+    best_first_stage,
+    candidates,
+    choose,
+    cycles_for_paths,
+    doubts,
+    long_runs,
+)
+from harvestopt.paths.optimization.multistart import Search, distinct
+from harvestopt.paths.optimization.paths import free_path
+from harvestopt.paths.optimization.record import Alternative, SearchSummary, SolutionRecord
+from harvestopt.paths.optimization.replies import is_isolated
+from harvestopt.paths.optimization.steady import is_extinct, worthwhile
+from harvestopt.paths.optimization.study import Study
+from harvestopt.paths.optimization.summary import summarize, values_of
+from harvestopt.paths.optimization.terminal import Plan
+from harvestopt.paths.optimization.tolerances import BETTER, SMALL
+
+ENDS = ("infinite", "free")
+_COARSE = 0.02
+"""A grid that promises this share more than any plan gives may have pointed to the wrong basin."""
+_START = Option("path(start=...)", "path --start FILE")
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What a result was made from."""
+
+    study: Study
+    plan: Plan
+    """Holds the optimum, which for a steady state or a cycle is that of its own years."""
+    approach: Plan | None = None
+    """For a discounted steady state: the best plan from the initial stocks, which ends in it."""
+
+    @property
+    def problem(self) -> Problem:
+        return self.study.problem
+
+
+def steady_state(study: Study, period: int = 1) -> SolutionRecord:
+    """The optimal steady state, or the best cycle whose years repeat within a `period`."""
+    period = study.check_years(period, "The period", MAX_PERIOD)
+    found, plan = candidates(study), None
+    if period == 1:
+        best, plan, notices = choose(study, found)
+        approach = None if notices else plan
+        notices += () if any(notice.code == "better_cycle" for notice in notices) else doubts(study, best)
+    else:
+        found, notices = best_cycles(study, found, period)
+        best = found.optima[0]
+        plan = best_first_stage(study) if study.problem.delta and study.transition.k and not notices else None
+        approach = plan
+    ways = [each for each in ((plan, *plan.others) if plan else ()) if each.settles]
+    worth = {way.terminal.optimum: way.optimum.value for way in reversed(ways) if way.terminal}
+    others = [o for o in distinct(study, [best, *worth, *found.optima]) if o is not best and not is_extinct(study, o)]
+    search = _searched(study, found, plan)
+    best = recast(study, best, best.instance.frame.years) or best
+    call = {"command": "steady", **({"period": period} if period > 1 else {}), "solver": study.settings.route}
+    return summarize(
+        best,
+        best.instance.frame.years,
+        notices=(*notices, *search_notices(study, search), *_rents(best), *_several(study, Plan(best), len(others))),
+        call=call,
+        others=tuple(
+            Alternative(o.value, values_of(o, period), worth.get(o)) for o in others if o.instance.frame.years == period
+        ),
+        search=search,
+        evidence=Evidence(study, Plan(best), approach),
+    )
+
+
+def _searched(study: Study, found: Search, plan: Plan | None) -> SearchSummary:
+    """The starts of a steady state, with the search for the `plan` that chose among them."""
+    if not study.transition.k:
+        return SearchSummary()
+    own = plan.search if plan else SearchSummary(method="multistart")
+    cut_short = own.cut_short + study.refuse_if_cut_short(found.failures, found.starts)
+    return replace(own, starts=found.starts, cut_short=cut_short, optima=len(found.optima))
+
+
+def search_notices(study: Study, search: SearchSummary) -> Iterator[Notice]:
+    """What speaks against trusting a `search`."""
+    if search.cut_short and study.own_limits:
+        words = "{count} starts were cut short by IPOPT's {limits}, so that a better optimum may have been missed."
+        yield Notice("cut_short", words, count=search.cut_short, limits=study.own_limits)
+    if search.grid_excess and search.grid_excess > _COARSE and not search.sufficient:
+        words = (
+            "The grid's value is {excess:.2g} % above that of the best plan that was found. The grid is too coarse for "
+            "this model, so that a better plan may exist. Try a plan of your own with {start}."
+        )
+        yield Notice("coarse_grid", words, excess=100 * search.grid_excess, start=_START)
+    if search.method == "multistart" and search.sufficient is False:
+        words = (
+            "With {stocks} stocks the search is local, and the problem is not concave, so that a better plan may "
+            "exist. This is the best of {starts} local solves and {policies:,} simulated policies. Try a plan of your "
+            "own with {start}."
+        )
+        counts = {"stocks": study.transition.n, "starts": search.starts, "policies": search.policies}
+        yield Notice("local_search", words, start=_START, **counts)
+
+
+def _coarseness(study: Study, search: SearchSummary) -> Iterator[Notice]:
+    """A grid of three or four stocks shows the basins, but cannot rank paths that differ in their timing."""
+    if len(search.grid) > FINE and not search.sufficient and (search.optima or 0) > 1:
+        words = (
+            "The problem is not concave, and has at least {optima} locally optimal paths. With {stocks} stocks the "
+            "grid is too coarse to show them all, so that a better plan may exist. Try a plan of your own with {start}."
+        )
+        yield Notice("local_search", words, optima=search.optima, stocks=study.transition.n, start=_START)
+
+
+def _truncation(plan: Plan) -> Iterator[Notice]:
+    rest = left_out(plan) if plan.optimum.instance.frame.end == "valued" else 0
+    if abs(plan.shortfall(plan.worth + rest)) > BETTER:
+        words = (
+            "The plan settles in no long run, so that its present value counts only the {years:,} years that were "
+            "solved. The later ones would add about {rest:,.2g}."
+        )
+        yield Notice("truncated_value", words, years=plan.years, rest=rest)
+
+
+def _several(study: Study, plan: Plan, others: int) -> Iterator[Notice]:
+    """Nothing says which of a game's equilibria its players will choose."""
+    if not study.problem.has_rivals:
+        return
+    if (stocks := study.plain.transition.n) > MAX_STOCKS:
+        words = (
+            "With {stocks} stocks, each player's best reply is sought among simple policies and not on a grid. "
+            "No player gains by a small change, but a very different plan may be better."
+        )
+        yield Notice("local_search", words, stocks=stocks)
+    if not all(reply.is_tested for reply in study.found.get(("replies", plan.optimum), ())):
+        words = "No simulated reply could be valued, so it is not known that no player gains by a very different plan."
+        yield Notice("local_search", words)
+    if others:
+        words = "The game has at least {count} equilibria, and the players may end in any. The others are listed."
+        yield Notice("several_equilibria", words, count=others + 1)
+    elif plan.terminal and is_extinct(study, plan.terminal.optimum) and worthwhile(study, long_runs(study).optima):
+        words = "The game also has a steady state with a living stock. No equilibrium that leads there was found."
+        yield Notice("several_equilibria", words)
+    if not (is_isolated(plan.optimum) and (not plan.terminal or is_isolated(plan.terminal.optimum))):
+        words = (
+            "This is one of a continuum of equilibria: how the players share the effort is not determined, and so "
+            "neither are their gains and prices. That happens with linear gains, where they commit to numbers, "
+            "or where they share a rule that binds."
+        )
+        yield Notice("continuum_of_equilibria", words)
+
+
+def _rents(optimum: Optimum) -> Iterator[Notice]:
+    """What the prices of a conserved total's stocks mean without discounting."""
+    problem = optimum.instance.frame.problem
+    for total in () if problem.delta else optimum.instance.frame.totals:
+        words = (
+            "{total} is conserved, and without discounting one more unit of it would gain for ever. So {price} is the "
+            "rent of one unit for one year, and the other prices are those of a unit that is paid back in {stock} "
+            "a year later."
+        )
+        price = problem.spec.stocks[total.stock].price
+        yield Notice("conserved_total", words, total=total.text, price=price, stock=total.stock)
+
+
+def best_plan(study: Study, years: int, end: str, start: Array | None = None) -> Plan:
+    """The best plan for some `years`, with an `end` from ENDS. `start` has the user's own controls by year."""
+    years = study.check_years(years)
+    if end not in ENDS:
+        raise InputError(unknown("end", end, ENDS))
+    final = years if any(rule.years == "end" for rule in study.problem.rules) else None
+    if end == "infinite":
+        return endless_path(study, best_first_stage(study, final, start), years)
+    known = (
+        [*cycles_for_paths(study)[:1], *worthwhile(study, long_runs(study).optima)[:4]] if study.transition.k else []
+    )
+    return free_path(study, study.path(years, "free", final), known, start)
+
+
+def path(study: Study, years: int, end: str, start: Array | None = None) -> SolutionRecord:
+    """The record of the `best_plan`."""
+    return recorded(study, best_plan(study, years, end, start), years, end)
+
+
+def recorded(study: Study, plan: Plan, years: int, end: str) -> SolutionRecord:
+    """The record of a `plan`'s first `years`."""
+    valued = end == "free" or study.problem.delta > 0
+    # A plan that differs only after the reported years is no other answer.
+    shown = [plan.optimum]
+    for other in (other.optimum for other in plan.others if other.years >= years):
+        stocks = other.trajectory.stocks[: years + 1]
+        if all(study.distance(stocks, each.trajectory.stocks[: years + 1]) > SMALL for each in shown):
+            shown.append(other)
+    return summarize(
+        plan.optimum,
+        int(years),
+        notices=(
+            *search_notices(study, plan.search),
+            *_coarseness(study, plan.search),
+            *_truncation(plan),
+            *_rents(plan.optimum),
+            *_several(study, plan, len(shown) - 1),
+        ),
+        call={"command": "path", "years": int(years), "end": end, "solver": study.settings.route},
+        present_value=plan.optimum.value if valued else None,
+        others=tuple(_alternative(study, other, years, valued) for other in shown[1:]),
+        search=plan.search,
+        evidence=Evidence(study, plan),
+    )
+
+
+def _alternative(study: Study, optimum: Optimum, years: int, valued: bool) -> Alternative:
+    objective = sum(gain * study.problem.rho**t for t, gain in enumerate(optimum.gains[:years].tolist()))
+    return Alternative(objective, values_of(optimum, years), optimum.value if valued else None)

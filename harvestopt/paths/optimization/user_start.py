@@ -1,0 +1,65 @@
+"""A user's own plan, as a start of the search."""
+
+import os
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from harvestopt.errors import InputError
+from harvestopt.io.tables.table import read_table
+from harvestopt.model.checks import check_number, check_within
+from harvestopt.numerics.compiled import Array
+from harvestopt.paths.optimization.study import Study
+
+
+def read_start(study: Study, start: Any) -> Array | None:
+    """The free controls by year, from the `start` of `Model.path`. Other names in it are ignored."""
+    if start is None:
+        return None
+    names = study.problem.choices
+    if not names:
+        raise InputError(f"{study.title}: the regime leaves no choice, so a start has no use. Leave it out.")
+    is_file = isinstance(start, str | os.PathLike)
+    place, given = (str(start), _from_table(Path(start), names)) if is_file else ("start", start)
+    if not hasattr(given, "keys"):
+        raise InputError("start must be a table's path, or the controls by name and year, as a dict or a DataFrame.")
+    if missing := [name for name in names if name not in given]:
+        raise InputError(f"{place} lacks {', '.join(missing)}. Give every control that the regime leaves free.")
+    for name in names:
+        if hasattr(given[name], "iloc") and any(b != a + 1 for a, b in pairwise(_years(given[name]))):
+            raise InputError(f"{place}: the years of {name} have a gap, or are out of order. Give each year in turn.")
+    series = [list(given[name]) if np.ndim(given[name]) else [given[name]] for name in names]
+    if not all(series):
+        raise InputError(f"{place} has no years. Give the controls of year 0 at least.")
+    controls = np.empty((max(map(len, series)), len(names)))
+    for year, j in np.ndindex(controls.shape):
+        what = f"{place}: {names[j]} in year {year}"
+        controls[year, j] = check_number(series[j][min(year, len(series[j]) - 1)], what)
+        low, high = (float(end[j]) if np.isfinite(end[j]) else None for end in study.transition.control_bounds(year))
+        check_within(float(controls[year, j]), low, high, what)
+    return controls
+
+
+def _years(column: Any) -> list[int]:
+    """The index of a pandas Series, if it holds whole numbers."""
+    return list(column.index) if column.index.dtype.kind in "iu" else []
+
+
+def _from_table(path: Path, names: list[str]) -> dict[str, list[float]]:
+    """The first year of the table is year 0. A last row with no controls, as for a path's final stocks, is left out."""
+    table = read_table(path, expect=("year",))
+    rows, columns = table.by_year(table.find("year")), {name: table.find(name) for name in names}
+    series: dict[str, list[float]] = {name: [] for name in names}
+    for year in range(min(rows, default=0), max(rows, default=-1) + 1):
+        if year not in rows:
+            raise InputError(f"{path}: the year {year} has no row. Give every year from {min(rows)} on.")
+        numbers = {name: table.number(rows[year], column) for name, column in columns.items()}
+        if year == max(rows) and set(numbers.values()) == {None}:
+            break
+        for name, number in numbers.items():
+            if number is None:
+                raise InputError(f"{table.place(rows[year], columns[name])}: the cell is empty. Give a number.")
+            series[name].append(number)
+    return series

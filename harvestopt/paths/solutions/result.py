@@ -1,0 +1,263 @@
+"""What a solution holds, and several steady states side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict
+from typing import Any, TypeVar
+
+from harvestopt.errors import InputError
+from harvestopt.io.output.blocks import Block, FigureSheet
+from harvestopt.io.output.document import strict
+from harvestopt.io.output.frames import pd
+from harvestopt.io.output.result import Result
+from harvestopt.io.output.spreadsheet import Cell
+from harvestopt.notices import Notice
+from harvestopt.paths.optimization.record import Series, SolutionRecord
+from harvestopt.paths.solutions.tables import comparison_blocks, path_comparison_blocks, steady_blocks, yearly_blocks
+from harvestopt.version import __version__, document_head
+
+FORMAT = "harvestopt.result"
+FORMAT_VERSION = 1
+
+
+class RecordedResult(Result):
+    """What an optimum, a simulation and a quota plan share: the numbers of one `SolutionRecord`."""
+
+    _result: SolutionRecord
+
+    @property
+    def objective(self) -> float:
+        """One year's gain in a steady state; a cycle's mean gain; or else the discounted sum of the years' gains."""
+        return float(self._result.objective)
+
+    @property
+    def present_value(self) -> float | None:
+        """`objective` plus the value of the optimal plan from the stocks that are left. None if that is not finite."""
+        return self._result.present_value
+
+    @property
+    def values(self) -> pd.Series | pd.DataFrame:
+        """Stocks, controls and quantities: a Series by name for a steady state, else a DataFrame by year.
+
+        Stocks are those at the start of the year.
+        """
+        return self._frame(self._result.values)
+
+    @property
+    def final_stocks(self) -> pd.Series:
+        """The stocks that are left after the last year. Empty for a steady state."""
+        return pd.Series(dict(self._result.final_stocks), dtype=float)
+
+    def _notices(self) -> Sequence[Notice]:
+        return self._result.notices
+
+    def _frame(self, series: Series) -> pd.Series | pd.DataFrame:
+        raise NotImplementedError
+
+
+class BaseSolution(RecordedResult):
+    """The numbers of a steady state, a cycle or a path. `harvestopt.Solution` adds what needs the model."""
+
+    def __init__(self, result: SolutionRecord, version: str = __version__) -> None:
+        """`version` is that of the package that computed the result."""
+        self._result, self._version = result, version
+
+    @property
+    def model(self) -> str:
+        """The model's name."""
+        return self._result.model
+
+    @property
+    def regime(self) -> str:
+        """The regime's name."""
+        return self._result.regime
+
+    @property
+    def status(self) -> str:
+        """Always "optimal": a failed solve raises."""
+        return "optimal"
+
+    @property
+    def gains(self) -> dict[str, float]:
+        """In a game, each player's part of `objective`. Else empty."""
+        return dict(self._result.gains)
+
+    @property
+    def shadow_prices(self) -> pd.Series | pd.DataFrame:
+        """In current value, and shaped like `values`. NaN in the years in which a rule does not hold."""
+        return self._frame(self._result.prices)
+
+    @property
+    def shadow_price_ranges(self) -> dict[str, list[Any]]:
+        """[low, high] for each price that is not unique, by year on a path. None is no end."""
+        return self.to_dict()["shadow_price_ranges"]
+
+    @property
+    def other_optima(self) -> list[dict[str, Any]]:
+        """The other local optima found, each with `objective`, `present_value` and `values`."""
+        return [
+            {"objective": other.objective, "present_value": other.present_value, "values": self._frame(other.values)}
+            for other in self._result.others
+        ]
+
+    @property
+    def cuts(self) -> list[list[float]]:
+        """A forest's cutting times by round and stand, without the prescribed first ones. Else empty."""
+        return [list(times) for times in self._result.cuts]
+
+    @property
+    def rotation(self) -> float | None:
+        """The one rotation of a forest's plan under the regime fixed. Else None."""
+        return self._result.rotation
+
+    @property
+    def certificate(self) -> dict[str, Any] | None:
+        """`proved`, `bound`, `gap`, `box` and `seconds`; None unless `certify=True` was asked for."""
+        return self.to_dict()["certificate"]
+
+    @property
+    def final_prices(self) -> pd.Series:
+        """The prices of the final stocks, and of the rules on them."""
+        return pd.Series(dict(self._result.final_prices), dtype=float)
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """All that was asked: parameters, initial stocks, equations, rules, years and solver."""
+        return strict(self._result.inputs)
+
+    def _blocks(self) -> Iterable[Block]:
+        return steady_blocks(self._result) if self._result.kind == "steady" else yearly_blocks(self._result)
+
+    def _rows(self) -> Iterable[Iterable[Cell]]:
+        if self._result.kind == "steady":
+            return _steady_rows([self._result])
+        columns = flat_columns(self._result)
+        return [["year", *columns], *([year, *row] for year, row in enumerate(zip(*columns.values(), strict=True)))]
+
+    def _document(self) -> dict[str, Any]:
+        result = self._result
+
+        def by_name(series: Series) -> Mapping[str, Any]:
+            return {name: rows[0] for name, rows in series.items()} if result.kind == "steady" else series
+
+        return {
+            **document_head("result", FORMAT_VERSION),
+            "package_version": self._version,
+            "kind": result.kind,
+            "model": result.model,
+            "regime": result.regime,
+            "status": "optimal",
+            "objective": float(result.objective),
+            **({"gains": result.gains} if result.gains else {}),
+            "present_value": result.present_value,
+            "unit": result.unit,
+            "values": by_name(result.values),
+            "shadow_prices": by_name(result.prices),
+            "shadow_price_ranges": by_name(result.ranges),
+            "final_stocks": result.final_stocks,
+            "final_prices": result.final_prices,
+            "final_price_ranges": result.final_ranges,
+            "other_optima": [
+                {"objective": other.objective, "present_value": other.present_value, "values": by_name(other.values)}
+                for other in result.others
+            ],
+            "starts": result.search.starts,
+            "search": asdict(result.search),
+            "certificate": result.certificate and asdict(result.certificate),
+            "entries": {name: asdict(entry) for name, entry in result.entries.items()},
+            "inputs": result.inputs,
+        }
+
+    def _sheet(self) -> FigureSheet:
+        from harvestopt.paths.solutions.figure import result_sheet
+
+        return result_sheet(self._result)
+
+    def _frame(self, series: Series) -> pd.Series | pd.DataFrame:
+        if self._result.kind == "steady":
+            return pd.Series({name: values[0] for name, values in series.items()}, dtype=float)
+        count = len(next(iter(series.values() or self._result.values.values())))
+        return pd.DataFrame(dict(series), index=pd.RangeIndex(count, name="year"), copy=True)
+
+
+AnySolution = TypeVar("AnySolution", bound=BaseSolution)
+
+
+class Comparison(Result, list[AnySolution]):
+    """A list of steady states, or of paths, that shows them side by side. Its JSON document is the list of theirs."""
+
+    def _is_side_by_side(self) -> bool:
+        """False if the list was emptied, or changed to hold anything but steady states or paths of one length."""
+        if not all(isinstance(each, BaseSolution) for each in self):
+            return False
+        shapes = {(each._result.kind, len(next(iter(each._result.values.values())))) for each in self}
+        return len(shapes) == 1 and shapes.pop()[0] in ("steady", "path")
+
+    @property
+    def _has_paths(self) -> bool:
+        return self._records()[0].kind == "path"
+
+    def _records(self) -> list[SolutionRecord]:
+        if not self._is_side_by_side():
+            raise InputError("A comparison shows steady states, or paths of one length. Take others one by one.")
+        return [solution._result for solution in self]
+
+    def _blocks(self) -> Iterable[Block]:
+        return (path_comparison_blocks if self._has_paths else comparison_blocks)(self._records())
+
+    def _rows(self) -> Iterable[Iterable[Cell]]:
+        return (_path_rows if self._has_paths else _steady_rows)(self._records())
+
+    def _document(self) -> list[Any]:
+        return [solution.to_dict() for solution in self]
+
+    def _sheet(self) -> FigureSheet:
+        from harvestopt.paths.solutions.figure import comparison_sheet, overlaid_sheet
+
+        return (overlaid_sheet if self._has_paths else comparison_sheet)(self._records())
+
+    def _notices(self) -> Sequence[Notice]:
+        return [
+            Notice(notice.code, "regime {regime}: {notice}", regime=solution.regime, notice=notice)
+            for solution in self
+            for notice in solution._notices()
+        ]
+
+    def _repr_html_(self) -> str | None:
+        return super()._repr_html_() if self._is_side_by_side() else None
+
+    def __repr__(self) -> str:
+        return super().__repr__() if self._is_side_by_side() else list.__repr__(self)
+
+
+def flat_columns(result: SolutionRecord) -> dict[str, list[float]]:
+    """Every value and price, and then the two ends of each range."""
+    columns = {name: values.tolist() for name, values in {**result.values, **result.prices}.items()}
+    for name, ends in result.ranges.items():
+        # No name in a model has a dot, and no player is called so, so these cannot clash.
+        columns[f"{name}.low"], columns[f"{name}.high"] = ends.T.tolist()
+    return columns
+
+
+def _columns_of(results: Sequence[SolutionRecord]) -> tuple[list[dict[str, list[float]]], list[str]]:
+    """Those of each result, and the names of all, with the ends of ranges last."""
+    columns = [flat_columns(result) for result in results]
+    names = dict.fromkeys(name for own in columns for name in own)
+    return columns, sorted(names, key=lambda name: name.endswith((".low", ".high")))
+
+
+def _path_rows(results: Sequence[SolutionRecord]) -> Iterator[list[Cell]]:
+    columns, names = _columns_of(results)
+    yield ["regime", "year", "objective", "present_value", *names]
+    for result, own in zip(results, columns, strict=True):
+        for year in range(len(own[names[0]])):
+            figures = (own[name][year] if name in own else None for name in names)
+            yield [result.regime, year, result.objective, result.present_value, *figures]
+
+
+def _steady_rows(results: Sequence[SolutionRecord]) -> Iterator[list[Cell]]:
+    columns, names = _columns_of(results)
+    yield ["regime", "status", "objective", *names]
+    for result, own in zip(results, columns, strict=True):
+        yield [result.regime, "optimal", result.objective, *(own[name][0] if name in own else None for name in names)]

@@ -1,0 +1,182 @@
+"""Each model of the gallery against a result that is known without harvestopt."""
+
+from itertools import accumulate
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy.optimize import brentq, fsolve
+
+import harvestopt
+from harvestopt import load
+from harvestopt.model.bundled import bundled_parameters
+
+GALLERY = [each["model"] for each in harvestopt.list_models().to_dict() if each["group"] == "gallery"]
+
+
+def orbit(step, start, years):
+    return np.array(list(accumulate(range(years - 1), lambda x, _: step(x), initial=start)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", GALLERY)
+def test_it_passes_its_checks_and_its_own_conditions(name):
+    checks = load(name).check()
+    checks.assert_passed()
+    assert "pass" in set(checks.table.query("check == 'Stated conditions'")["verdict"])
+
+
+@pytest.mark.parametrize("name", GALLERY)
+def test_it_fits_on_a_screen_and_has_a_figure(name):
+    root = Path(__file__).parents[2]
+    assert len(load(name)._spec.file.read_text(encoding="utf-8").splitlines()) <= 45
+    assert (root / "docs" / "gallery" / f"{name}.png").is_file()
+    assert f"gallery/{name}.png" in (root / "docs" / "gallery.md").read_text(encoding="utf-8")
+
+
+def test_a_users_file_goes_before_the_gallerys(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    harvestopt.new_model("pest", source="fishery")
+    assert list(load("pest")._spec.regimes) == ["owner", "custom"]
+    assert {"agency", "no_control"} in [set(each["regimes"]) for each in harvestopt.list_models().to_dict()]
+
+
+def test_a_copy_is_known_to_have_illustrative_parameters(tmp_path):
+    (file,) = harvestopt.new_model(tmp_path / "mine", source="whale").files
+    assert bundled_parameters(load(file).with_parameters(p=2)._spec) == ["s", "r", "K", "delta"]
+
+
+@pytest.mark.slow
+def test_a_fixed_policy_whose_stocks_swing_for_ever():
+    model = load("disease").with_parameters(r=0.406, K=1840, beta=0.00347, alpha=0.238).with_initial(X=112, Y=123)
+    model.path("no_hunting").check().assert_passed()
+    with pytest.raises(harvestopt.SolveError, match="never settle"):
+        model.steady_state("no_hunting")
+
+
+@pytest.mark.slow
+def test_depensation_has_the_golden_rule_or_extinction():
+    def grown(s):
+        return s + 0.25 * s * (s / 200 - 1) * (1 - s / 1000)
+
+    left = max(np.roots([-3 / 200_000, 2 / 200 + 2 / 1000, -1 - 0.1 / 0.25]))
+
+    def spared(x):
+        stocks = orbit(lambda x: grown(min(x, left)), x, 400)
+        return np.maximum(stocks - left, 0) @ 1.1 ** -np.arange(400.0)
+
+    skiba, model = brentq(lambda x: spared(x) - x, 201, 400), load("depensation")
+    assert model.steady_state().values["S"] == approx(left, rel=1e-9)
+    for start in (0.99 * skiba, 1.01 * skiba):
+        assert model.with_initial(X=start).path(years=2).present_value == approx(max(start, spared(start)), rel=1e-8)
+    assert model.with_parameters(delta=0.4).steady_state().values["X"] == 0
+
+
+def test_the_whale_obeys_clarks_modified_golden_rule():
+    slope = (1.03 - 0.96) * 1.03**5
+    assert load("whale").steady_state().values["S"] == approx(300 * (1 - slope / 0.12), rel=1e-9)
+
+
+@pytest.mark.slow
+def test_the_pulses_have_the_best_interval():
+    biomass = np.cumsum(100 * np.array([0.1, 0.7, 1.8, 2.0]) * 0.8 ** np.arange(4))
+    worth = biomass / (1.05 ** np.arange(1, 5) - 1)
+    plan = load("pulse_fishing").with_initial(X_2=0, X_3=0, X_4=0).path(years=8)
+    assert plan.present_value == approx(1.05 * worth.max(), rel=1e-8)
+    assert list(plan.values["h"]) == [(year + 1) % (worth.argmax() + 1) == 0 for year in range(8)]
+
+
+@pytest.mark.slow
+def test_stands_are_cut_at_faustmanns_age_and_priced_at_his_land_value():
+    ages = np.arange(1, 9)
+    land = (30 * 250 * (1 - np.exp(-0.45 * ages)) ** 4 - 1000) / (1.05**ages - 1)
+    first = load("faustmann").path(years=2)
+    assert [first.values[f"h_{a}"][0] for a in ages[:-1]] == list(ages[:-1] >= ages[land.argmax()])
+    assert first.shadow_prices["lambda_1"][0] == approx(1.05 * land.max(), rel=1e-8)
+
+
+@pytest.mark.slow
+def test_rents_rise_at_the_discount_rate_and_exhaust_the_deposits():
+    growth = 1.08 ** np.arange(100.0)
+
+    def taken(rents):
+        costs = np.array([10 + rents[0] * growth, 30 + rents[1] * growth, 70 + 0 * growth])
+        return (100 - costs.min(axis=0)) / 5, costs
+
+    plan = load("deposits").path(years=25)
+    supply, costs = taken(plan.shadow_prices.loc[0, ["lambda_1", "lambda_2"]].to_numpy())
+    assert list(plan.values["Q"]) == approx(list(supply[:25]), rel=1e-8)
+    for name, cost, size in (("q_1", costs[0], 80), ("q_2", costs[1], 90)):
+        assert plan.values[name].sum() == approx(size, rel=1e-9)
+        assert not plan.values[name][(cost > costs.min(axis=0) + 1e-6)[:25]].any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [100, 600])
+def test_the_pest_is_eradicated_at_once_or_never(start):
+    tolerated = 10 * orbit(lambda x: 1.5 * x / (1 + x / 2000), start, 600) @ 1.05 ** -np.arange(600.0)
+    assert (410 * start < tolerated) == (start == 100)
+    plan = load("pest").with_initial(X=start).path(years=2)
+    assert plan.present_value == approx(-min(410 * start, tolerated), rel=1e-8)
+
+
+def test_the_disease_settles_where_births_cases_and_deaths_balance():
+    def healthy(y):
+        return 0.3 * y / (1 - np.exp(-0.002 * y))
+
+    infected = brentq(lambda y: 0.4 * healthy(y) * (1 - (healthy(y) + y) / 1000) - 0.3 * y, 1, 500)
+    found = load("disease").steady_state("no_hunting").values
+    assert [found["X"], found["Y"]] == approx([healthy(infected), infected], rel=1e-9)
+
+
+@pytest.mark.slow
+def test_a_healthy_herd_obeys_the_golden_rule():
+    def growth(x):
+        return 0.4 * x * (1 - x / 1000)
+
+    left = 500 * (1 - 0.05 / 0.4)
+    assert load("disease").with_initial(Y=0).steady_state().values["H"] == approx(growth(left), rel=1e-9)
+
+
+@pytest.mark.slow
+def test_predator_and_prey_both_earn_the_discount_rate():
+    def returns(left):
+        x, y = left
+        return [
+            0.8 * (1 - x / 500) - 0.002 * y + 6 * 0.0002 * y - 0.05,
+            0.3 * (1 - y / 100) + 0.0002 * x - 0.002 * x / 6 - 0.05,
+        ]
+
+    found = load("predator_prey").steady_state().values
+    assert [found["x"], found["y"]] == approx(list(fsolve(returns, [400, 50])), rel=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start, between", [(0.75, (0.3, 0.6)), (0.87, (1.2, 2))])
+def test_the_lake_ends_where_a_dynamic_programme_takes_it(start, between):
+    def loading(p):
+        return 0.65 * p - p**2 / (1 + p**2)
+
+    grid = np.linspace(0.2, 2, 901)
+    loads = grid - (grid - loading(grid))[:, None]
+    gains, value = np.where(loads > 0, np.log(np.abs(loads) + 1e-300), -np.inf) - grid[:, None] ** 2 / 2, 0 * grid
+    for _ in range(500):
+        value = (gains + value / 1.03).max(axis=1)
+    end = grid[orbit((gains + value / 1.03).argmax(axis=1).__getitem__, np.abs(grid - start).argmin(), 200)[-1]]
+    exact = brentq(lambda p: 0.68 - 2 * p / (1 + p**2) ** 2 - p * loading(p), *between)
+    assert end == approx(exact, abs=0.03)
+    assert load("shallow_lake").with_initial(P=start).steady_state().values["P"] == approx(exact, rel=1e-9)
+
+
+@pytest.mark.slow
+def test_reeds_escapement_is_constant():
+    assert load("reed").policy().values["S"] == approx(100 * ((2 / 1.05) ** 0.5 - 1), rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.smoke
+def test_the_fish_war_has_levhari_and_mirmans_catches():
+    model, saved = load("fish_war"), 0.5 / 1.05
+    assert model.path("war", 1).values["c_north"][0] == approx((1 - saved) / (2 - saved), rel=1e-4)
+    assert model.path("treaty", 1).values["c_north"][0] == approx((1 - saved) / 2, rel=1e-8)

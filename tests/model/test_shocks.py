@@ -1,0 +1,110 @@
+"""Declaring shocks, and what the commands that know none say of them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from small_models import reed
+
+import harvestopt
+from harvestopt import InputError, load
+from harvestopt.dynamics.shocks import Shocks
+from harvestopt.model.problem import pose
+from harvestopt.numerics.distributions import merged, with_moments
+
+
+def codes(result):
+    return [notice["code"] for notice in result.notices]
+
+
+@pytest.mark.parametrize("kind", ["normal", "lognormal", "uniform", "gamma", "beta"])
+@pytest.mark.parametrize(("mean", "sd"), [(0.9, 0.002), (0.5, 0.25), (0.5, 12**-0.5)])
+def test_quadrature_and_draws_have_the_stated_moments(kind, mean, sd):
+    distribution = with_moments(kind, mean, sd, (0, 1))
+    for order in (9, 81):
+        values, probabilities = distribution.quadrature(order)
+        moments = probabilities @ values[:, 0], (probabilities @ (values[:, 0] - mean) ** 2) ** 0.5
+        assert moments == pytest.approx((mean, sd), rel=1e-5)
+    draws = distribution.sample(np.random.default_rng(0), 100_000)
+    assert (draws.mean(), draws.std()) == pytest.approx((mean, sd), rel=0.01)
+
+
+def test_merged_outcomes_keep_their_mean():
+    shocks = Shocks(pose(load("moose").with_shock("s", "beta", 0.03).with_shock("p", "gamma", 10)._spec))
+    values, probabilities = merged(shocks.quadrature(0, 7), 6)
+    assert len(values) == 6 and probabilities @ values == pytest.approx([0.95, 75])
+
+
+def test_a_formula_follows_the_draw():
+    shocks = Shocks(pose(load("moose").with_shocks({"K": [60_000, 100_000]})._spec))
+    assert shocks.names == ["K", "a"] and shocks.quadrature(0, 3).values[:, 1] == pytest.approx([3.2e-4, 1.92e-4])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "z,probability\n0.5,0.2\n1,0.8\n",
+        "Winters\n\nYear;Z;Probability;note\n2001;0,5;0,2;deep snow\n2002;1;0,8;\n2003;7;0;\n",
+        "z\n0.5\n1\n1\n1\n1\n",
+    ],
+)
+def test_a_tables_mean_replaces_the_value(tmp_path, text):
+    (tmp_path / "winters.csv").write_text(text)
+    steady = reed().with_shocks(tmp_path / "winters.csv").steady_state("half")
+    assert steady.inputs["parameters"]["z"] == pytest.approx(0.9)
+    assert {"shock_mean", "shocks_ignored"} <= set(codes(steady)) and len(steady.inputs["shocks"]) == 1
+
+
+def test_a_frames_column_of_text_is_ignored():
+    model = reed().with_shocks(pd.DataFrame({"winter": ["hard", "mild"], "z": [0.5, 1.5]}))
+    assert model.describe().to_dict()["shocks"] == [{"outcomes": {"z": [0.5, 1.5]}, "probabilities": [0.5, 0.5]}]
+
+
+def test_every_command_without_shocks_says_so():
+    model = reed(delta=0).with_fixed(h=0.2)
+    for result in (model.simulate("half", 2), model.sweep("half", delta=[0.1]), model.steady_state("half").explain()):
+        assert codes(result).count("shocks_ignored") == 1
+    assert "uniform, with a standard deviation of 0.0577" in repr(model.describe())
+
+
+def test_a_copy_of_a_model_takes_its_table_of_outcomes(tmp_path):
+    (tmp_path / "winters.csv").write_text("z\n0.5\n1.5\n")
+    lines = [
+        "from harvestopt import Model",
+        "model = Model()",
+        'z = model.parameter("z", 1)',
+        'model.shocks("winters.csv")',
+    ]
+    lines += ['x = model.stock("x", 1)', "model.next(x, z * x)", 'model.regime("none", maximize=x)']
+    (tmp_path / "herd.py").write_text("\n".join(lines))
+    (tmp_path / "copy").mkdir()
+    harvestopt.new_model(tmp_path / "copy" / "twin.py", source=tmp_path / "herd.py")
+    assert load(tmp_path / "copy" / "twin.py").describe().to_dict()["shocks"][0]["outcomes"] == {"z": [0.5, 1.5]}
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda m: m.with_shock("x", "normal", 1), "no parameter 'x'.*x is a stock"),
+        (lambda m: m.with_shock("z", "lognormel", 1), "Did you mean 'lognormal'"),
+        (lambda m: m.with_shock("z", "normal", -1), "at least 0"),
+        (lambda m: m.with_shock("z", "normal", "0.1*x"), "parameters only"),
+        (lambda m: m.shock("z", "normal", 1), "already has a shock"),
+        (lambda m: m.with_shocks({"z": [1, 2], "probability": [0.5, 0.6]}), "add up to 1.1.*divide"),
+        (lambda m: m.with_shocks({"z": [1, 2], "probability": [20, 80]}), "For 20 %, write 0.2"),
+        (lambda m: m.with_shocks({"z": [1, 2], "probability": [-1, 2]}), "from 0 to 1"),
+        (lambda m: m.with_shocks(pd.DataFrame({"z": [1, -2]})), "An outcome of z is -2"),
+        (lambda m: m.with_shocks({"z": [1, 2], "delta": [0.1]}), "differ in length"),
+        (lambda m: m.with_shocks({"z": range(10_001)}), "limit is 10,000"),
+        (lambda m: m.with_shocks({"probability": [1]}), "no outcome"),
+        (lambda m: load("moose_pine").with_shock("r", "normal", 1), "no meaning"),
+    ],
+)
+def test_bad_shocks_are_refused(call, words):
+    with pytest.raises(InputError, match=words):
+        call(reed())
+
+
+def test_a_misspelt_column_is_refused(tmp_path):
+    (tmp_path / "winters.csv").write_text("z,probabilty\n1,0.1\n2,0.9\n")
+    with pytest.raises(InputError, match="Did you mean 'probability'"):
+        reed().with_shocks(tmp_path / "winters.csv")

@@ -1,0 +1,76 @@
+"""Paths of random non-concave models, against feasible plans from an independent dynamic programme."""
+
+import numpy as np
+import pytest
+from paths.nonconcave import FAMILIES, TOLERANCE, Case, Stock
+from paths.oracle import lower_bound, lower_bounds, mesh, reach
+from pytest import approx
+
+EVERYDAY = [("one", 0), ("one", 1), ("one", 2), ("two", 2)]
+HARD = [
+    ("one", 81),  # a pest that decays by 3 % a year
+    ("one", 186),  # pulses that never repeat
+    ("two", 6),  # pulses whose period the first grid misses by a year
+    ("one", 222),  # a decaying pest whose cost of effort does not fall with it
+    ("one", 434),  # late years that come near a cycle, and yet do better than it
+    ("two", 14),  # a cycle in which an empty stock has no finite price
+    ("two", 45),  # an empty stock whose duals grow without limit
+    ("two", 46),  # a late year that still moves the last reported price
+    ("two", 84),  # many plans that reach the highest gain
+    ("two", 99),  # a remnant that is left to grow for a century
+]
+SLOW = [
+    *HARD,
+    *(("one", seed) for seed in range(3, 15)),
+    *(("two", seed) for seed in (0, 1, 3, 4)),
+    *(("beside", seed) for seed in range(2)),
+]
+
+
+@pytest.mark.exhaustive(every=3)
+@pytest.mark.parametrize(("family", "seed"), [*EVERYDAY, *(pytest.param(*c, marks=pytest.mark.slow) for c in SLOW)])
+def test_no_feasible_plan_beats_the_path(family, seed):
+    case = FAMILIES[family](seed)
+    solution = case.model().path(years=30)
+    is_worse = case.shortfall(solution.present_value, lower_bounds(case)) > TOLERANCE
+    if is_worse and case.neighbours:  # only a model too large for a grid is excused by a warning
+        assert "local_search" in [notice["code"] for notice in solution.notices], case.source
+    else:
+        assert not is_worse, case.source
+        solution.check().assert_passed()
+
+
+def escapement(name, initial, r, delta):
+    """A logistic stock, and its worth at a price of 1: it is left to grow, and then cut to a constant escapement."""
+    stock = Stock(name, initial, f"S{name} + {r}*S{name}*(1 - S{name}/K)")
+    target, size, weight = (1 - delta / r) / 2, initial, 1.0
+    while size < target:
+        size, weight = size + r * size * (1 - size), weight / (1 + delta)
+    return stock, weight * (size - target + r * target * (1 - target) / delta)
+
+
+@pytest.mark.parametrize(("initial", "delta"), [(0.9, 0.02), (0.03, 0.15)])
+def test_the_oracle_is_just_below_the_closed_form(initial, delta):
+    stock, worth = escapement("X", initial, 0.5, delta)
+    bound = lower_bound(Case("logistic", (stock,), "HX", delta, unit=1e4, price=20.0))
+    assert -1e-8 <= 1 - bound / (2e5 * worth) <= 1e-5
+
+
+def test_the_oracle_of_two_stocks_is_just_below_the_closed_form():
+    (x, first), (y, second) = escapement("X", 0.9, 0.5, 0.1), escapement("Y", 0.1, 0.8, 0.1)
+    bound = lower_bound(Case("independent", (x, y), "HX + 2*HY", 0.1))
+    assert -1e-8 <= 1 - bound / (first + 2 * second) <= 1e-4
+
+
+def test_the_oracle_takes_everything_where_that_is_best():
+    stock = Stock("X", 0.3, "SX + 0.1*SX*(SX/(0.2*K) - 1)*(1 - SX/K)")
+    assert lower_bound(Case("depensation", (stock,), "HX", 0.1, unit=100.0)) == approx(30, rel=1e-8)
+
+
+@pytest.mark.parametrize("family", ["one", "two"])
+def test_the_models_are_defined_and_keep_their_stocks_from_going_negative(family):
+    for case in map(FAMILIES[family], range(30)):
+        stocks = mesh([np.linspace(0, top, 9) for top in reach(case)])
+        shares = mesh([np.linspace(0, cap, 5) for cap in case.caps])
+        following, gain = case.year(stocks[:, :, None], shares[:, None, :])
+        assert np.isfinite(gain).all() and all((size >= 0).all() for size in following), case.source

@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from harvestopt.errors import SolveError
-from harvestopt.feedback.policy.exact import ExactRule, Start, polished
+from harvestopt.feedback.policy.exact import ExactRule
 from harvestopt.feedback.policy.grid_rule import GridRule
 from harvestopt.numerics.compiled import Array, Indices
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.long_run import best_first_stage
+from harvestopt.paths.optimization.nearby import Start, polished
 from harvestopt.paths.optimization.steady import is_extinct
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.terminal import Plan, TerminalCondition

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from harvestopt.dynamics.trajectory import Trajectory
-from harvestopt.feedback.policy.exact import ExactRule, polished
+from harvestopt.feedback.policy.exact import ExactRule
 from harvestopt.feedback.policy.grid_rule import GridRule
 from harvestopt.feedback.policy.long_runs import BARRED, Basins
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.global_search import FINE
+from harvestopt.paths.optimization.nearby import polished
 from harvestopt.paths.optimization.steady import orbit
 from harvestopt.paths.optimization.tolerances import NEAR, SAME, SMALL, STILL
 

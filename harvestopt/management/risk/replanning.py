@@ -6,7 +6,7 @@ import numpy as np
 
 from harvestopt.dynamics.feasible import FeasibleSet
 from harvestopt.errors import SolveError
-from harvestopt.feedback.policy.exact import ExactRule, polished
+from harvestopt.feedback.policy.exact import ExactRule
 from harvestopt.feedback.policy.solve import exact_rule, first_horizon
 from harvestopt.management.risk.control_rule import Intent
 from harvestopt.model.problem import from_year
@@ -15,6 +15,7 @@ from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.solvers.ipopt import Settings
 from harvestopt.paths.optimization.global_search import FINE
 from harvestopt.paths.optimization.long_run import best_first_stage
+from harvestopt.paths.optimization.nearby import polished
 from harvestopt.paths.optimization.solve import best_plan
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.summary import values_of

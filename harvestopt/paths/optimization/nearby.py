@@ -3,7 +3,9 @@
 One plan from the global search is followed to all of them, by Newton's method on the whole batch.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from math import ceil, log
 from typing import NamedTuple
 
 import numpy as np
@@ -17,14 +19,84 @@ from harvestopt.paths.optimization.instance import Instance
 from harvestopt.paths.optimization.local_solve import Optimum, solve_locally
 from harvestopt.paths.optimization.solve import best_plan
 from harvestopt.paths.optimization.study import Study
-from harvestopt.paths.optimization.terminal import Plan, TerminalCondition, extended
-from harvestopt.paths.optimization.tolerances import BETTER, NEAR, NEGLIGIBLE
+from harvestopt.paths.optimization.terminal import Plan, TerminalCondition, extended, parameters
+from harvestopt.paths.optimization.tolerances import BASIN, BETTER, NEAR, NEGLIGIBLE, SAME, STILL
 
 _HORIZONS = (20, 60, 180, 540)
 """The years after the last change of a parameter or rule. A plan gets more until it has arrived."""
 _BATCH = 64
 _GIVE_UP = 6
 """After so many variants in a row without a plan, IPOPT tries only one in so many, since a failure is slow."""
+_LONGEST = 2500
+"""The most years that are solved."""
+
+Start = tuple[Trajectory, TerminalCondition | None]
+
+
+def polished(study: Study, stocks: Array, starts: Sequence[Start], floor: float = 1.0) -> list[Plan | None]:
+    """The local optimum from each row of `stocks`, near its start. All `starts` have the same length.
+
+    The horizon grows until its end no longer moves the first year: see `_is_long_enough`, also for `floor`.
+    """
+    if not starts:
+        return []
+    years, problem = len(starts[0][0].controls), study.problem
+    plans = _solved(study, study.path(years, "valued", None), stocks, starts)
+    short = {i: plan for i, plan in enumerate(plans) if plan and not _is_long_enough(study, plan, floor)}
+    enough = ceil(-log(NEGLIGIBLE) / log(1 + problem.delta)) if problem.delta > 1e-9 else _LONGEST
+    longer = min(3 * years, problem.last_change + min(enough, _LONGEST))
+    again: Sequence[Plan | None] = [None] * len(short)
+    if longer > years:
+        late = _late(study, years)
+        starts = [(extended(p.optimum.trajectory, late, longer, p.terminal), p.terminal) for p in short.values()]
+        again = polished(study, stocks[list(short)], starts, floor)
+    for i, plan in zip(short, again, strict=True):
+        plans[i] = plan
+    return plans
+
+
+def _late(study: Study, years: int) -> int:
+    return (study.problem.last_change + 2 * years) // 3
+
+
+def _is_long_enough(study: Study, plan: Plan, floor: float) -> bool:
+    """What is left of the way to the long run in a late year acts back on the first one, and fades as it did forward.
+
+    That effect is measured against the whole way, or against `floor` if the way is shorter.
+    """
+    late, rho = _late(study, plan.years), study.problem.rho
+    if rho**plan.years <= NEGLIGIBLE:
+        return True
+    left, whole = plan.gap(study, late), max(plan.gap(study, year) for year in (0, late // 2, late))
+    return bool(left < STILL / 100 or (left < NEAR and rho**late * left**2 <= SAME * whole * max(whole, floor)))
+
+
+@np.errstate(all="ignore")
+def _solved(study: Study, instance: Instance, stocks: Array, starts: Sequence[Start]) -> list[Plan | None]:
+    """Newton's method on the whole batch, and IPOPT where that fails or leaves the start's basin."""
+    n, terminals = instance.program.n, [terminal for _, terminal in starts]
+    ends = {terminal: parameters(instance, terminal) for terminal in set(terminals)}
+    p = np.array([ends[terminal] for terminal in terminals])
+    p[:, instance.initial] = stocks
+    begun = [
+        replace(start, stocks=np.vstack([row, start.stocks[1:]]))
+        for row, (start, _) in zip(stocks, starts, strict=True)
+    ]
+    z = np.array([instance.point(start) for start in begun])
+    middle = len(z) // 2
+    scales = instance.scales(study.sizes, z[middle, :n], p[middle])
+    plans: list[Plan | None] = []
+    optima = refine_all([instance] * len(z), p, z, scales)
+    for i, (start, terminal, found) in enumerate(zip(begun, terminals, optima, strict=True)):
+        for barrier in (1e-5, 1e-9):
+            if found and study.distance(found.trajectory.stocks, start.stocks) < BASIN:
+                break
+            outcome = solve_locally(instance, start, study.sizes, p[i], barrier, patient=False)
+            if not isinstance(outcome, Optimum) or (found and abs(Plan(found).shortfall(outcome.value)) < BETTER):
+                break
+            found = found if found and found.value > outcome.value else outcome
+        plans.append(Plan(found, terminal) if found else None)
+    return plans
 
 
 class FirstYears(NamedTuple):

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from harvestopt.numerics.compiled import Array, Indices, Mask
-from harvestopt.numerics.kkt.linear import import_scipy_alone
 
 _DEEPEST = 1e-10
 """The share of its range down to which an axis follows a stock."""
@@ -63,7 +62,6 @@ class Grid:
 
         With `probabilities`, it gives the expected value over each run of as many rows.
         """
-        import_scipy_alone()
         from scipy.sparse import csr_array
 
         nodes, weights = self.corners(stocks)

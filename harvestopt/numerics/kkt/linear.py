@@ -1,10 +1,8 @@
 """Square matrices that share one pattern: dense and batched when small, sparse when large."""
 
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
-from importlib import import_module
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -62,7 +60,6 @@ class Pattern:
         return matrices
 
     def sparse(self, values: Array) -> Any:
-        import_scipy_alone()
         from scipy.sparse import csc_array
 
         kept = values != 0
@@ -81,7 +78,6 @@ class Pattern:
 
     def least_squares(self, values: Array, right: Array, scale: Array) -> Array:
         """As `solve`, for one matrix that may be singular: the best fit that is shortest in units of `scale`."""
-        import_scipy_alone()
         from scipy.sparse import block_array, eye_array
         from scipy.sparse.linalg import splu
 
@@ -108,7 +104,6 @@ class Pattern:
 
         A wide row that became an early pivot would fill the factors. It is scaled down, to be the last choice.
         """
-        import_scipy_alone()
         from scipy.sparse import diags_array
         from scipy.sparse.linalg import splu
 
@@ -130,7 +125,6 @@ class Pattern:
     @cached_property
     def band(self) -> tuple[Indices, int]:
         """Each unknown's place in the reverse Cuthill–McKee order, and the half-width of the band that this gives."""
-        import_scipy_alone()
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
         places = np.argsort(reverse_cuthill_mckee(self.sparse(np.ones(len(self.rows))).tocsr()))
@@ -167,14 +161,3 @@ class Pattern:
                 return np.full_like(sides, np.nan)
             half = len(values) // 2
             return np.concatenate([self._solve(values[:half], sides[:half]), self._solve(values[half:], sides[half:])])
-
-
-@cache
-def import_scipy_alone() -> None:
-    """Pyomo answers an import of SciPy by importing scipy.stats, which takes half a second. It can do so later."""
-    finders = sys.meta_path[:]
-    sys.meta_path[:] = [finder for finder in finders if not type(finder).__module__.startswith("pyomo")]
-    try:
-        import_module("scipy")
-    finally:
-        sys.meta_path[:] = finders

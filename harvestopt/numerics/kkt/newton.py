@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from harvestopt.numerics.compiled import Array, Mask
-from harvestopt.numerics.kkt.linear import import_scipy_alone
 from harvestopt.numerics.kkt.system import Conditions, State
 
 TARGET = 1e-13
@@ -85,7 +84,6 @@ def ascend(conditions: Conditions, z: Array) -> Array:
 
 def with_fitted_duals(state: State) -> Array:
     """One point's unknowns, with the duals of its active constraints moved to fit its variables, by least squares."""
-    import_scipy_alone()
     from scipy.sparse.linalg import lsqr
 
     z, size, scale, near = state.z[0].copy(), state.row_scale, state.z_scale[0], 1e-9 * state.conditions.scales.levels

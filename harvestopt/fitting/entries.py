@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from harvestopt.errors import InputError, unknown
+from harvestopt.io.decoding import decode
 
 ERRORS = 'Write error = "15%" (relative), error = 3 (in its own unit) or error = "exact".'
 MAX_BYTES = 1_000_000
@@ -38,10 +39,10 @@ def read_toml(file: Path) -> dict[str, Any]:
             content = stream.read(MAX_BYTES + 1)
         if len(content) > MAX_BYTES:
             raise InputError("A mapping may take at most 1 MB. Is this the right file?")
-        return tomllib.loads(content.decode("utf-8-sig"))
+        return tomllib.loads(decode(content))
     except OSError as error:
         raise InputError(f"The mapping cannot be opened ({error.strerror}). Check the path.") from error
-    except UnicodeDecodeError as error:
+    except UnicodeError as error:
         raise InputError("This is not UTF-8 text. Give the mapping, a TOML file saved as UTF-8.") from error
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(

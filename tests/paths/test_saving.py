@@ -54,6 +54,7 @@ def test_round_trip(result, file):
     assert str(loaded) == str(solution)
 
 
+@pytest.mark.smoke
 def test_a_loaded_result_keeps_the_version_that_computed_it(file):
     file.write_text(json.dumps(Solution(STEADY).to_dict() | {"package_version": "0.0.1"}), encoding="utf-16")
     assert load_solution(file).to_dict()["package_version"] == "0.0.1"
@@ -78,6 +79,14 @@ def test_one_result_of_a_comparison(file):
         ({"values": {"X": [1, 2], "h": [1]}}, "length of values.h"),
         ({"shadow_price_ranges": {"omega": [1, 2]}}, "damaged: shadow_price_ranges.omega"),
         ({"final_stocks": {"Y": 1}}, "damaged: entries.Y"),
+        ({"format_version": 0}, "damaged: format_version"),
+        ({"kind": "wave"}, "damaged: kind"),
+        ({"objective": True}, "damaged: objective"),
+        ({"objective": 10**400}, "damaged: objective"),
+        ({"objective": math.nan}, "not JSON"),
+        ({"entries": {"X": {"role": "stock"}}}, "damaged: entries.X.unit"),
+        ({"search": {"method": "none"}}, "damaged: search.starts"),
+        ({"other_optima": [{"objective": 1}]}, "damaged: other_optima.values"),
     ],
 )
 def test_a_wrong_file_is_refused(change, message, file):

@@ -15,7 +15,6 @@ from harvestopt.continuous.result import ForestPlan
 from harvestopt.errors import HarvestWarning, SolveError
 from harvestopt.paths.optimization.record import SolutionRecord
 from harvestopt.paths.solutions.result import BaseSolution
-from harvestopt.paths.solutions.saved import read_solution
 
 if TYPE_CHECKING:
     from harvestopt.analysis.explanation.result import Explanation
@@ -145,4 +144,6 @@ def load_solution(path: str | os.PathLike[str], regime: str | None = None) -> So
     InputError
         If the file is damaged, comes from another program, or has a newer format.
     """
+    from harvestopt.paths.solutions.saved import read_solution
+
     return read_solution(Path(path), regime, CLASSES)

@@ -1,6 +1,5 @@
 """The lines of a text file, whatever its encoding and separator."""
 
-import codecs
 import csv
 import io
 import re
@@ -8,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 
 from harvestopt.errors import HarvestWarning, InputError
+from harvestopt.io.decoding import decode
 from harvestopt.io.tables.numbers import is_number
 from harvestopt.io.tables.source import MAX_CELLS, Line, Sheet, Source, folded, tidy
 
@@ -15,13 +15,6 @@ _SEPARATORS = "\t;|,"
 """In the order that settles a tie: a comma is the likeliest to be part of a cell."""
 _GUARD = re.compile(r"^'(?=[-=+@])")
 """What keeps a spreadsheet from running a text as a formula."""
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
 
 
 def read_text(source: Source, content: bytes, expected: set[str]) -> Sheet:
@@ -40,23 +33,16 @@ def read_text(source: Source, content: bytes, expected: set[str]) -> Sheet:
 
 
 def _decoded(source: Source, content: bytes) -> str:
-    encodings = [name for mark, name in _MARKS.items() if content.startswith(mark)][:1]
-    if "encoding" in source.settings:
-        encodings = [source.settings["encoding"]]
-    for start, name in enumerate(("utf-16-be", "utf-16-le")):
-        if not encodings and content[start:400:2].count(0) > len(content[:400]) / 3:
-            encodings = [name]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            return content.decode(encoding)
-        except UnicodeError:
-            continue
-        except LookupError:
-            raise InputError(f"{source.file}: There is no encoding {encoding!r}. Try utf-8 or cp1250.") from None
-    raise InputError(
-        f"{source.file}: This is not text in the encoding that was tried. Save it as CSV UTF-8 or xlsx, "
-        f"or name its encoding, as in {source.remedy(encoding='cp1250')}."
-    )
+    encoding = source.settings.get("encoding")
+    try:
+        return content.decode(encoding) if encoding else decode(content)
+    except LookupError:
+        raise InputError(f"{source.file}: There is no encoding {encoding!r}. Try utf-8 or cp1250.") from None
+    except UnicodeError:
+        raise InputError(
+            f"{source.file}: This is not a table in the encoding that was tried. Save it as CSV UTF-8 or xlsx, "
+            f"or name its encoding, as in {source.remedy(encoding='cp1250')}."
+        ) from None
 
 
 def _separator(text: str, expected: set[str]) -> str:

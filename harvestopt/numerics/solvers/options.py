@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from harvestopt.errors import InputError
+from harvestopt.io.decoding import decode
 
 FILE = "option_file_name"
 
@@ -35,7 +36,7 @@ def as_texts(options: Mapping[str, Any]) -> dict[str, str]:
 
 def _read(file: str) -> dict[str, str]:
     try:
-        content = Path(file).read_text(encoding="utf-8-sig")
+        content = decode(Path(file).read_bytes())
     except (OSError, UnicodeError) as error:
         raise InputError(f"Cannot read the IPOPT options file {file}: {error}. Check {FILE}.") from None
     words = [word.strip('"') for word in re.findall(r'#.*|"[^"\n]*"|\S+', content) if not word.startswith("#")]

@@ -1,50 +1,54 @@
-"""Read a saved result back, and refuse one that is damaged."""
+"""Read a saved result back, and refuse one that is damaged.
 
-import json
+msgspec checks the type of each field. What remains to check here is that the fields agree with each other.
+"""
+
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, Literal, get_type_hints
 
+import msgspec
 import numpy as np
 
 from harvestopt.errors import InputError, unknown
+from harvestopt.io.decoding import decode
 from harvestopt.io.output.entry import Entry
 from harvestopt.notices import Notice
 from harvestopt.paths.optimization.record import Alternative, Certificate, SearchSummary, Series, SolutionRecord
 from harvestopt.paths.solutions.result import FORMAT, FORMAT_VERSION, AnySolution
 
-T = TypeVar("T")
 _REMEDY = "Save the result again with Solution.save, or as JSON from the command line."
+_Number = float | None
+"""JSON has null in place of NaN and of an infinity."""
+_Range = tuple[_Number, _Number]
 
 
 def read_solution(path: Path, regime: str | None, classes: Mapping[str, type[AnySolution]]) -> AnySolution:
-    """The solution in a file, as the one of the `classes` that is for its kind."""
+    """Read the solution in a JSON file.
+
+    `regime` picks one from a saved comparison. `classes` has the class to return for each kind of solution.
+    """
     try:
-        # From bytes, json also reads the UTF-16 that some shells write when redirecting.
-        data = json.loads(path.read_bytes())
+        data = msgspec.json.decode(decode(path.read_bytes()))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-    except (ValueError, RecursionError) as error:
+    except (UnicodeError, msgspec.DecodeError, RecursionError) as error:
         raise InputError(f"{path} is not JSON, or is cut short ({error}). {_REMEDY}") from error
-    document = _chosen(data if isinstance(data, list) else [data], regime, path)
-    try:
-        version = _field(document, "format_version", _of(int))
-        if version > FORMAT_VERSION:
-            raise InputError(
-                f"{path} has format version {version}, and this harvestopt reads only up to "
-                f"{FORMAT_VERSION}. Upgrade harvestopt."
-            )
-        _require(version >= 1, "format_version")
-        kind = _field(document, "kind", _of(str))
-        _require(kind in classes, "kind")
-        result = _result(document, kind)
-        return classes[kind](result, _field(document, "package_version", _of(str)))
-    except _Damage as error:
-        raise InputError(f"{path} is damaged: {error} is missing or wrong. {_REMEDY}") from error
+    document = _Fields(path, _document_of(data if isinstance(data, list) else [data], regime, path))
+    version = document.read("format_version", Annotated[int, msgspec.Meta(ge=1)])
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this harvestopt reads only up to "
+            f"{FORMAT_VERSION}. Upgrade harvestopt."
+        )
+    kind = document.read("kind", Literal[tuple(classes)])
+    return classes[kind](_solution(document, kind), document.read("package_version", str))
 
 
-def _chosen(documents: list[Any], regime: str | None, path: Path) -> dict[str, Any]:
+def _document_of(documents: list[Any], regime: str | None, path: Path) -> dict[str, Any]:
+    """The document of the `regime`, or the only document if no regime is named."""
     if not documents or not all(isinstance(d, dict) and d.get("format") == FORMAT for d in documents):
         raise InputError(f"{path} is not a result saved by harvestopt. {_REMEDY}")
     by_regime = {str(document.get("regime")): document for document in documents}
@@ -57,148 +61,137 @@ def _chosen(documents: list[Any], regime: str | None, path: Path) -> dict[str, A
     return by_regime[regime]
 
 
-class _Damage(Exception):
-    """Its message is the dotted path of the field."""
+@dataclass(frozen=True)
+class _Fields:
+    """One JSON object of a file. Its fields are read one by one, because msgspec's errors do not name a dict's keys."""
+
+    file: Path
+    data: dict[str, Any]
+    prefix: str = ""
+    """The way to the object from the top of the document, such as "certificate.box."."""
+
+    def damaged(self, key: str) -> InputError:
+        return InputError(f"{self.file} is damaged: {self.prefix}{key} is missing or wrong. {_REMEDY}")
+
+    def read(self, key: str, kind: Any) -> Any:
+        """The value of a field, which must have the type `kind`."""
+        try:
+            return msgspec.convert(self.data[key], kind)
+        except (KeyError, msgspec.ValidationError) as error:
+            raise self.damaged(key) from error
+
+    def part(self, key: str) -> "_Fields":
+        """A field that is an object itself."""
+        return _Fields(self.file, self.read(key, dict), f"{self.prefix}{key}.")
+
+    def parts(self, key: str) -> list["_Fields"]:
+        """A field that is a list of objects."""
+        return [_Fields(self.file, data, f"{self.prefix}{key}.") for data in self.read(key, list[dict])]
+
+    def by_name(self, key: str, kind: Any) -> dict[str, Any]:
+        """A field that has a value of the type `kind` for each of any names."""
+        part = self.part(key)
+        return {name: part.read(name, kind) for name in part.data}
+
+    def record(self, key: str, kind: type) -> Any:
+        """A field that has all the fields of the dataclass `kind`."""
+        part = self.part(key)
+        return kind(**{name: part.read(name, hint) for name, hint in get_type_hints(kind).items()})
 
 
-def _require(holds: bool, place: str = "") -> None:
-    if not holds:
-        raise _Damage(place)
+def _solution(document: _Fields, kind: Any) -> SolutionRecord:
+    entries = {name: document.part("entries").record(name, Entry) for name in document.read("entries", dict)}
 
+    def series(fields: _Fields, key: str, item: Any = _Number) -> Series:
+        """An array by year for each name. A steady state is saved with one item in place of a list."""
+        if kind == "steady":
+            lists = {name: [value] for name, value in fields.by_name(key, item).items()}
+        else:
+            lists = fields.by_name(key, list[item])
+        for name, values in lists.items():
+            if not values or name not in entries:
+                raise fields.damaged(f"{key}.{name}")
+        return {name: np.array(values, dtype=float) for name, values in lists.items()}
 
-def _field(data: Any, key: str, read: Callable[[Any], T]) -> T:
-    """Read one key. Damage below it is reported with its dotted path."""
-    _require(isinstance(data, dict) and key in data, key)
-    try:
-        return read(data[key])
-    except (_Damage, OverflowError) as error:
-        raise _Damage(f"{key}.{error}" if isinstance(error, _Damage) and str(error) else key) from error
-
-
-def _of(kind: type[T]) -> Callable[[Any], T]:
-    def read(value: Any) -> T:
-        _require(type(value) is kind)
-        return value
-
-    return read
-
-
-def _named(read: Callable[[Any], T]) -> Callable[[Any], dict[str, T]]:
-    return lambda data: {name: _field(data, name, read) for name in _of(dict)(data)}
-
-
-def _listed(read: Callable[[Any], T]) -> Callable[[Any], tuple[T, ...]]:
-    """A reader of lists."""
-    return lambda data: tuple(read(item) for item in _of(list)(data))
-
-
-def _finite(value: Any) -> float:
-    """Read a number."""
-    _require(type(value) in (int, float) and math.isfinite(value))
-    return float(value)
-
-
-def _or(null: T) -> Callable[[Any], float | T]:
-    """A reader of numbers, for which JSON's null stands for this."""
-    return lambda value: null if value is None else _finite(value)
-
-
-def _range(value: Any) -> tuple[float, float]:
-    _require(type(value) is list and len(value) == 2)
-    return _or(-math.inf)(value[0]), _or(math.inf)(value[1])
-
-
-def _entry(data: Any) -> Entry:
-    texts: dict[str, Any] = {key: _field(data, key, _of(str)) for key in ("role", "unit", "label", "doc", "of")}
-    _require(texts["role"] in ("stock", "control", "quantity", "price"), "role")
-    return Entry(**texts)
-
-
-def _certificate(data: Any) -> Certificate:
-    bound, gap = (_field(data, key, _or(math.inf)) for key in ("bound", "gap"))
-    box = _field(data, "box", _named(_range))
-    return Certificate(_field(data, "proved", _of(bool)), bound, gap, box, _field(data, "seconds", _finite))
-
-
-def _search(document: dict[str, Any]) -> SearchSummary:
-    """Release 1 saved only the number of starts."""
-    starts = _field(document, "starts", _of(int))
-    if "search" not in document:
-        return SearchSummary(method="multistart" if starts else "none", starts=starts)
-
-    def optional(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        return lambda value: None if value is None else read(value)
-
-    readers: dict[str, Callable[[Any], Any]] = {
-        **dict.fromkeys(("starts", "cut_short", "policies"), _of(int)),
-        **dict.fromkeys(("best_simulated", "grid_value", "grid_excess"), optional(_finite)),
-        "method": _of(str),
-        "optima": optional(_of(int)),
-        "grid": _listed(_of(int)),
-        "sufficient": optional(_of(bool)),
-    }
-    return _field(document, "search", lambda data: SearchSummary(**{k: _field(data, k, r) for k, r in readers.items()}))
-
-
-def _notices(document: dict[str, Any]) -> tuple[Notice, ...]:
-    """Release 1 saved the warnings alone."""
-
-    def coded(data: Any) -> tuple[str, str]:
-        return _field(data, "message", _of(str)), _field(data, "code", _of(str))
-
-    codes = dict(_field(document, "notices", _listed(coded))) if "notices" in document else {}
-    texts = _field(document, "warnings", _listed(_of(str)))
-    return tuple(Notice(codes.get(text, "saved"), "{text}", text=text) for text in texts)
-
-
-def _result(document: dict[str, Any], kind: Any) -> SolutionRecord:
-    def series(data: Any, key: str, read: Callable[[Any], Any]) -> Series:
-        by_year = _listed(read)
-        arrays = _field(data, key, _named(lambda v: np.array(by_year([v] if kind == "steady" else v))))
-        for name, array in arrays.items():
-            _require(len(array) > 0 and name in entries, f"{key}.{name}")
-        return arrays
-
-    def other(data: Any) -> Alternative:
-        objective, worth = _field(data, "objective", _finite), _field(data, "present_value", _or(None))
-        return Alternative(objective, series(data, "values", _or(math.nan)), worth)
-
-    entries = _field(document, "entries", _named(_entry))
-    values = series(document, "values", _or(math.nan))
-    prices = series(document, "shadow_prices", _or(math.nan))
-    ranges = series(document, "shadow_price_ranges", _range)
-    _require(bool(values), "values")
+    values = series(document, "values")
+    prices = series(document, "shadow_prices")
+    ranges = series(document, "shadow_price_ranges", _Range)
+    if not values:
+        raise document.damaged("values")
     years = len(next(iter(values.values())))
     for key, arrays in (("values", values), ("shadow_prices", prices), ("shadow_price_ranges", ranges)):
         for name, array in arrays.items():
-            _require(len(array) == years, f"the length of {key}.{name}")
+            if len(array) != years:
+                raise document.damaged(f"the length of {key}.{name}")
     for name, ends in ranges.items():
-        _require(name in prices, f"shadow_prices.{name}")
-        # null stands both for an open end and for a year without the price.
+        if name not in prices:
+            raise document.damaged(f"shadow_prices.{name}")
+        # null stands for an open end, except in a year that lacks the price.
+        np.copyto(ends, [-math.inf, math.inf], where=np.isnan(ends))
         ends[np.isnan(prices[name])] = math.nan
-    result = SolutionRecord(
+    final_stocks = document.by_name("final_stocks", float)
+    final_prices = document.by_name("final_prices", _Number)
+    for name in final_stocks | final_prices:
+        if name not in entries:
+            raise document.damaged(f"entries.{name}")
+    others = (
+        Alternative(other.read("objective", float), series(other, "values"), other.read("present_value", _Number))
+        for other in document.parts("other_optima")
+    )
+    return SolutionRecord(
         kind=kind,
-        model=_field(document, "model", _of(str)),
-        regime=_field(document, "regime", _of(str)),
-        objective=_field(document, "objective", _finite),
-        present_value=_field(document, "present_value", _or(None)),
-        unit=_field(document, "unit", _of(str)),
+        model=document.read("model", str),
+        regime=document.read("regime", str),
+        objective=document.read("objective", float),
+        present_value=document.read("present_value", _Number),
+        unit=document.read("unit", str),
         values=values,
         prices=prices,
         ranges=ranges,
         entries=entries,
-        gains=_field(document, "gains", _named(_finite)) if "gains" in document else {},
-        others=_field(document, "other_optima", _listed(other)),
+        gains=document.by_name("gains", float) if "gains" in document.data else {},
+        others=tuple(others),
         search=_search(document),
         notices=_notices(document),
-        inputs=_field(document, "inputs", _of(dict)),
-        final_stocks=_field(document, "final_stocks", _named(_finite)),
-        final_prices=_field(document, "final_prices", _named(_or(math.nan))),
-        final_ranges=_field(document, "final_price_ranges", _named(_range)),
-        certificate=None if document.get("certificate") is None else _field(document, "certificate", _certificate),
-        cuts=_field(document, "cuts", _listed(_listed(_finite))) if kind == "cuts" else (),
-        rotation=_field(document, "rotation", _finite) if kind == "cuts" and "rotation" in document else None,
+        inputs=document.read("inputs", dict),
+        final_stocks=final_stocks,
+        final_prices={name: _or(price, math.nan) for name, price in final_prices.items()},
+        final_ranges=_ranges(document, "final_price_ranges"),
+        certificate=_certificate(document),
+        cuts=document.read("cuts", tuple[tuple[float, ...], ...]) if kind == "cuts" else (),
+        rotation=document.read("rotation", float) if "rotation" in document.data else None,
     )
-    for name in (*result.final_stocks, *result.final_prices):
-        _require(name in entries, f"entries.{name}")
-    return result
+
+
+def _or(number: _Number, null: float) -> float:
+    """A saved number, or what null stands for."""
+    return null if number is None else number
+
+
+def _ranges(fields: _Fields, key: str) -> dict[str, tuple[float, float]]:
+    ranges = fields.by_name(key, _Range)
+    return {name: (_or(low, -math.inf), _or(high, math.inf)) for name, (low, high) in ranges.items()}
+
+
+def _certificate(document: _Fields) -> Certificate | None:
+    if document.data.get("certificate") is None:
+        return None
+    part = document.part("certificate")
+    bound, gap = (_or(part.read(key, _Number), math.inf) for key in ("bound", "gap"))
+    return Certificate(part.read("proved", bool), bound, gap, _ranges(part, "box"), part.read("seconds", float))
+
+
+def _search(document: _Fields) -> SearchSummary:
+    """How the optimum was found. Release 1 saved only the number of starts."""
+    starts = document.read("starts", int)
+    if "search" in document.data:
+        return document.record("search", SearchSummary)
+    return SearchSummary(method="multistart" if starts else "none", starts=starts)
+
+
+def _notices(document: _Fields) -> tuple[Notice, ...]:
+    """The warnings with their codes. Release 1 saved no codes."""
+    codes = {}
+    if "notices" in document.data:
+        codes = {notice.read("message", str): notice.read("code", str) for notice in document.parts("notices")}
+    return tuple(Notice(codes.get(text, "saved"), "{text}", text=text) for text in document.read("warnings", list[str]))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from harvestopt.dynamics.feasible import FeasibleSet
-from harvestopt.dynamics.projection import Move
+from harvestopt.dynamics.trajectory import Move
 from harvestopt.numerics.compiled import Array, Indices, Mask
 from harvestopt.numerics.distributions import Outcomes
 from harvestopt.numerics.grid import Grid
@@ -101,6 +101,7 @@ class Bellman:
         stocks = np.repeat(stocks.T, shares.shape[1], axis=1).T
         shares = np.ascontiguousarray(shares.transpose(2, 0, 1)).reshape(-1, len(stocks)).T
         move = self.feasible.step(stocks, shares, year)
+        np.nan_to_num(move.gain, copy=False, posinf=0, neginf=0)
         outcomes = self.quadrature(year).values
         if not outcomes.size:
             return move

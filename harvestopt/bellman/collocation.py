@@ -9,7 +9,7 @@ import numpy as np
 
 from harvestopt.bellman.bellman import Bellman, Choice, Quadrature, better
 from harvestopt.dynamics.feasible import FeasibleSet, SharePolicy
-from harvestopt.dynamics.projection import Move
+from harvestopt.dynamics.trajectory import Move
 from harvestopt.numerics.compiled import Array, Indices, Mask, call
 from harvestopt.numerics.distributions import merged
 from harvestopt.numerics.kkt.interior_point import Maximum, maximize

@@ -19,17 +19,19 @@ _NOISE = 1e-9
 
 def _controls(transition: Transition, sizes: Sizes, shares: Array, year: int | None = None) -> Array:
     """Controls within their bounds, at `shares` of the way across their typical range."""
-    (low, high), idle = transition.control_bounds(year), transition.idle(year)
-    low, high = np.maximum(low, idle - sizes.controls), np.minimum(high, idle + sizes.controls)
-    return np.asarray(low + shares * (high - low))
+    idle = transition.idle(year)
+    low, high = np.clip([idle - sizes.controls, idle + sizes.controls], *transition.control_bounds(year))
+    return low + shares * (high - low)
 
 
 @np.errstate(all="ignore")
 def _changes(transition: Transition, sizes: Sizes) -> Array:
     """Rows of each stock's change as a share of its size, and then the excess of each rule that is an equation."""
-    rng, (low, high) = np.random.default_rng(0), transition.stock_bounds()
+    rng = np.random.default_rng(0)
+    low, high = transition.stock_bounds()
     count = 2 * (transition.n + len(transition.equalities)) + 200
-    low, high = np.maximum(low, -2 * sizes.stocks), np.minimum(high, np.maximum(low, 0) + 2 * sizes.stocks)
+    low = np.maximum(low, -2 * sizes.stocks)
+    high = np.minimum(high, np.maximum(low, 0) + 2 * sizes.stocks)
     stocks = low + (high - low) * rng.random((count, transition.n)) * 10 ** rng.uniform(-2, 0, (count, 1))
     after, _, excess = transition.step(stocks, _controls(transition, sizes, rng.random((count, transition.k)) ** 3))
     lasting = np.array([rule.lasting for rule in transition.problem.rules], dtype=bool)
@@ -37,21 +39,26 @@ def _changes(transition: Transition, sizes: Sizes) -> Array:
     rows = rows[np.isfinite(rows).all(axis=1)]
     # An equation that always holds is left as rounding noise, and not blown up.
     rows[:, transition.n :] /= np.abs(rows[:, transition.n :]).max(axis=0, initial=0) + 1e-300
-    return np.asarray(rows / np.abs(rows).max(axis=1, initial=1, keepdims=True))
+    return rows / np.abs(rows).max(axis=1, initial=1, keepdims=True)
 
 
 def conserved_totals(transition: Transition, sizes: Sizes) -> tuple[Total, ...]:
     """A basis of the weights w with w·next(x, u) = w·x, wherever the rules that are equations hold."""
-    changes, names = _changes(transition, sizes), list(transition.problem.spec.stocks)
+    changes = _changes(transition, sizes)
+    names = list(transition.problem.spec.stocks)
     if len(changes) <= changes.shape[1]:
         return ()
     _, singular, directions = np.linalg.svd(changes, full_matrices=False)
     basis = _echelon(directions[singular < ROUNDING, : transition.n]) / sizes.stocks
-    totals, history = [], _first_years(transition, sizes) if len(basis) else np.empty(0)
+    if not len(basis):
+        return ()
+    history = _first_years(transition, sizes)
+    totals = []
     for row in basis:
         used = np.flatnonzero(row)
         weights = np.array([_rounded(weight) for weight in row[used] / row[used[0]]])
-        amounts, margin = history[..., used] @ weights, _NOISE * (np.abs(history[-1][:, used]) @ np.abs(weights)).max()
+        amounts = history[..., used] @ weights
+        margin = _NOISE * (np.abs(history[-1][:, used]) @ np.abs(weights)).max()
         alike = np.abs(amounts - amounts[-1, 0]) <= margin
         by_name = {names[j]: float(weight) for j, weight in zip(used, weights, strict=True)}
         amount = float(amounts[-1, 0]) if alike[-1].all() else np.nan
@@ -62,15 +69,18 @@ def conserved_totals(transition: Transition, sizes: Sizes) -> tuple[Total, ...]:
 @np.errstate(all="ignore")
 def _first_years(transition: Transition, sizes: Sizes) -> Array:
     """The stocks by year and run, under a few light policies, until the parameters and the rules stop changing."""
-    rng, runs, problem = np.random.default_rng(0), 4, transition.problem
+    rng = np.random.default_rng(0)
+    runs = 4
+    problem = transition.problem
 
     def policy(year: int, stocks: Array) -> Array:
         controls = _controls(transition, sizes, rng.random((runs, transition.k)), year)
         controls = transition.idle(year) + 0.01 * (controls - transition.idle(year))
         equations = transition.equalities & np.array([rule.holds_in(year) for rule in problem.rules], dtype=bool)
-        for run in range(runs if equations.any() and transition.k else 0):
-            controls[run] = _obeying(transition, sizes, stocks[run], controls[run], year, equations)
-        return np.asarray(controls)
+        if equations.any() and transition.k:
+            for run in range(runs):
+                controls[run] = _obeying(transition, sizes, stocks[run], controls[run], year, equations)
+        return controls
 
     return simulate(transition, policy, np.tile(transition.initial, (runs, 1)), problem.last_change).stocks
 
@@ -86,14 +96,16 @@ def _obeying(transition: Transition, sizes: Sizes, stocks: Array, controls: Arra
 
 def _echelon(rows: Array) -> Array:
     """The reduced row echelon form of rows of length at most 1, without its empty rows."""
-    rows, done = rows.copy(), 0
+    rows = rows.copy()
+    done = 0
     for column in rows.T:
         if np.abs(column[done:]).max(initial=0) > _NOISE:
             best = done + int(np.abs(column[done:]).argmax())
             rows[[done, best]] = rows[[best, done]]
             pivot = rows[done] / column[done]
             rows -= np.outer(column, pivot)
-            rows[done], done = pivot, done + 1
+            rows[done] = pivot
+            done += 1
     return np.where(np.abs(rows[:done]) > _NOISE, rows[:done], 0)
 
 
@@ -107,7 +119,8 @@ def onto_totals(stocks: Array, names: Sequence[str], totals: Sequence[Total]) ->
     if not totals:
         return stocks
     weights = np.array([[total.weights.get(name, 0.0) for name in names] for total in totals])
-    amounts, moved = np.array([total.amount for total in totals]), np.nan_to_num(stocks)
+    amounts = np.array([total.amount for total in totals])
+    moved = np.nan_to_num(stocks)
     for row in moved:
         spread = np.abs(row) * weights
         row -= np.linalg.lstsq(spread @ weights.T, weights @ row - amounts)[0] @ spread
@@ -116,6 +129,8 @@ def onto_totals(stocks: Array, names: Sequence[str], totals: Sequence[Total]) ->
 
 def accumulating(transition: Transition, sizes: Sizes) -> Mask:
     """The stocks that move one way only, with no bound on that side. They rest only where nothing feeds them."""
-    changes, (low, high) = _changes(transition, sizes)[:, : transition.n], transition.stock_bounds()
-    rises, falls = (changes > ROUNDING).any(axis=0), (changes < -ROUNDING).any(axis=0)
-    return np.asarray((rises & ~falls & np.isinf(high)) | (falls & ~rises & np.isinf(low)))
+    changes = _changes(transition, sizes)[:, : transition.n]
+    low, high = transition.stock_bounds()
+    rises = (changes > ROUNDING).any(axis=0)
+    falls = (changes < -ROUNDING).any(axis=0)
+    return (rises & ~falls & np.isinf(high)) | (falls & ~rises & np.isinf(low))

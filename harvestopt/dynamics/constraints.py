@@ -1,82 +1,107 @@
 """All that limits one year's controls, as CasADi functions: the rules, and the bounds of next year's stocks."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from harvestopt.dynamics.shocks import Shocks
-from harvestopt.dynamics.transition import Transition
+from harvestopt.dynamics.transition import Transition, term_sizes
 from harvestopt.numerics.compiled import Array, Indices, pattern
 
 _MOST_BLOCKS = 32
 
 
-class Block(NamedTuple):
-    """The part of the Jacobian in the controls that belongs to some constraints."""
+class JacobianBlock(NamedTuple):
+    """The entries of the Jacobian in the controls that belong to some constraints."""
 
     entries: Indices
     rows: Indices
-    """Of each entry, among those constraints."""
+    """The place of each entry's constraint among those of the block."""
     columns: Indices
     by_row: Array
     by_column: Array
-    """Each sums the entries."""
+    """The matrices that sum the entries by row and by column."""
 
 
 class Constraints:
-    """Those of a `transition`. With `shocks`, they must hold in the extreme outcomes too."""
+    """The constraints c ≤ 0 or c = 0 on one year's controls.
+
+    The regime's rules come first. Then come the bounds of fixed policies, those of next year's stocks, and one that
+    always holds, so that there is at least one.
+
+    Parameters
+    ----------
+    transition : Transition
+        The model's year.
+    shocks : Shocks, optional
+        With them, each constraint that they move is repeated for each of their extreme outcomes.
+    """
 
     def __init__(self, transition: Transition, shocks: Shocks | None) -> None:
-        x, u = ca.SX.sym("x", transition.n), ca.SX.sym("u", transition.k)
-        now, then = (ca.SX.sym(name, len(transition.parameters())) for name in ("now", "then"))
-        after, gain, excess = transition.symbolic["step"](x, u, now)
+        self._step = transition.symbolic["step"]
+        self._shocks = shocks
+        x, u, now = self._step.sx_in()
+        then = ca.SX.sym("then", now.numel())
+        after, gain, excess = self._step(x, u, now)
         self.on_stocks = ~np.array(ca.which_depends(excess, u, 1, True) or [False] * excess.numel(), dtype=bool)
-        ahead = transition.symbolic["step"](after, u, then)[2]
-        low, high = (bound[: transition.n] for bound in transition.symbolic["bounds"](then))
-        has_low, has_high = (np.flatnonzero(np.isfinite(bound)).tolist() for bound in transition.stock_bounds())
-        constraints = ca.vertcat(
+        """For each rule, whether it is on the stocks alone. Then it is next year's stocks that must obey it."""
+        ahead = self._step(after, u, then)[2]
+        low, high = transition.symbolic["bounds"](then)
+        self.floored, capped = (np.flatnonzero(np.isfinite(bound)).tolist() for bound in transition.stock_bounds())
+        rules = ca.vertcat(
             *(ahead[i] if on_stocks else excess[i] for i, on_stocks in enumerate(self.on_stocks)),
             transition.symbolic["policy_excess"](x, u, now),
-            *(low[i] - after[i] for i in has_low),
-            *(after[i] - high[i] for i in has_high),
         )
-        self.floored, self.floors = has_low, constraints.numel() - len(has_high) - np.arange(len(has_low), 0, -1)
-        """The stocks that have a lower bound, and the constraints that hold them to it."""
-        constraints = ca.vertcat(constraints, ca.SX(-1))
-        equalities = np.append(transition.equalities, np.zeros(constraints.numel() - excess.numel(), dtype=bool))
+        self.floors = rules.numel() + np.arange(len(self.floored))
+        """The constraints that hold the `floored` stocks to their lower bounds."""
+        constraints = ca.vertcat(
+            rules, *(low[i] - after[i] for i in self.floored), *(after[i] - high[i] for i in capped), ca.SX(-1)
+        )
         self.origins = np.arange(constraints.numel())
-        """For each constraint, the one that it repeats in an extreme outcome, or else itself. The rules come first."""
+        """For each constraint, the one that it repeats in an extreme outcome, or else itself."""
         if shocks:
-            outcome = ca.SX.sym("outcome", len(shocks.names))
-            drawn = transition.symbolic["step"](x, u, shocks.symbolic(now, outcome))
-            self.outcome = ca.Function("outcome", [x, u, now, outcome], drawn[:2], {"cse": True})
-            """Next year's stocks and the gain, in one outcome of the shocks."""
-            both = ca.vertcat(x, u)
-            sizes = ca.mtimes(ca.fabs(ca.jacobian(constraints, both)), ca.fabs(both)) + ca.fabs(constraints)
-            shares = ca.if_else(constraints > 1e-9 * sizes, constraints / sizes, 0)
-            self.drawn = ca.Function("drawn", [x, u, now, then], [ca.densify(shares)], {"cse": True})
+            sizes = term_sizes(constraints, x, u) + ca.fabs(constraints)
+            self.drawn = compiled([x, u, now, then], ca.if_else(constraints > 1e-9 * sizes, constraints / sizes, 0))
+            """The excess of each original constraint as a share of its terms, for the parameters of one draw."""
             constraints, now = self._in_extremes(shocks, constraints, now)
-        constraints, self.equalities = ca.densify(constraints), equalities[self.origins]
-        variables, slopes = ca.vertcat(x, u), ca.jacobian(constraints, u)
-        terms = ca.densify(ca.mtimes(ca.fabs(ca.jacobian(constraints, variables)), ca.fabs(variables)))
-        self.symbolic = ca.Function("step", [x, u, now, then], [after, gain, constraints], {"cse": True})
-        """From the stocks, the controls and the `parameters` to next year's stocks, the gain and the constraints."""
-        self.slopes = ca.Function("slopes", [x, u, now, then], [terms, slopes], {"cse": True})
-        self.has_equalities = bool(self.equalities.any())
-        self._pattern, self._blocks = pattern(slopes.sparsity()), dict[bytes, Block]()
+        self.equalities = np.isin(self.origins, np.flatnonzero(transition.equalities))
+        self.has_equalities = self.equalities.any()
+        self.symbolic = compiled([x, u, now, then], after, gain, constraints)
+        """From the stocks, the controls and two years' parameters to next year's stocks, the gain and each c."""
+        slopes = ca.jacobian(constraints, u)
+        self.slopes = ca.Function("slopes", [x, u, now, then], [term_sizes(constraints, x, u), slopes], {"cse": True})
+        self._pattern = pattern(slopes.sparsity())
+        self._blocks: dict[bytes, JacobianBlock] = {}
 
-    def block(self, constraints: Indices) -> Block:
-        """That of some `constraints`, in rising order. A batch seldom breaks more than a few."""
-        if not (found := self._blocks.get(constraints.tobytes())):
-            entries = np.flatnonzero(np.isin(self._pattern[0], constraints))
-            rows, columns = np.searchsorted(constraints, self._pattern[0][entries]), self._pattern[1][entries]
-            by_row, by_column = np.eye(len(constraints))[:, rows], np.eye(self.slopes.size1_in(1))[:, columns]
-            found = Block(entries, rows, columns, by_row, by_column)
+    def in_outcome(self) -> tuple[list[ca.SX], ca.SX]:
+        """Symbols for the stocks, the controls, the mean parameters and one outcome; and the parameters in it."""
+        x, u, means = self._step.sx_in()
+        if not self._shocks:
+            return [x, u, means, ca.SX.sym("outcome", 0)], means
+        outcome = ca.SX.sym("outcome", len(self._shocks.names))
+        return [x, u, means, outcome], self._shocks.symbolic(means, outcome)
+
+    @cached_property
+    def outcome(self) -> ca.Function:
+        """From the arguments of `in_outcome` to next year's stocks and the gain."""
+        arguments, parameters = self.in_outcome()
+        return compiled(arguments, *self._step(*arguments[:2], parameters)[:2])
+
+    def block(self, constraints: Indices) -> JacobianBlock:
+        """The block of some `constraints`, in rising order. A batch seldom breaks more than a few."""
+        key = constraints.tobytes()
+        if key not in self._blocks:
             if len(self._blocks) >= _MOST_BLOCKS:
                 self._blocks.clear()
-            self._blocks[constraints.tobytes()] = found
-        return found
+            entries = np.flatnonzero(np.isin(self._pattern[0], constraints))
+            rows = np.searchsorted(constraints, self._pattern[0][entries])
+            columns = self._pattern[1][entries]
+            by_row = np.eye(len(constraints))[:, rows]
+            by_column = np.eye(self.slopes.size1_in(1))[:, columns]
+            self._blocks[key] = JacobianBlock(entries, rows, columns, by_row, by_column)
+        return self._blocks[key]
 
     def _in_extremes(self, shocks: Shocks, constraints: ca.SX, now: ca.SX) -> tuple[ca.SX, ca.SX]:
         """The `constraints`, with the random ones again for each extreme outcome; and `now` with those outcomes."""
@@ -87,9 +112,13 @@ class Constraints:
         return ca.vertcat(constraints, *again), ca.vertcat(now, *outcomes)
 
 
+def compiled(arguments: list[ca.SX], *outputs: ca.SX) -> ca.Function:
+    """The function from some `arguments` to dense `outputs`, in which common terms are worked out once."""
+    return ca.Function("year", arguments, [ca.densify(output) for output in outputs], {"cse": True})
+
+
 def certain_constraints(transition: Transition) -> Constraints:
-    """Those with no shocks. They are compiled once for a `transition` and its copies."""
+    """The constraints with no shocks. They are compiled once for a `transition` and its copies."""
     if Constraints not in transition.composed:
         transition.composed[Constraints] = Constraints(transition, None)
-    found: Constraints = transition.composed[Constraints]
-    return found
+    return transition.composed[Constraints]

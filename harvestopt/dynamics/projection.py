@@ -1,34 +1,31 @@
-"""One year for a batch of stocks, with controls that break a constraint projected on it."""
+"""One year for a batch of stocks, with the controls projected on any constraint that they break.
+
+Each step is the mean of the shortest Newton steps onto the broken constraints, as in Cimmino's method. A row stops
+when its violation is down to rounding, when that hardly falls any more, or after a few steps.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from harvestopt.dynamics.constraints import Block, Constraints
+from harvestopt.dynamics.constraints import Constraints, JacobianBlock
+from harvestopt.dynamics.trajectory import Move
 from harvestopt.dynamics.transition import ROUNDING
 from harvestopt.numerics.compiled import MANY, Array, Indices, call, specialized
 
-_ROUNDS = 8
+_STEPS = 8
 
 
-class Move(NamedTuple):
-    """One year under controls that are as feasible as the projection could make them."""
-
-    controls: Array
-    after: Array
-    gain: Array
-    violation: Array
-    """Of the worst constraint, as a share of its terms: 0 if all hold, and 1 where an equation is undefined."""
-
-
+@dataclass(eq=False)
 class Equations:
-    """The `constraints` at one year's `parameters`. Those of a `lasting` year are worth compiling for its numbers."""
+    """The `constraints` at one year's `parameters`. A `lasting` year is used so often that its numbers are put in."""
 
-    def __init__(self, constraints: Constraints, parameters: tuple[Array, Array], *, lasting: bool) -> None:
-        self.constraints, self.parameters, self.lasting = constraints, parameters, lasting
+    constraints: Constraints
+    parameters: tuple[Array, Array]
+    lasting: bool
 
     @cached_property
     def _step(self) -> ca.Function:
@@ -63,64 +60,83 @@ def projected(
     bounds: tuple[Array, Array],
     spans: Callable[[Array], Array],
 ) -> Move:
-    """Newton steps on the broken constraints, for each row of `stocks` and `controls` that has any.
+    """The year from each row of `stocks`, under the feasible controls that are nearest to its row of `controls`.
 
-    The controls stay within their `bounds`. `spans` gives the width of their ranges at some stocks, by which a step's
-    length is measured. Arrays are best stored by column, since NumPy is slow along a short last axis.
+    The `lapsed` constraints of the `equations` do not apply. The controls stay within their `bounds`. `spans` gives the
+    width of their ranges at some stocks, by which a step's length is measured. Arrays are best stored by column, since
+    NumPy is slow along a short last axis.
     """
-    constraints, (low, high) = equations.constraints, bounds
-    controls = controls.clip(low, high)
+    constraints = equations.constraints
+    controls = controls.clip(*bounds)
     after, gain, excess = equations.step(stocks, controls, lapsed)
-    violation, rows, x, u = np.zeros(len(stocks)), np.arange(len(stocks)), stocks, controls
-    worst, size, which = violation, np.empty((0, 0)), rows[:0]
-    for turn in range(_ROUNDS + 1):
+    violation = np.zeros(len(stocks))
+    # These hold the rows that still break a constraint, with their stocks x, their controls u and their violations.
+    rows = np.arange(len(stocks))
+    x = stocks
+    u = controls
+    worst = violation
+    # These hold the constraints that the last step worked on, and the size of their terms.
+    active = rows[:0]
+    size = np.empty((0, 0))
+    for turn in range(_STEPS + 1):
         broken = excess > 0
         if constraints.has_equalities:
             broken |= constraints.equalities & (excess < 0)
         if turn:
             # What the last step left may be far less than rounding, which needs no new slopes to tell.
-            broken[:, which] &= np.abs(excess[:, which]) >= 1e-3 * ROUNDING * size
+            broken[:, active] &= np.abs(excess[:, active]) >= 1e-3 * ROUNDING * size
             violation[rows] = 0
-        if not len(kept := np.flatnonzero(broken.any(axis=1))):
+        kept = np.flatnonzero(broken.any(axis=1))
+        if not len(kept):
             break
-        which, before = np.flatnonzero(broken.any(axis=0)), worst[kept]
-        rows, x, u = rows[kept], _rows(x, kept), _rows(u, kept)
-        excess = _rows(np.where(broken[:, which], excess[:, which], 0), kept)
+        active = np.flatnonzero(broken.any(axis=0))
+        excess = np.where(broken[:, active], excess[:, active], 0)
+        rows, before, x, u, excess = _taken(kept, rows, worst, x, u, excess)
         terms, slopes = equations.slopes(x, u)
-        terms, amount = terms[:, which], np.abs(excess)
+        terms = terms[:, active]
+        amount = np.abs(excess)
         size = np.where(np.isfinite(terms), terms, 0) + amount
         excess = np.where(amount > ROUNDING * size, excess / size, 0)
         violation[rows] = worst = np.abs(excess).max(axis=1)
-        if turn == _ROUNDS:
+        if turn == _STEPS:
             break
-        step = _newton_step(constraints.block(which), excess, size, slopes, spans(x), u, bounds)
-        # Where the violation hardly falls, no control is feasible.
-        moving = step.any(axis=1) if turn < 2 else step.any(axis=1) & (worst < 0.9 * before)
-        u = (u + step).clip(low, high)
+        step = _newton_step(constraints.block(active), excess, size, slopes, spans(x), u, bounds)
+        u = (u + step).clip(*bounds)
+        moving = step.any(axis=1)
+        if turn >= 2:
+            # Where the violation hardly falls, no control is feasible.
+            moving &= worst < 0.9 * before
+        if not moving.any():
+            break
         if not moving.all():
-            if not len(kept := np.flatnonzero(moving)):
-                break
-            rows, worst, size, x, u = rows[kept], worst[kept], _rows(size, kept), _rows(x, kept), _rows(u, kept)
+            rows, worst, size, x, u = _taken(np.flatnonzero(moving), rows, worst, size, x, u)
         controls[rows] = u
         after[rows], gain[rows], excess = equations.step(x, u, lapsed)
     return Move(controls, after, gain, violation)
 
 
 def _newton_step(
-    block: Block, excess: Array, size: Array, slopes: Array, spans: Array, controls: Array, bounds: tuple[Array, Array]
+    block: JacobianBlock,
+    excess: Array,
+    size: Array,
+    slopes: Array,
+    spans: Array,
+    controls: Array,
+    bounds: tuple[Array, Array],
 ) -> Array:
     """The mean of the shortest steps onto each constraint of a `block`. Its `excess` is a share of its `size`."""
     slopes = slopes[:, block.entries] * spans[..., block.columns] / size[:, block.rows]
-    pushes, moved = excess[:, block.rows] * slopes, controls[:, block.columns]
+    pushes = excess[:, block.rows] * slopes
+    moved = controls[:, block.columns]
     low, high = (bound[block.columns] for bound in bounds)
     usable = (((pushes > 0) & (moved > low)) | ((pushes < 0) & (moved < high))) & np.isfinite(slopes)
     slopes = np.where(usable, slopes, 0)
     lengths = (block.by_row @ slopes.T**2).T
     steps = -(excess / lengths)[:, block.rows] * slopes
     steps = np.where(np.isfinite(steps), steps, 0).T
-    return np.asarray((block.by_column @ steps / np.maximum(block.by_column @ (steps != 0), 1)).T * spans)
+    return (block.by_column @ steps / np.maximum(block.by_column @ (steps != 0), 1)).T * spans
 
 
-def _rows(table: Array, rows: Indices) -> Array:
-    """As `table[rows]`, but stored by column."""
-    return table.T.take(rows, axis=1).T
+def _taken(rows: Indices, *tables: np.ndarray) -> list[np.ndarray]:
+    """Some `rows` of each of the `tables`, stored by column."""
+    return [table.T.take(rows, axis=-1).T for table in tables]

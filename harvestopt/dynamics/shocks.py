@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import product
 from math import inf, prod
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -37,12 +38,14 @@ class Shocks:
     """
 
     def __init__(self, problem: Problem) -> None:
-        spec, random = problem.spec, random_parameters(problem.spec)
+        spec = problem.spec
+        random = random_parameters(spec)
         if discounting := sorted(random & leaves(spec.discount)):
             raise InputError(
                 f"The discount rate depends on {listed(discounting)}, and cannot be random. Drop that shock."
             )
-        self.problem, drawn = problem, shocked(spec)
+        self.problem = problem
+        self._drawn = drawn = shocked(spec)
         for name in drawn:
             value = spec.parameters[name].value
             if not isinstance(value, tuple) and (inner := sorted(random & leaves(value))):
@@ -52,7 +55,7 @@ class Shocks:
                 )
         self.names = [*drawn, *(name for name in spec.parameters if name in random and name not in drawn)]
         self.columns = [list(spec.parameters).index(name) for name in self.names]
-        """Their places among all parameters."""
+        """The places of those `names` among all parameters."""
         bounds = [spec.parameters[name].bounds for name in self.names]
         self._low = np.array([-inf if low is None else low for low, _ in bounds])
         self._high = np.array([inf if high is None else high for _, high in bounds])
@@ -65,6 +68,9 @@ class Shocks:
         self._extremes: dict[int, Array] = {}
         for year in range(self.last_change + 1):
             self._refuse_jointly_outside(year)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.problem,)
 
     def _compile(self, drawn: Sequence[str]) -> None:
         parameters = self.problem.spec.parameters
@@ -89,7 +95,9 @@ class Shocks:
             made: Distribution = Discrete(
                 Outcomes(np.column_stack(list(shock.outcomes.values())), np.array(shock.probabilities))
             )
-        place = f"The shock to {listed(shock.names)}" + f" in year {year}" * bool(self.last_change)
+        place = f"The shock to {listed(shock.names)}"
+        if self.last_change:
+            place += f" in year {year}"
         with at(f"{shock.place}: {place}" if shock.place else place):
             if isinstance(shock, Shock):
                 values = self.problem.parameters_in(year)
@@ -101,13 +109,14 @@ class Shocks:
         return made
 
     def _refuse_outside(self, shock: Shock | JointShock, extremes: Array, year: int) -> None:
-        count = len(shocked(self.problem.spec))
-        drawn = np.tile(self.means(year)[self.columns[:count]], (len(extremes), 1))
+        drawn = np.tile(self.means(year)[self.columns[: len(self._drawn)]], (len(extremes), 1))
         drawn[:, [self.names.index(name) for name in shock.names]] = extremes
         values = self._completed(drawn, year)
         slack = 1e-12 * np.abs(values)
         for row, j in np.argwhere(~((values >= self._low - slack) & (values <= self._high + slack)))[:1]:
-            name, low, high = self.names[j], self._low[j], self._high[j]
+            name = self.names[j]
+            low = self._low[j]
+            high = self._high[j]
             remedy = "Give it a smaller spread"
             if name in shock.names and np.isfinite(high - low):
                 remedy += ", or use a beta distribution, which stays within them"
@@ -117,8 +126,8 @@ class Shocks:
 
     def _refuse_jointly_outside(self, year: int) -> None:
         """A formula can stay within its bounds under each shock alone, and pass them under several."""
-        spec, drawn = self.problem.spec, shocked(self.problem.spec)
-        if len(drawn) == len(self.names) or len(spec.shocks) < 2:
+        drawn = self._drawn
+        if len(drawn) == len(self.names) or len(self.problem.spec.shocks) < 2:
             return
         rng = np.random.default_rng(0)
         values = self._completed(np.hstack([each.sample(rng, 10_000) for each in self._of(year)]), year)
@@ -155,7 +164,8 @@ class Shocks:
 
     def extremes(self, year: int) -> Array:
         """Every combination of the shocks' extremes. All years have the same number of them."""
-        if (year := min(year, self.last_change)) not in self._extremes:
+        year = min(year, self.last_change)
+        if year not in self._extremes:
             self._extremes[year] = self._completed(_combinations([each.extremes() for each in self._of(year)]), year)
         return self._extremes[year]
 
@@ -163,14 +173,17 @@ class Shocks:
         """Random outcomes of a `year`. Without shocks, it is one row with no columns."""
         shocks = zip(self.problem.spec.shocks, self._of(year), strict=True)
         drawn = [sampler(shock.names[0], each.sample) for shock, each in shocks]
-        return self._completed(np.hstack(drawn), year).clip(self._low, self._high) if drawn else np.empty((1, 0))
+        if not drawn:
+            return np.empty((1, 0))
+        return self._completed(np.hstack(drawn), year).clip(self._low, self._high)
 
     def parameters(self, year: int, outcomes: Array) -> Array:
         """Every parameter of a `year`, with a row for each of some `outcomes`; or without shocks, the one row."""
         if not self.names:
             return self.means(year)
         rows = np.empty((len(outcomes), len(self.means(year))), order="F")
-        rows[:], rows[:, self.columns] = self.means(year), outcomes
+        rows[:] = self.means(year)
+        rows[:, self.columns] = outcomes
         return rows
 
     def symbolic(self, parameters: ca.SX, outcome: ca.SX) -> ca.SX:
@@ -198,7 +211,7 @@ class RandomStreams:
     Parameters
     ----------
     seed : int
-        The user's.
+        The user's seed.
     purpose : str
         Streams for different purposes are independent.
     first, count : int
@@ -208,7 +221,9 @@ class RandomStreams:
     BLOCK = 250
 
     def __init__(self, seed: int, purpose: str, first: int, count: int) -> None:
-        self.seed, self.purpose, self.count = seed, purpose, count
+        self.seed = seed
+        self.purpose = purpose
+        self.count = count
         self._blocks = range(first // self.BLOCK, -(-(first + count) // self.BLOCK))
         self._generators: dict[str, list[np.random.Generator]] = {}
 

@@ -1,18 +1,33 @@
-"""Run a model forward under a policy."""
+"""The simulator: a policy run forward, for one set of stocks or for a batch.
+
+Each year the policy chooses controls from what is observed of the stocks, and the system moves on. Three parts can be
+swapped: the `Policy`, the `System` with its shocks and limits, and what is observed.
+"""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from harvestopt.dynamics.trajectory import Trajectory
-from harvestopt.dynamics.transition import Step, Transition
+from harvestopt.dynamics.trajectory import Move, Run
 from harvestopt.numerics.compiled import Array
 
 Policy: TypeAlias = Callable[[int, Array], Array]
-"""From a year and its stocks to the controls."""
+"""A feedback rule: from a year and its stocks to the controls, with a row for each row of stocks.
+
+The simulator calls it once for each year, in order, so that a policy may remember the earlier years.
+"""
+Observation: TypeAlias = Callable[[int, Array], Array]
+"""From a year and its true stocks to the stocks that the policy sees."""
 Projection: TypeAlias = Callable[[int, Array, Array], Array]
 """From a year, its stocks and those that the equations give next, to the stocks to go on with."""
+
+
+class System(Protocol):
+    """What a policy acts on. A `Transition` is the plain equations, and a `FeasibleSet` also keeps the constraints."""
+
+    def move(self, stocks: Array, controls: Array, year: int) -> Move:
+        """Run one `year` from the `stocks`, as near to the wanted `controls` as the system allows."""
 
 
 def constant(controls: Array) -> Policy:
@@ -24,51 +39,40 @@ NO_CHOICE = constant(np.empty(0))
 """The policy of a regime that fixes every control."""
 
 
-class Year(NamedTuple):
-    """One simulated year."""
-
-    stocks: Array
-    controls: Array
-    parameters: Array
-    step: Step
-    following: Array
-    """The stocks that the next year starts with."""
-
-
 def each_year(
-    transition: Transition,
+    system: System,
     policy: Policy,
     stocks: Array,
     years: range,
     project: Projection | None = None,
-    draw: Callable[[int], Array] | None = None,
-) -> Iterator[Year]:
-    """The `years` one by one, of which none is kept. `draw` gives a year's parameters, before the `policy` is called.
+    observe: Observation | None = None,
+) -> Iterator[Move]:
+    """The moves of some `years`, one by one and without keeping them.
 
-    The other arguments are those of `simulate`.
+    With `observe`, the policy sees what that function makes of the stocks. The other arguments are those of `simulate`.
     """
     for year in years:
-        parameters = draw(year) if draw else transition.parameters(year)
-        controls = np.asarray(policy(year, stocks))
-        step = transition.step(stocks, controls, parameters)
-        following = project(year, stocks, step.after) if project else step.after
-        yield Year(stocks, controls, parameters, step, following)
-        stocks = following
+        seen = observe(year, stocks) if observe else stocks
+        move = system.move(stocks, policy(year, seen), year)
+        if project:
+            move = move._replace(after=project(year, stocks, move.after))
+        yield move
+        stocks = move.after
 
 
 def simulate(
-    transition: Transition, policy: Policy, stocks: Array, years: int, first: int = 0, project: Projection | None = None
-) -> Trajectory:
-    """The trajectory under a policy, with its yearly gains.
+    system: System, policy: Policy, stocks: Array, years: int, first: int = 0, project: Projection | None = None
+) -> Run:
+    """The trajectory under a policy, with its yearly gains and violations.
 
     Parameters
     ----------
-    transition : Transition
+    system : System
         The model's year.
     policy : Policy
-        Called once for each year, in order.
+        It chooses the controls.
     stocks : array
-        Those of the first year. With a row for each of many runs, the trajectory's arrays are by year, run and name.
+        The stocks of the first year. With a row for each of many runs, the result's arrays are by year, run and name.
     years : int
         How many years to run.
     first : int
@@ -76,10 +80,14 @@ def simulate(
     project : Projection, optional
         Keeps the stocks where they are wanted, such as within their bounds.
     """
-    runs = stocks.shape[:-1]
+    shape = (years, *stocks.shape[:-1])
     history = np.empty((years + 1, *stocks.shape))
-    controls, gains = np.empty((years, *runs, transition.k)), np.empty((years, *runs))
     history[0] = stocks
-    for t, year in enumerate(each_year(transition, policy, history[0], range(first, first + years), project)):
-        controls[t], gains[t], history[t + 1] = year.controls, year.step.gain, year.following
-    return Trajectory(history, controls, gains=gains)
+    controls = np.empty((*shape, 0))
+    gains = np.empty(shape)
+    violations = np.empty(shape)
+    for t, move in enumerate(each_year(system, policy, history[0], range(first, first + years), project)):
+        if t == 0:
+            controls = np.empty((*shape, move.controls.shape[-1]))
+        controls[t], history[t + 1], gains[t], violations[t] = move
+    return Run(history, controls, gains=gains, violations=violations)

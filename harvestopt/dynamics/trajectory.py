@@ -1,11 +1,22 @@
-"""Stocks, controls and prices over some years."""
+"""Stocks, controls and prices over one year, or over many."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from harvestopt.numerics.compiled import Array
+from harvestopt.numerics.compiled import Array, Indices, Mask
+
+
+class Move(NamedTuple):
+    """One year, as it was carried out."""
+
+    controls: Array
+    after: Array
+    """Next year's stocks."""
+    gain: Array
+    violation: Array
+    """The excess of the worst constraint as a share of its terms: 0 if all hold, and 1 if an equation is undefined."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,31 +26,56 @@ class Trajectory:
     stocks: Array
     controls: Array
     prices: Array | None = None
-    """Of the stocks, in their rows."""
+    """The shadow prices of the stocks, in the same rows."""
     rule_prices: Array | None = None
-    gains: Array | None = None
-    """Of a simulated trajectory."""
 
     def rows(self, wanted: slice | list[int]) -> "Trajectory":
-        """Some of the years."""
+        """The `wanted` years."""
         prices = (None if part is None else part[wanted] for part in (self.prices, self.rule_prices))
         return Trajectory(self.stocks[wanted], self.controls[wanted], *prices)
 
+    def select(self, runs: int | Indices | Mask) -> Self:
+        """One or some of the `runs` of a batch, whose arrays are by year and then by run."""
+        return type(self)(**{name: part[:, runs].copy() for name, part in vars(self).items() if part is not None})
+
     @np.errstate(all="ignore")
     def continued(self, kept: int, years: int, *, keep_end: bool = False) -> "Trajectory":
-        """The first `kept` years of a solved path, and then each series at its last rate of growth, if that was steady.
+        """A start for a path of more `years`: the first `kept` years of this one, and then each series extrapolated.
 
-        With `keep_end`, the years are put in at that place, and the path's own later ones follow, scaled to fit.
+        A series goes on at its last rate of growth if that was steady, and otherwise stays as it is. With `keep_end`,
+        the new years are put in after the kept ones, and the path's own later years follow, scaled to fit.
         """
         added = years - (len(self.controls) if keep_end else kept - 1)
 
-        def rows(own: Any, count: int) -> Array:
-            before, trend = own[kept - 2] / own[kept - 3], own[kept - 1] / own[kept - 2]
-            trend = np.where(np.abs(trend - before) < 1e-2 * np.abs(trend - 1), np.clip(trend, 1e-2, 1e2), 1)
-            later = np.concatenate(
-                [own[kept - 1] * trend ** np.arange(1, added + 1)[:, None], own[kept:] * trend**added]
-            )
-            return np.concatenate([own[:kept], np.nan_to_num(later, posinf=1e300, neginf=-1e300)])[:count]
+        def extrapolated(series: Any, length: int) -> Array:
+            growth = series[kept - 1] / series[kept - 2]
+            is_steady = np.abs(growth - series[kept - 2] / series[kept - 3]) < 1e-2 * np.abs(growth - 1)
+            growth = np.where(is_steady, np.clip(growth, 1e-2, 1e2), 1)
+            inserted = series[kept - 1] * growth ** np.arange(1, added + 1)[:, None]
+            later = np.concatenate([inserted, series[kept:] * growth**added])
+            return np.concatenate([series[:kept], np.nan_to_num(later, posinf=1e300, neginf=-1e300)])[:length]
 
-        parts = zip((self.stocks, self.controls, self.prices, self.rule_prices), (1, 0, 1, 0), strict=True)
-        return Trajectory(*(rows(part, years + more) for part, more in parts))
+        return Trajectory(
+            extrapolated(self.stocks, years + 1),
+            extrapolated(self.controls, years),
+            extrapolated(self.prices, years + 1),
+            extrapolated(self.rule_prices, years),
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Run(Trajectory):
+    """A simulated trajectory, or a batch of them. It has the gain and the violation of each year's `Move`."""
+
+    gains: Array
+    violations: Array
+
+    @property
+    def visited(self) -> Array:
+        """The stocks of every year and run, as rows."""
+        return self.stocks.reshape(-1, self.stocks.shape[-1])
+
+    def present_values(self, rho: float, final: Array | float = 0.0) -> Array:
+        """The discounted gains of each run, at the discount factor `rho`, if the last stocks are worth `final`."""
+        years = len(self.gains)
+        return rho ** np.arange(years) @ self.gains + rho**years * final

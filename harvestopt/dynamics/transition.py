@@ -1,13 +1,13 @@
 """One year of a regime as numerical functions, for one set of stocks or for a batch."""
 
-import copy
-from functools import lru_cache
+from functools import lru_cache, partial
 from math import inf
 from typing import Any, NamedTuple, TypeAlias
 
 import casadi as ca
 import numpy as np
 
+from harvestopt.dynamics.trajectory import Move
 from harvestopt.model.problem import policy_limits
 from harvestopt.model.records import Control, Problem, Stock
 from harvestopt.model.structure import Structure
@@ -49,15 +49,20 @@ class Transition:
     """
 
     def __init__(self, problem: Problem, *, all_controls: bool = False, given: Array | None = None) -> None:
-        spec, fixed, symbols = problem.spec, problem.regime.fix, problem.spec.symbols
+        spec = problem.spec
+        fixed = problem.regime.fix
+        symbols = spec.symbols
+        self._all_controls = all_controls
+        self._given = given
         self.controls = list(spec.controls) if all_controls else problem.choices
         self.names = [*spec.stocks, *spec.controls, *spec.quantities]
         """The columns of `values`."""
-        self.n, self.k = len(spec.stocks), len(self.controls)
+        self.n = len(spec.stocks)
+        self.k = len(self.controls)
+        """The numbers of stocks and of `controls`."""
         records: list[Stock | Control] = [*spec.stocks.values(), *(spec.controls[name] for name in self.controls)]
         bounds = [record.bounds for record in records]
-        self._given = np.empty((1, 0)) if given is None else given
-        held = [] if given is None else [symbols[name] for name in problem.regime.given]
+        held = [symbols[name] for name in problem.regime.given if given is not None]
         limits = [
             sign * (symbols[name] - bound)
             for name, ends in policy_limits(problem).items()
@@ -82,22 +87,16 @@ class Transition:
             switches(problem),
         )
         after, gain, excess, values, policies, low, high, overstep, salvage = map(ca.densify, translated.parts)
-        variables = translated.x
-        arguments = [*ca.vertsplit(variables, [0, self.n, self.n + self.k]), translated.p]
-        # Σ |x ∂c/∂x| is the size of the terms that cancel in a rule that binds.
-        terms = ca.densify(ca.mtimes(ca.fabs(ca.jacobian(excess, variables)), ca.fabs(variables)))
-        self._step = ca.Function("step", arguments, [after, gain, excess])
-        self._rules = ca.Function("rules", arguments, [excess, terms])
-        self._values = ca.Function("values", arguments, [values])
-        self._policies = ca.Function("policies", arguments, [policies])
-        self._bounds = ca.Function("bounds", [translated.p], [low, high])
-        self._salvage = ca.Function("salvage", arguments, [salvage])
-        policy_excess = ca.Function("policy_excess", arguments, [overstep])
+        x, u = ca.vertsplit(translated.x, [0, self.n, self.n + self.k])
+        arguments = [x, u, translated.p]
         self.symbolic = {
-            "step": self._step,
-            "values": self._values,
-            "bounds": self._bounds,
-            "policy_excess": policy_excess,
+            "step": ca.Function("step", arguments, [after, gain, excess]),
+            "rules": ca.Function("rules", arguments, [excess, term_sizes(excess, x, u)]),
+            "values": ca.Function("values", arguments, [values]),
+            "policies": ca.Function("policies", arguments, [policies]),
+            "policy_excess": ca.Function("policy_excess", arguments, [overstep]),
+            "salvage": ca.Function("salvage", arguments, [salvage]),
+            "bounds": ca.Function("bounds", [translated.p], [low, high]),
         }
         """The CasADi functions, from which others can be composed."""
         self.composed: dict[type, Any] = {}
@@ -105,34 +104,39 @@ class Transition:
         self.equalities = np.array([rule.sense == "==" for rule in problem.rules], dtype=bool)
         self._tune(problem)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(type(self), all_controls=self._all_controls, given=self._given), (self.problem,)
+
     def _tune(self, problem: Problem) -> None:
-        self.problem, self.initial = problem, np.array(list(problem.initial.values()))
-        self.last_change = max(problem.last_change, len(self._given) - 1)
+        self.problem = problem
+        self.initial = np.array(list(problem.initial.values()))
+        given = np.empty((1, 0)) if self._given is None else self._given
+        self.last_change = max(problem.last_change, len(given) - 1)
         years = range(self.last_change + 1)
-        given = self._given.take(years, axis=0, mode="clip")
-        self._parameters = np.column_stack([[list(problem.parameters_in(t).values()) for t in years], given])
-        self._limits = call(self._bounds, self._parameters)
+        own = [list(problem.parameters_in(t).values()) for t in years]
+        self._parameters = np.column_stack([own, given.take(years, axis=0, mode="clip")])
+        self._limits = call(self.symbolic["bounds"], self._parameters)
         for array in self._limits:
             array.flags.writeable = False
 
     def retuned(self, problem: Problem) -> "Transition":
         """A copy for a `problem` with other numbers, which shares the compiled functions."""
-        twin = copy.copy(self)
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
         twin._tune(problem)
         return twin
 
     def _row(self, year: int | None) -> int:
-        last = len(self._parameters) - 1
-        return last if year is None else min(year, last)
+        return self.last_change if year is None else min(year, self.last_change)
 
     def parameters(self, when: When = None) -> Array:
         """The parameters' values, in the order of their declaration."""
-        return when if isinstance(when, np.ndarray) else np.asarray(self._parameters[self._row(when)])
+        return when if isinstance(when, np.ndarray) else self._parameters[self._row(when)]
 
     def bounds(self, when: When = None) -> tuple[Array, Array]:
         """The lower and the upper bounds of the stocks and then the controls."""
         if isinstance(when, np.ndarray):
-            low, high = call(self._bounds, when)
+            low, high = call(self.symbolic["bounds"], when)
         else:
             low, high = (limit[self._row(when)] for limit in self._limits)
         return low, high
@@ -149,16 +153,21 @@ class Transition:
 
     def idle(self, when: When = None) -> Array:
         """No harvest: the controls that are nearest to 0."""
-        return np.asarray(np.clip(0.0, *self.control_bounds(when)))
+        return np.clip(0.0, *self.control_bounds(when))
 
     def step(self, stocks: Array, controls: Array, when: When = None) -> Step:
         """Run one year."""
-        after, gain, excess = call(self._step, stocks, controls, self.parameters(when))
+        after, gain, excess = call(self.symbolic["step"], stocks, controls, self.parameters(when))
         return Step(after, gain[..., 0], excess)
+
+    def move(self, stocks: Array, controls: Array, year: int) -> Move:
+        """Run one year as a system for the simulator. It takes the `controls` as they are, and tests no constraint."""
+        after, gain, _ = self.step(stocks, controls, year)
+        return Move(np.asarray(controls), after, gain, np.zeros(()))
 
     def values(self, stocks: Array, controls: Array, when: When = None) -> Array:
         """Every stock, control and quantity, in the order of `names`."""
-        return call(self._values, stocks, controls, self.parameters(when))[0]
+        return call(self.symbolic["values"], stocks, controls, self.parameters(when))[0]
 
     def every_control(self, stocks: Array, controls: Array, when: When = None) -> Array:
         """All of the model's controls, with those that the regime fixes."""
@@ -166,24 +175,30 @@ class Transition:
 
     def salvage(self, stocks: Array, when: When = None) -> Array:
         """What the stocks are worth after a free end."""
-        return call(self._salvage, stocks, np.zeros(self.k), self.parameters(when))[0][..., 0]
+        return call(self.symbolic["salvage"], stocks, np.zeros(self.k), self.parameters(when))[0][..., 0]
 
     def fixed_policies(self, stocks: Array, controls: Array, when: When = None) -> Array:
         """The controls, with each one that the regime fixes at its policy's value for the given ones."""
-        return call(self._policies, stocks, controls, self.parameters(when))[0]
+        return call(self.symbolic["policies"], stocks, controls, self.parameters(when))[0]
 
     @np.errstate(all="ignore")
     def broken(self, stocks: Array, controls: Array, when: When = None, share: float = ROUNDING) -> Mask:
         """Which rules are overstepped by more than a `share` of their terms, whether or not they hold in that year."""
-        excess, terms = call(self._rules, stocks, controls, self.parameters(when))
+        excess, terms = call(self.symbolic["rules"], stocks, controls, self.parameters(when))
         return ~(np.where(self.equalities, np.abs(excess), excess) <= share * np.nan_to_num(terms, posinf=0))
 
     def is_stable(self, stocks: Array, parameters: Array) -> Mask:
         """Whether each of some steady states of a regime with no choice draws nearby stocks to it."""
-        x, p = ca.SX.sym("x", self.n), ca.SX.sym("p", parameters.shape[1])
-        slopes = ca.Function("slopes", [x, p], [ca.densify(ca.jacobian(self._step(x, [], p)[0], x))])
+        x, _, p = self.symbolic["step"].sx_in()
+        slopes = ca.Function("slopes", [x, p], [ca.densify(ca.jacobian(self.symbolic["step"](x, [], p)[0], x))])
         matrices = np.nan_to_num(call(slopes, stocks, parameters)[0]).reshape(-1, self.n, self.n)
-        return np.asarray(np.abs(np.linalg.eigvals(matrices)).max(axis=1) < 1)
+        return np.abs(np.linalg.eigvals(matrices)).max(axis=1) < 1
+
+
+def term_sizes(constraints: ca.SX, x: ca.SX, u: ca.SX) -> ca.SX:
+    """Σ |v ∂c/∂v| over the stocks `x` and the controls `u`: the size of the terms that cancel where c binds."""
+    variables = ca.vertcat(x, u)
+    return ca.densify(ca.fabs(ca.jacobian(constraints, variables)) @ ca.fabs(variables))
 
 
 def transition_of(problem: Problem, structure: Structure | None = None) -> Transition:
@@ -193,5 +208,5 @@ def transition_of(problem: Problem, structure: Structure | None = None) -> Trans
 
 @lru_cache(maxsize=16)
 def _compiled(structure: Structure, _: frozenset[str]) -> Transition:
-    """Its switches are those of the structure's own problem."""
+    """The second argument, the problem's switches, only tells entries of the cache apart."""
     return Transition(structure.problem)

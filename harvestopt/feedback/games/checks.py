@@ -41,7 +41,7 @@ def one_year_deviations(strategies: Strategies, visited: list[tuple[int, Array]]
         for i in np.flatnonzero(stage.owns.any(axis=1)).tolist():
             far = stage.deviations(stocks, play.controls, i, year, _SCANNED)[0]
             steps = (np.eye(stage.transition.k)[stage.owns[i], None] * _NEAR[:, None]).reshape(-1, stage.transition.k)
-            near = play.controls[:, None] + stage.feasible.spans(stocks, year)[:, None] * steps
+            near = play.controls[:, None] + stage.feasible.spans(stocks, year)[..., None, :] * steps
             trials = np.hstack([far, near.clip(*stage.transition.control_bounds(year))])
             rows, trials = np.arange(len(stocks)).repeat(trials.shape[1]), trials.reshape(-1, trials.shape[2])
             allowed = stage.allows(stocks[rows], trials, i, year)

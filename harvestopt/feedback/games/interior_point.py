@@ -47,7 +47,7 @@ class InteriorPoint:
             stage.transition.k,
             np.arange(len(stocks)),
         )
-        self.spans, self.own = np.maximum(stage.feasible.spans(stocks, year), 1e-300), len(stage.holders)
+        self.spans, self.own = np.maximum(stage.feasible.spans(stocks, year), 1e-300 + 0 * start), len(stage.holders)
         """The last: the number of the stage's constraints. The bounds follow them."""
         self.applies = np.append(
             ~np.isin(range(self.own), stage.feasible.lapsed(year)), np.isfinite([*self.low, *self.high])

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from harvestopt.dynamics.projection import Move
-from harvestopt.dynamics.trajectory import Trajectory
+from harvestopt.dynamics.trajectory import Move, Run, Trajectory
 from harvestopt.numerics.compiled import Array, Mask
 from harvestopt.paths.optimization.global_search import GlobalSearch
 from harvestopt.paths.optimization.study import Study
@@ -72,7 +71,7 @@ class GridRule:
         return self.feasible.step(stocks, self.greedy(stocks, year), year)
 
     @np.errstate(all="ignore")
-    def run(self, stocks: Array, years: int, first: int = 0, greedy: int = 3) -> tuple[Trajectory, Array]:
+    def run(self, stocks: Array, years: int, first: int = 0, greedy: int = 3) -> tuple[Run, Array]:
         """Trajectories, and their violations. After some `greedy` years, the shares at the nodes are interpolated."""
 
         def policy(year: int, now: Array) -> Array:
@@ -80,7 +79,7 @@ class GridRule:
 
         return self.feasible.run(policy, stocks, years, first)
 
-    def worth(self, runs: Trajectory) -> Array:
+    def worth(self, runs: Run) -> Array:
         """The present value of each of some `runs` from year 0, with the grid's V for what follows them."""
         gains, rho = np.asarray(runs.gains), self.function.operator.rho
         years = len(gains)

@@ -8,7 +8,7 @@ import numpy as np
 
 from harvestopt.dynamics.feasible import FeasibleSet, SharePolicy
 from harvestopt.dynamics.shocks import RandomStreams
-from harvestopt.dynamics.trajectory import Trajectory
+from harvestopt.dynamics.trajectory import Run
 from harvestopt.numerics.compiled import Array
 
 RARE = 1e-4
@@ -27,7 +27,7 @@ _YEARS = {1: (40, 80), 2: (40, 80), 3: (40, 45), 4: (40, 45)}
 class Futures:
     """Arrays are by year, future and name."""
 
-    runs: Trajectory
+    runs: Run
     violations: Array
     extremes: Array
     """Rows of stocks that extreme outcomes lead to, from some that were visited."""
@@ -93,7 +93,7 @@ class Simulator:
         assert feasible.shocks
         runs, violations = feasible.run(rule, stocks, self.years, sampler=streams)
         sound = (np.arange(len(stocks)) < kept) | ~(violations > SLIGHT).any(axis=0)
-        runs = Trajectory(runs.stocks[:, sound], runs.controls[:, sound], gains=np.asarray(runs.gains)[:, sound])
+        runs = runs.select(sound)
         # A rare outcome can count for much, and may never have been drawn.
         reached = []
         for year in {0, self.years - 1}:

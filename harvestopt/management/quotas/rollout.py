@@ -177,7 +177,7 @@ def roll_out(
     controls = [*rows[:, transition.n : transition.n + transition.k], transition.idle(years)]
     broken = [each for t in range(years + 1) for each in _broken_rules(transition, stocks[t], controls[t], t, years)]
     final = dict(zip(transition.problem.spec.stocks, stocks[-1].tolist(), strict=True))
-    return Rollout(values, np.asarray(trajectory.gains), final, shortfalls, broken)
+    return Rollout(values, trajectory.gains, final, shortfalls, broken)
 
 
 def state_constraints(problem: Problem) -> Mask:

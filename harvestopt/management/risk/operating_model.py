@@ -7,8 +7,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from harvestopt.dynamics.shocks import RandomStreams, Shocks
-from harvestopt.dynamics.simulator import Year, each_year
-from harvestopt.dynamics.transition import ROUNDING, Transition
+from harvestopt.dynamics.simulator import each_year
+from harvestopt.dynamics.trajectory import Move
+from harvestopt.dynamics.transition import ROUNDING, Step, Transition
 from harvestopt.feedback.stochastic.rule import SplineRule
 from harvestopt.management.quotas.controls import controls_for, cut_back, nonnegative, overdrawn, reduced
 from harvestopt.management.quotas.counts import counts_of, stages_of
@@ -45,7 +46,10 @@ Decide: TypeAlias = Callable[[int, Array], Intent]
 class Season(NamedTuple):
     """One year of a batch."""
 
-    year: Year
+    stocks: Array
+    move: Move
+    parameters: Array
+    step: Step
     observed: Array
     doubtful: Mask | None
     short: Mask
@@ -84,32 +88,12 @@ class OperatingModel:
 
     def seasons(self, decide: Decide, streams: RandomStreams, years: int) -> Iterator[Season]:
         """The first `years` of the futures that the `streams` stand for."""
-        transition, request = self.transition, self.request
-        parameters, notes = np.empty(0), []
+        futures = _Futures(self, decide, streams)
+        initial = np.tile(self.transition.initial, (streams.count, 1))
+        for _ in each_year(futures, futures.decided, initial, range(years), observe=futures.observed):
+            yield futures.season
 
-        def draw(year: int) -> Array:
-            nonlocal parameters
-            parameters = self.shocks.parameters(year, self.shocks.draw(year, streams))
-            return parameters
-
-        def policy(year: int, stocks: Array) -> Array:
-            miscount = _factors(streams, "count of", transition.names[: transition.n], request.observe)
-            observed = stocks if miscount is None else (stocks * miscount).clip(*transition.stock_bounds(year))
-            intent = decide(year, observed)
-            slips = _factors(streams, "hunt of", transition.controls, request.implement)
-            controls, short = self._carried_out(decide, intent, slips, stocks, year, parameters)
-            notes.append((observed, intent.doubtful, short))
-            return controls
-
-        def floored(year: int, stocks: Array, after: Array) -> Array:
-            # What rounding leaves of a stock that is taken whole would grow back.
-            return np.where(nonnegative(transition, year + 1) & (after <= ROUNDING * np.abs(stocks)), 0, after)
-
-        initial = np.tile(transition.initial, (streams.count, 1))
-        for year in each_year(transition, policy, initial, range(years), floored, draw):
-            yield Season(year, *notes.pop())
-
-    def _carried_out(
+    def carried_out(
         self, decide: Decide, intent: Intent, slips: Array | None, stocks: Array, year: int, parameters: Array
     ) -> tuple[Array, Mask]:
         """The controls that take what was meant, times the `slips`, or else what there is; and where that is less."""
@@ -148,6 +132,37 @@ class OperatingModel:
                 idle, controls[rows], every, lambda trial: np.isnan(step(stocks[rows], trial, own).gain)
             )
         return controls
+
+
+@dataclass
+class _Futures:
+    """The system in which a policy's decisions are carried out, with the errors and shocks of some `streams`."""
+
+    model: OperatingModel
+    decide: Decide
+    streams: RandomStreams
+
+    def observed(self, year: int, stocks: Array) -> Array:
+        transition = self.model.transition
+        miscount = _factors(self.streams, "count of", transition.names[: transition.n], self.model.request.observe)
+        return stocks if miscount is None else (stocks * miscount).clip(*transition.stock_bounds(year))
+
+    def decided(self, year: int, observed: Array) -> Array:
+        self._observed = observed
+        self._intent = self.decide(year, observed)
+        return self._intent.controls
+
+    def move(self, stocks: Array, controls: Array, year: int) -> Move:
+        model = self.model
+        parameters = model.shocks.parameters(year, model.shocks.draw(year, self.streams))
+        slips = _factors(self.streams, "hunt of", model.transition.controls, model.request.implement)
+        controls, short = model.carried_out(self.decide, self._intent, slips, stocks, year, parameters)
+        after, gain, _ = step = model.transition.step(stocks, controls, parameters)
+        # What rounding leaves of a stock that is taken whole would grow back.
+        after = np.where(nonnegative(model.transition, year + 1) & (after <= ROUNDING * np.abs(stocks)), 0, after)
+        move = Move(controls, after, gain, np.zeros(()))
+        self.season = Season(stocks, move, parameters, step, self._observed, self._intent.doubtful, short)
+        return move
 
 
 def _factors(streams: RandomStreams, kind: str, names: list[str], errors: Mapping[str, float]) -> Array | None:

@@ -50,7 +50,7 @@ def tally(model: OperatingModel, decide: Decide, streams: RandomStreams) -> Tall
     overdrawn, doubtful = np.zeros(count, dtype=bool), 0
     for t, season in enumerate(model.seasons(decide, streams, request.years)):
         report(f"{count:,} futures, year {t + 1:,} of {request.years:,}")
-        stocks, controls, parameters, step, following = season.year
+        stocks, (controls, following, *_), parameters, step = season[:4]
         worth += request.problem.rho**t * step.gain
         values = np.ascontiguousarray(transition.values(stocks, controls, parameters).T)
         by_year[t] = count * _statistics(values)

@@ -32,7 +32,7 @@ def tuned(model: OperatingModel, rule: ControlRule) -> tuple[ControlRule, list[N
         seasons = model.seasons(
             decide, RandomStreams(request.seed, "tuning", 0, 1 if model.is_certain else _DRAWS), request.years
         )
-        worth = weights @ [season.year.step.gain.mean() for season in seasons]
+        worth = weights @ [season.step.gain.mean() for season in seasons]
         return -float(worth) if np.isfinite(worth) else np.inf
 
     # A Latin hypercube, in the logarithm.

@@ -96,7 +96,9 @@ class Decay:
         stakes = np.append(self.scales(z).stakes, 1)
         unseen = (stakes[self.instance.controls] < SMALL) & (np.arange(years) > known)[:, None]
         # A count follows its stock, since the same numbers would run a slightly smaller one dry.
-        following = unseen | (np.isin(np.arange(unseen.shape[1]), feasible.counts) & small[:-1].any(1, keepdims=True))
+        following = unseen | (
+            np.isin(np.arange(unseen.shape[1]), feasible.counts.controls) & small[:-1].any(1, keepdims=True)
+        )
         whole = np.asarray(own.stocks[1:] <= WIPED_OUT * own.stocks[:-1])
         first = int(small.any(axis=1).argmax()) - 1
         shares = feasible.shares(own.stocks[None, first], own.controls[None, first], first)
@@ -156,9 +158,9 @@ class Decay:
         solved, others = rows[pairs], np.where(np.isin(np.arange(len(rows)), pairs), 0, slopes)
         least, most = np.where(np.isinf(low), 0, -np.inf)[solved], np.where(np.isinf(high), 0, np.inf)[solved]
         counts, stocks, sources = (
-            instance.controls[:, self.feasible.counts],
+            instance.controls[:, self.feasible.counts.controls],
             instance.stocks[:-1],
-            self.feasible.sources,
+            self.feasible.counts.sources,
         )
         shares = np.nan_to_num(z[counts] / (z[stocks] @ sources.T), posinf=0) * (partner[counts] < 0)
         for _ in range(3 * instance.frame.years):
@@ -203,7 +205,7 @@ class Decay:
         shares = np.where(self.living & (stocks <= self.empty), least[:, None], shares)
         levels = np.append(typical.levels[:n], 0)
         levels[instance.stocks] *= shares
-        counts = self.feasible.counts
+        counts = self.feasible.counts.controls
         if len(counts):
             spans = self.feasible.spans(shares[:-1] * self.sizes.stocks, self.feasible.last_change)
             shrunk = np.minimum(spans / self.feasible.spans(self.sizes.stocks[None], self.feasible.last_change), 1)

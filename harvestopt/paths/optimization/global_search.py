@@ -14,7 +14,8 @@ import numpy as np
 from harvestopt.bellman.bellman import MAX_STOCKS, Bellman, Quadrature, ValueFunction, certain
 from harvestopt.dynamics.feasible import FeasibleSet, SharePolicy
 from harvestopt.dynamics.policies import neighbours, simple_schedules
-from harvestopt.dynamics.trajectory import Trajectory
+from harvestopt.dynamics.simulator import each_year
+from harvestopt.dynamics.trajectory import Run, Trajectory
 from harvestopt.dynamics.transition import Transition
 from harvestopt.numerics.compiled import Array, Indices
 from harvestopt.numerics.grid import Grid, denser, spaced
@@ -47,7 +48,7 @@ _LEADERS = 3
 class Candidate:
     """A simulated plan."""
 
-    trajectory: Trajectory
+    trajectory: Run
     source: str
     """How it was found, in words."""
     worth: float
@@ -60,7 +61,7 @@ class Candidate:
 class _Batch(NamedTuple):
     """Simulated schedules. Arrays are by year and then by number."""
 
-    runs: Trajectory
+    runs: Run
     """Its stocks or its controls may be those of the last year alone."""
     violations: Array
     values: Array
@@ -109,7 +110,7 @@ class GlobalSearch:
         self.horizon = years or max(study.problem.last_change, final or 0) + int(np.clip(fading, 40, 150))
         self.batch = int(np.clip(_CELLS // (self.horizon * study.width), 100, 2000))
 
-    def _run(self, policy: SharePolicy, count: int, years: int) -> tuple[Trajectory, Array]:
+    def _run(self, policy: SharePolicy, count: int, years: int) -> tuple[Run, Array]:
         self.simulated += count
         return self.feasible.run(policy, np.tile(self.transition.initial, (count, 1)), years)
 
@@ -121,13 +122,12 @@ class GlobalSearch:
         """As `_batch`, with only the last stocks and controls. With many of them, the others would fill the memory."""
         count, years = schedules.shape[1], range(len(schedules))
         gains, violations = np.empty((2, len(years), count))
-        moves = self.feasible.moves(
-            lambda year, _: schedules[year], np.tile(self.transition.initial, (count, 1)), years
-        )
+        policy = self.feasible.taking(schedules.__getitem__)
+        moves = each_year(self.feasible, policy, np.tile(self.transition.initial, (count, 1)), years)
         for year, move in enumerate(moves):
             gains[year], violations[year] = move.gain, move.violation
         self.simulated += count
-        last = Trajectory(move.after[None], move.controls[None], gains=gains)
+        last = Run(move.after[None], move.controls[None], gains=gains, violations=violations)
         return _Batch(last, violations, self._values(gains, move.after))
 
     @np.errstate(all="ignore")
@@ -140,9 +140,9 @@ class GlobalSearch:
             later = gains[-min(60, len(gains) // 2) :].mean(axis=0) / max(1 - rho, 1e-4)
         return np.asarray(np.nan_to_num(rho ** np.arange(len(gains)) @ gains + rho ** len(gains) * later, nan=-np.inf))
 
-    def _candidate(self, runs: Trajectory, violations: Array, number: int, source: str) -> Candidate:
+    def _candidate(self, runs: Run, violations: Array, number: int, source: str) -> Candidate:
         gains = np.asarray(runs.gains)[:, number]
-        trajectory = Trajectory(runs.stocks[:, number], runs.controls[:, number].copy(), gains=gains)
+        trajectory = runs.select(number)
         worth = -np.inf if violations[:, number].any() else self._worth(trajectory.stocks, gains)
         worth, rho, years = float(np.nan_to_num(worth, nan=-np.inf, neginf=-np.inf)), self.study.problem.rho, len(gains)
         if self.years or rho == 1 or worth == -np.inf:

@@ -74,7 +74,7 @@ def outgrown_by(study: Study, best: Optimum | None) -> Mask:
         return candidates
     search = GlobalSearch(study, [best.trajectory.stocks] if best else [])
     for plan in search.simple_policies(3):
-        stocks, gains = plan.trajectory.stocks, np.asarray(plan.trajectory.gains)
+        stocks, gains = plan.trajectory.stocks, plan.trajectory.gains
         growing, (before, late) = candidates & drifting(study, stocks), map(np.mean, np.array_split(gains, 4)[2:])
         lasting = late >= before - NEAR * abs(before) / 10
         better = not best or late > best.value + NEAR * (abs(best.value) + abs(late))
@@ -104,7 +104,7 @@ def pulse_is_unbounded(study: Study) -> bool:
             return np.asarray(np.clip(usual * size + (year == first) * pulses, *transition.control_bounds(year)))
 
         runs = simulate(transition, policy, np.tile(transition.initial, (len(pulses), 1)), first + _PULSE_YEARS)
-        worth = np.asarray(runs.gains) * study.problem.rho ** np.arange(first + _PULSE_YEARS)[:, None]
+        worth = runs.gains * study.problem.rho ** np.arange(first + _PULSE_YEARS)[:, None]
         # A loss that is still there at the end goes on for ever.
         values = worth.sum(axis=0) + np.minimum(worth[-1], 0) / study.problem.delta
         values = np.where(_is_feasible(study, runs.stocks, runs.controls), values, np.nan)

@@ -21,13 +21,8 @@ from harvestopt.model.checks import SMOOTH_REMEDY
 from harvestopt.model.declare import Basics
 from harvestopt.model.expressions import SMOOTH_FUNCTIONS
 from harvestopt.model.parameter_table import Namespace
-from harvestopt.model.places import short
+from harvestopt.model.places import bundled_models, short
 from harvestopt.model.records import Spec
-
-_PACKAGE = Path(__file__).resolve().parents[1]
-BUNDLED: Path = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent
-"""The folder that holds models/ and data/."""
-GALLERY = BUNDLED / "models" / "gallery"
 
 _PYOMO_FUNCTIONS = "Import exp, log and sqrt from pyomo.environ, not from math or numpy."
 _ADVICE = {
@@ -52,17 +47,12 @@ _ADVICE = {
 }
 
 
-def bundled_models(*, gallery: bool = True) -> dict[str, Path]:
-    """The files by name: those of the papers and the tutorials, and then those of the `gallery`."""
-    folders = [BUNDLED / "models", *[GALLERY] * gallery]
-    return {file.stem: file for folder in folders for file in sorted(folder.glob("[!_]*.py"))}
-
-
 def is_bundled(name: object, folder: Path = Path()) -> bool:
     """Whether a `name` means a bundled model. A file in the user's `folder` goes before one of the gallery."""
     if not isinstance(name, str):
         return False
-    return name in bundled_models(gallery=not any(os.path.isfile(folder / f"{name}{end}") for end in ("", ".py")))
+    is_users = any(os.path.isfile(folder / f"{name}{suffix}") for suffix in ("", ".py"))
+    return name in bundled_models(gallery=not is_users)
 
 
 def locate(name_or_path: str | Path) -> Path:
@@ -99,6 +89,8 @@ def load_file(name_or_path: str | Path) -> Basics:
         )
     name = file.stem if model._spec.name == Spec.name else model._spec.name
     model._spec = replace(model._spec, name=name, doc=cleandoc(names.get("__doc__") or ""), file=file)
+    if file in bundled_models().values():
+        model.copied_from(file.stem)
     model._validate()
     return model
 

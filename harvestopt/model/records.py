@@ -180,6 +180,8 @@ class Spec:
     name: str = "model"
     doc: str = ""
     file: Path | None = None
+    origin: str = ""
+    """The name of the bundled model that this one is, or began as a copy of."""
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
     stocks: Mapping[str, Stock] = field(default_factory=dict)
     controls: Mapping[str, Control] = field(default_factory=dict)

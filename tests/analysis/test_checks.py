@@ -15,7 +15,7 @@ import harvestopt
 from harvestopt import InputError, Model, Solution
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.interface.cli import main
-from harvestopt.model.load import BUNDLED
+from harvestopt.model.places import BUNDLED
 from harvestopt.paths.optimization.local_solve import refine, solve_locally
 from harvestopt.paths.optimization.solve import Evidence
 from harvestopt.paths.optimization.summary import summarize

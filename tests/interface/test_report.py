@@ -20,7 +20,7 @@ import harvestopt
 from harvestopt.analysis.checks.result import Checks
 from harvestopt.errors import InputError, SolveError
 from harvestopt.interface.cli import main
-from harvestopt.model.load import bundled_models
+from harvestopt.model.places import bundled_models
 
 MARKUP = r"<script>alert(1)</script> & \input{x} 5% $a_b^2$ #"
 POND = f'''r"""A pond {MARKUP}"""

@@ -107,13 +107,16 @@ def test_the_economics_are_held_against_the_scale(tmp_path, name, values, warns)
     assert len(list(scale_notices(pose(model._spec, None)))) == warns
 
 
-def test_a_copy_counts_as_bundled_until_it_is_edited(tmp_path):
+def test_a_copy_counts_as_bundled_while_it_names_its_origin(tmp_path):
     (file,) = harvestopt.new_model(tmp_path / "hake", source="fishery").files
     spec = harvestopt.load(file).with_parameters(K=3000, r=[0.5, 0.5])._spec
     assert bundled_parameters(spec) == ["r", "delta"] and list(scale_notices(pose(spec, None)))
     file.write_text(file.read_text(encoding="utf-8").replace("Y**2 / 2", "Y**2 / 20"), encoding="utf-8")
     assert not list(scale_notices(pose(harvestopt.load(file).with_parameters(K=3000)._spec, None)))
     file.write_text(file.read_text(encoding="utf-8").replace('"benefit"', '"profit"'), encoding="utf-8")
+    assert bundled_parameters(harvestopt.load(file)._spec) == ["r", "K", "delta"]
+    assert not list(scale_notices(pose(harvestopt.load(file).with_parameters(K=3000)._spec, None)))
+    file.write_text(file.read_text(encoding="utf-8").replace('model.copied_from("fishery")', ""), encoding="utf-8")
     assert bundled_parameters(harvestopt.load(file)._spec) == []
 
 

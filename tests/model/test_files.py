@@ -158,14 +158,26 @@ def test_a_table_may_refer_to_its_later_rows():
 def write(texts):
     for path, text in texts.items():
         path.parent.mkdir(exist_ok=True)
-        path.write_text(text, encoding="utf-8")
+        path.write_bytes(text)
+
+
+def test_a_copy_records_its_origin_once():
+    write(copy_model("moose", Path("elk.py")))
+    write(copy_model("elk.py", Path("wapiti.py")))
+    assert [load_file(name)._spec.origin for name in ("moose", "elk.py", "wapiti.py")] == ["moose"] * 3
+    assert Path("wapiti.py").read_text(encoding="utf-8").count("copied_from") == 1
+
+
+def test_an_origin_is_a_bundled_model():
+    with pytest.raises(InputError, match=r"herd\.py:\d+: There is no bundled model 'mose'. Did you mean 'moose'"):
+        load(START + 'model.copied_from("mose")')
 
 
 def test_a_copy_reads_its_own_table():
     texts = copy_model("moose", Path("elk.py"))
     assert list(texts) == [Path("elk.py"), Path("elk.csv"), Path("elk_published.csv")]
     assert not Path("elk.py").exists()
-    texts[Path("elk.csv")] = texts[Path("elk.csv")].replace("K,80000", "K,2000")
+    texts[Path("elk.csv")] = texts[Path("elk.csv")].replace(b"K,80000", b"K,2000")
     write(texts)
     assert pose(load_file("elk.py")._spec).values["K"] == (2000,)
 

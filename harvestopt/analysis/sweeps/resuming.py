@@ -30,7 +30,7 @@ _TITLE = b"harvestopt sweep "
 _VERSION = b"2 "
 """Of the journal. Release 1's has no number, and its notes lack the codes of the rows' reasons."""
 _NO_EFFECT = frozenset(
-    {"place", "file", "tables", "published", "conditions", "estimates", "doc", "label", "source", "log"}
+    {"place", "file", "origin", "tables", "published", "conditions", "estimates", "doc", "label", "source", "log"}
 )
 """Fields of the records that no row depends on."""
 

@@ -13,8 +13,9 @@ from harvestopt.interface.api.common import Common
 from harvestopt.interface.api.model import Model, load
 from harvestopt.model.copy import copy_model
 from harvestopt.model.description.result import ModelList
-from harvestopt.model.load import GALLERY, bundled_models, load_file
+from harvestopt.model.load import load_file
 from harvestopt.model.matrix import model_texts, read_projection
+from harvestopt.model.places import GALLERY, bundled_models
 from harvestopt.model.records import Spec
 from harvestopt.notices import Option
 

@@ -15,7 +15,7 @@ from harvestopt.interface.api.solution import Solution
 from harvestopt.interface.api.yearly import YearlyKind
 from harvestopt.io.output.result import announced
 from harvestopt.model import settings, shocks
-from harvestopt.model.declare import Declarations
+from harvestopt.model.declare_yearly import Declarations
 from harvestopt.model.load import load_file
 from harvestopt.model.players import refuse_game
 from harvestopt.model.problem import pose

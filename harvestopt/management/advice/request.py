@@ -13,8 +13,9 @@ from harvestopt.management.quotas.counts import is_measure
 from harvestopt.management.risk.request import read_limit, read_share
 from harvestopt.model.checks import at, check_expression, check_number, check_whole, controls_in, texts
 from harvestopt.model.expressions import leaves, text
-from harvestopt.model.load import bundled_models, is_bundled
+from harvestopt.model.load import is_bundled
 from harvestopt.model.parse import parse_expression
+from harvestopt.model.places import bundled_models
 from harvestopt.model.players import refuse_game
 from harvestopt.model.problem import in_order, pose
 from harvestopt.model.records import Expr, Rule, Spec

@@ -26,7 +26,7 @@ def scale_notices(problem: Problem) -> Iterator[Notice]:
     Both herds are hunted at the same rates. A gain that is linear in the animals suits every scale.
     """
     origin = bundled_origin(problem.spec)
-    if not origin or problem.regime.name not in origin.regimes:
+    if not origin or problem.regime.name not in origin.regimes or origin.symbols.keys() - problem.spec.symbols.keys():
         return
     bundled = pose(origin, problem.regime.name)
     formulas, prices = _economics(bundled)

@@ -1,0 +1,180 @@
+"""The calls with which a model file states one year: its stocks, controls, equations, rules and shocks."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from harvestopt.errors import InputError
+from harvestopt.model import checks, shocks
+from harvestopt.model.declare import beside_model, notes
+from harvestopt.model.declare_conditions import ConditionDeclarations
+from harvestopt.model.declare_regimes import RegimeDeclarations
+from harvestopt.model.places import here, short
+from harvestopt.model.records import (
+    Bounds,
+    Control,
+    Expr,
+    Rule,
+    Spec,
+    Stock,
+)
+from harvestopt.model.rules import make_rule
+
+
+class Declarations(RegimeDeclarations, ConditionDeclarations):
+    """All the calls of a yearly model file."""
+
+    def stock(
+        self,
+        name: str,
+        initial: Expr,
+        *,
+        bounds: Bounds | None = (0, None),
+        shadow_price: str | None = None,
+        unit: str = "",
+        doc: str = "",
+        label: str = "",
+    ) -> Expr:
+        """Declare a state, counted at the start of the year. `next` gives its equation.
+
+        Parameters
+        ----------
+        name : str
+            A Python identifier that the model does not use yet.
+        initial : float or expression in parameters
+            The stock in year 0.
+        bounds : (low, high), optional
+            Numbers or expressions in parameters. None is no bound. By default the stock is not negative.
+        shadow_price : str, optional
+            The name of its shadow price. The default is ``price_<name>``.
+        unit, doc, label : str, optional
+            Its unit, its meaning and a short name, for display. Nothing is converted.
+
+        Returns
+        -------
+        symbol
+            A Pyomo object to write expressions with. It holds no number.
+        """
+        price = f"price_{name}" if shadow_price is None else shadow_price
+        checks.check_new_names(self._spec, name, price)
+        initial = checks.check_constant(self._spec, initial, f"The initial stock {name}")
+        limits = checks.check_bounds(self._spec, bounds, name)
+        symbol = self._variable(name)
+        about = notes(unit, doc, label)
+        self._put("stocks", Stock(name=name, symbol=symbol, initial=initial, bounds=limits, price=price, **about))
+        return symbol
+
+    def control(
+        self, name: str, bounds: Bounds | None = (0, 1), *, unit: str = "", doc: str = "", label: str = ""
+    ) -> Expr:
+        """Declare a yearly decision: a rate, a count or an effort.
+
+        Parameters
+        ----------
+        name : str
+            A Python identifier that the model does not use yet.
+        bounds : (low, high), optional
+            Numbers or expressions in parameters. None is no bound. The default suits a share. Nothing keeps a count
+            below its stock unless a `rule` does.
+        unit, doc, label : str, optional
+            Its unit, its meaning and a short name, for display. Nothing is converted.
+
+        Returns
+        -------
+        symbol
+            A Pyomo object to write expressions with. It holds no number.
+        """
+        checks.check_new_names(self._spec, name)
+        limits = checks.check_bounds(self._spec, bounds, name)
+        symbol = self._variable(name)
+        self._put("controls", Control(name=name, symbol=symbol, bounds=limits, **notes(unit, doc, label)))
+        return symbol
+
+    def next(self, stock: Expr | str, expr: Expr) -> None:
+        """State next year's stock. Each stock needs one such equation.
+
+        Parameters
+        ----------
+        stock : symbol or str
+            The stock.
+        expr : expression
+            In this year's stocks, controls, quantities and parameters.
+        """
+        record = checks.find(self._spec, "stock", stock, self._spec.stocks)
+        if record.next is not None:
+            raise InputError(f"The stock {record.name} already has a next. Give each stock one equation.")
+        expr = checks.check_expression(self._spec, expr, f"Next year's {record.name}")
+        self._put("stocks", replace(record, next=expr))
+
+    def rule(
+        self,
+        name: str,
+        relation: Any,
+        *,
+        years: Any = None,
+        shadow_price: str | None = None,
+        unit: str = "",
+        doc: str = "",
+        label: str = "",
+    ) -> Rule:
+        """Require a relation. Its shadow price is the gain from loosening it by one unit.
+
+        Parameters
+        ----------
+        name : str
+            A Python identifier that the model does not use yet.
+        relation : expression
+            With one of ``<=``, ``>=`` and ``==``, and at least one stock or control, as in ``H <= 600``.
+        years : int, (first, last) or "end", optional
+            One year; a span with both ends included, where None leaves an end open; or the final stocks. The default is
+            every year. Only a rule with no last year binds a steady state.
+        shadow_price : str, optional
+            The name of its shadow price. The default is ``price_<name>``.
+        unit, doc, label : str, optional
+            Its unit, its meaning and a short name, for display. Nothing is converted.
+
+        Returns
+        -------
+        Rule
+            For a regime's `rules`, for `price` and for `without`. Its name serves as well.
+        """
+        rule = make_rule(self._spec, name, relation, years, shadow_price, **notes(unit, doc, label))
+        self._put("rules", rule)
+        return rule
+
+    def shock(self, parameter: Expr | str, distribution: str, sd: Expr) -> None:
+        """Draw a parameter anew each year, after that year's controls are chosen. Its value is the mean.
+
+        Parameters
+        ----------
+        parameter : symbol or str
+            A parameter that has no shock yet. Parameters that are formulas in it follow each draw.
+        distribution : {"normal", "lognormal", "uniform", "gamma", "beta"}
+            A beta distribution spans the parameter's bounds if it has both, and otherwise 0 to 1.
+        sd : float or expression in parameters
+            The standard deviation of the parameter itself.
+        """
+        self._add_shock(shocks.with_shock(self._spec, parameter, distribution, sd, here()))
+
+    def shocks(self, table: Any) -> None:
+        """Draw parameters together each year, from a table of joint outcomes such as past winters.
+
+        Parameters
+        ----------
+        table : str, path, dict or DataFrame
+            A column for each parameter, and a row for each outcome. The rows are equally likely, unless there is a
+            column ``probability``. Each parameter takes its mean as its value. A file is relative to the model file.
+        """
+        if isinstance(table, str | Path):
+            file = beside_model(table)
+            spec = shocks.with_joint_shock(self._spec, short(file))
+            self._add_shock(replace(spec, tables={**spec.tables, str(table): file}))
+        else:
+            self._add_shock(shocks.with_joint_shock(self._spec, table))
+
+    def _add_shock(self, spec: Spec) -> None:
+        """Adopt a `spec` that has one more shock. Unlike a later setting, a declaration may not replace a shock."""
+        for name in spec.shocks[-1].names:
+            if name in shocks.shocked(self._spec):
+                raise InputError(f"The parameter {name} already has a shock. Give each parameter one.")
+        self._spec = spec

@@ -7,7 +7,8 @@ from paths.oracle import lower_bound, lower_bounds, mesh, reach
 from pytest import approx
 
 EVERYDAY = [("one", 0), ("one", 1), ("one", 2), ("two", 2)]
-HARD = [
+# Each seed that has ever failed is listed here, and CI runs them all.
+ONCE_FAILED = [
     ("one", 81),  # a pest that decays by 3 % a year
     ("one", 186),  # pulses that never repeat
     ("two", 6),  # pulses whose period the first grid misses by a year
@@ -20,7 +21,6 @@ HARD = [
     ("two", 99),  # a remnant that is left to grow for a century
 ]
 SLOW = [
-    *HARD,
     *(("one", seed) for seed in range(3, 15)),
     *(("two", seed) for seed in (0, 1, 3, 4)),
     *(("beside", seed) for seed in range(2)),
@@ -30,7 +30,16 @@ SLOW = [
 @pytest.mark.exhaustive(every=3)
 @pytest.mark.parametrize(("family", "seed"), [*EVERYDAY, *(pytest.param(*c, marks=pytest.mark.slow) for c in SLOW)])
 def test_no_feasible_plan_beats_the_path(family, seed):
-    case = FAMILIES[family](seed)
+    assert_not_beaten(FAMILIES[family](seed))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "seed"), ONCE_FAILED)
+def test_a_seed_that_once_failed_passes(family, seed):
+    assert_not_beaten(FAMILIES[family](seed))
+
+
+def assert_not_beaten(case):
     solution = case.model().path(years=30)
     is_worse = case.shortfall(solution.present_value, lower_bounds(case)) > TOLERANCE
     if is_worse and case.neighbours:  # only a model too large for a grid is excused by a warning

@@ -12,8 +12,8 @@ from harvestopt.version import __version__
 
 if TYPE_CHECKING:
     from harvestopt.interface.api.forest import Forest
-    from harvestopt.interface.api.library import advise, list_models, new_model, reproduce
-    from harvestopt.interface.api.model import Model, load, solve
+    from harvestopt.interface.api.library import advise, list_models, load, new_model, reproduce, solve
+    from harvestopt.interface.api.model import Model
     from harvestopt.interface.api.solution import Solution, load_solution
     from harvestopt.model.smooth import smooth_max, smooth_min
 
@@ -39,15 +39,27 @@ __all__ = [
     "solve",
 ]
 
-# Imported on first use, so that `harvestopt --help` does not wait for the numerical libraries.
-_HOMES = ("model.smooth", *(f"interface.api.{name}" for name in ("solution", "model", "library", "forest")))
+# These are imported on first use, so that `harvestopt --help` does not wait for the numerical libraries.
+_MODULES = {
+    "Forest": "interface.api.forest",
+    "Model": "interface.api.model",
+    "Solution": "interface.api.solution",
+    "advise": "interface.api.library",
+    "list_models": "interface.api.library",
+    "load": "interface.api.library",
+    "load_solution": "interface.api.solution",
+    "new_model": "interface.api.library",
+    "reproduce": "interface.api.library",
+    "smooth_max": "model.smooth",
+    "smooth_min": "model.smooth",
+    "solve": "interface.api.library",
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
+    if name not in _MODULES:
         raise AttributeError(f"module 'harvestopt' has no attribute {name!r}")
-    modules = (import_module(f"harvestopt.{home}") for home in _HOMES)
-    return next(getattr(module, name) for module in modules if hasattr(module, name))
+    return getattr(import_module(f"harvestopt.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -6,6 +6,10 @@ from typing import Any
 
 from harvestopt.notices import Notice
 
+_FEW_NAMES = 8
+"""Up to so many known names are listed even when one of them is a near match."""
+_MOST_NAMES = 20
+
 
 class HarvestoptError(Exception):
     """The base of every error that harvestopt raises on purpose.
@@ -15,7 +19,11 @@ class HarvestoptError(Exception):
     """
 
     def __init__(self, message: str = "", /, **data: Any) -> None:
-        self.notice = Notice("error", message, **data) if data else Notice("error", "{message}", message=message)
+        if not data:
+            # Plain text is no template, and may hold braces.
+            data = {"message": message}
+            message = "{message}"
+        self.notice = Notice("error", message, **data)
         super().__init__(self.notice.message)
 
 
@@ -54,6 +62,9 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     text = f"There is no {kind} {name!r}."
     if near:
         text += f" Did you mean {folded[near[0]]!r}?"
-    if names and (not near or len(names) <= 8):
-        text += f" Choose from: {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}."
+    if names and (not near or len(names) <= _FEW_NAMES):
+        shown = names[:_MOST_NAMES]
+        if len(names) > _MOST_NAMES:
+            shown.append("...")
+        text += f" Choose from: {', '.join(shown)}."
     return text

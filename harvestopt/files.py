@@ -9,8 +9,10 @@ from pathlib import Path
 from harvestopt.errors import InputError
 from harvestopt.notices import Notice, Option
 
-_RENAME = "Choose another name."
 REMEDY = Notice("exists", "Choose another name, or {force}.", force=Option("pass overwrite=True", "add --force"))
+"""What to do about a file that exists, where the user can ask for it to be replaced."""
+_RENAME = "Choose another name."
+_EXISTS = "{path} exists already. {remedy}"
 
 
 class WriteError(InputError):
@@ -26,33 +28,36 @@ class WriteError(InputError):
 
 @contextlib.contextmanager
 def meant_for(path: Path | None) -> Iterator[None]:
-    """Name the `path` in the error of a temporary file that is written on the way to it."""
+    """If a temporary file cannot be written on the way to `path`, name `path` in the error."""
     try:
         yield
     except WriteError as error:
-        raise WriteError(path or error.parts[0], *error.parts[1:]) from error
+        target, cause, remedy = error.parts
+        raise WriteError(path or target, cause, remedy) from error
 
 
-def check_target(path: Path, *, overwrite: bool = False, remedy: str | Notice = _RENAME) -> None:
+def check_target(path: Path, *, overwrite: bool = False, remedy: str | Notice = REMEDY) -> None:
     """Refuse a path that cannot take a new file. `remedy` says what to do about one that exists."""
     if os.path.exists(path) and not os.path.isfile(path):
         raise InputError(f"{path} is a folder or a device. Give the name of a file.")
     if os.path.lexists(path) and not overwrite:
-        raise InputError("{path} exists already. {remedy}", path=path, remedy=remedy)
+        raise InputError(_EXISTS, path=path, remedy=remedy)
     if not os.path.isdir(path.parent):
         raise InputError(f"Cannot write {path}: there is no folder {path.parent}. Make it first.")
     if not os.access(path.parent, os.W_OK):
         raise InputError(f"Cannot write {path}: its folder is read-only. Choose another folder.")
 
 
-def write_text(path: Path, text: str | bytes, *, overwrite: bool = False, remedy: str | Notice = _RENAME) -> None:
-    """Write text as UTF-8, and bytes as they are."""
+def write_text(path: Path, text: str | bytes, *, overwrite: bool = False, remedy: str | Notice = REMEDY) -> None:
+    """Write text as UTF-8, and bytes as they are. The content goes to a draft, which then takes the file's name."""
+    if isinstance(text, str):
+        text = text.encode("utf-8", "replace")
     check_target(path, overwrite=overwrite, remedy=remedy)
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as file:
-            file.write(text.encode("utf-8", "replace") if isinstance(text, str) else text)
+            file.write(text)
             file.flush()
             os.fsync(file.fileno())
         if overwrite:
@@ -62,7 +67,7 @@ def write_text(path: Path, text: str | bytes, *, overwrite: bool = False, remedy
         else:
             _claim(draft, target)
     except FileExistsError as error:
-        raise InputError("{path} exists already. {remedy}", path=path, remedy=remedy) from error
+        raise InputError(_EXISTS, path=path, remedy=remedy) from error
     except OSError as error:
         raise WriteError(path, error.strerror, "Choose another place.") from error
     finally:
@@ -73,15 +78,16 @@ def write_text(path: Path, text: str | bytes, *, overwrite: bool = False, remedy
 def write_all(texts: Mapping[Path, str | bytes]) -> None:
     """Write new files that belong together: all of them, or none."""
     for path in texts:
-        check_target(path)
+        check_target(path, remedy=_RENAME)
     with contextlib.ExitStack() as undo:
         for path, text in texts.items():
-            write_text(path, text)
+            write_text(path, text, remedy=_RENAME)
             undo.callback(path.unlink)
         undo.pop_all()
 
 
 def _claim(draft: Path, target: Path) -> None:
+    """Give the `draft` the name `target`, or raise FileExistsError."""
     # Unlike a rename, a link fails if someone has made the file since it was checked.
     try:
         os.link(draft, target)

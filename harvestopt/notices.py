@@ -1,4 +1,4 @@
-"""What the reader of an answer must know: a stable code with data, put into words on output."""
+"""Warnings as data: each has a stable code, and is put into words for Python or for the command line on output."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -32,6 +32,7 @@ class Notice:
     data: Mapping[str, Any]
 
     def __init__(self, code: str, template: str, /, **data: Any) -> None:
+        # A frozen dataclass refuses plain assignment.
         vars(self).update(code=code, template=template, data=data)
 
     @property
@@ -41,12 +42,10 @@ class Notice:
 
     def words(self, *, terminal: bool = False) -> str:
         """The sentence, with advice as flags if it is for the `terminal`."""
-
-        def worded(datum: Any) -> Any:
+        data = dict(self.data)
+        for name, datum in data.items():
             if isinstance(datum, Notice):
-                return datum.words(terminal=terminal)
-            if isinstance(datum, Option):
-                return datum.terminal if terminal else datum.python
-            return datum
-
-        return self.template.format_map({name: worded(datum) for name, datum in self.data.items()})
+                data[name] = datum.words(terminal=terminal)
+            elif isinstance(datum, Option):
+                data[name] = datum.terminal if terminal else datum.python
+        return self.template.format_map(data)

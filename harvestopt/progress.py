@@ -1,11 +1,11 @@
-"""What a long computation is doing, for whoever listens."""
+"""Long computations report their steps here, and the command line listens to show them on a terminal."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 Listener = Callable[[tuple[str, ...]], None]
-"""It is told the steps that are under way, with the outermost first."""
+"""A function that is called with the steps that are under way, with the outermost first."""
 
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 _steps: ContextVar[tuple[str, ...]] = ContextVar("steps", default=())
@@ -13,7 +13,7 @@ _steps: ContextVar[tuple[str, ...]] = ContextVar("steps", default=())
 
 @contextmanager
 def listening(listener: Listener | None) -> Iterator[None]:
-    """Tell a `listener` of each step that begins. None silences an outer one."""
+    """Tell a `listener` of each step that begins. None silences any outer listener."""
     token = _listener.set(listener)
     try:
         yield

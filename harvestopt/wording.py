@@ -1,36 +1,49 @@
-"""Phrases for the messages that explain a failure."""
+"""Numbers, lists and paragraphs as they stand in messages."""
 
 import re
 import textwrap
 from collections.abc import Sequence
 
 _MOST_LISTED = 8
-_SPACED = re.compile(r" (?=[<>=]?= |@ )|(?<=[=@]) ")
+_SPACE_BY_A_SIGN = re.compile(r" (?=[<>=]?= |@ )|(?<=[=@]) ")
 
 
 def paragraph(text: str, bullet: str = "") -> str:
-    """Wrapped to 80 columns, but never next to the sign of a relation."""
+    """Wrap text to 80 columns after a `bullet`, but never next to the sign of a relation such as ``X >= 5 @ 3:``."""
     wrapper = textwrap.TextWrapper(80, bullet, " " * len(bullet), break_long_words=False, break_on_hyphens=False)
-    return wrapper.fill(_SPACED.sub("\0", text)).replace("\0", " ")
+    return wrapper.fill(_SPACE_BY_A_SIGN.sub("\0", text)).replace("\0", " ")
 
 
 def amount(value: float) -> str:
-    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e15 else f"{value + 0.0:,.6g}"
+    """A number with six significant digits, or whole from 100,000 on."""
+    if 1e5 <= abs(value) < 1e15:
+        return f"{value:,.0f}"
+    return f"{value + 0.0:,.6g}"  # Adding 0 turns -0 into 0.
 
 
 def listed(items: Sequence[str]) -> str:
+    """Join items as "a, b and c". A long list ends with the number of items that are left out."""
     if len(items) > _MOST_LISTED:
-        items = [*items[: _MOST_LISTED - 1], f"{len(items) - _MOST_LISTED + 1:,} more"]
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+        shown = _MOST_LISTED - 1
+        items = [*items[:shown], f"{len(items) - shown:,} more"]
+    *first, last = items
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 def spans(years: Sequence[int]) -> list[str]:
     """Rising years as runs, such as "2027" and "2030 to 2034"."""
     known = set(years)
-    runs = zip((y for y in years if y - 1 not in known), (y for y in years if y + 1 not in known), strict=True)
-    return [str(first) if first == last else f"{first} to {last}" for first, last in runs]
+    runs = []
+    for year in years:
+        if year - 1 not in known:
+            runs.append(str(year))
+        elif year + 1 not in known:
+            runs[-1] += f" to {year}"
+    return runs
 
 
 def percent(share: float) -> str:
-    """A chance. One that is near 0 or 1 is not rounded to it."""
-    return f"{100 * share:.{0 if 0.0995 <= share <= 0.99 or share in (0, 1) else 1}f} %".replace(".0 ", " ")
+    """A probability as a percentage. One near 0 or 1 gets a decimal, so that it is not rounded to certainty."""
+    if 0.0995 <= share <= 0.99:
+        return f"{100 * share:.0f} %"
+    return f"{100 * share:.1f} %".replace(".0 ", " ")

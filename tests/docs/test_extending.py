@@ -8,7 +8,8 @@ import click
 from click.testing import CliRunner
 
 from harvestopt import Model
-from harvestopt.interface.cli.options import model_options, regime_option
+from harvestopt.interface.cli.loading import model_options
+from harvestopt.interface.cli.options import regime_option
 from harvestopt.interface.cli.output import output_options
 from harvestopt.io.output.result import announced
 from harvestopt.model.problem import pose

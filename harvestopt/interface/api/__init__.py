@@ -1,1 +1,1 @@
-"""The public faces of models and solutions."""
+"""The public classes and functions: `Model`, `Forest`, `Solution`, `load` and the rest of `harvestopt.__all__`."""

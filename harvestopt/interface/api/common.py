@@ -1,4 +1,4 @@
-"""What the public faces of both kinds of model share."""
+"""The methods that `Model` and `Forest` share."""
 
 import copy
 import os
@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from harvestopt.analysis.sweeps.executor import Executor
-from harvestopt.analysis.sweeps.result import Sweep, SweepSummary
-from harvestopt.analysis.sweeps.run import SweepWriter, request_of, swept
+from harvestopt.analysis.sweeps.result import SweepSummary
+from harvestopt.analysis.sweeps.run import SweepWriter, request_of
 from harvestopt.errors import InputError, unknown
 from harvestopt.interface.api.solution import CLASSES, Solution
 from harvestopt.io.output.result import announced
@@ -18,7 +18,7 @@ from harvestopt.model.declare import Basics
 from harvestopt.model.description.result import Description, OptimalityConditions
 from harvestopt.model.parameter_table import with_parameter_table
 from harvestopt.model.problem import pose
-from harvestopt.model.records import Spec
+from harvestopt.model.records import Problem, Spec
 from harvestopt.numerics.solvers.ipopt import Settings
 from harvestopt.paths.optimization.cache import Cache
 from harvestopt.paths.optimization.record import SolutionRecord
@@ -27,15 +27,25 @@ if TYPE_CHECKING:
     from harvestopt.analysis.published.result import Reproduction
 
 
+ByName = Mapping[str, Any] | None
+"""An optional argument with a value for each of some names in the model."""
+FilePath = str | Path
+
+
+def no_progress(*status: object) -> None:
+    """The default of an argument `progress`, which ignores what it is told."""
+
+
 class Common(Basics):
+    """The base of both kinds of model. It adds the solver's settings to the declarations, and makes changed copies."""
+
     _settings = Settings()
-    _compiled: Cache | None = None
-    """Shared with the copies."""
     _original: Spec | None = None
-    """The model that this one is a changed copy of."""
+    """The model as it was before any `with_…` method changed it. A report marks the differences."""
 
     def __init__(self, name: str | None = None) -> None:
         super().__init__(name)
+        # The copies of this model share the cache, so that other numbers need no new compilation.
         self._compiled = Cache()
 
     def __repr__(self) -> str:
@@ -52,15 +62,24 @@ class Common(Basics):
         return model_latex(self._spec)
 
     def _with(self, spec: Spec) -> Self:
-        twin = copy.copy(self)
-        twin._spec, twin._original = spec, self._original or self._spec
-        return twin
+        """A copy of this model with another specification."""
+        changed = copy.copy(self)
+        changed._spec = spec
+        changed._original = self._original or self._spec
+        return changed
+
+    def _problems(self, regimes: Sequence[str]) -> list[Problem]:
+        """The problem of each named regime, or of every regime if none is named."""
+        # `pose` refuses a model without regimes, and says why.
+        return [pose(self._spec, name) for name in regimes or self._spec.regimes] or [pose(self._spec)]
 
     def _solution(self, result: SolutionRecord, method: str, **arguments: Any) -> Solution:
-        """The answer of a public `method`, with its warnings issued. It remembers the call, for after a pickle."""
+        """Wrap the `result` of a public `method`, and issue its warnings.
+
+        The solution remembers the call with its `arguments`, so that it can be solved again after it is unpickled.
+        """
         solution = CLASSES[result.kind](result)
-        call = (type(self), self._spec, self._settings, method)
-        solution._solve_again = partial(_asked, *call, regime=result.regime, **arguments)
+        solution._solve_again = partial(_call, type(self), self._spec, self._settings, method, result.regime, arguments)
         return announced(solution, result.regime)
 
     def describe(self, *regimes: str, conditions: bool = False) -> Description | OptimalityConditions:
@@ -69,7 +88,7 @@ class Common(Basics):
         Parameters
         ----------
         *regimes : str
-            The default is all of them; with `conditions`, the first.
+            The regimes to describe. The default is every regime, or with `conditions` the first.
         conditions : bool
             Give the equations with the Lagrangian and the first-order conditions instead. For a yearly model.
 
@@ -81,7 +100,7 @@ class Common(Basics):
         if conditions:
             self.require("conditions")
             return OptimalityConditions([pose(self._spec, name) for name in regimes or [None]])
-        return Description([pose(self._spec, name) for name in regimes or self._spec.regimes or [None]])
+        return Description(self._problems(regimes))
 
     def require(self, capability: str) -> None:
         """Refuse, before anything is solved, what has no meaning for this kind of model.
@@ -104,7 +123,7 @@ class Common(Basics):
         if not hasattr(type(self), capability):
             self._spec.kind.require(self._spec, capability)
 
-    def with_parameters(self, source: Mapping[str, Any] | str | Path | None = None, /, **values: Any) -> Self:
+    def with_parameters(self, source: ByName | FilePath = None, /, **values: Any) -> Self:
         """Change parameters.
 
         Parameters
@@ -122,7 +141,7 @@ class Common(Basics):
         """
         if isinstance(source, str | Path):
             return self._with(with_parameter_table(self._spec, source)).with_parameters(**values)
-        return self._with(settings.with_parameters(self._spec, {**dict(() if source is None else source), **values}))
+        return self._with(settings.with_parameters(self._spec, merged(source, values)))
 
     def with_solver(
         self, route: str = "bundled", *, options: Mapping[str, Any] | None = None, log: bool = False
@@ -143,27 +162,21 @@ class Common(Basics):
         Model or Forest
             A copy. This model stays as it is.
         """
-        twin = copy.copy(self)
-        twin._settings = Settings(route, dict(options or {}), log)
-        return twin
-
-    def _sweep(
-        self, regime: str | None, vary: Any, more: Any, scenarios: Any, workers: int, scheduler: Any, **options: Any
-    ) -> Sweep:
-        executor = Executor(workers, scheduler)
-        return swept(request_of(self._spec, self._settings, regime, vary, scenarios, more | options), executor)
+        changed = copy.copy(self)
+        changed._settings = Settings(route, dict(options or {}), log)
+        return changed
 
     def write_sweep(
         self,
         output: str | os.PathLike[str] | Callable[[Any], object] | None,
         regime: str | None = None,
-        vary: Mapping[str, Any] | Sequence[tuple[str, Any]] | None = None,
+        vary: ByName | Sequence[tuple[str, Any]] = None,
         *,
         format: str = "csv",
         overwrite: bool = False,
         resume: bool = False,
         terminal: bool = False,
-        progress: Callable[[int, int], object] = lambda done, total: None,
+        progress: Callable[[int, int], object] = no_progress,
         scenarios: Any = None,
         workers: int = 1,
         scheduler: str | None = None,
@@ -178,7 +191,7 @@ class Common(Basics):
         output : str, path, callable or None
             A file; or a function that takes each piece, such as ``sys.stdout.write``; or None to write nothing.
         regime, vary, scenarios, workers, scheduler
-            As for `sweep`.
+            These mean the same as in `sweep`.
         format : {"csv", "json", "xlsx", "table", "latex"}
             The last two give only the rows that printing shows.
         overwrite : bool
@@ -200,17 +213,18 @@ class Common(Basics):
         """
         executor = Executor(workers, scheduler)
         request = request_of(self._spec, self._settings, regime, vary, scenarios, more)
-        target = Path(output) if isinstance(output, str | os.PathLike) else output
-        writer = SweepWriter(target, format, overwrite, resume, terminal, progress)
+        if isinstance(output, str | os.PathLike):
+            output = Path(output)
+        writer = SweepWriter(output, format, overwrite, resume, terminal, progress)
         return announced(writer.write(request, executor), request.regime)
 
-    def reproduce(self, *regimes: str, table: str | Path | None = None) -> "Reproduction":
+    def reproduce(self, *regimes: str, table: FilePath | None = None) -> "Reproduction":
         """Hold a paper's published figures against computed ones.
 
         Parameters
         ----------
         *regimes : str
-            Take only the figures of these. The default is all.
+            Take only the figures of these regimes. The default is all.
         table : str or path, optional
             The table of figures. The default is the one that the model file names with `published`.
 
@@ -225,8 +239,16 @@ class Common(Basics):
         return Reproduction(*judge_table(self._with(self._spec), table, regimes))
 
 
-def _asked(kind: type[Common], spec: Spec, solver: Settings, method: str, /, **arguments: Any) -> Solution:
-    """Put a question to a model that is rebuilt from the parts of it that pickle."""
+def merged(mapping: ByName, keywords: dict[str, Any]) -> dict[str, Any]:
+    """The values of an optional `mapping`, which may be a pandas Series, with the `keywords` taking precedence."""
+    if mapping is None:
+        return keywords
+    return dict(mapping) | keywords
+
+
+def _call(kind: type[Common], spec: Spec, solver: Settings, method: str, regime: str, arguments: dict) -> Solution:
+    """Rebuild a model from the parts of it that pickle, and call one of its methods."""
     model = kind()
-    model._spec, model._settings = spec, solver
-    return getattr(model, method)(**arguments)
+    model._spec = spec
+    model._settings = solver
+    return getattr(model, method)(regime, **arguments)

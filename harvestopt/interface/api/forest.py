@@ -1,26 +1,30 @@
-"""The public face of a forest. Each method only delegates."""
+"""The `Forest`, a model in continuous time. Each method checks the call and delegates."""
 
-from collections.abc import Iterable, Mapping
-from pathlib import Path
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from harvestopt.analysis.checks.result import Checks, check_solution
+from harvestopt.analysis.sweeps.executor import Executor
 from harvestopt.analysis.sweeps.result import Sweep
+from harvestopt.analysis.sweeps.run import request_of, swept
 from harvestopt.continuous import solve as forest
 from harvestopt.continuous.declare import ForestDeclarations
 from harvestopt.continuous.kind import meaningless
 from harvestopt.continuous.rotation import ModelCache
 from harvestopt.errors import InputError
-from harvestopt.interface.api.common import Common
+from harvestopt.interface.api.common import ByName, Common, FilePath
 from harvestopt.interface.api.model import Model
 from harvestopt.interface.api.solution import Solution
+from harvestopt.model.declare_yearly import Declarations
 from harvestopt.model.problem import pose
 from harvestopt.notices import Option
 
 if TYPE_CHECKING:
     from harvestopt.interface.report.base import ReportChecks
 
-_OPTIONS = {
+Stands = Iterable[Any] | str | None
+
+_FLAGS = {
     "with_initial": "--initial",
     "with_fixed": "--fix",
     "with_rule": "--rule",
@@ -28,10 +32,11 @@ _OPTIONS = {
     "with_shock": "--shock",
     "with_shocks": "--shocks",
 }
+"""The command line's flag for each method that only a yearly model has."""
 
 
-class _Meaningless(InputError, AttributeError):
-    pass
+class _YearlyOnlyError(InputError, AttributeError):
+    """A forest was asked for a method of the yearly model. It is an AttributeError too, so that `hasattr` works."""
 
 
 class Forest(ForestDeclarations, Common):
@@ -50,15 +55,15 @@ class Forest(ForestDeclarations, Common):
         self._caches: dict[tuple[Any, ...], ModelCache] = {}
 
     def __getattr__(self, name: str) -> NoReturn:
-        if name not in vars(Model):
+        if name.startswith("_") or not hasattr(Model, name) or hasattr(Declarations, name):
             raise AttributeError(f"A Forest has no {name!r}.", name=name, obj=self)
-        what = "This" if name.startswith("_") else Option(name, _OPTIONS.get(name, name))
-        raise _Meaningless("{refusal}", refusal=meaningless(self._spec, what))
+        raise _YearlyOnlyError("{refusal}", refusal=meaningless(self._spec, Option(name, _FLAGS.get(name, name))))
 
     def _cache(self) -> ModelCache:
-        """Copies with other parameter values share the compiled models."""
+        """The compiled models, which copies with other parameter values share."""
         self._validate()
         spec = self._spec
+        # The records are frozen, so a declaration or another solver puts a new object in one of these places.
         shared = (spec.woods, spec.stocks, spec.quantities, spec.discount, self._settings)
         key = (*map(id, shared), *spec.parameters)
         if key not in self._caches:
@@ -86,9 +91,7 @@ class Forest(ForestDeclarations, Common):
         """
         return self._solution(forest.steady_state(self._cache(), pose(self._spec, regime)), "steady_state")
 
-    def path(
-        self, regime: str | None = None, *, rounds: int = 2, stands: Iterable[Any] | str | None = None
-    ) -> Solution:
+    def path(self, regime: str | None = None, *, rounds: int = 2, stands: Stands = None) -> Solution:
         """Find the first rounds of the best endless plan of cuts.
 
         Parameters
@@ -119,11 +122,11 @@ class Forest(ForestDeclarations, Common):
     def sweep(
         self,
         regime: str | None = None,
-        vary: Mapping[str, Any] | None = None,
+        vary: ByName = None,
         *,
         scenarios: Any = None,
         rounds: int | None = None,
-        stands: Iterable[Any] | str | None = None,
+        stands: Stands = None,
         workers: int = 1,
         scheduler: str | None = None,
         **parameters: Any,
@@ -141,7 +144,7 @@ class Forest(ForestDeclarations, Common):
         rounds : int, optional
             The cuts of each stand to report. The default is 1.
         stands : list or str, optional
-            As for `path`.
+            The stands, in any form that `path` takes.
         workers : int
             The number of processes.
         scheduler : str, optional
@@ -154,38 +157,41 @@ class Forest(ForestDeclarations, Common):
         Sweep
             One row for each point, with the cuts, the rotation and the land value. A point that fails is a row too.
         """
-        stands = _listed(stands)
-        return self._sweep(regime, vary, parameters, scenarios, workers, scheduler, rounds=rounds, stands=stands)
+        keywords = parameters | {"rounds": rounds, "stands": _listed(stands)}
+        request = request_of(self._spec, self._settings, regime, vary, scenarios, keywords)
+        return swept(request, Executor(workers, scheduler))
 
-    def check(self, *regimes: str, rounds: int = 2, stands: Iterable[Any] | str | None = None) -> Checks:
+    def check(self, *regimes: str, rounds: int = 2, stands: Stands = None) -> Checks:
         """Hold the even-aged forest and each regime's plan against the maximum principle, and against finer solves.
 
         Parameters
         ----------
         *regimes : str
-            The default is both.
+            The regimes to check. The default is both.
         rounds : int
             The cuts of each stand to report, after its prescribed first one.
         stands : list or str, optional
-            As for `path`.
+            The stands, in any form that `path` takes.
 
         Returns
         -------
         Checks
-            True if none failed.
+            True if no check failed.
         """
-        cache, problems = self._cache(), [pose(self._spec, name) for name in regimes or self._spec.regimes]
+        cache = self._cache()
+        problems = self._problems(regimes)
         stands = _listed(stands)
-        results = [forest.steady_state(cache, problems[0]), *(forest.path(cache, p, rounds, stands) for p in problems)]
+        results = [forest.steady_state(cache, problems[0])]
+        results += [forest.path(cache, problem, rounds, stands) for problem in problems]
         return Checks([check_solution(result) for result in results], results)
 
     def report(
         self,
-        path: str | Path,
+        path: FilePath,
         regime: str | None = None,
         *,
         rounds: int = 2,
-        stands: Iterable[Any] | str | None = None,
+        stands: Stands = None,
         overwrite: bool = False,
         command: str | None = None,
     ) -> "ReportChecks":
@@ -200,7 +206,7 @@ class Forest(ForestDeclarations, Common):
         rounds : int
             The cuts of each stand to report, after its prescribed first one.
         stands : list or str, optional
-            As for `path`.
+            The stands, in any form that `path` takes.
         overwrite : bool
             Whether to replace a file that exists.
         command : str, optional
@@ -223,6 +229,8 @@ class Forest(ForestDeclarations, Common):
         return report.write(path, overwrite, command)
 
 
-def _listed(stands: Iterable[Any] | str | None) -> list[Any] | str | None:
-    """An iterator could be read only once."""
-    return stands if stands is None or isinstance(stands, str) else list(stands)
+def _listed(stands: Stands) -> list[Any] | str | None:
+    """The stands in a form that can be read more than once, as an iterator cannot."""
+    if stands is None or isinstance(stands, str):
+        return stands
+    return list(stands)

@@ -1,25 +1,26 @@
-"""The bundled models, their published figures, and new model files to edit."""
+"""The public functions, which load, list and write models, or answer without a loaded one."""
 
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from harvestopt.analysis.published.result import Reproductions
 from harvestopt.errors import InputError
 from harvestopt.files import write_all
-from harvestopt.fitting.template import mapping_template
-from harvestopt.interface.api.common import Common
-from harvestopt.interface.api.model import Model, load
-from harvestopt.model.copy import copy_model
+from harvestopt.interface.api.common import ByName, Common, FilePath
+from harvestopt.interface.api.model import Model
+from harvestopt.interface.api.solution import Solution
+from harvestopt.io.output.result import announced
 from harvestopt.model.description.result import ModelList
 from harvestopt.model.load import load_file
-from harvestopt.model.matrix import model_texts, read_projection
 from harvestopt.model.places import GALLERY, bundled_models
 from harvestopt.model.records import Spec
 from harvestopt.notices import Option
+from harvestopt.numerics.solvers.ipopt import Settings
+from harvestopt.paths.optimization.pyomo_export import solve_edited
 
 if TYPE_CHECKING:
+    from harvestopt.analysis.published.result import Reproductions
     from harvestopt.management.advice.result import Advice
 
 
@@ -28,6 +29,61 @@ class NewModel(NamedTuple):
 
     files: list[Path]
     remarks: list[str]
+
+
+def load(model: FilePath, *, from_mapping: bool = False) -> Any:
+    """Read a model.
+
+    Parameters
+    ----------
+    model : str or path
+        A model file, which is run as Python; or a name from `list_models`, such as ``"moose"``.
+    from_mapping : bool
+        Whether `model` is instead a mapping for `advise`, whose key ``model`` names it. Its other keys are not applied.
+
+    Returns
+    -------
+    Model or Forest
+        The model that the file builds.
+
+    Raises
+    ------
+    InputError
+        If there is no such model, or if it or one of its tables is wrong. The message names the place.
+    """
+    if from_mapping:
+        from harvestopt.management.advice.request import model_of
+
+        model = model_of(model)
+    return load_file(model)
+
+
+def solve(concrete: Any, *, solver: str = "bundled", options: ByName = None, log: bool = False) -> Solution:
+    """Solve a ConcreteModel from `Model.to_pyomo`, edited or not, and load the answer into it.
+
+    Parameters
+    ----------
+    concrete : pyomo.environ.ConcreteModel
+        A constraint ``NAME`` that was added to it gets the shadow price ``price_NAME``.
+    solver : {"bundled", "cyipopt", "executable"}
+        The route to IPOPT.
+    options : dict, optional
+        IPOPT's own options.
+    log : bool
+        Whether to show IPOPT's log.
+
+    Returns
+    -------
+    Solution
+        No model file states its conditions, so it refuses `check`, `explain` and `sensitivities`.
+
+    Raises
+    ------
+    SolveError
+        If no optimum is found. `InfeasibleError` and `UnboundedError` are the two common causes.
+    """
+    result = solve_edited(concrete, Settings(solver, dict(options or {}), log))
+    return announced(Solution(result), result.regime)
 
 
 def list_models() -> ModelList:
@@ -43,16 +99,19 @@ def list_models() -> ModelList:
 
 
 def _group(spec: Spec) -> str:
-    return "gallery" if spec.file and spec.file.parent == GALLERY else "papers" if spec.published else "examples"
+    """The heading under which a bundled model is listed."""
+    if spec.file and spec.file.parent == GALLERY:
+        return "gallery"
+    return "papers" if spec.published else "examples"
 
 
 def new_model(
     path: str | os.PathLike[str],
     *,
-    source: str | Path | None = None,
-    matrix: str | Path | None = None,
+    source: FilePath | None = None,
+    matrix: FilePath | None = None,
     births: Sequence[str | int] = (),
-    records: str | Path | None = None,
+    records: FilePath | None = None,
 ) -> NewModel:
     """Write a model file to edit, with its tables; or a mapping for a table of records. Nothing is ever overwritten.
 
@@ -76,6 +135,10 @@ def new_model(
     remarks : list of str
         The matrix's rows of births and what its growth rate means for the harvest; or how the records are laid out.
     """
+    from harvestopt.fitting.template import mapping_template
+    from harvestopt.model.copy import copy_model
+    from harvestopt.model.matrix import model_texts, read_projection
+
     name = os.fspath(path)
     if records is not None and matrix is not None:
         raise InputError("A mapping is for a model that exists. Write the matrix's model first, and give it as source.")
@@ -85,19 +148,24 @@ def new_model(
         raise InputError("{births} is for a projection matrix. Leave it out.", births=Option("births", "--births"))
     if Path(name).name.strip() in ("", "..", ".py", ".toml") or name.endswith("/"):
         raise InputError(f"{name!r} cannot name a model file. Give a name such as my_herd.")
+    suffix = ".py" if records is None else ".toml"
+    target = Path(name.removesuffix(suffix) + suffix)
+    texts: Mapping[Path, str | bytes]
     if records is not None:
-        target = Path(name if name.endswith(".toml") else f"{name}.toml")
         text, remarks = mapping_template(records, source, target)
-        write_all({target: text})
-        return NewModel([target], remarks)
-    target = Path(name if name.endswith(".py") else f"{name}.py")
-    projection = read_projection(matrix, births) if matrix else None
-    texts = model_texts(projection, target) if projection else copy_model(source or "", target)
+        texts = {target: text}
+    elif matrix:
+        projection = read_projection(matrix, births)
+        texts = model_texts(projection, target)
+        remarks = projection.remarks
+    else:
+        texts = copy_model(source or "", target)
+        remarks = []
     write_all(texts)
-    return NewModel(list(texts), projection.remarks if projection else [])
+    return NewModel(list(texts), remarks)
 
 
-def advise(mapping: str | Path | Mapping[str, Any], regime: str | None = None, **options: Any) -> "Advice":
+def advise(mapping: FilePath | Mapping[str, Any], regime: str | None = None, **options: Any) -> "Advice":
     """Advise on next season's quota with the model that a mapping names, as the command ``advise`` does.
 
     Parameters
@@ -105,23 +173,21 @@ def advise(mapping: str | Path | Mapping[str, Any], regime: str | None = None, *
     mapping : str, path or dict
         Its key ``model`` is a bundled model's name, or a path relative to the file.
     regime, **options
-        As for `Model.advise`.
+        These go to `Model.advise`.
 
     Returns
     -------
     Advice
-        As from `Model.advise`.
+        The quota with its risks, as `Model.advise` gives it.
     """
     from harvestopt.management.advice.request import model_of
 
-    model = load(model_of(mapping))
-    model.require("advise")
-    return model.advise(mapping, regime, **options)
+    return load(model_of(mapping)).advise(mapping, regime, **options)
 
 
 def reproduce(
-    model: Common | str | Path | None = None, /, *regimes: str, table: str | Path | None = None
-) -> Reproductions:
+    model: Common | FilePath | None = None, /, *regimes: str, table: FilePath | None = None
+) -> "Reproductions":
     """Hold published figures against computed ones, as the command ``reproduce`` does.
 
     Parameters
@@ -130,21 +196,28 @@ def reproduce(
         A name or a path is loaded. The default is every bundled model that has a table of published figures. An empty
         ``Model().with_solver(...)`` means the same, with that solver.
     *regimes, table
-        As for `Model.reproduce`. They need a model.
+        These go to `Model.reproduce`, and so need a model.
 
     Returns
     -------
     Reproduction
-        As from `Model.reproduce`, except that ``to_dict()`` is a list with one document for each model.
+        The same as `Model.reproduce` gives, except that ``to_dict()`` is a list with one document for each model.
     """
-    model = load(model) if isinstance(model, str | os.PathLike) else Model() if model is None else model
+    from harvestopt.analysis.published.result import Reproductions
+
+    if model is None:
+        model = Model()
+    elif isinstance(model, str | os.PathLike):
+        model = load(model)
     if not isinstance(model, Common):
         raise InputError(f"{model!r} is no model. Give a model, its file, or the name of a bundled one.")
     if model._spec.file or model._spec.stocks:
         return Reproductions([model.reproduce(*regimes, table=table)])
     if regimes or table:
         raise InputError("A table and regimes need a model. Name one, or leave them out.")
-    solver = model._settings
-    bundled = [each for each in map(load, bundled_models(gallery=False).values()) if each._spec.published]
-    models = [each.with_solver(solver.route, options=solver.options, log=solver.log) for each in bundled]
-    return Reproductions([each.reproduce() for each in models])
+    reproductions = []
+    for bundled in map(load, bundled_models(gallery=False).values()):
+        if bundled._spec.published:
+            bundled._settings = model._settings
+            reproductions.append(bundled.reproduce())
+    return Reproductions(reproductions)

@@ -1,4 +1,4 @@
-"""The public face of a solution: its numbers, and the questions that need its model."""
+"""The `Solution`: the numbers of an optimum, and the methods that need its model."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ class Solution(BaseSolution):
 
     @property
     def search(self) -> dict[str, Any]:
-        """How it was found: ``method``, and the figures that say how far to trust that."""
+        """How the optimum was found: the ``method``, and the figures that say how far to trust the search."""
         return self.to_dict()["search"]
 
     def check(self) -> Checks:
@@ -91,7 +91,7 @@ class Solution(BaseSolution):
         Parameters
         ----------
         *parameters : str
-            The default is all.
+            The parameters to differentiate by. The default is all.
 
         Returns
         -------
@@ -103,6 +103,7 @@ class Solution(BaseSolution):
         return Sensitivities(self._with_evidence(), parameters)
 
     def _with_evidence(self) -> SolutionRecord:
+        """The record with the solver's objects. An unpickled solution gets them back by solving its problem again."""
         if self._result.evidence is None and self._solve_again:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", HarvestWarning)
@@ -121,7 +122,7 @@ class ForestSolution(ForestPlan, Solution):
 
 
 CLASSES: dict[str, type[Solution]] = {"steady": Solution, "cycle": Solution, "path": Solution, "cuts": ForestSolution}
-"""For each kind of record."""
+"""The class of solution for each kind of record."""
 
 
 def load_solution(path: str | os.PathLike[str], regime: str | None = None) -> Solution:
@@ -137,7 +138,7 @@ def load_solution(path: str | os.PathLike[str], regime: str | None = None) -> So
     Returns
     -------
     Solution
-        With every digit. It has no model, and so refuses `check`, `explain` and `sensitivities`.
+        The solution, with every digit. It has no model, and so refuses `check`, `explain` and `sensitivities`.
 
     Raises
     ------

@@ -1,22 +1,20 @@
-"""The yearly model's side of the model protocol."""
+"""How a yearly model is described, checked and swept, whether or not its regime is a game."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from harvestopt.analysis.protocol import AnalysedKind
-from harvestopt.model.problem import pose
+from harvestopt.feedback.games.regimes import check_strategies
 
 if TYPE_CHECKING:
     from harvestopt.analysis.checks.analytic import Pair
     from harvestopt.analysis.checks.findings import SolutionChecks
-    from harvestopt.analysis.checks.result import Checks
     from harvestopt.analysis.sweeps.records import Sweeper, SweepRequest
-    from harvestopt.model.records import Expr, Regime, Spec
+    from harvestopt.model.records import Expr, Problem, Regime, Spec
     from harvestopt.numerics.solvers.ipopt import Settings
-    from harvestopt.paths.optimization.cache import Cache
     from harvestopt.paths.optimization.record import SolutionRecord
 
 
@@ -27,7 +25,7 @@ class YearlyKind(AnalysedKind):
     sweep_options = ("years", "end")
 
     def require(self, spec: Spec, capability: str) -> None:
-        """It has every capability."""
+        """A yearly model has every capability, so nothing is refused."""
 
     def states(self, spec: Spec) -> list[str]:
         return list(spec.stocks)
@@ -56,7 +54,9 @@ class YearlyKind(AnalysedKind):
     def pairs(self, result: SolutionRecord) -> list[Pair]:
         from harvestopt.analysis.checks.analytic import yearly_pairs
 
-        return [] if result.evidence.problem.regime.is_feedback_game else yearly_pairs(result)
+        if result.evidence.problem.regime.is_feedback_game:
+            return []
+        return yearly_pairs(result)
 
     def sweeper(self, request: SweepRequest, sample: Any) -> Sweeper:
         from harvestopt.analysis.sweeps.sweeper import yearly_sweeper
@@ -67,26 +67,13 @@ class YearlyKind(AnalysedKind):
         return yearly_sweeper(request, sample)
 
 
-def check_model(
-    spec: Spec, settings: Settings, compiled: Cache | None, regimes: Sequence[str], years: int, end: str
-) -> Checks:
-    """See `Model.check`. The findings on rules and on feedback strategies come last."""
-    from harvestopt.analysis.checks.yearly import check_regimes
-    from harvestopt.feedback.games.regimes import check_strategies
-    from harvestopt.paths.optimization.study import Study
+def check_feedback(problems: list[Problem], settings: Settings, years: int, end: str) -> Iterator[SolutionChecks]:
+    """Check the strategies of each feedback game, and then each decision maker's rule under the model's shocks."""
+    for problem in problems:
+        if problem.regime.is_feedback_game:
+            yield from check_strategies(problem, years, end)
+    for problem in problems:
+        if problem.spec.shocks and len(problem.regime.players) < 2:
+            from harvestopt.feedback.stochastic.result import check_rule
 
-    problems = [pose(spec, name) for name in regimes or spec.regimes] or [pose(spec)]
-    studies = [Study(problem, settings, compiled) for problem in problems if not problem.regime.is_feedback_game]
-    more = [
-        each
-        for problem in problems
-        if problem.regime.is_feedback_game
-        for each in check_strategies(problem, years, end)
-    ]
-    if spec.shocks:
-        from harvestopt.feedback.stochastic.result import check_rule
-
-        more += [
-            check_rule(spec, settings, problem.regime.name) for problem in problems if len(problem.regime.players) < 2
-        ]
-    return check_regimes(studies, years, end, more)
+            yield check_rule(problem.spec, settings, problem.regime.name)

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import shlex
-from functools import partial
+from typing import Any
 
 import click
 
 import harvestopt
-from harvestopt.interface.cli.options import model_options, regime_option, regimes_option
+from harvestopt.interface.cli.loading import model_options, optional_model_options
+from harvestopt.interface.cli.options import (
+    Texts,
+    regime_option,
+    regimes_option,
+)
 from harvestopt.interface.cli.output import Output, output_options, say
 from harvestopt.interface.cli.program import main
 
@@ -25,12 +30,13 @@ def models(output: Output) -> None:
 @regimes_option
 @output_options
 @model_options
-def show(model: harvestopt.Model, regimes: tuple[str, ...], conditions: bool, output: Output) -> None:
+def show(model: harvestopt.Model, regimes: Texts, conditions: bool, output: Output) -> None:
     """A model's parameters, equations, rules and regimes.
 
     As CSV, it gives the parameter table alone. As LaTeX, a yearly model gives its equations and conditions.
     """
-    conditions = conditions or (output.format == "latex" and not isinstance(model, harvestopt.Forest))
+    if output.format == "latex" and not isinstance(model, harvestopt.Forest):
+        conditions = True
     output.show(model.describe(*regimes, conditions=conditions))
 
 
@@ -40,27 +46,26 @@ def show(model: harvestopt.Model, regimes: tuple[str, ...], conditions: bool, ou
 @click.option("--from-matrix", "matrix", metavar="FILE", help="A projection matrix (row: to; column: from).")
 @click.option("--births", metavar="STAGE", multiple=True, help="A stage of the matrix that is born. Can repeat.")
 @click.option("--from-records", "records", metavar="TABLE", help="Write a mapping for these records instead.")
-def new(name: str, source: str | None, matrix: str | None, births: tuple[str, ...], records: str | None) -> None:
+def new(name: str, **origin: Any) -> None:
     """Write an editable model and its tables: a copy, or one for a projection matrix.
 
     The model file is NAME.py. With --from-records it writes only NAME.toml, a mapping to fill in, for the model that
     --from names. Nothing is ever overwritten.
     """
-    if records is not None:
-        files, remarks = harvestopt.new_model(name, source=source, matrix=matrix, births=births, records=records)
-        say("\n".join([f"Wrote {files[0]}", *remarks]) + "\n")
-        return
-    if (source is None) == (matrix is None):
+    is_model = origin["records"] is None
+    if is_model and (origin["source"] is None) == (origin["matrix"] is None):
         raise click.UsageError("Give either --from MODEL or --from-matrix FILE, or --from-records TABLE.")
-    files, remarks = harvestopt.new_model(name, source=source, matrix=matrix, births=births)
-    lines = [*(f"Wrote {file}" for file in files), *remarks, f"Try: harvestopt steady {shlex.quote(str(files[0]))}"]
+    files, remarks = harvestopt.new_model(name, **origin)
+    lines = [f"Wrote {file}" for file in files] + remarks
+    if is_model:
+        lines.append(f"Try: harvestopt steady {shlex.quote(str(files[0]))}")
     say("\n".join(lines) + "\n")
 
 
 @main.command()
 @regime_option
 @output_options
-@partial(model_options, optional=True)
+@optional_model_options
 def doctor(model: harvestopt.Model, regime: str | None, output: Output) -> None:
     """Try the routes to IPOPT, and examine a model.
 

@@ -3,7 +3,6 @@
 import functools
 import os
 import sys
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
@@ -11,21 +10,13 @@ from typing import TYPE_CHECKING, Any, TextIO
 import click
 
 from harvestopt.errors import InputError
-from harvestopt.files import REMEDY, check_target, meant_for, write_text
+from harvestopt.files import check_target, meant_for, write_text
+from harvestopt.interface.cli.options import Command, Decorator, stacked
 from harvestopt.interface.cli.progress import status_line
 from harvestopt.io.output.notation import spelled
 
 if TYPE_CHECKING:
     from harvestopt.io.output.result import Result
-
-_SUFFIXES = {".json": "json", ".csv": "csv", ".tex": "latex", ".xlsx": "xlsx"}
-_FORMATS = ("table", "json", "csv", "xlsx", "latex")
-_OPTIONS = (
-    click.option("--output", "file", type=Path, metavar="FILE", help="Write the result to this file."),
-    click.option("--force", is_flag=True, help="Replace a file that exists."),
-)
-_PLOT = click.option("--plot", type=Path, metavar="FILE", help="Also draw the result, as .png, .svg or .pdf.")
-Decorator = Callable[[Any], Any]
 
 
 @dataclass(frozen=True)
@@ -51,69 +42,85 @@ class Output:
 
     def write(self, result: "Result") -> None:
         """Write a result to its file, or else to standard output."""
+        encoding = "utf-8" if self.file else _encoding(sys.stdout)
         with meant_for(self.file):
-            encoding = "utf-8" if self.file else _encoding(sys.stdout)
             content = result.render(self.format, terminal=True, encoding=encoding)
         if isinstance(content, str):
             content = content.removesuffix("\n") + "\n"
         if self.file:
-            write_text(self.file, content, overwrite=self.force, remedy=REMEDY)
+            write_text(self.file, content, overwrite=self.force)
         else:
             say(content, self.format)
 
     def draw(self, result: "Result") -> None:
         """Write a result's figure, if one was asked for."""
         if self.plot:
-            write_text(self.plot, result.render(self.plot.suffix[1:].lower()), overwrite=self.force, remedy=REMEDY)
+            write_text(self.plot, result.render(self.plot.suffix[1:].lower()), overwrite=self.force)
 
 
-def stacked(*decorators: Decorator) -> Decorator:
-    """Several decorators as one, in the order in which they would stand above a function."""
-    return lambda command: functools.reduce(lambda inner, decorate: decorate(inner), reversed(decorators), command)
+def outputs(*, has_plot: bool = True, has_page: bool = False, resumable: bool = False) -> Decorator:
+    """Give a command --format, --output and --force, as one argument `output`.
 
-
-def outputs(*, plot: bool = False, resumable: bool = False, page: bool = False) -> Decorator:
-    """Give a command --format, --output and --force, and perhaps --plot, as one argument `output`.
-
-    A result that has a `page` can also be written as HTML.
+    Parameters
+    ----------
+    has_plot : bool
+        Whether the result has a figure, so that the command also takes --plot.
+    has_page : bool
+        Whether the result can also be written as an HTML page.
+    resumable : bool
+        Whether the command can go on with a file that exists.
     """
-    suffixes = _SUFFIXES | dict.fromkeys((".html", ".htm") * page, "html")
-    formats = click.Choice([*_FORMATS, *["html"] * page], case_sensitive=False)
+    formats = ["table", "json", "csv", "xlsx", "latex"]
+    suffixes = {".json": "json", ".csv": "csv", ".tex": "latex", ".xlsx": "xlsx"}
+    if has_page:
+        formats.append("html")
+        suffixes |= {".html": "html", ".htm": "html"}
     usual = "The default follows the suffix of --output, and is otherwise table."
-    options = (click.option("--format", "form", type=formats, help=usual), *_OPTIONS, *[_PLOT] * plot)
+    options = [
+        click.option("--format", "form", type=click.Choice(formats, case_sensitive=False), help=usual),
+        click.option("--output", "file", type=Path, metavar="FILE", help="Write the result to this file."),
+        click.option("--force", is_flag=True, help="Replace a file that exists."),
+    ]
+    if has_plot:
+        options.append(
+            click.option("--plot", type=Path, metavar="FILE", help="Also draw the result, as .png, .svg or .pdf.")
+        )
 
-    def gather(command: Callable[..., None]) -> Callable[..., None]:
+    def gather(command: Command) -> Command:
         @functools.wraps(command)
         def run(form: str | None, file: Path | None, force: bool, plot: Path | None = None, **arguments: Any) -> None:
-            file = None if file == Path("-") else file
-            form = form or suffixes.get(file.suffix.lower() if file else "", "table")
-            workbook = form == "xlsx"
+            if file == Path("-"):
+                file = None
             if file:
-                check_target(file, overwrite=force or (resumable and not workbook), remedy=REMEDY)
-            elif workbook and sys.stdout.isatty():
+                form = form or suffixes.get(file.suffix.lower())
+                check_target(file, overwrite=force or (resumable and form != "xlsx"))
+            elif form == "xlsx" and sys.stdout.isatty():
                 raise InputError("A workbook cannot be shown on a terminal. Add --output FILE.xlsx.")
             if plot:
                 _check_plot(plot, file, force)
-            command(output=Output("report" if form == "html" else form, file, force, plot), **arguments)
+            if form == "html":
+                form = "report"  # To a result, "html" means the tables alone.
+            command(output=Output(form or "table", file, force, plot), **arguments)
 
         return run
 
     return stacked(*options, gather)
 
 
-output_options = outputs()
+output_options = outputs(has_plot=False)
 
 
 def _check_plot(plot: Path, file: Path | None, force: bool) -> None:
+    """Refuse a figure's file before anything is solved."""
     if plot.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"--plot {plot}: the suffix picks the format. End the name in .png, .svg or .pdf.")
     if file and os.path.realpath(file) == os.path.realpath(plot):
         raise InputError(f"--plot and --output both name {plot}. Give each a file of its own.")
-    check_target(plot, overwrite=force, remedy=REMEDY)
+    check_target(plot, overwrite=force)
 
 
 def say(text: str | bytes, form: str = "table") -> None:
-    """Write a result to standard output. Only a table is for the console: other `form`s are UTF-8, as in a file."""
+    """Write a result to standard output. A table takes the console's encoding, and any other `form` UTF-8."""
     status_line.wipe()
     try:
         if isinstance(text, bytes):

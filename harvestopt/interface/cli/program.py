@@ -20,6 +20,8 @@ from harvestopt.interface.cli.output import tell
 from harvestopt.version import __version__
 
 _DEBUG = "harvestopt.debug"
+_INTERRUPTED = 130
+"""The shell's exit status for Ctrl-C."""
 
 
 def _remember_debug(ctx: click.Context, _: click.Parameter, value: bool) -> None:
@@ -27,12 +29,17 @@ def _remember_debug(ctx: click.Context, _: click.Parameter, value: bool) -> None
 
 
 _debug_option = click.option(
-    "--debug", is_flag=True, expose_value=False, callback=_remember_debug, help="Show an error's traceback."
+    "--debug",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_remember_debug,
+    help="Show an error's traceback.",
 )
 
 
 class _Group(click.Group):
-    """Each of its commands takes --debug too."""
+    """The group gives each of its commands --debug, and reports their errors."""
 
     def add_command(self, cmd: click.Command, name: str | None = None) -> None:
         super().add_command(_debug_option(cmd), name)
@@ -54,47 +61,51 @@ class _Group(click.Group):
         except (Exception, KeyboardInterrupt) as error:
             if ctx.meta.get(_DEBUG):
                 tell(traceback.format_exc())
-            status, message = _outcome(error)
-            tell(message)
-            ctx.exit(status)
+            ctx.exit(_report(error))
 
 
 @contextmanager
 def _stopping_at_once() -> Iterator[None]:
-    """Python notices Ctrl-C only between calls, and one call into a solver can take a minute."""
+    """End the process within a second of Ctrl-C.
+
+    Python acts on a signal only between calls, and one call into a solver can take a minute. But it writes the signal's
+    number to a socket at once. A thread reads that, and ends the process if the command does not stop by itself.
+    """
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    ear, bell = socket.socketpair()
-    bell.setblocking(False)
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
     finished = threading.Event()
 
     def watch() -> None:
-        with ear:
-            while heard := ear.recv(1):
-                if heard[0] == signal.SIGINT and not finished.wait(1):
+        with reader:
+            while received := reader.recv(1):
+                if received[0] == signal.SIGINT and not finished.wait(1):
                     os.write(2, b"Interrupted.\n")
-                    os._exit(130)
+                    os._exit(_INTERRUPTED)
 
-    previous = signal.set_wakeup_fd(bell.fileno())
+    previous = signal.set_wakeup_fd(writer.fileno())
     threading.Thread(target=watch, daemon=True).start()
     try:
         yield
     finally:
         finished.set()
         signal.set_wakeup_fd(previous)
-        bell.close()
+        writer.close()
 
 
-def _outcome(error: BaseException) -> tuple[int, str]:
+def _report(error: BaseException) -> int:
+    """Tell the user what ended a command, and give the exit status."""
     if isinstance(error, KeyboardInterrupt):
-        return 130, "Interrupted."
+        tell("Interrupted.")
+        return _INTERRUPTED
     if isinstance(error, HarvestoptError):
-        return (2 if isinstance(error, InputError) else 1), f"Error: {error.notice.words(terminal=True)}"
-    return 1, (
-        f"Error: harvestopt failed unexpectedly ({type(error).__name__}: {error}). "
-        "Run it again with --debug to see where."
-    )
+        tell(f"Error: {error.notice.words(terminal=True)}")
+        return 2 if isinstance(error, InputError) else 1
+    cause = f"{type(error).__name__}: {error}"
+    tell(f"Error: harvestopt failed unexpectedly ({cause}). Run it again with --debug to see where.")
+    return 1
 
 
 @click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"]})

@@ -1,5 +1,6 @@
 """Progress on standard error, where that is a terminal."""
 
+import re
 import shutil
 import sys
 import time
@@ -16,11 +17,14 @@ class _StatusLine:
     """One line that is written over, and wiped before any other output."""
 
     def __init__(self) -> None:
-        self.started, self.width = 0.0, 0
+        self.started = 0.0
+        self.width = 0
 
     def show(self, steps: tuple[str, ...]) -> None:
-        if (seconds := time.monotonic() - self.started) >= _QUIET:
-            text = "".join(each if each.isascii() and each.isprintable() else "?" for each in ": ".join(steps))
+        seconds = time.monotonic() - self.started
+        if seconds >= _QUIET:
+            # Only printable ASCII is sure to take one column for each character.
+            text = re.sub("[^ -~]", "?", ": ".join(steps))
             self._write(f"[{seconds:.0f} s] {text}"[: shutil.get_terminal_size().columns - 1])
 
     def wipe(self) -> None:
@@ -36,7 +40,7 @@ status_line = _StatusLine()
 
 
 @contextmanager
-def steps_shown(shown: bool = True) -> Iterator[None]:
+def steps_shown(shown: bool) -> Iterator[None]:
     """Say what a job is doing, once it has taken a while."""
     status_line.started = time.monotonic()
     try:
@@ -48,7 +52,10 @@ def steps_shown(shown: bool = True) -> Iterator[None]:
 
 @contextmanager
 def progress_bar(shown: bool = True) -> Iterator[Callable[[str, int, int], None]]:
-    """Gives a function of what is being done, how much of it is done, and how much there is."""
+    """Give a function that draws a bar, from the task, how much of it is done, and how much there is.
+
+    The bar takes the place of the status line.
+    """
     if not (shown and sys.stderr.isatty()):
         with listening(None):
             yield lambda task, done, total: None

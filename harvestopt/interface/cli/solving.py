@@ -8,14 +8,17 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from harvestopt.errors import InputError, unknown
+from harvestopt.interface.cli.loading import result_options
 from harvestopt.interface.cli.options import (
+    Texts,
     accepted,
     end_option,
+    pairs,
     path_options,
     regime_option,
     regimes_option,
     repeated,
-    result_options,
+    seed_option,
 )
 from harvestopt.interface.cli.output import Output
 from harvestopt.interface.cli.program import main
@@ -29,9 +32,9 @@ if TYPE_CHECKING:
 @click.option("--end", type=click.Choice(["infinite", "free"]), help="As for path.")
 @regimes_option
 @result_options
-def compare(model: Model, regimes: tuple[str, ...], years: int | None, end: str | None, output: Output) -> None:
+def compare(model: Model, regimes: Texts, output: Output, **options: Any) -> None:
     """The regimes' steady states side by side, or their paths."""
-    comparison = model.compare(*dict.fromkeys(regimes), years=years, end=end)
+    comparison = model.compare(*dict.fromkeys(regimes), **options)
     if not comparison:
         names = ", ".join(model.describe().to_dict()["regimes"])
         raise InputError(f"Every regime has compare=False. Pick some with --regime: {names}.")
@@ -45,12 +48,12 @@ def compare(model: Model, regimes: tuple[str, ...], years: int | None, end: str 
 @click.option("--box", type=float, metavar="F", help="The proof covers F times the stocks' size (default 10).")
 @regime_option
 @result_options
-def steady(model: Model, regime: str | None, output: Output, **options: Any) -> None:
+def steady(model: Model, output: Output, **options: Any) -> None:
     """One regime's optimal steady state."""
-    solution = model.steady_state(regime, **accepted(model.steady_state, **options))
+    solution = model.steady_state(**accepted(model.steady_state, options))
     output.show(solution)
     if solution.certificate and not solution.certificate["proved"]:
-        click.get_current_context().exit(1)
+        raise click.exceptions.Exit(1)
 
 
 @main.command()
@@ -58,24 +61,44 @@ def steady(model: Model, regime: str | None, output: Output, **options: Any) -> 
 @click.option("--start", metavar="FILE", help="Also start from this plan: a table of the controls by year.")
 @regime_option
 @result_options
-def path(model: Model, regime: str | None, output: Output, **options: Any) -> None:
+def path(model: Model, output: Output, **options: Any) -> None:
     """The best plan from the initial stocks: year by year, or a forest's cuts."""
-    given = accepted(model.path, **options)
+    given = accepted(model.path, options)
     if "years" not in given and "years" in inspect.signature(model.path).parameters:
         raise click.UsageError("Missing option '--years'.")
-    output.show(model.path(regime, **given))
+    output.show(model.path(**given))
+
+
+@main.command()
+@repeated(
+    "--over",
+    "over",
+    "STOCK=FROM:TO:COUNT",
+    "Also give the rule at these levels of a stock.",
+    pairs("STOCK=FROM:TO:COUNT", list),
+)
+@seed_option
+@regime_option
+@result_options
+def policy(model: Model, output: Output, **options: Any) -> None:
+    """The optimal feedback rule, as a function of the stocks.
+
+    It gives the controls, the value and the shadow prices, with the Skiba points and the long runs. It takes up to four
+    stocks. Under shocks it maximises the expected value, and shows each figure beside that without them.
+    """
+    output.show(model.policy(**options))
 
 
 @main.command()
 @path_options()
 @regimes_option
 @result_options
-def check(model: Model, regimes: tuple[str, ...], output: Output, **options: Any) -> None:
+def check(model: Model, regimes: Texts, output: Output, **options: Any) -> None:
     """Hold the shadow prices against the optimality conditions.
 
     It checks the steady state and a path of every regime, and exits with 1 if a check fails.
     """
-    output.show_verdict(model.check(*regimes, **accepted(model.check, **options)))
+    output.show_verdict(model.check(*regimes, **accepted(model.check, options)))
 
 
 @main.command()
@@ -88,8 +111,10 @@ def explain(model: Model, regime: str | None, year: int | None, output: Output) 
     It also shows why each stage is spared, thinned or taken whole.
     """
     model.require("explain")
-    solution = model.steady_state(regime) if year is None else model.path(regime, years=year + 1)
-    output.show(solution.explain(year or 0))
+    if year is None:
+        output.show(model.steady_state(regime).explain())
+    else:
+        output.show(model.path(regime, years=year + 1).explain(year))
 
 
 @main.command()
@@ -99,23 +124,26 @@ def explain(model: Model, regime: str | None, year: int | None, output: Output) 
 @end_option
 @regime_option
 @result_options
-def sensitivity(model: Model, regime: str | None, names: tuple[str, ...], output: Output, **options: Any) -> None:
+def sensitivity(model: Model, names: Texts, output: Output, **options: Any) -> None:
     """How the steady state responds to each parameter.
 
     It gives exact derivatives and elasticities of the objective, the values and the prices.
     """
     model.require("sensitivities")
     # A misspelt name should not cost a solve.
-    known = model.describe().to_dict()["parameters"] if names else ()
-    for name in names:
-        if name not in known:
-            raise InputError(unknown("parameter", name, known))
-    on_path = options["years"] is not None
-    if options["period" if on_path else "end"] is not None:
+    if names:
+        known = model.describe().to_dict()["parameters"]
+        for name in names:
+            if name not in known:
+                raise InputError(unknown("parameter", name, known))
+    method: Any = model.path
+    misplaced = "period"
+    if options["years"] is None:
+        method = model.steady_state
+        misplaced = "end"
+    if options[misplaced] is not None:
         raise click.UsageError("Give --years, with or without --end, for a path; or --period alone for a cycle.")
-    method = model.path if on_path else model.steady_state
-    solution = method(regime, **accepted(method, **options))
-    output.show(solution.sensitivities(*names))
+    output.show(method(**accepted(method, options)).sensitivities(*names))
 
 
 @main.command()
@@ -123,10 +151,9 @@ def sensitivity(model: Model, regime: str | None, names: tuple[str, ...], output
 @repeated("--on", "on", "QUANTITY", "Pay for each unit of this quantity or formula. In a game: PLAYER=QUANTITY.")
 @regime_option
 @result_options
-def incentives(model: Model, regime: str | None, toward: str, on: tuple[str, ...], output: Output) -> None:
+def incentives(model: Model, output: Output, **options: Any) -> None:
     """The payments under which a regime chooses another's steady state.
 
     They are proved by solving again. Where none can do it, it says why, and gives the best that it finds.
     """
-    model.require("incentives")
-    output.show(model.incentives(regime, toward=toward, on=on))
+    output.show(model.incentives(**options))

@@ -1,4 +1,4 @@
-"""The command sweep. It writes each chunk as it comes, and holds none."""
+"""The command sweep. It writes each chunk of rows as it is solved, so that its memory does not grow."""
 
 from __future__ import annotations
 
@@ -13,7 +13,14 @@ import click
 
 import harvestopt
 from harvestopt.errors import SolveError
-from harvestopt.interface.cli.options import accepted, model_options, pairs, path_options, regime_option
+from harvestopt.interface.cli.loading import model_options
+from harvestopt.interface.cli.options import (
+    accepted,
+    pairs,
+    path_options,
+    regime_option,
+    worker_options,
+)
 from harvestopt.interface.cli.output import Output, outputs, say, tell, tell_warnings
 from harvestopt.interface.cli.program import main
 from harvestopt.interface.cli.progress import progress_bar
@@ -24,36 +31,38 @@ from harvestopt.interface.cli.progress import progress_bar
     "--vary",
     multiple=True,
     metavar="NAME=VALUES",
+    callback=pairs("p=40:400:10 or --vary p=50,75", list),
     help="A range p=40:400:1000 (from:to:count), or a list p=50,75. Repeat it for a grid.",
 )
 @click.option("--scenarios", type=Path, metavar="FILE", help="A table: a column a parameter, and a row a point.")
 @path_options("Solve a path of N years at each point, not a steady state.", rounds=1)
-@click.option("--workers", type=int, default=1, metavar="N", help="Compute in N processes on this machine.")
-@click.option("--scheduler", metavar="ADDRESS", help="Compute on the Dask cluster at this address.")
+@worker_options
 @click.option("--resume", is_flag=True, help="Go on with an unfinished --output. The same command does so anyway.")
 @regime_option
-@outputs(plot=True, resumable=True)
+@outputs(resumable=True)
 @model_options
-def sweep(
-    model: harvestopt.Model, regime: str | None, output: Output, vary: tuple[str, ...], resume: bool, **options: Any
-) -> None:
+def sweep(model: harvestopt.Model, output: Output, resume: bool, **options: Any) -> None:
     """Optima over ranges of parameters, and where the policy switches."""
     form = output.format
-    streams = bool(output.file) or form not in ("table", "latex")
-    # A bar would tear rows that go to the same terminal.
-    with _progress(output.file, with_bar=bool(output.file) or not (streams and sys.stdout.isatty())) as progress:
+    # A printed table is made from the summary at the end. All else is written as the rows come.
+    prints_summary = not output.file and form in ("table", "latex")
+    target: Any = output.file
+    with_bar = True
+    if not output.file and not prints_summary:
+        target = partial(say, form=form)
+        # A bar would tear rows that go to the same terminal.
+        with_bar = not sys.stdout.isatty()
+    with _progress(output.file, with_bar) as progress:
         summary = model.write_sweep(
-            output.file or (partial(say, form=form) if streams else None),
-            regime,
-            [pairs("--vary", (item,), "p=40:400:10 or --vary p=50,75").popitem() for item in vary],
+            target,
             format=form,
             overwrite=output.force,
             resume=resume,
             terminal=True,
             progress=progress,
-            **accepted(model.sweep, **options),
+            **accepted(model.sweep, options),
         )
-    if not streams:
+    if prints_summary:
         output.write(summary)
     if form in ("csv", "xlsx"):
         for switch in summary.to_dict()["switch_points"]:
@@ -76,7 +85,8 @@ def _progress(file: Path | None, with_bar: bool) -> Iterator[Callable[[int, int]
 
     def show(done: int, total: int) -> None:
         nonlocal saved
-        is_first, saved = not saved, f"{done:,} of {total:,} points"
+        is_first = not saved
+        saved = f"{done:,} of {total:,} points"
         if is_first and done:
             tell(f"Resuming {file} after {saved}.")
         bar("Sweeping", done, total)

@@ -1,0 +1,247 @@
+"""The methods of `Model` for managing a real herd: from its records to a quota, and the risks of a policy."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from harvestopt.analysis.sweeps.executor import Executor
+from harvestopt.interface.api.common import ByName, Common, FilePath, no_progress
+from harvestopt.io.output.result import announced
+from harvestopt.model import shocks
+from harvestopt.model.players import refuse_game
+from harvestopt.model.problem import pose
+
+if TYPE_CHECKING:
+    from harvestopt.fitting.result import Fit
+    from harvestopt.management.advice.result import Advice
+    from harvestopt.management.quotas.result import QuotaPlan, Simulation
+    from harvestopt.management.risk.result import Risk
+
+
+Progress = Callable[[str, int, int], object]
+"""A function that is told what is being done, how much of it is done, and how much there is."""
+
+
+class Managing(Common):
+    """The part of `Model` that fits it to records, and tries or plans quotas."""
+
+    def fit(
+        self,
+        mapping: FilePath | Mapping[str, Any],
+        *,
+        keep: Collection[str] = (),
+        draws: int | None = None,
+        seed: int = 0,
+        progress: Progress = no_progress,
+    ) -> "Fit":
+        """Estimate parameters and the unseen herd from yearly records and priors.
+
+        Parameters
+        ----------
+        mapping : str, path or dict
+            A TOML file that says what to estimate, and what each column of the records measures with which error;
+            or its keys as a dict, whose paths are then relative to the working folder.
+        keep : collection of str
+            Parameters to which the mapping may give no value. Without this, its values replace the model's.
+        draws : int, optional
+            Also sample the posterior, so many times.
+        seed : int
+            Another seed gives other draws.
+        progress : callable, optional
+            Called now and then with what is being done, how much of it is done, and how much there is.
+
+        Returns
+        -------
+        Fit
+            The `estimates` with 95 % profile-likelihood intervals, any `posterior`, and the fitted `model`.
+        """
+        from harvestopt.fitting.result import fit_model
+
+        return fit_model(self, mapping, _names(keep), draws, seed, progress)
+
+    def advise(
+        self,
+        mapping: FilePath | Mapping[str, Any],
+        regime: str | None = None,
+        *,
+        tried: ByName = None,
+        keep: Collection[str] = (),
+        draws: int = 2000,
+        seed: int = 0,
+        progress: Progress = no_progress,
+    ) -> "Advice":
+        """Fit the records, and choose next season's quota for the best expected value within the stated risks.
+
+        Parameters
+        ----------
+        mapping : str, path or dict
+            A mapping as `fit` takes it, with a ``plan``. This model replaces the one that the mapping names.
+        regime : str, optional
+            The regime to use in place of the one that the mapping's ``plan`` names.
+        tried : dict, optional
+            A quota to describe in place of the recommended one, by category. The others stay as recommended.
+        keep, draws, seed, progress
+            These mean the same as in `fit`.
+
+        Returns
+        -------
+        Advice
+            The `quota`, its `chances`, its `alternatives` and a `forecast`. Its `report` is a page for a board.
+
+        Raises
+        ------
+        SolveError
+            If the records and priors leave an estimate without end, or if the risks contradict each other.
+        """
+        from harvestopt.management.advice.advise import advise
+        from harvestopt.management.advice.request import read_request
+        from harvestopt.management.advice.result import Advice
+
+        request = read_request(self._spec, mapping, regime, tried, _names(keep))
+        return announced(Advice(advise(request, self._settings, draws, seed, progress)))
+
+    def simulate(
+        self,
+        regime: str | None = None,
+        years: int | None = None,
+        *,
+        fix: ByName = None,
+        take: ByName = None,
+        table: FilePath | None = None,
+        count: ByName = None,
+        start_year: int | None = None,
+    ) -> "Simulation":
+        """Run a given policy from the initial stocks, and find what it loses against the optimum.
+
+        Every control needs a value, from `fix`, `take`, `table` or the regime. The last number of a list or a column
+        holds for ever. A quota that exceeds the herd takes all there are; other rules are reported, not enforced.
+
+        Parameters
+        ----------
+        regime : str, optional
+            Gives the gain, the rules, and the controls that are not set here. The default is the model's first.
+        years : int, optional
+            How many years to run. The default is the length of `table`.
+        fix : dict, optional
+            By control: a number, a formula or a list by year, as ``{"h": [0.1, 0.2]}``.
+        take : dict, optional
+            By count: a number of animals or a list by year, as ``{"H": [3000, 2800]}``.
+        table : str or path, optional
+            A file with a column ``year``, and columns of controls, counts and parameters.
+        count : dict, optional
+            By control, the quantity or formula that counts its animals, or None if it takes none. Needed only where
+            the model leaves that unclear.
+        start_year : int, optional
+            The label of the first year. The default is the first year of `table`, or 0.
+
+        Returns
+        -------
+        Simulation
+            The `values` by year, the `loss`, the `shortfalls` and the `broken_rules`.
+        """
+        from harvestopt.management.quotas.simulate import simulate
+
+        return simulate(self._spec, self._settings, regime, years, fix, take, table, count, start_year)
+
+    def plan(
+        self,
+        regime: str | None = None,
+        years: int = 5,
+        *,
+        targets: Sequence[str] = (),
+        max_change: Any = None,
+        now: ByName | str = None,
+        count: ByName = None,
+        whole: bool | None = None,
+        start_year: int | None = None,
+    ) -> "QuotaPlan":
+        """Find the quota for the next years: the start of the best endless plan, in whole animals.
+
+        Parameters
+        ----------
+        regime : str, optional
+            The default is the model's first.
+        years : int
+            How many years to give a quota for, at most 200.
+        targets : list of str
+            Further rules, as ``"X >= 900 @ 5:"``. One with no years holds from the end of the plan on.
+        max_change : str, number or dict, optional
+            The most that a quota may change in a year: ``"20%"``, ``10`` or ``"20%+2"``. A dict gives limits by
+            count, where the key ``""`` stands for all the others.
+        now : dict or str, optional
+            Last year's numbers or rates by name, or a regime with a fixed policy. `max_change` counts from it, and
+            the plan's `gain` is measured against carrying on with it.
+        count : dict, optional
+            By control, the quantity or formula that counts its animals, or None if it takes none. Needed only where
+            the model leaves that unclear.
+        whole : bool, optional
+            Whether to round. The default is to round a quota that is in animals.
+        start_year : int, optional
+            The label of the first year. With it, targets may name calendar years.
+
+        Returns
+        -------
+        QuotaPlan
+            The `quota`, the herd under it, its `gain` and `rounding_cost`, and the prices of the `limits`.
+        """
+        from harvestopt.management.quotas.plan import plan
+
+        return plan(self._spec, self._settings, regime, years, targets, max_change, now, count, whole, start_year)
+
+    def risk(
+        self,
+        regime: str | None = None,
+        years: int = 30,
+        *,
+        draws: int = 1000,
+        policies: Sequence[str] | str = (),
+        limits: Sequence[str] | str = (),
+        tune: ByName = None,
+        observe: ByName = None,
+        implement: ByName = None,
+        seed: int = 0,
+        workers: int = 1,
+        scheduler: str | None = None,
+    ) -> "Risk":
+        """Run several policies on the same random futures: a management strategy evaluation.
+
+        Parameters
+        ----------
+        regime : str, optional
+            Gives the gain and the rules. The default is the model's first.
+        years : int
+            Years 0 to ``years - 1`` are run, and nothing counts after them.
+        draws : int
+            The number of futures.
+        policies : list of str
+            Each is ``"optimal"``, the rule of `policy`; ``"replan"``, each year's optimum without shocks; a regime
+            with a fixed policy; or a harvest control rule, as ``"h=max(0, 1 - S/x); g=0.1"``. The default is the
+            regime's own fixed policy, or else ``"optimal"``, or ``"replan"`` where `policy` does not apply.
+        limits : list of str
+            Relations such as ``"X >= 250"``, for the chance that each is broken in some year.
+        tune : dict, optional
+            The rules' coefficients to optimise, with the values to start from, as ``{"S": 30}``.
+        observe, implement : dict, optional
+            The errors in the count of a stock, and in carrying out a control, as ``{"X": "15%"}`` or ``{"X": 0.15}``.
+            Each is the standard deviation of a lognormal factor with a mean of 1.
+        seed : int
+            Another seed gives other futures.
+        workers, scheduler
+            Where to compute, as in `sweep`. They do not change the result.
+
+        Returns
+        -------
+        Risk
+            It has an entry in `policies` and a row in `table` for each policy, and their `values` by year.
+        """
+        from harvestopt.management.risk.request import request_of
+        from harvestopt.management.risk.result import Risk
+
+        problem = pose(shocks.with_means(self._spec), regime)
+        refuse_game(problem, "risk", "With feedback strategies, policy gives them under shocks.")
+        request = request_of(problem, years, draws, seed, limits, observe, implement)
+        return announced(Risk(request, self._settings, policies, tune, Executor(workers, scheduler)))
+
+
+def _names(keep: Collection[str]) -> Collection[str]:
+    """Take a single name as a list of one, and not as a collection of its letters."""
+    return [keep] if isinstance(keep, str) else keep

@@ -1,10 +1,15 @@
-"""Check one name, number or expression as it enters a model."""
+"""Check one name, number or expression as it enters a model.
+
+Each `check_` function raises an InputError or returns the clean value. Its argument `what` names the thing in the
+message, as in "The parameter K".
+"""
 
 import math
 import reprlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from contextlib import contextmanager
 from functools import cache
+from itertools import islice
 from numbers import Integral, Real
 from typing import Any
 
@@ -14,7 +19,7 @@ from pyomo.core.expr.relational_expr import RelationalExpression
 
 from harvestopt.errors import InputError, unknown
 from harvestopt.model.expressions import SMOOTH_FUNCTIONS, kind_of, leaves
-from harvestopt.model.records import MAX_YEARS, OWN_BLOCK, Bounds, Declared, Expr, Spec
+from harvestopt.model.records import MAX_YEARS, OWN_BLOCK, Bounds, Expr, Spec
 from harvestopt.model.symbols import ConditionSymbol
 from harvestopt.notices import Option
 
@@ -45,18 +50,21 @@ def declared(spec: Spec, name: str) -> Any:
 
 
 def find(spec: Spec, kind: str, name: Any, records: Mapping[str, Any]) -> Any:
-    """The record that a name, a symbol or the record itself stands for."""
+    """The one of the `records` that a name, a symbol or the record itself stands for. `kind` names them in an error."""
     key = name if isinstance(name, str) else getattr(name, "name", reprlib.repr(name))
-    record = records[key] if kind == "player" and key in records else declared(spec, key)
     if key not in records:
-        other = f" {key} is a {type(record).__name__.lower()}." if record else ""
-        raise InputError(unknown(kind, key, records) + other)
+        message = unknown(kind, key, records)
+        if other := declared(spec, key):
+            message += f" {key} is a {type(other).__name__.lower()}."
+        raise InputError(message)
+    record = records[key] if kind == "player" else declared(spec, key)
     if not (isinstance(name, str) or name is record or name is getattr(record, "symbol", None)):
         raise InputError(f"The {kind} {key} belongs to another model. Give this model's own, or its name.")
     return record
 
 
 def check_identifier(name: object) -> None:
+    """Accept a Python identifier that does not start with an underscore."""
     if not isinstance(name, str) or not name.isidentifier() or name.startswith("_"):
         raise InputError(
             f"{reprlib.repr(name)} cannot be a name. "
@@ -70,6 +78,7 @@ def _pyomo_names() -> frozenset[str]:
 
 
 def check_new_names(spec: Spec, *names: str) -> None:
+    """Accept names that are not reserved, and that no declaration or shadow price of the model has yet."""
     for position, name in enumerate(names):
         check_identifier(name)
         if name in RESERVED or name.startswith("next_"):
@@ -78,16 +87,28 @@ def check_new_names(spec: Spec, *names: str) -> None:
             raise InputError(f"The name {name!r} is reserved by Pyomo. Choose another.")
         if name in names[:position]:
             raise InputError(f"The name {name!r} is used twice. Give the shadow price a name of its own.")
-        holder: Declared | None = declared(spec, name) or next((r for r in spec.priced if r.price == name), None)
-        if holder:
-            role = f"a {type(holder).__name__.lower()}"
-            if holder.name != name:
-                role = f"the shadow price of {holder.name}"
-            where = f" ({holder.place})" if holder.place else ""
-            raise InputError(f"The name {name!r} is used twice: it is already {role}{where}. Choose another.")
+        if holder := declared(spec, name):
+            raise _used_twice(name, f"a {type(holder).__name__.lower()}", holder.place)
+        for holder in spec.priced:
+            if holder.price == name:
+                raise _used_twice(name, f"the shadow price of {holder.name}", holder.place)
+
+
+def _used_twice(name: str, role: str, place: str) -> InputError:
+    if place:
+        role += f" ({place})"
+    return InputError(f"The name {name!r} is used twice: it is already {role}. Choose another.")
+
+
+def check_priced_name(spec: Spec, name: str, shadow_price: str | None) -> str:
+    """Accept the new names of a stock or a rule and of its price. Returns the price's, by default price_NAME."""
+    price = f"price_{name}" if shadow_price is None else shadow_price
+    check_new_names(spec, name, price)
+    return price
 
 
 def check_number(value: object, what: str) -> float:
+    """Accept a finite number, also as a NumPy scalar."""
     if getattr(value, "shape", None) == () and hasattr(value, "item"):
         value = value.item()
     if not isinstance(value, Real):
@@ -102,6 +123,7 @@ def check_number(value: object, what: str) -> float:
 
 
 def check_whole(value: object, low: int, high: int, what: str) -> int:
+    """Accept a whole number from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         raise InputError(f"{what} must be a whole number from {low} to {high}, not {value!r}.")
     return int(value)
@@ -153,7 +175,8 @@ def check_constant(spec: Spec, expr: object, what: str) -> Expr:
 
 
 def check_final(spec: Spec, expr: Expr, what: str) -> None:
-    if controls := leaves(expr) & spec.controls.keys():
+    """Accept an expression that can be evaluated after the last year, which is one without controls."""
+    if controls := controls_in(spec, expr):
         raise InputError(
             f"{what} applies after the last year, when nothing is chosen, but it depends on "
             f"{', '.join(sorted(controls))}. Use stocks and parameters only."
@@ -166,43 +189,53 @@ def controls_in(spec: Spec, expr: Expr) -> set[str]:
 
 
 def variables_in(spec: Spec, expr: Expr) -> set[str]:
+    """The stocks and controls that a formula depends on."""
     return {name for name in leaves(expr) if name not in spec.parameters}
 
 
 def check_bounds(spec: Spec, bounds: object, name: str) -> Bounds:
+    """Accept a pair of numbers or expressions in parameters. An open end, None or infinite, becomes None."""
     if bounds is None:
         return None, None
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise InputError(f"The bounds of {name} must be a pair (low, high), with None for no bound.")
-    low, high = (
-        None
-        if bound is None or (isinstance(bound, Real) and bound == open_end)
-        else check_constant(spec, bound, f"The {side} bound of {name}")
-        for bound, side, open_end in zip(bounds, ("lower", "upper"), (-math.inf, math.inf), strict=True)
-    )
+
+    def checked(bound: object, side: str, open_end: float) -> Expr | None:
+        if bound is None or (isinstance(bound, Real) and bound == open_end):
+            return None
+        return check_constant(spec, bound, f"The {side} bound of {name}")
+
+    low = checked(bounds[0], "lower", -math.inf)
+    high = checked(bounds[1], "upper", math.inf)
     if isinstance(low, float) and isinstance(high, float):
         check_order(low, high, name)
     return low, high
 
 
 def check_order(low: float, high: float, name: str, when: str = "") -> None:
+    """Refuse bounds that cross. `when` may name the year."""
     if low > high:
         raise InputError(f"The lower bound of {name}, {low:.12g}, is above its upper bound, {high:.12g}{when}.")
 
 
 def check_within(value: float, low: float | None, high: float | None, what: str) -> None:
+    """Refuse a value outside its bounds, of which None is an open end."""
     if (low is None or value >= low) and (high is None or value <= high):
         return
-    if low is not None and high is not None:
-        allowed = f"between {low:.12g} and {high:.12g}"
+    if high is None:
+        allowed = f"at least {low:.12g}"
+    elif low is None:
+        allowed = f"at most {high:.12g}"
     else:
-        allowed = f"at least {low:.12g}" if high is None else f"at most {high:.12g}"
-    percent = high == 1 and 2 <= value <= 100
-    hint = f" For {value:g} %, write {value / 100:g}." if percent else ""
-    raise InputError(f"{what} is {value:.12g}, but it must be {allowed}.{hint}")
+        allowed = f"between {low:.12g} and {high:.12g}"
+    message = f"{what} is {value:.12g}, but it must be {allowed}."
+    if high == 1 and 2 <= value <= 100:
+        message += f" For {value:g} %, write {value / 100:g}."
+    raise InputError(message)
 
 
 def check_series(series: tuple[float, ...], name: str, bounds: Bounds) -> None:
+    """Refuse a parameter whose value in any year is not finite, or is outside its bounds."""
     for year, number in enumerate(series):
         what = f"The parameter {name}" + (f" in year {year}" if len(series) > 1 else "")
         check_within(check_number(number, what), *bounds, what)
@@ -219,7 +252,7 @@ def check_parameter_value(spec: Spec, name: str, value: Any, bounds: Bounds) -> 
         number = check_number(value, what)
         check_within(number, *bounds, what)
         return number
-    items = [item for item, _ in zip(value, range(MAX_YEARS + 1), strict=False)]
+    items = list(islice(value, MAX_YEARS + 1))
     if not 1 <= len(items) <= MAX_YEARS:
         raise InputError(f"{what} needs between 1 and {MAX_YEARS:,} yearly values.")
     if hasattr(value, "keys") and list(value.keys()) != list(range(len(items))):
@@ -238,8 +271,10 @@ def unused(spec: Spec, name: str) -> str:
 
 
 def texts(given: Any, what: str) -> list[str]:
-    """One text, or a list of them."""
-    items = [] if given is None else [given] if isinstance(given, str) else given
+    """Accept None, one text or a list of texts, and return a list."""
+    if given is None:
+        return []
+    items = [given] if isinstance(given, str) else given
     if not isinstance(items, Sequence) or not all(isinstance(item, str) for item in items):
         raise InputError(f"{what} must be text or a list of texts, not {reprlib.repr(given)}.")
     return list(items)

@@ -55,8 +55,7 @@ class Declarations(RegimeDeclarations, ConditionDeclarations):
         symbol
             A Pyomo object to write expressions with. It holds no number.
         """
-        price = f"price_{name}" if shadow_price is None else shadow_price
-        checks.check_new_names(self._spec, name, price)
+        price = checks.check_priced_name(self._spec, name, shadow_price)
         initial = checks.check_constant(self._spec, initial, f"The initial stock {name}")
         limits = checks.check_bounds(self._spec, bounds, name)
         symbol = self._variable(name)

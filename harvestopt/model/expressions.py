@@ -2,6 +2,7 @@
 
 import math
 import operator
+import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache, reduce
 from numbers import Real
@@ -53,6 +54,7 @@ def with_dependants(names: Iterable[str], uses: Mapping[str, set[str]]) -> set[s
 
 
 def _symbols(expr: Expr, through: bool) -> dict[str, Expr]:
+    """The symbols in an expression by name. `through` says whether to look into the definitions of quantities."""
     found: dict[str, Expr] = {}
     waiting = [expr]
     while waiting:
@@ -92,9 +94,11 @@ def substitute(
     if kind in _BINARY:
         node = _BINARY[kind](*args)
     elif kind == "+":
-        node = reduce(operator.add, args) if args else 0
+        node = reduce(operator.add, args or [0])
+    elif kind == "-":
+        node = -args[0]
     else:
-        node = -args[0] if kind == "-" else getattr(functions, expr.getname())(args[0])
+        node = getattr(functions, expr.getname())(args[0])
     if built is not None:
         built[id(expr)] = node
     return node
@@ -117,6 +121,7 @@ def evaluate(expr: Expr, values: Mapping[str, float]) -> float:
             return math.nan
 
     def lacking(part: Expr) -> list[Expr]:
+        """The quantities in an expression that have no number yet."""
         quantities = (s for s in _symbols(part, through=False).values() if isinstance(s, QuantitySymbol))
         return [s for s in quantities if s.local_name not in values and s.local_name not in computed]
 
@@ -125,12 +130,18 @@ def evaluate(expr: Expr, values: Mapping[str, float]) -> float:
     while waiting:
         if needed := lacking(waiting[-1].expr):
             waiting += needed
-        elif (quantity := waiting.pop()).local_name not in computed:
+            continue
+        quantity = waiting.pop()
+        if quantity.local_name not in computed:
             computed[quantity.local_name] = number(quantity.expr)
     return number(expr)
 
 
-_SUM, _PRODUCT, _POWER, _ATOM = range(4)
+# How tightly a printed expression binds. A part that binds less tightly than its place needs gets brackets.
+_SUM = 0
+_PRODUCT = 1
+_POWER = 2
+_ATOM = 3
 
 
 def text(expr: Expr) -> str:
@@ -139,6 +150,7 @@ def text(expr: Expr) -> str:
 
 
 def rule_text(rule: Rule) -> str:
+    """A rule's relation as one would type it."""
     return f"{text(rule.left)} {rule.sense} {text(rule.right)}"
 
 
@@ -159,17 +171,19 @@ def _printed(expr: Expr) -> tuple[str, int]:
         return "-" + _operand(parts[0], _PRODUCT), _PRODUCT
     if kind == "**":
         return f"{_operand(parts[0], _ATOM)}**{_operand(parts[1], _ATOM)}", _POWER
-    left = parts[0][0] if parts[0][1] >= _PRODUCT else f"({parts[0][0]})"
+    left, binding = parts[0]
+    if binding < _PRODUCT:
+        left = f"({left})"
     if kind == "/":
         return f"{left}/{_operand(parts[1], _POWER)}", _PRODUCT
     right = _operand(parts[1], _PRODUCT)
-    sign, factor = ("-", left[1:]) if left[0] == "-" else ("", left)
     # Pyomo stores -x as -1*x, and x/K as 1/K*x.
-    if factor == "1" or factor.startswith("1/"):
-        return f"{sign}{right}{factor[1:]}", _PRODUCT
+    if unit := re.fullmatch(r"(-?)1(/.*|)", left):
+        return f"{unit[1]}{right}{unit[2]}", _PRODUCT
     return f"{left}*{right}", _PRODUCT
 
 
 def _operand(part: tuple[str, int], needed: int) -> str:
+    """A printed part, in brackets if it is negative or binds less tightly than is `needed`."""
     printed, binding = part
     return printed if binding >= needed and printed[0] != "-" else f"({printed})"

@@ -45,6 +45,7 @@ _ADVICE = {
     ),
     r"unsupported operand type\(s\) for \^": "Write a power with **, not ^.",
 }
+"""Patterns in the errors of Python and Pyomo, each with what to tell the model's author instead."""
 
 
 def is_bundled(name: object, folder: Path = Path()) -> bool:
@@ -67,7 +68,7 @@ def locate(name_or_path: str | Path) -> Path:
     if os.path.isdir(path):
         raise InputError(f"{path} is a folder. Give the model file in it, which ends in .py.")
     folder = Path(path).parent
-    nearby = sorted(str(file) for file in folder.glob("[!_]*.py")) if os.path.isdir(folder) else []
+    nearby = sorted(map(str, folder.glob("[!_]*.py"))) if os.path.isdir(folder) else []
     raise InputError(unknown("model", str(name_or_path), [*bundled, *nearby]))
 
 
@@ -99,11 +100,13 @@ def load_file(name_or_path: str | Path) -> Basics:
 def _running(file: Path) -> Iterator[None]:
     """Let the file import its siblings, and leave no trace of them or of the run."""
     if b"pyomo.environ" in file.read_bytes():
-        # Imported below, it could never cache its bytecode.
+        # This slow import comes first, because no bytecode is cached while the file runs.
         importlib.import_module("pyomo.environ")
     folder = str(file.parent)
     logger = logging.getLogger("pyomo")
-    level, no_bytecode, before = logger.level, sys.dont_write_bytecode, set(sys.modules)
+    level = logger.level
+    no_bytecode = sys.dont_write_bytecode
+    before = set(sys.modules)
     logger.setLevel(logging.CRITICAL)
     sys.dont_write_bytecode = True
     sys.path.insert(0, folder)
@@ -129,21 +132,30 @@ def _is_beside(file: Path, module: str) -> bool:
 
 
 def _report(error: BaseException, file: Path) -> str:
-    source, line, names = str(file), 0, {}
+    """The message for an error in a model file: the innermost place in the user's code, the cause, and that line."""
+    source = str(file)
+    line = 0
+    names = {}
     for frame, number in traceback.walk_tb(error.__traceback__):
         path = Path(frame.f_code.co_filename)
         module = frame.f_globals.get("__name__", "").partition(".")[0]
         if path == file or (module != "harvestopt" and file.parent in path.parents and _is_beside(file, module)):
-            source, line, names = str(path), number, {**frame.f_globals, **frame.f_locals}
+            source = str(path)
+            line = number
+            names = {**frame.f_globals, **frame.f_locals}
     if isinstance(error, SyntaxError) and error.filename and os.path.isfile(error.filename):
-        source, line = error.filename, error.lineno or 0
-    linecache.checkcache(source)
-    code = linecache.getline(source, line).strip()
+        source = error.filename
+        line = error.lineno or 0
     place = f"{short(source)}:{line}" if line else short(source)
-    return f"{place}: {_cause(error, names)}" + (f"\n    {code[:200]}" if code else "")
+    message = f"{place}: {_cause(error, names)}"
+    linecache.checkcache(source)
+    if code := linecache.getline(source, line).strip():
+        message += f"\n    {code[:200]}"
+    return message
 
 
 def _cause(error: BaseException, names: Mapping[str, Any]) -> str:
+    """An error in plain words. `names` are the variables of the code that raised it."""
     message = str(error)
     if isinstance(error, HarvestoptError):
         return message

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from harvestopt.errors import InputError
-from harvestopt.io.tables.table import CellGrid, read_grid
+from harvestopt.io.tables.grid import CellGrid, read_grid
+from harvestopt.io.tables.numbers import is_number
 from harvestopt.model.births import birth_rows, overfull
 from harvestopt.wording import listed
 
@@ -54,23 +55,27 @@ model.regime("owner", maximize=income - costs, unit=MONEY, doc="income less cost
 
 @dataclass(frozen=True, eq=False)
 class Projection:
+    """A checked projection matrix, with the names of its stages."""
+
     stages: tuple[str, ...]
     matrix: NDArray[np.float64]
-    """Row: to; column: from."""
+    """Entry (i, j) is next year's animals in stage i for each one in stage j."""
     births: tuple[int, ...]
     """The rows that hold births, from 0."""
 
     @property
     def growth(self) -> float:
+        """The herd's yearly growth factor in the long run: the dominant eigenvalue."""
         return float(np.abs(np.linalg.eigvals(self.matrix)).max())
 
     @property
     def remarks(self) -> list[str]:
-        remarks = [f"The matrix has {len(self.stages)} stages, and the growth rate {self.growth:.4f} with no crowding."]
+        """What to tell the user about the births and the growth rate."""
         born = listed([f"{self.stages[i]} (row {i + 1})" for i in self.births])
-        remarks.append(
-            f"Crowding thins the births, which go to {born}. If that is wrong, name each with --births STAGE."
-        )
+        remarks = [
+            f"The matrix has {len(self.stages)} stages, and the growth rate {self.growth:.4f} with no crowding.",
+            f"Crowding thins the births, which go to {born}. If that is wrong, name each with --births STAGE.",
+        ]
         if too_many := [self.stages[j] for j in np.flatnonzero(overfull(self.matrix, self.births))]:
             remarks.append(f"The other rows give {listed(too_many)} a survival above 1. Check for more births.")
         if self.growth <= 1:
@@ -81,27 +86,44 @@ class Projection:
 def read_projection(path: str | Path, births: Sequence[str | int] = ()) -> Projection:
     """The matrix in a table. `births` has the stages that are born, by label or by number from 1."""
     grid = read_grid(path)
-    cells, (height, width) = grid.cells, (len(grid.cells), len(grid.cells[0]))
+    top, left = _label_counts(grid)
+    cells = grid.cells
+    heads = cells[0][left:]
+    sides = tuple(row[0] for row in cells[top:])
+    if top and left and sorted(heads) == sorted(sides) and heads != sides:
+        raise grid.source.error("The rows and the columns list the stages in different orders. Use one order.")
+    size = len(heads)
+    matrix = np.array([[_entry(grid, top + i, left + j) for j in range(size)] for i in range(size)])
+    matrix = _oriented(grid, matrix, cells[0][0] if top and left else "")
+    labels: Sequence[str] = [""] * size
+    if left:
+        labels = sides
+    elif top:
+        labels = heads
+    stages = tuple(" ".join(label.split()) or f"stage {i}" for i, label in enumerate(labels, 1))
+    return Projection(stages, matrix, birth_rows(matrix, stages, [births] if isinstance(births, str | int) else births))
+
+
+def _label_counts(grid: CellGrid) -> tuple[int, int]:
+    """How many rows and how many columns of labels surround the matrix: 0 or 1 of each."""
+    height = len(grid.cells)
+    width = len(grid.cells[0])
     # Labels may be numbers, such as ages. Then the shape, or a corner that is no number, gives them away.
-    top, left = int(height == width + 1), int(width == height + 1)
-    if height == width and not grid.is_number(0, 0):
-        top = left = 1
+    has_corner = not is_number(grid.cells[0][0])
+    if height == width:
+        top = left = int(has_corner)
+    else:
+        top = int(height > width)
+        left = 1 - top
     size = height - top
     if size != width - left or not 1 <= size <= MAX_STAGES:
-        raise InputError(
-            f"{grid.file}: The table has {height} rows and {width} columns. A projection matrix is square, with up to "
+        raise grid.source.error(
+            f"The table has {height} rows and {width} columns. A projection matrix is square, with up to "
             f"{MAX_STAGES} stages and at most one row and one column of labels. Delete what else is there."
         )
-    if (top and not left and grid.is_number(0, 0)) or (left and not top and grid.is_number(0, 0)):
-        raise InputError(f"{grid.file}: The matrix is not square. Add the missing row or column, or label the stages.")
-    heads, sides = cells[0][left:], tuple(row[0] for row in cells[top:])
-    if top and left and sorted(heads) == sorted(sides) and heads != sides:
-        raise InputError(f"{grid.file}: The rows and the columns list the stages in different orders. Use one order.")
-    matrix = np.array([[_entry(grid, i, j) for j in range(left, width)] for i in range(top, height)])
-    labels = sides if left else heads if top else [""] * size
-    stages = tuple(" ".join(label.split()) or f"stage {i}" for i, label in enumerate(labels, 1))
-    matrix = _oriented(grid, matrix, cells[0][0] if top and left else "")
-    return Projection(stages, matrix, birth_rows(matrix, stages, [births] if isinstance(births, str | int) else births))
+    if top != left and not has_corner:
+        raise grid.source.error("The matrix is not square. Add the missing row or column, or label the stages.")
+    return top, left
 
 
 def _entry(grid: CellGrid, row: int, column: int) -> float:
@@ -112,17 +134,21 @@ def _entry(grid: CellGrid, row: int, column: int) -> float:
 
 
 def _oriented(grid: CellGrid, matrix: NDArray[np.float64], corner: str) -> NDArray[np.float64]:
-    """A transposed matrix has the same growth rate, so that nothing later would show the mistake."""
+    """The matrix with the stages that animals go to as its rows, by what its `corner` cell says.
+
+    If that says nothing, a matrix that looks transposed is refused: it has the same growth rate, so that nothing
+    later would show the mistake.
+    """
     words = [word for word in re.findall(r"[a-z]+", corner.lower()) if word in ("to", "from")]
     if words == ["from", "to"]:
         return matrix.T
     flows = matrix > 0
-    if (
-        words != ["to", "from"]
-        and np.diag(flows, 1).sum() + flows[2:, 0].sum() > np.diag(flows, -1).sum() + flows[0, 2:].sum()
-    ):
-        raise InputError(
-            f"{grid.file}: The rows seem to be the stages that animals come from, not those they go to. Label the "
+    # Ageing fills the diagonal below the main one, and births fill the first row.
+    as_given = np.diag(flows, -1).sum() + flows[0, 2:].sum()
+    as_transposed = np.diag(flows, 1).sum() + flows[2:, 0].sum()
+    if words != ["to", "from"] and as_transposed > as_given:
+        raise grid.source.error(
+            "The rows seem to be the stages that animals come from, not those they go to. Label the "
             r"stages, and write from\to in the corner if that is so, or else to\from."
         )
     return matrix
@@ -130,24 +156,31 @@ def _oriented(grid: CellGrid, matrix: NDArray[np.float64], corner: str) -> NDArr
 
 def model_texts(projection: Projection, target: Path) -> dict[Path, str]:
     """The model file and its parameter table, by path. Nothing is written."""
-    table, matrix = target.with_suffix(".csv"), projection.matrix
+    table = target.with_suffix(".csv")
+    matrix = projection.matrix
     stages = dict(enumerate(projection.stages, 1))
     flows = {i: _summed([f"p.a_{i}_{j} * L[{j}]" for j in stages if matrix[i - 1, j - 1]]) for i in stages}
     young = {row + 1: f"young_{row + 1}" for row in projection.births}
     equations = [f"{name} = {flows[i]}" for i, name in young.items()]
     equations += [f"young = {_summed(list(young.values()))}", "crowding = 1 + young / p.K"]
-    equations += [f"model.next(X[{i}], {f'{young[i]} / crowding' if i in young else flows[i]})" for i in stages]
+    flows |= {i: f"{name} / crowding" for i, name in young.items()}
+    equations += [f"model.next(X[{i}], {flow})" for i, flow in flows.items()]
     labels = "".join(f"    {i}: {name!r},\n" for i, name in stages.items())
     code = _FILE.format(table=table.name, stages=labels, equations="\n".join(equations))
     return {target: code, table: _table(projection, stages)}
 
 
 def _summed(terms: list[str]) -> str:
-    return "(\n    " + "\n    + ".join(terms) + "\n)" if len(terms) > 4 else " + ".join(terms) or "0"
+    """The code of a sum. A long one has a line for each term."""
+    if len(terms) > 4:
+        return "(\n    " + "\n    + ".join(terms) + "\n)"
+    return " + ".join(terms) or "0"
 
 
 def _table(projection: Projection, stages: dict[int, str]) -> str:
-    matrix, surplus = projection.matrix, max(projection.growth - 1, 0)
+    """The parameter table as CSV. The herd starts with 1,000 animals in the stable stage distribution."""
+    matrix = projection.matrix
+    surplus = max(projection.growth - 1, 0)
     roots, vectors = np.linalg.eig(matrix)
     shares = np.abs(vectors[:, roots.real.argmax()])
     # Keeping an animal costs a tenth of what it adds. With no cost, a stage that never dies would pile up.
@@ -157,15 +190,13 @@ def _table(projection: Projection, stages: dict[int, str]) -> str:
         ("delta", min(cost * 2, 0.02), "1/year", "discount rate", "placeholder", 0, ""),
         ("K", 1000, "animals", "most young that the range can raise", "placeholder", 1e-9, ""),
     ]
-    for name, unit, doc, numbers in (
-        ("value", "money/animal", "worth of one shot", [1] * len(stages)),
-        ("cost", "money/year", "cost of one left", [cost] * len(stages)),
-        ("start", "animals", "number now", np.ceil(1000 * shares / shares.sum()).astype(int).tolist()),
-    ):
-        low = 0 if name == "start" else ""
-        rows += [
-            (f"{name}_{i}", numbers[i - 1], unit, f"{doc}: {s}", "placeholder", low, "") for i, s in stages.items()
-        ]
+    starts = np.ceil(1000 * shares / shares.sum()).astype(int).tolist()
+    for i, stage in stages.items():
+        rows.append((f"value_{i}", 1, "money/animal", f"worth of one shot: {stage}", "placeholder", "", ""))
+    for i, stage in stages.items():
+        rows.append((f"cost_{i}", cost, "money/year", f"cost of one left: {stage}", "placeholder", "", ""))
+    for i, stage in stages.items():
+        rows.append((f"start_{i}", starts[i - 1], "animals", f"number now: {stage}", "placeholder", 0, ""))
     for i, j in np.argwhere(matrix).tolist():
         doc = f"from {stages[j + 1]} to {stages[i + 1]}"
         rows.append((f"a_{i + 1}_{j + 1}", float(matrix[i, j]), "", doc, "the projection matrix", 0, ""))

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from harvestopt.errors import InputError, unknown
 from harvestopt.io.tables.numbers import is_error, is_missing, is_number, year_of
-from harvestopt.io.tables.table import InputRow, InputTable, read_table
+from harvestopt.io.tables.rows import InputRow, InputTable
+from harvestopt.io.tables.table import read_table
 from harvestopt.model.checks import at, check_bounds, check_new_names, find
 from harvestopt.model.records import Expr, Parameter, Spec, StockEstimate
 from harvestopt.model.settings import set_value, with_initial, with_parameters
@@ -40,16 +41,17 @@ class Namespace:
 
 
 def _check_table(table: InputTable) -> None:
+    """Refuse a table unless each row has a name of its own and a value."""
     table.require("name", "value")
     table.refuse_misspelt(_COLUMNS)
     seen: dict[str, int] = {}
     for row in table.rows:
         for column in ("name", "value"):
             if not row.cells[column]:
-                raise InputError(f"{table.place(row, column)}: The cell is empty. Fill it, or delete the row.")
+                raise table.error("The cell is empty. Fill it, or delete the row.", row, column)
         name = row.cells["name"]
         if seen.setdefault(name, row.number) != row.number:
-            raise InputError(f"{table.place(row, 'name')}: {name} is also in row {seen[name]}. Keep one row.")
+            raise table.error(f"{name} is also in row {seen[name]}. Keep one row.", row, "name")
 
 
 def _value_in(spec: Spec, table: InputTable, row: InputRow) -> float | str:
@@ -61,11 +63,9 @@ def _value_in(spec: Spec, table: InputTable, row: InputRow) -> float | str:
         return table.required(row, "value")
     # As formulas, 2024-10-12 and 10-20 would be differences.
     if year_of(text) is not None or re.fullmatch(r"[\d.,]+[-–][\d.,]+", text):
-        raise InputError(f"{table.place(row, 'value')}: {text!r} looks like a date or a range. Give one number.")
+        raise table.error(f"{text!r} looks like a date or a range. Give one number.", row, "value")
     if re.search(r"\d,\d", text) and not re.search(r"\w\s*\(", text):
-        raise InputError(
-            f"{table.place(row, 'value')}: {text!r} is not a number. Write a formula's decimals with a point."
-        )
+        raise table.error(f"{text!r} is not a number. Write a formula's decimals with a point.", row, "value")
     return text.replace("−", "-")
 
 
@@ -75,12 +75,12 @@ def parameter_named(spec: Spec, table: InputTable, title: str) -> str:
     if title in alike or title in spec.stocks or title in spec.controls or not alike:
         return title
     if len(alike) > 1:
-        raise InputError(f"{table.file}: The column {title} could be {' or '.join(alike)}. Match its case.")
+        raise table.source.error(f"The column {title} could be {' or '.join(alike)}. Match its case.")
     return alike[0]
 
 
 def declare_table(spec: Spec, path: Path) -> Spec:
-    """Add a parameter for each row."""
+    """Add a parameter to the model for each row of the table at `path`."""
     table = read_table(path, expect=("name", "value"))
     _check_table(table)
     # All symbols come first, so that a value may use a parameter from a later row.
@@ -91,19 +91,22 @@ def declare_table(spec: Spec, path: Path) -> Spec:
         with at(table.place(row, "name")):
             check_new_names(spec, name)
         limits = [_limit(table, row, column) for column in ("min", "max")]
-        with at(table.place(row)):
+        place = table.place(row)
+        with at(place):
             bounds = check_bounds(spec, limits, name)
         texts = {column: row.cells.get(column, "") for column in _TEXTS}
-        symbol, place = parameter_symbol(name), table.place(row)
+        symbol = parameter_symbol(name)
         parameters[name] = Parameter(name=name, symbol=symbol, value=0.0, bounds=bounds, place=place, **texts)
     for row in table.rows:
-        name, value = row.cells["name"], _value_in(spec, table, row)
+        name = row.cells["name"]
+        value = _value_in(spec, table, row)
         with at(table.place(row, "value")):
             parameters[name] = set_value(spec, parameters[name], value)
     return spec
 
 
 def _limit(table: InputTable, row: InputRow, column: str) -> float | None:
+    """The bound in an optional column. Unlike other numbers, it may be infinite."""
     cell = row.cells.get(column, "")
     if re.fullmatch(r"[-+]?inf(inity)?", cell, re.I):
         return float(cell)
@@ -117,55 +120,72 @@ def with_parameter_table(spec: Spec, path: str | Path) -> Spec:
         return _with_years(spec, table)
     _check_table(table)
     if not table.rows:
-        raise InputError(f"{table.file}: The table sets nothing. Add a row for each parameter.")
+        raise table.source.error("The table sets nothing. Add a row for each parameter.")
     for row in table.rows:
         name = row.cells["name"]
-        if name not in spec.stocks:
+        if name in spec.stocks:
+            values = {name: _value_in(spec, table, row)}
+            estimates = _estimate_in(table, row)
+            with at(table.place(row, "value")):
+                spec = with_initial(spec, values, estimates)
+        else:
             with at(table.place(row, "name")):
                 find(spec, "parameter", name, spec.parameters)
-        values = {name: _value_in(spec, table, row)}
-        estimates = _estimate_in(table, row) if name in spec.stocks else {}
-        with at(table.place(row, "value")):
-            spec = with_initial(spec, values, estimates) if name in spec.stocks else with_parameters(spec, values)
+            values = {name: _value_in(spec, table, row)}
+            with at(table.place(row, "value")):
+                spec = with_parameters(spec, values)
         if row.cells.get("note", "").startswith("not determined"):
             spec = replace(spec, guesses=spec.guesses | {name})
     return spec
 
 
 def _estimate_in(table: InputTable, row: InputRow) -> dict[str, StockEstimate]:
-    """What a stock's row says of its interval and its year, if anything. Older tables have the year only in words."""
-    low, year, note, source = (row.cells.get(column, "") for column in ("low", "year", "note", "source"))
-    noted, fitted = re.search(r"for the start of (\d+)", note), re.search(r"fit to \d+ to (\d+)", source)
-    years = [year_of(year), noted and int(noted[1]), fitted and int(fitted[1]) + 1]
+    """What a stock's row says of its interval and its year, by the stock's name. Empty if it says nothing."""
+    low = row.cells.get("low", "")
     least = _limit(table, row, "low") if is_number(low) or low.lower() == "-inf" else None
-    estimate = StockEstimate(least, next((each for each in years if each is not None), None))
-    return {} if estimate == StockEstimate(None, None) else {row.cells["name"]: estimate}
+    year = _year_in(row.cells)
+    if least is None and year is None:
+        return {}
+    return {row.cells["name"]: StockEstimate(least, year)}
+
+
+def _year_in(cells: Mapping[str, str]) -> int | None:
+    """The year at whose start a fitted stock holds. The tables of release 1 give it only in words."""
+    year = year_of(cells.get("year", ""))
+    if year is not None:
+        return year
+    if noted := re.search(r"for the start of (\d+)", cells.get("note", "")):
+        return int(noted[1])
+    if fitted := re.search(r"fit to \d+ to (\d+)", cells.get("source", "")):
+        return int(fitted[1]) + 1
+    return None
 
 
 def _with_years(spec: Spec, table: InputTable) -> Spec:
+    """Set parameters by year, from a table with a column for each and a row for each year."""
     rows = table.by_year("year")
     for (last, above), (year, row) in pairwise(rows.items()):
         if year != last + 1:
-            raise InputError(f"{table.place(row, 'year')}: The year {last + 1} is missing. Give every year a row.")
+            raise table.error(f"The year {last + 1} is missing. Give every year a row.", row, "year")
         if row.number < above.number:
-            raise InputError(f"{table.place(above, 'year')}: The first row is year 0. Sort the rows by rising year.")
+            raise table.error("The first row is year 0. Sort the rows by rising year.", above, "year")
     columns: dict[str, str] = {}
     for header, title in zip(table.headers, table.titles, strict=True):
         name = parameter_named(spec, table, title)
         if name in columns:
-            raise InputError(f"{table.file}: Two columns set the parameter {name}. Keep one.")
+            raise table.source.error(f"Two columns set the parameter {name}. Keep one.")
         if name in spec.parameters:
             columns[name] = header
         # Columns of notes are welcome, but a misspelt parameter would keep its old value in silence.
         elif header != "year" and any(is_number(row.cells[header]) for row in table.rows):
-            raise InputError(f"{table.file}, column {title}: {unknown('parameter', title, spec.parameters)}")
+            raise table.source.error(unknown("parameter", title, spec.parameters), column=title)
     if not (columns and rows):
-        raise InputError(f"{table.file}: The table sets nothing. Give each parameter a column, and each year a row.")
+        raise table.source.error("The table sets nothing. Give each parameter a column, and each year a row.")
     for name, header in columns.items():
         series = [table.required(row, header) for row in rows.values()]
         for row, number in zip(rows.values(), series, strict=True):
             with at(table.place(row, header)):
                 set_value(spec, spec.parameters[name], number)
-        with at(f"{table.file}, column {name}"):
+        with at(table.source.place(column=name)):
             spec = with_parameters(spec, {name: series})
     return spec

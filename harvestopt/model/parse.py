@@ -46,22 +46,28 @@ def parse_expression(spec: Spec, text: str, *, kinks: bool = False) -> Expr:
 
 
 def parse_rule(spec: Spec, text: str) -> tuple[Expr, Sense, Expr, Any]:
-    """The left side, sense, right side and years (None if not given) of `relation @ years`."""
+    """The left side, sense, right side and years of a `text` such as `X <= 500 @ 5:`. The years may be None."""
     with at(_quoted(text)):
         relation, marked, years = text.partition("@")
         if re.search(r"(?<![<>=!])=(?!=)", relation):
             raise InputError("Write == for an equality, <= for at most and >= for at least.")
         tree = syntax_tree(relation)
+        if isinstance(tree, ast.Tuple):
+            raise InputError(_COMMAS)
         if not isinstance(tree, ast.Compare) or len(tree.ops) != 1:
-            raise InputError(_COMMAS if isinstance(tree, ast.Tuple) else ONE_RELATION)
-        if type(tree.ops[0]) not in _SENSES:
+            raise InputError(ONE_RELATION)
+        sense = _SENSES.get(type(tree.ops[0]))
+        if not sense:
             raise InputError(STRICT)
-        left, right = _expression(spec, tree.left), _expression(spec, tree.comparators[0])
-        return left, _SENSES[type(tree.ops[0])], right, _years(years.strip()) if marked else None
+        left = _expression(spec, tree.left)
+        right = _expression(spec, tree.comparators[0])
+        return left, sense, right, _years(years.strip()) if marked else None
 
 
 def _quoted(text: str) -> str:
-    return f"In {text!r}" if len(text) <= 70 else f"In {text[:67] + '...'!r}"
+    if len(text) > 70:
+        text = text[:67] + "..."
+    return f"In {text!r}"
 
 
 def _years(text: str) -> Any:
@@ -80,6 +86,7 @@ def unescaped(text: str) -> str:
 
 
 def syntax_tree(text: str) -> ast.expr:
+    """Parse a formula. A name that is a keyword of Python gets an underscore in front, which `unescaped` removes."""
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"The text is longer than {MAX_CHARACTERS:,} characters. Put it in the model file.")
     if "^" in text:
@@ -93,6 +100,7 @@ def syntax_tree(text: str) -> ast.expr:
 
 
 def _expression(spec: Spec, tree: ast.expr, kinks: bool = False) -> Expr:
+    """Build the expression of a syntax tree, and put any failure of arithmetic into words."""
     try:
         return _build(spec, tree, kinks)
     except InputError:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 
 from harvestopt.errors import InputError, unknown
-from harvestopt.model.checks import check_number, check_order, check_series, check_within, find
+from harvestopt.model.checks import check_number, check_order, check_series, check_within, find, variables_in
 from harvestopt.model.expressions import evaluate, leaves, text
 from harvestopt.model.places import short
 from harvestopt.model.players import mistakes_in, obeys, variables_of
@@ -27,21 +27,21 @@ def pose(spec: Spec, regime: str | None = None) -> Problem:
     _check_policies(spec, chosen, values)
     rules = tuple(rule for rule in spec.rules.values() if chosen.rules is None or rule.name in chosen.rules)
     problem = Problem(spec=spec, regime=chosen, rules=rules, values=values, initial=initial, delta=delta)
-    if chosen.players:
-        return replace(
-            problem, rules=tuple(r for r in rules if any(obeys(problem, each, r) for each in chosen.players))
-        )
-    return problem
+    if not chosen.players:
+        return problem
+    obeyed = [rule for rule in rules if any(obeys(problem, player, rule) for player in chosen.players)]
+    return replace(problem, rules=tuple(obeyed))
 
 
 def reposed(problem: Problem, spec: Spec) -> Problem:
-    """A `problem` with the numbers of a `spec` that differs from its own in nothing else. Only they are checked."""
+    """The `problem` with the numbers of another `spec`, which must differ in nothing else. Only they are checked."""
     values, initial, delta = _numbers(spec, [])
     _check_policies(spec, problem.regime, values)
     return replace(problem, spec=spec, values=values, initial=initial, delta=delta)
 
 
 def _check_policies(spec: Spec, regime: Regime, values: Values) -> None:
+    """Hold each fixed policy that uses only parameters to its control's bounds."""
     for control, policy in regime.fix.items():
         if leaves(policy) <= values.keys():
             what = f"The fixed policy for {control} in {regime.name}"
@@ -50,23 +50,28 @@ def _check_policies(spec: Spec, regime: Regime, values: Values) -> None:
 
 
 def from_year(problem: Problem, year: int, stocks: Iterable[float]) -> Problem:
-    """The problem as it stands in a `year`, with some `stocks` for a later one than 0.
+    """The rest of a problem from a `year` on, which becomes year 0 and starts from the `stocks`.
 
-    It is too late for a rule on the stocks alone to hold in that year itself.
+    Year 0 itself keeps the problem's own initial stocks. A rule on the stocks alone no longer binds in the first year,
+    since no choice can change them by then.
     """
     rules: list[Rule] = []
     for rule in problem.rules:
-        earliest = int(not variables_of(problem, rule) & problem.spec.controls.keys())
-        if rule.years != "end" and (rule.years[1] is None or rule.years[1] - year >= earliest):
-            first, last = rule.years
-            rules.append(replace(rule, years=(max(first - year, earliest), None if last is None else last - year)))
+        if rule.years == "end":
+            continue
+        first, last = rule.years
+        earliest = 0 if variables_of(problem, rule) & problem.spec.controls.keys() else 1
+        if last is not None:
+            last -= year
+        if last is None or last >= earliest:
+            rules.append(replace(rule, years=(max(first - year, earliest), last)))
     values = {name: series[min(year, len(series) - 1) :] for name, series in problem.values.items()}
     initial = dict(zip(problem.initial, map(float, stocks), strict=True)) if year else problem.initial
     return replace(problem, rules=tuple(rules), values=values, initial=initial)
 
 
 def lasting(problem: Problem, stocks: Iterable[float]) -> Problem:
-    """The long run of a problem, from some `stocks`."""
+    """The stationary problem from the `stocks` on: the parameters' last values, and the rules that never end."""
     return replace(
         problem,
         values={name: values[-1:] for name, values in problem.values.items()},
@@ -77,6 +82,7 @@ def lasting(problem: Problem, stocks: Iterable[float]) -> Problem:
 
 @contextmanager
 def _noting(mistakes: list[str], place: str) -> Iterator[None]:
+    """Add an InputError to the `mistakes`, with its `place`, and carry on."""
     try:
         yield
     except InputError as error:
@@ -85,7 +91,7 @@ def _noting(mistakes: list[str], place: str) -> Iterator[None]:
 
 def resolve(spec: Spec) -> tuple[Values, dict[str, float], float]:
     """The parameters, initial stocks and discount rate. Raises one InputError that lists every mistake."""
-    mistakes = list(_gaps(spec))
+    mistakes = list(_missing_parts(spec))
     for regime in spec.regimes.values():
         _check_regime(spec, regime, mistakes)
     for condition in spec.conditions:
@@ -95,6 +101,7 @@ def resolve(spec: Spec) -> tuple[Values, dict[str, float], float]:
 
 
 def _numbers(spec: Spec, mistakes: list[str]) -> tuple[Values, dict[str, float], float]:
+    """Resolve the numbers. Raises one InputError that lists the earlier `mistakes` and any that are found here."""
     before = len(mistakes)
     values = _parameters(spec, mistakes)
     initial: dict[str, float] = {}
@@ -116,7 +123,7 @@ def _numbers(spec: Spec, mistakes: list[str]) -> tuple[Values, dict[str, float],
     return values, initial, delta
 
 
-def _gaps(spec: Spec) -> Iterator[str]:
+def _missing_parts(spec: Spec) -> Iterator[str]:
     file = f"{short(spec.file)}: " if spec.file else ""
     if not spec.stocks:
         yield f'{file}The model has no stock. Declare one with model.stock("X", initial=...).'
@@ -128,6 +135,7 @@ def _gaps(spec: Spec) -> Iterator[str]:
 
 
 def _check_regime(spec: Spec, regime: Regime, mistakes: list[str]) -> None:
+    """Add a regime's unknown names, faulty players and circular policies to the `mistakes`."""
     for kind, names, records in (
         ("rule", regime.rules or (), spec.rules),
         ("control", regime.fix, spec.controls),
@@ -143,7 +151,10 @@ def _check_regime(spec: Spec, regime: Regime, mistakes: list[str]) -> None:
 
 
 def in_order(formulas: Mapping[str, Expr], what: str, *, through: bool = True) -> list[str]:
-    """The names, each after all that its formula uses. `through=False` leaves quantities unopened."""
+    """The names of the `formulas`, each after all that it uses. `through=False` leaves quantities unopened.
+
+    `what` names the formulas in the error for a circle.
+    """
     needs = {name: sorted(leaves(formula, through=through) & formulas.keys()) for name, formula in formulas.items()}
     try:
         return list(TopologicalSorter(needs).static_order())
@@ -153,6 +164,7 @@ def in_order(formulas: Mapping[str, Expr], what: str, *, through: bool = True) -
 
 
 def _parameters(spec: Spec, mistakes: list[str]) -> Values:
+    """Each parameter's values by year. Formulas are evaluated after the parameters that they use."""
     values: dict[str, ByYear] = {}
     formulas = {}
     for name, parameter in spec.parameters.items():
@@ -164,7 +176,7 @@ def _parameters(spec: Spec, mistakes: list[str]) -> Values:
             formulas[name] = parameter.value
     with _noting(mistakes, ""):
         for name in in_order(formulas, "The parameters"):
-            values[name] = _by_year(formulas[name], values)
+            values[name] = values_by_year(formulas[name], values)
             parameter = spec.parameters[name]
             with _noting(mistakes, f"{parameter.place}: {name} = {text(parameter.value)}"):
                 check_series(values[name], name, parameter.bounds)
@@ -172,7 +184,7 @@ def _parameters(spec: Spec, mistakes: list[str]) -> Values:
 
 
 def _trimmed(series: ByYear) -> ByYear:
-    """The last value holds for ever, so its repeats say nothing."""
+    """A series without repeats of its last value, which holds for ever anyway."""
     end = len(series)
     while end > 1 and series[end - 1] == series[end - 2]:
         end -= 1
@@ -183,7 +195,8 @@ def _in_year(series: ByYear, year: int) -> float:
     return series[min(year, len(series) - 1)]
 
 
-def _by_year(expr: Expr, values: Values) -> ByYear:
+def values_by_year(expr: Expr, values: Values) -> ByYear:
+    """The values of an expression in parameters, for each year until they stop changing."""
     if isinstance(expr, float | int):
         return (float(expr),)
     used = {name: values[name] for name in leaves(expr)}
@@ -195,14 +208,16 @@ def _by_year(expr: Expr, values: Values) -> ByYear:
 
 def _yearly(values: Values, *exprs: Expr | None) -> Iterator[tuple[str, list[float | None]]]:
     """For each year until they settle: words that name the year, and the expressions' numbers."""
-    columns = [None if expr is None else _by_year(expr, values) for expr in exprs]
+    columns = [None if expr is None else values_by_year(expr, values) for expr in exprs]
     years = max((len(column) for column in columns if column), default=1)
     for year in range(years):
         yield f" in year {year}" if years > 1 else "", [_in_year(c, year) if c else None for c in columns]
 
 
 def _check_variable(variable: Stock | Control, values: Values) -> None:
-    name, symbol = variable.name, variable.symbol
+    """Refuse settings made through Pyomo, and bounds that are not finite or that cross in some year."""
+    name = variable.name
+    symbol = variable.symbol
     if symbol.fixed or symbol.value is not None or symbol.bounds != (None, None) or not symbol.is_continuous():
         raise InputError(
             f"{name} was given a value, a bound or a domain through Pyomo, which would be ignored. "
@@ -226,7 +241,7 @@ def _initial(stock: Stock, values: Values) -> float:
 
 def _discount(rate: Expr, values: Values) -> float:
     what = f"The discount rate {text(rate)}"
-    first, *later = _by_year(rate, values)
+    first, *later = values_by_year(rate, values)
     if later:
         raise InputError(f"{what} changes from year to year. Give it one number.")
     check_within(check_number(first, what), 0, None, what)
@@ -234,12 +249,13 @@ def _discount(rate: Expr, values: Values) -> float:
 
 
 def policy_limits(problem: Problem) -> dict[str, Bounds]:
-    """The bounds that remain as constraints on fixed controls whose policy varies."""
-    spec, limits = problem.spec, {}
+    """The bounds of the fixed controls whose policy depends on stocks or controls. They remain as constraints."""
+    spec = problem.spec
+    limits = {}
     for name, policy in problem.regime.fix.items():
         bounds = spec.controls[name].bounds
-        twins = (other for other in spec.controls.values() if other.symbol is policy)
-        implied = any(str(other.bounds) == str(bounds) for other in twins)
-        if leaves(policy) - set(spec.parameters) and not implied and any(b is not None for b in bounds):
+        # A policy that is just another control with the same bounds keeps them by itself.
+        implied = any(other.symbol is policy and str(other.bounds) == str(bounds) for other in spec.controls.values())
+        if variables_in(spec, policy) and not implied and any(bound is not None for bound in bounds):
             limits[name] = bounds
     return limits

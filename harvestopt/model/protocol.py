@@ -29,7 +29,7 @@ class ModelKind(Protocol):
 
 
 class PublicModel(Protocol):
-    """The public `Model`, as a result knows it that hands back a changed copy of it."""
+    """What a result needs of the public `Model` in order to return a changed copy of it."""
 
     _spec: Spec
     _settings: Settings

@@ -18,15 +18,17 @@ Years: TypeAlias = tuple[int, int | None] | Literal["end"]
 
 MAX_YEARS = 10_000
 MAX_VARIABLES = 4_000
-"""Stocks and controls together."""
+"""The most stocks and controls together."""
 MAX_CELLS = 1_000_000
-"""Stocks and controls, times years."""
+"""The most stocks and controls, times years."""
 OWN_BLOCK = "harvestopt"
 """The block of a ConcreteModel that holds whatever has no name in the model file."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Declared:
+    """What every declaration has."""
+
     name: str
     unit: str = ""
     doc: str = ""
@@ -37,6 +39,8 @@ class Declared:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Parameter(Declared):
+    """A number that users can change."""
+
     symbol: Expr
     value: float | tuple[float, ...] | Expr
     """A number, numbers by year, or an expression in other parameters."""
@@ -46,11 +50,15 @@ class Parameter(Declared):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Stock(Declared):
+    """A state variable, counted at the start of the year."""
+
     symbol: Expr
     initial: Expr
     bounds: Bounds
     price: str
+    """The name of its shadow price."""
     next: Expr | None = None
+    """Next year's stock, once it is declared."""
 
 
 @dataclass(frozen=True)
@@ -65,23 +73,30 @@ class StockEstimate:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Control(Declared):
+    """A yearly decision."""
+
     symbol: Expr
     bounds: Bounds
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Quantity(Declared):
+    """A named formula, which is reported."""
+
     symbol: Expr
     """A named Pyomo Expression; `symbol.expr` is the definition."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Rule(Declared):
+    """A constraint: `left`, `sense`, `right`. Its shadow price has the name `price`."""
+
     left: Expr
     sense: Literal["<=", ">=", "=="]
     right: Expr
     price: str
     years: Years = (0, None)
+    """The first and the last year in which it holds, where None is no end; or "end", for the final stocks."""
     added: bool = False
     """Whether a caller added it to the finished model."""
 
@@ -96,6 +111,7 @@ class Rule(Declared):
         return self.years != "end" and self.years[1] is None
 
     def holds_in(self, year: int) -> bool:
+        """Whether it binds in a `year`, counted from 0."""
         if self.years == "end":
             return False
         first, last = self.years
@@ -104,6 +120,8 @@ class Rule(Declared):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Player(Declared):
+    """One of a game's decision makers, with the names of their controls and rules."""
+
     controls: tuple[str, ...]
     maximize: Expr
     rules: tuple[str, ...] | None = None
@@ -112,6 +130,8 @@ class Player(Declared):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Regime(Declared):
+    """Whose yearly gain counts, and on what terms. `Model.regime` explains the fields."""
+
     maximize: Expr
     """In a game, the sum of the players' gains."""
     rules: tuple[str, ...] | None = None
@@ -125,7 +145,7 @@ class Regime(Declared):
 
     @property
     def is_feedback_game(self) -> bool:
-        """One player's best rule and best path are the same."""
+        """Whether it has feedback strategies and several players. For one player, they give the open-loop answer."""
         return len(self.players) > 1 and self.strategies == "feedback"
 
 
@@ -149,6 +169,7 @@ class Shock(Declared):
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The parameters that are drawn."""
         return (self.name,)
 
 
@@ -159,14 +180,15 @@ class JointShock(Declared):
     outcomes: Mapping[str, tuple[float, ...]]
     probabilities: tuple[float, ...]
     replaced: Mapping[str, Any]
-    """The values that gave way to the means."""
+    """The values that the parameters had before they were set to their means."""
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The parameters that are drawn."""
         return tuple(self.outcomes)
 
     def mean(self, name: str) -> float:
-        """Within the outcomes, whatever rounding does."""
+        """A parameter's expected value. It is clipped to the range of its outcomes, which rounding could leave."""
         outcomes = self.outcomes[name]
         mean = math.fsum(p * value for p, value in zip(self.probabilities, outcomes, strict=True))
         return min(max(mean, min(outcomes)), max(outcomes))
@@ -192,11 +214,11 @@ class Spec:
     conditions: tuple[Condition, ...] = ()
     discount: Expr = 0.0
     shocks: tuple[Shock | JointShock, ...] = ()
-    """They are independent of each other, and no parameter has two."""
+    """The shocks are independent of each other, and no parameter has two."""
     guesses: frozenset[str] = frozenset()
     """The parameters and initial stocks that come from a fit whose data could not determine them."""
     estimates: Mapping[str, StockEstimate] = field(default_factory=dict)
-    """For the initial stocks that come from a fit."""
+    """The interval and the year of each initial stock that comes from a fit."""
     tables: Mapping[str, Path] = field(default_factory=dict)
     """The tables of parameters and outcomes, by their paths as the model file writes them."""
     published: tuple[str, Path] | None = None
@@ -204,11 +226,12 @@ class Spec:
 
     @property
     def priced(self) -> list[Stock | Rule]:
-        """All that has a shadow price."""
+        """The stocks and the rules, each of which has a shadow price."""
         return [*self.stocks.values(), *self.rules.values()]
 
     @property
     def symbols(self) -> dict[str, Expr]:
+        """The symbol of each parameter, stock, control and quantity."""
         named: dict[str, Any] = {**self.parameters, **self.stocks, **self.controls, **self.quantities}
         return {name: record.symbol for name, record in named.items()}
 
@@ -238,7 +261,7 @@ class Problem:
     game: "Problem | None" = None
     """The open-loop game that this problem stands for."""
     copies: Mapping[str, str | None] = field(default_factory=dict)
-    """The names that stand for it and are not reported, each with the name that it equals; None for 0."""
+    """The helper variables of such a game, which are not reported, each with the name that it equals; None for 0."""
 
     @property
     def has_rivals(self) -> bool:
@@ -247,6 +270,7 @@ class Problem:
 
     @property
     def rho(self) -> float:
+        """The discount factor."""
         return 1 / (1 + self.delta)
 
     @property
@@ -256,6 +280,7 @@ class Problem:
 
     @property
     def conditions(self) -> list[Condition]:
+        """The author's own conditions that apply to this regime."""
         return [c for c in self.spec.conditions if c.regimes is None or self.regime.name in c.regimes]
 
     @property
@@ -266,10 +291,10 @@ class Problem:
         return max([0, *edges, *(len(values) - 1 for values in self.values.values())])
 
     def parameters_in(self, year: int | None) -> dict[str, float]:
-        """The parameters in one year, or in the long run."""
-        return {
-            name: values[-1 if year is None else min(year, len(values) - 1)] for name, values in self.values.items()
-        }
+        """The parameters in one year, or in the long run if the `year` is None."""
+        if year is None:
+            return {name: values[-1] for name, values in self.values.items()}
+        return {name: values[min(year, len(values) - 1)] for name, values in self.values.items()}
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Problem":
         # A cloned ConcreteModel must keep pointing at the same symbols.

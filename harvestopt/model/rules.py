@@ -8,7 +8,7 @@ from typing import Any
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
 
 from harvestopt.errors import InputError
-from harvestopt.model.checks import check_expression, check_final, check_new_names, variables_in
+from harvestopt.model.checks import check_expression, check_final, check_priced_name, variables_in
 from harvestopt.model.expressions import kind_of
 from harvestopt.model.parse import ONE_RELATION, STRICT, Sense, parse_rule
 from harvestopt.model.places import caller
@@ -18,19 +18,22 @@ _MIRRORED: dict[Sense, Sense] = {"<=": ">=", ">=": "<=", "==": "=="}
 
 
 def make_rule(spec: Spec, name: str, relation: Any, years: Any = None, shadow_price: Any = None, **fields: Any) -> Rule:
-    price = f"price_{name}" if shadow_price is None else shadow_price
-    check_new_names(spec, name, price)
+    """A rule with a stock or a control on its left side. `fields` are further ones of `Rule`."""
+    price = check_priced_name(spec, name, shadow_price)
     what = f"The rule {name}"
     if isinstance(relation, str):
         left, sense, right, typed_years = parse_rule(spec, relation)
-        if typed_years is not None and years is not None:
+        if years is None:
+            years = typed_years
+        elif typed_years is not None:
             raise InputError(f"{what} has its years both after @ and in years=. Give them once.")
-        years = years if typed_years is None else typed_years
     else:
         left, sense, right = _sides(relation, what)
-    left, right = check_expression(spec, left, what), check_expression(spec, right, what)
+    left = check_expression(spec, left, what)
+    right = check_expression(spec, right, what)
     if not variables_in(spec, left):
-        left, sense, right = right, _MIRRORED[sense], left
+        left, right = right, left
+        sense = _MIRRORED[sense]
         if not variables_in(spec, left):
             raise _no_variable(what)
     rule = Rule(name=name, left=left, sense=sense, right=right, price=price, years=_span(years, what), **fields)
@@ -46,6 +49,7 @@ def _no_variable(what: str) -> InputError:
 
 
 def _sides(relation: Any, what: str) -> tuple[Expr, Sense, Expr]:
+    """The left side, the sense and the right side of a Pyomo relation, as it was written."""
     if isinstance(relation, bool):
         raise _no_variable(what)
     if isinstance(relation, RangedExpression):
@@ -64,10 +68,13 @@ def _sides(relation: Any, what: str) -> tuple[Expr, Sense, Expr]:
         mirrored = ">=" in line
     else:
         mirrored = kind_of(right.__class__) == "symbol" and kind_of(left.__class__) != "symbol"
-    return (right, ">=", left) if mirrored else (left, "<=", right)
+    if mirrored:
+        return right, ">=", left
+    return left, "<=", right
 
 
 def _span(years: Any, what: str) -> Years:
+    """The checked years of a rule, from any of the forms that `Model.rule` takes."""
     if years is None:
         return 0, None
     if isinstance(years, str) and years == "end":
@@ -82,7 +89,10 @@ def _span(years: Any, what: str) -> Years:
             f"{what} cannot hold in the years {reprlib.repr(years)}. Give (first, last), "
             f'each a whole number from 0 to {MAX_YEARS - 1:,} or None, or give "end".'
         )
-    first, last = int(pair[0] or 0), None if pair[1] is None else int(pair[1])
-    if last is not None and last < first:
+    first = int(pair[0] or 0)
+    if pair[1] is None:
+        return first, None
+    last = int(pair[1])
+    if last < first:
         raise InputError(f"{what} ends in year {last}, before it starts in year {first}. Swap the two.")
     return first, last

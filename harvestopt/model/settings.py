@@ -28,7 +28,7 @@ def with_parameters(spec: Spec, values: Mapping[str, Any]) -> Spec:
 
 def set_value(spec: Spec, parameter: Parameter, value: Any) -> Parameter:
     """The parameter with another value, which may be text."""
-    value = _parsed(spec, value, f"The parameter {parameter.name}")
+    value = parsed(spec, value, f"The parameter {parameter.name}")
     return replace(parameter, value=check_parameter_value(spec, parameter.name, value, parameter.bounds))
 
 
@@ -38,7 +38,7 @@ def with_initial(spec: Spec, values: Mapping[str, Any], estimates: Mapping[str, 
     for name, value in values.items():
         stock = find(spec, "stock", name, spec.stocks)
         what = f"The initial stock {name}"
-        initial = check_constant(spec, _parsed(spec, value, what), what)
+        initial = check_constant(spec, parsed(spec, value, what), what)
         _check_plain(initial, stock.bounds, what)
         stocks[name] = replace(stock, initial=initial)
     kept = {name: estimate for name, estimate in spec.estimates.items() if name not in values}
@@ -50,7 +50,7 @@ def with_initial(spec: Spec, values: Mapping[str, Any], estimates: Mapping[str, 
 def policy(spec: Spec, control: str, value: Any) -> Expr:
     """Check a number, an expression or text that is to replace the choice of a control."""
     what = f"The fixed policy for {control}"
-    expr = check_expression(spec, _parsed(spec, value, what), what)
+    expr = check_expression(spec, parsed(spec, value, what), what)
     if control in spec.controls:
         _check_plain(expr, spec.controls[control].bounds, what)
     return expr
@@ -85,13 +85,14 @@ def with_rule(spec: Spec, name: str, relation: Any, **details: Any) -> Spec:
     return replace(spec, rules={**spec.rules, name: rule}, regimes=regimes)
 
 
-def _parsed(spec: Spec, value: Any, what: str) -> Any:
+def parsed(spec: Spec, value: Any, what: str) -> Any:
+    """The expression that a text stands for. Any other value stays as it is. `what` names it in an error."""
     with at(what):
         return parse_expression(spec, value) if isinstance(value, str) else value
 
 
 def _check_plain(value: Expr, bounds: Bounds, what: str) -> None:
-    """Whatever depends on parameters waits until the problem is posed, since they may yet change."""
+    """Hold a plain number to plain bounds. Formulas are checked when the problem is posed, as parameters may change."""
     if isinstance(value, float):
         low, high = (bound if isinstance(bound, float) else None for bound in bounds)
         check_within(value, low, high, what)

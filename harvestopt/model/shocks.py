@@ -12,15 +12,15 @@ from harvestopt.io.tables.table import read_table
 from harvestopt.model.checks import at, check_constant, check_number, check_within, find
 from harvestopt.model.expressions import leaves, text, with_dependants
 from harvestopt.model.parameter_table import parameter_named
-from harvestopt.model.parse import parse_expression
 from harvestopt.model.records import Expr, JointShock, Shock, Spec
+from harvestopt.model.settings import parsed
 from harvestopt.notices import Notice
 from harvestopt.wording import amount, listed
 
 DISTRIBUTIONS = ("normal", "lognormal", "uniform", "gamma", "beta")
 MAX_ROWS = 10_000
-"""Rows of one table."""
-_WRITTEN = 1e-3
+"""The most outcomes in one table."""
+_ROUNDING = 1e-3
 """Probabilities that were rounded, as three times 0.3333, may miss 1 by this much."""
 _LABELS = ("year", "outcome", "scenario", "name", "note", "notes")
 """Columns that only tell the rows apart."""
@@ -32,9 +32,7 @@ def with_shock(spec: Spec, parameter: Expr | str, distribution: str, sd: Any, pl
     what = f"The standard deviation of {name}"
     if not isinstance(distribution, str) or distribution not in DISTRIBUTIONS:
         raise InputError(unknown("distribution", distribution, DISTRIBUTIONS))
-    with at(what):
-        sd = parse_expression(spec, sd) if isinstance(sd, str) else sd
-    sd = check_constant(spec, sd, what)
+    sd = check_constant(spec, parsed(spec, sd, what), what)
     if isinstance(sd, float):
         check_within(sd, 0, None, what)
     shock = Shock(name=name, distribution=distribution, sd=sd, place=place)
@@ -44,12 +42,14 @@ def with_shock(spec: Spec, parameter: Expr | str, distribution: str, sd: Any, pl
 def with_joint_shock(spec: Spec, table: Any) -> Spec:
     """Draw parameters together from the rows of a table. Each takes its mean as its value."""
     source, columns = _read(spec, table) if isinstance(table, str | Path) else _given(spec, table)
-    weights = columns.pop("probability", None) if "probability" not in spec.parameters else None
+    weights = None
+    if "probability" not in spec.parameters:
+        weights = columns.pop("probability", None)
     count = len(next(iter(columns.values()), ()))
     if not count:
         raise InputError(f"{source}: There is no outcome. Give each parameter a column, and each outcome a row.")
     with at(source):
-        probabilities = _probabilities([1 / count] * count if weights is None else weights)
+        probabilities = _probabilities(weights or [1 / count] * count)
     possible = [row for row, probability in enumerate(probabilities) if probability]
     shock = JointShock(
         name=source,
@@ -62,7 +62,8 @@ def with_joint_shock(spec: Spec, table: Any) -> Spec:
 
 def with_means(spec: Spec) -> Spec:
     """Give each parameter of a table of outcomes its mean, and remember the values that differed."""
-    parameters, shocks = dict(spec.parameters), list(spec.shocks)
+    parameters = dict(spec.parameters)
+    shocks = list(spec.shocks)
     for i, shock in enumerate(shocks):
         if isinstance(shock, JointShock):
             before = {name: parameters[name].value for name in shock.names}
@@ -77,6 +78,7 @@ def _is_same(value: Any, mean: float) -> bool:
 
 
 def _without(spec: Spec, names: set[str]) -> Iterator[Shock | JointShock]:
+    """The model's shocks, but for those to the parameters of these `names`."""
     for shock in spec.shocks:
         if names.isdisjoint(shock.names):
             yield shock
@@ -85,13 +87,18 @@ def _without(spec: Spec, names: set[str]) -> Iterator[Shock | JointShock]:
 
 
 def _probabilities(weights: list[float]) -> list[float]:
+    """Checked probabilities, scaled to add up to exactly 1."""
     if min(weights) < 0:
         raise InputError(f"A probability is {min(weights):g}. Give each a number from 0 to 1.")
     total = math.fsum(weights)
-    if abs(total - 1) > _WRITTEN * (1 + 1e-9):
-        hint = "For 20 %, write 0.2." if abs(total - 100) < 1 else f"Mend them, or divide each by {total:.6g}."
+    if abs(total - 1) > _ROUNDING * (1 + 1e-9):
+        hint = "Mend them."
+        if abs(total - 100) < 1:
+            hint = "For 20 %, write 0.2."
+        elif total:
+            hint = f"Mend them, or divide each by {total:.6g}."
         raise InputError(
-            f"The probabilities add up to {total:.6g}, and must add up to 1. {hint if total else 'Mend them.'} "
+            f"The probabilities add up to {total:.6g}, and must add up to 1. {hint} "
             "Without that column, the rows are equally likely."
         )
     return [weight / total for weight in weights]
@@ -113,13 +120,14 @@ def _outcome(spec: Spec, name: str, value: Any) -> float:
 
 
 def _read(spec: Spec, path: str | Path) -> tuple[str, dict[str, list[float]]]:
+    """The name of a file of outcomes, and its columns of parameters and probabilities."""
     table = read_table(path, expect=(*spec.parameters, "probability"))
     _refuse_many(str(table.file), len(table.rows))
     columns: dict[str, list[float]] = {}
     for header, title in zip(table.headers, table.titles, strict=True):
         name = "probability" if header == "probability" else parameter_named(spec, table, title)
         if name in columns:
-            raise InputError(f"{table.file}: Two columns give {name}. Keep one.")
+            raise table.source.error(f"Two columns give {name}. Keep one.")
         if name in spec.parameters or name == "probability":
             columns[name] = []
             for row in table.rows:
@@ -129,12 +137,14 @@ def _read(spec: Spec, path: str | Path) -> tuple[str, dict[str, list[float]]]:
         # Columns of notes are welcome, but a misspelt parameter would stay certain in silence.
         elif header not in _LABELS and any(is_number(row.cells[header]) for row in table.rows):
             known = unknown("parameter", title, [*spec.parameters, "probability"])
-            raise InputError(f"{table.file}, column {title}: {known} A column of labels can be called year or note.")
-    return Path(table.file).name, columns
+            raise table.source.error(f"{known} A column of labels can be called year or note.", column=title)
+    return table.file.name, columns
 
 
 def _given(spec: Spec, table: Any) -> tuple[str, dict[str, list[float]]]:
-    source, columns = "The table of outcomes", {}
+    """A name for a dict or a DataFrame of outcomes, and its columns of parameters and probabilities."""
+    source = "The table of outcomes"
+    columns = {}
     if not hasattr(table, "items"):
         raise InputError(f"{source} must be a file, a DataFrame, or a dict with a list for each parameter.")
     for name, column in table.items():
@@ -170,19 +180,15 @@ def following(spec: Spec, names: set[str]) -> set[str]:
 
 def described(spec: Spec) -> list[dict[str, Any]]:
     """The shocks as JSON data."""
-    return [
-        {"parameter": shock.name, "distribution": shock.distribution, "sd": _written(shock.sd)}
-        if isinstance(shock, Shock)
-        else {
-            "outcomes": {name: list(rows) for name, rows in shock.outcomes.items()},
-            "probabilities": list(shock.probabilities),
-        }
-        for shock in spec.shocks
-    ]
+    return list(map(_described, spec.shocks))
 
 
-def _written(sd: Expr) -> float | str:
-    return sd if isinstance(sd, float) else text(sd)
+def _described(shock: Shock | JointShock) -> dict[str, Any]:
+    if isinstance(shock, JointShock):
+        outcomes = {name: list(rows) for name, rows in shock.outcomes.items()}
+        return {"outcomes": outcomes, "probabilities": list(shock.probabilities)}
+    sd = shock.sd if isinstance(shock.sd, float) else text(shock.sd)
+    return {"parameter": shock.name, "distribution": shock.distribution, "sd": sd}
 
 
 def in_words(shock: Mapping[str, Any]) -> tuple[str, str]:
@@ -193,17 +199,19 @@ def in_words(shock: Mapping[str, Any]) -> tuple[str, str]:
 
 
 def replaced_values(spec: Spec) -> Iterator[Notice]:
-    """For the parameters whose value gave way to the mean of a table."""
+    """A notice for each parameter whose value was replaced by its mean in a table of outcomes, and still is."""
     for shock in spec.shocks:
-        for name, before in shock.replaced.items() if isinstance(shock, JointShock) else ():
-            if name in shock.names and _is_same(spec.parameters[name].value, mean := shock.mean(name)):  # type: ignore[union-attr]
+        if not isinstance(shock, JointShock):
+            continue
+        for name, before in shock.replaced.items():
+            if name in shock.names and _is_same(spec.parameters[name].value, shock.mean(name)):
                 was = "its values by year" if isinstance(before, tuple) else text(before)
                 words = "The outcomes of {name} have a mean of {mean}, which replaces {was}."
-                yield Notice("shock_mean", words, name=name, mean=amount(mean), was=was)
+                yield Notice("shock_mean", words, name=name, mean=amount(shock.mean(name)), was=was)
 
 
 def ignored(spec: Spec) -> Iterator[Notice]:
-    """For an answer that knows no shocks."""
+    """The notices for an answer that leaves the model's shocks out."""
     yield from replaced_values(spec)
     if spec.shocks:
         words = "This answer leaves out the shocks to {names}, and takes their values as certain. See policy and risk."

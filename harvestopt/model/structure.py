@@ -12,13 +12,16 @@ class Structure:
 
     key: tuple[Any, ...]
     problem: Problem = field(compare=False)
-    """One of them."""
+    """One problem that has this structure."""
     definitions: tuple[Expr, ...] = field(compare=False)
-    """Those of its quantities, which Pyomo lets a user replace. With the problem, they keep the key's ids in use."""
+    """The definitions of its quantities, which Pyomo lets a user replace.
+
+    The key holds ids. This field and `problem` keep their objects alive, so that Python cannot reuse an id.
+    """
 
     @classmethod
     def of(cls, problem: Problem) -> "Structure":
-        """That of a `problem`."""
+        """The structure of a `problem`."""
         spec = problem.spec
         stocks = [(id(s.symbol), s.price, *map(_identity, (s.next, *s.bounds))) for s in spec.stocks.values()]
         rules = [(r.name, r.price, r.sense, r.years, _identity(r.left), _identity(r.right)) for r in problem.rules]
@@ -29,4 +32,7 @@ class Structure:
 
 
 def _identity(expr: Expr | None) -> tuple[str, float | None]:
-    return ("number", expr) if expr is None or isinstance(expr, int | float) else ("id", id(expr))
+    """A key that compares numbers by value, and expressions by identity."""
+    if expr is None or isinstance(expr, int | float):
+        return "number", expr
+    return "id", id(expr)

@@ -2,7 +2,8 @@
 
 from functools import lru_cache
 
-from harvestopt.model.expressions import evaluate, leaves
+from harvestopt.model.expressions import leaves
+from harvestopt.model.problem import values_by_year
 from harvestopt.model.records import Expr, Problem
 from harvestopt.model.structure import Structure
 from harvestopt.numerics.solvers.guards import Guards
@@ -10,26 +11,28 @@ from harvestopt.numerics.solvers.guards import Guards
 
 @lru_cache(maxsize=8)
 def switches(problem: Problem) -> frozenset[str]:
-    """The names of the parameters in such factors and exponents as are 0 in some year."""
+    """The names of the parameters in each factor or exponent that is 0 in some year, and so switches a term off."""
     found: set[str] = set()
-    for factor, names in _factors(Structure.of(problem)):
-        years = range(max((len(problem.values[name]) for name in names), default=0))
-        by_year = ({name: problem.values[name][: t + 1][-1] for name in names} for t in years)
-        if any(evaluate(factor, values) == 0 for values in by_year):
-            found.update(names)
+    for factor in _factors(Structure.of(problem)):
+        if 0 in values_by_year(factor, problem.values):
+            found |= leaves(factor)
     return frozenset(found)
 
 
 @lru_cache(maxsize=8)
-def _factors(structure: Structure) -> list[tuple[Expr, set[str]]]:
-    """Those that would switch off such a term if they were 0, with the names in each."""
-    problem, found = structure.problem, dict[int, Expr]()
+def _factors(structure: Structure) -> list[Expr]:
+    """The factors and exponents that would switch off a singular term if they were 0."""
+    problem = structure.problem
+    found: dict[int, Expr] = {}
 
     def is_switch(factor: Expr) -> bool:
         found[id(factor)] = factor
         return False
 
-    spec, regime, guards = problem.spec, problem.regime, Guards(is_switch)
+    spec = problem.spec
+    regime = problem.regime
+    # Guards asks about each such factor as it walks an expression. Here the questions are only recorded.
+    guards = Guards(is_switch)
     for root in (
         regime.maximize,
         regime.salvage,
@@ -39,4 +42,4 @@ def _factors(structure: Structure) -> list[tuple[Expr, set[str]]]:
         *(side for rule in problem.rules for side in (rule.left, rule.right)),
     ):
         guards(root)
-    return [(factor, leaves(factor)) for factor in found.values()]
+    return [factor for factor in found.values() if leaves(factor)]

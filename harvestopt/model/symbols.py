@@ -14,6 +14,8 @@ RHO = "(ρ)"
 
 
 class ParameterSymbol(ScalarParam):
+    """A parameter, whose number can be neither read nor set through Pyomo."""
+
     def __call__(self, exception: Any = True) -> None:
         if exception:
             raise InputError(
@@ -29,7 +31,8 @@ class ParameterSymbol(ScalarParam):
 
 
 class QuantitySymbol(ScalarExpression):
-    # In Pyomo, `total = meat; total -= cost` would redefine meat.
+    """A named formula that in-place arithmetic leaves alone. In Pyomo, `total = meat; total -= cost` redefines meat."""
+
     __iadd__ = ScalarExpression.__add__
     __isub__ = ScalarExpression.__sub__
     __imul__ = ScalarExpression.__mul__
@@ -51,18 +54,22 @@ class ConditionSymbol(ScalarVar):
 
 
 def parameter_symbol(name: str) -> Expr:
+    """A new symbol for a parameter."""
     return _constructed(ParameterSymbol(name=name, mutable=True))
 
 
 def variable_symbol(name: str) -> Expr:
+    """A new symbol for a stock or a control."""
     return _constructed(ScalarVar(name=name))
 
 
 def condition_symbol(name: str) -> Expr:
+    """A new symbol that only an author's condition may use."""
     return _constructed(ConditionSymbol(name=name))
 
 
 def quantity_symbol(name: str, definition: Expr) -> Expr:
+    """A new symbol for a quantity with this `definition`."""
     symbol = _constructed(QuantitySymbol(name=name))
     symbol.set_value(definition)
     return symbol

@@ -12,12 +12,15 @@ class Total:
     """The first of its stocks. It has the weight 1 here, and is in no other total."""
     weights: Mapping[str, float]
     amount: float
-    """NaN if the choices of the first years decide it."""
+    """The value of the sum, or NaN if the choices of the first years decide it."""
     always: bool = True
     """Whether it has that amount in the first years too."""
 
     @property
     def text(self) -> str:
         """The sum, as one would type it."""
-        terms = (f"{weight:+.6g}*{name}".replace("1*", "", abs(weight) == 1) for name, weight in self.weights.items())
-        return " ".join(f"{term[0]} {term[1:]}" for term in terms).removeprefix("+ ")
+        terms = []
+        for name, weight in self.weights.items():
+            sign = "-" if weight < 0 else "+"
+            terms += [sign, name if abs(weight) == 1 else f"{abs(weight):.6g}*{name}"]
+        return " ".join(terms).removeprefix("+ ")

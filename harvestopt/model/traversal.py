@@ -12,7 +12,9 @@ from harvestopt.model.symbols import QuantitySymbol
 
 def parts_first(root: Any) -> list[Any]:
     """Every node once, after all of its parts. The root comes last."""
-    order, seen, waiting = [], set(), [(root, False)]
+    order = []
+    seen = set()
+    waiting = [(root, False)]
     while waiting:
         node, finished = waiting.pop()
         if finished:
@@ -25,7 +27,7 @@ def parts_first(root: Any) -> list[Any]:
 
 
 def opened(node: Any, skipped: frozenset[str] = frozenset()) -> tuple[bytes, Sequence[Any]]:
-    """What a node says itself, and its parts."""
+    """A node's own content as bytes, for a digest, and its parts. A record's fields that are `skipped` are no parts."""
     kind = kind_of(node.__class__)
     if kind == "symbol":
         return f"symbol {node.local_name}".encode(), [node.expr] if isinstance(node, QuantitySymbol) else []
@@ -37,4 +39,6 @@ def opened(node: Any, skipped: frozenset[str] = frozenset()) -> tuple[bytes, Seq
         return b"mapping", [*node, *node.values()]
     if isinstance(node, list | tuple):
         return b"list", node
-    return node.tobytes() if isinstance(node, np.ndarray) else ascii(node).encode(), []
+    if isinstance(node, np.ndarray):
+        return node.tobytes(), []
+    return ascii(node).encode(), []

@@ -14,7 +14,8 @@ import harvestopt
 from harvestopt.errors import InputError
 from harvestopt.fitting.columns import read_columns
 from harvestopt.interface.cli import main
-from harvestopt.io.tables.table import read_grid, read_table
+from harvestopt.io.tables.grid import read_grid
+from harvestopt.io.tables.table import read_table
 from harvestopt.model.expressions import evaluate
 
 SPEC = harvestopt.load("fishery")._spec

@@ -7,8 +7,9 @@ import openpyxl
 import pytest
 
 from harvestopt.errors import HarvestWarning, InputError
+from harvestopt.io.tables.grid import read_grid
 from harvestopt.io.tables.source import MAX_BYTES
-from harvestopt.io.tables.table import read_grid, read_table
+from harvestopt.io.tables.table import read_table
 
 PLAIN = "year,älg,rate\n2020,1250,0.5\n2021,38,1.125\n"
 RECORDS = {2020: [1250, 0.5], 2021: [38, 1.125]}

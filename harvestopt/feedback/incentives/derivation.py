@@ -13,7 +13,7 @@ from scipy.optimize import lsq_linear
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.feedback.incentives.instruments import PaidRegime
 from harvestopt.model.expressions import evaluate
-from harvestopt.model.players import open_loop
+from harvestopt.model.open_loop import open_loop
 from harvestopt.numerics.compiled import Array, Indices
 from harvestopt.numerics.solvers.ipopt import Settings
 from harvestopt.paths.optimization.local_solve import Optimum, refine, solve_locally

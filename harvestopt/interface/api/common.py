@@ -52,12 +52,12 @@ class Common(Basics):
         return f"<{type(self).__name__} {self._spec.name}: regimes {', '.join(self._spec.regimes) or 'none'}>"
 
     def _repr_markdown_(self) -> str:
-        from harvestopt.model.description.mathematics import model_markdown
+        from harvestopt.model.description.notebook import model_markdown
 
         return model_markdown(self._spec)
 
     def _repr_latex_(self) -> str | None:
-        from harvestopt.model.description.mathematics import model_latex
+        from harvestopt.model.description.notebook import model_latex
 
         return model_latex(self._spec)
 

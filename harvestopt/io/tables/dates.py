@@ -32,7 +32,8 @@ def date_readings(text: str) -> dict[str, date]:
     if not 6 <= len(text) <= 60:
         return {}
     text = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", _WEEKDAY.sub("", " ".join(text.lower().split())))
-    text = _TIME.sub("", text) if not _DATE.fullmatch(text) else text
+    if not _DATE.fullmatch(text):
+        text = _TIME.sub("", text)
     match = _DATE.fullmatch(text) or re.fullmatch(r"(19\d\d|20\d\d)(\d\d)(\d\d)", text)
     if not match:
         return {}
@@ -48,10 +49,13 @@ def date_readings(text: str) -> dict[str, date]:
 
 def _year(digits: str) -> int:
     """Two digits stand for 1969 to 2068, as in POSIX."""
-    return int(digits) if len(digits) == 4 else 1969 + (int(digits) - 69) % 100
+    if len(digits) == 4:
+        return int(digits)
+    return 1969 + (int(digits) - 69) % 100
 
 
 def _month(text: str) -> int:
+    """The number of a month that is given in digits or by the start of its name; 0 if it is no one month."""
     if text.isdigit():
         return int(text)
     months = [count for count, names in enumerate(_NAMES, 1) if len(text) > 2 and f" {text}" in f" {names}"]
@@ -64,7 +68,7 @@ def is_in_figures(text: str) -> bool:
 
 
 def orders_shown(cells: Iterable[str], dotted: bool) -> set[str]:
-    """The orders that fit all of a column's dates with points, or all without. Points mean day first if that fits."""
+    """The orders that fit all of a column's `dotted` dates, or all its others. Points mean day first if that fits."""
     orders = set(ORDERS)
     for text in cells:
         if is_in_figures(text) and is_dotted(text) == dotted and (found := date_readings(text)):
@@ -73,6 +77,7 @@ def orders_shown(cells: Iterable[str], dotted: bool) -> set[str]:
 
 
 def is_dotted(text: str) -> bool:
+    """Whether a date is written with points, as in 28.9.2021."""
     return bool(re.match(r"\d\d?\.", text))
 
 

@@ -22,6 +22,7 @@ _FORMS = {
     )
     for mark, group in (".,", ",.")
 }
+"""The pattern of a number for each decimal mark: sign, whole part, thousands separator, fraction, exponent and %."""
 _NAMES = {".": "point", ",": "comma"}
 
 
@@ -34,14 +35,17 @@ class Uncomputed(str):
 
 
 def is_missing(text: str) -> bool:
+    """Whether a cell is empty, or says that its value is unknown."""
     return bool(_MISSING.fullmatch(text))
 
 
 def is_error(text: str) -> bool:
+    """Whether a cell is a spreadsheet's error, such as #DIV/0!, or a formula without a value."""
     return isinstance(text, Uncomputed) or bool(_ERROR.fullmatch(text))
 
 
 def is_number(text: str) -> bool:
+    """Whether a cell is a number with either decimal mark."""
     return bool(readings(text))
 
 
@@ -50,11 +54,12 @@ def readings(text: str) -> dict[str, Decimal]:
     if isinstance(text, Stored):
         return dict.fromkeys(_FORMS, Decimal(text))
     found = {}
-    text = text if text.isascii() else text.translate(_SIGNS)
+    if not text.isascii():
+        text = text.translate(_SIGNS)
     for mark, form in _FORMS.items():
-        if (match := form.fullmatch(text)) and (match[2] or match[4]):
+        if match := form.fullmatch(text):
             sign, whole, group, fraction, power, percent = match.groups("")
-            if not (group and power):
+            if (whole or fraction) and not (group and power):
                 number = Decimal(f"{sign}{whole.replace(group, '')}.{fraction}{power}")
                 found[mark] = number.scaleb(-2) if percent else number
     return found
@@ -67,8 +72,9 @@ def year_of(text: str) -> int | None:
         return int(match[1] or match[2])
     if match := re.fullmatch(r"\d\d?([-/.])\d\d?\1(\d{4})", text):
         return int(match[2])
-    if match := re.fullmatch(r"(\d{4}) ?[-/] ?(\d\d|\d{4})", text):
-        return int(match[1]) if str(int(match[1]) + 1).endswith(match[2]) else None
+    season = re.fullmatch(r"(\d{4}) ?[-/] ?(\d\d|\d{4})", text)
+    if season and str(int(season[1]) + 1).endswith(season[2]):
+        return int(season[1])
     return None
 
 
@@ -85,14 +91,19 @@ class Numbers:
     sheet: Sheet
     lines: list[Line]
     across: bool = False
-    """Whether a series runs along a row. A position is then the row's number."""
-    _columns: dict[int, dict[str, str]] = field(default_factory=dict)
+    """Whether the table is transposed. Each series then runs along a row, and its position is the row's number."""
+    _evidence: dict[int, dict[str, str]] = field(default_factory=dict)
+    """The evidence for the decimal marks in each series that has been asked about, by position."""
 
     def read(self, text: str, row: int, position: int, column: object) -> Decimal | None:
+        """The number in a cell's `text`, or None if it is missing.
+
+        `position` is that of the cell's series. `row` and `column` name the cell in an error.
+        """
         source = self.sheet.source
 
         def refused(cause: str) -> InputError:
-            return InputError(f"{source.place(row, column)}: {text[:60]!r} {cause}")
+            return source.error(f"{text[:60]!r} {cause}", row, column)
 
         if isinstance(text, Uncomputed):
             raise refused(
@@ -112,40 +123,49 @@ class Numbers:
         elif len(set(found.values())) == 1:
             mark = next(iter(found))
             # Beside decimal points, 75,80 may as well be a list or a slip.
-            if "." not in found and (other := self._column(position).get(".")):
+            if "." not in found and (other := self._marks_in(position).get(".")):
                 raise refused(f"has a decimal comma, but {other} has a point. Use one mark in the whole column.")
-        elif len(marks := set(self._column(position)) or self._whole(text)) == 1:
-            (mark,) = marks
         else:
-            raise refused(
-                f"could be {found['.']} or {found[',']}. Name the decimal mark: "
-                f"{source.remedy(decimal='.')} for the first, {source.remedy(decimal=',')} for the second."
-            )
+            marks = set(self._marks_in(position)) or self._marks_in_table(text)
+            if len(marks) != 1:
+                raise refused(
+                    f"could be {found['.']} or {found[',']}. Name the decimal mark: "
+                    f"{source.remedy(decimal='.')} for the first, {source.remedy(decimal=',')} for the second."
+                )
+            (mark,) = marks
         number = found[mark]
         if not math.isfinite(number) or (number and not float(number)):
             raise refused("is not a finite number that a computer can hold. Use other units.")
         return number
 
-    def _column(self, position: int) -> dict[str, str]:
-        if position not in self._columns:
-            cells = ((line.number, cell) for line in self.lines for cell in line.cells[position : position + 1])
-            along = ((position, cell) for line in self.lines if line.number == position for cell in line.cells)
-            self._columns[position] = _evidence(along if self.across else cells)
-        return self._columns[position]
+    def _marks_in(self, position: int) -> dict[str, str]:
+        """The decimal marks that one series shows, each with a cell that shows it."""
+        if position not in self._evidence:
+            if self.across:
+                cells = [(position, cell) for line in self.lines if line.number == position for cell in line.cells]
+            else:
+                cells = [(line.number, line.cell(position)) for line in self.lines]
+            self._evidence[position] = _marks_shown(cells)
+        return self._evidence[position]
 
-    def _whole(self, text: str) -> set[str]:
+    def _marks_in_table(self, text: str) -> set[str]:
         # Programs that put commas between cells write decimal points.
-        return self._marks | ({"."} if self.sheet.separator == "," and "." in text else set())
+        if self.sheet.separator == "," and "." in text:
+            return self._all_marks | {"."}
+        return self._all_marks
 
     @cached_property
-    def _marks(self) -> set[str]:
-        return set(_evidence((line.number, cell) for line in self.lines for cell in line.cells))
+    def _all_marks(self) -> set[str]:
+        return set(_marks_shown((line.number, cell) for line in self.lines for cell in line.cells))
 
 
-def _evidence(cells: Iterable[tuple[int, str]]) -> dict[str, str]:
+def _marks_shown(cells: Iterable[tuple[int, str]]) -> dict[str, str]:
     """For each decimal mark, the first cell that can be read with no other."""
     marks: dict[str, str] = {}
     for row, text in cells:
-        if ("," in text or ("." in text and "." not in marks)) and len(found := readings(text)) == 1:
-            marks.setdefault(next(iter(found)), f"{text!r} in row {row}")
+        # The cheap test comes first, since most cells can show nothing new.
+        if "," in text or ("." in text and "." not in marks):
+            found = list(readings(text))
+            if len(found) == 1:
+                marks.setdefault(found[0], f"{text!r} in row {row}")
     return marks

@@ -2,22 +2,23 @@
 
 import io
 import re
-from collections.abc import Iterator
+from itertools import repeat
 from typing import Any
 
 from odfdo import Document
 
-from harvestopt.io.tables.cells import Merged, Page, cell_text
+from harvestopt.io.tables.cells import Merged, Page, Rows, cell_text
 from harvestopt.io.tables.numbers import Uncomputed
-from harvestopt.io.tables.source import MAX_CELLS, Source
+from harvestopt.io.tables.source import Source
 
 _SPREADSHEETS = re.compile("office|gnumeric|calligra|excel", re.IGNORECASE)
 """The programs that calculate. A library saves a formula with 0 or nothing as its value."""
 
 
 def pages(source: Source, content: bytes) -> dict[str, Page]:
-    """By name."""
-    document, found = Document(io.BytesIO(content)), {}
+    """The sheets by name."""
+    document = Document(io.BytesIO(content))
+    found = {}
     calculated = bool(_SPREADSHEETS.search(document.meta.generator or ""))
     for number, table in enumerate(document.body.tables):
         merged: Merged = []
@@ -26,22 +27,29 @@ def pages(source: Source, content: bytes) -> dict[str, Page]:
     return found
 
 
-def _rows(source: Source, table: Any, merged: Merged, calculated: bool) -> Iterator[tuple[int, tuple[str, ...]]]:
-    """Equal rows and cells are saved once, with a count. Empty ones reach to the sheet's far edges."""
+def _rows(source: Source, table: Any, merged: Merged, calculated: bool) -> Rows:
+    """The rows of a sheet. Its merged ranges are added to `merged` on the way.
+
+    The file has equal neighbouring rows and cells once, with a count. Empty ones reach to the sheet's far edges, and
+    so are counted but never built.
+    """
     number = 1
     for row in table.get_elements("descendant::table:table-row"):
-        cells, column = list[str](), 1
+        cells: list[str] = []
+        column = 1
         for cell in row.get_elements("table:table-cell|table:covered-table-cell"):
             count = _count(cell, "columns-repeated")
-            if (across := _count(cell, "columns-spanned")) * (down := _count(cell, "rows-spanned")) > 1:
+            across = _count(cell, "columns-spanned")
+            down = _count(cell, "rows-spanned")
+            if across * down > 1:
                 merged.append((column, number, column + across - 1, number + down - 1))
             if text := _text(cell, calculated):
-                if column + count > MAX_CELLS:
-                    raise source.too_large()
+                source.check_size(column + count)
                 cells += [""] * (column - 1 - len(cells)) + [text] * count
             column += count
         count = _count(row, "rows-repeated")
-        yield from ((number + i, tuple(cells)) for i in range(count if cells else 0))
+        if cells:
+            yield from enumerate(repeat(tuple(cells), count), number)
         number += count
 
 
@@ -50,8 +58,10 @@ def _count(element: Any, what: str) -> int:
 
 
 def _text(cell: Any, calculated: bool) -> str:
+    """A cell's text. `calculated` says whether the program that saved it can compute formulas."""
     attribute = cell.get_attribute_string
-    kind, shown = attribute("office:value-type"), "\n".join(line.inner_text for line in cell.get_elements("text:p"))
+    kind = attribute("office:value-type")
+    shown = "\n".join(line.inner_text for line in cell.get_elements("text:p"))
     if formula := attribute("table:formula"):
         if shown.startswith("Err:"):
             return "#VALUE!"
@@ -63,7 +73,11 @@ def _text(cell: Any, calculated: bool) -> str:
     if kind in ("float", "percentage", "currency"):
         digits = re.fullmatch(r"-?\d+[.,](\d+)\s?(%?)", shown)
         value = float(attribute("office:value"))
-        return cell_text(value, f"0.{'0' * len(digits[1])}{digits[2]}" if digits and value % 1 else "")
+        if digits and value % 1:
+            return cell_text(value, f"0.{'0' * len(digits[1])}{digits[2]}")
+        return cell_text(value)
     if kind == "date":
         return cell_text(attribute("office:date-value").replace("T", " "))
-    return cell_text(attribute("office:boolean-value") == "true" if kind == "boolean" else shown)
+    if kind == "boolean":
+        return cell_text(attribute("office:boolean-value") == "true")
+    return cell_text(shown)

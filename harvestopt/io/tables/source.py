@@ -3,16 +3,19 @@
 import json
 import os
 import re
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from unicodedata import normalize
 
-from harvestopt.errors import InputError, unknown
+from harvestopt.errors import HarvestWarning, InputError, unknown
 
 MAX_BYTES = 50_000_000
-"""Of a file, and of what a workbook unpacks to."""
+"""The largest size of a file, and of what a workbook unpacks to."""
 MAX_CELLS = 10_000_000
+SAMPLE_LINES = 200
+"""How many lines are examined to find the separator and the header."""
 _ROWS = (r"\d{1,9}(-\d{0,9})?(,\d{1,9}(-\d{0,9})?)*", "row numbers, as in 3 or 2-20,25")
 _SETTINGS = {
     "sheet": (r".+", "a sheet's name"),
@@ -30,10 +33,13 @@ _SETTINGS = {
         'the month and the day, as in "04-01" for 1 April',
     ),
 }
+"""For each setting, the pattern of its values and their description."""
 
 
 @dataclass(frozen=True)
 class Source:
+    """A table's file with its settings. It words the places and remedies of all messages about the table."""
+
     file: Path
     settings: Mapping[str, str]
     in_mapping: bool = False
@@ -44,57 +50,81 @@ class Source:
         return self.settings.get("transpose") == "yes"
 
     def choosing(self, column: str, value: str) -> str:
-        """The remedy that keeps the rows with this value."""
+        """What to write to keep only the rows that have this `value` in this `column`."""
         if self.in_mapping:
             return f"where = {{ {toml_key(column)} = {toml_text(value)} }}"
         return self.remedy(where=f"{column}={value}")
 
     def remedy(self, **more: object) -> str:
-        """The path with more settings, quoted for a shell."""
-        if self.in_mapping and more.keys() & {"transpose", "dates"}:
-            return f'dates = "{more["dates"]}"' if "dates" in more else "transpose = true"
+        """What to write to get `more` settings: the path with all its settings, quoted, or else a mapping's key."""
+        if self.in_mapping and "dates" in more:
+            return f'dates = "{more["dates"]}"'
+        if self.in_mapping and "transpose" in more:
+            return "transpose = true"
         if "skip" in more and "skip" in self.settings:
             more["skip"] = f"{self.settings['skip']},{more['skip']}"
         suffix = "&".join(f"{key}={value}" for key, value in {**self.settings, **more}.items())
         return f'"{self.file}#{suffix}"'
 
-    def place(self, row: int, column: object = None) -> str:
-        sheet = f", sheet {self.settings['sheet']}" if "sheet" in self.settings else ""
-        return f"{self.file}{sheet}, row {row}" + (f", column {column}" if column else "")
+    def place(self, row: int = 0, column: object = None) -> str:
+        """The file; and, if a `row` is given, the sheet, the row and any `column`."""
+        parts = {"sheet": row and self.settings.get("sheet"), "row": row, "column": column}
+        return ", ".join([str(self.file), *(f"{word} {part}" for word, part in parts.items() if part)])
+
+    def error(self, message: str, row: int = 0, column: object = None) -> InputError:
+        """An error to raise, with its place before the `message`."""
+        return InputError(f"{self.place(row, column)}: {message}")
+
+    def warn(self, message: str, row: int = 0) -> None:
+        """Issue a warning, with its place before the `message`."""
+        warnings.warn(f"{self.place(row)}: {message}", HarvestWarning, stacklevel=3)
 
     def keeps(self, row: int) -> bool:
-        rows, skip = self.settings.get("rows"), self.settings.get("skip")
+        """Whether the settings `rows` and `skip` keep the row of this number."""
+        rows = self.settings.get("rows")
+        skip = self.settings.get("skip")
         return (not rows or _among(row, rows)) and not (skip and _among(row, skip))
 
     def content(self) -> bytes:
+        """The bytes of the file."""
         try:
             with self.file.open("rb") as stream:
                 content = stream.read(MAX_BYTES + 1)
         except (OSError, ValueError) as error:
             cause = getattr(error, "strerror", error)
-            raise InputError(f"{self.file}: The table cannot be opened ({cause}). Check the path.") from error
-        if len(content) > MAX_BYTES:
-            raise self.too_large()
+            raise self.error(f"The table cannot be opened ({cause}). Check the path.") from error
+        self.check_size(len(content), MAX_BYTES)
         return content
 
-    def too_large(self) -> InputError:
-        return InputError(
-            f"{self.file}: A table may take at most {MAX_BYTES // 10**6} MB, also when unpacked, "
-            f"and have at most {MAX_CELLS:,} cells. Is this the right file?"
-        )
+    def check_size(self, size: int, limit: int = MAX_CELLS) -> None:
+        """Refuse a table that has too many cells, or too many bytes if that is the `limit`."""
+        if size > limit:
+            raise self.error(
+                f"A table may take at most {MAX_BYTES // 10**6} MB, also when unpacked, "
+                f"and have at most {MAX_CELLS:,} cells. Is this the right file?"
+            )
 
 
 @dataclass(frozen=True, slots=True)
 class Line:
+    """A row of a file that is not blank."""
+
     number: int
+    """As a spreadsheet counts, from 1."""
     cells: tuple[str, ...]
 
     @property
     def filled(self) -> list[str]:
+        """The cells that are not empty."""
         return [cell for cell in self.cells if cell]
 
+    @property
+    def width(self) -> int:
+        """The number of cells up to the last one that is not empty."""
+        return max(count for count, cell in enumerate(self.cells, 1) if cell)
+
     def cell(self, position: int) -> str:
-        """Empty beyond the line's end."""
+        """The cell at a `position` from 0, which is empty beyond the line's end."""
         return self.cells[position] if position < len(self.cells) else ""
 
 
@@ -105,7 +135,7 @@ class Sheet:
     source: Source
     lines: list[Line]
     separator: str = ""
-    """Empty for a workbook."""
+    """The character between the cells of a text file. A workbook has none."""
     merged: tuple[tuple[int, int, str], ...] = ()
     """Each merged range's first row, last row and name."""
 
@@ -113,11 +143,14 @@ class Sheet:
 def split_path(path: str | Path) -> tuple[Path, str]:
     """The file, and its settings with their `#`. A file that exists under the whole name has none."""
     text = os.fspath(path)
-    found = None if os.path.exists(text) else re.fullmatch(r"(.+?)(#\w+=.*)", text)
-    return (Path(found[1]), found[2]) if found else (Path(text), "")
+    found = re.fullmatch(r"(.+?)(#\w+=.*)", text)
+    if found and not os.path.exists(text):
+        return Path(found[1]), found[2]
+    return Path(text), ""
 
 
 def source_of(path: str | Path, **defaults: object) -> Source:
+    """The file and the checked settings of a `path`, whose own settings win over the `defaults`."""
     file, suffix = split_path(path)
     settings = {key: str(value) for key, value in defaults.items()}
     given = [item.partition("=")[::2] for item in re.split(r"[&#](?=\w+=)", suffix)[1:]]
@@ -127,22 +160,32 @@ def source_of(path: str | Path, **defaults: object) -> Source:
     for key, value in settings.items():
         if key not in _SETTINGS:
             raise InputError(f"{path}: {unknown('setting', key, _SETTINGS)}")
-        if not re.fullmatch(_SETTINGS[key][0], value):
-            raise InputError(f"{file}: The setting {key} cannot be {value!r}. Give {_SETTINGS[key][1]}.")
+        pattern, description = _SETTINGS[key]
+        if not re.fullmatch(pattern, value):
+            raise InputError(f"{file}: The setting {key} cannot be {value!r}. Give {description}.")
     return Source(file, settings)
 
 
 def tidy(text: str) -> str:
-    """Without stray spaces, including those that cannot be seen."""
-    return text.strip() if text.isascii() else re.sub("[\ufeff\u200b\u200e\u200f\u2060]", "", text).strip()
-
-
-def folded(name: str) -> str:
-    return plain(name).lower()
+    """A cell's text without spaces at its ends, and without the characters that cannot be seen."""
+    if not text.isascii():
+        text = re.sub("[\ufeff\u200b\u200e\u200f\u2060]", "", text)
+    return text.strip()
 
 
 def plain(name: str) -> str:
+    """A name with single spaces, and with each accented letter as one character."""
     return " ".join(normalize("NFC", tidy(name)).split())
+
+
+def folded(name: str) -> str:
+    """A name in the form in which names are compared: plain, and in lower case."""
+    return plain(name).lower()
+
+
+def matches(expected: set[str], cells: Iterable[str]) -> int:
+    """How many of the `expected` names, which are folded, occur among the `cells`."""
+    return len(expected.intersection(map(folded, cells)))
 
 
 def toml_text(text: str) -> str:
@@ -151,9 +194,11 @@ def toml_text(text: str) -> str:
 
 
 def toml_key(name: str) -> str:
+    """A name as a TOML key, in quotes only if it needs them."""
     return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else toml_text(name)
 
 
 def _among(row: int, ranges: str) -> bool:
-    parts = (part.partition("-") for part in ranges.split(","))
-    return any(int(first) <= row <= (int(last or row) if dash else int(first)) for first, dash, last in parts)
+    """Whether a `row` is in one of the `ranges`, such as 3,5-7,20-."""
+    spans = (part.split("-") for part in ranges.split(","))
+    return any(int(span[0]) <= row <= int(span[-1] or row) for span in spans)

@@ -3,33 +3,36 @@
 import csv
 import io
 import re
-import warnings
 from collections.abc import Iterator
 
-from harvestopt.errors import HarvestWarning, InputError
 from harvestopt.io.decoding import decode
 from harvestopt.io.tables.numbers import is_number
-from harvestopt.io.tables.source import MAX_CELLS, Line, Sheet, Source, folded, tidy
+from harvestopt.io.tables.source import SAMPLE_LINES, Line, Sheet, Source, matches, tidy
 
 _SEPARATORS = "\t;|,"
 """In the order that settles a tie: a comma is the likeliest to be part of a cell."""
 _GUARD = re.compile(r"^'(?=[-=+@])")
-"""What keeps a spreadsheet from running a text as a formula."""
+"""The apostrophe that keeps a spreadsheet from running a text as a formula."""
+_OTHER_FORMAT = re.compile(r"\s*(%PDF|<[?!]|<html|<table|\{\\rtf|[\[{]\s*[{\"])", re.I)
+"""How PDF, XML, HTML, RTF and JSON files start."""
 
 
 def read_text(source: Source, content: bytes, expected: set[str]) -> Sheet:
+    """Split the `content` of a text file into cells. The `expected` column names help to choose the separator."""
     if "sheet" in source.settings:
-        raise InputError(f"{source.file}: This is text, which has no sheets. Leave out the setting sheet.")
+        raise source.error("This is text, which has no sheets. Leave out the setting sheet.")
     text = re.sub(r"\r*\n|\r", "\n", _decoded(source, content)).lstrip("\ufeff").rstrip("\x1a")
-    if re.search(r"[\x00-\x08]", text) or re.match(r"\s*(%PDF|<[?!]|<html|<table|\{\\rtf|[\[{]\s*[{\"])", text, re.I):
-        raise InputError(f"{source.file}: This is not a table in plain text. Save it as CSV or xlsx.")
+    if re.search(r"[\x00-\x08]", text) or _OTHER_FORMAT.match(text):
+        raise source.error("This is not a table in plain text. Save it as CSV or xlsx.")
     separator = source.settings.get("sep", "")
+    # Excel reads a first line such as sep=; as the separator.
     if stated := re.match(r'"?sep=([^"\n])"?[,;\t ]*(?=\n)', text, re.I):
-        separator, text = separator or stated[1], text[stated.end() :]
+        separator = separator or stated[1]
+        text = text[stated.end() :]
     separator = {"tab": "\t", "space": " "}.get(separator, separator) or _separator(text, expected)
-    if text.count(separator) + text.count("\n") > MAX_CELLS:
-        raise source.too_large()
-    return Sheet(source, _with_row_names(source, list(_lines(source, text, separator)), text, separator), separator)
+    source.check_size(text.count(separator) + text.count("\n"))
+    lines = list(_lines(source, text, separator))
+    return Sheet(source, _with_row_names(source, lines, text, separator), separator)
 
 
 def _decoded(source: Source, content: bytes) -> str:
@@ -37,37 +40,37 @@ def _decoded(source: Source, content: bytes) -> str:
     try:
         return content.decode(encoding) if encoding else decode(content)
     except LookupError:
-        raise InputError(f"{source.file}: There is no encoding {encoding!r}. Try utf-8 or cp1250.") from None
+        raise source.error(f"There is no encoding {encoding!r}. Try utf-8 or cp1250.") from None
     except UnicodeError:
-        raise InputError(
-            f"{source.file}: This is not a table in the encoding that was tried. Save it as CSV UTF-8 or xlsx, "
+        raise source.error(
+            "This is not a table in the encoding that was tried. Save it as CSV UTF-8 or xlsx, "
             f"or name its encoding, as in {source.remedy(encoding='cp1250')}."
         ) from None
 
 
 def _separator(text: str, expected: set[str]) -> str:
-    sample = [line.rstrip(" ") for line in text[:100_000].split("\n") if line.strip()][:200]
+    """The separator that reveals the most expected names, or else numbers in the most rows."""
+    sample = [line.rstrip(" ") for line in text[:100_000].split("\n") if line.strip()][:SAMPLE_LINES]
 
-    def merit(separator: str) -> tuple[int, int, int]:
-        reader = csv.reader(sample, delimiter=separator, skipinitialspace=True)
-        rows = [row for row in reader if len(row) > 1]
-        named = max((len(expected.intersection(map(folded, row))) for row in rows), default=0)
-        return named, sum(any(is_number(tidy(cell)) for cell in row) for row in rows), len(rows) > len(sample) / 2
+    def merit(separator: str) -> tuple[int, int, bool]:
+        rows = [row for row in csv.reader(sample, delimiter=separator, skipinitialspace=True) if len(row) > 1]
+        named = max((matches(expected, row) for row in rows), default=0)
+        numeric = sum(any(is_number(tidy(cell)) for cell in row) for row in rows)
+        return named, numeric, len(rows) > len(sample) / 2
 
     best = max(_SEPARATORS, key=merit)
     if any(merit(best)):
         return best
-    rows = csv.reader(
-        (line.strip() for line in sample if not line.startswith("#")), delimiter=" ", skipinitialspace=True
-    )
-    first, *widths = [*map(len, rows)] or [1]
-    if (
-        set(widths) in (set(), {first}, {first + 1})
-        and max([first, *widths]) > 1
-        and not expected.intersection(map(folded, sample))
-    ):
+    if _is_spaced(sample) and not matches(expected, sample):
         return " "
     return max(",;\t", key=text.count)
+
+
+def _is_spaced(sample: list[str]) -> bool:
+    """Whether spaces split all the lines alike. R's header is one cell short."""
+    lines = (line.strip() for line in sample if not line.startswith("#"))
+    widths = list(map(len, csv.reader(lines, delimiter=" ", skipinitialspace=True)))
+    return max(widths, default=0) > 1 and set(widths[1:]) in (set(), {widths[0]}, {widths[0] + 1})
 
 
 def _with_row_names(source: Source, lines: list[Line], text: str, separator: str) -> list[Line]:
@@ -80,37 +83,42 @@ def _with_row_names(source: Source, lines: list[Line], text: str, separator: str
     header, *body = lines
     names = [line.cells[0] for line in body]
     quoted = all(line.startswith('"') for line in text.split("\n") if line.strip())
-    counts = [str(count) for count in range(1, len(body) + 1)]
-    counting = separator != "," and names == counts
-    if (quoted or counting) and len(set(names)) == len(names) and any(line.cells[-1] for line in body):
-        is_plain = quoted and names == counts
-        if not is_plain and all(is_number(cell) for line in body for cell in line.cells[:2]):
-            message = (
-                f"{source.file}: Each row has one cell more than the header. The first is taken for the row's name, as "
-                f"R writes it, so that {header.cells[0]} starts with {body[0].cells[1]}. If a heading is missing or a "
-                "number is split, mend the file."
-            )
-            warnings.warn(message, HarvestWarning, stacklevel=2)
-        return [Line(header.number, ("", *header.cells)), *body]
-    return lines
+    counting = names == [str(count) for count in range(1, len(lines))]
+    are_names = (quoted or (counting and separator != ",")) and len(set(names)) == len(names)
+    if not (are_names and any(line.cells[-1] for line in body)):
+        return lines
+    if not (quoted and counting) and all(is_number(cell) for line in body for cell in line.cells[:2]):
+        source.warn(
+            "Each row has one cell more than the header. The first is taken for the row's name, as R writes it, so "
+            f"that {header.cells[0]} starts with {body[0].cells[1]}. If a heading is missing or a number is split, "
+            "mend the file."
+        )
+    return [Line(header.number, ("", *header.cells)), *body]
 
 
 def _lines(source: Source, text: str, separator: str) -> Iterator[Line]:
-    text = re.sub(r'(?<=[^\s"]") +(?=[' + re.escape(separator) + r"\n]|$)", "", text) if separator != " " else text
-    stream = (line.strip() + "\n" if separator == " " else line for line in io.StringIO(text))
+    """The lines that are not blank."""
+    if separator == " ":
+        text = "\n".join(line.strip() for line in text.split("\n"))
+    else:
+        # The csv module refuses spaces after a closing quote.
+        text = re.sub(r'(?<=[^\s"]") +(?=[' + re.escape(separator) + r"\n]|$)", "", text)
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
     number = 0
     try:
-        for number, cells in enumerate(csv.reader(stream, delimiter=separator, skipinitialspace=True, strict=True), 1):
-            for cell in cells:
-                # Two stray quotes make one cell of all the rows between them.
-                if "\n" in cell and len(cells) > 1:
-                    *_, last = parts = cell.split("\n")
-                    swallowed = any(part.count(separator) >= len(cells) - 1 for part in parts[1:])
-                    if (swallowed or separator in last) and any(map(is_number, last.split(separator)[:-1])):
-                        raise InputError(f"{source.place(number)}: A cell runs over the next row. Close its quotes.")
-            if any(stripped := tuple(_GUARD.sub("", tidy(cell)) for cell in cells)):
-                yield Line(number, stripped)
+        for number, row in enumerate(reader, 1):
+            if any(_swallows_rows(cell, len(row), separator) for cell in row if "\n" in cell):
+                raise source.error("A cell runs over the next row. Close its quotes.", number)
+            cells = tuple(_GUARD.sub("", tidy(cell)) for cell in row)
+            if any(cells):
+                yield Line(number, cells)
     except csv.Error as error:
-        raise InputError(
-            f"{source.place(number + 1)}: The row cannot be read ({error}). Check that its quotes are closed."
+        raise source.error(
+            f"The row cannot be read ({error}). Check that its quotes are closed.", number + 1
         ) from error
+
+
+def _swallows_rows(cell: str, width: int, separator: str) -> bool:
+    """Whether a cell of several lines ends like a row of data. Two stray quotes make one cell of all between them."""
+    *numbers, _ = cell.rpartition("\n")[2].split(separator)
+    return width > 1 and any(map(is_number, numbers))

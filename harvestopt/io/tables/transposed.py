@@ -4,12 +4,10 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from statistics import median
 
-from harvestopt.errors import InputError
 from harvestopt.io.tables import layout
 from harvestopt.io.tables.numbers import calendar_year, is_number
-from harvestopt.io.tables.source import Line, Sheet, Source, folded, plain
+from harvestopt.io.tables.source import SAMPLE_LINES, Line, Sheet, Source, folded, plain
 
 YEAR = "year"
 """The column that the header's years become."""
@@ -18,27 +16,26 @@ NUMBER = "number"
 
 
 @dataclass(frozen=True)
-class Cell:
+class PlacedCell:
     """A cell's text, with its row and its column's heading in the file."""
 
     text: str
     row: int
     column: str
     position: int
-    """Of the column, from 1."""
+    """The number of the file's column, from 1."""
 
 
 def years_line(sheet: Sheet) -> Line | None:
     """The first line whose figures are years in order, and that reaches further than those above it."""
     widest = 0
-    for line in sheet.lines[:200]:
+    for line in sheet.lines[:SAMPLE_LINES]:
         if not layout.is_comment(line):
             years = [calendar_year(cell) or 0 for cell in line.cells if layout.is_figure(cell)]
-            rising = {first < second for first, second in pairwise(years) if first != second}
-            width = max(at for at, cell in enumerate(line.cells) if cell) + 1
-            if width > widest and all(years) and len(rising) == 1:
+            directions = {first < second for first, second in pairwise(years) if first != second}
+            if line.width > widest and all(years) and len(directions) == 1:
                 return line
-            widest = max(widest, width)
+            widest = max(widest, line.width)
     return None
 
 
@@ -46,31 +43,35 @@ def header_of(sheet: Sheet) -> Line:
     """The line whose cells become the first column."""
     if "header" in sheet.source.settings:
         return layout.header_of(sheet, set())
-    lines = [line for line in sheet.lines[:200] if not layout.is_comment(line)] or sheet.lines
-    usual = median(len(line.filled) for line in lines[len(lines) // 2 :])
-    return years_line(sheet) or next(line for line in lines if len(line.filled) > usual / 2)
+    lines = [line for line in sheet.lines[:SAMPLE_LINES] if not layout.is_comment(line)] or sheet.lines
+    return years_line(sheet) or layout.wide_lines(lines)[0]
 
 
 def has_years(header: Line) -> bool:
+    """Whether a header has figures, and all of them are calendar years."""
     figures = list(filter(layout.is_figure, header.cells))
     return bool(figures) and all(map(calendar_year, figures))
 
 
-def turned(source: Source, header: Line, body: Sequence[Line]) -> list[dict[str, Cell]]:
+def turned(source: Source, header: Line, body: Sequence[Line]) -> list[dict[str, PlacedCell]]:
     """A row for each column after the first, which holds the names."""
     first, *others = (at for at in range(len(header.cells)) if any(line.cell(at) for line in (header, *body)))
     for at in others:
         if layout.is_sum(header.cells[at]):
-            place = source.place(header.number, at + 1)
-            raise InputError(f"{place}: {header.cells[at]!r} looks like a column of sums. Remove it.")
+            raise source.error(f"{header.cells[at]!r} looks like a column of sums. Remove it.", header.number, at + 1)
     lines = {plain(header.cells[first]) or "column 1": header}
     for line in body:
         _enter(source, lines, plain(line.cell(first)), line)
     return [{name: _cell(header, line, at) for name, line in lines.items()} for at in others]
 
 
-def by_unit_and_year(source: Source, header: Line, body: Sequence[Line], expected: set[str]) -> list[dict[str, Cell]]:
-    """A row for each year and unit. One column of labels names the measures, and the others the unit."""
+def by_unit_and_year(
+    source: Source, header: Line, body: Sequence[Line], expected: set[str]
+) -> list[dict[str, PlacedCell]]:
+    """A row for each year and unit, such as a region.
+
+    One column of labels names the measures, such as shot and seen, which become columns. The others name the unit.
+    """
     start = next(at for at, title in enumerate(header.cells) if calendar_year(title))
     # A heading with a digit in it, such as 2024*, is kept so that it is refused and not lost.
     years = [at for at, title in enumerate(header.cells) if at >= start and re.search(r"\d", title)]
@@ -91,7 +92,7 @@ def by_unit_and_year(source: Source, header: Line, body: Sequence[Line], expecte
             _enter(source, lines, name, line)
     names = [YEAR, *titles.values(), *{name for lines in units.values() for name in lines}]
     if twice := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"{source.file}: Once transposed, two columns are called {twice[0]!r}. Rename the label.")
+        raise source.error(f"Once transposed, two columns are called {twice[0]!r}. Rename the label.")
     return [
         {YEAR: _cell(header, header, at)}
         | {title: _cell(header, next(iter(lines.values())), at) for at, title in titles.items()}
@@ -102,27 +103,41 @@ def by_unit_and_year(source: Source, header: Line, body: Sequence[Line], expecte
 
 
 def _is_label(header: Line, body: Sequence[Line], at: int, start: int, expected: set[str]) -> bool:
-    """Labels stand before the first year, at `start`. Later text is one if it is asked for, or if none is before."""
-    title, cells = header.cells[at], {folded(line.cell(at)) for line in body} - {""}
+    """Whether the column `at` holds labels.
+
+    Labels stand before the first year, which is at `start`. A later column counts if it has an expected name, or if
+    it is text and the years come first.
+    """
+    title = header.cells[at]
+    cells = {folded(line.cell(at)) for line in body} - {""}
     if not cells or at < start:
         return bool(cells) and not layout.is_sum(title)
     return bool(expected & {folded(title), *cells}) or not (start or any(map(is_number, cells)))
 
 
 def _filled_down(body: Sequence[Line], labels: Sequence[int]) -> list[Line]:
-    """An outer label is often written only in the first of its rows. The last label is never outer."""
-    lines, above = [], dict.fromkeys(labels[:-1], "")
+    """Fill empty labels from above, since an outer label is often written only in the first of its rows.
+
+    The last column of labels is never filled. A new label clears those to its right.
+    """
+    lines = []
+    above = dict.fromkeys(labels[:-1], "")
     for line in body:
-        fresh = False
+        is_new = False
         for at in above:
-            fresh = fresh or bool(line.cell(at))
-            above[at] = line.cell(at) if fresh else above[at]
+            is_new = is_new or bool(line.cell(at))
+            if is_new:
+                above[at] = line.cell(at)
         lines.append(Line(line.number, tuple(above.get(at, cell) for at, cell in enumerate(line.cells))))
     return lines
 
 
 def _measure(header: Line, body: Sequence[Line], labels: Sequence[int], expected: set[str]) -> int | None:
-    """The column of labels that holds the most expected names; or else the one that looks most like it."""
+    """The column of labels that names the measures, or None if the caller wants all the numbers in one column.
+
+    It is the one with the most expected names. Failing that, it is the last one with varied text whose heading is not
+    itself expected.
+    """
 
     def merit(at: int) -> tuple[int, bool, bool, bool, int]:
         cells = {folded(line.cell(at)) for line in body}
@@ -132,8 +147,13 @@ def _measure(header: Line, body: Sequence[Line], labels: Sequence[int], expected
     best = max(labels, key=merit, default=None)
     if best is None or merit(best)[0]:
         return best
-    described = (at for at in labels if merit(at)[1] and _describes(header, body, best, at, expected))
-    return None if NUMBER in expected else next(described, best)
+    if NUMBER in expected:
+        return None
+    # The best column may only describe another, as one of units of measurement does.
+    for at in labels:
+        if folded(header.cells[at]) not in expected and _describes(header, body, best, at, expected):
+            return at
+    return best
 
 
 def _describes(header: Line, body: Sequence[Line], at: int, measure: int | None, expected: set[str]) -> bool:
@@ -145,15 +165,17 @@ def _describes(header: Line, body: Sequence[Line], at: int, measure: int | None,
 
 
 def _enter(source: Source, lines: dict[str, Line], name: str, line: Line) -> None:
+    """Add a line to the `lines` under a `name`, which must be new."""
     remedy = f"or leave it out with {source.remedy(skip=line.number)}."
     if not name:
-        raise InputError(f"{source.place(line.number)}: The row has no name. Give it one, {remedy}")
-    if (first := lines.setdefault(name, line)) is not line:
-        raise InputError(
-            f"{source.place(line.number)}: {name!r} is also in row {first.number}. "
-            f"Give the row a name or a unit of its own, {remedy}"
+        raise source.error(f"The row has no name. Give it one, {remedy}", line.number)
+    if name in lines:
+        raise source.error(
+            f"{name!r} is also in row {lines[name].number}. Give the row a name or a unit of its own, {remedy}",
+            line.number,
         )
+    lines[name] = line
 
 
-def _cell(header: Line, line: Line, at: int) -> Cell:
-    return Cell(line.cell(at), line.number, header.cells[at] or str(at + 1), at + 1)
+def _cell(header: Line, line: Line, at: int) -> PlacedCell:
+    return PlacedCell(line.cell(at), line.number, header.cells[at] or str(at + 1), at + 1)

@@ -5,78 +5,75 @@ import warnings
 import zipfile
 from dataclasses import replace
 
-from harvestopt.errors import HarvestWarning, InputError, unknown
+from harvestopt.errors import InputError, unknown
 from harvestopt.io.tables.cells import Page
-from harvestopt.io.tables.source import MAX_BYTES, MAX_CELLS, Line, Sheet, Source, folded
+from harvestopt.io.tables.source import MAX_BYTES, Line, Sheet, Source, folded, matches
 
 _XLS = b"\xd0\xcf\x11\xe0"
 SIGNATURES = (b"PK\x03\x04", _XLS)
-"""How a workbook's file starts."""
+"""How a workbook's file starts. Both xlsx and ods are zip archives."""
 
 
 def read_workbook(source: Source, content: bytes, expected: set[str]) -> Sheet:
+    """Read the sheet that the settings name, or else the only one that has some of the `expected` column names."""
     stale: list[str] = []
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # openpyxl warns of styles that it would lose on saving.
+        # openpyxl warns of styles that it would lose on saving.
+        with warnings.catch_warnings(action="ignore"):
             sheets = _sheets(source, _pages(source, content, stale))
     except InputError:
         raise
     except Exception as error:  # A damaged workbook fails in zipfile, zlib, the XML parser or its reader.
-        raise InputError(f"{source.file}: The workbook is damaged ({error}). Save it again as xlsx or CSV.") from error
+        raise source.error(f"The workbook is damaged ({error}). Save it again as xlsx or CSV.") from error
     if stale:
-        message = (
-            f"{source.file}: The workbook asks to be calculated again, so that its formulas, such as {stale[0]}, may "
+        source.warn(
+            f"The workbook asks to be calculated again, so that its formulas, such as {stale[0]}, may "
             "be out of date. Their saved values are read. Recalculate it in a spreadsheet program, and save it."
         )
-        warnings.warn(message, HarvestWarning, stacklevel=2)
     if len(sheets) < 2:
         return next(iter(sheets.values()), Sheet(source, []))
     fitting = [
         name
         for name, sheet in sheets.items()
-        if any(len(line.filled) > 1 and expected.intersection(map(folded, line.cells)) for line in sheet.lines[:100])
+        if any(len(line.filled) > 1 and matches(expected, line.cells) for line in sheet.lines[:100])
     ]
     tabular = [name for name, sheet in sheets.items() if any(len(line.filled) > 1 for line in sheet.lines)]
     name, *others = fitting or tabular or sheets
     remedy = source.remedy(sheet=name)
     if others:
-        raise InputError(f"{source.file}: Several sheets hold data: {', '.join(sheets)}. Name one, as in {remedy}.")
-    message = f"{source.file}: Of the sheets {', '.join(sheets)}, only {name} fits and is read. {remedy} says so."
-    warnings.warn(message, HarvestWarning, stacklevel=2)
+        raise source.error(f"Several sheets hold data: {', '.join(sheets)}. Name one, as in {remedy}.")
+    source.warn(f"Of the sheets {', '.join(sheets)}, only {name} fits and is read. {remedy} says so.")
     return replace(sheets[name], source=replace(source, settings={**source.settings, "sheet": name}))
 
 
 def _pages(source: Source, content: bytes, stale: list[str]) -> dict[str, Page]:
-    """Each reader is slow to import."""
+    """The workbook's sheets by name, still unread. Only the reader that is needed is imported, since each is slow."""
     if content.startswith(_XLS):
         if "EncryptedPackage".encode("utf-16-le") in content:
-            raise InputError(f"{source.file}: The workbook has a password. Save it without one.")
+            raise source.error("The workbook has a password. Save it without one.")
         from harvestopt.io.tables import xls
 
         return xls.pages(content)
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
-            raise source.too_large()
+        source.check_size(sum(member.file_size for member in archive.infolist()), MAX_BYTES)
         names = archive.namelist()
         if "mimetype" in names and b"opendocument.spreadsheet" in archive.read("mimetype"):
             from harvestopt.io.tables import ods
 
             return ods.pages(source, content)
         if "[Content_Types].xml" not in names or b"spreadsheetml" not in archive.read("[Content_Types].xml"):
-            raise InputError(
-                f"{source.file}: This archive is no xlsx or ods workbook. Save the table as one, or as CSV."
-            )
+            raise source.error("This archive is no xlsx or ods workbook. Save the table as one, or as CSV.")
         from harvestopt.io.tables import xlsx
 
         return xlsx.pages(archive, stale)
 
 
 def _sheets(source: Source, pages: dict[str, Page]) -> dict[str, Sheet]:
+    """Read the sheet that the settings name, or else all visible ones. Empty sheets are left out."""
     if wanted := source.settings.get("sheet"):
         chosen = [name for name in pages if folded(name) == folded(wanted)]
         if not chosen:
-            raise InputError(f"{source.file}: {unknown('sheet', wanted, pages)}")
+            raise source.error(unknown("sheet", wanted, pages))
     else:
         chosen = [name for name, page in pages.items() if page.visible]
     sheets = {name: _sheet(source, pages[name]) for name in chosen}
@@ -84,17 +81,18 @@ def _sheets(source: Source, pages: dict[str, Page]) -> dict[str, Sheet]:
 
 
 def _sheet(source: Source, page: Page) -> Sheet:
+    """Read a page, and pad its rows to one length."""
     from openpyxl.utils import get_column_letter
 
-    rows, count = {}, 0
+    rows = {}
+    count = 0
     for number, cells in page.rows:
-        if (count := count + 1 + len(cells)) > MAX_CELLS:
-            raise source.too_large()
+        count += 1 + len(cells)
+        source.check_size(count)
         if any(cells):
             rows[number] = cells
     width = max(map(len, rows.values()), default=0)
-    if width * len(rows) > MAX_CELLS:
-        raise source.too_large()
+    source.check_size(width * len(rows))
     lines = [Line(number, cells + ("",) * (width - len(cells))) for number, cells in rows.items()]
     merged = tuple(
         (top, bottom, f"{get_column_letter(left)}{top}:{get_column_letter(right)}{bottom}")

@@ -1,16 +1,15 @@
 """The sheets of an xls workbook, as Excel wrote them until 2003."""
 
 import io
-from collections.abc import Iterator
 from typing import Any
 
 import xlrd
 
-from harvestopt.io.tables.cells import Page, cell_text
+from harvestopt.io.tables.cells import Page, Rows, cell_text
 
 
 def pages(content: bytes) -> dict[str, Page]:
-    """By name."""
+    """The sheets by name."""
     book = xlrd.open_workbook(file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO())
     return {
         sheet.name: Page(
@@ -22,7 +21,7 @@ def pages(content: bytes) -> dict[str, Page]:
     }
 
 
-def _rows(book: Any, sheet: Any) -> Iterator[tuple[int, tuple[str, ...]]]:
+def _rows(book: Any, sheet: Any) -> Rows:
     def text(cell: Any) -> str:
         match cell.ctype:
             case xlrd.XL_CELL_ERROR:
@@ -34,4 +33,4 @@ def _rows(book: Any, sheet: Any) -> Iterator[tuple[int, tuple[str, ...]]]:
         style = book.format_map.get(book.xf_list[cell.xf_index].format_key)
         return cell_text(cell.value, (style and style.format_str) or "")
 
-    return ((number, tuple(map(text, row))) for number, row in enumerate(sheet.get_rows(), start=1))
+    return enumerate((tuple(map(text, row)) for row in sheet.get_rows()), start=1)

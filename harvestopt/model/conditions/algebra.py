@@ -20,38 +20,50 @@ _FUNCTIONS = SimpleNamespace(
     **{name: getattr(sp, name) for name in SMOOTH_FUNCTIONS - {"log10"}}, log10=lambda x: sp.log(x) / math.log(10)
 )
 
+_NUMPY_NAMES = {"Pow": "power", "Abs": "abs"}
+"""SymPy's functions that NumPy has under another name."""
+
 
 def formula(expr: Expr) -> Formula:
-    """Whole numbers and simple fractions become exact, so that terms cancel and x**2 is a polynomial."""
+    """A Pyomo expression in SymPy.
+
+    Whole numbers and simple fractions become exact, so that terms cancel and x**2 is a polynomial.
+    """
     built = sp.sympify(substitute(expr, sp.Symbol, _FUNCTIONS))
     simple = {number: Fraction(float(number)).limit_denominator(4) for number in built.atoms(sp.Float)}
     return built.xreplace({n: sp.Rational(f) for n, f in simple.items() if f == float(n) and abs(f) < 1e12})
 
 
 class Algebra:
-    """Derivatives through named definitions."""
+    """Differentiates formulas by the chain rule, through named definitions that it need not write out."""
 
     def __init__(self, definitions: Mapping[str, Formula], variables: set[str], held: set[str]) -> None:
-        """Names in `held` have a definition, but no derivative."""
+        """`variables` are the stocks and controls. Names in `held` have a definition, but count as constants."""
         self.definitions = {sp.Symbol(name): body for name, body in definitions.items()}
-        self.variables, self.held = set(map(sp.Symbol, variables)), set(map(sp.Symbol, held))
+        self.variables = set(map(sp.Symbol, variables))
+        self.held = set(map(sp.Symbol, held))
         self.slopes: dict[Formula, str] = {}
         """Each derivative that is kept by name, with the quantity that it is of."""
         self._uses: dict[Formula, frozenset[Formula]] = {}
         self._known: dict[tuple[Formula, Formula], Formula] = {}
 
     def uses(self, expr: Formula) -> frozenset[Formula]:
-        """The stocks and controls that move it."""
+        """The stocks and controls on which a formula depends."""
         if expr not in self._uses:
-            parts = () if expr in self.held else [self.definitions[expr]] if expr in self.definitions else expr.args
+            parts = expr.args
+            if expr in self.definitions and expr not in self.held:
+                parts = [self.definitions[expr]]
             self._uses[expr] = frozenset({expr} & self.variables).union(*map(self.uses, parts))
         return self._uses[expr]
 
     def is_plain(self, symbol: Formula) -> bool:
         """Whether a definition is a polynomial. The derivatives of the others read better by name."""
-        curved = [p.base for p in self.definitions[symbol].atoms(sp.Pow) if not (p.exp.is_Integer and p.exp > 0)]
-        curved += [p.exp for p in self.definitions[symbol].atoms(sp.Pow)]
-        return not any(map(self.uses, [*curved, *self.definitions[symbol].atoms(sp.Function)]))
+        definition = self.definitions[symbol]
+        nonlinear = list(definition.atoms(sp.Function))
+        for power in definition.atoms(sp.Pow):
+            if not (power.exp.is_Integer and power.exp > 0):
+                nonlinear += power.args
+        return not any(map(self.uses, nonlinear))
 
     def slope(self, symbol: Formula, variable: Formula) -> Formula:
         """The symbol for the derivative of a definition, even of one that is held."""
@@ -62,7 +74,7 @@ class Algebra:
         return name
 
     def derivative(self, expr: Formula, variable: Formula) -> Formula:
-        """A sum of terms, in which the model's own brackets stay closed."""
+        """∂expr/∂variable as a sum of terms, in which the model's own brackets are not multiplied out."""
         if variable not in self.uses(expr):
             return sp.S.Zero
         if (expr, variable) not in self._known:
@@ -73,8 +85,9 @@ class Algebra:
         if expr == variable:
             return sp.S.One
         if expr.is_Symbol:
-            plain = self.is_plain(expr)
-            return self.derivative(self.definitions[expr], variable) if plain else self.slope(expr, variable)
+            if self.is_plain(expr):
+                return self.derivative(self.definitions[expr], variable)
+            return self.slope(expr, variable)
         terms = []
         for i, argument in enumerate(expr.args):
             if variable in self.uses(argument):
@@ -83,7 +96,7 @@ class Algebra:
         return sp.Add(*terms)
 
     def opened(self, expr: Formula, *, wholly: bool) -> Formula:
-        """Write out every definition, or only the polynomial ones."""
+        """A formula with its polynomial definitions written out, or with all of them if `wholly` is true."""
 
         def wanted(symbol: Formula) -> bool:
             kept = symbol in self.slopes or symbol.name == RHO
@@ -95,29 +108,33 @@ class Algebra:
 
 
 def _partial(expr: Formula, i: int) -> Formula:
+    """The derivative of an operation by its argument number `i`."""
     if expr.is_Add:
         return sp.S.One
     if expr.is_Mul:
         return sp.Mul(*expr.args[:i], *expr.args[i + 1 :])
     if expr.is_Pow:
+        if i == 1:
+            return expr * sp.log(expr.base)
         # SymPy's own b·x**b/x is undefined at x = 0.
-        return expr * sp.log(expr.base) if i else expr.exp * expr.base ** (expr.exp - 1)
+        return expr.exp * expr.base ** (expr.exp - 1)
     return expr.fdiff()
 
 
 class Evaluator:
-    """Formulas at given arrays of numbers. A symbol with no number takes that of its definition."""
+    """Evaluates formulas at `given` arrays of numbers. A symbol with no number takes that of its definition."""
 
     def __init__(self, given: Mapping[str, Any], definitions: Mapping[Formula, Formula]) -> None:
-        self.given, self.definitions = given, definitions
+        self.given = given
+        self.definitions = definitions
         self._known: dict[Formula, tuple[Any, Any]] = {}
 
     def value(self, expr: Formula) -> Any:
-        """An array, shaped like the given numbers that it uses."""
+        """A formula's value: an array that is shaped like the given numbers that it uses."""
         return self._both(expr)[0]
 
     def size(self, expr: Formula) -> Any:
-        """What it would come to if no terms cancelled."""
+        """What a formula would come to if no terms cancelled. It is the scale against which a residual is judged."""
         return self._both(expr)[1]
 
     def _both(self, expr: Formula) -> tuple[Any, Any]:
@@ -139,8 +156,7 @@ class Evaluator:
             # A factor of 0 switches a term off, even where the rest of it is not finite.
             off = ~np.isfinite(math.prod(sizes)) & (sum(value == 0 for value in values) > 0)
             return np.where(off, 0.0, math.prod(values)), np.where(off, 0.0, math.prod(sizes))
-        name = "power" if expr.is_Pow else "abs" if expr.func is sp.Abs else expr.func.__name__
-        value = getattr(np, name if hasattr(np, name) else f"arc{name[1:]}")(*values)
+        value = getattr(np, _NUMPY_NAMES.get(expr.func.__name__, expr.func.__name__))(*values)
         return value, np.abs(value)
 
 
@@ -149,9 +165,11 @@ class _Printer(StrPrinter):
         return f"{float(number):.12g}"
 
     def _print_Symbol(self, symbol: Formula) -> str:
-        return "ρ" if symbol.name == RHO else f"({symbol.name})" if "/" in symbol.name else str(symbol.name)
+        if symbol.name == RHO:
+            return "ρ"
+        return f"({symbol.name})" if "/" in symbol.name else str(symbol.name)
 
 
 def written(expr: Formula) -> str:
-    """As plain text, in the model's own names."""
+    """A formula as plain text, in the model's own names."""
     return str(_Printer().doprint(expr))

@@ -1,4 +1,9 @@
-"""One year's Lagrangian, L = g + ρ Σ λ′ n − Σ ω c, and the conditions that follow from it."""
+"""One year's Lagrangian, L = g + ρ Σ λ′ n − Σ ω c, and the conditions that follow from it.
+
+Here g is the year's gain, ρ the discount factor, n a stock's equation and λ′ its price next year. Each rule is c ≤ 0
+or c = 0, and has the price ω. At an optimum, ∂L/∂h is 0 for a control h inside its bounds, and ∂L/∂X equals this
+year's price of the stock X.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -34,7 +39,9 @@ class Lagrangian(Algebra):
 
     def __init__(self, problem: Problem, totals: Sequence[Total] = ()) -> None:
         """Any surplus of the `totals` is taken out of next year's stocks, as in a model without discounting."""
-        self.problem, spec, regime = problem, problem.spec, problem.regime
+        self.problem = problem
+        spec = problem.spec
+        regime = problem.regime
         definitions = {name: formula(quantity.symbol.expr) for name, quantity in spec.quantities.items()}
         definitions |= {name: formula(policy) for name, policy in regime.fix.items()}
         definitions[RHO] = 1 / (1 + formula(spec.discount))
@@ -54,8 +61,9 @@ class Lagrangian(Algebra):
         ]
 
     def _gains(self, gain: Formula, weight: Formula) -> list[Piece]:
-        """Split the gain as far as it is a sum of named quantities."""
-        quantities, pieces = self.problem.spec.quantities, []
+        """The pieces of `weight` times a `gain`, which is split as far as it is a sum of named quantities."""
+        quantities = self.problem.spec.quantities
+        pieces = []
 
         def named(term: Formula) -> bool:
             return str(term.as_coeff_Mul()[1]) in quantities
@@ -87,13 +95,16 @@ class Lagrangian(Algebra):
             common += [f for f, count in factors.most_common() if count > 1 and self.uses(f)][:1]
         groups: dict[Formula, list[Formula]] = {}
         for term in terms:
-            factor = next((f for f in common if term.as_powers_dict().get(f) in (1, 2, 3)), sp.S.One)
+            powers = term.as_powers_dict()
+            present = [f for f in common if powers.get(f) in (1, 2, 3)]
+            factor = present[0] if present else sp.S.One
             groups.setdefault(factor, []).append(term / factor)
         return sp.Add(*(factor * sp.Add(*group) for factor, group in groups.items()))
 
     def stated(self, condition: Condition) -> Formula:
         """An author's condition, in which the price of a rule that the regime lacks is 0."""
-        spec, expr = self.problem.spec, formula(condition.expr)
+        spec = self.problem.spec
+        expr = formula(condition.expr)
         priced = {piece.name for piece in self.pieces}
         changes = {sp.Symbol(rule.price): sp.S.Zero for name, rule in spec.rules.items() if name not in priced}
         for symbol in expr.free_symbols:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import deepcopy
+from itertools import chain, repeat
 from typing import Any
 
 from harvestopt.io.output.blocks import Block, Equations, Glossary, Heading, Paragraph
@@ -10,7 +11,8 @@ from harvestopt.io.output.result import Result
 from harvestopt.io.output.spreadsheet import Cell
 from harvestopt.model import shocks
 from harvestopt.model.expressions import rule_text, text
-from harvestopt.model.players import described_players, open_loop, refuse_game
+from harvestopt.model.open_loop import open_loop
+from harvestopt.model.players import described_players, refuse_game
 from harvestopt.model.records import Bounds, Declared, Problem, Spec
 
 _LEGEND = (
@@ -56,8 +58,10 @@ class OptimalityConditions(Result):
         from harvestopt.model.description.mathematics import equation_latex, equation_text, sections
 
         for problem in self._problems:
-            given = f", with {', '.join(problem.regime.given)} taken as given" if problem.regime.given else ""
-            yield Heading(f"{problem.spec.name}, regime {problem.regime.name}{given}")
+            title = f"{problem.spec.name}, regime {problem.regime.name}"
+            if problem.regime.given:
+                title += f", with {', '.join(problem.regime.given)} taken as given"
+            yield Heading(title)
             for title, equations in sections(problem).items():
                 yield Equations(
                     title, [(equation_text(each), equation_latex(each, "&", problem)) for each in equations]
@@ -89,7 +93,7 @@ class ModelList(Result):
     """Models, each with its first paragraph and its regimes. Its JSON document is a list."""
 
     def __init__(self, specs: Sequence[tuple[str, Spec]]) -> None:
-        """Each of the `specs` comes after its group."""
+        """`specs` has pairs of a group's name and a model."""
         self._models: list[dict[str, Any]] = [
             {
                 "model": s.name,
@@ -115,7 +119,8 @@ class ModelList(Result):
 
 def describe(problems: Sequence[Problem]) -> dict[str, Any]:
     """JSON data for some regimes of one model."""
-    first, spec = problems[0], problems[0].spec
+    first = problems[0]
+    spec = first.spec
     parameters = {
         name: about(
             parameter,
@@ -136,19 +141,6 @@ def describe(problems: Sequence[Problem]) -> dict[str, Any]:
         )
         for name, stock in spec.stocks.items()
     }
-    regimes = {
-        problem.regime.name: about(
-            problem.regime,
-            maximize=text(problem.regime.maximize),
-            rules=[rule.name for rule in problem.rules],
-            fix={name: text(policy) for name, policy in problem.regime.fix.items()},
-            given=list(problem.regime.given),
-            salvage=None if problem.regime.salvage is None else text(problem.regime.salvage),
-            compare=problem.regime.compare,
-            **(described_players(problem) if problem.regime.players else {}),
-        )
-        for problem in problems
-    }
     description = {
         "model": spec.name,
         "doc": spec.doc,
@@ -160,10 +152,24 @@ def describe(problems: Sequence[Problem]) -> dict[str, Any]:
         "rules": {
             n: about(r, relation=rule_text(r), years=r.years, shadow_price=r.price) for n, r in spec.rules.items()
         },
-        "regimes": regimes,
+        "regimes": {problem.regime.name: _regime_data(problem) for problem in problems},
         "shocks": shocks.described(spec),
     }
     return description | spec.kind.description(spec)
+
+
+def _regime_data(problem: Problem) -> dict[str, Any]:
+    regime = problem.regime
+    return about(
+        regime,
+        maximize=text(regime.maximize),
+        rules=[rule.name for rule in problem.rules],
+        fix={name: text(policy) for name, policy in regime.fix.items()},
+        given=list(regime.given),
+        salvage=None if regime.salvage is None else text(regime.salvage),
+        compare=regime.compare,
+        **(described_players(problem) if regime.players else {}),
+    )
 
 
 def description_blocks(model: Record) -> Iterator[Block]:
@@ -181,11 +187,12 @@ def description_blocks(model: Record) -> Iterator[Block]:
     yield from (Paragraph(words.strip()) for words in model["doc"].split("\n\n"))
     yield Paragraph(f"Discount rate: {exact(model['discount_rate'])}")
     for key, lines_of in sections.items():
-        items = []
+        items: list[tuple[str, str]] = []
         for name, record in model[key].items():
+            # A kind of model may word a record itself.
             lines = [_meaning(record), *record["lines"]] if "lines" in record else lines_of(record)
-            lines = [line for line in lines if line]
-            items += [("" if index else name, line) for index, line in enumerate(lines)]
+            # Only the first line has the name beside it.
+            items += zip(chain([name], repeat("")), filter(None, lines), strict=False)
         yield Glossary(key.capitalize(), items)
         if key == "parameters":
             yield Glossary("Sources", [(str(n), source) for n, source in enumerate(sources, 1)])
@@ -206,13 +213,16 @@ def _meaning(record: Record) -> str:
 
 
 def _between(low: str | None, high: str | None) -> str:
-    if low is None:
-        return "" if high is None else f"at most {high}"
-    return f"at least {low}" if high is None else f"from {low} to {high}"
+    """Bounds in words. Empty if there are none."""
+    if low and high:
+        return f"from {low} to {high}"
+    if low:
+        return f"at least {low}"
+    return f"at most {high}" if high else ""
 
 
 def _joined(*phrases: str) -> str:
-    return "; ".join(phrase for phrase in phrases if phrase)
+    return "; ".join(filter(None, phrases))
 
 
 def _value(parameter: Record) -> str:
@@ -220,16 +230,22 @@ def _value(parameter: Record) -> str:
     return ", ".join(map(exact, value)) if isinstance(value, list) else exact(value)
 
 
-def _parameter(p: Record, sources: list[str]) -> list[str]:
-    value = f"{_value(p)} {p['unit']}".strip() + (" by year" if isinstance(p["value"], list) else "")
-    formula = f"{p['formula']} = " if p["formula"] else ""
-    valid = _between(*(None if bound is None else exact(bound) for bound in p["bounds"]))
-    aside = _joined(valid, f"source {sources.index(p['source']) + 1}" if p["source"] else "")
-    return [_joined(formula + value, p["doc"] or p["label"]) + (f" ({aside})" if aside else "")]
+def _parameter(parameter: Record, sources: list[str]) -> list[str]:
+    value = f"{_value(parameter)} {parameter['unit']}".strip()
+    if isinstance(parameter["value"], list):
+        value += " by year"
+    if parameter["formula"]:
+        value = f"{parameter['formula']} = {value}"
+    aside = _between(*(None if bound is None else exact(bound) for bound in parameter["bounds"]))
+    if parameter["source"]:
+        aside = _joined(aside, f"source {sources.index(parameter['source']) + 1}")
+    line = _joined(value, parameter["doc"] or parameter["label"])
+    return [f"{line} ({aside})" if aside else line]
 
 
 def _stock(stock: Record) -> list[str]:
-    start, price = f"starts at {stock['initial']:,.8g}", f"shadow price {stock['shadow_price']}"
+    start = f"starts at {stock['initial']:,.8g}"
+    price = f"shadow price {stock['shadow_price']}"
     return [_meaning(stock), _joined(start, _between(*stock["bounds"]), price), f"next year: {stock['next']}"]
 
 
@@ -250,23 +266,28 @@ def rule_years(years: Any) -> str:
     """When a rule holds, in words."""
     if years == "end":
         return "on the final stocks"
-    if years[1] is None:
-        return f"from year {years[0]}" if years[0] else "every year"
-    return "in years {} to {}".format(*years)
+    first, last = years
+    if last is not None:
+        return f"in years {first} to {last}"
+    return f"from year {first}" if first else "every year"
 
 
 def _regime(regime: Record) -> list[str]:
-    return [
-        _meaning(regime),
-        f"a game with {regime['strategies']} strategies" if "players" in regime else f"maximize {regime['maximize']}",
-        *(
-            f"{n} chooses {', '.join(p['controls'])} to maximize {p['maximize']}"
-            + f", under {', '.join(p['rules'])}" * bool(p["rules"])
-            for n, p in regime.get("players", {}).items()
-        ),
-        f"rules: {', '.join(regime['rules']) or 'none'}",
-        *(f"fix {name} = {policy}" for name, policy in regime["fix"].items()),
-        f"takes as given: {', '.join(regime['given'])}" if regime["given"] else "",
-        f"salvage: {regime['salvage']}" if regime["salvage"] else "",
-        "" if regime["compare"] else "left out of compare unless asked for",
-    ]
+    lines = [_meaning(regime)]
+    if "players" in regime:
+        lines.append(f"a game with {regime['strategies']} strategies")
+        for name, player in regime["players"].items():
+            lines.append(f"{name} chooses {', '.join(player['controls'])} to maximize {player['maximize']}")
+            if player["rules"]:
+                lines[-1] += f", under {', '.join(player['rules'])}"
+    else:
+        lines.append(f"maximize {regime['maximize']}")
+    lines.append(f"rules: {', '.join(regime['rules']) or 'none'}")
+    lines += [f"fix {name} = {policy}" for name, policy in regime["fix"].items()]
+    if regime["given"]:
+        lines.append(f"takes as given: {', '.join(regime['given'])}")
+    if regime["salvage"]:
+        lines.append(f"salvage: {regime['salvage']}")
+    if not regime["compare"]:
+        lines.append("left out of compare unless asked for")
+    return lines

@@ -11,7 +11,8 @@ from harvestopt.dynamics.conservation import conserved_totals
 from harvestopt.dynamics.sizes import Sizes, typical_sizes
 from harvestopt.dynamics.transition import transition_of
 from harvestopt.errors import InfeasibleError, InputError, SolveError, UnboundedError
-from harvestopt.model.players import alone, open_loop
+from harvestopt.model.open_loop import open_loop
+from harvestopt.model.players import alone
 from harvestopt.model.records import MAX_CELLS, MAX_YEARS, Problem
 from harvestopt.model.structure import Structure
 from harvestopt.model.switches import switches

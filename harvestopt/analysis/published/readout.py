@@ -9,29 +9,40 @@ from typing import Any
 from harvestopt.errors import InputError, unknown
 from harvestopt.model.parse import OPERATORS, syntax_tree, unescaped
 
+Document = Mapping[str, Any]
 _FUNCTIONS: dict[str, Any] = {"exp": math.exp, "log": math.log, "sqrt": math.sqrt, "max": max, "min": min, "sum": sum}
 
 
-def read_out(document: Mapping[str, Any], text: str, year: int | None = None) -> float:
-    """NaN where the formula is undefined, or where the solution has no such entry in a list."""
-    names = dict(document)
-    for name, value in document.get("inputs", {}).get("parameters", {}).items():
-        names[name] = value[min(year, len(value) - 1)] if isinstance(value, list) and year is not None else value
-    series = {**document.get("shadow_prices", {}), **document.get("values", {})}
+def read_out(document: Document, text: str, year: int | None = None) -> float:
+    """The value of the formula `text` in a solution's `document`, with each series taken in a `year` if one is given.
+
+    It is NaN where the formula is undefined, or where the solution has no such entry in a list.
+    """
+    names = {
+        **document.get("inputs", {}).get("parameters", {}),
+        **document.get("shadow_prices", {}),
+        **document.get("values", {}),
+    }
     if year is not None:
-        years = max((len(value) for value in series.values() if isinstance(value, list)), default=0)
+        years = years_of(document)
         if year >= years:
             remedy = f"Its years are 0 to {years - 1}." if years else "Leave the column year empty."
             raise InputError(f"The solution has no year {year}. {remedy}")
-        series = {name: value[year] if isinstance(value, list) else value for name, value in series.items()}
+        # A parameter's last value holds for ever.
+        names |= {name: value[: year + 1][-1] for name, value in names.items() if isinstance(value, list)}
     try:
-        return _number(_value(syntax_tree(text), names | series))
+        return _number(_value(syntax_tree(text), {**document, **names}))
     except InputError:
         raise
     except RecursionError as error:
         raise InputError("The formula is nested too deeply. Name a part of it in the model.") from error
     except (ArithmeticError, ValueError, IndexError):
         return math.nan
+
+
+def years_of(document: Document) -> int:
+    """The number of years in a solution's `document`. It is 0 for a steady state, whose values are single numbers."""
+    return max((len(value) for value in document.get("values", {}).values() if isinstance(value, list)), default=0)
 
 
 def _number(value: Any) -> float:
@@ -44,7 +55,9 @@ def _number(value: Any) -> float:
     return float(value)
 
 
-def _value(node: ast.expr, names: Mapping[str, Any]) -> Any:
+def _value(node: ast.expr, names: Document) -> Any:
+    """The number, list or mapping that a `node` of a formula comes to."""
+
     def number(part: ast.expr) -> float:
         return _number(_value(part, names))
 
@@ -66,17 +79,21 @@ def _value(node: ast.expr, names: Mapping[str, Any]) -> Any:
             return OPERATORS[type(sign)](number(operand))
         case ast.Call(ast.Name(id="exp" | "log" | "sqrt" as name), [argument], []):
             return _FUNCTIONS[name](number(argument))
-        case ast.Call(ast.Name(id=name), [_, *_] as arguments, []) if name in ("min", "max", "sum"):
-            given = [_value(argument, names) for argument in arguments]
-            if not isinstance(listed := given if len(given) > 1 else given[0], list):
+        case ast.Call(ast.Name(id="min" | "max" | "sum" as name), [_, *_] as arguments, []):
+            listed = [_value(argument, names) for argument in arguments]
+            if len(listed) == 1:
+                listed = listed[0]
+            if not isinstance(listed, list):
                 raise InputError(f"{name} needs a list, such as a path's values with the column year left empty.")
-            numbers = [_number(item) for item in listed]
-            return math.nan if any(map(math.isnan, numbers)) else _FUNCTIONS[name](numbers)
+            numbers = list(map(_number, listed))
+            if any(map(math.isnan, numbers)):
+                return math.nan
+            return _FUNCTIONS[name](numbers)
     part = reprlib.repr(unescaped(ast.unparse(node)))
     raise InputError(f"{part} cannot be read. Use numbers, names, + - * / **, and {', '.join(_FUNCTIONS)}.")
 
 
-def _entry(entries: Mapping[str, Any], name: str) -> Any:
+def _entry(entries: Document, name: str) -> Any:
     name = unescaped(name)
     if name not in entries:
         raise InputError(unknown("quantity, price or parameter", name, reversed(list(entries))))

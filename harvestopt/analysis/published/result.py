@@ -22,7 +22,9 @@ class Reproduction(Result):
     """
 
     def __init__(self, outcomes: Sequence[JudgedFigure], notices: Sequence[Notice]) -> None:
-        self._outcomes, self._solution_notices = outcomes, notices
+        """Keep the `outcomes` of one model's figures, and the `notices` of its solutions."""
+        self._outcomes = outcomes
+        self._solution_notices = notices
 
     @property
     def passed(self) -> bool:
@@ -38,7 +40,7 @@ class Reproduction(Result):
         return self._rows_frame()
 
     def _blocks(self) -> Iterator[Block]:
-        """For each model the counts by source, then the differences, then the failures. Last comes the total."""
+        """Each model gets its counts by source, its differences and its failures. Last comes the total."""
         for model, own in grouped(self._outcomes, lambda outcome: outcome.model).items():
             yield Heading(model, "published figures")
             verdicts = [verdict for verdict, count in counted(own).items() if count or verdict != "held"]
@@ -46,8 +48,8 @@ class Reproduction(Result):
             rows = [Row(name, [str(counted(part)[each]) for each in verdicts]) for name, part in sources.items()]
             yield Table("", ["", *verdicts], rows)
             for verdict in ("differs", "failed"):
-                groups = grouped((o for o in own if o.verdict == verdict), lambda o: (_title(o), o.finding))
-                yield from map(_differences, groups.values())
+                unmatched = [each for each in own if each.verdict == verdict]
+                yield from map(_differences, grouped(unmatched, lambda each: (_title(each), each.finding)).values())
         counts = counted(self._outcomes)
         parts = [f"{counts['matched']:,} matched", f"{counts['differs']:,} differing as recorded"]
         if counts["held"]:
@@ -58,7 +60,8 @@ class Reproduction(Result):
     def _rows(self) -> Iterator[list[Any]]:
         yield ["model", *COLUMNS, "computed", "verdict", "finding"]
         for outcome in self._outcomes:
-            f, case = outcome.figure, outcome.figure.case
+            f = outcome.figure
+            case = f.case
             asked = [case.regime, written(case.parameters), "; ".join(case.without), case.call, written(case.options)]
             recorded = [f.year, f.quantity, f.printed, f.digit or None, f.correct, f.reason, f.evidence, f.note]
             yield [outcome.model, f.source, *asked, *recorded, outcome.computed, outcome.verdict, outcome.finding]
@@ -81,7 +84,7 @@ class Reproduction(Result):
 
 
 class Reproductions(Reproduction):
-    """The reproductions of several models as one. Its JSON is the list of theirs."""
+    """The reproductions of several models as one result. Its JSON is the list of their documents."""
 
     def __init__(self, parts: Sequence[Reproduction]) -> None:
         notices = [
@@ -102,17 +105,26 @@ def _title(outcome: JudgedFigure) -> str:
 
 
 def _differences(outcomes: Sequence[JudgedFigure]) -> Table:
-    """The figures of one case that share their reason and their finding."""
-    first, rows = outcomes[0], []
-    failed = first.verdict == "failed"
-    width = 3 if failed and any(outcome.figure.correct is not None for outcome in outcomes) else 2
+    """The table of some figures of one case that share their reason and their finding."""
+    first = outcomes[0]
+    head = ["", "printed", "computed"]
+    notes = []
+    if first.verdict != "failed":
+        notes = list(dict.fromkeys(each.figure.note for each in outcomes))
+    elif any(each.figure.correct is not None for each in outcomes):
+        head.append("correct")
+    rows = []
     for outcome in outcomes:
-        f = outcome.figure
-        cells = ["" if f.printed is None else f"{f.printed:,.12g}", _shown(outcome.computed), _shown(f.correct)]
-        rows.append(Row(f.quantity if f.year is None else f"{f.quantity}, year {f.year}", cells[:width]))
-    notes = [] if failed else list(dict.fromkeys(outcome.figure.note for outcome in outcomes))
-    return Table(_title(first), ["", *["printed", "computed", "correct"][:width]], rows, notes=[*notes, first.finding])
+        figure = outcome.figure
+        key = figure.quantity
+        if figure.year is not None:
+            key += f", year {figure.year}"
+        printed = "" if figure.printed is None else f"{figure.printed:,.12g}"
+        rows.append(Row(key, [printed, _shown(outcome.computed), _shown(figure.correct)][: len(head) - 1]))
+    return Table(_title(first), head, rows, notes=[*notes, first.finding])
 
 
 def _shown(value: float | None) -> str:
-    return "" if value is None or math.isnan(value) else amount(value)
+    if value is None or math.isnan(value):
+        return ""
+    return amount(value)

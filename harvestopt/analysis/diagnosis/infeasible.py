@@ -1,149 +1,172 @@
-"""Put a conflict, and the changes that end it, into words."""
+"""Put the conflicts between limits into words, with the changes that would end them."""
 
 from collections.abc import Iterator, Sequence
-from itertools import groupby, islice
+from itertools import islice
 
 import numpy as np
 
-from harvestopt.analysis.diagnosis.conflicts import Conflict, Inquiry, without
-from harvestopt.analysis.diagnosis.limits import Limit, broken_at_start
+from harvestopt.analysis.diagnosis.conflicts import Change, Inquiry
+from harvestopt.analysis.diagnosis.elastic import Breach
+from harvestopt.analysis.diagnosis.limits import Limit, broken_at_start, without
 from harvestopt.dynamics.simulator import NO_CHOICE, simulate
-from harvestopt.wording import amount, listed, paragraph
+from harvestopt.wording import amount, listed, paragraph, spans
 
 _MOST_TRIED = 3
 """How many of a conflict's limits get remedies of their own. Each remedy costs a solve."""
 _MOST_BOUNDS = 6
-"""A plan that presses against more bounds than this tells nothing by them."""
+"""If more bounds than this bind, a list of them tells the reader nothing."""
 _MOST_LISTED = 12
+_SIMULATED = 400
+"""For how many years past the last change an endless fixed policy is run."""
 _LOCAL = "The search is local: it can miss a plan, or a smaller change, that no start leads to."
 
 
-def account(inquiry: Inquiry, conflicts: Sequence[Conflict]) -> str:
-    lines = list(_collapse(inquiry))
-    changes: list[tuple[list[Limit], int | None]] = []
+def account(inquiry: Inquiry, conflicts: Sequence[Breach]) -> str:
+    """The message on the `conflicts` that an `inquiry` has found: what they are, and what can be changed."""
+    lines = _collapse(inquiry)
+    retimed = []
     for conflict in conflicts:
         lines += _statement(inquiry, conflict)
-        # Other conflicts would block every year.
-        rest = without(inquiry.limits, [x for other in conflicts if other is not conflict for x in other.limits])
-        for limit in _tried(conflict) if inquiry.years else ():
-            timed = limit.kind == "rule" or (limit.kind == "control bound" and len(conflict.limits) == 1)
-            if timed and (timing := _timing(inquiry, conflict, limit, without(rest, [limit]))):
-                lines.append(paragraph(timing[0]))
-                changes += [([timing[1]], timing[2])] if len(conflicts) == 1 and limit.kind == "rule" else []
-    remedies = [_remedy(inquiry, *change) for change in changes if inquiry.solves(*change)]
-
-    singles = [[limit] for limit in _tried(conflicts[0])] if len(conflicts) == 1 else []
-    unsolved: list[str] = []
-    loosened = [text for loose in singles if (text := _loosening(inquiry, loose, unsolved))]
-    if not loosened and not unsolved:
-        rules = [limit for limit in inquiry.limits if limit.kind == "rule"]
-        for loose in [rules, inquiry.limits] if 0 < len(rules) < len(inquiry.limits) else [inquiry.limits]:
-            if loose not in singles and (text := _loosening(inquiry, loose, unsolved)):
-                loosened.append(text)
-                break
-    if remedies := loosened + remedies:
-        lines += ["", "The smallest changes that would do, each enough by itself and tried by a solve:", *remedies]
-    if unsolved:
-        lines += ["", "With this change the limits can be met, but no optimum was found:", *unsolved]
+        # The other conflicts would block every year.
+        rest = without(
+            inquiry.limits, [limit for other in conflicts if other is not conflict for limit in other.limits]
+        )
+        for limit in _tried(conflict):
+            if timing := _timing(inquiry, conflict, limit, without(rest, [limit])):
+                sentence, change = timing
+                lines.append(paragraph(sentence))
+                if len(conflicts) == 1 and limit.kind == "rule" and inquiry.is_solved(change):
+                    retimed.append(change)
+    solved, unsolved = _loosenings(inquiry, conflicts)
+    for changes, heading in (
+        (solved + retimed, "The smallest changes that would do, each enough by itself and tried by a solve:"),
+        (unsolved, "With this change the limits can be met, but no optimum was found:"),
+    ):
+        if changes:
+            lines += ["", heading, *(_remedy(inquiry, change) for change in changes)]
     return "\n".join([*lines, "", paragraph(_LOCAL)])
 
 
-def _tried(conflict: Conflict) -> list[Limit]:
-    """The rules that the caller added come first, as the likeliest to be changed."""
+def _tried(conflict: Breach) -> list[Limit]:
+    """The limits that get remedies of their own. Rules that the caller added come first, as the likeliest to change."""
     return sorted(conflict.limits, key=lambda limit: not limit.rule.added)[:_MOST_TRIED]
 
 
-def _loosening(inquiry: Inquiry, loose: Sequence[Limit], unsolved: list[str]) -> str | None:
-    exact = any(broken_at_start(inquiry.study.problem, limit.rule) for limit in loose) and bool(inquiry.years)
-    tried = []
-    for changed in islice(inquiry.loosenings(loose, exact_first=exact), 2):
-        tried.append(_remedy(inquiry, changed, inquiry.years))
-        if inquiry.solves(changed, inquiry.years):
-            unsolved += [] if exact else tried[:-1]
-            return tried[-1]
-    unsolved += tried[:1]
-    return None
+def _loosenings(inquiry: Inquiry, conflicts: Sequence[Breach]) -> tuple[list[Change], list[Change]]:
+    """The loosenings after which an optimum is found, and those after which the limits can be met and yet none is.
+
+    Single limits are tried first. If none is enough, all the rules are loosened together, and then all the limits.
+    """
+    solved = []
+    unsolved = []
+
+    def loosen(limits: list[Limit]) -> None:
+        # A rule that the initial stocks break is best loosened to just those stocks.
+        exact = bool(inquiry.years) and any(broken_at_start(inquiry.study.problem, limit.rule) for limit in limits)
+        failed: list[Change] = []
+        for change in islice(inquiry.loosenings(limits, exact_first=exact), 2):
+            if inquiry.is_solved(change):
+                solved.append(change)
+                if exact:
+                    return
+                break
+            failed.append(change)
+        unsolved.extend(failed[:1])
+
+    singles = []
+    if len(conflicts) == 1:
+        singles = [[limit] for limit in _tried(conflicts[0])]
+    for single in singles:
+        loosen(single)
+    if not solved and not unsolved:
+        rules = [limit for limit in inquiry.limits if limit.kind == "rule"]
+        if rules not in ([], inquiry.limits, *singles):
+            loosen(rules)
+        if not solved and inquiry.limits not in singles:
+            loosen(inquiry.limits)
+    return solved, unsolved
 
 
-def _remedy(inquiry: Inquiry, changed: Sequence[Limit], years: int | None) -> str:
+def _remedy(inquiry: Inquiry, change: Change) -> str:
+    """One item of a list, which gives a `change` as it would be typed."""
     steps = []
-    for limit in changed:
+    for limit in change.limits:
         if limit.shift:
-            verb = "Move" if limit.rule.sense == "==" else "Loosen"
+            verb = "move" if limit.rule.sense == "==" else "loosen"
             steps.append(f"{verb} {limit.title} by {amount(abs(limit.shift))}, to {limit}")
         elif limit.rule.years != "end":
-            steps.append(f"Change the years of {limit.title}, to {limit}")
-    if years != inquiry.years:
-        steps.append(f"Plan for {years:,} years")
-    first, *more = steps
-    return paragraph("; and ".join([first, *(step[0].lower() + step[1:] for step in more)]), "  - ")
+            steps.append(f"change the years of {limit.title}, to {limit}")
+    if change.years != inquiry.years:
+        steps.append(f"plan for {change.years:,} years")
+    words = "; and ".join(steps)
+    return paragraph(words[0].upper() + words[1:], "  - ")
 
 
-def _statement(inquiry: Inquiry, conflict: Conflict) -> Iterator[str]:
-    breach, alone = conflict.breach, len(conflict.limits) == 1
-    steady = conflict.horizon is None or inquiry.years is None
-    where = "" if not steady else " for ever" if inquiry.years else " in a steady state"
-    yield ""
-    yield f"This cannot be met{where}:" if alone else f"These cannot be met together{where}:"
+def _statement(inquiry: Inquiry, conflict: Breach) -> Iterator[str]:
+    """The lines that list the limits of a `conflict`, with the years in which they bind."""
+    heading = "This cannot be met" if len(conflict.limits) == 1 else "These cannot be met together"
+    is_dated = inquiry.years and conflict.horizon
+    if not inquiry.years:
+        heading += " in a steady state"
+    elif not is_dated:
+        heading += " for ever"
+    yield f"\n{heading}:"
     for limit in conflict.limits[:_MOST_LISTED]:
-        place = f" ({limit.rule.place})" if limit.rule.place else ""
-        years = [] if steady or limit.kind == "policy" else breach.years.get(limit.row, [])
-        open_end = conflict.horizon if inquiry.end != "free" else None
-        yield paragraph(f"{limit.title}{place}: {limit}" + (f", in {_spans(years, open_end)}" if years else ""), "  - ")
+        place = limit.rule.place and f" ({limit.rule.place})"
+        item = f"{limit.title}{place}: {limit}"
+        years = conflict.years.get(limit.row)
+        if is_dated and years and limit.kind != "policy":
+            runs = spans(years)
+            if inquiry.end != "free" and years[-1] + 1 >= (conflict.horizon or 0):
+                runs[-1] = f"{runs[-1].split()[0]} and later"
+            item += f", in {'years' if len(years) > 1 else 'year'} {listed(runs)}"
+        yield paragraph(item, "  - ")
     if len(conflict.limits) > _MOST_LISTED:
         yield f"  - and {len(conflict.limits) - _MOST_LISTED:,} more"
-    if 0 < len(breach.bounds) <= _MOST_BOUNDS:
-        yield paragraph(f"The nearest plan is held back by {listed(breach.bounds)}.")
+    if 0 < len(conflict.bounds) <= _MOST_BOUNDS:
+        yield paragraph(f"The nearest plan is held back by {listed(conflict.bounds)}.")
 
 
-def _timing(
-    inquiry: Inquiry, conflict: Conflict, limit: Limit, others: Sequence[Limit]
-) -> tuple[str, Limit, int | None] | None:
-    """When a rule can be met: a sentence, the rule with those years, and the years that the path needs."""
-    name, years = limit.title, conflict.breach.years.get(limit.row, [])
-    if conflict.horizon is None:
+def _timing(inquiry: Inquiry, conflict: Breach, limit: Limit, others: list[Limit]) -> tuple[str, Change] | None:
+    """A sentence on when a `limit` of a `conflict` can be met with the `others`, and the change to those years."""
+    is_timed = limit.kind == "rule" or (limit.kind == "control bound" and len(conflict.limits) == 1)
+    if not (is_timed and inquiry.years and conflict.horizon):
         return None
-    if limit.kind == "rule" and (later := inquiry.first_year(limit, others)):
-        moved, length = later
-        first = length if moved.rule.years == "end" else moved.rule.years[0]
-        sentence = (
-            f"The first year {'in' if not moved.rule.lasting else 'from'} which {name} can be met is year {first}."
-        )
-        rivals = any(x.kind == "rule" for x in without(conflict.limits, [limit]))
-        if conflict.breach.initial and not rivals and (inquiry.end != "free" or _lasts(inquiry, limit, others)):
-            stocks = listed([f"{x} = {amount(inquiry.study.problem.initial[x])}" for x in conflict.breach.initial])
-            return f"The initial stocks make the first years impossible: they are {stocks}. {sentence}", moved, length
-        if rivals or not limit.rule.lasting:
-            return sentence, moved, length
-    if years and (shorter := inquiry.last_year(limit, others, conflict.horizon)):
-        return f"The last year up to which {name} can be met is year {shorter.rule.years[1]}.", shorter, inquiry.years
+    if limit.kind == "rule" and (later := inquiry.postponed(limit, others)):
+        year, change = later
+        lasting = limit.rule.lasting
+        sentence = f"The first year {'from' if lasting else 'in'} which {limit.title} can be met is year {year}."
+        if any(other.kind == "rule" for other in without(conflict.limits, [limit])):
+            return sentence, change
+        # Before a free end, a late start may work only because few years are left.
+        if conflict.initial and (
+            inquiry.end != "free" or not lasting or inquiry.elastic(None).can_meet([*others, limit])
+        ):
+            stocks = listed([f"{name} = {amount(inquiry.study.problem.initial[name])}" for name in conflict.initial])
+            return f"The initial stocks make the first years impossible: they are {stocks}. {sentence}", change
+        if not lasting:
+            return sentence, change
+    if limit.row in conflict.years and (shorter := inquiry.shortened(limit, others, conflict.horizon)):
+        year, change = shorter
+        return f"The last year up to which {limit.title} can be met is year {year}.", change
     return None
-
-
-def _lasts(inquiry: Inquiry, limit: Limit, others: Sequence[Limit]) -> bool:
-    """Before a free end, a late start may work only because few years are left."""
-    return not limit.rule.lasting or inquiry.sustainable([*others, limit])
-
-
-def _spans(years: Sequence[int], open_end: int | None) -> str:
-    runs = [[year for _, year in run] for _, run in groupby(enumerate(years), lambda pair: pair[1] - pair[0])]
-    spans = [f"{run[0]}" if len(run) == 1 else f"{run[0]} to {run[-1]}" for run in runs]
-    if open_end and years[-1] >= open_end - 1:
-        spans[-1] = f"{runs[-1][0]} and later"
-    return f"year{'s' * (len(years) > 1)} {listed(spans)}"
 
 
 @np.errstate(all="ignore")
-def _collapse(inquiry: Inquiry) -> Iterator[str]:
-    """Where a regime with no choice takes a stock out of its bounds."""
+def _collapse(inquiry: Inquiry) -> list[str]:
+    """The line, if any, that says when a regime with no choice takes a stock out of its bounds."""
     study = inquiry.study
-    year = study.transition
-    if year.k:
-        return
-    years = inquiry.years if inquiry.years and inquiry.end == "free" else study.problem.last_change + 400
-    for t, stocks in enumerate(simulate(year, NO_CHOICE, year.initial, years).stocks):
-        (low, high), margin = year.bounds(t), 1e-9 * study.sizes.stocks
-        for j in np.flatnonzero((stocks < low - margin) | (stocks > high + margin)):
-            name = list(study.problem.spec.stocks)[j]
-            yield paragraph(f"The fixed policy takes {name} to {amount(stocks[j])} in year {t}, outside its bounds.")
-            return
+    transition = study.transition
+    if transition.k:
+        return []
+    years = study.problem.last_change + _SIMULATED
+    if inquiry.years and inquiry.end == "free":
+        years = inquiry.years
+    margin = 1e-9 * study.sizes.stocks
+    for year, stocks in enumerate(simulate(transition, NO_CHOICE, transition.initial, years).stocks):
+        is_outside = abs(stocks - np.clip(stocks, *transition.bounds(year))) > margin
+        if is_outside.any():
+            j = is_outside.argmax()
+            taken = f"{list(study.problem.initial)[j]} to {amount(stocks[j])}"
+            return [paragraph(f"The fixed policy takes {taken} in year {year}, outside its bounds.")]
+    return []

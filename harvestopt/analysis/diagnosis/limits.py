@@ -1,8 +1,8 @@
-"""All that a user could loosen, in one form: rules, fixed policies and bounds."""
+"""All that a user could loosen, in one form. A *limit* is a rule, a fixed policy or a bound."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from harvestopt.model.expressions import evaluate, leaves, text
 from harvestopt.model.records import Control, Expr, Problem, Rule, Stock
@@ -10,74 +10,84 @@ from harvestopt.model.records import Control, Expr, Problem, Rule, Stock
 
 @dataclass(frozen=True, eq=False)
 class Limit:
+    """One limit, written as a rule."""
+
     kind: Literal["rule", "policy", "stock bound", "control bound"]
     rule: Rule
-    """A policy or a bound has the name of its variable, which is its left side."""
+    """For a policy or a bound, the rule has the name of the variable, which is also its left side."""
     row: int
-    """Its place among the problem's limits, which changed copies keep."""
+    """The limit's place among those of the problem. A changed copy keeps it."""
     shift: float = 0.0
     """What is added to the right side."""
 
     @property
     def sign(self) -> int:
-        """The direction in which a shift makes room for more excess."""
+        """The sign of a shift that makes room for more excess."""
         return -1 if self.rule.sense == ">=" else 1
 
     @property
-    def number(self) -> float | None:
-        """The right side before the shift, if it is a plain number."""
-        return None if leaves(self.rule.right, through=False) else float(self.rule.right)
-
-    @property
     def right(self) -> Expr:
+        """The right side, with the shift."""
         return self.rule.right + self.shift if self.shift else self.rule.right
 
     @property
     def title(self) -> str:
-        return self.rule.name if self.kind == "rule" else "the fixed policy" if self.kind == "policy" else "the bound"
+        """What a message calls the limit."""
+        return {"rule": self.rule.name, "policy": "the fixed policy"}.get(self.kind, "the bound")
 
     def __str__(self) -> str:
-        """As it would be typed."""
-        relation = f"{text(self.rule.left)} {'=' if self.kind == 'policy' else self.rule.sense} {text(self.right)}"
-        if self.rule.years == "end":
-            return f"{relation} @ end"
-        first, last = self.rule.years
-        if (first, last) == (0, None):
-            return relation
-        return f"{relation} @ {first}" + ("" if first == last else f":{'' if last is None else last}")
+        """The limit as a user would type it."""
+        sense = "=" if self.kind == "policy" else self.rule.sense
+        relation = f"{text(self.rule.left)} {sense} {text(self.right)}"
+        match self.rule.years:
+            case (0, None):
+                return relation
+            case (first, None):
+                return f"{relation} @ {first}:"
+            case (first, last) if first == last:
+                return f"{relation} @ {first}"
+            case (first, last):
+                return f"{relation} @ {first}:{last}"
+        return f"{relation} @ end"
 
-    def during(self, first: int, last: int | None) -> "Limit":
+    def during(self, first: int, last: int | None) -> Self:
+        """A copy that holds from the `first` year through the `last`, or for ever."""
         return replace(self, rule=replace(self.rule, years=(first, last)))
 
 
-def opened(problem: Problem) -> tuple[Problem, list[Limit]]:
-    """The bare dynamics, with no gain and no limits; and the limits that were taken out."""
+def separated(problem: Problem) -> tuple[Problem, list[Limit]]:
+    """Split a `problem` into its bare dynamics, with no gain and no limits, and the limits that were taken out.
+
+    Bounds of 0 and upper bounds of 1 stay in the dynamics. They say what a count or a share is, and past them the
+    equations mean nothing. Bounds that change by year stay too.
+    """
     spec = problem.spec
-    found: list[tuple[Any, Rule]] = [("rule", rule) for rule in problem.rules]
+    limits = [Limit("rule", rule, row) for row, rule in enumerate(problem.rules)]
 
-    def take(kind: str, record: Stock | Control, sense: Any, right: Expr) -> None:
-        place = "" if kind == "policy" else record.place
-        found.append(
-            (kind, Rule(name=record.name, left=record.symbol, sense=sense, right=right, price="", place=place))
-        )
+    def take(kind: Any, record: Stock | Control, sense: Any, right: Expr, place: str = "") -> None:
+        rule = Rule(name=record.name, left=record.symbol, sense=sense, right=right, price="", place=place)
+        limits.append(Limit(kind, rule, len(limits)))
 
-    def bare(kind: str, record: Any) -> Any:
-        # Bounds of 0 and 1 say what a count or a share is, and past them the equations mean nothing.
-        bounds = list(record.bounds)
-        for side, bound in enumerate(record.bounds):
-            if bound is None or any(len(problem.values[name]) > 1 for name in leaves(bound)):
-                continue
-            value = evaluate(bound, problem.parameters_in(None))
-            if value not in (0, side):
-                take(kind, record, (">=", "<=")[side], bound)
-                inside = 0 < value < 1 and kind == "control bound" if side else value > 0
-                bounds[side] = float(side) if inside else None
-        return replace(record, bounds=tuple(bounds))
+    def constant(bound: Expr | None) -> float | None:
+        if bound is None or any(len(problem.values[name]) > 1 for name in leaves(bound)):
+            return None
+        return evaluate(bound, problem.parameters_in(None))
+
+    def without_bounds(kind: str, record: Any) -> Any:
+        low, high = record.bounds
+        if lowest := constant(low):
+            take(kind, record, ">=", low, record.place)
+            low = 0.0 if lowest > 0 else None
+        highest = constant(high)
+        if highest and highest != 1:
+            take(kind, record, "<=", high, record.place)
+            high = 1.0 if 0 < highest < 1 and kind == "control bound" else None
+        return replace(record, bounds=(low, high))
 
     for name, policy in problem.regime.fix.items():
         take("policy", spec.controls[name], "==", policy)
-    stocks = {name: bare("stock bound", stock) for name, stock in spec.stocks.items()}
-    controls = {name: bare("control bound", control) for name, control in spec.controls.items()}
+    stocks = {name: without_bounds("stock bound", stock) for name, stock in spec.stocks.items()}
+    controls = {name: without_bounds("control bound", control) for name, control in spec.controls.items()}
     dynamics = replace(
         problem,
         spec=replace(spec, stocks=stocks, controls=controls, discount=0.0),
@@ -85,13 +95,15 @@ def opened(problem: Problem) -> tuple[Problem, list[Limit]]:
         rules=(),
         delta=0.0,
     )
-    return dynamics, [Limit(kind, rule, row) for row, (kind, rule) in enumerate(found)]
+    return dynamics, limits
 
 
 def applied(problem: Problem, changed: Iterable[Limit]) -> Problem:
-    """The problem with these limits in place of its own."""
-    rules, fix = {rule.name: rule for rule in problem.rules}, dict(problem.regime.fix)
-    stocks, controls = dict(problem.spec.stocks), dict(problem.spec.controls)
+    """The `problem` with some `changed` limits in place of its own."""
+    rules = {rule.name: rule for rule in problem.rules}
+    fix = dict(problem.regime.fix)
+    stocks = dict(problem.spec.stocks)
+    controls = dict(problem.spec.controls)
     for limit in changed:
         name = limit.rule.name
         if limit.kind == "rule":
@@ -99,19 +111,33 @@ def applied(problem: Problem, changed: Iterable[Limit]) -> Problem:
         elif limit.kind == "policy":
             fix[name] = limit.right
         else:
-            records: dict[str, Any] = stocks if limit.kind == "stock bound" else controls
-            low, high = records[name].bounds
-            records[name] = replace(records[name], bounds=(low, limit.right) if limit.sign > 0 else (limit.right, high))
+            records: Any = stocks if name in stocks else controls
+            bounds = list(records[name].bounds)
+            bounds[limit.rule.sense == "<="] = limit.right
+            records[name] = replace(records[name], bounds=tuple(bounds))
     spec = replace(problem.spec, stocks=stocks, controls=controls)
     return replace(problem, spec=spec, regime=replace(problem.regime, fix=fix), rules=tuple(rules.values()))
 
 
+def without(limits: Iterable[Limit], dropped: Iterable[Limit]) -> list[Limit]:
+    """The `limits` that are not among the `dropped` ones, or changed copies of them."""
+    rows = {limit.row for limit in dropped}
+    return [limit for limit in limits if limit.row not in rows]
+
+
 def broken_at_start(problem: Problem, rule: Rule) -> bool:
-    """Whether the initial stocks break a rule, whatever is chosen."""
-    if not rule.holds_in(0) or leaves(rule.excess) & problem.spec.controls.keys():
+    """Whether the initial stocks of a `problem` break a `rule`, whatever is chosen."""
+    names = leaves(rule.excess)
+    if not rule.holds_in(0) or names & problem.spec.controls.keys():
         return False
     values = {**problem.parameters_in(0), **problem.initial}
     excess = evaluate(rule.excess, values)
-    # The stocks are in the margin because the sides of a rule such as a − b ≥ 0 may cancel to rounding error.
-    nudged = (evaluate(rule.excess, {**values, name: values[name] * (1 + 1e-6)}) for name in leaves(rule.excess))
-    return (abs(excess) if rule.sense == "==" else excess) > sum(abs(other - excess) for other in nudged) + 1e-12
+    # The sides of a rule such as a − b ≥ 0 may cancel to rounding error, so the margin comes from its terms.
+    margin = 1e-12 + response(rule.excess, values, 1e-6)
+    return excess > margin or (rule.sense == "==" and excess < -margin)
+
+
+def response(expr: Expr, values: Mapping[str, float], share: float) -> float:
+    """The sum of the changes in `expr` when each of its `values` in turn rises by a `share`. It measures the terms."""
+    before = evaluate(expr, values)
+    return sum(abs(evaluate(expr, {**values, name: values[name] * (1 + share)}) - before) for name in leaves(expr))

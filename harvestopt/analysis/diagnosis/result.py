@@ -26,7 +26,10 @@ class Diagnostics(Result):
     """What is installed, whether each route to IPOPT works, and what is amiss in a model. True if nothing failed."""
 
     def __init__(self, versions: Mapping[str, str], probes: Sequence[Probe], diagnosis: Diagnosis | None) -> None:
-        self._versions, self._probes, self._diagnosis = versions, probes, diagnosis
+        """Keep the `versions` of the packages, the `probes` of the routes, and the `diagnosis` of a model, if any."""
+        self._versions = versions
+        self._probes = probes
+        self._diagnosis = diagnosis
 
     @property
     def passed(self) -> bool:
@@ -41,13 +44,15 @@ class Diagnostics(Result):
         yield Paragraph(", ".join(f"{name} {version}" for name, version in self._versions.items()))
         routes = [(probe.route, _outcome(probe)) for probe in self._probes]
         yield Glossary(f"Routes to IPOPT, on {PROBLEM}, whose dual is {DUAL}:", routes)
-        if not (diagnosis := self._diagnosis):
+        diagnosis = self._diagnosis
+        if not diagnosis:
             return
         yield Paragraph(f"{diagnosis.model}, regime {diagnosis.regime}, steady state:")
         yield Glossary("", [(name.replace("_", " "), f"{count:,}") for name, count in diagnosis.statistics.items()])
+        where = "at the optimum"
         if diagnosis.failure:
+            where = "at the last point tried"
             yield from map(Paragraph, f"Not solved. {diagnosis.failure}".splitlines())
-        where = "at the last point tried" if diagnosis.failure else "at the optimum"
         yield Paragraph(f"Diagnostics {where}{':' if diagnosis.findings else ' find nothing.'}")
         for kind, heading in _HEADINGS.items():
             yield Glossary(heading, [(each.name, each.detail) for each in diagnosis.findings if each.kind == kind])
@@ -57,16 +62,20 @@ class Diagnostics(Result):
         yield from (("version", name, version, "") for name, version in self._versions.items())
         yield from (("route", probe.route, probe.status, probe.note or probe.version) for probe in self._probes)
         if diagnosis := self._diagnosis:
-            yield "regime", diagnosis.regime, "failed" if diagnosis.failure else "optimal", diagnosis.failure
+            yield "regime", diagnosis.regime, diagnosis.status, diagnosis.failure
             yield from (("statistic", name, count, "") for name, count in diagnosis.statistics.items())
             yield from ((finding.kind, finding.name, None, finding.detail) for finding in diagnosis.findings)
 
     def _document(self) -> dict[str, Any]:
         diagnosis = self._diagnosis
-        model = diagnosis and {**asdict(diagnosis), "status": "failed" if diagnosis.failure else "optimal"}
+        model = diagnosis and {**asdict(diagnosis), "status": diagnosis.status}
         return {"versions": self._versions, "routes": [asdict(probe) for probe in self._probes], "model": model}
 
 
 def _outcome(probe: Probe) -> str:
-    parts = [probe.status, f"dual {probe.dual:.6g}" if probe.status == "ok" else "", probe.version]
-    return f"{', '.join(filter(None, parts))}. {probe.note}"
+    outcome: str = probe.status
+    if probe.status == "ok":
+        outcome += f", dual {probe.dual:.6g}"
+    if probe.version:
+        outcome += f", {probe.version}"
+    return f"{outcome}. {probe.note}"

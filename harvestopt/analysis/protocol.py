@@ -1,17 +1,19 @@
-"""What the checks and the sweeps need of a kind of model."""
+"""What the analyses need of a kind of model, and of a result."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, Protocol, cast
 
+from harvestopt.errors import InputError
 from harvestopt.model.protocol import ModelKind
 
 if TYPE_CHECKING:
     from harvestopt.analysis.checks.analytic import Pair
     from harvestopt.analysis.checks.findings import SolutionChecks
     from harvestopt.analysis.sweeps.records import Sweeper, SweepRequest
-    from harvestopt.model.records import Spec
+    from harvestopt.model.records import Problem, Spec
     from harvestopt.paths.optimization.record import SolutionRecord
+    from harvestopt.paths.optimization.solve import Evidence
 
 
 class AnalysedKind(ModelKind, Protocol):
@@ -21,15 +23,37 @@ class AnalysedKind(ModelKind, Protocol):
     """The arguments of `path` that a sweep takes."""
 
     def check(self, result: SolutionRecord) -> SolutionChecks:
-        """Hold a `result` against its optimality conditions."""
+        """Test a `result` against its optimality conditions."""
 
     def pairs(self, result: SolutionRecord) -> list[Pair]:
-        """Each dual of a `result`, beside the value that those conditions give for it."""
+        """Each dual of a `result`, beside the value that the optimality conditions give for it."""
 
     def sweeper(self, request: SweepRequest, sample: Any) -> Sweeper:
-        """What computes a sweep's rows. `sample` is that of another sweeper of the same `request`, or None."""
+        """The object that computes a sweep's rows. `sample` comes from another sweeper of the `request`, or is None."""
 
 
 def analysed_kind(spec: Spec) -> AnalysedKind:
     """The kind of the model `spec`."""
     return cast(AnalysedKind, spec.kind)
+
+
+def problem_of(result: SolutionRecord) -> Problem:
+    """The problem that a `result` solves, for any kind of model."""
+    if result.evidence is None:
+        raise InputError(
+            "This solution was loaded from a file or a pickle, or comes from an edited ConcreteModel, so that no model "
+            "file states its conditions. Solve it from the model, with your edits as with_rule or with_parameters."
+        )
+    return result.evidence.problem
+
+
+def evidence_of(result: SolutionRecord, capability: str = "explain") -> Evidence:
+    """The solved problem behind a yearly model's `result`. For others, the error names the `capability` they lack."""
+    problem = problem_of(result)
+    if problem.regime.is_feedback_game:
+        raise InputError(
+            f"{capability} has no meaning for {result.regime}, a game with feedback strategies: its prices come from "
+            "each player's value function, and not from a Lagrangian. Use sweep, or the open-loop game."
+        )
+    problem.spec.kind.require(problem.spec, capability)
+    return result.evidence

@@ -11,7 +11,7 @@ from small_models import age_classes, escapement, fishery
 
 import harvestopt
 from harvestopt import HarvestWarning, InputError, Model
-from harvestopt.analysis.checks.analytic import pairs
+from harvestopt.analysis.checks.result import pairs
 from harvestopt.analysis.sweeps.layout import picked
 from harvestopt.analysis.sweeps.records import Design
 from harvestopt.interface.cli import main

@@ -1,90 +1,100 @@
-"""The answer against the feasible plans of a search of the check's own, with another grid and other policies."""
+"""The test that no feasible plan is better than the answer, and in a game that no player gains by deviating.
+
+The rival plans come from a global search of the check's own, with another grid and other policies than the solver's.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from harvestopt.analysis.checks.findings import Finding
-from harvestopt.analysis.point import SolutionPoint, evidence_of
-from harvestopt.numerics.compiled import Array
+from harvestopt.analysis.point import SolutionPoint
 from harvestopt.paths.optimization.global_search import GlobalSearch
+from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.paths import held_quantities
 from harvestopt.paths.optimization.replies import Reply, replies_to
 from harvestopt.paths.optimization.study import Study
 from harvestopt.wording import listed
 
-CHECK = "No better plan"
+_CHECK = "No better plan"
 ALONE = "No player gains alone"
-TOLERANCE = 1e-5
+_TOLERANCE = 1e-5
 _SEED = 1
-"""The solver's search has the seed 0."""
+"""It differs from the seed of the solver's search, which is 0."""
 
 
 def no_better_plan(point: SolutionPoint) -> Finding:
-    """A discounted steady state is judged by the way to it from the initial stocks."""
-    problem, result = point.problem, point.result
+    """Compare the worth of a `point` with its rivals'. A discounted steady state is judged by the path to it."""
+    problem = point.problem
+    if problem.has_rivals:
+        return gains_alone(replies_to(point.study, point.plan, _SEED))
     if not problem.choices:
-        return Finding(CHECK, notes=("The regime leaves no choice.",))
+        return _skipped("The regime leaves no choice.")
     if point.cyclic and not problem.delta:
         return _no_better_long_run(point)
-    plan = evidence_of(result).approach if point.cyclic else point.plan
+    plan = point.result.evidence.approach if point.cyclic else point.plan
     if plan is None:
-        return Finding(CHECK, notes=("No optimal path from the initial stocks ends here.",))
-    frame, trajectory = plan.optimum.instance.frame, plan.optimum.trajectory
-    years = frame.years if frame.end == "free" else None
-    search = _search(point.study, trajectory.stocks, held_quantities(plan.optimum), years, frame.final)
+        return _skipped("No optimal path from the initial stocks ends here.")
+    search = _search(point.study, plan.optimum)
     simulated = [*search.dynamic_programming(), *search.simple_policies(1)]
-    # Whatever has used the search before must not change the plans that are drawn.
+    # An earlier use of the search must not change the plans that are drawn.
     search.rng = np.random.default_rng(_SEED)
-    rivals = [*simulated, search.improved(trajectory)]
+    rivals = [*simulated, search.improved(plan.optimum.trajectory)]
     best = max(filter(None, rivals), key=lambda rival: rival.worth)
     if not np.isfinite(best.worth):
-        return Finding(CHECK, notes=("No simulated plan obeyed the constraints and could be valued.",))
-    reported = plan.worth if result.present_value is None else result.present_value
-    excess = max(plan.shortfall(best.worth + plan.worth - reported), 0)
-    what = "is worth" if years or problem.delta else "gains, each year in the long run,"
-    note = f"By {best.source}, a feasible plan was found that {what} {best.worth:,.7g}, against {reported:,.7g}."
-    return Finding(CHECK, excess, TOLERANCE, notes=(note,) * (excess > TOLERANCE))
-
-
-def _search(
-    study: Study, stocks: Array, given: Array | None, years: int | None = None, final: int | None = None
-) -> GlobalSearch:
-    """One whose grid covers some rows of `stocks`. A regime's steady state and its path share it where they can."""
-    known = study.found.pop(("check", years, final), None) if given is None else None
-    if isinstance(known, GlobalSearch) and ((known.box[0] <= stocks) & (stocks <= known.box[1])).all():
-        return known
-    search = GlobalSearch(study, [stocks], years, final, given, _SEED)
-    if given is None:
-        study.found["check", years, final] = search
-    return search
-
-
-def no_player_gains(point: SolutionPoint) -> Finding:
-    """Each player's best reply to the others' controls. A steady state is judged from its own stocks."""
-    return gains_alone(replies_to(point.study, point.plan, _SEED))
-
-
-def gains_alone(replies: Sequence[Reply]) -> Finding:
-    """The finding on some best `replies`."""
-    best = max(replies, key=lambda reply: reply.excess, default=None)
-    if not best:
-        return Finding(ALONE, notes=("The regime leaves no choice.",))
-    if (untested := [reply.player.name for reply in replies if not reply.is_tested]) and best.excess <= TOLERANCE:
-        return Finding(ALONE, notes=(f"No simulated reply of {listed(untested)} could be valued.",))
-    notes = tuple(f"Alone, {reply.words}." for reply in replies if reply.excess > TOLERANCE)
-    return Finding(ALONE, best.excess, TOLERANCE, best.player.name if best.excess else "", notes=notes)
+        return _skipped("No simulated plan obeyed the constraints and could be valued.")
+    reported = point.result.present_value
+    if reported is None:
+        reported = plan.worth
+    earns = "is worth" if search.years or problem.delta else "gains, each year in the long run,"
+    note = f"By {best.source}, a feasible plan was found that {earns} {best.worth:,.7g}, against {reported:,.7g}."
+    return _judged(plan.shortfall(best.worth + plan.worth - reported), note)
 
 
 def _no_better_long_run(point: SolutionPoint) -> Finding:
     """With no discounting, the rivals are the simulated plans that come to repeat within the same period."""
-    optimum, reported = point.optimum, point.result.objective
-    given = held_quantities(optimum)
-    if given is not None and point.years > 1:
-        return Finding(CHECK, notes=("A cycle in which quantities are given is checked through its path.",))
-    best = _search(point.study, optimum.trajectory.stocks, given).sustained(point.years)
+    if point.years > 1 and held_quantities(point.optimum) is not None:
+        return _skipped("A cycle in which quantities are given is checked through its path.")
+    best = _search(point.study, point.optimum).sustained(point.years)
     if not np.isfinite(best):
-        return Finding(CHECK, notes=("No simulated plan came to rest.",))
-    excess = max(best - reported, 0) / (abs(reported) + 1e-3 * optimum.scales.gain)
+        return _skipped("No simulated plan came to rest.")
+    reported = point.result.objective
     note = f"A feasible plan was found that gains {best:,.7g} each year in the long run, against {reported:,.7g}."
-    return Finding(CHECK, excess, TOLERANCE, notes=(note,) * (excess > TOLERANCE))
+    return _judged((best - reported) / (abs(reported) + 1e-3 * point.optimum.scales.gain), note)
+
+
+def _search(study: Study, optimum: Optimum) -> GlobalSearch:
+    """A search whose grid covers the stocks of an `optimum`. A steady state and its path share one where they can."""
+    frame = optimum.instance.frame
+    years = frame.years if frame.end == "free" else None
+    stocks = optimum.trajectory.stocks
+    given = held_quantities(optimum)
+    key = ("check", years, frame.final)
+    search = study.found.get(key)
+    # Given quantities belong to one equilibrium, so a search that holds them is never used again.
+    if given is not None or not search or (np.clip(stocks, *search.box) != stocks).any():
+        search = study.found[key] = GlobalSearch(study, [stocks], years, frame.final, given, _SEED)
+    return search
+
+
+def _skipped(reason: str) -> Finding:
+    return Finding(_CHECK, notes=(reason,))
+
+
+def _judged(excess: float, note: str) -> Finding:
+    """The finding when the best rival is worth the share `excess` more. The `note` is shown if that fails."""
+    if excess > _TOLERANCE:
+        return Finding(_CHECK, excess, _TOLERANCE, notes=(note,))
+    return Finding(_CHECK, max(excess, 0), _TOLERANCE)
+
+
+def gains_alone(replies: Sequence[Reply]) -> Finding:
+    """The finding on the players' best `replies`, each to the controls that the others have in the equilibrium."""
+    if not replies:
+        return Finding(ALONE, notes=("The regime leaves no choice.",))
+    best = max(replies, key=lambda reply: reply.excess)
+    untested = [reply.player.name for reply in replies if not reply.is_tested]
+    if untested and best.excess <= _TOLERANCE:
+        return Finding(ALONE, notes=(f"No simulated reply of {listed(untested)} could be valued.",))
+    notes = tuple(f"Alone, {reply.words}." for reply in replies if reply.excess > _TOLERANCE)
+    return Finding(ALONE, best.excess, _TOLERANCE, best.player.name if best.excess else "", notes=notes)

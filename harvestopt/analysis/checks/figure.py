@@ -1,6 +1,7 @@
-"""Duals beside their analytic values."""
+"""The figure of `check`: the duals beside their analytic values."""
 
 from collections.abc import Sequence
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -12,50 +13,61 @@ from harvestopt.io.output import marks
 from harvestopt.io.output.blocks import FigureSheet, Panel
 from harvestopt.io.output.marks import Plotted, named
 
-_SIGNS: dict[str, dict[str, Any]] = {
+_MARKERS: dict[str, dict[str, Any]] = {
     "derived": {"marker": "o", "markerfacecolor": "none", "markersize": 6, "linestyle": ""},
     "stated": {"marker": "x", "markersize": 4, "linestyle": ""},
 }
+_MOST_MARKERS = 40
 
 
 def checks_sheet(model: str, verdict: str, pairs: Sequence[Pair]) -> FigureSheet:
-    """A panel for each shadow price, with all the regimes in it."""
-    panels = {name: [_duals([pair for pair in pairs if pair.name == name])] for name in {p.name: 0 for p in pairs}}
-    return FigureSheet(f"{model}: each dual beside its analytic value. {verdict}", panels, list(panels))
+    """A panel for each shadow price in `pairs`, with all regimes in it. The title gives the `model` and `verdict`."""
+    names = list(dict.fromkeys(pair.name for pair in pairs))
+    panels = {name: [_panel([pair for pair in pairs if pair.name == name])] for name in names}
+    return FigureSheet(f"{model}: each dual beside its analytic value. {verdict}", panels, names)
 
 
-def _duals(pairs: Sequence[Pair]) -> Panel:
-    first = pairs[0]
-    title, regimes = named(first.name, first.entry), list(dict.fromkeys(pair.regime for pair in pairs))
-    sources = [source for source in _SIGNS if any(source in pair.analytic for pair in pairs)]
+def _panel(pairs: Sequence[Pair]) -> Panel:
+    """One price: as bars if there are only steady states, or else over time with the steady states to the right."""
+    entry = pairs[0].entry
+    title = named(pairs[0].name, entry)
+    regimes = list(dict.fromkeys(pair.regime for pair in pairs))
+    sources = [source for source in _MARKERS if any(source in pair.analytic for pair in pairs)]
     timed = [pair for pair in pairs if pair.kind != "steady"]
     if not timed:
-        series = [Plotted("dual", [p.dual[0] for p in pairs], [p.ranges[0] for p in pairs])]
-        series += [Plotted(f"{s} condition", [p.analytic.get(s, [np.nan])[0] for p in pairs]) for s in sources]
+        series = [Plotted("dual", [pair.dual[0] for pair in pairs], [pair.ranges[0] for pair in pairs])]
+        for source in sources:
+            series.append(Plotted(f"{source} condition", [pair.analytic.get(source, [np.nan])[0] for pair in pairs]))
         height = marks.bars_height(len(pairs), [each.label for each in series]) + 0.4
-        return Panel(title, lambda ax: marks.bars(ax, [p.regime for p in pairs], series, first.entry.unit), height)
+        return Panel(title, lambda ax: marks.bars(ax, [pair.regime for pair in pairs], series, entry.unit), height)
 
     def draw(ax: Axes) -> None:
         last = max(pair.t[-1] for pair in timed)
-        beyond, keys, spans = max(1.2 * last, last + 1), {}, []
+        steady_place = max(1.2 * last, last + 1)
+        keys = {}
+        ranges = []
         for pair in pairs:
-            i, steady = regimes.index(pair.regime), pair.kind == "steady"
-            x, style = np.array([beyond]) if steady else pair.t, marks.stroke(i)
-            label = "dual" if len(regimes) == 1 else f"dual, {pair.regime}"
+            x = np.array([steady_place]) if pair.kind == "steady" else pair.t
+            line = marks.stroke(regimes.index(pair.regime))
+            label = "dual"
+            shade = "black"
+            if len(regimes) > 1:
+                label += f", {pair.regime}"
+                shade = line["color"]
             if len(x) == 1:
-                ax.plot(x, pair.dual, marker="_", markersize=16, markeredgewidth=1.7, **style)
-            keys[label] = ax.plot(x, pair.dual, **style)[0]
+                ax.plot(x, pair.dual, marker="_", markersize=16, markeredgewidth=1.7, **line)
+            keys[label] = ax.plot(x, pair.dual, **line)[0]
+            every = ceil(len(x) / _MOST_MARKERS)
             for source, values in pair.analytic.items():
-                shade = "black" if len(regimes) == 1 else marks.colour(i)
-                ax.plot(x, values, color=shade, markeredgewidth=0.8, markevery=-(-len(x) // 40), **_SIGNS[source])
-            spans.append((x, pair.ranges, marks.colour(i)))
-        keys |= {f"{source} condition": Line2D([], [], color="black", **_SIGNS[source]) for source in sources}
-        marks.upright(ax, first.entry.unit)
-        ranged = [marks.whiskers(ax, *span) for span in spans]
+                ax.plot(x, values, color=shade, markeredgewidth=0.8, markevery=every, **_MARKERS[source])
+            ranges.append((x, pair.ranges, line["color"]))
+        keys |= {f"{source} condition": Line2D([], [], color="black", **_MARKERS[source]) for source in sources}
+        marks.upright(ax, entry.unit)
+        ranged = [marks.whiskers(ax, *each) for each in ranges]
         marks.years(ax, timed[0].axis)
         if len(timed) < len(pairs):
             ticks = [tick for tick in ax.get_xticks() if 0 <= tick <= last]
-            ax.set_xticks([*ticks, beyond], [*(f"{tick:g}" for tick in ticks), "steady\nstate"])
+            ax.set_xticks([*ticks, steady_place], [*(f"{tick:g}" for tick in ticks), "steady\nstate"])
             ax.xaxis.labelpad = -6
         marks.legend(ax, [*keys.items(), *marks.range_key(any(ranged))])
 

@@ -15,7 +15,7 @@ class Finding:
 
     check: str
     residual: float | None = None
-    """The worst one, relative to the size of its terms. None where the check does not apply."""
+    """The worst residual, relative to the size of its terms. It is None where the check does not apply."""
     tolerance: float | None = None
     name: str = ""
     year: float | None = None
@@ -23,15 +23,17 @@ class Finding:
 
     @property
     def text(self) -> str:
-        """The notes, as documents hold them."""
+        """The notes as one string, for JSON and CSV."""
         return " ".join(note.message if isinstance(note, Notice) else note for note in self.notes)
 
     @property
     def verdict(self) -> Literal["pass", "fail", "skipped"]:
-        """A check that does not apply is skipped."""
+        """Whether the residual is within the tolerance. A check that does not apply is skipped."""
         if self.residual is None or self.tolerance is None:
             return "skipped"
-        return "pass" if self.residual <= self.tolerance else "fail"
+        if self.residual <= self.tolerance:
+            return "pass"
+        return "fail"
 
 
 @dataclass(frozen=True)
@@ -50,10 +52,17 @@ class SolutionChecks:
 
 
 def worst(check: str, tolerance: float, residuals: Mapping[str, Any], notes: Iterable[str] = ()) -> Finding:
-    """The largest of some residuals, each an array by year. One that is undefined is infinitely bad."""
-    largest, place, year = 0.0, "", None
+    """The finding of a `check`: the largest of its `residuals`, against its `tolerance` and with its `notes`.
+
+    Each residual has a name, and is a number or an array by year. A NaN counts as infinitely large.
+    """
+    largest = 0.0
+    place = ""
+    year = None
     for name, values in residuals.items():
-        values = np.nan_to_num(np.abs(np.atleast_1d(values)), nan=np.inf, posinf=np.inf)
-        if values.max(initial=0) > largest:
-            largest, place, year = float(values.max()), name, int(values.argmax())
+        sizes = np.nan_to_num(np.abs(values), nan=np.inf, posinf=np.inf)
+        if sizes.max(initial=0) > largest:
+            largest = float(sizes.max())
+            place = name
+            year = int(sizes.argmax())
     return Finding(check, largest, tolerance, place, year, tuple(notes))

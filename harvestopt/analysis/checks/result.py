@@ -7,28 +7,26 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from harvestopt.analysis.checks.findings import Finding, SolutionChecks
-from harvestopt.analysis.protocol import analysed_kind
-from harvestopt.io.output.blocks import Block, Heading, Paragraph, Row, Table
+from harvestopt.analysis.protocol import analysed_kind, problem_of
+from harvestopt.io.output.blocks import Block, FigureSheet, Heading, Paragraph, Row, Table
+from harvestopt.io.output.frames import pd
 from harvestopt.io.output.result import Result
 from harvestopt.paths.optimization.record import SolutionRecord
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from harvestopt.analysis.checks.analytic import Pair
-    from harvestopt.io.output.blocks import FigureSheet
-
-_COLUMNS = ("regime", "kind", "check", "verdict", "residual", "tolerance", "name", "year", "notes")
 
 
 class Checks(Result):
-    """Solutions held against their optimality conditions. It is true if no check failed.
+    """Solutions tested against their optimality conditions. It is true if no check failed.
 
     Its figure sets each shadow price beside the value that the conditions give for it.
     """
 
     def __init__(self, checked: Iterable[SolutionChecks], drawn: Iterable[SolutionRecord] = ()) -> None:
-        self._checked, self._drawn = tuple(checked), tuple(drawn)
+        """Keep the findings on the `checked` solutions. The figure shows the prices of those that are `drawn`."""
+        self._checked = tuple(checked)
+        self._drawn = tuple(drawn)
 
     @property
     def passed(self) -> bool:
@@ -53,42 +51,37 @@ class Checks(Result):
     @property
     def table(self) -> pd.DataFrame:
         """A row for each check of each solution, with its ``verdict``, and its worst ``residual`` and where that is."""
-        import pandas as pd
-
-        header, *rows = self._rows()
-        return pd.DataFrame(rows, columns=header)
+        return self._rows_frame()
 
     @property
     def _verdict(self) -> str:
         verdicts = [finding.verdict for checks in self._checked for finding in checks.findings]
-        made, failed = len(verdicts) - verdicts.count("skipped"), verdicts.count("fail")
-        return f"{failed} of {made} checks FAILED." if failed else f"All {made} checks passed."
+        made = len(verdicts) - verdicts.count("skipped")
+        if self.passed:
+            return f"All {made} checks passed."
+        return f"{verdicts.count('fail')} of {made} checks FAILED."
 
     @cached_property
     def _pairs(self) -> list[Pair]:
-        from harvestopt.analysis.checks.analytic import pairs
-
         return [pair for solution in self._drawn for pair in pairs(solution)]
 
     def _blocks(self) -> Iterator[Block]:
         yield Heading(self._checked[0].model)
         for checks in self._checked:
-            kind = "steady state" if checks.kind == "steady" else checks.kind
-            head, rows = ["", "verdict", "residual", "tolerance"], [*map(finding_row, checks.findings)]
+            title = f"Checks of regime {checks.regime}: {checks.kind.replace('steady', 'steady state')}"
+            rows = [*map(finding_row, checks.findings)]
             notes = [note for finding in checks.findings for note in finding.notes]
-            yield Table(f"Checks of regime {checks.regime}: {kind}", head, rows, notes=notes)
+            yield Table(title, ["", "verdict", "residual", "tolerance"], rows, notes=notes)
         yield Paragraph(self._verdict)
 
     def _rows(self) -> Iterator[list[Any]]:
-        yield list(_COLUMNS)
+        yield ["regime", "kind", "check", "verdict", "residual", "tolerance", "name", "year", "notes"]
         for checks in self._checked:
             for f in checks.findings:
                 yield [checks.regime, checks.kind, f.check, f.verdict, f.residual, f.tolerance, f.name, f.year, f.text]
 
     def _document(self) -> dict[str, Any]:
-        header, *rows = self._rows()
-        checks = [dict(zip(header, row, strict=True)) for row in rows]
-        return {"model": self._checked[0].model, "passed": self.passed, "checks": checks}
+        return {"model": self._checked[0].model, "passed": self.passed, "checks": self._named_rows()}
 
     def _sheet(self) -> FigureSheet:
         from harvestopt.analysis.checks.figure import checks_sheet
@@ -100,16 +93,21 @@ class Checks(Result):
 
 
 def check_solution(solution: SolutionRecord) -> SolutionChecks:
-    """The findings on a solution of any kind of model."""
-    from harvestopt.analysis.point import problem_of
-
+    """The findings on a `solution` of any kind of model."""
     return analysed_kind(problem_of(solution).spec).check(solution)
 
 
+def pairs(solution: SolutionRecord) -> list[Pair]:
+    """Each dual of a `solution` of any kind of model, beside its analytic values."""
+    return analysed_kind(problem_of(solution).spec).pairs(solution)
+
+
 def finding_row(finding: Finding) -> Row:
-    """One check in a table."""
+    """The row of a table that shows one `finding`."""
     verdict = {"pass": "pass", "fail": "FAIL", "skipped": "n/a"}[finding.verdict]
-    where = finding.name if finding.year is None else f"{finding.name}, year {finding.year:g}"
+    where = finding.name
+    if finding.year is not None:
+        where += f", year {finding.year:g}"
     cells = [verdict, _magnitude(finding.residual), _magnitude(finding.tolerance)]
     return Row(finding.check, cells, note=where and f"worst at {where}")
 

@@ -1,6 +1,11 @@
-"""The Lagrangian's derivative by each stock and each control, as a sum of named parts."""
+"""The derivative of the Lagrangian by each stock and each control, as a sum of named parts.
 
-from dataclasses import dataclass, replace
+With L = g + ρ Σ λ′ n − Σ ω c, there is a part for each named term of the gain g, for each of next year's stocks n and
+for each rule c. A stock's parts add up to its price, and a control's to the net gain from one more unit.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,20 +14,21 @@ import sympy as sp
 from harvestopt.analysis.checks.first_order import TOLERANCE
 from harvestopt.analysis.point import SolutionPoint
 from harvestopt.model.checks import check_whole
-from harvestopt.model.conditions.algebra import Evaluator
+from harvestopt.model.conditions.algebra import Formula
 from harvestopt.model.conditions.lagrangian import Piece
+from harvestopt.model.records import Control, Spec, Stock
 from harvestopt.paths.optimization.record import SolutionRecord
 
 
 @dataclass(frozen=True)
 class Term:
-    """One term of a marginal value."""
+    """One part of a marginal value."""
 
     name: str
     kind: str
-    """gain, through (a quantity), next, rule, limit or bound."""
+    """One of "gain", "through" (a quantity), "next", "rule", "limit" and "bound"."""
     value: float
-    doc: str = ""
+    doc: str
 
 
 @dataclass(frozen=True)
@@ -31,13 +37,16 @@ class MarginalValue:
 
     name: str
     doc: str
-    level: float
-    parts: tuple[Term, ...]
-    price: str = ""
-    unit: str = ""
+    parts: list[Term]
+    level: float = 0
+    """A control's value."""
     verdict: str = ""
-    ends: tuple[float, float] | None = None
-    """The range of a stock's price, if it is not unique in some year."""
+    """Where a control is between its bounds, such as "spared"."""
+    price: str = ""
+    """The name of a stock's price."""
+    unit: str = ""
+    ends: Any = (0, 0)
+    """The ends of the range of a stock's price. They are equal if the price is unique."""
 
     @property
     def subject(self) -> str:
@@ -46,102 +55,119 @@ class MarginalValue:
 
     @property
     def total(self) -> float:
-        """A stock's price, or a control's net gain. NaN if it rests on a price that is not finite."""
+        """A stock's price, or a control's net gain. It is NaN if it rests on a price that is not finite."""
         return _sum([part.value for part in self.parts])
 
     @property
     def gain(self) -> float:
-        """What it adds to this year's gain."""
+        """What the unit adds to this year's gain."""
         return _sum([part.value for part in self.parts if part.kind == "gain"])
 
     @property
     def cost(self) -> float:
-        """What it takes from next year's stocks and from the rules, at their shadow prices."""
+        """What the unit takes from next year's stocks and from the rules, at their shadow prices."""
         return self.gain - self.total
 
 
 def marginal_values(result: SolutionRecord, year: int) -> tuple[list[MarginalValue], list[MarginalValue]]:
-    """Those of the stocks, and those of the controls."""
+    """The marginal values of the stocks, and those of the controls, in one `year` of a `result`."""
     point = SolutionPoint(result)
     check_whole(year, 0, point.years - 1, "The year to explain")
-    spec = point.problem.spec
-    return [_stock(point, s, year) for s in spec.stocks], [_control(point, c, year) for c in spec.controls]
+    stocks = [_of_stock(point, stock, year) for stock in point.spec.stocks.values()]
+    return stocks, [_of_control(point, control, year) for control in point.spec.controls.values()]
 
 
 def _sum(values: list[float]) -> float:
-    """Rounding error counts as 0."""
-    return 0.0 if abs(sum(values)) <= TOLERANCE * sum(map(abs, values)) else sum(values)
+    """The sum, or 0 where the values cancel to within the accuracy of the conditions."""
+    if abs(sum(values)) <= TOLERANCE * sum(map(abs, values)):
+        return 0.0
+    return sum(values)
 
 
-def _at(point: SolutionPoint, expr: Any, year: int, numbers: Evaluator | None = None) -> float:
-    return float(np.broadcast_to((numbers or point.now).value(expr), point.years)[year]) + 0.0
+def _value(point: SolutionPoint, expr: Formula, year: int) -> float:
+    # Adding zeros spreads a constant over the dates, and turns −0 into 0.
+    return float((point.now.value(expr) + np.zeros(point.dates))[year])
 
 
-def _with_slopes(point: SolutionPoint) -> Evaluator:
-    """Next year's empty stocks at their reported prices. Their duals also hold the multipliers of their bounds."""
-    given = dict(point.now.given)
-    for stock in point.problem.spec.stocks.values():
-        price, key = point.reported(stock.price)[0], f"{stock.price}'"
-        given[key] = np.where((point.empty(stock.price) & ~np.isnan(price))[1:], price[1:], given[key])
-    return Evaluator(given, point.lagrangian.definitions)
+def _meaning(spec: Spec, name: str) -> str:
+    record = spec.quantities.get(name) or spec.rules.get(name) or spec.stocks.get(name)
+    if record is None:
+        return ""
+    return record.label or record.doc
 
 
-def _rests_on_no_price(point: SolutionPoint, part: Term, year: int) -> bool:
-    if part.kind != "next" or not part.value:
-        return False
-    price = point.problem.spec.stocks[part.name.removeprefix("next_")].price
-    return bool(point.empty(price)[year + 1] and np.isnan(point.reported(price)[0][year + 1]))
-
-
-def _part(point: SolutionPoint, piece: Piece, variable: str, value: float) -> Term:
-    spec = point.problem.spec
-    record: Any = spec.quantities.get(piece.name) or spec.rules.get(piece.name) or spec.stocks.get(piece.name)
-    doc = (record.label or record.doc) if record else ""
+def _term(spec: Spec, piece: Piece, variable: str, value: float) -> Term:
+    """Name the `value` that one more unit of a `variable` adds to a `piece` of the Lagrangian."""
+    name = piece.name
+    doc = _meaning(spec, name)
     if piece.kind == "next":
-        doc = "what is left of it next year" if piece.name == variable else f"next year's {doc or piece.name}"
-        return Term(f"next_{piece.name}", "next", value, doc)
-    return Term(piece.name, piece.kind, value, "the bounds of its fixed policy" if piece.kind == "limit" else doc)
+        doc = "what is left of it next year" if name == variable else f"next year's {doc or name}"
+        name = f"next_{name}"
+    elif piece.kind == "limit":
+        doc = "the bounds of its fixed policy"
+    return Term(name, piece.kind, value, doc)
 
 
-def _stock(point: SolutionPoint, name: str, year: int) -> MarginalValue:
-    """All that passes through a curved quantity, such as the number of births, is one part."""
-    lagrangian, spec = point.lagrangian, point.problem.spec
-    stock, level = spec.stocks[name], _at(point, sp.Symbol(name), year)
-    unit, ranges = point.result.entries[stock.price].unit, point.result.ranges
-    is_empty, price = point.empty(stock.price)[year], float(point.reported(stock.price)[0][year])
-    if is_empty and np.isnan(price):
-        part = Term("first_unit", "bound", price, "it is empty, and a first unit has no finite worth")
-        return MarginalValue(name, stock.label or stock.doc, level, (part,), stock.price, unit)
-    numbers = _with_slopes(point) if is_empty else point.now
-    parts, through = [], dict[str, float]()
-    for piece, effect in lagrangian.effects(name):
+def _of_stock(point: SolutionPoint, stock: Stock, year: int) -> MarginalValue:
+    name = stock.name
+    price, ends = (each[year] for each in point.reported(stock.price))
+    if not point.is_empty(stock.price)[year]:
+        parts = _stock_terms(point, name, year)
+        rest = _value(point, sp.Symbol(stock.price), year) - sum(part.value for part in parts)
+        if rest and not point.is_inside(name)[year]:
+            parts.append(Term("bound", "bound", rest, "it eases or presses on the stock's own bound"))
+    elif np.isnan(price):
+        parts = [Term("first_unit", "bound", np.nan, "it is empty, and a first unit has no finite worth")]
+    else:
+        parts = _stock_terms(_with_one_sided_prices(point), name, year)
+        if rest := _sum([float(price), *(-part.value for part in parts)]):
+            parts.append(Term("first_unit", "bound", rest, "it is empty: what the best use of a first unit adds"))
+    unit = point.result.entries[stock.price].unit
+    return MarginalValue(name, stock.label or stock.doc, parts, price=stock.price, unit=unit, ends=ends)
+
+
+def _with_one_sided_prices(point: SolutionPoint) -> SolutionPoint:
+    """Value next year's empty stocks at their reported prices. Their duals also hold those of their bounds."""
+    changes = {}
+    for stock in point.spec.stocks.values():
+        price, _ = point.reported(stock.price)
+        price = np.where(point.is_empty(stock.price) & ~np.isnan(price), price, point.now.given[stock.price])
+        changes[f"{stock.price}'"] = point.following(price)
+    return point.with_numbers(changes)
+
+
+def _stock_terms(point: SolutionPoint, name: str, year: int) -> list[Term]:
+    """The parts of ∂L/∂stock. All that passes through a nonlinear quantity, such as the births, is one part."""
+    slopes = point.lagrangian.slopes
+    parts = []
+    through = defaultdict[str, float](float)
+    for piece, effect in point.lagrangian.effects(name):
         direct = []
         for term in sp.Add.make_args(effect):
-            quantity = next((lagrangian.slopes[f] for f in sp.Mul.make_args(term) if f in lagrangian.slopes), "")
-            if quantity in spec.quantities and quantity != piece.name:
-                through[quantity] = through.get(quantity, 0) + _at(point, term, year, numbers)
+            quantities = [slopes[factor] for factor in sp.Mul.make_args(term) if factor in slopes]
+            if quantities and quantities[0] in point.spec.quantities and quantities[0] != piece.name:
+                through[quantities[0]] += _value(point, term, year)
             else:
                 direct.append(term)
-        parts += [_part(point, piece, name, _at(point, sp.Add(*direct), year, numbers))] if direct else []
+        if direct:
+            parts.append(_term(point.spec, piece, name, _value(point, sp.Add(*direct), year)))
     for quantity, value in through.items():
-        record = spec.quantities[quantity]
-        parts.append(Term(quantity, "through", value, f"its effect on {record.label or record.doc or quantity}"))
-    rest = _at(point, sp.Symbol(stock.price), year) - sum(part.value for part in parts)
-    if is_empty:
-        if rest := _sum([price, *(-part.value for part in parts)]):
-            parts.append(Term("first_unit", "bound", rest, "it is empty: what the best use of a first unit adds"))
-    elif any(np.isclose(level, bound[year], rtol=1e-12, atol=0) for bound in point.bounds(name)) and rest:
-        parts.append(Term("bound", "bound", rest, "it eases or presses on the stock's own bound"))
-    ends = tuple(ranges[stock.price][year]) if stock.price in ranges else None
-    return MarginalValue(name, stock.label or stock.doc, level, tuple(parts), stock.price, unit, ends=ends)
+        parts.append(Term(quantity, "through", value, f"its effect on {_meaning(point.spec, quantity) or quantity}"))
+    return parts
 
 
-def _control(point: SolutionPoint, name: str, year: int) -> MarginalValue:
-    effects = point.lagrangian.effects(name)
-    parts = tuple(_part(point, piece, name, _at(point, effect, year)) for piece, effect in effects)
-    parts = tuple(replace(part, value=np.nan) if _rests_on_no_price(point, part, year) else part for part in parts)
-    level, control = float(point.result.values[name][year]), point.problem.spec.controls[name]
-    low, high = (bound[year] for bound in point.bounds(name))
+def _of_control(point: SolutionPoint, control: Control, year: int) -> MarginalValue:
+    name = control.name
+    parts = []
+    for piece, effect in point.lagrangian.effects(name):
+        value = _value(point, effect, year)
+        if piece.kind == "next" and value:
+            price = point.spec.stocks[piece.name].price
+            if (point.is_empty(price) & np.isnan(point.reported(price)[0]))[year + 1]:
+                value = np.nan
+        parts.append(_term(point.spec, piece, name, value))
+    level = float(point.values[name][year])
+    low, high = point.bounds(name)[:, year]
     if name in point.problem.regime.fix:
         verdict = "fixed"
     elif not any(part.value for part in parts):
@@ -152,4 +178,4 @@ def _control(point: SolutionPoint, name: str, year: int) -> MarginalValue:
         verdict = "taken whole" if (low, high) == (0, 1) else "at its upper bound"
     else:
         verdict = "thinned" if low == 0 else "balanced"
-    return MarginalValue(name, control.label or control.doc, level, parts, verdict=verdict)
+    return MarginalValue(name, control.label or control.doc, parts, level, verdict)

@@ -28,9 +28,14 @@ class Explanation(Result):
     """
 
     def __init__(self, solution: SolutionRecord, year: int = 0) -> None:
+        """Explain that `year` of the `solution`."""
         self._stocks, self._controls = marginal_values(solution, year)
-        self._solution, self._year = solution, int(year)
-        when = "steady state" if solution.kind == "steady" else f"year {year}"
+        self._solution = solution
+        self._year = None
+        when = "steady state"
+        if solution.kind != "steady":
+            self._year = int(year)
+            when = f"year {year}"
         self._subject = f"{solution.model}, regime {solution.regime}, {when}"
 
     @property
@@ -41,8 +46,10 @@ class Explanation(Result):
     def _blocks(self) -> Iterator[Block]:
         yield Heading(self._subject, "what one more unit of each stock brings")
         yield from map(_price_table, self._stocks)
-        head, rows = ["", "value", "gain", "cost", "net"], [*map(_control_row, self._controls)]
-        yield Table("Why each control is where it is", head, rows, notes=[_GAIN_AND_COST])
+        head = ["", "value", "gain", "cost", "net"]
+        yield Table(
+            "Why each control is where it is", head, [*map(_control_row, self._controls)], notes=[_GAIN_AND_COST]
+        )
 
     def _rows(self) -> Iterator[list[Any]]:
         yield ["name", "part", "kind", "value", "doc"]
@@ -54,7 +61,7 @@ class Explanation(Result):
         return {
             "model": self._solution.model,
             "regime": self._solution.regime,
-            "year": None if self._solution.kind == "steady" else self._year,
+            "year": self._year,
             "shadow_prices": {
                 stock.price: {"stock": stock.name, "value": stock.total, "parts": [*map(asdict, stock.parts)]}
                 for stock in self._stocks
@@ -84,9 +91,12 @@ def _price_table(stock: MarginalValue) -> Table:
     *figures, total = numbers([*(part.value for part in stock.parts), stock.total])
     rows = [Row(part.name, [figure], note=part.doc) for part, figure in zip(stock.parts, figures, strict=True)]
     rows.append(Row(Name(stock.price), [total], note=described("in all", stock.unit)))
-    low, high = stock.ends or (0, 0)
-    notes = [f"This is one of the valid prices from {number(low)} to {number(high)}."] if low < high else []
-    notes += ["There is no finite price to split into parts."] * math.isnan(stock.total)
+    low, high = stock.ends
+    notes = []
+    if low < high:
+        notes.append(f"This is one of the valid prices from {number(low)} to {number(high)}.")
+    if math.isnan(stock.total):
+        notes.append("There is no finite price to split into parts.")
     return Table(f"The price of {stock.subject}", (), rows, notes=notes)
 
 
@@ -94,8 +104,11 @@ def _control_row(control: MarginalValue) -> Row:
     why = control.verdict
     if math.isnan(control.total):
         why += ": cannot tell if more would pay, as a price is not finite"
+    elif control.total > 0:
+        why += ": more would pay"
+    elif control.total < 0:
+        why += ": more would not pay"
     elif why != "no effect":
-        sign = (control.total > 0) - (control.total < 0)
-        why += {1: ": more would pay", 0: ": more breaks even", -1: ": more would not pay"}[sign]
+        why += ": more breaks even"
     cells = [number(control.level), *numbers([control.gain, control.cost, control.total])]
     return Row(Name(control.name), cells, note=why)

@@ -1,4 +1,4 @@
-"""The largest elasticities."""
+"""The figure of `sensitivities`: the largest elasticities."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,43 +8,51 @@ from harvestopt.io.output import marks
 from harvestopt.io.output.blocks import FigureSheet, Panel
 from harvestopt.io.output.entry import Entry
 from harvestopt.io.output.marks import Plotted, lettered, named
+from harvestopt.numerics.compiled import Array
 
-_STRONGEST = 10
+_MOST_BARS = 10
+_MOST_LINES = 5
 
 
 def sensitivities_sheet(jacobian: Jacobian) -> FigureSheet:
-    """A panel for each of the solution's names: bars for a steady state, and lines by year otherwise."""
-    result, elasticities = jacobian.solution, jacobian.elasticities
-    rows: dict[str, list[int]] = {}
-    for i, (name, _) in enumerate(jacobian.keys):
-        rows.setdefault(name, []).append(i)
-    entries = {name: result.entries.get(name, Entry("quantity")) for name in rows}
+    """A panel for each name in the `jacobian`: bars for a single number, and lines for one that runs over years."""
+    result = jacobian.solution
+    elasticities = jacobian.elasticities.round(9)
+    panels = {}
+    usual = []
+    for name, rows in jacobian.rows.items():
+        entry = result.entries.get(name, Entry("quantity"))
+        panels[name] = [_panel(jacobian, named(name, entry), rows, elasticities[rows])]
+        if jacobian.values[rows].any() and (name == "objective" or entry.role != "quantity"):
+            usual.append(name)
+    return FigureSheet(f"{result.model}, regime {result.regime}: elasticities of the {jacobian.subject}", panels, usual)
 
-    def panel(name: str) -> Panel:
-        own, dates = elasticities[rows[name]], [jacobian.keys[i][1] for i in rows[name]]
-        sizes = np.nan_to_num(np.abs(own)).max(axis=0).round(9)
-        rough = jacobian.statuses[rows[name]].max(axis=0) >= KINK
-        timed = len(dates) > 1
-        picked = np.argsort(-np.where(rough, np.inf, sizes), kind="stable")[: 5 if timed else _STRONGEST]
-        picked = np.sort(picked) if timed else picked
-        names = [lettered(list(jacobian.parameters)[j]) + " (not smooth)" * bool(rough[j]) for j in picked]
-        unit = "elasticity" + f" (the largest {len(picked)} of {len(sizes)})" * (len(picked) < len(sizes))
 
-        def draw(ax: Axes) -> None:
-            series = [Plotted(label, own[:, j].round(9)) for label, j in zip(names, picked, strict=True)]
-            if not jacobian.values[rows[name]].any():
-                ax.text(0.5, 0.5, "It is 0, and so has no elasticity.", ha="center", transform=ax.transAxes)
-                ax.set_axis_off()
-            elif timed:
-                keys = marks.lines(ax, dates, series, unit)
-                marks.years(ax)
-                marks.legend(ax, keys)
-            else:
-                marks.bars(ax, names, [Plotted("", own[0, picked].round(9))], unit)
+def _panel(jacobian: Jacobian, title: str, rows: list[int], elasticities: Array) -> Panel:
+    """The parameters by which some `rows` are not smooth, and then those with the largest `elasticities`."""
+    is_rough = jacobian.statuses[rows].max(axis=0) >= KINK
+    sizes = np.nan_to_num(abs(elasticities)).max(axis=0)
+    ranked = np.argsort(-np.where(is_rough, np.inf, sizes), kind="stable")
+    picked = ranked[:_MOST_BARS]
+    height = 1.4 + 0.2 * len(picked)
+    if len(rows) > 1:
+        picked = np.sort(ranked[:_MOST_LINES])
+        height = 3.4
+    labels = [lettered(list(jacobian.parameters)[j]) + (" (not smooth)" if is_rough[j] else "") for j in picked]
+    unit = "elasticity"
+    if len(picked) < len(ranked):
+        unit += f" (the largest {len(picked)} of {len(ranked)})"
 
-        return Panel(named(name, entries[name]), draw, 3.4 if timed else 1.4 + 0.2 * len(picked))
+    def draw(ax: Axes) -> None:
+        if not jacobian.values[rows].any():
+            ax.text(0.5, 0.5, "It is 0, and so has no elasticity.", ha="center", transform=ax.transAxes)
+            ax.set_axis_off()
+        elif len(rows) > 1:
+            years = [jacobian.keys[row][1] for row in rows]
+            keys = marks.lines(ax, years, list(map(Plotted, labels, elasticities.T[picked])), unit)
+            marks.years(ax)
+            marks.legend(ax, keys)
+        else:
+            marks.bars(ax, labels, [Plotted("", elasticities[0, picked])], unit)
 
-    moving = [name for name in rows if jacobian.values[rows[name]].any()]
-    usual = [name for name in moving if name == "objective" or entries[name].role != "quantity"]
-    title = f"{result.model}, regime {result.regime}: elasticities of the {jacobian.subject}"
-    return FigureSheet(title, {name: [panel(name)] for name in rows}, usual)
+    return Panel(title, draw, height)

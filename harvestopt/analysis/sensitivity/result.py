@@ -29,7 +29,7 @@ from harvestopt.paths.solutions.tables import meaning
 from harvestopt.version import document_head
 
 _SHOWN = 3
-"""The most parameters that each get a table, and the number of elasticities in a row of the ranking."""
+"""Up to this many parameters get a table each. With more, each row shows this many of its largest elasticities."""
 _ELASTICITY = "An elasticity is the change in percent when the parameter rises by 1%."
 _NOTES = {
     ONE_SIDED: "On a bound, so that the derivatives are one-sided",
@@ -46,11 +46,13 @@ class Sensitivities(Result):
     """
 
     def __init__(self, solution: SolutionRecord, parameters: Sequence[str] = ()) -> None:
-        self._solution, self._jacobian = solution, differentiate(solution, parameters)
+        """Differentiate a `solution` by some `parameters`, or else by all."""
+        self._solution = solution
+        self._jacobian = differentiate(solution, parameters)
 
     @property
     def derivatives(self) -> pd.DataFrame:
-        """By name, or by name and year, with a column for each parameter. NaN where `table` shows a kink or a jump."""
+        """The derivatives by name, or by name and year, with a column for each parameter. NaN at a kink or a jump."""
         return self._frame(self._jacobian.derivatives)
 
     @property
@@ -73,22 +75,25 @@ class Sensitivities(Result):
 
     def _blocks(self) -> Iterator[Block]:
         """The heading, the tables, and the parameters by which some derivative is not smooth."""
-        jacobian, solution = self._jacobian, self._solution
-        yield Heading(f"{solution.model}, regime {solution.regime}", f"sensitivities of the {jacobian.subject}")
+        jacobian = self._jacobian
+        subject = f"{self._solution.model}, regime {self._solution.regime}"
+        yield Heading(subject, f"sensitivities of the {jacobian.subject}")
         if len(jacobian.parameters) > _SHOWN:
             yield _largest(jacobian, " Name one for its derivatives.")
         else:
             for column, (name, value) in enumerate(jacobian.parameters.items()):
                 yield _by_parameter(jacobian, column, f"By {name} = {value:.10g}{_when(jacobian)}")
-        yield from map(Paragraph, [*_unsmooth(jacobian), f"{_ELASTICITY} JSON and CSV hold all."])
+        yield from map(Paragraph, [*_status_notes(jacobian), f"{_ELASTICITY} JSON and CSV hold all."])
 
     def _rows(self) -> Iterator[list[Any]]:
         yield ["name", "year", "parameter", "value", "derivative", "elasticity", "left", "right", "status"]
-        jacobian, steady = self._jacobian, self._solution.kind == "steady"
+        jacobian = self._jacobian
         slopes = np.stack([jacobian.derivatives, jacobian.elasticities, jacobian.left, jacobian.right], axis=2).tolist()
         for i, ((name, year), value) in enumerate(zip(jacobian.keys, jacobian.values.tolist(), strict=True)):
+            if self._solution.kind == "steady":
+                year = None
             for parameter, cells, status in zip(jacobian.parameters, slopes[i], jacobian.statuses[i], strict=True):
-                yield [name, None if steady else year, parameter, value, *cells, STATUSES[status]]
+                yield [name, year, parameter, value, *cells, STATUSES[status]]
 
     def _document(self) -> dict[str, Any]:
         return {
@@ -111,31 +116,39 @@ class Sensitivities(Result):
 
 
 def ranking(jacobian: Jacobian) -> Table:
-    """The largest elasticities of any number of parameters, with all notes, for a reader who runs nothing."""
+    """The table of the largest elasticities in a `jacobian`, with all its notes, as a report shows it."""
     table = _largest(jacobian)
-    return replace(table, notes=[_ELASTICITY, *_unsmooth(jacobian), *table.notes])
+    return replace(table, notes=[_ELASTICITY, *_status_notes(jacobian), *table.notes])
 
 
 def _when(jacobian: Jacobian) -> str:
-    return "" if jacobian.solution.kind == "steady" else ", in the year in which each number responds most"
+    if jacobian.solution.kind == "steady":
+        return ""
+    return ", in the year in which each number responds most"
 
 
-def _unsmooth(jacobian: Jacobian) -> Iterator[str]:
+def _status_notes(jacobian: Jacobian) -> Iterator[str]:
+    """List the parameters by which some derivative is not smooth."""
     for status, text in _NOTES.items():
         if affected := [*compress(jacobian.parameters, (jacobian.statuses == status).any(axis=0))]:
             yield f"{text}: {', '.join(affected)}."
 
 
 def _largest(jacobian: Jacobian, advice: str = "") -> Table:
-    elasticities, names, rows = jacobian.elasticities, list(jacobian.parameters), []
-    sizes = np.nan_to_num(np.abs(elasticities)).round(9)
-    for i in _strongest(jacobian, sizes.max(axis=1)):
-        picked = [j for j in np.argsort(-sizes[i], kind="stable")[:_SHOWN] if sizes[i, j]]
-        cells = [f"{names[j]} {elasticities[i, j]:+#.3g}".rstrip(".") for j in picked]
-        cells = [number(jacobian.values[i]), *cells, *[""] * (_SHOWN - len(cells))]
-        entry = jacobian.solution.entries.get(jacobian.keys[i][0])
-        about = (entry.unit, meaning(entry)) if entry else ()
-        rows.append(Row(_key(jacobian, i), cells, *about))
+    """A row for each name, with its largest elasticities. The `advice` is for parameters that are 0."""
+    elasticities = jacobian.elasticities
+    names = list(jacobian.parameters)
+    sizes = np.nan_to_num(abs(elasticities)).round(9)
+    rows = []
+    for i, key in _strongest(jacobian, sizes.max(axis=1)):
+        cells = [""] * _SHOWN
+        for place, j in enumerate(np.argsort(-sizes[i], kind="stable")[:_SHOWN]):
+            if sizes[i, j]:
+                cells[place] = f"{names[j]} {elasticities[i, j]:+#.3g}".rstrip(".")
+        row = Row(key, [number(jacobian.values[i]), *cells])
+        if entry := jacobian.solution.entries.get(jacobian.keys[i][0]):
+            row = replace(row, unit=entry.unit, note=meaning(entry))
+        rows.append(row)
     zero = ", ".join(name for name, value in jacobian.parameters.items() if not value)
     note = zero and f"These are 0, and so are their elasticities: {zero}.{advice}"
     head = ["", "value", "first", "second", "third"]
@@ -143,28 +156,29 @@ def _largest(jacobian: Jacobian, advice: str = "") -> Table:
 
 
 def _by_parameter(jacobian: Jacobian, column: int, title: str) -> Table:
-    statuses, derivatives = jacobian.statuses[:, column], jacobian.derivatives[:, column]
-    elasticities, rows = jacobian.elasticities[:, column], []
-    for i in _strongest(jacobian, np.where(statuses >= KINK, np.inf, np.abs(derivatives))):
-        sides = {"left": jacobian.left[i, column], "right": jacobian.right[i, column]}
-        known = [f"{side} {number(slope)}" for side, slope in sides.items() if not np.isnan(slope)]
-        cells = [number(cell) for cell in (jacobian.values[i], derivatives[i], elasticities[i])]
-        note = ", ".join([STATUSES[statuses[i]], *known]) if statuses[i] >= KINK else ""
-        rows.append(Row(_key(jacobian, i), cells, note=note))
+    """A row for each name, with its derivative by the parameter in that `column`."""
+    statuses = jacobian.statuses[:, column]
+    table = np.column_stack([jacobian.values, jacobian.derivatives[:, column], jacobian.elasticities[:, column]])
+    rows = []
+    for i, key in _strongest(jacobian, np.where(statuses >= KINK, np.inf, abs(table[:, 1]))):
+        note = ""
+        if statuses[i] >= KINK:
+            note = STATUSES[statuses[i]]
+            for side, slopes in (("left", jacobian.left), ("right", jacobian.right)):
+                if not np.isnan(slopes[i, column]):
+                    note += f", {side} {number(slopes[i, column])}"
+        rows.append(Row(key, [*map(number, table[i])], note=note))
     return Table(title, ["", "value", "derivative", "elasticity"], rows)
 
 
-def _strongest(jacobian: Jacobian, sizes: Array) -> list[int]:
-    """For each name, the row of the year in which the size is largest."""
-    best: dict[str, int] = {}
-    for i, (name, _) in enumerate(jacobian.keys):
-        if name not in best or sizes[i] > sizes[best[name]] * (1 + 1e-6):
-            best[name] = i
-    return list(best.values())
-
-
-def _key(jacobian: Jacobian, row: int) -> str:
-    name, year = jacobian.keys[row]
-    if year is None:
-        return name
-    return Name(name) if jacobian.solution.kind == "steady" else f"{name}, year {year}"
+def _strongest(jacobian: Jacobian, sizes: Array) -> Iterator[tuple[int, str]]:
+    """For each name, the row of the first year in which its size is largest but for rounding, and that row's key."""
+    for name, rows in jacobian.rows.items():
+        row = rows[np.argmax(sizes[rows] * (1 + 1e-6) >= sizes[rows].max())]
+        _, year = jacobian.keys[row]
+        if year is None:
+            yield row, name
+        elif jacobian.solution.kind == "steady":
+            yield row, Name(name)
+        else:
+            yield row, f"{name}, year {year}"

@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import sympy as sp
 
 from harvestopt.analysis.checks.findings import Finding, worst
 from harvestopt.analysis.checks.first_order import TOLERANCE
-from harvestopt.analysis.checks.stated import best_reading, difference, readings_of
+from harvestopt.analysis.checks.stated import stated_conditions
 from harvestopt.bellman.collocation import Decision, OneYear
 from harvestopt.feedback.stochastic.futures import RARE, SLIGHT, Futures
 from harvestopt.feedback.stochastic.refinement import Refined, tolerance
@@ -120,20 +119,15 @@ def stated(points: list[ExpectedPoint]) -> Finding:
     problem = points[0].problem
     if not problem.conditions:
         return Finding("Stated conditions", notes=("The model file states none for this regime.",))
-    readings, residuals, notes = readings_of(problem), dict[str, float](), []
-    for condition in problem.conditions:
-        slip, factor, reading = best_reading(points[0], readings, condition)
-        misses = [np.inf if slip > TOLERANCE else 0.0, residuals.get(condition.name, 0.0)]
-        if slip > TOLERANCE:
-            notes.append(
-                f"{condition.name} ({condition.place}) is not the derived formula. {difference(reading, condition)}"
-            )
+    residuals, notes = dict[str, float](), []
+    for match in stated_conditions(points[0]):
+        condition = match.condition
+        misses = [np.inf if match.error > TOLERANCE else 0.0, residuals.get(condition.name, 0.0)]
+        if match.error > TOLERANCE:
+            notes.append(f"{condition.name} ({condition.place}) is not the derived formula. {match.difference()}")
         for point in points if condition.of not in problem.regime.fix else ():
-            fixed = {name: point.now.value(sp.Symbol(name)) for name in problem.regime.fix}
-            numbers = Evaluator({**point.now.given, **fixed}, reading.definitions)
-            theirs, whole = factor * reading.stated(condition), point.lagrangian.condition(condition.of)
-            added = point.now.value(whole) - numbers.value(reading.condition(condition.of))
-            misses.append(np.abs(point.miss(condition.of, numbers.value(theirs) + added, point.now.size(whole))).max())
+            size = point.now.size(point.lagrangian.condition(condition.of))
+            misses.append(np.abs(point.miss(condition.of, match.slope(point)[0], size)).max())
         residuals[condition.name] = float(np.max(misses))
     return replace(worst("Stated conditions", _CONDITIONS[len(problem.spec.stocks)], residuals, notes), year=None)
 

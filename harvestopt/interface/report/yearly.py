@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from harvestopt.analysis.checks.findings import SolutionChecks
-from harvestopt.analysis.checks.yearly import BEATEN
+from harvestopt.analysis.checks.regularity import BEATEN
 from harvestopt.analysis.diagnosis.failures import explained
 from harvestopt.analysis.explanation.result import Explanation
 from harvestopt.analysis.sensitivity.result import Sensitivities, ranking

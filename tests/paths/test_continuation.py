@@ -1,0 +1,81 @@
+"""Plans that are followed to other stocks and parameters, against the closed form of Brock and Mirman's model."""
+
+import numpy as np
+import pytest
+from pyomo.environ import log
+from pytest import approx
+
+from harvestopt import Model
+from harvestopt.paths.optimization.continuation import between, followed
+from harvestopt.paths.optimization.horizon import endless_path
+from harvestopt.paths.optimization.long_run import best_first_stage
+from harvestopt.paths.optimization.nearby import Branch, polished
+
+RHO = 1 / 1.1
+
+
+def growth(alpha=0.4):
+    """The share 1 − αρ is taken every year, and the stock's price is 1/((1 − αρ)·X)."""
+    model = Model("growth")
+    model.discount(0.1)
+    x, h = model.stock("X", initial=0.05), model.control("h")
+    model.next(x, ((1 - h) * x) ** model.parameter("alpha", 0.4))
+    model.regime("owner", maximize=log(h * x))
+    return model.with_parameters(alpha=alpha)._study(None)
+
+
+def first_rate(plan):
+    return plan.optimum.trajectory.controls[0, 0]
+
+
+@pytest.fixture(scope="module")
+def study():
+    return growth()
+
+
+@pytest.fixture(scope="module")
+def plan(study):
+    return best_first_stage(study)
+
+
+def test_plans_from_other_stocks(study, plan):
+    stocks = np.array([[0.02], [0.3], [2.0]])
+    plans = polished(study, stocks, [(plan.optimum.trajectory, plan.terminal)] * 3)
+    assert [first_rate(each) for each in plans] == approx([1 - 0.4 * RHO] * 3, rel=1e-9)
+    assert [each.optimum.trajectory.prices[0, 0] for each in plans] == approx(1 / (1 - 0.4 * RHO) / stocks[:, 0])
+
+
+def test_a_start_that_is_too_short_is_lengthened():
+    slow = growth(0.9)
+    terminal = best_first_stage(slow).terminal
+    stocks = np.array([[0.01]])
+    (found,) = polished(slow, stocks, [(terminal.approach(stocks[0], 12), terminal)])
+    assert found.years > 12
+    assert first_rate(found) == approx(1 - 0.9 * RHO, rel=1e-6)
+
+
+def test_variants_with_other_parameters_and_stocks(study, plan):
+    alphas = np.array([0.3, 0.45, 0.85])
+    stocks = np.array([[0.1], [0.5], [0.01]])
+    found = Branch(study, plan, alphas[:, None, None]).solve(stocks, np.arange(3))
+    assert found.values[:, study.transition.names.index("h")] == approx(1 - alphas * RHO, rel=1e-4)
+    assert found.after[:, 0] == approx((alphas * RHO * stocks[:, 0]) ** alphas, rel=1e-4)
+
+
+def test_a_plan_is_followed_with_its_long_run(plan):
+    found = followed(growth(0.5), plan, 10)
+    assert first_rate(found) == approx(1 - 0.5 * RHO, rel=1e-9)
+    assert found.terminal.cycle.stocks[0, 0] == approx(0.5 * RHO, rel=1e-9)
+
+
+def test_plans_between_two_others(study, plan):
+    alphas = np.linspace(0.4, 0.44, 41)[1:-1]
+    problems = [growth(alpha).problem for alpha in alphas]
+    plans = between(study, plan, followed(growth(0.44), plan), problems, (alphas - 0.4) / 0.04)
+    assert [first_rate(each) for each in plans] == approx(1 - alphas * RHO, rel=1e-11)
+
+
+def test_every_reported_year_of_an_endless_path_is_exact(study, plan):
+    found = endless_path(study, plan, 150)
+    assert found.years > 150
+    assert found.optimum.trajectory.controls[:150, 0] == approx(1 - 0.4 * RHO, rel=1e-9)

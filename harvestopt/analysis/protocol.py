@@ -10,7 +10,8 @@ from harvestopt.model.protocol import ModelKind
 if TYPE_CHECKING:
     from harvestopt.analysis.checks.analytic import Pair
     from harvestopt.analysis.checks.findings import SolutionChecks
-    from harvestopt.analysis.sweeps.records import Sweeper, SweepRequest
+    from harvestopt.analysis.sweeps.records import SweepRequest
+    from harvestopt.analysis.sweeps.sweeper import Sweeper
     from harvestopt.model.records import Problem, Spec
     from harvestopt.paths.optimization.record import SolutionRecord
     from harvestopt.paths.optimization.solve import Evidence

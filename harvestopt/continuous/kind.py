@@ -15,7 +15,8 @@ from harvestopt.notices import Notice, Option
 if TYPE_CHECKING:
     from harvestopt.analysis.checks.analytic import Pair
     from harvestopt.analysis.checks.findings import SolutionChecks
-    from harvestopt.analysis.sweeps.records import Sweeper, SweepRequest
+    from harvestopt.analysis.sweeps.records import SweepRequest
+    from harvestopt.analysis.sweeps.sweeper import Sweeper
     from harvestopt.model.records import Expr, Regime, Spec
     from harvestopt.paths.optimization.record import SolutionRecord
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from harvestopt.analysis.sweeps.records import SweepRequest
-from harvestopt.analysis.sweeps.sweeper import PointwiseSweeper
+from harvestopt.analysis.sweeps.sweeper import Sweeper
 from harvestopt.continuous import solve
 from harvestopt.continuous.records import woods_of
 from harvestopt.continuous.rotation import ModelCache
@@ -17,7 +17,7 @@ from harvestopt.model.records import Problem
 from harvestopt.paths.optimization.record import SolutionRecord
 
 
-class ForestSweeper(PointwiseSweeper):
+class ForestSweeper(Sweeper):
     kind = "cuts"
     legend = "The pattern tells whether the stands' first cuts fall together."
 

@@ -100,7 +100,7 @@ print([other == alone for other in others], {row["status"] for row in alone["row
     with LocalCluster(n_workers=1, threads_per_worker=4, host="127.0.0.1", scheduler_kwargs=options) as local:
         done = subprocess.run([sys.executable, "script.py", local.scheduler_address], capture_output=True, text=True)
         with Client(local, set_as_default=False) as client:
-            cached = client.run(lambda: len(executor._cached))
+            cached = client.run(lambda: executor._prepared.cache_info().currsize)
     assert done.stdout == "[True, True] {'optimal'}\n", done.stderr
     assert list(cached.values()) == [1]
 

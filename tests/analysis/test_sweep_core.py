@@ -8,8 +8,8 @@ from pytest import approx
 
 import harvestopt
 from harvestopt import Model
-from harvestopt.analysis.sweeps import multistart, sweeper
-from harvestopt.analysis.sweeps.parametric import ParametricProgram
+from harvestopt.analysis.sweeps.steady import multistart, sweeper
+from harvestopt.analysis.sweeps.steady.points import PointSet
 from harvestopt.numerics.solvers.ipopt import Ipopt
 
 MOOSE, FISHERY = harvestopt.load("moose"), harvestopt.load("fishery")
@@ -81,19 +81,19 @@ def test_an_optimum_that_exists_only_inside_the_range(at):
 @pytest.mark.slow
 def test_a_branch_that_newton_loses_is_taken_up_again(monkeypatch):
     """Here multistart finds the prized stock at one point, and long steps along its branch fail."""
-    model, follow, search = amenity(0.85), ParametricProgram.follow, multistart.multistart
+    model, follow, search = amenity(0.85), PointSet.follow, multistart.multistart
     monkeypatch.setattr(multistart, "_BUDGET", 32)
     whole = model.sweep(a="0.3:0.5:65").table
 
     def forgetful(program):
         found = search(program)
         kept = (program.stocks(found.optima)[:, 0] < 0.7) | (found.optima.at == 2)
-        monkeypatch.setattr(ParametricProgram, "follow", clumsy)
-        return multistart.SampledOptima(found.points, found.optima[kept], ())
+        monkeypatch.setattr(PointSet, "follow", clumsy)
+        return multistart.SampledOptima(found.points, found.optima[kept], (), [])
 
-    def clumsy(program, points, starts):
-        lost = (program.stocks(starts)[:, 0] > 0.7) & (np.abs(points[starts.at, 0] - 0.4) > 1e-9)
-        reached, failed = follow(program, points, starts[~lost])
+    def clumsy(pointset, starts):
+        lost = (pointset.program.stocks(starts)[:, 0] > 0.7) & (np.abs(pointset.points[starts.at, 0] - 0.4) > 1e-9)
+        reached, failed = follow(pointset, starts[~lost])
         return reached, failed + starts[lost]
 
     monkeypatch.setattr(sweeper, "multistart", forgetful)

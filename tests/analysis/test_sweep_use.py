@@ -17,6 +17,7 @@ from pyomo.environ import sqrt
 import harvestopt
 from harvestopt import HarvestWarning, InputError
 from harvestopt.analysis.sweeps import executor
+from harvestopt.analysis.sweeps import run as running
 from harvestopt.analysis.sweeps.designs import design_of
 from harvestopt.analysis.sweeps.records import SweepRequest
 from harvestopt.analysis.sweeps.resuming import fingerprint, open_resumable
@@ -58,7 +59,7 @@ def pond(folder):
 @pytest.fixture
 def stop(monkeypatch):
     """Chunks of 10 points, and Ctrl-C at those whose numbers are put in the set that this gives."""
-    real, stops = SweepRequest.sweeper, set()
+    real, stops = running.sweeper_of, set()
 
     def sweeper(request, sample=None):
         # Multistart takes most of the time, so tests share its optima.
@@ -75,7 +76,7 @@ def stop(monkeypatch):
         own.rows = stopping
         return own
 
-    monkeypatch.setattr(SweepRequest, "sweeper", sweeper)
+    monkeypatch.setattr(running, "sweeper_of", sweeper)
     return stops
 
 

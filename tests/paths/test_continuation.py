@@ -6,7 +6,7 @@ from pyomo.environ import log
 from pytest import approx
 
 from harvestopt import Model
-from harvestopt.paths.optimization.continuation import between, followed
+from harvestopt.analysis.sweeps.paths.following import between, followed
 from harvestopt.paths.optimization.horizon import endless_path
 from harvestopt.paths.optimization.long_run import best_first_stage
 from harvestopt.paths.optimization.nearby import Branch, polished

@@ -4,6 +4,7 @@ import re
 import reprlib
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from dataclasses import replace
+from itertools import islice
 from math import prod
 from numbers import Real
 from os import PathLike
@@ -25,17 +26,22 @@ from harvestopt.numerics.compiled import Array
 
 MAX_POINTS = 100_000_000
 MAX_VALUES = 10_000_000
-"""Of one parameter."""
+"""The most values of one parameter."""
 _FORM = "Write a range as FROM:TO:COUNT, such as 40:400:10, or a list as 50,75."
 _LABELS = ("scenario", "name", "label")
 
 
 def design_of(spec: Spec, vary: Sequence[tuple[Any, Any]], scenarios: Any = None) -> Design:
+    """The checked points of a sweep of the model `spec`.
+
+    `vary` has pairs of a parameter or stock and its values. `scenarios` is instead a table's path, or a DataFrame.
+    """
     if scenarios is not None and vary:
         raise InputError("A sweep takes parameters to vary or a table of scenarios, not both. Add them to the table.")
+    if isinstance(scenarios, str | PathLike):
+        return _from_file(spec, Path(scenarios))
     if scenarios is not None:
-        is_path = isinstance(scenarios, str | PathLike)
-        return _from_file(spec, Path(scenarios)) if is_path else _from_frame(spec, scenarios)
+        return _from_frame(spec, scenarios)
     if not vary:
         raise InputError(
             "Nothing is varied. Give {options}.",
@@ -44,7 +50,8 @@ def design_of(spec: Spec, vary: Sequence[tuple[Any, Any]], scenarios: Any = None
     names = _names(spec, [name for name, _ in vary])
     axes = []
     for name, (_, values) in zip(names, vary, strict=True):
-        with at(f"The values of {name}" + (f" ({reprlib.repr(values)})" if isinstance(values, str) else "")):
+        typed = f" ({reprlib.repr(values)})" if isinstance(values, str) else ""
+        with at(f"The values of {name}{typed}"):
             axes.append(axis_of(values))
             for end in (axes[-1].min(), axes[-1].max()):
                 with_values(spec, {name: float(end)})
@@ -59,7 +66,7 @@ def _is_variable(spec: Spec, name: Any) -> bool:
 
 
 def _name(spec: Spec, given: Any) -> str:
-    """A parameter's own; or for a stock, that of its initial value."""
+    """The name in a sweep of a `given` parameter, or of a given stock's initial value."""
     name = given if isinstance(given, str) else getattr(given, "local_name", "")
     if name.removesuffix(INITIAL) not in spec.stocks:
         return find(spec, "parameter", given, spec.parameters).name
@@ -77,7 +84,7 @@ def _names(spec: Spec, given: Iterable[Any]) -> tuple[str, ...]:
 
 
 def axis_of(values: Any) -> Array:
-    """The numbers that a range, a list or its text stands for."""
+    """The numbers that some `values` stand for: a number, a list, or text such as "40:400:10" or "50,75"."""
     if isinstance(values, str):
         if ":" in values:
             return _range(values)
@@ -91,7 +98,7 @@ def axis_of(values: Any) -> Array:
         raise InputError(f"{reprlib.repr(values)} is not a list of numbers. Give one, or text such as '40:400:10'.")
     if isinstance(values, Sized):
         _check_count(len(values))
-    numbers = [check_number(value, "Each") for _, value in zip(range(MAX_VALUES + 1), values, strict=False)]
+    numbers = [check_number(value, "Each") for value in islice(values, MAX_VALUES + 1)]
     _check_count(len(numbers))
     return np.array(numbers)
 
@@ -108,7 +115,8 @@ def _range(text: str) -> Array:
     # Dividing last gives 0.3 where adding steps gives 0.30000000000000004.
     steps = np.arange(count)
     values = (first * steps[::-1] + last * steps) / max(count - 1, 1)
-    values[0], values[-1] = first, last
+    values[0] = first
+    values[-1] = last
     return np.clip(values, min(first, last), max(first, last))
 
 
@@ -158,15 +166,20 @@ def _from_frame(spec: Spec, frame: Any) -> Design:
 def _scenarios(
     spec: Spec, columns: list[tuple[str, list[Any]]], source: str, place: Callable[[int, str], str]
 ) -> Design:
-    texts = [c for c in columns if not _is_variable(spec, c[0]) and (c[0].lower() in _LABELS or _is_text(c[1]))][:1]
-    columns = [column for column in columns if not texts or column is not texts[0]]
+    """The design of a table's named `columns`. For errors, `source` names the table and `place(row, name)` a cell."""
+    labels: tuple[str, ...] = ()
+    for i, (name, cells) in enumerate(columns):
+        if not _is_variable(spec, name) and (name.lower() in _LABELS or _is_text(cells)):
+            labels = tuple(map(str, cells))
+            del columns[i]
+            break
     with at(source):
         names = _names(spec, [name for name, _ in columns])
         if not names or not columns[0][1]:
             raise InputError("There is no scenario. Give one column for each parameter, and one row for each scenario.")
     axes = []
     for own, (name, cells) in zip(names, columns, strict=True):
-        axis, row = np.empty(len(cells)), 0
+        axis = np.empty(len(cells))
         try:
             for row, cell in enumerate(cells):
                 axis[row] = _number(cell)
@@ -175,10 +188,10 @@ def _scenarios(
         except InputError as error:
             raise InputError(f"{place(row, name)}: {error}") from error
         axes.append(axis)
-    return Design(names, tuple(axes), grid=False, labels=tuple(map(str, texts[0][1])) if texts else ())
+    return Design(names, tuple(axes), grid=False, labels=labels)
 
 
 def _is_text(cells: list[Any]) -> bool:
-    """A misspelt parameter's column must not pass for names."""
+    """Whether some `cells` hold words and no number. A misspelt parameter's column must not pass for names."""
     has_letters = any(isinstance(cell, str) and re.search(r"[^\W\deE]", cell) for cell in cells)
     return has_letters and not any(is_number(str(cell).strip()) for cell in cells)

@@ -13,12 +13,11 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache
 from importlib.util import find_spec
 from numbers import Integral
 from typing import Any, TypeVar
 
-from harvestopt.analysis.sweeps.records import Rows, Sweeper, SweepRequest
 from harvestopt.errors import HarvestoptError, InputError, SolveError
 from harvestopt.io.pickling import pickled
 from harvestopt.version import __version__
@@ -28,15 +27,14 @@ MAX_WORKERS = 256
 PATIENCE = 30
 """Seconds to wait for a scheduler, and for a worker when it has none."""
 _AHEAD = 3
-"""Chunks in hand for each worker."""
+"""The number of pieces that each worker has in hand."""
 _ONE_THREAD = threading.Lock()
 """IPOPT and the compiled functions are not thread-safe."""
-_cached: dict[str, Callable[[int], Any]] = {}
 
 
 @dataclass(frozen=True)
 class Executor:
-    """Where chunks are solved: in this process, by local workers, or by a scheduler's."""
+    """Where the work is done: in this process, by so many local `workers`, or by those of a `scheduler`."""
 
     workers: int = 1
     scheduler: str | None = None
@@ -52,53 +50,41 @@ class Executor:
             raise InputError("Workers and schedulers need Dask. Install it with: pip install 'harvestopt[cluster]'")
 
 
-def chunks(
-    request: SweepRequest, sweeper: Sweeper, executor: Executor, finish: Callable[[int, Rows], T], first: int = 0
-) -> Generator[T, None, None]:
-    """`finish(number of its first point, rows)` for each chunk from `first` on. Workers run it too, so it pickles."""
-    numbers = range(first, -(-len(request.design) // sweeper.chunk))
-    return mapped(
-        partial(_chunk, sweeper, finish), partial(_sweeping, request, sweeper.sample, finish), numbers, executor
-    )
-
-
-def _chunk(sweeper: Sweeper, finish: Callable[[int, Rows], T], number: int) -> T:
-    return finish(number * sweeper.chunk, sweeper.rows(number))
-
-
-def _sweeping(request: SweepRequest, sample: Any, finish: Callable[[int, Rows], T]) -> Callable[[int], T]:
-    return partial(_chunk, request.sweeper(sample), finish)
-
-
 def mapped(
     work: Callable[[int], T], prepare: Callable[[], Callable[[int], T]], numbers: range, executor: Executor
 ) -> Generator[T, None, None]:
-    """The `work` of each of some `numbers`. A worker gets `prepare`, which pickles, and calls it for its own."""
+    """The result of `work` for each of some `numbers`, in their order, computed where the `executor` says.
+
+    `work` need not pickle. A worker is sent `prepare`, which must, and calls it once to get its own `work`.
+    """
     workers = min(executor.workers, len(numbers))
     if not numbers or (workers == 1 and not executor.scheduler):
         yield from map(work, numbers)
         return
-    with _remote(executor.scheduler) if executor.scheduler else _local(workers) as client:
+    cluster = _remote(executor.scheduler) if executor.scheduler else _local(workers)
+    with _reported(), cluster as client:
         yield from _gathered(client, pickled(prepare), numbers)
 
 
 def _gathered(client: Any, packed: bytes, numbers: range) -> Iterator[Any]:
+    """The workers' results in order. Only a few pieces are sent ahead, so that finished ones do not pile up."""
     token = uuid.uuid4().hex
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         # Unlike scattered data, a task's result is made again when the worker that held it dies.
         parcel = client.submit(bytes, packed, key=f"request-{token}")
     waiting: deque[Any] = deque()
-    sent = 0
-    while waiting or sent < len(numbers):
-        for number in numbers[sent : sent + max(0, _AHEAD * max(1, len(client.nthreads())) - len(waiting))]:
-            key = f"chunk-{token}-{number}"
-            waiting.append(client.submit(_work, __version__, token, parcel, number, key=key, priority=-number))
-            sent += 1
-        yield _result(client, waiting.popleft())
+    for number in numbers:
+        key = f"chunk-{token}-{number}"
+        waiting.append(client.submit(_work, __version__, parcel, number, key=key, priority=-number))
+        while len(waiting) >= _AHEAD * max(1, len(client.nthreads())):
+            yield _result(client, waiting.popleft())
+    for future in waiting:
+        yield _result(client, future)
 
 
 def _result(client: Any, future: Any) -> Any:
+    """Wait for a `future` for as long as the cluster has a worker."""
     while True:
         try:
             return future.result(timeout=PATIENCE)
@@ -108,49 +94,51 @@ def _result(client: Any, future: Any) -> Any:
             client.wait_for_workers(1, timeout=PATIENCE)
 
 
-def _work(version: str, token: str, packed: bytes, number: int) -> Any:
+def _work(version: str, packed: bytes, number: int) -> Any:
+    """What a worker runs for each piece."""
     if version != __version__:
         raise InputError(f"A worker has harvestopt {__version__}, and this is {version}. Install the same on all.")
     with _ONE_THREAD:
-        if token not in _cached:
-            _cached.clear()
-            _cached[token] = pickle.loads(packed)()
-        return _cached[token](number)
+        return _prepared(packed)(number)
 
 
-@contextmanager
-def _remote(address: str) -> Iterator[Any]:
+@lru_cache(maxsize=1)
+def _prepared(packed: bytes) -> Any:
+    return pickle.loads(packed)()
+
+
+def _remote(address: str) -> Any:
+    """A client of the scheduler at an `address`."""
     from distributed import Client
 
     try:
-        client = Client(address, timeout=PATIENCE, set_as_default=False)
+        return Client(address, timeout=PATIENCE, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
             f"No Dask scheduler answers at {address} ({error}). Give the address that it printed, as tcp://HOST:8786."
         ) from error
-    with client, _reported():
-        yield client
 
 
 @contextmanager
 def _local(workers: int) -> Iterator[Any]:
-    from unittest.mock import patch
-
+    """A client of so many new `workers` on this machine. They listen on the loopback address only."""
     import dask
     from distributed import Client, LocalCluster
 
     # A long solve holds the interpreter, and its worker then sends no heartbeat.
     config: dict[str, Any] = {"distributed.scheduler.worker-ttl": None, "distributed.scheduler.http.routes": []}
     with ExitStack() as stack:
-        stack.enter_context(_reported())
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="harvestopt-", ignore_cleanup_errors=True))
         stack.enter_context(dask.config.set({**config, "temporary-directory": folder}))
         # A spawned process runs the user's script again, unless it finds none.
         stack.callback(sys.modules.__setitem__, "__main__", sys.modules["__main__"])
         sys.modules["__main__"] = types.ModuleType("__main__")
+        # The workers inherit the environment, which Dask changes too. It is put back when they have ended.
+        stack.callback(os.environ.update, dict(os.environ))
+        stack.callback(os.environ.clear)
         # Python clears up after a killed worker, and would warn that it did.
         quiet = [os.environ.get("PYTHONWARNINGS"), "ignore:resource_tracker:UserWarning"]
-        stack.enter_context(patch.dict(os.environ, PYTHONWARNINGS=",".join(filter(None, quiet))))
+        os.environ["PYTHONWARNINGS"] = ",".join(filter(None, quiet))
         cluster = LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
@@ -166,6 +154,7 @@ def _local(workers: int) -> Iterator[Any]:
 
 @contextmanager
 def _reported() -> Iterator[None]:
+    """Turn a failure of the cluster into a SolveError."""
     from concurrent.futures import CancelledError
 
     from distributed import KilledWorker

@@ -1,4 +1,4 @@
-"""A sweep: lines over one parameter, maps over two, bars for a few scenarios, and else clouds of points."""
+"""The figure of a sweep: lines over one parameter, maps over two, bars for a few scenarios, or else clouds."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -19,32 +19,39 @@ from harvestopt.numerics.compiled import Array
 from harvestopt.paths.solutions.figure import GROUPS, grouped, labels_of
 
 _SCENARIOS = 12
+"""The most scenarios that are drawn as bars."""
 _FAILED = "no optimum"
 
 
 @dataclass(frozen=True)
 class _Sample:
+    """The rows that are drawn. `points` has the parameters that move, and `numbers` the results, both by name."""
+
     points: Mapping[str, Array]
     numbers: Mapping[str, Array]
     patterns: Any
     entries: Mapping[str, Entry]
 
     def ranges(self, name: str) -> Array:
-        """A blank end beside a price is no end."""
+        """A row (low, high) for each point of the column `name`. A range with a blank end is unbounded there."""
         values = self.numbers[name]
-        ends = (self.numbers.get(f"{name}.{end}", values) for end in ("low", "high"))
-        filled = [np.where(np.isnan(end), far, end) for end, far in zip(ends, (-np.inf, np.inf), strict=True)]
-        return np.where(np.isnan(values)[:, None], np.nan, np.column_stack(filled))
+        ends = [self.numbers.get(f"{name}.{end}", values) for end in ("low", "high")]
+        ranges = np.column_stack(ends)
+        return np.where(np.isnan(ranges) & ~np.isnan(values)[:, None], [-np.inf, np.inf], ranges)
 
     def axis(self, name: str) -> str:
+        """The label of the axis of the parameter `name`."""
         entry = self.entries[name]
         label = named(name, entry) if len(named(name, entry)) <= 50 else lettered(name)
-        return label + f" ({entry.unit})" * bool(entry.unit)
+        return f"{label} ({entry.unit})" if entry.unit else label
 
 
 def sweep_sheet(layout: Layout, totals: Totals) -> FigureSheet:
-    design, switches, wanted = layout.design, totals.switches, picked(layout.design)
-    points, (statuses, patterns, cells) = design.points(wanted), totals.rows(wanted)
+    """The panels of a sweep with this `layout`, from the rows that its `totals` have kept."""
+    design = layout.design
+    wanted = picked(design)
+    points = design.points(wanted)
+    statuses, patterns, cells = totals.rows(wanted)
     numbers = dict(zip(layout.columns, cells.T, strict=True))
     entries = {name: layout.entries.get(name, Entry("quantity")) for name in (*design.names, *numbers)}
     texts = [(p or "none") if s == "optimal" else _FAILED for s, p in zip(statuses, patterns, strict=True)]
@@ -53,25 +60,31 @@ def sweep_sheet(layout: Layout, totals: Totals) -> FigureSheet:
     shown = {name: entry for name, entry in shown.items() if not name.endswith((".low", ".high"))}
     usual = [*GROUPS, "objective", *[name for name in shown if name not in layout.entries][:5]]
     if not design.grid and len(design) <= _SCENARIOS:
-        labels = layout.design.labels or [f"scenario {i + 1}" for i in range(len(design))]
+        labels = design.labels or [f"scenario {i + 1}" for i in range(len(design))]
         panels = grouped(shown, lambda title, names: _scenarios(sample, labels, title, names))
     elif design.grid and len(sample.points) == 1:
-        panels = grouped(shown, lambda title, names: _along(sample, switches, title, names))
+        panels = grouped(shown, lambda title, names: _along(sample, totals.switches, title, names))
     elif design.grid and len(sample.points) == 2:
-        panels = {"patterns": [_patterns(sample)] * any(patterns)} | {name: [_heat(sample, name)] for name in shown}
+        panels = {"patterns": [_patterns(sample)] if any(patterns) else []}
+        panels |= {name: [_heat(sample, name)] for name in shown}
         panels |= {k: [_heat(sample, n) for n in shown if shown[n].role == role] for k, role in GROUPS.items()}
         usual = ["patterns", *usual[len(GROUPS) :]]
     else:
         panels = {name: [_cloud(sample, name, parameter) for parameter in sample.points] for name in shown}
         usual = ["objective"]
-    count = f"{len(cells):,} of {len(design):,}" if len(cells) < len(design) else f"{len(design):,}"
-    failed = f"; {texts.count(_FAILED):,} drawn have no optimum" * (_FAILED in texts)
-    return FigureSheet(f"{layout.model}, regime {layout.regime}: a sweep, at {count} points{failed}", panels, usual)
+    count = f"{len(design):,} points"
+    if len(cells) < len(design):
+        count = f"{len(cells):,} of {count}"
+    if _FAILED in texts:
+        count += f"; {texts.count(_FAILED):,} drawn have no optimum"
+    return FigureSheet(f"{layout.model}, regime {layout.regime}: a sweep, at {count}", panels, usual)
 
 
 def _along(sample: _Sample, switches: Sequence[Mapping[str, Any]], title: str, names: list[str]) -> Panel:
+    """The columns `names` as lines over the one parameter, with the `switches` and the failed points marked."""
     ((parameter, values),) = sample.points.items()
-    labels, order = labels_of(names, sample.entries), np.argsort(values)
+    labels = labels_of(names, sample.entries)
+    order = np.argsort(values)
 
     def draw(ax: Axes) -> None:
         # No line crosses a jump.
@@ -82,12 +95,16 @@ def _along(sample: _Sample, switches: Sequence[Mapping[str, Any]], title: str, n
             for label, n in zip(labels, names, strict=True)
         ]
         keys = marks.lines(ax, np.insert(values[order], gaps, jumps), series, sample.entries[names[0]].unit)
-        keys = keys if len(keys) > 1 or title != labels[0] else []
+        if len(keys) == 1 and title == labels[0]:
+            keys = []
         marks.measure(ax.xaxis, sample.axis(parameter))
         rules = [ax.axvline(s["value"], color="0.45", linewidth=0.8, linestyle=(0, (2, 2))) for s in switches]
-        places = dict.fromkeys(f"{switch['value']:.5g}" for switch in switches)
-        where = f" at {', '.join(places)}" if len(places) <= 4 else ""
-        keys += [(f"switch point{'s' * (len(rules) > 1)}{where}", rule) for rule in rules[:1]]
+        if rules:
+            key = "switch points" if len(rules) > 1 else "switch point"
+            places = dict.fromkeys(f"{switch['value']:.5g}" for switch in switches)
+            if len(places) <= 4:
+                key += f" at {', '.join(places)}"
+            keys.append((key, rules[0]))
         if len(failed := values[sample.patterns == _FAILED]):
             style: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "color": "black", "markersize": 4}
             keys.append((_FAILED, ax.plot(failed, np.full(len(failed), 0.02), "x", **style)[0]))
@@ -98,12 +115,13 @@ def _along(sample: _Sample, switches: Sequence[Mapping[str, Any]], title: str, n
 
 
 def _grid(ax: Axes, sample: _Sample, values: Any) -> tuple[Array, Array, Array]:
-    """The cells' edges, and the values by row and column."""
-    edges, places = [], []
+    """Set up the axes of a map. Gives its cells' edges along both, and the points' `values` by row and column."""
+    edges = []
+    places = []
     for (name, points), axis in zip(sample.points.items(), (ax.xaxis, ax.yaxis), strict=True):
         levels, place = np.unique(points, return_inverse=True)
-        middles = (levels[1:] + levels[:-1]) / 2
-        edges.append(np.concatenate([[2 * levels[0] - middles[0]], middles, [2 * levels[-1] - middles[-1]]]))
+        padded = np.pad(levels, 1, "reflect", reflect_type="odd")
+        edges.append((padded[1:] + padded[:-1]) / 2)
         places.append(place)
         marks.measure(axis, sample.axis(name))
     cells = np.full((len(edges[1]) - 1, len(edges[0]) - 1), np.nan)
@@ -113,6 +131,7 @@ def _grid(ax: Axes, sample: _Sample, values: Any) -> tuple[Array, Array, Array]:
 
 
 def _patterns(sample: _Sample) -> Panel:
+    """A map of the harvest patterns. Each is one hatched shape, made of its runs of cells along the rows."""
     kinds, codes = np.unique(sample.patterns, return_inverse=True)
 
     def draw(ax: Axes) -> None:
@@ -123,7 +142,8 @@ def _patterns(sample: _Sample) -> Panel:
             runs = zip(y[rows[::2]], y[rows[::2] + 1], x[steps[::2]], x[steps[1::2]], strict=True)
             boxes = np.array([[(a, low), (b, low), (b, high), (a, high)] for low, high, a, b in runs])
             style: dict[str, Any] = marks.fill(i) | {"facecolor": to_rgba(marks.colour(i), 0.75)}
-            style |= {"facecolor": "0.93", "hatch": "xx", "edgecolor": "0.5"} if kind == _FAILED else {}
+            if kind == _FAILED:
+                style |= {"facecolor": "0.93", "hatch": "xx", "edgecolor": "0.5"}
             ax.add_artist(PathPatch(Path.make_compound_path_from_polys(boxes), **style))
             keys.append((str(kind), Patch(**style)))
         marks.legend(ax, keys)
@@ -132,6 +152,8 @@ def _patterns(sample: _Sample) -> Panel:
 
 
 def _heat(sample: _Sample, name: str) -> Panel:
+    """A map of the column `name` over the two parameters."""
+
     def draw(ax: Axes) -> None:
         mesh = ax.pcolormesh(*_grid(ax, sample, sample.numbers[name]), cmap="cividis", rasterized=True)
         bar = ax.figure.colorbar(mesh, ax=ax)
@@ -142,14 +164,18 @@ def _heat(sample: _Sample, name: str) -> Panel:
 
 
 def _scenarios(sample: _Sample, labels: Sequence[str], title: str, names: list[str]) -> Panel:
+    """The columns `names` as bars, with a group for each of the scenarios' `labels`."""
     rows = [f"{label} ({_FAILED})" if p == _FAILED else label for label, p in zip(labels, sample.patterns, strict=True)]
-    keys, entry = labels_of(names, sample.entries), sample.entries[names[0]]
+    keys = labels_of(names, sample.entries)
+    unit = sample.entries[names[0]].unit
     series = [Plotted(key, sample.numbers[name], sample.ranges(name)) for key, name in zip(keys, names, strict=True)]
     title = title if len(names) > 1 else keys[0]
-    return Panel(title, lambda ax: marks.bars(ax, rows, series, entry.unit), marks.bars_height(len(rows), keys))
+    return Panel(title, lambda ax: marks.bars(ax, rows, series, unit), marks.bars_height(len(rows), keys))
 
 
 def _cloud(sample: _Sample, name: str, parameter: str) -> Panel:
+    """The column `name` against one `parameter`, with a dot for each point."""
+
     def draw(ax: Axes) -> None:
         ax.plot(sample.points[parameter], sample.numbers[name], ".", color=marks.colour(0), alpha=0.5)
         marks.upright(ax, sample.entries[name].unit)

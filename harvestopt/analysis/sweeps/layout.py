@@ -8,35 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from harvestopt.analysis.sweeps.records import INITIAL, Design, Rows, Sweeper, SweepRequest
-from harvestopt.io.output.document import strict
+from harvestopt.analysis.sweeps.records import INITIAL, Chunk, Design, evenly
+from harvestopt.analysis.sweeps.sweeper import Sweeper, stated
 from harvestopt.io.output.entry import Entry
-from harvestopt.model.expressions import text
-from harvestopt.model.problem import pose
-from harvestopt.model.records import Declared, Expr, Problem, Spec
+from harvestopt.model.records import Spec
 from harvestopt.notices import Notice, Option
 from harvestopt.numerics.compiled import Array, Indices
-from harvestopt.paths.optimization import summary
 from harvestopt.version import document_head
 
-_TABLE, _LINE, _SIDE = 25, 2000, 150
-"""The most points in a table, along a line, and along each side of a map."""
-
-
-class YearlyColumns:
-    """What the sweepers of a yearly model say of their columns."""
-
-    kind: str
-    legend = "A pattern lists the controls above their lower bound; * marks the upper bound."
-
-    def entries(self, problem: Problem) -> dict[str, Entry]:
-        known = summary.entries(problem, {record.price: record.name for record in problem.spec.priced})
-        unit = summary.gain_unit(problem)
-        return known | {"objective": Entry("quantity", unit if self.kind == "steady" else unit.removesuffix("/year"))}
-
-    def inputs(self, problem: Problem) -> dict[str, Any]:
-        initial = {name: _stated(stock.initial) for name, stock in problem.spec.stocks.items()}
-        return summary.inputs(problem) | {"initial": initial}
+_TABLE = 25
+_LINE = 2000
+_SIDE = 150
+"""The most points that are shown in a table, along a line, and along each side of a map."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,33 +32,34 @@ class Layout:
     design: Design
     columns: tuple[str, ...]
     entries: Mapping[str, Entry]
-    """For the varied parameters, the objective, and each column that the model declares."""
+    """The meaning of the varied parameters, the objective, and each column that the model declares."""
     inputs: Mapping[str, Any]
-    """Formulas stay formulas, since their numbers may change from point to point."""
+    """All that was asked, as JSON data."""
     notices: tuple[Notice, ...]
     legend: str
     """What a pattern means."""
 
     @classmethod
-    def of(cls, request: SweepRequest, sweeper: Sweeper) -> "Layout":
-        """For steady states this runs multistart, on which the columns and the notices depend."""
-        spec, design, problem = request.spec, request.design, pose(request.spec, request.regime)
-        varied = {name: _declared(spec, name) for name in design.names}
-        known, columns = sweeper.entries(problem), sweeper.columns
-        entries = {name: Entry("parameter", p.unit, p.label, p.doc) for name, p in varied.items()}
-        entries |= {name: known[name] for name in columns if name in known}
+    def of(cls, sweeper: Sweeper) -> "Layout":
+        """The layout of a `sweeper`'s rows."""
+        request = sweeper.request
+        spec = request.spec
+        varied = request.design.names
+        known = sweeper.entries(sweeper.problem)
+        entries = {name: _varied_entry(spec, name) for name in varied}
+        entries |= {name: known[name] for name in sweeper.columns if name in known}
         inputs = {
             **request.options,
             "solver": request.settings.route,
             "solver_options": dict(request.settings.options),
-            **sweeper.inputs(problem),
-            "parameters": {name: _stated(p.value) for name, p in spec.parameters.items() if name not in varied},
-            "discount_rate": _stated(spec.discount),
+            **sweeper.inputs(sweeper.problem),
+            "parameters": {name: stated(p.value) for name, p in spec.parameters.items() if name not in varied},
+            "discount_rate": stated(spec.discount),
         }
         if "initial" in inputs:
             inputs["initial"] = {name: each for name, each in inputs["initial"].items() if name + INITIAL not in varied}
-        regime = problem.regime.name
-        return cls(spec.name, regime, sweeper.kind, design, columns, entries, inputs, sweeper.notices, sweeper.legend)
+        described = sweeper.columns, entries, inputs, sweeper.notices, sweeper.legend
+        return cls(spec.name, request.regime, sweeper.kind, request.design, *described)
 
     @cached_property
     def kept(self) -> Indices:
@@ -84,8 +68,11 @@ class Layout:
 
     @property
     def headers(self) -> list[str]:
+        """The names of all columns of the rows."""
         taken = [*self.design.names, "status", *self.columns]
-        texts = ["pattern", "reason", *(["scenario"] if self.design.labels else [])]
+        texts = ["pattern", "reason"]
+        if self.design.labels:
+            texts.append("scenario")
         # No name in a model has a dot.
         return [*taken, *(f"sweep.{name}" if name in taken else name for name in texts)]
 
@@ -103,45 +90,41 @@ class Layout:
         }
 
 
-def _declared(spec: Spec, name: str) -> Declared:
+def _varied_entry(spec: Spec, name: str) -> Entry:
     """What a varied `name` stands for."""
-    if name in spec.parameters:
-        return spec.parameters[name]
+    if parameter := spec.parameters.get(name):
+        return Entry("parameter", parameter.unit, parameter.label, parameter.doc)
     stock = spec.stocks[name.removesuffix(INITIAL)]
-    return Declared(name=name, unit=stock.unit, doc=f"initial {stock.doc or stock.name}")
-
-
-def _stated(value: Expr) -> Any:
-    return value if isinstance(value, float | int | tuple) else text(value)
+    return Entry("parameter", stock.unit, doc=f"initial {stock.doc or stock.name}")
 
 
 def shown(design: Design) -> Indices:
-    """The numbers of the table's points."""
-    return np.linspace(0, len(design) - 1, min(len(design), _TABLE)).round().astype(np.intp)
+    """The numbers of the points of a `design` that its table shows."""
+    return evenly(len(design), _TABLE)
 
 
 def moving(design: Design) -> list[int]:
-    """The parameters that take more than one value, or else the first."""
+    """The axes of a `design` that have more than one value, or else the first."""
     return [i for i, axis in enumerate(design.axes) if axis.min() < axis.max()] or [0]
 
 
 def picked(design: Design) -> Indices:
-    """The numbers of the figure's points, in order."""
+    """The numbers of the points of a `design` that its figure shows, in order."""
     axes = moving(design)
     if not design.grid or len(axes) > 2:
         # Even steps would fall in with the grid's own period.
         return np.sort(np.random.default_rng(0).choice(len(design), min(len(design), _LINE), replace=False))
-    most = [(_LINE, _SIDE)[len(axes) - 1] if i in axes else 1 for i in range(len(design.axes))]
-    places = [
-        np.argsort(axis)[np.linspace(0, len(axis) - 1, min(len(axis), count)).round().astype(int)]
-        for axis, count in zip(design.axes, most, strict=True)
-    ]
+    most = _LINE if len(axes) == 1 else _SIDE
+    places = [np.argsort(axis)[evenly(len(axis), most if i in axes else 1)] for i, axis in enumerate(design.axes)]
     return np.sort(np.ravel_multi_index(np.ix_(*places), [len(axis) for axis in design.axes]).ravel())
 
 
 @dataclass
 class Totals:
-    """Its size is bounded, however many points there are. Its fields are JSON data, so that a journal can hold them."""
+    """What is remembered of the finished chunks.
+
+    Its size is bounded, however many points there are. Its fields are JSON data, so that a journal can hold them.
+    """
 
     done: int = 0
     failed: int = 0
@@ -152,23 +135,29 @@ class Totals:
     """For each code: the count of the rows that have it, and the first one's number, status and words."""
 
     @classmethod
-    def of_chunk(cls, keep: Indices, start: int, rows: Rows) -> "Totals":
-        """`start` is the number of the chunk's first point, and `keep` are those of the rows to keep, in order."""
-        count = len(rows.status)
-        totals = cls(count, count - rows.status.count("optimal"), [strict(asdict(switch)) for switch in rows.switches])
-        for i in (keep[(start <= keep) & (keep < start + count)] - start).tolist():
-            numbers = b64encode((rows.numbers[i] + 0.0).astype("<f8").tobytes()).decode()
-            totals.kept.append([start + i, rows.status[i], rows.pattern[i], numbers])
-        for i, notices in enumerate(rows.notices):
-            for code in dict.fromkeys(notice.code for notice in notices) if notices else ():
-                if code not in totals.reasons:
-                    own = [notice for notice in notices if notice.code == code]
-                    words = [" ".join(notice.words(terminal=t) for notice in own) for t in (False, True)]
-                    totals.reasons[code] = {"count": 0, "first": start + i, "status": rows.status[i], "words": words}
-                totals.reasons[code]["count"] += 1
+    def of_chunk(cls, keep: Indices, chunk: Chunk) -> "Totals":
+        """The totals of one `chunk`. `keep` has the numbers of the sweep's points whose rows are kept, in order."""
+        count = len(chunk.status)
+        totals = cls(count, count - chunk.status.count("optimal"), [asdict(switch) for switch in chunk.switches])
+        for number in keep[(chunk.start <= keep) & (keep < chunk.start + count)].tolist():
+            i = number - chunk.start
+            numbers = b64encode(chunk.numbers[i].astype("<f8").tobytes()).decode()
+            totals.kept.append([number, chunk.status[i], chunk.pattern[i], numbers])
+        for i, notices in enumerate(chunk.notices):
+            if notices:
+                totals._count(notices, chunk.start + i, chunk.status[i])
         return totals
 
+    def _count(self, notices: tuple[Notice, ...], number: int, status: str) -> None:
+        for code in dict.fromkeys(notice.code for notice in notices):
+            if code not in self.reasons:
+                own = [notice for notice in notices if notice.code == code]
+                words = [" ".join(notice.words(terminal=terminal) for notice in own) for terminal in (False, True)]
+                self.reasons[code] = {"count": 0, "first": number, "status": status, "words": words}
+            self.reasons[code]["count"] += 1
+
     def add(self, chunk: "Totals") -> None:
+        """Add the totals of the next `chunk`."""
         self.done += chunk.done
         self.failed += chunk.failed
         self.switches += chunk.switches
@@ -177,25 +166,27 @@ class Totals:
             self.reasons.setdefault(code, reason | {"count": 0})["count"] += reason["count"]
 
     def rows(self, wanted: Indices) -> tuple[tuple[str, ...], tuple[str, ...], Array]:
-        """The statuses, patterns and numbers of some of the kept rows."""
+        """The statuses, patterns and numbers of the `wanted` points, which must be among the kept ones."""
         kept: Mapping[int, Any] = {number: row for number, *row in self.kept}
         statuses, patterns, numbers = zip(*(kept[number] for number in wanted.tolist()), strict=True)
         return statuses, patterns, np.array([np.frombuffer(b64decode(row), "<f8") for row in numbers])
 
     def notices(self, design: Design) -> Iterator[Notice]:
-        """One for the points that failed, and one for each code among the rows' reasons."""
+        """A warning for the points of the `design` that failed, and one for each code among the rows' reasons."""
         if self.failed:
             code = "failed_points" if self.failed < self.done else "all_points_failed"
             words = "No optimum at {failed:,} of {points}. See their status and reason."
             yield Notice(code, words, failed=self.failed, points=counted(self.done))
         for code, reason in self.reasons.items():
-            where = design.text(design.points(np.array([reason["first"]]))[0])
+            where = design.text(design.point(reason["first"]))
             words = "At {where}: {reason}" if reason["status"] == "optimal" else "At {where} ({status}): {reason}"
             if reason["count"] > 1:
                 words += " A like reason holds at {others}."
-            others, quoted = counted(reason["count"] - 1, "more point"), Option(*reason["words"])
+            others = counted(reason["count"] - 1, "more point")
+            quoted = Option(*reason["words"])
             yield Notice(code, words, where=where, status=reason["status"], reason=quoted, others=others)
 
 
 def counted(count: int, noun: str = "point") -> str:
+    """A `count` with its `noun`, as "1 point" or "2,000 points"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

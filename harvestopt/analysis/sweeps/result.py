@@ -21,6 +21,7 @@ _SWITCH_COLUMNS = ["parameter", "value", "below", "above", "jump"]
 _MOST_KEYS = 3
 """More parameters than this do not fit beside each row, which is then known by its number."""
 _LONGEST_PATTERN = 40
+"""The most characters of a pattern that fit in the table."""
 
 
 class SweepSummary(Result):
@@ -30,13 +31,13 @@ class SweepSummary(Result):
     """
 
     def __init__(self, layout: Layout, totals: Totals) -> None:
-        self._layout, self._totals = layout, totals
+        self._layout = layout
+        self._totals = totals
         if layout.kind == "path":
             # Two chunks find the two sides of a switch that lies on the point between them.
             axis = layout.design.axes[0]
-            whole = merged(
-                (Switch(**each) for each in totals.switches), 1e-6 * max(np.ptp(axis), 2 * np.abs(axis).max())
-            )
+            width = 1e-6 * max(np.ptp(axis), 2 * np.abs(axis).max())
+            whole = merged((Switch(**each) for each in totals.switches), width)
             self._totals = replace(totals, switches=list(map(asdict, whole)))
 
     @property
@@ -66,23 +67,15 @@ class SweepSummary(Result):
         return sweep_sheet(self._layout, self._totals)
 
     def _blocks(self) -> Iterator[Block]:
-        layout, totals, design = self._layout, self._totals, self._layout.design
+        layout = self._layout
+        design = layout.design
         what = {"steady": "steady states", "path": "paths"}.get(layout.kind, "plans")
         detail = f"{what} at {counted(len(design))} of {', '.join(design.names)}"
         yield Heading(f"{layout.model}, regime {layout.regime}", detail)
         yield self._table()
-
-        wanted = shown(design)
-        words = "{shown} of {points} are shown. " if len(wanted) < len(design) else ""
-        words += "{failed} failed. " if totals.failed else "No point failed. "
-        words += "{whole} gives every row and column."
-        words += " {legend}" if any(totals.rows(wanted)[1]) else ""
-        counts = {"shown": len(wanted), "points": counted(len(design)), "failed": counted(totals.failed)}
-        whole = Option("sweep().table", "--format csv")
-        yield Paragraph(Notice("rows_shown", words, whole=whole, legend=layout.legend, **counts))
-
-        yield Glossary("Switch points", [_switch_item(**switch) for switch in totals.switches])
-        if not totals.switches and len(design.names) == 1 and design.grid and layout.kind != "cuts":
+        yield Paragraph(self._caption())
+        yield Glossary("Switch points", [_switch_item(**switch) for switch in self._totals.switches])
+        if not self._totals.switches and len(design.names) == 1 and design.grid and layout.kind != "cuts":
             if "players" in layout.inputs:
                 yield Paragraph("Switch points are not sought in a game.")
             elif layout.kind == "path" and not design.has_lines:
@@ -90,9 +83,25 @@ class SweepSummary(Result):
             else:
                 yield Paragraph("No switch point was found.")
 
+    def _caption(self) -> Notice:
+        """What the table leaves out, and what its patterns mean."""
+        design = self._layout.design
+        wanted = shown(design)
+        words = "{failed} failed." if self._totals.failed else "No point failed."
+        words += " {whole} gives every row and column."
+        if len(wanted) < len(design):
+            words = "{shown} of {points} are shown. " + words
+        if any(self._totals.rows(wanted)[1]):
+            words += " {legend}"
+        counts = {"shown": len(wanted), "points": counted(len(design)), "failed": counted(self._totals.failed)}
+        whole = Option("sweep().table", "--format csv")
+        return Notice("rows_shown", words, whole=whole, legend=self._layout.legend, **counts)
+
     def _table(self) -> Table:
         """Evenly picked rows, without the defined quantities."""
-        layout, names, wanted = self._layout, self._layout.design.names, shown(self._layout.design)
+        layout = self._layout
+        names = layout.design.names
+        wanted = shown(layout.design)
         statuses, patterns, cells = self._totals.rows(wanted)
         points = [[f"{value:.6g}" for value in point] for point in layout.design.points(wanted)]
         varied = [[Name(name), *values] for name, *values in zip(names, *points, strict=True)]
@@ -107,7 +116,7 @@ class SweepSummary(Result):
         if set(statuses) != {"optimal"}:
             columns.append(["status", *statuses])
         for name, column in zip(layout.columns, strict(cells.T), strict=True):
-            entry = layout.entries.get(name) if name != "objective" else None
+            entry = name != "objective" and layout.entries.get(name)
             if not (entry and entry.role == "quantity") and any(value is not None for value in column):
                 columns.append([Name(name) if entry else name, *numbers(column)])
         if 0 < max(map(len, patterns)) <= _LONGEST_PATTERN:

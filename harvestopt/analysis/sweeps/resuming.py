@@ -10,7 +10,7 @@ import os
 import sys
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -28,7 +28,7 @@ _AFRESH = Notice(
 )
 _TITLE = b"harvestopt sweep "
 _VERSION = b"2 "
-"""Of the journal. Release 1's has no number, and its notes lack the codes of the rows' reasons."""
+"""The version of the journal's format. A journal of another version, or with none, is not resumed."""
 _NO_EFFECT = frozenset(
     {"place", "file", "origin", "tables", "published", "conditions", "estimates", "doc", "label", "source", "log"}
 )
@@ -36,7 +36,7 @@ _NO_EFFECT = frozenset(
 
 
 def fingerprint(*inputs: Any) -> str:
-    """Changes with any digit of the equations, the parameters, the design, the options or the solver."""
+    """A hash of the `inputs`, which changes with any digit of the equations, the points, the options or the solver."""
     root = (__version__, *inputs)
     digests: dict[int, bytes] = {}
     for node in parts_first(root):
@@ -46,43 +46,54 @@ def fingerprint(*inputs: Any) -> str:
 
 
 def journal_of(path: Path) -> Path:
+    """The journal of the file at `path`."""
     return path.with_name(f"{path.name}.resume")
 
 
 def check_resumable(path: Path, force: bool) -> None:
+    """Refuse a `path` that exists and has no journal, unless `force` allows it to be replaced."""
     if os.path.lexists(path) and not force and not journal_of(path).is_file():
         raise InputError("{path} exists already, and is no unfinished sweep. {remedy}", path=path, remedy=REMEDY)
 
 
 @dataclass(frozen=True)
 class ResumableFile:
+    """An open file, with its journal."""
+
     path: Path
     file: BinaryIO
     journal: BinaryIO
     notes: list[Any]
-    """Those of the pieces that an earlier run left."""
+    """The notes of the pieces that an earlier run left."""
 
     def add(self, text: str, note: Any = None) -> None:
-        piece = text.encode("utf-8", "replace")
+        """Append a piece of `text`, and record it in the journal with a `note` of JSON data."""
         with _writing(self.path):
-            self.file.write(piece)
-            self.file.flush()
-            os.fsync(self.file.fileno())
+            piece = self._append(text)
             self.journal.write(json.dumps([len(piece), zlib.crc32(piece), note]).encode() + b"\n")
             self.journal.flush()
 
     def finish(self, text: str) -> None:
+        """Append the last piece of `text`, and remove the journal."""
         with _writing(self.path):
-            self.file.write(text.encode("utf-8", "replace"))
-            self.file.flush()
-            os.fsync(self.file.fileno())
+            self._append(text)
             self.journal.close()
             journal_of(self.path).unlink(missing_ok=True)
+
+    def _append(self, text: str) -> bytes:
+        piece = text.encode("utf-8", "replace")
+        self.file.write(piece)
+        self.file.flush()
+        os.fsync(self.file.fileno())
+        return piece
 
 
 @contextmanager
 def open_resumable(path: Path, inputs: str, *, force: bool = False, resume: bool = False) -> Iterator[ResumableFile]:
-    """Go on with an unfinished file of the same inputs. `force` replaces any other, unless `resume` forbids it."""
+    """Open the file at `path`, and go on with it if it is unfinished and has the same fingerprint of its `inputs`.
+
+    `force` replaces any other file. With `resume` too, it does not replace an unfinished one.
+    """
     check_resumable(path, force)
     first = _TITLE + _VERSION + inputs.encode() + b"\n"
     with ExitStack() as stack:
@@ -96,25 +107,11 @@ def open_resumable(path: Path, inputs: str, *, force: bool = False, resume: bool
             # A table is written last, so its file stays empty while its journal grows.
             begun = path.exists() and (path.stat().st_size > 0 or journal_of(path).stat().st_size > len(first))
             file = stack.enter_context(_opened(path))
-            try:
-                if begun and found.strip() and not found.startswith(_TITLE + _VERSION):
-                    raise InputError(
-                        "{path} was begun by another release of harvestopt, and only that release can finish it. "
-                        "It is left as it is. {remedy}",
-                        path=path,
-                        remedy=_AFRESH,
-                    )
-                if begun and found != first and (found or not force):
-                    raise InputError(
-                        "{path} is an unfinished sweep with other inputs: its model, parameters, points, options, "
-                        "format or version differ. Repeat its own command to finish it. {remedy}",
-                        path=path,
-                        remedy=_AFRESH,
-                    )
-                notes = _intact(file, journal, path) if begun and found else []
-            except InputError:
-                if resume or not force:
-                    raise
+            # With `force` alone, a file that cannot be resumed is started afresh.
+            with suppress(InputError) if force and not resume else nullcontext():
+                if begun and (found or not force):
+                    _check_inputs(path, found, first)
+                    notes = _intact(file, journal, path)
             if not notes:
                 file.seek(0)
                 file.truncate()
@@ -125,11 +122,27 @@ def open_resumable(path: Path, inputs: str, *, force: bool = False, resume: bool
         yield ResumableFile(path, file, journal, notes)
 
 
+def _check_inputs(path: Path, found: bytes, wanted: bytes) -> None:
+    """Refuse to resume a file if the first line that was `found` in its journal is not the `wanted` one."""
+    if found.strip() and not found.startswith(_TITLE + _VERSION):
+        words = "{path} was begun by another release of harvestopt, and only that release can finish it. "
+        raise InputError(words + "It is left as it is. {remedy}", path=path, remedy=_AFRESH)
+    if found != wanted:
+        raise InputError(
+            "{path} is an unfinished sweep with other inputs: its model, parameters, points, options, "
+            "format or version differ. Repeat its own command to finish it. {remedy}",
+            path=path,
+            remedy=_AFRESH,
+        )
+
+
 def _intact(file: BinaryIO, journal: BinaryIO, path: Path) -> list[Any]:
     """The notes of the whole pieces. Both files are left at the end of the last of them."""
     notes: list[Any] = []
     while True:
-        ends, line = (file.tell(), journal.tell()), journal.readline()
+        file_end = file.tell()
+        journal_end = journal.tell()
+        line = journal.readline()
         if not line.endswith(b"\n"):
             break
         try:
@@ -143,13 +156,14 @@ def _intact(file: BinaryIO, journal: BinaryIO, path: Path) -> list[Any]:
             words = "{path} was changed after its sweep stopped, and cannot be resumed. {remedy}"
             raise InputError(words, path=path, remedy=_AFRESH)
         notes.append(note)
-    file.seek(ends[0])
-    journal.seek(ends[1])
+    file.seek(file_end)
+    journal.seek(journal_end)
     return notes
 
 
 @contextmanager
 def _opened(path: Path) -> Iterator[BinaryIO]:
+    """A file for reading and writing, which is made if it is missing. Closing it can fail on a full disk."""
     path.touch()
     file = path.open("r+b")
     try:
@@ -174,6 +188,7 @@ def _lock(journal: BinaryIO, path: Path) -> None:
 
 @contextmanager
 def _writing(path: Path) -> Iterator[None]:
+    """Report a failure to write as an InputError."""
     try:
         yield
     except OSError as error:

@@ -1,91 +1,82 @@
-"""The values, prices and harvest patterns of many steady states at once."""
+"""What is reported of a point: its figures, its harvest pattern and its warnings."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from harvestopt.analysis.sweeps.parametric import Optima, ParametricProgram
 from harvestopt.model.records import Problem
 from harvestopt.notices import Notice
-from harvestopt.numerics.compiled import Array, Mask, call
-from harvestopt.numerics.kkt.multipliers import line_ranges
-from harvestopt.numerics.solvers.request import Scales
-from harvestopt.paths.optimization.local_solve import Optimum
-from harvestopt.paths.optimization.prices import direction, priced_within, settle, shadow_prices
-from harvestopt.paths.optimization.summary import approximate, emptied, priceless, values_of
-from harvestopt.paths.optimization.tolerances import SMALL
+from harvestopt.numerics.compiled import Array
+from harvestopt.numerics.kkt.system import State
+from harvestopt.paths.optimization.instance import Instance
+from harvestopt.paths.optimization.prices import direction, priced_within
+from harvestopt.paths.optimization.record import SolutionRecord
 
 
-class SteadyColumns(NamedTuple):
-    columns: dict[str, Array]
-    """The objective, the values and the prices."""
-    ranges: dict[str, Array]
-    """For each price a row (low, high), which may be one number twice."""
-    notices: dict[int, list[Notice]]
-    """Those of `steady` about extinction, by row."""
+class Row(NamedTuple):
+    """The report of one point."""
 
+    figures: Mapping[str, Any]
+    """The numbers, by column."""
+    pattern: str
+    notices: tuple[Notice, ...]
+    ranges: Mapping[str, Array]
+    """Year 0's (low, high) of each price that is not unique."""
+    status: str = "optimal"
 
-def steady_columns(program: ParametricProgram, points: Array, best: Optima) -> SteadyColumns:
-    instance, problem, conditions = program.instance, program.base.problem, program.conditions(points, best)
-    state = conditions.at(best.z)
-    table = call(instance.program.report, best.z[:, : state.n], state.p)[0] + 0.0
-    columns = {"objective": best.value, **dict(zip(instance.names, table.T, strict=False))}
-    ends, simple = line_ranges(state)
-    ranges = {}
-    for name, priced in instance.prices.items():
-        row = priced.rows[0]
-        low, high, dual = conditions.low[:, row], conditions.high[:, row], best.z[:, row]
-        factor = direction(low, high, dual)
-        columns[name], ranges[name] = priced_within(dual, ends[:, row], factor, best.gain / best.levels[:, row])
-    empty = (program.stocks(best) == 0).any(axis=1)
-    notices = {
-        i: list(emptied(problem, {name: columns[name][i : i + 1] for name in problem.spec.stocks}, {}))
-        for i in np.flatnonzero(empty).tolist()
-    }
-    for i in np.flatnonzero(~simple | empty | _idle(program, points, best).any(axis=1)).tolist():
-        own = instance.conditions(state.p[i], Scales(best.levels[i], best.gain[i]))
-        optimum, settled = settle(Optimum(instance, own.at(best.z[i])))
-        prices, loose = shadow_prices(optimum, 1)
-        notices.setdefault(i, []).extend([*approximate(problem, settled, loose), *priceless(problem, prices)])
-        for name, series in (values_of(optimum, 1) | prices).items():
-            columns[name][i] = series[0]
-        for name, series in prices.items():
-            ranges[name][i] = loose.get(name, series)[0]
-    return SteadyColumns(columns, ranges, notices)
+    @classmethod
+    def of(cls, result: SolutionRecord, pattern: str, more: Mapping[str, Any]) -> "Row":
+        """The row of a `result` with its `pattern`: the first year's numbers, the final stocks, and `more` figures."""
+        figures = {"objective": result.objective, "present_value": result.present_value, **result.final_prices}
+        figures |= {name: by_year[0] for name, by_year in {**result.values, **result.prices}.items()}
+        figures |= {f"{name}.final": stock for name, stock in result.final_stocks.items()}
+        ranges = {name: ends[0] for name, ends in result.ranges.items() if ends[0, 0] < ends[0, 1]}
+        return cls({**figures, **more}, pattern, result.notices, ranges)
+
+    @classmethod
+    def failed(cls, reason: Notice) -> "Row":
+        """The row of a point that has no optimum, for some `reason`."""
+        return cls({}, "", (reason,), {}, reason.code)
 
 
 def price_range(name: str, low: float, high: float) -> Notice:
-    """For a price that is not unique, and has no columns for its range."""
+    """The notice for the price `name`, if it is not unique and has no columns for its range."""
     return Notice("price_range", "{name} has the range {low:.8g} to {high:.8g}.", name=name, low=low, high=high)
 
 
-def _idle(program: ParametricProgram, points: Array, best: Optima) -> Mask:
-    """The controls that have nothing to act on."""
-    controls = program.instance.controls[0]
-    empty = (np.abs(program.stocks(best)) < SMALL * best.levels[:, program.instance.stocks[0]]).any(axis=1)
-    idle = np.zeros((len(best), len(controls)), dtype=bool)
-    if empty.any():
-        idle[empty] = program.conditions(points, best[empty]).at(best.z[empty]).idle[:, controls]
-    return idle
+def batch_prices(
+    instance: Instance, state: State, duals: Array, years: int = 0
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The shadow prices of year 0 at each point of a `state`, and their (low, high), both by name.
+
+    `duals` has the (low, high) of every dual. A rule on the final stocks has its price after so many `years`.
+    """
+    conditions = state.conditions
+    ending = {rule.price for rule in instance.frame.problem.rules if rule.years == "end"}
+    prices = {}
+    ranges = {}
+    for name, priced in instance.prices.items():
+        row = priced.rows[years if name in ending else 0]
+        if row >= 0:
+            dual = state.z[:, row]
+            sign = direction(conditions.low[:, row], conditions.high[:, row], dual)
+            prices[name], ranges[name] = priced_within(dual, duals[:, row], sign, conditions.scales.duals[..., row])
+    return prices, ranges
 
 
-def patterns(program: ParametricProgram, points: Array, best: Optima) -> list[str]:
-    conditions, controls = program.conditions(points, best), program.instance.controls[0]
-    z, idle = best.z[:, controls], _idle(program, points, best)
-    used = (z > conditions.low[:, controls]) & ~idle
-    kinds = (used * (1 + (z >= conditions.high[:, controls]))).astype(np.uint8)
-    keys = [row.tobytes() for row in kinds]
-    names = {key: _pattern(dict(zip(program.base.problem.choices, key, strict=True))) for key in set(keys)}
-    return [names[key] for key in keys]
+def patterns(names: Sequence[str], controls: Array, low: Array, high: Array) -> list[str]:
+    """For each row of `controls`, the `names` of those above their `low` bound. A star marks one at its `high`."""
+    levels = ((controls > low) * (1 + (controls >= high))).astype(np.uint8)
+    # Many rows have few patterns, so that each is put into words only once.
+    keys = [row.tobytes() for row in levels]
+    words = {}
+    for key in set(keys):
+        used = [name + ("*" if level == 2 else "") for name, level in zip(names, key, strict=True) if level]
+        words[key] = " ".join(used) or ("none" if names else "")
+    return [words[key] for key in keys]
 
 
 def pattern_of(problem: Problem, low: Array, high: Array, values: Mapping[str, Array]) -> str:
-    """Of a result's first year."""
-    bounds = zip(problem.choices, low.tolist(), high.tolist(), strict=True)
-    kinds = {name: int(values[name][0] > least) * (1 + (values[name][0] >= most)) for name, least, most in bounds}
-    return _pattern(kinds)
-
-
-def _pattern(kinds: Mapping[str, int]) -> str:
-    return " ".join(name + "*" * int(kind == 2) for name, kind in kinds.items() if kind) or ("none" if kinds else "")
+    """The pattern of the first year in a result's `values`, where the controls have the bounds `low` and `high`."""
+    return patterns(problem.choices, np.array([[values[name][0] for name in problem.choices]]), low, high)[0]

@@ -1,10 +1,11 @@
 """Run a sweep: gather its rows in memory, or write them as they come and hold none."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Generator, Mapping, Sequence
+from contextlib import AbstractContextManager, closing, nullcontext
+from copy import copy
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -14,11 +15,12 @@ import orjson
 
 from harvestopt.analysis.protocol import analysed_kind
 from harvestopt.analysis.sweeps.designs import design_of
-from harvestopt.analysis.sweeps.executor import Executor, chunks
+from harvestopt.analysis.sweeps.executor import Executor, mapped
 from harvestopt.analysis.sweeps.layout import Layout, Totals
-from harvestopt.analysis.sweeps.records import Rows, Sweeper, SweepRequest
+from harvestopt.analysis.sweeps.records import Chunk, SweepRequest
 from harvestopt.analysis.sweeps.result import Sweep, SweepSummary
-from harvestopt.analysis.sweeps.resuming import check_resumable, fingerprint, open_resumable
+from harvestopt.analysis.sweeps.resuming import ResumableFile, check_resumable, fingerprint, open_resumable
+from harvestopt.analysis.sweeps.sweeper import Sweeper
 from harvestopt.errors import InputError, unknown
 from harvestopt.files import REMEDY, check_target, meant_for, write_text
 from harvestopt.io.output.document import json_text
@@ -37,8 +39,13 @@ _FORMATS = ("csv", "json", "xlsx", "table", "latex")
 def request_of(
     spec: Spec, settings: Settings, regime: str | None, vary: Any, scenarios: Any, keywords: Mapping[str, Any]
 ) -> SweepRequest:
-    """Check a call. Each of the `keywords` is an option of this kind of model's paths, or else a parameter."""
-    pairs = list(vary.items()) if isinstance(vary, Mapping) else [] if vary is None else vary
+    """Check the arguments of `sweep`, and give what they ask of the model `spec` with the solver's `settings`.
+
+    Each of the `keywords` is an option of this kind of model's paths, or else a parameter to vary.
+    """
+    pairs = [] if vary is None else vary
+    if isinstance(pairs, Mapping):
+        pairs = list(pairs.items())
     if not isinstance(pairs, Sequence) or not all(isinstance(pair, tuple) and len(pair) == 2 for pair in pairs):
         raise InputError('vary must map parameters to their values, as vary={"p": "40:400:10"}.')
     own = analysed_kind(spec).sweep_options
@@ -47,31 +54,55 @@ def request_of(
     return SweepRequest(spec, settings, pose(spec, regime).regime.name, design, options)
 
 
+def sweeper_of(request: SweepRequest, sample: Any = None) -> Sweeper:
+    """Compile the model of a `request`. `sample` is that of another sweeper of the same request."""
+    return analysed_kind(request.spec).sweeper(request, sample)
+
+
+def _chunks(
+    sweeper: Sweeper, executor: Executor, finish: Callable[[Chunk], Any], first: int = 0
+) -> closing[Generator[Any, None, None]]:
+    """What `finish` makes of each chunk from the `first` on. The workers run it too, so it must pickle."""
+    numbers = range(first, -(-len(sweeper.design) // sweeper.chunk))
+    prepare = partial(_work_from, sweeper.request, sweeper.sample, finish)
+    return closing(mapped(lambda number: finish(sweeper.rows(number)), prepare, numbers, executor))
+
+
+def _work_from(request: SweepRequest, sample: Any, finish: Callable[[Chunk], Any]) -> Callable[[int], Any]:
+    """A worker's own function from the number of a chunk to its result."""
+    sweeper = sweeper_of(request, sample)
+    return lambda number: finish(sweeper.rows(number))
+
+
 def swept(request: SweepRequest, executor: Executor) -> Sweep:
-    sweeper = request.sweeper()
-    layout, count = Layout.of(request, sweeper), len(request.design)
-    if count * len(layout.headers) > MAX_CELLS:
+    """All the rows of a `request`, solved where the `executor` says and held in memory."""
+    sweeper = sweeper_of(request)
+    layout = Layout.of(sweeper)
+    design = request.design
+    if len(design) * len(layout.headers) > MAX_CELLS:
         raise InputError(f"The table would have more than {MAX_CELLS:,} cells. Take fewer points, or use write_sweep.")
-    totals, numbers = Totals(), np.empty((len(layout.columns), count))
-    status, pattern, reason = list[str](), list[str](), list[str]()
-    with closing(chunks(request, sweeper, executor, _as_they_are)) as stream:
-        for start, rows in stream:
-            numbers[:, start : start + len(rows.status)] = rows.numbers.T + 0.0
-            status += rows.status
-            pattern += rows.pattern
-            reason += rows.reason
-            totals.add(Totals.of_chunk(layout.kept, start, rows))
-    columns = [*request.design.points(np.arange(count)).T, status, *numbers, pattern, reason, request.design.labels]
+    totals = Totals()
+    numbers = np.empty((len(layout.columns), len(design)))
+    status: list[str] = []
+    pattern: list[str] = []
+    reason: list[str] = []
+    with _chunks(sweeper, executor, copy) as chunks:
+        for chunk in chunks:
+            numbers[:, chunk.start : chunk.start + sweeper.chunk] = chunk.numbers.T
+            status += chunk.status
+            pattern += chunk.pattern
+            reason += chunk.reason
+            totals.add(Totals.of_chunk(layout.kept, chunk))
+    columns = [*design.points(np.arange(len(design))).T, status, *numbers, pattern, reason, design.labels]
     return announced(Sweep(layout, totals, dict(zip(layout.headers, columns, strict=False))), layout.regime)
-
-
-def _as_they_are(start: int, rows: Rows) -> tuple[int, Rows]:
-    return start, rows
 
 
 @dataclass(frozen=True)
 class SweepWriter:
-    """The arguments of `write_sweep` that say where a sweep goes: a head, a piece for each chunk, and a tail."""
+    """The arguments of `write_sweep` that say where a sweep goes, and how.
+
+    The text has a head, a piece for each chunk, and a tail. A table is all tail.
+    """
 
     output: Path | Callable[[Any], object] | None
     format: str
@@ -81,10 +112,11 @@ class SweepWriter:
     progress: Callable[[int, int], object]
 
     def write(self, request: SweepRequest, executor: Executor) -> SweepSummary:
+        """Solve a `request` where the `executor` says, and write its rows as they come."""
         self._check()
-        sweeper = request.sweeper()
+        sweeper = sweeper_of(request)
         write = self._workbook if self.format == "xlsx" else self._text
-        return write(request, sweeper, Layout.of(request, sweeper), executor)
+        return write(sweeper, Layout.of(sweeper), executor)
 
     def _check(self) -> None:
         """Refuse what can be refused before the first solve."""
@@ -100,36 +132,29 @@ class SweepWriter:
             option = Option("Give a path as the output", "Add --output FILE")
             raise InputError("Only a file can be resumed, and none is named. {option}.", option=option)
 
-    def _text(self, request: SweepRequest, sweeper: Sweeper, layout: Layout, executor: Executor) -> SweepSummary:
-        totals, count = Totals(), len(request.design)
-        with ExitStack() as stack:
-            file, notes = None, []
-            if isinstance(self.output, Path):
-                inputs = fingerprint(request, self.format, sweeper.chunk, layout.columns)
-                opening = open_resumable(self.output, inputs, force=self.overwrite, resume=self.resume)
-                file = stack.enter_context(opening)
-                notes = file.notes
-
-            def send(text: str, note: Any = None) -> None:
-                if file:
-                    file.add(text, note)
-                elif text and callable(self.output):
-                    self.output(text)
-
-            # The first note is the head's.
-            for note in notes[1:]:
+    def _text(self, sweeper: Sweeper, layout: Layout, executor: Executor) -> SweepSummary:
+        totals = Totals()
+        with self._opened(sweeper) as file:
+            # The first note is the head's, and each later one has the totals of a chunk that is written already.
+            for note in file.notes[1:]:
                 totals.add(Totals(**note))
-            self.progress(totals.done, count)
-            if not notes:
-                send(_head(layout, self.format))
-            piece = partial(_piece, layout, self.format)
-            for text, chunk in stack.enter_context(closing(chunks(request, sweeper, executor, piece, len(notes[1:])))):
-                send(text, vars(chunk))
-                totals.add(chunk)
-                self.progress(totals.done, count)
+            self.progress(totals.done, len(layout.design))
+            if not file.notes:
+                file.add(_head(layout, self.format))
+            with _chunks(sweeper, executor, partial(_piece, layout, self.format), len(file.notes[1:])) as pieces:
+                for text, more in pieces:
+                    file.add(text, vars(more))
+                    totals.add(more)
+                    self.progress(totals.done, len(layout.design))
             summary = SweepSummary(layout, totals)
-            (file.finish if file else send)(self._tail(layout, summary))
+            file.finish(self._tail(layout, summary))
         return summary
+
+    def _opened(self, sweeper: Sweeper) -> AbstractContextManager["ResumableFile | _Stream"]:
+        if not isinstance(self.output, Path):
+            return nullcontext(_Stream(self.output))
+        inputs = fingerprint(sweeper.request, self.format, sweeper.chunk, sweeper.columns)
+        return open_resumable(self.output, inputs, force=self.overwrite, resume=self.resume)
 
     def _tail(self, layout: Layout, summary: SweepSummary) -> str:
         if self.format == "csv":
@@ -140,26 +165,41 @@ class SweepWriter:
             return "\n  ]," + json_text(ending).removeprefix("{")
         return str(summary.render(self.format, terminal=self.terminal)).removesuffix("\n") + "\n"
 
-    def _workbook(self, request: SweepRequest, sweeper: Sweeper, layout: Layout, executor: Executor) -> SweepSummary:
+    def _workbook(self, sweeper: Sweeper, layout: Layout, executor: Executor) -> SweepSummary:
         """A workbook cannot grow, so the rows gather in a CSV file, which can be resumed."""
         from harvestopt.io.output.workbook import check_size, workbook_bytes
 
-        check_size(len(request.design) + 1, len(layout.headers))
+        check_size(len(layout.design) + 1, len(layout.headers))
+        file = self.output if isinstance(self.output, Path) else None
         with TemporaryDirectory() as folder:
-            draft = _draft(self.output if isinstance(self.output, Path) else Path(folder, "sweep"))
-            summary = replace(self, output=draft, format="csv")._text(request, sweeper, layout, executor)
-            file = self.output if isinstance(self.output, Path) else None
+            draft = _draft(file or Path(folder, "sweep"))
+            summary = replace(self, output=draft, format="csv")._text(sweeper, layout, executor)
             with draft.open(encoding="utf-8", newline="") as lines, meant_for(file):
                 content = workbook_bytes(lines)
-            if isinstance(self.output, Path):
-                write_text(self.output, content, overwrite=self.overwrite, remedy=REMEDY)
-            elif self.output:
+            if file:
+                write_text(file, content, overwrite=self.overwrite, remedy=REMEDY)
+            elif callable(self.output):
                 self.output(content)
             draft.unlink()
         return summary
 
 
+@dataclass(frozen=True)
+class _Stream:
+    """A function that takes each piece of text, or None, in place of a file. It has nothing to resume."""
+
+    write: Callable[[str], object] | None
+    notes = ()
+
+    def add(self, text: str, note: Any = None) -> None:
+        if text and self.write:
+            self.write(text)
+
+    finish = add
+
+
 def _draft(file: Path) -> Path:
+    """The CSV file in which the rows of a workbook gather."""
     return file.with_name(f"{file.name}.csv")
 
 
@@ -169,26 +209,28 @@ def _head(layout: Layout, form: str) -> str:
     return csv_text([layout.headers]) if form == "csv" else ""
 
 
-def _piece(layout: Layout, form: str, start: int, rows: Rows) -> tuple[str, Totals]:
+def _piece(layout: Layout, form: str, chunk: Chunk) -> tuple[str, Totals]:
     """One chunk's text and its totals."""
-    text = _lines(layout, form, start, rows) if form in ("csv", "json") else ""
-    return text, Totals.of_chunk(layout.kept, start, rows)
+    text = _lines(layout, form, chunk) if form in ("csv", "json") else ""
+    return text, Totals.of_chunk(layout.kept, chunk)
 
 
-def _lines(layout: Layout, form: str, start: int, rows: Rows) -> str:
-    def quoted(texts: Sequence[str]) -> Iterator[str]:
-        known = {text: json.dumps(text) if form == "json" else _csv_cell(text) for text in set(texts)}
-        return map(known.__getitem__, texts)
-
-    points, figures = (_digits(block, "" if form == "csv" else "null") for block in (rows.points, rows.numbers + 0.0))
-    labels = layout.design.labels[start : start + len(points)]
-    last = [rows.pattern, rows.reason, *([labels] if labels else [])]
-    cells = zip(points, quoted(rows.status), figures, *map(quoted, last), strict=True)
+def _lines(layout: Layout, form: str, chunk: Chunk) -> str:
+    """The rows of a `chunk` as CSV or as JSON."""
+    quoted = cache(_csv_cell if form == "csv" else json.dumps)
+    blank = "" if form == "csv" else "null"
+    last = chunk.start + len(chunk.status)
+    texts = [chunk.pattern, chunk.reason]
+    if layout.design.labels:
+        texts.append(list(layout.design.labels[chunk.start : last]))
+    points = _digits(layout.design.points(np.arange(chunk.start, last)), blank)
+    figures = _digits(chunk.numbers, blank)
+    rows = zip(points, map(quoted, chunk.status), figures, *(map(quoted, each) for each in texts), strict=True)
     if form == "csv":
-        return "\n".join(map(",".join, cells)) + "\n"
+        return "\n".join(map(",".join, rows)) + "\n"
     line = ",\n    {" + ", ".join(f"{json.dumps(name)}: %s" for name in layout.headers) + "}"
-    text = "".join(line % (*at.split(","), status, *own.split(","), *texts) for at, status, own, *texts in cells)
-    return text if start else text.removeprefix(",")
+    text = "".join(line % (*at.split(","), status, *own.split(","), *words) for at, status, own, *words in rows)
+    return text if chunk.start else text.removeprefix(",")
 
 
 def _digits(block: Array, blank: str) -> list[str]:

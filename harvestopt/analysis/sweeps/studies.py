@@ -1,6 +1,6 @@
 """The problems of a sweep's points."""
 
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -18,20 +18,18 @@ class Studies:
     """The studies of a `request`'s points. They share what is compiled, and the last few keep their searches."""
 
     def __init__(self, request: SweepRequest) -> None:
-        self.request, self._compiled = request, Cache()
+        self.request = request
+        self._problem = pose(request.spec, request.regime)
+        self._compiled = Cache()
         self._kept = lru_cache(maxsize=_KEPT)(self._study)
 
-    @cached_property
-    def _problem(self) -> Problem:
-        return pose(self.request.spec, self.request.regime)
-
     def problem(self, point: Array) -> Problem:
-        """That of a `point`. Raises InputError if its values make no sense together."""
+        """The problem at a `point`. Raises InputError if its values make no sense together."""
         return reposed(self._problem, self.request.spec_at(point))
 
-    def _study(self, point: tuple[float, ...]) -> Study:
+    def _study(self, *point: float) -> Study:
         return Study(self.problem(np.array(point)), self.request.settings, self._compiled)
 
     def __call__(self, point: Array) -> Study:
-        """That of a `point`."""
-        return self._kept(tuple(point.tolist()))
+        """The study at a `point`."""
+        return self._kept(*point.tolist())

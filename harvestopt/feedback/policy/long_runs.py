@@ -9,6 +9,7 @@ from harvestopt.errors import SolveError
 from harvestopt.feedback.policy.exact import ExactRule
 from harvestopt.feedback.policy.grid_rule import GridRule
 from harvestopt.numerics.compiled import Array, Indices
+from harvestopt.paths.optimization.horizon import SLOPES
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.long_run import best_first_stage
 from harvestopt.paths.optimization.nearby import Start, polished
@@ -159,7 +160,7 @@ def eigenvalues(exact: ExactRule, study: Study, long_run: Optimum | None) -> NDA
             runs = rule.run(stocks, exact.years, rule.feasible.last_change)[0]
             starts = [(start, terminal) for start, _ in exact.starts(runs)]
         starts = [(replace(start, rule_prices=np.asarray(start.rule_prices)[:, lasting]), end) for start, end in starts]
-        plans = polished(study, stocks, starts, floor=0.0)
+        plans = polished(study, stocks, starts, SLOPES)
         moved = [(plan.optimum.trajectory.stocks[period] - centre) / sizes for plan in plans if plan]
         # Where doubling the step does not double the effect, the dynamics have no slope.
         if len(moved) < 2 or np.abs(2 * moved[0] - moved[1]).max() > NEAR * (np.abs(moved[0]).max() + _STEP):

@@ -12,7 +12,8 @@ from harvestopt.feedback.games.regimes import check_strategies
 if TYPE_CHECKING:
     from harvestopt.analysis.checks.analytic import Pair
     from harvestopt.analysis.checks.findings import SolutionChecks
-    from harvestopt.analysis.sweeps.records import Sweeper, SweepRequest
+    from harvestopt.analysis.sweeps.records import SweepRequest
+    from harvestopt.analysis.sweeps.sweeper import Sweeper
     from harvestopt.model.records import Expr, Problem, Regime, Spec
     from harvestopt.numerics.solvers.ipopt import Settings
     from harvestopt.paths.optimization.record import SolutionRecord
@@ -59,12 +60,15 @@ class YearlyKind(AnalysedKind):
         return yearly_pairs(result)
 
     def sweeper(self, request: SweepRequest, sample: Any) -> Sweeper:
-        from harvestopt.analysis.sweeps.sweeper import yearly_sweeper
+        from harvestopt.analysis.sweeps.paths.sweeper import PathSweeper
+        from harvestopt.analysis.sweeps.steady.sweeper import SteadySweeper
         from harvestopt.feedback.games.sweep import GameSweeper
 
         if request.spec.regimes[request.regime].players:
             return GameSweeper(request)
-        return yearly_sweeper(request, sample)
+        if "years" in request.options:
+            return PathSweeper(request)
+        return SteadySweeper(request, sample)
 
 
 def check_feedback(problems: list[Problem], settings: Settings, years: int, end: str) -> Iterator[SolutionChecks]:

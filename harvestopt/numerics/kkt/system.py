@@ -33,7 +33,7 @@ class Conditions:
     scales: Scales
     at_fixed_point: bool = True
 
-    def __getitem__(self, points: Mask | Indices | int) -> "Conditions":
+    def __getitem__(self, points: Mask | Indices | slice | int) -> "Conditions":
         """Those of some `points`. With a single number, they have no rows."""
         p, low, high, weights = (_part(each, points) for each in (self.p, self.low, self.high, self.weights))
         scales = Scales(_part(self.scales.levels, points), _part(self.scales.gain, points), self.scales.stakes)
@@ -64,7 +64,7 @@ class State:
     """∂L/∂x, and then g."""
     matrix: Array
 
-    def __getitem__(self, points: Mask | Indices) -> "State":
+    def __getitem__(self, points: Mask | Indices | slice) -> "State":
         """Some of the points, with whatever has been worked out for them."""
         part = State(self.conditions[points], self.z[points], self.residual[points], self.matrix[points])
         vars(part).update({k: v[points] for k, v in vars(self).items() if k not in vars(part) and _is_batch(v)})
@@ -171,6 +171,6 @@ def _is_batch(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.ndim == 2
 
 
-def _part(value: Any, points: Mask | Indices | int) -> Any:
+def _part(value: Any, points: Mask | Indices | slice | int) -> Any:
     """What all points share has no row for each."""
     return value[points] if _is_batch(value) else value

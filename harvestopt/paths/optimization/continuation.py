@@ -1,224 +1,201 @@
-"""Follow a local optimum to other parameters or initial stocks: one problem at a time, or a batch between two."""
+"""Continuation: from the optimum of one problem to those of problems with other parameters or initial stocks.
+
+This is the predictor-corrector method of natural-parameter continuation (Allgower and Georg, *Numerical Continuation
+Methods*, 1990), for a whole batch of problems that share one compiled program. It has three steps.
+
+1. **Predict** each problem's solution, from a known trajectory (`from_starts`) or by interpolating between the optima
+   on both sides (`interpolated`).
+2. **Correct** all predictions at once by Newton's method on the optimality conditions (`by_newton`). It stops when the
+   conditions hold to rounding. The result counts only if it is a maximum.
+3. **Fall back** on IPOPT where Newton's method fails, or leaves the basin of the prediction (`by_ipopt`).
+
+The results are local optima. Whoever needs the best one must compare them with a global search.
+"""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from harvestopt.dynamics.sizes import Sizes
 from harvestopt.dynamics.trajectory import Trajectory
-from harvestopt.errors import InputError, SolveError
-from harvestopt.model.records import Problem
-from harvestopt.model.switches import switches
-from harvestopt.numerics.compiled import Array
+from harvestopt.numerics.compiled import Array, Mask, call
 from harvestopt.numerics.kkt.curvature import TOLERANCE, curvature
 from harvestopt.numerics.kkt.newton import newton
+from harvestopt.numerics.kkt.system import Conditions, State
 from harvestopt.numerics.solvers.request import Scales
-from harvestopt.paths.formulation.totals import places
-from harvestopt.paths.optimization.global_search import GlobalSearch
-from harvestopt.paths.optimization.horizon import endless_path, lengthened
 from harvestopt.paths.optimization.instance import Instance
 from harvestopt.paths.optimization.local_solve import Optimum, polish, solve_locally
-from harvestopt.paths.optimization.multistart import are_tied
-from harvestopt.paths.optimization.paths import held_quantities
-from harvestopt.paths.optimization.prices import settle
-from harvestopt.paths.optimization.record import SearchSummary
-from harvestopt.paths.optimization.runaway import pulse_is_unbounded
-from harvestopt.paths.optimization.steady import is_extinct
 from harvestopt.paths.optimization.study import Study
-from harvestopt.paths.optimization.sufficiency import is_sufficient
-from harvestopt.paths.optimization.terminal import Plan, TerminalCondition, parameters
-from harvestopt.paths.optimization.tolerances import BASIN, BETTER, JUMP, STILL
+from harvestopt.paths.optimization.terminal import Plan
+from harvestopt.paths.optimization.tolerances import BASIN, BETTER
 
 _ENTRIES = 150_000
-"""Of all the matrices in one batch. With more, the arrays outgrow the processor's cache."""
+"""The most entries in all the matrices of one batch. With more, the arrays outgrow the processor's cache."""
+_CLOSE_BARRIERS = (1e-5, 1e-9)
+"""IPOPT's first barrier for a close prediction, and a smaller one for when the first pushes it out of the basin."""
+_ROUGH_BARRIERS = (1e-4,)
+_GIVE_UP = 6
+"""After so many rough predictions in a row without an optimum, IPOPT tries only one in so many. A failure is slow."""
+_STRIDE = 8
+"""Between two optima, one problem in so many is solved first. Their optima predict those of the others."""
+_DEGREE = 7
+"""The degree of the interpolating polynomials. On a smooth branch most predictions then need no Newton step."""
+
+
+class Corrected(NamedTuple):
+    """Where Newton's method ended. Each array has a row for each problem."""
+
+    state: State
+    objective: Array
+    """The objective of the compiled program."""
+    solved: Mask
+    """Whether the point meets the optimality conditions."""
+    collapsed: Mask
+    """Whether living stocks became extinction. That meets the conditions of most models, so it continues nothing."""
 
 
 @np.errstate(all="ignore")
-def refine_all(
-    instances: Sequence[Instance], p: Array, z: Array, scales: Scales, *, hold: bool = False, maximum: bool = True
-) -> list[Optimum | None]:
-    """As `refine`, with a row of p and of z for each of some `instances` of one program. `hold` is as for `newton`."""
-    found: list[Optimum | None] = []
-    count = max(_ENTRIES // len(instances[0].system.pattern.rows), 8)
-    for rows in np.array_split(np.arange(len(z)), -(-len(z) // count)):
-        weights = np.array([instances[i].weights for i in rows])
-        state, solved = newton(replace(instances[0].conditions(p[rows], scales), weights=weights), z[rows], hold=hold)
-        if maximum and solved.any():
-            solved[solved] = curvature(state if solved.all() else state[solved]) <= TOLERANCE
-        optima = (Optimum(instances[i], state.point(j)) if solved[j] else None for j, i in enumerate(rows))
-        found += [each if each and np.isfinite(each.value) else None for each in optima]
-    return found
+def by_newton(
+    study: Study, instance: Instance, conditions: Conditions, predicted: Array, *, maximum: bool = True
+) -> Corrected:
+    """Correct the `predicted` unknowns of a batch of problems, whose optimality `conditions` differ in numbers alone.
 
-
-def gap(study: Study, one: Plan, other: Plan) -> float:
-    """How far apart two plans' stocks are, in the years that the end of an endless one's horizon leaves be."""
-    years = min(one.years, other.years)
-    dates = 1 + (years if one.optimum.instance.frame.end == "free" else 2 * years // 3)
-    return study.distance(one.optimum.trajectory.stocks[:dates], other.optimum.trajectory.stocks[:dates])
-
-
-def are_same(study: Study, one: Plan, other: Plan) -> bool:
-    """Whether two plans of a problem are one local optimum, which a flat direction may let differ."""
-    tied = one.years == other.years and are_tied(one.optimum.value, other.optimum.value, one.optimum.scales.gain)
-    return bool(tied) or gap(study, one, other) < JUMP
-
-
-def can_follow(plan: Plan) -> bool:
-    """The value of an endless `plan` that settles nowhere depends on the horizon that its own search picks."""
-    return plan.optimum.instance.frame.end == "free" or bool(plan.long_run)
-
-
-def followed(study: Study, plan: Plan, years: int = 0) -> Plan | None:
-    """The local optimum of a `study` that continues a `plan` of other numbers, if one is found.
-
-    An endless plan is solved for long enough to report so many `years`. It keeps the `search` of the given one.
+    Without `maximum`, the first-order conditions suffice.
     """
-    frame, terminal = plan.optimum.instance.frame, None
-    if not can_follow(plan):
-        return None
-    with suppress(InputError, SolveError):
-        if plan.terminal:
-            instance, extinct = study.cycle(plan.terminal.period), is_extinct(study, plan.terminal.optimum)
-            rest = _near(study, instance, plan.terminal.cycle, instance.p, maximum=not extinct)
-            if not rest or is_extinct(study, rest) != extinct:
-                return None
-            terminal = TerminalCondition(rest, plan.terminal.phase)
-        instance = study.path(frame.years, "valued" if terminal else "free", frame.final)
-        if not (optimum := _near(study, instance, plan.optimum.trajectory, parameters(instance, terminal))):
-            return None
-        found = Plan(optimum, terminal, plan.settles, search=replace(plan.search, best_simulated=None))
-        if not terminal:
-            return found
-        if found.is_settling(study) and not found.lingers:
-            return found if not years or _is_as_near(study, found, plan) else endless_path(study, found, years)
-    return None
+    state, solved = newton(conditions, predicted, hold=instance.frame.cyclic)
+    objective = call(instance.program.gain, state.z[:, : state.n], state.p)[0][:, 0]
+    solved &= np.isfinite(objective)
+    if maximum and solved.any():
+        solved[solved] = curvature(state[solved]) <= TOLERANCE
+    stocks = instance.stocks[0]
+    sizes = conditions.scales.levels[..., stocks]
+    collapsed = study.are_empty(state.z[:, stocks], sizes) & ~study.are_empty(predicted[:, stocks], sizes)
+    return Corrected(state, objective, solved, collapsed)
 
 
-def _is_as_near(study: Study, plan: Plan, *others: Plan) -> bool:
-    """Whether a `plan` ends about as near to its long run as `others` whose horizon is known to be long enough."""
-    return plan.gap(study) <= max(STILL / 10, *(2 * other.gap(study) for other in others))
-
-
-def _near(study: Study, instance: Instance, start: Trajectory, p: Array, *, maximum: bool = True) -> Optimum | None:
-    """By Newton's method; and by IPOPT too if that fails, or leaves the basin of the `start`."""
-    z = instance.point(start)
-    found = polish(
-        instance, z, p, instance.scales(study.sizes, z[: instance.program.n], p), study.sizes, maximum=maximum
-    )
-    if found and study.distance(found.trajectory.stocks, start.stocks) < BASIN:
-        return found
-    outcome = solve_locally(instance, start, study.sizes, p, 1e-5, patient=False)
-    return outcome if isinstance(outcome, Optimum) else found
-
-
-def between(study: Study, one: Plan, other: Plan, problems: Sequence[Problem], shares: Array) -> list[Plan | None]:
-    """The plans of some `problems`, which lie these `shares` of the way from `one` plan to a close `other`.
-
-    All are solved at once, from starts on the line between the two. `study` is that of either.
-    """
-    found: list[Plan | None] = [None] * len(problems)
-    try:
-        years = max(one.years, other.years)
-        one, other = (e if e.years == years else lengthened(study.of(_problem(e)), e, years) for e in (one, other))
-    except (InputError, SolveError):
-        return found
-    rows = [i for i, problem in enumerate(problems) if _shape(problem) == _shape(_problem(one))]
-    if not (rows and _are_alike(one.optimum, other.optimum)):
-        return found
-    terminals: dict[int, TerminalCondition | None] = dict.fromkeys(rows)
-    if one.terminal and other.terminal:
-        ends = one.terminal.optimum, other.terminal.optimum
-        if one.terminal.phase != other.terminal.phase or not _are_alike(*ends):
-            return found
-        instances = [ends[0].instance.retuned(problems[i]) for i in rows]
-        p = np.array([each.p for each in instances])
-        rests = _interpolated(study, *ends, instances, p, shares[rows], maximum=not is_extinct(study, ends[0]))
-        terminals = {i: TerminalCondition(r, one.terminal.phase) for i, r in zip(rows, rests, strict=True) if r}
-    if not (rows := list(terminals)):
-        return found
-    instances = [one.optimum.instance.retuned(problems[i]) for i in rows]
-    p = np.array([parameters(each, terminals[i]) for i, each in zip(rows, instances, strict=True)])
-    search = less_sure(one, other)
-    for i, optimum in zip(
-        rows, _interpolated(study, one.optimum, other.optimum, instances, p, shares[rows]), strict=True
-    ):
-        plan = optimum and Plan(optimum, terminals[i], one.settles, search=search)
-        found[i] = plan if plan and (not plan.terminal or _is_as_near(study, plan, one, other)) else None
-    return found
-
-
-def less_sure(one: Plan, other: Plan) -> SearchSummary:
-    """The search whose doubts hold for a plan between `one` and the `other`."""
-    search = max(one.search, other.search, key=lambda each: (not each.sufficient, each.optima or 0, each.cut_short))
-    return replace(search, best_simulated=None)
-
-
-def _problem(plan: Plan) -> Problem:
-    return plan.optimum.instance.frame.problem
-
-
-def _shape(problem: Problem) -> tuple[object, ...]:
-    """What of a problem's numbers decides which compiled model it needs."""
-    return switches(problem), problem.delta == 0, *map(len, problem.values.values())
-
-
-def layout(optimum: Optimum) -> tuple[object, ...]:
-    """Equal for the optima of one structure whose unknowns and parameters are in the same places."""
-    frame = optimum.instance.frame
-    return frame.years, frame.end, frame.final, places(frame.totals), *_shape(frame.problem)
-
-
-def _are_alike(one: Optimum, other: Optimum) -> bool:
-    """Whether one program and one set of scales serve both. Those of a decaying stock follow its size."""
-    if layout(one) != layout(other) or one.instance.frame.totals:
-        return False
-    if any(np.isfinite(each.instance.floors).any() for each in (one, other)):
-        return False
-    decaying = not all(np.isscalar(each.scales.stakes) for each in (one, other))
-    ratios = np.append(one.scales.levels / other.scales.levels, one.scales.duals / other.scales.duals)
-    return not decaying or bool((np.abs(np.log10(ratios)) < 1).all())
-
-
-def _interpolated(
+def by_ipopt(
     study: Study,
-    one: Optimum,
-    other: Optimum,
+    instance: Instance,
+    p: Array,
+    start: Trajectory,
+    found: Optimum | None = None,
+    *,
+    rough: bool = False,
+    sizes: Sizes | None = None,
+) -> Optimum | None:
+    """The optimum that continues a `start`, by IPOPT unless Newton's method has `found` one in the start's basin.
+
+    `p` has the problem's parameters. A `rough` start says nothing of the basin, so that any optimum that was found
+    stands. `sizes` replaces the typical sizes of the `study`.
+    """
+    for barrier in _ROUGH_BARRIERS if rough else _CLOSE_BARRIERS:
+        if found and (rough or study.distance(found.trajectory.stocks, start.stocks) < BASIN):
+            break
+        outcome = solve_locally(instance, start, sizes or study.sizes, p, barrier, patient=False)
+        if not isinstance(outcome, Optimum):
+            break
+        # The yearly gains of steady states do not rank them under discounting. IPOPT's is the nearer to the start.
+        if instance.frame.cyclic:
+            return outcome
+        if found and abs(Plan(found).shortfall(outcome.value)) < BETTER:
+            break
+        if not found or outcome.value > found.value:
+            found = outcome
+    return found
+
+
+def _newton_optima(
+    study: Study, instances: Sequence[Instance], p: Array, predicted: Array, scales: Scales, *, maximum: bool = True
+) -> list[Optimum | None]:
+    """The optimum of each of the `instances` by Newton's method alone, in batches that fit the processor's cache."""
+    optima: list[Optimum | None] = [None] * len(instances)
+    count = max(_ENTRIES // len(instances[0].system.pattern.rows), 8)
+    for rows in np.array_split(np.arange(len(instances)), -(-len(instances) // count)):
+        weights = np.array([instances[row].weights for row in rows])
+        conditions = replace(instances[0].conditions(p[rows], scales), weights=weights)
+        corrected = by_newton(study, instances[0], conditions, predicted[rows], maximum=maximum)
+        for i in np.flatnonzero(corrected.solved & ~corrected.collapsed).tolist():
+            optima[rows[i]] = Optimum(instances[rows[i]], corrected.state.point(i))
+    return optima
+
+
+def from_starts(
+    study: Study, instance: Instance, p: Array, starts: Sequence[Trajectory], *, rough: bool = False
+) -> list[Optimum | None]:
+    """The optimum that continues each of the `starts`, at its row of the parameters `p`. None where none is found.
+
+    `rough` is as for `by_ipopt`.
+    """
+    first = instance.point(starts[0])
+    predicted = np.array([instance.point(start, first) for start in starts])
+    middle = len(starts) // 2
+    scales = instance.scales(study.sizes, predicted[middle, : instance.program.n], p[middle])
+    optima = _newton_optima(study, [instance] * len(starts), p, predicted, scales)
+    failures = 0
+    for row, start in enumerate(starts):
+        if not rough or failures < _GIVE_UP or not failures % _GIVE_UP:
+            optima[row] = by_ipopt(study, instance, p[row], start, optima[row], rough=rough)
+        failures = 0 if optima[row] else failures + 1
+    return optima
+
+
+def from_start(
+    study: Study, instance: Instance, p: Array, start: Trajectory, *, maximum: bool = True
+) -> Optimum | None:
+    """As `from_starts` for a single problem, which can have scales of its own. A decaying stock is then exact too."""
+    predicted = instance.point(start)
+    scales = instance.scales(study.sizes, predicted[: instance.program.n], p)
+    return by_ipopt(study, instance, p, start, polish(instance, predicted, p, scales, study.sizes, maximum=maximum))
+
+
+def interpolated(
+    study: Study,
+    ends: Sequence[Optimum],
     instances: Sequence[Instance],
     p: Array,
     shares: Array,
     *,
     maximum: bool = True,
-) -> list[Optimum | None]:
-    """The optima near the line between two others. The smaller of their scales is the stricter test."""
-    z, scales = one.z + shares[:, None] * (other.z - one.z), min(one.scales, other.scales, key=lambda each: each.gain)
-    found, stocks = refine_all(instances, p, z, scales, maximum=maximum), one.instance.stocks
-    return [
-        e if e and study.distance(e.z[stocks], row[stocks]) < BASIN else None for e, row in zip(found, z, strict=True)
-    ]
+) -> list[Optimum]:
+    """The optima of `instances` that lie these `shares` of the way between two close `ends`, by Newton's method alone.
+
+    `p` has a row of parameters for each instance. There are no optima unless each is found in its prediction's basin.
+    """
+    # The smaller scales are the stricter test.
+    scales = min((end.scales for end in ends), key=lambda each: each.gain)
+    stocks = instances[0].stocks
+    known = {0.0: ends[0].z, 1.0: ends[1].z}
+    optima: dict[int, Optimum] = {}
+    is_coarse = np.arange(len(instances)) % _STRIDE == _STRIDE - 1
+    for rows in (np.flatnonzero(is_coarse).tolist(), np.flatnonzero(~is_coarse).tolist()):
+        if not rows:
+            continue
+        predicted = _polynomial(known, shares[rows])
+        found = _newton_optima(study, [instances[row] for row in rows], p[rows], predicted, scales, maximum=maximum)
+        for row, optimum, z in zip(rows, found, predicted, strict=True):
+            if not (optimum and study.distance(optimum.z[stocks], z[stocks]) < BASIN):
+                return []
+            optima[row] = optimum
+            known[shares[row]] = optimum.z
+    return [optima[row] for row in range(len(instances))]
 
 
-def is_beaten(study: Study, plan: Plan) -> bool:
-    """Whether a simple policy, or the same `plan` with another timing, is worth more."""
-    frame, trajectory = plan.optimum.instance.frame, plan.optimum.trajectory
-    years = frame.years if frame.end == "free" else None
-    search = GlobalSearch(study, [trajectory.stocks], years, frame.final, held_quantities(plan.optimum))
-    rivals = [*search.simple_policies(1), search.improved(trajectory)]
-    return any(plan.shortfall(each.worth) > BETTER for each in rivals if each)
+def _polynomial(known: dict[float, Array], wanted: Array) -> Array:
+    """At each `wanted` place, Lagrange's polynomial through the nearest of the `known` vectors, which are by place.
 
-
-def can_confirm(problem: Problem) -> bool:
-    """The sufficient condition is tested in only some years, which must speak for the others."""
-    alike = not problem.last_change and all(rule.lasting for rule in problem.rules)
-    return alike and bool(problem.choices) and not problem.regime.given
-
-
-def is_best(study: Study, plan: Plan) -> bool:
-    """Whether a `plan` meets the sampled sufficient condition, and no simple policy beats it. See `can_confirm`."""
-    frame = plan.optimum.instance.frame
-    years, trajectory = frame.years if frame.end == "free" else None, settle(plan.optimum)[0].trajectory
-    search = GlobalSearch(study, [trajectory.stocks, study.sizes.stocks], years)
-    if not years and (pulse_is_unbounded(study) or search.is_unbounded()):
-        return False
-    unbeaten = all(plan.shortfall(each.worth) <= BETTER for each in search.simple_policies(1))
-    return unbeaten and is_sufficient(search, trajectory, plan.optimum.scales.gain)
+    Each entry is kept between its values at the two neighbouring places. So a variable that is on a bound at both is
+    exactly on it, and a kink causes no overshoot.
+    """
+    places = np.sort(list(known))
+    vectors = np.array([known[place] for place in places])
+    count = min(_DEGREE + 1, len(places))
+    above = np.searchsorted(places, wanted).clip(1, len(places) - 1)
+    nearest = (above - count // 2).clip(0, len(places) - count)[:, None] + np.arange(count)
+    nodes = places[nearest]
+    others = ~np.eye(count, dtype=bool)
+    numerators = np.where(others, (wanted[:, None] - nodes)[:, None], 1).prod(axis=2)
+    denominators = np.where(others, nodes[:, :, None] - nodes[:, None], 1).prod(axis=2)
+    predicted = np.einsum("ij,ijk->ik", numerators / denominators, vectors[nearest])
+    return np.asarray(predicted.clip(*np.sort([vectors[above - 1], vectors[above]], axis=0)))

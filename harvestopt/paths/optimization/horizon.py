@@ -1,6 +1,20 @@
-"""Lengthen the solved horizon of an endless path until its reported years stay put."""
+"""How many years to solve of an endless plan, and how to lengthen a plan that has too few.
+
+An endless plan is solved over T years, with a terminal condition in place of the later ones. By the turnpike property
+the error that this causes fades geometrically on its way back from T, and discounting makes it fade faster still. So
+the tail, which is the part of the horizon after the years that matter, is tripled until the error is small.
+
+`horizons` is that rule, and gives every horizon that is tried for an endless plan. How small the error must be depends
+on what is wanted of the plan:
+
+- Its long run: the search stops when the plan settles.
+- Its first year: `is_long_enough` estimates the error from what is left of the way to the long run.
+- Many years: `endless_path` measures how far a longer horizon moves them.
+"""
 
 from dataclasses import replace
+from math import ceil, inf, log
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,39 +22,76 @@ from harvestopt.dynamics.simulator import NO_CHOICE, simulate
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import SolveError
 from harvestopt.numerics.solvers.request import Attempt
-from harvestopt.paths.optimization.local_solve import polish, solve_locally
+from harvestopt.paths.optimization.local_solve import Optimum, polish, solve_locally
 from harvestopt.paths.optimization.prices import settle
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.summary import series
 from harvestopt.paths.optimization.terminal import Plan, extended, parameters
-from harvestopt.paths.optimization.tolerances import BASIN, BETTER, NEGLIGIBLE, STILL
+from harvestopt.paths.optimization.tolerances import BASIN, BETTER, NEAR, NEGLIGIBLE, SAME, STILL
 from harvestopt.progress import report
 
-_LONGEST_TAIL = 3500
+_GROWTH = 3
+_SHORTEST_TAIL = 100
+_LONGEST_TAIL = 10_000
+"""The limits of the tail after the reported years of `endless_path`."""
+
+
+class Accuracy(NamedTuple):
+    """The error that the end of the horizon may cause in a first year: tolerance · way**power.
+
+    The way is the distance from the first years' stocks to the long run.
+    """
+
+    tolerance: float
+    power: int
+
+
+VALUE = Accuracy(NEAR**3, 0)
+"""Enough to compare present values."""
+CONTROLS = Accuracy(SAME, 1)
+"""Enough to report the first year's controls and prices."""
+SLOPES = Accuracy(SAME, 2)
+"""Enough for finite differences between plans that start very close to the long run."""
+
+
+def fading_years(delta: float, weight: float = NEGLIGIBLE) -> float:
+    """The years that it takes the discount rate `delta` to shrink a gain to some `weight`. It may be infinite."""
+    return ceil(-log(weight) / log(1 + delta)) if delta > 1e-9 else inf
+
+
+def horizons(lead: int, first: int, longest: int, delta: float = 0.0) -> list[int]:
+    """The horizons to try in turn, each of which has `lead` years that matter and then a tail.
+
+    The `first` tail is tripled for as long as it stays within the `longest`. The tails end sooner where the discount
+    rate `delta` leaves the later years no weight.
+    """
+    enough = fading_years(delta)
+    tails = [first]
+    while tails[-1] < (tail := int(min(_GROWTH * tails[-1], enough))) <= longest:
+        tails.append(tail)
+    return [lead + tail for tail in tails]
+
+
+def is_long_enough(study: Study, plan: Plan, accuracy: Accuracy) -> bool:
+    """Whether the end of a `plan`'s horizon leaves its first year within some `accuracy`.
+
+    The gap to the long run that is left in a late year t acts back on the first year, and fades on that way as it did
+    forward. So the error is about ρ^t·gap².
+    """
+    late = plan.late_years[1]
+    gap = plan.gap(study, late)
+    if study.problem.rho**plan.years <= NEGLIGIBLE or gap < STILL / 100:
+        return True
+    if gap >= NEAR:
+        return False
+    way = plan.gap(study, np.array([0, late // 2, late]))
+    return bool(study.problem.rho**late * gap**2 <= accuracy.tolerance * way**accuracy.power)
 
 
 def endless_path(study: Study, plan: Plan, years: int) -> Plan:
-    """Lengthen the first stage of a path until its first years no longer depend on where it ends."""
-    before, stalls = 0.0, 0
-    # With no choice, more years cost little, and nothing corrects the end's error along the way.
-    weight = BETTER if study.transition.k else STILL
-    while plan.years <= years or (
-        plan.gap(study) > STILL / 10 and not (plan.is_void or has_faded(plan, years, weight))
-    ):
-        if plan.years - years > _LONGEST_TAIL or stalls == 2:
-            raise SolveError(
-                f"{study.title}: the first {years} years still change when {plan.years:,} are solved, so that the "
-                "endless plan is not determined. Its value may be infinite. "
-                "Raise the discount rate. The command path can also solve for a free end."
-            )
-        shorter, plan = plan, lengthened(study, plan, max(years + 100, years + 2 * (plan.years - years)))
-        if shorter.years > years:
-            # The error falls geometrically with the tail, and each tail is at least twice the last.
-            moved = movement(shorter, plan, years)[0]
-            if moved < STILL or (moved < 1e-3 and moved**3 < STILL * min(before, 1) ** 2):
-                break
-            stalls, before = stalls + (moved > before / 2 > 0), moved
-    # A short horizon overrates a plan that rests nowhere, if it leaves out later costs.
+    """Lengthen the first stage of a `plan` until its first `years` no longer depend on where it ends."""
+    plan = _converged(study, plan, years)
+    # A short horizon overrates a plan that settles nowhere, if it leaves out later costs.
     if plan.others and plan.shortfall(plan.others[0].worth) > BETTER:
         return endless_path(study, replace(plan.others[0], others=plan.others[1:], search=plan.search), years)
     best = plan.search.best_simulated
@@ -53,9 +104,54 @@ def endless_path(study: Study, plan: Plan, years: int) -> Plan:
     return plan
 
 
+def _converged(study: Study, plan: Plan, years: int) -> Plan:
+    """The `plan` over the first horizon whose end is harmless, or after which its first `years` have stopped moving."""
+    if _has_harmless_end(study, plan, years):
+        return plan
+    last_move = 0.0
+    stalls = 0
+    # Stocks that keep growing can make up for the discounting, so the discount rate does not end these horizons.
+    for horizon in horizons(years, max(_SHORTEST_TAIL, 2 * (plan.years - years)), _LONGEST_TAIL):
+        shorter = plan
+        plan = lengthened(study, plan, horizon)
+        if _has_harmless_end(study, plan, years):
+            return plan
+        if shorter.years > years:
+            # The error falls geometrically with the tail, and each tail is at least twice the last.
+            move = _movement(shorter, plan, years)
+            if move < STILL or (move < 1e-3 and move**3 < STILL * min(last_move, 1) ** 2):
+                return plan
+            stalls += move > last_move / 2 > 0
+            last_move = move
+        if stalls == 2:
+            break
+    raise SolveError(
+        f"{study.title}: the first {years} years still change when {plan.years:,} are solved, so that the "
+        "endless plan is not determined. Its value may be infinite. "
+        "Raise the discount rate. The command path can also solve for a free end."
+    )
+
+
+def _has_harmless_end(study: Study, plan: Plan, years: int) -> bool:
+    """Whether a `plan` ends after some `years`, and either exactly in its long run or too late to count."""
+    # With no choice, more years cost little, and nothing corrects the end's error along the way.
+    weight = BETTER if study.transition.k else STILL
+    return plan.years > years and (plan.gap(study) <= STILL / 10 or plan.is_void or has_faded(plan, years, weight))
+
+
+def _movement(shorter: Plan, longer: Plan, years: int) -> float:
+    """The largest relative change in the values and prices of the first `years`, from one horizon to a longer."""
+    before = series(shorter.optimum, years)
+    largest = 0.0
+    for name, new in series(longer.optimum, years).items():
+        size = np.abs(new) + 1e-2 * np.nanmax(np.abs(new), initial=0) + 1e-300
+        largest = max(largest, np.nan_to_num(np.abs(new - before[name]) / size).max())
+    return largest
+
+
 def left_out(plan: Plan) -> float:
     """About what the years after the horizon would add to the present value of an endless plan with no long run."""
-    rho = plan.optimum.instance.frame.problem.rho
+    rho = plan.problem.rho
     if plan.terminal or rho >= 1:
         return 0.0
     usual = plan.optimum.gains[_kept(plan) : (_kept(plan) + plan.years) // 2].mean()
@@ -63,32 +159,34 @@ def left_out(plan: Plan) -> float:
 
 
 def has_faded(plan: Plan, years: int, weight: float = BETTER) -> bool:
-    """Whether a plan that rests nowhere was solved so far past some `years` that its end has at most this `weight`."""
-    rho = plan.optimum.instance.frame.problem.rho
+    """Whether a `plan` that settles nowhere goes so far past some `years` that its end has at most this `weight`."""
     early, late = (np.abs(half).max(axis=0) for half in np.array_split(plan.optimum.trajectory.stocks, 2))
     # With no long run, stocks that keep growing or shrinking can make up for the discounting.
     bounded = plan.terminal is not None or bool(((late <= 2 * early) & (early <= 2 * late)).all())
-    return bounded and not plan.settles and rho ** (plan.years - years) <= weight
+    return bounded and not plan.settles and plan.problem.rho ** (plan.years - years) <= weight
 
 
 def lengthened(study: Study, plan: Plan, years: int) -> Plan:
-    """A `plan` solved again over more `years`."""
-    frame = plan.optimum.instance.frame
-    instance = study.path(years, "valued", frame.final)
+    """A `plan` solved again over more `years`. Raises SolveError if no optimum is found."""
+    instance = study.path(years, "valued", plan.optimum.instance.frame.final)
     report(f"lengthening the horizon to {years:,} years")
-    start, kept = lengthened_start(study, plan, years), _kept(plan)
+    p = parameters(instance, plan.terminal)
+
+    def by_newton(start: Trajectory, known: int, maximum: bool) -> Optimum | None:
+        z = instance.point(start)
+        scales = instance.scales(study.sizes, z[: instance.program.n], p)
+        return polish(instance, z, p, scales, study.sizes, known - 1, maximum=maximum)
+
+    start = lengthened_start(study, plan, years)
     if not study.transition.k:
         start = replace(start, stocks=simulate(study.transition, NO_CHOICE, study.transition.initial, years).stocks)
-    p, z = parameters(instance, plan.terminal), instance.point(start)
-    near = polish(instance, z, p, instance.scales(study.sizes, z[: instance.program.n], p), study.sizes, kept - 1)
+    found = by_newton(start, _kept(plan), maximum=True)
     faded = has_faded(plan, 0, 1e3 * NEGLIGIBLE)
-    if not near and (faded or plan.settles):
+    if not found and (faded or plan.settles):
         # Let the plan go on as it ends, as one must that repeats no pattern. Faded years need be no maximum.
         ending = extended(plan.optimum.trajectory, plan.years, years, plan.terminal)
-        z = instance.point(ending)
-        scales = instance.scales(study.sizes, z[: instance.program.n], p)
-        near = polish(instance, z, p, scales, study.sizes, plan.years - 1, maximum=not faded)
-    outcome = near or solve_locally(instance, start, study.sizes, p, 1e-6, patient=not faded)
+        found = by_newton(ending, plan.years, maximum=not faded)
+    outcome = found or solve_locally(instance, start, study.sizes, p, 1e-6, patient=not faded)
     if isinstance(outcome, Attempt) and faded:
         outcome = solve_locally(instance, ending, study.sizes, p, 1e-8, patient=True)
     if isinstance(outcome, Attempt):
@@ -97,32 +195,20 @@ def lengthened(study: Study, plan: Plan, years: int) -> Plan:
 
 
 def _kept(plan: Plan) -> int:
-    """The first years of a plan, which the end of its horizon hardly moves."""
-    frame = plan.optimum.instance.frame
-    lead = max(frame.problem.last_change, frame.final or 0)
-    return (lead + 2 * plan.years) // 3 if plan.terminal else (lead + plan.years) // 2
+    """How many of a plan's first years the end of its horizon hardly moves."""
+    return plan.late_years[1] if plan.terminal else (plan.lead + plan.years) // 2
 
 
 def lengthened_start(study: Study, plan: Plan, years: int) -> Trajectory:
-    """A start for a `plan` over more `years`. If it comes to no rest, the years most like a cycle are put in again."""
-    own, kept = settle(plan.optimum)[0].trajectory, _kept(plan)
+    """A start for a `plan` over more `years`. If it settles nowhere, the years most like a cycle are repeated."""
+    own = settle(plan.optimum)[0].trajectory
+    kept = _kept(plan)
     gaps = [study.distance(own.stocks[kept], own.stocks[kept - period]) for period in range(1, kept // 2 + 1)]
     period = 1 + int(np.argmin(gaps))
-    if plan.settles or period == 1 or gaps[period - 1] > BASIN:
+    if plan.settles or period == 1 or min(gaps) > BASIN:
         return extended(own, kept, years, plan.terminal if plan.gap(study) < BASIN else None)
     added = kept - period + np.arange((years - plan.years) // period * period) % period
     dates = np.concatenate([np.arange(kept), added, np.arange(kept, plan.years + period)])[: years + 1]
     by_date = {name: getattr(own, name).take(dates, axis=0, mode="clip") for name in ("stocks", "prices")}
     by_year = {name: getattr(own, name).take(dates[:-1], axis=0, mode="clip") for name in ("controls", "rule_prices")}
     return Trajectory(**by_date, **by_year)
-
-
-def movement(shorter: Plan, longer: Plan, years: int) -> tuple[float, str, int]:
-    """The largest relative change in the first years' values and prices, with its name and year."""
-    before, after = (series(plan.optimum, years) for plan in (shorter, longer))
-    worst = (0.0, "", 0)
-    for name, new in after.items():
-        size = np.abs(new) + 1e-2 * np.nanmax(np.abs(new), initial=0) + 1e-300
-        change = np.nan_to_num(np.abs(new - before[name]) / size)
-        worst = max(worst, (float(change.max()), name, int(change.argmax())))
-    return worst

@@ -1,13 +1,14 @@
-"""The best path, to a free end or for ever: each plan of the global search is polished, and the best is kept.
+"""The best path, to a free end or for ever, by multistart.
 
-The answer is at least as good as every feasible plan that was seen.
+Each plan of the global search is a start for a local solve, and so is the way to each known long run. The timing of the
+best optimum is then varied, and it is solved again, until that no longer pays or it meets a sufficient condition. The
+answer is at least as good as every feasible plan that was seen: if a simulated plan beats it, there is no answer.
 """
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
-from math import ceil, log
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.solvers.request import Attempt
 from harvestopt.paths.optimization.extinction import solve_to_extinction
 from harvestopt.paths.optimization.global_search import FINE, Candidate, GlobalSearch
-from harvestopt.paths.optimization.horizon import has_faded, lengthened, lengthened_start
+from harvestopt.paths.optimization.horizon import fading_years, has_faded, horizons, lengthened, lengthened_start
 from harvestopt.paths.optimization.instance import Instance
 from harvestopt.paths.optimization.local_solve import Optimum, polish, solve_locally
 from harvestopt.paths.optimization.multistart import Search, distinct
@@ -38,12 +39,14 @@ _ROUNDS = 4
 """The most times that the best plan is improved and polished again."""
 _INFEASIBLE = 3
 """After the global search, so many local solves that find no feasible plan are believed."""
+_FIRST_TAILS = (40, 80)
+"""The limits of the first horizon's tail, which within them lasts until the discount factor is a thousandth."""
+_LONGEST_TAIL = 720
 
 
 def free_path(study: Study, instance: Instance, long_runs: Sequence[Optimum], start: Array | None = None) -> Plan:
     """The best plan of an `instance` whose end is free. `start` has the user's own controls by year."""
-    frame = instance.frame
-    search = _search_for(study)(study, long_runs, frame.years, frame.final)
+    search = _search_for(study, long_runs, instance.frame.years, instance.frame.final)
     return search.answer(search.solve(instance, start))
 
 
@@ -60,17 +63,18 @@ def first_stage(
     if not living and not problem.delta and any(failure.status == "unbounded" for failure in found.failures):
         raise study.unbounded("endless path")
     extinct = [each for each in found.optima if each not in living and is_extinct(study, each)]
-    search = _search_for(study)(study, [*rivals[: 2 if problem.delta else 1], *living, *extinct[:1]], None, final)
+    search = _search_for(study, [*rivals[: 2 if problem.delta else 1], *living, *extinct[:1]], None, final)
     if not living and search.simulations and search.simulations.is_unbounded():
         raise study.unbounded("endless path")
     lead = max(problem.last_change, final or 0)
-    tails = _tails(problem.delta)
-    for tail in tails:
-        plans = search.solve(study.path(lead + tail, "valued", final), start, is_last=tail == tails[-1])
+    first = int(np.clip(fading_years(problem.delta, 1e-3), *_FIRST_TAILS))
+    lengths = horizons(lead, first, _LONGEST_TAIL, problem.delta)
+    for years in lengths:
+        plans = search.solve(study.path(years, "valued", final), start, is_last=years == lengths[-1])
         if not plans or ((plans[0].settles or plans[0].is_void) and not search.promises_more(plans[0])):
             break
     # Without discounting only a long run gives a plan a value. With it, the last of the horizons leaves little out.
-    faded = problem.rho**tail <= NEGLIGIBLE
+    faded = problem.rho ** (years - lead) <= NEGLIGIBLE
     valued = [
         plan
         for plan in plans
@@ -85,19 +89,11 @@ def first_stage(
     return search.answer(valued)
 
 
-def _search_for(study: Study) -> "type[PathSearch]":
+def _search_for(study: Study, long_runs: Sequence[Optimum], years: int | None, final: int | None) -> "PathSearch":
     from harvestopt.paths.optimization.equilibria import EquilibriumSearch
 
-    return EquilibriumSearch if study.problem.has_rivals else PathSearch
-
-
-def _tails(delta: float) -> list[int]:
-    """The horizons to try, until the best plan settles within one or the years after it no longer count."""
-    if delta < 1e-9:
-        return [80, 240, 720]
-    first, enough = (ceil(-log(factor) / log(1 + delta)) for factor in (1e-3, NEGLIGIBLE))
-    first = int(np.clip(first, 40, 80))
-    return sorted({min(times * first, max(enough, first)) for times in (1, 3, 9)})
+    kind = EquilibriumSearch if study.problem.has_rivals else PathSearch
+    return kind(study, long_runs, years, final)
 
 
 def held_quantities(optimum: Optimum) -> Array | None:
@@ -119,19 +115,31 @@ class PathSearch:
     study : Study
         The problem.
     long_runs : sequence of Optimum
-        The steady states and cycles that are known. Those at which a path is seen to rest are added.
-    years, final : int or None
-        As for `GlobalSearch`.
+        The steady states and cycles that are known. Any at which a path is seen to rest is added.
+    years : int or None
+        The length of a path whose end is free. It is None for an endless path.
+    final : int or None
+        The year in which the rules on the final stocks hold.
     """
 
     def __init__(self, study: Study, long_runs: Sequence[Optimum], years: int | None, final: int | None) -> None:
-        self.study, self.turnpikes, self.years, self.final = study, Turnpikes(study, long_runs), years, final
+        self.study = study
+        self.turnpikes = Turnpikes(study, long_runs)
+        self.years = years
+        self.final = final
         self.simulations = self._global_search() if study.transition.k else None
         self.seen: list[Candidate] = []
+        """The simulated plans, which the answer must match."""
         self.plans: list[Plan] = []
+        """The local optima over the present horizon."""
         self.failures: list[Attempt] = []
-        self.starts, self.refined, self.sufficient, self.refuted = 0, False, False, False
-        """The last: whether a path met the conditions of an equilibrium, and yet had a better reply."""
+        self.starts = 0
+        self.refined = False
+        """Whether a finer grid round the best plan has been tried."""
+        self.sufficient = False
+        """Whether the best plan meets the sampled sufficient condition."""
+        self.refuted = False
+        """Whether a path met the conditions of an equilibrium, and yet had a better reply."""
 
     def _global_search(self, given: Array | None = None) -> GlobalSearch:
         stocks = [each.trajectory.stocks for each in self.turnpikes.long_runs]
@@ -142,81 +150,98 @@ class PathSearch:
 
         Unless this horizon `is_last`, a plan that does not settle within it is left to the next.
         """
-        study, years, earlier = self.study, instance.frame.years, self._ranked()
-        self.instance, self.is_last, self.plans, self.tried = instance, is_last, [], list[Trajectory]()
+        earlier = self._ranked()
+        self.instance = instance
+        self.is_last = is_last
+        self.plans = []
+        self.tried: list[Trajectory] = []
         if not self.simulations:
             self._without_choice()
             return self._ranked()
         if earlier and not earlier[0].terminal:
             # A plan with no long run keeps its trend, which is a better start than any that a grid gives.
-            self._lengthen(earlier[0])
+            with suppress(SolveError):
+                self.plans.append(lengthened(self.study, earlier[0], instance.frame.years))
         self._from_simulations(self.simulations, own, is_first=not earlier)
         for plan in earlier[:2]:
             if plan.terminal and not self._reaches(plan.worth):
-                self._polish(lengthened_start(study, plan, years), plan.terminal, 1e-5)
+                self._polish(lengthened_start(self.study, plan, instance.frame.years), plan.terminal, 1e-5)
         if not earlier:
             self._towards_long_runs()
-        for start in () if self.plans else islice(path_starts(study.transition, study.sizes, years), 4):
-            if self.plans or sum(each.status == "infeasible" for each in self.failures) >= _INFEASIBLE:
-                break
-            self._polish(start, None if self.years else self.turnpikes.for_start(start), 1e-2)
+        if not self.plans:
+            self._from_plain_starts()
         self._improve()
         return self._ranked()
 
+    def _terminal_for(self, start: Trajectory) -> TerminalCondition | None:
+        return None if self.years else self.turnpikes.for_start(start)
+
     def _without_choice(self) -> None:
+        """Price the only path that there is, with each long run as its end."""
         transition = self.study.transition
         only = simulate(transition, NO_CHOICE, transition.initial, self.instance.frame.years)
         terminals: Sequence[TerminalCondition | None] = [] if self.years else self.turnpikes.terminals
         for terminal in terminals or [None]:
             self._polish(only, terminal, 1e-3)
 
-    def _lengthen(self, plan: Plan) -> None:
-        with suppress(SolveError):
-            self.plans.append(lengthened(self.study, plan, self.instance.frame.years))
+    def _from_plain_starts(self) -> None:
+        """The last resort, where no simulated plan has led to an optimum."""
+        for start in islice(path_starts(self.study.transition, self.study.sizes, self.instance.frame.years), 4):
+            if self.plans or sum(each.status == "infeasible" for each in self.failures) >= _INFEASIBLE:
+                break
+            self._polish(start, self._terminal_for(start), 1e-2)
 
     def _from_simulations(self, simulations: GlobalSearch, own: Array | None, *, is_first: bool) -> None:
-        """Once there is a plan, another simulated one is worth a solve only if it is better, or the grid is coarse."""
-        years, coarse = self.instance.frame.years, is_first and self.study.transition.n > FINE
+        """Solve from the simulated plans, and from the user's `own`.
+
+        Once there is an optimum, another simulated plan is worth a solve only if it is better, or the grid is coarse.
+        """
+        years = self.instance.frame.years
+        coarse = is_first and self.study.transition.n > FINE
         candidates = [*simulations.dynamic_programming(years), *simulations.simple_policies(2 if coarse else 1)]
         if not (self.years or self.study.problem.delta):
             # For ever and undiscounted, extinction is the last resort. Only the first solve is a patient one.
             candidates.sort(key=lambda each: self.study.is_extinct(each.trajectory.stocks[-1:]))
         users = [] if own is None else [simulations.followed(own, years)]
-        self.seen += [] if self.study.problem.regime.given else [*candidates, *users]
-        for candidate in [*candidates, *users]:
+        candidates += users
+        if not self.study.problem.regime.given:
+            self.seen += candidates
+        for candidate in candidates:
             if coarse or candidate in users or not self._reaches(candidate.estimate):
                 self._from(simulations, candidate)
 
     def _reaches(self, worth: float) -> bool:
+        """Whether the best optimum so far is as good as some `worth`."""
         return bool(self.plans) and self._ranked()[0].shortfall(worth) <= BETTER
 
     def _towards_long_runs(self) -> None:
-        """Near a Skiba point the grid cannot tell the long runs apart. So solve towards each one not yet reached."""
-        study, years = self.study, self.instance.frame.years
+        """Solve towards each long run that is not yet reached. Near a Skiba point the grid cannot tell them apart."""
         for terminal in self.turnpikes.terminals:
-            reached = (plan.long_run for plan in self.plans)
-            if is_extinct(study, terminal.optimum) or any(terminal.is_same(other) for other in reached):
+            if is_extinct(self.study, terminal.optimum) or any(terminal.is_same(plan.long_run) for plan in self.plans):
                 continue
-            self._polish(terminal.approach(study.transition.initial, years), None if self.years else terminal, 1e-3)
+            start = terminal.approach(self.study.transition.initial, self.instance.frame.years)
+            self._polish(start, None if self.years else terminal, 1e-3)
 
     def _from(self, simulations: GlobalSearch, candidate: Candidate) -> None:
-        """A barrier that pushes IPOPT out of the start's basin shows in the value. It is then made smaller."""
+        """Solve from a simulated plan. If the optimum is worth less, the barrier pushed IPOPT off, and is reduced."""
         start = simulations.continued(candidate, self.instance.frame.years)
         if any(self.study.distance(start.stocks, other.stocks) < SMALL for other in self.tried):
             return
         self.tried.append(start)
-        terminal = None if self.years else self.turnpikes.for_start(start)
-        for barrier in (1e-4, 1e-7, 1e-10) if np.isfinite(candidate.worth) else (1e-4,):
+        terminal = self._terminal_for(start)
+        for barrier in (1e-4, 1e-7, 1e-10):
             count = len(self.plans)
             self._polish(start, terminal, barrier)
             # A plan that has not settled may only lack the years that a longer horizon will give it.
             short = not self.is_last and any(not plan.settles for plan in self.plans[count:])
-            if short or self._reaches(candidate.worth) or self.study.problem.regime.given:
+            comparable = np.isfinite(candidate.worth) and not self.study.problem.regime.given
+            if short or not comparable or self._reaches(candidate.worth):
                 break
 
     def _polish(self, start: Trajectory, terminal: TerminalCondition | None, barrier: float, depth: int = 0) -> None:
         """Solve from a start, and again towards any other long run at which the path rests."""
-        study, instance = self.study, self.instance
+        study = self.study
+        instance = self.instance
         self.starts += not depth
         report(f"solving {instance.frame.years:,} years from start {self.starts}")
         has_verdict = self.plans or any(each.status == "infeasible" for each in self.failures)
@@ -231,15 +256,18 @@ class PathSearch:
             scales = instance.scales(study.sizes, z[: instance.program.n], p)
             outcome = polish(instance, z, p, scales, study.sizes) or outcome
         if isinstance(outcome, Attempt):
-            # Last year's deeds have no consequences, so that a free end proves no endless problem unbounded.
-            unproved = outcome.status == "unbounded" and not (self.years or terminal)
-            self.failures.append(replace(outcome, status="runaway") if unproved else outcome)
+            # What is done in the last year has no consequences, so a free end proves no endless problem unbounded.
+            if outcome.status == "unbounded" and not (self.years or terminal):
+                outcome = replace(outcome, status="runaway")
+            self.failures.append(outcome)
             return
         self.failures += study.cut_short(outcome.attempt)
         self._keep(outcome, terminal, depth)
 
     def _keep(self, outcome: Optimum, terminal: TerminalCondition | None, depth: int = 0) -> None:
-        study, plan, years = self.study, Plan(outcome, terminal), self.instance.frame.years
+        """Add an optimum to the plans. If it rests in another long run than its `terminal`, solve towards that one."""
+        study = self.study
+        plan = Plan(outcome, terminal)
         if self.years:
             self.plans.append(plan)
             return
@@ -248,14 +276,14 @@ class PathSearch:
         rest = self.turnpikes.at_rest(outcome.trajectory, late) if elsewhere else None
         if rest and not rest.is_same(terminal) and depth < 2:
             # A path that rests elsewhere, and leaves only because the horizon ends, is not on its way there.
-            self._polish(extended(outcome.trajectory, late, years, rest), rest, 1e-6, depth + 1)
+            self._polish(extended(outcome.trajectory, late, plan.years, rest), rest, 1e-6, depth + 1)
             # Its late years may still differ from that long run's. If its end has faded, its value stands as it is.
             if not has_faded(plan, 0, NEGLIGIBLE) or self._reaches(plan.worth):
                 return
         self.plans.append(replace(plan, settles=plan.is_settling(study)))
 
     def _ranked(self) -> list[Plan]:
-        """With no discounting the long run's yearly gain comes first, and the way there second."""
+        """The distinct plans, with the best first. With no discounting, the long run's gain outranks the way there."""
         by_optimum = {plan.optimum: plan for plan in self.plans}
         plans = [by_optimum[optimum] for optimum in distinct(self.study, list(by_optimum))]
         if self.years or self.study.problem.delta:
@@ -278,21 +306,35 @@ class PathSearch:
             if self.sufficient and not self.beaten_by(best):
                 return
             replies = list(self._replies(search, best, given is not None))
-            self.seen += replies if given is None else []
-            refuted = given is not None and any(best.shortfall(reply.worth) > BETTER for reply in replies)
-            if refuted:
-                self.plans = [plan for plan in self.plans if abs(best.shortfall(plan.worth)) > BETTER]
-            for reply in replies if given is None or refuted else []:
+            if given is not None:
+                if not self._refute(search, best, replies):
+                    return
+                continue
+            self.seen += replies
+            for reply in replies:
                 self._from(search, reply)
-            if refuted:
-                self.plans = [plan for plan in self.plans if abs(best.shortfall(plan.worth)) > BETTER]
-                self.refuted = True
-            elif best.shortfall(self._ranked()[0].worth) <= BETTER:
+            if best.shortfall(self._ranked()[0].worth) <= BETTER:
                 return
 
+    def _refute(self, search: GlobalSearch, plan: Plan, replies: list[Candidate]) -> bool:
+        """Whether one of the `replies` beats a `plan`. It is then no equilibrium, and their optima take its place."""
+        if not any(plan.shortfall(reply.worth) > BETTER for reply in replies):
+            return False
+        self.refuted = True
+        self._drop(plan)
+        for reply in replies:
+            self._from(search, reply)
+        self._drop(plan)
+        return True
+
+    def _drop(self, plan: Plan) -> None:
+        self.plans = [each for each in self.plans if abs(plan.shortfall(each.worth)) > BETTER]
+
     def _replies(self, search: GlobalSearch, plan: Plan, afresh: bool) -> Iterator[Candidate]:
+        """Simulated plans that may beat a `plan`. A search with other given quantities must start `afresh`."""
         if afresh:
-            yield from (*search.dynamic_programming(), *search.simple_policies(1))
+            yield from search.dynamic_programming()
+            yield from search.simple_policies(1)
         elif self.study.transition.n == FINE and not self.refined:
             # The first grid of two stocks is too coarse to time a pulse.
             self.refined = True
@@ -333,18 +375,21 @@ class PathSearch:
     def _summary(self, plans: list[Plan]) -> SearchSummary:
         if not self.simulations:
             return SearchSummary()
-        function, worth = self.simulations.value_function, max((each.worth for each in self.seen), default=-np.inf)
+        function = self.simulations.value_function
+        worth = max((each.worth for each in self.seen), default=-np.inf)
         valued = (self.years or self.study.problem.rho <= ALMOST_ONE) and not self.study.problem.regime.given
-        promised = float(function(self.study.transition.initial[None])[0]) if function and valued else None
-        return SearchSummary(
-            method="dynamic programming" if function else "multistart",
+        summary = SearchSummary(
+            method="multistart",
             starts=self.starts,
             cut_short=self.study.refuse_if_cut_short(self.failures, self.starts),
             optima=len(plans),
             policies=self.simulations.simulated,
             best_simulated=worth if np.isfinite(worth) else None,
-            grid=function.operator.grid.shape if function else (),
-            grid_value=promised,
-            grid_excess=None if promised is None else plans[0].shortfall(promised),
             sufficient=self.sufficient,
         )
+        if function:
+            summary = replace(summary, method="dynamic programming", grid=function.operator.grid.shape)
+        if function and valued:
+            promised = float(function(self.study.transition.initial[None])[0])
+            summary = replace(summary, grid_value=promised, grid_excess=plans[0].shortfall(promised))
+        return summary

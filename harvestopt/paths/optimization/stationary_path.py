@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from harvestopt.model.problem import lasting
 from harvestopt.paths.optimization.local_solve import Optimum, refine
 from harvestopt.paths.optimization.prices import settle
@@ -12,17 +10,17 @@ from harvestopt.paths.optimization.terminal import TerminalCondition, parameters
 
 
 def stationary_path(study: Study, optimum: Optimum) -> Optimum | None:
-    """It meets the first-order conditions, but need not be a maximum."""
-    problem, terminal = study.problem, TerminalCondition(optimum)
+    """The path that stays in the long run `optimum`, or None if that fails the first-order conditions of a path.
+
+    It need not be a maximum.
+    """
+    terminal = TerminalCondition(optimum)
     years = max(24 if study.width <= 100 else 6, 3 * terminal.period)
-    instance = study.of(lasting(problem, terminal.cycle.stocks[0])).path(years, "valued", None)
-    trajectory = terminal.cycle.rows(terminal.rows(np.arange(years + 1)).tolist())
-    assert trajectory.rule_prices is not None
-    kept = [rule.lasting for rule in problem.rules]
-    z = instance.point(
-        replace(trajectory, controls=trajectory.controls[:-1], rule_prices=trajectory.rule_prices[:-1, kept])
-    )
+    instance = study.of(lasting(study.problem, terminal.cycle.stocks[0])).path(years, "valued", None)
+    stay = terminal.stay(years)
+    assert stay.rule_prices is not None
+    kept = [rule.lasting for rule in study.problem.rules]
+    z = instance.point(replace(stay, rule_prices=stay.rule_prices[:, kept]))
     p = parameters(instance, terminal)
-    scales = instance.scales(study.sizes, z[: instance.program.n], p)
-    found = refine(instance, z, p, scales, maximum=False)
+    found = refine(instance, z, p, instance.scales(study.sizes, z[: instance.program.n], p), maximum=False)
     return found and settle(found)[0]

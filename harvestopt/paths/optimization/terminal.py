@@ -1,12 +1,18 @@
-"""The terminal condition that stands in for transversality: a solved horizon ends on the turnpike."""
+"""The terminal condition that stands in for transversality, and a plan that ends in one.
+
+A solved horizon of T years ends on the turnpike: a steady state or a cycle with the stocks x̄, the prices λ and the
+value V. The final stocks x are worth V + λ·(x − x̄), less a quadratic term that draws them to x̄. Without that term the
+last year's controls would be arbitrary.
+"""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from harvestopt.dynamics.trajectory import Trajectory
+from harvestopt.model.records import Problem
 from harvestopt.numerics.compiled import Array, Indices
 from harvestopt.numerics.kkt.multipliers import DEEP
 from harvestopt.paths.optimization.instance import Instance
@@ -17,71 +23,98 @@ from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.tolerances import BASIN, NEAR, SMALL
 
 _STIFFNESS = 100
+"""The weight of the quadratic term, in typical yearly gains for a gap of one typical stock."""
+_GLIDE = 0.7
+"""The share of its gap to the long run that a guessed approach keeps from one year to the next."""
 
 
 @dataclass(frozen=True, eq=False)
 class TerminalCondition:
-    """A steady state or a cycle. The year t of a path matches its year t + phase."""
+    """A steady state or a cycle in which a path ends. The year t of the path matches the cycle's year t + phase."""
 
     optimum: Optimum
     phase: int = 0
 
     @cached_property
     def cycle(self) -> Trajectory:
+        """The years of the long run, with their prices."""
         return settle(self.optimum)[0].trajectory
 
     @property
     def period(self) -> int:
+        """The number of years in the cycle, which is 1 for a steady state."""
         return self.optimum.instance.frame.years
 
     def rows(self, dates: Indices | int) -> Indices:
-        return np.asarray((dates + self.phase) % self.period, dtype=int)
+        """The rows of the `cycle` that match some `dates` of the path."""
+        return np.asarray((dates + self.phase) % self.period)
 
     def is_same(self, other: "TerminalCondition | None") -> bool:
         """Whether an `other` has the same long run, in the same phase."""
         return other is not None and other.optimum is self.optimum and other.phase == self.phase
 
     def worth(self, date: int) -> float:
-        """The present value of staying for ever. With no discounting: what the phase adds to the mean."""
-        rho, ahead = self.optimum.instance.frame.problem.rho, np.arange(self.period)
+        """The present value of staying for ever from a `date`. With no discounting: what its phase adds to the mean."""
+        rho = self.optimum.instance.frame.problem.rho
+        ahead = np.arange(self.period)
         gains = self.optimum.gains[self.rows(date + ahead)]
         if rho < 1:
             return float(gains @ rho**ahead / (1 - rho**self.period))
         return float(np.cumsum(gains - gains.mean()).mean())
 
     def end_values(self, years: int) -> dict[str, Array]:
-        """The end value: the long run's value, its prices, and a concave term that draws the stocks to it."""
-        row, scales = self.rows(years), self.optimum.scales
-        levels = scales.levels[self.optimum.instance.stocks[row]]
+        """The values of the Params that state this condition at the end of so many `years`, by name."""
+        return self._end_values[years % self.period]
+
+    @cached_property
+    def _end_values(self) -> list[dict[str, Array]]:
+        instance = self.optimum.instance
+        scales = self.optimum.scales
         assert self.cycle.prices is not None
         # A first unit of an empty stock may have no finite worth. That is no reason to pay without limit for more.
-        priceless = self.cycle.prices[row] > DEEP / 2 * scales.duals[self.optimum.instance.equations[row]]
-        return {
-            "end_worth": np.array([self.worth(years)]),
-            "end_stock": self.cycle.stocks[row],
-            "end_price": np.where(priceless & (self.cycle.stocks[row] == 0), 0, self.cycle.prices[row]),
-            "end_stiffness": _STIFFNESS * bool(self.cycle.controls.size) * scales.gain / levels**2,
-        }
+        priceless = (self.cycle.prices > DEEP / 2 * scales.duals[instance.equations]) & (self.cycle.stocks == 0)
+        prices = np.where(priceless, 0, self.cycle.prices)
+        # With no choice, nothing could be drawn to the long run.
+        stiffness = _STIFFNESS * scales.gain if self.cycle.controls.size else 0
+        return [
+            {
+                "end_worth": np.array([self.worth(date)]),
+                "end_stock": self.cycle.stocks[row],
+                "end_price": prices[row],
+                "end_stiffness": stiffness / scales.levels[instance.stocks[row]] ** 2,
+            }
+            for date, row in enumerate(self.rows(np.arange(self.period)))
+        ]
+
+    def stay(self, years: int) -> Trajectory:
+        """The path that stays in the long run for so many `years`, with its prices."""
+        dates = self.cycle.rows(self.rows(np.arange(years + 1)).tolist())
+        assert dates.rule_prices is not None
+        return replace(dates, controls=dates.controls[:-1], rule_prices=dates.rule_prices[:-1])
 
     def approach(self, initial: Array, years: int) -> Trajectory:
-        """A start that glides from the initial stocks to the long run."""
-        dates = np.arange(years + 1)
-        stocks = self.cycle.stocks[self.rows(dates)]
-        return Trajectory(
-            stocks + (initial - stocks[0]) * 0.7 ** dates[:, None], self.cycle.controls[self.rows(dates[:-1])]
-        )
+        """A start of so many `years` that glides from the `initial` stocks to the long run. It has no prices."""
+        stay = self.stay(years)
+        gaps = (initial - stay.stocks[0]) * _GLIDE ** np.arange(years + 1)[:, None]
+        return Trajectory(stay.stocks + gaps, stay.controls)
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A path, with its terminal condition."""
+    """A locally optimal path, with its terminal condition if it has one."""
 
     optimum: Optimum
     terminal: TerminalCondition | None = None
     settles: bool = False
     """Whether the path comes to rest in the terminal condition's long run of its own accord."""
     others: tuple["Plan", ...] = ()
+    """The other local optima that the search found, with the best first."""
     search: SearchSummary = field(default_factory=SearchSummary)
+
+    @property
+    def problem(self) -> Problem:
+        """The problem that it solves."""
+        return self.optimum.instance.frame.problem
 
     @property
     def long_run(self) -> TerminalCondition | None:
@@ -94,14 +127,20 @@ class Plan:
         return self.optimum.instance.frame.years
 
     @property
+    def free_end(self) -> int | None:
+        """The year in which the plan ends, or None if it is endless."""
+        return self.years if self.optimum.instance.frame.end == "free" else None
+
+    @property
     def worth(self) -> float:
         """The present value; or for an endless plan with no discounting, the long run's yearly gain."""
-        undiscounted = not self.optimum.instance.frame.problem.delta
-        return self.terminal.optimum.value if self.terminal and undiscounted else self.optimum.value
+        if self.terminal and not self.problem.delta:
+            return self.terminal.optimum.value
+        return self.optimum.value
 
     @property
     def far_stocks(self) -> Array:
-        """One row: where the stocks end up if they go on as in the middle of the horizon, which its end leaves be."""
+        """One row with the stocks that are reached in the end, if the trend in the middle of the horizon goes on."""
         return self.optimum.trajectory.continued(self.years // 2, 5000).stocks[-1:]
 
     @property
@@ -116,20 +155,22 @@ class Plan:
         return float((worth - self.worth) / size)
 
     @property
-    def late_years(self) -> tuple[int, int]:
-        """A third and two thirds of the way from the last change of a parameter or a rule to the horizon."""
-        frame = self.optimum.instance.frame
-        lead = max(frame.problem.last_change, frame.final or 0)
-        return (2 * lead + self.years) // 3, (lead + 2 * self.years) // 3
+    def lead(self) -> int:
+        """The year from which no parameter or rule changes any more."""
+        return max(self.problem.last_change, self.optimum.instance.frame.final or 0)
 
-    def late_gaps(self, study: Study) -> tuple[float, float]:
-        """The largest gap to the long run in the years just before each of the `late_years`."""
-        early, late = (max(self.gap(study, t) for t in range(year - 6, year)) for year in self.late_years)
-        return early, late
+    @property
+    def late_years(self) -> tuple[int, int]:
+        """The years a third and two thirds of the way from the `lead` to the horizon."""
+        return (2 * self.lead + self.years) // 3, (self.lead + 2 * self.years) // 3
+
+    def late_gaps(self, study: Study) -> list[float]:
+        """The largest gap to the long run in the years just before each of the two `late_years`."""
+        return [max(self.gap(study, t) for t in range(year - 6, year)) for year in self.late_years]
 
     @property
     def lingers(self) -> bool:
-        """A stock that is held at a very low level is near to an empty one, and yet it never gets there."""
+        """Whether a stock that is empty in the long run stays at a low level, which is near to 0 but not on its way."""
         soon, late = self.optimum.trajectory.stocks[list(self.late_years)]
         return bool(self.terminal and (~self.terminal.cycle.stocks.any(axis=0) & (late > soon / 2)).any())
 
@@ -150,14 +191,13 @@ class Plan:
         credit = ends["end_price"] @ (self.optimum.trajectory.stocks[-1] - ends["end_stock"])
         return self.shortfall(self.worth + study.problem.rho**self.years * credit) < SMALL
 
-    def gap(self, study: Study, year: int | None = None) -> float:
-        """How far the stocks of a `year`, or the final ones, are from the long run."""
+    def gap(self, study: Study, year: Indices | int | None = None) -> float:
+        """How far the stocks of a `year` or of several are from the long run. By default they are the final ones."""
         if self.terminal is None:
             return np.inf
         year = self.years if year is None else year
-        return study.distance(
-            self.optimum.trajectory.stocks[year], self.terminal.cycle.stocks[self.terminal.rows(year)]
-        )
+        long_run = self.terminal.cycle.stocks[self.terminal.rows(year)]
+        return study.distance(self.optimum.trajectory.stocks[year], long_run)
 
 
 def phases(long_runs: Iterable[Optimum]) -> list[TerminalCondition]:
@@ -166,28 +206,28 @@ def phases(long_runs: Iterable[Optimum]) -> list[TerminalCondition]:
 
 
 def parameters(instance: Instance, terminal: TerminalCondition | None) -> Array:
-    """The instance's parameters when it has this terminal condition. With none, its end is free."""
+    """The parameters of an `instance` that has a `terminal` condition. With none, its end is free."""
     p = instance.p.copy()
-    for name, values in terminal.end_values(instance.frame.years).items() if terminal else ():
-        p[instance.program.index(instance.own.component(name).values())] = values
+    if terminal:
+        for name, values in terminal.end_values(instance.frame.years).items():
+            p[instance.program.index(instance.own.component(name).values())] = values
     return p
 
 
 def extended(trajectory: Trajectory, kept: int, years: int, terminal: TerminalCondition | None) -> Trajectory:
-    """A longer start: the first years of a trajectory, and then the long run. With none, its trends go on."""
+    """A start of so many `years`: the first `kept` years of a `trajectory`, and then the `terminal` long run.
+
+    With no long run, the trajectory's own trends go on.
+    """
     if terminal is None:
         return trajectory.continued(kept, years, keep_end=True)
-
-    def rows(name: str, count: int) -> Array:
-        later = getattr(terminal.cycle, name)[terminal.rows(np.arange(kept, count))]
-        return np.concatenate([getattr(trajectory, name)[:kept], later])
-
-    stocks = rows("stocks", years + 1)
+    stay = terminal.stay(years)
+    stocks, *others = (
+        np.concatenate([getattr(trajectory, name)[:kept], getattr(stay, name)[kept:]])
+        for name in ("stocks", "controls", "prices", "rule_prices")
+    )
     # A stock that only approaches 0 goes on decaying.
     decaying = (terminal.cycle.stocks == 0).all(axis=0) & (trajectory.stocks[kept - 3 : kept] > 0).all(axis=0)
-    return Trajectory(
-        np.where(decaying, trajectory.continued(kept, years).stocks, stocks),
-        rows("controls", years),
-        rows("prices", years + 1),
-        rows("rule_prices", years),
-    )
+    if decaying.any():
+        stocks = np.where(decaying, trajectory.continued(kept, years).stocks, stocks)
+    return Trajectory(stocks, *others)

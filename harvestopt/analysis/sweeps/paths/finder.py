@@ -1,0 +1,133 @@
+"""The best plans along a line of points: searched at its ends and where the branch changes, and followed between.
+
+Two solved points lie on one branch if their plans are close, and each leads to the other. The points between are then
+solved at once. Any other gap is searched in its middle, again and again.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from harvestopt.analysis.sweeps.bisection import filled
+from harvestopt.analysis.sweeps.paths.following import are_same, between, followed, gap, less_sure
+from harvestopt.analysis.sweeps.records import failure
+from harvestopt.analysis.sweeps.screening import can_confirm, is_beaten, is_best
+from harvestopt.analysis.sweeps.studies import Studies
+from harvestopt.errors import InputError, SolveError
+from harvestopt.notices import Notice
+from harvestopt.numerics.compiled import Array
+from harvestopt.paths.optimization import solve
+from harvestopt.paths.optimization.long_run import best_first_stage
+from harvestopt.paths.optimization.record import SearchSummary
+from harvestopt.paths.optimization.study import Study
+from harvestopt.paths.optimization.terminal import Plan
+from harvestopt.paths.optimization.tolerances import BASIN, JUMP
+
+_TESTED = 10
+"""So many rows of a gap are tested against simulated plans, unless both its ends meet the sufficient condition."""
+_STEEP = 4
+"""A step between neighbours may be a jump if it is this many times as steep as the mean."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A point of the sweep, with its plan."""
+
+    point: Array
+    plan: Plan
+    on_branch: bool = False
+    """Whether it lies on one branch with both of its neighbours."""
+
+    @property
+    def place(self) -> float:
+        """The value of the last parameter, along which a line runs."""
+        return float(self.point[-1])
+
+
+Outcome = Solved | Notice
+"""A solved point, or else the reason why the point has no plan."""
+
+
+@dataclass(frozen=True)
+class PathFinder:
+    """The plans of one sweep, at any points."""
+
+    study: Studies
+    years: int
+    """How many years are reported. With 0, an endless plan is solved only for long enough to show its long run."""
+    end: str
+    """As for `path`."""
+
+    def searched(self, point: Array, near: Iterable[Outcome] = ()) -> Outcome:
+        """A `point` by the whole search of `path`, unless the plan of a point `near` leads to one that is the best."""
+        try:
+            study = self.study(point)
+            for other in near:
+                if isinstance(other, Solved) and can_confirm(study.problem):
+                    found = self.followed(point, other)
+                    if found and is_best(study, found.plan):
+                        search = SearchSummary(method=found.plan.search.method, sufficient=True)
+                        return Solved(point, replace(found.plan, search=search))
+            plan = solve.best_plan(study, self.years, self.end) if self.years else best_first_stage(study)
+        except (InputError, SolveError) as error:
+            return failure(error)
+        return Solved(point, plan)
+
+    def followed(self, point: Array, source: Solved) -> Solved | None:
+        """The local optimum at a `point` that continues the plan of a `source`, or None if none is found."""
+        try:
+            plan = followed(self.study(point), source.plan, self.years)
+        except (InputError, SolveError):
+            return None
+        return Solved(point, plan) if plan else None
+
+    def are_joined(self, left: Solved, right: Solved) -> bool:
+        """Whether the plan of each of two points leads to that of the other."""
+        for source, target in ((left, right), (right, left)):
+            found = self.followed(target.point, source)
+            if not (found and are_same(self.study(target.point), found.plan, target.plan)):
+                return False
+        return True
+
+    def filled(self, left: Outcome, points: Array, right: Outcome) -> list[Outcome]:
+        """The best plans at the `points` between `left` and `right`."""
+        return filled(left, points, right, self._on_branch, lambda low, point, high: self.searched(point, (low, high)))
+
+    def _on_branch(self, left: Outcome, points: Array, right: Outcome) -> Sequence[Solved] | None:
+        """The `points` between two others, if all lie on one smooth branch that no tested plan beats."""
+        if not (isinstance(left, Solved) and isinstance(right, Solved)):
+            return None
+        study = self.study(left.point)
+        if not (gap(study, left.plan, right.plan) < BASIN and self.are_joined(left, right)):
+            return None
+        try:
+            line = filled(left, points, right, self._interpolated, self._continued)
+        except (InputError, SolveError):
+            return None
+        if not _is_smooth(study, [left, *line, right]):
+            return None
+        if study.transition.k and not (left.plan.search.sufficient and right.plan.search.sufficient):
+            tested = line[len(line) // (2 * _TESTED) :: -(-len(line) // _TESTED)]
+            if any(is_beaten(self.study(each.point), each.plan) for each in tested):
+                return None
+        return line
+
+    def _interpolated(self, left: Solved, points: Array, right: Solved) -> list[Solved]:
+        shares = (points[:, -1] - left.place) / (right.place - left.place)
+        plans = between(self.study(left.point), left.plan, right.plan, list(map(self.study.problem, points)), shares)
+        return [Solved(*pair, on_branch=True) for pair in zip(points, plans, strict=False)]
+
+    def _continued(self, left: Solved, point: Array, right: Solved) -> Solved:
+        found = self.followed(point, left)
+        if not found:
+            raise SolveError("The branch ends between the two points.")
+        return Solved(point, replace(found.plan, search=less_sure(left.plan, right.plan)), on_branch=True)
+
+
+def _is_smooth(study: Study, line: Sequence[Solved]) -> bool:
+    """Whether no step between the neighbours in a `line` looks like a jump."""
+    steps = np.array([gap(study, one.plan, other.plan) for one, other in pairwise(line)])
+    widths = np.abs(np.diff([each.place for each in line]))
+    return bool(((steps <= JUMP) | (steps <= _STEEP * steps.sum() * widths / widths.sum())).all())

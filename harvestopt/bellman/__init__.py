@@ -1,1 +1,10 @@
-"""Dynamic programming: the Bellman operator, its iteration and its refinement."""
+"""Dynamic programming: one Bellman operator, one iteration and one refinement, whose parts can be swapped.
+
+| Part                     | Its contract                  | What there is                                   |
+|--------------------------|-------------------------------|-------------------------------------------------|
+| The approximation of V   | `approximation.Approximation` | `linear`, `spline`, `polynomial`                |
+| The expectation          | `expectation.Expectation`     | Certainty, a quadrature, a few merged outcomes  |
+| The maximiser            | `operator.Maximiser`          | `pattern_search`, `newton`, `nash` for players  |
+| The update of V          | `iteration.Method`            | Policy iteration, value iteration               |
+| What a refinement checks | `refinement.Refinement`       | `wide_grid`, `collocation`, and that of a game  |
+"""

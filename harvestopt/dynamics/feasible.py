@@ -11,13 +11,11 @@ from harvestopt.dynamics.constraints import Constraints, certain_constraints
 from harvestopt.dynamics.counts import Counts, measured_counts
 from harvestopt.dynamics.projection import Equations, projected
 from harvestopt.dynamics.shocks import Sampler, Shocks
-from harvestopt.dynamics.simulator import Policy, simulate
+from harvestopt.dynamics.simulator import Policy
 from harvestopt.dynamics.sizes import Sizes
-from harvestopt.dynamics.trajectory import Move, Run
+from harvestopt.dynamics.trajectory import Move
 from harvestopt.dynamics.transition import ROUNDING, Transition
 from harvestopt.numerics.compiled import IN_CACHE, Array, Indices, Mask, call
-
-SharePolicy = Callable[[int, Array], Array]
 
 _REACH = 32
 """A control without a bound ranges up to this many times its typical size."""
@@ -216,14 +214,6 @@ class FeasibleSet:
         of_constraints = self._equations_of(year).slopes(stocks[rows], controls[rows])[0]
         terms[rows[:, None], self.constraints.floored] = of_constraints[:, self.constraints.floors]
         return np.where(slight & ~(room > 10 * ROUNDING * terms), floor, after)
-
-    def run(
-        self, policy: SharePolicy, stocks: Array, years: int, first: int = 0, sampler: Sampler | None = None
-    ) -> tuple[Run, Array]:
-        """Simulate a batch under a policy of shares. Gives the trajectories, and their violations by year."""
-        system = RandomYears(self, sampler) if sampler else self
-        run = simulate(system, lambda year, now: self.controls(now, policy(year, now), year), stocks, years, first)
-        return run, run.violations
 
 
 @dataclass(frozen=True)

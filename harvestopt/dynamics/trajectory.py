@@ -34,7 +34,7 @@ class Trajectory:
         prices = (None if part is None else part[wanted] for part in (self.prices, self.rule_prices))
         return Trajectory(self.stocks[wanted], self.controls[wanted], *prices)
 
-    def select(self, runs: int | Indices | Mask) -> Self:
+    def select(self, runs: int | np.intp | Indices | Mask) -> Self:
         """One or some of the `runs` of a batch, whose arrays are by year and then by run."""
         return type(self)(**{name: part[:, runs].copy() for name, part in vars(self).items() if part is not None})
 

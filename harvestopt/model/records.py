@@ -274,6 +274,15 @@ class Problem:
         return 1 / (1 + self.delta)
 
     @property
+    def title(self) -> str:
+        """The model and the regime, as a message names them."""
+        return f"{self.spec.name}, regime {self.regime.name}"
+
+    def years_until(self, factor: float) -> float:
+        """The whole years until the discount factor has fallen to a `factor`. It is infinite with no discounting."""
+        return math.ceil(-math.log(factor) / math.log1p(self.delta)) if self.delta > 1e-9 else math.inf
+
+    @property
     def choices(self) -> list[str]:
         """The controls that the regime leaves free."""
         return [name for name in self.spec.controls if name not in self.regime.fix]

@@ -14,7 +14,7 @@ from harvestopt.analysis.published.result import Reproduction
 from harvestopt.analysis.sensitivity.result import Sensitivities
 from harvestopt.analysis.sweeps.result import Sweep
 from harvestopt.feedback.incentives.result import Incentives
-from harvestopt.feedback.stochastic.result import StochasticRule
+from harvestopt.feedback.policy.result import FeedbackRule
 from harvestopt.fitting.result import Fit
 from harvestopt.io.output.result import Result
 from harvestopt.management.advice.result import Advice
@@ -29,7 +29,7 @@ RESULTS = {
     "explain": Explanation,
     "sensitivities": Sensitivities,
     "sweep": Sweep,
-    "policy": StochasticRule,
+    "policy": FeedbackRule,
     "risk": Risk,
     "fit": Fit,
     "incentives": Incentives,

@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -10,7 +11,7 @@ import harvestopt
 from harvestopt import InputError, Model, SolveError
 from harvestopt.analysis.checks.better_plan import gains_alone
 from harvestopt.dynamics.trajectory import Trajectory
-from harvestopt.feedback.games import checks, feedback
+from harvestopt.feedback.games import checks, refinement
 from harvestopt.model.problem import pose
 from harvestopt.paths.optimization.replies import best_replies
 
@@ -53,13 +54,13 @@ def test_the_cooperative_plan_is_no_equilibrium_of_either_kind():
     finding = gains_alone(best_replies(game, model._settings, play))
     assert finding.verdict == "fail" and "Alone, p0 gets" in finding.text
 
-    strategies = unequal("feedback")._result.evidence.equilibrium.strategies
+    strategies = unequal("feedback")._result.evidence.equilibrium.function
     visited = [(0, np.array([[x]]))]
     assert checks.one_year_deviations(strategies, visited).verdict == "pass"
 
-    class Cooperative(feedback.Strategies):
-        def play(self, stocks, year=0):
-            return super().play(stocks, year)._replace(controls=np.tile(rate * stocks, 2))
+    class Cooperative(type(strategies)):
+        def decide(self, stocks, year=0):
+            return replace(super().decide(stocks, year), controls=np.tile(rate * stocks, 2))
 
     assert checks.one_year_deviations(Cooperative(**vars(strategies)), visited).verdict == "fail"
 
@@ -150,7 +151,7 @@ def test_a_point_from_which_a_player_runs_is_no_equilibrium():
 
 
 def test_backward_induction_that_does_not_converge_is_an_error(monkeypatch):
-    monkeypatch.setattr(feedback, "_MOST_YEARS", 3)
+    monkeypatch.setattr(refinement, "_INDUCTION", replace(refinement._INDUCTION, most_rounds=3))
     with pytest.raises(SolveError, match="did not converge"):
         fish_war().steady_state("feedback")
 

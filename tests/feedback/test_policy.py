@@ -2,7 +2,6 @@
 
 import json
 import pickle
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -14,8 +13,8 @@ from scipy.linalg import solve_discrete_are
 from small_models import brock_mirman, cake, escapement, fishery
 
 from harvestopt import HarvestWarning, InputError, Model, load
-from harvestopt.feedback.policy import exact
-from harvestopt.feedback.policy.accuracy import accuracy_of, doubts
+from harvestopt.feedback.policy.certain import exact
+from harvestopt.feedback.policy.certain.accuracy import accuracy_notices, accuracy_of
 from harvestopt.interface.cli import main
 from harvestopt.paths.optimization.starts import path_starts
 
@@ -213,8 +212,10 @@ def test_a_rule_that_cannot_be_polished_says_so(monkeypatch):
     monkeypatch.setattr(exact, "polished", lambda study, stocks, starts: [None] * len(starts))
     with pytest.warns(HarvestWarning, match="the grid's"):
         assert rule(0.3)["h"] == pytest.approx(1 - ALPHA * RHO, rel=2e-3)
-    accuracy = accuracy_of(rule._feedback.exact, rule._feedback.plan)
-    assert [notice.code for notice in doubts(accuracy, rule._feedback.plan)] == ["inexact_rule"]
+    accuracy = accuracy_of(rule._rule, rule._record.certain.evidence.plan)
+    assert [notice.code for notice in accuracy_notices(accuracy, rule._record.certain.evidence.plan)] == [
+        "inexact_rule"
+    ]
 
 
 @pytest.mark.parametrize(
@@ -226,8 +227,8 @@ def test_a_rule_that_cannot_be_polished_says_so(monkeypatch):
     ],
 )
 def test_poor_accuracy_brings_a_notice(fault, code):
-    accuracy = replace(growth_rule()._record.accuracy, **fault)
-    assert [notice.code for notice in doubts(accuracy, growth_rule()._feedback.plan)] == [code]
+    accuracy = growth_rule().accuracy | fault
+    assert [notice.code for notice in accuracy_notices(accuracy, growth_rule()._record.certain.evidence.plan)] == [code]
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,8 @@ from scipy.optimize import brentq
 from small_models import fishery, reed
 
 from harvestopt import InfeasibleError, InputError, Model, load
-from harvestopt.feedback.stochastic import refinement
+from harvestopt.bellman.approximation import Box
+from harvestopt.bellman.collocation import Collocation, Level
 from harvestopt.interface.cli import main
 
 WINTERS = {"s_c": [0.5, 1], "s": [0.75, 1], "probability": [0.2, 0.8]}
@@ -94,7 +95,7 @@ def test_rows_beyond_the_visited_stocks_get_a_grid_of_their_own():
 
 def test_an_unpickled_rule_is_called_without_solving_again(monkeypatch):
     twin = pickle.loads(pickle.dumps(escapement_rule()))
-    monkeypatch.delattr(refinement.Refinement, "solve")
+    monkeypatch.delattr(Collocation, "solution")
     assert twin(x=[70, 95])["h"].tolist() == pytest.approx([1 - 47.5 / 70, 0.5])
 
 
@@ -214,9 +215,8 @@ def test_a_fixed_policy_does_not_see_the_draw():
 
 @pytest.mark.slow
 def test_it_says_when_it_could_not_refine_enough_and_when_the_stocks_leave_the_grid(monkeypatch):
-    monkeypatch.setitem(refinement._NODES, 1, (5, 6))
-    monkeypatch.setitem(refinement._ORDERS, 1, (2, 3))
-    monkeypatch.setattr(refinement.Refinement, "_enclosing", lambda *_: np.array([[40.0], [100.0]]))
+    monkeypatch.setattr(Collocation, "levels", lambda _: [Level(5, 2), Level(6, 3)])
+    monkeypatch.setattr(Collocation, "_enclosing", lambda *_: Box.of([40.0], [100.0]))
     rule = reed(sd=0.3, distribution="lognormal").policy()
     assert {"not_converged", "off_grid"} <= set(codes(rule)) and not rule.accuracy["converged"]
 
@@ -229,7 +229,7 @@ def test_it_says_when_it_could_not_refine_enough_and_when_the_stocks_leave_the_g
         (lambda: load("moose").with_shock("r", "gamma", 0.1), r"female_calf .* depends on r.*without\("),
         (lambda: load("moose").with_shock("delta", "uniform", 0.01), "discount rate depends on delta"),
         (lambda: load("moose").with_shock("v", "lognormal", 1), "needs a mean above 0"),
-        (lambda: load("moose").with_shocks({"s": np.linspace(0.9, 1, 151)}), "151 joint outcomes.*limit for 3 stocks"),
+        (lambda: load("moose").with_shocks({"s": np.linspace(0.9, 1, 161)}), "161 joint outcomes.*limit for 3 stocks"),
         (lambda: load("moose").with_shock("K", "gamma", 9).with_shock("a", "gamma", 0), "a has a shock, and is also"),
         (
             lambda: (

@@ -48,7 +48,7 @@ EXAMPLES = {
     "Sensitivities": lambda: example("Solution").sensitivities(),
     "Sweep": lambda: load("moose").sweep("OM", p="60:120:4"),
     "FeedbackRule": lambda: fishery().policy(over={"X": "0:1:3"}),
-    "StochasticRule": lambda: reed().policy(over={"x": [80]}),
+    "FeedbackRule under shocks": lambda: reed().policy(over={"x": [80]}),
     "Risk": lambda: reed().risk(years=3, draws=50, policies=["half", "h=0.4"], limits="x >= 72"),
     "Fit": lambda: load("moose").fit(RECORDS),
     "Advice": advised,
@@ -65,7 +65,7 @@ EXAMPLES = {
     "ModelList": harvestopt.list_models,
     "Diagnostics": lambda: fishery().doctor(),
 }
-BASES = {"RecordedResult", "BaseSolution", "ForestPlan", "_ByYear", "BaseRule"}
+BASES = {"RecordedResult", "BaseSolution", "ForestPlan", "_ByYear"}
 """No method gives one of these, but only their subclasses."""
 WITHOUT_NUMBERS = {"Description", "OptimalityConditions", "ModelList", "Diagnostics"}
 """These have neither a table nor a figure."""
@@ -74,7 +74,7 @@ SLOW = {
     "FeedbackEquilibrium",
     "Incentives",
     "Fit",
-    "StochasticRule",
+    "FeedbackRule under shocks",
     "ReportChecks",
     "_FitSummary",
     "Reproduction",

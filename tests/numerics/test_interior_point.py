@@ -54,3 +54,28 @@ def test_an_undefined_program_does_not_converge_and_spoils_no_other():
     start = np.full((2, 2), 0.2)
     found = maximize(Nearest([[np.nan, 0], [0.3, 0.1]]), start, FREE, np.ones((2, 2)), np.array([False]))
     assert found.converged.tolist() == [False, True] and found.u[1] == approx([0.3, 0.1])
+
+
+class Cournot:
+    """Each of two players maximises u·(1 − u₀ − u₁) in their own u. Those that `reach` says obey u₀ + u₁ ≤ 0.5."""
+
+    owners, targets = np.eye(2, dtype=bool), np.zeros((1, 2))
+
+    def __init__(self, reach):
+        self.reach = np.array([reach])
+
+    def values(self, rows, u):
+        return (u * (1 - u.sum())).sum(axis=1), u.sum(axis=1, keepdims=True) - 0.5
+
+    def derivatives(self, rows, u, multipliers):
+        return 1 - u.sum() - u, -np.array([[[2.0, 1], [1, 2]]]), np.ones((1, 1, 2))
+
+
+def test_players_share_the_multiplier_of_a_constraint_that_both_obey():
+    found = solved(Cournot([1, 1]))
+    assert found.u[0] == approx([0.25, 0.25]) and found.multipliers[0] == approx([0.25])
+
+
+def test_a_constraint_costs_only_the_player_who_obeys_it():
+    found = solved(Cournot([1, 0]))
+    assert found.u[0] == approx([0, 0.5], abs=1e-8) and found.multipliers[0] == approx([0.5])

@@ -7,9 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
+from harvestopt.bellman.approximation import FINE, Box
+from harvestopt.bellman.wide_grid import box_around
 from harvestopt.model.records import Problem
-from harvestopt.numerics.compiled import Array
-from harvestopt.paths.optimization.global_search import FINE, GlobalSearch
+from harvestopt.paths.optimization.global_search import GlobalSearch
 from harvestopt.paths.optimization.horizon import horizons
 from harvestopt.paths.optimization.local_solve import Optimum, solve_locally
 from harvestopt.paths.optimization.paths import held_quantities
@@ -57,8 +58,8 @@ class _Unsimulated(GlobalSearch):
     """A search whose box needs no simulated policies, which would take most of the time of `is_reached`."""
 
     @cached_property
-    def box(self) -> tuple[Array, Array]:
-        return self.around(np.vstack([*self.long_runs, self.study.sizes.stocks]), _MARGIN)
+    def box(self) -> Box:
+        return box_around(self.feasible, np.vstack([*self.long_runs, self.study.sizes.stocks]), _MARGIN)
 
 
 def is_reached(study: Study, state: Optimum) -> bool:

@@ -35,13 +35,13 @@ def solved(
 def check_strategies(game: Problem, years: int, end: str) -> Iterator[SolutionChecks]:
     """The findings on a feedback equilibrium along its path, and on that under the model's shocks."""
     from harvestopt.dynamics.shocks import Shocks
-    from harvestopt.feedback.games import refinement
     from harvestopt.feedback.games import solve as feedback
     from harvestopt.feedback.games.checks import findings_on
-    from harvestopt.feedback.games.stage import StageGame
+    from harvestopt.feedback.games.refinement import equilibrium
+    from harvestopt.feedback.games.strategies import stage_game
 
     yield feedback.check(feedback.path(game, years, end))
     random = pose(with_means(game.spec), game.regime.name)
     if not Shocks(random).are_certain:
-        findings = findings_on(refinement.solve(StageGame(random, random=True)))
+        findings = findings_on(equilibrium(stage_game(random, random=True)))
         yield SolutionChecks(game.spec.name, game.regime.name, "strategies under shocks", findings)

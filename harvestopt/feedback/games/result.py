@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,8 @@ from harvestopt.analysis.checks.findings import SolutionChecks
 from harvestopt.analysis.checks.result import Checks
 from harvestopt.dynamics.shocks import Shocks
 from harvestopt.errors import InputError
-from harvestopt.feedback.games.feedback import Strategies
-from harvestopt.feedback.games.solve import confirmed, doubts, entries_of, named_prices
-from harvestopt.feedback.games.stage import StageGame
+from harvestopt.feedback.games.solve import confirmed, entries_of, equilibrium_notices, named_prices
+from harvestopt.feedback.games.strategies import nash_of, stage_game, stays_on_grid, stock_prices
 from harvestopt.feedback.policy.points import called_points, over_points
 from harvestopt.io.output.blocks import Block, FigureSheet, Heading, Name, Panel, Row, Table, of_columns
 from harvestopt.io.output.frames import pd
@@ -39,49 +37,40 @@ class FeedbackEquilibrium(Result):
     """
 
     def __init__(self, game: Problem, over: Any) -> None:
+        stage = stage_game(game, random=not Shocks(game).are_certain)
         self._game = game
-        self._varied, rows = over_points(self._stage.transition, over)
-        evidence = confirmed(self._stage, rows)
+        self._varied, rows = over_points(stage.feasible.transition, over)
+        evidence = confirmed(game, stage, rows)
         found = evidence.equilibrium
-        self._held = {name: value for name, value in vars(found.strategies).items() if name != "stage"}
-        self._findings, self._entries = evidence.findings, entries_of(self._stage)
-        self._said = [*doubts(found), *summary.guessed(game), *replaced_values(game.spec)]
+        self._strategies = strategies = found.function
+        self._findings = evidence.findings
+        self._entries = entries_of(game)
+        self._warnings = [*equilibrium_notices(found), *summary.guessed(game), *replaced_values(game.spec)]
         self._accuracy = {
-            "grid": list(found.strategies.grid.shape),
-            "years": found.strategies.horizon,
-            "error": found.error,
+            "grid": list(strategies.lattice.shape),
+            "years": strategies.rounds + len(strategies.by_year) - 1,
+            "error": found.change,
         }
-        self._first, self._table = self._columns(self._stage.transition.initial[None]), self._columns(rows)
-        if blank := self._table and int(np.isnan(self._table["values"][game.choices[0]]).sum()):
+        self._first = self._columns(stage.feasible.transition.initial[None])
+        self._table = self._columns(rows) if len(rows) else {}
+        if self._table and (blank := int(np.isnan(self._table["values"][game.choices[0]]).sum())):
             words = "{count} rows are blank: from there the stocks leave the grid, or no equilibrium was found."
-            self._said.append(Notice("rows_unknown", words, count=blank))
-
-    @cached_property
-    def _stage(self) -> StageGame:
-        return StageGame(self._game, random=not Shocks(self._game).are_certain)
-
-    @property
-    def _strategies(self) -> Strategies:
-        return Strategies(self._stage, **self._held)
-
-    def _state(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_stage"}
+            self._warnings.append(Notice("rows_unknown", words, count=blank))
 
     def _columns(self, stocks: Array) -> dict[str, dict[str, Array]]:
-        """The values, each player's present value, and the prices."""
-        stage, strategies = self._stage, self._strategies
-        if not len(stocks):
-            return {}
-        play = strategies.play(stocks)
-        values = stage.mean(stage.transition.values(*stage.drawn(stocks, play.controls, 0)), 0)
+        """The values, each player's present value and the prices, at rows of `stocks`."""
+        strategies = self._strategies
+        transition = strategies.feasible.transition
+        decision = strategies.decide(stocks)
         # The initial stocks have passed the checks, even if they are emptied.
-        known = strategies.reaches(stocks, play) | (stocks == stage.transition.initial).all(axis=1)
-        prices = named_prices(stage, strategies.prices(stocks), play.multipliers)
-        values[~known, stocks.shape[1] :] = np.nan
-        worth = np.where(known[:, None] & bool(self._game.delta), play.worth, np.nan)
+        known = stays_on_grid(strategies, stocks, decision) | (stocks == transition.initial).all(axis=1)
+        values = strategies.operator.mean_values(stocks, decision.controls, 0)
+        values[~known, transition.n :] = np.nan
+        worth = np.where(known[:, None] & bool(self._game.delta), decision.value, np.nan)
+        prices = named_prices(nash_of(strategies).functions, stock_prices(strategies, stocks), decision.multipliers)
         return {
-            "values": dict(zip(stage.transition.names, values.T, strict=True)),
-            "present_values": dict(zip((player.name for player in stage.players), worth.T, strict=True)),
+            "values": dict(zip(transition.names, values.T, strict=True)),
+            "present_values": {player.name: worth[:, i] for i, player in enumerate(self._game.regime.players)},
             "shadow_prices": {name: np.where(known, price, np.nan) for name, price in prices.items()},
         }
 
@@ -98,10 +87,10 @@ class FeedbackEquilibrium(Result):
         pandas.Series or pandas.DataFrame
             By control; with a row for each level if they are lists.
         """
-        rows, is_single = called_points(self._stage.transition, stocks, named)
+        rows, is_single = called_points(self._strategies.feasible.transition, stocks, named)
         values = self._columns(rows)["values"]
         if np.isnan(values[self._game.choices[0]]).any():
-            ends = zip(self._game.spec.stocks, self._strategies.grid.low, self._strategies.grid.high, strict=True)
+            ends = zip(self._game.spec.stocks, *self._strategies.box, strict=True)
             reach = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in ends)
             raise InputError(
                 f"These strategies are known where they lead to {reach}. Give policy other levels in over."
@@ -116,12 +105,12 @@ class FeedbackEquilibrium(Result):
 
     @property
     def present_values(self) -> pd.Series:
-        """By player, at the initial stocks. NaN with no discounting."""
+        """Each player's present value at the initial stocks. It is NaN with no discounting."""
         return pd.Series(_row(self._first, 0)["present_values"])
 
     @property
     def shadow_prices(self) -> pd.Series:
-        """Each player's, at the initial stocks."""
+        """Each player's prices at the initial stocks."""
         return pd.Series(_row(self._first, 0)["shadow_prices"])
 
     @property
@@ -144,10 +133,10 @@ class FeedbackEquilibrium(Result):
         return columns["values"] | (worth if self._game.delta else {}) | columns["shadow_prices"]
 
     def _blocks(self) -> Iterator[Block]:
-        game, entries = self._game, self._entries
-        kind = "feedback Nash equilibrium" + " under shocks" * bool(self._stage.shocks)
-        yield Heading(f"{game.spec.name}, regime {game.regime.name}", kind)
-        about = {name: (entry.unit, meaning(entry)) for name, entry in entries.items()}
+        game = self._game
+        kind = "feedback Nash equilibrium"
+        yield Heading(game.title, f"{kind} under shocks" if self._strategies.feasible.shocks else kind)
+        about = {name: (entry.unit, meaning(entry)) for name, entry in self._entries.items()}
         rows = [Row(Name(n), [number(v[0])], *about.get(n, ())) for n, v in self._flat(self._first).items()]
         yield Table("At the initial stocks", (), rows)
         if self._table:
@@ -173,15 +162,15 @@ class FeedbackEquilibrium(Result):
         }
 
     def _notices(self) -> Sequence[Notice]:
-        return self._said
+        return self._warnings
 
     def _sheet(self) -> FigureSheet:
         from harvestopt.io.output import marks
 
         def along(j: int, stock: str) -> Panel:
             def draw(ax: Any) -> None:
-                grid, stocks = self._strategies.grid, np.tile(self._stage.transition.initial, (_DRAWN, 1))
-                levels = self._table["values"][stock] if stock in self._varied else (grid.low[j], grid.high[j])
+                stocks = np.tile(self._strategies.feasible.transition.initial, (_DRAWN, 1))
+                levels = self._table["values"][stock] if stock in self._varied else self._strategies.lattice.axes[j]
                 stocks[:, j] = np.linspace(min(levels), max(levels), _DRAWN)
                 values = self._columns(stocks)["values"]
                 series = [marks.Plotted(marks.named(n, self._entries[n]), values[n]) for n in self._game.spec.controls]
@@ -191,7 +180,7 @@ class FeedbackEquilibrium(Result):
             return Panel(f"The controls, by {stock}", draw)
 
         panels = {stock: [along(j, stock)] for j, stock in enumerate(self._game.spec.stocks)}
-        return FigureSheet(f"{self._game.spec.name}, regime {self._game.regime.name}", panels, list(panels))
+        return FigureSheet(self._game.title, panels, list(panels))
 
 
 def _row(columns: dict[str, dict[str, Array]], i: int) -> dict[str, Any]:

@@ -23,7 +23,8 @@ def over_points(transition: Transition, over: Any) -> tuple[list[str], Array]:
     pairs = list(over.items()) if isinstance(over, Mapping) else over or []
     if not isinstance(pairs, list | tuple) or not all(isinstance(pair, tuple) and len(pair) == 2 for pair in pairs):
         raise InputError(f"over must give levels by stock, such as {{'X': '0:100:11'}}, not {reprlib.repr(over)}.")
-    names, axes = _names(transition, (name for name, _ in pairs)), []
+    names = _names(transition, (name for name, _ in pairs))
+    axes = []
     for name, (_, levels) in zip(names, pairs, strict=True):
         with at(f"The levels of {name}" + (f" ({reprlib.repr(levels)})" if isinstance(levels, str) else "")):
             axes.append(axis_of(levels))
@@ -36,7 +37,8 @@ def over_points(transition: Transition, over: Any) -> tuple[list[str], Array]:
 
 def called_points(transition: Transition, ordered: Sequence[Any], named: Mapping[str, Any]) -> tuple[Array, bool]:
     """The rows that the arguments of a call stand for, and whether they were single numbers."""
-    spec, pairs = transition.problem.spec, list(named.items())
+    spec = transition.problem.spec
+    pairs = list(named.items())
     if len(ordered) == 1 and _has_names(ordered[0]):
         # A solution's own table can be passed whole.
         others = {*spec.controls, *spec.quantities} if set(spec.stocks) <= set(map(str, ordered[0].keys())) else ()
@@ -47,7 +49,8 @@ def called_points(transition: Transition, ordered: Sequence[Any], named: Mapping
         if len(ordered) != transition.n:
             raise InputError(f"Give a level for each of {', '.join(spec.stocks)} in that order, or give them by name.")
         pairs += zip(spec.stocks, ordered, strict=True)
-    names, columns = _names(transition, (name for name, _ in pairs)), [_numbers(levels) for _, levels in pairs]
+    names = _names(transition, (name for name, _ in pairs))
+    columns = [_numbers(levels) for _, levels in pairs]
     lengths = {column.shape for column in columns if column.ndim}
     if len(lengths) > 1 or any(column.ndim > 1 for column in columns):
         raise InputError("Give each stock a number, or a flat list that is as long as the others.")

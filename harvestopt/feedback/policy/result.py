@@ -4,50 +4,65 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from harvestopt.errors import HarvestWarning
-from harvestopt.feedback.policy.grid_rule import Answers
+from harvestopt.analysis.checks.findings import Finding, SolutionChecks
+from harvestopt.analysis.checks.result import Checks, check_solution
+from harvestopt.dynamics.futures import RARE
+from harvestopt.dynamics.shocks import Shocks, check_seed
+from harvestopt.errors import HarvestWarning, InputError, SolveError
+from harvestopt.feedback.policy.certain.exact import exact_rule
+from harvestopt.feedback.policy.certain.survey import with_basins
 from harvestopt.feedback.policy.points import called_points
-from harvestopt.feedback.policy.solve import Feedback, LongRun, row_notices, solve, study_of
+from harvestopt.feedback.policy.rule import VALUE, Answers, LongRun, OptimalRule
+from harvestopt.feedback.policy.solve import first_year, solve, study_of
 from harvestopt.feedback.policy.tables import policy_blocks
-from harvestopt.io.output.blocks import Block
+from harvestopt.io.output.blocks import Block, FigureSheet
+from harvestopt.io.output.frames import pd
 from harvestopt.io.output.result import Result
 from harvestopt.io.output.spreadsheet import Cell
-from harvestopt.model.records import Problem
+from harvestopt.model.players import alone
+from harvestopt.model.problem import pose
+from harvestopt.model.records import Problem, Spec
+from harvestopt.model.shocks import with_means
 from harvestopt.notices import Notice
-from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.solvers.ipopt import Settings
-from harvestopt.paths.optimization.record import Series, SolutionRecord
-from harvestopt.version import __version__
+from harvestopt.paths.optimization.record import Series
+from harvestopt.paths.optimization.study import Study
+from harvestopt.version import document_head
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from harvestopt.dynamics.transition import Transition
-    from harvestopt.io.output.blocks import FigureSheet
+_UNDER_SHOCKS = "rule under shocks"
 
 
-class BaseRule(Result):
-    """What the rules with and without shocks share."""
+class FeedbackRule(Result):
+    """The best controls, the value and the shadow prices as functions of the stocks. `Model.policy` makes it.
 
-    _problem: Problem
-    _record: Any
-    _about: SolutionRecord
-    """Year 0 of a path, for its names and its inputs."""
+    Call it for the controls. Under shocks the values are expected ones.
+    """
 
-    def _transition(self) -> Transition:
-        raise NotImplementedError
+    def __init__(self, problem: Problem, settings: Settings, over: Any = None, seed: int = 0) -> None:
+        self._problem = alone(problem)
+        self._settings = settings
+        self._seed = check_seed(seed)
+        self._rule, self._record = solve(self._problem, self._study, over, self._seed)
 
-    def _answers(self, stocks: Array) -> tuple[Answers, list[Notice]]:
-        raise NotImplementedError
+    @cached_property
+    def _study(self) -> Study:
+        return study_of(self._problem, self._settings)
 
-    def _initial(self) -> dict[str, Any]:
-        """The row of the initial stocks."""
-        raise NotImplementedError
+    @cached_property
+    def _rule(self) -> OptimalRule:
+        """A rule without shocks holds solved paths, which do not pickle. It is solved once more when it is needed."""
+        return with_basins(self._study, self._record.points).rule
+
+    def _state(self) -> dict[str, Any]:
+        dropped = {"_study"} if self._record.has_shocks else {"_study", "_rule"}
+        return {name: value for name, value in vars(self).items() if name not in dropped}
 
     def __call__(self, /, *stocks: Any, **named: Any) -> Any:
         """Give the best controls at some stocks.
@@ -65,163 +80,157 @@ class BaseRule(Result):
             Every control, also those that the regime fixes; for lists, a row for each entry. They are NaN where no
             plan is feasible. That brings a `HarvestWarning`, as do controls that are only the grid's.
         """
-        import pandas as pd
-
-        transition = self._transition()
-        rows, single = called_points(transition, stocks, named)
-        answers, notices = self._answers(rows)
-        for notice in notices:
+        rows, is_single = called_points(self._study.transition, stocks, named)
+        answers = self._rule.answers(rows, priced=False)
+        for notice in answers.notices:
             warnings.warn(notice.message, HarvestWarning, stacklevel=2)
-        controls = pd.DataFrame(answers.values, columns=transition.names)[list(self._problem.spec.controls)]
-        return controls.iloc[0].rename(None) if single else controls
+        controls = pd.DataFrame({name: answers[name] for name in self._problem.spec.controls})
+        return controls.iloc[0].rename(None) if is_single else controls
+
+    def _shaped(self, answers: Answers) -> list[dict[str, Any]]:
+        """Each row of some `answers`, as the JSON holds it."""
+        certain = self._record.certain
+        return [
+            {
+                "present_value": None if np.isnan(answers[VALUE][i]) else float(answers[VALUE][i]),
+                "values": {name: float(answers[name][i]) for name in certain.values},
+                "shadow_prices": {name: float(answers[name][i]) for name in certain.prices},
+                "status": status,
+            }
+            for i, status in enumerate(answers.status.tolist())
+        ]
+
+    def _one_row(self, answers: Answers) -> dict[str, Any]:
+        (row,) = self._shaped(answers)
+        del row["status"]
+        return row
 
     @property
     def present_value(self) -> float | None:
         """V at the initial stocks. None with no discounting."""
-        return self._initial()["present_value"]
+        return self._one_row(self._record.survey.initial)["present_value"]
+
+    @property
+    def mean_gain(self) -> float | None:
+        """With no discounting, the expected yearly gain in the long run. Otherwise None."""
+        return self._record.survey.mean_gain
 
     @property
     def values(self) -> pd.Series:
         """The initial stocks, with the best controls and the quantities."""
-        import pandas as pd
-
-        return pd.Series(self._initial()["values"])
+        return pd.Series(self._one_row(self._record.survey.initial)["values"])
 
     @property
     def shadow_prices(self) -> pd.Series:
         """∂V/∂stock at the initial stocks, and the prices of the rules."""
-        import pandas as pd
-
-        return pd.Series(self._initial()["shadow_prices"])
+        return pd.Series(self._one_row(self._record.survey.initial)["shadow_prices"])
 
     @property
     def table(self) -> pd.DataFrame:
         """A row for each point of `over`, or else one for the initial stocks, with the columns of the CSV."""
-        import pandas as pd
-
-        head, *rows = self._rows()
-        return pd.DataFrame(rows, columns=head)
+        return self._rows_frame()
 
     @property
     def rows(self) -> list[dict[str, Any]]:
         """As in the JSON: `present_value`, `values`, `shadow_prices` and `status` for each point of `over`."""
-        return shaped_rows(self._record.rows, self._about)
+        return self._shaped(self._record.rows)
 
     @property
     def thresholds(self) -> list[dict[str, Any]]:
         """As in the JSON: each Skiba point's `stock` and `value`, and the long runs `below` and `above` it."""
-        return [asdict(threshold) for threshold in self._record.thresholds]
+        return [asdict(threshold) for threshold in self._record.survey.thresholds]
 
     @property
     def long_runs(self) -> list[dict[str, Any]]:
         """As in the JSON, but that the `eigenvalues` are Python's real or complex numbers."""
-        return [_long_run(each) for each in self._record.long_runs]
+        return [_long_run(each) for each in self._record.survey.long_runs]
 
     @property
     def accuracy(self) -> dict[str, Any]:
         """As in the JSON: the grid, its Bellman residual, and the rule's simulated value beside V."""
-        return asdict(self._record.accuracy)
+        return deepcopy(dict(self._record.survey.accuracy))
+
+    @property
+    def without_shocks(self) -> dict[str, Any]:
+        """As in the JSON: `present_value`, `mean_gain`, `values`, `shadow_prices` and `rows`, at certain means."""
+        record = self._record
+        initial = self._one_row(Answers.of_path(record.certain))
+        return {**initial, "mean_gain": record.certain_gain, "rows": self._shaped(record.certain_rows)}
+
+    def check(self) -> Checks:
+        """Give the checks of the rule: under shocks, its optimality conditions in expectation and its simulation.
+
+        Without shocks they are the checks of the best path from the initial stocks.
+
+        Returns
+        -------
+        Checks
+            True if no check failed.
+        """
+        certain = self._record.certain
+        if self._record.has_shocks:
+            return Checks([SolutionChecks(certain.model, certain.regime, _UNDER_SHOCKS, self._record.survey.findings)])
+        return Checks([check_solution(first_year(self._study))])
+
+    def _blocks(self) -> Iterator[Block]:
+        return policy_blocks(self._record)
 
     def _rows(self) -> list[list[Cell]]:
-        first, rows = self._about, self.rows or [self._initial()]
-        return [
-            [*first.values, "present_value", *first.prices, "status"],
-            *([*r["values"].values(), r["present_value"], *r["shadow_prices"].values(), r["status"]] for r in rows),
-        ]
+        record = self._record
+        rows = record.rows if record.over else record.survey.initial
+        names = [*record.certain.values, VALUE, *record.certain.prices]
+        columns: dict[str, Any] = {name: rows[name] for name in names} | {"status": rows.status}
+        if record.has_shocks:
+            plain = record.certain_rows if record.over else Answers.of_path(record.certain)
+            columns |= {f"{name}.without_shocks": plain[name] for name in names[len(record.names("stock")) :]}
+        return [list(columns), *map(list, zip(*(column.tolist() for column in columns.values()), strict=True))]
 
     def _document(self) -> Mapping[str, Any]:
-        first, long_runs = self._about, self.long_runs
+        certain = self._record.certain
+        long_runs = self.long_runs
         for each in long_runs:
             each["eigenvalues"] = each["eigenvalues"] and [
                 {"real": root.real, "imag": root.imag} if root.imag else root for root in each["eigenvalues"]
             ]
-        return {
-            "format": "harvestopt.policy",
-            "format_version": 1,
-            "package_version": __version__,
-            "model": first.model,
-            "regime": first.regime,
-            "unit": first.unit,
-            **{key: value for key, value in self._initial().items() if key != "status"},
-            "shadow_price_ranges": {},
+        inputs = {key: value for key, value in certain.inputs.items() if key not in ("years", "end")}
+        inputs["command"] = "policy"
+        document = {
+            **document_head("policy"),
+            "model": certain.model,
+            "regime": certain.regime,
+            "unit": certain.unit,
+            **self._one_row(self._record.survey.initial),
+            "shadow_price_ranges": {name: ends[0] for name, ends in certain.ranges.items()},
             "rows": self.rows,
             "thresholds": self.thresholds,
             "long_runs": long_runs,
             "accuracy": self.accuracy,
-            "search": asdict(first.search),
-            "entries": {name: asdict(entry) for name, entry in first.entries.items()},
-            "inputs": {**{k: v for k, v in first.inputs.items() if k not in ("years", "end")}, "command": "policy"},
+            "search": asdict(certain.search),
+            "entries": {name: asdict(entry) for name, entry in certain.entries.items()},
+            "inputs": inputs,
+        }
+        if not self._record.has_shocks:
+            return document
+        return document | {
+            "shadow_price_ranges": {},
+            "mean_gain": self.mean_gain,
+            "without_shocks": self.without_shocks,
+            "checks": self.check().to_dict()["checks"],
+            "inputs": {**inputs, "seed": self._seed},
         }
 
     def _notices(self) -> Sequence[Notice]:
         return self._record.notices
 
-
-class FeedbackRule(BaseRule):
-    """The best controls, the value and the shadow prices as functions of the stocks. Call it for the controls."""
-
-    def __init__(self, problem: Problem, settings: Settings, over: Any) -> None:
-        feedback, self._record = solve(problem, settings, over)
-        self._problem, self._settings, self._wanted = problem, settings, feedback.wanted
-        self._solved: Feedback | None = feedback
-        self._about = self._record.first
-
-    @property
-    def _feedback(self) -> Feedback:
-        """Compiled functions do not pickle, so that an unpickled rule solves its problem once more."""
-        if self._solved is None:
-            self._solved = Feedback(study_of(self._problem, self._settings), self._wanted)
-        return self._solved
-
-    def _state(self) -> dict[str, Any]:
-        return {**vars(self), "_solved": None}
-
-    def _transition(self) -> Transition:
-        return self._feedback.study.transition
-
-    def _answers(self, stocks: Array) -> tuple[Answers, list[Notice]]:
-        answers = self._feedback.answers(stocks, priced=False)
-        return answers, list(row_notices(answers))
-
-    def _initial(self) -> dict[str, Any]:
-        first = self._about
-        values, prices = _first(first.values), _first(first.prices)
-        return {"present_value": first.present_value, "values": values, "shadow_prices": prices, "status": "exact"}
-
-    def _blocks(self) -> Iterator[Block]:
-        return policy_blocks(self._record)
-
-    def _document(self) -> Mapping[str, Any]:
-        ranges = {name: ends[0] for name, ends in self._about.ranges.items()}
-        return {**super()._document(), "shadow_price_ranges": ranges}
-
     def _sheet(self) -> FigureSheet:
         from harvestopt.feedback.policy.figure import policy_sheet
 
-        return policy_sheet(self._record, lambda stocks: self._feedback.answers(stocks))
-
-
-def shaped_rows(rows: Answers, first: SolutionRecord) -> list[dict[str, Any]]:
-    """Some `rows` as in the JSON, with the names of a path's `first` year."""
-    blank = np.full(len(rows.status), np.nan)
-    return [
-        {
-            "present_value": None if np.isnan(rows.present_values[i]) else float(rows.present_values[i]),
-            "values": dict(zip(first.values, rows.values[i].tolist(), strict=True)),
-            "shadow_prices": {name: float(rows.prices.get(name, blank)[i]) for name in first.prices},
-            "status": status,
-        }
-        for i, status in enumerate(rows.status.tolist())
-    ]
-
-
-def _first(series: Series) -> dict[str, float]:
-    return {name: float(rows[0]) for name, rows in series.items()}
+        return policy_sheet(self._record, lambda: self._rule, lambda rows: exact_rule(self._study, rows).answers(rows))
 
 
 def _long_run(long_run: LongRun) -> dict[str, Any]:
     def shaped(series: Series) -> dict[str, Any]:
-        return _first(series) if long_run.period == 1 else {name: rows.tolist() for name, rows in series.items()}
+        return {name: rows.tolist() if long_run.period > 1 else float(rows[0]) for name, rows in series.items()}
 
     roots = long_run.eigenvalues
     return {
@@ -233,3 +242,17 @@ def _long_run(long_run: LongRun) -> dict[str, Any]:
         "shadow_prices": shaped(long_run.prices),
         "eigenvalues": None if roots is None else [root if root.imag else root.real for root in roots.tolist()],
     }
+
+
+def check_rule(spec: Spec, settings: Settings, regime: str | None) -> SolutionChecks:
+    """The findings on a `regime`'s rule under the shocks of a `spec`. They are skipped if `policy` does not take it."""
+    problem = pose(with_means(spec), regime)
+    findings: tuple[Finding, ...] = (Finding("Feasible", notes=("The shocks have no spread.",)),)
+    if not Shocks(problem).are_certain:
+        try:
+            findings = FeedbackRule(problem, settings)._record.survey.findings
+        except InputError as error:
+            findings = (Finding("Feasible", notes=(error.notice,)),)
+        except SolveError as error:
+            findings = (Finding("Feasible", np.inf, RARE, notes=(error.notice,)),)
+    return SolutionChecks(spec.name, problem.regime.name, _UNDER_SHOCKS, findings)

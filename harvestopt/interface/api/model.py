@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from harvestopt.analysis.diagnosis.result import Diagnostics
     from harvestopt.feedback.games.result import FeedbackEquilibrium
     from harvestopt.feedback.incentives.result import Incentives
-    from harvestopt.feedback.policy.result import BaseRule
+    from harvestopt.feedback.policy.result import FeedbackRule
     from harvestopt.interface.report.base import ReportChecks
 
 
@@ -197,7 +197,7 @@ class Model(Declarations, Variants, Managing):
         over: ByName | Sequence[tuple[str, Any]] = None,
         *,
         seed: int = 0,
-    ) -> "BaseRule | FeedbackEquilibrium":
+    ) -> "FeedbackRule | FeedbackEquilibrium":
         """Find the optimal feedback rule: the controls, the value and the prices as functions of the stocks.
 
         Parameters
@@ -212,9 +212,9 @@ class Model(Declarations, Variants, Managing):
 
         Returns
         -------
-        FeedbackRule, StochasticRule or FeedbackEquilibrium
+        FeedbackRule or FeedbackEquilibrium
             The rule, with its Skiba points, long runs and accuracy. Call it with stocks to get the controls. Under
-            shocks it maximises the expected value, and also has `without_shocks` and `check`. For a game with feedback
+            shocks it maximises the expected value, and `without_shocks` stands beside it. For a game with feedback
             strategies it holds each player's strategy.
 
         Raises
@@ -225,7 +225,7 @@ class Model(Declarations, Variants, Managing):
             If there is no best path from the initial stocks.
         """
         from harvestopt.feedback.games.result import FeedbackEquilibrium
-        from harvestopt.feedback.stochastic.result import best_rule
+        from harvestopt.feedback.policy.result import FeedbackRule
 
         problem = pose(shocks.with_means(self._spec), regime)
         if problem.regime.is_feedback_game:
@@ -235,7 +235,7 @@ class Model(Declarations, Variants, Managing):
                 f"policy has no meaning for {problem.regime.name}: its players commit to paths, and not to rules. "
                 'Use path, or declare the game with strategies="feedback".'
             )
-        return announced(best_rule(self._spec, self._settings, regime, over, seed))
+        return announced(FeedbackRule(problem, self._settings, over, seed))
 
     def sweep(
         self,

@@ -78,6 +78,6 @@ def check_feedback(problems: list[Problem], settings: Settings, years: int, end:
             yield from check_strategies(problem, years, end)
     for problem in problems:
         if problem.spec.shocks and len(problem.regime.players) < 2:
-            from harvestopt.feedback.stochastic.result import check_rule
+            from harvestopt.feedback.policy.result import check_rule
 
             yield check_rule(problem.spec, settings, problem.regime.name)

@@ -9,7 +9,7 @@ import numpy as np
 
 from harvestopt.analysis.sweeps.executor import Executor, mapped
 from harvestopt.dynamics.shocks import RandomStreams
-from harvestopt.feedback.stochastic.notices import OFF_GRID, idle_shocks
+from harvestopt.feedback.policy.shocks.notices import OFF_GRID, idle_shocks
 from harvestopt.management.risk.control_rule import ControlRule
 from harvestopt.management.risk.operating_model import Decide, OperatingModel, Optimal, Strategy
 from harvestopt.management.risk.replanning import Replanning

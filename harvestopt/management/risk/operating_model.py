@@ -10,7 +10,7 @@ from harvestopt.dynamics.shocks import RandomStreams, Shocks
 from harvestopt.dynamics.simulator import each_year
 from harvestopt.dynamics.trajectory import Move
 from harvestopt.dynamics.transition import ROUNDING, Step, Transition
-from harvestopt.feedback.stochastic.rule import SplineRule
+from harvestopt.feedback.policy.shocks.rule import SplineRule
 from harvestopt.management.quotas.controls import controls_for, cut_back, nonnegative, overdrawn, reduced
 from harvestopt.management.quotas.counts import counts_of, stages_of
 from harvestopt.management.risk.control_rule import CompiledRule, ControlRule, Intent
@@ -31,10 +31,8 @@ class Optimal:
     rule: SplineRule
 
     def __call__(self, year: int, observed: Array) -> Intent:
-        feasible, transition = self.rule.feasible, self.rule.transition
-        chosen = feasible.move(
-            observed, feasible.controls(observed, self.rule.table(year, observed), year), year
-        ).controls
+        transition = self.rule.feasible.transition
+        chosen = self.rule.feasible.move(observed, self.rule.function.interpolated(year, observed), year).controls
         return Intent(transition.every_control(observed, chosen, year), {}, ~self.rule.resolves(observed))
 
 

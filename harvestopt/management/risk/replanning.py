@@ -4,16 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from harvestopt.bellman.approximation import FINE
 from harvestopt.dynamics.feasible import FeasibleSet
 from harvestopt.errors import SolveError
-from harvestopt.feedback.policy.exact import ExactRule
-from harvestopt.feedback.policy.solve import exact_rule, first_horizon
+from harvestopt.feedback.policy.certain.exact import ExactRule, exact_rule, first_horizon
 from harvestopt.management.risk.control_rule import Intent
 from harvestopt.model.problem import from_year
 from harvestopt.model.records import Problem
 from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.solvers.ipopt import Settings
-from harvestopt.paths.optimization.global_search import FINE
 from harvestopt.paths.optimization.long_run import best_first_stage
 from harvestopt.paths.optimization.nearby import polished
 from harvestopt.paths.optimization.solve import best_plan
@@ -102,7 +101,7 @@ class _Planner:
         """For stocks that are gone, whose prices may have no end: the grid's rule, or else no harvest."""
         transition = self.study.transition
         idle = np.tile(transition.idle(0), (len(stocks), 1))
-        move = self._rule.rule.move(stocks) if self._rule else self._feasible.move(stocks, idle, 0)
+        move = self._rule.grid.move(stocks) if self._rule else self._feasible.move(stocks, idle, 0)
         controls = transition.every_control(stocks, move.controls, 0)
         return np.where(move.violation[:, None] > 0, np.nan, controls)
 
@@ -112,7 +111,7 @@ class _Planner:
         if not stage:
             return [None] * len(stocks)
         if study.transition.n <= FINE and not study.problem.regime.given:
-            if not (self._rule and self._rule.rule.covers(stocks).all()):
+            if not (self._rule and self._rule.grid.box.covers(stocks).all()):
                 self._rule = exact_rule(
                     study, np.vstack([every, (1.5 * every).clip(*study.transition.stock_bounds(0))])
                 )
@@ -124,7 +123,7 @@ class _Planner:
     def _searched(self, stocks: Array) -> Plan | None:
         """By the whole search of `path`, unless not even the first year can obey the constraints."""
         problem = self.study.problem
-        if self._rule and self._rule.rule.move(stocks[None]).violation[0] > 0:
+        if self._rule and self._rule.grid.move(stocks[None]).violation[0] > 0:
             return None
         try:
             return best_plan(

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from harvestopt.analysis.diagnosis.failures import explained
-from harvestopt.bellman.bellman import MAX_STOCKS
+from harvestopt.bellman.approximation import FINE, MAX_STOCKS
+from harvestopt.bellman.collocation import tabulated
 from harvestopt.dynamics.shocks import RandomStreams
 from harvestopt.errors import InputError, unknown
-from harvestopt.feedback.stochastic import checks
-from harvestopt.feedback.stochastic.notices import OFF_GRID, failures, unconverged
-from harvestopt.feedback.stochastic.refinement import tabulated
-from harvestopt.feedback.stochastic.solve import StochasticSolver
+from harvestopt.feedback.policy.shocks.checks import Trial
+from harvestopt.feedback.policy.shocks.notices import OFF_GRID, inaccuracies
+from harvestopt.feedback.policy.shocks.rule import spline_rule
+from harvestopt.feedback.policy.solve import study_of
 from harvestopt.management.risk.control_rule import ControlRule, coefficients_of, parse_control_rule
 from harvestopt.management.risk.operating_model import OperatingModel, Optimal, Strategy
 from harvestopt.management.risk.replanning import MAX_PLANS, Replanning
@@ -23,7 +24,6 @@ from harvestopt.model.problem import from_year, pose
 from harvestopt.notices import Notice, Option
 from harvestopt.numerics.solvers.ipopt import Settings
 from harvestopt.paths.optimization import solve as solving
-from harvestopt.paths.optimization.global_search import FINE
 from harvestopt.paths.optimization.study import Study
 from harvestopt.wording import listed
 
@@ -114,24 +114,16 @@ def _replanning_doubts(model: OperatingModel, settings: Settings) -> Iterator[No
 def _optimal(model: OperatingModel, settings: Settings, notices: list[Notice]) -> Optimal:
     """Errors take the observed stocks further than the shocks alone do. A pilot run shows how far."""
     request = model.request
-    solver, wanted = StochasticSolver(request.problem, settings, request.seed), None
-    for _ in range(3):
-        refined = solver.refined(wanted)
-        policy, streams = (
-            Optimal("optimal", tabulated(refined.rule)),
-            RandomStreams(request.seed, "pilot", 0, RandomStreams.BLOCK),
-        )
+    rule = spline_rule(study_of(request.problem, settings), request.seed)
+    for widenings in range(3):
+        rule.function = tabulated(rule.function)
+        streams = RandomStreams(request.seed, "pilot", 0, RandomStreams.BLOCK)
         with np.errstate(all="ignore"):
-            seasons = model.seasons(policy, streams, min(request.years, _PILOT_YEARS))
+            seasons = model.seasons(Optimal("optimal", rule), streams, min(request.years, _PILOT_YEARS))
             observed = np.vstack([season.observed for season in seasons])
-        outside = observed[~refined.rule.grid.covers(observed) & np.isfinite(observed).all(axis=1)]
-        if len(outside) <= OFF_GRID * len(observed):
+        outside = observed[~rule.function.box.covers(observed) & np.isfinite(observed).all(axis=1)]
+        if len(outside) <= OFF_GRID * len(observed) or widenings == 2:
             break
-        wanted = outside if wanted is None else np.vstack([wanted, outside])
-    futures, worth = (
-        refined.simulator.judge(refined.rule.table),
-        refined.rule.decide(model.transition.initial[None]).value,
-    )
-    findings = checks.findings(refined, futures, *checks.simulated(refined.rule, futures, float(worth[0])))
-    notices += (*unconverged(refined.change, model.transition.n), *failures(findings))
-    return policy
+        rule = rule.widened(np.vstack([rule.futures.wanted, outside]))
+    notices += inaccuracies(rule, Trial(rule).findings())
+    return Optimal("optimal", rule)

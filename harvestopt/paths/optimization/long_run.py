@@ -6,12 +6,12 @@ from typing import cast
 
 import numpy as np
 
+from harvestopt.bellman.approximation import FINE
 from harvestopt.errors import SolveError, UnboundedError
 from harvestopt.notices import Notice, Option
 from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.solvers.request import Attempt
 from harvestopt.paths.optimization.cycles import beats, cycles, fails_frequency_test, merit, recast, rival_cycles
-from harvestopt.paths.optimization.global_search import FINE
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.multistart import Search, distinct
 from harvestopt.paths.optimization.paths import first_stage

@@ -12,14 +12,15 @@ from itertools import islice
 
 import numpy as np
 
-from harvestopt.bellman.bellman import ALMOST_ONE
+from harvestopt.bellman.approximation import FINE
+from harvestopt.bellman.wide_grid import ALMOST_ONE
 from harvestopt.dynamics.simulator import NO_CHOICE, simulate
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import SolveError
 from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.solvers.request import Attempt
 from harvestopt.paths.optimization.extinction import solve_to_extinction
-from harvestopt.paths.optimization.global_search import FINE, Candidate, GlobalSearch
+from harvestopt.paths.optimization.global_search import Candidate, GlobalSearch
 from harvestopt.paths.optimization.horizon import fading_years, has_faded, horizons, lengthened, lengthened_start
 from harvestopt.paths.optimization.instance import Instance
 from harvestopt.paths.optimization.local_solve import Optimum, polish, solve_locally
@@ -388,7 +389,7 @@ class PathSearch:
             sufficient=self.sufficient,
         )
         if function:
-            summary = replace(summary, method="dynamic programming", grid=function.operator.grid.shape)
+            summary = replace(summary, method="dynamic programming", grid=function.lattice.shape)
         if function and valued:
             promised = float(function(self.study.transition.initial[None])[0])
             summary = replace(summary, grid_value=promised, grid_excess=plans[0].shortfall(promised))

@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from harvestopt.bellman.bellman import MAX_STOCKS
+from harvestopt.bellman.approximation import FINE, MAX_STOCKS
 from harvestopt.errors import InputError, unknown
 from harvestopt.model.records import Problem
 from harvestopt.notices import Notice, Option
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.cycles import MAX_PERIOD, recast
-from harvestopt.paths.optimization.global_search import FINE
 from harvestopt.paths.optimization.horizon import endless_path, left_out
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.long_run import (

@@ -1,0 +1,140 @@
+"""Simple policies, simulated many at once.
+
+Each is a schedule: the controls' shares of their ranges, by year and control. A year's shares are stored by control,
+since NumPy is slow along a short last axis.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from harvestopt.dynamics.feasible import FeasibleSet
+from harvestopt.dynamics.simulator import each_year, simulate
+from harvestopt.dynamics.trajectory import Run
+from harvestopt.numerics.compiled import Array, Indices
+
+_CELLS = 3e6
+"""The most numbers in a batch of simulated trajectories."""
+_LEVELS = np.array([0, 1e-3, 0.01, 0.03, 0.06, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.8, 1])
+_PULSES = (0.1, 0.2, 0.3, 0.45, 0.6, 0.8)
+_WAITS = (0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 19, 24, 30)
+_PERIODS = (2, 3, 4, 5, 6, 8, 11)
+
+
+def horizon_of(feasible: FeasibleSet) -> int:
+    """The years to simulate: to a `feasible` set's free end, or 40 to 150 past its last change, by the discounting."""
+    return feasible.years or feasible.last_change + int(np.clip(feasible.problem.years_until(1e-4), 40, 150))
+
+
+def _batch_size(feasible: FeasibleSet) -> int:
+    width = feasible.transition.n + feasible.transition.k
+    return int(np.clip(_CELLS // (horizon_of(feasible) * width), 100, 2000))
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Simulated schedules."""
+
+    runs: Run
+    values: Array
+    """The estimated present value of each."""
+
+    @cached_property
+    def order(self) -> Indices:
+        """The schedules' numbers, with the least violation and then the highest value first."""
+        return np.lexsort((-self.values, self.runs.violations.sum(axis=0)))
+
+
+@np.errstate(all="ignore")
+def simulated(feasible: FeasibleSet, schedules: Array, *, whole: bool = True) -> Batch:
+    """Run `schedules` by year, number and control from the initial stocks of a `feasible` set.
+
+    Unless they are kept `whole`, only the last year's stocks and controls are, which spares the memory.
+    """
+    years, count, _ = schedules.shape
+    policy = feasible.taking(schedules.__getitem__)
+    stocks = np.tile(feasible.transition.initial, (count, 1))
+    if whole:
+        runs = simulate(feasible, policy, stocks, years)
+    else:
+        gains, violations = np.empty((2, years, count))
+        for year, move in enumerate(each_year(feasible, policy, stocks, range(years))):
+            controls, stocks, gains[year], violations[year] = move
+        runs = Run(stocks[None], controls[None], gains=gains, violations=violations)
+    rho = feasible.problem.rho
+    if feasible.years:
+        later = feasible.transition.salvage(runs.stocks[-1], feasible.years)
+    else:
+        later = runs.gains[-min(60, years // 2) :].mean(axis=0) / max(1 - rho, 1e-4)
+    return Batch(runs, np.nan_to_num(runs.present_values(rho, later), nan=-np.inf))
+
+
+def _patterns(years: int) -> Array:
+    """Schedules of one control, with a column each: constant levels, pulses, and a wait before taking all."""
+    t = np.arange(years)
+    columns = [level + 0.0 * t for level in _LEVELS]
+    columns += [np.where(t >= wait, level, 0) for wait in _WAITS[1:] for level in (0.2, 0.5, 1)]
+    columns += [1.0 * (t == wait) for wait in _WAITS]
+    columns += [np.where(t < count, level, t == count) for count in (1, 2, 3) for level in (0.35, 0.5, 0.65)]
+    phases = [(period, phase) for period in _PERIODS for phase in {0, period // 2, period - 1}]
+    columns += [level * (t % period == phase) for period, phase in phases for level in _PULSES]
+    return np.column_stack(columns)
+
+
+def simple_schedules(feasible: FeasibleSet, rng: np.random.Generator) -> Array:
+    """Schedules for a `feasible` set, by year, number and control: patterns for all controls, and constant mixtures.
+
+    The mixtures are drawn by `rng`. They spare some stages and take others whole, since optima differ in just that way.
+    """
+    years = horizon_of(feasible)
+    controls = feasible.transition.k
+    size = _batch_size(feasible)
+    count = min(size, 100 * controls)
+    alike = _patterns(years)[..., None]
+    if controls < 2:
+        return alike.repeat(controls, axis=2)
+    mixtures = rng.choice(_LEVELS, (count, controls)) * (rng.random((count, controls)) < rng.random((count, 1)))
+    mixtures[: 2 * controls] = np.concatenate([np.eye(controls), 0.3 * np.eye(controls)])[:count]
+    schedules = np.empty((years, controls, alike.shape[1] + count)).transpose(0, 2, 1)
+    schedules[:, :-count] = alike
+    schedules[:, -count:] = mixtures
+    if schedules.shape[1] > 2 * size:
+        return schedules[:, np.sort(rng.permutation(schedules.shape[1])[: 2 * size])]
+    return schedules
+
+
+def _retimed(shares: Array, at_end: bool) -> Iterator[Array]:
+    """A schedule with a year put in or left out, or with a switch to a corner, in each of some years."""
+    years = len(shares)
+    dates = {year for year in _WAITS if year < years}
+    if at_end:
+        dates.update(range(max(years - 5, 0), years))
+    for year in sorted(dates):
+        before, after = np.split(shares, [year])
+        yield np.concatenate([before, after[1:], after[-1:]])
+        for corner in (np.zeros_like(shares[:1]), np.ones_like(shares[:1])):
+            yield np.concatenate([before, corner, after[:-1]])
+            yield np.concatenate([before, corner, after[1:]])
+            yield np.concatenate([before, corner + 0 * after])
+        yield np.concatenate([before, np.ones_like(shares[:1]), 0 * after[1:]])
+
+
+def neighbours(feasible: FeasibleSet, shares: Array, rng: np.random.Generator) -> Array:
+    """A batch of schedules near one of `shares`, by year, number and control. The first is that one itself.
+
+    They move the timing of pulses and extinctions, for all controls or for one; or give one control a simple pattern.
+    Where the `feasible` set has a last year, they do so at that end too. `rng` picks among the many for one control.
+    """
+    years, controls = shares.shape
+    together = [shares, *_retimed(shares, at_end=bool(feasible.years))]
+    patterns = _patterns(years)
+    moves = len(together) * (controls > 1)
+    each = moves + patterns.shape[1]
+    picks = rng.permutation(controls * each)[: max(_batch_size(feasible) - len(together), controls)]
+    schedules = np.repeat(shares[:, :, None], len(together) + len(picks), axis=2).transpose(0, 2, 1)
+    schedules[:, : len(together)] = np.stack(together, axis=1)
+    for i, (control, pick) in enumerate(zip(*np.divmod(picks, each), strict=True), len(together)):
+        schedules[:, i, control] = together[pick][:, control] if pick < moves else patterns[:, pick - moves]
+    return schedules

@@ -1,0 +1,1 @@
+"""The rule under shocks: collocation on a spline, with its checks in expectation."""

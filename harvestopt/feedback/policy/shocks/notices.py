@@ -1,0 +1,102 @@
+"""What the reader of a rule under shocks must know."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from harvestopt.analysis.checks.findings import Finding
+from harvestopt.bellman.approximation import FINE
+from harvestopt.dynamics.futures import sampled_stocks
+from harvestopt.feedback.policy.shocks.checks import Trial
+from harvestopt.feedback.policy.shocks.rule import SplineRule
+from harvestopt.model import shocks as declared
+from harvestopt.model.expressions import leaves
+from harvestopt.model.records import Problem
+from harvestopt.notices import Notice
+from harvestopt.numerics.compiled import call
+from harvestopt.paths.optimization.record import SolutionRecord
+from harvestopt.wording import listed
+
+OFF_GRID = 1e-3
+"""A warning is due if the stocks are off the grid in more than this share of the years."""
+
+
+def off_grid(share: float) -> Iterator[Notice]:
+    """The warning on stocks that are off the grid in this `share` of the simulated years."""
+    if share > OFF_GRID:
+        words = (
+            "The stocks leave the grid in {share:.2g} % of the simulated years, and the rule is only extrapolated "
+            "there. They may grow without end: check for a crowding term or a bound."
+        )
+        yield Notice("off_grid", words, share=100 * share)
+
+
+def inaccuracies(rule: SplineRule, findings: tuple[Finding, ...]) -> Iterator[Notice]:
+    """The warning on a `rule` that could not be refined enough, and one for each of its `findings` that fails."""
+    if cause := rule.roughness():
+        words = "The rule could not be refined until V stays within {tolerance:.0e}: {cause}. Its figures are rough."
+        yield Notice("not_converged", words, tolerance=rule.tolerance, cause=cause)
+    for each in findings:
+        if each.verdict == "fail":
+            words = 'The check "{check}" fails, by {residual:.1e} against a tolerance of {tolerance:.0e}. {notes}'
+            notes = each.text or "Take the figures to be no more accurate than that."
+            yield Notice(
+                "check_failed", words, check=each.check, residual=each.residual, tolerance=each.tolerance, notes=notes
+            )
+
+
+def idle_shocks(problem: Problem) -> Iterator[Notice]:
+    """The warning on the shocks of a `problem` that nothing in a year depends on."""
+    spec = problem.spec
+    roots = [
+        problem.regime.maximize,
+        *(s.next for s in spec.stocks.values()),
+        *(q.symbol for q in spec.quantities.values()),
+    ]
+    used = {name for root in (*roots, *(rule.excess for rule in problem.rules)) for name in leaves(root)}
+    if idle := [name for name in declared.shocked(spec) if not used & declared.following(spec, {name})]:
+        yield Notice(
+            "idle_shock", "The shock to {names} has no effect: no equation of a year uses it.", names=listed(idle)
+        )
+
+
+def worst_case(trial: Trial) -> Iterator[Notice]:
+    """The warning on constraints that bind in an extreme outcome, and not at the mean, at the stocks of a `trial`."""
+    feasible = trial.rule.feasible
+    problem = feasible.problem
+    stocks = np.vstack([feasible.transition.initial, sampled_stocks(trial.runs, 60)])
+    decision = trial.rule.function.decide(stocks)
+    excess = call(feasible.constraints.symbolic, stocks, decision.controls, *feasible.parameters(0))[2]
+    costly = decision.multipliers * -excess[:, feasible.constraints.origins] > 1e-6 * trial.size
+    if costly.any():
+        origins = np.unique(feasible.constraints.origins[costly.any(axis=0)])
+        names = [
+            f"the rule {problem.rules[i].name}" if i < len(problem.rules) else "the stocks' bounds" for i in origins
+        ]
+        words = (
+            "The controls are chosen before the draw, and must keep {names} in the worst outcome. That holds them back "
+            "at {share:.0f} % of the stocks that were sampled."
+        )
+        yield Notice(
+            "worst_case", words, names=listed(list(dict.fromkeys(names))), share=100 * costly.any(axis=1).mean()
+        )
+
+
+def vanishing(trial: Trial) -> Iterator[Notice]:
+    """The warning on the futures of a `trial` in which every stock is gone."""
+    living = trial.rule.feasible.transition.stock_bounds()[0] == 0
+    stocks = trial.runs.stocks
+    gone = (stocks[-1] <= 1e-6 * np.abs(stocks).max(axis=(0, 1)))[:, living].all(axis=1) & living.any()
+    if gone.any():
+        words = "Under this rule, every stock is gone within {years} years in {share:.3g} % of the simulated futures."
+        yield Notice("extinction", words, years=len(stocks) - 1, share=100 * gone.mean())
+
+
+def coarseness(certain: SolutionRecord) -> Iterator[Notice]:
+    """The warning on a grid of three or four stocks, if the `certain` problem has several optima."""
+    if len(certain.search.grid) > FINE and not certain.search.sufficient and (certain.search.optima or 0) > 1:
+        words = (
+            "Without shocks the problem has at least {optima} locally optimal paths. With {stocks} stocks the grid is "
+            "too coarse to rank them all, so that a better rule may exist."
+        )
+        yield Notice("local_search", words, optima=certain.search.optima, stocks=len(certain.search.grid))

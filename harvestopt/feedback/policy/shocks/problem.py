@@ -1,0 +1,102 @@
+"""The problem that a rule under shocks solves, and what it refuses."""
+
+from dataclasses import replace
+
+from harvestopt.bellman.collocation import LEAST_ORDER
+from harvestopt.dynamics.shocks import Shocks
+from harvestopt.errors import InputError
+from harvestopt.model.expressions import leaves, rule_text, substitute
+from harvestopt.model.players import variables_of
+from harvestopt.model.records import Expr, Problem, Rule, Shock
+from harvestopt.model.shocks import following, random_parameters
+from harvestopt.model.symbols import parameter_symbol
+from harvestopt.notices import Option
+from harvestopt.wording import listed
+
+_OUTCOMES = 10_240
+"""The budget of outcomes in a year, times the 4ⁿ coefficients that a spline of n stocks takes for each."""
+LIMIT = Option("risk(limits=...)", "risk --limit")
+
+
+def refuse_unfit(shocks: Shocks) -> None:
+    """Raise an InputError if no rule on a grid can obey the constraints, or take all outcomes of the `shocks`."""
+    problem = shocks.problem
+    random = set(shocks.names)
+    spec = problem.spec
+    title = problem.title
+    for rule in problem.rules:
+        if cause := _cause(problem, rule, random):
+            raise InputError(
+                "{title}: the rule {name} ({relation}) {cause}, so that no controls can be sure to obey it. Restate "
+                "it in what is known before the draw; or drop it with {without}, and see how often it is broken "
+                "with {limit}.",
+                title=title,
+                name=rule.name,
+                relation=rule_text(rule),
+                cause=cause,
+                without=Option(f'without("{rule.name}")', f"--without {rule.name}"),
+                limit=LIMIT,
+            )
+    for name, record in {**spec.stocks, **spec.controls}.items():
+        if used := [p for bound in record.bounds if bound is not None for p in sorted(leaves(bound) & random)]:  # type: ignore[attr-defined]
+            raise InputError(
+                f"{title}: a bound of {name} depends on {listed(used)}, which is drawn only after the controls are "
+                "chosen. Give the bound a parameter of its own, with no shock."
+            )
+    count = shocks.count(LEAST_ORDER)
+    most = _OUTCOMES // 4 ** len(spec.stocks)
+    if count > most:
+        raise InputError(
+            f"{title}: the shocks have {count:,} joint outcomes, with {LEAST_ORDER} for each distribution, and the "
+            f"limit for {len(spec.stocks)} {'stocks' if len(spec.stocks) > 1 else 'stock'} is {most:,}. Drop a shock, "
+            "or merge rows of a table and give them a probability. risk takes any number, under rules of your own."
+        )
+
+
+def _cause(problem: Problem, rule: Rule, random: set[str]) -> str:
+    """Why a rule cannot be obeyed for certain, if so."""
+    spec = problem.spec
+    used = variables_of(problem, rule)
+    if drawn := sorted(used & random):
+        return f"depends on {listed(drawn)}, which is drawn only after the controls are chosen"
+    if used & spec.controls.keys():
+        return ""
+    moving = {name for stock in used & spec.stocks.keys() for name in leaves(spec.stocks[stock].next)}
+    for shock in spec.shocks:
+        endless = isinstance(shock, Shock) and shock.distribution != "uniform"
+        if (endless or rule.sense == "==") and moving & following(spec, set(shock.names)):
+            why = "is neither a table nor uniform, and has no worst outcome that is likely" if endless else "varies"
+            return f"is on stocks that the shock to {listed(shock.names)} moves, and that shock {why}"
+    return ""
+
+
+def before_the_draw(problem: Problem) -> Problem:
+    """The problem in which the regime's fixed policies see each random parameter's mean, and not its draw."""
+    spec = problem.spec
+    random = random_parameters(spec)
+    seen = [
+        name
+        for name in spec.parameters
+        if name in random and any(name in leaves(p) for p in problem.regime.fix.values())
+    ]
+    if not seen:
+        return problem
+    twins = {}
+    for name in seen:
+        twin = f"mean({name})"
+        twins[name] = replace(
+            spec.parameters[name], name=twin, symbol=parameter_symbol(twin), value=problem.values[name]
+        )
+
+    def blind(name: str) -> Expr:
+        if name in spec.quantities and leaves(spec.quantities[name].symbol) & random:
+            return substitute(spec.quantities[name].symbol.expr, blind)
+        return twins[name].symbol if name in twins else spec.symbols[name]
+
+    fix = {name: substitute(policy, blind) for name, policy in problem.regime.fix.items()}
+    return replace(
+        problem,
+        spec=replace(spec, parameters={**spec.parameters, **{twin.name: twin for twin in twins.values()}}),
+        regime=replace(problem.regime, fix=fix),
+        values={**problem.values, **{twin.name: problem.values[name] for name, twin in twins.items()}},
+    )

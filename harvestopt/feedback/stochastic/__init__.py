@@ -1,1 +1,0 @@
-"""The optimal feedback rule under shocks, by stochastic dynamic programming."""

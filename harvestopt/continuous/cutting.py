@@ -11,7 +11,7 @@ from harvestopt.continuous.collocation import NODES, ORDER, WEIGHTS, collocate, 
 from harvestopt.model.records import Spec
 from harvestopt.numerics.compiled import Array, Indices, Mask
 from harvestopt.numerics.solvers.ipopt import Ipopt, Settings
-from harvestopt.numerics.solvers.program import Program
+from harvestopt.numerics.solvers.program import WholeProgram
 from harvestopt.numerics.solvers.request import Attempt, Scales
 
 JOINT = 1e-4
@@ -79,7 +79,7 @@ class Collocation:
     def __init__(self, spec: Spec, count: int, meshes: Sequence[int], settings: Settings) -> None:
         with PauseGC():
             self.model, equations = collocate(spec, count, meshes)
-            self.program = Program(self.model, parameters=equations.inputs)
+            self.program = WholeProgram(self.model, parameters=equations.inputs)
         self.ipopt, self.meshes, self.shape = Ipopt(self.program, settings), np.array(meshes), (count, len(spec.stocks))
         self.places = {
             c.local_name: self.program.index(c.values()) for c in self.model.component_objects() if hasattr(c, "values")

@@ -11,7 +11,7 @@ from harvestopt.fitting.formulation import formulate_fit
 from harvestopt.fitting.mapping import FitMapping
 from harvestopt.numerics.compiled import Array, call
 from harvestopt.numerics.solvers.ipopt import Ipopt, Settings
-from harvestopt.numerics.solvers.program import Program
+from harvestopt.numerics.solvers.program import WholeProgram
 from harvestopt.numerics.solvers.request import Scales
 
 _PULL = 3e-4
@@ -44,7 +44,7 @@ class Estimator:
         formulation, model = self.formulation, self.formulation.model
         self.n = len(formulation.unknowns)
         groups = [formulation.fitted, formulation.following, list(formulation.cells.values())]
-        self.program = program = Program(
+        self.program = program = WholeProgram(
             model,
             variables=[*model.unknown.values(), *model.residual.values()],
             outputs=[expr for group in groups for expr in group],
@@ -61,9 +61,10 @@ class Estimator:
         self.p = program.parameter_values()
         self.low, self.high = (bound[: self.n] for bound in call(program.bounds, self.p))
 
-        x, edges = program.x[: self.n], np.cumsum([0, *map(len, groups)]).tolist()
-        fitted, following, cells = map(ca.densify, ca.vertsplit(program.report(program.x, self.p), edges))
-        equations = ca.substitute(program.g[(self.places["next"] - program.n).tolist()], program.p, ca.SX(self.p))
+        symbols = ca.SX.sym("x", program.n)
+        x, edges = symbols[: self.n], np.cumsum([0, *map(len, groups)]).tolist()
+        fitted, following, cells = map(ca.densify, ca.vertsplit(program.report(symbols, self.p), edges))
+        equations = program.bodies(symbols, self.p)[(self.places["next"] - program.n).tolist()]
         self.predict = ca.Function("predict", [x], [fitted, following])
         self.cells = ca.Function("cells", [x], [cells])
         self.slopes = ca.Function("slopes", [x], [ca.jacobian(part, x) for part in (equations, fitted, cells)])

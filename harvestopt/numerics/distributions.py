@@ -1,23 +1,26 @@
 """The distributions of shocks: their quadrature, their extremes and their random draws.
 
+Expectations use Gaussian quadrature, with nodes from the three-term recurrence of the distribution's orthogonal
+polynomials (Golub and Welsch, 1969). High orders use the trapezoidal rule on normal scores instead.
 Every array of outcomes has a row for each outcome, and a column for each parameter.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from math import log, log1p, sqrt
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from harvestopt.errors import InputError
-from harvestopt.numerics.compiled import Array, Mask
+from harvestopt.numerics.compiled import Array, Indices
 
 TAIL = 1e-6
 """The chance of a draw beyond each extreme of a distribution that has no ends."""
 _REACH = 4.753424308822899
-"""The same, in standard deviations of a normal distribution."""
+"""How many standard deviations from its mean a normal distribution has that chance left."""
 _FEW = 64
-"""Every row of a table counts as an extreme, up to so many."""
+"""In a table of up to this many rows, every row counts as an extreme."""
 _GAUSSIAN = 17
 """Above this order, Gaussian nodes go far into the tails, and do little for a kink. Evenly spaced scores take over."""
 
@@ -30,21 +33,24 @@ class Outcomes(NamedTuple):
 
 
 class Distribution(Protocol):
-    """That of one shock in one year."""
+    """The distribution of one shock in one year."""
 
     def quadrature(self, order: int) -> Outcomes:
-        """So many outcomes, or all of a table, with which expectations are nearly exact."""
+        """`order` outcomes, or all those of a table, with which expectations are nearly exact."""
 
     def extremes(self) -> Array:
         """The outcomes between which the others lie."""
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
-        """So many independent draws."""
+        """`count` independent draws."""
 
 
 @dataclass(frozen=True)
 class Normal:
-    """Cut off at its extremes. With `logarithmic`, it is that of the parameter's logarithm, and is not cut off."""
+    """A normal distribution, cut off at its extremes.
+
+    With `logarithmic`, it is the parameter's logarithm that is normal, and nothing is cut off.
+    """
 
     mean: float
     sd: float
@@ -56,8 +62,10 @@ class Normal:
         return self.mean + self.sd * scores[:, None].clip(-_REACH, _REACH)
 
     def quadrature(self, order: int) -> Outcomes:
-        order = order if self.sd else 1
-        scores, weights = _trapezoid(order) if order > _GAUSSIAN else np.polynomial.hermite_e.hermegauss(order)
+        if not self.sd:
+            order = 1
+        rule: Any = _trapezoid if order > _GAUSSIAN else np.polynomial.hermite_e.hermegauss
+        scores, weights = rule(order)
         return Outcomes(self._at(scores), weights / weights.sum())
 
     def extremes(self) -> Array:
@@ -69,6 +77,8 @@ class Normal:
 
 @dataclass(frozen=True)
 class Uniform:
+    """A uniform distribution from `low` to `high`."""
+
     low: float
     high: float
 
@@ -83,55 +93,74 @@ class Uniform:
         return rng.uniform(self.low, self.high, (count, 1))
 
 
+class _Skewed(ABC):
+    """A distribution whose quadrature and extremes follow from its quantiles and its Gaussian rule."""
+
+    @abstractmethod
+    def quantiles(self, chances: Any) -> Array:
+        """The values below which a draw falls with the given `chances`."""
+
+    @abstractmethod
+    def gaussian(self, order: int) -> Outcomes:
+        """The Gaussian quadrature rule with `order` nodes."""
+
+    def quadrature(self, order: int) -> Outcomes:
+        from scipy.special import ndtr
+
+        if order <= _GAUSSIAN:
+            return self.gaussian(order)
+        scores, weights = _trapezoid(order)
+        return Outcomes(self.quantiles(ndtr(scores[:, None])), weights)
+
+    def extremes(self) -> Array:
+        return self.quantiles([[TAIL], [1 - TAIL]])
+
+
 @dataclass(frozen=True)
-class Gamma:
+class Gamma(_Skewed):
+    """A gamma distribution, whose mean is `shape` times `scale`."""
+
     shape: float
     scale: float
 
-    def quadrature(self, order: int) -> Outcomes:
-        from scipy.special import gammaincinv, ndtr
+    def quantiles(self, chances: Any) -> Array:
+        from scipy.special import gammaincinv
 
-        if order > _GAUSSIAN:
-            scores, weights = _trapezoid(order)
-            return Outcomes(self.scale * gammaincinv(self.shape, ndtr(scores[:, None])), weights)
+        return self.scale * gammaincinv(self.shape, chances)
+
+    def gaussian(self, order: int) -> Outcomes:
         i = np.arange(order, dtype=float)
         nodes, weights = _golub_welsch(2 * i + self.shape, (i * (i + self.shape - 1))[1:])
         return Outcomes(self.scale * nodes, weights)
-
-    def extremes(self) -> Array:
-        from scipy.special import gammaincinv
-
-        return np.asarray(self.scale * gammaincinv(self.shape, [[TAIL], [1 - TAIL]]))
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return rng.gamma(self.shape, self.scale, (count, 1))
 
 
 @dataclass(frozen=True)
-class Beta:
+class Beta(_Skewed):
+    """A beta distribution with the shapes `a` and `b`, from `low` to `low` + `width`."""
+
     a: float
     b: float
     low: float
     width: float
 
-    def quadrature(self, order: int) -> Outcomes:
-        from scipy.special import betaincinv, ndtr
+    def quantiles(self, chances: Any) -> Array:
+        from scipy.special import betaincinv
 
-        if order > _GAUSSIAN:
-            scores, weights = _trapezoid(order)
-            return Outcomes(self.low + self.width * betaincinv(self.a, self.b, ndtr(scores[:, None])), weights)
+        return self.low + self.width * betaincinv(self.a, self.b, chances)
+
+    def gaussian(self, order: int) -> Outcomes:
         # The terms of the distribution's continued fraction give the recurrence of its orthogonal polynomials.
-        a, b, i = self.a, self.b, np.arange(1, order)
+        a = self.a
+        b = self.b
+        i = np.arange(1, order)
         total = a + b + 2 * i
         odd = np.append(a / (a + b), (i + a) * (i + a + b - 1) / ((total - 1) * total))
         even = np.append(0, i * (i + b - 1) / ((total - 2) * (total - 1)))
         nodes, weights = _golub_welsch(odd + even, odd[:-1] * even[1:])
         return Outcomes(self.low + self.width * nodes.clip(0, 1), weights)
-
-    def extremes(self) -> Array:
-        from scipy.special import betaincinv
-
-        return np.asarray(self.low + self.width * betaincinv(self.a, self.b, [[TAIL], [1 - TAIL]]))
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return self.low + self.width * rng.beta(self.a, self.b, (count, 1))
@@ -152,33 +181,46 @@ def _golub_welsch(diagonal: Array, squares: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Discrete:
+    """A table of outcomes with their probabilities."""
+
     outcomes: Outcomes
 
     def quadrature(self, order: int) -> Outcomes:
         return self.outcomes
 
     def extremes(self) -> Array:
-        """Of a long table, the rows that lie furthest out in many directions."""
+        """The rows of a short table, or those of a long one that lie furthest out in many directions."""
         values = np.unique(self.outcomes.values, axis=0)
         if len(values) <= _FEW:
             return values
         axes = np.eye(values.shape[1])
         directions = np.vstack([axes, -axes, np.random.default_rng(0).normal(size=(8 * _FEW, len(axes)))])
-        return values[np.unique((values / np.maximum(values.std(axis=0), 1e-300) @ directions.T).argmax(axis=0))]
+        return values[np.unique((_standardised(values) @ directions.T).argmax(axis=0))]
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         rows = np.searchsorted(np.cumsum(self.outcomes.probabilities)[:-1], rng.random(count), side="right")
         return self.outcomes.values[rows]
 
 
+def _standardised(values: Array) -> Array:
+    """Each column in units of its standard deviation."""
+    return values / np.maximum(values.std(axis=0), 1e-300)
+
+
 def with_moments(kind: str, mean: float, sd: float, bounds: tuple[float | None, float | None]) -> Distribution:
-    """The distribution of a `kind` that has this `mean` and `sd`. A beta distribution spans the `bounds`."""
+    """The distribution of a `kind` that has this `mean` and `sd`.
+
+    A beta distribution spans the `bounds`, or 0 to 1 if one of them is missing.
+    """
     if kind == "normal" or sd <= 1e-12 * abs(mean):
         return Normal(mean, sd)
     if kind == "uniform":
         return Uniform(mean - sqrt(3) * sd, mean + sqrt(3) * sd)
     if kind == "beta":
-        return _beta(mean, sd, *((0.0, 1.0) if bounds[0] is None or bounds[1] is None else (bounds[0], bounds[1])))
+        low, high = bounds
+        if low is None or high is None:
+            return _beta(mean, sd, 0.0, 1.0)
+        return _beta(mean, sd, low, high)
     if mean <= 0:
         raise InputError(f"A {kind} distribution needs a mean above 0, not {mean:g}. Use a normal or a uniform one.")
     if kind == "gamma":
@@ -199,28 +241,33 @@ def _beta(mean: float, sd: float, low: float, high: float) -> Beta:
             f"A beta distribution from {low:g} to {high:g} with a mean of {mean:g} has a standard deviation below "
             f"{most:.4g}, not {sd:g}. Give a smaller one."
         )
-    total, share = (most / sd) ** 2 - 1, (mean - low) / (high - low)
+    total = (most / sd) ** 2 - 1
+    share = (mean - low) / (high - low)
     return Beta(total * share, total * (1 - share), low, high - low)
 
 
 def merged(outcomes: Outcomes, most: int) -> Outcomes:
-    """At most so many outcomes with the same mean: those of groups, of which the most varied is split in turn."""
+    """At `most` so many outcomes, with the same mean as the given `outcomes`.
+
+    They are the means of groups. The group with the largest variance in any parameter is split at its mean, until
+    there are enough.
+    """
     values, probabilities = outcomes
     if len(values) <= most:
         return outcomes
-    scores = values / np.maximum(values.std(axis=0), 1e-300)
+    scores = _standardised(values)
 
-    def deviations(rows: Mask) -> Array:
-        return np.asarray(scores[rows] - np.average(scores[rows], axis=0, weights=probabilities[rows]))
+    def deviations(rows: Indices) -> Array:
+        return scores[rows] - np.average(scores[rows], axis=0, weights=probabilities[rows])
 
-    groups: list[Mask] = [np.ones(len(values), dtype=bool)]
+    groups = [np.arange(len(values))]
     while len(groups) < most:
         spreads = np.array([probabilities[rows] @ deviations(rows) ** 2 for rows in groups])
-        number, column = np.unravel_index(spreads.argmax(), spreads.shape)
-        above = groups[number].copy()
-        above[groups[number]] = deviations(groups[number])[:, column] > 0
         if spreads.max() < 1e-18:
             break
-        groups[number : number + 1] = above, groups[number] & ~above
+        number, column = np.unravel_index(spreads.argmax(), spreads.shape)
+        widest = groups[number]
+        above = deviations(widest)[:, column] > 0
+        groups[number : number + 1] = widest[above], widest[~above]
     means = [np.average(values[rows], axis=0, weights=probabilities[rows]) for rows in groups]
     return Outcomes(np.array(means), np.array([probabilities[rows].sum() for rows in groups]))

@@ -19,7 +19,7 @@ from harvestopt import InfeasibleError, InputError, SolveError, UnboundedError
 from harvestopt.interface.cli import main
 from harvestopt.numerics.solvers.availability import ROUTES, find_program
 from harvestopt.numerics.solvers.ipopt import Ipopt, Settings
-from harvestopt.numerics.solvers.program import Program
+from harvestopt.numerics.solvers.program import WholeProgram
 from harvestopt.numerics.solvers.request import Scales
 
 senses = pytest.mark.parametrize("sense", [minimize, maximize])
@@ -100,7 +100,7 @@ def test_a_run_follows_its_request_and_leaves_the_model_alone(route, scales):
     m.total, m.dropped = Constraint(expr=m.x + m.y + 1 <= 100), Constraint(expr=m.x**2 == 50)
     m.slack = Constraint(expr=m.y <= 100)
     m.goal = Objective(expr=-m.weight * m.miss**2 + m.y**2, sense=maximize)
-    before, program = printed(m), Program(m, variables=[m.x, m.y, m.idle], parameters=[m.weight, m.a, m.fixed])
+    before, program = printed(m), WholeProgram(m, variables=[m.x, m.y, m.idle], parameters=[m.weight, m.a, m.fixed])
     ipopt = Ipopt(program, Settings(need(route)))
     low, high = np.array([-np.inf, 2, 4, *[-np.inf] * 3]), np.array([np.inf, 2, 4, 4, np.inf, 100])
     found = ipopt.run(np.zeros(3), np.array([5.0, 2, 1.5]), (low, high), scales, tol=1e-11)

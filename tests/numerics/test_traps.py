@@ -18,7 +18,7 @@ from pytest import approx
 
 from harvestopt import Model, SolveError
 from harvestopt.numerics.solvers.ipopt import Ipopt, Settings
-from harvestopt.numerics.solvers.program import Program
+from harvestopt.numerics.solvers.program import WholeProgram
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -104,7 +104,7 @@ def test_a_start_at_zero_under_a_root(route):
 def test_threads_may_share_a_solver(route):
     m = root()
     m.gain.set_value(sqrt(m.x) - m.x / 2)
-    program, stdout = Program(m), sys.stdout
+    program, stdout = WholeProgram(m), sys.stdout
     ipopt = Ipopt(program, Settings(need(route)))
     with ThreadPoolExecutor(4) as pool:
         attempts = pool.map(lambda i: ipopt.run(program.start() + i / 4, program.parameter_values()), range(8))

@@ -13,7 +13,7 @@ class Fused:
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        n, m, k = program.n, program.m, program.fixed_point.numel()
+        n, m, k = program.n, program.m, program.fixed_point_count
         z, p, w, at_fixed_point = (
             ca.MX.sym("z", n + m),
             ca.MX.sym("p", len(program.parameters)),
@@ -28,10 +28,9 @@ class Fused:
         jacobian = program.jacobian(x, at)
         left = ca.vertcat(program.hessian(x, at, 1, duals), jacobian)
         if k:
-            y = ca.SX.sym("y", m)
-            rows = program.rows(program.x, y, program.p)
-            chain = ca.jacobian(rows, program.p[:k, 0]) @ ca.jacobian(program.fixed_point, program.x)
-            left += at_fixed_point * ca.Function("chain", [program.x, y, program.p], [chain])(x, duals, at)
+            sx, sy, sp = (ca.SX.sym("s", size) for size in (n, m, len(program.parameters)))
+            chain = ca.jacobian(program.rows(sx, sy, sp), sp[:k, 0]) @ ca.jacobian(program.fixed_point_map(sx, sp), sx)
+            left += at_fixed_point * ca.Function("chain", [sx, sy, sp], [chain])(x, duals, at)
         right = ca.vertcat(-jacobian.T @ ca.diag(last), ca.MX(m, m))
         divide = ca.vertcat(1 / first, ca.MX.ones(m))
         matrix = ca.diag(divide) @ ca.horzcat(left, right)
@@ -80,4 +79,4 @@ System = Fused | Blockwise
 
 def system_of(program: Program) -> System:
     """The way that suits a `program`."""
-    return Fused(program) if program.n + program.m <= DENSE or program.fixed_point.numel() else Blockwise(program)
+    return Fused(program) if program.n + program.m <= DENSE or program.fixed_point_count else Blockwise(program)

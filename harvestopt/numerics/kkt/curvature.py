@@ -24,7 +24,7 @@ def curvature(state: State, change: Any = 0.0) -> Array:
     """
     conditions, pattern, n = state.conditions, state.pattern, state.n
     active = np.logical_or(*state.active)
-    if conditions.system.program.fixed_point.numel() and conditions.at_fixed_point:
+    if conditions.system.program.fixed_point_count and conditions.at_fixed_point:
         state = state.parameters_given
     rows, columns = pattern.rows, pattern.columns
     kept = (columns < n) & ~active[:, columns] & (active[:, rows] != (rows < n))

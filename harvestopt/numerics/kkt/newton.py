@@ -101,7 +101,7 @@ def _step(state: State, pinned: Mask, target: Array, miss: Array, damping: Array
     step = state.pattern.solve(linearised(state, pinned, damping), -miss, state.z_scale)
     if (
         len(step) == 1
-        and state.conditions.system.program.fixed_point.numel()
+        and state.conditions.system.program.fixed_point_count
         and not (np.abs(step) < _WILD * state.z_scale).all()
     ):
         # In a game with linear gains, each year's conditions settle how the next year's effort is shared, and none

@@ -16,7 +16,7 @@ def find_program() -> str | None:
 
 
 def missing(route: str) -> str:
-    """What a route lacks and how to get it; empty if it is there."""
+    """What a `route` lacks and how to get it. The text is empty if the route can be used."""
     if route == "executable" and not find_program():
         return _advice("There is no ipopt program on PATH or beside this Python", "ipopt")
     if route == "cyipopt":

@@ -1,156 +1,173 @@
 """Keep a term that a parameter of 0 switches off from giving 0·∞, in its value or in its derivatives.
 
-A *switch* is a factor or an exponent without variables. While it is 0, a log, root, power or division behind it gets
-a harmless argument wherever it is singular. Elsewhere nothing changes, so that derivatives by the switch stay right.
+An example is w·√x at w = 0 and x = 0. A *switch* is a factor or an exponent without variables, such as that w. While
+it is 0, a log, root, power or division behind it gets a harmless argument wherever it is singular. Elsewhere nothing
+changes, so that the derivatives with respect to the switch stay right.
 """
 
-from collections.abc import Callable, Collection, Mapping
+import operator
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial, reduce
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
+import numpy as np
 from pyomo.common.numeric_types import native_types
+from pyomo.core.expr.relational_expr import NotEqualExpression, RelationalExpression
 
 _PRODUCTS = ("prod", "mon")
 _SINGULAR = {"sqrt": 0, "log": 0, "log10": 0, "pow": 0, "div": 1, "asin": 0, "acos": 0, "atanh": 0}
 """The operations that can be singular, and in which argument."""
+_SWITCHING = {"div": [(0, 1)], "pow": [(1, 0)]} | dict.fromkeys(_PRODUCTS, ((0, 1), (1, 0)))
+"""For each operation: the arguments that can be a switch, each with the argument that it then turns off."""
 _HARMLESS = 0.5
+"""An argument at which none of those operations is singular."""
 
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """An operation, with as much of a Pyomo expression's interface as the translator reads."""
+    """An operation in a rewritten expression. Its arguments are other nodes, or parts of the Pyomo expression."""
 
     name: str
     args: tuple[Any, ...]
 
-    def getname(self) -> str:
-        return self.name
 
-    def is_constant(self) -> bool:
-        return False
+def operation(node: Any) -> str:
+    """The name of a `node`'s operation: "named" for a named expression, and empty for a number or a symbol."""
+    if node.__class__ is Node:
+        return node.name
+    if node.__class__ in native_types or not node.is_expression_type():
+        return ""
+    if node.is_named_expression_type():
+        return "named"
+    if not isinstance(node, RelationalExpression):
+        return str(node.getname())
+    # Pyomo's relations have no names of their own.
+    if isinstance(node, NotEqualExpression):
+        return "!="
+    if not hasattr(node, "strict"):
+        return "=="
+    return " ".join("<" if strict else "<=" for strict in np.atleast_1d(node.strict))
 
-    def is_expression_type(self) -> bool:
-        return True
 
-    def is_named_expression_type(self) -> bool:
-        return self.name == "named"
-
-    @property
-    def expr(self) -> Any:
-        return self.args[0]
+class _Traits(NamedTuple):
+    node: Any
+    """The node itself is kept, so that no other object takes its id."""
+    varies: bool
+    """Whether it has variables."""
+    is_risky: bool
+    """Whether some part of it can be singular in its variables."""
 
 
 class Guards:
-    """Rewrites expressions. What needs no guard is returned as it is.
+    """Rewrites expressions so that their switches work. An expression that needs no guard is returned as it is.
 
     Parameters
     ----------
     is_switch : callable
-        Whether an expression without variables may be 0. It is asked only if that would matter.
+        Says whether an expression without variables may be 0. It is asked only where the answer matters.
     closed : collection of int
-        The ids of named expressions that count as parameters.
+        The ids of the named expressions that count as parameters.
     """
 
     def __init__(self, is_switch: Callable[[Any], bool], closed: Collection[int] = ()) -> None:
-        self.is_switch, self.closed = is_switch, closed
-        self._traits: dict[int, tuple[Any, bool, bool]] = {}
+        self.is_switch = is_switch
+        self.closed = closed
+        self._known: dict[int, _Traits] = {}
         self._done: dict[tuple[int, ...], Any] = {}
 
     def __call__(self, node: Any, switches: tuple[Any, ...] = ()) -> Any:
         """The guarded `node`, as a factor of a term that any of the `switches` can turn off."""
-        if not self._is_risky(node):
+        if not self._traits(node).is_risky:
             return node
         key = (id(node), *map(id, switches))
         if key not in self._done:
-            self._done[key] = self._guarded(node, switches)
+            self._done[key] = self._split_root(node, switches) or self._guarded(node, switches)
         return self._done[key]
 
     def _guarded(self, node: Any, switches: tuple[Any, ...]) -> Any:
-        name, args = _name(node), tuple(node.args)
-        if name in ("sqrt", "pow") and (split := self._split_root(node, switches)):
-            return split
-        behind = [switches] * len(args)
-        if name in (*_PRODUCTS, "div", "pow"):
-            for one, other in {"div": [(0, 1)], "pow": [(1, 0)]}.get(name, [(0, 1), (1, 0)]):
-                if self._is_risky(args[other]) or (name not in _PRODUCTS and self._is_singular(node)):
-                    behind[other] += tuple(factor for factor in self._factors(args[one]) if self._switches(factor))
-        guarded = tuple(self(argument, own) for argument, own in zip(args, behind, strict=True))
-        if self._is_singular(node) and (own := behind[_SINGULAR[name]]):
-            return Node(f"guarded {name}", (reduce(lambda *pair: Node("prod", pair), own), *guarded))
-        return node if all(new is old for new, old in zip(guarded, args, strict=True)) else Node(name, guarded)
+        name = operation(node)
+        args = node.args
+        is_singular = self._is_singular(node)
+        switches_of = [switches] * len(args)
+        for one, other in _SWITCHING.get(name, ()):
+            if is_singular or self._traits(args[other]).is_risky:
+                switches_of[other] += tuple(filter(self._can_switch, self._factors(args[one])))
+        guarded = tuple(map(self, args, switches_of))
+        if is_singular and (own := switches_of[_SINGULAR[name]]):
+            return Node(f"guarded {name}", (_product(own), *guarded))
+        if all(map(operator.is_, guarded, args)):
+            return node
+        return Node(name, guarded)
 
     def _split_root(self, node: Any, switches: tuple[Any, ...]) -> Node | None:
-        """(w·x)**a as w**a·x**a, with the sign of w moved over to x."""
-        base, *exponent = node.args
-        factors = self._factors(base) if self._is_singular(node) else []
-        switch = next(filter(self._switches, factors), None)
-        if switch is None or len(factors) == 1 or any(map(self._varies, exponent)):
+        """Write (w·x)**a as w**a·x**a, with the sign of w moved over to x. None for any other `node`."""
+        name = operation(node)
+        if name not in ("sqrt", "pow") or not self._is_singular(node):
             return None
+        base, *exponent = node.args
+        factors = self._factors(base)
+        places = [i for i, factor in enumerate(factors) if self._can_switch(factor)]
+        if not places or len(factors) == 1 or any(self._traits(each).varies for each in exponent):
+            return None
+        switch = factors.pop(places[0])
         sign = Node("sign", (switch,))
-        factors.pop(next(i for i, factor in enumerate(factors) if factor is switch))
-        rest = reduce(lambda *pair: Node("prod", pair), factors, sign)
-        outer = Node(_name(node), (Node("prod", (sign, switch)), *exponent))
-        inner = self(Node(_name(node), (rest, *exponent)), (*switches, switch))
-        return Node("prod", (outer, inner))
+        outer = Node(name, (_product([sign, switch]), *exponent))
+        inner = Node(name, (_product([sign, *factors]), *exponent))
+        return _product([outer, self(inner, (*switches, switch))])
 
     def _factors(self, node: Any) -> list[Any]:
-        name = _name(node) if self._args(node) and self._varies(node) else ""
+        """The factors whose product is the `node`. One without variables is not split further."""
+        name = operation(node)
+        if not self._traits(node).varies:
+            return [node]
         if name in (*_PRODUCTS, "named"):
             return [factor for argument in node.args for factor in self._factors(argument)]
         if name == "div":
             return [*self._factors(node.args[0]), Node("div", (1, node.args[1]))]
-        return [-1, *self._factors(node.args[0])] if name == "neg" else [node]
+        if name == "neg":
+            return [-1, *self._factors(node.args[0])]
+        return [node]
 
-    def _switches(self, node: Any) -> bool:
-        written = node.__class__ not in native_types and not isinstance(node, Node)
-        return written and not self._varies(node) and self.is_switch(node)
-
-    def _args(self, node: Any) -> tuple[Any, ...]:
-        opened = node.__class__ not in native_types and node.is_expression_type() and id(node) not in self.closed
-        return tuple(node.args) if opened else ()
-
-    def _varies(self, node: Any) -> bool:
-        return self._traits_of(node)[1]
-
-    def _is_risky(self, node: Any) -> bool:
-        return self._traits_of(node)[2]
+    def _can_switch(self, node: Any) -> bool:
+        return _is_pyomo(node) and not self._traits(node).varies and self.is_switch(node)
 
     def _is_singular(self, node: Any) -> bool:
-        name = _name(node)
-        if name not in _SINGULAR or not self._varies(node.args[_SINGULAR[name]]):
+        """Whether the `node`'s own operation can be singular in its variables. A whole power cannot."""
+        name = operation(node)
+        if name not in _SINGULAR or not self._traits(node.args[_SINGULAR[name]]).varies:
             return False
         exponent = node.args[-1]
-        whole = name == "pow" and exponent.__class__ in native_types and exponent >= 0 and exponent % 1 == 0
-        return not whole
+        return not (name == "pow" and exponent.__class__ in native_types and exponent >= 0 and exponent % 1 == 0)
 
-    def _traits_of(self, node: Any) -> tuple[Any, bool, bool]:
-        """The node, which keeps its id in use; whether it has variables; and whether a part can be singular in them."""
-        # Without recursion, since a chain of quantities can be deeper than Python's stack.
+    def _traits(self, node: Any) -> _Traits:
+        # This uses no recursion, since a chain of quantities can be deeper than Python's stack.
         pending = [node]
-        while id(node) not in self._traits:
+        while id(node) not in self._known:
             top = pending[-1]
-            args = self._args(top)
-            if unseen := [argument for argument in args if id(argument) not in self._traits]:
+            if not operation(top) or id(top) in self.closed:
+                self._known[id(top)] = _Traits(pending.pop(), _is_pyomo(top) and top.is_variable_type(), False)
+            elif unseen := [argument for argument in top.args if id(argument) not in self._known]:
                 pending += unseen
-                continue
-            if args:
-                varies, risky = any(map(self._varies, args)), any(map(self._is_risky, args)) or self._is_singular(top)
             else:
-                varies = top.__class__ not in native_types and not isinstance(top, Node) and top.is_variable_type()
-                risky = False
-            self._traits[id(top)] = (pending.pop(), varies, risky)
-        return self._traits[id(node)]
+                parts = list(map(self._traits, top.args))
+                is_risky = any(part.is_risky for part in parts) or self._is_singular(top)
+                self._known[id(top)] = _Traits(pending.pop(), any(part.varies for part in parts), is_risky)
+        return self._known[id(node)]
 
 
-def _name(node: Any) -> str:
-    return "named" if node.is_named_expression_type() else str(node.getname())
+def _is_pyomo(node: Any) -> bool:
+    return node.__class__ not in native_types and node.__class__ is not Node
+
+
+def _product(factors: Iterable[Any]) -> Any:
+    return reduce(lambda *pair: Node("prod", pair), factors)
 
 
 def parameter_names(node: Any) -> set[str]:
-    """Those of the components in an expression without variables."""
+    """The names of the components in an expression without variables."""
     if node.__class__ in native_types or node.is_constant():
         return set()
     if node.is_expression_type():
@@ -166,13 +183,15 @@ def guarded_operations(operations: Mapping[str, Callable[..., Any]]) -> dict[str
     }
 
 
-def _masked(operation: Callable[..., Any], at: int, switch: ca.SX, *args: ca.SX) -> ca.SX:
-    """The argument is masked as well as the result, since a reverse sweep would multiply its infinite slope by 0."""
-    plain = operation(*args)
-    defined = ca.fabs(plain) < inf
-    off = ca.logic_and(switch == 0, ca.logic_or(args[at] == 0, ca.logic_not(defined)))
-    safe = operation(
-        *(ca.if_else(off, _HARMLESS, argument) if i == at else argument for i, argument in enumerate(args))
-    )
-    # Where it is masked, the result is a constant: 1 for 0**0, or else 0.
-    return ca.if_else(off, plain == 1, safe)
+def _masked(function: Callable[..., Any], at: int, switch: ca.SX, *args: ca.SX) -> ca.SX:
+    """A `function` that is constant where the `switch` is 0 and its argument number `at` is singular.
+
+    The argument is masked as well as the result, since a reverse sweep would multiply its infinite slope by 0.
+    """
+    plain = function(*args)
+    is_defined = ca.fabs(plain) < inf
+    off = ca.logic_and(switch == 0, ca.logic_or(args[at] == 0, ca.logic_not(is_defined)))
+    safe = list(args)
+    safe[at] = ca.if_else(off, _HARMLESS, args[at])
+    # The constant is 1 for 0**0, or else 0.
+    return ca.if_else(off, plain == 1, function(*safe))

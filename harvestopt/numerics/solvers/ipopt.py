@@ -33,6 +33,8 @@ _ONE_AT_A_TIME = threading.RLock()
 
 @dataclass(frozen=True)
 class Settings:
+    """The user's choice of a route to IPOPT, its options, and whether its log is shown."""
+
     route: str = "bundled"
     options: Mapping[str, Any] = field(default_factory=dict)
     log: bool = False
@@ -45,14 +47,24 @@ class Settings:
         object.__setattr__(self, "options", as_texts(self.options))
 
 
+@dataclass(eq=False)
 class Ipopt:
-    def __init__(self, program: Program, settings: Settings) -> None:
-        self.program, self.settings = program, settings
+    """Runs IPOPT on one program, by the route that the `settings` name."""
+
+    program: Program
+    settings: Settings
 
     @cached_property
-    def route(self) -> Callable[[Request], Attempt]:
-        """Many programs are solved by Newton's method alone, and never need one."""
-        return _route(self.settings.route, self.program)
+    def _route(self) -> Callable[[Request], Attempt]:
+        """The route is set up late, since Newton's method alone solves many programs. It writes to sys.stdout."""
+        if self.settings.route == "executable":
+            # Pyomo's writer and reader are slow to import.
+            from harvestopt.numerics.solvers.executable import Executable
+
+            return Executable(self.program)
+        if self.settings.route == "cyipopt":
+            return Cyipopt(self.program)
+        return Bundled(self.program)
 
     def run(
         self,
@@ -62,6 +74,10 @@ class Ipopt:
         scales: Scales | None = None,
         **options: Any,
     ) -> Attempt:
+        """Solve from the start `x`, at the parameters `p`.
+
+        `bounds` replace the program's own, and `scales` replace IPOPT's scaling. The user's options win over `options`.
+        """
         program = self.program
         low, high = bounds or call(program.bounds, p)
         size = program.n + program.m
@@ -72,24 +88,15 @@ class Ipopt:
         users = dict(self.settings.options)
         if "linear_solver" in users:  # casadi sets one, which a file cannot override.
             options["linear_solver"] = users.pop("linear_solver")
-        options = {**_DEFAULTS, "print_level": 5 * self.settings.log, **options}
+        options = {**_DEFAULTS, "print_level": 5 if self.settings.log else 0, **options}
         options = {name: value for name, value in options.items() if name not in users}
         said = _Transcript(shown=self.settings.log or users.get("print_level", "0") != "0")
         with _ONE_AT_A_TIME, _interruptible() as interrupted, options_file(users) as file, redirect_stdout(said):
+            request = Request(x, p, low, high, scales or Scales(np.ones(size)), options, file, interrupted)
             try:
-                return self.route(Request(x, p, low, high, scales or Scales(np.ones(size)), options, file, interrupted))
+                return self._route(request)
             except RefusedError:
                 raise refusal(self.settings.options or options, said.getvalue()) from None
-
-
-def _route(name: str, program: Program) -> Callable[[Request], Attempt]:
-    """A route writes whatever IPOPT says to sys.stdout."""
-    if name == "executable":
-        # Pyomo's writer and reader are slow to import.
-        from harvestopt.numerics.solvers.executable import Executable
-
-        return Executable(program)
-    return Cyipopt(program) if name == "cyipopt" else Bundled(program)
 
 
 class _Transcript(io.StringIO):
@@ -107,7 +114,7 @@ class _Transcript(io.StringIO):
 
 @contextmanager
 def _interruptible() -> Iterator[threading.Event]:
-    """Raise a Ctrl-C that the solver's callbacks swallow."""
+    """Raise a Ctrl-C that the solver's callbacks have swallowed. The event is set once it has been pressed."""
     pressed = threading.Event()
     if threading.current_thread() is not threading.main_thread() or not callable(signal.getsignal(signal.SIGINT)):
         yield pressed

@@ -21,17 +21,18 @@ class RefusedError(Exception):
 
 
 def as_texts(options: Mapping[str, Any]) -> dict[str, str]:
-    """Each value as IPOPT reads it. An options file that is named is read in, and the other options win."""
+    """The `options` with each value as IPOPT reads it. If they name an options file, its options fill in the rest."""
     texts = {}
     for name, value in options.items():
         if isinstance(value, bool | np.bool_):
             value = "yes" if value else "no"
         text = repr(float(value)).removesuffix(".0") if isinstance(value, Real) else str(value)
-        if not re.fullmatch(r"[\w.]+", str(name)) or not re.fullmatch(r'[^"\n\r]+' + "|" * (name == FILE), text):
+        if not re.fullmatch(r"[\w.]+", str(name)) or re.search(r'["\n\r]', text) or not (text or name == FILE):
             raise InputError(f"{name}={text!r} is no IPOPT option. Give a name and one value, as in max_iter=500.")
         texts[str(name).lower()] = text
-    file = texts.pop(FILE, "")
-    return {**(_read(file) if file else {}), **texts}
+    if file := texts.pop(FILE, ""):
+        return _read(file) | texts
+    return texts
 
 
 def _read(file: str) -> dict[str, str]:

@@ -46,12 +46,14 @@ class Plugin(OptSolver):
     def __init__(self, options: Mapping[str, Any] | None = None, route: str = "bundled", **_: Any) -> None:
         super().__init__(type="harvestopt", options=options)
         self.route = route
-        self._capabilities.update({"linear": True, "quadratic_objective": True, "quadratic_constraint": True})
+
+    def has_capability(self, cap: str) -> bool:
+        return cap in ("linear", "quadratic_objective", "quadratic_constraint")
 
     def available(self, exception_flag: bool = True) -> bool:
         return self.route in ROUTES and not missing(self.route)
 
-    def _get_version(self) -> tuple[int, ...] | None:
+    def version(self) -> tuple[int, ...] | None:
         from harvestopt.numerics.solvers.probe import probe
 
         found = re.search(r"(\d+)\.(\d+)\.(\d+)", probe(self.route, {}).version)
@@ -76,8 +78,14 @@ class Plugin(OptSolver):
         for name in others.keys() - _WITHOUT_EFFECT:
             own = ["tee", "load_solutions", "options", "options_string", "timelimit", "logfile"]
             raise InputError(unknown("keyword of solve", name, [*own, *_WITHOUT_EFFECT]))
-        given = {**self.options, **(options or {}), **self._options_string_to_dict(options_string)}
-        named = {_AMPL.get(name, name.removeprefix("OF_")): value for name, value in given.items()}
-        implied = {"max_wall_time": timelimit, "output_file": logfile, "file_print_level": logfile and 5}
-        chosen = {name: value for name, value in implied.items() if value} | {n: v for n, v in named.items() if n}
+        from_string = OptSolver(type=self.type)
+        from_string.set_options(options_string)
+        chosen: dict[str, Any] = {}
+        if timelimit:
+            chosen["max_wall_time"] = timelimit
+        if logfile:
+            chosen |= {"output_file": logfile, "file_print_level": 5}
+        for name, value in {**self.options, **(options or {}), **from_string.options}.items():
+            if own_name := _AMPL.get(name, name.removeprefix("OF_")):
+                chosen[own_name] = value
         return solve(model, Settings(self.route, chosen, tee), load=load_solutions)

@@ -39,27 +39,33 @@ _STATUSES: dict[str, Status] = {
     "feasible point found": "optimal",
     "infeasible problem detected": "infeasible",
     "diverging iterates": "unbounded",
-    **{f"maximum {what} exceeded": "limit" for what in ("iterations", "cputime", "walltime")},
+    "maximum iterations exceeded": "limit",
+    "maximum cputime exceeded": "limit",
+    "maximum walltime exceeded": "limit",
 }
 
 
 @dataclass(frozen=True, eq=False)
 class Scales:
-    """Typical sizes of the variables and then the constraints, and of the objective."""
+    """The typical sizes of a program's numbers."""
 
     levels: Array
+    """The sizes of the variables and then of the constraints."""
     gain: Any = 1.0
+    """The size of the objective."""
     stakes: Any = 1.0
     """For each level, the share of the gain that is at stake in it. It is below 1 for what acts on a decaying stock."""
 
     @property
     def duals(self) -> Array:
         """The typical size of each level's dual."""
-        return np.asarray(self.gain * self.stakes / self.levels)
+        return self.gain * self.stakes / self.levels
 
 
 @dataclass(frozen=True, eq=False)
 class Attempt:
+    """How one run of IPOPT ended, with its last point and the duals of all levels."""
+
     status: Status
     message: str
     x: Array
@@ -73,6 +79,8 @@ class Attempt:
 
 @dataclass(frozen=True, eq=False)
 class Request:
+    """One run of IPOPT: its start x, its parameters p, and the bounds of the levels, all unscaled."""
+
     x: Array
     p: Array
     low: Array
@@ -80,13 +88,14 @@ class Request:
     scales: Scales
     options: Mapping[str, Any]
     options_file: str
-    """Holds the user's options, which are the same in every request to one route."""
+    """The file with the user's options, which are the same in every request to one route."""
     interrupted: threading.Event
 
     def answer(self, message: str, z: Array, duals: Array) -> Attempt:
         """The attempt, from IPOPT's return status in words and the scaled point and duals."""
         if message == "invalid option":
             raise RefusedError
-        n, levels = len(self.x), self.scales.levels
+        n = len(self.x)
+        levels = self.scales.levels
         x = np.clip(z * levels[:n], self.low[:n], self.high[:n])
         return Attempt(_STATUSES.get(message, "failed"), message, x, duals * self.scales.gain / levels)

@@ -18,33 +18,53 @@ from harvestopt.numerics.solvers.program import Program
 from harvestopt.numerics.solvers.request import LIBRARY_CODES, Attempt, Request
 
 _LARGE = 10_000
-"""The variables of a program whose solvers are not kept: their factors take more memory than all else."""
+"""From this many variables on, a solver is not kept for the next run, since its factors take so much memory."""
+_QUIET_AND_LEAN = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "inputs_check": False,
+    "calc_lam_p": False,
+    "no_nlp_grad": True,
+}
 
 
 class Scaled:
-    """The program as IPOPT sees it: a minimum, with everything divided by its scale."""
+    """The program as IPOPT sees it: a minimum, with everything divided by its scale.
+
+    Its variables are z, and its parameters q are the program's p followed by the scales.
+    """
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        n, m, k = program.n, program.m, len(program.parameters)
-        z, q = ca.MX.sym("x", n), ca.MX.sym("p", k + n + m + 1)
-        weight, y = ca.MX.sym("weight"), ca.MX.sym("y", m)
-        p, columns, rows, gain = ca.vertsplit(q, [0, k, k + n, k + n + m, k + n + m + 1])
-        x, stretch = columns * z, ca.diag(columns)
-        f, g = ca.densify(-program.gain(x, p) / gain), ca.densify(program.bodies(x, p) / rows)
-        hessian = -ca.triu(stretch @ program.hessian(x, p, weight / gain, y / rows) @ stretch)
+        p = ca.MX.sym("p", len(program.parameters))
+        columns = ca.MX.sym("columns", program.n)
+        rows = ca.MX.sym("rows", program.m)
+        gain = ca.MX.sym("gain")
+        q = ca.vertcat(p, columns, rows, gain)
+        z = ca.MX.sym("z", program.n)
+        y = ca.MX.sym("y", program.m)
+        weight = ca.MX.sym("weight")
+        x = columns * z
+        stretch = ca.diag(columns)
+        f = ca.densify(-program.gain(x, p) / gain)
+        g = ca.densify(program.bodies(x, p) / rows)
         self.problem = {"x": z, "p": q, "f": f, "g": g}
         gradient = ca.densify(-columns * program.gradient(x, p) / gain)
+        jacobian = ca.diag(1 / rows) @ program.jacobian(x, p) @ stretch
+        hessian = -ca.triu(stretch @ program.hessian(x, p, weight / gain, y / rows) @ stretch)
         # CasADi wants f and g before their derivatives, and never reads them.
         self.derivatives = {
             "grad_f": ca.Function("grad_f", [z, q], [0, gradient]),
-            "jac_g": ca.Function("jac_g", [z, q], [np.zeros(m), ca.diag(1 / rows) @ program.jacobian(x, p) @ stretch]),
+            "jac_g": ca.Function("jac_g", [z, q], [np.zeros(program.m), jacobian]),
             "hess_lag": ca.Function("hess_lag", [z, q, weight, y], [hessian]),
         }
 
     def arguments(self, request: Request) -> dict[str, Array]:
-        n, levels = self.program.n, request.scales.levels
-        low, high = request.low / levels, request.high / levels
+        """The scaled start, parameters and bounds of a `request`, by CasADi's names for them."""
+        n = self.program.n
+        levels = request.scales.levels
+        low = request.low / levels
+        high = request.high / levels
         q = np.concatenate([request.p, levels, [request.scales.gain]])
         return {"x0": request.x / levels[:n], "p": q, "lbx": low[:n], "ubx": high[:n], "lbg": low[n:], "ubg": high[n:]}
 
@@ -59,18 +79,18 @@ class Bundled(Scaled):
     def __call__(self, request: Request) -> Attempt:
         key = tuple(request.options.items())
         if key not in self.solvers:
-            quiet = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
-            lean = {"calc_lam_p": False, "no_nlp_grad": True}
-            options = {"ipopt": {**request.options, FILE: request.options_file}, **self.derivatives, **quiet, **lean}
+            options = {"ipopt": {**request.options, FILE: request.options_file}, **self.derivatives, **_QUIET_AND_LEAN}
             try:
                 self.solvers[key] = ca.nlpsol("ipopt", "ipopt", self.problem, options)
             except RuntimeError as error:
                 if "IPOPT initialization" not in str(error) and "option" not in str(error).splitlines()[-1]:
                     raise
                 raise RefusedError from None
-        solver = self.solvers[key] if self.program.n < _LARGE else self.solvers.pop(key)
+        solver = self.solvers[key]
+        if self.program.n >= _LARGE:
+            del self.solvers[key]
         found = solver(**self.arguments(request))
-        duals = np.concatenate([found["lam_x"].full().ravel(), found["lam_g"].full().ravel()])
+        duals = np.append(found["lam_x"].full(), found["lam_g"].full())
         message = solver.stats()["return_status"].replace("_", " ").lower()
         return request.answer(message, found["x"].full().ravel(), duals)
 
@@ -80,8 +100,9 @@ class Cyipopt(Scaled):
 
     def __init__(self, program: Program) -> None:
         super().__init__(program)
-        inputs = [self.problem["x"], self.problem["p"]]
-        self.f, self.g = (ca.Function(name, inputs, [self.problem[name]]) for name in "fg")
+        self.f, self.g = (
+            ca.Function(name, [self.problem["x"], self.problem["p"]], [self.problem[name]]) for name in "fg"
+        )
 
     def __call__(self, request: Request) -> Attempt:
         import cyipopt
@@ -101,19 +122,21 @@ class Cyipopt(Scaled):
                 z, found = problem.solve(given["x0"])
             finally:
                 problem.close()
-        duals = np.concatenate([found["mult_x_U"] - found["mult_x_L"], found["mult_g"]])
+        duals = np.append(found["mult_x_U"] - found["mult_x_L"], found["mult_g"])
         return request.answer(LIBRARY_CODES.get(found["status"], f"return status {found['status']}"), z, duals)
 
     def _callbacks(self, q: Array, undefined: type[Exception]) -> SimpleNamespace:
+        """The object whose methods cyipopt calls. They raise `undefined` where a number is not finite."""
+
         def evaluate(function: ca.Function, z: Array, *more: Any) -> Array:
             numbers = call(function, z, q, *more)[-1]
             if not np.isfinite(numbers).all():
                 raise undefined
             return numbers
 
-        gradient, jacobian, hessian = (self.derivatives[name] for name in ("grad_f", "jac_g", "hess_lag"))
+        gradient, jacobian, hessian = self.derivatives.values()
         # cyipopt refuses a matrix with no entries, so each gets a zero more. It wants the lower triangle.
-        spare = [0] * bool(self.program.m)
+        spare = [0] if self.program.m else []
         jacobian_places = [np.append(part, spare).astype(int) for part in pattern(jacobian.sparsity_out(1))]
         hessian_places = [np.append(part, 0) for part in reversed(pattern(hessian.sparsity_out(0)))]
         return SimpleNamespace(

@@ -1,11 +1,14 @@
-"""An upper bound on a compiled program's maximum over a box, by SCIP's branch and bound."""
+"""An upper bound on a compiled program's maximum over a box, by SCIP's spatial branch and bound.
+
+SCIP stops when its bound is within a given gap of its best point, or at a deadline. It gets the program in scaled
+variables, since it stalls when they are far from 1.
+"""
 
 import operator
 from collections.abc import Callable
-from concurrent.futures import Future, wait
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from math import inf
-from threading import Thread
 from time import monotonic
 from typing import Any
 
@@ -26,14 +29,17 @@ _NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.starts
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
+    """How SCIP's search ended."""
+
     bound: float
-    """inf if SCIP has none yet, and -inf if it holds the program to be infeasible."""
+    """It is inf if SCIP has none yet, and -inf if it holds the program to be infeasible."""
     x: Array | None
     """The best point that SCIP knows. It obeys the constraints only to SCIP's tolerance."""
     timed_out: bool
 
 
 def library() -> Any:
+    """The module `pyscipopt`, which is an optional dependency."""
     try:
         import pyscipopt
     except ImportError as error:
@@ -51,14 +57,16 @@ def upper_bound(
 
     The box runs over the variables and then the constraints. The deadline is a reading of `time.monotonic`.
     """
-    scip, n, levels = library().Model(), program.n, scales.levels
+    scip = library().Model()
     scip.hideOutput()
+    n = program.n
+    levels = scales.levels
     low, high = ((ends / levels).tolist() for ends in box)
     writer = _Writer(scip)
-    variables = [writer.variable(x[i] / levels[i], low[i], high[i]) for i in range(n)]
+    variables = list(map(writer.variable, x / levels[:n], low, high))
+    symbols = ca.SX.sym("x", n)
     # With numbers for p, CasADi folds the constants and drops whatever they multiply by 0.
-    f, g = program.values(program.x, ca.SX(ca.DM(p)))
-    gain, *rows = writer.write(ca.vertcat(f, g), program.x, variables, levels[:n], x)
+    gain, *rows = writer.write(ca.vertcat(*program.values(symbols, p)), symbols, variables, levels[:n], x)
     for i, row in enumerate(rows, n):
         writer.constrain(row * (1 / levels[i]), low[i], high[i])
     objective = writer.variable(program.objective(x, p) / scales.gain)
@@ -83,37 +91,30 @@ def upper_bound(
     )
     _optimize(scip)
     bound = scip.getDualbound()
-    return Outcome(
-        bound * (inf if scip.isInfinity(abs(bound)) else scales.gain),
-        np.array([scip.getBestSol()[v] for v in variables]) * levels[:n] if scip.getNSols() else None,
-        scip.getStatus() == "timelimit",
-    )
+    bound *= inf if scip.isInfinity(abs(bound)) else scales.gain
+    best = None
+    if scip.getNSols():
+        best = levels[:n] * [scip.getBestSol()[variable] for variable in variables]
+    return Outcome(bound, best, scip.getStatus() == "timelimit")
 
 
 def _optimize(scip: Any) -> None:
     """SCIP runs in a thread, so that Python still hears Ctrl-C."""
-    run: Future[None] = Future()
-
-    def work() -> None:
+    with ThreadPoolExecutor(1) as pool:
+        run = pool.submit(scip.optimizeNogil)
         try:
-            run.set_result(scip.optimizeNogil())
-        except Exception as error:
-            run.set_exception(error)
-
-    thread = Thread(target=work, daemon=True)
-    try:
-        thread.start()
-        while not run.done():
-            wait([run], 0.1)
-    finally:
-        while thread.ident and not run.done():
-            scip.interruptSolve()
-            wait([run], 0.1)
+            while not run.done():
+                wait([run], 0.1)
+        finally:
+            while not run.done():
+                scip.interruptSolve()
+                wait([run], 0.1)
     if error := run.exception():
         raise SolveError(f"SCIP gave up ({error}). Try a smaller box, or solve without a certificate.") from error
 
 
 def _operations() -> dict[str, Callable[..., Any]]:
+    """SCIP's counterpart of each of CasADi's operations, by name."""
     scip = library()
 
     def power(base: Any, exponent: Any) -> Any:
@@ -142,6 +143,10 @@ def _operations() -> dict[str, Callable[..., Any]]:
     }
 
 
+def _finite(bound: float) -> float | None:
+    return None if abs(bound) == inf else bound
+
+
 class _Writer:
     """Writes CasADi expressions into a SCIP model, and keeps each variable's value at the incumbent."""
 
@@ -150,30 +155,35 @@ class _Writer:
         self.incumbent: list[tuple[Any, float]] = []
 
     def variable(self, value: float, low: float = -inf, high: float = inf) -> Any:
-        variable = self.scip.addVar(lb=None if low == -inf else low, ub=None if high == inf else high)
+        """Add a variable, whose `value` is that at the incumbent."""
+        variable = self.scip.addVar(lb=_finite(low), ub=_finite(high))
         self.incumbent.append((variable, float(value)))
         return variable
 
     def constrain(self, expr: Any, low: float, high: float) -> None:
+        """Add the constraint low ≤ expr ≤ high."""
         if low > -inf or high < inf:
             lib = library()
-            self.scip.addCons(lib.ExprCons(lib.Expr() + expr, *(None if abs(b) == inf else b for b in (low, high))))
+            self.scip.addCons(lib.ExprCons(lib.Expr() + expr, _finite(low), _finite(high)))
 
     def write(self, column: ca.SX, symbols: ca.SX, variables: list[Any], levels: Array, x: Array) -> list[Any]:
-        """The column's entries, with each of `symbols` replaced by its level times its variable."""
-        tape, operations = ca.Function("tape", [symbols], [ca.cse(ca.densify(column))]), _operations()
+        """The `column`'s entries, with each of `symbols` replaced by its level times its variable."""
+        tape = ca.Function("tape", [symbols], [ca.cse(column)])
+        operations = _operations()
         nodes = tape.instructions_sx()
         entries: list[Any] = [0.0] * column.numel()
+        # Each of CasADi's registers holds an expression, and the number of its terms.
         work: dict[int, tuple[Any, int]] = {}
         for k in range(tape.n_instructions()):
             name = _NAMES[tape.instruction_id(k)]
-            sources, targets = tape.instruction_input(k), tape.instruction_output(k)
+            sources = tape.instruction_input(k)
+            target = tape.instruction_output(k)[-1]
             if name == "const":
-                work[targets[0]] = tape.instruction_constant(k), 1
+                work[target] = tape.instruction_constant(k), 1
             elif name == "input":
-                work[targets[0]] = float(levels[sources[1]]) * variables[sources[1]], 1
+                work[target] = float(levels[sources[1]]) * variables[sources[1]], 1
             elif name == "output":
-                entries[targets[1]] = work[sources[0]][0]
+                entries[target] = work[sources[0]][0]
             elif name in operations:
                 arguments, counts = zip(*(work[source] for source in sources), strict=True)
                 expr = operations[name](*arguments)
@@ -183,8 +193,9 @@ class _Writer:
                     size = float(np.abs(at[np.isfinite(at)]).max(initial=0)) or 1.0
                     part = self.variable(at[0] / size)
                     self.constrain(expr * (1 / size) - part, 0, 0)
-                    expr, count = size * part, 1
-                work[targets[0]] = expr, count
+                    expr = size * part
+                    count = 1
+                work[target] = expr, count
             else:
                 raise InputError(
                     f"The model uses {name}, which SCIP lacks, so that there can be no certificate. "

@@ -4,258 +4,132 @@ Each stage is translated and differentiated once, and then mapped over its dates
 compiling hardly grow with the horizon, and a second horizon needs no new derivatives.
 """
 
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from harvestopt.numerics.compiled import Indices, pattern
-from harvestopt.numerics.solvers.program import Program, limits_of
-from harvestopt.numerics.solvers.translate import translate
+from harvestopt.numerics.solvers.program import Part, Program, Stage
 
-Parts = list[tuple[ca.SX, str, str]]
-"""Matrices of one stage, each with the spaces that its rows and its columns belong to."""
+Keys = Mapping[int, tuple[int, int]]
+"""By the id of each variable, constraint and parameter of a short model: its key, and the key's step.
 
-
-class Dated(NamedTuple):
-    """Where a variable, a parameter or a constraint stands in time."""
-
-    series: Hashable
-    """What it shares with its likes at other dates."""
-    date: int | None
-    """None if it is the same for all dates."""
-
-
-class Stage:
-    """Some parts of a model, in symbols of their own.
-
-    Parameters
-    ----------
-    objective : expression
-        Its term of the objective, which is maximised.
-    variables, constraints : sequence
-        Those that it adds to the program. It may use the variables of other stages too.
-    outputs : sequence of expressions
-        What it reports.
-    parameters, switches : collection
-        As for `translate`.
-    """
-
-    def __init__(
-        self,
-        objective: Any,
-        variables: Sequence[Any],
-        constraints: Sequence[Any],
-        outputs: Sequence[Any],
-        parameters: Sequence[Any],
-        switches: Collection[str],
-    ) -> None:
-        bodies = [constraint.to_bounded_expression()[1] for constraint in constraints]
-        body = translate([outputs, [objective], bodies], variables, parameters, switches=switches)
-        edges = translate(limits_of(variables, constraints), parameters=body.parameters)
-        self.x, every = body.x, ca.vertcat(body.p, edges.p[len(body.parameters) :, 0])
-        self.report, self.f, self.g = body.parts
-        self.low, self.high = ca.substitute(edges.parts, [edges.p], [every])
-        depends = ca.which_depends(ca.vertcat(*body.parts, self.low, self.high), every, 1, False)
-        used = [i for i, is_used in enumerate(depends) if is_used or i < len(parameters)]
-        self.p = every[used, 0]
-        self.members = {"x": body.variables, "p": [edges.parameters[i] for i in used], "g": list(constraints)}
-        self.owned = len(variables)
-        """How many of the variables are its own. They come first."""
-        self.functions: dict[str, tuple[ca.Function, list[tuple[Indices, Indices, str, str]]]] = {}
-        """By name: the function of the nonzeros of some parts, and for each part where those lie."""
-
-
-@dataclass(frozen=True, eq=False)
-class _Repeated:
-    """A stage, and the places of its symbols in each space of the whole program, with a row for each repetition."""
-
-    stage: Stage
-    places: dict[str, Indices]
-
-
-class _Numbering:
-    """The places of one kind of member, by series and date: those that are used, in the order of their `rank`."""
-
-    def __init__(
-        self,
-        uses: Iterable[tuple[Sequence[Any], Indices]],
-        dated: Callable[[Any], Dated],
-        rank: Callable[[Any], tuple[int, int]],
-    ) -> None:
-        uses = list(uses)
-        self._dated, firsts = dated, dict[Hashable, Any]()
-        for member in sorted((each for members, _ in uses for each in members), key=rank):
-            firsts.setdefault(dated(member).series, member)
-        self._series = {series: number for number, series in enumerate(firsts)}
-        self.table = np.full((len(firsts), max(shifts.max() for _, shifts in uses) + 2), -1, dtype=np.intp)
-        for members, shifts in uses:
-            self.table[self._cells(members, shifts)] = 0
-        series, dates = np.nonzero(self.table == 0)
-        originals = list(firsts.values())
-        groups = np.array([rank(each)[0] for each in originals], dtype=np.intp)
-        order = np.lexsort((series, dates, groups[series]))
-        series, dates = series[order], dates[order]
-        self.table[series, dates] = np.arange(len(order))
-        self.members = [originals[number] for number in series.tolist()]
-        self.shifts = dates - np.array([dated(each).date or 0 for each in originals], dtype=np.intp)[series]
-
-    def _cells(self, members: Sequence[Any], shifts: Indices) -> tuple[Indices, Indices]:
-        dated = [self._dated(member) for member in members]
-        series = np.array([self._series[each.series] for each in dated], dtype=np.intp)
-        dates = np.array([each.date or 0 for each in dated], dtype=np.intp)
-        return series, dates + shifts[:, None] * np.array([each.date is not None for each in dated], dtype=bool)
-
-    def places(self, members: Sequence[Any], shifts: Indices) -> Indices:
-        """A row for each shift, with the places of the likes of some `members` so many dates later."""
-        return np.asarray(self.table[self._cells(members, shifts)])
-
-    def row(self, member: Any) -> Indices | None:
-        """The places of a `member`'s series by date, if it is of this kind and is used."""
-        number = self._series.get(self._dated(member).series)
-        return None if number is None else self.table[number]
+The same member t dates later has the key + t·step, so the step is 0 for a member that all dates share. Members with
+one key are one and the same, and each space is numbered in the order of its keys.
+"""
 
 
 class StagedProgram(Program):
-    """The same functions as those of `Program`, for a maximum with no fixed-point parameters.
+    """A maximum with no fixed-point parameters, made of repeated stages.
 
     Its `variables`, `parameters` and `constraints` are those of the short model, each as often as it is repeated.
-    It has no expressions of the whole: no `x`, `p`, `f`, `g` or `objective_component`.
 
     Parameters
     ----------
     model : ConcreteModel
         The short model, of which the stages are parts.
-    stages : sequence of (Stage, array of int)
-        Each stage, and by how many dates each of its repetitions is shifted.
-    dated : callable
-        Gives the `Dated` of any member.
-    rank : callable
-        From a member to its group and its place in it. The members of a group are numbered date by date.
+    stages : mapping
+        For each stage, by how many dates each of its repetitions is shifted.
+    keys : Keys
+        These tell which members of the repetitions are the same, and in which order they come.
     """
 
-    def __init__(
-        self,
-        model: Any,
-        stages: Sequence[tuple[Stage, Indices]],
-        dated: Callable[[Any], Dated],
-        rank: Callable[[Any], tuple[int, int]],
-    ) -> None:
-        self.model, self.sign, self._dated = model, 1, dated
-        xs, ps, gs = (
-            _Numbering(((stage.members[space], shifts) for stage, shifts in stages), dated, rank) for space in "xpg"
-        )
-        self.variables, self.parameters, self.constraints = xs.members, ps.members, gs.members
-        self.n, self.m, self.shifts = len(xs.members), len(gs.members), np.append(xs.shifts, gs.shifts)
-        self._numberings, self._stages, reported = ((xs, 0), (gs, self.n), (ps, 0)), list[_Repeated](), 0
-        for stage, shifts in stages:
-            places = {
-                space: numbering.places(stage.members[space], shifts)
-                for space, numbering in zip("xpg", (xs, ps, gs), strict=True)
-            }
-            count = len(shifts) * stage.report.numel()
-            places["report"] = np.arange(reported, reported + count).reshape(len(shifts), -1)
-            places["bounds"] = np.hstack([places["x"][:, : stage.owned], self.n + places["g"]])
-            places["one"] = np.zeros((len(shifts), 1), dtype=np.intp)
-            self._stages.append(_Repeated(stage, places))
-            reported += count
-        self._sizes = {"x": self.n, "p": len(self.parameters), "g": self.m, "report": reported, "one": 1}
-        self._sizes["bounds"] = self.n + self.m
-        self.fixed_point = ca.SX(0, 1)
-        self.fixed_point_map = ca.Function("fixed_point_map", self._symbols("x", "p"), [ca.MX(0, 1)])
-        self.values = self._summed("values", lambda s, *_: [(s.f, "one", "one"), (s.g, "g", "one")], "x", "p")
-        self.report = self._summed("report", lambda s, *_: [(s.report, "report", "one")], "x", "p")
-        self.bounds = self._summed("bounds", lambda s, *_: [(each, "bounds", "one") for each in (s.low, s.high)], "p")
+    def __init__(self, model: Any, stages: Mapping[Stage, Indices], keys: Keys) -> None:
+        self.model = model
+        self._keys = keys
+        self._places: dict[Stage, dict[str, Indices]] = {stage: {} for stage in stages}
+        """For each stage and space, the places of the stage's entries, with a row for each repetition."""
+        self._used: dict[str, Indices] = {}
+        """For each space, the sorted keys of its members."""
+        self.variables, self.constraints, self.parameters = (self._number(space, stages) for space in "xgp")
+        self.n = len(self.variables)
+        self.m = len(self.constraints)
+        reported = 0
+        for stage, places in self._places.items():
+            count = len(stages[stage])
+            places["levels"] = np.hstack([places["x"], self.n + places["g"]])
+            places["one"] = np.zeros((count, 1), dtype=np.intp)
+            places["report"] = reported + np.arange(count * stage.report.numel()).reshape(count, -1)
+            reported += places["report"].size
+        self._sizes = {space: len(used) for space, used in self._used.items()}
+        self._sizes |= {"levels": self.n + self.m, "report": reported, "one": 1}
+        self.fixed_point_map = ca.Function("fixed_point_map", self._symbols("xp"), [ca.MX(0, 1)])
+
+    def _number(self, space: str, stages: Mapping[Stage, Indices]) -> list[Any]:
+        """Give the members of one `space` their places, and return them in that order."""
+        keys = [self._shifted(stage.members[space], shifts) for stage, shifts in stages.items()]
+        self._used[space], firsts = np.unique(np.concatenate(keys, axis=None), return_index=True)
+        members = []
+        for (stage, shifts), own in zip(stages.items(), keys, strict=True):
+            self._places[stage][space] = self._used[space].searchsorted(own)
+            members += stage.members[space] * len(shifts)
+        return [members[i] for i in firsts.tolist()]
+
+    def _shifted(self, members: Iterable[Any], shifts: Any) -> Indices:
+        """The keys of some `members`, with a row for each of the `shifts`. An unknown member has the key −1."""
+        pairs = [self._keys.get(id(member), (-1, 0)) for member in members]
+        keys, steps = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
+        return keys + np.outer(shifts, steps)
+
+    def _find(self, keys: Indices) -> Indices:
+        """The places of the members that have these `keys`; −1 for a key that is not in use."""
+        found = np.full(keys.shape, -1)
+        for space, first in (("x", 0), ("g", self.n), ("p", 0)):
+            places = self._used[space].searchsorted(keys)
+            found = np.where(self._used[space].take(places, mode="clip") == keys, first + places, found)
+        return found.ravel()
 
     def index(self, components: Iterable[Any]) -> Indices:
-        """As for `Program`, at the dates that they have in the short model."""
-        places = (-1 if each is None else self._row(each)[self._dated(each).date or 0] for each in components)
-        return np.fromiter(places, dtype=np.intp)
+        """The places of some `components`, at the dates that they have in the short model."""
+        return self._find(self._shifted(components, 0))
 
     def by_date(self, entries: Mapping[int, Any], count: int) -> Indices:
-        return np.pad(self._row(entries[0]), (0, count), constant_values=-1)[:count]
+        return self._find(self._shifted([entries[0]], np.arange(count)))
 
-    def _row(self, member: Any) -> Indices:
-        for numbering, first in self._numberings:
-            if (row := numbering.row(member)) is not None:
-                return np.where(row < 0, -1, first + row)
-        return np.full(2, -1)
-
-    @cached_property
-    def gain(self) -> ca.Function:
-        return self._summed("gain", lambda s, *_: [(s.f, "one", "one")], "x", "p")
-
-    @cached_property
-    def bodies(self) -> ca.Function:
-        return self._summed("bodies", lambda s, *_: [(s.g, "g", "one")], "x", "p")
-
-    @cached_property
-    def gradient(self) -> ca.Function:
-        return self._summed("gradient", lambda s, x, _: [(ca.gradient(s.f, x), "x", "one")], "x", "p")
-
-    @cached_property
-    def jacobian(self) -> ca.Function:
-        return self._summed("jacobian", lambda s, x, _: [(ca.jacobian(s.g, x), "g", "x")], "x", "p", dense=False)
-
-    @cached_property
-    def hessian(self) -> ca.Function:
-        def curvature(s: Stage, x: ca.SX, _: ca.SX, weight: ca.SX, y: ca.SX) -> Parts:
-            return [(ca.hessian(weight * s.f - ca.dot(y, s.g), x)[0], "x", "x")]
-
-        return self._summed("hessian", curvature, "x", "p", "one", "g", dense=False)
-
-    @cached_property
-    def rows(self) -> ca.Function:
-        def both(s: Stage, x: ca.SX, y: ca.SX, _: ca.SX) -> Parts:
-            return [(ca.gradient(s.f - ca.dot(y, s.g), x), "x", "one"), (s.g, "g", "one")]
-
-        whole = self._symbols("x", "g", "p")
-        return ca.Function("rows", whole, [ca.vertcat(*self._summed("parts", both, "x", "g", "p")(*whole))])
-
-    def _symbols(self, *spaces: str) -> list[ca.MX]:
+    def _symbols(self, spaces: Sequence[str]) -> list[ca.MX]:
         return [ca.MX.sym(space, self._sizes[space]) for space in spaces]
 
-    def _summed(self, name: str, parts: Callable[..., Parts], *spaces: str, dense: bool = True) -> ca.Function:
-        """A function of a vector of each of some `spaces`, whose results are the sums of the stages' `parts`."""
-        whole, by_stage = self._symbols(*spaces), []
-        for each in self._stages:
-            stage, places, count = each.stage, each.places, len(each.places["one"])
+    def _compile(self, name: str, parts: Callable[[Stage], list[Part]], spaces: Sequence[str] = "xp") -> ca.Function:
+        symbols = self._symbols(spaces)
+        by_stage = []
+        for stage, places in self._places.items():
             if name not in stage.functions:
-                symbols = {"x": stage.x, "p": stage.p}
-                own = [symbols.get(space, ca.SX.sym(space, places[space].shape[1])) for space in spaces]
-                found = [(ca.sparsify(matrix), down, across) for matrix, down, across in parts(stage, *own)]
-                function = ca.Function(name, own, [matrix.nz[:] for matrix, _, _ in found], {"cse": True})
-                stage.functions[name] = function, [(*pattern(m.sparsity()), down, across) for m, down, across in found]
+                sparse = [Part(ca.sparsify(matrix), *axes) for matrix, *axes in parts(stage)]
+                inputs = [stage.symbols[space] for space in spaces]
+                function = ca.Function(name, inputs, [part.matrix.nz[:] for part in sparse], {"cse": True})
+                stage.functions[name] = function, [(*pattern(matrix.sparsity()), *axes) for matrix, *axes in sparse]
             function, layouts = stage.functions[name]
             gathered = [
-                ca.reshape(vector[places[space].ravel().tolist(), 0], places[space].shape[1], count)
-                for vector, space in zip(whole, spaces, strict=True)
+                ca.reshape(vector[places[space].ravel().tolist(), 0], places[space].T.shape)
+                for vector, space in zip(symbols, spaces, strict=True)
             ]
+            nonzeros = function.map(len(places["one"])).call(gathered)
             entries = []
-            for (rows, columns, down, across), values in zip(layouts, function.map(count).call(gathered), strict=True):
+            for (rows, columns, down, across), values in zip(layouts, nonzeros, strict=True):
                 cells = places[down][:, rows] + self._sizes[down] * places[across][:, columns]
                 entries.append((ca.vec(values), cells.ravel()))
             by_stage.append(entries)
         results = [
-            _scattered([each for each in entries if len(each[1])], self._sizes[down], self._sizes[across], dense)
-            for entries, (_, _, down, across) in zip(zip(*by_stage, strict=True), layouts, strict=True)
+            _added_up(entries, self._sizes[down], self._sizes[across], is_dense=across == "one")
+            for entries, (*_, down, across) in zip(zip(*by_stage, strict=True), layouts, strict=True)
         ]
-        return ca.Function(name, whole, results)
+        return ca.Function(name, symbols, results)
 
 
-def _scattered(entries: Sequence[tuple[ca.MX, Indices]], height: int, width: int, dense: bool) -> ca.MX:
+def _added_up(entries: Sequence[tuple[ca.MX, Indices]], height: int, width: int, is_dense: bool) -> ca.MX:
     """The matrix in which some values are added up. Each comes with its cell, counted column by column."""
-    if not entries:
-        return ca.MX.zeros(height, width) if dense else ca.MX(height, width)
-    values, cells = ca.vertcat(*(each for each, _ in entries)), np.concatenate([each for _, each in entries])
-    filled, targets = (np.arange(height * width), cells) if dense else np.unique(cells, return_inverse=True)
-    starts = np.searchsorted(filled, height * np.arange(width + 1))
+    values = ca.vertcat(*(each for each, cells in entries if len(cells)))
+    cells = np.concatenate([each for _, each in entries])
+    filled, targets = (np.arange(height * width), cells) if is_dense else np.unique(cells, return_inverse=True)
+    starts = filled.searchsorted(height * np.arange(width + 1))
     shape = ca.Sparsity(height, width, starts.tolist(), (filled % max(height, 1)).tolist())
+    if not len(cells):
+        return ca.MX.zeros(shape)
     order = np.argsort(targets)
     if np.array_equal(targets[order], np.arange(len(filled))):
+        # Each cell has one value, so that nothing needs adding.
         return ca.sparsity_cast(values[order.tolist(), 0], shape)
     adding = ca.DM.ones(ca.Sparsity(len(filled), len(cells), list(range(len(cells) + 1)), targets.tolist()))
     return ca.sparsity_cast(ca.densify(adding @ values), shape)

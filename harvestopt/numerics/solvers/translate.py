@@ -7,19 +7,17 @@ translated together, as vectors, because each call into CasADi costs far more th
 import operator
 import sys
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from math import inf
 from typing import Any
 
 import casadi as ca
-import numpy as np
 from pyomo.common.numeric_types import native_types, value
-from pyomo.core.expr.relational_expr import NotEqualExpression, RelationalExpression
 
 from harvestopt.errors import InfeasibleError, InputError
-from harvestopt.numerics.solvers.guards import Guards, guarded_operations, parameter_names
+from harvestopt.numerics.solvers.guards import Guards, guarded_operations, operation, parameter_names
 
 _UNARY = "exp expm1 log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
 _ORDERS = {"<": operator.lt, "<=": operator.le}
@@ -45,6 +43,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     },
     **{name: getattr(ca, name) for name in _UNARY.split()},
 }
+"""CasADi's counterpart of each of Pyomo's operations."""
 _OPERATIONS |= guarded_operations(_OPERATIONS)
 Tape = list[tuple[str, int] | None]
 """An expression in postfix order: an operation with its number of arguments, or None for a leaf."""
@@ -52,6 +51,8 @@ Tape = list[tuple[str, int] | None]
 
 @dataclass(frozen=True)
 class Translation:
+    """Expressions in CasADi's symbols x and p, whose entries stand for the `variables` and the `parameters`."""
+
     variables: list[Any]
     parameters: list[Any]
     x: ca.SX
@@ -69,12 +70,20 @@ def translate(
     *,
     constant: bool = False,
 ) -> Translation:
-    """Translate groups of expressions into functions of the columns x and p.
+    """Translate `groups` of expressions into functions of the columns x and p.
 
-    `variables` and `parameters` come first, in their order; the others follow as they are met. A named
-    expression among `parameters` is not opened. Each of `aliases` is a variable and what stands in for it.
-    The parameters named in `switches` may turn off a term that is singular. With `constant`, parameters and fixed
-    variables become the numbers that they are now, so that a factor of 0 or an exponent of 1 drops out.
+    Parameters
+    ----------
+    variables, parameters : iterable
+        The first entries of x and p, in order. The others follow as they are met. A named expression among the
+        `parameters` counts as one symbol.
+    aliases : iterable of pairs
+        Each is a variable, and the expression that replaces it.
+    switches : collection of str
+        The names of the parameters that may turn off a singular term. See `guards.py`.
+    constant : bool
+        Whether parameters and fixed variables become the numbers that they are now, so that a factor of 0 or an
+        exponent of 1 drops out.
     """
     walker = _Walker({id(variable): expr for variable, expr in aliases}, constant)
     for variable in variables:
@@ -92,11 +101,12 @@ def translate(
     finally:
         sys.setrecursionlimit(limit)
 
-    x, p = ca.SX.sym("x", len(walker.variables)), ca.SX.sym("p", len(walker.parameters))
+    x = ca.SX.sym("x", len(walker.variables))
+    p = ca.SX.sym("p", len(walker.parameters))
+    numbers = ca.SX(ca.DM(list(walker.constants)))
     pool = ca.SX.zeros(len(walker.depths))
-    pool[[*walker.variables, *walker.parameters, *walker.constants.values()], 0] = ca.vertcat(
-        x, p, ca.SX(ca.DM(list(walker.constants)))
-    )
+    pool[[*walker.variables, *walker.parameters, *walker.constants.values()], 0] = ca.vertcat(x, p, numbers)
+    # Shallow expressions come first, since the deeper ones use them.
     for (_, tape), members in sorted(walker.shapes.items(), key=lambda item: item[0][0]):
         targets, *leaves = map(list, zip(*members, strict=True))
         pool[targets, 0] = _play(tape, (pool[leaf, 0] for leaf in leaves))
@@ -104,7 +114,8 @@ def translate(
     return Translation(list(walker.variables.values()), list(walker.parameters.values()), x, p, parts)
 
 
-def _play(tape: Tape, leaves: Any) -> ca.SX:
+def _play(tape: Tape, leaves: Iterator[ca.SX]) -> ca.SX:
+    """All the expressions of one shape, from a column for each of their `leaves`."""
     stack: list[ca.SX] = []
     for step in tape:
         if step is None:
@@ -118,22 +129,11 @@ def _play(tape: Tape, leaves: Any) -> ca.SX:
     return stack[0]
 
 
-def _name(node: Any) -> str:
-    """Pyomo's relations have no names of their own."""
-    if isinstance(node, NotEqualExpression):
-        return "!="
-    if not isinstance(node, RelationalExpression):
-        return str(node.getname())
-    strict = getattr(node, "strict", None)
-    return "==" if strict is None else " ".join("<" if each else "<=" for each in np.atleast_1d(strict))
-
-
 def _number(node: Any) -> float:
-    if node.__class__ not in native_types and node.is_variable_type():
-        low, high = (
-            default if bound is None else bound for bound, default in zip(node.bounds, (-inf, inf), strict=True)
-        )
-        if node.value is not None and not low - _SLACK <= node.value <= high + _SLACK:
+    """The value of a `node` that counts as a number."""
+    if node.__class__ not in native_types and node.is_variable_type() and node.value is not None:
+        low, high = with_infinities(*node.bounds)
+        if not low - _SLACK <= node.value <= high + _SLACK:
             raise InfeasibleError(f"{node.name} is fixed at {node.value:g}, outside its bounds {low:g} and {high:g}.")
     try:
         return float(value(node, exception=False))
@@ -141,84 +141,92 @@ def _number(node: Any) -> float:
         raise InputError(f"{node} has no value. Give each parameter and each fixed variable a number.") from None
 
 
-def _complement_of_exp(node: Any) -> Sequence[Any]:
-    """(u,) if a node is 1 − exp(u), as in a rate of infection or of mating. For a small u that loses its digits."""
-    if _name(node) != "sum" or len(node.args) != 2 or node.args[0].__class__ not in native_types or node.args[0] != 1:
-        return ()
-    inner = node.args[1:]
-    for name in ("neg", "exp"):
-        part = inner[0]
-        if part.__class__ in native_types or not part.is_expression_type() or part.is_named_expression_type():
-            return ()
-        if part.getname() != name:
-            return ()
-        inner = part.args
-    return tuple(inner)
+def with_infinities(low: Any, high: Any) -> tuple[Any, Any]:
+    """A pair of Pyomo's bounds, with an infinity in place of None."""
+    return -inf if low is None else low, inf if high is None else high
+
+
+def _is_one_minus_exp(terms: Sequence[Any]) -> bool:
+    """Whether a sum is 1 − exp(u), as in a rate of infection or of mating. For a small u that loses its digits."""
+    if len(terms) != 2:
+        return False
+    one, rest = terms
+    return one.__class__ in native_types and one == 1 and operation(rest) == "neg" and operation(rest.args[0]) == "exp"
 
 
 class _Walker:
-    """Gives each leaf, named expression and root a slot, and sorts the expressions by shape."""
+    """Numbers each symbol, constant, named expression and root with a *slot*, and sorts the expressions by shape."""
 
     def __init__(self, aliases: dict[int, Any], constant: bool) -> None:
-        self.aliases, self.constant = aliases, constant
+        self.aliases = aliases
+        self.constant = constant
         self.slots: dict[int, int] = {}
+        """The slot of each node, by its id."""
         self.depths: list[int] = []
+        """For each slot, the length of the longest chain of slots that it is computed from."""
         self.variables: dict[int, Any] = {}
         self.parameters: dict[int, Any] = {}
         self.constants: dict[float, int] = {}
         self.shapes: dict[tuple[int, Any], list[list[int]]] = defaultdict(list)
+        """By depth and tape: for each expression, its own slot and then those of its leaves."""
 
-    def add(self, leaf: Any, kind: dict[int, Any]) -> int:
-        slot = self.slots[id(leaf)] = self._new(0)
-        kind[slot] = leaf
+    def add(self, symbol: Any, kind: dict[int, Any]) -> int:
+        """Give a slot to a `symbol`, and list it in its `kind`: the variables or the parameters."""
+        slot = self.slots[id(symbol)] = self._new(0)
+        kind[slot] = symbol
         return slot
 
     def slot(self, node: Any) -> int:
-        if node.__class__ in native_types or (id(node) not in self.slots and self._is_number(node)):
+        """The slot of a `node`, which is walked if it is new."""
+        key = id(node)
+        if key in self.slots:
+            return self.slots[key]
+        name = operation(node)
+        if self._is_number(node, name):
             number = _number(node)
             if number not in self.constants:
                 self.constants[number] = self._new(0)
             return self.constants[number]
-        if id(node) in self.slots:
-            return self.slots[id(node)]
-        if id(node) in self.aliases:
-            slot = self.slot(self.aliases[id(node)])
-        elif node.is_named_expression_type():
-            slot = self.slot(node.expr)
-        elif node.is_expression_type():
+        if key in self.aliases:
+            slot = self.slot(self.aliases[key])
+        elif name == "named":
+            slot = self.slot(*node.args)
+        elif name:
             tape: Tape = []
             leaves: list[int] = []
             self._record(node, tape, leaves)
             depth = 1 + max((self.depths[leaf] for leaf in leaves), default=0)
             slot = self._new(depth)
             self.shapes[depth, tuple(tape)].append([slot, *leaves])
+        elif node.is_variable_type() and not node.fixed:
+            return self.add(node, self.variables)
         else:
-            return self.add(node, self.variables if node.is_variable_type() and not node.fixed else self.parameters)
-        self.slots[id(node)] = slot
+            return self.add(node, self.parameters)
+        self.slots[key] = slot
         return slot
 
-    def _is_number(self, node: Any) -> bool:
+    def _is_number(self, node: Any, name: str) -> bool:
+        if node.__class__ in native_types:
+            return True
         if not self.constant:
-            return bool(node.is_constant())
-        if node.is_named_expression_type():
-            return False
-        is_smooth = node.is_expression_type() and _name(node) in _OPERATIONS
-        return not node.is_potentially_variable() or (not is_smooth and node.is_fixed())
+            return not name and node.is_constant()
+        return name != "named" and (not node.is_potentially_variable() or (name not in _OPERATIONS and node.is_fixed()))
 
     def _record(self, node: Any, tape: Tape, leaves: list[int]) -> None:
-        is_leaf = node.__class__ in native_types or not node.is_expression_type() or node.is_named_expression_type()
-        if is_leaf or (self.constant and self._is_number(node)):
+        """Append a `node` to the `tape`, and the slots of its leaves to the `leaves`."""
+        name = operation(node)
+        if name in ("", "named") or (self.constant and self._is_number(node, name)):
             leaves.append(self.slot(node))
             tape.append(None)
             return
-        if exponent := _complement_of_exp(node):
-            self._record(exponent[0], tape, leaves)
+        args = node.args
+        if name == "sum" and _is_one_minus_exp(args):
+            self._record(args[1].args[0].args[0], tape, leaves)
             tape += [("expm1", 1), ("neg", 1)]
             return
-        arguments = node.args
-        for argument in arguments:
+        for argument in args:
             self._record(argument, tape, leaves)
-        tape.append((_name(node), len(arguments)))
+        tape.append((name, len(args)))
 
     def _new(self, depth: int) -> int:
         self.depths.append(depth)

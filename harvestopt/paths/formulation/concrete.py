@@ -1,31 +1,33 @@
-"""One year, repeated: the ConcreteModel of a path, a steady state or a cycle."""
+"""One year, repeated: the ConcreteModel of a path, a steady state or a cycle.
 
-import operator
+With the stocks x, the controls u and the discount factor ρ, a path of T years is
+
+    max Σ ρ^t·gain(x_t, u_t) + ρ^T·end(x_T)  subject to  x_0 = initial stocks,  x_(t+1) = next(x_t, u_t),
+
+and to the rules and the bounds. A cycle of T years has x_T = x_0, and a steady state is a cycle of one year. It is
+
+    max (1/T)·Σ gain(x_t, u_t)  subject to  x_(t+1) − ρ·next(x_t, u_t) = (1 − ρ)·anchor_(t+1).
+
+The anchor is a fixed-point parameter. Where it equals x, these are the conditions of the discounted plan, and the
+duals are its prices in current value. With no discounting the anchor drops out, and the mean gain is maximised.
+"""
+
 from collections import defaultdict
 from dataclasses import dataclass
+from math import isclose
 from typing import Any, Literal
+from warnings import warn
 
-from pyomo.core import (
-    Block,
-    ConcreteModel,
-    Constraint,
-    Expression,
-    Objective,
-    Param,
-    Reals,
-    Set,
-    Suffix,
-    Var,
-    maximize,
-    quicksum,
-)
+from pyomo.core import ConcreteModel, Constraint, Expression, Objective, Set, Suffix, Var, maximize, quicksum, value
+from pyomo.core.base.block import ScalarBlock
 
+from harvestopt.errors import HarvestWarning
 from harvestopt.model.expressions import leaves, substitute
 from harvestopt.model.problem import policy_limits
 from harvestopt.model.records import OWN_BLOCK, Bounds, Expr, Problem, Rule
 from harvestopt.model.totals import Total
 from harvestopt.paths.formulation.sums import wide_sums
-from harvestopt.paths.formulation.totals import declare_totals, surpluses
+from harvestopt.paths.formulation.totals import declare_totals, mutable, surpluses
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +37,8 @@ class Frame:
     problem: Problem
     years: int
     end: Literal["cycle", "free", "valued"]
-    """The first year again; nothing but the salvage value; or a value that the block's Params set."""
+    """A cycle returns to its first year. A free end has only the salvage value. A valued end has a quadratic value of
+    the final stocks, which the block's Params set."""
     final: int | None = None
     """The year at whose start the rules on the final stocks hold."""
     totals: tuple[Total, ...] = ()
@@ -47,188 +50,227 @@ class Frame:
     def cyclic(self) -> bool:
         return self.end == "cycle"
 
-    def holds(self, rule: Rule, year: int) -> bool:
-        return rule.lasting if self.cyclic else rule.holds_in(year)
+    @property
+    def dates(self) -> int:
+        """The number of dates at which there are stocks. A path has one after its last year."""
+        return self.years if self.cyclic else self.years + 1
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Frame":
         return self
 
 
+class OwnBlock(ScalarBlock):
+    """The block of a ConcreteModel that holds whatever has no name in the model file."""
+
+    frame: Frame
+    sums: list[tuple[Any, Any]]
+    """For each wide sum, its Var and the Constraint that defines it. Both are indexed by the year."""
+    stated_objective: list[Expr]
+    """The objective as it was built, by which an edit is noticed. The list keeps Pyomo from adopting it."""
+
+    def is_dated(self, component: Any) -> bool:
+        """Whether a `component` of the model is indexed by the year or the date alone."""
+        return component.index_set() is self.parent_block().year or component.index_set() is self.date
+
+    def fixed_points(self) -> list[tuple[Any, Expr]]:
+        """Each Param that the decision maker takes as given, with what it equals in an equilibrium."""
+        model = self.parent_block()
+        pairs = [(given, model.component(name)[t]) for (name, t), given in self.given.items()]
+        if self.component("anchor") is not None:
+            surplus = [surpluses(self, t) for t in model.year]
+            pairs += [(p, model.component(name)[t] - surplus[t].get(name, 0)) for (name, t), p in self.anchor.items()]
+        return pairs
+
+    def after_solve(self) -> None:
+        """Warn if one solve by `SolverFactory("harvestopt")` has missed a fixed point."""
+        if not all(isclose(*map(value, pair), rel_tol=1e-5, abs_tol=1e-9) for pair in self.fixed_points()):
+            message = (
+                "This is no equilibrium: one solve leaves what the model takes as given, or the stocks that anchor a "
+                "discounted steady state, where they were. Use harvestopt.solve."
+            )
+            warn(message, HarvestWarning, stacklevel=3)
+
+
 def formulate(frame: Frame) -> Any:
-    """The model's own names are its components; all else is in the block OWN_BLOCK."""
-    problem = frame.problem
-    model = ConcreteModel(name=f"{problem.spec.name}_{problem.regime.name}")
-    model.year = Set(initialize=range(frame.years))
-    own = Block(concrete=True)
-    model.add_component(OWN_BLOCK, own)
-    own.frame = frame
-    own.date = Set(initialize=range(frame.years + (not frame.cyclic)))
-    own.stock = Set(initialize=list(problem.spec.stocks))
-    own.given = Param(list(problem.regime.given), model.year, initialize=0.0, mutable=True, within=Reals)
-    dated = _Dated(model, frame)
-    _declare(model, own, frame, dated)
-    declare_totals(own, frame.totals, problem.delta)
-    _add_rules(model, own, frame, dated)
-    own.gain = Expression(model.year, rule=lambda _, t: dated(problem.regime.maximize, t))
-    (_close_cycle if frame.cyclic else _close_path)(model, own, frame, dated)
-    model.dual = Suffix(direction=Suffix.IMPORT)
-    return model
+    """The ConcreteModel of a `frame`. The model file's names are its components, and all else is in its OwnBlock."""
+    return _Builder(frame).model
 
 
-def fixed_points(model: Any) -> list[tuple[Any, Expr]]:
-    """Each Param that the decision maker takes as given, with what it equals in an equilibrium."""
-    own = model.component(OWN_BLOCK)
-    pairs = [(given, model.component(name)[t]) for (name, t), given in own.given.items()]
-    if own.component("anchor") is not None:
-        surplus = [surpluses(model, own, t) for t in model.year]
-        pairs += [(p, model.component(name)[t] - surplus[t].get(name, 0)) for (name, t), p in own.anchor.items()]
-    return pairs
-
-
-class _Dated:
-    """Puts one year's components in place of the model's symbols."""
-
-    def __init__(self, model: Any, frame: Frame) -> None:
-        self.model, self.frame = model, frame
+class _Builder:
+    def __init__(self, frame: Frame) -> None:
+        self.frame = frame
+        self.problem = problem = frame.problem
+        self.spec = problem.spec
+        self.model = model = ConcreteModel(name=f"{self.spec.name}_{problem.regime.name}")
+        self.own = own = OwnBlock()
         self.components: dict[str, Any] = {}
-        self.sums: dict[int, str] = {}
+        """The component that stands for each of the model's symbols, and for each wide sum."""
+        self.sum_names: dict[int, str] = {}
+        """The name of each wide sum, by the id of its expression."""
         self.built: dict[int, dict[int, Expr]] = defaultdict(dict)
-        """For each year, the parts that several equations share."""
+        """For each year, the subexpressions that are built already. Several equations may share them."""
+
+        model.year = Set(initialize=range(frame.years))
+        model.add_component(OWN_BLOCK, own)
+        own.frame = frame
+        own.date = Set(initialize=range(frame.dates))
+        own.stock = Set(initialize=list(self.spec.stocks))
+        own.given = mutable(list(problem.regime.given), model.year)
+        self._declare_parameters_and_variables()
+        self._declare_expressions()
+        declare_totals(own, frame.totals, problem.delta)
+        self._add_rules()
+        own.gain = Expression(model.year, rule=lambda _, t: self.in_year(problem.regime.maximize, t))
+        objective = self._close_cycle() if frame.cyclic else self._close_path()
+        model.objective = Objective(expr=objective, sense=maximize)
+        own.stated_objective = [model.objective.expr]
+        model.dual = Suffix(direction=Suffix.IMPORT)
 
     def add(self, name: str, component: Any) -> None:
         self.model.add_component(name, component)
         self.components[name] = component
 
-    def __call__(self, expr: Expr, t: int, *, opened: bool = False) -> Expr:
-        """Quantities are written out where they are `opened`, and after the last year."""
-        problem = self.frame.problem
+    def in_year(self, expr: Expr, t: int, *, written_out: bool = False) -> Expr:
+        """An expression with the components of the year `t` in place of the model's symbols.
+
+        With `written_out`, and after the last year, each quantity is replaced by its definition.
+        """
+        written_out = written_out or t == self.frame.years
 
         def replace(name: str) -> Expr:
-            if (opened or t == self.frame.years) and name in problem.spec.quantities:
-                return self(problem.spec.quantities[name].symbol.expr, t, opened=True)
-            if name in problem.regime.given:
-                return self.model.component(OWN_BLOCK).given[name, t]
+            if written_out and name in self.spec.quantities:
+                return self.in_year(self.spec.quantities[name].symbol.expr, t, written_out=True)
+            if name in self.problem.regime.given:
+                return self.own.given[name, t]
             component = self.components[name]
             return component[t] if component.is_indexed() else component
 
-        if opened or t == self.frame.years:
+        if written_out:
             return substitute(expr, replace)
-        return substitute(expr, replace, parts=self.sums, built=self.built[t])
+        return substitute(expr, replace, parts=self.sum_names, built=self.built[t])
 
-    def bounds(self, bounds: Bounds, t: int) -> Bounds:
-        low, high = (None if bound is None else self(bound, t, opened=True) for bound in bounds)
-        return low, high
+    def bounds_in(self, bounds: Bounds, t: int) -> tuple[Expr, ...]:
+        return tuple(None if bound is None else self.in_year(bound, t, written_out=True) for bound in bounds)
 
+    def _declare_parameters_and_variables(self) -> None:
+        dates = self.own.date
+        for name, values in self.problem.values.items():
+            if self.frame.cyclic or len(values) == 1:
+                self.add(name, mutable(initialize=values[-1]))
+            else:
+                self.add(name, mutable(dates, initialize={t: values[min(t, len(values) - 1)] for t in dates}))
+        for name, stock in self.spec.stocks.items():
+            bounds = {t: self.bounds_in(stock.bounds, t) for t in dates}
+            if not self.frame.cyclic:
+                # An initial stock is held by its constraint alone, so that its price is unique.
+                bounds[0] = (None, None)
+            self.add(name, Var(dates, bounds=bounds))
+        for name in self.problem.choices:
+            bounds = {t: self.bounds_in(self.spec.controls[name].bounds, t) for t in self.model.year}
+            self.add(name, Var(self.model.year, bounds=bounds))
 
-def _declare(model: Any, own: Any, frame: Frame, dated: _Dated) -> None:
-    problem, spec = frame.problem, frame.problem.spec
-    for name, values in problem.values.items():
-        if frame.cyclic or len(values) == 1:
-            dated.add(name, Param(initialize=values[-1], mutable=True, within=Reals))
-        else:
-            by_year = {t: values[min(t, len(values) - 1)] for t in own.date}
-            dated.add(name, Param(own.date, initialize=by_year, mutable=True, within=Reals))
-    for name, stock in spec.stocks.items():
-        # An initial stock is held by its constraint alone, so that its price is unique.
-        bounds = {t: dated.bounds(stock.bounds, t) if t or frame.cyclic else (None, None) for t in own.date}
-        dated.add(name, Var(own.date, bounds=bounds))
-    for name in problem.choices:
-        dated.add(name, Var(model.year, bounds={t: dated.bounds(spec.controls[name].bounds, t) for t in model.year}))
-    definitions = {**problem.regime.fix, **{name: q.symbol.expr for name, q in spec.quantities.items()}}
-    for name in definitions:
-        dated.add(name, Expression(model.year, initialize=0.0))
-    sums = {f"sum {i}": total for i, total in enumerate(wide_sums(problem))}
-    for name, total in sums.items():
-        dated.components[name], dated.sums[id(total)] = Var(model.year), name
-        own.add_component(name.replace(" ", "_"), dated.components[name])
-    own.sums = []
-    for name, total in sums.items():
-        variable = dated.components[name]
-        equations = {t: variable[t] - sum(dated(term, t) for term in total.args) == 0 for t in model.year}
-        own.add_component(f"{variable.local_name}_is", equation := Constraint(model.year, rule=equations))
-        own.sums += zip(variable.values(), equation.values(), strict=True)
-    for name, expr in definitions.items():
-        for t, entry in dated.components[name].items():
-            entry.set_value(dated(expr, t))
+    def _declare_expressions(self) -> None:
+        """Fixed controls, quantities and wide sums may use each other, so all are declared before any is defined."""
+        years = self.model.year
+        definitions = {**self.problem.regime.fix, **{name: q.symbol.expr for name, q in self.spec.quantities.items()}}
+        for name in definitions:
+            self.add(name, Expression(years, initialize=0.0))
+        sums = wide_sums(self.problem)
+        for i, total in enumerate(sums):
+            # No name in a model file has a space.
+            name = self.sum_names[id(total)] = f"sum {i}"
+            self.components[name] = Var(years)
+            self.own.add_component(f"sum_{i}", self.components[name])
+        self.own.sums = []
+        for i, total in enumerate(sums):
+            variable = self.components[f"sum {i}"]
+            equations = {t: variable[t] - sum(self.in_year(term, t) for term in total.args) == 0 for t in years}
+            constraint = Constraint(years, rule=equations)
+            self.own.add_component(f"sum_{i}_is", constraint)
+            self.own.sums.append((variable, constraint))
+        for name, expr in definitions.items():
+            for t in years:
+                self.components[name][t] = self.in_year(expr, t)
 
+    def _relation(self, rule: Rule, t: int) -> Expr:
+        left = self.in_year(rule.left, t)
+        right = self.in_year(rule.right, t)
+        if rule.sense == "==":
+            # Pyomo may swap the sides of a == b, and with them the sign of the dual.
+            return left - right == 0
+        return left <= right if rule.sense == "<=" else left >= right
 
-def _add_rules(model: Any, own: Any, frame: Frame, dated: _Dated) -> None:
-    def relation(rule: Rule, t: int) -> Expr:
-        left, right = dated(rule.left, t), dated(rule.right, t)
-        # Pyomo may swap the sides of a == b, and with them the sign of the dual.
-        return (
-            left - right == 0 if rule.sense == "==" else {"<=": operator.le, ">=": operator.ge}[rule.sense](left, right)
+    def _add_rules(self) -> None:
+        """The model's rules, and the bounds of the controls that the regime fixes."""
+        model = self.model
+        for rule in self.problem.rules:
+            if rule.years != "end":
+                holding = (t for t in model.year if (rule.lasting if self.frame.cyclic else rule.holds_in(t)))
+                model.add_component(
+                    rule.name, Constraint(model.year, rule={t: self._relation(rule, t) for t in holding})
+                )
+            elif self.frame.final is not None:
+                model.add_component(rule.name, Constraint(expr=self._relation(rule, self.frame.final)))
+
+        limits = policy_limits(self.problem)
+
+        def within(_: Any, name: str, t: int) -> tuple[Expr, Expr, Expr]:
+            low, high = self.bounds_in(limits[name], t)
+            return low, self.components[name][t], high
+
+        self.own.limit = Constraint(list(limits), model.year, rule=within)
+
+    def _add_state_equations(self, rho: Expr | None = None) -> None:
+        """Tie each year's stocks to those of the year before. A discounted cycle has its `rho` and its anchor."""
+        years = self.model.year
+        own = self.own
+        surplus = [surpluses(own, t) for t in years]
+        for name, stock in self.spec.stocks.items():
+            equations = {}
+            for t in years:
+                after = (t + 1) % self.frame.dates
+                inflow = self.in_year(stock.next, t)
+                if name in surplus[t]:
+                    inflow = inflow - own.undiscounted * surplus[t][name]
+                if rho is not None:
+                    inflow = rho * inflow + (1 - rho) * own.anchor[name, after]
+                equations[t] = self.components[name][after] - inflow == 0
+            self.model.add_component(f"next_{name}", Constraint(years, rule=equations))
+
+    def _close_cycle(self) -> Expr:
+        """Add the state equations of a cycle, and return its objective."""
+        rho = None
+        if self.problem.delta or leaves(self.spec.discount):
+            rho = 1 / (1 + self.in_year(self.spec.discount, 0, written_out=True))
+            self.own.anchor = mutable(self.own.stock, self.model.year)
+        self._add_state_equations(rho)
+        return quicksum(self.own.gain.values()) / self.frame.years
+
+    def _close_path(self) -> Expr:
+        """Add the initial stocks and the state equations of a path, and return its objective."""
+        own = self.own
+        # A fixed variable would get no dual from the ipopt program.
+        own.initial_stock = mutable(own.stock, initialize=dict(self.problem.initial))
+        own.initial = Constraint(
+            own.stock, rule=lambda _, name: self.components[name][0] - own.initial_stock[name] == 0
         )
+        self._add_state_equations()
+        own.end_value = Expression(expr=self._end_value())
+        delta = self.in_year(self.spec.discount, 0, written_out=True)
+        own.discount_factor = Expression(own.date, rule=lambda _, t: (1 + delta) ** -t)
+        return sum(own.discount_factor[t] * gain for t, gain in enumerate([*own.gain.values(), own.end_value]))
 
-    for rule in frame.problem.rules:
-        if rule.years != "end":
-            by_year = {t: relation(rule, t) for t in model.year if frame.holds(rule, t)}
-            model.add_component(
-                rule.name, Constraint(model.year, rule=lambda _, t, r=by_year: r.get(t, Constraint.Skip))
-            )
-        elif frame.final is not None:
-            model.add_component(rule.name, Constraint(expr=relation(rule, frame.final)))
-
-    limits = policy_limits(frame.problem)
-
-    def within(_: Any, name: str, t: int) -> tuple[Expr, Expr, Expr]:
-        low, high = dated.bounds(limits[name], t)
-        return low, dated.components[name][t], high
-
-    own.limit = Constraint(list(limits), model.year, rule=within)
-
-
-def _next_stocks(model: Any, own: Any, frame: Frame, dated: _Dated, t: int) -> dict[str, Expr]:
-    """What the year t leaves of each stock. With no discounting, any surplus of a conserved total is taken out."""
-    after = {name: dated(stock.next, t) for name, stock in frame.problem.spec.stocks.items()}
-    return after | {name: after[name] - own.undiscounted * gap for name, gap in surpluses(model, own, t).items()}
-
-
-def _close_cycle(model: Any, own: Any, frame: Frame, dated: _Dated) -> None:
-    """Maximise the gain subject to x' − ρ·next(x, h) = (1 − ρ)·anchor.
-
-    Where the anchor equals x', these are the conditions of the discounted plan, and the duals are its prices.
-    """
-    problem = frame.problem
-    discounted = bool(problem.delta or leaves(problem.spec.discount))
-    rho = 1 / (1 + dated(problem.spec.discount, 0, opened=True))
-    if discounted:
-        own.anchor = Param(own.stock, model.year, initialize=0.0, mutable=True, within=Reals)
-    following = [_next_stocks(model, own, frame, dated, t) for t in model.year]
-    for name in problem.spec.stocks:
-        equations = {}
-        for t in model.year:
-            after = (t + 1) % frame.years
-            inflow = following[t][name]
-            if discounted:
-                inflow = rho * inflow + (1 - rho) * own.anchor[name, after]
-            equations[t] = dated.components[name][after] - inflow == 0
-        model.add_component(f"next_{name}", Constraint(model.year, rule=equations))
-    model.objective = Objective(expr=quicksum(own.gain.values()) / frame.years, sense=maximize)
-
-
-def _close_path(model: Any, own: Any, frame: Frame, dated: _Dated) -> None:
-    problem, last = frame.problem, frame.years
-    stocks = {name: dated.components[name] for name in problem.spec.stocks}
-    # A fixed variable would get no dual from the ipopt program.
-    own.initial_stock = Param(own.stock, initialize=dict(problem.initial), mutable=True, within=Reals)
-    own.initial = Constraint(own.stock, rule=lambda _, name: stocks[name][0] - own.initial_stock[name] == 0)
-    following = [_next_stocks(model, own, frame, dated, t) for t in model.year]
-    for name in stocks:
-        equations = {t: stocks[name][t + 1] - following[t][name] == 0 for t in model.year}
-        model.add_component(f"next_{name}", Constraint(model.year, rule=equations))
-
-    if frame.end == "valued":
-        own.end_worth = Param(initialize=0.0, mutable=True, within=Reals)
-        for name in ("end_stock", "end_price", "end_stiffness"):
-            own.add_component(name, Param(own.stock, initialize=0.0, mutable=True, within=Reals))
-        gaps = {name: stock[last] - own.end_stock[name] for name, stock in stocks.items()}
+    def _end_value(self) -> Expr:
+        """What the final stocks of a path are worth."""
+        own = self.own
+        last = self.frame.years
+        if self.frame.end == "free":
+            salvage = self.problem.regime.salvage
+            return 0.0 if salvage is None else self.in_year(salvage, last)
+        own.end_worth = mutable()
+        own.end_stock = mutable(own.stock)
+        own.end_price = mutable(own.stock)
+        own.end_stiffness = mutable(own.stock)
+        gaps = {name: self.components[name][last] - own.end_stock[name] for name in own.stock}
         terms = (own.end_price[name] * gap - own.end_stiffness[name] * gap**2 / 2 for name, gap in gaps.items())
-        own.end_value = Expression(expr=own.end_worth + sum(terms))
-    else:
-        salvage = problem.regime.salvage
-        own.end_value = Expression(expr=0.0 if salvage is None else dated(salvage, last))
-    delta = dated(problem.spec.discount, 0, opened=True)
-    own.discount_factor = Expression(own.date, rule=lambda _, t: (1 + delta) ** -t)
-    gains = [*own.gain.values(), own.end_value]
-    model.objective = Objective(expr=sum(own.discount_factor[t] * gain for t, gain in enumerate(gains)), sense=maximize)
+        return own.end_worth + sum(terms)

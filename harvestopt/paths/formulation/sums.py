@@ -8,39 +8,45 @@ from harvestopt.model.expressions import kind_of, leaves
 from harvestopt.model.records import Expr, Problem
 
 WIDE = 10
+"""The fewest varying terms of a wide sum."""
 
 
 def wide_sums(problem: Problem) -> list[Expr]:
     """The sums of many varying terms that enter the problem through a nonlinear function."""
-    spec, regime = problem.spec, problem.regime
+    spec = problem.spec
+    regime = problem.regime
     if len(spec.stocks) + len(spec.controls) < WIDE:
         return []
 
     def varies(expr: Expr) -> bool:
-        return any(name not in spec.parameters for name in leaves(expr))
+        return not spec.parameters.keys() >= leaves(expr)
 
-    roots = [
-        regime.maximize,
-        *(s.next for s in spec.stocks.values()),
-        *(rule.excess for rule in problem.rules),
-    ]
+    definitions = {name: each.symbol.expr for name, each in spec.quantities.items() if name not in regime.given}
+    definitions |= regime.fix
+    roots = [regime.maximize, *(stock.next for stock in spec.stocks.values()), *(rule.excess for rule in problem.rules)]
+    # Each node waits with a flag that says whether it lies inside a nonlinear function.
     waiting: list[tuple[Expr, bool]] = [(root, False) for root in roots]
     found: dict[int, Expr] = {}
     opened: set[tuple[str, bool]] = set()
     while waiting:
         node, curved = waiting.pop()
         kind = kind_of(node.__class__)
+        if kind == "number" or (curved and id(node) in found):
+            continue
         if kind == "symbol":
             name = node.local_name
-            if (name, curved) not in opened and name not in regime.given:
+            if name in definitions and (name, curved) not in opened:
                 opened.add((name, curved))
-                waiting += [(node.expr, curved)] if name in spec.quantities else []
-                waiting += [(regime.fix[name], curved)] if name in regime.fix else []
-        elif kind == "+" and curved and (id(node) in found or sum(map(varies, node.args)) >= WIDE):
-            waiting += [] if id(node) in found else [(term, False) for term in node.args]
+                waiting.append((definitions[name], curved))
+            continue
+        if kind == "+" and curved and sum(map(varies, node.args)) >= WIDE:
             found[id(node)] = node
-        elif kind != "number":
-            linear = kind in ("+", "-") or (kind in ("*", "/") and not varies(node.args[1]))
-            linear = linear or (kind == "*" and not varies(node.args[0]))
-            waiting += [(argument, curved or not linear) for argument in node.args]
+            curved = False
+        elif kind == "*":
+            curved = curved or all(map(varies, node.args))
+        elif kind == "/":
+            curved = curved or varies(node.args[1])
+        elif kind not in ("+", "-"):
+            curved = True
+        waiting += [(argument, curved) for argument in node.args]
     return list(found.values())

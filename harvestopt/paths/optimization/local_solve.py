@@ -117,7 +117,7 @@ def _solve(
     program, n = instance.program, instance.program.n
     z, p = instance.point(start), p.copy()
     scales = instance.scales(sizes, z[:n], p)
-    given = program.fixed_point.numel() * instance.at_fixed_point
+    given = program.fixed_point_count * instance.at_fixed_point
     p[:given] = instance.fixed_points(z[:n], p)[:given]
     options = {"mu_init": barrier, "bound_push": barrier, "bound_frac": barrier, "tol": 1e-9} | own
     options |= {

@@ -3,15 +3,13 @@
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
-from math import isclose
 from typing import Any
-from warnings import warn
 
 import numpy as np
 from pyomo.core import Objective, value
 
 from harvestopt.dynamics.trajectory import Trajectory
-from harvestopt.errors import HarvestWarning, InputError, SolveError, unknown
+from harvestopt.errors import InputError, SolveError, unknown
 from harvestopt.model.expressions import leaves
 from harvestopt.model.problem import pose
 from harvestopt.model.records import OWN_BLOCK, Problem
@@ -19,7 +17,7 @@ from harvestopt.model.settings import with_initial, with_parameters
 from harvestopt.notices import Notice
 from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.solvers.ipopt import Settings
-from harvestopt.paths.formulation.concrete import Frame, fixed_points, formulate
+from harvestopt.paths.formulation.concrete import Frame, formulate
 from harvestopt.paths.formulation.totals import set_totals
 from harvestopt.paths.optimization.instance import Instance
 from harvestopt.paths.optimization.local_solve import Optimum
@@ -46,14 +44,10 @@ _NOTICES = {
 
 
 def to_pyomo(study: Study, years: int | None, end: str) -> Any:
-    model = _solved_model(study, years, end)
-    own = model.component(OWN_BLOCK)
-    own.stated_objective, own.after_solve = [model.objective.expr], _warn_of_no_equilibrium
-    return model
+    """The ConcreteModel of a path of some `years` with an `end` from ENDS, or of a steady state if `years` is None.
 
-
-def _solved_model(study: Study, years: int | None, end: str) -> Any:
-    """The model starts at its optimum where there is one, so that any IPOPT can take it from there."""
+    It starts at its optimum where there is one, so that any IPOPT can take it from there.
+    """
     if end not in ENDS:
         raise InputError(unknown("end", end, ENDS))
     if years is None:
@@ -167,15 +161,6 @@ def _without_end_value(model: Any, own: Any) -> float:
         return float(value(_objective(model)))
     finally:
         own.end_value.set_value(kept)
-
-
-def _warn_of_no_equilibrium(model: Any) -> None:
-    if any(not isclose(value(param), value(expr), rel_tol=1e-5, abs_tol=1e-9) for param, expr in fixed_points(model)):
-        message = (
-            "This is no equilibrium: one solve leaves what the model takes as given, or the stocks that anchor a "
-            "discounted steady state, where they were. Use harvestopt.solve."
-        )
-        warn(message, HarvestWarning, stacklevel=3)
 
 
 def _as_edited(model: Any, own: Any) -> Problem:

@@ -32,4 +32,6 @@ def _by_year(parameter: Parameter) -> list[str]:
     if not isinstance(parameter.value, tuple):
         return [text(parameter.value)]
     values = list(map(text, parameter.value))
-    return values[:1] if len(set(values)) == 1 else values
+    if len(set(values)) == 1:
+        return values[:1]
+    return values

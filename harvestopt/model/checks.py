@@ -51,7 +51,9 @@ def declared(spec: Spec, name: str) -> Any:
 
 def find(spec: Spec, kind: str, name: Any, records: Mapping[str, Any]) -> Any:
     """The one of the `records` that a name, a symbol or the record itself stands for. `kind` names them in an error."""
-    key = name if isinstance(name, str) else getattr(name, "name", reprlib.repr(name))
+    key = name
+    if not isinstance(name, str):
+        key = getattr(name, "name", reprlib.repr(name))
     if key not in records:
         message = unknown(kind, key, records)
         if other := declared(spec, key):
@@ -237,7 +239,9 @@ def check_within(value: float, low: float | None, high: float | None, what: str)
 def check_series(series: tuple[float, ...], name: str, bounds: Bounds) -> None:
     """Refuse a parameter whose value in any year is not finite, or is outside its bounds."""
     for year, number in enumerate(series):
-        what = f"The parameter {name}" + (f" in year {year}" if len(series) > 1 else "")
+        what = f"The parameter {name}"
+        if len(series) > 1:
+            what += f" in year {year}"
         check_within(check_number(number, what), *bounds, what)
 
 
@@ -274,7 +278,8 @@ def texts(given: Any, what: str) -> list[str]:
     """Accept None, one text or a list of texts, and return a list."""
     if given is None:
         return []
-    items = [given] if isinstance(given, str) else given
-    if not isinstance(items, Sequence) or not all(isinstance(item, str) for item in items):
+    if isinstance(given, str):
+        return [given]
+    if not isinstance(given, Sequence) or not all(isinstance(item, str) for item in given):
         raise InputError(f"{what} must be text or a list of texts, not {reprlib.repr(given)}.")
-    return list(items)
+    return list(given)

@@ -1,6 +1,7 @@
 """An editable copy of a model file, with the tables and sibling files that it needs."""
 
 import ast
+import json
 import tokenize
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -57,7 +58,10 @@ def _tables(spec: Spec, stem: str) -> dict[str, tuple[Path, str]]:
     tables = {}
     for number, (written, table) in enumerate(spec.tables.items(), start=1):
         file, _ = split_path(table)
-        tables[written] = table, stem + (file.suffix if len(spec.tables) == 1 else f"_{number}_{file.name}")
+        if len(spec.tables) == 1:
+            tables[written] = table, stem + file.suffix
+        else:
+            tables[written] = table, f"{stem}_{number}_{file.name}"
     if spec.published:
         written, table = spec.published
         tables[written] = table, f"{stem}_published{split_path(table)[0].suffix}"
@@ -73,7 +77,8 @@ def _with_strings_replaced(code: str, replacements: Mapping[str, str]) -> tuple[
     # From right to left, so that a replacement moves no constant that is still to come.
     for node in sorted(found, key=lambda node: -node.col_offset):
         new = replacements[str(node.value)]
-        quoted = repr(new) if '"' in new or "\\" in new else f'"{new}"'
+        # A string in JSON is one in Python too, and has the double quotes that the model files use.
+        quoted = json.dumps(new, ensure_ascii=False)
         line = lines[node.lineno - 1]
         lines[node.lineno - 1] = line[: node.col_offset] + quoted.encode() + line[node.end_col_offset :]
     return b"".join(lines), {node.value for node in found}
@@ -81,7 +86,10 @@ def _with_strings_replaced(code: str, replacements: Mapping[str, str]) -> tuple[
 
 def _siblings(code: str, folder: Path) -> Iterator[Path]:
     """The files in a `folder` that the `code` imports."""
+    modules: list[str | None] = []
     for node in ast.walk(ast.parse(code)):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            modules = [node.module] if isinstance(node, ast.ImportFrom) else [name.name for name in node.names]
-            yield from filter(Path.is_file, (folder / f"{module}.py" for module in modules))
+        if isinstance(node, ast.ImportFrom):
+            modules.append(node.module)
+        elif isinstance(node, ast.Import):
+            modules += [alias.name for alias in node.names]
+    return filter(Path.is_file, (folder / f"{module}.py" for module in modules))

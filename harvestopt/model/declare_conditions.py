@@ -34,14 +34,15 @@ class ConditionDeclarations(Basics):
             the regime lacks is 0.
         """
         priced = self._spec.priced
-        key = name if isinstance(name, str) else getattr(name, "local_name", getattr(name, "name", repr(name)))
+        if not isinstance(name, str):
+            name = getattr(name, "local_name", getattr(name, "name", repr(name)))
         for record in priced:
-            if key in (record.price, record.name):
+            if name in (record.price, record.name):
                 symbol = symbols.condition_symbol(record.price)
                 if record.name in self._spec.stocks:
                     symbol.following = symbols.condition_symbol(f"{record.price}'")
                 return symbol
-        raise InputError(unknown("shadow price", key, [record.price for record in priced]))
+        raise InputError(unknown("shadow price", name, [record.price for record in priced]))
 
     @property
     def rho(self) -> Expr:
@@ -87,13 +88,16 @@ class ConditionDeclarations(Basics):
         spec = self._spec
         if not isinstance(label, str) or not label.strip():
             raise InputError('A condition starts with its label, as in model.condition("(11)", h, ...).')
-        key = of.local_name if isinstance(of, symbols.ConditionSymbol) else of
-        if isinstance(key, str):
-            key = {stock.price: stock.name for stock in spec.stocks.values()}.get(key, key)
-        variable = checks.find(spec, "stock, stock's price or control", key, {**spec.stocks, **spec.controls})
+        if isinstance(of, symbols.ConditionSymbol):
+            of = of.local_name
+        if isinstance(of, str):
+            of = {stock.price: stock.name for stock in spec.stocks.values()}.get(of, of)
+        variable = checks.find(spec, "stock, stock's price or control", of, {**spec.stocks, **spec.controls})
         names = None
         if regimes is not None:
-            listed: Any = regimes if isinstance(regimes, Iterable) and not isinstance(regimes, str) else [regimes]
+            listed: Any = regimes
+            if isinstance(regimes, str) or not isinstance(regimes, Iterable):
+                listed = [regimes]
             names = tuple(getattr(regime, "name", regime) for regime in listed)
         expr = checks.check_expression(spec, expr, f"The condition {label}", condition=True)
         condition = Condition(name=label, of=variable.name, expr=expr, regimes=names, place=here())

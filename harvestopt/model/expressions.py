@@ -112,7 +112,9 @@ def evaluate(expr: Expr, values: Mapping[str, float]) -> float:
     computed: dict[str, float] = {}
 
     def look_up(name: str) -> float:
-        return computed[name] if name in computed else float(values[name])
+        if name in computed:
+            return computed[name]
+        return float(values[name])
 
     def number(part: Expr) -> float:
         try:
@@ -158,15 +160,14 @@ def _printed(expr: Expr) -> tuple[str, int]:
     """The text, and how tightly it binds."""
     kind = kind_of(expr.__class__)
     if kind == "number":
-        return f"{float(expr):.12g}", _PRODUCT if expr < 0 else _ATOM
+        return f"{float(expr):.12g}", _ATOM
     if kind == "symbol":
         return expr.local_name, _ATOM
     if kind == "function":
         return f"{expr.getname()}({text(expr.args[0])})", _ATOM
     parts = [_printed(arg) for arg in expr.args]
     if kind == "+":
-        first, *rest = [part for part, _ in parts] or ["0"]
-        return first + "".join(f" - {part[1:]}" if part[0] == "-" else f" + {part}" for part in rest), _SUM
+        return (" + ".join(part for part, _ in parts) or "0").replace(" + -", " - "), _SUM
     if kind == "-":
         return "-" + _operand(parts[0], _PRODUCT), _PRODUCT
     if kind == "**":
@@ -186,4 +187,6 @@ def _printed(expr: Expr) -> tuple[str, int]:
 def _operand(part: tuple[str, int], needed: int) -> str:
     """A printed part, in brackets if it is negative or binds less tightly than is `needed`."""
     printed, binding = part
-    return printed if binding >= needed and printed[0] != "-" else f"({printed})"
+    if binding >= needed and printed[0] != "-":
+        return printed
+    return f"({printed})"

@@ -68,8 +68,10 @@ def locate(name_or_path: str | Path) -> Path:
     if os.path.isdir(path):
         raise InputError(f"{path} is a folder. Give the model file in it, which ends in .py.")
     folder = Path(path).parent
-    nearby = sorted(map(str, folder.glob("[!_]*.py"))) if os.path.isdir(folder) else []
-    raise InputError(unknown("model", str(name_or_path), [*bundled, *nearby]))
+    known = list(bundled)
+    if os.path.isdir(folder):
+        known += sorted(map(str, folder.glob("[!_]*.py")))
+    raise InputError(unknown("model", str(name_or_path), known))
 
 
 def load_file(name_or_path: str | Path) -> Basics:
@@ -88,8 +90,9 @@ def load_file(name_or_path: str | Path) -> Basics:
             f"{short(file)}: The file leaves no Model called model. "
             "Start it with `from harvestopt import Model` and `model = Model()`."
         )
-    name = file.stem if model._spec.name == Spec.name else model._spec.name
-    model._spec = replace(model._spec, name=name, doc=cleandoc(names.get("__doc__") or ""), file=file)
+    if model._spec.name == Spec.name:
+        model._spec = replace(model._spec, name=file.stem)
+    model._spec = replace(model._spec, doc=cleandoc(names.get("__doc__") or ""), file=file)
     if file in bundled_models().values():
         model.copied_from(file.stem)
     model._validate()

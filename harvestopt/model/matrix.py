@@ -101,7 +101,9 @@ def read_projection(path: str | Path, births: Sequence[str | int] = ()) -> Proje
     elif top:
         labels = heads
     stages = tuple(" ".join(label.split()) or f"stage {i}" for i, label in enumerate(labels, 1))
-    return Projection(stages, matrix, birth_rows(matrix, stages, [births] if isinstance(births, str | int) else births))
+    if isinstance(births, str | int):
+        births = [births]
+    return Projection(stages, matrix, birth_rows(matrix, stages, births))
 
 
 def _label_counts(grid: CellGrid) -> tuple[int, int]:

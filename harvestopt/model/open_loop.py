@@ -141,7 +141,10 @@ class _PlayerView:
 
     def rule(self, rule: Rule) -> Rule:
         """The player's copy of a rule."""
-        replacement = self._final_replacement if rule.years == "end" else self._replacement
+        if rule.years == "end":
+            replacement = self._final_replacement
+        else:
+            replacement = self._replacement
         return replace(
             rule,
             name=f"{rule.name}.{self.player.name}",

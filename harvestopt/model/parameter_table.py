@@ -110,7 +110,9 @@ def _limit(table: InputTable, row: InputRow, column: str) -> float | None:
     cell = row.cells.get(column, "")
     if re.fullmatch(r"[-+]?inf(inity)?", cell, re.I):
         return float(cell)
-    return table.number(row, column) if cell else None
+    if not cell:
+        return None
+    return table.number(row, column)
 
 
 def with_parameter_table(spec: Spec, path: str | Path) -> Spec:
@@ -142,7 +144,9 @@ def with_parameter_table(spec: Spec, path: str | Path) -> Spec:
 def _estimate_in(table: InputTable, row: InputRow) -> dict[str, StockEstimate]:
     """What a stock's row says of its interval and its year, by the stock's name. Empty if it says nothing."""
     low = row.cells.get("low", "")
-    least = _limit(table, row, "low") if is_number(low) or low.lower() == "-inf" else None
+    least = None
+    if is_number(low) or low.lower() == "-inf":
+        least = _limit(table, row, "low")
     year = _year_in(row.cells)
     if least is None and year is None:
         return {}

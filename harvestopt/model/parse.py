@@ -61,7 +61,9 @@ def parse_rule(spec: Spec, text: str) -> tuple[Expr, Sense, Expr, Any]:
             raise InputError(STRICT)
         left = _expression(spec, tree.left)
         right = _expression(spec, tree.comparators[0])
-        return left, sense, right, _years(years.strip()) if marked else None
+        if marked:
+            return left, sense, right, _years(years.strip())
+        return left, sense, right, None
 
 
 def _quoted(text: str) -> str:

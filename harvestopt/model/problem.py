@@ -20,10 +20,11 @@ _MOST_LISTED = 20
 def pose(spec: Spec, regime: str | None = None) -> Problem:
     """One regime, by default the first, with every number resolved and checked."""
     values, initial, delta = resolve(spec)
-    name = next(iter(spec.regimes)) if regime is None else regime
-    if not isinstance(name, str) or name not in spec.regimes:
-        raise InputError(unknown("regime", name, spec.regimes))
-    chosen = spec.regimes[name]
+    if regime is None:
+        regime = next(iter(spec.regimes))
+    if not isinstance(regime, str) or regime not in spec.regimes:
+        raise InputError(unknown("regime", regime, spec.regimes))
+    chosen = spec.regimes[regime]
     _check_policies(spec, chosen, values)
     rules = tuple(rule for rule in spec.rules.values() if chosen.rules is None or rule.name in chosen.rules)
     problem = Problem(spec=spec, regime=chosen, rules=rules, values=values, initial=initial, delta=delta)
@@ -60,13 +61,18 @@ def from_year(problem: Problem, year: int, stocks: Iterable[float]) -> Problem:
         if rule.years == "end":
             continue
         first, last = rule.years
-        earliest = 0 if variables_of(problem, rule) & problem.spec.controls.keys() else 1
+        if variables_of(problem, rule) & problem.spec.controls.keys():
+            earliest = 0
+        else:
+            earliest = 1
         if last is not None:
             last -= year
         if last is None or last >= earliest:
             rules.append(replace(rule, years=(max(first - year, earliest), last)))
     values = {name: series[min(year, len(series) - 1) :] for name, series in problem.values.items()}
-    initial = dict(zip(problem.initial, map(float, stocks), strict=True)) if year else problem.initial
+    initial = problem.initial
+    if year:
+        initial = dict(zip(initial, map(float, stocks), strict=True))
     return replace(problem, rules=tuple(rules), values=values, initial=initial)
 
 
@@ -211,7 +217,8 @@ def _yearly(values: Values, *exprs: Expr | None) -> Iterator[tuple[str, list[flo
     columns = [None if expr is None else values_by_year(expr, values) for expr in exprs]
     years = max((len(column) for column in columns if column), default=1)
     for year in range(years):
-        yield f" in year {year}" if years > 1 else "", [_in_year(c, year) if c else None for c in columns]
+        when = f" in year {year}" if years > 1 else ""
+        yield when, [_in_year(c, year) if c else None for c in columns]
 
 
 def _check_variable(variable: Stock | Control, values: Values) -> None:

@@ -103,7 +103,9 @@ class Rule(Declared):
     @property
     def excess(self) -> Expr:
         """The c of c ≤ 0 or c = 0. The rule's price is the gain from allowing c one unit more."""
-        return self.right - self.left if self.sense == ">=" else self.left - self.right
+        if self.sense == ">=":
+            return self.right - self.left
+        return self.left - self.right
 
     @property
     def lasting(self) -> bool:

@@ -78,17 +78,19 @@ def without(spec: Spec, names: Iterable[Rule | str]) -> Spec:
 def with_rule(spec: Spec, name: str, relation: Any, **details: Any) -> Spec:
     """Add a rule to every regime: a Pyomo relation, or text such as `X <= 500 @ 5:`."""
     rule = make_rule(spec, name, relation, added=True, **details)
-    regimes = {
-        key: regime if regime.rules is None else replace(regime, rules=(*regime.rules, name))
-        for key, regime in spec.regimes.items()
-    }
+    regimes = dict(spec.regimes)
+    for key, regime in spec.regimes.items():
+        if regime.rules is not None:
+            regimes[key] = replace(regime, rules=(*regime.rules, name))
     return replace(spec, rules={**spec.rules, name: rule}, regimes=regimes)
 
 
 def parsed(spec: Spec, value: Any, what: str) -> Any:
     """The expression that a text stands for. Any other value stays as it is. `what` names it in an error."""
+    if not isinstance(value, str):
+        return value
     with at(what):
-        return parse_expression(spec, value) if isinstance(value, str) else value
+        return parse_expression(spec, value)
 
 
 def _check_plain(value: Expr, bounds: Bounds, what: str) -> None:

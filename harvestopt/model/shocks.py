@@ -41,7 +41,10 @@ def with_shock(spec: Spec, parameter: Expr | str, distribution: str, sd: Any, pl
 
 def with_joint_shock(spec: Spec, table: Any) -> Spec:
     """Draw parameters together from the rows of a table. Each takes its mean as its value."""
-    source, columns = _read(spec, table) if isinstance(table, str | Path) else _given(spec, table)
+    if isinstance(table, str | Path):
+        source, columns = _read(spec, table)
+    else:
+        source, columns = _given(spec, table)
     weights = None
     if "probability" not in spec.parameters:
         weights = columns.pop("probability", None)
@@ -125,7 +128,10 @@ def _read(spec: Spec, path: str | Path) -> tuple[str, dict[str, list[float]]]:
     _refuse_many(str(table.file), len(table.rows))
     columns: dict[str, list[float]] = {}
     for header, title in zip(table.headers, table.titles, strict=True):
-        name = "probability" if header == "probability" else parameter_named(spec, table, title)
+        if header == "probability":
+            name = "probability"
+        else:
+            name = parameter_named(spec, table, title)
         if name in columns:
             raise table.source.error(f"Two columns give {name}. Keep one.")
         if name in spec.parameters or name == "probability":
@@ -205,7 +211,10 @@ def replaced_values(spec: Spec) -> Iterator[Notice]:
             continue
         for name, before in shock.replaced.items():
             if name in shock.names and _is_same(spec.parameters[name].value, shock.mean(name)):
-                was = "its values by year" if isinstance(before, tuple) else text(before)
+                if isinstance(before, tuple):
+                    was = "its values by year"
+                else:
+                    was = text(before)
                 words = "The outcomes of {name} have a mean of {mean}, which replaces {was}."
                 yield Notice("shock_mean", words, name=name, mean=amount(shock.mean(name)), was=was)
 

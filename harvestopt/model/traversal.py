@@ -29,8 +29,10 @@ def parts_first(root: Any) -> list[Any]:
 def opened(node: Any, skipped: frozenset[str] = frozenset()) -> tuple[bytes, Sequence[Any]]:
     """A node's own content as bytes, for a digest, and its parts. A record's fields that are `skipped` are no parts."""
     kind = kind_of(node.__class__)
+    if isinstance(node, QuantitySymbol):
+        return f"symbol {node.local_name}".encode(), [node.expr]
     if kind == "symbol":
-        return f"symbol {node.local_name}".encode(), [node.expr] if isinstance(node, QuantitySymbol) else []
+        return f"symbol {node.local_name}".encode(), []
     if kind not in (None, "number"):
         return f"{kind} {node.getname()}".encode(), node.args
     if is_dataclass(node):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 from harvestopt.io.output.notation import numbers
@@ -30,9 +31,9 @@ class Table:
     """A table without rows is not shown."""
 
     title: str
-    """It can be empty, as for a table that the heading above it names."""
+    """The title can be empty, as for a table that the heading above it names."""
     head: Sequence[str]
-    """Above the keys, and then above each column of cells. Empty for a table that needs none."""
+    """The heading of the keys, and then that of each column of cells. A table may have no head."""
     rows: Sequence[Row]
     legend: Sequence[tuple[str, str]] = ()
     """What the names in the head stand for."""
@@ -41,8 +42,10 @@ class Table:
     @property
     def lines(self) -> list[Row]:
         """The head and the rows that have cells, which together set the widths of the columns."""
-        head = [Row(self.head[0], self.head[1:])] if self.head else []
-        return head + [row for row in self.rows if row.cells]
+        lines = [row for row in self.rows if row.cells]
+        if self.head:
+            lines.insert(0, Row(self.head[0], self.head[1:]))
+        return lines
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,9 @@ class Heading:
     @property
     def text(self) -> str:
         """The whole line."""
-        return f"{self.subject}: {self.detail}" if self.detail else self.subject
+        if self.detail:
+            return f"{self.subject}: {self.detail}"
+        return self.subject
 
 
 @dataclass(frozen=True)
@@ -64,7 +69,7 @@ class Paragraph:
 
     text: Words
     indented: bool = False
-    """In plain text, as for something to type."""
+    """Whether plain text indents it, as for something to type."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +82,7 @@ class Glossary:
 
 @dataclass(frozen=True)
 class Equations:
-    """Each as plain text, and as a line of an aligned LaTeX environment."""
+    """Equations under a title. Each is given as plain text, and as a line of an aligned LaTeX environment."""
 
     title: str
     lines: Sequence[tuple[str, str]]
@@ -93,7 +98,7 @@ class Panel:
     title: str
     draw: Callable[[Any], object]
     height: float = 3.2
-    """In inches."""
+    """The height in inches."""
 
 
 @dataclass(frozen=True)
@@ -102,16 +107,23 @@ class FigureSheet:
 
     title: str
     panels: Mapping[str, Sequence[Panel]]
-    """For each name that can be asked for. A group has one panel for each unit."""
+    """The panels for each name that `plot` can be asked for. A group, such as the stocks, has one for each unit."""
     usual: Sequence[str]
     """The names that are drawn if none is asked for."""
+
+    def chosen(self, what: str | None) -> list[Panel]:
+        """The panels that are called `what`, or else the usual ones."""
+        names = [what] if what else self.usual
+        return [panel for name in names for panel in self.panels.get(name, ())]
 
 
 def worded(blocks: Iterable[Block], *, terminal: bool = False) -> list[Block]:
     """The blocks that have something to show, with all their words as plain text. Renderers take these."""
 
     def plain(words: Words) -> str:
-        return words.words(terminal=terminal) if isinstance(words, Notice) else words
+        if isinstance(words, Notice):
+            return words.words(terminal=terminal)
+        return words
 
     shown: list[Block] = []
     for block in blocks:
@@ -130,13 +142,14 @@ def worded(blocks: Iterable[Block], *, terminal: bool = False) -> list[Block]:
 
 def split_columns(widths: Sequence[int], room: int) -> list[range]:
     """Runs of columns that each fit the room. A column that is too wide stands alone."""
-    starts, used = [0], 0
+    starts = [0]
+    used = 0
     for index, width in enumerate(widths):
         used += width
         if used > room and index > starts[-1]:
             starts.append(index)
             used = width
-    return [range(*ends) for ends in zip(starts, [*starts[1:], len(widths)], strict=True)]
+    return [range(*ends) for ends in pairwise([*starts, len(widths)])]
 
 
 def of_columns(title: str, columns: Sequence[Sequence[str]]) -> Table:

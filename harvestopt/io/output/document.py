@@ -9,7 +9,7 @@ import numpy as np
 
 
 def json_text(data: Any) -> str:
-    """The text of a file."""
+    """The text of a JSON file that holds the `data`."""
     return json.dumps(strict(data), indent=2, allow_nan=False) + "\n"
 
 
@@ -21,4 +21,6 @@ def strict(data: Any) -> Any:
         return {key: strict(value) for key, value in data.items()}
     if isinstance(data, list | tuple):
         return [strict(value) for value in data]
-    return None if isinstance(data, float) and not math.isfinite(data) else data
+    if isinstance(data, float) and not math.isfinite(data):
+        return None
+    return data

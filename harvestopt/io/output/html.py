@@ -11,8 +11,9 @@ from markupsafe import Markup
 from harvestopt.io.output.blocks import Block, Name, Row, Table, split_columns, worded
 from harvestopt.io.output.notation import with_letter
 
-_FIRST, _LAST = 12, 3
-"""The years of a long table that a notebook shows."""
+_FIRST = 12
+_LAST = 3
+"""How many of the first and of the last years a notebook shows of a long table."""
 _PRINTED_WIDTH = 108
 """The digits that fit across a page of A4. Paper cannot scroll."""
 _PADDING = 2
@@ -33,7 +34,7 @@ def environment() -> Environment:
 
 
 def render(blocks: Iterable[Block], warnings: Sequence[str] = ()) -> str:
-    """An element that needs no style sheet. The warnings follow the first block."""
+    """The blocks as one HTML element that needs no style sheet. The warnings follow the first block."""
     body = _filled(blocks, warnings=warnings, styled=False, shown=_shown, split=_whole)
     # The classes keep MathJax from reading two dollar signs as a formula.
     return f'<div class="tex2jax_ignore mathjax_ignore">\n{body}\n</div>'
@@ -45,7 +46,7 @@ def styled(*blocks: Block) -> Markup:
 
 
 def abridged(block: Block) -> Block:
-    """A long table by year loses its middle."""
+    """A long table by year without its middle rows. Any other block stays as it is."""
     if not isinstance(block, Table) or list(block.head[:1]) != ["year"] or len(block.rows) <= 2 * (_FIRST + _LAST):
         return block
     rows = [*block.rows[:_FIRST], Row("…", ["…"] * (len(block.head) - 1)), *block.rows[-_LAST:]]
@@ -62,16 +63,23 @@ def _whole(table: Table) -> list[range]:
 
 
 def _printed(table: Table) -> list[range]:
+    """The runs of a table's columns that fit across paper, beside its keys, units and notes."""
     lines = table.lines
-    units, notes = any(row.unit for row in lines), any(row.note for row in lines)
-    room = _PRINTED_WIDTH - min(24, max(len(row.key) for row in lines)) - 10 * units - 16 * notes
+    room = _PRINTED_WIDTH - min(24, max(len(row.key) for row in lines))
+    if any(row.unit for row in lines):
+        room -= 10
+    if any(row.note for row in lines):
+        room -= 16
     columns = zip(*(row.cells for row in lines), strict=True)
     return split_columns([max(len(_shown(cell)) for cell in column) + _PADDING for column in columns], room)
 
 
 def _shown(text: str) -> str:
-    return with_letter(text) if isinstance(text, Name) else text.strip()
+    if isinstance(text, Name):
+        return with_letter(text)
+    return text.strip()
 
 
 def _typeset(text: str) -> str:
+    """A cell's text with true minus signs."""
     return re.sub(r"(^| )-(?=\d)", r"\1−", _shown(text))

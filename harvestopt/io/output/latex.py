@@ -12,7 +12,11 @@ _WIDTH = 74
 """The digits, in the small font, that fit the line of an article."""
 _PADDING = 2
 _NARROWEST_NOTE = 18
-_ESCAPES = {char: f"\\{char}" for char in "&%$#_{}"} | {
+_GREEK = {letter: "\\" + codepoint2name[ord(letter)] for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"}
+"""The command for each Greek letter that LaTeX has one for."""
+_ESCAPES = {
+    **{char: f"\\{char}" for char in "&%$#_{}"},
+    **{letter: f"${command}$" for letter, command in _GREEK.items()},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -27,21 +31,23 @@ _ESCAPES = {char: f"\\{char}" for char in "&%$#_{}"} | {
     "²": "$^2$",
     "∂": r"$\partial$",
 }
-_COMMANDS = {codepoint2name[ord(letter)] for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"}
-"""The Greek letters that LaTeX has commands for."""
 
 
 def render(blocks: Sequence[Block], warnings: Sequence[str] = ()) -> str:
-    """The warnings go below the first table, so that they travel with its numbers."""
-    packages = "booktabs,longtable" + ",amsmath" * any(isinstance(block, Equations) for block in blocks)
-    parts, subject = [rf"% Needs \usepackage{{{packages}}}"], ""
+    """The blocks as part of a document. The warnings go below the first table, so that they travel with its numbers."""
+    packages = "booktabs,longtable"
+    if any(isinstance(block, Equations) for block in blocks):
+        packages += ",amsmath"
+    parts = [rf"% Needs \usepackage{{{packages}}}"]
+    subject = ""
     pending = [f"Warning: {text}" for text in warnings]
     for before, block, after in zip([None, *blocks], blocks, [*blocks[1:], None], strict=False):
         match block:
             case Heading():
                 subject = block.subject
-                is_caption = isinstance(after, Table) and not (after.title and block.detail)
-                parts += [] if is_caption else [rf"\subsection*{{{escaped(block.text)}}}"]
+                # A heading that is followed by a table goes into its caption, unless that would lose the detail.
+                if not isinstance(after, Table) or (after.title and block.detail):
+                    parts.append(rf"\subsection*{{{escaped(block.text)}}}")
             case Table():
                 caption = block.title
                 if caption and subject:
@@ -57,85 +63,115 @@ def render(blocks: Sequence[Block], warnings: Sequence[str] = ()) -> str:
 
 def escaped(text: str) -> str:
     """Any text, on one line, with nothing in it that LaTeX would obey."""
-
-    def one(char: str) -> str:
-        name = codepoint2name.get(ord(char), "")
-        return f"$\\{name}$" if name in _COMMANDS else _ESCAPES.get(char, char)
-
-    return "".join(map(one, " ".join(text.split())))
+    return "".join(_ESCAPES.get(char, char) for char in " ".join(text.split()))
 
 
 def symbol_latex(name: str, date: str = "", *, whole: bool = False) -> str:
-    """`X_f` and `h1` have subscripts, `lambda` is a Greek letter, and a longer name is one word.
+    """A name as mathematics: `X_f` and `h1` have subscripts, `lambda` is a Greek letter, a longer name is one word.
 
-    A `date` is one more subscript. It is the next where the name ends in a prime. A name can be kept `whole`.
+    A `date`, such as t, is one more subscript, and a prime at the name's end then adds 1 to it. With `whole`, the
+    name is not split into a stem and subscripts.
     """
-    stem, *indices = [part for part in re.split(r"[_.]", name.removesuffix("'")) if part] or [name]
-    if (numbered := re.fullmatch(r"(\D+)([0-9]+)", stem)) and (len(numbered[1]) == 1 or greek_letter(numbered[1])):
-        stem, indices = numbered[1], [numbered[2], *indices]
-    if whole:
-        stem, indices = name.removesuffix("'"), []
+    stem = name.removesuffix("'")
+    indices: list[str] = []
+    if not whole:
+        stem, *indices = re.findall(r"[^_.]+", stem) or [name]
+        numbered = re.fullmatch(r"(\D+)([0-9]+)", stem)
+        if numbered and (len(numbered[1]) == 1 or greek_letter(numbered[1])):
+            stem = numbered[1]
+            indices.insert(0, numbered[2])
+    latex = _word(stem)
+    subscripts = list(map(_word, indices))
+    if date:
+        subscripts.append(f"{date}+1" if name.endswith("'") else date)
+    elif name.endswith("'"):
+        latex += "'"
+    if subscripts:
+        latex += f"_{{{','.join(subscripts)}}}"
+    return latex
 
-    def word(text: str) -> str:
-        letter = codepoint2name.get(ord(text)) if len(text) == 1 else text if greek_letter(text) else None
-        if letter in _COMMANDS:
-            return f"\\{letter}"
-        if text.isascii():
-            return text if len(text) == 1 or text.isdigit() else rf"\mathit{{{escaped(text)}}}"
+
+def _word(text: str) -> str:
+    """A stem or a subscript as mathematics."""
+    if command := _GREEK.get(greek_letter(text) or text):
+        return command
+    if not text.isascii():
         return rf"\textit{{{escaped(text)}}}"
-
-    primed = name.endswith("'")
-    below = [*map(word, indices), *([date + "+1" * primed] if date else [])]
-    return word(stem) + "'" * (primed and not date) + (f"_{{{','.join(below)}}}" if below else "")
+    if len(text) == 1 or text.isdigit():
+        return text
+    return rf"\mathit{{{escaped(text)}}}"
 
 
 def _prose(block: Paragraph | Glossary | Equations) -> str:
     if isinstance(block, Paragraph):
         return rf"\noindent {escaped(str(block.text))}\par"
-    title = [rf"\paragraph{{{escaped(block.title)}}}"] if block.title else []
+    lines = []
+    if block.title:
+        lines.append(rf"\paragraph{{{escaped(block.title)}}}")
     if isinstance(block, Equations):
-        lines = " \\\\\n".join(line for _, line in block.lines)
-        return "\n".join(
-            [*title, r"\begingroup\allowdisplaybreaks", r"\begin{align*}", lines, r"\end{align*}\endgroup"]
-        )
-    items = [rf"\item[{{{_text(name)}}}] {escaped(text)}" for name, text in block.items]
-    return "\n".join([*title, r"\begin{description}", *items, r"\end{description}"])
+        equations = " \\\\\n".join(line for _, line in block.lines)
+        lines += [r"\begingroup\allowdisplaybreaks", r"\begin{align*}", equations, r"\end{align*}\endgroup"]
+    else:
+        items = [rf"\item[{{{_text(name)}}}] {escaped(text)}" for name, text in block.items]
+        lines += [r"\begin{description}", *items, r"\end{description}"]
+    return "\n".join(lines)
 
 
 def _table(table: Table) -> str:
-    """Columns that do not fit go to further tables, and meanings that do not fit to a list below."""
+    """A table with its notes. Columns that do not fit go to further tables, and meanings to a list below."""
     rows = table.lines
     widths = [max(map(_length, column)) + _PADDING for column in zip(*(row.cells for row in rows), strict=True)]
-    unit = _narrowest([row.unit for row in rows])
-    room = _WIDTH - max(_length(row.key) for row in rows) - _PADDING - (unit and unit + _PADDING)
-    spare, longest = room - sum(widths) - _PADDING, max(len(row.note) for row in rows)
-    beside = min(spare, longest + _PADDING) if longest and spare >= _narrowest([row.note for row in rows]) else 0
-    legend = [*table.legend, *((row.key, row.note) for row in rows if row.note and not beside)]
-    below = ["; ".join(f"{_text(name)}: {escaped(text)}" for name, text in legend) + "."] if legend else []
-    below += [escaped(str(note)) for note in table.notes]
-    parts = [_longtable(table, run, unit, beside) for run in split_columns(widths, room)]
-    notes = [rf"\noindent {note}\par" for note in below]
+    room = _WIDTH - max(_length(row.key) for row in rows) - _PADDING
+    text_widths = {}
+    if unit := _narrowest([row.unit for row in rows]):
+        text_widths["unit"] = unit
+        room -= unit + _PADDING
+    spare = room - sum(widths) - _PADDING
+    meanings = [row.note for row in rows]
+    legend = list(table.legend)
+    if 0 < _narrowest(meanings) <= spare:
+        text_widths["note"] = min(spare, max(map(len, meanings)) + _PADDING)
+    else:
+        legend += [(row.key, row.note) for row in rows if row.note]
+    notes = [escaped(str(note)) for note in table.notes]
+    if legend:
+        notes.insert(0, "; ".join(f"{_text(name)}: {escaped(text)}" for name, text in legend) + ".")
     return "\n".join(
-        [r"\begingroup\small\setlength{\tabcolsep}{4pt}\setlength{\LTpost}{4pt}", *parts, *notes, r"\endgroup"]
+        [
+            r"\begingroup\small\setlength{\tabcolsep}{4pt}\setlength{\LTpost}{4pt}",
+            *(_longtable(table, run, text_widths) for run in split_columns(widths, room)),
+            *(rf"\noindent {note}\par" for note in notes),
+            r"\endgroup",
+        ]
     )
 
 
-def _longtable(table: Table, run: range, unit_width: int, note_width: int) -> str:
-    """A width, in digits, of 0 leaves the column out."""
-    words = {kind: width for kind, width in (("unit", unit_width), ("note", note_width)) if width}
-    wrapped = [kind for kind, width in words.items() if any(len(getattr(row, kind)) > width for row in table.rows)]
-    count = 1 + len(run) + len(words)
+def _longtable(table: Table, run: range, text_widths: dict[str, int]) -> str:
+    """One `run` of a table's columns. `text_widths` has the digits for the rows' "unit" and "note", where shown."""
+    columns = "l" + "r" * len(run)
+    wrapped = {}
+    for field, width in text_widths.items():
+        if any(len(getattr(row, field)) > width for row in table.rows):
+            wrapped[field] = r"\raggedright "
+            columns += f"p{{{width / 2:g}em}}"
+        else:
+            columns += "l"
+    # \raggedright redefines \\.
+    ending = r" \tabularnewline" if wrapped else r" \\"
 
     def line(row: Row) -> str:
         if not row.cells:
+            count = 1 + len(run) + len(text_widths)
             return rf"\addlinespace\multicolumn{{{count}}}{{l}}{{\emph{{{escaped(row.key)}}}}} \\*"
-        key = r"\quad " * row.key.startswith(" ") + _text(row.key)
-        cells = [key, *(_text(row.cells[i]) for i in run)]
-        cells += [r"\raggedright " * (kind in wrapped) + escaped(getattr(row, kind)) for kind in words]
-        return " & ".join(cells) + (r" \tabularnewline" if wrapped else r" \\")
+        cells = [_text(row.key), *(_text(row.cells[i]) for i in run)]
+        cells += [wrapped.get(field, "") + escaped(getattr(row, field)) for field in text_widths]
+        if row.key.startswith(" "):
+            cells[0] = r"\quad " + cells[0]
+        return " & ".join(cells) + ending
 
-    columns = "l" + "r" * len(run) + "".join(f"p{{{w / 2:g}em}}" if k in wrapped else "l" for k, w in words.items())
-    head = [r"\toprule", *([line(Row(table.head[0], table.head[1:], "unit")), r"\midrule"] if table.head else [])]
+    head = [r"\toprule"]
+    if table.head:
+        head += [line(Row(table.head[0], table.head[1:], "unit")), r"\midrule"]
     begin = rf"\begin{{longtable}}{{{columns}}}"
     if table.title and run.start == 0:
         start = [begin, rf"\caption{{{escaped(table.title)}}} \\", *head, r"\endfirsthead"]
@@ -152,12 +188,17 @@ def _narrowest(texts: Sequence[str]) -> int:
 
 
 def _length(text: str) -> int:
-    return (
-        len(text.strip()) - text.count(",") // 2 + 2 * text.startswith(" ") + 3 * bool(re.search(r"\de[-+]?\d", text))
-    )
+    """A cell's width in digits. A comma is narrow, while an indent and a power of ten take more room."""
+    length = len(text.strip()) - text.count(",") // 2
+    if text.startswith(" "):
+        length += 2
+    if re.search(r"\de[-+]?\d", text):
+        length += 3
+    return length
 
 
 def _text(text: str) -> str:
+    """A cell as LaTeX, with names, powers of ten and minus signs set as mathematics."""
     if isinstance(text, Name):
         return f"${symbol_latex(text)}$"
     if found := re.fullmatch(r"(-?[\d.]+)e([-+]?\d+)", text):

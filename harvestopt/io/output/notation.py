@@ -14,14 +14,18 @@ def numbers(values: Iterable[float | None]) -> list[str]:
     largest = max((abs(value) for value in given if math.isfinite(value)), default=0.0)
     # A number this far below its neighbours is rounding error.
     given = [0.0 if abs(value) < 1e-12 * largest else value for value in given]
-    plain = [value for value in given if 1e-4 <= abs(value) < 1e15]
-    places = _places(largest, 5 if largest >= 1 else 4) if plain else 0
+    plain = list(filter(_is_plain, given))
+    places = 0
+    if plain:
+        places = _places(largest, 5 if largest >= 1 else 4)
+    # Decimal places that would be 0 in every number are dropped.
     while places and all(round(value, places - 1) == round(value, places) for value in plain):
         places -= 1
     return [_written(value, places) for value in given]
 
 
 def number(value: float | None) -> str:
+    """Round one number."""
     return numbers([value])[0]
 
 
@@ -35,18 +39,30 @@ def described(note: str, unit: str) -> str:
     return f"{note} [{unit}]".strip() if unit else note
 
 
+def one_line(text: str) -> str:
+    """A user's text with single spaces, and with no line breaks or other characters that do not print."""
+    return "".join(filter(str.isprintable, " ".join(text.split())))
+
+
+def _is_plain(value: float) -> bool:
+    """Whether a number is written without a power of ten."""
+    return 1e-4 <= abs(value) < 1e15
+
+
 def _places(value: float, digits: int) -> int:
+    """The decimal places that show so many significant `digits` of a value."""
     return max(0, digits - 1 - math.floor(math.log10(abs(value))))
 
 
 def _written(value: float, places: int) -> str:
+    """A number to so many decimal `places`, or to more if it needs them to show three digits."""
     if math.isnan(value):
         return ""
     if math.isinf(value):
         return "no end"
     if value == 0:
         return "0"
-    if not 1e-4 <= abs(value) < 1e15:
+    if not _is_plain(value):
         mantissa, exponent = f"{value:.3e}".split("e")
         return f"{mantissa.rstrip('0').rstrip('.')}e{int(exponent)}"
     own = _places(value, 3)
@@ -64,7 +80,9 @@ def greek_letter(name: str) -> str:
 def with_letter(name: str) -> str:
     """Put the Greek letter, if there is one, before a name such as `alpha` or `alpha_f`."""
     stem, bar, index = name.partition("_")
-    return f"{greek_letter(stem)}{bar}{index} ({name})" if greek_letter(stem) else name
+    if letter := greek_letter(stem):
+        return f"{letter}{bar}{index} ({name})"
+    return name
 
 
 def spelled(text: str, encoding: str) -> str:
@@ -75,6 +93,7 @@ def spelled(text: str, encoding: str) -> str:
 
 
 def can_write(text: str, encoding: str) -> bool:
+    """Whether an `encoding` has every character of a `text`."""
     try:
         text.encode(encoding)
     except UnicodeEncodeError:

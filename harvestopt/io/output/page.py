@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from harvestopt.io.output import html
 from harvestopt.io.output.blocks import Block, FigureSheet, Panel
-from harvestopt.io.output.sheet import file_bytes, plot
+from harvestopt.io.output.sheet import draw, file_bytes
 
 _MOST_PANELS = 8
 
@@ -42,18 +42,19 @@ class Illustration:
 
     @property
     def panels(self) -> list[Panel]:
-        names = [self.what] if self.what else self.sheet.usual
-        return [panel for name in names for panel in self.sheet.panels.get(name, ())]
+        """The panels that are asked for."""
+        return self.sheet.chosen(self.what)
 
     def images(self) -> list[tuple[str, str]]:
         """Each panel's title, and its SVG in base 64.
 
         Separate images wrap on a phone and between pages, and can neither run anything nor clash in their ids.
         """
-        images, width = [], 5.6 if len(self.panels) == 1 else 4.8
+        images = []
+        width = 5.6 if len(self.panels) == 1 else 4.8
         for panel in self.panels[:_MOST_PANELS]:
             figure = Figure(figsize=(width, panel.height), layout="constrained")
-            plot(FigureSheet("", {"one": [panel]}, ["one"]), ax=figure.add_subplot())
+            draw(panel, figure.add_subplot())
             images.append((panel.title, base64.b64encode(file_bytes(figure, "svg")).decode()))
         return images
 
@@ -62,7 +63,10 @@ PagePart: TypeAlias = Block | Passage | Bullets | Illustration
 
 
 def render(title: str, about: Sequence[str], sections: Mapping[str, Iterable[PagePart]]) -> str:
-    """The page. Links to the other sections follow the first, and an empty section is left out."""
+    """A page with a `title`, some lines `about` it, and its `sections` by heading.
+
+    Links to the other sections follow the first, and an empty section is left out.
+    """
     filled = {name: listed for name, parts in sections.items() if (listed := list(parts))}
     template = html.environment().get_template("page.html")
     return template.render(title=title, about=about, sections=filled, styled=html.styled).lstrip()

@@ -39,7 +39,7 @@ class Result:
     A subclass says what it holds, and knows no format:
 
     ``_blocks()``
-        Headings, tables and paragraphs from `harvestopt.output.blocks`, for text, HTML and LaTeX alike.
+        Headings, tables and paragraphs from `harvestopt.io.output.blocks`, for text, HTML and LaTeX alike.
     ``_rows()``
         The header and then the unrounded rows, for CSV and xlsx.
     ``_document()``
@@ -79,6 +79,7 @@ class Result:
         return [dict(zip(header, row, strict=True)) for row in rows]
 
     def _rows_frame(self) -> pd.DataFrame:
+        """`_rows` as a DataFrame."""
         header, *rows = self._rows()
         return pd.DataFrame(rows, columns=list(header))
 
@@ -211,9 +212,13 @@ class Result:
 
 def announced(result: AnyResult, about: str = "") -> AnyResult:
     """Issue each of a result's notices as a HarvestWarning, at the user's own line. `about` goes before each."""
-    level, frame = 1, inspect.currentframe()
+    level = 1
+    frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith("harvestopt."):
-        level, frame = level + 1, frame.f_back
+        level += 1
+        frame = frame.f_back
     for message in result.warnings:
-        warnings.warn(f"{about}: {message}" if about else message, HarvestWarning, stacklevel=level)
+        if about:
+            message = f"{about}: {message}"
+        warnings.warn(message, HarvestWarning, stacklevel=level)
     return result

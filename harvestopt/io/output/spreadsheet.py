@@ -10,7 +10,7 @@ Cell: TypeAlias = str | float | None
 
 
 def csv_text(rows: Iterable[Iterable[Cell]]) -> str:
-    """A number that is not finite is left empty."""
+    """The text of a CSV file. A number that is not finite is left empty."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([_cell(cell) for cell in row] for row in rows)
     return text.getvalue()
@@ -19,5 +19,9 @@ def csv_text(rows: Iterable[Iterable[Cell]]) -> str:
 def _cell(cell: Cell) -> Cell:
     if isinstance(cell, str):
         # A spreadsheet would run such text as a formula.
-        return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
-    return cell if cell is not None and math.isfinite(cell) else None
+        if cell.lstrip().startswith(("=", "+", "-", "@")):
+            return f"'{cell}"
+        return cell
+    if cell is None or not math.isfinite(cell):
+        return None
+    return cell

@@ -8,7 +8,7 @@ from itertools import zip_longest
 from rich.cells import cell_len
 
 from harvestopt.io.output.blocks import Block, Equations, Glossary, Heading, Name, Paragraph, Row, Table, split_columns
-from harvestopt.io.output.notation import can_write, described, with_letter
+from harvestopt.io.output.notation import can_write, described, one_line, with_letter
 
 WIDTH = 80
 GAP = "  "
@@ -16,7 +16,7 @@ _NARROWEST_NOTE = 24
 
 
 def render(blocks: Iterable[Block], encoding: str = "utf-8") -> str:
-    """A name gets its Greek letter only if the `encoding` has it."""
+    """The blocks as text. A name gets its Greek letter only if the `encoding` has it."""
     return page(_block(block, encoding) for block in blocks)
 
 
@@ -32,42 +32,58 @@ def _block(block: Block, encoding: str) -> str:
             return _titled(block.title, "\n".join(paragraph(line, GAP, 3 * GAP) for line, _ in block.lines))
         case Table():
             rows = _table_rows(block, encoding)
-            # The head goes without its Greek letters where they would split the table.
-            plain = [replace(rows[0], cells=block.head[1:]), *rows[1:]] if block.head else rows
-            body = table(min(rows, plain, key=lambda rows: len(_columns(rows)[2])))
-            parts = [legend(block.legend), body, "\n".join(paragraph(str(note)) for note in block.notes)]
+            if block.head:
+                # The head goes without its Greek letters where they would split the table.
+                plain = [replace(rows[0], cells=block.head[1:]), *rows[1:]]
+                rows = min(rows, plain, key=lambda rows: len(_columns(rows)[2]))
+            parts = [legend(block.legend), table(rows), "\n".join(paragraph(str(note)) for note in block.notes)]
             return _titled(block.title, page(parts))
 
 
 def _titled(title: str, body: str) -> str:
-    return f"{paragraph(title[0].upper() + title[1:])}\n{body}" if title else body
+    if not title:
+        return body
+    return f"{paragraph(title[0].upper() + title[1:])}\n{body}"
 
 
 def _table_rows(block: Table, encoding: str) -> list[Row]:
-    """Keys that are numbers stand to the right. Others are indented below a title or a group's heading."""
+    """A table's head and rows as they are to be printed.
+
+    Keys that are numbers stand to the right. Others are indented below a title or a group's heading.
+    """
 
     def shown(text: str) -> str:
-        return with_letter(text) if isinstance(text, Name) and can_write(with_letter(text), encoding) else text
+        if isinstance(text, Name) and can_write(with_letter(text), encoding):
+            return with_letter(text)
+        return text
 
     has_index = bool(block.head and block.head[0])
-    is_numeric = has_index and all(row.key.replace(".", "").lstrip("-").isdigit() for row in block.rows)
-    width = max(cell_len(shown(row.key)) for row in block.lines) if is_numeric else 0
+    width = 0
+    if has_index and all(row.key.replace(".", "").lstrip("-").isdigit() for row in block.rows):
+        width = max(cell_len(shown(row.key)) for row in block.lines)
     indent = GAP if block.title and not has_index else ""
-    rows = [Row(_right(shown(block.head[0]), width), [*map(shown, block.head[1:])])] if block.head else []
+    rows = []
+    if block.head:
+        key, *cells = map(shown, block.head)
+        rows.append(Row(_right(key, width), cells))
     for row in block.rows:
         if row.cells:
-            key = row.key if row.key.startswith(" ") else indent + _right(shown(row.key), width)
+            key = row.key
+            if not key.startswith(" "):
+                key = indent + _right(shown(key), width)
             rows.append(replace(row, key=key, cells=[*map(shown, row.cells)]))
         else:
-            rows += [Row(), row] if rows else [row]
+            if rows:
+                rows.append(Row())
+            rows.append(row)
             indent = GAP
     return rows
 
 
 def paragraph(text: str, first: str = "", rest: str = "") -> str:
-    """Wrapped, with an indent for the first line and one for the rest."""
+    """A text wrapped to the page, with one indent for the `first` line and another for the `rest`."""
     lines = textwrap.wrap(
-        _one_line(text),
+        one_line(text),
         WIDTH,
         initial_indent=first,
         subsequent_indent=rest,
@@ -93,19 +109,22 @@ def legend(items: Sequence[tuple[str, str]]) -> str:
     """A glossary of the names that have a text, in two columns if it is long and they fit."""
     items = [item for item in items if item[1]]
     half = (len(items) + 1) // 2
-    left, right = glossary(items[:half]).splitlines(), glossary(items[half:]).splitlines()
+    left = glossary(items[:half]).splitlines()
+    right = glossary(items[half:]).splitlines()
     width = max(map(cell_len, left), default=0) + len(GAP)
     lines = [(_left(one, width) + two).rstrip() for one, two in zip_longest(left, right, fillvalue="")]
-    return "\n".join(lines) if half > 2 and max(map(cell_len, lines)) <= WIDTH else glossary(items)
+    if half > 2 and max(map(cell_len, lines)) <= WIDTH:
+        return "\n".join(lines)
+    return glossary(items)
 
 
 def table(rows: Sequence[Row]) -> str:
-    """Keys, right-aligned cells, units and notes.
+    """Rows as aligned text: their keys, right-aligned cells, units and notes.
 
     Columns that do not fit go to further blocks, and units and notes that do not fit to a list below.
     """
     key, widths, blocks = _columns(rows)
-    unit = max(cell_len(_one_line(row.unit)) for row in rows)
+    unit = max(cell_len(one_line(row.unit)) for row in rows)
     tail = unit + len(GAP) if unit else 0
     spare = WIDTH - key - max(sum(widths[i] + len(GAP) for i in block) for block in blocks)
     with_units = tail <= spare
@@ -118,9 +137,11 @@ def table(rows: Sequence[Row]) -> str:
             return row.key
         parts = [_left(row.key, key), *(_right(row.cells[i], widths[i]) for i in block)]
         if with_units and unit:
-            parts.append(_left(_one_line(row.unit), unit))
+            parts.append(_left(one_line(row.unit), unit))
         start = GAP.join(parts) + GAP
-        return paragraph(row.note, start, " " * cell_len(start)) if with_notes else start.rstrip()
+        if with_notes:
+            return paragraph(row.note, start, " " * cell_len(start))
+        return start.rstrip()
 
     below = [
         (row.key.strip(), described("" if with_notes else row.note, "" if with_units else row.unit)) for row in rows
@@ -134,10 +155,6 @@ def _columns(rows: Sequence[Row]) -> tuple[int, list[int], list[range]]:
     widths = [max(map(cell_len, column)) for column in zip_longest(*(row.cells for row in rows), fillvalue="")]
     key = max(cell_len(row.key) for row in rows if row.cells)
     return key, widths, split_columns([width + len(GAP) for width in widths], WIDTH - key)
-
-
-def _one_line(text: str) -> str:
-    return "".join(char for char in " ".join(text.split()) if char.isprintable())
 
 
 def _left(text: str, width: int) -> str:

@@ -13,14 +13,18 @@ from typing import Any
 from harvestopt.errors import InputError
 from harvestopt.files import WriteError
 
-MAX_ROWS, MAX_COLUMNS, MAX_TEXT = 1_048_576, 16_384, 32_767
-"""Excel's own limits."""
+# Excel's own limits.
+MAX_ROWS = 1_048_576
+MAX_COLUMNS = 16_384
+MAX_TEXT = 32_767
 _NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,15})(\.[0-9]+)?(e[-+]?[0-9]{1,3})?")
 _GUARD = re.compile(r"^'(?=\s*[-=+@])")
+"""The apostrophe with which our CSV keeps a text from being run as a formula. A workbook's text needs none."""
 _ILLEGAL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def check_size(rows: int, columns: int) -> None:
+    """Refuse a result that has more rows or columns than a sheet can hold."""
     if rows > MAX_ROWS or columns > MAX_COLUMNS:
         raise InputError(
             f"The result does not fit in a workbook's {MAX_ROWS:,} rows and {MAX_COLUMNS:,} columns. Write it as CSV."
@@ -28,6 +32,7 @@ def check_size(rows: int, columns: int) -> None:
 
 
 def workbook_bytes(lines: Iterable[str]) -> bytes:
+    """The file of a workbook whose one sheet holds these `lines` of CSV."""
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
 
@@ -36,6 +41,8 @@ def workbook_bytes(lines: Iterable[str]) -> bytes:
     sheet.freeze_panes = "A2"
 
     def cell(text: str, header: bool) -> Any:
+        if not text:
+            return None
         if len(text) > MAX_TEXT:
             raise csv.Error
         made = WriteOnlyCell(sheet, _ILLEGAL.sub("\ufffd", _GUARD.sub("", text)))
@@ -46,12 +53,14 @@ def workbook_bytes(lines: Iterable[str]) -> bytes:
     try:
         for count, row in enumerate(csv.reader(lines), start=1):
             check_size(count, len(row))
-            sheet.append([cell(text, count == 1) if text else None for text in row])
-        book.save(content := io.BytesIO())
+            sheet.append([cell(text, count == 1) for text in row])
+        content = io.BytesIO()
+        book.save(content)
     except csv.Error:
         raise InputError(f"A text is longer than a cell's {MAX_TEXT:,} characters. Write the result as CSV.") from None
     except Exception as error:
-        if not (cause := _disk_trouble(error)):
+        cause = _disk_failure(error)
+        if not cause:
             raise
         remedy = f"A workbook is put together in {gettempdir()}. Make room there, or write the result as CSV."
         raise WriteError("the workbook", cause, remedy) from error
@@ -63,9 +72,14 @@ def workbook_bytes(lines: Iterable[str]) -> bytes:
     return content.getvalue()
 
 
-def _disk_trouble(error: Exception) -> str | None:
-    """Where lxml is installed, openpyxl writes with it, and its errors name the system's in words such as IO_ENOSPC."""
+def _disk_failure(error: Exception) -> str | None:
+    """The system's words for an `error` in writing a file, or None if it is another kind of error.
+
+    Where lxml is installed, openpyxl writes with it, and lxml names the system's errors in words such as IO_ENOSPC.
+    """
     if isinstance(error, OSError):
         return error.strerror
     code = getattr(errno, str(error).removeprefix("IO_"), errno.EIO)
-    return os.strerror(code) if type(error).__name__ == "SerialisationError" else None
+    if type(error).__name__ == "SerialisationError":
+        return os.strerror(code)
+    return None

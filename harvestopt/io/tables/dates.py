@@ -73,7 +73,9 @@ def orders_shown(cells: Iterable[str], dotted: bool) -> set[str]:
     for text in cells:
         if is_in_figures(text) and is_dotted(text) == dotted and (found := date_readings(text)):
             orders &= found.keys()
-    return {"dmy"} if dotted and "dmy" in orders else orders
+    if dotted and "dmy" in orders:
+        return {"dmy"}
+    return orders
 
 
 def is_dotted(text: str) -> bool:

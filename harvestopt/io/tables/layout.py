@@ -88,7 +88,9 @@ def _likeliest_header(lines: Sequence[Line], expected: set[str]) -> Line:
     header = max(named, key=lambda line: (matches(expected, line.cells), line in wide), default=first)
     # A banner above the table may share one word with the columns below it.
     is_banner = header.number < first.number and "" in header.cells and matches(expected, header.cells) < 2
-    return first if is_banner and not any(map(is_figure, first.cells)) else header
+    if is_banner and not any(map(is_figure, first.cells)):
+        return first
+    return header
 
 
 def body_of(source: Source, lines: Sequence[Line], width: int) -> list[Line]:

@@ -125,7 +125,9 @@ class Line:
 
     def cell(self, position: int) -> str:
         """The cell at a `position` from 0, which is empty beyond the line's end."""
-        return self.cells[position] if position < len(self.cells) else ""
+        if position < len(self.cells):
+            return self.cells[position]
+        return ""
 
 
 @dataclass(frozen=True)
@@ -195,7 +197,9 @@ def toml_text(text: str) -> str:
 
 def toml_key(name: str) -> str:
     """A name as a TOML key, in quotes only if it needs them."""
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else toml_text(name)
+    if re.fullmatch(r"[A-Za-z0-9_-]+", name):
+        return name
+    return toml_text(name)
 
 
 def _among(row: int, ranges: str) -> bool:

@@ -38,7 +38,9 @@ def read_text(source: Source, content: bytes, expected: set[str]) -> Sheet:
 def _decoded(source: Source, content: bytes) -> str:
     encoding = source.settings.get("encoding")
     try:
-        return content.decode(encoding) if encoding else decode(content)
+        if encoding:
+            return content.decode(encoding)
+        return decode(content)
     except LookupError:
         raise source.error(f"There is no encoding {encoding!r}. Try utf-8 or cp1250.") from None
     except UnicodeError:

@@ -75,7 +75,9 @@ def _rows(values: Any, formulas: Any, stale: list[str] | None) -> Rows:
                 return Uncomputed(formula)
             if stale is not None:
                 stale.append(f"{values.title}!{typed.coordinate}")
-        return "" if saved.value is None else cell_text(saved.value, saved.number_format or "")
+        if saved.value is None:
+            return ""
+        return cell_text(saved.value, saved.number_format or "")
 
     # Some programs state a sheet's size wrongly.
     values.reset_dimensions()

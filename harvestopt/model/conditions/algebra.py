@@ -167,7 +167,9 @@ class _Printer(StrPrinter):
     def _print_Symbol(self, symbol: Formula) -> str:
         if symbol.name == RHO:
             return "ρ"
-        return f"({symbol.name})" if "/" in symbol.name else str(symbol.name)
+        if "/" in symbol.name:
+            return f"({symbol.name})"
+        return str(symbol.name)
 
 
 def written(expr: Formula) -> str:

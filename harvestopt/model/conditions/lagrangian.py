@@ -70,10 +70,12 @@ class Lagrangian(Algebra):
 
         for term in sp.Add.make_args(gain):
             factor, body = term.as_coeff_Mul()
-            if named(term) and body not in self.held and any(map(named, sp.Add.make_args(self.definitions[body]))):
+            if not named(term):
+                pieces.append(Piece("gain", written(term), weight * factor, body))
+            elif body not in self.held and any(map(named, sp.Add.make_args(self.definitions[body]))):
                 pieces += self._gains(self.definitions[body], weight * factor)
             else:
-                pieces.append(Piece("gain", str(body) if named(term) else written(term), weight * factor, body))
+                pieces.append(Piece("gain", str(body), weight * factor, body))
         return pieces
 
     def effects(self, name: str) -> list[tuple[Piece, Formula]]:
@@ -110,6 +112,7 @@ class Lagrangian(Algebra):
         for symbol in expr.free_symbols:
             if "/" in symbol.name:
                 quantity, variable = (sp.Symbol(part[1:]) for part in symbol.name.split("/"))
-                slope = self.slope(quantity, variable)
-                changes[symbol] = self.definitions[slope] if self.is_plain(quantity) else slope
+                slope = changes[symbol] = self.slope(quantity, variable)
+                if self.is_plain(quantity):
+                    changes[symbol] = self.definitions[slope]
         return sp.sympify(expr.xreplace(changes))

@@ -102,12 +102,15 @@ def _printed_length(latex: str) -> int:
 def _price_letters(spec: Spec) -> dict[str, str]:
     """A price with no name of its own is λ for a stock and ω for a rule, unless the model uses that name."""
     taken = {*spec.symbols, *(record.price for record in spec.priced)}
-    letters = {
-        record.price: record.price.replace("price", "lambda" if record.name in spec.stocks else "omega", 1)
-        for record in spec.priced
-        if record.price.partition(".")[0] == f"price_{record.name.partition('.')[0]}"
-    }
-    return {price: letter for price, letter in letters.items() if letter not in taken}
+    letters = {}
+    for letter, records in (("lambda", spec.stocks), ("omega", spec.rules)):
+        for name, record in records.items():
+            # In a game, the names end in a dot and the player's name.
+            is_default = record.price.partition(".")[0] == f"price_{name.partition('.')[0]}"
+            lettered = record.price.replace("price", letter, 1)
+            if is_default and lettered not in taken:
+                letters[record.price] = lettered
+    return letters
 
 
 @lru_cache(maxsize=1)
@@ -129,13 +132,17 @@ class _Latex(LatexPrinter):
 
     def _print_Float(self, number: Formula) -> str:
         mantissa, _, exponent = f"{float(number):.12g}".partition("e")
-        return rf"{mantissa} \cdot 10^{{{int(exponent)}}}" if exponent else mantissa
+        if exponent:
+            return rf"{mantissa} \cdot 10^{{{int(exponent)}}}"
+        return mantissa
 
     def _print_Symbol(self, symbol: Formula, style: str = "plain") -> str:
         if "/" in symbol.name:
             above, below = (self._symbol(part[1:]) for part in symbol.name.split("/"))
             return rf"\frac{{\partial {above}}}{{\partial {below}}}"
-        return r"\rho" if symbol.name == RHO else self._symbol(symbol.name)
+        if symbol.name == RHO:
+            return r"\rho"
+        return self._symbol(symbol.name)
 
 
 class _DatedLatex(_Latex):

@@ -80,9 +80,14 @@ def _line(left: str, right: Expr) -> str:
 
 
 def _aligned(lines: Iterable[str]) -> str:
-    # Brackets can grow only where an equation is not broken.
-    lines = [line if "\n" in line else line.replace("(", r"\left(").replace(")", r"\right)") for line in lines]
-    return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
+    return "\\begin{aligned}\n" + " \\\\\n".join(map(_with_tall_brackets, lines)) + "\n\\end{aligned}"
+
+
+def _with_tall_brackets(equation: str) -> str:
+    """Let brackets grow with what they hold. They cannot in an equation that is broken over lines."""
+    if "\n" in equation:
+        return equation
+    return equation.replace("(", r"\left(").replace(")", r"\right)")
 
 
 def _value(value: Expr) -> str:
@@ -97,6 +102,8 @@ def _plain(words: str) -> str:
     def entity(found: re.Match[str]) -> str:
         # Markdown ignores an entity. MathJax ignores a delimiter only if it is in an element of its own.
         code = f"&#{ord(found[0])};"
-        return f"<span>{code}</span>" if found[0] in "$\\" else code
+        if found[0] in "$\\":
+            return f"<span>{code}</span>"
+        return code
 
     return re.sub(r"[$\\`*_\[\]<>&|#~!]|^[-+=]|(?<=\d)[.)](?= )", entity, " ".join(words.split()))

@@ -13,7 +13,7 @@ from harvestopt.model import shocks
 from harvestopt.model.expressions import rule_text, text
 from harvestopt.model.open_loop import open_loop
 from harvestopt.model.players import described_players, refuse_game
-from harvestopt.model.records import Bounds, Declared, Problem, Spec
+from harvestopt.model.records import Declared, Expr, Parameter, Problem, Spec
 
 _LEGEND = (
     "A prime, or t + 1, marks next year, and ρ = 1/(1 + δ). Each ∂L/∂h is at most 0 where h is at its lower bound, "
@@ -47,12 +47,15 @@ class OptimalityConditions(Result):
     """A model's equations, with its Lagrangian and first-order conditions. Its JSON document lists the equations."""
 
     def __init__(self, problems: Sequence[Problem]) -> None:
+        self._problems = []
         for problem in problems:
             if problem.regime.is_feedback_game:
                 refuse_game(
                     problem, "A Lagrangian", "Its players each have a Bellman equation. Take the open-loop game."
                 )
-        self._problems = [open_loop(problem) if problem.regime.players else problem for problem in problems]
+            if problem.regime.players:
+                problem = open_loop(problem)
+            self._problems.append(problem)
 
     def _blocks(self) -> Iterator[Block]:
         from harvestopt.model.description.mathematics import equation_latex, equation_text, sections
@@ -121,21 +124,12 @@ def describe(problems: Sequence[Problem]) -> dict[str, Any]:
     """JSON data for some regimes of one model."""
     first = problems[0]
     spec = first.spec
-    parameters = {
-        name: about(
-            parameter,
-            value=list(first.values[name]) if len(first.values[name]) > 1 else first.values[name][0],
-            formula=None if isinstance(parameter.value, int | float | tuple) else text(parameter.value),
-            bounds=list(parameter.bounds),
-            source=parameter.source,
-        )
-        for name, parameter in spec.parameters.items()
-    }
+    parameters = {name: _parameter_data(parameter, first.values[name]) for name, parameter in spec.parameters.items()}
     stocks = {
         name: about(
             stock,
             initial=first.initial[name],
-            bounds=_texts(stock.bounds),
+            bounds=list(map(_text_or_none, stock.bounds)),
             shadow_price=stock.price,
             next=text(stock.next),
         )
@@ -147,7 +141,7 @@ def describe(problems: Sequence[Problem]) -> dict[str, Any]:
         "discount_rate": first.delta,
         "parameters": parameters,
         "stocks": stocks,
-        "controls": {n: about(c, bounds=_texts(c.bounds)) for n, c in spec.controls.items()},
+        "controls": {n: about(c, bounds=list(map(_text_or_none, c.bounds))) for n, c in spec.controls.items()},
         "quantities": {n: about(q, equation=text(q.symbol.expr)) for n, q in spec.quantities.items()},
         "rules": {
             n: about(r, relation=rule_text(r), years=r.years, shadow_price=r.price) for n, r in spec.rules.items()
@@ -158,6 +152,14 @@ def describe(problems: Sequence[Problem]) -> dict[str, Any]:
     return description | spec.kind.description(spec)
 
 
+def _parameter_data(parameter: Parameter, values: tuple[float, ...]) -> dict[str, Any]:
+    formula = None
+    if not isinstance(parameter.value, int | float | tuple):
+        formula = text(parameter.value)
+    value = list(values) if len(values) > 1 else values[0]
+    return about(parameter, value=value, formula=formula, bounds=list(parameter.bounds), source=parameter.source)
+
+
 def _regime_data(problem: Problem) -> dict[str, Any]:
     regime = problem.regime
     return about(
@@ -166,7 +168,7 @@ def _regime_data(problem: Problem) -> dict[str, Any]:
         rules=[rule.name for rule in problem.rules],
         fix={name: text(policy) for name, policy in regime.fix.items()},
         given=list(regime.given),
-        salvage=None if regime.salvage is None else text(regime.salvage),
+        salvage=_text_or_none(regime.salvage),
         compare=regime.compare,
         **(described_players(problem) if regime.players else {}),
     )
@@ -190,7 +192,10 @@ def description_blocks(model: Record) -> Iterator[Block]:
         items: list[tuple[str, str]] = []
         for name, record in model[key].items():
             # A kind of model may word a record itself.
-            lines = [_meaning(record), *record["lines"]] if "lines" in record else lines_of(record)
+            if "lines" in record:
+                lines = [_meaning(record), *record["lines"]]
+            else:
+                lines = lines_of(record)
             # Only the first line has the name beside it.
             items += zip(chain([name], repeat("")), filter(None, lines), strict=False)
         yield Glossary(key.capitalize(), items)
@@ -204,8 +209,8 @@ def about(record: Declared, **more: Any) -> dict[str, Any]:
     return {**more, "unit": record.unit, "label": record.label, "doc": record.doc}
 
 
-def _texts(bounds: Bounds) -> list[str | None]:
-    return [None if bound is None else text(bound) for bound in bounds]
+def _text_or_none(expr: Expr | None) -> str | None:
+    return None if expr is None else text(expr)
 
 
 def _meaning(record: Record) -> str:
@@ -227,7 +232,9 @@ def _joined(*phrases: str) -> str:
 
 def _value(parameter: Record) -> str:
     value = parameter["value"]
-    return ", ".join(map(exact, value)) if isinstance(value, list) else exact(value)
+    if isinstance(value, list):
+        return ", ".join(map(exact, value))
+    return exact(value)
 
 
 def _parameter(parameter: Record, sources: list[str]) -> list[str]:
@@ -240,7 +247,9 @@ def _parameter(parameter: Record, sources: list[str]) -> list[str]:
     if parameter["source"]:
         aside = _joined(aside, f"source {sources.index(parameter['source']) + 1}")
     line = _joined(value, parameter["doc"] or parameter["label"])
-    return [f"{line} ({aside})" if aside else line]
+    if aside:
+        line += f" ({aside})"
+    return [line]
 
 
 def _stock(stock: Record) -> list[str]:
@@ -269,7 +278,9 @@ def rule_years(years: Any) -> str:
     first, last = years
     if last is not None:
         return f"in years {first} to {last}"
-    return f"from year {first}" if first else "every year"
+    if first:
+        return f"from year {first}"
+    return "every year"
 
 
 def _regime(regime: Record) -> list[str]:

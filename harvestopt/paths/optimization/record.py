@@ -101,6 +101,16 @@ class SolutionRecord:
     def warnings(self) -> tuple[str, ...]:
         return tuple(notice.message for notice in self.notices)
 
+    @property
+    def figures(self) -> Series:
+        """The values and then the prices."""
+        return {**self.values, **self.prices}
+
+    @property
+    def length(self) -> int:
+        """The number of years, or of a forest's times, that are reported."""
+        return len(next(iter(self.values.values())))
+
     def __getstate__(self) -> dict[str, Any]:
         """The evidence is left out, since it holds ConcreteModels and CasADi's expressions, which do not pickle."""
         return {**vars(self), "evidence": None}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict
+from itertools import repeat
 from typing import Any, TypeVar
 
 from harvestopt.errors import InputError
@@ -53,6 +54,7 @@ class RecordedResult(Result):
         return self._result.notices
 
     def _frame(self, series: Series) -> pd.Series | pd.DataFrame:
+        """Some of the record's series as pandas shows them."""
         raise NotImplementedError
 
 
@@ -61,7 +63,8 @@ class BaseSolution(RecordedResult):
 
     def __init__(self, result: SolutionRecord, version: str = __version__) -> None:
         """`version` is that of the package that computed the result."""
-        self._result, self._version = result, version
+        self._result = result
+        self._version = version
 
     @property
     def model(self) -> str:
@@ -80,12 +83,12 @@ class BaseSolution(RecordedResult):
 
     @property
     def gains(self) -> dict[str, float]:
-        """In a game, each player's part of `objective`. Else empty."""
+        """Each player's part of `objective`. It is empty unless the regime is a game."""
         return dict(self._result.gains)
 
     @property
     def shadow_prices(self) -> pd.Series | pd.DataFrame:
-        """In current value, and shaped like `values`. NaN in the years in which a rule does not hold."""
+        """The shadow prices in current value, shaped like `values`. NaN in years in which a rule does not hold."""
         return self._frame(self._result.prices)
 
     @property
@@ -127,7 +130,9 @@ class BaseSolution(RecordedResult):
         return strict(self._result.inputs)
 
     def _blocks(self) -> Iterable[Block]:
-        return steady_blocks(self._result) if self._result.kind == "steady" else yearly_blocks(self._result)
+        if self._result.kind == "steady":
+            return steady_blocks(self._result)
+        return yearly_blocks(self._result)
 
     def _rows(self) -> Iterable[Iterable[Cell]]:
         if self._result.kind == "steady":
@@ -139,7 +144,9 @@ class BaseSolution(RecordedResult):
         result = self._result
 
         def by_name(series: Series) -> Mapping[str, Any]:
-            return {name: rows[0] for name, rows in series.items()} if result.kind == "steady" else series
+            if result.kind == "steady":
+                return {name: rows[0] for name, rows in series.items()}
+            return series
 
         return {
             **document_head("result", FORMAT_VERSION),
@@ -177,7 +184,7 @@ class BaseSolution(RecordedResult):
     def _frame(self, series: Series) -> pd.Series | pd.DataFrame:
         if self._result.kind == "steady":
             return pd.Series({name: values[0] for name, values in series.items()}, dtype=float)
-        count = len(next(iter(series.values() or self._result.values.values())))
+        count = max(map(len, series.values()), default=self._result.length)
         return pd.DataFrame(dict(series), index=pd.RangeIndex(count, name="year"), copy=True)
 
 
@@ -191,7 +198,7 @@ class Comparison(Result, list[AnySolution]):
         """False if the list was emptied, or changed to hold anything but steady states or paths of one length."""
         if not all(isinstance(each, BaseSolution) for each in self):
             return False
-        shapes = {(each._result.kind, len(next(iter(each._result.values.values())))) for each in self}
+        shapes = {(each._result.kind, each._result.length) for each in self}
         return len(shapes) == 1 and shapes.pop()[0] in ("steady", "path")
 
     @property
@@ -204,10 +211,14 @@ class Comparison(Result, list[AnySolution]):
         return [solution._result for solution in self]
 
     def _blocks(self) -> Iterable[Block]:
-        return (path_comparison_blocks if self._has_paths else comparison_blocks)(self._records())
+        if self._has_paths:
+            return path_comparison_blocks(self._records())
+        return comparison_blocks(self._records())
 
     def _rows(self) -> Iterable[Iterable[Cell]]:
-        return (_path_rows if self._has_paths else _steady_rows)(self._records())
+        if self._has_paths:
+            return _path_rows(self._records())
+        return _steady_rows(self._records())
 
     def _document(self) -> list[Any]:
         return [solution.to_dict() for solution in self]
@@ -215,7 +226,9 @@ class Comparison(Result, list[AnySolution]):
     def _sheet(self) -> FigureSheet:
         from harvestopt.paths.solutions.figure import comparison_sheet, overlaid_sheet
 
-        return (overlaid_sheet if self._has_paths else comparison_sheet)(self._records())
+        if self._has_paths:
+            return overlaid_sheet(self._records())
+        return comparison_sheet(self._records())
 
     def _notices(self) -> Sequence[Notice]:
         return [
@@ -225,39 +238,47 @@ class Comparison(Result, list[AnySolution]):
         ]
 
     def _repr_html_(self) -> str | None:
-        return super()._repr_html_() if self._is_side_by_side() else None
+        if self._is_side_by_side():
+            return super()._repr_html_()
+        return None
 
     def __repr__(self) -> str:
-        return super().__repr__() if self._is_side_by_side() else list.__repr__(self)
+        if self._is_side_by_side():
+            return super().__repr__()
+        return list.__repr__(self)
 
 
 def flat_columns(result: SolutionRecord) -> dict[str, list[float]]:
     """Every value and price, and then the two ends of each range."""
-    columns = {name: values.tolist() for name, values in {**result.values, **result.prices}.items()}
+    columns = {name: values.tolist() for name, values in result.figures.items()}
     for name, ends in result.ranges.items():
         # No name in a model has a dot, and no player is called so, so these cannot clash.
         columns[f"{name}.low"], columns[f"{name}.high"] = ends.T.tolist()
     return columns
 
 
-def _columns_of(results: Sequence[SolutionRecord]) -> tuple[list[dict[str, list[float]]], list[str]]:
-    """Those of each result, and the names of all, with the ends of ranges last."""
-    columns = [flat_columns(result) for result in results]
-    names = dict.fromkeys(name for own in columns for name in own)
-    return columns, sorted(names, key=lambda name: name.endswith((".low", ".high")))
+def _column_names(results: Sequence[SolutionRecord]) -> list[str]:
+    """The names of the `flat_columns` of all the results, with the ends of ranges last."""
+    names = dict.fromkeys(name for result in results for name in flat_columns(result))
+    return sorted(names, key=lambda name: name.endswith((".low", ".high")))
+
+
+def _figures_by_year(result: SolutionRecord, names: Sequence[str]) -> Iterator[Any]:
+    """A row of figures for each year, with None for the `names` that the result lacks."""
+    columns = flat_columns(result)
+    return zip(*(columns.get(name, repeat(None)) for name in names), strict=False)
 
 
 def _path_rows(results: Sequence[SolutionRecord]) -> Iterator[list[Cell]]:
-    columns, names = _columns_of(results)
+    names = _column_names(results)
     yield ["regime", "year", "objective", "present_value", *names]
-    for result, own in zip(results, columns, strict=True):
-        for year in range(len(own[names[0]])):
-            figures = (own[name][year] if name in own else None for name in names)
+    for result in results:
+        for year, figures in enumerate(_figures_by_year(result, names)):
             yield [result.regime, year, result.objective, result.present_value, *figures]
 
 
 def _steady_rows(results: Sequence[SolutionRecord]) -> Iterator[list[Cell]]:
-    columns, names = _columns_of(results)
+    names = _column_names(results)
     yield ["regime", "status", "objective", *names]
-    for result, own in zip(results, columns, strict=True):
-        yield [result.regime, "optimal", result.objective, *(own[name][0] if name in own else None for name in names)]
+    for result in results:
+        yield [result.regime, "optimal", result.objective, *next(_figures_by_year(result, names))]

@@ -36,7 +36,9 @@ def read_solution(path: Path, regime: str | None, classes: Mapping[str, type[Any
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     except (UnicodeError, msgspec.DecodeError, RecursionError) as error:
         raise InputError(f"{path} is not JSON, or is cut short ({error}). {_REMEDY}") from error
-    document = _Fields(path, _document_of(data if isinstance(data, list) else [data], regime, path))
+    if not isinstance(data, list):
+        data = [data]
+    document = _Fields(path, _document_of(data, regime, path))
     version = document.read("format_version", Annotated[int, msgspec.Meta(ge=1)])
     if version > FORMAT_VERSION:
         raise InputError(

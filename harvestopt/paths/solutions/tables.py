@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from harvestopt.io.output.blocks import Block, Glossary, Heading, Name, Paragraph, Row, Table
+from harvestopt.io.output.blocks import Block, Glossary, Heading, Name, Paragraph, Row, Table, of_columns
 from harvestopt.io.output.entry import Entry
 from harvestopt.io.output.notation import described, exact, number, numbers
 from harvestopt.paths.optimization.record import Alternative, SolutionRecord
@@ -17,51 +19,50 @@ RANGE_NOTE = (
     "loosening of the rule, or from a little more of the stock."
 )
 _NO_PRICE = "A stock's price is blank where it is empty, and a first unit has no finite worth."
+_OWN_GAINS = "Gains are as each regime counts them."
+_NO_RANGE = (None, None)
 
 
 def steady_blocks(result: SolutionRecord) -> Iterator[Block]:
     """All that is shown of a steady state."""
     yield Heading(title_of(result), f"steady state ({search(result)})")
-    yield replace(steady_table([result]), title="", head=(), notes=_price_notes([result]))
+    yield Table("", (), _steady_rows([result]), notes=_price_notes([result]))
     yield from other_optima(result)
     yield from _certificate(result)
 
 
 def comparison_blocks(results: Sequence[SolutionRecord]) -> Iterator[Block]:
     """All that is shown of several steady states."""
-    table, searches = steady_table(results), []
+    notes = _price_notes(results)
+    if len({str(result.inputs.get("maximize")) for result in results}) > 1:
+        notes.insert(0, _OWN_GAINS)
+    searches = []
     for result in results:
-        others = "; ".join(number(other.objective) for other in result.others)
-        searches.append(
-            (
-                result.regime,
-                search(result)
-                + (f"; other {'equilibria' if result.gains else 'local optima'} give {others}" if others else ""),
-            )
-        )
+        words = search(result)
+        if result.others:
+            words += f"; other {_optima(result)} give {'; '.join(number(other.objective) for other in result.others)}"
+        searches.append((result.regime, words))
     yield Heading(results[0].model, "the steady state of each regime")
-    gains = {str(result.inputs.get("maximize")) for result in results}
-    notes = ["Gains are as each regime counts them."] * (len(gains) > 1)
-    yield replace(table, title="", notes=[*notes, *_price_notes(results)])
+    yield replace(steady_table(results), title="", notes=notes)
     yield Glossary("", searches)
 
 
 def path_comparison_blocks(results: Sequence[SolutionRecord]) -> Iterator[Block]:
     """What several paths are worth, their first year, and the stocks that they leave."""
-    years, units = len(next(iter(results[0].values.values()))), {r.unit.removesuffix("/year") for r in results}
-    unit = units.pop() if len(units) == 1 else ""
+    first = results[0]
+    unit = _shared({r.unit.removesuffix("/year") for r in results})
     rows = [Row("Discounted gain", numbers(r.objective for r in results), unit, "of these years")]
     if any(r.present_value is not None for r in results):
         rows.append(Row("Present value", numbers(r.present_value for r in results), unit, "of the whole plan"))
-    firsts = list(map(_first_year, results))
-    first = steady_table(firsts)
-    rows += [row if row.cells else Row(f"{row.key} in year 0") for row in first.rows[1:]]
-    rows.append(Row(f"Stocks in year {years}"))
-    for name in results[0].final_stocks:
-        entry = results[0].entries[name]
-        rows.append(Row(Name(name), numbers(r.final_stocks.get(name) for r in results), entry.unit, meaning(entry)))
-    yield Heading(results[0].model, f"{years} year{'s' * (years > 1)} under each regime")
-    yield Table("", first.head, rows, notes=["Gains are as each regime counts them.", *_price_notes(firsts)])
+    starts = list(map(_first_year, results))
+    start = steady_table(starts)
+    rows += [row if row.cells else Row(f"{row.key} in year 0") for row in start.rows[1:]]
+    rows.append(Row(f"Stocks in year {first.length}"))
+    for name in first.final_stocks:
+        rows += _rows_of(name, first.entries[name], [r.final_stocks.get(name) for r in results])
+    span = f"{first.length} years" if first.length > 1 else "1 year"
+    yield Heading(first.model, f"{span} under each regime")
+    yield Table("", start.head, rows, notes=[_OWN_GAINS, *_price_notes(starts)])
     yield Glossary("", [(result.regime, search(result)) for result in results])
 
 
@@ -82,37 +83,51 @@ def yearly_blocks(result: SolutionRecord) -> Iterator[Block]:
         yield Table(table.title, (), [replace(row, note="") for row in table.rows])
     if result.ranges or result.final_ranges:
         yield Paragraph(RANGE_NOTE)
-    yield Paragraph(_NO_PRICE * _lacks_a_price(result))
+    if _lacks_a_price(result):
+        yield Paragraph(_NO_PRICE)
     yield from other_optima(result)
 
 
 def steady_table(results: Sequence[SolutionRecord]) -> Table:
     """Steady states side by side. A policy that settles into a cycle shows its means."""
-    entries = {name: entry for result in results for name, entry in result.entries.items()}
-    columns = [{**result.values, **result.prices} for result in results]
-    units = {result.unit for result in results}
-    note = entries["objective"].doc if "objective" in entries else "one year's gain"
-    rows = [Row("Objective", numbers(r.objective for r in results), units.pop() if len(units) == 1 else "", note)]
-    for role in HEADINGS:
-        names = [n for n, entry in entries.items() if entry.role == role and any(n in c for c in columns)]
-        rows += [Row(HEADINGS[role])] if names else []
-        for name in names:
-            ends = [r.ranges[name].mean(axis=0) if name in r.ranges else (None, None) for r in results]
-            cells = [column[name].mean() if name in column else None for column in columns]
-            rows += _priced(Row(Name(name), (), entries[name].unit, meaning(entries[name])), cells, ends)
-    head = ["", *(r.regime + " (cycle's mean)" * (r.kind == "cycle") for r in results)]
+    head = ["", *(f"{r.regime} (cycle's mean)" if r.kind == "cycle" else r.regime for r in results)]
     searches = [f"{r.regime}: {search(r)}." for r in results]
-    title = "the steady state of each regime" if len(results) > 1 else "steady state"
-    return Table(title, head, rows, notes=[*searches, *_price_notes(results)])
+    title = "steady state"
+    if len(results) > 1:
+        title = "the steady state of each regime"
+    return Table(title, head, _steady_rows(results), notes=[*searches, *_price_notes(results)])
+
+
+def _steady_rows(results: Sequence[SolutionRecord]) -> list[Row]:
+    """The objective, and then each role's names under its heading."""
+    entries = {name: entry for result in results for name, entry in result.entries.items()}
+    means = [{name: values.mean() for name, values in result.figures.items()} for result in results]
+    ranges = [{name: ends.mean(axis=0) for name, ends in result.ranges.items()} for result in results]
+    note = "one year's gain"
+    if "objective" in entries:
+        note = entries["objective"].doc
+    rows = [Row("Objective", numbers(r.objective for r in results), _shared({r.unit for r in results}), note)]
+    for role, heading in HEADINGS.items():
+        names = [name for name, entry in entries.items() if entry.role == role and any(name in own for own in means)]
+        if names:
+            rows.append(Row(heading))
+        for name in names:
+            ends = [own.get(name, _NO_RANGE) for own in ranges]
+            rows += _rows_of(name, entries[name], [own.get(name) for own in means], ends)
+    return rows
 
 
 def totals(result: SolutionRecord) -> Table:
     """What a path or a cycle gains."""
-    years, unit = len(next(iter(result.values.values()))), result.unit.removesuffix("/year")
+    unit = result.unit.removesuffix("/year")
     if result.kind == "cycle":
-        span, rows = f"{years}-year cycle", [Row("mean yearly gain", [number(result.objective)], result.unit)]
+        span = f"{result.length}-year cycle"
+        rows = [Row("mean yearly gain", [number(result.objective)], result.unit)]
     else:
-        span = f"years 0 to {years - 1}" if years > 1 else "year 0"
+        if result.length > 1:
+            span = f"years 0 to {result.length - 1}"
+        else:
+            span = "year 0"
         rows = [Row("discounted gain of these years", [number(result.objective)], unit)]
     rows += [Row(f"  {name}", [number(gain)], rows[0].unit) for name, gain in result.gains.items()]
     if result.present_value is not None:
@@ -121,35 +136,42 @@ def totals(result: SolutionRecord) -> Table:
 
 
 def trajectory(result: SolutionRecord, role: str, index: Sequence[str] = ()) -> list[Table]:
-    """The names of one role over time, if there are any. The `index` is the first column, by default the years."""
-    series = {name: v for name, v in {**result.values, **result.prices}.items() if result.entries[name].role == role}
+    """A table of the names of one `role` over time, or no table if there are none.
+
+    `index` is the first column with its head. The default is the years.
+    """
+    series = {name: values for name, values in result.figures.items() if result.entries[name].role == role}
     if not series:
         return []
-    count, columns = len(next(iter(series.values()))), []
-    head, keys = [index[0] if index else "year"], index[1:] or [*map(str, range(count))]
-    notes = [RANGE_NOTE] * any(name in result.ranges for name in series)
+    count = len(next(iter(series.values())))
+    columns = [index or ["year", *map(str, range(count))]]
+    legend = []
+    notes = []
     for name, values in series.items():
-        ends = result.ranges[name].T if name in result.ranges else np.empty((0, count))
-        texts = numbers([*values, *ends.ravel()])
-        head += [Name(name), f"{name} from", f"{name} to"][: 1 + len(ends)]
-        columns += [texts[i * count : (i + 1) * count] for i in range(1 + len(ends))]
-    rows = [Row(key, cells) for key, *cells in zip(keys, *columns, strict=True)]
-    legend = [(Name(name), described(meaning(result.entries[name]), result.entries[name].unit)) for name in series]
-    return [Table(HEADINGS[role], head, rows, [item for item in legend if item[1]], notes)]
+        if name in result.ranges:
+            own, lows, highs = _rounded_together(values, result.ranges[name])
+            columns += [[Name(name), *own], [f"{name} from", *lows], [f"{name} to", *highs]]
+            notes = [RANGE_NOTE]
+        else:
+            columns.append([Name(name), *numbers(values)])
+        if words := described(meaning(result.entries[name]), result.entries[name].unit):
+            legend.append((Name(name), words))
+    return [replace(of_columns(HEADINGS[role], columns), legend=legend, notes=notes)]
 
 
 def final(result: SolutionRecord) -> list[Table]:
-    """The stocks and prices after a path's last year."""
+    """A table of the stocks and prices after a path's last year, or no table if there are none."""
     rows: list[Row] = []
     for name, value in {**result.final_stocks, **result.final_prices}.items():
-        row = Row(Name(name), (), result.entries[name].unit, meaning(result.entries[name]))
-        rows += _priced(row, [value], [result.final_ranges.get(name, (None, None))])
-    title = f"At the start of year {len(next(iter(result.values.values())))}"
-    return [Table(title, ["", "value"], rows, notes=[RANGE_NOTE] * bool(result.final_ranges))] if rows else []
+        rows += _rows_of(name, result.entries[name], [value], [result.final_ranges.get(name, _NO_RANGE)])
+    if not rows:
+        return []
+    notes = [RANGE_NOTE] if result.final_ranges else []
+    return [Table(f"At the start of year {result.length}", ["", "value"], rows, notes=notes)]
 
 
 def other_optima(result: SolutionRecord) -> list[Table]:
-    """The other local optima beside the reported one; for plans, by their last year."""
+    """A table of any other local optima beside the reported one. Paths are shown by their last year."""
     if not result.others:
         return []
     plans: list[SolutionRecord | Alternative] = [result, *result.others]
@@ -158,25 +180,33 @@ def other_optima(result: SolutionRecord) -> list[Table]:
         rows.append(Row("present value", numbers(plan.present_value for plan in plans)))
     for name in result.values:
         if result.entries[name].role != "quantity":
-            last = numbers(plan.values[name][-1] if name in plan.values else None for plan in plans)
+            last = numbers(plan.values.get(name, [None])[-1] for plan in plans)
             rows.append(Row(Name(name), last, result.entries[name].unit))
-    kind = "equilibria" if result.gains else "local optima"
-    title = f"Other {kind} of {result.regime}" + ("" if result.kind == "steady" else ", in their last year")
+    title = f"Other {_optima(result)} of {result.regime}"
+    if result.kind != "steady":
+        title += ", in their last year"
     return [Table(title, ["", "reported", *(f"other {n}" for n in range(1, len(plans)))], rows)]
 
 
 def _certificate(result: SolutionRecord) -> Iterator[Table]:
-    if not (proof := result.certificate):
+    """The tables of a certificate: its bound, and the box in which that holds."""
+    proof = result.certificate
+    if not proof:
         return
     if np.isfinite(proof.bound):
         claim = "No steady state within the box gains more than the bound."
         # Enough digits to show the gap.
         objective, bound = (format(v, ",.0f" if abs(v) >= 1e7 else ",.8g") for v in (result.objective, proof.bound))
-        rows = [Row("objective", [objective], result.unit), Row("upper bound", [bound], result.unit)]
-        rows.append(Row("relative gap", [f"{proof.gap:.2g}"]))
+        rows = [
+            Row("objective", [objective], result.unit),
+            Row("upper bound", [bound], result.unit),
+            Row("relative gap", [f"{proof.gap:.2g}"]),
+        ]
     else:
-        claim, rows = "No bound was reached.", [Row("upper bound", ["none"]), Row("relative gap", ["none"])]
-    yield Table(f"Certificate: {'proved' if proof.proved else 'not proved'} (SCIP, {proof.seconds:.1f} s)", (), rows)
+        claim = "No bound was reached."
+        rows = [Row("upper bound", ["none"]), Row("relative gap", ["none"])]
+    verdict = "proved" if proof.proved else "not proved"
+    yield Table(f"Certificate: {verdict} (SCIP, {proof.seconds:.1f} s)", (), rows)
     box = [Row(Name(name), [*map(exact, ends)]) for name, ends in proof.box.items()]
     note = f"{claim} Cycles, and states outside the box, were not part of SCIP's search."
     yield Table("Box searched", ["", "from", "to"], box, notes=[note])
@@ -188,7 +218,7 @@ def title_of(result: SolutionRecord) -> str:
 
 
 def search(result: SolutionRecord) -> str:
-    """How the optimum was found."""
+    """How the optimum was found, in a few words."""
     if result.search.starts == 0:
         return "a fixed policy"
     if len(result.gains) > 1:
@@ -197,7 +227,9 @@ def search(result: SolutionRecord) -> str:
         return "global optimum within the box below"
     if result.search.method == "dynamic programming":
         return "global search by dynamic programming"
-    return "a local optimum, from 1 start" if result.search.starts == 1 else f"best of {result.search.starts} starts"
+    if result.search.starts == 1:
+        return "a local optimum, from 1 start"
+    return f"best of {result.search.starts} starts"
 
 
 def meaning(entry: Entry) -> str:
@@ -207,21 +239,45 @@ def meaning(entry: Entry) -> str:
     return entry.label or entry.doc
 
 
+def _optima(result: SolutionRecord) -> str:
+    if result.gains:
+        return "equilibria"
+    return "local optima"
+
+
+def _shared(units: set[str]) -> str:
+    """The unit that all results have, or nothing if they differ."""
+    return units.pop() if len(units) == 1 else ""
+
+
 def _price_notes(results: Sequence[SolutionRecord]) -> list[str]:
-    return [RANGE_NOTE] * any(r.ranges for r in results) + [_NO_PRICE] * any(map(_lacks_a_price, results))
+    """The notes that explain ranges and blanks among the prices."""
+    notes = []
+    if any(result.ranges for result in results):
+        notes.append(RANGE_NOTE)
+    if any(map(_lacks_a_price, results)):
+        notes.append(_NO_PRICE)
+    return notes
 
 
 def _lacks_a_price(result: SolutionRecord) -> bool:
+    """Whether some stock has no price in some year."""
     stocks = {name for name, entry in result.entries.items() if entry.role == "stock"}
     prices: list[tuple[str, ArrayLike]] = [*result.prices.items(), *result.final_prices.items()]
     return any(np.isnan(price).any() for name, price in prices if result.entries[name].of in stocks)
 
 
-def _priced(row: Row, cells: Sequence[float | None], ends: Sequence[Sequence[float | None]]) -> list[Row]:
-    """A row with its numbers, and below it the two ends of those that have a range."""
-    count = len(cells)
-    texts = numbers([*cells, *(end[0] for end in ends), *(end[1] for end in ends)])
-    rows = [Row(row.key, texts[:count], row.unit, row.note)]
-    if any(texts[count:]):
-        rows += [Row("    range from", texts[count:-count]), Row("    range to", texts[-count:])]
+def _rows_of(name: str, entry: Entry, values: Sequence[float | None], ranges: Any = ()) -> list[Row]:
+    """A name's row of `values`, and below it the two ends of their `ranges`, if any has one."""
+    own, lows, highs = _rounded_together(values, ranges)
+    rows = [Row(Name(name), own, entry.unit, meaning(entry))]
+    if any(lows + highs):
+        rows += [Row("    range from", lows), Row("    range to", highs)]
     return rows
+
+
+def _rounded_together(values: Any, ranges: Any) -> tuple[list[str], list[str], list[str]]:
+    """Some values, and the low and the high ends of their ranges, all rounded to the same place."""
+    count = len(values)
+    texts = numbers(chain(values, *ranges))
+    return texts[:count], texts[count::2], texts[count + 1 :: 2]

@@ -1,22 +1,24 @@
-"""The posterior density of a state-space fit, as a function of coordinates that have no bounds.
+"""The posterior density of a state-space model, as a function of coordinates that have no bounds.
 
-The coordinates stand for the estimates, the first year's stocks, each later stock that has a process error, and
-whatever the records leave open of the controls. The kill records determine the controls.
+    log p = log p(parameters) + log p(first stocks) + Σ log p(next stocks | this year) + Σ log p(record | its year)
+
+There is a coordinate for each estimate, each stock in the first year, each later stock that has a process error,
+and whatever the records leave open of the controls. The other controls are solved from the records of the kill.
+To give an exact record a tiny error instead would make a ridge that no sampler can follow.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from harvestopt.errors import InputError
+from harvestopt.errors import InputError, SolveError
 from harvestopt.fitting.columns import ObservedColumn
+from harvestopt.fitting.entries import Uncertainty
 from harvestopt.fitting.formulation import Key
-from harvestopt.fitting.kills import RATIO_ERROR, KillRecords, Kills
+from harvestopt.fitting.kills import RATIO_ERROR, KillRecords
 from harvestopt.fitting.mapping import FitMapping
-from harvestopt.fitting.priors import Prior
 from harvestopt.fitting.ranges import REACH, Range
 from harvestopt.fitting.year import SymbolicYear
 from harvestopt.model.expressions import leaves
@@ -25,95 +27,155 @@ from harvestopt.numerics.compiled import Array
 _GAP_ERROR = 0.3
 """The least relative error of a kill that is not recorded."""
 _WALL = 0.02
-"""Past a bound the density falls off over this share of a value's size. Such draws are dropped."""
+"""Past a bound the density falls off over this share of the value's size. The draws that lie there are dropped."""
 _NEWTON_STEPS = 10
+"""The steps in which the controls are solved from a kill that is not linear in them."""
 
 
 class Density:
-    """The log density, and all that a draw implies.
+    """The log posterior density, and all that a draw implies, as CasADi functions of the coordinates.
+
+    The constructor runs through the years in symbols. Its helpers add the coordinates and the density's terms.
 
     Parameters
     ----------
     mapping : FitMapping
         The records and the priors.
     fits : sequence of dict
-        Least-squares fits with the best first, by name and year. They give the sizes, and the `starts`.
+        Least-squares fits with the best first, by name and year. They give the scales and the `starts`.
     """
 
     def __init__(self, mapping: FitMapping, fits: Sequence[Mapping[Key, float]]) -> None:
-        self.mapping, self.spec, self._fits = mapping, mapping.problem.spec, fits
-        self.year = year = SymbolicYear(mapping.problem, mapping.policies, list(mapping.estimated))
+        self.mapping = mapping
+        self.spec = spec = mapping.spec
+        self.year = year = SymbolicYear(mapping.problem, mapping.policies, mapping.estimated)
+        self.names = [*spec.stocks, *spec.controls, *spec.quantities]
         self.ranges: dict[str, Range] = {}
-        """Of the estimates and the first year's stocks."""
-        self.names = [*self.spec.stocks, *self.spec.controls, *self.spec.quantities]
-        self._coordinates: list[tuple[Any, list[float]]] = []
+        """The ranges of the estimates, the first year's stocks, and the constant controls that lack a bound."""
+        self._fits = fits
+        self._sizes = self._largest_values()
+        self._coordinates: list[Any] = []
+        self._starts: list[Iterable[float]] = []
         self._terms: list[Any] = []
         self._oversteps: list[Any] = []
-        self._sizes = {name: max(abs(v) for (of, _), v in fits[0].items() if of == name) or 1.0 for name, _ in fits[0]}
-        # The best fit may leave a stage empty that the records say little about.
-        for name, stock in self.spec.stocks.items():
-            alike = [self._sizes[other] for other, each in self.spec.stocks.items() if each.unit == stock.unit]
-            self._sizes[name] = max(self._sizes[name], 0.05 * max(alike))
-        self._yearly = [name for name in year.free if name not in mapping.constant_controls]
-        self._idle = np.zeros(len(year.free))
 
-        self._estimates = ca.vertcat(ca.SX(0, 1), *map(self._estimate, mapping.estimated))
+        self._estimates = ca.vcat(list(map(self._estimate, mapping.estimated)))
         self._constant = {name: self._flat_control(name, 0) for name in mapping.constant_controls}
         self.kills = KillRecords(mapping, year, self._typical())
-        following = year.function([stock.next for stock in self.spec.stocks.values()])
-        values = year.function([self.spec.symbols[name] for name in self.names])
-        bounded = [*self.spec.stocks, *self.spec.controls, *(set(mapping.used) - {*year.given, *year.estimated})]
-        limits = year.function(*year.limits(bounded := sorted(bounded)))
-        stocks, history, fitted = self._first_stocks(), [], []
-        for t in range(len(mapping.years)):
-            kills = self.kills.in_year(mapping.years[t])
-            controls = self._controls(stocks, kills, t)
+        following = year.function([stock.next for stock in spec.stocks.values()])
+        values = year.function(year.symbols(*self.names))
+        derived = [name for name in mapping.used if name not in (*year.given, *year.estimated)]
+        bounded = [*spec.stocks, *spec.controls, *derived]
+        limits = year.function(*year.limits(bounded))
+        stocks = self._first_stocks()
+        history = []
+        fitted = []
+        for t, date in enumerate(mapping.years):
+            controls = self._controls(stocks, t, date)
             point = (stocks, controls, self._estimates, year.given_in(t))
-            fitted.append(self._observe(point, kills, t))
+            fitted.append(self._observe(point, date))
             self._keep_within(bounded, *limits(*point))
             history.append(values(*point))
             stocks = self._next_stocks(following(*point), t + 1)
-        # The present has stocks alone. Last year's controls fill the gap.
+        # The present has only stocks. Last year's controls stand in for its own, and what they affect is not used.
         point = (stocks, controls, self._estimates, year.given_in(t + 1))
-        present = [bounded.index(name) for name in self.spec.stocks]
-        self._keep_within(list(self.spec.stocks), *(part[present] for part in limits(*point)))
+        self._keep_within(spec.stocks, *limits(*point))
+        history.append(values(*point))
 
-        z, overstep = ca.vertcat(*(z for z, _ in self._coordinates)), ca.fmax(ca.vertcat(0, *self._oversteps), 0)
-        total = ca.sum1(ca.vertcat(*self._terms)) - ca.sumsqr(overstep / _WALL) / 2
-        self.starts = np.array([starts for _, starts in self._coordinates]).T
+        if not self._coordinates:
+            raise SolveError("Nothing is uncertain in this mapping, so there is nothing to draw. Estimate a parameter.")
+        z = ca.vcat(self._coordinates)
+        overstep = ca.fmax(ca.vertcat(0, *self._oversteps), 0)
+        total = ca.sum1(ca.vcat(self._terms)) - ca.sumsqr(overstep / _WALL) / 2
+        self.starts = np.array(self._starts).T
         """The coordinates of each of the fits."""
         self.log_density = ca.Function("density", [z], [total, ca.densify(ca.gradient(total, z))], {"cse": True})
-        outputs = [self._estimates, ca.vertcat(*history, values(*point)), ca.vertcat(*fitted), ca.mmax(overstep)]
+        """Gives the log density and its gradient."""
+        self._hessian = ca.Function("hessian", [z], [ca.jacobian(self.log_density(z)[1], z, {"symmetric": True})])
+        outputs = [self._estimates, ca.vcat(history), ca.vcat(fitted), ca.mmax(overstep)]
         self.implied = ca.Function("implied", [z], list(map(ca.densify, outputs)))
-        """The estimates; all `names` by year; each column's formula by year; and by how much a bound is passed."""
+        """Gives the estimates, all `names` by year, each column's formula by year, and the worst breach of a bound."""
 
-    def _coordinate(self, starts: Iterable[float]) -> Any:
-        self._coordinates.append((z := ca.SX.sym("z"), list(starts)))
+    def curvature(self, z: Array) -> Array:
+        """The Hessian of minus the log density at the coordinates `z`, with 0 where it is undefined."""
+        return -np.nan_to_num(self._hessian(z).full(), posinf=0, neginf=0)
+
+    def _largest_values(self) -> dict[str, float]:
+        """The scale of each unknown: its largest value in the best fit."""
+        best = self._fits[0]
+        sizes = {name: max(abs(value) for key, value in best.items() if key[0] == name) or 1.0 for name, _ in best}
+        # The best fit may leave a stock empty that the records say little about.
+        for name, stock in self.spec.stocks.items():
+            alike = [sizes[other.name] for other in self.spec.stocks.values() if other.unit == stock.unit]
+            sizes[name] = max(sizes[name], 0.05 * max(alike))
+        return sizes
+
+    def _best(self, t: int) -> list[Array]:
+        """The arguments of the year's functions in year `t` of the best fit."""
+        best = self._fits[0]
+        groups = (self.spec.stocks, self.year.free, self.year.estimated)
+        dated = [np.array([best.get((name, t), best[name, 0]) for name in names]) for names in groups]
+        return [*dated, self.year.given_in(t)]
+
+    def _typical(self) -> list[Array]:
+        """The arguments of the year's functions for a light hunt, in a herd with no two stocks alike."""
+        stocks = np.array([self._sizes[name] for name in self.spec.stocks])
+        controls = np.array([self._sizes[name] for name in self.year.free])
+        return [stocks * np.linspace(0.9, 1, len(stocks)), 0.3 * controls, *self._best(0)[2:]]
+
+    def _bounds(self, name: str, t: int) -> list[float]:
+        """The bounds of a stock or a control in year `t` of the best fit."""
+        ends = self.year.function(*self.year.limits([name])[1:])
+        return list(map(float, ends(*self._best(t))))
+
+    def _coordinate(self, starts: Any) -> Any:
+        """Add a coordinate. `starts` is its value in each of the fits, or one value for all."""
+        z = ca.SX.sym("z")
+        self._coordinates.append(z)
+        self._starts.append(np.broadcast_to(starts, len(self._fits)))
         return z
 
     def _normal(self) -> Any:
-        z = self._coordinate([0.0] * len(self._fits))
+        """Add a coordinate with a standard normal prior."""
+        z = self._coordinate(0.0)
         self._terms.append(-(z**2) / 2)
         return z
 
     def _flat(self, key: Key, within: Range) -> Any:
+        """Add the unknown `key`, with a flat prior `within` a range."""
         if within.low == within.high:
             return within.low
         value, term = within.value(self._coordinate([within.coordinate(fit[key]) for fit in self._fits]))
         self._terms.append(term)
         return value
 
-    def _weigh(self, value: Any, centre: Any, error: Prior | ObservedColumn) -> None:
-        gap = ca.log(value / centre) if error.kind == "relative" else value - centre
-        self._terms.append(-((gap / error.error) ** 2) / 2)
+    def _weigh(self, value: Any, centre: Any, stated: Uncertainty) -> None:
+        """Add the log density of a `value` round a `centre`, under a `stated` error."""
+        gap = ca.log(value / centre) if stated.kind == "relative" else value - centre
+        self._terms.append(-((gap / stated.error) ** 2) / 2)
+
+    def _keep_within(self, names: Iterable[str], values: Any, low: Any, high: Any) -> None:
+        """Note by how much the first of some `values`, which have these `names`, pass their finite bounds."""
+        for i, name in enumerate(names):
+            for overstep, bound in ((low[i] - values[i], low[i]), (values[i] - high[i], high[i])):
+                if not bound.is_constant() or np.isfinite(float(bound)):
+                    self._oversteps.append(overstep / self._sizes.get(name, 1.0) - 1e-12)
 
     def _estimate(self, name: str) -> Any:
-        prior, start = self.mapping.priors.parameters.get(name), self.mapping.problem.values[name][0]
+        """Add an estimated parameter. With no stated prior, a positive one has a flat prior on its logarithm."""
+        prior = self.mapping.priors.parameters.get(name)
+        start = self.mapping.problem.values[name][0]
         low, high = self.mapping.estimated[name]
-        logarithmic = prior.kind == "relative" if prior else start > 0 and (low or 0) >= 0
-        sizes = [abs(start) or 1.0, self._sizes[name]]
-        if prior:
-            sizes = sizes[:1] if logarithmic else [max(abs(start) + prior.error, sizes[1]) * 100 / REACH]
+        if not prior:
+            logarithmic = start > 0 and (low or 0) >= 0
+            sizes = [abs(start) or 1.0, self._sizes[name]]
+        elif prior.kind == "relative":
+            logarithmic = True
+            sizes = [start]
+        else:
+            # The range of a normal prior need only reach a hundred times as far as the prior itself.
+            logarithmic = False
+            sizes = [max(abs(start) + prior.error, self._sizes[name]) * 100 / REACH]
         ends = (-np.inf if low is None else low, np.inf if high is None else high)
         self.ranges[name] = Range.around(sizes, *ends, logarithmic)
         value = self._flat((name, 0), self.ranges[name])
@@ -121,156 +183,154 @@ class Density:
             self._weigh(value, prior.centre, prior)
         return value
 
-    def _bounds(self, name: str, t: int) -> list[float]:
-        """At the best fit."""
-        return [float(end) for end in self.year.function(*self.year.limits([name]))(*self._best(t))[1:]]
-
-    def _best(self, t: int) -> list[Array]:
-        """The arguments of a year's functions at the best fit."""
-        groups = (self.spec.stocks, self.year.free, self.year.estimated)
-        best = self._fits[0]
-        dated = [np.array([best.get((name, t), best[name, 0]) for name in names]) for names in groups]
-        return [*dated, self.year.given_in(t)]
-
     def _first_stocks(self) -> Any:
-        known, stocks = self.mapping.priors.first_year, []
-        formulas = self.year.function([self.spec.symbols[name] for name in known], [p.centre for p in known.values()])
-        rest = (self._idle, self._estimates, self.year.given_in(0))
-        centres = dict(zip(known, ca.vertsplit(formulas(np.ones(len(self.spec.stocks)), *rest)[1]), strict=True))
+        """Add the stocks of the first year, with their priors and those of any quantities."""
+        priors = self.mapping.priors.first_year
+        formulas = self.year.function(self.year.symbols(*priors), [prior.centre for prior in priors.values()])
+        # No prior depends on a control, and no exact one on a stock, so any numbers will do for those.
+        rest = (0, self._estimates, self.year.given_in(0))
+        exact = dict(zip(priors, ca.vertsplit(formulas(1, *rest)[1]), strict=True))
+        stocks = []
         for name in self.spec.stocks:
-            if name in known and known[name].kind == "exact":
-                stocks.append(centres[name])
+            kind = priors[name].kind if name in priors else None
+            if kind == "exact":
+                stocks.append(exact[name])
                 continue
-            low = self._bounds(name, 0)[0]
-            self.ranges[name] = within = Range.around([self._sizes[name]], min(low, 0), np.inf, low >= 0)
-            stocks.append(self._flat((name, 0), within))
-            # The prior is flat on the stock itself. One that is stated takes its place.
-            if within.logarithmic and not (name in known and known[name].kind == "relative"):
+            low, _ = self._bounds(name, 0)
+            self.ranges[name] = Range.around([self._sizes[name]], min(low, 0), np.inf, low >= 0)
+            stocks.append(self._flat((name, 0), self.ranges[name]))
+            # Unless a lognormal prior is stated, this Jacobian makes the prior flat on the stock itself.
+            if low >= 0 and kind != "relative":
                 self._terms.append(ca.log(stocks[-1]))
-        herd = ca.vertcat(*stocks)
+        herd = ca.vcat(stocks)
         values, centres = formulas(herd, *rest)
-        flat = [name for name in self.spec.stocks if name not in known]
-        for i, (name, prior) in enumerate(known.items()):
+        flat = self.spec.stocks.keys() - priors.keys()
+        for i, (name, prior) in enumerate(priors.items()):
             if prior.kind != "exact":
                 self._weigh(values[i], centres[i], prior)
-            if name not in self.spec.stocks:
-                self._terms.append(self._in_place_of_flat(name, prior, herd, flat))
+            if name in self.spec.quantities:
+                flat -= self._replace_flat_priors(name, herd, flat)
         return herd
 
-    def _in_place_of_flat(self, name: str, prior: Prior, herd: Any, flat: list[str]) -> Any:
-        """The log Jacobian that gives a quantity its stated `prior`, and leaves only its stocks' shares `flat`.
+    def _replace_flat_priors(self, name: str, herd: Any, flat: set[str]) -> set[str]:
+        """Add the log Jacobian by which the quantity `name` of the first year's `herd` has just its stated prior.
 
-        Flat priors on n stocks give their sum s the density sⁿ⁻¹. Those stocks are removed from `flat`.
+        Flat priors on n stocks give their sum s the density sⁿ⁻¹. That is cancelled for the quantity's stocks among
+        those whose prior is still `flat`, so that only their shares stay flat. Returns those stocks.
         """
-        own = np.isin(list(self.spec.stocks), [stock for stock in flat if stock in leaves(self.spec.symbols[name])])
-        formula = self.year.function([self.spec.symbols[name]])
+        symbol = self.spec.symbols[name]
+        replaced = flat & leaves(symbol)
+        own = ca.DM([stock in replaced for stock in self.spec.stocks])
+        formula = self.year.function([symbol])
         x, *others = formula.sx_in()
         value = formula(x, *others)
-        growth = ca.Function("growth", [x, *others], [value, ca.dot(ca.gradient(value, x), x * (1.0 * own))])
-        level, slope = growth(herd, self._idle, self._estimates, self.year.given_in(0))
-        term = -ca.log(level) if prior.kind == "relative" else 0
+        growth = ca.Function("growth", [x, *others], [value, ca.dot(ca.gradient(value, x), x * own)])
+        level, slope = growth(herd, 0, self._estimates, self.year.given_in(0))
+        if self.mapping.priors.first_year[name].kind == "relative":
+            self._terms.append(-ca.log(level))
         usual, usual_slope = map(float, growth(*self._typical()))
         if not usual_slope > 0.3 * usual:
-            # A ratio leaves the size of the herd open.
-            return term
-        flat[:] = [stock for stock, taken in zip(self.spec.stocks, own, strict=True) if stock in flat and not taken]
-        return term + ca.log(slope) - own.sum() * ca.log(ca.dot(herd, ca.DM(1.0 * own)))
+            # The quantity is a ratio, which leaves the size of the herd open.
+            return set()
+        self._terms.append(ca.log(slope) - len(replaced) * ca.log(ca.dot(herd, own)))
+        return replaced
 
     def _next_stocks(self, expected: Any, t: int) -> Any:
-        """A stock that later records depend on is a coordinate itself, which keeps the density near to normal."""
+        """Add the stocks of year `t`, which are the `expected` ones with their process errors.
+
+        A stock on which later records depend is a coordinate itself, which keeps the density near to normal.
+        Elsewhere, and for a stock that is empty, the coordinate is the shock.
+        """
         stocks = ca.vertsplit(expected)
         for j, name in enumerate(self.spec.stocks):
-            if not (process := self.mapping.priors.process.get(name)):
+            process = self.mapping.priors.process.get(name)
+            if not process:
                 continue
-            levels, relative = [fit[name, t] for fit in self._fits], process.kind == "relative"
-            if t == len(self.mapping.years) or stocks[j].is_zero() or (relative and min(levels) <= 0):
-                shock = process.error * self._normal()
-                stocks[j] = stocks[j] * ca.exp(shock) if relative else stocks[j] + shock
+            levels = np.array([fit[name, t] for fit in self._fits])
+            by_shock = t == len(self.mapping.years) or stocks[j].is_zero()
+            if process.kind == "relative":
+                if by_shock or levels.min() <= 0:
+                    stocks[j] *= ca.exp(process.error * self._normal())
+                    continue
+                stocks[j] = ca.exp(self._coordinate(np.log(levels)))
+            elif by_shock:
+                stocks[j] += process.error * self._normal()
                 continue
-            z = self._coordinate(np.log(levels) if relative else np.divide(levels, self._sizes[name]))
-            stocks[j] = ca.exp(z) if relative else z * self._sizes[name]
+            else:
+                stocks[j] = self._coordinate(levels / self._sizes[name]) * self._sizes[name]
             self._weigh(stocks[j], expected[j], process)
-        return ca.vertcat(*stocks)
-
-    def _typical(self) -> list[Array]:
-        """The arguments of a year's functions for a light hunt in a herd with no two stocks alike."""
-        stocks, controls = (
-            np.array([self._sizes[name] for name in names]) for names in (self.spec.stocks, self.year.free)
-        )
-        return [stocks * np.linspace(0.9, 1, len(stocks)), 0.3 * controls, *self._best(0)[2:]]
+        return ca.vcat(stocks)
 
     def _flat_control(self, name: str, t: int) -> Any:
+        """Add a control that no record determines, with a flat prior within its bounds in year `t`."""
         low, high = self._bounds(name, t)
-        if not np.isfinite([low, high]).all() and name in self._yearly:
+        if np.isfinite(high - low):
+            return self._flat((name, t), Range(low, high))
+        if name in self.mapping.yearly_controls:
             raise InputError(
                 f"No record determines the control {name}, and it lacks a bound, so that it has no prior. "
                 'Map a column to it, or give it a formula or "constant" under controls.'
             )
-        within = Range(low, high, False, (False, False))
-        if not np.isfinite([low, high]).all():
-            within = self.ranges[name] = Range.around([self._sizes[name]], low, high, low >= 0)
-        return self._flat((name, 0 if name in self.mapping.constant_controls else t), within)
+        self.ranges[name] = Range.around([self._sizes[name]], low, high, low >= 0)
+        return self._flat((name, t), self.ranges[name])
 
-    def _kill(self, column: ObservedColumn, year: int) -> Any:
-        """What a column's formula comes to. In a gap it is drawn from the spread of the recorded years."""
-        if year not in column.observed:
+    def _kill(self, column: ObservedColumn, date: int) -> Any:
+        """Add the true kill that a `column` counts in the calendar year `date`."""
+        if date not in column.observed:
+            # The kill is lognormal, with the mean of the recorded years and at least their spread.
             recorded = np.array(list(column.observed.values()))
-            spread = np.sqrt(np.log1p(recorded.var() / recorded.mean() ** 2)) if recorded.mean() else 0
-            error = max(spread, _GAP_ERROR)
-            return recorded.mean() * ca.exp(error * self._normal() - error**2 / 2)
-        observed = column.observed[year]
+            mean = recorded.mean()
+            error = max(np.sqrt(np.log1p(recorded.var() / (mean**2 or np.inf))), _GAP_ERROR)
+            return mean * ca.exp(error * self._normal() - error**2 / 2)
+        observed = column.observed[date]
         if column.kind == "exact":
             return observed
         if column.kind == "relative":
             return observed * ca.exp(column.error * self._normal())
-        # The softplus function keeps it above 0.
-        z = self._coordinate([max(observed / column.error, 0.1)] * len(self._fits))
-        kill = ca.fmax(z, 0) + ca.log1p(ca.exp(-ca.fabs(z)))
-        self._terms.append(z - kill)
-        self._weigh(observed, column.error * kill, column)
-        return column.error * kill
+        # The softplus function keeps the kill above 0, and its log Jacobian keeps the prior flat.
+        z = self._coordinate(max(observed / column.error, 0.1))
+        softplus = ca.fmax(z, 0) + ca.log1p(ca.exp(-ca.fabs(z)))
+        self._terms.append(z - softplus)
+        self._weigh(observed, column.error * softplus, column)
+        return column.error * softplus
 
-    def _controls(self, stocks: Any, kills: Kills, t: int) -> Any:
-        year, found = self.mapping.years[t], kills.assignment
+    def _controls(self, stocks: Any, t: int, date: int) -> Any:
+        """Add the free controls of year `t`, the calendar year `date`. Newton's method solves the kills for them."""
+        columns, found = self.kills.by_year[date]
         pivots = ca.SX.sym("pivots", len(found.pivots))
-        controls = dict(zip(found.pivots, ca.vertsplit(pivots), strict=True))
-        controls |= {j: controls[pivot] * ca.exp(RATIO_ERROR * self._normal()) for j, pivot in found.followers.items()}
+        chosen = dict(zip(found.pivots, ca.vertsplit(pivots), strict=True))
+        for j, pivot in found.followers.items():
+            chosen[j] = chosen[pivot] * ca.exp(RATIO_ERROR * self._normal())
         for j, name in enumerate(self.year.free):
-            if j not in controls:
-                controls[j] = self._constant[name] if name in self._constant else self._flat_control(name, t)
-        every = ca.vertcat(ca.SX(0, 1), *(controls[j] for j in sorted(controls)))
-        if not kills.columns:
-            return every
-        counts = self.year.function([column.expr_near(year) for column in kills.columns])
-        wanted = ca.vertcat(*(self._kill(column, year) for column in kills.columns))
-        miss = counts(stocks, every, self._estimates, self.year.given_in(t)) - wanted
+            if name in self._constant:
+                chosen[j] = self._constant[name]
+            elif j not in chosen:
+                chosen[j] = self._flat_control(name, t)
+        controls = ca.vcat([chosen[j] for j in sorted(chosen)])
+        if not columns:
+            return controls
+        counts = self.year.function([column.expr_near(date) for column in columns])
+        kills = ca.vcat([self._kill(column, date) for column in columns])
+        miss = counts(stocks, controls, self._estimates, self.year.given_in(t)) - kills
         slopes = ca.jacobian(miss, pivots)
-        step, linear = pivots - ca.solve(slopes, miss), not ca.depends_on(slopes, pivots)
-        # From a light hunt, where a kill such as h**0.5 has a finite slope.
-        solved = ca.SX(ca.DM([0 if linear else 1e-3 * self._sizes[self.year.free[j]] for j in found.pivots]))
-        for _ in range(1 if linear else _NEWTON_STEPS):
-            solved = ca.substitute(step, pivots, solved)
-        if not linear:
-            sizes = ca.DM([column.size for column in kills.columns])
+        step = pivots - ca.solve(slopes, miss)
+        if ca.depends_on(slopes, pivots):
+            # The steps start from a light hunt, where a kill such as h**0.5 has a finite slope.
+            solved = ca.SX([1e-3 * self._sizes[self.year.free[j]] for j in found.pivots])
+            for _ in range(_NEWTON_STEPS):
+                solved = ca.substitute(step, pivots, solved)
+            sizes = ca.DM([column.size for column in columns])
             self._oversteps.append(ca.fabs(ca.substitute(miss, pivots, solved)) / sizes - 1e-6)
-        return ca.substitute(every, pivots, solved)
+        else:
+            solved = ca.substitute(step, pivots, 0 * pivots)
+        return ca.substitute(controls, pivots, solved)
 
-    def _observe(self, point: tuple[Any, ...], kills: Kills, t: int) -> Any:
-        year, columns = self.mapping.years[t], self.mapping.columns
-        fitted = self.year.function([column.expr_near(year) for column in columns])(*point)
+    def _observe(self, point: tuple, date: int) -> Any:
+        """Add the likelihood of the records of the calendar year `date`, and return each column's formula there."""
+        columns = self.mapping.columns
+        kills, _ = self.kills.by_year[date]
+        fitted = self.year.function([column.expr_near(date) for column in columns])(*point)
         for i, column in enumerate(columns):
-            if year in column.observed and column.kind != "exact" and column not in kills.columns:
-                self._weigh(column.observed[year], fitted[i], column)
+            if date in column.observed and column.kind != "exact" and column not in kills:
+                self._weigh(column.observed[date], fitted[i], column)
         return fitted
-
-    def _keep_within(self, names: Sequence[str], values: Any, low: Any, high: Any) -> None:
-        for i, name in enumerate(names):
-            for overstep, bound in ((low[i] - values[i], low[i]), (values[i] - high[i], high[i])):
-                if not bound.is_constant() or np.isfinite(float(bound)):
-                    self._oversteps.append(overstep / self._sizes.get(name, 1.0) - 1e-12)
-
-    @cached_property
-    def curvature(self) -> ca.Function:
-        """The Hessian of the log density."""
-        z = self.log_density.sx_in(0)
-        return ca.Function("curvature", [z], [ca.jacobian(self.log_density(z)[1], z, {"symmetric": True})])

@@ -1,10 +1,11 @@
-"""The entries of a mapping's TOML file, each checked for its type."""
+"""Read a mapping's TOML file, and check the type of each entry where it is used."""
 
 import math
 import re
 import reprlib
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,27 +14,44 @@ from harvestopt.io.decoding import decode
 
 ERRORS = 'Write error = "15%" (relative), error = 3 (in its own unit) or error = "exact".'
 MAX_BYTES = 1_000_000
+ErrorKind = Literal["relative", "absolute", "exact"]
 
 
-def read_error(value: Any) -> tuple[Literal["relative", "absolute", "exact"], float]:
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """The error that a mapping states for a column of records, for a prior or for a state equation."""
+
+    kind: ErrorKind
+    error: float
+    """One standard deviation. A relative error is the standard deviation of the logarithm."""
+
+    @property
+    def stated(self) -> str:
+        """The error as a mapping writes it: "15%", "3" or "exact"."""
+        return {"relative": f"{100 * self.error:g}%", "absolute": f"{self.error:g}", "exact": "exact"}[self.kind]
+
+    @property
+    def words(self) -> str:
+        """The error as a phrase: "error 15%" or "exact"."""
+        return f"error {self.stated}".replace("error exact", "exact")
+
+
+def read_error(value: Any) -> tuple[ErrorKind, float]:
+    """The fields of an `Uncertainty`, from the `value` that a mapping gives as an error."""
     if value is None:
         raise InputError(f"The error is missing. It moves the answer, so it has no default. {ERRORS}")
     if value == "exact":
         return "exact", 0.0
     if type(value) in (int, float) and 0 < value < math.inf:
         return "absolute", float(value)
-    if isinstance(value, str) and (match := re.fullmatch(r"\s*(\d{1,3}(\.\d+)?)\s*%\s*", value)) and float(match[1]):
-        return "relative", float(match[1]) / 100
+    percent = re.fullmatch(r"\s*(\d{1,3}(\.\d+)?)\s*%\s*", str(value))
+    if percent and float(percent[1]):
+        return "relative", float(percent[1]) / 100
     raise InputError(f"{value!r} is no error above 0. {ERRORS}")
 
 
-def error_text(kind: str, error: float) -> str:
-    """An error as a mapping writes it."""
-    return {"relative": f"{100 * error:g}%", "absolute": f"{error:g}", "exact": "exact"}[kind]
-
-
 def read_toml(file: Path) -> dict[str, Any]:
-    """The content of a mapping's file."""
+    """The keys and values of the mapping in `file`."""
     try:
         with file.open("rb") as stream:
             content = stream.read(MAX_BYTES + 1)
@@ -51,8 +69,8 @@ def read_toml(file: Path) -> dict[str, Any]:
         ) from error
 
 
-def section(value: Any, what: str, keys: tuple[str, ...] | None = None) -> Mapping[str, Any]:
-    """Names with their values. If `keys` are given, no other name is allowed."""
+def section(value: Any, what: str, keys: Collection[str] = ()) -> Mapping[str, Any]:
+    """Check that `value`, which messages call `what`, is a TOML table. If `keys` are given, it may have no others."""
     if not isinstance(value, Mapping):
         raise InputError(f"{what} must be written as {{ name = value, ... }}, not {reprlib.repr(value)}.")
     for key in value:
@@ -61,17 +79,22 @@ def section(value: Any, what: str, keys: tuple[str, ...] | None = None) -> Mappi
     return value
 
 
+def section_under(entries: Mapping[str, Any], key: str) -> Mapping[str, Any]:
+    """The TOML table under an optional `key` of `entries`."""
+    return section(entries.get(key, {}), key)
+
+
 def words_under(entries: Mapping[str, Any], key: str, meaning: str) -> str:
-    """The text under a required key. `meaning` tells the user what belongs there."""
+    """The text under a required `key` of `entries`. `meaning` tells the user what belongs there."""
     value = entries.get(key)
     if not isinstance(value, str) or not value.strip():
         raise InputError(f'The key {key} is missing or is not text. Write {key} = "..." with {meaning}.')
     return value
 
 
-def names_under(entries: Mapping[str, Any], key: str) -> tuple[str, ...]:
-    """The distinct names under an optional key."""
+def names_under(entries: Mapping[str, Any], key: str) -> list[str]:
+    """The distinct names that are listed under an optional `key` of `entries`."""
     value = entries.get(key, [])
     if not isinstance(value, list | tuple) or not all(isinstance(name, str) for name in value):
         raise InputError(f'{key} must be a list of names, as in {key} = ["a", "b"].')
-    return tuple(dict.fromkeys(value))
+    return list(dict.fromkeys(value))

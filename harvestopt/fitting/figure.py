@@ -1,8 +1,11 @@
 """The figure of a fit."""
 
+from functools import partial
+
 import numpy as np
 from matplotlib.axes import Axes
 
+from harvestopt.fitting.columns import ObservedColumn
 from harvestopt.fitting.fit import FitRecord
 from harvestopt.io.output import marks
 from harvestopt.io.output.blocks import FigureSheet, Panel
@@ -12,7 +15,7 @@ from harvestopt.paths.solutions.figure import grouped, labels_of
 
 
 def fit_sheet(found: FitRecord) -> FigureSheet:
-    """Each column against its fitted values, and the stocks and controls where they are determined."""
+    """Panels of each column against its fitted values, and of the stocks and controls where they are determined."""
     years = found.mapping.years
     entries = {name: e for name, e in summary.entries(found.mapping.problem, {}).items() if name in found.values}
 
@@ -31,22 +34,24 @@ def fit_sheet(found: FitRecord) -> FigureSheet:
 
         return Panel(f"{title}, where determined", draw, 3.2 + marks.legend_height(labels))
 
-    def records(name: str, formula: str) -> Panel:
-        def draw(ax: Axes) -> None:
-            own = sorted((r.year, r.observed, r.fitted, r.error) for r in found.residuals if r.column == name)
-            x, observed, fitted, error = np.array(own).T
-            spread = error if error.any() else None
-            dots = ax.errorbar(x, observed, spread, fmt="o", color="black", markersize=3.5, linewidth=0.8, zorder=3)
-            # No line crosses the years without a record.
-            gaps = np.flatnonzero(np.diff(x) > 1) + 1
-            x, fitted = np.insert(x, gaps, x[gaps] - 1), np.insert(fitted, gaps, np.nan)
-            keys = marks.lines(ax, x, [Plotted("fitted", fitted)], entries[formula].unit if formula in entries else "")
-            marks.years(ax)
-            marks.legend(ax, [("record ± 1 stated error" if error.any() else "record, taken as exact", dots), *keys])
+    def draw_records(column: ObservedColumn, ax: Axes) -> None:
+        own = {r.year: (r.observed, r.fitted, r.error) for r in found.residuals if r.column == column.name}
+        # A year without a record is NaN, so that no line crosses it.
+        dates = range(min(own), max(own) + 1)
+        observed, fitted, error = np.array([own.get(year, [np.nan] * 3) for year in dates]).T
+        label = "record ± 1 stated error"
+        if column.kind == "exact":
+            label = "record, taken as exact"
+            error = None
+        dots = ax.errorbar(dates, observed, error, fmt="o", color="black", markersize=3.5, linewidth=0.8, zorder=3)
+        unit = entries[column.formula].unit if column.formula in entries else ""
+        keys = marks.lines(ax, dates, [Plotted("fitted", fitted)], unit)
+        marks.years(ax)
+        marks.legend(ax, [(label, dots), *keys])
 
-        return Panel(name if name == formula else f"{name} = {formula}", draw)
-
-    used = {residual.column for residual in found.residuals}
-    columns = {c.name: [records(c.name, c.formula)] for c in found.mapping.columns if c.name in used}
+    columns = {
+        column.name: [Panel(" = ".join(dict.fromkeys([column.name, column.formula])), partial(draw_records, column))]
+        for column in found.mapping.columns
+    }
     usual = list(dict.fromkeys([*columns, "stocks", "controls"]))
     return FigureSheet(": ".join(found.title), grouped(entries, trajectory) | columns, usual)

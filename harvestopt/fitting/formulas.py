@@ -3,80 +3,103 @@
 import ast
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from harvestopt.errors import InputError
 from harvestopt.io.tables.source import folded
 from harvestopt.io.tables.table import InputTable
-from harvestopt.model import checks
+from harvestopt.model.checks import check_expression, declared
 from harvestopt.model.expressions import evaluate, leaves, substitute
 from harvestopt.model.parse import parse_expression, syntax_tree, unescaped
 from harvestopt.model.records import Expr, Parameter, Spec
 from harvestopt.model.symbols import parameter_symbol
 
 
-@dataclass(frozen=True, eq=False)
 class Formula:
-    """A parsed formula, in which each name of a column is a parameter."""
+    """A parsed formula, in which the name of another column stands for a parameter.
 
-    spec: Spec
-    expr: Expr
-    headers: Mapping[str, str]
-    """The columns that it uses, by their names in it."""
+    Parameters
+    ----------
+    spec : Spec
+        The model. Its names come first.
+    text : str
+        The formula as the user wrote it.
+    table : InputTable
+        A name that is neither the model's nor an alias is looked for among this table's headers.
+    aliases : dict
+        The header that each of the user's own names stands for.
+    """
 
-    def given(self, cells: Mapping[str, float]) -> Expr:
-        """The formula in the model's names alone, with one year's cells."""
+    def __init__(self, spec: Spec, text: str, table: InputTable, aliases: Mapping[str, str]) -> None:
+        self.spec = spec
+        self.text = text
+        self.headers = {}
+        """The header of each column that the formula uses, by its name in the formula."""
+        lacking = []
+        for name in _undeclared_names(spec, text):
+            if name in aliases or folded(name) in map(folded, table.titles):
+                self.headers[name] = table.find(aliases.get(name, name))
+            else:
+                lacking.append(name)
+        wider = with_constants(spec, dict.fromkeys(self.headers, 1.0))
         try:
-            expr = substitute(self.expr, (self.spec.symbols | dict(cells)).__getitem__)
+            expr = parse_expression(wider, text)
+        except InputError as error:
+            if lacking:
+                words = '{cause} If a column is meant, write names = {{ {name} = "its header" }} in the [[table]].'
+                raise InputError(words, cause=error.notice, name=lacking[0]) from error
+            raise
+        self.expr = check_expression(wider, expr, "The formula")
+        # The formula's shape is probed at arbitrary values, of which no two are equal.
+        names = [*spec.parameters, *spec.stocks, *spec.controls, *self.headers]
+        self._point = {name: 0.1 + 0.3 * math.sin(count) ** 2 for count, name in enumerate(names, 1)}
+
+    def given(self, cells: dict[str, float]) -> Expr:
+        """The formula in the model's names alone, with one year's `cells` in place of the columns."""
+        try:
+            expr = substitute(self.expr, (self.spec.symbols | cells).__getitem__)
         except (ArithmeticError, ValueError, TypeError) as error:
             raise InputError(
                 "This leaves the formula undefined, as by a division by 0. Correct or empty the cell."
             ) from error
-        return checks.check_expression(self.spec, expr, "The formula")
+        return check_expression(self.spec, expr, "The formula")
 
-    def vanishes(self, cells: Mapping[str, float]) -> bool:
-        """Whether these cells make it 0 whatever the herd, as no effort does."""
+    def vanishes(self, cells: dict[str, float]) -> bool:
+        """Whether these `cells` make the formula 0 whatever the herd, as an effort of 0 does."""
         return self._probe(cells) == 0 and self._probe({}) != 0
-
-    def _probe(self, values: Mapping[str, float]) -> float:
-        """Its value with these values, and arbitrary ones for the other names."""
-        return evaluate(self.expr, self._point() | dict(values))
 
     @property
     def is_ratio(self) -> bool:
-        """Whether it stays the same when the herd and the cells double. A control may be a rate or a number."""
-        point, sizes = self._point(), {*self.spec.stocks, *self.headers}
+        """Whether the formula keeps its value when the herd and the cells double.
+
+        The controls are tried both as rates, which stay the same, and as numbers of animals, which double.
+        """
+        sizes = {*self.spec.stocks, *self.headers}
         if not leaves(self.expr) & sizes:
             return False
         return any(
-            math.isclose(self._probe({}), self._probe({name: 2 * point[name] for name in doubled}))
+            math.isclose(self._probe({}), self._probe({name: 2 * self._point[name] for name in doubled}))
             for doubled in (sizes, sizes | self.spec.controls.keys())
         )
 
-    def _point(self) -> dict[str, float]:
-        names = [*self.spec.parameters, *self.spec.stocks, *self.spec.controls, *self.headers]
-        return {name: 0.1 + 0.3 * math.sin(count) ** 2 for count, name in enumerate(names, 1)}
+    def _probe(self, values: dict[str, float]) -> float:
+        """The formula's value at `values`, with arbitrary ones for the other names."""
+        return evaluate(self.expr, self._point | values)
 
 
-def read_formula(spec: Spec, text: str, table: InputTable, names: Mapping[str, str]) -> Formula:
-    """A name that the model lacks is looked for in `names`, and then among the table's columns."""
+def with_constants(spec: Spec, values: Mapping[str, float]) -> Spec:
+    """The model `spec` with a new parameter for each of some `values`."""
+    added = {name: Parameter(name=name, symbol=parameter_symbol(name), value=value) for name, value in values.items()}
+    return replace(spec, parameters={**spec.parameters, **added})
+
+
+def _undeclared_names(spec: Spec, text: str) -> list[str]:
+    """The names in a formula that are neither functions nor the model's."""
     try:
-        tree = syntax_tree(text)
+        nodes = list(ast.walk(syntax_tree(text)))
     except InputError:
-        parse_expression(spec, text)  # It raises the same error, with the text quoted.
-        raise
-    functions = {node.func for node in ast.walk(tree) if isinstance(node, ast.Call)}
-    used = [unescaped(node.id) for node in ast.walk(tree) if isinstance(node, ast.Name) and node not in functions]
-    titles = set(map(folded, table.titles))
-    own = [name for name in used if not checks.declared(spec, name)]
-    headers = {name: table.find(names.get(name, name)) for name in own if name in names or folded(name) in titles}
-    cells = {name: Parameter(name=name, symbol=parameter_symbol(name), value=1.0) for name in headers}
-    wider = replace(spec, parameters={**spec.parameters, **cells})
-    try:
-        expr = parse_expression(wider, text)
-    except InputError as error:
-        if lacking := [name for name in own if name not in headers]:
-            words = '{cause} If a column is meant, write names = {{ {name} = "its header" }} in the [[table]].'
-            raise InputError(words, cause=error.notice, name=lacking[0]) from error
-        raise
-    return Formula(spec, checks.check_expression(wider, expr, "The formula"), headers)
+        # Parsing the formula raises the same error, and quotes the text.
+        return []
+    functions = {node.func for node in nodes if isinstance(node, ast.Call)}
+    names = [unescaped(node.id) for node in nodes if isinstance(node, ast.Name) and node not in functions]
+    return [name for name in names if not declared(spec, name)]

@@ -1,6 +1,11 @@
-"""Multistart: the best fits, from starts that are the same on every run."""
+"""Search for the least-squares fit from many starts, which are the same on every run.
+
+The first starts are constant herds under light and heavy harvests, most of them scaled to the order of magnitude
+of the records. Later ones perturb the best fit from those. Every start gets one local solve.
+"""
 
 from collections.abc import Iterator
+from operator import attrgetter
 
 import numpy as np
 
@@ -11,111 +16,123 @@ from harvestopt.fitting.estimator import Estimator, FitPoint
 from harvestopt.fitting.priors import shock_name
 from harvestopt.numerics.compiled import Array, Mask, call
 
-_FACTORS = 10.0 ** np.array([0, *(s * e for e in (0.05, 0.1, 0.2, 0.35, 0.5, 1, 1.5, 2, 3, 4, 6) for s in (1, -1))])
-_FAR = 10
-"""An exact record is missed if its residual is larger: by a thousandth of its column's largest number."""
+_FACTORS = 10.0 ** np.append(0, np.outer([0.05, 0.1, 0.2, 0.35, 0.5, 1, 1.5, 2, 3, 4, 6], [1, -1]))
+"""The factors by which a start is rescaled, from the nearest to 1 outwards."""
+_MISSED = 10
+"""An exact record is missed if its residual is larger, that is by a thousandth of its column's largest number."""
 
 
 def best_fits(estimator: Estimator) -> list[FitPoint]:
-    """The fit from each start that came to one, the best first."""
-    starts = list(_starts(estimator))
-    points = [estimator.local_solve(start) for start in starts]
+    """The local minimum of χ² from each start that came to one, with the best first.
+
+    Raises SolveError if no start came to one, or if the best misses an exact record.
+    """
+    year = Transition(estimator.mapping.problem)
+    low, high = year.control_bounds(0)
+    # A control whose bounds are more than 1 apart counts animals, and so scales with the herd, as no rate does.
+    counts = [name for name, span in zip(year.controls, high - low, strict=True) if not span <= 1]
+    herd = [*counts, *estimator.mapping.spec.stocks]
+    starts = _first_starts(estimator, year, herd)
+    points = list(map(estimator.local_solve, starts))
     first = min(points, key=lambda point: (bool(point.failure), point.chi_square))
-    points += [estimator.local_solve(start) for start in _perturbed(estimator, first)]
-    points += [estimator.local_solve(start) for start in _revived(estimator, first, starts[-1].unknowns)]
-    found = sorted((point for point in points if not point.failure), key=lambda point: point.chi_square)
-    if not found:
+    points += map(estimator.local_solve, _later_starts(estimator, first, starts[-1].unknowns, herd))
+    solved = [point for point in points if not point.failure]
+    if not solved:
         raise SolveError(
             f"No fit was found from {len(points)} starts (IPOPT: {points[0].failure}). Check each column's formula, "
             'give values under [parameters] that suit this herd, and try errors in place of "exact".'
         )
-    # Of fits that are equally good, the first start's is kept, so that rounding does not choose.
-    best = next(point for point in points if not point.failure and point.chi_square < found[0].chi_square + 1e-3)
-    missed = np.abs(best.residuals) * estimator.exact
-    if missed.max() > _FAR:
-        i = int(missed.argmax())
-        fitted, year = call(estimator.predict, best.unknowns)[0][i], estimator.formulation.records[i][1]
+    ranked = sorted(solved, key=attrgetter("chi_square"))
+    # Among fits that are equally good the earliest start's is taken, so that rounding does not choose.
+    best = next(point for point in solved if point.chi_square < ranked[0].chi_square + 1e-3)
+    _check_exact_records(estimator, best)
+    ranked.remove(best)
+    return [best, *ranked]
+
+
+def _check_exact_records(estimator: Estimator, best: FitPoint) -> None:
+    misses = np.abs(best.residuals) * estimator.exact
+    i = misses.argmax()
+    if misses[i] > _MISSED:
+        column, year = estimator.records[i]
         raise SolveError(
-            f"No trajectory of the model was found that matches the exact columns: {estimator.columns[i].name} is "
-            f"{estimator.observed[i]:.6g} in {year}, and the nearest fit has {fitted:.6g}. "
+            f"No trajectory of the model was found that matches the exact columns: {column.name} is "
+            f"{column.observed[year]:.6g} in {year}, and the nearest fit has {estimator.fitted(best)[0][i]:.6g}. "
             "Check the cell and the formula, give the column an error, or let more controls vary by year."
         )
-    return [best, *(point for point in found if point is not best)]
 
 
-def _starts(estimator: Estimator) -> Iterator[FitPoint]:
-    """A herd that stays the same under a light or a heavy harvest: scaled to the records, and as the model has it."""
-    problem, names = estimator.mapping.problem, estimator.names
-    spec, year = problem.spec, Transition(problem)
+def _first_starts(estimator: Estimator, year: Transition, herd: list[str]) -> list[FitPoint]:
+    """Starts in which every year is the same. `herd` names the unknowns that count animals.
+
+    The last start is not rescaled, and so has the parameters' values from the model and the mapping.
+    """
+    spec = estimator.mapping.spec
+    names = estimator.names
     stocks = typical_sizes(year).stocks / 2
-    high, idle = year.control_bounds(0)[1], year.idle(0)
-    steps = np.where(high > idle, 1, -1) * sizes_at(year, stocks).controls
-    amounts = _amounts(year)
+    idle = year.idle(0)
+    full_harvest = np.where(year.control_bounds(0)[1] > idle, 1, -1) * sizes_at(year, stocks).controls
+    numbers = year.problem.parameters_in(0) | dict(zip(spec.stocks, stocks, strict=True))
+    numbers |= dict.fromkeys(map(shock_name, spec.stocks), 1.0)
     parameters = [names == name for name in estimator.mapping.estimated]
-    herd = [np.isin(names, [*spec.stocks, *amounts]), *(names == name for name in (*amounts, *spec.stocks))]
+    animals = [np.isin(names, herd), *(names == name for name in herd)]
+    starts = []
     for share, groups in (
-        (0.3, parameters + herd),
-        (0.3, herd + parameters),
-        (0.08, parameters + herd),
-        (0.6, parameters + herd),
-        (0.15, herd),
+        (0.3, parameters + animals),
+        (0.3, animals + parameters),
+        (0.08, parameters + animals),
+        (0.6, parameters + animals),
+        (0.15, animals),
         (0.3, []),
     ):
-        numbers = problem.parameters_in(0) | dict(zip(spec.stocks, stocks, strict=True))
-        numbers |= dict(zip(spec.controls, idle + share * steps, strict=True))
-        numbers |= dict.fromkeys(map(shock_name, spec.stocks), 1.0)
-        x = _rescaled(estimator, np.clip([numbers[name] for name in names], estimator.low, estimator.high), groups)
-        yield FitPoint(x, np.zeros(len(estimator.observed)), np.where(x == 0, 1.0, np.abs(x)))
+        numbers.update(zip(spec.controls, idle + share * full_harvest, strict=True))
+        starts.append(_rescaled(estimator, np.array([numbers[name] for name in names]), groups))
+    return starts
 
 
-def _amounts(year: Transition) -> list[str]:
-    """The controls that count animals, and are no rates."""
-    low, high = year.control_bounds(0)
-    return [name for name, span in zip(year.problem.spec.controls, high - low, strict=True) if not span <= 1]
-
-
-def _revived(estimator: Estimator, point: FitPoint, guess: Array) -> Iterator[FitPoint]:
-    """Parameters that came to 0, back at their first `guess`, in a far smaller and a far larger herd.
-
-    No factor moves them off 0, and what drove them there may not hold at another scale.
-    """
-    problem, names = estimator.mapping.problem, estimator.names
-    lost = np.isin(names, list(estimator.mapping.estimated)) & (np.abs(point.unknowns) < 1e-6 * np.abs(guess))
-    if not lost.any():
-        return
-    herd = np.isin(names, [*problem.spec.stocks, *_amounts(Transition(problem))])
-    for factor in (0.01, 100):
-        x = np.where(lost, guess, point.unknowns * np.where(herd, factor, 1)).clip(estimator.low, estimator.high)
-        x = _rescaled(estimator, x, [(names == name) & ~lost for name in estimator.mapping.estimated])
-        yield FitPoint(x, 0 * point.residuals, np.where(x == 0, 1.0, np.abs(x)))
-
-
-def _perturbed(estimator: Estimator, point: FitPoint) -> Iterator[FitPoint]:
-    """The same trajectory with one parameter far higher or lower, since each may have another local optimum there."""
-    for i in range(len(estimator.mapping.estimated)):
+def _later_starts(estimator: Estimator, point: FitPoint, guess: Array, herd: list[str]) -> Iterator[FitPoint]:
+    """Starts that differ from a fitted `point` in its parameters."""
+    names = estimator.names
+    estimated = list(estimator.mapping.estimated)
+    # Each parameter may have another local optimum at a far lower or a far higher value.
+    for name in estimated:
         for factor in (0.3, 8):
-            x = point.unknowns * np.where(np.arange(estimator.n) == i, factor, 1)
-            yield FitPoint(np.clip(x, estimator.low, estimator.high), 0 * point.residuals, point.sizes)
+            x = point.unknowns * np.where(names == name, factor, 1)
+            yield FitPoint(x.clip(estimator.low, estimator.high), 0 * point.residuals, point.sizes)
+    # No factor moves a parameter off 0, so one that came to 0 goes back to its first guess. What drove it
+    # there may not hold at another scale, so the herd is made far smaller, and then far larger.
+    vanished = np.isin(names, estimated) & (np.abs(point.unknowns) < 1e-6 * np.abs(guess))
+    if vanished.any():
+        for factor in (0.01, 100):
+            x = np.where(vanished, guess, point.unknowns * np.where(np.isin(names, herd), factor, 1))
+            yield _rescaled(estimator, x, [(names == name) & ~vanished for name in estimated])
 
 
 @np.errstate(all="ignore")
-def _rescaled(estimator: Estimator, start: Array, groups: list[Mask]) -> Array:
-    """Multiply each group of unknowns in turn by the factor that brings the orders of magnitude closest."""
-    first = [estimator.formulation.unknowns.index((name, 0)) for name in estimator.mapping.problem.spec.stocks]
-    unit = 0.01 * estimator.spans
-    x, moved = start, np.zeros(len(groups))
+def _rescaled(estimator: Estimator, x: Array, groups: list[Mask]) -> FitPoint:
+    """A start from the unknowns `x`, brought to the order of magnitude of the records by coordinate descent.
+
+    Each of the `groups` of unknowns is multiplied in turn by the factor with the least cost. The cost counts
+    the misfit to the records, the change of the stocks in the first year, and a little for the factors themselves.
+    """
+    unit = 0.01 * estimator.column_sizes
+    x = x.clip(estimator.low, estimator.high)
+    moved = np.zeros(len(groups))
     for _ in range(8):
         before = x
         for i, group in enumerate(groups):
             trials = x * np.where(group, _FACTORS[:, None], 1)
+            moves = moved[i] + np.log(_FACTORS)
             fitted, following = call(estimator.predict, trials)
-            # asinh is a logarithm that bears zeros and signs.
-            misfit = ((np.arcsinh(fitted / unit) - np.arcsinh(estimator.observed / unit)) ** 2).mean(axis=1)
-            drift = np.nan_to_num(np.arcsinh(100 * following / trials[:, first]) - np.arcsinh(100), posinf=0, neginf=0)
-            cost = misfit + (drift**2).mean(axis=1) + 1e-3 * np.abs(moved[i] + np.log(_FACTORS))
+            # asinh acts as a logarithm that also takes zeros and negative numbers.
+            misfit = np.arcsinh(fitted / unit) - np.arcsinh(estimator.observed / unit)
+            drift = np.arcsinh(100 * following / trials[:, estimator.first_stocks]) - np.arcsinh(100)
+            drift = np.nan_to_num(drift, posinf=0, neginf=0)
+            cost = (misfit**2).mean(axis=1) + (drift**2).mean(axis=1) + 1e-3 * np.abs(moves)
             allowed = ((trials >= estimator.low) & (trials <= estimator.high)).all(axis=1) & np.isfinite(cost)
             choice = np.where(allowed, cost, np.inf).argmin()
-            x, moved[i] = trials[choice], moved[i] + np.log(_FACTORS[choice])
+            x = trials[choice]
+            moved[i] = moves[choice]
         if (x == before).all():
             break
-    return x
+    return FitPoint(x, 0 * estimator.observed, np.where(x == 0, 1.0, np.abs(x)))

@@ -1,4 +1,7 @@
-"""Add up the records of several units by year."""
+"""Add up the records of several units, such as hunting districts, by year.
+
+A sum is refused where it would be wrong: if one unit is the total of the others, or if the numbers are ratios.
+"""
 
 import math
 import re
@@ -8,56 +11,101 @@ from harvestopt.errors import InputError
 from harvestopt.io.tables.layout import is_sum
 from harvestopt.io.tables.source import folded
 from harvestopt.io.tables.table import Choice, InputRow, InputTable
+from harvestopt.model.checks import at
 from harvestopt.notices import Notice
 from harvestopt.wording import listed, spans
 
 Units = Mapping[str, Mapping[int, InputRow]]
 """Each unit's rows by year."""
+NumbersByUnit = Mapping[str, Mapping[int, float]]
+"""Each unit's numbers by year, in one column."""
 RATIO_REMEDY = (
     "Such numbers cannot be added up over units. Map the counts behind them, with any effort in the formula, "
     "or give this column a [[table]] of its own with one unit."
 )
 _WHOLE = re.compile(r"all[ae]?( .*)?|both( .*)?|hel[ae] (landet|riket)|riket|(state|province|nation)-?wide")
+"""Matches the name of a unit that takes in all the others."""
 _RATIO = re.compile(
     r"%|\b(per|pr|pro)\b(?!\W*(year|season|annum|unit|år|jahr)\b)"
     r"|\b(ratio|rate|percent(age)?|pct|share|proportion|fraction|density|mean|average|avg|median|cpue)\b"
     r"|\b(andel|anteil|pro[csz]ent|medel|gjennomsnitt|täthet|tetthet)"
 )
+"""Matches the header of a ratio or a mean."""
 _RATIO_IF_FRACTIONS = re.compile(r"/|\bindex\b")
+"""Matches a header that names a ratio only if some of its numbers are not whole."""
 
 
-def split(table: InputTable, year: str, where: Choice) -> tuple[Units, list[Notice]]:
-    """The units that `where` lists. With no list, they are those of the column that tells a year's rows apart."""
+def split(table: InputTable, year: str, where: Choice) -> tuple[Units, bool]:
+    """Sort the rows of a `table` into units, and tell whether the column of units had to be guessed.
+
+    The units are those that `where` lists. If it lists none, they are the values of the column that tells apart
+    the rows of one year. `year` is the header of the column of years.
+    """
     headers = [table.find(column) for column, values in where.items() if len(values) > 1]
-    found = None if headers else table.unit_column(year)
-    headers += [found] if found else []
+    guessed = False
+    if not headers and (header := table.unit_column(year)):
+        headers = [header]
+        guessed = True
     for header in headers:
-        _refuse_total(table, header)
+        _refuse_named_total(table, header)
     groups: dict[tuple[str, ...], list[InputRow]] = {}
     for rows in table.in_years(year).values():
         for row in rows:
             groups.setdefault(tuple(folded(row.cells[header]) for header in headers), []).append(row)
-    units = {
-        ", ".join(f"{table.title(header)} {rows[0].cells[header]!r}" for header in headers): table.having(rows).by_year(
-            year, "To add such rows up too, list their values in where."
-        )
-        for rows in groups.values()
-    }
+    units = {}
+    for rows in groups.values():
+        name = ", ".join(f"{table.title(header)} {rows[0].cells[header]!r}" for header in headers)
+        units[name] = table.having(rows).by_year(year, "To add such rows up too, list their values in where.")
     for column, values in where.items():
         present = {folded(row.cells[table.find(column)]) for row in table.rows}
-        if absent := [value for value in values if folded(value) not in present]:
-            raise InputError(
-                f"{table.file} has no row for {column} {absent[0]!r} among those chosen, so no sum is complete. "
-                "Change where or years."
-            )
-    words = "{file}: where lists no units, so all are added up: {units}."
-    return units, [Notice("all_units", words, file=table.file.name, units=listed(list(units)))] if found else []
+        for value in values:
+            if folded(value) not in present:
+                raise InputError(
+                    f"{table.file} has no row for {column} {value!r} among those chosen, so no sum is complete. "
+                    "Change where or years."
+                )
+    return units, guessed
 
 
-def _refuse_total(table: InputTable, header: str) -> None:
+def add_up(table: InputTable, units: Units, header: str, notices: list[Notice]) -> dict[int, float]:
+    """Sum the column `header` of a `table` over its `units`, in each year in which every unit has a number.
+
+    The years that are lost because a unit has no number are named in a notice, which is added to `notices`.
+    """
+    series = {
+        unit: {year: number for year, row in rows.items() if (number := table.number(row, header)) is not None}
+        for unit, rows in units.items()
+    }
+    years: set[int] = set().union(*series.values())
+    complete = years.intersection(*series.values())
+    sums = {year: math.fsum(numbers[year] for numbers in series.values()) for year in sorted(complete)}
+    if len(units) > 1:
+        with at(f"{table.file}, column {table.title(header)}"):
+            _refuse_ratio(table, header, series)
+            _refuse_unnamed_total(series, sums)
+    if years != complete:
+        gaps = {unit: sorted(years.difference(numbers)) for unit, numbers in series.items()}
+        notice = Notice(
+            "incomplete_sum",
+            "{file}: The sum of {column} is missing in {years}, since there is no number for {units}. "
+            "Write 0 where that is meant.",
+            file=table.file.name,
+            column=table.title(header),
+            years=listed(spans(sorted(years - complete))),
+            units=listed([f"{unit} ({listed(spans(missing))})" for unit, missing in gaps.items() if missing]),
+        )
+        if not sums:
+            raise InputError("{cause} No year is left, so list other units in where.", cause=notice)
+        notices.append(notice)
+    return sums
+
+
+def _refuse_named_total(table: InputTable, header: str) -> None:
+    """Refuse a unit in the column `header` whose name says that it is the sum of the others."""
+
     def is_total(row: InputRow) -> bool:
         label = folded(row.cells[header])
-        return bool(is_sum(label) or _WHOLE.fullmatch(label) or any(map(is_sum, re.split(r"\W+", label))))
+        return any([is_sum(label), _WHOLE.fullmatch(label), *map(is_sum, re.split(r"\W+", label))])
 
     totals = list(filter(is_total, table.rows))
     if 0 < len(totals) < len(table.rows):
@@ -67,56 +115,24 @@ def _refuse_total(table: InputTable, header: str) -> None:
         )
 
 
-def add_up(table: InputTable, units: Units, header: str) -> tuple[dict[int, float], list[Notice]]:
-    """A column's sum in each year in which every unit has a number."""
-    series = {
-        unit: {year: number for year, row in rows.items() if (number := table.number(row, header)) is not None}
-        for unit, rows in units.items()
-    }
-    years = sorted({year for numbers in series.values() for year in numbers})
-    gaps = {unit: [year for year in years if year not in numbers] for unit, numbers in series.items()}
-    lost = {year for missing in gaps.values() for year in missing}
-    sums = {year: math.fsum(numbers[year] for numbers in series.values()) for year in years if year not in lost}
-    if len(units) > 1:
-        _refuse_ratio(table, header, fractions=any(n % 1 for numbers in series.values() for n in numbers.values()))
-        _refuse_unnamed_total(table, header, series, sums)
-    if not lost:
-        return sums, []
-    lacking = listed([f"{unit} ({listed(spans(missing))})" for unit, missing in gaps.items() if missing])
-    notice = Notice(
-        "incomplete_sum",
-        "{file}: The sum of {column} is missing in {years}, since there is no number for {units}. "
-        "Write 0 where that is meant.",
-        file=table.file.name,
-        column=table.title(header),
-        years=listed(spans(sorted(lost))),
-        units=lacking,
-    )
-    if not sums:
-        raise InputError("{cause} No year is left, so list other units in where.", cause=notice)
-    return sums, [notice]
-
-
-def _refuse_ratio(table: InputTable, header: str, fractions: bool) -> None:
-    name = folded(header).replace("_", " ").replace(".", " ")
+def _refuse_ratio(table: InputTable, header: str, series: NumbersByUnit) -> None:
+    """Refuse a column whose cells or whose header say that it holds ratios."""
     if any(row.cells[header].endswith("%") for row in table.rows):
-        raise InputError(f"{table.file}, column {table.title(header)}: The cells are percentages. {RATIO_REMEDY}")
+        raise InputError(f"The cells are percentages. {RATIO_REMEDY}")
+    name = re.sub(r"[_.]", " ", folded(header))
+    fractions = any(number % 1 for numbers in series.values() for number in numbers.values())
     if _RATIO.search(name) or (fractions and _RATIO_IF_FRACTIONS.search(name)):
-        raise InputError(
-            f"{table.file}, column {table.title(header)}: The name is that of a ratio or a mean. {RATIO_REMEDY} "
-            "If it does hold counts, rename it."
-        )
+        raise InputError(f"The name is that of a ratio or a mean. {RATIO_REMEDY} If it does hold counts, rename it.")
 
 
-def _refuse_unnamed_total(
-    table: InputTable, header: str, series: Mapping[str, Mapping[int, float]], sums: Mapping[int, float]
-) -> None:
-    """Such as a county among its districts. Few or small numbers could add up by chance."""
+def _refuse_unnamed_total(series: NumbersByUnit, sums: Mapping[int, float]) -> None:
+    """Refuse a unit that equals the sum of the others in every year, such as a county among its districts."""
+    # Few or small numbers could add up by chance.
     if len(series) < 3 or len(sums) < 3 or sum(sums.values()) < 100:
         return
     for unit, numbers in series.items():
         if all(math.isclose(2 * numbers[year], total) for year, total in sums.items()):
             raise InputError(
-                f"{table.file}, column {table.title(header)}: In every year, {unit} is the sum of the other units, "
-                "which would count twice. In where, name either it alone or its parts."
+                f"In every year, {unit} is the sum of the other units, which would count twice. "
+                "In where, name either it alone or its parts."
             )

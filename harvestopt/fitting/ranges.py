@@ -1,4 +1,4 @@
-"""The finite range of an unknown, and its map from a coordinate that has no bounds."""
+"""The finite range of an unknown's flat prior, and the logistic map onto it from a coordinate that has no bounds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,48 +10,64 @@ import numpy as np
 from harvestopt.numerics.compiled import Array
 
 REACH = 1e4
-"""A flat prior ends at so many times the best fit's value, and at that share of it."""
+"""A flat prior with no bound ends at so many times the best fit's value, and at the inverse share of it."""
+_TAIL = 0.005
+"""A posterior is improper if a larger share of its draws is in the last decade before an open end."""
 
 
 @dataclass(frozen=True)
 class Range:
-    """An open end is not the user's, but stands in for infinity."""
+    """The values from `low` to `high`, on which a prior is flat: in the logarithm, if it is `logarithmic`."""
 
     low: float
     high: float
-    logarithmic: bool
-    open: tuple[bool, bool]
+    logarithmic: bool = False
+    open_below: bool = False
+    open_above: bool = False
+    """An open end is no bound of the user's, but stands in for infinity."""
 
     @classmethod
     def around(cls, sizes: Sequence[float], low: float, high: float, logarithmic: bool) -> "Range":
-        """Within the bounds `low` and `high`, and within REACH of some `sizes`."""
-        far = (min(sizes) / REACH if logarithmic else -max(sizes) * REACH, max(sizes) * REACH)
-        return cls(max(low, far[0]), min(high, far[1]), logarithmic, (low < far[0], high > far[1]))
+        """The range within the bounds `low` and `high`, and within a factor of REACH of some `sizes`."""
+        top = max(sizes) * REACH
+        bottom = min(sizes) / REACH if logarithmic else -top
+        return cls(max(low, bottom), min(high, top), logarithmic, low < bottom, high > top)
 
-    @property
-    def _ends(self) -> Array:
-        return np.log([self.low, self.high]) if self.logarithmic else np.array([self.low, self.high])
+    def _flat_scale(self, values: Any) -> Any:
+        """Some `values` on the scale on which the prior is flat."""
+        return np.log(values) if self.logarithmic else values
 
     def value(self, z: Any) -> tuple[Any, Any]:
-        """The value at a coordinate, and the log density there of a flat prior: on the logarithm, if it is used."""
-        low, high = self._ends
+        """The value at the symbolic coordinate `z`, and the prior's log density in that coordinate."""
+        low, high = self._flat_scale([self.low, self.high])
         share = (1 + ca.tanh(z / 2)) / 2
-        level = low + (high - low) * share
-        return ca.exp(level) if self.logarithmic else level, ca.log(share * (1 - share))
+        value = low + (high - low) * share
+        if self.logarithmic:
+            value = ca.exp(value)
+        return value, ca.log(share * (1 - share))
 
     def coordinate(self, value: float) -> float:
-        """The inverse of `value`, a little inside the ends."""
-        (low, high), level = self._ends, np.log(max(value, self.low)) if self.logarithmic else value
+        """The coordinate of a `value`, which is first moved a little inside the ends."""
+        low, high, level = self._flat_scale([self.low, self.high, max(value, self.low)])
         share = np.clip((level - low) / (high - low), 1e-3, 1 - 1e-3)
-        return float(np.log(share / (1 - share)))
+        return np.log(share / (1 - share))
 
-    def tails(self, values: Array) -> tuple[float, float]:
-        """The shares of some `values` in the last decade before each open end."""
-        below = values < (10 * self.low if self.logarithmic else self.low / 10)
-        return self.open[0] * float(below.mean()), self.open[1] * float((values > self.high / 10).mean())
+    def unlimited_side(self, draws: Array) -> str:
+        """The side, "upper" or "lower", on which some `draws` run on to an open end. It is empty if they do not."""
+        if self.open_above and np.mean(draws > self.high / 10) > _TAIL:
+            return "upper"
+        last_decade = 10 * self.low if self.logarithmic else self.low / 10
+        if self.open_below and np.mean(draws < last_decade) > _TAIL:
+            return "lower"
+        return ""
 
-    def leans(self, values: Array) -> tuple[bool, bool]:
-        """Whether the 95 % interval of some `values` runs up against each end that is a bound."""
-        (first, last), ends = np.quantile(np.log(values) if self.logarithmic else values, [0.025, 0.975]), self._ends
+    def bounded_side(self, draws: Array) -> str:
+        """The side, "upper" or "lower", on which the 95 % interval of some `draws` runs up against a bound, if any."""
+        low, high = self._flat_scale([self.low, self.high])
+        first, last = np.quantile(self._flat_scale(draws), [0.025, 0.975])
         near = 0.1 * (last - first)
-        return bool(not self.open[0] and first - ends[0] < near), bool(not self.open[1] and ends[1] - last < near)
+        if not self.open_above and high - last < near:
+            return "upper"
+        if not self.open_below and first - low < near:
+            return "lower"
+        return ""

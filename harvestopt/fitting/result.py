@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from harvestopt.fitting.estimator import Estimator
-from harvestopt.fitting.fit import Estimate, FitRecord, fit
+from harvestopt.fitting.fit import MODEL_ROLES, FitRecord, fit
 from harvestopt.fitting.mapping import FitMapping, read_mapping
 from harvestopt.fitting.posterior import Posterior, Progress, check_draws
 from harvestopt.io.output.blocks import Block, FigureSheet, Glossary, Heading, Name, Paragraph, Row, Table, of_columns
@@ -33,7 +33,8 @@ class Fit(Result):
     """
 
     def __init__(self, record: FitRecord, model: PublicModel) -> None:
-        self._record, self._model = record, model
+        self._record = record
+        self._model = model
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -47,14 +48,16 @@ class Fit(Result):
     @property
     def posterior(self) -> pd.DataFrame | None:
         """The ``median``, and the ``low`` and ``high`` ends of the central 95 %, by name. None without draws."""
-        found = self._record.posterior
-        return None if found is None else pd.DataFrame(found.summary).T.rename_axis("name")
+        if not self._record.posterior:
+            return None
+        return pd.DataFrame(self._record.posterior.summary).T.rename_axis("name")
 
     @property
     def draws(self) -> pd.DataFrame | None:
         """A row for each posterior draw, and a column for each name of `estimates`. None without draws."""
-        found = self._record.posterior
-        return None if found is None else pd.DataFrame(found.targets).rename_axis("draw")
+        if not self._record.posterior:
+            return None
+        return pd.DataFrame(self._record.posterior.targets).rename_axis("draw")
 
     @property
     def values(self) -> pd.DataFrame:
@@ -98,47 +101,46 @@ class Fit(Result):
         yield _residual_table(self._record)
 
     def _rows(self) -> Iterator[list[Cell]]:
-        """The estimates that the model has names for, and the parameters without which they would not hold."""
-        spec, mapping = self._record.spec, self._record.mapping
+        """The parameter table: the estimates that the model has names for, and the values on which they rest."""
+        mapping = self._record.mapping
         errors = "; ".join(f"{column.name}: {column.stated}" for column in mapping.columns)
+        source = f"fit to {mapping.years[0]} to {mapping.years[-1]} with the errors {errors}"
         yield ["name", "value", "low", "high", "note", "source", "year"]
         for e in self._record.adopted:
-            if e.role in ("parameter", "stock"):
-                note = e.note or ("estimated" if e.year is None else f"estimated for the start of {e.year}")
-                source = f"fit to {mapping.years[0]} to {mapping.years[-1]} with the errors {errors}"
-                yield [e.name, e.value, e.low, e.high, note, source, e.year]
-        left_out = {*mapping.estimated, *_changing_parameters(self._record)}
-        for name in dict.fromkeys([*mapping.used, *mapping.assigned]):
-            if name in spec.parameters and name not in left_out:
-                value = spec.parameters[name].value
-                value = value[0] if isinstance(value, tuple) else value
-                if not isinstance(value, float):
-                    # A leading minus would be escaped as a spreadsheet's formula.
-                    value = f"({text(value)})" if text(value).startswith("-") else text(value)
-                yield [name, value, None, None, "given", None, None]
+            if e.role in MODEL_ROLES:
+                note = "estimated" if e.year is None else f"estimated for the start of {e.year}"
+                yield [e.name, e.value, e.low, e.high, e.note or note, source, e.year]
+        for name, value in _given_from_present(self._record).items():
+            if isinstance(value, tuple):
+                continue
+            if not isinstance(value, float):
+                value = text(value)
+                # A spreadsheet would take a leading minus for a formula of its own.
+                if value.startswith("-"):
+                    value = f"({value})"
+            yield [name, value, None, None, "given", None, None]
 
     def _document(self) -> dict[str, Any]:
-        found, mapping = self._record, self._record.mapping
-        return {
+        found = self._record
+        mapping = found.mapping
+        document = {
             **document_head("fit"),
-            "model": mapping.original.name,
+            "model": mapping.spec.name,
             "estimates": {e.name: {k: v for k, v in asdict(e).items() if k != "name"} for e in found.estimates},
             "years": [*mapping.years, mapping.years.stop],
             "values": found.values,
             "now": found.now,
-            "residuals": [asdict(residual) for residual in found.residuals],
+            "residuals": list(map(asdict, found.residuals)),
             "chi_square": found.chi_square,
             "degrees_of_freedom": found.freedom,
             "columns": {column.name: {"is": column.formula, "error": column.stated} for column in mapping.columns},
-            "given": {name: v if isinstance(v, float | tuple) else text(v) for name, v in _given(found).items()},
-            "controls": _policies(found),
+            "given": {name: v if isinstance(v, float | tuple) else text(v) for name, v in _given(mapping).items()},
+            "controls": _policies(mapping),
             **prior_entries(mapping),
-            **(
-                {"posterior": found.posterior.summary, "sampler": found.posterior.diagnostics}
-                if found.posterior
-                else {}
-            ),
         }
+        if found.posterior:
+            document |= {"posterior": found.posterior.summary, "sampler": found.posterior.diagnostics}
+        return document
 
     def _notices(self) -> Sequence[Notice]:
         return self._record.notices
@@ -150,14 +152,19 @@ class Fit(Result):
 
 
 class _FitSummary(Fit):
+    """What `Fit.summary` returns."""
+
     def _blocks(self) -> Iterator[Block]:
         return _summary_blocks(self._record)
 
     def _notices(self) -> Sequence[Notice]:
-        template, notices = "{name} changes by year, so the table lacks it. Add {setting} where you use it.", []
-        for name, values in _changing_parameters(self._record).items():
-            setting = Option(f"with_parameters({name}=[{values}])", f"--set {name}={values}")
-            notices.append(Notice("parameter_left_out", template, name=name, setting=setting))
+        notices = []
+        for name, by_year in _given_from_present(self._record).items():
+            if isinstance(by_year, tuple):
+                values = ",".join(map(text, by_year))
+                setting = Option(f"with_parameters({name}=[{values}])", f"--set {name}={values}")
+                words = "{name} changes by year, so the table lacks it. Add {setting} where you use it."
+                notices.append(Notice("parameter_left_out", words, name=name, setting=setting))
         return [*notices, *self._record.notices]
 
 
@@ -169,14 +176,15 @@ def fit_model(
     seed: int,
     progress: Progress,
 ) -> Fit:
-    """See `Model.fit`."""
+    """Fit a `model` to the records of a `mapping`. `Model.fit` describes the arguments."""
     read = read_mapping(model._spec, mapping, keep)
-    draws, seed = (0, 0) if draws is None else check_draws(read, draws, seed)
+    if draws is not None:
+        draws, seed = check_draws(read, draws, seed)
     return announced(Fit(fit(Estimator(read, model._settings), draws, seed, progress), model))
 
 
 def prior_entries(mapping: FitMapping) -> dict[str, Any]:
-    """The priors, for a document."""
+    """The priors of a `mapping`, for a JSON document."""
     priors = mapping.priors
     return {
         "priors": {name: {"value": p.centre, "error": p.stated} for name, p in priors.parameters.items()},
@@ -186,12 +194,13 @@ def prior_entries(mapping: FitMapping) -> dict[str, Any]:
 
 
 def posterior_table(posterior: Posterior) -> Table:
-    """The medians and the intervals, with the sampler's diagnostics."""
+    """The medians and the intervals of a `posterior`, with the sampler's diagnostics."""
+    mapping = posterior.mapping
     rows = []
     for name, band in posterior.summary.items():
-        label = name if name in posterior.mapping.estimated else f"{name} in {posterior.year_of(name)}"
-        estimate = Estimate(label, "", None, band["median"], band["low"], band["high"], not posterior.endless, "")
-        rows.append(_estimate(estimate))
+        if name not in mapping.estimated:
+            name = f"{name} in {mapping.years[0] + mapping.targets[name]}"
+        rows.append(Row(name, _interval_cells(not posterior.improper, *band.values())))
     note = (
         f"{len(posterior):,} draws, worth at least {posterior.effective:,.0f} independent ones; "
         f"R-hat {posterior.r_hat:.3f}; {100 * posterior.divergent:.1f} % divergent."
@@ -200,25 +209,26 @@ def posterior_table(posterior: Posterior) -> Table:
 
 
 def error_blocks(mapping: FitMapping) -> Iterator[Block]:
-    """Each column and prior, with its stated error."""
-    columns = [(c.name, f"is {c.formula}; {'' if c.kind == 'exact' else 'error '}{c.stated}") for c in mapping.columns]
-    yield Glossary("Columns and their stated errors", columns)
+    """Each column and each prior of a `mapping`, with its stated error."""
+    yield Glossary("Columns and their stated errors", [(c.name, f"is {c.formula}; {c.words}") for c in mapping.columns])
     priors = mapping.priors
-    items = [(name, prior.words) for name, prior in priors.parameters.items()]
-    items += [(f"{name} in {mapping.years[0]}", prior.words) for name, prior in priors.first_year.items()]
-    items += [(name, f"process error {prior.stated} a year") for name, prior in priors.process.items()]
+    centred = {**priors.parameters, **{f"{name} in {mapping.years[0]}": p for name, p in priors.first_year.items()}}
+    items = [(name, f"{text(prior.centre)}, {prior.words}") for name, prior in centred.items()]
+    items += [(name, f"process {process.words} a year") for name, process in priors.process.items()]
     yield Glossary("Priors and process errors", items)
 
 
 def _summary_blocks(found: FitRecord) -> Iterator[Block]:
     """The estimates, and all that they rest on."""
     mapping = found.mapping
+    title = ""
     if found.posterior:
         yield posterior_table(found.posterior)
-    title = "Best fit, with profile-likelihood intervals" if found.posterior else ""
-    yield Table(title, ["", "estimate", "95 % low", "95 % high"], [*map(_estimate, found.estimates)])
+        title = "Best fit, with profile-likelihood intervals"
+    rows = [Row(e.label, _interval_cells(e.determined, e.value, e.low, e.high), note=e.note) for e in found.estimates]
+    yield Table(title, ["", "estimate", "95 % low", "95 % high"], rows)
     yield from error_blocks(mapping)
-    given = {name: _value(value) for name, value in _given(found).items()} | _policies(found)
+    given = {name: _value_text(value) for name, value in _given(mapping).items()} | _policies(mapping)
     if given:
         yield Paragraph("Taken as known: " + ", ".join(f"{name}={value}" for name, value in given.items()))
     if now := found.now.items():
@@ -228,54 +238,65 @@ def _summary_blocks(found: FitRecord) -> Iterator[Block]:
         yield Paragraph(Notice("recent_controls", "{now}", now=option), indented=True)
 
 
-def _estimate(estimate: Estimate) -> Row:
-    value, low, high = (_rounded(x, estimate) for x in (estimate.value, estimate.low, estimate.high))
-    return Row(estimate.label, (value if estimate.determined else "?", low, high), note=estimate.note)
-
-
-def _rounded(value: float, estimate: Estimate) -> str:
-    """Three digits, or four if the interval is narrow."""
-    digits = 4 if estimate.high - estimate.low < 0.1 * abs(estimate.value) else 3
-    return "?" if math.isnan(value) else number(float(f"{value:.{digits}g}"))
+def _interval_cells(determined: bool, value: float, low: float, high: float) -> list[str]:
+    """A value and its interval to three digits, or to four if the interval is narrow. What is not known is "?"."""
+    digits = 4 if high - low < 0.1 * abs(value) else 3
+    if not determined:
+        value = math.nan
+    return ["?" if math.isnan(x) else number(float(f"{x:.{digits}g}")) for x in (value, low, high)]
 
 
 def _trajectory_table(found: FitRecord) -> Table:
-    """The stocks, the reported quantities and the controls, to three digits."""
-    spec, years = found.mapping.original, found.mapping.years
-    columns = [["year", *map(str, [*years, years.stop])]]
-    for name in dict.fromkeys([*spec.stocks, *found.mapping.reported, *spec.controls]):
+    """The stocks, the reported quantities and the controls by year, to three digits."""
+    mapping = found.mapping
+    columns = [["year", *map(str, [*mapping.years, mapping.years.stop])]]
+    for name in dict.fromkeys([*mapping.spec.stocks, *mapping.reported, *mapping.spec.controls]):
         cells = [cell or "?" for cell in numbers(float(f"{value:.3g}") for value in found.values[name])]
-        ahead = any(e.name == name and e.year == years.stop for e in found.estimates)
-        columns.append([Name(name), *cells[:-1], cells[-1] if ahead else ""])
+        if mapping.latest(name) < len(mapping.years):
+            cells[-1] = ""
+        columns.append([Name(name), *cells])
     return of_columns("Stocks at the start of each year, and controls (? is not determined)", columns)
 
 
 def _residual_table(found: FitRecord) -> Table:
     """The standardised residuals of the columns that are not exact. Without such columns it has no rows."""
     names = [column.name for column in found.mapping.columns if column.kind != "exact"]
-    cells = {(r.year, r.column): f"{round(r.residual, 1) + 0:+.1f}" for r in found.residuals}
+    cells = {(r.year, r.column): f"{r.residual:+z.1f}" for r in found.residuals}
     rows = [Row(str(year), [cells.get((year, name), "") for name in names]) for year in found.mapping.years if names]
     title = f"Observed less fitted, in errors (χ² {found.chi_square:.1f}, degrees of freedom {found.freedom})"
     return Table(title, ["year", *names], rows)
 
 
-def _given(found: FitRecord) -> dict[str, Expr]:
+def _given(mapping: FitMapping) -> dict[str, Expr]:
+    """The values of the parameters and constants that the fit uses and takes as known."""
+    return {name: mapping.spec.parameters[name].value for name in mapping.used if name not in mapping.estimated}
+
+
+def _policies(mapping: FitMapping) -> dict[str, str]:
+    """The formula of each control that has one, and the word "constant" for each that is so."""
+    policies = {name: text(policy) for name, policy in mapping.policies.items()}
+    return policies | dict.fromkeys(mapping.constant_controls, "constant")
+
+
+def _value_text(value: Expr) -> str:
+    """A parameter's number, formula or list by year, as one would type it."""
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(text, value))}]"
+    return text(value)
+
+
+def _given_from_present(found: FitRecord) -> dict[str, Expr]:
+    """The model's parameters that the fit used or the mapping set, as they stand from the present on.
+
+    A value is a tuple only if it still changes by year, which a row of a parameter table cannot hold.
+    """
     mapping = found.mapping
-    parameters = mapping.problem.spec.parameters
-    return {name: parameters[name].value for name in mapping.used if name not in mapping.estimated}
-
-
-def _policies(found: FitRecord) -> dict[str, str]:
-    policies = {name: text(policy) for name, policy in found.mapping.policies.items()}
-    return policies | dict.fromkeys(found.mapping.constant_controls, "constant")
-
-
-def _value(value: Expr) -> str:
-    return f"[{', '.join(map(text, value))}]" if isinstance(value, tuple) else text(value)
-
-
-def _changing_parameters(found: FitRecord) -> dict[str, str]:
-    """The parameters of the fit that still change after the records, which a row cannot hold."""
-    parameters, mapping = found.spec.parameters, found.mapping
-    values = {name: parameters[name].value for name in (*mapping.used, *mapping.assigned) if name in parameters}
-    return {name: ",".join(map(text, v)) for name, v in values.items() if isinstance(v, tuple) and len(set(v)) > 1}
+    parameters = found.spec.parameters
+    given = {}
+    for name in (*mapping.used, *mapping.assigned):
+        if name in parameters and name not in mapping.estimated:
+            value = parameters[name].value
+            if isinstance(value, tuple) and len(set(value)) == 1:
+                value = value[0]
+            given[name] = value
+    return given

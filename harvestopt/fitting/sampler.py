@@ -1,142 +1,179 @@
-"""Markov chains from a log density, by nutpie's No-U-Turn Sampler, with ArviZ's diagnostics."""
+"""Markov chains from a posterior density, and the diagnostics of their convergence.
+
+The chains are nutpie's No-U-Turn Sampler (Hoffman and Gelman, 2014), and each runs for a set number of draws.
+The diagnostics are ArviZ's rank-normalised R-hat and effective sample sizes (Vehtari and others, 2021).
+"""
 
 import os
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
+from inspect import signature
 from tempfile import TemporaryDirectory
 from typing import Any
-from unittest.mock import patch
 
-import casadi as ca
 import numpy as np
+from scipy.optimize import minimize
 
 from harvestopt.errors import SolveError
-from harvestopt.numerics.compiled import Array, Mask, call
+from harvestopt.fitting.density import Density
+from harvestopt.numerics.compiled import Array, call
 
 CHAINS = 4
 _TUNING = 400
+"""The draws with which each chain tunes itself, and which are then dropped."""
 _DEPTH = 8
 """A draw takes at most two to this power of steps."""
 _LEAST_CURVATURE = 0.25
-
-
-@dataclass(frozen=True, eq=False)
-class Chains:
-    """By chain and draw."""
-
-    coordinates: Array
-    divergent: Mask
+"""The Laplace approximation is given at least this curvature in every direction."""
+_MINOR_MODE = 5
+"""A mode is left out if its log density is this far below the highest."""
 
 
 @cache
-def _libraries() -> tuple[Any, Any]:
-    """Importing ArviZ writes to the user's cache folder, and warns of its next version."""
-    with TemporaryDirectory(prefix="harvestopt-") as folder, patch.dict(os.environ, XDG_CACHE_HOME=folder):
-        with warnings.catch_warnings(action="ignore"):
-            import_module("nutpie.compiled_pyfunc")
-        return import_module("nutpie"), import_module("arviz")
+def _library(name: str) -> Any:
+    """Import nutpie or ArviZ, which take seconds.
+
+    ArviZ 0.23, which nutpie imports too, warns of its next version and notes that in the user's cache folder.
+    It fails if the folder is read-only, so it is lent a temporary one. Matplotlib must find its own cache first.
+    """
+    import_module("matplotlib.font_manager")
+    usual = os.environ.get("XDG_CACHE_HOME")
+    with TemporaryDirectory(prefix="harvestopt-") as folder, warnings.catch_warnings(action="ignore"):
+        os.environ["XDG_CACHE_HOME"] = folder
+        try:
+            return import_module(name)
+        finally:
+            del os.environ["XDG_CACHE_HOME"]
+            if usual is not None:
+                os.environ["XDG_CACHE_HOME"] = usual
 
 
 @np.errstate(all="ignore")
-def modes(log_density: ca.Function, curvature: ca.Function, starts: Array) -> Array:
-    """The local maxima near some `starts`, with the highest first. Those far below it are left out."""
-    from scipy.optimize import minimize
+def modes(density: Density) -> list[Array]:
+    """The local maxima of a `density` near its starts, with the highest first."""
 
     def negative(z: Array) -> tuple[float, Array]:
-        value, gradient = call(log_density, z)
-        return (-value[0], -gradient) if np.isfinite(value + gradient).all() else (np.inf, np.zeros_like(z))
+        value, gradient = call(density.log_density, z)
+        if np.isfinite(value + gradient).all():
+            return -value[0], -gradient
+        return np.inf, np.zeros_like(z)
 
-    def hessian(z: Array) -> Array:
-        return -np.nan_to_num(curvature(z).full(), posinf=0, neginf=0)
-
-    options = {"maxiter": 200}
-    usable = [z for z in starts if np.isfinite(negative(z)[0])]
-    found = [minimize(negative, z, jac=True, hess=hessian, method="trust-exact", options=options) for z in usable]
+    found = [
+        minimize(negative, z, jac=True, hess=density.curvature, method="trust-exact", options={"maxiter": 200})
+        for z in density.starts
+        if np.isfinite(negative(z)[0])
+    ]
     if not found:
         raise SolveError(
             "No draws can be made: at the best fit the model is undefined, or empties a stock. Give priors that suit "
             "this herd, or give the columns larger errors."
         )
     found.sort(key=lambda result: result.fun)
-    return np.array([result.x for result in found if result.fun < found[0].fun + 5])
+    return [result.x for result in found if result.fun < found[0].fun + _MINOR_MODE]
 
 
 def run_chains(
-    log_density: ca.Function,
-    curvature: ca.Function,
-    starts: Array,
+    density: Density,
+    starts: list[Array],
     length: int,
     acceptance: float,
     rng: np.random.Generator,
     progress: Callable[[int, int], object],
-) -> Chains:
-    """CHAINS chains of a `length`, which start in turn near each of the modes `starts`.
+) -> tuple[Array, float]:
+    """Draw from a `density`. Returns the coordinates, chain after chain, and the share of draws that diverged.
 
-    They run in coordinates in which the first mode's Laplace approximation is a standard normal distribution.
-    A higher rate of `acceptance` gives shorter steps. `progress` gets the draws that are made, and those in all.
+    The CHAINS chains, each of a `length`, start in turn near each of the modes `starts`. They run in whitened
+    coordinates y, in which the first mode's Laplace approximation is a standard normal distribution. A higher rate of
+    `acceptance` gives shorter steps. `progress` is called with the number of draws made, and the number in all.
     """
-    nutpie, size, made = _libraries()[0], starts.shape[1], 0
-    values, vectors = np.linalg.eigh(-np.nan_to_num(curvature(starts[0]).full(), posinf=0, neginf=0))
+    centre = starts[0]
+    size = len(centre)
+    values, vectors = np.linalg.eigh(density.curvature(centre))
     # The symmetric root keeps each coordinate near its own meaning, which suits the sampler's own adaptation.
     root = vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE)) @ vectors.T
-    z, value, gradient = np.zeros(size), np.zeros(1), np.zeros(size)
-    buffer, evaluate = log_density.buffer()
+    # The sampler spends its time in this function, so it is bound to its arrays once.
+    z = np.zeros(size)
+    value = np.zeros(1)
+    gradient = np.zeros(size)
+    buffer, evaluate = density.log_density.buffer()
     buffer.set_arg(0, z.data)
     buffer.set_res(0, value.data)
     buffer.set_res(1, gradient.data)
+    made = 0
 
     def whitened(y: Array) -> tuple[float, Array]:
-        np.add(starts[0], root @ y, out=z)
+        np.add(centre, root @ y, out=z)
         evaluate()
-        return (value[0], root @ gradient) if np.isfinite(gradient).all() else (np.nan, np.zeros(size))
+        if np.isfinite(gradient).all():
+            return value[0], root @ gradient
+        return np.nan, np.zeros(size)
 
     def recorded(y: Array) -> dict[str, Array]:
         nonlocal made
         made += 1
-        return {"z": starts[0] + root @ y}
+        return {"z": centre + root @ y}
 
-    traces: list[Any] = []
+    def initial_point(mode: Array) -> Array:
+        """A random point near a `mode`, and nearer still until its density is not far lower."""
+        middle = np.linalg.solve(root, mode - centre)
+        for spread in np.geomspace(1, 1e-4, 30):
+            y = middle + spread * rng.normal(size=size)
+            if whitened(y)[0] > whitened(middle)[0] - 3 * size:
+                return y
+        return middle
+
+    traces = []
     for chain in range(CHAINS):
-        middle = np.linalg.solve(root, starts[chain % len(starts)] - starts[0])
-        tries = (middle + spread * rng.normal(size=size) for spread in np.geomspace(1, 1e-4, 30))
-        first = next((y for y in tries if whitened(y)[0] > whitened(middle)[0] - 3 * size), middle)
-        model = nutpie.compiled_pyfunc.from_pyfunc(
+        first = initial_point(starts[chain % len(starts)])
+        model = _library("nutpie.compiled_pyfunc").from_pyfunc(
             size,
             lambda: whitened,
             lambda *_: recorded,
-            [np.dtype(float)],
-            [(size,)],
-            ["z"],
+            expanded_dtypes=[np.dtype(float)],
+            expanded_shapes=[(size,)],
+            expanded_names=["z"],
             make_initial_point_fn=lambda _, y=first: y,
         )
-        options = {"tune": _TUNING, "maxdepth": _DEPTH, "target_accept": acceptance, "seed": int(rng.integers(2**31))}
+        options = {"draws": length, "target_accept": acceptance, "seed": int(rng.integers(2**31))}
+        traces.append(_run_chain(model, options, lambda: progress(made, CHAINS * (_TUNING + length))))
+    coordinates = np.vstack([trace["posterior"]["z"].values[0] for trace in traces])
+    return coordinates, float(np.mean([trace["sample_stats"]["diverging"].values for trace in traces]))
+
+
+def _run_chain(model: Any, options: dict[str, Any], report: Callable[[], object]) -> Any:
+    """Run one chain of nutpie's `model`, call `report` now and then, and return its trace."""
+    sample = _library("nutpie").sample
+    # Python 3.11 gets no later nutpie than 0.16.8, which has only the second of these two spellings.
+    if "adaptation" in signature(sample).parameters:
+        options["adaptation"] = "low_rank"
+    else:
         options["low_rank_modified_mass_matrix"] = True
-        running = nutpie.sample(model, draws=length, chains=1, cores=1, progress_bar=False, blocking=False, **options)
-        # Left to block, the sampler would answer Ctrl-C with the draws that it has.
-        try:
-            while len(traces) == chain:
-                with suppress(TimeoutError), warnings.catch_warnings(action="ignore"):
-                    traces.append(running.wait(timeout=0.2))
-                progress(made, CHAINS * (_TUNING + length))
-        except BaseException:
-            with suppress(Exception):
-                running.cancel()
-            raise
-    return Chains(
-        np.concatenate([trace["posterior"]["z"].values for trace in traces]),
-        np.concatenate([trace["sample_stats"]["diverging"].values for trace in traces]),
-    )
+    # Left to block, the sampler would answer Ctrl-C with the draws that it has so far.
+    running = sample(model, tune=_TUNING, maxdepth=_DEPTH, chains=1, progress_bar=False, blocking=False, **options)
+    trace = None
+    try:
+        while trace is None:
+            with suppress(TimeoutError), warnings.catch_warnings(action="ignore"):
+                trace = running.wait(timeout=0.2)
+            report()
+    except BaseException:
+        with suppress(Exception):
+            running.cancel()
+        raise
+    return trace
 
 
 def diagnostics(values: Array) -> tuple[float, float]:
-    """Of `values` by chain and draw: the lesser effective sample size of the bulk and the tails, and R-hat."""
+    """The effective sample size and R-hat of some `values`, by chain and draw.
+
+    The size is the lesser of those for the bulk and for the tails.
+    """
     if np.ptp(values) <= 1e-12 * np.abs(values).max():
-        return float(values.size), 1.0
-    arviz = _libraries()[1]
+        return values.size, 1.0
+    arviz = _library("arviz")
     with warnings.catch_warnings(action="ignore"):
         sizes = arviz.ess(values, method="bulk"), arviz.ess(values, method="tail", prob=(0.05, 0.95))
         return float(min(sizes)), float(arviz.rhat(values))

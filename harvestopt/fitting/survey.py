@@ -1,7 +1,6 @@
-"""Find out how a table of records is laid out, with no mapping to say so."""
+"""Guess how a table of records is laid out, when there is no mapping to say so."""
 
 from collections import Counter
-from dataclasses import dataclass
 from pathlib import Path
 
 from harvestopt.errors import InputError
@@ -13,82 +12,81 @@ from harvestopt.io.tables.table import InputTable, read_table
 from harvestopt.io.tables.transposed import years_line
 
 _YEAR_NAMES = ("season", "jaktår", "jagdjahr", "year", "år", "aar", "jahr", "date", "dato", "datum")
-"""The likeliest first."""
+"""Words in the header of a column of years, with the likeliest first."""
 
 
-@dataclass(frozen=True)
 class Survey:
-    """A table's layout. The columns are given by their headers."""
+    """The layout of the table in the file `path`. Columns are given by their headers."""
 
-    table: InputTable
-    year: str
-    units: list[str]
-    """The columns that tell the rows of a year apart."""
-    animals: bool
-    """Whether each row seems to be one animal."""
+    def __init__(self, path: str | Path) -> None:
+        source = source_of(path)
+        across = "transpose" not in source.settings and years_line(layout.open_sheet(source, set(_YEAR_NAMES)))
+        # With the setting rows, the reader also takes rows of sums, which it would otherwise refuse.
+        table = read_table(path, expect=_YEAR_NAMES, choice={}, rows="1-", transpose="yes" if across else "no")
+        self.year = year = _year_column(table)
+        self.table = table.having(row for row in table.rows if _year_in(row.cells[year]))
+        self.years = {_year_in(cell) for cell in self.values(year)}
+        self.dated = any(map(date_readings, self.values(year)))
+        """Whether the column of years holds dates."""
+        self.units: list[str] = []
+        """The columns that tell apart the rows of one year."""
+        self.animals = False
+        """Whether each row seems to be one animal."""
+        if len(self.table.rows) > len(self.years):
+            has_days = self.dated and len(self.values(year)) > len(self.years)
+            self.animals = has_days or not self._find_units()
 
-    def values(self, header: str) -> list[str]:
-        """A column's distinct values, whatever their case."""
-        cells = [row.cells[header] for row in self.table.rows if row.cells[header]]
-        first = {folded(cell): cell for cell in reversed(cells)}
-        return [first[key] for key in dict.fromkeys(map(folded, cells))]
-
-    @property
-    def dated(self) -> bool:
-        return any(map(date_readings, self.values(self.year)))
-
-    @property
-    def span(self) -> tuple[int, int]:
-        """The first and the last calendar year."""
-        years = [calendar_year(cell) or year_of(cell) or 0 for cell in self.values(self.year)]
-        return min(years), max(years)
+    def _find_units(self) -> bool:
+        """Set the `units` and return True, if some columns make nearly every row of numbers unique within its year."""
+        part = self.table
+        while unit := part.unit_column(self.year):
+            self.units.append(unit)
+            commonest, _ = Counter(row.cells[unit] for row in part.rows).most_common()[0]
+            part = part.where(unit, commonest)
+        distinct = {tuple(row.cells[header] for header in (self.year, *self.units)) for row in self.table.rows}
+        if len(distinct) > 0.9 * len(self.table.rows) and any(map(self.is_numeric, self.others)):
+            return True
+        self.units.clear()
+        return False
 
     @property
     def others(self) -> list[str]:
+        """The columns that hold neither the years nor the units."""
         return [header for header in self.table.headers if header not in (self.year, *self.units)]
 
+    def values(self, header: str) -> list[str]:
+        """The distinct values of a column, whatever their case, each as it is first written."""
+        first: dict[str, str] = {}
+        for row in self.table.rows:
+            if cell := row.cells[header]:
+                first.setdefault(folded(cell), cell)
+        return list(first.values())
+
     def is_numeric(self, header: str) -> bool:
+        """Whether most of a column's distinct values are numbers."""
         cells = [cell for cell in self.values(header) if not is_missing(cell)]
         return sum(map(is_number, cells)) > len(cells) / 2
 
 
-def survey(path: str | Path) -> Survey:
-    source = source_of(path)
-    across = "transpose" not in source.settings and years_line(layout.open_sheet(source, set(_YEAR_NAMES)))
-    # With rows set, the rows of sums are read too.
-    table = read_table(path, expect=_YEAR_NAMES, choice={}, rows="1-", transpose="yes" if across else "no")
-    year = _year_column(table)
-    table = table.having(row for row in table.rows if calendar_year(row.cells[year]) or year_of(row.cells[year]))
-    plain = Survey(table, year, [], animals=False)
-    years = Counter(calendar_year(row.cells[year]) or year_of(row.cells[year]) for row in table.rows)
-    if max(years.values()) == 1:
-        return plain
-    if plain.dated and len(plain.values(year)) > len(years):
-        return Survey(table, year, [], animals=True)
-    units, part = [], table
-    while unit := part.unit_column(year):
-        units.append(unit)
-        part = part.where(unit, Counter(row.cells[unit] for row in part.rows).most_common(1)[0][0])
-    distinct = {tuple(row.cells[header] for header in (year, *units)) for row in table.rows}
-    found = Survey(table, year, units, animals=False)
-    if len(distinct) > 0.9 * len(table.rows) and any(map(found.is_numeric, found.others)):
-        return found
-    return Survey(table, year, [], animals=True)
+def _year_in(cell: str) -> int:
+    """The year of a cell that holds a year, a season or a date. It is 0 for any other cell."""
+    return calendar_year(cell) or year_of(cell) or 0
 
 
 def _year_column(table: InputTable) -> str:
+    """Among the columns in which most cells are years, seasons or dates, the one with the likeliest header."""
+
     def holds_years(header: str) -> bool:
+        # Any whole number can be a year, but only under the header "year".
         read = year_of if folded(header) == "year" else calendar_year
         cells = [row.cells[header] for row in table.rows]
         return sum(read(cell) is not None or bool(date_readings(cell)) for cell in cells) > len(cells) / 2
 
-    def rank(header: str) -> int:
-        return next((at for at, name in enumerate(_YEAR_NAMES) if name in folded(header).split()), len(_YEAR_NAMES))
-
-    year = min(filter(holds_years, table.headers), key=rank, default=None)
-    if year is None:
+    candidates = list(filter(holds_years, table.headers))
+    if not candidates:
         raise InputError(
             f"{table.file}: No column holds years, seasons or dates, and neither does the header. "
             "Add a column year, with cells such as 2020, 2020/21 or 2020-10-31."
         )
-    return year
+    named = [header for name in _YEAR_NAMES for header in candidates if name in folded(header).split()]
+    return (named or candidates)[0]

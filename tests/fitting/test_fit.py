@@ -5,7 +5,6 @@ import re
 import runpy
 import shutil
 import tomllib
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +16,6 @@ from scipy.optimize import least_squares
 
 import harvestopt
 from harvestopt import InputError, Model, SolveError
-from harvestopt.fitting.estimator import Estimator
-from harvestopt.fitting.fit import fit
 from harvestopt.fitting.mapping import read_mapping
 from harvestopt.interface.cli import main
 
@@ -111,12 +108,9 @@ def test_a_mean_has_the_textbook_interval_and_missing_cells_are_skipped():
 @pytest.mark.exhaustive
 def test_the_intervals_cover_the_truth_in_about_95_of_100_runs():
     model = pond()
-    read = read_mapping(model._spec, mapping(noisy(0)))
-    estimator, (catch, seen) = Estimator(read, model._settings), read.columns
     truth, covered, values = np.array([R, K, Q, trajectory()[-1]]), [], []
     for seed in range(100):
-        estimator.observe([catch, replace(seen, observed=dict(zip(seen.observed, noisy(seed), strict=True)))])
-        estimates = fit(estimator).estimates
+        estimates = list(model.fit(mapping(noisy(seed))).estimates.itertuples())
         covered.append([e.low <= true <= e.high for e, true in zip(estimates, truth, strict=True)])
         values.append([e.value for e in estimates])
     counts = np.sum(covered, axis=0)
@@ -236,6 +230,21 @@ def test_a_mistake_in_the_mapping_is_named(example, old, new, message):
     Path("herd.toml").write_text(Path("herd.toml").read_text().replace(old, new))
     with pytest.raises(InputError, match=f"(?s)^herd.toml: .*{message}"):
         harvestopt.load("moose").fit("herd.toml")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_a_mapping_opens_however_it_was_saved(encoding):
+    Path("älg.csv").write_text("År,fällda\n2020,10\n2021,12\n", encoding="utf-8")
+    text = '[[table]]\nfile = "älg.csv"\nyear = "År"\ncolumns = { "fällda" = { is = "Y", error = "exact" } }\n'
+    Path("pond.toml").write_text(text, encoding=encoding)
+    (column,) = read_mapping(pond()._spec, "pond.toml").columns
+    assert (column.name, column.observed) == ("fällda", {2020: 10, 2021: 12})
+
+
+def test_a_parameter_is_used_through_those_derived_from_it_unless_they_are_estimated():
+    model = pond().with_parameters(K="1000*price")
+    assert read_mapping(model._spec, mapping(noisy(0), estimate=["r"])).used == ["r", "K", "price", "q"]
+    assert read_mapping(model._spec, mapping(noisy(0))).used == ["r", "K", "q"]
 
 
 def test_an_unpickled_fit_has_a_model_that_solves():

@@ -1,6 +1,9 @@
 import json
+import os
 import re
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -99,6 +102,30 @@ def test_a_seed_repeats_the_draws(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.smoke
+def test_sampling_prints_nothing_and_leaves_the_cache_folder_to_matplotlib(tmp_path):
+    script = """if True:
+        import os, pathlib, sys, warnings, harvestopt, small_models
+        warnings.simplefilter("ignore", harvestopt.HarvestWarning)
+        small_models.deer().fit(small_models.deer_mapping(pathlib.Path(sys.argv[1])), draws=100)
+        import matplotlib
+        print(os.environ["XDG_CACHE_HOME"], matplotlib.get_cachedir(), sep="\\n")
+    """
+    cache = tmp_path / "cache"
+    environment = os.environ | {
+        "XDG_CACHE_HOME": str(cache),
+        "MPLCONFIGDIR": "",
+        "PYTHONPATH": os.pathsep.join(sys.path),
+    }
+    done = subprocess.run([sys.executable, "-c", script, tmp_path], env=environment, capture_output=True, text=True)
+    # Matplotlib says so if it takes long to build its font cache.
+    assert (done.returncode, re.sub(r"Matplotlib is building.*\n", "", done.stderr)) == (0, "")
+    if sys.platform == "linux":
+        assert done.stdout.splitlines() == [str(cache), str(cache / "matplotlib")]
+        assert [folder.name for folder in cache.iterdir()] == ["matplotlib"]
+
+
+@pytest.mark.slow
 def test_a_kill_that_is_not_linear_in_its_control_gives_the_same_posterior(tmp_path):
     rate, effort = (deer(rate=rate).fit(deer_mapping(tmp_path), draws=2000).posterior for rate in (True, False))
     assert effort.to_numpy() == approx(rate.to_numpy(), rel=0.06)
@@ -113,7 +140,8 @@ def test_chains_that_disagree_or_stick_or_diverge_are_warned_of():
         (sticky, 0, ["few_effective_draws"]),
         (normal, 0.05, ["divergent_draws"]),
     ]:
-        assert [notice.code for notice in posterior._doubts(*sampler.diagnostics(values), divergent, 4000)] == wanted
+        notices = posterior.convergence_notices(*sampler.diagnostics(values), divergent, 4000)
+        assert [notice.code for notice in notices] == wanted
 
 
 def test_a_first_year_far_above_the_capacity_is_warned_of(tmp_path):

@@ -8,8 +8,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from harvestopt.errors import InfeasibleError, InputError, SolveError
+from harvestopt.fitting.diagnostics import misfits
 from harvestopt.fitting.estimator import Estimator
-from harvestopt.fitting.fit import misfits
 from harvestopt.fitting.multistart import best_fits
 from harvestopt.fitting.posterior import Posterior, Progress, band, check_draws, sample
 from harvestopt.fitting.profile import standard_errors
@@ -139,7 +139,7 @@ def _fitted(
     mapping, estimator = request.mapping, Estimator(request.mapping, settings)
     fits = best_fits(estimator)
     posterior = sample(estimator, fits, count, seed, progress)
-    if posterior.endless:
+    if posterior.improper:
         raise SolveError("No quota can be advised. {cause}", cause=posterior.notices[0])
     notices = [*mapping.notices, *misfits(estimator, fits[0], standard_errors(estimator, fits[0])[1])]
     sizes = dict(zip(request.spec.stocks, np.median(np.abs(posterior.stocks), axis=(0, 1)), strict=True))

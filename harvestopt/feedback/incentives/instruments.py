@@ -1,6 +1,5 @@
-"""What is paid for, and to whom: a regime whose gains have the payments in them, as parameters."""
+"""What is paid for, and to whom. Each payment becomes a parameter in the gain of the one who receives it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,8 +7,7 @@ from harvestopt.errors import InputError, unknown
 from harvestopt.model import settings
 from harvestopt.model.checks import at, check_expression, texts, unused, variables_in
 from harvestopt.model.parse import parse_expression
-from harvestopt.model.problem import pose
-from harvestopt.model.records import Expr, Parameter, Problem, Spec
+from harvestopt.model.records import Expr, Parameter, Problem, Regime, Spec
 from harvestopt.model.symbols import parameter_symbol
 from harvestopt.notices import Option
 from harvestopt.numerics.compiled import Array
@@ -20,71 +18,80 @@ class Instrument:
     """A payment for each unit of a formula."""
 
     key: str
+    """The name under which the payment is reported."""
     player: str
-    """Empty where the regime has one decision maker."""
+    """Who is paid. It is empty where the regime has one decision maker."""
     expr: Expr
     parameter: str
+    """The name of the parameter that holds the payment."""
 
 
 @dataclass(frozen=True, eq=False)
 class PaidRegime:
-    """A regime with some instruments, which pay nothing until they are set."""
+    """A regime whose gains hold some instruments. In `spec`, every payment is 0."""
 
     spec: Spec
     regime: str
-    instruments: Sequence[Instrument]
+    instruments: list[Instrument]
+
+    def parameters(self, payments: Array) -> dict[str, float]:
+        """The `payments`, by the names of their parameters."""
+        return dict(zip((each.parameter for each in self.instruments), payments.tolist(), strict=True))
 
     def spec_at(self, payments: Array) -> Spec:
         """The model under some `payments`."""
-        names = [instrument.parameter for instrument in self.instruments]
-        return settings.with_parameters(self.spec, dict(zip(names, payments.tolist(), strict=True)))
+        return settings.with_parameters(self.spec, self.parameters(payments))
 
-    def at(self, payments: Array) -> Problem:
-        """The regime under some `payments`."""
-        return pose(self.spec_at(payments), self.regime)
+
+def gains_of(regime: Regime) -> dict[str, Expr]:
+    """What each player maximises, by name. The one decision maker of a regime without players has the empty name."""
+    return {player.name: player.maximize for player in regime.players} or {"": regime.maximize}
 
 
 def paid_regime(problem: Problem, on: Any) -> PaidRegime:
-    """`on` has the formulas as text, each with PLAYER= in front in a game."""
-    spec, regime, instruments = problem.spec, problem.regime, []
+    """Add a payment on each formula in `on` to a regime's gain. In a game, each formula has PLAYER= in front."""
+    spec = problem.spec
+    regime = problem.regime
+    gains = gains_of(regime)
+    instruments = []
     with at(Option("on", "--on")):
-        typed = [_split(problem, text) for text in dict.fromkeys(texts(on, "on"))]
+        typed = [_split(regime, text) for text in dict.fromkeys(texts(on, "on"))]
         if not typed:
             raise InputError("Name at least one quantity to pay for.")
-        for i, (player, formula) in enumerate(typed, 1):
+        formulas = [formula for _, formula in typed]
+        for count, (player, formula) in enumerate(typed, 1):
             expr = check_expression(problem.spec, parse_expression(problem.spec, formula), "The formula")
             if not variables_in(spec, expr):
                 raise InputError(f"{formula} holds no stock or control, so that paying for it changes no choice.")
             if typed.count((player, formula)) > 1:
                 raise InputError(f"{formula} is named twice. Drop one.")
-            shared, name = [other for _, other in typed].count(formula) > 1, unused(spec, f"payment_{i}")
-            instruments.append(Instrument(f"{player}={formula}" if shared else formula, player, expr, name))
-            payment = Parameter(
-                name=name, symbol=parameter_symbol(name), value=0.0, doc=f"paid for each unit of {formula}"
-            )
+            name = unused(spec, f"payment_{count}")
+            symbol = parameter_symbol(name)
+            payment = Parameter(name=name, symbol=symbol, value=0.0, doc=f"paid for each unit of {formula}")
             spec = replace(spec, parameters={**spec.parameters, name: payment})
+            gains[player] = gains[player] + symbol * expr
+            key = formula if formulas.count(formula) == 1 else f"{player}={formula}"
+            instruments.append(Instrument(key, player, expr, name))
 
-    def paid(who: str) -> Expr:
-        return sum(spec.symbols[each.parameter] * each.expr for each in instruments if each.player == who)
-
-    players = tuple(replace(player, maximize=player.maximize + paid(player.name)) for player in regime.players)
-    total = sum(player.maximize for player in players) if players else regime.maximize + paid("")
-    regimes = {**spec.regimes, regime.name: replace(regime, maximize=total, players=players)}
-    # The author's conditions are for the gain without payments.
-    others = tuple(name for name in regimes if name != regime.name and not regimes[name].players)
+    players = tuple(replace(player, maximize=gains[player.name]) for player in regime.players)
+    regimes = {**spec.regimes, regime.name: replace(regime, maximize=sum(gains.values()), players=players)}
+    # The author's conditions are for the gain without payments, so they no longer apply to this regime.
+    others = [name for name in regimes if name != regime.name and not regimes[name].players]
     conditions = tuple(
-        replace(c, regimes=tuple(n for n in c.regimes or others if n in others)) for c in spec.conditions
+        replace(each, regimes=tuple(name for name in each.regimes or others if name in others))
+        for each in spec.conditions
     )
     return PaidRegime(replace(spec, regimes=regimes, conditions=conditions), regime.name, instruments)
 
 
-def _split(problem: Problem, text: str) -> tuple[str, str]:
-    player, _, formula = (part.strip() for part in text.rpartition("="))
-    players, regime = [each.name for each in problem.regime.players], problem.regime.name
+def _split(regime: Regime, text: str) -> tuple[str, str]:
+    """Read PLAYER=FORMULA, or a formula alone for a regime without players."""
+    player, _, formula = map(str.strip, text.rpartition("="))
+    players = [each.name for each in regime.players]
     if player and not players:
-        raise InputError(f"{text}: the regime {regime} has no players. Give only {formula}.")
+        raise InputError(f"{text}: the regime {regime.name} has no players. Give only {formula}.")
     if players and not player:
-        raise InputError(f"{text}: {regime} is a game, so say who is paid, as in {players[0]}={formula}.")
+        raise InputError(f"{text}: {regime.name} is a game, so say who is paid, as in {players[0]}={formula}.")
     if players and player not in players:
         raise InputError(f"{text}: {unknown('player', player, players)}")
     return player, formula

@@ -1,4 +1,4 @@
-"""A report: some results of one model, in the order in which a committee needs them."""
+"""What the reports on all kinds of model share: the order of their sections, the checks and the warnings."""
 
 import os
 import re
@@ -16,7 +16,7 @@ from markupsafe import escape
 from harvestopt.analysis.checks.findings import Finding, SolutionChecks
 from harvestopt.analysis.checks.result import Checks, check_solution
 from harvestopt.errors import NoRecommendationError, SolveError
-from harvestopt.files import REMEDY, check_target, write_text
+from harvestopt.files import check_target, write_text
 from harvestopt.interface.report import inputs
 from harvestopt.io.output.blocks import Name, Paragraph, Table
 from harvestopt.io.output.notation import number
@@ -64,58 +64,74 @@ class ReportChecks(Checks):
 
 
 class Report(ABC):
-    """What the reports of all kinds of model share. A subclass finds the results, and words the recommendation."""
+    """The base of a report. A subclass finds the results, and words the recommendation.
+
+    Parameters
+    ----------
+    problem : Problem
+        The regime that is recommended.
+    original : Spec or None
+        The model before any `with_…` method changed it, if one did.
+    settings : Settings
+        IPOPT's settings.
+    **options
+        The arguments of the model's method `path`.
+    """
 
     plan_name = "path"
     """What a warning calls a result that is no steady state and no cycle."""
     trajectory: Callable[[SolutionRecord, str], list[Table]] = staticmethod(tables.trajectory)
-    """The tables of one role's names over time."""
+    """Gives the tables over time of a result's stocks, controls, quantities or prices."""
     sheet = staticmethod(result_sheet)
-    """The path's figure."""
+    """Gives the figure of a path."""
+
+    path: SolutionRecord | None = None
+    failure: Notice | None = None
+    """Why there is no path."""
+    long_run: SolutionRecord | None = None
 
     def __init__(self, problem: Problem, original: Spec | None, settings: Settings, **options: Any) -> None:
-        """`original` is the model before any `with_…`, and `options` are those of `path`."""
-        self.problem, self.original, self.settings, self.options = problem, original or problem.spec, settings, options
-        self.path: SolutionRecord | None = None
-        self.failure: Notice | None = None
-        """Why there is no path."""
-        self.long_run: SolutionRecord | None = None
+        self.problem = problem
+        self.original = original or problem.spec
+        self.settings = settings
+        self.options = options
         self.regimes: list[SolutionRecord] = []
         """One result for each regime, to set side by side."""
         self.failed: list[str] = []
-        """The regimes that are missing from them."""
-        self.gaps: list[Notice] = []
-        """Why a result could not be found."""
+        """The regimes for which no such result was found."""
+        self.omissions: list[Notice] = []
+        """For each result that is left out, why it could not be found."""
 
     @abstractmethod
     def solve(self) -> None:
-        """Find each result once."""
+        """Find the path, the long run and the result of each regime."""
 
     @abstractmethod
     def advice(self, path: SolutionRecord) -> tuple[list[str], list[PagePart]]:
-        """The sentences that say what to do, and what follows the warnings."""
+        """The opening sentences, which say what to do; and the details that follow the warnings."""
 
     @abstractmethod
     def comparison(self, legend: list[tuple[str, str]]) -> Iterable[PagePart]:
         """The regimes side by side."""
 
     @contextmanager
-    def noting(self, code: str, what: str, regime: str = "") -> Iterator[None]:
-        """Go on without a result that cannot be found, and say so. `regime` is one that the comparison then lacks."""
+    def optional(self, code: str, what: str, regime: str = "") -> Iterator[None]:
+        """Go on without a result that cannot be found, and say so. The comparison then lacks any `regime`."""
         try:
             yield
         except SolveError as error:
-            self.gaps.append(Notice(code, "{what}: {cause}", what=what, cause=error.notice))
-            self.failed += [regime] * bool(regime)
+            self.omissions.append(Notice(code, "{what}: {cause}", what=what, cause=error.notice))
+            if regime:
+                self.failed.append(regime)
 
     def write(self, target: str | os.PathLike[str], overwrite: bool, command: str | None) -> ReportChecks:
         """Solve, check and write. The file is written even if the regime has no optimum, and then says so."""
         file = Path(target)
-        check_target(file, overwrite=overwrite, remedy=REMEDY)
+        check_target(file, overwrite=overwrite)
         self.solve()
-        results = list(dict.fromkeys(result for result in (self.path, self.long_run, *self.regimes) if result))
+        results = list(dict.fromkeys(filter(None, [self.path, self.long_run, *self.regimes])))
         checks = ReportChecks([*map(self.checked, results)], results, [*self._notices(results)])
-        write_text(file, self._page(checks, command or self._call(file)), overwrite=overwrite, remedy=REMEDY)
+        write_text(file, self._page(checks, command or self._call(file)), overwrite=overwrite)
         announced(checks)
         if self.failure:
             error = NoRecommendationError("{cause}", cause=self.failure)
@@ -136,9 +152,10 @@ class Report(ABC):
             kind = {"steady": "steady state", "cycle": "cycle"}.get(result.kind, self.plan_name)
             for each in result.notices:
                 yield Notice(each.code, "Regime {regime}, {kind}: {said}", regime=result.regime, kind=kind, said=each)
-        yield from {gap.message: gap for gap in self.gaps}.values()
+        yield from {notice.message: notice for notice in self.omissions}.values()
 
     def _call(self, file: Path) -> str:
+        """How to repeat the run in Python."""
         asked = {"regime": self.problem.regime.name, **self.options}
         return (
             f"# In Python, on {self.problem.spec.name} with the parameters, stocks and rules that this report lists.\n"
@@ -146,12 +163,13 @@ class Report(ABC):
         )
 
     def _page(self, checks: ReportChecks, command: str) -> str:
-        spec, regime, path = self.problem.spec, self.problem.regime, self.path
+        spec = self.problem.spec
+        regime = self.problem.regime
         sections = {
             "Recommendation": self._recommendation(checks, terminal=command.startswith("harvestopt ")),
             "Regimes": self._regimes(),
-            "The path": self.path_section(path) if path else (),
-            "Prices": self.prices_section(path) if path else (),
+            "The path": self.path_section(self.path) if self.path else (),
+            "Prices": self.prices_section(self.path) if self.path else (),
             "Sensitivities": self.sensitivities_section(),
             "Checks": _checks(checks),
             "Parameters": self.parameters_section(),
@@ -165,11 +183,12 @@ class Report(ABC):
         return page
 
     def _recommendation(self, checks: ReportChecks, *, terminal: bool) -> list[PagePart]:
-        """Advice is spelled as the way to repeat the run is."""
+        """The first section. With `terminal`, the advice in its warnings names flags and not arguments."""
         caution = Bullets("caution", "Warnings", [notice.words(terminal=terminal) for notice in checks._notices()])
-        if not self.path:
-            why = [self.failure.words(terminal=terminal)] if self.failure else []
-            return [Bullets("alarm", "There is no recommendation.", [*why, *checks.failures]), caution]
+        if self.failure:
+            why = [self.failure.words(terminal=terminal), *checks.failures]
+            return [Bullets("alarm", "There is no recommendation.", why), caution]
+        assert self.path
         alarm = Bullets("alarm", "Do not rely on these numbers.", checks.failures)
         lead, rest = self.advice(self.path)
         trust = f"{checks._verdict} They test the solution, and not whether the model is true to nature."
@@ -190,16 +209,29 @@ class Report(ABC):
             if result is not self.path:
                 yield from tables.other_optima(result)
 
+    def condensed(self, result: SolutionRecord, role: str) -> list[Table]:
+        """The tables of `trajectory`, in which successive years that round to the same numbers share one line."""
+        condensed = []
+        for table in self.trajectory(result, role):
+            rows = []
+            for _, same in groupby(table.rows, lambda row: row.cells):
+                first, *rest = same
+                if rest:
+                    first = replace(first, key=f"{first.key}–{rest[-1].key}")
+                rows.append(first)
+            condensed.append(replace(table, rows=rows))
+        return condensed
+
     def path_section(self, path: SolutionRecord) -> Iterator[PagePart]:
         for role in ("control", "stock"):
-            if tables := self.trajectory(path, role):
+            if over_time := self.condensed(path, role):
                 yield Illustration(f"The {role}s over time.", self.sheet(path), f"{role}s")
-                yield from map(condensed, tables)
+                yield from over_time
 
     def prices_section(self, path: SolutionRecord) -> Iterator[PagePart]:
         yield Paragraph(_PRICES)
         yield Illustration("The shadow prices over time.", self.sheet(path), "prices")
-        yield from map(condensed, self.trajectory(path, "price"))
+        yield from self.condensed(path, "price")
 
     def sensitivities_section(self) -> Iterable[PagePart]:
         return ()
@@ -215,26 +247,22 @@ def _checks(checks: ReportChecks) -> Iterator[PagePart]:
         yield from (block for block in checks._blocks() if isinstance(block, Table))
 
 
-def condensed(table: Table) -> Table:
-    """Years in a row that round to the same numbers share one line."""
-    rows = []
-    for _, same in groupby(table.rows, lambda row: row.cells):
-        first, *rest = same
-        rows.append(replace(first, key=f"{first.key}–{rest[-1].key}") if rest else first)
-    return replace(table, rows=rows)
-
-
-def amount(value: float, unit: str = "") -> str:
+def rounded(value: float, unit: str = "") -> str:
     """A number as a sentence gives it: four digits, or whole from 1,000 on."""
-    digits = f"{value:,.0f}" if 1e3 <= abs(value) < 1e15 else number(float(f"{value:.4g}"))
+    digits = number(float(f"{value:.4g}"))
+    if 1e3 <= abs(value) < 1e15:
+        digits = f"{value:,.0f}"
     return f"{digits} {unit}".strip()
 
 
 def money(value: float, unit: str = "") -> str:
     """An amount, in millions if it is large."""
-    return amount(value / 1e6, f"million {unit}") if 1e6 <= abs(value) < 1e15 else amount(value, unit)
+    if 1e6 <= abs(value) < 1e15:
+        return rounded(value / 1e6, f"million {unit}")
+    return rounded(value, unit)
 
 
-def called(result: SolutionRecord, name: str) -> str:
+def label(result: SolutionRecord, name: str) -> str:
     """The model's own words for a name."""
-    return result.entries[name].label or result.entries[name].doc or name
+    entry = result.entries[name]
+    return entry.label or entry.doc or name

@@ -10,7 +10,7 @@ from harvestopt.continuous.records import woods_of
 from harvestopt.continuous.result import around_cuts, cuts_table
 from harvestopt.continuous.rotation import ModelCache
 from harvestopt.errors import SolveError
-from harvestopt.interface.report.base import Report, amount, called, money
+from harvestopt.interface.report.base import Report, label, money, rounded
 from harvestopt.io.output.blocks import Paragraph, Row, Table
 from harvestopt.io.output.notation import numbers
 from harvestopt.io.output.page import PagePart
@@ -21,7 +21,7 @@ from harvestopt.paths.solutions import tables
 
 
 class ForestReport(Report):
-    """Its regimes are plans of cuts, and its long run is the Faustmann rotation."""
+    """A forest's regimes are compared by their plans of cuts, and its long run is the Faustmann rotation."""
 
     plan_name = "plan"
     trajectory = staticmethod(around_cuts)
@@ -40,9 +40,9 @@ class ForestReport(Report):
             self.failure = error.notice
         for name in spec.regimes:
             if name != self.problem.regime.name:
-                with self.noting("no_plan", f"No plan was found for regime {name}", name):
+                with self.optional("no_plan", f"No plan was found for regime {name}", name):
                     self.regimes.append(solve.path(self.cache, pose(spec, name), **self.options))
-        with self.noting("no_steady_state", "The even-aged forest has no best rotation"):
+        with self.optional("no_steady_state", "The even-aged forest has no best rotation"):
             self.long_run = solve.steady_state(self.cache, self.problem)
 
     def advice(self, path: SolutionRecord) -> tuple[list[str], list[PagePart]]:
@@ -51,10 +51,11 @@ class ForestReport(Report):
             for k, (stand, time) in enumerate(zip(path.inputs["stands"], path.cuts[0], strict=True), 1)
         ]
         name = woods_of(self.problem.spec).herd
-        herd, unit = path.values[name], path.entries[name].unit
+        herd = path.values[name]
+        unit = path.entries[name].unit
         hunt = (
-            f"Hunt so that {name} ({called(path, name)}) follows the path below: bring it to {amount(herd[0], unit)} "
-            f"at once, and it then stays between {amount(herd.min())} and {amount(herd.max())}."
+            f"Hunt so that {name} ({label(path, name)}) follows the path below: bring it to {rounded(herd[0], unit)} "
+            f"at once, and it then stays between {rounded(herd.min())} and {rounded(herd.max())}."
         )
         worth = [f"The whole plan is worth {money(path.objective, path.unit)} today."]
         for other in self.regimes:

@@ -18,39 +18,50 @@ from harvestopt.numerics.solvers.probe import probe
 
 
 def parameters(problem: Problem, original: Spec) -> Iterator[PagePart]:
-    """Values and sources. One that differs from the `original` model's is marked."""
+    """The parameters with their sources. A value that differs from the `original` model's is marked."""
     sources = list(dict.fromkeys(p.source for p in problem.spec.parameters.values() if p.source))
     rows = []
-    for name, p in problem.spec.parameters.items():
-        values, before = problem.values[name], _written(original.parameters.get(name, p))
-        source = f"source {sources.index(p.source) + 1}" if p.source else "no source given"
-        if before != _written(p):
+    for name, parameter in problem.spec.parameters.items():
+        written = _written(parameter)
+        before = _written(original.parameters.get(name, parameter))
+        source = "no source given"
+        if parameter.source:
+            source = f"source {sources.index(parameter.source) + 1}"
+        if before != written:
             source = f"CHANGED for this run from {before} ({source})"
-        how = "" if isinstance(p.value, int | float) else f"{'by year:' if len(values) > 1 else '='} {_written(p)}"
-        note = "; ".join(filter(None, [p.doc or p.label, how, source]))
-        rows.append(Row(Name(name), [exact(values[0]) + ", …" * (len(values) > 1)], p.unit, note))
+        first, *later = problem.values[name]
+        cell = exact(first)
+        definition = ""
+        if later:
+            cell += ", …"
+            definition = f"by year: {written}"
+        elif not isinstance(parameter.value, int | float):
+            definition = f"= {written}"
+        rows.append(
+            Row(Name(name), [cell], parameter.unit, _joined(parameter.doc or parameter.label, definition, source))
+        )
     yield Paragraph(f"The discount rate is {exact(problem.delta)} a year.")
     yield Table("", ["", "value"], rows)
     yield Bullets("numbered", "Sources", sources)
 
 
 def stocks_and_rules(problem: Problem) -> Iterator[PagePart]:
-    """A yearly model's initial stocks, and all that limits its choice."""
+    """A yearly model's initial stocks, its rules and its fixed policies."""
     stocks = problem.spec.stocks
     rows = [Row(Name(name), [exact(problem.initial[name])], s.unit, s.doc or s.label) for name, s in stocks.items()]
     yield Table("Initial stocks", ["", "value"], rows)
     rules = describe([problem])["rules"]
-    limits = [f"{rule.name}: {'; '.join(filter(None, rule_lines(rules[rule.name])))}" for rule in problem.rules]
+    limits = [f"{rule.name}: {_joined(*rule_lines(rules[rule.name]))}" for rule in problem.rules]
     limits += [f"{name} is fixed at {text(policy)}" for name, policy in problem.regime.fix.items()]
     yield Bullets("plain", "Rules", limits)
 
 
 def provenance(problem: Problem, settings: Settings, command: str) -> Iterator[PagePart]:
-    """All that it takes to repeat the run."""
+    """What it takes to repeat the run: the command, the versions, hashes of the inputs, and the equations."""
     options = ", ".join(f"{name}={value}" for name, value in settings.options.items()) or "default options"
     facts = [
         ("Versions", ", ".join(f"{name} {version}" for name, version in versions().items())),
-        ("Solver", "; ".join(filter(None, [probe(settings.route, {}).version, f"route {settings.route}", options]))),
+        ("Solver", _joined(probe(settings.route, {}).version, f"route {settings.route}", options)),
     ]
     for file in filter(None, [problem.spec.file, *problem.spec.tables.values()]):
         with suppress(OSError):
@@ -63,7 +74,12 @@ def provenance(problem: Problem, settings: Settings, command: str) -> Iterator[P
 
 
 def _written(parameter: Parameter) -> str:
+    """A parameter's number, its numbers by year or its formula, as it would be typed."""
     value = parameter.value
-    if isinstance(value, int | float | tuple):
-        return ", ".join(map(exact, value if isinstance(value, tuple) else [value]))
-    return text(value)
+    if isinstance(value, tuple):
+        return ", ".join(map(exact, value))
+    return exact(value) if isinstance(value, int | float) else text(value)
+
+
+def _joined(*parts: str) -> str:
+    return "; ".join(filter(None, parts))

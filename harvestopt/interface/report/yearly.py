@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from harvestopt.analysis.sensitivity.result import Sensitivities, ranking
 from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import SolveError
 from harvestopt.interface.report import inputs
-from harvestopt.interface.report.base import Report, amount, called, condensed, money
+from harvestopt.interface.report.base import Report, label, money, rounded
 from harvestopt.io.output.blocks import Paragraph, Row, Table
 from harvestopt.io.output.page import Illustration, PagePart
 from harvestopt.management.quotas.counts import counts_of
@@ -30,52 +31,58 @@ from harvestopt.paths.solutions.figure import comparison_sheet
 from harvestopt.wording import listed
 
 _MOST_SAID = 6
-"""More stages than these are left to the table."""
+"""A harvest of more stages than these is left to the table, and not put into a sentence."""
 
 
-@dataclass(frozen=True, eq=False)
-class Benchmark:
-    """A fixed policy, measured by the main regime's objective."""
+class Benchmark(NamedTuple):
+    """A fixed policy, measured by the recommended regime's objective."""
 
     problem: Problem
     gain: float
-    """In a year of its long run."""
+    """The mean yearly gain in the policy's long run."""
     present_value: float | None
 
 
 class YearlyReport(Report):
-    """Its regimes are steady states, and its long run is the best one or the cycle that the path ends in."""
+    """A yearly model's regimes are compared by their steady states. Its long run is a steady state or a cycle."""
 
-    reached = False
-    """Whether the path leads to the long run."""
+    reached: SolutionRecord | None = None
+    """The long run again, but only if the path leads to it."""
     benchmarks: tuple[Benchmark, ...] = ()
     explanation: Explanation | None = None
     sensitivities: Sensitivities | None = None
 
     def solve(self) -> None:
-        spec, main = self.problem.spec, self.problem.regime.name
-        names = [
-            name for name, regime in spec.regimes.items() if name == main or (regime.compare and not regime.players)
-        ] or [main]
-        studies = {name: Study(self.problem if name == main else pose(spec, name), self.settings) for name in names}
+        spec = self.problem.spec
+        main = Study(self.problem, self.settings)
         try:
-            self.path = self._path(studies[main])
+            self.path = self._path(main)
         except SolveError as error:
             self.failure = error.notice
-        for name, study in studies.items():
-            with self.noting("no_steady_state", f"No steady state was found for regime {name}", name):
-                self.regimes.append(_steady(study))
+        fixed_policies = []
+        for name, regime in spec.regimes.items():
+            if name == self.problem.regime.name:
+                study = main
+            elif regime.compare and not regime.players:
+                study = Study(pose(spec, name), self.settings)
+            else:
+                continue
+            with self.optional("no_steady_state", f"No steady state was found for regime {name}", name):
+                steady = _steady(study)
+                self.regimes.append(steady)
+                if study is main and self.path:
+                    self.long_run = steady
+                elif self.problem.choices and not study.problem.choices:
+                    fixed_policies.append((study.problem, steady))
         if not self.path:
             return
-        self._find_long_run(studies[main], self.path)
-        for result in self.regimes:
-            if self.problem.choices and not studies[result.regime].problem.choices:
-                self.benchmarks += (self._benchmark(studies[result.regime].problem, result),)
-        subject = self.long_run if self.long_run and self.reached else self.path
-        with self.noting("no_explanation", "The prices could not be split into parts"):
+        self._find_long_run(main, self.path)
+        self.benchmarks = tuple(self._benchmark(*policy) for policy in fixed_policies)
+        subject = self.reached or self.path
+        with self.optional("no_explanation", "The prices could not be split into parts"):
             self.explanation = Explanation(subject, 0)
         if spec.parameters:
-            with self.noting("no_sensitivities", "There are no sensitivities"):
+            with self.optional("no_sensitivities", "There are no sensitivities"):
                 self.sensitivities = Sensitivities(subject)
 
     def _path(self, study: Study) -> SolutionRecord:
@@ -83,66 +90,75 @@ class YearlyReport(Report):
             return solve.path(study, **self.options)
 
     def _find_long_run(self, study: Study, path: SolutionRecord) -> None:
-        far = next((result for result in self.regimes if result.regime == path.regime), None)
-        target = path.evidence.plan.long_run
-        if target and target.period > 1 and not (far and far.kind == "cycle"):
-            with self.noting("no_cycle", "The cycle that the path ends in was not found again"):
-                far = _steady(study, target.period)
-        self.long_run = far
-        if far and target:
-            stocks = np.array([far.values[name].mean() for name in study.problem.spec.stocks])
-            self.reached = study.distance(stocks, target.cycle.stocks[: target.period].mean(axis=0)) < RECURRENT
+        """Replace the steady state by any cycle in which the path ends, and test that the path leads there."""
+        end = path.evidence.plan.long_run
+        if not end:
+            return
+        if end.period > 1 and not (self.long_run and self.long_run.kind == "cycle"):
+            with self.optional("no_cycle", "The cycle that the path ends in was not found again"):
+                self.long_run = _steady(study, end.period)
+        if self.long_run:
+            stocks = np.array([self.long_run.values[name].mean() for name in study.problem.spec.stocks])
+            if study.distance(stocks, end.cycle.stocks[: end.period].mean(axis=0)) < RECURRENT:
+                self.reached = self.long_run
 
     def checked(self, result: SolutionRecord) -> SolutionChecks:
-        """As for `check`, a steady state that the endless plan does not end in need not be the best plan."""
+        """As in `check`, a steady state that the recommended endless plan beats need not be the best plan."""
         checks = super().checked(result)
-        own = self.path and self.options["end"] == "infinite" and result.regime == self.path.regime
-        beaten = result.kind == "steady" and any(notice.code in BEATEN for notice in result.notices)
-        if not (own and beaten) or (self.reached and result is self.long_run):
-            return checks
-        kept = tuple(each for each in checks.findings if each.check not in ("A maximum", "No better plan"))
-        return replace(checks, findings=kept)
+        is_recommended = self.path and self.options["end"] == "infinite" and result.regime == self.path.regime
+        is_beaten = result.kind == "steady" and any(notice.code in BEATEN for notice in result.notices)
+        if is_recommended and is_beaten and result is not self.reached:
+            kept = tuple(each for each in checks.findings if each.check not in ("A maximum", "No better plan"))
+            return replace(checks, findings=kept)
+        return checks
 
-    def _benchmark(self, other: Problem, steady: SolutionRecord) -> Benchmark:
-        own, parameters = self.problem.regime, other.parameters_in(None)
+    def _benchmark(self, policy: Problem, steady: SolutionRecord) -> Benchmark:
+        """Measure a fixed `policy`, whose long run is `steady`, by the recommended regime's objective."""
+        own = self.problem.regime
         gains = [
-            evaluate(own.maximize, parameters | dict(zip(steady.values, year, strict=True)))
+            evaluate(own.maximize, policy.parameters_in(None) | dict(zip(steady.values, year, strict=True)))
             for year in zip(*steady.values.values(), strict=True)
         ]
-        measured = replace(other, regime=replace(other.regime, maximize=own.maximize, salvage=own.salvage))
+        measured = replace(policy, regime=replace(policy.regime, maximize=own.maximize, salvage=own.salvage))
         worth = None
-        if other.delta or self.options["end"] == "free":
-            with self.noting("no_benchmark", f"The fixed policy {other.regime.name} has no path to compare with"):
+        if policy.delta or self.options["end"] == "free":
+            with self.optional("no_benchmark", f"The fixed policy {steady.regime} has no path to compare with"):
                 worth = self._path(Study(measured, self.settings)).present_value
-        return Benchmark(other, float(np.mean(gains)), worth)
+        return Benchmark(policy, float(np.mean(gains)), worth)
 
     def advice(self, path: SolutionRecord) -> tuple[list[str], list[PagePart]]:
-        problem, far = self.problem, self.long_run
+        problem = self.problem
         controls = list(problem.spec.controls)
-        counts = counts_of(Transition(problem, all_controls=True), {}, strict=False) if controls else {}
+        counts = {}
+        if controls:
+            counts = counts_of(Transition(problem, all_controls=True), {}, strict=False)
         taken = [counts.get(name, name) for name in controls]
         # A control that counts no animals need not be a harvest, so that its 0 need not mean that none is taken.
         counted = len(counts) == len(controls)
         columns = {"this year": {name: values[0] for name, values in path.values.items()}}
-        if far:
+        if self.long_run:
             column = "long run" if self.reached else "steady state"
-            columns[column + " (mean)" * (far.kind == "cycle")] = {n: v.mean() for n, v in far.values.items()}
+            if self.long_run.kind == "cycle":
+                column += " (mean)"
+            columns[column] = {name: values.mean() for name, values in self.long_run.values.items()}
 
         def table(title: str, names: list[str]) -> Table:
             rows = []
             for name in names:
-                key, cells = called(path, name), [amount(values[name]) for values in columns.values()]
+                key = label(path, name)
+                cells = [rounded(values[name]) for values in columns.values()]
                 rows.append(Row(key, cells, path.entries[name].unit, "" if key == name else name))
             return Table(title, ["", *columns], rows)
 
         now, *later = (_harvest(path, {name: values[name] for name in taken}, counted) for values in columns.values())
-        lead = ["The model has no harvest to choose."]
-        if controls:
-            lead = [] if problem.choices else ["This regime is a fixed policy. Nothing in it was optimized."]
-            lead.append(f"This year — {now}.")
-            if far and self.reached:
-                when = "each year" if far.kind == "steady" else "in an average year of its cycle"
-                lead.append(f"In the long run, {when} — {later[0]}.")
+        lead = [f"This year — {now}."]
+        if self.reached:
+            when = "each year" if self.reached.kind == "steady" else "in an average year of its cycle"
+            lead.append(f"In the long run, {when} — {later[0]}.")
+        if not controls:
+            lead = ["The model has no harvest to choose."]
+        elif not problem.choices:
+            lead.insert(0, "This regime is a fixed policy. Nothing in it was optimized.")
         return lead, [
             Paragraph(self._gain(path)),
             *(Paragraph(self._against(path, each)) for each in self.benchmarks),
@@ -151,41 +167,50 @@ class YearlyReport(Report):
         ]
 
     def _gain(self, path: SolutionRecord) -> str:
-        unit, said = path.unit.removesuffix("/year"), []
-        if far := self.long_run:
-            gain, years = money(far.objective, unit), len(next(iter(far.values.values())))
+        """Say what the plan gains in the long run, and what it is worth today."""
+        unit = path.unit.removesuffix("/year")
+        sentences = []
+        if self.long_run:
+            gain = money(self.long_run.objective, unit)
             if not self.reached:
-                said.append(f"The plan does not lead to the steady state, whose yearly gain is {gain}.")
-            elif far.kind == "cycle":
-                said.append(f"It ends in a cycle of {years} years, whose mean yearly gain is {gain}.")
+                sentences.append(f"The plan does not lead to the steady state, whose yearly gain is {gain}.")
+            elif self.reached.kind == "cycle":
+                years = len(next(iter(self.reached.values.values())))
+                sentences.append(f"It ends in a cycle of {years} years, whose mean yearly gain is {gain}.")
             else:
-                said.append(f"In the long run the yearly gain is {gain}.")
+                sentences.append(f"In the long run the yearly gain is {gain}.")
         if path.present_value is not None:
-            rate, worth = f"{100 * self.problem.delta:.6g}%", money(path.present_value, unit)
-            said.append(f"At a discount rate of {rate}, the whole plan is worth {worth} today.")
-        return " ".join(said)
+            worth = money(path.present_value, unit)
+            sentences.append(
+                f"At a discount rate of {100 * self.problem.delta:.6g}%, the whole plan is worth {worth} today."
+            )
+        return " ".join(sentences)
 
     def _against(self, path: SolutionRecord, other: Benchmark) -> str:
-        regime, unit, parts = other.problem.regime, path.unit.removesuffix("/year"), []
+        """Say how the plan compares with a fixed policy, if it can be compared."""
+        unit = path.unit.removesuffix("/year")
 
         def gap(own: float, fixed: float) -> str:
             if math.isclose(own, fixed, rel_tol=1e-8):
                 return "the same"
             return f"{money(abs(own - fixed), unit)} {'more' if own > fixed else 'less'}"
 
-        if self.long_run and self.reached and math.isfinite(other.gain):
-            change = gap(self.long_run.objective, other.gain)
+        parts = []
+        if self.reached and math.isfinite(other.gain):
+            change = gap(self.reached.objective, other.gain)
             parts.append(f"gains {change} a year in the long run (that policy gains {money(other.gain)})")
         if path.present_value is not None and other.present_value is not None:
             change = gap(path.present_value, other.present_value)
             parts.append(f"is worth {change} today, counting the years on the way")
         if not parts:
             return ""
-        policy = f"{regime.name} ({regime.doc})" if regime.doc else regime.name
-        said = f"Against the fixed policy {policy}, this plan {' and '.join(parts)}."
-        if free := [rule.name for rule in self.problem.rules if rule not in other.problem.rules]:
-            said += f" That policy is not held to {listed(free)}."
-        return f"{said} Both are measured by the objective of {path.regime}."
+        policy = other.problem.regime.name
+        if doc := other.problem.regime.doc:
+            policy += f" ({doc})"
+        words = f"Against the fixed policy {policy}, this plan {listed(parts)}."
+        if exempt := [rule.name for rule in self.problem.rules if rule not in other.problem.rules]:
+            words += f" That policy is not held to {listed(exempt)}."
+        return f"{words} Both are measured by the objective of {path.regime}."
 
     def comparison(self, legend: list[tuple[str, str]]) -> Iterator[PagePart]:
         yield replace(tables.steady_table(self.regimes), legend=legend)
@@ -195,12 +220,12 @@ class YearlyReport(Report):
         yield Paragraph("The plan year by year, from the initial stocks. Year 0 is this year.")
         yield tables.totals(path)
         yield from super().path_section(path)
-        yield from map(condensed, self.trajectory(path, "quantity"))
+        yield from self.condensed(path, "quantity")
         yield from (*tables.final(path), *tables.other_optima(path))
-        if (cycle := self.long_run) and cycle.kind == "cycle":
+        if self.long_run and self.long_run.kind == "cycle":
             for role in ("control", "stock", "price"):
-                for table in self.trajectory(cycle, role):
-                    yield replace(condensed(table), title=f"{table.title} in the long run's cycle")
+                for table in self.condensed(self.long_run, role):
+                    yield replace(table, title=f"{table.title} in the long run's cycle")
 
     def prices_section(self, path: SolutionRecord) -> Iterator[PagePart]:
         yield from super().prices_section(path)
@@ -234,8 +259,12 @@ def _harvest(path: SolutionRecord, taken: Mapping[str, float], counted: bool) ->
         return "follow the table below"
     parts = []
     for name, value in used.items():
-        words, size = called(path, name), amount(value, path.entries[name].unit)
-        parts.append(f"set {name} to {size}" if words == name else f"{words}: {size}")
+        words = label(path, name)
+        size = rounded(value, path.entries[name].unit)
+        if words == name:
+            parts.append(f"set {name} to {size}")
+        else:
+            parts.append(f"{words}: {size}")
     if len(used) < len(taken):
         parts.append("none of the rest" if counted else "0 for every other control")
     return "; ".join(parts)

@@ -23,7 +23,8 @@ from harvestopt.model.open_loop import open_loop
 from harvestopt.model.problem import pose
 from harvestopt.numerics.compiled import Array, Indices, Mask
 from harvestopt.numerics.solvers.ipopt import Settings
-from harvestopt.paths.optimization.local_solve import Optimum, refine, solve_locally
+from harvestopt.paths.optimization.continuation import from_starts
+from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.study import Study
 
 _MET = 1e-6
@@ -86,17 +87,9 @@ class SteadyProgram:
         stocks = [values[problem.copies.get(name) or name] for name in problem.spec.stocks]
         return Trajectory(np.array([stocks]), np.array([[values[name] for name in problem.choices]]))
 
-    def solved(self, payments: Array, start: Trajectory) -> Optimum | None:
-        """The steady state that IPOPT finds from a `start`, under some `payments`."""
-        outcome = solve_locally(self.instance, start, self.study.sizes, self._parameters(payments), 1e-4, patient=False)
-        return outcome if isinstance(outcome, Optimum) else None
-
-    def continued(self, payments: Array, start: Optimum) -> Optimum | None:
-        """Follow a steady state to other `payments`: by Newton's method unless that ends in extinction, or by IPOPT."""
-        found = refine(self.instance, start.z, self._parameters(payments), start.scales)
-        if not found:
-            return self.solved(payments, start.trajectory)
-        return None if self.study.is_extinct(found.trajectory.stocks) else found
+    def continued(self, payments: Array, start: Trajectory) -> Optimum | None:
+        """The steady state under some `payments` that continues a `start`, or None if none is found."""
+        return from_starts(self.study, self.instance, self._parameters(payments[None]), [start], rough=True)[0]
 
     def derive(self) -> Derivation:
         """Find the payments that make the target meet the first-order conditions."""
@@ -156,9 +149,9 @@ class SteadyProgram:
         return Derivation(payments, obstacle, bool((np.abs(moves) < 1e-4 * units).all()))
 
     def _parameters(self, payments: Array) -> Array:
-        """The program's parameters under some `payments`, or a row of them for each row of payments."""
-        p = np.tile(self.instance.p, (*payments.shape[:-1], 1))
-        p[..., self._slots] = payments
+        """A row of the program's parameters for each row of `payments`."""
+        p = np.tile(self.instance.p, (len(payments), 1))
+        p[:, self._slots] = payments
         return p
 
     def _typical(self, share: float) -> dict[str, float]:

@@ -226,11 +226,11 @@ class _PaymentSearch:
     def _nelder_mead(self, program: SteadyProgram, start: Array, scale: float) -> tuple[Array, float]:
         """The best payments near a `start` along one branch of steady states, and their welfare."""
         instance = program.instance
-        latest = program.solved(start, program.trajectory(self.before.values))
+        latest = program.continued(start, program.trajectory(self.before.values))
 
         def objective(shares: Array) -> float:
             nonlocal latest
-            found = latest and program.continued(shares * program.units, latest)
+            found = latest and program.continued(shares * program.units, latest.trajectory)
             if not found:
                 return 1e30
             latest = found

@@ -160,7 +160,7 @@ def _limits(season: Season, draws: Draws, last: Array) -> tuple[Limits, dict[str
     size = np.where(last > 0, last, 0.2 * np.abs(draws.median.stocks).sum())
     step = np.where((fractions or not kills) & (size < 10), 10.0 ** np.floor(np.log10(size) - 2), 1)
     last = np.round(np.round(last / step) * step, 12) + 0.0
-    names, before = {name: name for name in season.categories}, dict(zip(season.categories, last.tolist(), strict=True))
+    names, before = season.categories, dict(zip(season.categories, last.tolist(), strict=True))
     changes = read_changes(request.max_change, names, before, bool((step == 1).all()))
     return Limits(season, draws, last, step, changes), changes
 

@@ -108,7 +108,7 @@ def _request(mapping: FitMapping, entries: Mapping[str, Any], name: str, regime:
         years = check_whole(plan.get("years", 5), 1, _MOST_YEARS, "years")
         targets = tuple(texts(plan.get("targets", ()), "targets"))
         categories = _categories(mapping, plan.get("quota"))
-        read_changes(plan.get("max_change"), {name: name for name in categories}, {}, False)
+        read_changes(plan.get("max_change"), categories, {}, False)
         return AdviceRequest(
             mapping=mapping,
             title=title,

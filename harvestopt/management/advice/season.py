@@ -152,7 +152,7 @@ class Season:
         return np.asarray(tops)
 
     def _cut_back(self, draws: Draws, idle: Array, controls: Array) -> Array:
-        return reduced(idle, controls, np.asarray(True), lambda trial: self._is_overdrawn(draws, trial))
+        return reduced(idle, controls, lambda trial: 1e-12 - self._at(self._overdraws, draws, trial)[0].max(axis=1))
 
     @np.errstate(all="ignore")
     def hunt(self, draws: Draws, most: Array, quota: Array) -> Hunt:

@@ -1,26 +1,65 @@
-"""The controls that give wanted counts of animals, and those that a herd can bear.
+"""Solve for controls: those that take given numbers of animals, and the largest that a herd can bear.
+
+Both are roots of a monotone function of one number, for many herds at once. SciPy's bracketing method (Chandrupatla's)
+finds them, and stops when the bracket is a few rounding errors wide.
 
 Throughout this package a transition has every control as an argument, also those that the regime fixes.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from harvestopt.dynamics.transition import ROUNDING, Transition, When
-from harvestopt.model.expressions import leaves
+from harvestopt.dynamics.transition import Transition, When
 from harvestopt.numerics.compiled import Array, Indices, Mask
 
+_LEAST_SHARE = 1e-30
+"""A smaller share of a control counts as none."""
+SATURATED = 1 + 1e-9
+"""A catch has reached its limit if twice the control multiplies it by less than this."""
 
-def following_regime(transition: Transition, stocks: Array, controls: Array, t: When, follow: Sequence[int]) -> Array:
-    """The controls, with those at the places `follow` set by the regime's policies, which may use each other."""
+
+def positions(names: Iterable[str], among: Sequence[str]) -> list[int]:
+    """The position of each of the `names` in the list `among`."""
+    return [among.index(name) for name in names]
+
+
+def largest_shares(margin: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
+    """For each element of an array of this `shape`, the largest share below 1 at which its `margin` is at least 0.
+
+    The `margin` maps an array of shares to an array of margins, each of which depends on its own share alone. It must
+    be negative or NaN at a share of 1. Where it is so at every share, the answer is 0.
+    """
+    from scipy.optimize.elementwise import find_root
+
+    shares = np.zeros(shape)
+
+    def signed(trials: Array, places: Indices) -> Array:
+        places = places.astype(int)
+        shares.put(places, trials)
+        # A margin of exactly 0 counts as positive, so that the lower end of the bracket is always the answer.
+        return np.nan_to_num(margin(shares).take(places), nan=-1, posinf=1, neginf=-1) + 1e-300
+
+    found = find_root(signed, (_LEAST_SHARE, 1), args=(np.arange(shares.size),))
+    return np.where(found.success, found.bracket[0], 0).reshape(shape)
+
+
+def reduced(idle: Array, controls: Array, margin: Callable[[Array], Array]) -> Array:
+    """Move each row of `controls` in a straight line towards `idle`, until its `margin` is just at least 0."""
+    step = controls - idle
+    return idle + step * largest_shares(lambda shares: margin(idle + step * shares), (len(step), 1))
+
+
+def following_regime(
+    transition: Transition, stocks: Array, controls: Array, when: When, followers: Sequence[int]
+) -> Array:
+    """The `controls`, with the columns `followers` set by the regime's fixed policies, which may use each other."""
     controls = controls.copy()
-    for _ in follow:
-        fixed = transition.fixed_policies(stocks, controls, t)[..., follow]
-        if (fixed == controls[..., follow]).all():
+    for _ in followers:
+        fixed = transition.fixed_policies(stocks, controls, when)[:, followers]
+        if (fixed == controls[:, followers]).all():
             break
-        controls[..., follow] = fixed
+        controls[:, followers] = fixed
     return controls
 
 
@@ -29,88 +68,62 @@ def controls_for(
     transition: Transition,
     stocks: Array,
     controls: Array,
-    t: When,
+    when: When,
     counts: Mapping[str, str],
     wanted: Array,
-    follow: Sequence[int] = (),
+    followers: Sequence[int] = (),
 ) -> Array:
-    """The controls at which the counts come nearest to `wanted`: by one secant step if that is exact, else bisection.
+    """The controls within their bounds at which some counts come nearest to the `wanted` numbers.
 
-    `counts` names the count of each control to solve for. Each count must rise with its own control alone.
-    The other controls stay as they are, but for those at the places `follow`, which follow the regime.
+    Parameters
+    ----------
+    transition, stocks, when
+        The model, a row for each herd, and the year or its parameters.
+    controls : array
+        The levels of the controls that are not solved for.
+    counts : dict
+        For each control to solve for, the name of its count. Each count must rise with its own control alone.
+    wanted : array
+        A row for each herd, and a column for each count.
+    followers : sequence of int
+        The columns of the controls that move along, by the regime's fixed policies.
     """
-    own = [transition.controls.index(name) for name in counts]
-    columns = [transition.names.index(name) for name in counts.values()]
+    solved = positions(counts, transition.controls)
+    columns = positions(counts.values(), transition.names)
 
-    def placed(levels: Array) -> Array:
-        trial = np.broadcast_to(controls, (*wanted.shape[:-1], transition.k)).copy()
-        trial[..., own] = levels
-        return following_regime(transition, stocks, trial, t, follow)
+    def with_levels(levels: Array) -> Array:
+        trial = np.broadcast_to(controls, (len(wanted), transition.k)).copy()
+        trial[:, solved] = levels
+        return following_regime(transition, stocks, trial, when, followers)
 
     def count(levels: Array) -> Array:
-        return transition.values(stocks, placed(levels), t)[..., columns]
+        return transition.values(stocks, with_levels(levels), when)[:, columns]
 
-    low, top = transition.idle(t)[..., own] + 0 * wanted, transition.control_bounds(t)[1][..., own] + 0 * wanted
-    high = np.where(np.isinf(top), low + 1, top)
-    least, most = count(low), count(high)
-    growing = np.isinf(top) & (most < wanted)
+    low = np.broadcast_to(transition.idle(when)[..., solved], wanted.shape)
+    high = transition.control_bounds(when)[1][..., solved]
+    unbounded = np.isinf(high)
+    high = np.where(unbounded, low + 1, high)
+    least = count(low)
+    most = count(high)
+
+    # A control with no upper bound is doubled until it takes enough, or takes no more.
+    growing = unbounded & (most < wanted)
     while growing.any():
-        high = np.where(growing, 2 * high, high)
-        before, most = most, count(high)
-        growing &= (most < wanted) & (most > before * (1 + 1e-9))
-    guess = low + (high - low) * np.clip(np.nan_to_num((wanted - least) / (most - least)), 0, 1)
-    guess = np.where(most <= least, low, guess)
-    done = (wanted <= least) | (wanted >= most) | (np.abs(count(guess) - wanted) <= 1e-14 * wanted)
-    for _ in range(0 if done.all() else 80):
-        middle = (low + high) / 2
-        under = count(middle) <= wanted
-        low, high = np.where(under, middle, low), np.where(under, high, middle)
-    return placed(np.where(done, guess, low))
+        high[growing] *= 2
+        before = most
+        most = count(high)
+        growing &= (most < wanted) & (most > before * SATURATED)
+
+    # Most counts are linear in their control, and then one secant step is exact.
+    span = high - low
+    shares = np.where(most <= least, 0, np.nan_to_num((wanted - least) / (most - least)).clip(0, 1))
+    exact = (wanted <= least) | (wanted >= most) | (np.abs(count(low + span * shares) - wanted) <= 1e-14 * wanted)
+    if not exact.all():
+        roots = largest_shares(lambda trial: wanted - count(low + span * trial), wanted.shape)
+        shares = np.where(exact, shares, roots)
+    return with_levels(low + span * shares)
 
 
-def nonnegative(transition: Transition, t: int) -> Mask:
-    """The stocks whose bounds keep them from going below 0 in year t."""
-    return transition.stock_bounds(t)[0] >= 0
-
-
-def overdrawn(transition: Transition, after: Array, sizes: Array, t: int) -> Mask:
-    """The stocks that year t leaves undefined, or below 0 by more than the rounding of numbers of these `sizes`."""
-    return np.asarray(np.isnan(after) | (nonnegative(transition, t + 1) & (after < -ROUNDING * np.abs(sizes))))
-
-
-def cut_back(transition: Transition, stocks: Array, controls: Array, t: int, drawn: Array | None = None) -> Array:
-    """Reduce the controls that take a stock below 0, in proportion, until they just empty it.
-
-    The stocks, the controls and the parameters that were `drawn` for year t may have a row for each of many herds.
-    """
-    herds, taken = np.atleast_2d(stocks), np.array(controls, ndmin=2)
-    parameters = transition.parameters(t if drawn is None else drawn)
-
-    def negative(rows: Indices | slice, trial: Array, share: float) -> Mask:
-        after = transition.step(herds[rows], trial, parameters[rows] if parameters.ndim == 2 else parameters).after
-        return overdrawn(transition, after, share * herds[rows], t)
-
-    def empties(rows: Indices, j: int, trial: Array) -> Mask:
-        return negative(rows, trial, 1e-3)[:, j]
-
-    short = negative(slice(None), taken, 1)
-    for j, stock in enumerate(transition.problem.spec.stocks.values() if short.any() else ()):
-        if len(rows := np.flatnonzero(short[:, j])):
-            used = np.isin(transition.controls, list(leaves(stock.next)))
-            taken[rows] = reduced(transition.idle(t), taken[rows], used, partial(empties, rows, j))
-            short[rows] = negative(rows, taken[rows], 1)
-    return taken.reshape(controls.shape)
-
-
-def reduced(idle: Array, controls: Array, used: Mask, fails: Callable[[Array], Mask]) -> Array:
-    """Rows of `controls`, with the `used` ones moved in proportion towards `idle` until they just do not fail."""
-    step = np.where(used, controls - idle, 0)
-    base, low, high = np.where(step != 0, idle, controls), np.zeros((len(step), 1)), np.ones((len(step), 1))
-    hopeless = fails(base + 1e-30 * step)[:, None]
-    for _ in range(0 if hopeless.all() else 100):
-        middle = (low + high) / 2
-        failing = fails(base + middle * step)[:, None]
-        low, high = np.where(failing, low, middle), np.where(failing, middle, high)
-        if (hopeless | (high - low <= 2e-16 * high)).all():
-            break
-    return np.asarray(base + np.where(hopeless, 0, low) * step)
+def nonnegative(transition: Transition, year: int) -> Mask:
+    """Which stocks have a lower bound of at least 0 in a `year`."""
+    return transition.stock_bounds(year)[0] >= 0

@@ -1,27 +1,28 @@
-"""What a quota overlooks when it takes an estimated herd as certain, and as that of its own first year."""
+"""Warnings for a quota that rests on an estimated herd: the estimate may be for another year, or may be too high."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 
 import numpy as np
 
 from harvestopt.dynamics.transition import Transition
-from harvestopt.errors import SolveError
 from harvestopt.management.quotas.counts import values_by_name
-from harvestopt.management.quotas.rollout import Rollout, SchedulePolicy
+from harvestopt.management.quotas.rollout import Rollout
+from harvestopt.management.quotas.system import QuotaSystem
 from harvestopt.model.expressions import leaves
 from harvestopt.model.records import Spec
 from harvestopt.notices import Notice, Option
 from harvestopt.wording import amount, listed
 
 _TRACE = 1e-12
-"""The share of a stock that stands in for none, at which a sex ratio would be undefined."""
+"""The share of a stock that stands in for an empty one, at which a sex ratio would be undefined."""
 
 
 def year_notices(spec: Spec, start: int) -> Iterator[Notice]:
-    """For the stocks that were estimated for another year than the `start`, which is 0 if years have no label."""
+    """Warn of stocks that were estimated for another year than the `start`, which is 0 if the years have no labels."""
+    if not start:
+        return
     years = {name: estimate.year for name, estimate in spec.estimates.items() if estimate.year is not None}
-    for year in sorted(set(years.values()) - {start} if start else ()):
+    for year in sorted(set(years.values()) - {start}):
         yield Notice(
             "other_start_year",
             "The estimate of {stocks} is for the start of {year}, but is used unchanged for {start}. "
@@ -34,31 +35,42 @@ def year_notices(spec: Spec, start: int) -> Iterator[Notice]:
         )
 
 
-def low_notices(transition: Transition, rollout: Rollout, counts: Mapping[str, str]) -> Iterator[Notice]:
-    """For each quota of the first year that cannot be taken if one stock, or all, are at their interval's low end."""
+def _low_ends(transition: Transition) -> dict[str, float]:
+    """The low end of each estimated stock's interval, where that is finite and below the initial stock."""
     problem = transition.problem
-    floors = dict(zip(problem.spec.stocks, transition.stock_bounds(0)[0].tolist(), strict=True))
+    floors = dict(zip(problem.spec.stocks, transition.stock_bounds(0)[0], strict=True))
     lows = {
         name: max(estimate.low, floors[name])
         for name, estimate in problem.spec.estimates.items()
         if estimate.low is not None and estimate.low < problem.initial[name]
     }
-    if not (lows := {name: low for name, low in lows.items() if np.isfinite(low)}):
+    return {name: low for name, low in lows.items() if np.isfinite(low)}
+
+
+def low_notices(transition: Transition, rollout: Rollout, counts: Mapping[str, str]) -> Iterator[Notice]:
+    """Warn of each of the `counts` whose first quota in a `rollout` cannot be taken if the herd is at its low end.
+
+    Each stock is lowered alone as well as with the others, since fewer mothers in a crowded herd can mean more young.
+    """
+    problem = transition.problem
+    lows = _low_ends(transition)
+    if not lows:
         return
+    trials = [*({name: low} for name, low in lows.items()), lows]
+    stocks = np.array(
+        [[trial.get(name, level) or _TRACE * level for name, level in problem.initial.items()] for trial in trials]
+    )
     names = [counts.get(control, control) for control in transition.controls]
-    quota = {name: float(rollout.values[name][0]) for name in names}
-    policy = SchedulePolicy(transition, {name: [number] for name, number in quota.items()}, counts, 0)
-    # Each alone too, since fewer mothers in a crowded herd can mean more young.
-    trials = []
-    for lowered in [*({name: low} for name, low in lows.items()), lows]:
-        stocks = np.array([lowered.get(name, level) or _TRACE * level for name, level in problem.initial.items()])
-        with suppress(SolveError):
-            trials.append((lowered, values_by_name(transition, stocks, policy(0, stocks))))
-    for count in counts.values() if trials else ():
-        lowered, taken = min(trials, key=lambda trial: trial[1][count])
-        if taken[count] < quota[count] * (1 - 1e-6):
-            used = leaves(problem.spec.symbols[count])
-            blamed = [name for name in lowered if name in used] or list(lowered)
+    quota = {name: rollout.values[name][0] for name in names}
+    system = QuotaSystem(transition, counts, quota)
+    controls = system.move(stocks, np.tile(list(quota.values()), (len(trials), 1)), 0).controls
+    undefined = system.is_overdrawn(stocks, transition.step(stocks, controls, 0), 0)
+    values = values_by_name(transition, stocks, controls)
+    for count in counts.values():
+        taken = np.where(undefined, np.inf, values[count])
+        if taken.min() < quota[count] * (1 - 1e-6):
+            worst = trials[taken.argmin()]
+            blamed = [name for name in worst if name in leaves(problem.spec.symbols[count])]
             yield Notice(
                 "quota_above_low",
                 "The first year's quota {name} = {asked} exceeds the {there} that are there to take at the low end of "
@@ -66,6 +78,6 @@ def low_notices(transition: Transition, rollout: Rollout, counts: Mapping[str, s
                 "uncertainty, use harvestopt advise FILE.toml.",
                 name=count,
                 asked=amount(quota[count]),
-                there=amount(round(taken[count], 9)),
-                stocks=listed([f"{name} = {amount(lowered[name])}" for name in blamed]),
+                there=amount(round(taken.min(), 9)),
+                stocks=listed([f"{name} = {amount(worst[name])}" for name in blamed or worst]),
             )

@@ -12,13 +12,37 @@ from harvestopt.io.output.blocks import Block, FigureSheet, Heading, Name, Parag
 from harvestopt.io.output.frames import pd
 from harvestopt.io.output.notation import described, number, numbers
 from harvestopt.io.output.spreadsheet import Cell
-from harvestopt.management.quotas.changes import LimitPrice
-from harvestopt.management.quotas.rollout import BrokenRule, Shortfall
-from harvestopt.management.quotas.valuation import Baseline, Difference
+from harvestopt.management.quotas.baseline import Baseline
+from harvestopt.management.quotas.limit_prices import LimitPrice
+from harvestopt.management.quotas.rollout import BrokenRule, Rollout, Shortfall, years_text
+from harvestopt.management.quotas.valuation import Difference, discounted
+from harvestopt.model.records import Problem
 from harvestopt.notices import Notice, Option
 from harvestopt.paths.optimization.record import SolutionRecord
+from harvestopt.paths.optimization.summary import entries, gain_unit, inputs
 from harvestopt.paths.solutions.result import RecordedResult
 from harvestopt.version import document_head
+
+
+def recorded(
+    problem: Problem, rollout: Rollout, call: dict[str, Any], notices: Sequence[Notice], present_value: float | None
+) -> SolutionRecord:
+    """A `rollout` as a path's record, with the `call` that made it. Names that the `problem` lacks are left out."""
+    about = entries(problem, {})
+    return SolutionRecord(
+        kind="path",
+        model=problem.spec.name,
+        regime=problem.regime.name,
+        objective=discounted(problem, rollout.gains),
+        present_value=present_value,
+        unit=gain_unit(problem),
+        values={name: rollout.values[name] for name in about},
+        prices={},
+        entries=about,
+        final_stocks={name: rollout.final_stocks[name] for name in problem.spec.stocks},
+        inputs=call | inputs(problem),
+        notices=tuple(notices),
+    )
 
 
 @dataclass(eq=False, repr=False)
@@ -31,16 +55,17 @@ class _ByYear(RecordedResult):
     _counts: Mapping[str, str]
     """For each control that takes animals, the name that counts them."""
     _subject: ClassVar[str]
+    """What the result is, in headings."""
     _taken: ClassVar[str]
     """The heading of the counts."""
 
     @property
     def _years(self) -> range:
-        return range(self._start, self._start + len(next(iter(self._result.values.values()))))
+        return range(self._start, self._start + self._result.inputs["years"])
 
     @property
     def _stocks(self) -> dict[str, Any]:
-        """By year, up to the final ones."""
+        """The stocks by year, with the final ones."""
         return {name: np.append(self._result.values[name], last) for name, last in self._result.final_stocks.items()}
 
     @property
@@ -57,31 +82,34 @@ class _ByYear(RecordedResult):
     def _listing(self, key: str, columns: str) -> pd.DataFrame:
         return pd.DataFrame(self.to_dict()[key], columns=columns.split())
 
-    def _trajectory_blocks(self, taken: str) -> Iterator[Block]:
-        record, years = self._result, self._years
-        span = f"years {years[0]} to {years[-1]}" if len(years) > 1 else f"year {years[0]}"
-        yield Heading(f"{record.model}, regime {record.regime}", f"{self._subject} for {span}")
-        yield from self._by_year(taken, {name: record.values[name] for name in self._counts.values()})
+    def _trajectory_blocks(self, counts_title: str) -> Iterator[Block]:
+        record = self._result
+        yield Heading(f"{record.model}, regime {record.regime}", f"{self._subject} for {years_text(self._years)}")
+        yield from self._by_year(counts_title, {name: record.values[name] for name in self._counts.values()})
         yield from self._by_year("Stocks at the start of the year", self._stocks)
         yield from self._by_year("Controls", self._uncounted("control"))
 
     def _uncounted(self, role: str) -> dict[str, Any]:
-        record, taken = self._result, self._counts.values()
-        return {name: v for name, v in record.values.items() if record.entries[name].role == role and name not in taken}
+        """The series of the controls or of the quantities, without those that count the animals taken."""
+        return {
+            name: series
+            for name, series in self._result.values.items()
+            if self._result.entries[name].role == role and name not in self._counts.values()
+        }
 
     def _by_year(self, title: str, series: Mapping[str, Any]) -> Iterator[Table]:
         if series:
-            entries = {Name(name): self._result.entries[name] for name in series}
-            legend = [(name, described(entry.label or entry.doc, entry.unit)) for name, entry in entries.items()]
+            about = {Name(name): self._result.entries[name] for name in series}
+            legend = [(name, described(entry.label or entry.doc, entry.unit)) for name, entry in about.items()]
             yield replace(by_year(title, self._start, series), legend=legend)
 
     def _objective_row(self) -> Row:
         return Row("discounted gain of these years", [number(self.objective)], self._money)
 
-    def _split(self, title: str, amounts: Difference, note: str) -> Table:
+    def _difference_table(self, title: str, amounts: Difference, note: str) -> Table:
         keys = ("in these years", "later, from the herd that is left", "in all")
         cells = zip(keys, numbers([amounts.during, amounts.after, amounts.total]), strict=True)
-        rows = [Row(key, [cell], self._money) if cell else Row(key, ["unknown"]) for key, cell in cells]
+        rows = [Row(key, [cell or "unknown"], self._money if cell else "") for key, cell in cells]
         return Table(f"{title} ({self._measure})", [], rows, notes=[note])
 
     def _rows(self) -> list[list[Cell]]:
@@ -89,8 +117,11 @@ class _ByYear(RecordedResult):
         return [["year", *columns], *map(list, zip(self._years, *columns.values(), strict=True))]
 
     def _dated(self, item: Any, key: str = "year") -> dict[str, Any]:
-        year = getattr(item, key)
-        return {**asdict(item), key: None if year is None else self._start + year}
+        """The fields of a record, with the year under a `key` as it is labelled."""
+        fields = asdict(item)
+        if fields[key] is not None:
+            fields[key] += self._start
+        return fields
 
     def _document_with(self, kind: str, **own: Any) -> dict[str, Any]:
         record = self._result
@@ -115,12 +146,13 @@ class _ByYear(RecordedResult):
         from harvestopt.io.output.marks import by_unit
         from harvestopt.paths.solutions.figure import entries_of, grouped, over_years
 
-        record, taken = self._result, list(self._counts.values())
-        make = over_years(replace(record, values={**record.values, **self._stocks}), self._start)
-        entries = entries_of(record)
-        panels = grouped(entries, make) | {"quota": [make(self._taken, names) for names in by_unit(taken, entries)]}
+        record = self._result
+        panel = over_years(replace(record, values={**record.values, **self._stocks}), self._start)
+        about = entries_of(record)
+        panels = grouped(about, panel)
+        panels["quota"] = [panel(self._taken, names) for names in by_unit(list(self._counts.values()), about)]
         usual = ["quota", "stocks"]
-        if any(entry.role == "control" and name not in taken for name, entry in entries.items()):
+        if self._uncounted("control"):
             usual.append("controls")
         return FigureSheet(f"{record.model}, regime {record.regime}: {self._subject}", panels, usual)
 
@@ -132,7 +164,8 @@ class Simulation(_ByYear):
     _loss: Difference
     _shortfalls: Sequence[Shortfall]
     _broken_rules: Sequence[BrokenRule]
-    _subject, _taken = "a given policy", "Taken"
+    _subject = "a given policy"
+    _taken = "Taken"
 
     @property
     def loss(self) -> float | None:
@@ -160,7 +193,7 @@ class Simulation(_ByYear):
         broken = [Row(str(self._start + b.year), [b.rule, number(b.excess)]) for b in self._broken_rules]
         yield Table("Broken rules", ["year", "rule", "by"], broken)
         yield Table("", [], [self._objective_row()])
-        yield self._split(
+        yield self._difference_table(
             "Loss against the optimum",
             self._loss,
             "The optimum has this regime's gain and rules, with every control free. It is held against the policy "
@@ -186,7 +219,8 @@ class QuotaPlan(_ByYear):
     _limits: Sequence[LimitPrice]
     _leeway: tuple[float, ...]
     """By year, what is added to a bare percentage."""
-    _subject, _taken = "quota", "Quota"
+    _subject = "quota"
+    _taken = "Quota"
 
     @property
     def quota(self) -> pd.DataFrame:
@@ -205,7 +239,7 @@ class QuotaPlan(_ByYear):
 
     @property
     def shadow_prices(self) -> pd.DataFrame:
-        """Those of the stocks and the rules in the plan before rounding, by year and in current value."""
+        """The prices of the stocks and the rules in the plan before rounding, by year and in current value."""
         return self._frame(self._result.prices)
 
     @property
@@ -220,18 +254,20 @@ class QuotaPlan(_ByYear):
 
     def _blocks(self) -> Iterator[Block]:
         yield from self._trajectory_blocks("Quota in whole animals" if self._whole else "Quota, not rounded")
-        rows, baseline = [self._objective_row()], self._baseline
+        rows = [self._objective_row()]
         if self._whole:
             cost = number(self.rounding_cost) or "unknown"
             rows.append(Row("cost of rounding, with the herd that is left", [cost], self._money))
         yield Table("", [], rows)
+        baseline = self._baseline
         if baseline.name:
-            yield self._split(
-                "Gain over carrying on as now",
-                baseline.gain,
+            note = (
                 f"As now means {baseline.name} in these years. Both herds that are left are valued by the "
-                f"optimal plan from there{', without the targets and limits' * baseline.ignores_limits}.",
+                "optimal plan from there"
             )
+            if baseline.ignores_limits:
+                note += ", without the targets and limits"
+            yield self._difference_table("Gain over carrying on as now", baseline.gain, f"{note}.")
         else:
             yield Paragraph(self._baseline_advice())
         yield self._limits_table()
@@ -251,8 +287,10 @@ class QuotaPlan(_ByYear):
         rows = []
         for each in self._limits:
             first = "never" if each.first_binding is None else str(self._start + each.first_binding)
-            total = "no end" if each.all_years is None else number(each.all_years) + "+" * (not each.unique)
-            rows.append(Row(each.name, [first, number(each.price_then), number(each.long_run), total]))
+            total = number(each.all_years)
+            if total and not each.unique:
+                total += "+"
+            rows.append(Row(each.name, [first, number(each.price_then), number(each.long_run), total or "no end"]))
         unit = f", in {self._money}" if self._money else ""
         note = (
             f"A price is the gain from loosening by one unit{unit}, before rounding: in the first year that it binds, "
@@ -269,7 +307,8 @@ class QuotaPlan(_ByYear):
         return Table("Prices of targets and limits", head, rows, [(e.name, e.relation) for e in self._limits], [note])
 
     def _document(self) -> dict[str, Any]:
-        record, baseline = self._result, self._baseline
+        record = self._result
+        baseline = self._baseline
         return self._document_with(
             "plan",
             whole=self._whole,

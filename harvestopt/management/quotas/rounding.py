@@ -1,4 +1,9 @@
-"""Whole animals near an optimal path, by a beam search that keeps only quotas which obey every rule."""
+"""Quotas in whole animals near an optimal path, by a beam search.
+
+Each year, every herd in the beam is tried with whole numbers around the path's quota. Those that break a rule or a
+bound are dropped. The rest are ranked by their squared distance from the path, in quotas and in stocks, summed over the
+years so far, and the best go on. The search ends with the last year, and does not prove its answer the best.
+"""
 
 from collections.abc import Mapping
 from itertools import product
@@ -8,17 +13,22 @@ import numpy as np
 from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import SolveError
 from harvestopt.management.quotas.changes import ChangeLimit
-from harvestopt.management.quotas.controls import controls_for, nonnegative
+from harvestopt.management.quotas.controls import controls_for, nonnegative, positions
 from harvestopt.management.quotas.rollout import in_force, state_constraints
-from harvestopt.numerics.compiled import Array, Indices
+from harvestopt.numerics.compiled import Array, Indices, Mask
 
 _STEPS = np.array([0, 1, -1, 2])
-"""From the nearest whole number, towards the guide first."""
+"""The distances from the nearest whole number that are tried. A positive one goes towards the path's quota."""
 _MOST_TRIED = 1024
+"""The most combinations of steps that are tried for one herd."""
+_WORK = 4e6
+"""The width of the beam is set so that about this many single quotas are tried in all."""
+_OPENING = 4
+"""The penalty, in squared animals, for opening the hunt on a stage that the path spares."""
 
 
 def _combinations(stages: int) -> Indices:
-    """Rows of positions in _STEPS: all of them, or else each single step and a fixed sample."""
+    """Rows with a position in `_STEPS` for each stage: all of them, or else each single step and a fixed sample."""
     if len(_STEPS) ** stages <= _MOST_TRIED:
         return np.array(list(product(range(len(_STEPS)), repeat=stages)))
     rng = np.random.default_rng(0)
@@ -27,63 +37,103 @@ def _combinations(stages: int) -> Indices:
     return np.concatenate([sample, *(step * np.eye(stages, dtype=int) for step in (1, 2, 3))])
 
 
+def _whole_numbers(aim: Array, is_fixed: Mask) -> Array:
+    """By step and stage, the whole numbers around an `aim`. A fixed policy is rounded up or down, and no further."""
+    nearest = np.round(aim)
+    numbers = nearest + _STEPS[:, None] * np.where(aim >= nearest, 1, -1)
+    too_far = is_fixed & (np.abs(numbers - aim) >= 1 - 1e-6)
+    return np.maximum(np.where(too_far, nearest, numbers), 0)
+
+
+def _within_reach(
+    transition: Transition, stocks: Array, planned: Array, year: int, counts: Mapping[str, str], options: Array
+) -> tuple[Array, Array]:
+    """The whole numbers nearest to the `options` that can be taken, and the controls that take them.
+
+    The `options` and both answers are by herd, step and stage. The controls with no count stay as `planned`.
+    """
+    herds = np.repeat(stocks, len(_STEPS), axis=0)
+    wanted = options.reshape(len(herds), -1)
+    controls = controls_for(transition, herds, planned, year, counts, wanted)
+    taken = transition.values(herds, controls, year)[:, positions(counts.values(), transition.names)]
+    wanted = np.where(taken < wanted, np.floor(taken + 1e-9), np.ceil(taken - 1e-9 * (1 + taken))) + 0.0
+    levels = controls_for(transition, herds, planned, year, counts, wanted)[:, positions(counts, transition.controls)]
+    return wanted.reshape(options.shape), levels.reshape(options.shape)
+
+
 @np.errstate(all="ignore")
 def rounded(
     transition: Transition,
     guide: Mapping[str, Array],
-    counts: dict[str, str],
+    counts: Mapping[str, str],
     changes: Mapping[str, ChangeLimit],
     years: int,
 ) -> dict[str, list[float]]:
-    """The schedule nearest to `guide`, which has one year more. Raises a SolveError that names the obstacle."""
-    problem, names = transition.problem, list(counts.values())
-    fixed, on_stocks = problem.regime.fix, state_constraints(problem)
-    own = [transition.controls.index(name) for name in counts]
-    columns = [transition.names.index(name) for name in names]
-    path = np.array([guide[name] for name in transition.names]).T
-    picks, stages = _combinations(len(names)), np.arange(len(names))
+    """The schedule in whole animals that is nearest to a path. If none is found, a SolveError names the obstacle.
+
+    Parameters
+    ----------
+    transition : Transition
+        The model's year, with the targets and the limits on change among its rules.
+    guide : dict
+        The path: every name by year, for one year more than the `years` of the schedule.
+    counts, changes : dict
+        The count of each control that takes animals, and by count the limit on its change.
+    """
+    problem = transition.problem
+    names = list(counts.values())
+    columns = positions(names, transition.names)
+    is_fixed = np.array([control in problem.regime.fix for control in counts])
+    on_stocks = state_constraints(problem)
     # A stock with no floor, such as last year's quota, is no part of the herd.
     living = nonnegative(transition, 0)
-    beam = int(np.clip(4e6 // (years * len(picks) * len(names)), 4, 100))
-    stocks, cost, history = transition.initial[None], np.zeros(1), np.empty((1, 0, len(names)))
-    for t in range(years):
-        planned, aim = path[t, transition.n : transition.n + transition.k], path[t, columns]
-        steps = _STEPS[:, None] * np.where(aim >= np.round(aim), 1, -1)
-        # A fixed policy is rounded up or down, and no further.
-        steps *= np.array([name not in fixed for name in counts]) | (np.abs(np.round(aim) + steps - aim) < 1 - 1e-6)
-        options = np.tile(np.maximum(np.round(aim) + steps, 0), (len(stocks), 1, 1))
-        for j, name in enumerate(names):
-            if name in changes and (t or changes[name].last is not None):
-                last = history[:, -1, j, None] if t else changes[name].last
-                options[:, :, j] = np.clip(options[:, :, j], *changes[name].window(last))
-        herds = np.repeat(stocks, len(_STEPS), axis=0)
-        wanted = options.reshape(len(herds), -1)
-        there = transition.values(herds, controls_for(transition, herds, planned, t, counts, wanted), t)[:, columns]
-        wanted = np.where(there < wanted, np.floor(there + 1e-9), np.ceil(there - 1e-9 * (1 + there))) + 0.0
-        levels = controls_for(transition, herds, planned, t, counts, wanted)[:, own].reshape(options.shape)
+    path = np.array([guide[name] for name in transition.names]).T
+    combinations = _combinations(len(names))
+    width = int(np.clip(_WORK // (years * combinations.size), 4, 100))
 
-        parent = np.repeat(np.arange(len(stocks)), len(picks))
-        quota = wanted.reshape(options.shape)[:, picks, stages].reshape(len(parent), -1)
+    # The beam has a row for each herd: its stocks, its distance from the path, and its quotas by year.
+    stocks = transition.initial[None]
+    distance = np.zeros(1)
+    history = np.empty((1, 0, len(names)))
+    for t in range(years):
+        planned = path[t, transition.n : transition.n + transition.k]
+        aim = path[t, columns]
+        options = np.tile(_whole_numbers(aim, is_fixed), (len(stocks), 1, 1))
+        for name, change in changes.items():
+            j = names.index(name)
+            last = history[:, -1, j, None] if t else change.last
+            if last is not None:
+                options[:, :, j] = options[:, :, j].clip(*change.window(last))
+
+        # Each herd is tried with each combination of steps.
+        parent = np.repeat(np.arange(len(stocks)), len(combinations))
+        quota, levels = (
+            each[:, combinations, range(len(names))].reshape(len(parent), -1)
+            for each in _within_reach(transition, stocks, planned, t, counts, options)
+        )
         controls = np.tile(planned, (len(parent), 1))
-        controls[:, own] = levels[:, picks, stages].reshape(quota.shape)
+        controls[:, positions(counts, transition.controls)] = levels
         before = stocks[parent]
         after, gain, _ = transition.step(before, controls, t)
-        ahead = transition.broken(after, transition.idle(t + 1), t + 1) & on_stocks & in_force(problem, t + 1, years)
-        broken = (transition.broken(before, controls, t) & in_force(problem, t, years)) | ahead
+
+        broken = transition.broken(before, controls, t) & in_force(problem, t, years)
+        broken |= transition.broken(after, transition.idle(t + 1), t + 1) & on_stocks & in_force(problem, t + 1, years)
         low, high = transition.stock_bounds(t + 1)
-        sound = ((after >= low) & (after <= high)).all(axis=1) & np.isfinite(gain)
-        sound &= np.isclose(transition.values(before, controls, t)[:, columns], quota, 1e-10, 0).all(axis=1)
-        # Opening the hunt on a stage that the optimum spares is a last resort.
-        score = cost[parent] + ((quota - aim) ** 2 + 4 * (quota > 0) * (aim < 1e-6)).sum(axis=1)
+        possible = ((after >= low) & (after <= high)).all(axis=1) & np.isfinite(gain)
+        possible &= np.isclose(transition.values(before, controls, t)[:, columns], quota, 1e-10, 0).all(axis=1)
+        score = distance[parent] + ((quota - aim) ** 2 + _OPENING * (quota > 0) * (aim < 1e-6)).sum(axis=1)
         score += ((after - path[t + 1, : transition.n])[:, living] ** 2).sum(axis=1)
-        kept = np.flatnonzero(sound & ~broken.any(axis=1))
+
+        kept = np.flatnonzero(possible & ~broken.any(axis=1))
         if not len(kept):
-            nearest = np.lexsort((score, broken.sum(axis=1), ~sound))[0]
-            rules = [rule.name for rule, flag in zip(problem.rules, broken[nearest], strict=True) if flag]
+            nearest = np.lexsort((score, broken.sum(axis=1), ~possible))[0]
+            rules = [problem.rules[j].name for j in np.flatnonzero(broken[nearest])]
             raise SolveError(f"the nearest breaks {', '.join(rules) or 'a bound'}.")
-        kept = kept[np.argsort(score[kept], kind="stable")][: 50 * beam]
-        kept = kept[np.sort(np.unique(after[kept], axis=0, return_index=True)[1])][:beam]
-        stocks, cost = after[kept], score[kept]
+        kept = kept[np.argsort(score[kept], kind="stable")][: 50 * width]
+        # Of several quotas that leave the same herd, only the best goes on.
+        kept = kept[np.sort(np.unique(after[kept], axis=0, return_index=True)[1])][:width]
+        stocks = after[kept]
+        distance = score[kept]
         history = np.concatenate([history[parent[kept]], quota[kept, None]], axis=1)
-    others = {name: guide[name][:years].tolist() for name in transition.controls if name not in {*counts, *fixed}}
-    return others | dict(zip(names, history[0].T.tolist(), strict=True))
+    uncounted = {name: guide[name][:years].tolist() for name in problem.choices if name not in counts}
+    return uncounted | dict(zip(names, history[0].T.tolist(), strict=True))

@@ -1,6 +1,9 @@
-"""Each year, the first year of the optimum without shocks, from the stocks as they are observed."""
+"""The certainty-equivalent policy: each year, the first year of the optimum without shocks, from the observed stocks.
 
-from dataclasses import dataclass, replace
+With one stock, plans are solved only at fixed levels, and a cubic stands in between them wherever the rule is smooth.
+"""
+
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,9 +11,8 @@ from harvestopt.bellman.approximation import FINE
 from harvestopt.dynamics.feasible import FeasibleSet
 from harvestopt.errors import SolveError
 from harvestopt.feedback.policy.certain.exact import ExactRule, exact_rule, first_horizon
-from harvestopt.management.risk.control_rule import Intent
+from harvestopt.management.risk.operating_model import ManagementProcedure
 from harvestopt.model.problem import from_year
-from harvestopt.model.records import Problem
 from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.solvers.ipopt import Settings
 from harvestopt.paths.optimization.long_run import best_first_stage
@@ -21,60 +23,47 @@ from harvestopt.paths.optimization.summary import values_of
 from harvestopt.paths.optimization.terminal import Plan, extended
 
 MAX_PLANS = 200_000
-"""Draws times years, for several stocks."""
+"""The most draws times years, for several stocks."""
 _BATCH = 64
+"""The most plans that are solved together."""
 _PER_DOUBLING = 24
 """With one stock, exact plans are made at so many levels in each doubling of it."""
 _SMOOTH = 2e-4
 """Between them a cubic stands in, where the third difference is below this share of a control's largest value."""
 
 
-@dataclass(frozen=True, eq=False)
-class Replanning:
-    """The policy, as plain data."""
+@dataclass(eq=False)
+class Replanning(ManagementProcedure):
+    """The policy that plans anew each year. Where there is no plan it has no answer, which closes the season."""
 
-    name: str
     settings: Settings
+    _planners: dict[int, "_Planner"] = field(default_factory=dict)
+    """By year. Those of the years after the problem's last change are all the same."""
 
+    warning = "no_plan", "Under {policy}, no plan obeys the rules in {years} of the years. The season is then closed."
+    is_slow = True
 
-class Replanner:
-    """From a year and the stocks as they are observed, to an `Intent`. With no plan, it is a closed season.
-
-    Parameters
-    ----------
-    problem : Problem
-        Its parameters' values are taken as certain.
-    settings : Settings
-        For IPOPT.
-    """
-
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        self.problem, self.settings = problem, settings
-        self._planners: dict[int, _Planner] = {}
-
-    def __call__(self, year: int, observed: Array) -> Intent:
-        year = min(year, self.problem.last_change)
+    def __call__(self, year: int, observed: Array) -> Array:
+        problem = self.system.transition.problem
+        year = min(year, problem.last_change)
         if year not in self._planners:
             # Only the last year's planner serves again.
-            self._planners = {t: each for t, each in self._planners.items() if t == self.problem.last_change}
-            self._planners[year] = _Planner(Study(from_year(self.problem, year, observed[0]), self.settings))
+            self._planners = {t: each for t, each in self._planners.items() if t == problem.last_change}
+            self._planners[year] = _Planner(Study(from_year(problem, year, observed[0]), self.settings))
         planner = self._planners[year]
         distinct, places = np.unique(observed, axis=0, return_inverse=True)
-        controls = (
-            planner.interpolated(distinct) if observed.shape[1] == 1 and len(distinct) > 4 else planner.exact(distinct)
-        )
-        failed = np.asarray(np.isnan(controls).any(axis=1))
-        if failed.any():
-            transition = planner.study.transition
-            controls[failed] = transition.every_control(distinct[failed], transition.idle(0), 0)
-        return Intent(controls[places.ravel()], {}, failed[places.ravel()])
+        solve = planner.exact
+        if observed.shape[1] == 1 and len(distinct) > 4:
+            solve = planner.interpolated
+        return self.system.orders(observed, solve(distinct)[places.ravel()], year)
 
 
 class _Planner:
-    """The first year's controls from any rows of stocks. They are NaN where there is no plan."""
+    """The free controls of the first year of a `study`, from any rows of stocks. They are NaN with no plan."""
 
     def __init__(self, study: Study) -> None:
-        self.study, self.controls = study, list(study.problem.spec.controls)
+        self.study = study
+        self.transition = study.transition
         try:
             self.stage: Plan | None = best_first_stage(study)
         except SolveError:
@@ -82,80 +71,79 @@ class _Planner:
         self._feasible = FeasibleSet(study.transition, study.sizes)
         self._rule: ExactRule | None = None
         self._levels: dict[int, Array] = {}
+        """With one stock: the controls at each of the fixed levels that has been solved."""
 
     def exact(self, stocks: Array) -> Array:
-        controls = np.full((len(stocks), len(self.controls)), np.nan)
-        gone = self.study.are_empty(stocks, self.study.sizes.stocks)
-        living = np.flatnonzero(~gone)
+        """Solve a plan for each row of `stocks`."""
+        controls = np.full((len(stocks), self.transition.k), np.nan)
+        empty = self.study.are_empty(stocks, self.study.sizes.stocks)
+        living = np.flatnonzero(~empty)
         for first in range(0, len(living), _BATCH):
             rows = living[first : first + _BATCH]
             for i, plan in zip(rows, self._plans(stocks[rows], stocks), strict=True):
                 if plan := plan or self._searched(stocks[i]):
                     values = values_of(plan.optimum, 1)
-                    controls[i] = [values[name][0] for name in self.controls]
-        if gone.any():
-            controls[gone] = self._gone(stocks[gone])
+                    controls[i] = [values[name][0] for name in self.transition.controls]
+        if empty.any():
+            controls[empty] = self._without_herd(stocks[empty])
         return controls
 
-    def _gone(self, stocks: Array) -> Array:
-        """For stocks that are gone, whose prices may have no end: the grid's rule, or else no harvest."""
-        transition = self.study.transition
-        idle = np.tile(transition.idle(0), (len(stocks), 1))
-        move = self._rule.grid.move(stocks) if self._rule else self._feasible.move(stocks, idle, 0)
-        controls = transition.every_control(stocks, move.controls, 0)
-        return np.where(move.violation[:, None] > 0, np.nan, controls)
+    def _without_herd(self, stocks: Array) -> Array:
+        """The prices of empty stocks may have no end, so they get no plan: the grid's rule serves, or no harvest."""
+        if self._rule:
+            move = self._rule.grid.move(stocks)
+        else:
+            move = self._feasible.move(stocks, np.tile(self.transition.idle(0), (len(stocks), 1)), 0)
+        return np.where(move.violation[:, None] > 0, np.nan, move.controls)
 
     def _plans(self, stocks: Array, every: Array) -> list[Plan | None]:
         """Up to two stocks get the grid's global search. More start from the best plan of the initial stocks."""
-        study, stage = self.study, self.stage
+        study = self.study
+        stage = self.stage
         if not stage:
             return [None] * len(stocks)
         if study.transition.n <= FINE and not study.problem.regime.given:
             if not (self._rule and self._rule.grid.box.covers(stocks).all()):
-                self._rule = exact_rule(
-                    study, np.vstack([every, (1.5 * every).clip(*study.transition.stock_bounds(0))])
-                )
+                larger = (1.5 * every).clip(*self.transition.stock_bounds(0))
+                self._rule = exact_rule(study, np.vstack([every, larger]))
             return self._rule.plans(stocks)
         years = first_horizon(study)
         start = extended(stage.optimum.trajectory, min(stage.years, years) * 2 // 3, years, stage.terminal)
         return polished(study, stocks, [(start, stage.terminal)] * len(stocks))
 
     def _searched(self, stocks: Array) -> Plan | None:
-        """By the whole search of `path`, unless not even the first year can obey the constraints."""
+        """The plan from the whole search of `path`, unless not even the first year can obey the constraints."""
         problem = self.study.problem
         if self._rule and self._rule.grid.move(stocks[None]).violation[0] > 0:
             return None
+        initial = dict(zip(problem.initial, stocks.tolist(), strict=True))
         try:
-            return best_plan(
-                self.study.of(replace(problem, initial=dict(zip(problem.initial, stocks.tolist(), strict=True)))),
-                1,
-                "infinite",
-            )
+            return best_plan(self.study.of(replace(problem, initial=initial)), 1, "infinite")
         except SolveError:
             return None
 
     @np.errstate(all="ignore")
     def interpolated(self, stocks: Array) -> Array:
-        """For one stock: between exact plans at fixed levels, wherever the rule is smooth."""
-        transition, controls = self.study.transition, np.full((len(stocks), len(self.controls)), np.nan)
-        places, ceiling = _PER_DOUBLING * np.log2(stocks[:, 0]), transition.stock_bounds(0)[1][0]
-        floor = max(transition.stock_bounds(0)[0][0], 0)
-        cells = np.floor(np.nan_to_num(places, posinf=0, neginf=0)).astype(int)[:, None] + np.arange(-1, 3)
-        levels = 2.0 ** (cells / _PER_DOUBLING)
-        rows = np.flatnonzero((stocks[:, 0] > 0) & (levels[:, 0] >= floor) & (levels[:, -1] <= ceiling))
-        if new := sorted(set(cells[rows].ravel().tolist()) - self._levels.keys()):
+        """For one stock: the cubic through the four nearest fixed levels where the rule is smooth, or else `exact`."""
+        low, high = self.transition.stock_bounds(0)
+        places = _PER_DOUBLING * np.log2(stocks)
+        nodes = np.floor(np.nan_to_num(places, posinf=0, neginf=0)).astype(int) + np.arange(-1, 3)
+        levels = 2.0 ** (nodes / _PER_DOUBLING)
+        rows = np.flatnonzero(((stocks > 0) & (levels >= low) & (levels <= high)).all(axis=1))
+        if new := sorted(set(nodes[rows].flat) - self._levels.keys()):
             self._levels |= zip(new, self.exact(2.0 ** (np.array(new)[:, None] / _PER_DOUBLING)), strict=True)
+        controls = np.full((len(stocks), self.transition.k), np.nan)
         if len(rows):
-            a, b, c, d = np.array([[self._levels[cell] for cell in column] for column in cells[rows].T.tolist()])
-            t = (places[rows] - cells[rows, 1])[:, None]
-            second, third = c - 2 * b + a, d - 3 * c + 3 * b - a
+            # This is Gauss's forward formula, in which t runs from 0 at the node b to 1 at the node c.
+            a, b, c, d = np.array([[self._levels[node] for node in column] for column in nodes[rows].T.tolist()])
+            t = places[rows] % 1
+            second = c - 2 * b + a
+            third = d - 3 * c + 3 * b - a
+            cubic = b + t * (c - b + (t - 1) * (second / 2 + (t + 1) * third / 6))
             smooth = (np.abs(third) <= _SMOOTH * np.nan_to_num(np.abs(d)).max(axis=0)).all(axis=1)
-            controls[rows[smooth]] = (b + t * (c - b + (t - 1) * (second / 2 + (t + 1) * third / 6)))[smooth]
+            if smooth.any():
+                # The cubic misses a constraint that binds by a trace, which would count as breaking it.
+                controls[rows[smooth]] = self._feasible.move(stocks[rows[smooth]], cubic[smooth], 0).controls
         rest = np.isnan(controls).any(axis=1)
-        if not rest.all():
-            # The cubic misses a constraint that binds by a trace, which would count as breaking it.
-            chosen = controls[~rest][:, [self.controls.index(name) for name in transition.controls]]
-            chosen = self._feasible.move(stocks[~rest], chosen, 0).controls
-            controls[~rest] = transition.every_control(stocks[~rest], chosen, 0)
         controls[rest] = self.exact(stocks[rest])
         return controls

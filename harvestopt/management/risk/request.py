@@ -1,4 +1,4 @@
-"""What `risk` is asked, checked."""
+"""The arguments of `risk`, checked."""
 
 import re
 import reprlib
@@ -15,7 +15,7 @@ from harvestopt.notices import Option
 
 MAX_DRAWS = 1_000_000
 MAX_DRAWN_YEARS = 200_000_000
-"""Draws times years."""
+"""The most draws times years."""
 _STRICT = re.compile(r"([<>])(?!=)")
 
 
@@ -24,9 +24,10 @@ class RiskLimit:
     """A relation whose chance of being broken is wanted."""
 
     text: str
-    """As it was typed."""
+    """The relation as it was typed."""
     rule: Rule
     strict: bool
+    """Whether it was written with < or >, so that equality breaks it."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,14 +42,15 @@ class RiskRequest:
     observe: Mapping[str, float]
     """By stock: the standard deviation of the factor by which it is miscounted."""
     implement: Mapping[str, float]
-    """Likewise by control, for carrying it out."""
+    """By control: the standard deviation of the factor by which its order is missed."""
 
 
 def request_of(
     problem: Problem, years: Any, draws: Any, seed: Any, limits: Any, observe: Any, implement: Any
 ) -> RiskRequest:
-    """See `Model.risk`."""
-    spec, years = problem.spec, check_whole(years, 1, MAX_YEARS, "The number of years")
+    """Check the futures that are asked of a `problem`. `Model.risk` describes the arguments."""
+    spec = problem.spec
+    years = check_whole(years, 1, MAX_YEARS, "The number of years")
     most = min(MAX_DRAWS, MAX_DRAWN_YEARS // years)
     if isinstance(draws, int) and draws > most:
         raise InputError(
@@ -70,14 +72,14 @@ def request_of(
 
 
 def by_name(given: Any, option: Option) -> Mapping[Any, Any]:
-    """A dict, or None for an empty one."""
+    """Check that what was `given` for an `option` is a dict. None stands for an empty one."""
     if not isinstance(given, Mapping | None):
         raise InputError("{option} must be a dict by name, not {given}.", option=option, given=reprlib.repr(given))
     return given or {}
 
 
 def read_limit(spec: Spec, text: str, years: int) -> RiskLimit:
-    """A relation that holds in one of the first `years`. It may be strict."""
+    """Read the `text` of a relation, which may be strict, and must hold in one of the first `years`."""
     rule = make_rule(spec, unused(spec, "limit"), _STRICT.sub(r"\1=", text))
     if rule.years == "end" or rule.years[0] >= years:
         raise InputError(f"{text!r} holds in none of the years 0 to {years - 1}. Give it other years, or run more.")
@@ -93,13 +95,15 @@ def _errors(spec: Spec, kind: str, records: Mapping[str, Any], given: Any, optio
 
 
 def read_share(value: Any, what: str) -> float:
-    """A number from 0 to 1, or a percentage."""
+    """Read a `value` from 0 to 1, or a percentage. `what` names it in messages."""
     percent = isinstance(value, str) and value.strip().endswith("%")
     if isinstance(value, str):
         try:
-            value = float(value.strip().removesuffix("%")) / (100 if percent else 1)
+            value = float(value.strip().removesuffix("%"))
         except ValueError:
             raise InputError(f"{what} is {value!r}. Write it as 15% or 0.15.") from None
+    if percent:
+        value /= 100
     share = check_number(value, what)
     if share < 0 or (share > 1 and not percent):
         raise InputError(f"{what} is {share:g}, and must be a share from 0 to 1, or a percentage. Write 15% or 0.15.")

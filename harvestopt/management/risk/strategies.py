@@ -1,6 +1,7 @@
-"""From the policies that a user names to the strategies that are run."""
+"""From the policies that a user names to those that are run: rules are parsed and tuned, and optima are solved for."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,98 +13,131 @@ from harvestopt.dynamics.shocks import RandomStreams
 from harvestopt.errors import InputError, unknown
 from harvestopt.feedback.policy.shocks.checks import Trial
 from harvestopt.feedback.policy.shocks.notices import OFF_GRID, inaccuracies
-from harvestopt.feedback.policy.shocks.rule import spline_rule
+from harvestopt.feedback.policy.shocks.rule import SplineRule, spline_rule
 from harvestopt.feedback.policy.solve import study_of
+from harvestopt.management.quotas.baseline import fixed_regimes
 from harvestopt.management.risk.control_rule import ControlRule, coefficients_of, parse_control_rule
-from harvestopt.management.risk.operating_model import OperatingModel, Optimal, Strategy
+from harvestopt.management.risk.operating_model import Futures, ManagementProcedure, OperatingModel
 from harvestopt.management.risk.replanning import MAX_PLANS, Replanning
 from harvestopt.management.risk.request import by_name
-from harvestopt.management.risk.tuning import MAX_COEFFICIENTS, tuned
+from harvestopt.management.risk.tuning import MAX_COEFFICIENTS, tune
 from harvestopt.model.checks import at, texts
 from harvestopt.model.problem import from_year, pose
 from harvestopt.notices import Notice, Option
+from harvestopt.numerics.compiled import Array, Mask
 from harvestopt.numerics.solvers.ipopt import Settings
 from harvestopt.paths.optimization import solve as solving
 from harvestopt.paths.optimization.study import Study
 from harvestopt.wording import listed
 
 _TUNE = Option("tune", "--tune")
-_REPLAN = Option('policies="replan"', "--policy replan")
 _PILOT_YEARS = 300
+"""The most years of the run that finds which stocks the optimal rule must cover."""
+_WIDENINGS = 2
+"""The most times that its grid is widened to cover them."""
 
 
-def strategies(
-    model: OperatingModel, settings: Settings, policies: Any, tune: Any
-) -> tuple[list[Strategy], list[Notice]]:
-    """One for each of the `policies`. Every name and formula is checked before anything is solved."""
-    problem = model.request.problem
-    on_grid = len(problem.spec.stocks) <= MAX_STOCKS and not problem.regime.given
-    default = problem.regime.name if not problem.choices else "optimal" if on_grid else "replan"
+@dataclass(eq=False)
+class Optimal(ManagementProcedure):
+    """The optimal feedback rule under the shocks, which knows nothing of the errors."""
+
+    rule: SplineRule
+
+    warning = (
+        "off_grid",
+        "In {years} of the years the stocks are off the grid of the optimal rule, or too small for it. Its "
+        "controls are rough there, and so are the chances and the figures of those years.",
+    )
+    tolerated = OFF_GRID
+
+    def __call__(self, year: int, observed: Array) -> Array:
+        chosen = self.rule.feasible.move(observed, self.rule.function.interpolated(year, observed), year).controls
+        return self.system.orders(observed, chosen, year)
+
+    def is_unsure(self, observed: Array, orders: Array) -> Mask:
+        return ~self.rule.resolves(observed)
+
+
+def read_policies(
+    model: OperatingModel, settings: Settings, names: Any, starts: Any
+) -> tuple[list[ManagementProcedure], list[Notice]]:
+    """A policy for each of some `names`, and the warnings from solving for them. `starts` has what is to be tuned.
+
+    Every name and formula is checked before anything is solved.
+    """
+    problem = model.problem
     with at(_TUNE):
-        coefficients = coefficients_of(problem.spec, by_name(tune, _TUNE))
+        coefficients = coefficients_of(problem.spec, by_name(starts, _TUNE))
     if len(coefficients) > MAX_COEFFICIENTS:
         raise InputError(f"At most {MAX_COEFFICIENTS} coefficients can be tuned. Write the others as numbers.")
-    names = texts(policies, "policies") or [default]
-    read = [parse_control_rule(model.transition, n, coefficients) if "=" in n else _named(model, n) for n in names]
-    if idle := coefficients.keys() - {
-        name for each in read if isinstance(each, ControlRule) for name in each.coefficients
-    }:
+    has_optimal_rule = len(problem.spec.stocks) <= MAX_STOCKS and not problem.regime.given
+    default = "optimal" if has_optimal_rule else "replan"
+    if not problem.choices:
+        default = problem.regime.name
+    names = texts(names, "policies") or [default]
+    rules = [parse_control_rule(model, name, coefficients) if "=" in name else _named(model, name) for name in names]
+
+    if unused := sorted(coefficients.keys() - {name for rule in rules if rule for name in rule.tuned}):
         words = "No policy uses {names}, so that there is nothing to tune. Write a rule with it, as in {example}."
-        name, control = min(idle), next(iter(problem.spec.controls), "h")
-        example = Option(f'policies="{control}={name}"', f'--policy "{control}={name}"')
-        raise InputError(words, names=listed(sorted(idle)), example=example)
-    if "optimal" in read and not on_grid:
+        formula = f"{_a_control(model)}={unused[0]}"
+        raise InputError(words, names=listed(unused), example=Option(f'policies="{formula}"', f'--policy "{formula}"'))
+    if problem.choices and "optimal" in names and not has_optimal_rule:
         words = (
-            "The optimal rule takes at most {most} stocks, and no regime that takes something as given. Use {replan}."
+            "The optimal rule takes at most {most} stocks, and no regime that takes something as given. Use {other}."
         )
-        raise InputError(words, most=MAX_STOCKS, replan=_REPLAN)
+        raise InputError(words, most=MAX_STOCKS, other=Option('policies="replan"', "--policy replan"))
     plans = model.request.draws * model.request.years
-    if "replan" in read and len(problem.spec.stocks) > 1 and plans > MAX_PLANS and not model.is_certain:
+    if problem.choices and "replan" in names and plans > MAX_PLANS and model.transition.n > 1 and not model.is_certain:
         raise InputError(
             f"replan solves a path for each year of each draw. That makes {plans:,}, and the limit is {MAX_PLANS:,}. "
             "Ask for fewer draws or years."
         )
+
+    policies: list[ManagementProcedure] = []
     notices: list[Notice] = []
-    return [_prepared(model, settings, each, notices) for each in read], notices
+    for name, rule in zip(names, rules, strict=True):
+        if rule:
+            policies.append(rule)
+            if rule.tuned:
+                notices += tune(model, rule)
+        elif name == "replan" or model.is_certain:
+            # With nothing random, the optimal rule follows the best path.
+            notices += _replanning_notices(model, settings)
+            policies.append(Replanning(name, model.system, settings))
+        else:
+            policies.append(_optimal(model, settings, notices))
+    return policies, notices
 
 
-def _named(model: OperatingModel, name: str) -> ControlRule | str:
-    """A regime's fixed policy; or the word for a policy that has to be solved for."""
-    problem = model.request.problem
+def _a_control(model: OperatingModel) -> str:
+    """A name for the examples in messages."""
+    return next(iter(model.problem.spec.controls), "h")
+
+
+def _named(model: OperatingModel, name: str) -> ControlRule | None:
+    """The fixed policy that a `name` stands for. None if it stands for one that has to be solved for."""
+    problem = model.problem
     if name in ("optimal", "replan"):
-        return name if problem.choices else ControlRule(name, problem.regime.fix)
-    fixed = [key for key, regime in problem.spec.regimes.items() if regime.fix.keys() == problem.spec.controls.keys()]
+        return None if problem.choices else ControlRule(name, model, problem.regime.fix)
     if name not in problem.spec.regimes:
-        known = unknown("policy", name, ["optimal", "replan", *fixed])
-        raise InputError(f"{known} Or write a rule, as {next(iter(problem.spec.controls), 'h')}=0.1.")
+        known = unknown("policy", name, ["optimal", "replan", *fixed_regimes(problem.spec)])
+        raise InputError(f"{known} Or write a rule, as {_a_control(model)}=0.1.")
     other = pose(problem.spec, name)
     if other.choices:
         words = "The regime {name} leaves {open} open, and is no fixed policy. For its best rule, use {optimal}."
         optimal = Option(f'regime="{name}", policies="optimal"', f"--regime {name} --policy optimal")
         raise InputError(words, name=name, open=listed(other.choices), optimal=optimal)
-    return ControlRule(name, other.regime.fix)
+    return ControlRule(name, model, other.regime.fix)
 
 
-def _prepared(model: OperatingModel, settings: Settings, read: ControlRule | str, notices: list[Notice]) -> Strategy:
-    if isinstance(read, ControlRule):
-        rule, more = tuned(model, read) if read.coefficients else (read, [])
-        notices += more
-        return rule
-    # With nothing random, the optimal rule follows the best path.
-    if read == "replan" or model.is_certain:
-        notices += _replanning_doubts(model, settings)
-        return Replanning(read, settings)
-    return _optimal(model, settings, notices)
-
-
-def _replanning_doubts(model: OperatingModel, settings: Settings) -> Iterator[Notice]:
-    """It also raises the error of a problem that has no optimum from its initial stocks."""
-    study = Study(from_year(model.request.problem, 0, model.transition.initial), settings)
+def _replanning_notices(model: OperatingModel, settings: Settings) -> Iterator[Notice]:
+    """Warn if a better plan may exist. A problem that has no optimum from its initial stocks raises its error here."""
+    study = Study(from_year(model.problem, 0, model.transition.initial), settings)
     with explained(study, 1):
         first = solving.path(study, 1, "infinite")
-    doubts: Sequence[Notice] = [n for n in first.notices if n.code in ("local_search", "coarse_grid", "cut_short")]
-    yield from doubts
-    if not doubts and study.transition.n > FINE and not first.search.sufficient and not model.is_certain:
+    notices = [notice for notice in first.notices if notice.code in ("local_search", "coarse_grid", "cut_short")]
+    yield from notices
+    if not notices and study.transition.n > FINE and not first.search.sufficient and not model.is_certain:
         words = (
             "With {stocks} stocks, replan solves each plan locally, from the best plan of the initial stocks. The "
             "problem is not concave, so that from very different stocks a better plan may exist."
@@ -112,18 +146,32 @@ def _replanning_doubts(model: OperatingModel, settings: Settings) -> Iterator[No
 
 
 def _optimal(model: OperatingModel, settings: Settings, notices: list[Notice]) -> Optimal:
-    """Errors take the observed stocks further than the shocks alone do. A pilot run shows how far."""
-    request = model.request
-    rule = spline_rule(study_of(request.problem, settings), request.seed)
-    for widenings in range(3):
+    """Solve for the optimal rule, and add any warnings about it to the `notices`.
+
+    Errors take the observed stocks further than the shocks alone do. A pilot run shows how wide the grid must be.
+    """
+    rule = spline_rule(study_of(model.problem, settings), model.request.seed)
+    for widenings in range(_WIDENINGS + 1):
         rule.function = tabulated(rule.function)
-        streams = RandomStreams(request.seed, "pilot", 0, RandomStreams.BLOCK)
-        with np.errstate(all="ignore"):
-            seasons = model.seasons(Optimal("optimal", rule), streams, min(request.years, _PILOT_YEARS))
-            observed = np.vstack([season.observed for season in seasons])
+        policy = Optimal("optimal", model.system, rule)
+        observed = _pilot_run(model, policy)
         outside = observed[~rule.function.box.covers(observed) & np.isfinite(observed).all(axis=1)]
-        if len(outside) <= OFF_GRID * len(observed) or widenings == 2:
+        if len(outside) <= OFF_GRID * len(observed) or widenings == _WIDENINGS:
             break
         rule = rule.widened(np.vstack([rule.futures.wanted, outside]))
     notices += inaccuracies(rule, Trial(rule).findings())
-    return Optimal("optimal", rule)
+    return policy
+
+
+@np.errstate(all="ignore")
+def _pilot_run(model: OperatingModel, policy: ManagementProcedure) -> Array:
+    """The stocks that a `policy` observes in a few futures of their own, as rows."""
+    seen = []
+
+    def recording(year: int, observed: Array) -> Array:
+        seen.append(observed)
+        return policy(year, observed)
+
+    futures = Futures(model, policy.system, RandomStreams(model.request.seed, "pilot", 0, RandomStreams.BLOCK))
+    list(futures.run(recording, min(model.request.years, _PILOT_YEARS)))
+    return np.vstack(seen)

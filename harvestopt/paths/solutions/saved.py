@@ -3,7 +3,9 @@
 msgspec checks the type of each field. What remains to check here is that the fields agree with each other.
 """
 
+import json
 import math
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +22,8 @@ from harvestopt.paths.optimization.record import Alternative, Certificate, Searc
 from harvestopt.paths.solutions.result import FORMAT, FORMAT_VERSION, AnySolution
 
 _REMEDY = "Save the result again with Solution.save, or as JSON from the command line."
-_Number = float | None
+_Finite = Annotated[float, msgspec.Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
+_Number = _Finite | None
 """JSON has null in place of NaN and of an infinity."""
 _Range = tuple[_Number, _Number]
 
@@ -31,10 +34,10 @@ def read_solution(path: Path, regime: str | None, classes: Mapping[str, type[Any
     `regime` picks one from a saved comparison. `classes` has the class to return for each kind of solution.
     """
     try:
-        data = msgspec.json.decode(decode(path.read_bytes()))
+        data = json.loads(decode(path.read_bytes()))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-    except (UnicodeError, msgspec.DecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not JSON, or is cut short ({error}). {_REMEDY}") from error
     if not isinstance(data, list):
         data = [data]
@@ -131,27 +134,27 @@ def _solution(document: _Fields, kind: Any) -> SolutionRecord:
         # null stands for an open end, except in a year that lacks the price.
         np.copyto(ends, [-math.inf, math.inf], where=np.isnan(ends))
         ends[np.isnan(prices[name])] = math.nan
-    final_stocks = document.by_name("final_stocks", float)
+    final_stocks = document.by_name("final_stocks", _Finite)
     final_prices = document.by_name("final_prices", _Number)
     for name in final_stocks | final_prices:
         if name not in entries:
             raise document.damaged(f"entries.{name}")
     others = (
-        Alternative(other.read("objective", float), series(other, "values"), other.read("present_value", _Number))
+        Alternative(other.read("objective", _Finite), series(other, "values"), other.read("present_value", _Number))
         for other in document.parts("other_optima")
     )
     return SolutionRecord(
         kind=kind,
         model=document.read("model", str),
         regime=document.read("regime", str),
-        objective=document.read("objective", float),
+        objective=document.read("objective", _Finite),
         present_value=document.read("present_value", _Number),
         unit=document.read("unit", str),
         values=values,
         prices=prices,
         ranges=ranges,
         entries=entries,
-        gains=document.by_name("gains", float) if "gains" in document.data else {},
+        gains=document.by_name("gains", _Finite) if "gains" in document.data else {},
         others=tuple(others),
         search=_search(document),
         notices=_notices(document),
@@ -160,8 +163,8 @@ def _solution(document: _Fields, kind: Any) -> SolutionRecord:
         final_prices={name: _or(price, math.nan) for name, price in final_prices.items()},
         final_ranges=_ranges(document, "final_price_ranges"),
         certificate=_certificate(document),
-        cuts=document.read("cuts", tuple[tuple[float, ...], ...]) if kind == "cuts" else (),
-        rotation=document.read("rotation", float) if "rotation" in document.data else None,
+        cuts=document.read("cuts", tuple[tuple[_Finite, ...], ...]) if kind == "cuts" else (),
+        rotation=document.read("rotation", _Finite) if "rotation" in document.data else None,
     )
 
 
@@ -180,7 +183,7 @@ def _certificate(document: _Fields) -> Certificate | None:
         return None
     part = document.part("certificate")
     bound, gap = (_or(part.read(key, _Number), math.inf) for key in ("bound", "gap"))
-    return Certificate(part.read("proved", bool), bound, gap, _ranges(part, "box"), part.read("seconds", float))
+    return Certificate(part.read("proved", bool), bound, gap, _ranges(part, "box"), part.read("seconds", _Finite))
 
 
 def _search(document: _Fields) -> SearchSummary:

@@ -1,4 +1,7 @@
-"""Square matrices that share one pattern: dense and batched when small, sparse when large."""
+"""Square matrices that share one pattern: dense and batched when small, banded or sparse when large.
+
+A matrix is held as the `values` of its nonzeros. A batch has a row of them for each matrix.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,12 +22,12 @@ _BAND = 60
 _RIDGE = 1e-6
 """Least squares ignores the singular values below this."""
 SYMMETRIC: dict[str, Any] = {"options": {"SymmetricMode": True}, "panel_size": 2, "relax": 2}
-"""For SuperLU. Its usual blocks of columns only cost time and memory, where the factors are this sparse."""
+"""Options for SuperLU. Its usual blocks of columns only cost time and memory, where the factors are this sparse."""
 
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """The nonzeros, row by row and from left to right. The whole diagonal is among them."""
+    """The places of the nonzeros, row by row and from left to right. The whole diagonal is among them."""
 
     rows: Indices
     columns: Indices
@@ -32,20 +35,25 @@ class Pattern:
 
     @property
     def small(self) -> bool:
+        """Whether the matrices are treated as dense."""
         return self.size <= DENSE
 
     @cached_property
     def diagonal(self) -> Indices:
+        """The nonzeros that lie on the diagonal."""
         return np.flatnonzero(self.rows == self.columns)
 
     @cached_property
     def starts(self) -> Indices:
+        """The first nonzero of each row."""
         return np.searchsorted(self.rows, np.arange(self.size))
 
     def row_sums(self, values: Array) -> Array:
+        """The sum of the `values` in each row of their matrix."""
         return self._by_row(np.add, values)
 
     def row_maxima(self, values: Array) -> Array:
+        """The largest absolute one of the `values` in each row of their matrix."""
         return self._by_row(np.maximum, np.abs(values))
 
     def _by_row(self, operation: np.ufunc, values: Array) -> Array:
@@ -55,26 +63,26 @@ class Pattern:
         return np.array([operation.reduce(row) for row in np.split(values.T, self.starts[1:])]).T
 
     def dense(self, values: Array) -> Array:
+        """The matrices with these `values`, as arrays."""
         matrices = np.zeros((*values.shape[:-1], self.size, self.size), dtype=values.dtype)
         matrices[..., self.rows, self.columns] = values
         return matrices
 
     def sparse(self, values: Array) -> Any:
+        """The one matrix with these `values`, as SciPy's sparse array."""
         from scipy.sparse import csc_array
 
         kept = values != 0
         return csc_array((values[kept], (self.rows[kept], self.columns[kept])), shape=(self.size, self.size))
 
     def solve(self, values: Array, right: Array, scale: Array) -> Array:
-        """Solve each matrix for its right side, or for its columns of them. NaN where a matrix is singular.
+        """Solve each matrix of a batch of `values` for its row of `right`. NaN where a matrix is singular.
 
         `scale` holds the typical sizes of the unknowns.
         """
         values = values * scale[:, self.columns]
         norms = np.maximum(self.row_maxima(values), 1e-300)
-        values = values / norms[:, self.rows]
-        sides = np.atleast_3d(right) / norms[..., None]
-        return (self._solve(values, sides) * scale[..., None]).reshape(right.shape)
+        return self._solve(values / norms[:, self.rows], right / norms) * scale
 
     def least_squares(self, values: Array, right: Array, scale: Array) -> Array:
         """As `solve`, for one matrix that may be singular: the best fit that is shortest in units of `scale`."""
@@ -85,12 +93,14 @@ class Pattern:
         if not (np.isfinite(values).all() and np.isfinite(right).all()):
             return np.full_like(right, np.nan)
         norms = np.maximum(self.row_maxima(values), 1e-300)
-        matrix, ridge = self.sparse(values / norms[self.rows]), _RIDGE * eye_array(self.size)
+        matrix = self.sparse(values / norms[self.rows])
+        ridge = _RIDGE * eye_array(self.size)
         factors = splu(block_array([[ridge, matrix], [matrix.T, -ridge]], format="csc"))
         return np.asarray(factors.solve(np.append(right / norms, np.zeros(self.size)))[self.size :] * scale)
 
     @cached_property
     def wide(self) -> Mask:
+        """The rows that are wide."""
         return np.bincount(self.rows) > WIDE
 
     @cached_property
@@ -100,7 +110,7 @@ class Pattern:
         return np.array((shape + shape.T).amd())
 
     def factored(self, values: Array) -> Callable[[Array], Array]:
-        """A solver for one matrix whose rows are scaled to 1.
+        """A solver for the one matrix with these `values`, whose rows are scaled to 1.
 
         A wide row that became an early pivot would fill the factors. It is scaled down, to be the last choice.
         """
@@ -110,7 +120,8 @@ class Pattern:
         matrix = self.sparse(values)
         if self.size < 1000 or not self.wide.any():
             return splu(matrix).solve
-        order, shrink = self.order, diags_array(np.where(self.wide, 1e-6, 1))
+        order = self.order
+        shrink = diags_array(np.where(self.wide, 1e-6, 1))
         factors = splu((shrink @ matrix).tocsc()[order][:, order], "NATURAL", 0.01, **SYMMETRIC)
 
         def solve(right: Array) -> Array:
@@ -132,17 +143,18 @@ class Pattern:
 
     @cached_property
     def is_banded(self) -> bool:
+        """Whether the band is narrow. A year is tied only to the next, so that it often is for a path."""
         return np.bincount(self.rows).max() <= 2 * _BAND and self.band[1] <= _BAND
 
     def _solve_banded(self, values: Array, sides: Array) -> Array:
-        """A year is tied only to the next, so that the matrices of a path are banded."""
         from scipy.linalg.lapack import dgbsv
 
         places, width = self.band
-        columns, found = places[self.columns], np.empty_like(sides)
-        cells, order = columns * (3 * width + 1) + 2 * width + places[self.rows] - columns, np.argsort(places)
+        # LAPACK stores each column of the band with room for the fill of its factors above it.
+        cells = 3 * width * places[self.columns] + 2 * width + places[self.rows]
+        found = np.empty_like(sides)
         storage = np.empty((self.size, 3 * width + 1))
-        for i, (row, side) in enumerate(zip(values, sides[:, order], strict=True)):
+        for i, (row, side) in enumerate(zip(values, sides[:, np.argsort(places)], strict=True)):
             storage.fill(0)
             storage.ravel()[cells] = row
             *_, solution, singular = dgbsv(width, width, storage.T, side, overwrite_ab=True)
@@ -150,9 +162,10 @@ class Pattern:
         return found[:, places]
 
     def _solve(self, values: Array, sides: Array) -> Array:
+        """One singular matrix fails a whole batch, which is then halved until that matrix stands alone."""
         try:
             if self.small:
-                return np.asarray(np.linalg.solve(self.dense(values), sides), dtype=float)
+                return np.asarray(np.linalg.solve(self.dense(values), sides[..., None])[..., 0], dtype=float)
             if self.is_banded:
                 return self._solve_banded(values, sides)
             return np.array([self.factored(v)(side) for v, side in zip(values, sides, strict=True)])

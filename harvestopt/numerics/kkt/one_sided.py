@@ -14,6 +14,7 @@ class Slope(NamedTuple):
     """What a first unit of a variable gains, and what becomes of it."""
 
     value: float
+    """The gain."""
     z: Array
     """The point with the duals at which that gain is attained."""
     response: Array
@@ -32,7 +33,7 @@ class OneSidedMultipliers(Multipliers):
 
     def __init__(self, state: State, zeros: Indices, variants: Sequence[State]) -> None:
         super().__init__(state, zeros)
-        self.zeros, self.count = zeros, len(variants)
+        self.zeros = zeros
         self.lp.addVars(len(zeros), np.zeros(len(zeros)), np.full(len(zeros), np.inf))
         for variant in variants:
             self._add(variant)
@@ -41,9 +42,12 @@ class OneSidedMultipliers(Multipliers):
         """False if some first unit gains more than any finite price."""
 
     def _add(self, variant: State) -> None:
+        """Add the rows ∂L/∂x + ν ≤ 0 of one `variant` to the linear program."""
         from scipy.sparse import coo_array, eye_array, hstack
 
-        pattern, zeros, unit = self.state.pattern, self.zeros, self.unit
+        pattern = self.state.pattern
+        zeros = self.zeros
+        unit = self.unit
         values = variant.matrix[0] * unit[pattern.columns] / unit[pattern.rows]
         kept = np.isin(pattern.rows, zeros) & np.isin(pattern.columns, self.loose) & (np.abs(values) > 1e-9)
         places = np.searchsorted(zeros, pattern.rows[kept]), np.searchsorted(self.loose, pattern.columns[kept])
@@ -57,22 +61,20 @@ class OneSidedMultipliers(Multipliers):
         )
 
     def slope(self, variable: int, equation: int) -> Slope | None:
-        """For a unit that is added to a variable's equation and to its bound: the least of that dual, less ν.
+        """The slope for a unit that is added to the bound of a `variable` and to its `equation`, or None if infinite.
 
-        None if there is no least.
+        It is the least value of the equation's dual less ν.
         """
-        unit, zeros = self.unit, self.zeros
-        costs = np.append(self.loose == equation, (zeros == variable) * -unit[variable] / unit[equation])
-        columns = np.flatnonzero(costs)
-        self.lp.changeColsCost(len(columns), columns, costs[columns])
-        least, found = self._minimum(), None
-        if np.isfinite(least):
+        unit = self.unit
+        zeros = self.zeros
+        with self._costing(np.append(self.loose == equation, (zeros == variable) * -unit[variable] / unit[equation])):
+            least = self._minimum()
+            if np.isinf(least):
+                return None
             # The duals of this program are the changes of the variables.
             moves = -np.array(self.lp.getSolution().row_dual) * unit[equation]
-            shares = moves[len(self.rows) :].reshape(self.count, -1) / unit[zeros]
-            response = np.zeros(self.state.pattern.size)
+            shares = moves[len(self.rows) :].reshape(-1, len(zeros)) / unit[zeros]
+            response = np.zeros_like(unit)
             response[self.rows] = moves[: len(self.rows)] / (unit * self.norms)[self.rows]
             response[zeros] = shares.sum(axis=0)
-            found = Slope(self.state.z[0, equation] + least * unit[equation], self._point(), response, shares)
-        self.lp.changeColsCost(len(columns), columns, np.zeros(len(columns)))
-        return found
+            return Slope(self.state.z[0, equation] + least * unit[equation], self._point(), response, shares)

@@ -1,4 +1,9 @@
-"""How a solution of the optimality conditions moves when the parameters move one way."""
+"""How a solution of the optimality conditions moves when the parameters move one way.
+
+By the implicit function theorem the move dz solves J·dz = −(∂F/∂p)·dp, where F are the conditions and J is their
+Jacobian under the active set. A bound that is active with a dual of 0 may hold or be left, so that the derivative is
+one-sided. That is a linear complementarity problem, which is solved by turning such bounds until none is wrong.
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -17,16 +22,22 @@ _DAMPING = 1e-10
 _ZERO = 1e-8
 """A dual, or a step past a bound, is 0 below this share of its scale."""
 _TURNS = 200
+"""The most changes of the active set in one move."""
 
 
 class Slopes:
-    """A program's sparse derivatives at one point. Fixed-point parameters follow x and the other parameters."""
+    """A program's sparse derivatives at the one point of a `state`.
+
+    `rows`, `low` and `high` are those of the conditions and the bounds in p. `report_x` and `report_p` are those of the
+    reported numbers. Fixed-point parameters follow x and the other parameters.
+    """
 
     def __init__(self, state: State) -> None:
-        conditions, n = state.conditions, state.n
-        z, p = _inside(state), state.p[0]
+        conditions = state.conditions
+        n = state.n
+        z = _inside(state)
         function = _compiled(conditions.system.program)
-        outputs = call(function, z[:n], z[n:] * conditions.weights[n:], p)
+        outputs = call(function, z[:n], z[n:] * conditions.weights[n:], state.p[0])
         rows, self.low, self.high, tie_x, tie_p, report_x, report_p = (
             csr_array((values, pattern(function.sparsity_out(i))), shape=function.size_out(i))
             for i, values in enumerate(outputs)
@@ -39,38 +50,33 @@ class Slopes:
 
 @lru_cache(maxsize=2)
 def _compiled(program: Program) -> ca.Function:
-    x, y, p = ca.SX.sym("x", program.n), ca.SX.sym("y", program.m), ca.SX.sym("p", len(program.parameters))
-    (low, high), report, fixed_point = program.bounds(p), program.report(x, p), program.fixed_point_map(x, p)
-    pairs = [
-        (program.rows(x, y, p), p),
-        (low, p),
-        (high, p),
-        (fixed_point, x),
-        (fixed_point, p),
-        (report, x),
-        (report, p),
-    ]
-    return ca.Function("slopes", [x, y, p], [ca.jacobian(*pair) for pair in pairs])
+    x, y, p = (ca.SX.sym("s", size) for size in (program.n, program.m, len(program.parameters)))
+    slopes = [ca.jacobian(each, p) for each in (program.rows(x, y, p), *program.bounds(p))]
+    slopes += [ca.jacobian(each(x, p), by) for each in (program.fixed_point_map, program.report) for by in (x, p)]
+    return ca.Function("slopes", [x, y, p], slopes)
 
 
 def _inside(state: State) -> Array:
     """The point, just inside its bounds. There the slopes of h**a at h = 0 have their limits."""
-    z, conditions = state.z[0], state.conditions
-    inward = np.where(z >= conditions.high, -1e-100, 1e-100) * conditions.scales.levels
+    z = state.z[0]
+    inward = np.where(z >= state.conditions.high, -1e-100, 1e-100) * state.conditions.scales.levels
     return np.where(state.is_variable & (z == 0), inward, z)
 
 
 def times(matrix: Any, vector: Array) -> Array:
-    """The product, in which an infinite slope counts only if its parameter moves."""
+    """The product of a `matrix` of slopes and a `vector` of moves. An infinite slope counts only if it moves."""
     moving = np.flatnonzero(vector)
     return np.asarray(matrix[:, moving] @ vector[moving])
 
 
 @dataclass(frozen=True, eq=False)
 class Direction:
+    """The derivative of a solution along one move of the parameters."""
+
     tangent: "Tangent"
     """Where the move starts. Its duals differ from the first ones if those cannot follow."""
     dz: Array
+    """The derivative of the unknowns."""
     free: Array
     """A direction in which the solution can move at no cost; 0 where it is unique."""
     unit: float
@@ -80,23 +86,28 @@ class Direction:
 
 
 class Tangent:
-    """The conditions, linearised at one point. One factorisation serves all moves with the same active set."""
+    """The conditions, linearised at the one point of a `state`. One factorisation serves all moves of an active set."""
 
     def __init__(self, state: State) -> None:
-        self.state, conditions = state, state.conditions
-        self.slopes, self.matrix = Slopes(state), state.pattern.sparse(state.matrix[0]).tocsr()
+        self.state = state
+        self.slopes = Slopes(state)
+        self.matrix = state.pattern.sparse(state.matrix[0]).tocsr()
         at_low, at_high = (side[0] for side in state.active)
         self.side = at_high.astype(float) - at_low
         """1 on an upper bound and −1 on a lower one; 0 on both or none."""
-        self.active, self.idle = at_low | at_high, state.idle[0]
-        self.dual_scale = np.where(state.is_variable, state.size[0], conditions.scales.duals)
+        self.active = at_low | at_high
+        self.idle = state.idle[0]
+        self.dual_scale = np.where(state.is_variable, state.size[0], state.conditions.scales.duals)
         self.weak = (self.side != 0) & (np.abs(state.duals[0]) <= _ZERO * self.dual_scale) & ~self.idle
+        """The bounds that are active with a dual of 0."""
         self._factored = lru_cache(maxsize=8)(self._factor)
 
     def _factor(self, key: bytes) -> tuple[Any, Array]:
         """A solver for the pinned unknowns in `key`, and a direction in which its solutions are not unique."""
-        state, pinned = self.state, np.frombuffer(key, dtype=bool)[None]
-        shape, scale = state.pattern, state.z_scale[0]
+        state = self.state
+        pinned = np.frombuffer(key, dtype=bool)[None]
+        shape = state.pattern
+        scale = state.z_scale[0]
         exact, damped = (linearised(state, pinned, d)[0] * scale[shape.columns] for d in (0, _DAMPING))
         if self.weak.any():
             # A variable that leaves 0 meets the infinite curvature of h**1.5, which the state holds as 0.
@@ -104,7 +115,8 @@ class Tangent:
             for values in (exact, damped):
                 values[shape.diagonal] += np.where(self.weak & ~pinned[0], steep, 0)
         norms = np.maximum(shape.row_maxima(damped), 1e-300)
-        matrix, inverse = shape.sparse(exact / norms[shape.rows]), shape.factored(damped / norms[shape.rows])
+        matrix = shape.sparse(exact / norms[shape.rows])
+        inverse = shape.factored(damped / norms[shape.rows])
 
         def solve(right: Array, start: Array) -> tuple[Array, Array]:
             """Refinement removes the damping. Its last correction stays large where there is no solution."""
@@ -118,18 +130,23 @@ class Tangent:
 
     @np.errstate(all="ignore")
     def move(self, dp: Array, least: float = 0.0, pivots: int = _TURNS) -> Direction | None:
-        """The one-sided derivative along dp, with the weights held still. None if the solution jumps or ends.
+        """The one-sided derivative along `dp`, with the weights held still. None if the solution jumps or ends.
 
         Each weakly active bound either holds, with a dual of the right sign, or is left on the right side.
         A move that is mere rounding error beside `least`, the inverse of its parameter's size, is measured by that.
+        The duals may move to another vertex of their polyhedron so many `pivots` times.
         """
-        state, slopes = self.state, self.slopes
-        variable, scale, levels = state.is_variable, state.z_scale[0], state.conditions.scales.levels
+        state = self.state
+        slopes = self.slopes
+        variable = state.is_variable
+        scale = state.z_scale[0]
+        levels = state.conditions.scales.levels
         push = times(slopes.rows, dp)
         bound = np.where(self.side > 0, times(slopes.high, dp), times(slopes.low, dp)) * self.active
         sizes = np.concatenate([push / (state.size[0] + state.row_scale), bound / levels])
         unit = float(np.abs(sizes[np.isfinite(sizes)]).max(initial=0))
-        unit = unit if unit > 1e-13 * least else least
+        if unit <= 1e-13 * least:
+            unit = least
         held = self.active & ~self.weak
         for turn in range(_TURNS):
             pinned = (held == variable) | self.idle
@@ -142,22 +159,25 @@ class Tangent:
             past = self.side * (np.where(variable, dz, change) - bound) / levels
             pull = self.side * np.where(variable, change, dz) / self.dual_scale
             wrong = self.weak & (np.where(held, -pull, past) > _ZERO * unit)
-            endless = np.abs(drift / scale).max() > 1e-2 * np.abs(dz / scale).max() + 1e-3 * unit
             if not wrong.any():
                 break
-            # Turning one bound at a time, always the first, cannot go round in circles.
-            held = held ^ (wrong if turn < 20 else np.arange(len(wrong)) == wrong.argmax())
+            if turn >= 20:
+                # Turning one bound at a time, always the first, cannot go round in circles (Murty's rule).
+                wrong[wrong.argmax() + 1 :] = False
+            held ^= wrong
         else:
             return None
-        if not endless:
-            woken = self.idle & (np.abs(change) > _ZERO * unit * state.row_scale)
-            return Direction(self, np.where(np.abs(dz) < 1e-12 * unit * scale, 0, dz), free, unit, woken)
-        other = self._pivoted(drift) if pivots else None
-        return other.move(dp, least, pivots - 1) if other else None
+        if np.abs(drift / scale).max() > 1e-2 * np.abs(dz / scale).max() + 1e-3 * unit:
+            # The linear system has no solution with these duals.
+            other = pivots and self._pivoted(drift)
+            return other.move(dp, least, pivots - 1) if other else None
+        woken = self.idle & (np.abs(change) > _ZERO * unit * state.row_scale)
+        return Direction(self, np.where(np.abs(dz) < 1e-12 * unit * scale, 0, dz), free, unit, woken)
 
     def _pivoted(self, drift: Array) -> "Tangent | None":
         """Where active constraints come to disagree, their duals run along `drift` until one of them is 0."""
-        state, variable = self.state, self.state.is_variable
+        state = self.state
+        variable = state.is_variable
         shares = np.abs(drift / state.z_scale[0])
         if shares[variable].max() > 1e-4 * shares.max():
             return None

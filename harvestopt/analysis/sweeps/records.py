@@ -86,10 +86,6 @@ class SweepRequest:
     options: Mapping[str, Any] = field(default_factory=dict)
     """The arguments of `path` that were given: years and end, or a forest's rounds and stands."""
 
-    def spec_at(self, point: Array) -> Spec:
-        """The model with the values of a `point`."""
-        return with_values(self.spec, dict(zip(self.design.names, point.tolist(), strict=True)))
-
 
 @dataclass(frozen=True)
 class Switch:

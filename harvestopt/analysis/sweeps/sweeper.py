@@ -7,10 +7,10 @@ import numpy as np
 
 from harvestopt.analysis.sweeps.records import Chunk, SweepRequest, failure
 from harvestopt.analysis.sweeps.rows import Row, price_range
+from harvestopt.analysis.sweeps.studies import Studies
 from harvestopt.errors import InputError, SolveError, unknown
 from harvestopt.io.output.entry import Entry
 from harvestopt.model.expressions import text
-from harvestopt.model.problem import pose
 from harvestopt.model.records import Expr, Problem
 from harvestopt.notices import Notice
 from harvestopt.paths.optimization import summary
@@ -40,7 +40,8 @@ class Sweeper:
     def __init__(self, request: SweepRequest) -> None:
         self.request = request
         self.design = request.design
-        self.problem = pose(request.spec, request.regime)
+        self.study = Studies(request)
+        self.problem = self.study.posed
 
     def end(self) -> str:
         """The checked option `end` of a yearly model."""
@@ -70,8 +71,7 @@ class Sweeper:
     def rows(self, number: int) -> Chunk:
         """The chunk with this `number`."""
         try:
-            problem = pose(self.request.spec_at(self.design.point(number)), self.request.regime)
-            result, figures, pattern = self.solved(problem)
+            result, figures, pattern = self.solved(self.study.problem(self.design.point(number)))
         except (InputError, SolveError) as error:
             return self.chunk_of(number, [Row.failed(failure(error))])
         return self.chunk_of(number, [Row.of(result, pattern, figures)])

@@ -17,7 +17,6 @@ from harvestopt.model.players import prices_by_player, with_gains
 from harvestopt.model.records import MAX_YEARS, Problem
 from harvestopt.model.shocks import ignored
 from harvestopt.paths.optimization import summary
-from harvestopt.paths.optimization.cache import Cache
 from harvestopt.paths.optimization.record import SolutionRecord
 
 
@@ -28,7 +27,6 @@ class GameSweeper(Sweeper):
         super().__init__(request)
         self._end = self.end()
         self._years = request.options.get("years")
-        self._compiled = Cache()
         self._priced = prices_by_player(self.problem)
         self.notices = tuple(ignored(request.spec))
         spec = with_gains(self.problem).spec
@@ -45,7 +43,7 @@ class GameSweeper(Sweeper):
         return super().entries(problem) | summary.entries(with_gains(problem), self._priced)
 
     def solved(self, problem: Problem) -> tuple[SolutionRecord, Mapping[str, Any], str]:
-        result = solved(problem, self.request.settings, self._compiled, self._years, self._end)
+        result = solved(problem, self.request.settings, self.study.compiled, self._years, self._end)
         if result.kind == "cycle":
             raise SolveError(f"{problem.spec.name}, regime {problem.regime.name}: the stocks settle in a cycle.")
         low, high = map(np.asarray, Transition(problem).control_bounds(0 if self._years else None))

@@ -168,17 +168,19 @@ def interpolated(
     stocks = instances[0].stocks
     known = {0.0: ends[0].z, 1.0: ends[1].z}
     optima: dict[int, Optimum] = {}
-    is_coarse = np.arange(len(instances)) % _STRIDE == _STRIDE - 1
-    for rows in (np.flatnonzero(is_coarse).tolist(), np.flatnonzero(~is_coarse).tolist()):
-        if not rows:
-            continue
+    rows = list(range(len(instances) // 2 % _STRIDE, len(instances), _STRIDE))
+    while rows:
+        before = len(optima)
         predicted = _polynomial(known, shares[rows])
         found = _newton_optima(study, [instances[row] for row in rows], p[rows], predicted, scales, maximum=maximum)
         for row, optimum, z in zip(rows, found, predicted, strict=True):
-            if not (optimum and study.distance(optimum.z[stocks], z[stocks]) < BASIN):
-                return []
-            optima[row] = optimum
-            known[shares[row]] = optimum.z
+            if optimum and study.distance(optimum.z[stocks], z[stocks]) < BASIN:
+                optima[row] = optimum
+                known[shares[row]] = optimum.z
+        if len(optima) == before:
+            return []
+        # Each new optimum gives closer predictions, also to a problem on which Newton's method has just failed.
+        rows = [row for row in range(len(instances)) if row not in optima]
     return [optima[row] for row in range(len(instances))]
 
 

@@ -19,6 +19,7 @@ from harvestopt.errors import InputError, SolveError
 from harvestopt.notices import Notice
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization import solve
+from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.long_run import best_first_stage
 from harvestopt.paths.optimization.record import SearchSummary
 from harvestopt.paths.optimization.study import Study
@@ -39,6 +40,8 @@ class Solved:
     plan: Plan
     on_branch: bool = False
     """Whether it lies on one branch with both of its neighbours."""
+    origin: Optimum | None = None
+    """The optimum of another point from which its plan was followed, if it was."""
 
     @property
     def place(self) -> float:
@@ -69,7 +72,7 @@ class PathFinder:
                     found = self.followed(point, other)
                     if found and is_best(study, found.plan):
                         search = SearchSummary(method=found.plan.search.method, sufficient=True)
-                        return Solved(point, replace(found.plan, search=search))
+                        return replace(found, plan=replace(found.plan, search=search))
             plan = solve.best_plan(study, self.years, self.end) if self.years else best_first_stage(study)
         except (InputError, SolveError) as error:
             return failure(error)
@@ -77,15 +80,19 @@ class PathFinder:
 
     def followed(self, point: Array, source: Solved) -> Solved | None:
         """The local optimum at a `point` that continues the plan of a `source`, or None if none is found."""
+        if np.array_equal(point, source.point):
+            return source
         try:
             plan = followed(self.study(point), source.plan, self.years)
         except (InputError, SolveError):
             return None
-        return Solved(point, plan) if plan else None
+        return Solved(point, plan, origin=source.plan.optimum) if plan else None
 
     def are_joined(self, left: Solved, right: Solved) -> bool:
         """Whether the plan of each of two points leads to that of the other."""
         for source, target in ((left, right), (right, left)):
+            if target.origin is source.plan.optimum:
+                continue
             found = self.followed(target.point, source)
             if not (found and are_same(self.study(target.point), found.plan, target.plan)):
                 return False

@@ -1,11 +1,11 @@
 """The rows of a sweep of paths.
 
 A line is a run of points along the last parameter, if that only rises or only falls. A chunk runs from one sampled
-point of a line to the next. The middle point of the sweep gets the whole search, and its plan is tried first at the
+point of a line to the next. The middle point of the sweep gets the whole search, and its plan is followed to the
 other sampled points.
 """
 
-from functools import cached_property, lru_cache
+from functools import cache, lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -14,7 +14,7 @@ from harvestopt.analysis.sweeps.paths.finder import Outcome, PathFinder, Solved
 from harvestopt.analysis.sweeps.paths.rows import RowMaker
 from harvestopt.analysis.sweeps.paths.switches import SwitchSearch
 from harvestopt.analysis.sweeps.records import FEW, Chunk, SweepRequest
-from harvestopt.analysis.sweeps.studies import Studies
+from harvestopt.analysis.sweeps.screening import can_confirm
 from harvestopt.analysis.sweeps.sweeper import Sweeper
 from harvestopt.model.shocks import ignored
 from harvestopt.notices import Notice
@@ -38,7 +38,7 @@ class PathSweeper(Sweeper):
         spec = self.problem.spec
         study = Study(self.problem, request.settings)
         years = study.check_years(request.options["years"])
-        self.finder = PathFinder(Studies(request), years, self.end())
+        self.finder = PathFinder(self.study, years, self.end())
         self.notices = tuple(ignored(spec))
         prices = [stock.price for stock in spec.stocks.values()] + [rule.price for rule in self.problem.rules]
         final = [f"{name}.final" for name in spec.stocks]
@@ -49,17 +49,27 @@ class PathSweeper(Sweeper):
             years += _USUAL_TAIL
         self.chunk = max(min(-(-(self._line - 1) // _GAPS), _CELLS // (years * study.width)), 1)
         self._middle = len(self.design) // 2 // self.chunk * self.chunk
+        self._stride = max(self.chunk, len(self.design) // _GAPS)
+        self._followed = cache(self._from_middle)
         self._sampled = lru_cache(maxsize=2)(self._searched)
         self._maker = RowMaker(self.finder)
 
-    @cached_property
-    def _at_middle(self) -> Outcome:
-        return self.finder.searched(self.design.point(self._middle))
+    def _from_middle(self, strides: int) -> Outcome:
+        """The middle point's best plan, followed for so many `strides` or as far as it goes. Short steps are quick."""
+        point = self.design.point(np.clip(self._middle + strides * self._stride, 0, len(self.design) - 1))
+        if not strides:
+            return self.finder.searched(point)
+        source = self._followed(strides - int(np.sign(strides)))
+        return (isinstance(source, Solved) and self.finder.followed(point, source)) or source
 
     def _searched(self, number: int) -> Outcome:
+        """The best plan at the sampled point with this `number`."""
         if number == self._middle:
-            return self._at_middle
-        return self.finder.searched(self.design.point(number), [self._at_middle] if len(self.design) > FEW else [])
+            return self._followed(0)
+        near = []
+        if len(self.design) > FEW and can_confirm(self.problem):
+            near.append(self._followed(round((number - self._middle) / self._stride)))
+        return self.finder.searched(self.design.point(number), near)
 
     def rows(self, number: int) -> Chunk:
         first = number * self.chunk
@@ -69,9 +79,9 @@ class PathSweeper(Sweeper):
         numbers = np.arange(first, first + count + looks_ahead)
         line: list[Outcome] = []
         for part in np.split(numbers, np.flatnonzero(np.diff(numbers // self._line)) + 1):
-            line.append(self._sampled(part[0]))
+            line.append(self._sampled(int(part[0])))
             if len(part) > 1:
-                last = self._sampled(part[-1])
+                last = self._sampled(int(part[-1]))
                 line += [*self.finder.filled(line[-1], self.design.points(part[1:-1]), last), last]
         rows = list(self._maker.rows(line))
         chunk = self.chunk_of(first, rows[:count])

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from harvestopt.analysis.sweeps.records import INITIAL, SweepRequest
+from harvestopt.analysis.sweeps.records import INITIAL
 from harvestopt.analysis.sweeps.steady.optima import Optima
 from harvestopt.analysis.sweeps.studies import Studies
 from harvestopt.dynamics.conservation import conserved_totals
@@ -31,11 +31,11 @@ _REMEMBERED = 20_000
 
 
 class ParametricProgram:
-    """The steady state of a `request`, at any values of the varied parameters."""
+    """The steady state of a sweep's studies, at any values of the varied parameters."""
 
-    def __init__(self, request: SweepRequest) -> None:
-        self.design = request.design
-        self.study = Studies(request)
+    def __init__(self, study: Studies) -> None:
+        self.design = study.request.design
+        self.study = study
         self.base = self.study(self.design.point(0))
         """The study of the first point."""
         self.instance = self._for_all_points()

@@ -28,7 +28,7 @@ class SteadySweeper(Sweeper):
     def __init__(self, request: SweepRequest, sample: SampledOptima | None) -> None:
         super().__init__(request)
         self.end()
-        self.program = ParametricProgram(request)
+        self.program = ParametricProgram(self.study)
         instance = self.program.instance
         self.chunk = int(np.clip(_ENTRIES // len(instance.order) ** 2, 16, 5000))
         self.sample: SampledOptima = sample or multistart(self.program)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harvestopt.bellman.approximation import FINE, Box, nodes_along
+from harvestopt.bellman.approximation import FINE, Approximation, Box, nodes_along
 from harvestopt.bellman.expectation import Expectation
 from harvestopt.bellman.first_order import YearDerivatives
 from harvestopt.bellman.iteration import PolicyIteration, evaluated, solve
@@ -100,6 +100,10 @@ class Collocation(Refinement[Level, SplineSolution]):
         """Stocks that are visited, at which the residual is measured."""
         self._penalised = False
 
+    def approximation(self, box: Box, nodes: int) -> Approximation:
+        """The approximation of V on a `box`, with so many `nodes` along each stock."""
+        return Spline([graded(low, high, nodes) for low, high in zip(*box, strict=True)])
+
     def solution(self) -> SplineSolution:
         """The last level's solution."""
         failures = 0
@@ -150,16 +154,16 @@ class Collocation(Refinement[Level, SplineSolution]):
     @np.errstate(all="ignore")
     def _solved(self, level: Level, box: Box, start: ValueFunction | None) -> ValueFunction:
         feasible = self.feasible
-        spline = Spline([graded(low, high, level.nodes) for low, high in zip(*box, strict=True)])
-        operator = Bellman(feasible, spline, feasible.problem.rho, Expectation(feasible.shocks, level.order))
+        approximation = self.approximation(box, level.nodes)
+        operator = Bellman(feasible, approximation, feasible.problem.rho, Expectation(feasible.shocks, level.order))
         # With many controls a scan is too sparse to beat the shares of a good start.
         newton = Newton(operator, self._functions, self._penalised, scans=not start or feasible.transition.k <= 2)
         starts = [self.wide.function]
         if start:
-            guess = start(spline.nodes, feasible.last_change)
+            guess = start(approximation.nodes, feasible.last_change)
             starts.insert(0, start)
         else:
-            shares = self.wide.function.shares(feasible.last_change, spline.nodes)
+            shares = self.wide.function.shares(feasible.last_change, approximation.nodes)
             guess = evaluated(newton, shares, np.zeros(len(shares)))[0]
         method = PolicyIteration(tolerance(self.n) / (10 if start else 3), most_rounds=20, patience=4)
         function = solve(newton, method, guess, starts)

@@ -1,86 +1,103 @@
-"""A forest's cuts and the times between them as a ConcreteModel, by Radau collocation.
+"""A forest's cuts and the intervals between them as a ConcreteModel, by Radau collocation.
 
-Which stand each cut takes is a matter of Params, and which times are free a matter of bounds. So one model serves
-every order of cuts, every lag and both regimes.
+With the cuts at the times tᵢ, the model maximises
+
+    ∫ exp(−δt)·(the herd's income − its income in a mature forest) dt + Σ exp(−δtᵢ)·(revenue + land value)ᵢ
+
+subject to the stocks' differential equations. Each interval is scaled to [0, 1], so that its length is a variable.
+It is split into elements, on each of which the stocks are cubic and obey their equations at three nodes.
+
+Params say which stand each cut takes, and bounds say which times are free. So one model serves every order of
+cuts, every lag and both regimes.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from itertools import product
 
 import casadi as ca
 import numpy as np
-from pyomo.core import ConcreteModel, Constraint, Expression, Objective, Param, Reals, Set, Var, exp, maximize
+from pyomo.core import ConstraintList, Expression, Objective, Var, exp, maximize
 
-from harvestopt.continuous.instant import StandEquations
-from harvestopt.model.records import Expr, Spec
+from harvestopt.continuous.instant import StandEquations, parameter
+from harvestopt.model.records import Spec
 from harvestopt.numerics.compiled import Array
 
 ORDER = 3
 NODES = np.array(ca.collocation_points(ORDER, "radau"))
-SLOPES, _, WEIGHTS = (np.array(part).squeeze() for part in ca.collocation_coeff(NODES.tolist()))
-"""SLOPES[i, j] is the part of an element's point i in the derivative at its node j. Point 0 is its left edge."""
+SLOPES, _, WEIGHTS = (part.full().squeeze() for part in ca.collocation_coeff(NODES.tolist()))
+"""SLOPES[i, j] is the weight of an element's point i in the derivative at its node j. Point 0 is its left edge."""
 
 
 def grid(elements: int) -> tuple[Array, Array]:
-    """An interval's points from 0 to 1, and the width of each element. A young stand changes fastest."""
+    """The points from 0 to 1 of an interval with so many `elements`, and the width of each element.
+
+    The first elements are the narrowest, since a young stand changes fastest.
+    """
     edges = np.linspace(0, 1, elements + 1) ** 2
     widths = np.diff(edges)
     return np.append(0, edges[:-1, None] + widths[:, None] * NODES), widths
 
 
-def collocate(spec: Spec, count: int, meshes: Sequence[int]) -> tuple[Any, StandEquations]:
-    """Interval i has meshes[i] elements, and ends with cut i. Time counts from the start of interval 0."""
-    model = ConcreteModel(name=spec.name)
-    equations, stands, names = StandEquations(model, spec, count), range(count), list(spec.stocks)
-    woods, constant, cuts = equations.woods, equations.at(), range(len(meshes))
-    model.point = Set(initialize=[(i, j) for i in cuts for j in range(ORDER * meshes[i] + 1)])
-    model.node = Set(initialize=[(i, j) for i, j in model.point if j])
-    for name, index in {
-        "taken": (cuts, stands),
-        "restart": (cuts, stands, names),
-        "land_value": (cuts,),
-        "first_stock": (stands, names),
-        "first_age": (stands,),
-        "base_income": (),
-    }.items():
-        model.add_component(name, Param(*index, initialize=0.0, mutable=True, within=Reals))
-    model.stock, model.herd = Var(model.point, stands, names), Var(model.node)
-    model.gap, model.time, model.rotation = Var(cuts), Var(cuts), Var()
-    model.age = Expression(cuts, stands, initialize=0.0)
-    delta = constant(spec.discount)
+def collocate(spec: Spec, count: int, meshes: Sequence[int]) -> StandEquations:
+    """Build the model of the forest `spec` with `count` stands. Interval i has meshes[i] elements, and ends in cut i.
 
-    def stocks(i: int, j: int) -> list[dict[str, Expr]]:
-        return [{name: model.stock[i, j, k, name] for name in names} for k in stands]
+    The points of all intervals are numbered in one series, and time counts from the first.
+    """
+    equations = StandEquations(spec, count, range(ORDER * sum(meshes) + len(meshes)))
+    model = equations.model
+    stands = equations.stands
+    cuts = range(len(meshes))
+    stocks = list(product(stands, spec.stocks))
+    model.taken = parameter(cuts, stands)  # It is 1 for the stand that a cut takes, and otherwise 0.
+    model.restart = parameter(cuts, stocks)
+    model.land_value = parameter(cuts)
+    model.first_stock = parameter(stocks)
+    model.first_age = parameter(stands)
+    model.base_income = parameter()
+    model.gap = Var(cuts)
+    model.time = Var(cuts)
+    model.rotation = Var()
+    model.age = Expression(cuts, stands)
+    model.start = ConstraintList()
+    model.change = ConstraintList()
+    model.clock = ConstraintList()
+    model.age_at_cut = ConstraintList()
+    delta = equations.at(0)(spec.discount)
 
-    starts, changes, gains = {}, {}, []
+    # These four say how each interval starts: its first point, its time, and the stands' stocks and ages.
+    first = 0
+    begun = 0
+    carried = model.first_stock
+    ages = model.first_age
+    gains = []
     for i, elements in enumerate(meshes):
-        (points, widths), begun = (part.tolist() for part in grid(elements)), model.time[i - 1] if i else 0
-        for k in stands:
-            kept = 1 - model.taken[i - 1, k] if i else 1
-            model.age[i, k] = kept * (model.age[i - 1, k] if i else model.first_age[k]) + model.gap[i]
-            for name in names:
-                before = model.stock[i - 1, ORDER * meshes[i - 1], k, name] if i else model.first_stock[k, name]
-                planted = model.restart[i - 1, k, name] if i else 0
-                starts[i, k, name] = model.stock[i, 0, k, name] - kept * before - planted == 0
+        points, widths = (part.tolist() for part in grid(elements))
+        for key in stocks:
+            model.start.add(model.stock[first, key] - carried[key] == 0)
         for j in range(1, len(points)):
-            (element, node), herd = divmod(j - 1, ORDER), model.herd[i, j]
-            write, length = equations.at(stocks(i, j), herd), widths[element] * model.gap[i]
-            for k in stands:
-                for name, stock in spec.stocks.items():
-                    terms = enumerate(SLOPES[:, node].tolist(), ORDER * element)
-                    slope = sum(weight * model.stock[i, at, k, name] for at, weight in terms)
-                    changes[i, j, k, name] = slope - length * write(stock.next, k) == 0
+            element, node = divmod(j - 1, ORDER)
+            write = equations.at(first + j)
+            length = widths[element] * model.gap[i]
+            weights = list(enumerate(SLOPES[:, node].tolist(), first + ORDER * element))
+            for k, name in stocks:
+                slope = sum(weight * model.stock[point, k, name] for point, weight in weights)
+                model.change.add(slope - length * write(spec.stocks[name].next, k) == 0)
             factor = float(WEIGHTS[node]) * length * exp(-delta * (begun + points[j] * model.gap[i]))
-            gains.append(factor * (equations.income(write, herd) - model.base_income))
-        write = equations.at(stocks(i, len(points) - 1))
-        paid = sum(model.taken[i, k] * model.share[k] * write(woods.revenue, k) for k in stands)
+            gains.append(factor * (write(equations.income) - model.base_income))
+
+        last = first + len(points) - 1
+        write = equations.at(last)
+        paid = sum(model.taken[i, k] * model.share[k] * write(equations.woods.revenue, k) for k in stands)
         gains.append(exp(-delta * model.time[i]) * (paid + model.land_value[i]))
-    model.start = Constraint(cuts, stands, names, rule=starts)
-    model.change = Constraint(model.node, stands, names, rule=changes)
-    model.clock = Constraint(
-        cuts, rule={i: model.time[i] - (model.time[i - 1] if i else 0) - model.gap[i] == 0 for i in cuts}
-    )
-    ages = {i: sum(model.taken[i, k] * model.age[i, k] for k in stands) - model.rotation == 0 for i in cuts}
-    model.age_at_cut = Constraint(cuts, rule=ages)
+        for k in stands:
+            model.age[i, k] = ages[k] + model.gap[i]
+        model.clock.add(model.time[i] - begun - model.gap[i] == 0)
+        model.age_at_cut.add(sum(model.taken[i, k] * model.age[i, k] for k in stands) - model.rotation == 0)
+
+        first = last + 1
+        begun = model.time[i]
+        kept = [1 - model.taken[i, k] for k in stands]
+        carried = {(k, name): kept[k] * model.stock[last, k, name] + model.restart[i, k, name] for k, name in stocks}
+        ages = [kept[k] * model.age[i, k] for k in stands]
     model.objective = Objective(expr=sum(gains), sense=maximize)
-    return model, equations
+    return equations

@@ -1,198 +1,170 @@
-"""One run of IPOPT on one order of cuts, and the trajectory that its values and duals give."""
+"""Solve for the times of cuts in a given order by IPOPT, and read the shadow prices from its duals."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
+from pyomo.core import Constraint, Param, Var
 
 from harvestopt.continuous.collocation import NODES, ORDER, WEIGHTS, collocate, grid
+from harvestopt.continuous.cuts import LEAST_GAP, CutSequence, Stretch
+from harvestopt.errors import SolveError
 from harvestopt.model.records import Spec
-from harvestopt.numerics.compiled import Array, Indices, Mask
+from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.solvers.ipopt import Ipopt, Settings
 from harvestopt.numerics.solvers.program import WholeProgram
 from harvestopt.numerics.solvers.request import Attempt, Scales
 
-JOINT = 1e-4
-"""The least gap between two free cuts, in years. Cuts this close are one. With no gap the herd has no weight."""
 _TO_EDGE = np.linalg.inv(np.vander(NODES))[-1]
+"""The weights that extrapolate from an element's nodes to its left edge."""
 _CORRECTION = np.polyval(np.poly(1 - NODES), NODES) / NODES.prod()
+"""At each node, the share of the jump in a price at the element's right edge that is added to the price."""
+_OPTIONS = {"mu_init": 1e-4, "bound_push": 1e-4, "max_iter": 150, "mumps_permuting_scaling": 0}
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Task:
-    """Cuts in a given order. Arrays have one row for each cut, and times count from the first stocks."""
-
-    inputs: Array
-    delta: float
-    order: Indices
-    """The stand that each cut takes."""
-    times: Array
-    """Where the search starts."""
-    prescribed: Mask
-    band: Array
-    """The least and the greatest age at each cut."""
-    rotation: tuple[float, float] | None = None
-    """The limits of one rotation for all cuts, if there is to be one."""
-    restart: Array
-    land_value: Array
-    """Paid at a stand's last cut, for all that comes after."""
-    base_income: float
-    first_stocks: Array
-    first_ages: Array
-    """Infinite for a stand that has never been cut."""
-    guess: Callable[[int, Array], Array]
-    """A stand's stocks at some ages."""
-    sizes: Array
-    """Of each stock, the herd, a span of time and a sum of money."""
-    herd: float
-
-
-@dataclass(frozen=True, eq=False)
-class Stretch:
-    """From just after one cut to just before the next. Stocks and prices are by time, stand and name."""
-
-    t: Array
-    stocks: Array
-    herd: Array
-    prices: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Cutting:
-    task: Task
-    value: float
-    times: Array
-    ages: Array
-    stretches: tuple[Stretch, ...]
-
-    @property
-    def closed(self) -> Mask:
-        """Which cuts come together with the one before."""
-        return np.asarray(np.diff(self.times, prepend=0) < 10 * JOINT)
-
-
-class Collocation:
-    """A compiled model, and where things are in it."""
+class CutSolver:
+    """The compiled collocation of the forest `spec`, for `count` stands and intervals with `meshes` elements."""
 
     def __init__(self, spec: Spec, count: int, meshes: Sequence[int], settings: Settings) -> None:
         with PauseGC():
-            self.model, equations = collocate(spec, count, meshes)
-            self.program = WholeProgram(self.model, parameters=equations.inputs)
-        self.ipopt, self.meshes, self.shape = Ipopt(self.program, settings), np.array(meshes), (count, len(spec.stocks))
-        self.places = {
-            c.local_name: self.program.index(c.values()) for c in self.model.component_objects() if hasattr(c, "values")
-        }
-        self.edges = np.cumsum([0, *(ORDER * self.meshes + 1)])
-        self.interval = np.repeat(np.arange(len(meshes)), ORDER * self.meshes + 1)
+            equations = collocate(spec, count, meshes)
+            self.program = WholeProgram(equations.model, parameters=equations.inputs)
+        self.name = spec.name
+        self.ipopt = Ipopt(self.program, settings)
+        self.meshes = np.array(meshes)
+        components = equations.model.component_objects((Var, Param, Constraint))
+        self.places = {each.local_name: self.program.index(each.values()) for each in components}
+        """Where each component of the model is in the program's vectors. An entry that is not used is at −1."""
+        self.interval = np.repeat(range(len(meshes)), ORDER * self.meshes + 1)
+        """The interval of each point."""
         self.points = np.concatenate([grid(elements)[0] for elements in meshes])
+        """The place of each point within its interval, from 0 to 1."""
         self.is_node = self.points > 0
 
-    def solve(self, task: Task) -> Cutting | Attempt:
-        x, p, scales = self._start(task), self._parameters(task), self._scales(task)
-        options = {"mu_init": 1e-4, "bound_push": 1e-4, "max_iter": 150, "mumps_permuting_scaling": 0}
-        # While a gap closes, its herd loses all weight. So the herd is put right first, at the times of the start.
-        stages = [(replace(task, prescribed=task.order >= 0), 1e-5, JOINT)] * (len(task.order) > 1)
-        for least in ([], [0.3, 0.03, 0.003]):
-            start = x
-            for stage, tolerance, gap in [*stages, *((task, 1e-7, gap) for gap in least), (task, 1e-10, JOINT)]:
-                attempt = self.ipopt.run(start, p, self._bounds(stage, gap), scales, tol=tolerance, **options)
-                start = attempt.x if attempt.status == "optimal" else start
-            if attempt.status == "optimal" or task.rotation or not stages:
-                break
-        if attempt.status != "optimal":
-            return attempt
-        times = attempt.x[self.places["time"]]
-        stretches = tuple(self._stretches(task, attempt, times))
-        return Cutting(task, self.program.objective(attempt.x, p), times, _ages(task, times)[1], stretches)
+    def solve(self, cuts: CutSequence) -> CutSequence:
+        """The locally best times for some `cuts`, with their value and their trajectory."""
+        x = self._start(cuts)
+        p = self._parameters(cuts)
+        scales = self._scales(cuts)
 
-    def _filled(self, size: int, default: float, **parts: Any) -> Array:
-        vector = np.full(size + 1, default)
+        def run(*stages: tuple[CutSequence, float, float]) -> Attempt:
+            """Each stage has its own cuts, least gap and tolerance, and starts from the last that succeeded."""
+            start = x
+            for stage, gap, tolerance in (*stages, (cuts, LEAST_GAP, 1e-10)):
+                attempt = self.ipopt.run(start, p, self._bounds(stage, gap), scales, tol=tolerance, **_OPTIONS)
+                if attempt.status == "optimal":
+                    start = attempt.x
+            return attempt
+
+        if len(cuts.order) == 1:
+            attempt = run()
+        else:
+            # As a gap closes, its herd loses all weight. So the herd is put right first, with every time held.
+            held = replace(cuts, prescribed=np.ones_like(cuts.prescribed)), LEAST_GAP, 1e-5
+            attempt = run(held)
+            if attempt.status != "optimal" and cuts.rotation is None:
+                attempt = run(held, *((cuts, gap, 1e-7) for gap in (0.3, 0.03, 0.003)))
+        if attempt.status != "optimal":
+            raise SolveError(
+                f"{self.name}: IPOPT found no optimal cuts ({attempt.message}). Check that each equation is "
+                "smooth, and that the herd pays to keep."
+            )
+        cuts = replace(cuts, times=attempt.x[self.places["time"]])
+        return replace(cuts, value=self.program.objective(attempt.x, p), stretches=self._stretches(cuts, attempt))
+
+    def _vector(self, size: int, default: float, **parts: Any) -> Array:
+        """A vector of the program, from the values of some `parts` of the model and a `default` for the rest."""
+        vector = np.full(size + 1, default)  # The extra entry takes whatever is not used.
         for name, values in parts.items():
             vector[self.places[name]] = np.ravel(values)
         return vector[:-1]
 
-    def _parameters(self, task: Task) -> Array:
-        taken = np.eye(self.shape[0])[task.order]
-        p = self._filled(
+    def _parameters(self, cuts: CutSequence) -> Array:
+        taken = np.eye(len(cuts.sites))[cuts.order]
+        restart = np.array([cuts.sites[k].planted for k in cuts.order])
+        land_value = np.zeros(len(taken))
+        for i, k in enumerate(cuts.order):
+            if cuts.is_last(i):
+                restart[i] = cuts.sites[k].mature
+                land_value[i] = cuts.shares[k] * cuts.sites[k].land_value
+        p = self._vector(
             len(self.program.parameters),
             0.0,
             taken=taken,
-            restart=taken[..., None] * task.restart[:, None],
-            land_value=task.land_value,
-            first_stock=task.first_stocks,
-            first_age=np.nan_to_num(task.first_ages, posinf=0),
-            base_income=task.base_income,
+            restart=taken[..., None] * restart[:, None],
+            land_value=land_value,
+            first_stock=cuts.first_stocks,
+            first_age=np.nan_to_num(cuts.first_ages, posinf=0),
+            base_income=cuts.base_income,
         )
-        p[: len(task.inputs)] = task.inputs
+        p[: len(cuts.inputs)] = cuts.inputs
         return p
 
-    def _bounds(self, task: Task, least_gap: float) -> tuple[Array, Array]:
-        """The herd and the stocks get none: in a closed gap the barrier would centre them, and fake a joint cut."""
-        size, gaps = self.program.n + self.program.m, np.diff(task.times, prepend=0)
-        ends = []
-        for side, endless in enumerate((-np.inf, np.inf)):
-            rotation = task.rotation[side] if task.rotation else 0
-            free_gap = least_gap if not side and not task.rotation else endless
-            ages = np.where(task.prescribed, endless, 0 if task.rotation else task.band[:, side])
-            bound = self._filled(size, 0.0, age_at_cut=ages)
-            bound[: self.program.n] = self._filled(
-                self.program.n, endless, gap=np.where(task.prescribed, gaps, free_gap), rotation=rotation
-            )
-            ends.append(bound)
-        return ends[0], ends[1]
+    def _bounds(self, cuts: CutSequence, least_gap: float) -> tuple[Array, Array]:
+        """The herd and the stocks get no bounds. In a closed gap the barrier would move them and fake a joint cut."""
+        free = [-np.inf, np.inf]
+        bounds = np.zeros((self.program.n + self.program.m, 2))
+        bounds[: self.program.n] = free
+        gap, rotation, age = (self.places[name] for name in ("gap", "rotation", "age_at_cut"))
+        if cuts.rotation is None:
+            bounds[gap, 0] = least_gap
+            bounds[rotation] = 0
+            bounds[age] = cuts.bands
+        else:
+            bounds[rotation] = cuts.rotation
+        bounds[gap[cuts.prescribed]] = cuts.gaps[cuts.prescribed, None]
+        bounds[age[cuts.prescribed]] = free
+        return bounds[:, 0], bounds[:, 1]
 
-    def _start(self, task: Task) -> Array:
-        gaps = np.diff(task.times, prepend=0)
-        ages = _ages(task, task.times)[0][self.interval] + (self.points * gaps[self.interval])[:, None]
-        stocks = np.stack([task.guess(k, ages[:, k]) for k in range(self.shape[0])], axis=1)
-        rotation = _ages(task, task.times)[1][-1] if task.rotation else 0
-        return self._filled(self.program.n, task.herd, stock=stocks, gap=gaps, time=task.times, rotation=rotation)
+    def _start(self, cuts: CutSequence) -> Array:
+        """Each stand starts with the stocks that an even-aged forest has at its age."""
+        ages = cuts.starting_ages[self.interval].T + self.points * cuts.gaps[self.interval]
+        stocks = np.hstack([site.stocks_at(own) for site, own in zip(cuts.sites, ages, strict=True)])
+        rotation = 0 if cuts.rotation is None else cuts.age(-1)
+        herd = cuts.sites[0].herd
+        return self._vector(self.program.n, herd, stock=stocks, gap=cuts.gaps, time=cuts.times, rotation=rotation)
 
-    def _scales(self, task: Task) -> Scales:
+    def _scales(self, cuts: CutSequence) -> Scales:
         """Late intervals weigh little, so they are measured in units that grow by the root of the discounting."""
-        *stocks, herd, span, money = task.sizes
-        growth = np.exp(task.delta * np.append(0, task.times[:-1]) / 2)
-        levels = growth[:, None, None] * np.broadcast_to(stocks, self.shape)
-        nodes = self.interval[self.is_node]
-        parts = dict.fromkeys(("gap", "time", "clock", "age_at_cut"), span * growth)
-        parts |= {
-            "stock": levels[self.interval],
-            "start": levels,
-            "change": levels[nodes],
-            "herd": herd * growth[nodes],
-        }
-        return Scales(self._filled(self.program.n + self.program.m, span, **parts), money)
+        *stocks, herd, span, money = np.max([site.sizes for site in cuts.sites], axis=0)
+        growth = np.exp(cuts.sites[0].delta * cuts.begun / 2)
+        levels = np.outer(growth, stocks * len(cuts.sites))
+        scales = self._vector(
+            self.program.n + self.program.m,
+            span,
+            stock=levels[self.interval],
+            start=levels,
+            change=levels[self.interval[self.is_node]],
+            herd=herd * growth[self.interval],
+            **dict.fromkeys(("gap", "time", "clock", "age_at_cut"), span * growth),
+        )
+        return Scales(scales, money)
 
-    def _stretches(self, task: Task, attempt: Attempt, times: Array) -> Any:
-        """A node's dual, over its quadrature weight, is the price there in present value."""
-        stocks = attempt.x[self.places["stock"]].reshape(-1, *self.shape)
-        prices = np.empty((len(self.points), *self.shape))
-        duals = attempt.duals[self.places["change"]].reshape(-1, ORDER, *self.shape)
-        inner = duals / WEIGHTS[:, None, None]
-        # An element's prices are far more exact at its left edge. The next element's left edge corrects the rest.
-        jumps = np.roll(np.tensordot(inner, _TO_EDGE, (1, 0)), -1, axis=0) - inner[:, -1]
-        # The price of a stand that is cut has no next element.
-        jumps[np.cumsum(self.meshes) - 1, task.order] = jumps[-1] = 0
-        prices[self.is_node] = (inner + jumps[:, None] * _CORRECTION[:, None, None]).reshape(-1, *self.shape)
-        prices[~self.is_node] = attempt.duals[self.places["start"]].reshape(-1, *self.shape)
-        herd = np.full(len(self.points), np.nan)
-        herd[self.is_node] = attempt.x[self.places["herd"]]
-        begun = np.append(0, times[:-1])
-        t = begun[self.interval] + self.points * (times - begun)[self.interval]
-        prices *= np.exp(task.delta * t)[:, None, None]
-        for first, last in zip(self.edges, self.edges[1:], strict=False):
-            if last - first > 1:
-                herd[first] = herd[first + 1 : first + 1 + ORDER] @ _TO_EDGE
-            yield Stretch(*(part[first:last] for part in (t, stocks, herd, prices)))
+    def _stretches(self, cuts: CutSequence, attempt: Attempt) -> list[Stretch]:
+        """The trajectory of solved `cuts`, interval by interval."""
+        t = cuts.begun[self.interval] + self.points * cuts.gaps[self.interval]
+        stocks = attempt.x[self.places["stock"]].reshape(len(t), -1)
+        prices = self._present_prices(cuts, attempt.duals) * np.exp(cuts.sites[0].delta * t)[:, None]
+        herd = attempt.x[self.places["herd"]]
+        firsts = np.flatnonzero(~self.is_node)
+        # The herd is chosen at the nodes only, and so is extrapolated to the start of each interval that has any.
+        for first in firsts[self.meshes > 0]:
+            herd[first] = herd[first + 1 :][:ORDER] @ _TO_EDGE
+        return Stretch(t, stocks, herd, prices).split(firsts[1:])
 
-
-def _ages(task: Task, times: Array) -> tuple[Array, Array]:
-    """Every stand's age at the start of each interval, and the age of the stand that each cut takes."""
-    born, begun = -task.first_ages, np.append(0, times[:-1])
-    ages = np.empty((len(times), len(born)))
-    for i, k in enumerate(task.order):
-        ages[i] = begun[i] - born
-        born[k] = times[i]
-    return ages, ages[np.arange(len(times)), task.order] + times - begun
+    def _present_prices(self, cuts: CutSequence, duals: Array) -> Array:
+        """The stocks' prices at each point, in present value. At a node that is its dual over its quadrature weight."""
+        # The axes are the element, the stand, the stock and the node.
+        at_nodes = duals[self.places["change"]].reshape(self.meshes.sum(), ORDER, len(cuts.sites), -1)
+        at_nodes = np.moveaxis(at_nodes, 1, -1) / WEIGHTS
+        # An element's prices are far more exact at its left edge, so the next element's left edge corrects them.
+        jumps = np.roll(at_nodes @ _TO_EDGE, -1, axis=0) - at_nodes[..., -1]
+        # There is no next element for a stand that is cut, nor at the very end.
+        jumps[np.cumsum(self.meshes) - 1, cuts.order] = jumps[-1] = 0
+        at_nodes += jumps[..., None] * _CORRECTION
+        prices = np.empty((len(self.points), cuts.first_stocks.size))
+        prices[self.is_node] = np.moveaxis(at_nodes, -1, 1).reshape(-1, prices.shape[1])
+        prices[~self.is_node] = duals[self.places["start"]].reshape(-1, prices.shape[1])
+        return prices

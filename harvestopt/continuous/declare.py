@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from harvestopt.continuous.kind import ForestKind
-from harvestopt.continuous.records import ForestSpec, Woods, by_stand
+from harvestopt.continuous.records import ForestSpec, Woods, by_stand, rates_of
 from harvestopt.errors import InputError
 from harvestopt.model import checks
 from harvestopt.model.declare import Basics, notes
@@ -56,10 +56,10 @@ class ForestDeclarations(Basics):
         symbol
             A Pyomo object to write expressions with. It holds no number.
         """
-        price = f"price_{name}" if shadow_price is None else shadow_price
-        checks.check_new_names(self._spec, name, price)
+        price = checks.check_priced_name(self._spec, name, shadow_price)
         planted, mature = (checks.check_constant(self._spec, e, f"A start of {name}") for e in (planted, mature))
-        symbol, about = self._variable(name), notes(unit, doc, label)
+        symbol = self._variable(name)
+        about = notes(unit, doc, label)
         self._put("stocks", Stock(name=name, symbol=symbol, initial=mature, bounds=(0.0, None), price=price, **about))
         self._set(planted={**self._spec.woods.planted, name: planted})
         return symbol
@@ -97,8 +97,7 @@ class ForestDeclarations(Basics):
         """
         if self._spec.controls:
             raise InputError("A forest has one herd. Merge the two.")
-        price = f"price_{name}" if shadow_price is None else shadow_price
-        checks.check_new_names(self._spec, name, price)
+        price = checks.check_priced_name(self._spec, name, shadow_price)
         initial, value = (checks.check_constant(self._spec, e, f"The herd {name}") for e in (initial, value))
         symbol = self._variable(name)
         self._put("controls", Control(name=name, symbol=symbol, bounds=(None, None), **notes(unit, doc, label)))
@@ -139,7 +138,7 @@ class ForestDeclarations(Basics):
         spec = self._spec
         record = checks.find(spec, "stock or herd", of, {**spec.stocks, **spec.controls})
         rate = checks.check_expression(spec, rate, f"The change in {record.name}")
-        if (record.next if record.name in spec.stocks else spec.woods.growth) is not None:
+        if rates_of(spec)[record.name] is not None:
             raise InputError(f"{record.name} already has a change. Give it one equation.")
         if record.name in spec.stocks:
             self._put("stocks", replace(record, next=rate))
@@ -158,9 +157,10 @@ class ForestDeclarations(Basics):
         unit : str, optional
             The unit of money, for display.
         """
-        expr, woods = checks.check_expression(self._spec, expr, "The revenue"), self._spec.woods
-        if woods.herd in leaves(expr):
-            raise InputError(f"The revenue uses {woods.herd}, which jumps at a cut. Use the stand's stocks.")
+        expr = checks.check_expression(self._spec, expr, "The revenue")
+        herd = self._spec.woods.herd
+        if herd in leaves(expr):
+            raise InputError(f"The revenue uses {herd}, which jumps at a cut. Use the stand's stocks.")
         self._set(revenue=expr, unit=str(unit))
 
     def positive(self, expr: Expr, message: str) -> None:
@@ -190,15 +190,20 @@ class ForestDeclarations(Basics):
         self._set(stands=(*self._spec.woods.stands, pair))
 
     def _set(self, **changes: Any) -> None:
+        """Change some fields of the model's `Woods`."""
         self._spec = replace(self._spec, woods=replace(self._spec.woods, **changes))
 
     def _validate(self) -> None:
-        spec, woods = self._spec, self._spec.woods
-        gaps = [f"model.change({name}, ...)" for name, stock in spec.stocks.items() if stock.next is None]
-        gaps += [] if spec.stocks else ['model.stock("x", planted=..., mature=...)']
-        gaps += [] if woods.herd else ['model.herd("m", initial=..., value=...)']
-        gaps += [f"model.change({woods.herd}, ...)"] if woods.herd and woods.growth is None else []
-        gaps += ["model.revenue(...)"] if woods.revenue is None else []
+        """Raise an InputError that lists the calls which the forest still lacks."""
+        spec = self._spec
+        gaps = []
+        if not spec.stocks:
+            gaps.append('model.stock("x", planted=..., mature=...)')
+        gaps += [f"model.change({name}, ...)" for name, rate in rates_of(spec).items() if name and rate is None]
+        if not spec.woods.herd:
+            gaps.append('model.herd("m", initial=..., value=...)')
+        if spec.woods.revenue is None:
+            gaps.append("model.revenue(...)")
         if gaps:
             raise InputError(f"{short(spec.file) if spec.file else spec.name}: Add {', and '.join(gaps)}.")
         super()._validate()

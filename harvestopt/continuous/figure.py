@@ -13,7 +13,7 @@ from harvestopt.paths.solutions.tables import title_of
 
 
 def plan_sheet(result: SolutionRecord) -> FigureSheet:
-    """The panels of each role, and of each name."""
+    """The panels of a plan's `result`, for each role and for each name."""
     t = result.values["t"]
 
     def mark_time(ax: Axes) -> list[Any]:

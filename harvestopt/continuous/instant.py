@@ -1,6 +1,6 @@
 """One instant of a forest: its equations for any number of stands, in Pyomo and as numerical functions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -16,32 +16,53 @@ from harvestopt.numerics.compiled import Array, call
 from harvestopt.numerics.solvers.translate import translate
 
 WHOLE = -1
-"""In place of a stand's number: the forest as a whole."""
+"""Stands for the forest as a whole, in place of a stand's number."""
+
+
+def parameter(*index: Any) -> Any:
+    """A Pyomo Param over some `index` sets, whose numbers are given at each solve."""
+    return Param(*index, initialize=0.0, mutable=True, within=Reals)
 
 
 class StandEquations:
-    """Gives a ConcreteModel the parameters and shares of some stands, and writes expressions in them."""
+    """A ConcreteModel of a forest's parameters and variables, in which the model file's expressions can be written.
 
-    def __init__(self, model: Any, spec: Spec, count: int) -> None:
-        self.model, self.spec, self.woods, self.stands = model, spec, woods_of(spec), range(count)
-        model.parameter = Param(
-            [WHOLE, *self.stands], list(spec.parameters), initialize=0.0, mutable=True, within=Reals
-        )
-        model.share = Param(self.stands, initialize=0.0, mutable=True, within=Reals)
+    Parameters
+    ----------
+    spec : Spec
+        The forest.
+    count : int
+        The number of stands. Each has its own stocks, its own copy of the parameters, and a share of the area.
+    points : sequence
+        The indexes of the moments at which there are stocks and a herd.
+    """
+
+    def __init__(self, spec: Spec, count: int, points: Sequence[Any]) -> None:
+        self.spec = spec
+        self.woods = woods_of(spec)
+        self.stands = range(count)
+        self.model = model = ConcreteModel(name=spec.name)
+        model.parameter = parameter([WHOLE, *self.stands], list(spec.parameters))
+        model.share = parameter(self.stands)
+        model.stock = Var(points, self.stands, list(spec.stocks))
+        model.herd = Var(points)
         self.inputs = [*model.parameter.values(), *model.share.values()]
-        self.own = {name for name, quantity in spec.quantities.items() if by_stand(spec, quantity.symbol)}
+        """The Params whose numbers `inputs_of` gives."""
+        self.by_stand = {name for name, quantity in spec.quantities.items() if by_stand(spec, quantity.symbol)}
+        """The quantities that have a value for each stand."""
+        # The herd's growth, less the interest on it. Integrated by parts, it has the present value of the hunt.
+        self.income = self.woods.herd_value * (self.woods.growth - spec.discount * spec.symbols[self.woods.herd])
 
-    def at(self, stocks: Any = (), herd: Expr = None) -> Any:
-        """A function of an expression and a stand. `stocks` has one mapping by name for each stand."""
+    def at(self, point: Any) -> Callable[..., Expr]:
+        """A function that writes an expression at a `point`, for a stand or by default for the whole forest."""
 
         @cache
         def quantity(name: str, k: int) -> Expr:
             definition = self.spec.quantities[name].symbol.expr
-            summed = name in self.woods.totals
-            expr = (
-                sum(self.model.share[i] * write(definition, i) for i in self.stands) if summed else write(definition, k)
-            )
-            named = Expression(expr=expr)
+            if name in self.woods.totals:
+                named = Expression(expr=sum(self.model.share[i] * write(definition, i) for i in self.stands))
+            else:
+                named = Expression(expr=write(definition, k))
             named.construct()
             return named
 
@@ -49,57 +70,70 @@ class StandEquations:
             def replace(name: str) -> Expr:
                 if name in self.spec.parameters:
                     return self.model.parameter[k, name]
+                if name in self.spec.stocks:
+                    return self.model.stock[point, k, name]
                 if name in self.spec.quantities:
-                    return quantity(name, k if name in self.own else WHOLE)
-                return herd if name == self.woods.herd else stocks[k][name]
+                    return quantity(name, k if name in self.by_stand else WHOLE)
+                return self.model.herd[point]
 
             return substitute(expr, replace)
 
         return write
 
-    def income(self, write: Any, herd: Expr) -> Expr:
-        """The herd's growth less the interest on it. By parts, this has the same present value as the hunt."""
-        return write(self.woods.herd_value) * (write(self.woods.growth) - write(self.spec.discount) * herd)
-
 
 def inputs_of(problem: Problem, stands: Sequence[Stand]) -> Array:
-    """The numbers of `StandEquations.inputs`."""
+    """The numbers of `StandEquations.inputs`, for a `problem` with some `stands`. The shares come last."""
     values = problem.parameters_in(None)
-    sites = [values, *(values | dict(stand.site) for stand in stands)]
+    sites = [values, *(values | stand.site for stand in stands)]
     return np.array([*(number for site in sites for number in site.values()), *(stand.share for stand in stands)])
 
 
 class Instant:
-    """Functions of the stocks (stand by stand), the herd and the prices, with one row for each time."""
+    """The numerical functions of one instant of the forest `spec`, with `count` stands."""
 
     def __init__(self, spec: Spec, count: int) -> None:
-        model = ConcreteModel()
-        equations, woods, stands = StandEquations(model, spec, count), woods_of(spec), range(count)
-        model.stock, model.herd = Var(stands, list(spec.stocks)), Var()
-        write = equations.at([{name: model.stock[k, name] for name in spec.stocks} for k in stands], model.herd)
-        self.quantities = [
-            (name, k) for name in spec.quantities for k in (stands if name in equations.own else [WHOLE])
-        ]
+        equations = StandEquations(spec, count, [0])
+        model = equations.model
+        woods = equations.woods
+        write = equations.at(0)
+        self.quantities = []
+        """The name and the stand of each column of the function "quantities"."""
+        for name in spec.quantities:
+            stands = equations.stands if name in equations.by_stand else [WHOLE]
+            self.quantities += [(name, k) for k in stands]
+
+        def in_each_stand(exprs: Any) -> list[Expr]:
+            return [write(expr, k) for k in equations.stands for expr in exprs]
+
         groups = {
-            "rates": [write(stock.next, k) for k in stands for stock in spec.stocks.values()],
-            "income": [equations.income(write, model.herd)],
-            "revenue": [model.share[k] * write(woods.revenue, k) for k in stands],
-            "planted": [write(woods.planted[name], k) for k in stands for name in spec.stocks],
-            "mature": [write(stock.initial, k) for k in stands for stock in spec.stocks.values()],
-            "quantities": [write(spec.quantities[name].symbol, k) for name, k in self.quantities],
-            "positive": [write(expr, k) for expr, _ in woods.positive for k in stands],
+            "rates": in_each_stand([stock.next for stock in spec.stocks.values()]),
+            "planted": in_each_stand(woods.planted.values()),
+            "mature": in_each_stand([stock.initial for stock in spec.stocks.values()]),
+            "income": [write(equations.income)],
+            "revenue": [model.share[k] * write(woods.revenue, k) for k in equations.stands],
+            "quantities": [write(spec.symbols[name], k) for name, k in self.quantities],
+            "positive": [write(expr, k) for expr, _ in woods.positive for k in equations.stands],
         }
-        translated = translate(list(groups.values()), [*model.stock.values(), model.herd], equations.inputs)
+        translated = translate(list(groups.values()), [*model.stock.values(), model.herd[0]], equations.inputs)
         parts = dict(zip(groups, translated.parts, strict=True))
-        self.size = size = count * len(spec.stocks)
-        x, prices = translated.x, ca.SX.sym("prices", size)
+        stocks = translated.x[:-1]
+        prices = ca.SX.sym("prices", stocks.numel())
         parts["terms"] = ca.vertcat(parts["income"], prices * parts["rates"])
-        parts["slopes"] = ca.jacobian(parts["terms"], x).T
-        parts["revenue_slopes"] = ca.jacobian(parts["revenue"], x[:size]).T
-        arguments = [x[:size], x[size], prices, translated.p]
+        parts["slopes"] = ca.jacobian(parts["terms"], translated.x).T
+        parts["revenue_slopes"] = ca.jacobian(parts["revenue"], stocks).T
+        arguments = [stocks, translated.x[-1], prices, translated.p]
         self._functions = {name: ca.Function(name, arguments, [ca.densify(part)]) for name, part in parts.items()}
 
-    def __call__(self, what: str, p: Array, stocks: Any = 1.0, herd: Any = 0.0, prices: Any = 0.0) -> Array:
-        """`terms` are those of the Hamiltonian, and `slopes` each term's derivatives by the stocks and the herd."""
-        herd = np.asarray(herd, dtype=float)
-        return call(self._functions[what], stocks, herd[:, None] if herd.ndim else herd, prices, p)[0]
+    def __call__(self, what: str, inputs: Array, stocks: Any = 1.0, herd: Any = 0.0, prices: Any = 0.0) -> Array:
+        """Evaluate the function `what` at the numbers from `inputs_of`.
+
+        The `stocks` and their `prices` run stand by stand. If they or the `herd` have a row for each time, so has
+        the answer. The functions are:
+
+        - "rates", "planted" and "mature": each stock's rate of change, its value after a cut, and its first value;
+        - "income": the herd's; "revenue": what a cut of each stand would pay;
+        - "quantities", and "positive": the expressions that must stay above 0, each for every stand;
+        - "terms": the terms of the Hamiltonian, which are the income and each stock's price times its rate;
+        - "slopes": each term's derivatives by the stocks and the herd; "revenue_slopes": each revenue's by the stocks.
+        """
+        return call(self._functions[what], stocks, np.expand_dims(herd, -1), prices, inputs)[0]

@@ -1,4 +1,4 @@
-"""The forest's side of the model protocol."""
+"""How a forest answers what the rest of the package asks of any kind of model."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from harvestopt.analysis.protocol import AnalysedKind
-from harvestopt.continuous.records import woods_of
+from harvestopt.continuous.records import rates_of, woods_of
 from harvestopt.errors import InputError
 from harvestopt.model.description.result import about
 from harvestopt.model.expressions import text
@@ -29,6 +29,7 @@ _REFUSALS = {
 
 
 def meaningless(spec: Spec, what: str | Option) -> Notice:
+    """The refusal of `what`, a call or an option for yearly models, by the forest `spec`."""
     return Notice(
         "meaningless",
         "{what} has no meaning for {name}, a forest in continuous time. It is for yearly models. "
@@ -42,7 +43,7 @@ def meaningless(spec: Spec, what: str | Option) -> Notice:
 
 @dataclass(frozen=True)
 class ForestKind(AnalysedKind):
-    """Stands in continuous time, with a herd that lives on them."""
+    """Stands in continuous time, with a herd that lives on them. `AnalysedKind` describes the methods."""
 
     sweep_options = ("rounds", "stands")
 
@@ -55,10 +56,9 @@ class ForestKind(AnalysedKind):
 
     def equations(self, spec: Spec) -> dict[str, dict[str, Expr | None]]:
         woods = woods_of(spec)
-        rates = {name: stock.next for name, stock in spec.stocks.items()} | {woods.herd: woods.growth}
         defined = {name: quantity.symbol.expr for name, quantity in spec.quantities.items()}
         return {
-            "Rates of change, before the hunt": {f"∂{name}/∂t": rate for name, rate in rates.items()},
+            "Rates of change, before the hunt": {f"∂{name}/∂t": rate for name, rate in rates_of(spec).items()},
             "Quantities": {name: expr for name, expr in defined.items() if name not in woods.totals},
             "Summed over the stands, by share": {name: defined[name] for name in woods.totals},
             "A cut pays": {"revenue": woods.revenue},
@@ -68,7 +68,8 @@ class ForestKind(AnalysedKind):
         return None
 
     def description(self, spec: Spec) -> dict[str, Any]:
-        woods, stocks, quantities = woods_of(spec), {}, {}
+        woods = woods_of(spec)
+        stocks = {}
         for name, stock in spec.stocks.items():
             starts = f"{text(stock.initial)} until its first cut, {text(woods.planted[name])} after a cut"
             lines = [f"in each stand; {starts}; shadow price {stock.price}", f"d{name}/dt = {text(stock.next)}"]
@@ -76,9 +77,12 @@ class ForestKind(AnalysedKind):
         herd = f"starts at {text(woods.herd_initial)}; one shot is worth {text(woods.herd_value)}"
         lines = [f"{herd}; shadow price {woods.herd_price}", f"d{woods.herd}/dt = {text(woods.growth)}, less the hunt"]
         stocks[woods.herd] = about(spec.controls[woods.herd], lines=lines)
+        quantities = {}
         for name, quantity in spec.quantities.items():
-            summed = "the sum over stands of share times " if name in woods.totals else ""
-            quantities[name] = about(quantity, equation=summed + text(quantity.symbol.expr))
+            equation = text(quantity.symbol.expr)
+            if name in woods.totals:
+                equation = f"the sum over stands of share times {equation}"
+            quantities[name] = about(quantity, equation=equation)
         cuts = {"doc": "times of the cuts", "unit": "years", "label": "", "lines": [f"each pays {text(woods.revenue)}"]}
         regimes = {name: about(regime, lines=[]) for name, regime in spec.regimes.items()}
         return {"stocks": stocks, "controls": {"cuts": cuts}, "quantities": quantities, "regimes": regimes}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -25,9 +26,11 @@ class ForestPlan(BaseSolution):
     """The first rounds of a forest's cuts. Its values and prices run over time, in which a cut comes twice."""
 
     def _blocks(self) -> Iterator[Block]:
-        result, cuts = self._result, cuts_table(self._result)
+        result = self._result
+        cuts = cuts_table(result)
         gains = [Row("present value of the whole plan", [number(result.objective)], result.unit)]
-        gains += [Row("rotation", [f"{result.rotation:.3f}"], "years")] if result.rotation else []
+        if result.rotation:
+            gains.append(Row("rotation", [f"{result.rotation:.3f}"], "years"))
         yield Heading(title_of(result), cuts.title)
         yield Table("", (), gains)
         yield replace(cuts, title="Cuts", notes=())
@@ -40,7 +43,10 @@ class ForestPlan(BaseSolution):
         return [list(columns), *zip(*columns.values(), strict=True)]
 
     def _document(self) -> dict[str, Any]:
-        return super()._document() | {"cuts": self.cuts} | ({"rotation": self.rotation} if self.rotation else {})
+        document = super()._document() | {"cuts": self.cuts}
+        if self.rotation:
+            document["rotation"] = self.rotation
+        return document
 
     def _sheet(self) -> FigureSheet:
         from harvestopt.continuous.figure import plan_sheet
@@ -52,7 +58,7 @@ class ForestPlan(BaseSolution):
 
 
 def cuts_table(result: SolutionRecord) -> Table:
-    """Each stand's cuts, with what the plan is worth."""
+    """A table of each stand's cuts in a plan's `result`, with what the plan is worth."""
     stands = result.inputs["stands"]
     rows = [Row("share of the area", [f"{stand['share']:.4g}" for stand in stands])]
     for name in dict.fromkeys(name for stand in stands for name in stand["site"]):
@@ -63,16 +69,17 @@ def cuts_table(result: SolutionRecord) -> Table:
         rows.append(Row(f"round {count}: cut", [f"{time:.3f}" for time in cuts], "years"))
         rows.append(Row("    at the age", [f"{age:.3f}" for age in ages], "years"))
     notes = [f"The present value of the whole plan is {f'{number(result.objective)} {result.unit}'.strip()}."]
-    notes += [f"The rotation is {result.rotation:.3f} years."] if result.rotation else []
+    if result.rotation:
+        notes.append(f"The rotation is {result.rotation:.3f} years.")
     head = ["", *(f"stand {k}" for k in range(1, len(stands) + 1))]
     return Table(f"when to cut ({search(result)})", head, rows, notes=notes)
 
 
 def around_cuts(result: SolutionRecord, role: str) -> list[Table]:
-    """The stocks or the prices at each cut, and at a few times after it."""
+    """The table of a plan's stocks or prices, by their `role`, at each cut and at a few times after it."""
     t = result.values["t"]
     cuts = np.flatnonzero(np.diff(t) == 0)
-    spans = zip([0, *t[cuts]], [*t[cuts], t[-1]], strict=True)
+    spans = pairwise([0, *t[cuts], t[-1]])
     between = [np.abs(t - time).argmin() for start, end in spans for time in start + _AFTER if time < end]
     shown = np.unique([0, *cuts, *(cuts + 1), *between])
     values, prices = ({name: own[shown] for name, own in series.items()} for series in (result.values, result.prices))

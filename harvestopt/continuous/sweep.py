@@ -12,12 +12,13 @@ from harvestopt.continuous.records import woods_of
 from harvestopt.continuous.rotation import ModelCache
 from harvestopt.continuous.stands import check_rounds, stands_of
 from harvestopt.io.output.entry import Entry
-from harvestopt.model.problem import pose
 from harvestopt.model.records import Problem
 from harvestopt.paths.optimization.record import SolutionRecord
 
 
 class ForestSweeper(Sweeper):
+    """Solves each point of a forest's sweep by itself, with compiled models that all points share."""
+
     kind = "cuts"
     legend = "The pattern tells whether the stands' first cuts fall together."
 
@@ -25,9 +26,10 @@ class ForestSweeper(Sweeper):
         super().__init__(request)
         self.cache = ModelCache(request.spec, request.settings)
         self.rounds = check_rounds(request.options.get("rounds", 1))
-        count = len(stands_of(pose(request.spec, request.regime), request.options.get("stands")))
+        count = len(stands_of(self.problem, request.options.get("stands")))
         self.cuts = [f"cut_{r + 1}_{k + 1}" for r in range(self.rounds) for k in range(count)]
-        self.columns = ("objective", *["next_lag"] * (count > 1), *self.cuts, "rotation", "land_value")
+        lag = ["next_lag"] if count > 1 else []
+        self.columns = ("objective", *lag, *self.cuts, "rotation", "land_value")
 
     def entries(self, problem: Problem) -> dict[str, Entry]:
         return {"objective": Entry("quantity", woods_of(problem.spec).unit)}
@@ -39,5 +41,8 @@ class ForestSweeper(Sweeper):
         result = solve.path(self.cache, problem, self.rounds, self.request.options.get("stands"))
         figures = {name: values[0] for name, values in solve.steady_state(self.cache, problem).values.items()}
         figures |= dict(zip(self.cuts, np.ravel(result.cuts), strict=True))
-        figures |= {"rotation": result.rotation or figures["rotation"], "next_lag": np.diff(result.cuts[0])[:1].sum()}
-        return result, figures, "together" if len(set(result.cuts[0])) == 1 else "apart"
+        figures["rotation"] = result.rotation or figures["rotation"]
+        first, *others = result.cuts[0]
+        if others:
+            figures["next_lag"] = others[0] - first
+        return result, figures, "together" if set(others) <= {first} else "apart"

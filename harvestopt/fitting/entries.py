@@ -33,7 +33,7 @@ class Uncertainty:
     @property
     def words(self) -> str:
         """The error as a phrase: "error 15%" or "exact"."""
-        return f"error {self.stated}".replace("error exact", "exact")
+        return "exact" if self.kind == "exact" else f"error {self.stated}"
 
 
 def read_error(value: Any) -> tuple[ErrorKind, float]:

@@ -113,20 +113,21 @@ def test_the_checks_pass(stands):
 @pytest.mark.exhaustive
 def test_a_cut_that_is_half_a_year_late_fails(monkeypatch):
     model = PINE.with_parameters(lag=7)
-    best, task = model.path(rounds=1), Planner._task
+    best, guess = model.path(rounds=1), Planner._guess
 
-    def late(self, *arguments):
-        found = task(self, *arguments)
+    def late(self, *arguments, **options):
+        found = guess(self, *arguments, **options)
         if found.prescribed[0]:
             found.prescribed[2], found.times[2] = True, best.cuts[0][0] + 0.5
         return found
 
     with monkeypatch.context() as patch:
-        patch.setattr(Planner, "_task", late)
-        planner = best._result.evidence.planner
-        schedule = planner.schedule()
-        cuts = tuple(replace(cut, prescribed=i < 2) for i, cut in enumerate(schedule.cuts))
-        patch.setattr(Planner, "schedule", lambda _: replace(schedule, cuts=cuts))
+        patch.setattr(Planner, "_guess", late)
+        schedule = replace(best._result.evidence).schedule
+        schedule = replace(schedule, cuts=[replace(cut, prescribed=i < 2) for i, cut in enumerate(schedule.cuts)])
+        planner = replace(best._result.evidence)
+        vars(planner)["schedule"] = schedule
+        patch.setattr("harvestopt.continuous.solve.Planner", lambda *_: planner)
         moved = model.path(rounds=1)
     assert moved.cuts[0][0] == approx(best.cuts[0][0] + 0.5) and moved.objective < best.objective
     assert failed(moved) == {"When to cut", "The mesh (years)", "The horizon (years)"}

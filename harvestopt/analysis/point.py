@@ -96,7 +96,9 @@ class SolutionPoint:
 
     def _dated(self, yearly: Array, final: float = np.nan) -> Array:
         """Add the last date to an array by year. For a path it gets the `final` value."""
-        return np.append(yearly, yearly[0] if self.cyclic else final)
+        if self.cyclic:
+            final = yearly[0]
+        return np.append(yearly, final)
 
     def following(self, values: Array) -> Array:
         """For each date, the next date's entry of `values`."""
@@ -114,7 +116,9 @@ class SolutionPoint:
         price = self._dated(result.prices.get(name, np.full(self.years, np.nan)), result.final_prices.get(name, np.nan))
         ends = np.column_stack([price, price])
         ends[:-1] = result.ranges.get(name, ends[:-1])
-        ends[-1] = ends[0] if self.cyclic else result.final_ranges.get(name, ends[-1])
+        ends[-1] = result.final_ranges.get(name, ends[-1])
+        if self.cyclic:
+            ends[-1] = ends[0]
         return price, ends
 
     def is_empty(self, price: str) -> Mask:
@@ -154,4 +158,6 @@ class SolutionPoint:
 
     def in_year(self, year: int) -> str:
         """The words that name a `year` in a note. A steady state needs none."""
-        return f" in year {year}" if self.years > 1 else ""
+        if self.years == 1:
+            return ""
+        return f" in year {year}"

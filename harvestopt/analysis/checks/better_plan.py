@@ -30,11 +30,13 @@ def no_better_plan(point: SolutionPoint) -> Finding:
         return gains_alone(replies_to(point.study, point.plan, _SEED))
     if not problem.choices:
         return _skipped("The regime leaves no choice.")
-    if point.cyclic and not problem.delta:
-        return _no_better_long_run(point)
-    plan = point.result.evidence.approach if point.cyclic else point.plan
-    if plan is None:
-        return _skipped("No optimal path from the initial stocks ends here.")
+    plan = point.plan
+    if point.cyclic:
+        if not problem.delta:
+            return _no_better_long_run(point)
+        plan = point.result.evidence.approach
+        if not plan:
+            return _skipped("No optimal path from the initial stocks ends here.")
     search = _search(point.study, plan.optimum)
     simulated = [*search.dynamic_programming(), *search.simple_policies(1)]
     # An earlier use of the search must not change the plans that are drawn.
@@ -46,7 +48,9 @@ def no_better_plan(point: SolutionPoint) -> Finding:
     reported = point.result.present_value
     if reported is None:
         reported = plan.worth
-    earns = "is worth" if search.years or problem.delta else "gains, each year in the long run,"
+    earns = "gains, each year in the long run,"
+    if search.years or problem.delta:
+        earns = "is worth"
     note = f"By {best.source}, a feasible plan was found that {earns} {best.worth:,.7g}, against {reported:,.7g}."
     return _judged(plan.shortfall(best.worth + plan.worth - reported), note)
 

@@ -47,7 +47,9 @@ def _panel(pairs: Sequence[Pair]) -> Panel:
         keys = {}
         ranges = []
         for pair in pairs:
-            x = np.array([steady_place]) if pair.kind == "steady" else pair.t
+            x = pair.t
+            if pair.kind == "steady":
+                x = x + steady_place
             line = marks.stroke(regimes.index(pair.regime))
             label = "dual"
             shade = "black"

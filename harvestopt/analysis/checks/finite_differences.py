@@ -5,6 +5,7 @@ price has a range, the two one-sided slopes must be its ends.
 """
 
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from harvestopt.analysis.checks.findings import Finding, worst
 from harvestopt.analysis.checks.nudging import TOLERANCE, one_sided_slope
 from harvestopt.analysis.point import SolutionPoint
 from harvestopt.numerics.compiled import Array, Indices
+from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.prices import shadow_prices
 from harvestopt.paths.optimization.stationary_path import stationary_path
 
@@ -22,57 +24,63 @@ _FEW_PRICES = 20
 """A model with more prices than this has each nudged in fewer years."""
 
 
-@np.errstate(invalid="ignore")
 def solved_again(point: SolutionPoint) -> Finding:
     """Compare each price of a `point` with finite differences of the optimum of the whole solved horizon."""
-    path = point.optimum
-    dates = point.dates
-    lead = 0
-    path_ranges: dict[str, Array] = {}
-    if point.cyclic:
-        # A steady state or a cycle is nudged within a path that stays in it, and in that path's second round. In year
-        # 0, a rule on the stocks alone would only repeat the initial stocks.
-        stationary = stationary_path(point.study, path)
-        if stationary is None:
-            return Finding(_CHECK, np.inf, TOLERANCE, notes=("No optimal path stays in this state.",))
-        path = stationary
-        lead = dates = point.years
-        _, path_ranges = shadow_prices(path, 2 * lead)
-
+    path = stationary_path(point.study, point.optimum) if point.cyclic else point.optimum
+    if path is None:
+        return Finding(_CHECK, np.inf, TOLERANCE, notes=("No optimal path stays in this state.",))
+    # A path has more valid duals than a state that must repeat, so its price ranges may be wider.
+    ranges = shadow_prices(path, 2 * point.years)[1] if point.cyclic else {}
     residuals = {}
     notes = []
-    weights = path.instance.weights
-    for name, priced in path.instance.prices.items():
-        price, ends = point.reported(name)
-        rows = priced.rows[lead : lead + dates]
-        years = np.flatnonzero((rows >= 0) & ~np.isnan(price[:dates]))
-        if not point.cyclic:
-            years = years[(weights[rows[years]] >= _VISIBLE * weights.max()) | (years == 0)]
-        residuals[name] = np.zeros(point.dates)
-        has_kink = False
-        for year in _sample(years, price, ends, len(path.instance.prices)):
-            expected = ends[year]
-            size = abs(price[year]) + 1e-2 * path.scales.duals[rows[year]]
-            is_empty = point.is_empty(name)[year]
-            if name in path_ranges and not is_empty:
-                # A path has more valid duals than a state that must repeat, so its range may be wider.
-                wider = path_ranges[name][lead + year]
-                if wider[0] <= expected[0] + TOLERANCE * size and wider[1] >= expected[1] - TOLERANCE * size:
-                    expected = wider
-            sizes = np.maximum(size, np.nan_to_num(abs(expected), posinf=0))
-            sides = zip((1, -1), expected, sizes, strict=True)
-            slopes = [one_sided_slope(point.study, path, rows[year], *side) for side in sides]
-            gaps = np.where(slopes == expected, 0, (slopes - expected) / sizes)
-            if is_empty and not point.has_exact_prices:
-                # The price is then reported as an upper bound.
-                gaps = np.maximum(gaps, 0)
-            residuals[name][year] = abs(gaps).max()
-            if not residuals[name][year] <= TOLERANCE:
-                notes.append(f"{name} is {price[year]:,.6g}{point.in_year(year)}, but {_in_words(slopes)}.")
-            elif expected[0] < expected[1] and not has_kink:
-                has_kink = True
-                notes.append(f"{name} has a kink{point.in_year(year)}: {_in_words(expected)}.")
+    for name in path.instance.prices:
+        residuals[name], found = _test_price(point, path, name, ranges.get(name))
+        notes += found
     return worst(_CHECK, TOLERANCE, residuals, notes)
+
+
+@np.errstate(invalid="ignore")
+def _test_price(point: SolutionPoint, path: Optimum, name: str, wider: Array | None) -> tuple[Array, list[str]]:
+    """The residuals of the price of that `name` by date, and notes on its failures and on its first kink.
+
+    The `path` is nudged. For a steady state or a cycle it is one that stays there, and may have `wider` ranges.
+    """
+    price, ends = point.reported(name)
+    rows = path.instance.prices[name].rows
+    if point.cyclic:
+        # The path's second round is nudged. In year 0, a rule on the stocks alone would only repeat the initial stocks.
+        rows = rows[point.years :]
+        is_visible = np.arange(point.dates) < point.years
+    else:
+        weights = path.instance.weights
+        is_visible = weights[rows[: point.dates]] >= _VISIBLE * weights.max()
+        is_visible[0] = True
+    years = np.flatnonzero(is_visible & (rows[: point.dates] >= 0) & ~np.isnan(price))
+
+    residuals = np.zeros(point.dates)
+    notes = []
+    has_kink = False
+    for year in _sample(years, price, ends, len(path.instance.prices)):
+        expected = ends[year]
+        size = abs(price[year]) + 1e-2 * path.scales.duals[rows[year]]
+        is_empty = point.is_empty(name)[year]
+        if wider is not None and not is_empty:
+            own = wider[point.years + year]
+            if own[0] <= expected[0] + TOLERANCE * size and own[1] >= expected[1] - TOLERANCE * size:
+                expected = own
+        sizes = np.maximum(size, np.nan_to_num(abs(expected), posinf=0))
+        slopes = [*map(partial(one_sided_slope, point.study, path, rows[year]), (1, -1), expected, sizes)]
+        gaps = np.where(slopes == expected, 0, (slopes - expected) / sizes)
+        if is_empty and not point.has_exact_prices:
+            # The price is then reported as an upper bound.
+            gaps = np.maximum(gaps, 0)
+        residuals[year] = abs(gaps).max()
+        if not residuals[year] <= TOLERANCE:
+            notes.append(f"{name} is {price[year]:,.6g}{point.in_year(year)}, but {_in_words(slopes)}.")
+        elif expected[0] < expected[1] and not has_kink:
+            has_kink = True
+            notes.append(f"{name} has a kink{point.in_year(year)}: {_in_words(expected)}.")
+    return residuals, notes
 
 
 def _sample(years: Indices, price: Array, ends: Array, price_count: int) -> list[int]:

@@ -51,8 +51,11 @@ def feasible(point: SolutionPoint) -> Finding:
             residuals[rule.name] = np.maximum(residuals[rule.name], 0)
 
     gain = formula(problem.regime.maximize)
-    weights = 1 / point.years if point.cyclic else problem.rho ** np.arange(point.years)
-    objective, size = (np.sum(weights * np.resize(each, point.years)) for each in (now.value(gain), now.size(gain)))
+    weights = problem.rho ** np.arange(point.years)
+    if point.cyclic:
+        # The objective of a cycle is its mean gain.
+        weights[:] = 1 / point.years
+    objective, size = (weights @ np.resize(each, point.years) for each in (now.value(gain), now.size(gain)))
     residuals["objective"] = (objective - point.result.objective) / (size + _FLOOR * point.optimum.scales.gain)
     return worst("Feasible", TOLERANCE, residuals)
 

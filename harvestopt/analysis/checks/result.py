@@ -115,4 +115,6 @@ def finding_row(finding: Finding) -> Row:
 def _magnitude(value: float | None) -> str:
     if value is None:
         return ""
-    return f"{value:.0e}" if value else "0"
+    if value == 0:
+        return "0"
+    return f"{value:.0e}"

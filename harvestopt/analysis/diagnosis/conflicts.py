@@ -58,7 +58,9 @@ class Inquiry:
         trials = []
         if years is None or self.end != "free":
             trials.append((self.elastic(None), limits))
-        final = years if any(limit.rule.years == "end" for limit in self.limits) else None
+        final = None
+        if any(limit.rule.years == "end" for limit in self.limits):
+            final = years
         last_change = max(applied(self.study.problem, limits).last_change, final or 0)
         if years:
             # The horizon is rounded up, so that many trials share one compiled problem.
@@ -104,23 +106,26 @@ class Inquiry:
     def postponed(self, limit: Limit, others: list[Limit]) -> tuple[int, Change] | None:
         """The first year in or from which a rule, the `limit`, can be met with the `others`; and the change to that."""
         assert self.years
-        years = self.years
-        span = limit.rule.years
+        years = first = self.years
+        last = None
+        if limit.rule.years != "end":
+            first, last = limit.rule.years
 
         def moved_to(year: int) -> Change:
-            if span == "end":
+            if limit.rule.years == "end":
                 return Change([limit], year)
-            moved = limit.during(year, year if span[0] == span[1] else span[1])
-            return Change([moved], max(years, year + 1) if self.end == "free" else years)
+            moved = [limit.during(year, year if first == last else last)]
+            if self.end == "free" and year >= years:
+                return Change(moved, year + 1)
+            return Change(moved, years)
 
         def works(year: int) -> bool:
             change = moved_to(year)
             return self.is_possible(others + change.limits, change.years)
 
-        first, last = (years, None) if span == "end" else span
         for delay in _DELAYS:
             latest = first + delay
-            if last is not None and last > first:
+            if last and last > first:
                 # A rule for several years keeps its last one.
                 latest = min(latest, last)
             if works(latest):
@@ -164,7 +169,9 @@ class Inquiry:
         moved = [limit for limit in limits if limit.shift]
         if not moved:
             return
-        margins = (None, 0, _MARGIN) if exact_first else (0, _MARGIN, None)
+        margins = [0, _MARGIN, None]
+        if exact_first:
+            margins = [None, 0, _MARGIN]
         for margin in margins:
             changed = [_rounded(limit, TOLERANCE * elastic.sizes[limit.row], margin) for limit in moved]
             if self.is_possible(without(self.limits, changed) + changed, self.years):
@@ -174,10 +181,11 @@ class Inquiry:
         """Whether the user's own problem, with its gain, has an optimum after a `change`."""
         study = Study(applied(self.study.problem, change.limits), replace(self.study.settings, log=False))
         try:
-            result = solve.path(study, change.years, self.end) if change.years else solve.steady_state(study)
+            if change.years:
+                return isfinite(solve.path(study, change.years, self.end).objective)
+            return isfinite(solve.steady_state(study).objective)
         except SolveError:
             return False
-        return isfinite(result.objective)
 
 
 def _thinned(elastic: Elastic, breach: Breach) -> Breach:

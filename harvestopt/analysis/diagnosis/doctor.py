@@ -26,7 +26,7 @@ from pyomo.core import ConcreteModel, Constraint, Param, Reals, Var
 from harvestopt.errors import InputError, SolveError
 from harvestopt.model.expressions import evaluate, leaves, substitute
 from harvestopt.model.problem import in_order
-from harvestopt.model.records import OWN_BLOCK, Expr, Problem
+from harvestopt.model.records import OWN_BLOCK, Bounds, Expr, Problem
 from harvestopt.paths.optimization.local_solve import solve_locally
 from harvestopt.paths.optimization.solve import steady_state
 from harvestopt.paths.optimization.starts import steady_starts
@@ -165,8 +165,7 @@ class _SteadyYear:
             self.model.add_component(name, Param(initialize=self.values[name], mutable=True, within=Reals))
         self.free = [*spec.stocks, *problem.choices]
         for name in self.free:
-            bounds = (spec.stocks.get(name) or spec.controls[name]).bounds
-            self._add(name, *(None if bound is None else evaluate(bound, self.values) for bound in bounds))
+            self._add(name, (spec.stocks.get(name) or spec.controls[name]).bounds)
 
         defined = {**problem.regime.fix, **{name: q.symbol.expr for name, q in spec.quantities.items()}}
         order = in_order(defined, "The quantities and fixed policies", through=False)
@@ -174,9 +173,9 @@ class _SteadyYear:
         for name, formula in self.formulas.items():
             self.values[name] = evaluate(formula, self.values)
             try:
-                self._add(name, *compute_bounds_on_expr(substitute(formula, self.model.component)))
+                self._add(name, compute_bounds_on_expr(substitute(formula, self.model.component)))
             except _UNDEFINED:
-                self._add(name, None, None)
+                self._add(name, (None, None))
         self.relations: dict[str, tuple[Expr, str, Expr]] = {}
         for name, stock in spec.stocks.items():
             self.relations[f"next_{name}"] = (stock.next, "==", stock.symbol)
@@ -195,8 +194,12 @@ class _SteadyYear:
             self.model, warn_for_evaluation_error_at_bounds=True, constraint_term_mismatch_tolerance=_MISMATCH
         )
 
-    def _add(self, name: str, low: float | None, high: float | None) -> None:
-        variable = Var(bounds=(-_FAR if low is None else low, _FAR if high is None else high))
+    def _add(self, name: str, bounds: Bounds) -> None:
+        ends = [-_FAR, _FAR]
+        for side, bound in enumerate(bounds):
+            if bound is not None:
+                ends[side] = evaluate(bound, self.values)
+        variable = Var(bounds=tuple(ends))
         self.model.add_component(name, variable)
         variable.set_value(self.values[name], skip_validation=True)
 

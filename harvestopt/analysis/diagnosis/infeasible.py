@@ -104,7 +104,9 @@ def _remedy(inquiry: Inquiry, change: Change) -> str:
 
 def _statement(inquiry: Inquiry, conflict: Breach) -> Iterator[str]:
     """The lines that list the limits of a `conflict`, with the years in which they bind."""
-    heading = "This cannot be met" if len(conflict.limits) == 1 else "These cannot be met together"
+    heading = "This cannot be met"
+    if len(conflict.limits) > 1:
+        heading = "These cannot be met together"
     is_dated = inquiry.years and conflict.horizon
     if not inquiry.years:
         heading += " in a steady state"
@@ -132,7 +134,8 @@ def _timing(inquiry: Inquiry, conflict: Breach, limit: Limit, others: list[Limit
     is_timed = limit.kind == "rule" or (limit.kind == "control bound" and len(conflict.limits) == 1)
     if not (is_timed and inquiry.years and conflict.horizon):
         return None
-    if limit.kind == "rule" and (later := inquiry.postponed(limit, others)):
+    later = limit.kind == "rule" and inquiry.postponed(limit, others)
+    if later:
         year, change = later
         lasting = limit.rule.lasting
         sentence = f"The first year {'from' if lasting else 'in'} which {limit.title} can be met is year {year}."
@@ -146,7 +149,8 @@ def _timing(inquiry: Inquiry, conflict: Breach, limit: Limit, others: list[Limit
             return f"The initial stocks make the first years impossible: they are {stocks}. {sentence}", change
         if not lasting:
             return sentence, change
-    if limit.row in conflict.years and (shorter := inquiry.shortened(limit, others, conflict.horizon)):
+    shorter = limit.row in conflict.years and inquiry.shortened(limit, others, conflict.horizon)
+    if shorter:
         year, change = shorter
         return f"The last year up to which {limit.title} can be met is year {year}.", change
     return None

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
-from harvestopt.model.expressions import evaluate, leaves, text
+from harvestopt.model.expressions import evaluate, leaves, rule_text
 from harvestopt.model.records import Control, Expr, Problem, Rule, Stock
 
 
@@ -28,7 +28,7 @@ class Limit:
     @property
     def right(self) -> Expr:
         """The right side, with the shift."""
-        return self.rule.right + self.shift if self.shift else self.rule.right
+        return self.rule.right + self.shift
 
     @property
     def title(self) -> str:
@@ -37,8 +37,9 @@ class Limit:
 
     def __str__(self) -> str:
         """The limit as a user would type it."""
-        sense = "=" if self.kind == "policy" else self.rule.sense
-        relation = f"{text(self.rule.left)} {sense} {text(self.right)}"
+        relation = rule_text(replace(self.rule, right=self.right))
+        if self.kind == "policy":
+            return relation.replace("==", "=")
         match self.rule.years:
             case (0, None):
                 return relation
@@ -113,7 +114,7 @@ def applied(problem: Problem, changed: Iterable[Limit]) -> Problem:
         else:
             records: Any = stocks if name in stocks else controls
             bounds = list(records[name].bounds)
-            bounds[limit.rule.sense == "<="] = limit.right
+            bounds[int(limit.rule.sense == "<=")] = limit.right
             records[name] = replace(records[name], bounds=tuple(bounds))
     spec = replace(problem.spec, stocks=stocks, controls=controls)
     return replace(problem, spec=spec, regime=replace(problem.regime, fix=fix), rules=tuple(rules.values()))

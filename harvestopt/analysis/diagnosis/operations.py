@@ -36,7 +36,9 @@ class Operation:
         """Whether it is evaluated in a `year`. None stands for the steady state."""
         if self.rule is None:
             return not self.final
-        return self.rule.lasting if year is None else self.rule.holds_in(year)
+        if year is None:
+            return self.rule.lasting
+        return self.rule.holds_in(year)
 
     def fault(self, problem: Problem, values: Mapping[str, float], *, near: bool) -> str:
         """What is wrong with it at some `values` of a `problem`, if anything. With `near`, the domain's edge counts."""

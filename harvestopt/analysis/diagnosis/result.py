@@ -53,7 +53,10 @@ class Diagnostics(Result):
         if diagnosis.failure:
             where = "at the last point tried"
             yield from map(Paragraph, f"Not solved. {diagnosis.failure}".splitlines())
-        yield Paragraph(f"Diagnostics {where}{':' if diagnosis.findings else ' find nothing.'}")
+        if not diagnosis.findings:
+            yield Paragraph(f"Diagnostics {where} find nothing.")
+            return
+        yield Paragraph(f"Diagnostics {where}:")
         for kind, heading in _HEADINGS.items():
             yield Glossary(heading, [(each.name, each.detail) for each in diagnosis.findings if each.kind == kind])
 

@@ -42,13 +42,13 @@ class FaultSearch:
         A log, root or power of a negative number is always fatal, and `only_negative` asks for those alone. Any other
         fault may vanish, as it does in exp(−1/0).
         """
-        year = 0 if self.years else None
-        parameters = self.problem.parameters_in(year)
-        fault = self._in_known(parameters, year, "", only_negative)
-        if self.years and not fault:
-            values = self._with_policies(parameters | dict(self.problem.initial))
-            return self._in_known(values, year, " at the initial stocks", only_negative)
-        return fault
+        if not self.years:
+            return self._in_known(self.problem.parameters_in(None), None, "", only_negative)
+        values = self.problem.parameters_in(0)
+        if fault := self._in_known(values, 0, "", only_negative):
+            return fault
+        values.update(self.problem.initial)
+        return self._in_known(self._with_policies(values), 0, " at the initial stocks", only_negative)
 
     @np.errstate(all="ignore")
     def certain(self) -> str:
@@ -109,14 +109,18 @@ class FaultSearch:
         """A fault along a `trajectory`. If that is not `dated`, it has the long run's parameters."""
         problem = self.problem
         for year, stocks in enumerate(trajectory.stocks):
-            values = problem.parameters_in(year if dated else None)
+            values = problem.parameters_in(None)
+            when = ""
+            if dated:
+                values = problem.parameters_in(year)
+                when = f" in year {year}"
             values.update(zip(problem.initial, stocks, strict=True))
             used = [each for each in self.operations if each.final and year == self.years]
             if year < len(trajectory.controls):
                 values.update(zip(problem.choices, trajectory.controls[year], strict=True))
                 values = self._with_policies(values)
-                used += [each for each in self.operations if each.is_used(self.years and year)]
-            if fault := self._first_fault(used, values, f" in year {year}" if dated else "", near):
+                used += [each for each in self.operations if each.is_used(year if self.years else None)]
+            if fault := self._first_fault(used, values, when, near):
                 return fault
         return ""
 

@@ -44,7 +44,9 @@ def _waterfall(marginal: MarginalValue) -> Panel:
         bar(len(marginal.parts), 0, marginal.total, fill=2)
         low = min(ends)
         span = max(ends) - low or 1
-        ax.set_xlim(low - 0.04 * span if low else 0, max(ends) + 0.28 * span)
+        if low < 0:
+            low -= 0.04 * span
+        ax.set_xlim(low, max(ends) + 0.28 * span)
         ax.axvline(0, color="0.3", linewidth=0.8)
         marks.categories(ax, labels)
         marks.measure(ax.xaxis, marginal.unit)

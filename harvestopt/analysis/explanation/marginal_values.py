@@ -51,7 +51,9 @@ class MarginalValue:
     @property
     def subject(self) -> str:
         """The name, with its meaning."""
-        return f"{self.name} ({self.doc})" if self.doc else self.name
+        if self.doc:
+            return f"{self.name} ({self.doc})"
+        return self.name
 
     @property
     def total(self) -> float:
@@ -101,7 +103,9 @@ def _term(spec: Spec, piece: Piece, variable: str, value: float) -> Term:
     name = piece.name
     doc = _meaning(spec, name)
     if piece.kind == "next":
-        doc = "what is left of it next year" if name == variable else f"next year's {doc or name}"
+        doc = f"next year's {doc or name}"
+        if name == variable:
+            doc = "what is left of it next year"
         name = f"next_{name}"
     elif piece.kind == "limit":
         doc = "the bounds of its fixed policy"

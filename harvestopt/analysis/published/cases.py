@@ -77,7 +77,9 @@ def computed(figure: PublishedFigure, document: Document) -> float:
         return value
     if figure.year is not None:
         ends = ends[figure.year]
-    wanted: Any = figure.correct if figure.printed is None else figure.printed
+    wanted: Any = figure.printed
+    if wanted is None:
+        wanted = figure.correct
     # An end at infinity is None in the document.
     low, high = (wanted if end is None else end for end in ends)
     return float(min(max(low, wanted), high))

@@ -20,7 +20,9 @@ def reproduction_sheet(outcomes: Sequence[JudgedFigure]) -> FigureSheet:
     shown = [each for each in outcomes if each.figure.printed is not None and np.isfinite(each.computed)]
     printed = np.array([each.figure.printed for each in shown])
     computed = np.array([each.computed for each in shown])
-    origins = [f"{each.model}, {each.figure.source}" if len(models) > 1 else each.figure.source for each in shown]
+    origins = [each.figure.source for each in shown]
+    if len(models) > 1:
+        origins = [f"{each.model}, {each.figure.source}" for each in shown]
     sources = list(dict.fromkeys(origins))
 
     def scatter(ax: Axes, x: Array, y: Array) -> None:

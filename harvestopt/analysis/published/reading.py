@@ -129,7 +129,9 @@ def _figure(table: InputTable, row: InputRow, regime: str) -> PublishedFigure:
             raise InputError(f"{table.place(row, column)}: {message}")
 
     def number(column: str) -> Any:
-        return table.number(row, column) if cell(column) else None
+        if cell(column):
+            return table.number(row, column)
+        return None
 
     call = cell("call").lower() or "steady"
     reason = cell("reason").lower()

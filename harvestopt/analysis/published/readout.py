@@ -25,9 +25,10 @@ def read_out(document: Document, text: str, year: int | None = None) -> float:
     }
     if year is not None:
         years = years_of(document)
+        if not years:
+            raise InputError(f"The solution has no year {year}. Leave the column year empty.")
         if year >= years:
-            remedy = f"Its years are 0 to {years - 1}." if years else "Leave the column year empty."
-            raise InputError(f"The solution has no year {year}. {remedy}")
+            raise InputError(f"The solution has no year {year}. Its years are 0 to {years - 1}.")
         # A parameter's last value holds for ever.
         names |= {name: value[: year + 1][-1] for name, value in names.items() if isinstance(value, list)}
     try:

@@ -101,7 +101,9 @@ def _worse(other: Document, best: Document) -> str:
     if best.get(key) is None:
         key = "objective"
         # Yearly gains do not rank discounted steady states, nor does the sum of some years rank endless paths.
-        unranked = ("steady", "cycle") if best["inputs"].get("discount_rate") else ("path",)
+        unranked = ["path"]
+        if best["inputs"].get("discount_rate"):
+            unranked = ["steady", "cycle"]
         if best["kind"] in unranked:
             raise NotShown(
                 "Its objective does not rank these solutions. Record the figure on a path with a present value."
@@ -113,7 +115,9 @@ def _worse(other: Document, best: Document) -> str:
 
 
 def _figures(count: int) -> str:
-    return "the printed figure" if count == 1 else f"all {count} printed figures"
+    if count == 1:
+        return "the printed figure"
+    return f"all {count} printed figures"
 
 
 def _shown(value: float) -> str:

@@ -54,7 +54,10 @@ class Reproduction(Result):
         parts = [f"{counts['matched']:,} matched", f"{counts['differs']:,} differing as recorded"]
         if counts["held"]:
             parts.append(f"{counts['held']:,} held to a value that is not printed")
-        parts.append(f"{counts['failed']:,} FAILED" if counts["failed"] else "none failed")
+        if self.passed:
+            parts.append("none failed")
+        else:
+            parts.append(f"{counts['failed']:,} FAILED")
         yield Paragraph(f"Of {len(self._outcomes):,} figures: {', '.join(parts)}.")
 
     def _rows(self) -> Iterator[list[Any]]:
@@ -101,7 +104,9 @@ class Reproductions(Reproduction):
 
 def _title(outcome: JudgedFigure) -> str:
     figure = outcome.figure
-    return f"{figure.source}, {figure.case}: {'FAILED' if outcome.verdict == 'failed' else figure.reason}"
+    if outcome.verdict == "failed":
+        return f"{figure.source}, {figure.case}: FAILED"
+    return f"{figure.source}, {figure.case}: {figure.reason}"
 
 
 def _differences(outcomes: Sequence[JudgedFigure]) -> Table:

@@ -78,8 +78,11 @@ def judge_table(model: Any, table: str | Path | None, only: Sequence[str]) -> tu
 
 def _judge(cases: Cases, figure: PublishedFigure, siblings: Sequence[PublishedFigure]) -> tuple[float, str, str]:
     """The computed value of a `figure`, the verdict and the finding. `demonstrate` explains the `siblings`."""
+    place = figure.row
+    if figure.case.options:
+        place = figure.place("options")
     try:
-        with at(figure.place("options") if figure.case.options else figure.row):
+        with at(place):
             document = cases.solve(figure.case)
     except SolveError as error:
         return math.nan, "failed", str(error)

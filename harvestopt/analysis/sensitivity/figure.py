@@ -38,7 +38,10 @@ def _panel(jacobian: Jacobian, title: str, rows: list[int], elasticities: Array)
     if len(rows) > 1:
         picked = np.sort(ranked[:_MOST_LINES])
         height = 3.4
-    labels = [lettered(list(jacobian.parameters)[j]) + (" (not smooth)" if is_rough[j] else "") for j in picked]
+    labels = list(map(lettered, jacobian.parameters))
+    for column in np.flatnonzero(is_rough):
+        labels[column] += " (not smooth)"
+    labels = [labels[column] for column in picked]
     unit = "elasticity"
     if len(picked) < len(ranked):
         unit += f" (the largest {len(picked)} of {len(ranked)})"

@@ -13,6 +13,8 @@ from pytest import approx
 
 import harvestopt
 from harvestopt import InputError, Model, Solution
+from harvestopt.analysis.checks.stated import stated_conditions
+from harvestopt.analysis.point import SolutionPoint
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.interface.cli import main
 from harvestopt.model.places import BUNDLED
@@ -167,6 +169,23 @@ def test_a_condition_may_be_divided_by_its_stock():
     x, h, lam = model["X"], model["h"], model.price("X")
     model.condition("a", h, 1 / (h * x) - model.rho * lam.next * 0.4 * ((1 - h) * x) ** -0.6)
     assert model.steady_state().check().table["verdict"][2] == "pass"
+    model.condition("b", h, 1 / h)
+    best = model.steady_state()
+    divided, wrong = stated_conditions(SolutionPoint(best._result))
+    assert (str(divided.factor), divided.error) == ("X", approx(0, abs=1e-12))
+    assert wrong.factor == 1 and wrong.error > 0.1 and wrong.difference().startswith("Missing term")
+
+
+def test_a_point_has_one_date_after_the_reported_years():
+    path = small.cake(salvage=0.5).path(years=3, end="free")._result
+    point = SolutionPoint(path)
+    (control,) = point.problem.choices
+    assert point.now.given["X"] == approx([*path.values["X"], path.final_stocks["X"]])
+    assert point.now.given["lambda'"][:-1] == approx([*path.prices["lambda"][1:], 0.5])
+    assert np.isnan(point.now.given[control][-1])
+    assert point.bounds("X")[0].tolist() == [-np.inf, 0, 0, 0]
+    steady = SolutionPoint(small.fishery().steady_state()._result)
+    assert all(first == last for first, last in steady.now.given.values())
 
 
 @pytest.mark.slow

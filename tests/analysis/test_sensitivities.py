@@ -153,6 +153,18 @@ def test_the_fishery_s_closed_form():
     assert np.isnan(edge.left)
 
 
+def test_a_chain_of_defined_parameters_follows_the_first():
+    model = Model("chain")
+    want, growth = model.parameter("first", 2.0), model.parameter("growth", 0.001)
+    for link in range(30):
+        want = model.parameter(f"want_{link}", want * (1 + growth))
+    x, y = model.stock("X", initial=1), model.control("Y", bounds=(0, None))
+    model.next(x, 0.5 * x + 4 - y)
+    model.regime("owner", maximize=want * y - y**2 / 2)
+    found = model.steady_state().sensitivities("first", "growth", "want_28").derivatives.loc["Y"]
+    assert found.tolist() == pytest.approx([1.001**30, 60 * 1.001**29, 1.001])
+
+
 def test_refusals(tmp_path):
     solution = load("fishery").steady_state()
     with pytest.raises(InputError, match="delta"):

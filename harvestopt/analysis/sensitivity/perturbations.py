@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass, replace
 
+import casadi as ca
 import numpy as np
-import sympy as sp
 from numpy.typing import ArrayLike
 
 from harvestopt.dynamics.conservation import conserved_totals
-from harvestopt.model.conditions.algebra import Algebra, Evaluator, Formula, formula
+from harvestopt.model.expressions import leaves
 from harvestopt.model.problem import in_order
-from harvestopt.model.records import Bounds, Problem
+from harvestopt.model.records import Bounds, Expr, Problem
 from harvestopt.model.totals import Total
-from harvestopt.numerics.compiled import Array
+from harvestopt.numerics.compiled import Array, call
+from harvestopt.numerics.solvers.translate import translate
 from harvestopt.paths.formulation.totals import total_values
 from harvestopt.paths.optimization.instance import Instance
 from harvestopt.paths.optimization.study import Study
@@ -89,33 +90,40 @@ def perturbations(study: Study, names: list[str]) -> list[Perturbation]:
     """The perturbation of a `study` by each parameter in `names`, by the chain rule through the formulas."""
     problem = study.problem
     spec = problem.spec
-    years = max(map(len, problem.values.values()))
-    defined = {name: p.value for name, p in spec.parameters.items() if not isinstance(p.value, int | float | tuple)}
-    formulas = {name: formula(defined[name]) for name in in_order(defined, "The parameters")}
-    algebra = Algebra(formulas, variables=set(spec.parameters), held=set())
-    numbers = Evaluator({name: _by_year(values, years) for name, values in problem.values.items()}, algebra.definitions)
-    initial = [formula(stock.initial) for stock in spec.stocks.values()]
+    by_year = [problem.parameters_in(year) for year in range(max(map(len, problem.values.values())))]
 
-    def slope(expr: Formula, by: str) -> Array:
-        return np.resize(numbers.value(algebra.derivative(expr, sp.Symbol(by))), years)
+    def partials(expr: Expr) -> dict[str, Array]:
+        """The derivatives of a formula by the parameters that it names, by year."""
+        used = sorted(leaves(expr))
+        if not used:
+            return {}
+        body = translate([[expr]], parameters=[spec.parameters[name].symbol for name in used])
+        gradient = ca.Function("gradient", [body.p], [ca.densify(ca.gradient(body.parts[0], body.p))])
+        (slopes,) = call(gradient, [[values[name] for name in used] for values in by_year])
+        return dict(zip(used, slopes.T, strict=True))
 
+    def chain_rule(slopes: dict[str, Array], moved: dict[str, Array]) -> Array:
+        return sum((slopes[name] * moved[name] for name in slopes if name in moved), np.zeros(len(by_year)))
+
+    formulas = {name: p.value for name, p in spec.parameters.items() if not isinstance(p.value, int | float | tuple)}
+    defined = {name: partials(formulas[name]) for name in in_order(formulas, "The parameters")}
+    initial = [partials(stock.initial) for stock in spec.stocks.values()]
+    discount = partials(spec.discount)
     found = []
     for name in names:
-        moved = [other for other in formulas if sp.Symbol(name) in algebra.uses(sp.Symbol(other))]
-        perturbation = Perturbation(
-            problem,
-            problem.values[name][-1],
-            parameters={other: slope(sp.Symbol(other), name) for other in (name, *moved)},
-            initial=np.array([slope(stock, name)[0] for stock in initial]),
-            delta=slope(formula(spec.discount), name)[0],
-        )
+        moved = {name: np.ones(len(by_year))}
+        for other, slopes in defined.items():
+            if other != name and slopes.keys() & moved.keys():
+                moved[other] = chain_rule(slopes, moved)
+        stocks = np.array([chain_rule(slopes, moved)[0] for slopes in initial])
+        perturbation = Perturbation(problem, by_year[-1][name], moved, stocks, chain_rule(discount, moved)[0])
         found.append(replace(perturbation, totals=_slopes_of_totals(study, perturbation)))
     return found
 
 
 def _by_year(series: ArrayLike, years: int) -> Array:
     """The first `years` of a `series` whose last value holds for ever."""
-    return np.take(series, range(years), mode="clip")
+    return np.take(series, np.arange(years), mode="clip")
 
 
 def _slopes_of_totals(study: Study, perturbation: Perturbation) -> tuple[Total, ...]:

@@ -27,7 +27,9 @@ def listed(items: Sequence[str]) -> str:
         shown = _MOST_LISTED - 1
         items = [*items[:shown], f"{len(items) - shown:,} more"]
     *first, last = items
-    return f"{', '.join(first)} and {last}" if first else last
+    if not first:
+        return last
+    return f"{', '.join(first)} and {last}"
 
 
 def spans(years: Sequence[int]) -> list[str]:

@@ -168,7 +168,9 @@ class SteadyProgram:
             name = program.constraints[index - program.n].parent_component().local_name
             if name in self.study.problem.spec.rules:
                 return f"that state breaks its rule {name.partition('.')[0]}, which no payment lifts"
-        return "that state is not open to it, since it fixes other controls" if len(broken) else ""
+        if len(broken):
+            return "that state is not open to it, since it fixes other controls"
+        return ""
 
     def _cancelled_gain(self, payments: Array) -> str:
         """Say so if the `payments` take someone's whole gain away. A constant gain meets any condition."""

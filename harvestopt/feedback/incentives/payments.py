@@ -155,7 +155,9 @@ class _PaymentSearch:
         """Whether the stocks and the controls are the target's. Both report a control of an empty stock alike."""
         if any(notice.code in _NOT_CHOSEN for notice in outcome.result.notices):
             return False
-        same = _SAME_ON_A_GRID if self.unpaid.regime.is_feedback_game or self.toward.regime.is_feedback_game else _SAME
+        same = _SAME
+        if self.unpaid.regime.is_feedback_game or self.toward.regime.is_feedback_game:
+            same = _SAME_ON_A_GRID
         names = [*self.unpaid.spec.stocks, *self.unpaid.spec.controls]
         found = [outcome.values[name] for name in names]
         wanted = [self.target.values[name] for name in names]

@@ -244,4 +244,6 @@ class Managing(Common):
 
 def _names(keep: Collection[str]) -> Collection[str]:
     """Take a single name as a list of one, and not as a collection of its letters."""
-    return [keep] if isinstance(keep, str) else keep
+    if isinstance(keep, str):
+        return [keep]
+    return keep

@@ -78,7 +78,9 @@ def _written(parameter: Parameter) -> str:
     value = parameter.value
     if isinstance(value, tuple):
         return ", ".join(map(exact, value))
-    return exact(value) if isinstance(value, int | float) else text(value)
+    if isinstance(value, int | float):
+        return exact(value)
+    return text(value)
 
 
 def _joined(*parts: str) -> str:

@@ -21,15 +21,15 @@ def amount(value: float) -> str:
     return f"{value + 0.0:,.6g}"  # Adding 0 turns -0 into 0.
 
 
-def listed(items: Sequence[str]) -> str:
-    """Join items as "a, b and c". A long list ends with the number of items that are left out."""
-    if len(items) > _MOST_LISTED:
-        shown = _MOST_LISTED - 1
+def listed(items: Sequence[str], word: str = "and", most: int = _MOST_LISTED) -> str:
+    """Join items as "a, b and c", or with another `word`. A list of more than `most` ends with the number left out."""
+    if len(items) > most:
+        shown = most - 1
         items = [*items[:shown], f"{len(items) - shown:,} more"]
     *first, last = items
     if not first:
         return last
-    return f"{', '.join(first)} and {last}"
+    return f"{', '.join(first)} {word} {last}"
 
 
 def spans(years: Sequence[int]) -> list[str]:

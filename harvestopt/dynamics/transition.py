@@ -187,6 +187,11 @@ class Transition:
         excess, terms = call(self.symbolic["rules"], stocks, controls, self.parameters(when))
         return ~(np.where(self.equalities, np.abs(excess), excess) <= share * np.nan_to_num(terms, posinf=0))
 
+    def breaks_rules(self, stocks: Array, controls: Array, year: int) -> Mask:
+        """Whether any rule that holds in a `year` is `broken`."""
+        holding = np.array([rule.holds_in(year) for rule in self.problem.rules], dtype=bool)
+        return (self.broken(stocks, controls, year) & holding).any(axis=-1)
+
     def is_stable(self, stocks: Array, parameters: Array) -> Mask:
         """Whether each of some steady states of a regime with no choice draws nearby stocks to it."""
         x, _, p = self.symbolic["step"].sx_in()

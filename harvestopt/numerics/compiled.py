@@ -167,7 +167,10 @@ def _play(tape: Tape, inputs: Sequence[Array], outputs: Sequence[Array]) -> None
     work: dict[int, Any] = {}
     for code, first, second, target in tape:
         if operation := OPERATIONS.get(code):
-            work[target] = operation(work[first]) if second is None else operation(work[first], work[second])
+            if second is None:
+                work[target] = operation(work[first])
+            else:
+                work[target] = operation(work[first], work[second])
         elif code == ca.OP_INPUT:
             work[target] = inputs[first][second]
         elif code == ca.OP_CONST:

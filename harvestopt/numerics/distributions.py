@@ -64,8 +64,10 @@ class Normal:
     def quadrature(self, order: int) -> Outcomes:
         if not self.sd:
             order = 1
-        rule: Any = _trapezoid if order > _GAUSSIAN else np.polynomial.hermite_e.hermegauss
-        scores, weights = rule(order)
+        if order > _GAUSSIAN:
+            scores, weights = _trapezoid(order)
+        else:
+            scores, weights = np.polynomial.hermite_e.hermegauss(order)
         return Outcomes(self._at(scores), weights / weights.sum())
 
     def extremes(self) -> Array:

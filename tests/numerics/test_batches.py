@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import harvestopt
+from harvestopt.numerics import compiled
 from harvestopt.numerics.compiled import OPERATIONS, call, tape_of
 from harvestopt.numerics.kkt.newton import newton
 
@@ -68,3 +69,13 @@ def test_a_held_start_stays_on_its_branch_up_to_the_switch(moose):
     state, reached = solved([114, 115.38], hold=True)
     assert reached.all()
     assert ((state.z[:, best.instance.controls[0]] > 0) == (best.trajectory.controls > 0)).all()
+
+
+def test_buffers_go_with_their_function():
+    x = ca.SX.sym("x")
+    before = set(compiled._buffers)
+    function = ca.Function("square", [x], [x**2])
+    assert call(function, [[1.0], [3.0]])[0].tolist() == [[1], [9]]
+    (key,) = set(compiled._buffers) - before
+    del function
+    assert key not in compiled._buffers

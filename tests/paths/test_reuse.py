@@ -124,3 +124,19 @@ def test_an_exported_model_is_the_users_own():
     assert (first.r.value, second.r.value) == (0.5, 0.7)
     first.Y[0].fix(0)
     assert not second.Y[0].fixed and solved(model) == before
+
+
+def test_a_repeated_year_finds_a_rule_only_in_its_own_years():
+    frame = Frame(pose(dated_moose()._spec), 6, "free", 6)
+    instance = cache.Cache().instance(0, frame, Settings())
+    program, model = instance.program, instance.model
+    assert (program.by_date(model.cap, 8) >= program.n).tolist() == [t in (2, 3) for t in range(8)]
+    assert (program.by_date(model.late, 8) == -1).all()
+    assert program.index([None, model.X_f[1]]).tolist() == [-1, program.by_date(model.X_f, 2)[1]]
+
+
+def test_only_the_rules_of_its_year_can_be_broken():
+    transition = pond().with_rule("cap", "Y <= 0.1 @ 2:3")._study(None).transition
+    stocks, controls = np.ones((2, 1)), np.array([[0.05], [0.2]])
+    assert transition.breaks_rules(stocks, controls, 2).tolist() == [False, True]
+    assert not transition.breaks_rules(stocks, controls, 4).any()

@@ -50,7 +50,7 @@ class Executable:
         copies = [*twin.x.values(), *twin.p.values(), *twin.named.values()]
         copied = ExpressionReplacementVisitor(dict(zip(map(id, originals), copies, strict=True))).walk_expression
         for i, original in enumerate(named):
-            twin.named[i] = None if original.expr is None else copied(original.expr)
+            twin.named[i] = copied(original.expr)
 
         twin.low, twin.high = (Param(range(program.m), initialize=0.0, mutable=True) for _ in range(2))
         bodies = [copied(constraint.to_bounded_expression()[1]) for constraint in program.constraints]
@@ -103,7 +103,7 @@ class Executable:
         for variable, start, (low, high) in zip(twin.x.values(), x.tolist(), bounds, strict=False):
             variable.bounds = (low, high)
             variable.fixed = low == high
-            variable.set_value(low if variable.fixed else start, skip_validation=True)
+            variable.set_value(min(max(start, low), high), skip_validation=True)
         for i, (low, high) in enumerate(bounds[len(x) :]):
             twin.low[i] = low
             twin.high[i] = high

@@ -26,7 +26,9 @@ def as_texts(options: Mapping[str, Any]) -> dict[str, str]:
     for name, value in options.items():
         if isinstance(value, bool | np.bool_):
             value = "yes" if value else "no"
-        text = repr(float(value)).removesuffix(".0") if isinstance(value, Real) else str(value)
+        text = str(value)
+        if isinstance(value, Real):
+            text = repr(float(value)).removesuffix(".0")
         if not re.fullmatch(r"[\w.]+", str(name)) or re.search(r'["\n\r]', text) or not (text or name == FILE):
             raise InputError(f"{name}={text!r} is no IPOPT option. Give a name and one value, as in max_iter=500.")
         texts[str(name).lower()] = text

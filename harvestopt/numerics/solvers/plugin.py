@@ -56,8 +56,9 @@ class Plugin(OptSolver):
     def version(self) -> tuple[int, ...] | None:
         from harvestopt.numerics.solvers.probe import probe
 
-        found = re.search(r"(\d+)\.(\d+)\.(\d+)", probe(self.route, {}).version)
-        return (*map(int, found.groups()), 0) if found else None
+        if found := re.search(r"(\d+)\.(\d+)\.(\d+)", probe(self.route, {}).version):
+            return (*map(int, found.groups()), 0)
+        return None
 
     def solve(
         self,

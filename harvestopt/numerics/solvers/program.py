@@ -235,7 +235,7 @@ class WholeProgram(Program):
         self.model = model
         self.constraints = list(model.component_data_objects(Constraint, active=True))
         self._stage = stage = Stage(
-            objectives[0].expr if objectives else 0,
+            sum(each.expr for each in objectives),
             self.constraints,
             outputs,
             variables,

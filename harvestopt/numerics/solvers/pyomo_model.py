@@ -23,6 +23,8 @@ _ENDINGS = {
     "limit": (SolverStatus.warning, TerminationCondition.maxIterations),
 }
 _FAILED = (SolverStatus.error, TerminationCondition.internalSolverError)
+_SOLUTION_STATUSES = {"optimal": SolutionStatus.optimal, "limit": SolutionStatus.stoppedByLimit}
+"""The endings that leave a solution to load."""
 _RELAXED = 1e-8
 """IPOPT's own default for how far it oversteps bounds."""
 
@@ -47,7 +49,7 @@ def solve(model: Any, settings: Settings, *, load: bool) -> SolverResults:
     solver.message = attempt.message
     solver.time = time.perf_counter() - started
     solver.status, solver.termination_condition = _ENDINGS.get(attempt.status, _FAILED)
-    if attempt.status not in ("optimal", "limit"):
+    if attempt.status not in _SOLUTION_STATUSES:
         return results
     _add_solution(results, program, attempt)
     if is_kernel:
@@ -106,7 +108,7 @@ def _add_solution(results: SolverResults, program: Program, attempt: Attempt) ->
     solution.symbol_map = symbols = SymbolMap()
     # Every solver interface hands its map to `solutions.load_from` under this name. Pyomo has no public way.
     results._smap = symbols
-    solution.status = SolutionStatus.optimal if attempt.status == "optimal" else SolutionStatus.stoppedByLimit
+    solution.status = _SOLUTION_STATUSES[attempt.status]
     solution.default_variable_value = None
     duals = (program.sign * attempt.duals).tolist()
     for j, (variable, value) in enumerate(zip(program.variables, attempt.x.tolist(), strict=True)):

@@ -91,11 +91,12 @@ def upper_bound(
     )
     _optimize(scip)
     bound = scip.getDualbound()
-    bound *= inf if scip.isInfinity(abs(bound)) else scales.gain
+    if scip.isInfinity(abs(bound)):
+        bound *= inf
     best = None
     if scip.getNSols():
         best = levels[:n] * [scip.getBestSol()[variable] for variable in variables]
-    return Outcome(bound, best, scip.getStatus() == "timelimit")
+    return Outcome(bound * scales.gain, best, scip.getStatus() == "timelimit")
 
 
 def _optimize(scip: Any) -> None:
@@ -120,7 +121,9 @@ def _operations() -> dict[str, Callable[..., Any]]:
     def power(base: Any, exponent: Any) -> Any:
         if isinstance(exponent, float):
             return scip.scip.buildGenExprObj(base) ** exponent
-        return scip.exp(exponent * (float(np.log(base)) if isinstance(base, float) else scip.log(base)))
+        if isinstance(base, float):
+            return scip.exp(exponent * float(np.log(base)))
+        return scip.exp(exponent * scip.log(base))
 
     return {
         **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},

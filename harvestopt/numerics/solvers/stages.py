@@ -122,7 +122,11 @@ def _added_up(entries: Sequence[tuple[ca.MX, Indices]], height: int, width: int,
     """The matrix in which some values are added up. Each comes with its cell, counted column by column."""
     values = ca.vertcat(*(each for each, cells in entries if len(cells)))
     cells = np.concatenate([each for _, each in entries])
-    filled, targets = (np.arange(height * width), cells) if is_dense else np.unique(cells, return_inverse=True)
+    if is_dense:
+        filled = np.arange(height * width)
+        targets = cells
+    else:
+        filled, targets = np.unique(cells, return_inverse=True)
     starts = filled.searchsorted(height * np.arange(width + 1))
     shape = ca.Sparsity(height, width, starts.tolist(), (filled % max(height, 1)).tolist())
     if not len(cells):

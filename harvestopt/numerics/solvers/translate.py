@@ -24,7 +24,7 @@ _ORDERS = {"<": operator.lt, "<=": operator.le}
 _SLACK = 1e-8
 """How far a fixed variable may lie outside its bounds, as for Pyomo's own writer."""
 _OPERATIONS: dict[str, Callable[..., Any]] = {
-    "sum": lambda *terms: reduce(operator.add, terms) if terms else ca.SX(0),
+    "sum": lambda *terms: reduce(operator.add, terms or [ca.SX(0)]),
     "max": lambda *terms: reduce(ca.fmax, terms),
     "min": lambda *terms: reduce(ca.fmin, terms),
     "prod": operator.mul,

@@ -55,6 +55,12 @@ class Frame:
         """The number of dates at which there are stocks. A path has one after its last year."""
         return self.years if self.cyclic else self.years + 1
 
+    def holds(self, rule: Rule, year: int) -> bool:
+        """Whether a `rule` holds in a `year`. Only the rules that never end hold in a cycle."""
+        if self.cyclic:
+            return rule.lasting
+        return rule.holds_in(year)
+
     def __deepcopy__(self, memo: dict[int, object]) -> "Frame":
         return self
 
@@ -121,7 +127,10 @@ class _Builder:
         declare_totals(own, frame.totals, problem.delta)
         self._add_rules()
         own.gain = Expression(model.year, rule=lambda _, t: self.in_year(problem.regime.maximize, t))
-        objective = self._close_cycle() if frame.cyclic else self._close_path()
+        if frame.cyclic:
+            objective = self._close_cycle()
+        else:
+            objective = self._close_path()
         model.objective = Objective(expr=objective, sense=maximize)
         own.stated_objective = [model.objective.expr]
         model.dual = Suffix(direction=Suffix.IMPORT)
@@ -198,14 +207,16 @@ class _Builder:
         if rule.sense == "==":
             # Pyomo may swap the sides of a == b, and with them the sign of the dual.
             return left - right == 0
-        return left <= right if rule.sense == "<=" else left >= right
+        if rule.sense == "<=":
+            return left <= right
+        return left >= right
 
     def _add_rules(self) -> None:
         """The model's rules, and the bounds of the controls that the regime fixes."""
         model = self.model
         for rule in self.problem.rules:
             if rule.years != "end":
-                holding = (t for t in model.year if (rule.lasting if self.frame.cyclic else rule.holds_in(t)))
+                holding = [t for t in model.year if self.frame.holds(rule, t)]
                 model.add_component(
                     rule.name, Constraint(model.year, rule={t: self._relation(rule, t) for t in holding})
                 )

@@ -41,11 +41,11 @@ def declare_totals(own: Any, totals: Sequence[Total], delta: float) -> None:
 def total_values(own: Any, totals: Sequence[Total], delta: float) -> Iterator[tuple[Any, float]]:
     """Each Param of the totals, with its value. A total that is not among the `totals` is switched off."""
     if own.component("total") is not None:
-        known = {total.stock: total for total in totals}
-        for (stock, name), weight in own.total_weight.items():
-            yield weight, known[stock].weights.get(name, 0.0) if stock in known else 0.0
-        for stock, amount in own.total.items():
-            yield amount, known[stock].amount if stock in known else 0.0
+        weights = {(total.stock, name): weight for total in totals for name, weight in total.weights.items()}
+        amounts = {total.stock: total.amount for total in totals}
+        for component, numbers in ((own.total_weight, weights), (own.total, amounts)):
+            for index, parameter in component.items():
+                yield parameter, numbers.get(index, 0.0)
         yield own.undiscounted, float(not delta)
 
 

@@ -13,18 +13,18 @@ from harvestopt.paths.formulation.programs import OneYear
 from harvestopt.paths.optimization.instance import Instance
 from harvestopt.progress import report
 
-_MOST = 100
+_MOST_INSTANCES = 100
 _MOST_KINDS = 16
-"""Of the one-year models."""
+"""The most models of one year that are kept."""
 _MOST_VARIABLES = 50_000
-"""In all that is kept. Built whole, they take about 200 MB."""
+"""The most variables in all the instances that are kept. Built whole, they take about 200 MB."""
 
 
 class Cache:
     """Keeps the models that were used last. A copy or a pickle of it is empty."""
 
     def __init__(self) -> None:
-        self._kept: OrderedDict[Hashable, tuple[Instance, int]] = OrderedDict()
+        self._kept: OrderedDict[Hashable, Instance] = OrderedDict()
         self._years: OrderedDict[Hashable, OneYear] = OrderedDict()
         self._lock = Lock()
 
@@ -34,22 +34,21 @@ class Cache:
     def instance(self, kind: Hashable, frame: Frame, settings: Settings) -> Instance:
         """A `frame`, compiled for the solver's `settings`. Frames of one `kind` differ in horizon and numbers alone."""
         key = kind, frame.years, frame.final
-        variables = frame.years * (len(frame.problem.spec.stocks) + len(frame.problem.choices))
         with self._lock:
             if key in self._kept:
                 self._kept.move_to_end(key)
-                return self._kept[key][0].retuned(frame.problem, frame.totals)
-            self._make_room(variables)
-        report(f"compiling {frame.years:,} year{'s' * (frame.years > 1)}")
+                return self._kept[key].retuned(frame.problem, frame.totals)
+            self._make_room(frame)
+        report(f"compiling {frame.years:,} year{'s' if frame.years > 1 else ''}")
         # Collecting garbage would take a third of the time, and find none.
         with PauseGC():
             instance = self._compiled(kind, frame, settings)
         with self._lock:
-            self._kept[key] = instance, variables
+            self._kept[key] = instance
         return instance
 
     def _compiled(self, kind: Hashable, frame: Frame, settings: Settings) -> Instance:
-        # The ipopt program reads the whole ConcreteModel.
+        # Fixed-point parameters need the whole ConcreteModel, and so does the ipopt program.
         if frame.cyclic or frame.problem.regime.given or settings.route == "executable":
             return Instance.of(formulate(frame), settings)
         with self._lock:
@@ -59,7 +58,12 @@ class Cache:
                 self._years.popitem(last=False)
         return Instance(year.program(frame), frame, settings).retuned(frame.problem, frame.totals)
 
-    def _make_room(self, variables: int) -> None:
-        total = variables + sum(size for _, size in self._kept.values())
-        while self._kept and (total > _MOST_VARIABLES or len(self._kept) >= _MOST):
-            total -= self._kept.popitem(last=False)[1][1]
+    def _make_room(self, frame: Frame) -> None:
+        """Drop the instances that were used longest ago, until there is room for that of a `frame`."""
+        total = _size(frame) + sum(_size(each.frame) for each in self._kept.values())
+        while self._kept and (total > _MOST_VARIABLES or len(self._kept) >= _MOST_INSTANCES):
+            total -= _size(self._kept.popitem(last=False)[1].frame)
+
+
+def _size(frame: Frame) -> int:
+    return frame.years * (len(frame.problem.spec.stocks) + len(frame.problem.choices))

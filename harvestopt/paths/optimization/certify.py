@@ -1,4 +1,8 @@
-"""Prove that no steady state in a box gains more than the one reported."""
+"""Prove that no steady state in a box gains more than the one reported.
+
+SCIP's branch and bound gives an upper bound on the gain. The proof is done when that bound is within `GAP` of the
+optimum, and is given up at the time limit. A better point that SCIP finds is polished, and becomes the answer.
+"""
 
 from dataclasses import replace
 from math import inf
@@ -7,6 +11,7 @@ from time import monotonic
 
 import numpy as np
 
+from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import InputError
 from harvestopt.notices import Notice, Option
 from harvestopt.numerics.compiled import Array
@@ -18,8 +23,10 @@ from harvestopt.paths.optimization.record import Certificate, SolutionRecord
 from harvestopt.paths.optimization.study import Study
 
 GAP = 1e-5
+"""The relative gap between the bound and the optimum that counts as a proof."""
 SECONDS = 60.0
 BOX = 10.0
+"""By default, a variable with no bound is searched up to this many times its typical size."""
 _WIDEST = 1e4
 """In a wider box, SCIP's tolerances are no longer small beside the stocks."""
 
@@ -33,25 +40,27 @@ def steady_state(
             words = "A time limit or a box is for a certificate. Add {certify}."
             raise InputError(words, certify=Option("certify=True", "--certify"))
         return solve.steady_state(study, period)
-    seconds, factor = SECONDS if time_limit is None else time_limit, BOX if box is None else box
+    seconds = SECONDS if time_limit is None else time_limit
+    factor = BOX if box is None else box
     _refuse(study, period, seconds, factor)
     result = solve.steady_state(study)
     first = result.evidence.plan.optimum
     best, certificate, doubt = _prove(study, first, seconds, factor)
+    notices = []
     if best is not first:
         found = long_run.long_runs(study)
         # All else that was found rests on the optimum that has just been beaten.
         study.found = {"steady": replace(found, optima=distinct(study, [best, *found.optima]), starts=found.starts + 1)}
         result = solve.steady_state(study)
-    notices = list(result.notices)
-    if best is not first:
         notices.append(Notice("found_by_proof", "SCIP found this steady state, which the other starts had missed."))
     if not certificate.proved:
         notices.append(Notice("not_proved", "The optimum is not proved: {doubt}", doubt=doubt))
-    return replace(result, certificate=certificate, notices=tuple(notices))
+    return replace(result, certificate=certificate, notices=(*result.notices, *notices))
 
 
 def _refuse(study: Study, period: int, seconds: float, factor: float) -> None:
+    """Raise if no certificate can be given for this problem with these settings."""
+
     def is_number(value: object) -> bool:
         return isinstance(value, Real) and not isinstance(value, bool)
 
@@ -59,58 +68,56 @@ def _refuse(study: Study, period: int, seconds: float, factor: float) -> None:
         raise InputError(f"The time limit must be a number of seconds above 0, not {seconds!r}.")
     if not (is_number(factor) and 1 <= factor <= _WIDEST):
         raise InputError(f"The box must be a factor from 1 to {_WIDEST:,.0f}, not {factor!r}.")
-    problem = study.problem
-    for applies, reason in (
-        (period != 1, "A certificate covers steady states, and no cycles. Leave out the period."),
-        (
-            not study.transition.k,
-            "The regime leaves no choice, and so has no optimum to prove. Pick one with a free control.",
-        ),
-        (
-            problem.regime.given,
-            f"The regime takes {', '.join(problem.regime.given)} as given, and an equilibrium is no maximum. "
-            "Pick a regime without given=.",
-        ),
-        (
-            problem.delta,
-            f"The discount rate is {problem.delta:g}, and a discounted steady state does not maximise a year's gain. "
-            "Set the rate to 0.",
-        ),
-    ):
-        if applies:
-            raise InputError(f"{study.title}: cannot certify. {reason}")
-    scip.library()
+    given = study.problem.regime.given
+    if period != 1:
+        reason = "A certificate covers steady states, and no cycles. Leave out the period."
+    elif not study.has_choice:
+        reason = "The regime leaves no choice, and so has no optimum to prove. Pick one with a free control."
+    elif given:
+        reason = (
+            f"The regime takes {', '.join(given)} as given, and an equilibrium is no maximum. "
+            "Pick a regime without given=."
+        )
+    elif study.is_discounted:
+        reason = (
+            f"The discount rate is {study.problem.delta:g}, and a discounted steady state does not maximise a year's "
+            "gain. Set the rate to 0."
+        )
+    else:
+        scip.library()
+        return
+    raise InputError(f"{study.title}: cannot certify. {reason}")
 
 
 def _prove(study: Study, best: Optimum, seconds: float, factor: float) -> tuple[Optimum, Certificate, str]:
     """The best steady state, its certificate, and what to say if that is no proof."""
-    began, instance = monotonic(), best.instance
+    began = monotonic()
     while True:
         low, high = _box(study, best, factor)
         # A gain near 0 has no relative gap.
         size = max(abs(best.value), 0.05 * best.scales.gain)
         scales = replace(best.scales, gain=size)
-        outcome = scip.upper_bound(instance.program, best.x, best.p, (low, high), scales, GAP / 2, began + seconds)
-        better = None if outcome.x is None else _polished(study, best, outcome.x, GAP / 10 * size)
+        outcome = scip.upper_bound(best.instance.program, best.x, best.p, (low, high), scales, GAP / 2, began + seconds)
+        better = outcome.x is not None and _polished(study, best, outcome.x, GAP / 10 * size)
         if not better:
             break
         # The box and the scales follow the optimum, so that the proof starts again.
         best = better
-    gap = (outcome.bound - best.value) / size
-    if gap < -GAP / 10:
-        bound, gap = inf, inf
+    bound = max(outcome.bound, best.value)
+    if outcome.bound < best.value - GAP / 10 * size:
+        bound = inf
         doubt = "SCIP's bound lies below a known steady state, and cannot be trusted. Try a smaller box."
+    elif outcome.timed_out:
+        doubt = f"the time limit of {seconds:g} s ran out. Allow more time, or search a smaller box."
     else:
-        bound, gap = max(outcome.bound, best.value), max(gap, 0.0)
         doubt = (
-            f"the time limit of {seconds:g} s ran out. Allow more time, or search a smaller box."
-            if outcome.timed_out
-            else "SCIP sees a higher gain, at which no optimum could be confirmed. Check that the gain is bounded, "
+            "SCIP sees a higher gain, at which no optimum could be confirmed. Check that the gain is bounded, "
             "and that each equation is smooth and defined wherever the bounds allow."
         )
+    gap = float((bound - best.value) / size)
     names = [*study.problem.spec.stocks, *study.problem.choices]
     box = {name: (float(low[i]), float(high[i])) for name, i in zip(names, _places(best), strict=True)}
-    return best, Certificate(bool(gap <= GAP), float(bound), float(gap), box, monotonic() - began), doubt
+    return best, Certificate(gap <= GAP, float(bound), gap, box, monotonic() - began), doubt
 
 
 def _places(optimum: Optimum) -> list[int]:
@@ -122,19 +129,20 @@ def _box(study: Study, optimum: Optimum, factor: float) -> tuple[Array, Array]:
     low, high = optimum.instance.bounds(optimum.p)
     at = _places(optimum)
     reach = factor * np.maximum(np.append(study.sizes.stocks, study.sizes.controls), np.abs(optimum.x[at]))
-    # Up to two digits, so that the box that is printed is the box that was searched.
+    # It is rounded up to two digits, so that the box that is printed is the box that was searched.
     step = 10 ** (np.floor(np.log10(reach)) - 1)
     reach = np.array([float(f"{end:.2g}") for end in np.ceil(reach / step - 1e-9) * step])
-    low[at], high[at] = np.where(low[at] > -inf, low[at], -reach), np.where(high[at] < inf, high[at], reach)
+    low[at] = np.where(low[at] > -inf, low[at], -reach)
+    high[at] = np.where(high[at] < inf, high[at], reach)
     return low, high
 
 
 def _polished(study: Study, best: Optimum, x: Array, margin: float) -> Optimum | None:
-    """The exact optimum near x, if it gains more than the best so far."""
+    """The exact optimum near `x`, if it beats the `best` so far by more than a `margin`."""
     instance = best.instance
     if not instance.program.objective(x, best.p) > best.value + margin:
         return None
-    start = replace(instance.trajectory(np.append(x, np.zeros(instance.program.m))), prices=None, rule_prices=None)
+    start = Trajectory(x[instance.stocks], x[instance.controls])
     for barrier in (1e-6, 1e-9, 1e-3):
         found = solve_locally(instance, start, study.sizes, instance.p, barrier)
         if isinstance(found, Optimum) and found.value > best.value + margin:

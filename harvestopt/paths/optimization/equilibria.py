@@ -1,4 +1,8 @@
-"""The paths that are open-loop Nash equilibria: they meet all players' conditions, and no player gains alone."""
+"""The paths that are open-loop Nash equilibria: they meet all players' conditions, and no player gains alone.
+
+The players' conditions are solved together from each start. Every player's best reply to the result is then sought by
+the global search. A path that is refuted so is dropped, and the reply becomes a new start.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,16 +10,18 @@ from itertools import islice
 
 import numpy as np
 
+from harvestopt.dynamics.simulator import simulate
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import SolveError
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.instance import Instance
 from harvestopt.paths.optimization.local_solve import Optimum, refine
+from harvestopt.paths.optimization.multistart import is_extinct
 from harvestopt.paths.optimization.paths import PathSearch
 from harvestopt.paths.optimization.record import SearchSummary
 from harvestopt.paths.optimization.replies import Reply, best_replies, deviation
 from harvestopt.paths.optimization.starts import path_starts
-from harvestopt.paths.optimization.steady import for_all_players, is_extinct
+from harvestopt.paths.optimization.steady import for_all_players
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.terminal import Plan, TerminalCondition, parameters
 
@@ -24,67 +30,71 @@ _REPLIES = 6
 
 
 class EquilibriumSearch(PathSearch):
-    """A search of the sum of the gains would say nothing of a game. Each player's own search takes its place."""
+    """The multistart of a game's path. Each player's own search replaces the global search of the sum of the gains."""
 
     def __init__(self, study: Study, long_runs: Sequence[Optimum], years: int | None, final: int | None) -> None:
         super().__init__(study, long_runs, years, final)
-        self.simulations, self.refutations = None, list[Reply]()
+        self.simulations = None
+        self.refutations: list[Reply] = []
+        """The better replies to the paths that have been dropped."""
 
     def solve(self, instance: Instance, own: Array | None, *, is_last: bool = True) -> list[Plan]:
         """The equilibria over an `instance`'s years, with the largest sum first."""
-        study, years = self.study, instance.frame.years
-        self.instance, self.is_last, self.plans = instance, is_last, []
+        self.instance = instance
+        self.is_last = is_last
+        self.plans = []
         terminals = self.turnpikes.terminals
-        living = [each for each in terminals if not is_extinct(study, each.optimum)]
+        extinct = [each for each in terminals if is_extinct(self.study, each.optimum)]
+        living = [each for each in terminals if each not in extinct]
         for terminal in living:
             self._towards(terminal)
         if own is not None:
             self._from_controls(own)
-        found = self._confirmed()
-        if not found:
-            for terminal in (each for each in terminals if each not in living):
-                self._towards(terminal)
-            for terminal in living[:2]:
-                self._from_replies(terminal)
-            for start in islice(path_starts(study.plain.transition, study.plain.sizes, years), 3):
-                self._from_controls(start.controls, start.stocks)
-            found = self._confirmed()
-        return found
+        if found := self._confirmed():
+            return found
+        for terminal in extinct:
+            self._towards(terminal)
+        for terminal in living[:2]:
+            self._from_replies(terminal)
+        plain = self.study.plain
+        for start in islice(path_starts(plain.transition, plain.sizes, instance.frame.years), 3):
+            self._from_controls(start.controls, start.stocks)
+        return self._confirmed()
 
     def _towards(self, terminal: TerminalCondition) -> None:
-        """Newton's method solves all players' conditions at once, where IPOPT must take turns with what is given."""
-        instance, years = self.instance, self.instance.frame.years
-        start = terminal.approach(self.study.transition.initial, years)
-        along = terminal.cycle.rows(terminal.rows(np.arange(years + 1)).tolist())
-        assert along.rule_prices is not None
+        """Solve towards a long run. Newton's method comes first, since it meets all players' conditions at once."""
+        instance = self.instance
+        start = terminal.approach(self.study.transition.initial, instance.frame.years)
         end = None if self.years else terminal
-        z = instance.point(replace(start, prices=along.prices, rule_prices=along.rule_prices[:-1]))
+        z = instance.point(replace(terminal.stay(instance.frame.years), stocks=start.stocks))
         p = parameters(instance, end)
-        found = refine(instance, z, p, instance.scales(self.study.sizes, z[: instance.program.n], p))
-        self.starts += bool(found)
-        self._keep(found, end) if found else self._polish(start, end, 1e-3)
+        if found := refine(instance, z, p, instance.scales(self.study.sizes, z, p)):
+            self.starts += 1
+            self._keep(found, end)
+        else:
+            self._polish(start, end, 1e-3)
 
     def _from_replies(self, terminal: TerminalCondition) -> None:
         """The initial stocks may lead to another long run. A player's best reply to this one shows where."""
-        study, game = self.study, self.study.problem.game
+        game = self.study.problem.game
         assert game
-        play = Trajectory(np.tile(study.plain.transition.initial, (2, 1)), terminal.cycle.controls[:1])
-        for reply in best_replies(game, study.settings, play, self.years, self.final)[:2]:
+        play = Trajectory(np.tile(self.study.plain.transition.initial, (2, 1)), terminal.cycle.controls[:1])
+        for reply in best_replies(game, self.study.settings, play, self.years, self.final)[:2]:
             self._from_controls(reply.controls, reply.best.trajectory.stocks)
 
     def _from_controls(self, controls: Array, stocks: Array | None = None) -> None:
-        study, years = self.study, self.instance.frame.years
+        """Solve from some `controls` by year, and the `stocks` that they lead to. The last rows hold to the end."""
+        years = self.instance.frame.years
         controls = controls.take(range(years), axis=0, mode="clip")
         if stocks is None:
-            stocks = np.tile(study.plain.transition.initial, (years + 1, 1))
-            for t in range(years):
-                stocks[t + 1] = study.plain.transition.step(stocks[t], controls[t], t).after
-        start = for_all_players(study, Trajectory(stocks.take(range(years + 1), axis=0, mode="clip"), controls))
+            transition = self.study.plain.transition
+            stocks = simulate(transition, lambda year, _: controls[year], transition.initial, years).stocks
+        start = for_all_players(self.study, Trajectory(stocks.take(range(years + 1), axis=0, mode="clip"), controls))
         if np.isfinite(start.stocks).all():
-            self._polish(start, None if self.years else self.turnpikes.for_start(start), 1e-3)
+            self._polish(start, self._terminal_for(start), 1e-3)
 
     def _confirmed(self) -> list[Plan]:
-        """A plan that has not settled is left to a longer horizon, if there is one."""
+        """The plans against which no player gains alone. One that has not settled is left to any longer horizon."""
         while True:
             plans = self._ranked()
             if plans and not (self.is_last or any(plan.settles for plan in plans)):

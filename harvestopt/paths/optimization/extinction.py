@@ -3,6 +3,8 @@
 The empty years leave IPOPT no interior. They cost it hundreds of slow iterations, or make it fail.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from harvestopt.dynamics.trajectory import Trajectory
@@ -21,9 +23,11 @@ def solve_to_extinction(
 ) -> Optimum | None:
     """The local optimum of a path near a `start` that soon ends empty. None if only the whole horizon can tell.
 
-    It must meet the conditions of every year, at prices at which no animal is worth sparing for the later ones.
+    The short optimum is extended by empty years. It must then meet the conditions of every year, at prices at which
+    no animal is worth sparing for the later ones.
     """
-    frame, years = instance.frame, _living_years(start) + _SPARE
+    frame = instance.frame
+    years = _living_years(start) + _SPARE
     if 2 * years > frame.years or frame.final is not None or frame.problem.regime.given:
         return None
     if not (frame.problem.delta or all(total.always for total in study.conserved)):
@@ -32,21 +36,21 @@ def solve_to_extinction(
     short = study.path(years, "valued", None)
     first = Trajectory(start.stocks[: years + 1], start.controls[:years])
     found = solve_locally(short, first, study.sizes, short.p, barrier, patient=False)
-    if not isinstance(found, Optimum) or _living_years(own := found.trajectory) >= years:
+    if not isinstance(found, Optimum) or _living_years(found.trajectory) >= years:
         return None
+    own = found.trajectory
     assert own.prices is not None and own.rule_prices is not None
-    z = instance.point(
-        Trajectory(
-            np.concatenate([own.stocks, start.stocks[years + 1 :]]),
-            np.concatenate([own.controls, start.controls[years:]]),
-            *(np.pad(part, ((0, frame.years - years), (0, 0))) for part in (own.prices, own.rule_prices)),
-        )
+    extended = Trajectory(
+        np.concatenate([own.stocks, start.stocks[years + 1 :]]),
+        np.concatenate([own.controls, start.controls[years:]]),
+        *(np.pad(part, ((0, frame.years - years), (0, 0))) for part in (own.prices, own.rule_prices)),
     )
-    whole = polish(instance, z, p, instance.scales(study.sizes, z[: instance.program.n], p), study.sizes)
+    z = instance.point(extended)
+    whole = polish(instance, z, p, instance.scales(study.sizes, z, p), study.sizes)
     if not whole or _living_years(whole.trajectory) >= years or not empty_stocks(whole).multipliers.exist:
         return None
-    # Of the attempt, only how it ended is of use.
-    return Optimum(whole.instance, whole.state, found.attempt)
+    # The attempt is that of the short problem, so only its status is of use.
+    return replace(whole, attempt=found.attempt)
 
 
 def _living_years(trajectory: Trajectory) -> int:

@@ -174,7 +174,7 @@ def lengthened(study: Study, plan: Plan, years: int) -> Plan:
 
     def by_newton(start: Trajectory, known: int, maximum: bool) -> Optimum | None:
         z = instance.point(start)
-        scales = instance.scales(study.sizes, z[: instance.program.n], p)
+        scales = instance.scales(study.sizes, z, p)
         return polish(instance, z, p, scales, study.sizes, known - 1, maximum=maximum)
 
     start = lengthened_start(study, plan, years)

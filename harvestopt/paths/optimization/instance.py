@@ -197,12 +197,19 @@ class Instance:
                 prices[f"price_{constraint.name}"] = PriceRows(rows, constraint.name, self.weights[row])
         return prices
 
+    def end_places(self, name: str) -> Indices:
+        """Where the Param of a valued end that has this `name` is in p."""
+        return self.program.index(self.own.component(name).values())
+
     def retuned(self, problem: Problem, totals: tuple[Total, ...] = ()) -> "Instance":
         """A copy for a `problem` with other numbers. It shares all that is compiled, and leaves the model as it is."""
         p = np.append(self.p, 0)
         for name, values in problem.values.items():
             slots = self.slots[name]
-            p[slots] = values[-1] if len(slots) == 1 else np.take(values, range(len(slots)), mode="clip")
+            if len(slots) == 1:
+                p[slots] = values[-1]
+            else:
+                p[slots] = np.take(values, range(len(slots)), mode="clip")
         if not self.frame.cyclic:
             p[self.initial] = list(problem.initial.values())
         for parameter, number in total_values(self.own, totals, problem.delta):

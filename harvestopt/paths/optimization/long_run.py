@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
@@ -11,61 +10,73 @@ from harvestopt.errors import SolveError, UnboundedError
 from harvestopt.notices import Notice, Option
 from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.solvers.request import Attempt
-from harvestopt.paths.optimization.cycles import beats, cycles, fails_frequency_test, merit, recast, rival_cycles
+from harvestopt.paths.optimization.cycles import (
+    beats,
+    cycles,
+    fails_frequency_test,
+    net_gain,
+    rival_cycles,
+    with_period,
+)
 from harvestopt.paths.optimization.local_solve import Optimum
-from harvestopt.paths.optimization.multistart import Search, distinct
+from harvestopt.paths.optimization.multistart import Search, distinct, is_extinct
 from harvestopt.paths.optimization.paths import first_stage
 from harvestopt.paths.optimization.runaway import cannot_settle, drifting, escaped, outgrown_by, pulse_is_unbounded
-from harvestopt.paths.optimization.steady import equilibrium, is_extinct, steady_states, worthwhile
+from harvestopt.paths.optimization.steady import fixed_policy_long_run, steady_states, worthwhile
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.terminal import Plan
 from harvestopt.paths.optimization.tolerances import SAME
 
 
-def long_runs(study: Study) -> Search:
-    """The steady states that a path could lead to. There may be none."""
-    if study.transition.k:
-        if "steady" not in study.found:
-            study.found["steady"] = steady_states(study)
-        return cast(Search, study.found["steady"])
-    try:
-        return Search([equilibrium(study)], [], 0)
-    except SolveError:
-        return Search([], [], 0)
-
-
 def candidates(study: Study) -> Search:
-    """As `long_runs`, but a fixed policy that never settles is an error."""
-    return long_runs(study) if study.transition.k else Search([equilibrium(study)], [], 0)
+    """The steady states that a path could lead to. A fixed policy that never settles is an error."""
+    if not study.has_choice:
+        return Search([fixed_policy_long_run(study)], [], 0)
+    if "steady" not in study.found:
+        study.found["steady"] = steady_states(study)
+    return study.found["steady"]
+
+
+def long_runs(study: Study) -> Search:
+    """As `candidates`, but a fixed policy that never settles simply has none."""
+    try:
+        return candidates(study)
+    except SolveError:
+        if study.has_choice:
+            raise
+        return Search([], [], 0)
 
 
 def better_cycles(study: Study) -> list[Optimum]:
     """The cycles that beat the steady state with the largest gain."""
     if "rivals" not in study.found:
-        steady = worthwhile(study, long_runs(study).optima) if study.transition.k else []
+        steady = study.has_choice and worthwhile(study, long_runs(study).optima)
         study.found["rivals"] = rival_cycles(study, steady[0]) if steady else []
-    return cast(list[Optimum], study.found["rivals"])
+    return study.found["rivals"]
 
 
 def cycles_for_paths(study: Study) -> list[Optimum]:
     """The cycles to solve a path towards. A fine grid shows them itself, unless the way there counts for nothing."""
-    return [] if study.transition.n <= FINE and study.problem.delta else better_cycles(study)
+    if study.transition.n <= FINE and study.is_discounted:
+        return []
+    return better_cycles(study)
 
 
 def best_first_stage(study: Study, final: int | None = None, start: Array | None = None) -> Plan:
-    """The `first_stage` of the best endless plan, which a steady state and a path share."""
+    """The `first_stage` of the best endless plan. The study keeps it, so that a steady state and a path share it."""
     key = ("first stage", final)
     if key not in study.found or start is not None:
-        _refuse_without_long_run(study, long_runs(study))
+        found = long_runs(study)
+        _refuse_without_long_run(study, found)
         if pulse_is_unbounded(study):
             raise study.unbounded("endless path")
-        study.found[key] = first_stage(study, long_runs(study), final, cycles_for_paths(study), start)
-    return cast(Plan, study.found[key])
+        study.found[key] = first_stage(study, found, final, cycles_for_paths(study), start)
+    return study.found[key]
 
 
 def _refuse_without_long_run(study: Study, found: Search) -> None:
     """Without discounting the best long run is the answer. Raise if that is none of those `found`."""
-    if study.problem.delta or not study.transition.k or any(each.status == "unbounded" for each in found.failures):
+    if study.is_discounted or not study.has_choice or any(each.status == "unbounded" for each in found.failures):
         return
     for total in study.conserved:
         if np.isnan(total.amount):
@@ -81,17 +92,21 @@ def _refuse_without_long_run(study: Study, found: Search) -> None:
 
 def _failure(study: Study, what: str, failures: list[Attempt]) -> SolveError:
     """With discounting, a long run whose gain runs away shows only that growth outpaces the interest rate."""
-    if study.problem.delta:
+    if study.is_discounted:
         failures = [replace(each, status="failed") if each.status == "unbounded" else each for each in failures]
     return study.failure(what, failures)
 
 
-def doubts(study: Study, best: Optimum) -> tuple[Notice, ...]:
-    """Under discounting the optimal path has already judged the cycles."""
-    rivals = [] if study.problem.delta or not study.transition.k else study.found.get("rivals")
-    rivals = rival_cycles(study, best, any_will_do=True) if rivals is None else rivals
-    if rivals and beats(study, rivals[0], best):
-        return (_beaten_by(rivals[0], f"it gains {rivals[0].value:,.7g} a year on average, against {best.value:,.7g}"),)
+def cycle_notices(study: Study, best: Optimum) -> tuple[Notice, ...]:
+    """A notice if a cycle, or a small oscillation, beats the `best` long run."""
+    # Under discounting the optimal path has already judged the cycles.
+    if study.has_choice and not study.is_discounted:
+        rivals = study.found.get("rivals")
+        if rivals is None:
+            rivals = rival_cycles(study, best, any_will_do=True)
+        if rivals and beats(study, rivals[0], best):
+            why = f"it gains {rivals[0].value:,.7g} a year on average, against {best.value:,.7g}"
+            return (_beaten_by(rivals[0], why),)
     if fails_frequency_test(study, best):
         words = (
             "This is not a maximum of the dynamic problem: a harvest that varies from year to year gains more. "
@@ -102,45 +117,53 @@ def doubts(study: Study, best: Optimum) -> tuple[Notice, ...]:
 
 
 def _beaten_by(cycle: Optimum, why: str) -> Notice:
-    years = cycle.instance.frame.years
+    years = cycle.years
     advice = Option(f"steady_state(period={years})", f"steady --period {years}")
     words = "A cycle of {years} years is better: {why}. See it with {advice}."
     return Notice("better_cycle", words, years=years, why=why, advice=advice)
 
 
 def best_cycles(study: Study, steady: Search, period: int) -> tuple[Search, tuple[Notice, ...]]:
-    """The cycles whose years repeat within `period`, with the one to report first; and notices."""
-    known, found = [*better_cycles(study), *worthwhile(study, steady.optima)], Search([], [], 0)
+    """The cycles whose years repeat within a `period`, with the one to report first; and notices.
+
+    `steady` is the search for steady states.
+    """
+    states = worthwhile(study, steady.optima)
+    known = better_cycles(study) + states
     _refuse_without_long_run(study, steady)
-    if study.transition.k:
-        count = int(np.clip(1500 // (period * study.width), 2, 12))
-        found = cycles(study, period, worthwhile(study, steady.optima)[:2], count)
+    found = Search([], [], 0)
+    if study.has_choice:
+        found = cycles(study, period, states[:2], int(np.clip(1500 // (period * study.width), 2, 12)))
         if any(failure.status == "unbounded" for failure in steady.failures) and not steady.optima:
-            choose(study, steady)
+            choose(study, steady)  # This raises if the problem is unbounded.
+    path_decides = study.is_discounted and study.has_choice
     reached = None
-    if study.problem.delta and study.transition.k:
+    if path_decides:
         with suppress(SolveError):
             reached = _reached(best_first_stage(study))
-    fitting = [o for o in ([reached] if reached else []) + (known or steady.optima) if not period % len(o.gains)]
-    recasts = [each for o in [*fitting, *found.optima] if (each := recast(study, o, period))]
-    if not recasts and not study.transition.k:
-        own = len(steady.optima[0].gains)
+    fitting = [each for each in [reached, *(known or steady.optima)] if each and not period % each.years]
+    repeated = [cycle for each in fitting + found.optima if (cycle := with_period(study, each, period))]
+    if not repeated and not study.has_choice:
+        own = steady.optima[0].years
         words = "{title}: the fixed policy repeats every {own} years. Use {period}."
         raise SolveError(words, title=study.title, own=own, period=Option(f"period={own}", f"--period {own}"))
-    if not recasts:
+    if not repeated:
         raise _failure(study, f"cycle of {period} years", found.failures)
-    optima = distinct(study, recasts)
-    optima, starts = worthwhile(study, optima) or optima, steady.starts + found.starts
-    if reached and reached in fitting:
-        return Search([recasts[0], *optima], [], starts), ()
-    judge = reached or next(iter(known), optima[0])
-    optima.sort(key=lambda optimum: -merit(study, optimum, judge))
-    notices = _not_reached(reached) if study.problem.delta and study.transition.k else doubts(study, optima[0])
-    return Search(optima, [], starts), notices
+    optima = distinct(study, repeated)
+    optima = worthwhile(study, optima) or optima
+    starts = steady.starts + found.starts
+    if reached in fitting:
+        return Search([repeated[0], *optima], [], starts), ()
+    reference = reached or (known or optima)[0]
+    optima.sort(key=lambda optimum: -net_gain(study, optimum, reference))
+    if path_decides:
+        return Search(optima, [], starts), _not_reached(reached)
+    return Search(optima, [], starts), cycle_notices(study, optima[0])
 
 
 def _not_reached(reached: Optimum | None) -> tuple[Notice, ...]:
-    if reached and len(reached.gains) > 1:
+    """The notice for a long run that the best path misses. It has `reached` another, or none."""
+    if reached and reached.years > 1:
         return (_beaten_by(reached, "the optimal path from the initial stocks ends in it"),)
     words = "This meets the optimality conditions, but no optimal path from the initial stocks was found to end here."
     return (Notice("not_reached", words),)
@@ -155,13 +178,14 @@ def choose(study: Study, found: Search) -> tuple[Optimum, Plan | None, tuple[Not
 
     Under discounting, steady states are compared by the present value of the way to them.
     """
-    if found.optima and not study.transition.k:
+    if found.optima and not study.has_choice:
         return found.optima[0], None, ()
+    # The fallback is reported if the best path does not end in a steady state.
     fallback = next(iter(worthwhile(study, found.optima)), None)
     if study.problem.has_rivals and fallback and is_extinct(study, fallback):
         # Extinction meets any game's conditions. Only a path can show that the players choose it.
         fallback = None
-    elif not study.problem.delta:
+    elif not study.is_discounted:
         _refuse_without_long_run(study, found)
         if not fallback:
             raise study.failure("steady state", found.failures)
@@ -171,26 +195,28 @@ def choose(study: Study, found: Search) -> tuple[Optimum, Plan | None, tuple[Not
     except UnboundedError:
         raise
     except SolveError as error:
-        if not fallback and found.failures and not found.optima:
+        if found.failures and not found.optima:
             raise _failure(study, "steady state", found.failures) from None
         if not fallback:
             raise
         words = "This meets the optimality conditions, but whether the best path ends here is not known. {cause}"
         return fallback, None, (Notice("not_reached", words, cause=error.notice),)
     reached = _reached(plan)
-    if reached and len(reached.gains) == 1:
+    if reached and reached.years == 1:
         return reached, plan, ()
-    stocks = plan.optimum.trajectory.stocks[: 2 * plan.years // 3]
-    growing = drifting(study, stocks)
-    ahead = any((np.abs(each.trajectory.stocks[0]) > np.abs(stocks[-1]))[growing].all() for each in found.optima)
-    if growing.any() and not reached and not ahead:
-        raise cannot_settle(study, growing, "the best plan")
-    for empty in (optimum for optimum in found.optima if is_extinct(study, optimum)):
-        if not reached and study.distance(plan.far_stocks, empty.trajectory.stocks) < SAME:
-            return empty, plan, ()
+    if not reached:
+        stocks = plan.optimum.trajectory.stocks[: 2 * plan.years // 3]
+        growing = drifting(study, stocks)
+        is_ahead = ((np.abs(each.trajectory.stocks[0]) > np.abs(stocks[-1]))[growing].all() for each in found.optima)
+        # Stocks that still grow may be on their way to a steady state that lies ahead.
+        if growing.any() and not any(is_ahead):
+            raise cannot_settle(study, growing, "the best plan")
+        for each in found.optima:
+            if is_extinct(study, each) and study.distance(plan.far_stocks, each.trajectory.stocks) < SAME:
+                return each, plan, ()
     if fallback:
         return fallback, plan, _not_reached(reached)
     if found.failures and not found.optima:
         raise _failure(study, "steady state", found.failures)
-    advice = f"a cycle of {len(reached.gains)} years" if reached else "no steady state"
+    advice = f"a cycle of {reached.years} years" if reached else "no steady state"
     raise SolveError(f"{study.title}: the best path from the initial stocks settles in {advice}. See the path.")

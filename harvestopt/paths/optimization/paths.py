@@ -24,15 +24,16 @@ from harvestopt.paths.optimization.global_search import Candidate, GlobalSearch
 from harvestopt.paths.optimization.horizon import fading_years, has_faded, horizons, lengthened, lengthened_start
 from harvestopt.paths.optimization.instance import Instance
 from harvestopt.paths.optimization.local_solve import Optimum, polish, solve_locally
-from harvestopt.paths.optimization.multistart import Search, distinct
+from harvestopt.paths.optimization.multistart import Search, distinct, is_extinct
 from harvestopt.paths.optimization.prices import settle
 from harvestopt.paths.optimization.record import SearchSummary
+from harvestopt.paths.optimization.replies import until_constant
 from harvestopt.paths.optimization.starts import path_starts
-from harvestopt.paths.optimization.steady import is_extinct, worthwhile
+from harvestopt.paths.optimization.steady import worthwhile
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.sufficiency import is_sufficient
 from harvestopt.paths.optimization.terminal import Plan, TerminalCondition, extended, parameters
-from harvestopt.paths.optimization.tolerances import BETTER, NEAR, NEGLIGIBLE, SMALL, STILL
+from harvestopt.paths.optimization.tolerances import BETTER, NEAR, NEGLIGIBLE, SMALL
 from harvestopt.paths.optimization.turnpikes import Turnpikes
 from harvestopt.progress import report
 
@@ -103,9 +104,7 @@ def held_quantities(optimum: Optimum) -> Array | None:
     columns = [instance.names.index(name) for name in instance.frame.problem.regime.given]
     if not columns:
         return None
-    given = instance.table(optimum.x, optimum.p)[0][:, columns]
-    moving = (np.abs(given - given[-1]) > STILL * np.abs(given).max(axis=0)).any(axis=1)
-    return np.asarray(given[: np.flatnonzero(moving).max(initial=-1) + 2])
+    return until_constant(instance.table(optimum.x, optimum.p)[0][:, columns])
 
 
 class PathSearch:
@@ -254,7 +253,7 @@ class PathSearch:
         if isinstance(outcome, Attempt) and outcome.status == "unconfirmed":
             # Where a corner only just pays, IPOPT cannot tell that it does. The start may lie on it exactly.
             z = instance.point(start)
-            scales = instance.scales(study.sizes, z[: instance.program.n], p)
+            scales = instance.scales(study.sizes, z, p)
             outcome = polish(instance, z, p, scales, study.sizes) or outcome
         if isinstance(outcome, Attempt):
             # What is done in the last year has no consequences, so a free end proves no endless problem unbounded.

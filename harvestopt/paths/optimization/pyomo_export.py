@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from itertools import chain
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -17,21 +17,23 @@ from harvestopt.model.settings import with_initial, with_parameters
 from harvestopt.notices import Notice
 from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.solvers.ipopt import Settings
-from harvestopt.paths.formulation.concrete import Frame, formulate
+from harvestopt.paths.formulation.concrete import Frame, OwnBlock, formulate
 from harvestopt.paths.formulation.totals import set_totals
 from harvestopt.paths.optimization.instance import Instance
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.long_run import choose, long_runs
-from harvestopt.paths.optimization.multistart import multistart
+from harvestopt.paths.optimization.multistart import living, multistart
 from harvestopt.paths.optimization.paths import first_stage, free_path
 from harvestopt.paths.optimization.record import Alternative, SearchSummary, SolutionRecord
 from harvestopt.paths.optimization.solve import ENDS
 from harvestopt.paths.optimization.starts import path_starts, steady_starts
-from harvestopt.paths.optimization.steady import STARTS, is_extinct
+from harvestopt.paths.optimization.steady import STARTS
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.summary import summarize, values_of
 from harvestopt.paths.optimization.terminal import parameters
 
+_BUDGET = 6000
+"""The variables of a path times the number of its starts stay within about this."""
 _NOTICES = {
     "linear_terminal_value": "The final stocks are valued at the unedited model's steady-state prices, "
     "so that the last years are approximate.",
@@ -73,15 +75,16 @@ def to_pyomo(study: Study, years: int | None, end: str) -> Any:
         if terminal is None:
             raise SolveError(f'{study.title}: there is no steady state to value the final stocks by. Use end="free".')
         instance.p = parameters(instance, terminal)
-        instance.p[instance.program.index(instance.own.end_stiffness.values())] = 0
+        instance.p[instance.end_places("end_stiffness")] = 0
     _load(instance, instance.point(next(path_starts(study.transition, study.sizes, years))), instance.p)
     with suppress(SolveError):
-        best = free_path(study, instance, [o for o in found.optima if not is_extinct(study, o)][:4]).optimum
+        best = free_path(study, instance, living(study, found.optima)[:4]).optimum
         _load(instance, best.z, best.p)
     return instance.model
 
 
 def _load(instance: Instance, z: Array, p: Array) -> None:
+    """Put the variables of `z` into the model, and those parameters of `p` that are not the user's."""
     program = instance.program
     for variable, number in zip(program.variables, z.tolist(), strict=False):
         variable.set_value(number, skip_validation=True)
@@ -91,33 +94,33 @@ def _load(instance: Instance, z: Array, p: Array) -> None:
 
 
 def solve_edited(model: Any, settings: Settings) -> SolutionRecord:
-    own = model.component(OWN_BLOCK) if hasattr(model, "component") else None
-    if own is None:
+    """Solve a `model` from `to_pyomo` as it is now, by multistart, and leave the optimum and its duals in it."""
+    own = getattr(model, OWN_BLOCK, None)
+    if not isinstance(own, OwnBlock):
         raise InputError(
             'harvestopt.solve takes a ConcreteModel that to_pyomo made. For any other, use SolverFactory("harvestopt").'
         )
     built: Problem = own.frame.problem
     problem = _as_edited(model, own)
     study = Study(problem, settings)
-    own.frame = frame = replace(own.frame, problem=problem, totals=study.totals if own.frame.totals else ())
+    frame = replace(own.frame, problem=problem)
+    if frame.totals:
+        frame = replace(frame, totals=study.totals)
+    own.frame = frame
     set_totals(own, frame.totals, problem.delta)
     instance = Instance.of(model, settings, edited=True)
-    here = instance.trajectory(np.concatenate([instance.program.start(), np.zeros(instance.program.m)]))
-    starts = (
-        steady_starts(study.transition, study.sizes, STARTS)
-        if frame.cyclic
-        else path_starts(study.transition, study.sizes, frame.years)
-    )
-    count = STARTS if frame.cyclic else int(np.clip(6000 // (frame.years * study.width), 1, 6))
-    found = multistart(
-        study,
-        instance,
-        chain([Trajectory(here.stocks, here.controls)], (s for s, _ in zip(starts, range(count), strict=False))),
-    )
+    current = instance.trajectory(np.append(instance.program.start(), np.zeros(instance.program.m)))
+    starts = [Trajectory(current.stocks, current.controls)]
+    if frame.cyclic:
+        starts += steady_starts(study.transition, study.sizes, STARTS)
+    else:
+        count = np.clip(_BUDGET // (frame.years * study.width), 1, 6)
+        starts += islice(path_starts(study.transition, study.sizes, frame.years), count)
+    found = multistart(study, instance, starts)
     if not found.optima:
         raise study.failure("steady state" if frame.cyclic else "path", found.failures)
     best, *others = found.optima
-    others = [other for other in others if not is_extinct(study, other)]
+    others = living(study, others)
 
     more: dict[str, Any] = {}
     applies = {
@@ -130,7 +133,8 @@ def solve_edited(model: Any, settings: Settings) -> SolutionRecord:
     _load_duals(best)
     if not frame.cyclic:
         more["objective"] = _without_end_value(model, own)
-        more["present_value"] = instance.program.sign * best.value if problem.delta or frame.end == "free" else None
+        if study.is_discounted or frame.end == "free":
+            more["present_value"] = instance.program.sign * best.value
     return summarize(
         best,
         frame.years,
@@ -153,8 +157,8 @@ def _objective(model: Any) -> Any:
     raise InputError("The model has no active objective. Activate one.")
 
 
-def _without_end_value(model: Any, own: Any) -> float:
-    """An edited objective may hold the end value any number of times, or not at all."""
+def _without_end_value(model: Any, own: OwnBlock) -> float:
+    """The objective with an end value of 0. An edited one may hold the end value any number of times."""
     kept = own.end_value.expr
     own.end_value.set_value(0.0)
     try:
@@ -163,23 +167,21 @@ def _without_end_value(model: Any, own: Any) -> float:
         own.end_value.set_value(kept)
 
 
-def _as_edited(model: Any, own: Any) -> Problem:
+def _as_edited(model: Any, own: OwnBlock) -> Problem:
     """The problem with the model's present Params. Those that are defined by others are brought up to date."""
     problem: Problem = own.frame.problem
 
-    def numbers(name: str) -> list[float]:
-        return [value(entry) for entry in model.component(name).values()]
-
     def expected(posed: Problem, name: str) -> list[float]:
-        return [posed.parameters_in(None if own.frame.cyclic else t)[name] for t in range(len(model.component(name)))]
+        """The numbers that a problem gives the entries of one Param."""
+        if own.frame.cyclic:
+            return [posed.values[name][-1]]
+        return np.take(posed.values[name], range(len(model.component(name))), mode="clip").tolist()
 
-    changed = {name: numbers(name) for name in problem.values if numbers(name) != expected(problem, name)}
-    spec = with_parameters(problem.spec, changed)
+    present = {name: list(map(value, model.component(name).values())) for name in problem.values}
+    spec = with_parameters(problem.spec, {name: now for name, now in present.items() if now != expected(problem, name)})
     if not own.frame.cyclic:
-        moved = {
-            name: value(entry) for name, entry in own.initial_stock.items() if value(entry) != problem.initial[name]
-        }
-        spec = with_initial(spec, moved)
+        initial = own.initial_stock.extract_values()
+        spec = with_initial(spec, {name: now for name, now in initial.items() if now != problem.initial[name]})
     edited = pose(spec, problem.regime.name)
     for name, parameter in spec.parameters.items():
         if not isinstance(parameter.value, tuple) and leaves(parameter.value):
@@ -192,7 +194,8 @@ def _as_edited(model: Any, own: Any) -> Problem:
 
 def _load_duals(optimum: Optimum) -> None:
     """The `dual` suffix gets what Pyomo's users expect: the objective's own derivatives."""
-    instance, program = optimum.instance, optimum.instance.program
+    instance = optimum.instance
+    program = instance.program
     if instance.model.component("dual") is not None:
         duals = program.sign * optimum.z * instance.weights
         instance.model.dual.clear()

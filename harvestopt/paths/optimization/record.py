@@ -29,8 +29,9 @@ class Certificate:
 
     proved: bool
     bound: float
-    """inf where none was reached."""
+    """The upper bound on the gain. It is inf if none was reached."""
     gap: float
+    """How far the bound lies above the optimum, as a share of the gain."""
     box: Mapping[str, tuple[float, float]]
     """The range searched, for each stock and each free control."""
     seconds: float
@@ -41,29 +42,31 @@ class SearchSummary:
     """How an optimum was found, and the figures that say how far to trust it."""
 
     method: Literal["dynamic programming", "multistart", "none"] = "none"
-    """The last is for a regime that leaves no choice."""
+    """It is "none" for a regime that leaves no choice."""
     starts: int = 0
-    """The number of local solves that it is the best of."""
+    """The number of local solves."""
     cut_short: int = 0
-    """How many of those ended at a limit on iterations or time."""
+    """How many local solves ended at a limit on iterations or time."""
     optima: int | None = None
-    """How many different local optima they found."""
+    """How many different local optima were found."""
     policies: int = 0
     """The number of plans that were simulated in the exact equations."""
     best_simulated: float | None = None
-    """The worth of the best feasible one of those."""
+    """The worth of the best feasible plan that was simulated."""
     grid: tuple[int, ...] = ()
-    """The nodes along each stock."""
+    """The number of the grid's nodes along each stock."""
     grid_value: float | None = None
     """The grid's value function at the initial stocks."""
     grid_excess: float | None = None
-    """By what share that exceeds the answer's value. It shows the grid's error."""
+    """The share by which the grid's value exceeds the answer's. It shows the grid's error."""
     sufficient: bool | None = None
     """Whether a sufficient condition for a global optimum held wherever it was sampled."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SolutionRecord:
+    """A steady state, a cycle, a path or a forest's plan, as it is reported."""
+
     kind: Literal["steady", "cycle", "path", "cuts"]
     """A forest's plan is of the kind cuts. Its series run over `values["t"]`."""
     model: str
@@ -73,11 +76,11 @@ class SolutionRecord:
     """The unit of one year's gain."""
     values: Series
     prices: Series
-    """In current value. NaN in the years in which a rule does not hold."""
+    """The shadow prices in current value. A rule's price is NaN in the years in which it does not hold."""
     ranges: Series = field(default_factory=dict)
     """For each price that is not unique in some year: a row (low, high) for every year; ±inf for no end."""
     entries: Mapping[str, Entry]
-    """For every name in `values`, `prices` and `final_prices`."""
+    """The unit and the description of every name in `values`, `prices` and `final_prices`."""
     others: tuple[Alternative, ...] = ()
     search: SearchSummary = SearchSummary()
     notices: tuple[Notice, ...] = ()
@@ -90,15 +93,16 @@ class SolutionRecord:
     final_ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     certificate: Certificate | None = None
     cuts: tuple[tuple[float, ...], ...] = ()
-    """By round and stand."""
+    """The times of a forest's cuts, by round and stand."""
     rotation: float | None = None
     gains: Mapping[str, float] = field(default_factory=dict)
-    """Of a game: each player's part of the objective."""
+    """In a game, each player's part of the objective."""
     evidence: Any = field(default=None, repr=False)
     """The solved problem, which checks and explanations need. It is not saved."""
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """The messages of the notices."""
         return tuple(notice.message for notice in self.notices)
 
     @property

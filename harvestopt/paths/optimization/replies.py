@@ -21,6 +21,11 @@ from harvestopt.paths.optimization.tolerances import STILL
 
 TOLERANCE = 1e-5
 """A player gains alone if a reply is worth this share more."""
+_CYCLE_YEARS = 300
+"""A cycle is played for at least this many years, of which the last `_MEAN_YEARS` give its mean gain."""
+_MEAN_YEARS = 240
+_LARGEST_TESTED = 1500
+"""The most unknowns for which a dense singular value decomposition is made."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +36,11 @@ class Reply:
     own: float
     """What the player has without it: a present value, or with no discounting the long run's yearly gain."""
     best: Candidate
+    """The best plan that the search found for the player."""
     excess: float
-    """By what share it is better. It is 0 if it is not."""
+    """The share by which the reply is better, or 0."""
     controls: Array
-    """Those of all players, by year."""
+    """The controls of all players by year, with this reply in place."""
 
     @property
     def is_tested(self) -> bool:
@@ -47,19 +53,39 @@ class Reply:
         return f"{self.player.name} gets {self.best.worth:,.7g} by {self.best.source}, against {self.own:,.7g}"
 
 
-def played(plan: Plan, n: int) -> Trajectory:
-    """A plan's first `n` stocks and its controls. An endless one goes on in its long run."""
+def until_constant(series: Array) -> Array:
+    """The rows of a `series` by year, up to the first from which it no longer changes."""
+    moving = (np.abs(series - series[-1]) > STILL * np.abs(series).max(axis=0)).any(axis=1)
+    return series[: np.flatnonzero(moving).max(initial=-1) + 2]
+
+
+def _played(plan: Plan, n: int) -> Trajectory:
+    """A `plan`'s first `n` stocks and its controls. An endless one goes on in its long run."""
     own = settle(plan.optimum)[0].trajectory
-    if plan.optimum.instance.frame.cyclic:
-        own = own.rows(list(range(len(own.controls))) * (300 if len(own.controls) > 1 else 2))
-        return Trajectory(own.stocks[:, :n], own.controls[:-1])
-    if not plan.terminal:
-        return Trajectory(own.stocks[:, :n], own.controls)
-    later = plan.terminal.cycle.rows(
-        plan.terminal.rows(plan.years + np.arange(1 if plan.terminal.period == 1 else 300)).tolist()
-    )
-    stocks = np.vstack([own.stocks, later.stocks[1:], later.stocks[-1:]])
-    return Trajectory(stocks[:, :n], np.vstack([own.controls, later.controls]))
+    stocks = own.stocks
+    controls = own.controls
+    if plan.optimum.frame.cyclic:
+        repeats = (2 if plan.years == 1 else _CYCLE_YEARS, 1)
+        stocks = np.tile(stocks, repeats)
+        controls = np.tile(controls, repeats)[:-1]
+    elif plan.terminal:
+        later = plan.terminal.rows(plan.years + np.arange(1 if plan.terminal.period == 1 else _CYCLE_YEARS))
+        stocks = np.vstack([stocks, plan.terminal.cycle.stocks[[*later[1:], later[-1]]]])
+        controls = np.vstack([controls, plan.terminal.cycle.controls[later]])
+    return Trajectory(stocks[:, :n], controls)
+
+
+def _worth(game: Problem, gains: Array, is_endless: bool) -> float:
+    """The present value of some yearly `gains`; or for ever and with no discounting, their long-run mean."""
+    count = len(gains)
+    present_value = float(gains @ game.rho ** np.arange(count))
+    if not is_endless:
+        return present_value
+    if game.delta:
+        return present_value + game.rho**count * gains[-1] / (1 - game.rho)
+    if count < _CYCLE_YEARS:
+        return gains[-1]
+    return gains[-_MEAN_YEARS:].mean()
 
 
 def best_replies(
@@ -70,32 +96,33 @@ def best_replies(
     final: int | None = None,
     seed: int = 0,
 ) -> list[Reply]:
-    """To a `play` of a `game`, whose last controls hold for ever unless it ends after some `years`."""
-    year, count, rho = Transition(with_gains(game)), len(play.controls), game.rho
-    values = np.array([year.values(play.stocks[t], play.controls[t], t) for t in range(count)])
+    """Each player's best reply to a `play` of a `game`.
+
+    The last controls hold for ever, unless the game ends after some `years`. The rules on the final stocks hold in the
+    year `final`, and `seed` is that of the search's random policies.
+    """
+    year = Transition(with_gains(game))
+    values = np.array([year.values(play.stocks[t], controls, t) for t, controls in enumerate(play.controls)])
+    all_gains = values.T[-len(game.regime.players) :]
+    held = values[:, [year.names.index(name) for name in game.regime.given]]
+    # This is what a gain of 1 in every year would be worth.
+    annuity = 1.0
+    if years or game.delta:
+        annuity = np.sum(game.rho ** np.arange(years or 10_000))
     replies = []
-    for player, gains in zip(game.regime.players, values.T[-len(game.regime.players) :], strict=True):
+    for player, gains in zip(game.regime.players, all_gains, strict=True):
         mine = np.isin(game.choices, player.controls)
         if not mine.any():
             continue
-        own = float(gains @ rho ** np.arange(count))
-        if not years:
-            own = (
-                own + rho**count * gains[-1] / (1 - rho)
-                if game.delta
-                else float(gains[-1] if count < 300 else gains[-240:].mean())
-            )
-        given = np.hstack([play.controls[:, ~mine], values[:, [year.names.index(name) for name in game.regime.given]]])
-        moving = (np.abs(given - given[-1]) > STILL * np.abs(given).max(axis=0)).any(axis=1)
-        given = given[: np.flatnonzero(moving).max(initial=-1) + 2]
+        given = until_constant(np.hstack([play.controls[:, ~mine], held]))
         search = GlobalSearch(Study(best_reply(game, player), settings), [play.stocks], years, final, given, seed)
         plan = search.followed(play.controls[:, mine], 0).trajectory
         rivals = [*search.dynamic_programming(), *search.simple_policies(1), search.improved(plan)]
         best = max(filter(None, rivals), key=lambda rival: rival.worth)
-        size = abs(own) + 0.1 * np.abs(gains).max() + 1e-3 * np.abs(values[:, -len(game.regime.players) :]).max()
+        own = float(_worth(game, gains, not years))
+        size = abs(own) + 0.1 * np.abs(gains).max() + 1e-3 * np.abs(all_gains).max()
         # A constant in the gain must not hide what a reply adds.
-        years_worth = float(np.sum(rho ** np.arange(years or 10_000))) if years or game.delta else 1.0
-        size = np.clip(search.spread * years_worth, 1e-3 * size, size)
+        size = np.clip(search.spread * annuity, 1e-3 * size, size)
         controls = play.controls.take(range(len(best.trajectory.controls)), axis=0, mode="clip")
         controls[:, mine] = best.trajectory.controls
         replies.append(Reply(player, own, best, float(np.fmax(best.worth - own, 0) / (size or 1)), controls))
@@ -103,27 +130,27 @@ def best_replies(
 
 
 def replies_to(study: Study, plan: Plan, seed: int = 0) -> list[Reply]:
-    """To a path of an open-loop game; or to a steady state or a cycle, from its own stocks."""
-    game, frame = study.problem.game, plan.optimum.instance.frame
+    """The best replies to a path of an open-loop game; or to a steady state or a cycle, from its own stocks."""
+    game = study.problem.game
     assert game
-    play = played(plan, len(game.spec.stocks))
-    if frame.cyclic:
-        return best_replies(lasting(game, play.stocks[0]), study.settings, play, seed=seed)
-    return best_replies(game, study.settings, play, frame.years if frame.end == "free" else None, frame.final, seed)
+    play = _played(plan, len(game.spec.stocks))
+    if plan.optimum.frame.cyclic:
+        game = lasting(game, play.stocks[0])
+    return best_replies(game, study.settings, play, plan.free_end, plan.optimum.frame.final, seed)
 
 
 def deviation(study: Study, plan: Plan) -> Reply | None:
-    """The reply that gains most, if one does. The search of each plan is kept."""
+    """The reply to a `plan` that gains most, if one does. The study keeps the replies to each plan."""
     if (key := ("replies", plan.optimum)) not in study.found:
         study.found[key] = replies_to(study, plan)
-    found = max(study.found[key], key=lambda reply: reply.excess, default=None)
-    return found if found and found.excess > TOLERANCE else None
+    gaining = [reply for reply in study.found[key] if reply.excess > TOLERANCE]
+    return max(gaining, key=lambda reply: reply.excess, default=None)
 
 
 def is_isolated(optimum: Optimum) -> bool:
     """Whether no direction of the controls keeps all the conditions of an equilibrium. A large system is not tested."""
     state = optimum.state
-    if state.pattern.size > 1500:
+    if state.pattern.size > _LARGEST_TESTED:
         return True
     pinned = (np.logical_or(*state.active) == state.is_variable) | state.idle
     matrix = state.pattern.dense(linearised(state, pinned, 0.0))[0] * state.z_scale

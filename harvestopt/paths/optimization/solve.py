@@ -8,7 +8,7 @@ from harvestopt.errors import InputError, unknown
 from harvestopt.model.records import Problem
 from harvestopt.notices import Notice, Option
 from harvestopt.numerics.compiled import Array
-from harvestopt.paths.optimization.cycles import MAX_PERIOD, recast
+from harvestopt.paths.optimization.cycles import MAX_PERIOD, with_period
 from harvestopt.paths.optimization.horizon import endless_path, left_out
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.long_run import (
@@ -16,17 +16,17 @@ from harvestopt.paths.optimization.long_run import (
     best_first_stage,
     candidates,
     choose,
+    cycle_notices,
     cycles_for_paths,
-    doubts,
     long_runs,
 )
-from harvestopt.paths.optimization.multistart import Search, distinct
+from harvestopt.paths.optimization.multistart import Search, distinct, is_extinct, living
 from harvestopt.paths.optimization.paths import free_path
 from harvestopt.paths.optimization.record import Alternative, SearchSummary, SolutionRecord
 from harvestopt.paths.optimization.replies import is_isolated
-from harvestopt.paths.optimization.steady import is_extinct, worthwhile
+from harvestopt.paths.optimization.steady import worthwhile
 from harvestopt.paths.optimization.study import Study
-from harvestopt.paths.optimization.summary import summarize, values_of
+from harvestopt.paths.optimization.summary import discounted_gains, summarize, values_of
 from harvestopt.paths.optimization.terminal import Plan
 from harvestopt.paths.optimization.tolerances import BETTER, SMALL
 
@@ -54,38 +54,49 @@ class Evidence:
 def steady_state(study: Study, period: int = 1) -> SolutionRecord:
     """The optimal steady state, or the best cycle whose years repeat within a `period`."""
     period = study.check_years(period, "The period", MAX_PERIOD)
-    found, plan = candidates(study), None
+    found = candidates(study)
+    plan = None
     if period == 1:
         best, plan, notices = choose(study, found)
         approach = None if notices else plan
-        notices += () if any(notice.code == "better_cycle" for notice in notices) else doubts(study, best)
+        if all(notice.code != "better_cycle" for notice in notices):
+            notices += cycle_notices(study, best)
     else:
         found, notices = best_cycles(study, found, period)
         best = found.optima[0]
-        plan = best_first_stage(study) if study.problem.delta and study.transition.k and not notices else None
+        if study.is_discounted and study.has_choice and not notices:
+            plan = best_first_stage(study)
         approach = plan
-    ways = [each for each in ((plan, *plan.others) if plan else ()) if each.settles]
-    worth = {way.terminal.optimum: way.optimum.value for way in reversed(ways) if way.terminal}
-    others = [o for o in distinct(study, [best, *worth, *found.optima]) if o is not best and not is_extinct(study, o)]
-    search = _searched(study, found, plan)
-    best = recast(study, best, best.instance.frame.years) or best
-    call = {"command": "steady", **({"period": period} if period > 1 else {}), "solver": study.settings.route}
+    # Each long run that a plan reaches is listed with the present value of the best way there.
+    ways = [plan, *plan.others] if plan else []
+    worth = {way.long_run.optimum: way.optimum.value for way in reversed(ways) if way.long_run}
+    others = [each for each in living(study, distinct(study, [best, *worth, *found.optima])) if each is not best]
+    search = _search_summary(study, found, plan)
+    best = with_period(study, best, best.years) or best
+    call: dict[str, object] = {"command": "steady"}
+    if period > 1:
+        call["period"] = period
     return summarize(
         best,
-        best.instance.frame.years,
-        notices=(*notices, *search_notices(study, search), *_rents(best), *_several(study, Plan(best), len(others))),
-        call=call,
+        best.years,
+        notices=(
+            *notices,
+            *search_notices(study, search),
+            *_rents(best),
+            *_game_notices(study, Plan(best), len(others)),
+        ),
+        call=call | {"solver": study.settings.route},
         others=tuple(
-            Alternative(o.value, values_of(o, period), worth.get(o)) for o in others if o.instance.frame.years == period
+            Alternative(each.value, values_of(each, period), worth.get(each)) for each in others if each.years == period
         ),
         search=search,
         evidence=Evidence(study, Plan(best), approach),
     )
 
 
-def _searched(study: Study, found: Search, plan: Plan | None) -> SearchSummary:
-    """The starts of a steady state, with the search for the `plan` that chose among them."""
-    if not study.transition.k:
+def _search_summary(study: Study, found: Search, plan: Plan | None) -> SearchSummary:
+    """The summary of the multistart that has `found` the steady states, and of the search for the `plan` that chose."""
+    if not study.has_choice:
         return SearchSummary()
     own = plan.search if plan else SearchSummary(method="multistart")
     cut_short = own.cut_short + study.refuse_if_cut_short(found.failures, found.starts)
@@ -93,7 +104,7 @@ def _searched(study: Study, found: Search, plan: Plan | None) -> SearchSummary:
 
 
 def search_notices(study: Study, search: SearchSummary) -> Iterator[Notice]:
-    """What speaks against trusting a `search`."""
+    """The reasons why a `search` may have missed the best optimum."""
     if search.cut_short and study.own_limits:
         words = "{count} starts were cut short by IPOPT's {limits}, so that a better optimum may have been missed."
         yield Notice("cut_short", words, count=search.cut_short, limits=study.own_limits)
@@ -109,8 +120,8 @@ def search_notices(study: Study, search: SearchSummary) -> Iterator[Notice]:
             "exist. This is the best of {starts} local solves and {policies:,} simulated policies. Try a plan of your "
             "own with {start}."
         )
-        counts = {"stocks": study.transition.n, "starts": search.starts, "policies": search.policies}
-        yield Notice("local_search", words, start=_START, **counts)
+        stocks = study.transition.n
+        yield Notice("local_search", words, start=_START, stocks=stocks, starts=search.starts, policies=search.policies)
 
 
 def _coarseness(study: Study, search: SearchSummary) -> Iterator[Notice]:
@@ -124,7 +135,10 @@ def _coarseness(study: Study, search: SearchSummary) -> Iterator[Notice]:
 
 
 def _truncation(plan: Plan) -> Iterator[Notice]:
-    rest = left_out(plan) if plan.optimum.instance.frame.end == "valued" else 0
+    """A notice if the years after an endless `plan`'s solved horizon would change its present value."""
+    if plan.free_end:
+        return
+    rest = left_out(plan)
     if abs(plan.shortfall(plan.worth + rest)) > BETTER:
         words = (
             "The plan settles in no long run, so that its present value counts only the {years:,} years that were "
@@ -133,8 +147,8 @@ def _truncation(plan: Plan) -> Iterator[Notice]:
         yield Notice("truncated_value", words, years=plan.years, rest=rest)
 
 
-def _several(study: Study, plan: Plan, others: int) -> Iterator[Notice]:
-    """Nothing says which of a game's equilibria its players will choose."""
+def _game_notices(study: Study, plan: Plan, others: int) -> Iterator[Notice]:
+    """How far a game's equilibrium has been tested, and whether it is the only one. `others` counts those found."""
     if not study.problem.has_rivals:
         return
     if (stocks := study.plain.transition.n) > MAX_STOCKS:
@@ -163,8 +177,10 @@ def _several(study: Study, plan: Plan, others: int) -> Iterator[Notice]:
 
 def _rents(optimum: Optimum) -> Iterator[Notice]:
     """What the prices of a conserved total's stocks mean without discounting."""
-    problem = optimum.instance.frame.problem
-    for total in () if problem.delta else optimum.instance.frame.totals:
+    problem = optimum.frame.problem
+    if problem.delta:
+        return
+    for total in optimum.frame.totals:
         words = (
             "{total} is conserved, and without discounting one more unit of it would gain for ever. So {price} is the "
             "rent of one unit for one year, and the other prices are those of a unit that is paid back in {stock} "
@@ -182,9 +198,9 @@ def best_plan(study: Study, years: int, end: str, start: Array | None = None) ->
     final = years if any(rule.years == "end" for rule in study.problem.rules) else None
     if end == "infinite":
         return endless_path(study, best_first_stage(study, final, start), years)
-    known = (
-        [*cycles_for_paths(study)[:1], *worthwhile(study, long_runs(study).optima)[:4]] if study.transition.k else []
-    )
+    known = []
+    if study.has_choice:
+        known = cycles_for_paths(study)[:1] + worthwhile(study, long_runs(study).optima)[:4]
     return free_path(study, study.path(years, "free", final), known, start)
 
 
@@ -195,7 +211,7 @@ def path(study: Study, years: int, end: str, start: Array | None = None) -> Solu
 
 def recorded(study: Study, plan: Plan, years: int, end: str) -> SolutionRecord:
     """The record of a `plan`'s first `years`."""
-    valued = end == "free" or study.problem.delta > 0
+    has_value = end == "free" or study.is_discounted
     # A plan that differs only after the reported years is no other answer.
     shown = [plan.optimum]
     for other in (other.optimum for other in plan.others if other.years >= years):
@@ -210,16 +226,14 @@ def recorded(study: Study, plan: Plan, years: int, end: str) -> SolutionRecord:
             *_coarseness(study, plan.search),
             *_truncation(plan),
             *_rents(plan.optimum),
-            *_several(study, plan, len(shown) - 1),
+            *_game_notices(study, plan, len(shown) - 1),
         ),
         call={"command": "path", "years": int(years), "end": end, "solver": study.settings.route},
-        present_value=plan.optimum.value if valued else None,
-        others=tuple(_alternative(study, other, years, valued) for other in shown[1:]),
+        present_value=plan.optimum.value if has_value else None,
+        others=tuple(
+            Alternative(discounted_gains(other, years), values_of(other, years), other.value if has_value else None)
+            for other in shown[1:]
+        ),
         search=plan.search,
         evidence=Evidence(study, plan),
     )
-
-
-def _alternative(study: Study, optimum: Optimum, years: int, valued: bool) -> Alternative:
-    objective = sum(gain * study.problem.rho**t for t, gain in enumerate(optimum.gains[:years].tolist()))
-    return Alternative(objective, values_of(optimum, years), optimum.value if valued else None)

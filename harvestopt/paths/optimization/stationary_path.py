@@ -22,5 +22,5 @@ def stationary_path(study: Study, optimum: Optimum) -> Optimum | None:
     kept = [rule.lasting for rule in study.problem.rules]
     z = instance.point(replace(stay, rule_prices=stay.rule_prices[:, kept]))
     p = parameters(instance, terminal)
-    found = refine(instance, z, p, instance.scales(study.sizes, z[: instance.program.n], p), maximum=False)
+    found = refine(instance, z, p, instance.scales(study.sizes, z, p), maximum=False)
     return found and settle(found)[0]

@@ -1,6 +1,6 @@
-"""The search for steady states and cycles."""
+"""The search for steady states by multistart, and for the long run to which a trajectory leads."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice
 
@@ -12,9 +12,10 @@ from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import InfeasibleError, SolveError
 from harvestopt.numerics.kkt.curvature import attracts
 from harvestopt.numerics.kkt.newton import with_fitted_duals
-from harvestopt.paths.optimization.instance import Instance
+from harvestopt.numerics.solvers.request import Attempt
+from harvestopt.paths.optimization.cycles import LONGEST_ORBIT, fails_frequency_test
 from harvestopt.paths.optimization.local_solve import Optimum, refine, solve_locally
-from harvestopt.paths.optimization.multistart import Search, distinct, multistart
+from harvestopt.paths.optimization.multistart import Search, distinct, is_extinct, living, multistart
 from harvestopt.paths.optimization.replies import deviation, is_isolated
 from harvestopt.paths.optimization.runaway import cannot_settle, crowded_at, drifting
 from harvestopt.paths.optimization.starts import extreme_starts, steady_starts
@@ -23,54 +24,69 @@ from harvestopt.paths.optimization.terminal import Plan
 from harvestopt.paths.optimization.tolerances import BASIN, NEAR, SAME
 
 STARTS = 20
-LONGEST_ORBIT = 16
-"""The longest cycle that is sought from pulses."""
+"""The number of starts for the steady states of a model that is not large."""
 _LONGEST_SEEN = 50
 """The longest cycle that is recognised in a path."""
+_LONGEST_RUN = 20_000
+"""The years of the last simulation in which a fixed policy may settle."""
 
 
-def steady_states(study: Study, instance: Instance | None = None) -> Search:
+def steady_states(study: Study) -> Search:
     """The locally optimal steady states; none if the search fails."""
-    instance = instance or study.cycle(1)
-    count = (
-        STARTS
-        if study.width <= (40 if study.problem.has_rivals else 100)
-        else STARTS // (4 if study.problem.has_rivals else 2)
-    )
-    found = multistart(study, instance, _starts(study, study.sizes, count))
-    if all(is_extinct(study, optimum) for optimum in found.optima) and (far := crowded_at(study)):
-        # A start that runs away may only be on its way to a far-off carrying capacity.
-        sizes = sizes_at(study.transition, far * study.sizes.stocks)
-        more = multistart(study, instance, _starts(study, sizes, count // 2), sizes)
-        if any(not is_extinct(study, optimum) for optimum in more.optima):
-            found = Search(distinct(study, found.optima + more.optima), more.failures, more.starts)
-    # Nothing but extinction may mean that the stocks' size is far from the guess.
-    present = float(np.max(np.abs(study.transition.initial) / study.sizes.stocks))
-    factors = [present] * (0 < present < 1e-4) + ([1e-3] if study.sizes.settled else [1e-3, 1e3, 1e-6, 1e6, 1e-9, 1e9])
-    for factor in factors:
-        if any(not is_extinct(study, optimum) for optimum in found.optima) or any(
-            f.status in ("unbounded", "runaway") for f in found.failures
-        ):
-            break
-        sizes = sizes_at(study.transition, factor * study.sizes.stocks)
-        more = multistart(study, instance, _starts(study, sizes, 3), sizes)
-        alive = [optimum for optimum in more.optima if not is_extinct(study, optimum)]
-        found = Search(distinct(study, found.optima + alive), found.failures, found.starts + more.starts)
+    count = STARTS
+    if study.problem.has_rivals and study.width > 40:
+        count //= 4
+    elif study.width > 100:
+        count //= 2
+    found = _search(study, study.sizes, count)
+    if not living(study, found.optima):
+        found = _at_other_sizes(study, found, count)
     study.refuse_if_cut_short(found.failures, found.starts)
-    if study.problem.delta and len(found.optima) > 1:
+    if study.is_discounted and len(found.optima) > 1:
         stable = [optimum for optimum in found.optima if is_extinct(study, optimum) or attracts(optimum.state)[0]]
         found = replace(found, optima=stable or found.optima)
-    return _equilibria_among(study, found) if study.problem.has_rivals else found
+    if study.problem.has_rivals:
+        return _equilibria_among(study, found)
+    return found
 
 
-def _starts(study: Study, sizes: Sizes, count: int) -> Iterator[Trajectory]:
-    """Players can also settle where all do nothing, or all do much, since each may want to do as the others."""
+def _search(study: Study, sizes: Sizes, count: int) -> Search:
+    """A multistart from `count` starts, for stocks and controls of these `sizes`."""
     if not study.problem.has_rivals:
-        return steady_starts(study.transition, sizes, count)
-    year = study.plain.transition
-    sizes = replace(sizes, stocks=sizes.stocks[: year.n])
-    starts = [*steady_starts(year, sizes, count), *extreme_starts(year, sizes)]
-    return (for_all_players(study, start) for start in starts)
+        return multistart(study, study.cycle(1), steady_starts(study.transition, sizes, count), sizes)
+    # Players can also settle where all do nothing, or all do much, since each may want to do as the others.
+    transition = study.plain.transition
+    own = replace(sizes, stocks=sizes.stocks[: transition.n])
+    starts = [*steady_starts(transition, own, count), *extreme_starts(transition, own)]
+    return multistart(study, study.cycle(1), (for_all_players(study, start) for start in starts), sizes)
+
+
+def _at_other_sizes(study: Study, found: Search, count: int) -> Search:
+    """Go on with a search that has `found` no living stock, since the stocks may be far from their guessed size."""
+
+    def scaled(factor: float, count: int) -> Search:
+        return _search(study, sizes_at(study.transition, factor * study.sizes.stocks), count)
+
+    # A start that runs away may only be on its way to a far-off carrying capacity.
+    if far := crowded_at(study):
+        more = scaled(far, count // 2)
+        if living(study, more.optima):
+            return replace(more, optima=distinct(study, found.optima + more.optima))
+    if any(failure.status in ("unbounded", "runaway") for failure in found.failures):
+        return found
+    factors = [1e-3]
+    if not study.sizes.settled:
+        factors += [1e3, 1e-6, 1e6, 1e-9, 1e9]
+    initial = np.max(np.abs(study.transition.initial) / study.sizes.stocks)
+    if 0 < initial < 1e-4:
+        factors.insert(0, initial)
+    for factor in factors:
+        more = scaled(factor, 3)
+        optima = distinct(study, found.optima + living(study, more.optima))
+        found = Search(optima, found.failures, found.starts + more.starts)
+        if living(study, optima):
+            break
+    return found
 
 
 def for_all_players(study: Study, start: Trajectory) -> Trajectory:
@@ -80,9 +96,9 @@ def for_all_players(study: Study, start: Trajectory) -> Trajectory:
 
 def _equilibria_among(study: Study, found: Search) -> Search:
     """The steady states of a game in which no player gains alone. Of a continuum, that of the largest sum is kept."""
-    from harvestopt.paths.optimization.cycles import fails_frequency_test
-
-    kept, refuted, has_continuum = [], [], False
+    kept = []
+    refuted = []
+    has_continuum = False
     for optimum in found.optima:
         if is_extinct(study, optimum):
             kept.append(optimum)
@@ -99,81 +115,90 @@ def _equilibria_among(study: Study, found: Search) -> Search:
     return replace(found, optima=kept)
 
 
-def is_extinct(study: Study, optimum: Optimum) -> bool:
-    """Whether a steady state or a cycle has nothing left."""
-    return study.is_extinct(optimum.trajectory.stocks)
-
-
 def worthwhile(study: Study, optima: Sequence[Optimum]) -> list[Optimum]:
-    """Extinction meets the conditions of most models, and counts only where it gains the most.
+    """The long runs that may be the best, of some ranked `optima`.
 
-    Under discounting a year's gain ranks nothing, so that only a path can show it to be best.
+    Extinction meets the conditions of most models, and counts only where it gains the most. Under discounting a year's
+    gain ranks nothing, so that only a path can show extinction to be best.
     """
-    return [o for i, o in enumerate(optima) if not is_extinct(study, o) or not (i or study.problem.delta)]
+    if study.is_discounted:
+        return living(study, optima)
+    return [*optima[:1], *living(study, optima[1:])]
 
 
 def orbit(study: Study, trajectory: Trajectory, at: int) -> Optimum | None:
-    """The steady state or cycle that a trajectory has come close to by the year `at`."""
-    stocks, periods = trajectory.stocks, range(1, min(_LONGEST_SEEN, at // 3 or 1) + 1)
+    """The steady state or cycle that a `trajectory` has come close to by the year `at`."""
+    stocks = trajectory.stocks
+    periods = range(1, min(_LONGEST_SEEN, at // 3 or 1) + 1)
     recurring = (p for p in periods if study.distance(stocks[at - p : at], stocks[at - 2 * p : at - p]) < NEAR)
     for period in islice(recurring, 2):
-        piece, instance = trajectory.rows(slice(at - period, at)), study.cycle(period)
-        z = instance.point(piece)
-        scales = instance.scales(study.sizes, z[: instance.program.n], instance.p)
-        found = refine(instance, z, instance.p, scales, maximum=False)
-        lost = not found or study.distance(found.trajectory.stocks, piece.stocks) > BASIN
-        if lost and study.distance(stocks[at], stocks[at - period]) < SAME:
-            # Wrong prices push a stock that does harm to its bound, or a cycle along a flat direction.
-            found = refine(
-                instance,
-                with_fitted_duals(instance.conditions(instance.p, scales).at(z)),
-                instance.p,
-                scales,
-                maximum=False,
-            )
-            lost = not found or study.distance(found.trajectory.stocks, piece.stocks) > BASIN
-        if lost and piece.prices is None and study.transition.k:
-            outcome = solve_locally(instance, piece, study.sizes, instance.p, 1e-5, patient=False)
-            found = outcome if isinstance(outcome, Optimum) else None
+        piece = trajectory.rows(slice(at - period, at))
+        found = _long_run_near(study, piece, study.distance(stocks[at], stocks[at - period]) < SAME)
+        if not found:
+            continue
+        own = found.trajectory
         # Where the slope at 0 is infinite, a local solve ends just beside it, at a price without meaning.
-        refilled = found and (found.trajectory.stocks[:, ~piece.stocks.any(axis=0)] != 0).any()
-        if found and not refilled and study.distance(found.trajectory.stocks, piece.stocks) < BASIN:
-            repeats = period > 1 and study.distance(found.trajectory.stocks, found.trajectory.stocks[:1]) < SAME
-            return orbit(study, found.trajectory.rows([0, 0]), 2) if repeats else found
+        if own.stocks[:, ~piece.stocks.any(axis=0)].any():
+            continue
+        if period > 1 and study.distance(own.stocks, own.stocks[:1]) < SAME:
+            return orbit(study, own.rows([0, 0, 0]), 2)
+        return found
     return None
 
 
+def _long_run_near(study: Study, piece: Trajectory, is_periodic: bool) -> Optimum | None:
+    """The cycle close to a `piece` of a trajectory, which may be periodic already."""
+    instance = study.cycle(len(piece.stocks))
+    p = instance.p
+    z = instance.point(piece)
+    scales = instance.scales(study.sizes, z, p)
+
+    def if_near(found: Optimum | Attempt | None) -> Optimum | None:
+        if isinstance(found, Optimum) and study.distance(found.trajectory.stocks, piece.stocks) < BASIN:
+            return found
+        return None
+
+    found = if_near(refine(instance, z, p, scales, maximum=False))
+    if not found and is_periodic:
+        # Wrong prices push a stock that does harm to its bound, or a cycle along a flat direction.
+        z = with_fitted_duals(instance.conditions(p, scales).at(z))
+        found = if_near(refine(instance, z, p, scales, maximum=False))
+    if not found and piece.prices is None and study.has_choice:
+        found = if_near(solve_locally(instance, piece, study.sizes, p, 1e-5, patient=False))
+    return found
+
+
 @np.errstate(all="ignore")
-def equilibrium(study: Study) -> Optimum:
+def fixed_policy_long_run(study: Study) -> Optimum:
     """Where the initial stocks end up under a regime that leaves no choice."""
-    transition, spec = study.transition, study.problem.spec
+    transition = study.transition
     low, high = transition.stock_bounds()
     margin = 1e-9 * study.sizes.stocks
-    stocks, first = transition.initial, 0
-    for years in (study.problem.last_change + 400, 2000, 20_000):
-        trajectory = simulate(transition, NO_CHOICE, stocks, years, first)
-        outside = (trajectory.stocks < low - margin) | (trajectory.stocks > high + margin)
+    start = transition.initial
+    first = 0
+    for years in (study.problem.last_change + 400, 2000, _LONGEST_RUN):
+        run = simulate(transition, NO_CHOICE, start, years, first)
+        stocks = run.stocks
+        outside = (stocks < low - margin) | (stocks > high + margin)
         if outside.any():
             t, j = np.argwhere(outside)[0]
             raise InfeasibleError(
-                f"{study.title}: the fixed policy is infeasible. It takes {list(spec.stocks)[j]} to "
-                f"{trajectory.stocks[t, j]:.6g} in year {first + t}, outside its bounds. Fix a smaller harvest."
+                f"{study.title}: the fixed policy is infeasible. It takes {transition.names[j]} to "
+                f"{stocks[t, j]:.6g} in year {first + t}, outside its bounds. Fix a smaller harvest."
             )
-        if not np.isfinite(trajectory.stocks).all():
+        if not np.isfinite(stocks).all():
             break
-        settled = any(
-            study.distance(trajectory.stocks[-1], trajectory.stocks[-1 - k]) < SAME for k in range(1, LONGEST_ORBIT + 1)
-        )
-        if settled or years == 20_000:
-            if found := orbit(study, trajectory, years):
-                return found
-            if settled:
-                raise InfeasibleError(
-                    f"{study.title}: the problem is infeasible. The stocks settle where they break a rule or a "
-                    "bound, and the fixed policy leaves no choice. Change the policy, or drop the rule."
-                )
-        stocks, first = trajectory.stocks[-1], first + years
-    finite = trajectory.stocks[np.isfinite(trajectory.stocks).all(axis=1)]
+        start = stocks[-1]
+        first += years
+        has_settled = any(study.distance(start, earlier) < SAME for earlier in stocks[-1 - LONGEST_ORBIT : -1])
+        if (has_settled or years == _LONGEST_RUN) and (found := orbit(study, run, years)):
+            return found
+        if has_settled:
+            raise InfeasibleError(
+                f"{study.title}: the problem is infeasible. The stocks settle where they break a rule or a "
+                "bound, and the fixed policy leaves no choice. Change the policy, or drop the rule."
+            )
+    finite = stocks[np.isfinite(stocks).all(axis=1)]
     if (growing := drifting(study, finite)).any():
         raise cannot_settle(study, growing, "the fixed policy")
     raise SolveError(

@@ -28,17 +28,39 @@ from harvestopt.paths.optimization.tolerances import EMPTY
 
 
 class Study:
+    """One problem, with all that its searches share.
+
+    Parameters
+    ----------
+    problem : Problem
+        The regime and its numbers. A game is restated as one problem, with a copy of the stocks for each player.
+    settings : Settings
+        How IPOPT is run.
+    compiled : Cache, optional
+        The compiled models, which the studies of problems with one structure can share.
+    """
+
     def __init__(self, problem: Problem, settings: Settings, compiled: Cache | None = None) -> None:
-        """Studies of problems with one structure can share what is `compiled`."""
         if problem.regime.is_feedback_game:
             raise InputError(
                 f"This has no meaning for {problem.regime.name}, a game with feedback strategies. It has steady, path, "
                 "compare, policy, sweep, check and incentives."
             )
-        self._compiled, self._structure = compiled or Cache(), Structure.of(problem)
-        problem = open_loop(problem) if problem.regime.players else problem
-        self.problem, self.settings = problem, settings
+        self._compiled = compiled or Cache()
+        self._structure = Structure.of(problem)
+        if problem.regime.players:
+            problem = open_loop(problem)
+        self.problem = problem
+        self.settings = settings
         self.transition = transition_of(problem, replace(self._structure, problem=problem))
+        self.title = f"{problem.spec.name}, regime {problem.regime.name}"
+        """How messages name the problem."""
+        self.width = self.transition.n + self.transition.k
+        """The number of variables in one year."""
+        self.has_choice = self.transition.k > 0
+        """Whether the regime leaves any control free."""
+        self.is_discounted = bool(problem.delta)
+        """If so, endless plans are ranked by present value. If not, they are ranked by their long run's mean gain."""
         self.found: dict[Any, Any] = {}
         """The searches made so far, which a steady state and a path share."""
         self._cycles: dict[int, Instance] = {}
@@ -49,12 +71,13 @@ class Study:
 
     @cached_property
     def plain(self) -> "Study":
-        """Of a game: the same herd under one decision maker, with one copy of the stocks."""
+        """The study of a game's stocks under one decision maker, with no copies. Without a game it is this one."""
         game = self.problem.game
         return Study(alone(game), self.settings) if game else self
 
     @cached_property
     def sizes(self) -> Sizes:
+        """The typical stocks and controls."""
         return typical_sizes(self.transition)
 
     @cached_property
@@ -64,25 +87,18 @@ class Study:
 
     @property
     def totals(self) -> tuple[Total, ...]:
-        """Those of them that the initial stocks decide."""
+        """The conserved totals whose amounts the initial stocks decide."""
         return tuple(total for total in self.conserved if not np.isnan(total.amount))
 
-    @property
-    def title(self) -> str:
-        return f"{self.problem.spec.name}, regime {self.problem.regime.name}"
-
-    @property
-    def width(self) -> int:
-        """The number of variables in one year."""
-        return self.transition.n + self.transition.k
-
     def cycle(self, period: int) -> Instance:
+        """The compiled model of a cycle. A steady state has the `period` 1."""
         if period not in self._cycles:
             self._cycles[period] = self._instance(Frame(self.problem, period, "cycle", totals=self.totals))
         return self._cycles[period]
 
     def path(self, years: int, end: Literal["free", "valued"], final: int | None) -> Instance:
-        totals = self.conserved if end == "valued" and not self.problem.delta else ()
+        """The compiled model of a path of some `years`. The rules on the final stocks hold in the year `final`."""
+        totals = self.conserved if end == "valued" and not self.is_discounted else ()
         for total in totals:
             if not total.always:
                 raise SolveError(
@@ -111,14 +127,16 @@ class Study:
         """The rows of `stocks` that are nothing beside both their typical `sizes` and the initial stocks."""
         living = self.transition.stock_bounds()[0] == 0
         empty = stocks < share * np.minimum(sizes, np.abs(self.transition.initial).max() or np.inf)
-        return np.asarray(living.any() & empty[:, living].all(axis=1))
+        return living.any() & empty[:, living].all(axis=1)
 
     def cut_short(self, attempt: Attempt | None) -> list[Attempt]:
-        """An `attempt` that the user's limit ended. It counts as a failure even if Newton's method then converged."""
-        return [attempt] if attempt and attempt.status == "limit" and self.own_limits else []
+        """A list with the `attempt` if the user's limit ended it. That is a failure even if Newton then converged."""
+        if attempt and attempt.status == "limit" and self.own_limits:
+            return [attempt]
+        return []
 
     def refuse_if_cut_short(self, failures: Sequence[Attempt], starts: int) -> int:
-        """How many `failures` ended at a solver limit. If the user's limit ended half of the `starts`, none counts."""
+        """How many `failures` ended at a solver limit. It raises if the user's limit ended half of the `starts`."""
         count = sum(failure.status == "limit" for failure in failures)
         if self.own_limits and 2 * count >= max(starts, 1):
             raise SolveError(
@@ -134,6 +152,7 @@ class Study:
         return " and ".join(f"{name}={value}" for name, value in self.settings.options.items() if name in limits)
 
     def check_years(self, years: object, what: str = "years", limit: int = MAX_YEARS) -> int:
+        """A number of `years` that is valid and not too large to solve. `what` names it in an error."""
         if isinstance(years, bool) or not isinstance(years, int | np.integer) or not 1 <= years <= limit:
             raise InputError(f"{what} must be a whole number from 1 to {limit:,}, not {years!r}.")
         if years * self.width > MAX_CELLS:
@@ -144,12 +163,13 @@ class Study:
         return int(years)
 
     def unbounded(self, what: str) -> UnboundedError:
+        """The error for a problem whose gain has no limit, so that there is no best `what`."""
         return UnboundedError(
             f"{self.title}: the problem is unbounded, so that there is no best {what}: the gain keeps "
             "growing with the stocks or the controls. Add the crowding, cost, bound or rule that limits it."
         )
 
-    def _rests_unhunted(self) -> bool:
+    def _settles_without_harvest(self) -> bool:
         """Whether the stocks settle with no harvest, and nothing forbids that."""
         low, high = self.transition.stock_bounds()
         is_free = not self.problem.rules and not self.problem.regime.fix and (low <= 0).all() and np.isinf(high).all()
@@ -168,7 +188,11 @@ class Study:
             return self.unbounded(what)
         # Where most starts ran out of iterations, the few that ended infeasible may only have been lost.
         is_lost = statuses.count("limit") > 3 * statuses.count("infeasible")
-        if "infeasible" in statuses and not is_lost and not (what == "steady state" and self._rests_unhunted()):
+        if (
+            "infeasible" in statuses
+            and not is_lost
+            and not (what == "steady state" and self._settles_without_harvest())
+        ):
             return InfeasibleError(
                 f"{self.title}: the problem is infeasible. From {len(attempts)} starts, no {what} was found that "
                 "obeys the state equations, the bounds and the rules together. Loosen or drop a rule."

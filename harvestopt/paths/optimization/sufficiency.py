@@ -16,29 +16,34 @@ from harvestopt.paths.optimization.global_search import GlobalSearch
 from harvestopt.paths.optimization.tolerances import BETTER
 
 _YEARS = (0, 1, 2, 3, 5, 8, 12, 20, 35)
+"""The years that are tested, with that of the last change and the last three before a free end."""
 
 
 @np.errstate(all="ignore")
 def is_sufficient(search: GlobalSearch, plan: Trajectory, gain: float) -> bool:
     """Whether no sampled stocks and controls beat those of a solved `plan`. `gain` is a year's typical gain."""
     assert plan.prices is not None
-    feasible, transition, last = search.feasible, search.transition, len(plan.controls) - 1
-    ending = {max(last - back, 0) for back in range(3)} if search.years else set()
-    years = {min(year, last) for year in (*_YEARS, feasible.last_change)} | ending
-    for year in sorted(years):
-        own = plan.stocks[None, year]
-        stocks, shares = _sample(search, own[0], feasible.shares(own, plan.controls[None, year], year)[0])
-        stocks = stocks if year else own + 0 * stocks
+    feasible = search.feasible
+    transition = search.transition
+    last = len(plan.controls) - 1
+    years = [*_YEARS, feasible.last_change]
+    if search.years:
+        years += range(last - 2, last + 1)
+    for year in np.unique(np.clip(years, 0, last)).tolist():
+        own = plan.stocks[year]
+        stocks, shares = _sample(search, own, feasible.shares(own[None], plan.controls[None, year], year)[0])
+        if year == 0:
+            # The initial stocks cannot be chosen.
+            stocks[:] = own
         move = feasible.step(stocks, shares, year)
-        holding = np.array([rule.holds_in(year) for rule in transition.problem.rules], dtype=bool)
-        allowed = (move.violation == 0) & ~(transition.broken(stocks, move.controls, year) & holding).any(axis=1)
+        allowed = (move.violation == 0) & ~transition.breaks_rules(stocks, move.controls, year)
         if year + 1 == search.years:
             later = transition.salvage(move.after, year + 1) - transition.salvage(plan.stocks[-1], year + 1)
         else:
             later = plan.prices[year + 1] * (move.after - plan.stocks[year + 1])
         changes = np.column_stack(
             [
-                move.gain - transition.step(own[0], plan.controls[year], year).gain,
+                move.gain - transition.step(own, plan.controls[year], year).gain,
                 transition.problem.rho * later,
                 -plan.prices[year] * (stocks - own),
             ]
@@ -49,8 +54,14 @@ def is_sufficient(search: GlobalSearch, plan: Trajectory, gain: float) -> bool:
 
 
 def _sample(search: GlobalSearch, stocks: Array, shares: Array) -> tuple[Array, Array]:
-    """Most rows move one stock and one control, since a far-off optimum need not move the others. Some move all."""
-    rng, (low, high), (n, k) = search.rng, search.box, (len(stocks), len(shares))
+    """Random stocks and shares of the controls, which differ from a plan's own `stocks` and `shares`.
+
+    Most rows move one stock and one control, since a far-off optimum need not move the others. Some move all.
+    """
+    rng = search.rng
+    low, high = search.box
+    n = len(stocks)
+    k = len(shares)
     count = int(np.clip(300 * max(n, k), 1000, 2e6 // (n + k)))
     other_stocks = low + (high - low) * rng.uniform(-0.05, 1, (count, n)).clip(0, 1) ** 2
     other_shares = rng.uniform(-0.3, 1.2, (count, k)).clip(0, 1)

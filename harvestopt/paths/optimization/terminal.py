@@ -210,7 +210,7 @@ def parameters(instance: Instance, terminal: TerminalCondition | None) -> Array:
     p = instance.p.copy()
     if terminal:
         for name, values in terminal.end_values(instance.frame.years).items():
-            p[instance.program.index(instance.own.component(name).values())] = values
+            p[instance.end_places(name)] = values
     return p
 
 

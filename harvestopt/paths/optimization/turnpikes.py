@@ -7,8 +7,8 @@ import numpy as np
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.local_solve import Optimum
-from harvestopt.paths.optimization.multistart import distinct
-from harvestopt.paths.optimization.steady import is_extinct, orbit
+from harvestopt.paths.optimization.multistart import distinct, is_extinct
+from harvestopt.paths.optimization.steady import orbit
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.terminal import TerminalCondition, phases
 from harvestopt.paths.optimization.tolerances import BASIN, FAR, NEAR, SAME, SMALL

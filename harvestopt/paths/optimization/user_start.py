@@ -1,7 +1,6 @@
 """A user's own plan, as a start of the search."""
 
 import os
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -15,22 +14,27 @@ from harvestopt.paths.optimization.study import Study
 
 
 def read_start(study: Study, start: Any) -> Array | None:
-    """The free controls by year, from the `start` of `Model.path`. Other names in it are ignored."""
+    """The free controls by year, from the `start` of `Model.path`. Other names in it are ignored.
+
+    A control with fewer years than the others keeps its last value.
+    """
     if start is None:
         return None
     names = study.problem.choices
     if not names:
         raise InputError(f"{study.title}: the regime leaves no choice, so a start has no use. Leave it out.")
-    is_file = isinstance(start, str | os.PathLike)
-    place, given = (str(start), _from_table(Path(start), names)) if is_file else ("start", start)
-    if not hasattr(given, "keys"):
+    place = "start"
+    if isinstance(start, str | os.PathLike):
+        place = str(start)
+        start = _from_table(Path(start), names)
+    if not hasattr(start, "keys"):
         raise InputError("start must be a table's path, or the controls by name and year, as a dict or a DataFrame.")
-    if missing := [name for name in names if name not in given]:
+    if missing := [name for name in names if name not in start]:
         raise InputError(f"{place} lacks {', '.join(missing)}. Give every control that the regime leaves free.")
     for name in names:
-        if hasattr(given[name], "iloc") and any(b != a + 1 for a, b in pairwise(_years(given[name]))):
+        if _has_gap(start[name]):
             raise InputError(f"{place}: the years of {name} have a gap, or are out of order. Give each year in turn.")
-    series = [list(given[name]) if np.ndim(given[name]) else [given[name]] for name in names]
+    series = [list(start[name]) if np.ndim(start[name]) else [start[name]] for name in names]
     if not all(series):
         raise InputError(f"{place} has no years. Give the controls of year 0 at least.")
     controls = np.empty((max(map(len, series)), len(names)))
@@ -42,15 +46,19 @@ def read_start(study: Study, start: Any) -> Array | None:
     return controls
 
 
-def _years(column: Any) -> list[int]:
-    """The index of a pandas Series, if it holds whole numbers."""
-    return list(column.index) if column.index.dtype.kind in "iu" else []
+def _has_gap(column: Any) -> bool:
+    """Whether a `column` is a pandas Series whose index is of whole numbers that do not rise one by one."""
+    return hasattr(column, "iloc") and column.index.dtype.kind in "iu" and (np.diff(column.index) != 1).any()
 
 
 def _from_table(path: Path, names: list[str]) -> dict[str, list[float]]:
-    """The first year of the table is year 0. A last row with no controls, as for a path's final stocks, is left out."""
+    """The controls with these `names` by year, from a table whose first year is year 0.
+
+    A last row with no controls, such as that of a path's final stocks, is left out.
+    """
     table = read_table(path, expect=("year",))
-    rows, columns = table.by_year(table.find("year")), {name: table.find(name) for name in names}
+    rows = table.by_year(table.find("year"))
+    columns = {name: table.find(name) for name in names}
     series: dict[str, list[float]] = {name: [] for name in names}
     for year in range(min(rows, default=0), max(rows, default=-1) + 1):
         if year not in rows:

@@ -12,9 +12,8 @@ from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.continuation import from_start, interpolated
 from harvestopt.paths.optimization.horizon import endless_path, lengthened
 from harvestopt.paths.optimization.local_solve import Optimum
-from harvestopt.paths.optimization.multistart import are_tied
+from harvestopt.paths.optimization.multistart import are_tied, is_extinct
 from harvestopt.paths.optimization.record import SearchSummary
-from harvestopt.paths.optimization.steady import is_extinct
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.terminal import Plan, TerminalCondition, parameters
 from harvestopt.paths.optimization.tolerances import JUMP, STILL

@@ -15,8 +15,8 @@ from harvestopt.numerics.compiled import Array, Indices
 from harvestopt.paths.optimization.horizon import SLOPES
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.long_run import best_first_stage
+from harvestopt.paths.optimization.multistart import is_extinct
 from harvestopt.paths.optimization.nearby import Start, polished
-from harvestopt.paths.optimization.steady import is_extinct
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.summary import series
 from harvestopt.paths.optimization.terminal import Plan, TerminalCondition

@@ -6,9 +6,10 @@ variables, since it stalls when they are far from 1.
 
 import operator
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from math import inf
+from threading import Thread
 from time import monotonic
 from typing import Any
 
@@ -100,16 +101,27 @@ def upper_bound(
 
 
 def _optimize(scip: Any) -> None:
-    """SCIP runs in a thread, so that Python still hears Ctrl-C."""
-    with ThreadPoolExecutor(1) as pool:
-        run = pool.submit(scip.optimizeNogil)
+    """SCIP runs in a thread, so that Python still hears Ctrl-C.
+
+    A thread pool would not do: a Ctrl-C during its `submit` leaves SCIP running, with no future to wait for.
+    """
+    run: Future[None] = Future()
+
+    def work() -> None:
         try:
-            while not run.done():
-                wait([run], 0.1)
-        finally:
-            while not run.done():
-                scip.interruptSolve()
-                wait([run], 0.1)
+            run.set_result(scip.optimizeNogil())
+        except Exception as error:
+            run.set_exception(error)
+
+    thread = Thread(target=work, daemon=True)
+    try:
+        thread.start()
+        while not run.done():
+            wait([run], 0.1)
+    finally:
+        while thread.ident and not run.done():
+            scip.interruptSolve()
+            wait([run], 0.1)
     if error := run.exception():
         raise SolveError(f"SCIP gave up ({error}). Try a smaller box, or solve without a certificate.") from error
 

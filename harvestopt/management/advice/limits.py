@@ -2,16 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from harvestopt.management.advice.draws import Draws
 from harvestopt.management.advice.season import Season
-from harvestopt.management.quotas.changes import ChangeLimit
+from harvestopt.management.quotas.changes import read_changes
+from harvestopt.management.quotas.controls import positions
+from harvestopt.management.quotas.system import SLIGHT
+from harvestopt.model.checks import controls_in
 from harvestopt.model.expressions import rule_text
 from harvestopt.numerics.compiled import Array
 
-_SLACK = 1e-9
+_USUAL_SHARE = 0.2
+"""The share of the animals that a usual hunt takes, where last year's kill does not say."""
 
 
 @dataclass(frozen=True)
@@ -19,103 +24,114 @@ class Exposure:
     """What one quota risks."""
 
     chances: Mapping[str, float]
-    """By relation, as it was typed."""
+    """By relation, as it was typed: the chance that it is broken."""
     shortfalls: Mapping[str, float]
     """By category: the chance that its quota exceeds the animals there."""
     broken_rules: tuple[str, ...]
-    """At the posterior's median."""
+    """The rules that it breaks at the posterior's median."""
     within_risks: bool
+    """Whether all those chances are accepted."""
 
 
 class Limits:
-    """The limits on a quota.
+    """The limits on a quota. A quota is an array with a number for each category.
 
     Parameters
     ----------
     season : Season
-        The hunt.
+        The quota's year.
     draws : Draws
-        All of them.
+        The posterior draws on which the chances are counted.
     last : array
-        Last year's kill, by category.
-    step : array
-        The least change of each category: 1 for whole animals.
-    changes : dict
-        By category, the most that it may change.
+        Last year's kill, before rounding.
     """
 
-    def __init__(
-        self, season: Season, draws: Draws, last: Array, step: Array, changes: Mapping[str, ChangeLimit]
-    ) -> None:
-        self.season, self.draws, self.last, self.step = season, draws, last, step
-        self._median, request = draws.median, season.request
-        self._most, self._median_most = season.most(draws), season.most(self._median)
-        everything = [
-            season.hunt(self._median, self._median_most, 1e30 * row).kill[0] @ row for row in np.eye(len(step))
-        ]
-        self.size = np.maximum(np.maximum(last, 0.2 * np.array(everything)), step)
-        """That of a usual quota."""
-        least = season.hunt(self._median, self._median_most, 0 * last).kill[0]
-        self.least = np.ceil(least / step - _SLACK) * step + 0.0
-        """A closed season, unless the controls' bounds forbid one."""
-        self.low, self.high = self.least.copy(), np.ceil(5 * np.maximum(everything, last) / step) * step
-        for j, name in enumerate(season.categories):
-            if change := changes.get(name):
-                room = change.share * last[j] + change.number + _SLACK
-                self.low[j] = max(np.ceil((last[j] - room) / step[j]) * step[j], self.low[j])
-                self.high[j] = np.floor((last[j] + room) / step[j]) * step[j]
-        self._limited = np.array([name in changes for name in season.categories])
-        self._allowed = np.array([*(risk.most for risk in request.risks), *[request.shortfall] * len(step)])
-        self._equal = np.array([rule.sense == "==" for rule in season.rules], dtype=bool)
-        # A rule is measured by what one step of each category does to it, and a risk by its spread.
-        self._one_step = sum(np.abs(self._rule_excess(last + row) - self._rule_excess(last)) for row in np.diag(step))
-        self._spread = np.minimum(np.subtract(*np.quantile(self._excess(last), [0.9, 0.1], axis=0)), 1e20)
-        self._spread = np.where(self._spread > 0, self._spread, 1)
-        self._known: dict[bytes, Exposure] = {}
+    def __init__(self, season: Season, draws: Draws, last: Array) -> None:
+        request = season.request
+        self.season = season
+        self.herds = season.herds(draws)
+        self._median = season.herds(draws.median)
+        self._exposures: dict[bytes, Exposure] = {}
 
-    def _excess(self, quota: Array) -> Array:
-        hunt = self.season.hunt(self.draws, self._most, quota)
-        return np.hstack([self.season.risk_excess(self.draws, hunt), hunt.demand - 1])
+        # A quota is in whole numbers, unless the kill is small and recorded in fractions, as of a million tonnes.
+        kills = [each for each in request.mapping.columns if controls_in(request.spec, each.expr_near(request.year))]
+        in_fractions = not kills or any(number % 1 for column in kills for number in column.observed.values())
+        size = np.where(last > 0, last, _USUAL_SHARE * np.abs(self._median.stocks).sum())
+        self.step = step = np.where(in_fractions & (size < 10), 10.0 ** np.floor(np.log10(size) - 2), 1)
+        """The least change of each category: 1 for whole animals."""
+        self.is_whole = bool((step == 1).all())
+        self.last = last = self.rounded(last)
+        before = dict(zip(season.categories, last.tolist(), strict=True))
+        self.changes = read_changes(request.max_change, season.categories, before, self.is_whole)
+        """By category, the most that it may change."""
+
+        everything = np.array([season.hunt(self._median, 1e30 * row).kill[0] @ row for row in np.eye(len(step))])
+        self.size = np.max([last, _USUAL_SHARE * everything, step], axis=0)
+        """The size of a usual quota, by which searches are scaled."""
+        self.least = np.ceil(season.hunt(self._median, 0 * last).kill[0] / step - SLIGHT) * step + 0.0
+        """The smallest quota: a closed season, unless the controls' bounds forbid one."""
+        self.low = self.least.copy()
+        self.high = np.ceil(5 * np.maximum(everything, last) / step) * step
+        """The range of the search, which keeps the limits on change."""
+        self._limited = positions(self.changes, list(season.categories))
+        for j, change in zip(self._limited, self.changes.values(), strict=True):
+            low, self.high[j] = change.window(last[j], step[j])
+            self.low[j] = max(low, self.least[j])
+
+        self._accepted = np.array([risk.most for risk in request.risks] + [request.shortfall] * len(step))
+        # A rule is measured by what one step of each category does to it, and a risk by its spread over the draws.
+        self._one_step = sum(np.abs(self._rule_excess(last + row) - self._rule_excess(last)) for row in np.diag(step))
+        spread = np.minimum(np.subtract(*np.quantile(self._risk_excess(last), [0.9, 0.1], axis=0)), 1e20)
+        self._spread = np.where(spread > 0, spread, 1)
+
+    def _risk_excess(self, quota: Array) -> Array:
+        """A row for each draw, with a column for each risk and then each category. It is positive where that fails."""
+        hunt = self.season.hunt(self.herds, quota)
+        return np.hstack([self.season.risk_excess(self.herds, hunt), hunt.demand - 1])
 
     def _rule_excess(self, quota: Array) -> Array:
-        return np.asarray(
-            self.season.rule_excess(self._median, self.season.hunt(self._median, self._median_most, quota))[0]
-        )
+        return self.season.rule_excess(self._median, self.season.hunt(self._median, quota))[0]
 
     def _overstep(self, quota: Array) -> Array:
-        """Whole animals can only come near an equality."""
+        """By how much each rule is broken. Whole animals can only come near an equality, to within half a step."""
         excess = self._rule_excess(quota)
-        return np.where(self._equal, np.abs(excess) - self._one_step / 2, excess)
+        return np.where([rule.sense == "==" for rule in self.season.rules], np.abs(excess) - self._one_step / 2, excess)
 
     def margins(self, quota: Array) -> Array:
-        """Numbers of about 1 that vary smoothly with a `quota`, and that are all at least 0 where it is allowed."""
-        excess = np.sort(self._excess(quota), axis=0)
-        worst = np.ceil((1 - self._allowed) * len(excess) - _SLACK).astype(int) - 1
-        risks = np.where(worst < 0, -1, excess[worst, range(len(worst))] / self._spread)
+        """Numbers of about 1 that vary smoothly with a `quota`, and that are all at least 0 where it is allowed.
+
+        For a risk, it is the quantile of its excess at the accepted chance.
+        """
+        excess = np.sort(self._risk_excess(quota), axis=0)
+        ranks = np.ceil((1 - self._accepted) * len(excess) - SLIGHT).astype(int) - 1
+        risks = np.where(ranks < 0, -1, excess[ranks, range(len(ranks))] / self._spread)
         rules = self._overstep(quota) / np.where(self._one_step > 0, self._one_step * (self.size / self.step).max(), 1)
-        return np.asarray(-np.clip(np.append(risks, rules), -1e3, 1e3))
+        return -np.append(risks, rules).clip(-1e3, 1e3)
 
     def exposure(self, quota: Array) -> Exposure:
         """What a `quota` risks."""
-        if (key := quota.tobytes()) not in self._known:
-            chances, risks = (self._excess(quota) > 0).mean(axis=0), self.season.request.risks
-            broken = self._overstep(quota) > _SLACK * self._one_step
-            self._known[key] = Exposure(
-                dict(zip((risk.text for risk in risks), chances.tolist(), strict=False)),
-                dict(zip(self.season.categories, chances[len(risks) :].tolist(), strict=True)),
-                tuple(rule_text(rule) for rule, bad in zip(self.season.rules, broken, strict=True) if bad),
-                bool((chances <= self._allowed + _SLACK).all()),
+        key = quota.tobytes()
+        if key not in self._exposures:
+            risks = self.season.request.risks
+            chances = (self._risk_excess(quota) > 0).mean(axis=0)
+            broken = self._overstep(quota) > SLIGHT * self._one_step
+            self._exposures[key] = Exposure(
+                chances={risk.text: float(chances[i]) for i, risk in enumerate(risks)},
+                shortfalls=dict(zip(self.season.categories, chances[len(risks) :].tolist(), strict=True)),
+                broken_rules=tuple(map(rule_text, compress(self.season.rules, broken))),
+                within_risks=bool((chances <= self._accepted + SLIGHT).all()),
             )
-        return self._known[key]
+        return self._exposures[key]
 
     def allows(self, quota: Array) -> bool:
         """Whether a `quota` keeps the risks and the rules. The limits on change are `low` and `high`."""
-        return self.exposure(quota).within_risks and not self.exposure(quota).broken_rules
+        exposure = self.exposure(quota)
+        return exposure.within_risks and not exposure.broken_rules
 
     def is_within_change(self, quota: Array) -> bool:
-        """Whether a `quota` keeps max_change."""
+        """Whether a `quota` keeps the limits on change."""
         return bool(((self.low <= quota) & (quota <= self.high))[self._limited].all())
 
     def rounded(self, quota: Array) -> Array:
-        """The nearest whole steps."""
-        return np.asarray(np.round(np.round(quota / self.step) * self.step, 12) + 0.0)
+        """A `quota` in the nearest whole steps."""
+        return np.round(np.round(quota / self.step) * self.step, 12) + 0.0

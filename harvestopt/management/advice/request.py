@@ -1,6 +1,6 @@
-"""What a mapping asks of `advise`, checked."""
+"""The part of a mapping that `advise` reads beside the fit: its title and its `[plan]`, checked."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,8 @@ from harvestopt.notices import Option
 _KEYS = ("regime", "years", "targets", "max_change", "quota", "risks", "shortfall")
 _MOST_YEARS = 30
 _SHORTFALL = 0.05
+"""The accepted chance that a quota exceeds the animals there, unless the plan gives one."""
+_MODEL = "a bundled model's name, or a model file"
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,7 @@ class AdviceRequest:
     mapping: FitMapping
     title: str
     spec: Spec
-    """With the mapping's constants and the targets. Its year 0 is the quota's."""
+    """The model with the mapping's constants and the targets. Its year 0 is the quota's."""
     regime: str
     years: int
     categories: Mapping[str, Expr]
@@ -53,11 +55,13 @@ class AdviceRequest:
     """The most that a category's quota may risk exceeding the animals there."""
     targets: tuple[str, ...]
     max_change: Any
+    """The limits on change, as they were written."""
     tried: Mapping[str, float]
+    """By category, the quota to describe in place of the recommended one."""
 
     @property
     def year(self) -> int:
-        """That of the quota."""
+        """The year of the quota, which follows the last of the records."""
         return self.mapping.years.stop
 
     @property
@@ -76,16 +80,16 @@ def model_of(source: str | Path | Mapping[str, Any]) -> str | Path:
     """The model that a mapping names: a bundled one, or a file beside it."""
     if isinstance(source, str | Path):
         with at(str(source)):
-            name = words_under(read_toml(Path(source)), "model", "a bundled model's name, or a model file")
+            name = words_under(read_toml(Path(source)), "model", _MODEL)
         folder = Path(source).parent
         return bundled_models()[name] if is_bundled(name, folder) else folder / Path(name).expanduser()
-    return words_under(section(source, "The mapping"), "model", "a bundled model's name, or a model file")
+    return words_under(section(source, "The mapping"), "model", _MODEL)
 
 
 def read_request(
     spec: Spec, source: str | Path | Mapping[str, Any], regime: str | None, tried: Any, keep: Collection[str]
 ) -> AdviceRequest:
-    """See `Model.advise`."""
+    """Read the mapping at a `source` for the model `spec`. `Model.advise` describes the other arguments."""
     mapping = read_mapping(spec, source, keep)
     if not isinstance(source, str | Path):
         return _request(mapping, source, "The herd", regime, tried)
@@ -98,11 +102,13 @@ def _request(mapping: FitMapping, entries: Mapping[str, Any], name: str, regime:
     plan = section(entries.get("plan", {}), "[plan]", _KEYS)
     spec = mapping.from_present(mapping.problem.spec)
     with at("[plan]"):
-        problem = pose(spec, plan.get("regime") if regime is None else regime)
+        if regime is None:
+            regime = plan.get("regime")
+        problem = pose(spec, regime)
         refuse_game(problem, "advise", "Choose a regime without players.")
         if not problem.choices:
             raise InputError(f"The regime {problem.regime.name} fixes every control. Choose one that leaves a choice.")
-        if uncertain := sorted(_through(spec, spec.discount) & mapping.estimated.keys()):
+        if uncertain := sorted(with_sources(spec, leaves(spec.discount)) & mapping.estimated.keys()):
             raise InputError(f"{uncertain[0]} sets the discount rate, which is a choice. Give it one number.")
         in_order({**problem.regime.fix, **mapping.policies}, "The regime's and the mapping's controls")
         years = check_whole(plan.get("years", 5), 1, _MOST_YEARS, "years")
@@ -112,7 +118,7 @@ def _request(mapping: FitMapping, entries: Mapping[str, Any], name: str, regime:
         return AdviceRequest(
             mapping=mapping,
             title=title,
-            spec=_ending(with_targets(spec, targets, years, mapping.years.stop), years),
+            spec=_with_end_year(with_targets(spec, targets, years, mapping.years.stop), years),
             regime=problem.regime.name,
             years=years,
             categories=categories,
@@ -125,37 +131,43 @@ def _request(mapping: FitMapping, entries: Mapping[str, Any], name: str, regime:
         )
 
 
-def _ending(spec: Spec, years: int) -> Spec:
+def _with_end_year(spec: Spec, years: int) -> Spec:
     """A rule on the final stocks holds at the end of the forecast."""
     ends = {name: replace(rule, years=(years, years)) for name, rule in spec.rules.items() if rule.years == "end"}
     return replace(spec, rules={**spec.rules, **ends})
 
 
-def _through(spec: Spec, expr: Expr) -> set[str]:
-    """The parameters that a formula uses, with those that they are derived from."""
-    formulas = (spec.parameters[name].value for name in leaves(expr))
-    return leaves(expr).union(*(_through(spec, each) for each in formulas if not isinstance(each, tuple)))
+def with_sources(spec: Spec, names: Iterable[str]) -> set[str]:
+    """Some `names`, with all the parameters from which those among them are derived."""
+    found = set(names)
+    for name in found & spec.parameters.keys():
+        value = spec.parameters[name].value
+        if not isinstance(value, tuple):
+            found |= with_sources(spec, leaves(value))
+    return found
+
+
+def _category(spec: Spec, entries: Any, name: str) -> Expr:
+    """Read the formula of one category of the quota."""
+    with at(f"quota, {name}"):
+        expr = parse_expression(spec, words_under(entries, name, "the number that is shot"))
+        expr = check_expression(spec, expr, "The formula")
+        highs = [spec.controls[control].bounds[1] for control in controls_in(spec, expr)]
+        if not highs:
+            raise InputError(f"{text(expr)} depends on no control. Give the number that is shot.")
+        if leaves(expr).isdisjoint(spec.stocks) and any(isinstance(high, float) and high == 1 for high in highs):
+            raise InputError(f"{text(expr)} is a share. Give the number that is shot.")
+        return expr
 
 
 def _categories(mapping: FitMapping, entries: Any) -> dict[str, Expr]:
+    """The categories in the `entries` of the key quota, or else the exact columns that count the kill."""
     spec = mapping.problem.spec
     if entries is None:
-        exact = {c.name: c.expr_near(mapping.years.stop) for c in mapping.columns if c.kind == "exact"}
+        exact = {each.name: each.expr_near(mapping.years.stop) for each in mapping.columns if each.kind == "exact"}
         found = {name: expr for name, expr in exact.items() if controls_in(spec, expr)}
     else:
-        found = {}
-        for name in section(entries, "quota"):
-            with at(f"quota, {name}"):
-                expr = parse_expression(spec, words_under(entries, name, "the number that is shot"))
-                found[name] = check_expression(spec, expr, "The formula")
-                if not controls_in(spec, expr):
-                    raise InputError(f"{text(expr)} depends on no control. Give the number that is shot.")
-                if not leaves(expr) & spec.stocks.keys() and any(
-                    spec.controls[c].bounds[1] == 1
-                    for c in controls_in(spec, expr)
-                    if isinstance(spec.controls[c].bounds[1], float)
-                ):
-                    raise InputError(f"{text(expr)} is a share. Give the number that is shot.")
+        found = {name: _category(spec, entries, name) for name in section(entries, "quota")}
     if not found:
         raise InputError(
             "No exact column counts the kill, so the quota has no categories. Name them with their formulas, as in "

@@ -15,7 +15,7 @@ from harvestopt.io.output.frames import pd
 from harvestopt.io.output.result import Result
 from harvestopt.io.output.spreadsheet import Cell
 from harvestopt.management.advice import tables
-from harvestopt.management.advice.advise import AdviceRecord, Choice
+from harvestopt.management.advice.advise import AdviceRecord, AssessedQuota
 from harvestopt.model.expressions import text
 from harvestopt.notices import Notice
 from harvestopt.version import document_head
@@ -32,23 +32,23 @@ class Advice(Result):
 
     @property
     def year(self) -> int:
-        """That of the quota: the year after the last record."""
+        """The year of the quota: the one after the last record."""
         return self._record.request.year
 
     @property
     def quota(self) -> dict[str, float]:
-        """By category."""
-        return dict(self._record.choices[0].quota)
+        """The number to take in each category."""
+        return dict(self._record.subject.quota)
 
     @property
     def chances(self) -> dict[str, float]:
         """By relation, as typed: the chance that it is broken at the start of the year after the hunt."""
-        return dict(self._record.choices[0].exposure.chances)
+        return dict(self._record.subject.exposure.chances)
 
     @property
     def shortfalls(self) -> dict[str, float]:
         """By category: the chance that the quota exceeds the animals there."""
-        return dict(self._record.choices[0].exposure.shortfalls)
+        return dict(self._record.subject.exposure.shortfalls)
 
     @property
     def alternatives(self) -> pd.DataFrame:
@@ -58,10 +58,10 @@ class Advice(Result):
     @property
     def forecast(self) -> pd.DataFrame:
         """By year. The columns are pairs of a name or a category, and ``median``, ``low`` or ``high`` (95 %)."""
-        found = self._forecast()
-        named = {**found["values"], **found["kill"]}
+        forecast = self._forecast()
+        named = forecast["values"] | forecast["kill"]
         columns = {(name, key): pd.Series(values) for name, bands in named.items() for key, values in bands.items()}
-        return pd.DataFrame(columns).set_axis(pd.Index(found["years"], name="year"))
+        return pd.DataFrame(columns).set_axis(pd.Index(forecast["years"], name="year"))
 
     @property
     def posterior(self) -> pd.DataFrame:
@@ -100,76 +100,53 @@ class Advice(Result):
         return advice_page(self._record, terminal=terminal)
 
     def _blocks(self) -> Iterator[Block]:
-        found = self._record
-        yield Heading(found.request.title, f"{found.choices[0].name} quota for {self.year}")
-        yield tables.quota_table(found)
-        yield from map(Paragraph, [tables.herd_sentence(found), *tables.risk_sentences(found)])
-        yield Paragraph(tables.borrowed_sentence(found))
-        yield tables.alternatives_table(found)
-        yield tables.forecast_table(found)
-        yield posterior_table(found.posterior)
+        advice = self._record
+        yield Heading(advice.request.title, f"{advice.subject.name} quota for {self.year}")
+        yield tables.quota_table(advice)
+        yield Paragraph(tables.herd_sentence(advice))
+        yield from map(Paragraph, tables.risk_sentences(advice))
+        yield Paragraph(tables.borrowed_sentence(advice))
+        yield tables.alternatives_table(advice)
+        yield tables.forecast_table(advice)
+        yield posterior_table(advice.posterior)
 
     def _rows(self) -> Iterator[list[Cell]]:
-        short = [f"shortfall of {name}" for name in self.quota]
-        yield [
-            "name",
-            "year",
-            *self.quota,
-            *(f"risk of {r}" for r in self.chances),
-            *short,
-            "within_risks",
-            "value",
-            "gain",
-        ]
-        for choice in self._record.choices:
-            risks = [*choice.exposure.chances.values(), *choice.exposure.shortfalls.values()]
-            yield [
-                choice.name,
-                self.year,
-                *choice.quota.values(),
-                *risks,
-                choice.exposure.within_risks,
-                choice.value,
-                choice.gain,
-            ]
+        risks = [f"risk of {relation}" for relation in self.chances]
+        shortfalls = [f"shortfall of {name}" for name in self.quota]
+        yield ["name", "year", *self.quota, *risks, *shortfalls, "within_risks", "value", "gain"]
+        for name, each in self._record.quotas.items():
+            exposure = each.exposure
+            chances = [*exposure.chances.values(), *exposure.shortfalls.values()]
+            yield [name, self.year, *each.quota.values(), *chances, exposure.within_risks, each.value, each.gain]
 
     def _forecast(self) -> dict[str, Any]:
-        found = self._record
-        kill = {name: band(values) for name, values in found.forecast.kill.items()}
+        advice = self._record
+        kill = {name: band(values) for name, values in advice.forecast.kill.items()}
         return {
-            "years": list(range(self.year, self.year + found.request.years + 1)),
-            "values": found.bands,
+            "years": list(range(self.year, self.year + advice.request.years + 1)),
+            "values": advice.bands,
             "kill": kill,
         }
 
     def _document(self) -> dict[str, Any]:
-        found, request = self._record, self._record.request
-
-        def entry(choice: Choice) -> dict[str, Any]:
-            return {
-                "name": choice.name,
-                "quota": choice.quota,
-                **vars(choice.exposure),
-                "within_change": choice.within_change,
-                "value": choice.value,
-                "gain": choice.gain,
-            }
-
+        advice = self._record
+        request = advice.request
+        subject, *alternatives = map(_entry, advice.quotas.values())
         return {
             **document_head("advice"),
             "title": request.title,
-            "model": found.problem.spec.name,
+            "model": advice.problem.spec.name,
             "regime": request.regime,
             "year": self.year,
-            **entry(found.choices[0]),
-            "alternatives": list(map(entry, found.choices[1:])),
+            **subject,
+            "alternatives": alternatives,
             "forecast": self._forecast(),
-            "categories": {name: text(expr) for name, expr in found.categories.items()},
+            "categories": {name: text(expr) for name, expr in advice.categories.items()},
             "accepted": {"risks": {risk.text: risk.most for risk in request.risks}, "shortfall": request.shortfall},
             **prior_entries(request.mapping),
-            "posterior": found.posterior.summary,
-            "sampler": found.posterior.diagnostics,
-            "seed": found.seed,
+            "posterior": advice.posterior.summary,
+            "sampler": advice.posterior.diagnostics,
+            "seed": advice.seed,
         }
 
     def _notices(self) -> Sequence[Notice]:
@@ -179,3 +156,15 @@ class Advice(Result):
         from harvestopt.management.advice.figure import advice_sheet
 
         return advice_sheet(self._record)
+
+
+def _entry(quota: AssessedQuota) -> dict[str, Any]:
+    """One quota in the JSON document."""
+    return {
+        "name": quota.name,
+        "quota": quota.quota,
+        **vars(quota.exposure),
+        "within_change": quota.within_change,
+        "value": quota.value,
+        "gain": quota.gain,
+    }

@@ -1,5 +1,13 @@
-"""The quota's year: what one quota does in each draw."""
+"""The quota's year: what one quota does in each draw.
 
+A category of the quota may count the animals of several controls, as "bulls" counts half of the yearlings. So each
+category has one control, its pivot, that is solved for, and other controls keep last year's ratio to it. Newton's
+method finds the pivots in all draws at once. It stops when each category is met, or is held at the most that the herd
+allows.
+"""
+
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import casadi as ca
@@ -11,28 +19,44 @@ from harvestopt.fitting.posterior import Posterior
 from harvestopt.fitting.year import SymbolicYear, assign
 from harvestopt.management.advice.draws import Draws
 from harvestopt.management.advice.request import AdviceRequest
-from harvestopt.management.quotas.controls import reduced
+from harvestopt.management.quotas.controls import SATURATED, positions, reduced
 from harvestopt.management.quotas.counts import counts_of, stages_of
 from harvestopt.model.expressions import leaves, text
 from harvestopt.model.players import variables_of
-from harvestopt.model.records import Rule
 from harvestopt.notices import Notice
-from harvestopt.numerics.compiled import Array, Mask, call
+from harvestopt.numerics.compiled import Array, call
 from harvestopt.wording import listed
 
 _MET = 1e-7
 """A quota is met if the kill misses it by less than this share."""
+_NEWTON_STEPS = 30
+_MOST_DEMAND = 10
+_UNDEFINED = 1e30
+"""The excess of a risk or a rule that is undefined, which counts as broken."""
+
+
+@dataclass(frozen=True, eq=False)
+class Herds(Draws):
+    """Draws, each with the range of its hunt."""
+
+    idle: Array
+    """The free controls with no hunt. One that is in no category stays as it was last year."""
+    ratios: Array
+    """By draw, free control and category: how the control moves with the category's pivot."""
+    least: Array
+    most: Array
+    """By draw and category: the range of its pivot that the bounds and the animals there allow."""
 
 
 class Hunt(NamedTuple):
-    """A row for each draw."""
+    """What a quota leads to. Each array has a row for each draw."""
 
     controls: Array
-    """The free ones."""
+    """The free controls."""
     kill: Array
-    """By category."""
+    """The number taken in each category."""
     demand: Array
-    """By category: its control's share of the most that the herd allows. Above 1 the quota exceeds the herd."""
+    """By category: its pivot's share of the most that the herd allows. Above 1 the quota exceeds the herd."""
     gain: Array
     after: Array
     """The stocks that are left, before any process error."""
@@ -45,71 +69,82 @@ class Season:
     ----------
     request : AdviceRequest
         The categories and the risks.
-    draws : Draws
-        All of them.
+    median : Draws
+        The posterior's median, at which the categories are matched with controls.
     """
 
-    def __init__(self, request: AdviceRequest, draws: Draws) -> None:
-        problem, spec = draws.problem, draws.problem.spec
-        self.request, self.notices = request, list[Notice]()
-        self.year = year = SymbolicYear(problem, request.policies, list(request.mapping.estimated))
+    def __init__(self, request: AdviceRequest, median: Draws) -> None:
+        problem = median.problem
+        spec = problem.spec
+        symbols = spec.symbols
+        self.request = request
+        self.notices: list[Notice] = []
+        self._year = year = SymbolicYear(problem, request.policies, request.mapping.estimated)
         self._given = year.given_in(0)
-        self._free = [list(spec.controls).index(name) for name in year.free]
+        self._free = positions(year.free, list(spec.controls))
         self._bounds = year.function(*year.limits(year.free)[1:])
         self._step = year.function([problem.regime.maximize], [stock.next for stock in spec.stocks.values()])
-        self._values = year.function([spec.symbols[name] for name in (*spec.stocks, *spec.controls, *spec.quantities)])
-        self._choose_categories(draws.median)
-
-        transition = Transition(problem, all_controls=True)
-        counts = counts_of(transition, {}, strict=False)
-        overdraws = [
-            spec.symbols[counts[name]] - spec.symbols[of] for name, of in stages_of(transition, counts).items()
-        ]
-        overdraws += [0 - s.next for s in spec.stocks.values() if s.next is not None and s.bounds[0] is not None]
-        highs = {name: spec.controls[name].bounds[1] for name in request.policies}
-        overdraws += [spec.symbols[name] - high for name, high in highs.items() if high is not None]
-        self._overdraws = year.function(overdraws)
+        self._controls = year.function(year.symbols(*spec.controls))
         self._risks = year.function([risk.rule.excess for risk in request.risks])
+        self._match_categories(median)
 
-        def acts(rule: Rule) -> bool:
-            return bool(variables_of(problem, rule) & spec.controls.keys())
+        # A hunt takes too much if it exceeds a stage, makes a stock negative, or pushes a fixed control past its bound.
+        transition = Transition(problem, all_controls=True)
+        counts = counts_of(transition, {})
+        margins = [symbols[stage] - symbols[counts[name]] for name, stage in stages_of(transition, counts).items()]
+        margins += [stock.next for stock in spec.stocks.values() if stock.bounds[0] is not None]
+        highs = {name: spec.controls[name].bounds[1] for name in request.policies}
+        margins += [high - symbols[name] for name, high in highs.items() if high is not None]
+        self._margins = year.function(margins)
 
         # A rule on the stocks alone is first within reach of the quota a year later.
-        self.rules = [rule for rule in problem.rules if rule.holds_in(0 if acts(rule) else 1)]
-        self._now = np.array([acts(rule) for rule in self.rules], dtype=bool)
+        years = {rule: int(variables_of(problem, rule).isdisjoint(spec.controls)) for rule in problem.rules}
+        self.rules = [rule for rule in problem.rules if rule.holds_in(years[rule])]
+        """The rules that the quota must keep."""
+        self._holds_later = [years[rule] for rule in self.rules]
         self._rules = year.function([rule.excess for rule in self.rules])
 
-    def _choose_categories(self, median: Draws) -> None:
-        request, free = self.request, self.year.free
-        names, counts = list(request.categories), self.year.function(list(request.categories.values()))
+    def _match_categories(self, median: Draws) -> None:
+        """Choose each category's pivot by the slopes of the categories at a light hunt, and check the categories."""
+        request = self.request
+        free = self._year.free
+        names = list(request.categories)
+        counts = self._year.function(list(request.categories.values()))
         arguments = counts.sx_in()
-        slopes = ca.Function("slopes", arguments, [ca.densify(ca.jacobian(counts(*arguments), arguments[1]))])
+        kill = counts(*arguments)
+        slopes = ca.densify(ca.jacobian(kill, arguments[1]))
         stocks = np.maximum(median.stocks[0], 1e-3 * median.stocks.max()) * np.linspace(0.9, 1, median.stocks.size)
-        light = np.where(median.last_controls[0, self._free] == 0, 0.01, median.last_controls[0, self._free])
-        point = [stocks, light, median.estimates[0], self._given]
-        effects = np.nan_to_num(slopes(*point).full()) * light
-        self._assignment = found = assign(effects)
-        idle = [name for i, name in enumerate(names) if i not in found.counts]
-        if idle and (request.stated or not found.counts):
-            fixed = "; ".join(f"{name} = {text(policy)}" for name, policy in request.policies.items())
-            raise InputError(
-                f"[plan]: The category {idle[0]} cannot be chosen: it is fixed, or follows from the others"
-                f"{f' (since {fixed})' * bool(fixed)}. Leave it out of quota, or free a control."
-            )
+        light = median.last_controls[0, self._free]
+        light[light == 0] = 0.01
+        parameters = median.estimates[0], self._given
+        effects = np.nan_to_num(ca.Function("slopes", arguments, [slopes])(stocks, light, *parameters).full()) * light
+        found = assign(effects)
+        self._pivots = found.pivots
+        self._followers = found.followers
         self.categories = {names[i]: request.categories[names[i]] for i in found.counts}
-        for name, unhunted in zip(names, counts(stocks, 0, *point[2:]).full().ravel(), strict=True):
-            held = leaves(request.categories[name]) & {
-                c for c, policy in request.policies.items() if not leaves(policy)
-            }
-            if name in self.categories and abs(unhunted) > 0 and not held:
+        """The categories that can be chosen, with their formulas."""
+        self._kill = ca.Function("kill", arguments, [kill[found.counts], slopes[found.counts, :].T])
+
+        dropped = [name for name in names if name not in self.categories]
+        if dropped and (request.stated or not self.categories):
+            cause = "it is fixed, or follows from the others"
+            if fixed := "; ".join(f"{name} = {text(policy)}" for name, policy in request.policies.items()):
+                cause += f" (since {fixed})"
+            raise InputError(
+                f"[plan]: The category {dropped[0]} cannot be chosen: {cause}. "
+                "Leave it out of quota, or free a control."
+            )
+        constant = {control for control, policy in request.policies.items() if not leaves(policy)}
+        unhunted = call(self._kill, stocks, 0, *parameters)[0]
+        for (name, expr), number in zip(self.categories.items(), unhunted, strict=True):
+            if abs(number) > 0 and constant.isdisjoint(leaves(expr)):
                 raise InputError(f"[plan]: The category {name} is not 0 when nothing is shot. Give the number shot.")
-        kill = self.year.function(list(self.categories.values()))
-        self._kill = ca.Function("kill", arguments, [kill(*arguments), slopes(*arguments)[found.counts, :].T])
-        if falling := [names[i] for i, j in zip(found.counts, found.pivots, strict=True) if effects[i, j] < 0]:
-            raise InputError(f"[plan]: The category {falling[0]} falls as more is shot. Give the number shot.")
-        if found.followers:
+        for name, effect in zip(self.categories, effects[found.counts, found.pivots], strict=True):
+            if effect < 0:
+                raise InputError(f"[plan]: The category {name} falls as more is shot. Give the number shot.")
+
+        if pairs := [f"{free[j]} and {free[pivot]}" for j, pivot in found.followers.items()]:
             words = "The quota does not say how to split a category. {names} keep last year's ratio in each draw."
-            pairs = [f"{free[j]} and {free[pivot]}" for j, pivot in found.followers.items()]
             self.notices.append(Notice("split_as_last_year", words, names="; ".join(pairs)))
         if others := [name for j, name in enumerate(free) if j not in (*found.pivots, *found.followers)]:
             words = "No category of the quota counts {names}, which stays as it was last year in each draw."
@@ -118,90 +153,98 @@ class Season:
     def _at(self, function: ca.Function, draws: Draws, controls: Array) -> list[Array]:
         return call(function, draws.stocks, controls, draws.estimates, self._given)
 
-    @np.errstate(all="ignore")
-    def _spread(self, draws: Draws) -> tuple[Array, Array]:
-        """The controls with no hunt; and by draw, control and category, how they move with its pivot."""
-        found, last = self._assignment, draws.last_controls[:, self._free]
-        moves = np.zeros((len(draws), len(self._free), len(found.pivots)))
-        moves[:, found.pivots, range(len(found.pivots))] = 1
-        for j, pivot in found.followers.items():
-            moves[:, j, found.pivots.index(pivot)] = np.where(last[:, pivot] > 0, last[:, j] / last[:, pivot], 1)
-        return np.where(np.isin(range(len(self._free)), [*found.pivots, *found.followers]), 0, last), moves
-
-    def _is_overdrawn(self, draws: Draws, controls: Array) -> Mask:
-        return np.asarray(~(self._at(self._overdraws, draws, controls)[0] <= 1e-12).all(axis=1))
-
-    @np.errstate(all="ignore")
-    def most(self, draws: Draws) -> Array:
-        """By draw and category, the most of its pivot that the bounds and the animals there allow."""
-        idle, moves = self._spread(draws)
-        tops = np.nanmin(self._at(self._bounds, draws, idle)[1][:, :, None] / moves, axis=1)
-        for j, top in enumerate(tops.T):
-            growing = np.isinf(top)
-            top[growing] = 1e-6 * np.abs(draws.stocks[growing]).max(axis=1, initial=0).clip(max=1) + 1e-300
-            kill = np.zeros(len(draws))
-            while growing.any():
-                top[growing] *= 2
-                before, kill = kill, self._at(self._kill, draws, idle + moves[:, :, j] * top[:, None])[0][:, j]
-                growing &= (kill > before * (1 + 1e-9)) & ~self._is_overdrawn(
-                    draws, idle + moves[:, :, j] * top[:, None]
-                )
-            controls = idle + moves[:, :, j] * top[:, None]
-            if len(rows := np.flatnonzero(self._is_overdrawn(draws, controls))):
-                top[rows] = self._cut_back(draws[rows], idle[rows], controls[rows])[:, self._assignment.pivots[j]]
-        return np.asarray(tops)
+    def _margin(self, draws: Draws, controls: Array) -> Array:
+        """For each draw, a number that is negative or NaN if the `controls` take too much."""
+        return self._at(self._margins, draws, controls)[0].min(axis=1, initial=np.inf) + 1e-12
 
     def _cut_back(self, draws: Draws, idle: Array, controls: Array) -> Array:
-        return reduced(idle, controls, lambda trial: 1e-12 - self._at(self._overdraws, draws, trial)[0].max(axis=1))
+        """The `controls`, reduced in proportion in the draws in which they take too much."""
+        rows = np.flatnonzero(~(self._margin(draws, controls) >= 0))
+        if len(rows):
+            controls[rows] = reduced(idle[rows], controls[rows], partial(self._margin, draws[rows]))
+        return controls
 
     @np.errstate(all="ignore")
-    def hunt(self, draws: Draws, most: Array, quota: Array) -> Hunt:
-        """What a `quota` leads to, cut back to the `most` where it exceeds the herd. Each draw may have its own."""
-        (idle, moves), size = self._spread(draws), len(self.categories)
-        least = np.maximum(self._at(self._bounds, draws, idle)[0][:, self._assignment.pivots], 0)
-        pivots = wanted = np.maximum(np.where(quota > 0, 1e-6, 0) * most, least)
-        for _ in range(30):
-            controls = idle + np.einsum("ijk,ik->ij", moves, pivots)
-            kill, slopes = self._at(self._kill, draws, controls)
-            slopes, miss = np.nan_to_num(slopes.reshape(len(draws), size, -1) @ moves), quota - kill
-            # A category that takes all there are, or that others fill already, keeps its control.
-            held = ((pivots >= most) & (miss > 0)) | ((pivots <= least) & (miss < 0))
-            own = np.einsum("ijj->ij", slopes) + 1e-300
-            wanted = pivots + miss / own
+    def herds(self, draws: Draws) -> Herds:
+        """The `draws`, with the range of the hunt in each."""
+        pivots = self._pivots
+        last = draws.last_controls[:, self._free]
+        idle = last.copy()
+        idle[:, [*pivots, *self._followers]] = 0
+        ratios = np.zeros((*last.shape, len(pivots)))
+        ratios[:, pivots, range(len(pivots))] = 1
+        for j, pivot in self._followers.items():
+            ratios[:, j, pivots.index(pivot)] = np.where(last[:, pivot] > 0, last[:, j] / last[:, pivot], 1)
+
+        low, high = self._at(self._bounds, draws, idle)
+        most = np.nanmin(high[:, :, None] / ratios, axis=1)
+        for j, pivot in enumerate(pivots):
+            # A pivot with no upper bound is doubled from a trace, until it takes too much or takes no more.
+            growing = np.isinf(most[:, j])
+            trace = 1e-6 * np.abs(draws.stocks).max(axis=1).clip(max=1) + 1e-300
+            step = ratios[:, :, j] * np.where(growing, trace, most[:, j])[:, None]
+            kill = np.zeros(len(draws))
+            while growing.any():
+                step[growing] *= 2
+                before = kill
+                kill = self._at(self._kill, draws, idle + step)[0][:, j]
+                growing &= (kill > before * SATURATED) & (self._margin(draws, idle + step) >= 0)
+            most[:, j] = self._cut_back(draws, idle, idle + step)[:, pivot]
+        return Herds(**vars(draws), idle=idle, ratios=ratios, least=np.maximum(low[:, pivots], 0), most=most)
+
+    @np.errstate(all="ignore")
+    def hunt(self, herds: Herds, quota: Array) -> Hunt:
+        """What a `quota` leads to in some `herds`, cut back where it exceeds them. It may have a row for each."""
+        identity = np.eye(len(self.categories))
+        pivots = np.maximum(np.where(quota > 0, 1e-6, 0) * herds.most, herds.least)
+        for _ in range(_NEWTON_STEPS):
+            controls = herds.idle + np.einsum("ijk,ik->ij", herds.ratios, pivots)
+            kill, slopes = self._at(self._kill, herds, controls)
+            slopes = np.nan_to_num(slopes.reshape(*kill.shape, -1) @ herds.ratios)
+            miss = quota - kill
+            own_slopes = np.einsum("ijj->ij", slopes) + 1e-300
+            wanted = pivots + miss / own_slopes
+            # A category that takes all there are, or that others fill already, keeps its pivot.
+            held = ((pivots >= herds.most) & (miss > 0)) | ((pivots <= herds.least) & (miss < 0))
             if (held | ~(np.abs(miss) > 1e-3 * _MET * (quota + 1e-9))).all():
                 break
-            matrix = np.where(held[:, :, None], np.eye(size), slopes / own[:, :, None] + 1e-12 * np.eye(size))
-            step = np.linalg.solve(matrix, np.where(held, 0, miss / own)[:, :, None])[:, :, 0]
-            pivots = np.clip(pivots + np.nan_to_num(step), least, most)
-        demand = np.where(quota > 0, np.clip(np.nan_to_num(wanted / most, nan=10), 0, 10), 0)
-        if len(rows := np.flatnonzero(self._is_overdrawn(draws, controls))):
-            # Categories that draw on one stock can exceed it together.
-            controls[rows] = self._cut_back(draws[rows], idle[rows], controls[rows])
-            kill = self._at(self._kill, draws, controls)[0]
+            matrix = np.where(held[:, :, None], identity, slopes / own_slopes[:, :, None] + 1e-12 * identity)
+            step = np.linalg.solve(matrix, np.where(held, 0, miss / own_slopes)[:, :, None])[:, :, 0]
+            pivots = np.clip(pivots + np.nan_to_num(step), herds.least, herds.most)
+
+        # Categories that draw on one stock can exceed it together.
+        controls = self._cut_back(herds, herds.idle, controls)
+        kill = self._at(self._kill, herds, controls)[0]
+        demand = np.where(quota > 0, np.nan_to_num(wanted / herds.most, nan=_MOST_DEMAND).clip(0, _MOST_DEMAND), 0)
         demand = np.where(kill < quota * (1 - _MET), np.maximum(demand, 2 - kill / quota), np.minimum(demand, 1))
-        gain, after = self._at(self._step, draws, controls)
+        gain, after = self._at(self._step, herds, controls)
         return Hunt(controls, kill, demand, gain[:, 0], after)
 
-    def values(self, draws: Draws, hunt: Hunt) -> Array:
-        """Every stock, control and quantity in the year of a `hunt`."""
-        return self._at(self._values, draws, hunt.controls)[0]
+    def every_control(self, herds: Herds, quota: Array) -> Array:
+        """The controls that carry out a `quota` in some `herds`, with those that follow a formula."""
+        return self._at(self._controls, herds, self.hunt(herds, quota).controls)[0]
 
     def past_kill(self, posterior: Posterior) -> Array:
-        """By draw, year of the records and category."""
+        """The kill in a `posterior`, by draw, year of the records and category."""
         mapping = self.request.mapping
-        year = SymbolicYear(mapping.problem, {}, list(mapping.estimated))
-        function, stocks = year.function(list(self.categories.values())), posterior.stocks
-        controls, dates = np.array([posterior.values[name] for name in year.free]).T, range(len(mapping.years))
-        kills = [call(function, stocks[:, t], controls[t], posterior.estimates, year.given_in(t))[0] for t in dates]
+        year = SymbolicYear(mapping.problem, {}, mapping.estimated)
+        count = year.function(list(self.categories.values()))
+        stocks = posterior.stocks
+        controls = np.dstack([posterior.values[name] for name in year.free])
+        kills = [
+            call(count, stocks[:, t], controls[:, t], posterior.estimates, year.given_in(t))[0]
+            for t in range(len(mapping.years))
+        ]
         return np.stack(kills, axis=1)
 
-    def risk_excess(self, draws: Draws, hunt: Hunt) -> Array:
-        """By draw and stated risk, by how much the herd after a `hunt` breaks it. What is undefined breaks it."""
-        arguments = draws.disturbed(hunt.after, 0), hunt.controls, draws.estimates, self.year.given_in(1)
-        excess = call(self._risks, *arguments)[0]
-        return np.where(np.isnan(excess), 1e30, excess)
+    def risk_excess(self, herds: Herds, hunt: Hunt) -> Array:
+        """By draw and stated risk: by how much the herd after a `hunt`, with its process errors, breaks the risk."""
+        stocks = herds.disturbed(hunt.after, 0)
+        excess = call(self._risks, stocks, hunt.controls, herds.estimates, self._year.given_in(1))[0]
+        return np.where(np.isnan(excess), _UNDEFINED, excess)
 
-    def rule_excess(self, draws: Draws, hunt: Hunt) -> Array:
-        """Likewise for the `rules`, with no process error."""
-        later = call(self._rules, hunt.after, hunt.controls, draws.estimates, self.year.given_in(1))[0]
-        return np.nan_to_num(np.where(self._now, self._at(self._rules, draws, hunt.controls)[0], later), nan=1e30)
+    def rule_excess(self, herds: Herds, hunt: Hunt) -> Array:
+        """By draw and each of the `rules`: by how much a `hunt` breaks the rule, with no process error."""
+        now = self._at(self._rules, herds, hunt.controls)[0]
+        later = call(self._rules, hunt.after, hunt.controls, herds.estimates, self._year.given_in(1))[0]
+        return np.nan_to_num(np.where(self._holds_later, later, now), nan=_UNDEFINED)

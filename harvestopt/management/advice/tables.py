@@ -3,14 +3,15 @@
 import math
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from harvestopt.fitting.posterior import band
-from harvestopt.io.output.blocks import Row, Table
+from harvestopt.io.output.blocks import Row, Table, of_columns
 from harvestopt.io.output.notation import exact
-from harvestopt.management.advice.advise import AdviceRecord, Choice
-from harvestopt.management.advice.request import StatedRisk
+from harvestopt.management.advice.advise import AdviceRecord, AssessedQuota
+from harvestopt.management.advice.request import StatedRisk, with_sources
 from harvestopt.management.quotas.counts import names_used
 from harvestopt.model.bundled import bundled_parameters
 from harvestopt.model.checks import controls_in, declared
@@ -20,180 +21,203 @@ from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.summary import gain_unit
 from harvestopt.wording import listed, percent
 
+_RARE = 0.005
+"""A smaller chance of a shortfall is not given by category."""
+
 
 def rough(value: float) -> str:
-    """To three digits, and in whole numbers from 10 on."""
-    return "" if math.isnan(value) else f"{float(f'{value:.3g}'):,.0f}" if 10 <= abs(value) < 1e15 else f"{value:.2g}"
+    """A number in two digits, or in three and whole from 10 on. NaN is blank."""
+    if math.isnan(value):
+        return ""
+    if 10 <= abs(value) < 1e15:
+        return f"{float(f'{value:.3g}'):,.0f}"
+    return f"{value:.2g}"
 
 
-def amounts(choice: Choice) -> list[str]:
-    """A quota's numbers."""
-    return [f"{count:,}" if isinstance(count, int) else exact(count) for count in choice.quota.values()]
+def amounts(quota: AssessedQuota) -> list[str]:
+    """The number in each category of a `quota`."""
+    return [f"{count:,}" if isinstance(count, int) else exact(count) for count in quota.quota.values()]
 
 
 def meaning(spec: Spec, name: str) -> str:
-    """What the model file calls a name."""
+    """What the model file calls a `name`."""
     record = declared(spec, name)
     return record.label or record.doc or name
 
 
-def herd_names(found: AdviceRecord) -> list[str]:
-    """What a board watches: the reported quantities and those of the risks, and then the stocks."""
-    spec = found.problem.spec
-    risked = [name for risk in found.request.risks for name in sorted(leaves(risk.rule.excess, through=False))]
-    names = dict.fromkeys([*found.request.mapping.reported, *risked, *spec.stocks])
+def herd_names(advice: AdviceRecord) -> list[str]:
+    """What a board watches: the reported quantities and those of the risks, and then the stocks. Ratios come last."""
+    spec = advice.problem.spec
+    posterior = advice.posterior
+    risked = [name for risk in advice.request.risks for name in sorted(leaves(risk.rule.excess, through=False))]
+    names = dict.fromkeys([*advice.request.mapping.reported, *risked, *spec.stocks])
     herd = [name for name in names if name not in spec.parameters and not controls_in(spec, spec.symbols[name])]
-    # A number of animals comes before a ratio.
-    present, smallest = found.posterior.values, np.median(found.posterior.stocks[:, -1], axis=0).min()
     units = {stock.unit for stock in spec.stocks.values()}
-    return sorted(herd, key=lambda n: declared(spec, n).unit not in units and np.median(present[n][:, -1]) < smallest)
+    smallest = min(advice.problem.initial.values())
+
+    def is_ratio(name: str) -> bool | np.bool_:
+        return declared(spec, name).unit not in units and np.median(posterior.values[name][:, -1]) < smallest
+
+    return sorted(herd, key=is_ratio)
 
 
-def breach(spec: Spec, risk: StatedRisk) -> str:
-    """The event that a risk is the chance of, such as "whole herd below 250"."""
+def _capitalised(words: str) -> str:
+    """Start a phrase with a capital. A single word may be a symbol, and stays as it is."""
+    return words[0].upper() + words[1:] if " " in words else words
+
+
+def _breach(spec: Spec, risk: StatedRisk) -> str:
+    """The event that a `risk` is the chance of, such as "Whole herd below 250"."""
 
     def worded(expr: Expr) -> str:
         named = {name: meaning(spec, name) for name in leaves(expr, through=False) - spec.parameters.keys()}
         return re.sub(r"\b[^\W\d]\w*", lambda match: named.get(match[0], match[0]), text(expr)).replace("*", " × ")
 
-    return f"{worded(risk.rule.left)} {'below' if risk.rule.sense == '>=' else 'above'} {worded(risk.rule.right)}"
+    side = "below" if risk.rule.sense == ">=" else "above"
+    return f"{_capitalised(worded(risk.rule.left))} {side} {worded(risk.rule.right)}"
 
 
-def chance(share: float) -> str:
-    """A chance, also as odds."""
+def _chance(share: float) -> str:
+    """A chance in words. A small one is also given as odds."""
     if share == 0:
         return "too small to show in the draws"
-    return percent(share) + (f" (about 1 in {float(f'{1 / share:.2g}'):,.0f})" if share < 0.4 else "")
+    if share < 0.4:
+        return f"{percent(share)} (about 1 in {float(f'{1 / share:.2g}'):,.0f})"
+    return percent(share)
 
 
-def risk_sentences(found: AdviceRecord) -> Iterator[str]:
-    """What the subject risks, in plain words."""
-    request, exposure = found.request, found.choices[0].exposure
+def risk_sentences(advice: AdviceRecord) -> Iterator[str]:
+    """What the subject of some `advice` risks, in plain words."""
+    request = advice.request
+    exposure = advice.subject.exposure
     for risk in request.risks:
         yield (
-            f"{_capital(breach(found.problem.spec, risk))} at the start of {request.year + 1}: the chance is "
-            f"{chance(exposure.chances[risk.text])}. At most {percent(risk.most)} is accepted."
+            f"{_breach(advice.problem.spec, risk)} at the start of {request.year + 1}: the chance is "
+            f"{_chance(exposure.chances[risk.text])}. At most {percent(risk.most)} is accepted."
         )
-    if short := [f"{percent(share)} for {name}" for name, share in exposure.shortfalls.items() if share >= 0.005]:
+    if short := [f"{percent(share)} for {name}" for name, share in exposure.shortfalls.items() if share >= _RARE]:
         yield (
             f"Fewer animals there than the quota asks for: the chance is {listed(short)}. "
             f"At most {percent(request.shortfall)} is accepted."
         )
-    elif any(found.choices[0].quota.values()):
-        yield "Fewer animals there than the quota asks for: the chance is below 0.5 %."
+    elif any(advice.subject.quota.values()):
+        yield f"Fewer animals there than the quota asks for: the chance is below {percent(_RARE)}."
 
 
-def herd_sentence(found: AdviceRecord) -> str:
+def herd_sentence(advice: AdviceRecord) -> str:
     """The present herd, with its range."""
-    name = herd_names(found)[0]
-    median, low, high = (rough(float(end)) for end in band(found.posterior.values[name][:, -1]).values())
-    unit = declared(found.problem.spec, name).unit if found.request.has_own_units else ""
+    spec = advice.problem.spec
+    name = herd_names(advice)[0]
+    median, low, high = (rough(by_year[0]) for by_year in advice.bands[name].values())
+    if advice.request.has_own_units:
+        median = f"{median} {declared(spec, name).unit}".strip()
     return (
-        f"{_capital(meaning(found.problem.spec, name))} at the start of {found.request.year}: most likely about "
-        f"{f'{median} {unit}'.strip()}, and with 95 % probability between {low} and {high}."
+        f"{_capitalised(meaning(spec, name))} at the start of {advice.request.year}: most likely about {median}, "
+        f"and with 95 % probability between {low} and {high}."
     )
 
 
-def _capital(words: str) -> str:
-    return words[:1].upper() + words[1:] if " " in words.split(" below ")[0].split(" above ")[0] else words
-
-
-def borrowed(found: AdviceRecord) -> set[str]:
+def borrowed(advice: AdviceRecord) -> set[str]:
     """The parameters that are still the bundled model's."""
-    mapping = found.request.mapping
-    return set(bundled_parameters(mapping.original)) - {*mapping.assigned, *mapping.estimated}
+    mapping = advice.request.mapping
+    return set(bundled_parameters(mapping.original)).difference(mapping.assigned, mapping.estimated)
 
 
-def assumed(found: AdviceRecord) -> list[str]:
-    """The parameters that bear on the advice, and are taken as known."""
-    problem, spec, mapping = found.problem, found.problem.spec, found.request.mapping
-    used = {
-        *mapping.used,
-        *names_used(spec, [problem.regime.maximize, spec.discount, *(r.excess for r in problem.rules)]),
-    }
-    for name in reversed(list(spec.parameters)):
-        if name in used and not isinstance(value := spec.parameters[name].value, tuple):
-            used |= leaves(value)
+def assumed(advice: AdviceRecord) -> list[str]:
+    """The parameters that bear on the `advice`, and are taken as known."""
+    problem = advice.problem
+    spec = problem.spec
+    mapping = advice.request.mapping
+    formulas = [problem.regime.maximize, spec.discount, *(rule.excess for rule in problem.rules)]
+    used = with_sources(spec, [*mapping.used, *names_used(spec, formulas)])
     return [name for name in spec.parameters if name in used and name not in mapping.estimated]
 
 
-def borrowed_sentence(found: AdviceRecord) -> str:
-    """Empty if the user has set all that bears on the advice."""
-    count = len(borrowed(found).intersection(assumed(found)))
-    return f"{count} of the prices and rates behind this are a bundled model's, and not from this area." * bool(count)
+def borrowed_sentence(advice: AdviceRecord) -> str:
+    """How many assumed parameters are a bundled model's. Empty if the user has set all that bear on the `advice`."""
+    if count := len(borrowed(advice).intersection(assumed(advice))):
+        return f"{count} of the prices and rates behind this are a bundled model's, and not from this area."
+    return ""
 
 
-def quota_table(found: AdviceRecord) -> Table:
-    """The subject beside last year's kill."""
-    subject, last = found.choices[0], next(choice for choice in found.choices if choice.name == "last year")
-    rows = [Row(name, cells) for name, *cells in zip(subject.quota, amounts(subject), amounts(last), strict=True)]
-    return Table(
-        "",
-        [
-            "",
-            f"quota {found.request.year}",
-            f"{'assumed' if found.posterior.assumes_last_kill else 'shot'} in {found.request.year - 1}",
-        ],
-        rows,
-    )
+def quota_table(advice: AdviceRecord) -> Table:
+    """The subject of some `advice` beside last year's kill."""
+    year = advice.request.year
+    known = "assumed" if advice.posterior.assumes_last_kill else "shot"
+    now = [f"quota {year}", *amounts(advice.subject)]
+    last = [f"{known} in {year - 1}", *amounts(advice.quotas["last year"])]
+    return of_columns("", [["", *advice.categories], now, last])
 
 
-def alternatives_table(found: AdviceRecord) -> Table:
-    """A column for each quota."""
-    request, choices, spec = found.request, found.choices, found.problem.spec
-    unit = found.problem.regime.unit or gain_unit(found.problem)
-    unit = "" if unit in (stock.unit for stock in spec.stocks.values()) else unit.removesuffix("/year")
+def alternatives_table(advice: AdviceRecord) -> Table:
+    """The numbers, the risks and the gain of each quota of some `advice`, in a column of its own."""
+    request = advice.request
+    spec = advice.problem.spec
+    quotas = advice.quotas.values()
+    unit = gain_unit(advice.problem)
+    if any(stock.unit == unit for stock in spec.stocks.values()):
+        unit = ""
+    unit = unit.removesuffix("/year")
 
-    def risked(share: float, most: float) -> str:
-        return percent(share) + " !" * (share > most + 1e-9)
-
-    def gain(choice: Choice) -> str:
-        return "?" if math.isnan(choice.gain) else f"{'+' * (choice.gain > 0)}{rough(choice.gain)}"
+    def risk_row(label: str, chances: list[float], most: float) -> Row:
+        return Row(f" {label}", [f"{percent(each)} !" if each > most + 1e-9 else percent(each) for each in chances])
 
     rows = [Row("Quota")]
-    rows += [Row(f" {name}", cells) for name, *cells in zip(choices[0].quota, *map(amounts, choices), strict=True)]
+    rows += [Row(f" {name}", cells) for name, *cells in zip(advice.categories, *map(amounts, quotas), strict=True)]
     for risk in request.risks:
-        rows.append(Row(f"{_capital(breach(spec, risk))} in {request.year + 1}"))
-        rows.append(Row(" chance", [risked(choice.exposure.chances[risk.text], risk.most) for choice in choices]))
+        rows.append(Row(f"{_breach(spec, risk)} in {request.year + 1}"))
+        rows.append(risk_row("chance", [each.exposure.chances[risk.text] for each in quotas], risk.most))
     rows.append(Row("Chance that too few are there"))
-    rows += [
-        Row(f" {n}", [risked(c.exposure.shortfalls[n], request.shortfall) for c in choices]) for n in found.categories
-    ]
-    rows.append(Row(f"Value against the advice{f', in {unit}' * bool(unit)}"))
-    rows.append(Row(" gain", [gain(choice) for choice in choices]))
-    notes = ["The value is the expected gain of this year and all later ones, if those are managed as well as can be."]
-    if found.problem.delta and np.isfinite(total := next(c.value for c in choices if c.name == "recommended")):
-        notes.append(f"With the advice it is {f'{rough(total)} {unit}'.strip()} in all.")
-    if not all(choice.exposure.within_risks for choice in choices):
-        notes.append("A chance with ! is larger than is accepted.")
-    if any(math.isnan(choice.gain) for choice in choices):
-        notes.append("After a quota with ?, too many draws have no plan that keeps the rules and targets.")
-    for choice in choices:
-        notes += [f'"{choice.name}" breaks the rule {rule}.' for rule in choice.exposure.broken_rules]
-        notes += [f'"{choice.name}" changes by more than max_change allows.'] * (not choice.within_change)
-    return Table(
-        "Alternatives", ["", *(choice.name.replace("recommended", "advice") for choice in choices)], rows, notes=notes
-    )
+    for name in advice.categories:
+        rows.append(risk_row(name, [each.exposure.shortfalls[name] for each in quotas], request.shortfall))
+    rows.append(Row(f"Value against the advice, in {unit}".removesuffix(", in ")))
+    rows.append(Row(" gain", [f"+{rough(each.gain)}" if each.gain > 0 else rough(each.gain) or "?" for each in quotas]))
+    head = ["", *(name.replace("recommended", "advice") for name in advice.quotas)]
+    return Table("Alternatives", head, rows, notes=list(_notes_on_alternatives(advice, unit)))
 
 
-def forecast_table(found: AdviceRecord) -> Table:
+def _notes_on_alternatives(advice: AdviceRecord, unit: str) -> Iterator[str]:
+    quotas = advice.quotas.values()
+    yield "The value is the expected gain of this year and all later ones, if those are managed as well as can be."
+    value = advice.quotas["recommended"].value
+    if advice.problem.delta and math.isfinite(value):
+        yield f"With the advice it is {f'{rough(value)} {unit}'.strip()} in all."
+    if not all(each.exposure.within_risks for each in quotas):
+        yield "A chance with ! is larger than is accepted."
+    if any(math.isnan(each.gain) for each in quotas):
+        yield "After a quota with ?, too many draws have no plan that keeps the rules and targets."
+    for each in quotas:
+        for rule in each.exposure.broken_rules:
+            yield f'"{each.name}" breaks the rule {rule}.'
+        if not each.within_change:
+            yield f'"{each.name}" changes by more than max_change allows.'
+
+
+def forecast_table(advice: AdviceRecord) -> Table:
     """The herd and the kill by year, each as its median and its range."""
-    herd, subject, rows = herd_names(found)[0], found.choices[0], []
-    columns = [found.bands[herd], *map(band, found.forecast.kill.values())]
-    is_whole = all(isinstance(count, int) for count in subject.quota.values())
+    request = advice.request
+    herd = herd_names(advice)[0]
+    is_whole = all(isinstance(count, int) for count in advice.subject.quota.values())
 
-    def cell(values: Array, t: int) -> str:
-        is_kill = len(values) == found.request.years
-        return "" if t == len(values) else rough(round(values[t]) if is_whole and is_kill else values[t])
+    def cells(medians: Array, lows: Array, highs: Array) -> list[str]:
+        """A median and a range for each year."""
+        years = zip(medians, lows, highs, strict=True)
+        return [
+            cell for median, low, high in years for cell in (rough(median), f"{rough(low)}–{rough(high)}".strip("–"))
+        ]
 
-    for t in range(found.request.years + 1):
-        medians = [cell(column["median"], t) for column in columns]
-        ranges = [f"{cell(column['low'], t)}–{cell(column['high'], t)}".strip("–") for column in columns]
-        rows.append(Row(str(found.request.year + t), medians if t else [medians[0], *amounts(subject)]))
-        rows.append(Row(" range", ranges if t else [ranges[0], *[""] * len(subject.quota)]))
+    years = range(request.year, request.year + request.years + 1)
+    columns = [["", *(key for year in years for key in (str(year), " range"))]]
+    columns.append([meaning(advice.problem.spec, herd), *cells(*advice.bands[herd].values())])
+    for (name, kill), quota in zip(advice.forecast.kill.items(), amounts(advice.subject), strict=True):
+        later = np.array(list(band(kill).values()))[:, 1:]
+        if is_whole:
+            later = later.round() + 0.0
+        # The first year has the quota itself, and the year after the last hunt has no kill.
+        columns.append([name, quota, "", *cells(*later), "", ""])
     note = (
         "The most likely numbers, with the 95 % range. The later kills are no quotas: they take each year's hunt to be "
         "the best one for the herd as it turns out, with no margin for doubt. The risks hold for one "
         "year only, and a lasting goal is a target. Ask for new advice each year."
     )
-    return Table("Forecast", ["", meaning(found.problem.spec, herd), *found.categories], rows, notes=[note])
+    return replace(of_columns("Forecast", columns), notes=[note])

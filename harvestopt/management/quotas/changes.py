@@ -56,13 +56,18 @@ class ChangeLimit:
         return np.maximum(np.ceil((last - room) / step), 0) * step, np.floor((last + room) / step) * step
 
 
+def limits_by_name(given: Any) -> Mapping[str, Any]:
+    """The limits on change that were `given`, by name. The name "" stands for all quotas that are not named."""
+    return given if isinstance(given, Mapping) else {"": given}
+
+
 def read_changes(given: Any, names: Collection[str], last: Mapping[str, float], whole: bool) -> dict[str, ChangeLimit]:
     """The limit on each of the quotas with these `names` that has one.
 
-    `given` is one limit for all, or limits by name, where "" stands for all the others. `last` has last year's quotas,
-    and `whole` says whether they are in whole animals.
+    `given` is one limit for all, or limits by name. `last` has last year's quotas, and `whole` says whether they are in
+    whole animals.
     """
-    limits = given if isinstance(given, Mapping) else {"": given}
+    limits = limits_by_name(given)
     for name in limits:
         if name and name not in names:
             with at(Option("max_change", "--max-change")):

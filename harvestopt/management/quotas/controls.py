@@ -6,7 +6,7 @@ finds them, and stops when the bracket is a few rounding errors wide.
 Throughout this package a transition has every control as an argument, also those that the regime fixes.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -19,8 +19,8 @@ SATURATED = 1 + 1e-9
 """A catch has reached its limit if twice the control multiplies it by less than this."""
 
 
-def positions(names: Iterable[str], among: Sequence[str]) -> list[int]:
-    """The position of each of the `names` in the list `among`."""
+def positions(names: Iterable[Hashable], among: Sequence[Hashable]) -> list[int]:
+    """The position of each of the `names` in the sequence `among`."""
     return [among.index(name) for name in names]
 
 

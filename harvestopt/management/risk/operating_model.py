@@ -74,7 +74,7 @@ class OperatingModel:
         """Whether every future is the same."""
 
 
-class Futures:
+class FutureBatch:
     """A batch of random futures, as a system for the simulator. They can be run once.
 
     Parameters

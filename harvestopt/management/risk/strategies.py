@@ -17,7 +17,7 @@ from harvestopt.feedback.policy.shocks.rule import SplineRule, spline_rule
 from harvestopt.feedback.policy.solve import study_of
 from harvestopt.management.quotas.baseline import fixed_regimes
 from harvestopt.management.risk.control_rule import ControlRule, coefficients_of, parse_control_rule
-from harvestopt.management.risk.operating_model import Futures, ManagementProcedure, OperatingModel
+from harvestopt.management.risk.operating_model import FutureBatch, ManagementProcedure, OperatingModel
 from harvestopt.management.risk.replanning import MAX_PLANS, Replanning
 from harvestopt.management.risk.request import by_name
 from harvestopt.management.risk.tuning import MAX_COEFFICIENTS, tune
@@ -172,6 +172,6 @@ def _pilot_run(model: OperatingModel, policy: ManagementProcedure) -> Array:
         seen.append(observed)
         return policy(year, observed)
 
-    futures = Futures(model, policy.system, RandomStreams(model.request.seed, "pilot", 0, RandomStreams.BLOCK))
+    futures = FutureBatch(model, policy.system, RandomStreams(model.request.seed, "pilot", 0, RandomStreams.BLOCK))
     list(futures.run(recording, min(model.request.years, _PILOT_YEARS)))
     return np.vstack(seen)

@@ -11,7 +11,7 @@ from harvestopt.analysis.sweeps.executor import Executor, mapped
 from harvestopt.dynamics.shocks import RandomStreams
 from harvestopt.management.quotas.rollout import in_force
 from harvestopt.management.quotas.system import SLIGHT
-from harvestopt.management.risk.operating_model import Futures, ManagementProcedure, OperatingModel
+from harvestopt.management.risk.operating_model import FutureBatch, ManagementProcedure, OperatingModel
 from harvestopt.numerics.compiled import Array
 from harvestopt.progress import report, step
 
@@ -100,7 +100,7 @@ def _tally(model: OperatingModel, policy: ManagementProcedure, streams: RandomSt
     outside = np.zeros((count, transition.n), dtype=bool)
     by_year = []
     last_values = None
-    futures = Futures(model, policy.system, streams)
+    futures = FutureBatch(model, policy.system, streams)
     stocks = futures.initial
     for t, move in enumerate(futures.run(counting_policy, years)):
         report(f"{count:,} futures, year {t + 1:,} of {years:,}")

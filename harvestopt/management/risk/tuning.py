@@ -8,7 +8,7 @@ futures, which the evaluation does not use.
 import numpy as np
 
 from harvestopt.dynamics.shocks import RandomStreams
-from harvestopt.management.risk.operating_model import Futures, ManagementProcedure, OperatingModel
+from harvestopt.management.risk.operating_model import FutureBatch, ManagementProcedure, OperatingModel
 from harvestopt.notices import Notice
 from harvestopt.numerics.compiled import Array
 from harvestopt.wording import listed
@@ -43,7 +43,7 @@ def tune(model: OperatingModel, rule: ManagementProcedure) -> list[Notice]:
     def loss(scaled: Array) -> float:
         rule.tuned = dict(zip(names, (scaled * units).tolist(), strict=True))
         streams = RandomStreams(request.seed, "tuning", 0, 1 if model.is_certain else _DRAWS)
-        moves = Futures(model, rule.system, streams).run(rule, request.years)
+        moves = FutureBatch(model, rule.system, streams).run(rule, request.years)
         worth = discount_factors @ [move.gain.mean() for move in moves]
         return -worth if np.isfinite(worth) else np.inf
 

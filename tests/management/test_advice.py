@@ -105,7 +105,7 @@ def test_a_quota_that_is_tried_takes_the_place_of_the_advice_on_the_page_too(adv
     advice = advise(tried={"shot": "700"}, risks={"X >= 520": "10%"})
     assert advice.quota == {"shot": 700} and advice.shortfalls["shot"] == approx((drawn(advice)[2] < 700).mean())
     assert advice.to_dict()["alternatives"][0]["name"] == "recommended" and "risk_exceeded" in codes(advice)
-    assert advice.forecast["X", "median"][2027] < 150
+    assert advice.forecast["X", "median"][2027] < 150 and advice.forecast["X", "low"][2028] == 0
     page = advice.render("report")
     assert "Deer &lt;wood&gt;: hunting quota for 2026" in page and "A quota to try" in page
     assert "Whole herd below 520 at the start of 2027: the chance is 100 %" in page

@@ -171,9 +171,15 @@ def alternatives_table(advice: AdviceRecord) -> Table:
     for name in advice.categories:
         rows.append(risk_row(name, [each.exposure.shortfalls[name] for each in quotas], request.shortfall))
     rows.append(Row(f"Value against the advice, in {unit}".removesuffix(", in ")))
-    rows.append(Row(" gain", [f"+{rough(each.gain)}" if each.gain > 0 else rough(each.gain) or "?" for each in quotas]))
+    rows.append(Row(" gain", [_signed(each.gain) for each in quotas]))
     head = ["", *(name.replace("recommended", "advice") for name in advice.quotas)]
     return Table("Alternatives", head, rows, notes=list(_notes_on_alternatives(advice, unit)))
+
+
+def _signed(gain: float) -> str:
+    if gain > 0:
+        return f"+{rough(gain)}"
+    return rough(gain) or "?"
 
 
 def _notes_on_alternatives(advice: AdviceRecord, unit: str) -> Iterator[str]:

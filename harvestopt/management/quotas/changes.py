@@ -189,7 +189,8 @@ def _with_limit(spec: Spec, name: str, change: ChangeLimit, leeway: str) -> Spec
         relations = {"max_rise": f"{name} <= {1 + change.share:.15g}*{last} + {more}"}
         if change.share < 1:
             relations["max_fall"] = f"{name} >= {1 - change.share:.15g}*{last} - {more}"
-    first_year = 1 if change.last is None else 0
+    # Without last year's quota, the first year is not limited.
+    first_year = int(change.last is None)
     for kind, relation in relations.items():
         spec = settings.with_rule(spec, unused(spec, f"{kind}_{name}"), relation, years=(first_year, None), unit=unit)
     return spec

@@ -55,17 +55,16 @@ def limit_prices(
     prices, ranges = shadow_prices(optimum, trusted + 1)
     ranges = {name: np.column_stack([price, price]) for name, price in prices.items()} | ranges
     for rule in rules:
-        long_run = period if rule.lasting else 0
-        yield _summed_up(problem, rule.name, rule_text(rule), ranges[rule.price][:trusted], long_run)
+        yield _summed_up(problem, rule.name, rule_text(rule), ranges[rule.price][:trusted], period, rule.lasting)
     for control, count in closed.items():
         gains = _gain_of_first_animal(transition, values_of(optimum, trusted), ranges, control, count)
-        yield _summed_up(problem, f"hold_{count}", f"{count} <= 0", gains, period)
+        yield _summed_up(problem, f"hold_{count}", f"{count} <= 0", gains, period, lasting=True)
 
 
-def _summed_up(problem: Problem, name: str, relation: str, ranges: Array, period: int) -> LimitPrice:
-    """From the least and the most that a limit's price can be, by year.
+def _summed_up(problem: Problem, name: str, relation: str, ranges: Array, period: int, lasting: bool) -> LimitPrice:
+    """Sum up a limit's price from its `ranges`, the least and the most that it can be in each year.
 
-    The last `period` years stand for the long run. It is 0 for a limit that ends.
+    If the limit is `lasting`, the last `period` years stand for the long run.
     """
     price = np.nan_to_num(ranges[:, 0])
     price[np.abs(price) <= _NEGLIGIBLE * np.abs(price).max()] = 0
@@ -73,7 +72,7 @@ def _summed_up(problem: Problem, name: str, relation: str, ranges: Array, period
     # Two limits that bind together have prices from 0 up: loosening one alone gains nothing.
     binding = np.flatnonzero((price != 0) | ambiguous).tolist()
     first = min(binding, default=None)
-    long_run = float(price[-period:].mean()) if period else 0.0
+    long_run = float(price[-period:].mean()) if lasting else 0.0
     all_years = None
     if not long_run:
         all_years = discounted(problem, price)

@@ -286,7 +286,9 @@ class QuotaPlan(_ByYear):
     def _limits_table(self) -> Table:
         rows = []
         for each in self._limits:
-            first = "never" if each.first_binding is None else str(self._start + each.first_binding)
+            first = "never"
+            if each.first_binding is not None:
+                first = str(self._start + each.first_binding)
             total = number(each.all_years)
             if total and not each.unique:
                 total += "+"

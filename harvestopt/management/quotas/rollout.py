@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from harvestopt.dynamics.simulator import simulate
+from harvestopt.dynamics.trajectory import Run
 from harvestopt.dynamics.transition import ROUNDING, Transition
 from harvestopt.errors import InputError, SolveError, unknown
 from harvestopt.management.quotas.counts import values_by_name
@@ -93,14 +94,7 @@ def roll_out(
     _check_bounds(transition, by_year, years, start)
 
     run = simulate(system, lambda t, stocks: system.orders(stocks, given[t], t), transition.initial[None], years)
-    for t, (herd, taken) in enumerate(zip(run.stocks, run.controls, strict=False)):
-        step = transition.step(herd, taken, t)
-        if not np.isfinite(np.append(step.after, step.gain)).all() or system.is_overdrawn(herd, step, t).any():
-            levels = [f"{name} = {amount(level)}" for name, level in zip(transition.names, herd[0], strict=False)]
-            raise SolveError(
-                f"In year {start + t}, at {listed(levels)}, the gain or a stock is undefined, or a stock turns "
-                "negative even with no harvest. Check the equations at that herd, or run fewer years."
-            )
+    _check_defined(system, run, start)
 
     stocks = run.stocks[:-1, 0]
     controls = run.controls[:, 0]
@@ -124,11 +118,25 @@ def roll_out(
 
 
 def _check_bounds(transition: Transition, by_year: Mapping[str, Array], years: int, start: int) -> None:
+    """Refuse a control that is given outside its bounds. A quota is capped instead."""
     for t in range(years):
         for name, *bounds in zip(transition.controls, *transition.control_bounds(t), strict=True):
             if name in by_year:
                 low, high = (bound if np.isfinite(bound) else None for bound in bounds)
                 check_within(by_year[name][t], low, high, f"{name} in year {start + t}")
+
+
+def _check_defined(system: QuotaSystem, run: Run, start: int) -> None:
+    """Refuse a `run` with a year that no cut in the harvest could mend."""
+    transition = system.transition
+    for t, (herd, taken) in enumerate(zip(run.stocks, run.controls, strict=False)):
+        step = transition.step(herd, taken, t)
+        if not np.isfinite(np.append(step.after, step.gain)).all() or system.is_overdrawn(herd, step, t).any():
+            levels = [f"{name} = {amount(level)}" for name, level in zip(transition.names, herd[0], strict=False)]
+            raise SolveError(
+                f"In year {start + t}, at {listed(levels)}, the gain or a stock is undefined, or a stock turns "
+                "negative even with no harvest. Check the equations at that herd, or run fewer years."
+            )
 
 
 def state_constraints(problem: Problem) -> Mask:

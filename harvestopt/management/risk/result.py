@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from harvestopt.analysis.sweeps.executor import Executor
+from harvestopt.analysis.sweeps.layout import counted
 from harvestopt.feedback.policy.shocks.notices import idle_shocks
 from harvestopt.io.output.blocks import Block, FigureSheet, Glossary, Heading, Name, Row, Table
 from harvestopt.io.output.frames import pd
@@ -47,7 +48,7 @@ class Risk(Result):
             self._policies.append(summary(model, procedure, tally, tallies[0]))
             self._warnings += policy_notices(model, procedure, tally)
 
-        self._title = f"{problem.spec.name}, regime {problem.regime.name}"
+        self._title = problem.title
         self._entries = entries(problem, {})
         self._stocks = list(problem.spec.stocks)
         self._harvests = [model.counts.get(name, name) for name in problem.spec.controls]
@@ -84,7 +85,7 @@ class Risk(Result):
 
     def _blocks(self) -> Iterator[Block]:
         about = self._about
-        yield Heading(self._title, f"{_counted(about['draws'], 'future')} of {_counted(about['years'], 'year')}")
+        yield Heading(self._title, f"{counted(about['draws'], 'future')} of {counted(about['years'], 'year')}")
         random = list(map(in_words, self._inputs.get("shocks", ())))
         for key, words in (("observe", "miscounted by"), ("implement", "carried out with an error of")):
             random += [(name, f"{words} {100 * sd:g} %") for name, sd in self._inputs[key].items()]
@@ -182,10 +183,6 @@ class Risk(Result):
 
     def _notices(self) -> Sequence[Notice]:
         return self._warnings
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def _rounded_together(columns: Sequence[Any]) -> list[list[str]]:

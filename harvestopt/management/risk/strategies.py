@@ -71,9 +71,12 @@ def read_policies(
     if len(coefficients) > MAX_COEFFICIENTS:
         raise InputError(f"At most {MAX_COEFFICIENTS} coefficients can be tuned. Write the others as numbers.")
     has_optimal_rule = len(problem.spec.stocks) <= MAX_STOCKS and not problem.regime.given
-    default = "optimal" if has_optimal_rule else "replan"
     if not problem.choices:
         default = problem.regime.name
+    elif has_optimal_rule:
+        default = "optimal"
+    else:
+        default = "replan"
     names = texts(names, "policies") or [default]
     rules = [parse_control_rule(model, name, coefficients) if "=" in name else _named(model, name) for name in names]
 

@@ -69,10 +69,10 @@ def _broken_rules(problem: Problem, tally: Tally) -> Iterator[tuple[str, str, fl
 
 
 def _sd(values: Array) -> float:
-    """The sample standard deviation. It is exactly 0 for equal values, whatever rounding does to their mean."""
+    """The sample standard deviation. The shift makes it exactly 0 for equal values, whose mean may be rounded."""
     if len(values) < 2:
         return np.nan
-    return float(values.std(ddof=1)) if np.ptp(values) else 0.0
+    return float((values - values[0]).std(ddof=1))
 
 
 def _estimate(values: Array) -> dict[str, float]:

@@ -15,7 +15,7 @@ _YEAR_NAMES = ("season", "jaktår", "jagdjahr", "year", "år", "aar", "jahr", "d
 """Words in the header of a column of years, with the likeliest first."""
 
 
-class Survey:
+class TableSurvey:
     """The layout of the table in the file `path`. Columns are given by their headers."""
 
     def __init__(self, path: str | Path) -> None:

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
-from harvestopt.fitting.survey import Survey
+from harvestopt.fitting.survey import TableSurvey
 from harvestopt.io.tables.source import folded, split_path, toml_key, toml_text
 from harvestopt.model.checks import variables_in
 from harvestopt.model.load import is_bundled, load_file, locate
@@ -24,7 +24,7 @@ def mapping_template(records: str | Path, model: str | Path | None, target: Path
     The examples use the names of the `model`, if one is given. Paths are relative to the file `target`,
     which is not written here.
     """
-    found = Survey(records)
+    found = TableSurvey(records)
     file, settings = split_path(records)
     model_line = '# model = "..."'
     stocks = ["X"]
@@ -90,7 +90,7 @@ def _relative(file: Path, target: Path) -> str:
         return file.resolve().as_posix()
 
 
-def _table_keys(found: Survey) -> Iterator[str]:
+def _table_keys(found: TableSurvey) -> Iterator[str]:
     """The lines of [[table]] that say how its rows are read."""
     table = found.table
     if table.source.transposed:
@@ -115,7 +115,7 @@ def _table_keys(found: Survey) -> Iterator[str]:
         yield '# names = { days = "..." }'
 
 
-def _columns(found: Survey) -> Iterator[str]:
+def _columns(found: TableSurvey) -> Iterator[str]:
     """A line to fill in for each column of numbers."""
     for header in found.others:
         title = toml_key(found.table.title(header))
@@ -125,7 +125,7 @@ def _columns(found: Survey) -> Iterator[str]:
             yield f"# ({title} holds no numbers.)"
 
 
-def _kinds(found: Survey) -> Iterator[str]:
+def _kinds(found: TableSurvey) -> Iterator[str]:
     """A line to fill in for each kind of animal, as the first two columns with few values tell them apart."""
     table = found.table
     yield "# Each row is one animal, and rows says which to count. A list allows several values."
@@ -139,7 +139,7 @@ def _kinds(found: Survey) -> Iterator[str]:
             yield f"# {toml_key(name)} = {{ rows = {rows}, {_BLANKS} }}"
 
 
-def _values(found: Survey, headers: list[str]) -> Iterator[str]:
+def _values(found: TableSurvey, headers: list[str]) -> Iterator[str]:
     """A comment for each of some columns, which lists its values."""
     for header in headers:
         values = found.values(header)
@@ -168,7 +168,7 @@ def _model_names(spec: Spec) -> Iterator[str]:
                 yield f"#   {name:{width}}  {''.join(filter(str.isprintable, words))}".rstrip()
 
 
-def _remarks(found: Survey) -> Iterator[str]:
+def _remarks(found: TableSurvey) -> Iterator[str]:
     """What the user is told of the layout that was guessed."""
     table = found.table
     if table.years_across:

@@ -71,7 +71,9 @@ def probe(route: str, options: Mapping[str, Any], log: bool = False) -> Probe:
                 raise
             return Probe(route, "failed", note=str(error))
         found = re.search(r"version (\S+), running with linear solver (.*?)\.?$", file.read_text(), re.MULTILINE)
-    version = f"IPOPT {found[1]}, {found[2]}" if found else ""
+    version = ""
+    if found:
+        version = f"IPOPT {found[1]}, {found[2]}"
     if attempt.status != "optimal":
         return Probe(route, "failed", None, version, f"IPOPT found no optimum ({attempt.message}).")
     x = attempt.x[0]

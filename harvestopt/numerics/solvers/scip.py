@@ -159,7 +159,10 @@ def _operations() -> dict[str, Callable[..., Any]]:
 
 
 def _finite(bound: float) -> float | None:
-    return None if abs(bound) == inf else bound
+    """SCIP wants None for an infinite bound."""
+    if abs(bound) == inf:
+        return None
+    return bound
 
 
 class _Writer:

@@ -53,7 +53,9 @@ class Frame:
     @property
     def dates(self) -> int:
         """The number of dates at which there are stocks. A path has one after its last year."""
-        return self.years if self.cyclic else self.years + 1
+        if self.cyclic:
+            return self.years
+        return self.years + 1
 
     def holds(self, rule: Rule, year: int) -> bool:
         """Whether a `rule` holds in a `year`. Only the rules that never end hold in a cycle."""

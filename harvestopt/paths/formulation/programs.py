@@ -74,8 +74,9 @@ class OneYear:
     def __init__(self, frame: Frame) -> None:
         problem = frame.problem
         rules = tuple(rule if rule.years == "end" else replace(rule, years=(0, None)) for rule in problem.rules)
-        final = None if frame.final is None else 1
-        self.model = model = formulate(replace(frame, problem=replace(problem, rules=rules), years=1, final=final))
+        if frame.final is not None:
+            frame = replace(frame, final=1)
+        self.model = model = formulate(replace(frame, problem=replace(problem, rules=rules), years=1))
         own = model.component(OWN_BLOCK)
         factors = list(own.discount_factor.values())
         switching = switches(problem) | frame.switches

@@ -73,7 +73,9 @@ class Decay:
     def feasible(self) -> FeasibleSet:
         """The controls that keep the path within its constraints."""
         frame = self.instance.frame
-        return _feasible(frame.problem, self.sizes, frame.years if frame.end == "free" else None, frame.final)
+        if frame.end == "free":
+            return _feasible(frame.problem, self.sizes, frame.years, frame.final)
+        return _feasible(frame.problem, self.sizes, None, frame.final)
 
     def small(self, z: Array) -> Mask:
         """By year and stock: which are too small to be seen at the point `z`."""

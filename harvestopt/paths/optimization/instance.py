@@ -159,7 +159,9 @@ class Instance:
         if not self.edited:
             # A far horizon is discounted to a year inside it, so that no factor underflows.
             growth = 1 + self.frame.problem.delta
-            reach = _DECADES / log10(growth) if growth > 1 else np.inf
+            reach = np.inf
+            if growth > 1:
+                reach = _DECADES / log10(growth)
             self.p[self.factors] = growth ** (np.clip(years - reach, 0, reach) - np.arange(years + 1.0))
         self.weights = self.p[self.factors][self.dates]
         if self.weights.min(initial=1) < 10.0**-_DECADES / 10:

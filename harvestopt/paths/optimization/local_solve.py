@@ -108,7 +108,9 @@ def refine(instance: Instance, z: Array, p: Array, scales: Scales, *, maximum: b
     Without `maximum`, any point that meets the first-order conditions will do.
     """
     state, solved = newton(instance.conditions(p, scales), z)
-    return _accepted(instance, state, maximum) if solved[0] else None
+    if not solved[0]:
+        return None
+    return _accepted(instance, state, maximum)
 
 
 def _accepted(instance: Instance, state: State, maximum: bool) -> Optimum | None:

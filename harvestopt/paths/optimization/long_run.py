@@ -170,7 +170,10 @@ def _not_reached(reached: Optimum | None) -> tuple[Notice, ...]:
 
 
 def _reached(plan: Plan) -> Optimum | None:
-    return plan.long_run.optimum if plan.long_run else None
+    """The long run in which a `plan` settles, if it does."""
+    if plan.long_run:
+        return plan.long_run.optimum
+    return None
 
 
 def choose(study: Study, found: Search) -> tuple[Optimum, Plan | None, tuple[Notice, ...]]:

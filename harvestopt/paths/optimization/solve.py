@@ -195,7 +195,9 @@ def best_plan(study: Study, years: int, end: str, start: Array | None = None) ->
     years = study.check_years(years)
     if end not in ENDS:
         raise InputError(unknown("end", end, ENDS))
-    final = years if any(rule.years == "end" for rule in study.problem.rules) else None
+    final = None
+    if any(rule.years == "end" for rule in study.problem.rules):
+        final = years
     if end == "infinite":
         return endless_path(study, best_first_stage(study, final, start), years)
     known = []

@@ -72,8 +72,9 @@ class Study:
     @cached_property
     def plain(self) -> "Study":
         """The study of a game's stocks under one decision maker, with no copies. Without a game it is this one."""
-        game = self.problem.game
-        return Study(alone(game), self.settings) if game else self
+        if game := self.problem.game:
+            return Study(alone(game), self.settings)
+        return self
 
     @cached_property
     def sizes(self) -> Sizes:

@@ -165,7 +165,9 @@ def gain_unit(problem: Problem) -> str:
     if problem.regime.unit or not used <= quantities.keys():
         return problem.regime.unit
     units = {quantities[name].unit for name in used}
-    return units.pop() if len(units) == 1 else ""
+    if len(units) == 1:
+        return units.pop()
+    return ""
 
 
 def entries(problem: Problem, priced: Mapping[str, str]) -> dict[str, Entry]:

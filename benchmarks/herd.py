@@ -7,7 +7,8 @@ import sys
 
 from harvestopt import Model
 
-AGES, SURVIVAL = range(30), 0.9
+AGES = range(30)
+SURVIVAL = 0.9
 
 
 def herd(classes):

@@ -10,7 +10,8 @@ import harvestopt
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", harvestopt.HarvestWarning)
-    moose, before = harvestopt.load("moose").with_parameters(delta=0.05), 0.0
+    moose = harvestopt.load("moose").with_parameters(delta=0.05)
+    before = 0.0
     for price in (75, 80):
         objective = moose.with_parameters(p=price).path(years=200).objective
         print(time.process_time() - before, objective)

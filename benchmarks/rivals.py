@@ -18,14 +18,18 @@ STAGES = "cyfm"
 WEIGHT = dict(zip(STAGES, (65, 135, 150, 170), strict=True))
 BROWSING = dict(zip(STAGES, (250, 500, 750, 750), strict=True))
 DAMAGE = {i: BROWSING[i] + traffic for i, traffic in zip(STAGES, (800, 1700, 1900, 2100), strict=True)}
-K, MONEY, INITIAL, RHO = 80_000, 1e8, 30_000, 1 / 1.05
+K = 80_000
+MONEY = 1e8
+INITIAL = 30_000
+RHO = 1 / 1.05
 TAIL = 100
 """The years that are solved past the reported ones, in which a free end shoots the herd out."""
 
 
 def year(stocks, rates, price, exp, damage=BROWSING):
     """The gain, next year's stocks and the rule's excess. Stocks are in units of K, and money in units of MONEY."""
-    x, h = dict(zip("yfm", stocks, strict=True)), dict(zip(STAGES, rates, strict=True))
+    x = dict(zip("yfm", stocks, strict=True))
+    h = dict(zip(STAGES, rates, strict=True))
     x["c"] = 1.15 * (1 - exp(-19.2 * x["m"])) * x["f"] / (1 + x["f"] ** 2)
     left = {i: (1 - h[i]) * x[i] for i in STAGES}
     gain = sum(price * WEIGHT[i] * h[i] * x[i] - damage[i] * left[i] for i in STAGES) * K / MONEY
@@ -59,10 +63,12 @@ def pyomo(count):
 def pyomo_path(count, price=75):
     import pyomo.environ as pyo
 
-    model, years = pyo.ConcreteModel(), count + TAIL
+    model = pyo.ConcreteModel()
+    years = count + TAIL
     model.x = pyo.Var(range(years + 1), range(3), bounds=(0, None), initialize=0.5)
     model.h = pyo.Var(range(years), range(4), bounds=(0, 1), initialize=0.3)
-    model.rows, gains = pyo.ConstraintList(), []
+    model.rows = pyo.ConstraintList()
+    gains = []
     for i in range(3):
         model.rows.add(model.x[0, i] == INITIAL / K)
     for t in range(years):
@@ -77,7 +83,10 @@ def pyomo_path(count, price=75):
 
 
 def warm_started(problem, limits, start, prices, duals=True):
-    """With `duals`, each later solve also gets the last duals, and a barrier that leaves it where it is."""
+    """Solve a `problem` at each of the `prices`, from the last answer. Yields each price, objective and solution.
+
+    With `duals`, each later solve also gets the last duals, and a barrier that leaves it where it is.
+    """
     import casadi as ca
 
     quiet = {"print_level": 0, "sb": "yes"}
@@ -87,19 +96,23 @@ def warm_started(problem, limits, start, prices, duals=True):
         ca.nlpsol("solver", "ipopt", problem, {"print_time": False, "error_on_fail": True, "ipopt": options})
         for options in (quiet, quiet | warm)
     )
-    limits, start = {name: ca.DM(bound) for name, bound in limits.items()}, {"x0": start}
+    limits = {name: ca.DM(bound) for name, bound in limits.items()}
+    start = {"x0": start}
     for price in prices:
         found = solver(p=price, **start, **limits)
         start = {"x0": found["x"]}
         if duals:
-            solver, start = later, start | {"lam_x0": found["lam_x"], "lam_g0": found["lam_g"]}
+            solver = later
+            start |= {"lam_x0": found["lam_x"], "lam_g0": found["lam_g"]}
         yield price, -float(found["f"]), found["x"]
 
 
 def casadi(count):
     import casadi as ca
 
-    x, h, price = ca.SX.sym("x", 3), ca.SX.sym("h", 4), ca.SX.sym("price")
+    x = ca.SX.sym("x", 3)
+    h = ca.SX.sym("h", 4)
+    price = ca.SX.sym("price")
     gain, after, excess = year(ca.vertsplit(x), ca.vertsplit(h), price, ca.exp)
     problem = {"x": ca.vertcat(x, h), "p": price, "f": -gain, "g": ca.vertcat(x - ca.vertcat(*after), excess)}
     limits = {"lbx": 0, "ubx": [ca.inf] * 3 + [1] * 4, "lbg": [0, 0, 0, -ca.inf], "ubg": 0}
@@ -110,13 +123,19 @@ def casadi(count):
 def casadi_paths(count, years=30, duals=True):
     import casadi as ca
 
-    price, stocks = ca.SX.sym("price"), [INITIAL / K] * 3
-    variables, rows, value = [], [], 0
+    price = ca.SX.sym("price")
+    stocks = [INITIAL / K] * 3
+    variables = []
+    rows = []
+    value = 0
     for t in range(years):
-        h, x = ca.SX.sym("h", 4), ca.SX.sym("x", 3)
+        h = ca.SX.sym("h", 4)
+        x = ca.SX.sym("x", 3)
         gain, after, excess = year(stocks, ca.vertsplit(h), price, ca.exp, DAMAGE)
-        variables, rows = [*variables, h, x], [*rows, x - ca.vertcat(*after), excess]
-        value, stocks = value + RHO**t * gain, ca.vertsplit(x)
+        variables += [h, x]
+        rows += [x - ca.vertcat(*after), excess]
+        value += RHO**t * gain
+        stocks = ca.vertsplit(x)
     problem = {"x": ca.vertcat(*variables), "p": price, "f": -value, "g": ca.vertcat(*rows)}
     limits = {"lbx": 0, "ubx": ([1] * 4 + [ca.inf] * 3) * years, "lbg": [0, 0, 0, -ca.inf] * years, "ubg": 0}
     start = ([0.3] * 4 + [0.5] * 3) * years

@@ -25,7 +25,7 @@ MANY = 129
 """From this many points on, NumPy is faster than CasADi."""
 IN_CACHE = 8192
 """The most points to work on at once. With more, NumPy's arrays outgrow the processor's cache."""
-_BLOCKS = (1, 4, 16, 32, 64, 96, 128, 256)
+_BLOCKS = (1, 4, 16, 32, 48, 64, 96, 128, 256)
 """The numbers of points that a buffer can hold."""
 _SAME_NAME = "exp log log1p expm1 sqrt sin cos tan sinh cosh tanh fabs sign fmin fmax copysign"
 OPERATIONS: dict[int, Callable[..., Any]] = {

@@ -116,6 +116,8 @@ def _import_numerics() -> None:
         importlib.import_module("harvestopt.interface.api.library")
     finally:
         gc.freeze()
+        # A solve makes many small objects and few cycles, so that frequent collections would be wasted too.
+        gc.set_threshold(20_000)
         gc.enable()
 
 

@@ -184,10 +184,10 @@ class State:
     def idle(self) -> Mask:
         """The variables that have no effect, because they only multiply others that are 0."""
         pattern = self.pattern
-        negligible = 1e-11 * self.row_scale
-        ignored = self.vanishing[:, pattern.columns] & (pattern.rows != pattern.columns)
-        effects = pattern.row_maxima(np.where(ignored, 0, self.matrix * self.z_scale[:, pattern.columns]))
-        return self.is_variable & (np.maximum(effects, np.abs(self.residual)) < negligible)
+        sizes = np.where(self.vanishing, 0, self.z_scale)[:, pattern.columns]
+        sizes[:, pattern.diagonal] = self.z_scale
+        effects = np.maximum(pattern.row_maxima(self.matrix * sizes), np.abs(self.residual))
+        return self.is_variable & (effects < 1e-11 * self.row_scale)
 
     @cached_property
     def active(self) -> tuple[Mask, Mask]:

@@ -31,7 +31,7 @@ from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.terminal import Plan
 from harvestopt.paths.optimization.tolerances import BASIN, BETTER
 
-_ENTRIES = 150_000
+_ENTRIES = 120_000
 """The most entries in all the matrices of one batch. With more, the arrays outgrow the processor's cache."""
 _CLOSE_BARRIERS = (1e-5, 1e-9)
 """IPOPT's first barrier for a close prediction, and a smaller one for when the first pushes it out of the basin."""
@@ -108,16 +108,23 @@ def by_ipopt(
 
 def _newton_optima(
     study: Study, instances: Sequence[Instance], p: Array, predicted: Array, scales: Scales, *, maximum: bool = True
-) -> list[Optimum | None]:
-    """The optimum of each of the `instances` by Newton's method alone, in batches that fit the processor's cache."""
-    optima: list[Optimum | None] = [None] * len(instances)
-    count = max(_ENTRIES // len(instances[0].system.pattern.rows), 8)
-    for rows in np.array_split(np.arange(len(instances)), -(-len(instances) // count)):
-        weights = np.array([instances[row].weights for row in rows])
-        conditions = replace(instances[0].conditions(p[rows], scales), weights=weights)
-        corrected = by_newton(study, instances[0], conditions, predicted[rows], maximum=maximum)
-        for i in np.flatnonzero(corrected.solved & ~corrected.collapsed).tolist():
-            optima[rows[i]] = Optimum(instances[rows[i]], corrected.state.point(i))
+) -> list[tuple[Optimum | None, bool]]:
+    """The optimum of each of the `instances` by Newton's method alone, and whether it is in its prediction's basin.
+
+    They are solved in batches that fit the processor's cache.
+    """
+    instance = instances[0]
+    weights = np.array([each.weights for each in instances])
+    count = max(_ENTRIES // len(instance.system.pattern.rows) // 16 * 16, 8)
+    optima = []
+    for first in range(0, len(instances), count):
+        rows = slice(first, first + count)
+        conditions = replace(instance.conditions(p[rows], scales), weights=weights[rows])
+        state, _, solved, collapsed = by_newton(study, instance, conditions, predicted[rows], maximum=maximum)
+        near = study.distances(state.z[:, instance.stocks], predicted[rows, instance.stocks]) < BASIN
+        for i, own in enumerate(instances[rows]):
+            found = solved[i] and not collapsed[i]
+            optima.append((Optimum(own, state.point(i)) if found else None, near[i]))
     return optima
 
 
@@ -132,12 +139,14 @@ def from_starts(
     predicted = np.array([instance.point(start, first) for start in starts])
     middle = len(starts) // 2
     scales = instance.scales(study.sizes, predicted[middle, : instance.program.n], p[middle])
-    optima = _newton_optima(study, [instance] * len(starts), p, predicted, scales)
+    optima = []
     failures = 0
-    for row, start in enumerate(starts):
-        if not rough or failures < _GIVE_UP or not failures % _GIVE_UP:
-            optima[row] = by_ipopt(study, instance, p[row], start, optima[row], rough=rough)
-        failures = 0 if optima[row] else failures + 1
+    for row, (found, is_near) in enumerate(_newton_optima(study, [instance] * len(starts), p, predicted, scales)):
+        gives_up = rough and failures > _GIVE_UP and failures % _GIVE_UP
+        if not (found and is_near) and not gives_up:
+            found = by_ipopt(study, instance, p[row], starts[row], found, rough=rough)
+        failures = 0 if found else failures + 1
+        optima.append(found)
     return optima
 
 
@@ -165,7 +174,6 @@ def interpolated(
     """
     # The smaller scales are the stricter test.
     scales = min((end.scales for end in ends), key=lambda each: each.gain)
-    stocks = instances[0].stocks
     known = {0.0: ends[0].z, 1.0: ends[1].z}
     optima: dict[int, Optimum] = {}
     rows = list(range(len(instances) // 2 % _STRIDE, len(instances), _STRIDE))
@@ -173,8 +181,8 @@ def interpolated(
         before = len(optima)
         predicted = _polynomial(known, shares[rows])
         found = _newton_optima(study, [instances[row] for row in rows], p[rows], predicted, scales, maximum=maximum)
-        for row, optimum, z in zip(rows, found, predicted, strict=True):
-            if optimum and study.distance(optimum.z[stocks], z[stocks]) < BASIN:
+        for row, (optimum, is_near) in zip(rows, found, strict=True):
+            if optimum and is_near:
                 optima[row] = optimum
                 known[shares[row]] = optimum.z
         if len(optima) == before:
@@ -199,5 +207,6 @@ def _polynomial(known: dict[float, Array], wanted: Array) -> Array:
     others = ~np.eye(count, dtype=bool)
     numerators = np.where(others, (wanted[:, None] - nodes)[:, None], 1).prod(axis=2)
     denominators = np.where(others, nodes[:, :, None] - nodes[:, None], 1).prod(axis=2)
-    predicted = np.einsum("ij,ijk->ik", numerators / denominators, vectors[nearest])
-    return np.asarray(predicted.clip(*np.sort([vectors[above - 1], vectors[above]], axis=0)))
+    predicted = ((numerators / denominators)[:, None] @ vectors[nearest])[:, 0]
+    sides = vectors[[above - 1, above], :]
+    return np.asarray(predicted.clip(sides.min(axis=0), sides.max(axis=0)))

@@ -209,7 +209,7 @@ class Instance:
         for name, values in problem.values.items():
             slots = self.slots[name]
             if len(slots) == 1:
-                p[slots] = values[-1]
+                p[slots[0]] = values[-1]
             else:
                 p[slots] = np.take(values, range(len(slots)), mode="clip")
         if not self.frame.cyclic:

@@ -116,9 +116,14 @@ class Study:
 
     def distance(self, stocks: Array, others: Array) -> float:
         """The largest gap between two sets of stocks, relative to the larger, or to a small typical stock."""
+        return float(self.distances(stocks, others, None))
+
+    def distances(self, stocks: Array, others: Array, axis: tuple[int, ...] | None = (1, 2)) -> Array:
+        """The `distance` between each pair of many paths, whose stocks are by path, date and stock."""
         size = np.maximum(np.abs(stocks), np.abs(others))
-        largest = np.max(size / self.sizes.stocks)
-        return float(np.max(np.abs(stocks - others) / (size + np.clip(0.1 * largest, 1e-3, 0.1) * self.sizes.stocks)))
+        largest = (size / self.sizes.stocks).max(axis, keepdims=True)
+        small = np.minimum(np.maximum(0.1 * largest, 1e-3), 0.1) * self.sizes.stocks
+        return np.asarray((np.abs(stocks - others) / (size + small)).max(axis))
 
     def is_extinct(self, stocks: Array, share: float = EMPTY) -> bool:
         """Whether every row of `stocks` is empty, or below some `share` of the typical and the initial stocks."""

@@ -6,12 +6,11 @@ solved at once. Any other gap is searched in its middle, again and again.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 
 from harvestopt.analysis.sweeps.bisection import filled
-from harvestopt.analysis.sweeps.paths.following import are_same, between, followed, gap, less_sure
+from harvestopt.analysis.sweeps.paths.following import are_same, between, followed, gap, gaps, less_sure
 from harvestopt.analysis.sweeps.records import failure
 from harvestopt.analysis.sweeps.screening import can_confirm, is_beaten, is_best
 from harvestopt.analysis.sweeps.studies import Studies
@@ -38,6 +37,8 @@ class Solved:
 
     point: Array
     plan: Plan
+    study: Study
+    """A study by whose typical sizes its stocks are measured: its own, or that of a point nearby on its branch."""
     on_branch: bool = False
     """Whether it lies on one branch with both of its neighbours."""
     origin: Optimum | None = None
@@ -76,17 +77,18 @@ class PathFinder:
             plan = solve.best_plan(study, self.years, self.end) if self.years else best_first_stage(study)
         except (InputError, SolveError) as error:
             return failure(error)
-        return Solved(point, plan)
+        return Solved(point, plan, study)
 
     def followed(self, point: Array, source: Solved) -> Solved | None:
         """The local optimum at a `point` that continues the plan of a `source`, or None if none is found."""
         if np.array_equal(point, source.point):
             return source
         try:
-            plan = followed(self.study(point), source.plan, self.years)
+            study = self.study(point)
+            plan = followed(study, source.plan, self.years)
         except (InputError, SolveError):
             return None
-        return Solved(point, plan, origin=source.plan.optimum) if plan else None
+        return Solved(point, plan, study, origin=source.plan.optimum) if plan else None
 
     def are_joined(self, left: Solved, right: Solved) -> bool:
         """Whether the plan of each of two points leads to that of the other."""
@@ -94,7 +96,7 @@ class PathFinder:
             if target.origin is source.plan.optimum:
                 continue
             found = self.followed(target.point, source)
-            if not (found and are_same(self.study(target.point), found.plan, target.plan)):
+            if not (found and are_same(target.study, found.plan, target.plan)):
                 return False
         return True
 
@@ -106,11 +108,11 @@ class PathFinder:
         """The `points` between two others, if all lie on one smooth branch that no tested plan beats."""
         if not (isinstance(left, Solved) and isinstance(right, Solved)):
             return None
-        study = self.study(left.point)
+        study = left.study
         if not (gap(study, left.plan, right.plan) < BASIN and self.are_joined(left, right)):
             return None
         try:
-            line = filled(left, points, right, self._interpolated, self._continued)
+            line = filled(left, points, right, self.interpolated, self._continued)
         except (InputError, SolveError):
             return None
         if not _is_smooth(study, [left, *line, right]):
@@ -121,20 +123,24 @@ class PathFinder:
                 return None
         return line
 
-    def _interpolated(self, left: Solved, points: Array, right: Solved) -> list[Solved]:
+    def interpolated(self, left: Solved, points: Array, right: Solved) -> list[Solved]:
+        """The `points` between two others of one branch, in one batch. There are none unless all are found."""
         shares = (points[:, -1] - left.place) / (right.place - left.place)
-        plans = between(self.study(left.point), left.plan, right.plan, list(map(self.study.problem, points)), shares)
-        return [Solved(*pair, on_branch=True) for pair in zip(points, plans, strict=False)]
+        plans = between(left.study, left.plan, right.plan, list(map(self.study.problem, points)), shares)
+        return [Solved(*pair, left.study, on_branch=True) for pair in zip(points, plans, strict=False)]
 
     def _continued(self, left: Solved, point: Array, right: Solved) -> Solved:
-        found = self.followed(point, left)
-        if not found:
+        """One `point` of a branch by itself. It is close enough to the `left` one to share its typical sizes."""
+        study = left.study.of(self.study.problem(point))
+        study.sizes = left.study.sizes
+        plan = followed(study, left.plan, self.years)
+        if not plan:
             raise SolveError("The branch ends between the two points.")
-        return Solved(point, replace(found.plan, search=less_sure(left.plan, right.plan)), on_branch=True)
+        return Solved(point, replace(plan, search=less_sure(left.plan, right.plan)), study, on_branch=True)
 
 
 def _is_smooth(study: Study, line: Sequence[Solved]) -> bool:
     """Whether no step between the neighbours in a `line` looks like a jump."""
-    steps = np.array([gap(study, one.plan, other.plan) for one, other in pairwise(line)])
+    steps = gaps(study, *(each.plan for each in line))
     widths = np.abs(np.diff([each.place for each in line]))
     return bool(((steps <= JUMP) | (steps <= _STEEP * steps.sum() * widths / widths.sum())).all())

@@ -19,10 +19,16 @@ from harvestopt.paths.optimization.terminal import Plan, TerminalCondition, para
 from harvestopt.paths.optimization.tolerances import JUMP, STILL
 
 
+def gaps(study: Study, *plans: Plan) -> Array:
+    """How far each of some `plans` is from the next. The last third of endless ones is left out: their end bends it."""
+    dates = 1 + (plans[0].free_end or 2 * min(plan.years for plan in plans) // 3)
+    stocks = np.array([plan.optimum.z[plan.optimum.instance.stocks[:dates]] for plan in plans])
+    return study.distances(stocks[:-1], stocks[1:])
+
+
 def gap(study: Study, one: Plan, other: Plan) -> float:
-    """How far apart two plans' stocks are. The last third of an endless plan is left out, since its end bends it."""
-    dates = 1 + (one.free_end or 2 * min(one.years, other.years) // 3)
-    return study.distance(one.optimum.trajectory.stocks[:dates], other.optimum.trajectory.stocks[:dates])
+    """How far apart the stocks of two plans are."""
+    return float(gaps(study, one, other)[0])
 
 
 def are_same(study: Study, one: Plan, other: Plan) -> bool:

@@ -105,13 +105,15 @@ class RowMaker:
         z = np.where(state.idle & np.isin(np.arange(state.z.shape[1]), instance.controls), 0, state.z)
         x = z.clip(state.conditions.low, state.conditions.high)[:, : state.n]
         (report,) = call(instance.program.report, x, state.p)
-        table = report[:, : years * (len(instance.names) + 1)].reshape(len(points), years, -1)
-        factors = np.array([each.plan.problem.rho for each in points])[:, None] ** np.arange(years)
+        horizon = instance.frame.years
+        table = report[:, : horizon * (len(instance.names) + 1)].reshape(len(points), horizon, -1)
         columns = dict(zip(instance.names, table[:, 0].T, strict=False))
-        columns["objective"] = (table[:, :, -1] * factors).sum(axis=1)
+        # The report ends with the value of the final stocks.
+        gains = np.column_stack([table[:, :, -1], report[:, -1]])
+        gains *= np.array([each.plan.problem.rho for each in points])[:, None] ** np.arange(horizon + 1)
+        columns["objective"] = gains[:, :years].sum(axis=1)
         if instance.frame.end == "free" or problem.delta:
-            (value,) = call(instance.program.gain, x, state.p)
-            columns["present_value"] = value[:, 0] / state.p[:, instance.factors[0]]
+            columns["present_value"] = gains.sum(axis=1)
         for name, place in zip(problem.spec.stocks, instance.stocks[years], strict=True):
             columns[f"{name}.final"] = state.z[:, place]
 

@@ -52,7 +52,8 @@ class SwitchSearch:
                     continue
                 if worse.plan.shortfall(best.plan.worth) > BETTER:
                     return self.located(low, best) + self.located(best, high)
-            found.append(bracket)
+            stocks = [self.reported(side.plan) for side in sides]
+            found.append(bracket._replace(jump=sides[0].study.distance(*stocks) > JUMP))
         return found
 
     def is_complete(self, found: list[Bracket], below: str, above: str) -> bool:
@@ -72,12 +73,11 @@ class SwitchSearch:
         return gap(study, one, other)
 
     def _bracket(self, low: Solved, high: Solved, joined: bool) -> Iterator[Bracket]:
-        """The bracket of two points, unless they are `joined` by one branch and have one pattern."""
+        """The bracket of two points, unless one branch has `joined` them with one pattern. `located` sets its jump."""
         below = self.pattern(low.plan)
         above = self.pattern(high.plan)
         if not joined or below != above:
-            jump = self.finder.study(low.point).distance(self.reported(low.plan), self.reported(high.plan)) > JUMP
-            yield Bracket(low.place, high.place, below, above, jump, NARROW, (low, high, joined))
+            yield Bracket(low.place, high.place, below, above, False, NARROW, (low, high, joined))
 
     def _halves(self, low: Solved, high: Solved, joined: bool) -> Iterator[Bracket]:
         """The brackets on each side of the best known plan in the middle."""
@@ -85,11 +85,11 @@ class SwitchSearch:
             return
         self.halvings_left -= 1
         point = (low.point + high.point) / 2
-        from_low = self.finder.followed(point, low)
-        if joined and from_low and all(self._leads(end, from_low, from_low) for end in (low, high)):
-            yield from self._bracket(low, from_low, True)
-            yield from self._bracket(from_low, high, True)
+        if joined and (middles := self.finder.interpolated(low, point[None], high)):
+            yield from self._bracket(low, middles[0], True)
+            yield from self._bracket(middles[0], high, True)
             return
+        from_low = self.finder.followed(point, low)
         from_high = self.finder.followed(point, high)
         best = max(filter(None, (from_low, from_high)), key=_merit, default=None) or self._searched(point)
         if best:
@@ -98,7 +98,7 @@ class SwitchSearch:
             yield from self._bracket(best, high, self._leads(high, from_high, best) and self._apart(high, best) < most)
 
     def _apart(self, one: Solved, other: Solved) -> float:
-        return self.gap(self.finder.study(one.point), one.plan, other.plan)
+        return self.gap(one.study, one.plan, other.plan)
 
     def _searched(self, point: Array) -> Solved | None:
         """The best plan at a `point` by the whole search, if one is found and the limit allows it."""
@@ -110,7 +110,7 @@ class SwitchSearch:
         """Whether the plan of an `end`, as it was `followed` to the middle, is the `best` there, and still close."""
         if not followed:
             return False
-        study = self.finder.study(best.point)
+        study = best.study
         same = self.gap(study, followed.plan, best.plan) < JUMP or are_same(study, followed.plan, best.plan)
         return same and self.gap(study, end.plan, best.plan) < BASIN
 

@@ -25,7 +25,9 @@ MANY = 129
 """From this many points on, NumPy is faster than CasADi."""
 IN_CACHE = 8192
 """The most points to work on at once. With more, NumPy's arrays outgrow the processor's cache."""
-_BLOCKS = (1, 4, 16, 32, 48, 64, 96, 128, 256)
+_MANY_REPETITIONS = 800
+"""From this many repetitions at all points on, it pays to gather the arguments of a `Repeated` function."""
+_BLOCKS = (1, 4, 16, 32, 64, 96, 128, 256)
 """The numbers of points that a buffer can hold."""
 _SAME_NAME = "exp log log1p expm1 sqrt sin cos tan sinh cosh tanh fabs sign fmin fmax copysign"
 OPERATIONS: dict[int, Callable[..., Any]] = {
@@ -54,6 +56,17 @@ Tape = list[tuple[Any, ...]]
 """Each instruction's operation, its first source, its second source or None, and its target."""
 
 
+class Repeated(ca.Function):
+    """A function that adds up small ones, which it repeats, as a path repeats its year.
+
+    For many points, `at_once` gives the same outputs sooner: it calls each small function for all its repetitions at
+    all the points, which is a batch that NumPy can take. Each of its arguments has a row for each point.
+    """
+
+    repetitions: int
+    at_once: Callable[[list[Array]], list[Array]]
+
+
 def call(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
     """Evaluate a `function`, and return the nonzeros of each output.
 
@@ -64,6 +77,8 @@ def call(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
     if not counts:
         return [output[0].copy() for output in _buffer(function, 1).evaluate(arrays, 1)]
     count = counts[0]
+    if isinstance(function, Repeated) and count > 1 and count * function.repetitions >= _MANY_REPETITIONS:
+        return function.at_once([np.broadcast_to(each, (count, function.nnz_in(i))) for i, each in enumerate(arrays)])
     if count >= MANY and (tape := tape_of(function)):
         outputs = [np.empty((count, function.nnz_out(i)), order="F") for i in range(function.n_out())]
         _play(tape, [_by_entry(array, function.nnz_in(i)) for i, array in enumerate(arrays)], outputs)

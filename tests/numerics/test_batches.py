@@ -79,3 +79,15 @@ def test_buffers_go_with_their_function():
     (key,) = set(compiled._buffers) - before
     del function
     assert key not in compiled._buffers
+
+
+@pytest.mark.parametrize("name", ["rows", "jacobian", "hessian", "report", "gain", "bounds"])
+def test_all_the_years_of_many_paths_at_once_give_what_each_path_gives(name):
+    model = harvestopt.load("moose").with_parameters(delta=0.05, p=[70, 80, 75])
+    function = getattr(model._study(None).path(30, "valued", None).program, name)
+    rng = np.random.default_rng(0)
+    shared, *others = (rng.uniform(0.5, 1, (40, function.nnz_in(i))) for i in range(function.n_in()))
+    shared = shared[0] if others else shared
+    for row, together in enumerate(zip(*call(function, shared, *others), strict=True)):
+        alone = call(function, shared if others else shared[row], *(each[row] for each in others))
+        np.testing.assert_allclose(np.concatenate(together), np.concatenate(alone), rtol=1e-10, atol=1e-10)

@@ -4,12 +4,16 @@ import numpy as np
 import pytest
 from pyomo.environ import log
 from pytest import approx
+from small_models import allee
 
 from harvestopt import Model
 from harvestopt.analysis.sweeps.paths.following import between, followed
-from harvestopt.paths.optimization.horizon import endless_path
+from harvestopt.dynamics.trajectory import Trajectory
+from harvestopt.paths.optimization import continuation
+from harvestopt.paths.optimization.horizon import endless_path, horizons
 from harvestopt.paths.optimization.long_run import best_first_stage
 from harvestopt.paths.optimization.nearby import Branch, polished
+from harvestopt.paths.optimization.terminal import parameters
 
 RHO = 1 / 1.1
 
@@ -79,3 +83,45 @@ def test_every_reported_year_of_an_endless_path_is_exact(study, plan):
     found = endless_path(study, plan, 150)
     assert found.years > 150
     assert found.optimum.trajectory.controls[:150, 0] == approx(1 - 0.4 * RHO, rel=1e-9)
+
+
+def test_ipopt_takes_over_where_newtons_method_fails(study, plan, monkeypatch):
+    def failing(conditions, z, hold):
+        return conditions.at(z), np.zeros(len(z), dtype=bool)
+
+    monkeypatch.setattr(continuation, "newton", failing)
+    (found,) = polished(study, np.array([[0.3]]), [(plan.optimum.trajectory, plan.terminal)])
+    assert found.optimum.attempt is not None
+    assert first_rate(found) == approx(1 - 0.4 * RHO, rel=1e-9)
+
+
+def test_an_optimum_outside_the_basin_gives_way_only_to_a_better_one():
+    """From 0.25 the herd can be shot out or saved. Saving it is worth more."""
+    study = allee(0.25, delta=0.02)._study(None)
+    saved = best_first_stage(study)
+    instance = saved.optimum.instance
+    p = parameters(instance, None)
+    shot = Trajectory(np.append(0.25, np.zeros(saved.years))[:, None], np.ones((saved.years, 1)))
+    poor = continuation.by_ipopt(study, instance, p, shot)
+    assert poor.value == approx(0.25)
+    assert continuation.by_ipopt(study, instance, p, saved.optimum.trajectory, poor).value > 0.5
+    assert continuation.by_ipopt(study, instance, p, shot, saved.optimum) is saved.optimum
+    assert continuation.by_ipopt(study, instance, p, saved.optimum.trajectory, poor, rough=True) is poor
+
+
+def test_predictions_follow_a_curve_and_stay_on_a_bound():
+    def curve(places):
+        return np.column_stack([np.exp(places), np.minimum(3 * places, 1)])
+
+    places = np.linspace(0, 1, 17)
+    wanted = np.array([0.01, 0.4, 0.99])
+    predicted = continuation._polynomial(dict(zip(places, curve(places), strict=True)), wanted)
+    assert predicted[:, 0] == approx(np.exp(wanted), rel=1e-10)
+    assert list(predicted[1:, 1]) == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("delta", "expected"), [(0, [85, 245, 725]), (0.05, [85, 245, 336]), (0.1, [85, 175]), (0.5, [85])]
+)
+def test_the_tail_triples_until_it_is_too_long_or_has_no_weight(delta, expected):
+    assert horizons(5, 80, 720, delta) == expected

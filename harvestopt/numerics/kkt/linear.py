@@ -57,10 +57,19 @@ class Pattern:
         return self._by_row(np.maximum, np.abs(values))
 
     def _by_row(self, operation: np.ufunc, values: Array) -> Array:
-        if values.ndim == 1 or len(values) < 20 * self.size:
+        if self.wide.any():
             return np.asarray(operation.reduceat(values, self.starts, axis=-1))
-        # reduceat is slow on many short runs.
-        return np.array([operation.reduce(row) for row in np.split(values.T, self.starts[1:])]).T
+        # reduceat is slow on many short rows.
+        padded = np.concatenate([values.T, np.zeros_like(values.T[:1])])
+        return np.asarray(operation.reduce(padded[self._table]).T)
+
+    @cached_property
+    def _table(self) -> Indices:
+        """A column with the nonzeros of each row. Short ones are filled up with −1."""
+        table = np.full((np.bincount(self.rows).max(), self.size), -1)
+        entries = np.arange(len(self.rows))
+        table[entries - self.starts[self.rows], self.rows] = entries
+        return table
 
     def dense(self, values: Array) -> Array:
         """The matrices with these `values`, as arrays."""

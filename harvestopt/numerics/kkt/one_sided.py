@@ -43,16 +43,17 @@ class OneSidedMultipliers(Multipliers):
 
     def _add(self, variant: State) -> None:
         """Add the rows ∂L/∂x + ν ≤ 0 of one `variant` to the linear program."""
-        from scipy.sparse import coo_array, eye_array, hstack
+        from scipy.sparse import csr_array
 
         pattern = self.state.pattern
         zeros = self.zeros
         unit = self.unit
         values = variant.matrix[0] * unit[pattern.columns] / unit[pattern.rows]
         kept = np.isin(pattern.rows, zeros) & np.isin(pattern.columns, self.loose) & (np.abs(values) > 1e-9)
-        places = np.searchsorted(zeros, pattern.rows[kept]), np.searchsorted(self.loose, pattern.columns[kept])
-        duals = coo_array((values[kept], places), shape=(len(zeros), len(self.loose)))
-        rows = hstack([duals, eye_array(len(zeros))], format="csr")
+        each = np.arange(len(zeros))
+        down = np.append(np.searchsorted(zeros, pattern.rows[kept]), each)
+        across = np.append(np.searchsorted(self.loose, pattern.columns[kept]), len(self.loose) + each)
+        rows = csr_array((np.append(values[kept], np.ones(len(zeros))), (down, across)))
         # A variant in which the equations are undefined says nothing.
         room = -variant.residual[0, zeros] / unit[zeros]
         most = np.where(np.isfinite(room), room, np.inf)

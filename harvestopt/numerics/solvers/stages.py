@@ -5,12 +5,14 @@ compiling hardly grow with the horizon, and a second horizon needs no new deriva
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from harvestopt.numerics.compiled import Indices, pattern
+from harvestopt.numerics.compiled import Array, Indices, Repeated, call, pattern
 from harvestopt.numerics.solvers.program import Part, Program, Stage
 
 Keys = Mapping[int, tuple[int, int]]
@@ -94,6 +96,7 @@ class StagedProgram(Program):
     def _compile(self, name: str, parts: Callable[[Stage], list[Part]], spaces: Sequence[str] = "xp") -> ca.Function:
         symbols = self._symbols(spaces)
         by_stage = []
+        steps = []
         for stage, places in self._places.items():
             if name not in stage.functions:
                 sparse = [Part(ca.sparsify(matrix), *axes) for matrix, *axes in parts(stage)]
@@ -109,19 +112,54 @@ class StagedProgram(Program):
             entries = []
             for (rows, columns, down, across), values in zip(layouts, nonzeros, strict=True):
                 cells = places[down][:, rows] + self._sizes[down] * places[across][:, columns]
-                entries.append((ca.vec(values), cells.ravel()))
+                entries.append((ca.vec(values), cells))
             by_stage.append(entries)
+            steps.append((function, [places[space].T for space in spaces], [cells.T for _, cells in entries]))
         results = [
             _added_up(entries, self._sizes[down], self._sizes[across], is_dense=across == "one")
             for entries, (*_, down, across) in zip(zip(*by_stage, strict=True), layouts, strict=True)
         ]
-        return ca.Function(name, symbols, results)
+        whole = Repeated(name, symbols, results)
+        whole.repetitions = max(len(places["one"]) for places in self._places.values())
+        whole.at_once = _AtOnce(steps, [result.sparsity() for result in results])
+        return whole
+
+
+@dataclass(frozen=True)
+class _AtOnce:
+    """A function of a staged program for many points, with one call of each stage for all its dates."""
+
+    stages: list[tuple[ca.Function, list[Indices], list[Indices]]]
+    """Each stage's function, the places of its arguments and the cells of its results, by entry and date."""
+    shapes: list[ca.Sparsity]
+    """The sparsity of each result of the whole."""
+
+    @cached_property
+    def _adding(self) -> list[Any]:
+        """For each result, the matrix that adds the stages' values into its nonzeros."""
+        from scipy.sparse import csr_array
+
+        matrices = []
+        for i, shape in enumerate(self.shapes):
+            targets = np.searchsorted(shape.find(), np.concatenate([cells[i] for *_, cells in self.stages], axis=None))
+            ones = np.ones(len(targets))
+            matrices.append(csr_array((ones, (targets, range(len(ones)))), shape=(shape.nnz(), len(ones))))
+        return matrices
+
+    def __call__(self, arrays: list[Array]) -> list[Array]:
+        count = len(arrays[0])
+        by_stage = []
+        for function, places, _ in self.stages:
+            rows = places[0].shape[1] * count
+            arguments = [array.T[own].reshape(-1, rows).T for array, own in zip(arrays, places, strict=True)]
+            by_stage.append([values.T.reshape(-1, count) for values in call(function, *arguments)])
+        return [(adding @ np.vstack(parts)).T for adding, *parts in zip(self._adding, *by_stage, strict=True)]
 
 
 def _added_up(entries: Sequence[tuple[ca.MX, Indices]], height: int, width: int, is_dense: bool) -> ca.MX:
     """The matrix in which some values are added up. Each comes with its cell, counted column by column."""
-    values = ca.vertcat(*(each for each, cells in entries if len(cells)))
-    cells = np.concatenate([each for _, each in entries])
+    values = ca.vertcat(*(each for each, cells in entries if cells.size))
+    cells = np.concatenate([each for _, each in entries], axis=None)
     if is_dense:
         filled = np.arange(height * width)
         targets = cells

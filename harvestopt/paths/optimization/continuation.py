@@ -31,7 +31,7 @@ from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.terminal import Plan
 from harvestopt.paths.optimization.tolerances import BASIN, BETTER
 
-_ENTRIES = 120_000
+_ENTRIES = 200_000
 """The most entries in all the matrices of one batch. With more, the arrays outgrow the processor's cache."""
 _CLOSE_BARRIERS = (1e-5, 1e-9)
 """IPOPT's first barrier for a close prediction, and a smaller one for when the first pushes it out of the basin."""
@@ -115,11 +115,13 @@ def _newton_optima(
     """
     instance = instances[0]
     weights = np.array([each.weights for each in instances])
-    count = max(_ENTRIES // len(instance.system.pattern.rows) // 16 * 16, 8)
+    count = max(_ENTRIES // len(instance.system.pattern.rows), 8)
     optima = []
     for first in range(0, len(instances), count):
         rows = slice(first, first + count)
-        conditions = replace(instance.conditions(p[rows], scales), weights=weights[rows])
+        conditions = instance.conditions(p[rows], scales)
+        if (weights[rows] != instance.weights).any():
+            conditions = replace(conditions, weights=weights[rows])
         state, _, solved, collapsed = by_newton(study, instance, conditions, predicted[rows], maximum=maximum)
         near = study.distances(state.z[:, instance.stocks], predicted[rows, instance.stocks]) < BASIN
         for i, own in enumerate(instances[rows]):

@@ -67,7 +67,7 @@ def _is_variable(spec: Spec, name: Any) -> bool:
 
 def _name(spec: Spec, given: Any) -> str:
     """The name in a sweep of a `given` parameter, or of a given stock's initial value."""
-    name = given if isinstance(given, str) else getattr(given, "local_name", "")
+    name = str(getattr(given, "local_name", given))
     if name.removesuffix(INITIAL) not in spec.stocks:
         return find(spec, "parameter", given, spec.parameters).name
     if "years" not in analysed_kind(spec).sweep_options:
@@ -108,7 +108,7 @@ def _range(text: str) -> Array:
     if len(parts) != 3:
         raise InputError(f"A range has three parts. {_FORM}")
     first, last, count = (_number(part, _FORM) for part in parts)
-    if not count.is_integer() or count < (1 if first == last else 2):
+    if not count.is_integer() or count < 1 or (count == 1 and first != last):
         raise InputError(f"The last part is the number of points, a whole number of at least 2, not a step. {_FORM}")
     _check_count(count)
     check_number((abs(first) + abs(last)) * count, "The range times its count")

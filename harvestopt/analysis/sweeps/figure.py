@@ -20,6 +20,7 @@ from harvestopt.paths.solutions.figure import GROUPS, grouped, labels_of
 
 _SCENARIOS = 12
 """The most scenarios that are drawn as bars."""
+_LONGEST_LABEL = 50
 _FAILED = "no optimum"
 
 
@@ -42,7 +43,9 @@ class _Sample:
     def axis(self, name: str) -> str:
         """The label of the axis of the parameter `name`."""
         entry = self.entries[name]
-        label = named(name, entry) if len(named(name, entry)) <= 50 else lettered(name)
+        label = named(name, entry)
+        if len(label) > _LONGEST_LABEL:
+            label = lettered(name)
         return f"{label} ({entry.unit})" if entry.unit else label
 
 
@@ -65,7 +68,9 @@ def sweep_sheet(layout: Layout, totals: Totals) -> FigureSheet:
     elif design.grid and len(sample.points) == 1:
         panels = grouped(shown, lambda title, names: _along(sample, totals.switches, title, names))
     elif design.grid and len(sample.points) == 2:
-        panels = {"patterns": [_patterns(sample)] if any(patterns) else []}
+        panels = {"patterns": []}
+        if any(patterns):
+            panels["patterns"].append(_patterns(sample))
         panels |= {name: [_heat(sample, name)] for name in shown}
         panels |= {k: [_heat(sample, n) for n in shown if shown[n].role == role] for k, role in GROUPS.items()}
         usual = ["patterns", *usual[len(GROUPS) :]]
@@ -169,7 +174,8 @@ def _scenarios(sample: _Sample, labels: Sequence[str], title: str, names: list[s
     keys = labels_of(names, sample.entries)
     unit = sample.entries[names[0]].unit
     series = [Plotted(key, sample.numbers[name], sample.ranges(name)) for key, name in zip(keys, names, strict=True)]
-    title = title if len(names) > 1 else keys[0]
+    if len(names) == 1:
+        title = keys[0]
     return Panel(title, lambda ax: marks.bars(ax, rows, series, unit), marks.bars_height(len(rows), keys))
 
 

@@ -114,8 +114,9 @@ def picked(design: Design) -> Indices:
     if not design.grid or len(axes) > 2:
         # Even steps would fall in with the grid's own period.
         return np.sort(np.random.default_rng(0).choice(len(design), min(len(design), _LINE), replace=False))
-    most = _LINE if len(axes) == 1 else _SIDE
-    places = [np.argsort(axis)[evenly(len(axis), most if i in axes else 1)] for i, axis in enumerate(design.axes)]
+    most = np.ones(len(design.axes), dtype=int)
+    most[axes] = _LINE if len(axes) == 1 else _SIDE
+    places = [np.argsort(axis)[evenly(len(axis), count)] for axis, count in zip(design.axes, most, strict=True)]
     return np.sort(np.ravel_multi_index(np.ix_(*places), [len(axis) for axis in design.axes]).ravel())
 
 
@@ -179,7 +180,9 @@ class Totals:
             yield Notice(code, words, failed=self.failed, points=counted(self.done))
         for code, reason in self.reasons.items():
             where = design.text(design.point(reason["first"]))
-            words = "At {where}: {reason}" if reason["status"] == "optimal" else "At {where} ({status}): {reason}"
+            words = "At {where} ({status}): {reason}"
+            if reason["status"] == "optimal":
+                words = "At {where}: {reason}"
             if reason["count"] > 1:
                 words += " A like reason holds at {others}."
             others = counted(reason["count"] - 1, "more point")

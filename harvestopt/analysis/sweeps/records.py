@@ -25,7 +25,9 @@ def with_values(spec: Spec, values: Mapping[str, float]) -> Spec:
     """The model `spec` with other `values` of some parameters and initial stocks, by their names in a sweep."""
     stocks = {name.removesuffix(INITIAL): value for name, value in values.items() if name.endswith(INITIAL)}
     spec = with_parameters(spec, {name: value for name, value in values.items() if not name.endswith(INITIAL)})
-    return with_initial(spec, stocks) if stocks else spec
+    if not stocks:
+        return spec
+    return with_initial(spec, stocks)
 
 
 def failure(error: HarvestoptError) -> Notice:
@@ -56,8 +58,9 @@ class Design:
 
     def points(self, numbers: Indices) -> Array:
         """A row of values for each of the points with these `numbers`."""
-        shape = [len(axis) for axis in self.axes]
-        places = np.unravel_index(numbers, shape) if self.grid else [numbers] * len(shape)
+        if not self.grid:
+            return np.column_stack([axis[numbers] for axis in self.axes])
+        places = np.unravel_index(numbers, [len(axis) for axis in self.axes])
         return np.column_stack([axis[place] for axis, place in zip(self.axes, places, strict=True)])
 
     def point(self, number: int) -> Array:

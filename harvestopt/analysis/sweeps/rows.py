@@ -13,6 +13,9 @@ from harvestopt.paths.optimization.instance import Instance
 from harvestopt.paths.optimization.prices import direction, priced_within
 from harvestopt.paths.optimization.record import SolutionRecord
 
+_MARKS = {1: "", 2: "*"}
+"""What follows the name of a control that is between its bounds, and of one on its upper bound."""
+
 
 class Row(NamedTuple):
     """The report of one point."""
@@ -72,7 +75,7 @@ def patterns(names: Sequence[str], controls: Array, low: Array, high: Array) -> 
     keys = [row.tobytes() for row in levels]
     words = {}
     for key in set(keys):
-        used = [name + ("*" if level == 2 else "") for name, level in zip(names, key, strict=True) if level]
+        used = [name + _MARKS[level] for name, level in zip(names, key, strict=True) if level]
         words[key] = " ".join(used) or ("none" if names else "")
     return [words[key] for key in keys]
 

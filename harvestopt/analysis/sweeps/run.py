@@ -1,17 +1,15 @@
 """Run a sweep: gather its rows in memory, or write them as they come and hold none."""
 
-import json
 from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
-import orjson
 
 from harvestopt.analysis.protocol import analysed_kind
 from harvestopt.analysis.sweeps.designs import design_of
@@ -21,19 +19,17 @@ from harvestopt.analysis.sweeps.records import Chunk, SweepRequest
 from harvestopt.analysis.sweeps.result import Sweep, SweepSummary
 from harvestopt.analysis.sweeps.resuming import ResumableFile, check_resumable, fingerprint, open_resumable
 from harvestopt.analysis.sweeps.sweeper import Sweeper
+from harvestopt.analysis.sweeps.text import Csv, Json, Text
 from harvestopt.errors import InputError, unknown
 from harvestopt.files import REMEDY, check_target, meant_for, write_text
-from harvestopt.io.output.document import json_text
 from harvestopt.io.output.result import announced
-from harvestopt.io.output.spreadsheet import csv_text
 from harvestopt.model.problem import pose
 from harvestopt.model.records import Spec
 from harvestopt.notices import Option
-from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.solvers.ipopt import Settings
 
 MAX_CELLS = 250_000_000
-_FORMATS = ("csv", "json", "xlsx", "table", "latex")
+_TEXTS = {"csv": Csv, "json": Json, "xlsx": Csv, "table": Text, "latex": Text}
 
 
 def request_of(
@@ -99,10 +95,7 @@ def swept(request: SweepRequest, executor: Executor) -> Sweep:
 
 @dataclass(frozen=True)
 class SweepWriter:
-    """The arguments of `write_sweep` that say where a sweep goes, and how.
-
-    The text has a head, a piece for each chunk, and a tail. A table is all tail.
-    """
+    """The arguments of `write_sweep` that say where a sweep goes, and how."""
 
     output: Path | Callable[[Any], object] | None
     format: str
@@ -115,13 +108,14 @@ class SweepWriter:
         """Solve a `request` where the `executor` says, and write its rows as they come."""
         self._check()
         sweeper = sweeper_of(request)
-        write = self._workbook if self.format == "xlsx" else self._text
-        return write(sweeper, Layout.of(sweeper), executor)
+        if self.format == "xlsx":
+            return self._workbook(sweeper, Layout.of(sweeper), executor)
+        return self._text(sweeper, Layout.of(sweeper), executor)
 
     def _check(self) -> None:
         """Refuse what can be refused before the first solve."""
-        if self.format not in _FORMATS:
-            raise InputError(unknown("format", self.format, _FORMATS))
+        if self.format not in _TEXTS:
+            raise InputError(unknown("format", self.format, _TEXTS))
         if isinstance(self.output, Path):
             is_workbook = self.format == "xlsx"
             check_target(self.output, overwrite=self.overwrite or not is_workbook, remedy=REMEDY)
@@ -133,6 +127,7 @@ class SweepWriter:
             raise InputError("Only a file can be resumed, and none is named. {option}.", option=option)
 
     def _text(self, sweeper: Sweeper, layout: Layout, executor: Executor) -> SweepSummary:
+        text = _TEXTS[self.format](layout, self.format, self.terminal)
         totals = Totals()
         with self._opened(sweeper) as file:
             # The first note is the head's, and each later one has the totals of a chunk that is written already.
@@ -140,14 +135,14 @@ class SweepWriter:
                 totals.add(Totals(**note))
             self.progress(totals.done, len(layout.design))
             if not file.notes:
-                file.add(_head(layout, self.format))
-            with _chunks(sweeper, executor, partial(_piece, layout, self.format), len(file.notes[1:])) as pieces:
-                for text, more in pieces:
-                    file.add(text, vars(more))
+                file.add(text.head())
+            with _chunks(sweeper, executor, partial(_piece, text), len(file.notes[1:])) as pieces:
+                for piece, more in pieces:
+                    file.add(piece, vars(more))
                     totals.add(more)
                     self.progress(totals.done, len(layout.design))
             summary = SweepSummary(layout, totals)
-            file.finish(self._tail(layout, summary))
+            file.finish(text.tail(summary))
         return summary
 
     def _opened(self, sweeper: Sweeper) -> AbstractContextManager["ResumableFile | _Stream"]:
@@ -155,15 +150,6 @@ class SweepWriter:
             return nullcontext(_Stream(self.output))
         inputs = fingerprint(sweeper.request, self.format, sweeper.chunk, sweeper.columns)
         return open_resumable(self.output, inputs, force=self.overwrite, resume=self.resume)
-
-    def _tail(self, layout: Layout, summary: SweepSummary) -> str:
-        if self.format == "csv":
-            return ""
-        if self.format == "json":
-            head = layout.document
-            ending = {key: value for key, value in summary.to_dict().items() if key not in head}
-            return "\n  ]," + json_text(ending).removeprefix("{")
-        return str(summary.render(self.format, terminal=self.terminal)).removesuffix("\n") + "\n"
 
     def _workbook(self, sweeper: Sweeper, layout: Layout, executor: Executor) -> SweepSummary:
         """A workbook cannot grow, so the rows gather in a CSV file, which can be resumed."""
@@ -203,42 +189,6 @@ def _draft(file: Path) -> Path:
     return file.with_name(f"{file.name}.csv")
 
 
-def _head(layout: Layout, form: str) -> str:
-    if form == "json":
-        return json_text(layout.document).removesuffix("\n}\n") + ',\n  "rows": ['
-    return csv_text([layout.headers]) if form == "csv" else ""
-
-
-def _piece(layout: Layout, form: str, chunk: Chunk) -> tuple[str, Totals]:
+def _piece(text: Text, chunk: Chunk) -> tuple[str, Totals]:
     """One chunk's text and its totals."""
-    text = _lines(layout, form, chunk) if form in ("csv", "json") else ""
-    return text, Totals.of_chunk(layout.kept, chunk)
-
-
-def _lines(layout: Layout, form: str, chunk: Chunk) -> str:
-    """The rows of a `chunk` as CSV or as JSON."""
-    quoted = cache(_csv_cell if form == "csv" else json.dumps)
-    blank = "" if form == "csv" else "null"
-    last = chunk.start + len(chunk.status)
-    texts = [chunk.pattern, chunk.reason]
-    if layout.design.labels:
-        texts.append(list(layout.design.labels[chunk.start : last]))
-    points = _digits(layout.design.points(np.arange(chunk.start, last)), blank)
-    figures = _digits(chunk.numbers, blank)
-    rows = zip(points, map(quoted, chunk.status), figures, *(map(quoted, each) for each in texts), strict=True)
-    if form == "csv":
-        return "\n".join(map(",".join, rows)) + "\n"
-    line = ",\n    {" + ", ".join(f"{json.dumps(name)}: %s" for name in layout.headers) + "}"
-    text = "".join(line % (*at.split(","), status, *own.split(","), *words) for at, status, own, *words in rows)
-    return text if chunk.start else text.removeprefix(",")
-
-
-def _digits(block: Array, blank: str) -> list[str]:
-    """Each row's numbers in full, with commas between. Python's own formatting would take as long as solving."""
-    text = orjson.dumps(np.ascontiguousarray(block), option=orjson.OPT_SERIALIZE_NUMPY).decode()
-    return text[2:-2].replace("null", blank).split("],[")
-
-
-def _csv_cell(text: str) -> str:
-    # One row a line, whatever a message holds.
-    return csv_text([[" ".join(text.splitlines()), ""]]).removesuffix(",\n")
+    return text.rows(chunk), Totals.of_chunk(text.layout.kept, chunk)

@@ -32,7 +32,7 @@ _LAST = 6
 def is_beaten(study: Study, plan: Plan) -> bool:
     """Whether a simple policy, or the same `plan` with another timing, is worth more."""
     trajectory = plan.optimum.trajectory
-    final = plan.optimum.instance.frame.final
+    final = plan.optimum.frame.final
     search = GlobalSearch(study, [trajectory.stocks], plan.free_end, final, held_quantities(plan.optimum))
     rivals = [*search.simple_policies(1), search.improved(trajectory)]
     return any(plan.shortfall(each.worth) > BETTER for each in rivals if each)
@@ -73,7 +73,9 @@ def is_reached(study: Study, state: Optimum) -> bool:
     trajectory = settle(plan.optimum)[0].trajectory
     given = held_quantities(plan.optimum)
     search = GlobalSearch(study, [trajectory.stocks], given=given)
-    sampled = _Unsimulated(study, [trajectory.stocks], given=given) if study.sizes.settled else search
+    sampled = search
+    if study.sizes.settled:
+        sampled = _Unsimulated(study, [trajectory.stocks], given=given)
     # The sufficient condition is tested in only some years, so all years must be alike.
     if not study.problem.last_change and is_sufficient(sampled, trajectory, plan.optimum.scales.gain):
         return True

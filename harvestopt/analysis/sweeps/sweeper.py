@@ -57,7 +57,9 @@ class Sweeper:
         """What the columns stand for, where the model of the `problem` declares it."""
         known = summary.entries(problem, {record.price: record.name for record in problem.spec.priced})
         unit = summary.gain_unit(problem)
-        return known | {"objective": Entry("quantity", unit if self.kind == "steady" else unit.removesuffix("/year"))}
+        if self.kind != "steady":
+            unit = unit.removesuffix("/year")
+        return known | {"objective": Entry("quantity", unit)}
 
     def inputs(self, problem: Problem) -> dict[str, Any]:
         """The equations of the `problem`, as JSON data."""

@@ -140,7 +140,7 @@ def from_starts(
     first = instance.point(starts[0])
     predicted = np.array([instance.point(start, first) for start in starts])
     middle = len(starts) // 2
-    scales = instance.scales(study.sizes, predicted[middle, : instance.program.n], p[middle])
+    scales = instance.scales(study.sizes, predicted[middle], p[middle])
     optima = []
     failures = 0
     for row, (found, is_near) in enumerate(_newton_optima(study, [instance] * len(starts), p, predicted, scales)):
@@ -157,7 +157,7 @@ def from_start(
 ) -> Optimum | None:
     """As `from_starts` for a single problem, which can have scales of its own. A decaying stock is then exact too."""
     predicted = instance.point(start)
-    scales = instance.scales(study.sizes, predicted[: instance.program.n], p)
+    scales = instance.scales(study.sizes, predicted, p)
     return by_ipopt(study, instance, p, start, polish(instance, predicted, p, scales, study.sizes, maximum=maximum))
 
 

@@ -56,7 +56,9 @@ SLOPES = Accuracy(SAME, 2)
 
 def fading_years(delta: float, weight: float = NEGLIGIBLE) -> float:
     """The years that it takes the discount rate `delta` to shrink a gain to some `weight`. It may be infinite."""
-    return ceil(-log(weight) / log(1 + delta)) if delta > 1e-9 else inf
+    if delta <= 1e-9:
+        return inf
+    return ceil(-log(weight) / log(1 + delta))
 
 
 def horizons(lead: int, first: int, longest: int, delta: float = 0.0) -> list[int]:
@@ -168,7 +170,7 @@ def has_faded(plan: Plan, years: int, weight: float = BETTER) -> bool:
 
 def lengthened(study: Study, plan: Plan, years: int) -> Plan:
     """A `plan` solved again over more `years`. Raises SolveError if no optimum is found."""
-    instance = study.path(years, "valued", plan.optimum.instance.frame.final)
+    instance = study.path(years, "valued", plan.optimum.frame.final)
     report(f"lengthening the horizon to {years:,} years")
     p = parameters(instance, plan.terminal)
 
@@ -196,7 +198,9 @@ def lengthened(study: Study, plan: Plan, years: int) -> Plan:
 
 def _kept(plan: Plan) -> int:
     """How many of a plan's first years the end of its horizon hardly moves."""
-    return plan.late_years[1] if plan.terminal else (plan.lead + plan.years) // 2
+    if plan.terminal:
+        return plan.late_years[1]
+    return (plan.lead + plan.years) // 2
 
 
 def lengthened_start(study: Study, plan: Plan, years: int) -> Trajectory:

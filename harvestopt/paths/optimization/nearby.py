@@ -95,8 +95,7 @@ def _with_values(instance: Instance, p: Array, variants: Array) -> Array:
     p = np.pad(p, ((0, 0), (0, 1)))
     for j, name in enumerate(instance.frame.problem.values):
         slots = instance.slots[name]
-        years = [-1] if instance.frame.cyclic else np.minimum(range(len(slots)), variants.shape[1] - 1)
-        p[:, slots] = variants[:, years, j]
+        p[:, slots] = variants[:, :, j].take(range(len(slots)), axis=1, mode="clip")
     return p[:, :-1]
 
 
@@ -171,7 +170,7 @@ class Branch:
     def _start_towards(self, terminal: TerminalCondition) -> None:
         """Continue the plan's long run to each variant. Its first start is the plan, scaled to that long run."""
         instance = terminal.optimum.instance
-        p = _with_values(instance, np.tile(instance.p, (len(self.parameters), 1)), self.parameters)
+        p = _with_values(instance, np.tile(instance.p, (len(self.parameters), 1)), self.parameters[:, -1:])
         own = self._own_start()
         is_count = np.isinf(self.study.transition.control_bounds()[1])
         for row, long_run in enumerate(from_starts(self.study, instance, p, [terminal.cycle] * len(p), rough=True)):

@@ -65,7 +65,8 @@ def first_stage(
     if not living and not problem.delta and any(failure.status == "unbounded" for failure in found.failures):
         raise study.unbounded("endless path")
     extinct = [each for each in found.optima if each not in living and is_extinct(study, each)]
-    search = _search_for(study, [*rivals[: 2 if problem.delta else 1], *living, *extinct[:1]], None, final)
+    cycles = rivals[:2] if problem.delta else rivals[:1]
+    search = _search_for(study, [*cycles, *living, *extinct[:1]], None, final)
     if not living and search.simulations and search.simulations.is_unbounded():
         raise study.unbounded("endless path")
     lead = max(problem.last_change, final or 0)
@@ -94,8 +95,9 @@ def first_stage(
 def _search_for(study: Study, long_runs: Sequence[Optimum], years: int | None, final: int | None) -> "PathSearch":
     from harvestopt.paths.optimization.equilibria import EquilibriumSearch
 
-    kind = EquilibriumSearch if study.problem.has_rivals else PathSearch
-    return kind(study, long_runs, years, final)
+    if study.problem.has_rivals:
+        return EquilibriumSearch(study, long_runs, years, final)
+    return PathSearch(study, long_runs, years, final)
 
 
 def held_quantities(optimum: Optimum) -> Array | None:
@@ -180,8 +182,10 @@ class PathSearch:
         """Price the only path that there is, with each long run as its end."""
         transition = self.study.transition
         only = simulate(transition, NO_CHOICE, transition.initial, self.instance.frame.years)
-        terminals: Sequence[TerminalCondition | None] = [] if self.years else self.turnpikes.terminals
-        for terminal in terminals or [None]:
+        if self.years or not self.turnpikes.terminals:
+            self._polish(only, None, 1e-3)
+            return
+        for terminal in self.turnpikes.terminals:
             self._polish(only, terminal, 1e-3)
 
     def _from_plain_starts(self) -> None:
@@ -272,8 +276,9 @@ class PathSearch:
             self.plans.append(plan)
             return
         late = plan.late_years[1]
-        elsewhere = study.transition.k and (plan.late_gaps(study)[1] >= NEAR or plan.lingers)
-        rest = self.turnpikes.at_rest(outcome.trajectory, late) if elsewhere else None
+        rest = None
+        if study.transition.k and (plan.late_gaps(study)[1] >= NEAR or plan.lingers):
+            rest = self.turnpikes.at_rest(outcome.trajectory, late)
         if rest and not rest.is_same(terminal) and depth < 2:
             # A path that rests elsewhere, and leaves only because the horizon ends, is not on its way there.
             self._polish(extended(outcome.trajectory, late, plan.years, rest), rest, 1e-6, depth + 1)
@@ -349,7 +354,9 @@ class PathSearch:
     def beaten_by(self, plan: Plan) -> Candidate | None:
         """The best simulated plan, if it is worth more than a solved one."""
         best = max(self.seen, key=lambda candidate: candidate.worth, default=None)
-        return best if best and plan.shortfall(best.worth) > BETTER else None
+        if best and plan.shortfall(best.worth) > BETTER:
+            return best
+        return None
 
     def answer(self, plans: list[Plan]) -> Plan:
         """The first of some ranked `plans`, with the others and a summary of the search."""

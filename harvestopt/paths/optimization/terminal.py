@@ -43,7 +43,7 @@ class TerminalCondition:
     @property
     def period(self) -> int:
         """The number of years in the cycle, which is 1 for a steady state."""
-        return self.optimum.instance.frame.years
+        return self.optimum.years
 
     def rows(self, dates: Indices | int) -> Indices:
         """The rows of the `cycle` that match some `dates` of the path."""
@@ -55,7 +55,7 @@ class TerminalCondition:
 
     def worth(self, date: int) -> float:
         """The present value of staying for ever from a `date`. With no discounting: what its phase adds to the mean."""
-        rho = self.optimum.instance.frame.problem.rho
+        rho = self.optimum.frame.problem.rho
         ahead = np.arange(self.period)
         gains = self.optimum.gains[self.rows(date + ahead)]
         if rho < 1:
@@ -114,7 +114,7 @@ class Plan:
     @property
     def problem(self) -> Problem:
         """The problem that it solves."""
-        return self.optimum.instance.frame.problem
+        return self.optimum.frame.problem
 
     @property
     def long_run(self) -> TerminalCondition | None:
@@ -124,12 +124,12 @@ class Plan:
     @property
     def years(self) -> int:
         """The length of the solved horizon."""
-        return self.optimum.instance.frame.years
+        return self.optimum.years
 
     @property
     def free_end(self) -> int | None:
         """The year in which the plan ends, or None if it is endless."""
-        return self.years if self.optimum.instance.frame.end == "free" else None
+        return self.years if self.optimum.frame.end == "free" else None
 
     @property
     def worth(self) -> float:
@@ -157,7 +157,7 @@ class Plan:
     @property
     def lead(self) -> int:
         """The year from which no parameter or rule changes any more."""
-        return max(self.problem.last_change, self.optimum.instance.frame.final or 0)
+        return max(self.problem.last_change, self.optimum.frame.final or 0)
 
     @property
     def late_years(self) -> tuple[int, int]:

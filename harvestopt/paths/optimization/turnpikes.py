@@ -59,7 +59,9 @@ class Turnpikes:
             self.long_runs.append(found)
         options = phases(known[:1] or [found])
         gaps = [self._gap(each, trajectory.stocks, range(year - each.period, year)) for each in options]
-        return options[int(np.argmin(gaps))] if min(gaps) < BASIN else None
+        if min(gaps) < BASIN:
+            return options[int(np.argmin(gaps))]
+        return None
 
     def for_start(self, start: Trajectory) -> TerminalCondition | None:
         """The terminal condition that suits the last years of a simulated `start`. None leaves the end free."""
@@ -74,10 +76,11 @@ class Turnpikes:
         if not nearest or gaps[nearest] < FAR or not study.problem.delta:
             return nearest
         if is_extinct(study, nearest.optimum):
-            falling = (np.abs(start.stocks[-1]) <= 0.9 * np.abs(start.stocks[-_WINDOW])).all()
-            return nearest if falling else None
-        # A start that rests nowhere is still drawn to a living long run, which spares it the effects of a free end.
-        return None if study.is_extinct(start.stocks[-1:], NEAR) else nearest
+            suits = bool((np.abs(start.stocks[-1]) <= 0.9 * np.abs(start.stocks[-_WINDOW])).all())
+        else:
+            # A start that rests nowhere is still drawn to a living long run, which spares it the effects of a free end.
+            suits = not study.is_extinct(start.stocks[-1:], NEAR)
+        return nearest if suits else None
 
     def _without_traces(self, start: Trajectory) -> Trajectory:
         """A `start` in which each stock that has all but gone, or is small and decays, is empty."""

@@ -5,6 +5,7 @@ solved at once. Any other gap is searched in its middle, again and again.
 """
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -74,21 +75,21 @@ class PathFinder:
                     if found and is_best(study, found.plan):
                         search = SearchSummary(method=found.plan.search.method, sufficient=True)
                         return replace(found, plan=replace(found.plan, search=search))
-            plan = solve.best_plan(study, self.years, self.end) if self.years else best_first_stage(study)
+            if not self.years:
+                return Solved(point, best_first_stage(study), study)
+            return Solved(point, solve.best_plan(study, self.years, self.end), study)
         except (InputError, SolveError) as error:
             return failure(error)
-        return Solved(point, plan, study)
 
     def followed(self, point: Array, source: Solved) -> Solved | None:
         """The local optimum at a `point` that continues the plan of a `source`, or None if none is found."""
         if np.array_equal(point, source.point):
             return source
-        try:
+        with suppress(InputError, SolveError):
             study = self.study(point)
-            plan = followed(study, source.plan, self.years)
-        except (InputError, SolveError):
-            return None
-        return Solved(point, plan, study, origin=source.plan.optimum) if plan else None
+            if plan := followed(study, source.plan, self.years):
+                return Solved(point, plan, study, origin=source.plan.optimum)
+        return None
 
     def are_joined(self, left: Solved, right: Solved) -> bool:
         """Whether the plan of each of two points leads to that of the other."""

@@ -59,7 +59,7 @@ def followed(study: Study, plan: Plan, years: int = 0) -> Plan | None:
         if not long_run or is_extinct(study, long_run) != extinct:
             return None
         terminal = TerminalCondition(long_run, plan.terminal.phase)
-    instance = study.path(plan.years, "valued" if terminal else "free", plan.optimum.instance.frame.final)
+    instance = study.path(plan.years, "valued" if terminal else "free", plan.optimum.frame.final)
     optimum = from_start(study, instance, parameters(instance, terminal), plan.optimum.trajectory)
     if not optimum:
         return None
@@ -78,7 +78,7 @@ def between(study: Study, one: Plan, other: Plan, problems: Sequence[Problem], s
     """
     try:
         years = max(one.years, other.years)
-        one, other = (e if e.years == years else lengthened(study.of(e.problem), e, years) for e in (one, other))
+        one, other = (_over(study, plan, years) for plan in (one, other))
     except SolveError:
         return []
     if not _are_alike(one.optimum, other.optimum) or any(_shape(each) != _shape(one.problem) for each in problems):
@@ -99,7 +99,16 @@ def between(study: Study, one: Plan, other: Plan, problems: Sequence[Problem], s
     optima = interpolated(study, [one.optimum, other.optimum], instances, p, shares)
     search = less_sure(one, other)
     plans = [Plan(*pair, one.settles, search=search) for pair in zip(optima, terminals, strict=False)]
-    return plans if all(_ends_as_near(study, plan, one, other) for plan in plans) else []
+    if all(_ends_as_near(study, plan, one, other) for plan in plans):
+        return plans
+    return []
+
+
+def _over(study: Study, plan: Plan, years: int) -> Plan:
+    """A `plan` over so many `years`, which are at least its own."""
+    if plan.years == years:
+        return plan
+    return lengthened(study.of(plan.problem), plan, years)
 
 
 def less_sure(*plans: Plan) -> SearchSummary:
@@ -123,7 +132,7 @@ def _are_alike(one: Optimum, other: Optimum) -> bool:
     """Whether one program and one set of scales serve both. The scales of a decaying stock follow its size."""
     layouts = set()
     for each in (one, other):
-        frame = each.instance.frame
+        frame = each.frame
         if frame.totals or np.isfinite(each.instance.floors).any():
             return False
         layouts.add((frame.years, switches(frame.problem), _shape(frame.problem)))

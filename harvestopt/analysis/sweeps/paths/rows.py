@@ -15,10 +15,11 @@ from harvestopt.analysis.sweeps.bisection import filled
 from harvestopt.analysis.sweeps.paths.finder import Outcome, PathFinder, Solved
 from harvestopt.analysis.sweeps.rows import Row, batch_prices, pattern_of
 from harvestopt.notices import Notice
-from harvestopt.numerics.compiled import call
+from harvestopt.numerics.compiled import Array, call
 from harvestopt.numerics.kkt.multipliers import Multipliers, line_ranges
 from harvestopt.numerics.kkt.system import State
 from harvestopt.paths.optimization import solve
+from harvestopt.paths.optimization.instance import Instance
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.summary import values_of
 
@@ -30,7 +31,7 @@ def first_pattern(optimum: Optimum) -> str:
     """The harvest pattern of an `optimum`'s first year."""
     conditions = optimum.state.conditions
     controls = optimum.instance.controls[0]
-    problem = optimum.instance.frame.problem
+    problem = optimum.frame.problem
     return pattern_of(problem, conditions.low[controls], conditions.high[controls], values_of(optimum, 1))
 
 
@@ -69,7 +70,7 @@ class RowMaker:
 
     def _of_run(self, points: Sequence[Solved], state: State) -> list[Row]:
         """The rows of some `points` that have one active set. `state` is their batch."""
-        batch = self._of_batch(points, state) if len(points) > 2 else None
+        batch = len(points) > 2 and self._of_batch(points, state)
         if not batch:
             return list(map(self._in_full, points))
 
@@ -101,22 +102,7 @@ class RowMaker:
         if np.isin(unique, loose).any() or not state.z[:, instance.stocks[0]].all():
             return None
 
-        # A control that has nothing to act on is reported as no harvest.
-        z = np.where(state.idle & np.isin(np.arange(state.z.shape[1]), instance.controls), 0, state.z)
-        x = z.clip(state.conditions.low, state.conditions.high)[:, : state.n]
-        (report,) = call(instance.program.report, x, state.p)
-        horizon = instance.frame.years
-        table = report[:, : horizon * (len(instance.names) + 1)].reshape(len(points), horizon, -1)
-        columns = dict(zip(instance.names, table[:, 0].T, strict=False))
-        # The report ends with the value of the final stocks.
-        gains = np.column_stack([table[:, :, -1], report[:, -1]])
-        gains *= np.array([each.plan.problem.rho for each in points])[:, None] ** np.arange(horizon + 1)
-        columns["objective"] = gains[:, :years].sum(axis=1)
-        if instance.frame.end == "free" or problem.delta:
-            columns["present_value"] = gains.sum(axis=1)
-        for name, place in zip(problem.spec.stocks, instance.stocks[years], strict=True):
-            columns[f"{name}.final"] = state.z[:, place]
-
+        columns = _figures(instance, state, np.array([each.plan.problem.rho for each in points]), years)
         duals = np.repeat(state.z[..., None], 2, axis=2)
         if (instance.order[loose] < 1).any():
             duals, known = line_ranges(state, instance.order < 1)
@@ -130,6 +116,26 @@ class RowMaker:
             own = {name: each[i] for name, each in ranges.items() if each[i, 0] < each[i, 1]}
             rows.append(Row(dict(zip(columns, figures, strict=True)), "", (), own))
         return rows
+
+
+def _figures(instance: Instance, state: State, rho: Array, years: int) -> dict[str, Array]:
+    """The columns of a batch of paths, without the prices. Each has its discount factor `rho`, and reports `years`."""
+    # A control that has nothing to act on is reported as no harvest.
+    z = np.where(state.idle & np.isin(np.arange(state.z.shape[1]), instance.controls), 0, state.z)
+    x = z.clip(state.conditions.low, state.conditions.high)[:, : state.n]
+    (report,) = call(instance.program.report, x, state.p)
+    horizon = instance.frame.years
+    table = report[:, : horizon * (len(instance.names) + 1)].reshape(len(x), horizon, -1)
+    columns = dict(zip(instance.names, table[:, 0].T, strict=False))
+    # The report ends with the value of the final stocks.
+    gains = np.column_stack([table[:, :, -1], report[:, -1]])
+    gains *= rho[:, None] ** np.arange(horizon + 1)
+    columns["objective"] = gains[:, :years].sum(axis=1)
+    if instance.frame.end == "free" or instance.frame.problem.delta:
+        columns["present_value"] = gains.sum(axis=1)
+    for name, place in zip(instance.frame.problem.spec.stocks, instance.stocks[years], strict=True):
+        columns[f"{name}.final"] = state.z[:, place]
+    return columns
 
 
 def _share_a_batch(one: Outcome, other: Outcome) -> bool:

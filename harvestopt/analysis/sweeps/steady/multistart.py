@@ -98,8 +98,10 @@ def multistart(program: ParametricProgram) -> SampledOptima:
     for at in np.flatnonzero(pointset.history_dependent & ~pointset.among(found.at) & ~pointset.in_full).tolist():
         found = pointset.with_full_solve(found, at)
     pointset.optima = pointset.with_choices(found)
-    ranges = steady_columns(pointset, pointset.reported).ranges if len(pointset.optima) else {}
-    ranged = [name for name, ends in ranges.items() if (ends[:, 0] < ends[:, 1]).any()]
+    ranged = []
+    if len(pointset.optima):
+        ranges = steady_columns(pointset, pointset.reported).ranges
+        ranged = [name for name, ends in ranges.items() if (ends[:, 0] < ends[:, 1]).any()]
     return SampledOptima(pointset.points, pointset.worth_following(), _notices(pointset), ranged)
 
 
@@ -200,7 +202,7 @@ def _resized(pointset: PointSet, known: Optima) -> Optima:
     share = np.max(np.abs(program.stocks(known)) / program.sizes(known), axis=1)
     for row in np.flatnonzero((share < 0.2) | (share > 1.1)):
         study = program.study(pointset.points[known.at[row]])
-        scales = program.instance.scales(study.sizes, known.z[row, : program.instance.program.n], study.cycle(1).p)
+        scales = program.instance.scales(study.sizes, known.z[row], study.cycle(1).p)
         known.levels[row] = scales.levels
         known.gain[row] = scales.gain
     return known

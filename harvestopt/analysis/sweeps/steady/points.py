@@ -138,7 +138,9 @@ class PointSet:
     def with_full_solve(self, found: Optima, at: int) -> Optima:
         """The optima that were `found`, with the answer of `steady` at the point numbered `at`."""
         solved = self._solved_in_full(at)
-        return (found.unchosen(at) + solved).distinct() if len(solved) else found[found.at != at]
+        if not len(solved):
+            return found[found.at != at]
+        return (found.unchosen(at) + solved).distinct()
 
     def settle(self, targets: Indices, starts: Optima) -> None:
         """Solve the points `targets` from some `starts`, and choose an optimum at each.

@@ -99,7 +99,9 @@ class ParametricProgram:
     def retuned(self, point: Array) -> Instance:
         """The instance with the numbers of one `point`."""
         problem = self.study.problem(point)
-        return self.instance.retuned(problem, self._totals_of(problem) if len(self._total_slots) else ())
+        if not len(self._total_slots):
+            return self.instance.retuned(problem)
+        return self.instance.retuned(problem, self._totals_of(problem))
 
     def parameters(self, points: Array) -> tuple[Array, Array]:
         """For each of the `points`: a row with the long-run value of every parameter, and the discount rate."""

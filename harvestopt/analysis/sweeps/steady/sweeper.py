@@ -44,7 +44,9 @@ class SteadySweeper(Sweeper):
         # The chunk of a range looks one point ahead, for a switch between it and the next chunk.
         numbers = np.arange(first, min(first + count + is_range, len(design)))
         points = design.points(numbers)
-        lines = numbers // len(design.axes[-1]) if design.grid or is_range else numbers
+        lines = numbers
+        if design.grid or is_range:
+            lines = numbers // len(design.axes[-1])
         order = np.lexsort((points[:, -1], lines))
         pointset = PointSet(self.program, points[order])
         self._solve(pointset, lines)

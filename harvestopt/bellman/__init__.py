@@ -2,7 +2,7 @@
 
 | Part                     | Its contract                  | What there is                                   |
 |--------------------------|-------------------------------|-------------------------------------------------|
-| The approximation of V   | `approximation.Approximation` | `linear`, `spline`, `polynomial`                |
+| The approximation of V   | `approximation.Approximation` | `linear`, `spline` and its three variants       |
 | The expectation          | `expectation.Expectation`     | Certainty, a quadrature, a few merged outcomes  |
 | The maximiser            | `operator.Maximiser`          | `pattern_search`, `newton`, `nash` for players  |
 | The update of V          | `iteration.Method`            | Policy iteration, value iteration               |

@@ -1,17 +1,20 @@
 """The optimal rule under shocks, by collocation on a spline round the stocks that are visited.
 
 The method is that of Miranda and Fackler, Applied Computational Economics and Finance, chapter 9. A wide linear grid
-first shows where the stocks go. Each level then has more nodes and a finer quadrature, and starts from the one before.
-The refinement stops when V, the prices and the residual between the nodes have settled, or when the budget is spent.
+first shows where the stocks go. Each level then has more nodes, a quadrature that is adapted to the last level's V, and
+a box that grows for as long as V rests on what lies beyond it. The refinement stops when V, the prices and the residual
+between the nodes have settled, or when the budget is spent.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import ceil
-from typing import NamedTuple
 
 import numpy as np
 
 from harvestopt.bellman.approximation import FINE, Approximation, Box, nodes_along
+from harvestopt.bellman.box_cox import BoxCoxSpline, singular_powers
+from harvestopt.bellman.errors import extrapolation_errors, integrands, quadrature_error
 from harvestopt.bellman.expectation import Expectation
 from harvestopt.bellman.first_order import YearDerivatives
 from harvestopt.bellman.iteration import PolicyIteration, evaluated, solve
@@ -19,17 +22,19 @@ from harvestopt.bellman.linear import LinearGrid
 from harvestopt.bellman.newton import Newton, PricedDecision
 from harvestopt.bellman.operator import Bellman
 from harvestopt.bellman.refinement import Assessed, Refinement, stock_limits
-from harvestopt.bellman.spline import Spline, graded
+from harvestopt.bellman.schoenberg import SchoenbergSpline
+from harvestopt.bellman.spline import graded
 from harvestopt.bellman.value_function import ValueFunction
 from harvestopt.bellman.wide_grid import WideGrid, box_around
 from harvestopt.dynamics.futures import RARE, Futures, broken_share, sampled_stocks
 from harvestopt.dynamics.trajectory import Run
 from harvestopt.errors import SolveError
-from harvestopt.numerics.compiled import Array
+from harvestopt.numerics.compiled import Array, Mask
 from harvestopt.progress import report
 
 LEAST_ORDER = 3
-"""The last level has at least so many nodes for each distribution."""
+"""A quadrature has at least so many nodes for each distribution."""
+_MOST_NODES_OF_A_SHOCK = 120
 _MOST_NODES = 8000
 _LATTICE = 4225
 """The budgets of nodes: for the last level, and for the table of the final rule."""
@@ -51,19 +56,14 @@ def _work(stocks: int) -> float:
     return 6e5 / max(stocks, 2)
 
 
-class Level(NamedTuple):
-    """The nodes along each stock, and those of each distribution's quadrature."""
-
-    nodes: int
-    order: int
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SplineSolution(Assessed):
     """The solution at one level."""
 
     at_anchors: PricedDecision
     """Its decisions at the initial stocks and at some of the wanted ones, by which levels are compared."""
+    expectation: Expectation
+    """The quadrature that suits its V, for the next solve."""
     penalised: bool
     """Whether its V counts a penalty for broken constraints."""
 
@@ -71,10 +71,10 @@ class SplineSolution(Assessed):
 def residuals(function: ValueFunction, stocks: Array, decision: PricedDecision, year: int = 0) -> Array:
     """|TV − V| at rows of `stocks` with their `decision`, as a share of the largest |V| or yearly gain there."""
     values = function(stocks, year) + function.mean_gain
-    return np.abs(decision.value - values) / (np.abs([values, decision.gain]).max() or 1.0)
+    return np.abs(decision.value - values) / (function.operator.size([values, decision.gain]).max() or 1.0)
 
 
-class Collocation(Refinement[Level, SplineSolution]):
+class Collocation(Refinement[int, SplineSolution]):
     """One problem's way from the wide grid to a spline that is fine enough.
 
     Parameters
@@ -84,6 +84,8 @@ class Collocation(Refinement[Level, SplineSolution]):
     known : array
         Rows of stocks that a good plan may pass through.
     """
+
+    most_moves = 8
 
     def __init__(self, futures: Futures, known: Array) -> None:
         self.futures = futures
@@ -98,11 +100,19 @@ class Collocation(Refinement[Level, SplineSolution]):
         self._anchors = np.vstack([initial, others[:: len(others) // 12 + 1], others[-1:]])
         self._trials = self._anchors
         """Stocks that are visited, at which the residual is measured."""
+        self._powers = singular_powers(feasible)
+        self._overshoots = False
+        """Whether policy iteration has failed on an interpolating spline."""
         self._penalised = False
+        self._least = Box.of(initial)
+        """The box that V is known to rest on, whatever the futures visit."""
 
     def approximation(self, box: Box, nodes: int) -> Approximation:
         """The approximation of V on a `box`, with so many `nodes` along each stock."""
-        return Spline([graded(low, high, nodes) for low, high in zip(*box, strict=True)])
+        axes = [graded(low, high, nodes) for low, high in zip(*box, strict=True)]
+        if self._overshoots:
+            return SchoenbergSpline(axes)
+        return BoxCoxSpline(axes, np.where(box.low > 0, self._powers, 1))
 
     def solution(self) -> SplineSolution:
         """The last level's solution."""
@@ -114,48 +124,44 @@ class Collocation(Refinement[Level, SplineSolution]):
         # With more stocks a finer table is dear, and only a long simulation repays it.
         return replace(found, function=tabulated(found.function)) if self.n <= FINE else found
 
-    def levels(self) -> list[Level]:
-        """The levels that the budget allows.
+    def levels(self) -> Iterator[int]:
+        """The nodes along each stock at each level that the budget allows. There are at least two levels.
 
-        Each has twice the nodes of the last, and at least half as many again along each stock. Each also has a
-        higher order than the last, or the quadrature's error would go unseen.
+        Each has twice the nodes of the last, and at least half as many again along each stock. An interpolating spline
+        of one stock stops at 1,025, since its equations are solved as dense ones.
         """
-        shocks = self.futures.shocks
-        most = nodes_along(_MOST_NODES, self.n, most=1025)
-        cells = float(ceil(16 / self.n))
-        levels: list[Level] = []
-        while not levels or levels[-1].nodes < most:
-            nodes = min(int(cells) + 1, most)
-            order = max(nodes // 4 + 1, len(levels) + LEAST_ORDER)
-            while order > 1 and shocks.count(order) * nodes**self.n > _work(self.n):
-                order -= 1
-            levels.append(Level(nodes, order))
-            cells *= max(2 ** (1 / self.n), 1.5)
-        if shocks.count(1) == shocks.count(2):
-            # Tables are used whole, so that the order only tells whether a level is within the budget.
-            return levels[:2] + [level for level in levels[2:] if level.order > 1]
-        last = max([1, *(i for i, level in enumerate(levels) if level.order > i + 1)])
-        kept = [Level(levels[last].nodes, max(levels[last].order, LEAST_ORDER))]
-        for nodes, order in reversed(levels[:last]):
-            kept.insert(0, Level(nodes, max(min(order, kept[0].order - 1), 1)))
-        return kept
+        affordable = nodes_along(_work(self.n) / self.futures.shocks.count(LEAST_ORDER), self.n)
+        cells = ceil(16 / self.n) * max(2 ** (1 / self.n), 1.5) ** np.arange(9)
+        levels = np.unique(np.minimum(cells.astype(int) + 1, nodes_along(_MOST_NODES, self.n))).tolist()
+        yield from levels[:2]
+        for nodes in levels[2:]:
+            if nodes <= affordable and (nodes <= 1025 or (self._overshoots and self.feasible.problem.delta > 0)):
+                yield nodes
 
-    def solve(self, level: Level, box: Box, latest: SplineSolution | None) -> ValueFunction:
+    def _order(self, nodes: int) -> int:
+        """The least order of the quadrature at a level: up to 7, as the `nodes` rise and as the budget allows."""
+        orders = range(LEAST_ORDER, min(nodes // 4 + 1, 7) + 1)
+        room = _work(self.n) / nodes**self.n
+        return max((order for order in orders if self.futures.shocks.count(order) <= room), default=LEAST_ORDER)
+
+    def solve(self, level: int, box: Box, latest: SplineSolution | None) -> ValueFunction:
         """Without a sound `latest` solution, the wide grid's may be far off, and a roomier box is more stable."""
-        report(f"refining the rule on {level.nodes} nodes along each stock")
+        report(f"refining the rule on {level} nodes along each stock")
         if latest and latest.function.converged:
-            return self._solved(level, box, latest.function if latest.penalised == self._penalised else None)
+            start = latest.function if latest.penalised == self._penalised else None
+            return self._solved(level, box, latest.expectation, start)
+        expectation = Expectation(self.feasible.shocks, self._order(level))
         for margin in _MARGINS[self.n > FINE :]:
-            function = self._solved(level, self._around(self.wide.runs, margin), None)
+            function = self._solved(level, self._around(self.wide.runs, margin), expectation, None)
             if function.converged:
                 break
         return function
 
     @np.errstate(all="ignore")
-    def _solved(self, level: Level, box: Box, start: ValueFunction | None) -> ValueFunction:
+    def _solved(self, nodes: int, box: Box, expectation: Expectation, start: ValueFunction | None) -> ValueFunction:
         feasible = self.feasible
-        approximation = self.approximation(box, level.nodes)
-        operator = Bellman(feasible, approximation, feasible.problem.rho, Expectation(feasible.shocks, level.order))
+        approximation = self.approximation(box, nodes)
+        operator = Bellman(feasible, approximation, feasible.problem.rho, expectation)
         # With many controls a scan is too sparse to beat the shares of a good start.
         newton = Newton(operator, self._functions, self._penalised, scans=not start or feasible.transition.k <= 2)
         starts = [self.wide.function]
@@ -167,6 +173,15 @@ class Collocation(Refinement[Level, SplineSolution]):
             guess = evaluated(newton, shares, np.zeros(len(shares)))[0]
         method = PolicyIteration(tolerance(self.n) / (10 if start else 3), most_rounds=20, patience=4)
         function = solve(newton, method, guess, starts)
+        if not function.converged:
+            if (self._powers < 1).any():
+                # Policy iteration fails from a rule whose true value is −∞. Living on the interest is a safer start.
+                light = np.full((1, feasible.transition.k), 1 / operator.years)
+                move = operator.moves(approximation.nodes, light, feasible.last_change)
+                function = solve(newton, method, operator.years * newton.node_rewards(move), starts)
+            elif not self._overshoots:
+                self._overshoots = True
+                return self._solved(nodes, box, expectation, None)
         if not all(np.isfinite(each.coefficients).all() for each in function.by_year):
             raise SolveError(
                 f"{feasible.problem.title}: no finite value function was found under the shocks. Check that the gain "
@@ -179,17 +194,32 @@ class Collocation(Refinement[Level, SplineSolution]):
         count = len(self._anchors)
         stocks = np.vstack([self._anchors, self._trials])
         decision = function.decide(stocks)
-        found = SplineSolution(function=function, at_anchors=decision[np.arange(count)], penalised=self._penalised)
+        operator = function.operator
+        found = SplineSolution(
+            function=function,
+            at_anchors=decision[np.arange(count)],
+            expectation=operator.expectation,
+            penalised=self._penalised,
+        )
         if not function.converged:
             return found
+        limit = tolerance(self.n)
+        gain = operator.size(np.abs(decision.gain).mean(), yearly=True)
+        # With no discounting, the relative value is compared together with some years of the mean gain.
+        now = found.at_anchors.value + operator.years * function.mean_gain
+        sizes = np.maximum(operator.size(now), gain or 1)
+        expectation, missed = self._adapted(function, stocks, 0.3 * limit * sizes[0])
+        found = replace(found, expectation=expectation)
         if not (before and before.function.converged):
             return replace(found, next_box=self._next_box(function))
 
-        limit = tolerance(self.n)
-        gain = np.abs(decision.gain).mean()
-        # With no discounting, the relative value is compared together with ten years of the mean gain.
-        now, then = (each.at_anchors.value + 10 * each.function.mean_gain for each in (found, before))
-        change = float((np.abs(now - then) / np.maximum(np.abs(now), gain or 1)).max())
+        beyond = extrapolation_errors(function, self._anchors) / sizes[:, None, None]
+        if (beyond > 0.3 * limit).any() and self.moves < self.most_moves:
+            self._least = self._widened(function.box, np.any(beyond > 0.3 * limit, axis=0))
+            if (self._least.width > function.box.width).any():
+                return replace(found, next_box=self._least)
+        moved = np.abs(now - before.at_anchors.value - operator.years * before.function.mean_gain) / sizes
+        change = float(max(moved.max(), beyond.sum(axis=(1, 2)).max(), missed / sizes[0]))
         # With one stock a level costs little, and one more rules out an agreement by chance.
         value_stays = change < limit and (self.n > 1 or before.change < 10 * limit)
         # V depends on the rule only to the second order, and can settle before the controls and the prices do.
@@ -203,13 +233,40 @@ class Collocation(Refinement[Level, SplineSolution]):
             return replace(found, change=change)
         return replace(found, change=change, is_accurate=True, next_box=self._next_box(function))
 
+    @np.errstate(all="ignore")
+    def _adapted(self, function: ValueFunction, stocks: Array, tolerance: float) -> tuple[Expectation, float]:
+        """The quadrature that suits a `function` at some `stocks`, and the error in V of the one that it has.
+
+        The aim is that V errs by no more than the `tolerance`.
+        """
+        operator = function.operator
+        shocks = self.futures.shocks
+        years = operator.years
+        nodes = operator.approximation.shape[0]
+        finer = min([each for each in self.levels() if each > nodes], default=nodes)
+        most = min(_work(self.n) / finer**self.n, _MOST_NODES_OF_A_SHOCK * shocks.count(LEAST_ORDER) / LEAST_ORDER)
+        adapted = [
+            shocks.adapted(year, integrands(function, stocks, year), tolerance / years, self._order(finer), most)
+            for year in range(self.feasible.last_change + 1)
+        ]
+        return Expectation(shocks, adapted=adapted), years * quadrature_error(function, stocks)
+
+    def _widened(self, box: Box, sides: Mask) -> Box:
+        """A `box` with some `sides`, by end and stock, moved far out. A positive stock moves on a logarithmic scale."""
+        floor, ceiling = stock_limits(self.feasible)
+        low, high = box
+        is_positive = (low > floor) & np.isfinite(floor)
+        factor = np.where(is_positive, np.sqrt((high - floor) / (low - floor)).clip(3, 1e3), 3)
+        lower = np.where(is_positive, floor + (low - floor) / factor, np.maximum(low - box.width, floor))
+        return Box(*np.where(sides, [lower, np.minimum(low + factor * box.width, ceiling)], box))
+
     def _next_box(self, function: ValueFunction) -> Box | None:
         """Another box, if the `function`'s own futures leave its box or use too little of it."""
         runs = self.futures.explore(function.interpolated)
         if broken_share(runs) > RARE and not self._penalised:
             self._penalised = True
             return function.box
-        self._trials = sampled_stocks(runs, 64)
+        self._trials = sampled_stocks(runs, 256 // self.n**2)
         roomy = self._around(runs)
         covered = function.box.covers(self._enclosing(runs, _MARGINS[0] / 10)).all()
         # Only the first moves may shrink the box, so that it cannot swing to and fro.
@@ -222,7 +279,7 @@ class Collocation(Refinement[Level, SplineSolution]):
 
         Beyond a Skiba point the best choice lies far off, where no extrapolation can value it.
         """
-        box = self._enclosing(runs, margin)
+        box = Box.of(self._enclosing(runs, margin), self._least)
         if self.n > FINE:
             return box
         stocks = LinearGrid(np.linspace(*box, nodes_along(400, self.n), axis=1)).nodes

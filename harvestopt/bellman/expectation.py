@@ -1,5 +1,6 @@
 """The expectation over one year's shocks, as a weighted sum of outcomes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,13 +19,17 @@ class Expectation:
     """The nodes of each distribution's quadrature. A table is used whole."""
     most: int | None = None
     """If there are more outcomes than this, neighbours are merged."""
+    adapted: Sequence[Outcomes] = ()
+    """The outcomes by year, if they are not those of the order. The last hold for all later years."""
     _by_year: dict[int, Outcomes] = field(default_factory=dict, init=False)
 
     def outcomes(self, year: int) -> Outcomes:
         """The values of the random parameters in a `year`, and their probabilities."""
         if year not in self._by_year:
             found = Outcomes(np.empty((1, 0)), np.ones(1))
-            if self.shocks:
+            if self.adapted:
+                found = self.adapted[min(year, len(self.adapted) - 1)]
+            elif self.shocks:
                 found = self.shocks.quadrature(year, self.order)
             self._by_year[year] = merged(found, self.most) if self.most else found
         return self._by_year[year]

@@ -48,12 +48,15 @@ class PolicyIteration(Method):
     """Howard's method: the next V is the value of keeping the chosen controls for ever."""
 
     def update(self, maximiser: Maximiser, choice: Choice, values: Array) -> Update:
-        rho = maximiser.operator.rho
+        operator = maximiser.operator
+        rho = operator.rho
 
         def change(other: Array, mean_gain: float = 0) -> float:
             """Each node is measured by its own V, the typical V or a year's gain, whichever is largest."""
-            sizes = np.abs(other)
-            least = max(np.median(sizes), (1 - rho) * sizes.mean(), abs(mean_gain), 1e-300)
+            sizes = operator.size(other)
+            least = max(
+                np.median(sizes), (1 - rho) * sizes.mean(), float(operator.size(mean_gain, yearly=True)), 1e-300
+            )
             return (np.abs(other - values) / np.maximum(sizes, least)).max()
 
         # T is a contraction, so that its fixed point lies within |TV − V|/(1 − ρ) of V.
@@ -64,7 +67,10 @@ class PolicyIteration(Method):
 
 
 def evaluated(maximiser: Maximiser, shares: Array, guess: Array) -> tuple[Array, float]:
-    """The value at a `maximiser`'s nodes of keeping some `shares` for ever, from a `guess`; and as in `Update`."""
+    """The value at a `maximiser`'s nodes of keeping some `shares` for ever, and the mean gain as in `Update`.
+
+    The solve starts from a `guess`.
+    """
     operator = maximiser.operator
     year = operator.feasible.last_change
     initial = operator.feasible.transition.initial
@@ -89,7 +95,7 @@ class ValueIteration(Method):
         found = choice.value
         drift = np.median(found - values, axis=0)
         level = np.median(found, axis=0)
-        size = np.ptp(found, axis=0) + 1e-2 * np.abs(drift + (1 - rho) * level) + 1e-9 * np.abs(found).max() + 1e-300
+        size = np.ptp(found, axis=0) + 1e-2 * maximiser.stakes
         # A few nodes beside a kink may never settle. The checks judge the stocks that matter.
         change = np.quantile(np.abs(found - values - drift) / size, 0.98, axis=0).max()
         if change > self.tolerance:

@@ -6,6 +6,7 @@ reply that lies farther off, from which the conditions are solved again. A row f
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,6 +32,18 @@ class Nash(Maximiser[Decision]):
     smooth: bool = False
     """Whether to give up at once if the approximation cannot follow the values."""
 
+    @cached_property
+    def stakes(self) -> Array:
+        """By how much each player's yearly gain can differ, over some nodes and everyone's controls."""
+        feasible = self.operator.feasible
+        nodes = self.operator.approximation.nodes
+        shares = scan(33, feasible.transition.k) / len(self.functions.owners)
+        stocks = nodes[:: len(nodes) // 20 | 1].repeat(len(shares), axis=0)
+        controls = feasible.controls(stocks, np.resize(shares, (len(stocks), shares.shape[1])), 0)
+        gains = feasible.transition.values(stocks, controls, 0)[:, -len(self.functions.owners) :]
+        low, high = np.nanquantile(np.where(np.isfinite(gains), gains, np.nan), [0.05, 0.95], axis=0)
+        return np.fmax(np.fmax(high - low, 1e-7 * np.abs(high)), 1e-300)
+
     def programs(self, stocks: Array, year: int, later: Fitted) -> OneYear:
         """The games at rows of `stocks` in a `year`, if the players' next values are `later`."""
         return OneYear(self.operator, self.functions, stocks, year, later)
@@ -49,7 +62,7 @@ class Nash(Maximiser[Decision]):
             )
         if self.smooth:
             misses = np.abs(self.operator.fitted(found.value)(nodes) - found.value)
-            if (misses > _KINKED * np.ptp(found.value, axis=0)).any():
+            if (misses > _KINKED * np.ptp(found.value, axis=0) + 1e-7 * self.stakes).any():
                 raise SolveError(f"{problem.title}: the players' value functions are not smooth.")
         return found
 
@@ -83,20 +96,18 @@ class Nash(Maximiser[Decision]):
     def _local(self, stocks: Array, start: Array, year: int, later: Fitted, barrier: float) -> Decision:
         games = self.programs(stocks, year, later)
         controls, multipliers, converged = games.maximum(start, barrier)
-        worth = self.worth(games, slice(None), controls, later)[0]
-        shares = self.operator.feasible.shares(stocks, controls, year)
+        worth = self.worth(games, slice(None), controls, later)
+        shares = self.operator.feasible.shares(stocks, controls, year, np.inf)
         return Decision(shares, worth, controls, multipliers, converged & np.isfinite(worth).all(axis=1))
 
-    def worth(
-        self, games: OneYear, rows: Indices | slice, controls: Array, later: Callable[[Array], Array]
-    ) -> tuple[Array, Array]:
-        """By row and player: the worth of some `controls` in some `rows` of the `games`, and the year's gain in it.
+    def worth(self, games: OneYear, rows: Indices | slice, controls: Array, later: Callable[[Array], Array]) -> Array:
+        """By row and player, the worth of some `controls` in some `rows` of the `games`.
 
         `later` gives the players' values of next year's stocks.
         """
         after, gains = games.outcome(rows, controls)
         after = np.nan_to_num(after.clip(*games.feasible.transition.stock_bounds(games.year + 1)))
-        return games.mean(gains + self.operator.rho * later(after)), games.mean(gains)
+        return games.mean(gains + self.operator.rho * later(after))
 
     def _best_replies(self, games: OneYear, found: Decision) -> Array:
         """The controls that were `found`, in which each player's own give way to a scanned reply that is better."""
@@ -105,9 +116,8 @@ class Nash(Maximiser[Decision]):
             rows, trials = self.deviations(games, found.controls, player, 9 * own.sum())
             if not len(rows):
                 continue
-            worth, gains = (part[:, player] for part in self.worth(games, rows, trials, games.later))
-            least = found.value[rows, player]
-            least = least + 1e-7 * (np.abs(least) + 1e-3 * np.abs(gains[np.isfinite(gains)]).mean())
+            worth = self.worth(games, rows, trials, games.later)[:, player]
+            least = found.value[rows, player] + 1e-6 * self.stakes[player]
             # Of several better replies in one row, the best is written last.
             better = np.flatnonzero(worth > least)
             better = better[np.argsort(worth[better])]

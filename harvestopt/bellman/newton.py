@@ -98,12 +98,12 @@ class Newton(Maximiser[PricedDecision]):
         return found
 
     def _counted(self, move: Move) -> Array:
-        return move.gain - self.penalised * _COUNTED * self.operator.penalty * move.violation
+        return self.operator.gain(move) - self.penalised * _COUNTED * self.operator.penalty * move.violation
 
     def node_rewards(self, move: Move) -> Array:
         """Where an empty stock leaves the gain undefined, V is the penalty. A spline's first cell absorbs that."""
         undefined = (move.violation >= 1) & ~self.operator.approximation.nodes.all(axis=1)
-        return np.where(undefined, -(1 - self.operator.rho) * self.operator.penalty, self._counted(move))
+        return self._counted(move) - undefined * (1 - self.operator.rho) * self.operator.penalty
 
     def _scanned(self, stocks: Array, year: int, later: Fitted) -> Array:
         """The best scanned shares that keep the stocks among the nodes, since V is no guide to what lies far off."""
@@ -140,10 +140,13 @@ class Newton(Maximiser[PricedDecision]):
         spans = feasible.spans(stocks, year)
         outward = programs.costs(found.u, found.multipliers)[:, stocks.shape[1] :] * spans
         push = np.nan_to_num(_PUSH * outward / np.abs(outward).max(axis=1, keepdims=True, initial=0))
-        ends = [feasible.shares(stocks, controls, year) for controls in (found.u + push * spans, found.u)]
+        ends = [feasible.shares(stocks, controls, year, np.inf) for controls in (found.u + push * spans, found.u)]
         end = operator.best_of(stocks, np.stack(ends, axis=1), year, programs.later)
 
-        exact = found.converged & (end.value >= start.value - 1e-9 * (np.abs(start.value) + 1e-6 * operator.penalty))
+        exact = found.converged & (
+            end.value
+            >= start.value - 1e-9 * (operator.size(start.value) + 1e-6 * operator.penalty) - 1e-13 * np.abs(start.value)
+        )
         shares = start.or_better(Choice(end.shares, np.where(exact, np.inf, end.value))).shares
         move = operator.moves(stocks, shares[:, None], year)
         multipliers = np.where(exact[:, None], found.multipliers, 0)
@@ -153,7 +156,7 @@ class Newton(Maximiser[PricedDecision]):
             controls=move.controls,
             multipliers=multipliers,
             exact=exact & (move.violation == 0),
-            gain=move.gain,
+            gain=operator.gain(move),
             violation=move.violation,
             prices=programs.prices(move.controls, multipliers),
         )

@@ -12,6 +12,7 @@ from itertools import product
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from harvestopt.bellman.approximation import Approximation, Fitted
 from harvestopt.bellman.expectation import Expectation
@@ -75,14 +76,37 @@ class Bellman:
         return replace(self, expectation=replace(self.expectation, most=self.expectation.most or _ROUGH))
 
     @cached_property
-    def penalty(self) -> float:
-        """What a violation of 1 costs. It outweighs any gain that the violation could bring."""
+    def _sampled_gains(self) -> Array:
+        """The low end, the middle and the high end of the gains that the controls can bring at the nodes."""
         nodes = self.approximation.nodes
         sample = nodes[:: max(len(nodes) // 50, 1) | 1]
         move = self.moves(sample, scan(33, self.feasible.transition.k), self.feasible.last_change)
         gains = move.gain[move.violation < 1]
-        spread = np.ptp(np.quantile(gains, [0.01, 0.99])) + np.abs(np.median(gains)) if len(gains) else 0
-        return _PENALTY * (spread or 1.0) / max(1 - self.rho, 0.01)
+        return np.quantile(gains, [0.01, 0.5, 0.99]) if len(gains) else np.zeros(3)
+
+    @cached_property
+    def stake(self) -> float:
+        """By how much a year's gain can differ. Unlike the gain itself, that does not grow with a constant in it."""
+        low, middle, high = self._sampled_gains
+        return max(high - low, 1e-7 * abs(middle)) if high > low else abs(middle) or 1.0
+
+    @property
+    def years(self) -> float:
+        """So many years' gains make up a present value. With no discounting, ten years of the mean gain stand in."""
+        return 1 / (1 - self.rho) if self.rho < 1 else 10
+
+    def size(self, amounts: ArrayLike, *, yearly: bool = False) -> Array:
+        """The size of some present values, or of `yearly` amounts, as far as the stocks and controls can move them."""
+        return np.minimum(np.abs(amounts), self.stake * (1 if yearly else self.years))
+
+    @cached_property
+    def penalty(self) -> float:
+        """What a violation of 1 costs. It outweighs any gain that the violation could bring."""
+        return _PENALTY * self.stake / max(1 - self.rho, 0.01)
+
+    def gain(self, move: Move) -> Array:
+        """The gain of each `move`. Where an equation is undefined, a low gain stands in for it."""
+        return np.where(move.violation < 1, move.gain, self._sampled_gains[0])
 
     def fitted(self, values: Array) -> Fitted:
         """The function that stands for some `values` at the nodes."""
@@ -91,7 +115,7 @@ class Bellman:
     def moves(self, stocks: Array, shares: Array, year: int) -> Move:
         """A `year` for each row of `stocks` under each of its `shares`, which are by row or the same for all.
 
-        The gain is the expected one, and next year's stocks have a row for each outcome. An undefined gain is 0.
+        The gain is the expected one, and next year's stocks have a row for each outcome.
         """
         shares = np.broadcast_to(shares, (len(stocks), *shares.shape[-2:]))
         # The rows are stored by column, since NumPy is slow along a short last axis.
@@ -99,7 +123,6 @@ class Bellman:
         shares = np.ascontiguousarray(shares.transpose(2, 0, 1)).reshape(-1, len(stocks)).T
         move = self.feasible.step(stocks, shares, year)
         if not self.expectation.shocks:
-            move.gain[~np.isfinite(move.gain)] = 0
             return move
         repeated, *parts, outcomes = self.expectation.spread(year, stocks, *move)
         each = self.feasible.realized(repeated, Move(*parts), year, outcomes)
@@ -123,7 +146,7 @@ class Bellman:
 
     def reward(self, move: Move) -> Array:
         """The gain of each `move`, less the penalty. That starts with a step, so that no slight violation pays."""
-        return move.gain - self.penalty * (move.violation + 0.01 * (move.violation > 0))
+        return self.gain(move) - self.penalty * (move.violation + 0.01 * (move.violation > 0))
 
     def discounted(self, move: Move, year: int, later: Fitted) -> Array:
         """ρ·E V after each `move` of a `year`, if next year's V is `later`."""
@@ -156,6 +179,11 @@ class Maximiser(ABC, Generic[AnyChoice]):
     @abstractmethod
     def at(self, stocks: Array, year: int, later: Fitted, starts: Callable[[], Array]) -> AnyChoice:
         """The same at any rows of `stocks`. If it wants `starts`, that call gives them by row and number."""
+
+    @property
+    def stakes(self) -> Array | float:
+        """The operator's `stake`, for each player if there are several."""
+        return self.operator.stake
 
     def node_rewards(self, move: Move) -> Array:
         """What V counts for a `move` from each node."""

@@ -38,10 +38,12 @@ class Polynomial(Spline):
 
     def fit(self, values: Array) -> Array:
         """The coefficients of the polynomial that is nearest to some `values` at the nodes."""
-        smoothed = values
+        # The projections keep a constant only to six digits, and a constant may be far larger than the rest.
+        level = values.mean(axis=0)
+        smoothed = values - level
         for projection in self._projections:
             smoothed = (projection @ smoothed.reshape(len(projection), -1)).T
-        return super().fit(smoothed.reshape(values.T.shape).T)
+        return super().fit(smoothed.reshape(values.T.shape).T) + level
 
     def _beyond(self, coefficients: Array, stocks: Array) -> tuple[Array, Array]:
         """How far each stock is beyond the edges; and the second derivative along it there, or 0 within them."""

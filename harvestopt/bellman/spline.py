@@ -49,6 +49,10 @@ class Spline(Approximation):
             values[1:2, scarce] = slopes
         return numbers, values
 
+    def derivatives(self, coefficients: Array, stocks: Array) -> tuple[Array, Array]:
+        """B-splines add up to 1, so that a constant can be taken out. Its rounding would swamp a slight slope."""
+        return super().derivatives(coefficients - coefficients[-1], stocks)
+
 
 def _pieces(axis: Array) -> tuple[Array, Array]:
     """The start of each cubic piece; and by piece, power and B-spline, the Taylor coefficients at that start."""
@@ -73,10 +77,11 @@ def graded(low: float, high: float, count: int) -> Array:
         return np.linspace(low, high, count)
     if low == 0:
         return np.append(0, graded(graded(1e-300, high, count)[1] / 3, high, count - 1))
-    span = min(1.5 ** ((count - 1) / 2), 1e8)
+    span = min(1.5 ** ((count - 1) / 2), 1e8 if low < 1e-100 else 1e20)
     shift = max((high - span * low) / (span - 1), 0)
     levels = np.geomspace(low + shift, high + shift, 20 * count) - shift
-    shares = ((levels - low) / (high - low) + np.linspace(0, 1, len(levels))) / 2
+    weight = max(np.log((high + shift) / (low + shift)) / 5, 1) if not shift else 1
+    shares = ((levels - low) / (high - low) + weight * np.linspace(0, 1, len(levels))) / (1 + weight)
     return np.concatenate([[low], np.interp(np.linspace(0, 1, count)[1:-1], shares, levels), [high]])
 
 

@@ -44,13 +44,16 @@ def measured_counts(
     idle = transition.idle()
     room = np.minimum(transition.control_bounds()[1] - idle, 1e3 * sizes.controls)
 
+    slight = np.diag(1e-3 * np.minimum(room, sizes.controls))
+    at_idle = step(sizes.stocks, idle[None])[2]
+    is_firm = ~np.any(step(sizes.stocks, idle + slight)[2] < at_idle - 1e-9 * np.abs(at_idle), axis=0)
+
     def oversteps(stocks: Array, amounts: Array, base: Array | None = None) -> Mask:
-        """A constraint that binds even with no harvest ties controls together, and limits no range."""
+        """A constraint that binds with no harvest, or that a control loosens, ties controls and limits no range."""
         slack = step(stocks if base is None else base, idle + 0 * amounts)[2] < 0
         after, _, excess = step(stocks, idle + amounts)
-        return np.any(slack & (excess > 0), axis=1) | np.isnan(after).any(axis=1)
+        return np.any(slack & is_firm & (excess > 0), axis=1) | np.isnan(after).any(axis=1)
 
-    slight = np.diag(1e-3 * np.minimum(room, sizes.controls))
     counts = np.flatnonzero(oversteps(1e-9 * sizes.stocks, slight) & ~oversteps(sizes.stocks, slight))
     if not len(counts):
         return Counts(counts, np.empty((0, transition.n)), np.empty(0))

@@ -147,10 +147,11 @@ class FeasibleSet:
         return idle + bent * np.where(bent < 0, below, above)
 
     @np.errstate(all="ignore")
-    def shares(self, stocks: Array, controls: Array, year: int) -> Array:
-        """The inverse of `controls`."""
+    def shares(self, stocks: Array, controls: Array, year: int, most: float = 1) -> Array:
+        """The inverse of `controls`. A control is taken to lie at `most` so many times its range from no harvest."""
         idle, below, above, bend = self._ranges(stocks, year)
-        bent = np.nan_to_num((controls - idle) / np.where(controls < idle, below, above)).clip(-1, 1)
+        bent = ((controls - idle) / np.where(controls < idle, below, above)).clip(-most, most)
+        bent[~np.isfinite(bent)] = 0
         signed = bent * (1 + bend) / (1 + bend * np.abs(bent))
         return np.where(below > 0, np.where(above > 0, (signed + 1) / 2, -signed), signed)
 

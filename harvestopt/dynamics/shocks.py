@@ -1,7 +1,7 @@
 """A problem's shocks as numbers: the outcomes of its random parameters in each year."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 from math import inf, prod
 from typing import Any
@@ -15,13 +15,15 @@ from harvestopt.model.expressions import evaluate, leaves
 from harvestopt.model.records import JointShock, Problem, Shock
 from harvestopt.model.shocks import random_parameters, shocked
 from harvestopt.numerics.compiled import Array, call
-from harvestopt.numerics.distributions import Discrete, Distribution, Outcomes, with_moments
+from harvestopt.numerics.distributions import Continuous, Discrete, Distribution, Outcomes, with_moments
 from harvestopt.numerics.solvers.translate import translate
 from harvestopt.wording import listed
 
 Sampler = Callable[[str, Callable[[np.random.Generator, int], Array]], Array]
 """Makes draws from the random stream of a name, with a function of a generator and a count."""
 
+INTEGRANDS = 32
+"""The number of integrands that a quadrature is adapted to."""
 _UNLIKELY = 1e-14
 """A node of the quadrature with a smaller probability is left out."""
 
@@ -156,7 +158,34 @@ class Shocks:
 
     def quadrature(self, year: int, order: int) -> Outcomes:
         """Every combination of the rows of the tables and of `order` nodes of each distribution."""
-        parts = [each.quadrature(order) for each in self._of(year)]
+        return self._product(year, [each.quadrature(order) for each in self._of(year)])
+
+    def adapted(
+        self, year: int, integrands: Callable[[Array], Array], tolerance: float, order: int, most: float
+    ) -> Outcomes:
+        """The `quadrature` of a `year` and an `order`, with more nodes where `integrands` need them.
+
+        `integrands` takes rows of outcomes, with an equal run of rows for each integrand. Each distribution is tried
+        alone, beside random draws of the others. The aim is an error within the `tolerance`, with the `most` outcomes.
+        """
+        distributions = self._of(year)
+        parts = [each.quadrature(order) for each in distributions]
+        rng = np.random.default_rng(0)
+        draws = [each.sample(rng, INTEGRANDS)[:, None] for each in distributions]
+        continuous = {i: each for i, each in enumerate(distributions) if isinstance(each, Continuous)}
+
+        def along(i: int, values: Array) -> Array:
+            columns = [*draws[:i], values[None], *draws[i + 1 :]]
+            drawn = np.dstack([np.broadcast_to(each, (INTEGRANDS, len(values), each.shape[2])) for each in columns])
+            return integrands(self._completed(np.concatenate(drawn), year)).reshape(INTEGRANDS, -1)
+
+        for i, each in continuous.items():
+            others = prod(len(part.values) for part in parts) / len(parts[i].values)
+            share = tolerance / len(continuous)
+            parts[i] = each.adapted(partial(along, i), share, order, int(most / others))
+        return self._product(year, parts)
+
+    def _product(self, year: int, parts: Sequence[Outcomes]) -> Outcomes:
         probabilities = reduce(np.multiply.outer, [part.probabilities for part in parts], np.ones(1)).ravel()
         likely = probabilities >= _UNLIKELY
         values = self._completed(_combinations([part.values for part in parts])[likely], year)

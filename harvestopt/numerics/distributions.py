@@ -1,28 +1,28 @@
 """The distributions of shocks: their quadrature, their extremes and their random draws.
 
-Expectations use Gaussian quadrature, with nodes from the three-term recurrence of the distribution's orthogonal
-polynomials (Golub and Welsch, 1969). High orders use the trapezoidal rule on normal scores instead.
 Every array of outcomes has a row for each outcome, and a column for each parameter.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from math import log, log1p, sqrt
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from harvestopt.errors import InputError
 from harvestopt.numerics.compiled import Array, Indices
+from harvestopt.numerics.quadrature import adapted_rule, gaussian_rule
 
-TAIL = 1e-6
-"""The chance of a draw beyond each extreme of a distribution that has no ends."""
 _REACH = 4.753424308822899
-"""How many standard deviations from its mean a normal distribution has that chance left."""
+"""One draw in a million lies beyond this normal score. The extremes of a distribution that has no ends lie there."""
+_SCORES = np.linspace(-6.5, 6.5, 2049)
+_CHANCES = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
+"""The trapezoidal rule on these normal scores stands for a continuous distribution."""
 _FEW = 64
 """In a table of up to this many rows, every row counts as an extreme."""
-_GAUSSIAN = 17
-"""Above this order, Gaussian nodes go far into the tails, and do little for a kink. Evenly spaced scores take over."""
 
 
 class Outcomes(NamedTuple):
@@ -45,48 +45,70 @@ class Distribution(Protocol):
         """`count` independent draws."""
 
 
-@dataclass(frozen=True)
-class Normal:
-    """A normal distribution, cut off at its extremes.
+class Continuous(ABC):
+    """A continuous distribution, whose quadrature and extremes follow from its quantiles."""
 
-    With `logarithmic`, it is the parameter's logarithm that is normal, and nothing is cut off.
-    """
+    @abstractmethod
+    def quantiles(self, scores: Array) -> Array:
+        """The values at some normal `scores`, on the scale on which the quadrature is exact for polynomials."""
+
+    def values(self, points: Array) -> Array:
+        """The outcomes at some `points` of that scale."""
+        return points[:, None]
+
+    @cached_property
+    def _points(self) -> Array:
+        return self.quantiles(_SCORES)
+
+    def quadrature(self, order: int) -> Outcomes:
+        nodes, weights = gaussian_rule(self._points, _CHANCES, order)
+        return Outcomes(self.values(nodes), weights)
+
+    def adapted(self, integrands: Callable[[Array], Array], tolerance: float, order: int, most: int) -> Outcomes:
+        """A quadrature that suits some `integrands`, which take outcomes. See `adapted_rule`."""
+        table = integrands(self.values(self._points))
+        nodes, weights, _ = adapted_rule(self._points, _CHANCES, table, tolerance, order, most)
+        return Outcomes(self.values(nodes), weights)
+
+    def extremes(self) -> Array:
+        return self.values(self.quantiles(np.array([-_REACH, _REACH])))
+
+
+@dataclass(frozen=True)
+class Normal(Continuous):
+    """A normal distribution, cut off at its extremes."""
 
     mean: float
     sd: float
-    logarithmic: bool = False
 
-    def _at(self, scores: Array) -> Array:
-        if self.logarithmic:
-            return np.exp(self.mean + self.sd * scores[:, None])
-        return self.mean + self.sd * scores[:, None].clip(-_REACH, _REACH)
-
-    def quadrature(self, order: int) -> Outcomes:
-        if not self.sd:
-            order = 1
-        if order > _GAUSSIAN:
-            scores, weights = _trapezoid(order)
-        else:
-            scores, weights = np.polynomial.hermite_e.hermegauss(order)
-        return Outcomes(self._at(scores), weights / weights.sum())
-
-    def extremes(self) -> Array:
-        return self._at(np.array([-_REACH, _REACH]))
+    def quantiles(self, scores: Array) -> Array:
+        return self.mean + self.sd * scores.clip(-_REACH, _REACH)
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
-        return self._at(rng.standard_normal(count))
+        return self.values(self.quantiles(rng.standard_normal(count)))
+
+
+class Lognormal(Normal):
+    """The distribution whose logarithm is normal, with this `mean` and `sd`. Nothing is cut off."""
+
+    def quantiles(self, scores: Array) -> Array:
+        return self.mean + self.sd * scores
+
+    def values(self, points: Array) -> Array:
+        return np.exp(points[:, None])
 
 
 @dataclass(frozen=True)
-class Uniform:
+class Uniform(Continuous):
     """A uniform distribution from `low` to `high`."""
 
     low: float
     high: float
 
-    def quadrature(self, order: int) -> Outcomes:
-        nodes, weights = np.polynomial.legendre.leggauss(order)
-        return Outcomes(self.low + (self.high - self.low) * (nodes[:, None] + 1) / 2, weights / 2)
+    def quantiles(self, scores: Array) -> Array:
+        from scipy.special import ndtr
+
+        return self.low + (self.high - self.low) * ndtr(scores)
 
     def extremes(self) -> Array:
         return np.array([[self.low], [self.high]])
@@ -95,52 +117,24 @@ class Uniform:
         return rng.uniform(self.low, self.high, (count, 1))
 
 
-class _Skewed(ABC):
-    """A distribution whose quadrature and extremes follow from its quantiles and its Gaussian rule."""
-
-    @abstractmethod
-    def quantiles(self, chances: Any) -> Array:
-        """The values below which a draw falls with the given `chances`."""
-
-    @abstractmethod
-    def gaussian(self, order: int) -> Outcomes:
-        """The Gaussian quadrature rule with `order` nodes."""
-
-    def quadrature(self, order: int) -> Outcomes:
-        from scipy.special import ndtr
-
-        if order <= _GAUSSIAN:
-            return self.gaussian(order)
-        scores, weights = _trapezoid(order)
-        return Outcomes(self.quantiles(ndtr(scores[:, None])), weights)
-
-    def extremes(self) -> Array:
-        return self.quantiles([[TAIL], [1 - TAIL]])
-
-
 @dataclass(frozen=True)
-class Gamma(_Skewed):
+class Gamma(Continuous):
     """A gamma distribution, whose mean is `shape` times `scale`."""
 
     shape: float
     scale: float
 
-    def quantiles(self, chances: Any) -> Array:
-        from scipy.special import gammaincinv
+    def quantiles(self, scores: Array) -> Array:
+        from scipy.special import gammaincinv, ndtr
 
-        return self.scale * gammaincinv(self.shape, chances)
-
-    def gaussian(self, order: int) -> Outcomes:
-        i = np.arange(order, dtype=float)
-        nodes, weights = _golub_welsch(2 * i + self.shape, (i * (i + self.shape - 1))[1:])
-        return Outcomes(self.scale * nodes, weights)
+        return self.scale * gammaincinv(self.shape, ndtr(scores))
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return rng.gamma(self.shape, self.scale, (count, 1))
 
 
 @dataclass(frozen=True)
-class Beta(_Skewed):
+class Beta(Continuous):
     """A beta distribution with the shapes `a` and `b`, from `low` to `low` + `width`."""
 
     a: float
@@ -148,37 +142,13 @@ class Beta(_Skewed):
     low: float
     width: float
 
-    def quantiles(self, chances: Any) -> Array:
-        from scipy.special import betaincinv
+    def quantiles(self, scores: Array) -> Array:
+        from scipy.special import betaincinv, ndtr
 
-        return self.low + self.width * betaincinv(self.a, self.b, chances)
-
-    def gaussian(self, order: int) -> Outcomes:
-        # The terms of the distribution's continued fraction give the recurrence of its orthogonal polynomials.
-        a = self.a
-        b = self.b
-        i = np.arange(1, order)
-        total = a + b + 2 * i
-        odd = np.append(a / (a + b), (i + a) * (i + a + b - 1) / ((total - 1) * total))
-        even = np.append(0, i * (i + b - 1) / ((total - 2) * (total - 1)))
-        nodes, weights = _golub_welsch(odd + even, odd[:-1] * even[1:])
-        return Outcomes(self.low + self.width * nodes.clip(0, 1), weights)
+        return self.low + self.width * betaincinv(self.a, self.b, ndtr(scores))
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return self.low + self.width * rng.beta(self.a, self.b, (count, 1))
-
-
-def _trapezoid(order: int) -> tuple[Array, Array]:
-    """Normal scores and their probabilities, by the trapezoidal rule."""
-    scores = np.linspace(-6.5, 6.5, order)
-    weights = np.exp(-(scores**2) / 2)
-    return scores, weights / weights.sum()
-
-
-def _golub_welsch(diagonal: Array, squares: Array) -> tuple[Array, Array]:
-    """Nodes and probabilities from a three-term recurrence. SciPy's own weights overflow for a narrow distribution."""
-    nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(np.sqrt(squares), -1))
-    return nodes[:, None], vectors[0] ** 2
 
 
 @dataclass(frozen=True)
@@ -228,7 +198,7 @@ def with_moments(kind: str, mean: float, sd: float, bounds: tuple[float | None, 
     if kind == "gamma":
         return Gamma((mean / sd) ** 2, sd**2 / mean)
     variance = log1p((sd / mean) ** 2)
-    return Normal(log(mean) - variance / 2, sqrt(variance), logarithmic=True)
+    return Lognormal(log(mean) - variance / 2, sqrt(variance))
 
 
 def _beta(mean: float, sd: float, low: float, high: float) -> Beta:

@@ -5,8 +5,10 @@ import pytest
 from pytest import approx
 
 from harvestopt.bellman.approximation import nodes_along
+from harvestopt.bellman.box_cox import BoxCoxSpline
 from harvestopt.bellman.linear import LinearGrid
 from harvestopt.bellman.polynomial import Polynomial
+from harvestopt.bellman.schoenberg import SchoenbergSpline
 from harvestopt.bellman.spline import Spline, graded
 
 
@@ -64,6 +66,20 @@ def test_the_value_of_a_policy_is_its_geometric_series(kind):
     assert grid.policy_value(rewards, following, 0.9, np.array([2, 1.0]), 0 * rewards) == approx(
         rewards / 0.55, abs=1e-6
     )
+
+
+def test_schoenbergs_spline_keeps_a_line_and_never_overshoots_a_step():
+    grid, stocks = SchoenbergSpline([graded(0, 1, 17)]), np.linspace(0, 1, 999)[:, None]
+    assert grid.evaluate(grid.fit(grid.nodes[:, 0]), stocks) == approx(stocks[:, 0])
+    assert (np.diff(grid.evaluate(grid.fit(1.0 * (grid.nodes[:, 0] > 0.4)), stocks)) > -1e-12).all()
+
+
+def test_a_spline_in_a_power_is_exact_for_that_power_beyond_its_edges_too():
+    grid, stocks = BoxCoxSpline([graded(0.1, 10, 9)], np.array([-2.0])), np.array([[0.02], [0.7], [30]])
+    coefficients = grid.fit(grid.nodes[:, 0] ** -2)
+    slopes, bends = grid.derivatives(coefficients, stocks)
+    assert grid.evaluate(coefficients, stocks) == approx(stocks[:, 0] ** -2)
+    assert slopes == approx(-2 * stocks**-3) and bends[:, 0] == approx(6 * stocks**-4)
 
 
 def test_a_budget_of_nodes_is_shared_among_the_stocks():

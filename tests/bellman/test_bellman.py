@@ -93,9 +93,9 @@ def test_a_box_that_is_too_small_grows_until_it_holds_the_rule():
     assert found.next_box is None and found.runs.stocks[-1, 0] == approx([0.4], abs=5e-3)
 
 
-def test_the_levels_rise_in_nodes_and_order_until_two_agree():
+def test_the_levels_rise_until_two_agree():
     year = feasible(small.reed(sd=0.1, distribution="lognormal"))
     collocation = Collocation(Futures(year, np.empty((0, 1)), 0), np.array([[100.0]]))
-    assert (np.diff(collocation.levels(), axis=0) > 0).all()
+    assert (np.diff(list(collocation.levels())) > 0).all()
     found = collocation.solution()
     assert found.is_accurate and found.change < 1e-5 and found.function.operator.approximation.shape < (1025,)

@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 from small_models import reed
 
+from harvestopt.bellman.expectation import Expectation
 from harvestopt.feedback.policy.shocks.checks import Trial
 from harvestopt.feedback.policy.shocks.rule import spline_rule
 
@@ -25,7 +26,7 @@ def solved():
 
 
 def failures(trial):
-    findings = trial.findings()
+    findings = trial.findings
     assert "skipped" not in [each.verdict for each in findings]
     return {each.check: each.text for each in findings if each.verdict == "fail"}
 
@@ -58,6 +59,12 @@ def test_a_wrong_stated_condition_fails_and_is_named():
 def test_a_shifted_value_function_fails_the_bellman_residual():
     right = solved()[1].function.of(0)
     assert set(failed(by_year=[replace(right, coefficients=right.coefficients + 5)])) == {"Bellman residual"}
+
+
+def test_a_quadrature_that_is_too_coarse_fails():
+    maximiser = solved()[1].function.maximiser
+    operator = replace(maximiser.operator, expectation=Expectation(maximiser.operator.expectation.shocks, 2))
+    assert "Expectation" in failed(maximiser=replace(maximiser, operator=operator))
 
 
 def test_a_value_that_the_rule_does_not_earn_fails():

@@ -13,9 +13,9 @@ from pyomo.environ import exp
 from scipy.optimize import brentq
 from small_models import fishery, reed
 
-from harvestopt import InfeasibleError, InputError, Model, load
+from harvestopt import InfeasibleError, InputError, Model, SolveError, load
 from harvestopt.bellman.approximation import Box
-from harvestopt.bellman.collocation import Collocation, Level
+from harvestopt.bellman.collocation import Collocation
 from harvestopt.interface.cli import main
 
 WINTERS = {"s_c": [0.5, 1], "s": [0.75, 1], "probability": [0.2, 0.8]}
@@ -215,10 +215,18 @@ def test_a_fixed_policy_does_not_see_the_draw():
 
 @pytest.mark.slow
 def test_it_says_when_it_could_not_refine_enough_and_when_the_stocks_leave_the_grid(monkeypatch):
-    monkeypatch.setattr(Collocation, "levels", lambda _: [Level(5, 2), Level(6, 3)])
+    monkeypatch.setattr(Collocation, "levels", lambda _: [9, 12])
+    monkeypatch.setattr(Collocation, "most_moves", 0)
     monkeypatch.setattr(Collocation, "_enclosing", lambda *_: Box.of([40.0], [100.0]))
-    rule = reed(sd=0.3, distribution="lognormal").policy()
+    rule = reed(sd=0.2, distribution="lognormal").policy()
     assert {"not_converged", "off_grid"} <= set(codes(rule)) and not rule.accuracy["converged"]
+
+
+@pytest.mark.slow
+def test_a_rule_of_unknown_accuracy_is_refused(monkeypatch):
+    monkeypatch.setattr(Collocation, "levels", lambda _: [9])
+    with pytest.raises(SolveError, match="can be trusted"):
+        reed().policy()
 
 
 @pytest.mark.parametrize(
@@ -269,7 +277,7 @@ def test_a_target_that_takes_years_of_restraint():
 
 
 @pytest.mark.slow
-def test_a_worst_outcome_between_the_extremes_fails_the_check():
+def test_a_worst_outcome_between_the_extremes_is_refused():
     model = Model("frost")
     model.discount(0.2)
     t = model.parameter("T", 4)
@@ -278,4 +286,5 @@ def test_a_worst_outcome_between_the_extremes_fails_the_check():
     model.next(x, (1 - h) * x * (2 - (1 - h) * x / 100) - 20 * exp(-((t - 2) ** 2)))
     model.rule("floor", x >= 70)
     model.regime("owner", maximize=h * x)
-    assert model.policy().check().table.set_index("check").loc["Feasible", "verdict"] == "fail"
+    with pytest.raises(SolveError, match='"Feasible" fails'):
+        model.policy()

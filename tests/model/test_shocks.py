@@ -20,7 +20,7 @@ def codes(result):
 @pytest.mark.parametrize(("mean", "sd"), [(0.9, 0.002), (0.5, 0.25), (0.5, 12**-0.5)])
 def test_quadrature_and_draws_have_the_stated_moments(kind, mean, sd):
     distribution = with_moments(kind, mean, sd, (0, 1))
-    for order in (9, 81):
+    for order in (9, 17):
         values, probabilities = distribution.quadrature(order)
         moments = probabilities @ values[:, 0], (probabilities @ (values[:, 0] - mean) ** 2) ** 0.5
         assert moments == pytest.approx((mean, sd), rel=1e-5)

@@ -36,13 +36,14 @@ def _best_deviations(strategies: Strategies, year: int, stocks: Array) -> Iterat
         return np.where(is_known[:, None], decision.value, games.later(after))
 
     controls = strategies.decide(stocks, year).controls
-    worth, gains = nash.worth(games, slice(None), controls, later)
-    sizes = np.abs(worth) + (0.1 if problem.delta else 20) * np.abs(gains).max(axis=1, keepdims=True)
+    worth = nash.worth(games, slice(None), controls, later)
+    # A constant in a player's gain must not hide what a deviation adds.
+    sizes = np.clip(np.abs(worth) if problem.delta else np.inf + 0 * worth, 0.1 * nash.stakes, 20 * nash.stakes)
     for i, player in enumerate(problem.regime.players):
         rows, trials = nash.deviations(games, controls, i, _SCANNED, _STEPS)
         if not len(rows):
             continue
-        more = (nash.worth(games, rows, trials, later)[0] - worth[rows])[:, i]
+        more = (nash.worth(games, rows, trials, later) - worth[rows])[:, i]
         excess = np.nan_to_num(more / sizes[rows, i], nan=0, neginf=0)
         best = excess.argmax()
         notes = []

@@ -89,7 +89,7 @@ def stock_prices(strategies: Strategies, stocks: Array, year: int = 0) -> Array:
     steps = _STEP * (np.abs(stocks) + 1e-3 * feasible.sizes.stocks)[:, None] * np.eye(n)
     sides = (stocks[:, None] + np.array([steps, -steps])).clip(*feasible.transition.stock_bounds(year))
     up, down = strategies.decide(sides.reshape(-1, n), year).value.reshape(2, len(stocks), n, -1)
-    change = np.where(np.abs(up - down) > 1e-10 * np.abs(up), up - down, 0)
+    change = np.where(np.abs(up - down) > 1e-9 * nash_of(strategies).stakes + 1e-14 * np.abs(up), up - down, 0)
     return (change / (sides[0] - sides[1]).sum(axis=2, keepdims=True)).transpose(0, 2, 1)
 
 

@@ -183,7 +183,7 @@ def _accuracy_under_shocks(record: PolicyRecord) -> Iterator[Row]:
     value, run, error = numbers([promised, accuracy["simulated_value"], accuracy["standard_error"]])
     change = f"{accuracy['change']:.1e}" if np.isfinite(accuracy["change"]) else "unknown"
     yield Row("outcomes in a year", [f"{accuracy['outcomes']:,}"])
-    yield Row("last refinement moved V by", [change], note=f"as a share; the aim is {accuracy['tolerance']:.0e}")
+    yield Row("estimated error of V", [change], note=f"as a share; the aim is {accuracy['tolerance']:.0e}")
     yield Row("V" if record.survey.mean_gain is None else "the mean gain", [value])
     yield Row("the rule, simulated", [run], note="{draws:,} futures of {years} years".format_map(accuracy))
     yield Row("its standard error", [error])

@@ -104,7 +104,7 @@ def _word(text: str) -> str:
 
 def _prose(block: Paragraph | Glossary | Equations) -> str:
     if isinstance(block, Paragraph):
-        return rf"\noindent {escaped(str(block.text))}\par"
+        return rf"{{\noindent\sloppy {escaped(str(block.text))}\par}}"
     lines = []
     if block.title:
         lines.append(rf"\paragraph{{{escaped(block.title)}}}")
@@ -140,7 +140,7 @@ def _table(table: Table) -> str:
         [
             r"\begingroup\small\setlength{\tabcolsep}{4pt}\setlength{\LTpost}{4pt}",
             *(_longtable(table, run, text_widths) for run in split_columns(widths, room)),
-            *(rf"\noindent {note}\par" for note in notes),
+            *(rf"\noindent\sloppy {note}\par" for note in notes),
             r"\endgroup",
         ]
     )

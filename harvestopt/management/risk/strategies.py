@@ -162,7 +162,7 @@ def _optimal(model: OperatingModel, settings: Settings, notices: list[Notice]) -
         if len(outside) <= OFF_GRID * len(observed) or widenings == _WIDENINGS:
             break
         rule = rule.widened(np.vstack([rule.futures.wanted, outside]))
-    notices += inaccuracies(rule, Trial(rule).findings())
+    notices += inaccuracies(Trial(rule))
     return policy
 
 

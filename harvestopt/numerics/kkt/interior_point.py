@@ -80,7 +80,7 @@ def maximize(
     """
     iterate = _Iterate(programs, start, bounds, spans, equalities, barrier)
     converged = np.zeros(len(start), dtype=bool)
-    rows = np.flatnonzero(np.isfinite(iterate.f + iterate.c.sum(axis=1) + iterate.f_unit))
+    rows = np.flatnonzero(np.isfinite(iterate.f + iterate.c.sum(axis=1) + iterate.f_units.sum(axis=1)))
     for _ in range(_ITERATIONS):
         if not len(rows):
             break
@@ -116,14 +116,20 @@ class _Iterate:
         finite = np.isfinite(bounds).ravel()
         identity = np.eye(start.shape[1])
         self.sides = np.vstack([-identity, identity])[finite]
-        self.reach = np.vstack([programs.reach, np.ones_like(self.sides)])
         room = np.hstack([start - bounds[0], bounds[1] - start]) / np.tile(spans, 2)
         self.room = np.where(np.tile(spans, 2) > 0, room, 1)[:, finite]
 
         f, c = programs.values(rows, start)
         gradient, hessian, jacobian = programs.derivatives(rows, start, np.zeros_like(c))
         curvature = np.abs(np.einsum("ijj->ij", hessian)) * spans**2
-        self.f_unit = (np.abs(gradient) * spans + 0.01 * curvature).sum(axis=1) + 1e-13 * np.abs(f) + 1e-300
+        changes = (np.abs(gradient) * spans + 0.01 * curvature) @ programs.owners.T @ programs.owners
+        self.f_units = changes + 1e-13 * np.abs(f)[:, None] + 1e-300
+        """For each variable, the unit of its owner's f. Players may count their gains in different money."""
+        # A multiplier is measured in the smallest unit of the players whom it costs.
+        reach = programs.reach * (jacobian != 0)
+        self.price_unit = np.where(reach, self.f_units[:, None], self.f_units.max(axis=1)[:, None, None]).min(axis=2)
+        reach = programs.reach * self.price_unit[:, :, None] / self.f_units[:, None]
+        self.reach = np.pad(reach, [(0, 0), (0, len(self.sides)), (0, 0)], constant_values=1)
         slopes = np.einsum("ijk,ik->ij", np.abs(jacobian), spans)
         # A constraint that binds and that no variable moves has no interior to stay in. Its unit switches it off.
         self.c_unit = np.where((slopes > 0) | (c < 0), slopes + np.abs(c), np.inf)
@@ -137,17 +143,17 @@ class _Iterate:
 
     def _scaled(self, rows: Indices, y: Array, f: Array, c: Array) -> tuple[Array, Array]:
         c = np.where(np.isinf(self.c_unit[rows]), -1, c / self.c_unit[rows])
-        return f / self.f_unit[rows], np.hstack([c, y @ self.sides.T - self.room[rows]])
+        return f / self.f_units[rows, 0], np.hstack([c, y @ self.sides.T - self.room[rows]])
 
     def unscaled(self, rows: Indices | slice, multipliers: Array) -> Array:
         """Some `multipliers` of the programs' own constraints, in the programs' own units."""
-        return multipliers[:, : self.c_unit.shape[1]] * self.f_unit[rows, None] / self.c_unit[rows]
+        return multipliers[:, : self.c_unit.shape[1]] * self.price_unit[rows] / self.c_unit[rows]
 
     def _derivatives(self, rows: Indices) -> tuple[Array, Array, Array]:
         spans = self.spans[rows]
         u = self.start[rows] + spans * self.y[rows]
         gradient, hessian, jacobian = self.programs.derivatives(rows, u, self.unscaled(rows, self.multipliers[rows]))
-        scale = spans / self.f_unit[rows, None]
+        scale = spans / self.f_units[rows]
         jacobian = jacobian * spans[:, None] / self.c_unit[rows, :, None]
         sides = np.broadcast_to(self.sides, (len(rows), *self.sides.shape))
         return gradient * scale, hessian * spans[:, None] * scale[:, :, None], np.concatenate([jacobian, sides], axis=1)
@@ -164,7 +170,7 @@ class _Iterate:
         residual = self.c[rows] + slacks
         weights = np.where(equal, _STIFFNESS, multipliers / slacks)
         forces = np.where(equal, multipliers, barrier[:, None] / slacks) + weights * residual
-        obeyed = (jacobian * self.reach).transpose(0, 2, 1)
+        obeyed = (jacobian * self.reach[rows]).transpose(0, 2, 1)
         ascent = gradient - np.einsum("ikj,ij->ik", obeyed, forces)
         step = _newton_step(obeyed @ (weights[:, :, None] * jacobian) - hessian, ascent, self.programs.owners)
         moved = np.einsum("ijk,ik->ij", jacobian, step)

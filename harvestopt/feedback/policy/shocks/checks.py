@@ -1,6 +1,7 @@
 """The duality checks in expectation. The conditions are derived by SymPy, and share no derivatives with the solver."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,11 @@ from harvestopt.analysis.checks.findings import Finding, worst
 from harvestopt.analysis.checks.first_order import TOLERANCE
 from harvestopt.analysis.checks.stated import stated_conditions
 from harvestopt.bellman.collocation import residuals
+from harvestopt.bellman.errors import quadrature_error
 from harvestopt.bellman.newton import PricedDecision
 from harvestopt.dynamics.futures import RARE, SLIGHT, broken_share, sampled_stocks
 from harvestopt.dynamics.trajectory import Run
-from harvestopt.feedback.policy.shocks.rule import SplineRule
+from harvestopt.feedback.policy.shocks.rule import KINK, SplineRule
 from harvestopt.model.conditions.algebra import Evaluator, Formula
 from harvestopt.model.conditions.lagrangian import Lagrangian, limit_price
 from harvestopt.model.problem import policy_limits
@@ -23,8 +25,6 @@ _STANDARD_ERRORS = 4
 """A simulated value may miss by so many. Chance alone then fails one check in 16,000."""
 _RIVALLED = 250
 """The number of futures on which the wide grid's rule is tried."""
-_KINK = 1e-4
-"""The least tolerance of a value away from the initial stocks. Next to a kink, a spline errs by that much."""
 
 
 def _slope_tolerance(problem: Problem) -> float:
@@ -58,7 +58,7 @@ class ExpectedPoint:
         self.rule = rule
         self.year = year
         self.lagrangian = lagrangian
-        self.gain = np.abs(decision.gain).mean()
+        self.gain = function.operator.size(np.abs(decision.gain).mean(), yearly=True)
         outcomes, self.probabilities = function.operator.expectation.outcomes(year)
         shape = (len(stocks), len(outcomes))
         variables = [*problem.spec.stocks, *problem.choices]
@@ -88,8 +88,12 @@ class ExpectedPoint:
         return (values + np.zeros_like(self.probabilities)) @ self.probabilities
 
     @np.errstate(all="ignore")
-    def miss(self, name: str, slope: Array, size: Array) -> Array:
-        """By how much the `slope` E ∂L/∂`name` fails its condition, relative to the `size` of its terms."""
+    def miss(self, name: str, slope: Array, size: Array) -> float:
+        """By how much the `slope` E ∂L/∂`name` fails its condition, relative to the `size` of its terms.
+
+        It is the mean over the rows, as Euler-equation errors are reported. V has no slope at a kink, so that a few
+        rows miss however fine the grid is.
+        """
         transition = self.rule.feasible.transition
         level = self.now.given[name][:, 0]
         slope = self.mean(slope) - self.costs[name]
@@ -105,9 +109,9 @@ class ExpectedPoint:
             typical = self.rule.feasible.sizes.controls[j]
             slope = np.where(level <= low[j] + 1e-12 * typical, np.maximum(slope, 0), slope)
             slope = np.where(level >= high[j] - 1e-12 * typical, np.minimum(slope, 0), slope)
-        return np.where(slope == 0, 0, slope / (size + 0.01 * self.gain / abs(typical)))
+        return np.abs(np.where(slope == 0, 0, slope / (size + 0.01 * self.gain / abs(typical)))).mean()
 
-    def miss_of(self, name: str, condition: Formula) -> Array:
+    def miss_of(self, name: str, condition: Formula) -> float:
         """The `miss` of the formula of a `name`'s `condition`."""
         return self.miss(name, self.now.value(condition), self.now.size(condition))
 
@@ -120,14 +124,12 @@ def derived(points: list[ExpectedPoint]) -> Finding:
     for name in (*stocks, *problem.choices):
         condition = points[0].lagrangian.condition(name)
         shown = stocks[name].price if name in stocks else name
-        misses[shown] = np.concatenate([point.miss_of(name, condition) for point in points])
-    found = worst("Derived conditions", _slope_tolerance(problem), misses)
-    if found.verdict != "fail":
-        return replace(found, year=None)
-    levels = {name: np.concatenate([point.now.given[name][:, 0] for point in points]) for name in stocks}
-    first, at = (", ".join(f"{name} = {levels[name][i]:.4g}" for name in stocks) for i in (0, int(found.year or 0)))
-    least = max(abs(each[0]) for each in misses.values())
-    return replace(found, year=None, notes=(f"That is at {at}. At {first} they miss by {least:.1e}.",))
+        misses[shown] = [point.miss_of(name, condition) for point in points]
+    found = replace(worst("Derived conditions", _slope_tolerance(problem), misses), year=None)
+    if found.verdict != "fail" or len(points) < 2:
+        return found
+    first = max(each[0] for each in misses.values())
+    return replace(found, notes=(f"At the initial stocks they miss by {first:.1e}.",))
 
 
 def stated(points: list[ExpectedPoint]) -> Finding:
@@ -146,7 +148,7 @@ def stated(points: list[ExpectedPoint]) -> Finding:
         if condition.of not in problem.regime.fix:
             for point in points:
                 size = point.now.size(point.lagrangian.condition(condition.of))
-                own.extend(point.miss(condition.of, match.slope(point)[0], size))
+                own.append(point.miss(condition.of, match.slope(point)[0], size))
     return replace(worst("Stated conditions", _slope_tolerance(problem), misses, notes), year=None)
 
 
@@ -162,9 +164,10 @@ class Trial:
         self.promised = function.mean_gain
         if rule.feasible.problem.delta:
             self.promised = float(function.decide(self.runs.stocks[0, :1]).value[0])
-        self.size = max(abs(self.promised), float(np.abs(self.runs.gains).mean())) or 1.0
+        size = max(abs(self.promised), np.abs(self.runs.gains).mean())
+        self.size = float(function.operator.size(size, yearly=not rule.feasible.problem.delta)) or 1.0
         """The size of a value, or of a year's gain if that is larger."""
-        self._tolerance = max(rule.tolerance, _KINK)
+        self._tolerance = max(rule.tolerance, KINK)
 
     def _earned(self, runs: Run, final: Array) -> Array:
         """The value of each of some `runs`. What follows them is counted by V at their `final` stocks."""
@@ -183,6 +186,7 @@ class Trial:
         noise = _STANDARD_ERRORS * self.standard_error(values) / self.size
         return Finding(check, float(miss / self.size), noise + self._tolerance)
 
+    @cached_property
     def findings(self) -> tuple[Finding, ...]:
         """Every check of the rule, at its initial stocks and at a sample of those that its futures visit."""
         rule = self.rule
@@ -198,6 +202,7 @@ class Trial:
             rows = np.flatnonzero(filled & rule.resolves(stocks, cells=3))[:40]
             if len(rows):
                 points.append(ExpectedPoint(lagrangian, rule, stocks[rows], decision[rows], year))
+        years = rule.function.operator.years if rule.feasible.problem.delta else 1
         empty = ("The stocks are empty wherever they were sampled.",)
         conditions = [Finding(check, notes=empty) for check in ("Derived conditions", "Stated conditions")]
         if points:
@@ -206,6 +211,7 @@ class Trial:
             self._feasible(),
             *conditions,
             Finding("Bellman residual", largest, self._tolerance),
+            Finding("Expectation", quadrature_error(rule.function, stocks) * years / self.size, self._tolerance),
             self._sampled("Simulated value", abs(self.earned.mean() - self.promised), self.earned),
             self._no_better_rule(),
         )

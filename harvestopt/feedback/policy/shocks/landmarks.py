@@ -115,7 +115,8 @@ def _indifferent(rule: SplineRule, ends: Array, shares: Array, j: int) -> float 
         decision = rule.newton.polished(both, shares[:, None], 0, rule.function.of(1), 1e-7)
         shares = decision.shares
         slope = decision.prices[1, j] - decision.prices[0, j]
-        if _gaps(rule, *rule.feasible.transition.step(both, decision.controls, 0).after) < _JUMP or not slope > 0:
+        is_kink = slope * rule.function.box.width[j] > SAME * rule.function.operator.stake
+        if _gaps(rule, *rule.feasible.transition.step(both, decision.controls, 0).after) < _JUMP or not is_kink:
             return None
         both[:, j] = np.clip(both[0, j] - (decision.value[1] - decision.value[0]) / slope, *ends[:, j])
     return float(both[0, j])

@@ -4,11 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from harvestopt.analysis.checks.findings import Finding
 from harvestopt.bellman.approximation import FINE
 from harvestopt.dynamics.futures import sampled_stocks
 from harvestopt.feedback.policy.shocks.checks import Trial
-from harvestopt.feedback.policy.shocks.rule import SplineRule
+from harvestopt.feedback.policy.shocks.rule import ROUGHEST, SplineRule, unreliable
 from harvestopt.model import shocks as declared
 from harvestopt.model.expressions import leaves
 from harvestopt.model.records import Problem
@@ -21,28 +20,40 @@ OFF_GRID = 1e-3
 """A warning is due if the stocks are off the grid in more than this share of the years."""
 
 
-def off_grid(share: float) -> Iterator[Notice]:
-    """The warning on stocks that are off the grid in this `share` of the simulated years."""
-    if share > OFF_GRID:
+def off_grid(rule: SplineRule, share: float) -> Iterator[Notice]:
+    """The warning on stocks that are off a `rule`'s grid in this `share` of the years, if that may matter.
+
+    On a fine grid, the rule's accuracy already counts the error of the extrapolation.
+    """
+    if share > OFF_GRID and (rule.roughness() or rule.feasible.transition.n > FINE):
         words = (
-            "The stocks leave the grid in {share:.2g} % of the simulated years, and the rule is only extrapolated "
-            "there. They may grow without end: check for a crowding term or a bound."
+            "The stocks leave the grid in {share:.2g} % of the simulated years. The rule is only extrapolated there."
         )
         yield Notice("off_grid", words, share=100 * share)
 
 
-def inaccuracies(rule: SplineRule, findings: tuple[Finding, ...]) -> Iterator[Notice]:
-    """The warning on a `rule` that could not be refined enough, and one for each of its `findings` that fails."""
+def inaccuracies(trial: Trial) -> Iterator[Notice]:
+    """The warnings that say how accurate the rule of a `trial` is, where it or a check falls short.
+
+    A rule that may be off by more than `ROUGHEST`, or whose error is not known, is refused.
+    """
+    rule = trial.rule
     if cause := rule.roughness():
-        words = "The rule could not be refined until V stays within {tolerance:.0e}: {cause}. Its figures are rough."
+        words = (
+            "The rule could not be refined until V stays within {tolerance:.0e}: {cause}. It is about that accurate."
+        )
         yield Notice("not_converged", words, tolerance=rule.tolerance, cause=cause)
-    for each in findings:
-        if each.verdict == "fail":
-            words = 'The check "{check}" fails, by {residual:.1e} against a tolerance of {tolerance:.0e}. {notes}'
-            notes = each.text or "Take the figures to be no more accurate than that."
-            yield Notice(
-                "check_failed", words, check=each.check, residual=each.residual, tolerance=each.tolerance, notes=notes
-            )
+    for each in trial.findings:
+        if each.verdict != "fail":
+            continue
+        words = 'The check "{check}" fails, by {residual:.1e} against a tolerance of {tolerance:.0e}. {notes}'
+        notes = each.text or "Take the figures to be no more accurate than that."
+        notice = Notice("check_failed", words, **{**vars(each), "notes": notes})
+        # The stated conditions are the author's, and a broken constraint counts by its size.
+        miss = trial.runs.violations.max() if each.check == "Feasible" else each.residual
+        if each.check != "Stated conditions" and not (miss or 0) <= max(ROUGHEST, 3 * (each.tolerance or 0)):
+            raise unreliable(rule, notice)
+        yield notice
 
 
 def idle_shocks(problem: Problem) -> Iterator[Notice]:

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from harvestopt.bellman.collocation import LEAST_ORDER
 from harvestopt.dynamics.shocks import Shocks
-from harvestopt.errors import InputError
+from harvestopt.errors import InfeasibleError, InputError
 from harvestopt.model.expressions import leaves, rule_text, substitute
 from harvestopt.model.players import variables_of
-from harvestopt.model.records import Expr, Problem, Rule, Shock
+from harvestopt.model.records import Expr, JointShock, Problem, Rule, Shock
 from harvestopt.model.shocks import following, random_parameters
 from harvestopt.model.symbols import parameter_symbol
 from harvestopt.notices import Option
@@ -15,7 +15,7 @@ from harvestopt.wording import listed
 
 _OUTCOMES = 10_240
 """The budget of outcomes in a year, times the 4ⁿ coefficients that a spline of n stocks takes for each."""
-LIMIT = Option("risk(limits=...)", "risk --limit")
+_LIMIT = Option("risk(limits=...)", "risk --limit")
 
 
 def refuse_unfit(shocks: Shocks) -> None:
@@ -35,7 +35,7 @@ def refuse_unfit(shocks: Shocks) -> None:
                 relation=rule_text(rule),
                 cause=cause,
                 without=Option(f'without("{rule.name}")', f"--without {rule.name}"),
-                limit=LIMIT,
+                limit=_LIMIT,
             )
     for name, record in {**spec.stocks, **spec.controls}.items():
         if used := [p for bound in record.bounds if bound is not None for p in sorted(leaves(bound) & random)]:  # type: ignore[attr-defined]
@@ -53,6 +53,22 @@ def refuse_unfit(shocks: Shocks) -> None:
         )
 
 
+def has_worst_outcome(shock: Shock | JointShock) -> bool:
+    """Whether the extremes of a `shock` are likely enough for a rule to be held to them: a table, or a uniform one."""
+    return isinstance(shock, JointShock) or shock.distribution == "uniform"
+
+
+def infeasible(problem: Problem) -> InfeasibleError:
+    """The error for a `problem` that no rule can solve from its initial stocks."""
+    return InfeasibleError(
+        "{title}: from the initial stocks, no controls obey the rules, keep the stocks within their bounds and "
+        "keep every equation defined, in every outcome of the shocks. Loosen a rule or a bound, or narrow a shock. "
+        "To see how often a limit is broken, use {risk}.",
+        title=problem.title,
+        risk=_LIMIT,
+    )
+
+
 def _cause(problem: Problem, rule: Rule, random: set[str]) -> str:
     """Why a rule cannot be obeyed for certain, if so."""
     spec = problem.spec
@@ -63,7 +79,7 @@ def _cause(problem: Problem, rule: Rule, random: set[str]) -> str:
         return ""
     moving = {name for stock in used & spec.stocks.keys() for name in leaves(spec.stocks[stock].next)}
     for shock in spec.shocks:
-        endless = isinstance(shock, Shock) and shock.distribution != "uniform"
+        endless = not has_worst_outcome(shock)
         if (endless or rule.sense == "==") and moving & following(spec, set(shock.names)):
             why = "is neither a table nor uniform, and has no worst outcome that is likely" if endless else "varies"
             return f"is on stocks that the shock to {listed(shock.names)} moves, and that shock {why}"

@@ -7,18 +7,28 @@ import numpy as np
 from harvestopt.analysis.diagnosis.failures import explained
 from harvestopt.bellman.collocation import Collocation, tolerance
 from harvestopt.bellman.newton import BARRIER, Newton, PricedDecision
+from harvestopt.bellman.operator import scan
 from harvestopt.bellman.value_function import ValueFunction
+from harvestopt.bellman.wide_grid import box_around
 from harvestopt.dynamics.feasible import FeasibleSet
 from harvestopt.dynamics.futures import Futures
 from harvestopt.dynamics.shocks import Shocks
 from harvestopt.dynamics.simulator import simulate
-from harvestopt.dynamics.sizes import typical_sizes
+from harvestopt.dynamics.sizes import Sizes, typical_sizes
 from harvestopt.dynamics.transition import transition_of
+from harvestopt.dynamics.viability import within_kernel
+from harvestopt.errors import SolveError
 from harvestopt.feedback.policy.rule import VALUE, Answers, OptimalRule, known_stocks
-from harvestopt.feedback.policy.shocks.problem import before_the_draw, refuse_unfit
+from harvestopt.feedback.policy.shocks.problem import before_the_draw, has_worst_outcome, infeasible, refuse_unfit
+from harvestopt.model.records import Problem
+from harvestopt.notices import Notice, Option
 from harvestopt.numerics.compiled import Array, Mask
 from harvestopt.paths.optimization.study import Study
 
+ROUGHEST = 0.01
+"""A rule whose figures may be off by more than this share is refused."""
+KINK = 1e-4
+"""Next to a kink a spline errs by this share, so that no value is held to less."""
 _FIRST_UNIT = 1e-3
 """An empty stock is priced at this share of the grid's first cell."""
 _DOOMED = 0.01
@@ -54,6 +64,8 @@ class SplineRule(OptimalRule):
         self.change = found.change
         """By what share the last level moved V at the initial or wanted stocks. It is infinite if that level failed."""
         self.tolerance = tolerance(known.shape[1])
+        if not self.change <= ROUGHEST:
+            raise unreliable(self, f"It could not be refined, since {self.roughness()}.")
 
     @property
     def newton(self) -> Newton:
@@ -65,10 +77,10 @@ class SplineRule(OptimalRule):
         return SplineRule(replace(self.futures, wanted=stocks), self.known)
 
     def roughness(self) -> str:
-        if self.change < self.tolerance:
+        if self.change < max(self.tolerance, KINK):
             return ""
         if np.isfinite(self.change):
-            return f"the last refinement still moved V by {self.change:.1e} of itself"
+            return f"V may still be off by {self.change:.1e} of itself"
         return "policy iteration did not converge"
 
     def resolves(self, stocks: Array, cells: int = 1) -> Mask:
@@ -156,13 +168,37 @@ class SplineRule(OptimalRule):
         return np.where(found.converged, found.multipliers[:, number], np.nan)
 
 
+def unreliable(rule: SplineRule, cause: str | Notice) -> SolveError:
+    """The error for a `rule` that cannot be trusted, for some `cause`."""
+    return SolveError(
+        "{title}: no rule under the shocks was found that can be trusted. {cause} Round any sharp corner more widely, "
+        "or narrow the shocks. Rules of your own can be tried with {risk}.",
+        title=rule.feasible.problem.title,
+        cause=cause,
+        risk=Option("risk(policies=...)", "risk --policy"),
+    )
+
+
 def spline_rule(study: Study, seed: int) -> SplineRule:
     """The rule of a `study` under its model's shocks, on a box round the futures of some `seed`."""
     problem = before_the_draw(study.problem)
-    shocks = Shocks(problem)
-    refuse_unfit(shocks)
+    refuse_unfit(Shocks(problem))
     with explained(study, 1):
         known = known_stocks(study)
-    transition = transition_of(problem)
-    feasible = FeasibleSet(transition, typical_sizes(transition), shocks=shocks)
+    feasible = _feasible(problem)
+    # Under the other distributions no outcome is the worst, and a limit is kept but for one draw in a million.
+    if all(map(has_worst_outcome, problem.spec.shocks)):
+        transition = feasible.transition
+        reach = box_around(feasible, np.vstack([transition.initial, known]), 2)
+        viable = within_kernel(feasible, reach, scan(81, transition.k))
+        if viable is not problem:
+            feasible = _feasible(viable, feasible.sizes)
+    initial = feasible.transition.initial
+    if not np.allclose(initial, initial.clip(*feasible.transition.stock_bounds(0)), 1e-6, 0):
+        raise infeasible(problem)
     return SplineRule(Futures(feasible, known[:0], seed), known)
+
+
+def _feasible(problem: Problem, sizes: Sizes | None = None) -> FeasibleSet:
+    transition = transition_of(problem)
+    return FeasibleSet(transition, sizes or typical_sizes(transition), shocks=Shocks(problem))

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from harvestopt.errors import InfeasibleError
 from harvestopt.feedback.policy.rule import Survey, row_notices
 from harvestopt.feedback.policy.shocks import landmarks, notices
 from harvestopt.feedback.policy.shocks.checks import Trial
-from harvestopt.feedback.policy.shocks.problem import LIMIT
+from harvestopt.feedback.policy.shocks.problem import infeasible
 from harvestopt.feedback.policy.shocks.rule import SplineRule
 from harvestopt.model.shocks import replaced_values
 from harvestopt.paths.optimization.record import SolutionRecord
@@ -20,15 +19,9 @@ def surveyed(rule: SplineRule, certain: SolutionRecord) -> Survey:
     initial = rule.feasible.transition.initial[None]
     first = rule.first_year(initial)
     if first.status[0] == "infeasible":
-        raise InfeasibleError(
-            "{title}: from the initial stocks, no controls obey the rules, keep the stocks within their bounds and "
-            "keep every equation defined, in every outcome of the shocks. Loosen a rule or a bound, or narrow a shock. "
-            "To see how often a limit is broken, use {risk}.",
-            title=problem.title,
-            risk=LIMIT,
-        )
+        raise infeasible(problem)
     trial = Trial(rule)
-    findings = trial.findings()
+    findings = trial.findings
     off_grid = float(1 - function.box.covers(trial.runs.visited).mean())
     long_runs = landmarks.long_runs(rule)
     return Survey(
@@ -41,7 +34,7 @@ def surveyed(rule: SplineRule, certain: SolutionRecord) -> Survey:
             "outcomes": function.operator.expectation.count(0),
             "change": rule.change,
             "tolerance": rule.tolerance,
-            "converged": not rule.roughness(),
+            "converged": rule.change < rule.tolerance,
             "bellman_residual": next(each.residual for each in findings if each.check == "Bellman residual"),
             "present_value": trial.promised if problem.delta else None,
             "grid_value": float(function(initial)[0]) if problem.delta else trial.promised,
@@ -57,8 +50,8 @@ def surveyed(rule: SplineRule, certain: SolutionRecord) -> Survey:
             *replaced_values(problem.spec),
             *guessed(problem),
             *notices.idle_shocks(problem),
-            *notices.inaccuracies(rule, findings),
-            *notices.off_grid(off_grid),
+            *notices.inaccuracies(trial),
+            *notices.off_grid(rule, off_grid),
             *notices.worst_case(trial),
             *notices.vanishing(trial),
             *notices.coarseness(certain),

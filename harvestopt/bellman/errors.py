@@ -1,0 +1,72 @@
+"""The errors of a value function that more nodes would not show: those of its quadrature and of its extrapolation."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from harvestopt.bellman.approximation import FINE
+from harvestopt.bellman.value_function import ValueFunction
+from harvestopt.dynamics.shocks import INTEGRANDS
+from harvestopt.dynamics.trajectory import Move
+from harvestopt.numerics.compiled import Array
+
+_REFERENCE = 4000
+"""The most outcomes of the quadrature by which another is judged."""
+
+
+def integrands(function: ValueFunction, stocks: Array, year: int) -> Callable[[Array], Array]:
+    """The gain plus ρ·V(next) under a `function`'s rule in a `year`, at a fixed number of rows of some `stocks`.
+
+    The result takes rows of outcomes, with an equal run of them for each of those rows.
+    """
+    feasible = function.feasible
+    stocks = stocks[np.linspace(0, len(stocks) - 1, INTEGRANDS).astype(int)]
+    move = feasible.move(stocks, function.interpolated(year, stocks), year)
+
+    def worth(outcomes: Array) -> Array:
+        now, *parts = (part.repeat(len(outcomes) // INTEGRANDS, axis=0) for part in (stocks, *move))
+        drawn = feasible.realized(now, Move(*parts), year, outcomes)
+        return function.operator.gain(drawn) + function.operator.rho * function(drawn.after, year + 1)
+
+    return worth
+
+
+def quadrature_error(function: ValueFunction, stocks: Array) -> float:
+    """By how much a `function`'s quadrature misses the long run's expectation at some `stocks`, on average."""
+    expectation = function.operator.expectation
+    assert expectation.shocks
+    year = function.feasible.last_change
+    worth = integrands(function, stocks, year)
+    reference = expectation.shocks.adapted(year, worth, 1e-8 * function.operator.stake, 3, _REFERENCE)
+    own, exact = (
+        worth(np.tile(values, (INTEGRANDS, 1))).reshape(INTEGRANDS, -1) @ probabilities
+        for values, probabilities in (expectation.outcomes(year), reference)
+    )
+    return float(np.abs(own - exact).mean())
+
+
+def extrapolation_errors(function: ValueFunction, stocks: Array) -> Array:
+    """What V at rows of `stocks` may owe to its extrapolation: by row, by the low or high end, and by stock.
+
+    The extrapolation errs by the curvature that it leaves out at the edge. That error is discounted along the rule's
+    moves between the nodes, so that it counts however rare the way there is. A grid of many stocks is too coarse.
+    """
+    from scipy.sparse import eye_array
+    from scipy.sparse.linalg import splu
+
+    operator = function.operator
+    lattice = function.lattice
+    year = function.feasible.last_change
+    if stocks.shape[1] > FINE:
+        return np.zeros((len(stocks), 2, stocks.shape[1]))
+    after = operator.moves(lattice.nodes, function.table(year).shares[:, None], year).after
+    inside = after.clip(*function.box)
+    beyond = after - inside
+    rows = beyond.any(axis=1)
+    errors = np.zeros_like(after)
+    within, outside = (function.of(year).derivatives(inside[rows] + step * beyond[rows])[1] for step in (0, 1e-6))
+    errors[rows] = np.abs(np.einsum("ijj->ij", within - outside)) * beyond[rows] ** 2 / 2
+    by_side = operator.expectation.mean(np.hstack([errors * (beyond < 0), errors * (beyond > 0)]), year)
+    following = lattice.matrix(after, operator.expectation.outcomes(year).probabilities)
+    system = eye_array(len(by_side)) - (1 - 1 / operator.years) * following
+    return lattice.evaluate(splu(system.tocsc()).solve(by_side), stocks).reshape(len(stocks), 2, -1)

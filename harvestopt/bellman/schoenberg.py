@@ -1,0 +1,36 @@
+"""Schoenberg's variation-diminishing spline, whose coefficients are the values at the Greville abscissae.
+
+An interpolating spline overshoots where V is nearly a step, as beside an Allee threshold, and policy iteration may then
+swing for ever. This one is as smooth and never overshoots. Its error falls only with the square of the cell's width.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from harvestopt.bellman.linear import LinearGrid
+from harvestopt.bellman.spline import Spline
+from harvestopt.numerics.compiled import Array
+
+
+class SchoenbergSpline(Spline):
+    """It has the B-splines of a `Spline` on some `axes`, and nodes of its own near them."""
+
+    def __init__(self, axes: Sequence[Array]) -> None:
+        super().__init__(axes)
+        self._given = axes
+        # A linear function's B-spline coefficients are its values at the Greville abscissae.
+        self.axes = [Spline([axis]).fit(axis).clip(axis[0], axis[-1]) for axis in axes]
+        for nodes, axis in zip(self.axes, axes, strict=True):
+            nodes[[0, -1]] = axis[[0, -1]]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._given,)
+
+    def fit(self, values: Array) -> Array:
+        return values
+
+    def policy_value(self, rewards: Array, following: Any, rho: float, start: Array, guess: Array) -> Array:
+        """With one stock and discounting, the system is solved as the sparse one that it is."""
+        if rho < 1 and len(self.axes) == 1:
+            return LinearGrid(self.axes).policy_value(rewards, following, rho, start, guess)
+        return super().policy_value(rewards, following, rho, start, guess)

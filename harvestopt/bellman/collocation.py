@@ -14,7 +14,7 @@ import numpy as np
 
 from harvestopt.bellman.approximation import FINE, Approximation, Box, nodes_along
 from harvestopt.bellman.box_cox import BoxCoxSpline, singular_powers
-from harvestopt.bellman.errors import extrapolation_errors, integrands, quadrature_error
+from harvestopt.bellman.errors import extrapolation_errors, quadrature_error, with_slopes
 from harvestopt.bellman.expectation import Expectation
 from harvestopt.bellman.first_order import YearDerivatives
 from harvestopt.bellman.iteration import PolicyIteration, evaluated, solve
@@ -101,11 +101,16 @@ class Collocation(Refinement[int, SplineSolution]):
         self._trials = self._anchors
         """Stocks that are visited, at which the residual is measured."""
         self._powers = singular_powers(feasible)
-        self._overshoots = False
-        """Whether policy iteration has failed on an interpolating spline."""
+        self._failures = 0
+        """How often policy iteration has failed on an interpolating spline."""
         self._penalised = False
         self._least = Box.of(initial)
         """The box that V is known to rest on, whatever the futures visit."""
+
+    @property
+    def _overshoots(self) -> bool:
+        """Whether to give up interpolating splines. The coarser the grid, the more Schoenberg's loses by its bias."""
+        return self._failures > 3 * (self.n - 1)
 
     def approximation(self, box: Box, nodes: int) -> Approximation:
         """The approximation of V on a `box`, with so many `nodes` along each stock."""
@@ -131,7 +136,7 @@ class Collocation(Refinement[int, SplineSolution]):
         of one stock stops at 1,025, since its equations are solved as dense ones.
         """
         affordable = nodes_along(_work(self.n) / self.futures.shocks.count(LEAST_ORDER), self.n)
-        cells = ceil(16 / self.n) * max(2 ** (1 / self.n), 1.5) ** np.arange(9)
+        cells = ceil(16 / self.n) * max(2 ** (1 / self.n), 1.5) ** np.arange(8)
         levels = np.unique(np.minimum(cells.astype(int) + 1, nodes_along(_MOST_NODES, self.n))).tolist()
         yield from levels[:2]
         for nodes in levels[2:]:
@@ -180,8 +185,9 @@ class Collocation(Refinement[int, SplineSolution]):
                 move = operator.moves(approximation.nodes, light, feasible.last_change)
                 function = solve(newton, method, operator.years * newton.node_rewards(move), starts)
             elif not self._overshoots:
-                self._overshoots = True
-                return self._solved(nodes, box, expectation, None)
+                self._failures += 1
+                if self._overshoots:
+                    return self._solved(nodes, box, expectation, None)
         if not all(np.isfinite(each.coefficients).all() for each in function.by_year):
             raise SolveError(
                 f"{feasible.problem.title}: no finite value function was found under the shocks. Check that the gain "
@@ -246,7 +252,7 @@ class Collocation(Refinement[int, SplineSolution]):
         finer = min([each for each in self.levels() if each > nodes], default=nodes)
         most = min(_work(self.n) / finer**self.n, _MOST_NODES_OF_A_SHOCK * shocks.count(LEAST_ORDER) / LEAST_ORDER)
         adapted = [
-            shocks.adapted(year, integrands(function, stocks, year), tolerance / years, self._order(finer), most)
+            shocks.adapted(year, with_slopes(function, stocks, year), tolerance / years, self._order(finer), most)
             for year in range(self.feasible.last_change + 1)
         ]
         return Expectation(shocks, adapted=adapted), years * quadrature_error(function, stocks)
@@ -266,7 +272,7 @@ class Collocation(Refinement[int, SplineSolution]):
         if broken_share(runs) > RARE and not self._penalised:
             self._penalised = True
             return function.box
-        self._trials = sampled_stocks(runs, 256 // self.n**2)
+        self._trials = sampled_stocks(runs, max(256 // self.n**2, 64))
         roomy = self._around(runs)
         covered = function.box.covers(self._enclosing(runs, _MARGINS[0] / 10)).all()
         # Only the first moves may shrink the box, so that it cannot swing to and fro.

@@ -14,13 +14,14 @@ _REFERENCE = 4000
 """The most outcomes of the quadrature by which another is judged."""
 
 
-def integrands(function: ValueFunction, stocks: Array, year: int) -> Callable[[Array], Array]:
+def integrands(function: ValueFunction, stocks: Array, year: int, scale: float = 1) -> Callable[[Array], Array]:
     """The gain plus ρ·V(next) under a `function`'s rule in a `year`, at a fixed number of rows of some `stocks`.
 
-    The result takes rows of outcomes, with an equal run of them for each of those rows.
+    The first rows come most often, and all are multiplied by a `scale`. The result takes rows of outcomes, with an
+    equal run of them for each of those rows.
     """
     feasible = function.feasible
-    stocks = stocks[np.linspace(0, len(stocks) - 1, INTEGRANDS).astype(int)]
+    stocks = scale * stocks[((len(stocks) - 1) * np.linspace(0, 1, INTEGRANDS) ** 3).astype(int)]
     move = feasible.move(stocks, function.interpolated(year, stocks), year)
 
     def worth(outcomes: Array) -> Array:
@@ -29,6 +30,12 @@ def integrands(function: ValueFunction, stocks: Array, year: int) -> Callable[[A
         return function.operator.gain(drawn) + function.operator.rho * function(drawn.after, year + 1)
 
     return worth
+
+
+def with_slopes(function: ValueFunction, stocks: Array, year: int) -> Callable[[Array], Array]:
+    """The `integrands` plus a tenth of their slopes in the stocks' logarithms. Prices feel a kink more than V does."""
+    own, larger = (integrands(function, stocks, year, scale) for scale in (1, 1.01))
+    return lambda outcomes: 10 * larger(outcomes) - 9 * own(outcomes)
 
 
 def quadrature_error(function: ValueFunction, stocks: Array) -> float:

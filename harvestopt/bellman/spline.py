@@ -77,10 +77,10 @@ def graded(low: float, high: float, count: int) -> Array:
         return np.linspace(low, high, count)
     if low == 0:
         return np.append(0, graded(graded(1e-300, high, count)[1] / 3, high, count - 1))
-    span = min(1.5 ** ((count - 1) / 2), 1e8 if low < 1e-100 else 1e20)
+    span = 1.5 ** min((count - 1) / 2, 45)
     shift = max((high - span * low) / (span - 1), 0)
     levels = np.geomspace(low + shift, high + shift, 20 * count) - shift
-    weight = max(np.log((high + shift) / (low + shift)) / 5, 1) if not shift else 1
+    weight = 1 if shift else max(np.log(high / low) / 5, 1)
     shares = ((levels - low) / (high - low) + weight * np.linspace(0, 1, len(levels))) / (1 + weight)
     return np.concatenate([[low], np.interp(np.linspace(0, 1, count)[1:-1], shares, levels), [high]])
 

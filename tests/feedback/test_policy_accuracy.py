@@ -10,7 +10,7 @@ from pyomo.environ import exp
 from pytest import approx
 from small_models import estates
 
-from harvestopt import InfeasibleError, Model
+from harvestopt import InfeasibleError, Model, load
 
 pytestmark = pytest.mark.slow
 DOUBTS = {"not_converged", "check_failed", "off_grid", "inexact_rows"}
@@ -71,6 +71,10 @@ def test_a_risk_averse_harvester(aversion, mean, sd, delta):
     model = one_stock(delta, 1, (mean, "lognormal", sd), lambda left, z: z * left, lambda taken: taken**power / power)
     rule = trusted(model)
     assert (rule.present_value, rule.values["h"]) == approx((share**-aversion / power, share), rel=1e-5)
+
+
+def test_a_price_is_exact_where_next_years_value_has_a_kink():
+    assert trusted(load("fishery").with_shock("r", "gamma", 0.2)).shadow_prices["lambda"] == approx(14.577, rel=1e-4)
 
 
 def test_the_kinks_below_an_allee_threshold_raise_no_alarm():

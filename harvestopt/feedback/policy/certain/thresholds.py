@@ -108,8 +108,8 @@ def _unstable(rule: ExactRule, stocks: Array) -> float | None:
     study = rule.study
     if study.transition.n > 1 or study.problem.last_change:
         return None
-    rows = np.tile(stocks, (2, 1))
-    rule_prices = np.zeros((2, len(study.problem.rules)))
+    rows = np.tile(stocks, (3, 1))
+    rule_prices = np.zeros((3, len(study.problem.rules)))
     found = orbit(study, Trajectory(rows, rule.grid.move(rows).controls, rule.grid.prices(rows), rule_prices), 2)
     if found and study.distance(found.trajectory.stocks, stocks) < NEAR:
         return float(found.trajectory.stocks[0, 0])

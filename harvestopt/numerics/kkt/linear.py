@@ -57,9 +57,11 @@ class Pattern:
         return self._by_row(np.maximum, np.abs(values))
 
     def _by_row(self, operation: np.ufunc, values: Array) -> Array:
+        """reduceat is slow on short rows. Very many matrices are reduced row by row, and fewer in one padded table."""
+        if values.ndim == 2 and len(values) >= 20 * self.size:
+            return np.array([operation.reduce(row) for row in np.split(values.T, self.starts[1:])]).T
         if self.wide.any():
             return np.asarray(operation.reduceat(values, self.starts, axis=-1))
-        # reduceat is slow on many short rows.
         padded = np.concatenate([values.T, np.zeros_like(values.T[:1])])
         return np.asarray(operation.reduce(padded[self._table]).T)
 

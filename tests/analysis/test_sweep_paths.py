@@ -76,6 +76,14 @@ def test_prices_that_are_not_unique_and_stocks_that_run_out():
     assert rates[0] > 0 == rates[1]
 
 
+@pytest.mark.slow
+def test_a_trace_of_a_stock_is_exact_where_it_first_appears():
+    """The last cows are spared from a price of 73.26 on. Each sampled point has far more of them, or none."""
+    sweep = MOOSE.sweep(p="71:87:161", years=30, end="free")
+    assert sweep.table["X_f.final"][22] == 0 < sweep.table["X_f.final"][23] < 1
+    agrees(MOOSE, sweep, ["p"], [22, 23, 24], years=30, end="free")
+
+
 @pytest.mark.parametrize("growths", ["1:1.2:2", pytest.param("1.2:1:90", marks=pytest.mark.slow)])
 def test_a_jump_is_where_two_plans_are_worth_the_same(growths):
     sweep = timber().sweep(g=growths, years=2, end="free")

@@ -29,7 +29,7 @@ from harvestopt.paths.optimization.instance import Instance
 from harvestopt.paths.optimization.local_solve import Optimum, polish, solve_locally
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.terminal import Plan
-from harvestopt.paths.optimization.tolerances import BASIN, BETTER
+from harvestopt.paths.optimization.tolerances import BASIN, BETTER, SMALL
 
 _ENTRIES = 200_000
 """The most entries in all the matrices of one batch. With more, the arrays outgrow the processor's cache."""
@@ -174,8 +174,11 @@ def interpolated(
 
     `p` has a row of parameters for each instance. There are no optima unless each is found in its prediction's basin.
     """
-    # The smaller scales are the stricter test.
-    scales = min((end.scales for end in ends), key=lambda each: each.gain)
+    # The smaller scales are the stricter test. Those of a decaying stock follow its size, and serve only near that.
+    finer = min(ends, key=lambda end: (np.min(end.scales.stakes), end.scales.gain))
+    scales = finer.scales
+    stocks = finer.instance.stocks
+    decaying = stocks[((scales.stakes < 1) & _in_scale(finer))[stocks]]
     known = {0.0: ends[0].z, 1.0: ends[1].z}
     optima: dict[int, Optimum] = {}
     rows = list(range(len(instances) // 2 % _STRIDE, len(instances), _STRIDE))
@@ -184,7 +187,7 @@ def interpolated(
         predicted = _polynomial(known, shares[rows])
         found = _newton_optima(study, [instances[row] for row in rows], p[rows], predicted, scales, maximum=maximum)
         for row, (optimum, is_near) in zip(rows, found, strict=True):
-            if optimum and is_near:
+            if optimum and is_near and (not len(decaying) or _in_scale(optimum)[decaying].all()):
                 optima[row] = optimum
                 known[shares[row]] = optimum.z
         if len(optima) == before:
@@ -192,6 +195,12 @@ def interpolated(
         # Each new optimum gives closer predictions, also to a problem on which Newton's method has just failed.
         rows = [row for row in range(len(instances)) if row not in optima]
     return [optima[row] for row in range(len(instances))]
+
+
+def _in_scale(optimum: Optimum) -> Mask:
+    """Which unknowns of an `optimum` are 0, or near enough to their scale to be exact by it."""
+    shares = np.abs(optimum.z) / optimum.scales.levels
+    return (shares == 0) | ((shares > SMALL) & (shares < 100))
 
 
 def _polynomial(known: dict[float, Array], wanted: Array) -> Array:

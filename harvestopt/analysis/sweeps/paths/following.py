@@ -129,14 +129,14 @@ def _shape(problem: Problem) -> tuple[int, ...]:
 
 
 def _are_alike(one: Optimum, other: Optimum) -> bool:
-    """Whether one program and one set of scales serve both. The scales of a decaying stock follow its size."""
+    """Whether one program serves both optima, and their scales are close if both have decaying stocks."""
     layouts = set()
     for each in (one, other):
         frame = each.frame
         if frame.totals or np.isfinite(each.instance.floors).any():
             return False
         layouts.add((frame.years, switches(frame.problem), _shape(frame.problem)))
-    decaying = not all(np.isscalar(each.scales.stakes) for each in (one, other))
+    decaying = not any(np.isscalar(each.scales.stakes) for each in (one, other))
     if len(layouts) > 1 or not decaying:
         return len(layouts) == 1
     ratios = np.append(one.scales.levels / other.scales.levels, one.scales.duals / other.scales.duals)

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 from harvestopt.interface.cli import main
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"([^\n]*)\n\n```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 
 
@@ -58,7 +58,7 @@ def test_links(page):
 def test_every_command_and_page_is_listed():
     commands, readme = ((ROOT / name).read_text(encoding="utf-8") for name in ("docs/commands.md", "README.md"))
     assert [name for name in main.commands if f"`harvestopt {name}" not in commands] == []
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    assert [page.name for page in PAGES[2:] if f"docs/{page.name}" not in readme] == []
 
 
 def test_the_map_of_the_code_names_files_that_exist():

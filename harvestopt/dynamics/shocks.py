@@ -13,6 +13,7 @@ from harvestopt.errors import InputError
 from harvestopt.model.checks import at, check_number, check_whole, check_within
 from harvestopt.model.expressions import evaluate, leaves
 from harvestopt.model.records import JointShock, Problem, Shock
+from harvestopt.model.settings import check_means
 from harvestopt.model.shocks import random_parameters, shocked
 from harvestopt.numerics.compiled import Array, call
 from harvestopt.numerics.distributions import Continuous, Discrete, Distribution, Outcomes, with_moments
@@ -41,6 +42,7 @@ class Shocks:
 
     def __init__(self, problem: Problem) -> None:
         spec = problem.spec
+        check_means(spec, spec.parameters)
         random = random_parameters(spec)
         if discounting := sorted(random & leaves(spec.discount)):
             raise InputError(

@@ -12,7 +12,7 @@ from harvestopt.io.tables.rows import InputRow, InputTable
 from harvestopt.io.tables.table import read_table
 from harvestopt.model.checks import at, check_bounds, check_new_names, find
 from harvestopt.model.records import Expr, Parameter, Spec, StockEstimate
-from harvestopt.model.settings import set_value, with_initial, with_parameters
+from harvestopt.model.settings import set_value, with_initial, with_settings
 from harvestopt.model.symbols import parameter_symbol
 
 _TEXTS = ("unit", "doc", "source", "label")
@@ -135,7 +135,7 @@ def with_parameter_table(spec: Spec, path: str | Path) -> Spec:
                 find(spec, "parameter", name, spec.parameters)
             values = {name: _value_in(spec, table, row)}
             with at(table.place(row, "value")):
-                spec = with_parameters(spec, values)
+                spec = with_settings(spec, values)
         if row.cells.get("note", "").startswith("not determined"):
             spec = replace(spec, guesses=spec.guesses | {name})
     return spec
@@ -191,5 +191,5 @@ def _with_years(spec: Spec, table: InputTable) -> Spec:
             with at(table.place(row, header)):
                 set_value(spec, spec.parameters[name], number)
         with at(table.source.place(column=name)):
-            spec = with_parameters(spec, {name: series})
+            spec = with_settings(spec, {name: series})
     return spec

@@ -195,6 +195,10 @@ class JointShock(Declared):
         mean = math.fsum(p * value for p, value in zip(self.probabilities, outcomes, strict=True))
         return min(max(mean, min(outcomes)), max(outcomes))
 
+    def has_mean(self, name: str, value: Any) -> bool:
+        """Whether a `value` is the mean of the parameter of this `name`, but for rounding."""
+        return isinstance(value, float) and math.isclose(value, self.mean(name), rel_tol=1e-12, abs_tol=1e-15)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Spec:
@@ -217,6 +221,8 @@ class Spec:
     discount: Expr = 0.0
     shocks: tuple[Shock | JointShock, ...] = ()
     """The shocks are independent of each other, and no parameter has two."""
+    settings: frozenset[str] = frozenset()
+    """The parameters that the user has set, which a table of outcomes may not overrule."""
     guesses: frozenset[str] = frozenset()
     """The parameters and initial stocks that come from a fit whose data could not determine them."""
     estimates: Mapping[str, StockEstimate] = field(default_factory=dict)

@@ -1,13 +1,13 @@
 """Changes to a finished model. Each returns a new record and leaves the old one as it was."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from harvestopt.errors import InputError
 from harvestopt.model.checks import at, check_constant, check_expression, check_parameter_value, check_within, find
 from harvestopt.model.parse import parse_expression
-from harvestopt.model.records import Bounds, Expr, Parameter, Rule, Spec, StockEstimate
+from harvestopt.model.records import Bounds, Expr, JointShock, Parameter, Rule, Spec, StockEstimate
 from harvestopt.model.rules import make_rule
 from harvestopt.notices import Option
 
@@ -24,6 +24,27 @@ def with_parameters(spec: Spec, values: Mapping[str, Any]) -> Spec:
             raise InputError(words, name=name, option=Option("with_fixed", "--fix"))
         parameters[name] = set_value(spec, find(spec, "parameter", name, spec.parameters), value)
     return replace(spec, parameters=parameters, guesses=spec.guesses.difference(values))
+
+
+def with_settings(spec: Spec, values: Mapping[str, Any]) -> Spec:
+    """Set parameters at the user's request. Unlike `with_parameters`, it refuses those of a table of outcomes."""
+    spec = with_parameters(spec, values)
+    check_means(spec, values)
+    return replace(spec, settings=spec.settings.union(values))
+
+
+def check_means(spec: Spec, names: Collection[str], varied: bool = False) -> None:
+    """Refuse any of the `names` that a table of outcomes draws, if it is to be `varied` or is not at its mean."""
+    for shock in spec.shocks:
+        for name in sorted(set(shock.names).intersection(names)):
+            if isinstance(shock, JointShock) and (varied or not shock.has_mean(name, spec.parameters[name].value)):
+                raise InputError(
+                    "{table} gives the outcomes of {name}, so that {name} cannot also be set, varied or estimated. "
+                    "Change that table, or make {name} certain with {option}.",
+                    table=shock.name,
+                    name=name,
+                    option=Option(f'with_shock("{name}", "normal", 0)', f"--shock {name}=normal:0"),
+                )
 
 
 def set_value(spec: Spec, parameter: Parameter, value: Any) -> Parameter:

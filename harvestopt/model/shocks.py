@@ -1,19 +1,22 @@
 """Shocks: parameters that are drawn anew each year, after that year's controls are chosen."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from harvestopt.errors import InputError, unknown
-from harvestopt.io.tables.numbers import is_number
+from harvestopt.io.tables.numbers import is_error, is_fraction, is_number, readings
 from harvestopt.io.tables.table import read_table
 from harvestopt.model.checks import at, check_constant, check_number, check_within, find
 from harvestopt.model.expressions import leaves, text, with_dependants
 from harvestopt.model.parameter_table import parameter_named
 from harvestopt.model.records import Expr, JointShock, Shock, Spec
-from harvestopt.model.settings import parsed
+from harvestopt.model.settings import check_means, parsed
 from harvestopt.notices import Notice
 from harvestopt.wording import amount, listed
 
@@ -24,6 +27,12 @@ _ROUNDING = 1e-3
 """Probabilities that were rounded, as three times 0.3333, may miss 1 by this much."""
 _LABELS = ("year", "outcome", "scenario", "name", "note", "notes")
 """Columns that only tell the rows apart."""
+_CHANCES = re.compile(r"^(p|pr|prob|weights?|odds)$|probab|chance|likel|frequen|sann[so]|wahrsch", re.IGNORECASE)
+"""The headings that people give to probabilities."""
+Columns = dict[str, list[float]]
+"""The outcomes of each parameter, and any probabilities."""
+Ignored = dict[str, list[str]]
+"""The cells of the other columns, by their headings."""
 
 
 def with_shock(spec: Spec, parameter: Expr | str, distribution: str, sd: Any, place: str = "") -> Spec:
@@ -42,9 +51,9 @@ def with_shock(spec: Spec, parameter: Expr | str, distribution: str, sd: Any, pl
 def with_joint_shock(spec: Spec, table: Any) -> Spec:
     """Draw parameters together from the rows of a table. Each takes its mean as its value."""
     if isinstance(table, str | Path):
-        source, columns = _read(spec, table)
+        source, columns, ignored = _read(spec, table)
     else:
-        source, columns = _given(spec, table)
+        source, columns, ignored = _given(spec, table)
     weights = None
     if "probability" not in spec.parameters:
         weights = columns.pop("probability", None)
@@ -52,32 +61,45 @@ def with_joint_shock(spec: Spec, table: Any) -> Spec:
     if not count:
         raise InputError(f"{source}: There is no outcome. Give each parameter a column, and each outcome a row.")
     with at(source):
+        if not weights:
+            _refuse_lost_probabilities(columns, ignored)
         probabilities = _probabilities(weights or [1 / count] * count)
     possible = [row for row, probability in enumerate(probabilities) if probability]
     shock = JointShock(
         name=source,
-        outcomes={name: tuple(column[row] for row in possible) for name, column in columns.items()},
+        # The first name picks the stream of random numbers, which must not depend on the order of the columns.
+        outcomes={name: tuple(columns[name][row] for row in possible) for name in sorted(columns)},
         probabilities=tuple(probabilities[row] for row in possible),
         replaced={},
     )
-    return with_means(replace(spec, shocks=(*_without(spec, set(columns)), shock)))
+    values = {name: spec.parameters[name].value for name in shock.names}
+    shock = replace(shock, replaced={name: value for name, value in values.items() if not shock.has_mean(name, value)})
+    spec = replace(spec, shocks=(*_without(spec, set(columns)), shock))
+    check_means(spec, spec.settings)
+    means = {name: replace(spec.parameters[name], value=shock.mean(name)) for name in shock.replaced}
+    return replace(spec, parameters={**spec.parameters, **means})
 
 
-def with_means(spec: Spec) -> Spec:
-    """Give each parameter of a table of outcomes its mean, and remember the values that differed."""
-    parameters = dict(spec.parameters)
-    shocks = list(spec.shocks)
-    for i, shock in enumerate(shocks):
-        if isinstance(shock, JointShock):
-            before = {name: parameters[name].value for name in shock.names}
-            differing = {name: value for name, value in before.items() if not _is_same(value, shock.mean(name))}
-            shocks[i] = replace(shock, replaced={**shock.replaced, **differing})
-            parameters |= {name: replace(parameters[name], value=shock.mean(name)) for name in differing}
-    return replace(spec, parameters=parameters, shocks=tuple(shocks))
+def _refuse_lost_probabilities(columns: Columns, ignored: Ignored) -> None:
+    """Refuse a table with no column `probability`, if another of its `columns` or an `ignored` one seems to be it."""
+    for title, cells in ignored.items():
+        numbers = [float(max(readings(cell).values(), default=0)) for cell in cells]
+        if _CHANCES.search(title) or _add_up(numbers) or any(map(is_fraction, cells)):
+            raise InputError(
+                f"The column {title} looks like the chances of the rows. Call it probability, and write each as 0.1 or "
+                "10%. If the rows are equally likely, delete it."
+            )
+    for name, numbers in columns.items():
+        if len(columns) > 1 and _CHANCES.search(name) and _add_up(numbers):
+            raise InputError(
+                f"The column {name} could be the parameter {name}, or the chances of the rows. For the chances, call "
+                "it probability. For the parameter, add a column probability."
+            )
 
 
-def _is_same(value: Any, mean: float) -> bool:
-    return isinstance(value, float) and math.isclose(value, mean, rel_tol=1e-12, abs_tol=1e-15)
+def _add_up(numbers: list[float]) -> bool:
+    """Whether some `numbers` could be the rounded probabilities of several outcomes."""
+    return abs(sum(numbers) - 1) < 0.02 and max(numbers) < 1
 
 
 def _without(spec: Spec, names: set[str]) -> Iterator[Shock | JointShock]:
@@ -122,12 +144,14 @@ def _outcome(spec: Spec, name: str, value: Any) -> float:
     return number
 
 
-def _read(spec: Spec, path: str | Path) -> tuple[str, dict[str, list[float]]]:
-    """The name of a file of outcomes, and its columns of parameters and probabilities."""
+def _read(spec: Spec, path: str | Path) -> tuple[str, Columns, Ignored]:
+    """The name of a file of outcomes, and its columns."""
     table = read_table(path, expect=(*spec.parameters, "probability"))
     _refuse_many(str(table.file), len(table.rows))
-    columns: dict[str, list[float]] = {}
+    columns: Columns = {}
+    ignored = {}
     for header, title in zip(table.headers, table.titles, strict=True):
+        cells = [row.cells[header] for row in table.rows]
         if header == "probability":
             name = "probability"
         else:
@@ -141,21 +165,25 @@ def _read(spec: Spec, path: str | Path) -> tuple[str, dict[str, list[float]]]:
                 with at(table.place(row, header)):
                     columns[name].append(_outcome(spec, name, number))
         # Columns of notes are welcome, but a misspelt parameter would stay certain in silence.
-        elif header not in _LABELS and any(is_number(row.cells[header]) for row in table.rows):
+        elif header not in _LABELS and any(is_number(cell) or is_error(cell) for cell in cells):
             known = unknown("parameter", title, [*spec.parameters, "probability"])
             raise table.source.error(f"{known} A column of labels can be called year or note.", column=title)
-    return table.file.name, columns
+        elif any(cells):
+            ignored[title] = cells
+    return table.file.name, columns, ignored
 
 
-def _given(spec: Spec, table: Any) -> tuple[str, dict[str, list[float]]]:
-    """A name for a dict or a DataFrame of outcomes, and its columns of parameters and probabilities."""
+def _given(spec: Spec, table: Any) -> tuple[str, Columns, Ignored]:
+    """A name for a dict or a DataFrame of outcomes, and its columns."""
     source = "The table of outcomes"
     columns = {}
+    ignored = {}
     if not hasattr(table, "items"):
         raise InputError(f"{source} must be a file, a DataFrame, or a dict with a list for each parameter.")
     for name, column in table.items():
         is_text = hasattr(column, "__len__") and len(column) and all(isinstance(cell, str) for cell in column)
         if (name in _LABELS or is_text) and name not in (*spec.parameters, "probability"):
+            ignored[str(name)] = list(map(str, np.ravel(column)))
             continue
         if name != "probability":
             name = find(spec, "parameter", name, spec.parameters).name
@@ -165,7 +193,7 @@ def _given(spec: Spec, table: Any) -> tuple[str, dict[str, list[float]]]:
         columns[name] = [_outcome(spec, name, value) for value in column]
     if len({len(column) for column in columns.values()}) > 1:
         raise InputError(f"{source}: The columns differ in length. Give each a number for every outcome.")
-    return source, columns
+    return source, columns, ignored
 
 
 def shocked(spec: Spec) -> list[str]:
@@ -210,7 +238,7 @@ def replaced_values(spec: Spec) -> Iterator[Notice]:
         if not isinstance(shock, JointShock):
             continue
         for name, before in shock.replaced.items():
-            if name in shock.names and _is_same(spec.parameters[name].value, shock.mean(name)):
+            if name in shock.names and shock.has_mean(name, spec.parameters[name].value):
                 if isinstance(before, tuple):
                     was = "its values by year"
                 else:

@@ -1,6 +1,10 @@
-"""Tables as other programs write them. LibreOffice 7.4 saved those in `files/`, whose numbers are made up."""
+"""Tables as other programs write them.
+
+LibreOffice 7.4 saved those in `files/`, but for `library.xls`, which xlwt wrote. Their numbers are made up.
+"""
 
 import os
+import re
 import subprocess
 import sys
 import zipfile
@@ -100,6 +104,42 @@ def test_a_librarys_formula_in_ods_is_not_0(tmp_path):
     document.save(tmp_path / "t.ods")
     with pytest.raises(InputError, match="without its value"):
         column(tmp_path / "t.ods", "value")
+
+
+def test_a_librarys_formula_in_xls_is_not_missing():
+    library, calculated = (f"{FILES / name}#sheet=Counts" for name in ("library.xls", "calculated.xls"))
+    with pytest.raises(InputError, match=r"row 2, column twice: .*without its value"):
+        column(library, "twice")
+    assert column(library, "count") == [0, 14] and column(calculated, "twice") == [0, 28]
+
+
+def test_a_number_with_a_dates_format_does_not_damage_an_xls_file():
+    assert column(f"{FILES / 'library.xls'}#sheet=Counts", "checked") == [20200928, 20210928]
+
+
+def test_excels_escaped_line_break_is_a_line_break(tmp_path):
+    table = read_table(edited(tmp_path, 0.05, (">delta<", ">delta_x000D_\n<"), (">value<", ">value_x000D_\n<")))
+    assert table.rows[0].cells == {"name": "delta", "value": "0.05"}
+
+
+def repacked(tmp_path, without="", old="", new=""):
+    """kills.ods without one of its parts, and with a change to its XML."""
+    with zipfile.ZipFile(FILES / "kills.ods") as whole, zipfile.ZipFile(tmp_path / "t.ods", "w") as copy:
+        for name in set(whole.namelist()) - {without}:
+            copy.writestr(name, re.sub(old.encode(), new.encode(), whole.read(name)))
+    return tmp_path / "t.ods"
+
+
+@pytest.mark.parametrize("part", ["meta.xml", "styles.xml", "settings.xml"])
+def test_ods_without_an_optional_part(tmp_path, part):
+    assert column(repacked(tmp_path, part), "rate") == [0.5, 0.25, 0.53]
+
+
+@pytest.mark.parametrize("shown", ["Err:502", "Fehler:502", "Feil:532", "Erreur :502", "#WERT!", "#¡DIV/0!", "#ИМЯ?"])
+def test_an_error_in_any_language_is_not_0(tmp_path, shown):
+    error = f'<table:table-cell table:formula="of:=1/0" office:value-type="float" office:value="0"><text:p>{shown}'
+    with pytest.raises(InputError, match=f"'{re.escape(shown)}' is a spreadsheet's error"):
+        column(repacked(tmp_path, old="<table:table-cell[^>]*><text:p>#DIV/0!", new=error), "älg")
 
 
 def test_the_later_cells_of_an_array_formula_are_not_0(tmp_path):

@@ -1,14 +1,19 @@
 """Declaring shocks, and what the commands that know none say of them."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 from small_models import reed
 
 import harvestopt
 from harvestopt import InputError, load
 from harvestopt.dynamics.shocks import Shocks
+from harvestopt.interface.cli import main
 from harvestopt.model.problem import pose
+from harvestopt.model.settings import with_parameters
 from harvestopt.numerics.distributions import merged, with_moments
 
 
@@ -102,6 +107,88 @@ def test_a_copy_of_a_model_takes_its_table_of_outcomes(tmp_path):
 def test_bad_shocks_are_refused(call, words):
     with pytest.raises(InputError, match=words):
         call(reed())
+
+
+@pytest.mark.parametrize(
+    ("title", "cells"),
+    [
+        ("chance", ["1/10", "9/10"]),
+        ("how often", ["1 in 10", "otherwise"]),
+        ("share", ["ca. 10 %", "ca. 90 %"]),
+        ("Likelihood", ["rare", "usual"]),
+        ("Sannsynlighet", ["lav", "høy"]),
+        ("of all", ["¼", "¾"]),
+        ("note", ["0.1", "0.9"]),
+        ("scenario", ["33%", "66%"]),
+    ],
+)
+def test_a_column_that_looks_like_probabilities_is_not_dropped(tmp_path, title, cells):
+    frame = pd.DataFrame({"z": [0.5, 1.5], title: cells})
+    frame.to_csv(tmp_path / "winters.csv", index=False)
+    for table in (frame, tmp_path / "winters.csv"):
+        with pytest.raises(InputError, match=f"column {title} looks like the chances.*Call it probability"):
+            reed().with_shocks(table)
+    assert reed().with_shocks(frame.assign(probability=[0.1, 0.9]))._spec.shocks[0].probabilities == (0.1, 0.9)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [("z,,note\n1,1/10,a\n2,9/10,b\n", "under no heading"), ("z,w\n1,#DIV/0!\n2,#DIV/0!\n", "no parameter 'w'")],
+)
+def test_probabilities_with_no_heading_or_no_value_are_not_dropped(tmp_path, text, words):
+    (tmp_path / "winters.csv").write_text(text)
+    with pytest.raises(InputError, match=words):
+        reed().with_shocks(tmp_path / "winters.csv")
+
+
+def test_labels_with_digits_are_no_probabilities():
+    table = {"winter": ["1995/96", "1996/97"], "year": [0, 1], "snow": ["20 % more than usual", "-"], "z": [0.2, 0.8]}
+    assert reed().with_shocks(table)._spec.shocks[0].outcomes == {"z": (0.2, 0.8)}
+
+
+def test_a_column_p_may_be_the_price_or_the_probability():
+    with pytest.raises(InputError, match="could be the parameter p, or the chances"):
+        load("moose").with_shocks({"s": [0.75, 1], "p": [0.2, 0.8]})
+    assert load("moose").with_shocks({"s": [0.75, 1], "p": [60, 90]})._spec.shocks[0].names == ("p", "s")
+
+
+def test_the_order_of_the_columns_does_not_change_the_futures():
+    columns = {"r": [0.3, 0.5, 0.7], "K": [1.2, 0.8, 1.0]}
+    one, other = (
+        load("fishery").with_shocks(table).risk(years=4, draws=20, policies="Y=0.1*X").to_dict()
+        for table in (columns, dict(reversed(columns.items())))
+    )
+    assert one == other
+
+
+def test_a_parameter_of_a_table_cannot_also_be_set(tmp_path):
+    fishery = load("fishery")
+    table = {"r": [0.2, 0.8]}
+    drawn = fishery.with_shocks(table)
+    (tmp_path / "fitted.csv").write_text("name,value\nK,1\nr,0.9\n")
+    (tmp_path / "years.csv").write_text("year,r\n2030,0.5\n2031,0.9\n")
+    for call in (
+        lambda: drawn.with_parameters(r=0.9),
+        lambda: drawn.with_parameters(tmp_path / "fitted.csv"),
+        lambda: drawn.with_parameters(tmp_path / "years.csv"),
+        lambda: drawn.sweep(r=[0.5, 0.9]),
+        lambda: fishery.with_parameters(r=0.9).with_shocks(table),
+        lambda: fishery.with_parameters(tmp_path / "fitted.csv").with_shocks(table),
+        # A fit sets its estimates in this way.
+        lambda: drawn._with(with_parameters(drawn._spec, {"r": 0.9})).risk(years=1, policies="Y=0"),
+    ):
+        with pytest.raises(InputError, match="gives the outcomes of r, so that r cannot also be set"):
+            call()
+    assert drawn.with_parameters(r=0.5, K=2)._spec.parameters["K"].value == 2
+
+
+def test_the_command_can_free_a_parameter_from_its_table(tmp_path):
+    (tmp_path / "rates.csv").write_text("r\n0.2\n0.8\n")
+    command = ["steady", "fishery", "--set", "r=0.9", "--shocks", str(tmp_path / "rates.csv"), "--format", "json"]
+    refused = CliRunner().invoke(main, command)
+    assert refused.exit_code == 2 and "--shock r=normal:0" in refused.stderr
+    freed = CliRunner().invoke(main, [*command, "--shock", "r=normal:0"])
+    assert json.loads(freed.stdout)["inputs"]["parameters"]["r"] == 0.9
 
 
 def test_a_misspelt_column_is_refused(tmp_path):

@@ -25,6 +25,7 @@ from harvestopt.files import REMEDY, check_target, meant_for, write_text
 from harvestopt.io.output.result import announced
 from harvestopt.model.problem import pose
 from harvestopt.model.records import Spec
+from harvestopt.model.settings import check_means
 from harvestopt.notices import Option
 from harvestopt.numerics.solvers.ipopt import Settings
 
@@ -47,6 +48,7 @@ def request_of(
     own = analysed_kind(spec).sweep_options
     options = {name: value for name, value in keywords.items() if name in own and value is not None}
     design = design_of(spec, [*pairs, *(pair for pair in keywords.items() if pair[0] not in own)], scenarios)
+    check_means(spec, design.names, varied=True)
     return SweepRequest(spec, settings, pose(spec, regime).regime.name, design, options)
 
 

@@ -4,9 +4,7 @@ from collections.abc import Iterator
 
 from harvestopt.analysis.checks.findings import SolutionChecks
 from harvestopt.analysis.diagnosis.failures import explained
-from harvestopt.model.problem import pose
 from harvestopt.model.records import Problem
-from harvestopt.model.shocks import with_means
 from harvestopt.numerics.solvers.ipopt import Settings
 from harvestopt.paths.optimization import solve
 from harvestopt.paths.optimization.cache import Cache
@@ -41,7 +39,6 @@ def check_strategies(game: Problem, years: int, end: str) -> Iterator[SolutionCh
     from harvestopt.feedback.games.strategies import stage_game
 
     yield feedback.check(feedback.path(game, years, end))
-    random = pose(with_means(game.spec), game.regime.name)
-    if not Shocks(random).are_certain:
-        findings = findings_on(equilibrium(stage_game(random, random=True)))
+    if not Shocks(game).are_certain:
+        findings = findings_on(equilibrium(stage_game(game, random=True)))
         yield SolutionChecks(game.spec.name, game.regime.name, "strategies under shocks", findings)

@@ -29,7 +29,6 @@ from harvestopt.io.output.spreadsheet import Cell
 from harvestopt.model.players import alone
 from harvestopt.model.problem import pose
 from harvestopt.model.records import Problem, Spec
-from harvestopt.model.shocks import with_means
 from harvestopt.notices import Notice
 from harvestopt.numerics.solvers.ipopt import Settings
 from harvestopt.paths.optimization.record import Series
@@ -246,7 +245,7 @@ def _long_run(long_run: LongRun) -> dict[str, Any]:
 
 def check_rule(spec: Spec, settings: Settings, regime: str | None) -> SolutionChecks:
     """The findings on a `regime`'s rule under the shocks of a `spec`. They are skipped if `policy` does not take it."""
-    problem = pose(with_means(spec), regime)
+    problem = pose(spec, regime)
     findings: tuple[Finding, ...] = (Finding("Feasible", notes=("The shocks have no spread.",)),)
     if not Shocks(problem).are_certain:
         try:

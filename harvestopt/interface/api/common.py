@@ -141,7 +141,7 @@ class Common(Basics):
         """
         if isinstance(source, str | Path):
             return self._with(with_parameter_table(self._spec, source)).with_parameters(**values)
-        return self._with(settings.with_parameters(self._spec, merged(source, values)))
+        return self._with(settings.with_settings(self._spec, merged(source, values)))
 
     def with_solver(
         self, route: str = "bundled", *, options: Mapping[str, Any] | None = None, log: bool = False

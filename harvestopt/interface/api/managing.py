@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 from harvestopt.analysis.sweeps.executor import Executor
 from harvestopt.interface.api.common import ByName, Common, FilePath, no_progress
 from harvestopt.io.output.result import announced
-from harvestopt.model import shocks
 from harvestopt.model.players import refuse_game
 from harvestopt.model.problem import pose
 
@@ -236,7 +235,7 @@ class Managing(Common):
         from harvestopt.management.risk.request import request_of
         from harvestopt.management.risk.result import Risk
 
-        problem = pose(shocks.with_means(self._spec), regime)
+        problem = pose(self._spec, regime)
         refuse_game(problem, "risk", "With feedback strategies, policy gives them under shocks.")
         request = request_of(problem, years, draws, seed, limits, observe, implement)
         return announced(Risk(request, self._settings, policies, tune, Executor(workers, scheduler)))

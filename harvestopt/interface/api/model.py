@@ -16,7 +16,6 @@ from harvestopt.interface.api.solution import Solution
 from harvestopt.interface.api.variants import Variants
 from harvestopt.interface.api.yearly import YearlyKind, check_feedback
 from harvestopt.io.output.result import announced
-from harvestopt.model import shocks
 from harvestopt.model.declare_yearly import Declarations
 from harvestopt.model.players import refuse_game
 from harvestopt.model.problem import pose
@@ -227,7 +226,7 @@ class Model(Declarations, Variants, Managing):
         from harvestopt.feedback.games.result import FeedbackEquilibrium
         from harvestopt.feedback.policy.result import FeedbackRule
 
-        problem = pose(shocks.with_means(self._spec), regime)
+        problem = pose(self._spec, regime)
         if problem.regime.is_feedback_game:
             return announced(FeedbackEquilibrium(problem, over))
         if len(problem.regime.players) > 1:

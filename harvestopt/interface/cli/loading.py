@@ -76,7 +76,15 @@ def model_options(command: Command, argument: str = "MODEL", applies_fix: bool =
         else:
             model = harvestopt.Model()
 
-        # A forest refuses all but the first two of these methods, so each is called only for its own option.
+        # A forest refuses most of these methods, so each is called only for its own option. The shocks come first,
+        # since --shock can take a parameter out of a table of outcomes, and so free it for --set.
+        for table in outcomes:
+            model = model.with_shocks(Path(table))
+        for name, text in shocks.items():
+            distribution, _, sd = map(str.strip, text.partition(":"))
+            if not sd:
+                raise InputError(f"--shock {name}={text}: the standard deviation is missing. Write z=lognormal:0.2.")
+            model = model.with_shock(name, distribution, sd)
         for table in tables:
             model = model.with_parameters(Path(table))
         if values:
@@ -89,13 +97,6 @@ def model_options(command: Command, argument: str = "MODEL", applies_fix: bool =
             model = model.without(*without)
         if fix and applies_fix:
             model = model.with_fixed(fix)
-        for table in outcomes:
-            model = model.with_shocks(Path(table))
-        for name, text in shocks.items():
-            distribution, _, sd = map(str.strip, text.partition(":"))
-            if not sd:
-                raise InputError(f"--shock {name}={text}: the standard deviation is missing. Write z=lognormal:0.2.")
-            model = model.with_shock(name, distribution, sd)
         model = model.with_solver(solver, options=options, log=log)
         with steps_shown(not log):
             command(model=model, **arguments)

@@ -6,7 +6,7 @@ from itertools import pairwise
 from statistics import median
 
 from harvestopt.io.tables.dates import date_readings
-from harvestopt.io.tables.numbers import is_error, is_missing, is_number, readings, year_of
+from harvestopt.io.tables.numbers import is_error, is_fraction, is_missing, is_number, readings, year_of
 from harvestopt.io.tables.source import SAMPLE_LINES, Line, Sheet, Source, folded, matches
 from harvestopt.io.tables.text import read_text
 from harvestopt.io.tables.workbook import SIGNATURES, read_workbook
@@ -151,7 +151,8 @@ def check_widths(sheet: Sheet, header: Line, body: Sequence[Line]) -> None:
 def _check_headed(source: Source, header: Line, line: Line, is_first: bool) -> None:
     """Refuse anything beyond the header's end, and a number under an empty heading. The first column needs none."""
     for position, cell in enumerate(line.cells):
-        if position and cell and not header.cell(position) and (position >= len(header.cells) or is_number(cell)):
+        is_unheaded = position and cell and not header.cell(position)
+        if is_unheaded and (position >= len(header.cells) or is_number(cell) or is_fraction(cell)):
             cause = "Name the column, and quote any cell that holds the separator."
             if is_first and len(line.filled) > 2 and not any(map(is_figure, line.cells)):
                 cause = "The header seems to take two rows. Give each column one name, in one row."

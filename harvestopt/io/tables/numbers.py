@@ -14,7 +14,11 @@ from harvestopt.io.tables.source import Line, Sheet
 _MISSING = re.compile(
     r"|[-–—−?:]|--+|\.{1,3}|…|(#?n/a|n\.? ?a\.?)( yet)?|<na>|nan|null|none|missing|unknown|no data|n\.?d\.?", re.I
 )
-_ERROR = re.compile(r"#[A-ZÄÖ/0_]+[!?]|#{3,}|Err:\d+")
+_ERROR = re.compile(r"#[¡¿]?[^\W\d][\w/.]*[!?]|#{3,}|[^\W\d]+\.?\s?:\s?5\d\d")
+"""A spreadsheet's errors in any language, as #DIV/0!, #WERT!, and LibreOffice's Err:502 or Fehler:502."""
+_FRACTION = re.compile(
+    r"(\D{0,7}\d\d? ?(/|⁄|:|in|of|out of|av|von) ?\d+|\D{0,7}[\d.,]+ ?(%|pct|per ?cent|pro[scz]ent)|[¼-¾⅐-⅞])", re.I
+)
 _SIGNS = str.maketrans("−–‐‑\u00a0\u202f\u2009’．，％", "----   '.,%")
 _FORMS = {
     mark: re.compile(
@@ -47,6 +51,11 @@ def is_error(text: str) -> bool:
 def is_number(text: str) -> bool:
     """Whether a cell is a number with either decimal mark."""
     return bool(readings(text))
+
+
+def is_fraction(text: str) -> bool:
+    """Whether a cell is a share in a form such as 1/10, 1 in 10, about 10 % or ½."""
+    return bool(_FRACTION.fullmatch(text))
 
 
 def readings(text: str) -> dict[str, Decimal]:

@@ -8,22 +8,23 @@ from typing import Any
 from odfdo import Document
 
 from harvestopt.io.tables.cells import Merged, Page, Rows, cell_text
-from harvestopt.io.tables.numbers import Uncomputed
+from harvestopt.io.tables.numbers import Uncomputed, is_error
 from harvestopt.io.tables.source import Source
 
 _SPREADSHEETS = re.compile("office|gnumeric|calligra|excel", re.IGNORECASE)
 """The programs that calculate. A library saves a formula with 0 or nothing as its value."""
 
 
-def pages(source: Source, content: bytes) -> dict[str, Page]:
-    """The sheets by name."""
+def pages(source: Source, content: bytes, parts: list[str]) -> dict[str, Page]:
+    """The sheets by name. Of the file's `parts`, only content.xml must be there."""
     document = Document(io.BytesIO(content))
     found = {}
-    calculated = bool(_SPREADSHEETS.search(document.meta.generator or ""))
-    for number, table in enumerate(document.body.tables):
+    calculated = "meta.xml" in parts and bool(_SPREADSHEETS.search(document.meta.generator or ""))
+    hidden = document.content.xpath("//style:style[style:table-properties/@table:display='false']/@style:name")
+    for table in document.body.tables:
         merged: Merged = []
         rows = _rows(source, table, merged, calculated)
-        found[str(table.name)] = Page(document.get_table_displayed(number), rows, merged)
+        found[str(table.name)] = Page(table.style not in hidden, rows, merged)
     return found
 
 
@@ -63,9 +64,8 @@ def _text(cell: Any, calculated: bool) -> str:
     kind = attribute("office:value-type")
     shown = "\n".join(line.inner_text for line in cell.get_elements("text:p"))
     if formula := attribute("table:formula"):
-        if shown.startswith("Err:"):
-            return "#VALUE!"
-        if shown.startswith("#"):
+        # An error is saved with the value 0, and only its text tells it from a number.
+        if is_error(shown) or shown.startswith("#"):
             return shown
         is_placeholder = not calculated and float(attribute("office:value") or bool(shown)) == 0
         if is_placeholder or (not kind and not cell.get_elements("text:p")):

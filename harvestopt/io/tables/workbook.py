@@ -60,7 +60,7 @@ def _pages(source: Source, content: bytes, stale: list[str]) -> dict[str, Page]:
         if "mimetype" in names and b"opendocument.spreadsheet" in archive.read("mimetype"):
             from harvestopt.io.tables import ods
 
-            return ods.pages(source, content)
+            return ods.pages(source, content, names)
         if "[Content_Types].xml" not in names or b"spreadsheetml" not in archive.read("[Content_Types].xml"):
             raise source.error("This archive is no xlsx or ods workbook. Save the table as one, or as CSV.")
         from harvestopt.io.tables import xlsx

@@ -8,6 +8,7 @@ from typing import Any
 
 from openpyxl.reader.excel import ExcelReader, load_workbook
 from openpyxl.utils import range_boundaries
+from openpyxl.utils.escape import unescape
 from openpyxl.worksheet.cell_range import CellRange
 
 from harvestopt.io.tables.cells import Page, Rows, cell_text
@@ -77,6 +78,9 @@ def _rows(values: Any, formulas: Any, stale: list[str] | None) -> Rows:
                 stale.append(f"{values.title}!{typed.coordinate}")
         if saved.value is None:
             return ""
+        if saved.data_type == "s":
+            # Excel saves a line break from Windows as _x000D_.
+            return cell_text(unescape(saved.value))
         return cell_text(saved.value, saved.number_format or "")
 
     # Some programs state a sheet's size wrongly.

@@ -39,7 +39,10 @@ def with_slopes(function: ValueFunction, stocks: Array, year: int) -> Callable[[
 
 
 def quadrature_error(function: ValueFunction, stocks: Array) -> float:
-    """By how much a `function`'s quadrature misses the long run's expectation at some `stocks`, on average."""
+    """By how much a `function`'s quadrature misses the long run's expectation at some `stocks`, on average.
+
+    It is infinite if V has no finite value in some outcome.
+    """
     expectation = function.operator.expectation
     assert expectation.shocks
     year = function.feasible.last_change
@@ -49,7 +52,7 @@ def quadrature_error(function: ValueFunction, stocks: Array) -> float:
         worth(np.tile(values, (INTEGRANDS, 1))).reshape(INTEGRANDS, -1) @ probabilities
         for values, probabilities in (expectation.outcomes(year), reference)
     )
-    return float(np.abs(own - exact).mean())
+    return float(np.fmin(np.abs(own - exact).mean(), np.inf))
 
 
 def extrapolation_errors(function: ValueFunction, stocks: Array) -> Array:

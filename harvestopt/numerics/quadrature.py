@@ -54,7 +54,8 @@ def _composite(points: Array, chances: Array, table: Array, tolerance: float, le
         places = np.interp(nodes, points, np.arange(len(points)))
         hats = np.maximum(1 - np.abs(np.arange(len(points)) - places[:, None]), 0)
         error = np.abs(table @ (weights @ hats) - exact).mean()
-        if error <= tolerance or len(nodes) < order:
+        # No number of nodes mends an error that is undefined.
+        if not error > tolerance or len(nodes) < order:
             return QuadratureRule(nodes, weights, error)
     halves = np.array_split(np.arange(len(points)), 2)
     low, high = (_composite(points[half], chances[half], table[:, half], 0.6 * tolerance, 2) for half in halves)

@@ -288,3 +288,20 @@ def test_a_worst_outcome_between_the_extremes_is_refused():
     model.regime("owner", maximize=h * x)
     with pytest.raises(SolveError, match='"Feasible" fails'):
         model.policy()
+
+
+@pytest.mark.slow
+def test_an_empty_stock_with_no_discounting_is_refused_alone():
+    """Its V is not finite, to which the quadrature must not be adapted for ever."""
+    model = Model("fish")
+    model.discount(0)
+    z = model.parameter("z", 1.0, bounds=(0, None))
+    model.shock(z, "uniform", sd=0.1)
+    x, y = model.stock("X", initial=0.2), model.control("Y", bounds=(0, None))
+    model.next(x, z * (x - y + 0.5 * (x - y) * (1 - x + y)))
+    model.rule("available", y <= x)
+    model.regime("custom", maximize=10 * y - 4 * y**2, fix={"Y": 0.2 * x})
+    rule = model.policy()
+    with pytest.raises(SolveError, match=r"known for X from 0\.1.*Leave out empty stocks"):
+        rule(X=0)
+    assert rule(X=3)["Y"] == pytest.approx(0.6)

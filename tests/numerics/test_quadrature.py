@@ -27,3 +27,8 @@ def test_an_adapted_rule_finds_a_sharp_loss_that_a_gaussian_one_misses():
 def test_a_smooth_integrand_keeps_the_least_order_and_a_budget_is_kept():
     assert len(Normal(0, 1).adapted(lambda outcomes: outcomes.T**2, 1e-5, 3, 100).values) == 3
     assert len(Normal(0, 1).adapted(step, 1e-12, 3, 12).values) <= 12
+
+
+def test_an_undefined_integrand_or_tolerance_ends_the_search():
+    assert len(Normal(0, 1).adapted(lambda outcomes: np.where(outcomes.T > 3, np.nan, 1), 1e-7, 3, 12).values) == 3
+    assert len(Normal(0, 1).adapted(step, np.nan, 3, 12).values) == 3

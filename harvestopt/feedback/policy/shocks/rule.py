@@ -24,6 +24,7 @@ from harvestopt.model.records import Problem
 from harvestopt.notices import Notice, Option
 from harvestopt.numerics.compiled import Array, Mask
 from harvestopt.paths.optimization.study import Study
+from harvestopt.wording import listed
 
 ROUGHEST = 0.01
 """A rule whose figures may be off by more than this share is refused."""
@@ -74,7 +75,19 @@ class SplineRule(OptimalRule):
         return self.function.maximiser
 
     def widened(self, stocks: Array) -> "SplineRule":
-        return SplineRule(replace(self.futures, wanted=stocks), self.known)
+        problem = self.feasible.problem
+        try:
+            return SplineRule(replace(self.futures, wanted=stocks), self.known)
+        except SolveError as error:
+            ends = zip(problem.spec.stocks, *self.function.box, strict=True)
+            reach = listed([f"{name} from {low:.4g} to {high:.4g}" for name, low, high in ends])
+            remedy = "Ask for stocks nearer to those."
+            if not problem.delta and not stocks.all():
+                remedy = "Leave out empty stocks: with no discounting, they can have a mean gain of their own."
+            raise SolveError(
+                f"{problem.title}: the rule under the shocks is known for {reach}. Some of the stocks asked for lie "
+                f"beyond that, and no rule that can be trusted was found on a wider grid. {remedy}"
+            ) from error
 
     def roughness(self) -> str:
         if self.change < max(self.tolerance, KINK):

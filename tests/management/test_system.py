@@ -89,3 +89,16 @@ def test_the_years_in_which_a_rule_has_no_answer_are_counted_and_take_nothing():
     result = reed(sd=0).risk(years=2, draws=2, policies="h=sqrt(x - 36)/8")
     assert result.policies[0]["values"]["h"]["mean"] == [1, 0]
     assert "undefined in 50 % of the years" in result.warnings[-1]
+
+
+def test_an_empty_stock_that_is_filled_and_taken_whole_leaves_no_trace():
+    model = Model("stages")
+    young, old = model.stock("X", initial=100), model.stock("Y", initial=0)
+    hunt = model.control("H", bounds=(0, None))
+    model.next(young, young)
+    model.next(old, 0.1 * young + 0.8 * (old - hunt))
+    model.regime("owner", maximize=hunt)
+    system = QuotaSystem(Transition(pose(model._spec), all_controls=True), {}, ["H"])
+    stocks = np.column_stack([np.linspace(50, 100, 40), np.zeros(40)])
+    move = system.move(stocks, np.full((40, 1), 60.0), 0)
+    assert not move.after[:, 1].any() and move.controls[:, 0] == pytest.approx(stocks[:, 0] / 8)

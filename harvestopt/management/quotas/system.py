@@ -144,11 +144,16 @@ class QuotaSystem:
         if self._stages:
             controls = self._within_stages(stocks, controls, parameters)
         step = transition.step(stocks, controls, parameters)
-        if self.is_overdrawn(stocks, step, year).any():
+        sizes = np.abs(stocks)
+        overdrawn = self.is_overdrawn(stocks, step, year)
+        if overdrawn.any():
+            # A stock that starts the year empty can still be filled and then taken whole.
+            unhunted = transition.step(stocks, transition.idle(year), parameters).after
+            sizes = np.fmax(sizes, np.where(overdrawn[:, None], unhunted, 0))
             controls = self._cut_back(stocks, controls, year, parameters)
             step = transition.step(stocks, controls, parameters)
         # What rounding leaves of a stock that is taken whole would grow back.
-        emptied = nonnegative(transition, year + 1) & (step.after <= ROUNDING * np.abs(stocks))
+        emptied = nonnegative(transition, year + 1) & (step.after <= ROUNDING * sizes)
         return Move(controls, np.where(emptied, 0, step.after), step.gain, np.zeros(()))
 
     def is_overdrawn(self, stocks: Array, step: Step, year: int) -> Mask:
@@ -193,7 +198,7 @@ class QuotaSystem:
 
         controls = controls.copy()
         margins = self._margins(stocks, transition.step(stocks, controls, parameters), year)
-        equations = [*(stock.next for stock in problem.spec.stocks.values()), problem.regime.maximize]
+        equations = [*problem.spec.equations, problem.regime.maximize]
         for column, equation in enumerate(equations):
             rows = ~(margins[:, column] >= 0)
             if rows.any():

@@ -283,3 +283,15 @@ def test_two_owners_of_deposits_play_cournot_with_hotellings_rents():
     for i in x:
         margin = ((100 - 5 * (taken["q1"] + taken["q2"] + taken[f"q{i}"])) / 1.08**taken.index)[taken[f"q{i}"] > 0]
         assert taken[f"q{i}"].sum() == approx(20 * i) and list(margin) == approx([margin[0]] * len(margin), rel=1e-8)
+
+
+def test_strategies_that_the_regime_fixes_are_tabulated_and_called():
+    model = Model("treaty")
+    model.discount(0.1)
+    x = model.stock("X", initial=0.6)
+    efforts = {name: model.control(name, bounds=(0, 0.45)) for name in "ab"}
+    model.next(x, (x * (1 - sum(efforts.values()))) ** 0.5)
+    players = [model.player(name.upper(), controls=[each], maximize=each * x) for name, each in efforts.items()]
+    model.regime("fixed", players=players, strategies="feedback", fix={"a": 0.1, "b": 0.2})
+    strategies = model.policy(over={"X": [0.5, 0.7]})
+    assert list(strategies.table["a"]) == [0.1, 0.1] and strategies(X=0.5)["b"] == 0.2

@@ -53,7 +53,7 @@ class FeedbackEquilibrium(Result):
         }
         self._first = self._columns(stage.feasible.transition.initial[None])
         self._table = self._columns(rows) if len(rows) else {}
-        if self._table and (blank := int(np.isnan(self._table["values"][game.choices[0]]).sum())):
+        if self._table and (blank := int(np.isnan(self._table["values"][next(iter(game.spec.controls))]).sum())):
             words = "{count} rows are blank: from there the stocks leave the grid, or no equilibrium was found."
             self._warnings.append(Notice("rows_unknown", words, count=blank))
 
@@ -89,13 +89,13 @@ class FeedbackEquilibrium(Result):
         """
         rows, is_single = called_points(self._strategies.feasible.transition, stocks, named)
         values = self._columns(rows)["values"]
-        if np.isnan(values[self._game.choices[0]]).any():
+        frame = pd.DataFrame({name: values[name] for name in self._game.spec.controls})
+        if frame.isna().any(axis=None):
             ends = zip(self._game.spec.stocks, *self._strategies.box, strict=True)
             reach = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in ends)
             raise InputError(
                 f"These strategies are known where they lead to {reach}. Give policy other levels in over."
             )
-        frame = pd.DataFrame({name: values[name] for name in self._game.spec.controls})
         return frame.iloc[0].rename(None) if is_single else frame
 
     @property

@@ -6,5 +6,5 @@
 | The expectation          | `expectation.Expectation`     | Certainty, a quadrature, a few merged outcomes  |
 | The maximiser            | `operator.Maximiser`          | `pattern_search`, `newton`, `nash` for players  |
 | The update of V          | `iteration.Method`            | Policy iteration, value iteration               |
-| What a refinement checks | `refinement.Refinement`       | `wide_grid`, `collocation`, and that of a game  |
+| What a refinement checks | `refinement.Refinement`       | `wide_grid`, `collocation`, a game's refinement |
 """

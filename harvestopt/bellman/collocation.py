@@ -156,7 +156,8 @@ class Collocation(Refinement[int, SplineSolution]):
             start = latest.function if latest.penalised == self._penalised else None
             return self._solved(level, box, latest.expectation, start)
         expectation = Expectation(self.feasible.shocks, self._order(level))
-        for margin in _MARGINS[self.n > FINE :]:
+        margins = _MARGINS if self.n <= FINE else _MARGINS[1:]
+        for margin in margins:
             function = self._solved(level, self._around(self.wide.runs, margin), expectation, None)
             if function.converged:
                 break
@@ -276,7 +277,7 @@ class Collocation(Refinement[int, SplineSolution]):
         roomy = self._around(runs)
         covered = function.box.covers(self._enclosing(runs, _MARGINS[0] / 10)).all()
         # Only the first moves may shrink the box, so that it cannot swing to and fro.
-        if self.moves >= 2 + self._penalised:
+        if self.moves >= (3 if self._penalised else 2):
             return None if covered else Box.of(roomy, function.box)
         return None if covered and (roomy.width > 0.6 * function.box.width).all() else roomy
 

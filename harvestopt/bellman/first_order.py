@@ -85,7 +85,7 @@ class YearDerivatives:
         return type(self), (self.feasible,)
 
 
-class OneYear:
+class YearPrograms:
     """The programs of one year, as the interior-point method takes them.
 
     Parameters
@@ -93,7 +93,7 @@ class OneYear:
     operator : Bellman
         It gives the expectation and the discount factor.
     functions : YearDerivatives
-        Those of the operator's feasible set.
+        The compiled derivatives of the operator's year.
     stocks : array
         A row for each program.
     year : int
@@ -136,7 +136,7 @@ class OneYear:
         return excess
 
     def values(self, rows: Indices, u: Array) -> tuple[Array, Array]:
-        """See `Programs.values`."""
+        """The expected worth and the constraints' excess in some `rows`, under their controls `u`."""
         after, gains = self.outcome(rows, u)
         worth = gains.sum(axis=1)
         if len(self.owners) == 1:
@@ -149,7 +149,7 @@ class OneYear:
         return [self.operator.rho * part.reshape(len(after), -1) for part in self.later.derivatives(after)]
 
     def derivatives(self, rows: Indices, u: Array, multipliers: Array) -> tuple[Array, Array, Array]:
-        """See `Programs.derivatives`."""
+        """The worth's gradient, the Lagrangian's Hessian and the constraints' Jacobian, in the controls `u`."""
         arguments = self._in_outcomes(rows, u)
         gradient, hessian = map(self.mean, call(self.functions.of_controls, *arguments, *self._slopes(arguments)))
         found = call(self.functions.of_constraints, self.stocks[rows], u, *self._parameters, multipliers)

@@ -12,7 +12,7 @@ _DEEPEST = 1e-10
 
 
 class LinearGrid(Approximation):
-    """Its coefficients are the values at the nodes. Beyond its edges a function keeps the value that it has on them."""
+    """Multilinear functions, whose coefficients are their values at the nodes. They are flat beyond the edges."""
 
     def basis(self, j: int, levels: Array, order: int) -> tuple[Indices, Array]:
         """The hat functions of the nodes on both sides of each level. Their derivatives are not offered."""

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from harvestopt.bellman.approximation import Fitted
-from harvestopt.bellman.first_order import Decision, OneYear, YearDerivatives
+from harvestopt.bellman.first_order import Decision, YearDerivatives, YearPrograms
 from harvestopt.bellman.operator import Maximiser, scan
 from harvestopt.errors import SolveError
 from harvestopt.numerics.compiled import Array, Indices
@@ -26,7 +26,7 @@ _KINKED = 3e-3
 
 @dataclass(eq=False)
 class Nash(Maximiser[Decision]):
-    """The values of its decisions have a column for each player."""
+    """The maximiser that finds each year's equilibrium. Its values have a column for each player."""
 
     functions: YearDerivatives
     smooth: bool = False
@@ -44,12 +44,12 @@ class Nash(Maximiser[Decision]):
         low, high = np.nanquantile(np.where(np.isfinite(gains), gains, np.nan), [0.05, 0.95], axis=0)
         return np.fmax(np.fmax(high - low, 1e-7 * np.abs(high)), 1e-300)
 
-    def programs(self, stocks: Array, year: int, later: Fitted) -> OneYear:
+    def programs(self, stocks: Array, year: int, later: Fitted) -> YearPrograms:
         """The games at rows of `stocks` in a `year`, if the players' next values are `later`."""
-        return OneYear(self.operator, self.functions, stocks, year, later)
+        return YearPrograms(self.operator, self.functions, stocks, year, later)
 
     def at_nodes(self, year: int, later: Fitted, starts: Sequence[Array], thorough: bool) -> Decision:
-        """It is always thorough, and raises a SolveError if many nodes have no equilibrium."""
+        """The equilibrium at each node, always sought thoroughly. Raises a SolveError if many nodes have none."""
         problem = self.operator.feasible.problem
         nodes = self.operator.approximation.nodes
         found = self.equilibrium(nodes, year, later, starts[0] if starts else None)
@@ -100,7 +100,9 @@ class Nash(Maximiser[Decision]):
         shares = self.operator.feasible.shares(stocks, controls, year, np.inf)
         return Decision(shares, worth, controls, multipliers, converged & np.isfinite(worth).all(axis=1))
 
-    def worth(self, games: OneYear, rows: Indices | slice, controls: Array, later: Callable[[Array], Array]) -> Array:
+    def worth(
+        self, games: YearPrograms, rows: Indices | slice, controls: Array, later: Callable[[Array], Array]
+    ) -> Array:
         """By row and player, the worth of some `controls` in some `rows` of the `games`.
 
         `later` gives the players' values of next year's stocks.
@@ -109,7 +111,7 @@ class Nash(Maximiser[Decision]):
         after = np.nan_to_num(after.clip(*games.feasible.transition.stock_bounds(games.year + 1)))
         return games.mean(gains + self.operator.rho * later(after))
 
-    def _best_replies(self, games: OneYear, found: Decision) -> Array:
+    def _best_replies(self, games: YearPrograms, found: Decision) -> Array:
         """The controls that were `found`, in which each player's own give way to a scanned reply that is better."""
         replies = found.controls.copy()
         for player, own in enumerate(self.functions.owners):
@@ -125,7 +127,7 @@ class Nash(Maximiser[Decision]):
         return replies
 
     def deviations(
-        self, games: OneYear, controls: Array, player: int, count: int, steps: Sequence[float] = ()
+        self, games: YearPrograms, controls: Array, player: int, count: int, steps: Sequence[float] = ()
     ) -> tuple[Indices, Array]:
         """Other controls that one `player` may choose in the `games`, while the others keep their `controls`.
 

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from harvestopt.bellman.approximation import Fitted
-from harvestopt.bellman.first_order import Decision, OneYear, YearDerivatives
+from harvestopt.bellman.first_order import Decision, YearDerivatives, YearPrograms
 from harvestopt.bellman.operator import Choice, Maximiser, scan
 from harvestopt.dynamics.trajectory import Move
 from harvestopt.numerics.compiled import Array
@@ -69,7 +69,7 @@ class _Guarded(Fitted):
 
 @dataclass(eq=False)
 class Newton(Maximiser[PricedDecision]):
-    """Its maximum is exact, and local but for a scan."""
+    """The maximiser that solves the first-order conditions. Only its scan looks beyond a local maximum."""
 
     functions: YearDerivatives
     penalised: bool = False
@@ -79,9 +79,11 @@ class Newton(Maximiser[PricedDecision]):
     scans: bool = True
     """Whether it scans at the nodes in the long run."""
 
-    def programs(self, stocks: Array, year: int, later: Fitted) -> OneYear:
+    def programs(self, stocks: Array, year: int, later: Fitted) -> YearPrograms:
         """The programs at rows of `stocks` in a `year`, if next year's V is `later`."""
-        return OneYear(self.operator, self.functions, stocks, year, _Guarded(later.approximation, later.coefficients))
+        return YearPrograms(
+            self.operator, self.functions, stocks, year, _Guarded(later.approximation, later.coefficients)
+        )
 
     def at_nodes(self, year: int, later: Fitted, starts: Sequence[Array], thorough: bool) -> PricedDecision:
         nodes = self.operator.approximation.nodes
@@ -98,7 +100,9 @@ class Newton(Maximiser[PricedDecision]):
         return found
 
     def _counted(self, move: Move) -> Array:
-        return self.operator.gain(move) - self.penalised * _COUNTED * self.operator.penalty * move.violation
+        """The gain of each `move` as V counts it."""
+        gain = self.operator.gain(move)
+        return gain - _COUNTED * self.operator.penalty * move.violation if self.penalised else gain
 
     def node_rewards(self, move: Move) -> Array:
         """Where an empty stock leaves the gain undefined, V is the penalty. A spline's first cell absorbs that."""
@@ -123,7 +127,7 @@ class Newton(Maximiser[PricedDecision]):
     ) -> PricedDecision:
         """The local maximum at rows of `stocks`, from the best of some `starts`: shares by row and number.
 
-        The other arguments are those of `at` and of `OneYear.maximum`.
+        The other arguments are those of `at` and of `YearPrograms.maximum`.
         """
         operator = self.operator
         feasible = operator.feasible

@@ -178,7 +178,7 @@ class Maximiser(ABC, Generic[AnyChoice]):
 
     @abstractmethod
     def at(self, stocks: Array, year: int, later: Fitted, starts: Callable[[], Array]) -> AnyChoice:
-        """The same at any rows of `stocks`. If it wants `starts`, that call gives them by row and number."""
+        """The best controls at any rows of `stocks`. Calling `starts` gives shares to start from, by row and number."""
 
     @property
     def stakes(self) -> Array | float:

@@ -35,7 +35,7 @@ class _ScannedYear(NamedTuple):
 
 @dataclass(eq=False)
 class PatternSearch(Maximiser[Choice]):
-    """Unless it `refines`, it only scans at the nodes, which is much quicker."""
+    """The maximiser on a linear grid. Unless it `refines`, it only scans at the nodes, which is much quicker."""
 
     refines: bool = True
     _table: _ScannedYear | None = None
@@ -69,15 +69,14 @@ class PatternSearch(Maximiser[Choice]):
         return self._refined(nodes, choice, year, later, 0.5 * np.concatenate([axes, -axes]), 4)
 
     def at(self, stocks: Array, year: int, later: Fitted, starts: Callable[[], Array]) -> Choice:
-        """A few rows get a denser scan."""
+        """The best controls at any rows of `stocks`. If the rows are few, the scan is denser."""
         controls = self.operator.feasible.transition.k
         count = 250 if len(stocks) <= 16 else 81
+        rounds = 2 if controls <= 2 else 3
         found = Choice(np.empty((len(stocks), controls)), np.empty(len(stocks)))
         for rows in np.array_split(np.arange(len(stocks)), -(-len(stocks) // _AT_ONCE)):
             choice = self.operator.best_of(stocks[rows], scan(count, controls), year, later)
-            found[rows] = self._refined(
-                stocks[rows], choice, year, later, _pattern(count, controls), 2 + (controls > 2)
-            )
+            found[rows] = self._refined(stocks[rows], choice, year, later, _pattern(count, controls), rounds)
         return found
 
     def _refined(self, stocks: Array, choice: Choice, year: int, later: Fitted, pattern: Array, rounds: int) -> Choice:

@@ -15,7 +15,7 @@ from harvestopt.numerics.compiled import Array
 
 
 class Polynomial(Spline):
-    """Its functions have some `degree` in each stock, or in a positive stock's logarithm.
+    """Polynomials of some `degree` in each stock, or in a positive stock's logarithm.
 
     They are held as splines through the nodes of the `axes`. Beyond the edges they go on along their parabolas there.
     """

@@ -13,7 +13,7 @@ from harvestopt.numerics.compiled import Array
 
 
 class SchoenbergSpline(Spline):
-    """It has the B-splines of a `Spline` on some `axes`, and nodes of its own near them."""
+    """The B-splines of a `Spline` on some `axes`, with the Greville abscissae as nodes."""
 
     def __init__(self, axes: Sequence[Array]) -> None:
         super().__init__(axes)

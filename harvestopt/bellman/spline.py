@@ -14,7 +14,7 @@ _WIDTH = 4
 
 
 class Spline(Approximation):
-    """Its functions go on along their tangents beyond the edges. Each of its `axes` has at least five levels.
+    """Cubic splines on some `axes` of at least five levels. They go on along their tangents beyond the edges.
 
     A cell that starts at 0 is linear. The value of a stock that regrows leaps up from 0, and a cubic would overshoot.
     """

@@ -18,7 +18,7 @@ _STEEP = 0.1
 
 @dataclass(frozen=True, eq=False)
 class ValueFunction(Generic[AnyChoice]):
-    """Call it for V. Its methods `greedy` and `interpolated` are policies, and it pickles with them.
+    """V in each year, with the best controls. Call it for V; its methods `greedy` and `interpolated` are policies.
 
     The last entry of each list holds for all later years.
     """

@@ -104,7 +104,7 @@ class WideSolution(Assessed):
 
 @dataclass
 class WideGrid(Refinement[int, WideSolution]):
-    """Its one level is the number of nodes along each stock."""
+    """The refinement that only moves the box of a linear grid. Its one level is the nodes along each stock."""
 
     feasible: FeasibleSet
     explore: Callable[[ValueFunction], Run] = greedy_run

@@ -9,7 +9,6 @@ from harvestopt.io.output import marks
 from harvestopt.io.output.blocks import FigureSheet
 from harvestopt.paths.optimization.record import SolutionRecord
 from harvestopt.paths.solutions.figure import GROUPS, entries_of, grouped, over_time
-from harvestopt.paths.solutions.tables import title_of
 
 
 def plan_sheet(result: SolutionRecord) -> FigureSheet:
@@ -22,4 +21,4 @@ def plan_sheet(result: SolutionRecord) -> FigureSheet:
         return [("a cut", cut) for cut in cuts[:1]]
 
     panels = grouped(entries_of(result), over_time(result, t, mark_time))
-    return FigureSheet(f"{title_of(result)}: cuts", panels, list(GROUPS))
+    return FigureSheet(f"{result.title}: cuts", panels, list(GROUPS))

@@ -106,7 +106,7 @@ class Instant:
             return [write(expr, k) for k in equations.stands for expr in exprs]
 
         groups = {
-            "rates": in_each_stand([stock.next for stock in spec.stocks.values()]),
+            "rates": in_each_stand(spec.equations),
             "planted": in_each_stand(woods.planted.values()),
             "mature": in_each_stand([stock.initial for stock in spec.stocks.values()]),
             "income": [write(equations.income)],

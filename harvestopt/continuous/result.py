@@ -15,7 +15,7 @@ from harvestopt.io.output.notation import number
 from harvestopt.io.output.spreadsheet import Cell
 from harvestopt.paths.optimization.record import Series, SolutionRecord
 from harvestopt.paths.solutions.result import BaseSolution, flat_columns
-from harvestopt.paths.solutions.tables import search, title_of, trajectory
+from harvestopt.paths.solutions.tables import search, trajectory
 
 _AFTER = np.array([2, 5, 10, 20, 50])
 """The years after a cut that the tables show."""
@@ -31,7 +31,7 @@ class ForestPlan(BaseSolution):
         gains = [Row("present value of the whole plan", [number(result.objective)], result.unit)]
         if result.rotation:
             gains.append(Row("rotation", [f"{result.rotation:.3f}"], "years"))
-        yield Heading(title_of(result), cuts.title)
+        yield Heading(result.title, cuts.title)
         yield Table("", (), gains)
         yield replace(cuts, title="Cuts", notes=())
         for role in ("stock", "price"):

@@ -76,7 +76,7 @@ def _first_years(transition: Transition, sizes: Sizes) -> Array:
     def policy(year: int, stocks: Array) -> Array:
         controls = _controls(transition, sizes, rng.random((runs, transition.k)), year)
         controls = transition.idle(year) + 0.01 * (controls - transition.idle(year))
-        equations = transition.equalities & np.array([rule.holds_in(year) for rule in problem.rules], dtype=bool)
+        equations = transition.equalities & transition.holding(year)
         if equations.any() and transition.k:
             for run in range(runs):
                 controls[run] = _obeying(transition, sizes, stocks[run], controls[run], year, equations)

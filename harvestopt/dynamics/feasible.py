@@ -9,7 +9,7 @@ import numpy as np
 
 from harvestopt.dynamics.constraints import Constraints, certain_constraints
 from harvestopt.dynamics.counts import Counts, measured_counts
-from harvestopt.dynamics.projection import Equations, projected
+from harvestopt.dynamics.projection import YearEquations, projected
 from harvestopt.dynamics.shocks import Sampler, Shocks
 from harvestopt.dynamics.simulator import Policy
 from harvestopt.dynamics.sizes import Sizes
@@ -70,7 +70,7 @@ class FeasibleSet:
         self.last_change = max(transition.last_change, final or 0)
         """The first year from which every year is the same, but for a free end."""
         self.constraints = Constraints(transition, shocks) if shocks else certain_constraints(transition)
-        self._equations: dict[int, Equations] = {}
+        self._equations: dict[int, YearEquations] = {}
         self._lapsed: dict[int, Indices] = {}
         self._fixed_ranges: dict[int, _Ranges] = {}
         step = partial(self._equations_of(self.last_change).step, lapsed=self.lapsed(self.last_change))
@@ -102,14 +102,15 @@ class FeasibleSet:
 
     def breaks_stock_rule(self, stocks: Array, year: int) -> Mask:
         """Which rows of `stocks` break a rule on the stocks alone. No control of that `year` can mend such a row."""
-        holds = np.array([rule.holds_in(year) for rule in self.problem.rules], dtype=bool)
         broken = self.transition.broken(stocks, self.transition.idle(year), year)
-        return np.any(broken & holds & self.constraints.on_stocks, axis=1)
+        return np.any(broken & self.transition.holding(year) & self.constraints.on_stocks, axis=1)
 
-    def _equations_of(self, year: int) -> Equations:
+    def _equations_of(self, year: int) -> YearEquations:
         year = min(year, self.last_change)
         if year not in self._equations:
-            self._equations[year] = Equations(self.constraints, self.parameters(year), lasting=year == self.last_change)
+            self._equations[year] = YearEquations(
+                self.constraints, self.parameters(year), lasting=year == self.last_change
+            )
         return self._equations[year]
 
     def _ranges(self, stocks: Array, year: int) -> _Ranges:

@@ -20,7 +20,7 @@ _STEPS = 8
 
 
 @dataclass(eq=False)
-class Equations:
+class YearEquations:
     """The `constraints` at one year's `parameters`. A `lasting` year is used so often that its numbers are put in."""
 
     constraints: Constraints
@@ -53,7 +53,7 @@ class Equations:
 
 
 def projected(
-    equations: Equations,
+    equations: YearEquations,
     lapsed: Indices,
     stocks: Array,
     controls: Array,

@@ -130,7 +130,7 @@ def neighbours(feasible: FeasibleSet, shares: Array, rng: np.random.Generator) -
     years, controls = shares.shape
     together = [shares, *_retimed(shares, at_end=bool(feasible.years))]
     patterns = _patterns(years)
-    moves = len(together) * (controls > 1)
+    moves = len(together) if controls > 1 else 0
     each = moves + patterns.shape[1]
     picks = rng.permutation(controls * each)[: max(_batch_size(feasible) - len(together), controls)]
     schedules = np.repeat(shares[:, :, None], len(together) + len(picks), axis=2).transpose(0, 2, 1)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from itertools import product
-from math import inf, prod
+from math import prod
 from typing import Any
 
 import casadi as ca
@@ -17,7 +17,7 @@ from harvestopt.model.settings import check_means
 from harvestopt.model.shocks import random_parameters, shocked
 from harvestopt.numerics.compiled import Array, call
 from harvestopt.numerics.distributions import Continuous, Discrete, Distribution, Outcomes, with_moments
-from harvestopt.numerics.solvers.translate import translate
+from harvestopt.numerics.solvers.translate import lows_and_highs, translate
 from harvestopt.wording import listed
 
 Sampler = Callable[[str, Callable[[np.random.Generator, int], Array]], Array]
@@ -60,10 +60,8 @@ class Shocks:
         self.names = [*drawn, *(name for name in spec.parameters if name in random and name not in drawn)]
         self.columns = [list(spec.parameters).index(name) for name in self.names]
         """The places of those `names` among all parameters."""
-        bounds = [spec.parameters[name].bounds for name in self.names]
-        self._low = np.array([-inf if low is None else low for low, _ in bounds])
-        self._high = np.array([inf if high is None else high for _, high in bounds])
-        self.last_change = max(map(len, problem.values.values()), default=1) - 1
+        self._low, self._high = np.array(lows_and_highs(spec.parameters[name].bounds for name in self.names))
+        self.last_change = problem.parameter_years - 1
         self._means = [np.array(list(problem.parameters_in(t).values())) for t in range(self.last_change + 1)]
         self._compile(drawn)
         self._distributions = [

@@ -34,7 +34,7 @@ def typical_sizes(transition: Transition) -> Sizes:
     unharvested = simulate(
         transition,
         constant(transition.idle()),
-        np.where(empty, start * (low == 0), transition.initial),
+        np.where(empty & (low == 0), start, transition.initial),
         300,
         transition.problem.last_change,
         lambda year, stocks, after: after.clip(low, high),

@@ -1,7 +1,6 @@
 """One year of a regime as numerical functions, for one set of stocks or for a batch."""
 
 from functools import lru_cache, partial
-from math import inf
 from typing import Any, NamedTuple, TypeAlias
 
 import casadi as ca
@@ -13,7 +12,7 @@ from harvestopt.model.records import Control, Problem, Stock
 from harvestopt.model.structure import Structure
 from harvestopt.model.switches import switches
 from harvestopt.numerics.compiled import Array, Mask, call
-from harvestopt.numerics.solvers.translate import translate
+from harvestopt.numerics.solvers.translate import lows_and_highs, translate
 
 When: TypeAlias = int | Array | None
 """A year; None for the long run; or the parameters themselves, which may have a row for each row of stocks."""
@@ -61,7 +60,6 @@ class Transition:
         self.k = len(self.controls)
         """The numbers of stocks and of `controls`."""
         records: list[Stock | Control] = [*spec.stocks.values(), *(spec.controls[name] for name in self.controls)]
-        bounds = [record.bounds for record in records]
         held = [symbols[name] for name in problem.regime.given if given is not None]
         limits = [
             sign * (symbols[name] - bound)
@@ -71,13 +69,12 @@ class Transition:
         ]
         translated = translate(
             [
-                [stock.next for stock in spec.stocks.values()],
+                spec.equations,
                 [problem.regime.maximize],
                 [rule.excess for rule in problem.rules],
                 [symbols[name] for name in self.names],
                 [fixed.get(name, symbols[name]) for name in self.controls],
-                [-inf if low is None else low for low, _ in bounds],
-                [inf if high is None else high for _, high in bounds],
+                *lows_and_highs(record.bounds for record in records),
                 limits,
                 [0 if problem.regime.salvage is None else problem.regime.salvage],
             ],
@@ -169,10 +166,6 @@ class Transition:
         """Every stock, control and quantity, in the order of `names`."""
         return call(self.symbolic["values"], stocks, controls, self.parameters(when))[0]
 
-    def every_control(self, stocks: Array, controls: Array, when: When = None) -> Array:
-        """All of the model's controls, with those that the regime fixes."""
-        return self.values(stocks, controls, when)[..., self.n : self.n + len(self.problem.spec.controls)]
-
     def salvage(self, stocks: Array, when: When = None) -> Array:
         """What the stocks are worth after a free end."""
         return call(self.symbolic["salvage"], stocks, np.zeros(self.k), self.parameters(when))[0][..., 0]
@@ -187,10 +180,13 @@ class Transition:
         excess, terms = call(self.symbolic["rules"], stocks, controls, self.parameters(when))
         return ~(np.where(self.equalities, np.abs(excess), excess) <= share * np.nan_to_num(terms, posinf=0))
 
+    def holding(self, year: int) -> Mask:
+        """Which rules hold in a `year`."""
+        return np.array([rule.holds_in(year) for rule in self.problem.rules], dtype=bool)
+
     def breaks_rules(self, stocks: Array, controls: Array, year: int) -> Mask:
         """Whether any rule that holds in a `year` is `broken`."""
-        holding = np.array([rule.holds_in(year) for rule in self.problem.rules], dtype=bool)
-        return (self.broken(stocks, controls, year) & holding).any(axis=-1)
+        return np.any(self.broken(stocks, controls, year) & self.holding(year), axis=-1)
 
     def is_stable(self, stocks: Array, parameters: Array) -> Mask:
         """Whether each of some steady states of a regime with no choice draws nearby stocks to it."""

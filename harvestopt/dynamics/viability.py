@@ -54,7 +54,9 @@ def _edges(feasible: FeasibleSet, reach: tuple[Array, Array], shares: Array, j: 
     assert shocks
     transition = feasible.transition
     sign = 1 - 2 * side
-    others = np.vstack([transition.initial, np.linspace(*reach, _OTHERS)])[: 1 + _OTHERS * (transition.n > 1)]
+    others = transition.initial[None]
+    if transition.n > 1:
+        others = np.vstack([others, np.linspace(*reach, _OTHERS)])
 
     def is_viable(levels: Array, year: int, targets: Array | float) -> Mask:
         """The `levels` from which some controls are feasible, and reach the `targets` in every outcome."""

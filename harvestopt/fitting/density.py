@@ -23,6 +23,7 @@ from harvestopt.fitting.ranges import REACH, Range
 from harvestopt.fitting.year import SymbolicYear
 from harvestopt.model.expressions import leaves
 from harvestopt.numerics.compiled import Array
+from harvestopt.numerics.solvers.translate import with_infinities
 
 _GAP_ERROR = 0.3
 """The least relative error of a kill that is not recorded."""
@@ -62,7 +63,7 @@ class Density:
         self._estimates = ca.vcat(list(map(self._estimate, mapping.estimated)))
         self._constant = {name: self._flat_control(name, 0) for name in mapping.constant_controls}
         self.kills = KillRecords(mapping, year, self._typical())
-        following = year.function([stock.next for stock in spec.stocks.values()])
+        following = year.function(spec.equations)
         values = year.function(year.symbols(*self.names))
         derived = [name for name in mapping.used if name not in (*year.given, *year.estimated)]
         bounded = [*spec.stocks, *spec.controls, *derived]
@@ -176,8 +177,7 @@ class Density:
             # The range of a normal prior need only reach a hundred times as far as the prior itself.
             logarithmic = False
             sizes = [max(abs(start) + prior.error, self._sizes[name]) * 100 / REACH]
-        ends = (-np.inf if low is None else low, np.inf if high is None else high)
-        self.ranges[name] = Range.around(sizes, *ends, logarithmic)
+        self.ranges[name] = Range.around(sizes, *with_infinities(low, high), logarithmic)
         value = self._flat((name, 0), self.ranges[name])
         if prior:
             self._weigh(value, prior.centre, prior)

@@ -99,7 +99,7 @@ class FitMapping:
     def used(self) -> list[str]:
         """The parameters and constants on which the stocks, a column or a prior depend."""
         found = self.inputs(
-            *(stock.next for stock in self.spec.stocks.values()),
+            *self.spec.equations,
             *self.policies.values(),
             *(column.exprs[year] for column, year in self.records),
         )

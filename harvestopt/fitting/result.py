@@ -130,7 +130,7 @@ class Fit(Result):
             "years": [*mapping.years, mapping.years.stop],
             "values": found.values,
             "now": found.now,
-            "residuals": list(map(asdict, found.residuals)),
+            "residuals": found.residuals,
             "chi_square": found.chi_square,
             "degrees_of_freedom": found.freedom,
             "columns": {column.name: {"is": column.formula, "error": column.stated} for column in mapping.columns},

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from math import inf
 
 import casadi as ca
 import numpy as np
@@ -12,7 +11,7 @@ from harvestopt.model.checks import declared
 from harvestopt.model.records import Expr, Problem
 from harvestopt.model.switches import switches
 from harvestopt.numerics.compiled import Array
-from harvestopt.numerics.solvers.translate import translate
+from harvestopt.numerics.solvers.translate import lows_and_highs, translate
 
 _INDEPENDENT = 1e-7
 """A row is independent of others if a larger share of its length lies outside their span."""
@@ -69,12 +68,7 @@ class SymbolicYear:
 
     def limits(self, names: Sequence[str]) -> list[list[Expr]]:
         """Three groups for `function`: the symbols of some `names`, their lower bounds, and their upper bounds."""
-        bounds = [declared(self.spec, name).bounds for name in names]
-        return [
-            self.symbols(*names),
-            [-inf if low is None else low for low, _ in bounds],
-            [inf if high is None else high for _, high in bounds],
-        ]
+        return [self.symbols(*names), *lows_and_highs(declared(self.spec, name).bounds for name in names)]
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ _MOST_SURVIVAL = 1.0101
 
 def overfull(matrix: NDArray[np.float64], births: Sequence[int]) -> NDArray[np.bool_]:
     """The columns whose entries outside the rows of `births` add up to more than survival can."""
-    return np.asarray(np.delete(matrix, list(births), axis=0).sum(axis=0) > _MOST_SURVIVAL)
+    return np.delete(matrix, list(births), axis=0).sum(axis=0) > _MOST_SURVIVAL
 
 
 def birth_rows(matrix: NDArray[np.float64], stages: Sequence[str], named: Sequence[str | int]) -> tuple[int, ...]:

@@ -70,19 +70,17 @@ def from_year(problem: Problem, year: int, stocks: Iterable[float]) -> Problem:
         if last is None or last >= earliest:
             rules.append(replace(rule, years=(max(first - year, earliest), last)))
     values = {name: series[min(year, len(series) - 1) :] for name, series in problem.values.items()}
-    initial = problem.initial
     if year:
-        initial = dict(zip(initial, map(float, stocks), strict=True))
-    return replace(problem, rules=tuple(rules), values=values, initial=initial)
+        problem = problem.starting_at(stocks)
+    return replace(problem, rules=tuple(rules), values=values)
 
 
 def lasting(problem: Problem, stocks: Iterable[float]) -> Problem:
     """The stationary problem from the `stocks` on: the parameters' last values, and the rules that never end."""
     return replace(
-        problem,
+        problem.starting_at(stocks),
         values={name: values[-1:] for name, values in problem.values.items()},
         rules=tuple(replace(rule, years=(0, None)) for rule in problem.rules if rule.lasting),
-        initial=dict(zip(problem.initial, map(float, stocks), strict=True)),
     )
 
 

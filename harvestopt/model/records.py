@@ -4,8 +4,8 @@ Copies of a model share their Pyomo symbols. A symbol holds no value: the number
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
@@ -238,6 +238,11 @@ class Spec:
         return [*self.stocks.values(), *self.rules.values()]
 
     @property
+    def equations(self) -> list[Expr]:
+        """The formula of each of next year's stocks."""
+        return [stock.next for stock in self.stocks.values()]
+
+    @property
     def symbols(self) -> dict[str, Expr]:
         """The symbol of each parameter, stock, control and quantity."""
         named: dict[str, Any] = {**self.parameters, **self.stocks, **self.controls, **self.quantities}
@@ -296,22 +301,41 @@ class Problem:
         return [name for name in self.spec.controls if name not in self.regime.fix]
 
     @property
+    def formulas(self) -> list[Expr]:
+        """The formulas that a year is made of: the gain, the state equations and the rules' excess."""
+        return [self.regime.maximize, *self.spec.equations, *(rule.excess for rule in self.rules)]
+
+    @property
+    def final_rules(self) -> list[Rule]:
+        """The rules that hold only for the final stocks."""
+        return [rule for rule in self.rules if rule.years == "end"]
+
+    @property
     def conditions(self) -> list[Condition]:
         """The author's own conditions that apply to this regime."""
         return [c for c in self.spec.conditions if c.regimes is None or self.regime.name in c.regimes]
+
+    @property
+    def parameter_years(self) -> int:
+        """For how many years the parameters are listed. It is 1 if all are constant."""
+        return max(map(len, self.values.values()), default=1)
 
     @property
     def last_change(self) -> int:
         """The first year from which the parameters and the rules stay the same."""
         spans = [rule.years for rule in self.rules if rule.years != "end"]
         edges = [first if last is None else last + 1 for first, last in spans]
-        return max([0, *edges, *(len(values) - 1 for values in self.values.values())])
+        return max([self.parameter_years - 1, *edges])
 
     def parameters_in(self, year: int | None) -> dict[str, float]:
         """The parameters in one year, or in the long run if the `year` is None."""
         if year is None:
             return {name: values[-1] for name, values in self.values.items()}
         return {name: values[min(year, len(values) - 1)] for name, values in self.values.items()}
+
+    def starting_at(self, stocks: Iterable[float]) -> "Problem":
+        """This problem with other initial `stocks`, in the model's order."""
+        return replace(self, initial=dict(zip(self.initial, map(float, stocks), strict=True)))
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Problem":
         # A cloned ConcreteModel must keep pointing at the same symbols.

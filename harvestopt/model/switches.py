@@ -37,7 +37,7 @@ def _factors(structure: Structure) -> list[Expr]:
         regime.maximize,
         regime.salvage,
         *regime.fix.values(),
-        *(stock.next for stock in spec.stocks.values()),
+        *spec.equations,
         *(quantity.symbol for quantity in spec.quantities.values()),
         *(side for rule in problem.rules for side in (rule.left, rule.right)),
     ):

@@ -1,5 +1,7 @@
 """Plans that are followed to other stocks and parameters, against the closed form of Brock and Mirman's model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pyomo.environ import log
@@ -14,6 +16,7 @@ from harvestopt.paths.optimization.horizon import endless_path, horizons
 from harvestopt.paths.optimization.long_run import best_first_stage
 from harvestopt.paths.optimization.nearby import Branch, polished
 from harvestopt.paths.optimization.terminal import parameters
+from harvestopt.paths.optimization.tolerances import NEGLIGIBLE
 
 RHO = 1 / 1.1
 
@@ -63,7 +66,7 @@ def test_variants_with_other_parameters_and_stocks(study, plan):
     stocks = np.array([[0.1], [0.5], [0.01]])
     found = Branch(study, plan, alphas[:, None, None]).solve(stocks, np.arange(3))
     assert found.values[:, study.transition.names.index("h")] == approx(1 - alphas * RHO, rel=1e-4)
-    assert found.after[:, 0] == approx((alphas * RHO * stocks[:, 0]) ** alphas, rel=1e-4)
+    assert found.prices[:, 0] == approx(1 / (1 - alphas * RHO) / stocks[:, 0], rel=1e-4)
 
 
 def test_a_plan_is_followed_with_its_long_run(plan):
@@ -123,5 +126,5 @@ def test_predictions_follow_a_curve_and_stay_on_a_bound():
 @pytest.mark.parametrize(
     ("delta", "expected"), [(0, [85, 245, 725]), (0.05, [85, 245, 336]), (0.1, [85, 175]), (0.5, [85])]
 )
-def test_the_tail_triples_until_it_is_too_long_or_has_no_weight(delta, expected):
-    assert horizons(5, 80, 720, delta) == expected
+def test_the_tail_triples_until_it_is_too_long_or_has_no_weight(study, delta, expected):
+    assert horizons(5, 80, 720, replace(study.problem, delta=delta).years_until(NEGLIGIBLE)) == expected

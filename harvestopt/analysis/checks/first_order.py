@@ -116,7 +116,7 @@ def _transversality(point: SolutionPoint) -> dict[str, Array]:
     """After a free end, a stock's price is what it adds to the salvage value and to the rules on the final stocks."""
     salvage = point.problem.regime.salvage
     worth = formula(0 if salvage is None else salvage)
-    worth -= sum(sp.Symbol(rule.price) * formula(rule.excess) for rule in point.problem.rules if rule.years == "end")
+    worth -= sum(sp.Symbol(rule.price) * formula(rule.excess) for rule in point.problem.final_rules)
     # Nothing is taken as given after the last year, so every quantity is written out.
     worth = point.lagrangian.opened(worth, wholly=True)
     residuals = {}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -69,9 +69,7 @@ class Checks(Result):
         yield Heading(self._checked[0].model)
         for checks in self._checked:
             title = f"Checks of regime {checks.regime}: {checks.kind.replace('steady', 'steady state')}"
-            rows = [*map(finding_row, checks.findings)]
-            notes = [note for finding in checks.findings for note in finding.notes]
-            yield Table(title, ["", "verdict", "residual", "tolerance"], rows, notes=notes)
+            yield findings_table(title, checks.findings)
         yield Paragraph(self._verdict)
 
     def _rows(self) -> Iterator[list[Any]]:
@@ -102,7 +100,13 @@ def pairs(solution: SolutionRecord) -> list[Pair]:
     return analysed_kind(problem_of(solution).spec).pairs(solution)
 
 
-def finding_row(finding: Finding) -> Row:
+def findings_table(title: str, findings: Sequence[Finding]) -> Table:
+    """The table of some `findings`, with their notes."""
+    notes = [note for finding in findings for note in finding.notes]
+    return Table(title, ["", "verdict", "residual", "tolerance"], [*map(_finding_row, findings)], notes=notes)
+
+
+def _finding_row(finding: Finding) -> Row:
     """The row of a table that shows one `finding`."""
     verdict = {"pass": "pass", "fail": "FAIL", "skipped": "n/a"}[finding.verdict]
     where = finding.name

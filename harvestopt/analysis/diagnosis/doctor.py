@@ -141,9 +141,7 @@ def _statistics(model: Any) -> dict[str, int]:
 
 def _unused(problem: Problem) -> Iterator[Symptom]:
     """The free controls that affect nothing."""
-    spec = problem.spec
-    roots = [problem.regime.maximize, *(s.next for s in spec.stocks.values()), *(r.excess for r in problem.rules)]
-    used = set().union(*map(leaves, roots))
+    used = set().union(*map(leaves, problem.formulas))
     for name in reversed(in_order(problem.regime.fix, "The fixed policies")):
         if name in used:
             used |= leaves(problem.regime.fix[name])

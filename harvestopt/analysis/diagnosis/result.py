@@ -72,7 +72,7 @@ class Diagnostics(Result):
     def _document(self) -> dict[str, Any]:
         diagnosis = self._diagnosis
         model = diagnosis and {**asdict(diagnosis), "status": diagnosis.status}
-        return {"versions": self._versions, "routes": [asdict(probe) for probe in self._probes], "model": model}
+        return {"versions": self._versions, "routes": self._probes, "model": model}
 
 
 def _outcome(probe: Probe) -> str:

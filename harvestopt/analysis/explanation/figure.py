@@ -25,8 +25,7 @@ def _waterfall(marginal: MarginalValue) -> Panel:
 
     def draw(ax: Axes) -> None:
         if np.isnan(marginal.total):
-            ax.text(0.5, 0.5, "There is no finite price to split into parts.", ha="center", transform=ax.transAxes)
-            ax.set_axis_off()
+            marks.blank(ax, "There is no finite price to split into parts.")
             return
 
         def bar(row: int, start: float, value: float, fill: int, sign: str = "") -> None:
@@ -42,12 +41,7 @@ def _waterfall(marginal: MarginalValue) -> Panel:
             ends.append(ends[-1] + part.value)
             ax.plot([ends[-1]] * 2, [row - 0.35, row + 1.35], color="0.4", linewidth=0.6)
         bar(len(marginal.parts), 0, marginal.total, fill=2)
-        low = min(ends)
-        span = max(ends) - low or 1
-        if low < 0:
-            low -= 0.04 * span
-        ax.set_xlim(low, max(ends) + 0.28 * span)
-        ax.axvline(0, color="0.3", linewidth=0.8)
+        marks.fit_bars(ax, min(ends), max(ends))
         marks.categories(ax, labels)
         marks.measure(ax.xaxis, marginal.unit)
         if marks.whiskers(ax, [len(labels) - 0.8], [marginal.ends], "black", flat=True):

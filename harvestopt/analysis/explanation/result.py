@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
 from typing import Any
 
 from harvestopt.analysis.explanation.marginal_values import MarginalValue, marginal_values
@@ -36,7 +35,7 @@ class Explanation(Result):
         if solution.kind != "steady":
             self._year = int(year)
             when = f"year {year}"
-        self._subject = f"{solution.model}, regime {solution.regime}, {when}"
+        self._subject = f"{solution.title}, {when}"
 
     @property
     def table(self) -> pd.DataFrame:
@@ -63,8 +62,7 @@ class Explanation(Result):
             "regime": self._solution.regime,
             "year": self._year,
             "shadow_prices": {
-                stock.price: {"stock": stock.name, "value": stock.total, "parts": [*map(asdict, stock.parts)]}
-                for stock in self._stocks
+                stock.price: {"stock": stock.name, "value": stock.total, "parts": stock.parts} for stock in self._stocks
             },
             "controls": {
                 control.name: {
@@ -72,7 +70,7 @@ class Explanation(Result):
                     "gain": control.gain,
                     "cost": control.cost,
                     "verdict": control.verdict,
-                    "parts": [*map(asdict, control.parts)],
+                    "parts": control.parts,
                 }
                 for control in self._controls
             },

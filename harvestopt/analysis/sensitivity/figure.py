@@ -25,7 +25,7 @@ def sensitivities_sheet(jacobian: Jacobian) -> FigureSheet:
         panels[name] = [_panel(jacobian, named(name, entry), rows, elasticities[rows])]
         if jacobian.values[rows].any() and (name == "objective" or entry.role != "quantity"):
             usual.append(name)
-    return FigureSheet(f"{result.model}, regime {result.regime}: elasticities of the {jacobian.subject}", panels, usual)
+    return FigureSheet(f"{result.title}: elasticities of the {jacobian.subject}", panels, usual)
 
 
 def _panel(jacobian: Jacobian, title: str, rows: list[int], elasticities: Array) -> Panel:
@@ -48,8 +48,7 @@ def _panel(jacobian: Jacobian, title: str, rows: list[int], elasticities: Array)
 
     def draw(ax: Axes) -> None:
         if not jacobian.values[rows].any():
-            ax.text(0.5, 0.5, "It is 0, and so has no elasticity.", ha="center", transform=ax.transAxes)
-            ax.set_axis_off()
+            marks.blank(ax, "It is 0, and so has no elasticity.")
         elif len(rows) > 1:
             years = [jacobian.keys[row][1] for row in rows]
             keys = marks.lines(ax, years, list(map(Plotted, labels, elasticities.T[picked])), unit)

@@ -90,7 +90,7 @@ def perturbations(study: Study, names: list[str]) -> list[Perturbation]:
     """The perturbation of a `study` by each parameter in `names`, by the chain rule through the formulas."""
     problem = study.problem
     spec = problem.spec
-    by_year = [problem.parameters_in(year) for year in range(max(map(len, problem.values.values())))]
+    by_year = [problem.parameters_in(year) for year in range(problem.parameter_years)]
 
     def partials(expr: Expr) -> dict[str, Array]:
         """The derivatives of a formula by the parameters that it names, by year."""
@@ -137,8 +137,8 @@ def _slopes_of_totals(study: Study, perturbation: Perturbation) -> tuple[Total, 
         values = dict(problem.values)
         for name, slopes in perturbation.parameters.items():
             values[name] = tuple(_by_year(values[name], len(slopes)) + shift * slopes)
-        initial = dict(zip(problem.initial, study.transition.initial + shift * perturbation.initial, strict=True))
-        transition = study.transition.retuned(replace(problem, values=values, initial=initial))
+        moved = problem.starting_at(study.transition.initial + shift * perturbation.initial)
+        transition = study.transition.retuned(replace(moved, values=values))
         return {total.stock: total for total in conserved_totals(transition, study.sizes)}
 
     sides = [totals_after(-step), totals_after(step)]

@@ -76,8 +76,7 @@ class Sensitivities(Result):
     def _blocks(self) -> Iterator[Block]:
         """The heading, the tables, and the parameters by which some derivative is not smooth."""
         jacobian = self._jacobian
-        subject = f"{self._solution.model}, regime {self._solution.regime}"
-        yield Heading(subject, f"sensitivities of the {jacobian.subject}")
+        yield Heading(self._solution.title, f"sensitivities of the {jacobian.subject}")
         if len(jacobian.parameters) > _SHOWN:
             yield _largest(jacobian, " Name one for its derivatives.")
         else:

@@ -17,7 +17,7 @@ _MARKS = {1: "", 2: "*"}
 """What follows the name of a control that is between its bounds, and of one on its upper bound."""
 
 
-class Row(NamedTuple):
+class SweepRow(NamedTuple):
     """The report of one point."""
 
     figures: Mapping[str, Any]
@@ -29,7 +29,7 @@ class Row(NamedTuple):
     status: str = "optimal"
 
     @classmethod
-    def of(cls, result: SolutionRecord, pattern: str, more: Mapping[str, Any]) -> "Row":
+    def of(cls, result: SolutionRecord, pattern: str, more: Mapping[str, Any]) -> "SweepRow":
         """The row of a `result` with its `pattern`: the first year's numbers, the final stocks, and `more` figures."""
         figures = {"objective": result.objective, "present_value": result.present_value, **result.final_prices}
         figures |= {name: by_year[0] for name, by_year in {**result.values, **result.prices}.items()}
@@ -38,7 +38,7 @@ class Row(NamedTuple):
         return cls({**figures, **more}, pattern, result.notices, ranges)
 
     @classmethod
-    def failed(cls, reason: Notice) -> "Row":
+    def failed(cls, reason: Notice) -> "SweepRow":
         """The row of a point that has no optimum, for some `reason`."""
         return cls({}, "", (reason,), {}, reason.code)
 
@@ -56,7 +56,7 @@ def batch_prices(
     `duals` has the (low, high) of every dual. A rule on the final stocks has its price after so many `years`.
     """
     conditions = state.conditions
-    ending = {rule.price for rule in instance.frame.problem.rules if rule.years == "end"}
+    ending = {rule.price for rule in instance.frame.problem.final_rules}
     prices = {}
     ranges = {}
     for name, priced in instance.prices.items():

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from harvestopt.analysis.sweeps.records import Chunk, SweepRequest, failure
-from harvestopt.analysis.sweeps.rows import Row, price_range
+from harvestopt.analysis.sweeps.rows import SweepRow, price_range
 from harvestopt.analysis.sweeps.studies import Studies
-from harvestopt.errors import InputError, SolveError, unknown
+from harvestopt.errors import InputError, SolveError
 from harvestopt.io.output.entry import Entry
 from harvestopt.model.expressions import text
 from harvestopt.model.records import Expr, Problem
 from harvestopt.notices import Notice
 from harvestopt.paths.optimization import summary
 from harvestopt.paths.optimization.record import SolutionRecord
-from harvestopt.paths.optimization.solve import ENDS
+from harvestopt.paths.optimization.solve import check_end
 
 
 class Sweeper:
@@ -48,10 +48,7 @@ class Sweeper:
         options = self.request.options
         if "end" in options and "years" not in options:
             raise InputError("end is for a sweep of paths. Give years too, or leave it out.")
-        end: str = options.get("end") or "infinite"
-        if end not in ENDS:
-            raise InputError(unknown("end", end, ENDS))
-        return end
+        return check_end(options.get("end") or "infinite")
 
     def entries(self, problem: Problem) -> dict[str, Entry]:
         """What the columns stand for, where the model of the `problem` declares it."""
@@ -75,10 +72,10 @@ class Sweeper:
         try:
             result, figures, pattern = self.solved(self.study.problem(self.design.point(number)))
         except (InputError, SolveError) as error:
-            return self.chunk_of(number, [Row.failed(failure(error))])
-        return self.chunk_of(number, [Row.of(result, pattern, figures)])
+            return self.chunk_of(number, [SweepRow.failed(failure(error))])
+        return self.chunk_of(number, [SweepRow.of(result, pattern, figures)])
 
-    def chunk_of(self, start: int, rows: Sequence[Row]) -> Chunk:
+    def chunk_of(self, start: int, rows: Sequence[SweepRow]) -> Chunk:
         """The `rows` of the points from `start` on, as a chunk. They repeat no notice of the whole sweep."""
         known = {notice.code for notice in self.notices}
         notices = []

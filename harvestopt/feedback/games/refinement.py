@@ -57,7 +57,7 @@ class Equilibrium(Assessed):
 
 
 class _GameRefinement(Refinement[GameLevel, Equilibrium]):
-    """That of a `stage` game, for some `wanted` rows of stocks. The first row is the initial stocks."""
+    """The refinement of a `stage` game's grid, for some `wanted` rows of stocks, of which the first is the initial."""
 
     most_moves = 4
 
@@ -73,6 +73,7 @@ class _GameRefinement(Refinement[GameLevel, Equilibrium]):
         self.failures: list[SolveError] = []
         self._known = wanted
         """Rows of stocks that the wide box must take in."""
+        # The myopic players are solved for on the box of the wanted stocks alone.
         self._known = np.vstack([wanted, self._myopic()])
 
     def _nash(self, approximation: Approximation, smooth: bool = False) -> tuple[Nash, Array]:
@@ -135,7 +136,9 @@ class _GameRefinement(Refinement[GameLevel, Equilibrium]):
         """The wide box grows if the stocks leave it, unless they fade away or a free end runs them down."""
         feasible = self.feasible
         play = played(function, self.wanted[:1], feasible.years or feasible.last_change + 600)
-        stocks = play.stocks[: 1 + (feasible.years or 0) // 2 if feasible.years else None, 0]
+        stocks = play.stocks[:, 0]
+        if feasible.years:
+            stocks = stocks[: 1 + feasible.years // 2]
         low, high = self._wide()
         above = np.abs(stocks) > 1.05 * np.maximum(-low, high)
         below = (stocks < low) & (stocks > 1e-2 * low) & (low > 2e-4 * high)

@@ -8,7 +8,7 @@ import numpy as np
 
 from harvestopt.analysis.checks.findings import Finding, SolutionChecks
 from harvestopt.bellman.first_order import YearDerivatives
-from harvestopt.errors import InputError, SolveError, unknown
+from harvestopt.errors import SolveError
 from harvestopt.feedback.games.checks import FINER, findings_on, one_year_deviations
 from harvestopt.feedback.games.refinement import Equilibrium, equilibrium
 from harvestopt.feedback.games.strategies import nash_of, played, stage_game, stock_prices
@@ -20,7 +20,7 @@ from harvestopt.notices import Notice
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization import summary
 from harvestopt.paths.optimization.record import Alternative, SearchSummary, SolutionRecord
-from harvestopt.paths.optimization.solve import ENDS
+from harvestopt.paths.optimization.solve import check_end
 from harvestopt.paths.optimization.tolerances import NEAR, WIPED_OUT
 
 
@@ -168,10 +168,8 @@ def steady_state(game: Problem) -> SolutionRecord:
 def path(game: Problem, years: Any, end: str) -> SolutionRecord:
     """The strategies of a `game`, carried out from the initial stocks for some `years`, with that kind of `end`."""
     years = check_whole(years, 1, MAX_YEARS, "years")
-    if end not in ENDS:
-        raise InputError(unknown("end", end, ENDS))
-    is_free = end == "free"
-    final = years if any(rule.years == "end" for rule in game.rules) else None
+    is_free = check_end(end) == "free"
+    final = years if game.final_rules else None
     stage = stage_game(game, years if is_free else None, final)
     evidence = confirmed(game, stage)
     strategies = evidence.equilibrium.function
@@ -186,7 +184,8 @@ def path(game: Problem, years: Any, end: str) -> SolutionRecord:
     differing = min(years, len(strategies.by_year) - 1)
     slopes = [stock_prices(strategies, play.stocks[t], t) for t in range(differing)]
     if is_free:
-        slopes.append(slopes[0] * (0 if final is None else np.nan))
+        # The stocks are worth nothing after a free end. Under a rule on them, their price is not known.
+        slopes.append(np.full_like(slopes[0], 0 if final is None else np.nan))
     else:
         slopes.append(stock_prices(strategies, play.stocks[differing : years + 1, 0], differing))
     multipliers = np.pad(play.multipliers[:years, 0, : len(game.rules)], [(1, 1), (0, 0)])

@@ -45,6 +45,6 @@ class GameSweeper(Sweeper):
     def solved(self, problem: Problem) -> tuple[SolutionRecord, Mapping[str, Any], str]:
         result = solved(problem, self.request.settings, self.study.compiled, self._years, self._end)
         if result.kind == "cycle":
-            raise SolveError(f"{problem.spec.name}, regime {problem.regime.name}: the stocks settle in a cycle.")
+            raise SolveError(f"{problem.title}: the stocks settle in a cycle.")
         low, high = map(np.asarray, Transition(problem).control_bounds(0 if self._years else None))
         return result, {}, pattern_of(problem, low, high, result.values)

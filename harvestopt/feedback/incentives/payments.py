@@ -133,7 +133,7 @@ class _PaymentSearch:
         """The steady state of a `problem` that holds these `payments`, by the whole search."""
         result = solved(problem, self.settings, self.compiled)
         if result.kind != "steady":
-            raise SolveError(f"{problem.spec.name}, regime {problem.regime.name}: the stocks settle in a cycle.")
+            raise SolveError(f"{problem.title}: the stocks settle in a cycle.")
         values = {name: float(years[0]) for name, years in result.values.items()}
         return SteadyOutcome(payments, result, problem.parameters_in(None) | values)
 

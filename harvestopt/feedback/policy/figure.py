@@ -17,7 +17,6 @@ from harvestopt.io.output import marks
 from harvestopt.io.output.blocks import FigureSheet, Panel
 from harvestopt.io.output.marks import lettered, named
 from harvestopt.numerics.compiled import Array
-from harvestopt.paths.solutions.tables import title_of
 
 _ARROWS = 14
 
@@ -67,7 +66,7 @@ def policy_sheet(
         panels["phase"] = [Panel("Phase diagram, with basins", partial(_phase, record, portrait), 4.6)]
         panels["maps"] = [Panel(title, partial(_map, record, portrait, name), 4.6) for name, title in titles.items()]
         usual = ["phase", "maps"]
-    return FigureSheet(f"{title_of(record.certain)}: {subject(record)}", panels, usual)
+    return FigureSheet(f"{record.certain.title}: {subject(record)}", panels, usual)
 
 
 def _label(record: PolicyRecord, axis: Any, stock: str) -> None:
@@ -76,7 +75,7 @@ def _label(record: PolicyRecord, axis: Any, stock: str) -> None:
 
 
 def _unit(record: PolicyRecord, name: str) -> str:
-    return record.certain.unit.removesuffix("/year") if name == VALUE else record.certain.entries[name].unit
+    return record.certain.money if name == VALUE else record.certain.entries[name].unit
 
 
 def _against(

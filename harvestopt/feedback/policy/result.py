@@ -204,8 +204,8 @@ class FeedbackRule(Result):
             "thresholds": self.thresholds,
             "long_runs": long_runs,
             "accuracy": self.accuracy,
-            "search": asdict(certain.search),
-            "entries": {name: asdict(entry) for name, entry in certain.entries.items()},
+            "search": certain.search,
+            "entries": certain.entries,
             "inputs": inputs,
         }
         if not self._record.has_shocks:

@@ -152,7 +152,7 @@ class Survey:
     """The figures that say how far to trust the rule, as the JSON holds them."""
     notices: tuple[Notice, ...]
     portrait: Portrait | None = None
-    """It is drawn without shocks."""
+    """What the figure draws of a rule without shocks."""
     findings: tuple[Finding, ...] = ()
     visited: Array | None = None
     """Under shocks: the checks, and the 2.5 and 97.5 % points of each stock over the simulated years."""
@@ -175,7 +175,7 @@ def omissions(problem: Problem) -> Iterator[Notice]:
     if problem.last_change:
         words = "Parameters or rules change until year {year}. This is the rule of year 0, and later years have others."
         yield Notice("first_year_rule", words, year=problem.last_change)
-    if ending := [rule.name for rule in problem.rules if rule.years == "end"]:
+    if ending := [rule.name for rule in problem.final_rules]:
         words = "A feedback rule has no last year, so that what holds only for the final stocks is left out: {rules}."
         yield Notice("final_rules_ignored", words, rules=listed(ending))
 

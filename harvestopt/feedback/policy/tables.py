@@ -5,21 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from harvestopt.analysis.checks.result import finding_row
+from harvestopt.analysis.checks.result import findings_table
 from harvestopt.bellman.approximation import FINE
 from harvestopt.feedback.policy.rule import VALUE, Answers, LongRun
 from harvestopt.feedback.policy.solve import PolicyRecord
 from harvestopt.io.output.blocks import Block, Glossary, Heading, Name, Paragraph, Row, Table, of_columns
 from harvestopt.io.output.notation import number, numbers
 from harvestopt.model.shocks import in_words
-from harvestopt.paths.solutions.tables import HEADINGS, RANGE_NOTE, meaning, steady_table, title_of
+from harvestopt.paths.solutions.tables import HEADINGS, RANGE_NOTE, meaning, steady_table
 
 _HELD = "The other stocks are at their initial values."
 
 
 def policy_blocks(record: PolicyRecord) -> Iterator[Block]:
     """All that is shown of a rule's `record`."""
-    yield Heading(title_of(record.certain), subject(record))
+    yield Heading(record.certain.title, subject(record))
     yield from _initial_under_shocks(record) if record.has_shocks else _initial(record)
     if record.over:
         yield _rule(record)
@@ -29,10 +29,7 @@ def policy_blocks(record: PolicyRecord) -> Iterator[Block]:
     axes = [Row(Name(name), [*numbers([axis["from"], axis["to"]]), f"{axis['nodes']:,}"]) for name, axis in grid]
     yield Table("Grid", ["stock", "from", "to", "nodes"], axes)
     yield Table("Accuracy", (), list(_accuracy_under_shocks(record) if record.has_shocks else _accuracy(record)))
-    if findings := record.survey.findings:
-        notes = [note for each in findings for note in each.notes]
-        head = ["", "verdict", "residual", "tolerance"]
-        yield Table("Checks, in expectation", head, [*map(finding_row, findings)], notes=notes)
+    yield findings_table("Checks, in expectation", record.survey.findings)
 
 
 def subject(record: PolicyRecord) -> str:
@@ -54,8 +51,7 @@ def _initial(record: PolicyRecord) -> Iterator[Block]:
     path = record.certain
     rows = list(steady_table([path]).rows[1:])
     if path.present_value is not None:
-        unit = path.unit.removesuffix("/year")
-        rows.insert(0, Row("Present value", [number(path.present_value)], unit, "V, of the whole plan"))
+        rows.insert(0, Row("Present value", [number(path.present_value)], path.money, "V, of the whole plan"))
     yield Table("At the initial stocks", (), rows, notes=[RANGE_NOTE] if path.ranges else [])
     if path.present_value is None:
         yield Paragraph("With no discounting there is no finite present value. The prices are those of the best path.")
@@ -75,7 +71,7 @@ def _initial_under_shocks(record: PolicyRecord) -> Iterator[Block]:
     yield Glossary("Shocks", [in_words(shock) for shock in path.inputs["shocks"]])
     if record.survey.mean_gain is None:
         cells = _compared(own[VALUE][0], path.present_value)
-        rows = [Row("Present value", cells, path.unit.removesuffix("/year"), "V, expected")]
+        rows = [Row("Present value", cells, path.money, "V, expected")]
     else:
         rows = [Row("Mean gain", _compared(record.survey.mean_gain, record.certain_gain), path.unit, "in the long run")]
     for role, heading in HEADINGS.items():

@@ -168,7 +168,7 @@ class YearlyReport(Report):
 
     def _gain(self, path: SolutionRecord) -> str:
         """Say what the plan gains in the long run, and what it is worth today."""
-        unit = path.unit.removesuffix("/year")
+        unit = path.money
         sentences = []
         if self.long_run:
             gain = money(self.long_run.objective, unit)
@@ -188,7 +188,7 @@ class YearlyReport(Report):
 
     def _against(self, path: SolutionRecord, other: Benchmark) -> str:
         """Say how the plan compares with a fixed policy, if it can be compared."""
-        unit = path.unit.removesuffix("/year")
+        unit = path.money
 
         def gap(own: float, fixed: float) -> str:
             if math.isclose(own, fixed, rel_tol=1e-8):

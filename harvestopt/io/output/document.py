@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ def json_text(data: Any) -> str:
 
 
 def strict(data: Any) -> Any:
-    """A copy in JSON's own types, with None for NaN and for infinities."""
+    """A copy in JSON's own types, with None for NaN and for infinities. A dataclass becomes its fields by name."""
+    if is_dataclass(data):
+        data = {field.name: getattr(data, field.name) for field in fields(data)}
     if isinstance(data, np.ndarray | np.generic):
         data = data.tolist()
     if isinstance(data, Mapping):

@@ -246,13 +246,7 @@ def bars(ax: Axes, rows: Sequence[str], series: Sequence[Plotted], unit: str) ->
         _label_bars(ax, at, values, each.ranges)
         if len(series) > 1:
             keys.append((each.label, Patch(**fill(i))))
-    low = min(ax.dataLim.x0, 0)
-    high = max(ax.dataLim.x1, 0)
-    span = high - low or 1
-    if low < 0:
-        low -= 0.04 * span
-    ax.set_xlim(low, high + 0.28 * span)
-    ax.axvline(0, color="0.3", linewidth=0.8)
+    fit_bars(ax, min(ax.dataLim.x0, 0), max(ax.dataLim.x1, 0))
     pairs = zip(series, places, strict=True)
     ranged = [whiskers(ax, at, each.ranges, "black", flat=True) for each, at in pairs if each.ranges is not None]
     categories(ax, rows)
@@ -260,6 +254,21 @@ def bars(ax: Axes, rows: Sequence[str], series: Sequence[Plotted], unit: str) ->
     keys += range_key(any(ranged))
     if keys:
         legend(ax, keys)
+
+
+def fit_bars(ax: Axes, low: float, high: float) -> None:
+    """Fit the x axis to flat bars from `low` to `high`, with room for their numbers, and draw the line at 0."""
+    span = high - low or 1
+    if low < 0:
+        low -= 0.04 * span
+    ax.set_xlim(low, high + 0.28 * span)
+    ax.axvline(0, color="0.3", linewidth=0.8)
+
+
+def blank(ax: Axes, reason: str) -> None:
+    """Give the `reason` why a panel has nothing to draw, in place of its axes."""
+    ax.text(0.5, 0.5, reason, ha="center", transform=ax.transAxes)
+    ax.set_axis_off()
 
 
 def _label_bars(ax: Axes, places: Any, values: Any, ranges: Any) -> None:

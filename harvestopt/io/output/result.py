@@ -43,8 +43,8 @@ class Result:
     ``_rows()``
         The header and then the unrounded rows, for CSV and xlsx.
     ``_document()``
-        The JSON document, in which arrays and NaN may stand. The base adds ``warnings`` and ``notices``.
-        A result that is a list of results gives the list of their ``to_dict()``.
+        The JSON document, in which arrays, dataclasses and NaN may stand. The base adds ``warnings`` and
+        ``notices``. A result that is a list of results gives the list of their ``to_dict()``.
     ``_sheet()``
         The panels of its figure. Import the module that draws them inside the method.
     ``_notices()``
@@ -139,7 +139,7 @@ class Result:
         terminal : bool
             Whether advice names the command line's flags, not Python's arguments. JSON always names the arguments.
         encoding : str
-            That of the stream that a ``"table"`` is for. A Greek letter is shown only if it can be written.
+            The encoding of the stream that a ``"table"`` is for. A Greek letter is shown only if it can be written.
 
         Returns
         -------

@@ -87,7 +87,7 @@ def draws_of(request: AdviceRequest, posterior: Posterior, seed: int) -> Draws:
     # The parameters that are formulas follow each draw's estimates.
     year = SymbolicYear(problem, {}, mapping.estimated)
     resolve = year.function(year.symbols(*problem.values))
-    years = range(max(map(len, problem.values.values()), default=1))
+    years = range(problem.parameter_years)
     parameters = [call(resolve, stocks, 0, posterior.estimates, year.given_in(t))[0] for t in years]
 
     errors = {"relative": np.zeros(len(herd)), "absolute": np.zeros(len(herd))}

@@ -83,7 +83,7 @@ class Season:
         self._given = year.given_in(0)
         self._free = positions(year.free, list(spec.controls))
         self._bounds = year.function(*year.limits(year.free)[1:])
-        self._step = year.function([problem.regime.maximize], [stock.next for stock in spec.stocks.values()])
+        self._step = year.function([problem.regime.maximize], spec.equations)
         self._controls = year.function(year.symbols(*spec.controls))
         self._risks = year.function([risk.rule.excess for risk in request.risks])
         self._match_categories(median)

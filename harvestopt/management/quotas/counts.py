@@ -48,7 +48,7 @@ def names_used(spec: Spec, exprs: Iterable[Expr]) -> set[str]:
 
 def names_in_dynamics(spec: Spec) -> set[str]:
     """Every name that the stocks' equations use."""
-    return names_used(spec, [stock.next for stock in spec.stocks.values()])
+    return names_used(spec, spec.equations)
 
 
 def with_quantity(spec: Spec, name: str, expr: Expr, doc: str) -> Spec:

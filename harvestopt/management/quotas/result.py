@@ -69,10 +69,6 @@ class _ByYear(RecordedResult):
         return {name: np.append(self._result.values[name], last) for name, last in self._result.final_stocks.items()}
 
     @property
-    def _money(self) -> str:
-        return self._result.unit.removesuffix("/year")
-
-    @property
     def _measure(self) -> str:
         return "present value" if self._result.inputs["discount_rate"] else "sum over all years, not discounted"
 
@@ -84,7 +80,7 @@ class _ByYear(RecordedResult):
 
     def _trajectory_blocks(self, counts_title: str) -> Iterator[Block]:
         record = self._result
-        yield Heading(f"{record.model}, regime {record.regime}", f"{self._subject} for {years_text(self._years)}")
+        yield Heading(record.title, f"{self._subject} for {years_text(self._years)}")
         yield from self._by_year(counts_title, {name: record.values[name] for name in self._counts.values()})
         yield from self._by_year("Stocks at the start of the year", self._stocks)
         yield from self._by_year("Controls", self._uncounted("control"))
@@ -104,12 +100,12 @@ class _ByYear(RecordedResult):
             yield replace(by_year(title, self._start, series), legend=legend)
 
     def _objective_row(self) -> Row:
-        return Row("discounted gain of these years", [number(self.objective)], self._money)
+        return Row("discounted gain of these years", [number(self.objective)], self._result.money)
 
     def _difference_table(self, title: str, amounts: Difference, note: str) -> Table:
         keys = ("in these years", "later, from the herd that is left", "in all")
         cells = zip(keys, numbers([amounts.during, amounts.after, amounts.total]), strict=True)
-        rows = [Row(key, [cell or "unknown"], self._money if cell else "") for key, cell in cells]
+        rows = [Row(key, [cell or "unknown"], self._result.money if cell else "") for key, cell in cells]
         return Table(f"{title} ({self._measure})", [], rows, notes=[note])
 
     def _rows(self) -> list[list[Cell]]:
@@ -137,7 +133,7 @@ class _ByYear(RecordedResult):
             "counts": self._counts,
             "values": record.values,
             "final_stocks": record.final_stocks,
-            "entries": {name: asdict(entry) for name, entry in record.entries.items()},
+            "entries": record.entries,
             "inputs": record.inputs,
         }
 
@@ -154,7 +150,7 @@ class _ByYear(RecordedResult):
         usual = ["quota", "stocks"]
         if self._uncounted("control"):
             usual.append("controls")
-        return FigureSheet(f"{record.model}, regime {record.regime}: {self._subject}", panels, usual)
+        return FigureSheet(f"{record.title}: {self._subject}", panels, usual)
 
 
 @dataclass(eq=False, repr=False)
@@ -257,7 +253,7 @@ class QuotaPlan(_ByYear):
         rows = [self._objective_row()]
         if self._whole:
             cost = number(self.rounding_cost) or "unknown"
-            rows.append(Row("cost of rounding, with the herd that is left", [cost], self._money))
+            rows.append(Row("cost of rounding, with the herd that is left", [cost], self._result.money))
         yield Table("", [], rows)
         baseline = self._baseline
         if baseline.name:
@@ -293,7 +289,7 @@ class QuotaPlan(_ByYear):
             if total and not each.unique:
                 total += "+"
             rows.append(Row(each.name, [first, number(each.price_then), number(each.long_run), total or "no end"]))
-        unit = f", in {self._money}" if self._money else ""
+        unit = f", in {self._result.money}" if self._result.money else ""
         note = (
             f"A price is the gain from loosening by one unit{unit}, before rounding: in the first year that it binds, "
             f"in each year of the long run, and in all years at once ({self._measure})."

@@ -3,7 +3,7 @@
 With one stock, plans are solved only at fixed levels, and a cubic stands in between them wherever the rule is smooth.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class Replanning(ManagementProcedure):
 
     settings: Settings
     _planners: dict[int, "_Planner"] = field(default_factory=dict)
-    """By year. Those of the years after the problem's last change are all the same."""
+    """The planner of each year. One serves all the years after the problem's last change."""
 
     warning = "no_plan", "Under {policy}, no plan obeys the rules in {years} of the years. The season is then closed."
     is_slow = True
@@ -113,12 +113,10 @@ class _Planner:
 
     def _searched(self, stocks: Array) -> Plan | None:
         """The plan from the whole search of `path`, unless not even the first year can obey the constraints."""
-        problem = self.study.problem
         if self._rule and self._rule.grid.move(stocks[None]).violation[0] > 0:
             return None
-        initial = dict(zip(problem.initial, stocks.tolist(), strict=True))
         try:
-            return best_plan(self.study.of(replace(problem, initial=initial)), 1, "infinite")
+            return best_plan(self.study.of(self.study.problem.starting_at(stocks)), 1, "infinite")
         except SolveError:
             return None
 

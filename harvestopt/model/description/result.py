@@ -61,7 +61,7 @@ class OptimalityConditions(Result):
         from harvestopt.model.description.mathematics import equation_latex, equation_text, sections
 
         for problem in self._problems:
-            title = f"{problem.spec.name}, regime {problem.regime.name}"
+            title = problem.title
             if problem.regime.given:
                 title += f", with {', '.join(problem.regime.given)} taken as given"
             yield Heading(title)

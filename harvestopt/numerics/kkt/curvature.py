@@ -52,7 +52,7 @@ def curvature(state: State, change: Any = 0.0) -> Array:
     matrices = pattern.dense(values)
     jacobian = matrices[:, n:, :n]
     penalised = matrices[:, :n, :n] - _PENALTY * jacobian.conj().transpose(0, 2, 1) @ jacobian
-    return np.asarray(np.linalg.eigvalsh(penalised).max(axis=1, initial=0))
+    return np.linalg.eigvalsh(penalised).max(axis=1, initial=0)
 
 
 def attracts(state: State) -> Mask:
@@ -65,7 +65,7 @@ def attracts(state: State) -> Mask:
         np.linalg.slogdet(state.pattern.dense(linearised(each, pinned, 1e-9))).sign
         for each in (state, state.parameters_given)
     ]
-    return np.asarray(signs[0] * signs[1] >= 0)
+    return signs[0] * signs[1] >= 0
 
 
 def _are_concave(pattern: Pattern, values: Array, n: int) -> Mask:

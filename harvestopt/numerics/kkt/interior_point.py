@@ -39,7 +39,7 @@ class Programs(Protocol):
         """By constraint and variable, 1 if the variable's owner obeys the constraint, and otherwise 0."""
 
     def values(self, rows: Indices, u: Array) -> tuple[Array, Array]:
-        """The objective f and the constraints c. Of a game, f only tells where all players' gains are defined."""
+        """The objective f and the constraints c. In a game, f only tells where all players' gains are defined."""
 
     def derivatives(self, rows: Indices, u: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         """The gradient of f, the Hessian of f − multipliers·c, and the Jacobian of c.
@@ -180,9 +180,8 @@ class _Iterate:
         longest = _LONGEST_IN_GAME if self.is_game else 1
         length = np.minimum(_to_boundary(slacks, slack_step, equal), longest / np.abs(step).max(1, initial=longest))
         taken = self._line_search(rows, step, slack_step, length, 2 * np.abs(target).max(axis=1, initial=0))
-        self.multipliers[rows] += _to_boundary(multipliers, target - multipliers, equal)[:, None] * (
-            target - multipliers
-        )
+        multiplier_step = target - multipliers
+        self.multipliers[rows] += _to_boundary(multipliers, multiplier_step, equal)[:, None] * multiplier_step
 
         # Newton's decrement tells how far the point was from the central path.
         decrement = np.abs((step * ascent) @ self.programs.owners.T).sum(axis=1)

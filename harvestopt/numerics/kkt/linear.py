@@ -61,9 +61,9 @@ class Pattern:
         if values.ndim == 2 and len(values) >= 20 * self.size:
             return np.array([operation.reduce(row) for row in np.split(values.T, self.starts[1:])]).T
         if self.wide.any():
-            return np.asarray(operation.reduceat(values, self.starts, axis=-1))
+            return operation.reduceat(values, self.starts, axis=-1)
         padded = np.concatenate([values.T, np.zeros_like(values.T[:1])])
-        return np.asarray(operation.reduce(padded[self._table]).T)
+        return operation.reduce(padded[self._table]).T
 
     @cached_property
     def _table(self) -> Indices:
@@ -107,7 +107,7 @@ class Pattern:
         matrix = self.sparse(values / norms[self.rows])
         ridge = _RIDGE * eye_array(self.size)
         factors = splu(block_array([[ridge, matrix], [matrix.T, -ridge]], format="csc"))
-        return np.asarray(factors.solve(np.append(right / norms, np.zeros(self.size)))[self.size :] * scale)
+        return factors.solve(np.append(right / norms, np.zeros(self.size)))[self.size :] * scale
 
     @cached_property
     def wide(self) -> Mask:

@@ -192,7 +192,7 @@ class Multipliers:
             vector = np.where(variable, 0, pattern.solve(matrix[None], 1e-8 * vector, np.ones_like(vector)))
             if np.abs(vector).max() < 1e-9:
                 break
-        return np.asarray(np.abs(vector[0]) > 1e-9)
+        return np.abs(vector[0]) > 1e-9
 
     def _program(self, zeros: Indices) -> Any:
         """The linear program with no costs. It has a row for each variable whose ∂L/∂x a loose dual moves."""

@@ -45,7 +45,7 @@ class Conditions:
         return bool(self.system.program.fixed_point_count)
 
     def __getitem__(self, points: Points | int) -> "Conditions":
-        """The conditions of some `points`. Those of a single number have no rows."""
+        """The conditions of some `points`. If `points` is one number, the arrays have no rows."""
         p, low, high, weights = (_part(each, points) for each in (self.p, self.low, self.high, self.weights))
         scales = Scales(_part(self.scales.levels, points), _part(self.scales.gain, points), self.scales.stakes)
         return Conditions(self.system, p, low, high, weights, scales, self.at_fixed_point)
@@ -173,7 +173,7 @@ class State:
     def rounding(self) -> Array:
         """The least change of each level that is more than rounding."""
         scales = self.conditions.scales
-        return np.asarray(1e-13 * np.sqrt(self.give * scales.gain * scales.stakes))
+        return 1e-13 * np.sqrt(self.give * scales.gain * scales.stakes)
 
     @cached_property
     def vanishing(self) -> Mask:

@@ -66,7 +66,7 @@ def _inside(state: State) -> Array:
 def times(matrix: Any, vector: Array) -> Array:
     """The product of a `matrix` of slopes and a `vector` of moves. An infinite slope counts only if it moves."""
     moving = np.flatnonzero(vector)
-    return np.asarray(matrix[:, moving] @ vector[moving])
+    return matrix[:, moving] @ vector[moving]
 
 
 @dataclass(frozen=True, eq=False)

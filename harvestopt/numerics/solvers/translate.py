@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import starmap
 from math import inf
 from typing import Any
 
@@ -144,6 +145,12 @@ def _number(node: Any) -> float:
 def with_infinities(low: Any, high: Any) -> tuple[Any, Any]:
     """A pair of Pyomo's bounds, with an infinity in place of None."""
     return -inf if low is None else low, inf if high is None else high
+
+
+def lows_and_highs(bounds: Iterable[tuple[Any, Any]]) -> list[list[Any]]:
+    """The lower ends of some pairs of `bounds`, and then the upper ends, with an infinity in place of None."""
+    pairs = list(starmap(with_infinities, bounds))
+    return [[low for low, _ in pairs], [high for _, high in pairs]]
 
 
 def _is_one_minus_exp(terms: Sequence[Any]) -> bool:

@@ -23,9 +23,8 @@ def wide_sums(problem: Problem) -> list[Expr]:
 
     definitions = {name: each.symbol.expr for name, each in spec.quantities.items() if name not in regime.given}
     definitions |= regime.fix
-    roots = [regime.maximize, *(stock.next for stock in spec.stocks.values()), *(rule.excess for rule in problem.rules)]
     # Each node waits with a flag that says whether it lies inside a nonlinear function.
-    waiting: list[tuple[Expr, bool]] = [(root, False) for root in roots]
+    waiting: list[tuple[Expr, bool]] = [(root, False) for root in problem.formulas]
     found: dict[int, Expr] = {}
     opened: set[tuple[str, bool]] = set()
     while waiting:

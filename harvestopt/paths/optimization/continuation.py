@@ -90,7 +90,8 @@ def by_ipopt(
     `p` has the problem's parameters. A `rough` start says nothing of the basin, so that any optimum that was found
     stands. `sizes` replaces the typical sizes of the `study`.
     """
-    for barrier in _ROUGH_BARRIERS if rough else _CLOSE_BARRIERS:
+    barriers = _ROUGH_BARRIERS if rough else _CLOSE_BARRIERS
+    for barrier in barriers:
         if found and (rough or study.distance(found.trajectory.stocks, start.stocks) < BASIN):
             break
         outcome = solve_locally(instance, start, sizes or study.sizes, p, barrier, patient=False)
@@ -220,4 +221,4 @@ def _polynomial(known: dict[float, Array], wanted: Array) -> Array:
     denominators = np.where(others, nodes[:, :, None] - nodes[:, None], 1).prod(axis=2)
     predicted = ((numerators / denominators)[:, None] @ vectors[nearest])[:, 0]
     sides = vectors[[above - 1, above], :]
-    return np.asarray(predicted.clip(sides.min(axis=0), sides.max(axis=0)))
+    return predicted.clip(sides.min(axis=0), sides.max(axis=0))

@@ -14,7 +14,7 @@ from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.kkt.curvature import TOLERANCE, curvature
 from harvestopt.numerics.kkt.system import State
 from harvestopt.paths.optimization.instance import Instance
-from harvestopt.paths.optimization.local_solve import Optimum, refine
+from harvestopt.paths.optimization.local_solve import Optimum, refine_start
 from harvestopt.paths.optimization.multistart import Search, distinct, living, multistart
 from harvestopt.paths.optimization.starts import cycle_starts
 from harvestopt.paths.optimization.study import Study
@@ -68,8 +68,8 @@ def with_period(study: Study, optimum: Optimum, period: int) -> Optimum | None:
     if period == optimum.years and not first:
         return optimum
     instance = study.cycle(period)
-    z = instance.point(optimum.trajectory.rows(((first + np.arange(period)) % optimum.years).tolist()))
-    return refine(instance, z, instance.p, instance.scales(study.sizes, z, instance.p), maximum=False)
+    start = optimum.trajectory.rows(((first + np.arange(period)) % optimum.years).tolist())
+    return refine_start(instance, start, study.sizes, instance.p, maximum=False)
 
 
 def _repeats_sooner(study: Study, cycle: Optimum) -> bool:

@@ -15,7 +15,7 @@ from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import SolveError
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.instance import Instance
-from harvestopt.paths.optimization.local_solve import Optimum, refine
+from harvestopt.paths.optimization.local_solve import Optimum, refine_start
 from harvestopt.paths.optimization.multistart import is_extinct
 from harvestopt.paths.optimization.paths import PathSearch
 from harvestopt.paths.optimization.record import SearchSummary
@@ -66,9 +66,8 @@ class EquilibriumSearch(PathSearch):
         instance = self.instance
         start = terminal.approach(self.study.transition.initial, instance.frame.years)
         end = None if self.years else terminal
-        z = instance.point(replace(terminal.stay(instance.frame.years), stocks=start.stocks))
-        p = parameters(instance, end)
-        if found := refine(instance, z, p, instance.scales(self.study.sizes, z, p)):
+        stay = replace(terminal.stay(instance.frame.years), stocks=start.stocks)
+        if found := refine_start(instance, stay, self.study.sizes, parameters(instance, end)):
             self.starts += 1
             self._keep(found, end)
         else:

@@ -92,7 +92,8 @@ class GlobalSearch:
 
     def _candidate(self, runs: Run, source: str, number: int | None = None) -> Candidate:
         """The plan with some `number` in a batch of `runs`; or without one, the plan of a new batch of one."""
-        self.simulated += number is None
+        if number is None:
+            self.simulated += 1
         run = runs.select(number or 0)
         rho = self.study.problem.rho
         worth = -np.inf if run.violations.any() else float(np.nan_to_num(self._worth(run), nan=-np.inf, neginf=-np.inf))
@@ -128,7 +129,8 @@ class GlobalSearch:
             return -np.inf
         # Gains that keep getting worse, as the logarithm of a vanishing harvest does, may cost much more.
         worsening = gains[-1] < gains[-room:-1].min(initial=0)
-        loss = _DOUBT * np.abs(gains[-room:]).max() * rho ** (len(gains) - room * worsening)
+        first_lost = len(gains) - room if worsening else len(gains)
+        loss = _DOUBT * np.abs(gains[-room:]).max() * rho**first_lost
         return run.present_values(rho) - loss / (1 - rho)
 
     @cached_property
@@ -165,7 +167,10 @@ class GlobalSearch:
     def improved(self, trajectory: Trajectory) -> Candidate | None:
         """A plan that beats a `trajectory` by moving the timing of its pulses and extinctions, if one is found."""
         report("moving the plan's timing")
-        shares = first = self._shares(trajectory)[: None if self.years else self.horizon]
+        first = self._shares(trajectory)
+        if not self.years:
+            first = first[: self.horizon]
+        shares = first
         for _ in range(3):
             schedules = neighbours(self.feasible, shares, self.rng)
             batch = simulated(self.feasible, schedules, whole=False)

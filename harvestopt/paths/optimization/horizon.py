@@ -13,7 +13,7 @@ on what is wanted of the plan:
 """
 
 from dataclasses import replace
-from math import ceil, inf, log
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -54,20 +54,12 @@ SLOPES = Accuracy(SAME, 2)
 """Enough for finite differences between plans that start very close to the long run."""
 
 
-def fading_years(delta: float, weight: float = NEGLIGIBLE) -> float:
-    """The years that it takes the discount rate `delta` to shrink a gain to some `weight`. It may be infinite."""
-    if delta <= 1e-9:
-        return inf
-    return ceil(-log(weight) / log(1 + delta))
-
-
-def horizons(lead: int, first: int, longest: int, delta: float = 0.0) -> list[int]:
+def horizons(lead: int, first: int, longest: int, enough: float = inf) -> list[int]:
     """The horizons to try in turn, each of which has `lead` years that matter and then a tail.
 
-    The `first` tail is tripled for as long as it stays within the `longest`. The tails end sooner where the discount
-    rate `delta` leaves the later years no weight.
+    The `first` tail is tripled for as long as it stays within the `longest`. The tails end sooner at a length that
+    is `enough`, such as the years after which discounting leaves a gain no weight.
     """
-    enough = fading_years(delta)
     tails = [first]
     while tails[-1] < (tail := int(min(_GROWTH * tails[-1], enough))) <= longest:
         tails.append(tail)
@@ -123,7 +115,8 @@ def _converged(study: Study, plan: Plan, years: int) -> Plan:
             move = _movement(shorter, plan, years)
             if move < STILL or (move < 1e-3 and move**3 < STILL * min(last_move, 1) ** 2):
                 return plan
-            stalls += move > last_move / 2 > 0
+            if move > last_move / 2 > 0:
+                stalls += 1
             last_move = move
         if stalls == 2:
             break

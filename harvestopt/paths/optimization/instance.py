@@ -131,7 +131,7 @@ class Instance:
 
     def _final_rows(self) -> dict[str, int]:
         """The place of each rule on the final stocks, by its name."""
-        names = [rule.name for rule in self.frame.problem.rules if rule.years == "end"]
+        names = [rule.name for rule in self.frame.problem.final_rules]
         places = self.program.index(map(self.model.component, names))
         return {name: place for name, place in zip(names, places, strict=True) if place >= 0}
 

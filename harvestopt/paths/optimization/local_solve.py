@@ -113,6 +113,14 @@ def refine(instance: Instance, z: Array, p: Array, scales: Scales, *, maximum: b
     return _accepted(instance, state, maximum)
 
 
+def refine_start(
+    instance: Instance, start: Trajectory, sizes: Sizes, p: Array, *, maximum: bool = True
+) -> Optimum | None:
+    """As `refine`, from a trajectory as the `start`, with the scales that the typical `sizes` give there."""
+    z = instance.point(start)
+    return refine(instance, z, p, instance.scales(sizes, z, p), maximum=maximum)
+
+
 def _accepted(instance: Instance, state: State, maximum: bool) -> Optimum | None:
     """The optimum at a `state` that meets the first-order conditions, unless it is spurious or no `maximum`."""
     found = Optimum(instance, state)

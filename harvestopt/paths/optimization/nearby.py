@@ -20,7 +20,7 @@ from harvestopt.paths.optimization.instance import Instance
 from harvestopt.paths.optimization.solve import best_plan
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.terminal import Plan, TerminalCondition, extended, parameters
-from harvestopt.paths.optimization.tolerances import BETTER
+from harvestopt.paths.optimization.tolerances import BETTER, NEGLIGIBLE
 
 _LONGEST_TAIL = 3500
 """The most years that `polished` solves after the last change of a parameter or a rule."""
@@ -40,7 +40,8 @@ def polished(study: Study, stocks: Array, starts: Sequence[Start], accuracy: Acc
     if not starts:
         return []
     lead = study.problem.last_change
-    lengths = horizons(lead, max(len(starts[0][0].controls) - lead, 1), _LONGEST_TAIL, study.problem.delta)
+    tail = max(len(starts[0][0].controls) - lead, 1)
+    lengths = horizons(lead, tail, _LONGEST_TAIL, study.problem.years_until(NEGLIGIBLE))
     plans, too_short = _continued(study, stocks, starts, lengths, accuracy)
     for row in too_short:
         plans[row] = None
@@ -108,14 +109,11 @@ class FirstYears(NamedTuple):
     """The shadow prices of the initial stocks."""
     values: Array
     """Every stock, control and quantity in year 0."""
-    after: Array
-    """The stocks of year 1."""
 
     @classmethod
     def blank(cls, study: Study, rows: int) -> "FirstYears":
         """With no plan in any of so many `rows`."""
-        stocks = (study.transition.n,)
-        shapes = ((), stocks, (len(study.transition.names),), stocks)
+        shapes = ((), (study.transition.n,), (len(study.transition.names),))
         return cls(*(np.full((rows, *shape), np.nan) for shape in shapes))
 
     def put(self, row: int, plan: Plan) -> None:
@@ -126,13 +124,12 @@ class FirstYears(NamedTuple):
             self.value[row] -= plan.worth * plan.years
         self.prices[row] = optimum.z[optimum.instance.equations[0]]
         self.values[row] = optimum.instance.table(optimum.x, optimum.p)[0][0, :-1]
-        self.after[row] = optimum.trajectory.stocks[1]
 
 
 def variant(problem: Problem, parameters: Array, stocks: Array) -> Problem:
     """The `problem` with other `parameters`, by year and name, and other initial `stocks`."""
     values = {name: tuple(parameters[: len(old), j].tolist()) for j, (name, old) in enumerate(problem.values.items())}
-    return replace(problem, values=values, initial=dict(zip(problem.initial, stocks.tolist(), strict=True)))
+    return replace(problem.starting_at(stocks), values=values)
 
 
 class Branch:
@@ -152,7 +149,7 @@ class Branch:
         self.study = study
         self.plan = plan
         self.parameters = parameters
-        self._lengths = horizons(study.problem.last_change, *_VARIANT_TAILS, study.problem.delta)
+        self._lengths = horizons(study.problem.last_change, *_VARIANT_TAILS, study.problem.years_until(NEGLIGIBLE))
         self._starts: dict[int, Start] = {}
         """The next start of each variant. A variant is left out if the plan's long run cannot be continued to it."""
         if plan.terminal:

@@ -21,7 +21,7 @@ from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.solvers.request import Attempt
 from harvestopt.paths.optimization.extinction import solve_to_extinction
 from harvestopt.paths.optimization.global_search import Candidate, GlobalSearch
-from harvestopt.paths.optimization.horizon import fading_years, has_faded, horizons, lengthened, lengthened_start
+from harvestopt.paths.optimization.horizon import has_faded, horizons, lengthened, lengthened_start
 from harvestopt.paths.optimization.instance import Instance
 from harvestopt.paths.optimization.local_solve import Optimum, polish, solve_locally
 from harvestopt.paths.optimization.multistart import Search, distinct, is_extinct
@@ -70,8 +70,8 @@ def first_stage(
     if not living and search.simulations and search.simulations.is_unbounded():
         raise study.unbounded("endless path")
     lead = max(problem.last_change, final or 0)
-    first = int(np.clip(fading_years(problem.delta, 1e-3), *_FIRST_TAILS))
-    lengths = horizons(lead, first, _LONGEST_TAIL, problem.delta)
+    first = int(np.clip(problem.years_until(1e-3), *_FIRST_TAILS))
+    lengths = horizons(lead, first, _LONGEST_TAIL, problem.years_until(NEGLIGIBLE))
     for years in lengths:
         plans = search.solve(study.path(years, "valued", final), start, is_last=years == lengths[-1])
         if not plans or ((plans[0].settles or plans[0].is_void) and not search.promises_more(plans[0])):

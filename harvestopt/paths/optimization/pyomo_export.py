@@ -9,7 +9,7 @@ import numpy as np
 from pyomo.core import Objective, value
 
 from harvestopt.dynamics.trajectory import Trajectory
-from harvestopt.errors import InputError, SolveError, unknown
+from harvestopt.errors import InputError, SolveError
 from harvestopt.model.expressions import leaves
 from harvestopt.model.problem import pose
 from harvestopt.model.records import OWN_BLOCK, Problem
@@ -25,7 +25,7 @@ from harvestopt.paths.optimization.long_run import choose, long_runs
 from harvestopt.paths.optimization.multistart import living, multistart
 from harvestopt.paths.optimization.paths import first_stage, free_path
 from harvestopt.paths.optimization.record import Alternative, SearchSummary, SolutionRecord
-from harvestopt.paths.optimization.solve import ENDS
+from harvestopt.paths.optimization.solve import check_end
 from harvestopt.paths.optimization.starts import path_starts, steady_starts
 from harvestopt.paths.optimization.steady import STARTS
 from harvestopt.paths.optimization.study import Study
@@ -46,12 +46,11 @@ _NOTICES = {
 
 
 def to_pyomo(study: Study, years: int | None, end: str) -> Any:
-    """The ConcreteModel of a path of some `years` with an `end` from ENDS, or of a steady state if `years` is None.
+    """The ConcreteModel of a path of some `years` with this kind of `end`, or of a steady state if `years` is None.
 
     It starts at its optimum where there is one, so that any IPOPT can take it from there.
     """
-    if end not in ENDS:
-        raise InputError(unknown("end", end, ENDS))
+    check_end(end)
     if years is None:
         instance = study.cycle(1)
         _load(instance, instance.point(next(steady_starts(study.transition, study.sizes, 1))), instance.p)

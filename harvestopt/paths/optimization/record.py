@@ -101,6 +101,16 @@ class SolutionRecord:
     """The solved problem, which checks and explanations need. It is not saved."""
 
     @property
+    def title(self) -> str:
+        """The model and the regime, as a heading names them."""
+        return f"{self.model}, regime {self.regime}"
+
+    @property
+    def money(self) -> str:
+        """The unit of a present value."""
+        return self.unit.removesuffix("/year")
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """The messages of the notices."""
         return tuple(notice.message for notice in self.notices)

@@ -190,14 +190,18 @@ def _rents(optimum: Optimum) -> Iterator[Notice]:
         yield Notice("conserved_total", words, total=total.text, price=price, stock=total.stock)
 
 
+def check_end(end: str) -> str:
+    """Accept the kind of a path's `end`."""
+    if end not in ENDS:
+        raise InputError(unknown("end", end, ENDS))
+    return end
+
+
 def best_plan(study: Study, years: int, end: str, start: Array | None = None) -> Plan:
     """The best plan for some `years`, with an `end` from ENDS. `start` has the user's own controls by year."""
     years = study.check_years(years)
-    if end not in ENDS:
-        raise InputError(unknown("end", end, ENDS))
-    final = None
-    if any(rule.years == "end" for rule in study.problem.rules):
-        final = years
+    check_end(end)
+    final = years if study.problem.final_rules else None
     if end == "infinite":
         return endless_path(study, best_first_stage(study, final, start), years)
     known = []

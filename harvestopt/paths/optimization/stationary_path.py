@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from harvestopt.model.problem import lasting
-from harvestopt.paths.optimization.local_solve import Optimum, refine
+from harvestopt.paths.optimization.local_solve import Optimum, refine_start
 from harvestopt.paths.optimization.prices import settle
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.terminal import TerminalCondition, parameters
@@ -20,7 +20,6 @@ def stationary_path(study: Study, optimum: Optimum) -> Optimum | None:
     stay = terminal.stay(years)
     assert stay.rule_prices is not None
     kept = [rule.lasting for rule in study.problem.rules]
-    z = instance.point(replace(stay, rule_prices=stay.rule_prices[:, kept]))
-    p = parameters(instance, terminal)
-    found = refine(instance, z, p, instance.scales(study.sizes, z, p), maximum=False)
+    start = replace(stay, rule_prices=stay.rule_prices[:, kept])
+    found = refine_start(instance, start, study.sizes, parameters(instance, terminal), maximum=False)
     return found and settle(found)[0]

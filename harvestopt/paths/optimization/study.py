@@ -53,7 +53,7 @@ class Study:
         self.problem = problem
         self.settings = settings
         self.transition = transition_of(problem, replace(self._structure, problem=problem))
-        self.title = f"{problem.spec.name}, regime {problem.regime.name}"
+        self.title = problem.title
         """How messages name the problem."""
         self.width = self.transition.n + self.transition.k
         """The number of variables in one year."""
@@ -123,7 +123,7 @@ class Study:
         size = np.maximum(np.abs(stocks), np.abs(others))
         largest = (size / self.sizes.stocks).max(axis, keepdims=True)
         small = np.minimum(np.maximum(0.1 * largest, 1e-3), 0.1) * self.sizes.stocks
-        return np.asarray((np.abs(stocks - others) / (size + small)).max(axis))
+        return (np.abs(stocks - others) / (size + small)).max(axis)
 
     def is_extinct(self, stocks: Array, share: float = EMPTY) -> bool:
         """Whether every row of `stocks` is empty, or below some `share` of the typical and the initial stocks."""

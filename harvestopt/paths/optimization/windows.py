@@ -7,7 +7,6 @@ with the earlier years fixed and money valued at that year, until the horizon is
 
 from collections.abc import Mapping
 from dataclasses import replace
-from math import ceil, log
 
 import numpy as np
 
@@ -22,9 +21,8 @@ _TRUSTED = 1e-4
 def run_in_windows(instance: Instance, x: Array, p: Array, scales: Scales, options: Mapping[str, float]) -> Attempt:
     """Run IPOPT with some `options` from the start `x`. The duals that come back are in current value."""
     years = trusted = instance.frame.years
-    delta = instance.frame.problem.delta
-    if delta > 1e-12 and not instance.frame.cyclic:
-        trusted = ceil(-log(_TRUSTED) / log(1 + delta))
+    if not instance.frame.cyclic:
+        trusted = int(min(instance.frame.problem.years_until(_TRUSTED), years))
     # Years that hardly count are left out of a window. If that spoils a far-off rule, a second pass keeps them.
     for length in (2 * trusted, years):
         moved = x

@@ -13,7 +13,7 @@ from harvestopt.io.output.entry import Entry
 from harvestopt.io.output.marks import Plotted, named
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.record import SolutionRecord
-from harvestopt.paths.solutions.tables import HEADINGS, title_of
+from harvestopt.paths.solutions.tables import HEADINGS
 
 GROUPS = {"controls": "control", "stocks": "stock", "prices": "price"}
 """The groups of panels that `plot` can be asked for, each with the role of its names."""
@@ -44,9 +44,9 @@ def labels_of(names: Sequence[str], entries: Mapping[str, Entry]) -> list[str]:
 def result_sheet(result: SolutionRecord) -> FigureSheet:
     """Bars for a steady state, and otherwise lines by year."""
     if result.kind == "steady":
-        return replace(comparison_sheet([result]), title=f"{title_of(result)}: steady state", usual=list(GROUPS))
+        return replace(comparison_sheet([result]), title=f"{result.title}: steady state", usual=list(GROUPS))
     panels = grouped(entries_of(result), over_years(result))
-    return FigureSheet(f"{title_of(result)}: {result.kind}", panels, list(GROUPS))
+    return FigureSheet(f"{result.title}: {result.kind}", panels, list(GROUPS))
 
 
 def entries_of(*results: SolutionRecord) -> dict[str, Entry]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict
 from itertools import repeat
 from typing import Any, TypeVar
 
@@ -170,9 +169,9 @@ class BaseSolution(RecordedResult):
                 for other in result.others
             ],
             "starts": result.search.starts,
-            "search": asdict(result.search),
-            "certificate": result.certificate and asdict(result.certificate),
-            "entries": {name: asdict(entry) for name, entry in result.entries.items()},
+            "search": result.search,
+            "certificate": result.certificate,
+            "entries": result.entries,
             "inputs": result.inputs,
         }
 

@@ -25,7 +25,7 @@ _NO_RANGE = (None, None)
 
 def steady_blocks(result: SolutionRecord) -> Iterator[Block]:
     """All that is shown of a steady state."""
-    yield Heading(title_of(result), f"steady state ({search(result)})")
+    yield Heading(result.title, f"steady state ({search(result)})")
     yield Table("", (), _steady_rows([result]), notes=_price_notes([result]))
     yield from other_optima(result)
     yield from _certificate(result)
@@ -50,7 +50,7 @@ def comparison_blocks(results: Sequence[SolutionRecord]) -> Iterator[Block]:
 def path_comparison_blocks(results: Sequence[SolutionRecord]) -> Iterator[Block]:
     """What several paths are worth, their first year, and the stocks that they leave."""
     first = results[0]
-    unit = _shared({r.unit.removesuffix("/year") for r in results})
+    unit = _shared({r.money for r in results})
     rows = [Row("Discounted gain", numbers(r.objective for r in results), unit, "of these years")]
     if any(r.present_value is not None for r in results):
         rows.append(Row("Present value", numbers(r.present_value for r in results), unit, "of the whole plan"))
@@ -75,7 +75,7 @@ def _first_year(result: SolutionRecord) -> SolutionRecord:
 def yearly_blocks(result: SolutionRecord) -> Iterator[Block]:
     """All that is shown of a path or a cycle."""
     gains = totals(result)
-    yield Heading(title_of(result), gains.title)
+    yield Heading(result.title, gains.title)
     yield Table("", (), gains.rows)
     for role in HEADINGS:
         yield from (replace(table, notes=()) for table in trajectory(result, role))
@@ -119,7 +119,7 @@ def _steady_rows(results: Sequence[SolutionRecord]) -> list[Row]:
 
 def totals(result: SolutionRecord) -> Table:
     """What a path or a cycle gains."""
-    unit = result.unit.removesuffix("/year")
+    unit = result.money
     if result.kind == "cycle":
         span = f"{result.length}-year cycle"
         rows = [Row("mean yearly gain", [number(result.objective)], result.unit)]
@@ -210,11 +210,6 @@ def _certificate(result: SolutionRecord) -> Iterator[Table]:
     box = [Row(Name(name), [*map(exact, ends)]) for name, ends in proof.box.items()]
     note = f"{claim} Cycles, and states outside the box, were not part of SCIP's search."
     yield Table("Box searched", ["", "from", "to"], box, notes=[note])
-
-
-def title_of(result: SolutionRecord) -> str:
-    """The model and the regime."""
-    return f"{result.model}, regime {result.regime}"
 
 
 def search(result: SolutionRecord) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 
 from harvestopt.analysis.sweeps.bisection import filled
 from harvestopt.analysis.sweeps.paths.finder import Outcome, PathFinder, Solved
-from harvestopt.analysis.sweeps.rows import Row, batch_prices, pattern_of
+from harvestopt.analysis.sweeps.rows import SweepRow, batch_prices, pattern_of
 from harvestopt.notices import Notice
 from harvestopt.numerics.compiled import Array, call
 from harvestopt.numerics.kkt.multipliers import Multipliers, line_ranges
@@ -43,38 +43,38 @@ class RowMaker:
         # The last point of one chunk is the first of the next.
         self._in_full = lru_cache(maxsize=4)(self._recorded)
 
-    def rows(self, line: Sequence[Outcome]) -> Iterator[Row]:
+    def rows(self, line: Sequence[Outcome]) -> Iterator[SweepRow]:
         """A row for each point of a `line`."""
         breaks = [i for i, pair in enumerate(pairwise(line), 1) if not _share_a_batch(*pair)]
         for first, last in pairwise([0, *breaks, len(line)]):
             outcome = line[first]
             if isinstance(outcome, Notice):
-                yield Row.failed(outcome)
+                yield SweepRow.failed(outcome)
             elif last == first + 1:
                 yield self._in_full(outcome)
             else:
                 yield from self._of_branch(cast(list[Solved], line[first:last]))
 
-    def _of_branch(self, points: Sequence[Solved]) -> Iterator[Row]:
+    def _of_branch(self, points: Sequence[Solved]) -> Iterator[SweepRow]:
         state = State.of([each.plan.optimum.state for each in points])
         active = np.hstack([*(side & ~state.idle for side in state.active), state.idle])
         changes = np.flatnonzero(np.diff(active, axis=0).any(axis=1)) + 1
         for first, last in pairwise([0, *changes, len(points)]):
             yield from self._of_run(points[first:last], state[first:last])
 
-    def _recorded(self, solved: Solved) -> Row:
+    def _recorded(self, solved: Solved) -> SweepRow:
         """The row of a `solved` point just as `path` gives it."""
         finder = self.finder
         result = solve.recorded(finder.study(solved.point), solved.plan, finder.years, finder.end)
-        return Row.of(result, first_pattern(solved.plan.optimum), {})
+        return SweepRow.of(result, first_pattern(solved.plan.optimum), {})
 
-    def _of_run(self, points: Sequence[Solved], state: State) -> list[Row]:
+    def _of_run(self, points: Sequence[Solved], state: State) -> list[SweepRow]:
         """The rows of some `points` that have one active set. `state` is their batch."""
         batch = len(points) > 2 and self._of_batch(points, state)
         if not batch:
             return list(map(self._in_full, points))
 
-        def read_off(left: Row, inner: range, right: Row) -> list[Row] | None:
+        def read_off(left: SweepRow, inner: range, right: SweepRow) -> list[SweepRow] | None:
             rows = batch[inner.start - 1 : inner.stop + 1]
             known = np.isfinite([row.figures["objective"] for row in rows]).all()
             if not (known and _agree(rows[0], left) and _agree(rows[-1], right) and _words(left) == _words(right)):
@@ -86,7 +86,7 @@ class RowMaker:
         inner = filled(first, range(1, len(points) - 1), last, read_off, lambda _, i, __: self._in_full(points[i]))
         return [first, *inner, last]
 
-    def _of_batch(self, points: Sequence[Solved], state: State) -> list[Row] | None:
+    def _of_batch(self, points: Sequence[Solved], state: State) -> list[SweepRow] | None:
         """The figures and ranges of a run of `points`, in rows that have no pattern or notices yet.
 
         There are none unless year 0 alone decides the ranges of its prices: no initial stock may be empty, and year 1's
@@ -97,7 +97,7 @@ class RowMaker:
         problem = instance.frame.problem
         years = self.finder.years
         loose = np.concatenate([Multipliers(end.state).loose for end in ends])
-        ending = [instance.prices[rule.price].rows for rule in problem.rules if rule.years == "end"]
+        ending = [instance.prices[rule.price].rows for rule in problem.final_rules]
         unique = np.concatenate([instance.equations[1], *ending])
         if np.isin(unique, loose).any() or not state.z[:, instance.stocks[0]].all():
             return None
@@ -114,7 +114,7 @@ class RowMaker:
         rows = []
         for i, figures in enumerate(np.column_stack(list(columns.values())).tolist()):
             own = {name: each[i] for name, each in ranges.items() if each[i, 0] < each[i, 1]}
-            rows.append(Row(dict(zip(columns, figures, strict=True)), "", (), own))
+            rows.append(SweepRow(dict(zip(columns, figures, strict=True)), "", (), own))
         return rows
 
 
@@ -145,11 +145,11 @@ def _share_a_batch(one: Outcome, other: Outcome) -> bool:
     return one.plan.optimum.instance.program is other.plan.optimum.instance.program
 
 
-def _words(row: Row) -> list[str]:
+def _words(row: SweepRow) -> list[str]:
     return [row.pattern, *(notice.message for notice in row.notices)]
 
 
-def _agree(row: Row, exact: Row) -> bool:
+def _agree(row: SweepRow, exact: SweepRow) -> bool:
     """Whether a `row` of a batch has the figures and the ranges of the `exact` one."""
     if list(row.ranges) != list(exact.ranges):
         return False

@@ -62,4 +62,4 @@ class Optima:
     @property
     def is_first(self) -> Mask:
         """Which rows are the first of their point. After `distinct`, those have the best yearly gain."""
-        return np.asarray(np.diff(self.at, prepend=-1) != 0)
+        return np.diff(self.at, prepend=-1) != 0

@@ -97,7 +97,7 @@ class ExactRule(OptimalRule):
         return [max(plans, key=lambda plan: (plan.worth, plan.optimum.value), default=None) for plans in found]
 
     def first_year(self, stocks: Array, *, priced: bool = True) -> Answers:
-        """The figures are exact, or else the grid's."""
+        """The first year of the exact plan from each row of `stocks`, or else the grid's figures."""
         answers = Answers.blank(len(stocks))
         for first in range(0, len(stocks), _BATCH):
             report(f"solving from point {first + 1:,} of {len(stocks):,}")

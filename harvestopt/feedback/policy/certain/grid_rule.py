@@ -38,7 +38,7 @@ class GridRule:
 
     def line(self, j: int, count: int) -> Array:
         """A `count` of rows in which stock `j` crosses the grid. An empty stock, which often stays so, is left out."""
-        return self.grid.line(j, count, self.study.transition.initial, first=0.01 * (self.box.low[j] == 0))
+        return self.grid.line(j, count, self.study.transition.initial, first=0 if self.box.low[j] else 0.01)
 
     def move(self, stocks: Array) -> Move:
         """Year 0 under the rule, from rows of `stocks`."""

@@ -11,6 +11,7 @@ from harvestopt.errors import SolveError
 from harvestopt.feedback.policy.certain.exact import ExactRule
 from harvestopt.feedback.policy.certain.grid_rule import GridRule
 from harvestopt.feedback.policy.rule import LongRun
+from harvestopt.model.problem import lasting
 from harvestopt.numerics.compiled import Array, Indices
 from harvestopt.paths.optimization.horizon import SLOPES
 from harvestopt.paths.optimization.local_solve import Optimum
@@ -23,9 +24,9 @@ from harvestopt.paths.optimization.terminal import Plan, TerminalCondition
 from harvestopt.paths.optimization.tolerances import BASIN, NEAR, SAME, SMALL
 
 UNKNOWN = -1
-"""It stands for a long run's number where none was identified."""
+"""The number that stands for a long run where none was identified."""
 BARRED = -2
-"""It stands for a long run's number where no plan is feasible."""
+"""The number that stands for a long run where no plan is feasible."""
 _SEARCHES = 6
 """The most paths that are searched for, to identify what the grid's rule settles in."""
 _STAGE = 60
@@ -72,10 +73,8 @@ class Basins:
 
     def _identified(self, stocks: Array) -> int:
         self._searches += 1
-        problem = self.study.problem
-        initial = dict(zip(problem.initial, stocks.tolist(), strict=True))
         try:
-            return self._number(best_first_stage(self.study.of(replace(problem, initial=initial))))
+            return self._number(best_first_stage(self.study.of(self.study.problem.starting_at(stocks))))
         except SolveError:
             return UNKNOWN
 
@@ -136,8 +135,7 @@ def described(rule: ExactRule, basins: Basins) -> Iterator[LongRun]:
     study = rule.study
     problem = study.problem
     if problem.last_change:
-        rules = tuple(replace(each, years=(0, None)) for each in problem.rules if each.lasting)
-        study = study.of(replace(problem, rules=rules, values={name: v[-1:] for name, v in problem.values.items()}))
+        study = study.of(lasting(problem, study.transition.initial))
     for number, optimum in enumerate(basins.long_runs):
         roots = _eigenvalues(rule, study, optimum)
         from_initial = number == basins.initial
@@ -165,7 +163,7 @@ def _eigenvalues(rule: ExactRule, study: Study, long_run: Optimum | None) -> NDA
     terminal = TerminalCondition(long_run) if long_run else None
     centre = terminal.cycle.stocks[0] if terminal else np.zeros(n)
     period = terminal.period if terminal else 1
-    lasting = np.array([each.lasting for each in rule.study.problem.rules], dtype=bool)
+    is_lasting = np.array([each.lasting for each in rule.study.problem.rules], dtype=bool)
     sizes = np.where(np.abs(centre) > SAME * grid.sizes, np.abs(centre), grid.sizes)
 
     def starts(stocks: Array) -> list[Start]:
@@ -176,7 +174,7 @@ def _eigenvalues(rule: ExactRule, study: Study, long_run: Optimum | None) -> NDA
         else:
             trajectories = [start for start, _ in rule.starts(grid.run(stocks, rule.years, grid.feasible.last_change))]
         return [
-            (replace(each, rule_prices=np.asarray(each.rule_prices)[:, lasting]), terminal) for each in trajectories
+            (replace(each, rule_prices=np.asarray(each.rule_prices)[:, is_lasting]), terminal) for each in trajectories
         ]
 
     def slopes(j: int, step: float) -> Array | None:

@@ -59,12 +59,8 @@ def inaccuracies(trial: Trial) -> Iterator[Notice]:
 def idle_shocks(problem: Problem) -> Iterator[Notice]:
     """The warning on the shocks of a `problem` that nothing in a year depends on."""
     spec = problem.spec
-    roots = [
-        problem.regime.maximize,
-        *(s.next for s in spec.stocks.values()),
-        *(q.symbol for q in spec.quantities.values()),
-    ]
-    used = {name for root in (*roots, *(rule.excess for rule in problem.rules)) for name in leaves(root)}
+    roots = [*problem.formulas, *(quantity.symbol for quantity in spec.quantities.values())]
+    used = set().union(*map(leaves, roots))
     if idle := [name for name in declared.shocked(spec) if not used & declared.following(spec, {name})]:
         yield Notice(
             "idle_shock", "The shock to {names} has no effect: no equation of a year uses it.", names=listed(idle)

@@ -33,8 +33,8 @@ class SolutionPoint:
     to act on is reported as 0, and an empty stock may have no finite price.
     """
 
-    def __init__(self, result: SolutionRecord) -> None:
-        evidence = evidence_of(result)
+    def __init__(self, result: SolutionRecord, capability: str = "check") -> None:
+        evidence = evidence_of(result, capability)
         self.study = evidence.study
         self.plan = evidence.plan
         self.problem = problem = evidence.problem

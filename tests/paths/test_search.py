@@ -9,8 +9,9 @@ from pyomo.environ import exp, log
 from pytest import approx
 from scipy.optimize import minimize, minimize_scalar
 
-from harvestopt import Model, Solution, SolveError, load
-from harvestopt.paths.optimization import paths, solve
+from harvestopt import Model, Solution, load
+from harvestopt.paths.optimization import global_search, paths, solve
+from harvestopt.paths.optimization.candidates import Candidate
 from harvestopt.paths.optimization.global_search import GlobalSearch
 from harvestopt.paths.optimization.horizon import endless_path
 from harvestopt.paths.optimization.long_run import best_first_stage
@@ -93,10 +94,11 @@ def test_the_check_finds_a_better_plan_than_a_local_optimum(model, worth, monkey
     assert failed(local) == {"No better plan"}
 
 
-def test_an_answer_that_a_simulated_plan_beats_is_refused(monkeypatch):
+def test_a_simulated_plan_that_beats_every_optimum_is_the_answer(monkeypatch):
     monkeypatch.setattr(paths.PathSearch, "_from", lambda *_: None)
-    with pytest.raises(SolveError, match="feasible plan that is worth 30,"):
-        depensation().path(years=5)
+    plan = depensation().path(years=5)
+    assert plan.status == "feasible" and plan.present_value == approx(30)
+    assert plan.other_optima[0]["present_value"] == approx(14.6, abs=0.05)
 
 
 def test_the_users_start_is_kept_where_the_search_would_miss_it(monkeypatch):
@@ -248,7 +250,7 @@ def test_a_plan_that_falls_behind_another_on_a_longer_horizon_gives_way():
 
 def test_the_check_is_skipped_where_it_has_no_rival(monkeypatch):
     plan = depensation().path(years=3)
-    monkeypatch.setattr(GlobalSearch, "_worth", lambda *_: -float("inf"))
+    monkeypatch.setattr(global_search, "valued", lambda _, __, run, source: Candidate(run, source))
     assert plan.check().table.set_index("check")["verdict"]["No better plan"] == "skipped"
 
 

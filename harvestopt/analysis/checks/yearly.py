@@ -21,12 +21,16 @@ from harvestopt.paths.optimization.study import Study
 from harvestopt.progress import step
 
 _CHECKS = (feasible, derived, stated, solved_again, is_maximum, unique_prices, long_enough, no_better_plan)
+_NOT_CONFIRMED = Finding("A maximum", 1.0, 0.0, notes=("The plan could not be confirmed as an optimum.",))
 
 
 def check_yearly(result: SolutionRecord) -> SolutionChecks:
     """The findings on a `result`, which is a steady state, a cycle or a path."""
     point = SolutionPoint(result)
-    findings = [check(point) for check in _CHECKS]
+    if result.status == "feasible":
+        findings = [feasible(point), _NOT_CONFIRMED, no_better_plan(point)]
+    else:
+        findings = [check(point) for check in _CHECKS]
     if result.kind == "steady":
         findings = [replace(finding, year=None) for finding in findings]
     return SolutionChecks(result.model, result.regime, result.kind, tuple(findings))

@@ -73,7 +73,7 @@ class MarginalValue:
 
 def marginal_values(result: SolutionRecord, year: int) -> tuple[list[MarginalValue], list[MarginalValue]]:
     """The marginal values of the stocks, and those of the controls, in one `year` of a `result`."""
-    point = SolutionPoint(result)
+    point = SolutionPoint(result, "explain")
     check_whole(year, 0, point.years - 1, "The year to explain")
     stocks = [_of_stock(point, stock, year) for stock in point.spec.stocks.values()]
     return stocks, [_of_control(point, control, year) for control in point.spec.controls.values()]

@@ -11,6 +11,7 @@ from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 
 from harvestopt.analysis.sweeps.layout import Layout, Totals, moving, picked
+from harvestopt.analysis.sweeps.rows import SOLVED
 from harvestopt.io.output import marks
 from harvestopt.io.output.blocks import FigureSheet, Panel
 from harvestopt.io.output.entry import Entry
@@ -57,7 +58,7 @@ def sweep_sheet(layout: Layout, totals: Totals) -> FigureSheet:
     statuses, patterns, cells = totals.rows(wanted)
     numbers = dict(zip(layout.columns, cells.T, strict=True))
     entries = {name: layout.entries.get(name, Entry("quantity")) for name in (*design.names, *numbers)}
-    texts = [(p or "none") if s == "optimal" else _FAILED for s, p in zip(statuses, patterns, strict=True)]
+    texts = [(p or "none") if s in SOLVED else _FAILED for s, p in zip(statuses, patterns, strict=True)]
     sample = _Sample({design.names[i]: points[:, i] for i in moving(design)}, numbers, np.array(texts), entries)
     shown = {name: entries[name] for name in numbers if name == "objective" or np.isfinite(numbers[name]).any()}
     shown = {name: entry for name, entry in shown.items() if not name.endswith((".low", ".high"))}

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from harvestopt.analysis.sweeps.records import INITIAL, Chunk, Design, evenly
+from harvestopt.analysis.sweeps.rows import SOLVED
 from harvestopt.analysis.sweeps.sweeper import Sweeper, stated
 from harvestopt.io.output.entry import Entry
 from harvestopt.model.records import Spec
@@ -139,7 +140,7 @@ class Totals:
     def of_chunk(cls, keep: Indices, chunk: Chunk) -> "Totals":
         """The totals of one `chunk`. `keep` has the numbers of the sweep's points whose rows are kept, in order."""
         count = len(chunk.status)
-        totals = cls(count, count - chunk.status.count("optimal"), [asdict(switch) for switch in chunk.switches])
+        totals = cls(count, count - sum(map(chunk.status.count, SOLVED)), [asdict(switch) for switch in chunk.switches])
         for number in keep[(chunk.start <= keep) & (keep < chunk.start + count)].tolist():
             i = number - chunk.start
             numbers = b64encode(chunk.numbers[i].astype("<f8").tobytes()).decode()

@@ -13,6 +13,8 @@ from harvestopt.paths.optimization.instance import Instance
 from harvestopt.paths.optimization.prices import direction, priced_within
 from harvestopt.paths.optimization.record import SolutionRecord
 
+SOLVED = ("optimal", "feasible")
+"""The statuses of the points that have an answer."""
 _MARKS = {1: "", 2: "*"}
 """What follows the name of a control that is between its bounds, and of one on its upper bound."""
 
@@ -35,7 +37,7 @@ class SweepRow(NamedTuple):
         figures |= {name: by_year[0] for name, by_year in {**result.values, **result.prices}.items()}
         figures |= {f"{name}.final": stock for name, stock in result.final_stocks.items()}
         ranges = {name: ends[0] for name, ends in result.ranges.items() if ends[0, 0] < ends[0, 1]}
-        return cls({**figures, **more}, pattern, result.notices, ranges)
+        return cls({**figures, **more}, pattern, result.notices, ranges, result.status)
 
     @classmethod
     def failed(cls, reason: Notice) -> "SweepRow":

@@ -44,8 +44,9 @@ def limit_prices(
     """The prices of some `rules` in an `endless` plan, of which so many `years` are reported.
 
     `closed` has the controls that a limit holds at 0, with their counts. They have no rule, but get a price too.
+    A plan that is not confirmed has none of these prices.
     """
-    if not rules and not closed:
+    if not (rules or closed) or not endless.optimum.confirmed:
         return
     problem = transition.problem
     # The last years that were solved feel the end of the horizon, and are left out.

@@ -107,6 +107,8 @@ class _Planner:
                 larger = (1.5 * every).clip(*self.transition.stock_bounds(0))
                 self._rule = exact_rule(study, np.vstack([every, larger]))
             return self._rule.plans(stocks)
+        if not stage.optimum.confirmed:
+            return [None] * len(stocks)
         years = first_horizon(study)
         start = extended(stage.optimum.trajectory, min(stage.years, years) * 2 // 3, years, stage.terminal)
         return polished(study, stocks, [(start, stage.terminal)] * len(stocks))

@@ -120,5 +120,5 @@ class EquilibriumSearch(PathSearch):
             )
         return super().answer(plans)
 
-    def _summary(self, plans: list[Plan]) -> SearchSummary:
+    def _summary(self, plans: list[Plan], best: Plan) -> SearchSummary:
         return SearchSummary(method="multistart", starts=self.starts, optima=len(plans))

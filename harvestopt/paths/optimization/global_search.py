@@ -4,7 +4,7 @@ Each is run forward in the exact equations. So its worth is a lower bound on the
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -20,32 +20,15 @@ from harvestopt.dynamics.simulator import Policy, simulate
 from harvestopt.dynamics.trajectory import Run, Trajectory
 from harvestopt.dynamics.transition import Transition
 from harvestopt.numerics.compiled import Array
+from harvestopt.paths.optimization.candidates import DRIFT, Candidate, prolonged, shares_of, valued
 from harvestopt.paths.optimization.study import Study
-from harvestopt.paths.optimization.tolerances import BETTER, FAR, NEAR, RECURRENT
+from harvestopt.paths.optimization.tolerances import BETTER, FAR, RECURRENT, SAME
 from harvestopt.progress import report
 
-_DOUBT = 3
-"""A plan that does not recur may be running its stocks down. Each later year is taken to lose so many years' gains."""
-_DRIFT = 100
-"""The stocks are worth at most this many years' gains. It prices the gap that is left where they recur."""
 _RUNAWAY = 1e30
 _BY_GRID = "dynamic programming"
 _LEADERS = 3
 """The most simple policies that become starts."""
-
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """A simulated plan."""
-
-    trajectory: Run
-    source: str
-    """How it was found, in words."""
-    worth: float
-    """At least this can be had: the present value, or for an endless plan with no discounting the mean yearly gain.
-    It is −∞ if the plan breaks a constraint."""
-    estimate: float
-    """No less than `worth`, and no bound: after the simulated years it counts no gains, and the late losses again."""
 
 
 class GlobalSearch:
@@ -90,51 +73,13 @@ class GlobalSearch:
     def _run(self, policy: Policy, years: int) -> Run:
         return simulate(self.feasible, policy, self.transition.initial[None], years)
 
-    def _candidate(self, runs: Run, source: str, number: int | None = None) -> Candidate:
-        """The plan with some `number` in a batch of `runs`; or without one, the plan of a new batch of one."""
-        if number is None:
-            self.simulated += 1
-        run = runs.select(number or 0)
-        rho = self.study.problem.rho
-        worth = -np.inf if run.violations.any() else float(np.nan_to_num(self._worth(run), nan=-np.inf, neginf=-np.inf))
-        if self.years or rho == 1 or worth == -np.inf:
-            return Candidate(run, source, worth, worth)
-        late_losses = run.gains[len(run.gains) // 2 :].min(initial=0) / (1 - rho)
-        return Candidate(run, source, worth, max(worth, float(run.present_values(rho, late_losses))))
-
-    def _gaps(self, stocks: Array, longest: int) -> list[float]:
-        """How far the last of some `stocks` are from those of 1, 2, … years before, up to the `longest` period."""
-        return [self.study.distance(stocks[-1], stocks[-1 - period]) for period in range(1, longest + 1)]
-
-    @np.errstate(all="ignore")
-    def _worth(self, run: Run) -> Array | float:
-        """What follows the simulated years is counted with care: as the last years again only if the stocks recur."""
-        rho = self.study.problem.rho
-        stocks = run.stocks
-        gains = run.gains
-        if self.years:
-            return run.present_values(rho, self.transition.salvage(stocks[-1], len(gains)))
-        room = max((len(gains) - self.feasible.last_change) // 2, 1)
-        gaps = self._gaps(stocks, room)
-        period = 1 + int(np.argmin(np.maximum(gaps, 1e-3 * RECURRENT)))
-        regrows = (np.abs(stocks[-1]) > (1 + NEAR) * np.abs(stocks[-1 - period])) & (
-            self.transition.stock_bounds()[0] == 0
-        )
-        if gaps[period - 1] < RECURRENT and not regrows.any():
-            repeated = gains[-period:] - _DRIFT * gaps[period - 1] * np.abs(gains).max()
-            if rho == 1:
-                return repeated.mean()
-            return run.present_values(rho, rho ** np.arange(period) @ repeated / (1 - rho**period))
-        if rho >= 1:
-            return -np.inf
-        # Gains that keep getting worse, as the logarithm of a vanishing harvest does, may cost much more.
-        worsening = gains[-1] < gains[-room:-1].min(initial=0)
-        first_lost = len(gains) - room if worsening else len(gains)
-        loss = _DOUBT * np.abs(gains[-room:]).max() * rho**first_lost
-        return run.present_values(rho) - loss / (1 - rho)
+    def _candidate(self, runs: Run, source: str) -> Candidate:
+        """The plan of a new batch of `runs` that has only one."""
+        self.simulated += 1
+        return valued(self.study, self.feasible, runs.select(0), source)
 
     @cached_property
-    def _simulated(self) -> tuple[Batch, list[Candidate]]:
+    def _simulated(self) -> tuple[Batch, list[Run]]:
         """The simple policies, with only their last controls, which spares the memory; and the leading ones whole."""
         report("simulating simple policies")
         batch = simulated(self.feasible, simple_schedules(self.feasible, self.rng))
@@ -147,7 +92,7 @@ class GlobalSearch:
             if len(leaders) == _LEADERS:
                 break
         lean = replace(batch, runs=replace(batch.runs, controls=batch.runs.controls[-1:].copy()))
-        return lean, [self._candidate(batch.runs, "a simple policy", number) for number in leaders]
+        return lean, list(map(batch.runs.select, leaders))
 
     @property
     def _simple(self) -> Batch:
@@ -162,15 +107,12 @@ class GlobalSearch:
     def simple_policies(self, count: int) -> list[Candidate]:
         """The best of many simple policies, and runners-up that lead elsewhere: at most `count` in all."""
         assert count <= _LEADERS
-        return self._simulated[1][:count]
+        return [valued(self.study, self.feasible, run, "a simple policy") for run in self._simulated[1][:count]]
 
     def improved(self, trajectory: Trajectory) -> Candidate | None:
         """A plan that beats a `trajectory` by moving the timing of its pulses and extinctions, if one is found."""
         report("moving the plan's timing")
-        first = self._shares(trajectory)
-        if not self.years:
-            first = first[: self.horizon]
-        shares = first
+        shares = first = shares_of(self.feasible, trajectory)[: self.horizon]
         for _ in range(3):
             schedules = neighbours(self.feasible, shares, self.rng)
             batch = simulated(self.feasible, schedules, whole=False)
@@ -183,9 +125,14 @@ class GlobalSearch:
             return None
         return self._candidate(simulated(self.feasible, shares[:, None]).runs, "moving a plan's timing")
 
-    def _shares(self, trajectory: Trajectory) -> Array:
-        pairs = enumerate(zip(trajectory.stocks[:, None], trajectory.controls[:, None], strict=False))
-        return np.concatenate([self.feasible.shares(stocks, controls, year) for year, (stocks, controls) in pairs])
+    def retraced(self, trajectory: Trajectory) -> Candidate:
+        """The plan that takes the shares of a `trajectory` from IPOPT, which need not quite obey the equations."""
+        shares = shares_of(self.feasible, trajectory).clip(0, 1)
+        if not self.years:
+            # The last third is bent by the end of the horizon.
+            shares = shares[: (self.feasible.last_change + 2 * len(shares)) // 3]
+        shares = np.where(np.abs(shares - shares.round()) < SAME, shares.round(), shares)
+        return self._candidate(simulated(self.feasible, shares[:, None]).runs, "IPOPT")
 
     def followed(self, controls: Array, years: int) -> Candidate:
         """The plan with these `controls` by year, whose last row holds for ever, over at least some `years`.
@@ -201,13 +148,7 @@ class GlobalSearch:
 
     def continued(self, candidate: Candidate, years: int) -> Trajectory:
         """A `candidate` over some `years`. Past its own, it repeats the years since its stocks were most alike."""
-        run = candidate.trajectory
-        own = len(run.controls)
-        if years > own:
-            period = 1 + int(np.argmin(self._gaps(run.stocks, own // 2)))
-            dates = np.append(np.arange(own), own - period + np.arange(years - own) % period)
-            run = simulated(self.feasible, self._shares(run)[dates, None]).runs.select(0)
-            self.simulated += 1
+        run = prolonged(self.study, self.feasible, candidate.trajectory, years)
         return Trajectory(run.stocks[: years + 1], run.controls[:years])
 
     @np.errstate(all="ignore")
@@ -221,7 +162,7 @@ class GlobalSearch:
             for run in runs:
                 gap = self.study.distance(run.stocks[-1], run.stocks[-1 - period])
                 if gap < RECURRENT:
-                    best = max(best, run.gains[-period:].mean() - _DRIFT * gap * np.abs(run.gains).max())
+                    best = max(best, run.gains[-period:].mean() - DRIFT * gap * np.abs(run.gains).max())
         return float(best)
 
     @np.errstate(all="ignore")

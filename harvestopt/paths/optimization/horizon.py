@@ -28,6 +28,7 @@ from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.summary import series
 from harvestopt.paths.optimization.terminal import Plan, extended, parameters
 from harvestopt.paths.optimization.tolerances import BASIN, BETTER, NEAR, NEGLIGIBLE, SAME, STILL
+from harvestopt.paths.optimization.unconfirmed import at_least_simulated
 from harvestopt.progress import report
 
 _GROWTH = 3
@@ -84,18 +85,13 @@ def is_long_enough(study: Study, plan: Plan, accuracy: Accuracy) -> bool:
 
 def endless_path(study: Study, plan: Plan, years: int) -> Plan:
     """Lengthen the first stage of a `plan` until its first `years` no longer depend on where it ends."""
-    plan = _converged(study, plan, years)
+    if plan.optimum.confirmed:
+        plan = _converged(study, plan, years)
     # A short horizon overrates a plan that settles nowhere, if it leaves out later costs.
     if plan.others and plan.shortfall(plan.others[0].worth) > BETTER:
-        return endless_path(study, replace(plan.others[0], others=plan.others[1:], search=plan.search), years)
-    best = plan.search.best_simulated
-    if best is not None and plan.shortfall(best) > BETTER:
-        raise SolveError(
-            f"{study.title}: a simulated plan is worth {best:,.7g}, but the best optimum that IPOPT could confirm is "
-            f"worth {plan.worth:,.7g} over a long horizon, and is not reported. Try a higher discount rate. "
-            "The command path can also solve for a free end."
-        )
-    return plan
+        second = replace(plan.others[0], others=plan.others[1:], search=plan.search, simulated=plan.simulated)
+        return endless_path(study, second, years)
+    return at_least_simulated(study, plan, years)
 
 
 def _converged(study: Study, plan: Plan, years: int) -> Plan:
@@ -147,7 +143,7 @@ def _movement(shorter: Plan, longer: Plan, years: int) -> float:
 def left_out(plan: Plan) -> float:
     """About what the years after the horizon would add to the present value of an endless plan with no long run."""
     rho = plan.problem.rho
-    if plan.terminal or rho >= 1:
+    if plan.terminal or rho >= 1 or not plan.optimum.confirmed:
         return 0.0
     usual = plan.optimum.gains[_kept(plan) : (_kept(plan) + plan.years) // 2].mean()
     return float(rho**plan.years * usual / (1 - rho))

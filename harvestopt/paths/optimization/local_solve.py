@@ -47,6 +47,8 @@ class Optimum:
     state: State
     attempt: Attempt | None = None
     """The run of IPOPT that led to it, if one did."""
+    confirmed: bool = True
+    """If not, the point is only known to be feasible, and its duals are a fit."""
 
     @property
     def z(self) -> Array:

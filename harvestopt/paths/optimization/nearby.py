@@ -146,6 +146,11 @@ class Branch:
     """
 
     def __init__(self, study: Study, plan: Plan, parameters: Array) -> None:
+        if not plan.optimum.confirmed:
+            raise SolveError(
+                f"{study.title}: the best plan is only known to be feasible, so that it cannot be carried over to "
+                "other parameters. See it with path."
+            )
         self.study = study
         self.plan = plan
         self.parameters = parameters
@@ -230,6 +235,8 @@ class NearbyPlans:
         try:
             plan = best_plan(study, 1, "infinite")
         except SolveError:
+            return False
+        if not plan.optimum.confirmed:
             return False
         found = FirstYears.blank(study, 1)
         found.put(0, plan)

@@ -2,7 +2,8 @@
 
 Each plan of the global search is a start for a local solve, and so is the way to each known long run. The timing of the
 best optimum is then varied, and it is solved again, until that no longer pays or it meets a sufficient condition. The
-answer is at least as good as every feasible plan that was seen: if a simulated plan beats it, there is no answer.
+answer is at least as good as every feasible plan that was seen: if a simulated plan beats every optimum, that plan is
+the answer, and is not confirmed.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,8 +20,9 @@ from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import SolveError
 from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.solvers.request import Attempt
+from harvestopt.paths.optimization.candidates import Candidate
 from harvestopt.paths.optimization.extinction import solve_to_extinction
-from harvestopt.paths.optimization.global_search import Candidate, GlobalSearch
+from harvestopt.paths.optimization.global_search import GlobalSearch
 from harvestopt.paths.optimization.horizon import has_faded, horizons, lengthened, lengthened_start
 from harvestopt.paths.optimization.instance import Instance
 from harvestopt.paths.optimization.local_solve import Optimum, polish, solve_locally
@@ -35,6 +37,7 @@ from harvestopt.paths.optimization.sufficiency import is_sufficient
 from harvestopt.paths.optimization.terminal import Plan, TerminalCondition, extended, parameters
 from harvestopt.paths.optimization.tolerances import BETTER, NEAR, NEGLIGIBLE, SMALL
 from harvestopt.paths.optimization.turnpikes import Turnpikes
+from harvestopt.paths.optimization.unconfirmed import simulated_plan, unconfirmed
 from harvestopt.progress import report
 
 _ROUNDS = 4
@@ -83,7 +86,7 @@ def first_stage(
         for plan in plans
         if plan.has_arrived(study) or (problem.delta and (faded or not plan.terminal) and plan.is_fairly_valued(study))
     ]
-    if plans and not valued:
+    if plans and not valued and not search.best_seen:
         raise SolveError(
             f"{study.title}: no path from the initial stocks reaches a steady state or a cycle, so that the endless "
             "plan has no value. Check the initial stocks, or use a discount rate above 0. "
@@ -211,7 +214,7 @@ class PathSearch:
         if not self.study.problem.regime.given:
             self.seen += candidates
         for candidate in candidates:
-            if coarse or candidate in users or not self._reaches(candidate.estimate):
+            if coarse or candidate in users or np.isinf(candidate.worth) or not self._reaches(candidate.worth):
                 self._from(simulations, candidate)
 
     def _reaches(self, worth: float) -> bool:
@@ -264,6 +267,10 @@ class PathSearch:
             if outcome.status == "unbounded" and not (self.years or terminal):
                 outcome = replace(outcome, status="runaway")
             self.failures.append(outcome)
+            if self.simulations and not study.problem.regime.given and np.isfinite(outcome.x).all():
+                self.seen.append(
+                    self.simulations.retraced(instance.trajectory(np.append(outcome.x, np.zeros(instance.program.m))))
+                )
             return
         self.failures += study.cut_short(outcome.attempt)
         self._keep(outcome, terminal, depth)
@@ -349,37 +356,51 @@ class PathSearch:
 
     def promises_more(self, plan: Plan) -> bool:
         """Whether a simulated plan seems better than a solved one, as it can by a harvest after the solved horizon."""
-        return any(plan.shortfall(candidate.estimate) > BETTER for candidate in self.seen)
+        return bool(self.beaten_by(plan))
+
+    @property
+    def best_seen(self) -> Candidate | None:
+        """The best simulated plan that is feasible and has a value."""
+        return max((each for each in self.seen if np.isfinite(each.worth)), key=lambda each: each.worth, default=None)
 
     def beaten_by(self, plan: Plan) -> Candidate | None:
         """The best simulated plan, if it is worth more than a solved one."""
-        best = max(self.seen, key=lambda candidate: candidate.worth, default=None)
+        best = self.best_seen
         if best and plan.shortfall(best.worth) > BETTER:
             return best
         return None
 
+    def _unconfirmed(self, candidate: Candidate) -> Plan | None:
+        """A simulated plan as the answer. None if it turns out to break a constraint in a later year."""
+        assert self.simulations
+        # A plan that IPOPT was not allowed to finish is no answer.
+        self.study.refuse_if_cut_short(self.failures, 1)
+        if self.years:
+            return Plan(unconfirmed(self.study, self.instance, candidate.trajectory, self.instance.p))
+        if self.simulations.is_unbounded():
+            raise self.study.unbounded("endless path")
+        return simulated_plan(self.study, candidate, self.final)
+
     def answer(self, plans: list[Plan]) -> Plan:
-        """The first of some ranked `plans`, with the others and a summary of the search."""
+        """The first of some ranked `plans`, or any simulated plan that beats it, with the others and a summary."""
         study = self.study
         if not plans and self.refuted:
             raise SolveError(
                 f"{study.title}: no equilibrium was found. Against each path that meets its conditions, a decision "
                 f"maker who takes {', '.join(study.problem.regime.given)} as given has a better plan."
             )
-        if not plans or (self.years and any(each.status == "unbounded" for each in self.failures)):
+        if self.years and any(each.status == "unbounded" for each in self.failures):
             raise study.failure("path", self.failures)
-        best, *others = plans
-        if better := self.beaten_by(best):
-            study.refuse_if_cut_short(self.failures, self.starts)
-            raise SolveError(
-                f"{study.title}: {better.source} gives a feasible plan that is worth {better.worth:,.7g}, but the best "
-                f"optimum that IPOPT could confirm is worth {best.worth:,.7g}, and is not reported. Check that each "
-                "equation is smooth and defined along that plan, also where a stock runs out."
-            )
-        others = [other for other in others if self.years or other.settles]
-        return replace(best, others=tuple(others), search=self._summary(plans))
+        others = [other for other in plans if self.years or other.settles or other is plans[0]]
+        while (rival := self.best_seen) and (not plans or self.beaten_by(plans[0])):
+            if found := self._unconfirmed(rival):
+                return replace(found, others=tuple(others), search=self._summary(plans, found))
+            self.seen.remove(rival)
+        if not plans:
+            raise study.failure("path", self.failures)
+        return replace(plans[0], others=tuple(others[1:]), search=self._summary(plans, plans[0]), simulated=rival)
 
-    def _summary(self, plans: list[Plan]) -> SearchSummary:
+    def _summary(self, plans: list[Plan], best: Plan) -> SearchSummary:
         if not self.simulations:
             return SearchSummary()
         function = self.simulations.value_function
@@ -392,11 +413,11 @@ class PathSearch:
             optima=len(plans),
             policies=self.simulations.simulated,
             best_simulated=worth if np.isfinite(worth) else None,
-            sufficient=self.sufficient,
+            sufficient=self.sufficient and best.optimum.confirmed,
         )
         if function:
             summary = replace(summary, method="dynamic programming", grid=function.lattice.shape)
         if function and valued:
             promised = float(function(self.study.transition.initial[None])[0])
-            summary = replace(summary, grid_value=promised, grid_excess=plans[0].shortfall(promised))
+            summary = replace(summary, grid_value=promised, grid_excess=best.shortfall(promised))
         return summary

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from harvestopt.numerics.compiled import Array, Indices
+from harvestopt.numerics.compiled import Array, Indices, Mask
 from harvestopt.numerics.kkt.multipliers import DEEP, Multipliers
 from harvestopt.numerics.kkt.newton import newton
 from harvestopt.paths.optimization.empty_stocks import empty_stocks, is_empty, with_best_harvest
@@ -18,6 +18,8 @@ from harvestopt.paths.optimization.tolerances import SAME
 
 _UNIQUE = 1e-7
 """A price is unique if its range is narrower than this share of its size."""
+_SLOPE = 1e-4
+"""An unconfirmed plan has prices where it meets the first-order conditions to this share of their terms."""
 
 
 def loosening(optimum: Optimum, rows: Indices) -> Array:
@@ -36,7 +38,7 @@ def direction(low: Array, high: Array, dual: Array) -> Array:
 
 def valid_duals(optimum: Optimum) -> Multipliers:
     """All the duals of an optimum. With empty stocks, they must be valid for any harvest of a first unit."""
-    if is_empty(optimum).any() and empty_stocks(optimum).multipliers.exist:
+    if optimum.confirmed and is_empty(optimum).any() and empty_stocks(optimum).multipliers.exist:
         return empty_stocks(optimum).multipliers
     return Multipliers(optimum.state)
 
@@ -49,6 +51,7 @@ def shadow_prices(optimum: Optimum, dates: int) -> tuple[dict[str, Array], dict[
     """
     instance = optimum.instance
     multipliers = valid_duals(optimum)
+    unknown = _without_slope(optimum)
     empty = is_empty(optimum)
     stock_of = dict(zip(instance.equations[empty], instance.stocks[empty].tolist(), strict=True))
     prices = {}
@@ -56,6 +59,7 @@ def shadow_prices(optimum: Optimum, dates: int) -> tuple[dict[str, Array], dict[
     for name, priced in instance.prices.items():
         rows = priced.rows[:dates]
         factor = loosening(optimum, rows) * priced.factor
+        rows = np.where(unknown[rows], -1, rows)
         firsts = np.isin(rows, instance.equations[empty])
         duals = multipliers.ranges(np.where(firsts, -1, rows))
         for date in np.flatnonzero(firsts):
@@ -68,6 +72,33 @@ def shadow_prices(optimum: Optimum, dates: int) -> tuple[dict[str, Array], dict[
         if (ends[:, 0] < ends[:, 1]).any():
             ranges[name] = ends
     return prices, ranges
+
+
+@np.errstate(all="ignore")
+def _without_slope(optimum: Optimum) -> Mask:
+    """The duals of an unconfirmed plan that are not known to be slopes of the value.
+
+    A dual is one if the first-order conditions hold from its own year on, as far as discounting lets the years count.
+    That of an empty stock is none.
+    """
+    unknown = np.zeros(len(optimum.z), dtype=bool)
+    if optimum.confirmed:
+        return unknown
+    instance = optimum.instance
+    state = optimum.state
+    at_low, at_high = state.active
+    unexcused = state.duals.clip(np.where(at_low, 0, -np.inf), np.where(at_high, 0, np.inf))
+    errors = np.zeros(optimum.frame.dates)
+    np.maximum.at(errors, instance.dates, np.abs(unexcused / np.where(state.is_variable, state.size, state.z_scale))[0])
+    if optimum.frame.cyclic:
+        errors[:] = errors.max()
+    elif optimum.frame.end == "valued" and not optimum.p[instance.end_places("end_stiffness")].any():
+        # No long run gives the final stocks their prices.
+        errors[-1] = 1
+    for date in reversed(range(len(errors) - 1)):
+        errors[date] = np.maximum(errors[date], optimum.frame.problem.rho * errors[date + 1])
+    unknown[instance.equations[is_empty(optimum)]] = True
+    return unknown | ~(errors[instance.dates] < _SLOPE)
 
 
 def priced_within(dual: Array, ranges: Array, factor: Array, unit: Array) -> tuple[Array, Array]:
@@ -95,6 +126,8 @@ def idle_controls(optimum: Optimum) -> Indices:
 @lru_cache(maxsize=4)
 def settle(optimum: Optimum) -> tuple[Optimum, bool]:
     """The same optimum with the controls and the duals that give its prices. Also tells if those prices are exact."""
+    if not optimum.confirmed:
+        return optimum, True
     optimum = _with_moderate_duals(optimum)
     if not is_empty(optimum).any():
         return _with_long_run_duals(optimum), True

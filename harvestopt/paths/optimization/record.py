@@ -71,6 +71,8 @@ class SolutionRecord:
     """A forest's plan is of the kind cuts. Its series run over `values["t"]`."""
     model: str
     regime: str
+    status: Literal["optimal", "feasible"] = "optimal"
+    """A feasible plan obeys every constraint, but could not be confirmed as an optimum."""
     objective: float
     unit: str = ""
     """The unit of one year's gain."""

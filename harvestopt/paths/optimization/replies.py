@@ -12,7 +12,8 @@ from harvestopt.model.records import Player, Problem
 from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.kkt.newton import linearised
 from harvestopt.numerics.solvers.ipopt import Settings
-from harvestopt.paths.optimization.global_search import Candidate, GlobalSearch
+from harvestopt.paths.optimization.candidates import Candidate
+from harvestopt.paths.optimization.global_search import GlobalSearch
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.prices import settle
 from harvestopt.paths.optimization.study import Study

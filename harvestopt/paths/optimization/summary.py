@@ -1,6 +1,6 @@
 """An optimum becomes a record: its numbers by name, and the notices that go with them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,7 +16,7 @@ from harvestopt.notices import Notice
 from harvestopt.numerics.compiled import Array, Mask
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.prices import idle_controls, settle, shadow_prices
-from harvestopt.paths.optimization.record import Series, SolutionRecord
+from harvestopt.paths.optimization.record import Alternative, Series, SolutionRecord
 from harvestopt.paths.optimization.tolerances import WIPED_OUT
 from harvestopt.wording import listed, spans
 
@@ -80,18 +80,20 @@ def summarize(
     record = SolutionRecord(
         model=problem.spec.name,
         regime=problem.regime.name,
+        status="optimal" if optimum.confirmed else "feasible",
         unit=gain_unit(problem),
         values=values,
         prices={name: price for name, price in prices.items() if (instance.prices[name].rows[:years] >= 0).any()},
         ranges=ranges,
         entries=entries(problem, {name: priced.of for name, priced in instance.prices.items()}),
         notices=(
+            *_not_confirmed(optimum, more.get("others", ())),
             *notices,
             *emptied(problem.game or problem, values, remaining),
             *_full_harvests(problem, values),
             *caveats(problem),
             *approximate(problem, is_exact and not has_traces, ranges),
-            *priceless(problem, prices),
+            *(priceless(problem, prices) if optimum.confirmed else ()),
         ),
         inputs={**call, **inputs(problem.game or problem)},
         **more,
@@ -99,6 +101,21 @@ def summarize(
     if problem.game:
         return _of_game(record, problem)
     return record
+
+
+def _not_confirmed(optimum: Optimum, others: Sequence[Alternative]) -> Iterator[Notice]:
+    """The notice that says how far to trust an `optimum` that is only feasible. The `others` are confirmed."""
+    if optimum.confirmed:
+        return
+    words = (
+        "This plan obeys every constraint, and is the best that was found, but it could not be confirmed as an "
+        "optimum. The best plan is worth at least as much, and its harvests may differ. {rival}"
+        "A price is given only where the plan meets the first-order conditions to 0.01 %."
+    )
+    rival = ""
+    if others and others[0].present_value is not None:
+        rival = f"It is worth {optimum.value - others[0].present_value:,.3g} more than the best confirmed optimum. "
+    yield Notice("not_confirmed", words, rival=rival)
 
 
 def _final_figures(optimum: Optimum, years: int, prices: Series, ranges: Series) -> dict[str, Any]:

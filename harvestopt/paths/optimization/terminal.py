@@ -15,6 +15,7 @@ from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.model.records import Problem
 from harvestopt.numerics.compiled import Array, Indices
 from harvestopt.numerics.kkt.multipliers import DEEP
+from harvestopt.paths.optimization.candidates import Candidate
 from harvestopt.paths.optimization.instance import Instance
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.prices import settle
@@ -110,6 +111,8 @@ class Plan:
     others: tuple["Plan", ...] = ()
     """The other local optima that the search found, with the best first."""
     search: SearchSummary = field(default_factory=SearchSummary)
+    simulated: Candidate | None = None
+    """The best simulated plan that the search saw. If the optimum is not confirmed, it is this plan."""
 
     @property
     def problem(self) -> Problem:
@@ -134,6 +137,8 @@ class Plan:
     @property
     def worth(self) -> float:
         """The present value; or for an endless plan with no discounting, the long run's yearly gain."""
+        if self.simulated and not self.optimum.confirmed:
+            return self.simulated.worth
         if self.terminal and not self.problem.delta:
             return self.terminal.optimum.value
         return self.optimum.value

@@ -77,8 +77,8 @@ class BaseSolution(RecordedResult):
 
     @property
     def status(self) -> str:
-        """Always "optimal": a failed solve raises."""
-        return "optimal"
+        """It is "optimal", or "feasible" for a plan that could not be confirmed. A failed solve raises."""
+        return self._result.status
 
     @property
     def gains(self) -> dict[str, float]:
@@ -153,7 +153,7 @@ class BaseSolution(RecordedResult):
             "kind": result.kind,
             "model": result.model,
             "regime": result.regime,
-            "status": "optimal",
+            "status": result.status,
             "objective": float(result.objective),
             **({"gains": result.gains} if result.gains else {}),
             "present_value": result.present_value,
@@ -280,4 +280,4 @@ def _steady_rows(results: Sequence[SolutionRecord]) -> Iterator[list[Cell]]:
     names = _column_names(results)
     yield ["regime", "status", "objective", *names]
     for result in results:
-        yield [result.regime, "optimal", result.objective, *next(_figures_by_year(result, names))]
+        yield [result.regime, result.status, result.objective, *next(_figures_by_year(result, names))]

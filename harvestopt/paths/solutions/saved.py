@@ -147,6 +147,7 @@ def _solution(document: _Fields, kind: Any) -> SolutionRecord:
         kind=kind,
         model=document.read("model", str),
         regime=document.read("regime", str),
+        status=document.read("status", Literal["optimal", "feasible"]),
         objective=document.read("objective", _Finite),
         present_value=document.read("present_value", _Number),
         unit=document.read("unit", str),

@@ -214,6 +214,8 @@ def _certificate(result: SolutionRecord) -> Iterator[Table]:
 
 def search(result: SolutionRecord) -> str:
     """How the optimum was found, in a few words."""
+    if result.status == "feasible":
+        return "a feasible plan, not confirmed as an optimum"
     if result.search.starts == 0:
         return "a fixed policy"
     if len(result.gains) > 1:
@@ -256,7 +258,9 @@ def _price_notes(results: Sequence[SolutionRecord]) -> list[str]:
 
 
 def _lacks_a_price(result: SolutionRecord) -> bool:
-    """Whether some stock has no price in some year."""
+    """Whether some stock of an optimum has no price in some year."""
+    if result.status == "feasible":
+        return False
     stocks = {name for name, entry in result.entries.items() if entry.role == "stock"}
     prices: list[tuple[str, ArrayLike]] = [*result.prices.items(), *result.final_prices.items()]
     return any(np.isnan(price).any() for name, price in prices if result.entries[name].of in stocks)

@@ -39,7 +39,7 @@ def are_same(study: Study, one: Plan, other: Plan) -> bool:
 
 def can_follow(plan: Plan) -> bool:
     """Whether a `plan` can be followed. The value of an endless one that settles nowhere depends on its horizon."""
-    return bool(plan.free_end or plan.long_run)
+    return plan.optimum.confirmed and bool(plan.free_end or plan.long_run)
 
 
 def followed(study: Study, plan: Plan, years: int = 0) -> Plan | None:

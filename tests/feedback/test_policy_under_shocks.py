@@ -11,7 +11,7 @@ import pytest
 from click.testing import CliRunner
 from pyomo.environ import exp
 from scipy.optimize import brentq
-from small_models import fishery, reed
+from small_models import escapement, fishery, reed
 
 from harvestopt import InfeasibleError, InputError, Model, SolveError, load
 from harvestopt.bellman.approximation import Box
@@ -305,3 +305,10 @@ def test_an_empty_stock_with_no_discounting_is_refused_alone():
     with pytest.raises(SolveError, match=r"known for X from 0\.1.*Leave out empty stocks"):
         rule(X=0)
     assert rule(X=3)["Y"] == pytest.approx(0.6)
+
+
+@pytest.mark.slow
+def test_a_rule_that_takes_the_whole_stock_passes_its_checks():
+    rule = escapement(delta=1.5).with_shock("p", "gamma", 1).policy()
+    assert rule.present_value == pytest.approx(3 * 0.9) and rule.shadow_prices["lambda"] == pytest.approx(3)
+    assert rule.check().passed and codes(rule) == ["extinction"]

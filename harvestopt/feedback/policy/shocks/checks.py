@@ -66,7 +66,10 @@ class ExpectedPoint:
         given.update(zip(rule.futures.shocks.names, outcomes.T, strict=True))
         given.update(zip(variables, np.hstack([stocks, decision.controls]).T[:, :, None], strict=True))
         after = function.operator.moves(stocks, decision.shares[:, None], year).after
-        following = function.lattice.evaluate(function.table(year + 1).prices, after)
+        # The envelope theorem gives no price where the conditions have no solution, as at an empty stock.
+        table = function.table(year + 1)
+        slopes = function.of(year + 1).derivatives(function.lattice.nodes)[0]
+        following = function.lattice.evaluate(np.where(table.exact[:, None], table.prices, slopes), after)
         for j, stock in enumerate(problem.spec.stocks.values()):
             given[stock.price] = decision.prices[:, j, None]
             given[f"{stock.price}'"] = following[:, j].reshape(shape)

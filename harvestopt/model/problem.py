@@ -264,3 +264,21 @@ def policy_limits(problem: Problem) -> dict[str, Bounds]:
         if variables_in(spec, policy) and not implied and any(bound is not None for bound in bounds):
             limits[name] = bounds
     return limits
+
+
+def broken_at_start(problem: Problem, rule: Rule) -> bool:
+    """Whether the initial stocks of a `problem` break a `rule`, whatever is chosen."""
+    names = leaves(rule.excess)
+    if not rule.holds_in(0) or names & problem.spec.controls.keys():
+        return False
+    values = {**problem.parameters_in(0), **problem.initial}
+    excess = evaluate(rule.excess, values)
+    # The sides of a rule such as a − b ≥ 0 may cancel to rounding error, so the margin comes from its terms.
+    margin = 1e-12 + response(rule.excess, values, 1e-6)
+    return excess > margin or (rule.sense == "==" and excess < -margin)
+
+
+def response(expr: Expr, values: Mapping[str, float], share: float) -> float:
+    """The sum of the changes in `expr` when each of its `values` in turn rises by a `share`. It measures the terms."""
+    before = evaluate(expr, values)
+    return sum(abs(evaluate(expr, {**values, name: values[name] * (1 + share)}) - before) for name in leaves(expr))

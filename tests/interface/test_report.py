@@ -223,7 +223,7 @@ def test_a_plan_that_ends_in_a_cycle():
 def test_a_steady_state_that_loses_to_the_recommended_cycle_raises_no_alarm():
     checks = harvestopt.load("pulse_fishing").report("r.html", years=8)
     assert not checks.failures and any("A cycle of 4 years is better" in warning for warning in checks.warnings)
-    assert set(checks.table.query("check == 'A maximum'")["kind"]) == {"path", "cycle"}
+    assert set(checks.table.query("check == 'A maximum' and verdict == 'pass'")["kind"]) >= {"path", "cycle"}
 
 
 @pytest.mark.slow

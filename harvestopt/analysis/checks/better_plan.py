@@ -8,12 +8,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from harvestopt.analysis.checks.findings import Finding
+from harvestopt.analysis.checks.regularity import BEATEN
 from harvestopt.analysis.point import SolutionPoint
+from harvestopt.paths.optimization.cycles import LONGEST_CYCLE
 from harvestopt.paths.optimization.global_search import GlobalSearch
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.paths import held_quantities
 from harvestopt.paths.optimization.replies import Reply, replies_to
 from harvestopt.paths.optimization.study import Study
+from harvestopt.paths.optimization.terminal import Plan
+from harvestopt.paths.optimization.tolerances import JUMP
 from harvestopt.wording import listed
 
 _CHECK = "No better plan"
@@ -37,6 +41,9 @@ def no_better_plan(point: SolutionPoint) -> Finding:
         plan = point.result.evidence.approach
         if not plan:
             return _skipped("No optimal path from the initial stocks ends here.")
+        if (gap := _gap_to_path(point, plan)) > JUMP:
+            note = f"The best path from the initial stocks does not lead here: its stocks stay {gap:.2%} away."
+            return _judged(gap, note)
     search = _search(point.study, plan.optimum)
     simulated = [*search.dynamic_programming(), *search.simple_policies(1)]
     # An earlier use of the search must not change the plans that are drawn.
@@ -55,11 +62,32 @@ def no_better_plan(point: SolutionPoint) -> Finding:
     return _judged(plan.shortfall(best.worth + plan.worth - reported), note)
 
 
+def _gap_to_path(point: SolutionPoint, plan: Plan) -> float:
+    """How far the reported stocks of a steady state lie beyond the reach of a `plan` that is said to lead to them.
+
+    What is left of the way is taken to shrink as the plan's last moves have.
+    """
+    if point.years > 1 or point.problem.regime.given:
+        return 0.0
+    reported = np.array([point.values[name][0] for name in point.spec.stocks])
+    soon, late = plan.late_years
+    stocks = plan.optimum.trajectory.stocks[soon : late + 1]
+    early, recent = (np.ptp(half, axis=0) for half in np.array_split(stocks, 2))
+    reach = 10 * recent * early / np.maximum(early - recent, 1e-3 * early + 1e-300)
+    return point.study.distance(reported, reported.clip(stocks[-1] - reach, stocks[-1] + reach))
+
+
 def _no_better_long_run(point: SolutionPoint) -> Finding:
-    """With no discounting, the rivals are the simulated plans that come to repeat within the same period."""
+    """With no discounting, the rivals are the simulated plans that come to repeat.
+
+    Their period may have any length, unless the result says that a longer cycle is better.
+    """
     if point.years > 1 and held_quantities(point.optimum) is not None:
         return _skipped("A cycle in which quantities are given is checked through its path.")
-    best = _search(point.study, point.optimum).sustained(point.years)
+    longest = LONGEST_CYCLE
+    if point.problem.regime.given or any(notice.code in BEATEN for notice in point.result.notices):
+        longest = point.result.inputs.get("period", 1)
+    best = _search(point.study, point.optimum).sustained(longest)
     if not np.isfinite(best):
         return _skipped("No simulated plan came to rest.")
     reported = point.result.objective

@@ -14,8 +14,8 @@ from harvestopt.analysis.checks.stated import stated
 from harvestopt.analysis.diagnosis.failures import explained
 from harvestopt.analysis.point import SolutionPoint
 from harvestopt.errors import SolveError
-from harvestopt.notices import Notice
 from harvestopt.paths.optimization import solve
+from harvestopt.paths.optimization.cycles import MAX_PERIOD
 from harvestopt.paths.optimization.record import SolutionRecord
 from harvestopt.paths.optimization.study import Study
 from harvestopt.progress import step
@@ -47,34 +47,35 @@ def check_regimes(studies: Sequence[Study], years: int, end: str, more: Iterable
         with step(f"checking {study.problem.regime.name}, regime {number} of {len(studies)}"):
             with explained(study, years, end):
                 path = solve.path(study, years, end)
-            findings, solved = _check_long_run(study, path, end)
-            checked += [findings, check_yearly(path)]
-            drawn += [*solved, path]
+            long_run = path.evidence.plan.long_run
+            # The cycle in which the path ends is checked beside the steady state.
+            for period in sorted({1, long_run.period if long_run and study.has_choice else 1}):
+                try:
+                    with explained(study):
+                        result = solve.steady_state(study, min(period, MAX_PERIOD))
+                except SolveError as error:
+                    # A regime whose path needs no steady state may lack one.
+                    if long_run and period == long_run.period:
+                        raise
+                    skipped = Finding("Feasible", notes=(str(error),))
+                    checked.append(SolutionChecks(path.model, path.regime, "steady", (skipped,)))
+                else:
+                    checked.append(as_reported(result, check_yearly(result)))
+                    drawn.append(result)
+            checked.append(check_yearly(path))
+            drawn.append(path)
     return Checks([*checked, *more], drawn)
 
 
-def _check_long_run(study: Study, path: SolutionRecord, end: str) -> tuple[SolutionChecks, list[SolutionRecord]]:
-    """Solve and check the steady state, or the cycle that the `path` ends in. The list holds that solution, if any.
+def as_reported(result: SolutionRecord, checks: SolutionChecks) -> SolutionChecks:
+    """The `checks` of a `result`, held to what it claims.
 
-    A regime whose path needs no steady state may lack one.
+    A steady state or a cycle whose notice says that another plan does better is not offered as the best plan. So the
+    two checks that ask whether a path would stay in it are skipped where they fail, with that notice. All others count.
     """
-    long_run = path.evidence.plan.long_run
-    period = 1
-    if long_run and study.transition.k:
-        period = long_run.period
-    try:
-        with explained(study):
-            steady = solve.steady_state(study, period)
-            beaten = [notice for notice in steady.notices if notice.code in BEATEN]
-            if beaten and not long_run and end == "infinite":
-                # A steady state that the best path does not end in is not the regime's answer.
-                return _skipped(path, *beaten), [steady]
-            return check_yearly(steady), [steady]
-    except SolveError as error:
-        if long_run:
-            raise
-        return _skipped(path, str(error)), []
-
-
-def _skipped(path: SolutionRecord, *reasons: str | Notice) -> SolutionChecks:
-    return SolutionChecks(path.model, path.regime, "steady", (Finding("Feasible", notes=reasons),))
+    beaten = tuple(notice for notice in result.notices if notice.code in BEATEN)
+    findings = list(checks.findings)
+    for i, finding in enumerate(findings):
+        if beaten and finding.check in ("A maximum", "Solved again") and finding.verdict == "fail":
+            findings[i] = Finding(finding.check, notes=beaten)
+    return replace(checks, findings=tuple(findings))

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from harvestopt.analysis.diagnosis.limits import broken_at_start
 from harvestopt.analysis.diagnosis.undefined import FaultSearch
 from harvestopt.errors import InfeasibleError, SolveError, UnboundedError
+from harvestopt.model.problem import broken_at_start
 from harvestopt.paths.optimization.solve import ENDS
 from harvestopt.paths.optimization.study import Study
 from harvestopt.wording import paragraph

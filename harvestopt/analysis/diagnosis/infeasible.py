@@ -7,8 +7,9 @@ import numpy as np
 
 from harvestopt.analysis.diagnosis.conflicts import Change, Inquiry
 from harvestopt.analysis.diagnosis.elastic import Breach
-from harvestopt.analysis.diagnosis.limits import Limit, broken_at_start, without
+from harvestopt.analysis.diagnosis.limits import Limit, without
 from harvestopt.dynamics.simulator import NO_CHOICE, simulate
+from harvestopt.model.problem import broken_at_start
 from harvestopt.wording import amount, listed, paragraph, spans
 
 _MOST_TRIED = 3

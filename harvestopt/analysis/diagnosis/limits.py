@@ -1,6 +1,6 @@
 """All that a user could loosen, in one form. A *limit* is a rule, a fixed policy or a bound."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
@@ -124,21 +124,3 @@ def without(limits: Iterable[Limit], dropped: Iterable[Limit]) -> list[Limit]:
     """The `limits` that are not among the `dropped` ones, or changed copies of them."""
     rows = {limit.row for limit in dropped}
     return [limit for limit in limits if limit.row not in rows]
-
-
-def broken_at_start(problem: Problem, rule: Rule) -> bool:
-    """Whether the initial stocks of a `problem` break a `rule`, whatever is chosen."""
-    names = leaves(rule.excess)
-    if not rule.holds_in(0) or names & problem.spec.controls.keys():
-        return False
-    values = {**problem.parameters_in(0), **problem.initial}
-    excess = evaluate(rule.excess, values)
-    # The sides of a rule such as a − b ≥ 0 may cancel to rounding error, so the margin comes from its terms.
-    margin = 1e-12 + response(rule.excess, values, 1e-6)
-    return excess > margin or (rule.sense == "==" and excess < -margin)
-
-
-def response(expr: Expr, values: Mapping[str, float], share: float) -> float:
-    """The sum of the changes in `expr` when each of its `values` in turn rises by a `share`. It measures the terms."""
-    before = evaluate(expr, values)
-    return sum(abs(evaluate(expr, {**values, name: values[name] * (1 + share)}) - before) for name in leaves(expr))

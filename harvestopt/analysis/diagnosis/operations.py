@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from math import isfinite
 
-from harvestopt.analysis.diagnosis.limits import response
 from harvestopt.model.expressions import evaluate, kind_of, leaves
-from harvestopt.model.problem import in_order
+from harvestopt.model.problem import in_order, response
 from harvestopt.model.records import Expr, Problem, Rule
 from harvestopt.model.switches import switches
 

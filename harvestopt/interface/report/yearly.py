@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harvestopt.analysis.checks.findings import SolutionChecks
-from harvestopt.analysis.checks.regularity import BEATEN
+from harvestopt.analysis.checks.yearly import as_reported
 from harvestopt.analysis.diagnosis.failures import explained
 from harvestopt.analysis.explanation.result import Explanation
 from harvestopt.analysis.sensitivity.result import Sensitivities, ranking
@@ -23,6 +23,7 @@ from harvestopt.model.expressions import evaluate
 from harvestopt.model.problem import pose
 from harvestopt.model.records import Problem
 from harvestopt.paths.optimization import solve
+from harvestopt.paths.optimization.destination import with_destination
 from harvestopt.paths.optimization.record import SolutionRecord
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.tolerances import RECURRENT
@@ -91,7 +92,7 @@ class YearlyReport(Report):
 
     def _find_long_run(self, study: Study, path: SolutionRecord) -> None:
         """Replace the steady state by any cycle in which the path ends, and test that the path leads there."""
-        end = path.evidence.plan.long_run
+        end = with_destination(study, path.evidence.plan).long_run
         if not end:
             return
         if end.period > 1 and not (self.long_run and self.long_run.kind == "cycle"):
@@ -103,14 +104,7 @@ class YearlyReport(Report):
                 self.reached = self.long_run
 
     def checked(self, result: SolutionRecord) -> SolutionChecks:
-        """As in `check`, a steady state that the recommended endless plan beats need not be the best plan."""
-        checks = super().checked(result)
-        is_recommended = self.path and self.options["end"] == "infinite" and result.regime == self.path.regime
-        is_beaten = result.kind == "steady" and any(notice.code in BEATEN for notice in result.notices)
-        if is_recommended and is_beaten and result is not self.reached:
-            kept = tuple(each for each in checks.findings if each.check not in ("A maximum", "No better plan"))
-            return replace(checks, findings=kept)
-        return checks
+        return as_reported(result, super().checked(result))
 
     def _benchmark(self, policy: Problem, steady: SolutionRecord) -> Benchmark:
         """Measure a fixed `policy`, whose long run is `steady`, by the recommended regime's objective."""

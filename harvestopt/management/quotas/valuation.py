@@ -6,10 +6,10 @@ from math import isclose
 
 import numpy as np
 
-from harvestopt.analysis.diagnosis.limits import broken_at_start
 from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InfeasibleError, SolveError
 from harvestopt.management.quotas.rollout import Rollout, in_force
+from harvestopt.model.problem import broken_at_start
 from harvestopt.model.records import Problem
 from harvestopt.notices import Notice
 from harvestopt.numerics.compiled import Array

@@ -1,10 +1,10 @@
 """The search for cycles, and whether varying the harvest beats a steady state.
 
 A frequency-domain test tells whether a small oscillation gains. Large pulses can gain even where none does, so short
-cycles are also sought by multistart.
+cycles are also sought by multistart, and long ones from simulated plans.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -13,16 +13,23 @@ from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.kkt.curvature import TOLERANCE, curvature
 from harvestopt.numerics.kkt.system import State
+from harvestopt.paths.optimization.global_search import GlobalSearch
 from harvestopt.paths.optimization.instance import Instance
-from harvestopt.paths.optimization.local_solve import Optimum, refine_start
+from harvestopt.paths.optimization.local_solve import Optimum, refine_start, solve_locally
 from harvestopt.paths.optimization.multistart import Search, distinct, living, multistart
+from harvestopt.paths.optimization.pulses import simulated_cycles
 from harvestopt.paths.optimization.starts import cycle_starts
 from harvestopt.paths.optimization.study import Study
+from harvestopt.paths.optimization.sufficiency import is_sufficient
+from harvestopt.paths.optimization.terminal import TerminalCondition
 from harvestopt.paths.optimization.tolerances import SAME
 
 MAX_PERIOD = 100
+"""The longest cycle that can be asked for."""
+LONGEST_CYCLE = 300
+"""The longest cycle that is sought."""
 LONGEST_ORBIT = 16
-"""The longest cycle that is sought from pulses."""
+"""The longest cycle that is sought from pulses round a steady state."""
 SHORT = 4
 """Cycles of up to this many years are always sought."""
 
@@ -92,33 +99,66 @@ def cycles(study: Study, period: int, near: Sequence[Optimum], count: int) -> Se
     return multistart(study, study.cycle(period), starts, patience=0 if near else 4)
 
 
-def rival_cycles(study: Study, steady: Optimum, *, any_will_do: bool = False) -> list[Optimum]:
-    """The cycles that beat a `steady` state, with the best first. With `any_will_do`, the first find ends the search.
-
-    Longer periods are tried while one of the last three has done better, or none explains a failed frequency test.
-    """
-    is_large = study.width > 100
+def rival_cycles(study: Study, steady: Optimum, longest: int) -> list[Optimum]:
+    """The cycles of up to the `longest` period that beat a `steady` state, with the best first."""
     is_improvable = fails_frequency_test(study, steady)
     given = study.problem.regime.given
     if given and not is_improvable:
         return []
     worth = partial(net_gain, study, reference=steady)
+
+    def is_rival(found: Optimum) -> bool:
+        return not _repeats_sooner(study, found) and bool(given or beats(study, found, steady))
+
+    # No cycle beats a state that maximises its own Lagrangian. As that is only sampled, the shortest is still tried.
+    is_large = study.width > 100
+    search = GlobalSearch(study, [steady.trajectory.stocks, study.sizes.stocks])
+    stay = TerminalCondition(steady).stay(SHORT)
+    is_unlikely = not is_improvable and (
+        is_large or (not study.problem.last_change and is_sufficient(search, stay, steady.scales.gain))
+    )
+
+    # Short cycles are sought for as long as one of the last three periods has done better, or none explains a failed
+    # frequency test.
     rivals: list[Optimum] = []
-    last = SHORT
-    longest = LONGEST_ORBIT
-    if is_large:
-        longest = 2 * SHORT
-        if not is_improvable:
-            last = 2
-    for period in range(2, longest + 1):
+    last = 2 if is_unlikely else SHORT
+    for period in range(2, min(2 * SHORT if is_large else LONGEST_ORBIT, longest) + 1):
         count = 6 if (is_improvable or rivals) and not is_large else 2
-        for found in cycles(study, period, [steady], count).optima:
-            if not _repeats_sooner(study, found) and (given or beats(study, found, steady)):
-                if all(worth(found) > worth(rival) for rival in rivals):
-                    last = max(last, period + 3)
-                rivals.append(found)
-        if is_improvable and not rivals:
-            last += 1
-        if period >= last or (rivals and any_will_do):
+        for found in filter(is_rival, cycles(study, period, [steady], count).optima):
+            if all(worth(found) > worth(rival) for rival in rivals):
+                last = max(last, period + 3)
+            rivals.append(found)
+        last += is_improvable and not rivals
+        if period >= last:
             break
+    if longest > SHORT and not (given or is_large or is_unlikely):
+        for start in simulated_cycles(search, steady, longest):
+            if len(start.stocks) > 2:
+                rivals += filter(is_rival, _at_best_period(study, start, worth, longest))
     return sorted(distinct(study, rivals), key=worth, reverse=True)
+
+
+def _at_best_period(study: Study, start: Trajectory, worth: Callable[[Optimum], float], longest: int) -> list[Optimum]:
+    """A list with the cycle near a `start` whose `worth` no longer or shorter one beats. It is empty if there is none.
+
+    This is a pattern search. Years are put in or left out just before the one that gains most.
+    """
+
+    def solved(start: Trajectory) -> list[Optimum]:
+        instance = study.cycle(len(start.stocks))
+        outcome = solve_locally(instance, start, study.sizes, instance.p, 1e-6, patient=False)
+        return [outcome] if isinstance(outcome, Optimum) else []
+
+    best = solved(start)
+    tried = {len(start.stocks)}
+    step = len(start.stocks) // 8 + 1
+    while best and step:
+        (cycle,) = best
+        dates = np.roll(np.arange(cycle.years), -cycle.gains.argmax())
+        for period in {max(cycle.years - step, 2), min(cycle.years + step, longest)} - tried:
+            tried.add(period)
+            best += solved(cycle.trajectory.rows(dates.take(range(period), mode="clip").tolist()))
+        best = [max(best, key=worth)]
+        if cycle in best:
+            step //= 2
+    return best

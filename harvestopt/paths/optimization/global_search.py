@@ -158,11 +158,11 @@ class GlobalSearch:
         runs = [simple.select(i) for i in np.flatnonzero(~simple.violations.any(axis=0))]
         runs += [each.trajectory for each in self.dynamic_programming() if np.isfinite(each.worth)]
         best = -np.inf
-        if period < self.horizon:
-            for run in runs:
-                gap = self.study.distance(run.stocks[-1], run.stocks[-1 - period])
-                if gap < RECURRENT:
-                    best = max(best, run.gains[-period:].mean() - DRIFT * gap * np.abs(run.gains).max())
+        periods = np.arange(1, min(period, self.horizon // 2) + 1)
+        for run in runs:
+            gaps = self.study.distances(run.stocks[-1], run.stocks[-1 - periods, None])
+            means = run.gains[-periods].cumsum() / periods - DRIFT * gaps * np.abs(run.gains).max()
+            best = means.max(initial=best, where=gaps < RECURRENT)
         return float(best)
 
     @np.errstate(all="ignore")

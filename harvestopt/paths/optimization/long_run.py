@@ -2,15 +2,20 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from harvestopt.bellman.approximation import FINE
 from harvestopt.errors import SolveError, UnboundedError
+from harvestopt.model.problem import broken_at_start
 from harvestopt.notices import Notice, Option
 from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.solvers.request import Attempt
 from harvestopt.paths.optimization.cycles import (
+    LONGEST_CYCLE,
+    LONGEST_ORBIT,
+    MAX_PERIOD,
     beats,
     cycles,
     fails_frequency_test,
@@ -18,6 +23,7 @@ from harvestopt.paths.optimization.cycles import (
     rival_cycles,
     with_period,
 )
+from harvestopt.paths.optimization.destination import fluctuates, is_determined, with_destination
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.multistart import Search, distinct, is_extinct
 from harvestopt.paths.optimization.paths import first_stage
@@ -51,7 +57,9 @@ def better_cycles(study: Study) -> list[Optimum]:
     """The cycles that beat the steady state with the largest gain."""
     if "rivals" not in study.found:
         steady = study.has_choice and worthwhile(study, long_runs(study).optima)
-        study.found["rivals"] = rival_cycles(study, steady[0]) if steady else []
+        # Under discounting a path decides, and shows a long cycle by itself.
+        longest = LONGEST_ORBIT if study.is_discounted else LONGEST_CYCLE
+        study.found["rivals"] = rival_cycles(study, steady[0], longest) if steady else []
     return study.found["rivals"]
 
 
@@ -72,6 +80,13 @@ def best_first_stage(study: Study, final: int | None = None, start: Array | None
             raise study.unbounded("endless path")
         study.found[key] = first_stage(study, found, final, cycles_for_paths(study), start)
     return study.found[key]
+
+
+def best_destination(study: Study) -> Plan:
+    """The first stage of the best endless plan, with the long run to which it leads. The study keeps it."""
+    if "destination" not in study.found:
+        study.found["destination"] = with_destination(study, best_first_stage(study))
+    return study.found["destination"]
 
 
 def _refuse_without_long_run(study: Study, found: Search) -> None:
@@ -101,9 +116,7 @@ def cycle_notices(study: Study, best: Optimum) -> tuple[Notice, ...]:
     """A notice if a cycle, or a small oscillation, beats the `best` long run."""
     # Under discounting the optimal path has already judged the cycles.
     if study.has_choice and not study.is_discounted:
-        rivals = study.found.get("rivals")
-        if rivals is None:
-            rivals = rival_cycles(study, best, any_will_do=True)
+        rivals = better_cycles(study)
         if rivals and beats(study, rivals[0], best):
             why = f"it gains {rivals[0].value:,.7g} a year on average, against {best.value:,.7g}"
             return (_beaten_by(rivals[0], why),)
@@ -119,53 +132,62 @@ def cycle_notices(study: Study, best: Optimum) -> tuple[Notice, ...]:
 def _beaten_by(cycle: Optimum, why: str) -> Notice:
     years = cycle.years
     advice = Option(f"steady_state(period={years})", f"steady --period {years}")
+    if years > MAX_PERIOD:
+        advice = Option(f"path(years={2 * years})", f"path --years {2 * years}")
     words = "A cycle of {years} years is better: {why}. See it with {advice}."
     return Notice("better_cycle", words, years=years, why=why, advice=advice)
 
 
 def best_cycles(study: Study, steady: Search, period: int) -> tuple[Search, tuple[Notice, ...]]:
-    """The cycles whose years repeat within a `period`, with the one to report first; and notices.
+    """The cycles of any length up to a `period`, with the one to report first; and notices.
 
-    `steady` is the search for steady states.
+    `steady` is the search for steady states. A cycle whose length divides the period is repeated to fill it.
     """
     states = worthwhile(study, steady.optima)
-    known = better_cycles(study) + states
+    known = states or steady.optima
     _refuse_without_long_run(study, steady)
     found = Search([], [], 0)
     if study.has_choice:
         found = cycles(study, period, states[:2], int(np.clip(1500 // (period * study.width), 2, 12)))
         if any(failure.status == "unbounded" for failure in steady.failures) and not steady.optima:
             choose(study, steady)  # This raises if the problem is unbounded.
+        if reference := [*known, *found.optima]:
+            known = [*rival_cycles(study, reference[0], period), *known]
     path_decides = study.is_discounted and study.has_choice
     reached = None
     if path_decides:
         with suppress(SolveError):
-            reached = _reached(best_first_stage(study))
-    fitting = [each for each in [reached, *(known or steady.optima)] if each and not period % each.years]
-    repeated = [cycle for each in fitting + found.optima if (cycle := with_period(study, each, period))]
+            reached = _reached(best_destination(study))
+    else:
+        known = better_cycles(study) + known
+    fitting = [each for each in [reached, *known] if each and each.years <= period]
+    lengths = ((each, each.years if period % each.years else period) for each in fitting + found.optima)
+    repeated = [cycle for each, years in lengths if (cycle := with_period(study, each, years))]
     if not repeated and not study.has_choice:
         own = steady.optima[0].years
         words = "{title}: the fixed policy repeats every {own} years. Use {period}."
         raise SolveError(words, title=study.title, own=own, period=Option(f"period={own}", f"--period {own}"))
     if not repeated:
-        raise _failure(study, f"cycle of {period} years", found.failures)
+        raise _failure(study, f"cycle of up to {period} years", found.failures)
     optima = distinct(study, repeated)
     optima = worthwhile(study, optima) or optima
     starts = steady.starts + found.starts
     if reached in fitting:
         return Search([repeated[0], *optima], [], starts), ()
-    reference = reached or (known or optima)[0]
-    optima.sort(key=lambda optimum: -net_gain(study, optimum, reference))
+    optima.sort(key=partial(net_gain, study, reference=reached or (known or optima)[0]), reverse=True)
     if path_decides:
         return Search(optima, [], starts), _not_reached(reached)
     return Search(optima, [], starts), cycle_notices(study, optima[0])
 
 
 def _not_reached(reached: Optimum | None) -> tuple[Notice, ...]:
-    """The notice for a long run that the best path misses. It has `reached` another, or none."""
-    if reached and reached.years > 1:
+    """The notice for a long run that the best path misses. It has `reached` a cycle, or no long run."""
+    if reached:
         return (_beaten_by(reached, "the optimal path from the initial stocks ends in it"),)
-    words = "This meets the optimality conditions, but no optimal path from the initial stocks was found to end here."
+    words = (
+        "This meets the optimality conditions, but no optimal path from the initial stocks was found to end here: "
+        "the best one keeps fluctuating. See the path."
+    )
     return (Notice("not_reached", words),)
 
 
@@ -179,11 +201,11 @@ def _reached(plan: Plan) -> Optimum | None:
 def choose(study: Study, found: Search) -> tuple[Optimum, Plan | None, tuple[Notice, ...]]:
     """The steady state to report, the best plan from the initial stocks if that had a say, and notices.
 
-    Under discounting, steady states are compared by the present value of the way to them.
+    Under discounting it is the one to which the best plan leads. Another is reported only if that plan keeps
+    fluctuating, or if the state is an answer without it: see `_stands_alone`.
     """
     if found.optima and not study.has_choice:
         return found.optima[0], None, ()
-    # The fallback is reported if the best path does not end in a steady state.
     fallback = next(iter(worthwhile(study, found.optima)), None)
     if study.problem.has_rivals and fallback and is_extinct(study, fallback):
         # Extinction meets any game's conditions. Only a path can show that the players choose it.
@@ -192,15 +214,15 @@ def choose(study: Study, found: Search) -> tuple[Optimum, Plan | None, tuple[Not
         _refuse_without_long_run(study, found)
         if not fallback:
             raise study.failure("steady state", found.failures)
-        return fallback, None, ()
+        return _golden_rule(study, fallback), None, ()
     try:
-        plan = best_first_stage(study)
+        plan = best_destination(study)
     except UnboundedError:
         raise
     except SolveError as error:
         if found.failures and not found.optima:
             raise _failure(study, "steady state", found.failures) from None
-        if not fallback:
+        if not (fallback and _stands_alone(study)):
             raise
         words = "This meets the optimality conditions, but whether the best path ends here is not known. {cause}"
         return fallback, None, (Notice("not_reached", words, cause=error.notice),)
@@ -209,17 +231,43 @@ def choose(study: Study, found: Search) -> tuple[Optimum, Plan | None, tuple[Not
         return reached, plan, ()
     if not reached:
         stocks = plan.optimum.trajectory.stocks[: 2 * plan.years // 3]
-        growing = drifting(study, stocks)
-        is_ahead = ((np.abs(each.trajectory.stocks[0]) > np.abs(stocks[-1]))[growing].all() for each in found.optima)
-        # Stocks that still grow may be on their way to a steady state that lies ahead.
-        if growing.any() and not any(is_ahead):
+        if (growing := drifting(study, stocks)).any():
             raise cannot_settle(study, growing, "the best plan")
         for each in found.optima:
             if is_extinct(study, each) and study.distance(plan.far_stocks, each.trajectory.stocks) < SAME:
                 return each, plan, ()
-    if fallback:
+    if fallback and (reached or study.problem.has_rivals or fluctuates(plan)):
         return fallback, plan, _not_reached(reached)
-    if found.failures and not found.optima:
-        raise _failure(study, "steady state", found.failures)
+    raise _unsettled(study, reached)
+
+
+def _unsettled(study: Study, reached: Optimum | None) -> SolveError:
+    """The error for a best path that has `reached` a cycle, or no long run."""
     advice = f"a cycle of {reached.years} years" if reached else "no steady state"
-    raise SolveError(f"{study.title}: the best path from the initial stocks settles in {advice}. See the path.")
+    return SolveError(f"{study.title}: the best path from the initial stocks settles in {advice}. See the path.")
+
+
+def _golden_rule(study: Study, best: Optimum) -> Optimum:
+    """The `best` steady state without discounting. If an empty stock leaves the others open, the best path decides."""
+    if is_left_open(study, best) and not _stands_alone(study):
+        reached = _reached(best_destination(study))
+        if not reached:
+            raise _unsettled(study, None)
+        if reached.years == 1 and not beats(study, best, reached):
+            return reached
+    return best
+
+
+def is_left_open(study: Study, state: Optimum) -> bool:
+    """Whether a steady `state` is one of many alike, of which only the best path can tell the right one."""
+    has_cause = study.is_discounted or not state.trajectory.stocks.all()
+    return bool(study.has_choice and has_cause and not study.problem.has_rivals and not is_determined(state))
+
+
+def _stands_alone(study: Study) -> bool:
+    """Whether a steady state is an answer without a path to it.
+
+    An equilibrium is. So is the state under a rule that the initial stocks break, since that rule is for the long run.
+    """
+    problem = study.problem
+    return bool(problem.regime.given or any(broken_at_start(problem, rule) for rule in problem.rules))

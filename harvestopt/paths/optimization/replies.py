@@ -9,7 +9,7 @@ from harvestopt.dynamics.transition import Transition
 from harvestopt.model.players import best_reply, with_gains
 from harvestopt.model.problem import lasting
 from harvestopt.model.records import Player, Problem
-from harvestopt.numerics.compiled import Array
+from harvestopt.numerics.compiled import Array, Indices
 from harvestopt.numerics.kkt.newton import linearised
 from harvestopt.numerics.solvers.ipopt import Settings
 from harvestopt.paths.optimization.candidates import Candidate
@@ -148,12 +148,17 @@ def deviation(study: Study, plan: Plan) -> Reply | None:
     return max(gaining, key=lambda reply: reply.excess, default=None)
 
 
-def is_isolated(optimum: Optimum) -> bool:
-    """Whether no direction of the controls keeps all the conditions of an equilibrium. A large system is not tested."""
+def is_isolated(optimum: Optimum, places: Indices | None = None) -> bool:
+    """Whether no change of the controls, or of the variables at other `places`, keeps the conditions of an `optimum`.
+
+    A large system is not tested.
+    """
+    if places is None:
+        places = optimum.instance.controls
     state = optimum.state
     if state.pattern.size > _LARGEST_TESTED:
         return True
     pinned = (np.logical_or(*state.active) == state.is_variable) | state.idle
     matrix = state.pattern.dense(linearised(state, pinned, 0.0))[0] * state.z_scale
     _, singular, directions = np.linalg.svd(matrix / np.abs(matrix).max(axis=1, keepdims=True).clip(1e-300))
-    return not (np.abs(directions[singular < 1e-10][:, optimum.instance.controls.ravel()]) > 1e-4).any()
+    return not (np.abs(directions[singular < 1e-10][:, places.ravel()]) > 1e-4).any()

@@ -13,6 +13,7 @@ from harvestopt.paths.optimization.horizon import endless_path, left_out
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.long_run import (
     best_cycles,
+    best_destination,
     best_first_stage,
     candidates,
     choose,
@@ -52,7 +53,7 @@ class Evidence:
 
 
 def steady_state(study: Study, period: int = 1) -> SolutionRecord:
-    """The optimal steady state, or the best cycle whose years repeat within a `period`."""
+    """The optimal steady state, or the best cycle of any length up to a `period`."""
     period = study.check_years(period, "The period", MAX_PERIOD)
     found = candidates(study)
     plan = None
@@ -65,7 +66,7 @@ def steady_state(study: Study, period: int = 1) -> SolutionRecord:
         found, notices = best_cycles(study, found, period)
         best = found.optima[0]
         if study.is_discounted and study.has_choice and not notices:
-            plan = best_first_stage(study)
+            plan = best_destination(study)
         approach = plan
     # Each long run that a plan reaches is listed with the present value of the best way there.
     ways = [plan, *plan.others] if plan else []
@@ -87,7 +88,9 @@ def steady_state(study: Study, period: int = 1) -> SolutionRecord:
         ),
         call=call | {"solver": study.settings.route},
         others=tuple(
-            Alternative(each.value, values_of(each, period), worth.get(each)) for each in others if each.years == period
+            Alternative(each.value, values_of(each, best.years), worth.get(each))
+            for each in others
+            if each.years == best.years
         ),
         search=search,
         evidence=Evidence(study, Plan(best), approach),

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from harvestopt.dynamics.simulator import NO_CHOICE, simulate
+from harvestopt.dynamics.simulator import NO_CHOICE, constant, simulate
 from harvestopt.dynamics.sizes import Sizes, sizes_at
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import InfeasibleError, SolveError
@@ -25,6 +25,10 @@ from harvestopt.paths.optimization.tolerances import BASIN, NEAR, SAME
 
 STARTS = 20
 """The number of starts for the steady states of a model that is not large."""
+_MOST_IDLED = 8
+"""The most controls of a steady state that are tried idle, one at a time."""
+_SETTLING = 60
+"""The years for which the stocks are run under those controls."""
 _LONGEST_SEEN = 50
 """The longest cycle that is recognised in a path."""
 _LONGEST_RUN = 20_000
@@ -42,6 +46,8 @@ def steady_states(study: Study) -> Search:
     if not living(study, found.optima):
         found = _at_other_sizes(study, found, count)
     study.refuse_if_cut_short(found.failures, found.starts)
+    if found.optima and not study.problem.has_rivals:
+        found = _with_idle_controls(study, found)
     if study.is_discounted and len(found.optima) > 1:
         stable = [optimum for optimum in found.optima if is_extinct(study, optimum) or attracts(optimum.state)[0]]
         found = replace(found, optima=stable or found.optima)
@@ -59,6 +65,35 @@ def _search(study: Study, sizes: Sizes, count: int) -> Search:
     own = replace(sizes, stocks=sizes.stocks[: transition.n])
     starts = [*steady_starts(transition, own, count), *extreme_starts(transition, own)]
     return multistart(study, study.cycle(1), (for_all_players(study, start) for start in starts), sizes)
+
+
+@np.errstate(all="ignore")
+def _with_idle_controls(study: Study, found: Search) -> Search:
+    """The states that were `found`, and those in which all controls are idle, or one more than in the best state.
+
+    A cost that falls due with the first unit of a control makes such a corner an optimum, with a basin too narrow for
+    any start beside it. So Newton's method is run from where the stocks settle with those controls exactly idle.
+    """
+    transition = study.transition
+    idle = transition.idle()
+    instance = study.cycle(1)
+    seen: list[Optimum | None] = []
+    while (best := next(iter(living(study, found.optima)), None)) not in seen:
+        seen.append(best)
+        controls = idle[None]
+        if best:
+            own = best.trajectory.controls[0]
+            controls = np.unique([idle, *np.where(np.diag(own != idle), idle, own)[own != idle][:_MOST_IDLED]], axis=0)
+        stocks = np.tile(study.sizes.stocks, (len(controls), 1))
+        run = simulate(transition, constant(controls), stocks, _SETTLING, transition.last_change)
+        for row in np.flatnonzero(np.isfinite(run.gains[-1] + run.stocks[-1].sum(axis=1))):
+            z = instance.point(run.select(row).rows(slice(_SETTLING - 1, _SETTLING)))
+            scales = instance.scales(study.sizes, z, instance.p)
+            z = with_fitted_duals(instance.conditions(instance.p, scales).at(z))
+            corner = refine(instance, z, instance.p, scales)
+            if corner and not is_extinct(study, corner):
+                found = replace(found, optima=distinct(study, [*found.optima, corner]))
+    return found
 
 
 def _at_other_sizes(study: Study, found: Search, count: int) -> Search:
@@ -133,7 +168,7 @@ def orbit(study: Study, trajectory: Trajectory, at: int) -> Optimum | None:
     recurring = (p for p in periods if study.distance(stocks[at - p : at], stocks[at - 2 * p : at - p]) < NEAR)
     for period in islice(recurring, 2):
         piece = trajectory.rows(slice(at - period, at))
-        found = _long_run_near(study, piece, study.distance(stocks[at], stocks[at - period]) < SAME)
+        found = long_run_near(study, piece, study.distance(stocks[at], stocks[at - period]) < SAME)
         if not found:
             continue
         own = found.trajectory
@@ -146,7 +181,7 @@ def orbit(study: Study, trajectory: Trajectory, at: int) -> Optimum | None:
     return None
 
 
-def _long_run_near(study: Study, piece: Trajectory, is_periodic: bool) -> Optimum | None:
+def long_run_near(study: Study, piece: Trajectory, is_periodic: bool) -> Optimum | None:
     """The cycle close to a `piece` of a trajectory, which may be periodic already."""
     instance = study.cycle(len(piece.stocks))
     p = instance.p

@@ -42,12 +42,12 @@ class Turnpikes:
         return float(np.mean([self.study.distance(stocks[t], terminal.cycle.stocks[terminal.rows(t)]) for t in dates]))
 
     def _are_same(self, known: Optimum, found: Optimum) -> bool:
-        """Whether two long runs are one. Cycles can gain the same and yet differ, as forests with one rotation do."""
+        """Whether two long runs are one. They can gain the same and yet differ, as forests with one rotation do."""
         if len(known.gains) != len(found.gains):
             return False
         stocks = found.trajectory.stocks
         gaps = (self._gap(each, stocks, range(len(stocks))) for each in phases([known]))
-        return len(distinct(self.study, [known, found])) == 1 and (len(stocks) == 1 or min(gaps) < SAME)
+        return len(distinct(self.study, [known, found])) == 1 and min(gaps) < (SAME if found.years > 1 else NEAR / 2)
 
     def at_rest(self, trajectory: Trajectory, year: int) -> TerminalCondition | None:
         """The long run that a `trajectory` has come close to by some `year`, in its phase."""

@@ -47,6 +47,8 @@ class SampledOptima:
     """The warnings for the whole sweep."""
     ranged: list[str]
     """The prices that are not unique at some sampled point. They get columns for their ranges."""
+    needs_paths: bool
+    """Whether some sampled point has a state that only its own path can give."""
 
     def starts(self, design: Design, points: Array, targets: Indices) -> Optima:
         """For the `targets` among some `points`: the optima of the nearest sampled points, or a sampled one's own."""
@@ -97,12 +99,18 @@ def multistart(program: ParametricProgram) -> SampledOptima:
     # The best plan can lead to a state that no search for steady states finds, such as extinction.
     for at in np.flatnonzero(pointset.history_dependent & ~pointset.among(found.at) & ~pointset.in_full).tolist():
         found = pointset.with_full_solve(found, at)
-    pointset.optima = pointset.with_choices(found)
+    found = pointset.with_choices(found)
+    # Without discounting the yearly gain has chosen, and may have left a tie.
+    tied = found[found.chosen & ~pointset.history_dependent[found.at] & (program.stocks(found) == 0).any(axis=1)]
+    for row, at in enumerate(tied.at.tolist()):
+        if pointset.is_left_open(tied[[row]]):
+            found = pointset.with_full_solve(found, at)
+    pointset.optima = found
     ranged = []
     if len(pointset.optima):
         ranges = steady_columns(pointset, pointset.reported).ranges
         ranged = [name for name, ends in ranges.items() if (ends[:, 0] < ends[:, 1]).any()]
-    return SampledOptima(pointset.points, pointset.worth_following(), _notices(pointset), ranged)
+    return SampledOptima(pointset.points, pointset.worth_following(), _notices(pointset), ranged, program.needs_paths)
 
 
 def _whole_searches(program: ParametricProgram, sampled: int) -> int:

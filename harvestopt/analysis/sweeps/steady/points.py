@@ -2,6 +2,7 @@
 
 Without discounting, the state with the best yearly gain is reported. With it, or under a fixed policy, the path from
 the initial stocks decides. A point then takes over its neighbours' choice if they agree, and is solved in full if not.
+Where the optimality conditions do not determine the state, there is no branch, and each point needs its own path.
 """
 
 from dataclasses import replace
@@ -37,6 +38,8 @@ class PointSet:
         self.notices: dict[int, tuple[Notice, ...]] = {}
         self.in_full = np.zeros(len(points), dtype=bool)
         """The points that have had the whole search of `steady`, with its choice."""
+        self.by_path = np.zeros(len(points), dtype=bool)
+        """The points whose state only their own path can give. It says nothing about their neighbours."""
         self.history_dependent = program.is_history_dependent(points)
         self.valid = program.is_valid(points)
         for at in np.flatnonzero(~self.valid).tolist():
@@ -58,7 +61,8 @@ class PointSet:
 
     def worth_following(self) -> Optima:
         """The optima to continue. Extinction meets the conditions of most models, and counts only where reported."""
-        return self.optima[self.optima.chosen | ~self.program.is_extinct(self.optima)]
+        optima = self.optima
+        return optima[(optima.chosen | ~self.program.is_extinct(optima)) & ~self.by_path[optima.at]]
 
     def corrected(self, starts: Optima) -> tuple[Optima, Mask, Mask]:
         """Where Newton's method ends from the `starts`, which of those are optima, and which fell into extinction."""
@@ -133,6 +137,8 @@ class PointSet:
         except (InputError, SolveError) as error:
             self.failures[at] = failure(error)
             return self.program.none
+        if long_run.is_left_open(study, best):
+            self.by_path[at] = self.program.needs_paths = True
         return self.program.gathered(at, [best, *(other for other in found.optima if other is not best)], best)
 
     def with_full_solve(self, found: Optima, at: int) -> Optima:
@@ -155,7 +161,7 @@ class PointSet:
         found += self.retried(failed[failed.chosen & (broken & is_target)[failed.at]])
         for at in np.flatnonzero(is_target & ~self.among(found.at)).tolist():
             found += self.searched(at, range(4 if at in starts.at else 2))
-            if at not in found.at and at in starts.at and self.failures[at].code == "failed":
+            if at not in found.at and not self.in_full[at] and (at in starts.at or self.program.needs_paths):
                 found += self._solved_in_full(at)
         found = self._marked(found.unchosen(np.flatnonzero(self._one_sided(starts, found))).distinct())
         clear = self._has_chosen(found) & ~broken
@@ -186,17 +192,23 @@ class PointSet:
         """Choose by the path from the initial stocks, at each point that has optima and no choice yet."""
         for at in np.flatnonzero(self.among(found.at) & ~self._has_chosen(found)).tolist():
             living = (found.at == at) & ~self.program.is_extinct(found)
-            if living.sum() == 1 and self._is_reached(found[living]):
+            if living.sum() == 1 and not self.is_left_open(found[living]) and self._is_reached(found[living]):
                 found = replace(found, chosen=found.chosen | living)
             else:
                 found = self.with_full_solve(found, at)
         return found
 
+    def _optimum(self, one: Optima) -> Optimum:
+        return Optimum(self.program.instance, self.conditions(one).at(one.z).point(0))
+
+    def is_left_open(self, one: Optima) -> bool:
+        """Whether `one` state is of a continuum, in which only the best path can tell the right one."""
+        return long_run.is_left_open(self.program.study(self.points[one.at[0]]), self._optimum(one))
+
     def _is_reached(self, only: Optima) -> bool:
         """Whether the best plan from the initial stocks plainly leads to a point's `only` state besides extinction."""
         try:
             study = self.program.study(self.points[only.at[0]])
-            optimum = Optimum(self.program.instance, self.conditions(only).at(only.z).point(0))
-            return self.program.has_choice and is_reached(study, optimum)
+            return self.program.has_choice and is_reached(study, self._optimum(only))
         except (InputError, SolveError):
             return False

@@ -40,6 +40,8 @@ class ParametricProgram:
         """The study of the first point."""
         self.instance = self._for_all_points()
         self.has_choice = bool(self.base.transition.k)
+        self.needs_paths = False
+        """Whether some point has had a state that only its own path can give."""
         self._resolve = self._resolver()
         program = self.instance.program
         self._slots = program.index(map(self.instance.model.component, self.base.problem.values))
@@ -124,7 +126,7 @@ class ParametricProgram:
 
     def is_history_dependent(self, points: Array) -> Mask:
         """The `points` at which the path from the initial stocks picks the steady state, and not the yearly gain."""
-        return (self.parameters(points)[1] > 0) | (not self.has_choice)
+        return (self.parameters(points)[1] > 0) | (self.needs_paths or not self.has_choice)
 
     def conditions(self, points: Array, optima: Optima) -> Conditions:
         """The optimality conditions for each row of `optima`, whose numbers are those of the `points`."""

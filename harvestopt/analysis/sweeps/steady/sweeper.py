@@ -32,6 +32,7 @@ class SteadySweeper(Sweeper):
         instance = self.program.instance
         self.chunk = int(np.clip(_ENTRIES // len(instance.order) ** 2, 16, 5000))
         self.sample: SampledOptima = sample or multistart(self.program)
+        self.program.needs_paths = self.sample.needs_paths
         self.notices = (*caveats(self.program.base.problem), *self.sample.notices)
         ranges = [f"{name}.{end}" for name in self.sample.ranged for end in ("low", "high")]
         self.columns = ("objective", *instance.names, *instance.prices, *ranges)

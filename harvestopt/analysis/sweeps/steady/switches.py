@@ -26,6 +26,8 @@ from harvestopt.paths.optimization.tolerances import JUMP, NEAR
 
 _FINE = 1e-8
 """The relative width to which a switch is located where that needs no paths."""
+_BY_PATHS = 1e-4
+"""That width where each halving takes the whole search for a path."""
 
 
 def switches(pointset: PointSet, patterns: list[str]) -> list[Switch]:
@@ -57,6 +59,8 @@ def _brackets(pointset: PointSet, patterns: list[str], *, between_rows: bool = F
         # Where two paths must be solved to choose, each halving takes seconds.
         costly = jump and pointset.history_dependent[best.at[i]] and pointset.in_full.any()
         tolerance = NARROW if costly else _FINE
+        if pointset.by_path[best.at[i : i + 2]].any():
+            tolerance = _BY_PATHS
         if best.at[i + 1] > best.at[i] + 1:
             if between_rows:
                 continue
@@ -75,7 +79,7 @@ def _parts(pointset: PointSet, sides: Optima, follow_paths: bool) -> list[Bracke
         found = list(narrowed(program.design, _finer(pointset, sides, by_paths=False), _parts))
         if found and not any(bracket.jump for bracket in found):
             return found
-    elif follow_paths and program.has_choice and (found := _by_following(pointset, sides)):
+    elif follow_paths and program.has_choice and not program.needs_paths and (found := _by_following(pointset, sides)):
         return found
     return _finer(pointset, sides, by_paths)
 
@@ -90,10 +94,13 @@ def _is_fading(pointset: PointSet, sides: Optima) -> bool:
 def _finer(pointset: PointSet, sides: Optima, by_paths: bool) -> list[Bracket]:
     """The brackets of a new line between two `sides`. Unless it is solved `by_paths`, the yearly gain chooses."""
     low, high = pointset.points[sides.at]
-    finer = PointSet(pointset.program, np.linspace(low, high, PARTS + 1))
+    # Where each point needs its own path, halving takes the fewest.
+    parts = 2 if pointset.by_path[sides.at].any() else PARTS
+    finer = PointSet(pointset.program, np.linspace(low, high, parts + 1))
     finer.history_dependent &= by_paths
-    anchors = np.array([0, PARTS])
+    anchors = np.array([0, parts])
     finer.optima = pointset.optima.copied(sides.at, anchors)
+    finer.by_path[anchors] = pointset.by_path[sides.at]
     fill_gaps(finer, anchors)
     return _brackets(finer, steady_patterns(finer, finer.reported))
 

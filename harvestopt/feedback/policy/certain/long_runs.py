@@ -15,7 +15,7 @@ from harvestopt.model.problem import lasting
 from harvestopt.numerics.compiled import Array, Indices
 from harvestopt.paths.optimization.horizon import SLOPES
 from harvestopt.paths.optimization.local_solve import Optimum
-from harvestopt.paths.optimization.long_run import best_first_stage
+from harvestopt.paths.optimization.long_run import best_destination
 from harvestopt.paths.optimization.multistart import is_extinct
 from harvestopt.paths.optimization.nearby import Start, polished
 from harvestopt.paths.optimization.study import Study
@@ -51,7 +51,7 @@ class Basins:
         self._attractors: list[tuple[Array, int]] = []
         """Rows of stocks that the grid's rule keeps returning to, with the number of their long run."""
         self._searches = 0
-        self.initial = self._number(best_first_stage(self.study))
+        self.initial = self._number(best_destination(self.study))
         for own in self.long_runs:
             self._attractors.append((own.trajectory.stocks if own else 0 * grid.sizes[None], self.initial))
 
@@ -74,7 +74,7 @@ class Basins:
     def _identified(self, stocks: Array) -> int:
         self._searches += 1
         try:
-            return self._number(best_first_stage(self.study.of(self.study.problem.starting_at(stocks))))
+            return self._number(best_destination(self.study.of(self.study.problem.starting_at(stocks))))
         except SolveError:
             return UNKNOWN
 

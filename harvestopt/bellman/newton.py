@@ -4,7 +4,7 @@ The starts are a scan of the controls' ranges, and whatever is known. A row that
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -86,10 +86,18 @@ class Newton(Maximiser[PricedDecision]):
         )
 
     def at_nodes(self, year: int, later: Fitted, starts: Sequence[Array], thorough: bool) -> PricedDecision:
-        nodes = self.operator.approximation.nodes
-        if thorough and (self.scans or year < self.operator.feasible.last_change):
-            starts = [*starts, self._scanned(nodes, year, later)]
-        return self.polished(nodes, np.stack(starts, axis=1), year, later, BARRIER if thorough else BARRIER / 30)
+        """At nodes beyond the bounds of an earlier `year`, V goes on along its tangent, and so has no kink."""
+        feasible = self.operator.feasible
+        inside = nodes = self.operator.approximation.nodes
+        if year < feasible.last_change:
+            low, high = feasible.transition.stock_bounds(year)
+            inset = 1e-5 * self.operator.approximation.box.width
+            inside = np.select([nodes < low, nodes > high], [low + inset, high - inset], nodes)
+        if thorough and (self.scans or year < feasible.last_change):
+            starts = [*starts, self._scanned(inside, year, later)]
+        found = self.polished(inside, np.stack(starts, axis=1), year, later, BARRIER if thorough else BARRIER / 30)
+        slopes = np.where(nodes != inside, found.prices, 0)
+        return replace(found, value=found.value + (slopes * (nodes - inside)).sum(axis=1))
 
     def at(self, stocks: Array, year: int, later: Fitted, starts: Callable[[], Array]) -> PricedDecision:
         """Where the first solve fails, a second stays closer to its start."""

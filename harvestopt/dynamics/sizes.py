@@ -46,8 +46,25 @@ def typical_sizes(transition: Transition) -> Sizes:
     # A stock that starts at 0 and that only the controls fill takes its size from their effect.
     most = transition.control_bounds()[1]
     filled = np.abs(transition.step(stocks * ~empty, np.where(np.isfinite(most), most, transition.idle()) / 2).after)
-    sizes = sizes_at(transition, np.where(~settled & empty & (low < 0) & (filled > 0), filled, stocks))
-    return replace(sizes, settled=bool(settled.all()))
+    stocks = np.where(~settled & empty & (low < 0) & (filled > 0), filled, stocks)
+    # A stock that the controls would raise far above that level, as loading does a clean lake, is sized by them too.
+    raised = _raised(transition, stocks) / 2
+    is_raised = raised > 5 * stocks
+    sizes = sizes_at(transition, np.where(is_raised, raised, stocks))
+    return replace(sizes, settled=bool(np.all(settled & ~is_raised)))
+
+
+def _raised(transition: Transition, stocks: Array) -> Array:
+    """The most that one control raises each of some `stocks` to, at the amount that gains most over two years."""
+    raised = np.zeros(transition.n)
+    for _, _, controls, after, gains in _pushed(transition, stocks):
+        if (after > 10 * stocks).any():
+            worth = np.nan_to_num(gains + transition.step(after, controls).gain, nan=-np.inf)
+            best = worth.argmax()
+            # A best amount that is the last, and no bound, means that these two years set no limit.
+            if best < len(worth) - 1:
+                raised = np.fmax(raised, np.minimum(after[best], transition.stock_bounds()[1]))
+    return raised
 
 
 @np.errstate(all="ignore")
@@ -56,12 +73,10 @@ def sizes_at(transition: Transition, stocks: Array) -> Sizes:
 
     If no amount does that, it is the width of the control's bounds, or else the amount that suits the year's gain.
     """
-    low, high = transition.control_bounds()
-    idle = transition.idle()
-    span = np.where(high > low, high - low, np.maximum(np.abs(idle), 1))
-    base = transition.step(stocks, idle).after
+    span = _spans(transition)
+    base = transition.step(stocks, transition.idle()).after
     sizes = np.ones(transition.k)
-    for j, amounts, after, gains in _pushed(transition, stocks, span):
+    for j, amounts, _, after, gains in _pushed(transition, stocks):
         enough = (np.abs(after - base) > 0.5 * stocks).any(axis=1).argmax()
         best = np.nan_to_num(gains, nan=-np.inf).argmax()
         if enough:
@@ -73,9 +88,15 @@ def sizes_at(transition: Transition, stocks: Array) -> Sizes:
     return Sizes(stocks, sizes)
 
 
-def _pushed(transition: Transition, stocks: Array, span: Array) -> Iterator[tuple[int, Array, Array, Array]]:
-    """For each control: its number, amounts up to its `span`, and next year's stocks and the gain at each amount."""
+def _spans(transition: Transition) -> Array:
+    low, high = transition.control_bounds()
+    return np.where(high > low, high - low, np.maximum(np.abs(transition.idle()), 1))
+
+
+def _pushed(transition: Transition, stocks: Array) -> Iterator[tuple[int, Array, Array, Array, Array]]:
+    """For each control: its number, amounts up to its span, and the controls, next stocks and gain at each amount."""
     idle = transition.idle()
+    span = _spans(transition)
     directions = np.where(transition.control_bounds()[1] > idle, 1, -1)
     for first in range(0, transition.k, _AT_ONCE):
         some = np.arange(first, min(first + _AT_ONCE, transition.k))
@@ -83,4 +104,6 @@ def _pushed(transition: Transition, stocks: Array, span: Array) -> Iterator[tupl
         controls = np.tile(idle, (len(some), len(_POWERS), 1))
         controls[np.arange(len(some)), :, some] += amounts * directions[some, None]
         after, gains, _ = transition.step(stocks, controls.reshape(-1, transition.k))
-        yield from zip(some.tolist(), amounts, np.split(after, len(some)), np.split(gains, len(some)), strict=True)
+        yield from zip(
+            some.tolist(), amounts, controls, np.split(after, len(some)), np.split(gains, len(some)), strict=True
+        )

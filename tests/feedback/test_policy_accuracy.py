@@ -95,6 +95,16 @@ def test_a_floor_holds_the_stock_where_it_can_recover_in_bad_years():
         model.with_initial(x=60).policy()
 
 
+def test_a_target_that_binds_from_the_first_year_is_met_exactly():
+    """From what is left in year 0, four bad years with no harvest just reach the target."""
+    model = one_stock(0.05, 700, {"z": [0.85, 1.15]}, lambda left, z: z * 1.8 * left / (1 + 0.0008 * left))
+    left = 600
+    for _ in range(4):
+        left = left / (0.85 * 1.8 - 0.0008 * left)
+    rule = trusted(model.with_rule("target", "x >= 600 @ 4"))
+    assert (rule.present_value, rule.values["h"]) == approx((3178.535, 1 - left / 700), rel=1e-5)
+
+
 def test_a_constant_in_the_gain_moves_no_control():
     plain, rich = (
         trusted(one_stock(0.05, 80, (1, "gamma", 0.2), lambda left, z: 2 * z * left / (1 + left / 100), gain))

@@ -141,7 +141,7 @@ class GlobalSearch:
         """
 
         def policy(year: int, stocks: Array) -> Array:
-            shares = self.feasible.shares(stocks, controls[None, min(year, len(controls) - 1)], year)
+            shares = self.feasible.shares(stocks, controls[None, min(year, len(controls) - 1)], year, np.inf)
             return self.feasible.controls(stocks, shares, year)
 
         return self._candidate(self._run(policy, max(years, self.horizon)), "the given start")

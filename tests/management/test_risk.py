@@ -129,10 +129,6 @@ def test_tuning_finds_the_escapement():
     tuned, other = result.policies
     assert tuned["tuned"]["S"] == pytest.approx(37.5, abs=0.3) and not result.warnings
     assert other["difference"]["mean"] < -10 * other["difference"]["standard_error"] and other["tuned"] == {}
-    assert codes(reed().risk(years=1, draws=5, policies="h=min(1, a)", tune={"a": 2})) == [
-        "tuning_flat",
-        "short_horizon",
-    ]
 
 
 @pytest.mark.slow
@@ -201,6 +197,8 @@ def test_the_command(tmp_path):
         ({"limits": "X_f"}, "exactly one of"),
         ({"limits": "X_f >= 1 @ 30:"}, "none of the years"),
         ({"policies": "replan", "draws": 10_000}, "fewer draws"),
+        ({"accept": 5}, "Write 15% or 0.15"),
+        ({"accept": 1}, "below 100 %"),
         ({"seed": -1}, "The seed"),
     ],
 )

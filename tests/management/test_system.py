@@ -79,7 +79,7 @@ def test_a_quota_is_solved_for_at_the_true_stocks_and_a_tied_control_follows():
 
 
 def test_a_control_rule_gives_its_quota_or_nan_and_pickles():
-    model = OperatingModel(request_of(pose(reed()._spec), 1, 1, 0, None, None, None))
+    model = OperatingModel(request_of(pose(reed()._spec), 1, 1, 0, None, 0.05, None, None))
     rule = pickle.loads(pickled(parse_control_rule(model, "H=sqrt(x - 36)", {})))
     orders = rule(0, HERDS)
     assert orders[0] == 8 and rule.is_unsure(HERDS, orders).tolist() == [False, True, True]

@@ -195,6 +195,7 @@ class Managing(Common):
         policies: Sequence[str] | str = (),
         limits: Sequence[str] | str = (),
         tune: ByName = None,
+        accept: float | str = 0.05,
         observe: ByName = None,
         implement: ByName = None,
         seed: int = 0,
@@ -208,7 +209,7 @@ class Managing(Common):
         regime : str, optional
             Gives the gain and the rules. The default is the model's first.
         years : int
-            Years 0 to ``years - 1`` are run, and nothing counts after them.
+            Years 0 to ``years - 1`` are reported. The differences between policies, and the tuning, count all years.
         draws : int
             The number of futures.
         policies : list of str
@@ -219,6 +220,8 @@ class Managing(Common):
             Relations such as ``"X >= 250"``, for the chance that each is broken in some year.
         tune : dict, optional
             The rules' coefficients to optimise, with the values to start from, as ``{"S": 30}``.
+        accept : float or str
+            The chance of breaking each limit that a tuned rule may have, as ``0.05`` or ``"5%"``.
         observe, implement : dict, optional
             The errors in the count of a stock, and in carrying out a control, as ``{"X": "15%"}`` or ``{"X": 0.15}``.
             Each is the standard deviation of a lognormal factor with a mean of 1.
@@ -237,7 +240,7 @@ class Managing(Common):
 
         problem = pose(self._spec, regime)
         refuse_game(problem, "risk", "With feedback strategies, policy gives them under shocks.")
-        request = request_of(problem, years, draws, seed, limits, observe, implement)
+        request = request_of(problem, years, draws, seed, limits, accept, observe, implement)
         return announced(Risk(request, self._settings, policies, tune, Executor(workers, scheduler)))
 
 

@@ -183,11 +183,14 @@ def plan(model: Model, output: Output, **options: Any) -> None:
 
 
 @main.command()
-@click.option("--years", type=int, required=True, metavar="N", help="Run years 0 to N-1.")
+@click.option("--years", type=int, required=True, metavar="N", help="Report years 0 to N-1.")
 @click.option("--draws", default=1000, metavar="N", help="The number of futures (default 1000).")
 @repeated("--policy", "policies", "POLICY", 'optimal, replan, a fixed regime, or a rule: "h=max(0, 1 - S/x)".')
 @repeated("--limit", "limits", "RELATION", 'Give the chance that this is broken in some year: "X >= 250".')
 @repeated("--tune", "tune", "NAME=START", "Find the best value of this coefficient of a rule.", pairs("S=30"))
+@click.option(
+    "--accept", default="5%", metavar="CHANCE", help="A tuned rule's risk of breaking each limit (default 5%)."
+)
 @repeated("--observe", "observe", "STOCK=15%", "The error in the count of a stock.", pairs("X=15%"))
 @repeated("--implement", "implement", "CONTROL=10%", "The error in carrying out a control.", pairs("h=10%"))
 @worker_options

@@ -36,7 +36,7 @@ class ControlRule(ManagementProcedure):
         The numbers in them that are to be tuned, at their starting values.
     """
 
-    warning = "undefined_rule", "A formula of {policy} is undefined in {years} of the years. It then takes nothing."
+    warning = "undefined_rule", "A formula of {policy} is undefined in {years} of the years. It then counts as 0."
 
     def __init__(
         self, name: str, model: OperatingModel, formulas: Mapping[str, Expr], coefficients: Sequence[Parameter] = ()
@@ -45,21 +45,24 @@ class ControlRule(ManagementProcedure):
         spec = model.problem.spec
         super().__init__(name, QuotaSystem(transition, model.counts, formulas))
         self.tuned = {each.name: each.value for each in coefficients}  # type: ignore[misc]
+        self.trials = np.array([list(self.tuned.values())])
+        """The coefficients in use. With several rows of them, the rows of stocks take them in turn."""
         translated = translate(
             [[formulas[setter] for setter in self.system.setters.values()]],
             [spec.symbols[variable] for variable in (*spec.stocks, *spec.controls)],
             [each.symbol for each in (*spec.parameters.values(), *coefficients)],
         )
         variables = ca.vertsplit(translated.x, [0, transition.n, transition.n + transition.k])
-        self._formulas = ca.Function("rule", [*variables, translated.p], [ca.densify(translated.parts[0])])
+        numbers = ca.vertsplit(translated.p, [0, len(spec.parameters), translated.p.numel()])
+        self._formulas = ca.Function("rule", [*variables, *numbers], [ca.densify(translated.parts[0])])
         self._is_chained = any(controls_in(spec, formula) for formula in formulas.values())
 
     def __call__(self, year: int, observed: Array) -> Array:
         system = self.system
-        parameters = np.append(system.transition.parameters(year), list(self.tuned.values()))
+        numbers = system.transition.parameters(year), np.tile(self.trials, (len(observed) // len(self.trials), 1))
 
         def orders_given(controls: Array) -> Array:
-            return system.orders(observed, call(self._formulas, observed, controls, parameters)[0], year)
+            return system.orders(observed, call(self._formulas, observed, controls, *numbers)[0], year)
 
         orders = orders_given(system.transition.idle(year))
         if self._is_chained:

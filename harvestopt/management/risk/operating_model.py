@@ -4,7 +4,7 @@ Each year the stocks are counted with an error, the policy gives its orders from
 the orders are carried out with an error, as far as the true stocks allow.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
@@ -12,13 +12,19 @@ import numpy as np
 
 from harvestopt.dynamics.shocks import RandomStreams, Shocks
 from harvestopt.dynamics.simulator import Policy, each_year
+from harvestopt.dynamics.sizes import typical_sizes
 from harvestopt.dynamics.trajectory import Move
 from harvestopt.dynamics.transition import Transition
+from harvestopt.management.quotas.controls import nonnegative
 from harvestopt.management.quotas.counts import counts_of
-from harvestopt.management.quotas.system import QuotaSystem
+from harvestopt.management.quotas.rollout import in_force
+from harvestopt.management.quotas.system import SLIGHT, QuotaSystem
 from harvestopt.management.risk.request import RiskRequest
-from harvestopt.numerics.compiled import Array, Mask
+from harvestopt.numerics.compiled import Array, Indices, Mask
 from harvestopt.numerics.distributions import with_moments
+
+_GONE = 1e-9
+"""A stock below this share of its usual size is gone."""
 
 
 @dataclass(eq=False)
@@ -72,6 +78,24 @@ class OperatingModel:
             self.watched = Transition(replace(problem, rules=rules), all_controls=True)
         self.is_certain = self.shocks.are_certain and not any([*request.observe.values(), *request.implement.values()])
         """Whether every future is the same."""
+        self._strict = [False] * len(problem.rules) + [limit.strict for limit in request.limits]
+        self.usual = usual = typical_sizes(self.transition).stocks
+        initial = self.transition.initial
+        # A stock that starts as such a trace, as an invader may, is measured against its start.
+        usual = np.where((initial > 0) & (initial < _GONE * usual), initial, usual)
+        self.least = np.where(nonnegative(self.transition, problem.last_change), _GONE * usual, -np.inf)
+        """The least of each stock that is not gone."""
+
+    def without_traces(self, stocks: Array) -> Array:
+        """Rows of `stocks`, with 0 for each that is gone."""
+        return np.where((stocks < self.least) & (stocks > 0), 0, stocks)
+
+    def breaches(self, stocks: Array, controls: Array, year: int, parameters: Array) -> tuple[Mask, Array]:
+        """Which of the regime's rules and then of the limits are broken in a `year`, and their excess."""
+        arguments = self.without_traces(stocks), controls, parameters
+        excess = self.watched.step(*arguments).excess
+        broken = np.where(self._strict, ~(excess < 0), self.watched.broken(*arguments, SLIGHT))
+        return broken & in_force(self.watched.problem, year), excess
 
 
 class FutureBatch:
@@ -85,19 +109,33 @@ class FutureBatch:
         It carries out the policy's orders.
     streams : RandomStreams
         The random numbers of these futures.
+    copies : int
+        How many rows in a run each future has, for as many trials of a rule.
     """
 
-    def __init__(self, model: OperatingModel, system: QuotaSystem, streams: RandomStreams) -> None:
+    def __init__(self, model: OperatingModel, system: QuotaSystem, streams: RandomStreams, copies: int = 1) -> None:
         self.model = model
         self.system = system
         self.streams = streams
-        self.initial = np.tile(model.transition.initial, (streams.count, 1))
+        self.copies = copies
+        self.initial = np.tile(model.transition.initial, (streams.count * copies, 1))
         self.parameters = model.shocks.means(0)
         """The parameters that were drawn for the latest move."""
 
-    def run(self, policy: Policy, years: int) -> Iterator[Move]:
-        """The moves of the first `years` under a `policy`. Their violation marks where it ordered too much."""
-        return each_year(self, policy, self.initial, range(years), observe=self.observed)
+    def run(self, policy: Policy, counts: Sequence[int] | Indices) -> Iterator[Move]:
+        """The moves under a `policy`. Their violation marks where it ordered too much.
+
+        `counts` has the number of futures in each year, which may fall: the first ones then go on.
+        """
+
+        def going_on(year: int, stocks: Array, after: Array) -> Array:
+            self.streams.count = counts[min(year + 1, len(counts) - 1)]
+            return after[: self.streams.count * self.copies]
+
+        return each_year(self, policy, self.initial, range(len(counts)), going_on, self.observed)
+
+    def _draw(self, name: str, sample: Callable[[np.random.Generator, int], Array]) -> Array:
+        return self.streams(name, sample).repeat(self.copies, axis=0)
 
     def observed(self, year: int, stocks: Array) -> Array:
         """The count of the true `stocks` in a `year`."""
@@ -110,14 +148,21 @@ class FutureBatch:
     def move(self, stocks: Array, orders: Array, year: int) -> Move:
         """Draw the shocks of a `year`, and carry out the `orders` at the true `stocks`."""
         model = self.model
-        self.parameters = model.shocks.parameters(year, model.shocks.draw(year, self.streams))
+        self.parameters = model.shocks.parameters(year, model.shocks.draw(year, self._draw))
         orders = self._with_errors(np.nan_to_num(orders), model.transition.controls, model.request.implement, "hunt")
-        return self.system.move(stocks, orders, year, self.parameters)
+        move = self.system.move(stocks, orders, year, self.parameters)
+        left = model.without_traces(move.after)
+        if (left == move.after).all():
+            return move
+        # Where the model is undefined at 0, as under a logarithm, the trace stays. The limits still count it as gone.
+        step = model.transition.step(left, move.controls, self.parameters)
+        defined = np.isfinite(step.gain + step.after.sum(axis=1))
+        return move._replace(after=np.where(defined[:, None], left, move.after))
 
     def _with_errors(self, values: Array, names: list[str], errors: Mapping[str, float], stream: str) -> Array:
         """Multiply each column of `values` that has one of the `errors` by a lognormal factor with a mean of 1."""
         values = values.copy(order="F")
         for name, sd in errors.items():
-            factors = self.streams(f"{stream} of {name}", with_moments("lognormal", 1, sd, (0, None)).sample)
+            factors = self._draw(f"{stream} of {name}", with_moments("lognormal", 1, sd, (0, None)).sample)
             values[:, names.index(name)] *= factors[:, 0]
         return values

@@ -70,12 +70,19 @@ class _Planner:
             self.stage = None
         self._feasible = FeasibleSet(study.transition, study.sizes)
         self._rule: ExactRule | None = None
+        self._latest = np.empty((0, 0)), np.empty((0, 0))
+        """The stocks that `exact` was last given, and its answer."""
         self._levels: dict[int, Array] = {}
         """With one stock: the controls at each of the fixed levels that has been solved."""
 
     def exact(self, stocks: Array) -> Array:
         """Solve a plan for each row of `stocks`."""
+        known, controls = self._latest
+        # With nothing random, the stocks come to rest long before the years that count have ended.
+        if known.shape == stocks.shape and np.allclose(known, stocks, rtol=1e-10, atol=0):
+            return controls
         controls = np.full((len(stocks), self.transition.k), np.nan)
+        self._latest = stocks, controls
         empty = self.study.are_empty(stocks, self.study.sizes.stocks)
         living = np.flatnonzero(~empty)
         for first in range(0, len(living), _BATCH):

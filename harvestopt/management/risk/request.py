@@ -39,6 +39,8 @@ class RiskRequest:
     draws: int
     seed: int
     limits: tuple[RiskLimit, ...]
+    accept: float
+    """The chance of breaking each limit that a tuned rule may have."""
     observe: Mapping[str, float]
     """By stock: the standard deviation of the factor by which it is miscounted."""
     implement: Mapping[str, float]
@@ -46,7 +48,7 @@ class RiskRequest:
 
 
 def request_of(
-    problem: Problem, years: Any, draws: Any, seed: Any, limits: Any, observe: Any, implement: Any
+    problem: Problem, years: Any, draws: Any, seed: Any, limits: Any, accept: Any, observe: Any, implement: Any
 ) -> RiskRequest:
     """Check the futures that are asked of a `problem`. `Model.risk` describes the arguments."""
     spec = problem.spec
@@ -60,12 +62,17 @@ def request_of(
     relations = dict.fromkeys(texts(limits, "limits"))
     with at(Option("limits", "--limit")):
         read = tuple(read_limit(spec, text, years) for text in relations)
+    with at(Option("accept", "--accept")):
+        chance = read_share(accept, "The accepted chance")
+        if chance >= 1:
+            raise InputError("The accepted chance must be below 100 %. For one in a hundred, write 1% or 0.01.")
     return RiskRequest(
         problem=problem,
         years=years,
         draws=check_whole(draws, 1, most, "The number of draws"),
         seed=check_seed(seed),
         limits=read,
+        accept=chance,
         observe=_errors(spec, "stock", spec.stocks, observe, Option("observe", "--observe")),
         implement=_errors(spec, "control", spec.controls, implement, Option("implement", "--implement")),
     )

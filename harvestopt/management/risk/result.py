@@ -7,6 +7,8 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from harvestopt.analysis.sweeps.executor import Executor
 from harvestopt.analysis.sweeps.layout import counted
 from harvestopt.feedback.policy.shocks.notices import idle_shocks
@@ -15,6 +17,7 @@ from harvestopt.io.output.frames import pd
 from harvestopt.io.output.notation import number, numbers
 from harvestopt.io.output.result import Result
 from harvestopt.io.output.spreadsheet import Cell
+from harvestopt.management.risk.horizon import worth_by_future
 from harvestopt.management.risk.operating_model import OperatingModel
 from harvestopt.management.risk.request import RiskRequest
 from harvestopt.management.risk.strategies import read_policies
@@ -44,9 +47,18 @@ class Risk(Result):
         self._warnings += about_solving
         self._policies = []
         tallies = evaluate(model, procedures, executor)
-        for procedure, tally in zip(procedures, tallies, strict=True):
-            self._policies.append(summary(model, procedure, tally, tallies[0]))
+        worths = np.zeros((1, request.draws))
+        if len(procedures) > 1:
+            worths = worth_by_future(model, procedures, np.array([tally.present_values for tally in tallies]))
+        for procedure, tally, worth in zip(procedures, tallies, worths, strict=True):
+            self._policies.append(summary(model, procedure, tally, worth - worths[0]))
             self._warnings += policy_notices(model, procedure, tally)
+            if np.isnan(worth).any():
+                words = (
+                    "Under {policy}, the gain becomes undefined, or it goes on changing for longer than can be run. So "
+                    "no difference from it is given. A higher discount rate makes the late years count for less."
+                )
+                self._warnings.append(Notice("difference_unknown", words, policy=procedure.name))
 
         self._title = problem.title
         self._entries = entries(problem, {})
@@ -62,7 +74,7 @@ class Risk(Result):
             "draws": request.draws,
         }
         call = {"command": "risk", "seed": request.seed, "observe": request.observe, "implement": request.implement}
-        self._inputs = {**call, "solver": settings.route, **inputs(problem)}
+        self._inputs = {**call, "accept": request.accept, "solver": settings.route, **inputs(problem)}
 
     @property
     def policies(self) -> list[dict[str, Any]]:
@@ -118,8 +130,14 @@ class Risk(Result):
         for label, cells in zip(labels, columns, strict=True):
             yield Row(label, cells, self._money)
         if others := self._policies[1:]:
-            for key, label in (("mean", f"less that of {first_label}"), ("standard_error", " its standard error")):
-                yield Row(label, ["", *(number(policy["difference"][key]) for policy in others)], self._money)
+            if self._inputs["discount_rate"]:
+                yield Row("Present value of all years")
+                unit = self._money
+            else:
+                yield Row("Mean gain in the long run")
+                unit = self._about["unit"]
+            for key, label in (("mean", f"less that of {first_label}"), ("standard_error", "standard error")):
+                yield Row(label, ["", *(number(policy["difference"][key]) for policy in others)], unit)
 
     def _chance_rows(self) -> Iterator[Row]:
         def cell(chance: float) -> str:

@@ -31,8 +31,8 @@ from harvestopt.paths.optimization.study import Study
 from harvestopt.wording import listed
 
 _TUNE = Option("tune", "--tune")
-_PILOT_YEARS = 300
-"""The most years of the run that finds which stocks the optimal rule must cover."""
+_PILOT_YEARS = (30, 300)
+"""The fewest and the most years of the run that finds which stocks the optimal rule must cover."""
 _WIDENINGS = 2
 """The most times that its grid is widened to cover them."""
 
@@ -176,5 +176,5 @@ def _pilot_run(model: OperatingModel, policy: ManagementProcedure) -> Array:
         return policy(year, observed)
 
     futures = FutureBatch(model, policy.system, RandomStreams(model.request.seed, "pilot", 0, RandomStreams.BLOCK))
-    list(futures.run(recording, min(model.request.years, _PILOT_YEARS)))
+    list(futures.run(recording, [RandomStreams.BLOCK] * np.clip(model.request.years, *_PILOT_YEARS)))
     return np.vstack(seen)

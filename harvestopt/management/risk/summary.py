@@ -19,8 +19,8 @@ def chance_error(chance: float, draws: int) -> float:
 
 
 @np.errstate(all="ignore")
-def summary(model: OperatingModel, policy: ManagementProcedure, tally: Tally, first: Tally) -> dict[str, Any]:
-    """The entry of a `policy` in the JSON, from its `tally`. Its difference is from the `first`, future by future."""
+def summary(model: OperatingModel, policy: ManagementProcedure, tally: Tally, difference: Array) -> dict[str, Any]:
+    """The entry of a `policy` in the JSON, from its `tally`. Its `difference` from the first is by future."""
     request = model.request
     names = model.transition.names
     draws = request.draws
@@ -35,7 +35,7 @@ def summary(model: OperatingModel, policy: ManagementProcedure, tally: Tally, fi
     return {
         "name": policy.name,
         "present_value": {**_estimate(worth), "sd": _sd(worth), **ends},
-        "difference": _estimate(worth - first.present_values),
+        "difference": _estimate(difference),
         "chances": chances,
         "chance_errors": {limit: chance_error(chance, draws) for limit, chance in chances.items()},
         "broken_rules": {name: count / draws for name, _, count in _broken_rules(model.problem, tally)},

@@ -9,7 +9,6 @@ import numpy as np
 
 from harvestopt.analysis.sweeps.executor import Executor, mapped
 from harvestopt.dynamics.shocks import RandomStreams
-from harvestopt.management.quotas.rollout import in_force
 from harvestopt.management.quotas.system import SLIGHT
 from harvestopt.management.risk.operating_model import FutureBatch, ManagementProcedure, OperatingModel
 from harvestopt.numerics.compiled import Array
@@ -86,7 +85,6 @@ def _tally(model: OperatingModel, policy: ManagementProcedure, streams: RandomSt
     transition = model.watched
     years = model.request.years
     count = streams.count
-    strict = [False] * len(model.problem.rules) + [limit.strict for limit in model.request.limits]
     unsure = []
 
     def counting_policy(year: int, observed: Array) -> Array:
@@ -96,13 +94,13 @@ def _tally(model: OperatingModel, policy: ManagementProcedure, streams: RandomSt
 
     present_values, short, negative = np.zeros((3, count))
     levels, changes = np.zeros((2, len(transition.names), count))
-    broken = np.zeros((count, len(strict)), dtype=bool)
+    broken = np.zeros((count, len(transition.problem.rules)), dtype=bool)
     outside = np.zeros((count, transition.n), dtype=bool)
     by_year = []
     last_values = None
     futures = FutureBatch(model, policy.system, streams)
     stocks = futures.initial
-    for t, move in enumerate(futures.run(counting_policy, years)):
+    for t, move in enumerate(futures.run(counting_policy, [count] * years)):
         report(f"{count:,} futures, year {t + 1:,} of {years:,}")
         present_values += model.problem.rho**t * move.gain
         present_values[np.isnan(move.after).any(axis=1)] = np.nan
@@ -116,11 +114,10 @@ def _tally(model: OperatingModel, policy: ManagementProcedure, streams: RandomSt
             changes += np.abs(values - last_values)
         last_values = values
 
-        unfloored, _, excess = transition.step(*arguments)
+        unfloored = transition.step(*arguments).after
         negative += (move.after - unfloored > SLIGHT * np.abs(transition.initial).max()).any(axis=1)
-        if strict:
-            now = np.where(strict, ~(excess < 0), transition.broken(*arguments, SLIGHT))
-            broken |= now & in_force(transition.problem, t)
+        if transition.problem.rules:
+            broken |= model.breaches(stocks, move.controls, t, futures.parameters)[0]
         low, high = transition.stock_bounds(t)
         outside |= np.maximum(low - stocks, stocks - high) > SLIGHT * np.abs(stocks)
         stocks = move.after

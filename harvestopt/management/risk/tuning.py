@@ -1,81 +1,139 @@
-"""Tune the coefficients of a harvest control rule for the highest mean present value.
+"""Tune the coefficients of a harvest control rule: the highest worth over all years, at an accepted risk.
 
-A Latin hypercube in the logarithms of the coefficients gives a start for Nelder and Mead's simplex method. That stops
-when the simplex has shrunk to a thousandth of its size, or after a fixed number of trials. Every trial meets the same
-futures, which the evaluation does not use.
+Trials are ranked first by how far they miss the limits, and then by their worth. Every trial meets the same futures,
+which the evaluation does not use, and many trials run in one batch. The horizon is lengthened, and the search repeated,
+while the best rule's futures have not settled.
 """
 
+from collections.abc import Callable
+from math import ceil
+
 import numpy as np
+from scipy.special import bdtr
 
 from harvestopt.dynamics.shocks import RandomStreams
-from harvestopt.management.risk.operating_model import FutureBatch, ManagementProcedure, OperatingModel
-from harvestopt.notices import Notice
-from harvestopt.numerics.compiled import Array
+from harvestopt.errors import SolveError
+from harvestopt.management.risk.control_rule import ControlRule
+from harvestopt.management.risk.horizon import Horizon, horizons
+from harvestopt.management.risk.operating_model import FutureBatch, OperatingModel
+from harvestopt.management.risk.search import are_better, searched
+from harvestopt.notices import Notice, Option
+from harvestopt.numerics.compiled import IN_CACHE, Array
+from harvestopt.progress import step
 from harvestopt.wording import listed
 
 MAX_COEFFICIENTS = 10
 _DRAWS = 1000
-_SCANNED = 20
-"""The points of the hypercube, for each coefficient."""
-_REACH = 10
-"""The hypercube reaches this factor above and below the start."""
-_EVALUATIONS = 150
-"""The most trials of one simplex search, for each coefficient."""
-_LATER = 0.05
-"""If the year after the last still has this discount factor, the later years could have changed the best rule."""
+_YEARS = 30_000
+"""The worth of a trial is found on at most so many futures, and on about so many futures times years."""
+_SETTLED = 1e-2
+"""A drift that could move the worth by a smaller share would hardly move the best coefficients."""
 
 
-def _sizes(coefficients: Array) -> Array:
-    return np.where(coefficients != 0, np.abs(coefficients), 1)
+class _Trials:
+    """The scores of a `rule` under other coefficients, up to a `horizon`. Coefficients have a row for each trial."""
+
+    def __init__(self, rule: ControlRule, horizon: Horizon) -> None:
+        self.rule = rule
+        self.horizon = horizon
+        self.model = horizon.model
+        self.counts = horizon.counts(_DRAWS, 50, _YEARS)
+        accept = self.model.request.accept
+        self.draws = 1
+        self.allowed = 0.0
+        """The limits are tried on so many futures, of which this share may break each."""
+        if not self.model.is_certain:
+            self.draws = round(_DRAWS * 0.05 / np.clip(accept, 0.005, 0.05))
+            # A rule whose true chance is the accepted one does as well only one time in twenty. Each coefficient can
+            # be fitted to spare one more future.
+            spared = np.count_nonzero(bdtr(np.arange(self.draws), self.draws, accept) <= 0.05)
+            self.allowed = max(spared - len(rule.tuned), 0) / self.draws
+
+    def _futures(self, coefficients: Array, count: int) -> FutureBatch:
+        self.rule.trials = coefficients
+        streams = RandomStreams(self.model.request.seed, "tuning", 0, count)
+        return FutureBatch(self.model, self.rule.system, streams, len(coefficients))
+
+    def worth(self, coefficients: Array) -> Array:
+        """The annuity of each trial. One that is undefined counts as the worst."""
+        moves = self._futures(coefficients, self.counts[0]).run(self.rule, self.counts)
+        worth = self.horizon.weights @ [move.gain.reshape(-1, len(coefficients)).mean(axis=0) for move in moves]
+        # The last digits depend on a trial's place in its batch, and must not break a tie.
+        digits, powers = np.frexp(np.where(np.isfinite(worth), worth, -np.inf))
+        return np.ldexp(digits.round(12), powers)
+
+    def risks(self, coefficients: Array) -> Array:
+        """By trial and limit: the chance of breaking it, the mean number of years that do, and their mean excess."""
+        model = self.model
+        futures = self._futures(coefficients, self.draws)
+        stocks = futures.initial
+        years, excess = np.zeros((2, len(stocks), len(model.watched.problem.rules)))
+        for t, move in enumerate(futures.run(self.rule, [self.draws] * model.request.years)):
+            broken, overstep = model.breaches(stocks, move.controls, t, futures.parameters)
+            years += broken
+            excess += np.where(broken, overstep, 0)
+            stocks = move.after
+        by_future = np.array([years > 0, years, excess])[..., len(model.problem.rules) :]
+        return by_future.reshape(3, self.draws, len(coefficients), -1).mean(axis=1)
+
+    def scores(self, coefficients: Array, rivals: Array) -> Array:
+        """For each trial: its three `risks`, summed over the limits that it misses, and its worth, negated.
+
+        The years and the excess lead the search where every trial breaks a limit for certain. The limits are not
+        tried for a trial that loses to its row of `rivals` even so.
+        """
+        scores = np.zeros((len(coefficients), 4))
+        scores[:, -1] = -_in_batches(self.worth, coefficients, self.counts[0])
+        hopeful = ~are_better(rivals, scores)
+        if self.model.request.limits and hopeful.any():
+            risks = _in_batches(self.risks, coefficients[hopeful], self.draws)
+            risks[0] -= self.allowed
+            scores[hopeful, :3] = np.where(risks[0] > 1e-12, risks, 0).sum(axis=2).T
+        return np.nan_to_num(scores, nan=np.inf, posinf=np.inf)
+
+
+def _in_batches(function: Callable[[Array], Array], coefficients: Array, futures: int) -> Array:
+    """Apply a `function` to so few `coefficients` at a time that their `futures` take little memory."""
+    parts = np.array_split(coefficients, min(ceil(len(coefficients) * futures / (4 * IN_CACHE)), len(coefficients)))
+    return np.hstack([function(part) for part in parts])
 
 
 @np.errstate(all="ignore")
-def tune(model: OperatingModel, rule: ManagementProcedure) -> list[Notice]:
+def tune(model: OperatingModel, rule: ControlRule) -> list[Notice]:
     """Set the coefficients of a `rule` to the best that are found in a `model`, and return any warnings."""
-    from scipy.optimize import minimize
-
-    request = model.request
-    discount_factors = model.problem.rho ** np.arange(request.years)
-    names = list(rule.tuned)
-    start = np.array(list(rule.tuned.values()))
-    units = _sizes(start)
-
-    def loss(scaled: Array) -> float:
-        rule.tuned = dict(zip(names, (scaled * units).tolist(), strict=True))
-        streams = RandomStreams(request.seed, "tuning", 0, 1 if model.is_certain else _DRAWS)
-        moves = FutureBatch(model, rule.system, streams).run(rule, request.years)
-        worth = discount_factors @ [move.gain.mean() for move in moves]
-        return -worth if np.isfinite(worth) else np.inf
-
-    rng = np.random.default_rng(0)
-    exponents = np.column_stack([rng.permutation(np.linspace(-1, 1, _SCANNED * len(names))) for _ in names])
-    scanned = np.where(start != 0, np.sign(start) * _REACH**exponents, _REACH * exponents**3)
-    best = min([np.sign(start), *scanned], key=loss)
-    # A simplex can collapse, so with several coefficients the search starts once more from its own end.
-    for _ in range(min(len(names), 2)):
-        steps = 0.15 * _sizes(best)
-        options = {
-            "initial_simplex": np.vstack([best, best + np.diag(steps)]),
-            "xatol": 1e-3 * steps.min(),
-            "fatol": np.inf,
-            "maxfev": _EVALUATIONS * len(names),
-        }
-        found = minimize(loss, best, method="Nelder-Mead", options=options)
-        best = found.x
+    best = rule.trials[0]
+    for horizon in horizons(model):
+        trials = _Trials(rule, horizon)
+        with step(f"tuning {rule.name[:30]}"):
+            best, has_ended = searched(trials.scores, best, model.usual)
+        rule.trials = best[None]
+        worth = horizon.worth(rule, "tuning", trials.counts)
+        if not (worth.drift > _SETTLED).any():
+            break
+    if not worth.is_known:
+        raise SolveError(
+            f"The policy {rule.name} cannot be tuned: the best that was tried has a gain that is undefined, or that "
+            f"has not settled after {horizon.years:,} years. Check the model's growth and discounting."
+        )
 
     notices = []
-    if not (found.success and np.isfinite(found.fun)):
+    if not has_ended:
         words = "The tuning of {policy} did not settle. Its coefficients are the best that were tried. Start from them."
         notices.append(Notice("tuning_unfinished", words, policy=rule.name))
-    nudges = zip(names, np.diag(0.02 * _sizes(best)), strict=True)
-    if flat := [name for name, nudge in nudges if found.fun == loss(best + nudge) == loss(best - nudge)]:
-        words = "Near its tuned value, {names} makes no difference to {policy}. Try another start."
+    nudges = np.diag(0.02 * np.where(best, best, 1))
+    nearby = trials.worth(np.vstack([best + nudges, best - nudges])).reshape(2, -1)
+    if flat := [name for name, (above, below) in zip(rule.tuned, nearby.T, strict=True) if above == below]:
+        words = "Near its tuned value, {names} makes no difference to {policy}."
         notices.append(Notice("tuning_flat", words, names=listed(flat), policy=rule.name))
-    if model.problem.rho**request.years > _LATER:
-        words = (
-            "The tuning of {policy} counts only {years:,} years, and gives no worth to the stocks that are left, so "
-            "that it favours running them down. Run more years."
-        )
-        notices.append(Notice("short_horizon", words, policy=rule.name, years=request.years))
-    rule.tuned = dict(zip(names, (best * units).tolist(), strict=True))
+    accept = model.request.accept
+    for limit, chance in zip(model.request.limits, trials.risks(best[None])[0, 0], strict=True):
+        if chance > accept:
+            words = (
+                "No tuning of {policy} was found that keeps the chance of breaking {limit} within {accept}. These "
+                "coefficients come nearest. Try another rule, give the limit later years with @, or raise {option}."
+            )
+            option = Option("accept", "--accept")
+            data = {"policy": rule.name, "limit": limit.text, "accept": f"{100 * accept:g} %", "option": option}
+            notices.append(Notice("limit_not_kept", words, **data))
+    rule.tuned = dict(zip(rule.tuned, best.tolist(), strict=True))
     return notices

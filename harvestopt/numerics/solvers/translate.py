@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import starmap
-from math import inf
+from math import inf, nan
 from typing import Any
 
 import casadi as ca
@@ -24,10 +24,17 @@ _UNARY = "exp expm1 log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asi
 _ORDERS = {"<": operator.lt, "<=": operator.le}
 _SLACK = 1e-8
 """How far a fixed variable may lie outside its bounds, as for Pyomo's own writer."""
+
+
+def _larger(a: ca.SX, b: ca.SX) -> ca.SX:
+    """The larger of two terms, which is undefined if either is. CasADi's own fmax would give the other one."""
+    return ca.if_else(ca.logic_or(a <= b, b <= a), ca.fmax(a, b), nan)
+
+
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "sum": lambda *terms: reduce(operator.add, terms or [ca.SX(0)]),
-    "max": lambda *terms: reduce(ca.fmax, terms),
-    "min": lambda *terms: reduce(ca.fmin, terms),
+    "max": lambda *terms: reduce(_larger, terms),
+    "min": lambda *terms: -reduce(_larger, map(operator.neg, terms)),
     "prod": operator.mul,
     "mon": operator.mul,
     "div": operator.truediv,

@@ -54,6 +54,10 @@ class HarvestWarning(UserWarning):
     """An answer comes with something that its reader must know."""
 
 
+class TableWarning(HarvestWarning):
+    """A table was read in a way that may not have been meant. It belongs to no result."""
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """Say that there is no `kind` called `name`, and offer the nearest match."""
     names = list(known)

@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from pyomo.core.expr import log
+from pyomo.core.expr import exp, log
 
 from harvestopt import Model, SolveError, load
 from harvestopt.interface.cli import main
@@ -205,3 +205,24 @@ def test_a_tuning_that_runs_out_of_rounds_says_so(monkeypatch):
     monkeypatch.setattr("harvestopt.management.risk.search._ROUNDS", 1)
     result = herd(beverton, 1).risk(years=2, draws=1, policies="H=a*X - b", tune={"a": 0.5, "b": 1})
     assert "tuning_unfinished" in codes(result)
+
+
+def trawled(cost, bounds=(0, None)):
+    """A catch that no effort can raise above the stock."""
+    model = Model("trawled")
+    model.discount(0.25)
+    x, effort = model.stock("X", initial=50), model.control("E", bounds=bounds)
+    catch = model.define("H", x * (1 - exp(-effort)))
+    model.next(x, x - catch + 10)
+    model.regime("owner", maximize=catch - cost * effort)
+    return model
+
+
+def test_a_quota_that_no_effort_can_take_has_no_arbitrary_cost():
+    result = trawled(1).risk(years=1, draws=1, policies="H=60")
+    assert math.isnan(result.policies[0]["present_value"]["mean"]) and "undefined_value" in codes(result)
+    course = trawled(1).simulate(years=1, take={"H": 60})
+    assert (course.to_dict()["objective"], course.to_dict()["loss"]["total"]) == (None, None)
+    assert "control_unbounded" in codes(course) and "nan" not in repr(course)
+    for model, gain in ((trawled(0), 50), (trawled(1, (0, 2)), 50 * (1 - math.exp(-2)) - 2)):
+        assert model.risk(years=1, draws=1, policies="H=60").policies[0]["present_value"]["mean"] == pytest.approx(gain)

@@ -29,9 +29,11 @@ class Output:
     plot: Path | None
 
     def show(self, result: "Result") -> None:
-        """Tell a result's warnings, write it, and draw it."""
-        tell_warnings(result)
-        self.write(result)
+        """Write a result, tell its warnings, and draw it. A long table would push earlier warnings out of sight."""
+        try:
+            self.write(result)
+        finally:
+            tell_warnings(result)
         self.draw(result)
 
     def show_verdict(self, result: "Result") -> None:

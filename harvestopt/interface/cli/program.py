@@ -15,7 +15,7 @@ from typing import Any
 
 import click
 
-from harvestopt.errors import HarvestoptError, HarvestWarning, InputError
+from harvestopt.errors import HarvestoptError, HarvestWarning, InputError, TableWarning
 from harvestopt.interface.cli.output import tell
 from harvestopt.version import __version__
 
@@ -51,6 +51,8 @@ class _Group(click.Group):
             with warnings.catch_warnings(), _stopping_at_once():
                 # Commands print a result's warnings themselves.
                 warnings.simplefilter("ignore", HarvestWarning)
+                warnings.simplefilter("default", TableWarning)
+                warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
                 return super().invoke(ctx)
         except (click.ClickException, click.exceptions.Exit):
             raise

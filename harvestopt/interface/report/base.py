@@ -184,19 +184,21 @@ class Report(ABC):
 
     def _recommendation(self, checks: ReportChecks, *, terminal: bool) -> list[PagePart]:
         """The first section. With `terminal`, the advice in its warnings names flags and not arguments."""
-        caution = Bullets("caution", "Warnings", [notice.words(terminal=terminal) for notice in checks._notices()])
+        said = checks._said(terminal)
+        caution = Bullets("caution", "Warnings", [words for label, words in said if label == "Warning"])
+        remarks = Bullets("plain", "Notes", [words for label, words in said if label == "Note"])
         if self.failure:
             why = [self.failure.words(terminal=terminal), *checks.failures]
-            return [Bullets("alarm", "There is no recommendation.", why), caution]
+            return [Bullets("alarm", "There is no recommendation.", why), caution, remarks]
         assert self.path
         alarm = Bullets("alarm", "Do not rely on these numbers.", checks.failures)
         lead, rest = self.advice(self.path)
         trust = f"{checks._verdict} They test the solution, and not whether the model is true to nature."
         if self.path.search.method == "dynamic programming":
-            trust += " The model has no chance events. Plans were compared over a grid of all the stocks."
+            trust += " The plan allows for no chance events. Plans were compared over a grid of all the stocks."
         elif self.path.search.starts:
-            trust += " The model has no chance events, and the search is local: a better plan is not ruled out."
-        return [alarm, *(Passage("lead", line) for line in lead), caution, *rest, Passage("note", trust)]
+            trust += " The plan allows for no chance events, and the search is local: a better plan is not ruled out."
+        return [alarm, *(Passage("lead", line) for line in lead), caution, *rest, remarks, Passage("note", trust)]
 
     def _regimes(self) -> Iterator[PagePart]:
         if self.failed:

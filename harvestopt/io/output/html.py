@@ -33,8 +33,8 @@ def environment() -> Environment:
     )
 
 
-def render(blocks: Iterable[Block], warnings: Sequence[str] = ()) -> str:
-    """The blocks as one HTML element that needs no style sheet. The warnings follow the first block."""
+def render(blocks: Iterable[Block], warnings: Sequence[tuple[str, str]] = ()) -> str:
+    """The blocks as one HTML element that needs no style sheet. The labelled warnings follow the first block."""
     body = _filled(blocks, warnings=warnings, styled=False, shown=_shown, split=_whole)
     # The classes keep MathJax from reading two dollar signs as a formula.
     return f'<div class="tex2jax_ignore mathjax_ignore">\n{body}\n</div>'

@@ -33,14 +33,14 @@ _ESCAPES = {
 }
 
 
-def render(blocks: Sequence[Block], warnings: Sequence[str] = ()) -> str:
+def render(blocks: Sequence[Block], warnings: Sequence[tuple[str, str]] = ()) -> str:
     """The blocks as part of a document. The warnings go below the first table, so that they travel with its numbers."""
     packages = "booktabs,longtable"
     if any(isinstance(block, Equations) for block in blocks):
         packages += ",amsmath"
     parts = [rf"% Needs \usepackage{{{packages}}}"]
     subject = ""
-    pending = [f"Warning: {text}" for text in warnings]
+    pending = [f"{label}: {text}" for label, text in warnings]
     for before, block, after in zip([None, *blocks], blocks, [*blocks[1:], None], strict=False):
         match block:
             case Heading():

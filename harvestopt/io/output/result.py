@@ -20,7 +20,7 @@ from harvestopt.io.output.frames import pd
 from harvestopt.io.output.spreadsheet import Cell, csv_text
 from harvestopt.io.output.workbook import workbook_bytes
 from harvestopt.io.pickling import pickled
-from harvestopt.notices import Notice
+from harvestopt.notices import LABELS, Notice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -90,8 +90,16 @@ class Result:
 
     @property
     def notices(self) -> list[dict[str, str]]:
-        """For each of `warnings`, a stable ``code`` to test for, and the ``message``."""
-        return [{"code": notice.code, "message": notice.message} for notice in self._notices()]
+        """For each of `warnings`, a stable ``code`` to test for, the ``message``, and the ``kind``.
+
+        That is ``"doubt"`` for one about the answer, and ``"remark"`` for one on a plan that is not in doubt.
+        """
+        return [{"code": notice.code, "message": notice.message, "kind": notice.kind} for notice in self._notices()]
+
+    def _said(self, terminal: bool = False) -> list[tuple[str, str]]:
+        """The label and the words of each warning, with the doubts first."""
+        notices = sorted(self._notices(), key=lambda notice: notice.kind)
+        return [(LABELS[notice.kind], notice.words(terminal=terminal)) for notice in notices]
 
     def to_dict(self) -> Any:
         """Give the JSON document, which `save` writes and ``--format json`` prints.
@@ -146,7 +154,7 @@ class Result:
         str or bytes
             Bytes for xlsx and for figures.
         """
-        said = [notice.words(terminal=terminal) for notice in self._notices()]
+        said = self._said(terminal)
         match format:
             case "table":
                 return text.render(worded(self._blocks(), terminal=terminal), encoding)
@@ -161,7 +169,7 @@ class Result:
             case "csv":
                 return csv_text(self._rows())
             case "warnings":
-                return "".join(f"Warning: {words}\n" for words in said)
+                return "".join(f"{label}: {words}\n" for label, words in said)
             case "xlsx":
                 return workbook_bytes(io.StringIO(self.render("csv"), newline=""))
             case "png" | "svg" | "pdf":
@@ -201,7 +209,7 @@ class Result:
     def _repr_html_(self) -> str | None:
         from harvestopt.io.output import html
 
-        return html.render(map(html.abridged, worded(self._blocks())), self.warnings)
+        return html.render(map(html.abridged, worded(self._blocks())), self._said())
 
     def __getstate__(self) -> bytes:
         return pickled(self._state())

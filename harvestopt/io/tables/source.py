@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from unicodedata import normalize
 
-from harvestopt.errors import HarvestWarning, InputError, unknown
+from harvestopt.errors import InputError, TableWarning, unknown
 
 MAX_BYTES = 50_000_000
 """The largest size of a file, and of what a workbook unpacks to."""
@@ -77,7 +77,7 @@ class Source:
 
     def warn(self, message: str, row: int = 0) -> None:
         """Issue a warning, with its place before the `message`."""
-        warnings.warn(f"{self.place(row)}: {message}", HarvestWarning, stacklevel=3)
+        warnings.warn(f"{self.place(row)}: {message}", TableWarning, stacklevel=3)
 
     def keeps(self, row: int) -> bool:
         """Whether the settings `rows` and `skip` keep the row of this number."""

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from harvestopt.dynamics.simulator import simulate
-from harvestopt.dynamics.trajectory import Run
+from harvestopt.dynamics.trajectory import Move, Run
 from harvestopt.dynamics.transition import ROUNDING, Transition
 from harvestopt.errors import InputError, SolveError, unknown
 from harvestopt.management.quotas.counts import values_by_name
@@ -52,6 +52,8 @@ class Rollout:
     final_stocks: Mapping[str, float]
     shortfalls: Sequence[Shortfall] = ()
     broken_rules: Sequence[BrokenRule] = ()
+    unbounded: Sequence[str] = ()
+    """The controls that take a quota and have no upper bound. Where their cost has no limit, the gain is NaN."""
 
 
 def check_start(year: object) -> int:
@@ -114,7 +116,10 @@ def roll_out(
 
     final_stocks = dict(zip(transition.problem.spec.stocks, run.stocks[-1, 0].tolist(), strict=True))
     broken = list(_broken_rules(transition, run.stocks[:, 0], controls))
-    return Rollout(values, run.gains[:, 0], final_stocks, shortfalls, broken)
+    gains = system.known_gains(
+        stocks, Move(controls, run.stocks[1:, 0], run.gains[:, 0], run.violations[:, 0]), parameters
+    )
+    return Rollout(values, gains, final_stocks, shortfalls, broken, system.unbounded)
 
 
 def _check_bounds(transition: Transition, by_year: Mapping[str, Array], years: int, start: int) -> None:
@@ -182,6 +187,12 @@ def shortfall_notices(rollout: Rollout, start: int) -> Iterator[Notice]:
         yield Notice(
             code, words, year=start + first.year, name=name, asked=amount(first.asked), taken=amount(first.taken)
         )
+    if np.isnan(rollout.gains).any():
+        words = (
+            "{controls} has no upper bound, and no level of it takes the quota. So its level and its cost are "
+            "arbitrary, and no gain or loss is given. Give it a bound in the model file."
+        )
+        yield Notice("control_unbounded", words, controls=listed(rollout.unbounded))
 
 
 def rule_notices(rollout: Rollout, start: int) -> Iterator[Notice]:

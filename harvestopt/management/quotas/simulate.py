@@ -1,6 +1,6 @@
 """`simulate`: a given policy, run forward and held against the optimum."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,6 @@ from harvestopt.management.quotas.counts import counts_of, stated_counts
 from harvestopt.management.quotas.estimates import year_notices
 from harvestopt.management.quotas.result import Simulation, recorded
 from harvestopt.management.quotas.rollout import (
-    Rollout,
     YearlySchedule,
     as_schedule,
     check_start,
@@ -22,7 +21,7 @@ from harvestopt.management.quotas.rollout import (
     rule_notices,
     shortfall_notices,
 )
-from harvestopt.management.quotas.system import setters_of, unset_controls
+from harvestopt.management.quotas.system import unset_controls
 from harvestopt.management.quotas.valuation import loss_of
 from harvestopt.model.checks import at, find
 from harvestopt.model.players import refuse_game
@@ -93,7 +92,6 @@ def simulate(
     notices += year_notices(spec, start)
     notices += shortfall_notices(rollout, start)
     notices += rule_notices(rollout, start)
-    notices += _unbounded_controls(transition, schedule, rollout)
     notices += about_loss
     call = {"command": "simulate", "years": years, "solver": settings.route, "policy": schedule}
     record = recorded(problem, rollout, call, [*ignored(spec), *notices], present_value)
@@ -121,18 +119,6 @@ def _check_complete(transition: Transition, schedule: YearlySchedule, counts: Ma
         fix=Option(f'fix={{"{unset[0]}": 0}}', f"--fix {unset[0]}=0"),
         take=Option(f'take={{"{count}": NUMBER}}', f"--take {count}=NUMBER"),
     )
-
-
-def _unbounded_controls(transition: Transition, schedule: YearlySchedule, rollout: Rollout) -> Iterator[Notice]:
-    """Warn of each control with no upper bound whose quota could not be met."""
-    unmet = {each.name for each in rollout.shortfalls if each.asked > each.taken}
-    for control, name in setters_of(transition, schedule).items():
-        if name in unmet and name != control and transition.problem.spec.controls[control].bounds[1] is None:
-            words = (
-                "{control} has no upper bound. Where the quota {name} cannot be met, its level and its cost may "
-                "be arbitrary, and so may the loss. Give it a bound in the model file."
-            )
-            yield Notice("control_unbounded", words, control=control, name=name)
 
 
 def _read_schedule(spec: Spec, path: str | Path, start: int | None) -> tuple[int, dict[str, list[float]]]:

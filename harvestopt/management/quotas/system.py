@@ -80,6 +80,8 @@ class QuotaSystem:
         self.setters = setters_of(transition, names)
         self.quotas = {control: name for control, name in self.setters.items() if name != control}
         """For each control whose order is a number to take, the name of that number."""
+        self.unbounded = [control for control in self.quotas if spec.controls[control].bounds[1] is None]
+        """Those of them that have no upper bound."""
         self._is_quota = np.isin(transition.controls, list(self.quotas))
         self._stages = stages_of(transition, counts)
         self._staged = {control: counts[control] for control in self._stages}
@@ -137,6 +139,19 @@ class QuotaSystem:
             for control, name in self.quotas.items():
                 short |= taken[name] < (1 - SLIGHT) * orders[:, transition.controls.index(control)]
         return move._replace(violation=short.astype(float))
+
+    @np.errstate(all="ignore")
+    def known_gains(self, stocks: Array, move: Move, parameters: Array) -> Array:
+        """The gains of a `move` from some `stocks`, with NaN where an effort chased a quota that none can take.
+
+        More of that effort would leave the same herd and yet change the gain, which is therefore arbitrary.
+        """
+        if not (self.unbounded and move.violation.any()):
+            return move.gain
+        chasing = np.isin(self.transition.controls, self.unbounded) & (move.violation[:, None] > 0)
+        after, gain, _ = self.transition.step(stocks, np.where(chasing, 2, 1) * move.controls, parameters)
+        is_saturated = (np.abs(after - move.after) <= 1e-6 * np.abs(stocks)).all(axis=1)
+        return np.where(is_saturated & (np.abs(gain - move.gain) > 1e-6 * np.abs(gain)), np.nan, move.gain)
 
     def carry_out(self, stocks: Array, controls: Array, year: int, parameters: Array) -> Move:
         """Run one `year` with `controls` that are within their bounds, but may take more than there is."""

@@ -147,6 +147,7 @@ def loss_of(study: Study, rollout: Rollout) -> tuple[Difference, float | None, l
         notice = Notice("loss_unknown", "The whole loss is unknown: {cause}", cause=error.notice)
         return Difference(best.during - discounted(problem, rollout.gains)), None, [notice]
     loss = best - own
+    present_value = own.during + own.after if problem.delta else None
     notices = []
     if loss.total is None:
         words = (
@@ -160,7 +161,7 @@ def loss_of(study: Study, rollout: Rollout) -> tuple[Difference, float | None, l
         elif problem.regime.given:
             cause = f"the regime takes {listed(problem.regime.given)} as given, and an equilibrium is no maximum"
         else:
-            cause = "the optimum that was found is only a local one"
+            words = "The loss is unknown: the policy gains more than the best plan found, which is thus no optimum."
+            return Difference(), present_value, [Notice("loss_unknown", words)]
         notices.append(Notice("loss_negative", "The policy gains more than the optimum: {cause}.", cause=cause))
-    present_value = own.during + own.after if problem.delta else None
     return loss, present_value, notices

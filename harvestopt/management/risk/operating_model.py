@@ -151,6 +151,7 @@ class FutureBatch:
         self.parameters = model.shocks.parameters(year, model.shocks.draw(year, self._draw))
         orders = self._with_errors(np.nan_to_num(orders), model.transition.controls, model.request.implement, "hunt")
         move = self.system.move(stocks, orders, year, self.parameters)
+        move = move._replace(gain=self.system.known_gains(stocks, move, self.parameters))
         left = model.without_traces(move.after)
         if (left == move.after).all():
             return move

@@ -101,7 +101,10 @@ def policy_notices(model: OperatingModel, policy: ManagementProcedure, tally: Ta
         yield from notice("broken_rule", words, count, rule=rule, relation=relation)
     words = "a stock falls below 0 even with no harvest in {futures} of the futures. It is set to 0."
     yield from notice("negative_stock", words, tally.negative_futures)
-    words = "the gain or a stock is not finite in {futures} of the futures, so that there is no mean."
+    words = (
+        "the gain or a stock is not finite in {futures} of the futures, so that there is no mean. Check the equations "
+        "at an empty stock, and give an upper bound to any effort that has a cost."
+    )
     yield from notice("undefined_value", words, (~np.isfinite(tally.present_values)).sum())
     if tally.unsure_years > policy.tolerated * years:
         yield Notice(*policy.warning, policy=policy.name, years=share(tally.unsure_years, years))

@@ -21,6 +21,8 @@ RANGE_NOTE = (
 _NO_PRICE = "A stock's price is blank where it is empty, and a first unit has no finite worth."
 _OWN_GAINS = "Gains are as each regime counts them."
 _NO_RANGE = (None, None)
+_OTHERS = 3
+"""The most other optima that are shown."""
 
 
 def steady_blocks(result: SolutionRecord) -> Iterator[Block]:
@@ -40,7 +42,8 @@ def comparison_blocks(results: Sequence[SolutionRecord]) -> Iterator[Block]:
     for result in results:
         words = search(result)
         if result.others:
-            words += f"; other {_optima(result)} give {'; '.join(number(other.objective) for other in result.others)}"
+            gains = "; ".join(number(other.objective) for other in result.others[:_OTHERS])
+            words += f"; other {_optima(result)} give {gains}{'; …' * (len(result.others) > _OTHERS)}"
         searches.append((result.regime, words))
     yield Heading(results[0].model, "the steady state of each regime")
     yield replace(steady_table(results), title="", notes=notes)
@@ -174,7 +177,7 @@ def other_optima(result: SolutionRecord) -> list[Table]:
     """A table of any other local optima beside the reported one. Paths are shown by their last year."""
     if not result.others:
         return []
-    plans: list[SolutionRecord | Alternative] = [result, *result.others]
+    plans: list[SolutionRecord | Alternative] = [result, *result.others[:_OTHERS]]
     rows = [Row("objective", numbers(plan.objective for plan in plans))]
     if result.present_value is not None:
         rows.append(Row("present value", numbers(plan.present_value for plan in plans)))
@@ -185,7 +188,10 @@ def other_optima(result: SolutionRecord) -> list[Table]:
     title = f"Other {_optima(result)} of {result.regime}"
     if result.kind != "steady":
         title += ", in their last year"
-    return [Table(title, ["", "reported", *(f"other {n}" for n in range(1, len(plans)))], rows)]
+    notes = []
+    if len(result.others) > _OTHERS:
+        notes.append(f"These are the first {_OTHERS} of {len(result.others)}. The JSON has all.")
+    return [Table(title, ["", "reported", *(f"other {n}" for n in range(1, len(plans)))], rows, notes=notes)]
 
 
 def _certificate(result: SolutionRecord) -> Iterator[Table]:

@@ -15,7 +15,7 @@ _CODES = {
         no_cycle no_explanation no_plan no_process_error no_sensitivities no_steady_state not_a_maximum not_confirmed
         not_converged not_proved not_reached off_grid other_fit other_start_year outlier parameter_left_out poor_fit
         quota_above_low rough_equilibrium rows_unknown rule_differs saturated_fit saved search_unfinished
-        several_equilibria several_steady_states shocks_ignored short_horizon split_season stale_terminal_value
+        several_equilibria several_steady_states shocks_ignored short_horizon split_season
         switch_not_located target_not_reached targets_left_out truncated_value tuning_flat tuning_unfinished unbounded
         uncounted_rows undefined_rule undefined_value undetermined_estimate undetermined_input undetermined_model
         undetermined_values unknown_long_run unsuited_scale unusual_quota year_without_rows

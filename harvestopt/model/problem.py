@@ -75,6 +75,17 @@ def from_year(problem: Problem, year: int, stocks: Iterable[float]) -> Problem:
     return replace(problem, rules=tuple(rules), values=values)
 
 
+def shifted(problem: Problem, first: int, stocks: Mapping[str, float]) -> Problem:
+    """The problem from the year `first` on. Unlike `from_year`, it keeps that year's rules on the `stocks` alone."""
+    rules = []
+    for rule in problem.rules:
+        if rule.years != "end" and rule.holds_in(max(first, rule.years[0])):
+            since, until = rule.years
+            rules.append(replace(rule, years=(max(since - first, 0), None if until is None else until - first)))
+    values = {name: series[first:] or series[-1:] for name, series in problem.values.items()}
+    return replace(problem, rules=tuple(rules), values=values, initial={name: stocks[name] for name in problem.initial})
+
+
 def lasting(problem: Problem, stocks: Iterable[float]) -> Problem:
     """The stationary problem from the `stocks` on: the parameters' last values, and the rules that never end."""
     return replace(

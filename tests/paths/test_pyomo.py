@@ -48,12 +48,35 @@ def test_added_constraints_are_priced(moose):
     assert single.dual[single.cap] == approx(price / 1.05**5)
 
 
-@pytest.mark.exhaustive
-def test_the_valued_end_is_close_to_the_endless_plan(moose):
-    found = harvestopt.solve(moose.to_pyomo("OM", years=30))
-    assert "approximate" in found.warnings[0]
-    wanted = moose.path("OM", years=30)
-    assert np.array(found.shadow_prices[:10]) == approx(np.array(wanted.shadow_prices[:10]), rel=1e-4)
+def test_the_last_years_are_those_of_the_endless_plan_under_the_edits():
+    fishery = harvestopt.load("fishery").with_rule("floor", "X >= 0.4 @ 3:")
+    concrete = fishery.to_pyomo(years=5)
+    concrete.r = 0.6
+    concrete.cap = Constraint(expr=concrete.Y[3] <= 0.02)
+    names = [each.name for each in concrete.component_objects()]
+    found = harvestopt.solve(concrete)
+    wanted = fishery.with_parameters(r=0.6).with_rule("cap", "Y <= 0.02 @ 3").path(years=5)
+    assert np.array(found.values) == approx(np.array(wanted.values), rel=1e-6) and not found.warnings
+    assert found.present_value == approx(wanted.present_value) == value(concrete.objective)
+    assert [each.name for each in concrete.component_objects()] == names
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("delta", [0.05, pytest.param(0, marks=pytest.mark.exhaustive)])
+def test_a_herd_under_a_cap_ends_as_the_endless_plan_does(moose, delta):
+    moose = moose.with_parameters(delta=delta)
+    concrete = moose.to_pyomo("OM", years=10)
+    concrete.cows = Constraint(range(5, 10), rule=lambda m, t: m.X_f[t] <= 35_000)
+    wanted = moose.with_rule("cows", "X_f <= 35000 @ 5:9").path("OM", years=10)
+    found = harvestopt.solve(concrete)
+    assert np.array(found.values) == approx(np.array(wanted.values), rel=1e-5, abs=1e-5)
+    assert found.shadow_prices["lambda"].tolist() == approx(wanted.shadow_prices["lambda"].tolist(), rel=1e-5)
+
+
+def test_an_end_from_which_no_plan_goes_on_is_called_approximate():
+    concrete = harvestopt.load("fishery").with_rule("floor", "X >= 0.4 @ 3:").to_pyomo(years=4)
+    concrete.emptied = Constraint(expr=concrete.X[4] <= 0.39)
+    assert [notice["code"] for notice in harvestopt.solve(concrete).notices] == ["linear_terminal_value"]
 
 
 def test_a_steady_state_is_a_concrete_model_too():

@@ -1,7 +1,6 @@
 """The present value of some years and of the herd that they leave, and a policy's loss against the optimum."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import isclose
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InfeasibleError, SolveError
 from harvestopt.management.quotas.rollout import Rollout, in_force
-from harvestopt.model.problem import broken_at_start
+from harvestopt.model.problem import broken_at_start, shifted
 from harvestopt.model.records import Problem
 from harvestopt.notices import Notice
 from harvestopt.numerics.compiled import Array
@@ -75,7 +74,7 @@ def value_of_plan(problem: Problem, plan: Plan, years: int) -> PresentValue:
 def value_of_rollout(problem: Problem, settings: Settings, rollout: Rollout) -> PresentValue:
     """The value of a `rollout` and of the best plan after it. Raises a SolveError if no plan can follow."""
     years = len(rollout.gains)
-    later = _shifted(problem, years, rollout.final_stocks)
+    later = shifted(problem, years, rollout.final_stocks)
     for rule in later.rules:
         if broken_at_start(later, rule):
             raise InfeasibleError(f"the herd that is left breaks {rule.name}.")
@@ -89,17 +88,6 @@ def value_of_rollout(problem: Problem, settings: Settings, rollout: Rollout) -> 
     except SolveError as error:
         raise type(error)("no plan that obeys the rules was found from the herd that is left.") from error
     return PresentValue(discounted(problem, rollout.gains), problem.rho**years * rest.after, rest.long_run_gain)
-
-
-def _shifted(problem: Problem, first: int, stocks: Mapping[str, float]) -> Problem:
-    """The problem from the year `first` on. Unlike `from_year`, it keeps that year's rules on the `stocks` alone."""
-    rules = []
-    for rule in problem.rules:
-        if rule.years != "end" and rule.holds_in(max(first, rule.years[0])):
-            since, until = rule.years
-            rules.append(replace(rule, years=(max(since - first, 0), None if until is None else until - first)))
-    values = {name: series[first:] or series[-1:] for name, series in problem.values.items()}
-    return replace(problem, rules=tuple(rules), values=values, initial={name: stocks[name] for name in problem.initial})
 
 
 @np.errstate(all="ignore")

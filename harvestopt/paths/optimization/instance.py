@@ -307,7 +307,8 @@ class Instance:
         n = program.n
         x = z[:n]
         low, high = (bound[:n] for bound in call(program.bounds, p))
-        levels = np.append(np.where(x == 0, 1, np.abs(x)), 0)
+        # A variable of the user's own has the size that it has now, unless it is a rate that happens to be near 0.
+        levels = np.append(np.where((x == 0) | (high - low == 1), 1, np.abs(x)), 0)
         levels[self.stocks] = sizes.stocks
         levels[self.controls] = sizes.controls
         # Where all stocks have far outgrown their sizes, so have the counts that act on them.

@@ -11,7 +11,7 @@ from pyomo.core import Objective, value
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import InputError, SolveError
 from harvestopt.model.expressions import leaves
-from harvestopt.model.problem import pose
+from harvestopt.model.problem import pose, shifted
 from harvestopt.model.records import OWN_BLOCK, Problem
 from harvestopt.model.settings import with_initial, with_parameters
 from harvestopt.notices import Notice
@@ -31,13 +31,15 @@ from harvestopt.paths.optimization.steady import STARTS
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.summary import summarize, values_of
 from harvestopt.paths.optimization.terminal import parameters
+from harvestopt.paths.optimization.tolerances import SMALL
 
 _BUDGET = 6000
 """The variables of a path times the number of its starts stay within about this."""
+_LATER_YEARS = (20, 80)
+"""The fewest and the most years that follow an edited path, after the problem's last change."""
 _NOTICES = {
-    "linear_terminal_value": "The final stocks are valued at the unedited model's steady-state prices, "
-    "so that the last years are approximate.",
-    "stale_terminal_value": "Those prices do not follow the changed parameters. Use with_parameters before to_pyomo.",
+    "linear_terminal_value": "The worth of the final stocks does not follow all edits, so that the last years are "
+    "approximate.",
     "several_steady_states": "Several steady states meet the conditions. This one gains most in a year; "
     "a path may lead to another.",
     "edited_objective": "The objective was edited. "
@@ -45,10 +47,11 @@ _NOTICES = {
 }
 
 
-def to_pyomo(study: Study, years: int | None, end: str) -> Any:
+def to_pyomo(study: Study, years: int | None, end: str, *, settles: bool = False) -> Any:
     """The ConcreteModel of a path of some `years` with this kind of `end`, or of a steady state if `years` is None.
 
-    It starts at its optimum where there is one, so that any IPOPT can take it from there.
+    It starts at its optimum where there is one, so that any IPOPT can take it from there. A path that `settles`
+    is drawn to its long run by its end, and any other has its final stocks valued at that long run's prices.
     """
     check_end(end)
     if years is None:
@@ -74,7 +77,7 @@ def to_pyomo(study: Study, years: int | None, end: str) -> Any:
         if terminal is None:
             raise SolveError(f'{study.title}: there is no steady state to value the final stocks by. Use end="free".')
         instance.p = parameters(instance, terminal)
-        instance.p[instance.end_places("end_stiffness")] = 0
+        instance.p[instance.end_places("end_stiffness")] *= settles
     _load(instance, instance.point(next(path_starts(study.transition, study.sizes, years))), instance.p)
     with suppress(SolveError):
         best = free_path(study, instance, living(study, found.optima)[:4]).optimum
@@ -99,7 +102,6 @@ def solve_edited(model: Any, settings: Settings) -> SolutionRecord:
         raise InputError(
             'harvestopt.solve takes a ConcreteModel that to_pyomo made. For any other, use SolverFactory("harvestopt").'
         )
-    built: Problem = own.frame.problem
     problem = _as_edited(model, own)
     study = Study(problem, settings)
     frame = replace(own.frame, problem=problem)
@@ -115,6 +117,12 @@ def solve_edited(model: Any, settings: Settings) -> SolutionRecord:
     else:
         count = np.clip(_BUDGET // (frame.years * study.width), 1, 6)
         starts += islice(path_starts(study.transition, study.sizes, frame.years), count)
+    is_exact = False
+    if frame.end == "valued":
+        with suppress(SolveError):
+            starts = _continued(study, instance, starts)
+            # In the later years, what is taken as given does not answer to the edits.
+            is_exact = not problem.regime.given
     found = multistart(study, instance, starts)
     if not found.optima:
         raise study.failure("steady state" if frame.cyclic else "path", found.failures)
@@ -123,8 +131,7 @@ def solve_edited(model: Any, settings: Settings) -> SolutionRecord:
 
     more: dict[str, Any] = {}
     applies = {
-        "linear_terminal_value": frame.end == "valued",
-        "stale_terminal_value": frame.end == "valued" and problem.parameters_in(None) != built.parameters_in(None),
+        "linear_terminal_value": frame.end == "valued" and not is_exact,
         "several_steady_states": frame.cyclic and (problem.delta or problem.regime.given) and others,
         "edited_objective": _objective(model).expr is not own.stated_objective[0],
     }
@@ -148,6 +155,44 @@ def solve_edited(model: Any, settings: Settings) -> SolutionRecord:
         ),
         **more,
     )
+
+
+def _continued(study: Study, instance: Instance, starts: list[Trajectory]) -> list[Trajectory]:
+    """The optima of an edited path from some `starts`, if the unedited model of a `study` goes on after it.
+
+    The later years are joined to the model for this one solve. The `instance` then values its final stocks by the
+    tangent to their worth, at the stocks that the best of those optima ends with.
+    """
+    model = instance.model
+    own = instance.own
+    last = instance.frame.years
+    later = shifted(study.problem, last, own.end_stock.extract_values())
+    years = later.last_change + int(np.clip(later.years_until(SMALL), *_LATER_YEARS))
+    tail = to_pyomo(study.of(later), years, "infinite", settles=True)
+    tail.objective.deactivate()
+    first = tail.component(OWN_BLOCK).initial
+    for name, row in first.items():
+        row.set_value(tail.component(name)[0] - model.component(name)[last] == 0)
+    stated = own.end_value.expr
+    own.tail = tail
+    own.end_value.set_value(tail.objective.expr)
+    try:
+        joined = Instance.of(model, study.settings, edited=True)
+        found = multistart(study, joined, starts)
+        if not found.optima:
+            raise study.failure("path", found.failures)
+        best = found.optima[0]
+        _load(joined, best.z, best.p)
+        worth = value(tail.objective)
+    finally:
+        own.end_value.set_value(stated)
+        own.del_component(tail)
+    prices = (best.z * joined.weights)[joined.program.index(first.values())] / study.problem.rho**last
+    instance.p[instance.end_places("end_worth")] = worth
+    instance.p[instance.end_places("end_stock")] = best.trajectory.stocks[last]
+    instance.p[instance.end_places("end_price")] = prices
+    instance.p[instance.end_places("end_stiffness")] = best.scales.gain / study.sizes.stocks**2
+    return [best.trajectory]
 
 
 def _objective(model: Any) -> Any:

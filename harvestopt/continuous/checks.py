@@ -19,15 +19,13 @@ from harvestopt.analysis.checks.findings import Finding, SolutionChecks
 from harvestopt.continuous.cuts import Stretch
 from harvestopt.continuous.records import long_run_value, woods_of
 from harvestopt.continuous.rotation import refined
-from harvestopt.continuous.schedule import Planner
+from harvestopt.continuous.schedule import YEARS, Planner
 from harvestopt.io.output.entry import Entry
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.record import SolutionRecord
 
 TOLERANCE = 1e-3
 """The relative tolerance. The conditions are those of continuous time, and the solution is on a mesh."""
-YEARS = 5e-3
-"""The most years by which a finer mesh or a longer horizon may move a cut."""
 Gap = tuple[float, str, float]
 """By how much a condition fails, with the name and the time at which it does."""
 

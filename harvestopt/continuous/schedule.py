@@ -21,6 +21,8 @@ from harvestopt.errors import InputError, SolveError
 from harvestopt.model.records import Problem
 from harvestopt.numerics.compiled import Array
 
+YEARS = 5e-3
+"""The most years by which a finer mesh or a longer horizon may move a cut."""
 _TRUSTED = 9.0
 """One solve settles the cuts until δt reaches this."""
 _TAIL = 8.0

@@ -1,7 +1,7 @@
 """The two questions that can be put to a forest, its steady state and its path, and the records of their answers."""
 
-from collections.abc import Iterable
-from dataclasses import asdict
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,18 @@ from harvestopt.continuous.cuts import Rotation, Stretch
 from harvestopt.continuous.instant import WHOLE
 from harvestopt.continuous.records import long_run_value, rates_of, woods_of
 from harvestopt.continuous.rotation import ModelCache
-from harvestopt.continuous.schedule import Planner
+from harvestopt.continuous.schedule import YEARS, Planner
 from harvestopt.continuous.stands import Stand, check_problem, check_rounds, stands_of
-from harvestopt.errors import InputError
+from harvestopt.errors import InputError, SolveError
 from harvestopt.io.output.entry import Entry
 from harvestopt.model.expressions import text
 from harvestopt.model.records import Problem, Spec
 from harvestopt.notices import Notice
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.record import Alternative, SearchSummary, SolutionRecord
+
+_ROUGHEST = 0.01
+"""A plan is refused if a longer horizon moves a cut by more than this share of a rotation."""
 
 
 def steady_state(cache: ModelCache, problem: Problem) -> SolutionRecord:
@@ -67,10 +70,6 @@ def path(cache: ModelCache, problem: Problem, rounds: object, stands: Iterable[A
     # The solve counts the herd's income beyond that of a mature forest, and net of the interest on the herd.
     herd = long_run_value(problem, woods.herd_value * woods.herd_initial)
     value = first.value + herd + first.base_income / problem.delta
-    notices = []
-    if planner.has_short_tail:
-        words = "At so low a discount rate the end of the horizon still moves the times. `check` shows how far."
-        notices.append(Notice("short_horizon", words))
     asked = {"command": "path", "rounds": planner.rounds, "stands": list(map(asdict, planner.stands))}
     return SolutionRecord(
         kind="cuts",
@@ -78,10 +77,22 @@ def path(cache: ModelCache, problem: Problem, rounds: object, stands: Iterable[A
         present_value=value,
         cuts=planner.rounds_of_cuts,
         rotation=float(first.age(-1)) if planner.fixed else None,
-        notices=tuple(notices),
+        notices=tuple(_short_horizon(planner)),
         **_series(planner),
         **_common_fields(planner, planner.schedule.starts, **asked),
     )
+
+
+def _short_horizon(planner: Planner) -> Iterator[Notice]:
+    """Where the discounting is too weak to hide the end of the horizon, try a longer one. Refuse cuts that move far."""
+    if not planner.has_short_tail:
+        return
+    moved = np.abs(np.subtract(replace(planner, farness=1.4).rounds_of_cuts, planner.rounds_of_cuts)).max()
+    words = "At so low a discount rate, a longer horizon still moves a cut by {years:.2g} years."
+    if moved > _ROUGHEST * planner.years.min():
+        raise SolveError(words + " Raise the rate, or ask for the steady state.", years=moved)
+    if moved > YEARS:
+        yield Notice("short_horizon", words, years=moved)
 
 
 def _series(planner: Planner) -> dict[str, Any]:

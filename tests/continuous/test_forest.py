@@ -27,6 +27,17 @@ def cases(*jobs):
     ]
 
 
+@pytest.mark.slow
+def test_weak_discounting_warns_only_if_a_longer_horizon_moves_a_cut(monkeypatch):
+    model = PINE.with_parameters(delta=0.004)
+    assert not model.path("fixed").warnings
+    monkeypatch.setattr("harvestopt.continuous.solve.YEARS", 1e-6)
+    assert [notice["code"] for notice in model.path("fixed").notices] == ["short_horizon"]
+    monkeypatch.setattr("harvestopt.continuous.solve._ROUGHEST", 1e-8)
+    with pytest.raises(harvestopt.SolveError, match="a longer horizon still moves a cut"):
+        model.path("fixed")
+
+
 def failed(solution):
     return set(solution.check().table.query("verdict == 'fail'")["check"])
 

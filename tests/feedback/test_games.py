@@ -150,6 +150,35 @@ def test_a_point_from_which_a_player_runs_is_no_equilibrium():
         model.steady_state()
 
 
+@pytest.mark.parametrize("change", [0.005, 0.02, np.inf])
+def test_a_rough_equilibrium_is_refused_above_one_per_cent(monkeypatch, change):
+    def rough(stage, wanted):
+        return replace(refinement.equilibrium(stage, wanted), change=change, is_accurate=False)
+
+    monkeypatch.setattr("harvestopt.feedback.games.solve.equilibrium", rough)
+    if change < 0.01:
+        assert "differ by 0.5 %" in fish_war().steady_state("feedback").warnings[0]
+    else:
+        with pytest.raises(SolveError, match="no two grids agree"):
+            fish_war().steady_state("feedback")
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_depensatory_game_is_refused_where_no_grids_agree_and_solved_where_it_dies_out():
+    model = Model("depensatory")
+    model.discount(0.05)
+    x = model.stock("x", initial=40)
+    rates = [model.control(name, bounds=(0, 0.5)) for name in "gh"]
+    left = x * (1 - sum(rates))
+    model.next(x, 125 * left**2 / (900 + left**2))
+    players = [model.player(f"of_{h}", controls=[h], maximize=h * x - (h * x) ** 2 / 200) for h in rates]
+    model.regime("feedback", players=players, strategies="feedback")
+    with pytest.raises(SolveError, match="no two grids agree"):
+        model.steady_state()
+    assert model.with_initial(x=25).steady_state().values["x"] == 0
+
+
 def test_backward_induction_that_does_not_converge_is_an_error(monkeypatch):
     monkeypatch.setattr(refinement, "_INDUCTION", replace(refinement._INDUCTION, most_rounds=3))
     with pytest.raises(SolveError, match="did not converge"):

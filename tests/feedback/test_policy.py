@@ -207,9 +207,34 @@ def test_three_stocks_have_exact_rows_and_a_notice():
     assert "coarse_grid" in codes(rule) and rule.thresholds == []
 
 
-def test_a_rule_that_cannot_be_polished_says_so(monkeypatch):
+@pytest.mark.slow
+def test_a_rule_that_misses_the_best_path_starts_from_it_too(monkeypatch):
+    def turbid(rule, runs):
+        end = max(rule.terminals, key=lambda each: each.cycle.stocks.max())
+        return [(end.approach(row, rule.years), end) for row in runs.stocks[0]]
+
+    best = lake(0.8).path(years=1)
+    monkeypatch.setattr(exact.ExactRule, "starts", turbid)
+    monkeypatch.setattr(exact.GridRule, "worth", lambda grid, runs: np.full(runs.stocks.shape[1], -1e9))
+    rule = lake(0.8).policy(over={"x": [0.8]})
+    assert "rule_differs" in codes(rule) and rule.rows[0]["present_value"] == pytest.approx(best.present_value)
+    assert pickle.loads(pickle.dumps(rule))(0.8)["a"] == pytest.approx(best.values["a"][0], abs=1e-6)
+
+
+@pytest.mark.slow
+def test_a_rule_that_beats_the_path_shows_its_own_plan(monkeypatch):
+    poor = brock_mirman(ALPHA).with_rule("poor", "h <= 0.3 @ 0").path(years=1)._result
+    best = growth_rule().present_value
+    monkeypatch.setattr("harvestopt.feedback.policy.solve.first_year", lambda study: poor)
+    rule = brock_mirman(ALPHA).policy()
+    assert "rule_differs" in codes(rule) and rule.present_value == pytest.approx(best) != poor.present_value
+
+
+def test_a_rule_that_cannot_be_polished_gets_a_search_or_says_so(monkeypatch):
     rule = growth_rule()
     monkeypatch.setattr(exact, "polished", lambda study, stocks, starts: [None] * len(starts))
+    assert rule(0.3)["h"] == pytest.approx(1 - ALPHA * RHO, rel=1e-7)
+    monkeypatch.setattr(exact, "_SEARCHES", 0)
     with pytest.warns(HarvestWarning, match="the grid's"):
         assert rule(0.3)["h"] == pytest.approx(1 - ALPHA * RHO, rel=2e-3)
     accuracy = accuracy_of(rule._rule, rule._record.certain.evidence.plan)

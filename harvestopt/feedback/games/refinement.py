@@ -105,7 +105,7 @@ class _GameRefinement(Refinement[GameLevel, Equilibrium]):
     def _narrow(self, play: Play) -> Box:
         """The box round the stocks that a `play` leads to."""
         wide = self._wide()
-        stocks = np.vstack([play.stocks[1:, 0], self.wanted[1:]])
+        stocks = np.vstack([play.stocks[1:, 0], self.wanted[1:]]).clip(*wide)
         room = (0.6 if self.feasible.shocks else 0.25) * np.abs(stocks) + 1e-3 * wide.width
         return Box.of(np.clip([*(stocks - room), *(stocks + room)], *wide))
 

@@ -12,6 +12,7 @@ from harvestopt.errors import SolveError
 from harvestopt.feedback.games.checks import FINER, findings_on, one_year_deviations
 from harvestopt.feedback.games.refinement import Equilibrium, equilibrium
 from harvestopt.feedback.games.strategies import nash_of, played, stage_game, stock_prices
+from harvestopt.feedback.policy.rule import ROUGHEST
 from harvestopt.io.output.entry import Entry
 from harvestopt.model.checks import check_whole
 from harvestopt.model.players import prices_by_player, with_gains
@@ -44,6 +45,11 @@ def confirmed(game: Problem, stage: YearDerivatives, wanted: Array | None = None
                 "The game may have none in pure strategies, or one with jumps that the grid cannot hold. "
                 "Try open-loop ones."
             )
+    if not found.change <= ROUGHEST:
+        raise SolveError(
+            f"{game.title}: no two grids agree on the strategies to {100 * ROUGHEST:g} %, so that none can be trusted. "
+            "The players' values may have kinks or jumps. Try a path with a free end, or open-loop strategies."
+        )
     return FeedbackEvidence(game, found, findings)
 
 
@@ -60,11 +66,8 @@ def equilibrium_notices(found: Equilibrium) -> Iterator[Notice]:
             yield Notice("several_equilibria", words)
             break
     if not found.is_accurate:
-        much = "could not be compared"
-        if np.isfinite(found.change):
-            much = f"differ by {float(f'{100 * found.change:.2g}'):,g} %"
-        words = "This equilibrium is rough: the answers on two grids {much}. Its value functions may have kinks."
-        yield Notice("rough_equilibrium", words, much=much)
+        words = "This equilibrium is rough: the answers on two grids differ by {gap:.2g} %. Its values may have kinks."
+        yield Notice("rough_equilibrium", words, gap=100 * found.change)
 
 
 def named_prices(stage: YearDerivatives, prices: Array, multipliers: Array) -> dict[str, Array]:

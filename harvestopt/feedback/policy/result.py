@@ -16,6 +16,7 @@ from harvestopt.analysis.checks.result import Checks, check_solution
 from harvestopt.dynamics.futures import RARE
 from harvestopt.dynamics.shocks import Shocks, check_seed
 from harvestopt.errors import HarvestWarning, InputError, SolveError
+from harvestopt.feedback.policy.certain.accuracy import gap_of
 from harvestopt.feedback.policy.certain.exact import exact_rule
 from harvestopt.feedback.policy.certain.survey import with_basins
 from harvestopt.feedback.policy.points import called_points
@@ -57,7 +58,9 @@ class FeedbackRule(Result):
     @cached_property
     def _rule(self) -> OptimalRule:
         """A rule without shocks holds solved paths, which do not pickle. It is solved once more when it is needed."""
-        return with_basins(self._study, self._record.points).rule
+        rule = with_basins(self._study, self._record.points).rule
+        rule.follows_path = bool(gap_of(self._record.survey.accuracy))
+        return rule
 
     def _state(self) -> dict[str, Any]:
         dropped = {"_study"} if self._record.has_shocks else {"_study", "_rule"}

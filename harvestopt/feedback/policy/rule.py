@@ -18,6 +18,8 @@ from harvestopt.paths.optimization.record import Series, SolutionRecord
 from harvestopt.paths.optimization.study import Study
 from harvestopt.wording import listed
 
+ROUGHEST = 0.01
+"""A rule whose figures may be off by more than this share is refused."""
 VALUE = "present_value"
 """The name of the column that holds V. No model can use it."""
 

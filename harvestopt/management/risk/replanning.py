@@ -10,17 +10,16 @@ import numpy as np
 from harvestopt.bellman.approximation import FINE
 from harvestopt.dynamics.feasible import FeasibleSet
 from harvestopt.errors import SolveError
-from harvestopt.feedback.policy.certain.exact import ExactRule, exact_rule, first_horizon
+from harvestopt.feedback.policy.certain.exact import ExactRule, exact_rule, searched, start_of_best_path
 from harvestopt.management.risk.operating_model import ManagementProcedure
 from harvestopt.model.problem import from_year
 from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.solvers.ipopt import Settings
 from harvestopt.paths.optimization.long_run import best_first_stage
 from harvestopt.paths.optimization.nearby import polished
-from harvestopt.paths.optimization.solve import best_plan
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.summary import values_of
-from harvestopt.paths.optimization.terminal import Plan, extended
+from harvestopt.paths.optimization.terminal import Plan
 
 MAX_PLANS = 200_000
 """The most draws times years, for several stocks."""
@@ -106,28 +105,22 @@ class _Planner:
     def _plans(self, stocks: Array, every: Array) -> list[Plan | None]:
         """Up to two stocks get the grid's global search. More start from the best plan of the initial stocks."""
         study = self.study
-        stage = self.stage
-        if not stage:
+        if not self.stage:
             return [None] * len(stocks)
         if study.transition.n <= FINE and not study.problem.regime.given:
             if not (self._rule and self._rule.grid.box.covers(stocks).all()):
                 larger = (1.5 * every).clip(*self.transition.stock_bounds(0))
                 self._rule = exact_rule(study, np.vstack([every, larger]))
             return self._rule.plans(stocks)
-        if not stage.optimum.confirmed:
+        if not self.stage.optimum.confirmed:
             return [None] * len(stocks)
-        years = first_horizon(study)
-        start = extended(stage.optimum.trajectory, min(stage.years, years) * 2 // 3, years, stage.terminal)
-        return polished(study, stocks, [(start, stage.terminal)] * len(stocks))
+        return polished(study, stocks, [start_of_best_path(study)] * len(stocks))
 
     def _searched(self, stocks: Array) -> Plan | None:
         """The plan from the whole search of `path`, unless not even the first year can obey the constraints."""
         if self._rule and self._rule.grid.move(stocks[None]).violation[0] > 0:
             return None
-        try:
-            return best_plan(self.study.of(self.study.problem.starting_at(stocks)), 1, "infinite")
-        except SolveError:
-            return None
+        return searched(self.study, stocks)
 
     @np.errstate(all="ignore")
     def interpolated(self, stocks: Array) -> Array:

@@ -57,6 +57,12 @@ def accuracy_of(rule: ExactRule, plan: Plan) -> dict[str, Any]:
     }
 
 
+def gap_of(accuracy: Mapping[str, Any]) -> float:
+    """The share by which the rule falls short of the search for a path, if its `accuracy` shows a real gap. Else 0."""
+    gap: float = accuracy["path_gap"] or 0
+    return gap * (abs(gap) > 10 * BETTER)
+
+
 def accuracy_notices(accuracy: Mapping[str, Any], plan: Plan) -> Iterator[Notice]:
     """What the `accuracy` says against the rule. `plan` is the best path from the initial stocks."""
     path = Option("with_initial(...).path()", "path --initial STOCK=VALUE")
@@ -70,14 +76,13 @@ def accuracy_notices(accuracy: Mapping[str, Any], plan: Plan) -> Iterator[Notice
         yield Notice("coarse_grid", words, error=100 * error, path=path)
     if failed := accuracy["tried"] - accuracy["exact"]:
         words = (
-            "At {failed} of {tried} trial stocks no exact optimum was confirmed. At such stocks the rule is only the "
-            "grid's, and says so."
+            "At {failed} of {tried} trial stocks no exact optimum was confirmed. A row of such stocks "
+            "gets a search of its own, or says that it is only the grid's."
         )
         yield Notice("inexact_rule", words, failed=failed, tried=accuracy["tried"])
-    gap = abs(accuracy["path_gap"] or 0)
-    if gap > 10 * BETTER:
+    if gap := abs(gap_of(accuracy)):
         words = (
             "From the initial stocks, the rule and the search for a path find values that differ by {gap:.2g} %. "
-            "The path's figures are shown there. Confirm a row with {path}."
+            "The better plan is shown, and every row has tried both kinds. A third may have been missed."
         )
-        yield Notice("rule_differs", words, gap=100 * gap, path=path)
+        yield Notice("rule_differs", words, gap=100 * gap)

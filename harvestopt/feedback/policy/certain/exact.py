@@ -1,30 +1,51 @@
 """The exact rule. From any stocks the grid's rule gives a start in the right basin, which is polished as a path is."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from harvestopt.bellman.approximation import FINE
 from harvestopt.dynamics.trajectory import Run
+from harvestopt.errors import SolveError
 from harvestopt.feedback.policy.certain.grid_rule import GridRule
 from harvestopt.feedback.policy.rule import VALUE, Answers, OptimalRule, known_stocks
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.long_run import best_first_stage, long_runs
 from harvestopt.paths.optimization.nearby import Start, polished
+from harvestopt.paths.optimization.solve import best_plan
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.summary import series, values_of
-from harvestopt.paths.optimization.terminal import Plan, phases
+from harvestopt.paths.optimization.terminal import Plan, extended, phases
 from harvestopt.paths.optimization.tolerances import BASIN, BETTER, FAR, NEAR
 from harvestopt.progress import report
 
 _BATCH = 128
+_SEARCHES = 10
+"""The most rows of one call that get the whole search of `path`, since the grid's plan could not be polished."""
 
 
 def first_horizon(study: Study) -> int:
     """The years to solve at first in a `study`. A free end's pattern is found on a short horizon, and extended."""
     stage = best_first_stage(study)
     return stage.years if stage.terminal else min(stage.years, study.problem.last_change + 70)
+
+
+def start_of_best_path(study: Study) -> Start:
+    """The best path of a `study`, as a start for the plans from other stocks."""
+    stage = best_first_stage(study)
+    years = first_horizon(study)
+    return extended(stage.optimum.trajectory, min(stage.years, years) * 2 // 3, years, stage.terminal), stage.terminal
+
+
+def searched(study: Study, stocks: Array) -> Plan | None:
+    """The plan that the whole search of `path` finds in a `study` from other `stocks`, if it finds one."""
+    initial = dict(zip(study.problem.initial, stocks.tolist(), strict=True))
+    with suppress(SolveError):
+        return best_plan(study.of(replace(study.problem, initial=initial)), 1, "infinite")
+    return None
 
 
 class ExactRule(OptimalRule):
@@ -45,9 +66,13 @@ class ExactRule(OptimalRule):
         self.long_runs = long_runs
         self.terminals = phases(long_runs)
         self.years = first_horizon(grid.study)
+        self.follows_path = False
+        """Whether every plan also starts from the best path of the initial stocks, which the grid has missed."""
 
     def widened(self, stocks: Array) -> "ExactRule":
-        return ExactRule(GridRule(self.study, np.vstack([self.grid.known, stocks])), self.long_runs)
+        wider = ExactRule(GridRule(self.study, np.vstack([self.grid.known, stocks])), self.long_runs)
+        wider.follows_path = self.follows_path
+        return wider
 
     def starts(self, runs: Run) -> list[Start]:
         """Each of the grid's `runs`, with the long run that its last years are closest to, if any is close."""
@@ -66,6 +91,8 @@ class ExactRule(OptimalRule):
         grid = self.grid
         stocks = runs.stocks[0]
         count, n = stocks.shape
+        if self.follows_path:
+            yield from enumerate([start_of_best_path(self.study)] * count)
         if n > FINE:
             if len(self.long_runs) > 1:
                 for terminal in self.terminals:
@@ -99,10 +126,15 @@ class ExactRule(OptimalRule):
     def first_year(self, stocks: Array, *, priced: bool = True) -> Answers:
         """The first year of the exact plan from each row of `stocks`, or else the grid's figures."""
         answers = Answers.blank(len(stocks))
+        searches = 0
         for first in range(0, len(stocks), _BATCH):
             report(f"solving from point {first + 1:,} of {len(stocks):,}")
             for i, plan in enumerate(self.plans(stocks[first : first + _BATCH]), first):
-                if plan:
+                # An empty stock may have no finite price, and then no search confirms its plan.
+                if not plan and searches < _SEARCHES and stocks[i].all() and not self.grid.move(stocks[[i]]).violation:
+                    plan = searched(self.study, stocks[i])
+                    searches += 1
+                if plan and plan.optimum.confirmed:
                     columns = (series if priced else values_of)(plan.optimum, 1)
                     if self.study.problem.delta > 0:
                         columns[VALUE] = np.array([plan.optimum.value])

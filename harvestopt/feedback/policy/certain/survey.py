@@ -7,7 +7,7 @@ import numpy as np
 
 from harvestopt.bellman.approximation import FINE, nodes_along
 from harvestopt.bellman.linear import LinearGrid
-from harvestopt.feedback.policy.certain.accuracy import accuracy_notices, accuracy_of
+from harvestopt.feedback.policy.certain.accuracy import accuracy_notices, accuracy_of, gap_of
 from harvestopt.feedback.policy.certain.exact import ExactRule
 from harvestopt.feedback.policy.certain.grid_rule import GridRule
 from harvestopt.feedback.policy.certain.long_runs import BARRED, UNKNOWN, Basins, described
@@ -54,13 +54,17 @@ def surveyed(study: Study, first: SolutionRecord, wanted: Array) -> tuple[ExactR
     """The rule of a `study` for some `wanted` rows of stocks, and its survey. `first` is year 0 of the best path."""
     rule, basins, lattice, numbers = with_basins(study, wanted)
     plan = first.evidence.plan
+    accuracy = accuracy_of(rule, plan)
+    rule.follows_path = bool(gap_of(accuracy))
+    initial = Answers.of_path(first)
+    if gap_of(accuracy) < 0:
+        initial = rule.first_year(study.transition.initial[None])
     along = [thresholds(rule, basins, j) for j in range(study.transition.n)]
     found = [threshold for each, _ in along for threshold in each]
-    accuracy = accuracy_of(rule, plan)
     path = plan.optimum.trajectory.stocks[: 2 * rule.years // 3]
     drawn = lattice.nodes if study.transition.n <= FINE else path[:1]
     return rule, Survey(
-        initial=Answers.of_path(first),
+        initial=initial,
         mean_gain=None if study.problem.delta else plan.worth,
         thresholds=found,
         long_runs=list(described(rule, basins)),

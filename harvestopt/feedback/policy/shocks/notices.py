@@ -6,8 +6,9 @@ import numpy as np
 
 from harvestopt.bellman.approximation import FINE
 from harvestopt.dynamics.futures import sampled_stocks
+from harvestopt.feedback.policy.rule import ROUGHEST
 from harvestopt.feedback.policy.shocks.checks import Trial
-from harvestopt.feedback.policy.shocks.rule import ROUGHEST, SplineRule, unreliable
+from harvestopt.feedback.policy.shocks.rule import SplineRule, unreliable
 from harvestopt.model import shocks as declared
 from harvestopt.model.expressions import leaves
 from harvestopt.model.records import Problem

@@ -18,7 +18,7 @@ from harvestopt.dynamics.sizes import Sizes, typical_sizes
 from harvestopt.dynamics.transition import transition_of
 from harvestopt.dynamics.viability import within_kernel
 from harvestopt.errors import SolveError
-from harvestopt.feedback.policy.rule import VALUE, Answers, OptimalRule, known_stocks
+from harvestopt.feedback.policy.rule import ROUGHEST, VALUE, Answers, OptimalRule, known_stocks
 from harvestopt.feedback.policy.shocks.problem import before_the_draw, has_worst_outcome, infeasible, refuse_unfit
 from harvestopt.model.records import Problem
 from harvestopt.notices import Notice, Option
@@ -26,8 +26,6 @@ from harvestopt.numerics.compiled import Array, Mask
 from harvestopt.paths.optimization.study import Study
 from harvestopt.wording import listed
 
-ROUGHEST = 0.01
-"""A rule whose figures may be off by more than this share is refused."""
 KINK = 1e-4
 """Next to a kink a spline errs by this share, so that no value is held to less."""
 _FIRST_UNIT = 1e-3

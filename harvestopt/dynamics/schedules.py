@@ -21,6 +21,7 @@ _LEVELS = np.array([0, 1e-3, 0.01, 0.03, 0.06, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0
 _PULSES = (0.1, 0.2, 0.3, 0.45, 0.6, 0.8)
 _WAITS = (0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 19, 24, 30)
 _PERIODS = (2, 3, 4, 5, 6, 8, 11)
+_LONGEST_PULSE = 10
 
 
 def horizon_of(feasible: FeasibleSet) -> int:
@@ -106,7 +107,7 @@ def simple_schedules(feasible: FeasibleSet, rng: np.random.Generator) -> Array:
 
 
 def _retimed(shares: Array, at_end: bool) -> Iterator[Array]:
-    """A schedule with a year put in or left out, or with a switch to a corner, in each of some years."""
+    """A schedule with a year put in or left out, or with a switch to a corner, in each of some years; or in pulses."""
     years = len(shares)
     dates = {year for year in _WAITS if year < years}
     if at_end:
@@ -119,6 +120,14 @@ def _retimed(shares: Array, at_end: bool) -> Iterator[Array]:
             yield np.concatenate([before, corner, after[1:]])
             yield np.concatenate([before, corner + 0 * after])
         yield np.concatenate([before, np.ones_like(shares[:1]), 0 * after[1:]])
+
+    # The heaviest harvest of the plan's middle years becomes a pulse, with each period and in each phase.
+    middle = shares[years // 8 : years // 2 + 1]
+    pulse = middle[middle.sum(axis=1).argmax()]
+    t = np.arange(years)[:, None]
+    for period in range(2, _LONGEST_PULSE + 1):
+        for phase in range(period):
+            yield pulse * (t % period == phase)
 
 
 def neighbours(feasible: FeasibleSet, shares: Array, rng: np.random.Generator) -> Array:

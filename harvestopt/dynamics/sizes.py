@@ -63,7 +63,9 @@ def _raised(transition: Transition, stocks: Array) -> Array:
             best = worth.argmax()
             # A best amount that is the last, and no bound, means that these two years set no limit.
             if best < len(worth) - 1:
-                raised = np.fmax(raised, np.minimum(after[best], transition.stock_bounds()[1]))
+                # A harvest of more than there is can make a cubic law rise again, and fills nothing.
+                is_filled = (after[: best + 1] >= 0.99 * after[0]).all(axis=0)
+                raised = np.fmax(raised, np.minimum(after[best], transition.stock_bounds()[1]) * is_filled)
     return raised
 
 

@@ -144,7 +144,7 @@ def test_a_certificate_is_saved(tmp_path, seconds):
         ("moose --period 2 --certify", "no cycles"),
         ("moose --certify --time-limit nan", "seconds above 0"),
         ("moose --certify --box 0.5", "factor from 1"),
-        ("moose --time-limit 5", "Add --certify"),
+        ("moose --box 5", "Add --certify"),
     ],
 )
 def test_what_cannot_be_certified_is_refused(arguments, message):

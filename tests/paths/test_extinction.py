@@ -1,4 +1,4 @@
-"""A plan that soon ends empty is solved over its first years, unless sparing a remnant for later ones pays."""
+"""A plan that soon ends empty needs no IPOPT, unless sparing a remnant for later ones pays."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from harvestopt import Model
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.model.problem import pose
 from harvestopt.numerics.solvers.ipopt import Settings
-from harvestopt.paths.optimization.extinction import solve_to_extinction
+from harvestopt.paths.optimization.incumbents import Incumbents
 from harvestopt.paths.optimization.local_solve import solve_locally
 from harvestopt.paths.optimization.study import Study
 
@@ -21,6 +21,13 @@ def taking_all(model):
     stocks = np.zeros((YEARS + 1, study.transition.n))
     stocks[0] = study.transition.initial
     return study, study.path(YEARS, "free", None), Trajectory(stocks, np.ones((YEARS, study.transition.k)))
+
+
+def polished(study, instance, start):
+    search = Incumbents(study, [], YEARS, None)
+    search.solve(instance)
+    search.polish(start, None, 1e-4)
+    return search.plans[0].optimum
 
 
 def slow_stock(late_price):
@@ -35,24 +42,24 @@ def slow_stock(late_price):
 
 def test_all_is_taken_at_once_where_waiting_never_pays():
     study, instance, start = taking_all(slow_stock(2.0))
-    found = solve_to_extinction(study, instance, start, instance.p, 1e-4)
-    assert found.instance.frame.years == YEARS
+    found = polished(study, instance, start)
+    assert found.attempt is None
     assert found.value == approx(1.0, rel=1e-12)
 
 
 def test_a_far_off_price_that_repays_the_wait_is_not_overlooked():
     model = slow_stock(4.0)
     study, instance, start = taking_all(model)
-    assert solve_to_extinction(study, instance, start, instance.p, 1e-4) is None
+    assert polished(study, instance, start).value > 1.1
     assert model.path(years=YEARS, end="free").objective > 1.1
 
 
 @pytest.mark.parametrize("delta", [0.2, 0.3])
-def test_the_moose_do_no_worse_than_over_the_whole_horizon(delta):
+def test_the_moose_do_no_worse_than_by_ipopt(delta):
     study, instance, start = taking_all(harvestopt.load("moose").with_parameters(delta=delta))
     start.controls[0, 0] = 0.9
     start.stocks[1] = study.transition.step(start.stocks[0], start.controls[0]).after
-    short = solve_to_extinction(study, instance, start, instance.p, 1e-4)
+    short = polished(study, instance, start)
     assert short.value >= (1 - 1e-10) * solve_locally(instance, start, study.sizes, instance.p, 1e-4).value
 
 

@@ -6,10 +6,12 @@ from math import exp, log
 import numpy as np
 import pyomo.environ as pyomo
 import pytest
+from click.testing import CliRunner
 from pytest import approx
 from scipy.optimize import brentq
 
-from harvestopt import Model, SolveError, load_solution
+from harvestopt import InputError, Model, SolveError, load_solution
+from harvestopt.interface.cli import main
 from harvestopt.paths.optimization import local_solve
 
 # The fishery below is cut to this escapement at once, and kept there.
@@ -59,8 +61,8 @@ def test_a_free_end_is_reported_too(no_path_is_confirmed):
 
 
 def test_a_plan_that_fails_the_first_order_conditions_has_no_prices(no_path_is_confirmed, monkeypatch):
-    monkeypatch.setattr("harvestopt.paths.optimization.paths.PathSearch._polish", lambda *_: None)
-    monkeypatch.setattr("harvestopt.paths.optimization.paths.GlobalSearch.dynamic_programming", lambda *_: [])
+    monkeypatch.setattr("harvestopt.paths.optimization.incumbents.Incumbents.polish", lambda *_: None)
+    monkeypatch.setattr("harvestopt.paths.optimization.global_search.GlobalSearch.dynamic_programming", lambda *_: [])
     plan = fishery().path(years=5)
     assert plan.present_value < 0.999 * WORTH
     assert np.isnan(plan.shadow_prices["price_X"]).all()
@@ -123,3 +125,30 @@ def test_a_simulated_plan_is_not_overrated_where_its_stock_creeps():
     plan = model.path(years=200)
     assert plan.status == "optimal" and plan.present_value == approx(worth, rel=1e-9)
     assert plan.search["best_simulated"] <= worth * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("end", ["infinite", "free"])
+def test_a_time_limit_ends_the_search_with_the_best_plan_so_far(end):
+    whole = fishery().path(years=5, end=end)
+    plan = fishery().path(years=5, end=end, time_limit=1e-6)
+    assert plan.status == "feasible" and "time_limit" in codes(plan) and plan.search["starts"] == 0
+    assert 0.8 * whole.present_value < plan.present_value < whole.present_value
+    assert plan.check().table.set_index("check")["verdict"]["Feasible"] == "pass"
+
+
+def test_a_time_limit_that_is_not_reached_changes_nothing():
+    plan = fishery().path(years=5, time_limit=600)
+    assert plan.status == "optimal" and not plan.notices and plan.present_value == approx(WORTH)
+    assert not fishery().path(years=5).notices
+
+
+@pytest.mark.parametrize("command", ["steady moose", "compare fishery", "path fishery --years 3"])
+def test_the_commands_that_search_take_a_time_limit(command):
+    run = CliRunner().invoke(main, [*command.split(), "--time-limit", "1e-6"])
+    assert run.exit_code == 0 and "time limit ended the search" in run.stderr
+
+
+@pytest.mark.parametrize("seconds", [0, -1, float("nan"), True, "5"])
+def test_a_time_limit_must_be_some_seconds(seconds):
+    with pytest.raises(InputError, match="seconds above 0"):
+        fishery().path(time_limit=seconds)

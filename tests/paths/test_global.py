@@ -19,6 +19,9 @@ ONCE_FAILED = [
     ("two", 46),  # a late year that still moves the last reported price
     ("two", 84),  # many plans that reach the highest gain
     ("two", 99),  # a remnant that is left to grow for a century
+    ("one", 13),  # a decaying stock whose price decays with it
+    ("one", 97),  # a cubic law that rises again where more is taken than there is
+    ("one", 115),  # a stock whose stake underflows
 ]
 SLOW = [
     *(("one", seed) for seed in range(3, 15)),

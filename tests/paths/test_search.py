@@ -10,11 +10,12 @@ from pytest import approx
 from scipy.optimize import minimize, minimize_scalar
 
 from harvestopt import Model, Solution, load
-from harvestopt.paths.optimization import global_search, paths, solve
+from harvestopt.paths.optimization import global_search, solve
 from harvestopt.paths.optimization.candidates import Candidate
 from harvestopt.paths.optimization.global_search import GlobalSearch
 from harvestopt.paths.optimization.horizon import endless_path
 from harvestopt.paths.optimization.long_run import best_first_stage
+from harvestopt.paths.optimization.path_search import PathSearch
 
 
 def depensation(delta=0.1, plain=0, price=1.0):
@@ -57,7 +58,7 @@ def only_local(model, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(GlobalSearch, "dynamic_programming", lambda *_: [])
         patch.setattr(GlobalSearch, "simple_policies", lambda *_: [])
-        patch.setattr(GlobalSearch, "improved", lambda *_: None)
+        patch.setattr(GlobalSearch, "moved", lambda *_: [])
         return Solution(solve.path(model._study(None), 30, "infinite"))
 
 
@@ -95,7 +96,7 @@ def test_the_check_finds_a_better_plan_than_a_local_optimum(model, worth, monkey
 
 
 def test_a_simulated_plan_that_beats_every_optimum_is_the_answer(monkeypatch):
-    monkeypatch.setattr(paths.PathSearch, "_from", lambda *_: None)
+    monkeypatch.setattr(PathSearch, "_start_from", lambda search, candidate, *_: search.see(candidate))
     plan = depensation().path(years=5)
     assert plan.status == "feasible" and plan.present_value == approx(30)
     assert plan.other_optima[0]["present_value"] == approx(14.6, abs=0.05)
@@ -104,7 +105,7 @@ def test_a_simulated_plan_that_beats_every_optimum_is_the_answer(monkeypatch):
 def test_the_users_start_is_kept_where_the_search_would_miss_it(monkeypatch):
     for method in ("dynamic_programming", "simple_policies"):
         monkeypatch.setattr(GlobalSearch, method, lambda *_: [])
-    monkeypatch.setattr(GlobalSearch, "improved", lambda *_: None)
+    monkeypatch.setattr(GlobalSearch, "moved", lambda *_: [])
     assert depensation().path(years=3, start={"h": [1, 0]}).present_value == approx(30)
 
 
@@ -228,17 +229,30 @@ def test_a_convex_salvage_value_is_a_sign_of_non_concavity(power, concave):
     assert ("local_search" not in codes(model.path(years=2, end="free"))) == concave
 
 
-@pytest.mark.exhaustive
-def test_a_present_value_that_leaves_out_years_that_count_says_so():
+def ageing(gain):
+    """A stock that counts the years, so that no plan settles."""
     model = Model()
     model.discount(0.002)
     age, h = model.stock("age", initial=1), model.control("h")
     model.next(age, age + 1)
-    model.regime("owner", maximize=1 - (h - 0.5) ** 2 + 1 / age**2)
-    plan = model.path(years=3)
-    rest = sum((1 + 1 / (t + 1) ** 2) / 1.002**t for t in range(30_000)) - plan.present_value
-    (notice,) = (each for each in plan.notices if each["code"] == "truncated_value")
-    assert f"about {rest:.2g}." in notice["message"]
+    model.regime("owner", maximize=gain(age) - (h - 0.5) ** 2)
+    return model
+
+
+@pytest.mark.exhaustive
+def test_a_present_value_counts_the_years_after_a_plan_that_never_settles():
+    plan = ageing(lambda age: 1 + 1 / age**2).path(years=3)
+    assert plan.present_value == approx(sum((1 + 1 / (t + 1) ** 2) / 1.002**t for t in range(30_000)))
+    assert "truncated_value" not in codes(plan)
+
+
+@pytest.mark.exhaustive
+def test_a_present_value_whose_later_years_are_in_doubt_says_so():
+    study = ageing(log)._study(None)
+    record = solve.recorded(study, best_first_stage(study), 3, "infinite")
+    (notice,) = (each for each in record.notices if each.code == "truncated_value")
+    error = sum(log(t + 1) / 1.002**t for t in range(30_000)) - record.present_value
+    assert error / 10 < notice.data["doubt"] < 10 * error
 
 
 def test_a_plan_that_falls_behind_another_on_a_longer_horizon_gives_way():

@@ -13,7 +13,7 @@ from harvestopt.analysis.point import SolutionPoint
 from harvestopt.paths.optimization.cycles import LONGEST_CYCLE
 from harvestopt.paths.optimization.global_search import GlobalSearch
 from harvestopt.paths.optimization.local_solve import Optimum
-from harvestopt.paths.optimization.paths import held_quantities
+from harvestopt.paths.optimization.path_search import held_quantities
 from harvestopt.paths.optimization.replies import Reply, replies_to
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.terminal import Plan
@@ -48,8 +48,8 @@ def no_better_plan(point: SolutionPoint) -> Finding:
     simulated = [*search.dynamic_programming(), *search.simple_policies(1)]
     # An earlier use of the search must not change the plans that are drawn.
     search.rng = np.random.default_rng(_SEED)
-    rivals = [*simulated, search.improved(plan.optimum.trajectory)]
-    best = max(filter(None, rivals), key=lambda rival: rival.worth)
+    rivals = [*simulated, *search.moved(plan.optimum.trajectory)]
+    best = max(rivals, key=lambda rival: rival.worth)
     if not np.isfinite(best.worth):
         return _skipped("No simulated plan obeyed the constraints and could be valued.")
     reported = point.result.present_value

@@ -13,7 +13,7 @@ from harvestopt.model.records import Problem
 from harvestopt.paths.optimization.global_search import GlobalSearch
 from harvestopt.paths.optimization.horizon import horizons
 from harvestopt.paths.optimization.local_solve import Optimum, solve_locally
-from harvestopt.paths.optimization.paths import held_quantities
+from harvestopt.paths.optimization.path_search import held_quantities
 from harvestopt.paths.optimization.prices import settle
 from harvestopt.paths.optimization.runaway import pulse_is_unbounded
 from harvestopt.paths.optimization.study import Study
@@ -34,8 +34,8 @@ def is_beaten(study: Study, plan: Plan) -> bool:
     trajectory = plan.optimum.trajectory
     final = plan.optimum.frame.final
     search = GlobalSearch(study, [trajectory.stocks], plan.free_end, final, held_quantities(plan.optimum))
-    rivals = [*search.simple_policies(1), search.improved(trajectory)]
-    return any(plan.shortfall(each.worth) > BETTER for each in rivals if each)
+    rivals = [*search.simple_policies(1), *search.moved(trajectory)]
+    return any(plan.shortfall(each.worth) > BETTER for each in rivals)
 
 
 def can_confirm(problem: Problem) -> bool:

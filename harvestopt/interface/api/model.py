@@ -8,6 +8,7 @@ from harvestopt.analysis.diagnosis.failures import explained
 from harvestopt.analysis.sweeps.executor import Executor
 from harvestopt.analysis.sweeps.result import Sweep
 from harvestopt.analysis.sweeps.run import request_of, swept
+from harvestopt.deadline import limited_to
 from harvestopt.errors import InputError, SolveError
 from harvestopt.feedback.games.regimes import solved
 from harvestopt.interface.api.common import ByName, FilePath
@@ -19,7 +20,7 @@ from harvestopt.io.output.result import announced
 from harvestopt.model.declare_yearly import Declarations
 from harvestopt.model.players import refuse_game
 from harvestopt.model.problem import pose
-from harvestopt.model.records import Spec
+from harvestopt.model.records import Problem, Spec
 from harvestopt.notices import Option
 from harvestopt.paths.optimization import certify as certifying
 from harvestopt.paths.optimization import solve as solving
@@ -81,7 +82,8 @@ class Model(Declarations, Variants, Managing):
         certify : bool
             Prove with SCIP that no undiscounted steady state in a box gains more.
         time_limit : float, optional
-            Seconds for the proof. The default is 60.
+            End the search after about so many seconds, with the best found so far. With `certify` it limits only the
+            proof, and the default is 60.
         box : float, optional
             The proof covers stocks up to this many times their typical size. The default is 10.
 
@@ -102,6 +104,7 @@ class Model(Declarations, Variants, Managing):
             if period != 1:
                 remedy = "Leave the period out: a path shows a cycle that the players end in."
                 refuse_game(problem, "The best cycle", remedy)
+        _refuse_time_limit(problem, time_limit)
         if problem.regime.is_feedback_game:
             result = solved(problem, self._settings)
         else:
@@ -110,7 +113,9 @@ class Model(Declarations, Variants, Managing):
                 result = certifying.steady_state(study, period, certify, time_limit, box)
         return self._solution(result, "steady_state", period=period, certify=certify, time_limit=time_limit, box=box)
 
-    def compare(self, *regimes: str, years: int | None = None, end: str | None = None) -> Comparison[Solution]:
+    def compare(
+        self, *regimes: str, years: int | None = None, end: str | None = None, time_limit: float | None = None
+    ) -> Comparison[Solution]:
         """Find the steady state of each regime, or its path.
 
         Parameters
@@ -121,6 +126,8 @@ class Model(Declarations, Variants, Managing):
             Compare the paths of so many years, with their present values.
         end : {"infinite", "free"}, optional
             The terminal condition of those paths, as in `path`.
+        time_limit : float, optional
+            The seconds for each regime's search, as in `path`.
 
         Returns
         -------
@@ -142,15 +149,23 @@ class Model(Declarations, Variants, Managing):
             try:
                 with step(f"regime {name}"):
                     if years is None:
-                        comparison.append(self.steady_state(name))
+                        comparison.append(self.steady_state(name, time_limit=time_limit))
                     else:
-                        comparison.append(self.path(name, years, end=end or "infinite"))
+                        comparison.append(self.path(name, years, end=end or "infinite", time_limit=time_limit))
             except SolveError as error:
                 words = "The comparison stopped at regime {name}.\n{cause}"
                 raise type(error)(words, name=name, cause=error.notice) from error
         return comparison
 
-    def path(self, regime: str | None = None, years: int = 30, *, end: str = "infinite", start: Any = None) -> Solution:
+    def path(
+        self,
+        regime: str | None = None,
+        years: int = 30,
+        *,
+        end: str = "infinite",
+        start: Any = None,
+        time_limit: float | None = None,
+    ) -> Solution:
         """Find the best plan, year by year, from the initial stocks.
 
         Parameters
@@ -164,11 +179,15 @@ class Model(Declarations, Variants, Managing):
         start : str, path, dict or DataFrame, optional
             A plan of your own to add to the starts: every free control by year, of which the last holds for ever. The
             answer is at least as good. A table's file needs a column ``year``.
+        time_limit : float, optional
+            End the search after about so many seconds, with the best plan so far. Without it, the work is bounded by
+            counts, and the answer is the same on every run.
 
         Returns
         -------
         Solution
-            The values and prices by year, with the stocks and prices that follow the last year.
+            The values and prices by year, with the stocks and prices that follow the last year. Its `status` is
+            "feasible" if the best plan could not be confirmed as an optimum.
 
         Raises
         ------
@@ -176,6 +195,7 @@ class Model(Declarations, Variants, Managing):
             If no optimum is found. `InfeasibleError` and `UnboundedError` are the two common causes.
         """
         problem = pose(self._spec, regime)
+        _refuse_time_limit(problem, time_limit)
         if problem.regime.is_feedback_game:
             if start is not None:
                 remedy = "Its strategies come from backward induction. Leave it out."
@@ -183,12 +203,12 @@ class Model(Declarations, Variants, Managing):
             return self._solution(solved(problem, self._settings, None, years, end), "path", years=years, end=end)
         study = self._study(regime)
         controls = read_start(study, start)
-        with explained(study, years, end):
+        with explained(study, years, end), limited_to(time_limit):
             result = solving.path(study, years, end, controls)
         if controls is not None:
             # The solution keeps the numbers, since a file may be gone by the time that it is solved again.
             start = dict(zip(study.problem.choices, controls.T, strict=True))
-        return self._solution(result, "path", years=years, end=end, start=start)
+        return self._solution(result, "path", years=years, end=end, start=start, time_limit=time_limit)
 
     def policy(
         self,
@@ -416,3 +436,8 @@ class Model(Declarations, Variants, Managing):
         refuse_game(problem, "to_pyomo", "Choose a regime without players.")
         # The user may edit the ConcreteModel, so it must not come from the cache that this model's copies share.
         return to_pyomo(Study(problem, self._settings), years, end)
+
+
+def _refuse_time_limit(problem: Problem, time_limit: float | None) -> None:
+    if time_limit is not None and len(problem.regime.players) > 1:
+        refuse_game(problem, "A time limit", "A search that ends early shows no equilibrium. Leave it out.")

@@ -10,6 +10,7 @@ import click
 from harvestopt.errors import InputError, unknown
 from harvestopt.interface.cli.loading import result_options
 from harvestopt.interface.cli.options import (
+    Decorator,
     Texts,
     accepted,
     end_option,
@@ -27,9 +28,15 @@ if TYPE_CHECKING:
     from harvestopt import Model
 
 
+def _time_limit_option(more: str = "") -> Decorator:
+    text = f"End the search after about S seconds, with the best found so far. {more}"
+    return click.option("--time-limit", type=float, metavar="S", help=text.strip())
+
+
 @main.command()
 @click.option("--years", type=int, metavar="N", help="Compare the paths of N years, with their present values.")
 @click.option("--end", type=click.Choice(["infinite", "free"]), help="As for path.")
+@_time_limit_option("Each regime gets that time.")
 @regimes_option
 @result_options
 def compare(model: Model, regimes: Texts, output: Output, **options: Any) -> None:
@@ -44,7 +51,7 @@ def compare(model: Model, regimes: Texts, output: Output, **options: Any) -> Non
 @main.command()
 @click.option("--period", type=int, metavar="N", help="The best N-year cycle.")
 @click.option("--certify", is_flag=True, help="Prove with SCIP that no undiscounted steady state in a box gains more.")
-@click.option("--time-limit", type=float, metavar="S", help="Seconds for the proof (default 60).")
+@_time_limit_option("With --certify it limits only the proof (default 60).")
 @click.option("--box", type=float, metavar="F", help="The proof covers F times the stocks' size (default 10).")
 @regime_option
 @result_options
@@ -59,6 +66,7 @@ def steady(model: Model, output: Output, **options: Any) -> None:
 @main.command()
 @path_options("Report years 0 to N-1. A yearly model needs it.")
 @click.option("--start", metavar="FILE", help="Also start from this plan: a table of the controls by year.")
+@_time_limit_option()
 @regime_option
 @result_options
 def path(model: Model, output: Output, **options: Any) -> None:

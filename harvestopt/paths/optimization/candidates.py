@@ -48,10 +48,13 @@ def valued(study: Study, feasible: FeasibleSet, run: Run, source: str) -> Candid
         years = len(run.gains)
         period, gap = _recurrence(study, feasible, run)
         gains = run.gains[-period:]
-        if rho == 1 or rho**years * min(gap / (1 - rho), 1) > _KNOWN:
+        usual = np.average(np.abs(run.gains), weights=rho ** np.arange(years))
+        # This is about the share of the value that lies beyond the run. Gains that grow make up for the discounting.
+        rest = rho**years * np.fmax(np.abs(gains).mean() / usual, 1)
+        if rho == 1 or rest * min(gap / (1 - rho), 1) > _KNOWN:
             if rho < 1 and years < LONGEST_RUN:
                 return valued(study, feasible, prolonged(study, feasible, run, years + years // 2), source)
-            if gap > RECURRENT and rho**years > NEGLIGIBLE:
+            if gap > RECURRENT and rest > NEGLIGIBLE:
                 return Candidate(run, source)
             gains = gains - DRIFT * gap * np.abs(run.gains).max()
         if rho == 1:
@@ -81,11 +84,10 @@ def prolonged(study: Study, feasible: FeasibleSet, run: Run, years: int) -> Run:
     shares = shares_of(feasible, run, own - period)
     policy = feasible.taking(lambda year: shares[None, (year - own) % period])
     more = simulate(feasible, policy, run.stocks[-1:], years - own, own).select(0)
-    by_year = {name: np.concatenate([getattr(run, name), getattr(more, name)]) for name in _BY_YEAR}
+    by_year = {
+        name: np.concatenate([getattr(run, name), getattr(more, name)]) for name in ("controls", "gains", "violations")
+    }
     return Run(np.vstack([run.stocks[:-1], more.stocks]), **by_year)
-
-
-_BY_YEAR = ("controls", "gains", "violations")
 
 
 def shares_of(feasible: FeasibleSet, trajectory: Trajectory, first: int = 0) -> Array:

@@ -11,6 +11,7 @@ from time import monotonic
 
 import numpy as np
 
+from harvestopt.deadline import checked_seconds, limited_to
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import InputError
 from harvestopt.notices import Notice, Option
@@ -36,13 +37,13 @@ def steady_state(
 ) -> SolutionRecord:
     """The steady state, with a certificate if one is asked for."""
     if not certify:
-        if time_limit is not None or box is not None:
-            words = "A time limit or a box is for a certificate. Add {certify}."
-            raise InputError(words, certify=Option("certify=True", "--certify"))
-        return solve.steady_state(study, period)
-    seconds = SECONDS if time_limit is None else time_limit
+        if box is not None:
+            raise InputError("A box is for a certificate. Add {certify}.", certify=Option("certify=True", "--certify"))
+        with limited_to(time_limit):
+            return solve.steady_state(study, period)
+    seconds = SECONDS if time_limit is None else checked_seconds(time_limit)
     factor = BOX if box is None else box
-    _refuse(study, period, seconds, factor)
+    _refuse(study, period, factor)
     result = solve.steady_state(study)
     first = result.evidence.plan.optimum
     best, certificate, doubt = _prove(study, first, seconds, factor)
@@ -58,15 +59,9 @@ def steady_state(
     return replace(result, certificate=certificate, notices=(*result.notices, *notices))
 
 
-def _refuse(study: Study, period: int, seconds: float, factor: float) -> None:
+def _refuse(study: Study, period: int, factor: float) -> None:
     """Raise if no certificate can be given for this problem with these settings."""
-
-    def is_number(value: object) -> bool:
-        return isinstance(value, Real) and not isinstance(value, bool)
-
-    if not (is_number(seconds) and 0 < seconds < inf):
-        raise InputError(f"The time limit must be a number of seconds above 0, not {seconds!r}.")
-    if not (is_number(factor) and 1 <= factor <= _WIDEST):
+    if isinstance(factor, bool) or not isinstance(factor, Real) or not 1 <= factor <= _WIDEST:
         raise InputError(f"The box must be a factor from 1 to {_WIDEST:,.0f}, not {factor!r}.")
     given = study.problem.regime.given
     if period != 1:

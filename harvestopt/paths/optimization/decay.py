@@ -4,6 +4,7 @@ IPOPT cannot see a stock far below its typical size, and Newton's method would t
 are simulated anew from the last years that could be seen, and each is then measured by its own size, year by year.
 """
 
+from collections.abc import Iterator
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -22,6 +23,7 @@ _UNDERFLOW = 1e-100
 """A stock below this share of its size is 0, since the squares in Newton's method would underflow."""
 _TRACE = 1e-60
 """The share of its size at which a stock is held, where the equations are undefined at 0."""
+_SWEEPS = 2
 _MODERATE = 1e3
 """A dual of this many times its typical size costs no digit that is reported."""
 _BINDING = 1e-5
@@ -132,13 +134,13 @@ class Decay:
         run = simulate(feasible, policy, own.stocks[None, first], len(own.controls) - first, first, project)
         own.stocks[first:] = run.stocks[:, 0]
         own.controls[first:] = run.controls[:, 0]
-        return self._with_costates(self.moderated(self.instance.point(own, z)), first)
+        return self.with_costates(self.moderated(self.instance.point(own, z)), first)
 
-    def _with_costates(self, z: Array, first: int) -> Array:
-        """The point `z` with its duals after the `first` year worked out backwards.
+    @np.errstate(all="ignore")
+    def with_costates(self, z: Array, first: int = -1) -> Array:
+        """The point `z` with its duals after the `first` year worked out backwards, by the costate equations.
 
-        IPOPT's own duals for those years reflect only its barrier. Each stock's condition gives that stock's price,
-        and a free control's condition gives the price of a rule that binds it.
+        A simulated plan has no duals, and those that IPOPT gives a small stock reflect only its barrier.
         """
         instance = self.instance
         program = instance.program
@@ -151,41 +153,50 @@ class Decay:
         levels = program.levels(z[:n], self.p)
         free = (low + _BINDING * sizes < levels) & (levels < high - _BINDING * sizes)
         late = instance.order > first
+        # Each stock, and each wide sum, has an equation whose dual its own condition gives.
+        variables, equations = np.vstack(
+            [np.column_stack([instance.stocks.flat, instance.equations.flat]), instance.sums]
+        ).T
+        # The price of a stock that rests on a floor above 0 has that floor's price in it, and stays as it is.
+        is_solved = late[equations] & (free | (levels < SMALL * sizes))[variables]
+        variables = variables[is_solved]
+        equations = equations[is_solved]
+        is_rule = np.isin(np.arange(len(z)), instance.rules) & late
+        duals = np.where(is_rule & free, 0, z * instance.weights)
+        duals[equations] = 0
 
-        # Each dual is paired with the variable from whose condition it is found. The steepest pairs are made first.
-        partner = np.full(len(z), -1)
-        is_rule, is_control = (np.isin(np.arange(len(z)), part) for part in (instance.rules, instance.controls))
-        binding = np.flatnonzero(is_rule[rows] & ~free[rows] & is_control[columns] & free[columns] & (slopes != 0))
-        binding = binding[np.argsort(-np.abs(slopes * sizes[columns] / sizes[rows])[binding], kind="stable")]
-        for row, column in zip(rows[binding].tolist(), columns[binding].tolist(), strict=True):
-            if partner[row] < 0 and partner[column] < 0:
-                partner[row] = column
-                partner[column] = row
-        partner[instance.equations] = instance.stocks
-        partner[instance.sums[:, 1]] = instance.sums[:, 0]
-        # A trace stands for a first unit, and so it has a price like any other stock.
-        is_pair = (partner[rows] == columns) & (free | np.isfinite(instance.floors))[columns] & late[rows]
-
-        duals = np.where(is_rule & late & free, 0, z * instance.weights)
-        solved = rows[is_pair]
-        own_columns = columns[is_pair]
-        own_slopes = slopes[is_pair]
-        others = np.where(is_pair, 0, slopes)
-        least = np.where(np.isinf(low[solved]), 0, -np.inf)
-        most = np.where(np.isinf(high[solved]), 0, np.inf)
         counts = instance.controls[:, self.feasible.counts.controls]
         sources = self.feasible.counts.sources
         stocks = instance.stocks[:-1]
-        shares = np.nan_to_num(z[counts] / (z[stocks] @ sources.T), posinf=0) * (partner[counts] < 0)
-        for _ in range(3 * instance.frame.years):
-            rest = gradient - np.bincount(columns, others * duals[rows], n)
+        shares = np.nan_to_num(z[counts] / (z[stocks] @ sources.T), posinf=0)
+        for _ in range(3 * instance.frame.dates):
+            rest = gradient - np.bincount(columns, slopes * duals[rows], n)
             # A count follows its stock. Held at its number, any error in it would grow without end.
             rest[stocks] += (rest[counts] * shares) @ sources
-            before = duals[solved]
-            duals[solved] = (rest[own_columns] / own_slopes).clip(least, most)
-            if np.allclose(before, duals[solved], rtol=1e-8, atol=0):
+            duals[equations] += rest[variables]
+            if (np.abs(rest[variables]) <= 1e-8 * np.abs(duals[equations])).all():
                 break
+
+        # The price of a rule that binds is the one that best meets the conditions of the free controls in it.
+        weights = np.where(np.isin(columns, instance.controls) & free[columns], slopes * sizes[columns] ** 2, 0)
+        fitted = np.bincount(rows, weights * rest[columns], len(z)) / np.bincount(rows, weights * slopes, len(z))
+        fitted = (duals + np.nan_to_num(fitted)).clip(
+            np.where(np.isinf(low), 0, -np.inf), np.where(np.isinf(high), 0, np.inf)
+        )
+        duals = np.where(is_rule & ~free, fitted, duals)
         return np.append(z[:n], np.nan_to_num(duals / instance.weights)[n:])
+
+    def starts(self, z: Array, known: int) -> Iterator[Array]:
+        """Starts for Newton's method near the point `z`, whose first `known` years are exact. The cheapest is first."""
+        if known:
+            yield z
+        start = self.simulated(z, known)
+        yield start
+        for _ in range(_SWEEPS):
+            start = self.swept(self.swept(start, known), known)
+            yield start
+        # An effort whose cost does not fall with the stock keeps no constant share, but IPOPT has seen its level.
+        yield self.simulated(z, known, hold=False)
 
     @np.errstate(all="ignore")
     def swept(self, z: Array, known: int = 0) -> Array:

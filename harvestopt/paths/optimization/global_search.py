@@ -3,7 +3,7 @@
 Each is run forward in the exact equations. So its worth is a lower bound on the optimum, and it is a start in a basin.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -14,6 +14,7 @@ from harvestopt.bellman.expectation import Expectation
 from harvestopt.bellman.linear import LinearGrid, denser
 from harvestopt.bellman.value_function import ValueFunction
 from harvestopt.bellman.wide_grid import WideGrid, first_box, greedy_run, solved_on
+from harvestopt.deadline import is_late
 from harvestopt.dynamics.feasible import FeasibleSet
 from harvestopt.dynamics.schedules import Batch, horizon_of, neighbours, simple_schedules, simulated
 from harvestopt.dynamics.simulator import Policy, simulate
@@ -22,11 +23,15 @@ from harvestopt.dynamics.transition import Transition
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.candidates import DRIFT, Candidate, prolonged, shares_of, valued
 from harvestopt.paths.optimization.study import Study
-from harvestopt.paths.optimization.tolerances import BETTER, FAR, RECURRENT, SAME
+from harvestopt.paths.optimization.tolerances import BASIN, BETTER, FAR, RECURRENT, SAME, at_stake
 from harvestopt.progress import report
 
 _RUNAWAY = 1e30
 _BY_GRID = "dynamic programming"
+_MOVES = 8
+"""The most moves of the timing in a row."""
+_SHIFTED = 2
+"""The number of pulses that are shifted."""
 _LEADERS = 3
 """The most simple policies that become starts."""
 
@@ -98,7 +103,7 @@ class GlobalSearch:
     def _simple(self) -> Batch:
         return self._simulated[0]
 
-    @property
+    @cached_property
     def spread(self) -> float:
         """By how much the yearly gains of the simple policies differ, but for the extremes."""
         finite = self._simple.runs.gains[np.isfinite(self._simple.runs.gains)]
@@ -109,42 +114,59 @@ class GlobalSearch:
         assert count <= _LEADERS
         return [valued(self.study, self.feasible, run, "a simple policy") for run in self._simulated[1][:count]]
 
-    def improved(self, trajectory: Trajectory) -> Candidate | None:
+    def moved(self, trajectory: Trajectory) -> list[Candidate]:
         """A plan that beats a `trajectory` by moving the timing of its pulses and extinctions, if one is found."""
         report("moving the plan's timing")
         shares = first = shares_of(self.feasible, trajectory)[: self.horizon]
-        for _ in range(3):
+        years = min(len(shares), self.study.problem.years_until(1 / np.e))
+        for _ in range(_MOVES):
             schedules = neighbours(self.feasible, shares, self.rng)
             batch = simulated(self.feasible, schedules, whole=False)
             self.simulated += len(batch.values)
-            size = abs(batch.values[0]) + np.abs(batch.runs.gains[:, 0]).max()
-            if not batch.values[batch.order[0]] > batch.values[0] + BETTER * size:
+            own = batch.values[0]
+            if not batch.values[batch.order[0]] > own + BETTER * at_stake(own, self.spread, years) or is_late():
                 break
             shares = schedules[:, batch.order[0]].copy()
         if shares is first:
-            return None
-        return self._candidate(simulated(self.feasible, shares[:, None]).runs, "moving a plan's timing")
+            return []
+        return [self._candidate(simulated(self.feasible, shares[:, None]).runs, "moving a plan's timing")]
+
+    def shifted(self, trajectory: Trajectory) -> Iterator[Candidate]:
+        """A `trajectory` with each of its first pulses, and all that follows it, a little sooner and later.
+
+        Such a plan may be better only once the sizes of its pulses are optimised again, so none is passed over.
+        """
+        shares = shares_of(self.feasible, trajectory)
+        pulses = np.flatnonzero(np.any((shares[:-1] < SAME) & (shares[1:] > BASIN), axis=1))[:_SHIFTED]
+        dates = np.arange(len(shares))
+        for before, wait in zip(pulses, np.diff(pulses, prepend=0), strict=True):
+            # After a long wait a single year changes little.
+            for step in sorted({1, 1 + wait // 20}, reverse=True):
+                sooner = np.where(dates > before - step, dates + step, dates)
+                later = np.where(dates > before, np.maximum(dates - step, before), dates)
+                for rows in (sooner, later):
+                    yield self._taking(shares.take(rows, axis=0, mode="clip"), "moving a plan's timing")
 
     def retraced(self, trajectory: Trajectory) -> Candidate:
         """The plan that takes the shares of a `trajectory` from IPOPT, which need not quite obey the equations."""
-        shares = shares_of(self.feasible, trajectory).clip(0, 1)
+        return self._taking(shares_of(self.feasible, trajectory), "IPOPT")
+
+    def _taking(self, shares: Array, source: str) -> Candidate:
+        """The plan that takes the `shares` of a solved horizon by year. `source` says how it was found."""
         if not self.years:
             # The last third is bent by the end of the horizon.
             shares = shares[: (self.feasible.last_change + 2 * len(shares)) // 3]
-        shares = np.where(np.abs(shares - shares.round()) < SAME, shares.round(), shares)
-        return self._candidate(simulated(self.feasible, shares[:, None]).runs, "IPOPT")
+        shares = np.where(np.abs(shares - shares.round()) < SAME, shares.round(), shares).clip(0, 1)
+        return self._candidate(simulated(self.feasible, shares[:, None]).runs, source)
 
-    def followed(self, controls: Array, years: int) -> Candidate:
-        """The plan with these `controls` by year, whose last row holds for ever, over at least some `years`.
-
-        The controls are cut back where need be.
-        """
+    def followed(self, controls: Array) -> Candidate:
+        """The plan with these `controls` by year, whose last row holds for ever. They are cut back where need be."""
 
         def policy(year: int, stocks: Array) -> Array:
             shares = self.feasible.shares(stocks, controls[None, min(year, len(controls) - 1)], year, np.inf)
             return self.feasible.controls(stocks, shares, year)
 
-        return self._candidate(self._run(policy, max(years, self.horizon)), "the given start")
+        return self._candidate(self._run(policy, self.years or len(controls) + self.horizon), "the given start")
 
     def continued(self, candidate: Candidate, years: int) -> Trajectory:
         """A `candidate` over some `years`. Past its own, it repeats the years since its stocks were most alike."""
@@ -200,10 +222,10 @@ class GlobalSearch:
         found = WideGrid(self.feasible).solution(self.box, self.seed)
         return found.function, self._candidate(found.runs, _BY_GRID)
 
-    @property
+    @cached_property
     def value_function(self) -> ValueFunction | None:
-        """The wide grid's solution. None for a model with too many stocks."""
-        return self._solved[0] if self.transition.n <= MAX_STOCKS else None
+        """The wide grid's solution. None for a model with too many stocks, or if the time is up."""
+        return None if self.transition.n > MAX_STOCKS or is_late() else self._solved[0]
 
     def dynamic_programming(self, years: int = 0) -> list[Candidate]:
         """The plan of the grid's feedback rule, over at least some `years`. There is none for too many stocks."""

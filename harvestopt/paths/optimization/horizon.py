@@ -140,13 +140,27 @@ def _movement(shorter: Plan, longer: Plan, years: int) -> float:
     return largest
 
 
-def left_out(plan: Plan) -> float:
-    """About what the years after the horizon would add to the present value of an endless plan with no long run."""
+def with_later_years(plan: Plan) -> Plan:
+    """An endless `plan` with no long run, whose value counts its usual gain in each year after the horizon."""
     rho = plan.problem.rho
-    if plan.terminal or rho >= 1 or not plan.optimum.confirmed:
+    if plan.terminal or rho >= 1:
+        return plan
+    optimum = plan.optimum
+    p = optimum.p.copy()
+    p[optimum.instance.end_places("end_worth")] = _usual_gain(plan) / (1 - rho)
+    state = replace(optimum.state, conditions=replace(optimum.state.conditions, p=p))
+    return replace(plan, optimum=replace(optimum, state=state))
+
+
+def _usual_gain(plan: Plan) -> float:
+    return float(plan.optimum.gains[_kept(plan) : (_kept(plan) + plan.years) // 2].mean())
+
+
+def value_in_doubt(plan: Plan) -> float:
+    """About by how much `with_later_years` may err in the present value of a `plan`, whose late gains vary."""
+    if plan.terminal or plan.free_end or not (plan.problem.delta and plan.optimum.confirmed):
         return 0.0
-    usual = plan.optimum.gains[_kept(plan) : (_kept(plan) + plan.years) // 2].mean()
-    return float(rho**plan.years * usual / (1 - rho))
+    return float(plan.problem.rho**plan.years * np.abs(plan.optimum.gains[_kept(plan) :] - _usual_gain(plan)).sum())
 
 
 def has_faded(plan: Plan, years: int, weight: float = BETTER) -> bool:
@@ -182,7 +196,7 @@ def lengthened(study: Study, plan: Plan, years: int) -> Plan:
         outcome = solve_locally(instance, ending, study.sizes, p, 1e-8, patient=True)
     if isinstance(outcome, Attempt):
         raise study.failure(f"path of {years:,} years", [outcome])
-    return replace(plan, optimum=outcome)
+    return with_later_years(replace(plan, optimum=outcome))
 
 
 def _kept(plan: Plan) -> int:

@@ -22,7 +22,7 @@ from harvestopt.numerics.solvers.request import Attempt, Scales
 from harvestopt.paths.formulation.concrete import Frame
 from harvestopt.paths.optimization.decay import Decay
 from harvestopt.paths.optimization.instance import Instance
-from harvestopt.paths.optimization.tolerances import BETTER, SMALL
+from harvestopt.paths.optimization.tolerances import BETTER, SMALL, at_stake
 from harvestopt.paths.optimization.windows import run_in_windows
 
 _LARGEST_VIOLATION = 0.01
@@ -33,8 +33,8 @@ _ESCAPES = 3
 """After running away this often, each time with new scales, a solve is given up."""
 _PRICELESS = 1e6
 """No stock above 0 has a price, and no variable above 0 a marginal gain, of this many times its typical size."""
-_SWEEPS = 4
-"""How often Newton's method gets a new start for a decaying stock."""
+_STEPS = 500_000
+"""A patient solve of a path gets so many iterations times variables, within limits."""
 _TOLERANCE = 1e-9
 """IPOPT's tolerance, unless a point that it called optimal has failed the conditions."""
 
@@ -140,6 +140,21 @@ def _accepted(instance: Instance, state: State, maximum: bool) -> Optimum | None
     return found
 
 
+def by_newton_alone(instance: Instance, start: Trajectory, sizes: Sizes, p: Array) -> Optimum | None:
+    """The optimum of a path that is close to a `start` and no worse, without IPOPT.
+
+    A start that has no prices gets its costates. The other arguments are those of `solve_locally`.
+    """
+    z = instance.point(start)
+    scales = instance.scales(sizes, z, p)
+    if start.prices is None:
+        z = Decay(instance, p, sizes, scales).with_costates(z)
+    found = polish(instance, z, p, scales, sizes)
+    if found and not _has_strayed(found, z[: instance.program.n], p):
+        return found
+    return None
+
+
 def solve_locally(
     instance: Instance, start: Trajectory, sizes: Sizes, p: Array, barrier: float = 1e-2, *, patient: bool = True
 ) -> Optimum | Attempt:
@@ -162,7 +177,7 @@ def _options(instance: Instance, barrier: float, patient: bool) -> dict[str, flo
     options = dict.fromkeys(("mu_init", "bound_push", "bound_frac"), barrier)
     options |= {"tol": _TOLERANCE, "max_iter": 100, "diverging_iterates_tol": 1e7}
     if patient:
-        options["max_iter"] = 200 if instance.frame.cyclic else 1000
+        options["max_iter"] = 200 if instance.frame.cyclic else int(np.clip(_STEPS // instance.program.n, 300, 1000))
     # The problem is scaled already, and the linear solver's own scaling would double its time.
     options |= {"mumps_permuting_scaling": 0, "mumps_scaling": 0}
     if len(instance.sums):
@@ -250,50 +265,19 @@ def polish(
             return confirm(found.z, p, instance.scales(Sizes(share * sizes.stocks, share * sizes.controls), found.x, p))
         return found
     decay = Decay(instance, p, sizes, scales)
-    if not decay.small(z)[1:].any():
-        return confirm(z, p, scales)
-    rough = None  # The optimum by the typical scales, which is the last resort.
+    rough = None
     if not (known and decay.is_present(z)):
         rough = confirm(decay.moderated(z), p, scales)
-        if rough and not decay.is_present(rough.z):
+        if not decay.small(z)[1:].any() or (rough and not decay.is_present(rough.z)):
             return rough
-    elif not p[instance.end_places("end_stiffness")].any():
-        # A free end has a pattern of its own, which a simulation would lose.
-        found = confirm(z, p, decay.scales(z))
-        if found:
-            return found
-
     decay.keep_defined()
-    instance = decay.instance
-    confirm = partial(refine, instance, maximum=maximum)
-    first = start = decay.simulated(rough.z if rough else z, known)
-    if not decay.is_present(start):
-        return confirm(decay.moderated(start), p, scales) or rough or confirm(z, p, scales)
-    for turn in range(_SWEEPS):
-        state, solved = newton(instance.conditions(p, decay.scales(start)), start)
-        if solved[0]:
-            # The answer stands if its own scales are within a factor of 10 of those by which it was found.
-            own = decay.scales(state.z[0])
-            if np.allclose(np.log10(own.levels), np.log10(state.conditions.scales.levels), rtol=0, atol=1):
-                found = _accepted(instance, state, maximum)
-            else:
-                found = confirm(state.z[0], p, own)
-            if found:
-                return found
-        # Sweeps mend a poor start. From a fair one, Newton's method needs only new scales.
-        if turn % 2 and np.isfinite(state.z).all():
-            start = decay.simulated(state.z[0], known, hold=False)
-        else:
-            start = decay.swept(decay.swept(start, known), known)
-    if found := rough or confirm(first, p, scales):
-        return found
-    if known and (found := confirm(z, p, scales)):
-        return found
-    # So far each control of a small stock was held at a constant share. That is wrong for an effort whose cost does
-    # not fall with the stock. Such a cost is large enough for IPOPT to see, so try IPOPT's own controls.
-    start = decay.simulated(z, known, hold=False)
-    found = confirm(start, p, decay.scales(start))
-    return found and confirm(found.z, p, decay.scales(found.z))
+    for start in decay.starts(rough.z if rough else z, known):
+        # A point counts only if it meets the conditions by its own scales, and not just by those of its start.
+        near = refine(decay.instance, start, p, decay.scales(start), maximum=False)
+        if found := near and refine(decay.instance, near.z, p, decay.scales(near.z), maximum=maximum):
+            return found
+    # By the typical scales the optimum is exact but for the stocks that are too small to count.
+    return confirm(z, p, scales) if known and not rough else rough
 
 
 def _has_strayed(found: Optimum, x: Array, p: Array) -> bool:
@@ -304,7 +288,7 @@ def _has_strayed(found: Optimum, x: Array, p: Array) -> bool:
         stocks = instance.stocks
         return np.abs(x[stocks] / found.scales.levels[stocks]).max() > SMALL and not found.x[stocks].any()
     before = instance.program.objective(x, p)
-    size = abs(before) + found.scales.gain * instance.weights.max()
+    size = at_stake(before, found.scales.gain * instance.weights.max(), instance.frame.years)
     return instance.program.objective(found.x, p) < before - 100 * BETTER * size
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from harvestopt.deadline import is_late
 from harvestopt.dynamics.conservation import onto_totals
 from harvestopt.dynamics.sizes import Sizes
 from harvestopt.dynamics.trajectory import Trajectory
@@ -44,6 +45,8 @@ def multistart(
     totals = instance.frame.totals if instance.frame.cyclic else ()
     count = 0
     for count, start in enumerate(starts, 1):
+        if (optima or not patience) and is_late():
+            break
         report(f"seeking a long run from start {count}")
         barrier = _BARRIERS[(count - 1) % len(_BARRIERS)]
         patient = count <= patience and not living(study, optima)
@@ -84,7 +87,8 @@ def living(study: Study, optima: Iterable[Optimum]) -> list[Optimum]:
 
 def are_tied(values: Array | float, others: Array | float, gain: Array | float) -> Mask:
     """Which `values` differ from the `others` by rounding alone. `gain` is their typical size."""
-    return np.abs(values - others) <= TIED * (np.abs(others) + gain)
+    # A value of over a thousand gains owes its size to a constant, which adds only its own rounding error.
+    return np.abs(values - others) <= TIED * (np.minimum(np.abs(others), 1e3 * gain + 1e-3 * np.abs(others)) + gain)
 
 
 def ranking(groups: Indices, values: Array, gains: Array, priority: Any) -> Indices:

@@ -117,9 +117,9 @@ def best_replies(
             continue
         given = until_constant(np.hstack([play.controls[:, ~mine], held]))
         search = GlobalSearch(Study(best_reply(game, player), settings), [play.stocks], years, final, given, seed)
-        plan = search.followed(play.controls[:, mine], 0).trajectory
-        rivals = [*search.dynamic_programming(), *search.simple_policies(1), search.improved(plan)]
-        best = max(filter(None, rivals), key=lambda rival: rival.worth)
+        plan = search.followed(play.controls[:, mine]).trajectory
+        rivals = [*search.dynamic_programming(), *search.simple_policies(1), *search.moved(plan)]
+        best = max(rivals, key=lambda rival: rival.worth)
         own = float(_worth(game, gains, not years))
         size = abs(own) + 0.1 * np.abs(gains).max() + 1e-3 * np.abs(all_gains).max()
         # A constant in the gain must not hide what a reply adds.

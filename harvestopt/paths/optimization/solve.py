@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from harvestopt.bellman.approximation import FINE, MAX_STOCKS
+from harvestopt.deadline import was_cut
 from harvestopt.errors import InputError, unknown
 from harvestopt.model.records import Problem
 from harvestopt.notices import Notice, Option
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.cycles import MAX_PERIOD, with_period
-from harvestopt.paths.optimization.horizon import endless_path, left_out
+from harvestopt.paths.optimization.horizon import endless_path, value_in_doubt
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.long_run import (
     best_cycles,
@@ -108,6 +109,8 @@ def _search_summary(study: Study, found: Search, plan: Plan | None) -> SearchSum
 
 def search_notices(study: Study, search: SearchSummary) -> Iterator[Notice]:
     """The reasons why a `search` may have missed the best optimum."""
+    if was_cut():
+        yield Notice("time_limit", "The time limit ended the search, so that a better plan may exist. Allow more time.")
     if search.cut_short and study.own_limits:
         words = "{count} starts were cut short by IPOPT's {limits}, so that a better optimum may have been missed."
         yield Notice("cut_short", words, count=search.cut_short, limits=study.own_limits)
@@ -117,7 +120,7 @@ def search_notices(study: Study, search: SearchSummary) -> Iterator[Notice]:
             "this model, so that a better plan may exist. Try a plan of your own with {start}."
         )
         yield Notice("coarse_grid", words, excess=100 * search.grid_excess, start=_START)
-    if search.method == "multistart" and search.sufficient is False:
+    if search.method == "multistart" and search.sufficient is False and not was_cut():
         words = (
             "With {stocks} stocks the search is local, and the problem is not concave, so that a better plan may "
             "exist. This is the best of {starts} local solves and {policies:,} simulated policies. Try a plan of your "
@@ -139,15 +142,13 @@ def _coarseness(study: Study, search: SearchSummary) -> Iterator[Notice]:
 
 def _truncation(plan: Plan) -> Iterator[Notice]:
     """A notice if the years after an endless `plan`'s solved horizon would change its present value."""
-    if plan.free_end:
-        return
-    rest = left_out(plan)
-    if abs(plan.shortfall(plan.worth + rest)) > BETTER:
+    doubt = value_in_doubt(plan)
+    if plan.shortfall(plan.worth + doubt) > 100 * BETTER:
         words = (
-            "The plan settles in no long run, so that its present value counts only the {years:,} years that were "
-            "solved. The later ones would add about {rest:,.2g}."
+            "The plan settles in no long run, so that its gains after the {years:,} years that were solved are an "
+            "estimate. The present value may be off by about {doubt:,.2g}."
         )
-        yield Notice("truncated_value", words, years=plan.years, rest=rest)
+        yield Notice("truncated_value", words, years=plan.years, doubt=doubt)
 
 
 def _game_notices(study: Study, plan: Plan, others: int) -> Iterator[Notice]:

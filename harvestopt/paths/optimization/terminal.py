@@ -21,7 +21,7 @@ from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.prices import settle
 from harvestopt.paths.optimization.record import SearchSummary
 from harvestopt.paths.optimization.study import Study
-from harvestopt.paths.optimization.tolerances import BASIN, NEAR, SMALL
+from harvestopt.paths.optimization.tolerances import BASIN, EMPTY, NEAR, SMALL, at_stake
 
 _STIFFNESS = 100
 """The weight of the quadratic term, in typical yearly gains for a gap of one typical stock."""
@@ -74,7 +74,9 @@ class TerminalCondition:
         assert self.cycle.prices is not None
         # A first unit of an empty stock may have no finite worth. That is no reason to pay without limit for more.
         priceless = (self.cycle.prices > DEEP / 2 * scales.duals[instance.equations]) & (self.cycle.stocks == 0)
-        prices = np.where(priceless, 0, self.cycle.prices)
+        # A price that is only rounding would outweigh all else that is at stake in a decaying stock.
+        is_rounding = np.abs(self.cycle.prices) < EMPTY * scales.duals[instance.equations]
+        prices = np.where(priceless | is_rounding, 0, self.cycle.prices)
         # With no choice, nothing could be drawn to the long run.
         stiffness = _STIFFNESS * scales.gain if self.cycle.controls.size else 0
         return [
@@ -156,8 +158,11 @@ class Plan:
     def shortfall(self, worth: float) -> float:
         """By what share it falls short of another plan's `worth`. The size of a year's gain keeps it finite near 0."""
         gains = np.abs(self.optimum.gains)
-        size = abs(self.worth) + 0.1 * gains[: len(gains) // 2 + 1].max() + 1e-3 * self.optimum.scales.gain
-        return float((worth - self.worth) / size)
+        years = 1.0
+        if self.free_end or self.problem.delta:
+            years = min(self.years, self.problem.years_until(1 / np.e))
+        size = abs(self.worth) + 0.1 * gains[: len(gains) // 2 + 1].max()
+        return float((worth - self.worth) / at_stake(size, self.optimum.scales.gain, years))
 
     @property
     def lead(self) -> int:

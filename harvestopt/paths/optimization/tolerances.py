@@ -32,3 +32,12 @@ SMALL = 1e-3
 
 NEGLIGIBLE = 1e-7
 """Years whose discount factor is below this cannot change which plan is best."""
+
+
+def at_stake(value: float, gain: float, years: float) -> float:
+    """The size of a `value` as far as choices can move it, which a constant in the gain does not inflate.
+
+    `gain` is by how much they move one year's gain, and so many `years` count. Tolerances are shares of this size. It
+    keeps a little of the value itself, so that they stay above its rounding error.
+    """
+    return min(abs(value), gain * years) + 1e-3 * gain + 1e-6 * abs(value)

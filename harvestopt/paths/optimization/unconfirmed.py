@@ -9,6 +9,7 @@ from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.kkt.newton import with_fitted_duals
 from harvestopt.paths.optimization.candidates import LONGEST_RUN, Candidate, prolonged, valued
+from harvestopt.paths.optimization.decay import Decay
 from harvestopt.paths.optimization.instance import Instance
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.study import Study
@@ -19,7 +20,10 @@ from harvestopt.paths.optimization.tolerances import BETTER
 def unconfirmed(study: Study, instance: Instance, trajectory: Trajectory, p: Array) -> Optimum:
     """A feasible `trajectory` of an `instance` at the parameters `p`, with the duals that suit it best."""
     z = instance.point(trajectory)
-    conditions = instance.conditions(p, instance.scales(study.sizes, z, p))
+    scales = instance.scales(study.sizes, z, p)
+    if not instance.frame.cyclic:
+        z = Decay(instance, p, study.sizes, scales).with_costates(z)
+    conditions = instance.conditions(p, scales)
     return Optimum(instance, conditions.at(with_fitted_duals(conditions.at(z))), confirmed=False)
 
 

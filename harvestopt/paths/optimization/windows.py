@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from harvestopt.deadline import seconds_left
 from harvestopt.numerics.compiled import Array, Mask
 from harvestopt.numerics.solvers.request import Attempt, Scales
 from harvestopt.paths.optimization.instance import Instance
@@ -23,6 +24,8 @@ def run_in_windows(instance: Instance, x: Array, p: Array, scales: Scales, optio
     years = trusted = instance.frame.years
     if not instance.frame.cyclic:
         trusted = int(min(instance.frame.problem.years_until(_TRUSTED), years))
+        if seconds_left() < np.inf:
+            options = {**options, "max_cpu_time": max(seconds_left(), 1e-3)}
     # Years that hardly count are left out of a window. If that spoils a far-off rule, a second pass keeps them.
     for length in (2 * trusted, years):
         moved = x

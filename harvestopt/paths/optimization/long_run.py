@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from harvestopt.bellman.approximation import FINE
+from harvestopt.deadline import was_cut
 from harvestopt.errors import SolveError, UnboundedError
 from harvestopt.model.problem import broken_at_start
 from harvestopt.notices import Notice, Option
@@ -229,6 +230,8 @@ def choose(study: Study, found: Search) -> tuple[Optimum, Plan | None, tuple[Not
     reached = _reached(plan)
     if reached and reached.years == 1:
         return reached, plan, ()
+    if fallback and not reached and was_cut():
+        return fallback, None, ()
     if not reached:
         stocks = plan.optimum.trajectory.stocks[: 2 * plan.years // 3]
         if (growing := drifting(study, stocks)).any():

@@ -62,4 +62,9 @@ def evidence_of(result: SolutionRecord, capability: str = "explain") -> Evidence
             f"{problem.title}: {capability} rests on the optimality conditions, and this plan is only known to be "
             "feasible. Compare plans with other parameters by sweep, or solve for a free end."
         )
+    if capability != "check" and any(notice.code == "edge_of_viability" for notice in result.notices):
+        raise SolveError(
+            f"{problem.title}: {capability} rests on duals, and a steady state on the edge of what is viable has none. "
+            "Ask for a year of the path, or state that edge as a rule."
+        )
     return result.evidence

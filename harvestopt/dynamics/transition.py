@@ -13,6 +13,7 @@ from harvestopt.model.structure import Structure
 from harvestopt.model.switches import switches
 from harvestopt.numerics.compiled import Array, Mask, call
 from harvestopt.numerics.solvers.translate import lows_and_highs, translate
+from harvestopt.wording import amount
 
 When: TypeAlias = int | Array | None
 """A year; None for the long run; or the parameters themselves, which may have a row for each row of stocks."""
@@ -142,6 +143,14 @@ class Transition:
         """The lower and the upper bounds of the stocks."""
         low, high = self.bounds(when)
         return low[..., : self.n], high[..., : self.n]
+
+    def breach(self, stocks: Array, when: When = None, margin: Array | float = 0.0) -> str:
+        """The first of the `stocks` that is beyond a bound by more than a `margin`, with that bound, in words."""
+        nearest = stocks.clip(*self.stock_bounds(when))
+        for j in np.flatnonzero(np.abs(stocks - nearest) > margin):
+            side = "below its lower" if stocks[j] < nearest[j] else "above its upper"
+            return f"{self.names[j]} to {amount(stocks[j])}, {side} bound of {amount(nearest[j])}"
+        return ""
 
     def control_bounds(self, when: When = None) -> tuple[Array, Array]:
         """The lower and the upper bounds of the controls."""

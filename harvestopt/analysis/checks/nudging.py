@@ -136,7 +136,7 @@ def _change(before: Optimum, after: Optimum) -> float:
     """The change in the present value. It is summed year by year, since a difference of two sums would lose digits."""
     instance = before.instance
     end = after.end_value - before.end_value
-    if instance.frame.end == "valued":
+    if instance.frame.end == "valued" and not instance.frame.rests:
         # The final stocks count at their prices. The term that draws them to the long run is no part of the problem,
         # and would swamp a nudge that grows.
         stocks = instance.stocks[-1]
@@ -149,5 +149,6 @@ def _change(before: Optimum, after: Optimum) -> float:
 def _rounding(optimum: Optimum) -> float:
     """The present value of the residuals that rounding leaves in the state equations."""
     rows = optimum.instance.equations.ravel()
-    residuals = optimum.state.residual[0] - optimum.state.conditions.low
+    state = optimum.state
+    residuals = state.residual[0] - state.residual[0].clip(state.conditions.low, state.conditions.high)
     return (optimum.z * optimum.instance.weights)[rows] @ residuals[rows]

@@ -22,6 +22,9 @@ from harvestopt.progress import step
 
 _CHECKS = (feasible, derived, stated, solved_again, is_maximum, unique_prices, long_enough, no_better_plan)
 _NOT_CONFIRMED = Finding("A maximum", 1.0, 0.0, notes=("The plan could not be confirmed as an optimum.",))
+_ON_EDGE = Finding(
+    "Derived conditions", notes=("A steady state on an edge has no duals. Those of the path to it are checked.",)
+)
 
 
 def check_yearly(result: SolutionRecord) -> SolutionChecks:
@@ -29,6 +32,8 @@ def check_yearly(result: SolutionRecord) -> SolutionChecks:
     point = SolutionPoint(result)
     if result.status == "feasible":
         findings = [feasible(point), _NOT_CONFIRMED, no_better_plan(point)]
+    elif point.optimum.slopes is not None:
+        findings = [feasible(point), _ON_EDGE, no_better_plan(point)]
     else:
         findings = [check(point) for check in _CHECKS]
     if result.kind == "steady":

@@ -12,7 +12,7 @@ from math import ceil, copysign, floor, isfinite, log10
 
 from harvestopt.analysis.diagnosis.elastic import MOST_CELLS, TOLERANCE, Breach, Elastic
 from harvestopt.analysis.diagnosis.limits import Limit, applied, separated, without
-from harvestopt.errors import SolveError
+from harvestopt.errors import InfeasibleError, SolveError
 from harvestopt.model.expressions import leaves
 from harvestopt.numerics.solvers.ipopt import Settings
 from harvestopt.paths.optimization import solve
@@ -20,6 +20,8 @@ from harvestopt.paths.optimization.study import Study
 
 _DELAYS = (8, 40, 100)
 """The numbers of years by which a target is put off, until it can be met."""
+_TAILS = (50, 450)
+"""The years past the last change for which an endless plan is tried: at first, and if it is known to be doomed."""
 _MOST_SUSPECTS = 12
 """A conflict with more suspects than this is not thinned out."""
 _MOST_CONFLICTS = 3
@@ -40,8 +42,12 @@ class Change:
 class Inquiry:
     """Tells which limits of a problem can be met."""
 
-    def __init__(self, study: Study, years: int | None, end: str) -> None:
-        """Inquire into a `study`'s path with these `years` and this `end`. With no `years`, into its steady state."""
+    def __init__(self, study: Study, years: int | None, end: str, tail: int = _TAILS[0]) -> None:
+        """Inquire into a `study`'s path with these `years` and this `end`. With no `years`, into its steady state.
+
+        An endless path is tried for at least a `tail` of years past the last change in its rules and parameters.
+        """
+        self.tail = tail
         self.study = study
         self.years = years
         self.end = end
@@ -64,7 +70,7 @@ class Inquiry:
         last_change = max(applied(self.study.problem, limits).last_change, final or 0)
         if years:
             # The horizon is rounded up, so that many trials share one compiled problem.
-            horizon = 100 * ceil((last_change + 50) / 100)
+            horizon = 100 * ceil((last_change + self.tail) / 100)
             if self.end == "free" and (years < horizon or years * self._dynamics.width <= MOST_CELLS / 4):
                 horizon = years
             trials.append((self.elastic(horizon, final), limits))
@@ -177,15 +183,30 @@ class Inquiry:
             if self.is_possible(without(self.limits, changed) + changed, self.years):
                 yield Change(changed, self.years)
 
-    def is_solved(self, change: Change) -> bool:
-        """Whether the user's own problem, with its gain, has an optimum after a `change`."""
+    def is_solved(self, change: Change) -> bool | None:
+        """Whether the user's own problem, with its gain, has an optimum after a `change`.
+
+        It is None if that only puts off the year in which a limit is broken.
+        """
         study = Study(applied(self.study.problem, change.limits), replace(self.study.settings, log=False))
         try:
             if change.years:
                 return isfinite(solve.path(study, change.years, self.end).objective)
             return isfinite(solve.steady_state(study).objective)
-        except SolveError:
-            return False
+        except SolveError as error:
+            return None if isinstance(error, InfeasibleError) and study.may_have_edge else False
+
+
+def inquiries(study: Study, years: int | None, end: str, is_infeasible: bool) -> Iterator[Inquiry]:
+    """The inquiries to make in turn, until one shows why a `study` has no path of some `years` and `end`.
+
+    With no `years` it lacks a steady state. If the solver has found that it `is_infeasible`, the cause may lie far
+    ahead, or on the way to that state.
+    """
+    if not study.has_endless_plan or (years and end == "free"):
+        yield Inquiry(study, years, end)
+    if is_infeasible and end != "free" and (years or study.is_discounted):
+        yield from (Inquiry(study, years or 1, end, tail) for tail in _TAILS[bool(years) :])
 
 
 def _thinned(elastic: Elastic, breach: Breach) -> Breach:

@@ -14,6 +14,8 @@ import numpy as np
 from pyomo.core import Param, Var, quicksum
 
 from harvestopt.analysis.diagnosis.limits import Limit
+from harvestopt.dynamics.simulator import constant, simulate
+from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import SolveError
 from harvestopt.model.records import OWN_BLOCK, Problem, Rule
 from harvestopt.numerics.compiled import Array, Indices, Mask, call
@@ -73,6 +75,11 @@ class Elastic:
         else:
             model = formulate(Frame(problem, 1, "cycle", totals=study.totals))
             starts = list(steady_starts(study.transition, study.sizes, _STEADY_STARTS))
+        # A stock that cannot recover from a low level may survive only with no harvest at all.
+        first = study.transition.initial if years else study.sizes.stocks
+        with np.errstate(all="ignore"):
+            spared = simulate(study.transition, constant(study.transition.idle()), first, count)
+        starts.append(Trajectory(spared.stocks[: count + bool(years)], spared.controls))
 
         # The last index is 0 for giving way upwards, and 1 for downwards, as an equality may.
         own = model.component(OWN_BLOCK)

@@ -56,7 +56,7 @@ def _undefined(study: Study, fault: str, caveat: str = "") -> str:
 
 def _diagnosed(study: Study, years: int | None, end: str, error: SolveError) -> SolveError | None:
     """An error that gives the cause of `error`: a certain fault in an equation, a conflict, or else a likely fault."""
-    from harvestopt.analysis.diagnosis.conflicts import Inquiry
+    from harvestopt.analysis.diagnosis.conflicts import inquiries
     from harvestopt.analysis.diagnosis.infeasible import account
 
     # Whatever goes wrong in a diagnosis must not hide the failure that it was to explain.
@@ -64,13 +64,13 @@ def _diagnosed(study: Study, years: int | None, end: str, error: SolveError) -> 
         if fault := FaultSearch(study, years, end).certain():
             return type(error)(_undefined(study, fault))
     with suppress(Exception):
-        inquiry = Inquiry(study, years, end)
-        if conflicts := inquiry.conflicts():
-            words = account(inquiry, conflicts)
-            if years is None or isinstance(error, InfeasibleError) or any(each.horizon for each in conflicts):
-                return InfeasibleError(f"{study.title}: the problem is infeasible.\n{words}")
-            # A cycle might still meet the limits that no steady state can.
-            return type(error)("{cause}\n{account}", cause=error.notice, account=words)
+        for inquiry in inquiries(study, years, end, isinstance(error, InfeasibleError)):
+            if conflicts := inquiry.conflicts():
+                words = account(inquiry, conflicts)
+                if years is None or isinstance(error, InfeasibleError) or any(each.horizon for each in conflicts):
+                    return InfeasibleError(f"{study.title}: the problem is infeasible.\n{words}")
+                # A cycle might still meet the limits that no steady state can.
+                return type(error)("{cause}\n{account}", cause=error.notice, account=words)
     with suppress(Exception):
         if fault := FaultSearch(study, years, end).likely():
             caveat = "That is where the search stopped, so it is the likely cause. "

@@ -66,7 +66,10 @@ def _loosenings(inquiry: Inquiry, conflicts: Sequence[Breach]) -> tuple[list[Cha
         exact = bool(inquiry.years) and any(broken_at_start(inquiry.study.problem, limit.rule) for limit in limits)
         failed: list[Change] = []
         for change in islice(inquiry.loosenings(limits, exact_first=exact), 2):
-            if inquiry.is_solved(change):
+            is_solved = inquiry.is_solved(change)
+            if is_solved is None:
+                break
+            if is_solved:
                 solved.append(change)
                 if exact:
                     return
@@ -169,9 +172,6 @@ def _collapse(inquiry: Inquiry) -> list[str]:
         years = inquiry.years
     margin = 1e-9 * study.sizes.stocks
     for year, stocks in enumerate(simulate(transition, NO_CHOICE, transition.initial, years).stocks):
-        is_outside = abs(stocks - np.clip(stocks, *transition.bounds(year))) > margin
-        if is_outside.any():
-            j = is_outside.argmax()
-            taken = f"{list(study.problem.initial)[j]} to {amount(stocks[j])}"
-            return [paragraph(f"The fixed policy takes {taken} in year {year}, outside its bounds.")]
+        if breach := transition.breach(stocks, year, margin):
+            return [paragraph(f"In year {year} the fixed policy takes {breach}.")]
     return []

@@ -80,6 +80,8 @@ class YearlyReport(Report):
         self._find_long_run(main, self.path)
         self.benchmarks = tuple(self._benchmark(*policy) for policy in fixed_policies)
         subject = self.reached or self.path
+        if self.path.evidence.plan.rests:
+            subject = self.path
         with self.optional("no_explanation", "The prices could not be split into parts"):
             self.explanation = Explanation(subject, 0)
         if spec.parameters:

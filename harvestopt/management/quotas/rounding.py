@@ -128,7 +128,9 @@ def rounded(
         if not len(kept):
             nearest = np.lexsort((score, broken.sum(axis=1), ~possible))[0]
             rules = [problem.rules[j].name for j in np.flatnonzero(broken[nearest])]
-            raise SolveError(f"the nearest breaks {', '.join(rules) or 'a bound'}.")
+            if not rules and (breach := transition.breach(after[nearest], t + 1)):
+                raise SolveError(f"the nearest takes {breach}.")
+            raise SolveError(f"the nearest breaks {', '.join(rules) or 'a bound of a control'}.")
         kept = kept[np.argsort(score[kept], kind="stable")][: 50 * width]
         # Of several quotas that leave the same herd, only the best goes on.
         kept = kept[np.sort(np.unique(after[kept], axis=0, return_index=True)[1])][:width]

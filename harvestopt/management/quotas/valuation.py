@@ -66,9 +66,9 @@ def value_of_plan(problem: Problem, plan: Plan, years: int) -> PresentValue:
     """The value of an endless `plan`, split after so many `years`."""
     during = discounted(problem, plan.optimum.gains[:years])
     long_run_gain = 0.0
-    if plan.terminal and not problem.delta:
-        long_run_gain = plan.terminal.optimum.value
-    return PresentValue(during, plan.optimum.value - during - long_run_gain * (plan.years - years), long_run_gain)
+    if (plan.terminal or plan.rests) and not problem.delta:
+        long_run_gain = plan.worth
+    return PresentValue(during, plan.total - during + long_run_gain * years, long_run_gain)
 
 
 def value_of_rollout(problem: Problem, settings: Settings, rollout: Rollout) -> PresentValue:
@@ -80,9 +80,8 @@ def value_of_rollout(problem: Problem, settings: Settings, rollout: Rollout) -> 
             raise InfeasibleError(f"the herd that is left breaks {rule.name}.")
     study = Study(later, settings)
     transition = study.transition
-    low, high = transition.stock_bounds(0)
-    if ((transition.initial < low) | (transition.initial > high)).any():
-        raise InfeasibleError("the herd that is left is outside its bounds.")
+    if breach := transition.breach(transition.initial, 0):
+        raise InfeasibleError(f"the quota takes {breach}.")
     try:
         rest = _value_of_extinction(transition) or value_of_plan(later, best_plan(study, 1, "infinite"), 0)
     except SolveError as error:

@@ -29,6 +29,8 @@ from harvestopt.model.totals import Total
 from harvestopt.paths.formulation.sums import wide_sums
 from harvestopt.paths.formulation.totals import declare_totals, mutable, surpluses
 
+LASTING_YEARS = 1e5
+
 
 @dataclass(frozen=True, eq=False)
 class Frame:
@@ -43,6 +45,8 @@ class Frame:
     """The year at whose start the rules on the final stocks hold."""
     totals: tuple[Total, ...] = ()
     """The conserved totals that a long run, or an endless path with no discounting, is held to."""
+    rests: bool = False
+    """Whether the last year of a valued end is a steady state, which is chosen with the plan and goes on for ever."""
     switches: frozenset[str] = frozenset()
     """Parameters that may come to switch off a singular term, besides those that do in this problem."""
 
@@ -286,4 +290,10 @@ class _Builder:
         own.end_stiffness = mutable(own.stock)
         gaps = {name: self.components[name][last] - own.end_stock[name] for name in own.stock}
         terms = (own.end_price[name] * gap - own.end_stiffness[name] * gap**2 / 2 for name, gap in gaps.items())
-        return own.end_worth + sum(terms)
+        if not self.frame.rests:
+            return own.end_worth + sum(terms)
+        stocks = {name: self.components[name] for name in own.stock}
+        own.rest = Constraint(own.stock, rule=lambda _, name: stocks[name][last] - stocks[name][last - 1] == 0)
+        delta = self.in_year(self.spec.discount, 0, written_out=True)
+        # Without discounting the steady state counts for so many years that its gain comes first.
+        return own.gain[last - 1] * ((1 + delta) / delta if self.problem.delta else LASTING_YEARS)

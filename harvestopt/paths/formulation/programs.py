@@ -98,7 +98,7 @@ class OneYear:
         }
         """A stage for each span of years in which some rules hold, with one of those rules."""
         self._start = stage(0, own.initial.values(), variables=_entries(own, own.stock, [0]))
-        self._end = stage(factors[1] * own.end_value, [], _last_outputs(own))
+        self._end = stage(factors[1] * own.end_value, getattr(own, "rest", {}).values(), _last_outputs(own))
         gain = factors[0] * own.gain[0]
         self._year = stage(gain, list(unstaged.values()), _yearly_outputs(own, 0), _variables(own, [1]))
         self._keys = _keys(own)

@@ -47,6 +47,10 @@ def valued(study: Study, feasible: FeasibleSet, run: Run, source: str) -> Candid
     else:
         years = len(run.gains)
         period, gap = _recurrence(study, feasible, run)
+        # Stocks that still drift may be beyond an edge, and break a limit only after discounting has left nothing.
+        is_adrift = period == 1 and gap > _KNOWN and (np.abs(run.stocks[-1]) < 100 * study.sizes.stocks).all()
+        if study.may_have_edge and is_adrift and years < LONGEST_RUN:
+            return valued(study, feasible, prolonged(study, feasible, run, 2 * years), source)
         gains = run.gains[-period:]
         usual = np.average(np.abs(run.gains), weights=rho ** np.arange(years))
         # This is about the share of the value that lies beyond the run. Gains that grow make up for the discounting.

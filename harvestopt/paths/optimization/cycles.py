@@ -54,7 +54,11 @@ def frequency_curvature(instance: Instance, state: State, rho: Array | float, fr
 
 def fails_frequency_test(study: Study, optimum: Optimum) -> bool:
     """Whether a small variation from year to year gains more than staying."""
-    return study.has_choice and frequency_curvature(optimum.instance, optimum.state, study.problem.rho)[0] > TOLERANCE
+    return (
+        study.has_choice
+        and optimum.slopes is None
+        and frequency_curvature(optimum.instance, optimum.state, study.problem.rho)[0] > TOLERANCE
+    )
 
 
 def net_gain(study: Study, optimum: Optimum, reference: Optimum) -> float:
@@ -73,6 +77,8 @@ def with_period(study: Study, optimum: Optimum, period: int) -> Optimum | None:
     """The years of a long run, repeated or cut to a `period`, and beginning with the one that gains most."""
     first = optimum.gains.argmax()
     if period == optimum.years and not first:
+        return optimum
+    if optimum.slopes is not None:
         return optimum
     instance = study.cycle(period)
     start = optimum.trajectory.rows(((first + np.arange(period)) % optimum.years).tolist())

@@ -12,21 +12,22 @@ import numpy as np
 
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import SolveError
-from harvestopt.numerics.compiled import Array, Indices
+from harvestopt.numerics.compiled import Array
+from harvestopt.paths.optimization.edge import slopes_at
 from harvestopt.paths.optimization.horizon import horizons, lengthened
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.replies import is_isolated
 from harvestopt.paths.optimization.steady import long_run_near
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.terminal import Plan, TerminalCondition
-from harvestopt.paths.optimization.tolerances import NEAR, SAME, SMALL
+from harvestopt.paths.optimization.tolerances import NEAR, SAME, SMALL, STILL
 
 _LONGEST_TAIL = 2500
 
 
 def is_determined(long_run: Optimum) -> bool:
     """Whether the optimality conditions of a `long_run` leave its stocks no freedom."""
-    return is_isolated(long_run, long_run.instance.stocks)
+    return long_run.slopes is None and is_isolated(long_run, long_run.instance.stocks)
 
 
 def with_destination(study: Study, plan: Plan) -> Plan:
@@ -49,26 +50,15 @@ def with_destination(study: Study, plan: Plan) -> Plan:
             break
         if state := _limit_state(study, longer):
             return replace(plan, terminal=TerminalCondition(state), settles=True)
+    if plan.rests and (state := _approached(study, longer)):
+        return replace(plan, terminal=TerminalCondition(state), settles=True)
     return replace(plan, settles=is_cycle)
-
-
-def _dates(plan: Plan) -> Indices:
-    """Four evenly spaced dates of a `plan`, far from both ends of its horizon."""
-    late = plan.late_years[1]
-    return late - (late - plan.lead) // 6 * np.arange(3, -1, -1)
-
-
-def fluctuates(plan: Plan) -> bool:
-    """Whether some stock of a `plan` both rises and falls in its late years."""
-    dates = _dates(plan)
-    stocks = plan.optimum.trajectory.stocks[dates[0] : dates[-1] + 1]
-    steps = np.diff(stocks, axis=0)
-    return bool((np.minimum(steps.max(axis=0), -steps.min(axis=0)) > SMALL * np.abs(stocks).max(axis=0)).any())
 
 
 def _calms_down(study: Study, plan: Plan) -> bool:
     """Whether each stock of a `plan` is all but still, or moves one way ever more slowly, or swings much less."""
-    first, second, third, last = _dates(plan)
+    last = plan.late_years[1]
+    first, second, third = last - (last - plan.lead) // 6 * np.arange(3, 0, -1)
     stocks = plan.optimum.trajectory.stocks
     early = np.ptp(stocks[first : second + 1], axis=0)
     late = np.ptp(stocks[third : last + 1], axis=0)
@@ -103,12 +93,32 @@ def _limit_state(study: Study, plan: Plan) -> Optimum | None:
     """The steady state at the limit of a `plan`, if its horizon is long enough to show it."""
     limit, doubt = _limit(study, plan)
     state = long_run_near(study, limit, is_periodic=True)
-    if not state:
-        return None
-    doubt = max(doubt, study.distance(state.trajectory.stocks, limit.stocks))
-    if is_determined(state):
-        return state if doubt < NEAR else None
-    if doubt < SAME:
+    gap = max(doubt, study.distance(state.trajectory.stocks, limit.stocks)) if state else np.inf
+    if state and not plan.rests and is_determined(state) and gap < NEAR:
+        return state
+    if state and gap < SAME:
         # Such a state is only as sure as the plan that picks it.
         return replace(state, confirmed=plan.optimum.confirmed)
+    if plan.rests and doubt < STILL:
+        return _on_edge(study, limit)
     return None
+
+
+def _approached(study: Study, plan: Plan) -> Optimum | None:
+    """The steady state in which a `plan` ends, if it leads there more slowly than any geometric sequence."""
+    limit, doubt = _limit(study, plan)
+    end = plan.optimum.trajectory.rows([plan.years - 1])
+    if study.distance(limit.stocks, end.stocks) < min(NEAR, 100 * doubt):
+        return _on_edge(study, end)
+    return None
+
+
+def _on_edge(study: Study, state: Trajectory) -> Optimum:
+    """A steady `state` that has no duals. Its prices are the slopes of the value, and 0 for a rule that is slack."""
+    instance = study.cycle(1)
+    z = instance.point(replace(state, prices=None))
+    conditions = instance.conditions(instance.p, instance.scales(study.sizes, z, instance.p))
+    z[instance.program.n :] = np.where(np.logical_or(*conditions.at(z).active)[0], np.nan, 0)[instance.program.n :]
+    duals = z.copy()
+    duals[instance.equations[0]] = slopes_at(study, state, conditions.scales.duals[instance.equations[0]])
+    return Optimum(instance, conditions.at(np.nan_to_num(duals)), slopes=duals)

@@ -89,6 +89,8 @@ class GlobalSearch:
         report("simulating simple policies")
         batch = simulated(self.feasible, simple_schedules(self.feasible, self.rng))
         self.simulated += len(batch.values)
+        if not (self.years or self.study.problem.regime.given):
+            self.study.may_have_edge |= bool(batch.runs.violations.any())
         late = batch.runs.stocks[self.horizon // 2 :].mean(axis=0)
         leaders: list[int] = []
         for number in batch.order[: len(batch.order) // 2].tolist():
@@ -108,6 +110,17 @@ class GlobalSearch:
         """By how much the yearly gains of the simple policies differ, but for the extremes."""
         finite = self._simple.runs.gains[np.isfinite(self._simple.runs.gains)]
         return float(np.ptp(np.quantile(finite, [0.02, 0.98]))) if len(finite) else 0.0
+
+    def stillest(self) -> Trajectory | None:
+        """The last year of the feasible simple policy whose stocks move least by then, if any is feasible."""
+        runs = self._simple.runs
+        feasible = np.flatnonzero(~runs.violations.any(axis=0))
+        if not len(feasible):
+            return None
+        number = feasible[
+            self.study.distances(runs.stocks[-2, feasible, None], runs.stocks[-1, feasible, None]).argmin()
+        ]
+        return Trajectory(runs.stocks[-2:-1, number], runs.controls[-1:, number])
 
     def simple_policies(self, count: int) -> list[Candidate]:
         """The best of many simple policies, and runners-up that lead elsewhere: at most `count` in all."""

@@ -27,7 +27,7 @@ from harvestopt.paths.optimization.prices import settle
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.summary import series
 from harvestopt.paths.optimization.terminal import Plan, extended, parameters
-from harvestopt.paths.optimization.tolerances import BASIN, BETTER, NEAR, NEGLIGIBLE, SAME, STILL
+from harvestopt.paths.optimization.tolerances import BASIN, BETTER, NEAR, NEGLIGIBLE, SAME, SMALL, STILL
 from harvestopt.paths.optimization.unconfirmed import at_least_simulated
 from harvestopt.progress import report
 
@@ -35,6 +35,8 @@ _GROWTH = 3
 _SHORTEST_TAIL = 100
 _LONGEST_TAIL = 10_000
 """The limits of the tail after the reported years of `endless_path`."""
+_SHORTEST_RESTING = 24
+"""The shortest tail of a plan that ends in a steady state of its own, which its end hardly bends."""
 
 
 class Accuracy(NamedTuple):
@@ -101,7 +103,8 @@ def _converged(study: Study, plan: Plan, years: int) -> Plan:
     last_move = 0.0
     stalls = 0
     # Stocks that keep growing can make up for the discounting, so the discount rate does not end these horizons.
-    for horizon in horizons(years, max(_SHORTEST_TAIL, 2 * (plan.years - years)), _LONGEST_TAIL):
+    shortest = _SHORTEST_RESTING if plan.rests else _SHORTEST_TAIL
+    for horizon in horizons(years, max(shortest, 2 * (plan.years - years)), _LONGEST_TAIL):
         shorter = plan
         plan = lengthened(study, plan, horizon)
         if _has_harmless_end(study, plan, years):
@@ -143,7 +146,7 @@ def _movement(shorter: Plan, longer: Plan, years: int) -> float:
 def with_later_years(plan: Plan) -> Plan:
     """An endless `plan` with no long run, whose value counts its usual gain in each year after the horizon."""
     rho = plan.problem.rho
-    if plan.terminal or rho >= 1:
+    if plan.terminal or plan.rests or rho >= 1:
         return plan
     optimum = plan.optimum
     p = optimum.p.copy()
@@ -158,7 +161,7 @@ def _usual_gain(plan: Plan) -> float:
 
 def value_in_doubt(plan: Plan) -> float:
     """About by how much `with_later_years` may err in the present value of a `plan`, whose late gains vary."""
-    if plan.terminal or plan.free_end or not (plan.problem.delta and plan.optimum.confirmed):
+    if plan.terminal or plan.rests or plan.free_end or not (plan.problem.delta and plan.optimum.confirmed):
         return 0.0
     return float(plan.problem.rho**plan.years * np.abs(plan.optimum.gains[_kept(plan) :] - _usual_gain(plan)).sum())
 
@@ -168,12 +171,30 @@ def has_faded(plan: Plan, years: int, weight: float = BETTER) -> bool:
     early, late = (np.abs(half).max(axis=0) for half in np.array_split(plan.optimum.trajectory.stocks, 2))
     # With no long run, stocks that keep growing or shrinking can make up for the discounting.
     bounded = plan.terminal is not None or bool(((late <= 2 * early) & (early <= 2 * late)).all())
-    return bounded and not plan.settles and plan.problem.rho ** (plan.years - years) <= weight
+    # Prices that keep growing make up for it too.
+    has_weight = plan.problem.rho ** (plan.years - years) > weight / max(price_growth(plan) / 10, 1)
+    return bounded and not (plan.settles or plan.rests or has_weight)
+
+
+def fluctuates(plan: Plan) -> bool:
+    """Whether some stock of a `plan` both rises and falls in its late years."""
+    stocks = plan.optimum.trajectory.stocks[slice(*plan.late_years)]
+    steps = np.diff(stocks, axis=0)
+    return bool((np.minimum(steps.max(axis=0), -steps.min(axis=0)) > SMALL * np.abs(stocks).max(axis=0)).any())
+
+
+def price_growth(plan: Plan) -> float:
+    """The factor by which the worth of a `plan`'s stocks at their prices grows in the second half of its horizon."""
+    path = plan.optimum.trajectory
+    assert path.prices is not None
+    capital = np.abs(path.prices * path.stocks).sum(axis=1) + NEGLIGIBLE * plan.optimum.scales.gain
+    middle = (plan.lead + plan.years) // 2
+    return float(capital[middle:].max() / capital[(plan.lead + middle) // 2 : middle].max())
 
 
 def lengthened(study: Study, plan: Plan, years: int) -> Plan:
     """A `plan` solved again over more `years`. Raises SolveError if no optimum is found."""
-    instance = study.path(years, "valued", plan.optimum.frame.final)
+    instance = study.path(years, "valued", plan.optimum.frame.final, plan.leeway)
     report(f"lengthening the horizon to {years:,} years")
     p = parameters(instance, plan.terminal)
 
@@ -212,7 +233,7 @@ def lengthened_start(study: Study, plan: Plan, years: int) -> Trajectory:
     kept = _kept(plan)
     gaps = [study.distance(own.stocks[kept], own.stocks[kept - period]) for period in range(1, kept // 2 + 1)]
     period = 1 + int(np.argmin(gaps))
-    if plan.settles or period == 1 or min(gaps) > BASIN:
+    if plan.settles or period == 1 or (plan.rests and gaps[0] < NEAR) or min(gaps) > BASIN:
         return extended(own, kept, years, plan.terminal if plan.gap(study) < BASIN else None)
     added = kept - period + np.arange((years - plan.years) // period * period) % period
     dates = np.concatenate([np.arange(kept), added, np.arange(kept, plan.years + period)])[: years + 1]

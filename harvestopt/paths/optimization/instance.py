@@ -68,6 +68,8 @@ class Instance:
     """How far the bounds of each level are moved."""
     floors: Any = -np.inf
     """Lower bounds beyond the model's own."""
+    leeway: Any = None
+    """For each stock, the sign of the jump that it may make into the last year. With NaN it need not rest there."""
     at_fixed_point = True
     """Whether the fixed-point parameters follow the variables. If not, they stay as they are in p."""
 
@@ -236,6 +238,12 @@ class Instance:
         twin.floors[self.stocks[1:]] = stocks
         return twin
 
+    def with_leeway(self, signs: Array) -> "Instance":
+        """A copy in which each stock of the last year may jump from what its equation gives, by these `signs`."""
+        twin = copy.copy(self)
+        twin.leeway = signs
+        return twin
+
     def point(self, trajectory: Trajectory, base: Array | None = None) -> Array:
         """The unknowns z of a `trajectory`. Variables of the user's own keep their values, or those of a `base`."""
         n = self.program.n
@@ -247,6 +255,9 @@ class Instance:
         if trajectory.prices is not None:
             z[self.equations] = trajectory.prices
             z[self.rules] = trajectory.rule_prices
+            if self.frame.rests:
+                # The final stocks are in no other constraint than their equation and the one that keeps them steady.
+                z[self.program.index(self.own.rest.values())] = -self.frame.problem.rho * trajectory.prices[-1]
         z = np.append(self._with_sums(z[:n], self.p), z[n:-1])
         if len(self.sums) and trajectory.prices is not None:
             # A sum's dual is whatever meets its variable's condition.
@@ -290,6 +301,12 @@ class Instance:
     def bounds(self, p: Array) -> tuple[Array, Array]:
         """The lower and the upper bounds of the levels."""
         low, high = call(self.program.bounds, p)
+        if self.leeway is not None:
+            low[self.equations[-2, self.leeway < 0]] = -np.inf
+            high[self.equations[-2, self.leeway > 0]] = np.inf
+            moving = self.program.index(self.own.rest.values())[np.isnan(self.leeway)]
+            low[moving] = -np.inf
+            high[moving] = np.inf
         return np.maximum(low, self.floors) + self.shift, high + self.shift
 
     def conditions(self, p: Array, scales: Scales) -> Conditions:
@@ -298,7 +315,7 @@ class Instance:
 
     @np.errstate(all="ignore")
     def scales(self, sizes: Sizes, z: Array, p: Array) -> Scales:
-        """The typical size of everything near the point `z`, of which only the variables are used.
+        """The typical size of everything near the point `z`, which need have no duals.
 
         A variable has its typical size from `sizes`, unless it is larger in `z`. A constraint and the gain are as
         large as their response to variables of those sizes.
@@ -335,4 +352,8 @@ class Instance:
                 gain = max(gain, float(np.quantile(early, 0.9)))
         # With no gain in the early years, the later ones and the end value set the size.
         gain = gain or float(gains.max(initial=0)) or 1.0
-        return Scales(np.append(levels, np.where(responses > 0, responses, 1)), gain)
+        stakes: Any = 1.0
+        if self.frame.rests and len(z) > n:
+            # On an edge the prices grow without limit, and with them what is at stake in each year.
+            stakes = np.maximum(np.abs(z[self.equations] * levels[self.stocks]).max(axis=1) / gain, 1)[self.dates]
+        return Scales(np.append(levels, np.where(responses > 0, responses, 1)), gain, stakes)

@@ -49,6 +49,8 @@ class Optimum:
     """The run of IPOPT that led to it, if one did."""
     confirmed: bool = True
     """If not, the point is only known to be feasible, and its duals are a fit."""
+    slopes: Array | None = None
+    """A steady state on the edge of what is viable has no duals. These stand in their places, or NaN where none can."""
 
     @property
     def z(self) -> Array:

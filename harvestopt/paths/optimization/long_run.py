@@ -8,7 +8,7 @@ import numpy as np
 
 from harvestopt.bellman.approximation import FINE
 from harvestopt.deadline import was_cut
-from harvestopt.errors import SolveError, UnboundedError
+from harvestopt.errors import InfeasibleError, SolveError, UnboundedError
 from harvestopt.model.problem import broken_at_start
 from harvestopt.notices import Notice, Option
 from harvestopt.numerics.compiled import Array
@@ -24,7 +24,9 @@ from harvestopt.paths.optimization.cycles import (
     rival_cycles,
     with_period,
 )
-from harvestopt.paths.optimization.destination import fluctuates, is_determined, with_destination
+from harvestopt.paths.optimization.destination import is_determined, with_destination
+from harvestopt.paths.optimization.edge import best_viable
+from harvestopt.paths.optimization.horizon import fluctuates
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.multistart import Search, distinct, is_extinct
 from harvestopt.paths.optimization.paths import first_stage
@@ -75,11 +77,22 @@ def best_first_stage(study: Study, final: int | None = None, start: Array | None
     """The `first_stage` of the best endless plan. The study keeps it, so that a steady state and a path share it."""
     key = ("first stage", final)
     if key not in study.found or start is not None:
-        found = long_runs(study)
+        # Without discounting, a fixed policy that never settles has no value.
+        found = long_runs(study) if study.is_discounted else candidates(study)
         _refuse_without_long_run(study, found)
         if pulse_is_unbounded(study):
             raise study.unbounded("endless path")
-        study.found[key] = first_stage(study, found, final, cycles_for_paths(study), start)
+        try:
+            plan: Plan | SolveError = first_stage(study, found, final, cycles_for_paths(study), start)
+        except SolveError as error:
+            if isinstance(error, UnboundedError) or study.own_limits or not study.may_have_edge:
+                raise
+            plan = error
+        if study.may_have_edge:
+            plan = best_viable(study, plan, final)
+        assert isinstance(plan, Plan)
+        study.has_endless_plan |= plan.settles or plan.rests or not plan.optimum.confirmed or not study.may_have_edge
+        study.found[key] = plan
     return study.found[key]
 
 
@@ -221,7 +234,7 @@ def choose(study: Study, found: Search) -> tuple[Optimum, Plan | None, tuple[Not
     except UnboundedError:
         raise
     except SolveError as error:
-        if found.failures and not found.optima:
+        if found.failures and not found.optima and not isinstance(error, InfeasibleError):
             raise _failure(study, "steady state", found.failures) from None
         if not (fallback and _stands_alone(study)):
             raise

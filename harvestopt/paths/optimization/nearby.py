@@ -15,12 +15,13 @@ from harvestopt.errors import SolveError
 from harvestopt.model.records import Problem
 from harvestopt.numerics.compiled import Array, Indices
 from harvestopt.paths.optimization.continuation import from_starts
-from harvestopt.paths.optimization.horizon import CONTROLS, VALUE, Accuracy, horizons, is_long_enough
+from harvestopt.paths.optimization.edge import best_resting, plan_to_rest
+from harvestopt.paths.optimization.horizon import CONTROLS, VALUE, Accuracy, horizons, is_long_enough, price_growth
 from harvestopt.paths.optimization.instance import Instance
 from harvestopt.paths.optimization.solve import best_plan
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.terminal import Plan, TerminalCondition, extended, parameters
-from harvestopt.paths.optimization.tolerances import BETTER, NEGLIGIBLE
+from harvestopt.paths.optimization.tolerances import BETTER, LEANING, NEGLIGIBLE
 
 _LONGEST_TAIL = 3500
 """The most years that `polished` solves after the last change of a parameter or a rule."""
@@ -42,9 +43,17 @@ def polished(study: Study, stocks: Array, starts: Sequence[Start], accuracy: Acc
     lead = study.problem.last_change
     tail = max(len(starts[0][0].controls) - lead, 1)
     lengths = horizons(lead, tail, _LONGEST_TAIL, study.problem.years_until(NEGLIGIBLE))
-    plans, too_short = _continued(study, stocks, starts, lengths, accuracy)
-    for row in too_short:
-        plans[row] = None
+    priced = [row for row, (_, end) in enumerate(starts) if not end or end.optimum.slopes is None]
+    found, too_short = _continued(study, stocks[priced], [starts[row] for row in priced], lengths, accuracy)
+    plans: list[Plan | None] = [None] * len(starts)
+    for i, row in enumerate(priced):
+        if i not in too_short:
+            plans[row] = found[i]
+    for row, (plan, (guess, end)) in enumerate(zip(plans, starts, strict=True)):
+        if row not in priced or (study.may_have_edge and (not plan or price_growth(plan) > LEANING)):
+            own = study.of(study.problem.starting_at(stocks[row]))
+            resting = best_resting(own, [plan_to_rest(own, guess, longest=0)])
+            plans[row] = resting and replace(resting, terminal=None if row in priced else end)
     return plans
 
 
@@ -55,10 +64,12 @@ def _continued(
     lengths: Sequence[int],
     accuracy: Accuracy,
     variants: Array | None = None,
+    leeway: Array | None = None,
 ) -> tuple[list[Plan | None], list[int]]:
     """Each row's plan over the first of the `lengths` that is long enough, and the rows for which none is.
 
-    `variants` has other parameters for each row, by year and name. The starts are then only rough.
+    `variants` has other parameters for each row, by year and name. The starts are then only rough. With a `leeway`,
+    the plans end in a steady state of their own.
     """
     plans: list[Plan | None] = [None] * len(starts)
     waiting = dict(enumerate(starts))
@@ -66,7 +77,7 @@ def _continued(
         if not waiting:
             break
         rows = list(waiting)
-        instance = study.path(years, "valued", None)
+        instance = study.path(years, "valued", None, leeway)
         p = np.array([parameters(instance, terminal) for _, terminal in waiting.values()])
         p[:, instance.initial] = stocks[rows]
         if variants is not None:
@@ -119,9 +130,7 @@ class FirstYears(NamedTuple):
     def put(self, row: int, plan: Plan) -> None:
         """Fill a `row` from a `plan`."""
         optimum = plan.optimum
-        self.value[row] = optimum.value
-        if plan.terminal and not plan.problem.delta:
-            self.value[row] -= plan.worth * plan.years
+        self.value[row] = plan.total
         self.prices[row] = optimum.z[optimum.instance.equations[0]]
         self.values[row] = optimum.instance.table(optimum.x, optimum.p)[0][0, :-1]
 
@@ -161,7 +170,7 @@ class Branch:
             self._start_towards(plan.terminal)
         else:
             # With no long run to end in, only discounting makes the end harmless.
-            self._lengths = self._lengths[-1:]
+            self._lengths = [plan.years] if plan.rests else self._lengths[-1:]
             self._starts = dict.fromkeys(range(len(parameters)), (self._own_start(), None))
 
     def _own_start(self) -> Trajectory:
@@ -190,7 +199,8 @@ class Branch:
         for first in range(0, len(wanted), _BATCH):
             some = wanted[first : first + _BATCH]
             starts = [self._starts[row] for row in rows[some]]
-            plans, _ = _continued(self.study, stocks[some], starts, self._lengths, VALUE, self.parameters[rows[some]])
+            variants = self.parameters[rows[some]]
+            plans, _ = _continued(self.study, stocks[some], starts, self._lengths, VALUE, variants, self.plan.leeway)
             for i, plan in zip(some, plans, strict=True):
                 if plan:
                     found.put(i, plan)

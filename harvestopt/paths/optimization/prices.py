@@ -50,6 +50,8 @@ def shadow_prices(optimum: Optimum, dates: int) -> tuple[dict[str, Array], dict[
     upper end, and its price is NaN if a first unit has no finite worth. The optimum must be one from `settle`.
     """
     instance = optimum.instance
+    if optimum.slopes is not None:
+        return {name: optimum.slopes[priced.rows] + 0.0 for name, priced in instance.prices.items()}, {}
     multipliers = valid_duals(optimum)
     unknown = _without_slope(optimum)
     empty = is_empty(optimum)
@@ -126,7 +128,7 @@ def idle_controls(optimum: Optimum) -> Indices:
 @lru_cache(maxsize=4)
 def settle(optimum: Optimum) -> tuple[Optimum, bool]:
     """The same optimum with the controls and the duals that give its prices. Also tells if those prices are exact."""
-    if not optimum.confirmed:
+    if not optimum.confirmed or optimum.slopes is not None:
         return optimum, True
     optimum = _with_moderate_duals(optimum)
     if not is_empty(optimum).any():
@@ -176,7 +178,7 @@ def _with_long_run_duals(optimum: Optimum) -> Optimum:
     instance = optimum.instance
     stocks = optimum.trajectory.stocks
     moves = np.abs(stocks - stocks[-1]) / optimum.scales.levels[instance.stocks]
-    if instance.frame.end != "valued" or moves.max() > SAME:
+    if instance.frame.end != "valued" or instance.frame.rests or moves.max() > SAME:
         return optimum
     # What is left of the gap to the long run is rounding, and must not draw the stocks back.
     p = optimum.state.conditions.p.copy()

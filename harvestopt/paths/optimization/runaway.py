@@ -90,7 +90,7 @@ def outgrown_by(study: Study, best: Optimum | None) -> Mask:
         before, late = map(np.mean, np.array_split(run.gains, 4)[2:])
         is_lasting = late >= before - NEAR * abs(before) / 10
         is_better = not best or late > best.value + NEAR * (abs(best.value) + abs(late))
-        if growing.any() and is_lasting and is_better and _is_feasible(study.transition, run):
+        if growing.any() and is_lasting and is_better and is_feasible(study.transition, run):
             return growing
     return np.zeros_like(candidates)
 
@@ -116,13 +116,13 @@ def pulse_is_unbounded(study: Study) -> bool:
         # A loss that is still there at the end goes on for ever.
         loss = np.minimum(runs.gains[-1], 0) * (1 + 1 / study.problem.delta)
         values = runs.present_values(study.problem.rho, loss)
-        rises = np.diff(np.where(_is_feasible(transition, runs), values, np.nan).reshape(len(pushes), -1))
+        rises = np.diff(np.where(is_feasible(transition, runs), values, np.nan).reshape(len(pushes), -1))
         if ((rises > 0).all(axis=1) & (rises[:, -1] > 0.9 * rises[:, 0])).any():
             return True
     return False
 
 
-def _is_feasible(transition: Transition, runs: Trajectory) -> Mask:
+def is_feasible(transition: Transition, runs: Trajectory) -> Mask:
     """Whether a run, or each of a batch of `runs`, keeps to the bounds of the stocks and to the rules."""
     feasible = np.ones(runs.stocks.shape[1:-1], dtype=bool)
     for year, (controls, after) in enumerate(zip(runs.controls, runs.stocks[1:], strict=True)):

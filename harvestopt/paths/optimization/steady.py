@@ -17,7 +17,7 @@ from harvestopt.paths.optimization.cycles import LONGEST_ORBIT, fails_frequency_
 from harvestopt.paths.optimization.local_solve import Optimum, refine, solve_locally
 from harvestopt.paths.optimization.multistart import Search, distinct, is_extinct, living, multistart
 from harvestopt.paths.optimization.replies import deviation, is_isolated
-from harvestopt.paths.optimization.runaway import cannot_settle, crowded_at, drifting
+from harvestopt.paths.optimization.runaway import cannot_settle, crowded_at, drifting, is_feasible
 from harvestopt.paths.optimization.starts import extreme_starts, steady_starts
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.terminal import Plan
@@ -215,11 +215,10 @@ def fixed_policy_long_run(study: Study) -> Optimum:
         run = simulate(transition, NO_CHOICE, start, years, first)
         stocks = run.stocks
         outside = (stocks < low - margin) | (stocks > high + margin)
-        if outside.any():
-            t, j = np.argwhere(outside)[0]
+        for t in np.flatnonzero(outside.any(axis=1))[:1]:
             raise InfeasibleError(
-                f"{study.title}: the fixed policy is infeasible. It takes {transition.names[j]} to "
-                f"{stocks[t, j]:.6g} in year {first + t}, outside its bounds. Fix a smaller harvest."
+                f"{study.title}: the fixed policy is infeasible. In year {first + t} it takes "
+                f"{transition.breach(stocks[t], None, margin)}. Change the policy."
             )
         if not np.isfinite(stocks).all():
             break
@@ -233,6 +232,8 @@ def fixed_policy_long_run(study: Study) -> Optimum:
                 f"{study.title}: the problem is infeasible. The stocks settle where they break a rule or a "
                 "bound, and the fixed policy leaves no choice. Change the policy, or drop the rule."
             )
+    run = simulate(transition, NO_CHOICE, transition.initial, study.problem.last_change + 400)
+    study.has_endless_plan = bool(is_feasible(transition, run))
     finite = stocks[np.isfinite(stocks).all(axis=1)]
     if (growing := drifting(study, finite)).any():
         raise cannot_settle(study, growing, "the fixed policy")

@@ -63,6 +63,10 @@ class Study:
         """If so, endless plans are ranked by present value. If not, they are ranked by their long run's mean gain."""
         self.found: dict[Any, Any] = {}
         """The searches made so far, which a steady state and a path share."""
+        self.may_have_edge = False
+        """Whether a simulated endless plan has come to stocks from which it could not keep to the constraints."""
+        self.has_endless_plan = False
+        """Whether a plan has been seen that is feasible for ever. The problem is then never called infeasible."""
         self._cycles: dict[int, Instance] = {}
 
     def of(self, problem: Problem) -> "Study":
@@ -97,8 +101,13 @@ class Study:
             self._cycles[period] = self._instance(Frame(self.problem, period, "cycle", totals=self.totals))
         return self._cycles[period]
 
-    def path(self, years: int, end: Literal["free", "valued"], final: int | None) -> Instance:
-        """The compiled model of a path of some `years`. The rules on the final stocks hold in the year `final`."""
+    def path(
+        self, years: int, end: Literal["free", "valued"], final: int | None, leeway: Array | None = None
+    ) -> Instance:
+        """The compiled model of a path of some `years`. The rules on the final stocks hold in the year `final`.
+
+        With a `leeway` for each stock, as `Instance` has it, the last year is a steady state.
+        """
         totals = self.conserved if end == "valued" and not self.is_discounted else ()
         for total in totals:
             if not total.always:
@@ -107,10 +116,19 @@ class Study:
                     "without discounting the endless path has no prices. Use a discount rate above 0. "
                     "The command path can also solve for a free end."
                 )
-        return self._instance(Frame(self.problem, years, end, final, totals))
+        if leeway is None:
+            return self._instance(Frame(self.problem, years, end, final, totals))
+        return self._instance(Frame(self.problem, years, end, final, totals, rests=True)).with_leeway(leeway)
 
     def _instance(self, frame: Frame) -> Instance:
-        shape = (frame.end, frame.final is None, places(frame.totals), *map(len, self.problem.values.values()))
+        shape = (
+            frame.end,
+            frame.rests,
+            frame.rests and self.is_discounted,
+            frame.final is None,
+            places(frame.totals),
+            *map(len, self.problem.values.values()),
+        )
         solver = (self.settings.route, self.settings.log, *self.settings.options.items())
         return self._compiled.instance((self._structure, switches(self.problem), shape, solver), frame, self.settings)
 
@@ -196,7 +214,7 @@ class Study:
         is_lost = statuses.count("limit") > 3 * statuses.count("infeasible")
         if (
             "infeasible" in statuses
-            and not is_lost
+            and not (is_lost or self.has_endless_plan)
             and not (what == "steady state" and self._settles_without_harvest())
         ):
             return InfeasibleError(

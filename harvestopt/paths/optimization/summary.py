@@ -93,7 +93,7 @@ def summarize(
             *_full_harvests(problem, values),
             *caveats(problem),
             *approximate(problem, is_exact and not has_traces, ranges),
-            *(priceless(problem, prices) if optimum.confirmed else ()),
+            *unpriced(optimum, prices),
         ),
         inputs={**call, **inputs(problem.game or problem)},
         **more,
@@ -271,6 +271,18 @@ def approximate(problem: Problem, is_exact: bool, ranges: Series) -> Iterator[No
             "approximate_prices",
             "The prices of empty stocks are approximate: the best harvest of a first unit is not determined.",
         )
+
+
+def unpriced(optimum: Optimum, prices: Series) -> Iterator[Notice]:
+    """The notice that says why the `prices` of a confirmed `optimum` are missing, or are no duals."""
+    if optimum.slopes is not None:
+        yield Notice(
+            "edge_of_viability",
+            "This state is on the edge of what is viable: from just beyond it, no plan obeys the rules for ever. "
+            "Its prices are the slopes of the value on the viable side, and are left out where it has none.",
+        )
+    elif optimum.confirmed:
+        yield from priceless(optimum.frame.problem, prices)
 
 
 def priceless(problem: Problem, prices: Series) -> Iterator[Notice]:

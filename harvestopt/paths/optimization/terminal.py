@@ -15,6 +15,7 @@ from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.model.records import Problem
 from harvestopt.numerics.compiled import Array, Indices
 from harvestopt.numerics.kkt.multipliers import DEEP
+from harvestopt.paths.formulation.concrete import LASTING_YEARS
 from harvestopt.paths.optimization.candidates import Candidate
 from harvestopt.paths.optimization.instance import Instance
 from harvestopt.paths.optimization.local_solve import Optimum
@@ -137,13 +138,32 @@ class Plan:
         return self.years if self.optimum.frame.end == "free" else None
 
     @property
+    def rests(self) -> bool:
+        """Whether its horizon ends in a steady state of its own choosing, as that of a plan on an edge must."""
+        return self.optimum.frame.rests
+
+    @property
+    def leeway(self) -> Array | None:
+        """If it `rests`: for each stock, the sign of the jump that it may make to that state."""
+        return self.optimum.instance.leeway
+
+    @property
     def worth(self) -> float:
         """The present value; or for an endless plan with no discounting, the long run's yearly gain."""
         if self.simulated and not self.optimum.confirmed:
             return self.simulated.worth
         if self.terminal and not self.problem.delta:
             return self.terminal.optimum.value
+        if self.rests and not self.problem.delta:
+            return float(self.optimum.gains[-1])
         return self.optimum.value
+
+    @property
+    def total(self) -> float:
+        """The present value; or with no discounting, the sum of all gains, each less the long run's."""
+        if self.problem.delta or not (self.terminal or self.rests):
+            return self.optimum.value
+        return self.optimum.value - self.worth * (self.years + LASTING_YEARS * self.rests)
 
     @property
     def far_stocks(self) -> Array:

@@ -32,6 +32,8 @@ SMALL = 1e-3
 
 NEGLIGIBLE = 1e-7
 """Years whose discount factor is below this cannot change which plan is best."""
+LEANING = 2
+"""A plan whose prices grow by this factor in its late years leans on the end of its horizon, and may be doomed."""
 
 
 def at_stake(value: float, gain: float, years: float) -> float:

@@ -22,7 +22,8 @@ _TRUSTED = 1e-4
 def run_in_windows(instance: Instance, x: Array, p: Array, scales: Scales, options: Mapping[str, float]) -> Attempt:
     """Run IPOPT with some `options` from the start `x`. The duals that come back are in current value."""
     years = trusted = instance.frame.years
-    if not instance.frame.cyclic:
+    # The steady state in which a horizon must end bears on its first year, however little it weighs.
+    if not (instance.frame.cyclic or instance.frame.rests):
         trusted = int(min(instance.frame.problem.years_until(_TRUSTED), years))
         if seconds_left() < np.inf:
             options = {**options, "max_cpu_time": max(seconds_left(), 1e-3)}

@@ -165,7 +165,7 @@ def _notices(pointset: PointSet) -> tuple[Notice, ...]:
         _, delta = program.parameters(pointset.points[best.at])
         curvatures = frequency_curvature(program.instance, pointset.conditions(best).at(best.z), 1 / (1 + delta))
         notice = Notice("not_a_maximum", "A harvest that varies from year to year gains more.")
-        firsts = dict.fromkeys(best.at[curvatures > TOLERANCE], notice) | firsts
+        firsts = dict.fromkeys(set(best.at[curvatures > TOLERANCE]) - pointset.by_path.keys(), notice) | firsts
     if not firsts:
         return ()
     first = firsts[min(firsts)]

@@ -38,8 +38,8 @@ class PointSet:
         self.notices: dict[int, tuple[Notice, ...]] = {}
         self.in_full = np.zeros(len(points), dtype=bool)
         """The points that have had the whole search of `steady`, with its choice."""
-        self.by_path = np.zeros(len(points), dtype=bool)
-        """The points whose state only their own path can give. It says nothing about their neighbours."""
+        self.by_path: dict[int, Optimum] = {}
+        """By point, each state that only its own path can give. It says nothing about the neighbours."""
         self.history_dependent = program.is_history_dependent(points)
         self.valid = program.is_valid(points)
         for at in np.flatnonzero(~self.valid).tolist():
@@ -62,7 +62,7 @@ class PointSet:
     def worth_following(self) -> Optima:
         """The optima to continue. Extinction meets the conditions of most models, and counts only where reported."""
         optima = self.optima
-        return optima[(optima.chosen | ~self.program.is_extinct(optima)) & ~self.by_path[optima.at]]
+        return optima[(optima.chosen | ~self.program.is_extinct(optima)) & ~np.isin(optima.at, list(self.by_path))]
 
     def corrected(self, starts: Optima) -> tuple[Optima, Mask, Mask]:
         """Where Newton's method ends from the `starts`, which of those are optima, and which fell into extinction."""
@@ -138,7 +138,8 @@ class PointSet:
             self.failures[at] = failure(error)
             return self.program.none
         if long_run.is_left_open(study, best):
-            self.by_path[at] = self.program.needs_paths = True
+            self.by_path[at] = best
+            self.program.needs_paths = True
         return self.program.gathered(at, [best, *(other for other in found.optima if other is not best)], best)
 
     def with_full_solve(self, found: Optima, at: int) -> Optima:

@@ -12,7 +12,7 @@ from harvestopt.numerics.compiled import Array, Mask, call
 from harvestopt.numerics.kkt.multipliers import line_ranges
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.prices import settle, shadow_prices
-from harvestopt.paths.optimization.summary import approximate, emptied, priceless, values_of
+from harvestopt.paths.optimization.summary import approximate, emptied, unpriced, values_of
 from harvestopt.paths.optimization.tolerances import SMALL
 
 
@@ -41,12 +41,13 @@ def steady_columns(pointset: PointSet, best: Optima) -> SteadyColumns:
     columns = {"objective": best.value, **dict(zip(instance.names, table.T, strict=False)), **prices}
     empty = (pointset.program.stocks(best) == 0).any(axis=1)
     notices: dict[int, list[Notice]] = {}
-    for row in np.flatnonzero(~simple | empty | _idle(pointset, best).any(axis=1)).tolist():
-        optimum, settled = settle(Optimum(instance, state.point(row)))
+    by_path = np.isin(best.at, list(pointset.by_path))
+    for row in np.flatnonzero(~simple | empty | by_path | _idle(pointset, best).any(axis=1)).tolist():
+        optimum, settled = settle(pointset.by_path.get(best.at[row]) or Optimum(instance, state.point(row)))
         values = values_of(optimum, 1)
         prices, loose = shadow_prices(optimum, 1)
         notices[row] = [*emptied(problem, values, {}), *approximate(problem, settled, loose)]
-        notices[row] += priceless(problem, prices)
+        notices[row] += unpriced(optimum, prices)
         for name, series in (values | prices).items():
             columns[name][row] = series[0]
         for name, series in prices.items():

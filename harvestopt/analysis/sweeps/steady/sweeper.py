@@ -60,6 +60,7 @@ class SteadySweeper(Sweeper):
         for at in np.flatnonzero(~pointset.among(pointset.optima.at)).tolist():
             status[at] = pointset.failures[at].code
             notices[at] = (pointset.failures[at],)
+        status[[at for at, state in pointset.by_path.items() if not state.confirmed]] = "feasible"
         if len(best):
             columns, ranges, warnings = steady_columns(pointset, best)
             table[best.at] = np.column_stack([*columns.values(), *map(ranges.pop, self.sample.ranged)])

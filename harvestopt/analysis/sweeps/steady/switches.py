@@ -59,7 +59,7 @@ def _brackets(pointset: PointSet, patterns: list[str], *, between_rows: bool = F
         # Where two paths must be solved to choose, each halving takes seconds.
         costly = jump and pointset.history_dependent[best.at[i]] and pointset.in_full.any()
         tolerance = NARROW if costly else _FINE
-        if pointset.by_path[best.at[i : i + 2]].any():
+        if pointset.by_path.keys() & set(best.at[i : i + 2]):
             tolerance = _BY_PATHS
         if best.at[i + 1] > best.at[i] + 1:
             if between_rows:
@@ -95,12 +95,13 @@ def _finer(pointset: PointSet, sides: Optima, by_paths: bool) -> list[Bracket]:
     """The brackets of a new line between two `sides`. Unless it is solved `by_paths`, the yearly gain chooses."""
     low, high = pointset.points[sides.at]
     # Where each point needs its own path, halving takes the fewest.
-    parts = 2 if pointset.by_path[sides.at].any() else PARTS
+    parts = 2 if pointset.by_path.keys() & set(sides.at) else PARTS
     finer = PointSet(pointset.program, np.linspace(low, high, parts + 1))
     finer.history_dependent &= by_paths
     anchors = np.array([0, parts])
     finer.optima = pointset.optima.copied(sides.at, anchors)
-    finer.by_path[anchors] = pointset.by_path[sides.at]
+    ends = zip(anchors.tolist(), sides.at, strict=True)
+    finer.by_path = {new: pointset.by_path[old] for new, old in ends if old in pointset.by_path}
     fill_gaps(finer, anchors)
     return _brackets(finer, steady_patterns(finer, finer.reported))
 

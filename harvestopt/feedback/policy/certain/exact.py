@@ -13,7 +13,7 @@ from harvestopt.feedback.policy.certain.grid_rule import GridRule
 from harvestopt.feedback.policy.rule import VALUE, Answers, OptimalRule, known_stocks
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.local_solve import Optimum
-from harvestopt.paths.optimization.long_run import best_first_stage, long_runs
+from harvestopt.paths.optimization.long_run import best_destination, best_first_stage, long_runs
 from harvestopt.paths.optimization.nearby import Start, polished
 from harvestopt.paths.optimization.solve import best_plan
 from harvestopt.paths.optimization.study import Study
@@ -148,7 +148,7 @@ class ExactRule(OptimalRule):
 
 def exact_rule(study: Study, wanted: Array) -> ExactRule:
     """The rule of a `study` for some `wanted` rows of stocks, with no search for its basins."""
-    terminal = best_first_stage(study).terminal
+    terminal = best_destination(study).terminal
     ends = list(long_runs(study).optima)
     if terminal and terminal.optimum not in ends:
         ends.append(terminal.optimum)

@@ -14,6 +14,8 @@ from harvestopt.numerics.compiled import Array, Mask
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.tolerances import SAME
 
+_DOOMED_WITHIN = 1000
+
 
 class GridRule:
     """The rule of a `study` that is greedy for the value function on a grid round some `known` rows of stocks."""
@@ -89,4 +91,8 @@ class GridRule:
         columns = dict(zip(names, np.hstack([transition.values(stocks, runs.controls[0], 0), prices]).T, strict=True))
         if transition.problem.delta > 0:
             columns[VALUE] = self.worth(runs)
-        return Answers(columns, np.full(len(stocks), "grid")).bar(self.is_barred(runs), transition.n)
+        barred = self.is_barred(runs)
+        if self.study.may_have_edge:
+            # Just beyond an edge, stocks take very long to break a limit.
+            barred |= (self.run(runs.stocks[-1], _DOOMED_WITHIN, years, greedy=0).violations > SAME).any(axis=0)
+        return Answers(columns, np.full(len(stocks), "grid")).bar(barred, transition.n)

@@ -1,4 +1,4 @@
-"""Hold the paths of random non-concave models against feasible plans from an independent dynamic programme.
+"""Hold the paths and rules of random non-concave models against an independent oracle.
 
 Each case runs in a process of its own, so this needs Linux or macOS. It measures whichever harvestopt Python finds, and
 exits with 1 unless every case is good or warned of.
@@ -21,42 +21,9 @@ import click
 import harvestopt
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
-from paths import oracle
-from paths.nonconcave import FAMILIES, TOLERANCE, Case, Stock
-
-VERDICTS = ("good", "WORSE", "worse, warned", "refused", "check failed", "out of time", "crashed")
-"""`WORSE` is below the oracle without the notice `local_search`. A worse plan outranks a failed check."""
-SUSPECT = 1e-2
-"""So far above the oracle, either its plan is poor or the answer is not feasible."""
-
-
-def judge(case, bounds, check):
-    """Yield the verdict, its details and the seconds of the solve; and again after the checks, if they are wanted."""
-    started = time.process_time()
-    try:
-        solution = case.model().path(years=30)
-    except harvestopt.HarvestoptError as error:
-        yield "refused", str(error), time.process_time() - started
-        return
-    seconds, shortfall = time.process_time() - started, case.shortfall(solution.present_value, bounds)
-    codes = [notice["code"] for notice in getattr(solution, "notices", [])]
-    verdict = "good" if shortfall <= TOLERANCE else "worse, warned" if "local_search" in codes else "WORSE"
-    details = f"{solution.present_value:.9g} against {sum(bounds):.9g} ({-shortfall:+.1e}) {' '.join(codes)}"
-    if shortfall < -SUSPECT:
-        details += " FAR ABOVE THE ORACLE"
-    if check:
-        yield "out of time" if verdict == "good" else verdict, f"{details} (the checks did not end)", seconds
-        try:
-            failures = [_failure(row) for row in solution.check().to_dict()["checks"] if row["verdict"] == "fail"]
-        except Exception as error:
-            failures = [f"check raised {error!r}"]
-        if failures:
-            verdict, details = "check failed" if verdict == "good" else verdict, "; ".join([details, *failures])
-    yield verdict, details, seconds
-
-
-def _failure(row):
-    return f'"{row["check"]}" fails at {row["name"]}, year {row["year"]}, by {row["residual"]}'
+from paths import multistart, oracle
+from paths.nonconcave import FAMILIES, Case, Stock
+from paths.verdicts import VERDICTS, judge
 
 
 def work(pipe, case, bounds, check, limit):
@@ -105,7 +72,8 @@ def warm_up(check):
 
 def fingerprint(case):
     """A key that changes with the model and with the oracle."""
-    return hashlib.sha256(case.source.encode() + Path(oracle.__file__).read_bytes()).hexdigest()[:16]
+    code = [Path(module.__file__).read_text() for module in (oracle, multistart)]
+    return hashlib.sha256("".join([case.source, *code]).encode()).hexdigest()[:16]
 
 
 def read_seeds(text):
@@ -116,7 +84,7 @@ def read_seeds(text):
 @click.command(help=__doc__)
 @click.argument("family", type=click.Choice(list(FAMILIES)))
 @click.option("--seeds", type=read_seeds, default="0-19", metavar="LIST", help="Such as 0-499 or 3,17,40-45.")
-@click.option("--check", is_flag=True, help="Also check each path.")
+@click.option("--check", is_flag=True, help="Also check each answer.")
 @click.option("--workers", type=click.IntRange(1), default=1, help="Cases to run at once.")
 @click.option("--limit", type=click.FloatRange(0, min_open=True), default=60, help="Processor seconds for each case.")
 @click.option("--cache", type=click.Path(dir_okay=False, path_type=Path), help="A file that keeps the oracle's values.")
@@ -138,11 +106,11 @@ def main(family, seeds, check, workers, limit, cache, show):
         counts[verdict] += 1
         times.append(seconds)
         details = " ".join(details.split())
-        click.echo(f"{family} {seed:<4} {verdict:<13} {seconds:5.1f} s  {details}  [{cases[seed].description}]")
+        click.echo(f"{family} {seed:<4} {verdict:<14} {seconds:5.1f} s  {details}  [{cases[seed].description}]")
     click.echo(f"\nharvestopt {harvestopt.__version__}, {len(cases)} cases")
     for verdict in VERDICTS:
-        click.echo(f"{verdict:<13} {counts[verdict]:4} {counts[verdict] / len(cases):7.1%}")
-    click.echo(f"Processor time of a path: median {median(times):.1f} s, longest {max(times):.1f} s")
+        click.echo(f"{verdict:<14} {counts[verdict]:4} {counts[verdict] / len(cases):7.1%}")
+    click.echo(f"Processor time of a solve: median {median(times):.1f} s, longest {max(times):.1f} s")
     sys.exit(counts["good"] + counts["worse, warned"] < len(cases))
 
 

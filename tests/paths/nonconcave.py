@@ -1,120 +1,18 @@
-"""Seeded random models that are not concave, of one or two stocks.
+"""Seeded random models that are not concave.
 
-A case holds its equations once, as text, which both a model file and NumPy evaluate. They are smooth wherever the
-bounds and the caps allow, also at a stock of 0, and no plan takes a stock below 0. K is the unit of the stocks, and p
-that of money.
+Their equations are smooth wherever the bounds and the caps allow, also at a stock of 0, and no plan takes a stock
+below 0.
 """
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from random import Random
 
 import numpy as np
+from paths.case import Case, Shock, Stock
 
 TOLERANCE = 1e-4
 """The shortfall beyond which a plan counts as worse."""
-
-
-@dataclass(frozen=True)
-class Stock:
-    """A stock X, of which the harvest HX is taken and SX is left."""
-
-    name: str
-    initial: float
-    """In units of K."""
-    growth: str
-    """Next year's stock."""
-    control: str | None = "rate"
-    """Whether the "rate" hX or the "count" HX is chosen. With None the stock is not harvested."""
-    cap: float = 1.0
-    """The largest share that can be taken."""
-
-
-@dataclass(frozen=True)
-class Case:
-    """A model with an endless horizon. Its methods with arrays take one entry for each stock or control."""
-
-    kind: str
-    stocks: tuple[Stock, ...]
-    gain: str
-    """In units of p."""
-    delta: float
-    unit: float = 1.0
-    price: float = 1.0
-    neighbours: tuple["Case", ...] = ()
-    """Independent models that are solved together with this one."""
-
-    @property
-    def parts(self):
-        """The independent models, whose optima sum to that of the whole. The first is the one that is not concave."""
-        return (replace(self, neighbours=()), *self.neighbours)
-
-    @property
-    def description(self):
-        beside = f"; beside {len(self.neighbours)} plain stocks" if self.neighbours else ""
-        return f"{self.kind}; delta={self.delta:g}, K={self.unit:g}{beside}"
-
-    @property
-    def source(self):
-        """The model file."""
-        stocks = [stock for part in self.parts for stock in part.stocks]
-        lines = [
-            f'"""{self.description}"""',
-            "from pyomo.environ import exp, log",
-            "from harvestopt import Model",
-            "model = Model()",
-            f'K, p = model.parameter("K", {self.unit}), model.parameter("p", {self.price})',
-            f'model.discount(model.parameter("delta", {self.delta}))',
-        ]
-        for stock in stocks:
-            x = stock.name
-            lines.append(f'{x} = model.stock("{x}", initial={stock.initial}*K)')
-            if stock.control == "rate":
-                lines.append(f'h{x} = model.control("h{x}", bounds=(0, {stock.cap}))')
-                lines.append(f'H{x} = model.define("H{x}", h{x}*{x})')
-            elif stock.control == "count":
-                lines.append(f'H{x} = model.control("H{x}", bounds=(0, None))')
-                lines.append(f'model.rule("cap_{x}", H{x} <= {stock.cap}*{x})')
-            lines.append(f"S{x} = {x} - H{x}" if stock.control else f"S{x} = {x}")
-        lines += [f"model.next({stock.name}, {stock.growth})" for stock in stocks]
-        lines.append(f'model.regime("owner", maximize=p*({" + ".join(part.gain for part in self.parts)}))')
-        return "\n".join(lines) + "\n"
-
-    def model(self):
-        names = {}
-        exec(self.source, names)
-        return names["model"]
-
-    @property
-    def initial(self):
-        return [stock.initial * self.unit for stock in self.stocks]
-
-    @property
-    def caps(self):
-        return [stock.cap for stock in self.stocks if stock.control]
-
-    def year(self, stocks, shares):
-        """Next year's stocks and this year's gain when these shares are taken, without the neighbours."""
-        names, shares = {"K": self.unit, "exp": np.exp, "log": np.log}, iter(shares)
-        for stock, size in zip(self.stocks, stocks, strict=True):
-            x, share = stock.name, next(shares) if stock.control else 0.0
-            taken = share * size
-            names |= {x: size, f"h{x}": share, f"H{x}": taken, f"S{x}": size - taken}
-        *following, gain = eval(self._equations, names)
-        return following, self.price * gain
-
-    @cached_property
-    def _equations(self):
-        return compile(", ".join([*(stock.growth for stock in self.stocks), self.gain]), self.kind, "eval")
-
-    def shortfall(self, value, bounds):
-        """How far a present value is below the sum of the parts' lower bounds.
-
-        It is relative to the first part's alone, so that the neighbours hide no loss, and a value near 0 counts as a
-        thousandth of the worth of K.
-        """
-        return (sum(bounds) - value) / max(abs(bounds[0]), 1e-3 * self.price * self.unit)
 
 
 class _Draws(Random):
@@ -171,13 +69,13 @@ def _gain(draw, stocks, weights):
 
     def effort(power):
         # A count's rate is not defined at a stock of 0, so its denominator is kept from 0.
-        rates = [f"h{s.name}" if s.control == "rate" else f"(H{s.name}/({s.name} + 0.05*K))" for s, _ in taken]
+        rates = [f"h{s.name}" if s.control != "count" else f"(H{s.name}/({s.name} + 0.05*K))" for s, _ in taken]
         return " + ".join(f"{draw.between(0.05, 0.6) / len(taken):.3g}*K*{rate}{power}" for rate in rates)
 
     if draw.random() < 0.2:
         damage = draw.among("linear", "convex")
         harm = f"{draw.spread(0.01, 0.5)}*{left}" + ("**2/K" if damage == "convex" else "")
-        removal = " + ".join(f"h{s.name}**2*{s.name}" if s.control == "rate" else f"H{s.name}**2/K" for s, _ in taken)
+        removal = " + ".join(f"h{s.name}**2*{s.name}" if s.control != "count" else f"H{s.name}**2/K" for s, _ in taken)
         costs = {
             "effort": effort(""),
             "squared effort": effort("**2"),
@@ -206,8 +104,8 @@ def _gain(draw, stocks, weights):
     return revenue + effect, revenues[revenue] + effects[effect], revenue.endswith("gain") and "damage" not in effect
 
 
-def _one_stock(draw):
-    law = draw.among(*_GROWTH)
+def _one_stock(draw, laws=_GROWTH):
+    law = draw.among(*laws)
     return law, [Stock("X", draw.initial(), _growth(draw, law, "SX"), *draw.control())], [1]
 
 
@@ -251,6 +149,57 @@ def _predation(draw):
     return f"predator and prey, {law}", stocks, [1, draw.between(0.1, 1.5)]
 
 
+def _two_stocks(draw):
+    return draw.among(_stages, _stages, _competitors, _predation)(draw)
+
+
+def _age_classes(draw):
+    """Five to twelve ages, the last a plus group. Unharvested, their biomass settles at K.
+
+    Either one fleet takes all ages that its gear selects, or each age from some age on has a rate of its own.
+    """
+    ages = np.arange(1, draw.among(*range(5, 13)) + 1)
+    survival = draw.between(0.6, 0.9)
+    weights = ((1 - np.exp(-draw.between(1.5, 4) * ages / len(ages))) ** 3).round(4)
+    numbers = survival ** (ages - 1.0)
+    numbers[-1] /= 1 - survival
+    numbers /= numbers @ weights
+    mature = ages > draw.between(0.2, 0.5) * len(ages)
+    spawners = " + ".join(f"{weights[a - 1]}*SN{a}" for a in ages[mature])
+    z = f"(({spawners})/({(numbers @ (weights * mature)):.4g}*K))"
+    steepness, half = draw.between(2, 10), draw.between(0.1, 0.4)
+    laws = {
+        "Beverton-Holt": f"{steepness}*{z}/(1 + ({steepness} - 1)*{z})",
+        "Ricker": f"{z}*exp({math.log(steepness):.3g}*(1 - {z}))",
+        "depensatory": f"(1 + {half}**2)*{z}**2/({half}**2 + {z}**2)",
+    }
+    law = draw.among(*laws, "Beverton-Holt")
+    growth = [f"{numbers[0]:.4g}*K*{laws[law]}", *(f"{survival}*SN{a}" for a in ages[:-1])]
+    growth[-1] += f" + {survival}*SN{ages[-1]}"
+    control = draw.among("fleet", "fleet", "rate")
+    selected = 1 / (1 + np.exp(draw.between(0.7, 3) * (draw.between(0.1, 0.5) * len(ages) - ages)))
+    caps = draw.among(1.0, draw.between(0.4, 0.95)) * (selected if control == "fleet" else selected > 0.5)
+    initial = draw.initial() * numbers * [draw.between(0.5, 1.5) for _ in ages]
+    stocks = [
+        Stock(f"N{a}", float(f"{size:.3g}"), formula, control if cap > 1e-3 else None, round(float(cap), 3))
+        for a, size, formula, cap in zip(ages, initial, growth, caps, strict=True)
+    ]
+    return f"{len(ages)} ages, {law}", stocks, weights.tolist()
+
+
+def _with_economy(draw, words, stocks, economy, gain):
+    """The case of a biology and a gain, each with its words, in units and at a discount rate that are drawn."""
+    last = stocks[-1] if stocks[-1].control else stocks[0]
+    kind = f"{words}; {economy}; {last.control} up to {last.cap:g}"
+    unit, price = draw.among(1.0, 100.0, 1e4, 1e6), draw.among(1.0, 1.0, 20.0, 1000.0)
+    return Case(kind, tuple(stocks), gain, draw.spread(0.02, 0.2), unit, price)
+
+
+def _drawn(draw, words, stocks, weights):
+    """The case of a biology, with any gain."""
+    return _with_economy(draw, words, stocks, *_gain(draw, stocks, weights)[:2])
+
+
 def case(stocks, seed):
     """The model of one or two stocks that has this seed."""
     draw = _Draws(f"{stocks} {seed}")
@@ -259,26 +208,104 @@ def case(stocks, seed):
         words, drawn, weights = biology(draw)
         economy, gain, is_concave = _gain(draw, drawn, weights)
         if not (is_concave and words.removeprefix("young and adults, ") in _COMPENSATORY):
-            break
-    last = drawn[-1] if drawn[-1].control else drawn[0]
-    kind = f"{words}; {economy}; {last.control} up to {last.cap:g}"
-    unit, price = draw.among(1.0, 100.0, 1e4, 1e6), draw.among(1.0, 1.0, 20.0, 1000.0)
-    return Case(kind, tuple(drawn), gain, draw.spread(0.02, 0.2), unit, price)
+            return _with_economy(draw, words, drawn, economy, gain)
 
 
-def beside(stocks, seed):
-    """The same model, beside five independent logistic stocks with concave gains."""
-    hard, draw = case(stocks, seed), _Draws(f"plain {seed}")
+def _beside_plain(draw, hard, count):
+    """A case beside so many independent logistic stocks with concave gains."""
 
     def plain(x):
         stock = Stock(x, draw.between(0.2, 1), f"S{x} + {draw.between(0.4, 0.9)}*S{x}*(1 - S{x}/K)")
         return replace(hard, kind="plain", stocks=(stock,), gain=f"H{x} - {draw.between(0.3, 1)}*H{x}**2/K")
 
-    return replace(hard, neighbours=tuple(plain(f"P{i}") for i in range(1, 6)))
+    return replace(hard, neighbours=tuple(plain(f"P{i + 1}") for i in range(count)))
+
+
+def beside(stocks, seed):
+    """The same model, beside five plain stocks."""
+    return _beside_plain(_Draws(f"plain {seed}"), case(stocks, seed), 5)
+
+
+def floor(seed):
+    """One stock, or in a quarter of the seeds two, with a floor that the initial stocks can keep for ever."""
+    draw = _Draws(f"floor {seed}")
+    while True:
+        biology = _two_stocks(draw) if seed % 4 == 3 else _one_stock(draw, (*_GROWTH, "Allee", "Ricker-Allee"))
+        free = _drawn(draw, *biology)
+        *others, last = free.stocks
+        level = draw.among(draw.between(0.02, 0.2), draw.between(0.1, 0.7))
+        stocks = (*others, replace(last, floor=level))
+        found = replace(free, kind=f"{free.kind}; {last.name} >= {level} K", stocks=stocks)
+        if found.is_viable(found.initial):
+            return found
+
+
+def fixed(seed):
+    """One stock, or in a fifth of the seeds two, with a smoothed fixed cost of harvesting at all."""
+    draw = _Draws(f"fixed {seed}")
+    biology = _two_stocks(draw) if seed % 5 == 4 else _one_stock(draw, (*_GROWTH, *_COMPENSATORY))
+    free = _drawn(draw, *biology)
+    harvest = " + ".join(f"H{stock.name}" for stock in free.stocks if stock.control)
+    cost, width = draw.spread(0.01, 0.2), draw.spread(0.003, 0.03)
+    z = f"(({harvest})/({width}*K))"
+    step = draw.among(f"(1 - exp(-{z}))", f"{z}/(1 + {z})", f"{z}**2/(1 + {z}**2)")
+    return replace(free, kind=f"{free.kind}; fixed cost {cost} K", gain=f"{free.gain} - {cost}*K*{step}")
+
+
+def _disaster(draw, left):
+    """The words for a table with a rare outcome that leaves this share, its shock, and the formula of the share."""
+    chance, spread = draw.spread(0.001, 0.05), draw.among(0, draw.between(0.03, 0.15))
+    usual = sorted({round(1 - spread, 4), 1, round(1 + spread, 4)})
+    outcomes = (left, *usual)
+    probabilities = (chance, *[(1 - chance) / len(usual)] * len(usual))
+    table = {"w": outcomes, "probability": probabilities}
+    lines = f'w = model.parameter("w", {float(np.dot(outcomes, probabilities))})\nmodel.shocks({table})'
+    return f"a chance of {chance}", Shock(lines, outcomes, probabilities), "w"
+
+
+def _tail(draw, left):
+    """The same for weather, which leaves this share when it passes a threshold far out in its tail."""
+    distribution, sd = draw.among("normal", "lognormal"), draw.between(0.1, 0.3)
+    scores = np.linspace(-4.75, 4.75, 601)
+    log_sd = math.sqrt(math.log(1 + sd**2))
+    outcomes = 1 + sd * scores if distribution == "normal" else np.exp(log_sd * scores - log_sd**2 / 2)
+    density = np.exp(-(scores**2) / 2)
+    score = draw.between(1.8, 3.3)
+    threshold, width = np.interp(score, scores, outcomes), sd * draw.spread(0.03, 0.3)
+    share = f"(1 - {1 - left:.3g}/(1 + exp(({threshold:.4g} - w)/{width:.3g})))"
+    share += draw.among("", f"*exp({draw.between(0.01, 0.05) / sd:.3g}*(1 - w))")
+    lines = f'w = model.parameter("w", 1)\nmodel.shock(w, "{distribution}", sd={sd})'
+    shock = Shock(lines, tuple(outcomes), tuple(density / density.sum()))
+    return f"a {distribution} tail past {score} sd", shock, share
+
+
+def catastrophe(seed):
+    """One stock with a rare, sharp loss: an outcome of a table in the even seeds, and a tail in the odd ones."""
+    draw = _Draws(f"catastrophe {seed}")
+    calm = _drawn(draw, *_one_stock(draw))
+    left = draw.between(0.05, 0.6)
+    words, shock, share = (_tail if seed % 2 else _disaster)(draw, left)
+    (stock,) = calm.stocks
+    growth = draw.among(f"{share}*({stock.growth})", stock.growth.replace("SX", f"({share}*SX)"))
+    kind = f"{calm.kind}; {words} leaves {left}"
+    return replace(calm, kind=kind, stocks=(replace(stock, growth=growth),), shock=shock)
+
+
+def many(seed):
+    """Five to twelve stocks: age classes in the even seeds, and a hard part beside plain stocks in the odd ones."""
+    draw = _Draws(f"many {seed}")
+    if seed % 2 == 0:
+        return _drawn(draw, *_age_classes(draw))
+    hard = case(draw.among(1, 1, 2), f"many {seed}")
+    return _beside_plain(draw, hard, draw.among(*range(5, 13)) - len(hard.stocks))
 
 
 FAMILIES = {
     "one": lambda seed: case(1, seed),
     "two": lambda seed: case(2, seed),
     "beside": lambda seed: beside(2 if seed % 4 == 3 else 1, seed),
+    "floor": floor,
+    "fixed": fixed,
+    "catastrophe": catastrophe,
+    "many": many,
 }

@@ -1,15 +1,18 @@
-"""A lower bound on the present value of a `nonconcave.Case`, by means that share no code with the package.
+"""A lower bound on the present value of a `Case`, by means that share no code with the package.
 
 Policy iteration on a grid gives an approximate value function. That only chooses the harvests: the bound is what they
-earn in the exact equations, so a poor grid can make it weak but never false.
+earn in the exact equations, so a poor grid can make it weak but never false. Floors and many stocks take
+the local solves of `multistart`. Under a shock, `expected_value` is an estimate that is accurate on both sides.
 """
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
+from paths.multistart import best_shot, resting_value
 from scipy import sparse
 from scipy.optimize import minimize
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import aslinearoperator, gmres, spsolve
 
 NODES = {1: 700, 2: 76}
 """On each axis, by the number of stocks."""
@@ -27,9 +30,61 @@ def lower_bounds(case):
 
 def lower_bound(case, fineness=1.0):
     """The present value of a feasible endless plan that is close to the best."""
+    if case.shock:
+        return expected_value(case, fineness)
+    if len(case.stocks) not in NODES:
+        return best_shot(case)
+    if any(case.floors):
+        return above_floors(case, fineness)
     values = ValueFunction(case, fineness)
     worth, shares = run(case, values)
-    return max(worth, run(case, values, polished(case, values, shares))[0])
+    return max(worth, run(case, values, polished(case, values, shares[:POLISHED_YEARS]))[0])
+
+
+def above_floors(case, fineness):
+    """The best plan that comes to rest, from constant shares and from a grid on which a penalty enforces the floors."""
+    gaps = [f"({stock.floor}*K - {stock.name})" for stock in case.stocks if stock.floor]
+    fined = replace(case, gain=case.gain + "".join(f" - 100*({gap} + abs({gap}))" for gap in gaps))
+    _, shares = run(fined, ValueFunction(fined, fineness))
+    return max(resting_value(case, start) for start in (shares, 0 * shares, 0 * shares + 0.1))
+
+
+def expected_value(case, fineness=1.0):
+    """The highest expected present value of one stock under a shock, by policy iteration.
+
+    V is linear between nodes, and so is its expectation as a function of the escapement. The shares are chosen on a
+    grid, and then twice on a finer one round the best.
+    """
+    count = round(5000 * fineness)
+    levels = np.union1d(2.5 * np.linspace(0, 1, count) ** 2, np.geomspace(1e-9, 0.01, count // 7))
+    nodes = np.union1d(case.unit * levels, case.initial)
+    rho, (cap,) = 1 / (1 + case.delta), case.caps
+
+    def interpolation(sizes, probabilities):
+        """The matrix that takes values at the nodes to their mean over each row of these sizes."""
+        place = np.interp(sizes, nodes, np.arange(len(nodes)))
+        rows, below = np.indices(sizes.shape)[0], np.minimum(place.astype(int), len(nodes) - 2)
+        weights = np.array([below + 1 - place, place - below]) * probabilities
+        places = np.ravel([rows, rows]), np.ravel([below, below + 1])
+        return sparse.csr_matrix((weights.ravel(), places), shape=(len(nodes), len(nodes)))
+
+    stocks = nodes[:, None]
+    (following,), _ = case.year([stocks], [0.0], np.array(case.shock.outcomes))
+    expectation = rho * interpolation(following, case.shock.probabilities)
+    identity = aslinearoperator(sparse.identity(len(nodes)))
+    values = np.zeros(len(nodes))
+    for _ in range(100):
+        best, later = np.full_like(stocks, cap / 2), expectation @ values
+        for width, choices in ((cap / 2, 201), (cap / 200, 21), (cap / 2000, 21)):
+            shares = np.clip(best + np.linspace(-width, width, choices), 0, cap)
+            worth = case.year([stocks], [shares], 1.0)[1] + np.interp(stocks * (1 - shares), nodes, later)
+            best = np.take_along_axis(shares, worth.argmax(axis=1)[:, None], axis=1)
+        if np.abs(worth.max(axis=1) - values).max() <= 1e-8 * np.abs(values).max():
+            return float(np.interp(case.initial[0], nodes, values))
+        moves = aslinearoperator(interpolation(stocks * (1 - best), 1)) @ aslinearoperator(expectation)
+        gains = case.year([stocks], [best], 1.0)[1][:, 0]
+        values, _ = gmres(identity - moves, gains, values, rtol=1e-10, restart=100, maxiter=3)
+    raise AssertionError("Policy iteration did not converge.")
 
 
 def mesh(axes):
@@ -106,7 +161,7 @@ class ValueFunction:
 
 
 def run(case, values, opening=()):
-    """The present value of taking these shares and then following the value function, and the first years' shares."""
+    """The present value of taking these shares and then following the value function, and all years' shares."""
     stocks, worth, weight, plan = case.initial, 0.0, 1.0, []
     while weight > LAST_WEIGHT or len(plan) < POLISHED_YEARS:
         year = len(plan)
@@ -115,7 +170,7 @@ def run(case, values, opening=()):
         assert min(stocks) >= 0 and all(0 <= share <= cap for share, cap in zip(shares, case.caps, strict=True))
         worth, weight = worth + weight * gain, weight * values.rho
         plan.append(shares)
-    return float(worth), np.array(plan[:POLISHED_YEARS])
+    return float(worth), np.array(plan)
 
 
 def polished(case, values, shares):

@@ -1,12 +1,15 @@
-"""Paths of random non-concave models, against feasible plans from an independent dynamic programme."""
+"""Paths and rules of random non-concave models, against an independent oracle."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from paths.nonconcave import FAMILIES, TOLERANCE, Case, Stock
+from paths.nonconcave import FAMILIES, Case, Shock, Stock
 from paths.oracle import lower_bound, lower_bounds, mesh, reach
+from paths.verdicts import judge
 from pytest import approx
 
-EVERYDAY = [("one", 0), ("one", 1), ("one", 2), ("two", 2)]
+EVERYDAY = [("one", 0), ("one", 1), ("one", 2), ("two", 2), ("floor", 5), ("fixed", 1)]
 # Each seed that has ever failed is listed here, and CI runs them all.
 ONCE_FAILED = [
     ("one", 81),  # a pest that decays by 3 % a year
@@ -27,6 +30,7 @@ SLOW = [
     *(("one", seed) for seed in range(3, 15)),
     *(("two", seed) for seed in (0, 1, 3, 4)),
     *(("beside", seed) for seed in range(2)),
+    *((family, seed) for family in ("floor", "fixed", "catastrophe", "many") for seed in (2, 7, 9)),
 ]
 
 
@@ -43,13 +47,8 @@ def test_a_seed_that_once_failed_passes(family, seed):
 
 
 def assert_not_beaten(case):
-    solution = case.model().path(years=30)
-    is_worse = case.shortfall(solution.present_value, lower_bounds(case)) > TOLERANCE
-    if is_worse and case.neighbours:  # only a model too large for a grid is excused by a warning
-        assert "local_search" in [notice["code"] for notice in solution.notices], case.source
-    else:
-        assert not is_worse, case.source
-        solution.check().assert_passed()
+    *_, (verdict, details, _) = judge(case, lower_bounds(case))
+    assert verdict == "good", f"{details}\n{case.source}"
 
 
 def escapement(name, initial, r, delta):
@@ -79,7 +78,25 @@ def test_the_oracle_takes_everything_where_that_is_best():
     assert lower_bound(Case("depensation", (stock,), "HX", 0.1, unit=100.0)) == approx(30, rel=1e-8)
 
 
-@pytest.mark.parametrize("family", ["one", "two"])
+def test_the_oracle_keeps_a_floor_at_the_edge_of_the_viability_kernel():
+    stock = Stock("X", 0.5, "SX + 0.1*SX*(SX/K - 0.3)*(1 - SX/K)", floor=0.1)
+    assert lower_bound(Case("depensation", (stock,), "HX", 0.1)) == approx(0.2, rel=1e-6)
+
+
+def test_the_oracle_under_a_shock_meets_reeds_closed_form():
+    """No loss takes the stock below the escapement, which is then that of the mean growth."""
+    stock, worth = escapement("X", 0.9, 1.0, 0.05)
+    shock = Shock("", (0.802, 1.002), (0.01, 0.99))
+    case = Case("Reed", (replace(stock, growth=f"w*({stock.growth})"),), "HX", 0.05, shock=shock)
+    assert lower_bound(case) == approx(worth, rel=1e-6)
+
+
+def test_the_oracle_of_many_stocks_is_just_below_the_closed_form():
+    stocks, worths = zip(*(escapement(x, 0.3 * i + 0.1, 0.5, 0.1) for i, x in enumerate("XYZ")), strict=True)
+    assert -1e-8 <= 1 - lower_bound(Case("independent", stocks, "HX + HY + HZ", 0.1)) / sum(worths) <= 1e-4
+
+
+@pytest.mark.parametrize("family", ["one", "two", "fixed"])
 def test_the_models_are_defined_and_keep_their_stocks_from_going_negative(family):
     for case in map(FAMILIES[family], range(30)):
         stocks = mesh([np.linspace(0, top, 9) for top in reach(case)])

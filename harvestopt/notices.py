@@ -16,16 +16,16 @@ _CODES = {
         not_converged not_proved not_reached off_grid other_fit other_start_year outlier parameter_left_out poor_fit
         quota_above_low rough_equilibrium rows_unknown rule_differs saturated_fit saved search_unfinished
         several_equilibria several_steady_states shocks_ignored short_horizon split_season
-        switch_not_located target_not_reached targets_left_out truncated_value tuning_flat tuning_unfinished unbounded
-        uncounted_rows undefined_rule undefined_value undetermined_estimate undetermined_input undetermined_model
-        undetermined_values unknown_long_run unsuited_scale unusual_quota year_without_rows
+        switch_not_located target_not_reached targets_left_out time_limit truncated_value tuning_flat tuning_unfinished
+        unbounded uncounted_rows undefined_rule undefined_value undetermined_estimate undetermined_input
+        undetermined_model undetermined_values unknown_long_run unsuited_scale unusual_quota year_without_rows
     """,
     "remark": """
-        all_units baseline_breaks baseline_shortfall broken_rule conserved_total control_as_last_year edited_objective
-        empty_stock extinction first_year_rule first_year_unlimited found_by_proof full_harvest gain_negative
-        gain_unbounded infeasible_stocks loss_negative loss_unbounded no_finite_price no_loss no_randomness not_rounded
-        payments_not_unique price_range quota_above_herd quota_below_least quota_frozen risk_exceeded rule_broken
-        shock_mean split_as_last_year table_extended worst_case
+        all_units baseline_breaks baseline_shortfall broken_rule conserved_total control_as_last_year edge_of_viability
+        edited_objective empty_stock extinction first_year_rule first_year_unlimited found_by_proof full_harvest
+        gain_negative gain_unbounded infeasible_stocks loss_negative loss_unbounded no_finite_price no_loss
+        no_randomness not_rounded payments_not_unique price_range quota_above_herd quota_below_least quota_frozen
+        risk_exceeded rule_broken shock_mean split_as_last_year table_extended worst_case
     """,
 }
 KINDS = {code: kind for kind, codes in _CODES.items() for code in codes.split()}

@@ -101,7 +101,8 @@ def projected(
         if turn == _STEPS:
             break
         step = _newton_step(constraints.block(active), excess, size, slopes, spans(x), u, bounds)
-        u = (u + step).clip(*bounds)
+        # A step that cancels a control leaves only rounding, on which a gain such as log(u) must not rest.
+        u = np.where(np.abs(u + step) < ROUNDING * np.abs(u), 0, u + step).clip(*bounds)
         moving = step.any(axis=1)
         if turn >= 2:
             # Where the violation hardly falls, no control is feasible.

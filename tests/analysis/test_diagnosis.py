@@ -147,7 +147,7 @@ def test_a_rule_against_a_fixed_policy():
 
 def test_a_fixed_catch_is_cut_to_what_the_initial_stock_can_bear():
     message = failure(fishery().with_fixed(Y=0.1))
-    assert "takes X to -0.0935176 in year 6" in message
+    assert "In year 6 the fixed policy takes X to -0.0935176, below its lower bound of 0" in message
     assert offered(message, "Move the fixed policy")[1] == pytest.approx(0.5 * 0.2 * 0.8, abs=2e-5)
 
 
@@ -183,7 +183,6 @@ def test_a_change_that_gives_no_optimum_is_not_said_to_do():
     ("model", "said"),
     [
         (fishery(gain=lambda x, y: y + log(x - 0.5)), r"gain .*\.py:\d+\): log\(X - 0.5\) cannot .* X - 0.5 = -0.3"),
-        (fishery(gain=lambda x, y: y + sqrt(x), start=0), r"sqrt\(X\) has no finite slope .* X = 0\."),
         (fishery(grow=lambda x: (x - 0.3) ** 1.5), r"next year's X .*\.py:\d+\): \(X - 0.3\)\*\*1.5 cannot"),
         (fishery("Y/X <= 0.5", start=0), r"the rule a: Y/X cannot be evaluated in year 0"),
         (harvestopt.load("fishery").with_parameters(K=0), r"quantity growth \(\S*fishery.py:\d+\).* K = 0\."),
@@ -199,6 +198,12 @@ def test_what_can_be_solved_is_not_refused():
     assert answer(fishery("X - 0.1 - 0.2 >= 0", "X >= 0.3 @ 1:", start=0.3), 2).values["X"][0] == 0.3
     model = fishery(gain=lambda x, y: y + exp(-1 / x) + (x - 0.5) ** 2)
     assert math.isfinite(answer(model, 2).objective)
+
+
+@pytest.mark.slow
+def test_an_infinite_slope_leaves_the_only_plan_feasible():
+    plan = answer(fishery(gain=lambda x, y: y + sqrt(x), start=0), 3)
+    assert plan.status == "feasible" and plan.objective == 0 and math.isnan(plan.prices["price_X"][0])
 
 
 @pytest.mark.parametrize("error", [SolveError("stuck"), UnboundedError("endless"), InputError("wrong")])

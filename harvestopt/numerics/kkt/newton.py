@@ -126,7 +126,8 @@ def with_fitted_duals(state: State) -> Array:
     duals = ~inside & ~state.is_variable
     matrix = pattern.sparse(np.nan_to_num(state.matrix[0] * scale[pattern.columns] / state.row_scale[pattern.rows]))
     if rows.any():
-        steps = lsqr(matrix[rows][:, duals], -(state.residual[0] / state.row_scale)[rows], atol=1e-14, btol=1e-14)[0]
+        residuals = np.nan_to_num(state.residual[0] / state.row_scale, posinf=0, neginf=0)
+        steps = lsqr(matrix[rows][:, duals], -residuals[rows], atol=1e-14, btol=1e-14)[0]
         z[duals] += steps * scale[duals]
     return z
 

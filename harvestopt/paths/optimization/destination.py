@@ -113,11 +113,16 @@ def _approached(study: Study, plan: Plan) -> Optimum | None:
     return None
 
 
-def _on_edge(study: Study, state: Trajectory) -> Optimum:
-    """A steady `state` that has no duals. Its prices are the slopes of the value, and 0 for a rule that is slack."""
+def _on_edge(study: Study, state: Trajectory) -> Optimum | None:
+    """A steady `state` that has no duals. Its prices are the slopes of the value, and 0 for a rule that is slack.
+
+    There is none where the gain is not finite, since a plan can only come ever closer to that.
+    """
     instance = study.cycle(1)
     z = instance.point(replace(state, prices=None))
     conditions = instance.conditions(instance.p, instance.scales(study.sizes, z, instance.p))
+    if not np.isfinite(Optimum(instance, conditions.at(z)).value):
+        return None
     z[instance.program.n :] = np.where(np.logical_or(*conditions.at(z).active)[0], np.nan, 0)[instance.program.n :]
     duals = z.copy()
     duals[instance.equations[0]] = slopes_at(study, state, conditions.scales.duals[instance.equations[0]])

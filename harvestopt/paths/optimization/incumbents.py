@@ -195,7 +195,9 @@ class Incumbents:
         plans = self.ranked()
         plans = plans[:1] + [other for other in plans[1:] if self.years or other.settles]
         while rival := self.unmatched:
-            if found := self._unconfirmed(rival):
+            # The simulator lets a rule pass where it is undefined, as a ratio of empty stocks is. An answer cannot.
+            found = self._unconfirmed(rival)
+            if found and not np.isnan(found.optimum.state.levels[0, found.optimum.state.n :]).any():
                 return replace(found, others=tuple(plans), search=self.summary(found))
             self.seen.remove(rival)
         if not plans and was_cut():

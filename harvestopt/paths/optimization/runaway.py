@@ -63,13 +63,12 @@ def escaped(study: Study, attempts: Sequence[Attempt]) -> Mask:
 def cannot_settle(study: Study, which: Mask, under: str) -> SolveError:
     """The error that names the stocks `which` have no steady state `under` some plan."""
     names = list(compress(study.problem.spec.stocks, which))
-    path = "a path"
-    if not study.is_discounted:
-        path += " that has a free end or a discount rate above 0"
+    how = "" if study.is_discounted else " to a free end, or at a discount rate above 0"
     subject, it = ("it keeps", "it") if len(names) == 1 else ("they keep", "them")
     return SolveError(
         f"{study.title}: there is no steady state, because {listed(names)} cannot settle: under {under} {subject} "
-        f"growing in size. Follow {it} with {path}, add what limits {it}, or leave out a stock that only keeps count."
+        f"growing in size. Add what limits {it}, or leave out a stock that only keeps count. "
+        f"The command path can follow {it}{how}."
     )
 
 

@@ -213,6 +213,8 @@ def fixed_policy_long_run(study: Study) -> Optimum:
     first = 0
     for years in (study.problem.last_change + 400, 2000, _LONGEST_RUN):
         run = simulate(transition, NO_CHOICE, start, years, first)
+        if not first:
+            starts_feasibly = bool(is_feasible(transition, run))
         stocks = run.stocks
         outside = (stocks < low - margin) | (stocks > high + margin)
         for t in np.flatnonzero(outside.any(axis=1))[:1]:
@@ -226,14 +228,14 @@ def fixed_policy_long_run(study: Study) -> Optimum:
         first += years
         has_settled = any(study.distance(start, earlier) < SAME for earlier in stocks[-1 - LONGEST_ORBIT : -1])
         if (has_settled or years == _LONGEST_RUN) and (found := orbit(study, run, years)):
+            study.has_endless_plan = starts_feasibly
             return found
         if has_settled:
             raise InfeasibleError(
                 f"{study.title}: the problem is infeasible. The stocks settle where they break a rule or a "
                 "bound, and the fixed policy leaves no choice. Change the policy, or drop the rule."
             )
-    run = simulate(transition, NO_CHOICE, transition.initial, study.problem.last_change + 400)
-    study.has_endless_plan = bool(is_feasible(transition, run))
+    study.has_endless_plan = starts_feasibly
     finite = stocks[np.isfinite(stocks).all(axis=1)]
     if (growing := drifting(study, finite)).any():
         raise cannot_settle(study, growing, "the fixed policy")

@@ -48,17 +48,19 @@ class ExpectedPoint:
         What is checked.
     year : int
         The year of the rows.
+    usual : float
+        The mean size of a year's gain in the futures. It gives the slopes a scale where the rows gain nothing.
     """
 
     def __init__(
-        self, lagrangian: Lagrangian, rule: SplineRule, stocks: Array, decision: PricedDecision, year: int
+        self, lagrangian: Lagrangian, rule: SplineRule, stocks: Array, decision: PricedDecision, year: int, usual: float
     ) -> None:
         function = rule.function
         self.problem = problem = rule.feasible.problem
         self.rule = rule
         self.year = year
         self.lagrangian = lagrangian
-        self.gain = function.operator.size(np.abs(decision.gain).mean(), yearly=True)
+        self.gain = function.operator.size(max(np.abs(decision.gain).mean(), usual), yearly=True)
         outcomes, self.probabilities = function.operator.expectation.outcomes(year)
         shape = (len(stocks), len(outcomes))
         variables = [*problem.spec.stocks, *problem.choices]
@@ -167,7 +169,8 @@ class Trial:
         self.promised = function.mean_gain
         if rule.feasible.problem.delta:
             self.promised = float(function.decide(self.runs.stocks[0, :1]).value[0])
-        size = max(abs(self.promised), np.abs(self.runs.gains).mean())
+        self._usual = np.abs(self.runs.gains).mean()
+        size = max(abs(self.promised), self._usual)
         self.size = float(function.operator.size(size, yearly=not rule.feasible.problem.delta)) or 1.0
         """The size of a value, or of a year's gain if that is larger."""
         self._tolerance = max(rule.tolerance, KINK)
@@ -204,7 +207,7 @@ class Trial:
             filled = (np.abs(stocks) > 1e-5 * np.abs(rule.function.box.high)).all(axis=1)
             rows = np.flatnonzero(filled & rule.resolves(stocks, cells=3))[:40]
             if len(rows):
-                points.append(ExpectedPoint(lagrangian, rule, stocks[rows], decision[rows], year))
+                points.append(ExpectedPoint(lagrangian, rule, stocks[rows], decision[rows], year, self._usual))
         years = rule.function.operator.years if rule.feasible.problem.delta else 1
         empty = ("The stocks are empty wherever they were sampled.",)
         conditions = [Finding(check, notes=empty) for check in ("Derived conditions", "Stated conditions")]

@@ -161,9 +161,17 @@ def test_a_free_end_matches_a_multistart_of_the_tests_own():
 
 
 def test_a_larger_model_moves_the_timing_and_says_that_its_search_is_local():
-    plan = depensation(delta=0.075, plain=5).path(years=3)
+    model = depensation(delta=0.075, plain=5)
+    every = " + ".join(model._spec.stocks)
+    plan = model.with_rule("shared", f"{every} <= 1e9").path(years=3)
     assert plan.values["h"][0] == 1
     assert plan.search["method"] == "multistart" and "local_search" in codes(plan)
+
+
+def test_independent_parts_are_searched_on_grids_of_their_own():
+    plan = depensation(delta=0.075, plain=5).path(years=3)
+    assert plan.values["h"][0] == 1
+    assert len(plan.search["grid"]) == 1 and "local_search" not in codes(plan)
 
 
 def test_a_larger_concave_model_needs_no_warning():
@@ -225,6 +233,7 @@ def test_a_convex_salvage_value_is_a_sign_of_non_concavity(power, concave):
     mines = [(model.stock(f"X{i}", initial=1), model.control(f"h{i}")) for i in range(5)]
     for stock, taken in mines:
         model.next(stock, stock - taken)
+    model.rule("shared", sum(taken for _, taken in mines) <= 10)
     model.regime("owner", maximize=sum(taken - taken**2 for _, taken in mines), salvage=0.7 * mines[0][0] ** power)
     assert ("local_search" not in codes(model.path(years=2, end="free"))) == concave
 

@@ -4,13 +4,15 @@
 2. **Match.** If a simulated plan beats every optimum, it is solved again from as close as can be.
 3. **Move.** Plans near the best one are simulated, and any that is better is a new start.
 
-The last two steps take turns until the best plan meets a sufficient condition, or no move pays. Where the regime takes
-quantities as given, a better plan against them shows that a path is no equilibrium, and that path is dropped.
+The last two steps take turns until the best plan meets a sufficient condition, or no move pays. A problem that falls
+into independent parts needs no moves, since each part is searched alone. Where the regime takes quantities as given, a
+better plan against them shows that a path is no equilibrium, and that path is dropped.
 """
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from itertools import islice
 
 from harvestopt.bellman.approximation import FINE
@@ -27,6 +29,7 @@ from harvestopt.paths.optimization.incumbents import CLOSE, Incumbents
 from harvestopt.paths.optimization.instance import Instance
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.multistart import is_extinct
+from harvestopt.paths.optimization.parts import Joined, joined
 from harvestopt.paths.optimization.prices import settle
 from harvestopt.paths.optimization.record import SearchSummary
 from harvestopt.paths.optimization.replies import until_constant
@@ -60,6 +63,12 @@ class PathSearch(Incumbents):
     """Whether a finer grid round the best plan has been tried."""
     refuted = False
     """Whether a path met the conditions of an equilibrium, and yet had a better reply."""
+    by_parts: SearchSummary | None = None
+    """The search of the hardest part, once the joined plan of independent parts has been seen."""
+
+    @cached_property
+    def _joined(self) -> Joined | None:
+        return joined(self.simulations)
 
     def solve(self, instance: Instance, *, is_last: bool = True) -> None:
         earlier = self.ranked()
@@ -167,7 +176,7 @@ class PathSearch(Incumbents):
         for candidate in self._near(search, trajectory):
             self._start_from(candidate)
         # The grid of one stock is fine enough to time its pulses.
-        if self.study.transition.n > 1 and not self._is_beaten(best):
+        if self.study.transition.n > 1 and not (self.by_parts or self._is_beaten(best)):
             for candidate in search.shifted(trajectory):
                 self._start_from(candidate, 1e-6)
                 if self._is_beaten(best):
@@ -179,6 +188,10 @@ class PathSearch(Incumbents):
 
     def _near(self, search: GlobalSearch, trajectory: Trajectory) -> Iterator[Candidate]:
         """The simulated plans of a `search` that may beat a `trajectory`."""
+        if self._joined:
+            self.by_parts = self._joined.search
+            yield self._joined.candidate
+            return
         if self.study.transition.n == FINE and not self.refined:
             # The first grid of two stocks is too coarse to time a pulse.
             self.refined = True
@@ -216,6 +229,10 @@ class PathSearch(Incumbents):
             best_simulated=max((each.worth for each in self.seen), default=None),
             sufficient=self.sufficient and best.optimum.confirmed,
         )
+        if part := self.by_parts:
+            return replace(
+                summary, method=part.method, grid=part.grid, grid_excess=part.grid_excess, optima=part.optima
+            )
         if function := self.simulations.value_function:
             summary = replace(summary, method="dynamic programming", grid=function.lattice.shape)
             if (self.years or study.problem.rho <= ALMOST_ONE) and not study.problem.regime.given:

@@ -102,9 +102,10 @@ def vanishing(trial: Trial) -> Iterator[Notice]:
 
 def coarseness(certain: SolutionRecord) -> Iterator[Notice]:
     """The warning on a grid of three or four stocks, if the `certain` problem has several optima."""
-    if len(certain.search.grid) > FINE and not certain.search.sufficient and (certain.search.optima or 0) > 1:
+    stocks = len(certain.final_stocks)
+    if stocks > FINE and not certain.search.sufficient and (certain.search.optima or 0) > 1:
         words = (
             "Without shocks the problem has at least {optima} locally optimal paths. With {stocks} stocks the grid is "
             "too coarse to rank them all, so that a better rule may exist."
         )
-        yield Notice("local_search", words, optima=certain.search.optima, stocks=len(certain.search.grid))
+        yield Notice("local_search", words, optima=certain.search.optima, stocks=stocks)

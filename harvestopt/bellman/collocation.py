@@ -273,7 +273,11 @@ class Collocation(Refinement[int, SplineSolution]):
         if broken_share(runs) > RARE and not self._penalised:
             self._penalised = True
             return function.box
-        self._trials = sampled_stocks(runs, max(256 // self.n**2, 64))
+        # The final check takes the worst of 100 other stocks. Where a further level is affordable, many more are tried.
+        self._trials = sampled_stocks(runs, 500 if self.n <= FINE else 64)
+        if self.n == FINE:
+            # V bends most at a floor, which a sample can miss.
+            self._trials = np.vstack([self._trials, runs.visited[runs.visited.argmin(axis=0)]])
         roomy = self._around(runs)
         covered = function.box.covers(self._enclosing(runs, _MARGINS[0] / 10)).all()
         # Only the first moves may shrink the box, so that it cannot swing to and fro.

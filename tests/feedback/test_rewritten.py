@@ -46,14 +46,9 @@ def test_another_way_to_write_it_gives_the_same_rule(family, seed, way):
     assert not doubts(expected) | doubts(rule), other.source
 
 
-@pytest.mark.parametrize(
-    ("family", "seed"),
-    tiers(
-        everyday=[],
-        slow=[("two", 2)],  # a quota on two harvests, of which one is 0
-        exhaustive=[("one", 0), ("one", 1), ("one", 2), ("one", 4)],
-    ),
-)
+@pytest.mark.exhaustive(every=5)
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "seed"), [("one", 0), ("one", 1), ("one", 2), ("one", 4), ("two", 2)])
 def test_a_looser_rule_never_gives_less(family, seed):
     plain = written(family, seed, shocks=True)
     rules = [*(writing.model().policy() for writing in ruled(plain, seed)), solved(family, seed)]
@@ -61,3 +56,18 @@ def test_a_looser_rule_never_gives_less(family, seed):
         margin = plain.margin(loose.present_value, accuracy(strict, loose))
         assert loose.present_value >= strict.present_value - margin, plain.source
     assert not any(map(doubts, rules)), plain.source
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed",
+    [
+        1,  # a quota on two harvests, of which one is 0
+        2,  # the same, on young and adults
+        4,  # a large residual at stocks that are seldom visited
+        18,  # a large residual just at a floor
+    ],
+)
+def test_a_strict_rule_on_two_stocks_raises_no_doubt(seed):
+    strict, _ = ruled(written("two", seed, shocks=True), seed)
+    assert not doubts(strict.model().policy()), strict.source

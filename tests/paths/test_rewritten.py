@@ -82,7 +82,7 @@ def test_a_better_start_never_gives_less(family, seed):
         assert path.status == "optimal" and not doubts(path), plain.source
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_bound_of_a_tally_still_holds_the_others_back():
     """Nothing depends on W, but it must not fall below 0. So it is a ceiling on the sum of the yearly stocks."""
     plain = written("one", 2)

@@ -89,7 +89,7 @@ def test_a_branch_that_newton_loses_is_taken_up_again(monkeypatch):
         found = search(program)
         kept = (program.stocks(found.optima)[:, 0] < 0.7) | (found.optima.at == 2)
         monkeypatch.setattr(PointSet, "follow", clumsy)
-        return multistart.SampledOptima(found.points, found.optima[kept], (), [])
+        return multistart.SampledOptima(found.points, found.optima[kept], (), [], needs_paths=False)
 
     def clumsy(pointset, starts):
         lost = (pointset.program.stocks(starts)[:, 0] > 0.7) & (np.abs(pointset.points[starts.at, 0] - 0.4) > 1e-9)

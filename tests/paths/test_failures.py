@@ -36,7 +36,7 @@ def test_growth_without_crowding_is_unbounded(delta):
 
 
 def test_a_fixed_catch_that_is_too_large_names_its_year():
-    with pytest.raises(InfeasibleError, match="In year 2 .* X to -0.0832, below its lower bound of 0"):
+    with pytest.raises(InfeasibleError, match=r"In year 2 .* X to -0.0832, below its lower bound of 0"):
         small.fishery().with_fixed(Y=0.2).steady_state()
 
 

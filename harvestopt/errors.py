@@ -43,6 +43,10 @@ class UnboundedError(SolveError):
     """The gain can be made as large as one likes."""
 
 
+class CutShortError(SolveError):
+    """The limits that the user has set on IPOPT ended the search too soon."""
+
+
 class NoRecommendationError(SolveError):
     """A report was written, and says that its regime has no optimum."""
 

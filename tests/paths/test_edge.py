@@ -82,3 +82,26 @@ def test_the_maximin_catch_keeps_the_stock_as_it_is():
 @pytest.mark.slow
 def test_a_catch_that_may_never_fall_is_the_largest_that_can_be_sustained():
     assert never_falling(0.9, 1).path(years=4).values["H"].iloc[0] == approx(0.125, rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seconds", [1e-6, 0.6])
+def test_a_time_limit_loses_no_plan_on_an_edge(seconds):
+    path = depensatory(100).path(years=3, time_limit=seconds)
+    assert 0 <= path.present_value <= 200.02 and "fixed policy" not in str(path)
+
+
+@pytest.mark.slow
+def test_a_game_that_can_keep_its_rule_is_not_called_infeasible():
+    model = Model("game")
+    model.discount(0.1)
+    x = model.stock("X", initial=400)
+    rates = [model.control(name, bounds=(0, 0.5)) for name in "ab"]
+    left = x * (1 - sum(rates))
+    model.next(x, left + 0.05 * left * (left / 200 - 1) * (1 - left / 1000))
+    model.rule("floor", x >= 100)
+    players = [model.player(f"P{i}", controls=[h], maximize=h * x - 0.002 * (h * x) ** 2) for i, h in enumerate(rates)]
+    model.regime("game", players=players)
+    with pytest.raises(SolveError, match="although the rules can be kept") as caught:
+        model.path(years=3)
+    assert not isinstance(caught.value, InfeasibleError) and "infeasible" not in str(caught.value)

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 
 from harvestopt import InputError, Model, SolveError, load_solution
 from harvestopt.interface.cli import main
-from harvestopt.paths.optimization import local_solve
+from harvestopt.paths.optimization import horizon, local_solve
 
 # The fishery below is cut to this escapement at once, and kept there.
 LEFT = (1 - 0.1 / 0.5) / 2 * 1000
@@ -52,6 +52,15 @@ def test_the_plan_is_reported_with_the_slopes_of_its_value(plan):
     assert plan.status == "feasible" and codes(plan)[0] == "not_confirmed"
     assert plan.present_value == approx(WORTH, rel=1e-7) and plan.present_value <= WORTH * (1 + 1e-12)
     assert plan.shadow_prices["price_X"].tolist() == approx([1] * 5, rel=1e-4)
+
+
+def test_a_plan_that_cannot_be_lengthened_is_not_lost(monkeypatch):
+    def fail(*_):
+        raise SolveError("no optimum")
+
+    monkeypatch.setattr(horizon, "lengthened", fail)
+    plan = fishery().path(years=200)
+    assert plan.status == "feasible" and plan.present_value == approx(WORTH, rel=1e-7)
 
 
 def test_a_free_end_is_reported_too(no_path_is_confirmed):

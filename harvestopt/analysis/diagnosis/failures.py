@@ -6,11 +6,16 @@ from contextlib import contextmanager, suppress
 from harvestopt.analysis.diagnosis.undefined import FaultSearch
 from harvestopt.errors import InfeasibleError, SolveError, UnboundedError
 from harvestopt.model.problem import broken_at_start
+from harvestopt.paths.optimization.edge import has_edge
 from harvestopt.paths.optimization.solve import ENDS
 from harvestopt.paths.optimization.study import Study
 from harvestopt.wording import paragraph
 
 _REMEDY = "Change the equation or its numbers, or add a bound or a rule that keeps it defined."
+_ON_EDGE = (
+    "{title}: no equilibrium was found, although the rules can be kept. Some harvests lead to stocks from which they "
+    "cannot, and an equilibrium on that edge is not sought. State the least stock that can last as a rule.\n{cause}"
+)
 
 
 @contextmanager
@@ -20,6 +25,7 @@ def explained(study: Study, years: int | None = None, end: str = "infinite") -> 
     The body solves the `study`'s path with these `years` and this `end`, or with no `years` its steady state. What is
     impossible on its face is refused on entry.
     """
+    is_equilibrium = bool(study.problem.regime.given)
     # A game has the constraints of its herd, once for each player.
     study = study.plain
     if years is None:
@@ -32,6 +38,9 @@ def explained(study: Study, years: int | None = None, end: str = "infinite") -> 
     except UnboundedError:
         raise
     except SolveError as error:
+        if is_equilibrium and end != "free" and has_edge(study):
+            cause = "" if isinstance(error, InfeasibleError) else error.notice
+            raise SolveError(_ON_EDGE, title=study.title, cause=cause) from error
         if better := _diagnosed(study, years, end, error):
             raise better from error
         raise

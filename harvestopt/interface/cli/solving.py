@@ -49,7 +49,7 @@ def compare(model: Model, regimes: Texts, output: Output, **options: Any) -> Non
 
 
 @main.command()
-@click.option("--period", type=int, metavar="N", help="The best N-year cycle.")
+@click.option("--period", type=int, metavar="N", help="The best cycle of up to N years.")
 @click.option("--certify", is_flag=True, help="Prove with SCIP that no undiscounted steady state in a box gains more.")
 @_time_limit_option("With --certify it limits only the proof (default 60).")
 @click.option("--box", type=float, metavar="F", help="The proof covers F times the stocks' size (default 10).")

@@ -20,6 +20,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from harvestopt.deadline import is_late
 from harvestopt.dynamics.conservation import accumulating
 from harvestopt.dynamics.simulator import simulate
 from harvestopt.dynamics.trajectory import Trajectory
@@ -173,6 +174,13 @@ def _is_doomed(search: GlobalSearch, start: Trajectory) -> bool:
     return bool(run.violations[in_sight].any())
 
 
+def has_edge(study: Study) -> bool:
+    """Whether some simulated plans keep the constraints for ever, and others come to stocks from which they cannot."""
+    search = GlobalSearch(study, [])
+    plans = [search.followed(study.transition.idle()[None]), *search.simple_policies(3)]
+    return search.meets_edge and not all(_is_doomed(search, each.trajectory) for each in plans)
+
+
 def best_resting(study: Study, outcomes: Iterable[Plan | Attempt]) -> Plan | None:
     """The best of the plans to rest among some `outcomes`, with its exact value."""
     tried: list[Plan] = []
@@ -203,10 +211,11 @@ def best_viable(study: Study, found: Plan | SolveError, final: int | None) -> Pl
         return plans[0]
     search = GlobalSearch(study, [plan.optimum.trajectory.stocks[: plan.years // 2] for plan in plans], final=final)
     starts = list(_starts(search, plans))
-    outcomes = [plan_to_rest(study, start, final, state=search.stillest()) for start in starts]
+    in_time = (start for start in starts if start is starts[0] or not is_late())
+    outcomes = [plan_to_rest(study, start, final, state=search.stillest()) for start in in_time]
     resting = best_resting(study, outcomes)
     if not resting:
-        is_open = not (plans and _is_sure(study, plans[0]))
+        is_open = not (plans and (_is_sure(study, plans[0]) or plans[0].simulated))
         is_barred = is_open and all(isinstance(each, Attempt) and each.status == "infeasible" for each in outcomes)
         if is_barred and all(_is_doomed(search, start) for start in starts):
             raise InfeasibleError(
@@ -223,4 +232,5 @@ def best_viable(study: Study, found: Plan | SolveError, final: int | None) -> Pl
     summary = SearchSummary(method="multistart", starts=len(outcomes))
     if plans:
         summary = replace(plans[0].search, grid_excess=None, sufficient=False)
+        summary = replace(summary, starts=summary.starts + len(outcomes))
     return replace(best, others=others, search=summary, simulated=next((plan.simulated for plan in plans), None))

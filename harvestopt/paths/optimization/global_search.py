@@ -105,6 +105,11 @@ class GlobalSearch:
     def _simple(self) -> Batch:
         return self._simulated[0]
 
+    @property
+    def meets_edge(self) -> bool:
+        """Whether a simple policy comes to stocks from which it cannot keep to the constraints."""
+        return bool(self._simple.runs.violations.any())
+
     @cached_property
     def spread(self) -> float:
         """By how much the yearly gains of the simple policies differ, but for the extremes."""

@@ -20,7 +20,7 @@ import numpy as np
 
 from harvestopt.dynamics.simulator import NO_CHOICE, simulate
 from harvestopt.dynamics.trajectory import Trajectory
-from harvestopt.errors import SolveError
+from harvestopt.errors import CutShortError, SolveError, UnboundedError
 from harvestopt.numerics.solvers.request import Attempt
 from harvestopt.paths.optimization.local_solve import Optimum, polish, solve_locally
 from harvestopt.paths.optimization.prices import settle
@@ -28,7 +28,7 @@ from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.summary import series
 from harvestopt.paths.optimization.terminal import Plan, extended, parameters
 from harvestopt.paths.optimization.tolerances import BASIN, BETTER, NEAR, NEGLIGIBLE, SAME, SMALL, STILL
-from harvestopt.paths.optimization.unconfirmed import at_least_simulated
+from harvestopt.paths.optimization.unconfirmed import at_least_simulated, best_retraced
 from harvestopt.progress import report
 
 _GROWTH = 3
@@ -88,7 +88,19 @@ def is_long_enough(study: Study, plan: Plan, accuracy: Accuracy) -> bool:
 def endless_path(study: Study, plan: Plan, years: int) -> Plan:
     """Lengthen the first stage of a `plan` until its first `years` no longer depend on where it ends."""
     if plan.optimum.confirmed:
-        plan = _converged(study, plan, years)
+        try:
+            longer = _converged(study, plan, years)
+        except SolveError as error:
+            if isinstance(error, UnboundedError | CutShortError) or not (found := best_retraced(study, plan, years)):
+                raise
+            return found
+        if not longer:
+            raise SolveError(
+                f"{study.title}: the first {years} years still change when thousands are solved, so that the "
+                "endless plan is not determined. Its value may be infinite. "
+                "Raise the discount rate. The command path can also solve for a free end."
+            )
+        plan = longer
     # A short horizon overrates a plan that settles nowhere, if it leaves out later costs.
     if plan.others and plan.shortfall(plan.others[0].worth) > BETTER:
         second = replace(plan.others[0], others=plan.others[1:], search=plan.search, simulated=plan.simulated)
@@ -96,8 +108,11 @@ def endless_path(study: Study, plan: Plan, years: int) -> Plan:
     return at_least_simulated(study, plan, years)
 
 
-def _converged(study: Study, plan: Plan, years: int) -> Plan:
-    """The `plan` over the first horizon whose end is harmless, or after which its first `years` have stopped moving."""
+def _converged(study: Study, plan: Plan, years: int) -> Plan | None:
+    """The `plan` over the first horizon whose end is harmless, or after which its first `years` have stopped moving.
+
+    It is None if there is no such horizon. Raises SolveError if a longer one cannot be solved.
+    """
     if _has_harmless_end(study, plan, years):
         return plan
     last_move = 0.0
@@ -119,11 +134,7 @@ def _converged(study: Study, plan: Plan, years: int) -> Plan:
             last_move = move
         if stalls == 2:
             break
-    raise SolveError(
-        f"{study.title}: the first {years} years still change when {plan.years:,} are solved, so that the "
-        "endless plan is not determined. Its value may be infinite. "
-        "Raise the discount rate. The command path can also solve for a free end."
-    )
+    return None
 
 
 def _has_harmless_end(study: Study, plan: Plan, years: int) -> bool:

@@ -1,6 +1,5 @@
 """Which steady state or cycle to report, and what speaks against it. A study keeps each search that is made."""
 
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from harvestopt.bellman.approximation import FINE
 from harvestopt.deadline import was_cut
-from harvestopt.errors import InfeasibleError, SolveError, UnboundedError
+from harvestopt.errors import CutShortError, InfeasibleError, SolveError, UnboundedError
 from harvestopt.model.problem import broken_at_start
 from harvestopt.notices import Notice, Option
 from harvestopt.numerics.compiled import Array
@@ -85,7 +84,7 @@ def best_first_stage(study: Study, final: int | None = None, start: Array | None
         try:
             plan: Plan | SolveError = first_stage(study, found, final, cycles_for_paths(study), start)
         except SolveError as error:
-            if isinstance(error, UnboundedError) or study.own_limits or not study.may_have_edge:
+            if isinstance(error, UnboundedError | CutShortError) or not study.may_have_edge:
                 raise
             plan = error
         if study.may_have_edge:
@@ -169,9 +168,12 @@ def best_cycles(study: Study, steady: Search, period: int) -> tuple[Search, tupl
             known = [*rival_cycles(study, reference[0], period), *known]
     path_decides = study.is_discounted and study.has_choice
     reached = None
+    doubts: tuple[Notice, ...] = ()
     if path_decides:
-        with suppress(SolveError):
+        try:
             reached = _reached(best_destination(study))
+        except SolveError as error:
+            doubts = _without_path(study, error)
     else:
         known = better_cycles(study) + known
     fitting = [each for each in [reached, *known] if each and each.years <= period]
@@ -190,7 +192,7 @@ def best_cycles(study: Study, steady: Search, period: int) -> tuple[Search, tupl
         return Search([repeated[0], *optima], [], starts), ()
     optima.sort(key=partial(net_gain, study, reference=reached or (known or optima)[0]), reverse=True)
     if path_decides:
-        return Search(optima, [], starts), _not_reached(reached)
+        return Search(optima, [], starts), doubts or _not_reached(reached)
     return Search(optima, [], starts), cycle_notices(study, optima[0])
 
 
@@ -203,6 +205,14 @@ def _not_reached(reached: Optimum | None) -> tuple[Notice, ...]:
         "the best one keeps fluctuating. See the path."
     )
     return (Notice("not_reached", words),)
+
+
+def _without_path(study: Study, error: SolveError) -> tuple[Notice, ...]:
+    """The notice for a long run to which no path was found. The search's `error` is raised unless it stands alone."""
+    if isinstance(error, UnboundedError) or not _stands_alone(study):
+        raise error
+    words = "This meets the optimality conditions, but whether the best path ends here is not known. {cause}"
+    return (Notice("not_reached", words, cause=error.notice),)
 
 
 def _reached(plan: Plan) -> Optimum | None:
@@ -236,10 +246,9 @@ def choose(study: Study, found: Search) -> tuple[Optimum, Plan | None, tuple[Not
     except SolveError as error:
         if found.failures and not found.optima and not isinstance(error, InfeasibleError):
             raise _failure(study, "steady state", found.failures) from None
-        if not (fallback and _stands_alone(study)):
+        if not fallback:
             raise
-        words = "This meets the optimality conditions, but whether the best path ends here is not known. {cause}"
-        return fallback, None, (Notice("not_reached", words, cause=error.notice),)
+        return fallback, None, _without_path(study, error)
     reached = _reached(plan)
     if reached and reached.years == 1:
         return reached, plan, ()
@@ -259,6 +268,8 @@ def choose(study: Study, found: Search) -> tuple[Optimum, Plan | None, tuple[Not
 
 def _unsettled(study: Study, reached: Optimum | None) -> SolveError:
     """The error for a best path that has `reached` a cycle, or no long run."""
+    if was_cut():
+        return SolveError(f"{study.title}: no steady state was found within the time limit. Allow more time.")
     advice = f"a cycle of {reached.years} years" if reached else "no steady state"
     return SolveError(f"{study.title}: the best path from the initial stocks settles in {advice}. See the path.")
 

@@ -10,7 +10,7 @@ import numpy as np
 from harvestopt.dynamics.conservation import conserved_totals
 from harvestopt.dynamics.sizes import Sizes, typical_sizes
 from harvestopt.dynamics.transition import transition_of
-from harvestopt.errors import InfeasibleError, InputError, SolveError, UnboundedError
+from harvestopt.errors import CutShortError, InfeasibleError, InputError, SolveError, UnboundedError
 from harvestopt.model.open_loop import open_loop
 from harvestopt.model.players import alone
 from harvestopt.model.records import MAX_CELLS, MAX_YEARS, Problem
@@ -163,7 +163,7 @@ class Study:
         """How many `failures` ended at a solver limit. It raises if the user's limit ended half of the `starts`."""
         count = sum(failure.status == "limit" for failure in failures)
         if self.own_limits and 2 * count >= max(starts, 1):
-            raise SolveError(
+            raise CutShortError(
                 f"{self.title}: {count} of {starts} starts were cut short by IPOPT's {self.own_limits}, so that the "
                 "best optimum may have been missed. Raise that limit, or leave it out."
             )

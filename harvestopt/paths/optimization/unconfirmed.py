@@ -10,6 +10,7 @@ from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.kkt.newton import with_fitted_duals
 from harvestopt.paths.optimization.candidates import LONGEST_RUN, Candidate, prolonged, valued
 from harvestopt.paths.optimization.decay import Decay
+from harvestopt.paths.optimization.global_search import GlobalSearch
 from harvestopt.paths.optimization.instance import Instance
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.study import Study
@@ -55,3 +56,18 @@ def at_least_simulated(study: Study, plan: Plan, years: int) -> Plan:
         others = (plan, *plan.others) if plan.optimum.confirmed else plan.others
         return replace(found, others=others, search=plan.search)
     return plan
+
+
+def best_retraced(study: Study, plan: Plan, years: int) -> Plan | None:
+    """The best feasible plan in hand for a report of so many `years`, where an endless `plan` cannot be lengthened.
+
+    Its optima are run in the exact equations, and compete with its best simulated plan. An equilibrium has none.
+    """
+    if study.problem.regime.given or not study.has_choice:
+        return None
+    final = plan.optimum.frame.final
+    search = GlobalSearch(study, [], final=final)
+    candidates = [search.retraced(each.optimum.trajectory) for each in (plan, *plan.others)]
+    best = max(filter(None, [*candidates, plan.simulated]), key=lambda each: each.worth)
+    found = simulated_plan(study, best, final, years)
+    return found and replace(found, search=plan.search)

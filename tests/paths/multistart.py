@@ -36,13 +36,17 @@ def earned(case, plans):
 
 
 def best_shot(case):
-    """The most that is earned by periodic harvests, and by L-BFGS-B from the best of each period and from noise."""
+    """The most that is earned by periodic or brief harvests, and by L-BFGS-B from the best of each kind and noise."""
     weights, caps, random = discount_factors(case), np.array(case.caps), np.random.default_rng(0)
     years = np.arange(len(weights))[:, None]
     levels = np.array([0, 0.03, 0.1, 0.2, 0.35, 0.6, 1])
     starts = [caps * random.random((len(years), len(caps))) ** power for power in (1, 4)]
-    for period in range(1, 13):
-        plans = [level * caps * (years % period == phase) for level in levels for phase in range(period)]
+    periods = (*range(1, 13), 16, 24)
+    kinds = [[(years >= wait) & ((years - wait) % period == 0) for wait in range(30)] for period in periods]
+    kinds.append([years < count for count in range(1, 25)])
+    kinds.append([years % period < length for period in (12, 18, 24, 36, 48) for length in (2, 3, 5, 8)])
+    for seasons in kinds:
+        plans = [level * caps * is_open for level in levels for is_open in seasons]
         starts.append(plans[earned(case, plans).argmax()])
 
     # In these units all years have about the same curvature.

@@ -34,19 +34,16 @@ def lower_bound(case, fineness=1.0):
         return expected_value(case, fineness)
     if len(case.stocks) not in NODES:
         return best_shot(case)
-    if any(case.floors):
-        return above_floors(case, fineness)
-    values = ValueFunction(case, fineness)
-    worth, shares = run(case, values)
-    return max(worth, run(case, values, polished(case, values, shares[:POLISHED_YEARS]))[0])
-
-
-def above_floors(case, fineness):
-    """The best plan that comes to rest, from constant shares and from a grid on which a penalty enforces the floors."""
+    # On the grid, a penalty enforces the floors.
     gaps = [f"({stock.floor}*K - {stock.name})" for stock in case.stocks if stock.floor]
     fined = replace(case, gain=case.gain + "".join(f" - 100*({gap} + abs({gap}))" for gap in gaps))
-    _, shares = run(fined, ValueFunction(fined, fineness))
-    return max(resting_value(case, start) for start in (shares, 0 * shares, 0 * shares + 0.1))
+    values = ValueFunction(fined, fineness)
+    worth, shares = run(case, values)
+    worths = [worth, run(case, values, polished(fined, values, shares[:POLISHED_YEARS]))[0]]
+    if gaps:
+        worths += [resting_value(case, start) for start in (shares, 0 * shares, 0 * shares + 0.1)]
+    assert np.isfinite(max(worths)), "The oracle has found no feasible plan."
+    return max(worths)
 
 
 def expected_value(case, fineness=1.0):
@@ -161,7 +158,10 @@ class ValueFunction:
 
 
 def run(case, values, opening=()):
-    """The present value of taking these shares and then following the value function, and all years' shares."""
+    """The present value of taking these shares and then following the value function, and all years' shares.
+
+    The value is −∞ if the plan breaks a floor, or cannot keep it after the run.
+    """
     stocks, worth, weight, plan = case.initial, 0.0, 1.0, []
     while weight > LAST_WEIGHT or len(plan) < POLISHED_YEARS:
         year = len(plan)
@@ -169,7 +169,11 @@ def run(case, values, opening=()):
         stocks, gain = case.year(stocks, shares)
         assert min(stocks) >= 0 and all(0 <= share <= cap for share, cap in zip(shares, case.caps, strict=True))
         worth, weight = worth + weight * gain, weight * values.rho
+        if np.less(stocks, case.floors).any():
+            worth = -np.inf
         plan.append(shares)
+    if any(case.floors) and not case.is_viable(stocks):
+        worth = -np.inf
     return float(worth), np.array(plan)
 
 

@@ -25,6 +25,9 @@ ONCE_FAILED = [
     ("one", 13),  # a decaying stock whose price decays with it
     ("one", 97),  # a cubic law that rises again where more is taken than there is
     ("one", 115),  # a stock whose stake underflows
+    ("floor", 3),  # a plan on the edge, far from the steady state of any simple policy
+    ("floor", 91),  # a cycle of two stocks that neither grid shows
+    ("many", 8),  # a stock that is run down once, and then never settles
 ]
 SLOW = [
     *(("one", seed) for seed in range(3, 15)),

@@ -86,14 +86,9 @@ def with_period(study: Study, optimum: Optimum, period: int) -> Optimum | None:
 
 
 def _repeats_sooner(study: Study, cycle: Optimum) -> bool:
-    """Whether a `cycle` is only a shorter one, repeated."""
+    """Whether a `cycle` is only a shorter one, repeated. Its stocks decide, since rates on empty ones are arbitrary."""
     stocks = cycle.trajectory.stocks
-    controls = cycle.trajectory.controls / study.sizes.controls
-    return any(
-        study.distance(stocks, np.roll(stocks, shift, axis=0)) < SAME
-        and np.abs(controls - np.roll(controls, shift, axis=0)).max() <= SAME
-        for shift in range(1, cycle.years)
-    )
+    return any(study.distance(stocks, np.roll(stocks, shift, axis=0)) < SAME for shift in range(1, cycle.years))
 
 
 def cycles(study: Study, period: int, near: Sequence[Optimum], count: int) -> Search:

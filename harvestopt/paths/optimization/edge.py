@@ -53,8 +53,8 @@ def plan_to_rest(
 ) -> Plan | Attempt:
     """The local optimum near a `start` whose short horizon ends in a steady state, or the last attempt that failed.
 
-    The rules on the final stocks hold in the year `final`. The tail is at most the `longest`. A feasible steady `state`
-    is the guess for the last year, since IPOPT may find none from a start that is doomed.
+    The rules on the final stocks hold in the year `final`. The tail is at most the `longest`. A start that is doomed
+    may lead IPOPT to no steady state, and then ends in a feasible `state`. That would pull any other from its basin.
     """
     late = 2 * len(start.controls) // 3
     is_far = study.distances(start.stocks[:late, None], start.stocks[late]) > BASIN
@@ -67,10 +67,11 @@ def plan_to_rest(
         drift = (ending[1] - ending[0]) / study.sizes.stocks
         leeway = np.where(accumulating(study.transition, study.sizes), np.nan, np.sign(drift) * (np.abs(drift) > SAME))
         instance = study.path(years, "valued", final, leeway)
-        if state:
+        outcome = solve_locally(instance, guess, study.sizes, instance.p, 1e-5, patient=not state)
+        if state and isinstance(outcome, Attempt):
             guess.stocks[-2:] = state.stocks
             guess.controls[-1:] = state.controls
-        outcome = solve_locally(instance, guess, study.sizes, instance.p, 1e-5)
+            outcome = solve_locally(instance, guess, study.sizes, instance.p, 1e-5)
         if not isinstance(outcome, Attempt):
             return Plan(outcome)
         failure = outcome

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from harvestopt.bellman.approximation import FINE
 from harvestopt.deadline import was_cut
 from harvestopt.errors import CutShortError, InfeasibleError, SolveError, UnboundedError
 from harvestopt.model.problem import broken_at_start
@@ -66,8 +65,8 @@ def better_cycles(study: Study) -> list[Optimum]:
 
 
 def cycles_for_paths(study: Study) -> list[Optimum]:
-    """The cycles to solve a path towards. A fine grid shows them itself, unless the way there counts for nothing."""
-    if study.transition.n <= FINE and study.is_discounted:
+    """The cycles to solve a path towards. The grid of one stock shows them, unless the way counts for nothing."""
+    if study.transition.n == 1 and study.is_discounted:
         return []
     return better_cycles(study)
 

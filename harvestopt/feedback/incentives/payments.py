@@ -20,6 +20,7 @@ from harvestopt.dynamics.sizes import typical_sizes
 from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InputError, SolveError
 from harvestopt.feedback.games.regimes import solved
+from harvestopt.feedback.games.solve import FeedbackEvidence
 from harvestopt.feedback.incentives.derivation import Derivation, SteadyProgram
 from harvestopt.feedback.incentives.instruments import PaidRegime, paid_regime
 from harvestopt.model.expressions import evaluate
@@ -176,7 +177,8 @@ class _PaymentSearch:
         rows = np.vstack([stocks + np.diag(steps), stocks - np.diag(steps)])
         controls = np.zeros((len(rows), len(choices)))
         if strategies:
-            controls = strategies.result.evidence.equilibrium.strategies.play(rows, self.unpaid.last_change).controls
+            evidence: FeedbackEvidence = strategies.result.evidence
+            controls = evidence.equilibrium.function.decide(rows, self.unpaid.last_change).controls
         elif self.toward.choices and not self.toward.regime.players:
             study = Study(lasting(self.toward, stocks), self.settings)
             parameters = np.tile(study.transition.parameters(), (len(rows), 1, 1))

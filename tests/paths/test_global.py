@@ -28,6 +28,8 @@ ONCE_FAILED = [
     ("floor", 3),  # a plan on the edge, far from the steady state of any simple policy
     ("floor", 91),  # a cycle of two stocks that neither grid shows
     ("many", 8),  # a stock that is run down once, and then never settles
+    ("many", 4),  # pulses that go on while the age classes decay
+    ("many", 58),  # age classes that one fleet all but wipes out
 ]
 SLOW = [
     *(("one", seed) for seed in range(3, 15)),

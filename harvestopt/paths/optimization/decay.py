@@ -17,13 +17,14 @@ from harvestopt.model.records import Problem
 from harvestopt.numerics.compiled import Array, Mask, call
 from harvestopt.numerics.solvers.request import Scales
 from harvestopt.paths.optimization.instance import Instance
-from harvestopt.paths.optimization.tolerances import SMALL, WIPED_OUT
+from harvestopt.paths.optimization.tolerances import NEAR, SMALL, WIPED_OUT
 
 _UNDERFLOW = 1e-100
 """A stock below this share of its size is 0, since the squares in Newton's method would underflow."""
 _TRACE = 1e-60
 """The share of its size at which a stock is held, where the equations are undefined at 0."""
 _SWEEPS = 2
+_GREEDY_RUNS = 8
 _MODERATE = 1e3
 """A dual of this many times its typical size costs no digit that is reported."""
 _BINDING = 1e-5
@@ -96,10 +97,11 @@ class Decay:
         return z
 
     @np.errstate(all="ignore")
-    def simulated(self, z: Array, known: int = 0, *, hold: bool = True) -> Array:
+    def simulated(self, z: Array, known: int = 0, *, hold: bool = True, greedy: bool = False) -> Array:
         """The point `z` with its small stocks run forward in the exact equations, after its first `known` years.
 
-        With `hold`, a control that acts on small stocks alone keeps the share that it last had.
+        With `hold`, a control that acts on small stocks alone keeps the share that it last had. A `greedy` run moves
+        it to an end of its range if that pays at the prices of `z`, and all stocks then follow their equations.
         """
         feasible = self.feasible
         own = self.instance.trajectory(z)
@@ -113,7 +115,9 @@ class Decay:
         # A count follows its stock, since the same numbers would run a slightly smaller one dry.
         following = unseen.copy()
         following[:, feasible.counts.controls] |= small[:-1].any(axis=1, keepdims=True)
-        wiped_out = (own.stocks[1:] <= WIPED_OUT * own.stocks[:-1]) & ~small[:-1]
+        # Only a harvest wipes a stock out. A weak year class that follows a strong one is real, however small.
+        spared = feasible.transition.step(own.stocks[:-1], feasible.transition.idle()).after
+        wiped_out = (own.stocks[1:] <= WIPED_OUT * np.fmin(own.stocks[:-1], spared)) & ~small[:-1] & (not greedy)
         least = np.maximum(_UNDERFLOW * self.sizes.stocks, 1e30 * self.empty)
         first = int(small.any(axis=1).argmax()) - 1
         shares = feasible.shares(own.stocks[None, first], own.controls[None, first], first)
@@ -124,17 +128,29 @@ class Decay:
                 held[year], shares, feasible.shares(own.stocks[None, year], own.controls[None, year], year)
             )
             # What IPOPT leaves between a rate and its bound would stand for a stock that is not there.
-            shares = np.where(held[year] & (np.abs(shares - shares.round()) < SMALL), shares.round(), shares)
-            return np.where(following[year], feasible.controls(stocks, shares, year), own.controls[year])
+            gaps = np.abs(shares - shares.round())
+            shares = np.where(held[year] & (gaps < SMALL), shares.round(), shares)
+            free = greedy & (unseen[year] | (gaps[0] < NEAR))
+            if free.any():
+                shares = self._best_ends(stocks, shares, year, own.prices[year + 1], free)
+            return np.where(following[year] | free, feasible.controls(stocks, shares, year), own.controls[year])
 
         def project(year: int, _: Array, after: Array) -> Array:
             after = np.where((wiped_out[year] | (after < least)) & self.living, self.empty, after)
-            return np.where(small[year + 1] | ~self.living, after, own.stocks[year + 1])
+            return np.where(small[year + 1] | ~self.living | greedy, after, own.stocks[year + 1])
 
         run = simulate(feasible, policy, own.stocks[None, first], len(own.controls) - first, first, project)
         own.stocks[first:] = run.stocks[:, 0]
         own.controls[first:] = run.controls[:, 0]
         return self.with_costates(self.moderated(self.instance.point(own, z)), first)
+
+    def _best_ends(self, stocks: Array, shares: Array, year: int, prices: Array, free: Mask) -> Array:
+        """One row of `shares`, in which each `free` one is 0 or 1 if that raises the Hamiltonian at next `prices`."""
+        options = np.vstack([shares, np.zeros_like(shares), np.ones_like(shares)])
+        trials = np.where(np.eye(len(free), dtype=bool), options[:, None], shares).reshape(-1, len(free))
+        move = self.feasible.step(stocks.repeat(len(trials), axis=0), trials, year)
+        worth = np.where(move.violation, -np.inf, move.gain + self.feasible.problem.rho * move.after @ prices)
+        return np.where(free, worth.reshape(options.shape).argmax(axis=0).choose(options), shares)
 
     @np.errstate(all="ignore")
     def with_costates(self, z: Array, first: int = -1) -> Array:
@@ -196,7 +212,15 @@ class Decay:
             start = self.swept(self.swept(start, known), known)
             yield start
         # An effort whose cost does not fall with the stock keeps no constant share, but IPOPT has seen its level.
-        yield self.simulated(z, known, hold=False)
+        start = self.simulated(z, known, hold=False)
+        yield start
+        # Small stocks move almost linearly, so that each greedy run gains on the last (Krotov's method).
+        for _ in range(_GREEDY_RUNS):
+            before = start[self.instance.controls]
+            start = self.simulated(start, known, hold=False, greedy=True)
+            if np.allclose(start[self.instance.controls], before, rtol=1e-9, atol=0):
+                break
+        yield start
 
     @np.errstate(all="ignore")
     def swept(self, z: Array, known: int = 0) -> Array:

@@ -27,7 +27,7 @@ from harvestopt.paths.optimization.prices import settle
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.summary import series
 from harvestopt.paths.optimization.terminal import Plan, extended, parameters
-from harvestopt.paths.optimization.tolerances import BASIN, BETTER, NEAR, NEGLIGIBLE, SAME, SMALL, STILL
+from harvestopt.paths.optimization.tolerances import BASIN, BETTER, LEANING, NEAR, NEGLIGIBLE, SAME, SMALL, STILL
 from harvestopt.paths.optimization.unconfirmed import at_least_simulated, best_retraced
 from harvestopt.progress import report
 
@@ -179,13 +179,13 @@ def value_in_doubt(plan: Plan) -> float:
 
 def has_faded(plan: Plan, years: int, weight: float = BETTER) -> bool:
     """Whether a `plan` that settles nowhere goes so far past some `years` that its end has at most this `weight`."""
-    early, late = np.array_split(np.abs(plan.optimum.trajectory.stocks), 2)
-    top = late.max(axis=0)
-    # With no long run, stocks that keep growing or shrinking can make up for the discounting. A first cut is no trend.
-    is_level = (top <= 2 * early.max(axis=0)) & (early[len(early) // 2 :].max(axis=0) <= 2 * top)
+    early, late = (np.abs(half).max(axis=0) for half in np.array_split(plan.optimum.trajectory.stocks, 2))
+    growth = price_growth(plan)
+    # With no long run, stocks that keep growing can make up for the discounting, as can those that shrink and get dear.
+    is_level = (late <= 2 * early) & ((early <= 2 * late) | (growth < LEANING))
     bounded = plan.terminal is not None or bool(is_level.all())
     # Prices that keep growing make up for it too.
-    has_weight = plan.problem.rho ** (plan.years - years) > weight / max(price_growth(plan) / 10, 1)
+    has_weight = plan.problem.rho ** (plan.years - years) > weight / max(growth / 10, 1)
     return bounded and not (plan.settles or plan.rests or has_weight)
 
 

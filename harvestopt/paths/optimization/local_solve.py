@@ -111,7 +111,16 @@ def refine(instance: Instance, z: Array, p: Array, scales: Scales, *, maximum: b
 
     Without `maximum`, any point that meets the first-order conditions will do.
     """
-    state, solved = newton(instance.conditions(p, scales), z)
+    conditions = instance.conditions(p, scales)
+    state, solved = newton(conditions, z)
+    empty = instance.stocks[1:][z[instance.stocks[1:]] == 0]
+    if not solved[0] and len(empty):
+        # The bound of a stock that its equation empties is redundant, and keeps going in and out of the active set.
+        low = conditions.low.copy()
+        low[empty] = -np.inf
+        state, solved = newton(replace(conditions, low=low), z)
+        solved &= (state.z[0, empty] >= conditions.low[empty]).all()
+        state = conditions.at(state.z)
     if not solved[0]:
         return None
     return _accepted(instance, state, maximum)

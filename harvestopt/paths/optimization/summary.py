@@ -76,6 +76,8 @@ def summarize(
         remaining = dict(zip(remaining, optimum.trajectory.stocks[years:].max(axis=0), strict=True))
     prices = {name: price[:years] for name, price in prices.items()}
     ranges = {name: ends[:years] for name, ends in ranges.items() if (ends[:years, 0] < ends[:years, 1]).any()}
+    # Stocks that run out only after the reported years leave the prices that are unique as they are.
+    is_exact |= bool(optimum.trajectory.stocks[: years + 1].all()) and not ranges
     has_traces = (optimum.z <= instance.floors)[instance.stocks[: years + 1]].any()
     record = SolutionRecord(
         model=problem.spec.name,

@@ -132,6 +132,7 @@ class Decay:
             shares = np.where(held[year] & (gaps < SMALL), shares.round(), shares)
             free = greedy & (unseen[year] | (gaps[0] < NEAR))
             if free.any():
+                assert own.prices is not None
                 shares = self._best_ends(stocks, shares, year, own.prices[year + 1], free)
             return np.where(following[year] | free, feasible.controls(stocks, shares, year), own.controls[year])
 
@@ -149,7 +150,10 @@ class Decay:
         options = np.vstack([shares, np.zeros_like(shares), np.ones_like(shares)])
         trials = np.where(np.eye(len(free), dtype=bool), options[:, None], shares).reshape(-1, len(free))
         move = self.feasible.step(stocks.repeat(len(trials), axis=0), trials, year)
-        worth = np.where(move.violation, -np.inf, move.gain + self.feasible.problem.rho * move.after @ prices)
+        worth = move.gain + self.feasible.problem.rho * move.after @ prices
+        # No price tells what the last remnant is worth, so no change may take it.
+        takes_all = ~move.after.any(axis=1) & (trials != shares).any(axis=1)
+        worth[takes_all | (move.violation > 0)] = -np.inf
         return np.where(free, worth.reshape(options.shape).argmax(axis=0).choose(options), shares)
 
     @np.errstate(all="ignore")

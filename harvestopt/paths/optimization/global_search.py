@@ -74,6 +74,8 @@ class GlobalSearch:
         self.rng = np.random.default_rng(seed)
         self.simulated = 0
         """The number of plans that have been simulated."""
+        self.finer: ValueFunction | None = None
+        """The solution on a second grid, once there is one."""
 
     def _run(self, policy: Policy, years: int) -> Run:
         return simulate(self.feasible, policy, self.transition.initial[None], years)
@@ -256,4 +258,5 @@ class GlobalSearch:
     def refined(self, trajectory: Trajectory) -> Candidate:
         """The plan of a second grid, whose nodes lie closest where a `trajectory` goes."""
         axes = map(denser, self._solved[0].lattice.axes, trajectory.stocks[: self.horizon].T)
-        return self._candidate(greedy_run(solved_on(self.feasible, LinearGrid([*axes]), Expectation())), _BY_GRID)
+        self.finer = solved_on(self.feasible, LinearGrid([*axes]), Expectation())
+        return self._candidate(greedy_run(self.finer), _BY_GRID)

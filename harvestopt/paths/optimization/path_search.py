@@ -59,8 +59,6 @@ class PathSearch(Incumbents):
 
     sufficient = False
     """Whether the best plan meets the sampled sufficient condition."""
-    refined = False
-    """Whether a finer grid round the best plan has been tried."""
     refuted = False
     """Whether a path met the conditions of an equilibrium, and yet had a better reply."""
     by_parts: SearchSummary | None = None
@@ -192,9 +190,8 @@ class PathSearch(Incumbents):
             self.by_parts = self._joined.search
             yield self._joined.candidate
             return
-        if self.study.transition.n == FINE and not self.refined:
+        if self.study.transition.n == FINE and not search.finer:
             # The first grid of two stocks is too coarse to time a pulse.
-            self.refined = True
             yield search.refined(trajectory)
         yield from search.moved(trajectory)
 
@@ -236,6 +233,6 @@ class PathSearch(Incumbents):
         if function := self.simulations.value_function:
             summary = replace(summary, method="dynamic programming", grid=function.lattice.shape)
             if (self.years or study.problem.rho <= ALMOST_ONE) and not study.problem.regime.given:
-                promised = float(function(study.transition.initial[None])[0])
+                promised = float((self.simulations.finer or function)(study.transition.initial[None])[0])
                 summary = replace(summary, grid_value=promised, grid_excess=best.shortfall(promised))
         return summary

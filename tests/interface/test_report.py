@@ -227,7 +227,9 @@ def test_a_steady_state_that_loses_to_the_recommended_cycle_raises_no_alarm():
 
 
 @pytest.mark.slow
-def test_a_plan_that_never_settles_is_set_beside_the_steady_state():
+def test_a_plan_that_never_settles_is_set_beside_the_steady_state(monkeypatch):
+    """The plan's cycle of 21 years is hidden, so that it is only seen to fluctuate."""
+    monkeypatch.setattr("harvestopt.paths.optimization.steady._LONGEST_SEEN", 10)
     model = FAMILIES["one"](434).model()
     assert not model.report("r.html", years=8).failures
     gain = model.steady_state().objective

@@ -10,6 +10,7 @@ from click.testing import CliRunner
 from pytest import approx
 from scipy.optimize import brentq
 
+import harvestopt
 from harvestopt import InputError, Model, SolveError, load_solution
 from harvestopt.interface.cli import main
 from harvestopt.paths.optimization import horizon, local_solve
@@ -143,6 +144,11 @@ def test_a_time_limit_ends_the_search_with_the_best_plan_so_far(end):
     assert plan.status == "feasible" and "time_limit" in codes(plan) and plan.search["starts"] == 0
     assert 0.8 * whole.present_value < plan.present_value < whole.present_value
     assert plan.check().table.set_index("check")["verdict"]["Feasible"] == "pass"
+
+
+def test_a_time_limit_leaves_an_undiscounted_steady_state():
+    state = harvestopt.load("pulse_fishing").with_parameters(delta=0).steady_state(time_limit=1e-6)
+    assert "time_limit" in codes(state) and np.isfinite(state.objective)
 
 
 def test_a_time_limit_that_is_not_reached_changes_nothing():

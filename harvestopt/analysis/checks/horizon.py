@@ -8,6 +8,7 @@ from harvestopt.errors import SolveError
 from harvestopt.paths.optimization.horizon import has_faded, lengthened
 from harvestopt.paths.optimization.prices import idle_controls
 from harvestopt.paths.optimization.summary import series
+from harvestopt.paths.optimization.tolerances import BETTER
 
 _CHECK = "The horizon"
 _TOLERANCE = 1e-6
@@ -21,7 +22,9 @@ def long_enough(point: SolutionPoint) -> Finding:
     try:
         longer = lengthened(point.study, point.plan, 2 * point.plan.years).optimum
     except SolveError as error:
-        if has_faded(point.plan, years):
+        # A plan that comes to rest is feasible for ever, so that only the discounting weighs its end.
+        has_rested = point.plan.rests and point.problem.rho ** (point.plan.years - years) <= BETTER
+        if has_rested or has_faded(point.plan, years):
             note = "A longer horizon could not be solved. Discounting leaves its added years under 1e-6 of the weight."
             return Finding(_CHECK, notes=(note,))
         return Finding(_CHECK, np.inf, _TOLERANCE, notes=(str(error),))

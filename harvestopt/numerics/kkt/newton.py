@@ -114,8 +114,6 @@ def ascend(conditions: Conditions, z: Array) -> Array:
 
 def with_fitted_duals(state: State) -> Array:
     """The unknowns of a `state` of one point, with the duals of its active constraints fitted by least squares."""
-    from scipy.sparse.linalg import lsqr
-
     conditions = state.conditions
     pattern = state.pattern
     z = state.z[0].copy()
@@ -124,11 +122,14 @@ def with_fitted_duals(state: State) -> Array:
     inside = (state.levels[0] > conditions.low + near) & (state.levels[0] < conditions.high - near)
     rows = inside & state.is_variable
     duals = ~inside & ~state.is_variable
-    matrix = pattern.sparse(np.nan_to_num(state.matrix[0] * scale[pattern.columns] / state.row_scale[pattern.rows]))
-    if rows.any():
-        residuals = np.nan_to_num(state.residual[0] / state.row_scale, posinf=0, neginf=0)
-        steps = lsqr(matrix[rows][:, duals], -residuals[rows], atol=1e-14, btol=1e-14)[0]
-        z[duals] += steps * scale[duals]
+    values = np.nan_to_num(state.matrix * scale[pattern.columns] / state.row_scale[pattern.rows], posinf=0, neginf=0)
+    wanted = -np.nan_to_num(state.residual[0] / state.row_scale, posinf=0, neginf=0)[rows]
+    if pattern.small:
+        z[duals] += np.linalg.lstsq(pattern.dense(values)[0][rows][:, duals], wanted, rcond=None)[0] * scale[duals]
+    elif rows.any():
+        from scipy.sparse.linalg import lsqr
+
+        z[duals] += lsqr(pattern.sparse(values[0])[rows][:, duals], wanted, atol=1e-14, btol=1e-14)[0] * scale[duals]
     return z
 
 

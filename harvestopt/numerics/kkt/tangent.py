@@ -116,7 +116,11 @@ class Tangent:
                 values[shape.diagonal] += np.where(self.weak & ~pinned[0], steep, 0)
         norms = np.maximum(shape.row_maxima(damped), 1e-300)
         matrix = shape.sparse(exact / norms[shape.rows])
-        inverse = shape.factored(damped / norms[shape.rows])
+        try:
+            inverse = shape.factored(damped / norms[shape.rows])
+        except RuntimeError:
+            # Along a chain of empty stocks the damping enters a pivot squared, which rounding can make exactly 0.
+            inverse = shape.factored((exact + 1e3 * (damped - exact)) / norms[shape.rows])
 
         def solve(right: Array, start: Array) -> tuple[Array, Array]:
             """Refinement removes the damping. Its last correction stays large where there is no solution."""

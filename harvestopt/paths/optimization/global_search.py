@@ -36,6 +36,11 @@ _LEADERS = 3
 """The most simple policies that become starts."""
 
 
+def _breaks_a_limit(runs: Run) -> bool:
+    """Whether any of the `runs` breaks a rule or a bound. A violation of 1 marks an undefined term, such as log(0)."""
+    return bool(((runs.violations > 0) & (runs.violations < 1)).any())
+
+
 class GlobalSearch:
     """The simulated plans of one problem.
 
@@ -92,7 +97,7 @@ class GlobalSearch:
         batch = simulated(self.feasible, simple_schedules(self.feasible, self.rng))
         self.simulated += len(batch.values)
         if not (self.years or self.study.problem.regime.given):
-            self.study.may_have_edge |= bool(batch.runs.violations.any())
+            self.study.may_have_edge |= _breaks_a_limit(batch.runs)
         late = batch.runs.stocks[self.horizon // 2 :].mean(axis=0)
         leaders: list[int] = []
         for number in batch.order[: len(batch.order) // 2].tolist():
@@ -110,7 +115,7 @@ class GlobalSearch:
     @property
     def meets_edge(self) -> bool:
         """Whether a simple policy comes to stocks from which it cannot keep to the constraints."""
-        return bool(self._simple.runs.violations.any())
+        return _breaks_a_limit(self._simple.runs)
 
     @cached_property
     def spread(self) -> float:

@@ -182,7 +182,10 @@ def has_faded(plan: Plan, years: int, weight: float = BETTER) -> bool:
     early, late = (np.abs(half).max(axis=0) for half in np.array_split(plan.optimum.trajectory.stocks, 2))
     growth = price_growth(plan)
     # With no long run, stocks that keep growing can make up for the discounting, as can those that shrink and get dear.
-    is_level = (late <= 2 * early) & ((early <= 2 * late) | (growth < LEANING))
+    # The logarithm of a shrinking harvest does so too, since it grows in size.
+    _, second, third, _ = map(np.median, np.array_split(np.abs(plan.optimum.gains), 4))
+    may_shrink = growth < LEANING and third <= 1.1 * second
+    is_level = (late <= 2 * early) & ((early <= 2 * late) | may_shrink)
     bounded = plan.terminal is not None or bool(is_level.all())
     # Prices that keep growing make up for it too.
     has_weight = plan.problem.rho ** (plan.years - years) > weight / max(growth / 10, 1)

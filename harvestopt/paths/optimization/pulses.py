@@ -58,7 +58,8 @@ def simulated_cycles(search: GlobalSearch, rival: Optimum, longest: int) -> list
         run = runs.select(i * means.shape[1] + means[i].argmax())
         starts.append(Trajectory(run.stocks[-1 - periods[i] : -1], run.controls[-periods[i] :]))
     if study.transition.n <= FINE:
-        starts += _last_round(study, search.dynamic_programming(first + 2 * longest)[0].trajectory, longest)
+        for plan in search.dynamic_programming(first + 2 * longest):
+            starts += _last_round(study, plan.trajectory, longest)
     return starts
 
 

@@ -19,7 +19,9 @@ class LinearGrid(Approximation):
         assert not order
         axis = self.axes[j]
         cell = np.searchsorted(axis[1:-1], levels, side="right")
-        share = np.minimum(np.maximum((levels - axis[cell]) / (axis[cell + 1] - axis[cell]), 0), 1)
+        low = axis[cell]
+        high = axis[cell + 1]
+        share = (np.minimum(np.maximum(levels, low), high) - low) / (high - low)
         return np.array([cell, cell + 1]).T, np.array([1 - share, share]).T[None]
 
     def fit(self, values: Array) -> Array:

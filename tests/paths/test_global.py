@@ -51,6 +51,13 @@ def test_a_seed_that_once_failed_passes(family, seed):
     assert_not_beaten(FAMILIES[family](seed))
 
 
+@pytest.mark.slow
+def test_pulses_of_two_stocks_with_many_timings_come_close_and_say_so():
+    """The finer grid's plan crosses the edge if its shares are repeated, and a large barrier loses its basin."""
+    plan = FAMILIES["floor"](1011).model().path(years=30)
+    assert plan.present_value > 241_400 and "local_search" in [notice["code"] for notice in plan.notices]
+
+
 def assert_not_beaten(case):
     *_, (verdict, details, _) = judge(case, lower_bounds(case))
     assert verdict == "good", f"{details}\n{case.source}"

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from harvestopt.dynamics.feasible import FeasibleSet
-from harvestopt.dynamics.simulator import simulate
+from harvestopt.dynamics.simulator import Policy, constant, simulate
 from harvestopt.dynamics.trajectory import Run, Trajectory
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.study import Study
@@ -36,9 +36,23 @@ class Candidate:
     """What follows the simulated years, in the money of the year after them."""
 
 
-@np.errstate(all="ignore")
 def valued(study: Study, feasible: FeasibleSet, run: Run, source: str) -> Candidate:
-    """The candidate of one `run` in a `feasible` set of a `study`. `source` says how it was found."""
+    """The candidate of one `run` in a `feasible` set of a `study`. `source` says how it was found.
+
+    Shares that are repeated without feedback can drift over an edge that the run itself avoids. Its end must not
+    spoil a good plan, so that the run then goes on with no harvest.
+    """
+    found = _valued(study, feasible, run, source)
+    if found.trajectory.violations.any() and not run.violations.any():
+        idle = constant(feasible.transition.idle()[None])
+        spared = _valued(study, feasible, _followed_by(feasible, run, idle, len(run.gains)), source)
+        return max(found, spared, key=lambda each: each.worth)
+    return found
+
+
+@np.errstate(all="ignore")
+def _valued(study: Study, feasible: FeasibleSet, run: Run, source: str) -> Candidate:
+    """As `valued`, for a `run` that goes on with the shares of its last years."""
     rho = study.problem.rho
     if run.violations.any():
         return Candidate(run, source)
@@ -50,14 +64,14 @@ def valued(study: Study, feasible: FeasibleSet, run: Run, source: str) -> Candid
         # Stocks that still drift may be beyond an edge, and break a limit only after discounting has left nothing.
         is_adrift = period == 1 and gap > _KNOWN and (np.abs(run.stocks[-1]) < 100 * study.sizes.stocks).all()
         if study.may_have_edge and is_adrift and years < LONGEST_RUN:
-            return valued(study, feasible, prolonged(study, feasible, run, 2 * years), source)
+            return _valued(study, feasible, prolonged(study, feasible, run, 2 * years), source)
         gains = run.gains[-period:]
         usual = np.average(np.abs(run.gains), weights=rho ** np.arange(years))
         # This is about the share of the value that lies beyond the run. Gains that grow make up for the discounting.
         rest = rho**years * np.fmax(np.abs(gains).mean() / usual, 1)
         if rho == 1 or rest * min(gap / (1 - rho), 1) > _KNOWN:
             if rho < 1 and years < LONGEST_RUN:
-                return valued(study, feasible, prolonged(study, feasible, run, years + years // 2), source)
+                return _valued(study, feasible, prolonged(study, feasible, run, years + years // 2), source)
             if gap > RECURRENT and rest > NEGLIGIBLE:
                 return Candidate(run, source)
             gains = gains - DRIFT * gap * np.abs(run.gains).max()
@@ -87,7 +101,12 @@ def prolonged(study: Study, feasible: FeasibleSet, run: Run, years: int) -> Run:
     period, _ = _recurrence(study, feasible, run)
     shares = shares_of(feasible, run, own - period)
     policy = feasible.taking(lambda year: shares[None, (year - own) % period])
-    more = simulate(feasible, policy, run.stocks[-1:], years - own, own).select(0)
+    return _followed_by(feasible, run, policy, years - own)
+
+
+def _followed_by(feasible: FeasibleSet, run: Run, policy: Policy, years: int) -> Run:
+    """A `run`, and then so many more `years` of a `policy`."""
+    more = simulate(feasible, policy, run.stocks[-1:], years, len(run.gains)).select(0)
     by_year = {
         name: np.concatenate([getattr(run, name), getattr(more, name)]) for name in ("controls", "gains", "violations")
     }

@@ -189,7 +189,8 @@ def has_faded(plan: Plan, years: int, weight: float = BETTER) -> bool:
     bounded = plan.terminal is not None or bool(is_level.all())
     # Prices that keep growing make up for it too.
     has_weight = plan.problem.rho ** (plan.years - years) > weight / max(growth / 10, 1)
-    return bounded and not (plan.settles or plan.rests or has_weight)
+    is_at_rest = plan.settles or (plan.rests and not fluctuates(plan))
+    return bounded and not (is_at_rest or has_weight)
 
 
 def fluctuates(plan: Plan) -> bool:

@@ -172,7 +172,11 @@ class PathSearch(Incumbents):
                 best, [*search.dynamic_programming(), *search.simple_policies(1), *search.moved(trajectory)]
             )
         for candidate in self._near(search, trajectory):
-            self._start_from(candidate)
+            # IPOPT's barrier can push a plan of pulses out of a basin that is better than the best.
+            for barrier in (1e-4, CLOSE):
+                if not self._is_beaten(best):
+                    self._start_from(candidate, barrier)
+            self.see(candidate)
         # The grid of one stock is fine enough to time its pulses.
         if self.study.transition.n > 1 and not (self.by_parts or self._is_beaten(best)):
             for candidate in search.shifted(trajectory):

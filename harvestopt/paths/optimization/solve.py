@@ -10,7 +10,7 @@ from harvestopt.model.records import Problem
 from harvestopt.notices import Notice, Option
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.cycles import MAX_PERIOD, with_period
-from harvestopt.paths.optimization.horizon import endless_path, value_in_doubt
+from harvestopt.paths.optimization.horizon import endless_path, fluctuates, value_in_doubt
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.long_run import (
     best_cycles,
@@ -130,9 +130,15 @@ def search_notices(study: Study, search: SearchSummary) -> Iterator[Notice]:
         yield Notice("local_search", words, start=_START, stocks=stocks, starts=search.starts, policies=search.policies)
 
 
-def _coarseness(study: Study, search: SearchSummary) -> Iterator[Notice]:
-    """A grid of three or four stocks shows the basins, but cannot rank paths that differ in their timing."""
-    if len(search.grid) > FINE and not search.sufficient and (search.optima or 0) > 1:
+def _coarseness(study: Study, plan: Plan) -> Iterator[Notice]:
+    """A grid of several stocks shows the basins, but cannot rank paths that differ only in their timing.
+
+    That of two stocks is fine enough, unless the `plan` is one of many whose pulses go on for ever.
+    """
+    search = plan.search
+    rivals = (search.optima or 1) - 1
+    has_many_timings = len(search.grid) == FINE and rivals > 1 and not plan.free_end and fluctuates(plan)
+    if not search.sufficient and (has_many_timings or (len(search.grid) > FINE and rivals)):
         words = (
             "The problem is not concave, and has at least {optima} locally optimal paths. With {stocks} stocks the "
             "grid is too coarse to show them all, so that a better plan may exist. Try a plan of your own with {start}."
@@ -233,7 +239,7 @@ def recorded(study: Study, plan: Plan, years: int, end: str) -> SolutionRecord:
         int(years),
         notices=(
             *search_notices(study, plan.search),
-            *_coarseness(study, plan.search),
+            *_coarseness(study, plan),
             *_truncation(plan),
             *_rents(plan.optimum),
             *_game_notices(study, plan, len(shown) - 1),

@@ -39,7 +39,7 @@ _MOST_NODES = 8000
 _LATTICE = 4225
 """The budgets of nodes: for the last level, and for the table of the final rule."""
 _FAILURES = 4
-"""After so many levels in a row with nothing to compare, the refinement is given up."""
+"""After so many levels in a row with nothing to compare, one that does not converge ends the refinement."""
 _MARGINS = (0.1, 0.7, 2.0)
 """The room round the futures, as shares of their range: the usual room, and more for a start that fails."""
 _LEAP = 0.2
@@ -124,7 +124,7 @@ class Collocation(Refinement[int, SplineSolution]):
         failures = 0
         for found in self.refine(self.levels(), self._around(self.wide.runs)):
             failures = failures + 1 if np.isinf(found.change) else 0
-            if failures == _FAILURES:
+            if failures >= _FAILURES and not found.function.converged:
                 break
         # With more stocks a finer table is dear, and only a long simulation repays it.
         return replace(found, function=tabulated(found.function)) if self.n <= FINE else found
@@ -136,7 +136,7 @@ class Collocation(Refinement[int, SplineSolution]):
         of one stock stops at 1,025, since its equations are solved as dense ones.
         """
         affordable = nodes_along(_work(self.n) / self.futures.shocks.count(LEAST_ORDER), self.n)
-        cells = ceil(16 / self.n) * max(2 ** (1 / self.n), 1.5) ** np.arange(8)
+        cells = ceil(16 / self.n) * max(2 ** (1 / self.n), 1.5) ** np.arange(9)
         levels = np.unique(np.minimum(cells.astype(int) + 1, nodes_along(_MOST_NODES, self.n))).tolist()
         yield from levels[:2]
         for nodes in levels[2:]:

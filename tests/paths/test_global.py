@@ -30,6 +30,8 @@ ONCE_FAILED = [
     ("many", 8),  # a stock that is run down once, and then never settles
     ("many", 4),  # pulses that go on while the age classes decay
     ("many", 58),  # age classes that one fleet all but wipes out
+    ("catastrophe", 2020),  # coarse levels that do not converge, before a fine one that does
+    ("catastrophe", 2005),  # an Allee threshold that needs the finest spline
 ]
 SLOW = [
     *(("one", seed) for seed in range(3, 15)),

@@ -32,6 +32,7 @@ ONCE_FAILED = [
     ("many", 58),  # age classes that one fleet all but wipes out
     ("catastrophe", 2020),  # coarse levels that do not converge, before a fine one that does
     ("catastrophe", 2005),  # an Allee threshold that needs the finest spline
+    ("many", 3015),  # a settled plan whose longer horizon IPOPT cannot solve
 ]
 SLOW = [
     *(("one", seed) for seed in range(3, 15)),

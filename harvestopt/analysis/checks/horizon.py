@@ -5,7 +5,7 @@ import numpy as np
 from harvestopt.analysis.checks.findings import Finding, worst
 from harvestopt.analysis.point import SolutionPoint
 from harvestopt.errors import SolveError
-from harvestopt.paths.optimization.horizon import has_faded, lengthened
+from harvestopt.paths.optimization.horizon import has_faded, has_harmless_end, lengthened
 from harvestopt.paths.optimization.prices import idle_controls
 from harvestopt.paths.optimization.summary import series
 from harvestopt.paths.optimization.tolerances import BETTER
@@ -27,6 +27,8 @@ def long_enough(point: SolutionPoint) -> Finding:
         if has_rested or has_faded(point.plan, years):
             note = "A longer horizon could not be solved. Discounting leaves its added years under 1e-6 of the weight."
             return Finding(_CHECK, notes=(note,))
+        if has_harmless_end(point.study, point.plan, years):
+            return Finding(_CHECK, notes=("A longer horizon could not be solved. This one ends in the long run.",))
         return Finding(_CHECK, np.inf, _TOLERANCE, notes=(str(error),))
     again = series(longer, years)
     prices = point.result.prices

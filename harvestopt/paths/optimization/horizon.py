@@ -113,7 +113,7 @@ def _converged(study: Study, plan: Plan, years: int) -> Plan | None:
 
     It is None if there is no such horizon. Raises SolveError if a longer one cannot be solved.
     """
-    if _has_harmless_end(study, plan, years):
+    if has_harmless_end(study, plan, years):
         return plan
     last_move = 0.0
     stalls = 0
@@ -122,7 +122,7 @@ def _converged(study: Study, plan: Plan, years: int) -> Plan | None:
     for horizon in horizons(years, max(shortest, 2 * (plan.years - years)), _LONGEST_TAIL):
         shorter = plan
         plan = lengthened(study, plan, horizon)
-        if _has_harmless_end(study, plan, years):
+        if has_harmless_end(study, plan, years):
             return plan
         if shorter.years > years:
             # The error falls geometrically with the tail, and each tail is at least twice the last.
@@ -137,7 +137,7 @@ def _converged(study: Study, plan: Plan, years: int) -> Plan | None:
     return None
 
 
-def _has_harmless_end(study: Study, plan: Plan, years: int) -> bool:
+def has_harmless_end(study: Study, plan: Plan, years: int) -> bool:
     """Whether a `plan` ends after some `years`, and either exactly in its long run or too late to count."""
     # With no choice, more years cost little, and nothing corrects the end's error along the way.
     weight = BETTER if study.transition.k else STILL

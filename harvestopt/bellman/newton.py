@@ -149,9 +149,10 @@ class Newton(Maximiser[PricedDecision]):
         found = programs.maximum(feasible.step(stocks, start.shares, year).controls, barrier)
 
         # The method stops just inside a constraint that binds. From just outside, the projection lands exactly on it.
-        # A control at one of its own bounds is left there.
+        # A control at one of its own bounds is left there, unless no other can move, as on the edge of what is viable.
         low, high = feasible.transition.control_bounds(year)
-        spans = feasible.spans(stocks, year) * ((found.u > low) & (found.u < high))
+        is_inside = (found.u > low) & (found.u < high)
+        spans = feasible.spans(stocks, year) * (is_inside | ~is_inside.any(axis=1, keepdims=True))
         outward = programs.costs(found.u, found.multipliers)[:, stocks.shape[1] :] * spans
         push = np.nan_to_num(_PUSH * outward / np.abs(outward).max(axis=1, keepdims=True, initial=0))
         ends = [feasible.shares(stocks, controls, year, np.inf) for controls in (found.u + push * spans, found.u)]

@@ -130,3 +130,21 @@ def test_how_one_player_counts_their_gain_moves_no_equilibrium(written):
     found, plain = (model.steady_state(regime) for regime in ("rewritten", "feedback"))
     assert found.values[["left0", "left1"]].tolist() == approx(plain.values[["left0", "left1"]].tolist(), rel=2e-4)
     assert not found.warnings
+
+
+def test_a_rule_that_rests_on_the_edge_of_what_is_viable():
+    """Below the edge the herd shrinks in a bad year even unhunted. With so little patience, it is cut to the edge."""
+    model = Model()
+    model.discount(1)
+    z = model.parameter("z", 1)
+    model.shocks({"z": [0.64, 1.36]})
+    x = model.stock("X", initial=80)
+    h = model.control("h")
+    left = (1 - h) * x
+    model.next(x, z * 150 * left**2 / (2250 + left**2))
+    model.rule("floor", x >= 10)
+    model.regime("owner", maximize=h * x)
+    edge = 48 - (48**2 - 2250) ** 0.5
+    rule = model.policy()
+    assert rule.present_value == approx(80 - edge + (edge / 0.64 - edge), rel=1e-4)
+    assert rule.check().passed

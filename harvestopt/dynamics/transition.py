@@ -147,10 +147,12 @@ class Transition:
     def breach(self, stocks: Array, when: When = None, margin: Array | float = 0.0) -> str:
         """The first of the `stocks` that is beyond a bound by more than a `margin`, with that bound, in words."""
         nearest = stocks.clip(*self.stock_bounds(when))
-        for j in np.flatnonzero(np.abs(stocks - nearest) > margin):
-            side = "below its lower" if stocks[j] < nearest[j] else "above its upper"
-            return f"{self.names[j]} to {amount(stocks[j])}, {side} bound of {amount(nearest[j])}"
-        return ""
+        is_beyond = np.abs(stocks - nearest) > margin
+        if not is_beyond.any():
+            return ""
+        j = is_beyond.argmax()
+        side = "below its lower" if stocks[j] < nearest[j] else "above its upper"
+        return f"{self.names[j]} to {amount(stocks[j])}, {side} bound of {amount(nearest[j])}"
 
     def control_bounds(self, when: When = None) -> tuple[Array, Array]:
         """The lower and the upper bounds of the controls."""

@@ -213,7 +213,8 @@ def best_viable(study: Study, found: Plan | SolveError, final: int | None) -> Pl
     search = GlobalSearch(study, [plan.optimum.trajectory.stocks[: plan.years // 2] for plan in plans], final=final)
     starts = list(_starts(search, plans))
     in_time = (start for start in starts if start is starts[0] or not is_late())
-    outcomes = [plan_to_rest(study, start, final, state=search.stillest()) for start in in_time]
+    state = search.stillest()
+    outcomes = [plan_to_rest(study, start, final, state=state) for start in in_time]
     resting = best_resting(study, outcomes)
     if not resting:
         is_open = not (plans and (_is_sure(study, plans[0]) or plans[0].simulated))

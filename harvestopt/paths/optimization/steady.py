@@ -217,7 +217,8 @@ def fixed_policy_long_run(study: Study) -> Optimum:
             starts_feasibly = bool(is_feasible(transition, run))
         stocks = run.stocks
         outside = (stocks < low - margin) | (stocks > high + margin)
-        for t in np.flatnonzero(outside.any(axis=1))[:1]:
+        if outside.any():
+            t = outside.any(axis=1).argmax()
             raise InfeasibleError(
                 f"{study.title}: the fixed policy is infeasible. In year {first + t} it takes "
                 f"{transition.breach(stocks[t], None, margin)}. Change the policy."

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -42,9 +41,8 @@ def start_of_best_path(study: Study) -> Start:
 
 def searched(study: Study, stocks: Array) -> Plan | None:
     """The plan that the whole search of `path` finds in a `study` from other `stocks`, if it finds one."""
-    initial = dict(zip(study.problem.initial, stocks.tolist(), strict=True))
     with suppress(SolveError):
-        return best_plan(study.of(replace(study.problem, initial=initial)), 1, "infinite")
+        return best_plan(study.of(study.problem.starting_at(stocks)), 1, "infinite")
     return None
 
 

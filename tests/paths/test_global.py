@@ -33,6 +33,9 @@ ONCE_FAILED = [
     ("catastrophe", 2020),  # coarse levels that do not converge, before a fine one that does
     ("catastrophe", 2005),  # an Allee threshold that needs the finest spline
     ("many", 3015),  # a settled plan whose longer horizon IPOPT cannot solve
+    ("many", 3002),  # a saddle in the years that have faded
+    ("many", 3006),  # pulses that carry the end of the horizon far back
+    ("many", 3018),  # a plan that settles slowly, and whose longer horizon IPOPT cannot solve
 ]
 SLOW = [
     *(("one", seed) for seed in range(3, 15)),

@@ -5,10 +5,11 @@ import numpy as np
 from harvestopt.analysis.checks.findings import Finding, worst
 from harvestopt.analysis.point import SolutionPoint
 from harvestopt.errors import SolveError
-from harvestopt.paths.optimization.horizon import has_faded, has_harmless_end, lengthened
+from harvestopt.paths.optimization.horizon import has_harmless_end, has_slight_end, is_discounted_away, lengthened
+from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.prices import idle_controls
 from harvestopt.paths.optimization.summary import series
-from harvestopt.paths.optimization.tolerances import BETTER
+from harvestopt.paths.optimization.tolerances import BETTER, STILL
 
 _CHECK = "The horizon"
 _TOLERANCE = 1e-6
@@ -20,16 +21,28 @@ def long_enough(point: SolutionPoint) -> Finding:
         return Finding(_CHECK)
     years = point.years
     try:
-        longer = lengthened(point.study, point.plan, 2 * point.plan.years).optimum
+        longer = lengthened(point.study, point.plan, 2 * point.plan.years, maximum=False)
     except SolveError as error:
         # A plan that comes to rest is feasible for ever, so that only the discounting weighs its end.
         has_rested = point.plan.rests and point.problem.rho ** (point.plan.years - years) <= BETTER
-        if has_rested or has_faded(point.plan, years):
-            note = "A longer horizon could not be solved. Discounting leaves its added years under 1e-6 of the weight."
+        if has_rested or has_slight_end(point.study, point.plan, years):
+            note = "A longer horizon could not be solved. Its added years would move these by under 1e-6."
             return Finding(_CHECK, notes=(note,))
         if has_harmless_end(point.study, point.plan, years):
             return Finding(_CHECK, notes=("A longer horizon could not be solved. This one ends in the long run.",))
         return Finding(_CHECK, np.inf, _TOLERANCE, notes=(str(error),))
+    finding = _compared(point, longer.optimum)
+    is_as_good = abs(point.plan.shortfall(longer.worth)) <= BETTER
+    if finding.verdict == "fail" and is_as_good and is_discounted_away(point.plan, years, STILL):
+        # Pulses can be timed in many ways that are equally good, and the longer solve may pick another.
+        note = "A longer horizon led to another optimum of the same value. Its added years weigh under 1e-8."
+        return Finding(_CHECK, notes=(note,))
+    return finding
+
+
+def _compared(point: SolutionPoint, longer: Optimum) -> Finding:
+    """The finding on the reported years of a `point`, against those of a `longer` optimum."""
+    years = point.years
     again = series(longer, years)
     prices = point.result.prices
     units = {name: point.unit(name)[:-1] for name in prices}

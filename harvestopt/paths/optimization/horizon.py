@@ -111,7 +111,7 @@ def endless_path(study: Study, plan: Plan, years: int) -> Plan:
 def _converged(study: Study, plan: Plan, years: int) -> Plan | None:
     """The `plan` over the first horizon whose end is harmless, or after which its first `years` have stopped moving.
 
-    It is None if there is no such horizon. Raises SolveError if a longer one cannot be solved.
+    It is None if there is no such horizon. Raises SolveError if a longer one is needed and cannot be solved.
     """
     if has_harmless_end(study, plan, years):
         return plan
@@ -121,7 +121,12 @@ def _converged(study: Study, plan: Plan, years: int) -> Plan | None:
     shortest = _SHORTEST_RESTING if plan.rests else _SHORTEST_TAIL
     for horizon in horizons(years, max(shortest, 2 * (plan.years - years)), _LONGEST_TAIL):
         shorter = plan
-        plan = lengthened(study, plan, horizon)
+        try:
+            plan = lengthened(study, plan, horizon)
+        except SolveError:
+            if has_slight_end(study, plan, years):
+                return plan
+            raise
         if has_harmless_end(study, plan, years):
             return plan
         if shorter.years > years:
@@ -139,9 +144,16 @@ def _converged(study: Study, plan: Plan, years: int) -> Plan | None:
 
 def has_harmless_end(study: Study, plan: Plan, years: int) -> bool:
     """Whether a `plan` ends after some `years`, and either exactly in its long run or too late to count."""
-    # With no choice, more years cost little, and nothing corrects the end's error along the way.
-    weight = BETTER if study.transition.k else STILL
-    return plan.years > years and (plan.gap(study) <= STILL / 10 or plan.is_void or has_faded(plan, years, weight))
+    return plan.years > years and (plan.gap(study) <= STILL / 10 or plan.is_void or has_faded(plan, years, STILL))
+
+
+def has_slight_end(study: Study, plan: Plan, years: int) -> bool:
+    """Whether the end of a `plan` moves its first `years` by under a millionth, which will do if no more can be solved.
+
+    The error is the weight of the end, times the gap to the long run that is left in the late years.
+    """
+    gap = np.clip(plan.gap(study, plan.late_years[1]), STILL, 1)
+    return plan.years > years and is_discounted_away(plan, years, BETTER / gap)
 
 
 def _movement(shorter: Plan, longer: Plan, years: int) -> float:
@@ -178,7 +190,13 @@ def value_in_doubt(plan: Plan) -> float:
 
 
 def has_faded(plan: Plan, years: int, weight: float = BETTER) -> bool:
-    """Whether a `plan` that settles nowhere goes so far past some `years` that its end has at most this `weight`."""
+    """Whether a `plan` settles nowhere, and goes so far past some `years` that its end has at most this `weight`."""
+    is_at_rest = plan.settles or (plan.rests and not fluctuates(plan))
+    return not is_at_rest and is_discounted_away(plan, years, weight)
+
+
+def is_discounted_away(plan: Plan, years: int, weight: float) -> bool:
+    """Whether the end of a `plan` has at most this `weight` for its first `years`, although stocks or prices grow."""
     early, late = (np.abs(half).max(axis=0) for half in np.array_split(plan.optimum.trajectory.stocks, 2))
     growth = price_growth(plan)
     # With no long run, stocks that keep growing can make up for the discounting, as can those that shrink and get dear.
@@ -189,8 +207,7 @@ def has_faded(plan: Plan, years: int, weight: float = BETTER) -> bool:
     bounded = plan.terminal is not None or bool(is_level.all())
     # Prices that keep growing make up for it too.
     has_weight = plan.problem.rho ** (plan.years - years) > weight / max(growth / 10, 1)
-    is_at_rest = plan.settles or (plan.rests and not fluctuates(plan))
-    return bounded and not (is_at_rest or has_weight)
+    return bounded and not has_weight
 
 
 def fluctuates(plan: Plan) -> bool:
@@ -209,8 +226,11 @@ def price_growth(plan: Plan) -> float:
     return float(capital[middle:].max() / capital[(plan.lead + middle) // 2 : middle].max())
 
 
-def lengthened(study: Study, plan: Plan, years: int) -> Plan:
-    """A `plan` solved again over more `years`. Raises SolveError if no optimum is found."""
+def lengthened(study: Study, plan: Plan, years: int, *, maximum: bool = True) -> Plan:
+    """A `plan` solved again over more `years`. Raises SolveError if no optimum is found.
+
+    Without `maximum`, years that have faded need only meet the first-order conditions.
+    """
     instance = study.path(years, "valued", plan.optimum.frame.final, plan.leeway)
     report(f"lengthening the horizon to {years:,} years")
     p = parameters(instance, plan.terminal)
@@ -226,9 +246,9 @@ def lengthened(study: Study, plan: Plan, years: int) -> Plan:
     found = by_newton(start, _kept(plan), maximum=True)
     faded = has_faded(plan, 0, 1e3 * NEGLIGIBLE)
     if not found and (faded or plan.settles):
-        # Let the plan go on as it ends, as one must that repeats no pattern. Faded years need be no maximum.
+        # Let the plan go on as it ends, as one must that repeats no pattern.
         ending = extended(plan.optimum.trajectory, plan.years, years, plan.terminal)
-        found = by_newton(ending, plan.years, maximum=not faded)
+        found = by_newton(ending, plan.years, maximum=maximum or not faded)
     outcome = found or solve_locally(instance, start, study.sizes, p, 1e-6, patient=not faded)
     if isinstance(outcome, Attempt) and faded:
         outcome = solve_locally(instance, ending, study.sizes, p, 1e-8, patient=True)

@@ -3,6 +3,7 @@
 import math
 
 import pytest
+from pyomo.core import exp
 from pytest import approx
 
 from harvestopt import Model, load_solution
@@ -72,3 +73,21 @@ def test_no_finite_price_is_not_explained_by_a_number(pest, tmp_path):
 def test_the_report_says_that_there_is_no_finite_price(pest, tmp_path):
     pest.report(tmp_path / "pest.html", years=2)
     assert "There is no finite price to split into parts." in (tmp_path / "pest.html").read_text()
+
+
+def test_a_pest_that_is_wiped_out_keeps_the_prices_of_the_years_in_which_it_lived():
+    """A last pest would multiply for ever, which must not cost the earlier prices their digits."""
+    model = Model("pest")
+    model.discount(0.0821)
+    pests = model.stock("X", initial=1.86)
+    predators = model.stock("Y", initial=2.51)
+    rate = model.control("h")
+    left = pests - rate * pests
+    model.next(pests, 2.07 * left / (1 + 0.0107 * left) * exp(-0.00731 * predators))
+    model.next(predators, predators * (0.604 + 0.0133452 * left) / (1 + 0.00795 * predators))
+    effort = (rate * pests / 2.25) ** 2
+    model.regime("owner", maximize=-0.0367 * (left + 1.17 * predators) - 7.74 * rate - 1.68 * effort / (1 + effort))
+    plan = model.path(years=30)
+    last = plan.values.X[4] / 2.25
+    assert plan.values.h[4] == 1 and plan.shadow_prices.price_X[5:].isna().all()
+    assert plan.shadow_prices.price_X[4] == approx(-1.68 * 2 * last / 2.25 / (1 + last**2) ** 2, rel=1e-6)

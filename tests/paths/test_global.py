@@ -36,6 +36,8 @@ ONCE_FAILED = [
     ("many", 3002),  # a saddle in the years that have faded
     ("many", 3006),  # pulses that carry the end of the horizon far back
     ("many", 3018),  # a plan that settles slowly, and whose longer horizon IPOPT cannot solve
+    ("fixed", 4009),  # a pest that is wiped out, and whose huge duals would swamp its earlier prices
+    ("fixed", 4039),  # the same beside a decaying predator, whose scales hide that a first unit multiplies
 ]
 SLOW = [
     *(("one", seed) for seed in range(3, 15)),

@@ -154,7 +154,9 @@ class EmptyStocks:
             return False
         duals = self.conditions.scales.duals
         stocks = instance.stocks[instance.dates[stock] :]
-        descendants = np.isin(stocks, self.stocks) * np.abs(slope.response[stocks]) * duals[stocks] / duals[stock]
+        # Beside a decaying stock the scales change from year to year, and would hide the growth.
+        worth = duals[stocks[0]] / duals[stock]
+        descendants = np.isin(stocks, self.stocks) * np.abs(slope.response[stocks]) * worth
         last = instance.equations[-1]
         if (descendants[-1, slope.z[last] < -DEEP / 2 * duals[last]] * DEEP > NEGLIGIBLE).any():
             return True

@@ -16,6 +16,7 @@ from harvestopt.dynamics.sizes import Sizes
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.numerics.compiled import Array, call
 from harvestopt.numerics.kkt.curvature import TOLERANCE, curvature
+from harvestopt.numerics.kkt.multipliers import DEEP
 from harvestopt.numerics.kkt.newton import newton
 from harvestopt.numerics.kkt.system import State
 from harvestopt.numerics.solvers.request import Attempt, Scales
@@ -123,7 +124,23 @@ def refine(instance: Instance, z: Array, p: Array, scales: Scales, *, maximum: b
         state = conditions.at(state.z)
     if not solved[0]:
         return None
-    return _accepted(instance, state, maximum)
+    return _accepted(instance, _with_shallow_duals(instance, state), maximum)
+
+
+def _with_shallow_duals(instance: Instance, state: State) -> State:
+    """A solved `state` in which no empty stock has a dual that is far below 0.
+
+    A pest that is wiped out would multiply, so that its dual can grow without limit on its way back from the end. Any
+    low value is valid, but rounding errors of that size would swamp the prices of the years in which it still lived.
+    """
+    z = state.z[0].copy()
+    rows = instance.equations[1:]
+    floor = np.where(z[instance.stocks[1:]] == 0, -DEEP * state.conditions.scales.duals[instance.equations[0]], -np.inf)
+    if not (z[rows] < DEEP * floor).any():
+        return state
+    z[rows] = np.maximum(z[rows], floor)
+    shallow, solved = newton(state.conditions, z)
+    return shallow if solved[0] else state
 
 
 def refine_start(

@@ -34,6 +34,8 @@ _CORNERS = 16_384
 """The budget of nodes times the 2ⁿ corners that each interpolation takes, for n stocks."""
 _OUTCOMES = 12
 """The budget of outcomes times stocks."""
+_RELEASED = 3
+"""A stock is released if it settles at so many times its typical size."""
 _SMALL = 1e-3
 """A stock below this share of its typical size is measured as if it had that share."""
 
@@ -48,9 +50,17 @@ def box_around(feasible: FeasibleSet, stocks: Array, margin: float) -> Box:
 
 
 def first_box(feasible: FeasibleSet, known: Array, simple: Batch) -> Box:
-    """A box round the initial stocks, some `known` rows of stocks, and the best quarter of some `simple` policies."""
+    """A box round the initial stocks, some `known` rows of stocks, and the best quarter of some `simple` policies.
+
+    It also takes in where any feasible policy lets a stock settle far above its unharvested size, as the removal of a
+    competitor can. Such a policy may be poor, although the best plan leads there.
+    """
     good = simple.runs.stocks[:, simple.order[: len(simple.order) // 4]].reshape(-1, feasible.transition.n)
-    known = np.vstack([feasible.transition.initial, known])
+    stocks = simple.runs.stocks[:, ~simple.runs.violations.any(axis=0)]
+    late = stocks[-1]
+    is_released = (late > _RELEASED * feasible.sizes.stocks) & (late < 1.2 * stocks[3 * len(stocks) // 4])
+    released = np.where(is_released & (feasible.transition.stock_bounds()[0] == 0), late, feasible.transition.initial)
+    known = np.vstack([feasible.transition.initial, known, released])
     reach = 30 * np.maximum(feasible.sizes.stocks, np.abs(known).max(axis=0))
     return box_around(feasible, np.vstack([known, good.clip(-reach, reach)]), MARGIN)
 

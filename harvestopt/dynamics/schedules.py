@@ -79,6 +79,8 @@ def _patterns(years: int) -> Array:
     columns += [np.where(t >= wait, level, 0) for wait in _WAITS[1:] for level in (0.2, 0.5, 1)]
     columns += [1.0 * (t == wait) for wait in _WAITS]
     columns += [np.where(t < count, level, t == count) for count in (1, 2, 3) for level in (0.35, 0.5, 0.65)]
+    # A pest with stages that cannot be taken is wiped out only by a campaign of several years.
+    columns += [1.0 * (t < count) for count in (2, 3, 4, 6, 9, 13)]
     phases = [(period, phase) for period in _PERIODS for phase in {0, period // 2, period - 1}]
     columns += [level * (t % period == phase) for period, phase in phases for level in _PULSES]
     return np.column_stack(columns)

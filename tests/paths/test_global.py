@@ -38,6 +38,8 @@ ONCE_FAILED = [
     ("many", 3018),  # a plan that settles slowly, and whose longer horizon IPOPT cannot solve
     ("fixed", 4009),  # a pest that is wiped out, and whose huge duals would swamp its earlier prices
     ("fixed", 4039),  # the same beside a decaying predator, whose scales hide that a first unit multiplies
+    ("floor", 5023),  # a stock that recovers only once its competitor is held down
+    ("many", 5016),  # a pest that is wiped out in a campaign of several years
 ]
 SLOW = [
     *(("one", seed) for seed in range(3, 15)),

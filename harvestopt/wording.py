@@ -4,6 +4,8 @@ import re
 import textwrap
 from collections.abc import Sequence
 
+from harvestopt.language import say
+
 _MOST_LISTED = 8
 _SPACE_BY_A_SIGN = re.compile(r" (?=[<>=]?= |@ )|(?<=[=@]) ")
 
@@ -22,14 +24,16 @@ def amount(value: float) -> str:
 
 
 def listed(items: Sequence[str], word: str = "and", most: int = _MOST_LISTED) -> str:
-    """Join items as "a, b and c", or with another `word`. A list of more than `most` ends with the number left out."""
+    """Join items as "a, b and c", or with the `word` "or". A list of more than `most` ends with the number left out."""
     if len(items) > most:
         shown = most - 1
-        items = [*items[:shown], f"{len(items) - shown:,} more"]
+        items = [*items[:shown], say("{count:,} more", count=len(items) - shown)]
     *first, last = items
     if not first:
         return last
-    return f"{', '.join(first)} {word} {last}"
+    if word == "or":
+        return say("{first} or {last}", first=tuple(first), last=last)
+    return say("{first} and {last}", first=tuple(first), last=last)
 
 
 def spans(years: Sequence[int]) -> list[str]:
@@ -40,12 +44,11 @@ def spans(years: Sequence[int]) -> list[str]:
         if year - 1 not in known:
             runs.append(str(year))
         elif year + 1 not in known:
-            runs[-1] += f" to {year}"
+            runs[-1] = say("{first} to {last}", first=runs[-1], last=year)
     return runs
 
 
 def percent(share: float) -> str:
     """A probability as a percentage. One near 0 or 1 gets a decimal, so that it is not rounded to certainty."""
-    if 0.0995 <= share <= 0.99:
-        return f"{100 * share:.0f} %"
-    return f"{100 * share:.1f} %".replace(".0 ", " ")
+    places = 0 if 0.0995 <= share <= 0.99 else 1
+    return say("{number:g} %", number=round(100 * float(share), places))

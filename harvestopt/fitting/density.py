@@ -2,11 +2,12 @@
 
     log p = log p(parameters) + log p(first stocks) + Σ log p(next stocks | this year) + Σ log p(record | its year)
 
-There is a coordinate for each estimate, each stock in the first year, each later stock that has a process error,
-and whatever the records leave open of the controls. The other controls are solved from the records of the kill.
-To give an exact record a tiny error instead would make a ridge that no sampler can follow.
+There is a coordinate for each estimated error, each estimate, each stock in the first year, each later stock that has a
+process error, each year's shocks, and whatever the records leave open of the controls. The other controls are solved
+from the records of the kill. To give an exact record a tiny error instead would make a ridge that no sampler follows.
 """
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -15,14 +16,17 @@ import numpy as np
 
 from harvestopt.errors import InputError, SolveError
 from harvestopt.fitting.columns import ObservedColumn
+from harvestopt.fitting.deviations import Deviations
 from harvestopt.fitting.entries import Uncertainty
 from harvestopt.fitting.formulation import Key
+from harvestopt.fitting.histories import Histories
 from harvestopt.fitting.kills import RATIO_ERROR, KillRecords
 from harvestopt.fitting.mapping import FitMapping
 from harvestopt.fitting.ranges import REACH, Range
 from harvestopt.fitting.year import SymbolicYear
 from harvestopt.model.expressions import leaves
-from harvestopt.numerics.compiled import Array
+from harvestopt.model.shocks import random_parameters
+from harvestopt.numerics.compiled import Array, call
 from harvestopt.numerics.solvers.translate import with_infinities
 
 _GAP_ERROR = 0.3
@@ -50,7 +54,8 @@ class Density:
         self.mapping = mapping
         self.spec = spec = mapping.spec
         self.year = year = SymbolicYear(mapping.problem, mapping.policies, mapping.estimated)
-        self.names = [*spec.stocks, *spec.controls, *spec.quantities]
+        self.until = float(len(mapping.years))
+        """The records of so many years count. Those of the kill always do."""
         self.ranges: dict[str, Range] = {}
         """The ranges of the estimates, the first year's stocks, and the constant controls that lack a bound."""
         self._fits = fits
@@ -60,46 +65,75 @@ class Density:
         self._terms: list[Any] = []
         self._oversteps: list[Any] = []
 
+        self._until = ca.SX.sym("until")
+        self._shocks = Deviations(mapping.problem, mapping.estimated)
+        self._last_shocks = ca.SX.sym("last", len(self._shocks))
+
+        self._errors = {name: self._error(stated) for name, stated in mapping.errors.items()}
         self._estimates = ca.vcat(list(map(self._estimate, mapping.estimated)))
         self._constant = {name: self._flat_control(name, 0) for name in mapping.constant_controls}
         self.kills = KillRecords(mapping, year, self._typical())
         following = year.function(spec.equations)
-        values = year.function(year.symbols(*self.names))
         derived = [name for name in mapping.used if name not in (*year.given, *year.estimated)]
-        bounded = [*spec.stocks, *spec.controls, *derived]
+        bounded = [*spec.stocks, *spec.controls, *(name for name in derived if name not in random_parameters(spec))]
         limits = year.function(*year.limits(bounded))
-        stocks = self._first_stocks()
-        history = []
-        fitted = []
+        stocks = [self._first_stocks()]
+        controls = []
+        deviations = []
         for t, date in enumerate(mapping.years):
-            controls = self._controls(stocks, t, date)
-            point = (stocks, controls, self._estimates, year.given_in(t))
-            fitted.append(self._observe(point, date))
+            deviations.append(self._deviations(t))
+            given = year.given_in(t, deviations[t])
+            controls.append(self._controls(stocks[t], given, t, date))
+            point = (stocks[t], controls[t], self._estimates, given)
+            self._observe(point, t, date)
             self._keep_within(bounded, *limits(*point))
-            history.append(values(*point))
-            stocks = self._next_stocks(following(*point), t + 1)
+            stocks.append(self._next_stocks(following(*point), t + 1))
         # The present has only stocks. Last year's controls stand in for its own, and what they affect is not used.
-        point = (stocks, controls, self._estimates, year.given_in(t + 1))
-        self._keep_within(spec.stocks, *limits(*point))
-        history.append(values(*point))
+        self._keep_within(spec.stocks, *limits(stocks[-1], controls[-1], self._estimates, year.given_in(t + 1)))
 
-        if not self._coordinates:
+        if len(self._coordinates) == len(self._errors):
             raise SolveError("Nothing is uncertain in this mapping, so there is nothing to draw. Estimate a parameter.")
         z = ca.vcat(self._coordinates)
         overstep = ca.fmax(ca.vertcat(0, *self._oversteps), 0)
         total = ca.sum1(ca.vcat(self._terms)) - ca.sumsqr(overstep / _WALL) / 2
+        total = ca.substitute(total, self._last_shocks, 0 * self._last_shocks)
         self.starts = np.array(self._starts).T
-        """The coordinates of each of the fits."""
-        self.log_density = ca.Function("density", [z], [total, ca.densify(ca.gradient(total, z))], {"cse": True})
-        """Gives the log density and its gradient."""
-        self._hessian = ca.Function("hessian", [z], [ca.jacobian(self.log_density(z)[1], z, {"symmetric": True})])
-        outputs = [self._estimates, ca.vcat(history), ca.vcat(fitted), ca.mmax(overstep)]
-        self.implied = ca.Function("implied", [z], list(map(ca.densify, outputs)))
-        """Gives the estimates, all `names` by year, each column's formula by year, and the worst breach of a bound."""
+        """The coordinates of each of the fits. The logarithms of the estimated errors come first."""
+        arguments = [z, self._until]
+        self.log_density = ca.Function("density", arguments, [total, ca.densify(ca.gradient(total, z))], {"cse": True})
+        """From the coordinates and `until` to the log density and its gradient."""
+        hessian = ca.jacobian(self.log_density(*arguments)[1], z, {"symmetric": True})
+        self._hessian = ca.Function("hessian", arguments, [hessian])
+        parts = [[self._estimates], list(self._errors.values()), stocks, controls, deviations, [ca.mmax(overstep)]]
+        outputs = [ca.densify(ca.SX(ca.vcat(part))) for part in parts]
+        self._implied = ca.Function("implied", [z, self._last_shocks], outputs)
+
+    def peeled(self, years: int) -> "Density":
+        """The density without the records of the last so many `years`."""
+        peeled = copy.copy(self)
+        peeled.until -= years
+        return peeled
+
+    def at(self, z: Array) -> tuple[float, Array]:
+        """The log density and its gradient at the coordinates `z`."""
+        value, gradient = call(self.log_density, z, self.until)
+        return value[0], gradient
 
     def curvature(self, z: Array) -> Array:
         """The Hessian of minus the log density at the coordinates `z`, with 0 where it is undefined."""
-        return -np.nan_to_num(self._hessian(z).full(), posinf=0, neginf=0)
+        return -np.nan_to_num(self._hessian(z, self.until).full(), posinf=0, neginf=0)
+
+    def histories(self, coordinates: Array, rng: np.random.Generator | None = None) -> tuple[Histories, Array]:
+        """What rows of `coordinates` imply, and each row's worst breach of a bound.
+
+        Shocks that no record has yet shown are drawn with `rng`, or else are left at their means.
+        """
+        years = len(self.mapping.years)
+        count = len(coordinates)
+        last = self._shocks.drawn(years - 1, rng, count) if rng else np.zeros((count, len(self._shocks)))
+        estimates, errors, stocks, controls, deviations, overstep = call(self._implied, coordinates, last)
+        yearly = [each.reshape(count, years, each.shape[1] // years) for each in (controls, deviations)]
+        return Histories(self.mapping, estimates, errors, stocks.reshape(count, years + 1, -1), *yearly), overstep[:, 0]
 
     def _largest_values(self) -> dict[str, float]:
         """The scale of each unknown: its largest value in the best fit."""
@@ -150,10 +184,35 @@ class Density:
         self._terms.append(term)
         return value
 
-    def _weigh(self, value: Any, centre: Any, stated: Uncertainty) -> None:
-        """Add the log density of a `value` round a `centre`, under a `stated` error."""
+    def _weigh(self, value: Any, centre: Any, stated: Uncertainty, deviation: Any = None) -> None:
+        """Add the log density of a `value` round a `centre`, under a `stated` error or with this `deviation`."""
+        if deviation is None:
+            deviation = stated.error
         gap = ca.log(value / centre) if stated.kind == "relative" else value - centre
-        self._terms.append(-((gap / stated.error) ** 2) / 2)
+        self._terms.append(-((gap / deviation) ** 2) / 2 - ca.log(deviation))
+
+    def _error(self, stated: Uncertainty) -> Any:
+        """Add an estimated error with its `stated` prior."""
+        z = self._coordinate(0.0)
+        self._terms.append(-((z / stated.spread) ** 2) / 2)
+        return stated.error * ca.exp(z)
+
+    def _deviation(self, column: ObservedColumn, date: int) -> Any:
+        """The standard deviation of a `column` in the calendar year `date`."""
+        return column.deviation(date, self._errors.get(f"error.{column.name}"))
+
+    def _deviations(self, t: int) -> Any:
+        """Add the shocks of year `t`, as normal ones with the same moments.
+
+        If the last year's act only on the present, no record tells of them, and they are drawn as they really are.
+        """
+        mapping = self.mapping
+        formulas = [*mapping.policies.values(), *(column.expr_near(mapping.years[-1]) for column in mapping.columns)]
+        is_unseen = t == len(mapping.years) - 1 and mapping.inputs(*formulas).isdisjoint(random_parameters(self.spec))
+        if is_unseen or not len(self._shocks):
+            return self._last_shocks
+        mean, root = self._shocks.moments(t)
+        return ca.SX(mean) + ca.mtimes(ca.SX(root), ca.SX(ca.vcat([self._normal() for _ in root.T])))
 
     def _keep_within(self, names: Iterable[str], values: Any, low: Any, high: Any) -> None:
         """Note by how much the first of some `values`, which have these `names`, pass their finite bounds."""
@@ -246,19 +305,20 @@ class Density:
             process = self.mapping.priors.process.get(name)
             if not process:
                 continue
+            error = self._errors.get(f"process.{name}", process.error)
             levels = np.array([fit[name, t] for fit in self._fits])
             by_shock = t == len(self.mapping.years) or stocks[j].is_zero()
             if process.kind == "relative":
                 if by_shock or levels.min() <= 0:
-                    stocks[j] *= ca.exp(process.error * self._normal())
+                    stocks[j] *= ca.exp(error * self._normal())
                     continue
                 stocks[j] = ca.exp(self._coordinate(np.log(levels)))
             elif by_shock:
-                stocks[j] += process.error * self._normal()
+                stocks[j] += error * self._normal()
                 continue
             else:
                 stocks[j] = self._coordinate(levels / self._sizes[name]) * self._sizes[name]
-            self._weigh(stocks[j], expected[j], process)
+            self._weigh(stocks[j], expected[j], process, error)
         return ca.vcat(stocks)
 
     def _flat_control(self, name: str, t: int) -> Any:
@@ -285,16 +345,18 @@ class Density:
         observed = column.observed[date]
         if column.kind == "exact":
             return observed
+        deviation = self._deviation(column, date)
         if column.kind == "relative":
-            return observed * ca.exp(column.error * self._normal())
+            return observed * ca.exp(deviation * self._normal())
         # The softplus function keeps the kill above 0, and its log Jacobian keeps the prior flat.
-        z = self._coordinate(max(observed / column.error, 0.1))
+        unit = column.deviation(date)
+        z = self._coordinate(max(observed / unit, 0.1))
         softplus = ca.fmax(z, 0) + ca.log1p(ca.exp(-ca.fabs(z)))
         self._terms.append(z - softplus)
-        self._weigh(observed, column.error * softplus, column)
-        return column.error * softplus
+        self._weigh(observed, unit * softplus, column, deviation)
+        return unit * softplus
 
-    def _controls(self, stocks: Any, t: int, date: int) -> Any:
+    def _controls(self, stocks: Any, given: Any, t: int, date: int) -> Any:
         """Add the free controls of year `t`, the calendar year `date`. Newton's method solves the kills for them."""
         columns, found = self.kills.by_year[date]
         pivots = ca.SX.sym("pivots", len(found.pivots))
@@ -311,7 +373,7 @@ class Density:
             return controls
         counts = self.year.function([column.expr_near(date) for column in columns])
         kills = ca.vcat([self._kill(column, date) for column in columns])
-        miss = counts(stocks, controls, self._estimates, self.year.given_in(t)) - kills
+        miss = counts(stocks, controls, self._estimates, given) - kills
         slopes = ca.jacobian(miss, pivots)
         step = pivots - ca.solve(slopes, miss)
         if ca.depends_on(slopes, pivots):
@@ -325,12 +387,12 @@ class Density:
             solved = ca.substitute(step, pivots, 0 * pivots)
         return ca.substitute(controls, pivots, solved)
 
-    def _observe(self, point: tuple, date: int) -> Any:
-        """Add the likelihood of the records of the calendar year `date`, and return each column's formula there."""
-        columns = self.mapping.columns
+    def _observe(self, point: tuple, t: int, date: int) -> None:
+        """Add the likelihood of the records of year `t`, the calendar year `date`, at a `point` of that year."""
         kills, _ = self.kills.by_year[date]
-        fitted = self.year.function([column.expr_near(date) for column in columns])(*point)
+        columns = [each for each in self.mapping.columns if date in each.observed and each.kind != "exact"]
+        fitted = self.year.function([column.exprs[date] for column in columns])(*point)
         for i, column in enumerate(columns):
-            if date in column.observed and column.kind != "exact" and column not in kills:
-                self._weigh(column.observed[date], fitted[i], column)
-        return fitted
+            if column not in kills:
+                self._weigh(column.observed[date], fitted[i], column, self._deviation(column, date))
+                self._terms[-1] *= t < self._until

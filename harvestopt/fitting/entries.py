@@ -5,14 +5,17 @@ import re
 import reprlib
 import tomllib
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
 from harvestopt.errors import InputError, unknown
 from harvestopt.io.decoding import decode
+from harvestopt.language import say
 
 ERRORS = 'Write error = "15%" (relative), error = 3 (in its own unit) or error = "exact".'
+WEAK = 0.8
+"""The error of the weak prior of an estimated error. Its central 95 % reach a factor of five to each side."""
 MAX_BYTES = 1_000_000
 ErrorKind = Literal["relative", "absolute", "exact"]
 
@@ -24,16 +27,42 @@ class Uncertainty:
     kind: ErrorKind
     error: float
     """One standard deviation. A relative error is the standard deviation of the logarithm."""
+    spread: float = field(default=0.0, kw_only=True)
+    """If it is above 0, the error is estimated. Its prior is lognormal, with this error round the median `error`."""
+
+    @property
+    def written(self) -> str:
+        """The error, or the median of its prior, as a mapping writes it: "15%", "3" or "exact"."""
+        return {"relative": f"{100 * self.error:.4g}%", "absolute": f"{self.error:g}", "exact": "exact"}[self.kind]
 
     @property
     def stated(self) -> str:
-        """The error as a mapping writes it: "15%", "3" or "exact"."""
-        return {"relative": f"{100 * self.error:g}%", "absolute": f"{self.error:g}", "exact": "exact"}[self.kind]
+        """The error in short, for a document."""
+        if self.spread:
+            return say("estimated, with a prior of {size} ± {spread:g}%", size=self.written, spread=100 * self.spread)
+        return self.written
 
     @property
     def words(self) -> str:
         """The error as a phrase: "error 15%" or "exact"."""
-        return "exact" if self.kind == "exact" else f"error {self.stated}"
+        return say("exact") if self.kind == "exact" else say("error {size}", size=self.stated)
+
+
+def read_uncertainty(value: Any, weak: Uncertainty) -> Uncertainty:
+    """An error that may be estimated, from the `value` in a mapping. The word "estimate" gives the `weak` prior."""
+    if value == "estimate":
+        return weak
+    if not isinstance(value, Mapping):
+        return Uncertainty(*read_error(value))
+    section(value, "An estimated error", ("value", "error", "source"))
+    if value.keys() >= {"value", "error"}:
+        kind, median = read_error(value["value"])
+        spread_kind, spread = read_error(value["error"])
+        if kind != "exact" and spread_kind == "relative":
+            return Uncertainty(kind, median, spread=spread)
+    raise InputError(
+        'An estimated error needs a likely value, and a percentage for its doubt: { value = "25%", error = "50%" }.'
+    )
 
 
 def read_error(value: Any) -> tuple[ErrorKind, float]:

@@ -56,7 +56,7 @@ class Estimator:
 
         self.records = mapping.records
         self.observed = np.array([column.observed[year] for column, year in self.records])
-        self.deviations = np.array([column.deviation for column, _ in self.records])
+        self.deviations = np.array([column.deviation(year) for column, year in self.records])
         self.column_sizes = np.array([column.size for column, _ in self.records])
         kinds = np.array([column.kind for column, _ in self.records])
         self.exact = kinds == "exact"

@@ -6,12 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from harvestopt.fitting.columns import ObservedColumn
+from harvestopt.fitting.diagnostics_figure import diagnostics_panels, records_panels
 from harvestopt.fitting.fit import FitRecord
 from harvestopt.io.output import marks
 from harvestopt.io.output.blocks import FigureSheet, Panel
 from harvestopt.io.output.marks import Plotted
 from harvestopt.paths.optimization import summary
 from harvestopt.paths.solutions.figure import grouped, labels_of
+from harvestopt.wording import percent
 
 
 def fit_sheet(found: FitRecord) -> FigureSheet:
@@ -30,7 +32,9 @@ def fit_sheet(found: FitRecord) -> FigureSheet:
             ends = [e for e in found.estimates if e.name in names and e.year is not None and e.determined]
             for e in ends:
                 marks.whiskers(ax, [e.year], [(e.low, e.high)], marks.colour(names.index(e.name)))
-            marks.legend(ax, keys + [("95 % interval", key) for _, key in marks.range_key(bool(ends))])
+            marks.legend(
+                ax, keys + [(f"{percent(found.mapping.level)} interval", key) for _, key in marks.range_key(bool(ends))]
+            )
 
         return Panel(f"{title}, where determined", draw, 3.2 + marks.legend_height(labels))
 
@@ -54,4 +58,7 @@ def fit_sheet(found: FitRecord) -> FigureSheet:
         for column in found.mapping.columns
     }
     usual = list(dict.fromkeys([*columns, "stocks", "controls"]))
-    return FigureSheet(": ".join(found.title), grouped(entries, trajectory) | columns, usual)
+    panels = grouped(entries, trajectory) | columns
+    if found.posterior and not found.posterior.fault:
+        panels["diagnostics"] = [*records_panels(found.posterior), *diagnostics_panels(found.posterior)]
+    return FigureSheet(": ".join(found.title), panels, usual)

@@ -1,23 +1,25 @@
 """A fit from start to end: the best fit, its intervals, what the records leave open, and any posterior draws."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from harvestopt.fitting.diagnostics import Residual, misfits, residuals_at
-from harvestopt.fitting.estimator import Estimator, largest_by_name
+from harvestopt.errors import SolveError
+from harvestopt.fitting.diagnostics import diagnose, failures
+from harvestopt.fitting.estimator import Estimator, FitPoint, largest_by_name
 from harvestopt.fitting.mapping import FitMapping
+from harvestopt.fitting.misfits import Residual, misfits, posterior_misfits, posterior_residuals, residuals_at
 from harvestopt.fitting.multistart import best_fits
 from harvestopt.fitting.posterior import Posterior, Progress, sample
-from harvestopt.fitting.profile import RISE, IntervalEnd, intervals, standard_errors
+from harvestopt.fitting.profile import IntervalEnd, intervals, rise, standard_errors
 from harvestopt.model import settings
 from harvestopt.model.checks import declared
 from harvestopt.model.records import Spec, StockEstimate
-from harvestopt.model.shocks import ignored
+from harvestopt.model.shocks import ignored, replaced_values, shocked
 from harvestopt.notices import Notice
 from harvestopt.numerics.compiled import Array
-from harvestopt.wording import spans
+from harvestopt.wording import listed, spans
 
 MODEL_ROLES = ("parameter", "stock")
 """The roles of the estimates that a fitted model and a parameter table can hold."""
@@ -37,7 +39,7 @@ _BOTH_ENDS = {
 
 @dataclass(frozen=True)
 class Estimate:
-    """A value with its 95 % interval."""
+    """A value with its interval."""
 
     name: str
     role: str
@@ -63,28 +65,23 @@ class FitRecord:
 
     mapping: FitMapping
     estimates: list[Estimate]
-    """The best fit of each target, with its profile-likelihood interval."""
+    """The best fit of each target, with its profile-likelihood interval. Estimated errors leave no χ² to profile, and
+    these figures, the `values` and the `residuals` are then the posterior's."""
     values: Mapping[str, list[float]]
     """Each stock, control and quantity from the first record to the present. NaN is not determined, or not chosen."""
     residuals: list[Residual]
     chi_square: float
-    freedom: int
+    freedom: int | None
     """The residuals' degrees of freedom."""
     notices: Sequence[Notice]
     posterior: Posterior | None
 
     @property
     def adopted(self) -> list[Estimate]:
-        """The estimates for the parameter table and the fitted model. A proper posterior replaces the best fit."""
-        if not self.posterior or self.posterior.improper:
+        """The estimates for the parameter table and the fitted model. A sound posterior replaces the best fit."""
+        if not self.posterior or self.posterior.fault:
             return self.estimates
-        adopted = []
-        for estimate, band in zip(self.estimates, self.posterior.summary.values(), strict=True):
-            median, low, high = band.values()
-            side = self.posterior.bounded.get(estimate.name)
-            note = f"not determined: {_ONE_END['bound'].format(side)}" if side else ""
-            adopted.append(replace(estimate, value=median, low=low, high=high, determined=not side, note=note))
-        return adopted
+        return _posterior_estimates(self.posterior)
 
     @property
     def title(self) -> tuple[str, str]:
@@ -109,20 +106,66 @@ class FitRecord:
         return spec
 
 
-def fit(
-    estimator: Estimator, draws: int | None = None, seed: int = 0, progress: Progress = lambda *_: None
-) -> FitRecord:
-    """Minimise χ², profile each target, and test which yearly values the records determine.
-
-    Then make so many posterior `draws`, if any, from a `seed`. The sampler reports to `progress`.
-    """
+def fit(estimator: Estimator, draws: int | None, seed: int, progress: Progress) -> FitRecord:
+    """Fit the mapping of an `estimator`, with so many posterior `draws`, if any, from a `seed`."""
+    progress("Fitting", 0, 1)
     mapping = estimator.mapping
-    fits, ends = intervals(estimator, best_fits(estimator))
+    fits = best_fits(estimator)
+    posterior = sample(estimator, fits, draws, seed, progress) if draws else None
+    if not (posterior and mapping.errors):
+        return _profiled(estimator, fits, posterior)
+    if posterior.fault:
+        raise SolveError("The errors cannot be estimated. {cause}", cause=posterior.fault)
+    return of_posterior(posterior)
+
+
+def of_posterior(posterior: Posterior) -> FitRecord:
+    """The record of a fit that rests on its `posterior` alone."""
+    values = {name: np.median(by_year, axis=0).tolist() for name, by_year in posterior.values.items()}
+    residuals = posterior_residuals(posterior)
+    chi_square = sum(each.residual**2 for each in residuals)
+    estimates = _posterior_estimates(posterior)
+    return FitRecord(
+        posterior.mapping, estimates, values, residuals, chi_square, None, notices_on(posterior), posterior
+    )
+
+
+def notices_on(posterior: Posterior) -> list[Notice]:
+    """All the warnings on a `posterior` and on its records."""
+    mapping = posterior.mapping
+    found = [*failures(diagnose(posterior)), *mapping.notices, *posterior_misfits(posterior), *posterior.notices]
+    return [*found, *replaced_values(mapping.spec)]
+
+
+def _posterior_estimates(posterior: Posterior) -> list[Estimate]:
+    """The median and the interval of each target in a `posterior`."""
+    estimates = []
+    summary = posterior.summary
+    for name in posterior.mapping.targets:
+        side = posterior.bounded.get(name)
+        note = f"not determined: {_ONE_END['bound'].format(side)}" if side else ""
+        median, low, high = summary[name].values()
+        estimates.append(Estimate(name, *_role_and_year(posterior.mapping, name), median, low, high, not side, note))
+    return estimates
+
+
+def _role_and_year(mapping: FitMapping, name: str) -> tuple[str, int | None]:
+    record = declared(mapping.original, name)
+    role = type(record).__name__.lower() if record else "constant"
+    if name in (*mapping.estimated, *mapping.constant_controls):
+        return role, None
+    return role, mapping.years[0] + mapping.targets[name]
+
+
+def _profiled(estimator: Estimator, fits: list[FitPoint], posterior: Posterior | None) -> FitRecord:
+    """Profile each target from some local `fits`, and test which yearly values the records determine."""
+    mapping = estimator.mapping
+    fits, ends = intervals(estimator, fits)
     best = fits[0]
     cells = estimator.cells(best.unknowns)
     errors, freedom = standard_errors(estimator, best)
     sizes = _cell_sizes(estimator, cells, best.sizes)
-    determined = np.sqrt(RISE) * errors < sizes
+    determined = np.sqrt(rise(mapping.level)) * errors < sizes
     for end in ends.values():
         # Whatever runs away, or decays to nothing, along an open profile is not determined either.
         if end.kind == "open":
@@ -141,11 +184,9 @@ def fit(
                 by_year[t] = float(cells[row])
 
     notices = [*mapping.notices, *misfits(estimator, best, freedom)]
-    posterior = None
-    if draws:
-        posterior = sample(estimator, fits, draws, seed, progress)
-        notices += posterior.notices
-    if not posterior or posterior.improper:
+    if posterior:
+        notices += [*posterior.notices, *failures(diagnose(posterior))]
+    if not posterior or posterior.fault:
         notices += _undetermined(mapping, estimates, values)
     if len(fits) > 1 and not posterior:
         words = (
@@ -153,7 +194,14 @@ def fit(
             "The intervals take in both, and perhaps values between them that fit worse."
         )
         notices.append(Notice("other_fit", words, other=fits[1].chi_square, best=best.chi_square))
-    notices += ignored(mapping.spec)
+    if posterior and mapping.spec.shocks:
+        words = "The best fit and its profiles leave out the shocks to {names}. The draws include them."
+        notices += [
+            *replaced_values(mapping.spec),
+            Notice("shocks_ignored", words, names=listed(shocked(mapping.spec))),
+        ]
+    else:
+        notices += ignored(mapping.spec)
     residuals = residuals_at(estimator, best)[: sum(len(column.observed) for column in mapping.columns)]
     return FitRecord(mapping, estimates, values, residuals, best.chi_square, freedom, notices, posterior)
 
@@ -169,8 +217,6 @@ def _estimate(
     mapping: FitMapping, name: str, value: float, low: IntervalEnd, high: IntervalEnd, is_flat: bool
 ) -> Estimate:
     """The estimate of a target, from its best `value`, its interval, and whether χ² is flat along it."""
-    record = declared(mapping.original, name)
-    role = type(record).__name__.lower() if record else "constant"
     ends = {"lower": low, "upper": high}
     reasons = [_ONE_END[end.kind].format(side) for side, end in ends.items() if end.kind != "closed"]
     if reasons and low.kind == high.kind:
@@ -180,12 +226,9 @@ def _estimate(
     elif high.value - low.value < 1e-2 * abs(value):
         # Exact records can pin a value, although no record with an error closes its interval.
         reasons = []
-    year = None
-    if name not in (*mapping.estimated, *mapping.constant_controls):
-        year = mapping.years[0] + mapping.targets[name]
     note = f"not determined: {', and '.join(reasons)}" if reasons else ""
     interval = float(min(low.value, value)), float(max(high.value, value))
-    return Estimate(name, role, year, value, *interval, not reasons, note)
+    return Estimate(name, *_role_and_year(mapping, name), value, *interval, not reasons, note)
 
 
 def _undetermined(

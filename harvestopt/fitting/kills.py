@@ -65,6 +65,11 @@ class KillRecords:
                 if date not in column.observed:
                     self.gaps.setdefault(column.name, []).append(date)
 
+    @property
+    def assumes_last(self) -> bool:
+        """Whether a kill of the last year is assumed, for want of a record."""
+        return any(self._mapping.years[-1] in years for years in self.gaps.values())
+
     def assumptions(self) -> Iterator[Notice]:
         """The notices on what the draws assume of the controls and the kills that the records leave open."""
         free = self._free

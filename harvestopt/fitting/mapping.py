@@ -7,21 +7,35 @@ from pathlib import Path
 from typing import Any
 
 from harvestopt.errors import InputError
-from harvestopt.fitting.columns import ObservedColumn, read_columns
-from harvestopt.fitting.entries import names_under, read_toml, section, section_under
+from harvestopt.fitting.columns import ColumnReader, ObservedColumn
+from harvestopt.fitting.defaults import with_defaults
+from harvestopt.fitting.entries import Uncertainty, names_under, read_toml, section, section_under
 from harvestopt.fitting.formulas import with_constants
+from harvestopt.fitting.oddities import odd_kills
 from harvestopt.fitting.priors import Priors, read_priors
 from harvestopt.model import settings
-from harvestopt.model.checks import at, check_bounds, check_new_names, check_number, check_within, controls_in, find
+from harvestopt.model.checks import (
+    at,
+    check_bounds,
+    check_new_names,
+    check_number,
+    check_within,
+    controls_in,
+    find,
+    read_share,
+    variables_in,
+)
 from harvestopt.model.expressions import leaves, text
-from harvestopt.model.problem import in_order, pose
-from harvestopt.model.records import Bounds, Expr, Problem, Regime, Spec
+from harvestopt.model.problem import in_order, without_economics
+from harvestopt.model.records import Bounds, Expr, Problem, Spec
 from harvestopt.notices import Notice, Option
 
+Source = str | Path | Mapping[str, Any]
+"""A mapping's TOML file, or its keys as a dict."""
 MAX_UNKNOWNS = 2_000
 """The most stocks and controls, times years. The test of what the records determine needs a dense matrix."""
 _KEYS = ("estimate", "report", "parameters", "constants", "controls", "first_year", "process", "table")
-_ADVICE_KEYS = ("model", "title", "plan")
+_ADVICE_KEYS = ("model", "title", "language", "plan")
 """The keys that `advise` reads, and that a fit passes over."""
 
 
@@ -47,6 +61,8 @@ class FitMapping:
     assigned: Sequence[str]
     """The model's parameters to which the mapping gives a value."""
     priors: Priors
+    level: float = 0.95
+    """The probability of the intervals."""
 
     @property
     def spec(self) -> Spec:
@@ -69,6 +85,20 @@ class FitMapping:
         """The column and the calendar year of each term of χ²: the records, and then the priors' pseudo-records."""
         columns = [*self.columns, *self.priors.as_columns(self.spec, self.years)]
         return [(column, year) for column in columns for year in column.observed]
+
+    @cached_property
+    def errors(self) -> dict[str, Uncertainty]:
+        """The errors that are estimated, by their names in the posterior."""
+        named: dict[str, Uncertainty] = {f"error.{column.name}": column for column in self.columns}
+        named |= {f"process.{name}": process for name, process in self.priors.process.items()}
+        return {name: stated for name, stated in named.items() if stated.spread}
+
+    @property
+    def herd(self) -> list[str]:
+        """What a board watches: the reported quantities that depend on the stocks alone, and then the stocks."""
+        stocks = self.spec.stocks.keys()
+        uses = {name: variables_in(self.spec, self.spec.symbols[name]) for name in (*self.reported, *stocks)}
+        return [name for name, used in uses.items() if used and used <= stocks]
 
     @cached_property
     def targets(self) -> dict[str, int]:
@@ -120,28 +150,47 @@ class FitMapping:
         return f'{name} = {{ value = NUMBER, error = "50%" }}'
 
 
-def read_mapping(spec: Spec, source: str | Path | Mapping[str, Any], keep: Collection[str] = ()) -> FitMapping:
+def read_mapping(
+    spec: Spec, source: Source, keep: Collection[str] = (), level: Any = "95%", process: str = "none"
+) -> FitMapping:
     """Read a mapping and its records, and check them against the model `spec`.
 
     `source` is a TOML file, or the same keys as a dict, whose paths are then relative to the working folder.
-    The mapping may give no value to the parameters in `keep`.
+    The mapping may give no value to the parameters in `keep`. `level` is the probability of the intervals, and
+    `process` is the key of that name if neither the mapping nor the model has it.
     """
+    with at(Option("level", "--level")):
+        share = read_share(level, "The level")
+        check_within(share, 0.5, 0.99, "The level")
     if isinstance(source, str | Path):
         with at(str(source)):
-            return _mapping(spec, read_toml(Path(source)), Path(source).parent, keep)
-    return _mapping(spec, source, Path(), keep)
+            mapping = _mapping(spec, read_toml(Path(source)), Path(source).parent, keep, process)
+    else:
+        mapping = _mapping(spec, source, Path(), keep, process)
+    return replace(mapping, level=share)
 
 
-def _mapping(spec: Spec, entries: Any, folder: Path, keep: Collection[str]) -> FitMapping:
+def _mapping(spec: Spec, entries: Any, folder: Path, keep: Collection[str], process: str) -> FitMapping:
     """Check a mapping's `entries`. Its files are relative to `folder`."""
     section(entries, "The mapping", (*_KEYS, *_ADVICE_KEYS))
-    parameters = section_under(entries, "parameters")
+    own = spec.parameters.keys()
     constants = section_under(entries, "constants")
+    with at("[constants]"):
+        for name in constants:
+            check_new_names(spec, name)
+            spec = with_constants(spec, {name: 1.0})
+    reader = ColumnReader(spec, folder)
+    columns = reader.read(entries.get("table"))
+    spec = reader.spec
+    constants = {**constants, **reader.factors}
+    entries = with_defaults(spec, entries, columns, process)
+
+    parameters = section_under(entries, "parameters")
     limits = {}
     assigned = []
     with at("[parameters]"):
         for name, entry in parameters.items():
-            find(spec, "parameter", name, spec.parameters)
+            find(spec, "parameter", name, {name: spec.parameters[name] for name in own})
             value, limits[name] = _value_and_limits(spec, name, entry)
             if value is None:
                 continue
@@ -150,17 +199,15 @@ def _mapping(spec: Spec, entries: Any, folder: Path, keep: Collection[str]) -> F
                 raise InputError(words, name=name, option=Option("keep=", "--set"))
             spec = settings.with_parameters(spec, {name: value})
             assigned.append(name)
-    original = spec
+    original = replace(spec, parameters={name: spec.parameters[name] for name in own})
     with at("[constants]"):
         for name, entry in constants.items():
-            check_new_names(spec, name)
             value, limits[name] = _value_and_limits(spec, name, entry)
-            spec = with_constants(spec, {name: check_number(value, f"The value of {name}")})
-    problem = pose(spec)
-    problem = replace(problem, regime=Regime(name="fit", maximize=problem.regime.maximize), rules=())
+            spec = settings.with_parameters(spec, {name: check_number(value, f"The value of {name}")})
+    problem = replace(without_economics(spec), rules=())
     priors = read_priors(spec, entries, {**parameters, **constants})
     with at("estimate"):
-        names = [*names_under(entries, "estimate"), *priors.parameters]
+        names = [*names_under(entries, "estimate"), *priors.parameters, *reader.factors]
         estimated = {name: _search_bounds(problem, name, limits.get(name)) for name in names}
     for name in limits:
         if name not in estimated and limits[name] != (None, None):
@@ -171,7 +218,7 @@ def _mapping(spec: Spec, entries: Any, folder: Path, keep: Collection[str]) -> F
             find(spec, "stock, control or quantity", name, {**spec.stocks, **spec.controls, **spec.quantities})
     with at("[controls]"):
         policies, constant = _controls(spec, section_under(entries, "controls"))
-    columns, notices = read_columns(spec, entries.get("table"), folder)
+    notices = [*reader.notices, *odd_kills(spec, columns)]
     mapping = FitMapping(original, problem, columns, notices, policies, constant, estimated, reported, assigned, priors)
     _check_unknowns(mapping)
     return mapping
@@ -181,7 +228,7 @@ def _value_and_limits(spec: Spec, name: str, entry: Any) -> tuple[Any, Bounds]:
     """Split the entry of a parameter or a constant, which is a value or a table ``{ value, min, max, error }``."""
     if not isinstance(entry, Mapping):
         return entry, (None, None)
-    section(entry, name, ("value", "min", "max", "error"))
+    section(entry, name, ("value", "min", "max", "error", "source"))
     return entry.get("value"), check_bounds(spec, (entry.get("min"), entry.get("max")), name)
 
 
@@ -200,11 +247,11 @@ def _search_bounds(problem: Problem, name: str, limits: Bounds | None) -> Bounds
 def _controls(spec: Spec, entries: Mapping[str, Any]) -> tuple[dict[str, Expr], list[str]]:
     """Read the key ``controls``: the formulas of the controls that have one, and the controls that are constant."""
     # A control that every regime fixes alike, as --fix does, is a part of the model.
-    first, *others = spec.regimes.values()
+    fixes = [regime.fix for regime in spec.regimes.values()]
     policies = {
         name: policy
-        for name, policy in first.fix.items()
-        if name not in entries and all(name in other.fix and text(other.fix[name]) == text(policy) for other in others)
+        for name, policy in next(iter(fixes), {}).items()
+        if name not in entries and all(name in fix and text(fix[name]) == text(policy) for fix in fixes)
     }
     constant = []
     for name, entry in entries.items():

@@ -5,8 +5,8 @@ longer. Draws that pass a bound are dropped, and the rest are thinned to the num
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from math import ceil
 from typing import TypeAlias
 
@@ -16,22 +16,32 @@ from harvestopt.dynamics.shocks import check_seed
 from harvestopt.errors import SolveError
 from harvestopt.fitting.density import Density
 from harvestopt.fitting.estimator import Estimator, FitPoint
+from harvestopt.fitting.histories import ARRAYS, Histories
+from harvestopt.fitting.kills import KillRecords
+from harvestopt.fitting.laplace import marginal_modes
 from harvestopt.fitting.mapping import FitMapping
-from harvestopt.fitting.sampler import CHAINS, diagnostics, modes, run_chains
+from harvestopt.fitting.peels import peels_of
+from harvestopt.fitting.sampler import Chains, diagnostics, run_chains
+from harvestopt.language import say
 from harvestopt.model.checks import check_whole
 from harvestopt.notices import Notice, Option
-from harvestopt.numerics.compiled import Array, call
+from harvestopt.numerics.compiled import Array
 from harvestopt.wording import listed
 
 Progress: TypeAlias = Callable[[str, int, int], object]
 """Takes what is being done, how much of it is done, and how much there is."""
+DRAWS = 2000
+"""The number of draws, where they are needed and the user has named none."""
 MAX_DRAWS = 100_000
+CHAINS = 4
 _MAX_VALUES = 50_000_000
 """The most draws, times years, times names."""
 _MIXED = 1.01
 """The largest R-hat of chains that agree (Vehtari and others, 2021)."""
 _DIVERGENT = 0.01
 """The largest share of divergent draws that brings no warning."""
+_LOST = 0.1
+"""Chains with a larger share of divergent draws have not converged."""
 _LONGER = 6
 """Chains that fail their diagnostics are run again, at most so many times as long."""
 _NEARLY_AS_GOOD = 12
@@ -39,47 +49,62 @@ _NEARLY_AS_GOOD = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
-    """The posterior draws of a fit, with their diagnostics. Each array has a row for each draw."""
+class Posterior(Histories):
+    """The posterior draws of a fit, with the diagnostics of their sampler."""
 
-    mapping: FitMapping
-    estimates: Array
-    """The estimated parameters."""
-    values: Mapping[str, Array]
-    """Each stock, control and quantity by year. In the last year, the present, what depends on a control is NaN."""
-    targets: Mapping[str, Array]
-    """The draws of each of the mapping's targets."""
-    fitted: Array
-    """Each column's formula, by year and column."""
+    seed: int
     effective: float
     """The smallest effective sample size among the targets."""
     r_hat: float
     """The largest R-hat among the targets."""
     divergent: float
     """The share of the draws whose trajectory diverged."""
-    improper: bool
-    """Whether neither the records nor the priors limit some unknown. The first notice then says which."""
+    unlimited: Mapping[str, str]
+    """The unknowns that neither the records nor the priors limit, each with that side: "lower" or "upper"."""
     bounded: Mapping[str, str]
-    """The estimates with no prior whose interval ends at a bound, each with that side: "lower" or "upper"."""
-    assumes_last_kill: bool
-    """Whether a kill of the last year is assumed, for want of a record."""
-    notices: Sequence[Notice]
+    """The estimates with no prior whose interval ends at a bound, each with that side."""
+    peels: Histories | None = None
+    """The fit to all records, and those without the last 1, 2, … years. Draws with a `fault` have none."""
 
-    def __len__(self) -> int:
-        return len(self.estimates)
+    @cached_property
+    def kills(self) -> KillRecords:
+        """Which records determine the controls."""
+        stocks = np.median(self.stocks, axis=0).max(axis=0)
+        controls = np.abs(np.median(self.controls, axis=0)).max(axis=0)
+        point = [stocks * np.linspace(0.9, 1, len(stocks)), 0.3 * np.where(controls > 0, controls, 1)]
+        return KillRecords(self.mapping, self.year, [*point, np.median(self.estimates, axis=0), self.year.given_in(0)])
 
     @property
-    def stocks(self) -> Array:
-        """The stocks by draw, year and stock."""
-        return np.dstack([self.values[name] for name in self.mapping.spec.stocks])
+    def doubts(self) -> list[Notice]:
+        """The warnings on the chains."""
+        return list(convergence_notices(self.effective, self.r_hat, self.divergent, len(self)))
+
+    @property
+    def fault(self) -> Notice | None:
+        """The reason why the draws mean nothing, if there is one."""
+        faults = [each for each in self.doubts if each.code == "not_converged"]
+        return next(_improper_notice(self.mapping, self.unlimited), next(iter(faults), None))
+
+    @property
+    def notices(self) -> list[Notice]:
+        """The warnings on the draws, and on what they assume."""
+        notices = [*_improper_notice(self.mapping, self.unlimited), *self.doubts]
+        for name, side in self.bounded.items():
+            words = (
+                "The {side} end of {name} comes from its bound, not from the records. Give it a prior, as in {example}."
+            )
+            example = self.mapping.prior_example(name)
+            notices.append(Notice("bounded_posterior", words, name=name, side=say(side), example=example))
+        return [*notices, *self.kills.assumptions()]
 
     @property
     def summary(self) -> dict[str, dict[str, float]]:
         """The `band` of each target."""
-        return {name: {key: float(v) for key, v in band(values).items()} for name, values in self.targets.items()}
+        bands = {name: band(values, self.mapping.level) for name, values in self.targets.items()}
+        return {name: {key: float(value) for key, value in each.items()} for name, each in bands.items()}
 
     @property
-    def diagnostics(self) -> dict[str, float]:
+    def sampler(self) -> dict[str, float]:
         """The figures that say whether the chains have converged, for a document."""
         return {
             "draws": len(self),
@@ -90,9 +115,10 @@ class Posterior:
         }
 
 
-def band(values: Array) -> dict[str, Array]:
-    """The median of some `values` over the draws, and the ends of their central 95 %."""
-    return dict(zip(("median", "low", "high"), np.quantile(values, [0.5, 0.025, 0.975], axis=0), strict=True))
+def band(values: Array, level: float) -> dict[str, Array]:
+    """The median of some `values` over the draws, and the ends of their central interval of a probability `level`."""
+    quantiles = np.quantile(values, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
+    return dict(zip(("median", "low", "high"), quantiles, strict=True))
 
 
 def check_draws(mapping: FitMapping, draws: object, seed: object) -> tuple[int, int]:
@@ -112,72 +138,58 @@ def sample(estimator: Estimator, fits: Sequence[FitPoint], draws: int, seed: int
     points = [best, *(fit for fit in distinct.values() if fit is not best)][:CHAINS]
     unknowns = [dict(zip(estimator.keys, point.unknowns.tolist(), strict=True)) for point in points]
     density = Density(estimator.mapping, unknowns)
-    starts = modes(density)
+    starts = marginal_modes(density)
     rng = np.random.default_rng(seed)
 
-    def attempt(task: str, length: int, acceptance: float) -> Posterior:
-        return _posterior(
-            density, *run_chains(density, starts, length, acceptance, rng, partial(progress, task)), draws
-        )
-
-    length = max(min(draws, 1000), ceil(1.1 * draws / CHAINS))
-    found = attempt("Sampling", length, 0.95)
-    if found.improper or not any(convergence_notices(found.effective, found.r_hat, found.divergent, draws)):
+    chains = Chains(max(min(draws, 1000), ceil(1.1 * draws / CHAINS)), CHAINS)
+    coordinates, divergent = run_chains(density, starts, chains, rng, partial(progress, "Sampling"))
+    found = _posterior(density, coordinates, divergent, draws, seed)
+    if found.doubts and not found.unlimited:
+        longer = int(np.clip(draws / 2 / found.effective, 2, _LONGER))
+        chains = Chains(longer * chains.length, CHAINS, 0.99 if divergent > _DIVERGENT else 0.95)
+        coordinates, divergent = run_chains(density, starts, chains, rng, partial(progress, "Sampling for longer"))
+        found = _posterior(density, coordinates, divergent, draws, seed)
+    if found.fault:
         return found
-    longer = int(np.clip(draws / 2 / found.effective, 2, _LONGER))
-    return attempt("Sampling for longer", longer * length, 0.99 if found.divergent > _DIVERGENT else 0.95)
+    centre = np.median(coordinates, axis=0)
+    centre[len(found.mapping.errors) :] = starts[0][len(found.mapping.errors) :]
+    return replace(found, peels=peels_of(density, found, centre, rng, partial(progress, "Testing the fit")))
 
 
 @np.errstate(all="ignore")
-def _posterior(density: Density, coordinates: Array, divergent: float, draws: int) -> Posterior:
+def _posterior(density: Density, coordinates: Array, divergent: float, draws: int, seed: int) -> Posterior:
     """At most so many `draws` from the chains' `coordinates`, of which the share `divergent` diverged."""
     mapping = density.mapping
-    estimates, history, fitted, overstep = call(density.implied, coordinates)
+    every, overstep = density.histories(coordinates, np.random.default_rng([seed, 2]))
     inside = np.flatnonzero(overstep <= 0)
     if len(inside) < 50:
         raise SolveError(
             "Almost no draw keeps the stocks and controls within their bounds: the recorded kill needs a larger herd "
             "than the other records and the priors allow. Check the columns, the priors and the bounds."
         )
-    kept = inside[np.linspace(0, len(inside) - 1, min(draws, len(inside))).round().astype(int)]
-    by_name = history.reshape(len(history), -1, len(density.names)).transpose(2, 0, 1)
-    values = dict(zip(density.names, by_name, strict=True))
-    for name, by_year in values.items():
-        by_year[:, mapping.latest(name) + 1 :] = np.nan
-    # An estimated parameter has one year, the year 0.
-    series = values | dict(zip(mapping.estimated, estimates.T[:, :, None], strict=True))
-    targets = {name: series[name][:, t] for name, t in mapping.targets.items()}
-    sizes, r_hats = np.array([diagnostics(np.nan_to_num(each).reshape(CHAINS, -1)) for each in targets.values()]).T
-    effective = min(float(sizes.min()) * len(inside) / len(history), len(kept))
-    r_hat = float(r_hats.max())
+    rows = inside[np.linspace(0, len(inside) - 1, min(draws, len(inside))).round().astype(int)]
+    by_chain = [np.nan_to_num(each).reshape(CHAINS, -1) for each in every.targets.values()]
+    sizes, r_hats = np.array(list(map(diagnostics, by_chain))).T
 
     unlimited = {}
     bounded = {}
     for name, within in density.ranges.items():
-        first = series[name][kept, 0]
+        first = every.targets[name][rows] if name in mapping.estimated else every.values[name][rows, 0]
         side = within.unlimited_side(first)
         # A stock has a limit below in any case, at 0.
         if side == "upper" or (side and name not in mapping.spec.stocks):
             unlimited[name] = side
         elif name in mapping.estimated.keys() - mapping.priors.parameters and (side := within.bounded_side(first)):
             bounded[name] = side
-    notices = [*_improper_notice(mapping, unlimited), *convergence_notices(effective, r_hat, divergent, draws)]
-    for name, side in bounded.items():
-        words = "The {side} end of {name} comes from its bound, not from the records. Give it a prior, as in {example}."
-        notices.append(Notice("bounded_posterior", words, name=name, side=side, example=mapping.prior_example(name)))
     return Posterior(
-        mapping=mapping,
-        estimates=estimates[kept],
-        values={name: by_year[kept] for name, by_year in values.items()},
-        targets={name: each[kept] for name, each in targets.items()},
-        fitted=fitted[kept].reshape(len(kept), len(mapping.years), -1),
-        effective=effective,
-        r_hat=r_hat,
+        mapping,
+        *(getattr(every, name)[rows] for name in ARRAYS),
+        seed=seed,
+        effective=min(float(sizes.min()) * len(inside) / len(every), len(rows)),
+        r_hat=float(r_hats.max()),
         divergent=divergent,
-        improper=bool(unlimited),
+        unlimited=unlimited,
         bounded=bounded,
-        assumes_last_kill=any(mapping.years[-1] in years for years in density.kills.gaps.values()),
-        notices=[*notices, *density.kills.assumptions()],
     )
 
 
@@ -188,8 +200,8 @@ def _improper_notice(mapping: FitMapping, unlimited: Mapping[str, str]) -> Itera
     stocks = mapping.spec.stocks
     phrases = []
     for name, side in unlimited.items():
-        label = f"{name} in {mapping.years[0]}" if name in stocks else name
-        phrases.append(f"{label} has no {side} limit")
+        label = say("{name} in {year}", name=name, year=mapping.years[0]) if name in stocks else name
+        phrases.append(say("{name} has no {side} limit", name=label, side=say(side)))
     # An upper limit, and best one on a parameter such as the capacity, often settles the rest.
     name = max(unlimited, key=lambda name: (unlimited[name] == "upper", name not in stocks))
     yield Notice(
@@ -203,17 +215,22 @@ def _improper_notice(mapping: FitMapping, unlimited: Mapping[str, str]) -> Itera
 
 def convergence_notices(effective: float, r_hat: float, divergent: float, draws: int) -> Iterator[Notice]:
     """The warnings on chains that give so many `draws`. The other arguments are as in `Posterior`."""
-    remedy = " Give priors or a process error, estimate fewer parameters, or ask for more with {option}."
-    option = Option("draws=", "--draws")
-    if not r_hat <= _MIXED + 10 / draws:
-        words = "The sampler's chains disagree (R-hat {r_hat:.2f}), so that the intervals and risks may be wrong."
-        yield Notice("not_converged", words + remedy, r_hat=r_hat, option=option)
-    elif effective < draws / 4:
-        words = "The {draws:,} draws are worth only {effective:,.0f} independent ones, so that the tails are rough."
-        yield Notice("few_effective_draws", words + remedy, draws=draws, effective=effective, option=option)
+    remedy = say("Give priors or a process error, or estimate fewer parameters.")
+    if not r_hat <= _MIXED + 10 / draws or divergent > _LOST:
+        words = (
+            "The sampler did not converge (R-hat {r_hat:.2f}; {share:.0f} % of its steps diverged), so that its draws "
+            "mean nothing. {remedy}"
+        )
+        yield Notice("not_converged", words, r_hat=r_hat, share=100 * divergent, remedy=remedy)
+        return
+    if effective < draws / 4:
+        words = (
+            "The {draws:,} draws are worth only {effective:,.0f} independent ones, so that the tails are rough. "
+            "Ask for more with {option}."
+        )
+        yield Notice("few_effective_draws", words, draws=draws, effective=effective, option=Option("draws=", "--draws"))
     if divergent > _DIVERGENT:
         words = (
-            "{share:.0f} % of the sampler's steps diverged, so that a part of the posterior may be missing. "
-            "Give priors or a process error, or estimate fewer parameters."
+            "{share:.0f} % of the sampler's steps diverged, so that a part of the posterior may be missing. {remedy}"
         )
-        yield Notice("divergent_draws", words, share=100 * divergent)
+        yield Notice("divergent_draws", words, share=100 * divergent, remedy=remedy)

@@ -6,7 +6,7 @@ from typing import Any
 
 from harvestopt.errors import InputError
 from harvestopt.fitting.columns import ObservedColumn
-from harvestopt.fitting.entries import ERRORS, Uncertainty, read_error, section, section_under
+from harvestopt.fitting.entries import ERRORS, WEAK, Uncertainty, read_error, read_uncertainty, section, section_under
 from harvestopt.model.checks import at, check_number, controls_in, find
 from harvestopt.model.expressions import leaves
 from harvestopt.model.parse import parse_expression
@@ -18,6 +18,7 @@ SHOCK_UNIT = 10
 
 Such a shock has a mean of 1, as a relative one has, so that the least-squares fit can scale both alike.
 """
+_WEAK_PROCESS = Uncertainty("relative", 0.07, spread=WEAK)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,12 +87,19 @@ def read_priors(spec: Spec, entries: Mapping[str, Any], values: Mapping[str, Any
         with at(f"first_year, {name}"):
             first_year[name] = _first_year_prior(spec, name, entry)
     process = {}
-    for name, entry in section_under(entries, "process").items():
+    for name, entry in process_entries(spec, entries.get("process", {})).items():
         with at(f"process, {name}"):
             find(spec, "stock", name, spec.stocks)
-            if entry != "exact":
-                process[name] = Uncertainty(*read_error(entry))
+            if entry not in ("exact", "none"):
+                process[name] = read_uncertainty(entry, _WEAK_PROCESS)
     return Priors(parameters, first_year, process)
+
+
+def process_entries(spec: Spec, given: Any) -> Mapping[str, Any]:
+    """The key ``process`` by stock. If one text is `given`, it is for each stock of `spec` that has a lower bound."""
+    if isinstance(given, str):
+        return {name: given for name, stock in spec.stocks.items() if stock.bounds[0] is not None or given == "none"}
+    return section(given, "process")
 
 
 def _parameter_prior(name: str, value: Any, error: Any) -> Prior:
@@ -111,7 +119,7 @@ def _parameter_prior(name: str, value: Any, error: Any) -> Prior:
 def _first_year_prior(spec: Spec, name: str, entry: Any) -> Prior:
     """The prior of a stock or a quantity at the start of the first year."""
     symbol = find(spec, "stock or quantity", name, {**spec.stocks, **spec.quantities}).symbol
-    if not isinstance(entry, Mapping) or "is" not in section(entry, "It", ("is", "error")):
+    if not isinstance(entry, Mapping) or "is" not in section(entry, "It", ("is", "error", "source")):
         raise InputError(f'Say what it is, as in {{ is = "K", error = "5%" }}. {ERRORS}')
     centre = entry["is"]
     centre = parse_expression(spec, centre) if isinstance(centre, str) else check_number(centre, "It")

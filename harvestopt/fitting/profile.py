@@ -1,13 +1,14 @@
 """What the records determine: profile-likelihood intervals of the targets, and standard errors of all else.
 
-The 95 % profile-likelihood interval of a target g runs from the least to the greatest g(x) over all trajectories x
-with χ²(x) ≤ min χ² + 3.84. Each end is found directly, as a constrained optimum. The search for an end stops
+The profile-likelihood interval of a target g runs from the least to the greatest g(x) over all trajectories x whose χ²
+is within a `rise` of the least. Each end is found directly, as a constrained optimum. The search for an end stops
 when the cap on χ² binds, when it meets a bound, or when the target has grown a thousandfold.
 """
 
 from dataclasses import dataclass
 from itertools import product
 from operator import attrgetter
+from statistics import NormalDist
 from typing import Literal
 
 import numpy as np
@@ -15,8 +16,6 @@ import numpy as np
 from harvestopt.fitting.estimator import Estimator, FitPoint
 from harvestopt.numerics.compiled import Array
 
-RISE = 3.841458820694124
-"""The 95 % quantile of χ² with one degree of freedom."""
 _SAME = 0.01
 """Fits whose χ² differ by less than this count as one."""
 _OPEN = 1e3
@@ -43,6 +42,11 @@ class IntervalEnd:
     point: FitPoint
 
 
+def rise(level: float) -> float:
+    """The quantile of χ² with one degree of freedom, at a probability `level`. It is 3.84 at 95 %."""
+    return NormalDist().inv_cdf((1 + level) / 2) ** 2
+
+
 def intervals(estimator: Estimator, fits: list[FitPoint]) -> tuple[list[FitPoint], dict[Side, IntervalEnd]]:
     """Profile every target, from some local `fits` of which the best is first.
 
@@ -52,7 +56,7 @@ def intervals(estimator: Estimator, fits: list[FitPoint]) -> tuple[list[FitPoint
     # χ² may have several local minima, so each end is also a new start. A better fit begins the profiles anew.
     while True:
         best = fits[0]
-        cap = best.chi_square + RISE
+        cap = best.chi_square + rise(estimator.mapping.level)
         ends = {side: _profile(estimator, best, *side, cap) for side in sides}
         again = [estimator.solve(end.point) for end in ends.values() if end.kind != "open"]
         fits = sorted((fit for fit in (*fits, *again) if not fit.failure), key=attrgetter("chi_square"))
@@ -129,7 +133,7 @@ def _profile(estimator: Estimator, point: FitPoint, name: str, sign: int, cap: f
             # Only the records that have errors can close an interval. Exact ones act as bounds.
             noisy = point.residuals[~estimator.exact]
             is_inside = point.bound_price * level < _BOUND_ELASTICITY * max(abs(value), level / 10)
-            if noisy @ noisy > cap - RISE / 4 and is_inside:
+            if noisy @ noisy > cap - rise(estimator.mapping.level) / 4 and is_inside:
                 return IntervalEnd(value, "closed", point)
             return IntervalEnd(value, "bound", point)
     return IntervalEnd(np.nan, "lost", point)

@@ -1,7 +1,8 @@
 """The records of one [[table]] of a mapping: its chosen rows, as numbers by year."""
 
+import math
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from harvestopt.io.tables.source import folded, source_of
 from harvestopt.io.tables.table import Choice, read_table
 from harvestopt.io.tables.transposed import YEAR
 from harvestopt.notices import Notice
-from harvestopt.wording import listed
+from harvestopt.wording import listed, spans
 
 _SETTINGS = ("sheet", "decimal", "header", "dates", "season_starts", "transpose")
 """The keys of a [[table]] that are passed on to the table reader."""
@@ -92,6 +93,20 @@ class Records:
         if header not in self._series:
             self._series[header] = pooling.add_up(self.table, self.units, header, self._notices)
         return self._series[header]
+
+    def summed(self, columns: Sequence[str]) -> dict[int, float]:
+        """The sum of some `columns`, in the years in which all have a number."""
+        headers = list(map(self.table.find, columns))
+        if not headers or len(set(headers)) < len(headers):
+            raise InputError('A sum needs columns, each named once, as in ["male calves", "female calves"].')
+        series = list(map(self.numbers, columns))
+        years = sorted(set().union(*series))
+        if gaps := [year for year in years if not all(year in each for each in series)]:
+            words = (
+                "{file}: The sum of {columns} is missing in {years}, where a cell is empty. Write 0 if that is meant."
+            )
+            self.warn("incomplete_sum", words, columns=listed(columns), years=listed(spans(gaps)))
+        return {year: math.fsum(each[year] for each in series) for year in years if year not in gaps}
 
     def place(self, year: int, column: str) -> str:
         """Where in the file the number of a `column` in a `year` comes from, for a message."""

@@ -3,24 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+import os
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from harvestopt.errors import InputError
+from harvestopt.fitting.diagnostics import FIGURES, Diagnostics, diagnose
 from harvestopt.fitting.estimator import Estimator
 from harvestopt.fitting.fit import MODEL_ROLES, FitRecord, fit
-from harvestopt.fitting.mapping import FitMapping, read_mapping
-from harvestopt.fitting.posterior import Posterior, Progress, check_draws
+from harvestopt.fitting.mapping import FitMapping, Source, read_mapping
+from harvestopt.fitting.posterior import DRAWS, Posterior, Progress, check_draws
+from harvestopt.fitting.saved import read_saved, restored, saved_form
 from harvestopt.io.output.blocks import Block, FigureSheet, Glossary, Heading, Name, Paragraph, Row, Table, of_columns
 from harvestopt.io.output.frames import pd
 from harvestopt.io.output.notation import number, numbers
 from harvestopt.io.output.result import Result, announced
 from harvestopt.io.output.spreadsheet import Cell
+from harvestopt.language import local, say
 from harvestopt.model.expressions import text
 from harvestopt.model.records import Expr
 from harvestopt.notices import Notice, Option
 from harvestopt.version import document_head
+from harvestopt.wording import percent
 
 if TYPE_CHECKING:
     from harvestopt.model.protocol import PublicModel
@@ -40,14 +46,14 @@ class Fit(Result):
     def estimates(self) -> pd.DataFrame:
         """The estimated parameters, the present stocks and the reported names, by name.
 
-        The columns are ``role``, ``year``, ``value``, the ``low`` and ``high`` ends of the 95 % profile-likelihood
+        The columns are ``role``, ``year``, ``value``, the ``low`` and ``high`` ends of the profile-likelihood
         interval (infinite if it is open), whether the value is ``determined``, and a ``note`` on why not.
         """
         return pd.DataFrame(map(asdict, self._record.estimates)).astype({"year": "Int64"}).set_index("name")
 
     @property
     def posterior(self) -> pd.DataFrame | None:
-        """The ``median``, and the ``low`` and ``high`` ends of the central 95 %, by name. None without draws."""
+        """The ``median``, and the ``low`` and ``high`` ends of the central interval, by name. None without draws."""
         if not self._record.posterior:
             return None
         return pd.DataFrame(self._record.posterior.summary).T.rename_axis("name")
@@ -58,6 +64,13 @@ class Fit(Result):
         if not self._record.posterior:
             return None
         return pd.DataFrame(self._record.posterior.targets).rename_axis("draw")
+
+    @property
+    def diagnostics(self) -> pd.DataFrame | None:
+        """A row for each ``test`` and ``name``, with its ``value`` and whether it ``passed``. None without draws."""
+        if not self._record.posterior:
+            return None
+        return diagnostics_frame(diagnose(self._record.posterior))
 
     @property
     def values(self) -> pd.DataFrame:
@@ -137,9 +150,10 @@ class Fit(Result):
             "given": {name: v if isinstance(v, float | tuple) else text(v) for name, v in _given(mapping).items()},
             "controls": _policies(mapping),
             **prior_entries(mapping),
+            "level": mapping.level,
         }
         if found.posterior:
-            document |= {"posterior": found.posterior.summary, "sampler": found.posterior.diagnostics}
+            document |= {**posterior_entries(found.posterior), "saved": saved_form(found.posterior)}
         return document
 
     def _notices(self) -> Sequence[Notice]:
@@ -170,17 +184,62 @@ class _FitSummary(Fit):
 
 def fit_model(
     model: PublicModel,
-    mapping: str | Path | Mapping[str, Any],
+    mapping: Source,
     keep: Collection[str],
     draws: int | None,
     seed: int,
+    level: float | str,
     progress: Progress,
 ) -> Fit:
     """Fit a `model` to the records of a `mapping`. `Model.fit` describes the arguments."""
-    read = read_mapping(model._spec, mapping, keep)
-    if draws is not None:
-        draws, seed = check_draws(read, draws, seed)
+    read = read_mapping(model._spec, mapping, keep, level)
+    if draws is not None or read.errors:
+        draws, seed = check_draws(read, DRAWS if draws is None else draws, seed)
     return announced(Fit(fit(Estimator(read, model._settings), draws, seed, progress), model))
+
+
+def posterior_of(given: Fit | str | os.PathLike[str], mapping: FitMapping) -> Posterior:
+    """The posterior of a fit that is `given` as itself or as its JSON file. It must be that of this `mapping`."""
+    if isinstance(given, str | os.PathLike):
+        return read_saved(Path(given), mapping)
+    if not isinstance(given, Fit):
+        raise InputError("fit must be the result of Model.fit with draws, or the path of its JSON file.")
+    posterior = given._record.posterior
+    return restored(posterior and saved_form(posterior), mapping)
+
+
+def posterior_entries(posterior: Posterior) -> dict[str, Any]:
+    """The intervals and the tests of a `posterior`, for a JSON document."""
+    return {"posterior": posterior.summary, "sampler": posterior.sampler, "diagnostics": diagnose(posterior)}
+
+
+def diagnostics_frame(diagnostics: Diagnostics) -> pd.DataFrame:
+    """Some `diagnostics` with a row for each test and name."""
+    rows = [
+        (test, name, each[FIGURES[test]], each["passed"])
+        for test, by_name in diagnostics.items()
+        for name, each in by_name.items()
+    ]
+    return pd.DataFrame(rows, columns=["test", "name", "value", "passed"])
+
+
+def diagnostics_table(diagnostics: Diagnostics) -> Table:
+    """Some `diagnostics` as one table."""
+    titles = {
+        "runs": say("Runs test of the residuals (p)"),
+        "prior": say("Posterior against prior (z)"),
+        "retrospective": say("Retrospective (Mohn's rho)"),
+        "hindcast": say("Hindcast (MASE)"),
+    }
+    rows = []
+    for test, by_name in diagnostics.items():
+        if not by_name:
+            continue
+        rows.append(Row(titles[test]))
+        for name, each in by_name.items():
+            outcome = say("pass") if each["passed"] else say("FAIL")
+            rows.append(Row(f" {name}", [local(f"{each[FIGURES[test]]:z.2f}"), outcome]))
+    return Table(say("Tests of the fit"), ["", say("value"), say("verdict")], rows)
 
 
 def prior_entries(mapping: FitMapping) -> dict[str, Any]:
@@ -198,24 +257,36 @@ def posterior_table(posterior: Posterior) -> Table:
     mapping = posterior.mapping
     rows = []
     for name, band in posterior.summary.items():
-        if name not in mapping.estimated:
-            name = f"{name} in {mapping.years[0] + mapping.targets[name]}"
-        rows.append(Row(name, _interval_cells(not posterior.improper, *band.values())))
-    note = (
-        f"{len(posterior):,} draws, worth at least {posterior.effective:,.0f} independent ones; "
-        f"R-hat {posterior.r_hat:.3f}; {100 * posterior.divergent:.1f} % divergent."
+        if name not in (*mapping.estimated, *mapping.errors):
+            name = say("{name} in {year}", name=name, year=mapping.years[0] + mapping.targets[name])
+        rows.append(Row(name, _interval_cells(not posterior.fault, *band.values())))
+    note = say(
+        "{draws:,} draws, worth at least {effective:,.0f} independent ones; R-hat {r_hat:.3f}; "
+        "{share:.1f} % divergent.",
+        draws=len(posterior),
+        effective=posterior.effective,
+        r_hat=posterior.r_hat,
+        share=100 * posterior.divergent,
     )
-    return Table("Posterior", ["", "median", "95 % low", "95 % high"], rows, notes=[note])
+    return Table("Posterior", ["", say("median"), *_ends(mapping)], rows, notes=[note])
+
+
+def _ends(mapping: FitMapping) -> list[str]:
+    """The heads of the two ends of an interval."""
+    return [say("{level} low", level=percent(mapping.level)), say("{level} high", level=percent(mapping.level))]
 
 
 def error_blocks(mapping: FitMapping) -> Iterator[Block]:
     """Each column and each prior of a `mapping`, with its stated error."""
-    yield Glossary("Columns and their stated errors", [(c.name, f"is {c.formula}; {c.words}") for c in mapping.columns])
+    columns = [(c.name, say("is {formula}; {error}", formula=c.formula, error=c.words)) for c in mapping.columns]
+    yield Glossary(say("Columns and their stated errors"), columns)
     priors = mapping.priors
-    centred = {**priors.parameters, **{f"{name} in {mapping.years[0]}": p for name, p in priors.first_year.items()}}
-    items = [(name, f"{text(prior.centre)}, {prior.words}") for name, prior in centred.items()]
-    items += [(name, f"process {process.words} a year") for name, process in priors.process.items()]
-    yield Glossary("Priors and process errors", items)
+    first = {say("{name} in {year}", name=name, year=mapping.years[0]): p for name, p in priors.first_year.items()}
+    items = [
+        (name, f"{local(text(prior.centre))}, {prior.words}") for name, prior in {**priors.parameters, **first}.items()
+    ]
+    items += [(name, say("yearly process {error}", error=process.words)) for name, process in priors.process.items()]
+    yield Glossary(say("Priors and process errors"), items)
 
 
 def _summary_blocks(found: FitRecord) -> Iterator[Block]:
@@ -224,9 +295,13 @@ def _summary_blocks(found: FitRecord) -> Iterator[Block]:
     title = ""
     if found.posterior:
         yield posterior_table(found.posterior)
+        yield diagnostics_table(diagnose(found.posterior))
         title = "Best fit, with profile-likelihood intervals"
-    rows = [Row(e.label, _interval_cells(e.determined, e.value, e.low, e.high), note=e.note) for e in found.estimates]
-    yield Table(title, ["", "estimate", "95 % low", "95 % high"], rows)
+    if not mapping.errors:
+        rows = [
+            Row(e.label, _interval_cells(e.determined, e.value, e.low, e.high), note=e.note) for e in found.estimates
+        ]
+        yield Table(title, ["", "estimate", *_ends(mapping)], rows)
     yield from error_blocks(mapping)
     given = {name: _value_text(value) for name, value in _given(mapping).items()} | _policies(mapping)
     if given:
@@ -243,7 +318,7 @@ def _interval_cells(determined: bool, value: float, low: float, high: float) -> 
     digits = 4 if high - low < 0.1 * abs(value) else 3
     if not determined:
         value = math.nan
-    return ["?" if math.isnan(x) else number(float(f"{x:.{digits}g}")) for x in (value, low, high)]
+    return ["?" if math.isnan(x) else local(number(float(f"{x:.{digits}g}"))) for x in (value, low, high)]
 
 
 def _trajectory_table(found: FitRecord) -> Table:
@@ -263,7 +338,9 @@ def _residual_table(found: FitRecord) -> Table:
     names = [column.name for column in found.mapping.columns if column.kind != "exact"]
     cells = {(r.year, r.column): f"{r.residual:+z.1f}" for r in found.residuals}
     rows = [Row(str(year), [cells.get((year, name), "") for name in names]) for year in found.mapping.years if names]
-    title = f"Observed less fitted, in errors (χ² {found.chi_square:.1f}, degrees of freedom {found.freedom})"
+    title = "Observed less fitted, in errors"
+    if found.freedom is not None:
+        title += f" (χ² {found.chi_square:.1f}, degrees of freedom {found.freedom})"
     return Table(title, ["year", *names], rows)
 
 

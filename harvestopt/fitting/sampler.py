@@ -12,24 +12,28 @@ from functools import cache
 from importlib import import_module
 from inspect import signature
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
-from harvestopt.errors import SolveError
 from harvestopt.fitting.density import Density
+from harvestopt.fitting.laplace import Whitening
 from harvestopt.numerics.compiled import Array, call
 
-CHAINS = 4
-_TUNING = 400
-"""The draws with which each chain tunes itself, and which are then dropped."""
 _DEPTH = 8
 """A draw takes at most two to this power of steps."""
-_LEAST_CURVATURE = 0.25
-"""The Laplace approximation is given at least this curvature in every direction."""
-_MINOR_MODE = 5
-"""A mode is left out if its log density is this far below the highest."""
+
+
+class Chains(NamedTuple):
+    """How to run the sampler."""
+
+    length: int
+    """The draws that each chain gives."""
+    count: int = 4
+    acceptance: float = 0.9
+    """A higher rate of acceptance gives shorter steps."""
+    tuning: int = 400
+    """The draws with which each chain tunes itself, and which are then dropped."""
 
 
 @cache
@@ -51,82 +55,54 @@ def _library(name: str) -> Any:
                 os.environ["XDG_CACHE_HOME"] = usual
 
 
-@np.errstate(all="ignore")
-def modes(density: Density) -> list[Array]:
-    """The local maxima of a `density` near its starts, with the highest first."""
-
-    def negative(z: Array) -> tuple[float, Array]:
-        value, gradient = call(density.log_density, z)
-        if np.isfinite(value + gradient).all():
-            return -value[0], -gradient
-        return np.inf, np.zeros_like(z)
-
-    found = [
-        minimize(negative, z, jac=True, hess=density.curvature, method="trust-exact", options={"maxiter": 200})
-        for z in density.starts
-        if np.isfinite(negative(z)[0])
-    ]
-    if not found:
-        raise SolveError(
-            "No draws can be made: at the best fit the model is undefined, or empties a stock. Give priors that suit "
-            "this herd, or give the columns larger errors."
-        )
-    found.sort(key=lambda result: result.fun)
-    return [result.x for result in found if result.fun < found[0].fun + _MINOR_MODE]
-
-
 def run_chains(
     density: Density,
     starts: list[Array],
-    length: int,
-    acceptance: float,
+    chains: Chains,
     rng: np.random.Generator,
     progress: Callable[[int, int], object],
 ) -> tuple[Array, float]:
     """Draw from a `density`. Returns the coordinates, chain after chain, and the share of draws that diverged.
 
-    The CHAINS chains, each of a `length`, start in turn near each of the modes `starts`. They run in whitened
-    coordinates y, in which the first mode's Laplace approximation is a standard normal distribution. A higher rate of
-    `acceptance` gives shorter steps. `progress` is called with the number of draws made, and the number in all.
+    The `chains` start in turn near each of the modes `starts`, and run in the whitened coordinates of the first.
+    `progress` is called with the number of draws made, and the number in all.
     """
-    centre = starts[0]
-    size = len(centre)
-    values, vectors = np.linalg.eigh(density.curvature(centre))
-    # The symmetric root keeps each coordinate near its own meaning, which suits the sampler's own adaptation.
-    root = vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE)) @ vectors.T
+    whitening = Whitening(density, starts[0])
+    size = len(starts[0])
     # The sampler spends its time in this function, so it is bound to its arrays once.
-    z = np.zeros(size)
+    point = np.zeros(size)
     value = np.zeros(1)
     gradient = np.zeros(size)
-    buffer, evaluate = density.log_density.buffer()
-    buffer.set_arg(0, z.data)
+    buffer, evaluate = whitening.log_density.buffer()
+    buffer.set_arg(0, point.data)
     buffer.set_res(0, value.data)
     buffer.set_res(1, gradient.data)
     made = 0
 
     def whitened(y: Array) -> tuple[float, Array]:
-        np.add(centre, root @ y, out=z)
+        point[:] = y
         evaluate()
-        if np.isfinite(gradient).all():
-            return value[0], root @ gradient
+        if value[0] > -np.inf:
+            return value[0], gradient.copy()
         return np.nan, np.zeros(size)
 
     def recorded(y: Array) -> dict[str, Array]:
         nonlocal made
         made += 1
-        return {"z": centre + root @ y}
+        return {"y": np.array(y)}
 
     def initial_point(mode: Array) -> Array:
         """A random point near a `mode`, and nearer still until its density is not far lower."""
-        middle = np.linalg.solve(root, mode - centre)
+        middle = whitening.whitened(mode)
         for spread in np.geomspace(1, 1e-4, 30):
             y = middle + spread * rng.normal(size=size)
             if whitened(y)[0] > whitened(middle)[0] - 3 * size:
                 return y
         return middle
 
+    total = chains.count * (chains.tuning + chains.length)
     traces = []
-    for chain in range(CHAINS):
+    for chain in range(chains.count):
         first = initial_point(starts[chain % len(starts)])
         model = _library("nutpie.compiled_pyfunc").from_pyfunc(
             size,
@@ -134,12 +110,13 @@ def run_chains(
             lambda *_: recorded,
             expanded_dtypes=[np.dtype(float)],
             expanded_shapes=[(size,)],
-            expanded_names=["z"],
+            expanded_names=["y"],
             make_initial_point_fn=lambda _, y=first: y,
         )
-        options = {"draws": length, "target_accept": acceptance, "seed": int(rng.integers(2**31))}
-        traces.append(_run_chain(model, options, lambda: progress(made, CHAINS * (_TUNING + length))))
-    coordinates = np.vstack([trace["posterior"]["z"].values[0] for trace in traces])
+        options = {"draws": chains.length, "tune": chains.tuning, "target_accept": chains.acceptance}
+        options["seed"] = int(rng.integers(2**31))
+        traces.append(_run_chain(model, options, lambda: progress(made, total)))
+    (coordinates,) = call(whitening.coordinates, np.vstack([trace["posterior"]["y"].values[0] for trace in traces]))
     return coordinates, float(np.mean([trace["sample_stats"]["diverging"].values for trace in traces]))
 
 
@@ -152,7 +129,7 @@ def _run_chain(model: Any, options: dict[str, Any], report: Callable[[], object]
     else:
         options["low_rank_modified_mass_matrix"] = True
     # Left to block, the sampler would answer Ctrl-C with the draws that it has so far.
-    running = sample(model, tune=_TUNING, maxdepth=_DEPTH, chains=1, progress_bar=False, blocking=False, **options)
+    running = sample(model, maxdepth=_DEPTH, chains=1, progress_bar=False, blocking=False, **options)
     trace = None
     try:
         while trace is None:

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from harvestopt.fitting.deviations import is_relative
 from harvestopt.model.checks import declared
 from harvestopt.model.records import Expr, Problem
 from harvestopt.model.switches import switches
@@ -21,7 +23,8 @@ class SymbolicYear:
     """Compiles a model's expressions as functions of four vectors.
 
     These are the stocks, the `free` controls, the `estimated` parameters, and the `given` ones. A parameter that
-    is derived from others is in none of them, so that it follows the estimates.
+    is derived from others is in none of them, so that it follows the estimates. The fourth vector ends in the
+    deviations of the model's shocks from their means, which are 0 unless they are asked for.
 
     Parameters
     ----------
@@ -39,32 +42,55 @@ class SymbolicYear:
         self.estimated = list(estimated)
         self.free = [name for name in spec.controls if name not in policies]
         self.given = []
-        self._aliases = [(spec.controls[name].symbol, policy) for name, policy in policies.items()]
+        self._aliases = {name: (spec.controls[name].symbol, policy) for name, policy in policies.items()}
         for name, parameter in spec.parameters.items():
             if name in self.estimated:
                 continue
             if isinstance(parameter.value, int | float | tuple):
                 self.given.append(name)
             else:
-                self._aliases.append((parameter.symbol, parameter.value))
+                self._aliases[name] = parameter.symbol, parameter.value
+        self._is_relative = is_relative(spec)
 
     def function(self, *groups: Sequence[Expr]) -> ca.Function:
         """The function of the four vectors that has one output for each of some `groups` of expressions."""
-        variables = self.symbols(*self.spec.stocks, *self.free)
-        parameters = self.symbols(*self.estimated, *self.given)
-        found = translate(groups, variables, parameters, self._aliases, switches(self.problem) - {*self.estimated})
-        x = ca.vertsplit(found.x, [0, len(self.spec.stocks), found.x.numel()])
-        p = ca.vertsplit(found.p, [0, len(self.estimated), found.p.numel()])
-        return ca.Function("year", [*x, *p], list(map(ca.densify, found.parts)))
+        spec = self.spec
+        shocked = list(self._is_relative)
+        known = [*self.estimated, *self.given]
+        x = ca.SX.sym("x", len(spec.stocks) + len(self.free))
+        p = ca.SX.sym("p", len(known) + len(shocked))
+        values = dict(zip(known, ca.vertsplit(p), strict=False))
+        if shocked:
+            means = ca.vertsplit(self._translated([self.symbols(*shocked)], x, values)[0])
+            for name, mean, deviation in zip(shocked, means, ca.vertsplit(p[len(known) :]), strict=True):
+                values[name] = mean * ca.exp(deviation) if self._is_relative[name] else mean + deviation
+        arguments = [
+            *ca.vertsplit(x, [0, len(spec.stocks), x.numel()]),
+            *ca.vertsplit(p, [0, len(self.estimated), p.numel()]),
+        ]
+        return ca.Function("year", arguments, self._translated(groups, x, values))
+
+    def _translated(self, groups: Sequence[Sequence[Expr]], x: ca.SX, values: Mapping[str, ca.SX]) -> list[ca.SX]:
+        """Some `groups` of expressions in the stocks and controls `x`, and in the parameters' `values` by name."""
+        aliases = [alias for name, alias in self._aliases.items() if name not in values]
+        constant = switches(self.problem) - {*self.estimated, *self._is_relative}
+        found = translate(groups, self.symbols(*self.spec.stocks, *self.free), self.symbols(*values), aliases, constant)
+        parts = list(map(ca.densify, found.parts))
+        return ca.Function("parts", [found.x, found.p], parts).call([x, ca.vcat(list(values.values()))])
 
     def symbols(self, *names: str) -> list[Expr]:
         """The model's symbols for some `names`."""
         return [declared(self.spec, name).symbol for name in names]
 
-    def given_in(self, year: int) -> Array:
-        """The fourth vector in a `year`: the values of the parameters that all draws share."""
+    def given_in(self, year: int, deviations: Any = None) -> Any:
+        """The fourth vector in a `year`, with the shocks' `deviations`: as symbols, or with a row for each draw."""
         values = self.problem.parameters_in(year)
-        return np.array([values[name] for name in self.given])
+        shared = np.array([values[name] for name in self.given])
+        if deviations is None or not self._is_relative:
+            return np.pad(shared, (0, len(self._is_relative)))
+        if isinstance(deviations, ca.SX):
+            return ca.vertcat(shared, deviations)
+        return np.hstack([np.tile(shared, (len(deviations), 1)), deviations])
 
     def limits(self, names: Sequence[str]) -> list[list[Expr]]:
         """Three groups for `function`: the symbols of some `names`, their lower bounds, and their upper bounds."""

@@ -124,6 +124,22 @@ def check_number(value: object, what: str) -> float:
     return number
 
 
+def read_share(value: Any, what: str) -> float:
+    """Read a `value` from 0 to 1, or a percentage. `what` names it in messages."""
+    percent = isinstance(value, str) and value.strip().endswith("%")
+    if isinstance(value, str):
+        try:
+            value = float(value.strip().removesuffix("%"))
+        except ValueError:
+            raise InputError(f"{what} is {value!r}. Write it as 15% or 0.15.") from None
+    if percent:
+        value /= 100
+    share = check_number(value, what)
+    if share < 0 or (share > 1 and not percent):
+        raise InputError(f"{what} is {share:g}, and must be a share from 0 to 1, or a percentage. Write 15% or 0.15.")
+    return share
+
+
 def check_whole(value: object, low: int, high: int, what: str) -> int:
     """Accept a whole number from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
@@ -193,6 +209,17 @@ def controls_in(spec: Spec, expr: Expr) -> set[str]:
 def variables_in(spec: Spec, expr: Expr) -> set[str]:
     """The stocks and controls that a formula depends on."""
     return {name for name in leaves(expr) if name not in spec.parameters}
+
+
+def names_used(spec: Spec, exprs: Iterable[Expr]) -> set[str]:
+    """Every name that some formulas use, with the quantities through which they use them."""
+    found: set[str] = set()
+    waiting = list(exprs)
+    for expr in waiting:
+        new = leaves(expr, through=False) - found
+        found |= new
+        waiting += [spec.quantities[name].symbol.expr for name in new & spec.quantities.keys()]
+    return found
 
 
 def check_bounds(spec: Spec, bounds: object, name: str) -> Bounds:

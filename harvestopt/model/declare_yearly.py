@@ -8,6 +8,7 @@ from harvestopt.errors import InputError
 from harvestopt.model import checks, shocks
 from harvestopt.model.declare import beside_model, notes
 from harvestopt.model.declare_conditions import ConditionDeclarations
+from harvestopt.model.declare_records import RecordDeclarations
 from harvestopt.model.declare_regimes import RegimeDeclarations
 from harvestopt.model.places import here, short
 from harvestopt.model.records import (
@@ -21,7 +22,7 @@ from harvestopt.model.records import (
 from harvestopt.model.rules import make_rule
 
 
-class Declarations(RegimeDeclarations, ConditionDeclarations):
+class Declarations(RegimeDeclarations, ConditionDeclarations, RecordDeclarations):
     """All the calls of a yearly model file."""
 
     def stock(

@@ -9,13 +9,17 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 BUNDLED: Path = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent
 """The folder that holds models/ and data/: inside the package in a wheel, and beside it in the repository."""
 GALLERY = BUNDLED / "models" / "gallery"
+READY = BUNDLED / "models" / "ready"
 _CELL = re.compile(r"[/\\]ipykernel_\d+[/\\]\d+\.py$|<ipython-input-")
 """The made-up file names that Jupyter's kernel and IPython give to a cell."""
 
 
 def bundled_models(*, gallery: bool = True) -> dict[str, Path]:
-    """The files of the bundled models by name: the papers' and the examples, and then those of the `gallery`."""
-    folders = [GALLERY.parent, GALLERY] if gallery else [GALLERY.parent]
+    """The files of the bundled models by name: the papers' and the examples, and then any others.
+
+    Those are the `gallery` and the ready models, whose names a user's own file overrules.
+    """
+    folders = [GALLERY.parent, GALLERY, READY] if gallery else [GALLERY.parent]
     return {file.stem: file for folder in folders for file in sorted(folder.glob("[!_]*.py"))}
 
 

@@ -20,6 +20,11 @@ _MOST_LISTED = 20
 def pose(spec: Spec, regime: str | None = None) -> Problem:
     """One regime, by default the first, with every number resolved and checked."""
     values, initial, delta = resolve(spec)
+    if not spec.regimes:
+        raise InputError(
+            f"The model {spec.name} has no regime, so that it serves only fit and advice by a goal or a rule. "
+            'Declare one in its file, or in a copy, with model.regime("owner", maximize=...).'
+        )
     if regime is None:
         regime = next(iter(spec.regimes))
     if not isinstance(regime, str) or regime not in spec.regimes:
@@ -32,6 +37,13 @@ def pose(spec: Spec, regime: str | None = None) -> Problem:
         return problem
     obeyed = [rule for rule in rules if any(obeys(problem, player, rule) for player in chosen.players)]
     return replace(problem, rules=tuple(obeyed))
+
+
+def without_economics(spec: Spec) -> Problem:
+    """The model's year with no gain and no fixed control, under the rules of its first regime. It needs no regime."""
+    first = next(iter(spec.regimes.values()), None)
+    regime = Regime(name="none", maximize=0.0, rules=first.rules if first else None)
+    return replace(pose(replace(spec, regimes={regime.name: regime}, conditions=())), spec=spec)
 
 
 def reposed(problem: Problem, spec: Spec) -> Problem:
@@ -145,8 +157,6 @@ def _missing_parts(spec: Spec) -> Iterator[str]:
     for name, stock in spec.stocks.items():
         if stock.next is None:
             yield f"{stock.place}: The stock {name} has no equation. Add model.next({name}, ...)."
-    if not spec.regimes:
-        yield f'{file}The model has no regime. Declare one with model.regime("owner", maximize=...).'
 
 
 def _check_regime(spec: Spec, regime: Regime, mistakes: list[str]) -> None:

@@ -201,6 +201,23 @@ class JointShock(Declared):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Tally(Declared):
+    """A usual column of records, and the pattern of its `headers`."""
+
+    headers: str
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Measure(Tally):
+    """A usual column of records that measures a formula. `Model.measure` explains the fields."""
+
+    expr: Expr
+    error: Any
+    factor: str
+    ratio: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Spec:
     """A whole model. Each mapping is by name, in the order of declaration."""
 
@@ -231,6 +248,11 @@ class Spec:
     """The tables of parameters and outcomes, by their paths as the model file writes them."""
     published: tuple[str, Path] | None = None
     """The table of published figures: its path as the model file writes it, and its file."""
+    measures: Mapping[str, Measure] = field(default_factory=dict)
+    tallies: Mapping[str, Tally] = field(default_factory=dict)
+    """The columns, such as effort, that measure nothing alone. A measure can be the ratio of two."""
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    """The keys that a mapping need not give."""
 
     @property
     def priced(self) -> list[Stock | Rule]:

@@ -79,6 +79,10 @@ def policy(spec: Spec, control: str, value: Any) -> Expr:
 
 def with_fixed(spec: Spec, policies: Mapping[str, Any]) -> Spec:
     """Replace choices by given policies, in every regime."""
+    if not spec.regimes:
+        raise InputError(
+            f"The model {spec.name} has no regime in which to fix a control. Use a mapping's key controls."
+        )
     fix = {
         find(spec, "control", name, spec.controls).name: policy(spec, name, value) for name, value in policies.items()
     }
@@ -89,6 +93,8 @@ def with_fixed(spec: Spec, policies: Mapping[str, Any]) -> Spec:
 def without(spec: Spec, names: Iterable[Rule | str]) -> Spec:
     """Take rules from every regime. The model still knows them, so their prices keep their names."""
     dropped = {find(spec, "rule", name, spec.rules).name for name in names}
+    if not spec.regimes:
+        return replace(spec, rules={name: rule for name, rule in spec.rules.items() if name not in dropped})
     regimes = {}
     for name, regime in spec.regimes.items():
         rules = spec.rules if regime.rules is None else regime.rules
@@ -98,7 +104,12 @@ def without(spec: Spec, names: Iterable[Rule | str]) -> Spec:
 
 def with_rule(spec: Spec, name: str, relation: Any, **details: Any) -> Spec:
     """Add a rule to every regime: a Pyomo relation, or text such as `X <= 500 @ 5:`."""
-    rule = make_rule(spec, name, relation, added=True, **details)
+    return with_made_rule(spec, make_rule(spec, name, relation, added=True, **details))
+
+
+def with_made_rule(spec: Spec, rule: Rule) -> Spec:
+    """Add a checked `rule` to every regime."""
+    name = rule.name
     regimes = dict(spec.regimes)
     for key, regime in spec.regimes.items():
         if regime.rules is not None:

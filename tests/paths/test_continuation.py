@@ -65,7 +65,7 @@ def test_variants_with_other_parameters_and_stocks(study, plan):
     alphas = np.array([0.3, 0.45, 0.85])
     stocks = np.array([[0.1], [0.5], [0.01]])
     found = Branch(study, plan, alphas[:, None, None]).solve(stocks, np.arange(3))
-    assert found.values[:, study.transition.names.index("h")] == approx(1 - alphas * RHO, rel=1e-4)
+    assert found.values[:, 0, study.transition.names.index("h")] == approx(1 - alphas * RHO, rel=1e-4)
     assert found.prices[:, 0] == approx(1 / (1 - alphas * RHO) / stocks[:, 0], rel=1e-4)
 
 

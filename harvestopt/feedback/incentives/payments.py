@@ -184,7 +184,7 @@ class _PaymentSearch:
             parameters = np.tile(study.transition.parameters(), (len(rows), 1, 1))
             with suppress(SolveError):
                 branch = Branch(study, best_plan(study, 1, "infinite"), parameters)
-                values = branch.solve(rows, np.arange(len(rows))).values
+                values = branch.solve(rows, np.arange(len(rows))).values[:, 0]
                 controls = values[:, [study.transition.names.index(name) for name in choices]]
         above, below = np.split(controls, 2)
         return np.nan_to_num((above - below).T / (2 * steps))

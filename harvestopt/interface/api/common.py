@@ -17,7 +17,7 @@ from harvestopt.model import settings
 from harvestopt.model.declare import Basics
 from harvestopt.model.description.result import Description, OptimalityConditions
 from harvestopt.model.parameter_table import with_parameter_table
-from harvestopt.model.problem import pose
+from harvestopt.model.problem import pose, without_economics
 from harvestopt.model.records import Problem, Spec
 from harvestopt.numerics.solvers.ipopt import Settings
 from harvestopt.paths.optimization.cache import Cache
@@ -100,6 +100,8 @@ class Common(Basics):
         if conditions:
             self.require("conditions")
             return OptimalityConditions([pose(self._spec, name) for name in regimes or [None]])
+        if not (regimes or self._spec.regimes):
+            return Description([without_economics(self._spec)])
         return Description(self._problems(regimes))
 
     def require(self, capability: str) -> None:

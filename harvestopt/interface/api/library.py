@@ -13,7 +13,7 @@ from harvestopt.interface.api.solution import Solution
 from harvestopt.io.output.result import announced
 from harvestopt.model.description.result import ModelList
 from harvestopt.model.load import load_file
-from harvestopt.model.places import GALLERY, bundled_models
+from harvestopt.model.places import GALLERY, READY, bundled_models
 from harvestopt.model.records import Spec
 from harvestopt.notices import Option
 from harvestopt.numerics.solvers.ipopt import Settings
@@ -102,6 +102,8 @@ def _group(spec: Spec) -> str:
     """The heading under which a bundled model is listed."""
     if spec.file and spec.file.parent == GALLERY:
         return "gallery"
+    if spec.file and spec.file.parent == READY:
+        return "ready"
     return "papers" if spec.published else "examples"
 
 

@@ -30,6 +30,7 @@ class Managing(Common):
         keep: Collection[str] = (),
         draws: int | None = None,
         seed: int = 0,
+        level: float | str = 0.95,
         progress: Progress = no_progress,
     ) -> "Fit":
         """Estimate parameters and the unseen herd from yearly records and priors.
@@ -42,20 +43,22 @@ class Managing(Common):
         keep : collection of str
             Parameters to which the mapping may give no value. Without this, its values replace the model's.
         draws : int, optional
-            Also sample the posterior, so many times.
+            Also sample the posterior, so many times. Where an error is estimated, the default is 2,000.
         seed : int
             Another seed gives other draws.
+        level : float or str
+            The probability of the intervals, as ``0.75`` or ``"75%"``.
         progress : callable, optional
             Called now and then with what is being done, how much of it is done, and how much there is.
 
         Returns
         -------
         Fit
-            The `estimates` with 95 % profile-likelihood intervals, any `posterior`, and the fitted `model`.
+            The `estimates` with their intervals, any `posterior` with its `diagnostics`, and the fitted `model`.
         """
         from harvestopt.fitting.result import fit_model
 
-        return fit_model(self, mapping, _names(keep), draws, seed, progress)
+        return fit_model(self, mapping, _names(keep), draws, seed, level, progress)
 
     def advise(
         self,
@@ -66,37 +69,52 @@ class Managing(Common):
         keep: Collection[str] = (),
         draws: int = 2000,
         seed: int = 0,
+        level: float | str = 0.95,
+        fit: "Fit | FilePath | None" = None,
+        language: str | None = None,
         progress: Progress = no_progress,
     ) -> "Advice":
-        """Fit the records, and choose next season's quota for the best expected value within the stated risks.
+        """Fit the records, and choose next season's quota within the stated risks.
+
+        The quota follows the mapping's goal, rule or regime. With none of them it holds the herd as it is.
 
         Parameters
         ----------
         mapping : str, path or dict
             A mapping as `fit` takes it, with a ``plan``. This model replaces the one that the mapping names.
         regime : str, optional
-            The regime to use in place of the one that the mapping's ``plan`` names.
+            Choose the quota for this regime's best expected value, in place of any regime that the ``plan`` names.
         tried : dict, optional
             A quota to describe in place of the recommended one, by category. The others stay as recommended.
-        keep, draws, seed, progress
+        keep, draws, seed, level, progress
             These mean the same as in `fit`.
+        fit : Fit, str or path, optional
+            A fit of the same mapping with draws, or its JSON file. It takes the place of `draws` and `seed`.
+        language : {"en", "nb", "sv"}, optional
+            That of the report, in place of the mapping's.
 
         Returns
         -------
         Advice
-            The `quota`, its `chances`, its `alternatives` and a `forecast`. Its `report` is a page for a board.
+            The `quota`, its `reason`, `chances` and `alternatives`, and a `forecast`. Its `report` is for a board.
 
         Raises
         ------
         SolveError
-            If the records and priors leave an estimate without end, or if the risks contradict each other.
+            If the sampler does not converge, if an estimate has no end, or if the risks contradict each other.
         """
-        from harvestopt.management.advice.advise import advise
-        from harvestopt.management.advice.request import read_request
+        from harvestopt.fitting.result import posterior_of
+        from harvestopt.management.advice.advise import adviser_of, fitted
+        from harvestopt.management.advice.request import read_request, read_tried
         from harvestopt.management.advice.result import Advice
 
-        request = read_request(self._spec, mapping, regime, tried, _names(keep))
-        return announced(Advice(advise(request, self._settings, draws, seed, progress)))
+        request = read_request(self._spec, mapping, regime, _names(keep), level, language)
+        tried = read_tried(request.categories, tried)
+        if fit is None:
+            posterior = fitted(request, tried, self._settings, draws, seed, progress)
+        else:
+            posterior = posterior_of(fit, request.mapping)
+        return announced(Advice(adviser_of(request, posterior, self._settings, progress), tried))
 
     def simulate(
         self,

@@ -142,8 +142,7 @@ class Model(Declarations, Variants, Managing):
         if years is None and end is not None:
             raise InputError("end is for a comparison of paths. Give {years} too.", years=Option("years", "--years"))
         names = regimes or [name for name, regime in self._spec.regimes.items() if regime.compare]
-        for name in names:
-            pose(self._spec, name)  # A wrong name is refused before the first solve.
+        self._problems(names)  # A wrong name is refused before the first solve.
         comparison: Comparison[Solution] = Comparison()
         for name in names:
             try:
@@ -409,7 +408,7 @@ class Model(Declarations, Variants, Managing):
         from harvestopt.analysis.diagnosis.result import Diagnostics
         from harvestopt.numerics.solvers.probe import probe_routes
 
-        if not self._spec.regimes:
+        if not self._spec.stocks:
             return Diagnostics(versions(), probe_routes(self._settings.options, self._settings.log), None)
         refuse_game(pose(self._spec, regime), "doctor", "Choose a regime without players.")
         diagnosis = diagnose(self._study(regime))

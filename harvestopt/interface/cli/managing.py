@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
 from harvestopt.errors import InputError
 from harvestopt.interface.cli.loading import MAPPING, model_options, result_options
 from harvestopt.interface.cli.options import (
     Named,
     Texts,
+    economics_option,
     pair,
     pairs,
     regime_option,
@@ -26,6 +28,7 @@ from harvestopt.interface.cli.options import (
 from harvestopt.interface.cli.output import Output, outputs, tell
 from harvestopt.interface.cli.program import main
 from harvestopt.interface.cli.progress import progress_bar
+from harvestopt.language import LANGUAGES
 
 if TYPE_CHECKING:
     from harvestopt import Model
@@ -33,6 +36,7 @@ if TYPE_CHECKING:
 _count_option = repeated(
     "--count", "count", "CONTROL=NAME", "What counts a control's animals: a formula, or none.", pairs()
 )
+_level_option = click.option("--level", default="95%", metavar="CHANCE", help="Of the intervals. The default is 95%.")
 _start_option = click.option("--start-year", type=int, metavar="YEAR", help="The label of the first year, as 2027.")
 
 
@@ -75,6 +79,7 @@ def _last_year(ctx: click.Context, option: click.Parameter, items: Texts) -> str
 @main.command()
 @click.option("--draws", type=int, metavar="N", help="Also sample the posterior, N times.")
 @seed_option
+@_level_option
 @result_options
 @click.argument("mapping", type=Path)
 def fit(model: Model, output: Output, **options: Any) -> None:
@@ -116,17 +121,24 @@ def fit(model: Model, output: Output, **options: Any) -> None:
 )
 @click.option("--draws", default=2000, metavar="N", help="From the posterior. The default is 2000.")
 @seed_option
-@regime_option
+@_level_option
+@click.option("--fit", type=Path, metavar="FILE.json", help="Reuse the draws that fit --draws has saved.")
+@click.option("--language", type=click.Choice(list(LANGUAGES)), help="Of the report. The default is en.")
+@economics_option
 @outputs(has_page=True)
 @partial(model_options, argument=MAPPING)
 def advise(model: Model, output: Output, **options: Any) -> None:
     """From records to next season's quota, with its risks.
 
-    FILE.toml is a mapping as for fit, with the keys model and title, and a [plan]. Use --output advice.html for a
-    report. `harvestopt new NAME --from-records TABLE` writes a mapping to fill in.
+    FILE.toml is a mapping as for fit, with the keys model and title, and a [plan] with a goal, a rule or a regime.
+    With none of them, the quota holds the herd as it is. Use --output advice.html for a report.
+    `harvestopt new NAME --from-records TABLE` writes a mapping to fill in.
     """
     if typed("initial"):
         raise InputError("--initial has no meaning for advise, which estimates the stocks. Drop it.")
+    for name in ("draws", "seed"):
+        if options["fit"] and click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT:
+            raise InputError(f"--{name} has no meaning beside --fit, which has its own draws. Drop one of the two.")
     with progress_bar() as progress:
         result = model.advise(Path(typed("source")), keep=typed("settings"), progress=progress, **options)
     output.show(result)

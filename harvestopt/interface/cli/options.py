@@ -54,6 +54,9 @@ def _one_regime(ctx: click.Context, option: click.Parameter, names: Texts) -> st
 regime_option = click.option(
     "--regime", metavar="NAME", multiple=True, callback=_one_regime, help="The default is the model's first."
 )
+economics_option = click.option(
+    "--regime", metavar="NAME", multiple=True, callback=_one_regime, help="Choose by this regime's expected value."
+)
 regimes_option = repeated("--regime", "regimes", "NAME", "Take only this regime.")
 seed_option = click.option("--seed", default=0, metavar="N", help="Of the random draws. The default is 0.")
 end_option = click.option(

@@ -15,6 +15,7 @@ from matplotlib.transforms import offset_copy
 
 from harvestopt.io.output.entry import Entry
 from harvestopt.io.output.notation import greek_letter, number, one_line
+from harvestopt.language import local
 
 # Okabe and Ito's palette for colour-blind readers. The cycles' lengths are coprime, so that pairs rarely repeat.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
@@ -93,7 +94,7 @@ class _Thousands(ScalarFormatter):
         def tick(value: float) -> str:
             if abs(value) <= 1e-12 * largest:
                 return "0"
-            return f"{value / 10**power:,.10g}{word}".replace("-", "−")
+            return local(f"{value / 10**power:,.10g}{word}").replace("-", "−")
 
         return list(map(tick, values))
 
@@ -175,6 +176,13 @@ def lines(ax: Axes, x: Any, series: Sequence[Plotted], unit: str) -> list[tuple[
     upright(ax, unit)
     ranged = [whiskers(ax, x, each.ranges, colour(i)) for i, each in enumerate(series) if each.ranges is not None]
     return keys + range_key(any(ranged))
+
+
+def banded(ax: Axes, x: Any, bands: Mapping[str, Any], shade: int, line_style: str = "-") -> tuple[Any, Any]:
+    """Draw the ``median`` of some `bands` over `x`, between ``low`` and ``high``. Returns the handle for a legend."""
+    area = ax.fill_between(x, bands["low"], bands["high"], color=colour(shade), alpha=0.18, linewidth=0)
+    (line,) = ax.plot(x, bands["median"], color=colour(shade), linewidth=1.8, linestyle=line_style)
+    return area, line
 
 
 def range_key(wanted: bool) -> list[tuple[str, Any]]:

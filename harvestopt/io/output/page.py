@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from harvestopt.io.output import html
 from harvestopt.io.output.blocks import Block, FigureSheet, Panel
 from harvestopt.io.output.sheet import draw, file_bytes
+from harvestopt.language import language
 
 _MOST_PANELS = 8
 
@@ -69,4 +70,6 @@ def render(title: str, about: Sequence[str], sections: Mapping[str, Iterable[Pag
     """
     filled = {name: listed for name, parts in sections.items() if (listed := list(parts))}
     template = html.environment().get_template("page.html")
-    return template.render(title=title, about=about, sections=filled, styled=html.styled).lstrip()
+    return template.render(
+        title=title, about=about, sections=filled, styled=html.styled, language=language.get()
+    ).lstrip()

@@ -1,42 +1,35 @@
-"""The years after the quota's: what the herd that is left is worth in each draw, and the forecast."""
+"""The years after the quota's: what the herd that is left is worth in each draw."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from harvestopt.analysis.diagnosis.failures import explained
-from harvestopt.dynamics.simulator import simulate
-from harvestopt.dynamics.trajectory import Move
-from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InputError, SolveError
-from harvestopt.management.advice.draws import living
+from harvestopt.fitting.year import SymbolicYear
+from harvestopt.management.advice.goals import Goal
+from harvestopt.management.advice.limits import Limits
 from harvestopt.management.advice.season import Herds, Season
 from harvestopt.management.quotas.changes import ChangeLimit, with_changes
 from harvestopt.management.quotas.controls import positions
 from harvestopt.management.quotas.counts import with_quantity
-from harvestopt.management.quotas.system import QuotaSystem
+from harvestopt.model import settings
 from harvestopt.model.checks import controls_in, unused
 from harvestopt.model.problem import from_year, pose
-from harvestopt.model.records import Problem
-from harvestopt.numerics.compiled import Array
+from harvestopt.model.records import Parameter, Problem, Spec
+from harvestopt.model.symbols import parameter_symbol
+from harvestopt.numerics.compiled import Array, call
 from harvestopt.numerics.solvers.ipopt import Settings
 from harvestopt.paths.optimization.nearby import FirstYears, NearbyPlans
 from harvestopt.paths.optimization.solve import search_notices
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.tolerances import WIPED_OUT
 
-
-@dataclass(frozen=True, eq=False)
-class Forecast:
-    """The herd and the hunt in each planned draw. Each array is by draw and year, from the quota's year on."""
-
-    values: Mapping[str, Array]
-    """Each stock, control and quantity. In the year after the last hunt, what depends on a control is NaN."""
-    kill: Mapping[str, Array]
-    """The number taken in each category."""
-    unplanned: float
-    """The share of the draws that had no plan in some year, and then no hunt."""
+PLANNED = 200
+"""So many draws get a plan for the later years."""
+_WIDTH = 8
+"""A model with more stocks and controls than this gets fewer, down to a quarter."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,72 +45,96 @@ class Aftermath:
 
 
 class LaterYears:
-    """Each draw's own best plan, from the year after the quota's. It is also the system in which the forecast runs.
+    """The best plan of each of some draws, from the year after the quota's. Shocks and process errors are left out.
 
     Parameters
     ----------
-    season : Season
-        The quota's year.
-    herds : Herds
-        The draws that get a plan, from the smallest herd to the largest.
+    limits : Limits
+        The quota's year, with all draws.
+    targets : sequence of Goal
+        The targets that the plans must keep.
     changes : dict
         By category, the most that it may change in a year.
     start : array
         A quota near the best, after which the plans are searched globally.
-    settings : Settings
+    options : Settings
         The options of IPOPT.
     """
 
     def __init__(
-        self, season: Season, herds: Herds, changes: Mapping[str, ChangeLimit], start: Array, settings: Settings
+        self,
+        limits: Limits,
+        targets: Sequence[Goal],
+        changes: Mapping[str, ChangeLimit],
+        start: Array,
+        options: Settings,
     ) -> None:
-        self.season = season
-        self.herds = herds
-        self.settings = settings
-        self.problem, self._counts = _with_categories(herds.problem, season, changes)
-        self._system = QuotaSystem(Transition(self.problem, all_controls=True), {}, ())
+        self.season = season = limits.season
+        request = season.request
+        spec = request.spec
+        width = len(spec.stocks) + len(spec.controls) + len(changes)
+        self.herds = herds = limits.herds[
+            limits.herds.stratified(np.clip(PLANNED * _WIDTH // width, PLANNED // 4, PLANNED))
+        ].calm
+        """The draws that get a plan, from the smallest herd to the largest."""
+        median = limits.herds.median
+        spec = settings.with_parameters(
+            spec, dict(zip(request.mapping.estimated, median.estimates[0].tolist(), strict=True))
+        )
+        spec = settings.with_initial(spec, dict(zip(spec.stocks, median.stocks[0].tolist(), strict=True)))
+        self.middle = pose(spec, request.valued_by)
+        """The regime at the posterior's median."""
+        spec, slacks = _with_targets(spec, targets, season, herds)
+        self.problem, self._counts = _with_categories(pose(spec, request.valued_by), season, changes)
+        self._gain = season.year.function([self.middle.regime.maximize])
         self._rows = np.arange(len(herds))
         self._aftermaths: dict[bytes, Aftermath] = {}
         self._remembered = positions([name for name in changes if not changes[name].held], list(season.categories))
         """The categories whose last kill is a stock of the problem, since their change is limited."""
 
-        # The draws' own parameters come first. The limits on change may have added one that all draws share.
-        years = range(self.problem.last_change + 1)
-        self._parameters = np.tile([self._system.transition.parameters(t) for t in years], (len(herds), 1, 1))
-        self._parameters[:, :, : len(herds.problem.values)] = herds.parameters.take(years, axis=1, mode="clip")
-
-        unhunted = np.abs(self.hunted(0 * start)[1]).mean(axis=0)
-        self._floor = np.where(living(self.problem), WIPED_OUT * unhunted, -np.inf)
+        living = np.pad(season.living, (0, len(self._remembered)))
+        self._floor = np.where(living, WIPED_OUT * np.abs(self.hunted(0 * start)[1]).mean(axis=0), -np.inf)
         """A herd that is wiped out is planned for as this trace of one, whose prices are finite."""
         left = np.maximum(self.hunted(start)[1], self._floor)
-        self._plans = self._plans_from(1, left)
+        self._plans = self._nearby(left, self._parameters(slacks)[:, min(1, self.problem.last_change) :], options)
         # The smallest and the largest herd get a global search too, and so do two that have no plan.
         for row in {0, len(herds) - 1, *np.flatnonzero(np.isnan(self.values(start)))[:2].tolist()}:
             if self._plans.search(left[row], row):
                 self._aftermaths.clear()
         self.notices = list(search_notices(self._plans.study, self._plans.branches[0].plan.search))
 
-    def _parameters_from(self, year: int) -> Array:
-        """The parameters by draw, year and name, from a `year` on."""
-        return self._parameters[:, min(year, self.problem.last_change) :]
+    def _parameters(self, slacks: Mapping[str, Array]) -> Array:
+        """Every parameter by draw, year and name. Formulas follow each draw's estimates, and `slacks` are by year."""
+        problem = self.problem
+        herds = self.herds
+        year = SymbolicYear(problem, {}, self.season.request.mapping.estimated)
+        resolve = year.function(year.symbols(*problem.values))
+        years = range(problem.last_change + 1)
+        parameters = np.stack([call(resolve, 0, 0, herds.estimates, year.given_in(t))[0] for t in years], axis=1)
+        for name, by_year in slacks.items():
+            parameters[:, :, list(problem.values).index(name)] = by_year.take(years, axis=1, mode="clip")
+        return parameters
 
-    def _plans_from(self, year: int, stocks: Array) -> NearbyPlans:
-        study = Study(from_year(self.problem, year, np.median(stocks, axis=0)), self.settings)
+    def _nearby(self, stocks: Array, parameters: Array, options: Settings) -> NearbyPlans:
+        request = self.season.request
+        study = Study(from_year(self.problem, 1, np.median(stocks, axis=0)), options)
         if study.totals:
-            raise InputError(f"advise cannot value a model that conserves {study.totals[0].text}. Use fit and plan.")
+            raise InputError(f"advise cannot value a model that conserves {study.totals[0].text}. Give it a goal.")
         try:
             with explained(study, 1):
-                return NearbyPlans(study, self._parameters_from(year))
+                return NearbyPlans(study, parameters, request.years)
         except SolveError as error:
             words = "The herd of {year} has no best plan at the posterior's median. Here year 0 is {year}. {cause}"
-            raise type(error)(words, year=self.season.request.year + year, cause=error.notice) from error
+            raise type(error)(words, year=request.year + 1, cause=error.notice) from error
 
     def hunted(self, quotas: Array) -> tuple[Array, Array]:
         """The gain and the stocks that are left after a quota, by draw. Rows of `quotas` give them by quota first."""
         shape = (*quotas.shape[:-1], len(self.herds))
         quotas = np.atleast_2d(quotas)
-        hunt = self.season.hunt(self.herds[np.tile(self._rows, len(quotas))], quotas.repeat(len(self.herds), axis=0))
-        return hunt.gain.reshape(shape), np.hstack([hunt.after, hunt.kill[:, self._remembered]]).reshape(*shape, -1)
+        herds = self.herds[np.tile(self._rows, len(quotas))]
+        hunt = self.season.hunt(herds, quotas.repeat(len(self.herds), axis=0))
+        (gain,) = self.season.during(self._gain, herds, hunt)
+        return gain.reshape(shape), np.hstack([hunt.after, hunt.kill[:, self._remembered]]).reshape(*shape, -1)
 
     def aftermath(self, quota: Array) -> Aftermath:
         """Plan the later years after a `quota`, or recall that."""
@@ -132,46 +149,40 @@ class LaterYears:
         aftermath = self.aftermath(quota)
         return aftermath.gain + self.problem.rho * aftermath.plans.value
 
-    def move(self, stocks: Array, controls: Array, year: int) -> Move:
-        """Run one `year` in each draw, with its own parameters and process errors."""
-        move = self._system.carry_out(stocks, controls, year, self._parameters_from(year)[:, 0])
-        return move._replace(after=self.herds.disturbed(move.after, year))
+    def planned(self, quota: Array) -> tuple[Array, Array]:
+        """The stocks and the kills of the plans after a `quota`, by draw and by year from the next."""
+        values = self.aftermath(quota).plans.values
+        names = self._plans.study.transition.names
+        return values[..., : self.herds.stocks.shape[1]], values[..., positions(self._counts.values(), names)]
 
-    def forecast(self, quota: Array, progress: Callable[[int, int], object]) -> Forecast:
-        """Simulate a `quota`, and then each year's best hunt in each draw. `progress` is told the years done."""
-        transition = self._system.transition
-        years = self.season.request.years
-        plans = self._plans
-        unplanned = np.zeros(len(self.herds), dtype=bool)
 
-        def policy(year: int, stocks: Array) -> Array:
-            nonlocal plans
-            progress(year, years)
-            if year == 0:
-                return self.season.every_control(self.herds, quota)
-            stocks = np.maximum(stocks, self._floor)
-            if 1 < year <= self.problem.last_change:
-                plans = self._plans_from(year, stocks)
-            first_years = plans.solve(stocks, self._rows)
-            controls = first_years.values[:, transition.n : transition.n + transition.k]
-            failed = np.isnan(first_years.value)
-            controls[failed] = transition.idle(year)
-            unplanned[failed] = True
-            return controls
+def _with_targets(spec: Spec, targets: Sequence[Goal], season: Season, herds: Herds) -> tuple[Spec, dict[str, Array]]:
+    """The model with a rule for each of some `targets`, and the slack of those that name no years, by draw and year.
 
-        run = simulate(self, policy, np.pad(self.herds.stocks, [(0, 0), (0, len(self._remembered))]), years)
-        controls = [*run.controls, transition.idle(years)]
-        by_year = [
-            transition.values(run.stocks[t], controls[t], self._parameters_from(t)[:, 0]) for t in range(years + 1)
-        ]
-        values = dict(zip(transition.names, np.transpose(by_year), strict=True))
-        kill = {category: values[name][:, :-1] for category, name in self._counts.items()}
-        spec = self.herds.problem.spec
-        values = {name: series for name, series in values.items() if name in spec.symbols}
-        for name, series in values.items():
-            if controls_in(spec, spec.symbols[name]):
-                series[:, -1] = np.nan
-        return Forecast(values, kill, unplanned.mean())
+    That slack is a parameter, which falls evenly from what each of the `herds` lacks now.
+    """
+    slacks = {}
+    years = season.request.years
+    for target in targets:
+        rule = target.rule
+        assert rule
+        if rule.years == "end":
+            rule = replace(rule, years=(years, years))
+        elif not target.is_dated:
+            name = unused(spec, f"slack_{rule.name}")
+            controls = herds.last_controls[:, positions(season.year.free, list(spec.controls))]
+            gap = season.year.function([rule.left - rule.right])
+            (now,) = call(gap, herds.stocks, controls, herds.estimates, season.year.given_in(0))
+            now = now.clip(0 if rule.sense == "<=" else None, 0 if rule.sense == ">=" else np.inf)
+            # A target on the hunt starts from last year's.
+            done = np.arange(years + 1) + target.within - years
+            slacks[name] = np.nan_to_num(now) * (1 - done / target.within)
+            value = tuple(np.median(slacks[name], axis=0).tolist())
+            parameter = Parameter(name=name, symbol=parameter_symbol(name), value=value)
+            spec = replace(spec, parameters={**spec.parameters, name: parameter})
+            rule = replace(rule, right=rule.right + parameter.symbol, years=(2 - target.within + years, None))
+        spec = settings.with_made_rule(spec, rule)
+    return spec, slacks
 
 
 def _with_categories(

@@ -6,8 +6,10 @@ from itertools import compress
 
 import numpy as np
 
+from harvestopt.management.advice.course import Aim
 from harvestopt.management.advice.draws import Draws
-from harvestopt.management.advice.season import Season
+from harvestopt.management.advice.season import Hunt, Season
+from harvestopt.management.advice.steering import RISK, Ranks
 from harvestopt.management.quotas.changes import read_changes
 from harvestopt.management.quotas.controls import positions
 from harvestopt.management.quotas.system import SLIGHT
@@ -15,6 +17,9 @@ from harvestopt.model.checks import controls_in
 from harvestopt.model.expressions import rule_text
 from harvestopt.numerics.compiled import Array
 
+_GENTLE = "25%"
+"""The default limit on change. Whole animals may change by `_FEW` more, so that a small quota can move at all."""
+_FEW = 5
 _USUAL_SHARE = 0.2
 """The share of the animals that a usual hunt takes, where last year's kill does not say."""
 
@@ -51,6 +56,7 @@ class Limits:
         self.season = season
         self.herds = season.herds(draws)
         self._median = season.herds(draws.median)
+        self._kept: tuple[Aim, Array] | None = None
         self._exposures: dict[bytes, Exposure] = {}
 
         # A quota is in whole numbers, unless the kill is small and recorded in fractions, as of a million tonnes.
@@ -62,10 +68,20 @@ class Limits:
         self.is_whole = bool((step == 1).all())
         self.last = last = self.rounded(last)
         before = dict(zip(season.categories, last.tolist(), strict=True))
-        self.changes = read_changes(request.max_change, season.categories, before, self.is_whole)
+        default: dict[str, str | None] = {"": f"{_GENTLE}+{_FEW}"}
+        if request.is_measured or not self.is_whole:
+            # A share of 0 would keep a closed season closed for ever.
+            default = {"": _GENTLE} | {
+                name: None for name in before if not before[name] and "" not in request.max_change
+            }
+        self.max_change = {**default, **request.max_change}
+        """The limits on change as a mapping writes them, by category or under "" for all."""
+        self.changes = read_changes(self.max_change, season.categories, before, self.is_whole)
         """By category, the most that it may change."""
 
         everything = np.array([season.hunt(self._median, 1e30 * row).kill[0] @ row for row in np.eye(len(step))])
+        self.everything = everything
+        """All that the median herd has in each category."""
         self.size = np.max([last, _USUAL_SHARE * everything, step], axis=0)
         """The size of a usual quota, by which searches are scaled."""
         self.least = np.ceil(season.hunt(self._median, 0 * last).kill[0] / step - SLIGHT) * step + 0.0
@@ -79,6 +95,13 @@ class Limits:
             self.low[j] = max(low, self.least[j])
 
         self._accepted = np.array([risk.most for risk in request.risks] + [request.shortfall] * len(step))
+        count = len(self._accepted) + len(season.rules)
+        self.ranks = Ranks(
+            np.full(count, RISK),
+            np.array([True] * len(self._accepted) + [rule.sense != "==" for rule in season.rules]),
+            np.append(1 - self._accepted, np.full(len(season.rules), 0.5)),
+        )
+        """How the `gaps` count."""
         # A rule is measured by what one step of each category does to it, and a risk by its spread over the draws.
         self._one_step = sum(np.abs(self._rule_excess(last + row) - self._rule_excess(last)) for row in np.diag(step))
         spread = np.minimum(np.subtract(*np.quantile(self._risk_excess(last), [0.9, 0.1], axis=0)), 1e20)
@@ -86,8 +109,23 @@ class Limits:
 
     def _risk_excess(self, quota: Array) -> Array:
         """A row for each draw, with a column for each risk and then each category. It is positive where that fails."""
-        hunt = self.season.hunt(self.herds, quota)
-        return np.hstack([self.season.risk_excess(self.herds, hunt), hunt.demand - 1])
+        return self.season.risk_excess(self.herds, self.season.hunt(self.herds, quota))
+
+    def gaps(self, herds: Draws, hunt: Hunt) -> Array:
+        """By draw: by how much a `hunt` in some `herds` passes each risk, each category's herd and each rule."""
+        return np.hstack([self.season.risk_excess(herds, hunt), self.season.rule_excess(herds, hunt)])
+
+    def keep(self, aim: Aim, slack: Array) -> None:
+        """From now on, allow only quotas that miss the conditions of an `aim` by no more than their `slack`."""
+        self._kept = aim, slack + SLIGHT
+
+    def _off_course(self, quota: Array) -> Array:
+        """By how much a `quota` misses each condition that is to be kept."""
+        if not self._kept:
+            return np.empty(0)
+        aim, slack = self._kept
+        gaps = aim.ranks.of(np.nan_to_num(aim.gaps(self.herds, self.season.hunt(self.herds, quota))))
+        return np.where(aim.ranks.one_sided, gaps, np.abs(gaps)) - slack
 
     def _rule_excess(self, quota: Array) -> Array:
         return self.season.rule_excess(self._median, self.season.hunt(self._median, quota))[0]
@@ -106,7 +144,12 @@ class Limits:
         ranks = np.ceil((1 - self._accepted) * len(excess) - SLIGHT).astype(int) - 1
         risks = np.where(ranks < 0, -1, excess[ranks, range(len(ranks))] / self._spread)
         rules = self._overstep(quota) / np.where(self._one_step > 0, self._one_step * (self.size / self.step).max(), 1)
-        return -np.append(risks, rules).clip(-1e3, 1e3)
+        return -np.concatenate([risks, rules, self._off_course(quota)]).clip(-1e3, 1e3)
+
+    def first_gaps(self, quota: Array) -> Array:
+        """The `gaps` of a `quota` in its own year: each risk's quantile, and each rule at the posterior's median."""
+        rules = self._rule_excess(quota)
+        return self.ranks.of(np.hstack([self._risk_excess(quota), np.tile(rules, (len(self.herds), 1))]))
 
     def exposure(self, quota: Array) -> Exposure:
         """What a `quota` risks."""
@@ -126,7 +169,7 @@ class Limits:
     def allows(self, quota: Array) -> bool:
         """Whether a `quota` keeps the risks and the rules. The limits on change are `low` and `high`."""
         exposure = self.exposure(quota)
-        return exposure.within_risks and not exposure.broken_rules
+        return exposure.within_risks and not exposure.broken_rules and not (self._off_course(quota) > 0).any()
 
     def is_within_change(self, quota: Array) -> bool:
         """Whether a `quota` keeps the limits on change."""

@@ -1,27 +1,31 @@
 """The part of a mapping that `advise` reads beside the fit: its title and its `[plan]`, checked."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from harvestopt.errors import InputError, unknown
 from harvestopt.fitting.entries import read_toml, section, words_under
-from harvestopt.fitting.mapping import FitMapping, read_mapping
-from harvestopt.management.quotas.changes import read_changes, with_targets
+from harvestopt.fitting.mapping import FitMapping, Source, read_mapping
+from harvestopt.language import LANGUAGES
+from harvestopt.management.advice.goals import Goal, read_goals, read_rule, read_targets
+from harvestopt.management.quotas.changes import limits_by_name, read_changes
 from harvestopt.management.quotas.counts import is_measure
-from harvestopt.management.risk.request import read_limit, read_share
-from harvestopt.model.checks import at, check_expression, check_number, check_whole, controls_in, texts
+from harvestopt.management.risk.request import read_limit
+from harvestopt.model.checks import at, check_expression, check_number, check_whole, controls_in, read_share, texts
 from harvestopt.model.expressions import leaves, text
 from harvestopt.model.load import is_bundled
 from harvestopt.model.parse import parse_expression
 from harvestopt.model.places import bundled_models
 from harvestopt.model.players import refuse_game
-from harvestopt.model.problem import in_order, pose
-from harvestopt.model.records import Expr, Rule, Spec
+from harvestopt.model.problem import in_order, pose, without_economics
+from harvestopt.model.records import Expr, Problem, Rule, Spec
 from harvestopt.notices import Option
+from harvestopt.wording import listed
 
-_KEYS = ("regime", "years", "targets", "max_change", "quota", "risks", "shortfall")
+_AIMS = ("goal", "rule", "regime")
+_KEYS = (*_AIMS, "within", "fractile", "years", "targets", "max_change", "quota", "risks", "shortfall", "language")
 _MOST_YEARS = 30
 _SHORTFALL = 0.05
 """The accepted chance that a quota exceeds the animals there, unless the plan gives one."""
@@ -43,9 +47,15 @@ class AdviceRequest:
 
     mapping: FitMapping
     title: str
-    spec: Spec
-    """The model with the mapping's constants and the targets. Its year 0 is the quota's."""
-    regime: str
+    language: str
+    problem: Problem
+    """The model with the mapping's constants, and the rules that the quota must keep. Its year 0 is the quota's."""
+    regime: str | None
+    """The regime whose value chooses the quota, if one was asked for."""
+    goals: Sequence[Goal]
+    """The goals, or the parts of the `rule`. With neither them nor a regime, the herd is to be held."""
+    rule: str
+    within: int
     years: int
     categories: Mapping[str, Expr]
     stated: bool
@@ -53,11 +63,20 @@ class AdviceRequest:
     risks: tuple[StatedRisk, ...]
     shortfall: float
     """The most that a category's quota may risk exceeding the animals there."""
-    targets: tuple[str, ...]
-    max_change: Any
-    """The limits on change, as they were written."""
-    tried: Mapping[str, float]
-    """By category, the quota to describe in place of the recommended one."""
+    targets: Sequence[Goal]
+    max_change: Mapping[str, Any]
+    """The limits on change that were stated, by category or under "" for all. None lifts the default."""
+
+    @property
+    def spec(self) -> Spec:
+        """The model with the mapping's constants."""
+        return self.problem.spec
+
+    @property
+    def aim(self) -> str:
+        """What chooses the quota: "regime", "rule", "goal" or "hold"."""
+        given = {"regime": self.regime, "rule": self.rule, "goal": self.goals}
+        return next((key for key, value in given.items() if value), "hold")
 
     @property
     def year(self) -> int:
@@ -67,13 +86,35 @@ class AdviceRequest:
     @property
     def has_own_units(self) -> bool:
         """False for a bundled model of a weight, such as tonnes of fish, which takes on the unit of any records."""
-        units = [stock.unit for stock in self.spec.stocks.values()]
-        return not (self.spec.file in bundled_models().values() and any(map(is_measure, units)))
+        return not (self.spec.file in bundled_models().values() and self.is_measured)
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether a stock is a weight or a density, and so no number of whole animals."""
+        return any(is_measure(stock.unit) for stock in self.spec.stocks.values())
 
     @property
     def policies(self) -> dict[str, Expr]:
-        """The controls that follow a formula in the quota's year."""
-        return {**self.spec.regimes[self.regime].fix, **self.mapping.policies}
+        """The controls that follow a formula."""
+        return {**self.problem.regime.fix, **self.mapping.policies}
+
+    @property
+    def valued_by(self) -> str | None:
+        """The regime that values the quotas: the one that was asked for, or else the first if that can be done."""
+        if self.regime or not self.spec.regimes:
+            return self.regime
+        first = next(iter(self.spec.regimes))
+        try:
+            return _economics(self.mapping, self.spec, first).regime.name
+        except InputError:
+            return None
+
+    @property
+    def herd(self) -> list[str]:
+        """What a board watches: the reported names, those of the goals and the risks, and the stocks."""
+        formulas = [*(goal.left for goal in self.goals), *(risk.rule.excess for risk in self.risks)]
+        named = [name for formula in formulas for name in sorted(leaves(formula, through=False))]
+        return replace(self.mapping, reported=[*self.mapping.reported, *named]).herd
 
 
 def model_of(source: str | Path | Mapping[str, Any]) -> str | Path:
@@ -87,48 +128,84 @@ def model_of(source: str | Path | Mapping[str, Any]) -> str | Path:
 
 
 def read_request(
-    spec: Spec, source: str | Path | Mapping[str, Any], regime: str | None, tried: Any, keep: Collection[str]
+    spec: Spec, source: Source, regime: str | None, keep: Collection[str], level: Any, language: str | None
 ) -> AdviceRequest:
     """Read the mapping at a `source` for the model `spec`. `Model.advise` describes the other arguments."""
-    mapping = read_mapping(spec, source, keep)
+    if language is not None:
+        check_language(language)
+    mapping = read_mapping(spec, source, keep, level, process="estimate")
     if not isinstance(source, str | Path):
-        return _request(mapping, source, "The herd", regime, tried)
+        return _request(mapping, source, "The population", regime, language)
     with at(str(source)):
-        return _request(mapping, read_toml(Path(source)), Path(source).stem, regime, tried)
+        return _request(mapping, read_toml(Path(source)), Path(source).stem, regime, language)
 
 
-def _request(mapping: FitMapping, entries: Mapping[str, Any], name: str, regime: Any, tried: Any) -> AdviceRequest:
+def check_language(code: Any) -> str:
+    """Accept the `code` of one of the report's languages."""
+    if not isinstance(code, str) or code not in LANGUAGES:
+        raise InputError(unknown("language", code, LANGUAGES))
+    return code
+
+
+def _request(mapping: FitMapping, entries: Mapping[str, Any], name: str, regime: Any, language: Any) -> AdviceRequest:
     title = words_under(entries, "title", "the area's name") if "title" in entries else name
-    plan = section(entries.get("plan", {}), "[plan]", _KEYS)
-    spec = mapping.from_present(mapping.problem.spec)
+    plan = dict(section(entries.get("plan", {}), "[plan]", _KEYS))
+    if regime is not None:
+        plan["regime"] = regime
     with at("[plan]"):
-        if regime is None:
-            regime = plan.get("regime")
-        problem = pose(spec, regime)
-        refuse_game(problem, "advise", "Choose a regime without players.")
-        if not problem.choices:
-            raise InputError(f"The regime {problem.regime.name} fixes every control. Choose one that leaves a choice.")
-        if uncertain := sorted(with_sources(spec, leaves(spec.discount)) & mapping.estimated.keys()):
-            raise InputError(f"{uncertain[0]} sets the discount rate, which is a choice. Give it one number.")
-        in_order({**problem.regime.fix, **mapping.policies}, "The regime's and the mapping's controls")
+        _check_aim(plan)
         years = check_whole(plan.get("years", 5), 1, _MOST_YEARS, "years")
-        targets = tuple(texts(plan.get("targets", ()), "targets"))
+        spec = _with_end_year(mapping.from_present(mapping.spec), years)
+        problem = _economics(mapping, spec, plan["regime"]) if "regime" in plan else without_economics(spec)
         categories = _categories(mapping, plan.get("quota"))
-        read_changes(plan.get("max_change"), categories, {}, False)
+        within = check_whole(plan.get("within", 3), 1, 100, "within")
+        goals = []
+        if "goal" in plan:
+            goals = read_goals(spec, plan["goal"], within)
+        elif "rule" in plan:
+            goals = read_rule(spec, categories, plan["rule"], _chance(plan.get("fractile", 0.5), "fractile"))
+        stated = limits_by_name(plan["max_change"]) if "max_change" in plan else {}
+        max_change = {key: None if limit == "none" else limit for key, limit in stated.items()}
+        read_changes(max_change, categories, {}, False)
         return AdviceRequest(
             mapping=mapping,
             title=title,
-            spec=_with_end_year(with_targets(spec, targets, years, mapping.years.stop), years),
-            regime=problem.regime.name,
+            language=check_language(language or plan.get("language", entries.get("language", "en"))),
+            problem=problem,
+            regime=plan.get("regime"),
+            goals=goals,
+            rule=plan.get("rule", ""),
+            within=within,
             years=years,
             categories=categories,
             stated="quota" in plan,
             risks=tuple(_risk(spec, *item) for item in section(plan.get("risks", {}), "risks").items()),
             shortfall=_chance(plan.get("shortfall", _SHORTFALL), "shortfall"),
-            targets=targets,
-            max_change=plan.get("max_change"),
-            tried=_tried(categories, tried),
+            targets=read_targets(spec, texts(plan.get("targets", ()), "targets"), years, mapping.years.stop),
+            max_change=max_change,
         )
+
+
+def _check_aim(plan: Mapping[str, Any]) -> None:
+    """Refuse a `plan` with several aims, or with a key that its aim has no use for."""
+    if len(aims := [key for key in _AIMS if key in plan]) > 1:
+        raise InputError(f"The quota can follow only one aim, and there are {listed(aims)}. Keep one of them.")
+    if "fractile" in plan and "rule" not in plan:
+        raise InputError("fractile is for a rule. Add one, or leave it out.")
+    if "within" in plan and aims and aims != ["goal"]:
+        raise InputError(f"within is for a goal, and has no meaning beside {aims[0]}. Leave it out.")
+
+
+def _economics(mapping: FitMapping, spec: Spec, regime: Any) -> Problem:
+    """The problem of a `regime` of the model `spec`, if it can value the quotas of a `mapping`."""
+    problem = pose(spec, regime)
+    refuse_game(problem, "advise", "Choose a regime without players.")
+    if not problem.choices:
+        raise InputError(f"The regime {problem.regime.name} fixes every control. Choose one that leaves a choice.")
+    if uncertain := sorted(with_sources(spec, leaves(spec.discount)) & mapping.estimated.keys()):
+        raise InputError(f"{uncertain[0]} sets the discount rate, which is a choice. Give it one number.")
+    in_order({**problem.regime.fix, **mapping.policies}, "The regime's and the mapping's controls")
+    return problem
 
 
 def _with_end_year(spec: Spec, years: int) -> Spec:
@@ -164,8 +241,8 @@ def _categories(mapping: FitMapping, entries: Any) -> dict[str, Expr]:
     """The categories in the `entries` of the key quota, or else the exact columns that count the kill."""
     spec = mapping.problem.spec
     if entries is None:
-        exact = {each.name: each.expr_near(mapping.years.stop) for each in mapping.columns if each.kind == "exact"}
-        found = {name: expr for name, expr in exact.items() if controls_in(spec, expr)}
+        kills = [column for column in mapping.columns if column.is_exact_kill(spec)]
+        found = {getattr(each.measure, "label", "") or each.name: each.expr_near(mapping.years.stop) for each in kills}
     else:
         found = {name: _category(spec, entries, name) for name in section(entries, "quota")}
     if not found:
@@ -194,7 +271,8 @@ def _chance(value: Any, what: str) -> float:
     return chance
 
 
-def _tried(categories: Mapping[str, Expr], given: Any) -> dict[str, float]:
+def read_tried(categories: Mapping[str, Expr], given: Any) -> dict[str, float]:
+    """The numbers that are `given` for some of the `categories`, to describe in place of the advice."""
     tried = {}
     with at(Option("tried", "--try")):
         for name, number in section(given or {}, "The quota to try").items():

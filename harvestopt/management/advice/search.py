@@ -39,7 +39,7 @@ def _moves(size: int) -> Array:
     return np.array([np.zeros(size), *sorted(moves, key=lambda move: np.abs(move).sum())])[:_MOST_MOVES]
 
 
-def _neighbours(limits: Limits, quota: Array, low: Array, high: Array) -> Array:
+def neighbours(limits: Limits, quota: Array, low: Array, high: Array) -> Array:
     """The whole quotas near a `quota` that lie from `low` to `high`, as rows. The nearest is first."""
     quotas = limits.rounded(quota + _moves(len(quota)) * limits.step)
     return quotas[((quotas >= low - 1e-9) & (quotas <= high + 1e-9)).all(axis=1)]
@@ -63,7 +63,7 @@ def within_rules(limits: Limits, quota: Array, other: Array) -> Array:
     """A `quota` in whole steps, or a neighbour on the same side of an `other` if that is needed to keep the rules."""
     low = np.where(quota > other, other, 0)
     high = np.where(quota > other, np.inf, other)
-    for neighbour in _neighbours(limits, quota, low, high)[:20]:
+    for neighbour in neighbours(limits, quota, low, high)[:20]:
         if (neighbour != other).any() and not limits.exposure(neighbour).broken_rules:
             return neighbour
     return limits.rounded(quota)
@@ -78,7 +78,7 @@ def allowed_quota(limits: Limits, low: Array, high: Array, *, nearest: bool = Fa
     def solved() -> Iterator[Array]:
         for start in (limits.last, 0.1 * limits.size, 2 * limits.size):
             closest = _best_in_fractions(limits, closeness, start.clip(low, high), low, high)
-            yield from _neighbours(limits, closest, low, high)[: _MOST_MOVES // 3]
+            yield from neighbours(limits, closest, low, high)[: _MOST_MOVES // 3]
 
     multiples = limits.rounded(np.outer([1, 0.8, 0.6, 0.4, 0.2, 0, 1.5, 2], limits.last)).clip(low, high)
     candidates = chain(solved(), multiples) if nearest else chain(multiples, solved())
@@ -154,7 +154,7 @@ class QuotaSearch:
         promise = 0.0
         for start in (centre, best):
             for _ in range(20):
-                quotas = _neighbours(limits, start, low, high)
+                quotas = neighbours(limits, start, low, high)
                 promises = surrogate(quotas) - level
                 for i in np.argsort(-promises):
                     if promises[i] > promise + 1e-9 * unit and limits.allows(quotas[i]):

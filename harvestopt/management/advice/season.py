@@ -1,4 +1,4 @@
-"""The quota's year: what one quota does in each draw.
+"""A year's hunt: what a quota does in each draw.
 
 A category of the quota may count the animals of several controls, as "bulls" counts half of the yearlings. So each
 category has one control, its pivot, that is solved for, and other controls keep last year's ratio to it. Newton's
@@ -15,7 +15,7 @@ import numpy as np
 
 from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InputError
-from harvestopt.fitting.posterior import Posterior
+from harvestopt.fitting.histories import Histories
 from harvestopt.fitting.year import SymbolicYear, assign
 from harvestopt.management.advice.draws import Draws
 from harvestopt.management.advice.request import AdviceRequest
@@ -57,9 +57,8 @@ class Hunt(NamedTuple):
     """The number taken in each category."""
     demand: Array
     """By category: its pivot's share of the most that the herd allows. Above 1 the quota exceeds the herd."""
-    gain: Array
     after: Array
-    """The stocks that are left, before any process error."""
+    """Next year's stocks."""
 
 
 class Season:
@@ -69,24 +68,27 @@ class Season:
     ----------
     request : AdviceRequest
         The categories and the risks.
-    median : Draws
-        The posterior's median, at which the categories are matched with controls.
+    stocks, controls, estimates : array
+        A likely herd, its last hunt and its estimated parameters. The categories are matched with controls there.
     """
 
-    def __init__(self, request: AdviceRequest, median: Draws) -> None:
-        problem = median.problem
+    def __init__(self, request: AdviceRequest, stocks: Array, controls: Array, estimates: Array) -> None:
+        problem = request.problem
         spec = problem.spec
         symbols = spec.symbols
         self.request = request
         self.notices: list[Notice] = []
-        self._year = year = SymbolicYear(problem, request.policies, request.mapping.estimated)
-        self._given = year.given_in(0)
+        self.year = year = SymbolicYear(problem, request.policies, request.mapping.estimated)
+        self.living = np.array([stock.bounds[0] is not None for stock in spec.stocks.values()])
+        """Which stocks have a lower bound, as animals do."""
+        self.names = [*spec.stocks, *spec.controls, *spec.quantities]
+        self.values = year.function(year.symbols(*self.names))
+        """The function of all those names."""
         self._free = positions(year.free, list(spec.controls))
         self._bounds = year.function(*year.limits(year.free)[1:])
-        self._step = year.function([problem.regime.maximize], spec.equations)
-        self._controls = year.function(year.symbols(*spec.controls))
+        self._step = year.function(spec.equations)
         self._risks = year.function([risk.rule.excess for risk in request.risks])
-        self._match_categories(median)
+        self._match_categories(stocks, controls[self._free], estimates)
 
         # A hunt takes too much if it exceeds a stage, makes a stock negative, or pushes a fixed control past its bound.
         transition = Transition(problem, all_controls=True)
@@ -98,25 +100,22 @@ class Season:
         self._margins = year.function(margins)
 
         # A rule on the stocks alone is first within reach of the quota a year later.
-        years = {rule: int(variables_of(problem, rule).isdisjoint(spec.controls)) for rule in problem.rules}
-        self.rules = [rule for rule in problem.rules if rule.holds_in(years[rule])]
-        """The rules that the quota must keep."""
-        self._holds_later = [years[rule] for rule in self.rules]
+        self.rules = problem.rules
+        self._lags = [int(variables_of(problem, rule).isdisjoint(spec.controls)) for rule in self.rules]
         self._rules = year.function([rule.excess for rule in self.rules])
 
-    def _match_categories(self, median: Draws) -> None:
+    def _match_categories(self, stocks: Array, last: Array, estimates: Array) -> None:
         """Choose each category's pivot by the slopes of the categories at a light hunt, and check the categories."""
         request = self.request
-        free = self._year.free
+        free = self.year.free
         names = list(request.categories)
-        counts = self._year.function(list(request.categories.values()))
+        counts = self.year.function(list(request.categories.values()))
         arguments = counts.sx_in()
         kill = counts(*arguments)
         slopes = ca.densify(ca.jacobian(kill, arguments[1]))
-        stocks = np.maximum(median.stocks[0], 1e-3 * median.stocks.max()) * np.linspace(0.9, 1, median.stocks.size)
-        light = median.last_controls[0, self._free]
-        light[light == 0] = 0.01
-        parameters = median.estimates[0], self._given
+        stocks = np.maximum(stocks, 1e-6 * stocks.max()) * np.linspace(0.9, 1, len(stocks))
+        light = np.where(np.abs(last) > 1e-6, last, 0.01)
+        parameters = estimates, self.year.given_in(0)
         effects = np.nan_to_num(ca.Function("slopes", arguments, [slopes])(stocks, light, *parameters).full()) * light
         found = assign(effects)
         self._pivots = found.pivots
@@ -143,15 +142,23 @@ class Season:
             if effect < 0:
                 raise InputError(f"[plan]: The category {name} falls as more is shot. Give the number shot.")
 
-        if pairs := [f"{free[j]} and {free[pivot]}" for j, pivot in found.followers.items()]:
+        if pairs := [listed([free[j], free[pivot]]) for j, pivot in found.followers.items()]:
             words = "The quota does not say how to split a category. {names} keep last year's ratio in each draw."
-            self.notices.append(Notice("split_as_last_year", words, names="; ".join(pairs)))
+            self.notices.append(Notice("split_as_last_year", words, names=tuple(pairs)))
         if others := [name for j, name in enumerate(free) if j not in (*found.pivots, *found.followers)]:
             words = "No category of the quota counts {names}, which stays as it was last year in each draw."
             self.notices.append(Notice("control_as_last_year", words, names=listed(others)))
 
     def _at(self, function: ca.Function, draws: Draws, controls: Array) -> list[Array]:
-        return call(function, draws.stocks, controls, draws.estimates, self._given)
+        return call(function, draws.stocks, controls, draws.estimates, self.year.given_in(draws.year, draws.deviations))
+
+    def during(self, function: ca.Function, herds: Draws, hunt: Hunt) -> list[Array]:
+        """The outputs of a `function` of the `year`, in the year of a `hunt` in some `herds`."""
+        return self._at(function, herds, hunt.controls)
+
+    def after(self, function: ca.Function, herds: Draws, hunt: Hunt) -> list[Array]:
+        """The outputs of a `function` of the stocks, in the year after a `hunt` in some `herds`."""
+        return call(function, hunt.after, hunt.controls, herds.estimates, self.year.given_in(herds.year + 1))
 
     def _margin(self, draws: Draws, controls: Array) -> Array:
         """For each draw, a number that is negative or NaN if the `controls` take too much."""
@@ -179,13 +186,13 @@ class Season:
         low, high = self._at(self._bounds, draws, idle)
         most = np.nanmin(high[:, :, None] / ratios, axis=1)
         for j, pivot in enumerate(pivots):
-            # A pivot with no upper bound is doubled from a trace, until it takes too much or takes no more.
+            # A pivot with no upper bound is multiplied from a trace, until it takes too much or takes no more.
             growing = np.isinf(most[:, j])
             trace = 1e-6 * np.abs(draws.stocks).max(axis=1).clip(max=1) + 1e-300
             step = ratios[:, :, j] * np.where(growing, trace, most[:, j])[:, None]
             kill = np.zeros(len(draws))
             while growing.any():
-                step[growing] *= 2
+                step[growing] *= 8
                 before = kill
                 kill = self._at(self._kill, draws, idle + step)[0][:, j]
                 growing &= (kill > before * SATURATED) & (self._margin(draws, idle + step) >= 0)
@@ -217,34 +224,23 @@ class Season:
         kill = self._at(self._kill, herds, controls)[0]
         demand = np.where(quota > 0, np.nan_to_num(wanted / herds.most, nan=_MOST_DEMAND).clip(0, _MOST_DEMAND), 0)
         demand = np.where(kill < quota * (1 - _MET), np.maximum(demand, 2 - kill / quota), np.minimum(demand, 1))
-        gain, after = self._at(self._step, herds, controls)
-        return Hunt(controls, kill, demand, gain[:, 0], after)
+        (after,) = self._at(self._step, herds, controls)
+        moved = after * np.exp(herds.growth) + herds.shifts
+        # Neither a process error nor rounding turns a living stock negative.
+        return Hunt(controls, kill, demand, np.where(self.living, np.maximum(moved, 0), moved))
 
-    def every_control(self, herds: Herds, quota: Array) -> Array:
-        """The controls that carry out a `quota` in some `herds`, with those that follow a formula."""
-        return self._at(self._controls, herds, self.hunt(herds, quota).controls)[0]
-
-    def past_kill(self, posterior: Posterior) -> Array:
+    def past_kill(self, posterior: Histories) -> Array:
         """The kill in a `posterior`, by draw, year of the records and category."""
-        mapping = self.request.mapping
-        year = SymbolicYear(mapping.problem, {}, mapping.estimated)
-        count = year.function(list(self.categories.values()))
-        stocks = posterior.stocks
-        controls = np.dstack([posterior.values[name] for name in year.free])
-        kills = [
-            call(count, stocks[:, t], controls[:, t], posterior.estimates, year.given_in(t))[0]
-            for t in range(len(mapping.years))
-        ]
-        return np.stack(kills, axis=1)
+        count = posterior.year.function(list(self.categories.values()))
+        return np.stack([call(count, *posterior.point(t))[0] for t in range(len(posterior.mapping.years))], axis=1)
 
-    def risk_excess(self, herds: Herds, hunt: Hunt) -> Array:
-        """By draw and stated risk: by how much the herd after a `hunt`, with its process errors, breaks the risk."""
-        stocks = herds.disturbed(hunt.after, 0)
-        excess = call(self._risks, stocks, hunt.controls, herds.estimates, self._year.given_in(1))[0]
-        return np.where(np.isnan(excess), _UNDEFINED, excess)
+    def risk_excess(self, herds: Draws, hunt: Hunt) -> Array:
+        """By draw: by how much a `hunt` in some `herds` breaks each stated risk, and then exceeds each category."""
+        (excess,) = self.after(self._risks, herds, hunt)
+        return np.hstack([np.where(np.isnan(excess), _UNDEFINED, excess), hunt.demand - 1])
 
-    def rule_excess(self, herds: Herds, hunt: Hunt) -> Array:
-        """By draw and each of the `rules`: by how much a `hunt` breaks the rule, with no process error."""
-        now = self._at(self._rules, herds, hunt.controls)[0]
-        later = call(self._rules, hunt.after, hunt.controls, herds.estimates, self._year.given_in(1))[0]
-        return np.nan_to_num(np.where(self._holds_later, later, now), nan=_UNDEFINED)
+    def rule_excess(self, herds: Draws, hunt: Hunt) -> Array:
+        """By draw: by how much a `hunt` in some `herds` breaks each of the `rules`. It is 0 where one does not hold."""
+        excess = np.where(self._lags, self.after(self._rules, herds, hunt)[0], self.during(self._rules, herds, hunt)[0])
+        holds = [rule.holds_in(herds.year + lag) for rule, lag in zip(self.rules, self._lags, strict=True)]
+        return np.where(holds, np.nan_to_num(excess, nan=_UNDEFINED), 0)

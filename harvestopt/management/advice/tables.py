@@ -1,7 +1,6 @@
 """The advice in words and tables, for the terminal and the page alike."""
 
 import math
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -9,14 +8,12 @@ import numpy as np
 
 from harvestopt.fitting.posterior import band
 from harvestopt.io.output.blocks import Row, Table, of_columns
-from harvestopt.io.output.notation import exact
+from harvestopt.language import say
 from harvestopt.management.advice.advise import AdviceRecord, AssessedQuota
-from harvestopt.management.advice.request import StatedRisk, with_sources
-from harvestopt.management.quotas.counts import names_used
-from harvestopt.model.bundled import bundled_parameters
-from harvestopt.model.checks import controls_in, declared
-from harvestopt.model.expressions import leaves, text
-from harvestopt.model.records import Expr, Spec
+from harvestopt.management.advice.reason import meaning, rough, word, worded
+from harvestopt.management.advice.request import StatedRisk
+from harvestopt.model.checks import declared
+from harvestopt.model.records import Spec
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.summary import gain_unit
 from harvestopt.wording import listed, percent
@@ -25,64 +22,32 @@ _RARE = 0.005
 """A smaller chance of a shortfall is not given by category."""
 
 
-def rough(value: float) -> str:
-    """A number in two digits, or in three and whole from 10 on. NaN is blank."""
-    if math.isnan(value):
-        return ""
-    if 10 <= abs(value) < 1e15:
-        return f"{float(f'{value:.3g}'):,.0f}"
-    return f"{value:.2g}"
-
-
 def amounts(quota: AssessedQuota) -> list[str]:
     """The number in each category of a `quota`."""
-    return [f"{count:,}" if isinstance(count, int) else exact(count) for count in quota.quota.values()]
+    return [say("{number:,.10g}", number=count) for count in quota.quota.values()]
 
 
-def meaning(spec: Spec, name: str) -> str:
-    """What the model file calls a `name`."""
-    record = declared(spec, name)
-    return record.label or record.doc or name
+def capitalised(spec: Spec, words: str) -> str:
+    """Start a phrase with a capital, unless it starts with a bare symbol of the model `spec`."""
+    record = declared(spec, words.split()[0])
+    if record and not (record.label or record.doc):
+        return words
+    return words[0].upper() + words[1:]
 
 
-def herd_names(advice: AdviceRecord) -> list[str]:
-    """What a board watches: the reported quantities and those of the risks, and then the stocks. Ratios come last."""
-    spec = advice.problem.spec
-    posterior = advice.posterior
-    risked = [name for risk in advice.request.risks for name in sorted(leaves(risk.rule.excess, through=False))]
-    names = dict.fromkeys([*advice.request.mapping.reported, *risked, *spec.stocks])
-    herd = [name for name in names if name not in spec.parameters and not controls_in(spec, spec.symbols[name])]
-    units = {stock.unit for stock in spec.stocks.values()}
-    smallest = min(advice.problem.initial.values())
-
-    def is_ratio(name: str) -> bool | np.bool_:
-        return declared(spec, name).unit not in units and np.median(posterior.values[name][:, -1]) < smallest
-
-    return sorted(herd, key=is_ratio)
-
-
-def _capitalised(words: str) -> str:
-    """Start a phrase with a capital. A single word may be a symbol, and stays as it is."""
-    return words[0].upper() + words[1:] if " " in words else words
-
-
-def _breach(spec: Spec, risk: StatedRisk) -> str:
+def breach(spec: Spec, risk: StatedRisk) -> str:
     """The event that a `risk` is the chance of, such as "Whole herd below 250"."""
-
-    def worded(expr: Expr) -> str:
-        named = {name: meaning(spec, name) for name in leaves(expr, through=False) - spec.parameters.keys()}
-        return re.sub(r"\b[^\W\d]\w*", lambda match: named.get(match[0], match[0]), text(expr)).replace("*", " × ")
-
-    side = "below" if risk.rule.sense == ">=" else "above"
-    return f"{_capitalised(worded(risk.rule.left))} {side} {worded(risk.rule.right)}"
+    sides = {"name": worded(spec, risk.rule.left), "limit": worded(spec, risk.rule.right)}
+    words = say("{name} below {limit}", **sides) if risk.rule.sense == ">=" else say("{name} above {limit}", **sides)
+    return capitalised(spec, words)
 
 
 def _chance(share: float) -> str:
     """A chance in words. A small one is also given as odds."""
     if share == 0:
-        return "too small to show in the draws"
+        return say("too small to show in the draws")
     if share < 0.4:
-        return f"{percent(share)} (about 1 in {float(f'{1 / share:.2g}'):,.0f})"
+        return say("{chance} (about 1 in {odds:,.0f})", chance=percent(share), odds=float(f"{1 / share:.2g}"))
     return percent(share)
 
 
@@ -91,139 +56,209 @@ def risk_sentences(advice: AdviceRecord) -> Iterator[str]:
     request = advice.request
     exposure = advice.subject.exposure
     for risk in request.risks:
-        yield (
-            f"{_breach(advice.problem.spec, risk)} at the start of {request.year + 1}: the chance is "
-            f"{_chance(exposure.chances[risk.text])}. At most {percent(risk.most)} is accepted."
+        yield say(
+            "{event} at the start of {year}: the chance is {chance}. At most {most} is accepted.",
+            event=breach(request.spec, risk),
+            year=request.year + 1,
+            chance=_chance(exposure.chances[risk.text]),
+            most=percent(risk.most),
         )
-    if short := [f"{percent(share)} for {name}" for name, share in exposure.shortfalls.items() if share >= _RARE]:
-        yield (
-            f"Fewer animals there than the quota asks for: the chance is {listed(short)}. "
-            f"At most {percent(request.shortfall)} is accepted."
-        )
-    elif any(advice.subject.quota.values()):
-        yield f"Fewer animals there than the quota asks for: the chance is below {percent(_RARE)}."
+    short = [
+        say("{chance} for {name}", chance=percent(share), name=word(name))
+        for name, share in exposure.shortfalls.items()
+        if share >= _RARE
+    ]
+    if short:
+        words = "The quota is more than there is to take: the chance is {chances}. At most {most} is accepted."
+        yield say(words, chances=listed(short), most=percent(request.shortfall))
+    elif advice.subject.numbers.any():
+        yield say("The quota is more than there is to take: the chance is below {chance}.", chance=percent(_RARE))
+
+
+def unit_of(advice: AdviceRecord, name: str) -> str:
+    """The unit of a `name`, unless the records may be in another."""
+    return word(declared(advice.request.spec, name).unit) if advice.request.has_own_units else ""
 
 
 def herd_sentence(advice: AdviceRecord) -> str:
     """The present herd, with its range."""
-    spec = advice.problem.spec
-    name = herd_names(advice)[0]
-    median, low, high = (rough(by_year[0]) for by_year in advice.bands[name].values())
-    if advice.request.has_own_units:
-        median = f"{median} {declared(spec, name).unit}".strip()
-    return (
-        f"{_capitalised(meaning(spec, name))} at the start of {advice.request.year}: most likely about {median}, "
-        f"and with 95 % probability between {low} and {high}."
+    spec = advice.request.spec
+    name = advice.herd[0]
+    level = advice.request.mapping.level
+    median, low, high = map(rough, band(advice.posterior.values[name][:, -1], level).values())
+    return say(
+        "{name} at the start of {year}: most likely about {median}, and with {level} probability between {low} and "
+        "{high}.",
+        name=capitalised(spec, meaning(spec, name)),
+        year=advice.request.year,
+        median=f"{median} {unit_of(advice, name)}".strip(),
+        level=percent(level),
+        low=low,
+        high=high,
     )
-
-
-def borrowed(advice: AdviceRecord) -> set[str]:
-    """The parameters that are still the bundled model's."""
-    mapping = advice.request.mapping
-    return set(bundled_parameters(mapping.original)).difference(mapping.assigned, mapping.estimated)
-
-
-def assumed(advice: AdviceRecord) -> list[str]:
-    """The parameters that bear on the `advice`, and are taken as known."""
-    problem = advice.problem
-    spec = problem.spec
-    mapping = advice.request.mapping
-    formulas = [problem.regime.maximize, spec.discount, *(rule.excess for rule in problem.rules)]
-    used = with_sources(spec, [*mapping.used, *names_used(spec, formulas)])
-    return [name for name in spec.parameters if name in used and name not in mapping.estimated]
-
-
-def borrowed_sentence(advice: AdviceRecord) -> str:
-    """How many assumed parameters are a bundled model's. Empty if the user has set all that bear on the `advice`."""
-    if count := len(borrowed(advice).intersection(assumed(advice))):
-        return f"{count} of the prices and rates behind this are a bundled model's, and not from this area."
-    return ""
 
 
 def quota_table(advice: AdviceRecord) -> Table:
     """The subject of some `advice` beside last year's kill."""
     year = advice.request.year
-    known = "assumed" if advice.posterior.assumes_last_kill else "shot"
-    now = [f"quota {year}", *amounts(advice.subject)]
-    last = [f"{known} in {year - 1}", *amounts(advice.quotas["last year"])]
-    return of_columns("", [["", *advice.categories], now, last])
+    before = say("taken in {year}", year=year - 1)
+    if advice.posterior.kills.assumes_last:
+        before = say("assumed in {year}", year=year - 1)
+    now = [say("quota {year}", year=year), *amounts(advice.subject)]
+    return of_columns("", [["", *map(word, advice.categories)], now, [before, *amounts(advice.quotas["last year"])]])
+
+
+def _with_ranges(medians: Array, lows: Array, highs: Array) -> list[str]:
+    """A median and then a range, for each year."""
+    years = zip(medians, lows, highs, strict=True)
+    return [cell for median, low, high in years for cell in (rough(median), f"{rough(low)}–{rough(high)}".strip("–"))]
+
+
+def herd_table(advice: AdviceRecord) -> Table:
+    """Each part of the herd now, and after the quota of some `advice`."""
+    request = advice.request
+    bands, _ = advice.forecast
+    rows = [
+        Row(meaning(request.spec, name), _with_ranges(*(by_year[:2] for by_year in bands[name].values())))
+        for name in advice.herd
+    ]
+    span = say("{level} range", level=percent(request.mapping.level))
+    return Table(
+        say("The population at the start of the year"), ["", str(request.year), span, str(request.year + 1), span], rows
+    )
+
+
+def quota_name(name: str) -> str:
+    """The `name` of an `AssessedQuota`, for a reader."""
+    names = {"recommended": say("advice"), "tried": say("tried"), "last year": say("last year"), "hold": say("hold")}
+    return (names | {"smaller": say("smaller"), "larger": say("larger")}).get(name, name)
+
+
+def _marked(chance: float, most: float) -> str:
+    return f"{percent(chance)} !" if chance > most + 1e-9 else percent(chance)
+
+
+def money(advice: AdviceRecord) -> str:
+    """The unit of a quota's value. It is empty if that is a stock's own unit."""
+    assert advice.adviser.economics
+    unit = gain_unit(advice.adviser.economics.later.middle)
+    if any(stock.unit == unit for stock in advice.request.spec.stocks.values()):
+        return ""
+    return unit.removesuffix("/year")
 
 
 def alternatives_table(advice: AdviceRecord) -> Table:
-    """The numbers, the risks and the gain of each quota of some `advice`, in a column of its own."""
+    """The numbers, the risks and any gain of each quota of some `advice`, in a column of its own."""
     request = advice.request
-    spec = advice.problem.spec
+    spec = request.spec
     quotas = advice.quotas.values()
-    unit = gain_unit(advice.problem)
-    if any(stock.unit == unit for stock in spec.stocks.values()):
-        unit = ""
-    unit = unit.removesuffix("/year")
-
-    def risk_row(label: str, chances: list[float], most: float) -> Row:
-        return Row(f" {label}", [f"{percent(each)} !" if each > most + 1e-9 else percent(each) for each in chances])
-
-    rows = [Row("Quota")]
-    rows += [Row(f" {name}", cells) for name, *cells in zip(advice.categories, *map(amounts, quotas), strict=True)]
+    rows = [Row(say("Quota"))]
+    rows += [
+        Row(f" {word(name)}", cells) for name, *cells in zip(advice.categories, *map(amounts, quotas), strict=True)
+    ]
+    rows.append(Row(say("Most likely at the start of {year}", year=request.year + 1)))
+    outcomes = [advice.adviser.first_year(each.numbers).values for each in quotas]
+    for name in advice.herd:
+        rows.append(Row(f" {meaning(spec, name)}", [rough(np.nanmedian(each[name][:, 1])) for each in outcomes]))
     for risk in request.risks:
-        rows.append(Row(f"{_breach(spec, risk)} in {request.year + 1}"))
-        rows.append(risk_row("chance", [each.exposure.chances[risk.text] for each in quotas], risk.most))
-    rows.append(Row("Chance that too few are there"))
+        rows.append(Row(say("{name} in {year}", name=breach(spec, risk), year=request.year + 1)))
+        rows.append(Row(f" {say('chance')}", [_marked(each.exposure.chances[risk.text], risk.most) for each in quotas]))
+    rows.append(Row(say("Chance that there is too little to take")))
     for name in advice.categories:
-        rows.append(risk_row(name, [each.exposure.shortfalls[name] for each in quotas], request.shortfall))
-    rows.append(Row(f"Value against the advice, in {unit}".removesuffix(", in ")))
-    rows.append(Row(" gain", [_signed(each.gain) for each in quotas]))
-    head = ["", *(name.replace("recommended", "advice") for name in advice.quotas)]
-    return Table("Alternatives", head, rows, notes=list(_notes_on_alternatives(advice, unit)))
+        rows.append(
+            Row(f" {word(name)}", [_marked(each.exposure.shortfalls[name], request.shortfall) for each in quotas])
+        )
+    notes = list(_notes_on_limits(advice))
+    if request.regime and advice.adviser.recommendation:
+        unit = money(advice)
+        rows.append(
+            Row(say("Value against the advice, in {unit}", unit=unit) if unit else say("Value against the advice"))
+        )
+        gains = [advice.adviser.value_and_gain(each.numbers)[1] for each in quotas]
+        rows.append(Row(f" {say('gain')}", [f"+{rough(gain)}" if gain > 0 else rough(gain) or "?" for gain in gains]))
+        notes += _notes_on_values(advice, gains)
+    return Table(say("Alternatives"), ["", *map(quota_name, advice.quotas)], rows, notes=notes)
 
 
-def _signed(gain: float) -> str:
-    if gain > 0:
-        return f"+{rough(gain)}"
-    return rough(gain) or "?"
-
-
-def _notes_on_alternatives(advice: AdviceRecord, unit: str) -> Iterator[str]:
+def _notes_on_limits(advice: AdviceRecord) -> Iterator[str]:
     quotas = advice.quotas.values()
-    yield "The value is the expected gain of this year and all later ones, if those are managed as well as can be."
-    value = advice.quotas["recommended"].value
-    if advice.problem.delta and math.isfinite(value):
-        yield f"With the advice it is {f'{rough(value)} {unit}'.strip()} in all."
     if not all(each.exposure.within_risks for each in quotas):
-        yield "A chance with ! is larger than is accepted."
-    if any(math.isnan(each.gain) for each in quotas):
-        yield "After a quota with ?, too many draws have no plan that keeps the rules and targets."
+        yield say("A chance with ! is larger than is accepted.")
     for each in quotas:
         for rule in each.exposure.broken_rules:
-            yield f'"{each.name}" breaks the rule {rule}.'
+            yield say('"{name}" breaks the rule {rule}.', name=quota_name(each.name), rule=rule)
         if not each.within_change:
-            yield f'"{each.name}" changes by more than max_change allows.'
+            yield say('"{name}" changes more from last year than is allowed.', name=quota_name(each.name))
+
+
+def _notes_on_values(advice: AdviceRecord, gains: list[float]) -> Iterator[str]:
+    yield say("The value is the expected gain of this year and all later ones, if those are managed as well as can be.")
+    yield say('"hold" keeps the population as it is for this year, and its gain is what that costs.')
+    value, _ = advice.adviser.value_and_gain(advice.quotas["recommended"].numbers)
+    if advice.request.problem.delta and math.isfinite(value):
+        yield say("With the advice it is {value} in all.", value=f"{rough(value)} {money(advice)}".strip())
+    if any(map(math.isnan, gains)):
+        yield say("After a quota with ?, too many draws have no plan that keeps the rules and targets.")
+
+
+def worth_table(advice: AdviceRecord) -> Table:
+    """What one more of each stock is worth, under a regime that was asked for. Otherwise the table has no rows."""
+    request = advice.request
+    rows = [
+        Row(meaning(request.spec, name), _with_ranges(*np.array(list(each.values()))[:, None]), money(advice))
+        for name, each in advice.worth.items()
+    ]
+    head = ["", say("worth"), say("{level} range", level=percent(request.mapping.level))]
+    note = say(
+        "This is the gain from one more that is alive at the start of {year}, in that year and all later ones. It is "
+        "below 0 where the damage outweighs the yield.",
+        year=request.year + 1,
+    )
+    return Table(say("What one more left alive is worth"), head, rows, notes=[note])
 
 
 def forecast_table(advice: AdviceRecord) -> Table:
     """The herd and the kill by year, each as its median and its range."""
     request = advice.request
-    herd = herd_names(advice)[0]
-    is_whole = all(isinstance(count, int) for count in advice.subject.quota.values())
-
-    def cells(medians: Array, lows: Array, highs: Array) -> list[str]:
-        """A median and a range for each year."""
-        years = zip(medians, lows, highs, strict=True)
-        return [
-            cell for median, low, high in years for cell in (rough(median), f"{rough(low)}–{rough(high)}".strip("–"))
-        ]
-
+    bands, kills = advice.forecast
+    herd = advice.herd[0]
     years = range(request.year, request.year + request.years + 1)
-    columns = [["", *(key for year in years for key in (str(year), " range"))]]
-    columns.append([meaning(advice.problem.spec, herd), *cells(*advice.bands[herd].values())])
-    for (name, kill), quota in zip(advice.forecast.kill.items(), amounts(advice.subject), strict=True):
-        later = np.array(list(band(kill).values()))[:, 1:]
-        if is_whole:
+    columns = [["", *(key for year in years for key in (str(year), f" {say('range')}"))]]
+    columns.append([meaning(request.spec, herd), *_with_ranges(*bands[herd].values())])
+    for (name, kill), quota in zip(kills.items(), amounts(advice.subject), strict=True):
+        later = np.array(list(kill.values()))[:, 1:]
+        if advice.adviser.limits.is_whole:
             later = later.round() + 0.0
         # The first year has the quota itself, and the year after the last hunt has no kill.
-        columns.append([name, quota, "", *cells(*later), "", ""])
-    note = (
-        "The most likely numbers, with the 95 % range. The later kills are no quotas: they take each year's hunt to be "
-        "the best one for the herd as it turns out, with no margin for doubt. The risks hold for one "
-        "year only, and a lasting goal is a target. Ask for new advice each year."
+        columns.append([word(name), quota, "", *_with_ranges(*later), "", ""])
+    note = say(
+        "The most likely numbers, with the {level} range. The later years are not quotas. They show what would follow "
+        "if each year's quota were set in the same way, from the records that there will be by then. Ask for new "
+        "advice each year.",
+        level=percent(request.mapping.level),
     )
-    return replace(of_columns("Forecast", columns), notes=[note])
+    return replace(of_columns(say("Forecast"), columns), notes=[note])
+
+
+def decision_table(advice: AdviceRecord) -> Table:
+    """For a range of quotas that are held constant: the herd, and the chance of breaking each limit, by year."""
+    request = advice.request
+    spec = request.spec
+    decisions = advice.adviser.decisions
+    years = range(1, request.years + 1)
+    quotas = [" + ".join(amounts(advice.assessed("", numbers))) for numbers, _ in decisions]
+    name = advice.herd[0]
+    rows = [Row(say("{name}, most likely", name=capitalised(spec, meaning(spec, name))))]
+    for quota, (_, futures) in zip(quotas, decisions, strict=True):
+        rows.append(Row(f" {quota}", list(map(rough, np.nanmedian(futures.values[name][:, 1:], axis=0)))))
+    events = [(breach(spec, risk), slice(i, i + 1), risk.most) for i, risk in enumerate(request.risks)]
+    events.append((say("Too little to take in the year before"), slice(len(events), None), request.shortfall))
+    for event, columns, most in events:
+        chances = [futures.failures[:, :, columns].any(axis=2).mean(axis=0) for _, futures in decisions]
+        rows.append(Row(event))
+        rows += [
+            Row(f" {quota}", [_marked(each, most) for each in row]) for quota, row in zip(quotas, chances, strict=True)
+        ]
+    head = [" + ".join(map(word, advice.categories)), *(str(request.year + year) for year in years)]
+    note = say("Each quota is taken every year, whatever happens. A chance with ! is larger than is accepted.")
+    return Table(say("Decision table"), head, rows, notes=[note])

@@ -1,7 +1,7 @@
 """Which name counts the animals that a control takes, and which holds the animals that are there to take."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from harvestopt.dynamics.transition import Transition, When
 from harvestopt.errors import InputError
-from harvestopt.model.checks import at, check_expression, controls_in, declared, find, unused
+from harvestopt.model.checks import at, check_expression, controls_in, declared, find, names_used, unused
 from harvestopt.model.expressions import leaves
 from harvestopt.model.parse import parse_expression
 from harvestopt.model.records import Expr, Quantity, Spec
@@ -33,17 +33,6 @@ def is_measure(unit: str) -> bool:
 def values_by_name(transition: Transition, stocks: Array, controls: Array, when: When = 0) -> dict[str, Any]:
     """Every stock, control and quantity: a number for one herd, or an array for rows of `stocks` or `controls`."""
     return dict(zip(transition.names, transition.values(stocks, controls, when).T + 0.0, strict=True))
-
-
-def names_used(spec: Spec, exprs: Iterable[Expr]) -> set[str]:
-    """Every name that some formulas use, with the quantities through which they use them."""
-    found: set[str] = set()
-    waiting = list(exprs)
-    for expr in waiting:
-        new = leaves(expr, through=False) - found
-        found |= new
-        waiting += [spec.quantities[name].symbol.expr for name in new & spec.quantities.keys()]
-    return found
 
 
 def names_in_dynamics(spec: Spec) -> set[str]:

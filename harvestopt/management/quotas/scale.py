@@ -11,8 +11,9 @@ import numpy as np
 
 from harvestopt.dynamics.simulator import simulate
 from harvestopt.dynamics.transition import Transition
-from harvestopt.management.quotas.counts import counts_of, names_in_dynamics, names_used, values_by_name
+from harvestopt.management.quotas.counts import counts_of, names_in_dynamics, values_by_name
 from harvestopt.model.bundled import bundled_origin
+from harvestopt.model.checks import names_used
 from harvestopt.model.expressions import text
 from harvestopt.model.problem import pose
 from harvestopt.model.records import Problem

@@ -8,7 +8,7 @@ from typing import Any
 
 from harvestopt.dynamics.shocks import check_seed
 from harvestopt.errors import InputError
-from harvestopt.model.checks import at, check_number, check_whole, find, texts, unused
+from harvestopt.model.checks import at, check_whole, find, read_share, texts, unused
 from harvestopt.model.records import MAX_YEARS, Problem, Rule, Spec
 from harvestopt.model.rules import make_rule
 from harvestopt.notices import Option
@@ -99,19 +99,3 @@ def _errors(spec: Spec, kind: str, records: Mapping[str, Any], given: Any, optio
         with at(option):
             errors[find(spec, kind, name, records).name] = read_share(value, f"The error of {name}")
     return errors
-
-
-def read_share(value: Any, what: str) -> float:
-    """Read a `value` from 0 to 1, or a percentage. `what` names it in messages."""
-    percent = isinstance(value, str) and value.strip().endswith("%")
-    if isinstance(value, str):
-        try:
-            value = float(value.strip().removesuffix("%"))
-        except ValueError:
-            raise InputError(f"{what} is {value!r}. Write it as 15% or 0.15.") from None
-    if percent:
-        value /= 100
-    share = check_number(value, what)
-    if share < 0 or (share > 1 and not percent):
-        raise InputError(f"{what} is {share:g}, and must be a share from 0 to 1, or a percentage. Write 15% or 0.15.")
-    return share

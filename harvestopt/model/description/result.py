@@ -20,7 +20,12 @@ _LEGEND = (
     "0 inside, and at least 0 at its upper bound. A stock's equation holds off its own bounds. "
     "An inequality's price is at least 0, and is 0 where the rule is slack."
 )
-_GROUPS = {"papers": "From papers", "examples": "Examples", "gallery": "The gallery of classics"}
+_GROUPS = {
+    "papers": "From papers",
+    "examples": "Examples",
+    "gallery": "The gallery of classics",
+    "ready": "Ready for your own records, with fit and advise",
+}
 Record = Mapping[str, Any]
 
 
@@ -110,7 +115,9 @@ class ModelList(Result):
     def _blocks(self) -> Iterator[Block]:
         for group, title in _GROUPS.items():
             own = [each for each in self._models if each["group"] == group]
-            yield Glossary(title, [(m["model"], f"{m['doc']} Regimes: {', '.join(m['regimes'])}.") for m in own])
+            yield Glossary(
+                title, [(m["model"], f"{m['doc']} Regimes: {', '.join(m['regimes']) or 'none'}.") for m in own]
+            )
 
     def _rows(self) -> Iterable[Iterable[Cell]]:
         rows = ((m["model"], m["doc"], " ".join(m["regimes"]), m["group"]) for m in self._models)
@@ -146,8 +153,10 @@ def describe(problems: Sequence[Problem]) -> dict[str, Any]:
         "rules": {
             n: about(r, relation=rule_text(r), years=r.years, shadow_price=r.price) for n, r in spec.rules.items()
         },
-        "regimes": {problem.regime.name: _regime_data(problem) for problem in problems},
+        "regimes": {problem.regime.name: _regime_data(problem) for problem in problems if spec.regimes},
         "shocks": shocks.described(spec),
+        "measures": {n: about(m, equation=text(m.expr), error=m.error) for n, m in spec.measures.items()},
+        "defaults": spec.defaults,
     }
     return description | spec.kind.description(spec)
 
@@ -184,6 +193,7 @@ def description_blocks(model: Record) -> Iterator[Block]:
         "quantities": _quantity,
         "rules": rule_lines,
         "regimes": _regime,
+        "measures": _quantity,
     }
     yield Heading(model["model"])
     yield from (Paragraph(words.strip()) for words in model["doc"].split("\n\n"))
@@ -202,6 +212,19 @@ def description_blocks(model: Record) -> Iterator[Block]:
         if key == "parameters":
             yield Glossary("Sources", [(str(n), source) for n, source in enumerate(sources, 1)])
             yield Glossary("Shocks", [shocks.in_words(shock) for shock in model["shocks"]])
+    yield Glossary("Priors, unless a mapping gives others", list(_priors(model["defaults"])))
+
+
+def _priors(defaults: Record) -> Iterator[tuple[str, str]]:
+    """Each prior among the `defaults` of a model's mappings, with its source."""
+    for key, label in {"parameters": "{}", "first_year": "first {}", "process": "process.{}"}.items():
+        for name, prior in defaults.get(key, {}).items():
+            if not isinstance(prior, Mapping):
+                prior = {"value": prior, "error": "exact"}
+            centre = (
+                f"{prior.get('value', prior.get('is', 'its value'))}{' times the largest kill' * ('per_kill' in prior)}"
+            )
+            yield label.format(name), _joined(f"{centre}, error {prior['error']}", prior.get("source", ""))
 
 
 def about(record: Declared, **more: Any) -> dict[str, Any]:

@@ -112,19 +112,19 @@ def _with_values(instance: Instance, p: Array, variants: Array) -> Array:
 
 
 class FirstYears(NamedTuple):
-    """The first year of many plans. Each array has a row for each plan, which is NaN where none was found."""
+    """The first years of many plans. Each array has a row for each plan, which is NaN where none was found."""
 
     value: Array
     """The present value. With no discounting it is the sum of all gains, each less the long run's."""
     prices: Array
     """The shadow prices of the initial stocks."""
     values: Array
-    """Every stock, control and quantity in year 0."""
+    """Every stock, control and quantity, by year."""
 
     @classmethod
-    def blank(cls, study: Study, rows: int) -> "FirstYears":
-        """With no plan in any of so many `rows`."""
-        shapes = ((), (study.transition.n,), (len(study.transition.names),))
+    def blank(cls, study: Study, rows: int, years: int) -> "FirstYears":
+        """With no plan in any of so many `rows`, and room for so many `years`."""
+        shapes = ((), (study.transition.n,), (years, len(study.transition.names)))
         return cls(*(np.full((rows, *shape), np.nan) for shape in shapes))
 
     def put(self, row: int, plan: Plan) -> None:
@@ -132,7 +132,8 @@ class FirstYears(NamedTuple):
         optimum = plan.optimum
         self.value[row] = plan.total
         self.prices[row] = optimum.z[optimum.instance.equations[0]]
-        self.values[row] = optimum.instance.table(optimum.x, optimum.p)[0][0, :-1]
+        table = optimum.instance.table(optimum.x, optimum.p)[0][: plan.late_years[1] + 1, :-1]
+        self.values[row] = table.take(range(self.values.shape[1]), axis=0, mode="clip")
 
 
 def variant(problem: Problem, parameters: Array, stocks: Array) -> Problem:
@@ -192,9 +193,9 @@ class Branch:
                 controls = own.controls * np.where(is_count, ratios.mean(), 1)
                 self._starts[row] = replace(own, stocks=own.stocks * ratios, controls=controls), end
 
-    def solve(self, stocks: Array, rows: Indices) -> FirstYears:
-        """The plans of the variants `rows`, each from its row of `stocks`. Each is that variant's next start."""
-        found = FirstYears.blank(self.study, len(stocks))
+    def solve(self, stocks: Array, rows: Indices, years: int = 1) -> FirstYears:
+        """The first `years` of the variants `rows`, each from its row of `stocks`. Each is its variant's next start."""
+        found = FirstYears.blank(self.study, len(stocks), years)
         wanted = [i for i, row in enumerate(rows) if row in self._starts]
         for first in range(0, len(wanted), _BATCH):
             some = wanted[first : first + _BATCH]
@@ -217,9 +218,12 @@ class NearbyPlans:
         A variant in the middle of the others. It is searched globally.
     parameters : array
         The variants' parameters, by variant, year and name. The last year holds for ever.
+    years : int
+        How many years of each plan to give.
     """
 
-    def __init__(self, study: Study, parameters: Array) -> None:
+    def __init__(self, study: Study, parameters: Array, years: int = 1) -> None:
+        self.years = years
         self.study = study
         self.parameters = parameters
         self.branches = [Branch(study, best_plan(study, 1, "infinite"), parameters)]
@@ -228,14 +232,14 @@ class NearbyPlans:
 
     def solve(self, stocks: Array, rows: Indices) -> FirstYears:
         """The plans of the variants `rows`, each from its row of `stocks`."""
-        best, *others = (branch.solve(stocks, rows) for branch in self.branches)
+        best, *others = (branch.solve(stocks, rows, self.years) for branch in self.branches)
         for other in others:
             better = ~(other.value <= best.value) & np.isfinite(other.value)
             for own, theirs in zip(best, other, strict=True):
                 own[better] = theirs[better]
         for spare in self._spares:
             lacking = np.isnan(best.value)
-            for own, theirs in zip(best, spare.solve(stocks[lacking], rows[lacking]), strict=True):
+            for own, theirs in zip(best, spare.solve(stocks[lacking], rows[lacking], self.years), strict=True):
                 own[lacking] = theirs
         return best
 
@@ -248,7 +252,7 @@ class NearbyPlans:
             return False
         if not plan.optimum.confirmed:
             return False
-        found = FirstYears.blank(study, 1)
+        found = FirstYears.blank(study, 1, 1)
         found.put(0, plan)
         gain = found.value[0] - self.solve(stocks[None], np.array([row])).value[0]
         if gain <= 100 * BETTER * (abs(found.value[0]) + plan.optimum.scales.gain):

@@ -1,0 +1,80 @@
+"""Complete a mapping with the priors and the reported names that its model brings."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from harvestopt.errors import InputError
+from harvestopt.fitting.columns import ObservedColumn, yearly_kill
+from harvestopt.fitting.entries import names_under, section_under
+from harvestopt.fitting.priors import process_entries
+from harvestopt.model.checks import at
+from harvestopt.model.expressions import evaluate, leaves
+from harvestopt.model.parse import parse_expression
+from harvestopt.model.problem import resolve
+from harvestopt.model.records import Spec
+from harvestopt.model.settings import with_parameters
+from harvestopt.wording import listed
+
+
+def with_defaults(
+    spec: Spec, entries: Mapping[str, Any], columns: Sequence[ObservedColumn], process: str
+) -> dict[str, Any]:
+    """A mapping's `entries`, with the defaults of the model `spec` for all names that the user has left alone.
+
+    `columns` are the mapping's records. `process` is that key if neither the mapping nor the model has it.
+    """
+    defaults = spec.defaults
+    own = {key: dict(section_under(entries, key)) for key in ("parameters", "first_year")}
+    own["process"] = dict(process_entries(spec, entries.get("process", {} if defaults.get("process") else process)))
+    if not defaults:
+        return {**entries, **own}
+    idle = _idle(spec, own["parameters"], [*own["parameters"], *names_under(entries, "estimate"), *spec.settings])
+    largest = max(yearly_kill(spec, columns).values(), default=0)
+    for key, found in own.items():
+        for name, entry in defaults[key].items():
+            centre = entry.get("is") if isinstance(entry, Mapping) else None
+            uses = leaves(parse_expression(spec, centre)) if isinstance(centre, str) else set()
+            # A prior for the whole herd takes the place of those for its stocks.
+            covered = [leaves(spec.symbols[other]) for other in own["first_year"] if other in spec.quantities]
+            is_covered = key == "first_year" and any(name in stocks for stocks in covered)
+            if not (name in found or name in spec.settings or is_covered or idle & {name, *uses}):
+                with at(f"The model's prior of {name}"):
+                    found[name] = _scaled(entry, largest)
+    return {**entries, **own, "report": list(dict.fromkeys([*defaults["report"], *names_under(entries, "report")]))}
+
+
+def _scaled(entry: Any, largest: float) -> Any:
+    """A prior's `entry`, with its centre in the records' unit if it is a multiple of the `largest` kill."""
+    if not isinstance(entry, Mapping) or not entry.get("per_kill"):
+        return entry
+    if not largest:
+        raise InputError("It is scaled by the kill, and no exact column counts any. Map the kill, or give a prior.")
+    scaled = {key: value for key, value in entry.items() if key != "per_kill"}
+    return scaled | {key: float(f"{entry[key] * largest:.3g}") for key in ("value", "is") if key in entry}
+
+
+def _idle(spec: Spec, parameters: Mapping[str, Any], given: Sequence[str]) -> set[str]:
+    """The parameters with a default prior that the equations ignore, since another is 0. None may be `given`.
+
+    `parameters` are the entries of the mapping's key of that name.
+    """
+    numbers = {
+        name: value for name, value in parameters.items() if name in spec.parameters and type(value) in (int, float)
+    }
+    with at("[parameters]"):
+        values, initial, _ = resolve(with_parameters(spec, numbers))
+    point = {name: series[0] for name, series in values.items()} | initial | dict.fromkeys(spec.controls, 0.1)
+    used = set().union(*map(leaves, spec.equations))
+    idle = set()
+    for name in used.intersection(spec.defaults["parameters"]):
+        moved = point | {name: 1.1 * point[name] + 0.01}
+        if np.array_equal(*([evaluate(each, numbers) for each in spec.equations] for numbers in (point, moved))):
+            idle.add(name)
+    for name in idle.intersection(given):
+        zeros = listed([other for other in values if other in used and not point[other]] or ["another parameter"], "or")
+        raise InputError(
+            f"{name} has no effect while {zeros} is 0. Set that to 1 under parameters, or leave {name} out."
+        )
+    return idle

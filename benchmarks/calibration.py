@@ -99,7 +99,7 @@ def trial(case, seed, folder, years=10):
         "first_year": {name: {"is": f"{share}*K", "error": "20%"} for name, share in case["first"].items()},
         "process": {name: f"{100 * error:g}%" for name, error in case["process"].items()},
         "table": {"file": str(folder / "records.csv"), "year": "year", "columns": columns},
-        "plan": {"years": 1, "risks": {risk: "10%"}},
+        "plan": {"regime": next(iter(spec.regimes)), "max_change": "none", "years": 1, "risks": {risk: "10%"}},
     }
     advice = case["model"].advise(mapping, draws=500, seed=seed)
     covered = advice.posterior.low["X"] <= value("X") <= advice.posterior.high["X"]

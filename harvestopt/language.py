@@ -82,7 +82,7 @@ def filled(template: str, data: Mapping[str, Any]) -> str:
     return _Wording().vformat(translated(template), (), data)
 
 
-def say(template: str, /, **data: Any) -> Phrase:
+def say(template: str, /, **data: Any) -> str:
     """The `Phrase` of a `template` and its `data`. Users' text belongs in the data."""
     phrase = Phrase(filled(template, data))
     phrase.template = template

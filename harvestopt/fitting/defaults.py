@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from harvestopt.errors import InputError
 from harvestopt.fitting.columns import ObservedColumn, yearly_kill
 from harvestopt.fitting.entries import names_under, section_under
@@ -70,7 +68,7 @@ def _idle(spec: Spec, parameters: Mapping[str, Any], given: Sequence[str]) -> se
     idle = set()
     for name in used.intersection(spec.defaults["parameters"]):
         moved = point | {name: 1.1 * point[name] + 0.01}
-        if np.array_equal(*([evaluate(each, numbers) for each in spec.equations] for numbers in (point, moved))):
+        if all(evaluate(each, point) == evaluate(each, moved) for each in spec.equations):
             idle.add(name)
     for name in idle.intersection(given):
         zeros = listed([other for other in values if other in used and not point[other]] or ["another parameter"], "or")

@@ -143,7 +143,7 @@ def verdict(test: str, failed: list[str]) -> str:
     """What a `test` has found, in plain words. `failed` has the names that fail it."""
     if not failed:
         return {
-            "runs": say("The records scatter round the fitted herd as chance would have them."),
+            "runs": say("The records scatter round the fitted population as chance would have them."),
             "prior": say("The records agree with what was assumed beforehand."),
             "retrospective": say("The estimates hold when the last years are left out."),
             "hindcast": say("The model forecasts the next year's records as well as can be expected."),

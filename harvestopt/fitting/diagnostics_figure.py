@@ -83,7 +83,11 @@ def _retrospective(posterior: Posterior, name: str, ax: Axes) -> None:
     keys = []
     for peel, values in enumerate(posterior.peels.values[name]):
         own = years[: len(years) - peel]
-        style = marks.stroke(peel) | {"marker": marks.marker(peel), "markevery": [-1], "linewidth": 1.2 if peel else 2}
+        style: dict[str, Any] = marks.stroke(peel) | {
+            "marker": marks.marker(peel),
+            "markevery": [-1],
+            "linewidth": 1.2 if peel else 2,
+        }
         keys.append((say("to {year}", year=own[-1]), ax.plot(own, values[: len(own)], **style)[0]))
     ax.set_ylim(bottom=min(0, ax.dataLim.y0))
     marks.upright(ax, "")

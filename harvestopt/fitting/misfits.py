@@ -112,8 +112,8 @@ def _crowded_start(mapping: FitMapping, first: Array, estimates: Array) -> Itera
     if _CROWDED < ratio < 100 and np.isclose(other, capacity, rtol=0.02):
         yield Notice(
             "implausible_first_year",
-            "The fitted herd of {year} is {ratio:.1f} times what the model carries with no hunt. That is implausible, "
-            "and may bias every estimate. Say what is known of that year, as in {example}.",
+            "The fitted stock of {year} is {ratio:.1f} times what the model carries with no harvest. That is "
+            "implausible, and may bias every estimate. Say what is known of that year, as in {example}.",
             year=mapping.years[0],
             ratio=ratio,
             example=mapping.prior_example(stocks[0].name),

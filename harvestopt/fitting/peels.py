@@ -20,7 +20,7 @@ _FEWEST_YEARS = 3
 """A peel keeps so many years, and at least half of all."""
 _AGREES = 0.25
 """A mode agrees with the draws if it is within this probability of their median."""
-_CHAIN = Chains(length=300, count=1, tuning=200)
+_CHAIN = Chains(length=300, number=1, tuning=200)
 
 
 def peels_of(

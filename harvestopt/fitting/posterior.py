@@ -183,7 +183,7 @@ def _posterior(density: Density, coordinates: Array, divergent: float, draws: in
             bounded[name] = side
     return Posterior(
         mapping,
-        *(getattr(every, name)[rows] for name in ARRAYS),
+        **{name: getattr(every, name)[rows] for name in ARRAYS},
         seed=seed,
         effective=min(float(sizes.min()) * len(inside) / len(every), len(rows)),
         r_hat=float(r_hats.max()),

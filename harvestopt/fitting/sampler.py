@@ -29,8 +29,8 @@ class Chains(NamedTuple):
 
     length: int
     """The draws that each chain gives."""
-    count: int = 4
-    acceptance: float = 0.9
+    number: int = 4
+    acceptance: float = 0.95
     """A higher rate of acceptance gives shorter steps."""
     tuning: int = 400
     """The draws with which each chain tunes itself, and which are then dropped."""
@@ -100,9 +100,9 @@ def run_chains(
                 return y
         return middle
 
-    total = chains.count * (chains.tuning + chains.length)
+    total = chains.number * (chains.tuning + chains.length)
     traces = []
-    for chain in range(chains.count):
+    for chain in range(chains.number):
         first = initial_point(starts[chain % len(starts)])
         model = _library("nutpie.compiled_pyfunc").from_pyfunc(
             size,

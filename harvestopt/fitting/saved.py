@@ -24,6 +24,7 @@ from harvestopt.model.expressions import text
 from harvestopt.notices import Option
 
 _AGAIN = Option("Model.fit(mapping, draws=2000)", "harvestopt fit MODEL MAPPING --draws 2000 --output FILE.json")
+_FIGURES = ("seed", "effective", "r_hat", "divergent", "unlimited", "bounded")
 
 
 class _Saved(msgspec.Struct):
@@ -47,9 +48,7 @@ def saved_form(posterior: Posterior) -> dict[str, Any]:
     def packed(histories: Histories) -> dict[str, str]:
         return {name: base64.b64encode(getattr(histories, name).astype("<f8").tobytes()).decode() for name in ARRAYS}
 
-    own = {
-        name: getattr(posterior, name) for name in ("seed", "effective", "r_hat", "divergent", "unlimited", "bounded")
-    }
+    own = {name: getattr(posterior, name) for name in _FIGURES}
     peels = posterior.peels and packed(posterior.peels)
     return {**_digests(posterior.mapping), **own, "draws": packed(posterior), "peels": peels}
 
@@ -80,13 +79,13 @@ def restored(data: Any, mapping: FitMapping) -> Posterior:
             if getattr(saved, key) != digest:
                 raise InputError(_other(key, mapping), again=_AGAIN)
         draws = _unpacked(saved.draws, mapping)
-        peels = saved.peels and Histories(mapping, *_unpacked(saved.peels, mapping))
+        peels = Histories(mapping, **_unpacked(saved.peels, mapping)) if saved.peels else None
     except InputError:
         raise
     except (msgspec.ValidationError, ValueError, KeyError) as error:
         raise InputError("The saved draws are damaged. Fit again, with {again}.", again=_AGAIN) from error
-    numbers = saved.seed, saved.effective, saved.r_hat or np.inf, saved.divergent
-    return Posterior(mapping, *draws, *numbers, saved.unlimited, saved.bounded, peels or None)
+    figures = {name: getattr(saved, name) for name in _FIGURES} | {"r_hat": saved.r_hat or np.inf}
+    return Posterior(mapping, **draws, **figures, peels=peels)
 
 
 def _other(key: str, mapping: FitMapping) -> str:
@@ -99,8 +98,8 @@ def _other(key: str, mapping: FitMapping) -> str:
     return cause
 
 
-def _unpacked(arrays: dict[str, str], mapping: FitMapping) -> list[Any]:
-    """The `arrays` of some histories of a `mapping`, in the order of their fields."""
+def _unpacked(arrays: dict[str, str], mapping: FitMapping) -> dict[str, Any]:
+    """The packed `arrays` of some histories of a `mapping`, as numbers."""
     spec = mapping.spec
     years = len(mapping.years)
     flat = [np.frombuffer(base64.b64decode(arrays[name], validate=True), "<f8") for name in ARRAYS]
@@ -112,7 +111,7 @@ def _unpacked(arrays: dict[str, str], mapping: FitMapping) -> list[Any]:
         (years, len(shocks.shocked(spec))),
     ]
     count = len(flat[ARRAYS.index("stocks")]) // ((years + 1) * len(spec.stocks)) or 1
-    return [each.reshape(count, *shape).copy() for each, shape in zip(flat, shapes, strict=True)]
+    return {name: each.reshape(count, *shape).copy() for name, each, shape in zip(ARRAYS, flat, shapes, strict=True)}
 
 
 def _digests(mapping: FitMapping) -> dict[str, str]:

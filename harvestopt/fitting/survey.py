@@ -1,6 +1,7 @@
 """Guess how a table of records is laid out, when there is no mapping to say so."""
 
 from collections import Counter
+from functools import cached_property
 from pathlib import Path
 
 from harvestopt.errors import InputError
@@ -53,6 +54,11 @@ class TableSurvey:
     def others(self) -> list[str]:
         """The columns that hold neither the years nor the units."""
         return [header for header in self.table.headers if header not in (self.year, *self.units)]
+
+    @cached_property
+    def numeric(self) -> list[str]:
+        """The titles of the `others` that hold numbers."""
+        return [self.table.title(header) for header in self.others if self.is_numeric(header)]
 
     def values(self, header: str) -> list[str]:
         """The distinct values of a column, whatever their case, each as it is first written."""

@@ -1,13 +1,17 @@
-"""A commented mapping to fill in, written from the headers of a table of records."""
+"""A commented mapping to fill in, written from the headers of some tables of records."""
 
+import json
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
+from harvestopt.fitting.proposal import ERRORS, mapped_columns, proposed_roles, suitability
 from harvestopt.fitting.survey import TableSurvey
 from harvestopt.io.tables.source import folded, split_path, toml_key, toml_text
 from harvestopt.model.checks import variables_in
 from harvestopt.model.load import is_bundled, load_file, locate
+from harvestopt.model.places import READY, bundled_models
 from harvestopt.model.records import Spec
 
 _BLANKS = 'is = "...", error = "..."'
@@ -18,32 +22,24 @@ _FEW_VALUES = 6
 _MOST_KINDS = 30
 
 
-def mapping_template(records: str | Path, model: str | Path | None, target: Path) -> tuple[str, list[str]]:
-    """The text of a mapping for the table `records`, and remarks on the layout that was found.
+def mapping_template(records: Sequence[str | Path], model: str | Path | None, target: Path) -> tuple[str, list[str]]:
+    """The text of a mapping for some tables of `records`, and remarks on the layout that was found.
 
-    The examples use the names of the `model`, if one is given. Paths are relative to the file `target`,
-    which is not written here.
+    It is for the `model`, or else for the ready model that suits the headers, if one does. Paths are relative to the
+    file `target`, which is not written here.
     """
-    found = TableSurvey(records)
-    file, settings = split_path(records)
+    surveys = list(map(TableSurvey, records))
+    if model is None:
+        model = likeliest_model(surveys)
+    spec = None
     model_line = '# model = "..."'
-    stocks = ["X"]
-    herd = "X"
-    parameter = "K"
-    regime = "..."
-    names: Iterable[str] = ["", "# To see a model's names: harvestopt show MODEL"]
     if model is not None:
         spec = load_file(model)._spec
         spec.kind.require(spec, "fit")
         if not (is_bundled(model) and is_bundled(model, target.parent)):
             model = _relative(locate(model), target)
         model_line = f"model = {toml_text(str(model))}"
-        stocks = list(spec.stocks)
-        herd = _whole_herd(spec)
-        if parameter not in spec.parameters:
-            parameter = next(iter(spec.parameters), parameter)
-        regime = next(iter(spec.regimes))
-        names = _model_names(spec)
+    is_ready = bool(spec and spec.measures)
     lines = [
         "# A mapping: which records measure what in a model. To use a line, take away its # and fill in each ...",
         "# The numbers are examples.",
@@ -51,6 +47,49 @@ def mapping_template(records: str | Path, model: str | Path | None, target: Path
         "# A bundled model's name, or a path from this file; and the area's name, for the report.",
         model_line,
         f"# title = {toml_text(target.stem)}",
+        *([] if is_ready else _unknowns(spec)),
+    ]
+    remarks = []
+    files = [_relative(file, target) + settings for file, settings in map(split_path, records)]
+    roles = proposed_roles(spec, surveys) if spec else [{}] * len(surveys)
+    errors = {title: file for file, own in zip(files, roles, strict=True) for title in own if own[title] == ERRORS}
+    for file, survey, own in zip(files, surveys, roles, strict=True):
+        if ERRORS in own.values():
+            remarks.append(f"{survey.table.file.name} seems to hold standard errors, as shares of the records.")
+            continue
+        matched = mapped_columns(spec, own, errors) if spec else {}
+        lines += ["", "[[table]]", f"file = {toml_text(file)}", *_table_keys(survey, is_ready), "", "[table.columns]"]
+        lines += [f"{toml_key(name)} = {_inline(entry)}" for name, entry in matched.items()]
+        if is_ready and not survey.animals:
+            lines += [f'# {toml_key(title)} = "..."' for title in survey.numeric if title not in own]
+        else:
+            lines.append(
+                '# is: what the column measures, in the model\'s names. error: "15%", a number in its unit, or "exact".'
+            )
+            lines += _kinds(survey) if survey.animals else _columns(survey)
+        remarks += [*_remarks(survey), *(f"{title} seems to be {role}." for title, role in own.items())]
+    lines += _plan(spec)
+    lines += _model_names(spec) if spec else ["", "# To see a model's names: harvestopt show MODEL"]
+    if any(roles):
+        return "\n".join(lines) + "\n", [*remarks, f"Check these guesses, which are for the model {model}."]
+    return "\n".join(lines) + "\n", [*remarks, "Fill in the columns to use, and what to estimate."]
+
+
+def likeliest_model(surveys: Sequence[TableSurvey]) -> str | None:
+    """The ready model for which most columns of some `surveys` have a role. None if none of them is a kill."""
+    specs = {file.stem: load_file(file)._spec for file in bundled_models().values() if file.parent == READY}
+    scores = {name: suitability(spec, proposed_roles(spec, surveys)) for name, spec in specs.items()}
+    best = max(scores, key=scores.__getitem__)
+    return best if scores[best] else None
+
+
+def _unknowns(spec: Spec | None) -> list[str]:
+    """The lines on what to estimate, in the names of the model `spec` if there is one."""
+    stocks = list(spec.stocks) if spec else ["X"]
+    parameter = "K"
+    if spec and parameter not in spec.parameters:
+        parameter = next(iter(spec.parameters), parameter)
+    return [
         "",
         "# What to estimate: parameters of the model, and constants of your own, such as a chance of being seen.",
         f"# estimate = [{toml_text(parameter)}]",
@@ -62,24 +101,21 @@ def mapping_template(records: str | Path, model: str | Path | None, target: Path
         "# How far each stock strays from the model in a year, and what is known of the first year.",
         f"# process = {_inline(dict.fromkeys(stocks, '5%'))}",
         f'# first_year = {{ {toml_key(stocks[0])} = {{ is = "...", error = "30%" }} }}',
-        "",
-        "[[table]]",
-        f"file = {toml_text(_relative(file, target) + settings)}",
-        *_table_keys(found),
-        "",
-        "[table.columns]",
-        '# is: what the column measures, in the model\'s names. error: "15%", a number in its unit, or "exact".',
-        *(_kinds(found) if found.animals else _columns(found)),
-        "",
-        "# For advise: the hunters' categories, and the most that each goal may risk being missed after the hunt.",
-        "# [plan]",
-        f"# regime = {toml_text(regime)}",
-        "# years = 5",
-        '# quota = { animals = "..." }',
-        f'# risks = {{ "{herd} >= 250" = "10%" }}',
-        *names,
     ]
-    return "\n".join(lines) + "\n", list(_remarks(found))
+
+
+def _plan(spec: Spec | None) -> list[str]:
+    """The lines of [plan], in the names of the model `spec` if there is one."""
+    herd = _whole_herd(spec) if spec else "X"
+    return [
+        "",
+        "# For advise: the goal, and the most that each limit may risk being broken after the hunt.",
+        "# With no goal, the quota holds the herd as it is.",
+        "# [plan]",
+        f"# goal = {{ {toml_key(herd)} = 400 }}",
+        "# within = 3",
+        f'# risks = {{ "{herd} >= 250" = "10%" }}',
+    ]
 
 
 def _relative(file: Path, target: Path) -> str:
@@ -90,8 +126,8 @@ def _relative(file: Path, target: Path) -> str:
         return file.resolve().as_posix()
 
 
-def _table_keys(found: TableSurvey) -> Iterator[str]:
-    """The lines of [[table]] that say how its rows are read."""
+def _table_keys(found: TableSurvey, is_ready: bool) -> Iterator[str]:
+    """The lines of [[table]] that say how its rows are read. A model that `is_ready` needs no formulas."""
     table = found.table
     if table.source.transposed:
         yield "transpose = true"
@@ -110,7 +146,7 @@ def _table_keys(found: TableSurvey) -> Iterator[str]:
     if found.animals:
         yield "# To count only some of the rows, such as those of one area:"
         yield '# where = { "..." = "..." }'
-    else:
+    elif not is_ready:
         yield '# A formula may use another column, such as effort: is = "seen_share*X*days".'
         yield '# names = { days = "..." }'
 
@@ -151,6 +187,8 @@ def _values(found: TableSurvey, headers: list[str]) -> Iterator[str]:
 
 def _whole_herd(spec: Spec) -> str:
     """The name of a quantity of all the stocks and no control, such as their sum; or else of the first stock."""
+    if reported := spec.defaults.get("report"):
+        return reported[0]
     for name, quantity in spec.quantities.items():
         if len(spec.stocks) > 1 and variables_in(spec, quantity.symbol) == spec.stocks.keys():
             return name
@@ -159,7 +197,7 @@ def _whole_herd(spec: Spec) -> str:
 
 def _model_names(spec: Spec) -> Iterator[str]:
     """Comments that list a model's names, with their meanings and units."""
-    for group in ("stocks", "controls", "quantities", "parameters"):
+    for group in ("measures", "stocks", "controls", "quantities", "parameters"):
         if records := getattr(spec, group):
             yield f"\n# The model's {group}:"
             width = max(map(len, records))
@@ -179,9 +217,10 @@ def _remarks(found: TableSurvey) -> Iterator[str]:
         yield "Each row seems to be one animal."
     if found.units:
         yield f"Each year has several rows: choose the {' and '.join(map(table.title, found.units))} in where."
-    yield "Fill in the columns to use, and what to estimate."
 
 
-def _inline(texts: Mapping[str, str]) -> str:
-    """An inline TOML table of `texts`."""
-    return "{ " + ", ".join(f"{toml_key(key)} = {toml_text(value)}" for key, value in texts.items()) + " }"
+def _inline(value: Any) -> str:
+    """A `value` as TOML on one line: a text, a truth value, a list or a table."""
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{toml_key(key)} = {_inline(each)}" for key, each in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, list | bool) else toml_text(value)

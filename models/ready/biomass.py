@@ -19,8 +19,8 @@ model.next(B, B + r / (m - 1) * B * (1 - (B / K) ** (m - 1)) - C)
 Bmsy = model.define("Bmsy", K * m ** (-1 / (m - 1)), unit="tonnes", doc="biomass that gives the MSY")
 Fmsy = model.define("Fmsy", r / m, doc="share caught that gives the MSY")
 model.define("MSY", Fmsy * Bmsy, unit="tonnes", doc="maximum sustainable yield")
-model.define("B_Bmsy", B / Bmsy, doc="biomass over that at the MSY")
-model.define("F_Fmsy", F / Fmsy, doc="fishing pressure over that at the MSY")
+model.define("B_Bmsy", B / Bmsy, doc="biomass relative to Bmsy")
+model.define("F_Fmsy", F / Fmsy, doc="fishing pressure relative to Fmsy")
 
 model.regime("yield", maximize=C, unit="tonnes", doc="the largest lasting catch")
 

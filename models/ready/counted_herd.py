@@ -15,8 +15,8 @@ K = model.parameter("K", 1000, bounds=(0, None), unit="animals", doc="carrying c
 crowding = model.parameter("crowding", 0, bounds=(0, 1), doc="1 if crowding slows the growth, and otherwise 0")
 share = model.parameter("counted_share", 1, bounds=(0, None), doc="share of the herd that a count covers")
 
-X = model.stock("X", initial=500, unit="animals", doc="herd")
-counted = model.define("counted", share * X, unit="animals", doc="herd as it is counted")
+X = model.stock("X", initial=500, unit="animals", doc="population")
+counted = model.define("counted", share * X, unit="animals", doc="counted population")
 h = model.control("h", bounds=(0, 1), doc="share shot")
 H = model.define("H", h * X, unit="animals", doc="animals shot")
 
@@ -24,9 +24,7 @@ H = model.define("H", h * X, unit="animals", doc="animals shot")
 left = X - H
 model.next(X, left * exp(r - crowding * smooth_max(r, 0, 0.01) * left / K))
 
-SHOT = (
-    r"(total |all |antall |sum )?(shot|kill(s|ed)?|harvest(ed)?|bag|cull(ed)?|felte?|skutt|fällda|skjutna)( totalt?)?"
-)
+SHOT = r"(total |all |antall |sum )?(shot|kill(s|ed)?|harvest|bag|cull|felte?|skutt|f[aä]llda|skjutna)( totalt?)?"
 FEMALES = r"(adult )?females (shot|killed)|v hunner belastet kvoten"
 model.measure("shot", H, error="exact", headers=f"{SHOT}|{FEMALES}", doc="number shot", label="animals")
 COUNT = r"(aerial )?(count(ed)?|census|population|estimate)|bestand|inventering"

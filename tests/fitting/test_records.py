@@ -12,7 +12,7 @@ from click.testing import CliRunner
 
 import harvestopt
 from harvestopt.errors import InputError
-from harvestopt.fitting.columns import read_columns
+from harvestopt.fitting.columns import ColumnReader
 from harvestopt.interface.cli import main
 from harvestopt.io.tables.grid import read_grid
 from harvestopt.io.tables.table import read_table
@@ -41,7 +41,8 @@ def columns_of(content, columns=None, **keys):
     if content:
         Path("t.csv").write_text(content, encoding="utf-8")
     table = {"file": "t.csv", "year": "year", "columns": columns or {"shot": EXACT}} | keys
-    return read_columns(SPEC, [table], Path())
+    reader = ColumnReader(SPEC, Path())
+    return reader.read([table]), reader.notices
 
 
 def read(content, columns=None, **keys):
@@ -246,7 +247,7 @@ def test_a_new_mapping_reads_its_table_once_filled_in(content, column, unit, exp
     assert {"model", "title", "estimate", "parameters", "process", "first_year", "plan"} <= every_key.keys()
     text = text.replace(f"# {column} =", f"{column} =").replace("# season_starts", "season_starts")
     text = text.replace('is = "...", error = "..."', 'is = "Y", error = 1').replace('"..."', f'"{unit}"')
-    assert read_columns(SPEC, tomllib.loads(text)["table"], file.parent)[0][0].observed == expected
+    assert ColumnReader(SPEC, file.parent).read(tomllib.loads(text)["table"])[0].observed == expected
 
 
 def test_new_never_overwrites_a_mapping():

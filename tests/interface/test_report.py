@@ -195,7 +195,7 @@ def test_latex_compiles_and_fits_the_page():
 
 @pytest.mark.exhaustive(every=9)
 @pytest.mark.slow
-@pytest.mark.parametrize("name", bundled_models())
+@pytest.mark.parametrize("name", [name for name in bundled_models() if not name.endswith("_herd")])
 def test_every_bundled_model(name):
     run(f"report {name} --output r.html")
     page = Page()

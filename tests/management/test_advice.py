@@ -10,36 +10,30 @@ from small_models import deer, deer_mapping
 
 from harvestopt import InfeasibleError, InputError, SolveError
 from harvestopt.interface.cli import main
-from harvestopt.management.advice import advise as advising
-from harvestopt.management.advice import draws as drawing
+from harvestopt.management.advice import economics, later
 
 ROOT = Path(__file__).parents[2]
-FITTED = {}
+FITS = {}
 
 
 @pytest.fixture
 def advise(tmp_path, monkeypatch):
-    """The plans differ and the records do not, so each model is sampled once."""
-    fitted = advising._fitted
-    monkeypatch.setattr(drawing, "PLANNED", 20)
+    """Advice by the owner's value. The plans differ and the records do not, so each model is sampled once."""
+    monkeypatch.setattr(later, "PLANNED", 20)
 
     def run(delta=0.05, rate=True, tried=None, **plan):
-        monkeypatch.setattr(advising, "_fitted", lambda *given: once(rate, *given))
-        return deer(delta, rate).advise(deer_mapping(tmp_path, **{"years": 2, **plan}), tried=tried, draws=400)
-
-    def once(key, *given):
-        if key not in FITTED:
-            FITTED[key] = fitted(*given)
-        return FITTED[key][0], list(FITTED[key][1])
+        mapping = deer_mapping(tmp_path, **{"years": 2, "regime": "owner", "max_change": "none", **plan})
+        if rate not in FITS:
+            FITS[rate] = deer(rate=rate).fit(mapping, draws=400)
+        return deer(delta, rate).advise(mapping, tried=tried, fit=FITS[rate])
 
     return run
 
 
 def drawn(advice, planned=False):
-    found = advice._record
-    draws = drawing.draws_of(found.request, found.posterior, 0)
-    draws = draws[draws.planned] if planned else draws
-    return *draws.estimates.T, draws.stocks[:, 0], draws.factors[:, 0, 0]
+    adviser = advice._record.adviser
+    draws = adviser.economics.later.herds if planned else adviser.limits.herds
+    return *draws.estimates.T, draws.stocks[:, 0], np.exp(draws.growth[:, 0])
 
 
 def grown(left, r, K):
@@ -75,6 +69,7 @@ def test_the_quota_has_the_best_expected_value(advise, delta, rate):
     for _, row in advice.alternatives.iterrows():
         assert row.gain == approx(true_value(advice, row.shot, delta) - true_value(advice, quota, delta), abs=1e-3)
     assert not delta or advice.to_dict()["value"] == approx(true_value(advice, quota, delta), rel=1e-6)
+    assert advice.shadow_prices["median"]["X"] == approx(1, abs=0.1)
     assert advice.year == 2026 and advice.alternatives.shot["last year"] == 70
 
 
@@ -88,6 +83,7 @@ def test_a_risk_gives_the_largest_quota_that_keeps_it(advise):
         "last year": True,
         "smaller": True,
         "larger": False,
+        "hold": True,
     }
 
 
@@ -107,7 +103,7 @@ def test_a_quota_that_is_tried_takes_the_place_of_the_advice_on_the_page_too(adv
     assert advice.to_dict()["alternatives"][0]["name"] == "recommended" and "risk_exceeded" in codes(advice)
     assert advice.forecast["X", "median"][2027] < 150 and advice.forecast["X", "low"][2028] == 0
     page = advice.render("report")
-    assert "Deer &lt;wood&gt;: hunting quota for 2026" in page and "A quota to try" in page
+    assert "Deer &lt;wood&gt;: quota for 2026" in page and "A quota to try" in page
     assert "Whole herd below 520 at the start of 2027: the chance is 100 %" in page
 
 
@@ -138,6 +134,13 @@ def test_a_target_holds_in_the_forecast(advise):
     assert advice.forecast["X", "median"][2029] == approx(650, rel=0.05)
     assert advise(targets=["X >= 650 @end"]).forecast["X", "median"][2028] == approx(650, rel=0.05)
     assert codes(advise(targets=["X >= 2000"], risks={"X >= 2000": "10%"})) == ["closed_season", "targets_left_out"]
+
+
+@pytest.mark.slow
+def test_a_target_with_no_years_is_approached_evenly(advise):
+    advice = advise(targets=["X >= 820"], years=3)
+    now, *later_years = advice.forecast["X", "median"]
+    assert later_years == approx(np.linspace(now, 820, 4)[1:], rel=0.03) and "goal_missed" not in codes(advice)
 
 
 @pytest.mark.slow
@@ -173,17 +176,18 @@ def test_a_mistake_in_the_plan_is_named(advise, plan, message):
 @pytest.mark.slow
 @pytest.mark.exhaustive
 def test_no_neighbour_of_a_quota_in_three_categories_is_better(monkeypatch, tmp_path):
-    searches, run = [], advising.QuotaSearch.run
-    monkeypatch.setattr(drawing, "PLANNED", 20)
-    monkeypatch.setattr(advising.QuotaSearch, "run", lambda self, *given: searches.append(self) or run(self, *given))
-    page, mapping = tmp_path / "advice.html", str(ROOT / "data/example/herd.toml")
-    result = CliRunner().invoke(main, ["advise", mapping, "--draws", "200", "--output", str(page)])
+    searches, run = [], economics.QuotaSearch.run
+    monkeypatch.setattr(later, "PLANNED", 20)
+    monkeypatch.setattr(economics.QuotaSearch, "run", lambda self, *given: searches.append(self) or run(self, *given))
+    page, mapping = tmp_path / "advice.html", str(ROOT / "tests/releases/release_2/files/herd.toml")
+    result = CliRunner().invoke(main, ["advise", mapping, "--regime", "OM", "--draws", "200", "--output", str(page)])
     assert result.exit_code == 0, result.output
     search = searches[-1]
     best = max(search.valued, key=search.value)
     assert "bulls {:.0f}, cows {:.0f} and calves {:.0f}".format(*best) in page.read_text("utf-8")
     moves = product((-6, -3, 0, 3, 6), repeat=3)
     others = [q for move in moves if any(move) and search.limits.allows(q := best + move)]
+    others = list(filter(search.limits.is_within_change, others))
     assert len(others) > 5 and max(map(search.value, others)) < search.value(best) + 50
     own, borrowed = page.read_text("utf-8").split("Not from this area")
     assert "price of meat" in borrowed and "discount rate" in own and "Norway's moose" not in own

@@ -113,7 +113,7 @@ def new_model(
     source: FilePath | None = None,
     matrix: FilePath | None = None,
     births: Sequence[str | int] = (),
-    records: FilePath | None = None,
+    records: FilePath | Sequence[FilePath] | None = None,
 ) -> NewModel:
     """Write a model file to edit, with its tables; or a mapping for a table of records. Nothing is ever overwritten.
 
@@ -127,8 +127,9 @@ def new_model(
         In place of `source`, a table that holds a projection matrix (row: to; column: from).
     births : list of str or int, optional
         The stages of the `matrix` that are born, by label or by number from 1. The default is to infer them.
-    records : str or path, optional
-        A table of records. The file is then a mapping to fill in, ``.toml``, for the model `source` if that is given.
+    records : str, path or list, optional
+        One or more tables of records. The file is then a mapping, ``.toml``, for the model `source` or else for the
+        ready model that suits their headers. Where the model names its measures, the columns are matched with them.
 
     Returns
     -------
@@ -154,7 +155,10 @@ def new_model(
     target = Path(name.removesuffix(suffix) + suffix)
     texts: Mapping[Path, str | bytes]
     if records is not None:
-        text, remarks = mapping_template(records, source, target)
+        tables = [records] if isinstance(records, str | os.PathLike) else list(records)
+        if not tables:
+            raise InputError("records is empty. Name a table of records.")
+        text, remarks = mapping_template(tables, source, target)
         texts = {target: text}
     elif matrix:
         projection = read_projection(matrix, births)

@@ -45,13 +45,14 @@ def show(model: harvestopt.Model, regimes: Texts, conditions: bool, output: Outp
 @click.option("--from", "source", metavar="MODEL", help="The model to copy.")
 @click.option("--from-matrix", "matrix", metavar="FILE", help="A projection matrix (row: to; column: from).")
 @click.option("--births", metavar="STAGE", multiple=True, help="A stage of the matrix that is born. Can repeat.")
-@click.option("--from-records", "records", metavar="TABLE", help="Write a mapping for these records instead.")
+@click.option("--from-records", "records", metavar="TABLE", multiple=True, help="Write a mapping instead. Can repeat.")
 def new(name: str, **origin: Any) -> None:
     """Write an editable model and its tables: a copy, or one for a projection matrix.
 
     The model file is NAME.py. With --from-records it writes only NAME.toml, a mapping to fill in, for the model that
-    --from names. Nothing is ever overwritten.
+    --from names or else for the ready model that suits the headers. Nothing is ever overwritten.
     """
+    origin["records"] = origin["records"] or None
     is_model = origin["records"] is None
     if is_model and (origin["source"] is None) == (origin["matrix"] is None):
         raise click.UsageError("Give either --from MODEL or --from-matrix FILE, or --from-records TABLE.")

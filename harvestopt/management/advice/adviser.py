@@ -22,7 +22,7 @@ from harvestopt.management.advice.room import Room, aimed, on_course, room_of
 from harvestopt.management.advice.season import Season
 from harvestopt.management.quotas.changes import limit_notices
 from harvestopt.notices import Notice
-from harvestopt.numerics.compiled import Array
+from harvestopt.numerics.compiled import Array, Indices
 from harvestopt.numerics.solvers.ipopt import Settings
 
 FUTURES = 500
@@ -67,7 +67,7 @@ class Adviser:
 
         symbols = request.spec.symbols
         stocks = zip(request.spec.stocks, median.stocks[0].tolist(), strict=True)
-        self._holding = [Goal(text=name, left=symbols[name], right=now, within=request.within) for name, now in stocks]
+        self._holding = [Goal(text=name, left=symbols[name], right=now, pace=request.within) for name, now in stocks]
         self.course = Course(self.season, [*(request.goals or self._holding), *request.targets], posterior)
         """The goals or the rule, or else that of holding the herd; and then the targets."""
         self._aim: Aim = self.course
@@ -149,7 +149,7 @@ class Adviser:
         return futures.run(Management(futures, beliefs, self.limits, self.limits.changes, self._aim, quota))
 
     @cached_property
-    def _followed(self) -> tuple[Array, FutureRecords]:
+    def _followed(self) -> tuple[Indices, FutureRecords]:
         rows = self._draws[0].stratified(FUTURES)
         return rows, FutureRecords(self.season, self.posterior, rows)
 

@@ -6,7 +6,7 @@ from harvestopt.io.output.blocks import Glossary, Paragraph, Row, Table
 from harvestopt.io.output.page import Bullets, PagePart
 from harvestopt.language import local, say, translated
 from harvestopt.management.advice.advise import AdviceRecord
-from harvestopt.management.advice.reason import meaning, word
+from harvestopt.management.advice.reason import meaning, word, worded
 from harvestopt.management.advice.request import AdviceRequest, with_sources
 from harvestopt.model.bundled import bundled_origin, bundled_parameters
 from harvestopt.model.checks import names_used
@@ -75,7 +75,7 @@ def assumptions(advice: AdviceRecord) -> Iterator[PagePart]:
             formulas = [f"{name} = {text(spec.quantities[name].symbol.expr)}" for name in names] or [text(gain)]
             words = "The prices are written into the model's gain, so check it too: {formulas}."
             yield Paragraph(say(words, formulas=listed(formulas)))
-    counts = [(word(name), text(expr)) for name, expr in advice.categories.items()]
+    counts = [(word(name), worded(spec, expr)) for name, expr in advice.categories.items()]
     yield Glossary(say("What each category counts"), counts)
 
 

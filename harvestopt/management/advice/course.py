@@ -83,8 +83,7 @@ class Course:
         if year:
             now = np.subtract(*self.season.during(self._sides, herds, hunt))
             gap = np.where(self.is_hunt, gap * np.maximum(1 - year / self._within, 0), now)
-        # Once its time is up, a goal is kept at the pace at which it was approached.
-        remaining = np.where(year < self._within, self._within - year, self._within)
+        remaining = np.where(year < self._within, self._within - year, [goal.pace for goal in self.goals])
         is_met = self.ranks.one_sided & (self.signs * gap < 0)
         allowed = np.where(is_met, 0, gap * (1 - 1 / remaining))
         return self.signs * (left - right - allowed) / self.size * (year < self._until)

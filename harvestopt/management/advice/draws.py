@@ -45,7 +45,8 @@ class Draws:
     @property
     def median(self) -> Self:
         """One calm draw that has the median of each number."""
-        return replace(self, **{name: np.median(each, axis=0)[None] for name, each in self._arrays().items()}).calm
+        medians: dict[str, Any] = {name: np.median(each, axis=0)[None] for name, each in self._arrays().items()}
+        return replace(self, **medians).calm
 
     def stratified(self, count: int) -> Indices:
         """At most `count` rows: a sample stratified by the size of the herd, from the smallest to the largest."""

@@ -51,17 +51,20 @@ class Economics:
     def _later_years(self, limits: Limits, settings: Settings) -> LaterYears:
         """Plan the later years after the room's quota, or else after its smallest.
 
-        If many draws have no plan after either, the targets and the limits on change are left out of those years.
+        A regime that was asked for plans under the targets, and under the limits on change that were stated. If many
+        draws then have no plan, those are left out.
         """
         room = self._room
         request = limits.season.request
-        if request.targets or room.changes:
+        stated = request.max_change
+        changes = {name: change for name, change in room.changes.items() if name in stated or "" in stated}
+        if request.regime and (request.targets or changes):
             quotas = [room.quota]
             if (room.low < room.quota).any() and limits.allows(room.low):
                 quotas.append(room.low)
             for quota in quotas:
                 with suppress(InfeasibleError):
-                    later = LaterYears(limits, request.targets, room.changes, quota, settings)
+                    later = LaterYears(limits, request.targets, changes, quota, settings)
                     if np.isnan(later.values(quota)).mean() <= _MOST_LEFT_OUT:
                         self._start = quota
                         return later

@@ -157,7 +157,7 @@ def _kobe(advice: AdviceRecord) -> Panel:
         keys = [(say("median by year"), line), (str(years[0]), first), (str(years[-1]), last)]
         marks.legend(ax, [*keys, (say("draws for {year}", year=years[-1]), cloud)])
 
-    healthy = np.mean((biomass[:, -1] >= 1) & (pressure[:, -1] <= 1))
+    healthy = float(np.mean((biomass[:, -1] >= 1) & (pressure[:, -1] <= 1)))
     return Panel(
         say("Kobe plot: {chance} chance of the lower right in {year}", chance=percent(healthy), year=years[-1]),
         draw,

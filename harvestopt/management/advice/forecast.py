@@ -19,7 +19,7 @@ from harvestopt.management.advice.season import Herds, Hunt, Season
 from harvestopt.management.advice.steering import Ranks, steered
 from harvestopt.management.quotas.changes import ChangeLimit
 from harvestopt.model.checks import controls_in
-from harvestopt.numerics.compiled import Array
+from harvestopt.numerics.compiled import Array, Mask
 
 _ROUNDS = 2
 """The Gauss–Newton steps for each later quota."""
@@ -33,7 +33,7 @@ class Forecast:
     """Each stock, control and quantity. In the year after the last hunt, what depends on a control is NaN."""
     kill: Mapping[str, Array]
     """The number taken in each category."""
-    failures: Array
+    failures: Mask
     """By future and year: whether each stated risk came true, and then whether each category's quota fell short."""
 
 

@@ -24,6 +24,8 @@ class Goal:
     sense: str = "=="
     within: int = 1
     """The number of hunts in which it is to be reached."""
+    pace: int = 1
+    """After that, each hunt closes one part in so many of any gap."""
     until: float = inf
     """The number of hunts for which it counts."""
     fractile: float = 0.5
@@ -48,7 +50,7 @@ def read_goals(spec: Spec, entries: Any, within: int) -> list[Goal]:
                 right = read_share(value, "The goal") if isinstance(value, str) else check_number(value, "The goal")
             if isinstance(right, float) and formula in spec.stocks and right < 0 == spec.stocks[formula].bounds[0]:
                 raise InputError(f"{right:g} is below 0. Give the number that is wanted.")
-            goals.append(Goal(text=formula, left=left, right=right, within=within))
+            goals.append(Goal(text=formula, left=left, right=right, within=within, pace=within))
     if not goals:
         raise InputError("goal is empty. Name what is wanted, as in goal = { X = 450 }, or leave it out.")
     return goals

@@ -8,7 +8,6 @@ import numpy as np
 
 from harvestopt.language import local, say, translated
 from harvestopt.management.advice.adviser import Adviser
-from harvestopt.management.advice.goals import Goal
 from harvestopt.model.checks import declared
 from harvestopt.model.expressions import leaves, text
 from harvestopt.model.records import Expr, Spec
@@ -109,15 +108,12 @@ def missed_goals(adviser: Adviser) -> Iterator[Notice]:
     herds = adviser.limits.herds
     expected = np.nanmedian(course.sides(herds, adviser.season.hunt(herds, found.quota))[0], axis=0)
     wanted = expected - adviser.course_gaps(found.quota) * course.size * course.signs
-
-    def missed(goal: Goal, number: int) -> str:
-        return say(
-            "{name} is expected to be {expected} in {year}, where the aim needs {wanted}",
-            name=worded(adviser.request.spec, goal.left),
+    for number in found.missed:
+        yield Notice(
+            "goal_missed",
+            "The goal is missed for {name}: expect {expected} in {year}, where the aim needs {wanted}.",
+            name=worded(adviser.request.spec, course.goals[number].left),
             expected=rough(expected[number]),
             year=adviser.request.year + (not course.is_hunt[number]),
             wanted=rough(wanted[number]),
         )
-
-    misses = listed([missed(course.goals[number], number) for number in found.missed])
-    yield Notice("goal_missed", "The goal is missed: {misses}.", misses=misses)

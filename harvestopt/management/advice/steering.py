@@ -7,6 +7,7 @@ to the recent kill, and so settles whatever the goals leave open.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.optimize import nnls
@@ -88,7 +89,7 @@ def _least_squares(matrix: Array, wanted: Array, one_sided: Mask) -> Array:
     """For each `matrix` A with its `wanted` b, the x ≥ 0 that minimises |Ax − b|. `one_sided` rows may fall short."""
     both = matrix[:, ~one_sided]
     transposed = both.transpose(0, 2, 1)
-    x = np.linalg.solve(transposed @ both, transposed @ wanted[:, ~one_sided, None])[..., 0]
+    x: Any = np.linalg.solve(transposed @ both, transposed @ wanted[:, ~one_sided, None])[..., 0]
     oversteps = (np.einsum("ijk,ik->ij", matrix, x) > wanted)[:, one_sided].any(axis=1) | (x < 0).any(axis=1)
     slack = np.eye(len(one_sided))[:, one_sided]
     for row in np.flatnonzero(oversteps):

@@ -69,10 +69,10 @@ def risk_sentences(advice: AdviceRecord) -> Iterator[str]:
         if share >= _RARE
     ]
     if short:
-        words = "The quota is more than there is to take: the chance is {chances}. At most {most} is accepted."
+        words = "The chance that there is too little to fill the quota is {chances}. At most {most} is accepted."
         yield say(words, chances=listed(short), most=percent(request.shortfall))
     elif advice.subject.numbers.any():
-        yield say("The quota is more than there is to take: the chance is below {chance}.", chance=percent(_RARE))
+        yield say("The chance that there is too little to fill the quota is below {chance}.", chance=percent(_RARE))
 
 
 def unit_of(advice: AdviceRecord, name: str) -> str:
@@ -85,7 +85,7 @@ def herd_sentence(advice: AdviceRecord) -> str:
     spec = advice.request.spec
     name = advice.herd[0]
     level = advice.request.mapping.level
-    median, low, high = map(rough, band(advice.posterior.values[name][:, -1], level).values())
+    median, low, high = (rough(float(each)) for each in band(advice.posterior.values[name][:, -1], level).values())
     return say(
         "{name} at the start of {year}: most likely about {median}, and with {level} probability between {low} and "
         "{high}.",
@@ -187,8 +187,8 @@ def _notes_on_limits(advice: AdviceRecord) -> Iterator[str]:
     for each in quotas:
         for rule in each.exposure.broken_rules:
             yield say('"{name}" breaks the rule {rule}.', name=quota_name(each.name), rule=rule)
-        if not each.within_change:
-            yield say('"{name}" changes more from last year than is allowed.', name=quota_name(each.name))
+    if names := [quota_name(each.name) for each in quotas if not each.within_change]:
+        yield say("The change from last year is more than is allowed for: {names}.", names=tuple(names))
 
 
 def _notes_on_values(advice: AdviceRecord, gains: list[float]) -> Iterator[str]:
@@ -230,7 +230,7 @@ def forecast_table(advice: AdviceRecord) -> Table:
         if advice.adviser.limits.is_whole:
             later = later.round() + 0.0
         # The first year has the quota itself, and the year after the last hunt has no kill.
-        columns.append([word(name), quota, "", *_with_ranges(*later), "", ""])
+        columns.append([say("taken: {name}", name=word(name)), quota, "", *_with_ranges(*later), "", ""])
     note = say(
         "The most likely numbers, with the {level} range. The later years are not quotas. They show what would follow "
         "if each year's quota were set in the same way, from the records that there will be by then. Ask for new "

@@ -29,6 +29,8 @@ FIGURES = {"runs": "p", "prior": "z", "retrospective": "rho", "hindcast": "mase"
 _SIGNIFICANCE = 0.05
 CENTRAL = 2.5758293035489
 """The normal score within which a prior has 99 %."""
+_FEWEST_FORECASTS = 3
+"""With fewer, a MASE is mostly chance, and the column gets no hindcast test."""
 _RHO = (-0.22, 0.30)
 """The usual limits of Mohn's rho for short-lived species."""
 
@@ -51,7 +53,7 @@ def diagnose(posterior: Posterior) -> Diagnostics:
         if column.kind != "exact":
             p = runs_test(np.median(posterior.residuals(column), axis=0))
             found["runs"][column.name] = {"p": p, "passed": p >= _SIGNIFICANCE}
-            if hindcast(posterior, column).years:
+            if len(hindcast(posterior, column).years) >= _FEWEST_FORECASTS:
                 found["hindcast"][column.name] = _hindcast_test(posterior, column)
     for name, scores in priors_of(posterior).items():
         z = float(np.median(scores))

@@ -1,4 +1,5 @@
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -15,6 +16,8 @@ NUMBER = re.compile(r"\d[\d,]*\d")
 def test_the_page_prints_the_shipped_files():
     shipped = [(ROOT / "data" / "example" / name).read_text() for name in ("records.csv", "herd.toml")]
     assert shipped == [BLOCKS["csv"], BLOCKS["toml"]]
+    text, truth = runpy.run_path(str(ROOT / "benchmarks" / "simulated_records.py"))["simulate"]()
+    assert text == BLOCKS["csv"] and round(truth) == 739
 
 
 @pytest.mark.slow

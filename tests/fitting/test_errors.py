@@ -157,7 +157,8 @@ def test_a_model_with_no_regime_is_shown_and_is_not_solved():
     [
         (
             {
-                "felt.csv": "Jaktår;Oksekalv;Kukalv;Okse 1 ½ år;Okse 2 ½ år og eldre;Ku 1 ½ år;Sum felte;Antall jegerdager",
+                "felt.csv": "Jaktår;Oksekalv;Kukalv;Okse 1 ½ år;Okse 2 ½ år og eldre;Ku 1 ½ år;Sum felte;"
+                "Antall jegerdager",
                 "sett.csv": "Jaktår;Okse;Ku uten kalv;Ku med en kalv;Sum kalver;Sum sette elg;Antall jegerdager",
             },
             "two_sex_herd",

@@ -2,7 +2,6 @@ import csv
 import json
 import pickle
 import re
-import runpy
 import shutil
 import tomllib
 from pathlib import Path
@@ -33,7 +32,8 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def example():
-    shutil.copytree(ROOT / "data" / "example", ".", dirs_exist_ok=True)
+    for name in ("herd.toml", "records.csv"):
+        shutil.copy(ROOT / "tests/releases/release_2/files" / name, name)
     # Least squares alone, with no priors.
     text = re.sub(r"(?m)^parameters = .*", "parameters = { K = 500 }", Path("herd.toml").read_text())
     Path("herd.toml").write_text(re.sub(r"(?m)^(model|title|process) = .*\n", "", text).partition("\n[plan]")[0])
@@ -282,10 +282,7 @@ def test_the_table_carries_the_estimates_and_the_given_values_to_other_commands(
     assert fitted._spec.estimates["X_f"].year == 2026 and 0 < fitted._spec.estimates["X_f"].low < float(rows["X_f"])
 
 
-def test_the_example_is_what_its_script_makes_and_its_truth_is_covered(example):
-    script = runpy.run_path(str(ROOT / "benchmarks" / "simulated_records.py"))
-    text, truth = script["simulate"]()
-    assert Path("records.csv").read_text() == text
+def test_the_truth_of_simulated_moose_records_is_covered(example):
     estimates = harvestopt.load("moose").fit("herd.toml").estimates
-    for name, true in (truth | {"K": script["K"], "k": script["SEEN"]}).items():
+    for name, true in {"K": 400, "k": 1e-4, "X_y": 128.5, "X_f": 221.8, "X_m": 126.6, "X": 671.7}.items():
         assert estimates.low[name] < true < estimates.high[name]

@@ -88,7 +88,7 @@ def test_warnings_and_failures_show():
 @pytest.mark.exhaustive
 def test_a_fit_a_reproduction_and_a_forest_show():
     moose = harvestopt.load("moose")
-    assert rows(moose.fit(Path(__file__).parents[2] / "data/example/herd.toml"))[1][0] == "K"
+    assert rows(moose.fit(Path(__file__).parents[1] / "releases/release_2/files/herd.toml"))[1][0] == "K"
     assert rows(moose.reproduce("OM"))[0][1:] == ["matched", "differs", "failed"]
     assert "<th>stand 1</th><th>stand 2</th>" in harvestopt.load("moose_pine").path(rounds=1)._repr_html_()
 

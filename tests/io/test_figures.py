@@ -200,7 +200,7 @@ def test_a_bad_file_is_refused_before_the_model_is_read():
         "simulate fishery --years 4 --fix Y=0.05",
         "plan moose --years 3",
         "reproduce moose --regime OM",
-        f"fit moose {Path(__file__).parents[2] / 'data/example/herd.toml'}",
+        f"fit moose {Path(__file__).parents[1] / 'releases/release_2/files/herd.toml'}",
     ],
 )
 def test_every_command_draws(line):

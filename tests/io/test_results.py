@@ -35,7 +35,7 @@ def advised():
         return deer().advise(deer_mapping(Path(folder), years=2, risks={"X >= 400": "10%"}), draws=100)
 
 
-RECORDS = Path(__file__).parents[2] / "data/example/herd.toml"
+RECORDS = Path(__file__).parents[1] / "releases/release_2/files/herd.toml"
 EXAMPLES = {
     "Solution": lambda: load("moose").steady_state("OM"),
     "Solution of a path": lambda: load("moose").path("OM", years=3, end="free"),

@@ -133,14 +133,16 @@ def test_a_target_holds_in_the_forecast(advise):
     advice = advise(targets=["X >= 650 @ 2028:"], years=3)
     assert advice.forecast["X", "median"][2029] == approx(650, rel=0.05)
     assert advise(targets=["X >= 650 @end"]).forecast["X", "median"][2028] == approx(650, rel=0.05)
-    assert codes(advise(targets=["X >= 2000"], risks={"X >= 2000": "10%"})) == ["closed_season", "targets_left_out"]
+    hopeless = advise(targets=["X >= 2000"], risks={"X >= 2000": "10%"})
+    assert codes(hopeless) == ["closed_season", "targets_left_out", "goal_missed"]
 
 
 @pytest.mark.slow
 def test_a_target_with_no_years_is_approached_evenly(advise):
     advice = advise(targets=["X >= 820"], years=3)
     now, *later_years = advice.forecast["X", "median"]
-    assert later_years == approx(np.linspace(now, 820, 4)[1:], rel=0.03) and "goal_missed" not in codes(advice)
+    assert later_years == approx(np.linspace(now, 820, 4)[1:].tolist(), rel=0.03)
+    assert "goal_missed" not in codes(advice)
 
 
 @pytest.mark.slow

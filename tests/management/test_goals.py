@@ -68,15 +68,12 @@ def test_the_default_holds_the_herd_and_has_no_value_without_a_regime(advise):
     now = advice.posterior["median"]["X"]
     assert np.median(following(advice, advice.quota["shot"])) == approx(now, abs=1) and not advice.warnings
     document = advice.to_dict()
-    assert (document["value"], document["gain"], document["aim"]) == (
-        None,
-        None,
-        "hold",
-    ) and "as it is" in advice.reason
+    assert (document["value"], document["gain"], document["aim"]) == (None, None, "hold")
+    assert "as it is" in advice.reason
 
 
 def test_a_goal_is_approached_on_an_even_course(advise):
-    advice = advise(goal={"X": 1150}, within=4, years=6)
+    advice = advise(goal={"X": 1150}, within=4, years=6, max_change="none")
     now = advice.posterior["median"]["X"]
     assert np.median(following(advice, advice.quota["shot"])) == approx(now + (1150 - now) / 4, abs=1)
     assert advice.forecast["X", "median"].tolist() == approx([*np.linspace(now, 1150, 5), 1150, 1150], rel=0.02)
@@ -125,7 +122,7 @@ def test_the_decision_table_holds_each_quota_constant(advise):
 
 @pytest.mark.slow
 def test_the_forecast_is_as_wide_as_the_later_records_leave_it(tmp_path):
-    """With a goal for each next year, the herd errs by the Kalman filter's error of prediction."""
+    """With a goal for each next year, the herd errs by the Kalman filter's error two years ahead."""
     for error in (0.02, 0.2):
         mapping = mapping_of(tmp_path, error=f"{100 * error}%", estimate=[], parameters={"g": 1.2})
         plan = {"goal": {"X": 1000}, "within": 1, "max_change": "none", "years": 8}
@@ -133,7 +130,7 @@ def test_the_forecast_is_as_wide_as_the_later_records_leave_it(tmp_path):
         variance = 0.05**2
         for _ in range(30):
             variance = 1.2**2 / (1 / variance + 1 / error**2) + 0.05**2
-        assert np.log(high / low) / 2 == approx(np.sqrt(variance), rel=0.2)
+        assert np.log(high / low) / 2 == approx(np.sqrt(1.2**2 * variance + 0.05**2), rel=0.2)
 
 
 @pytest.mark.slow
@@ -169,7 +166,7 @@ def test_a_saved_fit_gives_the_same_advice_and_refuses_other_records(fitted, tmp
     assert growing().advise(mapping, fit=file).to_dict() == growing().advise(mapping, draws=1000).to_dict()
     with pytest.raises(InputError, match="other records"):
         growing().advise(mapping_of(tmp_path, (*COUNTS[:-1], 1001)), fit=file)
-    with pytest.raises(InputError, match='other errors.*process = "estimate"'):
+    with pytest.raises(InputError, match=r'other errors.*process = "estimate"'):
         growing().advise({key: value for key, value in mapping.items() if key != "process"}, fit=file)
     with pytest.raises(InputError, match="another model"):
         growing().with_parameters(s=0.9).advise(mapping, fit=file)
@@ -238,12 +235,13 @@ def test_what_a_goal_leaves_open_stays_near_the_recent_kill():
     def advised(**plan):
         return model.advise(mapping | {"plan": {"max_change": "none", **plan}}, fit=fit)
 
-    recent = np.array([44, 32.33, 52.67])
+    recent = np.loadtxt(mapping["table"][0]["file"], delimiter=",", skiprows=1, usecols=(1, 2, 3))[-3:].mean(axis=0)
     assert np.array(list(advised(rule="bulls = 60").quota.values())) == approx([60, *recent[1:]], abs=1)
     both = advised(goal={"herd": 700, "bull_share": "45%"}, within=1).forecast.xs("median", axis=1, level=1)
     assert both.loc[2027, ["herd", "bull_share"]].tolist() == approx([700, 0.45], rel=0.01)
     now, after = (advised().forecast.loc[year].xs("median", level=1)[["cows", "bulls"]] for year in (2026, 2027))
     assert after.tolist() == approx(now.tolist(), rel=0.01)
+    assert advised().forecast["bulls taken", "median"][2026] == approx(advised().quota["bulls"])
 
 
 @pytest.mark.slow

@@ -27,7 +27,7 @@ class Aim(Protocol):
 
 
 class Course:
-    """The aim of some `goals`. Each hunt closes an equal part of what is left of the way to each.
+    """The aim of some `goals`. Each hunt closes an equal part of the way to each, and a part of any deviation from it.
 
     Parameters
     ----------
@@ -79,13 +79,13 @@ class Course:
         """By draw and goal, the share by which a `hunt` in some `herds` misses the course."""
         year = herds.year
         left, right = self.sides(herds, hunt)
-        gap = np.broadcast_to(self._first_gap, left.shape)
+        planned, following = (self._first_gap * np.maximum(1 - t / self._within, 0) for t in (year, year + 1))
+        gap = np.broadcast_to(planned, left.shape)
         if year:
-            now = np.subtract(*self.season.during(self._sides, herds, hunt))
-            gap = np.where(self.is_hunt, gap * np.maximum(1 - year / self._within, 0), now)
-        remaining = np.where(year < self._within, self._within - year, [goal.pace for goal in self.goals])
-        is_met = self.ranks.one_sided & (self.signs * gap < 0)
-        allowed = np.where(is_met, 0, gap * (1 - 1 / remaining))
+            gap = np.where(self.is_hunt, gap, np.subtract(*self.season.during(self._sides, herds, hunt)))
+        remaining = np.maximum(self._within - year, [goal.pace for goal in self.goals])
+        allowed = following + (gap - planned) * (1 - 1 / remaining)
+        allowed = np.where(self.ranks.one_sided & (self.signs * allowed < 0), 0, allowed)
         return self.signs * (left - right - allowed) / self.size * (year < self._until)
 
     def usual(self, year: int, last: Array) -> Array:

@@ -25,7 +25,7 @@ class Goal:
     within: int = 1
     """The number of hunts in which it is to be reached."""
     pace: int = 1
-    """After that, each hunt closes one part in so many of any gap."""
+    """A deviation from the course is spread over at least so many hunts."""
     until: float = inf
     """The number of hunts for which it counts."""
     fractile: float = 0.5

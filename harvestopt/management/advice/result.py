@@ -86,9 +86,12 @@ class Advice(Result):
 
     @property
     def forecast(self) -> pd.DataFrame:
-        """By year. The columns are pairs of a name or a category, and ``median``, ``low`` or ``high``."""
+        """By year. The columns are pairs of a name or a category, and ``median``, ``low`` or ``high``.
+
+        A category that has the name of a stock, such as ``bulls``, is ``bulls taken`` here and in `decision_table`.
+        """
         forecast = self._forecast()
-        named = forecast["values"] | forecast["kill"]
+        named = forecast["values"] | self._labelled(forecast["kill"])
         columns = {(name, key): pd.Series(values) for name, bands in named.items() for key, values in bands.items()}
         return pd.DataFrame(columns).set_axis(pd.Index(forecast["years"], name="year"))
 
@@ -98,8 +101,16 @@ class Advice(Result):
         rows = []
         for entry in self._decisions():
             risks = {f"risk of {relation}": chances for relation, chances in entry["chances"].items()}
-            rows.append(pd.DataFrame({**entry["quota"], "year": entry["years"], **entry["medians"], **risks}))
+            quota = self._labelled(entry["quota"])
+            rows.append(pd.DataFrame({**quota, "year": entry["years"], **entry["medians"], **risks}))
         return pd.concat(rows, ignore_index=True)
+
+    def _labelled(self, by_category: Mapping[str, Any]) -> dict[str, Any]:
+        """The entries `by_category`, under names that nothing else in the model has."""
+        symbols = self._record.request.spec.symbols
+        categories = self._record.categories
+        clashes = {name for name in by_category if name in symbols and text(categories[name]) != name}
+        return {f"{name} taken" if name in clashes else name: entry for name, entry in by_category.items()}
 
     @property
     def shadow_prices(self) -> pd.DataFrame | None:

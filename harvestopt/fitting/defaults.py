@@ -1,5 +1,6 @@
 """Complete a mapping with the priors and the reported names that its model brings."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -30,6 +31,7 @@ def with_defaults(
         return {**entries, **own}
     idle = _idle(spec, own["parameters"], [*own["parameters"], *names_under(entries, "estimate"), *spec.settings])
     largest = max(yearly_kill(spec, columns).values(), default=0)
+    by_kill = []
     for key, found in own.items():
         for name, entry in defaults[key].items():
             centre = entry.get("is") if isinstance(entry, Mapping) else None
@@ -37,10 +39,37 @@ def with_defaults(
             # A prior for the whole herd takes the place of those for its stocks.
             covered = [leaves(spec.symbols[other]) for other in own["first_year"] if other in spec.quantities]
             is_covered = key == "first_year" and any(name in stocks for stocks in covered)
+            if isinstance(entry, Mapping) and key == "parameters" and _lacks_value(spec, name, found.get(name)):
+                found[name] = {"value": _scaled(entry, largest).get("value"), **found[name]}
             if not (name in found or name in spec.settings or is_covered or idle & {name, *uses}):
                 with at(f"The model's prior of {name}"):
                     found[name] = _scaled(entry, largest)
+                if found[name] is not entry:
+                    by_kill.append(name)
+    if (
+        by_kill
+        and not section_under(entries, "first_year")
+        and not any(_measures_size(spec, column) for column in columns)
+    ):
+        raise InputError(
+            f"No column measures the size of the population, and the model's prior of {by_kill[0]} is too weak to "
+            "stand for one. Map a count or an index, such as all animals seen per day, or give that a prior of your own."
+        )
     return {**entries, **own, "report": list(dict.fromkeys([*defaults["report"], *names_under(entries, "report")]))}
+
+
+def _measures_size(spec: Spec, column: ObservedColumn) -> bool:
+    """Whether a `column` of the model `spec` is no kill, and grows with the population, as a ratio does not."""
+    first = next(iter(spec.stocks.values()))
+    living = [name for name, stock in spec.stocks.items() if stock.unit == first.unit]
+    point = dict.fromkeys([*leaves(column.expr_near(0)), *living], 0.3)
+    small, large = (evaluate(column.expr_near(0), point | dict.fromkeys(living, size)) for size in (1.0, 2.0))
+    return not column.is_exact_kill(spec) and not math.isclose(small, large)
+
+
+def _lacks_value(spec: Spec, name: str, entry: Any) -> bool:
+    """Whether the `entry` of a parameter gives only an error or limits, and no setting gives its `name` a value."""
+    return isinstance(entry, Mapping) and "value" not in entry and name not in spec.settings
 
 
 def _scaled(entry: Any, largest: float) -> Any:
@@ -58,9 +87,8 @@ def _idle(spec: Spec, parameters: Mapping[str, Any], given: Sequence[str]) -> se
 
     `parameters` are the entries of the mapping's key of that name.
     """
-    numbers = {
-        name: value for name, value in parameters.items() if name in spec.parameters and type(value) in (int, float)
-    }
+    stated = {name: entry.get("value") if isinstance(entry, Mapping) else entry for name, entry in parameters.items()}
+    numbers = {name: value for name, value in stated.items() if name in spec.parameters and value is not None}
     with at("[parameters]"):
         values, initial, _ = resolve(with_parameters(spec, numbers))
     point = {name: series[0] for name, series in values.items()} | initial | dict.fromkeys(spec.controls, 0.1)

@@ -31,6 +31,8 @@ from harvestopt.numerics.solvers.translate import with_infinities
 
 _GAP_ERROR = 0.3
 """The least relative error of a kill that is not recorded."""
+_NEAREST = 4
+"""Such a kill is taken to be like those of so many recorded years."""
 _WALL = 0.02
 """Past a bound the density falls off over this share of the value's size. The draws that lie there are dropped."""
 _NEWTON_STEPS = 10
@@ -126,7 +128,7 @@ class Density:
     def histories(self, coordinates: Array, rng: np.random.Generator | None = None) -> tuple[Histories, Array]:
         """What rows of `coordinates` imply, and each row's worst breach of a bound.
 
-        Shocks that no record has yet shown are drawn with `rng`, or else are left at their means.
+        Shocks that no record has yet shown are drawn with `rng`, or else have no deviation.
         """
         years = len(self.mapping.years)
         count = len(coordinates)
@@ -170,9 +172,9 @@ class Density:
         self._starts.append(np.broadcast_to(starts, len(self._fits)))
         return z
 
-    def _normal(self) -> Any:
-        """Add a coordinate with a standard normal prior."""
-        z = self._coordinate(0.0)
+    def _normal(self, start: float = 0.0) -> Any:
+        """Add a coordinate with a standard normal prior, and this `start`."""
+        z = self._coordinate(start)
         self._terms.append(-(z**2) / 2)
         return z
 
@@ -212,7 +214,10 @@ class Density:
         if is_unseen or not len(self._shocks):
             return self._last_shocks
         mean, root = self._shocks.moments(t)
-        return ca.SX(mean) + ca.mtimes(ca.SX(root), ca.SX(ca.vcat([self._normal() for _ in root.T])))
+        # The fits have each shock at its mean. Any other start could let the recorded kills empty the herd.
+        stocks, controls, estimates, _ = self._best(t)
+        starts = np.linalg.lstsq(root, self.year.at_means(stocks, controls, estimates, t) - mean, rcond=1e-6)[0]
+        return ca.SX(mean) + ca.mtimes(ca.SX(root), ca.SX(ca.vcat(list(map(self._normal, starts)))))
 
     def _keep_within(self, names: Iterable[str], values: Any, low: Any, high: Any) -> None:
         """Note by how much the first of some `values`, which have these `names`, pass their finite bounds."""
@@ -337,8 +342,9 @@ class Density:
     def _kill(self, column: ObservedColumn, date: int) -> Any:
         """Add the true kill that a `column` counts in the calendar year `date`."""
         if date not in column.observed:
-            # The kill is lognormal, with the mean of the recorded years and at least their spread.
-            recorded = np.array(list(column.observed.values()))
+            # The kill is lognormal, with the mean of the nearest recorded years and at least their spread.
+            nearest = sorted(column.observed, key=lambda year: abs(year - date))[:_NEAREST]
+            recorded = np.array([column.observed[year] for year in nearest])
             mean = recorded.mean()
             error = max(np.sqrt(np.log1p(recorded.var() / (mean**2 or np.inf))), _GAP_ERROR)
             return mean * ca.exp(error * self._normal() - error**2 / 2)

@@ -1,15 +1,17 @@
-"""A model's shocks as deviations from their means, so that they also apply to a mean that differs between draws.
+"""A model's shocks as standardised deviations, so that they apply to a mean and a spread that differ between draws.
 
-A shock whose outcomes are all positive multiplies its mean, and its deviation is the logarithm of that factor. Any
-other shock adds its deviation to its mean.
+A shock whose outcomes are all positive multiplies its mean, and its deviation is that of the factor's logarithm. Any
+other shock adds to its mean. The outcomes of a table keep their own scale, since no estimate can change it.
 """
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
 from harvestopt.dynamics.shocks import Shocks
-from harvestopt.model.records import JointShock, Problem, Spec
+from harvestopt.model.expressions import evaluate
+from harvestopt.model.records import Expr, JointShock, Problem, Shock, Spec
 from harvestopt.model.settings import check_means
 from harvestopt.numerics.compiled import Array
 
@@ -29,12 +31,26 @@ def is_relative(spec: Spec) -> dict[str, bool]:
     return found
 
 
+def stated_spreads(spec: Spec) -> dict[str, Expr]:
+    """The standard deviation of each shock of the model `spec` that has a distribution, by its parameter."""
+    return {shock.name: shock.sd for shock in spec.shocks if isinstance(shock, Shock)}
+
+
+def centre_and_scale(mean: Any, sd: Any, relative: bool) -> tuple[Any, Any]:
+    """The mean and the standard deviation of a shock's change to its `mean`, which is in logarithms if `relative`."""
+    if not relative:
+        return 0.0, sd
+    variance = np.log(1 + (sd / mean) ** 2)
+    return -variance / 2, np.sqrt(variance + 1e-30)
+
+
 class Deviations:
     """The deviations of a `problem`'s shocks. No table of outcomes may give one of the `estimated` parameters."""
 
     def __init__(self, problem: Problem, estimated: Collection[str] = ()) -> None:
         check_means(problem.spec, estimated, varied=True)
-        self._is_relative = np.array(list(is_relative(problem.spec).values()), dtype=bool)
+        self._problem = problem
+        self._is_relative = is_relative(problem.spec)
         self._shocks = Shocks(problem) if problem.spec.shocks else None
 
     def __len__(self) -> int:
@@ -47,7 +63,14 @@ class Deviations:
             return np.empty((count, 0))
         outcomes = self._shocks.draw(year, lambda _, sample: sample(rng, count))[:, : len(self)]
         means = self._shocks.means(year)[self._shocks.columns[: len(self)]]
-        return np.nan_to_num(np.where(self._is_relative, np.log(outcomes / means), outcomes - means))
+        changes = np.where(list(self._is_relative.values()), np.log(outcomes / means), outcomes - means)
+        spreads = stated_spreads(self._problem.spec)
+        for j, (name, relative) in enumerate(self._is_relative.items()):
+            if name in spreads:
+                sd = evaluate(spreads[name], self._problem.parameters_in(year))
+                centre, scale = centre_and_scale(means[j], sd, relative)
+                changes[:, j] = (changes[:, j] - centre) / scale
+        return np.nan_to_num(changes, posinf=0, neginf=0)
 
     def moments(self, year: int) -> tuple[Array, Array]:
         """The mean of the deviations of a `year`, and a square root of their covariance."""

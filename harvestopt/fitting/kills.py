@@ -89,7 +89,7 @@ class KillRecords:
             yield Notice("assumed_control", words, names=listed(names))
         for column, years in self.gaps.items():
             words = (
-                "{column} has no record for {years}. The draws take it to be like its other years. "
+                "{column} has no record for {years}. The draws take it to be like the nearest years. "
                 "If there was no hunt, write 0; or leave those years out of the other tables."
             )
             yield Notice("assumed_kill", words, column=column, years=listed(spans(years)))

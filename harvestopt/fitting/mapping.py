@@ -9,6 +9,7 @@ from typing import Any
 from harvestopt.errors import InputError
 from harvestopt.fitting.columns import ColumnReader, ObservedColumn
 from harvestopt.fitting.defaults import with_defaults
+from harvestopt.fitting.deviations import stated_spreads
 from harvestopt.fitting.entries import Uncertainty, names_under, read_toml, section, section_under
 from harvestopt.fitting.formulas import with_constants
 from harvestopt.fitting.oddities import odd_kills
@@ -133,6 +134,7 @@ class FitMapping:
             *self.policies.values(),
             *(column.exprs[year] for column, year in self.records),
         )
+        found |= self.inputs(*(sd for name, sd in stated_spreads(self.spec).items() if name in found))
         return [name for name in self.spec.parameters if name in found]
 
     def from_present(self, spec: Spec) -> Spec:

@@ -20,7 +20,7 @@ Units = Mapping[str, Mapping[int, InputRow]]
 NumbersByUnit = Mapping[str, Mapping[int, float]]
 """Each unit's numbers by year, in one column."""
 RATIO_REMEDY = (
-    "Such numbers cannot be added up over units. Map the counts behind them, with any effort in the formula, "
+    "Such numbers cannot be added up over units. Map the counts behind them, with any effort as per, "
     "or give this column a [[table]] of its own with one unit."
 )
 _WHOLE = re.compile(r"all[ae]?( .*)?|both( .*)?|hel[ae] (landet|riket)|riket|(state|province|nation)-?wide")

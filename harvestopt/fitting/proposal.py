@@ -3,6 +3,7 @@
 A column's role is the name of one of a model's measures or tallies, or `ERRORS`.
 """
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,6 +21,7 @@ Roles = dict[str, str]
 ERRORS = "standard errors"
 """The role of a column that has the relative standard errors of its namesake in another table."""
 _TOTAL = re.compile(r"\b(total|totalt|sum|all)\b")
+_SEX = re.compile(r"^(adult )?(fe)?males? ")
 _ERROR_FILE = re.compile(r"\b(se|cv|sd|errors?)\b")
 
 
@@ -58,10 +60,22 @@ def _by_headers(spec: Spec, survey: TableSurvey) -> Roles:
     for title in [] if survey.animals else survey.numeric:
         if kind := next((kind for kind in kinds if re.fullmatch(kind.headers, _words(title))), None):
             roles[title] = kind.name
-    totals = {role for title, role in roles.items() if _TOTAL.search(_words(title)) and _is_count(spec, role)}
-    roles = {title: role for title, role in roles.items() if role not in totals or _TOTAL.search(_words(title))}
+    for role in set(roles.values()):
+        titles = [title for title in roles if roles[title] == role]
+        total = next((title for title in titles if _is_total(survey, title, titles)), None)
+        if total and _is_count(spec, role):
+            roles = {title: own for title, own in roles.items() if own != role or title == total}
     used = {tally for measure in _ratios(spec, roles) for tally in measure.ratio}
     return {title: role for title, role in roles.items() if role in spec.measures or role in used}
+
+
+def _is_total(survey: TableSurvey, title: str, titles: Sequence[str]) -> bool:
+    """Whether a column of a `survey` takes in the other `titles` of its role, by its `title` or by its numbers."""
+    parts = [other for other in titles if other != title]
+    if _TOTAL.search(_words(title)) or any(_SEX.sub("", _words(part)) == _words(title) for part in parts):
+        return True
+    rows = survey.numbers([title, *parts])
+    return len(parts) > 1 and bool(rows) and all(math.isclose(first, sum(rest)) for first, *rest in rows)
 
 
 def _ratios(spec: Spec, roles: Mapping[str, str]) -> list[Measure]:

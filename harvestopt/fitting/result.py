@@ -47,7 +47,8 @@ class Fit(Result):
         """The estimated parameters, the present stocks and the reported names, by name.
 
         The columns are ``role``, ``year``, ``value``, the ``low`` and ``high`` ends of the profile-likelihood
-        interval (infinite if it is open), whether the value is ``determined``, and a ``note`` on why not.
+        interval (infinite if it is open), whether the value is ``determined``, and a ``note`` on why not. If errors
+        are estimated, the value and the interval are the posterior's.
         """
         return pd.DataFrame(map(asdict, self._record.estimates)).astype({"year": "Int64"}).set_index("name")
 

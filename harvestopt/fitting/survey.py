@@ -68,6 +68,12 @@ class TableSurvey:
                 first.setdefault(folded(cell), cell)
         return list(first.values())
 
+    def numbers(self, titles: list[str]) -> list[list[float]]:
+        """The rows in which the columns with these `titles` all hold whole numbers, as counts do."""
+        headers = {self.table.title(header): header for header in self.others}
+        rows = ([row.cells[headers[title]].replace(" ", "") for title in titles] for row in self.table.rows)
+        return [list(map(float, cells)) for cells in rows if all(map(str.isdecimal, cells))]
+
     def is_numeric(self, header: str) -> bool:
         """Whether most of a column's distinct values are numbers."""
         cells = [cell for cell in self.values(header) if not is_missing(cell)]

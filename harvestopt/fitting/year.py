@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from harvestopt.fitting.deviations import is_relative
+from harvestopt.fitting.deviations import centre_and_scale, is_relative, stated_spreads
 from harvestopt.model.checks import declared
 from harvestopt.model.records import Expr, Problem
 from harvestopt.model.switches import switches
@@ -23,8 +23,8 @@ class SymbolicYear:
     """Compiles a model's expressions as functions of four vectors.
 
     These are the stocks, the `free` controls, the `estimated` parameters, and the `given` ones. A parameter that
-    is derived from others is in none of them, so that it follows the estimates. The fourth vector ends in the
-    deviations of the model's shocks from their means, which are 0 unless they are asked for.
+    is derived from others is in none of them, so that it follows the estimates. The fourth vector ends in 1
+    and the deviations of the model's shocks, or in zeros if the shocks are to stay at their means.
 
     Parameters
     ----------
@@ -58,12 +58,18 @@ class SymbolicYear:
         shocked = list(self._is_relative)
         known = [*self.estimated, *self.given]
         x = ca.SX.sym("x", len(spec.stocks) + len(self.free))
-        p = ca.SX.sym("p", len(known) + len(shocked))
+        p = ca.SX.sym("p", len(known) + 1 + len(shocked))
         values = dict(zip(known, ca.vertsplit(p), strict=False))
         if shocked:
-            means = ca.vertsplit(self._translated([self.symbols(*shocked)], x, values)[0])
-            for name, mean, deviation in zip(shocked, means, ca.vertsplit(p[len(known) :]), strict=True):
-                values[name] = mean * ca.exp(deviation) if self._is_relative[name] else mean + deviation
+            applies, *deviations = ca.vertsplit(p[len(known) :])
+            spreads = stated_spreads(spec)
+            means, sds = map(ca.vertsplit, self._translated([self.symbols(*shocked), [*spreads.values()]], x, values))
+            sd_of = dict(zip(spreads, sds, strict=True))
+            for name, mean, deviation in zip(shocked, means, deviations, strict=True):
+                relative = self._is_relative[name]
+                centre, scale = centre_and_scale(mean, sd_of[name], relative) if name in sd_of else (0, 1)
+                change = applies * (centre + scale * deviation)
+                values[name] = mean * ca.exp(change) if relative else mean + change
         arguments = [
             *ca.vertsplit(x, [0, len(spec.stocks), x.numel()]),
             *ca.vertsplit(p, [0, len(self.estimated), p.numel()]),
@@ -87,10 +93,21 @@ class SymbolicYear:
         values = self.problem.parameters_in(year)
         shared = np.array([values[name] for name in self.given])
         if deviations is None or not self._is_relative:
-            return np.pad(shared, (0, len(self._is_relative)))
+            return np.pad(shared, (0, 1 + len(self._is_relative)))
+        shared = np.append(shared, 1)
         if isinstance(deviations, ca.SX):
             return ca.vertcat(shared, deviations)
         return np.hstack([np.tile(shared, (len(deviations), 1)), deviations])
+
+    def at_means(self, stocks: Array, controls: Array, estimates: Array, year: int) -> Array:
+        """The deviations that leave each shock at its mean in a `year`, at the other three vectors."""
+        count = len(self._is_relative)
+        drawn = self.function(self.symbols(*self._is_relative))
+        given = [self.given_in(year), *self.given_in(year, np.array([np.zeros(count), np.ones(count)]))]
+        values = np.array([drawn(stocks, controls, estimates, each).full()[:, 0] for each in given])
+        with np.errstate(all="ignore"):
+            mean, at_0, at_1 = np.where(list(self._is_relative.values()), np.log(values), values)
+            return np.nan_to_num((mean - at_0) / (at_1 - at_0), posinf=0, neginf=0)
 
     def limits(self, names: Sequence[str]) -> list[list[Expr]]:
         """Three groups for `function`: the symbols of some `names`, their lower bounds, and their upper bounds."""

@@ -45,8 +45,8 @@ class RecordDeclarations(Basics):
         ratio : (str, str), optional
             Two tallies whose ratio is this measure.
         headers : str, optional
-            A regular expression for the whole of such a column's header, in lower case and with spaces for ``_`` and
-            ``.``. It serves `new_model` and the app to propose a match.
+            A regular expression for the whole of such a column's header, in lower case and with spaces for ``_``,
+            ``-`` and ``.``. It serves `new_model` to propose a match.
         doc, label : str, optional
             Its meaning, and for a kill the name of its category in a quota.
         """

@@ -79,7 +79,7 @@ def policy(spec: Spec, control: str, value: Any) -> Expr:
 
 def with_fixed(spec: Spec, policies: Mapping[str, Any]) -> Spec:
     """Replace choices by given policies, in every regime."""
-    if not spec.regimes:
+    if policies and not spec.regimes:
         raise InputError(
             f"The model {spec.name} has no regime in which to fix a control. Use a mapping's key controls."
         )

@@ -25,8 +25,8 @@ left = X - H
 model.next(X, left * exp(r - crowding * smooth_max(r, 0, 0.01) * left / K))
 
 SHOT = r"(total |all |antall |sum )?(shot|kill(s|ed)?|harvest|bag|cull|felte?|skutt|f[aä]llda|skjutna)( totalt?)?"
-FEMALES = r"(adult )?females (shot|killed)|v hunner belastet kvoten"
-model.measure("shot", H, error="exact", headers=f"{SHOT}|{FEMALES}", doc="number shot", label="animals")
+BY_SEX = r"(adult )?(fe)?males (shot|killed)|v hunner belastet kvoten"
+model.measure("shot", H, error="exact", headers=f"{SHOT}|{BY_SEX}", doc="number shot", label="animals")
 COUNT = r"(aerial )?(count(ed)?|census|population|estimate)|bestand|inventering"
 FAMILIES = "family groups|fg|familiegrupper|föryngringar"
 model.measure("count", counted, headers=f"{COUNT}|{FAMILIES}", doc="count before the hunt")

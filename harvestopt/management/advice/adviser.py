@@ -62,12 +62,12 @@ class Adviser:
         self.season = Season(request, median.stocks[0], median.last_controls[0], median.estimates[0])
         self.past_kill = np.median(self.season.past_kill(posterior), axis=0)
         """The posterior median of the kill, by year and category."""
-        self.limits = Limits(self.season, self._draws[0], self.past_kill[-1])
+        self.limits = Limits(self.season, self._draws[0], self.past_kill[-1], posterior.kills.assumes_last)
         self._recent = self.past_kill[-_RECENT:].mean(axis=0)
 
         symbols = request.spec.symbols
         stocks = zip(request.spec.stocks, median.stocks[0].tolist(), strict=True)
-        self._holding = [Goal(text=name, left=symbols[name], right=now, pace=request.within) for name, now in stocks]
+        self._holding = [Goal(text=name, left=symbols[name], right=now, pace=np.inf) for name, now in stocks]
         self.course = Course(self.season, [*(request.goals or self._holding), *request.targets], posterior)
         """The goals or the rule, or else that of holding the herd; and then the targets."""
         self._aim: Aim = self.course

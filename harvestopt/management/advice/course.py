@@ -7,7 +7,7 @@ import numpy as np
 
 from harvestopt.fitting.histories import Histories
 from harvestopt.management.advice.draws import Draws
-from harvestopt.management.advice.goals import Goal
+from harvestopt.management.advice.goals import Goal, check_size
 from harvestopt.management.advice.season import Hunt, Season
 from harvestopt.management.advice.steering import GOAL, TARGET, Ranks
 from harvestopt.model.checks import controls_in
@@ -68,6 +68,8 @@ class Course:
         size = np.maximum(np.abs(self.start), np.abs(np.median(right, axis=0)))
         self.size = np.where(size > 0, size, 1)
         """What each gap is a share of."""
+        for goal, now in zip(goals, self.start, strict=True):
+            check_size(goal, now)
 
     def sides(self, herds: Draws, hunt: Hunt) -> Array:
         """The left and then the right side of each goal after a `hunt` in some `herds`, by draw and goal."""

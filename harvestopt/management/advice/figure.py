@@ -12,15 +12,13 @@ from harvestopt.io.output.blocks import FigureSheet, Panel
 from harvestopt.language import say
 from harvestopt.management.advice.advise import AdviceRecord
 from harvestopt.management.advice.reason import meaning, word
-from harvestopt.management.advice.tables import capitalised, unit_of
+from harvestopt.management.advice.tables import KOBE, capitalised, unit_of
 from harvestopt.model.checks import declared
 from harvestopt.model.expressions import text
 from harvestopt.wording import percent
 
 Key = tuple[str, Any]
 """An entry of a legend: its label, and what was drawn."""
-_KOBE = ("B_Bmsy", "F_Fmsy")
-"""A model that has these two quantities gets a Kobe plot."""
 _MOST_PARTS = 7
 
 
@@ -36,7 +34,7 @@ def advice_sheet(advice: AdviceRecord) -> FigureSheet:
         "herd": panels[first],
         "kill": [_kill(advice)],
         "parts": [_parts(advice, parts[:_MOST_PARTS])] if len(parts) > 1 else [],
-        "kobe": [_kobe(advice)] if spec.quantities.keys() >= set(_KOBE) else [],
+        "kobe": [_kobe(advice)] if spec.quantities.keys() >= set(KOBE) else [],
         "records": records_panels(advice.posterior),
         "diagnostics": diagnostics_panels(advice.posterior),
     }
@@ -132,7 +130,7 @@ def _kill(advice: AdviceRecord) -> Panel:
 def _kobe(advice: AdviceRecord) -> Panel:
     """The Kobe plot: the biomass against the fishing pressure by year, each over its level at the MSY."""
     years = advice.request.mapping.years
-    biomass, pressure = (advice.posterior.values[name][:, :-1] for name in _KOBE)
+    biomass, pressure = (advice.posterior.values[name][:, :-1] for name in KOBE)
 
     def draw(ax: Axes) -> None:
         right, top = (

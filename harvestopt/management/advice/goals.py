@@ -12,6 +12,9 @@ from harvestopt.model.checks import at, check_expression, check_number, controls
 from harvestopt.model.parse import parse_expression
 from harvestopt.model.records import Expr, Rule, Spec
 
+_SHARES = 10
+"""A number above this is no share, and no ratio such as cows per bull."""
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Goal:
@@ -24,8 +27,8 @@ class Goal:
     sense: str = "=="
     within: int = 1
     """The number of hunts in which it is to be reached."""
-    pace: int = 1
-    """A deviation from the course is spread over at least so many hunts."""
+    pace: float = 1
+    """A deviation from the course is spread over at least so many hunts. If that is infinite, it stays."""
     until: float = inf
     """The number of hunts for which it counts."""
     fractile: float = 0.5
@@ -34,6 +37,19 @@ class Goal:
     """For a target, the rule that stands for it in a plan."""
     is_dated: bool = False
     """Whether it is a target that names its years."""
+    written: str = ""
+    """The right side of a goal or a rule, as it was typed."""
+
+
+def check_size(goal: Goal, now: float) -> None:
+    """Refuse a `goal` that mistakes a share for a number or the reverse, where its formula's value is `now`."""
+    if not (goal.written and isinstance(goal.right, float)):
+        return
+    place = f"[plan]: {goal.text} is about {float(f'{now:.3g}'):g} now"
+    if goal.written.strip().endswith("%") and now > _SHARES:
+        raise InputError(f"{place}, so that {goal.written} would mean {goal.right:g}. Give the number that is wanted.")
+    if 0 < now < 1 and goal.right > _SHARES:
+        raise InputError(f'{place}, and {goal.written} is out of reach. Write a share as 0.4 or as "40%".')
 
 
 def read_goals(spec: Spec, entries: Any, within: int) -> list[Goal]:
@@ -50,7 +66,7 @@ def read_goals(spec: Spec, entries: Any, within: int) -> list[Goal]:
                 right = read_share(value, "The goal") if isinstance(value, str) else check_number(value, "The goal")
             if isinstance(right, float) and formula in spec.stocks and right < 0 == spec.stocks[formula].bounds[0]:
                 raise InputError(f"{right:g} is below 0. Give the number that is wanted.")
-            goals.append(Goal(text=formula, left=left, right=right, within=within, pace=within))
+            goals.append(Goal(text=formula, left=left, right=right, within=within, pace=within, written=f"{value}"))
     if not goals:
         raise InputError("goal is empty. Name what is wanted, as in goal = { X = 450 }, or leave it out.")
     return goals
@@ -73,10 +89,10 @@ def read_targets(spec: Spec, targets: Sequence[str], years: int, start: int) -> 
 
 def read_rule(spec: Spec, categories: Mapping[str, Expr], text: Any, fractile: float) -> list[Goal]:
     """Each part of the `text` of a harvest control rule, which may set one of the `categories`, at some `fractile`."""
-    if not isinstance(text, str) or not text.strip():
+    if not isinstance(text, str) or not text.strip("; \t\n"):
         raise InputError('rule must be text, as in rule = "H = 0.1*X".')
     goals: list[Goal] = []
-    names = {**spec.symbols, **categories}
+    names = {**_measured(spec), **spec.symbols, **categories}
     with at("rule"):
         for part in filter(str.strip, text.split(";")):
             name, _, formula = map(str.strip, part.partition("="))
@@ -88,9 +104,18 @@ def read_rule(spec: Spec, categories: Mapping[str, Expr], text: Any, fractile: f
             if any(goal.text == name for goal in goals):
                 raise InputError(f"{name} is given twice. Keep one formula.")
             right = parse_expression(spec, formula, kinks=True)
-            goals.append(Goal(text=name, left=names[name], right=right, fractile=fractile))
+            goals.append(Goal(text=name, left=names[name], right=right, fractile=fractile, written=formula))
     return goals
 
 
+def _measured(spec: Spec) -> dict[str, Expr]:
+    """The formula of each measure of the model `spec` that is no index, whose scale would be unknown."""
+    return {name: measure.expr for name, measure in spec.measures.items() if measure.factor != "any"}
+
+
 def _formula(spec: Spec, text: str) -> Expr:
+    if text in spec.measures and text not in spec.symbols:
+        if text not in _measured(spec):
+            raise InputError("An index has no fixed scale. State the goal for the population that it measures.")
+        return spec.measures[text].expr
     return check_expression(spec, parse_expression(spec, text), "The formula")

@@ -15,7 +15,7 @@ from harvestopt.management.quotas.controls import positions
 from harvestopt.management.quotas.system import SLIGHT
 from harvestopt.model.checks import controls_in
 from harvestopt.model.expressions import rule_text
-from harvestopt.numerics.compiled import Array
+from harvestopt.numerics.compiled import Array, Mask
 
 _GENTLE = "25%"
 """The default limit on change. Whole animals may change by `_FEW` more, so that a small quota can move at all."""
@@ -49,9 +49,11 @@ class Limits:
         The posterior draws on which the chances are counted.
     last : array
         Last year's kill, before rounding.
+    is_assumed : bool
+        Whether that kill is not recorded. The default limit on change then has nothing to count from.
     """
 
-    def __init__(self, season: Season, draws: Draws, last: Array) -> None:
+    def __init__(self, season: Season, draws: Draws, last: Array, is_assumed: bool) -> None:
         request = season.request
         self.season = season
         self.herds = season.herds(draws)
@@ -68,13 +70,11 @@ class Limits:
         self.is_whole = bool((step == 1).all())
         self.last = last = self.rounded(last)
         before = dict(zip(season.categories, last.tolist(), strict=True))
-        default: dict[str, str | None] = {"": f"{_GENTLE}+{_FEW}"}
-        if request.is_measured or not self.is_whole:
-            # A share of 0 would keep a closed season closed for ever.
-            default = {"": _GENTLE} | {
-                name: None for name in before if not before[name] and "" not in request.max_change
-            }
-        self.max_change = {**default, **request.max_change}
+        self._is_share = request.is_measured or not self.is_whole
+        self._is_default = np.array([not {"", name} & request.max_change.keys() for name in before])
+        default: dict[str, str | None] = {"": _GENTLE if self._is_share else f"{_GENTLE}+{_FEW}"}
+        default |= {name: None for name, is_lifted in zip(before, self.lifted(last), strict=True) if is_lifted}
+        self.max_change = {**({"": None} if is_assumed else default), **request.max_change}
         """The limits on change as a mapping writes them, by category or under "" for all."""
         self.changes = read_changes(self.max_change, season.categories, before, self.is_whole)
         """By category, the most that it may change."""
@@ -106,6 +106,14 @@ class Limits:
         self._one_step = sum(np.abs(self._rule_excess(last + row) - self._rule_excess(last)) for row in np.diag(step))
         spread = np.minimum(np.subtract(*np.quantile(self._risk_excess(last), [0.9, 0.1], axis=0)), 1e20)
         self._spread = np.where(spread > 0, spread, 1)
+
+    def lifted(self, last: Array) -> Mask:
+        """Where a `last` kill, by category, lifts the default limit on change, which would keep a closed season closed.
+
+        A share alone cannot rise from 0. A limit that adds a few animals can, and is lifted only if nothing was taken.
+        """
+        is_closed = last < self.step
+        return self._is_default & (is_closed if self._is_share else is_closed.all(axis=-1, keepdims=True))
 
     def _risk_excess(self, quota: Array) -> Array:
         """A row for each draw, with a column for each risk and then each category. It is positive where that fails."""

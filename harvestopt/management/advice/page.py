@@ -27,6 +27,8 @@ _GRAVE = {
     "unsuited_scale",
     "poor_fit",
     "no_recommendation",
+    "goal_missed",
+    "unusual_quota",
     "risk_exceeded",
     "rule_broken",
 }
@@ -73,6 +75,7 @@ def _quota(advice: AdviceRecord, terminal: bool) -> Iterator[PagePart]:
         yield Paragraph(reason(advice.adviser))
     yield tables.quota_table(advice)
     yield Paragraph(tables.herd_sentence(advice))
+    yield Paragraph(tables.status_sentence(advice))
     yield Bullets("plain", say("The risks"), list(tables.risk_sentences(advice)))
     yield Bullets("caution", say("Bear in mind"), [words for grave, words in said if not grave])
     if words := borrowed_sentence(advice.request):

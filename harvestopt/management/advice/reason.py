@@ -61,16 +61,20 @@ def reason(adviser: Adviser) -> str:
     if found.room.is_closed:
         return say("Any hunt or catch would add to a risk that is too large already.")
     sentences = [_aim(adviser)]
+    if 0 < len(adviser.request.goals) < len(found.quota):
+        sentences.append(say("What that leaves open stays near the recent kill."))
+    if targets := [target.text for target in adviser.request.targets]:
+        sentences.append(say("These targets come first: {targets}.", targets=listed(targets)))
     limits = adviser.limits
     if found.unlimited is not None or adviser.request.regime:
         steps = np.vstack([np.diag(limits.step), -np.diag(limits.step)])
         others = [other for other in found.quota + steps if (other >= limits.least).all()]
         if not all(map(limits.allows, others)):
-            sentences.append(say("It goes as far as the accepted risks and the rules allow."))
+            sentences.append(say("The quota goes as far as the accepted risks and the rules allow."))
         if limits.is_within_change(found.quota) and not all(map(limits.is_within_change, others)):
-            sentences.append(say("It changes as much from last year as is allowed."))
+            sentences.append(say("The quota changes as much from last year as is allowed."))
     if found.unlimited is not None:
-        sentences.append(say("With no limits it would be {quota}.", quota=numbers_of(adviser, found.unlimited)))
+        sentences.append(say("With no limits the quota would be: {quota}.", quota=numbers_of(adviser, found.unlimited)))
     return " ".join(sentences)
 
 
@@ -85,18 +89,18 @@ def _aim(adviser: Adviser) -> str:
     if request.rule:
         fractile = request.goals[0].fractile
         if fractile == 0.5:
-            return say("The quota follows the rule {rule}, at the middle estimate.", rule=request.rule)
-        words = "The quota follows the rule {rule}. The chance that the rule's true quota is smaller is {chance}."
+            return say("The aim is to follow the rule {rule}, at the middle estimate.", rule=request.rule)
+        words = "The aim is to follow the rule {rule}, with a chance of {chance} that its true quota is smaller."
         return say(words, rule=request.rule, chance=percent(fractile))
     if not request.goals:
-        return say("The quota aims to keep the population as it is now.")
+        return say("The aim is to keep the population as it is now.")
     course = adviser.course
     goals = [
         say("{name} from {now} to {goal}", name=worded(spec, goal.left), now=rough(now), goal=worded(spec, goal.right))
         for goal, now in zip(request.goals, course.start, strict=False)
     ]
     year = request.year + request.within - bool(course.is_hunt[: len(goals)].all())
-    return say("The quota is a step on an even course to the goal for {year}: {goals}.", year=year, goals=listed(goals))
+    return say("The aim is an even course to the goal for {year}: {goals}.", year=year, goals=listed(goals))
 
 
 def missed_goals(adviser: Adviser) -> Iterator[Notice]:
@@ -111,7 +115,7 @@ def missed_goals(adviser: Adviser) -> Iterator[Notice]:
     for number in found.missed:
         yield Notice(
             "goal_missed",
-            "The goal is missed for {name}: expect {expected} in {year}, where the aim needs {wanted}.",
+            "The aim is missed for {name}: expect {expected} in {year}, where it needs {wanted}.",
             name=worded(adviser.request.spec, course.goals[number].left),
             expected=rough(expected[number]),
             year=adviser.request.year + (not course.is_hunt[number]),

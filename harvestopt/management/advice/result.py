@@ -186,6 +186,7 @@ class Advice(Result):
         if advice.subject.name != "tried":
             yield Paragraph(self.reason)
         yield Paragraph(tables.herd_sentence(advice))
+        yield Paragraph(tables.status_sentence(advice))
         yield from map(Paragraph, tables.risk_sentences(advice))
         yield Paragraph(borrowed_sentence(advice.request))
         yield tables.alternatives_table(advice)

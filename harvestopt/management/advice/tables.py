@@ -21,6 +21,9 @@ from harvestopt.wording import listed, percent
 _RARE = 0.005
 """A smaller chance of a shortfall is not given by category."""
 
+KOBE = ("B_Bmsy", "F_Fmsy")
+"""A model with these quantities gets a stock status and a Kobe plot."""
+
 
 def amounts(quota: AssessedQuota) -> list[str]:
     """The number in each category of a `quota`."""
@@ -95,6 +98,20 @@ def herd_sentence(advice: AdviceRecord) -> str:
         level=percent(level),
         low=low,
         high=high,
+    )
+
+
+def status_sentence(advice: AdviceRecord) -> str:
+    """The chances of an overfished stock and of overfishing. It is empty unless the model has `KOBE`."""
+    values = advice.posterior.values
+    if not values.keys() >= set(KOBE):
+        return ""
+    stock, fishing = (values[name] for name in KOBE)
+    return say(
+        "The chance that the stock is below the level that gives MSY is {overfished}. The chance that last year's "
+        "fishing was above that of MSY is {overfishing}.",
+        overfished=percent(np.mean(stock[:, -1] < 1)),
+        overfishing=percent(np.mean(fishing[:, -2] > 1)),
     )
 
 
@@ -254,7 +271,7 @@ def decision_table(advice: AdviceRecord) -> Table:
     events = [(breach(spec, risk), slice(i, i + 1), risk.most) for i, risk in enumerate(request.risks)]
     events.append((say("Too little to take in the year before"), slice(len(events), None), request.shortfall))
     for event, columns, most in events:
-        chances = [futures.failures[:, :, columns].any(axis=2).mean(axis=0) for _, futures in decisions]
+        chances = [futures.failures[:, :, columns].mean(axis=0).max(axis=1) for _, futures in decisions]
         rows.append(Row(event))
         rows += [
             Row(f" {quota}", [_marked(each, most) for each in row]) for quota, row in zip(quotas, chances, strict=True)

@@ -220,11 +220,12 @@ def _priors(defaults: Record) -> Iterator[tuple[str, str]]:
     for key, label in {"parameters": "{}", "first_year": "first {}", "process": "process.{}"}.items():
         for name, prior in defaults.get(key, {}).items():
             if not isinstance(prior, Mapping):
-                prior = {"value": prior, "error": "exact"}
-            centre = (
-                f"{prior.get('value', prior.get('is', 'its value'))}{' times the largest kill' * ('per_kill' in prior)}"
-            )
-            yield label.format(name), _joined(f"{centre}, error {prior['error']}", prior.get("source", ""))
+                yield label.format(name), str(prior)
+                continue
+            centre = prior.get("value", prior.get("is", "its value"))
+            scale = " times the largest kill" if prior.get("per_kill") else ""
+            words = f"{centre}{scale}, error {prior.get('error', 'none')}"
+            yield label.format(name), _joined(words, prior.get("source", ""))
 
 
 def about(record: Declared, **more: Any) -> dict[str, Any]:

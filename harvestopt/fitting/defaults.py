@@ -46,14 +46,11 @@ def with_defaults(
                     found[name] = _scaled(entry, largest)
                 if found[name] is not entry:
                     by_kill.append(name)
-    if (
-        by_kill
-        and not section_under(entries, "first_year")
-        and not any(_measures_size(spec, column) for column in columns)
-    ):
+    has_size = section_under(entries, "first_year") or any(_measures_size(spec, column) for column in columns)
+    if by_kill and not has_size:
         raise InputError(
             f"No column measures the size of the population, and the model's prior of {by_kill[0]} is too weak to "
-            "stand for one. Map a count or an index, such as all animals seen per day, or give that a prior of your own."
+            "stand for one. Map a count or an index, such as all animals seen per day, or give a prior of your own."
         )
     return {**entries, **own, "report": list(dict.fromkeys([*defaults["report"], *names_under(entries, "report")]))}
 

@@ -91,7 +91,9 @@ class Density:
             self._keep_within(bounded, *limits(*point))
             stocks.append(self._next_stocks(following(*point), t + 1))
         # The present has only stocks. Last year's controls stand in for its own, and what they affect is not used.
-        self._keep_within(spec.stocks, *limits(stocks[-1], controls[-1], self._estimates, year.given_in(t + 1)))
+        point = (stocks[-1], controls[-1], self._estimates, year.given_in(t + 1))
+        self._keep_within(spec.stocks, *limits(*point))
+        self._observe(point, t, mapping.years.stop)
 
         if len(self._coordinates) == len(self._errors):
             raise SolveError("Nothing is uncertain in this mapping, so there is nothing to draw. Estimate a parameter.")
@@ -210,7 +212,8 @@ class Density:
         """
         mapping = self.mapping
         formulas = [*mapping.policies.values(), *(column.expr_near(mapping.years[-1]) for column in mapping.columns)]
-        is_unseen = t == len(mapping.years) - 1 and mapping.inputs(*formulas).isdisjoint(random_parameters(self.spec))
+        is_last = t == len(mapping.years) - 1 and not mapping.is_counted
+        is_unseen = is_last and mapping.inputs(*formulas).isdisjoint(random_parameters(self.spec))
         if is_unseen or not len(self._shocks):
             return self._last_shocks
         mean, root = self._shocks.moments(t)
@@ -312,7 +315,7 @@ class Density:
                 continue
             error = self._errors.get(f"process.{name}", process.error)
             levels = np.array([fit[name, t] for fit in self._fits])
-            by_shock = t == len(self.mapping.years) or stocks[j].is_zero()
+            by_shock = t == len(self.mapping.years) + self.mapping.is_counted or stocks[j].is_zero()
             if process.kind == "relative":
                 if by_shock or levels.min() <= 0:
                     stocks[j] *= ca.exp(error * self._normal())
@@ -394,8 +397,8 @@ class Density:
         return ca.substitute(controls, pivots, solved)
 
     def _observe(self, point: tuple, t: int, date: int) -> None:
-        """Add the likelihood of the records of year `t`, the calendar year `date`, at a `point` of that year."""
-        kills, _ = self.kills.by_year[date]
+        """Add the likelihood of the records of the year `date` at its `point`. A peel of year `t` drops them."""
+        kills, _ = self.kills.by_year.get(date, ((), None))
         columns = [each for each in self.mapping.columns if date in each.observed and each.kind != "exact"]
         fitted = self.year.function([column.exprs[date] for column in columns])(*point)
         for i, column in enumerate(columns):

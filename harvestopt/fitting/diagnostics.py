@@ -114,7 +114,7 @@ def hindcast(posterior: Posterior, column: ObservedColumn) -> Hindcast:
         year = mapping.years.stop - peel
         if year in column.observed and year > min(column.observed) and column not in posterior.kills.by_year[year][0]:
             found.years.append(year)
-            found.forecasts.append(posterior.peels.fitted[peel, -peel, mapping.columns.index(column)])
+            found.forecasts.append(posterior.peels.fitted[peel, year - mapping.years[0], mapping.columns.index(column)])
     return found
 
 

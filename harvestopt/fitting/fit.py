@@ -87,7 +87,8 @@ class FitRecord:
     def title(self) -> tuple[str, str]:
         """The model's name, and what it was fitted to."""
         years = self.mapping.years
-        return self.mapping.spec.name, f"fitted to {len(self.residuals)} records from {years[0]} to {years[-1]}"
+        last = years[-1] + self.mapping.is_counted
+        return self.mapping.spec.name, f"fitted to {len(self.residuals)} records from {years[0]} to {last}"
 
     @property
     def now(self) -> dict[str, float]:

@@ -68,10 +68,10 @@ class Histories:
 
     @cached_property
     def fitted(self) -> Array:
-        """Each column's formula, by year of the records and column."""
+        """Each column's formula, by year, up to the present, and by column."""
         functions = {}
         by_year = []
-        for t, date in enumerate(self.mapping.years):
+        for t, date in enumerate([*self.mapping.years, self.mapping.years.stop]):
             exprs = [column.expr_near(date) for column in self.mapping.columns]
             key = tuple(map(id, exprs))
             if key not in functions:

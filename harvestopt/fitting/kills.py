@@ -93,3 +93,11 @@ class KillRecords:
                 "If there was no hunt, write 0; or leave those years out of the other tables."
             )
             yield Notice("assumed_kill", words, column=column, years=listed(spans(years)))
+        last = self._mapping.years[-1]
+        kills, _ = self.by_year[last]
+        if kills and not any(last in column.observed for column in kills):
+            words = (
+                "No kill is recorded for {year}, so its hunt is taken to be over. If it is still to come, write "
+                "present = {year} at the top of the mapping."
+            )
+            yield Notice("assumed_hunt", words, year=last)

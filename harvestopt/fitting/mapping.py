@@ -20,6 +20,7 @@ from harvestopt.model.checks import (
     check_bounds,
     check_new_names,
     check_number,
+    check_whole,
     check_within,
     controls_in,
     find,
@@ -29,13 +30,14 @@ from harvestopt.model.checks import (
 from harvestopt.model.expressions import leaves, text
 from harvestopt.model.problem import in_order, without_economics
 from harvestopt.model.records import Bounds, Expr, Problem, Spec
+from harvestopt.model.shocks import random_parameters
 from harvestopt.notices import Notice, Option
 
 Source = str | Path | Mapping[str, Any]
 """A mapping's TOML file, or its keys as a dict."""
 MAX_UNKNOWNS = 2_000
 """The most stocks and controls, times years. The test of what the records determine needs a dense matrix."""
-_KEYS = ("estimate", "report", "parameters", "constants", "controls", "first_year", "process", "table")
+_KEYS = ("estimate", "report", "parameters", "constants", "controls", "first_year", "process", "present", "table")
 _ADVICE_KEYS = ("model", "title", "language", "plan")
 """The keys that `advise` reads, and that a fit passes over."""
 
@@ -62,6 +64,8 @@ class FitMapping:
     assigned: Sequence[str]
     """The model's parameters to which the mapping gives a value."""
     priors: Priors
+    is_counted: bool
+    """Whether the last records are of the present, and were made before its hunt."""
     level: float = 0.95
     """The probability of the intervals."""
 
@@ -72,9 +76,9 @@ class FitMapping:
 
     @cached_property
     def years(self) -> range:
-        """The calendar years from the first record to the last. The present is `years.stop`."""
+        """The calendar years from the first record to the last hunt. The present is `years.stop`."""
         dates = [year for column in self.columns for year in column.observed]
-        return range(min(dates), max(dates) + 1)
+        return range(min(dates), max(dates) + (not self.is_counted))
 
     @property
     def yearly_controls(self) -> list[str]:
@@ -221,7 +225,11 @@ def _mapping(spec: Spec, entries: Any, folder: Path, keep: Collection[str], proc
     with at("[controls]"):
         policies, constant = _controls(spec, section_under(entries, "controls"))
     notices = [*reader.notices, *odd_kills(spec, columns)]
-    mapping = FitMapping(original, problem, columns, notices, policies, constant, estimated, reported, assigned, priors)
+    with at("present"):
+        is_counted = "present" in entries and _is_counted(spec, columns, entries["present"])
+    mapping = FitMapping(
+        original, problem, columns, notices, policies, constant, estimated, reported, assigned, priors, is_counted
+    )
     _check_unknowns(mapping)
     return mapping
 
@@ -264,6 +272,22 @@ def _controls(spec: Spec, entries: Mapping[str, Any]) -> tuple[dict[str, Expr], 
             policies[name] = settings.policy(spec, name, entry)
     in_order(policies, "The controls")
     return policies, constant
+
+
+def _is_counted(spec: Spec, columns: Sequence[ObservedColumn], present: Any) -> bool:
+    """Whether some `columns` of the model `spec` have records of the `present` year, whose hunt is still to come."""
+    dates = sorted({year for column in columns for year in column.observed})
+    present = check_whole(present, max(dates[-1], dates[0] + 1), dates[-1] + 1, "The year of the next hunt")
+    for column in columns:
+        if present not in column.observed:
+            continue
+        formula = column.exprs[present]
+        if controls_in(spec, formula) or leaves(formula) & random_parameters(spec):
+            raise InputError(
+                f"{column.name} has a record for {present}, which cannot be known before that year's hunt and shocks. "
+                f"Empty that cell, or write present = {present + 1}."
+            )
+    return present == dates[-1]
 
 
 def _check_unknowns(mapping: FitMapping) -> None:

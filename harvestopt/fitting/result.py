@@ -338,7 +338,8 @@ def _residual_table(found: FitRecord) -> Table:
     """The standardised residuals of the columns that are not exact. Without such columns it has no rows."""
     names = [column.name for column in found.mapping.columns if column.kind != "exact"]
     cells = {(r.year, r.column): f"{r.residual:+z.1f}" for r in found.residuals}
-    rows = [Row(str(year), [cells.get((year, name), "") for name in names]) for year in found.mapping.years if names]
+    years = range(found.mapping.years[0], found.mapping.years.stop + found.mapping.is_counted)
+    rows = [Row(str(year), [cells.get((year, name), "") for name in names]) for year in years if names]
     title = "Observed less fitted, in errors"
     if found.freedom is not None:
         title += f" (χ² {found.chi_square:.1f}, degrees of freedom {found.freedom})"

@@ -141,6 +141,7 @@ def _digests(mapping: FitMapping) -> dict[str, str]:
             {name: list(map(written, record.bounds)) for name, record in variables.items()},
             {name: written(spec.parameters[name].value) for name in mapping.used},
             mapping.estimated,
+            mapping.is_counted,
             {name: text(policy) for name, policy in mapping.policies.items()},
             mapping.constant_controls,
             list(map(error, mapping.columns)),

@@ -10,6 +10,7 @@ from scipy import stats
 
 import harvestopt
 from harvestopt import InputError, Model
+from harvestopt.fitting.columns import yearly_kill
 from harvestopt.fitting.mapping import read_mapping
 
 COUNTS = np.array([95.0, 120, 104, 131, 150, 128, 171, 160, 139, 182])
@@ -186,3 +187,31 @@ def test_new_proposes_a_model_and_its_matches(files, model, columns):
     read = read_mapping(harvestopt.load(model)._spec, file)
     assert [column.measure.name for column in read.columns] == columns
     assert any(column.own_errors for column in read.columns) == ("a_se.csv" in files)
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("bulls,cows,male calves,female calves,calves", "0,0,4,6,10"),
+        ("bulls,yearling bulls,adult bulls,cows,calves", "10,4,6,0,0"),
+        ("shot,females shot", "10,4"),
+        ("males shot,females shot", "6,4"),
+    ],
+)
+def test_new_counts_each_animal_once(header, cells):
+    Path("kill.csv").write_text(f"year,count,{header}\n" + "".join(f"{year},99,{cells}\n" for year in (2020, 2021)))
+    (file,), _ = harvestopt.new_model("area", records=["kill.csv"])
+    read = read_mapping(harvestopt.load(tomllib.loads(file.read_text("utf-8"))["model"])._spec, file)
+    assert yearly_kill(read.spec, read.columns) == {2020: 10, 2021: 10}
+
+
+def test_the_models_priors_do_not_stand_in_for_a_measure_of_size():
+    Path("kill.csv").write_text("year,cows,calves per cow,count\n2020,50,0.7,600\n2021,50,0.6,650\n")
+    spec = harvestopt.load("two_sex_herd")._spec
+    table = {"file": "kill.csv", "year": "year", "columns": {"cows": "cows_shot", "calves per cow": "calves_per_cow"}}
+    with pytest.raises(InputError, match="No column measures the size"):
+        read_mapping(spec, {"table": table})
+    table["columns"] = {"cows": "shot", "count": "count"}
+    for parameters in ({"crowding": {"value": 1}}, {"crowding": "1", "K": {"error": "50%"}}):
+        read = read_mapping(harvestopt.load("counted_herd")._spec, {"table": table, "parameters": parameters})
+        assert "K" in read.estimated and read.problem.values["K"] == (15 * 50,)

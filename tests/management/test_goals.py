@@ -104,7 +104,7 @@ def test_the_risks_come_first_then_the_limit_on_change_then_the_goal(advise):
 
 
 def test_a_target_with_no_regime_is_a_goal_on_one_side(advise):
-    assert advise(targets=["X >= 500"]).quota == advise().quota
+    assert advise(targets=["X >= 500"]).quota == advise().quota and "X >= 500" in advise(targets=["X >= 500"]).reason
     assert advise(targets=["X >= 1150"], years=4).quota == advise(goal={"X": 1150}, within=4).quota
 
 
@@ -141,6 +141,58 @@ def test_a_hard_winter_is_in_the_risks(tmp_path):
     advice = model.advise(mapping | {"plan": {"risks": {"X >= 400": "99%", "X >= 900": "99%"}}}, tried={"shot": 170})
     assert advice.chances == approx({"X >= 400": 0.2 * 0.2, "X >= 900": 1 - 0.8 * 0.8}, abs=0.03)
     assert "shocks_ignored" not in codes(advice)
+
+
+@pytest.mark.slow
+def test_a_count_from_before_the_hunt_gives_that_years_quota(tmp_path):
+    mapping = mapping_of(tmp_path, error="5%", estimate=[], parameters={"g": 1.2})
+    with open(mapping["table"]["file"], "a") as file:
+        file.write("2026,,1100\n")
+    later = growing().advise(mapping, draws=400)
+    assert later.year == 2027 and "assumed_hunt" in codes(later)
+    mapping |= {"present": 2026, "plan": {"goal": {"X": 1000}, "within": 1, "max_change": "none"}}
+    advice = growing().advise(mapping, level="68%")
+    mean, variance = np.log(1000), 1e6
+    for count in (*COUNTS, 1100):
+        weight = variance / (variance + 0.05**2)
+        herd, known = np.exp(mean + weight * (np.log(count) - mean)), (1 - weight) * variance
+        mean, variance = np.log(1.2 * (herd - 170)), known * (herd / (herd - 170)) ** 2 + 0.05**2
+    assert advice.year == 2026 and advice.quota["shot"] == approx(herd - 1000 / 1.2, abs=6) and not advice.warnings
+    low, high = advice.forecast["X"][["low", "high"]].iloc[-1]
+    assert np.log(high / low) / 2 == approx(np.sqrt(variance), rel=0.15)
+    assert "2018 to 2026" in advice.render("report") and "2018 to 2026" in str(growing().fit(mapping))
+    with pytest.raises(InputError, match=r"shot has a record for 2025.*present = 2026"):
+        growing().advise(mapping_of(tmp_path, present=2025))
+
+
+@pytest.mark.slow
+def test_a_shock_keeps_its_spread_wherever_the_estimate_of_its_mean_starts(tmp_path):
+    model = growing()
+    model.shock("g", "lognormal", 0.1)
+    for start in (0.6, 2.4):
+        mapping = mapping_of(tmp_path, parameters={"g": start}, process="none")
+        adviser = model.advise(mapping, draws=400)._record.adviser
+        herds = adviser.limits.herds
+        growth = adviser.season.hunt(herds, np.zeros(1)).after[:, 0] / herds.stocks[:, 0]
+        assert np.std(growth - herds.estimates[:, 0]) == approx(0.1, rel=0.12)
+
+
+@pytest.mark.slow
+def test_a_closed_season_lifts_the_default_limit_on_change(tmp_path):
+    mapping = mapping_of(tmp_path)
+    file = Path(mapping["table"]["file"])
+    file.write_text(file.read_text().replace("2025,170", "2025,0"))
+    advice = growing().advise(mapping, draws=400)
+    assert advice.quota["shot"] > 150
+    assert advice.with_quota({"shot": 0}).forecast["shot", "median"][2027] > 150
+
+
+def test_a_share_is_not_taken_for_a_number(advise):
+    with pytest.raises(InputError, match=r"X is about 1000 now, so that 90% would mean 0\.9"):
+        advise(goal={"X": "90%"})
+    for plan in ({"goal": {"h": 20}}, {"rule": "h = 20"}):
+        with pytest.raises(InputError, match="20 is out of reach"):
+            advise(**plan)
 
 
 def test_a_whole_quota_can_be_tried_where_none_can_be_recommended(advise):
@@ -211,6 +263,7 @@ def test_a_regime_with_no_optimum_leaves_the_advice_without_a_value(fitted):
         ({"goal": {"X": -5}}, "below 0"),
         ({"goal": {}}, "goal is empty"),
         ({"rule": "X = 5"}, "no category, control or number taken 'X'"),
+        ({"rule": ";"}, "rule must be text"),
         ({"rule": "H <= 5"}, "NAME = FORMULA"),
         ({"fractile": "35%"}, "fractile is for a rule"),
         ({"rule": "H = 5", "within": 2}, "within is for a goal"),
@@ -262,7 +315,12 @@ def test_the_report_on_fish_leads_with_a_failed_test_and_with_the_stock(tmp_path
         "sv": ("Modellen följer inte cpue och survey", "Råd för 2014", "Biomassa i början av 2014"),
     }[language]
     assert text.index(first) < text.index(lead) < text.index(stock) and f'lang="{language}"' in page
-    assert "Kobe" in page and "survey <b>" not in page and not re.search("animal|shot|herd|hunt", text)
+    assert (
+        text.count("MSY") >= 2
+        and "Kobe" in page
+        and "survey <b>" not in page
+        and not re.search("animal|shot|herd|hunt", text)
+    )
     assert language == "en" or not re.search(r"\b(the|and|of|with)\b", text)
 
 

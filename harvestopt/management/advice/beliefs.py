@@ -57,16 +57,21 @@ class FutureRecords:
         recent = [np.median(posterior.errors_of(column)[rows, -3:], axis=1) for column in self._columns]
         self._errors = np.reshape(recent, (-1, len(rows))).T
         self._is_relative = np.array([column.kind == "relative" for column in self._columns], dtype=bool)
+        self._is_early = np.array([season.request.year in column.observed for column in self._columns], dtype=bool)
+        """Which columns are recorded before the year's quota is set."""
         self._least = np.array([1e-3 * column.size for column in self._columns])
 
     def _expected(self, herds: Draws, hunt: Hunt) -> Array:
         (values,) = self._season.during(self._formulas, herds, hunt)
+        if self._is_early.any():
+            values = np.where(self._is_early, self._season.after(self._formulas, herds, hunt)[0], values)
         return np.where(self._is_relative, np.log(np.fmax(values, self._least)), values)
 
     def surprises(self, true: tuple[Draws, Hunt], believed: tuple[Draws, Hunt], rng: np.random.Generator) -> Array:
         """The year's records of the `true` herds and hunts, less those expected of the `believed` ones, by column."""
         present = self._season.request.year
-        due = np.array([is_due(column, present + true[0].year, present) for column in self._columns], dtype=bool)
+        years = present + true[0].year + self._is_early
+        due = np.array([is_due(*pair, present) for pair in zip(self._columns, years, strict=True)], dtype=bool)
         records = self._expected(*true) + self._errors * rng.normal(size=self._errors.shape)
         return np.nan_to_num(records - self._expected(*believed), posinf=0, neginf=0)[:, due]
 

@@ -21,6 +21,7 @@ _GRAVE = {
     "failed_prior",
     "unfinished_season",
     "zero_kill",
+    "assumed_hunt",
     "bounded_posterior",
     "targets_left_out",
     "divergent_draws",
@@ -40,6 +41,7 @@ def advice_page(advice: AdviceRecord, *, terminal: bool) -> str:
     request = advice.request
     sheet = advice_sheet(advice)
     years = request.mapping.years
+    last = years[-1] + request.mapping.is_counted
     sections: dict[str, Iterable[PagePart]] = {
         say("The quota"): _quota(advice, terminal),
         say("Past and future"): [
@@ -57,7 +59,7 @@ def advice_page(advice: AdviceRecord, *, terminal: bool) -> str:
         say("Assumptions"): assumptions(advice),
         say("Evidence"): _evidence(advice, sheet),
     }
-    about = [say("From the records of {first} to {last}.", first=years[0], last=years[-1])]
+    about = [say("From the records of {first} to {last}.", first=years[0], last=last)]
     if language.get() != "en":
         about.append(say("A language model has translated this report from English."))
     return page.render(say("{title}: quota for {year}", title=request.title, year=request.year), about, sections)

@@ -8,20 +8,20 @@ from harvestopt.language import filled
 
 _CODES = {
     "doubt": """
-        all_points_failed approximate_prices approximate_threshold assumed_control assumed_kill baseline_incomplete
-        better_cycle bounded_posterior change_exceeded check_failed closed_season coarse_grid continuum_of_equilibria
-        control_unbounded cut_short difference_unknown divergent_draws draws_without_plan failed failed_hindcast
-        failed_points failed_prior failed_retrospective failed_runs few_effective_draws final_rules_ignored gain_unknown
-        hidden_column idle_shock implausible_first_year improper_posterior incomplete_sum inexact_rows inexact_rule
-        infeasible invalid limit_not_kept linear_terminal_value local_search loss_unknown missing_effort more_thresholds
-        negative_stock no_benchmark no_cycle no_explanation no_plan no_process_error no_recommendation no_sensitivities
-        no_steady_state not_a_maximum not_confirmed not_converged not_proved not_reached off_grid other_fit
-        other_start_year outlier parameter_left_out poor_fit quota_above_low rough_equilibrium rows_unknown rule_differs
-        saturated_fit saved search_unfinished several_equilibria several_steady_states shocks_ignored short_horizon
-        split_season switch_not_located target_not_reached targets_left_out time_limit truncated_value tuning_flat
-        tuning_unfinished unbounded uncounted_rows undefined_rule undefined_value undetermined_estimate
-        undetermined_input undetermined_model undetermined_values unfinished_season unknown_long_run unsuited_scale
-        unusual_quota year_without_rows zero_kill
+        all_points_failed approximate_prices approximate_threshold assumed_control assumed_hunt assumed_kill
+        baseline_incomplete better_cycle bounded_posterior change_exceeded check_failed closed_season coarse_grid
+        continuum_of_equilibria control_unbounded cut_short difference_unknown divergent_draws draws_without_plan failed
+        failed_hindcast failed_points failed_prior failed_retrospective failed_runs few_effective_draws
+        final_rules_ignored gain_unknown hidden_column idle_shock implausible_first_year improper_posterior
+        incomplete_sum inexact_rows inexact_rule infeasible invalid limit_not_kept linear_terminal_value local_search
+        loss_unknown missing_effort more_thresholds negative_stock no_benchmark no_cycle no_explanation no_plan
+        no_process_error no_recommendation no_sensitivities no_steady_state not_a_maximum not_confirmed not_converged
+        not_proved not_reached off_grid other_fit other_start_year outlier parameter_left_out poor_fit quota_above_low
+        rough_equilibrium rows_unknown rule_differs saturated_fit saved search_unfinished several_equilibria
+        several_steady_states shocks_ignored short_horizon split_season switch_not_located target_not_reached
+        targets_left_out time_limit truncated_value tuning_flat tuning_unfinished unbounded uncounted_rows
+        undefined_rule undefined_value undetermined_estimate undetermined_input undetermined_model undetermined_values
+        unfinished_season unknown_long_run unsuited_scale unusual_quota year_without_rows zero_kill
     """,
     "remark": """
         all_units baseline_breaks baseline_shortfall broken_rule conserved_total control_as_last_year edge_of_viability

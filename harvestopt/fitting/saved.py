@@ -84,7 +84,7 @@ def restored(data: Any, mapping: FitMapping) -> Posterior:
         raise
     except (msgspec.ValidationError, ValueError, KeyError) as error:
         raise InputError("The saved draws are damaged. Fit again, with {again}.", again=_AGAIN) from error
-    figures = {name: getattr(saved, name) for name in _FIGURES} | {"r_hat": saved.r_hat or np.inf}
+    figures: dict[str, Any] = {name: getattr(saved, name) for name in _FIGURES} | {"r_hat": saved.r_hat or np.inf}
     return Posterior(mapping, **draws, **figures, peels=peels)
 
 

@@ -166,9 +166,9 @@ def test_a_model_with_no_regime_is_shown_and_is_not_solved():
             ["calves_shot", "bulls_shot", "cows_shot", "seen_per_day", "calves_per_cow", "bulls_per_cow"],
         ),
         (
-            {"obs.csv": "år;fallda_kalvar_totalt;kalvar;Antal kalvar per hondjur;Sum kalver;Ensamt hondjur"},
+            {"obs.csv": "år;fallda_kalvar_totalt;kalvar;Antal kalvar per hondjur;Sum kalver;Ensamt hondjur;index"},
             "two_sex_herd",
-            ["calves_shot", "calves_per_cow"],
+            ["calves_shot", "calves_per_cow", "seen_per_day"],
         ),
         ({"lynx.csv": "year;FG;females shot;snow"}, "counted_herd", ["count", "shot"]),
         (

@@ -8,8 +8,8 @@ import pytest
 import harvestopt
 from harvestopt.interface import cli
 
-SHARED = ("interface.cli", "errors", "files", "notices", "progress", "version", "io.output.notation")
-"""Errors, files and encodings belong to no capability."""
+SHARED = ("interface.cli", "errors", "files", "language", "notices", "progress", "version", "io.output.notation")
+"""Errors, files, languages and encodings belong to no capability."""
 each_file = pytest.mark.parametrize("file", sorted(Path(cli.__file__).parent.glob("*.py")), ids=lambda file: file.name)
 
 

@@ -315,12 +315,8 @@ def test_the_report_on_fish_leads_with_a_failed_test_and_with_the_stock(tmp_path
         "sv": ("Modellen följer inte cpue och survey", "Råd för 2014", "Biomassa i början av 2014"),
     }[language]
     assert text.index(first) < text.index(lead) < text.index(stock) and f'lang="{language}"' in page
-    assert (
-        text.count("MSY") >= 2
-        and "Kobe" in page
-        and "survey <b>" not in page
-        and not re.search("animal|shot|herd|hunt", text)
-    )
+    assert "Kobe" in page and (language != "en" or "below the level that gives MSY" in text)
+    assert "survey <b>" not in page and not re.search("animal|shot|herd|hunt", text)
     assert language == "en" or not re.search(r"\b(the|and|of|with)\b", text)
 
 

@@ -110,8 +110,8 @@ def status_sentence(advice: AdviceRecord) -> str:
     return say(
         "The chance that the stock is below the level that gives MSY is {overfished}. The chance that last year's "
         "fishing was above that of MSY is {overfishing}.",
-        overfished=percent(np.mean(stock[:, -1] < 1)),
-        overfishing=percent(np.mean(fishing[:, -2] > 1)),
+        overfished=percent(float(np.mean(stock[:, -1] < 1))),
+        overfishing=percent(float(np.mean(fishing[:, -2] > 1))),
     )
 
 

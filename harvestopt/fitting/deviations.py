@@ -7,6 +7,7 @@ other shock adds to its mean. The outcomes of a table keep their own scale, sinc
 from collections.abc import Collection
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from harvestopt.dynamics.shocks import Shocks
@@ -40,8 +41,8 @@ def centre_and_scale(mean: Any, sd: Any, relative: bool) -> tuple[Any, Any]:
     """The mean and the standard deviation of a shock's change to its `mean`, which is in logarithms if `relative`."""
     if not relative:
         return 0.0, sd
-    variance = np.log(1 + (sd / mean) ** 2)
-    return -variance / 2, np.sqrt(variance + 1e-30)
+    variance = ca.log(1 + (sd / mean) ** 2)
+    return -variance / 2, ca.sqrt(variance + 1e-30)
 
 
 class Deviations:
@@ -68,7 +69,7 @@ class Deviations:
         for j, (name, relative) in enumerate(self._is_relative.items()):
             if name in spreads:
                 sd = evaluate(spreads[name], self._problem.parameters_in(year))
-                centre, scale = centre_and_scale(means[j], sd, relative)
+                centre, scale = centre_and_scale(float(means[j]), float(sd), relative and bool(means[j]))
                 changes[:, j] = (changes[:, j] - centre) / scale
         return np.nan_to_num(changes, posinf=0, neginf=0)
 

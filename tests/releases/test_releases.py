@@ -12,7 +12,7 @@ from importlib.util import find_spec
 
 import pytest
 from releases import surface
-from releases.cases import EXACT, RELEASE_1, RELEASE_2, RELEASES, any_value
+from releases.cases import ADVICE, EXACT, POSTERIOR, RELEASE_1, RELEASE_2, RELEASES, any_value
 from releases.surface import leaves, output
 
 import harvestopt
@@ -129,6 +129,18 @@ def test_a_stopped_sweep_is_finished_or_else_left_as_it_is(tmp_path, name):
 @each_case(lambda release: release.saved, everyday=lambda release: release.everyday)
 def test_a_command_gives_the_saved_document(release, name):
     assert changed(release.document(name), json.loads(output(release, name, "json")), release.accuracy[name]) == []
+
+
+@pytest.mark.slow
+def test_the_changelogs_steps_give_release_2s_posterior_and_advice(tmp_path):
+    shutil.copytree(RELEASE_2.files, tmp_path, dirs_exist_ok=True)
+    mapping = tmp_path / "pond.toml"
+    mapping.write_text(mapping.read_text() + 'max_change = "none"\n')
+    model = harvestopt.load(tmp_path / "pond.py").with_shock("z", "normal", 0).with_shock("s", "normal", 0)
+    fit = model.fit(mapping, draws=1000)
+    for name, result, accuracy in (("posterior", fit, POSTERIOR), ("advice", model.advise(mapping, fit=fit), ADVICE)):
+        old = {key: value for key, value in RELEASE_2.document(name).items() if key not in ("warnings", "notices")}
+        assert changed(old, result.to_dict(), accuracy) == []
 
 
 @each_case(lambda release: release.others, everyday=lambda release: release.everyday)

@@ -120,7 +120,7 @@ class Adviser:
         if not (room.is_closed or found.missed):
             found = replace(found, quota=economics.best(progress))
         with suppress(SolveError):
-            self._aim = PlannedCourse(economics.later, found.quota)
+            self._aim = PlannedCourse(economics.later, found.quota, self.course if due else None)
         return found
 
     @cached_property

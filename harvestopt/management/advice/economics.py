@@ -9,6 +9,7 @@ import numpy as np
 from harvestopt.errors import InfeasibleError, SolveError
 from harvestopt.fitting.posterior import Progress
 from harvestopt.management.advice.beliefs import compressed, expanded, usual_size
+from harvestopt.management.advice.course import Course
 from harvestopt.management.advice.draws import Draws
 from harvestopt.management.advice.later import LaterYears
 from harvestopt.management.advice.limits import Limits
@@ -127,10 +128,12 @@ class Economics:
 class PlannedCourse:
     """The aim of following the best plans of some `later` years after a `quota`.
 
-    The stocks that a future is to have are those of the draws' own plans, regressed on the draws' parameters.
+    The stocks that a future is to have are those of the draws' own plans, regressed on the draws' parameters. The
+    course to some `targets` comes before them.
     """
 
-    def __init__(self, later: LaterYears, quota: Array) -> None:
+    def __init__(self, later: LaterYears, quota: Array, targets: Course | None) -> None:
+        self._targets = [targets] if targets else []
         stocks, kills = later.planned(quota)
         known = np.isfinite(stocks).all(axis=(1, 2))
         if not known.any():
@@ -145,15 +148,16 @@ class PlannedCourse:
             for each in stocks[known].swapaxes(0, 1)
         ]
         count = len(self._usual)
-        self.ranks = Ranks(np.full(count, GOAL), np.zeros(count, dtype=bool), np.full(count, 0.5))
+        own = Ranks(np.full(count, GOAL), np.zeros(count, dtype=bool), np.full(count, 0.5))
+        self.ranks = Ranks.joined(own, *(course.ranks for course in self._targets))
 
     def _design(self, estimates: Array) -> Array:
         return np.column_stack([np.ones(len(estimates)), compressed(estimates, self._usual_estimates)])
 
     def gaps(self, herds: Draws, hunt: Hunt) -> Array:
-        """By draw and stock, the share by which a `hunt` in some `herds` misses the planned stocks."""
+        """By draw, the share by which a `hunt` in some `herds` misses each planned stock, and then each target."""
         planned = expanded(self._design(herds.estimates) @ self._slopes[herds.year], self._usual)
-        return (hunt.after - planned) / self._usual
+        return np.hstack([(hunt.after - planned) / self._usual, *(each.gaps(herds, hunt) for each in self._targets)])
 
     def usual(self, year: int, last: Array) -> Array:
         """The median of the plans' kills in a `year`, in the shape of the `last` quotas."""

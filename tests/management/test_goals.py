@@ -178,13 +178,14 @@ def test_a_shock_keeps_its_spread_wherever_the_estimate_of_its_mean_starts(tmp_p
 
 
 @pytest.mark.slow
-def test_a_closed_season_lifts_the_default_limit_on_change(tmp_path):
+@pytest.mark.parametrize("last", [0, 8])
+def test_a_closed_or_much_smaller_season_lifts_the_default_limit_on_change(tmp_path, last):
     mapping = mapping_of(tmp_path)
     file = Path(mapping["table"]["file"])
-    file.write_text(file.read_text().replace("2025,170", "2025,0"))
+    file.write_text(file.read_text().replace("2025,170", f"2025,{last}"))
     advice = growing().advise(mapping, draws=400)
     assert advice.quota["shot"] > 150
-    assert advice.with_quota({"shot": 0}).forecast["shot", "median"][2027] > 150
+    assert advice.with_quota({"shot": last}).forecast["shot", "median"][2027] > 150
 
 
 def test_a_share_is_not_taken_for_a_number(advise):

@@ -62,7 +62,7 @@ class Adviser:
         self.season = Season(request, median.stocks[0], median.last_controls[0], median.estimates[0])
         self.past_kill = np.median(self.season.past_kill(posterior), axis=0)
         """The posterior median of the kill, by year and category."""
-        self.limits = Limits(self.season, self._draws[0], self.past_kill[-1], posterior.kills.assumes_last)
+        self.limits = Limits(self.season, self._draws[0], self.past_kill, posterior.kills.assumes_last)
         self._recent = self.past_kill[-_RECENT:].mean(axis=0)
 
         symbols = request.spec.symbols

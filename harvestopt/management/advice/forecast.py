@@ -135,7 +135,7 @@ class Management:
         for j, name in enumerate(season.categories):
             if name in self._changes:
                 window[:, :, j] = self._changes[name].window(last[:, j], self._limits.step[j])
-        window[1][self._limits.lifted(last)] = np.inf
+        window[1][self._limits.lifted([each.kill for _, each in self._futures.hunts])] = np.inf
         usual = self._aim.usual(year, last)
         # Beyond what is there a quota has no effect, and so no slope.
         trial = season.hunt(believed, usual)

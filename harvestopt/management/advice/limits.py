@@ -1,6 +1,6 @@
 """Which quotas are allowed: by the stated risks, the animals there, the regime's rules and the limits on change."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
 
@@ -17,6 +17,8 @@ from harvestopt.model.checks import controls_in
 from harvestopt.model.expressions import rule_text
 from harvestopt.numerics.compiled import Array, Mask
 
+_REMEMBERED = 3
+"""A kill counts as cut against the largest of so many years before it."""
 _GENTLE = "25%"
 """The default limit on change. Whole animals may change by `_FEW` more, so that a small quota can move at all."""
 _FEW = 5
@@ -47,14 +49,16 @@ class Limits:
         The quota's year.
     draws : Draws
         The posterior draws on which the chances are counted.
-    last : array
-        Last year's kill, before rounding.
+    past : array
+        The kill by year and category, before rounding.
     is_assumed : bool
-        Whether that kill is not recorded. The default limit on change then has nothing to count from.
+        Whether last year's kill is not recorded. The default limit on change then has nothing to count from.
     """
 
-    def __init__(self, season: Season, draws: Draws, last: Array, is_assumed: bool) -> None:
+    def __init__(self, season: Season, draws: Draws, past: Array, is_assumed: bool) -> None:
         request = season.request
+        self._past = past
+        last = past[-1]
         self.season = season
         self.herds = season.herds(draws)
         self._median = season.herds(draws.median)
@@ -73,7 +77,7 @@ class Limits:
         self._is_share = request.is_measured or not self.is_whole
         self._is_default = np.array([not {"", name} & request.max_change.keys() for name in before])
         default: dict[str, str | None] = {"": _GENTLE if self._is_share else f"{_GENTLE}+{_FEW}"}
-        default |= {name: None for name, is_lifted in zip(before, self.lifted(last), strict=True) if is_lifted}
+        default |= {name: None for name, is_lifted in zip(before, self.lifted([]), strict=True) if is_lifted}
         self.max_change = {**({"": None} if is_assumed else default), **request.max_change}
         """The limits on change as a mapping writes them, by category or under "" for all."""
         self.changes = read_changes(self.max_change, season.categories, before, self.is_whole)
@@ -107,13 +111,16 @@ class Limits:
         spread = np.minimum(np.subtract(*np.quantile(self._risk_excess(last), [0.9, 0.1], axis=0)), 1e20)
         self._spread = np.where(spread > 0, spread, 1)
 
-    def lifted(self, last: Array) -> Mask:
-        """Where a `last` kill, by category, lifts the default limit on change, which would keep a closed season closed.
+    def lifted(self, later: Sequence[Array]) -> Mask:
+        """By category, whether the default limit on change is lifted after the past kills and some `later` ones.
 
-        A share alone cannot rise from 0. A limit that adds a few animals can, and is lifted only if nothing was taken.
+        It is lifted after a season that was closed or cut by over half, from which it would take years to come back.
+        A share alone cannot rise from 0 at all.
         """
-        is_closed = last < self.step
-        return self._is_default & (is_closed if self._is_share else is_closed.all(axis=-1, keepdims=True))
+        *earlier, last = np.broadcast_arrays(*[*self._past, *later][-1 - _REMEMBERED :])
+        usual = np.sum([last, *earlier], axis=-1, keepdims=True).max(axis=0)
+        is_cut = last.sum(axis=-1, keepdims=True) < np.maximum(usual / 2, self.step.min() / 2)
+        return self._is_default & (is_cut | (self._is_share & (last < self.step / 2)))
 
     def _risk_excess(self, quota: Array) -> Array:
         """A row for each draw, with a column for each risk and then each category. It is positive where that fails."""

@@ -229,6 +229,12 @@ def check(bench):
     bench.time("check moose", *HARVESTOPT, "check", "moose")
 
 
+def advise(bench):
+    """Advice for a moose area by the best expected value, with the fit and its tests."""
+    mapping = HERE.parent / "tests/releases/release_2/files/herd.toml"
+    bench.time("advice for twelve years of moose", *HARVESTOPT, "advise", mapping, "--regime", "OM")
+
+
 def grid(bench):
     """A million steady states."""
     file = bench.folder / "grid.csv"
@@ -237,7 +243,7 @@ def grid(bench):
     click.echo(f"  rows: {sum(1 for _ in optimal_rows(file, 1000**2)):,}")
 
 
-USUAL = (sweep, paths, path, replan, years, stocks, delta, check)
+USUAL = (sweep, paths, path, replan, years, stocks, delta, check, advise)
 PARTS = {part.__name__: part for part in (*USUAL, grid)}
 
 

@@ -29,7 +29,9 @@ def with_defaults(
     own["process"] = dict(process_entries(spec, entries.get("process", {} if defaults.get("process") else process)))
     if not defaults:
         return {**entries, **own}
-    idle = _idle(spec, own["parameters"], [*own["parameters"], *names_under(entries, "estimate"), *spec.settings])
+    idle = idle_parameters(
+        spec, own["parameters"], [*own["parameters"], *names_under(entries, "estimate"), *spec.settings]
+    )
     largest = max(yearly_kill(spec, columns).values(), default=0)
     by_kill = []
     for key, found in own.items():
@@ -79,7 +81,7 @@ def _scaled(entry: Any, largest: float) -> Any:
     return scaled | {key: float(f"{entry[key] * largest:.3g}") for key in ("value", "is") if key in entry}
 
 
-def _idle(spec: Spec, parameters: Mapping[str, Any], given: Sequence[str]) -> set[str]:
+def idle_parameters(spec: Spec, parameters: Mapping[str, Any], given: Sequence[str]) -> set[str]:
     """The parameters with a default prior that the equations ignore, since another is 0. None may be `given`.
 
     `parameters` are the entries of the mapping's key of that name.
@@ -91,7 +93,7 @@ def _idle(spec: Spec, parameters: Mapping[str, Any], given: Sequence[str]) -> se
     point = {name: series[0] for name, series in values.items()} | initial | dict.fromkeys(spec.controls, 0.1)
     used = set().union(*map(leaves, spec.equations))
     idle = set()
-    for name in used.intersection(spec.defaults["parameters"]):
+    for name in used.intersection(spec.defaults.get("parameters", ())):
         moved = point | {name: 1.1 * point[name] + 0.01}
         if all(evaluate(each, point) == evaluate(each, moved) for each in spec.equations):
             idle.add(name)

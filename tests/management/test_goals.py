@@ -325,3 +325,10 @@ def test_the_report_on_fish_leads_with_a_failed_test_and_with_the_stock(tmp_path
 def test_following_the_advice_moves_a_herd_towards_its_goal():
     follow = runpy.run_path(str(ROOT / "benchmarks/following.py"))["follow"]
     assert abs(follow(5, advised=True, draws=200, years=6).gap.iloc[-1]) < 0.2
+
+
+@pytest.mark.slow
+def test_the_report_does_not_assume_a_capacity_that_has_no_effect(tmp_path):
+    table = mapping_of(tmp_path)["table"] | {"columns": {"shot": "shot", "count": "count"}}
+    page = harvestopt.load("counted_herd").advise({"table": table}, draws=300).render("report")
+    assert "crowding" in page and "carrying capacity" not in page

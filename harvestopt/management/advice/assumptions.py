@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from harvestopt.fitting.defaults import idle_parameters
 from harvestopt.io.output.blocks import Glossary, Paragraph, Row, Table
 from harvestopt.io.output.page import Bullets, PagePart
 from harvestopt.language import local, say, translated
@@ -32,7 +33,8 @@ def _assumed(request: AdviceRequest) -> list[str]:
     if request.regime:
         formulas += [problem.regime.maximize, spec.discount]
     used = with_sources(spec, [*request.mapping.used, *names_used(spec, formulas)])
-    return [name for name in spec.parameters if name in used and name not in request.mapping.estimated]
+    left_out = {*request.mapping.estimated, *idle_parameters(request.mapping.original, {}, [])}
+    return [name for name in spec.parameters if name in used and name not in left_out]
 
 
 def borrowed_sentence(request: AdviceRequest) -> str:

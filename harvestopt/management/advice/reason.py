@@ -48,7 +48,9 @@ def worded(spec: Spec, expr: Expr) -> str:
 
 
 def numbers_of(adviser: Adviser, quota: Array) -> str:
-    """A `quota` in words, as "bulls 40 and cows 30"."""
+    """A `quota` in words, as "bulls 40 and cows 30". A single category needs no name."""
+    if len(quota) == 1:
+        return say("{number:,.10g}", number=quota.item())
     pairs = zip(adviser.season.categories, quota.tolist(), strict=True)
     return listed([say("{name} {number:,.10g}", name=word(name), number=number) for name, number in pairs], most=99)
 

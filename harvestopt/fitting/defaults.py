@@ -29,9 +29,8 @@ def with_defaults(
     own["process"] = dict(process_entries(spec, entries.get("process", {} if defaults.get("process") else process)))
     if not defaults:
         return {**entries, **own}
-    idle = idle_parameters(
-        spec, own["parameters"], [*own["parameters"], *names_under(entries, "estimate"), *spec.settings]
-    )
+    given = [*own["parameters"], *names_under(entries, "estimate"), *spec.settings]
+    idle = idle_parameters(spec, own["parameters"], given)
     largest = max(yearly_kill(spec, columns).values(), default=0)
     by_kill = []
     for key, found in own.items():

@@ -11,8 +11,9 @@ from harvestopt.numerics.solvers import plugin as _plugin  # noqa: F401  (regist
 from harvestopt.version import __version__
 
 if TYPE_CHECKING:
+    from harvestopt.fitting.survey import Survey
     from harvestopt.interface.api.forest import Forest
-    from harvestopt.interface.api.library import advise, list_models, load, new_model, reproduce, solve
+    from harvestopt.interface.api.library import advise, list_models, load, new_model, propose, reproduce, solve
     from harvestopt.interface.api.model import Model
     from harvestopt.interface.api.solution import Solution, load_solution
     from harvestopt.model.smooth import smooth_max, smooth_min
@@ -26,6 +27,7 @@ __all__ = [
     "Model",
     "Solution",
     "SolveError",
+    "Survey",
     "UnboundedError",
     "__version__",
     "advise",
@@ -33,6 +35,7 @@ __all__ = [
     "load",
     "load_solution",
     "new_model",
+    "propose",
     "reproduce",
     "smooth_max",
     "smooth_min",
@@ -44,11 +47,13 @@ _MODULES = {
     "Forest": "interface.api.forest",
     "Model": "interface.api.model",
     "Solution": "interface.api.solution",
+    "Survey": "fitting.survey",
     "advise": "interface.api.library",
     "list_models": "interface.api.library",
     "load": "interface.api.library",
     "load_solution": "interface.api.solution",
     "new_model": "interface.api.library",
+    "propose": "interface.api.library",
     "reproduce": "interface.api.library",
     "smooth_max": "model.smooth",
     "smooth_min": "model.smooth",

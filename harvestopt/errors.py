@@ -1,7 +1,7 @@
 """The errors that users meet. Each message names the place, the cause and the remedy."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from harvestopt.notices import Notice
@@ -29,6 +29,18 @@ class HarvestoptError(Exception):
 
 class InputError(HarvestoptError, ValueError):
     """A call, a model file or a table is wrong."""
+
+    question = ""
+    """Where a setting of a table would mend the fault: the place and the cause, with no remedy."""
+    answers: Sequence[Mapping[str, str]] = ()
+    """The settings that would mend it. Each entry is one way to do so."""
+
+    def reworded(self, message: str, /, **data: Any) -> "InputError":
+        """The same fault under another `message`, which is a template if there are `data`."""
+        error = InputError(message, **data)
+        error.question = self.question
+        error.answers = self.answers
+        return error
 
 
 class SolveError(HarvestoptError, RuntimeError):

@@ -149,9 +149,12 @@ class ColumnReader:
             with at(f"column {name}"):
                 entry = wanted[name] = self._entry(name, entry)
                 if "rows" in entry:
-                    choices[name] = read_choice(entry, "rows")
+                    kinds = entry["rows"] if isinstance(entry["rows"], list) and entry["rows"] else [entry["rows"]]
+                    choices[name] = [read_choice({"rows": kind}, "rows") for kind in kinds]
+                    headers += [header for choice in choices[name] for header in choice]
+                else:
+                    headers += texts(entry.get("sum", name), "sum")
                 aliases[name] = shared | _read_aliases(entry)
-                headers += choices.get(name, texts(entry.get("sum", name), "sum"))
         records = Records(entries, self._folder, headers, self.notices)
         counts = count_rows(records, choices)
         columns = []

@@ -1,6 +1,6 @@
 """Count the rows of a table that has one row for each animal, and warn of what the counts may miss."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from harvestopt.fitting.records import Records
 from harvestopt.io.tables.source import folded
@@ -12,8 +12,8 @@ _WINTER = {1, 2, 3}
 _AUTUMN = {9, 10, 11, 12}
 
 
-def count_rows(records: Records, choices: Mapping[str, Choice]) -> dict[str, dict[int, float]]:
-    """For each named choice of rows, their number in each year from the table's first year to its last."""
+def count_rows(records: Records, choices: Mapping[str, Sequence[Choice]]) -> dict[str, dict[int, float]]:
+    """For each name, the number of rows that fit any of its `choices`, in each year from the first to the last."""
     if not choices:
         return {}
     dated = records.every_year.in_years(records.year)
@@ -22,12 +22,9 @@ def count_rows(records: Records, choices: Mapping[str, Choice]) -> dict[str, dic
     rows = [row for own in by_year.values() for row in own]
     uncounted = rows
     counts = {}
-    for name, choice in choices.items():
-        chosen = set(map(id, rows))
+    for name, kinds in choices.items():
         with at(f"column {name}"):
-            for column, values in choice.items():
-                # A value may be absent from the chosen rows, but one that is nowhere in the file is misspelt.
-                chosen.intersection_update(map(id, records.table.whole.where(column, *values).rows))
+            chosen = set().union(*(_fitting(records, choice) for choice in kinds))
         counts[name] = {year: float(sum(id(row) in chosen for row in own)) for year, own in by_year.items()}
         uncounted = [row for row in uncounted if id(row) not in chosen]
     _warn_of_empty_years(records, by_year)
@@ -35,6 +32,14 @@ def count_rows(records: Records, choices: Mapping[str, Choice]) -> dict[str, dic
         _warn_of_uncounted_rows(records, choices, uncounted, len(rows))
     _warn_of_split_season(records, rows)
     return counts
+
+
+def _fitting(records: Records, choice: Choice) -> set[int]:
+    """The `id` of each row of some `records` that fits a `choice`."""
+    # A value may be absent from the chosen rows, but one that is nowhere in the file is misspelt.
+    whole = records.table.whole
+    by_column = (map(id, whole.where(column, *values).rows) for column, values in choice.items())
+    return set(map(id, whole.rows)).intersection(*by_column)
 
 
 def _warn_of_empty_years(records: Records, by_year: Mapping[int, list[InputRow]]) -> None:
@@ -57,14 +62,14 @@ def _warn_of_empty_years(records: Records, by_year: Mapping[int, list[InputRow]]
 
 
 def _warn_of_uncounted_rows(
-    records: Records, choices: Mapping[str, Choice], uncounted: list[InputRow], total: int
+    records: Records, choices: Mapping[str, Sequence[Choice]], uncounted: list[InputRow], total: int
 ) -> None:
     """Name the kinds of rows that none of the `choices` counts, each with an example."""
     table = records.table
-    headers = dict.fromkeys(table.find(column) for choice in choices.values() for column in choice)
-    kinds: dict[str, int] = {}
+    headers = dict.fromkeys(table.find(column) for kinds in choices.values() for choice in kinds for column in choice)
+    examples: dict[str, int] = {}
     for row in uncounted:
-        kinds.setdefault(", ".join(f"{table.title(key)} {row.cells[key]!r}" for key in headers), row.number)
+        examples.setdefault(", ".join(f"{table.title(key)} {row.cells[key]!r}" for key in headers), row.number)
     line = "column" if table.source.transposed else "row"
     records.warn(
         "uncounted_rows",
@@ -72,7 +77,7 @@ def _warn_of_uncounted_rows(
         "add their values to its rows.",
         count=len(uncounted),
         total=total,
-        kinds=listed([f"{kind} (as in {line} {number})" for kind, number in kinds.items()]),
+        kinds=listed([f"{kind} (as in {line} {number})" for kind, number in examples.items()]),
     )
 
 

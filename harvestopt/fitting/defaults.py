@@ -8,6 +8,7 @@ from harvestopt.errors import InputError
 from harvestopt.fitting.columns import ObservedColumn, yearly_kill
 from harvestopt.fitting.entries import names_under, section_under
 from harvestopt.fitting.priors import process_entries
+from harvestopt.language import say
 from harvestopt.model.checks import at
 from harvestopt.model.expressions import evaluate, leaves
 from harvestopt.model.parse import parse_expression
@@ -49,10 +50,11 @@ def with_defaults(
                     by_kill.append(name)
     has_size = section_under(entries, "first_year") or any(_measures_size(spec, column) for column in columns)
     if by_kill and not has_size:
-        raise InputError(
-            f"No column measures the size of the population, and the model's prior of {by_kill[0]} is too weak to "
-            "stand for one. Map a count or an index, such as all animals seen per day, or give a prior of your own."
+        words = (
+            "No column measures the size of the population, and the model's prior of {name} is too weak to stand for "
+            "one. Add a count or an index, such as all animals seen per day, or give a prior of your own."
         )
+        raise InputError(say(words, name=by_kill[0]))
     return {**entries, **own, "report": list(dict.fromkeys([*defaults["report"], *names_under(entries, "report")]))}
 
 

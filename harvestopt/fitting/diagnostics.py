@@ -134,10 +134,16 @@ def _hindcast_test(posterior: Posterior, column: ObservedColumn) -> dict[str, An
     return {"mase": mase, "passed": bool(mase <= 1 or own <= errors.mean())}
 
 
+def failed_names(diagnostics: Diagnostics) -> dict[str, list[str]]:
+    """For each test that these `diagnostics` have made, the names that fail it."""
+    made = {test: by_name for test, by_name in diagnostics.items() if by_name}
+    return {test: [name for name, each in by_name.items() if not each["passed"]] for test, by_name in made.items()}
+
+
 def failures(diagnostics: Diagnostics) -> Iterator[Notice]:
     """A warning for each kind of test that some names fail in these `diagnostics`, with what to do about it."""
-    for test, by_name in diagnostics.items():
-        if names := [name for name, each in by_name.items() if not each["passed"]]:
+    for test, names in failed_names(diagnostics).items():
+        if names:
             yield Notice(f"failed_{test}", "{verdict} {remedy}", verdict=verdict(test, names), remedy=remedy(test))
 
 

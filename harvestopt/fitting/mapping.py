@@ -176,19 +176,24 @@ def read_mapping(
     return replace(mapping, level=share)
 
 
-def _mapping(spec: Spec, entries: Any, folder: Path, keep: Collection[str], process: str) -> FitMapping:
-    """Check a mapping's `entries`. Its files are relative to `folder`."""
+def read_columns(spec: Spec, entries: Any, folder: Path) -> tuple[ColumnReader, list[ObservedColumn]]:
+    """The columns that a mapping's `entries` name in a `folder`, and their reader, whose model has the constants."""
     section(entries, "The mapping", (*_KEYS, *_ADVICE_KEYS))
-    own = spec.parameters.keys()
     constants = section_under(entries, "constants")
     with at("[constants]"):
         for name in constants:
             check_new_names(spec, name)
             spec = with_constants(spec, {name: 1.0})
     reader = ColumnReader(spec, folder)
-    columns = reader.read(entries.get("table"))
+    return reader, reader.read(entries.get("table"))
+
+
+def _mapping(spec: Spec, entries: Any, folder: Path, keep: Collection[str], process: str) -> FitMapping:
+    """Check a mapping's `entries`. Its files are relative to `folder`."""
+    own = spec.parameters.keys()
+    reader, columns = read_columns(spec, entries, folder)
     spec = reader.spec
-    constants = {**constants, **reader.factors}
+    constants = {**section_under(entries, "constants"), **reader.factors}
     entries = with_defaults(spec, entries, columns, process)
 
     parameters = section_under(entries, "parameters")

@@ -9,12 +9,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from harvestopt.errors import InputError
-from harvestopt.fitting.diagnostics import FIGURES, Diagnostics, diagnose
+from harvestopt.errors import InputError, SolveError
+from harvestopt.fitting.diagnostics import FIGURES, Diagnostics, diagnose, failed_names, remedy, verdict
 from harvestopt.fitting.estimator import Estimator
-from harvestopt.fitting.fit import MODEL_ROLES, FitRecord, fit
+from harvestopt.fitting.fit import MODEL_ROLES, FitRecord, fit, of_posterior
 from harvestopt.fitting.mapping import FitMapping, Source, read_mapping
-from harvestopt.fitting.posterior import DRAWS, Posterior, Progress, check_draws
+from harvestopt.fitting.posterior import DRAWS, Posterior, Progress, band, check_draws
 from harvestopt.fitting.saved import read_saved, restored, saved_form
 from harvestopt.io.output.blocks import Block, FigureSheet, Glossary, Heading, Name, Paragraph, Row, Table, of_columns
 from harvestopt.io.output.frames import pd
@@ -22,6 +22,7 @@ from harvestopt.io.output.notation import number, numbers
 from harvestopt.io.output.result import Result, announced
 from harvestopt.io.output.spreadsheet import Cell
 from harvestopt.language import local, say
+from harvestopt.model.checks import variables_in
 from harvestopt.model.expressions import text
 from harvestopt.model.records import Expr
 from harvestopt.notices import Notice, Option
@@ -72,6 +73,37 @@ class Fit(Result):
         if not self._record.posterior:
             return None
         return diagnostics_frame(diagnose(self._record.posterior))
+
+    @property
+    def verdicts(self) -> list[dict[str, Any]] | None:
+        """For each ``test``: whether it ``passed``, its ``verdict`` in words and a ``remedy``. None without draws."""
+        if not self._record.posterior:
+            return None
+        return [
+            {"test": test, "passed": not failed, "verdict": verdict(test, failed), "remedy": remedy(test)}
+            for test, failed in failed_names(diagnose(self._record.posterior)).items()
+        ]
+
+    @property
+    def history(self) -> pd.DataFrame | None:
+        """The reported names that vary, and the stocks, by year. None without draws.
+
+        The columns are pairs of a name and ``median``, ``low`` or ``high``. Beside those, each series of records that
+        is proportional to the name has a column, in the name's unit.
+        """
+        posterior = self._record.posterior
+        if not posterior:
+            return None
+        mapping = posterior.mapping
+        years = [*mapping.years, mapping.years.stop]
+        columns = {}
+        for name in dict.fromkeys([*mapping.herd[:1], *mapping.reported, *mapping.spec.stocks]):
+            if variables_in(mapping.spec, mapping.spec.symbols[name]):
+                for label, dates, records in posterior.records_as(name):
+                    columns[name, str(label)] = pd.Series(records, dates)
+                for key, values in band(posterior.values[name], mapping.level).items():
+                    columns[name, key] = pd.Series(values, years)
+        return pd.DataFrame(columns).sort_index().rename_axis("year")
 
     @property
     def values(self) -> pd.DataFrame:
@@ -199,6 +231,14 @@ def fit_model(
     return announced(Fit(fit(Estimator(read, model._settings), draws, seed, progress), model))
 
 
+def load_fit(model: PublicModel, mapping: Source, file: Path, level: float | str) -> Fit:
+    """The fit of a `model` that is saved in a `file`. `Model.load_fit` describes the arguments."""
+    posterior = read_saved(file, read_mapping(model._spec, mapping, level=level))
+    if posterior.fault:
+        raise SolveError("{cause}", cause=posterior.fault)
+    return announced(Fit(of_posterior(posterior), model))
+
+
 def posterior_of(given: Fit | str | os.PathLike[str], mapping: FitMapping) -> Posterior:
     """The posterior of a fit that is `given` as itself or as its JSON file. It must be that of this `mapping`."""
     if isinstance(given, str | os.PathLike):
@@ -224,14 +264,19 @@ def diagnostics_frame(diagnostics: Diagnostics) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["test", "name", "value", "passed"])
 
 
-def diagnostics_table(diagnostics: Diagnostics) -> Table:
-    """Some `diagnostics` as one table."""
-    titles = {
+def titles_of_tests() -> dict[str, str]:
+    """The title of each test, with the name of its figure."""
+    return {
         "runs": say("Runs test of the residuals (p)"),
         "prior": say("Posterior against prior (z)"),
         "retrospective": say("Retrospective (Mohn's rho)"),
         "hindcast": say("Hindcast (MASE)"),
     }
+
+
+def diagnostics_table(diagnostics: Diagnostics) -> Table:
+    """Some `diagnostics` as one table."""
+    titles = titles_of_tests()
     rows = []
     for test, by_name in diagnostics.items():
         if not by_name:
@@ -257,10 +302,10 @@ def posterior_table(posterior: Posterior) -> Table:
     """The medians and the intervals of a `posterior`, with the sampler's diagnostics."""
     mapping = posterior.mapping
     rows = []
-    for name, band in posterior.summary.items():
+    for name, ends in posterior.summary.items():
         if name not in (*mapping.estimated, *mapping.errors):
             name = say("{name} in {year}", name=name, year=mapping.years[0] + mapping.targets[name])
-        rows.append(Row(name, _interval_cells(not posterior.fault, *band.values())))
+        rows.append(Row(name, _interval_cells(not posterior.fault, *ends.values())))
     note = say(
         "{draws:,} draws, worth at least {effective:,.0f} independent ones; R-hat {r_hat:.3f}; "
         "{share:.1f} % divergent.",

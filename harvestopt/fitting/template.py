@@ -6,19 +6,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from harvestopt.fitting.proposal import ERRORS, mapped_columns, proposed_roles, suitability
-from harvestopt.fitting.survey import TableSurvey
-from harvestopt.io.tables.source import folded, split_path, toml_key, toml_text
+from harvestopt.fitting.proposal import ERRORS, mapped_columns, proposal, proposed_roles
+from harvestopt.fitting.survey import Survey
+from harvestopt.io.tables.source import split_path, toml_key, toml_text
 from harvestopt.model.checks import variables_in
 from harvestopt.model.load import is_bundled, load_file, locate
-from harvestopt.model.places import READY, bundled_models
 from harvestopt.model.records import Spec
 
 _BLANKS = 'is = "...", error = "..."'
 _MOST_VALUES = 12
 """The most values of a column that are listed."""
-_FEW_VALUES = 6
-"""A column with at most so many values, such as sex or age, sorts the animals into kinds."""
 _MOST_KINDS = 30
 
 
@@ -28,9 +25,9 @@ def mapping_template(records: Sequence[str | Path], model: str | Path | None, ta
     It is for the `model`, or else for the ready model that suits the headers, if one does. Paths are relative to the
     file `target`, which is not written here.
     """
-    surveys = list(map(TableSurvey, records))
+    surveys = list(map(Survey, records))
     if model is None:
-        model = likeliest_model(surveys)
+        model = proposal(surveys).model
     spec = None
     model_line = '# model = "..."'
     if model is not None:
@@ -55,9 +52,9 @@ def mapping_template(records: Sequence[str | Path], model: str | Path | None, ta
     errors = {title: file for file, own in zip(files, roles, strict=True) for title in own if own[title] == ERRORS}
     for file, survey, own in zip(files, surveys, roles, strict=True):
         if ERRORS in own.values():
-            remarks.append(f"{survey.table.file.name} seems to hold standard errors, as shares of the records.")
+            remarks.append(f"{survey.file.name} seems to hold standard errors, as shares of the records.")
             continue
-        matched = mapped_columns(spec, own, errors) if spec else {}
+        matched = mapped_columns(spec, own, errors, survey.kinds() if survey.animals else {}) if spec else {}
         lines += ["", "[[table]]", f"file = {toml_text(file)}", *_table_keys(survey, is_ready), "", "[table.columns]"]
         lines += [f"{toml_key(name)} = {_inline(entry)}" for name, entry in matched.items()]
         if is_ready and not survey.animals:
@@ -73,14 +70,6 @@ def mapping_template(records: Sequence[str | Path], model: str | Path | None, ta
     if any(roles):
         return "\n".join(lines) + "\n", [*remarks, f"Check these guesses, which are for the model {model}."]
     return "\n".join(lines) + "\n", [*remarks, "Fill in the columns to use, and what to estimate."]
-
-
-def likeliest_model(surveys: Sequence[TableSurvey]) -> str | None:
-    """The ready model for which most columns of some `surveys` have a role. None if none of them is a kill."""
-    specs = {file.stem: load_file(file)._spec for file in bundled_models().values() if file.parent == READY}
-    scores = {name: suitability(spec, proposed_roles(spec, surveys)) for name, spec in specs.items()}
-    best = max(scores, key=scores.__getitem__)
-    return best if scores[best] else None
 
 
 def _unknowns(spec: Spec | None) -> list[str]:
@@ -126,13 +115,12 @@ def _relative(file: Path, target: Path) -> str:
         return file.resolve().as_posix()
 
 
-def _table_keys(found: TableSurvey, is_ready: bool) -> Iterator[str]:
+def _table_keys(found: Survey, is_ready: bool) -> Iterator[str]:
     """The lines of [[table]] that say how its rows are read. A model that `is_ready` needs no formulas."""
-    table = found.table
-    if table.source.transposed:
+    if found.settings["transpose"] == "yes":
         yield "transpose = true"
-    if not table.years_across:
-        yield f"year = {toml_text(table.title(found.year))}"
+    if not found._table.years_across:
+        yield f"year = {toml_text(found.year)}"
     yield "# Leave out a season that is unfinished."
     yield f"# years = [{min(found.years)}, {max(found.years)}]"
     if found.dated:
@@ -141,7 +129,7 @@ def _table_keys(found: TableSurvey, is_ready: bool) -> Iterator[str]:
     if found.units:
         yield from _values(found, found.units)
         yield '# Name one, or list several, as in ["...", "..."], and add them up with combine.'
-        yield f"where = {_inline(dict.fromkeys(map(table.title, found.units), '...'))}"
+        yield f"where = {_inline(dict.fromkeys(found.units, '...'))}"
         yield '# combine = "sum"'
     if found.animals:
         yield "# To count only some of the rows, such as those of one area:"
@@ -151,38 +139,33 @@ def _table_keys(found: TableSurvey, is_ready: bool) -> Iterator[str]:
         yield '# names = { days = "..." }'
 
 
-def _columns(found: TableSurvey) -> Iterator[str]:
+def _columns(found: Survey) -> Iterator[str]:
     """A line to fill in for each column of numbers."""
-    for header in found.others:
-        title = toml_key(found.table.title(header))
-        if found.is_numeric(header):
-            yield f"# {title} = {{ {_BLANKS} }}"
+    for title in found._others:
+        if title in found.numeric:
+            yield f"# {toml_key(title)} = {{ {_BLANKS} }}"
         else:
-            yield f"# ({title} holds no numbers.)"
+            yield f"# ({toml_key(title)} holds no numbers.)"
 
 
-def _kinds(found: TableSurvey) -> Iterator[str]:
-    """A line to fill in for each kind of animal, as the first two columns with few values tell them apart."""
-    table = found.table
+def _kinds(found: Survey) -> Iterator[str]:
+    """A line to fill in for each kind of animal."""
     yield "# Each row is one animal, and rows says which to count. A list allows several values."
     yield f"# all = {{ rows = {{}}, {_BLANKS} }}"
-    yield from _values(found, found.others)
-    headers = [h for h in found.others if 1 < len(found.values(h)) <= _FEW_VALUES and not found.is_numeric(h)][:2]
-    if headers:
-        kinds = {" ".join(folded(row.cells[header]) or "?" for header in headers): row for row in table.rows}
-        for name, row in sorted(kinds.items())[:_MOST_KINDS]:
-            rows = _inline({table.title(header): row.cells[header] for header in headers})
-            yield f"# {toml_key(name)} = {{ rows = {rows}, {_BLANKS} }}"
+    yield from _values(found, found._others)
+    for name, cells in list(found.kinds().items())[:_MOST_KINDS]:
+        if cells:
+            yield f"# {toml_key(name)} = {{ rows = {_inline(cells)}, {_BLANKS} }}"
 
 
-def _values(found: TableSurvey, headers: list[str]) -> Iterator[str]:
+def _values(found: Survey, headers: list[str]) -> Iterator[str]:
     """A comment for each of some columns, which lists its values."""
     for header in headers:
         values = found.values(header)
         shown = [toml_text(value[:60]) for value in values[:_MOST_VALUES]]
         if len(values) > _MOST_VALUES:
             shown.append(f"and {len(values) - _MOST_VALUES:,} more")
-        yield f"# {toml_key(found.table.title(header))} is one of: {', '.join(shown)}"
+        yield f"# {toml_key(header)} is one of: {', '.join(shown)}"
 
 
 def _whole_herd(spec: Spec) -> str:
@@ -206,21 +189,22 @@ def _model_names(spec: Spec) -> Iterator[str]:
                 yield f"#   {name:{width}}  {''.join(filter(str.isprintable, words))}".rstrip()
 
 
-def _remarks(found: TableSurvey) -> Iterator[str]:
+def _remarks(found: Survey) -> Iterator[str]:
     """What the user is told of the layout that was guessed."""
-    table = found.table
-    if table.years_across:
+    if found._table.years_across:
         yield "The years run across the columns."
     else:
-        yield f"The years are in {table.title(found.year)!r}."
+        yield f"The years are in {found.year!r}."
     if found.animals:
         yield "Each row seems to be one animal."
     if found.units:
-        yield f"Each year has several rows: choose the {' and '.join(map(table.title, found.units))} in where."
+        yield f"Each year has several rows: choose the {' and '.join(found.units)} in where."
 
 
 def _inline(value: Any) -> str:
     """A `value` as TOML on one line: a text, a truth value, a list or a table."""
     if isinstance(value, Mapping):
         return "{ " + ", ".join(f"{toml_key(key)} = {_inline(each)}" for key, each in value.items()) + " }"
-    return json.dumps(value, ensure_ascii=False) if isinstance(value, list | bool) else toml_text(value)
+    if isinstance(value, list):
+        return f"[{', '.join(map(_inline, value))}]"
+    return json.dumps(value) if isinstance(value, bool) else toml_text(value)

@@ -38,7 +38,7 @@ def at(place: str | Option) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError("{place}: {cause}", place=place, cause=error.notice) from error
+        raise error.reworded("{place}: {cause}", place=place, cause=error.notice) from error
 
 
 def declared(spec: Spec, name: str) -> Any:

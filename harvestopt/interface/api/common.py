@@ -51,6 +51,11 @@ class Common(Basics):
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self._spec.name}: regimes {', '.join(self._spec.regimes) or 'none'}>"
 
+    @property
+    def file(self) -> Path | None:
+        """The model file. None for a model that was built in Python."""
+        return self._spec.file
+
     def _repr_markdown_(self) -> str:
         from harvestopt.model.description.notebook import model_markdown
 

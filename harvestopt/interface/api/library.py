@@ -21,6 +21,8 @@ from harvestopt.paths.optimization.pyomo_export import solve_edited
 
 if TYPE_CHECKING:
     from harvestopt.analysis.published.result import Reproductions
+    from harvestopt.fitting.proposal import Proposal
+    from harvestopt.fitting.survey import Survey
     from harvestopt.management.advice.result import Advice
 
 
@@ -169,6 +171,30 @@ def new_model(
         remarks = []
     write_all(texts)
     return NewModel(list(texts), remarks)
+
+
+def propose(surveys: Sequence["Survey"], model: Model | None = None) -> "Proposal":
+    """Guess what each column of some tables measures, from its header.
+
+    Parameters
+    ----------
+    surveys : list of Survey
+        The tables.
+    model : Model, optional
+        The model whose measures and tallies are the roles. The default is the ready model that matches most columns.
+
+    Returns
+    -------
+    model : str or None
+        The model's name. It is None if no ready model finds a kill among the columns.
+    roles : list of dict
+        For each table, the role of each column that has one, for `Model.columns`.
+    """
+    from harvestopt.fitting.proposal import Proposal, proposal, proposed_roles
+
+    if model is None:
+        return proposal(surveys)
+    return Proposal(model._spec.name, proposed_roles(model._spec, surveys))
 
 
 def advise(mapping: FilePath | Mapping[str, Any], regime: str | None = None, **options: Any) -> "Advice":

@@ -1,6 +1,7 @@
 """The methods of `Model` for managing a real herd: from its records to a quota, and the risks of a policy."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from harvestopt.analysis.sweeps.executor import Executor
@@ -10,6 +11,7 @@ from harvestopt.model.players import refuse_game
 from harvestopt.model.problem import pose
 
 if TYPE_CHECKING:
+    from harvestopt.fitting.preview import RecordsPreview
     from harvestopt.fitting.result import Fit
     from harvestopt.management.advice.result import Advice
     from harvestopt.management.quotas.result import QuotaPlan, Simulation
@@ -22,6 +24,71 @@ Progress = Callable[[str, int, int], object]
 
 class Managing(Common):
     """The part of `Model` that fits it to records, and tries or plans quotas."""
+
+    def columns(
+        self,
+        roles: Mapping[str, str],
+        *,
+        errors: Mapping[str, str] | None = None,
+        kinds: Mapping[str, Mapping[str, str]] | None = None,
+    ) -> dict[str, dict[str, Any]]:
+        """Turn the roles of a table's columns into the entries of a mapping, with their sums and ratios.
+
+        Parameters
+        ----------
+        roles : dict
+            For each header, the name of one of the model's measures or tallies, as `propose` gives them.
+        errors : dict, optional
+            For a header, the file whose column of that name has its relative standard errors.
+        kinds : dict, optional
+            For a table with a row for each animal, what `Survey.kinds` gives. The `roles` are then those of the kinds.
+
+        Returns
+        -------
+        dict
+            The key ``columns`` of that table.
+        """
+        from harvestopt.fitting.proposal import mapped_columns
+
+        return mapped_columns(self._spec, roles, errors or {}, kinds or {})
+
+    def records(self, mapping: FilePath | Mapping[str, Any]) -> "RecordsPreview":
+        """Read the records that a mapping names, without fitting them.
+
+        Parameters
+        ----------
+        mapping : str, path or dict
+            A mapping as `fit` takes it.
+
+        Returns
+        -------
+        RecordsPreview
+            The `values` by year, the `notices` on them, and the `assumptions` of a fit.
+        """
+        from harvestopt.fitting.preview import RecordsPreview
+
+        return RecordsPreview(self._spec, mapping)
+
+    def load_fit(self, mapping: FilePath | Mapping[str, Any], path: FilePath, *, level: float | str = 0.95) -> "Fit":
+        """Open a fit that was saved with its draws. All its figures are then the posterior's.
+
+        Parameters
+        ----------
+        mapping : str, path or dict
+            The mapping that was fitted. A fit of other records or other assumptions is refused.
+        path : str or path
+            The fit's JSON file.
+        level : float or str
+            The probability of the intervals.
+
+        Returns
+        -------
+        Fit
+            As `fit` gives it.
+        """
+        from harvestopt.fitting.result import load_fit
+
+        return load_fit(self, mapping, Path(path), level)
 
     def fit(
         self,
@@ -114,7 +181,7 @@ class Managing(Common):
             posterior = fitted(request, tried, self._settings, draws, seed, progress)
         else:
             posterior = posterior_of(fit, request.mapping)
-        return announced(Advice(adviser_of(request, posterior, self._settings, progress), tried))
+        return announced(Advice(adviser_of(request, posterior, self._settings, progress), tried, {}))
 
     def simulate(
         self,

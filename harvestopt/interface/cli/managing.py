@@ -1,4 +1,4 @@
-"""The commands for a real herd: fit, advise, simulate, plan and risk."""
+"""The commands for a real herd: fit, advise, app, simulate, plan and risk."""
 
 from __future__ import annotations
 
@@ -146,6 +146,24 @@ def advise(model: Model, output: Output, **options: Any) -> None:
         numbers = ", ".join(f"{name} {number:,}" for name, number in result.quota.items())
         quota = "The quota tried" if options["tried"] else "The quota"
         tell(f"Wrote {output.file}. {quota} for {result.year}: {numbers}.")
+
+
+@main.command()
+@click.argument("file", metavar="[FILE.toml]", type=Path, required=False)
+@click.option("--port", default=0, type=click.IntRange(0, 65535), metavar="N", help="The default is any free port.")
+@click.option("--no-browser", is_flag=True, help="Only print the address.")
+def app(file: Path | None, port: int, no_browser: bool) -> None:
+    """From a spreadsheet to a quota, in your browser.
+
+    The page is served to this computer alone. FILE.toml is a mapping to start from, which may name a model of your own.
+    """
+    from harvestopt.interface.app.server import serve
+
+    def announce(address: str) -> None:
+        click.echo(f"The app is at {address}")
+        tell("Your work is saved as you go. Stop the app with Ctrl-C.")
+
+    serve(file, port, not no_browser, announce)
 
 
 @main.command()

@@ -1,11 +1,11 @@
-"""A command's CSV as an xlsx workbook."""
+"""Tables of CSV as the sheets of an xlsx workbook."""
 
 import csv
 import errno
 import io
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from tempfile import gettempdir
 from typing import Any
@@ -33,14 +33,17 @@ def check_size(rows: int, columns: int) -> None:
 
 def workbook_bytes(lines: Iterable[str]) -> bytes:
     """The file of a workbook whose one sheet holds these `lines` of CSV."""
+    return sheets_bytes({"harvestopt": lines})
+
+
+def sheets_bytes(sheets: Mapping[str, Iterable[str]], width: float | None = None) -> bytes:
+    """The file of a workbook with the lines of CSV of some `sheets`, by name. `width` is that of each column."""
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
 
     book = Workbook(write_only=True)
-    sheet = book.create_sheet("harvestopt")
-    sheet.freeze_panes = "A2"
 
-    def cell(text: str, header: bool) -> Any:
+    def cell(sheet: Any, text: str, header: bool) -> Any:
         if not text:
             return None
         if len(text) > MAX_TEXT:
@@ -51,9 +54,13 @@ def workbook_bytes(lines: Iterable[str]) -> bytes:
         return made
 
     try:
-        for count, row in enumerate(csv.reader(lines), start=1):
-            check_size(count, len(row))
-            sheet.append([cell(text, count == 1) for text in row])
+        for name, lines in sheets.items():
+            sheet = book.create_sheet(name)
+            sheet.freeze_panes = "A2"
+            sheet.sheet_format.defaultColWidth = width
+            for count, row in enumerate(csv.reader(lines), start=1):
+                check_size(count, len(row))
+                sheet.append([cell(sheet, text, count == 1) for text in row])
         content = io.BytesIO()
         book.save(content)
     except csv.Error:
@@ -65,8 +72,8 @@ def workbook_bytes(lines: Iterable[str]) -> bytes:
         remedy = f"A workbook is put together in {gettempdir()}. Make room there, or write the result as CSV."
         raise WriteError("the workbook", cause, remedy) from error
     finally:
-        if not sheet.closed:
-            # On a full disk this fails once more.
+        for sheet in book.worksheets:
+            # This fails for a sheet that was saved, and once more on a full disk.
             with suppress(Exception):
                 sheet.close()
     return content.getvalue()

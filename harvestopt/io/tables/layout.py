@@ -10,6 +10,7 @@ from harvestopt.io.tables.numbers import is_error, is_fraction, is_missing, is_n
 from harvestopt.io.tables.source import SAMPLE_LINES, Line, Sheet, Source, folded, matches
 from harvestopt.io.tables.text import read_text
 from harvestopt.io.tables.workbook import SIGNATURES, read_workbook
+from harvestopt.language import say
 
 _SUM = re.compile(r"(grand |sub-?)?(sum|summa|summe|total[te]?|totals|i alt|gesamt|insgesamt|yhteensä)\b[ :.]*", re.I)
 _NOTE = re.compile(r"\*|(source|note|kilde|källa|quelle)s?\b.*:", re.I)
@@ -23,7 +24,7 @@ def open_sheet(source: Source, expected: set[str]) -> Sheet:
     read = read_workbook if content.startswith(SIGNATURES) else read_text
     sheet = read(source, content, expected)
     if all(map(is_comment, sheet.lines)):
-        raise source.error("The table is empty. Its first row must name the columns.")
+        raise source.error(say("The table is empty. Its first row must name the columns."))
     return sheet
 
 
@@ -63,18 +64,14 @@ def header_of(sheet: Sheet, expected: set[str]) -> Line:
     lines = [line for line in sheet.lines if not is_comment(line) and source.settings.get("skip") != str(line.number)]
     lines = lines[:SAMPLE_LINES] or sheet.lines
     header = _likeliest_header(lines, expected)
-    remedy = source.remedy(header=header.number)
+    answer = {"header": header.number}
     if all(is_figure(cell) or is_missing(cell) for cell in header.filled):
-        raise source.error(
-            f"The row holds numbers, not the columns' names. Add a row of names, or point to it, as in {remedy}.",
-            header.number,
-        )
+        cause = say("The row holds numbers, not the columns' names.")
+        raise source.ask(source.place(header.number), cause, "Add a row of names, or point to it, as in {}.", answer)
     for line in lines:
         if line.number < header.number and len(line.filled) >= len(header.filled) and _has_data(line):
-            raise source.error(
-                f"The row looks like data, but the columns are named below it. Move it, or ignore it with {remedy}.",
-                line.number,
-            )
+            cause = say("The row looks like data, but the columns are named below it.")
+            raise source.ask(source.place(line.number), cause, "Move it, or ignore it with {}.", answer)
     return header
 
 
@@ -118,7 +115,8 @@ def check_merged(sheet: Sheet, lines: Iterable[Line]) -> None:
     numbers = {line.number for line in lines}
     for first, last, name in sheet.merged:
         if first in numbers or last in numbers:
-            raise sheet.source.error(f"The cells {name} are merged. Unmerge them, and fill each of them.", first)
+            words = "The cells {name} are merged. Unmerge them, and fill each of them."
+            raise sheet.source.error(say(words, name=name), first)
 
 
 def check_widths(sheet: Sheet, header: Line, body: Sequence[Line]) -> None:
@@ -137,15 +135,13 @@ def check_widths(sheet: Sheet, header: Line, body: Sequence[Line]) -> None:
             # Whether the full rows have a figure in the first column that this row lacks.
             others = [is_figure(other.cells[len(cells)]) for other in full]
             if all(others) and (others or uniform) and (len(cells) < 2 or is_figure(cells[-2]) or len(others) > 2):
-                raise source.error(
-                    f"The row has {len(cells)} cells, and the header {width}. "
-                    f"Add the rest, even if empty, or leave it out with {source.remedy(skip=line.number)}.",
-                    line.number,
-                )
+                cause = say("The row has {count} cells, and the header {width}.", count=len(cells), width=width)
+                remedy = "Add the rest, even if empty, or leave it out with {}."
+                raise source.ask(source.place(line.number), cause, remedy, {"skip": line.number})
             if any(others):
                 doubtful.append(line.number)
     if doubtful:
-        source.warn("The row is short. The cells that it lacks are taken to be its last.", doubtful[0])
+        source.warn(say("The row is short. The cells that it lacks are taken to be its last."), doubtful[0])
 
 
 def _check_headed(source: Source, header: Line, line: Line, is_first: bool) -> None:
@@ -153,10 +149,11 @@ def _check_headed(source: Source, header: Line, line: Line, is_first: bool) -> N
     for position, cell in enumerate(line.cells):
         is_unheaded = position and cell and not header.cell(position)
         if is_unheaded and (position >= len(header.cells) or is_number(cell) or is_fraction(cell)):
-            cause = "Name the column, and quote any cell that holds the separator."
+            cause = say("Name the column, and quote any cell that holds the separator.")
             if is_first and len(line.filled) > 2 and not any(map(is_figure, line.cells)):
-                cause = "The header seems to take two rows. Give each column one name, in one row."
-            raise source.error(f"{cell!r} is under no heading. {cause}", line.number, position + 1)
+                cause = say("The header seems to take two rows. Give each column one name, in one row.")
+            message = say("{cell!r} is under no heading. {cause}", cell=cell, cause=cause)
+            raise source.error(message, line.number, position + 1)
 
 
 def _check_decimal_commas(source: Source, header: Line, line: Line) -> None:
@@ -177,11 +174,9 @@ def check_second_header(source: Source, header: Line, body: Sequence[Line]) -> N
         if line is body[0] and not any(is_figure(cell) or is_error(cell) for cell in line.cells):
             words = sum(not is_missing(cell) and _is_numeric(body, at, line) for at, cell in enumerate(line.cells))
         if line.cells == header.cells or words > 1:
-            raise source.error(
-                f"The row looks like a second header. "
-                f"If row {header.number} names each column, leave this one out with {source.remedy(skip=line.number)}.",
-                line.number,
-            )
+            cause = say("The row looks like a second header.")
+            remedy = f"If row {header.number} names each column, leave this one out with {{}}."
+            raise source.ask(source.place(line.number), cause, remedy, {"skip": line.number})
 
 
 def check_sums(source: Source, header: Line, body: Sequence[Line], expected: set[str]) -> None:
@@ -195,14 +190,13 @@ def check_sums(source: Source, header: Line, body: Sequence[Line], expected: set
         position = line.cells.index(label)
         title = header.cells[position]
         if folded(title) not in expected or _is_numeric(body, position, line) or _adds_up(line, body):
-            remedy = f"Leave it out with {source.remedy(skip=line.number)}"
+            cause = say("{label!r} looks like a row of sums.", label=label)
             labels = [other.cell(position) for other in body]
             if title and labels.count(label) > 1 and labels.count(labels[0]) > 1:
                 remedy = f"Pick one unit, as in {source.choosing(title, labels[0])}"
-            raise source.error(
-                f"{label!r} looks like a row of sums. {remedy}, or keep it with {source.remedy(rows='1-')}.",
-                line.number,
-            )
+                raise source.error(f"{cause} {remedy}, or keep it with {source.remedy(rows='1-')}.", line.number)
+            remedy = "Leave it out with {}, or keep it with {}."
+            raise source.ask(source.place(line.number), cause, remedy, {"skip": line.number}, {"rows": "1-"})
 
 
 def _is_numeric(body: Sequence[Line], position: int, ignored: Line) -> bool:

@@ -10,6 +10,7 @@ from functools import cached_property
 from harvestopt.errors import InputError
 from harvestopt.io.tables.dates import date_readings
 from harvestopt.io.tables.source import Line, Sheet
+from harvestopt.language import say
 
 _MISSING = re.compile(
     r"|[-–—−?:]|--+|\.{1,3}|…|(#?n/a|n\.? ?a\.?)( yet)?|<na>|nan|null|none|missing|unknown|no data|n\.?d\.?", re.I
@@ -120,12 +121,14 @@ class Numbers:
                 "(Ctrl+Shift+F9 in LibreOffice), and save it again."
             )
         if is_error(text):
-            raise refused("is a spreadsheet's error. Mend the formula, or empty the cell.")
+            raise refused(say("is a spreadsheet's error. Mend the formula, or empty the cell."))
         found = readings(text)
         if not found:
             if is_missing(text):
                 return None
-            raise refused(f"is not a number. Correct it, or leave the row out with {source.remedy(skip=row)}.")
+            cause = say("{cell!r} is not a number.", cell=text[:60])
+            remedy = "Correct it, or leave the row out with {}."
+            raise source.ask(source.place(row, column), cause, remedy, {"skip": row})
         if mark := source.settings.get("decimal"):
             if mark not in found:
                 raise refused(f"is not a number with a decimal {_NAMES[mark]}. Correct it, or the setting decimal.")
@@ -137,10 +140,10 @@ class Numbers:
         else:
             marks = set(self._marks_in(position)) or self._marks_in_table(text)
             if len(marks) != 1:
-                raise refused(
-                    f"could be {found['.']} or {found[',']}. Name the decimal mark: "
-                    f"{source.remedy(decimal='.')} for the first, {source.remedy(decimal=',')} for the second."
-                )
+                words = "{cell!r} could be {first} or {second}."
+                cause = say(words, cell=text[:60], first=str(found["."]), second=str(found[","]))
+                remedy = "Name the decimal mark: {} for the first, {} for the second."
+                raise source.ask(source.place(row, column), cause, remedy, {"decimal": "."}, {"decimal": ","})
             (mark,) = marks
         number = found[mark]
         if not math.isfinite(number) or (number and not float(number)):

@@ -15,6 +15,8 @@ from harvestopt.io.tables import layout, transposed
 from harvestopt.io.tables.dates import ORDERS, date_readings, is_dotted, is_in_figures, orders_shown, season_of
 from harvestopt.io.tables.numbers import Numbers, is_error, is_missing, is_number, year_of
 from harvestopt.io.tables.source import Source, folded, plain
+from harvestopt.language import say
+from harvestopt.wording import listed
 
 
 @dataclass(frozen=True)
@@ -162,8 +164,8 @@ class InputTable:
             number = self.number(row, header) or 0.0
             if number.is_integer() and 0 < number < 10_000:
                 return int(number)
-        remedy = self._hint or f"Write 2020, 2020/21 or 2020-10-31, or {self._leaving_out(row)}."
-        raise self.error(f"{text[:60]!r} is not a year. {remedy}", row, header)
+        cause = say("{cell!r} is not a year.", cell=text[:60])
+        raise self._yearless(row, header, cause, "Write 2020, 2020/21 or 2020-10-31")
 
     def dates(self, row: InputRow, column: str) -> dict[str, date]:
         """The dates that a cell may mean, by order of day, month and year.
@@ -190,20 +192,18 @@ class InputTable:
         """The season in which all the `days` that a cell may mean fall."""
         seasons = {season_of(day, starts) for day in days.values()}
         if len(seasons) > 1:
-            ways = ", ".join(f"{self.source.remedy(dates=order)} for {day}" for order, day in days.items())
-            years = " or ".join(map(str, sorted(seasons)))
-            raise self.error(
-                f"{row.cells[header]!r} could fall in {years}. Name the order of day, month and year: {ways}.",
-                row,
-                header,
-            )
+            years = listed(list(map(str, sorted(seasons))), "or")
+            cause = say("{cell!r} could fall in {years}.", cell=row.cells[header], years=years)
+            remedy = f"Name the order of day, month and year: {', '.join(f'{{}} for {day}' for day in days.values())}."
+            raise self.source.ask(self.place(row, header), cause, remedy, *({"dates": order} for order in days))
         return seasons.pop()
 
-    def _leaving_out(self, row: InputRow) -> str:
-        """The remedy that drops a row."""
-        if row.origins:
-            return "remove the column"
-        return f"leave the row out with {self.source.remedy(skip=row.number)}"
+    def _yearless(self, row: InputRow, header: str, cause: str, remedy: str) -> InputError:
+        """The error for a `row` with no year under that `header`. Beside the `remedy`, the row can be left out."""
+        if self._hint or row.origins:
+            return self.error(f"{cause} {self._hint or f'{remedy}, or remove the column.'}", row, header)
+        remedy += ", or leave the row out with {}."
+        return self.source.ask(self.place(row, header), cause, remedy, {"skip": row.number})
 
     def in_years(self, column: str) -> dict[int, list[InputRow]]:
         """The rows of each year, in the order of the years."""
@@ -214,8 +214,7 @@ class InputTable:
             if year is not None:
                 found.setdefault(year, []).append(row)
             elif not all(map(is_missing, row.cells.values())):
-                remedy = self._hint or f"Fill it, or {self._leaving_out(row)}."
-                raise self.error(f"The year is missing. {remedy}", row, column)
+                raise self._yearless(row, column, say("The year is missing."), "Fill it")
         return dict(sorted(found.items()))
 
     def by_year(self, column: str, otherwise: str = "") -> dict[int, InputRow]:
@@ -234,7 +233,12 @@ class InputTable:
             else:
                 earlier = "another unit's rows"
                 column = self.unit_column(column) or self.headers[1]
-            raise self.error(f"The year {year} is also in {earlier}. {remedy}", second, column)
+            error = self.error(f"The year {year} is also in {earlier}. {remedy}", second, column)
+            if not first.origins:
+                cause = say("The year {year} is also in row {row}.", year=year, row=first.number)
+                answers = {"skip": second.number}, {"skip": first.number}
+                error = self.source.ask(self.place(second, column), cause, "", *answers).reworded(str(error))
+            raise error
         return {year: rows[0] for year, rows in found.items()}
 
     def unit_column(self, column: str) -> str | None:

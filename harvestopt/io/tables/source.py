@@ -10,6 +10,7 @@ from pathlib import Path
 from unicodedata import normalize
 
 from harvestopt.errors import InputError, TableWarning, unknown
+from harvestopt.language import say
 
 MAX_BYTES = 50_000_000
 """The largest size of a file, and of what a workbook unpacks to."""
@@ -61,14 +62,29 @@ class Source:
             return f'dates = "{more["dates"]}"'
         if self.in_mapping and "transpose" in more:
             return "transpose = true"
-        if "skip" in more and "skip" in self.settings:
-            more["skip"] = f"{self.settings['skip']},{more['skip']}"
-        suffix = "&".join(f"{key}={value}" for key, value in {**self.settings, **more}.items())
+        suffix = "&".join(f"{key}={value}" for key, value in {**self.settings, **self._added(more)}.items())
         return f'"{self.file}#{suffix}"'
+
+    def _added(self, more: Mapping[str, object]) -> dict[str, str]:
+        """Some `more` settings as text. A row to skip joins those that are skipped already."""
+        added = {key: str(value) for key, value in more.items()}
+        if "skip" in added and "skip" in self.settings:
+            added["skip"] = f"{self.settings['skip']},{added['skip']}"
+        return added
+
+    def ask(self, place: str, cause: str, remedy: str, *answers: Mapping[str, object]) -> InputError:
+        """An error to raise, for a `cause` at some `place` that each of the `answers` would mend as a setting.
+
+        The `remedy` has a field {} for what to write to get each answer.
+        """
+        error = InputError(f"{place}: {cause} {remedy.format(*(self.remedy(**each) for each in answers))}")
+        error.question = f"{place}: {cause}"
+        error.answers = list(map(self._added, answers))
+        return error
 
     def place(self, row: int = 0, column: object = None) -> str:
         """The file; and, if a `row` is given, the sheet, the row and any `column`."""
-        parts = {"sheet": row and self.settings.get("sheet"), "row": row, "column": column}
+        parts = {say("sheet"): row and self.settings.get("sheet"), say("row"): row, say("column"): column}
         return ", ".join([str(self.file), *(f"{word} {part}" for word, part in parts.items() if part)])
 
     def error(self, message: str, row: int = 0, column: object = None) -> InputError:
@@ -140,6 +156,8 @@ class Sheet:
     """The character between the cells of a text file. A workbook has none."""
     merged: tuple[tuple[int, int, str], ...] = ()
     """Each merged range's first row, last row and name."""
+    names: tuple[str, ...] = ()
+    """The names of the visible sheets of its workbook."""
 
 
 def split_path(path: str | Path) -> tuple[Path, str]:

@@ -44,7 +44,7 @@ def read_table(
     try:
         return replace(_upright(sheet, expected, choice), _hint=hint)
     except InputError as error:
-        raise InputError(f"{error} {hint}".rstrip()) from error
+        raise error.reworded(f"{error} {hint}".rstrip()) from error
 
 
 def _upright(sheet: Sheet, expected: set[str], choice: Choice) -> InputTable:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from harvestopt.io.decoding import decode
 from harvestopt.io.tables.numbers import is_number
 from harvestopt.io.tables.source import SAMPLE_LINES, Line, Sheet, Source, matches, tidy
+from harvestopt.language import say
 
 _SEPARATORS = "\t;|,"
 """In the order that settles a tie: a comma is the likeliest to be part of a cell."""
@@ -23,7 +24,7 @@ def read_text(source: Source, content: bytes, expected: set[str]) -> Sheet:
         raise source.error("This is text, which has no sheets. Leave out the setting sheet.")
     text = re.sub(r"\r*\n|\r", "\n", _decoded(source, content)).lstrip("\ufeff").rstrip("\x1a")
     if re.search(r"[\x00-\x08]", text) or _OTHER_FORMAT.match(text):
-        raise source.error("This is not a table in plain text. Save it as CSV or xlsx.")
+        raise source.error(say("This is not a table in plain text. Save it as CSV or xlsx."))
     separator = source.settings.get("sep", "")
     # Excel reads a first line such as sep=; as the separator.
     if stated := re.match(r'"?sep=([^"\n])"?[,;\t ]*(?=\n)', text, re.I):
@@ -44,10 +45,9 @@ def _decoded(source: Source, content: bytes) -> str:
     except LookupError:
         raise source.error(f"There is no encoding {encoding!r}. Try utf-8 or cp1250.") from None
     except UnicodeError:
-        raise source.error(
-            "This is not a table in the encoding that was tried. Save it as CSV UTF-8 or xlsx, "
-            f"or name its encoding, as in {source.remedy(encoding='cp1250')}."
-        ) from None
+        cause = say("This is not a table in the encoding that was tried.")
+        remedy = "Save it as CSV UTF-8 or xlsx, or name its encoding, as in {}."
+        raise source.ask(source.place(), cause, remedy, {"encoding": "cp1250"}) from None
 
 
 def _separator(text: str, expected: set[str]) -> str:

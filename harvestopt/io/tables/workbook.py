@@ -4,10 +4,13 @@ import io
 import warnings
 import zipfile
 from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
 
 from harvestopt.errors import InputError, unknown
 from harvestopt.io.tables.cells import Page
 from harvestopt.io.tables.source import MAX_BYTES, Line, Sheet, Source, folded, matches
+from harvestopt.language import say
 
 _XLS = b"\xd0\xcf\x11\xe0"
 SIGNATURES = (b"PK\x03\x04", _XLS)
@@ -16,15 +19,8 @@ SIGNATURES = (b"PK\x03\x04", _XLS)
 
 def read_workbook(source: Source, content: bytes, expected: set[str]) -> Sheet:
     """Read the sheet that the settings name, or else the only one that has some of the `expected` column names."""
-    stale: list[str] = []
-    try:
-        # openpyxl warns of styles that it would lose on saving.
-        with warnings.catch_warnings(action="ignore"):
-            sheets = _sheets(source, _pages(source, content, stale))
-    except InputError:
-        raise
-    except Exception as error:  # A damaged workbook fails in zipfile, zlib, the XML parser or its reader.
-        raise source.error(f"The workbook is damaged ({error}). Save it again as xlsx or CSV.") from error
+    parsed, stale = _parsed(source.file, source.settings.get("sheet"), content)
+    sheets = {name: replace(sheet, source=source) for name, sheet in parsed.items()}
     if stale:
         source.warn(
             f"The workbook asks to be calculated again, so that its formulas, such as {stale[0]}, may "
@@ -39,18 +35,37 @@ def read_workbook(source: Source, content: bytes, expected: set[str]) -> Sheet:
     ]
     tabular = [name for name, sheet in sheets.items() if any(len(line.filled) > 1 for line in sheet.lines)]
     name, *others = fitting or tabular or sheets
-    remedy = source.remedy(sheet=name)
     if others:
-        raise source.error(f"Several sheets hold data: {', '.join(sheets)}. Name one, as in {remedy}.")
-    source.warn(f"Of the sheets {', '.join(sheets)}, only {name} fits and is read. {remedy} says so.")
+        cause = say("Several sheets hold data: {names}.", names=tuple(sheets))
+        choices = dict.fromkeys([name, *sheets])
+        raise source.ask(source.place(), cause, "Name one, as in {}.", *({"sheet": each} for each in choices))
+    source.warn(
+        f"Of the sheets {', '.join(sheets)}, only {name} fits and is read. {source.remedy(sheet=name)} says so."
+    )
     return replace(sheets[name], source=replace(source, settings={**source.settings, "sheet": name}))
+
+
+@lru_cache(maxsize=4)
+def _parsed(file: Path, sheet: str | None, content: bytes) -> tuple[dict[str, Sheet], list[str]]:
+    """The `_sheets` of a workbook, and its stale formulas. Parsing takes seconds, and a table is often read again."""
+    source = Source(file, {"sheet": sheet} if sheet else {})
+    stale: list[str] = []
+    try:
+        # openpyxl warns of styles that it would lose on saving.
+        with warnings.catch_warnings(action="ignore"):
+            return _sheets(source, _pages(source, content, stale)), stale
+    except InputError:
+        raise
+    except Exception as error:  # A damaged workbook fails in zipfile, zlib, the XML parser or its reader.
+        words = "The workbook is damaged ({cause}). Save it again as xlsx or CSV."
+        raise source.error(say(words, cause=str(error))) from error
 
 
 def _pages(source: Source, content: bytes, stale: list[str]) -> dict[str, Page]:
     """The workbook's sheets by name, still unread. Only the reader that is needed is imported, since each is slow."""
     if content.startswith(_XLS):
         if "EncryptedPackage".encode("utf-16-le") in content:
-            raise source.error("The workbook has a password. Save it without one.")
+            raise source.error(say("The workbook has a password. Save it without one."))
         from harvestopt.io.tables import xls
 
         return xls.pages(content)
@@ -70,14 +85,14 @@ def _pages(source: Source, content: bytes, stale: list[str]) -> dict[str, Page]:
 
 def _sheets(source: Source, pages: dict[str, Page]) -> dict[str, Sheet]:
     """Read the sheet that the settings name, or else all visible ones. Empty sheets are left out."""
+    chosen = visible = [name for name, page in pages.items() if page.visible]
     if wanted := source.settings.get("sheet"):
         chosen = [name for name in pages if folded(name) == folded(wanted)]
         if not chosen:
             raise source.error(unknown("sheet", wanted, pages))
-    else:
-        chosen = [name for name, page in pages.items() if page.visible]
     sheets = {name: _sheet(source, pages[name]) for name in chosen}
-    return {name: sheet for name, sheet in sheets.items() if sheet.lines}
+    filled = {name: sheet for name, sheet in sheets.items() if sheet.lines}
+    return {name: replace(sheet, names=tuple(visible if wanted else filled)) for name, sheet in filled.items()}
 
 
 def _sheet(source: Source, page: Page) -> Sheet:

@@ -24,10 +24,12 @@ from harvestopt.wording import listed
 
 Bands = dict[str, dict[str, Array]]
 """By name: the ``median``, and the ``low`` and ``high`` ends of the interval, by year."""
+Quota = Mapping[str, float]
+"""A number for some categories."""
 
 
 def fitted(
-    request: AdviceRequest, tried: Mapping[str, float], settings: Settings, count: int, seed: int, progress: Progress
+    request: AdviceRequest, tried: Quota, settings: Settings, count: int, seed: int, progress: Progress
 ) -> Posterior:
     """So many draws from a `seed`. Faults of the `request`, and of a quota to be `tried`, are found before them."""
     mapping = request.mapping
@@ -47,7 +49,7 @@ def fitted(
     return sample(estimator, fits, count, seed, progress)
 
 
-def check_tried(season: Season, tried: Mapping[str, float]) -> None:
+def check_tried(season: Season, tried: Quota) -> None:
     """Refuse a quota to be `tried` if it names a category that a `season` leaves no choice in."""
     for name in tried:
         if name not in season.categories:
@@ -76,7 +78,7 @@ class AssessedQuota:
     """One quota, with its risks."""
 
     name: str
-    """One of "recommended", "last year", "smaller", "larger", "hold" and "tried"."""
+    """One of "recommended", "last year", "smaller", "larger", "hold" and "tried", or the user's own."""
     numbers: Array
     quota: Mapping[str, float]
     """Those numbers by category, as integers if they are whole."""
@@ -85,10 +87,14 @@ class AssessedQuota:
 
 
 class AdviceRecord:
-    """An `adviser`'s advice, or in its place a quota that is `tried`, with the alternatives and the forecast."""
+    """An `adviser`'s advice, or in its place a quota that is `tried`, with the alternatives and the forecast.
 
-    def __init__(self, adviser: Adviser, tried: Mapping[str, float]) -> None:
-        check_tried(adviser.season, tried)
+    The quotas in `beside` join the alternatives, under their names.
+    """
+
+    def __init__(self, adviser: Adviser, tried: Quota, beside: Mapping[str, Quota]) -> None:
+        for quota in (tried, *beside.values()):
+            check_tried(adviser.season, quota)
         self.adviser = adviser
         self.request = adviser.request
         self.posterior = adviser.posterior
@@ -101,12 +107,13 @@ class AdviceRecord:
         elif tried.keys() != self.categories.keys():
             assert adviser.failure
             raise adviser.failure
+        advised = dict(zip(self.categories, next(iter(quotas.values())), strict=True))
+        for name, quota in beside.items():
+            if name in (*quotas, "tried"):
+                raise InputError(f"The advice has a quota called {name!r} already. Give yours another name.")
+            quotas[name] = np.array(list({**advised, **quota}.values()))
         if tried:
-            advised = next(iter(quotas.values()))
-            quotas = {
-                "tried": np.array([tried.get(*pair) for pair in zip(self.categories, advised, strict=True)]),
-                **quotas,
-            }
+            quotas = {"tried": np.array(list({**advised, **tried}.values())), **quotas}
         self.quotas = {name: self.assessed(name, numbers) for name, numbers in quotas.items()}
         """The quotas by name, with the `subject` first."""
         self.subject = next(iter(self.quotas.values()))

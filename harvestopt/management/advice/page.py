@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from harvestopt.fitting.diagnostics import diagnose, verdict
+from harvestopt.fitting.diagnostics import diagnose, failed_names, verdict
 from harvestopt.fitting.result import diagnostics_table, error_blocks, posterior_table
 from harvestopt.io.output import page
 from harvestopt.io.output.blocks import FigureSheet, Paragraph
@@ -96,11 +96,7 @@ def _evidence(advice: AdviceRecord, sheet: FigureSheet) -> Iterator[PagePart]:
     )
     yield Illustration(say("Each series of records against the fitted population."), sheet, "records")
     diagnostics = diagnose(posterior)
-    failed = {
-        test: [name for name, each in names.items() if not each["passed"]]
-        for test, names in diagnostics.items()
-        if names
-    }
+    failed = failed_names(diagnostics)
     yield Bullets("plain", say("Can the fit be trusted?"), [verdict(test, names) for test, names in failed.items()])
     yield diagnostics_table(diagnostics)
     yield Illustration(say("The figures behind the tests."), sheet, "diagnostics")

@@ -25,7 +25,7 @@ from harvestopt.io.output.result import Result, announced
 from harvestopt.io.output.spreadsheet import Cell
 from harvestopt.language import speaking
 from harvestopt.management.advice import tables
-from harvestopt.management.advice.advise import AdviceRecord, AssessedQuota
+from harvestopt.management.advice.advise import AdviceRecord, AssessedQuota, Quota
 from harvestopt.management.advice.adviser import Adviser
 from harvestopt.management.advice.assumptions import borrowed_sentence
 from harvestopt.management.advice.reason import reason
@@ -41,15 +41,15 @@ class Advice(Result):
     Where a quota was tried, `quota`, `chances`, `shortfalls` and `forecast` are about that one.
     """
 
-    def __init__(self, adviser: Adviser, tried: Mapping[str, float]) -> None:
-        self._given = adviser.request, adviser.posterior, adviser.settings, tried
-        self._record = AdviceRecord(adviser, tried)
+    def __init__(self, adviser: Adviser, tried: Quota, beside: Mapping[str, Quota]) -> None:
+        self._given = adviser.request, adviser.posterior, adviser.settings, tried, beside
+        self._record = AdviceRecord(adviser, tried, beside)
 
     @cached_property
     def _record(self) -> AdviceRecord:
         """An unpickled advice chooses its quota again, from the same draws."""
-        request, posterior, settings, tried = self._given
-        return AdviceRecord(Adviser(request, posterior, settings, lambda *_: None), tried)
+        request, posterior, settings, tried, beside = self._given
+        return AdviceRecord(Adviser(request, posterior, settings, lambda *_: None), tried, beside)
 
     def _state(self) -> dict[str, Any]:
         return {"_given": self._given}
@@ -68,6 +68,18 @@ class Advice(Result):
     def reason(self) -> str:
         """Why the recommended quota is what it is."""
         return str(reason(self._record.adviser))
+
+    @property
+    def last_kill(self) -> dict[str, float]:
+        """The number that was taken in each category in the year before the quota's."""
+        return dict(self._record.quotas["last year"].quota)
+
+    @property
+    def sentences(self) -> list[str]:
+        """The present herd, any stock status and the risks, in the words of the report."""
+        advice = self._record
+        said = [tables.herd_sentence(advice), tables.status_sentence(advice), *tables.risk_sentences(advice)]
+        return [str(sentence) for sentence in (*said, borrowed_sentence(advice.request)) if sentence]
 
     @property
     def chances(self) -> dict[str, float]:
@@ -127,20 +139,24 @@ class Advice(Result):
         """The tests of the fit, as from `Model.fit` with draws."""
         return diagnostics_frame(diagnose(self._record.posterior))
 
-    def with_quota(self, quota: Mapping[str, float]) -> Advice:
+    def with_quota(self, quota: Quota, beside: Mapping[str, Quota] | None = None) -> Advice:
         """Describe another quota on the same fit, which takes a fraction of a second.
 
         Parameters
         ----------
         quota : dict
             A number for some categories. The others are as recommended, so an empty dict gives the advice itself.
+        beside : dict, optional
+            More such quotas by name, to show among the alternatives.
 
         Returns
         -------
         Advice
             The same as `Model.advise` gives with ``tried=quota``.
         """
-        return announced(Advice(self._record.adviser, read_tried(self._record.request.categories, quota)))
+        categories = self._record.request.categories
+        others = {str(name): read_tried(categories, each) for name, each in (beside or {}).items()}
+        return announced(Advice(self._record.adviser, read_tried(categories, quota), others))
 
     def report(self, path: str | os.PathLike[str], overwrite: bool = False, *, language: str | None = None) -> None:
         """Write the page for a board, whole or not at all.
@@ -162,15 +178,21 @@ class Advice(Result):
         Parameters
         ----------
         format, terminal, encoding
-            As for every result. The format ``"report"`` is the page that `report` writes.
+            As for every result. The format ``"report"`` is the page that `report` writes, and ``"workbook"`` has
+            that page's tables as the sheets of an xlsx file.
 
         Returns
         -------
         str or bytes
-            Bytes for xlsx and for figures.
+            Bytes for workbooks and for figures.
         """
         if format == "report":
             return self._page(None, terminal)
+        if format == "workbook":
+            from harvestopt.management.advice.workbook import advice_workbook
+
+            with speaking(self._record.request.language):
+                return advice_workbook(self._record)
         return super().render(format, terminal=terminal, encoding=encoding)
 
     def _page(self, language: str | None, terminal: bool) -> str:
@@ -185,10 +207,7 @@ class Advice(Result):
         yield tables.quota_table(advice)
         if advice.subject.name != "tried":
             yield Paragraph(self.reason)
-        yield Paragraph(tables.herd_sentence(advice))
-        yield Paragraph(tables.status_sentence(advice))
-        yield from map(Paragraph, tables.risk_sentences(advice))
-        yield Paragraph(borrowed_sentence(advice.request))
+        yield from map(Paragraph, self.sentences)
         yield tables.alternatives_table(advice)
         yield tables.worth_table(advice)
         yield tables.forecast_table(advice)

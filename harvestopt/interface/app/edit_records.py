@@ -1,0 +1,185 @@
+"""What the controls under Records do to a work's choices."""
+
+from pathlib import Path
+
+from harvestopt.errors import InputError
+from harvestopt.interface.app.choices import READER_KEYS, Risk, Table, error_files, split_file, with_settings
+from harvestopt.interface.app.exchange import Files
+from harvestopt.interface.app.reading import TableView
+from harvestopt.interface.app.store import safe_name
+from harvestopt.interface.app.typed import number_or_percentage
+from harvestopt.interface.app.work import Work
+from harvestopt.language import LANGUAGES, say
+
+READY = ("two_sex_herd", "counted_herd", "biomass")
+"""The models that the page offers."""
+ALL = "∑"
+"""The value in a list of areas that stands for their sum."""
+_SETTINGS = (*READER_KEYS, "skip", "rows", "encoding")
+
+
+class RecordsEditor:
+    """Each public method is one control's effect on a `work`. Its last argument is any value of the control."""
+
+    def __init__(self, work: Work) -> None:
+        self._work = work
+        self._choices = work.choices
+
+    def _view(self, identity: str) -> TableView:
+        """The table with that `identity`, as the page shows it."""
+        self._choices.table(identity)
+        return next(view for view in self._work.shown["reading"].tables if view.table.id == identity)
+
+    def title(self, text: str) -> None:
+        self._choices.title = " ".join(text.split())[:120]
+
+    def language(self, code: str) -> None:
+        if code in LANGUAGES:
+            self._choices.language = code
+
+    def model(self, name: str) -> None:
+        """Choose a ready model. The columns are guessed afresh, and what is in the other model's names is dropped."""
+        choices = self._choices
+        if name not in READY or choices.is_own_model:
+            return
+        if name != self._work.shown["reading"].model:
+            for table in choices.tables:
+                table.roles = None
+                table.errors = {}
+                table.keys.pop("columns", None)
+            choices.mapping = {key: value for key, value in choices.mapping.items() if key == "present"}
+            choices.plan = {}
+            choices.aim = "hold"
+            choices.risks = [Risk()]
+        choices.model = name
+
+    def remove(self, identity: str) -> None:
+        self._choices.tables.remove(self._choices.table(identity))
+
+    def setting(self, identity: str, key: str, value: str) -> None:
+        """Give a setting of the table reader a value, or with none leave it to the reader."""
+        table = self._choices.table(identity)
+        if key not in _SETTINGS:
+            return
+        table.keys.pop(key, None)
+        table.settings.pop(key, None)
+        if value := value.strip():
+            table.settings[key] = value
+        if key in ("sheet", "transpose"):
+            table.keys.pop("year", None)
+            table.keys.pop("where", None)
+
+    def afresh(self, identity: str) -> None:
+        """Forget all that was chosen for a table."""
+        tables = self._choices.tables
+        table = self._choices.table(identity)
+        tables[tables.index(table)] = Table(id=table.id, file=table.file)
+
+    def year_column(self, identity: str, title: str) -> None:
+        self._choices.table(identity).keys["year"] = title
+
+    def years(self, end: int, year: str) -> None:
+        """Set the first year of all tables if `end` is 0, and the last if it is 1."""
+        recorded = [year for view in self._work.shown["reading"].tables for year, _ in view.rows]
+        # An end that leaves nothing out stays open, so that next year's season is used too.
+        widest = [min(recorded), 9999]
+        for table in self._choices.tables:
+            span = list(table.keys.pop("years", widest))
+            span[end] = 9999 if end and int(year) == max(recorded) else int(year)
+            span[1 - end] = sorted([span[1 - end], span[end]])[1 - end]
+            if span != widest:
+                table.keys["years"] = span
+
+    def area(self, identity: str, title: str, value: str) -> None:
+        """Keep the rows that have one `value` in a column, or with `ALL` add all up."""
+        values = list(self._view(identity).labels[title]) if value == ALL else [value]
+        self._choose(identity, title, list(filter(None, values)))
+
+    def areas(self, identity: str, title: str, value: str, is_chosen: bool) -> None:
+        """Add one `value` of a column to those whose rows are added up, or take it away."""
+        where = self._choices.table(identity).where
+        chosen = [each for name in where if name.lower() == title.lower() for each in where[name] if each != value]
+        self._choose(identity, title, [*chosen, value] if is_chosen else chosen)
+
+    def _choose(self, identity: str, title: str, values: list[str]) -> None:
+        """Choose the rows with some `values` in a table, and in each other one that has them in that column."""
+        for view in self._work.shown["reading"].tables:
+            if view.table.id != identity and not (title in view.labels and view.labels[title].keys() >= set(values)):
+                continue
+            table = self._choices.table(view.table.id)
+            where = {name: each for name, each in table.where.items() if name.lower() != title.lower()}
+            if values:
+                where[title] = values
+            table.keys.pop("where", None)
+            table.keys.pop("combine", None)
+            if where:
+                table.keys["where"] = where
+            if any(len(each) > 1 for each in where.values()) and not view.kinds:
+                table.keys["combine"] = "sum"
+
+    def sort_by(self, identity: str, title: str, is_chosen: bool) -> None:
+        """Let a column tell the kinds of animal apart, or not."""
+        table = self._choices.table(identity)
+        others = [each for each in next(iter(self._view(identity).kinds.values())) if each != title]
+        table.sorted_by = [*others, title] if is_chosen else others
+
+    def role(self, identity: str, title: str, role: str) -> None:
+        table = self._choices.table(identity)
+        roles = self._view(identity).roles if table.roles is None else table.roles
+        table.roles = {**roles, title: role}
+        self._choices.model = self._work.shown["reading"].model
+
+    def present(self, year: str) -> None:
+        self._choices.mapping["present"] = int(year)
+
+    def season(self, identity: str, rows: list[dict[str, str]]) -> None:
+        """Put the typed cells of some `rows` into a copy of a table, which takes its place."""
+        view = self._view(identity)
+        assert view.survey
+        fixed = {view.survey.year, *view.labels}
+        rows = [row for row in rows if row.keys() - fixed]
+        if not rows:
+            raise InputError(say("Type the season's numbers first."))
+        for row in rows:
+            row |= {title: str(number_or_percentage(row[title])) for title in row.keys() - fixed if row[title].strip()}
+        table = self._choices.table(identity)
+        content = view.survey.with_rows(rows).encode()
+        _give_file(self._work, table, f"{Path(table.file).stem}.csv", content, {"decimal": "."})
+        table.keys = {key: value for key, value in table.keys.items() if key not in READER_KEYS}
+        table.keys["year"] = view.survey.year
+        if span := table.keys.get("years"):
+            table.keys["years"] = [span[0], max(span[1], *(int(row[view.survey.year]) for row in rows))]
+
+
+def _give_file(work: Work, table: Table, name: str, content: bytes, settings: dict[str, str]) -> None:
+    """Give a `table` of a `work` another file, and tell the tables that use the same one."""
+    tables = work.choices.tables
+    earlier = table.file
+    while any(other.file != earlier and other.file.lower() == name.lower() for other in tables):
+        name = f"_{name}"
+    work.store.add(work.choices, name, content)
+    for other in tables:
+        for error in error_files(other.keys, other.errors):
+            if split_file(error["file"])[0] == earlier:
+                error["file"] = with_settings(name, settings)
+        if other.file == earlier:
+            other.file = name
+            other.settings = dict(settings)
+
+
+def add_records(work: Work, files: Files, replaced: str = "") -> None:
+    """Add some `files` of records to a `work`. One takes the place of its namesake, or of the table `replaced`."""
+    choices = work.choices
+    if replaced and len(files) != 1:
+        raise InputError(say("Choose one file to take its place."))
+    for path, content in files.items():
+        name = safe_name(path)
+        namesakes = (table for table in choices.tables if table.file.lower() == name.lower())
+        table = choices.table(replaced) if replaced else next(namesakes, None)
+        if table:
+            # The numbers of rows belong to the earlier file, and its decimal mark may be that of a typed season.
+            settings = {key: value for key, value in table.settings.items() if key not in ("skip", "rows", "decimal")}
+            _give_file(work, table, name, content, settings)
+        else:
+            work.store.add(choices, name, content)
+            choices.tables.append(Table(file=name))

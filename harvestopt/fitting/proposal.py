@@ -122,10 +122,8 @@ def mapped_columns(
         else:
             columns[name] = {"is": name, "sum": titles, **entry}
 
-    for role, titles in by_role.items():
-        if role not in spec.measures:
-            continue
-        for parts in [titles] if _is_count(spec, role) else [[title] for title in titles]:
+    for role in filter(by_role.get, spec.measures):
+        for parts in [by_role[role]] if _is_count(spec, role) else [[title] for title in by_role[role]]:
             add(parts, role)
     for title in errors.keys() & columns.keys():
         columns[title]["error"] = {"file": errors[title], "relative": True, "extra": "estimate"}

@@ -22,7 +22,7 @@ from harvestopt.io.output.notation import number, numbers
 from harvestopt.io.output.result import Result, announced
 from harvestopt.io.output.spreadsheet import Cell
 from harvestopt.language import local, say
-from harvestopt.model.checks import variables_in
+from harvestopt.model.checks import declared, variables_in
 from harvestopt.model.expressions import text
 from harvestopt.model.records import Expr
 from harvestopt.notices import Notice, Option
@@ -86,7 +86,7 @@ class Fit(Result):
 
     @property
     def history(self) -> pd.DataFrame | None:
-        """The reported names that vary, and the stocks, by year. None without draws.
+        """The stocks and the reported names that vary, by year and with the headline first. None without draws.
 
         The columns are pairs of a name and ``median``, ``low`` or ``high``. Beside those, each series of records that
         is proportional to the name has a column, in the name's unit.
@@ -97,7 +97,9 @@ class Fit(Result):
         mapping = posterior.mapping
         years = [*mapping.years, mapping.years.stop]
         columns = {}
-        for name in dict.fromkeys([*mapping.herd[:1], *mapping.reported, *mapping.spec.stocks]):
+        names = dict.fromkeys([*mapping.herd[:1], *mapping.spec.stocks, *mapping.reported])
+        unit = declared(mapping.spec, mapping.herd[0]).unit
+        for name in sorted(names, key=lambda name: declared(mapping.spec, name).unit != unit):
             if variables_in(mapping.spec, mapping.spec.symbols[name]):
                 for label, dates, records in posterior.records_as(name):
                     columns[name, str(label)] = pd.Series(records, dates)

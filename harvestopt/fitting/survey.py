@@ -124,7 +124,7 @@ class Survey:
         first: dict[str, str] = {}
         for cell in dict.fromkeys(row.cells[header] for row in self._table.rows):
             if cell:
-                first.setdefault(folded(cell), cell)
+                first.setdefault(folded(cell), str(cell))
         return list(first.values())
 
     def labels(self, column: str) -> dict[str, str]:
@@ -151,7 +151,7 @@ class Survey:
         found = {}
         for cells in dict.fromkeys(tuple(row.cells[header] for header in headers) for row in self._table.rows):
             label = " ".join(folded(cell) or "?" for cell in cells) or "all"
-            found[label] = dict(zip(columns, cells, strict=True))
+            found[label] = dict(zip(columns, map(str, cells), strict=True))
         return dict(sorted(found.items()))
 
     def rows(self, where: Where | None = None) -> list[tuple[int, dict[str, str]]]:
@@ -181,7 +181,7 @@ class Survey:
         return csv_text([self.titles, *([cells.get(title, "") for title in self.titles] for cells in written)])
 
     def _titled(self, cells: Mapping[str, str]) -> dict[str, str]:
-        return dict(zip(self.titles, cells.values(), strict=True))
+        return dict(zip(self.titles, map(str, cells.values()), strict=True))
 
     def _with_points(self, row: InputRow) -> dict[str, str]:
         """The cells of a `row`, with a decimal point in each number. One that cannot be read stays as it is."""

@@ -65,6 +65,8 @@ class Chart:
     levels: Sequence[tuple[str, float, str]] = ()
     """The label, the value and the style of each level that is marked, such as a goal."""
     present: int | None = None
+    unlisted: int = 0
+    """So many of the first series are left out of the legend, since a larger figure explains them."""
     width: int = 420
     height: int = 220
 

@@ -150,9 +150,18 @@ def of_mapping(entries: dict[str, Any]) -> Choices:
 
 def _risk(relation: str, chance: float | str) -> Risk:
     parts = _RELATION.fullmatch(relation.strip())
-    if not parts:
-        raise InputError(say("The risk {relation} needs <= or >=. Correct the mapping.", relation=relation))
+    if not parts or as_number(chance) is None:
+        raise InputError(say("The risk {relation} needs <= or >=, and a chance. Correct it.", relation=relation))
     return Risk(parts[1], parts[2], parts[3], chance)
+
+
+def as_number(written: Any) -> float | None:
+    """A number or a percentage as a mapping has `written` it. None if it is a formula, or absent."""
+    text = str(written).strip()
+    try:
+        return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        return None
 
 
 def split_file(written: str) -> tuple[str, dict[str, str]]:

@@ -92,8 +92,13 @@ class RecordsEditor:
 
     def area(self, identity: str, title: str, value: str) -> None:
         """Keep the rows that have one `value` in a column, or with `ALL` add all up."""
-        values = list(self._view(identity).labels[title]) if value == ALL else [value]
-        self._choose(identity, title, list(filter(None, values)))
+        labels = self._view(identity).labels[title]
+        if value in (*labels, ALL, ""):
+            self._choose(identity, title, list(labels) if value == ALL else [value] * bool(value))
+        # The area gives the work its name, until the user types another.
+        names = {each: label.removesuffix(f" ({each})") for each, label in labels.items() if not label.isdigit()}
+        if self._choices.title in ("", *names.values()):
+            self._choices.title = names.get(value, "")
 
     def areas(self, identity: str, title: str, value: str, is_chosen: bool) -> None:
         """Add one `value` of a column to those whose rows are added up, or take it away."""

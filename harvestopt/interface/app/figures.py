@@ -1,11 +1,12 @@
 """The page's figures, and the words for a model's names."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 from harvestopt.interface.app.charts import Chart, Series, exact, known
-from harvestopt.interface.app.choices import Choices
+from harvestopt.interface.app.choices import Choices, as_number
 from harvestopt.interface.app.jobs import Herd, Quotas
 from harvestopt.interface.app.reading import TableView
 from harvestopt.language import say, translated
@@ -28,13 +29,28 @@ class Figures:
         record = self._declared.get(name, {})
         return translated(record.get("label") or record.get("doc") or name)
 
+    def worded(self, text: str) -> str:
+        """A `text` with the meanings of the model's symbols in their place. Names that are plain words stay."""
+
+        def meant(match: re.Match[str]) -> str:
+            kind, name = match.groups()
+            meaning = self.meaning(name) if name in self._declared else self.column(name)
+            kinds = {
+                "first_year": say("{name} in the first year", name=meaning),
+                "process": say("the yearly deviations of {name}", name=meaning),
+                "error": say("the error of {name}", name=meaning),
+            }
+            return kinds.get(kind, meaning if "_" in name or len(name) == 1 else name)
+
+        return re.sub(r"(?<![\w.'])(?:(first_year|process|error)\.)?(\w+)(?!['\w]|\.\w)", meant, text)
+
     def named(self, names: Iterable[str]) -> list[tuple[str, str]]:
         """Each of some `names` with its meaning."""
         return [(name, self.meaning(name)) for name in names]
 
     def column(self, name: str) -> str:
         """A column's header, or its meaning if it is a sum that has the `name` of its measure."""
-        return self._column_unit(name) if name in self._about["measures"] else name
+        return translated(self._about.get("measures", {}).get(name, {}).get("doc") or name)
 
     def value(self, regime: str) -> str:
         """The label of the value under a `regime`, with its unit."""
@@ -58,7 +74,10 @@ class Figures:
 
     def _column_unit(self, measure: str | None) -> str:
         """What a column of that `measure` holds, to label its axis."""
-        return translated(self._about["measures"][measure]["doc"]) if measure else say("as recorded")
+        about = self._about["measures"].get(measure)
+        if not about:
+            return say("as recorded")
+        return (about["factor"] == "exact" and self.unit(about["equation"])) or translated(about["doc"])
 
     def records(self, view: TableView) -> Iterator[Chart]:
         """The columns that a `view` uses: all kills together, and then each other column."""
@@ -79,16 +98,16 @@ class Figures:
         columns = herd.history[name]
         series = [Series.banded(say("estimate, with {level} range", level=_LEVEL), columns)]
         labels = [label for label in columns if label not in _BANDS]
-        series += [Series(label, known(columns[label]), "dots", 2 + i) for i, label in enumerate(labels)]
-        chart = Chart(self.meaning(name), self.unit(name) or say("ratio"), series)
-        return replace(chart, width=720, height=290) if name == herd.names[0] else chart
+        series += [Series(label, known(columns[label]), "dots", 3 + i) for i, label in enumerate(labels)]
+        chart = Chart(self.meaning(name), self.unit(name) or say("ratio"), series, unlisted=1)
+        return replace(chart, width=720, height=290, unlisted=0) if name == herd.names[0] else chart
 
     def fits(self, herd: Herd, measures: Mapping[str, str | None]) -> Iterator[Chart]:
         """Each column with an error beside its fitted values. `measures` has the measure of each column."""
         for name, rows in herd.residuals.set_index("year").groupby("column", sort=False):
             if rows["error"].any():
                 series = [Series(say("fitted"), known(rows["fitted"]))]
-                series.append(Series(say("recorded"), known(rows["observed"]), "dots", 2))
+                series.append(Series(say("recorded"), known(rows["observed"]), "dots", 3))
                 yield Chart(self.column(str(name)), self._column_unit(measures.get(str(name))), series)
 
     def future(self, herd: Herd, quotas: Quotas, name: str) -> Chart:
@@ -101,15 +120,15 @@ class Figures:
         ]
         if "tried" in quotas.outlooks:
             advised = known(quotas.outlooks["recommended"].forecast[name, "median"])
-            series.append(Series(say("with the advice"), advised, "dashed", 2))
+            series.append(Series(say("with the advice"), advised, "dashed", 3))
         levels = []
         plan = self._choices.advice_keys()["plan"]
-        if (goal := _level(plan.get("goal", {}).get(name))) is not None:
+        if (goal := as_number(plan.get("goal", {}).get(name))) is not None:
             levels.append((say("goal: {number:,g}", number=goal), goal, "goal"))
         for risk in self._choices.risks:
-            if risk.name == name and (limit := _level(risk.limit)) is not None:
+            if risk.name == name and (limit := as_number(risk.limit)) is not None:
                 levels.append((say("limit: {number:,g}", number=limit), limit, "limit"))
-        return replace(past, series=series, levels=levels, present=quotas.year)
+        return replace(past, series=series, levels=levels, present=quotas.year, unlisted=past.unlisted * len(series))
 
     def kill(self, quotas: Quotas) -> Chart:
         """The kill in each category: last year's, the quota on the page, and what is expected after it."""
@@ -124,15 +143,6 @@ class Figures:
         return Chart(
             say("Taken last year, the quota, and the likely later ones"), self.kill_unit, series, present=quotas.year
         )
-
-
-def _level(written: Any) -> float | None:
-    """The number of a goal or a limit as it is `written`. None if it is a formula, or absent."""
-    text = str(written).strip()
-    try:
-        return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
-    except ValueError:
-        return None
 
 
 def amounts(quota: Mapping[str, float]) -> str:

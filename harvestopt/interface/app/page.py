@@ -15,6 +15,7 @@ from markupsafe import Markup
 
 import harvestopt
 from harvestopt.interface.app import charts, exchange, figures, messages
+from harvestopt.interface.app.choices import as_number
 from harvestopt.interface.app.edit_records import ALL
 from harvestopt.interface.app.store import Store
 from harvestopt.interface.app.work import Work
@@ -57,12 +58,6 @@ def percent(share: float) -> str:
     return say("{number:g} %", number=round(100 * share, 0 if 0.0995 <= share <= 0.99 else 1))
 
 
-def share(written: float | str) -> float:
-    """A chance as a mapping has `written` it, as a number."""
-    text = str(written).strip()
-    return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
-
-
 def pairs(values: Iterable[Any]) -> list[tuple[Any, Any]]:
     """The options of a list in which some `values` are their own labels."""
     return [(value, value) for value in values]
@@ -84,7 +79,7 @@ def environment() -> Environment:
         lstrip_blocks=True,
         undefined=StrictUndefined,
     )
-    functions = (say, translated, does, control_id, typed, percent, share, charts.rough, charts.exact, charts.known)
+    functions = (say, translated, does, control_id, typed, percent, as_number, charts.rough, charts.exact, charts.known)
     others = (figures.amounts, messages.with_remedy, messages.setting_labels, pairs, months)
     templates.globals |= {function.__name__: function for function in (*functions, *others)}
     templates.globals |= {"ALL": ALL, "ERRORS": harvestopt.Survey.ERRORS, "LANGUAGES": LANGUAGES, "exchange": exchange}
@@ -96,19 +91,13 @@ def render(tab: Tab, answered: int) -> str:
     """All that a `tab` shows, after the action whose number is `answered`."""
     work = tab.work
     reading = work.shown.get("reading")
+    context = {"tab": tab, "answered": answered, "work": work, "choices": work.choices, "reading": reading}
+    context |= {"herd": work.shown.get("herd"), "quotas": work.shown.get("quotas")}
+    context["figures"] = figures.Figures(work.choices, reading.about if reading else {})
+    context["earlier"] = [] if work.choices.tables else [each for each in Store.earlier() if each[0] != work.store]
+    template = environment().get_template("page.html")
     with speaking(work.choices.language):
-        return (
-            environment()
-            .get_template("page.html")
-            .render(
-                tab=tab,
-                answered=answered,
-                work=work,
-                choices=work.choices,
-                reading=reading,
-                herd=work.shown.get("herd"),
-                quotas=work.shown.get("quotas"),
-                figures=figures.Figures(work.choices, reading.about if reading else {}),
-                earlier=[] if work.choices.tables else [each for each in Store.earlier() if each[0] != work.store],
-            )
-        )
+        try:
+            return template.render(context, failure=None)
+        except Exception as error:  # The other steps and the other work must stay within reach.
+            return template.render(context, failure=messages.problem_of(error, work.store.records))

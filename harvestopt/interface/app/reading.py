@@ -14,6 +14,7 @@ import msgspec
 
 import harvestopt
 from harvestopt.errors import HarvestoptError, InputError, TableWarning
+from harvestopt.interface.app.charts import known
 from harvestopt.interface.app.choices import READER_KEYS, Choices, Table, error_files, texts, with_settings
 from harvestopt.interface.app.jobs import Inputs, model_of
 from harvestopt.interface.app.messages import Problem, plain, problem_of
@@ -94,8 +95,8 @@ class Reading:
     """The keys that bear on the fit, if all tables could be read. Files are named as in the folder of records."""
     notices: list[dict[str, str]] = field(default_factory=list)
     assumptions: Entries = field(default_factory=dict)
-    last_kill: int = 0
-    """The last year that has a kill."""
+    kills: dict[int, float] = field(default_factory=dict)
+    """The whole kill in each year that has one."""
     unhunted: int | None = None
     """The last year of the records, if it has no kill."""
     inputs: Inputs | None = None
@@ -189,11 +190,11 @@ def _match(reading: Reading, choices: Choices, folder: Path) -> None:
     if not reading.model:
         return
     about = reading.about = _description(reading.model)
-    known = {*about["measures"], *about["tallies"], harvestopt.Survey.ERRORS}
+    offered = {*about["measures"], *about["tallies"], harvestopt.Survey.ERRORS}
     for view, survey, guessed in zip(views, surveys, proposal.roles, strict=True):
         stated = _written_roles(view, survey, about["measures"])
         roles = next(each for each in (view.table.roles, stated, guessed) if each is not None)
-        view.roles = {title: role for title, role in roles.items() if role in known}
+        view.roles = {title: role for title, role in roles.items() if role in offered}
         view.roles = {title: view.roles[title] for title in view.kinds or survey.numeric if title in view.roles}
     errors = {
         title: with_settings(view.table.file, view.table.settings)
@@ -286,9 +287,9 @@ def _check(reading: Reading, choices: Choices, folder: Path) -> None:
         # The advice estimates a process error by default, and its fit must be the same.
         mapping.setdefault("process", "estimate")
     last = max((int(records.values.index[-1]) for records in used), default=0)
-    hunts = [int(year) for records in used for year in records.values[records.kills].dropna(how="all").index]
-    reading.last_kill = max(hunts, default=last)
-    if reading.last_kill < last:
+    kills = [known(records.values[name]) for records in used for name in records.kills]
+    reading.kills = {year: sum(each.get(year, 0) for each in kills) for year in sorted(set().union(*kills))}
+    if reading.kills and last not in reading.kills:
         reading.unhunted = last
     if not reading.unhunted or mapping.get("present") not in (last, last + 1):
         mapping.pop("present", None)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import uvicorn
+from htmltools import HTMLDependency
 from shiny import App, Inputs, Outputs, Session, ui
 from starlette.applications import Starlette
 from starlette.datastructures import Headers, MutableHeaders
@@ -69,18 +70,18 @@ class Guard:
 
 def application(first: Store | None) -> App:
     """The Shiny app, which opens with the `first` work if there is one. Its page has no theme, and so no web font."""
-    page = ui.tags.html(
-        ui.tags.head(
+    page = ui.TagList(
+        ui.head_content(
             ui.tags.title("harvestopt"),
             ui.tags.meta(name="viewport", content="width=device-width, initial-scale=1"),
             ui.tags.link(rel="icon", href="icon.svg"),
             ui.tags.link(rel="stylesheet", href="app.css"),
-            ui.tags.script(src="app.js"),
         ),
-        ui.tags.body(
-            ui.div(id="page", class_="page-output"),
-            ui.div(ui.input_file("files", None, multiple=True), ui.input_file("replacement", None), hidden=True),
-        ),
+        # This empty version displaces Shiny's spinners, whose inline script the browser would refuse.
+        HTMLDependency("shiny-busy-indicators", "1000"),
+        ui.div(id="page", class_="page-output"),
+        ui.div(ui.input_file("files", None, multiple=True), ui.input_file("replacement", None), hidden=True),
+        ui.tags.script(src="app.js"),
     )
     desk = Desk(first)
 

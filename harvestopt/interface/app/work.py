@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from copy import deepcopy
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from harvestopt.errors import HarvestoptError
@@ -163,7 +164,11 @@ class Work:
         with speaking(self.choices.language):
             if not (read and read.mapping):
                 return Problem(say("The records must be in order first."))
-            mapping = {"model": read.model, **self.choices.advice_keys(), **read.mapping}
+            mapping = {
+                "model": read.model,
+                **self.choices.advice_keys(),
+                **reading.located(read.mapping, Path("records")),
+            }
             packing = partial(exchange.archive, self.store, self.choices, mapping, has_fit)
             try:
                 return await asyncio.get_running_loop().run_in_executor(READER, packing)

@@ -156,7 +156,8 @@ def describe(problems: Sequence[Problem]) -> dict[str, Any]:
         "regimes": {problem.regime.name: _regime_data(problem) for problem in problems if spec.regimes},
         "shocks": shocks.described(spec),
         "measures": {
-            n: about(m, equation=text(m.expr), error=m.error, ratio=list(m.ratio)) for n, m in spec.measures.items()
+            n: about(m, equation=text(m.expr), error=m.error, factor=m.factor, ratio=list(m.ratio))
+            for n, m in spec.measures.items()
         },
         "tallies": {n: about(tally) for n, tally in spec.tallies.items()},
         "defaults": spec.defaults,

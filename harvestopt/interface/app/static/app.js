@@ -72,7 +72,7 @@ class PageBinding extends Shiny.OutputBinding {
     document.title = shell().dataset.title;
     if (step && step !== shell().dataset.place) {
       scrollTo(0, 0);
-      document.querySelector("h1").focus({ preventScroll: true });
+      document.querySelector("h1")?.focus({ preventScroll: true });
     }
   }
 }

@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from harvestopt.language import translated
 from harvestopt.notices import Notice
 
 _FEW_NAMES = 8
@@ -21,7 +22,7 @@ class HarvestoptError(Exception):
     def __init__(self, message: str = "", /, **data: Any) -> None:
         if not data:
             # Plain text is no template, and may hold braces.
-            data = {"message": message}
+            data = {"message": translated(message)}
             message = "{message}"
         self.notice = Notice("error", message, **data)
         super().__init__(self.notice.message)

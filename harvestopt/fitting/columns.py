@@ -12,7 +12,7 @@ from harvestopt.errors import InputError, unknown
 from harvestopt.fitting.counting import count_rows
 from harvestopt.fitting.entries import ERRORS, WEAK, Uncertainty, read_uncertainty, section, section_under, words_under
 from harvestopt.fitting.formulas import Formula, with_constants
-from harvestopt.fitting.pooling import RATIO_REMEDY
+from harvestopt.fitting.pooling import ratio_error
 from harvestopt.fitting.records import KEYS, Records, read_choice
 from harvestopt.language import say, translated
 from harvestopt.model.checks import at, check_identifier, controls_in, declared, texts, unused
@@ -230,10 +230,11 @@ class ColumnReader:
                     raise InputError(
                         f'The count is 0 in {year}, which cannot have a relative error. Give a number or "exact".'
                     )
-                raise InputError(
-                    f"{records.place(year, column.name)}: 0 cannot have a relative error. "
-                    "Give the error as a number, or empty the cell if nothing was recorded."
+                words = (
+                    "{place}: 0 cannot have a relative error. Give the error as a number. If nothing was recorded, "
+                    "empty the cell or leave the year out."
                 )
+                raise InputError(say(words, place=records.place(year, column.name)))
         return replace(column, **vars(error))
 
 
@@ -280,19 +281,22 @@ def _numbers(
                 f"The formula {formula.text!r} names the column itself. Say what it measures, in the model's names."
             )
         if len(records.units) > 1 and formula.is_ratio and "per" not in entry:
-            raise InputError(f"The formula {formula.text!r} is a ratio. {RATIO_REMEDY}")
+            raise ratio_error(say("The formula {formula!r} is a ratio.", formula=formula.text))
     if "per" in entry:
         headers = texts(entry["per"], "per")
         divisors = records.summed(headers)
         for year, divisor in divisors.items():
             if not divisor and numbers.get(year):
                 place = records.place(year, headers[0])
-                raise InputError(f"{place}: {name} cannot be divided by 0. Correct or empty the cell.")
+                raise InputError(
+                    say("{place}: {name} cannot be divided by 0. Correct or empty the cell.", place=place, name=name)
+                )
         if skipped := [year for year in numbers if not divisors.get(year)]:
             _warn_of_skipped(records, name, skipped, listed(headers, "or"))
         numbers = {year: number / divisors[year] for year, number in numbers.items() if year not in skipped}
     if not numbers:
-        raise InputError(f"{records.table.file} has no number in this column in the chosen rows. Leave the column out.")
+        words = "{file} has no number in this column in the chosen rows. Leave the column out."
+        raise InputError(say(words, file=str(records.table.file)))
     return numbers
 
 

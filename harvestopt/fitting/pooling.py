@@ -11,6 +11,7 @@ from harvestopt.errors import InputError
 from harvestopt.io.tables.layout import is_sum
 from harvestopt.io.tables.source import folded
 from harvestopt.io.tables.table import Choice, InputRow, InputTable
+from harvestopt.language import say
 from harvestopt.model.checks import at
 from harvestopt.notices import Notice
 from harvestopt.wording import listed, spans
@@ -19,10 +20,6 @@ Units = Mapping[str, Mapping[int, InputRow]]
 """Each unit's rows by year."""
 NumbersByUnit = Mapping[str, Mapping[int, float]]
 """Each unit's numbers by year, in one column."""
-RATIO_REMEDY = (
-    "Such numbers cannot be added up over units. Map the counts behind them, with any effort as per, "
-    "or give this column a [[table]] of its own with one unit."
-)
 _WHOLE = re.compile(r"all[ae]?( .*)?|both( .*)?|hel[ae] (landet|riket)|riket|(state|province|nation)-?wide")
 """Matches the name of a unit that takes in all the others."""
 _RATIO = re.compile(
@@ -109,20 +106,24 @@ def _refuse_named_total(table: InputTable, header: str) -> None:
 
     totals = list(filter(is_total, table.rows))
     if 0 < len(totals) < len(table.rows):
-        raise InputError(
-            f"{table.place(totals[0], header)}: {totals[0].cells[header]!r} looks like a sum of other rows, which "
-            "would count twice. In where, name either it alone or its parts."
-        )
+        words = "{cell!r} looks like a sum of other rows, which would count twice. Choose either it alone or its parts."
+        raise table.error(say(words, cell=totals[0].cells[header]), totals[0], header)
+
+
+def ratio_error(cause: str) -> InputError:
+    """The error for a column that cannot be added up over units, for some `cause`."""
+    words = "{cause} Such numbers cannot be added up over units. Use the counts behind them, or take one unit alone."
+    return InputError(say(words, cause=cause))
 
 
 def _refuse_ratio(table: InputTable, header: str, series: NumbersByUnit) -> None:
     """Refuse a column whose cells or whose header say that it holds ratios."""
     if any(row.cells[header].endswith("%") for row in table.rows):
-        raise InputError(f"The cells are percentages. {RATIO_REMEDY}")
+        raise ratio_error(say("The cells are percentages."))
     name = re.sub(r"[_.]", " ", folded(header))
     fractions = any(number % 1 for numbers in series.values() for number in numbers.values())
     if _RATIO.search(name) or (fractions and _RATIO_IF_FRACTIONS.search(name)):
-        raise InputError(f"The name is that of a ratio or a mean. {RATIO_REMEDY} If it does hold counts, rename it.")
+        raise ratio_error(say("The name is that of a ratio or a mean. If it does hold counts, rename it."))
 
 
 def _refuse_unnamed_total(series: NumbersByUnit, sums: Mapping[int, float]) -> None:
@@ -132,7 +133,8 @@ def _refuse_unnamed_total(series: NumbersByUnit, sums: Mapping[int, float]) -> N
         return
     for unit, numbers in series.items():
         if all(math.isclose(2 * numbers[year], total) for year, total in sums.items()):
-            raise InputError(
-                f"In every year, {unit} is the sum of the other units, which would count twice. "
-                "In where, name either it alone or its parts."
+            words = (
+                "In every year, {unit} is the sum of the other units, which would count twice. "
+                "Choose either it alone or its parts."
             )
+            raise InputError(say(words, unit=unit))

@@ -13,6 +13,7 @@ from harvestopt.fitting.entries import section_under, words_under
 from harvestopt.io.tables.source import folded, source_of
 from harvestopt.io.tables.table import Choice, read_table
 from harvestopt.io.tables.transposed import YEAR
+from harvestopt.language import say
 from harvestopt.notices import Notice
 from harvestopt.wording import listed, spans
 
@@ -57,7 +58,8 @@ class Records:
         if self._span:
             table = table.having(row for row in table.rows if self.wants(table.year(row, self.year)))
             if not table.rows:
-                raise InputError(f"{table.file} has no row from {self._span[0]} to {self._span[-1]}. Change years.")
+                words = "{file} has no row from {first} to {last}. Change years."
+                raise InputError(say(words, file=str(table.file), first=self._span[0], last=self._span[-1]))
         self.table = table
         self._notices = notices
         self._series: dict[str, dict[int, float]] = {}

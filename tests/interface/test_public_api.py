@@ -1,4 +1,4 @@
-"""The command line uses only what a Python user has."""
+"""The command line and the app use only what a Python user has."""
 
 import ast
 from pathlib import Path
@@ -6,11 +6,13 @@ from pathlib import Path
 import pytest
 
 import harvestopt
-from harvestopt.interface import cli
+from harvestopt.interface import app, cli
 
-SHARED = ("interface.cli", "errors", "files", "language", "notices", "progress", "version", "io.output.notation")
-"""Errors, files, languages and encodings belong to no capability."""
-each_file = pytest.mark.parametrize("file", sorted(Path(cli.__file__).parent.glob("*.py")), ids=lambda file: file.name)
+SHARED = ("errors", "files", "language", "notices", "progress", "version", "io.output.notation", "io.decoding")
+SHARED += ("model.places", "interface.cli", "interface.app")
+"""Errors, files, folders, languages and encodings belong to no capability."""
+FILES = [*sorted(Path(cli.__file__).parent.glob("*.py")), *sorted(Path(app.__file__).parent.glob("*.py"))]
+each_file = pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}/{file.name}")
 
 
 def nodes(file, kind):

@@ -13,10 +13,10 @@ _MARGINS = {"left": 58, "right": 14, "top": 12, "bottom": 26}
 
 
 def rough(value: float) -> str:
-    """An estimate in three digits. NaN is a dash."""
+    """An estimate in three digits, and whole from 10 on. NaN is a dash."""
     if math.isnan(value):
         return "–"
-    return exact(float(f"{value:.3g}"))
+    return exact(float(f"{value:.2g}" if 10 <= abs(value) < 100 else f"{value:.3g}"))
 
 
 def exact(value: float) -> str:

@@ -134,6 +134,12 @@ class RecordsEditor:
         table.roles = {**roles, title: role}
         self._choices.model = self._work.shown["reading"].model
 
+    def coverage(self, answer: str) -> None:
+        """Say whether the count covers the "whole" population, or a part whose size is to be estimated."""
+        share = 1 if answer == "whole" else {"value": 0.5, "error": "50%"}
+        self._choices.mapping.setdefault("parameters", {})["counted_share"] = share
+        self._choices.model = self._work.shown["reading"].model
+
     def present(self, year: str) -> None:
         self._choices.mapping["present"] = int(year)
 

@@ -108,6 +108,11 @@ class Reading:
         """The measure of each column that is used."""
         return {name: each for view in self.tables if view.records for name, each in view.records.measures.items()}
 
+    @property
+    def has_count(self) -> bool:
+        """Whether it has a count that may cover only a part of the population, which no header shows."""
+        return self.model == "counted_herd" and "count" in self.measures.values()
+
     def offered(self, view: TableView) -> dict[str, str]:
         """The roles that the columns of a `view` can have, each with its meaning."""
         roles = self.about["measures"] | self.about["tallies"]
@@ -115,7 +120,7 @@ class Reading:
             roles = {name: role for name, role in roles.items() if role.get("error") == "exact"}
         found = {"": say("not used")} | {name: translated(role["doc"] or name) for name, role in roles.items()}
         if len(self.tables) > 1 and not view.kinds:
-            found[harvestopt.Survey.ERRORS] = say("standard errors of a column in another file")
+            found[harvestopt.Survey.ERRORS] = say("standard error, as a share")
         return found
 
 
@@ -298,4 +303,7 @@ def _check(reading: Reading, choices: Choices, folder: Path) -> None:
     records = model_of(reading.model).records(whole)
     reading.notices = records.notices
     reading.assumptions = records.assumptions
+    is_opened = any("columns" in table.keys for table in choices.tables)
+    if reading.has_count and not (is_opened or "counted_share" in mapping.get("parameters", {})):
+        return
     reading.inputs = Inputs(reading.model, json.dumps(whole), json.dumps(choices.digests), folder)

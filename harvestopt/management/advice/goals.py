@@ -7,6 +7,7 @@ from typing import Any
 
 from harvestopt.errors import InputError, unknown
 from harvestopt.fitting.entries import section
+from harvestopt.language import say
 from harvestopt.management.quotas.changes import with_targets
 from harvestopt.model.checks import at, check_expression, check_number, controls_in, read_share, variables_in
 from harvestopt.model.parse import parse_expression
@@ -45,11 +46,13 @@ def check_size(goal: Goal, now: float) -> None:
     """Refuse a `goal` that mistakes a share for a number or the reverse, where its formula's value is `now`."""
     if not (goal.written and isinstance(goal.right, float)):
         return
-    place = f"[plan]: {goal.text} is about {float(f'{now:.3g}'):g} now"
+    fields = {"name": goal.text, "now": float(f"{now:.3g}"), "written": goal.written}
     if goal.written.strip().endswith("%") and now > _SHARES:
-        raise InputError(f"{place}, so that {goal.written} would mean {goal.right:g}. Give the number that is wanted.")
+        words = "{name} is about {now:g} now, so that {written} would mean {number:g}. Give the number that is wanted."
+        raise InputError(f"[plan]: {say(words, **fields, number=goal.right)}")
     if 0 < now < 1 and goal.right > _SHARES:
-        raise InputError(f'{place}, and {goal.written} is out of reach. Write a share as 0.4 or as "40%".')
+        words = '{name} is about {now:g} now, and {written} is out of reach. Write a share as 0.4 or as "40%".'
+        raise InputError(f"[plan]: {say(words, **fields)}")
 
 
 def read_goals(spec: Spec, entries: Any, within: int) -> list[Goal]:

@@ -10,6 +10,7 @@ from click.testing import CliRunner
 from small_models import escapement
 
 import harvestopt
+from harvestopt.fitting.diagnostics import FIGURES
 from harvestopt.interface.cli import main
 from harvestopt.notices import _CODES, KINDS, Notice
 from harvestopt.paths.optimization.record import Alternative
@@ -41,6 +42,7 @@ def test_every_code_has_one_kind():
     sources = Path(harvestopt.__file__).parent.rglob("*.py")
     trees = [ast.parse(file.read_text(encoding="utf-8")) for file in sources]
     made = {code for tree in trees for node in ast.walk(tree) for code in codes_in(node)}
+    made = made - {"failed_"} | {f"failed_{test}" for test in FIGURES}
     assert sorted(made - NO_WARNINGS) == sorted(" ".join(_CODES.values()).split())
     assert set(KINDS.values()) == {"doubt", "remark"} and Notice("of_a_later_release", "").kind == "doubt"
 

@@ -1,0 +1,278 @@
+"""The app without a browser: its guard, what it takes from uploads, and what each choice makes of the mapping."""
+
+import asyncio
+import http.client
+import io
+import json
+import tomllib
+import zipfile
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import openpyxl
+import pytest
+from browser import running
+from click.testing import CliRunner
+
+import harvestopt
+from harvestopt import InputError
+from harvestopt.interface.app import exchange, page, reading
+from harvestopt.interface.app.choices import Choices
+from harvestopt.interface.app.edit_advice import AdviceEditor
+from harvestopt.interface.app.edit_records import ALL, RecordsEditor, add_records
+from harvestopt.interface.app.store import Store
+from harvestopt.interface.app.typed import number
+from harvestopt.interface.app.work import Work
+from harvestopt.interface.cli import main
+from harvestopt.language import speaking
+
+EXAMPLE = {file.name: file.read_bytes() for file in (Path(__file__).parents[2] / "data" / "example").iterdir()}
+AREAS = "year,code,name,shot,count\n" + "".join(
+    f"{year},{code},{name},{code + year % 10},{100 * code + year % 7}\n"
+    for year in range(2020, 2025)
+    for code, name in ((1, "Øst"), (2, "Vest"), (4, "Nord"))
+)
+
+
+@pytest.fixture(autouse=True)
+def home(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path / "home"))
+
+
+def read(work):
+    """Read a work's tables at once, as its background task would."""
+    found = work.shown["reading"] = reading.read(work.store.records, reading.request(work.choices), "en")
+    work.assumptions = found.assumptions or work.assumptions
+    for step in page.STEPS:
+        assert "failed unexpectedly" not in page.render(page.Tab(work, step, links={"archive": ""}), 0)
+    return found
+
+
+def opened(**files):
+    work = Work(Store.named(), Choices())
+    add_records(work, {name.replace("_csv", ".csv"): text.encode() for name, text in files.items()})
+    return work, RecordsEditor(work), read(work)
+
+
+def zipped(files):
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, each in files.items():
+            archive.writestr(name, each)
+    return content.getvalue()
+
+
+@pytest.mark.smoke
+def test_only_the_address_with_its_secret_is_answered(tmp_path):
+    with running(tmp_path) as app:
+        address = urlsplit(app.address)
+        socket = {"Connection": "Upgrade", "Upgrade": "websocket", "Sec-WebSocket-Version": "13"}
+        socket["Sec-WebSocket-Key"] = "MDEyMzQ1Njc4OWFiY2RlZg=="
+
+        def answer(path, headers=(), method="GET"):
+            connection = http.client.HTTPConnection(address.netloc, timeout=60)
+            connection.request(method, path, headers=dict(headers))
+            response = connection.getresponse()
+            connection.close()
+            return response
+
+        assert address.hostname == "127.0.0.1" and len(address.path) > 30
+        assert "default-src 'self'" in answer(address.path).headers["Content-Security-Policy"]
+        assert [answer(address.path + file).status for file in ("", "app.js")] == [200, 200]
+        assert answer(f"{address.path}websocket/", socket | {"Origin": f"http://{address.netloc}"}).status == 101
+        refused = [
+            *(answer(path) for path in ("/", "/app.js", address.path[:-2] + "/", f"/x{address.path}")),
+            answer(address.path, {"Host": "example.org"}),
+            answer("/websocket/", socket),
+            answer(f"{address.path}websocket/", socket | {"Origin": "http://example.org"}),
+        ]
+        assert {response.status for response in refused} == {403}
+        assert answer(f"{address.path}session/x/upload/y", {"Content-Length": "50000001"}, "POST").status == 413
+        taken = CliRunner().invoke(main, ["app", "--port", str(address.port), "--no-browser"])
+        assert taken.exit_code == 2 and "Give another --port" in taken.stderr
+    assert (tmp_path / "harvestopt" / "app").stat().st_mode & 0o077 == 0
+
+
+@pytest.mark.parametrize(
+    "entry",
+    [
+        'file = "{secret}"',
+        'file = "../../../../secret.csv#header=1"',
+        'file = "~/secret.csv"',
+        'file = "records.csv"\ncolumns.count = {{ is = "count", error = {{ file = "{secret}" }} }}',
+    ],
+)
+def test_an_uploaded_mapping_gets_no_file_from_outside(tmp_path, monkeypatch, entry):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    secret = tmp_path / "secret.csv"
+    secret.write_text("year,count\n2020,1\n")
+    mapping = f'model = "counted_herd"\n[[table]]\n{entry.format(secret=secret)}\n'
+    with pytest.raises(InputError, match=r"secret\.csv, which is missing"):
+        exchange.from_upload({**EXAMPLE, "herd.toml": mapping.encode()}, "herd.toml")
+    assert Store.earlier() == []
+
+
+def test_an_upload_is_never_a_model_and_never_leaves_its_folder(tmp_path):
+    (tmp_path / "mine.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
+    mapping = EXAMPLE["herd.toml"].replace(b"two_sex_herd", bytes(tmp_path / "mine.py"))
+    with pytest.raises(InputError, match="never runs"):
+        exchange.from_upload({**EXAMPLE, "herd.toml": mapping}, "herd.toml")
+    with pytest.raises(InputError, match="never runs"):
+        exchange.unpacked({"work.zip": zipped({**EXAMPLE, "two_sex_herd.py": ""})})
+    with pytest.raises(InputError, match="50 MB"):
+        exchange.unpacked({"work.zip": zipped({"zeros.csv": bytes(50_000_001)})})
+    with pytest.raises(InputError, match=r"work\.zip is damaged"):
+        exchange.unpacked({"work.zip": zipped(EXAMPLE)[:-30]})
+    work = Work(Store.named(), Choices())
+    add_records(work, exchange.unpacked({"work.zip": zipped({"../../../out#sheet=1.csv": AREAS})}))
+    assert [file.parent for file in tmp_path.rglob("out*")] == [work.store.records]
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_mapping_comes_back_from_its_archive_as_it_went_in():
+    written = tomllib.loads(EXAMPLE["herd.toml"].decode())
+    work = Work(store := exchange.from_upload(EXAMPLE, "herd.toml"), store.load())
+    files = exchange.unpacked({"work.zip": asyncio.run(archived(work))})
+    written["table"][0]["file"] = "records/records.csv"
+    assert tomllib.loads(files["herd.toml"].decode()) == {**written, "language": "en"}
+    assert files["records/records.csv"] == EXAMPLE["records.csv"]
+    again = exchange.from_upload({f"folder/{name}": each for name, each in files.items()}, "folder/herd.toml")
+    assert again.load().digests == work.choices.digests
+
+
+async def archived(work):
+    work.update()
+    try:
+        return await work.archive()
+    finally:
+        work.worker.stop()
+
+
+def test_the_command_line_goes_on_with_a_mapping_until_it_changes(tmp_path):
+    for name, content in EXAMPLE.items():
+        (tmp_path / name).write_bytes(content)
+    store = exchange.from_file(tmp_path / "herd.toml")
+    assert exchange.from_file(tmp_path / "herd.toml") == store and not store.load().is_own_model
+    (tmp_path / "records.csv").write_bytes(EXAMPLE["records.csv"] + b"2026/2027,1,1,1,,,,\n")
+    assert exchange.from_file(tmp_path / "herd.toml") != store
+
+
+def test_an_area_is_chosen_by_name_in_every_file_that_has_it():
+    work, editor, found = opened(a_csv=AREAS, b_csv=AREAS.replace("shot,count", "x,index"))
+    first = work.choices.tables[0].id
+    assert not found.inputs and found.tables[0].labels == {"code": {"4": "Nord (4)", "2": "Vest (2)", "1": "Øst (1)"}}
+    editor.area(first, "code", "2")
+    found = read(work)
+    assert work.choices.title == "Vest" and [view.records.values.iloc[0, -1] for view in found.tables] == [204, 204]
+    assert not found.inputs
+    editor.coverage("whole")
+    editor.areas(first, "code", "1", True)
+    assert read(work).inputs and read(work).kills[2020] == 3
+    editor.role(work.choices.tables[1].id, "index", "")
+    editor.area(first, "code", ALL)
+    editor.years(1, "2023")
+    assert read(work).kills == {2020: 7, 2021: 10, 2022: 13, 2023: 16}
+
+
+def test_a_typed_season_joins_a_workbook_and_the_same_name_replaces_a_file():
+    book = openpyxl.Workbook()
+    book.active.title = "Notes"
+    for name in ("Elg", "Hjort"):
+        sheet = book.create_sheet(name)
+        for row in [["year", "shot", "count"], *([2020 + t, 10 * len(name), 1.125 + t] for t in range(3))]:
+            sheet.append(row)
+    book.save(content := io.BytesIO())
+    work = Work(Store.named(), Choices())
+    add_records(work, {"kills.xlsx": content.getvalue()})
+    editor = RecordsEditor(work)
+    table = work.choices.tables[0].id
+    assert [label for label, _ in read(work).tables[0].problem.answers] == [
+        "Read the sheet Elg",
+        "Read the sheet Hjort",
+    ]
+    editor.setting(table, "sheet", "Hjort")
+    assert [label for label, *_ in read(work).tables[0].seasons()] == ["2022", "2023"]
+    editor.season(table, [{"year": "2022", "shot": "51"}, {"year": "2023", "count": "4,5"}])
+    found = read(work)
+    assert found.kills == {2020: 50, 2021: 50, 2022: 51} and found.unhunted == 2023
+    assert list(found.tables[0].records.values["count"]) == [1.125, 2.125, 3.125, 4.5]
+    editor.present("2023")
+    assert read(work).mapping["present"] == 2023
+    add_records(work, {"kills.csv": b"year,shot,count\n2022,5,50\n2023,6,60\n"})
+    assert len(work.choices.tables) == 1 and "present" not in read(work).mapping
+
+
+def test_the_kinds_of_animal_in_a_file_with_a_row_for_each_are_counted():
+    kinds = [("m", "adult")] * 3 + [("m", "calf"), ("f", "calf"), ("f", "adult"), ("M", "Yearling")]
+    rows = [f"{year}-10-{day + 10},{sex},{age}\n" for year in (2022, 2023) for day, (sex, age) in enumerate(kinds)]
+    work, editor, _ = opened(kills_csv="date,sex,age\n" + "".join(rows))
+    table = work.choices.tables[0].id
+    editor.model("two_sex_herd")
+    read(work)
+    roles = {"m adult": "bulls", "m yearling": "bulls", "f adult": "cows", "m calf": "calves", "f calf": "calves"}
+    for kind, role in roles.items():
+        editor.role(table, kind, f"{role}_shot")
+    view = read(work).tables[0]
+    assert dict(view.records.values.loc[2023]) == {"bulls_shot": 4, "cows_shot": 1, "calves_shot": 2}
+    work.choices.tables[0].roles = None
+    work.choices.tables[0].keys["columns"] = view.entry["columns"]
+    assert read(work).tables[0].roles == view.roles
+
+
+def test_assumptions_keep_their_units_and_a_bad_one_can_be_put_right():
+    work, editor, found = opened(records_csv=EXAMPLE["records.csv"].decode())
+    defaults = json.loads(json.dumps(found.assumptions))
+    assume = AdviceEditor(work).assumption
+    assume("parameters", "cow_deaths", "value", "0,15")
+    assume("parameters", "cow_deaths", "error", "20")
+    assume("parameters", "male_share", "error", "0.01")
+    assume("first_year", "cows", "value", "1 200")
+    assume("process", "bulls", "error", "")
+    assume("columns", "count", "value", "5 %")
+    editor.role(work.choices.tables[0].id, "bull share", "")
+    now = read(work).assumptions
+    assert now["parameters"]["cow_deaths"] == {"value": 0.15, "error": "20%"}
+    assert now["parameters"]["male_share"] == {"value": 0.51, "error": "0.01"}
+    assert now["first_year"]["cows"] == {"value": 1200, "error": "70%"}
+    assert now["process"]["bulls"] == {"value": "4%", "error": None}
+    assert now["columns"]["count"] == {"value": "5%", "error": "80%"}
+    assume("parameters", "calf_deaths", "value", "12")
+    assert "calf_deaths" in read(work).problem.text and not read(work).inputs
+    assume("parameters", "calf_deaths", "value", "")
+    assert read(work).assumptions["parameters"]["calf_deaths"] == defaults["parameters"]["calf_deaths"]
+    AdviceEditor(work).defaults()
+    del defaults["columns"]["bull share"]
+    assert read(work).assumptions == defaults
+
+
+@pytest.mark.parametrize(
+    ("code", "text", "value"),
+    [("en", "1,200", 1200), ("nb", "1,200", 1.2), ("sv", "1\xa0200", 1200), ("en", "0,125", 0.125), ("nb", "0.5", 0.5)],
+)
+def test_numbers_are_read_as_they_are_typed(code, text, value):
+    with speaking(code):
+        assert number(text) == value
+    for bad in ("nan", "1,2,3", ""):
+        with pytest.raises(InputError, match="not a number"):
+            number(bad)
+
+
+@pytest.mark.parametrize(
+    ("text", "answers"),
+    [
+        ("year,shot\n2020,1\n2021,2\nTotal,3\n", [{"skip": "4"}, {"rows": "1-"}]),
+        ("year,shot\n2020,1\n2020,2\n2021,3\n", [{"skip": "3"}, {"skip": "2"}]),
+        ("year,shot\n2020,1\n,2\n2021,3\n", [{"skip": "3"}]),
+    ],
+)
+def test_an_error_offers_the_settings_that_mend_it(tmp_path, text, answers):
+    (tmp_path / "kills.csv").write_text(text)
+
+    def kills(suffix=""):
+        table = {"file": f"{tmp_path / 'kills.csv'}{suffix}", "year": "year", "columns": {"shot": "shot"}}
+        return harvestopt.load("counted_herd").records({"table": [table]}).values
+
+    with pytest.raises(InputError) as refusal:
+        kills()
+    assert refusal.value.answers == answers and "#" not in refusal.value.question
+    assert list(kills(f"#skip={answers[0]['skip']}").index) == [2020, 2021]

@@ -7,7 +7,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from browser import browsing, running, settled, visit
 
-with tempfile.TemporaryDirectory() as home, running(home) as app, browsing(1280, 800) as context:
+with tempfile.TemporaryDirectory() as home, running(home) as app, browsing(1280, 920) as context:
     page = visit(context, app.address)
     page.get_by_role("button", name="Try an example").click()
     page.get_by_role("link", name="Estimate the herd").click()

@@ -100,7 +100,7 @@ class Figures:
         labels = [label for label in columns if label not in _BANDS]
         series += [Series(label, known(columns[label]), "dots", 3 + i) for i, label in enumerate(labels)]
         chart = Chart(self.meaning(name), self.unit(name) or say("ratio"), series, unlisted=1)
-        return replace(chart, width=720, height=290, unlisted=0) if name == herd.names[0] else chart
+        return replace(chart, width=720, height=250, unlisted=0) if name == herd.names[0] else chart
 
     def fits(self, herd: Herd, measures: Mapping[str, str | None]) -> Iterator[Chart]:
         """Each column with an error beside its fitted values. `measures` has the measure of each column."""

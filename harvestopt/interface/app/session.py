@@ -156,12 +156,12 @@ class Visit:
         opened.update()
         await self._session.send_custom_message("place", {"hash": f"#{opened.store.folder.name}/{self._tab.step}"})
 
-    async def _act(self, action: list[Any], values: list[Any], number: int) -> None:
+    async def _act(self, action: tuple[Any, ...], values: tuple[Any, ...], number: int) -> None:
         """Carry out the `action` of a control that has these `values`. The page gives each action a `number`."""
         self._answered = number
         name, *arguments = [*action, *values]
         work = self._work
-        with self._refusing(action):
+        with self._refusing(list(action)):
             if name == "example":
                 await self._open({file.name: file.read_bytes() for file in (BUNDLED / "data" / "example").iterdir()})
             elif name in ("open", "replace"):

@@ -66,7 +66,9 @@ class PageBinding extends Shiny.OutputBinding {
     fresh.innerHTML = html;
     if (Number(fresh.content.firstElementChild?.dataset.answered) < asked) return;
     const step = shell()?.dataset.place;
+    const slot = document.querySelector(".slot.shown");
     update(page, fresh.content);
+    if (slot?.isConnected) showYear(slot.closest("figure"), slot);
     if (!shell()) return;
     document.documentElement.lang = shell().lang;
     document.title = shell().dataset.title;

@@ -14,8 +14,9 @@ _CODES = {
         failed_hindcast failed_points failed_prior failed_retrospective failed_runs few_effective_draws
         final_rules_ignored gain_unknown hidden_column idle_shock implausible_first_year improper_posterior
         incomplete_sum inexact_rows inexact_rule infeasible invalid limit_not_kept linear_terminal_value local_search
-        loss_unknown missing_effort more_thresholds negative_stock no_benchmark no_cycle no_explanation no_plan
-        no_process_error no_recommendation no_sensitivities no_steady_state not_a_maximum not_confirmed not_converged
+        loose_bound loss_unknown missing_effort more_thresholds negative_stock no_benchmark no_cycle no_explanation
+        no_plan no_process_error no_recommendation no_sensitivities no_steady_state not_a_maximum not_confirmed
+        not_converged
         not_proved not_reached off_grid other_fit other_start_year outlier parameter_left_out poor_fit quota_above_low
         rough_equilibrium rows_unknown rule_differs saturated_fit saved search_unfinished several_equilibria
         several_steady_states shocks_ignored short_horizon split_season switch_not_located target_not_reached
@@ -26,9 +27,9 @@ _CODES = {
     "remark": """
         all_units baseline_breaks baseline_shortfall broken_rule conserved_total control_as_last_year edge_of_viability
         edited_objective empty_stock extinction first_year_rule first_year_unlimited found_by_proof full_harvest
-        gain_negative gain_unbounded goal_missed infeasible_stocks loss_negative loss_unbounded no_finite_price no_loss
-        no_randomness not_rounded payments_not_unique price_range quota_above_herd quota_below_least quota_frozen
-        risk_exceeded rule_broken shock_mean split_as_last_year table_extended worst_case
+        gain_negative gain_unbounded goal_missed infeasible_stocks likeliest loss_negative loss_unbounded
+        no_finite_price no_loss no_randomness not_rounded payments_not_unique price_range quota_above_herd
+        quota_below_least quota_frozen risk_exceeded rule_broken shock_mean split_as_last_year table_extended worst_case
     """,
 }
 KINDS = {code: kind for kind, codes in _CODES.items() for code in codes.split()}

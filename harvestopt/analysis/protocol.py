@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, Protocol, cast
 
 from harvestopt.errors import InputError, SolveError
+from harvestopt.model.discrete import refuse_discrete
 from harvestopt.model.protocol import ModelKind
 
 if TYPE_CHECKING:
@@ -57,6 +58,7 @@ def evidence_of(result: SolutionRecord, capability: str = "explain") -> Evidence
             "each player's value function, and not from a Lagrangian. Use sweep, or the open-loop game."
         )
     problem.spec.kind.require(problem.spec, capability)
+    refuse_discrete(problem, capability)
     if result.status == "feasible" and capability != "check":
         raise SolveError(
             f"{problem.title}: {capability} rests on the optimality conditions, and this plan is only known to be "

@@ -42,7 +42,7 @@ class BoxCoxSpline(Spline):
         return type(self), (self.axes, self.powers)
 
     def _transformed(self, j: int, levels: Array) -> Array:
-        return levels ** self.powers[j] / self.powers[j]
+        return levels if self.is_state[j] else levels ** self.powers[j] / self.powers[j]
 
     def basis(self, j: int, levels: Array, order: int) -> tuple[Indices, Array]:
         """The basis of the inner spline, with its derivatives by the chain rule."""

@@ -12,7 +12,7 @@ from math import ceil
 
 import numpy as np
 
-from harvestopt.bellman.approximation import FINE, Approximation, Box, nodes_along
+from harvestopt.bellman.approximation import FINE, Approximation, Box, axes_of, nodes_along
 from harvestopt.bellman.box_cox import BoxCoxSpline, singular_powers
 from harvestopt.bellman.errors import extrapolation_errors, quadrature_error, with_slopes
 from harvestopt.bellman.expectation import Expectation
@@ -25,7 +25,7 @@ from harvestopt.bellman.refinement import Assessed, Refinement, stock_limits
 from harvestopt.bellman.schoenberg import SchoenbergSpline
 from harvestopt.bellman.spline import graded
 from harvestopt.bellman.value_function import ValueFunction
-from harvestopt.bellman.wide_grid import WideGrid, box_around
+from harvestopt.bellman.wide_grid import WideGrid, box_around, combinations
 from harvestopt.dynamics.futures import RARE, Futures, broken_share, sampled_stocks
 from harvestopt.dynamics.trajectory import Run
 from harvestopt.errors import SolveError
@@ -90,7 +90,9 @@ class Collocation(Refinement[int, SplineSolution]):
     def __init__(self, futures: Futures, known: Array) -> None:
         self.futures = futures
         self.feasible = feasible = futures.feasible
-        self.n = feasible.transition.n
+        self.n = feasible.transition.dimension
+        self._work = _work(self.n) / combinations(feasible) ** 0.5
+        """The budget for each combination of levels. With many of them, the whole budget is larger."""
         self._functions = YearDerivatives(feasible)
         initial = feasible.transition.initial
         box = box_around(feasible, np.vstack([initial, known, futures.wanted]), 1.5)
@@ -114,7 +116,7 @@ class Collocation(Refinement[int, SplineSolution]):
 
     def approximation(self, box: Box, nodes: int) -> Approximation:
         """The approximation of V on a `box`, with so many `nodes` along each stock."""
-        axes = [graded(low, high, nodes) for low, high in zip(*box, strict=True)]
+        axes = axes_of(self.feasible.transition.levels, box, lambda _, low, high: graded(low, high, nodes))
         if self._overshoots:
             return SchoenbergSpline(axes)
         return BoxCoxSpline(axes, np.where(box.low > 0, self._powers, 1))
@@ -135,18 +137,21 @@ class Collocation(Refinement[int, SplineSolution]):
         Each has twice the nodes of the last, and at least half as many again along each stock. An interpolating spline
         of one stock stops at 1,025, since its equations are solved as dense ones.
         """
-        affordable = nodes_along(_work(self.n) / self.futures.shocks.count(LEAST_ORDER), self.n)
+        affordable = nodes_along(self._work / self.futures.shocks.count(LEAST_ORDER), self.n)
         cells = ceil(16 / self.n) * max(2 ** (1 / self.n), 1.5) ** np.arange(9)
         levels = np.unique(np.minimum(cells.astype(int) + 1, nodes_along(_MOST_NODES, self.n))).tolist()
         yield from levels[:2]
         for nodes in levels[2:]:
-            if nodes <= affordable and (nodes <= 1025 or (self._overshoots and self.feasible.problem.delta > 0)):
+            if nodes <= affordable and (
+                nodes * combinations(self.feasible) ** 0.5 <= 1025
+                or (self._overshoots and self.feasible.problem.delta > 0)
+            ):
                 yield nodes
 
     def _order(self, nodes: int) -> int:
         """The least order of the quadrature at a level: up to 7, as the `nodes` rise and as the budget allows."""
         orders = range(LEAST_ORDER, min(nodes // 4 + 1, 7) + 1)
-        room = _work(self.n) / nodes**self.n
+        room = self._work / nodes**self.n
         return max((order for order in orders if self.futures.shocks.count(order) <= room), default=LEAST_ORDER)
 
     def solve(self, level: int, box: Box, latest: SplineSolution | None) -> ValueFunction:
@@ -249,9 +254,9 @@ class Collocation(Refinement[int, SplineSolution]):
         operator = function.operator
         shocks = self.futures.shocks
         years = operator.years
-        nodes = operator.approximation.shape[0]
+        nodes = _nodes_along(operator.approximation)
         finer = min([each for each in self.levels() if each > nodes], default=nodes)
-        most = min(_work(self.n) / finer**self.n, _MOST_NODES_OF_A_SHOCK * shocks.count(LEAST_ORDER) / LEAST_ORDER)
+        most = min(self._work / finer**self.n, _MOST_NODES_OF_A_SHOCK * shocks.count(LEAST_ORDER) / LEAST_ORDER)
         adapted = [
             shocks.adapted(year, with_slopes(function, stocks, year), tolerance / years, self._order(finer), most)
             for year in range(self.feasible.last_change + 1)
@@ -293,7 +298,10 @@ class Collocation(Refinement[int, SplineSolution]):
         box = Box.of(self._enclosing(runs, margin), self._least)
         if self.n > FINE:
             return box
-        stocks = LinearGrid(np.linspace(*box, nodes_along(400, self.n), axis=1)).nodes
+        count = nodes_along(400, self.n)
+        stocks = LinearGrid(
+            axes_of(self.feasible.transition.levels, box, lambda _, low, high: np.linspace(low, high, count))
+        ).nodes
         for year in {0, self.feasible.last_change}:
             move = self.feasible.move(stocks, self.wide.function.interpolated(year, stocks), year)
             leaps = (np.abs(move.after - move.after.clip(*box)) > _LEAP * box.width).any(axis=1)
@@ -310,15 +318,27 @@ class Collocation(Refinement[int, SplineSolution]):
         # A value function may have no finite value at the floor, so that the margin goes only a part of the way there.
         low = low - np.minimum(room, min(3 * margin, 0.7) * (low - floor))
         low = np.where((low > 0) & (floor == 0), np.maximum(low, 1e-9 * high), low)
-        return Box(low, np.minimum(high + room, ceiling))
+        return Box(
+            *np.where(self.feasible.transition.levels > 0, [floor, ceiling], [low, np.minimum(high + room, ceiling)])
+        )
 
 
 def tabulated(function: ValueFunction) -> ValueFunction:
     """The `function` with a finer table of its controls, as far as the budget allows."""
     spline = function.operator.approximation
-    n = len(spline.axes)
-    room = _work(n) / 3 / len(function.choices) / function.operator.expectation.count(0)
+    n = spline.dimension
+    room = (
+        _work(n) / 3 / len(function.choices) / function.operator.expectation.count(0) / combinations(function.feasible)
+    )
     count = nodes_along(min(room, _LATTICE), n, most=2049)
-    if count <= function.lattice.shape[0]:
+    if count <= _nodes_along(function.lattice):
         return function
-    return function.tabulated(LinearGrid([spline.line(j, count, spline.box.low)[:, j] for j in range(n)]))
+    levels = function.feasible.transition.levels
+    return function.tabulated(
+        LinearGrid(axes_of(levels, spline.box, lambda j, *_: spline.line(j, count, spline.box.low)[:, j]))
+    )
+
+
+def _nodes_along(approximation: Approximation) -> int:
+    """The nodes of an `approximation` along each stock that is no state."""
+    return approximation.shape[approximation.is_state.argmin()]

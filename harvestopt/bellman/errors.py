@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from harvestopt.bellman.approximation import FINE
+from harvestopt.bellman.operator import Moves
 from harvestopt.bellman.value_function import ValueFunction
 from harvestopt.dynamics.shocks import INTEGRANDS
 from harvestopt.dynamics.trajectory import Move
@@ -27,7 +28,8 @@ def integrands(function: ValueFunction, stocks: Array, year: int, scale: float =
     def worth(outcomes: Array) -> Array:
         now, *parts = (part.repeat(len(outcomes) // INTEGRANDS, axis=0) for part in (stocks, *move))
         drawn = feasible.realized(now, Move(*parts), year, outcomes)
-        return function.operator.gain(drawn) + function.operator.rho * function(drawn.after, year + 1)
+        total = function.operator.gain(Moves(*drawn)) + function.operator.rho * function(drawn.after, year + 1)
+        return total * feasible.ratios(now, drawn.controls, year, outcomes)
 
     return worth
 
@@ -67,16 +69,18 @@ def extrapolation_errors(function: ValueFunction, stocks: Array) -> Array:
     operator = function.operator
     lattice = function.lattice
     year = function.feasible.last_change
-    if stocks.shape[1] > FINE:
+    if lattice.dimension > FINE:
         return np.zeros((len(stocks), 2, stocks.shape[1]))
-    after = operator.moves(lattice.nodes, function.table(year).shares[:, None], year).after
+    move = operator.moves(lattice.nodes, function.table(year).shares[:, None], year)
+    after = move.after
     inside = after.clip(*function.box)
     beyond = after - inside
     rows = beyond.any(axis=1)
     errors = np.zeros_like(after)
     within, outside = (function.of(year).derivatives(inside[rows] + step * beyond[rows])[1] for step in (0, 1e-6))
     errors[rows] = np.abs(np.einsum("ijj->ij", within - outside)) * beyond[rows] ** 2 / 2
+    errors *= np.reshape(move.ratios, (-1, 1))
     by_side = operator.expectation.mean(np.hstack([errors * (beyond < 0), errors * (beyond > 0)]), year)
-    following = lattice.matrix(after, operator.expectation.outcomes(year).probabilities)
+    following = lattice.matrix(after, operator.expectation.outcomes(year).probabilities, move.ratios)
     system = eye_array(len(by_side)) - (1 - 1 / operator.years) * following
     return lattice.evaluate(splu(system.tocsc()).solve(by_side), stocks).reshape(len(stocks), 2, -1)

@@ -7,7 +7,7 @@ import numpy as np
 
 from harvestopt.dynamics.shocks import Shocks
 from harvestopt.numerics.compiled import Array, Mask
-from harvestopt.numerics.distributions import Outcomes, merged
+from harvestopt.numerics.distributions import Outcomes
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Expectation:
                 found = self.adapted[min(year, len(self.adapted) - 1)]
             elif self.shocks:
                 found = self.shocks.quadrature(year, self.order)
-            self._by_year[year] = merged(found, self.most) if self.most else found
+            self._by_year[year] = self.shocks.merged(year, found, self.most) if self.shocks and self.most else found
         return self._by_year[year]
 
     def count(self, year: int) -> int:

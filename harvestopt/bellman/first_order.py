@@ -60,7 +60,10 @@ class YearDerivatives:
         # The gradient and the Hessian of each player's ρ·V at next year's stocks enter as arguments.
         slopes = ca.SX.sym("slopes", transition.n, len(self.owners))
         bends = ca.SX.sym("bends", transition.n**2, len(self.owners))
-        worths = gains + slopes.T @ after
+        # Where a chance depends on the stocks or the controls, V itself counts too: it is the tangent's intercept.
+        intercept = ca.SX.sym("intercept", int(bool(problem.spec.draws)))
+        ratio = transition.symbolic["ratio"](x, u, parameters)
+        worths = ratio * (gains + slopes.T @ after + ca.sum1(intercept))
         effects = ca.jacobian(after, u)
         gradient = ca.SX(transition.k, 1)
         hessian = ca.SX(transition.k, transition.k)
@@ -68,9 +71,10 @@ class YearDerivatives:
             second, first = ca.hessian(worths[i], u)
             own_rows = ca.diag(ca.sparsify(ca.DM(1.0 * own)))
             gradient += own_rows @ first
-            hessian += own_rows @ (second + effects.T @ ca.reshape(bends[:, i], transition.n, transition.n) @ effects)
-        self.of_controls = compiled([*arguments, ca.vec(slopes), ca.vec(bends)], gradient, hessian.T)
-        self.of_stocks = compiled([*arguments, ca.vec(slopes)], ca.jacobian(worths, x))
+            hessian += own_rows @ (second + ratio * effects.T @ ca.reshape(bends[:, i], transition.n, -1) @ effects)
+        self.of_controls = compiled([*arguments, ca.vec(slopes), intercept, ca.vec(bends)], gradient, hessian.T)
+        self.of_stocks = compiled([*arguments, ca.vec(slopes), intercept], ca.jacobian(worths, x))
+        self.of_both = compiled([*arguments, ca.vec(slopes), intercept], ca.jacobian(worths, ca.vertcat(x, u)))
 
         x, u, *_ = arguments = feasible.constraints.symbolic.sx_in()
         constraints = feasible.constraints.symbolic(*arguments)[2]
@@ -115,7 +119,7 @@ class YearPrograms:
         """By how much each constraint is loosened, by row."""
         self._parameters = self.feasible.parameters(year)
 
-    def _in_outcomes(self, rows: Indices | slice, controls: Array) -> list[Array]:
+    def in_outcomes(self, rows: Indices | slice, controls: Array) -> list[Array]:
         """The arguments of the compiled functions, with a row for each outcome of each program."""
         stocks, controls, outcomes = self.operator.expectation.spread(self.year, self.stocks[rows], controls)
         return [stocks, controls, self.feasible.transition.parameters(self.year), outcomes]
@@ -126,7 +130,7 @@ class YearPrograms:
 
     def outcome(self, rows: Indices | slice, controls: Array) -> list[Array]:
         """Next year's stocks and each player's gain, by outcome, in some `rows` under their `controls`."""
-        return call(self.functions.outcome, *self._in_outcomes(rows, controls))
+        return call(self.functions.outcome, *self.in_outcomes(rows, controls))
 
     def excess(self, rows: Indices, controls: Array) -> Array:
         """Each constraint's excess in some `rows` under their `controls`. It is 0 for one that does not apply."""
@@ -141,17 +145,25 @@ class YearPrograms:
         worth = gains.sum(axis=1)
         if len(self.owners) == 1:
             worth += self.operator.rho * self.later(after)
+        if self.feasible.problem.spec.draws:
+            stocks, controls, _, outcomes = self.in_outcomes(rows, u)
+            worth *= self.feasible.ratios(stocks, controls, self.year, outcomes)
         return self.mean(worth), self.excess(rows, u)
 
-    def _slopes(self, arguments: list[Array]) -> list[Array]:
-        """The gradient and the Hessian of ρ·V at next year's stocks, each with one row for each of the `arguments`."""
+    def tangents(self, arguments: list[Array]) -> list[Array]:
+        """The gradient, any intercept and the Hessian of ρ·V at next year's stocks, by row of the `arguments`."""
         after = call(self.functions.outcome, *arguments)[0]
-        return [self.operator.rho * part.reshape(len(after), -1) for part in self.later.derivatives(after)]
+        rho = self.operator.rho
+        slopes, bends = (rho * part.reshape(len(after), -1) for part in self.later.derivatives(after))
+        intercept = np.empty((len(after), 0))
+        if self.feasible.problem.spec.draws:
+            intercept = (rho * self.later(after) - np.einsum("ij,ij->i", slopes, after))[:, None]
+        return [slopes, intercept, bends]
 
     def derivatives(self, rows: Indices, u: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         """The worth's gradient, the Lagrangian's Hessian and the constraints' Jacobian, in the controls `u`."""
-        arguments = self._in_outcomes(rows, u)
-        gradient, hessian = map(self.mean, call(self.functions.of_controls, *arguments, *self._slopes(arguments)))
+        arguments = self.in_outcomes(rows, u)
+        gradient, hessian = map(self.mean, call(self.functions.of_controls, *arguments, *self.tangents(arguments)))
         found = call(self.functions.of_constraints, self.stocks[rows], u, *self._parameters, multipliers)
         jacobian, curvature = (np.nan_to_num(part, posinf=0, neginf=0) for part in found)
         jacobian = jacobian.reshape(*multipliers.shape, u.shape[1])
@@ -162,7 +174,7 @@ class YearPrograms:
         """The solution near the controls `start`. A smaller first weight of the `barrier` stays closer to them."""
         feasible = self.feasible
         rows = np.arange(len(start))
-        if not feasible.transition.k:
+        if feasible.transition.k == len(feasible.transition.options):
             return Maximum(start, np.zeros_like(self.allowance), np.ones(len(start), dtype=bool))
         spans = feasible.spans(self.stocks, self.year)
         spans = np.minimum(spans, np.maximum(4 * feasible.sizes.controls, np.abs(start)))
@@ -185,6 +197,6 @@ class YearPrograms:
 
     def prices(self, controls: Array, multipliers: Array) -> Array:
         """∂V/∂stock for one decision maker, by the envelope theorem: the Lagrangian's slope at these `controls`."""
-        arguments = self._in_outcomes(slice(None), controls)
-        worth = self.mean(call(self.functions.of_stocks, *arguments, self._slopes(arguments)[0])[0])
+        arguments = self.in_outcomes(slice(None), controls)
+        worth = self.mean(call(self.functions.of_stocks, *arguments, *self.tangents(arguments)[:2])[0])
         return worth - self.costs(controls, multipliers)[:, : self.stocks.shape[1]]

@@ -6,13 +6,13 @@ method's most rounds, or when V has not moved less than before for as many round
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Generic, NamedTuple
+from typing import ClassVar, Generic, NamedTuple
 
 import numpy as np
 
-from harvestopt.bellman.linear import LinearGrid
+from harvestopt.bellman.approximation import Fitted
 from harvestopt.bellman.operator import AnyChoice, Choice, Maximiser
 from harvestopt.bellman.value_function import ValueFunction
 from harvestopt.numerics.compiled import Array
@@ -38,6 +38,8 @@ class Method(ABC):
     tolerance: float
     most_rounds: int
     patience: int
+    may_diverge: ClassVar[bool] = False
+    """Whether an iteration that does not converge ends with the round that moved V least."""
 
     @abstractmethod
     def update(self, maximiser: Maximiser, choice: Choice, values: Array) -> Update:
@@ -119,6 +121,7 @@ def fixed_point(
     """The long run's V by a `maximiser` and a `method`, from its first `values` and some shares as `starts`."""
     operator = maximiser.operator
     changes: list[float] = []
+    best = None
     tried = starts
     thorough = True
     while True:
@@ -130,14 +133,20 @@ def fixed_point(
         # The first round is thorough. Another confirms what the local rounds reach, if V has moved much since.
         converged = still and (thorough or sum(changes) <= 30 * method.tolerance)
         stalled = len(changes) - np.argmin(changes) > method.patience
+        if not (best and method.may_diverge) or converged or last.change < best.last.change:
+            best = FixedPoint(last, choice, len(changes), converged)
         if converged or (stalled and not still) or len(changes) >= method.most_rounds:
-            return FixedPoint(last, choice, len(changes), converged)
+            return best
         thorough = still
         tried = [choice.shares, *starts] if thorough else [choice.shares]
 
 
 def solve(
-    maximiser: Maximiser[AnyChoice], method: Method, values: Array, starts: Sequence[ValueFunction] = ()
+    maximiser: Maximiser[AnyChoice],
+    method: Method,
+    values: Array,
+    starts: Sequence[ValueFunction] = (),
+    of_year: Callable[[int, Fitted], Maximiser[AnyChoice]] | None = None,
 ) -> ValueFunction[AnyChoice]:
     """The value function of every year.
 
@@ -151,18 +160,20 @@ def solve(
         At the nodes: V after a free end, or else a first guess of the long run's V.
     starts : sequence of ValueFunction
         Other solutions, whose controls the maximiser starts from.
+    of_year : callable, optional
+        From a year before the long run and next year's V, it gives a maximiser with that year's own nodes.
     """
     operator = maximiser.operator
     feasible = operator.feasible
 
-    def known(year: int) -> list[Array]:
-        return [start.shares(year, operator.approximation.nodes) for start in starts]
+    def known(year: int, nodes: Array) -> list[Array]:
+        return [start.starts(year, nodes)[:, 1] if of_year else start.shares(year, nodes) for start in starts]
 
     choices = []
     long_run = None
     mean_gain = 0.0
     if not feasible.years:
-        long_run = fixed_point(maximiser, method, values, known(feasible.last_change))
+        long_run = fixed_point(maximiser, method, values, known(feasible.last_change, operator.approximation.nodes))
         values, _, mean_gain = long_run.last
         choices.append(long_run.choice)
     by_year = [operator.fitted(values)]
@@ -171,13 +182,17 @@ def solve(
             choices.append(choices[-1])
             by_year.append(by_year[-1])
             continue
-        tried = [*(each.shares for each in choices[-1:]), *known(year)]
-        choices.append(maximiser.at_nodes(year, by_year[-1], tried, True))
-        by_year.append(operator.fitted(choices[-1].value - mean_gain))
+        own = of_year(year, by_year[-1]) if of_year else maximiser
+        approximation = own.operator.approximation
+        tried = [each.shares for each in choices[-1:]]
+        if of_year:
+            tried = [tried[0][by_year[-1].approximation.weights(approximation.nodes)[0][0]]]
+        choices.append(own.at_nodes(year, by_year[-1], [*tried, *known(year, approximation.nodes)], True))
+        by_year.append(own.operator.fitted(approximation.targets(choices[-1], mean_gain)))
     return ValueFunction(
         maximiser,
         by_year[::-1],
-        LinearGrid(operator.approximation.axes),
+        operator.approximation.lattice(),
         choices[::-1],
         mean_gain,
         long_run.rounds if long_run else 0,

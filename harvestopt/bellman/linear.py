@@ -42,7 +42,7 @@ class LinearGrid(Approximation):
         from scipy.sparse.linalg import bicgstab, spsolve
 
         system = eye_array(len(rewards), format="csr") - rho * following
-        if len(self.axes) > FINE:
+        if self.dimension > FINE:
             # Factors fill in too much on a grid of more stocks.
             change, failed = bicgstab(system, rewards - system @ guess, rtol=1e-7, maxiter=300)
             if not failed:

@@ -11,8 +11,7 @@ import numpy as np
 
 from harvestopt.bellman.approximation import Fitted
 from harvestopt.bellman.first_order import Decision, YearDerivatives, YearPrograms
-from harvestopt.bellman.operator import Choice, Maximiser, scan
-from harvestopt.dynamics.trajectory import Move
+from harvestopt.bellman.operator import Choice, Maximiser, Moves
 from harvestopt.numerics.compiled import Array
 
 BARRIER = 1e-4
@@ -20,8 +19,6 @@ BARRIER = 1e-4
 _SCANNED = 33
 _AT_ONCE = 100_000
 """The most pairs of stocks and outcomes in one batch."""
-_TRUSTED = 0.2
-"""So far beyond its edges, as a share of its width, an approximation is taken at its word."""
 _COUNTED = 0.1
 """The share of the operator's penalty that a penalised V counts."""
 _PUSH = 1e-5
@@ -40,30 +37,23 @@ class PricedDecision(Decision):
 
 
 class _Guarded(Fitted):
-    """V, less a quadratic charge on stocks far beyond the nodes. The charge steers the choice, and V never counts it.
+    """V, less the approximation's charge on stocks far beyond its nodes. It steers the choice, and V never counts it.
 
     Without it, the maximum seeks out whatever the extrapolation overrates, and policy iteration can diverge.
     """
 
     @cached_property
-    def _weights(self) -> Array:
-        """The charge along each stock is in proportion to V's range along it."""
-        table = self.coefficients.reshape(self.approximation.shape)
-        return np.array([np.ptp(table, axis=j).mean() for j in range(table.ndim)]) / self.approximation.box.width**2
-
-    def _beyond(self, stocks: Array) -> Array:
-        box = self.approximation.box
-        return stocks - stocks.clip(box.low - _TRUSTED * box.width, box.high + _TRUSTED * box.width)
+    def _ranges(self) -> Array:
+        return self.approximation.ranges(self.coefficients)
 
     def __call__(self, stocks: Array) -> Array:
-        return super().__call__(stocks) - self._beyond(stocks) ** 2 @ self._weights
+        return super().__call__(stocks) - self.approximation.charge(self._ranges, stocks)
 
     def derivatives(self, stocks: Array) -> tuple[Array, Array]:
         gradient, hessian = super().derivatives(stocks)
-        beyond = self._beyond(stocks)
-        if beyond.any():
-            gradient -= 2 * self._weights * beyond
-            hessian -= 2 * np.diag(self._weights) * (beyond != 0)[:, None]
+        rows, slopes, bends = self.approximation.charge_derivatives(self._ranges, stocks)
+        gradient[rows] -= slopes
+        hessian[rows] -= bends
         return gradient, hessian
 
 
@@ -89,45 +79,67 @@ class Newton(Maximiser[PricedDecision]):
         """At nodes beyond the bounds of an earlier `year`, V goes on along its tangent, and so has no kink."""
         feasible = self.operator.feasible
         inside = nodes = self.operator.approximation.nodes
-        if year < feasible.last_change:
+        if year < feasible.transition.last_change:
             low, high = feasible.transition.stock_bounds(year)
             inset = 1e-5 * self.operator.approximation.box.width
             inside = np.select([nodes < low, nodes > high], [low + inset, high - inset], nodes)
         if thorough and (self.scans or year < feasible.last_change):
-            starts = [*starts, self._scanned(inside, year, later)]
-        found = self.polished(inside, np.stack(starts, axis=1), year, later, BARRIER if thorough else BARRIER / 30)
+            starts = [*starts, *self._scanned(inside, year, later)]
+        barrier = BARRIER if thorough else BARRIER / 30
+        found = self._by_option(inside, np.stack(starts, axis=1), year, later, barrier)
         slopes = np.where(nodes != inside, found.prices, 0)
         return replace(found, value=found.value + (slopes * (nodes - inside)).sum(axis=1))
 
     def at(self, stocks: Array, year: int, later: Fitted, starts: Callable[[], Array]) -> PricedDecision:
         """Where the first solve fails, a second stays closer to its start."""
-        found = self.polished(stocks, np.hstack([starts(), self._scanned(stocks, year, later)[:, None]]), year, later)
+        scanned = np.stack(self._scanned(stocks, year, later), axis=1)
+        found = self._by_option(stocks, np.hstack([starts(), scanned]), year, later, BARRIER)
         failed = ~found.exact
         if failed.any():
             found[failed] = self.polished(stocks[failed], found.shares[failed, None], year, later, 1e-8)
         return found
 
-    def _counted(self, move: Move) -> Array:
+    def _counted(self, move: Moves) -> Array:
         """The gain of each `move` as V counts it."""
         gain = self.operator.gain(move)
         return gain - _COUNTED * self.operator.penalty * move.violation if self.penalised else gain
 
-    def node_rewards(self, move: Move) -> Array:
+    def node_rewards(self, move: Moves) -> Array:
         """Where an empty stock leaves the gain undefined, V is the penalty. A spline's first cell absorbs that."""
         undefined = (move.violation >= 1) & ~self.operator.approximation.nodes.all(axis=1)
         return self._counted(move) - undefined * (1 - self.operator.rho) * self.operator.penalty
 
-    def _scanned(self, stocks: Array, year: int, later: Fitted) -> Array:
-        """The best scanned shares that keep the stocks among the nodes, since V is no guide to what lies far off."""
+    def _scanned(self, stocks: Array, year: int, later: Fitted) -> list[Array]:
+        """For each combination of options, the best scanned shares that keep the stocks among the nodes.
+
+        V is no guide to what lies far off.
+        """
         rough = self.operator.rough
-        shares = scan(_SCANNED, rough.feasible.transition.k)
+        shares = rough.scanned(_SCANNED)
+        by_option = shares.reshape(len(rough.option_shares), len(shares) // len(rough.option_shares), shares.shape[1])
         best = []
         for rows in np.array_split(stocks, 1 + len(stocks) // 1000):
             move = rough.moves(rows, shares, year)
-            leaves = rough.expectation.mean(~rough.approximation.box.covers(move.after), year) > 0.1
+            leaves = (
+                rough.expectation.mean(np.where(later.approximation.box.covers(move.after), 0, move.ratios), year) > 0.1
+            )
             values = rough.reward(move) + rough.discounted(move, year, later) - rough.penalty * leaves
-            best.append(shares[values.reshape(len(rows), -1).argmax(axis=1)])
-        return np.concatenate(best)
+            best.append(values.reshape(len(rows), *by_option.shape[:2]).argmax(axis=2))
+        return [own[picks] for own, picks in zip(by_option, np.concatenate(best).T, strict=True)]
+
+    def _by_option(self, stocks: Array, starts: Array, year: int, later: Fitted, barrier: float) -> PricedDecision:
+        """The best among the `polished` decisions under each combination of options. The arguments are as there."""
+        operator = self.operator
+        combinations = operator.option_shares
+        count = len(combinations)
+        if count == 1:
+            return self.polished(stocks, starts, year, later, barrier)
+        starts = np.where(np.isnan(combinations[:, None]), starts[:, None], combinations[:, None])
+        found = self.polished(stocks.repeat(count, axis=0), np.concatenate(starts), year, later, barrier)
+        worth = found.value - operator.penalty * (found.violation + 0.01 * (found.violation > 0))
+        # Of options that are worth the same but for rounding, the lowest is taken.
+        worth = worth.reshape(-1, count) - 1e-12 * operator.stake * np.arange(count)
+        return found[count * np.arange(len(stocks)) + worth.argmax(axis=1)]
 
     @np.errstate(all="ignore")
     def polished(
@@ -165,6 +177,12 @@ class Newton(Maximiser[PricedDecision]):
         shares = start.or_better(Choice(end.shares, np.where(exact, np.inf, end.value))).shares
         move = operator.moves(stocks, shares[:, None], year)
         multipliers = np.where(exact[:, None], found.multipliers, 0)
+        # A regression is fitted to the prices too, so that they must be those of the V that is counted.
+        priced = (
+            programs
+            if later.approximation.interpolates
+            else YearPrograms(operator, self.functions, stocks, year, later)
+        )
         return PricedDecision(
             shares=shares,
             value=self._counted(move) + operator.discounted(move, year, later),
@@ -173,5 +191,5 @@ class Newton(Maximiser[PricedDecision]):
             exact=exact & (move.violation == 0),
             gain=operator.gain(move),
             violation=move.violation,
-            prices=programs.prices(move.controls, multipliers),
+            prices=priced.prices(move.controls, multipliers),
         )

@@ -9,7 +9,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from itertools import product
-from typing import Any, Generic, Self, TypeVar
+from math import prod
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -47,6 +48,19 @@ class Choice:
         return Choice(np.where(wins[:, None], other.shares, self.shares), np.where(wins, other.value, self.value))
 
 
+class Moves(NamedTuple):
+    """The `Move` of each row over all outcomes of a year."""
+
+    controls: Array
+    after: Array
+    """Next year's stocks, with a row for each outcome."""
+    gain: Array
+    """The expected gain."""
+    violation: Array
+    ratios: Array | float = 1.0
+    """The likelihood ratio of the events and moves in each outcome."""
+
+
 @lru_cache(maxsize=32)
 def scan(count: int, controls: int) -> Array:
     """About `count` shares of some `controls`: a lattice with the corners, and for many controls a random sample."""
@@ -76,11 +90,29 @@ class Bellman:
         return replace(self, expectation=replace(self.expectation, most=self.expectation.most or _ROUGH))
 
     @cached_property
+    def option_shares(self) -> Array:
+        """A row of shares for each combination of the options. It is NaN for the controls that have none."""
+        transition = self.feasible.transition
+        sides = [np.linspace(0, 1, len(options)) for options in transition.options.values()]
+        shares = np.full((prod(map(len, sides)), transition.k), np.nan)
+        shares[:, list(transition.options)] = list(product(*sides))
+        return shares
+
+    def scanned(self, count: int) -> Array:
+        """A `scan` of about a `count` of shares of the other controls, beside every combination of options."""
+        combinations = self.option_shares
+        is_free = np.isnan(combinations[0])
+        free = scan(count if len(combinations) <= 2 else max(2 * count // len(combinations), 9), int(is_free.sum()))
+        shares = combinations.repeat(len(free), axis=0)
+        shares[:, is_free] = np.tile(free, (len(combinations), 1))
+        return shares
+
+    @cached_property
     def _sampled_gains(self) -> Array:
         """The low end, the middle and the high end of the gains that the controls can bring at the nodes."""
         nodes = self.approximation.nodes
         sample = nodes[:: max(len(nodes) // 50, 1) | 1]
-        move = self.moves(sample, scan(33, self.feasible.transition.k), self.feasible.last_change)
+        move = self.moves(sample, self.scanned(33), self.feasible.last_change)
         gains = move.gain[move.violation < 1]
         return np.quantile(gains, [0.01, 0.5, 0.99]) if len(gains) else np.zeros(3)
 
@@ -104,7 +136,7 @@ class Bellman:
         """What a violation of 1 costs. It outweighs any gain that the violation could bring."""
         return _PENALTY * self.stake / max(1 - self.rho, 0.01)
 
-    def gain(self, move: Move) -> Array:
+    def gain(self, move: Moves) -> Array:
         """The gain of each `move`. Where an equation is undefined, a low gain stands in for it."""
         return np.where(move.violation < 1, move.gain, self._sampled_gains[0])
 
@@ -112,7 +144,7 @@ class Bellman:
         """The function that stands for some `values` at the nodes."""
         return Fitted(self.approximation, self.approximation.fit(values))
 
-    def moves(self, stocks: Array, shares: Array, year: int) -> Move:
+    def moves(self, stocks: Array, shares: Array, year: int) -> Moves:
         """A `year` for each row of `stocks` under each of its `shares`, which are by row or the same for all.
 
         The gain is the expected one, and next year's stocks have a row for each outcome.
@@ -123,11 +155,12 @@ class Bellman:
         shares = np.ascontiguousarray(shares.transpose(2, 0, 1)).reshape(-1, len(stocks)).T
         move = self.feasible.step(stocks, shares, year)
         if not self.expectation.shocks:
-            return move
+            return Moves(*move)
         repeated, *parts, outcomes = self.expectation.spread(year, stocks, *move)
         each = self.feasible.realized(repeated, Move(*parts), year, outcomes)
-        violation = each.violation.reshape(len(stocks), -1).max(axis=1)
-        return Move(move.controls, each.after, self.expectation.mean(each.gain, year), violation)
+        ratios = self.feasible.ratios(repeated, each.controls, year, outcomes)
+        violation = (each.violation * (ratios > 0)).reshape(len(stocks), -1).max(axis=1)
+        return Moves(move.controls, each.after, self.expectation.mean(ratios * each.gain, year), violation, ratios)
 
     def mean_values(self, stocks: Array, controls: Array, year: int) -> Array:
         """Every stock, control and quantity for rows of `stocks` and `controls`. A quantity is its mean in a `year`."""
@@ -135,22 +168,23 @@ class Bellman:
         values = transition.values(stocks, controls, year)
         if shocks := self.expectation.shocks:
             first = transition.n + len(transition.problem.spec.controls)
-            outcomes, probabilities = self.expectation.outcomes(year)
-            pairs = zip(shocks.parameters(year, outcomes), probabilities, strict=True)
-            values[:, first:] = sum(p * transition.values(stocks, controls, row)[:, first:] for row, p in pairs)
+            stocks, controls, outcomes = self.expectation.spread(year, stocks, controls)
+            quantities = transition.values(stocks, controls, shocks.parameters(year, outcomes))[:, first:]
+            ratios = np.reshape(self.feasible.ratios(stocks, controls, year, outcomes), (-1, 1))
+            values[:, first:] = self.expectation.mean(np.where(ratios > 0, ratios * quantities, 0), year)
         return values
 
-    def following(self, move: Move, year: int) -> Any:
+    def following(self, move: Moves, year: int) -> Any:
         """The sparse matrix that takes the coefficients of next year's V to its expectation after each `move`."""
-        return self.approximation.matrix(move.after, self.expectation.outcomes(year).probabilities)
+        return self.approximation.matrix(move.after, self.expectation.outcomes(year).probabilities, move.ratios)
 
-    def reward(self, move: Move) -> Array:
+    def reward(self, move: Moves) -> Array:
         """The gain of each `move`, less the penalty. That starts with a step, so that no slight violation pays."""
         return self.gain(move) - self.penalty * (move.violation + 0.01 * (move.violation > 0))
 
-    def discounted(self, move: Move, year: int, later: Fitted) -> Array:
+    def discounted(self, move: Moves, year: int, later: Fitted) -> Array:
         """ρ·E V after each `move` of a `year`, if next year's V is `later`."""
-        return self.rho * self.expectation.mean(later(move.after), year)
+        return self.rho * self.expectation.mean(move.ratios * later(move.after), year)
 
     def best_of(self, stocks: Array, shares: Array, year: int, later: Fitted) -> Choice:
         """The best of some `shares` for each row of `stocks` in a `year`, if next year's V is `later`."""
@@ -185,6 +219,6 @@ class Maximiser(ABC, Generic[AnyChoice]):
         """The operator's `stake`, for each player if there are several."""
         return self.operator.stake
 
-    def node_rewards(self, move: Move) -> Array:
+    def node_rewards(self, move: Moves) -> Array:
         """What V counts for a `move` from each node."""
         return self.operator.reward(move)

@@ -42,8 +42,7 @@ class PatternSearch(Maximiser[Choice]):
 
     @property
     def _scanned(self) -> Array:
-        controls = self.operator.feasible.transition.k
-        return scan(scanned_count(controls), controls)
+        return self.operator.scanned(scanned_count(self.operator.feasible.transition.k))
 
     def _scanned_year(self, year: int) -> _ScannedYear:
         operator = self.operator
@@ -61,7 +60,7 @@ class PatternSearch(Maximiser[Choice]):
         values = (table.rewards + operator.rho * (table.following @ later.coefficients)).reshape(len(nodes), -1)
         choice = Choice(self._scanned[values.argmax(axis=1)], values.max(axis=1))
         is_long_run = year == operator.feasible.last_change and not operator.feasible.years
-        if not (self.refines and (is_long_run or (year < _REFINED_YEARS and nodes.shape[1] <= FINE))):
+        if not (self.refines and (is_long_run or (year < _REFINED_YEARS and operator.approximation.dimension <= FINE))):
             return choice
         if starts and is_long_run:
             choice = choice.or_better(operator.best_of(nodes, np.stack(starts, axis=1), year, later))
@@ -75,7 +74,7 @@ class PatternSearch(Maximiser[Choice]):
         rounds = 2 if controls <= 2 else 3
         found = Choice(np.empty((len(stocks), controls)), np.empty(len(stocks)))
         for rows in np.array_split(np.arange(len(stocks)), -(-len(stocks) // _AT_ONCE)):
-            choice = self.operator.best_of(stocks[rows], scan(count, controls), year, later)
+            choice = self.operator.best_of(stocks[rows], self.operator.scanned(count), year, later)
             found[rows] = self._refined(stocks[rows], choice, year, later, _pattern(count, controls), rounds)
         return found
 

@@ -7,6 +7,8 @@ swing for ever. This one is as smooth and never overshoots. Its error falls only
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from harvestopt.bellman.linear import LinearGrid
 from harvestopt.bellman.spline import Spline
 from harvestopt.numerics.compiled import Array
@@ -19,9 +21,9 @@ class SchoenbergSpline(Spline):
         super().__init__(axes)
         self._given = axes
         # A linear function's B-spline coefficients are its values at the Greville abscissae.
-        self.axes = [Spline([axis]).fit(axis).clip(axis[0], axis[-1]) for axis in axes]
-        for nodes, axis in zip(self.axes, axes, strict=True):
-            nodes[[0, -1]] = axis[[0, -1]]
+        for j in np.flatnonzero(~self.is_state).tolist():
+            self.axes[j] = Spline([axes[j]]).fit(axes[j]).clip(axes[j][0], axes[j][-1])
+            self.axes[j][[0, -1]] = axes[j][[0, -1]]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._given,)
@@ -31,6 +33,6 @@ class SchoenbergSpline(Spline):
 
     def policy_value(self, rewards: Array, following: Any, rho: float, start: Array, guess: Array) -> Array:
         """With one stock and discounting, the system is solved as the sparse one that it is."""
-        if rho < 1 and len(self.axes) == 1:
+        if rho < 1 and self.dimension == 1:
             return LinearGrid(self.axes).policy_value(rewards, following, rho, start, guess)
         return super().policy_value(rewards, following, rho, start, guess)

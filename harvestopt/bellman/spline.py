@@ -23,7 +23,7 @@ class Spline(Approximation):
         super().__init__(axes)
         self._cubic = [axis[1:] if axis[0] == 0 else axis for axis in axes]
         """The part of each axis on which the functions are cubic."""
-        self._pieces = [_pieces(axis) for axis in self._cubic]
+        self._pieces = {j: _pieces(axis) for j, axis in enumerate(self._cubic) if not self.is_state[j]}
 
     def basis(self, j: int, levels: Array, order: int) -> tuple[Indices, Array]:
         """The four B-splines round each level."""

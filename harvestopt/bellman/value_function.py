@@ -6,7 +6,7 @@ from typing import Generic, Self
 
 import numpy as np
 
-from harvestopt.bellman.approximation import FINE, Box, Fitted
+from harvestopt.bellman.approximation import FINE, Approximation, Box, Fitted
 from harvestopt.bellman.linear import LinearGrid
 from harvestopt.bellman.operator import AnyChoice, Bellman, Maximiser
 from harvestopt.dynamics.feasible import FeasibleSet
@@ -26,7 +26,7 @@ class ValueFunction(Generic[AnyChoice]):
     maximiser: Maximiser[AnyChoice]
     by_year: list[Fitted]
     """V at the start of each year."""
-    lattice: LinearGrid
+    lattice: Approximation
     choices: list[AnyChoice]
     """The best controls of each year, at the nodes of the lattice."""
     mean_gain: float
@@ -76,7 +76,8 @@ class ValueFunction(Generic[AnyChoice]):
 
     def starts(self, year: int, stocks: Array) -> Array:
         """By row of `stocks`: the interpolated shares of a `year`, and those of the two nearest nodes."""
-        places, weights = self.lattice.weights(stocks)
+        lattice = self.lattice if self.lattice.interpolates else self.of(year).approximation
+        places, weights = lattice.weights(stocks)
         corners = self.table(year).shares[places]
         nearest = corners[np.argsort(-weights, axis=0)[:2], np.arange(len(stocks))]
         return np.stack([np.einsum("ijk,ij->jk", corners, weights), *nearest], axis=1)
@@ -85,13 +86,16 @@ class ValueFunction(Generic[AnyChoice]):
         """The interpolated shares of a `year` at rows of `stocks`, for one decision maker.
 
         Across a jump, a mixture can be worse than either side, so that the best of the `starts` is taken there. The
-        cells of a lattice of many stocks are too wide to tell a jump from a slope.
+        cells of a lattice of many stocks are too wide to tell a jump from a slope, except between options.
         """
+        if not self.lattice.interpolates:
+            return self.decide(stocks, year).shares
         places, weights = self.lattice.weights(stocks)
         corners = self.table(year).shares[places]
         shares = np.einsum("ijk,ij->jk", corners, weights)
-        if stocks.shape[1] <= FINE:
-            steep = (np.ptp(corners, axis=0).max(axis=1, initial=0) > _STEEP) & (weights.max(axis=0) < 1)
+        jumps = slice(None) if self.lattice.dimension <= FINE else list(self.feasible.transition.options)
+        if jumps:
+            steep = (np.ptp(corners[:, :, jumps], axis=0).max(axis=1, initial=0) > _STEEP) & (weights.max(axis=0) < 1)
             if steep.any():
                 starts = self.starts(year, stocks[steep])
                 shares[steep] = self.operator.rough.best_of(stocks[steep], starts, year, self.of(year + 1)).shares

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from harvestopt.bellman.approximation import FINE, Box, nodes_along
+from harvestopt.bellman.approximation import FINE, Box, axes_of, nodes_along
 from harvestopt.bellman.expectation import Expectation
 from harvestopt.bellman.iteration import PolicyIteration, fixed_point, solve
 from harvestopt.bellman.linear import LinearGrid, spaced
@@ -46,7 +46,13 @@ def box_around(feasible: FeasibleSet, stocks: Array, margin: float) -> Box:
     floor, ceiling = stock_limits(feasible)
     room = (margin - 1) * np.maximum(np.abs(stocks).max(axis=0), _SMALL * feasible.sizes.stocks)
     low = np.where(floor == 0, 0, np.maximum(low - room, floor))
-    return Box(low, np.maximum(np.minimum(high + room, ceiling), low + 1e-3 * room))
+    high = np.maximum(np.minimum(high + room, ceiling), low + 1e-3 * room)
+    return Box(*np.where(feasible.transition.levels > 0, [floor, ceiling], [low, high]))
+
+
+def combinations(feasible: FeasibleSet) -> int:
+    """The number of combinations of the levels of a `feasible` set's states. Each has a grid of its own."""
+    return int(feasible.transition.levels.clip(1).prod())
 
 
 def first_box(feasible: FeasibleSet, known: Array, simple: Batch) -> Box:
@@ -88,7 +94,7 @@ def greedy_run(function: ValueFunction, years: int = 0) -> Run:
     Stocks that were met before, with the same future, get the same shares again.
     """
     feasible = function.feasible
-    close = 1e-4 if feasible.transition.n <= FINE else 1e-2
+    close = 1e-4 if feasible.transition.dimension <= FINE else 1e-2
     floor = _SMALL * feasible.sizes.stocks
     memory: dict[object, list[tuple[Array, Array]]] = {}
 
@@ -125,9 +131,10 @@ class WideGrid(Refinement[int, WideSolution]):
         """The solution from a first `box`. Another `seed` gives other nodes."""
         report("dynamic programming")
         feasible = self.feasible
-        n = feasible.transition.n
+        n = feasible.transition.dimension
         differing = 1 + min(feasible.last_change, horizon_of(feasible))
         total = _TRIED / scanned_count(feasible.transition.k) / differing / self._expectation().count(0)
+        total /= combinations(feasible)
         # Under shocks the grid only has to show where a spline is needed.
         if feasible.shocks:
             most = nodes_along(_CORNERS / 2 ** (n + 1.1), n, 6, 600)
@@ -141,13 +148,15 @@ class WideGrid(Refinement[int, WideSolution]):
         shocks = self.feasible.shocks
         if not shocks:
             return Expectation()
-        most = _OUTCOMES // self.feasible.transition.n
+        most = _OUTCOMES // self.feasible.transition.dimension
         order = max((order for order in (3, 7) if shocks.count(order) <= 3 * most), default=2)
         return Expectation(shocks, order, most)
 
     def solve(self, level: int, box: Box, latest: WideSolution | None) -> ValueFunction:
-        ends = zip(*box, self.feasible.transition.initial, strict=True)
-        grid = LinearGrid([spaced(low, high, level, initial) for low, high, initial in ends])
+        transition = self.feasible.transition
+        grid = LinearGrid(
+            axes_of(transition.levels, box, lambda j, low, high: spaced(low, high, level, transition.initial[j]))
+        )
         return solved_on(self.feasible, grid, self._expectation())
 
     def assess(self, function: ValueFunction, before: WideSolution | None) -> WideSolution:

@@ -41,6 +41,7 @@ class Constraints:
 
     def __init__(self, transition: Transition, shocks: Shocks | None) -> None:
         self._step = transition.symbolic["step"]
+        self._ratio = transition.symbolic["ratio"]
         self._shocks = shocks
         x, u, now = self._step.sx_in()
         then = ca.SX.sym("then", now.numel())
@@ -49,7 +50,8 @@ class Constraints:
         """For each rule, whether it is on the stocks alone. Then it is next year's stocks that must obey it."""
         ahead = self._step(after, u, then)[2]
         low, high = transition.symbolic["bounds"](then)
-        self.floored, capped = (np.flatnonzero(np.isfinite(bound)).tolist() for bound in transition.stock_bounds())
+        is_limited = np.isfinite(transition.stock_bounds()) & (transition.levels == 0)
+        self.floored, capped = (np.flatnonzero(side).tolist() for side in is_limited)
         rules = ca.vertcat(
             *(ahead[i] if on_stocks else excess[i] for i, on_stocks in enumerate(self.on_stocks)),
             transition.symbolic["policy_excess"](x, u, now),
@@ -88,6 +90,12 @@ class Constraints:
         """From the arguments of `in_outcome` to next year's stocks and the gain."""
         arguments, parameters = self.in_outcome()
         return compiled(arguments, *self._step(*arguments[:2], parameters)[:2])
+
+    @cached_property
+    def ratio(self) -> ca.Function:
+        """From the arguments of `in_outcome` to the likelihood ratio of its events and moves."""
+        arguments, parameters = self.in_outcome()
+        return compiled(arguments, self._ratio(*arguments[:2], parameters))
 
     def block(self, constraints: Indices) -> JacobianBlock:
         """The block of some `constraints`, in rising order. A batch seldom breaks more than a few."""

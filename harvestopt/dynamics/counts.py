@@ -55,6 +55,7 @@ def measured_counts(
         return np.any(slack & is_firm & (excess > 0), axis=1) | np.isnan(after).any(axis=1)
 
     counts = np.flatnonzero(oversteps(1e-9 * sizes.stocks, slight) & ~oversteps(sizes.stocks, slight))
+    counts = np.setdiff1d(counts, list(transition.options)).astype(np.intp)
     if not len(counts):
         return Counts(counts, np.empty((0, transition.n)), np.empty(0))
 

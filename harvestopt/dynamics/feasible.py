@@ -12,9 +12,10 @@ from harvestopt.dynamics.counts import Counts, measured_counts
 from harvestopt.dynamics.projection import YearEquations, projected
 from harvestopt.dynamics.shocks import Sampler, Shocks
 from harvestopt.dynamics.simulator import Policy
-from harvestopt.dynamics.sizes import Sizes
+from harvestopt.dynamics.sizes import Sizes, typical_sizes
 from harvestopt.dynamics.trajectory import Move
-from harvestopt.dynamics.transition import ROUNDING, Transition
+from harvestopt.dynamics.transition import ROUNDING, Transition, transition_of
+from harvestopt.model.records import Problem
 from harvestopt.numerics.compiled import IN_CACHE, Array, Indices, Mask, call
 
 _REACH = 32
@@ -48,7 +49,7 @@ class FeasibleSet:
     years : int, optional
         The length of a plan with a free end. None for an endless one.
     final : int, optional
-        The year at whose start the rules on the final stocks hold.
+        The year at whose start the rules on the final stocks hold. No earlier year counts as the long run.
     shocks : Shocks, optional
         With them, the constraints must hold in their extreme outcomes too.
     """
@@ -133,19 +134,27 @@ class FeasibleSet:
     def spans(self, stocks: Array, year: int) -> Array:
         """The width of each control's range in a `year`: a row for each row of `stocks`, or one that serves all."""
         ranges = self._ranges(stocks, year)
-        return ranges.below + ranges.above
+        spans = ranges.below + ranges.above
+        # A control with options has no range within which it could be moved a little.
+        spans[..., list(self.transition.options)] = 0
+        return spans
 
     def controls(self, stocks: Array, shares: Array, year: int) -> Array:
         """The controls at some `shares` of their ranges, for rows of `stocks` in a `year`, before any projection.
 
-        A share of 0 is no harvest, unless the control can go to both sides of that: then no harvest is a half.
+        A share of 0 is no harvest, unless the control can go to both sides of that: then no harvest is a half. A
+        control's options are evenly spread over the shares.
         """
         idle, below, above, bend = self._ranges(stocks, year)
-        if not (below.any() or bend.any()):
-            return idle + shares * above
-        signed = np.where(below > 0, np.where(above > 0, 2 * shares - 1, -shares), shares)
-        bent = signed / (1 + bend * (1 - np.abs(signed)))
-        return idle + bent * np.where(bent < 0, below, above)
+        if below.any() or bend.any():
+            signed = np.where(below > 0, np.where(above > 0, 2 * shares - 1, -shares), shares)
+            bent = signed / (1 + bend * (1 - np.abs(signed)))
+            controls = idle + bent * np.where(bent < 0, below, above)
+        else:
+            controls = idle + shares * above
+        for j, options in self.transition.options.items():
+            controls[..., j] = options[np.rint(shares[..., j].clip(0, 1) * (len(options) - 1)).astype(int)]
+        return controls
 
     @np.errstate(all="ignore")
     def shares(self, stocks: Array, controls: Array, year: int, most: float = 1) -> Array:
@@ -154,7 +163,10 @@ class FeasibleSet:
         bent = ((controls - idle) / np.where(controls < idle, below, above)).clip(-most, most)
         bent[~np.isfinite(bent)] = 0
         signed = bent * (1 + bend) / (1 + bend * np.abs(bent))
-        return np.where(below > 0, np.where(above > 0, (signed + 1) / 2, -signed), signed)
+        shares = np.where(below > 0, np.where(above > 0, (signed + 1) / 2, -signed), signed)
+        for j, options in self.transition.options.items():
+            shares[..., j] = np.interp(controls[..., j], options, np.linspace(0, 1, len(options)))
+        return shares
 
     def taking(self, shares: Callable[[int], Array]) -> Policy:
         """The policy that takes the `shares` of each year, whatever the stocks."""
@@ -200,6 +212,14 @@ class FeasibleSet:
         after = np.where(defined[:, None], np.where(emptied, floor, after.clip(floor, ceiling)), stocks)
         return Move(move.controls, after, np.where(defined, gain[:, 0], 0), np.where(defined, move.violation, 1))
 
+    @np.errstate(all="ignore")
+    def ratios(self, stocks: Array, controls: Array, year: int, outcomes: Array) -> Array | float:
+        """The likelihood ratio of the events and moves in each row of `outcomes`, at its `stocks` and `controls`."""
+        if not self.problem.spec.draws:
+            return 1.0
+        (ratios,) = call(self.constraints.ratio, stocks, controls, self.transition.parameters(year), outcomes)
+        return np.where(np.isfinite(ratios[:, 0]), ratios[:, 0], 1)
+
     def _without_rounding(self, stocks: Array, controls: Array, after: Array, year: int) -> Array:
         """Next year's stocks within their bounds. What rounding leaves of a stock that is taken whole would grow back.
 
@@ -218,20 +238,31 @@ class FeasibleSet:
         return np.where(slight & ~(room > 10 * ROUNDING * terms), floor, after)
 
 
+def feasible_set(problem: Problem, sizes: Sizes | None = None) -> FeasibleSet:
+    """The feasible set of a `problem` with its shocks. The default `sizes` are the typical ones."""
+    transition = transition_of(problem)
+    return FeasibleSet(transition, sizes or typical_sizes(transition), shocks=Shocks(problem))
+
+
 @dataclass(frozen=True)
 class RandomYears:
     """The system in which a `feasible` set's shocks are drawn by a `sampler`, after the controls are chosen."""
 
     feasible: FeasibleSet
     sampler: Sampler
+    drawn: list[Array] | None = None
+    """If it is a list, it gets the outcomes of each year."""
 
     @np.errstate(all="ignore")
     def move(self, stocks: Array, controls: Array, year: int) -> Move:
         """Run one year. The constraints are tested in the draws too, since the extreme outcomes need not be worst."""
         feasible = self.feasible
         assert feasible.shocks
-        outcomes = feasible.shocks.draw(year, self.sampler)
-        move = feasible.realized(stocks, feasible.move(stocks, controls, year), year, outcomes)
+        move = feasible.move(stocks, controls, year)
+        outcomes = feasible.shocks.draw(year, self.sampler, feasible.transition.chances_at(stocks, move.controls))
+        if self.drawn is not None:
+            self.drawn.append(np.broadcast_to(outcomes, (len(stocks), outcomes.shape[1])))
+        move = feasible.realized(stocks, move, year, outcomes)
         now = feasible.shocks.parameters(year, outcomes)
         (excess,) = call(feasible.constraints.drawn, stocks, move.controls, now, feasible.parameters(year)[1])
         lapsed = feasible.lapsed(year)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from itertools import product
 from math import prod
 from typing import Any
 
@@ -16,7 +15,7 @@ from harvestopt.model.records import JointShock, Problem, Shock
 from harvestopt.model.settings import check_means
 from harvestopt.model.shocks import random_parameters, shocked
 from harvestopt.numerics.compiled import Array, call
-from harvestopt.numerics.distributions import Continuous, Discrete, Distribution, Outcomes, with_moments
+from harvestopt.numerics.distributions import Continuous, Discrete, Distribution, Outcomes, merged, with_moments
 from harvestopt.numerics.solvers.translate import lows_and_highs, translate
 from harvestopt.wording import listed
 
@@ -25,6 +24,7 @@ Sampler = Callable[[str, Callable[[np.random.Generator, int], Array]], Array]
 
 INTEGRANDS = 32
 """The number of integrands that a quadrature is adapted to."""
+_MOST_EXTREMES = 128
 _UNLIKELY = 1e-14
 """A node of the quadrature with a smaller probability is left out."""
 
@@ -32,7 +32,8 @@ _UNLIKELY = 1e-14
 class Shocks:
     """The parameters that are drawn each year, and those whose formulas follow them.
 
-    Outcomes have a column for each of `names`.
+    Outcomes have a column for each of `names`. In a quadrature, the values of each event and move count as equally
+    likely. The transition's likelihood ratio corrects that, since their chances may depend on the stocks.
 
     Parameters
     ----------
@@ -49,7 +50,7 @@ class Shocks:
                 f"The discount rate depends on {listed(discounting)}, and cannot be random. Drop that shock."
             )
         self.problem = problem
-        self._drawn = drawn = shocked(spec)
+        self._drawn = drawn = [*shocked(spec), *spec.draws]
         for name in drawn:
             value = spec.parameters[name].value
             if not isinstance(value, tuple) and (inner := sorted(random & leaves(value))):
@@ -64,8 +65,11 @@ class Shocks:
         self.last_change = problem.parameter_years - 1
         self._means = [np.array(list(problem.parameters_in(t).values())) for t in range(self.last_change + 1)]
         self._compile(drawn)
+        counts = [len(draw.chances) for draw in spec.draws.values()]
+        self._even = [Outcomes(np.arange(float(count))[:, None], np.full(count, 1 / count)) for count in counts]
         self._distributions = [
-            [self._distribution(shock, year) for shock in spec.shocks] for year in range(self.last_change + 1)
+            [*(self._distribution(shock, year) for shock in spec.shocks), *map(Discrete, self._even)]
+            for year in range(self.last_change + 1)
         ]
         self._extremes: dict[int, Array] = {}
         for year in range(self.last_change + 1):
@@ -160,6 +164,55 @@ class Shocks:
         """Every combination of the rows of the tables and of `order` nodes of each distribution."""
         return self._product(year, [each.quadrature(order) for each in self._of(year)])
 
+    def merged(self, year: int, outcomes: Outcomes, most: int) -> Outcomes:
+        """At `most` so many `outcomes` of a `year`'s shocks, each with every value of the events and moves."""
+        if not self._even:
+            return merged(outcomes, most)
+        count = prod(len(each.values) for each in self._even)
+        values = outcomes.values[::count, : len(self._drawn) - len(self._even)]
+        return self._product(
+            year, [merged(Outcomes(values, count * outcomes.probabilities[::count]), most), *self._even]
+        )
+
+    def stratified(self, year: int, rng: np.random.Generator, rows: int, count: int) -> Array:
+        """By row, a Latin hypercube of a `count` of a `year`'s shocks, each with every value of the events and moves.
+
+        The outcomes of a row are equally likely, and their mean is an unbiased estimate of an expectation.
+        """
+        columns = [np.empty((rows * count, 0))]
+        for each in self._of(year)[: len(self.problem.spec.shocks)]:
+            strata = rng.permuted(np.tile(np.arange(count), (rows, 1)), axis=1)
+            columns.append(each.at(((strata + rng.random(strata.shape)) / count).ravel()))
+        drawn = _combinations([np.hstack(columns), *(each.values for each in self._even)])
+        return self._completed(drawn, year).clip(self._low, self._high)
+
+    def matched(self, year: int, count: int) -> Outcomes:
+        """A `count` of equally likely outcomes of a `year`'s shocks, each with every value of the events and moves.
+
+        Unlike a quadrature's, their number does not grow with a power of the number of shocks. They are a centred Latin
+        hypercube, moved to have exactly the shocks' means and covariances, as far as the shocks' ranges allow.
+        """
+        from scipy.linalg import block_diag, sqrtm
+
+        rng = np.random.default_rng(0)
+        distributions = self._of(year)[: len(self.problem.spec.shocks)]
+        exact = [each.quadrature(9) for each in distributions]
+        mean = np.concatenate([chances @ values for values, chances in exact])
+        wanted = block_diag(*(np.cov(values.T, aweights=chances, bias=True) for values, chances in exact))
+        sizes = np.sqrt(np.diag(wanted)) + 1e-300
+        scores = np.hstack([each.at((rng.permutation(count) + 0.5) / count) for each in distributions])
+        scores = (scores - scores.mean(axis=0)) / sizes
+        whitening = np.linalg.pinv(sqrtm(scores.T @ scores / count).real, 1e-6)
+        values = mean + scores @ whitening @ sqrtm(wanted / sizes / sizes[:, None]).real * sizes
+        low, high = (
+            np.concatenate([end(each.extremes(), axis=0) for each in distributions]) for end in (np.min, np.max)
+        )
+        # A uniform shock may pass its ends a little, which keeps its variance. No shock changes its sign.
+        values = values.clip(
+            np.where(low >= 0, np.maximum(low - sizes / 2, low / 2), low - sizes / 2), high + sizes / 2
+        )
+        return self._product(year, [Outcomes(values, np.full(count, 1 / count)), *self._even])
+
     def adapted(
         self, year: int, integrands: Callable[[Array], Array], tolerance: float, order: int, most: float
     ) -> Outcomes:
@@ -192,19 +245,40 @@ class Shocks:
         return Outcomes(values.clip(self._low, self._high), probabilities[likely] / probabilities[likely].sum())
 
     def extremes(self, year: int) -> Array:
-        """Every combination of the shocks' extremes. All years have the same number of them."""
+        """Every combination of the shocks' extremes. All years have the same number of them.
+
+        Of many shocks it gives a few combinations: all low, all high, and the rows of an orthogonal array.
+        """
         year = min(year, self.last_change)
         if year not in self._extremes:
-            self._extremes[year] = self._completed(_combinations([each.extremes() for each in self._of(year)]), year)
+            parts = [each.extremes() for each in self._of(year)]
+            if prod(map(len, parts)) <= _MOST_EXTREMES or len(parts) == 1:
+                drawn = _combinations(parts)
+            else:
+                drawn = _orthogonal(parts)
+            self._extremes[year] = self._completed(drawn, year)
         return self._extremes[year]
 
-    def draw(self, year: int, sampler: Sampler) -> Array:
-        """Random outcomes of a `year`. Without shocks, it is one row with no columns."""
-        shocks = zip(self.problem.spec.shocks, self._of(year), strict=True)
-        drawn = [sampler(shock.names[0], each.sample) for shock, each in shocks]
-        if not drawn:
+    def draw(self, year: int, sampler: Sampler, chances: Callable[[Array], list[Array]] | None = None) -> Array:
+        """Random outcomes of a `year`. Without shocks, it is one row with no columns.
+
+        `chances` gives those of each event and move from rows of parameters. Without it, each is left at 0.
+        """
+        spec = self.problem.spec
+        parts = [sampler(shock.names[0], each.sample) for shock, each in zip(spec.shocks, self._of(year), strict=False)]
+        parts += [sampler(name, lambda rng, count: rng.random((count, 1))) for name in spec.draws]
+        if not parts:
             return np.empty((1, 0))
-        return self._completed(np.hstack(drawn), year).clip(self._low, self._high)
+        drawn = np.hstack(parts)
+        first = drawn.shape[1] - len(spec.draws)
+        uniform = drawn[:, first:].copy()
+        drawn[:, first:] = 0
+        # A chance may depend on the shocks, and on the events that were declared before it.
+        for j in range(len(spec.draws)) if chances else ():
+            assert chances
+            ends = chances(self.parameters(year, self._completed(drawn, year)))[j].clip(0).cumsum(axis=1)
+            drawn[:, first + j] = (uniform[:, [j]] * ends[:, -1:] >= ends[:, :-1]).sum(axis=1)
+        return self._completed(drawn, year).clip(self._low, self._high)
 
     def parameters(self, year: int, outcomes: Array) -> Array:
         """Every parameter of a `year`, with a row for each of some `outcomes`; or without shocks, the one row."""
@@ -225,8 +299,20 @@ class Shocks:
 
 def _combinations(parts: Sequence[Array]) -> Array:
     """Each row of each part, beside each row of every other."""
-    rows = np.array(list(product(*(range(len(part)) for part in parts))), dtype=np.intp)
-    return np.hstack([np.empty((len(rows), 0)), *(part[rows[:, i]] for i, part in enumerate(parts))])
+    shape = tuple(map(len, parts))
+    rows = np.indices(shape).reshape(len(parts), prod(shape))
+    return np.hstack([np.empty((prod(shape), 0)), *(part[own] for part, own in zip(parts, rows, strict=True))])
+
+
+def _orthogonal(parts: Sequence[Array]) -> Array:
+    """A few combinations of the rows of many `parts`. Every row occurs, and two pairs of ends meet in all ways."""
+    from scipy.linalg import hadamard
+
+    signs = hadamard(2 ** len(parts).bit_length())[:, 1:]
+    is_high = np.vstack([signs > 0, signs[0] < 0]).astype(int)
+    count = max(len(is_high), *map(len, parts))
+    picks = (is_high[:, i] if len(part) == 2 else np.arange(len(part)) for i, part in enumerate(parts))
+    return np.hstack([part[np.resize(pick, count)] for part, pick in zip(parts, picks, strict=True)])
 
 
 def check_seed(seed: object) -> int:

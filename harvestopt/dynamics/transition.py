@@ -1,6 +1,8 @@
 """One year of a regime as numerical functions, for one set of stocks or for a batch."""
 
+from collections.abc import Callable
 from functools import lru_cache, partial
+from itertools import product
 from typing import Any, NamedTuple, TypeAlias
 
 import casadi as ca
@@ -60,6 +62,14 @@ class Transition:
         self.n = len(spec.stocks)
         self.k = len(self.controls)
         """The numbers of stocks and of `controls`."""
+        self.levels = np.array([len(getattr(stock, "levels", ())) for stock in spec.stocks.values()])
+        """For each stock that is a state, the number of its levels; and 0 for the others."""
+        self.dimension = int((self.levels == 0).sum())
+        """The number of stocks that are no states."""
+        self.options = {
+            j: np.array(each) for j, name in enumerate(self.controls) if (each := spec.controls[name].options)
+        }
+        """The options of the controls that have any, by their places."""
         records: list[Stock | Control] = [*spec.stocks.values(), *(spec.controls[name] for name in self.controls)]
         held = [symbols[name] for name in problem.regime.given if given is not None]
         limits = [
@@ -78,14 +88,20 @@ class Transition:
                 *lows_and_highs(record.bounds for record in records),
                 limits,
                 [0 if problem.regime.salvage is None else problem.regime.salvage],
+                *(list(draw.chances) for draw in spec.draws.values()),
             ],
             [record.symbol for record in records],
             [*(parameter.symbol for parameter in spec.parameters.values()), *held],
             [(symbols[name], policy) for name, policy in fixed.items() if not all_controls],
             switches(problem),
         )
-        after, gain, excess, values, policies, low, high, overstep, salvage = map(ca.densify, translated.parts)
         x, u = ca.vertsplit(translated.x, [0, self.n, self.n + self.k])
+        parts = translated.parts
+        for j in np.flatnonzero(self.levels):
+            # A search may try any number for a stock. That of a state stands for the nearest level.
+            parts = ca.substitute(list(parts), [x[j]], [ca.fmin(ca.fmax(ca.floor(x[j] + 0.5), 1), int(self.levels[j]))])
+        after, gain, excess, values, policies, low, high, overstep, salvage, *chances = map(ca.densify, parts)
+        drawn = [translated.p[list(spec.parameters).index(name)] for name in spec.draws]
         arguments = [x, u, translated.p]
         self.symbolic = {
             "step": ca.Function("step", arguments, [after, gain, excess]),
@@ -94,6 +110,8 @@ class Transition:
             "policies": ca.Function("policies", arguments, [policies]),
             "policy_excess": ca.Function("policy_excess", arguments, [overstep]),
             "salvage": ca.Function("salvage", arguments, [salvage]),
+            "chances": ca.Function("chances", arguments, chances),
+            "ratio": ca.Function("ratio", arguments, [_likelihood_ratio(drawn, chances)]),
             "bounds": ca.Function("bounds", [translated.p], [low, high]),
         }
         """The CasADi functions, from which others can be composed."""
@@ -168,6 +186,26 @@ class Transition:
         after, gain, excess = call(self.symbolic["step"], stocks, controls, self.parameters(when))
         return Step(after, gain[..., 0], excess)
 
+    def chances_at(self, stocks: Array, controls: Array) -> Callable[[Array], list[Array]]:
+        """The function from rows of parameters to the chances of each event and move, at `stocks` and `controls`."""
+        return lambda parameters: call(self.symbolic["chances"], stocks, controls, parameters)
+
+    def at_each_level(self, stocks: Array) -> Array:
+        """All rows of `stocks` for each combination of the states' levels in turn."""
+        combinations = np.array(list(product(*(range(1, count + 1) for count in self.levels if count))))
+        rows = np.tile(stocks, (len(combinations), 1))
+        rows[:, self.levels > 0] = combinations.repeat(len(stocks), axis=0)
+        return rows
+
+    def nearest_options(self, controls: Array) -> Array:
+        """Some `controls`, with each one that has options at the nearest of them."""
+        if self.options:
+            controls = np.array(controls, dtype=float)
+        for j, options in self.options.items():
+            nearest = options[np.searchsorted((options[1:] + options[:-1]) / 2, controls[..., j])]
+            controls[..., j] = np.where(np.isnan(controls[..., j]), np.nan, nearest)
+        return controls
+
     def move(self, stocks: Array, controls: Array, year: int) -> Move:
         """Run one year as a system for the simulator. It takes the `controls` as they are, and tests no constraint."""
         after, gain, _ = self.step(stocks, controls, year)
@@ -205,6 +243,19 @@ class Transition:
         slopes = ca.Function("slopes", [x, p], [ca.densify(ca.jacobian(self.symbolic["step"](x, [], p)[0], x))])
         matrices = np.nan_to_num(call(slopes, stocks, parameters)[0]).reshape(-1, self.n, self.n)
         return np.abs(np.linalg.eigvals(matrices)).max(axis=1) < 1
+
+
+def _likelihood_ratio(drawn: list[ca.SX], chances: list[ca.SX]) -> ca.SX:
+    """The chance of the values of some `drawn` parameters, over that if all their values were equally likely.
+
+    `chances` has those of each one's values. They are made to add up to 1, since a grid has nodes that no run reaches.
+    """
+    ratio = ca.SX(1)
+    for value, own in zip(drawn, chances, strict=True):
+        # Unlike fmax, this keeps the whole slope at a chance of exactly 0.
+        own = own * (own >= 0)
+        ratio *= own.numel() * ca.dot(value == ca.DM(range(own.numel())), own) / ca.sum1(own)
+    return ca.densify(ratio)
 
 
 def term_sizes(constraints: ca.SX, x: ca.SX, u: ca.SX) -> ca.SX:

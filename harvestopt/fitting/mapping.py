@@ -27,6 +27,7 @@ from harvestopt.model.checks import (
     read_share,
     variables_in,
 )
+from harvestopt.model.discrete import with_events_as_tables
 from harvestopt.model.expressions import leaves, text
 from harvestopt.model.problem import in_order, without_economics
 from harvestopt.model.records import Bounds, Expr, Problem, Spec
@@ -210,6 +211,9 @@ def _mapping(spec: Spec, entries: Any, folder: Path, keep: Collection[str], proc
                 raise InputError(words, name=name, option=Option("keep=", "--set"))
             spec = settings.with_parameters(spec, {name: value})
             assigned.append(name)
+    if spec.draws or spec.states or any(control.options for control in spec.controls.values()):
+        with_priors = (name for name, entry in parameters.items() if isinstance(entry, Mapping) and "error" in entry)
+        spec = with_events_as_tables(spec, [*names_under(entries, "estimate"), *with_priors])
     original = replace(spec, parameters={name: spec.parameters[name] for name in own})
     with at("[constants]"):
         for name, entry in constants.items():

@@ -165,7 +165,7 @@ def check_expression(spec: Spec, expr: object, what: str, *, condition: bool = F
             if not condition:
                 raise InputError(f"{what} uses {node.local_name}, which only a condition may use. Leave it out.")
         elif not node.is_expression_type() or node.is_named_expression_type():
-            if getattr(declared(spec, node.name), "symbol", None) is not node:
+            if getattr(declared(spec, node.local_name), "symbol", None) is not node:
                 raise InputError(
                     f"{what} uses {node.name}, a symbol of another model. "
                     "Use the symbols that this model's own declarations return."

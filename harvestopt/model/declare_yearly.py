@@ -1,11 +1,12 @@
 """The calls with which a model file states one year: its stocks, controls, equations, rules and shocks."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from harvestopt.errors import InputError
-from harvestopt.model import checks, shocks
+from harvestopt.model import checks, discrete, shocks
 from harvestopt.model.declare import beside_model, notes
 from harvestopt.model.declare_conditions import ConditionDeclarations
 from harvestopt.model.declare_records import RecordDeclarations
@@ -65,7 +66,14 @@ class Declarations(RegimeDeclarations, ConditionDeclarations, RecordDeclarations
         return symbol
 
     def control(
-        self, name: str, bounds: Bounds | None = (0, 1), *, unit: str = "", doc: str = "", label: str = ""
+        self,
+        name: str,
+        bounds: Bounds | None = (0, 1),
+        *,
+        options: Sequence[float] | None = None,
+        unit: str = "",
+        doc: str = "",
+        label: str = "",
     ) -> Expr:
         """Declare a yearly decision: a rate, a count or an effort.
 
@@ -76,6 +84,8 @@ class Declarations(RegimeDeclarations, ConditionDeclarations, RecordDeclarations
         bounds : (low, high), optional
             Numbers or expressions in parameters. None is no bound. The default suits a share. Nothing keeps a count
             below its stock unless a `rule` does.
+        options : list of float, optional
+            In place of `bounds`, the only numbers that it can take, as ``[0, 1]`` for a season that is closed or open.
         unit, doc, label : str, optional
             Its unit, its meaning and a short name, for display. Nothing is converted.
 
@@ -86,9 +96,70 @@ class Declarations(RegimeDeclarations, ConditionDeclarations, RecordDeclarations
         """
         checks.check_new_names(self._spec, name)
         limits = checks.check_bounds(self._spec, bounds, name)
+        numbers: tuple[float, ...] = ()
+        if options is not None:
+            if limits != (0, 1):
+                raise InputError(f"{name} has both bounds and options. Drop the bounds, which the options give.")
+            numbers = discrete.checked_options(self._spec, name, options)
+            limits = numbers[0], numbers[-1]
         symbol = self._variable(name)
-        self._put("controls", Control(name=name, symbol=symbol, bounds=limits, **notes(unit, doc, label)))
+        about = notes(unit, doc, label)
+        self._put("controls", Control(name=name, symbol=symbol, bounds=limits, options=numbers, **about))
         return symbol
+
+    def state(
+        self,
+        name: str,
+        levels: Sequence[str],
+        *,
+        transition: Any,
+        initial: str | None = None,
+        doc: str = "",
+        label: str = "",
+    ) -> discrete.StateSymbol:
+        """Declare a state, such as the climate or the season. It is seen before the year's controls are chosen.
+
+        Parameters
+        ----------
+        name : str
+            A Python identifier that the model does not use yet.
+        levels : list of str
+            Its levels, each a Python identifier.
+        transition : list of lists
+            The chances of next year's level, with a row for each present level. They may be formulas in parameters,
+            stocks, controls and other states.
+        initial : str, optional
+            The level in year 0. The default is the first.
+        doc, label : str, optional
+            Its meaning and a short name, for display.
+
+        Returns
+        -------
+        state
+            ``state.pick(good=0.8, bad=0.1)`` is a value by level, and ``state.bad`` is 1 at that level and otherwise 0.
+        """
+        self._spec = discrete.with_state(self._spec, name, levels, transition, initial, notes("", doc, label))
+        return discrete.StateSymbol(name, {each: self[f"{name}.{each}"] for each in self._spec.states[name].levels})
+
+    def event(self, name: str, chance: Expr, *, doc: str = "", label: str = "") -> Expr:
+        """Declare an event, such as a fire. It is 1 or 0, and is drawn each year after the controls are chosen.
+
+        Parameters
+        ----------
+        name : str
+            A Python identifier that the model does not use yet.
+        chance : float or expression
+            The chance that it happens. It may be a formula in parameters, stocks, controls and states.
+        doc, label : str, optional
+            Its meaning and a short name, for display.
+
+        Returns
+        -------
+        symbol
+            A Pyomo object to write expressions with. It holds no number.
+        """
+        self._spec = discrete.with_event(self._spec, name, chance, notes("", doc, label))
+        return self[name]
 
     def next(self, stock: Expr | str, expr: Expr) -> None:
         """State next year's stock. Each stock needs one such equation.

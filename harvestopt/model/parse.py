@@ -123,6 +123,9 @@ def _build(spec: Spec, node: ast.expr, kinks: bool) -> Expr:
             result = float(number)
         case ast.Name(id=name):
             return _symbol(spec, unescaped(name))
+        case ast.Attribute(ast.Name(id=name), level) if name in spec.states:
+            spec.states[name].number(unescaped(level))
+            return _symbol(spec, f"{name}.{unescaped(level)}")
         case ast.BinOp(left, op, right) if type(op) in OPERATORS:
             result = OPERATORS[type(op)](_build(spec, left, kinks), _build(spec, right, kinks))
         case ast.UnaryOp(sign, operand) if type(sign) in OPERATORS:
@@ -157,6 +160,8 @@ def _build(spec: Spec, node: ast.expr, kinks: bool) -> Expr:
 
 def _symbol(spec: Spec, name: str) -> Expr:
     record = declared(spec, name)
+    if state := spec.states.get(name):
+        raise InputError(f"{name} is a state. Name one of its levels, as in {name}.{state.levels[0]}, which is 0 or 1.")
     if hasattr(record, "symbol"):
         return record.symbol
     if name.lower() in ("nan", "inf", "infinity"):

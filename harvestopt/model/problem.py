@@ -152,7 +152,7 @@ def _numbers(spec: Spec, mistakes: list[str]) -> tuple[Values, dict[str, float],
 
 def _missing_parts(spec: Spec) -> Iterator[str]:
     file = f"{short(spec.file)}: " if spec.file else ""
-    if not spec.stocks:
+    if spec.stocks.keys() <= spec.states.keys():
         yield f'{file}The model has no stock. Declare one with model.stock("X", initial=...).'
     for name, stock in spec.stocks.items():
         if stock.next is None:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
+from harvestopt.errors import InputError, unknown
 from harvestopt.model.protocol import ModelKind
 
 Expr: TypeAlias = Any
@@ -61,6 +62,36 @@ class Stock(Declared):
     """Next year's stock, once it is declared."""
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class State(Stock):
+    """A stock that is at one of some `levels`. Its value is that level's number, from 1."""
+
+    levels: tuple[str, ...]
+    transition: tuple[tuple[Expr, ...], ...]
+    """The chance of each move, with a row for each level that it is from."""
+    successors: tuple[tuple[int, ...], ...]
+    """For each level, the places among the levels of those that can follow it. Staying comes first."""
+
+    def level(self, number: float) -> str:
+        """The level with this `number`."""
+        return self.levels[round(number) - 1]
+
+    def number(self, level: object) -> float:
+        """The number of a `level`."""
+        if not isinstance(level, str) or level not in self.levels:
+            raise InputError(f"{self.name}: {unknown('level', level, self.levels)}")
+        return self.levels.index(level) + 1.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Draw(Declared):
+    """A parameter that takes the values 0, 1, … with some `chances`, after the controls are chosen."""
+
+    of: str
+    """The event that it is, or the state that it moves."""
+    chances: tuple[Expr, ...]
+
+
 @dataclass(frozen=True)
 class StockEstimate:
     """What a fit says of an initial stock, beside its value."""
@@ -77,6 +108,8 @@ class Control(Declared):
 
     symbol: Expr
     bounds: Bounds
+    options: tuple[float, ...] = ()
+    """The only numbers that it can take, in rising order, if there are such."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -238,6 +271,8 @@ class Spec:
     discount: Expr = 0.0
     shocks: tuple[Shock | JointShock, ...] = ()
     """The shocks are independent of each other, and no parameter has two."""
+    draws: Mapping[str, Draw] = field(default_factory=dict)
+    """The events, and the moves of the states that are not certain."""
     settings: frozenset[str] = frozenset()
     """The parameters that the user has set, which a table of outcomes may not overrule."""
     guesses: frozenset[str] = frozenset()
@@ -253,6 +288,11 @@ class Spec:
     """The columns, such as effort, that measure nothing alone. A measure can be the ratio of two."""
     defaults: Mapping[str, Any] = field(default_factory=dict)
     """The keys that a mapping need not give."""
+
+    @property
+    def states(self) -> dict[str, State]:
+        """The stocks that are states."""
+        return {name: stock for name, stock in self.stocks.items() if isinstance(stock, State)}
 
     @property
     def priced(self) -> list[Stock | Rule]:
@@ -323,9 +363,20 @@ class Problem:
         return [name for name in self.spec.controls if name not in self.regime.fix]
 
     @property
+    def options(self) -> dict[str, tuple[float, ...]]:
+        """The options of each of the `choices` that has any."""
+        return {name: options for name in self.choices if (options := self.spec.controls[name].options)}
+
+    @property
+    def discrete(self) -> list[str]:
+        """The states, the events, and the `choices` that have options."""
+        return discrete_parts(self.spec, self.regime)
+
+    @property
     def formulas(self) -> list[Expr]:
-        """The formulas that a year is made of: the gain, the state equations and the rules' excess."""
-        return [self.regime.maximize, *self.spec.equations, *(rule.excess for rule in self.rules)]
+        """The formulas that a year is made of: the gain, the state equations, the rules' excess and the chances."""
+        chances = (chance for draw in self.spec.draws.values() for chance in draw.chances)
+        return [self.regime.maximize, *self.spec.equations, *(rule.excess for rule in self.rules), *chances]
 
     @property
     def final_rules(self) -> list[Rule]:
@@ -362,3 +413,9 @@ class Problem:
     def __deepcopy__(self, memo: dict[int, object]) -> "Problem":
         # A cloned ConcreteModel must keep pointing at the same symbols.
         return self
+
+
+def discrete_parts(spec: Spec, regime: Regime) -> list[str]:
+    """The states and the events of a `spec`, and those controls with options that a `regime` leaves free."""
+    options = (name for name, control in spec.controls.items() if control.options and name not in regime.fix)
+    return list(dict.fromkeys([*spec.states, *(draw.of for draw in spec.draws.values()), *options]))

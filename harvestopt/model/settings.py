@@ -7,7 +7,7 @@ from typing import Any
 from harvestopt.errors import InputError
 from harvestopt.model.checks import at, check_constant, check_expression, check_parameter_value, check_within, find
 from harvestopt.model.parse import parse_expression
-from harvestopt.model.records import Bounds, Expr, JointShock, Parameter, Rule, Spec, StockEstimate
+from harvestopt.model.records import Bounds, Control, Expr, JointShock, Parameter, Rule, Spec, State, StockEstimate
 from harvestopt.model.rules import make_rule
 from harvestopt.notices import Option
 
@@ -19,11 +19,18 @@ def with_parameters(spec: Spec, values: Mapping[str, Any]) -> Spec:
         if name in spec.stocks:
             words = "{name} is a stock, not a parameter. Set its start with {option}."
             raise InputError(words, name=name, option=Option("with_initial", "--initial"))
+        check_not_drawn(spec, name)
         if name in spec.controls:
             words = "{name} is a control, not a parameter. Set it with {option}."
             raise InputError(words, name=name, option=Option("with_fixed", "--fix"))
         parameters[name] = set_value(spec, find(spec, "parameter", name, spec.parameters), value)
     return replace(spec, parameters=parameters, guesses=spec.guesses.difference(values))
+
+
+def check_not_drawn(spec: Spec, name: str) -> None:
+    """Refuse to treat the event or the move of that `name` as a parameter."""
+    if name in spec.draws:
+        raise InputError(f"{name} is drawn each year, and is no parameter. Change a parameter in its chance.")
 
 
 def with_settings(spec: Spec, values: Mapping[str, Any]) -> Spec:
@@ -35,6 +42,8 @@ def with_settings(spec: Spec, values: Mapping[str, Any]) -> Spec:
 
 def check_means(spec: Spec, names: Collection[str], varied: bool = False) -> None:
     """Refuse any of the `names` that a table of outcomes draws, if it is to be `varied` or is not at its mean."""
+    for name in names if varied else ():
+        check_not_drawn(spec, name)
     for shock in spec.shocks:
         for name in sorted(set(shock.names).intersection(names)):
             if isinstance(shock, JointShock) and (varied or not shock.has_mean(name, spec.parameters[name].value)):
@@ -59,6 +68,8 @@ def with_initial(spec: Spec, values: Mapping[str, Any], estimates: Mapping[str, 
     for name, value in values.items():
         stock = find(spec, "stock", name, spec.stocks)
         what = f"The initial stock {name}"
+        if isinstance(stock, State):
+            value = stock.number(value)
         initial = check_constant(spec, parsed(spec, value, what), what)
         _check_plain(initial, stock.bounds, what)
         stocks[name] = replace(stock, initial=initial)
@@ -73,8 +84,15 @@ def policy(spec: Spec, control: str, value: Any) -> Expr:
     what = f"The fixed policy for {control}"
     expr = check_expression(spec, parsed(spec, value, what), what)
     if control in spec.controls:
+        check_option(spec.controls[control], expr, what)
         _check_plain(expr, spec.controls[control].bounds, what)
     return expr
+
+
+def check_option(control: Control, value: Expr, what: str) -> None:
+    """Refuse a plain number as the `value` of a `control` that has other options. `what` names it in the error."""
+    if control.options and isinstance(value, float) and value not in control.options:
+        raise InputError(f"{what} is {value:g}. Choose from: {', '.join(f'{each:g}' for each in control.options)}.")
 
 
 def with_fixed(spec: Spec, policies: Mapping[str, Any]) -> Spec:

@@ -16,7 +16,7 @@ from harvestopt.model.checks import at, check_constant, check_number, check_with
 from harvestopt.model.expressions import leaves, text, with_dependants
 from harvestopt.model.parameter_table import parameter_named
 from harvestopt.model.records import Expr, JointShock, Shock, Spec
-from harvestopt.model.settings import check_means, parsed
+from harvestopt.model.settings import check_means, check_not_drawn, parsed
 from harvestopt.notices import Notice
 from harvestopt.wording import amount, listed
 
@@ -38,6 +38,7 @@ Ignored = dict[str, list[str]]
 def with_shock(spec: Spec, parameter: Expr | str, distribution: str, sd: Any, place: str = "") -> Spec:
     """Draw a parameter from a distribution round its value. An earlier shock to it is dropped."""
     name = find(spec, "parameter", parameter, spec.parameters).name
+    check_not_drawn(spec, name)
     what = f"The standard deviation of {name}"
     if not isinstance(distribution, str) or distribution not in DISTRIBUTIONS:
         raise InputError(unknown("distribution", distribution, DISTRIBUTIONS))
@@ -203,7 +204,7 @@ def shocked(spec: Spec) -> list[str]:
 
 def random_parameters(spec: Spec) -> set[str]:
     """The parameters that are drawn, and those whose formulas follow them."""
-    return following(spec, set(shocked(spec)))
+    return following(spec, {*shocked(spec), *spec.draws})
 
 
 def following(spec: Spec, names: set[str]) -> set[str]:

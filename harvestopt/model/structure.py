@@ -26,7 +26,14 @@ class Structure:
         stocks = [(id(s.symbol), s.price, *map(_identity, (s.next, *s.bounds))) for s in spec.stocks.values()]
         rules = [(r.name, r.price, r.sense, r.years, _identity(r.left), _identity(r.right)) for r in problem.rules]
         parameters = tuple(id(each.symbol) for each in spec.parameters.values())
-        whole = (id(spec.controls), id(spec.quantities), problem.regime, _identity(spec.discount), parameters)
+        whole = (
+            id(spec.controls),
+            tuple(spec.draws.values()),
+            id(spec.quantities),
+            problem.regime,
+            _identity(spec.discount),
+            parameters,
+        )
         definitions = tuple(each.symbol.expr for each in spec.quantities.values())
         return cls((*whole, tuple(stocks), tuple(rules), *map(_identity, definitions)), problem, definitions)
 

@@ -29,7 +29,7 @@ _MANY_REPETITIONS = 800
 """From this many repetitions at all points on, it pays to gather the arguments of a `Repeated` function."""
 _BLOCKS = (1, 4, 16, 32, 64, 96, 128, 256)
 """The numbers of points that a buffer can hold."""
-_SAME_NAME = "exp log log1p expm1 sqrt sin cos tan sinh cosh tanh fabs sign fmin fmax copysign"
+_SAME_NAME = "exp log log1p expm1 sqrt sin cos tan sinh cosh tanh fabs floor sign fmin fmax copysign"
 OPERATIONS: dict[int, Callable[..., Any]] = {
     **{getattr(ca, f"OP_{name.upper()}"): getattr(np, name) for name in _SAME_NAME.split()},
     # On numbers that all points share, an operator takes a tenth of a ufunc's time.

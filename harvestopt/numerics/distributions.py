@@ -44,6 +44,9 @@ class Distribution(Protocol):
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         """`count` independent draws."""
 
+    def at(self, shares: Array) -> Array:
+        """The outcomes below which some `shares` of all lie. Uniform shares give random draws."""
+
 
 class Continuous(ABC):
     """A continuous distribution, whose quadrature and extremes follow from its quantiles."""
@@ -55,6 +58,11 @@ class Continuous(ABC):
     def values(self, points: Array) -> Array:
         """The outcomes at some `points` of that scale."""
         return points[:, None]
+
+    def at(self, shares: Array) -> Array:
+        from scipy.special import ndtri
+
+        return self.values(self.quantiles(ndtri(shares).clip(*_SCORES[[0, -1]])))
 
     @cached_property
     def _points(self) -> Array:
@@ -170,8 +178,10 @@ class Discrete:
         return values[np.unique((_standardised(values) @ directions.T).argmax(axis=0))]
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
-        rows = np.searchsorted(np.cumsum(self.outcomes.probabilities)[:-1], rng.random(count), side="right")
-        return self.outcomes.values[rows]
+        return self.at(rng.random(count))
+
+    def at(self, shares: Array) -> Array:
+        return self.outcomes.values[np.searchsorted(np.cumsum(self.outcomes.probabilities)[:-1], shares, side="right")]
 
 
 def _standardised(values: Array) -> Array:

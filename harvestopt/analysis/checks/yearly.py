@@ -21,21 +21,25 @@ from harvestopt.paths.optimization.study import Study
 from harvestopt.progress import step
 
 _CHECKS = (feasible, derived, stated, solved_again, is_maximum, unique_prices, long_enough, no_better_plan)
+_LOCAL = (feasible, derived, stated, is_maximum)
 _NOT_CONFIRMED = Finding("A maximum", 1.0, 0.0, notes=("The plan could not be confirmed as an optimum.",))
 _ON_EDGE = Finding(
     "Derived conditions", notes=("A steady state on an edge has no duals. Those of the path to it are checked.",)
 )
 
 
-def check_yearly(result: SolutionRecord) -> SolutionChecks:
-    """The findings on a `result`, which is a steady state, a cycle or a path."""
+def check_yearly(result: SolutionRecord, *, searches: bool = True) -> SolutionChecks:
+    """The findings on a `result`, which is a steady state, a cycle or a path.
+
+    Unless it `searches`, the checks that solve the problem again are left out.
+    """
     point = SolutionPoint(result)
     if result.status == "feasible":
         findings = [feasible(point), _NOT_CONFIRMED, no_better_plan(point)]
     elif point.optimum.slopes is not None:
         findings = [feasible(point), _ON_EDGE, no_better_plan(point)]
     else:
-        findings = [check(point) for check in _CHECKS]
+        findings = [check(point) for check in (_CHECKS if searches else _LOCAL)]
     if result.kind == "steady":
         findings = [replace(finding, year=None) for finding in findings]
     return SolutionChecks(result.model, result.regime, result.kind, tuple(findings))

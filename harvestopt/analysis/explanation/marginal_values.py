@@ -13,11 +13,14 @@ import sympy as sp
 
 from harvestopt.analysis.checks.first_order import TOLERANCE
 from harvestopt.analysis.point import SolutionPoint
+from harvestopt.analysis.protocol import problem_of
 from harvestopt.model.checks import check_whole
 from harvestopt.model.conditions.algebra import Formula
 from harvestopt.model.conditions.lagrangian import Piece
 from harvestopt.model.records import Control, Spec, Stock
 from harvestopt.paths.optimization.record import SolutionRecord
+
+BEST_OPTION = "the best of its options"
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class Term:
 
     name: str
     kind: str
-    """One of "gain", "through" (a quantity), "next", "rule", "limit" and "bound"."""
+    """One of "gain", "through" (a quantity), "next", "chance", "rule", "limit" and "bound"."""
     value: float
     doc: str
 
@@ -73,6 +76,8 @@ class MarginalValue:
 
 def marginal_values(result: SolutionRecord, year: int) -> tuple[list[MarginalValue], list[MarginalValue]]:
     """The marginal values of the stocks, and those of the controls, in one `year` of a `result`."""
+    if problem_of(result).discrete:
+        return result.evidence.marginal_values(result, year)
     point = SolutionPoint(result, "explain")
     check_whole(year, 0, point.years - 1, "The year to explain")
     stocks = [_of_stock(point, stock, year) for stock in point.spec.stocks.values()]
@@ -172,14 +177,18 @@ def _of_control(point: SolutionPoint, control: Control, year: int) -> MarginalVa
         parts.append(_term(point.spec, piece, name, value))
     level = float(point.values[name][year])
     low, high = point.bounds(name)[:, year]
-    if name in point.problem.regime.fix:
-        verdict = "fixed"
-    elif not any(part.value for part in parts):
-        verdict = "no effect"
-    elif level <= low:
-        verdict = "spared" if low == 0 else "at its lower bound"
-    elif level >= high:
-        verdict = "taken whole" if (low, high) == (0, 1) else "at its upper bound"
-    else:
-        verdict = "thinned" if low == 0 else "balanced"
+    verdict = "fixed" if name in point.problem.regime.fix else verdict_on(control, parts, level, low, high)
     return MarginalValue(name, control.label or control.doc, parts, level, verdict)
+
+
+def verdict_on(control: Control, parts: list[Term], level: float, low: float, high: float) -> str:
+    """Where a free `control` with these `parts` has its `level`, between a `low` and a `high` bound."""
+    if control.options:
+        return BEST_OPTION
+    if not any(part.value for part in parts):
+        return "no effect"
+    if level <= low:
+        return "spared" if low == 0 else "at its lower bound"
+    if level >= high:
+        return "taken whole" if (low, high) == (0, 1) else "at its upper bound"
+    return "thinned" if low == 0 else "balanced"

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from harvestopt.analysis.explanation.marginal_values import MarginalValue, marginal_values
+from harvestopt.analysis.explanation.marginal_values import BEST_OPTION, MarginalValue, marginal_values
 from harvestopt.io.output.blocks import Block, FigureSheet, Heading, Name, Row, Table
 from harvestopt.io.output.frames import pd
 from harvestopt.io.output.notation import described, number, numbers
@@ -100,6 +100,8 @@ def _price_table(stock: MarginalValue) -> Table:
 
 def _control_row(control: MarginalValue) -> Row:
     why = control.verdict
+    if why == BEST_OPTION:
+        return Row(Name(control.name), [number(control.level), "", "", ""], note=why)
     if math.isnan(control.total):
         why += ": cannot tell if more would pay, as a price is not finite"
     elif control.total > 0:

@@ -23,6 +23,7 @@ from harvestopt.feedback.games.regimes import solved
 from harvestopt.feedback.games.solve import FeedbackEvidence
 from harvestopt.feedback.incentives.derivation import Derivation, SteadyProgram
 from harvestopt.feedback.incentives.instruments import PaidRegime, paid_regime
+from harvestopt.model.discrete import refuse_discrete
 from harvestopt.model.expressions import evaluate
 from harvestopt.model.problem import lasting, pose
 from harvestopt.model.records import Problem, Spec
@@ -80,6 +81,8 @@ def incentives(spec: Spec, settings: Settings, regime: str | None, toward: str, 
     """Find the payments on the formulas `on` that lead `regime` to the steady state of the regime `toward`."""
     unpaid = pose(spec, regime)
     aim = pose(spec, toward)
+    for problem in (unpaid, aim):
+        refuse_discrete(problem, "incentives")
     if unpaid.regime.name == toward:
         raise InputError(f"The regime and its target are both {toward}. Name the one that is to be paid as the regime.")
     if not unpaid.choices:

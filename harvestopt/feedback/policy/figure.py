@@ -1,7 +1,9 @@
 """The rule, the value and the prices against a stock; and for two stocks, a phase diagram with basins."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, to_rgba
 from matplotlib.patches import Patch
 
+from harvestopt.bellman.approximation import MAX_STOCKS
 from harvestopt.feedback.policy.certain.long_runs import BARRED, UNKNOWN
 from harvestopt.feedback.policy.rule import VALUE, Answers, OptimalRule, Portrait
 from harvestopt.feedback.policy.solve import PolicyRecord
@@ -17,6 +20,7 @@ from harvestopt.io.output import marks
 from harvestopt.io.output.blocks import FigureSheet, Panel
 from harvestopt.io.output.marks import lettered, named
 from harvestopt.numerics.compiled import Array
+from harvestopt.paths.solutions.figure import GROUPS, comparison_sheet
 
 _ARROWS = 14
 
@@ -31,7 +35,11 @@ def policy_sheet(
     controls = record.names("control")
     prices = {entry.of: name for name, entry in entries.items()}
     initial = np.array([record.survey.initial[name][0] for name in stocks])
-    alone = len(stocks) == 1
+    varied = list(record.survey.accuracy["grid"])
+    alone = len(varied) == 1
+    title = f"{record.certain.title}: {subject(record)}"
+    if not 0 < len(varied) <= MAX_STOCKS:
+        return _at_initial_stocks(record, title)
 
     @cache
     def curves(stock: str) -> tuple[Answers, Answers | None]:
@@ -45,7 +53,8 @@ def policy_sheet(
             rows[:, j] = np.linspace(axis[0] + 0.02 * np.ptp(axis), axis[-1], len(rows))
             return rule().answers(rows), None
         line = partial(rule().function.operator.approximation.line, j, through=initial)
-        return rule().answers(line(201 if alone else 41)), without_shocks(line(31 if alone else 9))
+        rows = rule().function.feasible.transition.at_each_level(line(201 if alone else 41))
+        return rule().first_year(rows), without_shocks(line(31 if alone else 9)) if record.is_compared else None
 
     def along(stock: str, title: str, names: list[str]) -> Panel:
         if not alone:
@@ -54,9 +63,9 @@ def policy_sheet(
 
     valued = record.certain.present_value is not None
     panels = {
-        "rule": [along(stock, "The rule", group) for stock in stocks for group in marks.by_unit(controls, entries)],
-        "value": [along(stock, "The value", [VALUE]) for stock in stocks if valued],
-        "prices": [along(stock, "The shadow price", [prices[stock]]) for stock in stocks],
+        "rule": [along(stock, "The rule", group) for stock in varied for group in marks.by_unit(controls, entries)],
+        "value": [along(stock, "The value", [VALUE]) for stock in varied if valued],
+        "prices": [along(stock, "The shadow price", [prices[stock]]) for stock in varied],
     }
     usual = list(panels) if alone else ["rule", "prices"]
     if portrait and len(stocks) == 2:
@@ -66,7 +75,25 @@ def policy_sheet(
         panels["phase"] = [Panel("Phase diagram, with basins", partial(_phase, record, portrait), 4.6)]
         panels["maps"] = [Panel(title, partial(_map, record, portrait, name), 4.6) for name, title in titles.items()]
         usual = ["phase", "maps"]
-    return FigureSheet(f"{record.certain.title}: {subject(record)}", panels, usual)
+    return FigureSheet(title, panels, usual)
+
+
+def _at_initial_stocks(record: PolicyRecord, title: str) -> FigureSheet:
+    """For many stocks: the stocks, the controls and the prices of year 0, by age where they form a family."""
+    own = record.survey.initial.columns
+    results = [
+        replace(
+            record.certain,
+            regime="the rule",
+            values={name: own[name] for name in record.certain.values},
+            prices={name: own[name] for name in record.certain.prices},
+        )
+    ]
+    if record.is_compared:
+        results.append(replace(record.certain, regime="without shocks"))
+    sheet = comparison_sheet(results)
+    panels = {key: each for key, each in sheet.panels.items() if key != "objective"}
+    return FigureSheet(f"{title}, at the initial stocks", panels, list(GROUPS))
 
 
 def _label(record: PolicyRecord, axis: Any, stock: str) -> None:
@@ -87,9 +114,10 @@ def _against(
     """
     survey = record.survey
     stocks = record.names("stock")
-    levels = curves[stock]
+    states = list(survey.by_state) or [""]
+    levels = np.split(curves[stock], len(states))[0]
     thresholds = [each for each in survey.thresholds if each.stock == stock]
-    jumps = [each.value for each in thresholds if each.jumps and names != [VALUE]]
+    jumps = [each.value for each in thresholds if each.jumps and names != [VALUE] and not survey.by_state]
     kept = np.ones(len(levels), dtype=bool)
     if survey.portrait and len(stocks) == 1:
         # The grid's slope across a kink belongs to neither side.
@@ -99,15 +127,18 @@ def _against(
         )
     breaks = np.searchsorted(levels[kept], jumps)
     labels = ["present value" if name == VALUE else named(name, record.certain.entries[name]) for name in names]
-    lines = [np.insert(curves[name][kept], breaks, np.nan) for name in names]
-    series = list(map(marks.Plotted, labels, lines))
+    parts = [part for name in names for part in np.split(curves[name], len(states))]
+    series = [
+        marks.Plotted(f"{label}, if {state}" if state else label, np.insert(part[kept], breaks, np.nan))
+        for (label, state), part in zip(product(labels, states), parts, strict=True)
+    ]
     keys = marks.lines(ax, np.insert(levels[kept], breaks, jumps), series, _unit(record, names[0]))
     if plain and survey.visited is not None:
         style: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 4, "markerfacecolor": "none"}
         dots = [ax.plot(plain[stock], plain[name], color=marks.colour(i), **style)[0] for i, name in enumerate(names)]
         band = ax.axvspan(*survey.visited[:, stocks.index(stock)], color="0.93", zorder=0)
         keys += [("without shocks", dots[0]), ("95 % of the years", band)]
-    _trim(ax, levels, [curves[name] for name in names])
+    _trim(ax, levels, parts)
     skiba = [ax.axvline(each.value, color="0.3", linestyle=":", linewidth=1.2) for each in thresholds]
     keys += [("threshold", line) for line in skiba[:1]]
     crosses = [ax.plot(survey.initial[stock], survey.initial[name], "kx", clip_on=False)[0] for name in names]

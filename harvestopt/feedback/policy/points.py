@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from harvestopt.analysis.sweeps.designs import axis_of
+from harvestopt.bellman.approximation import Box
 from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InputError
 from harvestopt.model.checks import at, find
+from harvestopt.model.records import State
 from harvestopt.numerics.compiled import Array
 
 MAX_ROWS = 10_000
@@ -26,6 +28,11 @@ def over_points(transition: Transition, over: Any) -> tuple[list[str], Array]:
     names = _names(transition, (name for name, _ in pairs))
     axes = []
     for name, (_, levels) in zip(names, pairs, strict=True):
+        if state := transition.problem.spec.states.get(name):
+            axes.append(
+                _of_state(state, [each.strip() for each in levels.split(",")] if isinstance(levels, str) else levels)
+            )
+            continue
         with at(f"The levels of {name}" + (f" ({reprlib.repr(levels)})" if isinstance(levels, str) else "")):
             axes.append(axis_of(levels))
     if (count := prod(map(len, axes))) > MAX_ROWS:
@@ -44,17 +51,40 @@ def called_points(transition: Transition, ordered: Sequence[Any], named: Mapping
         others = {*spec.controls, *spec.quantities} if set(spec.stocks) <= set(map(str, ordered[0].keys())) else ()
         pairs += [(name, levels) for name, levels in ordered[0].items() if str(name) not in others]
     elif ordered:
-        if len(ordered) == 1 and (transition.n > 1 or _numbers(ordered[0]).ndim == 2):
+        stocks = [name for name in spec.stocks if name not in spec.states]
+        if len(ordered) == 1 and (len(stocks) > 1 or _numbers(ordered[0]).ndim == 2):
             ordered = list(np.atleast_1d(_numbers(ordered[0])).T)
-        if len(ordered) != transition.n:
-            raise InputError(f"Give a level for each of {', '.join(spec.stocks)} in that order, or give them by name.")
-        pairs += zip(spec.stocks, ordered, strict=True)
+        if len(ordered) != len(stocks):
+            raise InputError(f"Give a level for each of {', '.join(stocks)} in that order, or give them by name.")
+        pairs += zip(stocks, ordered, strict=True)
     names = _names(transition, (name for name, _ in pairs))
-    columns = [_numbers(levels) for _, levels in pairs]
+    columns = [
+        _of_state(spec.states[name], levels) if name in spec.states else _numbers(levels)
+        for name, (_, levels) in zip(names, pairs, strict=True)
+    ]
     lengths = {column.shape for column in columns if column.ndim}
     if len(lengths) > 1 or any(column.ndim > 1 for column in columns):
         raise InputError("Give each stock a number, or a flat list that is as long as the others.")
     return _rows(transition, names, np.broadcast_arrays(*map(np.atleast_1d, columns))), not lengths
+
+
+def decision_points(transition: Transition, box: Box) -> Array:
+    """Rows with about a dozen round levels of the one stock within a `box`, for each of the states' levels in turn."""
+    j = int(transition.levels.argmin())
+    low, high = box.low[j], box.high[j]
+    steps = np.array([1, 2, 2.5, 5, 10]) * 10 ** np.floor(np.log10((high - low) / 16))
+    step = steps[steps >= (high - low) / 16][0]
+    levels = step * np.arange(np.floor(low / step) + 1, np.ceil(high / step))
+    rows = np.tile(transition.initial, (len(levels), 1))
+    rows[:, j] = levels
+    return transition.at_each_level(rows)
+
+
+def _of_state(state: State, levels: Any) -> Array:
+    """The numbers of one or several `levels` of a `state`. Each is a name, or a number as in a result."""
+    known = range(1, len(state.levels) + 1)
+    numbers = [each if each in known else state.number(each) for each in np.ravel(np.array(levels, dtype=object))]
+    return np.reshape(np.array(numbers, dtype=float), np.shape(levels))
 
 
 def _has_names(stocks: Any) -> bool:

@@ -16,24 +16,21 @@ from harvestopt.analysis.checks.result import Checks, check_solution
 from harvestopt.dynamics.futures import RARE
 from harvestopt.dynamics.shocks import Shocks, check_seed
 from harvestopt.errors import HarvestWarning, InputError, SolveError
-from harvestopt.feedback.policy.certain.accuracy import gap_of
-from harvestopt.feedback.policy.certain.exact import exact_rule
-from harvestopt.feedback.policy.certain.survey import with_basins
 from harvestopt.feedback.policy.points import called_points
 from harvestopt.feedback.policy.rule import VALUE, Answers, LongRun, OptimalRule
-from harvestopt.feedback.policy.solve import first_year, solve, study_of
+from harvestopt.feedback.policy.solve import PolicySolver
 from harvestopt.feedback.policy.tables import policy_blocks
 from harvestopt.io.output.blocks import Block, FigureSheet
 from harvestopt.io.output.frames import pd
 from harvestopt.io.output.result import Result
 from harvestopt.io.output.spreadsheet import Cell
+from harvestopt.model.discrete import refuse_discrete
 from harvestopt.model.players import alone
 from harvestopt.model.problem import pose
 from harvestopt.model.records import Problem, Spec
 from harvestopt.notices import Notice
 from harvestopt.numerics.solvers.ipopt import Settings
 from harvestopt.paths.optimization.record import Series
-from harvestopt.paths.optimization.study import Study
 from harvestopt.version import document_head
 
 _UNDER_SHOCKS = "rule under shocks"
@@ -49,21 +46,19 @@ class FeedbackRule(Result):
         self._problem = alone(problem)
         self._settings = settings
         self._seed = check_seed(seed)
-        self._rule, self._record = solve(self._problem, self._study, over, self._seed)
+        self._rule, self._record = self._solver.solve(over, self._seed)
 
     @cached_property
-    def _study(self) -> Study:
-        return study_of(self._problem, self._settings)
+    def _solver(self) -> PolicySolver:
+        return PolicySolver(self._problem, self._settings)
 
     @cached_property
     def _rule(self) -> OptimalRule:
         """A rule without shocks holds solved paths, which do not pickle. It is solved once more when it is needed."""
-        rule = with_basins(self._study, self._record.points).rule
-        rule.follows_path = bool(gap_of(self._record.survey.accuracy))
-        return rule
+        return self._solver.certain_rule(self._record)
 
     def _state(self) -> dict[str, Any]:
-        dropped = {"_study"} if self._record.has_shocks else {"_study", "_rule"}
+        dropped = {"_solver"} if self._record.has_shocks else {"_solver", "_rule"}
         return {name: value for name, value in vars(self).items() if name not in dropped}
 
     def __call__(self, /, *stocks: Any, **named: Any) -> Any:
@@ -74,7 +69,8 @@ class FeedbackRule(Result):
         *stocks
             A level for each stock, in the model's order; or a dict, Series or DataFrame of levels by name.
         **named
-            Levels by name. A stock that is left out keeps its initial value. Any level can be a list.
+            Levels by name. A stock that is left out keeps its initial value. Any level can be a list. A state's
+            level is given by name, as in ``climate="bad"``.
 
         Returns
         -------
@@ -82,7 +78,7 @@ class FeedbackRule(Result):
             Every control, also those that the regime fixes; for lists, a row for each entry. They are NaN where no
             plan is feasible. That brings a `HarvestWarning`, as do controls that are only the grid's.
         """
-        rows, is_single = called_points(self._study.transition, stocks, named)
+        rows, is_single = called_points(self._solver.transition, stocks, named)
         answers = self._rule.answers(rows, priced=False)
         for notice in answers.notices:
             warnings.warn(notice.message, HarvestWarning, stacklevel=2)
@@ -128,6 +124,11 @@ class FeedbackRule(Result):
         return pd.Series(self._one_row(self._record.survey.initial)["shadow_prices"])
 
     @property
+    def by_state(self) -> dict[str, dict[str, Any]]:
+        """As in the JSON: `present_value`, `values` and `shadow_prices` at the initial stocks, by level."""
+        return {levels: self._one_row(row) for levels, row in self._record.survey.by_state.items()}
+
+    @property
     def table(self) -> pd.DataFrame:
         """A row for each point of `over`, or else one for the initial stocks, with the columns of the CSV."""
         return self._rows_frame()
@@ -156,6 +157,7 @@ class FeedbackRule(Result):
     def without_shocks(self) -> dict[str, Any]:
         """As in the JSON: `present_value`, `mean_gain`, `values`, `shadow_prices` and `rows`, at certain means."""
         record = self._record
+        refuse_discrete(self._problem, "A rule without shocks", "These have no mean to take as certain.")
         initial = self._one_row(Answers.of_path(record.certain))
         return {**initial, "mean_gain": record.certain_gain, "rows": self._shaped(record.certain_rows)}
 
@@ -172,7 +174,7 @@ class FeedbackRule(Result):
         certain = self._record.certain
         if self._record.has_shocks:
             return Checks([SolutionChecks(certain.model, certain.regime, _UNDER_SHOCKS, self._record.survey.findings)])
-        return Checks([check_solution(first_year(self._study))])
+        return Checks([check_solution(self._solver.first_year())])
 
     def _blocks(self) -> Iterator[Block]:
         return policy_blocks(self._record)
@@ -182,7 +184,7 @@ class FeedbackRule(Result):
         rows = record.rows if record.over else record.survey.initial
         names = [*record.certain.values, VALUE, *record.certain.prices]
         columns: dict[str, Any] = {name: rows[name] for name in names} | {"status": rows.status}
-        if record.has_shocks:
+        if record.is_compared:
             plain = record.certain_rows if record.over else Answers.of_path(record.certain)
             columns |= {f"{name}.without_shocks": plain[name] for name in names[len(record.names("stock")) :]}
         return [list(columns), *map(list, zip(*(column.tolist() for column in columns.values()), strict=True))]
@@ -211,12 +213,14 @@ class FeedbackRule(Result):
             "entries": certain.entries,
             "inputs": inputs,
         }
+        if self._problem.spec.states:
+            document["by_state"] = self.by_state
         if not self._record.has_shocks:
             return document
         return document | {
             "shadow_price_ranges": {},
             "mean_gain": self.mean_gain,
-            "without_shocks": self.without_shocks,
+            "without_shocks": self.without_shocks if self._record.is_compared else None,
             "checks": self.check().to_dict()["checks"],
             "inputs": {**inputs, "seed": self._seed},
         }
@@ -227,7 +231,7 @@ class FeedbackRule(Result):
     def _sheet(self) -> FigureSheet:
         from harvestopt.feedback.policy.figure import policy_sheet
 
-        return policy_sheet(self._record, lambda: self._rule, lambda rows: exact_rule(self._study, rows).answers(rows))
+        return policy_sheet(self._record, lambda: self._rule, lambda rows: self._solver.without_shocks(rows))
 
 
 def _long_run(long_run: LongRun) -> dict[str, Any]:

@@ -2,14 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from harvestopt.analysis.checks.findings import Finding
+from harvestopt.bellman import regression
 from harvestopt.bellman.value_function import ValueFunction
+from harvestopt.errors import InputError
+from harvestopt.model.players import refuse_game
 from harvestopt.model.records import Problem
 from harvestopt.notices import Notice
 from harvestopt.numerics.compiled import Array, Indices, Mask
@@ -79,25 +82,41 @@ class OptimalRule(ABC):
         """Why the rule is less accurate than it should be, if it is."""
         return ""
 
+    def covers(self, stocks: Array, year: int = 0) -> Mask:
+        """Which rows of `stocks` the rule has been solved for, in a `year`."""
+        return self.function.box.covers(stocks)
+
+    def beyond(self, stocks: Array, *, priced: bool = True) -> Answers:
+        """The `first_year` at rows of `stocks` that the rule does not cover, from a wider box."""
+        wider = self.widened(stocks)
+        found = wider.first_year(stocks, priced=priced)
+        if cause := wider.roughness():
+            words = "The {count:,} stocks asked for that lie beyond the grid needed a wider one, on which {cause}."
+            found.notices.append(Notice("inexact_rows", words, count=len(stocks), cause=cause))
+        return found
+
     def answers(self, stocks: Array, *, priced: bool = True) -> Answers:
-        """The `first_year` at any rows of `stocks`, with notices. Rows beyond the box get a wider one of their own."""
+        """The `first_year` at any rows of `stocks`, with notices."""
         found = Answers.blank(len(stocks))
-        inside = self.function.box.covers(stocks)
+        inside = self.covers(stocks)
         if inside.any():
             found.put(inside, self.first_year(stocks[inside], priced=priced))
         if not inside.all():
-            wider = self.widened(stocks[~inside])
-            found.put(~inside, wider.first_year(stocks[~inside], priced=priced))
-            if cause := wider.roughness():
-                words = "The {count:,} stocks asked for that lie beyond the grid needed a wider one, on which {cause}."
-                found.notices.append(Notice("inexact_rows", words, count=int((~inside).sum()), cause=cause))
+            outside = self.beyond(stocks[~inside], priced=priced)
+            found.put(~inside, outside)
+            found.notices += outside.notices
         found.notices += row_notices(found)
         return found
 
     def grid_ranges(self) -> dict[str, dict[str, float]]:
-        """For each stock: `from`, `to` and the number of `nodes`."""
-        axes = zip(self.function.feasible.problem.spec.stocks, self.function.operator.approximation.axes, strict=True)
-        return {name: {"from": float(axis[0]), "to": float(axis[-1]), "nodes": len(axis)} for name, axis in axes}
+        """For each stock that is no state: `from`, `to` and the number of `nodes`."""
+        spec = self.function.feasible.problem.spec
+        approximation = self.function.operator.approximation
+        return {
+            name: {"from": float(axis[0]), "to": float(axis[-1]), "nodes": count}
+            for name, axis, count in zip(spec.stocks, approximation.axes, approximation.shape, strict=True)
+            if name not in spec.states
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,11 +172,38 @@ class Survey:
     accuracy: Mapping[str, Any]
     """The figures that say how far to trust the rule, as the JSON holds them."""
     notices: tuple[Notice, ...]
+    by_state: Mapping[str, Answers] = field(default_factory=dict)
+    """One row for each combination of the states' levels, at the initial stocks."""
     portrait: Portrait | None = None
     """What the figure draws of a rule without shocks."""
     findings: tuple[Finding, ...] = ()
     visited: Array | None = None
     """Under shocks: the checks, and the 2.5 and 97.5 % points of each stock over the simulated years."""
+
+
+def refuse_without_rule(problem: Problem) -> None:
+    """Refuse a `problem` whose best controls are no function of its stocks alone, or whose stocks are too many."""
+    if problem.discrete:
+        refuse_game(problem, "A model with states, events or options", "Choose a regime without players.")
+    if problem.regime.given:
+        raise InputError(
+            f"{problem.title}: the decision maker takes {listed(problem.regime.given)} as given, so that the best "
+            "controls depend on a whole expected path and not on the stocks alone. Use path with other initial stocks "
+            "for the equilibrium from there, or choose a regime that takes nothing as given."
+        )
+    count = len(problem.spec.stocks) - len(problem.spec.states)
+    if not count:
+        raise InputError(f"{problem.title}: the model has states but no stock. Declare one with model.stock.")
+    if count > regression.MAX_STOCKS and (problem.spec.shocks or problem.spec.draws):
+        raise InputError(
+            f"{problem.title}: a rule under chance takes at most {regression.MAX_STOCKS} stocks, and this model has "
+            f"{count:,}. Merge some stages, or try rules of your own with risk."
+        )
+
+
+def endless(problem: Problem) -> Problem:
+    """The `problem` without the rules on the final stocks, since a feedback rule has no last year."""
+    return replace(problem, rules=tuple(rule for rule in problem.rules if rule.years != "end"))
 
 
 def known_stocks(study: Study) -> Array:

@@ -1,7 +1,8 @@
 """A feedback rule as rounded tables. Under shocks it stands beside the rule without them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +11,16 @@ from harvestopt.bellman.approximation import FINE
 from harvestopt.feedback.policy.rule import VALUE, Answers, LongRun
 from harvestopt.feedback.policy.solve import PolicyRecord
 from harvestopt.io.output.blocks import Block, Glossary, Heading, Name, Paragraph, Row, Table, of_columns
-from harvestopt.io.output.notation import number, numbers
+from harvestopt.io.output.families import families_of, family_table, members_of
+from harvestopt.io.output.notation import described, number, numbers
 from harvestopt.model.shocks import in_words
-from harvestopt.paths.solutions.tables import HEADINGS, RANGE_NOTE, meaning, steady_table
+from harvestopt.paths.solutions.tables import HEADINGS, RANGE_NOTE, meaning, steady_tables
 
 _HELD = "The other stocks are at their initial values."
+_BOUND = (
+    "The bound holds with 95 % confidence. It comes from the best path of each of some futures, by local solves: "
+    "unless the model is concave, it does not cover plans that are of another kind than the rule's."
+)
 
 
 def policy_blocks(record: PolicyRecord) -> Iterator[Block]:
@@ -23,18 +29,30 @@ def policy_blocks(record: PolicyRecord) -> Iterator[Block]:
     yield from _initial_under_shocks(record) if record.has_shocks else _initial(record)
     if record.over:
         yield _rule(record)
+    if record.decisions:
+        yield _decisions(record, record.decisions)
+    accuracy = record.survey.accuracy
+    if not accuracy["grid"]:
+        yield Paragraph("With so many stocks there is no grid. Each answer is year 0 of the best path from its stocks.")
+        return
     yield _long_runs(record)
-    yield _thresholds(record)
-    grid = record.survey.accuracy["grid"].items()
-    axes = [Row(Name(name), [*numbers([axis["from"], axis["to"]]), f"{axis['nodes']:,}"]) for name, axis in grid]
-    yield Table("Grid", ["stock", "from", "to", "nodes"], axes)
-    yield Table("Accuracy", (), list(_accuracy_under_shocks(record) if record.has_shocks else _accuracy(record)))
+    if accuracy.get("approximation") != "regression":
+        yield _thresholds(record)
+        grid = accuracy["grid"].items()
+        axes = [Row(Name(name), [*numbers([axis["from"], axis["to"]]), f"{axis['nodes']:,}"]) for name, axis in grid]
+        yield Table("Grid", ["stock", "from", "to", "nodes"], axes)
+    if record.has_shocks:
+        yield Table(
+            "Accuracy", (), list(_accuracy_under_shocks(record)), notes=[_BOUND] if accuracy["loss"] is not None else []
+        )
+    else:
+        yield Table("Accuracy", (), list(_accuracy(record)))
     yield findings_table("Checks, in expectation", record.survey.findings)
 
 
 def subject(record: PolicyRecord) -> str:
     """What a `record` is about, for a heading."""
-    return "the feedback rule under shocks" if record.has_shocks else "the feedback rule"
+    return "the feedback rule under shocks" if record.is_compared else "the feedback rule"
 
 
 def letter(number: int | None) -> str:
@@ -49,10 +67,12 @@ def kind_of(long_run: LongRun) -> str:
 
 def _initial(record: PolicyRecord) -> Iterator[Block]:
     path = record.certain
-    rows = list(steady_table([path]).rows[1:])
+    table, by_age = steady_tables(path)
+    rows = list(table.rows[1:])
     if path.present_value is not None:
         rows.insert(0, Row("Present value", [number(path.present_value)], path.money, "V, of the whole plan"))
     yield Table("At the initial stocks", (), rows, notes=[RANGE_NOTE] if path.ranges else [])
+    yield by_age
     if path.present_value is None:
         yield Paragraph("With no discounting there is no finite present value. The prices are those of the best path.")
 
@@ -66,39 +86,85 @@ def _compared(own: float, certain: float | None) -> list[str]:
 
 def _initial_under_shocks(record: PolicyRecord) -> Iterator[Block]:
     path = record.certain
-    own = record.survey.initial
+    survey = record.survey
     plain = Answers.of_path(path)
-    yield Glossary("Shocks", [in_words(shock) for shock in path.inputs["shocks"]])
-    if record.survey.mean_gain is None:
-        cells = _compared(own[VALUE][0], path.present_value)
-        rows = [Row("Present value", cells, path.money, "V, expected")]
+    yield Glossary("Shocks", [in_words(shock) for shock in path.inputs.get("shocks", ())])
+
+    def cells(name: str) -> list[str]:
+        if record.is_compared:
+            return _compared(survey.initial[name][0], plain[name][0])
+        return numbers(each[name][0] for each in survey.by_state.values() or [survey.initial])
+
+    if survey.mean_gain is None:
+        rows = [Row("Present value", cells(VALUE), path.money, "V, expected")]
+    elif record.is_compared:
+        rows = [Row("Mean gain", _compared(survey.mean_gain, record.certain_gain), path.unit, "in the long run")]
     else:
-        rows = [Row("Mean gain", _compared(record.survey.mean_gain, record.certain_gain), path.unit, "in the long run")]
+        rows = [
+            Row("Mean gain", numbers([survey.mean_gain] * max(len(survey.by_state), 1)), path.unit, "in the long run")
+        ]
+    entries = {name: entry for name, entry in path.entries.items() if name in survey.initial.columns}
+    families = families_of(entries)
+    hidden = members_of(families) | _states(record).keys()
     for role, heading in HEADINGS.items():
-        entries = {name: entry for name, entry in path.entries.items() if entry.role == role and name in own.columns}
-        if entries:
+        names = [name for name, entry in entries.items() if entry.role == role and name not in hidden]
+        if names:
             rows.append(Row(heading))
-        for name, entry in entries.items():
-            rows.append(Row(Name(name), _compared(own[name][0], plain[name][0]), entry.unit, meaning(entry)))
+        rows += [Row(Name(name), cells(name), entries[name].unit, meaning(entries[name])) for name in names]
+    head = ["", "with shocks", "without", "change"] if record.is_compared else []
     notes = ["The controls are chosen before the draw. Quantities are means over its outcomes."]
-    yield Table("At the initial stocks", ["", "with shocks", "without", "change"], rows, notes=notes)
+    if survey.by_state:
+        head = [",".join(_states(record)), *survey.by_state]
+        notes.append(f"It starts as {','.join(each['initial'] for each in _states(record).values())}.")
+    yield Table("At the initial stocks", head, rows, notes=[" ".join(notes)])
+    yield family_table(families, {name: survey.initial[name][0] for name in entries})
+
+
+def _states(record: PolicyRecord) -> Mapping[str, Any]:
+    return record.certain.inputs.get("states", {})
+
+
+def _decisions(record: PolicyRecord, rows: Answers) -> Table:
+    """The controls at the `rows` of a decision table, with a column for each of the states' levels."""
+    (stock,) = record.survey.accuracy["grid"]
+    levels = list(record.survey.by_state) or [""]
+    controls = record.names("control")
+    columns = [[Name(stock), *numbers(np.split(rows[stock], len(levels))[0])]]
+    for name in controls:
+        cells = np.split(np.array(numbers(rows[name])), len(levels))
+        columns += [
+            [f"{name} if {level}" if level else Name(name), *own] for level, own in zip(levels, cells, strict=True)
+        ]
+    legend = [
+        (Name(name), described(meaning(entry), entry.unit))
+        for name in (stock, *controls)
+        for entry in [record.certain.entries[name]]
+    ]
+    return replace(of_columns("Decision table", columns), legend=[each for each in legend if each[1]])
+
+
+def _levels(record: PolicyRecord, name: str, values: Any) -> list[str]:
+    """The `values` of a `name` as cells. Those of a state are the names of its levels."""
+    if name in _states(record):
+        return [_states(record)[name]["levels"][round(value) - 1] for value in values]
+    return numbers(values)
 
 
 def _rule(record: PolicyRecord) -> Table:
     rows = record.rows
     count = len(rows.status)
-    columns = [[Name(name), *numbers(rows[name])] for name in record.over]
+    columns = [[Name(name), *_levels(record, name, rows[name])] for name in record.over]
     for name in (*record.names("control"), VALUE, *record.certain.prices):
         if name not in rows.columns or (name == VALUE and record.certain.present_value is None):
             continue
         cells = numbers([*rows[name], *record.certain_rows[name]])
         columns.append(["present value" if name == VALUE else Name(name), *cells[:count]])
-        if record.has_shocks:
+        if record.is_compared:
             columns.append(["(without)", *cells[count:]])
     if (rows.status != "exact").any():
         columns.append(["status", *rows.status.tolist()])
     notes = []
-    if record.has_shocks:
+    if record.is_compared:
         notes.append("Each column (without) is the one before it, without shocks.")
     if len(record.over) < len(record.names("stock")):
         notes.append(_HELD)
@@ -107,19 +173,15 @@ def _rule(record: PolicyRecord) -> Table:
 
 def _long_runs(record: PolicyRecord) -> Table:
     runs = record.survey.long_runs
-    count = len(record.names("stock"))
+    count = len(record.survey.accuracy["grid"])
     columns = [{**each.values, **each.prices} for each in runs]
     rows = [Row("kind", [kind_of(each) for each in runs]), Row("yearly gain", numbers(each.objective for each in runs))]
+    hidden = members_of(families_of(record.certain.entries))
     for name, entry in record.certain.entries.items():
-        if entry.role != "quantity" and any(name in column for column in columns):
-            rows.append(
-                Row(
-                    Name(name),
-                    numbers(column[name].mean() if name in column else None for column in columns),
-                    entry.unit,
-                )
-            )
-    for i in range(count):
+        if entry.role != "quantity" and name not in hidden and any(name in column for column in columns):
+            means = [column[name].mean() if name in column else None for column in columns]
+            rows.append(Row(Name(name), _levels(record, name, means), entry.unit))
+    for i in range(min(count, 4)):
         cells = ["" if each.eigenvalues is None else _complex(each.eigenvalues[i]) for each in runs]
         rows.append(Row(f"eigenvalue {i + 1}" if count > 1 else "eigenvalue", cells))
     notes = [
@@ -130,6 +192,8 @@ def _long_runs(record: PolicyRecord) -> Table:
     if any(each.eigenvalues is None for each in runs):
         notes.append("Eigenvalues are blank where no slope of the optimal dynamics could be found.")
     title = "Long runs, if every draw is the mean" if record.has_shocks else "Long runs"
+    if record.has_shocks and not record.is_compared:
+        title = "Long runs, if no event happens and each state stays"
     return Table(title, ["", *map(letter, range(len(runs)))], rows if runs else [], notes=[" ".join(notes)])
 
 
@@ -140,8 +204,8 @@ def _complex(root: complex) -> str:
 
 
 def _thresholds(record: PolicyRecord) -> Block:
-    count = len(record.names("stock"))
-    held = _HELD if count > 1 else ""
+    count = len(record.survey.accuracy["grid"])
+    held = _HELD if len(record.names("stock")) > 1 else ""
     rows = [
         Row(
             Name(each.stock),
@@ -175,7 +239,7 @@ def _accuracy(record: PolicyRecord) -> Iterator[Row]:
 
 def _accuracy_under_shocks(record: PolicyRecord) -> Iterator[Row]:
     accuracy = record.survey.accuracy
-    promised = accuracy["present_value"] or accuracy["grid_value"]
+    promised = accuracy["present_value"] or record.survey.mean_gain
     value, run, error = numbers([promised, accuracy["simulated_value"], accuracy["standard_error"]])
     change = f"{accuracy['change']:.1e}" if np.isfinite(accuracy["change"]) else "unknown"
     yield Row("outcomes in a year", [f"{accuracy['outcomes']:,}"])
@@ -183,4 +247,10 @@ def _accuracy_under_shocks(record: PolicyRecord) -> Iterator[Row]:
     yield Row("V" if record.survey.mean_gain is None else "the mean gain", [value])
     yield Row("the rule, simulated", [run], note="{draws:,} futures of {years} years".format_map(accuracy))
     yield Row("its standard error", [error])
-    yield Row("years off the grid", [f"{number(100 * accuracy['off_grid'])} %"])
+    if accuracy["approximation"] == "spline":
+        yield Row("years off the grid", [f"{number(100 * accuracy['off_grid'])} %"])
+    if accuracy["loss"] is not None:
+        yield Row("no rule earns more than", [numbers([promised, accuracy["upper_bound"]])[1]])
+        loss = f"{accuracy['loss']:.2g}" if accuracy["loss_bound"] is None else f"{100 * accuracy['loss_bound']:.2g} %"
+        outcome = "met" if accuracy["bound_is_tight"] else "not met, and the work is spent"
+        yield Row("this rule loses at most", [loss], note=f"the aim of 0.1 % is {outcome}")

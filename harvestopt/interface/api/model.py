@@ -18,6 +18,7 @@ from harvestopt.interface.api.variants import Variants
 from harvestopt.interface.api.yearly import YearlyKind, check_feedback
 from harvestopt.io.output.result import announced
 from harvestopt.model.declare_yearly import Declarations
+from harvestopt.model.discrete import refuse_discrete
 from harvestopt.model.players import refuse_game
 from harvestopt.model.problem import pose
 from harvestopt.model.records import Problem, Spec
@@ -25,6 +26,7 @@ from harvestopt.notices import Option
 from harvestopt.paths.optimization import certify as certifying
 from harvestopt.paths.optimization import solve as solving
 from harvestopt.paths.optimization.pyomo_export import to_pyomo
+from harvestopt.paths.optimization.record import SolutionRecord
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.user_start import read_start
 from harvestopt.paths.solutions.result import Comparison
@@ -61,6 +63,20 @@ class Model(Declarations, Variants, Managing):
     def _study(self, regime: str | None) -> Study:
         """A regime's problem, ready to be solved with this model's settings and cache."""
         return Study(pose(self._spec, regime), self._settings, self._compiled)
+
+    def _discrete(
+        self, problem: Problem, asked: dict[str, bool], time_limit: float | None, *horizon: Any
+    ) -> SolutionRecord:
+        """The path of a `problem` with states, events or options, or without a `horizon` its long run.
+
+        `asked` tells which arguments were given that have no meaning for it.
+        """
+        from harvestopt.feedback.discrete import solve
+
+        for what, is_asked in (asked | {"A time limit": time_limit is not None}).items():
+            if is_asked:
+                refuse_discrete(problem, what, "Leave it out.")
+        return solve.solved(problem, self._settings, *horizon)
 
     def steady_state(
         self,
@@ -105,7 +121,10 @@ class Model(Declarations, Variants, Managing):
                 remedy = "Leave the period out: a path shows a cycle that the players end in."
                 refuse_game(problem, "The best cycle", remedy)
         _refuse_time_limit(problem, time_limit)
-        if problem.regime.is_feedback_game:
+        if problem.discrete:
+            asked = {"A proof of the optimum": certify, "A cycle of a given length": period != 1}
+            result = self._discrete(problem, asked, time_limit)
+        elif problem.regime.is_feedback_game:
             result = solved(problem, self._settings)
         else:
             study = self._study(regime)
@@ -195,6 +214,9 @@ class Model(Declarations, Variants, Managing):
         """
         problem = pose(self._spec, regime)
         _refuse_time_limit(problem, time_limit)
+        if problem.discrete:
+            result = self._discrete(problem, {"A start of your own": start is not None}, time_limit, years, end)
+            return self._solution(result, "path", years=years, end=end)
         if problem.regime.is_feedback_game:
             if start is not None:
                 remedy = "Its strategies come from backward induction. Leave it out."
@@ -238,7 +260,7 @@ class Model(Declarations, Variants, Managing):
         Raises
         ------
         InputError
-            For more than four stocks, a regime that takes something as given, or a rule that depends on a shock.
+            For over 60 stocks under chance, a regime that takes something as given, or a rule that depends on a shock.
         SolveError
             If there is no best path from the initial stocks.
         """
@@ -247,6 +269,7 @@ class Model(Declarations, Variants, Managing):
 
         problem = pose(self._spec, regime)
         if problem.regime.is_feedback_game:
+            refuse_discrete(problem, "A game", "Choose a regime without players.")
             return announced(FeedbackEquilibrium(problem, over))
         if len(problem.regime.players) > 1:
             raise InputError(
@@ -344,7 +367,8 @@ class Model(Declarations, Variants, Managing):
         from harvestopt.analysis.checks.yearly import check_regimes
 
         problems = self._problems(regimes)
-        studies = [Study(each, self._settings, self._compiled) for each in problems if not each.regime.is_feedback_game]
+        plain = [each for each in problems if not (each.regime.is_feedback_game or each.discrete)]
+        studies = [Study(each, self._settings, self._compiled) for each in plain]
         return check_regimes(studies, years, end, list(check_feedback(problems, self._settings, years, end)))
 
     def report(
@@ -388,6 +412,7 @@ class Model(Declarations, Variants, Managing):
 
         problem = pose(self._spec, regime)
         refuse_game(problem, "report", "Use compare and check.")
+        refuse_discrete(problem, "report")
         report = YearlyReport(problem, self._original, self._settings, years=years, end=end)
         return report.write(path, overwrite, command)
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from harvestopt.analysis.protocol import AnalysedKind
 from harvestopt.feedback.games.regimes import check_strategies
+from harvestopt.model.records import discrete_parts
 
 if TYPE_CHECKING:
     from harvestopt.analysis.checks.analytic import Pair
@@ -48,6 +49,8 @@ class YearlyKind(AnalysedKind):
             from harvestopt.feedback.games.solve import check
 
             return check(result)
+        if result.evidence.problem.discrete:
+            return result.evidence.checks()
         from harvestopt.analysis.checks.yearly import check_yearly
 
         return check_yearly(result)
@@ -55,7 +58,7 @@ class YearlyKind(AnalysedKind):
     def pairs(self, result: SolutionRecord) -> list[Pair]:
         from harvestopt.analysis.checks.analytic import yearly_pairs
 
-        if result.evidence.problem.regime.is_feedback_game:
+        if result.evidence.problem.regime.is_feedback_game or result.evidence.problem.discrete:
             return []
         return yearly_pairs(result)
 
@@ -64,6 +67,10 @@ class YearlyKind(AnalysedKind):
         from harvestopt.analysis.sweeps.steady.sweeper import SteadySweeper
         from harvestopt.feedback.games.sweep import GameSweeper
 
+        if discrete_parts(request.spec, request.spec.regimes[request.regime]):
+            from harvestopt.feedback.discrete.solve import DiscreteSweeper
+
+            return DiscreteSweeper(request)
         if request.spec.regimes[request.regime].players:
             return GameSweeper(request)
         if "years" in request.options:
@@ -72,12 +79,16 @@ class YearlyKind(AnalysedKind):
 
 
 def check_feedback(problems: list[Problem], settings: Settings, years: int, end: str) -> Iterator[SolutionChecks]:
-    """Check the strategies of each feedback game, and then each decision maker's rule under the model's shocks."""
+    """Check the strategies of each feedback game, and then each other regime that has chance or options."""
     for problem in problems:
         if problem.regime.is_feedback_game:
             yield from check_strategies(problem, years, end)
     for problem in problems:
-        if problem.spec.shocks and len(problem.regime.players) < 2:
+        if problem.discrete:
+            from harvestopt.feedback.discrete.solve import checked
+
+            yield from checked(problem, settings, years, end)
+        elif problem.spec.shocks and len(problem.regime.players) < 2:
             from harvestopt.feedback.policy.result import check_rule
 
             yield check_rule(problem.spec, settings, problem.regime.name)

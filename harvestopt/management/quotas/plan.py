@@ -28,6 +28,7 @@ from harvestopt.management.quotas.rounding import rounded
 from harvestopt.management.quotas.scale import scale_notices
 from harvestopt.management.quotas.valuation import PresentValue, value_of_plan, value_of_rollout
 from harvestopt.model.checks import at, declared, unused
+from harvestopt.model.discrete import refuse_discrete
 from harvestopt.model.players import refuse_game
 from harvestopt.model.problem import pose
 from harvestopt.model.records import Problem, Rule, Spec
@@ -69,6 +70,7 @@ def plan(
         targets = [targets]
     base = pose(spec, regime)
     refuse_game(base, "plan")
+    refuse_discrete(base, "plan")
     years = Study(base, settings).check_years(years, limit=MOST_YEARS)
     counts = counts_of(Transition(base, all_controls=True), stated, strict=True)
     if not counts:

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from harvestopt.dynamics.chances import Likeliest
 from harvestopt.dynamics.simulator import simulate
 from harvestopt.dynamics.trajectory import Move, Run
 from harvestopt.dynamics.transition import ROUNDING, Transition
@@ -15,6 +16,7 @@ from harvestopt.management.quotas.system import SLIGHT, QuotaSystem
 from harvestopt.model.checks import check_number, check_whole, check_within, controls_in
 from harvestopt.model.expressions import rule_text
 from harvestopt.model.records import Problem, Spec
+from harvestopt.model.settings import check_option
 from harvestopt.notices import Notice
 from harvestopt.numerics.compiled import Array, Mask
 from harvestopt.wording import amount, listed, spans
@@ -79,6 +81,9 @@ def as_schedule(spec: Spec, given: Mapping[str, Any]) -> dict[str, list[float]]:
             raise InputError(f"{name} is an empty list. Give one number, or one for each year.")
         if name in spec.quantities:
             check_within(min(schedule[name]), 0, None, name)
+        else:
+            for number in schedule[name]:
+                check_option(spec.controls[name], number, name)
     return schedule
 
 
@@ -95,7 +100,8 @@ def roll_out(
     given = np.reshape(list(by_year.values()), (-1, years)).T
     _check_bounds(transition, by_year, years, start)
 
-    run = simulate(system, lambda t, stocks: system.orders(stocks, given[t], t), transition.initial[None], years)
+    likeliest = Likeliest(system, transition)
+    run = simulate(likeliest, lambda t, stocks: system.orders(stocks, given[t], t), transition.initial[None], years)
     _check_defined(system, run, start)
 
     stocks = run.stocks[:-1, 0]

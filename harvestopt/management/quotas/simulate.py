@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from harvestopt.dynamics.chances import check_chances
+from harvestopt.dynamics.feasible import feasible_set
 from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InputError, unknown
 from harvestopt.io.output.result import announced
@@ -22,11 +24,11 @@ from harvestopt.management.quotas.rollout import (
     shortfall_notices,
 )
 from harvestopt.management.quotas.system import unset_controls
-from harvestopt.management.quotas.valuation import loss_of
-from harvestopt.model.checks import at, find
+from harvestopt.management.quotas.valuation import Difference, loss_of
+from harvestopt.model.checks import at, check_whole, find
 from harvestopt.model.players import refuse_game
 from harvestopt.model.problem import pose
-from harvestopt.model.records import Spec
+from harvestopt.model.records import MAX_YEARS, Spec
 from harvestopt.model.settings import with_fixed, with_parameters
 from harvestopt.model.shocks import ignored
 from harvestopt.notices import Notice, Option
@@ -35,6 +37,9 @@ from harvestopt.paths.optimization.study import Study
 from harvestopt.wording import listed
 
 _OPTIONS = {name: Option(f"{name}=", f"--{name}") for name in ("years", "fix", "take", "table")}
+_NO_LOSS = Notice(
+    "no_loss", "With states, events or options, no loss is given here. risk holds a policy against the optimal rule."
+)
 
 
 def simulate(
@@ -80,15 +85,21 @@ def simulate(
     given |= {name: value for name, value in fix.items() if _is_series(value)}
     problem = pose(with_fixed(spec, {name: value for name, value in fix.items() if name not in given}), regime)
     refuse_game(problem, "simulate")
-    study = Study(replace(problem, regime=replace(problem.regime, fix={})), settings)
-    years = study.check_years(years)
+    free = replace(problem, regime=replace(problem.regime, fix={}))
+    study = None if free.discrete else Study(free, settings)
+    years = study.check_years(years) if study else check_whole(years, 1, MAX_YEARS, "years")
+    if spec.draws:
+        check_chances(feasible_set(free))
+        notices.append(
+            Notice("likeliest", "In this simulation no event happens, and each state takes its likeliest level.")
+        )
     transition = Transition(problem, all_controls=True)
     counts = counts_of(transition, stated)
     schedule = as_schedule(spec, given | take)
     _check_complete(transition, schedule, counts)
 
     rollout = roll_out(transition, schedule, counts, years, start)
-    loss, present_value, about_loss = loss_of(study, rollout)
+    loss, present_value, about_loss = loss_of(study, rollout) if study else (Difference(), None, [_NO_LOSS])
     notices += year_notices(spec, start)
     notices += shortfall_notices(rollout, start)
     notices += rule_notices(rollout, start)

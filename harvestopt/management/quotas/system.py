@@ -46,6 +46,8 @@ def setters_of(transition: Transition, names: Collection[str]) -> dict[str, str]
         (control,) = unset
         if control in setters:
             raise InputError(f"{setters[control]} and {name} both set {control}. Give one of them.")
+        if name != control and problem.spec.controls[control].options:
+            raise InputError(f"{control} has options, and so cannot take just any {name}. Give {control} itself.")
         without = np.where(np.isin(transition.controls, control), transition.idle(0), light)
         less, more = values_by_name(transition, stocks, np.array([without, light]))[name]
         if name != control and not more > less:
@@ -101,7 +103,8 @@ class QuotaSystem:
     def orders(self, stocks: Array, given: Array, when: When) -> Array:
         """The orders of a policy that sees these `stocks`, and has `given` a number for each of the `setters`.
 
-        The other controls follow the regime. A number that is too low is raised to its bound, and NaN stays NaN.
+        The other controls follow the regime. A number that is too low is raised to its bound, and NaN stays NaN. A
+        control with options takes the nearest.
         """
         transition = self.transition
         idle = transition.idle(when)
@@ -109,6 +112,7 @@ class QuotaSystem:
         least = np.where(self._is_quota, 0, transition.control_bounds(when)[0])
         orders = np.full((len(stocks), transition.k), idle)
         orders[:, columns] = np.maximum(given, least[..., columns])
+        orders = transition.nearest_options(orders)
         if self._followers:
             controls = np.where(self._is_quota | np.isnan(orders), idle, orders)
             controls = following_regime(transition, stocks, controls, when, self._followers)

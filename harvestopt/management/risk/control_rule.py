@@ -15,6 +15,7 @@ from harvestopt.model.expressions import leaves
 from harvestopt.model.parse import parse_expression
 from harvestopt.model.problem import in_order
 from harvestopt.model.records import Expr, Parameter, Spec
+from harvestopt.model.settings import check_option
 from harvestopt.model.symbols import parameter_symbol
 from harvestopt.numerics.compiled import Array, call
 from harvestopt.numerics.solvers.translate import translate
@@ -100,6 +101,8 @@ def parse_control_rule(model: OperatingModel, text: str, coefficients: Mapping[s
             if name in formulas:
                 raise InputError(f"{name} is given twice. Keep one formula.")
             formulas[name] = parse_expression(with_coefficients, formula, kinks=True)
+            if name in spec.controls:
+                check_option(spec.controls[name], formulas[name], name)
         if unset := unset_controls(model.transition, formulas):
             raise InputError(f"It gives nothing for {listed(unset)}. Add each, as in ; {unset[0]}=0.")
         by_control = {control: formulas[name] for control, name in setters_of(model.transition, formulas).items()}

@@ -10,6 +10,8 @@ from typing import ClassVar
 
 import numpy as np
 
+from harvestopt.dynamics.chances import check_chances
+from harvestopt.dynamics.feasible import feasible_set
 from harvestopt.dynamics.shocks import RandomStreams, Shocks
 from harvestopt.dynamics.simulator import Policy, each_year
 from harvestopt.dynamics.sizes import typical_sizes
@@ -66,6 +68,8 @@ class OperatingModel:
         self.request = request
         self.problem = problem = request.problem
         self.shocks = Shocks(problem)
+        if problem.spec.draws:
+            check_chances(feasible_set(replace(problem, regime=replace(problem.regime, fix={}))))
         self.transition = Transition(problem, all_controls=True)
         self.counts = counts_of(self.transition, {})
         """For each control that takes animals, the name that counts them."""
@@ -148,8 +152,11 @@ class FutureBatch:
     def move(self, stocks: Array, orders: Array, year: int) -> Move:
         """Draw the shocks of a `year`, and carry out the `orders` at the true `stocks`."""
         model = self.model
-        self.parameters = model.shocks.parameters(year, model.shocks.draw(year, self._draw))
         orders = self._with_errors(np.nan_to_num(orders), model.transition.controls, model.request.implement, "hunt")
+        chances = None
+        if model.problem.spec.draws:
+            chances = model.transition.chances_at(stocks, self.system.move(stocks, orders, year).controls)
+        self.parameters = model.shocks.parameters(year, model.shocks.draw(year, self._draw, chances))
         move = self.system.move(stocks, orders, year, self.parameters)
         move = move._replace(gain=self.system.known_gains(stocks, move, self.parameters))
         left = model.without_traces(move.after)

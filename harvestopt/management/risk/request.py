@@ -66,6 +66,7 @@ def request_of(
         chance = read_share(accept, "The accepted chance")
         if chance >= 1:
             raise InputError("The accepted chance must be below 100 %. For one in a hundred, write 1% or 0.01.")
+    counted = {name: stock for name, stock in spec.stocks.items() if name not in spec.states}
     return RiskRequest(
         problem=problem,
         years=years,
@@ -73,7 +74,7 @@ def request_of(
         seed=check_seed(seed),
         limits=read,
         accept=chance,
-        observe=_errors(spec, "stock", spec.stocks, observe, Option("observe", "--observe")),
+        observe=_errors(spec, "stock", counted, observe, Option("observe", "--observe")),
         implement=_errors(spec, "control", spec.controls, implement, Option("implement", "--implement")),
     )
 

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from harvestopt.analysis.diagnosis.failures import explained
-from harvestopt.bellman.approximation import FINE, MAX_STOCKS
+from harvestopt.bellman.approximation import FINE
 from harvestopt.bellman.collocation import tabulated
+from harvestopt.bellman.regression import MAX_STOCKS
 from harvestopt.dynamics.shocks import RandomStreams
 from harvestopt.errors import InputError, unknown
-from harvestopt.feedback.policy.shocks.checks import Trial
 from harvestopt.feedback.policy.shocks.notices import OFF_GRID, inaccuracies
-from harvestopt.feedback.policy.shocks.rule import SplineRule, spline_rule
-from harvestopt.feedback.policy.solve import study_of
+from harvestopt.feedback.policy.shocks.rule import GreedyRule
+from harvestopt.feedback.policy.shocks.solve import greedy_rule
+from harvestopt.feedback.policy.shocks.trial import trial_of
 from harvestopt.management.quotas.baseline import fixed_regimes
 from harvestopt.management.risk.control_rule import ControlRule, coefficients_of, parse_control_rule
 from harvestopt.management.risk.operating_model import FutureBatch, ManagementProcedure, OperatingModel
@@ -22,6 +23,7 @@ from harvestopt.management.risk.replanning import MAX_PLANS, Replanning
 from harvestopt.management.risk.request import by_name
 from harvestopt.management.risk.tuning import MAX_COEFFICIENTS, tune
 from harvestopt.model.checks import at, texts
+from harvestopt.model.discrete import refuse_discrete
 from harvestopt.model.problem import from_year, pose
 from harvestopt.notices import Notice, Option
 from harvestopt.numerics.compiled import Array, Mask
@@ -41,7 +43,7 @@ _WIDENINGS = 2
 class Optimal(ManagementProcedure):
     """The optimal feedback rule under the shocks, which knows nothing of the errors."""
 
-    rule: SplineRule
+    rule: GreedyRule
 
     warning = (
         "off_grid",
@@ -58,6 +60,18 @@ class Optimal(ManagementProcedure):
         return ~self.rule.resolves(observed)
 
 
+class Fitted(Optimal):
+    """The optimal rule for many stocks. It seeks the best controls anew in each year of each future."""
+
+    warning = (
+        "off_grid",
+        "In {years} of the years the stocks lie far from those that the optimal rule was fitted at. Its controls are "
+        "rough there, and so are the chances and the figures of those years.",
+    )
+    tolerated = 0.02
+    is_slow = True
+
+
 def read_policies(
     model: OperatingModel, settings: Settings, names: Any, starts: Any
 ) -> tuple[list[ManagementProcedure], list[Notice]]:
@@ -70,7 +84,7 @@ def read_policies(
         coefficients = coefficients_of(problem.spec, by_name(starts, _TUNE))
     if len(coefficients) > MAX_COEFFICIENTS:
         raise InputError(f"At most {MAX_COEFFICIENTS} coefficients can be tuned. Write the others as numbers.")
-    has_optimal_rule = len(problem.spec.stocks) <= MAX_STOCKS and not problem.regime.given
+    has_optimal_rule = model.transition.dimension <= MAX_STOCKS and not problem.regime.given
     if not problem.choices:
         default = problem.regime.name
     elif has_optimal_rule:
@@ -89,6 +103,8 @@ def read_policies(
             "The optimal rule takes at most {most} stocks, and no regime that takes something as given. Use {other}."
         )
         raise InputError(words, most=MAX_STOCKS, other=Option('policies="replan"', "--policy replan"))
+    if problem.choices and "replan" in names:
+        refuse_discrete(problem, "replan", "Use the policy optimal.")
     plans = model.request.draws * model.request.years
     if problem.choices and "replan" in names and plans > MAX_PLANS and model.transition.n > 1 and not model.is_certain:
         raise InputError(
@@ -103,7 +119,7 @@ def read_policies(
             policies.append(rule)
             if rule.tuned:
                 notices += tune(model, rule)
-        elif name == "replan" or model.is_certain:
+        elif name == "replan" or (model.is_certain and not problem.discrete):
             # With nothing random, the optimal rule follows the best path.
             notices += _replanning_notices(model, settings)
             policies.append(Replanning(name, model.system, settings))
@@ -153,7 +169,10 @@ def _optimal(model: OperatingModel, settings: Settings, notices: list[Notice]) -
 
     Errors take the observed stocks further than the shocks alone do. A pilot run shows how wide the grid must be.
     """
-    rule = spline_rule(study_of(model.problem, settings), model.request.seed)
+    rule = greedy_rule(model.problem, settings, model.request.seed)
+    if not rule.function.lattice.interpolates:
+        notices += inaccuracies(trial_of(rule))
+        return Fitted("optimal", model.system, rule)
     for widenings in range(_WIDENINGS + 1):
         rule.function = tabulated(rule.function)
         policy = Optimal("optimal", model.system, rule)
@@ -162,7 +181,7 @@ def _optimal(model: OperatingModel, settings: Settings, notices: list[Notice]) -
         if len(outside) <= OFF_GRID * len(observed) or widenings == _WIDENINGS:
             break
         rule = rule.widened(np.vstack([rule.futures.wanted, outside]))
-    notices += inaccuracies(Trial(rule))
+    notices += inaccuracies(trial_of(rule))
     return policy
 
 

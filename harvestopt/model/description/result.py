@@ -9,7 +9,7 @@ from harvestopt.io.output.blocks import Block, Equations, Glossary, Heading, Par
 from harvestopt.io.output.notation import described, exact
 from harvestopt.io.output.result import Result
 from harvestopt.io.output.spreadsheet import Cell
-from harvestopt.model import shocks
+from harvestopt.model import discrete, shocks
 from harvestopt.model.expressions import rule_text, text
 from harvestopt.model.open_loop import open_loop
 from harvestopt.model.players import described_players, refuse_game
@@ -54,6 +54,7 @@ class OptimalityConditions(Result):
     def __init__(self, problems: Sequence[Problem]) -> None:
         self._problems = []
         for problem in problems:
+            discrete.refuse_discrete(problem, "A Lagrangian", "Use explain, which splits each price into its parts.")
             if problem.regime.is_feedback_game:
                 refuse_game(
                     problem, "A Lagrangian", "Its players each have a Bellman equation. Take the open-loop game."
@@ -142,7 +143,7 @@ def describe(problems: Sequence[Problem]) -> dict[str, Any]:
         )
         for name, stock in spec.stocks.items()
     }
-    description = {
+    description: dict[str, Any] = {
         "model": spec.name,
         "doc": spec.doc,
         "discount_rate": first.delta,
@@ -162,7 +163,13 @@ def describe(problems: Sequence[Problem]) -> dict[str, Any]:
         "tallies": {n: about(tally) for n, tally in spec.tallies.items()},
         "defaults": spec.defaults,
     }
-    return description | spec.kind.description(spec)
+    for name, control in spec.controls.items():
+        if control.options:
+            description["controls"][name]["options"] = list(control.options)
+    internal = discrete.hidden_names(spec) | spec.draws.keys() | spec.states.keys()
+    for key in ("parameters", "stocks", "quantities"):
+        description[key] = {name: each for name, each in description[key].items() if name not in internal}
+    return description | discrete.described(spec) | spec.kind.description(spec)
 
 
 def _parameter_data(parameter: Parameter, values: tuple[float, ...]) -> dict[str, Any]:
@@ -193,6 +200,8 @@ def description_blocks(model: Record) -> Iterator[Block]:
     sections: dict[str, Callable[[Record], list[str]]] = {
         "parameters": lambda parameter: _parameter(parameter, sources),
         "stocks": _stock,
+        "states": _state,
+        "events": lambda event: [_meaning(event), f"chance: {event['chance']}"],
         "controls": _control,
         "quantities": _quantity,
         "rules": rule_lines,
@@ -204,7 +213,7 @@ def description_blocks(model: Record) -> Iterator[Block]:
     yield Paragraph(f"Discount rate: {exact(model['discount_rate'])}")
     for key, lines_of in sections.items():
         items: list[tuple[str, str]] = []
-        for name, record in model[key].items():
+        for name, record in model.get(key, {}).items():
             # A kind of model may word a record itself.
             if "lines" in record:
                 lines = [_meaning(record), *record["lines"]]
@@ -286,7 +295,17 @@ def _stock(stock: Record) -> list[str]:
     return [_meaning(stock), _joined(start, _between(*stock["bounds"]), price), f"next year: {stock['next']}"]
 
 
+def _state(state: Record) -> list[str]:
+    lines = [_meaning(state), f"starts as {state['initial']}"]
+    for level, row in zip(state["levels"], state["transition"], strict=True):
+        moves = (f"to {to}: {chance}" for to, chance in zip(state["levels"], row, strict=True) if chance)
+        lines.append(f"from {level} {'; '.join(moves)}")
+    return lines
+
+
 def _control(control: Record) -> list[str]:
+    if control.get("options"):
+        return [_joined(_meaning(control), f"one of {', '.join(map(exact, control['options']))}")]
     return [_joined(_meaning(control), _between(*control["bounds"]) or "no bounds")]
 
 

@@ -184,13 +184,25 @@ def by_newton_alone(instance: Instance, start: Trajectory, sizes: Sizes, p: Arra
 
 
 def solve_locally(
-    instance: Instance, start: Trajectory, sizes: Sizes, p: Array, barrier: float = 1e-2, *, patient: bool = True
+    instance: Instance,
+    start: Trajectory,
+    sizes: Sizes,
+    p: Array,
+    barrier: float = 1e-2,
+    *,
+    patient: bool = True,
+    exact: bool = True,
 ) -> Optimum | Attempt:
     """A local optimum of an `instance` at the parameters `p`, or the attempt that failed.
 
     `sizes` are the typical stocks and controls. A small `barrier` keeps IPOPT close to the `start`. A solve that is not
-    `patient` gives up sooner, which suits a search that has an optimum already.
+    `patient` gives up sooner, which suits a search that has an optimum already. Unless it is to be `exact`, the answer
+    is one attempt of IPOPT, whose value is right to about eight digits.
     """
+    if not exact:
+        z = instance.point(start)
+        options = _options(instance, barrier, patient) | {"tol": 1e-8}
+        return run_in_windows(instance, z[: instance.program.n], p, instance.scales(sizes, z, p), options)
     outcome = _solve(instance, start, sizes, p, patient, _options(instance, barrier, patient))
     if isinstance(outcome, Attempt) and outcome.status in ("runaway", "limit", "infeasible") and patient:
         # Along a straight piece, such as a hockey stick's, Newton's step leaps far past the next corner.

@@ -11,6 +11,7 @@ from harvestopt.dynamics.conservation import conserved_totals
 from harvestopt.dynamics.sizes import Sizes, typical_sizes
 from harvestopt.dynamics.transition import transition_of
 from harvestopt.errors import CutShortError, InfeasibleError, InputError, SolveError, UnboundedError
+from harvestopt.model.discrete import refuse_discrete
 from harvestopt.model.open_loop import open_loop
 from harvestopt.model.players import alone
 from harvestopt.model.records import MAX_CELLS, MAX_YEARS, Problem
@@ -46,6 +47,7 @@ class Study:
                 f"This has no meaning for {problem.regime.name}, a game with feedback strategies. It has steady, path, "
                 "compare, policy, sweep, check and incentives."
             )
+        refuse_discrete(problem)
         self._compiled = compiled or Cache()
         self._structure = Structure.of(problem)
         if problem.regime.players:

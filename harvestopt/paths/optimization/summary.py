@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from harvestopt.io.output.entry import Entry
-from harvestopt.model import shocks
+from harvestopt.model import discrete, shocks
 from harvestopt.model.expressions import leaves, rule_text, text
 from harvestopt.model.players import described_players, gain_name
 from harvestopt.model.records import Declared, Problem
@@ -200,8 +200,15 @@ def entries(problem: Problem, priced: Mapping[str, str]) -> dict[str, Entry]:
     found = {
         name: Entry(role, r.unit, r.label, r.doc) for role, records in roles.items() for name, r in records.items()
     }
+    for name, state in spec.states.items():
+        key = ", ".join(f"{number} {level}" for number, level in enumerate(state.levels, 1))
+        found[name] = replace(found[name], label=f"{state.label or name}: {key}")
+    for name in discrete.hidden_names(spec):
+        found.pop(name, None)
     money = gain_unit(problem).removesuffix("/year")
     for price, name in priced.items():
+        if name in spec.states:
+            continue
         record = spec.stocks.get(name) or spec.rules.get(name)
         unit = ""
         if money and record and record.unit and "/" not in record.unit:
@@ -244,6 +251,7 @@ def inputs(problem: Problem) -> dict[str, Any]:
     }
     if spec.shocks:
         found["shocks"] = shocks.described(spec)
+    found |= discrete.described(spec)
     if regime.players:
         found |= described_players(problem)
     return found

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from harvestopt.io.output import marks
 from harvestopt.io.output.blocks import FigureSheet, Panel
 from harvestopt.io.output.entry import Entry
+from harvestopt.io.output.families import Family, families_of, index_of, members_of
 from harvestopt.io.output.marks import Plotted, named
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.record import SolutionRecord
@@ -23,15 +24,44 @@ _MOST_DESCRIBED = 8
 """The most names in a legend that also gives their meanings."""
 Maker = Callable[[str, list[str]], Panel]
 """Makes a panel from its title and some names that share a unit."""
+Snapshots = Mapping[str, Mapping[str, float]]
+"""For each line's label, one value for each name."""
 
 
-def grouped(entries: Mapping[str, Entry], make: Maker) -> dict[str, list[Panel]]:
-    """The panels of each of the `GROUPS`, one for each unit; and then a panel for each name."""
+def grouped(entries: Mapping[str, Entry], make: Maker, snapshots: Snapshots | None = None) -> dict[str, list[Panel]]:
+    """The panels of each of the `GROUPS`, one for each unit; and then a panel for each name.
+
+    With `snapshots`, each family has a panel by age.
+    """
+    families = families_of(entries) if snapshots else []
+    singles = {name: entry for name, entry in entries.items() if name not in members_of(families)}
     panels = {}
     for key, role in GROUPS.items():
-        groups = marks.by_unit([name for name, entry in entries.items() if entry.role == role], entries)
-        panels[key] = [make(HEADINGS[role], names) for names in groups]
+        groups = marks.by_unit([name for name, entry in singles.items() if entry.role == role], entries)
+        panels[key] = [
+            _by_age(each, index_of(families), snapshots or {}) for each in families if each.entry.role == role
+        ]
+        panels[key] += [make(HEADINGS[role], names) for names in groups]
     return panels | {name: [make(named(name, entry), [name])] for name, entry in entries.items() if name not in panels}
+
+
+def _by_age(family: Family, index: str, snapshots: Snapshots) -> Panel:
+    """A line for each of the `snapshots` of a `family`, against its numbers, which are called `index`."""
+
+    def draw(ax: Axes) -> None:
+        names = family.members.values()
+        series = [Plotted(label, [values.get(name, np.nan) for name in names]) for label, values in snapshots.items()]
+        keys = marks.lines(ax, list(family.members), series, family.entry.unit)
+        marks.years(ax, index)
+        if len(keys) > 1:
+            marks.legend(ax, keys)
+
+    title = f"{HEADINGS[family.entry.role]} {marks.lettered(family.stem)}, by {index}"
+    return Panel(title, draw, 3 + marks.legend_height(list(snapshots)))
+
+
+def _in_year(result: SolutionRecord, year: int) -> dict[str, float]:
+    return {name: values[year] for name, values in result.figures.items()}
 
 
 def labels_of(names: Sequence[str], entries: Mapping[str, Entry]) -> list[str]:
@@ -45,7 +75,8 @@ def result_sheet(result: SolutionRecord) -> FigureSheet:
     """Bars for a steady state, and otherwise lines by year."""
     if result.kind == "steady":
         return replace(comparison_sheet([result]), title=f"{result.title}: steady state", usual=list(GROUPS))
-    panels = grouped(entries_of(result), over_years(result))
+    years = np.unique(np.rint((result.length - 1) * np.array([0, 0.1, 0.35, 1])).astype(int))
+    panels = grouped(entries_of(result), over_years(result), {f"year {t}": _in_year(result, t) for t in years})
     return FigureSheet(f"{result.title}: {result.kind}", panels, list(GROUPS))
 
 
@@ -100,7 +131,7 @@ def comparison_sheet(results: Sequence[SolutionRecord]) -> FigureSheet:
         series = [plotted(result.regime, [(result, name) for name in names]) for result in results]
         return _bars(title, labels_of(names, entries), series, entry.unit)
 
-    panels = grouped(entries, make)
+    panels = grouped(entries, make, {result.regime: _in_year(result, 0) for result in results})
     panels["objective"] = [
         _bars("Objective, as each regime counts it", _regimes(own), [Plotted("", [r.objective for r in own])], unit)
         for unit, own in _by_unit(results).items()

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from harvestopt.io.output.blocks import Block, Glossary, Heading, Name, Paragraph, Row, Table, of_columns
 from harvestopt.io.output.entry import Entry
+from harvestopt.io.output.families import families_of, family_table, members_of
 from harvestopt.io.output.notation import described, exact, number, numbers
 from harvestopt.paths.optimization.record import Alternative, SolutionRecord
 
@@ -28,9 +29,19 @@ _OTHERS = 3
 def steady_blocks(result: SolutionRecord) -> Iterator[Block]:
     """All that is shown of a steady state."""
     yield Heading(result.title, f"steady state ({search(result)})")
-    yield Table("", (), _steady_rows([result]), notes=_price_notes([result]))
+    yield from steady_tables(result)
     yield from other_optima(result)
     yield from _certificate(result)
+
+
+def steady_tables(result: SolutionRecord) -> tuple[Table, Table]:
+    """The figures of a `result`'s one year: the single ones, and the families by age."""
+    families = families_of({name: entry for name, entry in result.entries.items() if name in result.figures})
+    # A price with a range keeps its own rows too.
+    hidden = members_of(families) - result.ranges.keys()
+    singles = replace(result, entries={name: entry for name, entry in result.entries.items() if name not in hidden})
+    by_age = family_table(families, {name: values[0] for name, values in result.figures.items()})
+    return Table("", (), _steady_rows([singles]), notes=_price_notes([result])), by_age
 
 
 def comparison_blocks(results: Sequence[SolutionRecord]) -> Iterator[Block]:

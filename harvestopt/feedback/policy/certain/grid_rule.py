@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from harvestopt.bellman.linear import LinearGrid
 from harvestopt.bellman.wide_grid import WideGrid, first_box
 from harvestopt.dynamics.feasible import FeasibleSet
 from harvestopt.dynamics.schedules import simple_schedules, simulated
@@ -26,6 +27,7 @@ class GridRule:
         self.feasible = feasible = FeasibleSet(study.transition, study.sizes)
         simple = simulated(feasible, simple_schedules(feasible, np.random.default_rng(0)))
         function = WideGrid(feasible).solution(first_box(feasible, known, simple)).function
+        assert isinstance(function.lattice, LinearGrid)
         self.grid = function.lattice
         self.box = function.box
         # Long runs follow the table of the last year, which is therefore made as well as the maximiser can.

@@ -7,7 +7,7 @@ import numpy as np
 from harvestopt.bellman.approximation import FINE
 from harvestopt.dynamics.simulator import simulate
 from harvestopt.feedback.policy.rule import VALUE, LongRun, Threshold
-from harvestopt.feedback.policy.shocks.rule import SplineRule
+from harvestopt.feedback.policy.shocks.rule import GreedyRule
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.tolerances import NEAR, RECURRENT, SAME
 
@@ -24,11 +24,11 @@ _JUMP = 0.01
 """A smaller gap in next year's stocks, as a share of the grid's width, is not sought."""
 
 
-def _gaps(rule: SplineRule, stocks: Array, others: Array) -> Array:
+def _gaps(rule: GreedyRule, stocks: Array, others: Array) -> Array:
     return (np.abs(stocks - others) / rule.function.box.width).max(axis=-1)
 
 
-def _resting(rule: SplineRule, stocks: Array) -> Array:
+def _resting(rule: GreedyRule, stocks: Array) -> Array:
     """For each row of `stocks`, where the rule comes to rest; NaN if it does not, or not on the grid."""
     first = 0
     for stage in range(1, _STAGES + 1):
@@ -38,13 +38,16 @@ def _resting(rule: SplineRule, stocks: Array) -> Array:
         gaps = _gaps(rule, stocks, before)
         if (gaps < SAME).all():
             break
-    return np.where(((gaps < RECURRENT) & rule.function.box.covers(stocks))[:, None], stocks, np.nan)
+    return np.where(((gaps < RECURRENT) & rule.covers(stocks, end))[:, None], stocks, np.nan)
 
 
-def long_runs(rule: SplineRule) -> list[LongRun]:
+def long_runs(rule: GreedyRule) -> list[LongRun]:
     """The risky steady states of a `rule`: its steady states in a run of years whose draws are all the means."""
-    nodes = rule.function.operator.approximation.nodes
-    ends = _resting(rule, np.vstack([rule.feasible.transition.initial, nodes[:: len(nodes) // _STARTS | 1]]))
+    approximation = rule.function.operator.approximation
+    starts = rule.feasible.transition.initial[None]
+    if approximation.interpolates:
+        starts = np.vstack([starts, approximation.nodes[:: len(approximation.nodes) // _STARTS | 1]])
+    ends = _resting(rule, starts)
     found: list[int] = []
     for i in np.flatnonzero(np.isfinite(ends).all(axis=1)).tolist():
         if len(found) < _MOST and not (_gaps(rule, ends[found], ends[i]) < NEAR).any():
@@ -52,7 +55,7 @@ def long_runs(rule: SplineRule) -> list[LongRun]:
     return [_long_run(rule, ends[i], from_initial=i == 0) for i in found]
 
 
-def _long_run(rule: SplineRule, stocks: Array, *, from_initial: bool) -> LongRun:
+def _long_run(rule: GreedyRule, stocks: Array, *, from_initial: bool) -> LongRun:
     """Newton's method takes the resting point of the interpolated rule to that of the exact one."""
     year = rule.feasible.last_change
     width = rule.function.box.width
@@ -69,28 +72,32 @@ def _long_run(rule: SplineRule, stocks: Array, *, from_initial: bool) -> LongRun
             break
         stocks = np.maximum(stocks + step, floor)
     stocks = np.where(np.abs(stocks) < 1e-9 * width, 0, stocks)
-    roots = np.linalg.eigvals(slopes).astype(complex)
+    roots = np.linalg.eigvals(slopes[transition.levels == 0][:, transition.levels == 0]).astype(complex)
     roots[np.abs(roots) < _STEP] = 0
     prices = rule.first_year(stocks[None], year=year).columns
-    values = {name: prices.pop(name) for name in transition.names}
+    values = {name: prices.pop(name) for name in transition.names if name in prices}
     prices.pop(VALUE, None)
     gain = float(rule.function.decide(stocks[None], year).gain[0])
     kind = "extinction" if (floor == 0).any() and not stocks[floor == 0].any() else "steady"
     return LongRun(kind, 1, values, prices, gain, roots[np.argsort(-np.abs(roots))], from_initial)
 
 
-def thresholds(rule: SplineRule, runs: list[LongRun]) -> Iterator[Threshold]:
+def thresholds(rule: GreedyRule, runs: list[LongRun]) -> Iterator[Threshold]:
     """The levels of each stock at which two choices are worth the same, so that the `rule` jumps.
 
     `runs` are its long runs. The grid of three or four stocks is too coarse to place a jump.
     """
     transition = rule.feasible.transition
-    if transition.n > FINE:
+    if transition.dimension > FINE or not rule.function.lattice.interpolates:
         return
     names = transition.names[: transition.n]
     places = np.reshape([[each.values[name][0] for name in names] for each in runs], (-1, len(names)))
     for j, name in enumerate(names):
-        rows = rule.function.operator.approximation.line(j, 257 if len(names) == 1 else 33, transition.initial)
+        if transition.levels[j]:
+            continue
+        rows = rule.function.operator.approximation.line(
+            j, 257 if transition.dimension == 1 else 33, transition.initial
+        )
         decision = rule.function.decide(rows)
         after = transition.step(rows, decision.controls, 0).after
         gaps = _gaps(rule, after[1:], after[:-1])
@@ -105,7 +112,7 @@ def thresholds(rule: SplineRule, runs: list[LongRun]) -> Iterator[Threshold]:
                 yield Threshold(name, level, below, above, jumps=True, exact=True)
 
 
-def _indifferent(rule: SplineRule, ends: Array, shares: Array, j: int) -> float | None:
+def _indifferent(rule: GreedyRule, ends: Array, shares: Array, j: int) -> float | None:
     """The level between two `ends` at which their own best `shares` are worth the same, by Newton's method.
 
     It is None if the two choices run into one: the rule is then only steep.

@@ -4,29 +4,27 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from harvestopt.bellman.approximation import FINE
 from harvestopt.dynamics.futures import sampled_stocks
 from harvestopt.feedback.policy.rule import ROUGHEST
-from harvestopt.feedback.policy.shocks.checks import Trial
-from harvestopt.feedback.policy.shocks.rule import SplineRule, unreliable
+from harvestopt.feedback.policy.shocks.rule import GreedyRule, unreliable
+from harvestopt.feedback.policy.shocks.trial import Trial
 from harvestopt.model import shocks as declared
 from harvestopt.model.expressions import leaves
 from harvestopt.model.records import Problem
 from harvestopt.notices import Notice
 from harvestopt.numerics.compiled import call
-from harvestopt.paths.optimization.record import SolutionRecord
 from harvestopt.wording import listed
 
 OFF_GRID = 1e-3
 """A warning is due if the stocks are off the grid in more than this share of the years."""
 
 
-def off_grid(rule: SplineRule, share: float) -> Iterator[Notice]:
+def off_grid(rule: GreedyRule, share: float) -> Iterator[Notice]:
     """The warning on stocks that are off a `rule`'s grid in this `share` of the years, if that may matter.
 
-    On a fine grid, the rule's accuracy already counts the error of the extrapolation.
+    A rule's accuracy, or the bound on its loss, already counts the error of the extrapolation.
     """
-    if share > OFF_GRID and (rule.roughness() or rule.feasible.transition.n > FINE):
+    if share > OFF_GRID and rule.roughness():
         words = (
             "The stocks leave the grid in {share:.2g} % of the simulated years. The rule is only extrapolated there."
         )
@@ -44,6 +42,8 @@ def inaccuracies(trial: Trial) -> Iterator[Notice]:
             "The rule could not be refined until V stays within {tolerance:.0e}: {cause}. It is about that accurate."
         )
         yield Notice("not_converged", words, tolerance=rule.tolerance, cause=cause)
+    if rule.bound:
+        yield from rule.bound.notices()
     for each in trial.findings:
         if each.verdict != "fail":
             continue
@@ -98,14 +98,3 @@ def vanishing(trial: Trial) -> Iterator[Notice]:
     if gone.any():
         words = "Under this rule, every stock is gone within {years} years in {share:.3g} % of the simulated futures."
         yield Notice("extinction", words, years=len(stocks) - 1, share=100 * gone.mean())
-
-
-def coarseness(certain: SolutionRecord) -> Iterator[Notice]:
-    """The warning on a grid of three or four stocks, if the `certain` problem has several optima."""
-    stocks = len(certain.final_stocks)
-    if stocks > FINE and not certain.search.sufficient and (certain.search.optima or 0) > 1:
-        words = (
-            "Without shocks the problem has at least {optima} locally optimal paths. With {stocks} stocks the grid is "
-            "too coarse to rank them all, so that a better rule may exist."
-        )
-        yield Notice("local_search", words, optima=certain.search.optima, stocks=stocks)

@@ -2,7 +2,9 @@
 
 from dataclasses import replace
 
+from harvestopt.bellman.approximation import MAX_STOCKS
 from harvestopt.bellman.collocation import LEAST_ORDER
+from harvestopt.dynamics.feasible import FeasibleSet
 from harvestopt.dynamics.shocks import Shocks
 from harvestopt.errors import InfeasibleError, InputError
 from harvestopt.model.expressions import leaves, rule_text, substitute
@@ -19,7 +21,7 @@ _LIMIT = Option("risk(limits=...)", "risk --limit")
 
 
 def refuse_unfit(shocks: Shocks) -> None:
-    """Raise an InputError if no rule on a grid can obey the constraints, or take all outcomes of the `shocks`."""
+    """Raise an InputError if no rule can be sure to obey the constraints under some `shocks`."""
     problem = shocks.problem
     random = set(shocks.names)
     spec = problem.spec
@@ -43,14 +45,13 @@ def refuse_unfit(shocks: Shocks) -> None:
                 f"{title}: a bound of {name} depends on {listed(used)}, which is drawn only after the controls are "
                 "chosen. Give the bound a parameter of its own, with no shock."
             )
-    count = shocks.count(LEAST_ORDER)
-    most = _OUTCOMES // 4 ** len(spec.stocks)
-    if count > most:
-        raise InputError(
-            f"{title}: the shocks have {count:,} joint outcomes, with {LEAST_ORDER} for each distribution, and the "
-            f"limit for {len(spec.stocks)} {'stocks' if len(spec.stocks) > 1 else 'stock'} is {most:,}. Drop a shock, "
-            "or merge rows of a table and give them a probability. risk takes any number, under rules of your own."
-        )
+
+
+def fits_a_grid(feasible: FeasibleSet) -> bool:
+    """Whether the stocks and the outcomes of a `feasible` set are few enough for a spline."""
+    assert feasible.shocks
+    stocks = feasible.transition.dimension
+    return stocks <= MAX_STOCKS and feasible.shocks.count(LEAST_ORDER) <= _OUTCOMES // 4**stocks
 
 
 def has_worst_outcome(shock: Shock | JointShock) -> bool:
@@ -83,6 +84,8 @@ def _cause(problem: Problem, rule: Rule, random: set[str]) -> str:
         if (endless or rule.sense == "==") and moving & following(spec, set(shock.names)):
             why = "is neither a table nor uniform, and has no worst outcome that is likely" if endless else "varies"
             return f"is on stocks that the shock to {listed(shock.names)} moves, and that shock {why}"
+    if rule.sense == "==" and (events := sorted(moving & spec.draws.keys())):
+        return f"is on stocks that {listed(events)} moves by chance"
     return ""
 
 

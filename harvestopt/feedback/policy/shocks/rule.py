@@ -1,29 +1,24 @@
-"""The rule under shocks, and its first year from any stocks: the controls, mean quantities, value and prices."""
+"""The rule under chance, and its first year from any stocks: the controls, mean quantities, value and prices."""
 
+from abc import abstractmethod
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from harvestopt.analysis.diagnosis.failures import explained
+from harvestopt.bellman.approximation import FINE
 from harvestopt.bellman.collocation import Collocation, tolerance
 from harvestopt.bellman.newton import BARRIER, Newton, PricedDecision
-from harvestopt.bellman.operator import scan
 from harvestopt.bellman.value_function import ValueFunction
-from harvestopt.bellman.wide_grid import box_around
-from harvestopt.dynamics.feasible import FeasibleSet
 from harvestopt.dynamics.futures import Futures
-from harvestopt.dynamics.shocks import Shocks
 from harvestopt.dynamics.simulator import simulate
-from harvestopt.dynamics.sizes import Sizes, typical_sizes
-from harvestopt.dynamics.transition import transition_of
-from harvestopt.dynamics.viability import within_kernel
 from harvestopt.errors import SolveError
-from harvestopt.feedback.policy.rule import ROUGHEST, VALUE, Answers, OptimalRule, known_stocks
-from harvestopt.feedback.policy.shocks.problem import before_the_draw, has_worst_outcome, infeasible, refuse_unfit
-from harvestopt.model.records import Problem
+from harvestopt.feedback.policy.rule import ROUGHEST, VALUE, Answers, OptimalRule
+from harvestopt.feedback.policy.shocks.bound import Appraisal, Bound
+from harvestopt.model.discrete import hidden_names
 from harvestopt.notices import Notice, Option
 from harvestopt.numerics.compiled import Array, Mask
-from harvestopt.paths.optimization.study import Study
+from harvestopt.numerics.solvers.ipopt import Settings
 from harvestopt.wording import listed
 
 KINK = 1e-4
@@ -38,33 +33,28 @@ _FADED = 0.01
 """A stock below this share of the grid's top may be fading away."""
 
 
-class SplineRule(OptimalRule):
-    """The rule that is greedy for a spline value function. It pickles.
+class GreedyRule(OptimalRule):
+    """The rule that is greedy for a smooth value function. It pickles.
 
     Parameters
     ----------
     futures : Futures
         The problem, its random numbers, and the stocks at which the rule must be right.
-    known : array
-        Rows of stocks that a good plan may pass through.
+    settings : Settings
+        IPOPT's settings, for the paths that bound the rule's loss.
     """
 
     function: ValueFunction[PricedDecision]
+    change: float
+    tolerance: float
+    """The estimated error of V at the initial stocks, as a share of it, and what that should stay below."""
+    offset = 0.0
+    """What is added to the function's V, or with no discounting to its mean gain, to give the rule's own."""
 
-    def __init__(self, futures: Futures, known: Array) -> None:
-        collocation = Collocation(futures, known)
-        found = collocation.solution()
+    def __init__(self, futures: Futures, settings: Settings) -> None:
         self.futures = futures
-        self.known = known
         self.feasible = futures.feasible
-        self.function = found.function
-        self.wide = collocation.wide.function
-        """The wide grid's solution."""
-        self.change = found.change
-        """By what share the last level moved V at the initial or wanted stocks. It is infinite if that level failed."""
-        self.tolerance = tolerance(known.shape[1])
-        if not self.change <= ROUGHEST:
-            raise unreliable(self, f"It could not be refined, since {self.roughness()}.")
+        self.settings = settings
 
     @property
     def newton(self) -> Newton:
@@ -72,13 +62,24 @@ class SplineRule(OptimalRule):
         assert isinstance(self.function.maximiser, Newton)
         return self.function.maximiser
 
-    def widened(self, stocks: Array) -> "SplineRule":
+    @cached_property
+    def bound(self) -> Bound | None:
+        """The bound on the rule's loss. The grid of one or two stocks is fine enough to need none."""
+        if self.feasible.transition.dimension <= FINE:
+            return None
+        return Appraisal(self.function, self.futures.seed).bound(self.settings)
+
+    @abstractmethod
+    def _on(self, futures: Futures) -> "GreedyRule":
+        """The same kind of rule on other `futures`."""
+
+    def widened(self, stocks: Array) -> "GreedyRule":
         problem = self.feasible.problem
         try:
-            return SplineRule(replace(self.futures, wanted=stocks), self.known)
+            return self._on(replace(self.futures, wanted=stocks))
         except SolveError as error:
-            ends = zip(problem.spec.stocks, *self.function.box, strict=True)
-            reach = listed([f"{name} from {low:.4g} to {high:.4g}" for name, low, high in ends])
+            ends = self.grid_ranges().items()
+            reach = listed([f"{name} from {axis['from']:.4g} to {axis['to']:.4g}" for name, axis in ends], most=6)
             remedy = "Ask for stocks nearer to those."
             if not problem.delta and not stocks.all():
                 remedy = "Leave out empty stocks: with no discounting, they can have a mean gain of their own."
@@ -87,20 +88,9 @@ class SplineRule(OptimalRule):
                 f"beyond that, and no rule that can be trusted was found on a wider grid. {remedy}"
             ) from error
 
-    def roughness(self) -> str:
-        if self.change < max(self.tolerance, KINK):
-            return ""
-        if np.isfinite(self.change):
-            return f"V may still be off by {self.change:.1e} of itself"
-        return "policy iteration did not converge"
-
     def resolves(self, stocks: Array, cells: int = 1) -> Mask:
-        """Which rows of `stocks` are on the grid, and are not lost in its lowest `cells`, as a decaying stock is."""
-        lowest = np.array([axis[: cells + 1] for axis in self.function.operator.approximation.axes]).T
-        is_steep = (lowest[0] >= 0) & (3 * lowest[0] < lowest[1])
-        # A stock that comes and goes is linear in those cells, and is not lost.
-        lost = is_steep & (stocks > 0) & (stocks < np.minimum(lowest[-1], _FADED * self.function.box.high))
-        return self.function.box.covers(stocks) & ~lost.any(axis=1)
+        """Which rows of `stocks` the rule is known at. `cells` counts those of a grid in which a trace is lost."""
+        return self.covers(stocks) | self.covers(stocks, self.feasible.last_change)
 
     @np.errstate(all="ignore")
     def first_year(self, stocks: Array, *, priced: bool = True, year: int = 0) -> Answers:
@@ -116,9 +106,11 @@ class SplineRule(OptimalRule):
         table = np.hstack([self.function.operator.mean_values(stocks, controls, year), prices])
         columns = dict(zip(names, table.T, strict=True)) | self._rule_prices(stocks, decision, year)
         if problem.delta:
-            columns[VALUE] = decision.value
+            columns[VALUE] = decision.value + self.offset
+        for name in hidden_names(problem.spec):
+            columns.pop(name, None)
         barred = (decision.violation > 0) | self.feasible.breaks_stock_rule(stocks, year)
-        barred |= ~self.function.box.covers(stocks) | self._are_doomed(stocks, year)
+        barred |= ~self.covers(stocks, year) | self._are_doomed(stocks, year)
         return Answers(columns, np.where(exact, "exact", "grid")).bar(barred, transition.n)
 
     def _are_doomed(self, stocks: Array, year: int) -> Mask:
@@ -136,12 +128,14 @@ class SplineRule(OptimalRule):
         """
         empty = (stocks == 0) & (self.feasible.transition.stock_bounds(year)[0] == 0)
         if empty.any():
-            first_cells = np.array([axis[1] for axis in self.function.operator.approximation.axes])
+            first_cells = np.array([axis[1] for axis in self.function.of(year).approximation.axes])
             stocks = np.where(empty, _FIRST_UNIT * first_cells, stocks)
             decision = self.function.decide(stocks, year)
         slopes = self.function.of(year).derivatives(stocks)[0]
         prices = np.where(decision.exact[:, None], decision.prices, slopes)
-        is_finite = np.abs(prices) <= (1.03 if stocks.shape[1] == 1 else 1.25) * np.abs(slopes) + 1e-9
+        is_finite = (
+            np.abs(prices) <= (1.03 if self.feasible.transition.dimension == 1 else 1.25) * np.abs(slopes) + 1e-9
+        )
         return np.where(empty & ~is_finite, np.nan, prices), decision.exact
 
     def _without_idle(self, stocks: Array, decision: PricedDecision, year: int) -> Array:
@@ -179,7 +173,43 @@ class SplineRule(OptimalRule):
         return np.where(found.converged, found.multipliers[:, number], np.nan)
 
 
-def unreliable(rule: SplineRule, cause: str | Notice) -> SolveError:
+class SplineRule(GreedyRule):
+    """The rule of a spline. `known` has rows of stocks that a good plan may pass through."""
+
+    def __init__(self, futures: Futures, known: Array, settings: Settings) -> None:
+        super().__init__(futures, settings)
+        collocation = Collocation(futures, known)
+        found = collocation.solution()
+        self.known = known
+        self.function = found.function
+        self.wide = collocation.wide.function
+        """The wide grid's solution."""
+        self.change = found.change
+        self.tolerance = tolerance(self.feasible.transition.dimension)
+        if not self.change <= ROUGHEST:
+            raise unreliable(self, f"It could not be refined, since {self.roughness()}.")
+
+    def _on(self, futures: Futures) -> "SplineRule":
+        return SplineRule(futures, self.known, self.settings)
+
+    def roughness(self) -> str:
+        if self.change < max(self.tolerance, KINK):
+            return ""
+        if np.isfinite(self.change):
+            return f"V may still be off by {self.change:.1e} of itself"
+        return "policy iteration did not converge"
+
+    def resolves(self, stocks: Array, cells: int = 1) -> Mask:
+        """Which rows of `stocks` are on the grid, and are not lost in its lowest `cells`, as a decaying stock is."""
+        axes = self.function.operator.approximation.axes
+        lowest = np.array([axis.take([0, 1, cells], mode="clip") for axis in axes]).T
+        is_steep = (lowest[0] >= 0) & (3 * lowest[0] < lowest[1])
+        # A stock that comes and goes is linear in those cells, and is not lost.
+        lost = is_steep & (stocks > 0) & (stocks < np.minimum(lowest[-1], _FADED * self.function.box.high))
+        return self.covers(stocks) & ~lost.any(axis=1)
+
+
+def unreliable(rule: GreedyRule, cause: str | Notice) -> SolveError:
     """The error for a `rule` that cannot be trusted, for some `cause`."""
     return SolveError(
         "{title}: no rule under the shocks was found that can be trusted. {cause} Round any sharp corner more widely, "
@@ -188,28 +218,3 @@ def unreliable(rule: SplineRule, cause: str | Notice) -> SolveError:
         cause=cause,
         risk=Option("risk(policies=...)", "risk --policy"),
     )
-
-
-def spline_rule(study: Study, seed: int) -> SplineRule:
-    """The rule of a `study` under its model's shocks, on a box round the futures of some `seed`."""
-    problem = before_the_draw(study.problem)
-    refuse_unfit(Shocks(problem))
-    with explained(study, 1):
-        known = known_stocks(study)
-    feasible = _feasible(problem)
-    # Under the other distributions no outcome is the worst, and a limit is kept but for one draw in a million.
-    if all(map(has_worst_outcome, problem.spec.shocks)):
-        transition = feasible.transition
-        reach = box_around(feasible, np.vstack([transition.initial, known]), 2)
-        viable = within_kernel(feasible, reach, scan(81, transition.k))
-        if viable is not problem:
-            feasible = _feasible(viable, feasible.sizes)
-    initial = feasible.transition.initial
-    if not np.allclose(initial, initial.clip(*feasible.transition.stock_bounds(0)), 1e-6, 0):
-        raise infeasible(problem)
-    return SplineRule(Futures(feasible, known[:0], seed), known)
-
-
-def _feasible(problem: Problem, sizes: Sizes | None = None) -> FeasibleSet:
-    transition = transition_of(problem)
-    return FeasibleSet(transition, sizes or typical_sizes(transition), shocks=Shocks(problem))

@@ -1,0 +1,295 @@
+"""What a rule earns, and a bound on what any rule could earn, by information relaxation.
+
+The method is that of Brown, Smith and Sun, Information Relaxations and Duality in Stochastic Dynamic Programs (2010).
+Let M = F − E F, where F = gain + ρ·V(next) is a year's worth once its shocks are drawn. No rule gains from M on
+average, so a rule's gains less its M estimate its value, with little variance. For the bound, each future is solved as
+an ordinary path with all its draws known, less a penalty: M's tangent at the rule's own stocks and controls. That has a
+mean of 0 under any rule too, so the mean optimum is at least the best rule's value. The same holds for any multiple of
+the penalty. Where the gain is nearly linear, foresight exploits the errors of V's slopes, and less penalty is tighter.
+
+E F comes from fresh stratified draws, and so has no bias. Where a chance depends on the stocks or the controls, the
+path's years are weighted by the likelihood of its draws, over that under the rule.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from harvestopt.bellman.first_order import YearPrograms
+from harvestopt.bellman.newton import Newton
+from harvestopt.bellman.value_function import ValueFunction
+from harvestopt.dynamics.feasible import FeasibleSet, RandomYears
+from harvestopt.dynamics.shocks import RandomStreams
+from harvestopt.dynamics.simulator import Policy, simulate
+from harvestopt.dynamics.sizes import Sizes
+from harvestopt.dynamics.trajectory import Run, Trajectory
+from harvestopt.feedback.policy.rule import ROUGHEST
+from harvestopt.model.discrete import by_year, foreseen
+from harvestopt.model.expressions import leaves
+from harvestopt.model.records import Problem, Stock
+from harvestopt.model.symbols import variable_symbol
+from harvestopt.notices import Notice
+from harvestopt.numerics.compiled import Array, call
+from harvestopt.numerics.solvers.ipopt import Settings
+from harvestopt.numerics.solvers.request import Attempt
+from harvestopt.paths.optimization.local_solve import solve_locally
+from harvestopt.paths.optimization.study import Study
+from harvestopt.progress import report
+
+AIM = 1e-3
+"""A rule is refined until it may lose at most this share of its value."""
+_FUTURES = 96
+_PILOTS = 6
+"""The last so many futures choose the multiple of the penalty. They do not count in the bound."""
+_SOLVED = (12, 32, _FUTURES - _PILOTS)
+"""So many futures are solved as paths: the fewest first, and more while the bound is not clearly within its aim."""
+_STRATA = 32
+_YEARS = 120
+"""The most years that are run, beyond the problem's last change. The later ones are taken to be like the last."""
+_WEIGHT = "(weight)"
+
+
+@dataclass(frozen=True)
+class Bound:
+    """The most that any rule earns, and the most that this one loses, both at 95 % confidence."""
+
+    upper: float
+    gap: float
+    share: float | None
+    """That `gap` as a share of the value's magnitude. It is None where the value is near 0."""
+    is_tight: bool
+    """Whether the aim is met. Where there is no `share`, the `gap` is held against the spread of the gains."""
+    futures: int
+
+    def notices(self) -> Iterator[Notice]:
+        """The warning that is due if the aim is not met."""
+        if not np.isfinite(self.gap):
+            words = "The rule's loss could not be bounded, since the path of some future has no optimum."
+            yield Notice("loose_bound", words + " A better rule may exist.")
+        elif not self.is_tight:
+            loss = f"{self.gap:.2g}" if self.share is None else f"{100 * self.share:.2g} % of its value"
+            words = "The work was spent before the loss was bounded within {aim:g} %. This rule may lose up to {loss}."
+            yield Notice("loose_bound", words, aim=100 * AIM, loss=loss)
+
+
+def appraised_runs(
+    feasible: FeasibleSet,
+    seed: int,
+    policy: Policy,
+    years: int,
+    count: int = _FUTURES,
+    drawn: list[Array] | None = None,
+) -> Run:
+    """The first `count` of an appraisal's futures under a `policy`, over some `years`. `drawn` gets their outcomes."""
+    system = RandomYears(feasible, RandomStreams(seed, "appraising", 0, count), drawn)
+    return simulate(system, policy, np.tile(feasible.transition.initial, (count, 1)), years)
+
+
+class Appraisal:
+    """A `policy` on fresh futures from the initial stocks, valued with the help of a `function`.
+
+    The default policy is the one that is greedy for that function. With no discounting, values are mean yearly gains.
+    The `seed` is that of the futures.
+    """
+
+    @np.errstate(all="ignore")
+    def __init__(self, function: ValueFunction, seed: int, policy: Policy | None = None) -> None:
+        report("simulating the rule")
+        self.function = function
+        self.feasible = feasible = function.feasible
+        self.rho = rho = feasible.problem.rho
+        years = feasible.transition.last_change + int(np.clip(feasible.problem.years_until(0.02), 30, _YEARS))
+        self.years = years = max(years, feasible.last_change + 30)
+        self.drawn: list[Array] = []
+        self.runs = appraised_runs(feasible, seed, policy or function.greedy, years, drawn=self.drawn)
+        rng = np.random.default_rng([seed, 1])
+        self.surprises, self.tangents = map(np.array, zip(*(self._surprise(t, rng) for t in range(years)), strict=True))
+        """By year and future: M, and its slopes in the stocks and the controls."""
+        later = np.array([function(stocks, t) for t, stocks in enumerate(self.runs.stocks)])
+        residuals = self.runs.gains - self.surprises + rho * later[1:] - later[:-1]
+        factors = rho ** np.arange(years)
+        self.own = later[0] + factors @ residuals
+        """What each future gives the rule in the years that are run, with V at its end."""
+        late = residuals[-(years - feasible.last_change) // 2 :].mean(axis=0)
+        self.values = self.own + rho**years / (1 - rho) * late if rho < 1 else late
+        """An estimate of the rule's value from each future."""
+
+    @property
+    def value(self) -> float:
+        """The rule's value."""
+        return float(self.values.mean())
+
+    @property
+    def standard_error(self) -> float:
+        """That of the `value`."""
+        return float(self.values.std(ddof=1) / np.sqrt(len(self.values)))
+
+    @property
+    def is_precise(self) -> bool:
+        """Whether the `value` is known well enough to be given."""
+        return self.standard_error <= ROUGHEST * self.size
+
+    def _surprise(self, year: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """M in a `year` of each future, and its slopes."""
+        shocks = self.feasible.shocks
+        assert shocks
+        fresh = shocks.stratified(year, rng, _FUTURES, _STRATA if shocks.problem.spec.shocks else 1)
+        weighted, _ = self._worth(year, fresh)
+        drawn, ratios = self._worth(year, self.drawn[year])
+        surprise = np.nan_to_num(drawn / ratios - weighted.reshape(_FUTURES, -1, drawn.shape[1]).mean(axis=1))
+        return surprise[:, 0], surprise[:, 1:]
+
+    def _worth(self, year: int, outcomes: Array) -> tuple[Array, Array]:
+        """F and its slopes times the likelihood ratio, and that ratio. Each future has an equal run of `outcomes`."""
+        function = self.function
+        newton = function.maximiser
+        assert isinstance(newton, Newton)
+        stocks = self.runs.stocks[year].repeat(len(outcomes) // _FUTURES, axis=0)
+        controls = self.runs.controls[year].repeat(len(outcomes) // _FUTURES, axis=0)
+        later = function.of(year + 1)
+        arguments = [stocks, controls, self.feasible.transition.parameters(year), outcomes]
+        after, gain = call(newton.functions.outcome, *arguments)
+        tangents = YearPrograms(function.operator, newton.functions, stocks, year, later).tangents(arguments)
+        (slopes,) = call(newton.functions.of_both, *arguments, *tangents[:2])
+        ratios = (self.feasible.ratios(stocks, controls, year, outcomes) + np.zeros(len(stocks)))[:, None]
+        worth = gain + self.rho * later(after)[:, None]
+        return np.where(ratios > 0, np.nan_to_num(np.hstack([ratios * worth, slopes]), posinf=0, neginf=0), 0), ratios
+
+    def bound(self, settings: Settings, *, is_final: bool = True) -> Bound:
+        """The bound, with IPOPT's `settings`. Unless it `is_final`, one that is clearly too wide is not narrowed."""
+        study = Study(self._penalised, settings)
+
+        def pilot(multiple: float) -> float:
+            return sum(self._gap(study, future, multiple) for future in range(_FUTURES - _PILOTS, _FUTURES))
+
+        multiple = 1.0
+        if not (whole := pilot(1)) < 0.3 * _PILOTS * AIM * self.size:
+            multiple = min((whole, 1), (pilot(0), 0))[1]
+        gaps: list[float] = []
+        for count in _SOLVED:
+            for future in range(len(gaps), count):
+                report(f"bounding the loss, future {future + 1} of {count}")
+                gaps.append(self._gap(study, future, multiple))
+            found = self._bound(np.array(gaps))
+            is_clear = found.is_tight and count > _SOLVED[0]
+            if is_clear or not np.isfinite(found.gap) or not (is_final or np.mean(gaps) < AIM * self.size):
+                break
+        return found
+
+    @property
+    def size(self) -> float:
+        """The magnitude of the value, or a share of the spread of the gains if the value is near 0."""
+        operator = self.function.operator
+        return max(abs(self.value), 1e-3 * operator.stake * (operator.years if self.rho < 1 else 1))
+
+    def _bound(self, gaps: Array) -> Bound:
+        """The bound from the `gaps` of the first futures, by Student's t."""
+        from scipy.special import stdtrit
+
+        if not np.isfinite(gaps).all():
+            return Bound(np.inf, np.inf, None, False, len(gaps))
+        score = stdtrit(len(gaps) - 1, 0.975)
+        error = gaps.std(ddof=1) / np.sqrt(len(gaps))
+        gap = float(gaps.mean() + score * error)
+        upper = float(self.value + gaps.mean() + score * (error + self.standard_error))
+        share = gap / self.size if self.size == abs(self.value) else None
+        return Bound(upper, gap, share, gap <= AIM * self.size, len(gaps))
+
+    @cached_property
+    def _variables(self) -> list[str]:
+        return [*self.feasible.problem.spec.stocks, *self.feasible.transition.controls]
+
+    @cached_property
+    def _weighted(self) -> list[str]:
+        """The events and moves whose chances a rule can change."""
+        spec = self.feasible.problem.spec
+        moved = (spec.stocks.keys() - spec.states.keys()) | spec.controls.keys()
+        return [name for name, draw in spec.draws.items() if any(leaves(each) & moved for each in draw.chances)]
+
+    @cached_property
+    def _penalised(self) -> Problem:
+        """The path problem of any one future, whose parameters by year are yet to be given."""
+        problem = self.feasible.problem
+        draws = problem.spec.draws
+        slopes = [f"{name}.slope" for name in (*self._variables, "(constant)")]
+        final = [f"{name}.final" for name in (*problem.spec.stocks, "(constant)")]
+        picks = {name: [f"{name}.{m}" for m in range(len(draws[name].chances))] for name in self._weighted}
+        problem = foreseen(problem, [*slopes, *final, *(pick for each in picks.values() for pick in each)])
+        spec = problem.spec
+        symbols = spec.symbols
+
+        def linear(coefficients: list[str], factors: Any) -> Any:
+            return sum(symbols[name] * factor for name, factor in zip(coefficients, factors, strict=True))
+
+        ratio = prod(linear(each, draws[name].chances) for name, each in picks.items())
+        gain = ratio * problem.regime.maximize - linear(slopes, [*(symbols[name] for name in self._variables), 1])
+        salvage = linear(final, [*(symbols[name] for name in spec.stocks), 1])
+        if picks:
+            weight = variable_symbol(_WEIGHT)
+            stock = Stock(
+                name=_WEIGHT, symbol=weight, initial=1.0, bounds=(None, None), price="(price)", next=weight * ratio
+            )
+            problem = replace(problem, spec=replace(spec, stocks={**spec.stocks, _WEIGHT: stock}))
+            problem = replace(problem, initial={**problem.initial, _WEIGHT: 1.0})
+            gain = weight * gain
+            salvage = weight * salvage
+        return replace(problem, regime=replace(problem.regime, maximize=gain, salvage=salvage))
+
+    def _parameters(self, future: int, multiple: float) -> dict[str, Any]:
+        """The parameters by year of the path problem of one `future`, with a `multiple` of the penalty."""
+        stocks = self.runs.stocks[:, future]
+        controls = self.runs.controls[:, future]
+        transition = self.feasible.transition
+        shocks = self.feasible.shocks
+        spec = transition.problem.spec
+        assert shocks
+        outcomes = np.array([each[future] for each in self.drawn])
+        series: dict[str, Any] = dict(zip(shocks.names, outcomes.T, strict=True))
+        series |= {f"{name}.next": stocks[1:, transition.names.index(name)] for name in spec.states}
+        slopes = multiple * self.tangents[:, future]
+        constant = multiple * self.surprises[:, future] - (slopes * np.hstack([stocks[:-1], controls])).sum(axis=1)
+        series |= {
+            f"{name}.slope": each
+            for name, each in zip([*self._variables, "(constant)"], [*slopes.T, constant], strict=True)
+        }
+        end = self.function.of(self.years)
+        prices = end.derivatives(stocks[-1:])[0][0]
+        final = [*prices, end(stocks[-1:])[0] - prices @ stocks[-1]]
+        series |= {f"{name}.final": [each] for name, each in zip([*spec.stocks, "(constant)"], final, strict=True)}
+        if self._weighted:
+            parameters = np.vstack([shocks.parameters(t, row[None]) for t, row in enumerate(outcomes)])
+            chances = dict(zip(spec.draws, transition.chances_at(stocks[:-1], controls)(parameters), strict=True))
+            for name in self._weighted:
+                for m, own in enumerate(chances[name].T):
+                    series[f"{name}.{m}"] = np.divide(1, own, where=series[name] == m, out=np.zeros(len(own)))
+        return series
+
+    def _gap(self, study: Study, future: int, multiple: float) -> float:
+        """How much more than the rule the best path earns in one `future`, with a `multiple` of the penalty.
+
+        It is for all years, and infinite if it is unknown.
+        """
+        stocks = self.runs.stocks[:, future]
+        controls = self.runs.controls[:, future]
+        problem = by_year(study.problem, self._parameters(future, multiple))
+        instance = study.of(problem).path(self.years, "free", None)
+        sizes = Sizes(
+            np.maximum(np.abs(self.runs.visited).mean(axis=0), 1e-3 * self.feasible.sizes.stocks),
+            self.feasible.sizes.controls,
+        )
+        if self._weighted:
+            stocks = np.column_stack([stocks, np.ones(len(stocks))])
+            sizes = replace(sizes, stocks=np.append(sizes.stocks, 1))
+        own = self.own[future] + (1 - multiple) * self.rho ** np.arange(self.years) @ self.surprises[:, future]
+        for barrier in (1e-4, 1e-2):
+            found = solve_locally(instance, Trajectory(stocks, controls), sizes, instance.p, barrier, exact=False)
+            if isinstance(found, Attempt) and (
+                found.status == "optimal" or found.has_stalled or "acceptable" in found.message
+            ):
+                best = instance.program.objective(found.x, instance.p) / instance.p[instance.factors[0]]
+                return max(best - own, 0) / (1 - self.rho**self.years if self.rho < 1 else self.years)
+        return np.inf

@@ -3,7 +3,10 @@
 
 const shell = () => document.querySelector("#shell");
 const send = (name, value) => Shiny.setInputValue(name, value, { priority: "event" });
-const act = (control, ...values) => ask(JSON.parse(control.dataset.action), values);
+function act(control, ...values) {
+  control.sent = values[0];
+  ask(JSON.parse(control.dataset.action), values);
+}
 
 // Actions are numbered. A page that was drawn before the last one arrived would undo it for a moment, and is skipped.
 let asked = 0;
@@ -43,6 +46,8 @@ function updateNode(old, fresh) {
     return;
   }
   const value = fresh.getAttribute("value") ?? fresh.value;
+  // Text that was sent gives way when the server has since got another value, as from another tab.
+  if (old.sent === old.value && value !== old.defaultValue && Number(value) !== Number(old.value)) old.isEdited = false;
   const isTyped = old.isEdited && (old === document.activeElement || old.form);
   for (const { name } of [...old.attributes]) {
     if (name !== "open" && !fresh.hasAttribute(name)) old.removeAttribute(name);
@@ -104,6 +109,8 @@ document.addEventListener("focusout", ({ target }) => {
 document.addEventListener("change", ({ target }) => {
   if (!target.matches("input[data-action], select[data-action]")) return;
   clearTimeout(pause);
+  // A field that is emptied shows its default again, even while it has the focus.
+  if (target.value === "") target.isEdited = false;
   act(target, target.type === "checkbox" ? target.checked : target.value);
 });
 

@@ -17,9 +17,11 @@ from click.testing import CliRunner
 import harvestopt
 from harvestopt import InputError
 from harvestopt.interface.app import exchange, page, reading
-from harvestopt.interface.app.choices import Choices
+from harvestopt.interface.app.choices import Choices, Risk
 from harvestopt.interface.app.edit_advice import AdviceEditor
 from harvestopt.interface.app.edit_records import ALL, RecordsEditor, add_records
+from harvestopt.interface.app.figures import Figures
+from harvestopt.interface.app.messages import with_remedy
 from harvestopt.interface.app.store import Store
 from harvestopt.interface.app.typed import number
 from harvestopt.interface.app.work import Work
@@ -202,6 +204,99 @@ def test_a_typed_season_joins_a_workbook_and_the_same_name_replaces_a_file():
     assert len(work.choices.tables) == 1 and "present" not in read(work).mapping
 
 
+def workbook(last):
+    book = openpyxl.Workbook()
+    for name, size in (("shot", 10), ("count", 100)):
+        sheet = book.create_sheet(name)
+        for row in [["year", name], *([year, size] for year in range(2020, last + 1))]:
+            sheet.append(row)
+    book.save(content := io.BytesIO())
+    return {"area.xlsx": content.getvalue()}
+
+
+def test_two_sheets_of_a_workbook_stay_apart_through_a_newer_file_and_a_typed_season():
+    work = Work(Store.named(), Choices())
+    add_records(work, workbook(2022))
+    editor = RecordsEditor(work)
+    table = work.choices.tables[0].id
+    editor.setting(table, "sheet", "shot")
+    found = read(work)
+    assert "count" in found.spare_sheets(found.tables[0])
+    editor.add_sheet(table, "count")
+    add_records(work, workbook(2023))
+    assert read(work).measures == {"shot": "shot", "count": "count"}
+    editor.season(table, [{"year": "2024", "shot": "11"}])
+    found = read(work)
+    assert [view.table.file for view in found.tables] == ["area - shot.csv", "area.xlsx"]
+    assert found.kills[2024] == 11 and list(found.tables[1].records.values["count"]) == [100] * 4
+
+
+def test_a_kill_alone_asks_for_a_count():
+    *_, found = opened(kills_csv="year,bulls,cows,calves\n2020,5,5,5\n2021,6,6,6\n")
+    assert "The kill alone cannot tell" in found.problem.text and not found.mapping
+
+
+def test_every_file_uses_the_years_that_the_page_shows_or_says_otherwise():
+    work, editor, _ = opened(kills_csv="year,shot\n2020,5\n2021,6\n2022,7\n2023,8\n")
+    editor.years(0, "2021")
+    editor.years(1, "2022")
+    add_records(work, {"counts.csv": b"year,count\n2020,50\n2021,60\n2022,70\n2023,80\n"})
+    assert list(read(work).tables[1].records.values.index) == [2021, 2022]
+    editor.afresh(work.choices.tables[1].id)
+    assert read(work).tables[1].used_years == [2021, 2022]
+    editor.season(work.choices.tables[0].id, [{"year": "2023", "shot": "9"}])
+    read(work)
+    assert page.render(page.Tab(work), 0).count("Only the years 2021–2022 of this file are used.") == 1
+
+
+def test_a_newer_file_beside_the_older_is_refused_and_in_its_place_loses_no_column_in_silence():
+    text = EXAMPLE["records.csv"].decode()
+    work, editor, found = opened(old_csv=text, new_csv=text)
+    assert "old.csv and new.csv both count" in found.problem.text and not found.inputs
+    first, second = (table.id for table in work.choices.tables)
+    editor.remove(second)
+    editor.role(first, "count", "")
+    add_records(work, {"next.csv": text.replace("bulls,cows", "stags,x").encode()}, first)
+    view = read(work).tables[0]
+    assert view.roles["stags"] == "bulls_shot" and "count" not in view.roles
+    assert view.warnings == ["The column cows was in use, but is no longer in the file."]
+    editor.role(first, "x", "cows_shot")
+    view = read(work).tables[0]
+    assert view.records.kills == ["stags", "x", "calves"] and not view.warnings
+
+
+def test_a_number_that_is_typed_among_percentages_is_one():
+    work, editor, _ = opened(records_csv=EXAMPLE["records.csv"].decode())
+    rows = [{"season": "2025", "bull share": "0,4"}, {"season": "2026", "bulls": "38", "bull share": "38"}]
+    editor.season(work.choices.tables[0].id, rows)
+    values = read(work).tables[0].records.values
+    assert list(values["bull share"][-2:]) == [0.4, 0.38] and values["bulls"][2026] == 38
+
+
+def test_another_model_drops_the_results_and_the_quotas_of_the_first():
+    async def change(work):
+        work.update()
+        await work._task
+        work.shown["herd"] = work.shown["quotas"] = "of the first model"
+        RecordsEditor(work).model("biomass")
+        work.changed()
+        await work._task
+
+    work, *_ = opened(a_csv="year,shot,count\n2020,5,50\n2021,6,60\n")
+    work.choices.kept = {"A": {"animals": 5}}
+    asyncio.run(change(work))
+    assert list(work.shown) == ["reading"] and not work.assumptions and not work.choices.kept
+
+
+def test_risks_keep_the_stricter_chance_and_are_worded_as_on_the_page():
+    risks = [Risk("X", ">=", "60", "10%"), Risk("X", ">=", "60", 0.5), Risk("X", "<=", "600")]
+    choices = Choices(risks=risks)
+    assert choices.advice_keys()["plan"]["risks"] == {"X >= 60": "10%", "X <= 600": "10%"}
+    figures = Figures(choices, harvestopt.load("counted_herd").describe().to_dict())
+    assert figures.worded("X >= 60 and X <= 600.") == "population below 60 and population above 600."
+    assert "max_change" not in with_remedy("change_exceeded", "No quota within max_change keeps them. This one does.")
+
+
 def test_the_kinds_of_animal_in_a_file_with_a_row_for_each_are_counted():
     kinds = [("m", "adult")] * 3 + [("m", "calf"), ("f", "calf"), ("f", "adult"), ("M", "Yearling")]
     rows = [f"{year}-10-{day + 10},{sex},{age}\n" for year in (2022, 2023) for day, (sex, age) in enumerate(kinds)]
@@ -240,6 +335,12 @@ def test_assumptions_keep_their_units_and_a_bad_one_can_be_put_right():
     assert "calf_deaths" in read(work).problem.text and not read(work).inputs
     assume("parameters", "calf_deaths", "value", "")
     assert read(work).assumptions["parameters"]["calf_deaths"] == defaults["parameters"]["calf_deaths"]
+    assume("parameters", "calf_deaths", "value", "12 %")
+    assume("parameters", "male_share", "error", "5%")
+    now = read(work).assumptions["parameters"]
+    assert now["calf_deaths"]["value"] == 0.12 and now["male_share"]["error"] == "5%"
+    with pytest.raises(InputError, match="above 0, or leave"):
+        assume("parameters", "calf_deaths", "error", "0")
     AdviceEditor(work).defaults()
     del defaults["columns"]["bull share"]
     assert read(work).assumptions == defaults

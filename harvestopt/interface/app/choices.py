@@ -91,8 +91,11 @@ class Choices(Struct, kw_only=True):
         """The keys of the mapping that only the advice reads."""
         idle = {key for aim, keys in _OTHER_AIMS.items() for key in keys if aim != self.aim or not self.plan.get(aim)}
         plan = {key: value for key, value in self.plan.items() if key not in idle}
-        if risks := {each.relation: each.chance for each in self.risks if each.limit}:
-            plan["risks"] = risks
+        for risk in self.risks:
+            if risk.limit:
+                # Of two risks with the same limit, the stricter keeps both.
+                chances = [each.chance for each in self.risks if each.relation == risk.relation]
+                plan.setdefault("risks", {})[risk.relation] = min(chances, key=lambda each: as_number(each) or 0)
         return {"title": self.title or str(say("The population")), "language": self.language, "plan": plan}
 
 

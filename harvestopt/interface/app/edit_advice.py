@@ -6,9 +6,9 @@ from contextlib import suppress
 from typing import Any
 
 from harvestopt.errors import InputError
-from harvestopt.interface.app.choices import Risk
+from harvestopt.interface.app.choices import Risk, as_number
 from harvestopt.interface.app.reading import first_header
-from harvestopt.interface.app.typed import number, number_or_percentage, percentage
+from harvestopt.interface.app.typed import number, number_or_percentage, percentage, positive
 from harvestopt.interface.app.work import Work
 from harvestopt.language import say
 
@@ -27,16 +27,17 @@ class AdviceEditor:
         """Set the "value" or the "error" of a prior. An empty value brings back the default."""
         # The change shows at once, so that the next one builds on it even before the tables are read again.
         now = self._work.assumptions[key][name]
-        # A field keeps its unit, and a doubt that is new is a percentage.
+        # An error keeps its unit unless a percent sign is typed, and one that is new is a percentage.
         is_relative = now[part] is None or str(now[part]).endswith("%")
         if not text.strip():
             now[part] = None
-        elif is_relative:
-            now[part] = percentage(text)
-        elif key == "first_year" and part == "value" and re.search(r"[^\W\d_eE]", text):
+        elif part == "error" or key in ("process", "columns"):
+            size = positive(text)
+            now[part] = f"{size:g}%" if is_relative or text.strip().endswith("%") else size
+        elif key == "first_year" and re.search(r"[^\W\d_eE]", text):
             now[part] = text.strip()
         else:
-            now[part] = number(text)
+            now[part] = as_number(number_or_percentage(text))
         now = {each: _as_written(value) for each, value in now.items() if value is not None}
         entry: Any = now if "error" in now else now.get("value")
         self._choices.model = self._work.shown["reading"].model

@@ -1,5 +1,6 @@
 """What the controls under Records do to a work's choices."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 from harvestopt.errors import InputError
@@ -51,10 +52,17 @@ class RecordsEditor:
             choices.plan = {}
             choices.aim = "hold"
             choices.risks = [Risk()]
+            choices.tried = {}
+            choices.kept = {}
         choices.model = name
 
     def remove(self, identity: str) -> None:
         self._choices.tables.remove(self._choices.table(identity))
+
+    def add_sheet(self, identity: str, sheet: str) -> None:
+        """Read another `sheet` of a table's workbook as a table of its own."""
+        tables = self._choices.tables
+        tables.append(Table(file=self._choices.table(identity).file, settings={"sheet": sheet}, keys=_years(tables)))
 
     def setting(self, identity: str, key: str, value: str) -> None:
         """Give a setting of the table reader a value, or with none leave it to the reader."""
@@ -70,10 +78,10 @@ class RecordsEditor:
             table.keys.pop("where", None)
 
     def afresh(self, identity: str) -> None:
-        """Forget all that was chosen for a table."""
+        """Forget all that was chosen for a table, apart from the years that all tables share."""
         tables = self._choices.tables
         table = self._choices.table(identity)
-        tables[tables.index(table)] = Table(id=table.id, file=table.file)
+        tables[tables.index(table)] = Table(id=table.id, file=table.file, keys=_years(tables))
 
     def year_column(self, identity: str, title: str) -> None:
         self._choices.table(identity).keys["year"] = title
@@ -130,8 +138,7 @@ class RecordsEditor:
 
     def role(self, identity: str, title: str, role: str) -> None:
         table = self._choices.table(identity)
-        roles = self._view(identity).roles if table.roles is None else table.roles
-        table.roles = {**roles, title: role}
+        table.roles = {**self._view(identity).roles, **(table.roles or {}), title: role}
         self._choices.model = self._work.shown["reading"].model
 
     def coverage(self, answer: str) -> None:
@@ -152,30 +159,61 @@ class RecordsEditor:
         if not rows:
             raise InputError(say("Type the season's numbers first."))
         for row in rows:
-            row |= {title: str(number_or_percentage(row[title])) for title in row.keys() - fixed if row[title].strip()}
+            row |= {title: _cell(view, title, row[title]) for title in row.keys() - fixed if row[title].strip()}
         table = self._choices.table(identity)
         content = view.survey.with_rows(rows).encode()
-        _give_file(self._work, table, f"{Path(table.file).stem}.csv", content, {"decimal": "."})
+        stem = Path(table.file).stem
+        sheet = view.survey.settings.get("sheet")
+        if sheet and any(other.file == table.file for other in self._choices.tables if other is not table):
+            stem = f"{stem} - {sheet}"
+        _give_file(self._work, [table], safe_name(f"{stem.replace('/', '_')}.csv"), content, lambda _: {"decimal": "."})
         table.keys = {key: value for key, value in table.keys.items() if key not in READER_KEYS}
         table.keys["year"] = view.survey.year
         if span := table.keys.get("years"):
             table.keys["years"] = [span[0], max(span[1], *(int(row[view.survey.year]) for row in rows))]
 
 
-def _give_file(work: Work, table: Table, name: str, content: bytes, settings: dict[str, str]) -> None:
-    """Give a `table` of a `work` another file, and tell the tables that use the same one."""
-    tables = work.choices.tables
-    earlier = table.file
-    while any(other.file != earlier and other.file.lower() == name.lower() for other in tables):
+def _cell(view: TableView, title: str, text: str) -> str:
+    """A typed `text` as a cell of the column with that `title` in a `view`. Among percentages, 38 is 38 %."""
+    value = number_or_percentage(text)
+    cells = [cells[title] for _, cells in view.rows if any(map(str.isdigit, cells[title]))]
+    is_percentage = cells and all(cell.endswith("%") for cell in cells) and not isinstance(value, str) and value > 1
+    return f"{value}%" if is_percentage else str(value)
+
+
+def _years(tables: list[Table]) -> dict[str, list[int]]:
+    """The key that gives a new table the years that are chosen for all these `tables`, if there are such."""
+    spans = [table.keys.get("years") for table in tables]
+    if not (spans and all(spans)):
+        return {}
+    firsts, lasts = zip(*spans, strict=True)
+    return {"years": [min(firsts), max(lasts)]}
+
+
+def _give_file(
+    work: Work, tables: list[Table], name: str, content: bytes, renewed: Callable[[dict[str, str]], dict[str, str]]
+) -> None:
+    """Give some `tables` of a `work` another file for the one that they share. Their settings are `renewed` for it."""
+    earlier = tables[0].file
+    others = [other for other in work.choices.tables if other not in tables]
+    while any(other.file.lower() == name.lower() for other in others):
         name = f"_{name}"
     work.store.add(work.choices, name, content)
-    for other in tables:
-        for error in error_files(other.keys, other.errors):
-            if split_file(error["file"])[0] == earlier:
-                error["file"] = with_settings(name, settings)
-        if other.file == earlier:
-            other.file = name
-            other.settings = dict(settings)
+    is_left = any(other.file == earlier for other in others)
+    for each in work.choices.tables:
+        for error in error_files(each.keys, each.errors):
+            file, settings = split_file(error["file"])
+            if file == earlier and (not is_left or any(settings == table.settings for table in tables)):
+                error["file"] = with_settings(name, renewed(settings))
+    for table in tables:
+        table.file = name
+        table.settings = renewed(table.settings)
+
+
+def _lasting(settings: dict[str, str]) -> dict[str, str]:
+    """Those of some `settings` that also suit a newer file."""
+    # The numbers of rows belong to the earlier file, and its decimal mark may be that of a typed season.
+    return {key: value for key, value in settings.items() if key not in ("skip", "rows", "decimal")}
 
 
 def add_records(work: Work, files: Files, replaced: str = "") -> None:
@@ -188,9 +226,7 @@ def add_records(work: Work, files: Files, replaced: str = "") -> None:
         namesakes = (table for table in choices.tables if table.file.lower() == name.lower())
         table = choices.table(replaced) if replaced else next(namesakes, None)
         if table:
-            # The numbers of rows belong to the earlier file, and its decimal mark may be that of a typed season.
-            settings = {key: value for key, value in table.settings.items() if key not in ("skip", "rows", "decimal")}
-            _give_file(work, table, name, content, settings)
+            _give_file(work, [each for each in choices.tables if each.file == table.file], name, content, _lasting)
         else:
             work.store.add(choices, name, content)
-            choices.tables.append(Table(file=name))
+            choices.tables.append(Table(file=name, keys=_years(choices.tables)))

@@ -6,10 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 from harvestopt.interface.app.charts import Chart, Series, exact, known
-from harvestopt.interface.app.choices import Choices, as_number
+from harvestopt.interface.app.choices import Choices, Risk, as_number
 from harvestopt.interface.app.jobs import Herd, Quotas
 from harvestopt.interface.app.reading import TableView
-from harvestopt.language import say, translated
+from harvestopt.language import local, say, translated
 
 _BANDS = ("median", "low", "high")
 _LEVEL = "95 %"
@@ -31,6 +31,9 @@ class Figures:
 
     def worded(self, text: str) -> str:
         """A `text` with the meanings of the model's symbols in their place. Names that are plain words stay."""
+        for risk in self._choices.risks:
+            if risk.limit:
+                text = re.sub(rf"(?<!\w){re.escape(risk.relation)}(?!\.?\w)", self.danger(risk).replace("\\", ""), text)
 
         def meant(match: re.Match[str]) -> str:
             kind, name = match.groups()
@@ -43,6 +46,11 @@ class Figures:
             return kinds.get(kind, meaning if "_" in name or len(name) == 1 else name)
 
         return re.sub(r"(?<![\w.'])(?:(first_year|process|error)\.)?(\w+)(?!['\w]|\.\w)", meant, text)
+
+    def danger(self, risk: Risk) -> str:
+        """What a `risk` guards against, which is the reverse of its relation."""
+        sides = {"name": self.meaning(risk.name), "limit": local(risk.limit)}
+        return say("{name} below {limit}", **sides) if risk.sense == ">=" else say("{name} above {limit}", **sides)
 
     def named(self, names: Iterable[str]) -> list[tuple[str, str]]:
         """Each of some `names` with its meaning."""
@@ -99,7 +107,9 @@ class Figures:
         series = [Series.banded(say("estimate, with {level} range", level=_LEVEL), columns)]
         labels = [label for label in columns if label not in _BANDS]
         series += [Series(label, known(columns[label]), "dots", 3 + i) for i, label in enumerate(labels)]
-        chart = Chart(self.meaning(name), self.unit(name) or say("ratio"), series, unlisted=1)
+        # Only in a model that states its units does the lack of one mean a ratio.
+        unit = self.unit(name) or (self.kill_unit and say("ratio"))
+        chart = Chart(self.meaning(name), unit, series, unlisted=1)
         return replace(chart, width=720, height=250, unlisted=0) if name == herd.names[0] else chart
 
     def fits(self, herd: Herd, measures: Mapping[str, str | None]) -> Iterator[Chart]:

@@ -10,7 +10,7 @@ from pathlib import Path
 from harvestopt.errors import HarvestoptError
 from harvestopt.language import say
 
-_KEYS = re.compile(r"^((table \d+|\[\w+\]|tried|--try): )+")
+_KEYS = re.compile(r"^((table \d+|\[\w+\]|tried|--try): |first_year, )+")
 _SENTENCE = re.compile(r"(?<=\.) (?=[^\W\d_a-z])")
 
 
@@ -75,6 +75,10 @@ def with_remedy(code: str, message: str) -> str:
         "uncounted_rows": (1, say("If they were shot, say what each kind is.")),
         "year_without_rows": (1, say("If records are lacking, leave those years out.")),
         "unusual_quota": (1, say("Check those, or allow a smaller change from last year.")),
+        "change_exceeded": (
+            2,
+            say("To keep the risks and the rules, the advice changes by more than is allowed in a year."),
+        ),
         "few_effective_draws": (1, ""),
         "bounded_posterior": (1, prior),
         "improper_posterior": (1, prior),

@@ -54,6 +54,20 @@ class TableView:
             return []
         return [title for title in self.survey.units if not self.table.chosen(title)]
 
+    @property
+    def used_years(self) -> list[int]:
+        """The years of its rows, apart from those that are left out."""
+        first, last = self.table.keys.get("years", [0, 9999])
+        return [year for year, _ in self.rows if first <= year <= last]
+
+    @property
+    def kills(self) -> list[tuple[str, int]]:
+        """The measure and the year of each kill that it records."""
+        if not (records := self.records):
+            return []
+        measures = {name: measure for name in records.kills if (measure := records.measures[name])}
+        return [(measure, year) for name, measure in measures.items() for year in known(records.values[name])]
+
     def sample(self, title: str) -> str:
         """The last cells of a column, or the number of rows of a kind of animal, by its `title`."""
         if kind := self.kinds.get(title):
@@ -112,6 +126,17 @@ class Reading:
     def has_count(self) -> bool:
         """Whether it has a count that may cover only a part of the population, which no header shows."""
         return self.model == "counted_herd" and "count" in self.measures.values()
+
+    @property
+    def years(self) -> list[int]:
+        """The years that any table has a row for."""
+        return sorted({year for view in self.tables for year, _ in view.rows})
+
+    def spare_sheets(self, view: TableView) -> list[str]:
+        """The sheets in the workbook of a `view` that no table reads."""
+        surveys = [each.survey for each in self.tables if each.survey and each.table.file == view.table.file]
+        read = {survey.settings.get("sheet") for survey in surveys}
+        return [sheet for sheet in view.survey.sheets if sheet not in read] if view.survey and None not in read else []
 
     def offered(self, view: TableView) -> dict[str, str]:
         """The roles that the columns of a `view` can have, each with its meaning."""
@@ -199,6 +224,8 @@ def _match(reading: Reading, choices: Choices, folder: Path) -> None:
     for view, survey, guessed in zip(views, surveys, proposal.roles, strict=True):
         stated = _written_roles(view, survey, about["measures"])
         roles = next(each for each in (view.table.roles, stated, guessed) if each is not None)
+        if not view.kinds:
+            roles = _with_renamed(view, survey, roles, guessed)
         view.roles = {title: role for title, role in roles.items() if role in offered}
         view.roles = {title: view.roles[title] for title in view.kinds or survey.numeric if title in view.roles}
     errors = {
@@ -215,6 +242,18 @@ def _match(reading: Reading, choices: Choices, folder: Path) -> None:
             view.entry = _entry(view, survey, model, errors)
             if view.entry:
                 view.records = model.records(located({**choices.mapping, "table": [view.entry]}, folder))
+
+
+def _with_renamed(
+    view: TableView, survey: "harvestopt.Survey", roles: dict[str, str], guessed: dict[str, str]
+) -> dict[str, str]:
+    """Some `roles`, with the `guessed` ones for columns that a newer file lacks. A `view` warns of any still lost."""
+    lost = {title: role for title, role in roles.items() if role and title not in survey.numeric}
+    roles = {title: role for title, role in guessed.items() if role in lost.values()} | roles
+    kept = {role for title, role in roles.items() if title in survey.numeric}
+    for title in (title for title, role in lost.items() if role not in kept):
+        view.warnings.append(say("The column {name} was in use, but is no longer in the file.", name=title))
+    return roles
 
 
 def first_header(name: str, entry: Any) -> str:
@@ -280,6 +319,35 @@ def located(mapping: Entries, folder: Path) -> Entries:
     return mapping
 
 
+def _lacks_size(reading: Reading, mapping: Entries) -> bool:
+    """Whether the `mapping` of a `reading` has no size of the population, which alone fails its check."""
+
+    def passes(first_year: Entries) -> bool:
+        try:
+            return bool(model_of(reading.model).records({**mapping, "first_year": first_year}).assumptions)
+        except InputError:
+            return False
+
+    names = reading.about["defaults"].get("report")
+    if not names or mapping.get("first_year") or passes({}):
+        return False
+    return passes({names[0]: {"is": 1000, "error": "25%"}})
+
+
+def _refuse_repeated_kills(views: list[TableView]) -> None:
+    """Refuse some `views` of which two have the same kill in one year, as a file and its newer version do."""
+    files: dict[tuple[str, int], str] = {}
+    for view in views:
+        for kill in view.kills:
+            if earlier := files.get(kill):
+                words = (
+                    "{first} and {second} both count the same kind of kill in {year}, and files are not added up. "
+                    "Remove the older one, or use that kill from only one of them."
+                )
+                raise InputError(say(words, first=earlier, second=view.table.file, year=kill[1]))
+        files |= dict.fromkeys(view.kills, view.table.file)
+
+
 def _check(reading: Reading, choices: Choices, folder: Path) -> None:
     """Put the tables together into one mapping, and check it as a fit would."""
     used = [view.records for view in reading.tables if view.records]
@@ -287,6 +355,7 @@ def _check(reading: Reading, choices: Choices, folder: Path) -> None:
         raise InputError(
             say("No column counts the kill or the catch yet. Say which one does, or add a file that has it.")
         )
+    _refuse_repeated_kills(reading.tables)
     mapping = {**choices.mapping, "table": [view.entry for view in reading.tables if view.entry]}
     if not reading.about["defaults"].get("process"):
         # The advice estimates a process error by default, and its fit must be the same.
@@ -302,6 +371,13 @@ def _check(reading: Reading, choices: Choices, folder: Path) -> None:
     whole = located(mapping, folder)
     records = model_of(reading.model).records(whole)
     reading.notices = records.notices
+    if _lacks_size(reading, whole):
+        reading.mapping = None
+        words = (
+            "The kill alone cannot tell how large the population is. Say which column has a count or an index, such as "
+            "sightings per day, or add a file that has one. A table with the columns year and count is enough."
+        )
+        raise InputError(say(words))
     reading.assumptions = records.assumptions
     is_opened = any("columns" in table.keys for table in choices.tables)
     if reading.has_count and not (is_opened or "counted_share" in mapping.get("parameters", {})):

@@ -19,6 +19,13 @@ def number(text: str) -> float:
     raise InputError(say("{text!r} is not a number.", text=text[:30]))
 
 
+def positive(text: str) -> float:
+    """A `text` as a number that must be above 0. A percent sign after it is ignored."""
+    if (value := number(text.strip().removesuffix("%"))) <= 0:
+        raise InputError(say("Give a number above 0, or leave the field empty."))
+    return value
+
+
 def percentage(text: str) -> str:
     """A `text` from a field for percentages, as a mapping writes it."""
     return f"{number(text.strip().removesuffix('%')):g}%"

@@ -54,6 +54,8 @@ class Work:
         self.worker = Worker(store.records)
         self._outcomes: dict[str, tuple[tuple[Any, ...], Any]] = {}
         """For each stage, its last arguments and what they gave: a result, a `Problem` or None."""
+        self._model = ""
+        """The model that the results are of."""
         self._fitting: str | None = None
         """The choices that are to be fitted, until the fit ends."""
         self._failure: tuple[jobs.Inputs, Problem] | None = None
@@ -188,6 +190,8 @@ class Work:
                 self.progress = None
             else:
                 self._outcomes[name] = arguments, outcome
+                if isinstance(outcome, reading.Reading) and outcome.model:
+                    self._forget_other_models(outcome.model)
                 if outcome is not None and not isinstance(outcome, Problem):
                     self.shown[name] = outcome
                 if name == "reading" and self.state(name) == "current" and (outcome.assumptions or not outcome.mapping):
@@ -197,6 +201,15 @@ class Work:
         self._fitting = None
         self.progress = None
         self._tell()
+
+    def _forget_other_models(self, model: str) -> None:
+        """Drop the results of any other than this `model`, in whose names and units they would be shown."""
+        if model != self._model:
+            self._model = model
+            self.assumptions = {}
+            for stage in ("herd", "quotas", "gains"):
+                self.shown.pop(stage, None)
+                self._outcomes.pop(stage, None)
 
     async def _compute(self, name: str, arguments: tuple[Any, ...]) -> Any:
         language = self.choices.language

@@ -288,6 +288,20 @@ def test_another_model_drops_the_results_and_the_quotas_of_the_first():
     assert list(work.shown) == ["reading"] and not work.assumptions and not work.choices.kept
 
 
+def test_a_look_at_another_model_loses_no_choice():
+    work = Work(store := exchange.from_upload(EXAMPLE, "herd.toml"), store.load())
+    read(work)
+    AdviceEditor(work).assumption("parameters", "cow_deaths", "value", "0.1")
+    before = read(work).inputs, work.choices.advice_keys()
+    for name in ("counted_herd", "biomass"):
+        RecordsEditor(work).model(name)
+        assert not work.choices.advice_keys()["plan"] and not work.choices.mapping
+    store.save(work.choices)
+    work.choices = store.load()
+    RecordsEditor(work).model("two_sex_herd")
+    assert (read(work).inputs, work.choices.advice_keys()) == before
+
+
 def test_risks_keep_the_stricter_chance_and_are_worded_as_on_the_page():
     risks = [Risk("X", ">=", "60", "10%"), Risk("X", ">=", "60", 0.5), Risk("X", "<=", "600")]
     choices = Choices(risks=risks)

@@ -3,6 +3,7 @@
 import re
 import secrets
 from collections.abc import Iterator, Mapping
+from copy import deepcopy
 from typing import Any
 
 import msgspec
@@ -79,6 +80,22 @@ class Choices(Struct, kw_only=True):
     tried: dict[str, float] = {}
     kept: dict[str, dict[str, float]] = {}
     """The quotas that are kept for comparison, by their letters."""
+    shelved: "dict[str, Choices]" = {}
+    """The choices as they were under each model that the user has left."""
+
+    def change_model(self, earlier: str, name: str) -> None:
+        """Shelve all that is in the names of the `earlier` model, and bring back that of the one with this `name`."""
+        if name != earlier:
+            self.shelved[earlier] = deepcopy(msgspec.structs.replace(self, shelved={}))
+            back = self.shelved.pop(name, Choices())
+            for table in self.tables:
+                own = next((each for each in back.tables if each.id == table.id), Table(file=""))
+                table.roles, table.errors = own.roles, own.errors
+                table.keys = _with_key(table.keys, "columns", own.keys)
+            self.mapping = _with_key(back.mapping, "present", self.mapping)
+            self.aim, self.plan, self.risks = back.aim, back.plan, back.risks
+            self.tried, self.kept = back.tried, back.kept
+        self.model = name
 
     def table(self, identity: str) -> Table:
         """The table with that `identity`."""
@@ -97,6 +114,12 @@ class Choices(Struct, kw_only=True):
                 chances = [each.chance for each in self.risks if each.relation == risk.relation]
                 plan.setdefault("risks", {})[risk.relation] = min(chances, key=lambda each: as_number(each) or 0)
         return {"title": self.title or str(say("The population")), "language": self.language, "plan": plan}
+
+
+def _with_key(entries: dict[str, Any], key: str, source: dict[str, Any]) -> dict[str, Any]:
+    """Some `entries` with one `key` as a `source` has it, or without that key if the source lacks it."""
+    others = {name: value for name, value in entries.items() if name != key}
+    return others | ({key: source[key]} if key in source else {})
 
 
 class _Plan(Struct):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from harvestopt.errors import InputError
-from harvestopt.interface.app.choices import READER_KEYS, Risk, Table, error_files, split_file, with_settings
+from harvestopt.interface.app.choices import READER_KEYS, Table, error_files, split_file, with_settings
 from harvestopt.interface.app.exchange import Files
 from harvestopt.interface.app.reading import TableView
 from harvestopt.interface.app.store import safe_name
@@ -39,22 +39,11 @@ class RecordsEditor:
             self._choices.language = code
 
     def model(self, name: str) -> None:
-        """Choose a ready model. The columns are guessed afresh, and what is in the other model's names is dropped."""
+        """Choose a ready model. The columns are guessed afresh, unless it has been chosen before."""
         choices = self._choices
         if name not in READY or choices.is_own_model:
             return
-        if name != self._work.shown["reading"].model:
-            for table in choices.tables:
-                table.roles = None
-                table.errors = {}
-                table.keys.pop("columns", None)
-            choices.mapping = {key: value for key, value in choices.mapping.items() if key == "present"}
-            choices.plan = {}
-            choices.aim = "hold"
-            choices.risks = [Risk()]
-            choices.tried = {}
-            choices.kept = {}
-        choices.model = name
+        choices.change_model(choices.model or self._work.shown["reading"].model, name)
 
     def remove(self, identity: str) -> None:
         self._choices.tables.remove(self._choices.table(identity))

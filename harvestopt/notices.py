@@ -16,13 +16,13 @@ _CODES = {
         incomplete_sum inexact_rows inexact_rule infeasible invalid limit_not_kept linear_terminal_value local_search
         loose_bound loss_unknown missing_effort more_thresholds negative_stock no_benchmark no_cycle no_explanation
         no_plan no_process_error no_recommendation no_sensitivities no_steady_state not_a_maximum not_confirmed
-        not_converged
-        not_proved not_reached off_grid other_fit other_start_year outlier parameter_left_out poor_fit quota_above_low
-        rough_equilibrium rows_unknown rule_differs saturated_fit saved search_unfinished several_equilibria
-        several_steady_states shocks_ignored short_horizon split_season switch_not_located target_not_reached
-        targets_left_out time_limit truncated_value tuning_flat tuning_unfinished unbounded uncounted_rows
-        undefined_rule undefined_value undetermined_estimate undetermined_input undetermined_model undetermined_values
-        unfinished_season unknown_long_run unsuited_scale unusual_quota year_without_rows zero_kill
+        not_converged not_proved not_reached off_grid other_fit other_start_year outlier parameter_left_out poor_fit
+        quota_above_low rough_equilibrium rows_unknown rule_differs saturated_fit saved search_unfinished
+        several_equilibria several_steady_states shocks_ignored short_horizon split_season switch_not_located
+        target_not_reached targets_left_out time_limit truncated_value tuning_flat tuning_unfinished unbounded
+        uncounted_rows undefined_rule undefined_value undetermined_estimate undetermined_input undetermined_model
+        undetermined_values unfinished_season unknown_long_run unknown_size unsuited_scale unusual_quota
+        year_without_rows zero_kill
     """,
     "remark": """
         all_units baseline_breaks baseline_shortfall broken_rule conserved_total control_as_last_year edge_of_viability

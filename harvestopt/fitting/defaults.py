@@ -38,9 +38,7 @@ def with_defaults(
         for name, entry in defaults[key].items():
             centre = entry.get("is") if isinstance(entry, Mapping) else None
             uses = leaves(parse_expression(spec, centre)) if isinstance(centre, str) else set()
-            # A prior for the whole herd takes the place of those for its stocks.
-            covered = [leaves(spec.symbols[other]) for other in own["first_year"] if other in spec.quantities]
-            is_covered = key == "first_year" and any(name in stocks for stocks in covered)
+            is_covered = key == "first_year" and any(_covers(spec, other, name) for other in found)
             if isinstance(entry, Mapping) and key == "parameters" and _lacks_value(spec, name, found.get(name)):
                 found[name] = {"value": _scaled(entry, largest).get("value"), **found[name]}
             if not (name in found or name in spec.settings or is_covered or idle & {name, *uses}):
@@ -52,10 +50,18 @@ def with_defaults(
     if by_kill and not has_size:
         words = (
             "No column measures the size of the population, and the model's prior of {name} is too weak to stand for "
-            "one. Add a count or an index, such as all animals seen per day, or give a prior of your own."
+            "one. Add a count from a recent year, or a series of an index such as all animals seen per day."
         )
         raise InputError(say(words, name=by_kill[0]))
     return {**entries, **own, "report": list(dict.fromkeys([*defaults["report"], *names_under(entries, "report")]))}
+
+
+def _covers(spec: Spec, quantity: str, stock: str) -> bool:
+    """Whether a prior of a `quantity` takes the place of that of a `stock`. A herd's does not for its fertility."""
+    if quantity not in spec.quantities or stock not in spec.stocks:
+        return False
+    unit = spec.quantities[quantity].unit
+    return stock in leaves(spec.symbols[quantity]) and (not unit or unit == spec.stocks[stock].unit)
 
 
 def _measures_size(spec: Spec, column: ObservedColumn) -> bool:

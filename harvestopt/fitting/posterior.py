@@ -46,6 +46,10 @@ _LONGER = 6
 """Chains that fail their diagnostics are run again, at most so many times as long."""
 _NEARLY_AS_GOOD = 12
 """A least-squares fit starts a chain if its χ² is within this of the best."""
+_VAGUE = 10
+"""The present size is unknown if its 95 % interval reaches so many times the largest median of any year."""
+_VAGUE_BY_KILL = 3
+"""The same where only the kill is recorded, so that nothing checks the growth that the priors assume."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,9 +90,27 @@ class Posterior(Histories):
         return next(_improper_notice(self.mapping, self.unlimited), next(iter(faults), None))
 
     @property
+    def unknown_size(self) -> Notice | None:
+        """The warning, if it is due, that the draws do not tell how large the population is now."""
+        spec = self.mapping.spec
+        stocks = [stock for stock in spec.stocks.values() if stock.bounds[0] is not None]
+        if not stocks or self.fault:
+            return None
+        size = band(np.sum([self.values[each.name] for each in stocks if each.unit == stocks[0].unit], axis=0), 0.95)
+        has_only_kills = all(column.is_exact_kill(spec) for column in self.mapping.columns)
+        if not size["high"][-1] > (_VAGUE_BY_KILL if has_only_kills else _VAGUE) * size["median"].max() > 0:
+            return None
+        low, high = (float(f"{size[end][-1]:.2g}") for end in ("low", "high"))
+        words = (
+            "The records cannot tell how large the population is now: it may be anything from {low:,.12g} to "
+            "{high:,.12g}. Add a count from a recent year."
+        )
+        return Notice("unknown_size", words, low=low, high=high)
+
+    @property
     def notices(self) -> list[Notice]:
         """The warnings on the draws, and on what they assume."""
-        notices = [*_improper_notice(self.mapping, self.unlimited), *self.doubts]
+        notices = [*_improper_notice(self.mapping, self.unlimited), *self.doubts, *filter(None, [self.unknown_size])]
         for name, side in self.bounded.items():
             words = (
                 "The {side} end of {name} comes from its bound, not from the records. Give it a prior, as in {example}."

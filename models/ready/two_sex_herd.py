@@ -39,10 +39,14 @@ model.next(fertility, fertility**memory * usual ** (1 - memory))
 # The patterns of the headers are in English, Norwegian and Swedish.
 SHOT = "( shot| killed| harvest(ed)?)?"
 FELLED = "f[aä]llda (vuxna )?"
+GROWN = "((adult|yearling) {sex}s?|{sex} (adult|yearling)s?)"
+BULLS = "(adult |yearling )?(bulls?|stags?|bucks?|antlered)|" + GROWN.format(sex="male")
+COWS = "(adult |yearling )?(cows?|hinds?|does?)|" + GROWN.format(sex="female")
+CALVES = "((fe)?male )?(calf|calves|fawns?)|(calf|fawn) (fe)?male"
 KILLS = {
-    "bulls": rf"(adult |yearling )?(bulls?|stags?|bucks?|antlered){SHOT}|(okse|bukk) \d.*|{FELLED}handjur|tjurar",
-    "cows": rf"(adult |yearling )?(cows?|hinds?|does?){SHOT}|(ku|kolle) \d.*|{FELLED}hondjur|kor",
-    "calves": rf"((fe)?male )?(calf|calves|fawns?){SHOT}|(okse|ku|hann|hunn)kalv|f[aä]llda kalvar( totalt)?|kalvar",
+    "bulls": rf"({BULLS}){SHOT}|(okse|bukk) \d.*|{FELLED}handjur|tjurar",
+    "cows": rf"({COWS}){SHOT}|(ku|kolle) \d.*|{FELLED}hondjur|kor",
+    "calves": rf"({CALVES}){SHOT}|(okse|ku|hann|hunn)kalv|f[aä]llda kalvar( totalt)?|kalvar",
 }
 for kind, headers in KILLS.items():
     model.measure(f"{kind}_shot", shot[kind], error="exact", headers=headers, doc=f"{kind} shot", label=kind)

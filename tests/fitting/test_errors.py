@@ -185,7 +185,7 @@ def test_new_proposes_a_model_and_its_matches(files, model, columns):
     (file,), _ = harvestopt.new_model("area", records=list(files))
     assert tomllib.loads(file.read_text("utf-8"))["model"] == model
     read = read_mapping(harvestopt.load(model)._spec, file)
-    assert [column.measure.name for column in read.columns] == columns
+    assert sorted(column.measure.name for column in read.columns) == sorted(columns)
     assert any(column.own_errors for column in read.columns) == ("a_se.csv" in files)
 
 
@@ -194,6 +194,7 @@ def test_new_proposes_a_model_and_its_matches(files, model, columns):
     [
         ("bulls,cows,male calves,female calves,calves", "0,0,4,6,10"),
         ("bulls,yearling bulls,adult bulls,cows,calves", "10,4,6,0,0"),
+        ("male adult,female adult,yearling males,female yearling,calf male,female calf", "3,2,2,1,1,1"),
         ("shot,females shot", "10,4"),
         ("males shot,females shot", "6,4"),
     ],
@@ -203,6 +204,31 @@ def test_new_counts_each_animal_once(header, cells):
     (file,), _ = harvestopt.new_model("area", records=["kill.csv"])
     read = read_mapping(harvestopt.load(tomllib.loads(file.read_text("utf-8"))["model"])._spec, file)
     assert yearly_kill(read.spec, read.columns) == {2020: 10, 2021: 10}
+
+
+def test_a_prior_of_the_whole_herd_leaves_that_of_its_fertility():
+    Path("kill.csv").write_text("year,cows\n2020,50\n2021,50\n")
+    table = {"file": "kill.csv", "year": "year", "columns": {"cows": "cows_shot"}}
+    mapping = {"table": table, "first_year": {"herd": {"is": 4000, "error": "25%"}}}
+    assert harvestopt.load("two_sex_herd").records(mapping).assumptions["first_year"].keys() == {"herd", "fertility"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("counted", "is_known"), [(None, False), (2007, False), (2023, True)])
+def test_advice_needs_records_that_tell_the_present_size(counted, is_known):
+    rows = "".join(f"{year},250,{4000 if year == counted else ''}\n" for year in range(2006, 2024))
+    Path("kill.csv").write_text(f"year,shot,count\n{rows}")
+    columns = {"shot": "shot"} | ({"count": "count"} if counted else {})
+    table = {"file": "kill.csv", "year": "year", "columns": columns}
+    mapping = {"table": table, "first_year": {"X": {"is": 4000, "error": "25%"}}}
+    model = harvestopt.load("counted_herd")
+    fit = model.fit(mapping, draws=400)
+    assert ("unknown_size" in [notice["code"] for notice in fit.notices]) != is_known
+    if is_known:
+        assert 150 < sum(model.advise(mapping, fit=fit).quota.values()) < 350
+    else:
+        with pytest.raises(harvestopt.SolveError, match="Add a count from a recent year"):
+            model.advise(mapping, fit=fit)
 
 
 def test_the_models_priors_do_not_stand_in_for_a_measure_of_size():

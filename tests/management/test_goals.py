@@ -101,6 +101,8 @@ def test_the_risks_come_first_then_the_limit_on_change_then_the_goal(advise):
     chance, one_more = (np.mean(following(safe, safe.quota["shot"] + more) < 950) for more in (0, 1))
     assert chance <= 0.1 < one_more and safe.chances["X >= 950"] == approx(chance)
     assert set(codes(safe)) == {"change_exceeded", "goal_missed"}
+    risky = {notice["code"]: notice["message"] for notice in safe.with_quota({"shot": 170}).notices}
+    assert "risk_exceeded" in risky and "the advice changes" in risky["change_exceeded"]
 
 
 def test_a_target_with_no_regime_is_a_goal_on_one_side(advise):

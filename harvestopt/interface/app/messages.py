@@ -75,10 +75,7 @@ def with_remedy(code: str, message: str) -> str:
         "uncounted_rows": (1, say("If they were shot, say what each kind is.")),
         "year_without_rows": (1, say("If records are lacking, leave those years out.")),
         "unusual_quota": (1, say("Check those, or allow a smaller change from last year.")),
-        "change_exceeded": (
-            2,
-            say("To keep the risks and the rules, the advice changes by more than is allowed in a year."),
-        ),
+        "conflicting_limits": (1, say("Accept a larger risk, or change a limit.")),
         "few_effective_draws": (1, ""),
         "bounded_posterior": (1, prior),
         "improper_posterior": (1, prior),

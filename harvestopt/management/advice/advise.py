@@ -66,9 +66,9 @@ def check_last_kill(request: AdviceRequest, is_missing: bool) -> None:
 
 
 def adviser_of(request: AdviceRequest, posterior: Posterior, settings: Settings, progress: Progress) -> Adviser:
-    """The adviser for a `request`, unless the draws of its `posterior` mean nothing."""
-    if posterior.fault:
-        raise SolveError("No quota can be advised. {cause}", cause=posterior.fault)
+    """The adviser for a `request`, unless the draws of its `posterior` mean nothing or leave the herd unknown."""
+    if cause := posterior.fault or posterior.unknown_size:
+        raise SolveError("No quota can be advised. {cause}", cause=cause)
     check_last_kill(request, posterior.kills.assumes_last)
     return Adviser(request, posterior, settings, progress)
 

@@ -45,7 +45,7 @@ def room_of(limits: Limits) -> Room:
         quota = allowed_quota(limits, limits.least, np.maximum(limits.high, 25 * limits.size), nearest=True)
     if quota is None:
         return Room(limits.least, limits.least, limits.least, {}, [_closed_season(limits)], is_closed=True)
-    words = "No quota within max_change keeps the risks and the rules. This one keeps them, and changes by more."
+    words = "To keep the risks and the rules, the advice changes by more than is allowed in a year."
     return Room(
         quota, np.minimum(quota, limits.low), np.maximum(quota, limits.high), {}, [Notice("change_exceeded", words)]
     )
@@ -71,11 +71,13 @@ def _closed_season(limits: Limits) -> Notice:
     else:
         hunt_helps = any(rule not in hunt.broken_rules for rule in closed.broken_rules for hunt in hunts)
     if hunt_helps or not failures:
-        raise InfeasibleError(
+        conflict = Notice(
+            "conflicting_limits",
             "No quota keeps all the risks and rules together. With nothing taken, {failures}; and a quota that mends "
             "it breaks another, or takes more than there is. Accept a larger risk, or a larger shortfall.",
             failures=listed(failures or [say("a bound is broken")]),
         )
+        raise InfeasibleError("{cause}", cause=conflict)
     words = "Not even a closed season meets the limits: {failures}. The advice is a closed season, which comes nearest."
     return Notice("closed_season", words, failures=listed(failures))
 

@@ -10,16 +10,14 @@ from typing import Any
 from harvestopt.errors import InputError
 from harvestopt.fitting import pooling
 from harvestopt.fitting.entries import section_under, words_under
-from harvestopt.io.tables.source import folded, source_of
+from harvestopt.io.tables.source import READER_KEYS, folded, source_of
 from harvestopt.io.tables.table import Choice, read_table
 from harvestopt.io.tables.transposed import YEAR
 from harvestopt.language import say
 from harvestopt.notices import Notice
 from harvestopt.wording import listed, spans
 
-_SETTINGS = ("sheet", "decimal", "header", "dates", "season_starts", "transpose")
-"""The keys of a [[table]] that are passed on to the table reader."""
-KEYS = ("file", "year", "years", "where", "combine", *_SETTINGS)
+KEYS = ("file", "year", "years", "where", "combine", *READER_KEYS)
 
 
 class Records:
@@ -39,7 +37,7 @@ class Records:
 
     def __init__(self, entries: Mapping[str, Any], folder: Path, expect: Iterable[str], notices: list[Notice]) -> None:
         file = folder / Path(words_under(entries, "file", "the table's path")).expanduser()
-        settings = {key: entries[key] for key in _SETTINGS if key in entries}
+        settings = {key: entries[key] for key in READER_KEYS if key in entries}
         if isinstance(settings.get("transpose"), bool):
             settings["transpose"] = "yes" if settings["transpose"] else "no"
         if source_of(file, **settings).transposed:

@@ -79,7 +79,7 @@ class Survey:
         self.settings = dict(table.source.settings)
         self.titles = list(table.titles)
         self.year = table.title(self._year)
-        self.years = sorted({_year_in(cell) for cell in self.values(self._year)})
+        self.years = sorted(set(map(self._year_of, self._table.rows)))
         self.dated = any(map(date_readings, self.values(self._year)))
         self.units: list[str] = []
         self.animals = False
@@ -154,12 +154,17 @@ class Survey:
             found[label] = dict(zip(columns, map(str, cells), strict=True))
         return dict(sorted(found.items()))
 
-    def rows(self, where: Where | None = None) -> list[tuple[int, dict[str, str]]]:
-        """The year and the cells of each row that the choice `where` keeps, in the order of the years."""
+    def rows(self, where: Where | None = None, *, parsed: bool = False) -> list[tuple[int, dict[str, str]]]:
+        """The year and the cells of each row that the choice `where` keeps, in the order of the years.
+
+        If they are `parsed`, numbers stand as they are read: with a decimal point, and no separator of thousands.
+        """
         table = self._table
         for column, values in (where or {}).items():
             table = table.where(column, *values)
-        found = [(_year_in(row.cells[self._year]), self._titled(row.cells)) for row in table.rows]
+        found = [
+            (self._year_of(row), self._with_points(row) if parsed else self._titled(row.cells)) for row in table.rows
+        ]
         return sorted(found, key=lambda pair: pair[0])
 
     def with_rows(self, rows: Iterable[Mapping[str, str]]) -> str:
@@ -179,6 +184,13 @@ class Survey:
             else:
                 written.append(dict(cells))
         return csv_text([self.titles, *([cells.get(title, "") for title in self.titles] for cells in written)])
+
+    def _year_of(self, row: InputRow) -> int:
+        """The year of a `row`. If the start of the season is set, a date has the year in which its season starts."""
+        if "season_starts" in self._table.source.settings:
+            with suppress(InputError):
+                return self._table.year(row, self._year) or 0
+        return _year_in(row.cells[self._year])
 
     def _titled(self, cells: Mapping[str, str]) -> dict[str, str]:
         return dict(zip(self.titles, map(str, cells.values()), strict=True))

@@ -4,9 +4,11 @@ import asyncio
 import http.client
 import io
 import json
+import time
 import tomllib
 import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import openpyxl
@@ -16,15 +18,17 @@ from click.testing import CliRunner
 
 import harvestopt
 from harvestopt import InputError
-from harvestopt.interface.app import exchange, page, reading
+from harvestopt.interface.app import exchange, jobs, page, reading
 from harvestopt.interface.app.choices import Choices, Risk
 from harvestopt.interface.app.edit_advice import AdviceEditor
 from harvestopt.interface.app.edit_records import ALL, RecordsEditor, add_records
 from harvestopt.interface.app.figures import Figures
 from harvestopt.interface.app.messages import with_remedy
+from harvestopt.interface.app.session import Desk
 from harvestopt.interface.app.store import Store
 from harvestopt.interface.app.typed import number
 from harvestopt.interface.app.work import Work
+from harvestopt.interface.app.worker import StoppedError
 from harvestopt.interface.cli import main
 from harvestopt.language import speaking
 
@@ -308,7 +312,7 @@ def test_risks_keep_the_stricter_chance_and_are_worded_as_on_the_page():
     assert choices.advice_keys()["plan"]["risks"] == {"X >= 60": "10%", "X <= 600": "10%"}
     figures = Figures(choices, harvestopt.load("counted_herd").describe().to_dict())
     assert figures.worded("X >= 60 and X <= 600.") == "population below 60 and population above 600."
-    assert "max_change" not in with_remedy("change_exceeded", "No quota within max_change keeps them. This one does.")
+    assert "shortfall" not in with_remedy("conflicting_limits", "No quota keeps them. Accept a larger shortfall.")
 
 
 def test_the_kinds_of_animal_in_a_file_with_a_row_for_each_are_counted():
@@ -391,3 +395,128 @@ def test_an_error_offers_the_settings_that_mend_it(tmp_path, text, answers):
         kills()
     assert refusal.value.answers == answers and "#" not in refusal.value.question
     assert list(kills(f"#skip={answers[0]['skip']}").index) == [2020, 2021]
+
+
+COUNTS = "year,shot,count\n2020,10,100\n2021,11,110\n2022,12,120\n2023,,125\n"
+
+
+def uploaded(columns, top="", file="a.csv", **files):
+    mapping = f'model = "counted_herd"\n{top}\n[[table]]\nfile = \'{file}\'\nyear = "year"\ncolumns = {{ {columns} }}\n'
+    files = {"h.toml": mapping, "a.csv": COUNTS} | {f"{name}.csv": text for name, text in files.items()}
+    store = exchange.from_upload({name: text.encode() for name, text in files.items()}, "h.toml")
+    work = Work(store, store.load())
+    return work, RecordsEditor(work), read(work)
+
+
+def test_own_quotas_are_for_one_year():
+    work = Work(Store.named(), Choices(tried={"shot": 9}, kept={"A": {"shot": 8}}, quota_year=2025))
+    own = json.dumps([work.choices.tried, work.choices.kept, 2025])
+    assert jobs._own(SimpleNamespace(year=2025, quota={"shot": 5}), own) == ({"shot": 9}, {"A": {"shot": 8}})
+    assert jobs._own(SimpleNamespace(year=2026, quota={"shot": 5}), own) == ({}, {})
+    work.shown["quotas"] = jobs.Quotas(2026, "", {"recommended": SimpleNamespace(quota={"shot": 5})})
+    AdviceEditor(work).keep()
+    assert (work.choices.tried, work.choices.kept, work.choices.quota_year) == ({}, {"A": {"shot": 5}}, 2026)
+
+
+def test_the_season_form_shows_numbers_as_read_and_refuses_doubtful_ones():
+    work, editor, found = opened(a_csv="year;shot;index\n2020;10;0,95\n2021;11;1,125\n2022;12;1,250\n")
+    assert found.tables[0].seasons()[0][2] == {"shot": "12", "index": "1.250"}
+    for text, cause in (("1,300", r"Type 1300 or 1\.300"), ("-1", "negative")):
+        with pytest.raises(InputError, match=cause):
+            editor.season(work.choices.tables[0].id, [{"year": "2023", "index": text}])
+    with pytest.raises(InputError, match="negative"):
+        AdviceEditor(work).goal("counted", "-5")
+
+
+def test_no_season_is_typed_into_a_table_with_a_problem():
+    work, editor, found = opened(a_csv=COUNTS.replace("2021", "2O21"))
+    assert found.tables[0].problem and not found.tables[0].seasons()
+    with pytest.raises(InputError, match="in order first"):
+        editor.season(work.choices.tables[0].id, [{"year": "2023", "shot": "13"}])
+
+
+def test_dates_are_listed_by_their_season():
+    rows = "".join(f"{day},m\n" for day in ("2022-10-01", "2023-01-15", "2023-10-01", "2024-01-15"))
+    work, editor, _ = opened(a_csv=f"date,sex\n{rows}")
+    editor.setting(work.choices.tables[0].id, "season_starts", "04-01")
+    assert read(work).years == [2022, 2023]
+
+
+def test_an_opened_mapping_may_give_its_kill_an_error():
+    top = 'present = 2023\nfirst_year = { X = { is = 100, error = "30%" } }'
+    *_, found = uploaded('shot = { is = "shot", error = "5%" }, count = "count"', top)
+    assert found.inputs and found.mapping["present"] == 2023
+
+
+def test_one_process_error_is_edited_and_the_others_stay_estimated(tmp_path):
+    stocks = "".join(f'{name} = model.stock("{name}", initial=100)\n' for name in "XY")
+    steps = (
+        'H = model.define("H", model.control("h", bounds=(0, 1)) * X)\nmodel.next(X, X + Y - H)\nmodel.next(Y, X / 5)'
+    )
+    (tmp_path / "own.py").write_text(f"from harvestopt import Model\nmodel = Model()\n{stocks}{steps}\n")
+    work, *_ = uploaded('shot = "shot", count = "count"')
+    work.choices.model = str(tmp_path / "own.py")
+    work.choices.tables[0].keys["columns"] = {
+        "shot": {"is": "H", "error": "exact"},
+        "count": {"is": "X", "error": "5%"},
+    }
+    before = json.loads(json.dumps(read(work).assumptions["process"]))
+    AdviceEditor(work).assumption("process", "X", "value", "8")
+    assert read(work).assumptions["process"] == before | {"X": {"value": "8%", "error": "80%"}}
+    AdviceEditor(work).assumption("process", "X", "value", "")
+    assert read(work).assumptions["process"] == before
+
+
+def test_the_defaults_keep_what_the_count_covers():
+    work, editor, _ = opened(a_csv=COUNTS)
+    editor.coverage("part")
+    AdviceEditor(work).defaults()
+    assert read(work).assumptions["parameters"]["counted_share"] == {"value": 0.5, "error": "50%"}
+
+
+def test_an_error_does_not_follow_a_column_into_another_role():
+    work, editor, _ = uploaded('shot = "shot", count = { is = "count", error = "5%" }')
+    table = work.choices.tables[0]
+    table.errors["shot"] = "9%"
+    editor.role(table.id, "count", "shot")
+    editor.role(table.id, "shot", "count")
+    assert read(work).tables[0].entry["columns"] == {"count": {"is": "shot"}, "shot": {"is": "count"}}
+
+
+def test_a_removed_file_of_errors_is_no_longer_named():
+    columns = 'shot = "shot", count = { is = "count", error = { file = "se.csv", relative = true } }'
+    work, editor, _ = uploaded(columns, se="year,count\n2020,0.1\n2021,0.1\n2022,0.1\n2023,0.1\n")
+    editor.remove(work.choices.tables[1].id)
+    assert read(work).inputs and "se.csv" not in json.dumps(read(work).mapping)
+
+
+@pytest.mark.parametrize("file", ["a.csv#sheet=x/../../b.csv", r"a.csv#sheet=x\..\..\b.csv"])
+def test_uploaded_settings_hold_no_path(file):
+    with pytest.raises(InputError, match="slash"):
+        uploaded('shot = "shot"', file=file)
+
+
+def test_files_of_one_name_are_refused():
+    with pytest.raises(InputError, match=r"Several files are called a\.csv"):
+        opened(**{"north/a_csv": COUNTS, "south/a_csv": COUNTS})
+    with pytest.raises(InputError, match=r"Several files are called a\.csv"):
+        exchange.unpacked({"a.csv": b"", "more.zip": zipped({"a.csv": ""})})
+
+
+def test_stopping_the_worker_drops_the_job_that_waits():
+    async def stopped(worker):
+        jobs = [asyncio.create_task(worker.call("en", time.sleep, 5)) for _ in range(2)]
+        await asyncio.sleep(0)
+        worker.stop()
+        return await asyncio.gather(*jobs, return_exceptions=True)
+
+    assert list(map(type, asyncio.run(stopped(Work(Store.named(), Choices()).worker)))) == [StoppedError] * 2
+
+
+def test_two_running_apps_do_not_share_a_work():
+    name = exchange.from_upload(EXAMPLE, "herd.toml").folder.name
+    first, second = Desk(None), Desk(None)
+    assert first.work(name, "en") is first.work(name, "en")
+    for action in (lambda: second.work(name, "en"), lambda: second.delete(name)):
+        with pytest.raises(InputError, match="another running app"):
+            action()

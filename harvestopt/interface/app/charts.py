@@ -1,4 +1,4 @@
-"""Series by year, and where they lie in a figure. The template `chart.html` draws them."""
+"""Series by year, and where they lie in a figure. The macro `chart` in `parts.html` draws them."""
 
 import math
 from collections.abc import Mapping, Sequence

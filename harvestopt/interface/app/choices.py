@@ -12,8 +12,6 @@ from msgspec import Struct, field
 from harvestopt.errors import InputError
 from harvestopt.language import LANGUAGES, say
 
-READER_KEYS = ("sheet", "decimal", "header", "dates", "season_starts", "transpose")
-"""The settings of the table reader that a mapping may also write as keys of a table."""
 _OTHER_AIMS = {"goal": ("goal", "within"), "rule": ("rule", "fractile"), "regime": ("regime",)}
 """The keys of a plan that belong to each aim, apart from that of holding the herd."""
 _RELATION = re.compile(r"(.+?)\s*([<>]=)\s*(.+)")
@@ -44,6 +42,13 @@ class Table(Struct, kw_only=True):
     def chosen(self, title: str) -> list[str]:
         """The chosen values of the column with that `title`."""
         return next((values for name, values in self.where.items() if name.lower() == title.lower()), [])
+
+    def drop_errors_from(self, file: str) -> None:
+        """Drop each error in its columns that is read from a `file`."""
+        lost = [error for error in error_files(self.keys) if split_file(error["file"])[0] == file]
+        for entry in self.keys.get("columns", {}).values():
+            if isinstance(entry, dict) and entry.get("error") in lost:
+                del entry["error"]
 
 
 class Risk(Struct):
@@ -80,6 +85,8 @@ class Choices(Struct, kw_only=True):
     tried: dict[str, float] = {}
     kept: dict[str, dict[str, float]] = {}
     """The quotas that are kept for comparison, by their letters."""
+    quota_year: int = 0
+    """The year that the `tried` and the `kept` quotas are for."""
     shelved: "dict[str, Choices]" = {}
     """The choices as they were under each model that the user has left."""
 
@@ -94,7 +101,7 @@ class Choices(Struct, kw_only=True):
                 table.keys = _with_key(table.keys, "columns", own.keys)
             self.mapping = _with_key(back.mapping, "present", self.mapping)
             self.aim, self.plan, self.risks = back.aim, back.plan, back.risks
-            self.tried, self.kept = back.tried, back.kept
+            self.tried, self.kept, self.quota_year = back.tried, back.kept, back.quota_year
         self.model = name
 
     def table(self, identity: str) -> Table:

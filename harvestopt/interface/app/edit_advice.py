@@ -7,6 +7,7 @@ from typing import Any
 
 from harvestopt.errors import InputError
 from harvestopt.interface.app.choices import Risk, as_number
+from harvestopt.interface.app.jobs import Quotas
 from harvestopt.interface.app.reading import first_header
 from harvestopt.interface.app.typed import number, number_or_percentage, percentage, positive
 from harvestopt.interface.app.work import Work
@@ -44,7 +45,9 @@ class AdviceEditor:
         if key == "columns":
             self._column_error(name, entry if "value" in now else None)
             return
-        if isinstance(stated := self._choices.mapping.get(key, {}), str):
+        # If neither the mapping nor the model speaks of process errors, all are estimated.
+        is_estimated = key == "process" and not self._work.shown["reading"].about["defaults"].get(key)
+        if isinstance(stated := self._choices.mapping.get(key, "estimate" if is_estimated else {}), str):
             stated = dict.fromkeys(self._work.assumptions[key], stated)
         earlier = stated.pop(name, None)
         if "value" in now:
@@ -53,6 +56,8 @@ class AdviceEditor:
             elif isinstance(earlier, dict) and "error" in now:
                 entry = {limit: earlier[limit] for limit in earlier.keys() & {"min", "max"}} | now
             stated[name] = entry
+        elif is_estimated:
+            stated[name] = "estimate"
         self._choices.mapping[key] = stated
 
     def _column_error(self, name: str, error: Any) -> None:
@@ -64,9 +69,13 @@ class AdviceEditor:
                     self._choices.table(view.table.id).errors[first_header(own, entry)] = error
 
     def defaults(self) -> None:
-        """Go back to what the ready model assumes."""
+        """Go back to what the ready model assumes. What the count covers is a fact of the records, and stays."""
+        mapping = self._choices.mapping
+        share = mapping.get("parameters", {}).get("counted_share")
         for key in _PRIOR_KEYS:
-            self._choices.mapping.pop(key, None)
+            mapping.pop(key, None)
+        if share is not None:
+            mapping["parameters"] = {"counted_share": share}
         for table in self._choices.tables:
             table.errors = {}
 
@@ -79,7 +88,10 @@ class AdviceEditor:
     def goal(self, name: str, text: str) -> None:
         goal = self._choices.plan.setdefault("goal", {})
         if text.strip():
-            goal[name] = number_or_percentage(text)
+            value = number_or_percentage(text)
+            if (as_number(value) or 0) < 0 and not self._choices.is_own_model:
+                raise InputError(say("A goal cannot be negative."))
+            goal[name] = value
         else:
             goal.pop(name, None)
 
@@ -117,22 +129,30 @@ class AdviceEditor:
     def remove_risk(self, index: int) -> None:
         del self._choices.risks[index]
 
+    def _quotas(self) -> Quotas:
+        """The quotas on the page. Any of the user's own that are for another year are dropped."""
+        quotas = self._work.shown["quotas"]
+        if self._choices.quota_year != quotas.year:
+            self._choices.tried, self._choices.kept, self._choices.quota_year = {}, {}, quotas.year
+        return quotas
+
     def quota(self, category: str, text: str) -> None:
         """Change one category of the quota on the page. The others stay as they are shown."""
         if (count := number(text or "0")) < 0:
             raise InputError(say("A quota cannot be negative."))
-        shown = self._work.shown["quotas"].subject.quota
+        shown = self._quotas().subject.quota
         tried = self._choices.tried
         self._choices.tried = {**(tried if tried.keys() == shown.keys() else shown), category: count}
 
     def show(self, name: str) -> None:
         """Describe the quota of that `name` among those side by side."""
-        outlooks = self._work.shown["quotas"].outlooks
+        outlooks = self._quotas().outlooks
         self._choices.tried = {} if name == "recommended" else dict(outlooks[name].quota)
 
     def keep(self) -> None:
+        shown = self._quotas().subject.quota
         kept = self._choices.kept
-        quota = self._choices.tried or self._work.shown["quotas"].subject.quota
+        quota = self._choices.tried or shown
         if len(kept) >= MAX_KEPT:
             raise InputError(say("At most {count} quotas can be kept. Remove one first.", count=MAX_KEPT))
         if quota not in kept.values():

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 from harvestopt.errors import InputError
-from harvestopt.interface.app.choices import READER_KEYS, Table, error_files, split_file, with_settings
-from harvestopt.interface.app.exchange import Files
+from harvestopt.interface.app.choices import Table, as_number, error_files, split_file, with_settings
+from harvestopt.interface.app.exchange import Files, refuse_namesakes
 from harvestopt.interface.app.reading import TableView
 from harvestopt.interface.app.store import safe_name
-from harvestopt.interface.app.typed import number_or_percentage
+from harvestopt.interface.app.typed import number_or_percentage, refuse_ambiguous
 from harvestopt.interface.app.work import Work
+from harvestopt.io.tables.source import READER_KEYS
 from harvestopt.language import LANGUAGES, say
 
 READY = ("two_sex_herd", "counted_herd", "biomass")
@@ -46,7 +47,12 @@ class RecordsEditor:
         choices.change_model(choices.model or self._work.shown["reading"].model, name)
 
     def remove(self, identity: str) -> None:
-        self._choices.tables.remove(self._choices.table(identity))
+        """Remove a table. Columns that took their standard errors from its file get their measure's own."""
+        tables = self._choices.tables
+        tables.remove(removed := self._choices.table(identity))
+        if all(table.file != removed.file for table in tables):
+            for table in tables:
+                table.drop_errors_from(removed.file)
 
     def add_sheet(self, identity: str, sheet: str) -> None:
         """Read another `sheet` of a table's workbook as a table of its own."""
@@ -127,7 +133,10 @@ class RecordsEditor:
 
     def role(self, identity: str, title: str, role: str) -> None:
         table = self._choices.table(identity)
-        table.roles = {**self._view(identity).roles, **(table.roles or {}), title: role}
+        roles = {**self._view(identity).roles, **(table.roles or {})}
+        if roles.get(title) != role:
+            table.errors.pop(title, None)
+        table.roles = {**roles, title: role}
         self._choices.model = self._work.shown["reading"].model
 
     def coverage(self, answer: str) -> None:
@@ -142,7 +151,8 @@ class RecordsEditor:
     def season(self, identity: str, rows: list[dict[str, str]]) -> None:
         """Put the typed cells of some `rows` into a copy of a table, which takes its place."""
         view = self._view(identity)
-        assert view.survey
+        if not (view.survey and view.seasons()):
+            raise InputError(say("The records must be in order first."))
         fixed = {view.survey.year, *view.labels}
         rows = [row for row in rows if row.keys() - fixed]
         if not rows:
@@ -164,7 +174,10 @@ class RecordsEditor:
 
 def _cell(view: TableView, title: str, text: str) -> str:
     """A typed `text` as a cell of the column with that `title` in a `view`. Among percentages, 38 is 38 %."""
+    refuse_ambiguous(text)
     value = number_or_percentage(text)
+    if title in view.roles and (as_number(value) or 0) < 0:
+        raise InputError(say("{name} cannot be negative.", name=title))
     cells = [cells[title] for _, cells in view.rows if any(map(str.isdigit, cells[title]))]
     is_percentage = cells and all(cell.endswith("%") for cell in cells) and not isinstance(value, str) and value > 1
     return f"{value}%" if is_percentage else str(value)
@@ -210,6 +223,7 @@ def add_records(work: Work, files: Files, replaced: str = "") -> None:
     choices = work.choices
     if replaced and len(files) != 1:
         raise InputError(say("Choose one file to take its place."))
+    refuse_namesakes(map(safe_name, files))
     for path, content in files.items():
         name = safe_name(path)
         namesakes = (table for table in choices.tables if table.file.lower() == name.lower())

@@ -5,12 +5,12 @@ A model file is never taken from an upload, and an uploaded mapping gets only th
 
 import hashlib
 import io
-import json
 import posixpath
 import tempfile
 import tomllib
 import zipfile
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -39,6 +39,7 @@ class _Quotas(msgspec.Struct):
 
     format: str = "harvestopt.quotas"
     format_version: int = 1
+    year: int = 0
     tried: dict[str, float] = {}
     kept: dict[str, dict[str, float]] = {}
 
@@ -49,11 +50,19 @@ def too_large() -> str:
     return say(words, count=MAX_FILES, size=MAX_BYTES // 10**6)
 
 
+def refuse_namesakes(names: Iterable[str]) -> None:
+    """Refuse the `names` of one upload if one file would take the place of another."""
+    for name, count in Counter(map(str.lower, names)).items():
+        if count > 1:
+            raise InputError(say("Several files are called {name}. Give each a name of its own.", name=name))
+
+
 def unpacked(files: Files) -> dict[str, bytes]:
     """Some uploaded `files`, with each zip archive's members in its place."""
-    found = {}
+    found: dict[str, bytes] = {}
     for name, content in files.items():
         if not name.lower().endswith(".zip"):
+            refuse_namesakes([*found, name])
             found[name] = content
             continue
         try:
@@ -62,6 +71,7 @@ def unpacked(files: Files) -> dict[str, bytes]:
                 _check_size(
                     len(found) + len(members), sum(map(len, found.values())) + sum(m.file_size for m in members)
                 )
+                refuse_namesakes([*found, *(member.filename for member in members)])
                 found |= {member.filename: archive.read(member) for member in members}
         except InputError:
             raise
@@ -108,6 +118,10 @@ def from_upload(files: Files, name: str) -> Store:
     choices = _choices(name, files[name])
     if choices.model not in _bundled():
         raise _own_model()
+    for file, settings in _named(choices):
+        # Settings follow the file's name in its path, where Windows would resolve "/../" in them.
+        if any(sign in with_settings("", settings) for sign in "/\\"):
+            raise InputError(say("The settings after {file} hold a slash, which an upload may not.", file=file))
     written = {table.file for table in choices.tables}
 
     def content(path: str) -> bytes | None:
@@ -157,10 +171,15 @@ def _choices(name: str, content: bytes) -> Choices:
     return choices
 
 
+def _named(choices: Choices) -> list[tuple[str, dict[str, str]]]:
+    """The file and the settings of each table, and of each file of errors, among some `choices`."""
+    errors = [split_file(str(each["file"])) for table in choices.tables for each in error_files(table.keys)]
+    return [*((table.file, table.settings) for table in choices.tables), *errors]
+
+
 def _paths(choices: Choices) -> list[str]:
     """Each file that the mapping behind some `choices` names, as it is written there."""
-    errors = [split_file(str(each["file"]))[0] for table in choices.tables for each in error_files(table.keys)]
-    return list(dict.fromkeys([*(table.file for table in choices.tables), *errors]))
+    return list(dict.fromkeys(file for file, _ in _named(choices)))
 
 
 def _stored(store: Store, choices: Choices, content: Callable[[str], bytes | None]) -> Store:
@@ -179,6 +198,7 @@ def _stored(store: Store, choices: Choices, content: Callable[[str], bytes | Non
     quotas = _quotas(content("quotas.json") or b"{}")
     choices.tried = quotas.tried
     choices.kept = quotas.kept
+    choices.quota_year = quotas.year
     for table in choices.tables:
         table.file = names[table.file]
     for table in list(choices.tables):
@@ -209,7 +229,7 @@ def _damaged(name: str, error: Exception) -> InputError:
 
 def archive(store: Store, choices: Choices, mapping: dict[str, Any], has_fit: bool) -> bytes:
     """A zip file of a work: its `mapping` with the records, any model of its own, and the fit if it `has_fit`."""
-    files = {f"records/{table.file}": (store.records / table.file).read_bytes() for table in choices.tables}
+    files = {f"records/{file}": (store.records / file).read_bytes() for file in _paths(choices)}
     if choices.is_own_model:
         with tempfile.TemporaryDirectory() as folder:
             copies = harvestopt.new_model(Path(folder, Path(choices.model).name), source=choices.model).files
@@ -217,7 +237,7 @@ def archive(store: Store, choices: Choices, mapping: dict[str, Any], has_fit: bo
         mapping = {**mapping, "model": copies[0].name}
     if has_fit:
         files["fit.json"] = store.fit.read_bytes()
-    files["quotas.json"] = json.dumps(msgspec.to_builtins(_Quotas(tried=choices.tried, kept=choices.kept))).encode()
+    files["quotas.json"] = msgspec.json.encode(_Quotas(year=choices.quota_year, tried=choices.tried, kept=choices.kept))
     command = COMMAND if has_fit else COMMAND.partition(" --")[0]
     text = f"# For the quota: {command}\n# To go on: harvestopt app herd.toml\n\n{tomli_w.dumps(mapping)}"
     content = io.BytesIO()

@@ -125,8 +125,10 @@ def _outlook(advice: "Advice", changes: tuple[tuple[str, float], ...]) -> Outloo
 
 
 def _own(advice: "Advice", own: str) -> tuple[Quota, dict[str, Quota]]:
-    """The tried and the kept quotas from their JSON, `own`, as far as they suit the categories of some `advice`."""
-    tried, kept = json.loads(own)
+    """The tried and the kept quotas from their JSON, `own`, as far as they suit some `advice` and its year."""
+    tried, kept, year = json.loads(own)
+    if year != advice.year:
+        return {}, {}
     if tried.keys() != advice.quota.keys() or tried == advice.quota:
         tried = {}
     return tried, {name: quota for name, quota in kept.items() if quota.keys() == advice.quota.keys()}

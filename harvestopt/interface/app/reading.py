@@ -15,9 +15,10 @@ import msgspec
 import harvestopt
 from harvestopt.errors import HarvestoptError, InputError, TableWarning
 from harvestopt.interface.app.charts import known
-from harvestopt.interface.app.choices import READER_KEYS, Choices, Table, error_files, texts, with_settings
+from harvestopt.interface.app.choices import Choices, Table, error_files, texts, with_settings
 from harvestopt.interface.app.jobs import Inputs, model_of
 from harvestopt.interface.app.messages import Problem, plain, problem_of
+from harvestopt.io.tables.source import READER_KEYS
 from harvestopt.language import say, speaking, translated
 
 if TYPE_CHECKING:
@@ -80,13 +81,14 @@ class TableView:
         survey = self.survey
         last = self.table.keys.get("years", [0, 9999])[1]
         years = [year for year, _ in self.rows if year <= last]
-        if not survey or not years or survey.dated or survey.animals or self.open_units:
+        if not survey or not years or survey.dated or survey.animals or self.open_units or self.problem:
             return []
         used = [
             title for title in survey.numeric if title not in self.labels and (title in self.roles or self.formulas)
         ]
+        parsed = survey.rows(self.table.where, parsed=True)
         by_place: dict[tuple[Any, ...], dict[str, str]] = {
-            (year, *(cells[title] for title in self.labels)): cells for year, cells in self.rows
+            (year, *(cells[title] for title in self.labels)): cells for year, cells in parsed
         }
         found = []
         for year in (years[-1], years[-1] + 1) if used else ():
@@ -293,8 +295,12 @@ def _entry(view: TableView, survey: "harvestopt.Survey", model: Any, errors: Map
     stated = {}
     if table.roles is not None or not columns:
         own = {name: entry for name, entry in columns.items() if isinstance(entry, dict) and "error" in entry}
-        stated = {first_header(name, entry): entry["error"] for name, entry in own.items()}
         columns = model.columns(view.roles, errors=errors, kinds=view.kinds) | view.formulas
+        # An error that the mapping states holds while its column measures the same.
+        measured = [(first_header(name, entry), entry.get("is")) for name, entry in columns.items()]
+        for name, entry in own.items():
+            if (first_header(name, entry), entry.get("is")) in measured:
+                stated[first_header(name, entry)] = entry["error"]
     entries = {}
     for name, entry in columns.items():
         if error := (stated | table.errors).get(first_header(name, entry)):
@@ -351,7 +357,11 @@ def _refuse_repeated_kills(views: list[TableView]) -> None:
 def _check(reading: Reading, choices: Choices, folder: Path) -> None:
     """Put the tables together into one mapping, and check it as a fit would."""
     used = [view.records for view in reading.tables if view.records]
-    if not any(records.kills for records in used) and reading.about["measures"]:
+    measures = reading.about["measures"]
+    # An opened mapping may give its kill an error, or a formula.
+    if measures and not any(
+        name is None or measures[name].get("error") == "exact" for name in reading.measures.values()
+    ):
         raise InputError(
             say("No column counts the kill or the catch yet. Say which one does, or add a file that has it.")
         )
@@ -365,7 +375,7 @@ def _check(reading: Reading, choices: Choices, folder: Path) -> None:
     reading.kills = {year: sum(each.get(year, 0) for each in kills) for year in sorted(set().union(*kills))}
     if reading.kills and last not in reading.kills:
         reading.unhunted = last
-    if not reading.unhunted or mapping.get("present") not in (last, last + 1):
+    if (reading.kills and not reading.unhunted) or mapping.get("present") not in (last, last + 1):
         mapping.pop("present", None)
     reading.mapping = mapping
     whole = located(mapping, folder)

@@ -35,6 +35,12 @@ class Desk:
     def __init__(self, first: Store | None) -> None:
         self._first = first
         self._works: dict[Store, Work] = {}
+        self._claims: dict[Store, object] = {}
+
+    def _claim(self, store: Store) -> None:
+        """Keep other running apps from a `store` for as long as this one runs."""
+        if store not in self._claims:
+            self._claims[store] = store.claim()
 
     def work(self, name: str, language: str) -> Work:
         """The work of that `name`. If there is none it is a new one, in that `language`."""
@@ -43,6 +49,7 @@ class Desk:
         else:
             store = self._first or next((store for store, *_ in Store.earlier()), Store.named())
         if store not in self._works:
+            self._claim(store)
             self._works[store] = Work(store, store.load() if store.exists else Choices(language=language))
         for other in self._works.values():
             if other.store != store and not (other.listeners or other.is_busy):
@@ -52,6 +59,7 @@ class Desk:
     def delete(self, name: str) -> None:
         """Remove the work of that `name` from the disk, and empty any tab that shows it."""
         store = Store.named(name)
+        self._claim(store)
         if work := self._works.get(store):
             work.cancel()
             work.choices = Choices(language=work.choices.language)
@@ -93,6 +101,7 @@ class Visit:
         @reactive.event(inputs.files)
         async def _files() -> None:
             with self._refusing(["open"]):
+                exchange.refuse_namesakes(each["name"] for each in inputs.files())
                 await self._open({each["name"]: Path(each["datapath"]).read_bytes() for each in inputs.files()})
 
         @reactive.effect

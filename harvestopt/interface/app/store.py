@@ -5,6 +5,7 @@ import json
 import re
 import secrets
 import shutil
+import sqlite3
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -60,6 +61,18 @@ class Store:
     @property
     def exists(self) -> bool:
         return (self.folder / "choices.json").exists()
+
+    def claim(self) -> sqlite3.Connection:
+        """A lock on the work, which holds while it is kept. Refuse if another running app has it."""
+        # SQLite locks a file on every system, and lets go of it however the process ends.
+        (folder := home() / "locks").mkdir(exist_ok=True)
+        lock = sqlite3.connect(folder / self.folder.name, timeout=0)
+        try:
+            lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
+        except sqlite3.OperationalError as error:
+            lock.close()
+            raise InputError(say("That work is open in another running app. Use that app, or stop it.")) from error
+        return lock
 
     def load(self) -> Choices:
         """The saved choices."""

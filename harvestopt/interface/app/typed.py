@@ -5,7 +5,7 @@ import re
 from contextlib import suppress
 
 from harvestopt.errors import InputError
-from harvestopt.language import language, say
+from harvestopt.language import language, local, say
 
 
 def number(text: str) -> float:
@@ -17,6 +17,14 @@ def number(text: str) -> float:
         if math.isfinite(value := float(digits.replace(",", "."))):
             return int(value) if value.is_integer() and abs(value) < 1e15 else value
     raise InputError(say("{text!r} is not a number.", text=text[:30]))
+
+
+def refuse_ambiguous(text: str) -> None:
+    """Refuse a `text` such as 1,300, whose mark may separate thousands and is not the page's decimal mark."""
+    parts = re.fullmatch(r"([1-9]\d{0,2})([.,])(\d{3})", text.strip())
+    if parts and parts[2] != local("0.5")[1]:
+        words = "{text} can be read in two ways. Type {whole} or {decimal}."
+        raise InputError(say(words, text=parts[0], whole=parts[1] + parts[3], decimal=local(f"{parts[1]}.{parts[3]}")))
 
 
 def positive(text: str) -> float:

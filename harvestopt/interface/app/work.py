@@ -10,6 +10,7 @@ import contextvars
 import json
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
@@ -79,7 +80,7 @@ class Work:
             return
         with speaking(choices.language):
             keys = json.dumps(choices.advice_keys())
-        arguments = fitted, keys, choices.language, json.dumps([choices.tried, choices.kept])
+        arguments = fitted, keys, choices.language, json.dumps([choices.tried, choices.kept, choices.quota_year])
         yield "quotas", arguments
         if read.about["regimes"] and isinstance(self._outcomes["quotas"][1], jobs.Quotas):
             yield "gains", arguments
@@ -154,10 +155,12 @@ class Work:
 
     async def document(self, form: str) -> str | bytes | Problem:
         """The "report" or the "workbook", as that `form` says, for the present choices."""
+        while await self._settled("quotas"):
+            # Cancelling a fit also stops this job, which then starts again.
+            with suppress(StoppedError):
+                return await self.worker.call(self.choices.language, jobs.document, *self._outcomes["quotas"][0], form)
         with speaking(self.choices.language):
-            if not await self._settled("quotas"):
-                return Problem(say("There is no quota for the present records and choices."))
-        return await self.worker.call(self.choices.language, jobs.document, *self._outcomes["quotas"][0], form)
+            return Problem(say("There is no quota for the present records and choices."))
 
     async def archive(self) -> bytes | Problem:
         """The zip file of the whole work."""

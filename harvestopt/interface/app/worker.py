@@ -32,6 +32,7 @@ class Worker:
         self._folder = folder
         self._turn = asyncio.Lock()
         self._running: tuple[Any, Connection] | None = None
+        self._stops = 0
 
     async def call(
         self, language: str, job: Callable, *arguments: Any, listener: Callable[[Progress], object] | None = None
@@ -40,7 +41,10 @@ class Worker:
 
         A job that has a `listener` takes one more argument, to which it reports its progress.
         """
+        stops = self._stops
         async with self._turn:
+            if self._stops != stops:
+                raise StoppedError
             if not self._running:
                 context = multiprocessing.get_context("spawn")
                 ours, theirs = context.Pipe()
@@ -66,7 +70,8 @@ class Worker:
                     return Problem(say("The calculation ended unexpectedly. The computer may be short of memory."))
 
     def stop(self) -> None:
-        """End the process, whatever it is doing."""
+        """End the process, whatever it is doing, and drop the jobs that wait for it."""
+        self._stops += 1
         if self._running:
             process, _ = self._running
             self._running = None

@@ -161,6 +161,7 @@ def app(file: Path | None, port: int, no_browser: bool) -> None:
 
     def announce(address: str) -> None:
         click.echo(f"The app is at {address}")
+        tell("If no page opens, paste that address into a browser.")
         tell("Your work is saved as you go. Stop the app with Ctrl-C.")
 
     serve(file, port, not no_browser, announce)

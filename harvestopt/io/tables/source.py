@@ -35,6 +35,8 @@ _SETTINGS = {
     ),
 }
 """For each setting, the pattern of its values and their description."""
+READER_KEYS = ("sheet", "decimal", "header", "dates", "season_starts", "transpose")
+"""The settings that a mapping may also write as keys of a [[table]]."""
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,7 @@ def browsing(width=1366, height=850, locale="en-GB"):
         context.route(re.compile(r"^(?!http://127\.0\.0\.1:)"), refuse)
         yield context
         browser.close()
-    assert faults == []
+    assert not faults, faults
 
 
 def visit(context, address):

@@ -143,12 +143,13 @@ def _change(before: Optimum, after: Optimum) -> float:
         prices = before.z[instance.equations[-1]] + before.state.residual[0, stocks]
         end = prices @ (after.z - before.z)[stocks]
     factors = before.p[instance.factors]
-    return factors @ np.append(after.gains - before.gains, end) - _rounding(after) + _rounding(before)
+    # Residuals count at the prices from before, since a nudged plan may be only feasible, with duals that mean nothing.
+    rounding = (before.z * instance.weights)[instance.equations.ravel()] @ (_residuals(after) - _residuals(before))
+    return factors @ np.append(after.gains - before.gains, end) - rounding
 
 
-def _rounding(optimum: Optimum) -> float:
-    """The present value of the residuals that rounding leaves in the state equations."""
-    rows = optimum.instance.equations.ravel()
+def _residuals(optimum: Optimum) -> Array:
+    """What rounding leaves in the state equations of an `optimum`."""
     state = optimum.state
     residuals = state.residual[0] - state.residual[0].clip(state.conditions.low, state.conditions.high)
-    return (optimum.z * optimum.instance.weights)[rows] @ residuals[rows]
+    return residuals[optimum.instance.equations.ravel()]

@@ -12,6 +12,8 @@ from harvestopt.numerics.compiled import Array, Indices, Mask
 _MIDDLE = 0.35
 _LEVELS = np.array([1e-9, 1e-4, 1e-2, 0.05, 0.1, 0.2, _MIDDLE, 0.5, 0.7, 1, 1.5, 2, 4, 100])
 """The multiples of the typical stocks at which the most that can be taken is measured."""
+_NEARLY = 0.99
+"""This share of the most that can be taken is feasible, in spite of the error with which that is measured."""
 _OVERSHOOT = 1.02
 """A count's range ends just past what there is, so that the projection finds that corner exactly."""
 
@@ -47,6 +49,13 @@ def measured_counts(
     slight = np.diag(1e-3 * np.minimum(room, sizes.controls))
     at_idle = step(sizes.stocks, idle[None])[2]
     is_firm = ~np.any(step(sizes.stocks, idle + slight)[2] < at_idle - 1e-9 * np.abs(at_idle), axis=0)
+    # A range must hold every feasible control, and yet is measured with all stocks in their typical proportions. So a
+    # constraint on several stocks sets none, unless it runs out with them. A floor under a predator, for one, allows
+    # far more of its prey to be taken in other proportions. The projection keeps such constraints.
+    lessening = 1 - 0.9 * np.eye(transition.n)
+    moved = ~np.isclose(step(sizes.stocks * lessening, idle[None])[2], at_idle, rtol=1e-9, atol=0)
+    runs_out = np.abs(step(1e-9 * sizes.stocks, idle[None])[2]) < 1e-3 * np.abs(at_idle)
+    is_firm &= (moved.sum(axis=0) <= 1) | runs_out[0]
 
     def oversteps(stocks: Array, amounts: Array, base: Array | None = None) -> Mask:
         """A constraint that binds with no harvest, or that a control loosens, ties controls and limits no range."""
@@ -66,11 +75,18 @@ def measured_counts(
 
     # A stock limits a count if nearly the most is too much once that stock alone is made much smaller.
     typical = _MIDDLE * sizes.stocks
-    lessened = typical * (1 - 0.9 * np.eye(transition.n))
-    amounts = 0.95 * most[:, _LEVELS == _MIDDLE] * np.eye(transition.k)[counts]
-    limits = np.array([oversteps(lessened, np.tile(row, (transition.n, 1)), typical) for row in amounts])
-    limits[~limits.any(axis=1)] = True
-    return Counts(counts, limits / limits.sum(axis=1, keepdims=True) / sizes.stocks, _OVERSHOOT * most)
+    lessened = typical * lessening
+    amounts = _NEARLY * most[:, _LEVELS == _MIDDLE] * np.eye(transition.k)[counts]
+    i, j = np.nonzero([oversteps(lessened, np.tile(row, (transition.n, 1)), typical) for row in amounts])
+
+    # It weighs as much as the count then loses, so that a range which follows a sum of stocks holds in any proportions.
+    left = _least_overstep(
+        lambda share, rows: oversteps(lessened[j[rows]], share[:, None] * amounts[i[rows]], typical), len(i)
+    )
+    weights = np.zeros((len(counts), transition.n))
+    weights[i, j] = 1 - _NEARLY * left
+    weights[~weights.any(axis=1)] = 1
+    return Counts(counts, weights / weights.sum(axis=1, keepdims=True) / sizes.stocks, _OVERSHOOT * most)
 
 
 def _least_overstep(oversteps: Callable[[Array, Indices], Mask], count: int) -> Array:

@@ -68,13 +68,19 @@ class PatternSearch(Maximiser[Choice]):
         return self._refined(nodes, choice, year, later, 0.5 * np.concatenate([axes, -axes]), 4)
 
     def at(self, stocks: Array, year: int, later: Fitted, starts: Callable[[], Array]) -> Choice:
-        """The best controls at any rows of `stocks`. If the rows are few, the scan is denser."""
+        """The best controls at any rows of `stocks`. If the rows are few, the scan is denser.
+
+        The `starts` are tried too. V counts on what was found at the nodes, and a rule whose scan misses that would
+        put it off from year to year.
+        """
         controls = self.operator.feasible.transition.k
         count = 250 if len(stocks) <= 16 else 81
         rounds = 2 if controls <= 2 else 3
         found = Choice(np.empty((len(stocks), controls)), np.empty(len(stocks)))
+        known = starts()
         for rows in np.array_split(np.arange(len(stocks)), -(-len(stocks) // _AT_ONCE)):
             choice = self.operator.best_of(stocks[rows], self.operator.scanned(count), year, later)
+            choice = choice.or_better(self.operator.best_of(stocks[rows], known[rows], year, later))
             found[rows] = self._refined(stocks[rows], choice, year, later, _pattern(count, controls), rounds)
         return found
 

@@ -40,6 +40,9 @@ ONCE_FAILED = [
     ("fixed", 4039),  # the same beside a decaying predator, whose scales hide that a first unit multiplies
     ("floor", 5023),  # a stock that recovers only once its competitor is held down
     ("many", 5016),  # a pest that is wiped out in a campaign of several years
+    ("floor", 6027),  # pulses on a prey, which a floor under its predator allows only where that is plentiful
+    ("floor", 6007),  # a floor under the adults, who may all be taken where the young are many
+    ("many", 6023),  # a first unit of an empty stock, for which Newton's method leaves huge duals
 ]
 SLOW = [
     *(("one", seed) for seed in range(3, 15)),

@@ -34,7 +34,7 @@ from harvestopt.paths.optimization.tolerances import BETTER, SMALL
 
 ENDS = ("infinite", "free")
 _COARSE = 0.02
-"""A grid that promises this share more than any plan gives may have pointed to the wrong basin."""
+"""A grid whose value is off by this share of the best plan's may have pointed to the wrong basin."""
 _START = Option("path(start=...)", "path --start FILE")
 
 
@@ -133,12 +133,15 @@ def search_notices(study: Study, search: SearchSummary) -> Iterator[Notice]:
 def _coarseness(study: Study, plan: Plan) -> Iterator[Notice]:
     """A grid of several stocks shows the basins, but cannot rank paths that differ only in their timing.
 
-    That of two stocks is fine enough, unless the `plan` is one of many whose pulses go on for ever.
+    That of two stocks is fine enough, unless the `plan` is one of many whose pulses go on for ever, or the grid has
+    misjudged its value. A grid that promises far less than the plan gives has not seen it, and may have missed others.
     """
     search = plan.search
     rivals = (search.optima or 1) - 1
-    has_many_timings = len(search.grid) == FINE and rivals > 1 and not plan.free_end and fluctuates(plan)
-    if not search.sufficient and (has_many_timings or (len(search.grid) > FINE and rivals)):
+    has_many_timings = rivals > 1 and not plan.free_end and fluctuates(plan)
+    is_misjudged = search.grid_value is not None and abs(plan.shortfall(search.grid_value)) > _COARSE
+    is_coarse = len(search.grid) > FINE or (len(search.grid) == FINE and (has_many_timings or is_misjudged))
+    if rivals and is_coarse and not search.sufficient:
         words = (
             "The problem is not concave, and has at least {optima} locally optimal paths. With {stocks} stocks the "
             "grid is too coarse to show them all, so that a better plan may exist. Try a plan of your own with {start}."

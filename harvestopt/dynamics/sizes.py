@@ -57,15 +57,18 @@ def typical_sizes(transition: Transition) -> Sizes:
 def _raised(transition: Transition, stocks: Array) -> Array:
     """The most that one control raises each of some `stocks` to, at the amount that gains most over two years."""
     raised = np.zeros(transition.n)
+    low, high = transition.stock_bounds()
     for _, _, controls, after, gains in _pushed(transition, stocks):
         if (after > 10 * stocks).any():
             worth = np.nan_to_num(gains + transition.step(after, controls).gain, nan=-np.inf)
-            best = worth.argmax()
+            # A harvest of more than there is fills nothing, although it can make a competitor or a cubic law soar.
+            # It shows in a stock that falls below its bound, or that falls and then rises again.
+            has_fallen = np.logical_or.accumulate(after < after[0] - 0.01 * np.abs(after[0]))
+            is_overdrawn = (has_fallen & ((after < low) | (after > after[0]))).any(axis=1)
+            best = np.where(np.logical_or.accumulate(is_overdrawn), -np.inf, worth).argmax()
             # A best amount that is the last, and no bound, means that these two years set no limit.
             if best < len(worth) - 1:
-                # A harvest of more than there is can make a cubic law rise again, and fills nothing.
-                is_filled = (after[: best + 1] >= 0.99 * after[0]).all(axis=0)
-                raised = np.fmax(raised, np.minimum(after[best], transition.stock_bounds()[1]) * is_filled)
+                raised = np.fmax(raised, np.minimum(after[best], high))
     return raised
 
 

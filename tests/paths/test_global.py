@@ -43,6 +43,9 @@ ONCE_FAILED = [
     ("floor", 6027),  # pulses on a prey, which a floor under its predator allows only where that is plentiful
     ("floor", 6007),  # a floor under the adults, who may all be taken where the young are many
     ("many", 6023),  # a first unit of an empty stock, for which Newton's method leaves huge duals
+    ("floor", 7051),  # a competitor that would soar, if more were taken than there is
+    ("floor", 7383),  # the same under a revenue that only levels off
+    ("two", 7049),  # the same with no floor, where the size of the competitor would overflow
 ]
 SLOW = [
     *(("one", seed) for seed in range(3, 15)),

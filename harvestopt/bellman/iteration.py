@@ -39,7 +39,7 @@ class Method(ABC):
     most_rounds: int
     patience: int
     may_diverge: ClassVar[bool] = False
-    """Whether an iteration that does not converge ends with the round that moved V least."""
+    """Whether an iteration that diverges ends with its last round that moved V about as little as any."""
 
     @abstractmethod
     def update(self, maximiser: Maximiser, choice: Choice, values: Array) -> Update:
@@ -133,7 +133,7 @@ def fixed_point(
         # The first round is thorough. Another confirms what the local rounds reach, if V has moved much since.
         converged = still and (thorough or sum(changes) <= 30 * method.tolerance)
         stalled = len(changes) - np.argmin(changes) > method.patience
-        if not (best and method.may_diverge) or converged or last.change < best.last.change:
+        if not (best and method.may_diverge) or converged or last.change < 3 * min(changes):
             best = FixedPoint(last, choice, len(changes), converged)
         if converged or (stalled and not still) or len(changes) >= method.most_rounds:
             return best

@@ -87,7 +87,8 @@ class Bellman:
     @cached_property
     def rough(self) -> "Bellman":
         """The same operator with few outcomes, for ranking starts."""
-        return replace(self, expectation=replace(self.expectation, most=self.expectation.most or _ROUGH))
+        most = (self.expectation.most or _ROUGH) if self.approximation.interpolates else 2
+        return replace(self, expectation=replace(self.expectation, most=most))
 
     @cached_property
     def option_shares(self) -> Array:

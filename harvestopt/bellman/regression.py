@@ -58,7 +58,7 @@ class Regression(Approximation):
         self._counts = transition.levels[self.is_state]
         self._is_rooted = (transition.stock_bounds()[0] >= 0)[~self.is_state]
         self._offsets = _OFFSET * np.abs(sample[:, ~self.is_state]).mean(axis=0)
-        roots = self._roots(sample)[0]
+        roots = self._roots(sample)
         self._centre = roots.mean(axis=0)
         spreads = roots.std(axis=0)
         variances, directions = np.linalg.eigh(np.atleast_2d(np.corrcoef(roots.T)))
@@ -91,18 +91,28 @@ class Regression(Approximation):
         self._directions = directions.T
         self._shifts = -np.einsum("ij,ij->i", directions, self._points[first % self.size])
 
-    def _roots(self, stocks: Array) -> tuple[Array, Array, Array]:
-        """The transformed stocks with their first two derivatives. Below 0 a root goes on along its tangent."""
-        stocks = stocks[:, ~self.is_state]
+    def _roots(self, stocks: Array) -> Array:
+        """The transformed stocks that are no states. Below 0 a root goes on along its tangent."""
+        if self.is_state.any():
+            stocks = stocks[:, ~self.is_state]
+        if self._is_rooted.all() and stocks.min(initial=0) == 0:
+            return np.sqrt(stocks + self._offsets)
         roots = np.sqrt(np.maximum(stocks, 0) + self._offsets)
-        slopes = 0.5 / roots
-        bends = np.where(self._is_rooted & (stocks >= 0), -2 * slopes**3, 0)
-        roots = roots + slopes * np.minimum(stocks, 0)
-        return np.where(self._is_rooted, roots, stocks), np.where(self._is_rooted, slopes, 1), bends
+        return np.where(self._is_rooted, roots + np.minimum(stocks, 0) / (2 * roots), stocks)
+
+    def _slopes(self, stocks: Array) -> tuple[Array, Array]:
+        """The first two derivatives of the `_roots`."""
+        stocks = stocks[:, ~self.is_state]
+        shifted = np.maximum(stocks, 0) + self._offsets
+        slopes = np.where(self._is_rooted, 0.5 / np.sqrt(shifted), 1)
+        return slopes, np.where(self._is_rooted & (stocks >= 0), -0.5 * slopes / shifted, 0)
+
+    def _coordinates(self, stocks: Array) -> Array:
+        return (self._roots(stocks) - self._centre) @ self._whitening
 
     def _in_coordinates(self, prices: Array) -> Array:
         """Some `prices` at the nodes, as slopes in the coordinates z."""
-        return prices[:, ~self.is_state] / self._roots(self.nodes)[1] @ np.linalg.inv(self._whitening).T
+        return prices[:, ~self.is_state] / self._slopes(self.nodes)[0] @ np.linalg.inv(self._whitening).T
 
     def _terms(self, z: Array) -> Array:
         """Each term at rows of coordinates `z`."""
@@ -163,14 +173,14 @@ class Regression(Approximation):
         n = self.dimension
         combinations = self._combination(stocks)
         found: list[Array] = []
-        for number in np.unique(combinations) if len(stocks) else [0]:
+        for number in np.flatnonzero(np.bincount(combinations)) if len(stocks) else [0]:
             constant, linear, square, weights = np.split(coefficients[number], [1, 1 + n, 1 + n + len(self._pairs[0])])
             upper = np.zeros((n, n))
             upper[self._pairs] = square
             rows = combinations == number
-            parts = function(constant, linear, upper + upper.T, weights, stocks[rows])
             if rows.all():
-                return parts
+                return function(constant, linear, upper + upper.T, weights, stocks)
+            parts = function(constant, linear, upper + upper.T, weights, stocks[rows])
             found = found or [np.empty((len(stocks), *part.shape[1:])) for part in parts]
             for whole, part in zip(found, parts, strict=True):
                 whole[rows] = part
@@ -178,7 +188,7 @@ class Regression(Approximation):
 
     def evaluate(self, coefficients: Array, stocks: Array) -> Array:
         def value(constant: Array, linear: Array, square: Array, weights: Array, rows: Array) -> list[Array]:
-            z = (self._roots(rows)[0] - self._centre) @ self._whitening
+            z = self._coordinates(rows)
             ridges = np.sqrt(1 + (z @ self._directions + self._shifts) ** 2) @ weights
             return [constant + np.einsum("ij,ij->i", z, linear + z @ square / 2) + ridges]
 
@@ -194,14 +204,13 @@ class Regression(Approximation):
         n = self.dimension
 
         def both(constant: Array, linear: Array, square: Array, weights: Array, rows: Array) -> list[Array]:
-            roots, slopes, bends = self._roots(rows)
-            z = (roots - self._centre) @ self._whitening
+            z = self._coordinates(rows)
             inner = z @ self._directions + self._shifts
             inverse = 1 / np.sqrt(1 + inner * inner)
             gradient = (linear + z @ square + (weights * inner * inverse) @ self._directions.T) @ self._whitening.T
             hessian = ((weights * inverse * inverse * inverse) @ self._outer_products).reshape(-1, n, n)
             hessian += self._whitening @ square @ self._whitening.T
-            return [*_chained(gradient, hessian, slopes, bends)]
+            return [*_chained(gradient, hessian, *self._slopes(rows))]
 
         return self._in_all_stocks(*self._by_level(coefficients, stocks, both))
 
@@ -222,9 +231,9 @@ class Regression(Approximation):
 
     def charge_derivatives(self, ranges: Array, stocks: Array) -> tuple[Mask, Array, Array]:
         rows = self.distances(stocks) > _EDGE
-        roots, slopes, bends = self._roots(stocks[rows])
+        slopes, bends = self._slopes(stocks[rows])
         whitening = self._whitening / self._radius
-        z = (roots - self._centre) @ whitening
+        z = self._coordinates(stocks[rows]) / self._radius
         distances = np.linalg.norm(z, axis=1)[:, None]
         outward = z / distances @ whitening.T
         gradient = (distances - _EDGE) * outward
@@ -234,7 +243,7 @@ class Regression(Approximation):
 
     def distances(self, stocks: Array) -> Array:
         """How far each row of `stocks` lies from the sample's centre, in coordinates z. Its farthest row lies at 1."""
-        z = (self._roots(stocks)[0] - self._centre) @ self._whitening
+        z = self._coordinates(stocks)
         return np.linalg.norm(z, axis=1) / self._radius
 
     def lattice(self) -> "Regression":
@@ -242,7 +251,7 @@ class Regression(Approximation):
 
     def weights(self, stocks: Array) -> tuple[Indices, Array]:
         """The nodes that are nearest to each row of `stocks`, with equal weights. They give starts, and no more."""
-        z = (self._roots(stocks)[0] - self._centre) @ self._whitening
+        z = self._coordinates(stocks)
         distances = np.nan_to_num((self._points**2).sum(axis=1) - 2 * z @ self._points.T)
         nearest = np.argpartition(distances, range(_NEIGHBOURS), axis=1)[:, :_NEIGHBOURS].T
         return nearest + self.size * self._combination(stocks), np.full(nearest.shape, 1 / _NEIGHBOURS)
@@ -251,8 +260,7 @@ class Regression(Approximation):
 def _chained(gradient: Array, hessian: Array, slopes: Array, bends: Array) -> tuple[Array, Array]:
     """Derivatives in the stocks, from those in their roots, which have these `slopes` and `bends`."""
     diagonal = range(gradient.shape[1])
-    hessian *= slopes[:, :, None]
-    hessian *= slopes[:, None]
+    hessian *= slopes[:, :, None] * slopes[:, None]
     hessian[:, diagonal, diagonal] += gradient * bends
     return gradient * slopes, hessian
 

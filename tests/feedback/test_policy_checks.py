@@ -9,7 +9,9 @@ from small_models import reed
 
 from harvestopt.bellman.expectation import Expectation
 from harvestopt.feedback.policy.shocks.checks import Trial
-from harvestopt.feedback.policy.shocks.rule import spline_rule
+from harvestopt.feedback.policy.shocks.solve import greedy_rule
+from harvestopt.feedback.policy.shocks.trial import SplineTrial
+from harvestopt.model.problem import pose
 
 
 @cache
@@ -22,7 +24,7 @@ def solved():
     # The same without the shock is true at the mean, and false in expectation.
     model.regime("careless", maximize=model["H"])
     model.condition("(3)", lam, h + (1 - h) * model.rho * lam.next * (2 - left / 50), regimes="careless")
-    return model, spline_rule(model._study(None), 0)
+    return model, greedy_rule(pose(model._spec), model._settings, 0)
 
 
 def failures(trial):
@@ -35,7 +37,7 @@ def failed(**changes):
     """The failures of the rule whose value function has some `changes`."""
     rule = copy(solved()[1])
     rule.function = replace(rule.function, **changes)
-    return failures(Trial(rule))
+    return failures(SplineTrial(rule))
 
 
 def table():
@@ -52,7 +54,7 @@ def test_next_years_prices_without_their_discounting_fail():
 
 
 def test_a_wrong_stated_condition_fails_and_is_named():
-    wrong = failures(Trial(spline_rule(solved()[0]._study("careless"), 0)))
+    wrong = failures(SplineTrial(greedy_rule(pose(solved()[0]._spec, "careless"), solved()[0]._settings, 0)))
     assert set(wrong) == {"Stated conditions"} and wrong["Stated conditions"].startswith("(3)")
 
 
@@ -68,7 +70,7 @@ def test_a_quadrature_that_is_too_coarse_fails():
 
 
 def test_a_value_that_the_rule_does_not_earn_fails():
-    trial = Trial(solved()[1])
+    trial = SplineTrial(solved()[1])
     trial.promised *= 1.03
     assert set(failures(trial)) == {"Simulated value"}
 
@@ -78,6 +80,6 @@ def test_a_worse_rule_loses_to_the_wide_grids():
 
 
 def test_a_future_that_breaks_a_constraint_fails():
-    trial = Trial(solved()[1])
+    trial = SplineTrial(solved()[1])
     trial.runs = replace(trial.runs, violations=np.where(np.arange(1000) < 3, 0.1, trial.runs.violations))
     assert failures(trial)["Feasible"].startswith("In 3 of 1,000 futures")

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from harvestopt.bellman.regression import Regression
-from harvestopt.dynamics.feasible import FeasibleSet, feasible_set
+from harvestopt.dynamics.feasible import feasible_set
 from harvestopt.dynamics.futures import Futures
 from harvestopt.errors import InputError
 from harvestopt.feedback.policy.rule import Answers
 from harvestopt.feedback.policy.shocks.bound import AIM, Bound
 from harvestopt.feedback.policy.shocks.first_path import priced_path
-from harvestopt.feedback.policy.shocks.refinement import FittedRefinement
+from harvestopt.feedback.policy.shocks.refinement import fitted_solution
 from harvestopt.feedback.policy.shocks.rule import GreedyRule, unreliable
 from harvestopt.numerics.compiled import Array, Indices, Mask
 from harvestopt.numerics.solvers.ipopt import Settings
@@ -32,10 +32,8 @@ class FittedRule(GreedyRule):
 
     def __init__(self, futures: Futures, settings: Settings, study: Study | None = None) -> None:
         feasible = futures.feasible
-        path = priced_path(feasible.problem, study, settings)
-        staged = FeasibleSet(feasible.transition, feasible.sizes, final=path.approach, shocks=feasible.shocks)
-        super().__init__(replace(futures, feasible=staged), settings)
-        found = FittedRefinement(self.futures, path, settings).solution()
+        found = fitted_solution(futures, priced_path(feasible.problem, study, settings), settings)
+        super().__init__(replace(futures, feasible=found.function.feasible), settings)
         if not found.bound:
             raise unreliable(self, "No value function was found that fits the stocks that its own rule leads to.")
         self.function = found.function
@@ -93,4 +91,4 @@ class FittedRule(GreedyRule):
         return answers
 
     def _on(self, futures: Futures) -> "FittedRule":
-        return FittedRule(futures, self.settings)
+        return FittedRule(replace(futures, feasible=feasible_set(self.feasible.problem)), self.settings)

@@ -1,13 +1,16 @@
 """The value function of many stocks, fitted where the stocks go.
 
-One regression cannot be right both on the way to the long run and in it, and an iteration on both at once diverges. So
-the long run has one, which solves the Bellman equation, and each year of the approach has its own, by backward
-induction. The first level samples the stocks round the best path without chance. Each later level samples those that
-the best rule so far visits, with less noise and more ridge functions. The refinement stops when the rule's loss is
-bounded within its aim, or when the levels run out.
+There are two starts. One samples the stocks under the best constant shares of the controls, and has one regression for
+all years. The other samples round the best path without chance. One regression cannot be right both on a long way to
+the long run and in it, so there each year of the approach has its own, by backward induction.
+
+The start that earns more is refined. Each level samples the stocks that the best rule so far visits, with less noise
+and more ridge functions. That ends when the rule's loss is bounded within its aim, or when the work is spent.
 """
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,13 +25,13 @@ from harvestopt.bellman.refinement import Assessed, Refinement, stock_limits
 from harvestopt.bellman.regression import FittedIteration, Regression
 from harvestopt.bellman.value_function import ValueFunction
 from harvestopt.bellman.wide_grid import combinations
-from harvestopt.dynamics.feasible import RandomYears
+from harvestopt.dynamics.feasible import FeasibleSet, RandomYears
 from harvestopt.dynamics.futures import Futures, broken_share
 from harvestopt.dynamics.shocks import RandomStreams
 from harvestopt.dynamics.simulator import Policy, simulate
 from harvestopt.feedback.policy.shocks.bound import Appraisal, Bound
 from harvestopt.feedback.policy.shocks.first_path import PricedPath
-from harvestopt.feedback.policy.shocks.rivals import taking
+from harvestopt.feedback.policy.shocks.rivals import constant_shares, taking
 from harvestopt.numerics.compiled import Array, Mask
 from harvestopt.numerics.solvers.ipopt import Settings
 from harvestopt.progress import report
@@ -44,10 +47,15 @@ class Level(NamedTuple):
 
 
 _LEVELS = (Level(360, 0, 0.1), Level(450, 0, 0.08), Level(600, 120, 0.06), Level(1000, 300, 0.04))
+_FAILURES = 2
+"""The work is spent after so many levels in a row that earn no more."""
+_YEARS = 60
+"""So many years of the long run are sampled."""
 _DRIFT = 4
 """The first level's stocks stray from the best path for so many years."""
 _RARE = 0.05
-_OUTCOMES = 64
+"""What is added to each chance in a sample."""
+_OUTCOMES = 32
 """With more joint outcomes than this, the shocks get a sample in the place of a quadrature."""
 
 
@@ -59,24 +67,43 @@ class FittedSolution(Assessed):
     bound: Bound | None = None
 
     @property
-    def rank(self) -> tuple[float, float]:
-        """It is higher for a rule that keeps the constraints better, and then for one that surely earns more."""
+    def rank(self) -> tuple[bool, float, float]:
+        """It is higher for a rule whose value is known, which keeps the constraints, and which surely earns more."""
         least = self.appraisal.value - 2 * self.appraisal.standard_error
-        return -round(broken_share(self.appraisal.runs), 3), float(np.nan_to_num(least, nan=-np.inf))
+        return (
+            self.appraisal.is_precise,
+            -round(broken_share(self.appraisal.runs), 3),
+            float(np.nan_to_num(least, nan=-np.inf)),
+        )
+
+
+def fitted_solution(futures: Futures, path: PricedPath, settings: Settings) -> FittedSolution:
+    """The best solution on some `futures`. It has no bound if not even its value is known.
+
+    `path` is the best without chance, and IPOPT's `settings` are for the paths that give the bound.
+    """
+    feasible = futures.feasible
+    staged = FeasibleSet(feasible.transition, feasible.sizes, final=path.approach, shocks=feasible.shocks)
+    started = []
+    for kind, own in ((FromConstantShares, futures), (FromPath, replace(futures, feasible=staged))):
+        levels = kind(own, path, settings).refine(_LEVELS, stock_limits(feasible))
+        started.append((next(levels), levels))
+        if started[-1][0].is_accurate:
+            return started[-1][0]
+    best, levels = max(started, key=lambda each: each[0].rank)
+    failures = 0
+    for found in levels:
+        failures = 0 if found.rank > best.rank else failures + 1
+        best = best if failures else found
+        if failures == _FAILURES:
+            break
+    if best.is_accurate or not best.bound:
+        return best
+    return replace(best, bound=best.appraisal.bound(settings))
 
 
 class FittedRefinement(Refinement[Level, FittedSolution]):
-    """One problem's way to a rule with a tight bound.
-
-    Parameters
-    ----------
-    futures : Futures
-        The problem and its random numbers. Its feasible set's last change is the first year of the long run.
-    path : PricedPath
-        The best path without chance.
-    settings : Settings
-        IPOPT's settings, for the paths that give the bound.
-    """
+    """The levels from one start. The last change of the feasible set is the first year of the long run."""
 
     def __init__(self, futures: Futures, path: PricedPath, settings: Settings) -> None:
         self.futures = futures
@@ -88,14 +115,9 @@ class FittedRefinement(Refinement[Level, FittedSolution]):
         self._rng = np.random.default_rng(futures.seed)
         self._best: FittedSolution | None = None
 
-    def solution(self) -> FittedSolution:
-        """The solution of the highest rank, with its bound. It has none if not even its value is known."""
-        list(self.refine(_LEVELS, stock_limits(self.feasible)))
-        best = self._best
-        assert best
-        if best.is_accurate or not best.bound:
-            return best
-        return replace(best, bound=best.appraisal.bound(self.settings))
+    @abstractmethod
+    def start(self) -> tuple[Policy, Array]:
+        """The first policy, and the stocks that it visits, by year and future."""
 
     def assess(self, function: ValueFunction, before: FittedSolution | None) -> FittedSolution:
         found = FittedSolution(function=function, appraisal=Appraisal(function, self.futures.seed))
@@ -111,8 +133,7 @@ class FittedRefinement(Refinement[Level, FittedSolution]):
         report(f"fitting the rule at {level.nodes:,} stocks")
         late = self.feasible.last_change
         best = self._best
-        visited = self._visited(best) if best else self._planned_runs()
-        policy = best.function.greedy if best else self._planned
+        policy, visited = (best.function.greedy, self._visited(best)) if best else self.start()
         guide = best.function.of(late) if best else None
         maximiser = self._maximiser(self._sample(visited[late:], visited[late:], late, policy, level), level, guide)
         nodes = maximiser.operator.approximation.nodes
@@ -126,34 +147,23 @@ class FittedRefinement(Refinement[Level, FittedSolution]):
             before = visited[year - 1 : year]
             return self._maximiser(self._sample(visited[[year]], before, year - 1, policy, smaller), smaller, later)
 
-        method = FittedIteration(3e-4, most_rounds=40, patience=8)
+        # A change in V may take as many rounds to pass through the stocks as there are ages.
+        ages = self.feasible.transition.dimension
+        method = FittedIteration(3e-4, most_rounds=30 + ages, patience=max(ages, 8))
         return solve(maximiser, method, values, [best.function] if best else [], of_year)
 
     def _visited(self, solution: FittedSolution) -> Array:
         """By year and future, the stocks under a `solution`'s rule, from the initial and the wanted stocks."""
-        visited = solution.appraisal.runs.stocks[: self.feasible.last_change + 60]
-        wanted = self.futures.wanted
-        if not len(wanted):
+        visited = solution.appraisal.runs.stocks[: self.feasible.last_change + _YEARS + 1]
+        if not len(self.futures.wanted):
             return visited
-        starts = np.resize(wanted, (max(len(wanted), visited.shape[1] // 2), wanted.shape[1]))
+        return np.hstack([visited, self._runs(solution.function.greedy, self.futures.wanted, 48)[: len(visited)]])
+
+    def _runs(self, policy: Policy, starts: Array, count: int) -> Array:
+        """By year and future, the stocks under a `policy` in at least a `count` of futures from some `starts`."""
+        starts = np.resize(starts, (max(len(starts), count), starts.shape[1]))
         system = RandomYears(self.feasible, RandomStreams(self.futures.seed, "exploring", 0, len(starts)))
-        return np.hstack([visited, simulate(system, solution.function.greedy, starts, len(visited) - 1).stocks])
-
-    def _planned(self, year: int, stocks: Array) -> Array:
-        """The policy that takes the same shares of the controls' ranges as the best path without chance."""
-        path = self.path
-        date = [min(year, len(path.stocks) - 1)]
-        return taking(self.feasible, self.feasible.shares(path.stocks[date], path.controls[date], year), year, stocks)
-
-    def _planned_runs(self) -> Array:
-        """By year and future: where a few years of chance take the stocks, from the best path without it."""
-        stocks = self.path.stocks[
-            np.arange(max(self.feasible.last_change + 10, len(self.path.stocks))).clip(max=len(self.path.stocks) - 1)
-        ]
-        runs = stocks[:, None].repeat(32, axis=1)
-        for _ in range(_DRIFT):
-            runs[1:] = [self._after(now, year, self._planned) for year, now in enumerate(runs[:-1])]
-        return runs
+        return simulate(system, policy, starts, self.feasible.last_change + _YEARS).stocks
 
     def _after(self, stocks: Array, year: int, policy: Policy) -> Array:
         """Next year's stocks from rows of `stocks` in a `year`, under a `policy` and random draws.
@@ -178,8 +188,9 @@ class FittedRefinement(Refinement[Level, FittedSolution]):
         count = max(int(level.nodes / combinations(self.feasible) ** 0.5), 4 * self.feasible.transition.dimension)
 
         def round_(runs: Array, count: int) -> Array:
-            rows = np.concatenate(runs)
-            return self._noisy(rows[np.resize(self._rng.permutation(len(rows)), count)], level.noise)
+            # Early years count most, and so come most often.
+            years = (len(runs) * self._rng.random(count) ** 2).astype(int)
+            return self._noisy(runs[years, np.resize(self._rng.permutation(runs.shape[1]), count)], level.noise)
 
         if not len(before):
             return round_(visited, count)
@@ -213,15 +224,40 @@ class FittedRefinement(Refinement[Level, FittedSolution]):
         return is_kept | (is_kept.mean() < 0.4)
 
 
+class FromConstantShares(FittedRefinement):
+    """The refinement that starts from the best constant shares."""
+
+    def start(self) -> tuple[Policy, Array]:
+        policy = partial(taking, self.feasible, constant_shares(self.futures))
+        return policy, self._runs(policy, np.vstack([self.feasible.transition.initial, self.futures.wanted]), 96)
+
+
+class FromPath(FittedRefinement):
+    """The refinement that starts from the shares along the best path without chance."""
+
+    def start(self) -> tuple[Policy, Array]:
+        """Its stocks are where a few years of chance lead from that path."""
+        years = max(self.feasible.last_change + 10, len(self.path.stocks))
+        runs = self.path.stocks.take(range(years), axis=0, mode="clip")[:, None].repeat(32, axis=1)
+        for _ in range(_DRIFT):
+            runs[1:] = [self._after(now, year, self._planned) for year, now in enumerate(runs[:-1])]
+        return self._planned, runs
+
+    def _planned(self, year: int, stocks: Array) -> Array:
+        date = [min(year, len(self.path.stocks) - 1)]
+        shares = self.feasible.shares(self.path.stocks[date], self.path.controls[date], year)
+        return taking(self.feasible, shares, year, stocks)
+
+
 def _expectation(futures: Futures) -> Expectation:
     """The finest quadrature that has few enough outcomes, or else a sample with the shocks' means and covariances."""
     shocks = futures.shocks
     spec = shocks.problem.spec
     of_draws = np.prod([len(draw.chances) for draw in spec.draws.values()])
-    if len(spec.shocks) <= 1:
-        return Expectation(shocks, 9, _OUTCOMES // 2)
-    for order in (5, 3):
-        if shocks.count(order) / of_draws <= _OUTCOMES:
-            return Expectation(shocks, order, _OUTCOMES // 2)
+    for order in (7, 5, 3):
+        if shocks.count(order) <= _OUTCOMES:
+            return Expectation(shocks, order)
+    if len(spec.shocks) <= 1 or shocks.count(3) <= _OUTCOMES * of_draws:
+        return Expectation(shocks, 3, _OUTCOMES)
     count = max(2 * sum(len(shock.names) for shock in spec.shocks), 24)
     return Expectation(shocks, adapted=[shocks.matched(year, count) for year in range(shocks.last_change + 1)])

@@ -8,12 +8,13 @@ from matplotlib.figure import Figure
 
 import harvestopt
 
-RULES = {"depensation": 1000, "pest": 1100, "shallow_lake": 2.5, "reed": None}
+RULES = {"depensation": 1000, "pest": 1100, "shallow_lake": 2.5, "reed": None, "regime_shift": None, "ducks": None}
 """With the largest stock to show."""
 PATHS = {
     "whale": (30, "X", "H"),
     "pulse_fishing": (16, "B", "h"),
     "faustmann": (16, "cut", "X_5"),
+    "uneven_forest": (16, "timber", "stocks"),
     "deposits": (25, "controls", "P"),
     "disease": (40, "stocks", "prices"),
     "predator_prey": (15, "stocks", "controls"),
@@ -35,3 +36,4 @@ for name, largest in RULES.items():
 for name, (years, *panels) in PATHS.items():
     draw(name, harvestopt.load(name).path(years=years), panels)
 draw("fish_war", harvestopt.load("fish_war").compare(years=10), ["X", "c_north"])
+draw("walleye", harvestopt.load("walleye").policy(), ["stocks", "prices"])

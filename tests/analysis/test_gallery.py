@@ -1,12 +1,12 @@
 """Each model of the gallery against a result that is known without harvestopt."""
 
-from itertools import accumulate
+from itertools import accumulate, product
 from pathlib import Path
 
 import numpy as np
 import pytest
 from pytest import approx
-from scipy.optimize import brentq, fsolve
+from scipy.optimize import brentq, fsolve, minimize, minimize_scalar
 
 import harvestopt
 from harvestopt import load
@@ -20,11 +20,12 @@ def orbit(step, start, years):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", GALLERY)
+@pytest.mark.parametrize("name", [name for name in GALLERY if name != "walleye"])
 def test_it_passes_its_checks_and_its_own_conditions(name):
     checks = load(name).check()
     checks.assert_passed()
-    assert "pass" in set(checks.table.query("check == 'Stated conditions'")["verdict"])
+    own = "Stated conditions" if load(name)._spec.conditions else "Derived conditions"
+    assert "pass" in set(checks.table.query("check == @own")["verdict"]), own
 
 
 @pytest.mark.parametrize("name", GALLERY)
@@ -180,3 +181,85 @@ def test_the_fish_war_has_levhari_and_mirmans_catches():
     model, saved = load("fish_war"), 0.5 / 1.05
     assert model.path("war", 1).values["c_north"][0] == approx((1 - saved) / (2 - saved), rel=1e-4)
     assert model.path("treaty", 1).values["c_north"][0] == approx((1 - saved) / 2, rel=1e-8)
+
+
+@pytest.mark.slow
+def test_a_shift_that_the_catch_can_bring_about_raises_the_escapement():
+    rho = 1 / 1.05
+
+    def best(worth):
+        """Above its escapement, V is the stock plus this constant."""
+        found = minimize_scalar(lambda s: -worth(s), bounds=(1, 100), method="bounded", options={"xatol": 1e-9})
+        return found.x, -found.fun
+
+    def rich(s):
+        q = 0.3 * np.exp(-0.04 * s)
+        return (rho * (s * np.exp(0.6 * (1 - s / 100)) + q * of_poor) - s) / (1 - rho * (1 - q))
+
+    in_poor, of_poor = best(lambda s: (rho * s * np.exp(0.6 * (1 - s / 40)) - s) / (1 - rho))
+    in_rich, of_rich = best(rich)
+    model = load("regime_shift")
+    by_state = model.policy().by_state
+    assert [by_state[sea]["values"]["S"] for sea in ("rich", "poor")] == approx([in_rich, in_poor], rel=1e-3)
+    assert [by_state[sea]["present_value"] for sea in ("rich", "poor")] == approx(
+        [80 + of_rich, 80 + of_poor], rel=1e-4
+    )
+    assert model.with_parameters(safety=0).steady_state().values["S"] < 0.9 * in_rich
+
+
+@pytest.mark.slow
+def test_the_duck_seasons_are_those_of_a_plain_dynamic_programme():
+    ducks, packages = np.linspace(1, 16, 1501), np.array([0, 0.05, 0.1, 0.15])
+    scores, weights = np.polynomial.hermite_e.hermegauss(15)
+    flight = ducks * (1 + 1.25 * np.array([[1], [0.7]]) / (1 + 0.09 * ducks))
+    bag = flight[..., None] * packages
+    after = (flight[..., None] - bag)[..., None] * (0.68 + 0.03 * scores)
+    gains = (1 - np.exp(-bag / 2)) / (1 + np.exp(5 - ducks))[:, None]
+    value = np.zeros_like(flight)
+    for _ in range(500):
+        expected = np.array([[0.75, 0.25], [0.35, 0.65]]) @ value
+        later = [np.interp(after[i], ducks, expected[i]) @ weights / weights.sum() for i in (0, 1)]
+        worth = gains + np.array(later) / 1.03
+        value = worth.max(axis=2)
+    rule = load("ducks").policy()
+    assert [rule.by_state[ponds]["present_value"] for ponds in ("wet", "dry")] == approx(value[:, 600], rel=1e-4)
+    for i, ponds in enumerate(("wet", "dry")):
+        chosen = rule(N=ducks[450:850:20], ponds=ponds)["h"]
+        assert np.mean(chosen == packages[worth[i, 450:850:20].argmax(axis=1)]) >= 0.95
+    assert "Decision table" in str(rule)
+
+
+@pytest.mark.slow
+def test_the_uneven_forest_gets_the_best_of_all_schedules():
+    def loss(shares, cuts):
+        trees, total = np.array([260.0, 170, 110, 60, 20, 5]), 0
+        for t, (cut, felled) in enumerate(zip(cuts, shares.reshape(-1, 6), strict=True)):
+            total += cut * ((felled * trees) @ [-1, 1, 6, 16, 28, 40] - 400) / 1.15**t
+            left = trees * (1 - cut * felled)
+            area = left @ [0.005, 0.015, 0.03, 0.05, 0.075, 0.105]
+            moving = 0.5 * np.exp(-area / 50) * left[:-1]
+            trees = 0.96 * (left + np.r_[110 * np.exp(-area / 20), moving] - np.r_[moving, 0])
+        return -total
+
+    schedules = [(*cuts, 1) for cuts in product((0, 1), repeat=5)]
+    values = {cuts: -minimize(loss, np.full(36, 0.5), (cuts,), bounds=[(0, 1)] * 36).fun for cuts in schedules}
+    plan = load("uneven_forest").path(years=6, end="free")
+    assert tuple(plan.values["cut"]) == max(values, key=values.get)
+    assert plan.objective == approx(max(values.values()), rel=1e-6)
+
+
+def walleye_yield(rate):
+    long, short = (load("walleye").risk(policies=f"U={rate}", years=n, draws=1000).to_dict() for n in (300, 100))
+    return (long["policies"][0]["present_value"]["mean"] - short["policies"][0]["present_value"]["mean"]) / 200
+
+
+@pytest.mark.slow
+def test_the_walleye_has_the_published_yield_under_a_constant_rate():
+    assert walleye_yield(0.132) == approx(0.237, rel=0.025)
+
+
+@pytest.mark.exhaustive
+def test_the_walleye_rule_beats_the_published_ones_which_see_less():
+    rule = load("walleye").policy()
+    assert 0.253 < rule.mean_gain < rule.accuracy["upper_bound"] < 1.03 * rule.mean_gain
+    rule.check().assert_passed()

@@ -284,14 +284,16 @@ def test_the_command_refuses(arguments, words):
     assert done.exit_code == 2 and words in " ".join(done.stderr.split())
 
 
-def test_five_stocks_are_refused():
+def test_five_stocks_get_the_rule_that_path_gives():
     model = Model("five")
+    model.discount(0.25)
     h, stocks = model.control("h"), [model.stock(name, initial=1) for name in "abcde"]
     for stock in stocks:
-        model.next(stock, (1 - h) * stock)
-    model.regime("owner", maximize=h * sum(stocks))
-    with pytest.raises(InputError, match=r"at most 4 stocks.*Use path"):
-        model.policy()
+        model.next(stock, ((1 - h) * stock) ** 0.5)
+    model.regime("owner", maximize=sum(log(h * stock) for stock in stocks))
+    rule = model.policy(over={"a": [0.5, 2]})
+    assert rule.table["h"].tolist() == pytest.approx([0.6, 0.6])
+    assert rule.table["price_a"].tolist() == pytest.approx([1 / 0.3, 1 / 1.2])
 
 
 def test_a_regime_that_takes_something_as_given_is_refused():

@@ -8,7 +8,6 @@ import numpy as np
 from small_models import reed
 
 from harvestopt.bellman.expectation import Expectation
-from harvestopt.feedback.policy.shocks.checks import Trial
 from harvestopt.feedback.policy.shocks.solve import greedy_rule
 from harvestopt.feedback.policy.shocks.trial import SplineTrial
 from harvestopt.model.problem import pose

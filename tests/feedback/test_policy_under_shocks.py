@@ -237,7 +237,6 @@ def test_a_rule_of_unknown_accuracy_is_refused(monkeypatch):
         (lambda: load("moose").with_shock("r", "gamma", 0.1), r"female_calf .* depends on r.*without\("),
         (lambda: load("moose").with_shock("delta", "uniform", 0.01), "discount rate depends on delta"),
         (lambda: load("moose").with_shock("v", "lognormal", 1), "needs a mean above 0"),
-        (lambda: load("moose").with_shocks({"s": np.linspace(0.9, 1, 161)}), "161 joint outcomes.*limit for 3 stocks"),
         (lambda: load("moose").with_shock("K", "gamma", 9).with_shock("a", "gamma", 0), "a has a shock, and is also"),
         (
             lambda: (

@@ -16,7 +16,16 @@ from harvestopt.notices import _CODES, KINDS, Notice
 from harvestopt.paths.optimization.record import Alternative
 from harvestopt.paths.solutions import tables
 
-NO_WARNINGS = {"error", "exists", "meaningless", "afresh", "rows_shown", "recent_controls", "no_baseline"}
+NO_WARNINGS = {
+    "error",
+    "exists",
+    "meaningless",
+    "afresh",
+    "rows_shown",
+    "recent_controls",
+    "no_baseline",
+    "conflicting_limits",
+}
 """The codes of sentences that are part of an error or of a table."""
 
 

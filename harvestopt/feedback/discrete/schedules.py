@@ -8,7 +8,7 @@ up to a year whose weight is a ten-millionth.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import count, product
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -38,12 +38,14 @@ from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.terminal import Plan
 from harvestopt.progress import report
 
-_SEARCHED = 1e-4
+_SEARCHED = 5e-3
+_COMPARED = 1e-6
 _SOLVED = 1e-7
-"""The weight of the last year of an endless path: while schedules are compared, and in the answer."""
+"""The weight of an endless path's last year: that is searched, that counts in a comparison, and that is solved."""
 _WORK = 1_000_000
 """The budget of local solves, times their variables."""
-_PERIODS = 12
+_PHASED = 12
+"""Schedules that repeat are tried in several phases up to this period."""
 _BETTER = 1e-7
 
 
@@ -135,7 +137,6 @@ class ScheduleSearch:
         study = self.study.of(by_year(self.study.problem, series))
         instance = study.path(len(run.controls), "free", self.final)
         start = Trajectory(run.stocks, run.controls[:, self.others])
-        self.solves += 1
         return study, solve_locally(
             instance, start, self.sizes, instance.p, 1e-5 if exact else 1e-2, patient=exact, exact=exact
         )
@@ -149,8 +150,9 @@ class ScheduleSearch:
     def _tried(self, schedule: Indices, controls: Array) -> Candidate:
         """The best path near some `controls` under a `schedule`."""
         runs = [self._run(schedule, controls)]
+        self.solves += 1
         if self.others:
-            report(f"trying schedule {self.solves + 1} of the options")
+            report(f"trying schedule {self.solves} of the options")
             study, attempt = self._local(runs[0], exact=False)
             instance = study.path(len(schedule), "free", self.final)
             controls = runs[0].controls.copy()
@@ -176,8 +178,8 @@ class ScheduleSearch:
         last = len(self.combinations) - 1
         for number in range(last + 1):
             yield self._tried(np.full(horizon, number), controls)
-        for period in range(2, _PERIODS + 1) if last else ():
-            for phase in {0, period // 2, period - 1}:
+        for period in range(2, min(LONGEST_CYCLE, horizon // 2) + 1) if last else ():
+            for phase in {0, period // 2, period - 1} if period <= _PHASED else {period - 1}:
                 yield self._tried(last * (years % period == phase), controls)
 
     def _neighbours(self, best: Candidate, year: int) -> Iterator[Candidate]:
@@ -204,21 +206,15 @@ class ScheduleSearch:
         transition = self.feasible.transition
         whole = self._horizon(_SOLVED)
         is_improved = transition.dimension > 1 and self.columns
-        horizon = self._horizon(_SEARCHED) if is_improved else whole
+        horizon = self._horizon(_COMPARED) if is_improved else whole
         best = max(self._first(horizon), key=lambda each: each.value)
-        budget = self.solves + _WORK // (horizon * self.study.width)
-        reach = horizon if self.is_free else horizon // 2
-        unchanged = 0
-        for turn in count() if is_improved else ():
-            if unchanged >= reach or max(self.solves, turn) >= budget:
-                break
-            found = max(self._neighbours(best, turn % reach), key=lambda each: each.value, default=best)
-            unchanged += 1
-            if found.value > best.value + _BETTER * abs(found.value):
-                best = found
-                unchanged = 0
-        if horizon < whole:
-            best = self._lengthened(best, whole)
+        if is_improved:
+            best = self._improved(best)
+        if is_improved and not self.is_free:
+            # The searched years end as the later ones suit them, and the later ones repeat the searched.
+            if (repeated := self._repeated(best, horizon)).value > best.value + _BETTER * abs(best.value):
+                best = self._improved(repeated)
+            best = self._repeated(best, whole)
         if not np.isfinite(best.value):
             raise SolveError(
                 f"{self.problem.title}: no choice of options was found that obeys the state equations, the bounds and "
@@ -226,15 +222,34 @@ class ScheduleSearch:
             )
         return best
 
-    def _lengthened(self, best: Candidate, years: int) -> Candidate:
-        """The `best` path over more `years`, in which the later half of its schedule goes on as it repeats."""
-        schedule = best.schedule
-        half = len(schedule) // 2
-        kept = half + half // 2
-        later = schedule[half:kept]
-        period = min(range(1, len(later) // 2 + 1), key=lambda p: np.mean(later[p:] != later[:-p]), default=1)
-        rows = np.append(np.arange(kept), kept - period + np.arange(years - kept) % period)
-        return self._tried(schedule[rows], best.run.controls[rows])
+    def _improved(self, best: Candidate) -> Candidate:
+        """The path at which no neighbour of the `best` is better, or the work is spent."""
+        horizon = len(best.schedule)
+        budget = self.solves + _WORK // (horizon * self.study.width)
+        reach = min(self._horizon(_SEARCHED), horizon)
+        unchanged = turn = 0
+        while unchanged < reach and self.solves < budget:
+            found = max(self._neighbours(best, turn % reach), key=lambda each: each.value, default=best)
+            turn += 1
+            unchanged += 1
+            if found.value > best.value + _BETTER * abs(found.value):
+                best = found
+                unchanged = 0
+        return best
+
+    def _repeated(self, best: Candidate, years: int) -> Candidate:
+        """The path over some `years` in which the last searched years of the `best` repeat, as pays most."""
+        horizon = len(best.schedule)
+        kept = min(self._horizon(_SEARCHED), horizon)
+        by_period: dict[bytes, Indices] = {}
+        for period in range(1, min(LONGEST_CYCLE, kept) + 1):
+            rows = np.append(np.arange(kept), kept - period + np.arange(max(years, horizon) - kept) % period)
+            by_period.setdefault(best.schedule[rows].tobytes(), rows)
+
+        def tried(rows: Indices) -> Candidate:
+            return self._tried(best.schedule[rows], best.run.controls[rows])
+
+        return tried(max(by_period.values(), key=lambda rows: tried(rows[:horizon]).value)[:years])
 
     def whole(self, years: int) -> SolutionRecord:
         """The record of the first `years` of the best path, made exact, with its options as fixed controls."""

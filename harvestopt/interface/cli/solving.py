@@ -91,8 +91,8 @@ def path(model: Model, output: Output, **options: Any) -> None:
 def policy(model: Model, output: Output, **options: Any) -> None:
     """The optimal feedback rule, as a function of the stocks.
 
-    It gives the controls, the value and the shadow prices, with the Skiba points and the long runs. It takes up to four
-    stocks. Under shocks it maximises the expected value, and shows each figure beside that without them.
+    It gives the controls, the value and the shadow prices, with the Skiba points and the long runs. Under chance
+    it maximises the expected value. Above two stocks it then gives a bound on what any other rule could earn.
     """
     output.show(model.policy(**options))
 

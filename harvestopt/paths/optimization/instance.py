@@ -336,7 +336,8 @@ class Instance:
 
         # Slopes near 0 say little, so they are taken further out too.
         typical = self._with_sums(np.clip(np.where(np.abs(x) < 0.2 * levels, 0.2 * levels, x), low, high), p)
-        totals = np.maximum(np.abs(typical), np.abs(x))[self.sums[:, 0]]
+        # The terms of a sum may cancel at one point.
+        totals = np.abs([x, typical, self._with_sums(0.7 * typical, p)]).max(axis=0)[self.sums[:, 0]]
         levels[self.sums[:, 0]] = np.where(totals > 0, totals, 1)
         rows, columns = program.jacobian_pattern
         is_early = self.dates[:n] < min(self.frame.years, _EARLY)

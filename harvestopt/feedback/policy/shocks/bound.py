@@ -8,15 +8,18 @@ mean of 0 under any rule too, so the mean optimum is at least the best rule's va
 the penalty. Where the gain is nearly linear, foresight exploits the errors of V's slopes, and less penalty is tighter.
 
 E F comes from fresh stratified draws, and so has no bias. Where a chance depends on the stocks or the controls, the
-path's years are weighted by the likelihood of its draws, over that under the rule.
+path's years are weighted by the likelihood of its draws, over that under the rule. The penalty is then exact in the
+chances, at each outcome's F along the rule's run. That also values an outcome that the rule rules out.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from math import prod
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from harvestopt.bellman.first_order import YearPrograms
@@ -49,7 +52,7 @@ _SOLVED = (12, 32, _FUTURES - _PILOTS)
 """So many futures are solved as paths: the fewest first, and more while the bound is not clearly within its aim."""
 _STRATA = 32
 _YEARS = 120
-"""The most years that are run, beyond the problem's last change. The later ones are taken to be like the last."""
+"""The most years that are run, beyond the problem's last change. The later ones are taken to be like them."""
 _WEIGHT = "(weight)"
 
 
@@ -63,7 +66,6 @@ class Bound:
     """That `gap` as a share of the value's magnitude. It is None where the value is near 0."""
     is_tight: bool
     """Whether the aim is met. Where there is no `share`, the `gap` is held against the spread of the gains."""
-    futures: int
 
     def notices(self) -> Iterator[Notice]:
         """The warning that is due if the aim is not met."""
@@ -90,7 +92,7 @@ def appraised_runs(
 
 
 class Appraisal:
-    """A `policy` on fresh futures from the initial stocks, valued with the help of a `function`.
+    """A `policy` on random futures from the initial stocks, valued with the help of a `function`.
 
     The default policy is the one that is greedy for that function. With no discounting, values are mean yearly gains.
     The `seed` is that of the futures.
@@ -131,7 +133,7 @@ class Appraisal:
     @property
     def is_precise(self) -> bool:
         """Whether the `value` is known well enough to be given."""
-        return self.standard_error <= ROUGHEST * self.size
+        return 2 * self.standard_error <= ROUGHEST * self.size
 
     def _surprise(self, year: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """M in a `year` of each future, and its slopes."""
@@ -164,7 +166,8 @@ class Appraisal:
         study = Study(self._penalised, settings)
 
         def pilot(multiple: float) -> float:
-            return sum(self._gap(study, future, multiple) for future in range(_FUTURES - _PILOTS, _FUTURES))
+            gaps = [self._gap(study, future, multiple) for future in range(_FUTURES - _PILOTS, _FUTURES)]
+            return np.inf if np.isnan(gaps).sum() > 1 else float(np.nansum(gaps))
 
         multiple = 1.0
         if not (whole := pilot(1)) < 0.3 * _PILOTS * AIM * self.size:
@@ -187,17 +190,18 @@ class Appraisal:
         return max(abs(self.value), 1e-3 * operator.stake * (operator.years if self.rho < 1 else 1))
 
     def _bound(self, gaps: Array) -> Bound:
-        """The bound from the `gaps` of the first futures, by Student's t."""
+        """The bound from the `gaps` of the first futures, by Student's t. One that is NaN counts as the largest."""
         from scipy.special import stdtrit
 
-        if not np.isfinite(gaps).all():
-            return Bound(np.inf, np.inf, None, False, len(gaps))
+        if np.isinf(gaps).any() or np.isnan(gaps).mean() > 0.25:
+            return Bound(np.inf, np.inf, None, False)
+        gaps = np.nan_to_num(gaps, nan=np.nanmax(gaps))
         score = stdtrit(len(gaps) - 1, 0.975)
         error = gaps.std(ddof=1) / np.sqrt(len(gaps))
         gap = float(gaps.mean() + score * error)
         upper = float(self.value + gaps.mean() + score * (error + self.standard_error))
         share = gap / self.size if self.size == abs(self.value) else None
-        return Bound(upper, gap, share, gap <= AIM * self.size, len(gaps))
+        return Bound(upper, gap, share, gap <= AIM * self.size)
 
     @cached_property
     def _variables(self) -> list[str]:
@@ -218,7 +222,8 @@ class Appraisal:
         slopes = [f"{name}.slope" for name in (*self._variables, "(constant)")]
         final = [f"{name}.final" for name in (*problem.spec.stocks, "(constant)")]
         picks = {name: [f"{name}.{m}" for m in range(len(draws[name].chances))] for name in self._weighted}
-        problem = foreseen(problem, [*slopes, *final, *(pick for each in picks.values() for pick in each)])
+        worths = {name: [f"{pick}.worth" for pick in each] for name, each in picks.items()}
+        problem = foreseen(problem, chain(slopes, final, *picks.values(), *worths.values()))
         spec = problem.spec
         symbols = spec.symbols
 
@@ -227,6 +232,7 @@ class Appraisal:
 
         ratio = prod(linear(each, draws[name].chances) for name, each in picks.items())
         gain = ratio * problem.regime.maximize - linear(slopes, [*(symbols[name] for name in self._variables), 1])
+        gain += sum(linear(each, draws[name].chances) for name, each in worths.items())
         salvage = linear(final, [*(symbols[name] for name in spec.stocks), 1])
         if picks:
             weight = variable_symbol(_WEIGHT)
@@ -251,27 +257,70 @@ class Appraisal:
         series: dict[str, Any] = dict(zip(shocks.names, outcomes.T, strict=True))
         series |= {f"{name}.next": stocks[1:, transition.names.index(name)] for name in spec.states}
         slopes = multiple * self.tangents[:, future]
-        constant = multiple * self.surprises[:, future] - (slopes * np.hstack([stocks[:-1], controls])).sum(axis=1)
-        series |= {
-            f"{name}.slope": each
-            for name, each in zip([*self._variables, "(constant)"], [*slopes.T, constant], strict=True)
-        }
+        constant = multiple * self.surprises[:, future]
         end = self.function.of(self.years)
         prices = end.derivatives(stocks[-1:])[0][0]
         final = [*prices, end(stocks[-1:])[0] - prices @ stocks[-1]]
         series |= {f"{name}.final": [each] for name, each in zip([*spec.stocks, "(constant)"], final, strict=True)}
-        if self._weighted:
-            parameters = np.vstack([shocks.parameters(t, row[None]) for t, row in enumerate(outcomes)])
-            chances = dict(zip(spec.draws, transition.chances_at(stocks[:-1], controls)(parameters), strict=True))
+        parameters = np.vstack([shocks.parameters(t, row[None]) for t, row in enumerate(outcomes)])
+        for name in self._weighted:
+            chances, gradients = call(self._chances[name], stocks[:-1], controls, parameters)
+            picks = np.divide(1, chances, where=series[name][:, None] == range(chances.shape[1]), out=0 * chances)
+            worths = self._worths[name][:, future] * (1 - picks)
+            for m in range(chances.shape[1]):
+                series |= {f"{name}.{m}": picks[:, m], f"{name}.{m}.worth": worths[:, m]}
+            # This part of the penalty is now exact, so that its tangent is taken out of M's.
+            constant += (chances * worths).sum(axis=1)
+            gradients = gradients.reshape(*chances.shape, -1)
+            slopes += multiple * np.einsum("tm,tmv->tv", worths * (chances > 0), np.nan_to_num(gradients))
+        # What rounding leaves of a penalty that is 0 would set the scale of its sum.
+        point = np.hstack([stocks[:-1], controls])
+        is_real = np.abs(slopes * point).sum(axis=1) + np.abs(constant) > 1e-11 * self.size
+        slopes *= is_real[:, None]
+        constant = is_real * constant - (slopes * point).sum(axis=1)
+        names = [f"{name}.slope" for name in (*self._variables, "(constant)")]
+        return series | dict(zip(names, [*slopes.T, constant], strict=True))
+
+    @cached_property
+    def _chances(self) -> dict[str, ca.Function]:
+        """For each of the `_weighted` draws, the function that gives its chances and their gradients."""
+        function = self.feasible.transition.symbolic["chances"]
+        arguments = function.sx_in()
+        variables = ca.vertcat(*arguments[:2])
+        return {
+            name: ca.Function("chances", arguments, [each, ca.densify(ca.jacobian(each, variables).T)])
+            for name, each in zip(self.feasible.problem.spec.draws, function.call(arguments), strict=True)
+            if name in self._weighted
+        }
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _worths(self) -> dict[str, Array]:
+        """For each of the `_weighted` draws, E F if it takes each of its values: by year, future and value."""
+        feasible = self.feasible
+        shocks = feasible.shocks
+        assert shocks
+        names = list(feasible.problem.spec.draws)
+        found: dict[str, list[Array]] = {name: [] for name in self._weighted}
+        for year in range(self.years):
+            outcomes = shocks.stratified(year, np.random.default_rng(year), _FUTURES, 4)
+            stocks, controls = (
+                each[year].repeat(len(outcomes) // _FUTURES, 0) for each in (self.runs.stocks, self.runs.controls)
+            )
+            after, gain, _ = feasible.transition.step(stocks, controls, parameters := shocks.parameters(year, outcomes))
+            worth = np.nan_to_num(gain + self.rho * self.function(after, year + 1)).reshape(_FUTURES, -1)
+            values = {name: outcomes[:, shocks.names.index(name)].astype(int) for name in names}
+            tables = dict(zip(names, feasible.transition.chances_at(stocks, controls)(parameters), strict=True))
             for name in self._weighted:
-                for m, own in enumerate(chances[name].T):
-                    series[f"{name}.{m}"] = np.divide(1, own, where=series[name] == m, out=np.zeros(len(own)))
-        return series
+                others = prod(tables[each][range(len(stocks)), values[each]] for each in names if each != name)
+                weights = (others * np.eye(tables[name].shape[1])[:, values[name]]).reshape(-1, *worth.shape)
+                found[name].append(np.nan_to_num((weights * worth).sum(axis=2) / weights.sum(axis=2)).T)
+        return {name: np.array(by_year) for name, by_year in found.items()}
 
     def _gap(self, study: Study, future: int, multiple: float) -> float:
         """How much more than the rule the best path earns in one `future`, with a `multiple` of the penalty.
 
-        It is for all years, and infinite if it is unknown.
+        It is infinite if no optimum is found, and NaN if the rule's own run beats each that is.
         """
         stocks = self.runs.stocks[:, future]
         controls = self.runs.controls[:, future]
@@ -285,11 +334,13 @@ class Appraisal:
             stocks = np.column_stack([stocks, np.ones(len(stocks))])
             sizes = replace(sizes, stocks=np.append(sizes.stocks, 1))
         own = self.own[future] + (1 - multiple) * self.rho ** np.arange(self.years) @ self.surprises[:, future]
-        for barrier in (1e-4, 1e-2):
+        years = 1 - self.rho**self.years if self.rho < 1 else self.years - self.feasible.transition.last_change
+        gap = np.inf
+        for barrier in (1e-4, 1e-7, 1e-2):
             found = solve_locally(instance, Trajectory(stocks, controls), sizes, instance.p, barrier, exact=False)
-            if isinstance(found, Attempt) and (
-                found.status == "optimal" or found.has_stalled or "acceptable" in found.message
-            ):
-                best = instance.program.objective(found.x, instance.p) / instance.p[instance.factors[0]]
-                return max(best - own, 0) / (1 - self.rho**self.years if self.rho < 1 else self.years)
-        return np.inf
+            assert isinstance(found, Attempt)
+            if found.status == "optimal" or found.has_stalled or "acceptable" in found.message:
+                gap = (instance.program.objective(found.x, instance.p) / instance.p[instance.factors[0]] - own) / years
+                if gap > -0.02 * AIM * self.size:
+                    return max(gap, 0)
+        return np.nan if np.isfinite(gap) else gap

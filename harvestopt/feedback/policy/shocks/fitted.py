@@ -1,9 +1,11 @@
 """The rule under chance for many stocks, from a value function that is fitted year by year."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from harvestopt.bellman.approximation import TRUSTED
 from harvestopt.bellman.regression import Regression
 from harvestopt.dynamics.feasible import feasible_set
 from harvestopt.dynamics.futures import Futures
@@ -20,6 +22,8 @@ from harvestopt.progress import step
 
 _MOST_FAR = 25
 """The most rows of one call that lie beyond the samples. Each needs a rule of its own."""
+_LOOSEST = 0.25
+"""A rule that may lose a larger share of its value is refused."""
 
 
 class FittedRule(GreedyRule):
@@ -44,9 +48,16 @@ class FittedRule(GreedyRule):
             own = float(self.function.decide(feasible.transition.initial[None]).value[0])
         self.offset = self.appraisal.value - own
         self.change = 2 * self.appraisal.standard_error / self.appraisal.size
-        self.tolerance = AIM
+        self.tolerance = 5 * AIM
         if not np.isfinite(self.bound.gap):
             raise unreliable(self, "Its loss could not be bounded, since the path of some future has no optimum.")
+        if (self.bound.share or 0) > _LOOSEST:
+            raise unreliable(self, f"The best that was found may lose {self.bound.share:.0%} of its value.")
+
+    def roughness(self) -> str:
+        """Away from the initial stocks, V may be off by as much as it was there before its `offset`."""
+        error = max(self.change, abs(self.offset) / self.appraisal.size * bool(self.feasible.problem.delta))
+        return f"V may still be off by {error:.1e} of itself" if error > self.tolerance else ""
 
     def _distances(self, stocks: Array, year: int) -> Array:
         """By year and row of `stocks`, its distance from that year's sample, which is 1 at the sample's edge.
@@ -58,24 +69,39 @@ class FittedRule(GreedyRule):
         for t, fitted in enumerate(self.function.by_year):
             if min(t, self.feasible.transition.last_change) == same:
                 assert isinstance(fitted.approximation, Regression)
-                found[t] = fitted.approximation.distances(stocks)
+                # The sample fills only a small part of the ball that holds it, and of its box.
+                box = fitted.approximation.box
+                along = 2 * np.abs((stocks - box.low) / box.width - 0.5).max(axis=1)
+                found[t] = np.maximum(fitted.approximation.distances(stocks), along / (1 + 2 * TRUSTED))
         return found
 
     def covers(self, stocks: Array, year: int = 0) -> Mask:
         return self._distances(stocks, year).min(axis=0) <= 1
 
-    def first_year(self, stocks: Array, *, priced: bool = True, year: int = 0) -> Answers:
-        """A row that lies beyond the sample of its `year` is answered as in the year whose sample is nearest."""
+    def _by_year(self, stocks: Array, year: int) -> Iterator[tuple[int, Mask]]:
+        """Years, each with the rows of `stocks` that it answers. A row off its `year`'s sample takes the nearest."""
         distances = self._distances(stocks, year)
         own = min(year, len(distances) - 1)
         years: Indices = np.where(distances[own] <= 1, own, distances.argmin(axis=0))
+        return ((t, years == t) for t in np.unique(years).tolist())
+
+    def policy(self, year: int, stocks: Array) -> Array:
+        controls = np.empty((len(stocks), self.feasible.transition.k))
+        for t, rows in self._by_year(stocks, year):
+            controls[rows] = self.function.greedy(t, stocks[rows])
+        return controls
+
+    def first_year(self, stocks: Array, *, priced: bool = True, year: int = 0) -> Answers:
         answers = Answers.blank(len(stocks))
-        for t in np.unique(years).tolist():
-            answers.put(years == t, super().first_year(stocks[years == t], year=t))
+        for t, rows in self._by_year(stocks, year):
+            answers.put(rows, super().first_year(stocks[rows], year=t))
         return answers
 
     def beyond(self, stocks: Array, *, priced: bool = True) -> Answers:
-        """Each row of `stocks` gets the rule that starts from it."""
+        """Each row of `stocks` gets the rule that starts from it, with that rule's warnings."""
+        from harvestopt.feedback.policy.shocks.notices import inaccuracies
+        from harvestopt.feedback.policy.shocks.trial import trial_of
+
         if len(stocks) > _MOST_FAR:
             raise InputError(
                 f"{len(stocks):,} of the stocks asked for lie far from those that the rule visits. Each needs a rule "
@@ -87,7 +113,7 @@ class FittedRule(GreedyRule):
                 feasible = feasible_set(self.feasible.problem.starting_at(row))
                 rule = FittedRule(Futures(feasible, stocks[:0], self.futures.seed), self.settings)
                 answers.put([i], rule.first_year(row[None]))
-                answers.notices += rule.bound.notices()
+                answers.notices += inaccuracies(trial_of(rule))
         return answers
 
     def _on(self, futures: Futures) -> "FittedRule":

@@ -1,4 +1,4 @@
-"""Policies that need no value function. The rule for many stocks must not lose to them."""
+"""The policies that a rule for many stocks must not lose to: constant shares, and a plan made anew each year."""
 
 from dataclasses import replace
 from functools import partial

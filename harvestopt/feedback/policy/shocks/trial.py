@@ -1,4 +1,4 @@
-"""A rule under chance on fresh futures: what it earns, and the findings of all its checks."""
+"""A rule under chance on random futures: what it earns, and the findings of all its checks."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator

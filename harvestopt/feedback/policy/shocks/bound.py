@@ -65,7 +65,7 @@ class Bound:
     share: float | None
     """That `gap` as a share of the value's magnitude. It is None where the value is near 0."""
     is_tight: bool
-    """Whether the aim is met. Where there is no `share`, the `gap` is held against the spread of the gains."""
+    """Whether the aim is met. Where there is no `share`, the `gap` is held against the size of the gains."""
 
     def notices(self) -> Iterator[Notice]:
         """The warning that is due if the aim is not met."""
@@ -185,9 +185,10 @@ class Appraisal:
 
     @property
     def size(self) -> float:
-        """The magnitude of the value, or a share of the spread of the gains if the value is near 0."""
-        operator = self.function.operator
-        return max(abs(self.value), 1e-3 * operator.stake * (operator.years if self.rho < 1 else 1))
+        """The magnitude of the value, or a share of that of the gains if they all but cancel."""
+        years = 1 / (1 - self.rho) if self.rho < 1 else 1
+        factors = self.rho ** np.arange(self.years)
+        return max(abs(self.value), 0.02 * years * factors @ np.abs(self.runs.gains).mean(axis=1) / factors.sum(), 1e-300)
 
     def _bound(self, gaps: Array) -> Bound:
         """The bound from the `gaps` of the first futures, by Student's t. One that is NaN counts as the largest."""

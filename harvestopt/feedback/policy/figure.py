@@ -54,7 +54,7 @@ def policy_sheet(
             return rule().answers(rows), None
         line = partial(rule().function.operator.approximation.line, j, through=initial)
         rows = rule().function.feasible.transition.at_each_level(line(201 if alone else 41))
-        return rule().first_year(rows), without_shocks(line(31 if alone else 9)) if record.is_compared else None
+        return rule().overview(rows), without_shocks(line(31 if alone else 9)) if record.is_compared else None
 
     def along(stock: str, title: str, names: list[str]) -> Panel:
         if not alone:

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from harvestopt.analysis.checks.findings import Finding
 from harvestopt.bellman import regression
 from harvestopt.bellman.value_function import ValueFunction
-from harvestopt.errors import InputError
-from harvestopt.model.players import refuse_game
+from harvestopt.errors import InputError, SolveError
+from harvestopt.model.discrete import refuse_discrete
 from harvestopt.model.records import Problem
 from harvestopt.notices import Notice
 from harvestopt.numerics.compiled import Array, Indices, Mask
@@ -86,6 +86,10 @@ class OptimalRule(ABC):
         """Which rows of `stocks` the rule has been solved for, in a `year`."""
         return self.function.box.covers(stocks)
 
+    def suffices(self, stocks: Array) -> Mask:
+        """Which rows of `stocks` need no wider box."""
+        return self.covers(stocks)
+
     def beyond(self, stocks: Array, *, priced: bool = True) -> Answers:
         """The `first_year` at rows of `stocks` that the rule does not cover, from a wider box."""
         wider = self.widened(stocks)
@@ -98,7 +102,7 @@ class OptimalRule(ABC):
     def answers(self, stocks: Array, *, priced: bool = True) -> Answers:
         """The `first_year` at any rows of `stocks`, with notices."""
         found = Answers.blank(len(stocks))
-        inside = self.covers(stocks)
+        inside = self.suffices(stocks)
         if inside.any():
             found.put(inside, self.first_year(stocks[inside], priced=priced))
         if not inside.all():
@@ -106,6 +110,18 @@ class OptimalRule(ABC):
             found.put(~inside, outside)
             found.notices += outside.notices
         found.notices += row_notices(found)
+        return found
+
+    def overview(self, stocks: Array) -> Answers:
+        """The `first_year` at rows of `stocks` that span the box. A row is blank if it needs a wider box in vain."""
+        found = self.first_year(stocks)
+        if (outside := self.covers(stocks) & ~self.suffices(stocks)).any():
+            try:
+                wider = self.beyond(stocks[outside])
+            except SolveError:
+                return found.bar(outside, stocks.shape[1])
+            found.put(outside, wider)
+            found.notices += wider.notices
         return found
 
     def grid_ranges(self) -> dict[str, dict[str, float]]:
@@ -183,8 +199,8 @@ class Survey:
 
 def refuse_without_rule(problem: Problem) -> None:
     """Refuse a `problem` whose best controls are no function of its stocks alone, or whose stocks are too many."""
-    if problem.discrete:
-        refuse_game(problem, "A model with states, events or options", "Choose a regime without players.")
+    if problem.regime.players:
+        refuse_discrete(problem, "A game", "Choose a regime without players.")
     if problem.regime.given:
         raise InputError(
             f"{problem.title}: the decision maker takes {listed(problem.regime.given)} as given, so that the best "

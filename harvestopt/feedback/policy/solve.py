@@ -127,7 +127,7 @@ class PolicySolver:
         decisions = None
         if problem.discrete and self.transition.dimension == 1 and not names:
             stocks = decision_points(self.transition, rule.function.box)
-            decisions = rule.first_year(stocks)
+            decisions = rule.overview(stocks)
         return rule, PolicyRecord(
             has_shocks=has_shocks,
             is_compared=is_compared,
@@ -139,5 +139,5 @@ class PolicySolver:
             rows=rows,
             certain_rows=self.without_shocks(points) if is_compared and names else rows,
             decisions=decisions,
-            notices=(*survey.notices, *omissions(self.asked), *rows.notices),
+            notices=(*survey.notices, *omissions(self.asked), *(decisions or rows).notices),
         )

@@ -31,6 +31,8 @@ _LOOSENING = 1e-5
 """The share of its range by which a rule is loosened, to see whether more of it gains anything."""
 _FADED = 0.01
 """A stock below this share of the grid's top may be fading away."""
+_AHEAD = 3
+"""An answer is trusted if the stocks stay on the grid for so many years."""
 
 
 class GreedyRule(OptimalRule):
@@ -191,6 +193,16 @@ class SplineRule(GreedyRule):
 
     def _on(self, futures: Futures) -> "SplineRule":
         return SplineRule(futures, self.known, self.settings)
+
+    @np.errstate(all="ignore")
+    def suffices(self, stocks: Array) -> Mask:
+        """All levels of the states share one box. From a stock that one of them never sees, the rule may leave it."""
+        inside = self.covers(stocks)
+        if self.feasible.problem.spec.states and inside.any():
+            runs = simulate(self.feasible, self.function.interpolated, stocks[inside], _AHEAD)
+            stays = np.all([self.covers(rows) for rows in runs.stocks], axis=0)
+            inside[inside] = stays | (runs.violations.max(axis=0) > _DOOMED)
+        return inside
 
     def roughness(self) -> str:
         if self.change < max(self.tolerance, KINK):

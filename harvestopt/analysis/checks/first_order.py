@@ -107,7 +107,7 @@ def derived(point: SolutionPoint) -> Finding:
             price = point.now.given[rule.price]
             is_slack = rule_excess(point, rule) < -TOLERANCE
             residuals[rule.price] = np.where(is_slack, price, np.minimum(price, 0)) / point.unit(rule.price)
-    if point.optimum.instance.frame.end == "free":
+    if point.optimum.frame.end == "free" and point.years == point.optimum.years:
         residuals |= _transversality(point)
     return worst("Derived conditions", TOLERANCE, residuals)
 

@@ -16,6 +16,7 @@ from harvestopt.analysis.explanation.marginal_values import MarginalValue, Term,
 from harvestopt.dynamics.chances import Likeliest
 from harvestopt.dynamics.simulator import System, simulate
 from harvestopt.dynamics.trajectory import Run
+from harvestopt.errors import InputError
 from harvestopt.feedback.discrete.records import LONGEST_CYCLE, no_long_run, period_of, record_of
 from harvestopt.feedback.policy.rule import VALUE, Survey
 from harvestopt.feedback.policy.shocks.rule import GreedyRule
@@ -160,6 +161,20 @@ def path(problem: Problem, rule: GreedyRule, survey: Survey, years: int) -> Solu
     )
 
 
+def _refuse_impossible(rule: GreedyRule, run: Run) -> None:
+    """Refuse the long `run` of a `rule` if it leaves out an event or a move that is sure to come."""
+    transition = rule.feasible.transition
+    problem = transition.problem
+    if not problem.spec.draws:
+        return
+    parameters = transition.parameters(rule.feasible.last_change)
+    chances = transition.chances_at(run.stocks[:-1, 0], run.controls[:, 0])(parameters)
+    for draw, table in zip(problem.spec.draws.values(), chances, strict=True):
+        if (table[:, 0] <= 0).any():
+            sure = f"{draw.of} is sure to {'happen' if draw.of == draw.name else 'move on'}"
+            raise InputError(f"{problem.title}: {sure}, so that there is no steady state without that. Use risk.")
+
+
 def long_run(problem: Problem, rule: GreedyRule, survey: Survey) -> SolutionRecord:
     """The steady state or the cycle to which a `problem`'s `rule` leads, while its states stay as they start."""
     feasible = rule.feasible
@@ -178,6 +193,7 @@ def long_run(problem: Problem, rule: GreedyRule, survey: Survey) -> SolutionReco
     rule, run = _run(rule, feasible, stocks, first, period * max(40 // period, 2))
     stocks = np.where(np.abs(run.stocks[-1]) < 1e-9 * feasible.sizes.stocks, 0, run.stocks[-1])
     run = simulate(feasible, rule.function.greedy, stocks, period, first)
+    _refuse_impossible(rule, run)
     words = (
         "This is where the optimal rule leads while no event happens and each state that can stay does so, with any "
         "shock at its mean. The prices are expected ones, with all that could happen."

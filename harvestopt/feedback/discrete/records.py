@@ -52,7 +52,8 @@ def record_of(
     spec = problem.spec
     years = len(gains)
     hidden = hidden_names(spec)
-    priced = {each.price: each.name for each in spec.priced if each.price in prices.keys() - hidden}
+    known = {*prices, *more.get("final_prices", ())} - hidden
+    priced = {each.price: each.name for each in spec.priced if each.price in known}
     if call["command"] == "path":
         more["kind"] = "path"
         more["objective"] = float(gains @ problem.rho ** np.arange(years))
@@ -70,7 +71,7 @@ def record_of(
         regime=problem.regime.name,
         unit=summary.gain_unit(problem),
         values=values,
-        prices={name: prices[name][:years] for name in priced},
+        prices={name: prices[name][:years] for name in priced if name in prices},
         entries=summary.entries(problem, priced),
         notices=(*notices, *summary.emptied(problem, values, more.get("final_stocks", {}))),
         inputs={**call, **summary.inputs(problem)},

@@ -4,6 +4,7 @@ Where nothing is random, the best schedule of options is made exact as a path. O
 """
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from harvestopt.analysis.checks.findings import SolutionChecks
 from harvestopt.analysis.sweeps.records import SweepRequest
 from harvestopt.analysis.sweeps.rows import pattern_of
 from harvestopt.analysis.sweeps.sweeper import Sweeper
+from harvestopt.bellman.approximation import FINE
 from harvestopt.dynamics.transition import transition_of
 from harvestopt.errors import InputError, SolveError
 from harvestopt.feedback.discrete import following, schedules
@@ -41,8 +43,26 @@ def solved(problem: Problem, settings: Settings, years: Any = None, end: str = "
         raise InputError(
             f"{problem.title}: under chance a path follows a rule that has no last year. Leave the end out."
         )
+    has_end = end == "free" or bool(years and problem.final_rules)
     if end == "free" or (problem.delta and not is_random(problem)):
-        return schedules.path(problem, settings, years, end) if years else schedules.long_run(problem, settings)
+        try:
+            return schedules.path(problem, settings, years, end) if years else schedules.long_run(problem, settings)
+        except SolveError:
+            # A schedule's last year may empty a stock whose growth has an infinite slope there. A rule has no end.
+            if not has_end and transition_of(problem).dimension <= FINE:
+                with suppress(SolveError):
+                    return _followed(problem, settings, years)
+            raise
+    if has_end:
+        raise InputError(
+            f"{problem.title}: this path follows a rule that has no last year, and cannot obey a rule at the end. "
+            'Give that rule its years, as in "X >= 100 @ 10:".'
+        )
+    return _followed(problem, settings, years)
+
+
+def _followed(problem: Problem, settings: Settings, years: int | None) -> SolutionRecord:
+    """The path over some `years`, or without them the long run, under the optimal rule."""
     rule, survey = surveyed_rule(problem, settings, 0)
     return following.path(problem, rule, survey, years) if years else following.long_run(problem, rule, survey)
 

@@ -58,7 +58,7 @@ def evidence_of(result: SolutionRecord, capability: str = "explain") -> Evidence
             "each player's value function, and not from a Lagrangian. Use sweep, or the open-loop game."
         )
     problem.spec.kind.require(problem.spec, capability)
-    refuse_discrete(problem, capability)
+    refuse_discrete(problem, "sensitivity" if capability == "sensitivities" else capability)
     if result.status == "feasible" and capability != "check":
         raise SolveError(
             f"{problem.title}: {capability} rests on the optimality conditions, and this plan is only known to be "

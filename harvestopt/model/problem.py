@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
+from itertools import product
+from math import isclose
 
 from harvestopt.errors import InputError, unknown
 from harvestopt.model.checks import check_number, check_order, check_series, check_within, find, variables_in
@@ -11,6 +13,7 @@ from harvestopt.model.expressions import evaluate, leaves, text
 from harvestopt.model.places import short
 from harvestopt.model.players import mistakes_in, obeys, variables_of
 from harvestopt.model.records import Bounds, Control, Expr, Problem, Regime, Rule, Spec, Stock
+from harvestopt.wording import listed
 
 ByYear = tuple[float, ...]
 Values = Mapping[str, ByYear]
@@ -60,6 +63,27 @@ def _check_policies(spec: Spec, regime: Regime, values: Values) -> None:
             what = f"The fixed policy for {control} in {regime.name}"
             for when, (number, low, high) in _yearly(values, policy, *spec.controls[control].bounds):
                 check_within(check_number(number, what + when), low, high, what + when)
+        if spec.controls[control].options:
+            _check_options(spec, spec.controls[control], policy, values)
+
+
+def _check_options(spec: Spec, control: Control, policy: Expr, values: Values) -> None:
+    """Refuse a fixed `policy` that can give a `control` a number that is none of its options."""
+    what = f"The fixed policy for {control.name}"
+    options = ", ".join(f"{each:g}" for each in control.options)
+    few: dict[str, Iterable[float]] = {name: range(1, len(each.levels) + 1) for name, each in spec.states.items()}
+    few |= {name: each.options for name, each in spec.controls.items() if each.options}
+    used = leaves(policy) - values.keys()
+    if others := sorted(used - few.keys()):
+        raise InputError(
+            f"{what} varies with {listed(others)}, and must be one of {options}. Try it as a policy of risk, which "
+            "takes the nearest option."
+        )
+    for numbers in product(*(few[name] for name in used)):
+        given = {name: (float(number),) for name, number in zip(used, numbers, strict=True)}
+        for number in values_by_year(policy, {**values, **given}):
+            if not any(isclose(number, option, abs_tol=1e-12) for option in control.options):
+                raise InputError(f"{what} can be {number:g}. Choose from: {options}.")
 
 
 def from_year(problem: Problem, year: int, stocks: Iterable[float]) -> Problem:

@@ -70,6 +70,8 @@ def _name(spec: Spec, given: Any) -> str:
     name = str(getattr(given, "local_name", given))
     if name.removesuffix(INITIAL) not in spec.stocks:
         return find(spec, "parameter", given, spec.parameters).name
+    if state := spec.states.get(name.removesuffix(INITIAL)):
+        raise InputError(f"{state.name} is a state, and cannot be swept. policy gives the rule at each of its levels.")
     if "years" not in analysed_kind(spec).sweep_options:
         raise InputError(f"{name} is a stock, whose start this kind of model sets itself. Vary a parameter.")
     return name.removesuffix(INITIAL) + INITIAL

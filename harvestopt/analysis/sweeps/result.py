@@ -78,6 +78,8 @@ class SweepSummary(Result):
         if not self._totals.switches and len(design.names) == 1 and design.grid and layout.kind != "cuts":
             if "players" in layout.inputs:
                 yield Paragraph("Switch points are not sought in a game.")
+            elif layout.inputs.keys() & {"states", "events", "options"}:
+                yield Paragraph("Switch points are not sought in a model with states, events or options.")
             elif layout.kind == "path" and not design.has_lines:
                 yield Paragraph("Switch points of paths are sought only where the values only rise or only fall.")
             else:

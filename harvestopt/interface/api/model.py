@@ -436,6 +436,7 @@ class Model(Declarations, Variants, Managing):
         if not self._spec.stocks:
             return Diagnostics(versions(), probe_routes(self._settings.options, self._settings.log), None)
         refuse_game(pose(self._spec, regime), "doctor", "Choose a regime without players.")
+        refuse_discrete(pose(self._spec, regime), "doctor")
         diagnosis = diagnose(self._study(regime))
         return Diagnostics(versions(), probe_routes({}), diagnosis)
 

@@ -81,7 +81,7 @@ class YearlyKind(AnalysedKind):
 def check_feedback(problems: list[Problem], settings: Settings, years: int, end: str) -> Iterator[SolutionChecks]:
     """Check the strategies of each feedback game, and then each other regime that has chance or options."""
     for problem in problems:
-        if problem.regime.is_feedback_game:
+        if problem.regime.is_feedback_game and not problem.discrete:
             yield from check_strategies(problem, years, end)
     for problem in problems:
         if problem.discrete:

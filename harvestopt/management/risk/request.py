@@ -66,6 +66,12 @@ def request_of(
         chance = read_share(accept, "The accepted chance")
         if chance >= 1:
             raise InputError("The accepted chance must be below 100 %. For one in a hundred, write 1% or 0.01.")
+    for name in by_name(implement, Option("implement", "--implement")):
+        if name in spec.controls and spec.controls[name].options:
+            raise InputError(
+                f"{name} has options, and cannot be carried out with an error. In the model, multiply it by a "
+                "parameter that has a shock."
+            )
     counted = {name: stock for name, stock in spec.stocks.items() if name not in spec.states}
     return RiskRequest(
         problem=problem,

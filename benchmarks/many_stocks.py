@@ -72,7 +72,7 @@ def coverage(count):
         above += truth > accuracy["upper_bound"]
         below += truth < value - accuracy["change"] * abs(value)
         tight += accuracy["bound_is_tight"]
-        print(seed, f"{value:.6g} {truth:.6g} {accuracy['upper_bound']:.6g} {accuracy['loss_bound']:.1e}", flush=True)
+        print(seed, f"{value:.6g} {truth:.6g} {accuracy['upper_bound']:.6g} {accuracy['loss']:.1e}", flush=True)
     print(f"Of {count}, the truth is above the bound in {above}, and below the value less its error in {below}.")
     print(f"The aim is met in {tight}.")
 

@@ -228,7 +228,7 @@ def fit_model(
 ) -> Fit:
     """Fit a `model` to the records of a `mapping`. `Model.fit` describes the arguments."""
     read = read_mapping(model._spec, mapping, keep, level)
-    if draws is not None or read.errors:
+    if draws is not None or read.errors or model._spec.draws:
         draws, seed = check_draws(read, DRAWS if draws is None else draws, seed)
     return announced(Fit(fit(Estimator(read, model._settings), draws, seed, progress), model))
 

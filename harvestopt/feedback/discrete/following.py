@@ -16,7 +16,7 @@ from harvestopt.analysis.explanation.marginal_values import MarginalValue, Term,
 from harvestopt.dynamics.chances import Likeliest
 from harvestopt.dynamics.simulator import System, simulate
 from harvestopt.dynamics.trajectory import Run
-from harvestopt.errors import InputError
+from harvestopt.errors import InputError, SolveError
 from harvestopt.feedback.discrete.records import LONGEST_CYCLE, no_long_run, period_of, record_of
 from harvestopt.feedback.policy.rule import VALUE, Survey
 from harvestopt.feedback.policy.shocks.rule import GreedyRule
@@ -26,6 +26,8 @@ from harvestopt.notices import Notice
 from harvestopt.numerics.compiled import Array, call
 from harvestopt.paths.optimization.record import SearchSummary, SolutionRecord
 
+_WIDENINGS = 2
+"""The most times that a rule is widened for one run."""
 _STAGE = 3 * LONGEST_CYCLE
 _STAGES = 12
 """The long run is sought in stages of so many years, up to so many times."""
@@ -107,11 +109,17 @@ class Followed:
 
 def _run(rule: GreedyRule, system: System, stocks: Array, first: int, years: int) -> tuple[GreedyRule, Run]:
     """The run of a `rule` from a row of `stocks`. The rule is widened if the run leaves what it covers."""
-    run = simulate(system, rule.function.greedy, stocks, years, first)
-    if all(rule.covers(rows, year).all() for year, rows in enumerate(run.stocks, first)):
-        return rule, run
-    rule = rule.widened(run.visited)
-    return rule, simulate(system, rule.function.greedy, stocks, years, first)
+    run = simulate(system, rule.policy, stocks, years, first)
+    for widenings in range(_WIDENINGS + 1):
+        if all(rule.covers(rows, year).all() for year, rows in enumerate(run.stocks, first)):
+            return rule, run
+        if widenings < _WIDENINGS:
+            rule = rule.widened(run.visited)
+            run = simulate(system, rule.policy, stocks, years, first)
+    raise SolveError(
+        f"{rule.feasible.problem.title}: with no event, the stocks go far from those that chance leads to, and the "
+        "rule is not known there. Use policy or risk."
+    )
 
 
 def _recorded(
@@ -192,7 +200,7 @@ def long_run(problem: Problem, rule: GreedyRule, survey: Survey) -> SolutionReco
     # The table of the controls is a little off the rule itself, which now has the last word.
     rule, run = _run(rule, feasible, stocks, first, period * max(40 // period, 2))
     stocks = np.where(np.abs(run.stocks[-1]) < 1e-9 * feasible.sizes.stocks, 0, run.stocks[-1])
-    run = simulate(feasible, rule.function.greedy, stocks, period, first)
+    run = simulate(feasible, rule.policy, stocks, period, first)
     _refuse_impossible(rule, run)
     words = (
         "This is where the optimal rule leads while no event happens and each state that can stay does so, with any "

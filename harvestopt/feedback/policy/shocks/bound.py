@@ -188,7 +188,9 @@ class Appraisal:
         """The magnitude of the value, or a share of that of the gains if they all but cancel."""
         years = 1 / (1 - self.rho) if self.rho < 1 else 1
         factors = self.rho ** np.arange(self.years)
-        return max(abs(self.value), 0.02 * years * factors @ np.abs(self.runs.gains).mean(axis=1) / factors.sum(), 1e-300)
+        return max(
+            abs(self.value), 0.02 * years * factors @ np.abs(self.runs.gains).mean(axis=1) / factors.sum(), 1e-300
+        )
 
     def _bound(self, gaps: Array) -> Bound:
         """The bound from the `gaps` of the first futures, by Student's t. One that is NaN counts as the largest."""

@@ -71,6 +71,10 @@ class GreedyRule(OptimalRule):
             return None
         return Appraisal(self.function, self.futures.seed).bound(self.settings)
 
+    def policy(self, year: int, stocks: Array) -> Array:
+        """The controls that `first_year` gives in a `year` at rows of `stocks`, as a policy for the simulator."""
+        return self.function.greedy(year, stocks)
+
     @abstractmethod
     def _on(self, futures: Futures) -> "GreedyRule":
         """The same kind of rule on other `futures`."""
@@ -143,6 +147,9 @@ class GreedyRule(OptimalRule):
     def _without_idle(self, stocks: Array, decision: PricedDecision, year: int) -> Array:
         """The controls of a `decision`. One that has nothing to act on is arbitrary, and is reported as no harvest."""
         transition = self.feasible.transition
+        if transition.problem.spec.draws:
+            # A control may act only through an event, or on its chance.
+            return decision.controls
         controls = decision.controls.copy()
         before = np.column_stack(transition.step(stocks, controls, year))
         for j, idle in enumerate(transition.idle(year)):

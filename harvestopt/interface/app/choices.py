@@ -12,6 +12,8 @@ from msgspec import Struct, field
 from harvestopt.errors import InputError
 from harvestopt.language import LANGUAGES, say
 
+READER_KEYS = ("sheet", "decimal", "header", "dates", "season_starts", "transpose")
+"""The keys of a mapping's table that say how its file is read."""
 _OTHER_AIMS = {"goal": ("goal", "within"), "rule": ("rule", "fractile"), "regime": ("regime",)}
 """The keys of a plan that belong to each aim, apart from that of holding the herd."""
 _RELATION = re.compile(r"(.+?)\s*([<>]=)\s*(.+)")

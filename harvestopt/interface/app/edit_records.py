@@ -4,13 +4,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 from harvestopt.errors import InputError
-from harvestopt.interface.app.choices import Table, as_number, error_files, split_file, with_settings
+from harvestopt.interface.app.choices import READER_KEYS, Table, as_number, error_files, split_file, with_settings
 from harvestopt.interface.app.exchange import Files, refuse_namesakes
 from harvestopt.interface.app.reading import TableView
 from harvestopt.interface.app.store import safe_name
 from harvestopt.interface.app.typed import number_or_percentage, refuse_ambiguous
 from harvestopt.interface.app.work import Work
-from harvestopt.io.tables.source import READER_KEYS
 from harvestopt.language import LANGUAGES, say
 
 READY = ("two_sex_herd", "counted_herd", "biomass")

@@ -15,10 +15,9 @@ import msgspec
 import harvestopt
 from harvestopt.errors import HarvestoptError, InputError, TableWarning
 from harvestopt.interface.app.charts import known
-from harvestopt.interface.app.choices import Choices, Table, error_files, texts, with_settings
+from harvestopt.interface.app.choices import READER_KEYS, Choices, Table, error_files, texts, with_settings
 from harvestopt.interface.app.jobs import Inputs, model_of
 from harvestopt.interface.app.messages import Problem, plain, problem_of
-from harvestopt.io.tables.source import READER_KEYS
 from harvestopt.language import say, speaking, translated
 
 if TYPE_CHECKING:

@@ -9,7 +9,8 @@ import harvestopt
 from harvestopt import Model
 from harvestopt.dynamics.feasible import feasible_set
 from harvestopt.dynamics.futures import Futures
-from harvestopt.feedback.policy.shocks.bound import Appraisal
+from harvestopt.feedback.policy.shocks.appraisal import Appraisal
+from harvestopt.feedback.policy.shocks.bound import Relaxation
 from harvestopt.feedback.policy.shocks.fitted import FittedRule
 from harvestopt.feedback.policy.shocks.solve import greedy_rule
 from harvestopt.model.problem import pose
@@ -36,7 +37,7 @@ def test_a_bad_rule_gets_a_large_bound_that_still_holds():
     model, truth = linked_species(0)
     rule = rule_of(model)
     timid = Appraisal(rule.function, 0, lambda year, stocks: 0.7 * rule.function.greedy(year, stocks))
-    bound = timid.bound(model._settings)
+    bound = Relaxation(timid).bound(model._settings)
     assert timid.value < truth - 0.02 * abs(truth)
     assert truth <= bound.upper
     assert bound.gap >= 0.98 * (truth - timid.value)
@@ -134,7 +135,7 @@ def test_the_bound_counts_an_outcome_that_the_rule_rules_out():
     idle = Appraisal(rule.function, 0, lambda year, stocks: rule.function.greedy(year, stocks) * [1, 0])
     best = rule.first_year(np.array([[10.0]]))["present_value"][0]
     assert idle.value < 0.6 * best
-    assert idle.bound(model._settings).upper >= 0.99 * best
+    assert Relaxation(idle).bound(model._settings).upper >= 0.99 * best
 
 
 @pytest.mark.slow

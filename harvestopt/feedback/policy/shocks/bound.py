@@ -1,15 +1,14 @@
-"""What a rule earns, and a bound on what any rule could earn, by information relaxation.
+"""A bound on what any rule could earn, by information relaxation.
 
 The method is that of Brown, Smith and Sun, Information Relaxations and Duality in Stochastic Dynamic Programs (2010).
-Let M = F − E F, where F = gain + ρ·V(next) is a year's worth once its shocks are drawn. No rule gains from M on
-average, so a rule's gains less its M estimate its value, with little variance. For the bound, each future is solved as
-an ordinary path with all its draws known, less a penalty: M's tangent at the rule's own stocks and controls. That has a
-mean of 0 under any rule too, so the mean optimum is at least the best rule's value. The same holds for any multiple of
-the penalty. Where the gain is nearly linear, foresight exploits the errors of V's slopes, and less penalty is tighter.
+Each future of an appraisal is solved as an ordinary path with all its draws known, less a penalty: the tangent of the
+appraisal's M, at the rule's own stocks and controls. That has a mean of 0 under any rule, so the mean optimum is at
+least the best rule's value. The same holds for any multiple of the penalty. Where the gain is nearly linear, foresight
+exploits the errors of V's slopes, and less penalty is tighter.
 
-E F comes from fresh stratified draws, and so has no bias. Where a chance depends on the stocks or the controls, the
-path's years are weighted by the likelihood of its draws, over that under the rule. The penalty is then exact in the
-chances, at each outcome's F along the rule's run. That also values an outcome that the rule rules out.
+Where a chance depends on the stocks or the controls, the path's years are weighted by the likelihood of its draws, over
+that under the rule. The penalty is then exact in the chances, at each outcome's F along the rule's run. That also
+values an outcome that the rule rules out.
 """
 
 from collections.abc import Iterator
@@ -22,15 +21,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from harvestopt.bellman.first_order import YearPrograms
-from harvestopt.bellman.newton import Newton
-from harvestopt.bellman.value_function import ValueFunction
-from harvestopt.dynamics.feasible import FeasibleSet, RandomYears
-from harvestopt.dynamics.shocks import RandomStreams
-from harvestopt.dynamics.simulator import Policy, simulate
 from harvestopt.dynamics.sizes import Sizes
-from harvestopt.dynamics.trajectory import Run, Trajectory
-from harvestopt.feedback.policy.rule import ROUGHEST
+from harvestopt.dynamics.trajectory import Trajectory
+from harvestopt.feedback.policy.shocks.appraisal import FUTURES, Appraisal
 from harvestopt.model.discrete import by_year, foreseen
 from harvestopt.model.expressions import leaves
 from harvestopt.model.records import Problem, Stock
@@ -45,14 +38,10 @@ from harvestopt.progress import report
 
 AIM = 1e-3
 """A rule is refined until it may lose at most this share of its value."""
-_FUTURES = 96
 _PILOTS = 6
 """The last so many futures choose the multiple of the penalty. They do not count in the bound."""
-_SOLVED = (12, 32, _FUTURES - _PILOTS)
+_SOLVED = (12, 32, FUTURES - _PILOTS)
 """So many futures are solved as paths: the fewest first, and more while the bound is not clearly within its aim."""
-_STRATA = 32
-_YEARS = 120
-"""The most years that are run, beyond the problem's last change. The later ones are taken to be like them."""
 _WEIGHT = "(weight)"
 
 
@@ -78,99 +67,25 @@ class Bound:
             yield Notice("loose_bound", words, aim=100 * AIM, loss=loss)
 
 
-def appraised_runs(
-    feasible: FeasibleSet,
-    seed: int,
-    policy: Policy,
-    years: int,
-    count: int = _FUTURES,
-    drawn: list[Array] | None = None,
-) -> Run:
-    """The first `count` of an appraisal's futures under a `policy`, over some `years`. `drawn` gets their outcomes."""
-    system = RandomYears(feasible, RandomStreams(seed, "appraising", 0, count), drawn)
-    return simulate(system, policy, np.tile(feasible.transition.initial, (count, 1)), years)
+class Relaxation:
+    """The futures of an `appraisal`, as paths with foresight."""
 
-
-class Appraisal:
-    """A `policy` on random futures from the initial stocks, valued with the help of a `function`.
-
-    The default policy is the one that is greedy for that function. With no discounting, values are mean yearly gains.
-    The `seed` is that of the futures.
-    """
-
-    @np.errstate(all="ignore")
-    def __init__(self, function: ValueFunction, seed: int, policy: Policy | None = None) -> None:
-        report("simulating the rule")
-        self.function = function
-        self.feasible = feasible = function.feasible
-        self.rho = rho = feasible.problem.rho
-        years = feasible.transition.last_change + int(np.clip(feasible.problem.years_until(0.02), 30, _YEARS))
-        self.years = years = max(years, feasible.last_change + 30)
-        self.drawn: list[Array] = []
-        self.runs = appraised_runs(feasible, seed, policy or function.greedy, years, drawn=self.drawn)
-        rng = np.random.default_rng([seed, 1])
-        self.surprises, self.tangents = map(np.array, zip(*(self._surprise(t, rng) for t in range(years)), strict=True))
-        """By year and future: M, and its slopes in the stocks and the controls."""
-        later = np.array([function(stocks, t) for t, stocks in enumerate(self.runs.stocks)])
-        residuals = self.runs.gains - self.surprises + rho * later[1:] - later[:-1]
-        factors = rho ** np.arange(years)
-        self.own = later[0] + factors @ residuals
-        """What each future gives the rule in the years that are run, with V at its end."""
-        late = residuals[-(years - feasible.last_change) // 2 :].mean(axis=0)
-        self.values = self.own + rho**years / (1 - rho) * late if rho < 1 else late
-        """An estimate of the rule's value from each future."""
-
-    @property
-    def value(self) -> float:
-        """The rule's value."""
-        return float(self.values.mean())
-
-    @property
-    def standard_error(self) -> float:
-        """That of the `value`."""
-        return float(self.values.std(ddof=1) / np.sqrt(len(self.values)))
-
-    @property
-    def is_precise(self) -> bool:
-        """Whether the `value` is known well enough to be given."""
-        return 2 * self.standard_error <= ROUGHEST * self.size
-
-    def _surprise(self, year: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """M in a `year` of each future, and its slopes."""
-        shocks = self.feasible.shocks
-        assert shocks
-        fresh = shocks.stratified(year, rng, _FUTURES, _STRATA if shocks.problem.spec.shocks else 1)
-        weighted, _ = self._worth(year, fresh)
-        drawn, ratios = self._worth(year, self.drawn[year])
-        surprise = np.nan_to_num(drawn / ratios - weighted.reshape(_FUTURES, -1, drawn.shape[1]).mean(axis=1))
-        return surprise[:, 0], surprise[:, 1:]
-
-    def _worth(self, year: int, outcomes: Array) -> tuple[Array, Array]:
-        """F and its slopes times the likelihood ratio, and that ratio. Each future has an equal run of `outcomes`."""
-        function = self.function
-        newton = function.maximiser
-        assert isinstance(newton, Newton)
-        stocks = self.runs.stocks[year].repeat(len(outcomes) // _FUTURES, axis=0)
-        controls = self.runs.controls[year].repeat(len(outcomes) // _FUTURES, axis=0)
-        later = function.of(year + 1)
-        arguments = [stocks, controls, self.feasible.transition.parameters(year), outcomes]
-        after, gain = call(newton.functions.outcome, *arguments)
-        tangents = YearPrograms(function.operator, newton.functions, stocks, year, later).tangents(arguments)
-        (slopes,) = call(newton.functions.of_both, *arguments, *tangents[:2])
-        ratios = (self.feasible.ratios(stocks, controls, year, outcomes) + np.zeros(len(stocks)))[:, None]
-        worth = gain + self.rho * later(after)[:, None]
-        return np.where(ratios > 0, np.nan_to_num(np.hstack([ratios * worth, slopes]), posinf=0, neginf=0), 0), ratios
+    def __init__(self, appraisal: Appraisal) -> None:
+        self.appraisal = appraisal
+        self.feasible = appraisal.feasible
+        self.rho = appraisal.rho
+        self.years = appraisal.years
 
     def bound(self, settings: Settings, *, is_final: bool = True) -> Bound:
         """The bound, with IPOPT's `settings`. Unless it `is_final`, one that is clearly too wide is not narrowed."""
         study = Study(self._penalised, settings)
 
         def pilot(multiple: float) -> float:
-            gaps = [self._gap(study, future, multiple) for future in range(_FUTURES - _PILOTS, _FUTURES)]
+            gaps = [self._gap(study, future, multiple) for future in range(FUTURES - _PILOTS, FUTURES)]
             return np.inf if np.isnan(gaps).sum() > 1 else float(np.nansum(gaps))
 
         multiple = 1.0
-        if not (whole := pilot(1)) < 0.3 * _PILOTS * AIM * self.size:
+        if not (whole := pilot(1)) < 0.3 * _PILOTS * AIM * self.appraisal.size:
             multiple = min((whole, 1), (pilot(0), 0))[1]
         gaps: list[float] = []
         for count in _SOLVED:
@@ -179,18 +94,9 @@ class Appraisal:
                 gaps.append(self._gap(study, future, multiple))
             found = self._bound(np.array(gaps))
             is_clear = found.is_tight and count > _SOLVED[0]
-            if is_clear or not np.isfinite(found.gap) or not (is_final or np.mean(gaps) < AIM * self.size):
+            if is_clear or not np.isfinite(found.gap) or not (is_final or np.mean(gaps) < AIM * self.appraisal.size):
                 break
         return found
-
-    @property
-    def size(self) -> float:
-        """The magnitude of the value, or a share of that of the gains if they all but cancel."""
-        years = 1 / (1 - self.rho) if self.rho < 1 else 1
-        factors = self.rho ** np.arange(self.years)
-        return max(
-            abs(self.value), 0.02 * years * factors @ np.abs(self.runs.gains).mean(axis=1) / factors.sum(), 1e-300
-        )
 
     def _bound(self, gaps: Array) -> Bound:
         """The bound from the `gaps` of the first futures, by Student's t. One that is NaN counts as the largest."""
@@ -202,9 +108,9 @@ class Appraisal:
         score = stdtrit(len(gaps) - 1, 0.975)
         error = gaps.std(ddof=1) / np.sqrt(len(gaps))
         gap = float(gaps.mean() + score * error)
-        upper = float(self.value + gaps.mean() + score * (error + self.standard_error))
-        share = gap / self.size if self.size == abs(self.value) else None
-        return Bound(upper, gap, share, gap <= AIM * self.size)
+        upper = float(self.appraisal.value + gaps.mean() + score * (error + self.appraisal.standard_error))
+        share = gap / self.appraisal.size if self.appraisal.size == abs(self.appraisal.value) else None
+        return Bound(upper, gap, share, gap <= AIM * self.appraisal.size)
 
     @cached_property
     def _variables(self) -> list[str]:
@@ -250,18 +156,18 @@ class Appraisal:
 
     def _parameters(self, future: int, multiple: float) -> dict[str, Any]:
         """The parameters by year of the path problem of one `future`, with a `multiple` of the penalty."""
-        stocks = self.runs.stocks[:, future]
-        controls = self.runs.controls[:, future]
+        stocks = self.appraisal.runs.stocks[:, future]
+        controls = self.appraisal.runs.controls[:, future]
         transition = self.feasible.transition
         shocks = self.feasible.shocks
         spec = transition.problem.spec
         assert shocks
-        outcomes = np.array([each[future] for each in self.drawn])
+        outcomes = np.array([each[future] for each in self.appraisal.drawn])
         series: dict[str, Any] = dict(zip(shocks.names, outcomes.T, strict=True))
         series |= {f"{name}.next": stocks[1:, transition.names.index(name)] for name in spec.states}
-        slopes = multiple * self.tangents[:, future]
-        constant = multiple * self.surprises[:, future]
-        end = self.function.of(self.years)
+        slopes = multiple * self.appraisal.tangents[:, future]
+        constant = multiple * self.appraisal.surprises[:, future]
+        end = self.appraisal.function.of(self.years)
         prices = end.derivatives(stocks[-1:])[0][0]
         final = [*prices, end(stocks[-1:])[0] - prices @ stocks[-1]]
         series |= {f"{name}.final": [each] for name, each in zip([*spec.stocks, "(constant)"], final, strict=True)}
@@ -278,7 +184,7 @@ class Appraisal:
             slopes += multiple * np.einsum("tm,tmv->tv", worths * (chances > 0), np.nan_to_num(gradients))
         # What rounding leaves of a penalty that is 0 would set the scale of its sum.
         point = np.hstack([stocks[:-1], controls])
-        is_real = np.abs(slopes * point).sum(axis=1) + np.abs(constant) > 1e-11 * self.size
+        is_real = np.abs(slopes * point).sum(axis=1) + np.abs(constant) > 1e-11 * self.appraisal.size
         slopes *= is_real[:, None]
         constant = is_real * constant - (slopes * point).sum(axis=1)
         names = [f"{name}.slope" for name in (*self._variables, "(constant)")]
@@ -306,12 +212,13 @@ class Appraisal:
         names = list(feasible.problem.spec.draws)
         found: dict[str, list[Array]] = {name: [] for name in self._weighted}
         for year in range(self.years):
-            outcomes = shocks.stratified(year, np.random.default_rng(year), _FUTURES, 4)
+            outcomes = shocks.stratified(year, np.random.default_rng(year), FUTURES, 4)
             stocks, controls = (
-                each[year].repeat(len(outcomes) // _FUTURES, 0) for each in (self.runs.stocks, self.runs.controls)
+                each[year].repeat(len(outcomes) // FUTURES, 0)
+                for each in (self.appraisal.runs.stocks, self.appraisal.runs.controls)
             )
             after, gain, _ = feasible.transition.step(stocks, controls, parameters := shocks.parameters(year, outcomes))
-            worth = np.nan_to_num(gain + self.rho * self.function(after, year + 1)).reshape(_FUTURES, -1)
+            worth = np.nan_to_num(gain + self.rho * self.appraisal.function(after, year + 1)).reshape(FUTURES, -1)
             values = {name: outcomes[:, shocks.names.index(name)].astype(int) for name in names}
             tables = dict(zip(names, feasible.transition.chances_at(stocks, controls)(parameters), strict=True))
             for name in self._weighted:
@@ -325,18 +232,21 @@ class Appraisal:
 
         It is infinite if no optimum is found, and NaN if the rule's own run beats each that is.
         """
-        stocks = self.runs.stocks[:, future]
-        controls = self.runs.controls[:, future]
+        stocks = self.appraisal.runs.stocks[:, future]
+        controls = self.appraisal.runs.controls[:, future]
         problem = by_year(study.problem, self._parameters(future, multiple))
         instance = study.of(problem).path(self.years, "free", None)
         sizes = Sizes(
-            np.maximum(np.abs(self.runs.visited).mean(axis=0), 1e-3 * self.feasible.sizes.stocks),
+            np.maximum(np.abs(self.appraisal.runs.visited).mean(axis=0), 1e-3 * self.feasible.sizes.stocks),
             self.feasible.sizes.controls,
         )
         if self._weighted:
             stocks = np.column_stack([stocks, np.ones(len(stocks))])
             sizes = replace(sizes, stocks=np.append(sizes.stocks, 1))
-        own = self.own[future] + (1 - multiple) * self.rho ** np.arange(self.years) @ self.surprises[:, future]
+        own = (
+            self.appraisal.own[future]
+            + (1 - multiple) * self.rho ** np.arange(self.years) @ self.appraisal.surprises[:, future]
+        )
         years = 1 - self.rho**self.years if self.rho < 1 else self.years - self.feasible.transition.last_change
         gap = np.inf
         for barrier in (1e-4, 1e-7, 1e-2):
@@ -344,6 +254,6 @@ class Appraisal:
             assert isinstance(found, Attempt)
             if found.status == "optimal" or found.has_stalled or "acceptable" in found.message:
                 gap = (instance.program.objective(found.x, instance.p) / instance.p[instance.factors[0]] - own) / years
-                if gap > -0.02 * AIM * self.size:
+                if gap > -0.02 * AIM * self.appraisal.size:
                     return max(gap, 0)
         return np.nan if np.isfinite(gap) else gap

@@ -29,7 +29,8 @@ from harvestopt.dynamics.feasible import FeasibleSet, RandomYears
 from harvestopt.dynamics.futures import Futures, broken_share
 from harvestopt.dynamics.shocks import RandomStreams
 from harvestopt.dynamics.simulator import Policy, simulate
-from harvestopt.feedback.policy.shocks.bound import Appraisal, Bound
+from harvestopt.feedback.policy.shocks.appraisal import Appraisal
+from harvestopt.feedback.policy.shocks.bound import Bound, Relaxation
 from harvestopt.feedback.policy.shocks.first_path import PricedPath
 from harvestopt.feedback.policy.shocks.rivals import constant_shares, taking
 from harvestopt.numerics.compiled import Array, Mask
@@ -99,7 +100,7 @@ def fitted_solution(futures: Futures, path: PricedPath, settings: Settings) -> F
             break
     if best.is_accurate or not best.bound:
         return best
-    return replace(best, bound=best.appraisal.bound(settings))
+    return replace(best, bound=Relaxation(best.appraisal).bound(settings))
 
 
 class FittedRefinement(Refinement[Level, FittedSolution]):
@@ -123,7 +124,7 @@ class FittedRefinement(Refinement[Level, FittedSolution]):
         found = FittedSolution(function=function, appraisal=Appraisal(function, self.futures.seed))
         if not self._best or found.rank > self._best.rank:
             if found.appraisal.is_precise:
-                bound = found.appraisal.bound(self.settings, is_final=False)
+                bound = Relaxation(found.appraisal).bound(self.settings, is_final=False)
                 found = replace(found, bound=bound, is_accurate=bound.is_tight)
             self._best = found
         return found

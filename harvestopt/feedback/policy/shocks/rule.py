@@ -14,7 +14,8 @@ from harvestopt.dynamics.futures import Futures
 from harvestopt.dynamics.simulator import simulate
 from harvestopt.errors import SolveError
 from harvestopt.feedback.policy.rule import ROUGHEST, VALUE, Answers, OptimalRule
-from harvestopt.feedback.policy.shocks.bound import Appraisal, Bound
+from harvestopt.feedback.policy.shocks.appraisal import Appraisal
+from harvestopt.feedback.policy.shocks.bound import Bound, Relaxation
 from harvestopt.model.discrete import hidden_names
 from harvestopt.notices import Notice, Option
 from harvestopt.numerics.compiled import Array, Mask
@@ -69,7 +70,7 @@ class GreedyRule(OptimalRule):
         """The bound on the rule's loss. The grid of one or two stocks is fine enough to need none."""
         if self.feasible.transition.dimension <= FINE:
             return None
-        return Appraisal(self.function, self.futures.seed).bound(self.settings)
+        return Relaxation(Appraisal(self.function, self.futures.seed)).bound(self.settings)
 
     def policy(self, year: int, stocks: Array) -> Array:
         """The controls that `first_year` gives in a `year` at rows of `stocks`, as a policy for the simulator."""

@@ -13,7 +13,7 @@ from harvestopt.bellman.errors import quadrature_error
 from harvestopt.dynamics.futures import RARE, SLIGHT, broken_share, sampled_stocks
 from harvestopt.dynamics.trajectory import Run
 from harvestopt.feedback.policy.rule import ROUGHEST
-from harvestopt.feedback.policy.shocks.bound import appraised_runs
+from harvestopt.feedback.policy.shocks.appraisal import appraised_runs
 from harvestopt.feedback.policy.shocks.checks import ExpectedPoint, derived, stated
 from harvestopt.feedback.policy.shocks.fitted import FittedRule
 from harvestopt.feedback.policy.shocks.rivals import constant_shares, replanning, taking

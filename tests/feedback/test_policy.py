@@ -225,7 +225,7 @@ def test_a_rule_that_misses_the_best_path_starts_from_it_too(monkeypatch):
 def test_a_rule_that_beats_the_path_shows_its_own_plan(monkeypatch):
     poor = brock_mirman(ALPHA).with_rule("poor", "h <= 0.3 @ 0").path(years=1)._result
     best = growth_rule().present_value
-    monkeypatch.setattr("harvestopt.feedback.policy.solve.first_year", lambda study: poor)
+    monkeypatch.setattr("harvestopt.feedback.policy.solve.PolicySolver.first_year", lambda solver: poor)
     rule = brock_mirman(ALPHA).policy()
     assert "rule_differs" in codes(rule) and rule.present_value == pytest.approx(best) != poor.present_value
 

@@ -2,8 +2,8 @@
 
 A schedule gives each year's options. With it as parameters by year, the other controls are an ordinary path, which
 IPOPT solves. The first schedules are those that repeat, and for few stocks that of a dynamic programme. The best is
-then improved by changing, delaying or advancing one year's options, for as long as that pays. An endless path is solved
-up to a year whose weight is a ten-millionth.
+then improved by changing, swapping, delaying or advancing one year's options, for as long as that pays. An endless
+path is solved up to a year whose weight is a ten-millionth.
 """
 
 from collections.abc import Iterator
@@ -183,18 +183,23 @@ class ScheduleSearch:
                 yield self._tried(last * (years % period == phase), controls)
 
     def _neighbours(self, best: Candidate, year: int) -> Iterator[Candidate]:
-        """The paths whose schedules differ from the `best` in one `year`, or are delayed or advanced from there."""
+        """The paths that change one `year` of the `best`, swap it with the next, or delay or advance all from there."""
         schedule = best.schedule
         rows = np.arange(len(schedule))
         delayed = np.insert(rows, year, year)[:-1]
         advanced = np.append(np.delete(rows, year), rows[-1])
+        swapped = rows.copy()
+        swapped[year : year + 2] = rows[year : year + 2][::-1]
         seen = {schedule.tobytes()}
-        for order, number in [(advanced, None), *product((rows, delayed), range(len(self.combinations)))]:
+        for order, number in [
+            (swapped, None),
+            (advanced, None),
+            *product((rows, delayed), range(len(self.combinations))),
+        ]:
             changed = schedule[order]
             # A delay within a run of equal options is that of the run's first year.
-            is_repeat = (
-                order is not rows and year and schedule[year - 1] == (schedule[year] if number is None else number)
-            )
+            first = schedule[year] if number is None else number
+            is_repeat = (order is delayed or order is advanced) and year and schedule[year - 1] == first
             if number is not None:
                 changed[year] = number
             if not (is_repeat or changed.tobytes() in seen):

@@ -193,9 +193,13 @@ def test_latex_compiles_and_fits_the_page():
     assert b"Overfull \\hbox" not in done.stdout
 
 
+UNREPORTED = {"counted_herd", "two_sex_herd", "ducks", "regime_shift", "uneven_forest", "walleye"}
+"""These have no regime, or have states, events or options."""
+
+
 @pytest.mark.exhaustive(every=9)
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in bundled_models() if not name.endswith("_herd")])
+@pytest.mark.parametrize("name", [name for name in bundled_models() if name not in UNREPORTED])
 def test_every_bundled_model(name):
     run(f"report {name} --output r.html")
     page = Page()

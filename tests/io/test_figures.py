@@ -219,11 +219,11 @@ def test_a_forests_costates_meet_its_duals():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning:matplotlib")
-def test_thirty_stocks_leave_room_for_the_lines():
+def test_thirty_stocks_are_drawn_by_age_in_a_few_years():
     figure = age_classes(delta=0.05).path(years=10, end="free").plot()
     figure.draw_without_rendering()
     assert all(ax.bbox.height > 2 * figure.dpi for ax in figure.axes)
-    assert len({(line.get_color(), line.get_linestyle(), line.get_marker()) for line in figure.axes[1].lines}) == 30
+    assert [len(line.get_xdata()) for line in figure.axes[1].lines] == [30] * 4
 
 
 def test_drawing_leaves_pyplot_alone(plan):

@@ -1,17 +1,19 @@
 """What computes the rows of a sweep, chunk by chunk."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from harvestopt.analysis.sweeps.records import Chunk, SweepRequest, failure
-from harvestopt.analysis.sweeps.rows import SweepRow, price_range
+from harvestopt.analysis.sweeps.rows import SweepRow, pattern_of, price_range
 from harvestopt.analysis.sweeps.studies import Studies
+from harvestopt.dynamics.transition import transition_of
 from harvestopt.errors import InputError, SolveError
 from harvestopt.io.output.entry import Entry
+from harvestopt.model.checks import check_whole
 from harvestopt.model.expressions import text
-from harvestopt.model.records import Expr, Problem
+from harvestopt.model.records import MAX_YEARS, Expr, Problem
 from harvestopt.notices import Notice
 from harvestopt.paths.optimization import summary
 from harvestopt.paths.optimization.record import SolutionRecord
@@ -84,6 +86,32 @@ class Sweeper:
             notices.append((*own, *(price_range(name, *ends) for name, ends in row.ranges.items())))
         numbers = np.array([[row.figures.get(name) for name in self.columns] for row in rows], dtype=float) + 0.0
         return Chunk(start, [row.status for row in rows], numbers, [row.pattern for row in rows], notices, [])
+
+
+class PointSweeper(Sweeper):
+    """The sweeper of a yearly model that solves each point of a `request` by itself, as a long run or as a path.
+
+    `names` gives the values and the prices of a problem's results.
+    """
+
+    def __init__(self, request: SweepRequest, names: Callable[[Problem], Sequence[str]]) -> None:
+        super().__init__(request)
+        self._end = self.end()
+        self._years = request.options.get("years")
+        values = names(self.problem)
+        if self._years is None:
+            self.kind = "steady"
+            self.columns = ("objective", *values)
+        else:
+            self._years = check_whole(self._years, 1, MAX_YEARS, "years")
+            self.kind = "path"
+            finals = (f"{name}.final" for name in self.problem.spec.stocks)
+            self.columns = ("objective", "present_value", *values, *finals)
+
+    def pattern(self, problem: Problem, result: SolutionRecord) -> str:
+        """The pattern of the `result` of one point's `problem`."""
+        low, high = map(np.asarray, transition_of(problem).control_bounds(0 if self._years else None))
+        return pattern_of(problem, low, high, result.values)
 
 
 def stated(value: Expr) -> Any:

@@ -109,13 +109,12 @@ class Followed:
 
 def _run(rule: GreedyRule, system: System, stocks: Array, first: int, years: int) -> tuple[GreedyRule, Run]:
     """The run of a `rule` from a row of `stocks`. The rule is widened if the run leaves what it covers."""
-    run = simulate(system, rule.policy, stocks, years, first)
     for widenings in range(_WIDENINGS + 1):
+        run = simulate(system, rule.policy, stocks, years, first)
         if all(rule.covers(rows, year).all() for year, rows in enumerate(run.stocks, first)):
             return rule, run
         if widenings < _WIDENINGS:
             rule = rule.widened(run.visited)
-            run = simulate(system, rule.policy, stocks, years, first)
     raise SolveError(
         f"{rule.feasible.problem.title}: with no event, the stocks go far from those that chance leads to, and the "
         "rule is not known there. Use policy or risk."

@@ -7,12 +7,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
-
 from harvestopt.analysis.checks.findings import SolutionChecks
 from harvestopt.analysis.sweeps.records import SweepRequest
-from harvestopt.analysis.sweeps.rows import pattern_of
-from harvestopt.analysis.sweeps.sweeper import Sweeper
+from harvestopt.analysis.sweeps.sweeper import PointSweeper
 from harvestopt.bellman.approximation import FINE
 from harvestopt.dynamics.transition import transition_of
 from harvestopt.errors import InputError, SolveError
@@ -86,31 +83,24 @@ def checked(problem: Problem, settings: Settings, years: int, end: str) -> Itera
     yield solved(problem, settings, years, end).evidence.checks()
 
 
-class DiscreteSweeper(Sweeper):
+def _names(problem: Problem) -> list[str]:
+    spec = problem.spec
+    prices = [*(stock.price for stock in spec.stocks.values()), *(rule.price for rule in problem.rules)]
+    hidden = hidden_names(spec)
+    return [name for name in (*spec.stocks, *spec.controls, *spec.quantities, *prices) if name not in hidden]
+
+
+class DiscreteSweeper(PointSweeper):
     """The long run or the path at each point of a `request`. Each point is solved by itself."""
 
     def __init__(self, request: SweepRequest) -> None:
-        super().__init__(request)
-        self._end = self.end()
-        self._years = request.options.get("years")
-        spec = self.problem.spec
-        prices = [*(stock.price for stock in spec.stocks.values()), *(rule.price for rule in self.problem.rules)]
-        values = [
-            name for name in (*spec.stocks, *spec.controls, *spec.quantities, *prices) if name not in hidden_names(spec)
-        ]
+        super().__init__(request, _names)
         refuse_without_rule(self.problem)
         if self._years is None:
             _refuse_wandering(self.problem)
-            self.kind = "steady"
-            self.columns = ("objective", *values)
-        else:
-            self._years = check_whole(self._years, 1, MAX_YEARS, "years")
-            self.kind = "path"
-            self.columns = ("objective", "present_value", *values, *(f"{name}.final" for name in spec.stocks))
 
     def solved(self, problem: Problem) -> tuple[SolutionRecord, Mapping[str, Any], str]:
         result = solved(problem, self.request.settings, self._years, self._end)
         if result.kind == "cycle":
             raise SolveError(f"{problem.title}: the stocks settle in a cycle of {result.length} years. Sweep a path.")
-        low, high = map(np.asarray, transition_of(problem).control_bounds(0 if self._years else None))
-        return result, {}, pattern_of(problem, low, high, result.values)
+        return result, {}, self.pattern(problem, result)

@@ -18,7 +18,7 @@ from harvestopt.model.problem import policy_limits
 from harvestopt.numerics.compiled import Array
 
 
-def slope_tolerance(rule: GreedyRule) -> float:
+def _slope_tolerance(rule: GreedyRule) -> float:
     """The tolerance of the conditions. A slope is less accurate than V, and more stocks have wider cells.
 
     Options give V a kink wherever the choice changes.
@@ -151,7 +151,7 @@ class ExpectedPoint:
         return self.miss(name, self.now.value(condition), self.now.size(condition))
 
 
-def misses_of(points: list[ExpectedPoint]) -> dict[str, list[float]]:
+def _misses(points: list[ExpectedPoint]) -> dict[str, list[float]]:
     """By the name of each stock's price and of each control, how far its condition fails at some `points`.
 
     A fitted rule's controls are left out. Where the gain is flat they may be far off at no cost, as its bound shows.
@@ -168,8 +168,8 @@ def misses_of(points: list[ExpectedPoint]) -> dict[str, list[float]]:
 
 def derived(points: list[ExpectedPoint]) -> Finding:
     """At some `points`, a price equals the marginal gain plus ρ times the expected next price, and no control gains."""
-    misses = misses_of(points)
-    found = replace(worst("Derived conditions", slope_tolerance(points[0].rule), misses), year=None)
+    misses = _misses(points)
+    found = replace(worst("Derived conditions", _slope_tolerance(points[0].rule), misses), year=None)
     if found.verdict != "fail" or len(points) < 2:
         return found
     first = max(each[0] for each in misses.values())
@@ -193,4 +193,4 @@ def stated(points: list[ExpectedPoint]) -> Finding:
             for point in points:
                 size = point.now.size(point.lagrangian.condition(condition.of))
                 own.append(point.miss(condition.of, match.slope(point)[0], size))
-    return replace(worst("Stated conditions", slope_tolerance(points[0].rule), misses, notes), year=None)
+    return replace(worst("Stated conditions", _slope_tolerance(points[0].rule), misses, notes), year=None)

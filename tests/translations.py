@@ -15,7 +15,7 @@ FILES = (
     "wording.py",
     *(f"fitting/{name}.py" for name in ("columns", "counting", "diagnostics", "diagnostics_figure", "entries")),
     *(f"fitting/{name}.py" for name in ("histories", "kills", "misfits", "oddities", "pooling", "posterior")),
-    *(f"fitting/{name}.py" for name in ("defaults", "proposal", "records", "result", "survey")),
+    *(f"fitting/{name}.py" for name in ("defaults", "proposal", "records", "result", "survey", "tables")),
     *(f"io/tables/{name}.py" for name in ("layout", "numbers", "rows", "source", "text", "workbook")),
     "management/quotas/scale.py",
 )

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from harvestopt.fitting.diagnostics import diagnose, failed_names, verdict
-from harvestopt.fitting.result import diagnostics_table, error_blocks, posterior_table
+from harvestopt.fitting.tables import diagnostics_table, error_blocks, posterior_table
 from harvestopt.io.output import page
 from harvestopt.io.output.blocks import FigureSheet, Paragraph
 from harvestopt.io.output.page import Bullets, Illustration, PagePart, Passage

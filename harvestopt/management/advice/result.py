@@ -12,13 +12,8 @@ import numpy as np
 
 from harvestopt.files import REMEDY, write_text
 from harvestopt.fitting.diagnostics import diagnose
-from harvestopt.fitting.result import (
-    diagnostics_frame,
-    diagnostics_table,
-    posterior_entries,
-    posterior_table,
-    prior_entries,
-)
+from harvestopt.fitting.result import diagnostics_frame, posterior_entries, prior_entries
+from harvestopt.fitting.tables import diagnostics_table, posterior_table
 from harvestopt.io.output.blocks import Block, FigureSheet, Heading, Paragraph
 from harvestopt.io.output.frames import pd
 from harvestopt.io.output.result import Result, announced

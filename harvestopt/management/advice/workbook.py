@@ -7,7 +7,7 @@ import numpy as np
 
 from harvestopt.fitting.diagnostics import FIGURES, diagnose
 from harvestopt.fitting.posterior import band
-from harvestopt.fitting.result import titles_of_tests
+from harvestopt.fitting.tables import titles_of_tests
 from harvestopt.io.output.spreadsheet import Cell, csv_text
 from harvestopt.io.output.workbook import sheets_bytes
 from harvestopt.language import say

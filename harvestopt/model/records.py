@@ -333,6 +333,9 @@ class Problem:
     """Each parameter by year. The last value holds for ever; a constant has one."""
     initial: Mapping[str, float]
     delta: float
+    """The discount rate of the long run."""
+    early_rates: tuple[float, ...] = ()
+    """The discount rates of the years before `delta` holds. Year t's rate discounts year t + 1 to year t."""
     game: "Problem | None" = None
     """The open-loop game that this problem stands for."""
     copies: Mapping[str, str | None] = field(default_factory=dict)
@@ -347,6 +350,10 @@ class Problem:
     def rho(self) -> float:
         """The discount factor."""
         return 1 / (1 + self.delta)
+
+    def rates(self, years: int) -> tuple[float, ...]:
+        """The discount rate of each of the first `years`."""
+        return (*self.early_rates, *[self.delta] * years)[:years]
 
     @property
     def title(self) -> str:

@@ -4,7 +4,6 @@ import copy
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import chain
-from math import log10
 from typing import Any
 
 import numpy as np
@@ -160,11 +159,8 @@ class Instance:
             return
         if not self.edited:
             # A far horizon is discounted to a year inside it, so that no factor underflows.
-            growth = 1 + self.frame.problem.delta
-            reach = np.inf
-            if growth > 1:
-                reach = _DECADES / log10(growth)
-            self.p[self.factors] = growth ** (np.clip(years - reach, 0, reach) - np.arange(years + 1.0))
+            decades = np.append(0, np.log1p(self.frame.problem.rates(years)).cumsum()) / np.log(10)
+            self.p[self.factors] = 10 ** (np.clip(decades[-1] - _DECADES, 0, _DECADES) - decades)
         self.weights = self.p[self.factors][self.dates]
         if self.weights.min(initial=1) < 10.0**-_DECADES / 10:
             raise InputError(

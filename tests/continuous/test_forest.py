@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 
 import harvestopt
 from harvestopt import Solution
-from harvestopt.continuous.schedule import Planner
+from harvestopt.continuous.forest.schedule import Planner
 
 PINE = harvestopt.load("moose_pine")
 CASES = json.loads((Path(__file__).parents[1] / "reference" / "moose_pine.json").read_text())
@@ -31,9 +31,9 @@ def cases(*jobs):
 def test_weak_discounting_warns_only_if_a_longer_horizon_moves_a_cut(monkeypatch):
     model = PINE.with_parameters(delta=0.004)
     assert not model.path("fixed").warnings
-    monkeypatch.setattr("harvestopt.continuous.solve.YEARS", 1e-6)
+    monkeypatch.setattr("harvestopt.continuous.forest.solve.YEARS", 1e-6)
     assert [notice["code"] for notice in model.path("fixed").notices] == ["short_horizon"]
-    monkeypatch.setattr("harvestopt.continuous.solve._ROUGHEST", 1e-8)
+    monkeypatch.setattr("harvestopt.continuous.forest.solve._ROUGHEST", 1e-8)
     with pytest.raises(harvestopt.SolveError, match="a longer horizon still moves a cut"):
         model.path("fixed")
 
@@ -138,7 +138,7 @@ def test_a_cut_that_is_half_a_year_late_fails(monkeypatch):
         schedule = replace(schedule, cuts=[replace(cut, prescribed=i < 2) for i, cut in enumerate(schedule.cuts)])
         planner = replace(best._result.evidence)
         vars(planner)["schedule"] = schedule
-        patch.setattr("harvestopt.continuous.solve.Planner", lambda *_: planner)
+        patch.setattr("harvestopt.continuous.forest.solve.Planner", lambda *_: planner)
         moved = model.path(rounds=1)
     assert moved.cuts[0][0] == approx(best.cuts[0][0] + 0.5) and moved.objective < best.objective
     assert failed(moved) == {"When to cut", "The mesh (years)", "The horizon (years)"}

@@ -7,10 +7,10 @@ from harvestopt.analysis.checks.result import Checks, check_solution
 from harvestopt.analysis.sweeps.executor import Executor
 from harvestopt.analysis.sweeps.result import Sweep
 from harvestopt.analysis.sweeps.run import request_of, swept
-from harvestopt.continuous import solve as forest
-from harvestopt.continuous.declare import ForestDeclarations
-from harvestopt.continuous.kind import meaningless
-from harvestopt.continuous.rotation import ModelCache
+from harvestopt.continuous.forest import solve as forest
+from harvestopt.continuous.forest.declare import ForestDeclarations
+from harvestopt.continuous.forest.kind import meaningless
+from harvestopt.continuous.forest.rotation import ModelCache
 from harvestopt.errors import InputError
 from harvestopt.interface.api.common import ByName, Common, FilePath
 from harvestopt.interface.api.model import Model

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from harvestopt.analysis.checks.result import Checks, check_solution
-from harvestopt.continuous.result import ForestPlan
+from harvestopt.continuous.forest.result import ForestPlan
 from harvestopt.errors import HarvestWarning, SolveError
 from harvestopt.paths.optimization.record import SolutionRecord
 from harvestopt.paths.solutions.result import BaseSolution

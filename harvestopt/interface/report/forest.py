@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from harvestopt.continuous import solve
-from harvestopt.continuous.figure import plan_sheet
-from harvestopt.continuous.records import woods_of
-from harvestopt.continuous.result import around_cuts, cuts_table
-from harvestopt.continuous.rotation import ModelCache
+from harvestopt.continuous.forest import solve
+from harvestopt.continuous.forest.figure import plan_sheet
+from harvestopt.continuous.forest.records import woods_of
+from harvestopt.continuous.forest.result import around_cuts, cuts_table
+from harvestopt.continuous.forest.rotation import ModelCache
 from harvestopt.errors import SolveError
 from harvestopt.interface.report.base import Report, label, money, rounded
 from harvestopt.io.output.blocks import Paragraph, Row, Table

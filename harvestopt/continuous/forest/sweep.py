@@ -7,10 +7,10 @@ import numpy as np
 
 from harvestopt.analysis.sweeps.records import SweepRequest
 from harvestopt.analysis.sweeps.sweeper import Sweeper
-from harvestopt.continuous import solve
-from harvestopt.continuous.records import woods_of
-from harvestopt.continuous.rotation import ModelCache
-from harvestopt.continuous.stands import check_rounds, stands_of
+from harvestopt.continuous.forest import solve
+from harvestopt.continuous.forest.records import woods_of
+from harvestopt.continuous.forest.rotation import ModelCache
+from harvestopt.continuous.forest.stands import check_rounds, stands_of
 from harvestopt.io.output.entry import Entry
 from harvestopt.model.records import Problem
 from harvestopt.paths.optimization.record import SolutionRecord

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from harvestopt.analysis.protocol import AnalysedKind
-from harvestopt.continuous.records import rates_of, woods_of
+from harvestopt.continuous.forest.records import rates_of, woods_of
 from harvestopt.errors import InputError
 from harvestopt.model.description.result import about
 from harvestopt.model.expressions import text
@@ -88,16 +88,16 @@ class ForestKind(AnalysedKind):
         return {"stocks": stocks, "controls": {"cuts": cuts}, "quantities": quantities, "regimes": regimes}
 
     def check(self, result: SolutionRecord) -> SolutionChecks:
-        from harvestopt.continuous.checks import check_forest
+        from harvestopt.continuous.forest.checks import check_forest
 
         return check_forest(result)
 
     def pairs(self, result: SolutionRecord) -> list[Pair]:
-        from harvestopt.continuous.checks import forest_pairs
+        from harvestopt.continuous.forest.checks import forest_pairs
 
         return forest_pairs(result)
 
     def sweeper(self, request: SweepRequest, sample: Any) -> Sweeper:
-        from harvestopt.continuous.sweep import ForestSweeper
+        from harvestopt.continuous.forest.sweep import ForestSweeper
 
         return ForestSweeper(request)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from harvestopt.continuous.cuts import Rotation, Stretch
-from harvestopt.continuous.instant import WHOLE
-from harvestopt.continuous.records import long_run_value, rates_of, woods_of
-from harvestopt.continuous.rotation import ModelCache
-from harvestopt.continuous.schedule import YEARS, Planner
-from harvestopt.continuous.stands import Stand, check_problem, check_rounds, stands_of
+from harvestopt.continuous.forest.cuts import Rotation, Stretch
+from harvestopt.continuous.forest.instant import WHOLE
+from harvestopt.continuous.forest.records import long_run_value, rates_of, woods_of
+from harvestopt.continuous.forest.rotation import ModelCache
+from harvestopt.continuous.forest.schedule import YEARS, Planner
+from harvestopt.continuous.forest.stands import Stand, check_problem, check_rounds, stands_of
 from harvestopt.errors import InputError, SolveError
 from harvestopt.io.output.entry import Entry
 from harvestopt.model.expressions import text

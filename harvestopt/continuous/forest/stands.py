@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from harvestopt.continuous.records import by_stand, long_run_value, outside_totals, woods_of
+from harvestopt.continuous.forest.records import by_stand, long_run_value, outside_totals, woods_of
 from harvestopt.errors import InputError
 from harvestopt.model.checks import at, check_number, check_whole, check_within
 from harvestopt.model.problem import pose

@@ -8,8 +8,8 @@ import casadi as ca
 import numpy as np
 from pyomo.core import ConcreteModel, Expression, Param, Reals, Var
 
-from harvestopt.continuous.records import by_stand, woods_of
-from harvestopt.continuous.stands import Stand
+from harvestopt.continuous.forest.records import by_stand, woods_of
+from harvestopt.continuous.forest.stands import Stand
 from harvestopt.model.expressions import substitute
 from harvestopt.model.records import Expr, Problem, Spec
 from harvestopt.numerics.compiled import Array, call

@@ -8,8 +8,8 @@ import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Constraint, Param, Var
 
-from harvestopt.continuous.collocation import NODES, ORDER, WEIGHTS, collocate, grid
-from harvestopt.continuous.cuts import LEAST_GAP, CutSequence, Stretch
+from harvestopt.continuous.forest.collocation import NODES, ORDER, WEIGHTS, collocate, grid
+from harvestopt.continuous.forest.cuts import LEAST_GAP, CutSequence, Stretch
 from harvestopt.errors import SolveError
 from harvestopt.model.records import Spec
 from harvestopt.numerics.compiled import Array

@@ -49,7 +49,7 @@ class ForestPlan(BaseSolution):
         return document
 
     def _sheet(self) -> FigureSheet:
-        from harvestopt.continuous.figure import plan_sheet
+        from harvestopt.continuous.forest.figure import plan_sheet
 
         return plan_sheet(self._result)
 

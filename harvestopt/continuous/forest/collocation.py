@@ -18,7 +18,7 @@ import casadi as ca
 import numpy as np
 from pyomo.core import ConstraintList, Expression, Objective, Var, exp, maximize
 
-from harvestopt.continuous.instant import StandEquations, parameter
+from harvestopt.continuous.forest.instant import StandEquations, parameter
 from harvestopt.model.records import Spec
 from harvestopt.numerics.compiled import Array
 

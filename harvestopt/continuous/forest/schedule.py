@@ -13,10 +13,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from harvestopt.continuous.cuts import BAND, CutSequence, Rotation, Stretch
-from harvestopt.continuous.instant import inputs_of
-from harvestopt.continuous.rotation import ModelCache
-from harvestopt.continuous.stands import Stand
+from harvestopt.continuous.forest.cuts import BAND, CutSequence, Rotation, Stretch
+from harvestopt.continuous.forest.instant import inputs_of
+from harvestopt.continuous.forest.rotation import ModelCache
+from harvestopt.continuous.forest.stands import Stand
 from harvestopt.errors import InputError, SolveError
 from harvestopt.model.records import Problem
 from harvestopt.numerics.compiled import Array

@@ -3,8 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
-from harvestopt.continuous.kind import ForestKind
-from harvestopt.continuous.records import ForestSpec, Woods, by_stand, rates_of
+from harvestopt.continuous.forest.kind import ForestKind
+from harvestopt.continuous.forest.records import ForestSpec, Woods, by_stand, rates_of
 from harvestopt.errors import InputError
 from harvestopt.model import checks
 from harvestopt.model.declare import Basics, notes

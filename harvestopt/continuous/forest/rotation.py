@@ -13,11 +13,11 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from harvestopt.continuous.cuts import CutSequence, Rotation, Stretch
-from harvestopt.continuous.cutting import CutSolver
-from harvestopt.continuous.instant import Instant, inputs_of
-from harvestopt.continuous.records import long_run_value, woods_of
-from harvestopt.continuous.stands import Stand
+from harvestopt.continuous.forest.cuts import CutSequence, Rotation, Stretch
+from harvestopt.continuous.forest.cutting import CutSolver
+from harvestopt.continuous.forest.instant import Instant, inputs_of
+from harvestopt.continuous.forest.records import long_run_value, woods_of
+from harvestopt.continuous.forest.stands import Stand
 from harvestopt.errors import HarvestoptError, InputError, SolveError
 from harvestopt.model.records import Problem, Spec
 from harvestopt.numerics.compiled import Array

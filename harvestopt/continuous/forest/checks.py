@@ -16,10 +16,10 @@ from scipy.interpolate import make_interp_spline
 
 from harvestopt.analysis.checks.analytic import Pair
 from harvestopt.analysis.checks.findings import Finding, SolutionChecks
-from harvestopt.continuous.cuts import Stretch
-from harvestopt.continuous.records import long_run_value, woods_of
-from harvestopt.continuous.rotation import refined
-from harvestopt.continuous.schedule import YEARS, Planner
+from harvestopt.continuous.forest.cuts import Stretch
+from harvestopt.continuous.forest.records import long_run_value, woods_of
+from harvestopt.continuous.forest.rotation import refined
+from harvestopt.continuous.forest.schedule import YEARS, Planner
 from harvestopt.io.output.entry import Entry
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.record import SolutionRecord

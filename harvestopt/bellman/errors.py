@@ -24,11 +24,12 @@ def integrands(function: ValueFunction, stocks: Array, year: int, scale: float =
     feasible = function.feasible
     stocks = scale * stocks[((len(stocks) - 1) * np.linspace(0, 1, INTEGRANDS) ** 3).astype(int)]
     move = feasible.move(stocks, function.interpolated(year, stocks), year)
+    rho = function.operator.discounting.in_year(year)
 
     def worth(outcomes: Array) -> Array:
         now, *parts = (part.repeat(len(outcomes) // INTEGRANDS, axis=0) for part in (stocks, *move))
         drawn = feasible.realized(now, Move(*parts), year, outcomes)
-        total = function.operator.gain(Moves(*drawn)) + function.operator.rho * function(drawn.after, year + 1)
+        total = function.operator.gain(Moves(*drawn)) + rho * function(drawn.after, year + 1)
         return total * feasible.ratios(now, drawn.controls, year, outcomes)
 
     return worth

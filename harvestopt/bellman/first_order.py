@@ -112,6 +112,7 @@ class YearPrograms:
         self.stocks = stocks
         self.year = year
         self.later = later
+        self.rho = operator.discounting.in_year(year)
         self.feasible = operator.feasible
         self.owners = functions.owners
         self.reach = functions.reach
@@ -144,7 +145,7 @@ class YearPrograms:
         after, gains = self.outcome(rows, u)
         worth = gains.sum(axis=1)
         if len(self.owners) == 1:
-            worth += self.operator.rho * self.later(after)
+            worth += self.rho * self.later(after)
         if self.feasible.problem.spec.draws:
             stocks, controls, _, outcomes = self.in_outcomes(rows, u)
             worth *= self.feasible.ratios(stocks, controls, self.year, outcomes)
@@ -153,11 +154,10 @@ class YearPrograms:
     def tangents(self, arguments: list[Array]) -> list[Array]:
         """The gradient, any intercept and the Hessian of ρ·V at next year's stocks, by row of the `arguments`."""
         after = call(self.functions.outcome, *arguments)[0]
-        rho = self.operator.rho
-        slopes, bends = (rho * part.reshape(len(after), -1) for part in self.later.derivatives(after))
+        slopes, bends = (self.rho * part.reshape(len(after), -1) for part in self.later.derivatives(after))
         intercept = np.empty((len(after), 0))
         if self.feasible.problem.spec.draws:
-            intercept = (rho * self.later(after) - np.einsum("ij,ij->i", slopes, after))[:, None]
+            intercept = (self.rho * self.later(after) - np.einsum("ij,ij->i", slopes, after))[:, None]
         return [slopes, intercept, bends]
 
     def derivatives(self, rows: Indices, u: Array, multipliers: Array) -> tuple[Array, Array, Array]:

@@ -109,7 +109,7 @@ class Nash(Maximiser[Decision]):
         """
         after, gains = games.outcome(rows, controls)
         after = np.nan_to_num(after.clip(*games.feasible.transition.stock_bounds(games.year + 1)))
-        return games.mean(gains + self.operator.rho * later(after))
+        return games.mean(gains + games.rho * later(after))
 
     def _best_replies(self, games: YearPrograms, found: Decision) -> Array:
         """The controls that were `found`, in which each player's own give way to a scanned reply that is better."""

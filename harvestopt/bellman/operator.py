@@ -19,6 +19,7 @@ from harvestopt.bellman.approximation import Approximation, Fitted
 from harvestopt.bellman.expectation import Expectation
 from harvestopt.dynamics.feasible import FeasibleSet
 from harvestopt.dynamics.trajectory import Move
+from harvestopt.model.discounting import Discounting
 from harvestopt.numerics.compiled import Array, Indices, Mask
 
 _PENALTY = 100
@@ -82,7 +83,13 @@ class Bellman:
     """The year, its constraints and the kind of end."""
     approximation: Approximation
     rho: float
+    """The discount factor of the long run."""
     expectation: Expectation = field(default_factory=Expectation)
+
+    @cached_property
+    def discounting(self) -> Discounting:
+        """The discount factors of all years."""
+        return replace(self.feasible.problem.discounting, rho=self.rho)
 
     @cached_property
     def rough(self) -> "Bellman":
@@ -135,7 +142,7 @@ class Bellman:
     @cached_property
     def penalty(self) -> float:
         """What a violation of 1 costs. It outweighs any gain that the violation could bring."""
-        return _PENALTY * self.stake / max(1 - self.rho, 0.01)
+        return _PENALTY * self.stake / max(1 - max([self.rho, *self.discounting.early]), 0.01)
 
     def gain(self, move: Moves) -> Array:
         """The gain of each `move`. Where an equation is undefined, a low gain stands in for it."""
@@ -185,7 +192,7 @@ class Bellman:
 
     def discounted(self, move: Moves, year: int, later: Fitted) -> Array:
         """ρ·E V after each `move` of a `year`, if next year's V is `later`."""
-        return self.rho * self.expectation.mean(move.ratios * later(move.after), year)
+        return self.discounting.in_year(year) * self.expectation.mean(move.ratios * later(move.after), year)
 
     def best_of(self, stocks: Array, shares: Array, year: int, later: Fitted) -> Choice:
         """The best of some `shares` for each row of `stocks` in a `year`, if next year's V is `later`."""

@@ -57,7 +57,8 @@ class PatternSearch(Maximiser[Choice]):
         operator = self.operator
         nodes = operator.approximation.nodes
         table = self._scanned_year(year)
-        values = (table.rewards + operator.rho * (table.following @ later.coefficients)).reshape(len(nodes), -1)
+        rho = operator.discounting.in_year(year)
+        values = (table.rewards + rho * (table.following @ later.coefficients)).reshape(len(nodes), -1)
         choice = Choice(self._scanned[values.argmax(axis=1)], values.max(axis=1))
         is_long_run = year == operator.feasible.last_change and not operator.feasible.years
         if not (self.refines and (is_long_run or (year < _REFINED_YEARS and operator.approximation.dimension <= FINE))):

@@ -64,12 +64,12 @@ def simulated(feasible: FeasibleSet, schedules: Array, *, whole: bool = True) ->
         for year, move in enumerate(each_year(feasible, policy, stocks, range(years))):
             controls, stocks, gains[year], violations[year] = move
         runs = Run(stocks[None], controls[None], gains=gains, violations=violations)
-    rho = feasible.problem.rho
+    discounting = feasible.problem.discounting
     if feasible.years:
         later = feasible.transition.salvage(runs.stocks[-1], feasible.years)
     else:
-        later = runs.gains[-min(60, years // 2) :].mean(axis=0) / max(1 - rho, 1e-4)
-    return Batch(runs, np.nan_to_num(runs.present_values(rho, later), nan=-np.inf))
+        later = runs.gains[-min(60, years // 2) :].mean(axis=0) / max(1 - discounting.rho, 1e-4)
+    return Batch(runs, np.nan_to_num(discounting.present_value(runs.gains, later), nan=-np.inf))
 
 
 def _patterns(years: int) -> Array:

@@ -74,8 +74,3 @@ class Run(Trajectory):
     def visited(self) -> Array:
         """The stocks of every year and run, as rows."""
         return self.stocks.reshape(-1, self.stocks.shape[-1])
-
-    def present_values(self, rho: float, final: Array | float = 0.0) -> Array:
-        """The discounted gains of each run, at the discount factor `rho`, if the last stocks are worth `final`."""
-        years = len(self.gains)
-        return rho ** np.arange(years) @ self.gains + rho**years * final

@@ -4,6 +4,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
+from pyomo.core.expr.numvalue import NumericValue
+
 from harvestopt.errors import InputError, unknown
 from harvestopt.model import checks, symbols
 from harvestopt.model.parameter_table import Namespace, declare_table
@@ -155,9 +158,15 @@ class Basics:
 
         Parameters
         ----------
-        rate : float or expression in parameters
-            Not negative, and the same in all years. 4 % is ``0.04``.
+        rate : float, sequence of float or expression in parameters
+            Not negative. 4 % is ``0.04``. A sequence has the rates of the years 0, 1, …, of which the last holds for
+            ever, and becomes the parameter ``discount_rate``. Year t's rate discounts year t + 1 to year t.
+            A forest has one rate for all time.
         """
+        if np.iterable(rate) and not isinstance(rate, str | NumericValue):
+            self._spec.kind.require(self._spec, "A discount rate for each year")
+            name = checks.unused(self._spec, "discount_rate")
+            rate = self.parameter(name, rate, bounds=(0, None), unit="1/year", doc="discount rate")
         rate = checks.check_constant(self._spec, rate, "The discount rate")
         if isinstance(rate, float):
             checks.check_within(rate, 0, None, "The discount rate")

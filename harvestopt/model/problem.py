@@ -6,6 +6,7 @@ from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from itertools import product
 from math import isclose
+from typing import Any
 
 from harvestopt.errors import InputError, unknown
 from harvestopt.model.checks import check_number, check_order, check_series, check_within, find, variables_in
@@ -22,7 +23,7 @@ _MOST_LISTED = 20
 
 def pose(spec: Spec, regime: str | None = None) -> Problem:
     """One regime, by default the first, with every number resolved and checked."""
-    values, initial, delta = resolve(spec)
+    numbers = resolve(spec)
     if not spec.regimes:
         raise InputError(
             f"The model {spec.name} has no regime, so that it serves only fit and advice by a goal or a rule. "
@@ -33,9 +34,9 @@ def pose(spec: Spec, regime: str | None = None) -> Problem:
     if not isinstance(regime, str) or regime not in spec.regimes:
         raise InputError(unknown("regime", regime, spec.regimes))
     chosen = spec.regimes[regime]
-    _check_policies(spec, chosen, values)
+    _check_policies(spec, chosen, numbers["values"])
     rules = tuple(rule for rule in spec.rules.values() if chosen.rules is None or rule.name in chosen.rules)
-    problem = Problem(spec=spec, regime=chosen, rules=rules, values=values, initial=initial, delta=delta)
+    problem = Problem(spec=spec, regime=chosen, rules=rules, **numbers)
     if not chosen.players:
         return problem
     obeyed = [rule for rule in rules if any(obeys(problem, player, rule) for player in chosen.players)]
@@ -51,9 +52,9 @@ def without_economics(spec: Spec) -> Problem:
 
 def reposed(problem: Problem, spec: Spec) -> Problem:
     """The `problem` with the numbers of another `spec`, which must differ in nothing else. Only they are checked."""
-    values, initial, delta = _numbers(spec, [])
-    _check_policies(spec, problem.regime, values)
-    return replace(problem, spec=spec, values=values, initial=initial, delta=delta)
+    numbers = _numbers(spec, [])
+    _check_policies(spec, problem.regime, numbers["values"])
+    return replace(problem, spec=spec, **numbers)
 
 
 def _check_policies(spec: Spec, regime: Regime, values: Values) -> None:
@@ -108,7 +109,7 @@ def from_year(problem: Problem, year: int, stocks: Iterable[float]) -> Problem:
     values = {name: series[min(year, len(series) - 1) :] for name, series in problem.values.items()}
     if year:
         problem = problem.starting_at(stocks)
-    return replace(problem, rules=tuple(rules), values=values)
+    return replace(problem, rules=tuple(rules), values=values, early_rates=problem.early_rates[year:])
 
 
 def shifted(problem: Problem, first: int, stocks: Mapping[str, float]) -> Problem:
@@ -119,7 +120,8 @@ def shifted(problem: Problem, first: int, stocks: Mapping[str, float]) -> Proble
             since, until = rule.years
             rules.append(replace(rule, years=(max(since - first, 0), None if until is None else until - first)))
     values = {name: series[first:] or series[-1:] for name, series in problem.values.items()}
-    return replace(problem, rules=tuple(rules), values=values, initial={name: stocks[name] for name in problem.initial})
+    initial = {name: stocks[name] for name in problem.initial}
+    return replace(problem, rules=tuple(rules), values=values, initial=initial, early_rates=problem.early_rates[first:])
 
 
 def lasting(problem: Problem, stocks: Iterable[float]) -> Problem:
@@ -127,6 +129,7 @@ def lasting(problem: Problem, stocks: Iterable[float]) -> Problem:
     return replace(
         problem.starting_at(stocks),
         values={name: values[-1:] for name, values in problem.values.items()},
+        early_rates=(),
         rules=tuple(replace(rule, years=(0, None)) for rule in problem.rules if rule.lasting),
     )
 
@@ -140,8 +143,8 @@ def _noting(mistakes: list[str], place: str) -> Iterator[None]:
         mistakes.append(f"{place}: {error}" if place else str(error))
 
 
-def resolve(spec: Spec) -> tuple[Values, dict[str, float], float]:
-    """The parameters, initial stocks and discount rate. Raises one InputError that lists every mistake."""
+def resolve(spec: Spec) -> dict[str, Any]:
+    """The fields of a `Problem` that hold its numbers. Raises one InputError that lists every mistake."""
     mistakes = list(_missing_parts(spec))
     for regime in spec.regimes.values():
         _check_regime(spec, regime, mistakes)
@@ -151,12 +154,12 @@ def resolve(spec: Spec) -> tuple[Values, dict[str, float], float]:
     return _numbers(spec, mistakes)
 
 
-def _numbers(spec: Spec, mistakes: list[str]) -> tuple[Values, dict[str, float], float]:
+def _numbers(spec: Spec, mistakes: list[str]) -> dict[str, Any]:
     """Resolve the numbers. Raises one InputError that lists the earlier `mistakes` and any that are found here."""
     before = len(mistakes)
     values = _parameters(spec, mistakes)
     initial: dict[str, float] = {}
-    delta = 0.0
+    rates: ByYear = ()
     # A bad parameter would spoil all that is computed from it.
     if len(mistakes) == before:
         variables: list[Stock | Control] = [*spec.stocks.values(), *spec.controls.values()]
@@ -166,12 +169,12 @@ def _numbers(spec: Spec, mistakes: list[str]) -> tuple[Values, dict[str, float],
                 if isinstance(variable, Stock):
                     initial[variable.name] = _initial(variable, values)
         with _noting(mistakes, str(short(spec.file)) if spec.file else ""):
-            delta = _discount(spec.discount, values)
+            rates = _discount(spec.discount, values)
     if len(mistakes) > _MOST_LISTED:
         mistakes[_MOST_LISTED:] = [f"... and {len(mistakes) - _MOST_LISTED} more."]
     if mistakes:
         raise InputError("\n".join(mistakes))
-    return values, initial, delta
+    return {"values": values, "initial": initial, "delta": rates[-1], "early_rates": rates[:-1]}
 
 
 def _missing_parts(spec: Spec) -> Iterator[str]:
@@ -289,13 +292,26 @@ def _initial(stock: Stock, values: Values) -> float:
     return number
 
 
-def _discount(rate: Expr, values: Values) -> float:
+def _discount(rate: Expr, values: Values) -> ByYear:
     what = f"The discount rate {text(rate)}"
-    first, *later = values_by_year(rate, values)
-    if later:
-        raise InputError(f"{what} changes from year to year. Give it one number.")
-    check_within(check_number(first, what), 0, None, what)
-    return first
+    for when, (number,) in _yearly(values, rate):
+        check_within(check_number(number, what + when), 0, None, what + when)
+    rates = values_by_year(rate, values)
+    if len(rates) > 1 and not rates[-1]:
+        raise InputError(
+            f"{what} falls to 0 for ever, so that an endless plan has no present value. "
+            "End with a rate above 0, or use 0 in all years."
+        )
+    return rates
+
+
+def refuse_changing_rate(problem: Problem, what: str) -> None:
+    """Refuse `what` for a `problem` whose discount rate changes by year."""
+    if problem.early_rates:
+        raise InputError(
+            f"{problem.title}: {what} takes one discount rate for all years, and {text(problem.spec.discount)} changes "
+            "by year. Set it to one number, or use path, policy or plan."
+        )
 
 
 def policy_limits(problem: Problem) -> dict[str, Bounds]:

@@ -6,10 +6,12 @@ Copies of a model share their Pyomo symbols. A symbol holds no value: the number
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 from harvestopt.errors import InputError, unknown
+from harvestopt.model.discounting import Discounting
 from harvestopt.model.protocol import ModelKind
 
 Expr: TypeAlias = Any
@@ -348,8 +350,18 @@ class Problem:
 
     @property
     def rho(self) -> float:
-        """The discount factor."""
+        """The yearly discount factor of the long run. Whatever may concern an earlier year must use `discounting`."""
         return 1 / (1 + self.delta)
+
+    @cached_property
+    def discounting(self) -> Discounting:
+        """The discount factors of all years."""
+        return Discounting(self.rho, tuple(1 / (1 + rate) for rate in self.early_rates))
+
+    @property
+    def stated_rate(self) -> float | list[float]:
+        """The discount rate as JSON holds it: one number, or a list by year whose last holds for ever."""
+        return [*self.early_rates, self.delta] if self.early_rates else self.delta
 
     def rates(self, years: int) -> tuple[float, ...]:
         """The discount rate of each of the first `years`."""
@@ -361,7 +373,7 @@ class Problem:
         return f"{self.spec.name}, regime {self.regime.name}"
 
     def years_until(self, factor: float) -> float:
-        """The whole years until the discount factor has fallen to a `factor`. It is infinite with no discounting."""
+        """The whole years in which the long run's rate discounts by a `factor`. It is infinite if that rate is 0."""
         return math.ceil(-math.log(factor) / math.log1p(self.delta)) if self.delta > 1e-9 else math.inf
 
     @property
@@ -402,10 +414,10 @@ class Problem:
 
     @property
     def last_change(self) -> int:
-        """The first year from which the parameters and the rules stay the same."""
+        """The first year from which the parameters, the discount rate and the rules stay the same."""
         spans = [rule.years for rule in self.rules if rule.years != "end"]
         edges = [first if last is None else last + 1 for first, last in spans]
-        return max([self.parameter_years - 1, *edges])
+        return max([self.parameter_years - 1, len(self.early_rates), *edges])
 
     def parameters_in(self, year: int | None) -> dict[str, float]:
         """The parameters in one year, or in the long run if the `year` is None."""

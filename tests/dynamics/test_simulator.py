@@ -9,6 +9,7 @@ from pytest import approx
 from harvestopt.dynamics.feasible import FeasibleSet, RandomYears
 from harvestopt.dynamics.shocks import RandomStreams, Shocks
 from harvestopt.dynamics.simulator import constant, each_year, simulate
+from harvestopt.model.discounting import Discounting
 
 
 def feasible(model):
@@ -42,7 +43,7 @@ def test_shocks_are_drawn_after_the_controls():
 
 def test_a_run_discounts_its_gains_and_its_final_stocks():
     run = simulate(feasible(small.escapement()), constant(np.array([[0.1], [0.0]])), np.array([[0.9], [0.3]]), 2)
-    assert run.present_values(0.5, 8) == approx([0.3 + 0.15 + 2, 2])
+    assert Discounting(0.5).present_value(run.gains, 8) == approx([0.3 + 0.15 + 2, 2])
     assert run.select(1).gains.tolist() == [0, 0]
 
 

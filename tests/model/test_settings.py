@@ -94,7 +94,7 @@ def test_a_bad_setting_is_refused_at_once_by_name(moose, change, values, message
         (with_parameters, {"K": "1/a"}, "circle"),
         (with_parameters, {"s": "r"}, "s is 1.15"),
         (with_parameters, {"p": "1/v"}, "p must be a finite"),
-        (with_parameters, {"delta": [0, 0.1]}, "delta changes from year to year"),
+        (with_parameters, {"delta": [0.1, 0]}, "delta falls to 0 for ever"),
         (with_initial, {"X_f": "-K"}, "X_f is -80000"),
         (with_fixed, {"h_f": "r"}, "h_f in OM is 1.15"),
         (with_fixed, {"h_f": "H_c/X_f", "h_c": "h_f"}, "circle"),

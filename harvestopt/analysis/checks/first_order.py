@@ -51,7 +51,7 @@ def feasible(point: SolutionPoint) -> Finding:
             residuals[rule.name] = np.maximum(residuals[rule.name], 0)
 
     gain = formula(problem.regime.maximize)
-    weights = problem.rho ** np.arange(point.years)
+    weights = problem.discounting.factors(np.arange(point.years))
     if point.cyclic:
         # The objective of a cycle is its mean gain.
         weights[:] = 1 / point.years

@@ -24,7 +24,7 @@ def long_enough(point: SolutionPoint) -> Finding:
         longer = lengthened(point.study, point.plan, 2 * point.plan.years, maximum=False)
     except SolveError as error:
         # A plan that comes to rest is feasible for ever, so that only the discounting weighs its end.
-        has_rested = point.plan.rests and point.problem.rho ** (point.plan.years - years) <= BETTER
+        has_rested = point.plan.rests and point.problem.discounting.factors(point.plan.years, years) <= BETTER
         if has_rested or has_slight_end(point.study, point.plan, years):
             note = "A longer horizon could not be solved. Its added years would move these by under 1e-6."
             return Finding(_CHECK, notes=(note,))

@@ -95,6 +95,7 @@ def separated(problem: Problem) -> tuple[Problem, list[Limit]]:
         regime=replace(problem.regime, maximize=0.0, fix={}, given=(), salvage=None),
         rules=(),
         delta=0.0,
+        early_rates=(),
     )
     return dynamics, limits
 

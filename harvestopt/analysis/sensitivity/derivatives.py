@@ -182,7 +182,7 @@ class _Linearization:
         move = moves[0]
         discounting = np.zeros(self.frame.years + 1)
         if not self.frame.cyclic:
-            discounting = side * perturbation.discounting(range(len(discounting)))
+            discounting = side * perturbation.discounting(len(discounting))
 
         # The variables, and so the values, are the same in every corner.
         n = self.optimum.state.n
@@ -229,7 +229,7 @@ class _Linearization:
         """The objective and the present value, from `gains` that hold each year's gain and then the end value."""
         if self.frame.cyclic:
             return gains[:-1].mean(keepdims=True)
-        worth = gains * self.frame.problem.rho ** np.arange(len(gains))
+        worth = gains * self.frame.problem.discounting.factors(np.arange(len(gains)))
         return np.array([worth[: self.years].sum(), worth.sum()][: self.total_count])
 
     def _move_end_value(self, dp: Array, perturbation: Perturbation, side: int, least: float) -> bool:
@@ -252,7 +252,7 @@ class _Linearization:
             width = len(cycle.names) + 1
             gain_changes = _report_change(move, cycle_dp)[width - 1 :: width][rows]
             flows = np.append(terminal.optimum.gains[rows], terminal.worth(last))
-            changes = np.append(gain_changes, 0) + flows * side * perturbation.discounting(ahead)
+            changes = np.append(gain_changes, 0) - flows * side * ahead * rho * perturbation.rates[-1]
             worth = changes @ rho**ahead / (1 - rho**terminal.period)
         row = terminal.rows(last)
         own = self.instance.own

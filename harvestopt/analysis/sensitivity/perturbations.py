@@ -31,7 +31,8 @@ class Perturbation:
     parameters: dict[str, Array]
     """The slopes of the parameters that move, by year up to the last change."""
     initial: Array
-    delta: float
+    rates: Array
+    """The slopes of the discount rate, by year up to the last change."""
     totals: tuple[Total, ...] = ()
     """The slopes of the conserved totals' weights and amounts. The amount's is NaN if the conservation ends."""
 
@@ -46,7 +47,8 @@ class Perturbation:
             bound = bounds[int(side * slope > 0)]
             return slope != 0 and isinstance(bound, int | float) and value == bound
 
-        blocked = [is_blocked(problem.delta, self.delta, (0, None))]
+        rates = list(zip(problem.rates(len(self.rates)), self.rates, strict=True))
+        blocked = [is_blocked(rate, slope, (0, None)) for rate, slope in (rates[-1:] if cyclic else rates)]
         for name, slopes in self.parameters.items():
             bounds = problem.spec.parameters[name].bounds
             values = _by_year(problem.values[name], len(slopes))
@@ -73,17 +75,18 @@ class Perturbation:
         if not instance.frame.cyclic:
             factors = instance.factors
             dp[instance.initial] = self.initial
-            dp[factors] = instance.p[factors] * self.discounting(range(len(factors)))
+            dp[factors] = instance.p[factors] * self.discounting(len(factors))
         for parameter, slope in total_values(instance.own, self.totals, delta=1.0):
             dp[index([parameter])] = slope
-        if instance.frame.totals and self.delta and not self.problem.delta:
+        if instance.frame.totals and self.rates[-1] and not self.problem.delta:
             # With any discounting, the rent of a total turns into a price without limit.
             dp[index([instance.own.undiscounted])] = np.nan
         return dp[:-1]
 
-    def discounting(self, years: ArrayLike) -> Array:
-        """The relative change in the discount factors of some `years`: d ln ρ^t = −t·ρ·dδ."""
-        return np.multiply(years, -self.problem.rho * self.delta)
+    def discounting(self, dates: int) -> Array:
+        """The relative change in the discount factors of the first `dates`. Each year adds d ln ρ = −dδ/(1 + δ)."""
+        yearly = _by_year(self.rates, dates - 1) / np.add(1, self.problem.rates(dates - 1))
+        return -np.append(0, yearly.cumsum())
 
 
 def perturbations(study: Study, names: list[str]) -> list[Perturbation]:
@@ -116,7 +119,7 @@ def perturbations(study: Study, names: list[str]) -> list[Perturbation]:
             if other != name and slopes.keys() & moved.keys():
                 moved[other] = chain_rule(slopes, moved)
         stocks = np.array([chain_rule(slopes, moved)[0] for slopes in initial])
-        perturbation = Perturbation(problem, by_year[-1][name], moved, stocks, chain_rule(discount, moved)[0])
+        perturbation = Perturbation(problem, by_year[-1][name], moved, stocks, chain_rule(discount, moved))
         found.append(replace(perturbation, totals=_slopes_of_totals(study, perturbation)))
     return found
 

@@ -72,7 +72,7 @@ class Followed:
         arguments = programs.in_outcomes(slice(None), decision.controls)
         after, gains = call(self.rule.feasible.constraints.outcome, *arguments)
         ratios = call(self.rule.feasible.constraints.ratio, *arguments)[0]
-        worth = gains + function.operator.rho * function(after, date + 1)[:, None]
+        worth = gains + programs.rho * function(after, date + 1)[:, None]
         # The weight of each slope: the chance for the gain, the worth for the chance, and its price for a stock.
         weights = np.hstack([ratios, worth - programs.mean(ratios * worth), ratios * programs.tangents(arguments)[0]])
         slopes = call(self._slopes, *arguments)[0].reshape(len(after), transition.n + 2, -1)

@@ -56,7 +56,7 @@ def record_of(
     priced = {each.price: each.name for each in spec.priced if each.price in known}
     if call["command"] == "path":
         more["kind"] = "path"
-        more["objective"] = float(gains @ problem.rho ** np.arange(years))
+        more["objective"] = float(problem.discounting.present_value(gains))
         if "final_stocks" not in more:
             more["final_stocks"] = {name: float(values[name][years]) for name in spec.stocks}
             more["final_prices"] = {

@@ -145,7 +145,7 @@ class ScheduleSearch:
     def _value(self, run: Run) -> float:
         """What a `run` is worth. It is −∞ if it breaks a constraint."""
         end = self.feasible.transition.salvage(run.stocks[-1], self.years) if self.is_free else 0.0
-        return float(run.present_values(self.problem.rho, end)) if run.violations.max() < 1e-6 else -np.inf
+        return float(self.problem.discounting.present_value(run.gains, end)) if run.violations.max() < 1e-6 else -np.inf
 
     def _tried(self, schedule: Indices, controls: Array) -> Candidate:
         """The best path near some `controls` under a `schedule`."""

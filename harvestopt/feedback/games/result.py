@@ -67,7 +67,9 @@ class FeedbackEquilibrium(Result):
         values = strategies.operator.mean_values(stocks, decision.controls, 0)
         values[~known, transition.n :] = np.nan
         worth = np.where(known[:, None] & bool(self._game.delta), decision.value, np.nan)
-        prices = named_prices(nash_of(strategies).functions, stock_prices(strategies, stocks), decision.multipliers)
+        prices = named_prices(
+            nash_of(strategies).functions, stock_prices(strategies, stocks), decision.multipliers, [0]
+        )
         return {
             "values": dict(zip(transition.names, values.T, strict=True)),
             "present_values": {player.name: worth[:, i] for i, player in enumerate(self._game.regime.players)},

@@ -1,6 +1,6 @@
 """The steady state and the path of a game with feedback strategies, as the records of any other regime."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,12 +70,16 @@ def equilibrium_notices(found: Equilibrium) -> Iterator[Notice]:
         yield Notice("rough_equilibrium", words, gap=100 * found.change)
 
 
-def named_prices(stage: YearDerivatives, prices: Array, multipliers: Array) -> dict[str, Array]:
-    """A `stage` game's `prices` by row, player and stock, and its `multipliers` by row, as columns PRICE.PLAYER."""
+def named_prices(stage: YearDerivatives, prices: Array, multipliers: Array, years: Iterable[int]) -> dict[str, Array]:
+    """A `stage` game's `prices` by row, player and stock, and its `multipliers` by row, as columns PRICE.PLAYER.
+
+    The multipliers of the rules on the stocks come from the decisions of some `years`: one for each row, or for all.
+    """
     game = stage.feasible.problem
     names = [player.name for player in game.regime.players]
     # A rule on the stocks alone limits the year before.
-    multipliers = multipliers[:, : len(game.rules)] / np.where(stage.feasible.constraints.on_stocks, game.rho, 1)
+    rho = [[game.discounting.in_year(year)] for year in years]
+    multipliers = multipliers[:, : len(game.rules)] / np.where(stage.feasible.constraints.on_stocks, rho, 1)
     found: dict[str, Array] = {}
     for i, name in enumerate(names):
         found |= {f"{stock.price}.{name}": prices[:, i, j] for j, stock in enumerate(game.spec.stocks.values())}
@@ -140,7 +144,7 @@ def steady_state(game: Problem) -> SolutionRecord:
             f"{game.title}: in {len(play.controls)} years the stocks settle in no steady state. See the path."
         )
     stocks = np.where(np.abs(play.stocks[-1]) < WIPED_OUT * sizes, 0, play.stocks[-1])
-    prices = named_prices(stage, stock_prices(strategies, stocks, year), play.multipliers[-1])
+    prices = named_prices(stage, stock_prices(strategies, stocks, year), play.multipliers[-1], [year])
     lapsed = {rule.price for rule in game.rules if not rule.lasting}
 
     others = []
@@ -196,13 +200,13 @@ def path(game: Problem, years: Any, end: str) -> SolutionRecord:
     for j, rule in enumerate(game.rules):
         holds = np.array([*map(rule.holds_in, range(years)), rule.years == "end"])
         multipliers[~holds, j] = np.nan
-    prices = named_prices(stage, np.concatenate(slopes), multipliers)
+    prices = named_prices(stage, np.concatenate(slopes), multipliers, [0, *range(years)])
 
     gains = np.sum(list(values.values())[-len(game.regime.players) :], axis=0)
-    worth = gains @ game.rho**dates
+    later = 0.0
     if game.delta and not is_free:
         later = gains[-1] / (1 - game.rho) if play.rests[0] else strategies(play.stocks[-1], len(dates)).sum()
-        worth += game.rho ** len(dates) * later
+    worth = game.discounting.present_value(gains, later)
     return _record(
         evidence,
         {name: series[:years] for name, series in values.items()},

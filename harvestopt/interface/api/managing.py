@@ -8,7 +8,7 @@ from harvestopt.analysis.sweeps.executor import Executor
 from harvestopt.interface.api.common import ByName, Common, FilePath, no_progress
 from harvestopt.io.output.result import announced
 from harvestopt.model.players import refuse_game
-from harvestopt.model.problem import pose
+from harvestopt.model.problem import pose, refuse_changing_rate
 
 if TYPE_CHECKING:
     from harvestopt.fitting.preview import RecordsPreview
@@ -325,6 +325,7 @@ class Managing(Common):
 
         problem = pose(self._spec, regime)
         refuse_game(problem, "risk", "With feedback strategies, policy gives them under shocks.")
+        refuse_changing_rate(problem, "risk")
         request = request_of(problem, years, draws, seed, limits, accept, observe, implement)
         return announced(Risk(request, self._settings, policies, tune, Executor(workers, scheduler)))
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from harvestopt.analysis.diagnosis.doctor import versions
 from harvestopt.io.output.blocks import Glossary, Name, Paragraph, Row, Table, worded
-from harvestopt.io.output.notation import exact
+from harvestopt.io.output.notation import exact, exact_by_year
 from harvestopt.io.output.page import Bullets, PagePart, Passage
 from harvestopt.io.output.text import render
 from harvestopt.model.description.result import describe, description_blocks, rule_lines
@@ -40,7 +40,8 @@ def parameters(problem: Problem, original: Spec) -> Iterator[PagePart]:
         rows.append(
             Row(Name(name), [cell], parameter.unit, _joined(parameter.doc or parameter.label, definition, source))
         )
-    yield Paragraph(f"The discount rate is {exact(problem.delta)} a year.")
+    unit = "" if problem.early_rates else " a year"
+    yield Paragraph(f"The discount rate is {exact_by_year(problem.stated_rate)}{unit}.")
     yield Table("", ["", "value"], rows)
     yield Bullets("numbered", "Sources", sources)
 

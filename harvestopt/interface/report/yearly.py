@@ -177,9 +177,10 @@ class YearlyReport(Report):
                 sentences.append(f"In the long run the yearly gain is {gain}.")
         if path.present_value is not None:
             worth = money(path.present_value, unit)
-            sentences.append(
-                f"At a discount rate of {100 * self.problem.delta:.6g}%, the whole plan is worth {worth} today."
-            )
+            rate = f"a discount rate of {100 * self.problem.delta:.6g}%"
+            if self.problem.early_rates:
+                rate = "each year's discount rate"
+            sentences.append(f"At {rate}, the whole plan is worth {worth} today.")
         return " ".join(sentences)
 
     def _against(self, path: SolutionRecord, other: Benchmark) -> str:

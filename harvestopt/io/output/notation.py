@@ -34,6 +34,14 @@ def exact(value: float) -> str:
     return f"{value:.15g}"
 
 
+def exact_by_year(values: float | list[float]) -> str:
+    """An input that is one number, or a list by year whose last holds for ever."""
+    if not isinstance(values, list):
+        return exact(values)
+    changes = [year for year, value in enumerate(values) if not year or value != values[year - 1]]
+    return ", ".join(f"{exact(values[year])} from year {year}" for year in changes)
+
+
 def described(note: str, unit: str) -> str:
     """A meaning with its unit in brackets."""
     return f"{note} [{unit}]".strip() if unit else note

@@ -19,7 +19,7 @@ from harvestopt.model.load import is_bundled
 from harvestopt.model.parse import parse_expression
 from harvestopt.model.places import bundled_models
 from harvestopt.model.players import refuse_game
-from harvestopt.model.problem import in_order, pose, without_economics
+from harvestopt.model.problem import in_order, pose, refuse_changing_rate, without_economics
 from harvestopt.model.records import Expr, Problem, Rule, Spec
 from harvestopt.notices import Option
 from harvestopt.wording import listed
@@ -200,6 +200,7 @@ def _economics(mapping: FitMapping, spec: Spec, regime: Any) -> Problem:
     """The problem of a `regime` of the model `spec`, if it can value the quotas of a `mapping`."""
     problem = pose(spec, regime)
     refuse_game(problem, "advise", "Choose a regime without players.")
+    refuse_changing_rate(problem, "advise by a regime")
     if not problem.choices:
         raise InputError(f"The regime {problem.regime.name} fixes every control. Choose one that leaves a choice.")
     if uncertain := sorted(with_sources(spec, leaves(spec.discount)) & mapping.estimated.keys()):

@@ -78,7 +78,7 @@ def _summed_up(problem: Problem, name: str, relation: str, ranges: Array, period
     if not long_run:
         all_years = discounted(problem, price)
     elif problem.delta:
-        all_years = discounted(problem, price) + long_run * problem.rho ** len(price) / (1 - problem.rho)
+        all_years = float(problem.discounting.present_value(price, long_run / (1 - problem.rho)))
     return LimitPrice(name, relation, first, float(price[first or 0]), long_run, all_years, not ambiguous.any())
 
 
@@ -100,7 +100,7 @@ def _gain_of_first_animal(transition: Transition, values: Series, ranges: Series
         taken, after, gain, excess = (more - less for less, more in (counted, *transition.step(herd, controls, t)))
         for stock, change in zip(problem.spec.stocks.values(), after, strict=True):
             if change:
-                gain += np.sort(problem.rho * change * ranges[stock.price][t + 1])
+                gain += np.sort(problem.discounting.in_year(t) * change * ranges[stock.price][t + 1])
         for rule, change in zip(problem.rules, excess, strict=True):
             if change and rule.holds_in(t):
                 gain += np.sort(-change * ranges[rule.price][t])

@@ -59,7 +59,7 @@ class PresentValue:
 
 def discounted(problem: Problem, gains: Array) -> float:
     """Σ ρᵗ·gain over some `gains` from year 0, at the discount factor of the `problem`."""
-    return float(gains @ problem.rho ** np.arange(len(gains)))
+    return float(problem.discounting.present_value(gains))
 
 
 def value_of_plan(problem: Problem, plan: Plan, years: int) -> PresentValue:
@@ -86,7 +86,8 @@ def value_of_rollout(problem: Problem, settings: Settings, rollout: Rollout) -> 
         rest = _value_of_extinction(transition) or value_of_plan(later, best_plan(study, 1, "infinite"), 0)
     except SolveError as error:
         raise type(error)("no plan that obeys the rules was found from the herd that is left.") from error
-    return PresentValue(discounted(problem, rollout.gains), problem.rho**years * rest.after, rest.long_run_gain)
+    after = float(problem.discounting.factors(years) * rest.after)
+    return PresentValue(discounted(problem, rollout.gains), after, rest.long_run_gain)
 
 
 @np.errstate(all="ignore")
@@ -110,10 +111,9 @@ def _value_of_extinction(transition: Transition) -> PresentValue | None:
             return None
         gains.append(float(gain[0]))
     lasting = gains[-1]
-    early = discounted(problem, np.subtract(gains, lasting))
     if problem.delta:
-        return PresentValue(0, early + lasting / (1 - problem.rho))
-    return PresentValue(0, early, lasting)
+        return PresentValue(0, float(problem.discounting.present_value(gains, lasting / (1 - problem.rho))))
+    return PresentValue(0, discounted(problem, np.subtract(gains, lasting)), lasting)
 
 
 def loss_of(study: Study, rollout: Rollout) -> tuple[Difference, float | None, list[Notice]]:

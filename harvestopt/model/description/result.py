@@ -6,7 +6,7 @@ from itertools import chain, repeat
 from typing import Any
 
 from harvestopt.io.output.blocks import Block, Equations, Glossary, Heading, Paragraph
-from harvestopt.io.output.notation import described, exact
+from harvestopt.io.output.notation import described, exact, exact_by_year
 from harvestopt.io.output.result import Result
 from harvestopt.io.output.spreadsheet import Cell
 from harvestopt.model import discrete, shocks
@@ -146,7 +146,7 @@ def describe(problems: Sequence[Problem]) -> dict[str, Any]:
     description: dict[str, Any] = {
         "model": spec.name,
         "doc": spec.doc,
-        "discount_rate": first.delta,
+        "discount_rate": first.stated_rate,
         "parameters": parameters,
         "stocks": stocks,
         "controls": {n: about(c, bounds=list(map(_text_or_none, c.bounds))) for n, c in spec.controls.items()},
@@ -210,7 +210,7 @@ def description_blocks(model: Record) -> Iterator[Block]:
     }
     yield Heading(model["model"])
     yield from (Paragraph(words.strip()) for words in model["doc"].split("\n\n"))
-    yield Paragraph(f"Discount rate: {exact(model['discount_rate'])}")
+    yield Paragraph(f"Discount rate: {exact_by_year(model['discount_rate'])}")
     for key, lines_of in sections.items():
         items: list[tuple[str, str]] = []
         for name, record in model.get(key, {}).items():

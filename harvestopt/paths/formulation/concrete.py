@@ -4,7 +4,8 @@ With the stocks x, the controls u and the discount factor ρ, a path of T years 
 
     max Σ ρ^t·gain(x_t, u_t) + ρ^T·end(x_T)  subject to  x_0 = initial stocks,  x_(t+1) = next(x_t, u_t),
 
-and to the rules and the bounds. A cycle of T years has x_T = x_0, and a steady state is a cycle of one year. It is
+and to the rules and the bounds. Where the rate changes by year, ρ^t stands for ρ_0·…·ρ_(t−1).
+A cycle of T years has x_T = x_0 and the long run's ρ, and a steady state is a cycle of one year. It is
 
     max (1/T)·Σ gain(x_t, u_t)  subject to  x_(t+1) − ρ·next(x_t, u_t) = (1 − ρ)·anchor_(t+1).
 
@@ -92,6 +93,13 @@ class OwnBlock(ScalarBlock):
             surplus = [surpluses(self, t) for t in model.year]
             pairs += [(p, model.component(name)[t] - surplus[t].get(name, 0)) for (name, t), p in self.anchor.items()]
         return pairs
+
+    def set_discount_factors(self, problem: Problem) -> None:
+        """Put in a `problem`'s factors as numbers, if its rate is by year. As products they would grow too long."""
+        model = self.parent_block()
+        if problem.early_rates or any(model.component(name).is_indexed() for name in leaves(problem.spec.discount)):
+            for t, factor in enumerate(problem.discounting.factors(range(len(self.date))).tolist()):
+                self.discount_factor[t] = factor
 
     def after_solve(self) -> None:
         """Warn if one solve by `SolverFactory("harvestopt")` has missed a fixed point."""
@@ -275,6 +283,7 @@ class _Builder:
         own.end_value = Expression(expr=self._end_value())
         delta = self.in_year(self.spec.discount, 0, written_out=True)
         own.discount_factor = Expression(own.date, rule=lambda _, t: (1 + delta) ** -t)
+        own.set_discount_factors(self.problem)
         return sum(own.discount_factor[t] * gain for t, gain in enumerate([*own.gain.values(), own.end_value]))
 
     def _end_value(self) -> Expr:
@@ -294,6 +303,6 @@ class _Builder:
             return own.end_worth + sum(terms)
         stocks = {name: self.components[name] for name in own.stock}
         own.rest = Constraint(own.stock, rule=lambda _, name: stocks[name][last] - stocks[name][last - 1] == 0)
-        delta = self.in_year(self.spec.discount, 0, written_out=True)
+        delta = self.in_year(self.spec.discount, last)
         # Without discounting the steady state counts for so many years that its gain comes first.
         return own.gain[last - 1] * ((1 + delta) / delta if self.problem.delta else LASTING_YEARS)

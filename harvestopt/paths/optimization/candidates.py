@@ -54,6 +54,7 @@ def valued(study: Study, feasible: FeasibleSet, run: Run, source: str) -> Candid
 def _valued(study: Study, feasible: FeasibleSet, run: Run, source: str) -> Candidate:
     """As `valued`, for a `run` that goes on with the shares of its last years."""
     rho = study.problem.rho
+    discounting = study.problem.discounting
     if run.violations.any():
         return Candidate(run, source)
     if feasible.years:
@@ -66,9 +67,9 @@ def _valued(study: Study, feasible: FeasibleSet, run: Run, source: str) -> Candi
         if study.may_have_edge and is_adrift and years < LONGEST_RUN:
             return _valued(study, feasible, prolonged(study, feasible, run, 2 * years), source)
         gains = run.gains[-period:]
-        usual = np.average(np.abs(run.gains), weights=rho ** np.arange(years))
+        usual = np.average(np.abs(run.gains), weights=discounting.factors(np.arange(years)))
         # This is about the share of the value that lies beyond the run. Gains that grow make up for the discounting.
-        rest = rho**years * np.fmax(np.abs(gains).mean() / usual, 1)
+        rest = discounting.factors(years) * np.fmax(np.abs(gains).mean() / usual, 1)
         if rho == 1 or rest * min(gap / (1 - rho), 1) > _KNOWN:
             if rho < 1 and years < LONGEST_RUN:
                 return _valued(study, feasible, prolonged(study, feasible, run, years + years // 2), source)
@@ -78,7 +79,7 @@ def _valued(study: Study, feasible: FeasibleSet, run: Run, source: str) -> Candi
         if rho == 1:
             return Candidate(run, source, float(gains.mean()))
         later = float(rho ** np.arange(period) @ gains / (1 - rho**period))
-    worth = np.nan_to_num(run.present_values(rho, later), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+    worth = np.nan_to_num(discounting.present_value(run.gains, later), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
     return Candidate(run, source, float(worth), later)
 
 

@@ -150,7 +150,7 @@ class Decay:
         options = np.vstack([shares, np.zeros_like(shares), np.ones_like(shares)])
         trials = np.where(np.eye(len(free), dtype=bool), options[:, None], shares).reshape(-1, len(free))
         move = self.feasible.step(stocks.repeat(len(trials), axis=0), trials, year)
-        worth = move.gain + self.feasible.problem.rho * move.after @ prices
+        worth = move.gain + self.feasible.problem.discounting.in_year(year) * move.after @ prices
         # No price tells what the last remnant is worth, so no change may take it.
         takes_all = ~move.after.any(axis=1) & (trials != shares).any(axis=1)
         worth[takes_all | (move.violation > 0)] = -np.inf

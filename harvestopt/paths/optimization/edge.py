@@ -149,7 +149,7 @@ def _assured_worth(plan: Plan) -> float:
     capital = np.abs(path.prices * path.stocks)[dates].sum(axis=1)
     if price_growth(plan) < LEANING:
         dates[:] = plan.years
-    return plan.worth - 10 * (plan.problem.rho**dates * capital).max()
+    return plan.worth - 10 * (plan.problem.discounting.factors(dates) * capital).max()
 
 
 def _starts(search: GlobalSearch, plans: list[Plan]) -> Iterator[Trajectory]:

@@ -77,12 +77,12 @@ def is_long_enough(study: Study, plan: Plan, accuracy: Accuracy) -> bool:
     """
     late = plan.late_years[1]
     gap = plan.gap(study, late)
-    if study.problem.rho**plan.years <= NEGLIGIBLE or gap < STILL / 100:
+    if study.problem.discounting.factors(plan.years) <= NEGLIGIBLE or gap < STILL / 100:
         return True
     if gap >= NEAR:
         return False
     way = plan.gap(study, np.array([0, late // 2, late]))
-    return bool(study.problem.rho**late * gap**2 <= accuracy.tolerance * way**accuracy.power)
+    return bool(study.problem.discounting.factors(late) * gap**2 <= accuracy.tolerance * way**accuracy.power)
 
 
 def endless_path(study: Study, plan: Plan, years: int) -> Plan:
@@ -186,7 +186,8 @@ def value_in_doubt(plan: Plan) -> float:
     """About by how much `with_later_years` may err in the present value of a `plan`, whose late gains vary."""
     if plan.terminal or plan.rests or plan.free_end or not (plan.problem.delta and plan.optimum.confirmed):
         return 0.0
-    return float(plan.problem.rho**plan.years * np.abs(plan.optimum.gains[_kept(plan) :] - _usual_gain(plan)).sum())
+    swings = np.abs(plan.optimum.gains[_kept(plan) :] - _usual_gain(plan)).sum()
+    return float(plan.problem.discounting.factors(plan.years) * swings)
 
 
 def has_faded(plan: Plan, years: int, weight: float = BETTER) -> bool:
@@ -206,7 +207,7 @@ def is_discounted_away(plan: Plan, years: int, weight: float) -> bool:
     is_level = (late <= 2 * early) & ((early <= 2 * late) | may_shrink)
     bounded = plan.terminal is not None or bool(is_level.all())
     # Prices that keep growing make up for it too.
-    has_weight = plan.problem.rho ** (plan.years - years) > weight / max(growth / 10, 1)
+    has_weight = plan.problem.discounting.factors(plan.years, years) > weight / max(growth / 10, 1)
     return bounded and not has_weight
 
 

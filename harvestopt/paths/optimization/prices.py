@@ -98,7 +98,7 @@ def _without_slope(optimum: Optimum) -> Mask:
         # No long run gives the final stocks their prices.
         errors[-1] = 1
     for date in reversed(range(len(errors) - 1)):
-        errors[date] = np.maximum(errors[date], optimum.frame.problem.rho * errors[date + 1])
+        errors[date] = np.maximum(errors[date], optimum.frame.problem.discounting.in_year(date) * errors[date + 1])
     unknown[instance.equations[is_empty(optimum)]] = True
     return unknown | ~(errors[instance.dates] < _SLOPE)
 

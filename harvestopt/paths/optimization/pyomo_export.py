@@ -64,6 +64,11 @@ def to_pyomo(study: Study, years: int | None, end: str, *, settles: bool = False
         return instance.model
 
     years = study.check_years(years)
+    if end == "infinite" and years < (least := len(study.problem.early_rates)):
+        raise InputError(
+            f"{study.title}: the discount rate changes until year {least}, and the final stocks are valued at the "
+            f'long run\'s rate. Ask for at least {least} years, or use end="free".'
+        )
     frame = Frame(study.problem, years, "free" if end == "free" else "valued", years)
     instance = Instance.of(formulate(frame), study.settings, edited=True)
     found = long_runs(study)
@@ -187,7 +192,7 @@ def _continued(study: Study, instance: Instance, starts: list[Trajectory]) -> li
     finally:
         own.end_value.set_value(stated)
         own.del_component(tail)
-    prices = (best.z * joined.weights)[joined.program.index(first.values())] / study.problem.rho**last
+    prices = (best.z * joined.weights)[joined.program.index(first.values())] / study.problem.discounting.factors(last)
     instance.p[instance.end_places("end_worth")] = worth
     instance.p[instance.end_places("end_stock")] = best.trajectory.stocks[last]
     instance.p[instance.end_places("end_price")] = prices
@@ -233,6 +238,7 @@ def _as_edited(model: Any, own: OwnBlock) -> Problem:
                 entry.set_value(number)
     if not own.frame.cyclic:
         own.initial_stock.store_values(dict(edited.initial))
+        own.set_discount_factors(edited)
     return edited
 
 

@@ -78,13 +78,11 @@ def _played(plan: Plan, n: int) -> Trajectory:
 
 def _worth(game: Problem, gains: Array, is_endless: bool) -> float:
     """The present value of some yearly `gains`; or for ever and with no discounting, their long-run mean."""
-    count = len(gains)
-    present_value = float(gains @ game.rho ** np.arange(count))
     if not is_endless:
-        return present_value
+        return game.discounting.present_value(gains)
     if game.delta:
-        return present_value + game.rho**count * gains[-1] / (1 - game.rho)
-    if count < _CYCLE_YEARS:
+        return game.discounting.present_value(gains, gains[-1] / (1 - game.rho))
+    if len(gains) < _CYCLE_YEARS:
         return gains[-1]
     return gains[-_MEAN_YEARS:].mean()
 
@@ -109,7 +107,7 @@ def best_replies(
     # This is what a gain of 1 in every year would be worth.
     annuity = 1.0
     if years or game.delta:
-        annuity = np.sum(game.rho ** np.arange(years or 10_000))
+        annuity = game.discounting.present_value(np.ones(years or 10_000))
     replies = []
     for player, gains in zip(game.regime.players, all_gains, strict=True):
         mine = np.isin(game.choices, player.controls)

@@ -114,7 +114,7 @@ def pulse_is_unbounded(study: Study) -> bool:
         runs = simulate(transition, policy, np.tile(transition.initial, (len(pulses), 1)), years)
         # A loss that is still there at the end goes on for ever.
         loss = np.minimum(runs.gains[-1], 0) * (1 + 1 / study.problem.delta)
-        values = runs.present_values(study.problem.rho, loss)
+        values = study.problem.discounting.present_value(runs.gains, loss)
         rises = np.diff(np.where(is_feasible(transition, runs), values, np.nan).reshape(len(pushes), -1))
         if ((rises > 0).all(axis=1) & (rises[:, -1] > 0.9 * rises[:, 0])).any():
             return True

@@ -44,7 +44,7 @@ def is_sufficient(search: GlobalSearch, plan: Trajectory, gain: float) -> bool:
         changes = np.column_stack(
             [
                 move.gain - transition.step(own, plan.controls[year], year).gain,
-                transition.problem.rho * later,
+                transition.problem.discounting.in_year(year) * later,
                 -plan.prices[year] * (stocks - own),
             ]
         )

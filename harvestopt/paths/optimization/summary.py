@@ -48,7 +48,7 @@ def series(optimum: Optimum, years: int) -> dict[str, Array]:
 
 def discounted_gains(optimum: Optimum, years: int) -> float:
     """The present value of the gains of a path's first `years`."""
-    return float(optimum.gains[:years] @ optimum.frame.problem.rho ** np.arange(years))
+    return float(optimum.frame.problem.discounting.present_value(optimum.gains[:years]))
 
 
 def summarize(
@@ -159,7 +159,7 @@ def players_gains(game: Problem, values: Series, is_path: bool) -> dict[str, flo
     """Each player's discounted sum of a path's gains, or else their mean."""
     yearly = {player.name: values[gain_name(player)] for player in game.regime.players}
     if is_path:
-        return {name: float(gains @ game.rho ** np.arange(len(gains))) for name, gains in yearly.items()}
+        return {name: float(game.discounting.present_value(gains)) for name, gains in yearly.items()}
     return {name: float(gains.mean()) for name, gains in yearly.items()}
 
 
@@ -236,7 +236,7 @@ def inputs(problem: Problem) -> dict[str, Any]:
     found = {
         "parameters": {name: list(v) if len(v) > 1 else v[0] for name, v in problem.values.items()},
         "initial": dict(problem.initial),
-        "discount_rate": problem.delta,
+        "discount_rate": problem.stated_rate,
         "maximize": text(regime.maximize),
         "salvage": written(regime.salvage),
         "fix": {name: text(policy) for name, policy in regime.fix.items()},

@@ -219,7 +219,7 @@ class Plan:
             return True
         ends = self.terminal.end_values(self.years)
         credit = ends["end_price"] @ (self.optimum.trajectory.stocks[-1] - ends["end_stock"])
-        return self.shortfall(self.worth + study.problem.rho**self.years * credit) < SMALL
+        return self.shortfall(self.worth + study.problem.discounting.factors(self.years) * credit) < SMALL
 
     def gap(self, study: Study, year: Indices | int | None = None) -> float:
         """How far the stocks of a `year` or of several are from the long run. By default they are the final ones."""

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from harvestopt.deadline import seconds_left
+from harvestopt.model.discounting import Discounting
 from harvestopt.numerics.compiled import Array, Mask
 from harvestopt.numerics.solvers.request import Attempt, Scales
 from harvestopt.paths.optimization.instance import Instance
@@ -21,18 +22,19 @@ _TRUSTED = 1e-4
 
 def run_in_windows(instance: Instance, x: Array, p: Array, scales: Scales, options: Mapping[str, float]) -> Attempt:
     """Run IPOPT with some `options` from the start `x`. The duals that come back are in current value."""
-    years = trusted = instance.frame.years
+    years = instance.frame.years
+    edges = [0, years]
     # The steady state in which a horizon must end bears on its first year, however little it weighs.
     if not (instance.frame.cyclic or instance.frame.rests):
-        trusted = int(min(instance.frame.problem.years_until(_TRUSTED), years))
+        edges = _edges(instance.frame.problem.discounting, years)
         if seconds_left() < np.inf:
             options = {**options, "max_cpu_time": max(seconds_left(), 1e-3)}
     # Years that hardly count are left out of a window. If that spoils a far-off rule, a second pass keeps them.
-    for length in (2 * trusted, years):
+    for ahead in (2, len(edges)):
         moved = x
         duals = np.zeros(len(instance.order))
-        for first in range(0, years, trusted):
-            parameters, bounds, is_open = _window(instance, moved, p, first, first + length)
+        for i, first in enumerate(edges[:-1]):
+            parameters, bounds, is_open = _window(instance, moved, p, first, edges[min(i + ahead, len(edges) - 1)])
             weight = instance.weights[instance.dates == first].max(initial=0) or 1
             attempt = instance.ipopt.run(
                 moved, parameters, bounds, replace(scales, gain=scales.gain * weight), **options
@@ -41,9 +43,17 @@ def run_in_windows(instance: Instance, x: Array, p: Array, scales: Scales, optio
             duals = np.where(is_open, attempt.duals / instance.weights, duals)
             if attempt.status != "optimal" and not attempt.has_stalled:
                 break
-        if attempt.status != "infeasible" or not first or length >= years:
+        if attempt.status != "infeasible" or not first or ahead >= len(edges) - 1:
             break
     return replace(attempt, duals=duals)
+
+
+def _edges(discounting: Discounting, years: int) -> list[int]:
+    """The first year of each window, and last the horizon of so many `years`."""
+    edges = [0]
+    while (first := edges[-1]) < years:
+        edges.append(first + int((discounting.factors(np.arange(first, years), first) > _TRUSTED).sum()))
+    return edges
 
 
 def _window(instance: Instance, x: Array, p: Array, first: int, last: int) -> tuple[Array, tuple[Array, Array], Mask]:

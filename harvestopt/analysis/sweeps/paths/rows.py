@@ -102,7 +102,9 @@ class RowMaker:
         if np.isin(unique, loose).any() or not state.z[:, instance.stocks[0]].all():
             return None
 
-        columns = _figures(instance, state, np.array([each.plan.problem.rho for each in points]), years)
+        dates = np.arange(instance.frame.dates)
+        factors = np.array([each.plan.problem.discounting.factors(dates) for each in points])
+        columns = _figures(instance, state, factors, years)
         duals = np.repeat(state.z[..., None], 2, axis=2)
         if (instance.order[loose] < 1).any():
             duals, known = line_ranges(state, instance.order < 1)
@@ -118,8 +120,8 @@ class RowMaker:
         return rows
 
 
-def _figures(instance: Instance, state: State, rho: Array, years: int) -> dict[str, Array]:
-    """The columns of a batch of paths, without the prices. Each has its discount factor `rho`, and reports `years`."""
+def _figures(instance: Instance, state: State, factors: Array, years: int) -> dict[str, Array]:
+    """The columns of a batch of paths, without the prices. Each has its discount `factors`, and reports `years`."""
     # A control that has nothing to act on is reported as no harvest.
     z = np.where(state.idle & np.isin(np.arange(state.z.shape[1]), instance.controls), 0, state.z)
     x = z.clip(state.conditions.low, state.conditions.high)[:, : state.n]
@@ -129,7 +131,7 @@ def _figures(instance: Instance, state: State, rho: Array, years: int) -> dict[s
     columns = dict(zip(instance.names, table[:, 0].T, strict=False))
     # The report ends with the value of the final stocks.
     gains = np.column_stack([table[:, :, -1], report[:, -1]])
-    gains *= rho[:, None] ** np.arange(horizon + 1)
+    gains *= factors
     columns["objective"] = gains[:, :years].sum(axis=1)
     if instance.frame.end == "free" or instance.frame.problem.delta:
         columns["present_value"] = gains.sum(axis=1)

@@ -117,6 +117,8 @@ class ParametricProgram:
         # A missing bound becomes NaN, which no value is beyond.
         low, high = np.array([each.bounds for each in spec.parameters.values()], dtype=float).reshape(-1, 2).T
         valid: Mask = (np.isfinite(values) & ~(values < low) & ~(values > high)).all(axis=1) & (delta >= 0)
+        if self.base.problem.early_rates:
+            valid &= delta > 0
         for name, column in zip(self.design.names, points.T, strict=True):
             if name.endswith(INITIAL):
                 low, high = self.base.transition.stock_bounds(values)

@@ -112,7 +112,7 @@ class ExactRule(OptimalRule):
         tried = [(i, start) for i, start in (*enumerate(self.starts(runs)), *self._rivals(runs)) if not barred[i]]
         rows = [i for i, _ in tried]
         # What follows the simulated years is known only from the grid, and may be overrated.
-        later = problem.rho**self.years * self.function(runs.stocks[-1], self.years)
+        later = problem.discounting.factors(self.years) * self.function(runs.stocks[-1], self.years)
         assured = self.grid.worth(runs) - BASIN * np.abs(later)
         assured[runs.violations.any(axis=0) | (problem.delta <= 0)] = -np.inf
         found: list[list[Plan]] = [[] for _ in stocks]

@@ -61,7 +61,8 @@ class GridRule:
 
     def worth(self, runs: Run) -> Array:
         """The present value of each of some `runs` from year 0, with the grid's V for what follows them."""
-        return runs.present_values(self.function.operator.rho, self.function(runs.stocks[-1], len(runs.gains)))
+        later = self.function(runs.stocks[-1], len(runs.gains))
+        return self.function.operator.discounting.present_value(runs.gains, later)
 
     @np.errstate(all="ignore")
     def prices(self, stocks: Array, year: int = 0) -> Array:

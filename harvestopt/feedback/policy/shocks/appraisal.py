@@ -49,7 +49,8 @@ class Appraisal:
         report("simulating the rule")
         self.function = function
         self.feasible = feasible = function.feasible
-        self.rho = rho = feasible.problem.rho
+        self.discounting = discounting = feasible.problem.discounting
+        self.rho = rho = discounting.rho
         years = feasible.transition.last_change + int(np.clip(feasible.problem.years_until(0.02), 30, _YEARS))
         self.years = years = max(years, feasible.last_change + 30)
         self.drawn: list[Array] = []
@@ -58,12 +59,12 @@ class Appraisal:
         self.surprises, self.tangents = map(np.array, zip(*(self._surprise(t, rng) for t in range(years)), strict=True))
         """By year and future: M, and its slopes in the stocks and the controls."""
         later = np.array([function(stocks, t) for t, stocks in enumerate(self.runs.stocks)])
-        residuals = self.runs.gains - self.surprises + rho * later[1:] - later[:-1]
-        factors = rho ** np.arange(years)
-        self.own = later[0] + factors @ residuals
+        yearly = np.array([[discounting.in_year(t)] for t in range(years)])
+        residuals = self.runs.gains - self.surprises + yearly * later[1:] - later[:-1]
+        self.own = later[0] + discounting.present_value(residuals)
         """What each future gives the rule in the years that are run, with V at its end."""
         late = residuals[-(years - feasible.last_change) // 2 :].mean(axis=0)
-        self.values = self.own + rho**years / (1 - rho) * late if rho < 1 else late
+        self.values = self.own + discounting.factors(years) / (1 - rho) * late if rho < 1 else late
         """An estimate of the rule's value from each future."""
 
     @property
@@ -82,10 +83,15 @@ class Appraisal:
         return 2 * self.standard_error <= ROUGHEST * self.size
 
     @property
+    def annuity(self) -> float:
+        """With discounting, what a gain of 1 in every year is worth."""
+        return self.discounting.present_value(np.ones(self.years), 1 / (1 - self.rho))
+
+    @property
     def size(self) -> float:
         """The magnitude of the value, or a share of that of the gains if they all but cancel."""
-        years = 1 / (1 - self.rho) if self.rho < 1 else 1
-        factors = self.rho ** np.arange(self.years)
+        factors = self.discounting.factors(np.arange(self.years))
+        years = self.annuity if self.rho < 1 else 1
         return max(
             abs(self.value), 0.02 * years * factors @ np.abs(self.runs.gains).mean(axis=1) / factors.sum(), 1e-300
         )
@@ -113,5 +119,5 @@ class Appraisal:
         tangents = YearPrograms(function.operator, newton.functions, stocks, year, later).tangents(arguments)
         (slopes,) = call(newton.functions.of_both, *arguments, *tangents[:2])
         ratios = (self.feasible.ratios(stocks, controls, year, outcomes) + np.zeros(len(stocks)))[:, None]
-        worth = gain + self.rho * later(after)[:, None]
+        worth = gain + self.discounting.in_year(year) * later(after)[:, None]
         return np.where(ratios > 0, np.nan_to_num(np.hstack([ratios * worth, slopes]), posinf=0, neginf=0), 0), ratios

@@ -73,7 +73,7 @@ class Relaxation:
     def __init__(self, appraisal: Appraisal) -> None:
         self.appraisal = appraisal
         self.feasible = appraisal.feasible
-        self.rho = appraisal.rho
+        self.discounting = appraisal.discounting
         self.years = appraisal.years
 
     def bound(self, settings: Settings, *, is_final: bool = True) -> Bound:
@@ -218,7 +218,8 @@ class Relaxation:
                 for each in (self.appraisal.runs.stocks, self.appraisal.runs.controls)
             )
             after, gain, _ = feasible.transition.step(stocks, controls, parameters := shocks.parameters(year, outcomes))
-            worth = np.nan_to_num(gain + self.rho * self.appraisal.function(after, year + 1)).reshape(FUTURES, -1)
+            later = self.discounting.in_year(year) * self.appraisal.function(after, year + 1)
+            worth = np.nan_to_num(gain + later).reshape(FUTURES, -1)
             values = {name: outcomes[:, shocks.names.index(name)].astype(int) for name in names}
             tables = dict(zip(names, feasible.transition.chances_at(stocks, controls)(parameters), strict=True))
             for name in self._weighted:
@@ -243,11 +244,11 @@ class Relaxation:
         if self._weighted:
             stocks = np.column_stack([stocks, np.ones(len(stocks))])
             sizes = replace(sizes, stocks=np.append(sizes.stocks, 1))
-        own = (
-            self.appraisal.own[future]
-            + (1 - multiple) * self.rho ** np.arange(self.years) @ self.appraisal.surprises[:, future]
-        )
-        years = 1 - self.rho**self.years if self.rho < 1 else self.years - self.feasible.transition.last_change
+        surprise = self.discounting.present_value(self.appraisal.surprises[:, future])
+        own = self.appraisal.own[future] + (1 - multiple) * surprise
+        years = self.years - self.feasible.transition.last_change
+        if self.discounting.rho < 1:
+            years = self.discounting.present_value(np.ones(self.years)) / self.appraisal.annuity
         gap = np.inf
         for barrier in (1e-4, 1e-7, 1e-2):
             found = solve_locally(instance, Trajectory(stocks, controls), sizes, instance.p, barrier, exact=False)

@@ -93,7 +93,7 @@ class ExpectedPoint:
         costs = rule.newton.programs(stocks, year, function.of(year + 1)).costs(decision.controls, others)
         self.costs = dict(zip(variables, costs.T, strict=True))
         """What the limits on next year's stocks take from a unit. The Lagrangian has no term for them."""
-        later = function.operator.rho * function(after, year + 1).reshape(shape)
+        later = function.operator.discounting.in_year(year) * function(after, year + 1).reshape(shape)
         self._worth = self.now.value(formula(problem.regime.maximize)) + later
         self._chances = [[formula(each) for each in draw.chances] for draw in problem.spec.draws.values()]
         self._ratios = self._of_drawn(self._chances)

@@ -36,7 +36,7 @@ def constant_shares(futures: Futures) -> Array:
         system = RandomYears(feasible, partial(_copied, RandomStreams(futures.seed, "simple", 0, count), len(shares)))
         starts = np.tile(feasible.transition.initial, (len(shares) * count, 1))
         runs = simulate(system, partial(taking, feasible, shares.repeat(count, axis=0)), starts, years)
-        values = runs.present_values(feasible.problem.rho).reshape(-1, count).mean(axis=1)
+        values = feasible.problem.discounting.present_value(runs.gains).reshape(-1, count).mean(axis=1)
         faults = (runs.violations > SLIGHT).sum(axis=0).reshape(-1, count).sum(axis=1)
         best = shares[np.lexsort([-values, faults])[0]]
         steps = spread * rng.standard_normal((80, k)) * (rng.random((80, k)) < 0.3 + 1 / max(k, 1))

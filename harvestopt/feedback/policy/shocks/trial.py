@@ -55,7 +55,7 @@ class Trial(ABC):
         """The value of each of some `runs`. What follows them is counted by V at their `final` stocks."""
         function = self.rule.function
         years = len(runs.gains)
-        values = runs.present_values(function.operator.rho, function(final, years))
+        values = function.operator.discounting.present_value(runs.gains, function(final, years))
         return (values - function(runs.stocks[0])) / years if function.operator.rho == 1 else values
 
     @staticmethod

@@ -52,6 +52,8 @@ class Transition:
 
     def __init__(self, problem: Problem, *, all_controls: bool = False, given: Array | None = None) -> None:
         spec = problem.spec
+        if spec.is_continuous:
+            spec.kind.require(spec, "This")
         fixed = problem.regime.fix
         symbols = spec.symbols
         self._all_controls = all_controls

@@ -171,11 +171,21 @@ class Declarations(RegimeDeclarations, ConditionDeclarations, RecordDeclarations
         expr : expression
             In this year's stocks, controls, quantities and parameters.
         """
-        record = checks.find(self._spec, "stock", stock, self._spec.stocks)
+        self._equation(stock, expr, is_continuous=False)
+
+    def _equation(self, stock: Expr | str, expr: Expr, *, is_continuous: bool) -> None:
+        """Give a `stock` its equation, which is next year's stock or, if it `is_continuous`, its rate of change."""
+        spec = self._spec
+        record = checks.find(spec, "stock", stock, spec.stocks)
         if record.next is not None:
-            raise InputError(f"The stock {record.name} already has a next. Give each stock one equation.")
-        expr = checks.check_expression(self._spec, expr, f"Next year's {record.name}")
-        self._put("stocks", replace(record, next=expr))
+            kind = "change" if spec.is_continuous else "next"
+            raise InputError(f"The stock {record.name} already has a {kind}. Give each stock one equation.")
+        others = (each for name, each in spec.stocks.items() if name not in spec.states)
+        if is_continuous != spec.is_continuous and any(each.next is not None for each in others):
+            raise InputError("The model has both next and change. Time is yearly or continuous: use one for all stocks.")
+        what = f"The change in {record.name}" if is_continuous else f"Next year's {record.name}"
+        self._spec = replace(spec, is_continuous=is_continuous)
+        self._put("stocks", replace(record, next=checks.check_expression(spec, expr, what)))
 
     def rule(
         self,

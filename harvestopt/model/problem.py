@@ -183,7 +183,37 @@ def _missing_parts(spec: Spec) -> Iterator[str]:
         yield f'{file}The model has no stock. Declare one with model.stock("X", initial=...).'
     for name, stock in spec.stocks.items():
         if stock.next is None:
-            yield f"{stock.place}: The stock {name} has no equation. Add model.next({name}, ...)."
+            call = "change" if spec.is_continuous else "next"
+            yield f"{stock.place}: The stock {name} has no equation. Add model.{call}({name}, ...)."
+    if spec.time and not spec.is_continuous:
+        yield f"{file}model.time is for a model with change. In a yearly one, give a parameter a value for each year."
+    if spec.is_continuous:
+        yield from (file + words for words in _not_in_continuous_time(spec))
+
+
+def _not_in_continuous_time(spec: Spec) -> Iterator[str]:
+    """What a continuous model has that has no meaning in continuous time."""
+    options = [name for name, control in spec.controls.items() if control.options]
+    drawn = [name for shock in spec.shocks for name in shock.names]
+    if yearly := [*drawn, *spec.states, *(draw.of for draw in spec.draws.values()), *options]:
+        yield (
+            f"Shocks, states, events and options are drawn or chosen once a year, and so have no meaning in continuous "
+            f"time. Leave them out for {listed(list(dict.fromkeys(yearly)))}, or state the model with model.next."
+        )
+    formulas = {name: each.value for name, each in spec.parameters.items() if not isinstance(each.value, tuple)}
+    for name, formula in formulas.items():
+        if spec.time in leaves(formula):
+            yield f"The parameter {name} uses the time. Declare it with model.define instead."
+    if spec.time in leaves(spec.discount):
+        yield "The discount rate uses the time. Give it as a list, with a rate for each year."
+
+
+def uses_time(problem: Problem) -> bool:
+    """Whether any formula or bound of a continuous `problem` depends on the time itself."""
+    spec = problem.spec
+    variables: list[Stock | Control] = [*spec.stocks.values(), *spec.controls.values()]
+    bounds = (bound for variable in variables for bound in variable.bounds if bound is not None)
+    return any(spec.time in leaves(each) for each in (*problem.formulas, *problem.regime.fix.values(), *bounds))
 
 
 def _check_regime(spec: Spec, regime: Regime, mistakes: list[str]) -> None:

@@ -290,6 +290,10 @@ class Spec:
     """The columns, such as effort, that measure nothing alone. A measure can be the ratio of two."""
     defaults: Mapping[str, Any] = field(default_factory=dict)
     """The keys that a mapping need not give."""
+    is_continuous: bool = False
+    """Whether each stock's `next` is its rate of change in continuous time."""
+    time: str = ""
+    """The name of the parameter that stands for the time in such a model."""
 
     @property
     def states(self) -> dict[str, State]:

@@ -28,7 +28,9 @@ def with_parameters(spec: Spec, values: Mapping[str, Any]) -> Spec:
 
 
 def check_not_drawn(spec: Spec, name: str) -> None:
-    """Refuse to treat the event or the move of that `name` as a parameter."""
+    """Refuse to treat the time, the event or the move of that `name` as a parameter."""
+    if name == spec.time:
+        raise InputError(f"{name} is the time itself, and is no parameter. Add a parameter to it where it is used.")
     if name in spec.draws:
         raise InputError(f"{name} is drawn each year, and is no parameter. Change a parameter in its chance.")
 

@@ -17,7 +17,7 @@ from harvestopt.interface.api.solution import Solution
 from harvestopt.interface.api.variants import Variants
 from harvestopt.interface.api.yearly import YearlyKind, check_feedback
 from harvestopt.io.output.result import announced
-from harvestopt.model.declare_yearly import Declarations
+from harvestopt.continuous.declare import ContinuousDeclarations
 from harvestopt.model.discrete import refuse_discrete
 from harvestopt.model.players import refuse_game
 from harvestopt.model.problem import pose
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from harvestopt.interface.report.base import ReportChecks
 
 
-class Model(Declarations, Variants, Managing):
+class Model(ContinuousDeclarations, Variants, Managing):
     """One year of a herd and its economics.
 
     A model file builds it up by declarations, such as `parameter`, `stock`, `control`, `next`, `rule` and `regime`, and

@@ -140,7 +140,7 @@ def linearised(state: State, pinned: Mask, damping: Array | float) -> Array:
     """
     pattern = state.pattern
     values = np.where(pinned[:, pattern.rows], 0, state.matrix)
-    proximal = np.where(state.is_variable, 1 / state.give, state.size / state.z_scale)
+    proximal = np.where(state.is_variable, state.conditions.scales.curvature / state.give, state.size / state.z_scale)
     values[:, pattern.diagonal] += np.where(pinned, 1, -damping * proximal)
     return values
 

@@ -47,7 +47,7 @@ class Conditions:
     def __getitem__(self, points: Points | int) -> "Conditions":
         """The conditions of some `points`. If `points` is one number, the arrays have no rows."""
         p, low, high, weights = (_part(each, points) for each in (self.p, self.low, self.high, self.weights))
-        scales = Scales(_part(self.scales.levels, points), _part(self.scales.gain, points), self.scales.stakes)
+        scales = replace(self.scales, levels=_part(self.scales.levels, points), gain=_part(self.scales.gain, points))
         return Conditions(self.system, p, low, high, weights, scales, self.at_fixed_point)
 
     def at(self, z: Array) -> "State":

@@ -55,6 +55,8 @@ class Scales:
     """The size of the objective."""
     stakes: Any = 1.0
     """For each level, the share of the gain that is at stake in it. It is below 1 for what acts on a decaying stock."""
+    curvature: float = 1.0
+    """The share of its typical size that the curvature can have in a variable that is determined all the same."""
 
     @property
     def duals(self) -> Array:

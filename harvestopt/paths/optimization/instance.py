@@ -67,6 +67,8 @@ class Instance:
     """How far the bounds of each level are moved."""
     floors: Any = -np.inf
     """Lower bounds beyond the model's own."""
+    own_bounds: Any = np.full(2, np.nan)
+    """The lower and the upper bounds that stand in for the model's, where they are not NaN."""
     leeway: Any = None
     """For each stock, the sign of the jump that it may make into the last year. With NaN it need not rest there."""
     at_fixed_point = True
@@ -296,7 +298,8 @@ class Instance:
 
     def bounds(self, p: Array) -> tuple[Array, Array]:
         """The lower and the upper bounds of the levels."""
-        low, high = call(self.program.bounds, p)
+        stated = call(self.program.bounds, p)
+        low, high = (np.where(np.isnan(own), each, own) for own, each in zip(self.own_bounds, stated, strict=True))
         if self.leeway is not None:
             low[self.equations[-2, self.leeway < 0]] = -np.inf
             high[self.equations[-2, self.leeway > 0]] = np.inf

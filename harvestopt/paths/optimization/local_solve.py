@@ -124,7 +124,7 @@ def refine(instance: Instance, z: Array, p: Array, scales: Scales, *, maximum: b
         state = conditions.at(state.z)
     if not solved[0]:
         return None
-    return _accepted(instance, _with_shallow_duals(instance, state), maximum)
+    return accepted(instance, _with_shallow_duals(instance, state), maximum)
 
 
 def _with_shallow_duals(instance: Instance, state: State) -> State:
@@ -151,7 +151,7 @@ def refine_start(
     return refine(instance, z, p, instance.scales(sizes, z, p), maximum=maximum)
 
 
-def _accepted(instance: Instance, state: State, maximum: bool) -> Optimum | None:
+def accepted(instance: Instance, state: State, maximum: bool) -> Optimum | None:
     """The optimum at a `state` that meets the first-order conditions, unless it is spurious or no `maximum`."""
     found = Optimum(instance, state)
     if not np.isfinite(found.value):

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,6 +35,26 @@ class Certificate:
     box: Mapping[str, tuple[float, float]]
     """The range searched, for each stock and each free control."""
     seconds: float
+
+
+class Switch(NamedTuple):
+    """A `time` at which a `control` reaches or leaves a bound, in continuous time."""
+
+    control: str
+    time: float
+    before: str
+    after: str
+    """Where the control is: "lower", "interior" or "upper"."""
+
+
+class MeshError(NamedTuple):
+    """The errors of a path in continuous time, as shares of the figures. That of the switches is in years."""
+
+    value: float
+    stocks: float
+    prices: float
+    controls: float
+    switches: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,6 +119,10 @@ class SolutionRecord:
     rotation: float | None = None
     gains: Mapping[str, float] = field(default_factory=dict)
     """In a game, each player's part of the objective."""
+    times: tuple[float, ...] = ()
+    """For a path in continuous time: the time of each row, and last that of the final stocks."""
+    switches: tuple[Switch, ...] = ()
+    mesh_error: MeshError | None = None
     evidence: Any = field(default=None, repr=False)
     """The solved problem, which checks and explanations need. It is not saved."""
 

@@ -20,13 +20,19 @@ _TRUSTED = 1e-4
 """IPOPT's answer is kept for the years whose discount factor is above this."""
 
 
-def run_in_windows(instance: Instance, x: Array, p: Array, scales: Scales, options: Mapping[str, float]) -> Attempt:
-    """Run IPOPT with some `options` from the start `x`. The duals that come back are in current value."""
+def run_in_windows(
+    instance: Instance, x: Array, p: Array, scales: Scales, options: Mapping[str, float], stakes: Array | None = None
+) -> Attempt:
+    """Run IPOPT with some `options` from the start `x`. The duals that come back are in current value.
+
+    `stakes` has for each year the share of the scales' gain that is at stake in it, where that is not 1.
+    """
     years = instance.frame.years
+    stakes = np.ones(years) if stakes is None else stakes
     edges = [0, years]
     # The steady state in which a horizon must end bears on its first year, however little it weighs.
     if not (instance.frame.cyclic or instance.frame.rests):
-        edges = _edges(instance.frame.problem.discounting, years)
+        edges = _edges(instance.frame.problem.discounting, stakes)
         if seconds_left() < np.inf:
             options = {**options, "max_cpu_time": max(seconds_left(), 1e-3)}
     # Years that hardly count are left out of a window. If that spoils a far-off rule, a second pass keeps them.
@@ -36,6 +42,7 @@ def run_in_windows(instance: Instance, x: Array, p: Array, scales: Scales, optio
         for i, first in enumerate(edges[:-1]):
             parameters, bounds, is_open = _window(instance, moved, p, first, edges[min(i + ahead, len(edges) - 1)])
             weight = instance.weights[instance.dates == first].max(initial=0) or 1
+            weight *= stakes[first : edges[i + 1]].max()
             attempt = instance.ipopt.run(
                 moved, parameters, bounds, replace(scales, gain=scales.gain * weight), **options
             )
@@ -48,11 +55,12 @@ def run_in_windows(instance: Instance, x: Array, p: Array, scales: Scales, optio
     return replace(attempt, duals=duals)
 
 
-def _edges(discounting: Discounting, years: int) -> list[int]:
-    """The first year of each window, and last the horizon of so many `years`."""
+def _edges(discounting: Discounting, stakes: Array) -> list[int]:
+    """The first year of each window, and last the horizon. `stakes` has an entry for each year."""
     edges = [0]
-    while (first := edges[-1]) < years:
-        edges.append(first + int((discounting.factors(np.arange(first, years), first) > _TRUSTED).sum()))
+    while (first := edges[-1]) < len(stakes):
+        worth = discounting.factors(np.arange(first, len(stakes)), first) * stakes[first:]
+        edges.append(first + 1 + int(np.flatnonzero(worth > _TRUSTED * worth.max()).max()))
     return edges
 
 

@@ -1,0 +1,2 @@
+class ContinuousKind:
+    def require(self, spec, c): raise RuntimeError(c)

@@ -1,0 +1,215 @@
+"""From a plan on a coarse mesh to the answer of continuous time.
+
+The mesh is refined until the present value, the stocks, the prices, the controls and the times of the switches stop
+moving. Their last move is the error that the result states. It is that of the mesh before, and so errs on the safe side.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from harvestopt.continuous.junctions import IDLE, Arc, Junction, arcs_of, junctions_of, sides_of
+from harvestopt.continuous.local_solve import solved_on
+from harvestopt.continuous.mesh import finer, noise, stretched
+from harvestopt.continuous.plan import MeshPlan
+from harvestopt.continuous.radau import NODES
+from harvestopt.dynamics.trajectory import Trajectory
+from harvestopt.errors import SolveError
+from harvestopt.numerics.compiled import Array
+from harvestopt.numerics.solvers.request import Attempt
+from harvestopt.paths.optimization.record import MeshError, Switch
+from harvestopt.progress import report
+
+AIM = MeshError(value=1e-6, stocks=1e-5, prices=1e-5, controls=1e-4, switches=1e-4)
+"""The moves at which the refinement stops. That of the switches is in units of the task's pace."""
+ROUGH = MeshError(value=1e-5, stocks=1e-2, prices=np.inf, controls=np.inf, switches=np.inf)
+"""Enough to rank plans, and to tell where they lead."""
+_ACCEPTED = 10
+"""If no finer mesh can be solved, an error of so many times the aim will do."""
+_FIRST_ERROR = 3e-5
+"""The first finer mesh aims at this error in each element, and each later one at a tenth of the last."""
+_ROUNDS = 14
+_MOST_VARIABLES = 100_000
+_MOST_ELEMENTS = 8000
+_PROBES = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Refined:
+    """A `plan`, the one on the mesh `before` its own, and the number of `rounds` in which its mesh was refined."""
+
+    plan: MeshPlan
+    before: "Refined | None" = None
+    rounds: int = 0
+
+    @cached_property
+    def arcs(self) -> list[Arc]:
+        """The runs of elements with one active set."""
+        return arcs_of(self.plan)
+
+    @cached_property
+    def junctions(self) -> list[Junction]:
+        """Where one arc gives way to the next."""
+        return junctions_of(self.plan, self.arcs)
+
+    @cached_property
+    def switches(self) -> tuple[Switch, ...]:
+        """Each time within the reported ones at which a control reaches or leaves a bound."""
+        task = self.plan.task
+        words = {-1: "lower", 0: "interior", 1: "upper"}
+        return tuple(
+            Switch(name, each.time, words[before], words[after])
+            for each in self.junctions
+            for name, before, after in zip(task.problem.choices, each.before.sides, each.after.sides, strict=False)
+            if before != after and IDLE not in (before, after) and each.time < task.years
+        )
+
+    def at(self, times: Array, side: str = "right") -> Trajectory:
+        """The trajectory at some `times`, on one `side` of a jump. A price that is not unique is NaN."""
+        plan = self.plan
+        path = plan.path
+        own = path(times, side)
+        assert own.prices is not None and own.rule_prices is not None
+        elements = path.elements_of(times, side)
+        n = own.stocks.shape[1]
+        low, high = (
+            np.concatenate(plan.by_node(bound[plan.optimum.instance.controls]), axis=2)[elements]
+            for bound in (plan.optimum.state.conditions.low, plan.optimum.state.conditions.high)
+        )
+        # A bound that is the same at all nodes holds between them too.
+        values = np.hstack([own.stocks, own.controls]).clip(
+            np.where(np.ptp(np.nan_to_num(low), axis=1), -np.inf, low[:, 0]),
+            np.where(np.ptp(np.nan_to_num(high), axis=1), np.inf, high[:, 0]),
+        )
+        prices = np.where(plan.loose[elements], np.nan, np.hstack([own.prices, own.rule_prices]))
+        return Trajectory(values[:, :n], values[:, n:], prices[:, :n], prices[:, n:])
+
+    @cached_property
+    def error(self) -> MeshError:
+        """How far the figures have moved from the mesh before."""
+        if not self.before:
+            return MeshError(*[np.inf] * 5)
+        return movement(self.before, self)
+
+    @cached_property
+    def changes(self) -> int:
+        """How often a control comes to a bound or leaves it, from one node to the next."""
+        sides = sides_of(self.plan)[: self.plan.reported, :, : len(self.plan.task.problem.choices)]
+        return int(np.diff(np.vstack(sides), axis=0).any(axis=1).sum())
+
+    @property
+    def chatters(self) -> bool:
+        """Whether the controls switch at most elements, and more often with each finer mesh."""
+        is_restless = self.changes > max(self.plan.reported / 2, 100)
+        return bool(is_restless and self.before and self.changes > 1.5 * self.before.changes)
+
+    def meets(self, aim: MeshError, factor: float = 1) -> bool:
+        """Whether the error is within some `factor` times an `aim`."""
+        limits = aim._replace(switches=aim.switches * self.plan.task.pace)
+        return bool((np.array(self.error) <= factor * np.array(limits)).all())
+
+
+@np.errstate(all="ignore")
+def movement(coarse: Refined, fine: Refined) -> MeshError:
+    """How far the figures of the reported time differ between a `coarse` and a `fine` solution."""
+    plan = fine.plan
+    task = plan.task
+    probes = np.linspace(0, task.years, _PROBES)
+    edges = coarse.plan.edges[: coarse.plan.reported + 1]
+    probes = np.concatenate([probes[:-1], edges[:-1] + 0.4 * np.diff(edges)])
+    # Between the two times of one junction the solutions differ by a whole jump.
+    is_clear = np.ones(len(probes), dtype=bool)
+    for solution in (coarse, fine):
+        for each in solution.junctions:
+            low, high = solution.plan.edges[[each.before.last - 1, each.after.first + 1]]
+            is_clear &= (probes <= low) | (probes >= high)
+    for solution in (coarse, fine):
+        is_clear &= (noise(solution.plan)[solution.plan.path.elements_of(probes)] < 1e-6) | (probes == 0)
+    old, new = (solution.at(probes) for solution in (coarse, fine))
+    elements = plan.path.elements_of(probes)
+    stocks, controls, capital, _ = (level[elements] for level in plan.levels)
+
+    def largest(before: Array | None, after: Array | None, levels: Array, kept: Array) -> float:
+        assert before is not None and after is not None
+        gaps = np.abs(after - before) / np.maximum(np.abs(after), 0.1 * levels)
+        return float(np.nan_to_num(gaps[kept]).max(initial=0))
+
+    switches = np.inf
+    if [each._replace(time=0) for each in coarse.switches] == [each._replace(time=0) for each in fine.switches]:
+        switches = max((abs(a.time - b.time) for a, b in zip(coarse.switches, fine.switches, strict=True)), default=0)
+    for each in fine.junctions:
+        if each.is_bang_bang and each.time < task.years:
+            # A switch may lie anywhere before the first node of the element beside it.
+            switches = max(switches, float(NODES[0] * plan.path.widths[each.after.first]))
+    return MeshError(
+        value=abs(plan.value - coarse.plan.value) / plan.stake,
+        stocks=largest(old.stocks, new.stocks, stocks, np.ones_like(is_clear)),
+        prices=largest(old.prices, new.prices, capital / stocks, is_clear),
+        controls=largest(old.controls, new.controls, 10 * controls, is_clear),
+        switches=switches,
+    )
+
+
+def on_mesh(solution: Refined, edges: Array) -> Refined | None:
+    """A `solution` solved again on the mesh with these `edges`, if that can be done."""
+    plan = solution.plan
+    report(f"solving on {len(edges) - 1:,} elements")
+    outcome = solved_on(plan.task, edges, plan.path, plan.terminal, 1e-6)
+    if isinstance(outcome, Attempt):
+        return None
+    return Refined(outcome, replace(solution, before=None), solution.rounds + 1)
+
+
+def aligned(solution: Refined, tolerance: float = 1e-3, rounds: int = 2) -> Refined:
+    """A `solution` whose junctions are edges of its mesh, to some `tolerance` as a share of an element.
+
+    The mesh keeps its number of elements, and is moved in at most so many `rounds`.
+    """
+    for _ in range(rounds * bool(solution.junctions)):
+        plan = solution.plan
+        edges = stretched(plan.edges, plan.task, solution.junctions)
+        if (np.abs(edges - plan.edges)[1:] < tolerance * plan.path.widths).all():
+            break
+        found = on_mesh(solution, edges)
+        if not (found and found.junctions):
+            break
+        solution = replace(solution, plan=found.plan)
+    return solution
+
+
+def refined(solution: Refined, aim: MeshError) -> Refined:
+    """A `solution` on a mesh that is fine enough for an `aim`, or on the finest that could be solved."""
+    plan = solution.plan
+    most = min(_MOST_ELEMENTS, _MOST_VARIABLES * len(plan.edges) // plan.optimum.instance.program.n)
+    for _ in range(_ROUNDS):
+        if solution.meets(aim) or solution.chatters:
+            break
+        edges = finer(solution.plan, solution.arcs, solution.junctions, _FIRST_ERROR / 10**solution.rounds)
+        if len(edges) > most or not (found := on_mesh(solution, edges)):
+            break
+        solution = aligned(found)
+    return solution
+
+
+def converged(solution: Refined) -> Refined:
+    """A `solution` as accurate as a result must be. Raises SolveError if continuous time has no such limit."""
+    first = solution.plan
+    solution = refined(solution, AIM)
+    if solution.meets(AIM, _ACCEPTED):
+        return solution
+    plan = solution.plan
+    problem = plan.task.asked
+    peaks, earlier = (np.abs(each.path.controls[: each.reported]).max(axis=(0, 1)) for each in (plan, first))
+    for j in np.flatnonzero(peaks > 10 * earlier):
+        time = plan.edges[np.abs(plan.path.controls[: plan.reported, :, j]).max(axis=1).argmax()]
+        name = plan.task.problem.choices[j]
+        raise SolveError(
+            f"{problem.title}: {name} grows without limit at time {time:.3g} as the mesh gets finer. The best plan "
+            f"would move the stocks in an instant, which no rate can. Give {name} a bound, or a cost that rises with it."
+        )
+    raise SolveError(
+        f"{problem.title}: the plan still changes on a mesh of {len(plan.edges) - 1:,} elements, so that it is not "
+        "known in continuous time. A control may have to switch ever faster, as it does if the gain is convex in it. "
+        "Check that, or state the model in steps with model.next."
+    )

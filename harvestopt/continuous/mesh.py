@@ -19,6 +19,7 @@ from harvestopt.paths.optimization.tolerances import NEAR
 
 _GROWTH = 0.15
 """A first mesh's elements are wider by this share of their time, and no element by more than thrice that."""
+_MOST_AT_FIRST = 300
 _FEWEST = 2 * SHORTEST
 """The fewest elements between two times that must be edges."""
 _FINER = 20
@@ -61,7 +62,9 @@ def first_mesh(task: Task, end: float, start: Start) -> Array:
     times = np.unique([np.minimum(knot + task.pace * np.geomspace(1e-2, 1e7, 400), end) for knot in knots])
     times = np.union1d(times, knots)
     since = times[:-1] - knots[np.searchsorted(knots, times[:-1], "right") - 1]
-    widths = np.minimum(task.pace / 2 + _GROWTH * since, 1 / (task.problem.delta or 1e-300))
+    # On an element that is much wider than the pace, the method would damp a stock that in truth grows.
+    widest = min(max(2 * task.pace, end / _MOST_AT_FIRST), 1 / (task.problem.delta or 1e-300))
+    widths = np.minimum(task.pace / 20 + _GROWTH * since, widest)
     widths = np.where(times[:-1] < task.years, np.minimum(widths, task.years / 20), widths)
     stocks = np.abs(start(times).stocks) / task.sizes.stocks
     with np.errstate(all="ignore"):

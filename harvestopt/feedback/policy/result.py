@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from harvestopt.analysis.checks.findings import Finding, SolutionChecks
 from harvestopt.analysis.checks.result import Checks, check_solution
+from harvestopt.analysis.choice import ChosenParameters
 from harvestopt.dynamics.futures import RARE
 from harvestopt.dynamics.shocks import Shocks, check_seed
 from harvestopt.errors import HarvestWarning, InputError, SolveError
@@ -42,11 +43,21 @@ class FeedbackRule(Result):
     Call it for the controls. Under shocks the values are expected ones.
     """
 
-    def __init__(self, problem: Problem, settings: Settings, over: Any = None, seed: int = 0) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        over: Any = None,
+        seed: int = 0,
+        chosen: ChosenParameters | None = None,
+    ) -> None:
         self._problem = alone(problem)
         self._settings = settings
         self._seed = check_seed(seed)
         self._rule, self._record = self._solver.solve(over, self._seed)
+        if chosen:
+            notices = (*self._record.notices, *chosen.notices)
+            self._record = replace(self._record, certain=chosen.marked(self._record.certain), notices=notices)
 
     @cached_property
     def _solver(self) -> PolicySolver:
@@ -107,6 +118,11 @@ class FeedbackRule(Result):
     def present_value(self) -> float | None:
         """V at the initial stocks. None with no discounting."""
         return self._one_row(self._record.survey.initial)["present_value"]
+
+    @property
+    def chosen(self) -> dict[str, float]:
+        """The parameters that were chosen by ``choose=``, by name. Otherwise it is empty."""
+        return dict(self._record.certain.chosen)
 
     @property
     def mean_gain(self) -> float | None:
@@ -213,6 +229,8 @@ class FeedbackRule(Result):
             "entries": certain.entries,
             "inputs": inputs,
         }
+        if certain.chosen:
+            document["chosen"] = certain.chosen
         if self._problem.spec.states:
             document["by_state"] = self.by_state
         if not self._record.has_shocks:

@@ -14,7 +14,7 @@ from harvestopt.io.output.blocks import Block, Glossary, Heading, Name, Paragrap
 from harvestopt.io.output.families import families_of, family_table, members_of
 from harvestopt.io.output.notation import described, number, numbers
 from harvestopt.model.shocks import in_words
-from harvestopt.paths.solutions.tables import HEADINGS, RANGE_NOTE, meaning, steady_tables
+from harvestopt.paths.solutions.tables import HEADINGS, RANGE_NOTE, chosen, meaning, steady_tables
 
 _HELD = "The other stocks are at their initial values."
 _BOUND = (
@@ -26,6 +26,7 @@ _BOUND = (
 def policy_blocks(record: PolicyRecord) -> Iterator[Block]:
     """All that is shown of a rule's `record`."""
     yield Heading(record.certain.title, subject(record))
+    yield from chosen(record.certain)
     yield from _initial_under_shocks(record) if record.has_shocks else _initial(record)
     if record.over:
         yield _rule(record)

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from harvestopt.analysis.choice import ChosenParameters
 from harvestopt.analysis.sweeps.executor import Executor
 from harvestopt.analysis.sweeps.result import SweepSummary
 from harvestopt.analysis.sweeps.run import SweepWriter, request_of
@@ -42,6 +43,8 @@ class Common(Basics):
     _settings = Settings()
     _original: Spec | None = None
     """The model as it was before any `with_…` method changed it. A report marks the differences."""
+    _chosen: ChosenParameters | None = None
+    """The choice that gave this copy its parameters, if one did."""
 
     def __init__(self, name: str | None = None) -> None:
         super().__init__(name)
@@ -83,6 +86,8 @@ class Common(Basics):
 
         The solution remembers the call with its `arguments`, so that it can be solved again after it is unpickled.
         """
+        if self._chosen:
+            result = self._chosen.marked(result)
         solution = CLASSES[result.kind](result)
         solution._solve_again = partial(_call, type(self), self._spec, self._settings, method, result.regime, arguments)
         return announced(solution, result.regime)

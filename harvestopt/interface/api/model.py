@@ -1,16 +1,19 @@
 """The yearly `Model`, with the methods that solve it. Each method checks the call and delegates."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from harvestopt.analysis.checks.result import Checks
+from harvestopt.analysis.choice import Ranges
 from harvestopt.analysis.diagnosis.failures import explained
 from harvestopt.analysis.sweeps.executor import Executor
 from harvestopt.analysis.sweeps.result import Sweep
 from harvestopt.analysis.sweeps.run import request_of, swept
 from harvestopt.deadline import limited_to
+from harvestopt.dynamics.shocks import Shocks
 from harvestopt.errors import InputError, SolveError
 from harvestopt.feedback.games.regimes import solved
+from harvestopt.interface.api.choosing import choose_yearly, refusal
 from harvestopt.interface.api.common import ByName, FilePath
 from harvestopt.interface.api.managing import Managing
 from harvestopt.interface.api.solution import Solution
@@ -64,6 +67,22 @@ class Model(ContinuousDeclarations, Variants, Managing):
         """A regime's problem, ready to be solved with this model's settings and cache."""
         return Study(pose(self._spec, regime), self._settings, self._compiled)
 
+    def _with_best(
+        self,
+        ranges: Ranges,
+        regime: str | None,
+        time_limit: float | None,
+        years: int | None = None,
+        end: str = "infinite",
+    ) -> Self:
+        """A copy with the best parameters within some `ranges`, whose results say so. The rest is as for `path`."""
+        if time_limit is not None:
+            raise InputError("A time limit would leave the choice of parameters unfinished. Leave it out.")
+        chosen = choose_yearly(self._spec, self._settings, regime, ranges, years, end)
+        model = self._with(chosen.spec)
+        model._chosen = chosen
+        return model
+
     def _discrete(
         self, problem: Problem, asked: dict[str, bool], time_limit: float | None, *horizon: Any
     ) -> SolutionRecord:
@@ -86,6 +105,7 @@ class Model(ContinuousDeclarations, Variants, Managing):
         certify: bool = False,
         time_limit: float | None = None,
         box: float | None = None,
+        choose: Ranges = None,
     ) -> Solution:
         """Find a regime's optimal steady state: the golden rule, modified by the discount rate.
 
@@ -102,6 +122,8 @@ class Model(ContinuousDeclarations, Variants, Managing):
             proof, and the default is 60.
         box : float, optional
             The proof covers stocks up to this many times their typical size. The default is 10.
+        choose : dict, optional
+            A range for each parameter that is to be chosen, as in `path`.
 
         Returns
         -------
@@ -113,6 +135,9 @@ class Model(ContinuousDeclarations, Variants, Managing):
         SolveError
             If no optimum is found. `InfeasibleError` and `UnboundedError` are the two common causes.
         """
+        if choose:
+            best = self._with_best(choose, regime, None if certify else time_limit)
+            return best.steady_state(regime, period=period, certify=certify, time_limit=time_limit, box=box)
         problem = pose(self._spec, regime)
         if len(problem.regime.players) > 1:
             if certify:
@@ -183,6 +208,7 @@ class Model(ContinuousDeclarations, Variants, Managing):
         end: str = "infinite",
         start: Any = None,
         time_limit: float | None = None,
+        choose: Ranges = None,
     ) -> Solution:
         """Find the best plan, year by year, from the initial stocks.
 
@@ -200,6 +226,9 @@ class Model(ContinuousDeclarations, Variants, Managing):
         time_limit : float, optional
             End the search after about so many seconds, with the best plan so far. Without it, the work is bounded by
             counts, and the answer is the same on every run.
+        choose : dict, optional
+            A range for each of some parameters, as ``{"K": (1, 4)}``. They take the values whose best plan from the
+            initial stocks has the highest present value, or with no discounting the highest mean gain.
 
         Returns
         -------
@@ -212,6 +241,8 @@ class Model(ContinuousDeclarations, Variants, Managing):
         SolveError
             If no optimum is found. `InfeasibleError` and `UnboundedError` are the two common causes.
         """
+        if choose:
+            return self._with_best(choose, regime, time_limit, years, end).path(regime, years, end=end, start=start)
         problem = pose(self._spec, regime)
         _refuse_time_limit(problem, time_limit)
         if problem.discrete:
@@ -237,6 +268,7 @@ class Model(ContinuousDeclarations, Variants, Managing):
         over: ByName | Sequence[tuple[str, Any]] = None,
         *,
         seed: int = 0,
+        choose: Ranges = None,
     ) -> "FeedbackRule | FeedbackEquilibrium":
         """Find the optimal feedback rule: the controls, the value and the prices as functions of the stocks.
 
@@ -249,6 +281,8 @@ class Model(ContinuousDeclarations, Variants, Managing):
             which the other stocks keep their initial values.
         seed : int
             Under shocks, the seed of the simulated futures that place the grid and check the rule.
+        choose : dict, optional
+            A range for each parameter that is to be chosen, as in `path`. It is refused under chance.
 
         Returns
         -------
@@ -268,6 +302,10 @@ class Model(ContinuousDeclarations, Variants, Managing):
         from harvestopt.feedback.policy.result import FeedbackRule
 
         problem = pose(self._spec, regime)
+        if choose:
+            if not Shocks(problem).are_certain:
+                raise refusal(problem.title, "under chance the expected value is too rough to locate its peak")
+            return self._with_best(choose, regime, None).policy(regime, over, seed=seed)
         if problem.regime.is_feedback_game:
             refuse_discrete(problem, "A game", "Choose a regime without players.")
             return announced(FeedbackEquilibrium(problem, over))
@@ -276,7 +314,7 @@ class Model(ContinuousDeclarations, Variants, Managing):
                 f"policy has no meaning for {problem.regime.name}: its players commit to paths, and not to rules. "
                 'Use path, or declare the game with strategies="feedback".'
             )
-        return announced(FeedbackRule(problem, self._settings, over, seed))
+        return announced(FeedbackRule(problem, self._settings, over, seed, self._chosen))
 
     def sweep(
         self,

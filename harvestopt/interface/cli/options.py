@@ -58,6 +58,13 @@ economics_option = click.option(
     "--regime", metavar="NAME", multiple=True, callback=_one_regime, help="Choose by this regime's expected value."
 )
 regimes_option = repeated("--regime", "regimes", "NAME", "Take only this regime.")
+choose_option = repeated(
+    "--choose",
+    "choose",
+    "NAME=FROM:TO",
+    "Give a parameter the value in this range whose best plan is worth most.",
+    pairs("NAME=FROM:TO", tuple),
+)
 seed_option = click.option("--seed", default=0, metavar="N", help="Of the random draws. The default is 0.")
 end_option = click.option(
     "--end",

@@ -13,6 +13,7 @@ from harvestopt.interface.cli.options import (
     Decorator,
     Texts,
     accepted,
+    choose_option,
     end_option,
     pairs,
     path_options,
@@ -53,6 +54,7 @@ def compare(model: Model, regimes: Texts, output: Output, **options: Any) -> Non
 @click.option("--certify", is_flag=True, help="Prove with SCIP that no undiscounted steady state in a box gains more.")
 @_time_limit_option("With --certify it limits only the proof (default 60).")
 @click.option("--box", type=float, metavar="F", help="The proof covers F times the stocks' size (default 10).")
+@choose_option
 @regime_option
 @result_options
 def steady(model: Model, output: Output, **options: Any) -> None:
@@ -67,6 +69,7 @@ def steady(model: Model, output: Output, **options: Any) -> None:
 @path_options("Report years 0 to N-1. A yearly model needs it.")
 @click.option("--start", metavar="FILE", help="Also start from this plan: a table of the controls by year.")
 @_time_limit_option()
+@choose_option
 @regime_option
 @result_options
 def path(model: Model, output: Output, **options: Any) -> None:
@@ -86,6 +89,7 @@ def path(model: Model, output: Output, **options: Any) -> None:
     pairs("STOCK=FROM:TO:COUNT", list),
 )
 @seed_option
+@choose_option
 @regime_option
 @result_options
 def policy(model: Model, output: Output, **options: Any) -> None:

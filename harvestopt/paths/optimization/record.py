@@ -123,6 +123,8 @@ class SolutionRecord:
     """For a path in continuous time: the time of each row, and last that of the final stocks."""
     switches: tuple[Switch, ...] = ()
     mesh_error: MeshError | None = None
+    chosen: Mapping[str, float] = field(default_factory=dict)
+    """The parameters that were chosen within a range, with their best values."""
     evidence: Any = field(default=None, repr=False)
     """The solved problem, which checks and explanations need. It is not saved."""
 

@@ -86,6 +86,11 @@ class BaseSolution(RecordedResult):
         return dict(self._result.gains)
 
     @property
+    def chosen(self) -> dict[str, float]:
+        """The parameters that were chosen by ``choose=``, by name. Otherwise it is empty."""
+        return dict(self._result.chosen)
+
+    @property
     def shadow_prices(self) -> pd.Series | pd.DataFrame:
         """The shadow prices in current value, shaped like `values`. NaN in years in which a rule does not hold."""
         return self._frame(self._result.prices)
@@ -156,6 +161,7 @@ class BaseSolution(RecordedResult):
             "status": result.status,
             "objective": float(result.objective),
             **({"gains": result.gains} if result.gains else {}),
+            **({"chosen": result.chosen} if result.chosen else {}),
             "present_value": result.present_value,
             "unit": result.unit,
             "values": by_name(result.values),

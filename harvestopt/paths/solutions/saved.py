@@ -156,6 +156,7 @@ def _solution(document: _Fields, kind: Any) -> SolutionRecord:
         ranges=ranges,
         entries=entries,
         gains=document.by_name("gains", _Finite) if "gains" in document.data else {},
+        chosen=document.by_name("chosen", _Finite) if "chosen" in document.data else {},
         others=tuple(others),
         search=_search(document),
         notices=_notices(document),

@@ -29,9 +29,16 @@ _OTHERS = 3
 def steady_blocks(result: SolutionRecord) -> Iterator[Block]:
     """All that is shown of a steady state."""
     yield Heading(result.title, f"steady state ({search(result)})")
+    yield from chosen(result)
     yield from steady_tables(result)
     yield from other_optima(result)
     yield from _certificate(result)
+
+
+def chosen(result: SolutionRecord) -> Iterator[Table]:
+    """The parameters that were chosen for a `result`, if any were."""
+    if result.chosen:
+        yield Table("Chosen", (), [Row(Name(name), [number(value)]) for name, value in result.chosen.items()])
 
 
 def steady_tables(result: SolutionRecord) -> tuple[Table, Table]:
@@ -90,6 +97,7 @@ def yearly_blocks(result: SolutionRecord) -> Iterator[Block]:
     """All that is shown of a path or a cycle."""
     gains = totals(result)
     yield Heading(result.title, gains.title)
+    yield from chosen(result)
     yield Table("", (), gains.rows)
     for role in HEADINGS:
         yield from (replace(table, notes=()) for table in trajectory(result, role))

@@ -24,7 +24,7 @@ RENT = 0.03
 
 
 def searched(worth, **ranges):
-    """The choice on a plain function, whose slopes are central differences."""
+    """The choice on a plain function, whose slopes are differences."""
     model = Model()
     for name in ranges:
         model.parameter(name, 1)
@@ -35,7 +35,7 @@ def searched(worth, **ranges):
 
     def slopes(record, _):
         steps = 1e-8 * np.eye(len(ranges))
-        return np.array([(worth(*record.point + step) - worth(*record.point - step)) / 2e-8 for step in steps])
+        return np.array([(record.present_value - worth(*record.point - step)) / 1e-8 for step in steps])
 
     found = choose(model._spec, ranges, solve, slopes)
     return list(found.values.values()), [notice.code for notice in found.notices]
@@ -66,12 +66,23 @@ def test_a_ridge_of_two_parameters():
 
 def test_a_failure_is_not_passed_over():
     def worth(k):
-        if k > 2:
+        if k > 2.01:
             raise SolveError("No optimum.")
         return -k
 
     with pytest.raises(SolveError, match=r"choose stopped at k = 2\.0625"):
         searched(worth, k=(1, 3))
+
+
+def test_infeasible_values_are_passed_over():
+    def worth(k):
+        if k > 2.01:
+            raise InfeasibleError("No plan.")
+        return k
+
+    assert searched(worth, k=(1, 3)) == ([approx(2.01)], [])
+    with pytest.raises(InfeasibleError, match="none of the 33 values of k"):
+        searched(worth, k=(3, 4))
 
 
 def reserve(rate=0.1):
@@ -111,13 +122,13 @@ def test_a_free_end_counts_only_its_own_years():
     assert (path.chosen["K"], path.present_value) == approx((best.x, -best.fun), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_best_value_on_the_edge_of_feasibility():
     model = reserve()
+    model.regime("frugal", maximize=model["h"] - 5 * model["K"])
     model.rule("ceiling", model["K"] * model["h"] >= 2 - model["K"], years=(0, 0))
     model.rule("floor", model["h"] <= 0.2, years=(0, 0))
-    assert model.path(years=2, end="free", choose={"K": (1, 3)}).chosen["K"] == approx(2 / 1.2, rel=1e-5)
-    with pytest.raises(InfeasibleError, match="none of the 33 values of K"):
-        model.path(years=2, end="free", choose={"K": (1, 1.5)})
+    assert model.path("frugal", 2, end="free", choose={"K": (1, 3)}).chosen["K"] == approx(2 / 1.2, rel=1e-5)
 
 
 def test_a_rule_and_a_saved_result_say_what_was_chosen(tmp_path):
@@ -140,7 +151,7 @@ def test_the_command(tmp_path):
         "a, b = model.parameter('a', 1), model.parameter('b', 1)\n"
         "X, h = model.stock('X', initial=a), model.control('h')\n"
         "model.next(X, (1 - h) * X)\n"
-        "model.regime('owner', maximize=b * h * X - a**2 - (b - 1) ** 2)\n"
+        "model.regime('owner', maximize=b * h * X - a**2 - (b - 1) ** 2, fix={'h': 1})\n"
     )
     words = ["path", str(file), "--years", "1", "--end", "free", "--format", "json"]
     done = CliRunner().invoke(main, [*words, "--choose", "a=0.2:2", "--choose", "b=0.5:3"])

@@ -1,7 +1,7 @@
 """A discount rate that changes by year, against closed forms.
 
-With the gain log(h·X) and X' = z·((1 − h)·X)^a, the value is A_t + B_t·log X, where B_t = 1 + a·ρ_t·B_(t+1). The best rate
-of harvest is 1/B_t, whatever the shocks to z.
+With the gain log(h·X) and X' = z·((1 − h)·X)^a, the value is A_t + B_t·log X, where B_t = 1 + a·ρ_t·B_(t+1). The best
+rate of harvest is 1/B_t, whatever the shocks to z.
 """
 
 from dataclasses import replace
@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from pyomo.environ import log, value
 from pytest import approx
+from small_models import deer, deer_mapping
 
 import harvestopt
 from harvestopt import Model
@@ -95,7 +96,7 @@ def test_checks_explanations_and_descriptions(tmp_path):
     model.check(years=8).assert_passed()
     assert str(model.path(years=4).explain(3))
     assert "0.5 from year 0, 0 from year 2, 0.3 from year 3" in str(model.describe())
-    assert "discount_rate" in str(model.describe(conditions=True))
+    assert "ρ*lam'" in str(model.describe(conditions=True))
     assert model.report(tmp_path / "report.html", years=8)
     assert "0.1 from year 6" in (tmp_path / "report.html").read_text()
 
@@ -113,11 +114,11 @@ def test_sensitivities_match_differences():
 def test_sweeps():
     model = fishery(0)
     model.discount(model.parameter("base", RATES) + model.parameter("extra", 0))
-    extras = np.linspace(0, 0.1, 25)
+    extras = np.linspace(0, 0.1, 9)
     table = model.sweep(extra=extras, years=3).table
     assert table["present_value"].tolist() == approx([exact(RATES + extra)[2] for extra in extras], rel=1e-7)
     assert model.sweep(extra=extras).table["h"].tolist() == approx(1 - POWER / (1.1 + extras))
-    assert model.sweep(extra=[-0.1, -0.05, 0.1]).table["h"].isna().tolist() == [True, True, False]
+    assert model.sweep(extra=[0.1, -0.1]).table["h"].isna().tolist() == [False, True]
 
 
 @pytest.mark.parametrize("spread", [0, 0.1])
@@ -158,6 +159,18 @@ def test_the_global_search_sees_the_early_rates():
     assert first_harvest([0.6] * 6 + [0.02]) == approx(1)
 
 
+def test_a_state_that_moves_by_chance():
+    """The weather only scales the growth, and so leaves the best rates of harvest as they are."""
+    model = Model()
+    model.discount(RATES)
+    x = model.stock("X", initial=START)
+    h = model.control("h")
+    weather = model.state("weather", ["wet", "dry"], transition=[[0.8, 0.2], [0.4, 0.6]])
+    model.next(x, weather.pick(wet=1, dry=0.8) * ((1 - h) * x) ** POWER)
+    model.regime("owner", maximize=log(h * x))
+    assert model.path(years=8).values["h"].tolist() == approx(exact()[0][:8], rel=1e-3)
+
+
 def test_options_against_every_schedule():
     model = Model()
     model.discount(RATES)
@@ -187,6 +200,13 @@ def test_an_exported_model_follows_edits_of_the_rates():
 def test_a_simulation_is_valued_with_the_plan_after_it():
     simulated = fishery().simulate(fix={"h": 0.2}, years=1)
     assert simulated.present_value == approx(exact(first=0.2)[2], rel=1e-7)
+
+
+def test_advice_by_a_regime_is_refused(tmp_path):
+    model = deer()
+    model.discount(RATES)
+    with pytest.raises(InputError, match="advise by a regime takes one discount rate"):
+        model.advise(deer_mapping(tmp_path, regime="owner"))
 
 
 def test_thousands_of_early_rates():

@@ -6,7 +6,6 @@ from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from itertools import product
 from math import isclose
-from typing import Any
 
 from harvestopt.errors import InputError, unknown
 from harvestopt.model.checks import check_number, check_order, check_series, check_within, find, variables_in
@@ -23,7 +22,7 @@ _MOST_LISTED = 20
 
 def pose(spec: Spec, regime: str | None = None) -> Problem:
     """One regime, by default the first, with every number resolved and checked."""
-    numbers = resolve(spec)
+    values, initial, rates = resolve(spec)
     if not spec.regimes:
         raise InputError(
             f"The model {spec.name} has no regime, so that it serves only fit and advice by a goal or a rule. "
@@ -34,9 +33,11 @@ def pose(spec: Spec, regime: str | None = None) -> Problem:
     if not isinstance(regime, str) or regime not in spec.regimes:
         raise InputError(unknown("regime", regime, spec.regimes))
     chosen = spec.regimes[regime]
-    _check_policies(spec, chosen, numbers["values"])
+    _check_policies(spec, chosen, values)
     rules = tuple(rule for rule in spec.rules.values() if chosen.rules is None or rule.name in chosen.rules)
-    problem = Problem(spec=spec, regime=chosen, rules=rules, **numbers)
+    problem = Problem(
+        spec=spec, regime=chosen, rules=rules, values=values, initial=initial, delta=rates[-1], early_rates=rates[:-1]
+    )
     if not chosen.players:
         return problem
     obeyed = [rule for rule in rules if any(obeys(problem, player, rule) for player in chosen.players)]
@@ -52,9 +53,9 @@ def without_economics(spec: Spec) -> Problem:
 
 def reposed(problem: Problem, spec: Spec) -> Problem:
     """The `problem` with the numbers of another `spec`, which must differ in nothing else. Only they are checked."""
-    numbers = _numbers(spec, [])
-    _check_policies(spec, problem.regime, numbers["values"])
-    return replace(problem, spec=spec, **numbers)
+    values, initial, rates = _numbers(spec, [])
+    _check_policies(spec, problem.regime, values)
+    return replace(problem, spec=spec, values=values, initial=initial, delta=rates[-1], early_rates=rates[:-1])
 
 
 def _check_policies(spec: Spec, regime: Regime, values: Values) -> None:
@@ -143,8 +144,8 @@ def _noting(mistakes: list[str], place: str) -> Iterator[None]:
         mistakes.append(f"{place}: {error}" if place else str(error))
 
 
-def resolve(spec: Spec) -> dict[str, Any]:
-    """The fields of a `Problem` that hold its numbers. Raises one InputError that lists every mistake."""
+def resolve(spec: Spec) -> tuple[Values, dict[str, float], ByYear]:
+    """The parameters, initial stocks and discount rates. Raises one InputError that lists every mistake."""
     mistakes = list(_missing_parts(spec))
     for regime in spec.regimes.values():
         _check_regime(spec, regime, mistakes)
@@ -154,7 +155,7 @@ def resolve(spec: Spec) -> dict[str, Any]:
     return _numbers(spec, mistakes)
 
 
-def _numbers(spec: Spec, mistakes: list[str]) -> dict[str, Any]:
+def _numbers(spec: Spec, mistakes: list[str]) -> tuple[Values, dict[str, float], ByYear]:
     """Resolve the numbers. Raises one InputError that lists the earlier `mistakes` and any that are found here."""
     before = len(mistakes)
     values = _parameters(spec, mistakes)
@@ -174,7 +175,7 @@ def _numbers(spec: Spec, mistakes: list[str]) -> dict[str, Any]:
         mistakes[_MOST_LISTED:] = [f"... and {len(mistakes) - _MOST_LISTED} more."]
     if mistakes:
         raise InputError("\n".join(mistakes))
-    return {"values": values, "initial": initial, "delta": rates[-1], "early_rates": rates[:-1]}
+    return values, initial, rates
 
 
 def _missing_parts(spec: Spec) -> Iterator[str]:

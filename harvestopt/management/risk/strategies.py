@@ -12,10 +12,10 @@ from harvestopt.bellman.collocation import tabulated
 from harvestopt.bellman.regression import MAX_STOCKS
 from harvestopt.dynamics.shocks import RandomStreams
 from harvestopt.errors import InputError, unknown
+from harvestopt.feedback.policy.shocks.fitted import trial_of
 from harvestopt.feedback.policy.shocks.notices import OFF_GRID, inaccuracies
 from harvestopt.feedback.policy.shocks.rule import GreedyRule
 from harvestopt.feedback.policy.shocks.solve import greedy_rule
-from harvestopt.feedback.policy.shocks.trial import trial_of
 from harvestopt.management.quotas.baseline import fixed_regimes
 from harvestopt.management.risk.control_rule import ControlRule, coefficients_of, parse_control_rule
 from harvestopt.management.risk.operating_model import FutureBatch, ManagementProcedure, OperatingModel
@@ -53,8 +53,11 @@ class Optimal(ManagementProcedure):
     tolerated = OFF_GRID
 
     def __call__(self, year: int, observed: Array) -> Array:
-        chosen = self.rule.feasible.move(observed, self.rule.function.interpolated(year, observed), year).controls
+        chosen = self.rule.feasible.move(observed, self._controls(year, observed), year).controls
         return self.system.orders(observed, chosen, year)
+
+    def _controls(self, year: int, observed: Array) -> Array:
+        return self.rule.function.interpolated(year, observed)
 
     def is_unsure(self, observed: Array, orders: Array) -> Mask:
         return ~self.rule.resolves(observed)
@@ -70,6 +73,9 @@ class Fitted(Optimal):
     )
     tolerated = 0.02
     is_slow = True
+
+    def _controls(self, year: int, observed: Array) -> Array:
+        return self.rule.policy(year, observed)
 
 
 def read_policies(

@@ -1,20 +1,26 @@
-"""The rule under chance for many stocks, from a value function that is fitted year by year."""
+"""The rule under chance for many stocks, from a value function that is fitted year by year, and its trial."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from harvestopt.analysis.checks.findings import Finding
 from harvestopt.bellman.approximation import TRUSTED
 from harvestopt.bellman.regression import Regression
 from harvestopt.dynamics.feasible import feasible_set
-from harvestopt.dynamics.futures import Futures
+from harvestopt.dynamics.futures import RARE, Futures, broken_share
 from harvestopt.errors import InputError
-from harvestopt.feedback.policy.rule import Answers
+from harvestopt.feedback.policy.rule import ROUGHEST, Answers
+from harvestopt.feedback.policy.shocks.appraisal import appraised_runs
 from harvestopt.feedback.policy.shocks.bound import AIM, Bound
 from harvestopt.feedback.policy.shocks.first_path import priced_path
+from harvestopt.feedback.policy.shocks.notices import inaccuracies
 from harvestopt.feedback.policy.shocks.refinement import fitted_solution
-from harvestopt.feedback.policy.shocks.rule import GreedyRule, unreliable
+from harvestopt.feedback.policy.shocks.rivals import constant_shares, replanning, taking
+from harvestopt.feedback.policy.shocks.rule import GreedyRule, SplineRule, unreliable
+from harvestopt.feedback.policy.shocks.trial import SplineTrial, Trial
 from harvestopt.numerics.compiled import Array, Indices, Mask
 from harvestopt.numerics.solvers.ipopt import Settings
 from harvestopt.paths.optimization.study import Study
@@ -24,6 +30,8 @@ _MOST_FAR = 25
 """The most rows of one call that lie beyond the samples. Each needs a rule of its own."""
 _LOOSEST = 0.25
 """A rule that may lose a larger share of its value is refused."""
+_REPLANNED = 8
+"""The number of futures on which a plan is made anew each year."""
 
 
 class FittedRule(GreedyRule):
@@ -36,7 +44,10 @@ class FittedRule(GreedyRule):
 
     def __init__(self, futures: Futures, settings: Settings, study: Study | None = None) -> None:
         feasible = futures.feasible
-        found = fitted_solution(futures, priced_path(feasible.problem, study, settings), settings)
+        path = priced_path(feasible.problem, study, settings)
+        self.shares = constant_shares(futures)
+        """The best constant shares of the controls, which are both a start and a rival."""
+        found = fitted_solution(futures, self.shares, path, settings)
         super().__init__(replace(futures, feasible=found.function.feasible), settings)
         if not found.bound:
             raise unreliable(self, "No value function was found that fits the stocks that its own rule leads to.")
@@ -99,9 +110,6 @@ class FittedRule(GreedyRule):
 
     def beyond(self, stocks: Array, *, priced: bool = True) -> Answers:
         """Each row of `stocks` gets the rule that starts from it, with that rule's warnings."""
-        from harvestopt.feedback.policy.shocks.notices import inaccuracies
-        from harvestopt.feedback.policy.shocks.trial import trial_of
-
         if len(stocks) > _MOST_FAR:
             raise InputError(
                 f"{len(stocks):,} of the stocks asked for lie far from those that the rule visits. Each needs a rule "
@@ -113,8 +121,48 @@ class FittedRule(GreedyRule):
                 feasible = feasible_set(self.feasible.problem.starting_at(row))
                 rule = FittedRule(Futures(feasible, stocks[:0], self.futures.seed), self.settings)
                 answers.put([i], rule.first_year(row[None]))
-                answers.notices += inaccuracies(trial_of(rule))
+                answers.notices += inaccuracies(FittedTrial(rule))
         return answers
 
     def _on(self, futures: Futures) -> "FittedRule":
         return FittedRule(replace(futures, feasible=feasible_set(self.feasible.problem)), self.settings)
+
+
+class FittedTrial(Trial):
+    """The trial of a fitted `rule`. Its value and its bound rest on fresh draws, which need no quadrature."""
+
+    rule: FittedRule
+    _points = 12
+
+    def __init__(self, rule: FittedRule) -> None:
+        super().__init__(rule, rule.appraisal.runs)
+
+    def _of_approximation(self, residual: float, stocks: Array) -> Iterator[Finding]:
+        yield Finding("Bellman residual", residual, ROUGHEST)
+
+    def _no_better_rule(self) -> Finding:
+        """The rivals are the best simple policy and, unless the bound rules it out, a plan made anew each year."""
+        rule = self.rule
+        years = len(self.runs.gains)
+        simple = partial(taking, rule.feasible, rule.shares)
+        rivals = {"the best constant shares": appraised_runs(rule.feasible, rule.futures.seed, simple, years)}
+        if not rule.bound.is_tight and (
+            policy := replanning(rule.feasible, rule.settings, rule.function.greedy, years)
+        ):
+            rivals["replan"] = appraised_runs(rule.feasible, rule.futures.seed, policy, years, _REPLANNED)
+        findings = [Finding("No better plan", notes=("Each rival breaks a constraint.",))]
+        for name, rival in rivals.items():
+            if broken_share(rival) <= RARE:
+                leads = (
+                    self._earned(rival, rival.stocks[-1].clip(*rule.function.box)) - self.earned[: rival.gains.shape[1]]
+                )
+                findings.append(replace(self._sampled("No better plan", max(leads.mean(), 0), leads), name=name))
+        return max(findings, key=lambda each: (each.verdict == "fail", each.verdict == "pass", each.residual or 0))
+
+
+def trial_of(rule: GreedyRule) -> Trial:
+    """The trial that suits a `rule`."""
+    if isinstance(rule, FittedRule):
+        return FittedTrial(rule)
+    assert isinstance(rule, SplineRule)
+    return SplineTrial(rule)

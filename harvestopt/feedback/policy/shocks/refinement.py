@@ -32,7 +32,7 @@ from harvestopt.dynamics.simulator import Policy, simulate
 from harvestopt.feedback.policy.shocks.appraisal import Appraisal
 from harvestopt.feedback.policy.shocks.bound import Bound, Relaxation
 from harvestopt.feedback.policy.shocks.first_path import PricedPath
-from harvestopt.feedback.policy.shocks.rivals import constant_shares, taking
+from harvestopt.feedback.policy.shocks.rivals import taking
 from harvestopt.numerics.compiled import Array, Mask
 from harvestopt.numerics.solvers.ipopt import Settings
 from harvestopt.progress import report
@@ -78,15 +78,16 @@ class FittedSolution(Assessed):
         )
 
 
-def fitted_solution(futures: Futures, path: PricedPath, settings: Settings) -> FittedSolution:
+def fitted_solution(futures: Futures, shares: Array, path: PricedPath, settings: Settings) -> FittedSolution:
     """The best solution on some `futures`. It has no bound if not even its value is known.
 
-    `path` is the best without chance, and IPOPT's `settings` are for the paths that give the bound.
+    The starts are the best constant `shares`, and the best `path` without chance. IPOPT's `settings` are for the paths
+    that give the bound.
     """
     feasible = futures.feasible
     staged = FeasibleSet(feasible.transition, feasible.sizes, final=path.approach, shocks=feasible.shocks)
     started = []
-    for kind, own in ((FromConstantShares, futures), (FromPath, replace(futures, feasible=staged))):
+    for kind, own in ((partial(FromConstantShares, shares), futures), (FromPath, replace(futures, feasible=staged))):
         levels = kind(own, path, settings).refine(_LEVELS, stock_limits(feasible))
         started.append((next(levels), levels))
         if started[-1][0].is_accurate:
@@ -226,10 +227,14 @@ class FittedRefinement(Refinement[Level, FittedSolution]):
 
 
 class FromConstantShares(FittedRefinement):
-    """The refinement that starts from the best constant shares."""
+    """The refinement that starts from some constant `shares` of the controls."""
+
+    def __init__(self, shares: Array, futures: Futures, path: PricedPath, settings: Settings) -> None:
+        super().__init__(futures, path, settings)
+        self._shares = shares
 
     def start(self) -> tuple[Policy, Array]:
-        policy = partial(taking, self.feasible, constant_shares(self.futures))
+        policy = partial(taking, self.feasible, self._shares)
         return policy, self._runs(policy, np.vstack([self.feasible.transition.initial, self.futures.wanted]), 96)
 
 

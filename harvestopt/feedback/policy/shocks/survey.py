@@ -6,9 +6,10 @@ import numpy as np
 
 from harvestopt.feedback.policy.rule import Survey, row_notices
 from harvestopt.feedback.policy.shocks import landmarks, notices
+from harvestopt.feedback.policy.shocks.fitted import trial_of
 from harvestopt.feedback.policy.shocks.problem import infeasible
 from harvestopt.feedback.policy.shocks.rule import GreedyRule
-from harvestopt.feedback.policy.shocks.trial import Trial, trial_of
+from harvestopt.feedback.policy.shocks.trial import Trial
 from harvestopt.model.discrete import levels_of
 from harvestopt.model.records import Problem
 from harvestopt.model.shocks import replaced_values

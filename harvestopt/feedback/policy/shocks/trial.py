@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -12,11 +12,7 @@ from harvestopt.bellman.collocation import residuals
 from harvestopt.bellman.errors import quadrature_error
 from harvestopt.dynamics.futures import RARE, SLIGHT, broken_share, sampled_stocks
 from harvestopt.dynamics.trajectory import Run
-from harvestopt.feedback.policy.rule import ROUGHEST
-from harvestopt.feedback.policy.shocks.appraisal import appraised_runs
 from harvestopt.feedback.policy.shocks.checks import ExpectedPoint, derived, stated
-from harvestopt.feedback.policy.shocks.fitted import FittedRule
-from harvestopt.feedback.policy.shocks.rivals import constant_shares, replanning, taking
 from harvestopt.feedback.policy.shocks.rule import KINK, GreedyRule, SplineRule
 from harvestopt.model.conditions.lagrangian import Lagrangian
 from harvestopt.numerics.compiled import Array
@@ -25,8 +21,6 @@ _STANDARD_ERRORS = 4
 """A simulated value may miss by so many. Chance alone then fails one check in 16,000."""
 _RIVALLED = 250
 """The number of futures on which the wide grid's rule is tried."""
-_REPLANNED = 8
-"""The number of futures on which a plan is made anew each year."""
 
 
 class Trial(ABC):
@@ -138,43 +132,3 @@ class SplineTrial(Trial):
             return Finding("No better plan", notes=("The rule of the wide grid breaks a constraint, and is no rival.",))
         leads = self._earned(rival, rival.stocks[-1].clip(*self.rule.function.box)) - self.earned[:_RIVALLED]
         return self._sampled("No better plan", max(leads.mean(), 0), leads)
-
-
-class FittedTrial(Trial):
-    """The trial of a fitted `rule`. Its value and its bound rest on fresh draws, which need no quadrature."""
-
-    rule: FittedRule
-    _points = 12
-
-    def __init__(self, rule: FittedRule) -> None:
-        super().__init__(rule, rule.appraisal.runs)
-
-    def _of_approximation(self, residual: float, stocks: Array) -> Iterator[Finding]:
-        yield Finding("Bellman residual", residual, ROUGHEST)
-
-    def _no_better_rule(self) -> Finding:
-        """The rivals are the best simple policy and, unless the bound rules it out, a plan made anew each year."""
-        rule = self.rule
-        years = len(self.runs.gains)
-        simple = partial(taking, rule.feasible, constant_shares(rule.futures))
-        rivals = {"the best constant shares": appraised_runs(rule.feasible, rule.futures.seed, simple, years)}
-        if not rule.bound.is_tight and (
-            policy := replanning(rule.feasible, rule.settings, rule.function.greedy, years)
-        ):
-            rivals["replan"] = appraised_runs(rule.feasible, rule.futures.seed, policy, years, _REPLANNED)
-        findings = [Finding("No better plan", notes=("Each rival breaks a constraint.",))]
-        for name, rival in rivals.items():
-            if broken_share(rival) <= RARE:
-                leads = (
-                    self._earned(rival, rival.stocks[-1].clip(*rule.function.box)) - self.earned[: rival.gains.shape[1]]
-                )
-                findings.append(replace(self._sampled("No better plan", max(leads.mean(), 0), leads), name=name))
-        return max(findings, key=lambda each: (each.verdict == "fail", each.verdict == "pass", each.residual or 0))
-
-
-def trial_of(rule: GreedyRule) -> Trial:
-    """The trial that suits a `rule`."""
-    if isinstance(rule, FittedRule):
-        return FittedTrial(rule)
-    assert isinstance(rule, SplineRule)
-    return SplineTrial(rule)

@@ -23,6 +23,11 @@ def amount(value: float) -> str:
     return f"{value + 0.0:,.6g}"  # Adding 0 turns -0 into 0.
 
 
+def significant(value: float, digits: int) -> float:
+    """A `value` rounded to so many significant `digits`."""
+    return float(f"{value:.{digits}g}")
+
+
 def listed(items: Sequence[str], word: str = "and", most: int = _MOST_LISTED) -> str:
     """Join items as "a, b and c", or with the `word` "or". A list of more than `most` ends with the number left out."""
     if len(items) > most:

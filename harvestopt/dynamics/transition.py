@@ -217,6 +217,10 @@ class Transition:
         """Every stock, control and quantity, in the order of `names`."""
         return call(self.symbolic["values"], stocks, controls, self.parameters(when))[0]
 
+    def by_name(self, stocks: Array, controls: Array, when: When = None) -> dict[str, Any]:
+        """The `values` by name: a number for one set of `stocks` and `controls`, or an array for rows of them."""
+        return dict(zip(self.names, self.values(stocks, controls, when).T + 0.0, strict=True))
+
     def salvage(self, stocks: Array, when: When = None) -> Array:
         """What the stocks are worth after a free end."""
         return call(self.symbolic["salvage"], stocks, np.zeros(self.k), self.parameters(when))[0][..., 0]

@@ -11,13 +11,14 @@ from typing import Any
 from harvestopt.errors import InputError, unknown
 from harvestopt.fitting.counting import count_rows
 from harvestopt.fitting.entries import ERRORS, WEAK, Uncertainty, read_uncertainty, section, section_under, words_under
-from harvestopt.fitting.formulas import Formula, with_constants
+from harvestopt.fitting.formulas import Formula
 from harvestopt.fitting.pooling import ratio_error
 from harvestopt.fitting.records import KEYS, Records, read_choice
 from harvestopt.language import say, translated
 from harvestopt.model.checks import at, check_identifier, controls_in, declared, texts, unused
 from harvestopt.model.expressions import text
 from harvestopt.model.records import Expr, Measure, Spec
+from harvestopt.model.settings import with_constants
 from harvestopt.notices import Notice
 from harvestopt.wording import listed, spans
 

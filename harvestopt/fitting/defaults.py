@@ -15,7 +15,7 @@ from harvestopt.model.parse import parse_expression
 from harvestopt.model.problem import resolve
 from harvestopt.model.records import Spec
 from harvestopt.model.settings import with_parameters
-from harvestopt.wording import listed
+from harvestopt.wording import listed, significant
 
 
 def with_defaults(
@@ -85,7 +85,7 @@ def _scaled(entry: Any, largest: float) -> Any:
     if not largest:
         raise InputError("It is scaled by the kill, and no exact column counts any. Map the kill, or give a prior.")
     scaled = {key: value for key, value in entry.items() if key != "per_kill"}
-    return scaled | {key: float(f"{entry[key] * largest:.3g}") for key in ("value", "is") if key in entry}
+    return scaled | {key: significant(entry[key] * largest, 3) for key in ("value", "is") if key in entry}
 
 
 def idle_parameters(spec: Spec, parameters: Mapping[str, Any], given: Sequence[str]) -> set[str]:

@@ -399,7 +399,7 @@ class Density:
     def _observe(self, point: tuple, t: int, date: int) -> None:
         """Add the likelihood of the records of the year `date` at its `point`. A peel of year `t` drops them."""
         kills, _ = self.kills.by_year.get(date, ((), None))
-        columns = [each for each in self.mapping.columns if date in each.observed and each.kind != "exact"]
+        columns = [each for each in self.mapping.inexact_columns if date in each.observed]
         fitted = self.year.function([column.exprs[date] for column in columns])(*point)
         for i, column in enumerate(columns):
             if column not in kills:

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from harvestopt.fitting.columns import ObservedColumn
-from harvestopt.fitting.entries import Uncertainty
 from harvestopt.fitting.posterior import Posterior
 from harvestopt.language import say
 from harvestopt.notices import Notice
@@ -49,12 +48,11 @@ def diagnose(posterior: Posterior) -> Diagnostics:
     if not peels:
         return found
     mapping = posterior.mapping
-    for column in mapping.columns:
-        if column.kind != "exact":
-            p = runs_test(np.median(posterior.residuals(column), axis=0))
-            found["runs"][column.name] = {"p": p, "passed": p >= _SIGNIFICANCE}
-            if len(hindcast(posterior, column).years) >= _FEWEST_FORECASTS:
-                found["hindcast"][column.name] = _hindcast_test(posterior, column)
+    for column in mapping.inexact_columns:
+        p = runs_test(np.median(posterior.residuals(column), axis=0))
+        found["runs"][column.name] = {"p": p, "passed": p >= _SIGNIFICANCE}
+        if len(hindcast(posterior, column).years) >= _FEWEST_FORECASTS:
+            found["hindcast"][column.name] = _hindcast_test(posterior, column)
     for name, scores in priors_of(posterior).items():
         z = float(np.median(scores))
         found["prior"][name] = {"z": z, "passed": abs(z) <= CENTRAL}
@@ -89,20 +87,16 @@ def priors_of(posterior: Posterior) -> dict[str, Array]:
     """The draws of a `posterior` as normal scores of each prior. That of the first year's X is ``first_year.X``."""
     mapping = posterior.mapping
     priors = mapping.priors
-    pairs: dict[str, tuple[Uncertainty, Any, Array]] = {}
+    scores = {}
     for name, prior in priors.parameters.items():
-        pairs[name] = prior, prior.centre, posterior.targets[name]
+        scores[name] = prior.gap(posterior.targets[name], prior.centre) / prior.error
     for name, prior in priors.first_year.items():
         if prior.kind != "exact":
             centres = call(posterior.year.function([prior.centre]), *posterior.point(0))[0][:, 0]
-            pairs[f"first_year.{name}"] = prior, centres, posterior.values[name][:, 0]
-    for name, error in mapping.errors.items():
-        pairs[name] = Uncertainty("relative", error.spread), error.error, posterior.targets[name]
-    found = {}
-    for name, (stated, centre, draws) in pairs.items():
-        gaps = np.log(draws / centre) if stated.kind == "relative" else draws - centre
-        found[name] = gaps / stated.error
-    return found
+            scores[f"first_year.{name}"] = prior.gap(posterior.values[name][:, 0], centres) / prior.error
+    for name, stated in mapping.errors.items():
+        scores[name] = np.log(posterior.targets[name] / stated.error) / stated.spread
+    return scores
 
 
 def hindcast(posterior: Posterior, column: ObservedColumn) -> Hindcast:

@@ -16,13 +16,10 @@ from harvestopt.model.checks import declared
 from harvestopt.wording import percent
 
 
-def _with_errors(posterior: Posterior) -> list[ObservedColumn]:
-    return [column for column in posterior.mapping.columns if column.kind != "exact"]
-
-
 def records_panels(posterior: Posterior) -> list[Panel]:
     """A panel for each column that has an error: its records, its fit in a `posterior`, and its hindcast."""
-    return [Panel(column.title, partial(_records, posterior, column), 2.9) for column in _with_errors(posterior)]
+    columns = posterior.mapping.inexact_columns
+    return [Panel(column.title, partial(_records, posterior, column), 2.9) for column in columns]
 
 
 def _records(posterior: Posterior, column: ObservedColumn, ax: Axes) -> None:
@@ -48,7 +45,7 @@ def _records(posterior: Posterior, column: ObservedColumn, ax: Axes) -> None:
 def diagnostics_panels(posterior: Posterior) -> list[Panel]:
     """The panels of the runs test, the retrospective and the priors of a `posterior`, as far as it has those."""
     panels = []
-    if columns := _with_errors(posterior):
+    if columns := posterior.mapping.inexact_columns:
         height = marks.bars_height(len(columns)) + 0.6
         panels.append(Panel(say("Runs: records above and below the fit"), partial(_runs, posterior), height))
     if posterior.peels and len(posterior.peels) > 1:
@@ -63,7 +60,7 @@ def diagnostics_panels(posterior: Posterior) -> list[Panel]:
 
 
 def _runs(posterior: Posterior, ax: Axes) -> None:
-    columns = _with_errors(posterior)
+    columns = posterior.mapping.inexact_columns
     keys = {}
     for row, column in enumerate(columns):
         residuals = np.nan_to_num(np.median(posterior.residuals(column), axis=0)).clip(-4, 4)

@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+
 from harvestopt.errors import InputError, unknown
 from harvestopt.io.decoding import decode
 from harvestopt.language import say
@@ -41,6 +43,12 @@ class Uncertainty:
         if self.spread:
             return say("estimated, with a prior of {size} ± {spread:g}%", size=self.written, spread=100 * self.spread)
         return self.written
+
+    def gap(self, values: Any, centre: Any) -> Any:
+        """How far some `values` lie above a `centre`, on the scale on which the error is normal."""
+        if self.kind == "relative":
+            return np.log(values / centre)
+        return values - centre
 
     @property
     def words(self) -> str:

@@ -26,7 +26,7 @@ def fit_sheet(found: FitRecord) -> FigureSheet:
 
         def draw(ax: Axes) -> None:
             series = [Plotted(label, np.array(found.values[name])) for name, label in zip(names, labels, strict=True)]
-            keys = marks.lines(ax, [*years, years.stop], series, entries[names[0]].unit)
+            keys = marks.lines(ax, found.mapping.dates, series, entries[names[0]].unit)
             marks.years(ax)
             ax.set_xlim(years[0] - 0.5, years.stop + 0.5)
             ends = [e for e in found.estimates if e.name in names and e.year is not None and e.determined]

@@ -86,9 +86,9 @@ class FitRecord:
     @property
     def title(self) -> tuple[str, str]:
         """The model's name, and what it was fitted to."""
-        years = self.mapping.years
-        last = years[-1] + self.mapping.is_counted
-        return self.mapping.spec.name, f"fitted to {len(self.residuals)} records from {years[0]} to {last}"
+        mapping = self.mapping
+        span = f"from {mapping.years[0]} to {mapping.last_recorded}"
+        return mapping.spec.name, f"fitted to {len(self.residuals)} records {span}"
 
     @property
     def now(self) -> dict[str, float]:

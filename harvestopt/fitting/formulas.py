@@ -3,7 +3,6 @@
 import ast
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 
 from harvestopt.errors import InputError
 from harvestopt.io.tables.source import folded
@@ -11,8 +10,8 @@ from harvestopt.io.tables.table import InputTable
 from harvestopt.model.checks import check_expression, declared
 from harvestopt.model.expressions import evaluate, leaves, substitute
 from harvestopt.model.parse import parse_expression, syntax_tree, unescaped
-from harvestopt.model.records import Expr, Parameter, Spec
-from harvestopt.model.symbols import parameter_symbol
+from harvestopt.model.records import Expr, Spec
+from harvestopt.model.settings import with_constants
 
 
 class Formula:
@@ -85,12 +84,6 @@ class Formula:
     def _probe(self, values: dict[str, float]) -> float:
         """The formula's value at `values`, with arbitrary ones for the other names."""
         return evaluate(self.expr, self._point | values)
-
-
-def with_constants(spec: Spec, values: Mapping[str, float]) -> Spec:
-    """The model `spec` with a new parameter for each of some `values`."""
-    added = {name: Parameter(name=name, symbol=parameter_symbol(name), value=value) for name, value in values.items()}
-    return replace(spec, parameters={**spec.parameters, **added})
 
 
 def _undeclared_names(spec: Spec, text: str) -> list[str]:

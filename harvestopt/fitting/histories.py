@@ -61,7 +61,7 @@ class Histories:
         spec = self.mapping.spec
         names = [*spec.stocks, *spec.controls, *spec.quantities]
         function = self.year.function(self.year.symbols(*names))
-        table = np.dstack([call(function, *self.point(t))[0] for t in range(len(self.mapping.years) + 1)])
+        table = np.dstack([call(function, *self.point(t))[0] for t in range(len(self.mapping.dates))])
         for j, name in enumerate(names):
             table[:, j, self.mapping.latest(name) + 1 :] = np.nan
         return {name: table[:, j] for j, name in enumerate(names)}
@@ -71,7 +71,7 @@ class Histories:
         """Each column's formula, by year, up to the present, and by column."""
         functions = {}
         by_year = []
-        for t, date in enumerate([*self.mapping.years, self.mapping.years.stop]):
+        for t, date in enumerate(self.mapping.dates):
             exprs = [column.expr_near(date) for column in self.mapping.columns]
             key = tuple(map(id, exprs))
             if key not in functions:
@@ -114,6 +114,4 @@ class Histories:
     def residuals(self, column: ObservedColumn) -> Array:
         """Each record of a `column` less its fitted value, in standard deviations."""
         observed = np.array(list(column.observed.values()))
-        fitted = self.fitted_to(column)
-        gaps = np.log(observed / fitted) if column.kind == "relative" else observed - fitted
-        return gaps / self.errors_of(column)
+        return column.gap(observed, self.fitted_to(column)) / self.errors_of(column)

@@ -1,6 +1,7 @@
 """A mapping: which records measure what in a model, and what is to be estimated from them."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -11,7 +12,6 @@ from harvestopt.fitting.columns import ColumnReader, ObservedColumn
 from harvestopt.fitting.defaults import with_defaults
 from harvestopt.fitting.deviations import stated_spreads
 from harvestopt.fitting.entries import Uncertainty, names_under, read_toml, section, section_under
-from harvestopt.fitting.formulas import with_constants
 from harvestopt.fitting.oddities import odd_kills
 from harvestopt.fitting.priors import Priors, read_priors
 from harvestopt.model import settings
@@ -80,6 +80,21 @@ class FitMapping:
         """The calendar years from the first record to the last hunt. The present is `years.stop`."""
         dates = [year for column in self.columns for year in column.observed]
         return range(min(dates), max(dates) + (not self.is_counted))
+
+    @property
+    def dates(self) -> list[int]:
+        """The `years`, and then the present."""
+        return [*self.years, self.years.stop]
+
+    @property
+    def last_recorded(self) -> int:
+        """The last calendar year that has a record."""
+        return self.years[-1] + self.is_counted
+
+    @property
+    def inexact_columns(self) -> list[ObservedColumn]:
+        """The columns that have an error."""
+        return [column for column in self.columns if column.kind != "exact"]
 
     @property
     def yearly_controls(self) -> list[str]:
@@ -157,6 +172,16 @@ class FitMapping:
         return f'{name} = {{ value = NUMBER, error = "50%" }}'
 
 
+@contextmanager
+def opened(source: Source) -> Iterator[tuple[Mapping[str, Any], Path]]:
+    """The entries of the mapping at a `source`, and the folder of its files. An error within names its file."""
+    if isinstance(source, str | Path):
+        with at(str(source)):
+            yield read_toml(Path(source)), Path(source).parent
+    else:
+        yield source, Path()
+
+
 def read_mapping(
     spec: Spec, source: Source, keep: Collection[str] = (), level: Any = "95%", process: str = "none"
 ) -> FitMapping:
@@ -169,12 +194,8 @@ def read_mapping(
     with at(Option("level", "--level")):
         share = read_share(level, "The level")
         check_within(share, 0.5, 0.99, "The level")
-    if isinstance(source, str | Path):
-        with at(str(source)):
-            mapping = _mapping(spec, read_toml(Path(source)), Path(source).parent, keep, process)
-    else:
-        mapping = _mapping(spec, source, Path(), keep, process)
-    return replace(mapping, level=share)
+    with opened(source) as (entries, folder):
+        return replace(_mapping(spec, entries, folder, keep, process), level=share)
 
 
 def read_columns(spec: Spec, entries: Any, folder: Path) -> tuple[ColumnReader, list[ObservedColumn]]:
@@ -184,7 +205,7 @@ def read_columns(spec: Spec, entries: Any, folder: Path) -> tuple[ColumnReader, 
     with at("[constants]"):
         for name in constants:
             check_new_names(spec, name)
-            spec = with_constants(spec, {name: 1.0})
+            spec = settings.with_constants(spec, {name: 1.0})
     reader = ColumnReader(spec, folder)
     return reader, reader.read(entries.get("table"))
 

@@ -74,7 +74,7 @@ def posterior_misfits(posterior: Histories) -> Iterator[Notice]:
     yield from _crowded_start(
         mapping, np.median(posterior.stocks[:, 0], axis=0), np.median(posterior.estimates, axis=0)
     )
-    if residuals := [posterior.residuals(column) for column in mapping.columns if column.kind != "exact"]:
+    if residuals := [posterior.residuals(column) for column in mapping.inexact_columns]:
         squares = np.hstack(residuals) ** 2
         yield from _large_residuals(posterior_residuals(posterior), squares.sum(axis=1), squares.shape[1])
 

@@ -26,7 +26,7 @@ from harvestopt.language import say
 from harvestopt.model.checks import check_whole
 from harvestopt.notices import Notice, Option
 from harvestopt.numerics.compiled import Array
-from harvestopt.wording import listed
+from harvestopt.wording import listed, significant
 
 Progress: TypeAlias = Callable[[str, int, int], object]
 """Takes what is being done, how much of it is done, and how much there is."""
@@ -100,7 +100,7 @@ class Posterior(Histories):
         has_only_kills = all(column.is_exact_kill(spec) for column in self.mapping.columns)
         if not size["high"][-1] > (_VAGUE_BY_KILL if has_only_kills else _VAGUE) * size["median"].max() > 0:
             return None
-        low, high = (float(f"{size[end][-1]:.2g}") for end in ("low", "high"))
+        low, high = (significant(size[end][-1], 2) for end in ("low", "high"))
         words = (
             "The records cannot tell how large the population is now: it may be anything from {low:,.12g} to "
             "{high:,.12g}. Add a count from a recent year."

@@ -38,8 +38,6 @@ class Records:
     def __init__(self, entries: Mapping[str, Any], folder: Path, expect: Iterable[str], notices: list[Notice]) -> None:
         file = folder / Path(words_under(entries, "file", "the table's path")).expanduser()
         settings = {key: entries[key] for key in READER_KEYS if key in entries}
-        if isinstance(settings.get("transpose"), bool):
-            settings["transpose"] = "yes" if settings["transpose"] else "no"
         if source_of(file, **settings).transposed:
             entries = {"year": YEAR, **entries}
         year = words_under(entries, "year", "the name of the column of years")

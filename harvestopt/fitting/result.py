@@ -98,7 +98,6 @@ class Fit(Result):
         if not posterior:
             return None
         mapping = posterior.mapping
-        years = [*mapping.years, mapping.years.stop]
         columns = {}
         names = dict.fromkeys([*mapping.herd[:1], *mapping.spec.stocks, *mapping.reported])
         unit = declared(mapping.spec, mapping.herd[0]).unit
@@ -107,14 +106,13 @@ class Fit(Result):
                 for label, dates, records in posterior.records_as(name):
                     columns[name, str(label)] = pd.Series(records, dates)
                 for key, values in band(posterior.values[name], mapping.level).items():
-                    columns[name, key] = pd.Series(values, years)
+                    columns[name, key] = pd.Series(values, mapping.dates)
         return pd.DataFrame(columns).sort_index().rename_axis("year")
 
     @property
     def values(self) -> pd.DataFrame:
         """Every stock, control and quantity by year. NaN where the records do not determine it."""
-        years = self._record.mapping.years
-        return pd.DataFrame(dict(self._record.values), index=pd.Index([*years, years.stop], name="year"))
+        return pd.DataFrame(dict(self._record.values), index=pd.Index(self._record.mapping.dates, name="year"))
 
     @property
     def residuals(self) -> pd.DataFrame:
@@ -178,7 +176,7 @@ class Fit(Result):
             **document_head("fit"),
             "model": mapping.spec.name,
             "estimates": {e.name: {k: v for k, v in asdict(e).items() if k != "name"} for e in found.estimates},
-            "years": [*mapping.years, mapping.years.stop],
+            "years": mapping.dates,
             "values": found.values,
             "now": found.now,
             "residuals": found.residuals,

@@ -15,7 +15,7 @@ from harvestopt.language import local, say
 from harvestopt.model.expressions import text
 from harvestopt.model.records import Expr
 from harvestopt.notices import Notice, Option
-from harvestopt.wording import percent
+from harvestopt.wording import percent, significant
 
 
 def titles_of_tests() -> dict[str, str]:
@@ -58,10 +58,10 @@ def posterior_table(posterior: Posterior) -> Table:
         r_hat=posterior.r_hat,
         share=100 * posterior.divergent,
     )
-    return Table("Posterior", ["", say("median"), *_ends(mapping)], rows, notes=[note])
+    return Table("Posterior", ["", say("median"), *interval_heads(mapping)], rows, notes=[note])
 
 
-def _ends(mapping: FitMapping) -> list[str]:
+def interval_heads(mapping: FitMapping) -> list[str]:
     """The heads of the two ends of an interval."""
     return [say("{level} low", level=percent(mapping.level)), say("{level} high", level=percent(mapping.level))]
 
@@ -91,7 +91,7 @@ def summary_blocks(found: FitRecord) -> Iterator[Block]:
         rows = [
             Row(e.label, _interval_cells(e.determined, e.value, e.low, e.high), note=e.note) for e in found.estimates
         ]
-        yield Table(title, ["", "estimate", *_ends(mapping)], rows)
+        yield Table(title, ["", "estimate", *interval_heads(mapping)], rows)
     yield from error_blocks(mapping)
     given = {name: _value_text(value) for name, value in given_values(mapping).items()} | policies_in_words(mapping)
     if given:
@@ -108,15 +108,15 @@ def _interval_cells(determined: bool, value: float, low: float, high: float) -> 
     digits = 4 if high - low < 0.1 * abs(value) else 3
     if not determined:
         value = math.nan
-    return ["?" if math.isnan(x) else local(number(float(f"{x:.{digits}g}"))) for x in (value, low, high)]
+    return ["?" if math.isnan(x) else local(number(significant(x, digits))) for x in (value, low, high)]
 
 
 def trajectory_table(found: FitRecord) -> Table:
     """The stocks, the reported quantities and the controls by year, to three digits."""
     mapping = found.mapping
-    columns = [["year", *map(str, [*mapping.years, mapping.years.stop])]]
+    columns = [["year", *map(str, mapping.dates)]]
     for name in dict.fromkeys([*mapping.spec.stocks, *mapping.reported, *mapping.spec.controls]):
-        cells = [cell or "?" for cell in numbers(float(f"{value:.3g}") for value in found.values[name])]
+        cells = [cell or "?" for cell in numbers(significant(value, 3) for value in found.values[name])]
         if mapping.latest(name) < len(mapping.years):
             cells[-1] = ""
         columns.append([Name(name), *cells])
@@ -125,9 +125,9 @@ def trajectory_table(found: FitRecord) -> Table:
 
 def residual_table(found: FitRecord) -> Table:
     """The standardised residuals of the columns that are not exact. Without such columns it has no rows."""
-    names = [column.name for column in found.mapping.columns if column.kind != "exact"]
+    names = [column.name for column in found.mapping.inexact_columns]
     cells = {(r.year, r.column): f"{r.residual:+z.1f}" for r in found.residuals}
-    years = range(found.mapping.years[0], found.mapping.years.stop + found.mapping.is_counted)
+    years = range(found.mapping.years[0], found.mapping.last_recorded + 1)
     rows = [Row(str(year), [cells.get((year, name), "") for name in names]) for year in years if names]
     title = "Observed less fitted, in errors"
     if found.freedom is not None:

@@ -9,6 +9,7 @@ from harvestopt.model.checks import at, check_constant, check_expression, check_
 from harvestopt.model.parse import parse_expression
 from harvestopt.model.records import Bounds, Control, Expr, JointShock, Parameter, Rule, Spec, State, StockEstimate
 from harvestopt.model.rules import make_rule
+from harvestopt.model.symbols import parameter_symbol
 from harvestopt.notices import Option
 
 
@@ -25,6 +26,14 @@ def with_parameters(spec: Spec, values: Mapping[str, Any]) -> Spec:
             raise InputError(words, name=name, option=Option("with_fixed", "--fix"))
         parameters[name] = set_value(spec, find(spec, "parameter", name, spec.parameters), value)
     return replace(spec, parameters=parameters, guesses=spec.guesses.difference(values))
+
+
+def with_constants(spec: Spec, values: Mapping[str, float | tuple[float, ...]], doc: str = "") -> Spec:
+    """The model `spec` with a new parameter for each of some `values`, which this `doc` describes."""
+    parameters = dict(spec.parameters)
+    for name, value in values.items():
+        parameters[name] = Parameter(name=name, symbol=parameter_symbol(name), value=value, doc=doc)
+    return replace(spec, parameters=parameters)
 
 
 def check_not_drawn(spec: Spec, name: str) -> None:

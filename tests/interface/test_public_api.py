@@ -9,8 +9,8 @@ import harvestopt
 from harvestopt.interface import app, cli
 
 SHARED = ("errors", "files", "language", "notices", "progress", "version", "io.output.notation", "io.decoding")
-SHARED += ("model.places", "interface.cli", "interface.app")
-"""Errors, files, folders, languages and encodings belong to no capability."""
+SHARED += ("wording", "model.places", "interface.cli", "interface.app")
+"""Errors, files, folders, languages, wording and encodings belong to no capability."""
 FILES = [*sorted(Path(cli.__file__).parent.glob("*.py")), *sorted(Path(app.__file__).parent.glob("*.py"))]
 each_file = pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}/{file.name}")
 

@@ -126,11 +126,6 @@ def _record(
     )
 
 
-def _values(stage: YearDerivatives, stocks: Array, controls: Array, when: Array | None = None) -> dict[str, Array]:
-    transition = stage.feasible.transition
-    return dict(zip(transition.names, transition.values(stocks, controls, when).T, strict=True))
-
-
 def steady_state(game: Problem) -> SolutionRecord:
     """Where the equilibrium of a `game` leads from the initial stocks. Any other such state on its grid is listed."""
     stage = stage_game(game)
@@ -156,7 +151,7 @@ def steady_state(game: Problem) -> SolutionRecord:
         is_new = np.any(np.abs(end - known) > NEAR * sizes, axis=1).all()
         if is_new and one_year_deviations(strategies, [(year, end)]).verdict != "fail":
             known = np.vstack([known, end])
-            values = _values(stage, end, elsewhere.controls[-1, [row]])
+            values = stage.feasible.transition.by_name(end, elsewhere.controls[-1, [row]])
             others.append(Alternative(sum(summary.players_gains(game, values, False).values()), values))
     notices = []
     if others:
@@ -164,7 +159,7 @@ def steady_state(game: Problem) -> SolutionRecord:
         notices.append(Notice("several_equilibria", words))
     return _record(
         evidence,
-        _values(stage, stocks, play.controls[-1]),
+        stage.feasible.transition.by_name(stocks, play.controls[-1]),
         {name: price for name, price in prices.items() if name.partition(".")[0] not in lapsed},
         {"command": "steady"},
         notices,
@@ -185,7 +180,7 @@ def path(game: Problem, years: Any, end: str) -> SolutionRecord:
         play = played(strategies, play.stocks[0], years, years)
     dates = np.arange(len(play.controls))
     parameters = np.array([stage.feasible.transition.parameters(t) for t in dates.tolist()])
-    values = _values(stage, play.stocks[:-1, 0], play.controls[:, 0], parameters)
+    values = stage.feasible.transition.by_name(play.stocks[:-1, 0], play.controls[:, 0], parameters)
 
     # The years that are all alike get their prices in one batch.
     differing = min(years, len(strategies.by_year) - 1)

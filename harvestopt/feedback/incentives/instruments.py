@@ -7,8 +7,7 @@ from harvestopt.errors import InputError, unknown
 from harvestopt.model import settings
 from harvestopt.model.checks import at, check_expression, texts, unused, variables_in
 from harvestopt.model.parse import parse_expression
-from harvestopt.model.records import Expr, Parameter, Problem, Regime, Spec
-from harvestopt.model.symbols import parameter_symbol
+from harvestopt.model.records import Expr, Problem, Regime, Spec
 from harvestopt.notices import Option
 from harvestopt.numerics.compiled import Array
 
@@ -66,10 +65,8 @@ def paid_regime(problem: Problem, on: Any) -> PaidRegime:
             if typed.count((player, formula)) > 1:
                 raise InputError(f"{formula} is named twice. Drop one.")
             name = unused(spec, f"payment_{count}")
-            symbol = parameter_symbol(name)
-            payment = Parameter(name=name, symbol=symbol, value=0.0, doc=f"paid for each unit of {formula}")
-            spec = replace(spec, parameters={**spec.parameters, name: payment})
-            gains[player] = gains[player] + symbol * expr
+            spec = settings.with_constants(spec, {name: 0.0}, f"paid for each unit of {formula}")
+            gains[player] = gains[player] + spec.symbols[name] * expr
             key = formula if formulas.count(formula) == 1 else f"{player}={formula}"
             instruments.append(Instrument(key, player, expr, name))
 

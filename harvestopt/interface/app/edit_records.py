@@ -104,8 +104,7 @@ class RecordsEditor:
 
     def areas(self, identity: str, title: str, value: str, is_chosen: bool) -> None:
         """Add one `value` of a column to those whose rows are added up, or take it away."""
-        where = self._choices.table(identity).where
-        chosen = [each for name in where if name.lower() == title.lower() for each in where[name] if each != value]
+        chosen = [each for each in self._choices.table(identity).chosen(title) if each != value]
         self._choose(identity, title, [*chosen, value] if is_chosen else chosen)
 
     def _choose(self, identity: str, title: str, values: list[str]) -> None:

@@ -13,13 +13,13 @@ from babel.dates import format_skeleton
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-import harvestopt
 from harvestopt.interface.app import charts, exchange, figures, messages
 from harvestopt.interface.app.choices import as_number
 from harvestopt.interface.app.edit_records import ALL
 from harvestopt.interface.app.store import Store
 from harvestopt.interface.app.work import Work
 from harvestopt.language import LANGUAGES, language, local, say, speaking, translated
+from harvestopt.wording import percent
 
 STEPS = ("records", "herd", "quota", "hand-over")
 
@@ -53,11 +53,6 @@ def typed(value: Any) -> str:
     return local(value) if re.fullmatch(r"[-\d.%]*", value or "") and value else value or ""
 
 
-def percent(share: float) -> str:
-    """A chance as a percentage. One near 0 or 1 gets a decimal, so that it is not rounded to certainty."""
-    return say("{number:g} %", number=round(100 * share, 0 if 0.0995 <= share <= 0.99 else 1))
-
-
 def pairs(values: Iterable[Any]) -> list[tuple[Any, Any]]:
     """The options of a list in which some `values` are their own labels."""
     return [(value, value) for value in values]
@@ -82,7 +77,7 @@ def environment() -> Environment:
     functions = (say, translated, does, control_id, typed, percent, as_number, charts.rough, charts.exact, charts.known)
     others = (figures.amounts, messages.with_remedy, messages.setting_labels, pairs, months)
     templates.globals |= {function.__name__: function for function in (*functions, *others)}
-    templates.globals |= {"ALL": ALL, "ERRORS": harvestopt.Survey.ERRORS, "LANGUAGES": LANGUAGES, "exchange": exchange}
+    templates.globals |= {"ALL": ALL, "LANGUAGES": LANGUAGES, "exchange": exchange}
     templates.filters["sentence"] = lambda text: text[:1].upper() + text[1:]
     return templates
 

@@ -194,8 +194,6 @@ def _survey(view: TableView, folder: Path, digest: str) -> None:
     """Find the layout of a table, and its chosen rows."""
     table = view.table
     settings = {key: table.keys[key] for key in READER_KEYS if key in table.keys}
-    if isinstance(settings.get("transpose"), bool):
-        settings["transpose"] = "yes" if settings["transpose"] else "no"
     path = with_settings(str(folder / table.file), table.settings)
     survey = view.survey = _surveyed(path, table.keys.get("year"), json.dumps(settings), digest)
     if survey.animals:

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from harvestopt.io.output.blocks import Name, Table, of_columns
 from harvestopt.io.output.entry import Entry
@@ -59,5 +59,4 @@ def family_table(families: list[Family], values: Mapping[str, float]) -> Table:
         legend.append(
             (Name(family.stem), described(family.entry.role.replace("price", "shadow price"), family.entry.unit))
         )
-    table = of_columns(f"By {index}", columns)
-    return Table(table.title, table.head, table.rows, legend)
+    return replace(of_columns(f"By {index}", columns), legend=legend)

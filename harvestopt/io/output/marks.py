@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from matplotlib.transforms import offset_copy
 
 from harvestopt.io.output.entry import Entry
-from harvestopt.io.output.notation import greek_letter, number, one_line
+from harvestopt.io.output.notation import lettered, number, one_line
 from harvestopt.language import local
 
 # Okabe and Ito's palette for colour-blind readers. The cycles' lengths are coprime, so that pairs rarely repeat.
@@ -45,12 +45,6 @@ def plain(text: str, width: int = 40, lines: int = 2) -> str:
         # Long names often differ only at their ends.
         parts[lines - 1 :] = [f"{parts[lines - 1][: width - 10]}…{text[-9:]}"]
     return "\n".join(parts).replace("$", r"\$")
-
-
-def lettered(name: str) -> str:
-    """A name with its Greek letter, such as λ_f for lambda_f."""
-    stem, bar, index = name.partition("_")
-    return f"{greek_letter(stem) or stem}{bar}{index}"
 
 
 def named(name: str, entry: Entry) -> str:

@@ -85,12 +85,17 @@ def greek_letter(name: str) -> str:
     return letter if _is_greek(letter) else ""
 
 
+def lettered(name: str) -> str:
+    """A name with its Greek letter, such as λ_f for lambda_f."""
+    stem, bar, index = name.partition("_")
+    return f"{greek_letter(stem) or stem}{bar}{index}"
+
+
 def with_letter(name: str) -> str:
     """Put the Greek letter, if there is one, before a name such as `alpha` or `alpha_f`."""
-    stem, bar, index = name.partition("_")
-    if letter := greek_letter(stem):
-        return f"{letter}{bar}{index} ({name})"
-    return name
+    if lettered(name) == name:
+        return name
+    return f"{lettered(name)} ({name})"
 
 
 def spelled(text: str, encoding: str) -> str:

@@ -175,6 +175,8 @@ def source_of(path: str | Path, **defaults: object) -> Source:
     """The file and the checked settings of a `path`, whose own settings win over the `defaults`."""
     file, suffix = split_path(path)
     settings = {key: str(value) for key, value in defaults.items()}
+    if isinstance(defaults.get("transpose"), bool):
+        settings["transpose"] = "yes" if defaults["transpose"] else "no"
     given = [item.partition("=")[::2] for item in re.split(r"[&#](?=\w+=)", suffix)[1:]]
     if len(dict(given)) < len(given):
         raise InputError(f"{path}: A setting is given twice. Keep one.")

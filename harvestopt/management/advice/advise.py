@@ -20,7 +20,7 @@ from harvestopt.management.advice.season import Season
 from harvestopt.notices import Notice, Option
 from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.solvers.ipopt import Settings
-from harvestopt.wording import listed
+from harvestopt.wording import listed, significant
 
 Bands = dict[str, dict[str, Array]]
 """By name: the ``median``, and the ``low`` and ``high`` ends of the interval, by year."""
@@ -195,4 +195,4 @@ class AdviceRecord:
                 "The quota is {total:,.6g} in all, and the most that has been taken in a year is {most:,.6g}. It rests "
                 "on the model and the priors more than on experience. Check those, or move in steps with max_change."
             )
-            yield Notice("unusual_quota", words, total=total, most=float(f"{largest:.3g}"))
+            yield Notice("unusual_quota", words, total=total, most=significant(largest, 3))

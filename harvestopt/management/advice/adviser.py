@@ -93,13 +93,8 @@ class Adviser:
         missed = np.flatnonzero(misses > _ON_COURSE + rounding).tolist()
         return Recommendation(quota, room, limits.rounded(ideal) if is_limited else None, missed)
 
-    def course_gaps(self, quota: Array) -> Array:
-        """The share by which a `quota` passes each goal's course, in the median herd."""
-        herds = self.limits.herds
-        return self.course.ranks.of(np.nan_to_num(self.course.gaps(herds, self.season.hunt(herds, quota))))
-
     def _misses(self, quota: Array) -> Array:
-        gaps = self.course_gaps(quota)
+        gaps = self.limits.gaps_to(self.course, quota)
         return np.where(self.course.ranks.one_sided, np.maximum(gaps, 0), np.abs(gaps))
 
     def _by_value(self, progress: Progress) -> Recommendation:
@@ -146,7 +141,7 @@ class Adviser:
         draws = [each[rows] for each in self._draws]
         futures = Futures(self.season, draws)
         beliefs = Beliefs(self.season, draws[0], records, self.posterior.seed)
-        return futures.run(Management(futures, beliefs, self.limits, self.limits.changes, self._aim, quota))
+        return futures.run(Management(futures, beliefs, self.limits, self._aim, quota))
 
     @cached_property
     def _followed(self) -> tuple[Indices, FutureRecords]:

@@ -8,7 +8,7 @@ from harvestopt.io.output.page import Bullets, PagePart
 from harvestopt.language import local, say, translated
 from harvestopt.management.advice.advise import AdviceRecord
 from harvestopt.management.advice.reason import meaning, word, worded
-from harvestopt.management.advice.request import AdviceRequest, with_sources
+from harvestopt.management.advice.request import AdviceRequest
 from harvestopt.model.bundled import bundled_origin, bundled_parameters
 from harvestopt.model.checks import names_used
 from harvestopt.model.expressions import leaves, rule_text, text
@@ -32,7 +32,7 @@ def _assumed(request: AdviceRequest) -> list[str]:
     formulas = [rule.excess for rule in problem.rules]
     if request.regime:
         formulas += [problem.regime.maximize, spec.discount]
-    used = with_sources(spec, [*request.mapping.used, *names_used(spec, formulas)])
+    used = {*request.mapping.used, *request.mapping.inputs(*formulas)}
     left_out = {*request.mapping.estimated, *idle_parameters(request.mapping.original, {}, [])}
     return [name for name in spec.parameters if name in used and name not in left_out]
 

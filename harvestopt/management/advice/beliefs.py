@@ -40,7 +40,7 @@ def usual_size(values: Array) -> Array:
 def is_due(column: ObservedColumn, year: int, present: int) -> bool:
     """Whether a `column` will be recorded in a calendar `year`, if it goes on as often as up to the `present`."""
     years = list(column.observed)[-_RECENT:]
-    if column.kind == "exact" or len(years) < 2:
+    if len(years) < 2:
         return False
     interval = round(np.median(np.diff(years)))
     has_ended = present - years[-1] > 2 * interval
@@ -52,7 +52,7 @@ class FutureRecords:
 
     def __init__(self, season: Season, posterior: Histories, rows: Indices) -> None:
         self._season = season
-        self._columns = [column for column in posterior.mapping.columns if column.kind != "exact"]
+        self._columns = posterior.mapping.inexact_columns
         self._formulas = season.year.function([column.expr_near(season.request.year) for column in self._columns])
         recent = [np.median(posterior.errors_of(column)[rows, -3:], axis=1) for column in self._columns]
         self._errors = np.reshape(recent, (-1, len(rows))).T

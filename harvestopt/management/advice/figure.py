@@ -57,10 +57,9 @@ def _past_and_future(ax: Axes, advice: AdviceRecord, name: str, shades: tuple[in
     """Draw the estimates and the forecast of a `name` in two `shades`, and give what was drawn for each."""
     request = advice.request
     past = band(advice.posterior.values[name], request.mapping.level)
-    ahead = range(request.year, request.year + request.years + 1)
     return (
-        marks.banded(ax, range(request.mapping.years[0], request.year + 1), past, shades[0]),
-        marks.banded(ax, ahead, advice.forecast[0][name], shades[1], "--"),
+        marks.banded(ax, request.mapping.dates, past, shades[0]),
+        marks.banded(ax, request.forecast_years, advice.forecast[0][name], shades[1], "--"),
     )
 
 
@@ -108,7 +107,7 @@ def _kill(advice: AdviceRecord) -> Panel:
 
     def draw(ax: Axes) -> None:
         keys = []
-        ahead = range(request.year, request.year + request.years)
+        ahead = request.forecast_years[:-1]
         for i, (name, quota) in enumerate(advice.subject.quota.items()):
             style: dict[str, Any] = {"color": marks.colour(i), "marker": marks.marker(i)}
             (line,) = ax.plot(

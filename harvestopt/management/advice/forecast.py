@@ -17,7 +17,6 @@ from harvestopt.management.advice.draws import Draws
 from harvestopt.management.advice.limits import Limits
 from harvestopt.management.advice.season import Herds, Hunt, Season
 from harvestopt.management.advice.steering import Ranks, steered
-from harvestopt.management.quotas.changes import ChangeLimit
 from harvestopt.model.checks import controls_in
 from harvestopt.numerics.compiled import Array, Mask
 
@@ -100,24 +99,13 @@ class Management:
     beliefs : Beliefs
         What is known of them.
     limits : Limits
-        The risks and the rules.
-    changes : dict
-        By category, the most that it may change in a year.
+        The risks, the rules and the limits on change.
     """
 
-    def __init__(
-        self,
-        futures: Futures,
-        beliefs: Beliefs,
-        limits: Limits,
-        changes: Mapping[str, ChangeLimit],
-        aim: Aim,
-        first: Array,
-    ) -> None:
+    def __init__(self, futures: Futures, beliefs: Beliefs, limits: Limits, aim: Aim, first: Array) -> None:
         self._futures = futures
         self._beliefs = beliefs
         self._limits = limits
-        self._changes = changes
         self._aim = aim
         self._first = first
         self._ranks = Ranks.joined(aim.ranks, limits.ranks)
@@ -132,9 +120,8 @@ class Management:
         true = self._futures.herds(year, stocks)
         last = hunt.kill
         window = np.array([np.zeros_like(last), np.full_like(last, np.inf)])
-        for j, name in enumerate(season.categories):
-            if name in self._changes:
-                window[:, :, j] = self._changes[name].window(last[:, j], self._limits.step[j])
+        for j, change in self._limits.limited.items():
+            window[:, :, j] = change.window(last[:, j], self._limits.step[j])
         window[1][self._limits.lifted([each.kill for _, each in self._futures.hunts])] = np.inf
         usual = self._aim.usual(year, last)
         # Beyond what is there a quota has no effect, and so no slope.

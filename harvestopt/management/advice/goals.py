@@ -12,6 +12,7 @@ from harvestopt.management.quotas.changes import with_targets
 from harvestopt.model.checks import at, check_expression, check_number, controls_in, read_share, variables_in
 from harvestopt.model.parse import parse_expression
 from harvestopt.model.records import Expr, Rule, Spec
+from harvestopt.wording import significant
 
 _SHARES = 10
 """A number above this is no share, and no ratio such as cows per bull."""
@@ -46,7 +47,7 @@ def check_size(goal: Goal, now: float) -> None:
     """Refuse a `goal` that mistakes a share for a number or the reverse, where its formula's value is `now`."""
     if not (goal.written and isinstance(goal.right, float)):
         return
-    fields = {"name": goal.text, "now": float(f"{now:.3g}"), "written": goal.written}
+    fields = {"name": goal.text, "now": significant(now, 3), "written": goal.written}
     if goal.written.strip().endswith("%") and now > _SHARES:
         words = "{name} is about {now:g} now, so that {written} would mean {number:g}. Give the number that is wanted."
         raise InputError(f"[plan]: {say(words, **fields, number=goal.right)}")

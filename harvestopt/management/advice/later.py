@@ -17,8 +17,7 @@ from harvestopt.management.quotas.counts import with_quantity
 from harvestopt.model import settings
 from harvestopt.model.checks import controls_in, unused
 from harvestopt.model.problem import from_year, pose
-from harvestopt.model.records import Parameter, Problem, Spec
-from harvestopt.model.symbols import parameter_symbol
+from harvestopt.model.records import Problem, Spec
 from harvestopt.numerics.compiled import Array, call
 from harvestopt.numerics.solvers.ipopt import Settings
 from harvestopt.paths.optimization.nearby import FirstYears, NearbyPlans
@@ -177,10 +176,8 @@ def _with_targets(spec: Spec, targets: Sequence[Goal], season: Season, herds: He
             # A target on the hunt starts from last year's.
             done = np.arange(years + 1) + target.within - years
             slacks[name] = np.nan_to_num(now) * (1 - done / target.within)
-            value = tuple(np.median(slacks[name], axis=0).tolist())
-            parameter = Parameter(name=name, symbol=parameter_symbol(name), value=value)
-            spec = replace(spec, parameters={**spec.parameters, name: parameter})
-            rule = replace(rule, right=rule.right + parameter.symbol, years=(2 - target.within + years, None))
+            spec = settings.with_constants(spec, {name: tuple(np.median(slacks[name], axis=0).tolist())})
+            rule = replace(rule, right=rule.right + spec.symbols[name], years=(2 - target.within + years, None))
         spec = settings.with_made_rule(spec, rule)
     return spec, slacks
 

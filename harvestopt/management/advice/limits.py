@@ -11,7 +11,6 @@ from harvestopt.management.advice.draws import Draws
 from harvestopt.management.advice.season import Hunt, Season
 from harvestopt.management.advice.steering import RISK, Ranks
 from harvestopt.management.quotas.changes import read_changes
-from harvestopt.management.quotas.controls import positions
 from harvestopt.management.quotas.system import SLIGHT
 from harvestopt.model.checks import controls_in
 from harvestopt.model.expressions import rule_text
@@ -93,8 +92,9 @@ class Limits:
         self.low = self.least.copy()
         self.high = np.ceil(5 * np.maximum(everything, last) / step) * step
         """The range of the search, which keeps the limits on change."""
-        self._limited = positions(self.changes, list(season.categories))
-        for j, change in zip(self._limited, self.changes.values(), strict=True):
+        self.limited = {list(season.categories).index(name): change for name, change in self.changes.items()}
+        """The `changes` by the place of their category."""
+        for j, change in self.limited.items():
             low, self.high[j] = change.window(last[j], step[j])
             self.low[j] = max(low, self.least[j])
 
@@ -130,6 +130,10 @@ class Limits:
         """By draw: by how much a `hunt` in some `herds` passes each risk, each category's herd and each rule."""
         return np.hstack([self.season.risk_excess(herds, hunt), self.season.rule_excess(herds, hunt)])
 
+    def gaps_to(self, aim: Aim, quota: Array) -> Array:
+        """The share by which a `quota` passes each condition of an `aim`, at that condition's quantile."""
+        return aim.ranks.of(np.nan_to_num(aim.gaps(self.herds, self.season.hunt(self.herds, quota))))
+
     def keep(self, aim: Aim, slack: Array) -> None:
         """From now on, allow only quotas that miss the conditions of an `aim` by no more than their `slack`."""
         self._kept = aim, slack + SLIGHT
@@ -139,7 +143,7 @@ class Limits:
         if not self._kept:
             return np.empty(0)
         aim, slack = self._kept
-        gaps = aim.ranks.of(np.nan_to_num(aim.gaps(self.herds, self.season.hunt(self.herds, quota))))
+        gaps = self.gaps_to(aim, quota)
         return np.where(aim.ranks.one_sided, gaps, np.abs(gaps)) - slack
 
     def _rule_excess(self, quota: Array) -> Array:
@@ -188,7 +192,7 @@ class Limits:
 
     def is_within_change(self, quota: Array) -> bool:
         """Whether a `quota` keeps the limits on change."""
-        return bool(((self.low <= quota) & (quota <= self.high))[self._limited].all())
+        return bool(((self.low <= quota) & (quota <= self.high))[list(self.limited)].all())
 
     def rounded(self, quota: Array) -> Array:
         """A `quota` in the nearest whole steps."""

@@ -38,10 +38,8 @@ _GRAVE = {
 
 def advice_page(advice: AdviceRecord, *, terminal: bool) -> str:
     """The HTML of some `advice`, in the present language. For the `terminal`, its warnings name flags."""
-    request = advice.request
+    mapping = advice.request.mapping
     sheet = advice_sheet(advice)
-    years = request.mapping.years
-    last = years[-1] + request.mapping.is_counted
     sections: dict[str, Iterable[PagePart]] = {
         say("The quota"): _quota(advice, terminal),
         say("Past and future"): [
@@ -59,10 +57,10 @@ def advice_page(advice: AdviceRecord, *, terminal: bool) -> str:
         say("Assumptions"): assumptions(advice),
         say("Evidence"): _evidence(advice, sheet),
     }
-    about = [say("From the records of {first} to {last}.", first=years[0], last=last)]
+    about = [say("From the records of {first} to {last}.", first=mapping.years[0], last=mapping.last_recorded)]
     if language.get() != "en":
         about.append(say("A language model has translated this report from English."))
-    return page.render(say("{title}: quota for {year}", title=request.title, year=request.year), about, sections)
+    return page.render(sheet.title, about, sections)
 
 
 def _quota(advice: AdviceRecord, terminal: bool) -> Iterator[PagePart]:

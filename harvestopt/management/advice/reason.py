@@ -13,7 +13,7 @@ from harvestopt.model.expressions import leaves, text
 from harvestopt.model.records import Expr, Spec
 from harvestopt.notices import Notice
 from harvestopt.numerics.compiled import Array
-from harvestopt.wording import listed, percent
+from harvestopt.wording import listed, percent, significant
 
 
 def rough(value: float) -> str:
@@ -21,7 +21,7 @@ def rough(value: float) -> str:
     if math.isnan(value):
         return ""
     if 10 <= abs(value) < 1e15:
-        return say("{number:,.0f}", number=float(f"{value:.3g}"))
+        return say("{number:,.0f}", number=significant(value, 3))
     return say("{number:.2g}", number=value)
 
 
@@ -113,7 +113,7 @@ def missed_goals(adviser: Adviser) -> Iterator[Notice]:
     course = adviser.course
     herds = adviser.limits.herds
     expected = np.nanmedian(course.sides(herds, adviser.season.hunt(herds, found.quota))[0], axis=0)
-    wanted = expected - adviser.course_gaps(found.quota) * course.size * course.signs
+    wanted = expected - adviser.limits.gaps_to(course, found.quota) * course.size * course.signs
     for number in found.missed:
         yield Notice(
             "goal_missed",

@@ -1,13 +1,13 @@
 """The part of a mapping that `advise` reads beside the fit: its title and its `[plan]`, checked."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from harvestopt.errors import InputError, unknown
-from harvestopt.fitting.entries import read_toml, section, words_under
-from harvestopt.fitting.mapping import FitMapping, Source, read_mapping
+from harvestopt.fitting.entries import section, words_under
+from harvestopt.fitting.mapping import FitMapping, Source, opened, read_mapping
 from harvestopt.language import LANGUAGES
 from harvestopt.management.advice.goals import Goal, read_goals, read_rule, read_targets
 from harvestopt.management.quotas.changes import limits_by_name, read_changes
@@ -84,6 +84,11 @@ class AdviceRequest:
         return self.mapping.years.stop
 
     @property
+    def forecast_years(self) -> range:
+        """The calendar years from the quota's to the one after the forecast's last hunt."""
+        return range(self.year, self.year + self.years + 1)
+
+    @property
     def has_own_units(self) -> bool:
         """False for a bundled model of a weight, such as tonnes of fish, which takes on the unit of any records."""
         return not (self.spec.file in bundled_models().values() and self.is_measured)
@@ -117,12 +122,11 @@ class AdviceRequest:
         return replace(self.mapping, reported=[*self.mapping.reported, *named]).herd
 
 
-def model_of(source: str | Path | Mapping[str, Any]) -> str | Path:
+def model_of(source: Source) -> str | Path:
     """The model that a mapping names: a bundled one, or a file beside it."""
     if isinstance(source, str | Path):
-        with at(str(source)):
-            name = words_under(read_toml(Path(source)), "model", _MODEL)
-        folder = Path(source).parent
+        with opened(source) as (entries, folder):
+            name = words_under(entries, "model", _MODEL)
         return bundled_models()[name] if is_bundled(name, folder) else folder / Path(name).expanduser()
     return words_under(section(source, "The mapping"), "model", _MODEL)
 
@@ -134,10 +138,11 @@ def read_request(
     if language is not None:
         check_language(language)
     mapping = read_mapping(spec, source, keep, level, process="estimate")
-    if not isinstance(source, str | Path):
-        return _request(mapping, source, "The population", regime, language)
-    with at(str(source)):
-        return _request(mapping, read_toml(Path(source)), Path(source).stem, regime, language)
+    name = "The population"
+    if isinstance(source, str | Path):
+        name = Path(source).stem
+    with opened(source) as (entries, _):
+        return _request(mapping, entries, name, regime, language)
 
 
 def check_language(code: Any) -> str:
@@ -203,7 +208,7 @@ def _economics(mapping: FitMapping, spec: Spec, regime: Any) -> Problem:
     refuse_changing_rate(problem, "advise by a regime")
     if not problem.choices:
         raise InputError(f"The regime {problem.regime.name} fixes every control. Choose one that leaves a choice.")
-    if uncertain := sorted(with_sources(spec, leaves(spec.discount)) & mapping.estimated.keys()):
+    if uncertain := sorted(mapping.inputs(spec.discount) & mapping.estimated.keys()):
         raise InputError(f"{uncertain[0]} sets the discount rate, which is a choice. Give it one number.")
     in_order({**problem.regime.fix, **mapping.policies}, "The regime's and the mapping's controls")
     return problem
@@ -213,16 +218,6 @@ def _with_end_year(spec: Spec, years: int) -> Spec:
     """A rule on the final stocks holds at the end of the forecast."""
     ends = {name: replace(rule, years=(years, years)) for name, rule in spec.rules.items() if rule.years == "end"}
     return replace(spec, rules={**spec.rules, **ends})
-
-
-def with_sources(spec: Spec, names: Iterable[str]) -> set[str]:
-    """Some `names`, with all the parameters from which those among them are derived."""
-    found = set(names)
-    for name in found & spec.parameters.keys():
-        value = spec.parameters[name].value
-        if not isinstance(value, tuple):
-            found |= with_sources(spec, leaves(value))
-    return found
 
 
 def _category(spec: Spec, entries: Any, name: str) -> Expr:

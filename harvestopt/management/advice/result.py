@@ -222,8 +222,7 @@ class Advice(Result):
 
     def _forecast(self) -> dict[str, Any]:
         values, kill = self._record.forecast
-        years = range(self.year, self.year + self._record.request.years + 1)
-        return {"years": list(years), "values": values, "kill": kill}
+        return {"years": list(self._record.request.forecast_years), "values": values, "kill": kill}
 
     def _decisions(self) -> list[dict[str, Any]]:
         advice = self._record
@@ -233,7 +232,7 @@ class Advice(Result):
             chances = futures.failures.mean(axis=0).T
             entry = {
                 "quota": advice.assessed("", numbers).quota,
-                "years": list(range(self.year + 1, self.year + advice.request.years + 1)),
+                "years": list(advice.request.forecast_years[1:]),
                 "chances": dict(zip(risks, chances, strict=False)),
                 "shortfalls": dict(zip(advice.categories, chances[len(risks) :], strict=True)),
                 "medians": {name: np.nanmedian(futures.values[name][:, 1:], axis=0) for name in advice.herd},

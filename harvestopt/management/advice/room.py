@@ -84,13 +84,12 @@ def _closed_season(limits: Limits) -> Notice:
 
 def aimed(limits: Limits, aim: Aim, recent: Array, room: Room | None = None) -> Array:
     """The quota, in fractions, that best meets an `aim` near the `recent` kill: in a `room`, or with no `limits`."""
-    season = limits.season
     ranks = Ranks.joined(aim.ranks, limits.ranks) if room else aim.ranks
     window = np.array([room.low, room.high] if room else [limits.least, limits.everything])
 
     def gaps(trials: Array) -> Iterator[Array]:
         for (quota,) in trials:
-            own = aim.ranks.of(np.nan_to_num(aim.gaps(limits.herds, season.hunt(limits.herds, quota))))
+            own = limits.gaps_to(aim, quota)
             yield np.append(own, limits.first_gaps(quota)) if room else own
 
     quota = (room.quota if room else np.minimum(recent, limits.everything / 2))[None]

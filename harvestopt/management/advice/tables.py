@@ -16,7 +16,7 @@ from harvestopt.model.checks import declared
 from harvestopt.model.records import Spec
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.summary import gain_unit
-from harvestopt.wording import listed, percent
+from harvestopt.wording import listed, percent, significant
 
 _RARE = 0.005
 """A smaller chance of a shortfall is not given by category."""
@@ -50,7 +50,7 @@ def _chance(share: float) -> str:
     if share == 0:
         return say("too small to show in the draws")
     if share < 0.4:
-        return say("{chance} (about 1 in {odds:,.0f})", chance=percent(share), odds=float(f"{1 / share:.2g}"))
+        return say("{chance} (about 1 in {odds:,.0f})", chance=percent(share), odds=significant(1 / share, 2))
     return percent(share)
 
 
@@ -239,8 +239,7 @@ def forecast_table(advice: AdviceRecord) -> Table:
     request = advice.request
     bands, kills = advice.forecast
     herd = advice.herd[0]
-    years = range(request.year, request.year + request.years + 1)
-    columns = [["", *(key for year in years for key in (str(year), f" {say('range')}"))]]
+    columns = [["", *(key for year in request.forecast_years for key in (str(year), f" {say('range')}"))]]
     columns.append([meaning(request.spec, herd), *_with_ranges(*bands[herd].values())])
     for (name, kill), quota in zip(kills.items(), amounts(advice.subject), strict=True):
         later = np.array(list(kill.values()))[:, 1:]
@@ -262,7 +261,6 @@ def decision_table(advice: AdviceRecord) -> Table:
     request = advice.request
     spec = request.spec
     decisions = advice.adviser.decisions
-    years = range(1, request.years + 1)
     quotas = [" + ".join(amounts(advice.assessed("", numbers))) for numbers, _ in decisions]
     name = advice.herd[0]
     rows = [Row(say("{name}, most likely", name=capitalised(spec, meaning(spec, name))))]
@@ -276,6 +274,6 @@ def decision_table(advice: AdviceRecord) -> Table:
         rows += [
             Row(f" {quota}", [_marked(each, most) for each in row]) for quota, row in zip(quotas, chances, strict=True)
         ]
-    head = [" + ".join(map(word, advice.categories)), *(str(request.year + year) for year in years)]
+    head = [" + ".join(map(word, advice.categories)), *map(str, request.forecast_years[1:])]
     note = say("Each quota is taken every year, whatever happens. A chance with ! is larger than is accepted.")
     return Table(say("Decision table"), head, rows, notes=[note])

@@ -7,14 +7,14 @@ import numpy as np
 
 from harvestopt.fitting.diagnostics import FIGURES, diagnose
 from harvestopt.fitting.posterior import band
-from harvestopt.fitting.tables import titles_of_tests
+from harvestopt.fitting.tables import interval_heads, titles_of_tests
 from harvestopt.io.output.spreadsheet import Cell, csv_text
 from harvestopt.io.output.workbook import sheets_bytes
 from harvestopt.language import say
 from harvestopt.management.advice.advise import AdviceRecord, Bands
 from harvestopt.management.advice.reason import meaning, word
 from harvestopt.management.advice.tables import breach, money, quota_name
-from harvestopt.wording import percent
+from harvestopt.wording import significant
 
 Rows = Iterator[list[Cell]]
 _WIDTH = 26
@@ -41,12 +41,11 @@ def advice_workbook(advice: AdviceRecord) -> bytes:
 
 def _text(rows: Iterable[Iterable[Cell]]) -> str:
     """Some `rows` as CSV. Six digits are more than the draws determine."""
-    return csv_text([float(f"{cell:.6g}") if isinstance(cell, float) else cell for cell in row] for row in rows)
+    return csv_text([significant(cell, 6) if isinstance(cell, float) else cell for cell in row] for row in rows)
 
 
 def _ends(advice: AdviceRecord) -> list[str]:
-    level = percent(advice.request.mapping.level)
-    return [say("median"), say("{level} low", level=level), say("{level} high", level=level)]
+    return [say("median"), *interval_heads(advice.request.mapping)]
 
 
 def _quotas(advice: AdviceRecord) -> Rows:

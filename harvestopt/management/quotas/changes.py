@@ -12,10 +12,10 @@ from harvestopt.model import settings
 from harvestopt.model.checks import at, declared, unused
 from harvestopt.model.parse import parse_rule
 from harvestopt.model.problem import pose
-from harvestopt.model.records import Parameter, Problem, Spec, Stock
-from harvestopt.model.symbols import parameter_symbol, variable_symbol
+from harvestopt.model.records import Problem, Spec, Stock
+from harvestopt.model.symbols import variable_symbol
 from harvestopt.notices import Notice, Option
-from harvestopt.wording import listed
+from harvestopt.wording import listed, significant
 
 CALENDAR = 1000
 """Years from this one on are calendar years. Smaller ones count from 0."""
@@ -154,9 +154,8 @@ def with_changes(
     leeway = unused(spec, LEEWAY)
     if any(change.share and not change.number and not change.held for change in changes.values()):
         herd = sum(map(abs, problem.initial.values())) or 1.0
-        value = (0.0,) * max(years, problem.last_change) + (float(f"{_LEEWAY_SHARE * herd:.1g}"),)
-        parameter = Parameter(name=leeway, symbol=parameter_symbol(leeway), value=value)
-        spec = replace(spec, parameters={**spec.parameters, leeway: parameter})
+        value = (0.0,) * max(years, problem.last_change) + (significant(_LEEWAY_SHARE * herd, 1),)
+        spec = settings.with_constants(spec, {leeway: value})
     for name, change in changes.items():
         if change.closed:
             # As a rule this would leave no interior, in which the solver works.

@@ -3,11 +3,10 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from harvestopt.dynamics.transition import Transition, When
+from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InputError
 from harvestopt.model.checks import at, check_expression, controls_in, declared, find, names_used, unused
 from harvestopt.model.expressions import leaves
@@ -28,11 +27,6 @@ _MEASURE = re.compile(
 def is_measure(unit: str) -> bool:
     """Whether a `unit` is a weight, a density or a multiple, of which fractions make sense."""
     return bool(_MEASURE.search(re.sub(r"\s*(/|\bper\b)\s*(year|yr|season)$", "", unit)))
-
-
-def values_by_name(transition: Transition, stocks: Array, controls: Array, when: When = 0) -> dict[str, Any]:
-    """Every stock, control and quantity: a number for one herd, or an array for rows of `stocks` or `controls`."""
-    return dict(zip(transition.names, transition.values(stocks, controls, when).T + 0.0, strict=True))
 
 
 def names_in_dynamics(spec: Spec) -> set[str]:
@@ -110,8 +104,8 @@ def counts_of(transition: Transition, stated: Mapping[str, str | None], *, stric
     """
     spec = transition.problem.spec
     stocks, light = trial_point(transition)
-    unhunted = values_by_name(transition, stocks, 0 * light)
-    hunted = values_by_name(transition, stocks, light)
+    unhunted = transition.by_name(stocks, 0 * light, 0)
+    hunted = transition.by_name(stocks, light, 0)
     catches: dict[str, list[str]] = {control: [] for control in spec.controls}
     for name, quantity in spec.quantities.items():
         used = controls_in(spec, quantity.symbol)
@@ -159,7 +153,7 @@ def stages_of(transition: Transition, counts: Mapping[str, str]) -> dict[str, st
     """
     spec = transition.problem.spec
     stocks, light = trial_point(transition)
-    values = values_by_name(transition, stocks, light)
+    values = transition.by_name(stocks, light, 0)
     stages = sorted(names_in_dynamics(spec).difference(spec.controls, spec.parameters))
     return {
         control: stage

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from harvestopt.dynamics.transition import Transition
-from harvestopt.management.quotas.counts import values_by_name
 from harvestopt.management.quotas.rollout import Rollout
 from harvestopt.management.quotas.system import QuotaSystem
 from harvestopt.model.expressions import leaves
@@ -65,7 +64,7 @@ def low_notices(transition: Transition, rollout: Rollout, counts: Mapping[str, s
     system = QuotaSystem(transition, counts, quota)
     controls = system.move(stocks, np.tile(list(quota.values()), (len(trials), 1)), 0).controls
     undefined = system.is_overdrawn(stocks, transition.step(stocks, controls, 0), 0)
-    values = values_by_name(transition, stocks, controls)
+    values = transition.by_name(stocks, controls, 0)
     for count in counts.values():
         taken = np.where(undefined, np.inf, values[count])
         if taken.min() < quota[count] * (1 - 1e-6):

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from harvestopt.dynamics.transition import Transition
-from harvestopt.management.quotas.counts import values_by_name
 from harvestopt.management.quotas.valuation import discounted
 from harvestopt.model.expressions import rule_text
 from harvestopt.model.records import Problem, Rule
@@ -96,7 +95,7 @@ def _gain_of_first_animal(transition: Transition, values: Series, ranges: Series
     for t, row in enumerate(path):
         herd = row[: transition.n]
         controls = row[transition.n : transition.n + transition.k] + nudges
-        counted = values_by_name(transition, herd, controls, t)[count]
+        counted = transition.by_name(herd, controls, t)[count]
         taken, after, gain, excess = (more - less for less, more in (counted, *transition.step(herd, controls, t)))
         for stock, change in zip(problem.spec.stocks.values(), after, strict=True):
             if change:

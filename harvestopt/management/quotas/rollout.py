@@ -11,7 +11,6 @@ from harvestopt.dynamics.simulator import simulate
 from harvestopt.dynamics.trajectory import Move, Run
 from harvestopt.dynamics.transition import ROUNDING, Transition
 from harvestopt.errors import InputError, SolveError, unknown
-from harvestopt.management.quotas.counts import values_by_name
 from harvestopt.management.quotas.system import SLIGHT, QuotaSystem
 from harvestopt.model.checks import check_number, check_whole, check_within, controls_in
 from harvestopt.model.expressions import rule_text
@@ -107,9 +106,9 @@ def roll_out(
     stocks = run.stocks[:-1, 0]
     controls = run.controls[:, 0]
     parameters = np.array([transition.parameters(t) for t in range(years)])
-    values = values_by_name(transition, stocks, controls, parameters)
+    values = transition.by_name(stocks, controls, parameters)
     wanted = system.controls(stocks, system.orders(stocks, given, parameters), parameters)
-    asked = values_by_name(transition, stocks, wanted, parameters) | by_year
+    asked = transition.by_name(stocks, wanted, parameters) | by_year
     shortfalls = []
     for control in transition.controls:
         name = system.quotas.get(control) or counts.get(control, control)
@@ -155,7 +154,7 @@ def state_constraints(problem: Problem) -> Mask:
     return np.array([not controls_in(problem.spec, rule.excess) for rule in problem.rules], dtype=bool)
 
 
-def in_force(problem: Problem, year: int, last: int | None = None) -> Mask:
+def in_force(problem: Problem, year: int, last: int) -> Mask:
     """Which rules are to be judged in a `year`. In the year `last` only the stocks are known, and no controls."""
     holds = np.array([rule.holds_in(year) or (rule.years == "end" and year == last) for rule in problem.rules], bool)
     if year == last:

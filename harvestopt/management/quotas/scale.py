@@ -11,7 +11,7 @@ import numpy as np
 
 from harvestopt.dynamics.simulator import simulate
 from harvestopt.dynamics.transition import Transition
-from harvestopt.management.quotas.counts import counts_of, names_in_dynamics, values_by_name
+from harvestopt.management.quotas.counts import counts_of, names_in_dynamics
 from harvestopt.model.bundled import bundled_origin
 from harvestopt.model.checks import names_used
 from harvestopt.model.expressions import text
@@ -19,7 +19,7 @@ from harvestopt.model.problem import pose
 from harvestopt.model.records import Problem
 from harvestopt.notices import Notice, Option
 from harvestopt.numerics.compiled import Array
-from harvestopt.wording import amount
+from harvestopt.wording import amount, significant
 
 _RATE = 0.2
 """The share of each stage that is taken in the comparison."""
@@ -69,7 +69,7 @@ def scale_notices(problem: Problem) -> Iterator[Notice]:
 
 def three_digits(value: float) -> str:
     """An amount, rounded to three significant digits."""
-    return amount(float(f"{value:.3g}"))
+    return amount(significant(value, 3))
 
 
 def _economics(problem: Problem) -> tuple[dict[str, str], set[str]]:
@@ -106,6 +106,6 @@ def _marginal_gain(transition: Transition, herd: Array, counts: Collection[str])
     """The gain for each animal that slightly higher rates take. NaN if they take none."""
     controls = np.outer([0.99, 1.01], _hunt(transition, herd))
     gains = transition.step(herd, controls).gain
-    values = values_by_name(transition, herd, controls)
+    values = transition.by_name(herd, controls, 0)
     animals = sum(values[name][1] - values[name][0] for name in counts)
     return (gains[1] - gains[0]) / animals if animals else np.nan

@@ -15,7 +15,7 @@ from harvestopt.dynamics.trajectory import Move
 from harvestopt.dynamics.transition import ROUNDING, Step, Transition, When
 from harvestopt.errors import InputError
 from harvestopt.management.quotas.controls import controls_for, following_regime, nonnegative, positions, reduced
-from harvestopt.management.quotas.counts import stages_of, trial_point, values_by_name
+from harvestopt.management.quotas.counts import stages_of, trial_point
 from harvestopt.model.checks import controls_in
 from harvestopt.model.expressions import leaves
 from harvestopt.numerics.compiled import Array, Mask
@@ -49,7 +49,7 @@ def setters_of(transition: Transition, names: Collection[str]) -> dict[str, str]
         if name != control and problem.spec.controls[control].options:
             raise InputError(f"{control} has options, and so cannot take just any {name}. Give {control} itself.")
         without = np.where(np.isin(transition.controls, control), transition.idle(0), light)
-        less, more = values_by_name(transition, stocks, np.array([without, light]))[name]
+        less, more = transition.by_name(stocks, np.array([without, light]), 0)[name]
         if name != control and not more > less:
             raise InputError(f"{name} does not rise with {control}, so it counts no animals taken. Give {control}.")
         setters[control] = name
@@ -139,7 +139,7 @@ class QuotaSystem:
         move = self.carry_out(stocks, wanted.clip(*transition.control_bounds(year)), year, parameters)
         short = (wanted - move.controls > SLIGHT * np.abs(wanted)).any(axis=1)
         if self.quotas:
-            taken = values_by_name(transition, stocks, wanted, parameters)
+            taken = transition.by_name(stocks, wanted, parameters)
             for control, name in self.quotas.items():
                 short |= taken[name] < (1 - SLIGHT) * orders[:, transition.controls.index(control)]
         return move._replace(violation=short.astype(float))

@@ -7,7 +7,7 @@ import numpy as np
 
 from harvestopt.dynamics.transition import Transition
 from harvestopt.errors import InfeasibleError, SolveError
-from harvestopt.management.quotas.rollout import Rollout, in_force
+from harvestopt.management.quotas.rollout import Rollout
 from harvestopt.model.problem import broken_at_start, shifted
 from harvestopt.model.records import Problem
 from harvestopt.notices import Notice
@@ -105,7 +105,7 @@ def _value_of_extinction(transition: Transition) -> PresentValue | None:
     for t in range(problem.last_change + 1):
         controls = (transition.idle(t) + moves).clip(*transition.control_bounds(t))
         after, gain, excess = transition.step(transition.initial, controls, t)
-        broken = np.where(transition.equalities, excess[0] != 0, excess[0] > 0) & in_force(problem, t)
+        broken = np.where(transition.equalities, excess[0] != 0, excess[0] > 0) & transition.holding(t)
         possible = (after >= 0).all(axis=1)
         if broken.any() or after[0].any() or (after > 0).any() or not (gain[possible] <= gain[0]).all():
             return None

@@ -19,7 +19,6 @@ from harvestopt.dynamics.trajectory import Move
 from harvestopt.dynamics.transition import Transition
 from harvestopt.management.quotas.controls import nonnegative
 from harvestopt.management.quotas.counts import counts_of
-from harvestopt.management.quotas.rollout import in_force
 from harvestopt.management.quotas.system import SLIGHT, QuotaSystem
 from harvestopt.management.risk.request import RiskRequest
 from harvestopt.numerics.compiled import Array, Indices, Mask
@@ -99,7 +98,7 @@ class OperatingModel:
         arguments = self.without_traces(stocks), controls, parameters
         excess = self.watched.step(*arguments).excess
         broken = np.where(self._strict, ~(excess < 0), self.watched.broken(*arguments, SLIGHT))
-        return broken & in_force(self.watched.problem, year), excess
+        return broken & self.watched.holding(year), excess
 
 
 class FutureBatch:

@@ -190,7 +190,7 @@ class Risk(Result):
             **document_head("risk"),
             **self._about,
             "policies": self._policies,
-            "entries": {name: vars(entry) for name, entry in self._entries.items()},
+            "entries": self._entries,
             "inputs": self._inputs,
         }
 

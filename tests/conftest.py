@@ -19,3 +19,9 @@ def pytest_collection_modifyitems(items):
                 item.own_markers.remove(mark)
         else:
             item.add_marker("slow")
+
+
+@pytest.fixture
+def app_home(tmp_path, monkeypatch):
+    """The app keeps its work in a folder of the test's own."""
+    monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path / "home"))

@@ -10,7 +10,7 @@ from harvestopt.fitting.columns import ObservedColumn
 from harvestopt.fitting.mapping import FitMapping
 from harvestopt.fitting.year import SymbolicYear
 from harvestopt.language import say
-from harvestopt.numerics.compiled import Array, Indices, call
+from harvestopt.numerics.compiled import Array, call
 
 ARRAYS = ("estimates", "errors", "stocks", "controls", "deviations")
 """The fields of `Histories` from which all else follows."""
@@ -34,9 +34,6 @@ class Histories:
 
     def __len__(self) -> int:
         return len(self.stocks)
-
-    def __getitem__(self, rows: Indices) -> "Histories":
-        return Histories(self.mapping, *(getattr(self, name)[rows] for name in ARRAYS))
 
     @staticmethod
     def medians(several: Sequence["Histories"]) -> "Histories":

@@ -13,6 +13,9 @@ from harvestopt.feedback.policy.shocks.appraisal import Appraisal
 from harvestopt.feedback.policy.shocks.bound import Relaxation
 from harvestopt.feedback.policy.shocks.fitted import FittedRule
 from harvestopt.feedback.policy.shocks.solve import greedy_rule
+from harvestopt.management.risk.operating_model import OperatingModel
+from harvestopt.management.risk.request import request_of
+from harvestopt.management.risk.strategies import read_policies
 from harvestopt.model.problem import pose
 
 
@@ -69,6 +72,17 @@ def test_risk_follows_the_fitted_rule():
     model, truth = linked_species(2)
     (policy,) = model.risk(years=80, draws=100).to_dict()["policies"]
     assert policy["present_value"]["mean"] == approx(truth, abs=4 * policy["present_value"]["standard_error"])
+
+
+@pytest.mark.slow
+def test_risk_and_policy_agree_off_a_years_own_sample():
+    model, _ = linked_species(2)
+    problem = pose(model._spec)
+    operating = OperatingModel(request_of(problem, 5, 10, 0, (), 0.05, None, None))
+    (procedure,), _ = read_policies(operating, model._settings, "optimal", None)
+    stocks = operating.transition.initial * np.array([[0.3], [1], [3]])
+    for year in (0, 50):
+        assert procedure(year, stocks) == approx(procedure.rule.policy(year, stocks))
 
 
 @pytest.mark.slow

@@ -24,7 +24,7 @@ from harvestopt.numerics.compiled import Array, call
 STEP = "time.step"
 """The name of the parameter h. No name in a model file has a dot."""
 _SYMBOL = parameter_symbol(STEP)
-_RESOLUTION = 0.3
+RESOLUTION = 0.3
 """A step is this share of the time in which the quickest stock responds."""
 _MOST_DISCOUNTING = 0.1
 """The most that δh may be."""
@@ -119,13 +119,13 @@ def search_step(problem: Problem, end: float | None) -> float:
         matrix = np.nan_to_num(matrix, posinf=0, neginf=0).reshape(-1, transition.n, transition.n)
         return float(np.abs(np.linalg.eigvals(matrix)).max())
 
-    discounting = max((*problem.early_rates, problem.delta)) * _RESOLUTION / _MOST_DISCOUNTING
+    discounting = max((*problem.early_rates, problem.delta)) * RESOLUTION / _MOST_DISCOUNTING
     first = max(quickest(transition.initial), discounting)
-    step = _RESOLUTION / (first or 1)
+    step = RESOLUTION / (first or 1)
     # A step that is too long for the settled stocks makes them swing, and so shows itself.
     for _ in range(2):
         stocks = typical_sizes(transition_of(stepped(problem, step))).stocks
-        step = _RESOLUTION / (max(first, quickest(stocks)) or 1)
+        step = RESOLUTION / (max(first, quickest(stocks)) or 1)
     if end:
-        return min(end / int(np.clip(ceil(end / step), *_STEPS)), _RESOLUTION / (discounting or 1e-300))
+        return min(end / int(np.clip(ceil(end / step), *_STEPS)), RESOLUTION / (discounting or 1e-300))
     return step

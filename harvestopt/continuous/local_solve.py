@@ -156,7 +156,9 @@ def _without_vanished(instance: Instance, task: Task, has_vanished: Mask, z: Arr
     twin = copy(instance)
     twin.own_bounds = np.full((2, len(z)), np.nan)
     twin.own_bounds[0, stocks.swapaxes(1, 2)[has_vanished]] = -np.inf
-    for places, is_idle in zip(controls.T, (task.idle(has_vanished) & has_vanished.any(axis=1)[:, None]).T, strict=True):
+    for places, is_idle in zip(
+        controls.T, (task.idle(has_vanished) & has_vanished.any(axis=1)[:, None]).T, strict=True
+    ):
         held = places[:, is_idle]
         twin.own_bounds[:, held] = z[held] = z[places[0, max(is_idle.argmax() - 1, 0)]]
     return twin
@@ -174,7 +176,9 @@ def solved_on(
     posed = _prepared(task, edges, trajectory, terminal)
     outcome = (has_prices and confirmed(*posed[:-1])) or by_ipopt(*posed, barrier)
     if isinstance(outcome, Attempt):
-        return Unsolved(**vars(outcome), restart=_restart(task, edges, outcome.x[posed.instance.controls], posed.levels))
+        return Unsolved(
+            **vars(outcome), restart=_restart(task, edges, outcome.x[posed.instance.controls], posed.levels)
+        )
     # A point counts only if it meets the conditions by its own levels, and not just by those of its start.
     for _ in range(_RESCALINGS):
         own = _prepared(task, edges, outcome.trajectory, terminal)
@@ -220,6 +224,9 @@ def planned(task: Task, edges: Array, optimum: Optimum, levels: Levels, terminal
         z = multipliers.lowest(np.sign(optimum.z))
         optimum = replace(optimum, state=optimum.state.conditions.at(z))
     loose = is_loose[running(optimum.instance.rules, task.problem)].reshape(len(edges) - 1, ORDER, -1).any(axis=1)
+    if len(task.can_vanish) == 1 and not task.can_vanish[0]:
+        # With one stock no price holds another up, so that the lowest are the gains from a little more.
+        loose[:] = False
     # The controls that act on a stock which has vanished are not determined, and so neither is its price.
     if task.problem.choices:
         nodes = by_node(optimum.instance.controls, task.problem)[0][:, 0]
@@ -227,7 +234,9 @@ def planned(task: Task, edges: Array, optimum: Optimum, levels: Levels, terminal
     return MeshPlan(task, edges, optimum, levels, terminal, loose)
 
 
-def by_ipopt(instance: Instance, z: Array, p: Array, scales: Scales, levels: Levels, barrier: float) -> Optimum | Attempt:
+def by_ipopt(
+    instance: Instance, z: Array, p: Array, scales: Scales, levels: Levels, barrier: float
+) -> Optimum | Attempt:
     """Run IPOPT until Newton's method confirms its answer: again with a finer tolerance, or with new fixed points."""
     n = instance.program.n
     x = z[:n]

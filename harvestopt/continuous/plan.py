@@ -146,6 +146,15 @@ class MeshPlan:
         table, _ = instance.table(self.optimum.x, self.optimum.p)
         return table[:, [instance.names.index(f"{name}.{node + 1}") for node in range(ORDER)]]
 
+    def price_at_edge(self, rule: str, time: float) -> float:
+        """The price of the collocated `rule` of that name which holds at one `time`, an edge, in current value."""
+        instance = self.optimum.instance
+        rows = next(each.rows for each in instance.prices.values() if each.of == rule)
+        row = rows.max()
+        return float(
+            self.optimum.z[row] * self.factors[instance.dates[row]] / np.interp(time, self.edges, self.factors)
+        )
+
     @cached_property
     def gains(self) -> Array:
         """The present value of each element's gains."""

@@ -39,3 +39,10 @@ def defect(points: Sequence[Expr], node: int, width: Expr, rate: Expr) -> Expr:
 def node_times(edges: Array) -> Array:
     """The times of the nodes, with a row for each element between some `edges`."""
     return edges[:-1, None] + np.diff(edges)[:, None] * NODES
+
+
+def gauss_rule(edges: Array) -> tuple[Array, Array]:
+    """The times and the weights of Gauss's rule on each interval between some `edges`. None of them is a node."""
+    places, weights = np.polynomial.legendre.leggauss(ORDER + 1)
+    widths = np.diff(edges)[:, None]
+    return edges[:-1, None] + widths * (places + 1) / 2, widths * weights / 2

@@ -16,9 +16,9 @@ from harvestopt.continuous.plan import MeshPlan
 from harvestopt.continuous.radau import NODES
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import SolveError
-from harvestopt.numerics.compiled import Array
+from harvestopt.numerics.compiled import Array, Mask
 from harvestopt.numerics.solvers.request import Attempt
-from harvestopt.paths.optimization.record import MeshError, Switch
+from harvestopt.paths.optimization.record import MeshError, Side, Switch
 from harvestopt.progress import report
 
 AIM = MeshError(value=1e-6, stocks=1e-5, prices=1e-5, controls=1e-4, switches=1e-4)
@@ -57,7 +57,7 @@ class Refined:
     def switches(self) -> tuple[Switch, ...]:
         """Each time within the reported ones at which a control reaches or leaves a bound."""
         task = self.plan.task
-        words = {-1: "lower", 0: "interior", 1: "upper"}
+        words: dict[int, Side] = {-1: "lower", 0: "interior", 1: "upper"}
         return tuple(
             Switch(name, each.time, words[before], words[after])
             for each in self.junctions
@@ -84,6 +84,15 @@ class Refined:
         )
         prices = np.where(plan.loose[elements], np.nan, np.hstack([own.prices, own.rule_prices]))
         return Trajectory(values[:, :n], values[:, n:], prices[:, :n], prices[:, n:])
+
+    def is_clear(self, times: Array) -> Mask:
+        """Which `times` are neither next to a junction, nor on an element so narrow that rounding moves a control."""
+        plan = self.plan
+        is_clear = (noise(plan)[plan.path.elements_of(times)] < 1e-6) | (times == 0)
+        for each in self.junctions:
+            low, high = plan.edges[[each.before.last - 1, each.after.first + 1]]
+            is_clear &= (times <= low) | (times >= high)
+        return is_clear
 
     @cached_property
     def error(self) -> MeshError:
@@ -119,13 +128,7 @@ def movement(coarse: Refined, fine: Refined) -> MeshError:
     edges = coarse.plan.edges[: coarse.plan.reported + 1]
     probes = np.concatenate([probes[:-1], edges[:-1] + 0.4 * np.diff(edges)])
     # Between the two times of one junction the solutions differ by a whole jump.
-    is_clear = np.ones(len(probes), dtype=bool)
-    for solution in (coarse, fine):
-        for each in solution.junctions:
-            low, high = solution.plan.edges[[each.before.last - 1, each.after.first + 1]]
-            is_clear &= (probes <= low) | (probes >= high)
-    for solution in (coarse, fine):
-        is_clear &= (noise(solution.plan)[solution.plan.path.elements_of(probes)] < 1e-6) | (probes == 0)
+    is_clear = coarse.is_clear(probes) & fine.is_clear(probes)
     old, new = (solution.at(probes) for solution in (coarse, fine))
     elements = plan.path.elements_of(probes)
     stocks, controls, capital, _ = (level[elements] for level in plan.levels)

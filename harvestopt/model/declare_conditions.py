@@ -81,7 +81,8 @@ class ConditionDeclarations(Basics):
             A control, a stock or a stock's price.
         expr : expression
             For a control h, ∂L/∂h, which may be divided by ρ or by one stock or quantity. For a stock, what its price
-            equals. Write it with `price`, `rho` and `derivative`.
+            equals. Write it with `price`, `rho` and `derivative`. In continuous time it is ∂H/∂h for a control, and for
+            a stock the rate of change of its price.
         regimes : str, Regime or list of them, optional
             Where it holds. The default is every regime.
         """

@@ -182,7 +182,9 @@ class Declarations(RegimeDeclarations, ConditionDeclarations, RecordDeclarations
             raise InputError(f"The stock {record.name} already has a {kind}. Give each stock one equation.")
         others = (each for name, each in spec.stocks.items() if name not in spec.states)
         if is_continuous != spec.is_continuous and any(each.next is not None for each in others):
-            raise InputError("The model has both next and change. Time is yearly or continuous: use one for all stocks.")
+            raise InputError(
+                "The model has both next and change. Time is yearly or continuous: use one for all stocks."
+            )
         what = f"The change in {record.name}" if is_continuous else f"Next year's {record.name}"
         self._spec = replace(spec, is_continuous=is_continuous)
         self._put("stocks", replace(record, next=checks.check_expression(spec, expr, what)))

@@ -13,6 +13,7 @@ from harvestopt.model.expressions import evaluate, leaves, text
 from harvestopt.model.places import short
 from harvestopt.model.players import mistakes_in, obeys, variables_of
 from harvestopt.model.records import Bounds, Control, Expr, Problem, Regime, Rule, Spec, Stock
+from harvestopt.model.symbols import RHO
 from harvestopt.wording import listed
 
 ByYear = tuple[float, ...]
@@ -33,6 +34,11 @@ def pose(spec: Spec, regime: str | None = None) -> Problem:
     if not isinstance(regime, str) or regime not in spec.regimes:
         raise InputError(unknown("regime", regime, spec.regimes))
     chosen = spec.regimes[regime]
+    if spec.is_continuous and chosen.is_feedback_game:
+        raise InputError(
+            f"{chosen.place}: Feedback strategies are found year by year, and so have no meaning in continuous time. "
+            f'Give the game {regime} strategies="open_loop", or state the model with model.next.'
+        )
     _check_policies(spec, chosen, values)
     rules = tuple(rule for rule in spec.rules.values() if chosen.rules is None or rule.name in chosen.rules)
     problem = Problem(
@@ -205,6 +211,9 @@ def _not_in_continuous_time(spec: Spec) -> Iterator[str]:
     for name, formula in formulas.items():
         if spec.time in leaves(formula):
             yield f"The parameter {name} uses the time. Declare it with model.define instead."
+    for condition in spec.conditions:
+        if any(name == RHO or name.endswith("'") for name in leaves(condition.expr)):
+            yield f"The condition {condition.name} uses rho or next year's price. Write it with the prices and the rate."
     if spec.time in leaves(spec.discount):
         yield "The discount rate uses the time. Give it as a list, with a rate for each year."
 

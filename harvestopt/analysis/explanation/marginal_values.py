@@ -29,7 +29,7 @@ class Term:
 
     name: str
     kind: str
-    """One of "gain", "through" (a quantity), "next", "chance", "rule", "limit" and "bound"."""
+    """One of "gain", "through" (a quantity), "next", "chance", "rule", "limit", "bound" and "capital"."""
     value: float
     doc: str
 
@@ -50,6 +50,8 @@ class MarginalValue:
     unit: str = ""
     ends: Any = (0, 0)
     """The ends of the range of a stock's price. They are equal if the price is unique."""
+    tolerance: float = 0
+    """The share of their size to which the parts cancel in an optimum, if a mesh makes that more than rounding."""
 
     @property
     def subject(self) -> str:
@@ -61,7 +63,7 @@ class MarginalValue:
     @property
     def total(self) -> float:
         """A stock's price, or a control's net gain. It is NaN if it rests on a price that is not finite."""
-        return _sum([part.value for part in self.parts])
+        return _sum([part.value for part in self.parts], self.tolerance)
 
     @property
     def gain(self) -> float:
@@ -76,7 +78,7 @@ class MarginalValue:
 
 def marginal_values(result: SolutionRecord, year: int) -> tuple[list[MarginalValue], list[MarginalValue]]:
     """The marginal values of the stocks, and those of the controls, in one `year` of a `result`."""
-    if problem_of(result).discrete:
+    if problem_of(result).discrete or problem_of(result).spec.is_continuous:
         return result.evidence.marginal_values(result, year)
     point = SolutionPoint(result, "explain")
     check_whole(year, 0, point.years - 1, "The year to explain")
@@ -84,9 +86,9 @@ def marginal_values(result: SolutionRecord, year: int) -> tuple[list[MarginalVal
     return stocks, [_of_control(point, control, year) for control in point.spec.controls.values()]
 
 
-def _sum(values: list[float]) -> float:
+def _sum(values: list[float], tolerance: float = 0) -> float:
     """The sum, or 0 where the values cancel to within the accuracy of the conditions."""
-    if abs(sum(values)) <= TOLERANCE * sum(map(abs, values)):
+    if abs(sum(values)) <= max(TOLERANCE, tolerance) * sum(map(abs, values)):
         return 0.0
     return sum(values)
 
@@ -103,11 +105,14 @@ def _meaning(spec: Spec, name: str) -> str:
     return record.label or record.doc
 
 
-def _term(spec: Spec, piece: Piece, variable: str, value: float) -> Term:
+def term_of(spec: Spec, piece: Piece, variable: str, value: float) -> Term:
     """Name the `value` that one more unit of a `variable` adds to a `piece` of the Lagrangian."""
     name = piece.name
     doc = _meaning(spec, name)
-    if piece.kind == "next":
+    if piece.kind == "next" and spec.is_continuous:
+        doc = f"the change in {doc or name}"
+        name = f"change_{name}"
+    elif piece.kind == "next":
         doc = f"next year's {doc or name}"
         if name == variable:
             doc = "what is left of it next year"
@@ -121,14 +126,14 @@ def _of_stock(point: SolutionPoint, stock: Stock, year: int) -> MarginalValue:
     name = stock.name
     price, ends = (each[year] for each in point.reported(stock.price))
     if not point.is_empty(stock.price)[year]:
-        parts = _stock_terms(point, name, year)
+        parts = stock_terms(point, name, year)
         rest = _value(point, sp.Symbol(stock.price), year) - sum(part.value for part in parts)
         if rest and not point.is_inside(name)[year]:
             parts.append(Term("bound", "bound", rest, "it eases or presses on the stock's own bound"))
     elif np.isnan(price):
         parts = [Term("first_unit", "bound", np.nan, "it is empty, and a first unit has no finite worth")]
     else:
-        parts = _stock_terms(_with_one_sided_prices(point), name, year)
+        parts = stock_terms(_with_one_sided_prices(point), name, year)
         if rest := _sum([float(price), *(-part.value for part in parts)]):
             parts.append(Term("first_unit", "bound", rest, "it is empty: what the best use of a first unit adds"))
     unit = point.result.entries[stock.price].unit
@@ -145,8 +150,11 @@ def _with_one_sided_prices(point: SolutionPoint) -> SolutionPoint:
     return point.with_numbers(changes)
 
 
-def _stock_terms(point: SolutionPoint, name: str, year: int) -> list[Term]:
-    """The parts of ∂L/∂stock. All that passes through a nonlinear quantity, such as the births, is one part."""
+def stock_terms(point: Any, name: str, year: int) -> list[Term]:
+    """The parts of ∂L/∂stock. All that passes through a nonlinear quantity, such as the births, is one part.
+
+    The `point` is a `SolutionPoint`, or its like in continuous time.
+    """
     slopes = point.lagrangian.slopes
     parts = []
     through = defaultdict[str, float](float)
@@ -159,7 +167,7 @@ def _stock_terms(point: SolutionPoint, name: str, year: int) -> list[Term]:
             else:
                 direct.append(term)
         if direct:
-            parts.append(_term(point.spec, piece, name, _value(point, sp.Add(*direct), year)))
+            parts.append(term_of(point.spec, piece, name, _value(point, sp.Add(*direct), year)))
     for quantity, value in through.items():
         parts.append(Term(quantity, "through", value, f"its effect on {_meaning(point.spec, quantity) or quantity}"))
     return parts
@@ -174,7 +182,7 @@ def _of_control(point: SolutionPoint, control: Control, year: int) -> MarginalVa
             price = point.spec.stocks[piece.name].price
             if (point.is_empty(price) & np.isnan(point.reported(price)[0]))[year + 1]:
                 value = np.nan
-        parts.append(_term(point.spec, piece, name, value))
+        parts.append(term_of(point.spec, piece, name, value))
     level = float(point.values[name][year])
     low, high = point.bounds(name)[:, year]
     verdict = "fixed" if name in point.problem.regime.fix else verdict_on(control, parts, level, low, high)

@@ -16,7 +16,7 @@ from harvestopt.paths.optimization.record import SolutionRecord
 
 _GAIN_AND_COST = (
     "The gain is this year's, from one more unit of the control. "
-    "The cost is its effect on next year's stocks and on the rules, at their shadow prices."
+    "The cost is its effect on the stocks and on the rules, at their shadow prices."
 )
 
 
@@ -26,15 +26,15 @@ class Explanation(Result):
     Its figure is a waterfall chart of each price. Its warnings are those of the solution.
     """
 
-    def __init__(self, solution: SolutionRecord, year: int = 0) -> None:
+    def __init__(self, solution: SolutionRecord, year: Any = 0) -> None:
         """Explain that `year` of the `solution`."""
         self._stocks, self._controls = marginal_values(solution, year)
         self._solution = solution
-        self._year = None
+        self._year: float | None = None
         when = "steady state"
         if solution.kind != "steady":
-            self._year = int(year)
-            when = f"year {year}"
+            self._year = int(year) if year == int(year) else year
+            when = f"{solution.clock} {year:g}"
         self._subject = f"{solution.title}, {when}"
 
     @property

@@ -37,7 +37,7 @@ class Jacobian:
 
     solution: SolutionRecord
     parameters: dict[str, float]
-    keys: list[tuple[str, int | None]]
+    keys: Sequence[tuple[str, float | None]]
     """Each number's name and year. The objective has no year."""
     values: Array
     left: Array
@@ -74,12 +74,14 @@ def differentiate(result: SolutionRecord, asked: Sequence[str] = ()) -> Jacobian
     """The derivatives of a `result` by the parameters that are `asked` for, or else by all."""
     evidence = evidence_of(result, "sensitivities")
     problem = evidence.problem
-    known = problem.spec.parameters
+    known = [name for name in problem.spec.parameters if name != problem.spec.time]
     for name in asked:
         if not isinstance(name, str) or name not in known:
             raise InputError(unknown("parameter", name, known))
     if not known:
         raise InputError("The model has no parameter. Declare the numbers of interest with model.parameter(...).")
+    if problem.spec.is_continuous:
+        return result.evidence.jacobian(result, asked or known)
     parameters = {name: problem.values[name][-1] for name in asked or known}
     linearization = _Linearization(with_copies(result, problem), evidence)
     columns = map(linearization.both_sides, perturbations(evidence.study, list(parameters)))

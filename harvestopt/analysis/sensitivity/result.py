@@ -63,13 +63,17 @@ class Sensitivities(Result):
     @property
     def table(self) -> pd.DataFrame:
         """A row for each number and parameter, with the derivatives from ``left`` and ``right``, and a ``status``."""
-        return self._rows_frame().astype({"year": "Int64"})
+        return self._rows_frame().astype({"year": self._year_type})
+
+    @property
+    def _year_type(self) -> str:
+        return "Int64" if all(time.is_integer() for time in self._solution.times[:-1]) else "Float64"
 
     def _frame(self, numbers: Array) -> pd.DataFrame:
         names, years = zip(*self._jacobian.keys, strict=True)
         index = pd.Index(names, name="name")
         if self._solution.kind != "steady":
-            index = pd.MultiIndex.from_arrays([index, pd.Index(years, dtype="Int64", name="year")])
+            index = pd.MultiIndex.from_arrays([index, pd.Index(years, dtype=self._year_type, name="year")])
         columns = pd.Index(list(self._jacobian.parameters), name="parameter")
         return pd.DataFrame(numbers, index=index, columns=columns, copy=True)
 
@@ -123,6 +127,8 @@ def ranking(jacobian: Jacobian) -> Table:
 def _when(jacobian: Jacobian) -> str:
     if jacobian.solution.kind == "steady":
         return ""
+    if jacobian.solution.times:
+        return ", at the time at which each number responds most"
     return ", in the year in which each number responds most"
 
 
@@ -180,4 +186,4 @@ def _strongest(jacobian: Jacobian, sizes: Array) -> Iterator[tuple[int, str]]:
         elif jacobian.solution.kind == "steady":
             yield row, Name(name)
         else:
-            yield row, f"{name}, year {year}"
+            yield row, f"{name}, {jacobian.solution.clock} {year}"

@@ -53,7 +53,11 @@ def policy_sheet(
             rows[:, j] = np.linspace(axis[0] + 0.02 * np.ptp(axis), axis[-1], len(rows))
             return rule().answers(rows), None
         line = partial(rule().function.operator.approximation.line, j, through=initial)
-        rows = rule().function.feasible.transition.at_each_level(line(201 if alone else 41))
+        count = 201 if alone else 41
+        if record.certain.times:
+            # In continuous time each point is a search for a path.
+            count = 41 if alone else 13
+        rows = rule().function.feasible.transition.at_each_level(line(count))
         return rule().overview(rows), without_shocks(line(31 if alone else 9)) if record.is_compared else None
 
     def along(stock: str, title: str, names: list[str]) -> Panel:

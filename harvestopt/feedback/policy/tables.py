@@ -14,7 +14,7 @@ from harvestopt.io.output.blocks import Block, Glossary, Heading, Name, Paragrap
 from harvestopt.io.output.families import families_of, family_table, members_of
 from harvestopt.io.output.notation import described, number, numbers
 from harvestopt.model.shocks import in_words
-from harvestopt.paths.solutions.tables import HEADINGS, RANGE_NOTE, chosen, meaning, steady_tables
+from harvestopt.paths.solutions.tables import HEADINGS, RANGE_NOTE, chosen, in_time, meaning, steady_tables
 
 _HELD = "The other stocks are at their initial values."
 _BOUND = (
@@ -46,6 +46,8 @@ def policy_blocks(record: PolicyRecord) -> Iterator[Block]:
         yield Table(
             "Accuracy", (), list(_accuracy_under_shocks(record)), notes=[_BOUND] if accuracy["loss"] is not None else []
         )
+    elif record.certain.times:
+        yield from in_time(replace(record.certain, switches=()))
     else:
         yield Table("Accuracy", (), list(_accuracy(record)))
     yield findings_table("Checks, in expectation", record.survey.findings)
@@ -192,6 +194,8 @@ def _long_runs(record: PolicyRecord) -> Table:
         notes.append("A cycle shows its means, and the eigenvalues of one whole turn.")
     if any(each.eigenvalues is None for each in runs):
         notes.append("Eigenvalues are blank where no slope of the optimal dynamics could be found.")
+    if record.certain.times:
+        notes.append("An eigenvalue is a rate for each year, and is below 0 where the stocks come back.")
     title = "Long runs, if every draw is the mean" if record.has_shocks else "Long runs"
     if record.has_shocks and not record.is_compared:
         title = "Long runs, if no event happens and each state stays"

@@ -1,4 +1,4 @@
-"""How a yearly model's best plan is valued, so that its parameters can be chosen."""
+"""How a model's best plan is valued, so that its parameters can be chosen."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,7 +21,7 @@ from harvestopt.paths.optimization.summary import summarize
 from harvestopt.paths.optimization.terminal import Plan
 
 
-def choose_yearly(
+def best_parameters(
     spec: Spec, settings: Settings, regime: str | None, ranges: Ranges, years: int | None, end: str
 ) -> ChosenParameters:
     """The parameters of a `spec`, within their `ranges`, under which a `regime`'s best plan is worth most.
@@ -29,6 +29,7 @@ def choose_yearly(
     That plan is a path of some `years` with this kind of `end`. With no `years` it has no last year, and so no rules on
     the final stocks. `settings` are IPOPT's.
     """
+    from harvestopt.continuous.solve import solved as in_time
     from harvestopt.feedback.discrete.solve import is_random, solved
     from harvestopt.feedback.policy.rule import endless
 
@@ -50,6 +51,8 @@ def choose_yearly(
         if years is None:
             problem = endless(problem)
         length = 1 if years is None else years
+        if problem.spec.is_continuous:
+            return in_time(problem, settings, compiled, length if has_value else None, end)
         if problem.discrete:
             return solved(problem, settings, length, end)
         study = Study(problem, settings, compiled)

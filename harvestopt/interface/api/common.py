@@ -132,7 +132,7 @@ class Common(Basics):
         known = [name for kind in (Model, type(self), Solution) for name in dir(kind) if not name.startswith("_")]
         if capability not in (*known, "conditions"):
             raise InputError(unknown("method", capability, dict.fromkeys(known)))
-        if not hasattr(type(self), capability):
+        if self._spec.is_continuous or not hasattr(type(self), capability):
             self._spec.kind.require(self._spec, capability)
 
     def with_parameters(self, source: ByName | FilePath = None, /, **values: Any) -> Self:

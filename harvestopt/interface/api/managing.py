@@ -50,6 +50,7 @@ class Managing(Common):
         """
         from harvestopt.fitting.proposal import mapped_columns
 
+        self.require("columns")
         return mapped_columns(self._spec, roles, errors or {}, kinds or {})
 
     def records(self, mapping: FilePath | Mapping[str, Any]) -> "RecordsPreview":
@@ -67,6 +68,7 @@ class Managing(Common):
         """
         from harvestopt.fitting.preview import RecordsPreview
 
+        self.require("records")
         return RecordsPreview(self._spec, mapping)
 
     def load_fit(self, mapping: FilePath | Mapping[str, Any], path: FilePath, *, level: float | str = 0.95) -> "Fit":
@@ -88,6 +90,7 @@ class Managing(Common):
         """
         from harvestopt.fitting.result import load_fit
 
+        self.require("load_fit")
         return load_fit(self, mapping, Path(path), level)
 
     def fit(
@@ -125,6 +128,7 @@ class Managing(Common):
         """
         from harvestopt.fitting.result import fit_model
 
+        self.require("fit")
         return fit_model(self, mapping, _names(keep), draws, seed, level, progress)
 
     def advise(
@@ -175,6 +179,7 @@ class Managing(Common):
         from harvestopt.management.advice.request import read_request, read_tried
         from harvestopt.management.advice.result import Advice
 
+        self.require("advise")
         request = read_request(self._spec, mapping, regime, _names(keep), level, language)
         tried = read_tried(request.categories, tried)
         if fit is None:
@@ -224,6 +229,7 @@ class Managing(Common):
         """
         from harvestopt.management.quotas.simulate import simulate
 
+        self.require("simulate")
         return simulate(self._spec, self._settings, regime, years, fix, take, table, count, start_year)
 
     def plan(
@@ -269,6 +275,7 @@ class Managing(Common):
         """
         from harvestopt.management.quotas.plan import plan
 
+        self.require("plan")
         return plan(self._spec, self._settings, regime, years, targets, max_change, now, count, whole, start_year)
 
     def risk(
@@ -323,6 +330,7 @@ class Managing(Common):
         from harvestopt.management.risk.request import request_of
         from harvestopt.management.risk.result import Risk
 
+        self.require("risk")
         problem = pose(self._spec, regime)
         refuse_game(problem, "risk", "With feedback strategies, policy gives them under shocks.")
         refuse_changing_rate(problem, "risk")

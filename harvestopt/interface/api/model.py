@@ -1,26 +1,29 @@
 """The yearly `Model`, with the methods that solve it. Each method checks the call and delegates."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import TYPE_CHECKING, Any, Self
 
+from harvestopt import progress
 from harvestopt.analysis.checks.result import Checks
 from harvestopt.analysis.choice import Ranges
 from harvestopt.analysis.diagnosis.failures import explained
 from harvestopt.analysis.sweeps.executor import Executor
 from harvestopt.analysis.sweeps.result import Sweep
 from harvestopt.analysis.sweeps.run import request_of, swept
+from harvestopt.continuous.declare import ContinuousDeclarations
 from harvestopt.deadline import limited_to
 from harvestopt.dynamics.shocks import Shocks
 from harvestopt.errors import InputError, SolveError
 from harvestopt.feedback.games.regimes import solved
-from harvestopt.interface.api.choosing import choose_yearly, refusal
+from harvestopt.interface.api.choosing import best_parameters, refusal
 from harvestopt.interface.api.common import ByName, FilePath
 from harvestopt.interface.api.managing import Managing
 from harvestopt.interface.api.solution import Solution
 from harvestopt.interface.api.variants import Variants
 from harvestopt.interface.api.yearly import YearlyKind, check_feedback
 from harvestopt.io.output.result import announced
-from harvestopt.continuous.declare import ContinuousDeclarations
+from harvestopt.model.checks import check_number
 from harvestopt.model.discrete import refuse_discrete
 from harvestopt.model.players import refuse_game
 from harvestopt.model.problem import pose
@@ -33,7 +36,6 @@ from harvestopt.paths.optimization.record import SolutionRecord
 from harvestopt.paths.optimization.study import Study
 from harvestopt.paths.optimization.user_start import read_start
 from harvestopt.paths.solutions.result import Comparison
-from harvestopt.progress import step
 
 if TYPE_CHECKING:
     from harvestopt.analysis.diagnosis.result import Diagnostics
@@ -44,7 +46,7 @@ if TYPE_CHECKING:
 
 
 class Model(ContinuousDeclarations, Variants, Managing):
-    """One year of a herd and its economics.
+    """One year of a herd and its economics, or one instant of it in continuous time.
 
     A model file builds it up by declarations, such as `parameter`, `stock`, `control`, `next`, `rule` and `regime`, and
     `load` reads the file. The `with_…` methods and `without` return changed copies. `steady_state`, `path` and
@@ -78,7 +80,7 @@ class Model(ContinuousDeclarations, Variants, Managing):
         """A copy with the best parameters within some `ranges`, whose results say so. The rest is as for `path`."""
         if time_limit is not None:
             raise InputError("A time limit would leave the choice of parameters unfinished. Leave it out.")
-        chosen = choose_yearly(self._spec, self._settings, regime, ranges, years, end)
+        chosen = best_parameters(self._spec, self._settings, regime, ranges, years, end)
         model = self._with(chosen.spec)
         model._chosen = chosen
         return model
@@ -96,6 +98,13 @@ class Model(ContinuousDeclarations, Variants, Managing):
             if is_asked:
                 refuse_discrete(problem, what, "Leave it out.")
         return solve.solved(problem, self._settings, *horizon)
+
+    def _in_time(self, problem: Problem, time_limit: float | None, *horizon: Any) -> SolutionRecord:
+        """The path of a continuous `problem`, or without a `horizon` its steady state."""
+        from harvestopt.continuous.solve import solved
+
+        with limited_to(time_limit):
+            return solved(problem, self._settings, self._compiled, *horizon)
 
     def steady_state(
         self,
@@ -146,7 +155,11 @@ class Model(ContinuousDeclarations, Variants, Managing):
                 remedy = "Leave the period out: a path shows a cycle that the players end in."
                 refuse_game(problem, "The best cycle", remedy)
         _refuse_time_limit(problem, time_limit)
-        if problem.discrete:
+        if problem.spec.is_continuous:
+            for name in compress(("certify", "period"), (certify or box, period != 1)):
+                problem.spec.kind.require(problem.spec, name)
+            result = self._in_time(problem, time_limit)
+        elif problem.discrete:
             asked = {"A proof of the optimum": certify, "A cycle of a given length": period != 1}
             result = self._discrete(problem, asked, time_limit)
         elif problem.regime.is_feedback_game:
@@ -190,7 +203,7 @@ class Model(ContinuousDeclarations, Variants, Managing):
         comparison: Comparison[Solution] = Comparison()
         for name in names:
             try:
-                with step(f"regime {name}"):
+                with progress.step(f"regime {name}"):
                     if years is None:
                         comparison.append(self.steady_state(name, time_limit=time_limit))
                     else:
@@ -203,9 +216,10 @@ class Model(ContinuousDeclarations, Variants, Managing):
     def path(
         self,
         regime: str | None = None,
-        years: int = 30,
+        years: Any = 30,
         *,
         end: str = "infinite",
+        step: float | None = None,
         start: Any = None,
         time_limit: float | None = None,
         choose: Ranges = None,
@@ -217,9 +231,11 @@ class Model(ContinuousDeclarations, Variants, Managing):
         regime : str, optional
             The default is the model's first.
         years : int
-            Years 0 to ``years - 1`` are reported.
+            Years 0 to ``years - 1`` are reported. In continuous time it can be any length above 0.
         end : {"infinite", "free"}
             The plan never ends; or it ends after these years, and only a salvage value counts after them.
+        step : float, optional
+            In continuous time, the time from one reported row to the next. The default is 1. No figure depends on it.
         start : str, path, dict or DataFrame, optional
             A plan of your own to add to the starts: every free control by year, of which the last holds for ever. The
             answer is at least as good. A table's file needs a column ``year``.
@@ -242,9 +258,16 @@ class Model(ContinuousDeclarations, Variants, Managing):
             If no optimum is found. `InfeasibleError` and `UnboundedError` are the two common causes.
         """
         if choose:
-            return self._with_best(choose, regime, time_limit, years, end).path(regime, years, end=end, start=start)
+            best = self._with_best(choose, regime, time_limit, years, end)
+            return best.path(regime, years, end=end, step=step, start=start)
         problem = pose(self._spec, regime)
         _refuse_time_limit(problem, time_limit)
+        if problem.spec.is_continuous:
+            result = self._in_time(problem, time_limit, check_number(years, "years"), end, step, start)
+            return self._solution(result, "path", years=years, end=end, step=step, start=start, time_limit=time_limit)
+        if step is not None:
+            words = "{step} is for a model in continuous time, and {name} is yearly. Leave it out."
+            raise InputError(words, step=Option("step", "--step"), name=problem.spec.name)
         if problem.discrete:
             result = self._discrete(problem, {"A start of your own": start is not None}, time_limit, years, end)
             return self._solution(result, "path", years=years, end=end)
@@ -303,9 +326,13 @@ class Model(ContinuousDeclarations, Variants, Managing):
 
         problem = pose(self._spec, regime)
         if choose:
-            if not Shocks(problem).are_certain:
+            if problem.spec.shocks and not Shocks(problem).are_certain:
                 raise refusal(problem.title, "under chance the expected value is too rough to locate its peak")
             return self._with_best(choose, regime, None).policy(regime, over, seed=seed)
+        if problem.spec.is_continuous and len(problem.regime.players) < 2:
+            from harvestopt.continuous.policy import TimeFeedbackRule
+
+            return announced(TimeFeedbackRule(problem, self._settings, over, seed, self._chosen))
         if problem.regime.is_feedback_game:
             refuse_discrete(problem, "A game", "Choose a regime without players.")
             return announced(FeedbackEquilibrium(problem, over))
@@ -383,6 +410,7 @@ class Model(ContinuousDeclarations, Variants, Managing):
         from harvestopt.feedback.incentives.payments import incentives
         from harvestopt.feedback.incentives.result import Incentives
 
+        self.require("incentives")
         return announced(Incentives(incentives(self._spec, self._settings, regime, toward, on), self))
 
     def check(self, *regimes: str, years: int = 30, end: str = "infinite") -> Checks:
@@ -405,6 +433,10 @@ class Model(ContinuousDeclarations, Variants, Managing):
         from harvestopt.analysis.checks.yearly import check_regimes
 
         problems = self._problems(regimes)
+        if self._spec.is_continuous:
+            from harvestopt.continuous.checks import check_problems
+
+            return check_problems(problems, self._settings, self._compiled, years, end)
         plain = [each for each in problems if not (each.regime.is_feedback_game or each.discrete)]
         studies = [Study(each, self._settings, self._compiled) for each in plain]
         return check_regimes(studies, years, end, list(check_feedback(problems, self._settings, years, end)))
@@ -446,12 +478,14 @@ class Model(ContinuousDeclarations, Variants, Managing):
         SolveError
             If the regime has no optimum. The file is still written, and says so; the error has its ``checks``.
         """
+        from harvestopt.interface.report.continuous import ContinuousReport
         from harvestopt.interface.report.yearly import YearlyReport
 
         problem = pose(self._spec, regime)
         refuse_game(problem, "report", "Use compare and check.")
         refuse_discrete(problem, "report")
-        report = YearlyReport(problem, self._original, self._settings, years=years, end=end)
+        kind = ContinuousReport if self._spec.is_continuous else YearlyReport
+        report = kind(problem, self._original, self._settings, years=years, end=end)
         return report.write(path, overwrite, command)
 
     def doctor(self, regime: str | None = None) -> "Diagnostics":
@@ -473,6 +507,7 @@ class Model(ContinuousDeclarations, Variants, Managing):
 
         if not self._spec.stocks:
             return Diagnostics(versions(), probe_routes(self._settings.options, self._settings.log), None)
+        self.require("doctor")
         refuse_game(pose(self._spec, regime), "doctor", "Choose a regime without players.")
         refuse_discrete(pose(self._spec, regime), "doctor")
         diagnosis = diagnose(self._study(regime))
@@ -497,6 +532,10 @@ class Model(ContinuousDeclarations, Variants, Managing):
         """
         problem = pose(self._spec, regime)
         refuse_game(problem, "to_pyomo", "Choose a regime without players.")
+        if problem.spec.is_continuous:
+            from harvestopt.continuous import export
+
+            return export.to_pyomo(problem, self._settings, years, end)
         # The user may edit the ConcreteModel, so it must not come from the cache that this model's copies share.
         return to_pyomo(Study(problem, self._settings), years, end)
 

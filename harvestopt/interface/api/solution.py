@@ -68,13 +68,13 @@ class Solution(BaseSolution):
         result = self._with_evidence()
         return Checks([check_solution(result)], [result])
 
-    def explain(self, year: int = 0) -> Explanation:
+    def explain(self, year: float = 0) -> Explanation:
         """Split each shadow price into its parts, and set each control's gain beside its cost.
 
         Parameters
         ----------
         year : int
-            The year of a path or a cycle.
+            The year of a path or a cycle. In continuous time it is one of the reported times.
 
         Returns
         -------

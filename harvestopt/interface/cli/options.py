@@ -45,6 +45,12 @@ def pairs(example: str = "NAME=VALUE", gather: type = dict) -> Any:
     return lambda ctx, option, items: gather(pair(option.opts[0], item, example) for item in items)
 
 
+def length(text: str) -> float:
+    """A number of years. Only continuous time takes one that is not whole."""
+    number = float(text)
+    return int(number) if number.is_integer() else number
+
+
 def _one_regime(ctx: click.Context, option: click.Parameter, names: Texts) -> str | None:
     if len(set(names)) > 1:
         raise click.BadParameter("this command takes one regime. Use `harvestopt compare` for several.")
@@ -81,7 +87,7 @@ def path_options(years: str = "The length of the path. The default is 30.", roun
     """The options of a path, for both kinds of model. `years` is the help of --years, and `rounds` a default."""
     stand = "A forest's stand: its first cut, its share of the area, and any parameters of its own, as 3:0.3:r_p=0.04."
     return stacked(
-        click.option("--years", type=int, metavar="N", help=years),
+        click.option("--years", type=length, metavar="N", help=years),
         end_option,
         click.option("--rounds", type=int, metavar="N", help=f"A forest's rounds of cuts (default {rounds})."),
         repeated("--stand", "stands", "CUT:SHARE", stand),

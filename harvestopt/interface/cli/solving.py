@@ -67,6 +67,7 @@ def steady(model: Model, output: Output, **options: Any) -> None:
 
 @main.command()
 @path_options("Report years 0 to N-1. A yearly model needs it.")
+@click.option("--step", type=float, metavar="DT", help="In continuous time, report a row every DT years (default 1).")
 @click.option("--start", metavar="FILE", help="Also start from this plan: a table of the controls by year.")
 @_time_limit_option()
 @choose_option

@@ -22,6 +22,8 @@ def parameters(problem: Problem, original: Spec) -> Iterator[PagePart]:
     sources = list(dict.fromkeys(p.source for p in problem.spec.parameters.values() if p.source))
     rows = []
     for name, parameter in problem.spec.parameters.items():
+        if name == problem.spec.time:
+            continue
         written = _written(parameter)
         before = _written(original.parameters.get(name, parameter))
         source = "no source given"

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -53,47 +54,67 @@ class YearlyReport(Report):
     explanation: Explanation | None = None
     sensitivities: Sensitivities | None = None
 
+    now = "this year"
+    opening = "The plan year by year, from the initial stocks. Year 0 is this year."
+
+    @cached_property
+    def _main(self) -> Study:
+        return Study(self.problem, self.settings)
+
+    def _study(self, problem: Problem) -> Study:
+        return self._main if problem is self.problem else Study(problem, self.settings)
+
+    def path_of(self, problem: Problem) -> SolutionRecord:
+        """The path of a `problem`, with the report's options."""
+        study = self._study(problem)
+        with explained(study, **self.options):
+            return solve.path(study, **self.options)
+
+    def steady_of(self, problem: Problem) -> SolutionRecord:
+        """The steady state of a `problem`."""
+        return _steady(self._study(problem))
+
+    def counts(self) -> dict[str, str]:
+        """For each control that has one, the quantity that counts the animals which it takes."""
+        return counts_of(Transition(self.problem, all_controls=True), {}, strict=False)
+
     def solve(self) -> None:
         spec = self.problem.spec
-        main = Study(self.problem, self.settings)
         try:
-            self.path = self._path(main)
+            self.path = self.path_of(self.problem)
         except SolveError as error:
             self.failure = error.notice
         fixed_policies = []
         for name, regime in spec.regimes.items():
             if name == self.problem.regime.name:
-                study = main
+                problem = self.problem
             elif regime.compare and not regime.players:
-                study = Study(pose(spec, name), self.settings)
+                problem = pose(spec, name)
             else:
                 continue
             with self.optional("no_steady_state", f"No steady state was found for regime {name}", name):
-                steady = _steady(study)
+                steady = self.steady_of(problem)
                 self.regimes.append(steady)
-                if study is main and self.path:
+                if problem is self.problem and self.path:
                     self.long_run = steady
-                elif self.problem.choices and not study.problem.choices:
-                    fixed_policies.append((study.problem, steady))
+                elif self.problem.choices and not problem.choices:
+                    fixed_policies.append((problem, steady))
         if not self.path:
             return
-        self._find_long_run(main, self.path)
+        self.find_long_run(self.path)
         self.benchmarks = tuple(self._benchmark(*policy) for policy in fixed_policies)
         subject = self.reached or self.path
-        if self.path.evidence.plan.rests:
+        if not spec.is_continuous and self.path.evidence.plan.rests:
             subject = self.path
         with self.optional("no_explanation", "The prices could not be split into parts"):
             self.explanation = Explanation(subject, 0)
-        if spec.parameters:
+        if spec.parameters.keys() - {spec.time}:
             with self.optional("no_sensitivities", "There are no sensitivities"):
                 self.sensitivities = Sensitivities(subject)
 
-    def _path(self, study: Study) -> SolutionRecord:
-        with explained(study, **self.options):
-            return solve.path(study, **self.options)
-
-    def _find_long_run(self, study: Study, path: SolutionRecord) -> None:
-        """Replace the steady state by any cycle in which the path ends, and test that the path leads there."""
+    def find_long_run(self, path: SolutionRecord) -> None:
+        """Replace the steady state by any cycle in which the `path` ends, and test that the path leads there."""
+        study = self._main
         end = with_destination(study, path.evidence.plan).long_run
         if not end:
             return
@@ -119,19 +140,17 @@ class YearlyReport(Report):
         worth = None
         if policy.delta or self.options["end"] == "free":
             with self.optional("no_benchmark", f"The fixed policy {steady.regime} has no path to compare with"):
-                worth = self._path(Study(measured, self.settings)).present_value
+                worth = self.path_of(measured).present_value
         return Benchmark(policy, float(np.mean(gains)), worth)
 
     def advice(self, path: SolutionRecord) -> tuple[list[str], list[PagePart]]:
         problem = self.problem
         controls = list(problem.spec.controls)
-        counts = {}
-        if controls:
-            counts = counts_of(Transition(problem, all_controls=True), {}, strict=False)
+        counts = self.counts() if controls else {}
         taken = [counts.get(name, name) for name in controls]
         # A control that counts no animals need not be a harvest, so that its 0 need not mean that none is taken.
         counted = len(counts) == len(controls)
-        columns = {"this year": {name: values[0] for name, values in path.values.items()}}
+        columns = {self.now: {name: values[0] for name, values in path.values.items()}}
         if self.long_run:
             column = "long run" if self.reached else "steady state"
             if self.long_run.kind == "cycle":
@@ -147,7 +166,7 @@ class YearlyReport(Report):
             return Table(title, ["", *columns], rows)
 
         now, *later = (_harvest(path, {name: values[name] for name in taken}, counted) for values in columns.values())
-        lead = [f"This year — {now}."]
+        lead = [f"{self.now.capitalize()} — {now}."]
         if self.reached:
             when = "each year" if self.reached.kind == "steady" else "in an average year of its cycle"
             lead.append(f"In the long run, {when} — {later[0]}.")
@@ -214,7 +233,7 @@ class YearlyReport(Report):
         yield Illustration("The steady state of each regime.", comparison_sheet(self.regimes))
 
     def path_section(self, path: SolutionRecord) -> Iterator[PagePart]:
-        yield Paragraph("The plan year by year, from the initial stocks. Year 0 is this year.")
+        yield Paragraph(self.opening)
         yield tables.totals(path)
         yield from super().path_section(path)
         yield from self.condensed(path, "quantity")

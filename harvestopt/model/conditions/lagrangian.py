@@ -3,6 +3,9 @@
 Here g is the year's gain, ρ the discount factor, n a stock's equation and λ′ its price next year. Each rule is c ≤ 0
 or c = 0, and has the price ω. At an optimum, ∂L/∂h is 0 for a control h inside its bounds, and ∂L/∂X equals this
 year's price of the stock X.
+
+In continuous time it is the Hamiltonian H = g + Σ λ f − Σ ω c, where f is a stock's rate of change. The condition of
+a stock X then gives the rate of change of its price, δλ − ∂H/∂X.
 """
 
 from collections import Counter
@@ -52,13 +55,16 @@ class Lagrangian(Algebra):
             following[total.stock] -= sp.Add(*terms) - total.amount
         self.pieces = [
             *self._gains(formula(regime.maximize), sp.S.One),
-            *(
-                Piece("next", name, sp.Symbol(RHO) * sp.Symbol(f"{stock.price}'"), following[name])
-                for name, stock in spec.stocks.items()
-            ),
+            *(Piece("next", name, self._weight(stock.price), following[name]) for name, stock in spec.stocks.items()),
             *(Piece("rule", r.name, -sp.Symbol(r.price), formula(r.excess)) for r in problem.rules if r.years != "end"),
             *(Piece("limit", c, -sp.Symbol(limit_price(c)), sp.Symbol(c)) for c in policy_limits(problem)),
         ]
+
+    def _weight(self, price: str) -> Formula:
+        """What a unit of a stock's equation is worth, if the stock has this `price`."""
+        if self.problem.spec.is_continuous:
+            return sp.Symbol(price)
+        return sp.Symbol(RHO) * sp.Symbol(f"{price}'")
 
     def _gains(self, gain: Formula, weight: Formula) -> list[Piece]:
         """The pieces of `weight` times a `gain`, which is split as far as it is a sum of named quantities."""
@@ -85,8 +91,13 @@ class Lagrangian(Algebra):
         return [(p, sp.Add(*(p.weight * term for term in sp.Add.make_args(slope)))) for p, slope in moved]
 
     def condition(self, name: str) -> Formula:
-        """∂L/∂name."""
-        return sp.Add(*(effect for _, effect in self.effects(name)))
+        """∂L/∂name; or for a stock in continuous time, the rate of change of its price."""
+        spec = self.problem.spec
+        effects = [effect for _, effect in self.effects(name)]
+        if spec.is_continuous and name in spec.stocks:
+            terms = (-term for effect in effects for term in sp.Add.make_args(effect))
+            return sp.Add(formula(spec.discount) * sp.Symbol(spec.stocks[name].price), *terms)
+        return sp.Add(*effects)
 
     def tidied(self, name: str) -> Formula:
         """The condition as a paper would print it: by named derivative, or with a common stock taken out."""

@@ -18,6 +18,11 @@ from harvestopt.model.shocks import random_parameters
 from harvestopt.model.symbols import RHO
 
 _SIGNS = {"<=": r"\le", ">=": r"\ge", "==": "=", "=": "="}
+_WORDS = {
+    False: ("Lagrangian", "Next year", "{}'", "{}", "Stocks"),
+    True: ("Hamiltonian", "Rates of change", "d{}/dt", "d{}/dt", "Costate equations"),
+}
+"""For yearly and for continuous time: the headings, and the left sides of a stock's equation and of its price's."""
 
 
 class Equation(NamedTuple):
@@ -38,18 +43,21 @@ def sections(problem: Problem) -> dict[str, list[Equation]]:
     def equal(name: str, right: Formula) -> Equation:
         return Equation(sp.Symbol(name), "=", right)
 
-    controls = [equal(f"∂L/∂{name}", lagrangian.tidied(name)) for name in problem.choices]
-    stocks = [equal(stock.price, lagrangian.tidied(name)) for name, stock in spec.stocks.items()]
+    heading, motion, moved, priced, costates = _WORDS[spec.is_continuous]
+    # H is also a common name for the harvest.
+    letter = "ℋ" if spec.is_continuous and "H" in spec.symbols else heading[0]
+    controls = [equal(f"∂{letter}/∂{name}", lagrangian.tidied(name)) for name in problem.choices]
+    stocks = [equal(priced.format(stock.price), lagrangian.tidied(name)) for name, stock in spec.stocks.items()]
     terms = [sp.Mul(piece.weight, piece.body) for piece in lagrangian.pieces if piece.kind != "gain"]
     found = {
         "Quantities": [
             equal(name, lagrangian.definitions[sp.Symbol(name)]) for name in (*spec.quantities, *regime.fix)
         ],
-        "Next year": [equal(f"{name}'", formula(stock.next)) for name, stock in spec.stocks.items()],
+        motion: [equal(moved.format(name), formula(stock.next)) for name, stock in spec.stocks.items()],
         "Rules": [Equation(formula(rule.left), rule.sense, formula(rule.right)) for rule in problem.rules],
-        "Lagrangian": [equal("L", formula(regime.maximize) + sp.Add(*terms))],
+        heading: [equal(letter, formula(regime.maximize) + sp.Add(*terms))],
         "Controls": controls,
-        "Stocks": stocks,
+        costates: stocks,
         "Derivatives": [Equation(slope, "=", lagrangian.definitions[slope]) for slope in lagrangian.slopes],
     }
     return {title: equations for title, equations in found.items() if equations}
@@ -137,6 +145,8 @@ class _Latex(LatexPrinter):
         return mantissa
 
     def _print_Symbol(self, symbol: Formula, style: str = "plain") -> str:
+        if symbol.name.endswith("/dt"):
+            return rf"\frac{{d {self._symbol(symbol.name[1:-3])}}}{{dt}}"
         if "/" in symbol.name:
             above, below = (self._symbol(part[1:]) for part in symbol.name.split("/"))
             return rf"\frac{{\partial {above}}}{{\partial {below}}}"
@@ -151,11 +161,14 @@ class _DatedLatex(_Latex):
     def __init__(self, problem: Problem) -> None:
         super().__init__()
         spec = problem.spec
+        self.special = {"ℋ": r"\mathcal{H}_{t}", spec.time: "t"}
         self.letters = _price_letters(spec)
         self.constants = {name for name, values in problem.values.items() if len(values) == 1} - random_parameters(spec)
         self.alike = _alike((*spec.symbols, *(record.price for record in spec.priced)))
 
     def _symbol(self, name: str) -> str:
+        if name in self.special:
+            return self.special[name]
         plain = name.removesuffix("'")
         lettered = self.letters.get(plain, plain) + name[len(plain) :]
         return symbol_latex(lettered, "" if plain in self.constants else "t", whole=plain in self.alike)

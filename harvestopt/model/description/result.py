@@ -20,6 +20,11 @@ _LEGEND = (
     "0 inside, and at least 0 at its upper bound. A stock's equation holds off its own bounds. "
     "An inequality's price is at least 0, and is 0 where the rule is slack."
 )
+_IN_TIME = (
+    "The Hamiltonian and the prices are in current value. Its derivative by a control is at most 0 where that is at its "
+    "lower bound, 0 inside, and at least 0 at its upper bound. A costate equation holds off the stock's own bounds. "
+    "An inequality's price is at least 0, and is 0 where the rule is slack."
+)
 _GROUPS = {
     "papers": "From papers",
     "examples": "Examples",
@@ -75,7 +80,7 @@ class OptimalityConditions(Result):
                 yield Equations(
                     title, [(equation_text(each), equation_latex(each, "&", problem)) for each in equations]
                 )
-        yield Paragraph(_LEGEND)
+        yield Paragraph(_IN_TIME if self._problems[0].spec.is_continuous else _LEGEND)
         if any(problem.spec.shocks for problem in self._problems):
             yield Paragraph("Under the shocks, the conditions hold in expectation over the year's draws.")
 
@@ -139,7 +144,7 @@ def describe(problems: Sequence[Problem]) -> dict[str, Any]:
             initial=first.initial[name],
             bounds=list(map(_text_or_none, stock.bounds)),
             shadow_price=stock.price,
-            next=text(stock.next),
+            **{"change" if spec.is_continuous else "next": text(stock.next)},
         )
         for name, stock in spec.stocks.items()
     }
@@ -166,7 +171,7 @@ def describe(problems: Sequence[Problem]) -> dict[str, Any]:
     for name, control in spec.controls.items():
         if control.options:
             description["controls"][name]["options"] = list(control.options)
-    internal = discrete.hidden_names(spec) | spec.draws.keys() | spec.states.keys()
+    internal = discrete.hidden_names(spec) | spec.draws.keys() | spec.states.keys() | {spec.time}
     for key in ("parameters", "stocks", "quantities"):
         description[key] = {name: each for name, each in description[key].items() if name not in internal}
     return description | discrete.described(spec) | spec.kind.description(spec)
@@ -292,7 +297,8 @@ def _parameter(parameter: Record, sources: list[str]) -> list[str]:
 def _stock(stock: Record) -> list[str]:
     start = f"starts at {stock['initial']:,.8g}"
     price = f"shadow price {stock['shadow_price']}"
-    return [_meaning(stock), _joined(start, _between(*stock["bounds"]), price), f"next year: {stock['next']}"]
+    equation = f"rate of change: {stock['change']}" if "change" in stock else f"next year: {stock['next']}"
+    return [_meaning(stock), _joined(start, _between(*stock["bounds"]), price), equation]
 
 
 def _state(state: Record) -> list[str]:

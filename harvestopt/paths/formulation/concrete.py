@@ -81,6 +81,9 @@ class OwnBlock(ScalarBlock):
     stated_objective: list[Expr]
     """The objective as it was built, by which an edit is noticed. The list keeps Pyomo from adopting it."""
 
+    is_collocated = False
+    """Whether its years stand for the elements of a mesh in continuous time."""
+
     def is_dated(self, component: Any) -> bool:
         """Whether a `component` of the model is indexed by the year or the date alone."""
         return component.index_set() is self.parent_block().year or component.index_set() is self.date

@@ -56,11 +56,11 @@ def to_pyomo(study: Study, years: int | None, end: str, *, settles: bool = False
     check_end(end)
     if years is None:
         instance = study.cycle(1)
-        _load(instance, instance.point(next(steady_starts(study.transition, study.sizes, 1))), instance.p)
+        load(instance, instance.point(next(steady_starts(study.transition, study.sizes, 1))), instance.p)
         with suppress(SolveError):
             best = choose(study, long_runs(study))[0]
             if best.instance is instance:
-                _load(instance, best.z, best.p)
+                load(instance, best.z, best.p)
         return instance.model
 
     years = study.check_years(years)
@@ -83,14 +83,14 @@ def to_pyomo(study: Study, years: int | None, end: str, *, settles: bool = False
             raise SolveError(f'{study.title}: there is no steady state to value the final stocks by. Use end="free".')
         instance.p = parameters(instance, terminal)
         instance.p[instance.end_places("end_stiffness")] *= settles
-    _load(instance, instance.point(next(path_starts(study.transition, study.sizes, years))), instance.p)
+    load(instance, instance.point(next(path_starts(study.transition, study.sizes, years))), instance.p)
     with suppress(SolveError):
         best = free_path(study, instance, living(study, found.optima)[:4]).optimum
-        _load(instance, best.z, best.p)
+        load(instance, best.z, best.p)
     return instance.model
 
 
-def _load(instance: Instance, z: Array, p: Array) -> None:
+def load(instance: Instance, z: Array, p: Array) -> None:
     """Put the variables of `z` into the model, and those parameters of `p` that are not the user's."""
     program = instance.program
     for variable, number in zip(program.variables, z.tolist(), strict=False):
@@ -106,6 +106,11 @@ def solve_edited(model: Any, settings: Settings) -> SolutionRecord:
     if not isinstance(own, OwnBlock):
         raise InputError(
             'harvestopt.solve takes a ConcreteModel that to_pyomo made. For any other, use SolverFactory("harvestopt").'
+        )
+    if own.is_collocated:
+        raise InputError(
+            "This ConcreteModel is a path in continuous time on a fixed mesh, whose error after an edit is not known. "
+            'Solve it with SolverFactory("harvestopt"), or state the edit with with_rule or with_parameters.'
         )
     problem = _as_edited(model, own)
     study = Study(problem, settings)
@@ -140,7 +145,7 @@ def solve_edited(model: Any, settings: Settings) -> SolutionRecord:
         "several_steady_states": frame.cyclic and (problem.delta or problem.regime.given) and others,
         "edited_objective": _objective(model).expr is not own.stated_objective[0],
     }
-    _load(instance, best.z, best.p)
+    load(instance, best.z, best.p)
     _load_duals(best)
     if not frame.cyclic:
         more["objective"] = _without_end_value(model, own)
@@ -187,7 +192,7 @@ def _continued(study: Study, instance: Instance, starts: list[Trajectory]) -> li
         if not found.optima:
             raise study.failure("path", found.failures)
         best = found.optima[0]
-        _load(joined, best.z, best.p)
+        load(joined, best.z, best.p)
         worth = value(tail.objective)
     finally:
         own.end_value.set_value(stated)

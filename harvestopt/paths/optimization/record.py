@@ -12,6 +12,7 @@ from harvestopt.notices import Notice
 
 Series: TypeAlias = Mapping[str, NDArray[np.float64]]
 """One array for each name, with one number for each reported year (a steady state has one)."""
+Side: TypeAlias = Literal["lower", "interior", "upper"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +43,9 @@ class Switch(NamedTuple):
 
     control: str
     time: float
-    before: str
-    after: str
-    """Where the control is: "lower", "interior" or "upper"."""
+    before: Side
+    after: Side
+    """Where the control is on each side of that time."""
 
 
 class MeshError(NamedTuple):
@@ -152,6 +153,16 @@ class SolutionRecord:
     def length(self) -> int:
         """The number of years, or of a forest's times, that are reported."""
         return len(next(iter(self.values.values())))
+
+    @property
+    def clock(self) -> str:
+        """What the `dates` are called."""
+        return "time" if self.times else "year"
+
+    @property
+    def dates(self) -> list[float]:
+        """The year or the time of each row, and last that of the final stocks."""
+        return list(self.times or range(self.length + 1))
 
     def __getstate__(self) -> dict[str, Any]:
         """The evidence is left out, since it holds ConcreteModels and CasADi's expressions, which do not pickle."""

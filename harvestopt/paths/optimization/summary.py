@@ -101,7 +101,7 @@ def summarize(
         **more,
     )
     if problem.game:
-        return _of_game(record, problem)
+        return of_game(record, problem)
     return record
 
 
@@ -137,7 +137,7 @@ def _final_figures(optimum: Optimum, years: int, prices: Series, ranges: Series)
     }
 
 
-def _of_game(record: SolutionRecord, problem: Problem) -> SolutionRecord:
+def of_game(record: SolutionRecord, problem: Problem) -> SolutionRecord:
     """The `record` of a `problem` that stands for a game: without the players' copies, and with their gains."""
     assert problem.game
 
@@ -234,7 +234,9 @@ def inputs(problem: Problem) -> dict[str, Any]:
 
     variables: dict[str, Any] = {**spec.stocks, **spec.controls}
     found = {
-        "parameters": {name: list(v) if len(v) > 1 else v[0] for name, v in problem.values.items()},
+        "parameters": {
+            name: list(v) if len(v) > 1 else v[0] for name, v in problem.values.items() if name != spec.time
+        },
         "initial": dict(problem.initial),
         "discount_rate": problem.stated_rate,
         "maximize": text(regime.maximize),
@@ -246,7 +248,7 @@ def inputs(problem: Problem) -> dict[str, Any]:
             for r in problem.rules
         },
         "bounds": {name: [written(bound) for bound in record.bounds] for name, record in variables.items()},
-        "next": {name: text(stock.next) for name, stock in spec.stocks.items()},
+        "change" if spec.is_continuous else "next": {name: text(stock.next) for name, stock in spec.stocks.items()},
         "quantities": {name: text(quantity.symbol.expr) for name, quantity in spec.quantities.items()},
     }
     if spec.shocks:

@@ -76,7 +76,11 @@ def result_sheet(result: SolutionRecord) -> FigureSheet:
     if result.kind == "steady":
         return replace(comparison_sheet([result]), title=f"{result.title}: steady state", usual=list(GROUPS))
     years = np.unique(np.rint((result.length - 1) * np.array([0, 0.1, 0.35, 1])).astype(int))
-    panels = grouped(entries_of(result), over_years(result), {f"year {t}": _in_year(result, t) for t in years})
+    panels = grouped(
+        entries_of(result),
+        over_years(result),
+        {f"{result.clock} {result.dates[t]:g}": _in_year(result, t) for t in years},
+    )
     return FigureSheet(f"{result.title}: {result.kind}", panels, list(GROUPS))
 
 
@@ -87,6 +91,14 @@ def entries_of(*results: SolutionRecord) -> dict[str, Entry]:
 
 def over_years(result: SolutionRecord, start: int = 0) -> Maker:
     """A maker of panels with lines by year, from the year `start`."""
+
+    def mark_switches(ax: Axes) -> list[Any]:
+        marks.measure(ax.xaxis, "time (years)")
+        lines = [ax.axvline(each.time, color="0.75", linewidth=0.7, zorder=1) for each in result.switches]
+        return [("a switch", line) for line in lines[:1]]
+
+    if result.times:
+        return over_time(result, np.array(result.times), mark_switches)
 
     def mark_years(ax: Axes) -> list[Any]:
         marks.years(ax, "year of the cycle" if result.kind == "cycle" else "year")
@@ -142,7 +154,7 @@ def comparison_sheet(results: Sequence[SolutionRecord]) -> FigureSheet:
 def overlaid_sheet(results: Sequence[SolutionRecord]) -> FigureSheet:
     """A panel for each name, with each regime's path as a line."""
     entries = entries_of(*results)
-    years = np.arange(results[0].length)
+    years = results[0].dates[:-1]
     blank = np.full(len(years), np.nan)
 
     def overlaid(name: str) -> Panel:
@@ -151,7 +163,7 @@ def overlaid_sheet(results: Sequence[SolutionRecord]) -> FigureSheet:
             series = [Plotted(r.regime, r.figures.get(name, blank), r.ranges.get(name)) for r in results]
             lacking = {each.label for each in series if each.values is blank}
             keys = marks.lines(ax, years, series, entries[name].unit)
-            marks.years(ax)
+            marks.years(ax, results[0].clock)
             marks.legend(ax, [key for key in keys if key[0] not in lacking])
 
         return Panel(named(name, entries[name]), draw, 2.6 + marks.legend_height(_regimes(results)))

@@ -109,6 +109,22 @@ class BaseSolution(RecordedResult):
         ]
 
     @property
+    def switches(self) -> list[dict[str, Any]]:
+        """In continuous time: each `control` and `time` at which one reaches or leaves a bound. Else empty.
+
+        `before` and `after` say where the control is: "lower", "interior" or "upper".
+        """
+        return [each._asdict() for each in self._result.switches]
+
+    @property
+    def mesh_error(self) -> dict[str, float] | None:
+        """For a path in continuous time, the errors of its `value`, `stocks`, `prices`, `controls` and `switches`.
+
+        They are shares of those figures, but that of the switches is in years.
+        """
+        return self._result.mesh_error._asdict() if self._result.mesh_error else None
+
+    @property
     def cuts(self) -> list[list[float]]:
         """A forest's cutting times by round and stand, without the prescribed first ones. Else empty."""
         return [list(times) for times in self._result.cuts]
@@ -142,7 +158,7 @@ class BaseSolution(RecordedResult):
         if self._result.kind == "steady":
             return _steady_rows([self._result])
         columns = flat_columns(self._result)
-        return [["year", *columns], *([year, *row] for year, row in enumerate(zip(*columns.values(), strict=True)))]
+        return [[self._result.clock, *columns], *zip(self._result.dates[:-1], *columns.values(), strict=True)]
 
     def _document(self) -> dict[str, Any]:
         result = self._result
@@ -163,6 +179,7 @@ class BaseSolution(RecordedResult):
             **({"gains": result.gains} if result.gains else {}),
             **({"chosen": result.chosen} if result.chosen else {}),
             "present_value": result.present_value,
+            **self._in_time(),
             "unit": result.unit,
             "values": by_name(result.values),
             "shadow_prices": by_name(result.prices),
@@ -181,6 +198,13 @@ class BaseSolution(RecordedResult):
             "inputs": result.inputs,
         }
 
+    def _in_time(self) -> dict[str, Any]:
+        """The keys that only a path in continuous time has."""
+        times = self._result.times
+        if not times:
+            return {}
+        return {"times": times[:-1], "final_time": times[-1], "switches": self.switches, "mesh_error": self.mesh_error}
+
     def _sheet(self) -> FigureSheet:
         from harvestopt.paths.solutions.figure import result_sheet
 
@@ -189,6 +213,8 @@ class BaseSolution(RecordedResult):
     def _frame(self, series: Series) -> pd.Series | pd.DataFrame:
         if self._result.kind == "steady":
             return pd.Series({name: values[0] for name, values in series.items()}, dtype=float)
+        if self._result.times:
+            return pd.DataFrame(dict(series), index=pd.Index(self._result.times[:-1], name="time"), copy=True)
         count = max(map(len, series.values()), default=self._result.length)
         return pd.DataFrame(dict(series), index=pd.RangeIndex(count, name="year"), copy=True)
 
@@ -203,7 +229,7 @@ class Comparison(Result, list[AnySolution]):
         """False if the list was emptied, or changed to hold anything but steady states or paths of one length."""
         if not all(isinstance(each, BaseSolution) for each in self):
             return False
-        shapes = {(each._result.kind, each._result.length) for each in self}
+        shapes = {(each._result.kind, each._result.length, each._result.times) for each in self}
         return len(shapes) == 1 and shapes.pop()[0] in ("steady", "path")
 
     @property
@@ -276,9 +302,9 @@ def _figures_by_year(result: SolutionRecord, names: Sequence[str]) -> Iterator[A
 
 def _path_rows(results: Sequence[SolutionRecord]) -> Iterator[list[Cell]]:
     names = _column_names(results)
-    yield ["regime", "year", "objective", "present_value", *names]
+    yield ["regime", results[0].clock, "objective", "present_value", *names]
     for result in results:
-        for year, figures in enumerate(_figures_by_year(result, names)):
+        for year, figures in zip(result.dates, _figures_by_year(result, names), strict=False):
             yield [result.regime, year, result.objective, result.present_value, *figures]
 
 

@@ -18,7 +18,15 @@ from harvestopt.errors import InputError, unknown
 from harvestopt.io.decoding import decode
 from harvestopt.io.output.entry import Entry
 from harvestopt.notices import Notice
-from harvestopt.paths.optimization.record import Alternative, Certificate, SearchSummary, Series, SolutionRecord
+from harvestopt.paths.optimization.record import (
+    Alternative,
+    Certificate,
+    MeshError,
+    SearchSummary,
+    Series,
+    SolutionRecord,
+    Switch,
+)
 from harvestopt.paths.solutions.result import FORMAT, FORMAT_VERSION, AnySolution
 
 _REMEDY = "Save the result again with Solution.save, or as JSON from the command line."
@@ -100,8 +108,11 @@ class _Fields:
 
     def record(self, key: str, kind: type) -> Any:
         """A field that has all the fields of the dataclass `kind`."""
-        part = self.part(key)
-        return kind(**{name: part.read(name, hint) for name, hint in get_type_hints(kind).items()})
+        return self.part(key).whole(kind)
+
+    def whole(self, kind: type) -> Any:
+        """This object as one of the class `kind`, all of whose fields it must have."""
+        return kind(**{name: self.read(name, hint) for name, hint in get_type_hints(kind).items()})
 
 
 def _solution(document: _Fields, kind: Any) -> SolutionRecord:
@@ -167,7 +178,21 @@ def _solution(document: _Fields, kind: Any) -> SolutionRecord:
         certificate=_certificate(document),
         cuts=document.read("cuts", tuple[tuple[_Finite, ...], ...]) if kind == "cuts" else (),
         rotation=document.read("rotation", _Finite) if "rotation" in document.data else None,
+        **_in_time(document, years),
     )
+
+
+def _in_time(document: _Fields, rows: int) -> dict[str, Any]:
+    """The fields that only a path in continuous time has. It has so many `rows`."""
+    if "times" not in document.data:
+        return {}
+    times = document.read("times", Annotated[list[_Finite], msgspec.Meta(min_length=rows, max_length=rows)])
+    switches = (each.whole(Switch) for each in document.parts("switches"))
+    return {
+        "times": (*times, document.read("final_time", _Finite)),
+        "switches": tuple(switches),
+        "mesh_error": document.record("mesh_error", MeshError),
+    }
 
 
 def _or(number: _Number, null: float) -> float:

@@ -13,6 +13,7 @@ from harvestopt.io.output.entry import Entry
 from harvestopt.io.output.families import families_of, family_table, members_of
 from harvestopt.io.output.notation import described, exact, number, numbers
 from harvestopt.paths.optimization.record import Alternative, SolutionRecord
+from harvestopt.wording import listed
 
 HEADINGS = {"stock": "Stocks", "control": "Controls", "quantity": "Quantities", "price": "Shadow prices"}
 RANGE_NOTE = (
@@ -21,6 +22,12 @@ RANGE_NOTE = (
 )
 _NO_PRICE = "A stock's price is blank where it is empty, and a first unit has no finite worth."
 _OWN_GAINS = "Gains are as each regime counts them."
+_SWITCHES = {
+    ("lower", "upper"): "goes from its lower bound to its upper",
+    ("upper", "lower"): "goes from its upper bound to its lower",
+    **{(end, "interior"): f"leaves its {end} bound" for end in ("lower", "upper")},
+    **{("interior", end): f"reaches its {end} bound" for end in ("lower", "upper")},
+}
 _NO_RANGE = (None, None)
 _OTHERS = 3
 """The most other optima that are shown."""
@@ -77,14 +84,18 @@ def path_comparison_blocks(results: Sequence[SolutionRecord]) -> Iterator[Block]
         rows.append(Row("Present value", numbers(r.present_value for r in results), unit, "of the whole plan"))
     starts = list(map(_first_year, results))
     start = steady_table(starts)
-    rows += [row if row.cells else Row(f"{row.key} in year 0") for row in start.rows[1:]]
-    rows.append(Row(f"Stocks in year {first.length}"))
+    rows += [row if row.cells else Row(f"{row.key} {_when(first, 0)}") for row in start.rows[1:]]
+    rows.append(Row(f"Stocks {_when(first, first.dates[-1])}"))
     for name in first.final_stocks:
         rows += _rows_of(name, first.entries[name], [r.final_stocks.get(name) for r in results])
-    span = f"{first.length} years" if first.length > 1 else "1 year"
+    span = "1 year" if first.dates[-1] == 1 else f"{first.dates[-1]:g} years"
     yield Heading(first.model, f"{span} under each regime")
     yield Table("", start.head, rows, notes=[_OWN_GAINS, *_price_notes(starts)])
     yield Glossary("", [(result.regime, search(result)) for result in results])
+
+
+def _when(result: SolutionRecord, date: float) -> str:
+    return f"at time {date:g}" if result.times else f"in year {date}"
 
 
 def _first_year(result: SolutionRecord) -> SolutionRecord:
@@ -99,6 +110,7 @@ def yearly_blocks(result: SolutionRecord) -> Iterator[Block]:
     yield Heading(result.title, gains.title)
     yield from chosen(result)
     yield Table("", (), gains.rows)
+    yield from in_time(result)
     for role in HEADINGS:
         yield from (replace(table, notes=()) for table in trajectory(result, role))
     for table in final(result):
@@ -108,6 +120,26 @@ def yearly_blocks(result: SolutionRecord) -> Iterator[Block]:
     if _lacks_a_price(result):
         yield Paragraph(_NO_PRICE)
     yield from other_optima(result)
+
+
+def in_time(result: SolutionRecord) -> Iterator[Table | Paragraph]:
+    """The switches of a path in continuous time, and the error of its mesh."""
+    if result.switches:
+        rows = [
+            Row(Name(each.control), [f"{each.time:.4f}"], note=_SWITCHES[each.before, each.after])
+            for each in result.switches
+        ]
+        yield Table("Switches", ["", "time"], rows)
+    if error := result.mesh_error:
+        figures = [
+            f"the {name} by {max(share, 1e-12):.0e}" for name, share in error._asdict().items() if name != "switches"
+        ]
+        words = (
+            f"Time is continuous. The last refinement of the mesh moved {listed(figures)}, as shares of their sizes."
+        )
+        if result.switches:
+            words += f" The switches are within {max(error.switches, 1e-12):.0e} years."
+        yield Paragraph(words)
 
 
 def steady_table(results: Sequence[SolutionRecord]) -> Table:
@@ -146,7 +178,9 @@ def totals(result: SolutionRecord) -> Table:
         span = f"{result.length}-year cycle"
         rows = [Row("mean yearly gain", [number(result.objective)], result.unit)]
     else:
-        if result.length > 1:
+        if result.times:
+            span = f"times 0 to {result.times[-1]:g}"
+        elif result.length > 1:
             span = f"years 0 to {result.length - 1}"
         else:
             span = "year 0"
@@ -166,7 +200,7 @@ def trajectory(result: SolutionRecord, role: str, index: Sequence[str] = ()) -> 
     if not series:
         return []
     count = len(next(iter(series.values())))
-    columns = [index or ["year", *map(str, range(count))]]
+    columns = [index or [result.clock, *(f"{date:.12g}" for date in result.times[:-1] or range(count))]]
     legend = []
     notes = []
     for name, values in series.items():
@@ -189,7 +223,8 @@ def final(result: SolutionRecord) -> list[Table]:
     if not rows:
         return []
     notes = [RANGE_NOTE] if result.final_ranges else []
-    return [Table(f"At the start of year {result.length}", ["", "value"], rows, notes=notes)]
+    title = f"At time {result.times[-1]:g}" if result.times else f"At the start of year {result.length}"
+    return [Table(title, ["", "value"], rows, notes=notes)]
 
 
 def other_optima(result: SolutionRecord) -> list[Table]:
@@ -206,7 +241,7 @@ def other_optima(result: SolutionRecord) -> list[Table]:
             rows.append(Row(Name(name), last, result.entries[name].unit))
     title = f"Other {_optima(result)} of {result.regime}"
     if result.kind != "steady":
-        title += ", in their last year"
+        title += ", at their last time" if result.times else ", in their last year"
     notes = []
     if len(result.others) > _OTHERS:
         notes.append(f"These are the first {_OTHERS} of {len(result.others)}. The JSON has all.")
@@ -284,7 +319,7 @@ def _price_notes(results: Sequence[SolutionRecord]) -> list[str]:
 
 def _lacks_a_price(result: SolutionRecord) -> bool:
     """Whether some stock of an optimum has no price in some year."""
-    if result.status == "feasible":
+    if result.status == "feasible" or result.times:
         return False
     stocks = {name for name, entry in result.entries.items() if entry.role == "stock"}
     prices: list[tuple[str, ArrayLike]] = [*result.prices.items(), *result.final_prices.items()]

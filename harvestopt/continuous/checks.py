@@ -18,11 +18,11 @@ from harvestopt.analysis.checks.result import Checks
 from harvestopt.analysis.checks.stated import stated_formulas
 from harvestopt.continuous import hamiltonian, solved_again
 from harvestopt.continuous.collocation import span_of
+from harvestopt.continuous.piecewise import Priced
 from harvestopt.continuous.point import TimePoint
 from harvestopt.continuous.radau import gauss_rule
 from harvestopt.continuous.refinement import Refined
 from harvestopt.continuous.solve import solved
-from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import InputError, SolveError
 from harvestopt.model.conditions.algebra import Formula, formula
 from harvestopt.model.records import Problem, Rule
@@ -184,7 +184,8 @@ class MaximumPrinciple:
             moments = hamiltonian.moments_of(self.solution)._replace(capital_gains=None)
         else:
             groups = (point.spec.stocks, self.problem.choices, [each.price for each in point.spec.stocks.values()])
-            row = Trajectory(*(np.array([[given[name][0] for name in names]]) for names in groups))
+            stocks, controls, prices = (np.array([[given[name][0] for name in names]]) for names in groups)
+            row = Priced(stocks, controls, prices=prices, rule_prices=np.empty(0))
             levels = np.array([[point.levels[name][0] for name in self.problem.choices]])
             moments = hamiltonian.Moments(np.array([float(self.problem.last_change)]), row, levels, point.flow)
         is_bound = not self.solution and any(np.any(point.at_bounds(name)) for name in point.spec.stocks)

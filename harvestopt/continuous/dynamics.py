@@ -109,10 +109,10 @@ class Dynamics:
 
     def in_time(self, trajectory: Trajectory) -> Start:
         """A `trajectory` of Euler's steps as a start. A series that decays at its end goes on doing so."""
-        times = self.step * np.arange(len(trajectory.stocks))
+        times = np.arange(len(trajectory.stocks), dtype=float) * self.step
         return continued(linear(times, trajectory), times[-2], fastest=0)
 
     def in_steps(self, start: Start, count: int) -> Trajectory:
         """A `start` as a trajectory of a `count` of Euler's steps."""
-        times = self.step * np.arange(count + 1)
+        times = np.arange(count + 1.0) * self.step
         return Trajectory(start(times).stocks, start(times[:-1] + self.step / 2).controls)

@@ -10,7 +10,7 @@ import numpy as np
 
 from harvestopt.continuous.collocation import rates_on
 from harvestopt.continuous.euler import instant, parameters_at, rows_of
-from harvestopt.continuous.piecewise import Start, linear
+from harvestopt.continuous.piecewise import Priced, Start, linear
 from harvestopt.continuous.refinement import Refined
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.model.records import Problem
@@ -26,7 +26,7 @@ class Moments(NamedTuple):
     """A solution at some times, with a row for each."""
 
     times: Array
-    rows: Trajectory
+    rows: Priced
     levels: Array
     """The sizes of the controls."""
     flow: Array
@@ -50,7 +50,7 @@ def moments_of(solution: Refined) -> Moments:
     times = plan.path.times[elements, 1]
     rows = solution.at(times)
     step = 1e-3 * plan.path.widths[elements]
-    later, earlier = (np.asarray(plan.path(times + sign * step).prices) for sign in (1, -1))
+    later, earlier = (plan.path(times + sign * step).prices for sign in (1, -1))
     slopes = (later - earlier) / (2 * step[:, None]) - rates_on(problem, plan.edges)[elements, None] * rows.prices
     return Moments(times, rows, plan.levels.controls[elements], plan.levels.money[elements] / plan.task.pace, slopes)
 

@@ -156,9 +156,8 @@ def _without_vanished(instance: Instance, task: Task, has_vanished: Mask, z: Arr
     twin = copy(instance)
     twin.own_bounds = np.full((2, len(z)), np.nan)
     twin.own_bounds[0, stocks.swapaxes(1, 2)[has_vanished]] = -np.inf
-    for places, is_idle in zip(
-        controls.T, (task.idle(has_vanished) & has_vanished.any(axis=1)[:, None]).T, strict=True
-    ):
+    idle = task.idle(has_vanished) & np.any(has_vanished, axis=1, keepdims=True)
+    for places, is_idle in zip(controls.T, idle.T, strict=True):
         held = places[:, is_idle]
         twin.own_bounds[:, held] = z[held] = z[places[0, max(is_idle.argmax() - 1, 0)]]
     return twin
@@ -213,7 +212,7 @@ def confirmed(instance: Instance, z: Array, p: Array, scales: Scales) -> Optimum
     if found := refine(instance, z, p, scales):
         return found
     state = along_central_path(instance.conditions(p, scales), z)
-    return state and accepted(instance, state, maximum=True)
+    return None if state is None else accepted(instance, state, maximum=True)
 
 
 def planned(task: Task, edges: Array, optimum: Optimum, levels: Levels, terminal: Optimum | None) -> MeshPlan:

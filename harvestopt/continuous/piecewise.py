@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -9,8 +10,17 @@ from harvestopt.continuous.radau import NODES, POINTS, basis, node_times
 from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.numerics.compiled import Array, Indices
 
+Side = Literal["left", "right"]
 Start = Callable[[Array], Trajectory]
 """The stocks and the controls at any times, and perhaps the prices."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Priced(Trajectory):
+    """A trajectory that is sure to have its prices."""
+
+    prices: Array
+    rule_prices: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +43,11 @@ class Piecewise:
         """The times of the nodes, by element."""
         return node_times(self.edges)
 
-    def elements_of(self, times: Array, side: str = "right") -> Indices:
+    def elements_of(self, times: Array, side: Side = "right") -> Indices:
         """The element of each of some `times`. An edge belongs to the element on that `side` of it."""
-        return (np.searchsorted(self.edges, times, "left" if side == "left" else "right") - 1).clip(
-            0, len(self.stocks) - 1
-        )
+        return (np.searchsorted(self.edges, times, side) - 1).clip(0, len(self.stocks) - 1)
 
-    def interpolated(self, values: Array, times: Array, side: str = "right") -> Array:
+    def _interpolated(self, values: Array, times: Array, side: Side = "right") -> Array:
         """Some `values` by element and point, with a row for each of the `times`. The last ones hold for ever."""
         elements = self.elements_of(times, side)
         places = ((times - self.edges[elements]) / self.widths[elements]).clip(0, 1)
@@ -48,10 +56,10 @@ class Piecewise:
         # A value that is the same at all points, as on a bound, stays exact.
         return own[:, 0] + np.einsum("tp,tpn->tn", weights, own - own[:, :1])
 
-    def __call__(self, times: Array, side: str = "right") -> Trajectory:
+    def __call__(self, times: Array, side: Side = "right") -> Priced:
         """The trajectory with a row for each of some `times`. At a jump it has the value on that `side`."""
-        parts = (self.stocks, self.controls, self.prices, self.rule_prices)
-        return Trajectory(*(self.interpolated(part, times, side) for part in parts))
+        names = ("stocks", "controls", "prices", "rule_prices")
+        return Priced(**{name: self._interpolated(getattr(self, name), times, side) for name in names})
 
 
 def linear(times: Array, trajectory: Trajectory) -> Start:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -110,7 +110,7 @@ class MeshPlan:
         """The discount factor at each edge."""
         return np.exp(-np.append(0, np.cumsum(rates_on(self.task.problem, self.edges) * np.diff(self.edges))))
 
-    def by_node(self, table: Array) -> tuple[Array, Array]:
+    def by_node(self, table: Any) -> tuple[Any, Any]:
         """The columns of an instance's `table` of controls or of rules, by element and node: the stocks', the rest."""
         return by_node(table, self.task.problem)
 
@@ -196,13 +196,13 @@ def within(problem: Problem, edges: Array) -> Array:
     return np.exp(-np.outer(rates_on(problem, edges) * np.diff(edges), NODES))
 
 
-def by_node(table: Array, problem: Problem) -> tuple[Array, Array]:
+def by_node(table: Any, problem: Problem) -> tuple[Any, Any]:
     """A `table` of the collocated `problem`'s controls or rules, by element and node: the stocks' part, the rest."""
     table = table.reshape(len(table), ORDER, -1)
     count = len(problem.spec.stocks)
     return table[..., :count], table[..., count:]
 
 
-def running(table: Array, problem: Problem) -> Array:
+def running(table: Any, problem: Problem) -> Any:
     """A `table` of the collocated `problem`'s rules, without those on the final stocks."""
     return table[:, : table.shape[1] - len(problem.final_rules)]

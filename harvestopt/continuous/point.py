@@ -32,7 +32,7 @@ class TimePoint:
         self.dates = len(times)
         self.pace = evidence.dynamics.pace
         variables = [*spec.stocks, *problem.choices]
-        prices = [each.price for each in (*spec.stocks.values(), *problem.rules) if each not in problem.final_rules]
+        prices = [each.price for each in problem.priced if each not in problem.final_rules]
         if solution := evidence.solution:
             plan = solution.plan
             sides = [solution.at(times, side) for side in ("right", "left")]

@@ -53,7 +53,7 @@ _RUN = 300
 _LINE = 40
 """The number of levels of a stock from which it is run."""
 _CLOSE = 1e-6
-"""A threshold is located to this share of the grid's width."""
+"""A threshold is located to this share of its stock's size."""
 _TIMES = np.array([0.0, 1.0])
 
 
@@ -138,12 +138,12 @@ class TimeRule(OptimalRule):
         Also tells whether the controls jump there. They do where plans to both long runs are worth the same, which
         Newton's method finds, since a value's slope is the price. Otherwise the interval is halved.
         """
-        assert self.grid
         row = below[0].copy()
         low, high = below[0][j], above[0][j]
         level = (low + high) / 2
+        close = _CLOSE * min(max(abs(low), abs(high)), 10 * self.dynamics.study.sizes.stocks[j])
         known: dict[Optimum | None, Any] = {}
-        while high - low > _CLOSE * self.grid.box.width[j]:
+        while high - low > close:
             row[j] = level
             try:
                 search = self.search(row)
@@ -166,7 +166,7 @@ class TimeRule(OptimalRule):
             if below[1] in plans and above[1] in plans and self.dynamics.problem.delta:
                 one, other = plans[below[1]], plans[above[1]]
                 move = (other.value - one.value) / (one.path.prices[0, 0, j] - other.path.prices[0, 0, j])
-                if abs(move) < 10 * _CLOSE * self.grid.box.width[j]:
+                if abs(move) < 10 * close:
                     return float(row[j] + move), True
                 if low < row[j] + move < high:
                     level = row[j] + move

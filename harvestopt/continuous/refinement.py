@@ -1,24 +1,25 @@
 """From a plan on a coarse mesh to the answer of continuous time.
 
 The mesh is refined until the present value, the stocks, the prices, the controls and the times of the switches stop
-moving. Their last move is the error that the result states. It is that of the mesh before, and so errs on the safe side.
+moving. The result states their last move as its error. That is the error of the mesh before, which is larger.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from harvestopt.continuous.junctions import IDLE, Arc, Junction, arcs_of, junctions_of, sides_of
 from harvestopt.continuous.local_solve import solved_on
 from harvestopt.continuous.mesh import finer, noise, stretched
+from harvestopt.continuous.piecewise import Priced, Side
 from harvestopt.continuous.plan import MeshPlan
 from harvestopt.continuous.radau import NODES
-from harvestopt.dynamics.trajectory import Trajectory
 from harvestopt.errors import SolveError
 from harvestopt.numerics.compiled import Array, Mask
 from harvestopt.numerics.solvers.request import Attempt
-from harvestopt.paths.optimization.record import MeshError, Side, Switch
+from harvestopt.paths.optimization.record import MeshError, Switch
 from harvestopt.progress import report
 
 AIM = MeshError(value=1e-6, stocks=1e-5, prices=1e-5, controls=1e-4, switches=1e-4)
@@ -57,7 +58,7 @@ class Refined:
     def switches(self) -> tuple[Switch, ...]:
         """Each time within the reported ones at which a control reaches or leaves a bound."""
         task = self.plan.task
-        words: dict[int, Side] = {-1: "lower", 0: "interior", 1: "upper"}
+        words: dict[int, Any] = {-1: "lower", 0: "interior", 1: "upper"}
         return tuple(
             Switch(name, each.time, words[before], words[after])
             for each in self.junctions
@@ -65,12 +66,11 @@ class Refined:
             if before != after and IDLE not in (before, after) and each.time < task.years
         )
 
-    def at(self, times: Array, side: str = "right") -> Trajectory:
+    def at(self, times: Array, side: Side = "right") -> Priced:
         """The trajectory at some `times`, on one `side` of a jump. A price that is not unique is NaN."""
         plan = self.plan
         path = plan.path
         own = path(times, side)
-        assert own.prices is not None and own.rule_prices is not None
         elements = path.elements_of(times, side)
         n = own.stocks.shape[1]
         low, high = (
@@ -83,7 +83,7 @@ class Refined:
             np.where(np.ptp(np.nan_to_num(high), axis=1), np.inf, high[:, 0]),
         )
         prices = np.where(plan.loose[elements], np.nan, np.hstack([own.prices, own.rule_prices]))
-        return Trajectory(values[:, :n], values[:, n:], prices[:, :n], prices[:, n:])
+        return Priced(values[:, :n], values[:, n:], prices=prices[:, :n], rule_prices=prices[:, n:])
 
     def is_clear(self, times: Array) -> Mask:
         """Which `times` are neither next to a junction, nor on an element so narrow that rounding moves a control."""
@@ -105,7 +105,7 @@ class Refined:
     def changes(self) -> int:
         """How often a control comes to a bound or leaves it, from one node to the next."""
         sides = sides_of(self.plan)[: self.plan.reported, :, : len(self.plan.task.problem.choices)]
-        return int(np.diff(np.vstack(sides), axis=0).any(axis=1).sum())
+        return int(np.diff(np.concatenate(sides), axis=0).any(axis=1).sum())
 
     @property
     def chatters(self) -> bool:
@@ -133,8 +133,7 @@ def movement(coarse: Refined, fine: Refined) -> MeshError:
     elements = plan.path.elements_of(probes)
     stocks, controls, capital, _ = (level[elements] for level in plan.levels)
 
-    def largest(before: Array | None, after: Array | None, levels: Array, kept: Array) -> float:
-        assert before is not None and after is not None
+    def largest(before: Array, after: Array, levels: Array, kept: Mask) -> float:
         gaps = np.abs(after - before) / np.maximum(np.abs(after), 0.1 * levels)
         return float(np.nan_to_num(gaps[kept]).max(initial=0))
 
@@ -209,7 +208,7 @@ def converged(solution: Refined) -> Refined:
         name = plan.task.problem.choices[j]
         raise SolveError(
             f"{problem.title}: {name} grows without limit at time {time:.3g} as the mesh gets finer. The best plan "
-            f"would move the stocks in an instant, which no rate can. Give {name} a bound, or a cost that rises with it."
+            f"would move the stocks in an instant, which no rate can. Give {name} a bound, or a rising marginal cost."
         )
     raise SolveError(
         f"{problem.title}: the plan still changes on a mesh of {len(plan.edges) - 1:,} elements, so that it is not "

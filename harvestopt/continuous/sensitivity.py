@@ -25,7 +25,7 @@ from harvestopt.paths.optimization.record import SolutionRecord
 from harvestopt.paths.optimization.solve import Evidence
 from harvestopt.paths.optimization.terminal import Plan
 
-_SHIFT = 1e-4
+_SHIFT = 5e-4
 """The share of a parameter by which it is moved."""
 _KINK = 0.05
 """The derivatives from the two sides differ by this share at a kink."""
@@ -100,4 +100,4 @@ def _nearby(evidence: TimeEvidence, problem: Problem) -> Refined | None:
     found = solved_on(replace(plan.task, asked=problem), plan.edges, plan.path, terminal, 1e-6)
     if not isinstance(found, MeshPlan) or (plan.terminal and not terminal):
         return None
-    return aligned(Refined(found), 1e-6, 6)
+    return aligned(Refined(found), 1e-9, 10)

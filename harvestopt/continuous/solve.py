@@ -74,7 +74,7 @@ def solved(
     step: Any = None,
     start: Any = None,
 ) -> SolutionRecord:
-    """The path of a `problem` over some `years`, with the arguments of `Model.path`; or without them its steady state."""
+    """The path of a `problem` with the arguments of `Model.path`, or with no `years` its steady state."""
     if years is None:
         return steady_state(Dynamics(problem, settings, compiled))
     times = _times(years, step)
@@ -193,11 +193,10 @@ def _equilibria(problem: Problem, others: int) -> Iterator[Notice]:
 
 
 def figures_of(solution: Refined, times: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The values and the prices of a `solution` by name, at some `times`. A rule has no price where it does not hold."""
+    """The values and the prices of a `solution` by name, at some `times`. A rule has none where it does not hold."""
     plan = solution.plan
     problem = plan.task.problem
     rows = solution.at(times)
-    assert rows.prices is not None and rows.rule_prices is not None
     transition = instant(problem)
     table = transition.values(rows.stocks, rows.controls, rows_of(parameters_at(problem, times)))
     prices = {stock.price: column for stock, column in zip(problem.spec.stocks.values(), rows.prices.T, strict=True)}
@@ -215,7 +214,7 @@ def figures_of(solution: Refined, times: Array) -> tuple[dict[str, Array], dict[
     return dict(zip(transition.names, table.T + 0.0, strict=True)), {name: each + 0.0 for name, each in prices.items()}
 
 
-def totals_of(solution: Refined) -> dict[str, float]:
+def totals_of(solution: Refined) -> dict[str, Any]:
     """The objective of a `solution`, which is the discounted gain of the reported time, and any present value."""
     plan = solution.plan
     totals = {"objective": float(plan.gains[: plan.reported].sum())}
@@ -229,7 +228,7 @@ def _final_figures(solution: Refined) -> dict[str, Any]:
     plan = solution.plan
     problem = plan.task.problem
     end = solution.at(np.array([plan.task.years]), "left")
-    prices = np.asarray(end.prices)[0]
+    prices = end.prices[0]
     exact = np.asarray(plan.optimum.trajectory.prices)[plan.reported]
     # The price at an edge is far more exact, but leaves out the jump that a stock on its bound makes there.
     prices = np.where(

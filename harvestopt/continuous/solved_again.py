@@ -1,4 +1,4 @@
-"""The checks of a path in continuous time that solve it again: from other stocks, on other meshes, by another search."""
+"""The checks of a path in continuous time that solve it again: from other stocks, on other meshes and anew."""
 
 from collections.abc import Iterator
 

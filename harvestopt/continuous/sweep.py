@@ -16,9 +16,7 @@ from harvestopt.paths.optimization.record import SolutionRecord
 
 def _priced(problem: Problem) -> dict[str, str]:
     """The name of each price of a `problem`, with what it prices."""
-    return prices_by_player(problem) or {
-        each.price: each.name for each in (*problem.spec.stocks.values(), *problem.rules)
-    }
+    return prices_by_player(problem) or {each.price: each.name for each in problem.priced}
 
 
 def _names(problem: Problem) -> list[str]:

@@ -213,7 +213,7 @@ def _not_in_continuous_time(spec: Spec) -> Iterator[str]:
             yield f"The parameter {name} uses the time. Declare it with model.define instead."
     for condition in spec.conditions:
         if any(name == RHO or name.endswith("'") for name in leaves(condition.expr)):
-            yield f"The condition {condition.name} uses rho or next year's price. Write it with the prices and the rate."
+            yield f"The condition {condition.name} uses rho or next year's price. Write it as show does."
     if spec.time in leaves(spec.discount):
         yield "The discount rate uses the time. Give it as a list, with a rate for each year."
 

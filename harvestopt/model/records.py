@@ -386,6 +386,11 @@ class Problem:
         return [name for name in self.spec.controls if name not in self.regime.fix]
 
     @property
+    def priced(self) -> list[Stock | Rule]:
+        """The stocks and the regime's rules, each of which has a shadow price."""
+        return [*self.spec.stocks.values(), *self.rules]
+
+    @property
     def options(self) -> dict[str, tuple[float, ...]]:
         """The options of each of the `choices` that has any."""
         return {name: options for name in self.choices if (options := self.spec.controls[name].options)}

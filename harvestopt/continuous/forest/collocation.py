@@ -5,7 +5,7 @@ With the cuts at the times tᵢ, the model maximises
     ∫ exp(−δt)·(the herd's income − its income in a mature forest) dt + Σ exp(−δtᵢ)·(revenue + land value)ᵢ
 
 subject to the stocks' differential equations. Each interval is scaled to [0, 1], so that its length is a variable.
-It is split into elements, on each of which the stocks are cubic and obey their equations at three nodes.
+It is split into the elements of `radau`.
 
 Params say which stand each cut takes, and bounds say which times are free. So one model serves every order of
 cuts, every lag and both regimes.
@@ -14,18 +14,13 @@ cuts, every lag and both regimes.
 from collections.abc import Sequence
 from itertools import product
 
-import casadi as ca
 import numpy as np
 from pyomo.core import ConstraintList, Expression, Objective, Var, exp, maximize
 
 from harvestopt.continuous.forest.instant import StandEquations, parameter
+from harvestopt.continuous.radau import ORDER, WEIGHTS, defect, node_times
 from harvestopt.model.records import Spec
 from harvestopt.numerics.compiled import Array
-
-ORDER = 3
-NODES = np.array(ca.collocation_points(ORDER, "radau"))
-SLOPES, _, WEIGHTS = (part.full().squeeze() for part in ca.collocation_coeff(NODES.tolist()))
-"""SLOPES[i, j] is the weight of an element's point i in the derivative at its node j. Point 0 is its left edge."""
 
 
 def grid(elements: int) -> tuple[Array, Array]:
@@ -34,8 +29,7 @@ def grid(elements: int) -> tuple[Array, Array]:
     The first elements are the narrowest, since a young stand changes fastest.
     """
     edges = np.linspace(0, 1, elements + 1) ** 2
-    widths = np.diff(edges)
-    return np.append(0, edges[:-1, None] + widths[:, None] * NODES), widths
+    return np.append(0, node_times(edges)), np.diff(edges)
 
 
 def collocate(spec: Spec, count: int, meshes: Sequence[int]) -> StandEquations:
@@ -78,10 +72,10 @@ def collocate(spec: Spec, count: int, meshes: Sequence[int]) -> StandEquations:
             element, node = divmod(j - 1, ORDER)
             write = equations.at(first + j)
             length = widths[element] * model.gap[i]
-            weights = list(enumerate(SLOPES[:, node].tolist(), first + ORDER * element))
+            edge = first + ORDER * element
             for k, name in stocks:
-                slope = sum(weight * model.stock[point, k, name] for point, weight in weights)
-                model.change.add(slope - length * write(spec.stocks[name].next, k) == 0)
+                cubic = [model.stock[point, k, name] for point in range(edge, edge + ORDER + 1)]
+                model.change.add(defect(cubic, node, length, write(spec.stocks[name].next, k)) == 0)
             factor = float(WEIGHTS[node]) * length * exp(-delta * (begun + points[j] * model.gap[i]))
             gains.append(factor * (write(equations.income) - model.base_income))
 

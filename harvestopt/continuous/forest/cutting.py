@@ -8,8 +8,9 @@ import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Constraint, Param, Var
 
-from harvestopt.continuous.forest.collocation import NODES, ORDER, WEIGHTS, collocate, grid
+from harvestopt.continuous.forest.collocation import collocate, grid
 from harvestopt.continuous.forest.cuts import LEAST_GAP, CutSequence, Stretch
+from harvestopt.continuous.radau import NODES, ORDER, TO_EDGE, WEIGHTS
 from harvestopt.errors import SolveError
 from harvestopt.model.records import Spec
 from harvestopt.numerics.compiled import Array
@@ -17,8 +18,6 @@ from harvestopt.numerics.solvers.ipopt import Ipopt, Settings
 from harvestopt.numerics.solvers.program import WholeProgram
 from harvestopt.numerics.solvers.request import Attempt, Scales
 
-_TO_EDGE = np.linalg.inv(np.vander(NODES))[-1]
-"""The weights that extrapolate from an element's nodes to its left edge."""
 _CORRECTION = np.polyval(np.poly(1 - NODES), NODES) / NODES.prod()
 """At each node, the share of the jump in a price at the element's right edge that is added to the price."""
 _OPTIONS = {"mu_init": 1e-4, "bound_push": 1e-4, "max_iter": 150, "mumps_permuting_scaling": 0}
@@ -151,7 +150,7 @@ class CutSolver:
         firsts = np.flatnonzero(~self.is_node)
         # The herd is chosen at the nodes only, and so is extrapolated to the start of each interval that has any.
         for first in firsts[self.meshes > 0]:
-            herd[first] = herd[first + 1 :][:ORDER] @ _TO_EDGE
+            herd[first] = herd[first + 1 :][:ORDER] @ TO_EDGE
         return Stretch(t, stocks, herd, prices).split(firsts[1:])
 
     def _present_prices(self, cuts: CutSequence, duals: Array) -> Array:
@@ -160,7 +159,7 @@ class CutSolver:
         at_nodes = duals[self.places["change"]].reshape(self.meshes.sum(), ORDER, len(cuts.sites), -1)
         at_nodes = np.moveaxis(at_nodes, 1, -1) / WEIGHTS
         # An element's prices are far more exact at its left edge, so the next element's left edge corrects them.
-        jumps = np.roll(at_nodes @ _TO_EDGE, -1, axis=0) - at_nodes[..., -1]
+        jumps = np.roll(at_nodes @ TO_EDGE, -1, axis=0) - at_nodes[..., -1]
         # There is no next element for a stand that is cut, nor at the very end.
         jumps[np.cumsum(self.meshes) - 1, cuts.order] = jumps[-1] = 0
         at_nodes += jumps[..., None] * _CORRECTION

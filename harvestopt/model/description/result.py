@@ -21,9 +21,9 @@ _LEGEND = (
     "An inequality's price is at least 0, and is 0 where the rule is slack."
 )
 _IN_TIME = (
-    "The Hamiltonian and the prices are in current value. Its derivative by a control is at most 0 where that is at its "
-    "lower bound, 0 inside, and at least 0 at its upper bound. A costate equation holds off the stock's own bounds. "
-    "An inequality's price is at least 0, and is 0 where the rule is slack."
+    "The Hamiltonian and the prices are in current value. The Hamiltonian's derivative by a control is at most 0 "
+    "where that is at its lower bound, 0 inside, and at least 0 at its upper bound. A costate equation holds off the "
+    "stock's own bounds. An inequality's price is at least 0, and is 0 where the rule is slack."
 )
 _GROUPS = {
     "papers": "From papers",

@@ -233,7 +233,7 @@ def inputs(problem: Problem) -> dict[str, Any]:
         return None if expr is None else text(expr)
 
     variables: dict[str, Any] = {**spec.stocks, **spec.controls}
-    found = {
+    found: dict[str, Any] = {
         "parameters": {
             name: list(v) if len(v) > 1 else v[0] for name, v in problem.values.items() if name != spec.time
         },

@@ -37,6 +37,7 @@ def _envelope(sizes: Array, typical: Array, edges: Array, lag: float) -> Array:
     return np.minimum(levels, np.maximum(sizes, typical)).clip(_FAINTEST * typical)
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def measured(instance: Instance, task: Task, edges: Array, z: Array, p: Array) -> tuple[Scales, Levels, Mask]:
     """The scales of a `task`'s `instance` at the point `z`; its levels; and by element, the stocks that have vanished.
 

@@ -239,6 +239,8 @@ def by_ipopt(
     """Run IPOPT until Newton's method confirms its answer: again with a finer tolerance, or with new fixed points."""
     n = instance.program.n
     x = z[:n]
+    if not np.isfinite(levels.money).all():
+        return Attempt("runaway", "its figures overflow", x, z[n:])
     p = p.copy()
     given = slice(instance.program.fixed_point_count if instance.at_fixed_point else 0)
     options = _OPTIONS | dict.fromkeys(("mu_init", "bound_push", "bound_frac"), barrier)

@@ -14,7 +14,7 @@ from harvestopt.continuous.junctions import BESIDE, FAINT, SHORTEST, Arc, Juncti
 from harvestopt.continuous.piecewise import Start
 from harvestopt.continuous.plan import MeshPlan, Task
 from harvestopt.continuous.radau import ORDER, TO_EDGE
-from harvestopt.numerics.compiled import Array
+from harvestopt.numerics.compiled import Array, Mask
 from harvestopt.paths.optimization.tolerances import NEAR
 
 _GROWTH = 0.15
@@ -81,6 +81,13 @@ def noise(plan: MeshPlan) -> Array:
     return 1e-14 * (plan.task.pace / plan.path.widths) ** 2
 
 
+def has_cusp(plan: MeshPlan) -> Mask:
+    """By element and stock, where a price of a `plan` still leaps on an element that cannot be made narrower."""
+    prices = plan.path.prices
+    is_narrowest = plan.path.widths < 10 * _NARROWEST * plan.task.pace
+    return is_narrowest[:, None] & (np.ptp(prices, axis=1) > 1e-4 * np.abs(prices).max(axis=1))
+
+
 def errors_of(plan: MeshPlan, junctions: Sequence[Junction]) -> Array:
     """The estimated error of each element of a `plan`, relative to its levels. It may jump at its `junctions`."""
     path = plan.path
@@ -97,8 +104,9 @@ def errors_of(plan: MeshPlan, junctions: Sequence[Junction]) -> Array:
     controls = np.abs(at_left(path.controls)[1:] - path.controls[:-1, -1]) / levels.controls[1:] / 10
     controls = controls - noise(plan)[1:, None]
     jumps = np.hstack([prices, controls]).max(axis=1)
-    for time in (*plan.task.breaks[1:], *(each.time for each in junctions)):
-        jumps[np.abs(path.edges[1:-1] - time).argmin()] = 0
+    jumps[np.isin(path.edges[1:-1], plan.task.breaks)] = 0
+    for each in junctions:
+        jumps[np.abs(path.edges[1:-1] - each.time).argmin()] = 0
     # The discount factor is integrated too. Its cubic term bends the costates.
     discounting = np.log(plan.factors[:-1] / plan.factors[1:]) ** 3 / 1000
     return np.max([cubic.max(axis=1), np.append(0, jumps), np.append(jumps, 0), discounting], axis=0)
@@ -120,6 +128,8 @@ def finer(plan: MeshPlan, arcs: Sequence[Arc], junctions: Sequence[Junction], ai
         is_rough[arc.first : arc.last] = False
     for each in junctions:
         is_rough[max(each.before.last - BESIDE, 0) : each.after.first + BESIDE] = True
+    # A late junction that is a little off costs the square of that, at its weight.
+    is_rough[later] &= (plan.weights * (plan.path.widths / task.pace) ** 2)[later] > max(aim, _LEAST_ERROR)
     aim = np.clip(errors[~is_rough].max(initial=0) / _FINER, _LEAST_ERROR, max(aim, _LEAST_ERROR))
     shares = np.cbrt(aim / np.maximum(errors, aim)).clip(_LEAST_SHARE)
     shares[is_rough & (noise(plan) < 1e-2)] = 0.5

@@ -12,7 +12,7 @@ from harvestopt.paths.optimization.prices import settle
 from harvestopt.paths.optimization.record import SolutionRecord
 from harvestopt.paths.optimization.summary import with_copies
 
-_AT_BOUND = 1e-9
+_AT_BOUND = 1e-7
 """A value is at a bound if it is nearer to it than this share of its level."""
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from harvestopt.continuous.junctions import IDLE, Arc, Junction, arcs_of, junctions_of, sides_of
 from harvestopt.continuous.local_solve import solved_on
-from harvestopt.continuous.mesh import finer, noise, stretched
+from harvestopt.continuous.mesh import finer, has_cusp, noise, stretched
 from harvestopt.continuous.piecewise import Priced, Side
 from harvestopt.continuous.plan import MeshPlan
 from harvestopt.continuous.radau import NODES
@@ -67,7 +67,7 @@ class Refined:
         )
 
     def at(self, times: Array, side: Side = "right") -> Priced:
-        """The trajectory at some `times`, on one `side` of a jump. A price that is not unique is NaN."""
+        """The trajectory at some `times`, on one `side` of a jump. A price that is not determined is NaN."""
         plan = self.plan
         path = plan.path
         own = path(times, side)
@@ -83,16 +83,21 @@ class Refined:
             np.where(np.ptp(np.nan_to_num(high), axis=1), np.inf, high[:, 0]),
         )
         prices = np.where(plan.loose[elements], np.nan, np.hstack([own.prices, own.rule_prices]))
+        prices[:, :n][has_cusp(plan)[elements]] = np.nan
         return Priced(values[:, :n], values[:, n:], prices=prices[:, :n], rule_prices=prices[:, n:])
+
+    def is_inside_arc(self, times: Array) -> Mask:
+        """Which `times` are not next to a junction."""
+        is_inside = np.ones(len(times), dtype=bool)
+        for each in self.junctions:
+            low, high = self.plan.edges[[each.before.last - 1, each.after.first + 1]]
+            is_inside &= (times <= low) | (times >= high)
+        return is_inside
 
     def is_clear(self, times: Array) -> Mask:
         """Which `times` are neither next to a junction, nor on an element so narrow that rounding moves a control."""
-        plan = self.plan
-        is_clear = (noise(plan)[plan.path.elements_of(times)] < 1e-6) | (times == 0)
-        for each in self.junctions:
-            low, high = plan.edges[[each.before.last - 1, each.after.first + 1]]
-            is_clear &= (times <= low) | (times >= high)
-        return is_clear
+        is_wide = noise(self.plan)[self.plan.path.elements_of(times)] < 1e-6
+        return (is_wide | (times == 0)) & self.is_inside_arc(times)
 
     @cached_property
     def error(self) -> MeshError:
@@ -126,8 +131,9 @@ def movement(coarse: Refined, fine: Refined) -> MeshError:
     task = plan.task
     probes = np.linspace(0, task.years, _PROBES)
     edges = coarse.plan.edges[: coarse.plan.reported + 1]
-    probes = np.concatenate([probes[:-1], edges[:-1] + 0.4 * np.diff(edges)])
+    probes = np.concatenate([probes, edges[:-1] + 0.4 * np.diff(edges)])
     # Between the two times of one junction the solutions differ by a whole jump.
+    is_inside = coarse.is_inside_arc(probes) & fine.is_inside_arc(probes)
     is_clear = coarse.is_clear(probes) & fine.is_clear(probes)
     old, new = (solution.at(probes) for solution in (coarse, fine))
     elements = plan.path.elements_of(probes)
@@ -137,9 +143,11 @@ def movement(coarse: Refined, fine: Refined) -> MeshError:
         gaps = np.abs(after - before) / np.maximum(np.abs(after), 0.1 * levels)
         return float(np.nan_to_num(gaps[kept]).max(initial=0))
 
+    # An arc that ends within the aim of the start is found on some meshes only.
+    was, now = ([each for each in own.switches if each.time > AIM.switches * task.pace] for own in (coarse, fine))
     switches = np.inf
-    if [each._replace(time=0) for each in coarse.switches] == [each._replace(time=0) for each in fine.switches]:
-        switches = max((abs(a.time - b.time) for a, b in zip(coarse.switches, fine.switches, strict=True)), default=0)
+    if [each._replace(time=0) for each in was] == [each._replace(time=0) for each in now]:
+        switches = max((abs(one.time - other.time) for one, other in zip(was, now, strict=True)), default=0)
     for each in fine.junctions:
         if each.is_bang_bang and each.time < task.years:
             # A switch may lie anywhere before the first node of the element beside it.
@@ -147,7 +155,7 @@ def movement(coarse: Refined, fine: Refined) -> MeshError:
     return MeshError(
         value=abs(plan.value - coarse.plan.value) / plan.stake,
         stocks=largest(old.stocks, new.stocks, stocks, np.ones_like(is_clear)),
-        prices=largest(old.prices, new.prices, capital / stocks, is_clear),
+        prices=largest(old.prices, new.prices, capital / stocks, is_inside),
         controls=largest(old.controls, new.controls, 10 * controls, is_clear),
         switches=switches,
     )
@@ -203,7 +211,7 @@ def converged(solution: Refined) -> Refined:
     plan = solution.plan
     problem = plan.task.asked
     peaks, earlier = (np.abs(each.path.controls[: each.reported]).max(axis=(0, 1)) for each in (plan, first))
-    for j in np.flatnonzero(peaks > 10 * earlier):
+    for j in np.flatnonzero(peaks > np.minimum(10 * earlier, 1e3 * plan.task.sizes.controls)):
         time = plan.edges[np.abs(plan.path.controls[: plan.reported, :, j]).max(axis=1).argmax()]
         name = plan.task.problem.choices[j]
         raise SolveError(

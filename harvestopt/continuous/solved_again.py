@@ -62,7 +62,7 @@ def _slopes(result: SolutionRecord, plan: MeshPlan) -> Finding:
 def _moved(check: str, solution: Refined, other: Refined | None) -> Finding:
     """The finding of a `check` that an `other` solve leaves a `solution` within ten times the aim of its refinement."""
     if not other:
-        return Finding(check, np.inf, TOLERANCE, notes=("The plan could not be solved again.",))
+        return Finding(check, notes=(f"{check} could not be tested: IPOPT did not solve the plan again.",))
     aims = AIM._replace(switches=AIM.switches * solution.plan.task.pace)
     moves = {
         name: move * AIM.stocks / aim

@@ -214,7 +214,7 @@ def test_thousands_of_early_rates():
     concrete = formulate(Frame(problem, 2100, "free"))
     assert value(concrete.harvestopt.discount_factor[2100]) == approx(1.001**-2000 * 1.1**-100)
     assert Instance.of(concrete, Settings()).weights.min() == approx(1.001**-2000 * 1.1**-100)
-    assert _edges(problem.discounting, 2200) == [0, 2076, 2173, 2200]
+    assert _edges(problem.discounting, np.ones(2200)) == [0, 2076, 2173, 2200]
 
 
 @pytest.mark.parametrize(

@@ -38,9 +38,9 @@ def codes(result):
 
 @pytest.fixture
 def no_path_is_confirmed(monkeypatch):
-    accepted = local_solve._accepted
+    accepted = local_solve.accepted
     monkeypatch.setattr(
-        local_solve, "_accepted", lambda instance, *more: accepted(instance, *more) if instance.frame.cyclic else None
+        local_solve, "accepted", lambda instance, *more: accepted(instance, *more) if instance.frame.cyclic else None
     )
 
 

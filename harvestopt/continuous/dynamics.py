@@ -19,7 +19,11 @@ from harvestopt.paths.optimization.local_solve import Optimum, refine_start
 from harvestopt.paths.optimization.multistart import Search
 from harvestopt.paths.optimization.steady import long_run_near, steady_states
 from harvestopt.paths.optimization.study import Study
+from harvestopt.paths.optimization.summary import series
 from harvestopt.paths.optimization.tolerances import NEAR, SAME, SMALL
+
+_INSTANT = 1e-7
+"""The share of a step that stands for no time at all."""
 
 
 class Dynamics:
@@ -79,6 +83,27 @@ class Dynamics:
         """The steady state of the `yearly` study that is next to one `row` with prices."""
         instance = self.yearly.cycle(1)
         return refine_start(instance, row, self.yearly.sizes, instance.p, maximum=False)
+
+    def empty_prices(self, state: Optimum) -> dict[str, Array]:
+        """The prices of the stocks that are empty in a steady `state`, by name.
+
+        A first unit waits for one step before it is harvested, and no step can take more than all of it. So these
+        prices alone depend on the step, and are taken from a very short one.
+        """
+        own = state.trajectory
+        names = [
+            each.price
+            for each, level in zip(self.problem.spec.stocks.values(), own.stocks[0], strict=True)
+            if not level
+        ]
+        if not names:
+            return {}
+        step = _INSTANT * self.step
+        instance = self.study.of(stepped(replace(self.problem, early_rates=()), step)).cycle(1)
+        row = replace(own, rule_prices=np.asarray(own.rule_prices) * step)
+        found = refine_start(instance, row, self.study.sizes, instance.p, maximum=False)
+        prices = series(found, 1) if found else {}
+        return {name: prices.get(name, np.full(1, np.nan)) for name in names}
 
     @cached_property
     def found(self) -> Search:

@@ -25,15 +25,17 @@ _EARLY = 10
 """The typical sizes are those of so many times the pace."""
 
 
-def _envelope(sizes: Array, typical: Array, edges: Array, lag: float) -> Array:
+def _envelope(sizes: Array, typical: Array, edges: Array, lag: float, is_late: Mask) -> Array:
     """Levels for some `sizes` by element: their `typical` ones, but for growth beyond those and a lasting decay.
 
-    A size that suddenly falls to nothing for good keeps its last level. Each level is taken a `lag` before its time.
+    A size that suddenly falls to nothing for good keeps its last level. One that can run out `is_late`: its level
+    is taken a `lag` before its time.
     """
     to_come = np.maximum.accumulate(sizes[::-1])[::-1]
     has_run_out = np.logical_or.accumulate(to_come <= _SUDDEN * np.vstack([0 * typical, to_come[:-1]]))
     levels = np.minimum.accumulate(np.where(has_run_out, np.inf, to_come))
-    levels = levels[(np.searchsorted(edges, edges[:-1] - lag, "right") - 1).clip(0)]
+    earlier = (np.searchsorted(edges, edges[:-1] - lag, "right") - 1).clip(0)
+    levels = np.where(is_late, levels[earlier], levels)
     return np.minimum(levels, np.maximum(sizes, typical)).clip(_FAINTEST * typical)
 
 
@@ -49,7 +51,8 @@ def measured(instance: Instance, task: Task, edges: Array, z: Array, p: Array) -
     usual = np.append(task.sizes.stocks, task.sizes.controls)
     early = sizes[edges[:-1] < _EARLY * task.pace].max(axis=0)
     typical = np.where(early > 1e-12 * usual, early, usual)
-    stocks, controls = np.hsplit(_envelope(sizes, typical, edges, task.pace), [n])
+    is_late = np.append(~task.can_vanish, np.ones(len(task.sizes.controls), dtype=bool))
+    stocks, controls = np.hsplit(_envelope(sizes, typical, edges, task.pace, is_late), [n])
     least = _VANISHED * typical[:n] * task.can_vanish
     stocks = np.maximum(stocks, least)
     # A control gets small for good only with a stock that it uses up.
@@ -89,5 +92,6 @@ def _at_stake(instance: Instance, task: Task, edges: Array, z: Array, p: Array, 
     # Money gets small for good only as stocks do, and at most as their squares.
     decays = (stocks / stocks[0]).clip(max=1)
     least = typical * np.column_stack([decays, decays.min(axis=1)]) ** 2
-    worth = np.maximum(_envelope(worth, typical, edges, task.pace), least)
+    is_late = ~np.append(task.can_vanish, task.can_vanish.all())
+    worth = np.maximum(_envelope(worth, typical, edges, task.pace, is_late), least)
     return worth[:, :-1], worth[:, -1]

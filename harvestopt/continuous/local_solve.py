@@ -21,6 +21,7 @@ from harvestopt.model.switches import switches
 from harvestopt.numerics.compiled import Array, Mask, call, pattern
 from harvestopt.numerics.kkt.central_path import along_central_path
 from harvestopt.numerics.kkt.multipliers import Multipliers
+from harvestopt.numerics.kkt.newton import ascend
 from harvestopt.numerics.solvers.request import Attempt, Scales
 from harvestopt.paths.formulation.concrete import Frame
 from harvestopt.paths.optimization.instance import Instance
@@ -31,6 +32,7 @@ from harvestopt.paths.optimization.windows import run_in_windows
 _DAMPING = 2.0
 """The penalty is so many times H_ux/f_u, of which a half would just make up for the quadrature."""
 _OPTIONS = {"max_iter": 300, "diverging_iterates_tol": 1e9, "mumps_permuting_scaling": 0, "mumps_scaling": 0}
+_ASCENTS = 3
 _RESCALINGS = 3
 _ROUNDS = 12
 """The most runs of IPOPT for one start, where the regime takes something as given."""
@@ -143,6 +145,12 @@ def _prepared(task: Task, edges: Array, start: Trajectory, terminal: Optimum | N
         p[given] = held
     if has_vanished.any():
         instance = _without_vanished(instance, task, has_vanished, z)
+    if task.is_endless and not terminal and task.stays_positive.any():
+        # With nothing paid for the last stocks, the share that is harvested in the last instant would have no limit.
+        instance = copy(instance)
+        instance.floors = np.full(len(z), -np.inf)
+        last = by_node(instance.controls, task.problem)[0][-1, -1]
+        instance.floors[last] = np.where(task.stays_positive, 1e-3 * z[instance.stocks[-2]], -np.inf)
     return _Prepared(instance, z, p, scales, levels)
 
 
@@ -211,8 +219,15 @@ def confirmed(instance: Instance, z: Array, p: Array, scales: Scales) -> Optimum
     """The optimum close to `z`, by Newton's method: with an active set, or else along the central path."""
     if found := refine(instance, z, p, scales):
         return found
-    state = along_central_path(instance.conditions(p, scales), z)
-    return None if state is None else accepted(instance, state, maximum=True)
+    conditions = instance.conditions(p, scales)
+    if state := along_central_path(conditions, z):
+        return accepted(instance, state, maximum=True)
+    # Where the gain is slightly convex in a control, as beside a switch, Newton's step leads away from its best bound.
+    for _ in range(_ASCENTS):
+        z = ascend(conditions, z[None])[0]
+        if found := refine(instance, z, p, scales):
+            return found
+    return None
 
 
 def planned(task: Task, edges: Array, optimum: Optimum, levels: Levels, terminal: Optimum | None) -> MeshPlan:

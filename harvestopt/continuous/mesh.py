@@ -10,6 +10,7 @@ from math import ceil
 
 import numpy as np
 
+from harvestopt.continuous.forcing import following_time
 from harvestopt.continuous.junctions import BESIDE, FAINT, SHORTEST, Arc, Junction
 from harvestopt.continuous.piecewise import Start
 from harvestopt.continuous.plan import MeshPlan, Task
@@ -59,12 +60,13 @@ def first_mesh(task: Task, end: float, start: Start) -> Array:
     On an element that is much wider than the time of a decay, that stock would be negative at a node.
     """
     knots = _knots(task, end)
-    times = np.unique([np.minimum(knot + task.pace * np.geomspace(1e-2, 1e7, 400), end) for knot in knots])
+    first = np.clip(4 * task.quickest, 1e3 * _NARROWEST * task.pace, task.pace)
+    times = np.unique([np.minimum(knot + np.geomspace(1e-2 * first, 1e7 * task.pace, 400), end) for knot in knots])
     times = np.union1d(times, knots)
     since = times[:-1] - knots[np.searchsorted(knots, times[:-1], "right") - 1]
     # On an element that is much wider than the pace, the method would damp a stock that in truth grows.
     widest = min(max(2 * task.pace, end / _MOST_AT_FIRST), 1 / (task.problem.delta or 1e-300))
-    widths = np.minimum(task.pace / 20 + _GROWTH * since, widest)
+    widths = np.minimum(first / 20 + _GROWTH * since, widest)
     widths = np.where(times[:-1] < task.years, np.minimum(widths, task.years / 20), widths)
     stocks = np.abs(start(times).stocks) / task.sizes.stocks
     with np.errstate(all="ignore"):
@@ -73,7 +75,7 @@ def first_mesh(task: Task, end: float, start: Start) -> Array:
         axis=1
     )
     widths = np.minimum(widths, 1.5 / quickest.clip(1e-300, 50 / task.pace))
-    return _spread(knots, times, widths, _FEWEST if len(knots) < 20 else SHORTEST)
+    return following_time(task, _spread(knots, times, widths, _FEWEST if len(knots) < 20 else SHORTEST))
 
 
 def noise(plan: MeshPlan) -> Array:

@@ -11,6 +11,7 @@ from harvestopt.continuous.euler import instant
 from harvestopt.continuous.piecewise import Piecewise
 from harvestopt.continuous.radau import NODES, ORDER, WEIGHTS
 from harvestopt.dynamics.sizes import Sizes
+from harvestopt.dynamics.transition import Step
 from harvestopt.model.records import Problem
 from harvestopt.numerics.compiled import Array, Mask
 from harvestopt.numerics.solvers.ipopt import Settings
@@ -50,26 +51,46 @@ class Task:
         return found[np.isfinite(found) if self.is_endless else found <= self.years]
 
     @cached_property
-    def _typical(self) -> tuple[Array, Array]:
+    def typical(self) -> tuple[Array, Array]:
         """Stocks and controls of typical size, at which no term is 0 by chance."""
         stocks = self.sizes.stocks * np.random.default_rng(0).uniform(0.3, 0.6, len(self.sizes.stocks))
         low, high = instant(self.problem).control_bounds()
         return stocks, np.clip(0.3 * self.sizes.controls, low, high)
 
+    def _without_each(self, share: float) -> Step:
+        """A row for each stock: the rates of change and the gain if that stock is this `share` of a typical one."""
+        stocks, controls = self.typical
+        return instant(self.problem).step(np.where(np.eye(len(stocks)), share * stocks, stocks), controls)
+
     @cached_property
     def can_vanish(self) -> Mask:
         """The stocks that can only approach their lower bound of 0, and whose formulas hold a little below it too."""
+        is_defined = np.isfinite(np.column_stack(self._without_each(-1e-9))).all(axis=1)
+        return self._approach_zero & is_defined
+
+    @cached_property
+    def stays_positive(self) -> Mask:
+        """The other stocks that can only approach 0, as one does whose logarithm is taken."""
+        return self._approach_zero & ~self.can_vanish
+
+    @cached_property
+    def _approach_zero(self) -> Mask:
+        rates = np.nan_to_num(self._without_each(0).after.diagonal())
+        return (instant(self.problem).stock_bounds()[0] == 0) & (rates == 0)
+
+    @cached_property
+    def quickest(self) -> float:
+        """The shortest time in which a control on a bound could move a stock by its size, and at most the pace."""
+        stocks, controls = self.typical
         transition = instant(self.problem)
-        stocks, controls = self._typical
-        alone = np.eye(transition.n, dtype=bool)
-        empty, below = (transition.step(np.where(alone, share * stocks, stocks), controls) for share in (0, -1e-9))
-        is_defined = np.isfinite(np.column_stack(below)).all(axis=1)
-        return (transition.stock_bounds()[0] == 0) & (empty.after[alone] == 0) & is_defined
+        bounds = [np.where(np.isfinite(each), each, controls) for each in transition.control_bounds()]
+        rates = transition.step(stocks, np.array(bounds)).after / stocks
+        return 1 / max(np.abs(np.nan_to_num(rates, posinf=0, neginf=0)).max(), 1 / self.pace)
 
     def idle(self, is_empty: Mask) -> Mask:
         """For each row that tells whether each stock `is_empty`, the controls that then have nothing to act on."""
         transition = instant(self.problem)
-        stocks, controls = self._typical
+        stocks, controls = self.typical
         stocks = stocks * ~is_empty
         base = np.column_stack(transition.step(stocks, controls))
         moved = (transition.step(stocks, each) for each in controls + np.diag(0.1 * self.sizes.controls))

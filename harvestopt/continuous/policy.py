@@ -288,7 +288,7 @@ class TimePolicySolver(PolicySolver):
             )
 
     def _long_run(self, state: Optimum, from_initial: bool) -> LongRun:
-        prices = series(state, 1)
+        prices = series(state, 1) | self.dynamics.empty_prices(state)
         values = {name: prices.pop(name) for name in self.transition.names}
         kind = "extinction" if is_extinct(self.dynamics.yearly, state) else "steady"
         return LongRun(kind, 1, values, prices, state.value, eigenvalues(self.problem, state), from_initial)

@@ -37,7 +37,10 @@ def jacobian(result: SolutionRecord, names: Sequence[str]) -> Jacobian:
     """The derivatives of a `result` by the parameters of these `names`."""
     evidence: TimeEvidence = result.evidence
     if evidence.state:
-        yearly = replace(result, evidence=Evidence(evidence.dynamics.yearly, Plan(evidence.state)))
+        dynamics = evidence.dynamics
+        # The price of an empty stock is not that of a step of one year, and so gets no derivative.
+        prices = {**result.prices, **dict.fromkeys(dynamics.empty_prices(evidence.state), np.full(1, np.nan))}
+        yearly = replace(result, prices=prices, evidence=Evidence(dynamics.yearly, Plan(evidence.state)))
         return replace(differentiate(yearly, names), solution=result)
     assert evidence.solution
     problem = evidence.problem

@@ -146,8 +146,11 @@ def steady_state(dynamics: Dynamics, search: PathSearch | None = None) -> Soluti
         search=searched,
         evidence=TimeEvidence(dynamics, search, state),
     )
+    empty = {name: price for name, price in dynamics.empty_prices(state).items() if name in record.prices}
     return replace(
         record,
+        prices={**record.prices, **empty},
+        ranges={**record.ranges, **{name: np.append(price, price + np.inf)[None] for name, price in empty.items()}},
         inputs={"command": "steady", "solver": dynamics.settings.route, **summary.inputs(problem)},
         # A rate of 1 does not take all there is, as a share of 1 does.
         notices=tuple(notice for notice in record.notices if notice.code != "full_harvest"),

@@ -59,12 +59,17 @@ class Refined:
         """Each time within the reported ones at which a control reaches or leaves a bound."""
         task = self.plan.task
         words: dict[int, Any] = {-1: "lower", 0: "interior", 1: "upper"}
-        return tuple(
-            Switch(name, each.time, words[before], words[after])
-            for each in self.junctions
-            for name, before, after in zip(task.problem.choices, each.before.sides, each.after.sides, strict=False)
-            if before != after and IDLE not in (before, after) and each.time < task.years
-        )
+        found: list[Switch] = []
+        for j, name in enumerate(task.problem.choices):
+            for each in self.junctions:
+                before, after = each.before.sides[j], each.after.sides[j]
+                if before != after and IDLE not in (before, after) and each.time < task.years:
+                    switch = Switch(name, each.time, words[before], words[after])
+                    if found and _is_overshoot(found[-1], switch, task.pace):
+                        found[-1] = found[-1]._replace(after=switch.after)
+                    else:
+                        found.append(switch)
+        return tuple(sorted(found, key=lambda switch: switch.time))
 
     def at(self, times: Array, side: Side = "right") -> Priced:
         """The trajectory at some `times`, on one `side` of a jump. A price that is not determined is NaN."""
@@ -85,6 +90,16 @@ class Refined:
         prices = np.where(plan.loose[elements], np.nan, np.hstack([own.prices, own.rule_prices]))
         prices[:, :n][has_cusp(plan)[elements]] = np.nan
         return Priced(values[:, :n], values[:, n:], prices=prices[:, :n], rule_prices=prices[:, n:])
+
+    def start(self, times: Array) -> Priced:
+        """The trajectory at some `times` as a start for another mesh. Each arc's controls last up to its junctions."""
+        path = self.plan.path
+        own = path(times)
+        for each in self.junctions:
+            low, high = path.edges[[each.before.last, each.after.first]]
+            own.controls[(low < times) & (times <= each.time)] = path.controls[each.before.last - 1, -1]
+            own.controls[(each.time < times) & (times <= high)] = path.controls[each.after.first, 0]
+        return own
 
     def is_inside_arc(self, times: Array) -> Mask:
         """Which `times` are not next to a junction."""
@@ -122,6 +137,15 @@ class Refined:
         """Whether the error is within some `factor` times an `aim`."""
         limits = aim._replace(switches=aim.switches * self.plan.task.pace)
         return bool((np.array(self.error) <= factor * np.array(limits)).all())
+
+
+def _is_overshoot(one: Switch, other: Switch, pace: float) -> bool:
+    """Whether `one` switch to the opposite bound and an `other` right after it only make up for a mesh's error.
+
+    A rapid approach that misses a singular arc by a hair loses next to nothing, and then has to come back.
+    """
+    is_brief = one.control == other.control and other.time - one.time < _ACCEPTED * AIM.switches * pace
+    return is_brief and other.after == "interior" and "interior" not in (one.before, one.after)
 
 
 @np.errstate(all="ignore")
@@ -165,7 +189,7 @@ def on_mesh(solution: Refined, edges: Array) -> Refined | None:
     """A `solution` solved again on the mesh with these `edges`, if that can be done."""
     plan = solution.plan
     report(f"solving on {len(edges) - 1:,} elements")
-    outcome = solved_on(plan.task, edges, plan.path, plan.terminal, 1e-6)
+    outcome = solved_on(plan.task, edges, solution.start, plan.terminal, 1e-6)
     if isinstance(outcome, Attempt):
         return None
     return Refined(outcome, replace(solution, before=None), solution.rounds + 1)
@@ -218,8 +242,13 @@ def converged(solution: Refined) -> Refined:
             f"{problem.title}: {name} grows without limit at time {time:.3g} as the mesh gets finer. The best plan "
             f"would move the stocks in an instant, which no rate can. Give {name} a bound, or a rising marginal cost."
         )
+    if solution.chatters:
+        raise SolveError(
+            f"{problem.title}: the controls switch ever faster as the mesh gets finer, so that no plan is the best. "
+            "That happens where the gain is convex in a control. Check the gain, or state the model with model.next."
+        )
     raise SolveError(
-        f"{problem.title}: the plan still changes on a mesh of {len(plan.edges) - 1:,} elements, so that it is not "
-        "known in continuous time. A control may have to switch ever faster, as it does if the gain is convex in it. "
-        "Check that, or state the model in steps with model.next."
+        f"{problem.title}: the plan still changes on the finest mesh that could be solved, of {len(plan.edges) - 1:,} "
+        "elements, so that it is not known in continuous time. The usual cause is a control whose cost is linear and "
+        "whose bound is far above its usual level. Lower that bound, or add a small quadratic cost."
     )

@@ -266,7 +266,15 @@ class PathSearch:
                 "endless plan is not determined. Its value may be infinite. Raise the discount rate. "
                 "The command path can also solve for a free end."
             )
-        return study.failure("path", self.failures)
+        error = study.failure("path", self.failures)
+        starts_empty = (study.transition.initial == study.transition.stock_bounds()[0]) & ~self.task.can_vanish
+        if isinstance(error, InfeasibleError) and starts_empty.any() and not self.task.problem.rules:
+            name = list(self.task.problem.spec.stocks)[starts_empty.argmax()]
+            return SolveError(
+                f"{study.title}: no path was found that keeps {name} within its bounds. It starts on one, where a "
+                f"mesh cannot follow a steep rise. If its equation keeps {name} there anyway, give it bounds=None."
+            )
+        return error
 
     def destination(self, solution: Refined) -> Optimum | None:
         """The steady state to which a `solution` leads, if it leads to one."""

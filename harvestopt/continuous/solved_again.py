@@ -43,14 +43,14 @@ def _slopes(result: SolutionRecord, plan: MeshPlan) -> Finding:
         price = result.prices[stock.price][0]
         nudge = _NUDGE * plan.levels.stocks[0, j]
         for side in (1, -1):
-            moved = confirmed(
-                instance.nudged(instance.equations[0, j], side * nudge), optimum.z, optimum.p, optimum.scales
-            )
+            nudged = instance.nudged(instance.equations[0, j], side * nudge)
+            moved = confirmed(nudged, optimum.z, optimum.p, optimum.scales)
             if moved and np.isfinite(price):
                 slope = side * (moved.value - optimum.value) / nudge
-                residuals[stock.price] = (slope - price) / (
-                    abs(price) + plan.levels.capital[0, j] / plan.levels.stocks[0, j]
-                )
+                # The slope over the nudge differs from that at its start by less than the two duals do.
+                bend = abs((moved.z - optimum.z)[instance.equations[0, j]])
+                unit = plan.levels.capital[0, j] / plan.levels.stocks[0, j]
+                residuals[stock.price] = max(abs(slope - price) - bend, 0) / (abs(price) + unit)
                 break
     if not residuals:
         return Finding(

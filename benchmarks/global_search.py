@@ -73,7 +73,7 @@ def warm_up(check):
 def fingerprint(case):
     """A key that changes with the model and with the oracle."""
     code = [Path(module.__file__).read_text() for module in (oracle, multistart)]
-    return hashlib.sha256("".join([case.source, *code]).encode()).hexdigest()[:16]
+    return hashlib.sha256("".join([case.source, str(case.shock or ""), *code]).encode()).hexdigest()[:16]
 
 
 def read_seeds(text):

@@ -12,9 +12,9 @@ from math import ceil
 
 import numpy as np
 
-from harvestopt.bellman.approximation import FINE, Approximation, Box, axes_of, nodes_along
+from harvestopt.bellman.approximation import FINE, Approximation, Box, Fitted, axes_of, nodes_along
 from harvestopt.bellman.box_cox import BoxCoxSpline, singular_powers
-from harvestopt.bellman.errors import extrapolation_errors, quadrature_error, with_slopes
+from harvestopt.bellman.errors import extrapolation_errors, quadrature_error, spread_out, with_slopes
 from harvestopt.bellman.expectation import Expectation
 from harvestopt.bellman.first_order import YearDerivatives
 from harvestopt.bellman.iteration import PolicyIteration, evaluated, solve
@@ -22,7 +22,7 @@ from harvestopt.bellman.linear import LinearGrid
 from harvestopt.bellman.newton import Newton, PricedDecision
 from harvestopt.bellman.operator import Bellman
 from harvestopt.bellman.refinement import Assessed, Refinement, stock_limits
-from harvestopt.bellman.schoenberg import SchoenbergSpline
+from harvestopt.bellman.schoenberg import SchoenbergSpline, equidistributed
 from harvestopt.bellman.spline import graded
 from harvestopt.bellman.value_function import ValueFunction
 from harvestopt.bellman.wide_grid import WideGrid, box_around, combinations
@@ -34,7 +34,7 @@ from harvestopt.progress import report
 
 LEAST_ORDER = 3
 """A quadrature has at least so many nodes for each distribution."""
-_MOST_NODES_OF_A_SHOCK = 120
+_MOST_NODES_OF_A_SHOCK = 240
 _MOST_NODES = 8000
 _LATTICE = 4225
 """The budgets of nodes: for the last level, and for the table of the final rule."""
@@ -53,7 +53,7 @@ def tolerance(stocks: int) -> float:
 
 def _work(stocks: int) -> float:
     """The budget of pairs of a node and an outcome."""
-    return 6e5 / max(stocks, 2)
+    return 6e5 / stocks
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -108,6 +108,8 @@ class Collocation(Refinement[int, SplineSolution]):
         self._penalised = False
         self._least = Box.of(initial)
         """The box that V is known to rest on, whatever the futures visit."""
+        self._guide: Fitted | None = None
+        """The latest V that is sound. With one stock, the nodes of Schoenberg's spline follow its bends."""
 
     @property
     def _overshoots(self) -> bool:
@@ -117,9 +119,14 @@ class Collocation(Refinement[int, SplineSolution]):
     def approximation(self, box: Box, nodes: int) -> Approximation:
         """The approximation of V on a `box`, with so many `nodes` along each stock."""
         axes = axes_of(self.feasible.transition.levels, box, lambda _, low, high: graded(low, high, nodes))
-        if self._overshoots:
-            return SchoenbergSpline(axes)
-        return BoxCoxSpline(axes, np.where(box.low > 0, self._powers, 1))
+        if not self._overshoots:
+            return BoxCoxSpline(axes, np.where(box.low > 0, self._powers, 1))
+        if self._guide and self.n == 1:
+            known = self._guide.approximation
+            j = known.is_state.argmin()
+            values = np.moveaxis(self._guide(known.nodes).reshape(known.shape), j, 0)
+            axes[j] = equidistributed(axes[j], known.axes[j], values.reshape(len(values), -1))
+        return SchoenbergSpline(axes)
 
     def solution(self) -> SplineSolution:
         """The last level's solution."""
@@ -158,6 +165,7 @@ class Collocation(Refinement[int, SplineSolution]):
         """Without a sound `latest` solution, the wide grid's may be far off, and a roomier box is more stable."""
         report(f"refining the rule on {level} nodes along each stock")
         if latest and latest.function.converged:
+            self._guide = latest.function.of(self.feasible.last_change)
             start = latest.function if latest.penalised == self._penalised else None
             return self._solved(level, box, latest.expectation, start)
         expectation = Expectation(self.feasible.shocks, self._order(level))
@@ -193,7 +201,11 @@ class Collocation(Refinement[int, SplineSolution]):
             elif not self._overshoots:
                 self._failures += 1
                 if self._overshoots:
-                    return self._solved(nodes, box, expectation, None)
+                    # No spline keeps a maximum principle where it is extrapolated, and a full harvest leads there.
+                    if self.n == 1 and feasible.problem.delta:
+                        floor = stock_limits(feasible).low
+                        self._least = Box.of(self._least, np.where(np.isfinite(floor), floor, box.low))
+                    return self._solved(nodes, Box.of(box, self._least), expectation, None)
         if not all(np.isfinite(each.coefficients).all() for each in function.by_year):
             raise SolveError(
                 f"{feasible.problem.title}: no finite value function was found under the shocks. Check that the gain "
@@ -257,8 +269,9 @@ class Collocation(Refinement[int, SplineSolution]):
         nodes = _nodes_along(operator.approximation)
         finer = min([each for each in self.levels() if each > nodes], default=nodes)
         most = min(self._work / finer**self.n, _MOST_NODES_OF_A_SHOCK * shocks.count(LEAST_ORDER) / LEAST_ORDER)
+        apart = spread_out(stocks, function.box)
         adapted = [
-            shocks.adapted(year, with_slopes(function, stocks, year), tolerance / years, self._order(finer), most)
+            shocks.adapted(year, with_slopes(function, apart, year), tolerance / years, self._order(finer), most)
             for year in range(self.feasible.last_change + 1)
         ]
         return Expectation(shocks, adapted=adapted), years * quadrature_error(function, stocks)
@@ -268,7 +281,7 @@ class Collocation(Refinement[int, SplineSolution]):
         floor, ceiling = stock_limits(self.feasible)
         low, high = box
         is_positive = (low > floor) & np.isfinite(floor)
-        factor = np.where(is_positive, np.sqrt((high - floor) / (low - floor)).clip(3, 1e3), 3)
+        factor = np.sqrt(np.where(is_positive, high - floor, 1) / np.where(is_positive, low - floor, 1)).clip(3, 1e3)
         lower = np.where(is_positive, floor + (low - floor) / factor, np.maximum(low - box.width, floor))
         return Box(*np.where(sides, [lower, np.minimum(low + factor * box.width, ceiling)], box))
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from harvestopt.bellman.approximation import FINE
+from harvestopt.bellman.approximation import FINE, Box
 from harvestopt.bellman.operator import Moves
 from harvestopt.bellman.value_function import ValueFunction
 from harvestopt.dynamics.shocks import INTEGRANDS
@@ -15,14 +15,31 @@ _REFERENCE = 4000
 """The most outcomes of the quadrature by which another is judged."""
 
 
-def integrands(function: ValueFunction, stocks: Array, year: int, scale: float = 1) -> Callable[[Array], Array]:
-    """The gain plus ρ·V(next) under a `function`'s rule in a `year`, at a fixed number of rows of some `stocks`.
+def _usual(stocks: Array, count: int) -> Array:
+    """A `count` of rows of some `stocks`, among which the first come most often."""
+    return stocks[((len(stocks) - 1) * np.linspace(0, 1, count) ** 3).astype(int)]
 
-    The first rows come most often, and all are multiplied by a `scale`. The result takes rows of outcomes, with an
-    equal run of them for each of those rows.
+
+def spread_out(stocks: Array, box: Box) -> Array:
+    """The rows of some `stocks` in a `box` that a quadrature is adapted to.
+
+    A sharp loss bends each row's integrand at another outcome, and a rare row needs nodes there as much as a usual
+    one. So half of the rows are usual ones, and each of the rest is the farthest from all before it.
+    """
+    rows = _usual(stocks, INTEGRANDS // 2)
+    while len(rows) < INTEGRANDS:
+        gaps = np.abs((stocks[:, None] - rows) / box.width).sum(axis=2).min(axis=1)
+        rows = np.vstack([rows, stocks[gaps.argmax()]])
+    return rows
+
+
+def integrands(function: ValueFunction, stocks: Array, year: int, scale: float = 1) -> Callable[[Array], Array]:
+    """The gain plus ρ·V(next) under a `function`'s rule in a `year`, at `INTEGRANDS` rows of `stocks`.
+
+    All are multiplied by a `scale`. The result takes rows of outcomes, with an equal run of them for each of those rows.
     """
     feasible = function.feasible
-    stocks = scale * stocks[((len(stocks) - 1) * np.linspace(0, 1, INTEGRANDS) ** 3).astype(int)]
+    stocks = scale * stocks
     move = feasible.move(stocks, function.interpolated(year, stocks), year)
     rho = function.operator.discounting.in_year(year)
 
@@ -49,7 +66,7 @@ def quadrature_error(function: ValueFunction, stocks: Array) -> float:
     expectation = function.operator.expectation
     assert expectation.shocks
     year = function.feasible.last_change
-    worth = integrands(function, stocks, year)
+    worth = integrands(function, _usual(stocks, INTEGRANDS), year)
     reference = expectation.shocks.adapted(year, worth, 1e-8 * function.operator.stake, 3, _REFERENCE)
     own, exact = (
         worth(np.tile(values, (INTEGRANDS, 1))).reshape(INTEGRANDS, -1) @ probabilities

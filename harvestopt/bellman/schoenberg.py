@@ -36,3 +36,21 @@ class SchoenbergSpline(Spline):
         if rho < 1 and self.dimension == 1:
             return LinearGrid(self.axes).policy_value(rewards, following, rho, start, guess)
         return super().policy_value(rewards, following, rho, start, guess)
+
+
+def equidistributed(axis: Array, levels: Array, values: Array) -> Array:
+    """An `axis` with its levels moved, so that half of them follow the bends of V. This is de Boor's equidistribution.
+
+    V has a row of `values` at each of some `levels`. The spline errs by V″ times the square of a cell's width, so
+    that the error is even where the density of the nodes is √|V″|.
+    """
+    from scipy.ndimage import gaussian_filter1d
+
+    widths = np.diff(levels)
+    turns = np.abs(np.diff(np.diff(values, axis=0) / widths[:, None], axis=0)).max(axis=1)
+    bends = np.pad(turns / (widths[1:] + widths[:-1]), 1, mode="edge")
+    # A step in V may move by some cells as it gets sharper, so that each cell shares its need with its neighbours.
+    needs = np.append(0, gaussian_filter1d(widths * np.sqrt(bends[1:] + bends[:-1]), 1.5).cumsum())
+    both = np.union1d(axis, levels.clip(axis[0], axis[-1]))
+    shares = np.interp(both, axis, np.linspace(0, 1, len(axis))) + np.interp(both, levels, needs / (needs[-1] or 1))
+    return np.interp(np.linspace(shares[0], shares[-1], len(axis)), shares, both)

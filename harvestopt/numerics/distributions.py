@@ -18,9 +18,11 @@ from harvestopt.numerics.quadrature import adapted_rule, gaussian_rule
 
 _REACH = 4.753424308822899
 """One draw in a million lies beyond this normal score. The extremes of a distribution that has no ends lie there."""
-_SCORES = np.linspace(-6.5, 6.5, 2049)
+_SCORES = np.linspace(-6.5, 6.5, 8193)
 _CHANCES = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
 """The trapezoidal rule on these normal scores stands for a continuous distribution."""
+_STRIDE = 4
+"""A rule on every fourth of those scores does as well, unless an integrand has a sharp kink."""
 _FEW = 64
 """In a table of up to this many rows, every row counts as an extreme."""
 
@@ -69,13 +71,19 @@ class Continuous(ABC):
         return self.quantiles(_SCORES)
 
     def quadrature(self, order: int) -> Outcomes:
-        nodes, weights = gaussian_rule(self._points, _CHANCES, order)
+        nodes, weights = gaussian_rule(self._points[::_STRIDE], _STRIDE * _CHANCES[::_STRIDE], order)
         return Outcomes(self.values(nodes), weights)
 
     def adapted(self, integrands: Callable[[Array], Array], tolerance: float, order: int, most: int) -> Outcomes:
         """A quadrature that suits some `integrands`, which take outcomes. See `adapted_rule`."""
-        table = integrands(self.values(self._points))
-        nodes, weights, _ = adapted_rule(self._points, _CHANCES, table, tolerance, order, most)
+        for stride in (_STRIDE, 1):
+            points = self._points[::stride]
+            chances = stride * _CHANCES[::stride]
+            table = integrands(self.values(points))
+            # The points are enough if the even ones give what the odd ones give.
+            if not np.abs(table @ (chances * (-1) ** np.arange(len(points)))).mean() > tolerance:
+                break
+        nodes, weights, _ = adapted_rule(points, chances, table, tolerance, order, most)
         return Outcomes(self.values(nodes), weights)
 
     def extremes(self) -> Array:

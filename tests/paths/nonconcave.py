@@ -268,10 +268,21 @@ def _tail(draw, left):
     distribution, sd = draw.among("normal", "lognormal"), draw.between(0.1, 0.3)
     scores = np.linspace(-4.75, 4.75, 601)
     log_sd = math.sqrt(math.log(1 + sd**2))
-    outcomes = 1 + sd * scores if distribution == "normal" else np.exp(log_sd * scores - log_sd**2 / 2)
-    density = np.exp(-(scores**2) / 2)
+
+    def weather(scores):
+        return 1 + sd * scores if distribution == "normal" else np.exp(log_sd * scores - log_sd**2 / 2)
+
     score = draw.between(1.8, 3.3)
-    threshold, width = np.interp(score, scores, outcomes), sd * draw.spread(0.03, 0.3)
+    threshold, width = np.interp(score, scores, weather(scores)), sd * draw.spread(0.03, 0.3)
+    # A kink of V makes the trapezoidal rule inexact where the loss sets in, so that its steps shrink smoothly there.
+    fine = np.linspace(-4.75, 4.75, 200_001)
+    crowding = 1 + 10 / np.cosh((weather(fine) - threshold) / (4 * width))
+    places = np.cumsum(crowding) - crowding / 2
+    scores = np.interp(np.linspace(*places[[0, -1]], int(601 * crowding.mean())), places, fine)
+    outcomes = weather(scores)
+    density = np.exp(-(scores**2) / 2) / np.interp(scores, fine, crowding)
+    # Each end stands for the tail beyond it too.
+    density[[0, -1]] += density.sum() * math.erfc(4.75 / math.sqrt(2)) / 2
     share = f"(1 - {1 - left:.3g}/(1 + exp(({threshold:.4g} - w)/{width:.3g})))"
     share += draw.among("", f"*exp({draw.between(0.01, 0.05) / sd:.3g}*(1 - w))")
     lines = f'w = model.parameter("w", 1)\nmodel.shock(w, "{distribution}", sd={sd})'

@@ -87,8 +87,11 @@ def maximize(
         converged[rows], stuck = iterate.advance(rows)
         rows = rows[~converged[rows] & ~stuck]
     binding = iterate.equal | (iterate.multipliers > iterate.slacks)
-    reached = (binding & converged[:, None])[:, len(equalities) :] @ iterate.sides
-    u = np.select([reached < 0, reached > 0], [*bounds], start + spans * iterate.y)
+    # The barrier holds each variable off its bounds. Without it, Newton's step either reaches a bound or stops short.
+    own = slice(len(equalities), None)
+    pulls = np.where(converged[:, None], iterate.multipliers[:, own], 0) / (iterate.bends @ np.abs(iterate.sides.T))
+    reached = (converged[:, None] & (pulls > iterate.slacks[:, own])) @ iterate.sides
+    u = np.select([reached < 0, reached > 0], [*bounds], start + spans * (iterate.y + pulls @ iterate.sides))
     multipliers = np.nan_to_num(iterate.unscaled(slice(None), np.where(binding, iterate.multipliers, 0)))
     return Maximum(np.where(np.isfinite(u), u, start), multipliers, converged)
 
@@ -140,6 +143,8 @@ class _Iterate:
         self.slacks = np.where(self.equal, 0, np.maximum(-self.c, 10 * barrier))
         self.multipliers = np.where(self.equal, 0, barrier / self.slacks)
         self.barrier = np.full(len(start), barrier)
+        self.bends = np.ones_like(start)
+        """By how much the Lagrangian curves downwards along each variable, but at least 1."""
 
     def _scaled(self, rows: Indices, y: Array, f: Array, c: Array) -> tuple[Array, Array]:
         c = np.where(np.isinf(self.c_unit[rows]), -1, c / self.c_unit[rows])
@@ -165,6 +170,7 @@ class _Iterate:
         barrier = self.barrier[rows]
         equal = self.equal[rows]
         gradient, hessian, jacobian = self._derivatives(rows)
+        self.bends[rows] = np.fmax(-np.einsum("ijj->ij", hessian), 1)
 
         # The slacks and the multipliers are eliminated, which leaves one small linear system in the variables.
         residual = self.c[rows] + slacks

@@ -28,8 +28,8 @@ from harvestopt.errors import InfeasibleError, SolveError
 from harvestopt.model.problem import lasting
 from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.solvers.request import Attempt
-from harvestopt.paths.optimization.candidates import LONGEST_RUN, prolonged
-from harvestopt.paths.optimization.global_search import GlobalSearch
+from harvestopt.paths.optimization.candidates import LONGEST_RUN, prolonged, shares_of
+from harvestopt.paths.optimization.global_search import MOVES, SHIFTED, GlobalSearch
 from harvestopt.paths.optimization.horizon import horizons, lengthened, price_growth
 from harvestopt.paths.optimization.local_solve import solve_locally
 from harvestopt.paths.optimization.record import SearchSummary
@@ -195,6 +195,37 @@ def best_resting(study: Study, outcomes: Iterable[Plan | Attempt]) -> Plan | Non
     return best
 
 
+def _retimed(search: GlobalSearch, plan: Plan) -> Iterator[Trajectory]:
+    """A `plan` with each of its first pulses, and all that follows it, a year later and a year sooner.
+
+    They keep the plan's stocks and are not simulated, since the same shares would miss the edge or cross it.
+    """
+    own = plan.optimum.trajectory
+    shares = shares_of(search.feasible, own)
+    is_pulse = np.any((np.vstack([0 * shares[0], shares[:-1]]) < SAME) & (shares > NEAR), axis=1)
+    dates = np.arange(plan.years + 1)
+    for year in np.flatnonzero(is_pulse[: 2 * plan.years // 3])[:SHIFTED]:
+        rows = np.insert(dates, year, year)
+        later = Trajectory(own.stocks[rows], own.controls[rows[:-1]])
+        later.controls[year] = search.transition.idle(year)
+        yield later
+        if year:
+            rows = np.delete(dates, year - 1)
+            yield Trajectory(own.stocks[rows], own.controls[rows[:-1]])
+
+
+def _best_timed(search: GlobalSearch, plan: Plan) -> Plan:
+    """A `plan` to rest, with its pulses moved while that pays. A grid keeps clear of an edge, and so mistimes them."""
+    study = search.study
+    for _ in range(MOVES):
+        outcomes = (plan_to_rest(study, start, search.feasible.final, 0) for start in _retimed(search, plan))
+        moved = None if is_late() else best_resting(study, outcomes)
+        if not moved or _lead(moved, plan) <= BETTER:
+            break
+        plan = moved
+    return plan
+
+
 def _is_outdone(study: Study, plan: Plan, resting: Plan) -> bool:
     """Whether a `resting` plan takes the place of another `plan`. It does at a tie, unless the other one is sure."""
     if _is_sure(study, plan):
@@ -227,6 +258,7 @@ def best_viable(study: Study, found: Plan | SolveError, final: int | None) -> Pl
         if isinstance(found, SolveError):
             raise found
         return found
+    resting = _best_timed(search, resting)
     best = next((plan for plan in plans if not _is_outdone(study, plan, resting)), resting)
     if best is found:
         return best

@@ -28,9 +28,9 @@ from harvestopt.progress import report
 
 _RUNAWAY = 1e30
 _BY_GRID = "dynamic programming"
-_MOVES = 8
+MOVES = 8
 """The most moves of the timing in a row."""
-_SHIFTED = 2
+SHIFTED = 2
 """The number of pulses that are shifted."""
 _LEADERS = 3
 """The most simple policies that become starts."""
@@ -144,7 +144,7 @@ class GlobalSearch:
         report("moving the plan's timing")
         shares = first = shares_of(self.feasible, trajectory)[: self.horizon]
         years = min(len(shares), self.study.problem.years_until(1 / np.e))
-        for _ in range(_MOVES):
+        for _ in range(MOVES):
             schedules = neighbours(self.feasible, shares, self.rng)
             batch = simulated(self.feasible, schedules, whole=False)
             self.simulated += len(batch.values)
@@ -162,7 +162,7 @@ class GlobalSearch:
         Such a plan may be better only once the sizes of its pulses are optimised again, so none is passed over.
         """
         shares = shares_of(self.feasible, trajectory)
-        pulses = np.flatnonzero(np.any((shares[:-1] < SAME) & (shares[1:] > BASIN), axis=1))[:_SHIFTED]
+        pulses = np.flatnonzero(np.any((shares[:-1] < SAME) & (shares[1:] > BASIN), axis=1))[:SHIFTED]
         dates = np.arange(len(shares))
         for before, wait in zip(pulses, np.diff(pulses, prepend=0), strict=True):
             # After a long wait a single year changes little.

@@ -25,6 +25,8 @@ _LARGEST_NUDGE = 1e-2
 """The most that this share is raised to, for a decaying stock whose nudge would be lost in rounding."""
 _LOST = 1e-10
 """A change in the optimum below this share of the largest discounted gain has too few digits."""
+_ROUNDING = 1e-12
+"""A rule binds if it is within this share of its terms from its bound."""
 
 
 def one_sided_slope(study: Study, path: Optimum, row: int, side: int, expected: float, size: float) -> float:
@@ -144,12 +146,15 @@ def _change(before: Optimum, after: Optimum) -> float:
         end = prices @ (after.z - before.z)[stocks]
     factors = before.p[instance.factors]
     # Residuals count at the prices from before, since a nudged plan may be only feasible, with duals that mean nothing.
-    rounding = (before.z * instance.weights)[instance.equations.ravel()] @ (_residuals(after) - _residuals(before))
+    rounding = (before.z * instance.weights)[before.state.n :] @ (_residuals(after) - _residuals(before))
     return factors @ np.append(after.gains - before.gains, end) - rounding
 
 
 def _residuals(optimum: Optimum) -> Array:
-    """What rounding leaves in the state equations of an `optimum`."""
+    """What rounding leaves in the state equations of an `optimum`, and in the rules that bind."""
     state = optimum.state
-    residuals = state.residual[0] - state.residual[0].clip(state.conditions.low, state.conditions.high)
-    return residuals[optimum.instance.equations.ravel()]
+    levels = state.levels[0]
+    gaps = levels - np.array([state.conditions.low, state.conditions.high])
+    gaps = gaps[np.abs(gaps).argmin(axis=0), np.arange(len(levels))]
+    counts = (np.abs(gaps) <= _ROUNDING * state.size[0]) | (state.conditions.low == state.conditions.high)
+    return np.where(counts, gaps, 0)[state.n :]

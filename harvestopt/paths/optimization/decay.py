@@ -21,6 +21,8 @@ from harvestopt.paths.optimization.tolerances import NEAR, SMALL, WIPED_OUT
 
 _UNDERFLOW = 1e-100
 """A stock below this share of its size is 0, since the squares in Newton's method would underflow."""
+_FAINT = 1e-30
+"""Stocks below this share vanish with one that underflows. They could refill it, by amounts that no scale can see."""
 _TRACE = 1e-60
 """The share of its size at which a stock is held, where the equations are undefined at 0."""
 _SWEEPS = 2
@@ -137,7 +139,10 @@ class Decay:
             return np.where(following[year] | free, feasible.controls(stocks, shares, year), own.controls[year])
 
         def project(year: int, _: Array, after: Array) -> Array:
-            after = np.where((wiped_out[year] | (after < least)) & self.living, self.empty, after)
+            is_gone = after < least
+            if (is_gone & (after > 0)).any() and not self.empty.any():
+                is_gone = after < _FAINT * self.sizes.stocks
+            after = np.where((wiped_out[year] | is_gone) & self.living, self.empty, after)
             return np.where(small[year + 1] | ~self.living | greedy, after, own.stocks[year + 1])
 
         run = simulate(feasible, policy, own.stocks[None, first], len(own.controls) - first, first, project)

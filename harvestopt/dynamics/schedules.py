@@ -20,8 +20,11 @@ _CELLS = 3e6
 _LEVELS = np.array([0, 1e-3, 0.01, 0.03, 0.06, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.8, 1])
 _PULSES = (0.1, 0.2, 0.3, 0.45, 0.6, 0.8)
 _WAITS = (0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 19, 24, 30)
+_CAMPAIGNS = (0.2, 0.4, 0.6, 0.8, 1.2, 1.4, 1.6, 1.8, 2, 2.3, 2.6, 3, 3.5, 4, 5, 6, 9, 13)
 _PERIODS = (2, 3, 4, 5, 6, 8, 11)
 _LONGEST_PULSE = 10
+_MOVED = 8
+"""So many of a schedule's first pulses are each moved by a year."""
 
 
 def horizon_of(feasible: FeasibleSet) -> int:
@@ -79,8 +82,8 @@ def _patterns(years: int) -> Array:
     columns += [np.where(t >= wait, level, 0) for wait in _WAITS[1:] for level in (0.2, 0.5, 1)]
     columns += [1.0 * (t == wait) for wait in _WAITS]
     columns += [np.where(t < count, level, t == count) for count in (1, 2, 3) for level in (0.35, 0.5, 0.65)]
-    # A pest with stages that cannot be taken is wiped out only by a campaign of several years.
-    columns += [1.0 * (t < count) for count in (2, 3, 4, 6, 9, 13)]
+    # A campaign wipes out a pest, or only just takes it below its threshold. Its last year may be a light one.
+    columns += [(length - t).clip(0, 1) for length in _CAMPAIGNS]
     phases = [(period, phase) for period in _PERIODS for phase in {0, period // 2, period - 1}]
     columns += [level * (t % period == phase) for period, phase in phases for level in _PULSES]
     return np.column_stack(columns)
@@ -122,6 +125,13 @@ def _retimed(shares: Array, at_end: bool) -> Iterator[Array]:
             yield np.concatenate([before, corner, after[1:]])
             yield np.concatenate([before, corner + 0 * after])
         yield np.concatenate([before, np.ones_like(shares[:1]), 0 * after[1:]])
+
+    # A pulse alone comes a year sooner or later. It lies between two years of rest.
+    rests = np.flatnonzero(~shares.any(axis=1))
+    for i in np.flatnonzero(np.diff(rests) > 1)[:_MOVED]:
+        before, during, after = np.split(shares, [rests[i], rests[i + 1] + 1])
+        for step in (-1, 1):
+            yield np.concatenate([before, np.roll(during, step, axis=0), after])
 
     # The heaviest harvest of the plan's middle years becomes a pulse, with each period and in each phase.
     middle = shares[years // 8 : years // 2 + 1]

@@ -7,6 +7,7 @@ since NumPy is slow along a short last axis.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -23,7 +24,7 @@ _WAITS = (0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 19, 24, 30)
 _CAMPAIGNS = (0.2, 0.4, 0.6, 0.8, 1.2, 1.4, 1.6, 1.8, 2, 2.3, 2.6, 3, 3.5, 4, 5, 6, 9, 13)
 _PERIODS = (2, 3, 4, 5, 6, 8, 11)
 _LONGEST_PULSE = 10
-_MOVED = 8
+_MOVED = 12
 """So many of a schedule's first pulses are each moved by a year."""
 
 
@@ -68,11 +69,18 @@ def simulated(feasible: FeasibleSet, schedules: Array, *, whole: bool = True) ->
             controls, stocks, gains[year], violations[year] = move
         runs = Run(stocks[None], controls[None], gains=gains, violations=violations)
     discounting = feasible.problem.discounting
+    gains = runs.gains
     if feasible.years:
         later = feasible.transition.salvage(runs.stocks[-1], feasible.years)
     else:
-        later = runs.gains[-min(60, years // 2) :].mean(axis=0) / max(1 - discounting.rho, 1e-4)
-    return Batch(runs, np.nan_to_num(discounting.present_value(runs.gains, later), nan=-np.inf))
+        # The last gains fade into their mean under a Hann window. A sharp end would favour the pulses just before it.
+        window = np.hanning(min(60, years // 2) + 2)[1:-1]
+        early, late = np.split(gains, [years - len(window)])
+        usual = window @ late / window.sum()
+        fading = window.cumsum()[:, None] / window.sum()
+        gains = np.vstack([early, late + fading * (usual - late)])
+        later = usual / max(1 - discounting.rho, 1e-4)
+    return Batch(runs, np.nan_to_num(discounting.present_value(gains, later), nan=-np.inf))
 
 
 def _patterns(years: int) -> Array:
@@ -126,11 +134,11 @@ def _retimed(shares: Array, at_end: bool) -> Iterator[Array]:
             yield np.concatenate([before, corner + 0 * after])
         yield np.concatenate([before, np.ones_like(shares[:1]), 0 * after[1:]])
 
-    # A pulse alone comes a year sooner or later. It lies between two years of rest.
+    # A pulse lies between two years of rest. It comes a year sooner or later, alone or with all that follows it.
     rests = np.flatnonzero(~shares.any(axis=1))
     for i in np.flatnonzero(np.diff(rests) > 1)[:_MOVED]:
-        before, during, after = np.split(shares, [rests[i], rests[i + 1] + 1])
-        for step in (-1, 1):
+        for end, step in product((rests[i + 1], rests[-1]), (-1, 1)):
+            before, during, after = np.split(shares, [rests[i], end + 1])
             yield np.concatenate([before, np.roll(during, step, axis=0), after])
 
     # The heaviest harvest of the plan's middle years becomes a pulse, with each period and in each phase.

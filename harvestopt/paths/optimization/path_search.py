@@ -171,6 +171,9 @@ class PathSearch(Incumbents):
             return self._refute(
                 best, [*search.dynamic_programming(), *search.simple_policies(1), *search.moved(trajectory)]
             )
+        if not self.years and best.years < search.horizon:
+            # A move must pay in the endless plan, and not only up to the end of a short horizon.
+            trajectory = lengthened_start(self.study, best, search.horizon)
         for candidate in self._near(search, trajectory):
             # IPOPT's barrier can push a plan of pulses out of a basin that is better than the best.
             for barrier in (1e-4, CLOSE):

@@ -8,8 +8,9 @@ from harvestopt.bellman.approximation import FINE, Box
 from harvestopt.bellman.operator import Moves
 from harvestopt.bellman.value_function import ValueFunction
 from harvestopt.dynamics.shocks import INTEGRANDS
-from harvestopt.dynamics.trajectory import Move
+from harvestopt.dynamics.trajectory import Move, Run
 from harvestopt.numerics.compiled import Array
+from harvestopt.numerics.distributions import Outcomes
 
 _REFERENCE = 4000
 """The most outcomes of the quadrature by which another is judged."""
@@ -33,13 +34,12 @@ def spread_out(stocks: Array, box: Box) -> Array:
     return rows
 
 
-def integrands(function: ValueFunction, stocks: Array, year: int, scale: float = 1) -> Callable[[Array], Array]:
-    """The gain plus ρ·V(next) under a `function`'s rule in a `year`, at `INTEGRANDS` rows of `stocks`.
+def integrands(function: ValueFunction, stocks: Array, year: int, power: int = 1) -> Callable[[Array], Array]:
+    """A `power` of the gain plus ρ·V(next) under a `function`'s rule in a `year`, at `INTEGRANDS` rows of `stocks`.
 
-    All are multiplied by a `scale`. The result takes rows of outcomes, with an equal run of them for each of those rows.
+    The result takes rows of outcomes, with an equal run of them for each of those rows.
     """
     feasible = function.feasible
-    stocks = scale * stocks
     move = feasible.move(stocks, function.interpolated(year, stocks), year)
     rho = function.operator.discounting.in_year(year)
 
@@ -47,15 +47,33 @@ def integrands(function: ValueFunction, stocks: Array, year: int, scale: float =
         now, *parts = (part.repeat(len(outcomes) // INTEGRANDS, axis=0) for part in (stocks, *move))
         drawn = feasible.realized(now, Move(*parts), year, outcomes)
         total = function.operator.gain(Moves(*drawn)) + rho * function(drawn.after, year + 1)
-        return total * feasible.ratios(now, drawn.controls, year, outcomes)
+        return total**power * feasible.ratios(now, drawn.controls, year, outcomes)
 
     return worth
 
 
+def _means(worth: Callable[[Array], Array], outcomes: Outcomes) -> Array:
+    """The expectation over some `outcomes` of each of the `integrands` that are given as their `worth`."""
+    return worth(np.tile(outcomes.values, (INTEGRANDS, 1))).reshape(INTEGRANDS, -1) @ outcomes.probabilities
+
+
 def with_slopes(function: ValueFunction, stocks: Array, year: int) -> Callable[[Array], Array]:
     """The `integrands` plus a tenth of their slopes in the stocks' logarithms. Prices feel a kink more than V does."""
-    own, larger = (integrands(function, stocks, year, scale) for scale in (1, 1.01))
+    own, larger = (integrands(function, scale * stocks, year) for scale in (1, 1.01))
     return lambda outcomes: 10 * larger(outcomes) - 9 * own(outcomes)
+
+
+def value_variance(function: ValueFunction, runs: Run) -> float:
+    """The variance of the present value of some `runs` of a `function`'s rule: the sum of what each year's draw adds.
+
+    It is taken by quadrature, and so counts a rare loss that none of the runs has met.
+    """
+    total = 0.0
+    for year, stocks in enumerate(runs.stocks[:-1, :INTEGRANDS]):
+        outcomes = function.operator.expectation.outcomes(year)
+        mean, square = (_means(integrands(function, stocks, year, power), outcomes) for power in (1, 2))
+        total += function.operator.discounting.factors(year) ** 2 * (square - mean**2).mean()
+    return total
 
 
 def quadrature_error(function: ValueFunction, stocks: Array) -> float:
@@ -68,11 +86,8 @@ def quadrature_error(function: ValueFunction, stocks: Array) -> float:
     year = function.feasible.last_change
     worth = integrands(function, _usual(stocks, INTEGRANDS), year)
     reference = expectation.shocks.adapted(year, worth, 1e-8 * function.operator.stake, 3, _REFERENCE)
-    own, exact = (
-        worth(np.tile(values, (INTEGRANDS, 1))).reshape(INTEGRANDS, -1) @ probabilities
-        for values, probabilities in (expectation.outcomes(year), reference)
-    )
-    return float(np.fmin(np.abs(own - exact).mean(), np.inf))
+    errors = _means(worth, expectation.outcomes(year)) - _means(worth, reference)
+    return float(np.fmin(np.abs(errors).mean(), np.inf))
 
 
 def extrapolation_errors(function: ValueFunction, stocks: Array) -> Array:

@@ -156,7 +156,7 @@ class FittedTrial(Trial):
                 leads = (
                     self._earned(rival, rival.stocks[-1].clip(*rule.function.box)) - self.earned[: rival.gains.shape[1]]
                 )
-                findings.append(replace(self._sampled("No better plan", max(leads.mean(), 0), leads), name=name))
+                findings.append(replace(self._on_leads(leads), name=name))
         return max(findings, key=lambda each: (each.verdict == "fail", each.verdict == "pass", each.residual or 0))
 
 

@@ -65,7 +65,7 @@ def _accuracy(trial: Trial) -> dict[str, Any]:
         "present_value": trial.promised if is_discounted else None,
         "grid_value": float(function(trial.runs.stocks[0, :1])[0]) if is_discounted else function.mean_gain,
         "simulated_value": float(trial.earned.mean()),
-        "standard_error": trial.standard_error(trial.earned),
+        "standard_error": trial.standard_error,
         "draws": len(trial.earned),
         "years": len(trial.runs.gains),
         "off_grid": float(1 - np.mean([rule.covers(stocks, t) for t, stocks in enumerate(trial.runs.stocks)])),

@@ -9,7 +9,7 @@ import numpy as np
 
 from harvestopt.analysis.checks.findings import Finding
 from harvestopt.bellman.collocation import residuals
-from harvestopt.bellman.errors import quadrature_error
+from harvestopt.bellman.errors import quadrature_error, value_variance
 from harvestopt.dynamics.futures import RARE, SLIGHT, broken_share, sampled_stocks
 from harvestopt.dynamics.trajectory import Run
 from harvestopt.feedback.policy.shocks.checks import ExpectedPoint, derived, stated
@@ -21,6 +21,11 @@ _STANDARD_ERRORS = 4
 """A simulated value may miss by so many. Chance alone then fails one check in 16,000."""
 _RIVALLED = 250
 """The number of futures on which the wide grid's rule is tried."""
+
+
+def _standard_error(values: Array) -> float:
+    """The standard error of the mean of some `values`."""
+    return float(values.std(ddof=1) / np.sqrt(len(values)))
 
 
 class Trial(ABC):
@@ -52,15 +57,18 @@ class Trial(ABC):
         values = function.operator.discounting.present_value(runs.gains, function(final, years))
         return (values - function(runs.stocks[0])) / years if function.operator.rho == 1 else values
 
-    @staticmethod
-    def standard_error(values: Array) -> float:
-        """The standard error of the mean of some `values`."""
-        return float(values.std(ddof=1) / np.sqrt(len(values)))
+    @cached_property
+    def standard_error(self) -> float:
+        """That of the mean of what the rule earns."""
+        return _standard_error(self.earned)
 
-    def _sampled(self, check: str, miss: float, values: Array) -> Finding:
-        """The finding on a `miss` that is the mean of some random `values`."""
-        noise = _STANDARD_ERRORS * self.standard_error(values) / self.size
-        return Finding(check, float(miss / self.size), noise + self._tolerance)
+    def _sampled(self, check: str, miss: float, standard_error: float) -> Finding:
+        """The finding on a `miss` that is a mean with some `standard_error`."""
+        return Finding(check, float(miss / self.size), _STANDARD_ERRORS * standard_error / self.size + self._tolerance)
+
+    def _on_leads(self, leads: Array) -> Finding:
+        """The finding on a rival that `leads` by so much in each future."""
+        return self._sampled("No better plan", max(leads.mean(), 0), _standard_error(leads))
 
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
@@ -86,7 +94,7 @@ class Trial(ABC):
             self._feasible(),
             *conditions,
             *self._of_approximation(largest, stocks),
-            self._sampled("Simulated value", abs(self.earned.mean() - self.promised), self.earned),
+            self._sampled("Simulated value", abs(self.earned.mean() - self.promised), self.standard_error),
             self._no_better_rule(),
         )
 
@@ -119,6 +127,13 @@ class SplineTrial(Trial):
     def __init__(self, rule: SplineRule) -> None:
         super().__init__(rule, rule.futures.judge(rule.function.interpolated))
 
+    @cached_property
+    def standard_error(self) -> float:
+        """The futures' own spread is too small if they have missed a rare loss."""
+        years = 1 if self.rule.feasible.problem.delta else len(self.runs.gains)
+        variance = value_variance(self.rule.function, self.runs) / len(self.earned) / years**2
+        return float(np.sqrt(np.fmax(variance, _standard_error(self.earned) ** 2)))
+
     def _of_approximation(self, residual: float, stocks: Array) -> Iterator[Finding]:
         function = self.rule.function
         years = function.operator.years if function.feasible.problem.delta else 1
@@ -131,4 +146,4 @@ class SplineTrial(Trial):
         if broken_share(rival) > RARE:
             return Finding("No better plan", notes=("The rule of the wide grid breaks a constraint, and is no rival.",))
         leads = self._earned(rival, rival.stocks[-1].clip(*self.rule.function.box)) - self.earned[:_RIVALLED]
-        return self._sampled("No better plan", max(leads.mean(), 0), leads)
+        return self._on_leads(leads)

@@ -136,7 +136,8 @@ def _retimed(shares: Array, at_end: bool) -> Iterator[Array]:
 
     # A pulse lies between two years of rest. It comes a year sooner or later, alone or with all that follows it.
     rests = np.flatnonzero(~shares.any(axis=1))
-    for i in np.flatnonzero(np.diff(rests) > 1)[:_MOVED]:
+    # The late years stand for all that follow, so that moving one of their pulses would only bias the value.
+    for i in np.flatnonzero(np.diff(rests[at_end | (rests < years // 2)]) > 1)[:_MOVED]:
         for end, step in product((rests[i + 1], rests[-1]), (-1, 1)):
             before, during, after = np.split(shares, [rests[i], end + 1])
             yield np.concatenate([before, np.roll(during, step, axis=0), after])

@@ -46,6 +46,20 @@ ONCE_FAILED = [
     ("floor", 7051),  # a competitor that would soar, if more were taken than there is
     ("floor", 7383),  # the same under a revenue that only levels off
     ("two", 7049),  # the same with no floor, where the size of the competitor would overflow
+    ("floor", 222),  # a cut to the edge, which the grid makes a year too soon
+    ("fixed", 224),  # a late pulse that is better a year sooner
+    ("fixed", 8243),  # rounding in a rule that binds, which outweighs a late nudge
+    ("catastrophe", 180),  # a rate so slight that the barrier would put it on its bound
+    ("catastrophe", 227),  # a loss so rare that no simulated future meets it
+    ("catastrophe", 8200),  # steps in V beyond an Allee threshold, which even nodes cannot resolve
+    ("catastrophe", 8233),  # rare stocks whose integrands bend at other outcomes than those of the usual ones
+    ("catastrophe", 8237),  # a kink of V within a sharp loss, which needs more points of the distribution
+    ("catastrophe", 8245),  # initial stocks just above an Allee threshold
+    ("many", 202),  # pulses whose moves a short horizon misjudges
+    ("many", 234),  # pulses whose moves a sharp end of the simulation misjudges
+    ("many", 6000),  # a light cull that only just takes a pest below its threshold
+    ("many", 8238),  # the same with a full year before it
+    ("many", 8246),  # pulses that are each better a year apart
 ]
 SLOW = [
     *(("one", seed) for seed in range(3, 15)),

@@ -100,7 +100,10 @@ def projected(
         violation[rows] = worst = np.abs(excess).max(axis=1)
         if turn == _STEPS:
             break
-        step = _newton_step(constraints.block(active), excess, size, slopes, spans(x), u, bounds)
+        widths = spans(x)
+        step = _newton_step(constraints.block(active), excess, size, slopes, widths, u, bounds)
+        # Where a constraint hardly depends on a control, Newton's step would leave its range far behind.
+        step = step.clip(-widths - np.abs(u), widths + np.abs(u))
         # A step that cancels a control leaves only rounding, on which a gain such as log(u) must not rest.
         u = np.where(np.abs(u + step) < ROUNDING * np.abs(u), 0, u + step).clip(*bounds)
         moving = step.any(axis=1)

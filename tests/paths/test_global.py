@@ -47,6 +47,7 @@ ONCE_FAILED = [
     ("floor", 7383),  # the same under a revenue that only levels off
     ("two", 7049),  # the same with no floor, where the size of the competitor would overflow
     ("floor", 222),  # a cut to the edge, which the grid makes a year too soon
+    ("floor", 261),  # plans to rest that tie, of which the longer cannot be lengthened
     ("fixed", 224),  # a late pulse that is better a year sooner
     ("fixed", 8243),  # rounding in a rule that binds, which outweighs a late nudge
     ("catastrophe", 180),  # a rate so slight that the barrier would put it on its bound
@@ -86,6 +87,19 @@ def test_pulses_of_two_stocks_with_many_timings_come_close_and_say_so():
     """The finer grid's plan crosses the edge if its shares are repeated, and a large barrier loses its basin."""
     plan = FAMILIES["floor"](1011).model().path(years=30)
     assert plan.present_value > 241_400 and "local_search" in [notice["code"] for notice in plan.notices]
+
+
+@pytest.mark.slow
+def test_a_floor_that_cannot_be_kept_does_not_inflate_the_grids_value():
+    """Where the floor hardly depends on a control, the projection's step would take far more than there is."""
+    plan = FAMILIES["floor"](7667).model().path(years=30)
+    assert plan.search["grid_value"] == approx(plan.present_value, rel=0.02)
+
+
+@pytest.mark.slow
+def test_age_classes_that_underflow_keep_their_equations():
+    checks = FAMILIES["many"](8202).model().path(years=30).check().to_dict()["checks"]
+    assert "fail" not in [row["verdict"] for row in checks]
 
 
 def assert_not_beaten(case):

@@ -190,7 +190,8 @@ def best_resting(study: Study, outcomes: Iterable[Plan | Attempt]) -> Plan | Non
         if isinstance(plan, Plan) and all(abs(_lead(plan, other)) > STILL for other in tried):
             tried.append(plan)
             exact = _with_exact_value(study, plan)
-            if not best or _lead(exact, best) > 0:
+            # Values that agree as closely as they are known go to the plan that came to rest sooner.
+            if not best or _lead(exact, best) > np.sign(exact.years - best.years) * BETTER / 10:
                 best = exact
     return best
 

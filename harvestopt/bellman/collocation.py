@@ -232,7 +232,8 @@ class Collocation(Refinement[int, SplineSolution]):
         # With no discounting, the relative value is compared together with some years of the mean gain.
         now = found.at_anchors.value + operator.years * function.mean_gain
         sizes = np.maximum(operator.size(now), gain or 1)
-        expectation, missed = self._adapted(function, stocks, 0.3 * limit * sizes[0])
+        # With one stock, nodes are cheap enough to hold the prices to the limit as well as V.
+        expectation, missed = self._adapted(function, stocks, (0.05 if self.n == 1 else 0.3) * limit * sizes[0])
         found = replace(found, expectation=expectation)
         if not (before and before.function.converged):
             return replace(found, next_box=self._next_box(function))

@@ -45,20 +45,20 @@ class MaximumPrinciple:
 
     def __init__(self, result: SolutionRecord) -> None:
         self.solution: Refined | None = result.evidence.solution
-        times = np.zeros(1)
         if self.solution:
             plan = self.solution.plan
             times = np.union1d(plan.edges[: plan.reported + 1], result.times)
+            self.point = TimePoint(result, times)
             between, self.weights = gauss_rule(times)
-            self.between = TimePoint(result, between.ravel())
-        self.point = TimePoint(result, times)
+            self.between = TimePoint(result, between.ravel(), self.point.lagrangian)
+        else:
+            self.point = TimePoint(result, np.zeros(1))
         self.problem = self.point.problem
 
     def integrals(self, expr: Formula) -> Array:
         """The integral of a formula from each time to the next."""
-        return ((self.between.now.value(expr) + 0 * self.between.times).reshape(self.weights.shape) * self.weights).sum(
-            axis=1
-        )
+        values = np.broadcast_to(self.between.now.value(expr), self.between.times.shape)
+        return np.asarray((values.reshape(self.weights.shape) * self.weights).sum(axis=1))
 
     def misses(self, name: str, rate: Formula) -> Array:
         """By how much the stock or the price of that `name` moves more than its `rate` says, up to each time."""

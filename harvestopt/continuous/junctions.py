@@ -12,6 +12,7 @@ from itertools import groupby, pairwise
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from harvestopt.continuous.euler import instant, parameters_at, rows_of
 from harvestopt.continuous.plan import MeshPlan, running
 from harvestopt.continuous.radau import ORDER, WEIGHTS
 from harvestopt.numerics.compiled import Array
@@ -61,6 +62,23 @@ def sides_of(plan: MeshPlan) -> Array:
     _, controls = plan.by_node(np.where(is_idle, IDLE, sides)[instance.controls])
     _, rules = plan.by_node(sides[running(instance.rules, plan.task.problem)])
     return np.concatenate([controls, stocks, np.abs(rules)], axis=2)
+
+
+@np.errstate(all="ignore")
+def convex_switches(plan: MeshPlan) -> int:
+    """How often the controls of a `plan` leap to or from a bound, over values that give a lower Hamiltonian."""
+    path = plan.path
+    problem = plan.task.problem
+    sides = np.concatenate(sides_of(plan)[plan.weights > FAINT])[:, : len(problem.choices)]
+    nodes = np.flatnonzero(np.diff(sides, axis=0).any(axis=1))
+    if not nodes.size or problem.has_rivals:
+        return 0
+    times = path.times[plan.weights > FAINT].ravel()
+    here, after = (path(times[each], "left") for each in (nodes, nodes + 1))
+    controls = np.linspace(here.controls, after.controls, 3)
+    rates, gain, _ = instant(problem).step(here.stocks, controls, rows_of(parameters_at(problem, times[nodes])))
+    first, middle, last = gain + (here.prices * rates).sum(axis=2)
+    return int(((first + last) / 2 - middle > 1e-3 * np.ptp(gain, axis=0) + 1e-9 * np.abs(gain).max(axis=0)).sum())
 
 
 def arcs_of(plan: MeshPlan) -> list[Arc]:

@@ -7,17 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from harvestopt.continuous.collocation import FLOW, rates_on, span_of, with_limits
-from harvestopt.continuous.euler import instant
+from harvestopt.continuous.euler import instant, parameters_at, rows_of
 from harvestopt.continuous.piecewise import Piecewise
 from harvestopt.continuous.radau import NODES, ORDER, WEIGHTS
 from harvestopt.dynamics.sizes import Sizes
 from harvestopt.dynamics.transition import Step
+from harvestopt.model.problem import uses_time
 from harvestopt.model.records import Problem
 from harvestopt.numerics.compiled import Array, Mask
 from harvestopt.numerics.solvers.ipopt import Settings
 from harvestopt.paths.optimization.cache import Cache
 from harvestopt.paths.optimization.local_solve import Optimum
 from harvestopt.paths.optimization.prices import idle_controls
+
+_TIMES = 2000
+"""The times at which a stock is tested for an inflow."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,14 +62,18 @@ class Task:
         return stocks, np.clip(0.3 * self.sizes.controls, low, high)
 
     def _without_each(self, share: float) -> Step:
-        """A row for each stock: the rates of change and the gain if that stock is this `share` of a typical one."""
+        """By many times and by stock, the rates of change and the gain if that stock is this `share` of a typical one."""
+        problem = self.problem
         stocks, controls = self.typical
-        return instant(self.problem).step(np.where(np.eye(len(stocks)), share * stocks, stocks), controls)
+        last = max(self.years, self.breaks[-1]) + 20 / (problem.delta or 1 / self.pace)
+        times = np.linspace(0, last, _TIMES if uses_time(problem) or problem.last_change else 1)
+        rows = np.where(np.eye(len(stocks)), share * stocks, stocks)
+        return instant(problem).step(rows, controls, rows_of(parameters_at(problem, times))[:, None])
 
     @cached_property
     def can_vanish(self) -> Mask:
         """The stocks that can only approach their lower bound of 0, and whose formulas hold a little below it too."""
-        is_defined = np.isfinite(np.column_stack(self._without_each(-1e-9))).all(axis=1)
+        is_defined = np.isfinite(np.dstack(self._without_each(-1e-9))).all(axis=(0, 2))
         return self._approach_zero & is_defined
 
     @cached_property
@@ -75,8 +83,8 @@ class Task:
 
     @cached_property
     def _approach_zero(self) -> Mask:
-        rates = np.nan_to_num(self._without_each(0).after.diagonal())
-        return (instant(self.problem).stock_bounds()[0] == 0) & (rates == 0)
+        rates = np.nan_to_num(self._without_each(0).after.diagonal(axis1=1, axis2=2))
+        return (instant(self.problem).stock_bounds()[0] == 0) & (rates == 0).all(axis=0)
 
     @cached_property
     def quickest(self) -> float:

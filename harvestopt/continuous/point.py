@@ -20,14 +20,15 @@ class TimePoint:
     """A `result` at some `times`, as a point at which `now` evaluates formulas. A steady state has one time.
 
     The numbers are the reported ones at the times that are reported, and those of the solution's mesh in between.
+    Points that evaluate the same formulas must share their `lagrangian`, which names the derivatives in them.
     """
 
-    def __init__(self, result: SolutionRecord, times: Array) -> None:
+    def __init__(self, result: SolutionRecord, times: Array, lagrangian: Lagrangian | None = None) -> None:
         evidence: TimeEvidence = result.evidence
         self.problem = problem = with_limits(evidence.problem)
         self.spec = spec = problem.spec
         self.result = result = with_copies(result, problem)
-        self.lagrangian = Lagrangian(problem)
+        self.lagrangian = lagrangian or Lagrangian(problem)
         self.times = times
         self.dates = len(times)
         self.pace = evidence.dynamics.pace

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from harvestopt.continuous.junctions import IDLE, Arc, Junction, arcs_of, junctions_of, sides_of
+from harvestopt.continuous.junctions import FAINT, IDLE, Arc, Junction, arcs_of, convex_switches, junctions_of
 from harvestopt.continuous.local_solve import solved_on
 from harvestopt.continuous.mesh import finer, has_cusp, noise, stretched
 from harvestopt.continuous.piecewise import Priced, Side
 from harvestopt.continuous.plan import MeshPlan
 from harvestopt.continuous.radau import NODES
 from harvestopt.errors import SolveError
+from harvestopt.model.problem import uses_time
 from harvestopt.numerics.compiled import Array, Mask
 from harvestopt.numerics.solvers.request import Attempt
 from harvestopt.paths.optimization.record import MeshError, Switch
@@ -122,16 +123,11 @@ class Refined:
         return movement(self.before, self)
 
     @cached_property
-    def changes(self) -> int:
-        """How often a control comes to a bound or leaves it, from one node to the next."""
-        sides = sides_of(self.plan)[: self.plan.reported, :, : len(self.plan.task.problem.choices)]
-        return int(np.diff(np.concatenate(sides), axis=0).any(axis=1).sum())
-
-    @property
     def chatters(self) -> bool:
-        """Whether the controls switch at most elements, and more often with each finer mesh."""
-        is_restless = self.changes > max(self.plan.reported / 2, 100)
-        return bool(is_restless and self.before and self.changes > 1.5 * self.before.changes)
+        """Whether the controls switch to and fro to avoid the values in between, so that faster would be better."""
+        plan = self.plan
+        # Seasons switch a control for ever, but not at one element in four.
+        return convex_switches(plan) > max(8, uses_time(plan.task.problem) * (plan.weights > FAINT).sum() / 4)
 
     def meets(self, aim: MeshError, factor: float = 1) -> bool:
         """Whether the error is within some `factor` times an `aim`."""
@@ -171,7 +167,7 @@ def movement(coarse: Refined, fine: Refined) -> MeshError:
     was, now = ([each for each in own.switches if each.time > AIM.switches * task.pace] for own in (coarse, fine))
     switches = np.inf
     if [each._replace(time=0) for each in was] == [each._replace(time=0) for each in now]:
-        switches = max((abs(one.time - other.time) for one, other in zip(was, now, strict=True)), default=0)
+        switches = max((abs(one.time - other.time) for one, other in zip(was, now, strict=True)), default=0.0)
     for each in fine.junctions:
         if each.is_bang_bang and each.time < task.years:
             # A switch may lie anywhere before the first node of the element beside it.
@@ -244,8 +240,8 @@ def converged(solution: Refined) -> Refined:
         )
     if solution.chatters:
         raise SolveError(
-            f"{problem.title}: the controls switch ever faster as the mesh gets finer, so that no plan is the best. "
-            "That happens where the gain is convex in a control. Check the gain, or state the model with model.next."
+            f"{problem.title}: the gain is convex in a control, which would have to switch ever faster, so that no "
+            "plan is the best. Check the gain, or state the model with model.next, whose steps set the pace."
         )
     raise SolveError(
         f"{problem.title}: the plan still changes on the finest mesh that could be solved, of {len(plan.edges) - 1:,} "

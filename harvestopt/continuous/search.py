@@ -23,8 +23,8 @@ from harvestopt.continuous.replies import better_reply
 from harvestopt.deadline import is_late
 from harvestopt.dynamics.simulator import NO_CHOICE, simulate
 from harvestopt.dynamics.trajectory import Trajectory
-from harvestopt.errors import InfeasibleError, InputError, SolveError
-from harvestopt.model.problem import broken_at_start
+from harvestopt.errors import InfeasibleError, InputError, SolveError, UnboundedError
+from harvestopt.model.problem import broken_at_start, uses_time
 from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.solvers.request import Attempt
 from harvestopt.paths.optimization.global_search import GlobalSearch
@@ -267,12 +267,13 @@ class PathSearch:
                 "The command path can also solve for a free end."
             )
         error = study.failure("path", self.failures)
-        starts_empty = (study.transition.initial == study.transition.stock_bounds()[0]) & ~self.task.can_vanish
-        if isinstance(error, InfeasibleError) and starts_empty.any() and not self.task.problem.rules:
+        starts_empty = (study.transition.initial == 0) & ~self.task.can_vanish
+        is_doubtful = isinstance(error, (InfeasibleError, UnboundedError)) and uses_time(self.task.problem)
+        if is_doubtful and starts_empty.any() and not self.task.problem.rules:
             name = list(self.task.problem.spec.stocks)[starts_empty.argmax()]
             return SolveError(
-                f"{study.title}: no path was found that keeps {name} within its bounds. It starts on one, where a "
-                f"mesh cannot follow a steep rise. If its equation keeps {name} there anyway, give it bounds=None."
+                f"{study.title}: no path was found. {name} starts at 0, and a mesh cannot follow a steep rise from "
+                f"nothing. Give {name} a small initial value."
             )
         return error
 

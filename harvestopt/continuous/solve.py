@@ -295,7 +295,7 @@ def path(search: PathSearch, times: Array) -> SolutionRecord:
     if not problem.game:
         return record
     gains = {
-        each.name: plan.integral(plan.quantity(gain_name(each)))[: plan.reported].sum()
+        each.name: float(plan.integral(plan.quantity(gain_name(each)))[: plan.reported].sum())
         for each in problem.game.regime.players
     }
     return replace(summary.of_game(record, problem), gains=gains)

@@ -18,6 +18,7 @@ PATHS = {
     "deposits": (25, "controls", "P"),
     "disease": (40, "stocks", "prices"),
     "predator_prey": (15, "stocks", "controls"),
+    "reef_fish": (30, "X", "prices"),
 }
 
 
@@ -36,4 +37,6 @@ for name, largest in RULES.items():
 for name, (years, *panels) in PATHS.items():
     draw(name, harvestopt.load(name).path(years=years), panels)
 draw("fish_war", harvestopt.load("fish_war").compare(years=10), ["X", "c_north"])
+draw("clark", harvestopt.load("clark").path(years=20, step=0.02), ["X", "F"])
+draw("hotelling", harvestopt.load("hotelling").compare(years=50), ["q", "P"])
 draw("walleye", harvestopt.load("walleye").policy(), ["stocks", "prices"])

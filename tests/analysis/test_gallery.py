@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.integrate import solve_ivp
 from scipy.optimize import brentq, fsolve, minimize, minimize_scalar
 
 import harvestopt
@@ -263,3 +264,39 @@ def test_the_walleye_rule_beats_the_published_ones_which_see_less():
     rule = load("walleye").policy()
     assert 0.253 < rule.mean_gain < rule.accuracy["upper_bound"] < 1.03 * rule.mean_gain
     rule.check().assert_passed()
+
+
+def test_clark_takes_the_most_rapid_approach_to_the_golden_rule():
+    r, K, c, delta = 0.08, 400_000, 40_000, 0.05
+    golden = max(np.roots([2 * r / K, delta - r - r * c / K, -delta * c]))
+    wait = np.log((K / 70_000 - 1) / (K / golden - 1)) / r
+    singular = r * (1 - golden / K)
+    plan = load("clark").path(years=15)
+    assert [each["time"] for each in plan.switches] == approx([wait], abs=1e-4)
+    assert list(plan.values["F"]) == approx([0] * 11 + [singular] * 4, abs=1e-5)
+    assert plan.present_value == approx(np.exp(-delta * wait) * singular * (golden - c) / delta, rel=1e-6)
+
+
+@pytest.mark.parametrize(("regime", "slope"), [("market", 1), pytest.param("monopoly", 2, marks=pytest.mark.slow)])
+def test_hotellings_rent_rises_at_the_discount_rate_until_the_mine_is_empty(regime, slope):
+    end = brentq(lambda end: 8 * (end - (1 - np.exp(-0.05 * end)) / 0.05) / slope - 100, 1, 100)
+    plan = load("hotelling").path(regime, years=50)
+    rents = 8 * np.exp(-0.05 * (end - np.arange(end)))
+    assert [each["time"] for each in plan.switches] == approx([end], abs=1e-3)
+    assert list(plan.shadow_prices["lambda"])[: len(rents)] == approx(rents, rel=1e-5)
+
+
+def test_the_reef_fish_are_priced_by_the_slope_of_the_simulated_value():
+    def flows(t, state):
+        effort = 0.15745573410462155 * state[0] ** 0.7882
+        catch = 0.00031729344157311126 * effort**0.5436459179063678 * state[0]
+        growth = 0.3847 * state[0] * (1 - state[0] / 359_016_000)
+        return growth - catch, np.exp(-0.02 * t) * (2.7 * catch - 153 * effort)
+
+    def value(start):
+        return solve_ivp(flows, (0, 1200), (start, 0), "DOP853", rtol=1e-12, atol=1e-3).y[1, -1]
+
+    plan = load("reef_fish").path(years=50, step=25)
+    assert plan.present_value == approx(value(2e7), rel=1e-6)
+    slopes = [(value(1.001 * x) - value(0.999 * x)) / (0.002 * x) for x in plan.values["X"]]
+    assert list(plan.shadow_prices["lambda"]) == approx(slopes, rel=1e-5)

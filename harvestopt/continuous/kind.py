@@ -16,18 +16,21 @@ if TYPE_CHECKING:
     from harvestopt.model.records import Expr, Regime, Spec
     from harvestopt.paths.optimization.record import SolutionRecord
 
-_BY_RECORDS = "it works with records that are kept by year"
-_YEARLY = {
-    **dict.fromkeys(("columns", "records", "load_fit", "fit", "advise"), _BY_RECORDS),
-    **dict.fromkeys(("simulate", "plan"), "it works with a quota for each year"),
-    "risk": "it draws a future year by year",
-    "incentives": "its payments are proved on yearly steady states",
-    "doctor": "it examines the program of one year",
-    "certify": "its proof is for the program of one year",
-    "period": "a cycle of whole years is none of continuous time, and a path shows any other",
-    "This": "it goes from year to year",
+_BY_YEAR = "State the model with model.next."
+_UNSUPPORTED = {
+    **dict.fromkeys(
+        ("columns", "records", "load_fit", "fit", "advise"), f"Records are fitted to a yearly equation. {_BY_YEAR}"
+    ),
+    "simulate": "It takes a harvest for each year. For the path of a given policy, fix the controls and use path.",
+    "plan": "It sets a quota for each year. Use path for the rates over time, or state the model with model.next.",
+    "risk": f"It draws its futures year by year. {_BY_YEAR}",
+    "incentives": "Its payments are derived from the yearly conditions. Use compare for each regime's shadow prices.",
+    "doctor": "It examines the equations of one year. Use check to test a solution.",
+    "certify": "Its proof is for a yearly steady state. Use check, which also looks for a better plan.",
+    "period": "It asks for a cycle of whole years. Leave it out, and use path to see whether the best plan cycles.",
+    "This": f"It goes from year to year. {_BY_YEAR}",
 }
-"""What only a yearly model has, with the reason."""
+"""What only a yearly model has, with the reason and the remedy."""
 
 
 @dataclass(frozen=True)
@@ -37,10 +40,9 @@ class ContinuousKind(AnalysedKind):
     sweep_options = ("years", "end")
 
     def require(self, spec: Spec, capability: str) -> None:
-        if capability in _YEARLY:
+        if capability in _UNSUPPORTED:
             raise InputError(
-                f"{capability} has no meaning for {spec.name}, a model in continuous time: {_YEARLY[capability]}. "
-                "Use steady, path or policy, or state the model with model.next."
+                f"{capability} is not supported for {spec.name}, a model in continuous time. {_UNSUPPORTED[capability]}"
             )
 
     def states(self, spec: Spec) -> list[str]:

@@ -53,10 +53,16 @@ class TimeEvidence:
         return self.search.task.asked if self.search else self.dynamics.problem
 
     def marginal_values(self, result: SolutionRecord, time: float) -> "tuple[list[MarginalValue], list[MarginalValue]]":
-        """The marginal values of the stocks and of the controls of a `result`, at one of its times."""
+        """The marginal values of the stocks and of the controls of a `result`, at one `time`."""
         from harvestopt.continuous.explanation import marginal_values
 
         return marginal_values(result, time)
+
+    def curves(self, result: SolutionRecord) -> SolutionRecord:
+        """A path's `result` at the many times that its figure needs."""
+        from harvestopt.continuous.curves import curves
+
+        return curves(result)
 
     def jacobian(self, result: SolutionRecord, names: Sequence[str]) -> "Jacobian":
         """The derivatives of a `result` by the parameters of these `names`."""
@@ -84,10 +90,16 @@ def solved(
     return path(PathSearch(dynamics, times[-1], is_endless).explore(own), times)
 
 
-def _times(years: Any, step: Any) -> Array:
-    """The times 0, `step`, 2·`step` and so on, and last the end of the `years`."""
+def check_years(years: Any) -> float:
+    """Some `years` as the length of a path, which need not be whole."""
     if isinstance(years, bool) or not 0 < check_number(years, "years") <= MAX_YEARS:
         raise InputError(f"years must be above 0 and at most {MAX_YEARS:,}, not {years!r}.")
+    return float(years)
+
+
+def _times(years: Any, step: Any) -> Array:
+    """The times 0, `step`, 2·`step` and so on, and last the end of the `years`."""
+    years = check_years(years)
     if step is None:
         step = 1.0
     if not check_number(step, "The step") >= years / MAX_ROWS:

@@ -6,7 +6,7 @@ from typing import Any
 from harvestopt.analysis.sweeps.records import SweepRequest
 from harvestopt.analysis.sweeps.sweeper import PointSweeper
 from harvestopt.continuous.euler import instant
-from harvestopt.continuous.solve import solved
+from harvestopt.continuous.solve import check_years, solved
 from harvestopt.io.output.entry import Entry
 from harvestopt.model.players import alone, prices_by_player, with_gains
 from harvestopt.model.records import Problem
@@ -29,6 +29,9 @@ class TimeSweeper(PointSweeper):
 
     def __init__(self, request: SweepRequest) -> None:
         super().__init__(request, _names)
+
+    def checked_years(self, years: Any) -> float:
+        return check_years(years)
 
     def entries(self, problem: Problem) -> dict[str, Entry]:
         return super().entries(problem) | summary.entries(with_gains(problem), _priced(problem))

@@ -36,7 +36,7 @@ def pose(spec: Spec, regime: str | None = None) -> Problem:
     chosen = spec.regimes[regime]
     if spec.is_continuous and chosen.is_feedback_game:
         raise InputError(
-            f"{chosen.place}: Feedback strategies are found year by year, and so have no meaning in continuous time. "
+            f"{chosen.place}: Feedback games are not supported in continuous time: their solver goes year by year. "
             f'Give the game {regime} strategies="open_loop", or state the model with model.next.'
         )
     _check_policies(spec, chosen, values)
@@ -199,13 +199,13 @@ def _missing_parts(spec: Spec) -> Iterator[str]:
 
 
 def _not_in_continuous_time(spec: Spec) -> Iterator[str]:
-    """What a continuous model has that has no meaning in continuous time."""
+    """What a continuous model has that is not supported in continuous time."""
     options = [name for name, control in spec.controls.items() if control.options]
     drawn = [name for shock in spec.shocks for name in shock.names]
     if yearly := [*drawn, *spec.states, *(draw.of for draw in spec.draws.values()), *options]:
         yield (
-            f"Shocks, states, events and options are drawn or chosen once a year, and so have no meaning in continuous "
-            f"time. Leave them out for {listed(list(dict.fromkeys(yearly)))}, or state the model with model.next."
+            "Shocks, states, events and options are not supported in continuous time: they are drawn or chosen once a "
+            f"year. Leave them out for {listed(list(dict.fromkeys(yearly)))}, or state the model with model.next."
         )
     formulas = {name: each.value for name, each in spec.parameters.items() if not isinstance(each.value, tuple)}
     for name, formula in formulas.items():

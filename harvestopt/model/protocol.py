@@ -13,7 +13,7 @@ class ModelKind(Protocol):
     """The yearly model and the forest implement it. It holds no state, and imports what it needs late."""
 
     def require(self, spec: Spec, capability: str) -> None:
-        """Raise an InputError if the capability, named by its public method, has no meaning for this kind."""
+        """Raise an InputError if the capability, named by its public method, is one that this kind lacks."""
 
     def states(self, spec: Spec) -> list[str]:
         """The variables that have an equation of motion."""

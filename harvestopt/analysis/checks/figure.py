@@ -66,7 +66,10 @@ def _panel(pairs: Sequence[Pair]) -> Panel:
         keys |= {f"{source} condition": Line2D([], [], color="black", **_MARKERS[source]) for source in sources}
         marks.upright(ax, entry.unit)
         ranged = [marks.whiskers(ax, *each) for each in ranges]
-        marks.years(ax, timed[0].axis)
+        if timed[0].axis == marks.TIME:
+            marks.times(ax)
+        else:
+            marks.years(ax, timed[0].axis)
         if len(timed) < len(pairs):
             ticks = [tick for tick in ax.get_xticks() if 0 <= tick <= last]
             ax.set_xticks([*ticks, steady_place], [*(f"{tick:g}" for tick in ticks), "steady\nstate"])

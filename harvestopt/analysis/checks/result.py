@@ -27,6 +27,7 @@ class Checks(Result):
         """Keep the findings on the `checked` solutions. The figure shows the prices of those that are `drawn`."""
         self._checked = tuple(checked)
         self._drawn = tuple(drawn)
+        self._clock = "time" if any(solution.is_continuous for solution in self._drawn) else "year"
 
     @property
     def passed(self) -> bool:
@@ -46,7 +47,8 @@ class Checks(Result):
         """
         __tracebackhide__ = True
         if not self.passed:
-            raise AssertionError(repr(Checks(checks for checks in self._checked if not checks.passed)))
+            failed = [checks for checks in self._checked if not checks.passed]
+            raise AssertionError(repr(Checks(failed, self._drawn)))
 
     @property
     def table(self) -> pd.DataFrame:
@@ -69,7 +71,7 @@ class Checks(Result):
         yield Heading(self._checked[0].model)
         for checks in self._checked:
             title = f"Checks of regime {checks.regime}: {checks.kind.replace('steady', 'steady state')}"
-            yield findings_table(title, checks.findings)
+            yield findings_table(title, checks.findings, self._clock)
         yield Paragraph(self._verdict)
 
     def _rows(self) -> Iterator[list[Any]]:
@@ -87,7 +89,7 @@ class Checks(Result):
         return checks_sheet(self._checked[0].model, self._verdict, self._pairs)
 
     def _state(self) -> dict[str, Any]:
-        return {"_checked": self._checked, "_pairs": self._pairs}
+        return {"_checked": self._checked, "_pairs": self._pairs, "_clock": self._clock}
 
 
 def check_solution(solution: SolutionRecord) -> SolutionChecks:
@@ -100,18 +102,19 @@ def pairs(solution: SolutionRecord) -> list[Pair]:
     return analysed_kind(problem_of(solution).spec).pairs(solution)
 
 
-def findings_table(title: str, findings: Sequence[Finding]) -> Table:
-    """The table of some `findings`, with their notes."""
+def findings_table(title: str, findings: Sequence[Finding], clock: str = "year") -> Table:
+    """The table of some `findings`, with their notes. The `clock` is what their dates are called."""
     notes = [note for finding in findings for note in finding.notes]
-    return Table(title, ["", "verdict", "residual", "tolerance"], [*map(_finding_row, findings)], notes=notes)
+    rows = [_finding_row(finding, clock) for finding in findings]
+    return Table(title, ["", "verdict", "residual", "tolerance"], rows, notes=notes)
 
 
-def _finding_row(finding: Finding) -> Row:
+def _finding_row(finding: Finding, clock: str) -> Row:
     """The row of a table that shows one `finding`."""
     verdict = {"pass": "pass", "fail": "FAIL", "skipped": "n/a"}[finding.verdict]
     where = finding.name
     if finding.year is not None:
-        where += f", year {finding.year:g}"
+        where += f", {clock} {finding.year:g}"
     cells = [verdict, _magnitude(finding.residual), _magnitude(finding.tolerance)]
     return Row(finding.check, cells, note=where and f"worst at {where}")
 

@@ -21,7 +21,10 @@ def explanation_sheet(subject: str, stocks: Sequence[MarginalValue], controls: S
 
 def _waterfall(marginal: MarginalValue) -> Panel:
     """A bar for each part, which starts where the one before ends, and a last bar for their total."""
-    labels = [*(part.doc or part.name for part in marginal.parts), f"= {lettered(marginal.price) or 'net gain'}"]
+    total = lettered(marginal.price) or "net gain"
+    if marginal.is_flow:
+        total = f"the interest on {total}"
+    labels = [*(part.doc or part.name for part in marginal.parts), f"= {total}"]
 
     def draw(ax: Axes) -> None:
         if np.isnan(marginal.total):
@@ -43,7 +46,7 @@ def _waterfall(marginal: MarginalValue) -> Panel:
         bar(len(marginal.parts), 0, marginal.total, fill=2)
         marks.fit_bars(ax, min(ends), max(ends))
         marks.categories(ax, labels)
-        marks.measure(ax.xaxis, marginal.unit)
+        marks.measure(ax.xaxis, marginal.total_unit)
         if marks.whiskers(ax, [len(labels) - 0.8], [marginal.ends], "black", flat=True):
             marks.legend(ax, marks.range_key(True))
 

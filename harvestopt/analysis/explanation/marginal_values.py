@@ -42,7 +42,7 @@ class MarginalValue:
     doc: str
     parts: list[Term]
     level: float = 0
-    """A control's value."""
+    """A control's value, or in continuous time a stock's price."""
     verdict: str = ""
     """Where a control is between its bounds, such as "spared"."""
     price: str = ""
@@ -52,6 +52,8 @@ class MarginalValue:
     """The ends of the range of a stock's price. They are equal if the price is unique."""
     tolerance: float = 0
     """The share of their size to which the parts cancel in an optimum, if a mesh makes that more than rounding."""
+    is_flow: bool = False
+    """Whether a stock's parts are the flows of continuous time, which add up to the interest on its price."""
 
     @property
     def subject(self) -> str:
@@ -62,8 +64,13 @@ class MarginalValue:
 
     @property
     def total(self) -> float:
-        """A stock's price, or a control's net gain. It is NaN if it rests on a price that is not finite."""
+        """The sum of the parts. It is NaN if it rests on a price that is not finite."""
         return _sum([part.value for part in self.parts], self.tolerance)
+
+    @property
+    def total_unit(self) -> str:
+        """The unit of the `total` and of the parts."""
+        return f"{self.unit} a year" if self.is_flow and self.unit else self.unit
 
     @property
     def gain(self) -> float:
@@ -110,7 +117,7 @@ def term_of(spec: Spec, piece: Piece, variable: str, value: float) -> Term:
     name = piece.name
     doc = _meaning(spec, name)
     if piece.kind == "next" and spec.is_continuous:
-        doc = f"the change in {doc or name}"
+        doc = f"its effect on the growth of {doc or name}"
         name = f"change_{name}"
     elif piece.kind == "next":
         doc = f"next year's {doc or name}"

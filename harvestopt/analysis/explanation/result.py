@@ -14,10 +14,9 @@ from harvestopt.io.output.result import Result
 from harvestopt.notices import Notice
 from harvestopt.paths.optimization.record import SolutionRecord
 
-_GAIN_AND_COST = (
-    "The gain is this year's, from one more unit of the control. "
-    "The cost is its effect on the stocks and on the rules, at their shadow prices."
-)
+_GAIN = "The gain is this year's, from one more unit of the control."
+_FLOW = "The gain is the flow from one more unit of the control, which is a rate."
+_COST = "The cost is its effect on the stocks and on the rules, at their shadow prices."
 
 
 class Explanation(Result):
@@ -39,16 +38,18 @@ class Explanation(Result):
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each ``part`` of each price, and of each control's net gain. The parts of a ``name`` add up."""
+        """A row for each ``part`` of each price, and of each control's net gain. The parts of a ``name`` add up.
+
+        In continuous time those of a price are flows, and add up to the discount rate times the price.
+        """
         return self._rows_frame()
 
     def _blocks(self) -> Iterator[Block]:
         yield Heading(self._subject, "what one more unit of each stock brings")
         yield from map(_price_table, self._stocks)
         head = ["", "value", "gain", "cost", "net"]
-        yield Table(
-            "Why each control is where it is", head, [*map(_control_row, self._controls)], notes=[_GAIN_AND_COST]
-        )
+        note = f"{_FLOW if self._solution.is_continuous else _GAIN} {_COST}"
+        yield Table("Why each control is where it is", head, [*map(_control_row, self._controls)], notes=[note])
 
     def _rows(self) -> Iterator[list[Any]]:
         yield ["name", "part", "kind", "value", "doc"]
@@ -61,9 +62,7 @@ class Explanation(Result):
             "model": self._solution.model,
             "regime": self._solution.regime,
             "year": self._year,
-            "shadow_prices": {
-                stock.price: {"stock": stock.name, "value": stock.total, "parts": stock.parts} for stock in self._stocks
-            },
+            "shadow_prices": {stock.price: _price_document(stock) for stock in self._stocks},
             "controls": {
                 control.name: {
                     "value": control.level,
@@ -85,12 +84,25 @@ class Explanation(Result):
         return self._solution.notices
 
 
+def _price_document(stock: MarginalValue) -> dict[str, Any]:
+    if stock.is_flow:
+        return {"stock": stock.name, "value": stock.level, "interest": stock.total, "parts": stock.parts}
+    return {"stock": stock.name, "value": stock.total, "parts": stock.parts}
+
+
 def _price_table(stock: MarginalValue) -> Table:
     *figures, total = numbers([*(part.value for part in stock.parts), stock.total])
     rows = [Row(part.name, [figure], note=part.doc) for part, figure in zip(stock.parts, figures, strict=True)]
-    rows.append(Row(Name(stock.price), [total], note=described("in all", stock.unit)))
+    if stock.is_flow:
+        meaning = described("in all: the discount rate times the price", stock.total_unit)
+        rows.append(Row("interest", [total], note=meaning))
+    else:
+        rows.append(Row(Name(stock.price), [total], note=described("in all", stock.unit)))
     low, high = stock.ends
     notes = []
+    if stock.is_flow and math.isfinite(stock.level):
+        price = f"{number(stock.level)} {stock.unit}".strip()
+        notes.append(f"At the price {stock.price} = {price}, what one more unit brings just pays the interest on it.")
     if low < high:
         notes.append(f"This is one of the valid prices from {number(low)} to {number(high)}.")
     if math.isnan(stock.total):

@@ -103,10 +103,14 @@ class PointSweeper(Sweeper):
             self.kind = "steady"
             self.columns = ("objective", *values)
         else:
-            self._years = check_whole(self._years, 1, MAX_YEARS, "years")
+            self._years = self.checked_years(self._years)
             self.kind = "path"
             finals = (f"{name}.final" for name in self.problem.spec.stocks)
             self.columns = ("objective", "present_value", *values, *finals)
+
+    def checked_years(self, years: Any) -> float:
+        """The length of the paths, if these `years` are one that this kind of model takes."""
+        return check_whole(years, 1, MAX_YEARS, "years")
 
     def pattern(self, problem: Problem, result: SolutionRecord) -> str:
         """The pattern of the `result` of one point's `problem`."""

@@ -16,7 +16,7 @@ def plan_sheet(result: SolutionRecord) -> FigureSheet:
     t = result.values["t"]
 
     def mark_time(ax: Axes) -> list[Any]:
-        marks.measure(ax.xaxis, "time (years)")
+        marks.times(ax)
         cuts = [ax.axvline(time, color="0.75", linewidth=0.7, zorder=1) for time in t[1:][np.diff(t) == 0]]
         return [("a cut", cut) for cut in cuts[:1]]
 

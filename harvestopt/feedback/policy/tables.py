@@ -34,7 +34,8 @@ def policy_blocks(record: PolicyRecord) -> Iterator[Block]:
         yield _decisions(record, record.decisions)
     accuracy = record.survey.accuracy
     if not accuracy["grid"]:
-        yield Paragraph("With so many stocks there is no grid. Each answer is year 0 of the best path from its stocks.")
+        answer = f"Each answer is {record.certain.clock} 0 of the best path from its stocks."
+        yield Paragraph(f"With so many stocks there is no grid. {answer}")
         return
     yield _long_runs(record)
     if accuracy.get("approximation") != "regression":

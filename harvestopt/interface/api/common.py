@@ -115,7 +115,7 @@ class Common(Basics):
         return Description(self._problems(regimes))
 
     def require(self, capability: str) -> None:
-        """Refuse, before anything is solved, what has no meaning for this kind of model.
+        """Refuse, before anything is solved, what this kind of model does not support.
 
         Parameters
         ----------

@@ -74,7 +74,7 @@ class Model(ContinuousDeclarations, Variants, Managing):
         ranges: Ranges,
         regime: str | None,
         time_limit: float | None,
-        years: int | None = None,
+        years: Any = None,
         end: str = "infinite",
     ) -> Self:
         """A copy with the best parameters within some `ranges`, whose results say so. The rest is as for `path`."""
@@ -171,7 +171,7 @@ class Model(ContinuousDeclarations, Variants, Managing):
         return self._solution(result, "steady_state", period=period, certify=certify, time_limit=time_limit, box=box)
 
     def compare(
-        self, *regimes: str, years: int | None = None, end: str | None = None, time_limit: float | None = None
+        self, *regimes: str, years: float | None = None, end: str | None = None, time_limit: float | None = None
     ) -> Comparison[Solution]:
         """Find the steady state of each regime, or its path.
 
@@ -349,7 +349,7 @@ class Model(ContinuousDeclarations, Variants, Managing):
         vary: ByName = None,
         *,
         scenarios: Any = None,
-        years: int | None = None,
+        years: float | None = None,
         end: str | None = None,
         workers: int = 1,
         scheduler: str | None = None,
@@ -413,7 +413,7 @@ class Model(ContinuousDeclarations, Variants, Managing):
         self.require("incentives")
         return announced(Incentives(incentives(self._spec, self._settings, regime, toward, on), self))
 
-    def check(self, *regimes: str, years: int = 30, end: str = "infinite") -> Checks:
+    def check(self, *regimes: str, years: Any = 30, end: str = "infinite") -> Checks:
         """Hold the steady state and a path of each regime against the optimality conditions.
 
         Under shocks, each regime's feedback rule is held against them too, in expectation.
@@ -446,7 +446,7 @@ class Model(ContinuousDeclarations, Variants, Managing):
         path: FilePath,
         regime: str | None = None,
         *,
-        years: int = 30,
+        years: float = 30,
         end: str = "infinite",
         overwrite: bool = False,
         command: str | None = None,
@@ -513,7 +513,7 @@ class Model(ContinuousDeclarations, Variants, Managing):
         diagnosis = diagnose(self._study(regime))
         return Diagnostics(versions(), probe_routes({}), diagnosis)
 
-    def to_pyomo(self, regime: str | None = None, years: int | None = None, *, end: str = "infinite") -> Any:
+    def to_pyomo(self, regime: str | None = None, years: float | None = None, *, end: str = "infinite") -> Any:
         """Export a regime to Pyomo, for edits that a rule cannot state. Solve it with `harvestopt.solve`.
 
         Parameters
@@ -529,6 +529,20 @@ class Model(ContinuousDeclarations, Variants, Managing):
         -------
         pyomo.environ.ConcreteModel
             Its components have the model file's names. Its variables start at the optimum, where one is found.
+
+        Notes
+        -----
+        A path in continuous time is exported on the mesh of its solution, with three Radau points in each element.
+        For a stock X and a control E of the ConcreteModel m:
+
+        - ``m.year`` numbers the elements, and not the years. Element i runs from ``m.time[i]`` to ``m.time[i + 1]``.
+        - ``m.X[i]`` is the stock at ``m.time[i]``.
+        - ``m.component("E.k")[i]`` is the control at point k = 1, 2 or 3 of element i. These lie at 0.155, 0.645 and 1
+          of its length. The stocks, the quantities and the rules have such components too.
+        - ``m.objective`` is the present value. The mesh of an endless plan goes on past the `years`.
+
+        Solve it with ``SolverFactory("ipopt")`` or ``SolverFactory("harvestopt")``. The mesh does not follow an edit,
+        so that `harvestopt.solve` refuses it.
         """
         problem = pose(self._spec, regime)
         refuse_game(problem, "to_pyomo", "Choose a regime without players.")

@@ -73,8 +73,9 @@ class Solution(BaseSolution):
 
         Parameters
         ----------
-        year : int
-            The year of a path or a cycle. In continuous time it is one of the reported times.
+        year : int or float
+            The year of a path or a cycle. In continuous time it is any time before the final one, and the parts of a
+            price λ are flows that add up to the interest on it: δλ = marginal gain + growth + capital gain.
 
         Returns
         -------

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -15,6 +16,7 @@ from harvestopt.interface.cli.options import (
     accepted,
     choose_option,
     end_option,
+    length,
     pairs,
     path_options,
     regime_option,
@@ -35,7 +37,7 @@ def _time_limit_option(more: str = "") -> Decorator:
 
 
 @main.command()
-@click.option("--years", type=int, metavar="N", help="Compare the paths of N years, with their present values.")
+@click.option("--years", type=length, metavar="N", help="Compare the paths of N years, with their present values.")
 @click.option("--end", type=click.Choice(["infinite", "free"]), help="As for path.")
 @_time_limit_option("Each regime gets that time.")
 @regimes_option
@@ -68,7 +70,7 @@ def steady(model: Model, output: Output, **options: Any) -> None:
 @main.command()
 @path_options("Report years 0 to N-1. A yearly model needs it.")
 @click.option("--step", type=float, metavar="DT", help="In continuous time, report a row every DT years (default 1).")
-@click.option("--start", metavar="FILE", help="Also start from this plan: a table of the controls by year.")
+@click.option("--start", metavar="FILE", help="Also start from this plan: a table of the controls by year or time.")
 @_time_limit_option()
 @choose_option
 @regime_option
@@ -115,10 +117,10 @@ def check(model: Model, regimes: Texts, output: Output, **options: Any) -> None:
 
 
 @main.command()
-@click.option("--year", type=click.IntRange(0), metavar="T", help="Explain this year of the path instead.")
+@click.option("--year", type=length, metavar="T", help="Explain this year or time of the path instead.")
 @regime_option
 @result_options
-def explain(model: Model, regime: str | None, year: int | None, output: Output) -> None:
+def explain(model: Model, regime: str | None, year: float | None, output: Output) -> None:
     """Split each price of the steady state into its parts.
 
     It also shows why each stage is spared, thinned or taken whole.
@@ -126,14 +128,16 @@ def explain(model: Model, regime: str | None, year: int | None, output: Output) 
     model.require("explain")
     if year is None:
         output.show(model.steady_state(regime).explain())
+    elif 0 <= year < math.inf:
+        output.show(model.path(regime, years=int(year) + 1).explain(year))
     else:
-        output.show(model.path(regime, years=year + 1).explain(year))
+        raise click.UsageError(f"--year must be a number from 0 on, not {year}.")
 
 
 @main.command()
 @repeated("--parameter", "names", "NAME", "Take only this parameter.")
 @click.option("--period", type=int, metavar="N", help="Take the best N-year cycle.")
-@click.option("--years", type=int, metavar="N", help="Take years 0 to N-1 of the path.")
+@click.option("--years", type=length, metavar="N", help="Take years 0 to N-1 of the path.")
 @end_option
 @regime_option
 @result_options

@@ -55,6 +55,7 @@ class YearlyReport(Report):
     sensitivities: Sensitivities | None = None
 
     now = "this year"
+    in_steady_state = "In the long run, each year"
     opening = "The plan year by year, from the initial stocks. Year 0 is this year."
 
     @cached_property
@@ -77,6 +78,10 @@ class YearlyReport(Report):
     def counts(self) -> dict[str, str]:
         """For each control that has one, the quantity that counts the animals which it takes."""
         return counts_of(Transition(self.problem, all_controls=True), {}, strict=False)
+
+    def until(self, path: SolutionRecord) -> dict[str, str]:
+        """For each control whose first value in a `path` lasts for a known time, the words that say how long."""
+        return {}
 
     def solve(self) -> None:
         spec = self.problem.spec
@@ -165,11 +170,13 @@ class YearlyReport(Report):
                 rows.append(Row(key, cells, path.entries[name].unit, "" if key == name else name))
             return Table(title, ["", *columns], rows)
 
-        now, *later = (_harvest(path, {name: values[name] for name in taken}, counted) for values in columns.values())
-        lead = [f"{self.now.capitalize()} — {now}."]
+        now, *later = ({name: values[name] for name in taken} for values in columns.values())
+        lead = [f"{self.now.capitalize()} — {_harvest(path, now, counted, self.until(path))}."]
         if self.reached:
-            when = "each year" if self.reached.kind == "steady" else "in an average year of its cycle"
-            lead.append(f"In the long run, {when} — {later[0]}.")
+            when = self.in_steady_state
+            if self.reached.kind == "cycle":
+                when = "In the long run, in an average year of its cycle"
+            lead.append(f"{when} — {_harvest(path, later[0], counted, {})}.")
         if not controls:
             lead = ["The model has no harvest to choose."]
         elif not problem.choices:
@@ -266,9 +273,12 @@ def _steady(study: Study, period: int = 1) -> SolutionRecord:
         return solve.steady_state(study, period)
 
 
-def _harvest(path: SolutionRecord, taken: Mapping[str, float], counted: bool) -> str:
-    """One year's harvest in words. `counted` says that every number in it counts animals."""
-    used = {name: value for name, value in taken.items() if value}
+def _harvest(path: SolutionRecord, taken: Mapping[str, float], counted: bool, until: Mapping[str, str]) -> str:
+    """One year's harvest in words.
+
+    `counted` says that every number in it counts animals. `until` has the words for how long some of them last.
+    """
+    used = {name: value for name, value in taken.items() if value or name in until}
     if not used:
         return "take nothing" if counted else "set every control to 0"
     if len(used) > _MOST_SAID:
@@ -277,6 +287,8 @@ def _harvest(path: SolutionRecord, taken: Mapping[str, float], counted: bool) ->
     for name, value in used.items():
         words = label(path, name)
         size = rounded(value, path.entries[name].unit)
+        if name in until:
+            size += f" {until[name]}"
         if words == name:
             parts.append(f"set {name} to {size}")
         else:

@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ _HATCHES = ("", "////", "....", "\\\\\\\\", "xxxx", "||||", "----", "oo")
 _KEYS = 36
 """The most entries in a legend."""
 RANGE = "range, if not unique"
+TIME = "time (years)"
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,11 @@ class Plotted:
     values: Any
     ranges: Any = None
     """A row (low, high) for each value."""
+    _: KW_ONLY
+    x: Any = None
+    """The places of a line's values, if they are not those of the panel's other lines."""
+    is_joined: bool = True
+    """Whether a line joins the values. Otherwise they are dots, since what lies between them is not known."""
 
 
 def plain(text: str, width: int = 40, lines: int = 2) -> str:
@@ -113,6 +119,11 @@ def years(ax: Axes, label: str = "year") -> None:
     ax.xaxis.set_major_formatter("{x:.0f}")
 
 
+def times(ax: Axes) -> None:
+    """Give the x axis the label and the ticks of continuous time."""
+    measure(ax.xaxis, TIME)
+
+
 def upright(ax: Axes, unit: str) -> None:
     """Label the y axis with a `unit`, and add its grid. It is widened where rounding error would fill the panel."""
     low, high = ax.get_ylim()
@@ -162,11 +173,14 @@ def lines(ax: Axes, x: Any, series: Sequence[Plotted], unit: str) -> list[tuple[
     for i, each in enumerate(series):
         known = np.pad(np.isfinite(each.values), 1)
         # A short series gets markers. So does a point between two gaps, which no line would show.
-        marked = (known[1:-1] & ~known[:-2] & ~known[2:]) | (len(x) <= 12)
+        marked = (known[1:-1] & ~known[:-2] & ~known[2:]) | (len(each.values) <= 12) | (not each.is_joined)
         style = stroke(i)
+        if not each.is_joined:
+            style["linestyle"] = ""
         if marked.any():
             style |= {"marker": marker(i), "markersize": 4, "markevery": marked.tolist()}
-        keys.append((each.label, ax.plot(x, each.values, label=plain(each.label, 52, 1), **style)[0]))
+        places = x if each.x is None else each.x
+        keys.append((each.label, ax.plot(places, each.values, label=plain(each.label, 52, 1), **style)[0]))
     upright(ax, unit)
     ranged = [whiskers(ax, x, each.ranges, colour(i)) for i, each in enumerate(series) if each.ranges is not None]
     return keys + range_key(any(ranged))

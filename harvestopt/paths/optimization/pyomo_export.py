@@ -47,7 +47,7 @@ _NOTICES = {
 }
 
 
-def to_pyomo(study: Study, years: int | None, end: str, *, settles: bool = False) -> Any:
+def to_pyomo(study: Study, years: float | None, end: str, *, settles: bool = False) -> Any:
     """The ConcreteModel of a path of some `years` with this kind of `end`, or of a steady state if `years` is None.
 
     It starts at its optimum where there is one, so that any IPOPT can take it from there. A path that `settles`

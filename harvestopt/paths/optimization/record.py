@@ -155,6 +155,11 @@ class SolutionRecord:
         return len(next(iter(self.values.values())))
 
     @property
+    def is_continuous(self) -> bool:
+        """Whether the model states its stocks by their rates of change."""
+        return "change" in self.inputs
+
+    @property
     def clock(self) -> str:
         """What the `dates` are called."""
         return "time" if self.times else "year"

@@ -144,7 +144,8 @@ def of_game(record: SolutionRecord, problem: Problem) -> SolutionRecord:
     def shown(named: Mapping[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in named.items() if name not in problem.copies}
 
-    prices = {n: replace(e, of=e.of.partition(".")[0]) for n, e in record.entries.items() if e.role == "price"}
+    priced = {name: entry.of.partition(".")[0] for name, entry in record.entries.items() if entry.role == "price"}
+    prices = {name: replace(record.entries[name], of=of, doc=f"price of {of}") for name, of in priced.items()}
     return replace(
         record,
         values=shown(record.values),
@@ -178,15 +179,19 @@ def with_copies(record: SolutionRecord, problem: Problem) -> SolutionRecord:
 
 
 def gain_unit(problem: Problem) -> str:
-    """The unit of a year's gain: the regime's own, or that of the quantities in the gain if they all have the same."""
+    """The unit of a year's gain.
+
+    It is the regime's own; or that of a regime with the same gain; or that of all the quantities in the gain.
+    """
+    regime = problem.regime
+    if regime.unit:
+        return regime.unit
+    for other in problem.spec.regimes.values():
+        if other.unit and text(other.maximize) == text(regime.maximize):
+            return other.unit
     quantities = problem.spec.quantities
-    used = leaves(problem.regime.maximize, through=False)
-    if problem.regime.unit or not used <= quantities.keys():
-        return problem.regime.unit
-    units = {quantities[name].unit for name in used}
-    if len(units) == 1:
-        return units.pop()
-    return ""
+    units = {quantities[name].unit if name in quantities else "" for name in leaves(regime.maximize, through=False)}
+    return units.pop() if len(units) == 1 else ""
 
 
 def entries(problem: Problem, priced: Mapping[str, str]) -> dict[str, Entry]:

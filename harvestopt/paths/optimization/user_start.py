@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from harvestopt.errors import InputError
+from harvestopt.io.output.frames import pd
 from harvestopt.io.tables.table import read_table
 from harvestopt.model.checks import check_number, check_within
+from harvestopt.model.records import MAX_YEARS
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.study import Study
 
@@ -31,6 +33,8 @@ def read_start(study: Study, start: Any) -> Array | None:
         raise InputError("start must be a table's path, or the controls by name and year, as a dict or a DataFrame.")
     if missing := [name for name in names if name not in start]:
         raise InputError(f"{place} lacks {', '.join(missing)}. Give every control that the regime leaves free.")
+    if hasattr(start, "columns") and start.index.name == "time":
+        start = _at_whole_times(start)
     for name in names:
         if _has_gap(start[name]):
             raise InputError(f"{place}: the years of {name} have a gap, or are out of order. Give each year in turn.")
@@ -46,17 +50,28 @@ def read_start(study: Study, start: Any) -> Array | None:
     return controls
 
 
+def _at_whole_times(plan: "pd.DataFrame") -> "pd.DataFrame":
+    """A `plan` in continuous time with a row for each year. Each of its own rows holds until the next."""
+    times = plan.index.to_numpy(dtype=float, na_value=np.nan)
+    if not (len(times) and times[0] == 0 and (np.diff(times) > 0).all() and times[-1] <= MAX_YEARS):
+        raise InputError(f"The times of a start must rise from 0, to at most {MAX_YEARS:,}.")
+    return plan.reindex(range(int(times[-1]) + 1), method="ffill")
+
+
 def _has_gap(column: Any) -> bool:
     """Whether a `column` is a pandas Series whose index is of whole numbers that do not rise one by one."""
     return hasattr(column, "iloc") and column.index.dtype.kind in "iu" and (np.diff(column.index) != 1).any()
 
 
-def _from_table(path: Path, names: list[str]) -> dict[str, list[float]]:
-    """The controls with these `names` by year, from a table whose first year is year 0.
+def _from_table(path: Path, names: list[str]) -> Any:
+    """The controls with these `names`, from a table by time or one whose first year is year 0.
 
     A last row with no controls, such as that of a path's final stocks, is left out.
     """
     table = read_table(path, expect=("year",))
+    if "time" in table.headers and "year" not in table.headers:
+        by_name = {name: [table.number(row, name) for row in table.rows] for name in ("time", *names)}
+        return pd.DataFrame(by_name, dtype=float).set_index("time")
     rows = table.by_year(table.find("year"))
     columns = {name: table.find(name) for name in names}
     series: dict[str, list[float]] = {name: [] for name in names}

@@ -14,7 +14,7 @@ from harvestopt.io.output.families import Family, families_of, index_of, members
 from harvestopt.io.output.marks import Plotted, named
 from harvestopt.numerics.compiled import Array
 from harvestopt.paths.optimization.record import SolutionRecord
-from harvestopt.paths.solutions.tables import HEADINGS
+from harvestopt.paths.solutions.tables import HEADINGS, shared_entries
 
 GROUPS = {"controls": "control", "stocks": "stock", "prices": "price"}
 """The groups of panels that `plot` can be asked for, each with the role of its names."""
@@ -86,19 +86,38 @@ def result_sheet(result: SolutionRecord) -> FigureSheet:
 
 def entries_of(*results: SolutionRecord) -> dict[str, Entry]:
     """What each value and price of the `results` stands for."""
-    return {name: result.entries[name] for result in results for name in result.figures}
+    entries = shared_entries(results)
+    return {name: entries[name] for result in results for name in result.figures}
+
+
+def _drawn(result: SolutionRecord) -> SolutionRecord:
+    """A `result` with the rows to draw. In continuous time they include those between the reported ones, if known."""
+    if result.times and result.evidence:
+        return result.evidence.curves(result)
+    return result
+
+
+def _line(result: SolutionRecord, name: str, label: str) -> Plotted:
+    """The series of one `name` in a `result`. A path in continuous time that was saved has only its reported rows."""
+    values = result.figures[name]
+    if not result.times:
+        return Plotted(label, values, result.ranges.get(name))
+    if result.evidence:
+        return Plotted(label, values, x=result.times[:-1])
+    final = {**result.final_stocks, **result.final_prices}.get(name, np.nan)
+    return Plotted(label, np.append(values, final), x=result.times, is_joined=False)
 
 
 def over_years(result: SolutionRecord, start: int = 0) -> Maker:
     """A maker of panels with lines by year, from the year `start`."""
 
     def mark_switches(ax: Axes) -> list[Any]:
-        marks.measure(ax.xaxis, "time (years)")
+        marks.times(ax)
         lines = [ax.axvline(each.time, color="0.75", linewidth=0.7, zorder=1) for each in result.switches]
         return [("a switch", line) for line in lines[:1]]
 
     if result.times:
-        return over_time(result, np.array(result.times), mark_switches)
+        return over_time(_drawn(result), np.array(result.times), mark_switches)
 
     def mark_years(ax: Axes) -> list[Any]:
         marks.years(ax, "year of the cycle" if result.kind == "cycle" else "year")
@@ -109,13 +128,12 @@ def over_years(result: SolutionRecord, start: int = 0) -> Maker:
 
 def over_time(result: SolutionRecord, times: Array, mark_time: Callable[[Axes], list[Any]]) -> Maker:
     """A maker of panels with lines. `mark_time` labels the axis, and returns legend keys for whatever else it draws."""
-    figures = result.figures
 
     def make(title: str, names: list[str]) -> Panel:
         labels = labels_of(names, result.entries)
 
         def draw(ax: Axes) -> None:
-            series = [Plotted(text, figures[n], result.ranges.get(n)) for n, text in zip(names, labels, strict=True)]
+            series = [_line(result, name, label) for name, label in zip(names, labels, strict=True)]
             keys = marks.lines(ax, times[: len(series[0].values)], series, result.entries[names[0]].unit)
             keys += mark_time(ax)
             if len(keys) > 1 or title != labels[0]:
@@ -156,14 +174,18 @@ def overlaid_sheet(results: Sequence[SolutionRecord]) -> FigureSheet:
     entries = entries_of(*results)
     years = results[0].dates[:-1]
     blank = np.full(len(years), np.nan)
+    drawn = list(map(_drawn, results))
 
     def overlaid(name: str) -> Panel:
         def draw(ax: Axes) -> None:
             # A regime that lacks the name draws a blank line, so that the others keep their colours.
-            series = [Plotted(r.regime, r.figures.get(name, blank), r.ranges.get(name)) for r in results]
+            series = [_line(r, name, r.regime) if name in r.figures else Plotted(r.regime, blank) for r in drawn]
             lacking = {each.label for each in series if each.values is blank}
             keys = marks.lines(ax, years, series, entries[name].unit)
-            marks.years(ax, results[0].clock)
+            if results[0].times:
+                marks.times(ax)
+            else:
+                marks.years(ax)
             marks.legend(ax, [key for key in keys if key[0] not in lacking])
 
         return Panel(named(name, entries[name]), draw, 2.6 + marks.legend_height(_regimes(results)))

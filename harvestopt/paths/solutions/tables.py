@@ -152,12 +152,21 @@ def steady_table(results: Sequence[SolutionRecord]) -> Table:
     return Table(title, head, _steady_rows(results), notes=[*searches, *_price_notes(results)])
 
 
+def shared_entries(results: Sequence[SolutionRecord]) -> dict[str, Entry]:
+    """What each name of some `results` stands for. It has a unit only if it has the same in all that know it."""
+    entries = {name: entry for result in results for name, entry in result.entries.items()}
+    return {
+        name: replace(entry, unit=_shared({r.entries[name].unit for r in results if name in r.entries}))
+        for name, entry in entries.items()
+    }
+
+
 def _steady_rows(results: Sequence[SolutionRecord]) -> list[Row]:
     """The objective, and then each role's names under its heading."""
-    entries = {name: entry for result in results for name, entry in result.entries.items()}
+    entries = shared_entries(results)
     means = [{name: values.mean() for name, values in result.figures.items()} for result in results]
     ranges = [{name: ends.mean(axis=0) for name, ends in result.ranges.items()} for result in results]
-    note = "one year's gain"
+    note = "the flow of gain" if results[0].is_continuous else "one year's gain"
     if "objective" in entries:
         note = entries["objective"].doc
     rows = [Row("Objective", numbers(r.objective for r in results), _shared({r.unit for r in results}), note)]

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -91,11 +92,7 @@ class Dynamics:
         prices alone depend on the step, and are taken from a very short one.
         """
         own = state.trajectory
-        names = [
-            each.price
-            for each, level in zip(self.problem.spec.stocks.values(), own.stocks[0], strict=True)
-            if not level
-        ]
+        names = [each.price for each in compress(state.frame.problem.spec.stocks.values(), own.stocks[0] == 0)]
         if not names:
             return {}
         step = _INSTANT * self.step

@@ -75,9 +75,12 @@ def convex_switches(plan: MeshPlan) -> int:
         return 0
     times = path.times[plan.weights > FAINT].ravel()
     here, after = (path(times[each], "left") for each in (nodes, nodes + 1))
-    controls = np.linspace(here.controls, after.controls, 3)
-    rates, gain, _ = instant(problem).step(here.stocks, controls, rows_of(parameters_at(problem, times[nodes])))
-    first, middle, last = gain + (here.prices * rates).sum(axis=2)
+    parameters = rows_of(parameters_at(problem, times[nodes]))
+    steps = [
+        instant(problem).step(here.stocks, each, parameters) for each in np.linspace(here.controls, after.controls, 3)
+    ]
+    gain = np.array([each.gain for each in steps])
+    first, middle, last = gain + [(here.prices * each.after).sum(axis=1) for each in steps]
     return int(((first + last) / 2 - middle > 1e-3 * np.ptp(gain, axis=0) + 1e-9 * np.abs(gain).max(axis=0)).sum())
 
 

@@ -104,6 +104,7 @@ def sampled(task: Task, edges: Array, start: Start) -> Trajectory:
     return Trajectory(stocks, controls, outer.prices, duals)
 
 
+@np.errstate(all="ignore")
 def _damping(instance: Instance, task: Task, z: Array, p: Array, stocks: Array) -> Array:
     """The weights of the penalty in a `task`'s `instance`, by element and stock. The `stocks` have these levels.
 
@@ -191,11 +192,12 @@ def solved_on(
         own = _prepared(task, edges, outcome.trajectory, terminal)
         if has_prices and np.abs(np.log(np.column_stack(own.levels) / np.column_stack(posed.levels))).max() < 1:
             break
+        first = outcome
         posed = own
         has_prices = True
         outcome = confirmed(*posed[:-1]) or by_ipopt(*posed, 1e-6)
         if isinstance(outcome, Attempt):
-            return outcome
+            return Unsolved(**vars(outcome), restart=_before_vanishing(task, edges, first))
     return planned(task, edges, outcome, posed.levels, terminal)
 
 
@@ -204,15 +206,27 @@ def _restart(task: Task, edges: Array, nodes: Array, levels: Levels) -> Start | 
 
     The part that IPOPT could see is kept, and goes on with its own trends.
     """
-    stocks, controls = by_node(nodes, task.problem)
+    stocks, _ = by_node(nodes, task.problem)
     with np.errstate(all="ignore"):
         decades = np.log10(np.abs(stocks).max(axis=1) / levels.stocks)
     is_lost = ((decades > 4) | ((decades < -4) & ~task.can_vanish)).any(axis=1)
     lost = int(np.logical_and.accumulate(is_lost[::-1])[::-1].argmax())
     if lost < ORDER or not np.isfinite(nodes).all():
         return None
-    seen = Trajectory(np.vstack(stocks), np.vstack(controls))
-    return continued(linear(node_times(edges).ravel(), seen), edges[lost - 1])
+    return continued(_through(task, edges, nodes), edges[lost - 1])
+
+
+def _before_vanishing(task: Task, edges: Array, optimum: Optimum) -> Start | None:
+    """A start that goes on with the trends of an `optimum` from where it took a stock to have vanished, if it did."""
+    places = optimum.instance.controls
+    is_gone = np.isinf(optimum.state.conditions.low[by_node(places, task.problem)[0]]) & task.can_vanish
+    first = int(is_gone.any(axis=(1, 2)).argmax())
+    return continued(_through(task, edges, optimum.x[places]), edges[first - 1]) if first > 1 else None
+
+
+def _through(task: Task, edges: Array, nodes: Array) -> Start:
+    """The start that joins the stocks and the controls at the `nodes` of a mesh with these `edges`."""
+    return linear(node_times(edges).ravel(), Trajectory(*map(np.vstack, by_node(nodes, task.problem))))
 
 
 def confirmed(instance: Instance, z: Array, p: Array, scales: Scales) -> Optimum | None:

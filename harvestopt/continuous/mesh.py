@@ -71,9 +71,8 @@ def first_mesh(task: Task, end: float, start: Start) -> Array:
     stocks = np.abs(start(times).stocks) / task.sizes.stocks
     with np.errstate(all="ignore"):
         rates = np.nan_to_num(-np.diff(np.log(stocks), axis=0) / np.diff(times)[:, None], posinf=0)
-    quickest = np.where((stocks[1:] < NEAR) & (stocks[1:] > np.where(task.can_vanish, 1e-10, 1e-80)), rates, 0).max(
-        axis=1
-    )
+    is_followed = (stocks[1:] < NEAR) & (stocks[1:] > np.where(task.can_vanish, 1e-10, 1e-80))
+    quickest = np.where(is_followed, rates, 0).max(axis=1)
     widths = np.minimum(widths, 1.5 / quickest.clip(1e-300, 50 / task.pace))
     return following_time(task, _spread(knots, times, widths, _FEWEST if len(knots) < 20 else SHORTEST))
 

@@ -11,7 +11,6 @@ from harvestopt.continuous.euler import instant, parameters_at, rows_of
 from harvestopt.continuous.piecewise import Piecewise
 from harvestopt.continuous.radau import NODES, ORDER, WEIGHTS
 from harvestopt.dynamics.sizes import Sizes
-from harvestopt.dynamics.transition import Step
 from harvestopt.model.problem import uses_time
 from harvestopt.model.records import Problem
 from harvestopt.numerics.compiled import Array, Mask
@@ -61,19 +60,21 @@ class Task:
         low, high = instant(self.problem).control_bounds()
         return stocks, np.clip(0.3 * self.sizes.controls, low, high)
 
-    def _without_each(self, share: float) -> Step:
-        """By many times and by stock, the rates of change and the gain if that stock is this `share` of a typical one."""
+    def _without_each(self, share: float) -> Array:
+        """By time and by stock, the rates of change and the gain if that stock is this `share` of a typical one."""
         problem = self.problem
         stocks, controls = self.typical
         last = max(self.years, self.breaks[-1]) + 20 / (problem.delta or 1 / self.pace)
         times = np.linspace(0, last, _TIMES if uses_time(problem) or problem.last_change else 1)
-        rows = np.where(np.eye(len(stocks)), share * stocks, stocks)
-        return instant(problem).step(rows, controls, rows_of(parameters_at(problem, times))[:, None])
+        n = len(stocks)
+        rows = np.tile(np.where(np.eye(n), share * stocks, stocks), (len(times), 1))
+        step = instant(problem).step(rows, controls, rows_of(parameters_at(problem, times.repeat(n))))
+        return np.column_stack([step.after, step.gain]).reshape(len(times), n, n + 1)
 
     @cached_property
     def can_vanish(self) -> Mask:
         """The stocks that can only approach their lower bound of 0, and whose formulas hold a little below it too."""
-        is_defined = np.isfinite(np.dstack(self._without_each(-1e-9))).all(axis=(0, 2))
+        is_defined = np.isfinite(self._without_each(-1e-9)).all(axis=(0, 2))
         return self._approach_zero & is_defined
 
     @cached_property
@@ -83,7 +84,7 @@ class Task:
 
     @cached_property
     def _approach_zero(self) -> Mask:
-        rates = np.nan_to_num(self._without_each(0).after.diagonal(axis1=1, axis2=2))
+        rates = np.nan_to_num(self._without_each(0).diagonal(axis1=1, axis2=2))
         return (instant(self.problem).stock_bounds()[0] == 0) & (rates == 0).all(axis=0)
 
     @cached_property
@@ -92,7 +93,7 @@ class Task:
         stocks, controls = self.typical
         transition = instant(self.problem)
         bounds = [np.where(np.isfinite(each), each, controls) for each in transition.control_bounds()]
-        rates = transition.step(stocks, np.array(bounds)).after / stocks
+        rates = transition.step(np.tile(stocks, (2, 1)), np.array(bounds)).after / stocks
         return 1 / max(np.abs(np.nan_to_num(rates, posinf=0, neginf=0)).max(), 1 / self.pace)
 
     def idle(self, is_empty: Mask) -> Mask:
@@ -102,7 +103,8 @@ class Task:
         stocks = stocks * ~is_empty
         base = np.column_stack(transition.step(stocks, controls))
         moved = (transition.step(stocks, each) for each in controls + np.diag(0.1 * self.sizes.controls))
-        return np.reshape([(np.column_stack(each) == base).all(axis=1) for each in moved], (-1, len(stocks))).T
+        is_same = np.array([(np.column_stack(each) == base).all(axis=1) for each in moved], dtype=bool)
+        return is_same.reshape(-1, len(stocks)).T
 
 
 class Levels(NamedTuple):

@@ -15,7 +15,7 @@ from harvestopt.continuous.dynamics import Dynamics
 from harvestopt.continuous.euler import stepped
 from harvestopt.continuous.hamiltonian import best_controls
 from harvestopt.continuous.local_solve import Unsolved, solved_on
-from harvestopt.continuous.mesh import first_mesh
+from harvestopt.continuous.mesh import errors_of, first_mesh
 from harvestopt.continuous.piecewise import Start, continued
 from harvestopt.continuous.plan import MeshPlan, Task
 from harvestopt.continuous.refinement import ROUGH, Refined, refined
@@ -44,6 +44,8 @@ _LONGEST = 9
 """The longest tail is so many times as long as the longer of the two."""
 _RESTARTS = 3
 _ROUNDS = 4
+_LATE = 15
+"""The last elements of a mesh, whose error is taken for that of its tail."""
 _SIMULATED = 200
 """The steps of a start that follow the reported time."""
 
@@ -281,7 +283,9 @@ class PathSearch:
         """The steady state to which a `solution` leads, if it leads to one."""
         plan = solution.plan
         for end in [each for each in self.ends if each > plan.edges[-1]]:
-            if self._gap(plan) < max(NEAR, min(BASIN, self._gap(plan, 0.3) / 2)):
+            # The wide elements of a tail keep the stocks off their steady state by their own error.
+            near = NEAR + 3 * np.median(errors_of(plan, ())[-_LATE:])
+            if self._gap(plan) < min(BASIN, max(near, self._gap(plan, 0.3) / 2)):
                 return plan.terminal
             longer = self.until(beyond(plan), end)
             if isinstance(longer, Attempt):

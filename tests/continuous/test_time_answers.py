@@ -45,38 +45,37 @@ def test_the_most_rapid_approach_has_one_switch_and_a_smooth_singular_arc(initia
     path = fishery(initial, most).path(years=12, step=0.25)
     time, value = rapid_approach(initial, most)
     (switch,) = path.switches
-    assert (switch.control, switch.before, switch.after) == ("F", bound, "interior")
-    assert switch.time == approx(time, abs=1e-4)
+    assert (switch["control"], switch["before"], switch["after"]) == ("F", bound, "interior")
+    assert switch["time"] == approx(time, abs=1e-4)
     assert path.present_value == approx(value, rel=1e-6)
-    late = np.array(path.times[:-1]) > time + 0.1
-    assert np.array(path.values["F"])[late] == approx(R * (1 - golden_stock() / K), rel=1e-4)
-    assert abs(path.present_value / value - 1) <= path.mesh_error.value + 1e-9
+    assert path.values["F"].loc[time + 0.1 :].to_numpy() == approx(R * (1 - golden_stock() / K), rel=1e-4)
+    assert abs(path.present_value / value - 1) <= path.mesh_error["value"] + 1e-9
 
 
-@pytest.mark.parametrize("steps", [(0.5, 0.25), pytest.param((0.2, 0.1, 0.05), marks=slow)])
+@pytest.mark.parametrize("steps", [(0.25, 0.125), pytest.param((0.125, 0.0625, 0.03125), marks=slow)])
 def test_a_yearly_model_converges_with_ever_smaller_steps(steps):
-    limit = fishery(10).path(years=2)
+    limit = pollution().path(years=2)
     exact = np.array([limit.present_value, limit.shadow_prices["lam"][0]])
-    paths = [fishery(10, step=step).path(years=2) for step in steps]
+    paths = [pollution(step=step).path(years=2) for step in steps]
     figures = np.array([[path.present_value, path.shadow_prices["lam"][0]] for path in paths])
     errors = np.abs(figures / exact - 1)
-    assert errors[1:] / errors[:-1] == approx(0.5, abs=0.1)
-    assert 2 * figures[-1] - figures[-2] == approx(exact, rel=0.05 * steps[-1])
+    assert errors[1:] / errors[:-1] == approx(0.5, abs=0.02)
+    assert 2 * figures[-1] - figures[-2] == approx(exact, rel=0.01 * steps[-1])
 
 
 def test_the_rent_of_a_mine_rises_at_the_rate_of_interest():
     path = mine().path(years=30)
     end = brentq(lambda T: 8 * T - 8 * (1 - np.exp(-DELTA * T)) / DELTA - 100, 1, 100)
     rents = 8 * np.exp(DELTA * np.minimum(np.arange(30) - end, 0))
-    assert path.shadow_prices["lam"] == approx(rents, rel=1e-5)
-    assert path.values["q"] == approx(8 - rents, abs=1e-4)
-    assert [switch.time for switch in path.switches] == approx([end], abs=1e-3)
+    assert path.shadow_prices["lam"].to_numpy() == approx(rents, rel=1e-5)
+    assert path.values["q"].to_numpy() == approx(8 - rents, abs=1e-4)
+    assert [switch["time"] for switch in path.switches] == approx([end], abs=1e-3)
 
 
 @slow
 def test_a_mine_with_logarithmic_utility_is_never_exhausted():
     path = mine(log).path(years=30)
-    assert path.values["q"] == approx(5 * np.exp(-DELTA * np.arange(30)), rel=1e-4)
+    assert path.values["q"].to_numpy() == approx(5 * np.exp(-DELTA * np.arange(30)), rel=1e-4)
     assert path.present_value == approx((np.log(5) - 1) / DELTA, rel=1e-6)
 
 
@@ -103,7 +102,7 @@ def test_a_first_fish_of_an_extinct_stock_is_caught_at_the_highest_rate():
 def test_optimal_extinction_in_a_finite_time():
     path = extinction(lambda X: 0.1 * X * (1 - X / 100), 10, lambda u, X: u).path(years=8)
     end = quad(lambda X: 1 / (10 - 0.1 * X * (1 - X / 100)), 0, 50)[0]
-    assert [switch.time for switch in path.switches] == approx([end], abs=1e-4)
+    assert [switch["time"] for switch in path.switches] == approx([end], abs=1e-4)
     assert path.present_value == approx(10 * (1 - np.exp(-0.2 * end)) / 0.2, rel=1e-6)
 
 
@@ -117,7 +116,7 @@ def test_a_year_class_is_fished_from_the_best_age():
 
     best = minimize_scalar(loss, (4, 7), tol=1e-10)
     path = cohort().path(years=12)
-    assert [switch.time for switch in path.switches] == approx([best.x], abs=5e-4)
+    assert [switch["time"] for switch in path.switches] == approx([best.x], abs=5e-4)
     assert path.present_value == approx(-best.fun, rel=1e-6)
 
 
@@ -132,7 +131,7 @@ def test_a_linear_quadratic_problem():
     a, b, c = riccati()
     path = pollution().path(years=10, step=2.5)
     assert path.present_value == approx(a * 50**2 + b * 50 + c, rel=1e-7)
-    assert path.shadow_prices["lam"] == approx(2 * a * np.array(path.values["S"]) + b, rel=1e-5)
+    assert path.shadow_prices["lam"].to_numpy() == approx(2 * a * np.array(path.values["S"]) + b, rel=1e-5)
 
 
 @pytest.mark.parametrize("when", [5.37, pytest.param(60.37, marks=slow)])
@@ -140,7 +139,7 @@ def test_a_spill_of_a_week_is_not_missed(when):
     base = pollution().path(years=70, step=0.01)
     spilt = pollution(lambda t: 5 * exp(-(((t - when) / 0.02) ** 2))).path(years=10)
     amount = 5 * 0.02 * np.sqrt(np.pi)
-    cost = amount * base.shadow_prices["lam"][round(100 * when)] * np.exp(-DELTA * when)
+    cost = amount * base.shadow_prices["lam"][when] * np.exp(-DELTA * when)
     assert spilt.present_value - base.present_value == approx(cost, rel=0.01)
 
 
@@ -163,13 +162,13 @@ def test_a_fixed_policy_has_the_accounting_price():
 
 
 def test_a_floor_is_priced_by_what_it_costs_each_year():
-    model = fishery().with_rule("X >= 80")
+    model = fishery().with_rule("floor", "X >= 80")
     state = model.steady_state()
     effort = R * (1 - 80 / K)
     price = 1 - COST / 80
     assert state.values["F"] == approx(effort)
     rent = DELTA * price - effort - price * (R - 2 * R * 80 / K - effort)
-    assert sorted(state.shadow_prices.values()) == approx(sorted([price, rent]))
+    assert sorted(state.shadow_prices) == approx(sorted([price, rent]))
 
 
 def test_an_open_loop_game():
@@ -185,7 +184,9 @@ def test_an_open_loop_game():
     assert state.values["P"] == approx(stock)
     assert state.values["a"] == approx(1 - 0.01 * stock / (DELTA + 0.2))
     rate = (DELTA - np.sqrt(DELTA**2 + 4 * (0.2 * (DELTA + 0.2) + 0.03))) / 2
-    assert model.path(years=5).values["P"] == approx(stock + (1 - stock) * np.exp(rate * np.arange(5)), rel=1e-5)
+    assert model.path(years=5).values["P"].to_numpy() == approx(
+        stock + (1 - stock) * np.exp(rate * np.arange(5)), rel=1e-5
+    )
 
 
 @slow
@@ -247,3 +248,9 @@ def test_chattering_is_refused():
     model.regime("convex", maximize=model["F"] ** 2 * model["X"])
     with pytest.raises(SolveError, match="switch ever faster"):
         model.path("convex", years=5)
+
+
+@slow
+def test_a_coarse_tail_does_not_hide_the_steady_state():
+    state = fishery(80).with_parameters(delta=0.2, cost=0).steady_state()
+    assert state.values["X"] == approx(golden_stock(0.2, 0))

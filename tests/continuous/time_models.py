@@ -8,21 +8,14 @@ from harvestopt import Model
 R, K, COST, DELTA = 0.5, 100, 20, 0.05
 
 
-def fishery(initial=100, most=1, step=None):
-    """Gordon and Schaefer's. With a `step`, one year of a yearly model stands for so much time."""
+def fishery(initial=100, most=1):
+    """Gordon and Schaefer's."""
     model = Model("fishery")
-    delta = model.parameter("delta", DELTA)
-    cost = model.parameter("cost", COST)
+    model.discount(model.parameter("delta", DELTA))
     X = model.stock("X", initial, shadow_price="lam")
     F = model.control("F", (0, most))
-    rate = R * X * (1 - X / K) - F * X
-    if step:
-        model.discount(float(np.expm1(DELTA * step)))
-        model.next(X, X + step * rate)
-    else:
-        model.discount(delta)
-        model.change(X, rate)
-    model.regime("owner", maximize=(step or 1) * F * (X - cost))
+    model.change(X, R * X * (1 - X / K) - F * X)
+    model.regime("owner", maximize=F * (X - model.parameter("cost", COST)))
     return model
 
 
@@ -43,14 +36,18 @@ def mine(gain=lambda q: 8 * q - q**2 / 2, most=None):
     return model
 
 
-def pollution(spill=lambda time: 0):
-    """Linear and quadratic, with a `spill` that is a function of the time."""
+def pollution(spill=lambda time: 0, step=None):
+    """Linear and quadratic, with a `spill` by time. With a `step`, one year of a yearly model stands for so long."""
     model = Model("pollution")
-    model.discount(DELTA)
     S = model.stock("S", 50, shadow_price="lam")
     e = model.control("e", (0, None))
-    model.change(S, e - 0.1 * S + spill(model.time))
-    model.regime("planner", maximize=10 * e - e**2 / 2 - 0.01 * S**2)
+    if step:
+        model.discount(DELTA * step)
+        model.next(S, S + step * (e - 0.1 * S))
+    else:
+        model.discount(DELTA)
+        model.change(S, e - 0.1 * S + spill(model.time))
+    model.regime("planner", maximize=(step or 1) * (10 * e - e**2 / 2 - 0.01 * S**2))
     return model
 
 

@@ -116,7 +116,7 @@ class MaximumPrinciple:
             interest = np.append(0, self.integrals(formula(point.spec.discount)).cumsum())
             flows = self.between.now.value(gain) * np.exp(-np.interp(self.between.times, point.times, interest))
             objective = flows @ self.weights.ravel()
-            size = np.abs(flows) @ self.weights.ravel() + point.flow[0] * point.pace
+            size = np.abs(flows) @ self.weights.ravel() + _FLOOR * point.flow[0] * point.pace
         return residuals | {"objective": np.ravel((objective - result.objective) / size)}
 
     def costate_misses(self, name: str) -> Array:

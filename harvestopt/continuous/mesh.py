@@ -14,7 +14,7 @@ from harvestopt.continuous.forcing import following_time
 from harvestopt.continuous.junctions import BESIDE, FAINT, SHORTEST, Arc, Junction
 from harvestopt.continuous.piecewise import Start
 from harvestopt.continuous.plan import MeshPlan, Task
-from harvestopt.continuous.radau import ORDER, TO_EDGE
+from harvestopt.continuous.radau import NODES, ORDER, TO_EDGE, basis
 from harvestopt.numerics.compiled import Array, Mask
 from harvestopt.paths.optimization.tolerances import NEAR
 
@@ -87,6 +87,16 @@ def has_cusp(plan: MeshPlan) -> Mask:
     prices = plan.path.prices
     is_narrowest = plan.path.widths < 10 * _NARROWEST * plan.task.pace
     return is_narrowest[:, None] & (np.ptp(prices, axis=1) > 1e-4 * np.abs(prices).max(axis=1))
+
+
+def has_lump(plan: MeshPlan) -> Mask:
+    """By element and rule, where a node of a `plan` holds a lump that is paid at one moment, and is no price by year.
+
+    A rule on the stocks has one where it ends, or wherever else it makes a stock's price jump.
+    """
+    prices = plan.path.rule_prices
+    bends = prices[:, -1] - np.einsum("p,epr->er", basis(NODES[-1:], NODES[:-1])[0], prices[:, :-1])
+    return np.asarray(np.abs(bends) > 0.02 * np.abs(prices).max(axis=1))
 
 
 def errors_of(plan: MeshPlan, junctions: Sequence[Junction]) -> Array:

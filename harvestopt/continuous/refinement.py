@@ -12,7 +12,7 @@ import numpy as np
 
 from harvestopt.continuous.junctions import FAINT, IDLE, Arc, Junction, arcs_of, convex_switches, junctions_of
 from harvestopt.continuous.local_solve import solved_on
-from harvestopt.continuous.mesh import finer, has_cusp, noise, stretched
+from harvestopt.continuous.mesh import finer, has_cusp, has_lump, noise, stretched
 from harvestopt.continuous.piecewise import Priced, Side
 from harvestopt.continuous.plan import MeshPlan
 from harvestopt.continuous.radau import NODES
@@ -88,8 +88,8 @@ class Refined:
             np.where(np.ptp(np.nan_to_num(low), axis=1), -np.inf, low[:, 0]),
             np.where(np.ptp(np.nan_to_num(high), axis=1), np.inf, high[:, 0]),
         )
-        prices = np.where(plan.loose[elements], np.nan, np.hstack([own.prices, own.rule_prices]))
-        prices[:, :n][has_cusp(plan)[elements]] = np.nan
+        is_unknown = plan.loose | np.hstack([has_cusp(plan), has_lump(plan)])
+        prices = np.where(is_unknown[elements], np.nan, np.hstack([own.prices, own.rule_prices]))
         return Priced(values[:, :n], values[:, n:], prices=prices[:, :n], rule_prices=prices[:, n:])
 
     def start(self, times: Array) -> Priced:

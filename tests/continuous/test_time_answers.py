@@ -254,3 +254,12 @@ def test_chattering_is_refused():
 def test_a_coarse_tail_does_not_hide_the_steady_state():
     state = fishery(80).with_parameters(delta=0.2, cost=0).steady_state()
     assert state.values["X"] == approx(golden_stock(0.2, 0))
+
+
+@slow
+def test_the_lump_at_the_end_of_a_floor_is_no_price_by_year():
+    model = fishery()
+    by_year = model.with_rule("floor", "X >= 80").steady_state().shadow_prices.iloc[1]
+    path = model.with_rule("floor", "X >= 80", years=(0, 3)).path(years=4, step=0.002)
+    assert path.shadow_prices.iloc[:, 1].loc[1:].dropna().to_numpy() == approx(by_year, rel=1e-3)
+    assert path.check().passed

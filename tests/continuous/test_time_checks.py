@@ -46,7 +46,7 @@ def staying(stock, control):
 
 
 def search_of(model, years):
-    return PathSearch(Dynamics(pose(model._spec), Settings()), years, True)
+    return PathSearch(Dynamics(pose(model._spec), Settings()), float(years), True)
 
 
 @pytest.mark.parametrize("horizon", [(None,), (4,), (4, "free")])

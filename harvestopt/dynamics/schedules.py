@@ -7,7 +7,7 @@ since NumPy is slow along a short last axis.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -141,6 +141,12 @@ def _retimed(shares: Array, at_end: bool) -> Iterator[Array]:
         for end, step in product((rests[i + 1], rests[-1]), (-1, 1)):
             before, during, after = np.split(shares, [rests[i], end + 1])
             yield np.concatenate([before, np.roll(during, step, axis=0), after])
+
+    # The years from one pulse to the next repeat for ever: as they are, or with a year more or less of the pulse.
+    starts = rests[np.flatnonzero(np.diff(rests) > 1)] + 1
+    for first, last in pairwise(starts[:_MOVED]):
+        for cycle in (shares[first:last], shares[first + 1 : last], shares[[first, *range(first, last)]]):
+            yield np.concatenate([shares[:first], np.resize(cycle, shares[first:].shape)])
 
     # The heaviest harvest of the plan's middle years becomes a pulse, with each period and in each phase.
     middle = shares[years // 8 : years // 2 + 1]

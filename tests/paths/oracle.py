@@ -31,7 +31,7 @@ def lower_bounds(case):
 def lower_bound(case, fineness=1.0):
     """The present value of a feasible endless plan that is close to the best."""
     if case.shock:
-        return expected_value(case, fineness)
+        return converged_value(case, fineness)
     if len(case.stocks) not in NODES:
         return best_shot(case)
     # On the grid, a penalty enforces the floors.
@@ -46,7 +46,17 @@ def lower_bound(case, fineness=1.0):
     return max(worths)
 
 
-def expected_value(case, fineness=1.0):
+def converged_value(case, fineness):
+    """The expected value on a grid that is doubled until the value moves by less than 10⁻⁵, or four times."""
+    value = expected_value(case, fineness / 2)
+    for factor in (1, 2, 4, 8):
+        before, value = value, expected_value(case, factor * fineness)
+        if abs(case.shortfall(before, [value])) < 1e-5:
+            break
+    return value
+
+
+def expected_value(case, fineness):
     """The highest expected present value of one stock under a shock, by policy iteration.
 
     V is linear between nodes, and so is its expectation as a function of the escapement. The shares are chosen on a

@@ -61,6 +61,7 @@ ONCE_FAILED = [
     ("many", 6000),  # a light cull that only just takes a pest below its threshold
     ("many", 8238),  # the same with a full year before it
     ("many", 8246),  # pulses that are each better a year apart
+    ("many", 9023),  # rests in a long harvest, whose best period no known cycle has
 ]
 SLOW = [
     *(("one", seed) for seed in range(3, 15)),

@@ -138,7 +138,7 @@ def _coarseness(study: Study, plan: Plan) -> Iterator[Notice]:
     """
     search = plan.search
     rivals = (search.optima or 1) - 1
-    has_many_timings = rivals > 1 and not plan.free_end and fluctuates(plan)
+    has_many_timings = not plan.free_end and fluctuates(plan)
     is_misjudged = search.grid_value is not None and abs(plan.shortfall(search.grid_value)) > _COARSE
     is_coarse = len(search.grid) > FINE or (len(search.grid) == FINE and (has_many_timings or is_misjudged))
     if rivals and is_coarse and not search.sufficient:

@@ -62,6 +62,7 @@ ONCE_FAILED = [
     ("many", 8238),  # the same with a full year before it
     ("many", 8246),  # pulses that are each better a year apart
     ("many", 9023),  # rests in a long harvest, whose best period no known cycle has
+    ("many", 9016),  # late pulses on which IPOPT spends the iterations of its first window
 ]
 SLOW = [
     *(("one", seed) for seed in range(3, 15)),

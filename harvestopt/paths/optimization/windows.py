@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from harvestopt.deadline import seconds_left
+from harvestopt.deadline import is_late, seconds_left
 from harvestopt.model.discounting import Discounting
 from harvestopt.numerics.compiled import Array, Mask
 from harvestopt.numerics.solvers.request import Attempt, Scales
@@ -39,6 +39,7 @@ def run_in_windows(
     for ahead in (2, len(edges)):
         moved = x
         duals = np.zeros(len(instance.order))
+        unfinished = None
         for i, first in enumerate(edges[:-1]):
             parameters, bounds, is_open = _window(instance, moved, p, first, edges[min(i + ahead, len(edges) - 1)])
             weight = instance.weights[instance.dates == first].max(initial=0) or 1
@@ -48,11 +49,15 @@ def run_in_windows(
             )
             moved = attempt.x
             duals = np.where(is_open, attempt.duals / instance.weights, duals)
-            if attempt.status != "optimal" and not attempt.has_stalled:
+            if attempt.status == "optimal" or attempt.has_stalled:
+                continue
+            # IPOPT can spend its iterations on late years that are not concave, which the next window solves anyway.
+            if attempt.status != "limit" or unfinished or is_late():
                 break
+            unfinished = attempt
         if attempt.status != "infeasible" or not first or ahead >= len(edges) - 1:
             break
-    return replace(attempt, duals=duals)
+    return replace(unfinished or attempt, x=moved, duals=duals)
 
 
 def _edges(discounting: Discounting, stakes: Array) -> list[int]:

@@ -65,7 +65,7 @@ class ConditionDeclarations(Basics):
             It has a meaning only in a condition.
         """
         above = checks.find(self._spec, "quantity", quantity, self._spec.quantities)
-        below = checks.find(self._spec, "stock or control", variable, {**self._spec.stocks, **self._spec.controls})
+        below = checks.find(self._spec, "stock or control", variable, self._spec.variables)
         return symbols.condition_symbol(f"∂{above.name}/∂{below.name}")
 
     def condition(
@@ -93,7 +93,7 @@ class ConditionDeclarations(Basics):
             of = of.local_name
         if isinstance(of, str):
             of = {stock.price: stock.name for stock in spec.stocks.values()}.get(of, of)
-        variable = checks.find(spec, "stock, stock's price or control", of, {**spec.stocks, **spec.controls})
+        variable = checks.find(spec, "stock, stock's price or control", of, spec.variables)
         names = None
         if regimes is not None:
             listed: Any = regimes

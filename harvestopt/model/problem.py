@@ -169,8 +169,7 @@ def _numbers(spec: Spec, mistakes: list[str]) -> tuple[Values, dict[str, float],
     rates: ByYear = ()
     # A bad parameter would spoil all that is computed from it.
     if len(mistakes) == before:
-        variables: list[Stock | Control] = [*spec.stocks.values(), *spec.controls.values()]
-        for variable in variables:
+        for variable in spec.variables.values():
             with _noting(mistakes, variable.place):
                 _check_variable(variable, values)
                 if isinstance(variable, Stock):
@@ -221,8 +220,7 @@ def _not_in_continuous_time(spec: Spec) -> Iterator[str]:
 def uses_time(problem: Problem) -> bool:
     """Whether any formula or bound of a continuous `problem` depends on the time itself."""
     spec = problem.spec
-    variables: list[Stock | Control] = [*spec.stocks.values(), *spec.controls.values()]
-    bounds = (bound for variable in variables for bound in variable.bounds if bound is not None)
+    bounds = (bound for variable in spec.variables.values() for bound in variable.bounds if bound is not None)
     return any(spec.time in leaves(each) for each in (*problem.formulas, *problem.regime.fix.values(), *bounds))
 
 

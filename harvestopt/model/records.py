@@ -50,6 +50,11 @@ class Parameter(Declared):
     source: str = ""
     bounds: tuple[float | None, float | None] = (None, None)
 
+    @property
+    def is_formula(self) -> bool:
+        """Whether its value is an expression in other parameters."""
+        return not isinstance(self.value, int | float | tuple)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Stock(Declared):
@@ -306,6 +311,11 @@ class Spec:
         return [*self.stocks.values(), *self.rules.values()]
 
     @property
+    def variables(self) -> dict[str, Stock | Control]:
+        """The stocks and the controls."""
+        return {**self.stocks, **self.controls}
+
+    @property
     def equations(self) -> list[Expr]:
         """The formula of each of next year's stocks."""
         return [stock.next for stock in self.stocks.values()]
@@ -313,7 +323,7 @@ class Spec:
     @property
     def symbols(self) -> dict[str, Expr]:
         """The symbol of each parameter, stock, control and quantity."""
-        named: dict[str, Any] = {**self.parameters, **self.stocks, **self.controls, **self.quantities}
+        named: dict[str, Any] = {**self.parameters, **self.variables, **self.quantities}
         return {name: record.symbol for name, record in named.items()}
 
     def __reduce__(self) -> tuple[Any, ...]:

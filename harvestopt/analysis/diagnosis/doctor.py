@@ -163,7 +163,7 @@ class _SteadyYear:
             self.model.add_component(name, Param(initialize=self.values[name], mutable=True, within=Reals))
         self.free = [*spec.stocks, *problem.choices]
         for name in self.free:
-            self._add(name, (spec.stocks.get(name) or spec.controls[name]).bounds)
+            self._add(name, spec.variables[name].bounds)
 
         defined = {**problem.regime.fix, **{name: q.symbol.expr for name, q in spec.quantities.items()}}
         order = in_order(defined, "The quantities and fixed policies", through=False)

@@ -191,7 +191,7 @@ class Elastic:
                 years[limit.row] = dates.tolist()
         bounds = []
         columns = [*instance.stocks.T, *instance.controls.T]
-        for name, column in zip([*spec.stocks, *spec.controls], columns, strict=True):
+        for name, column in zip(spec.variables, columns, strict=True):
             bounds += [f"{name} >= {bound:.12g}" for bound in low[column[duals[column] < -_BINDING]][:1]]
             bounds += [f"{name} <= {bound:.12g}" for bound in high[column[duals[column] > _BINDING]][:1]]
         is_met = attempt.x[np.append(self.slacks, self.shifts)].max(initial=0) < TOLERANCE

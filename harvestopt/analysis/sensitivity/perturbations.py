@@ -108,7 +108,7 @@ def perturbations(study: Study, names: list[str]) -> list[Perturbation]:
     def chain_rule(slopes: dict[str, Array], moved: dict[str, Array]) -> Array:
         return sum((slopes[name] * moved[name] for name in slopes if name in moved), np.zeros(len(by_year)))
 
-    formulas = {name: p.value for name, p in spec.parameters.items() if not isinstance(p.value, int | float | tuple)}
+    formulas = {name: p.value for name, p in spec.parameters.items() if p.is_formula}
     defined = {name: partials(formulas[name]) for name in in_order(formulas, "The parameters")}
     initial = [partials(stock.initial) for stock in spec.stocks.values()]
     discount = partials(spec.discount)

@@ -52,7 +52,7 @@ class Studies:
 def _plain_parameters(problem: Problem) -> set[str]:
     """The parameters of a `problem` that are numbers, and that no other number or bound is computed from."""
     spec = problem.spec
-    plain = {name for name, each in spec.parameters.items() if isinstance(each.value, int | float | tuple)}
+    plain = {name for name, each in spec.parameters.items() if not each.is_formula}
     formulas = [spec.discount, *problem.regime.fix.values()]
     formulas += [each.value for name, each in spec.parameters.items() if name not in plain]
     formulas += [each for stock in spec.stocks.values() for each in (stock.initial, *stock.bounds)]

@@ -17,7 +17,7 @@ from harvestopt.paths.optimization.record import SolutionRecord
 
 def _names(game: Problem) -> list[str]:
     spec = with_gains(game).spec
-    return [*spec.stocks, *spec.controls, *spec.quantities, *prices_by_player(game)]
+    return [*spec.variables, *spec.quantities, *prices_by_player(game)]
 
 
 class GameSweeper(PointSweeper):

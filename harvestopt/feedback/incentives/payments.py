@@ -162,7 +162,7 @@ class _PaymentSearch:
         same = _SAME
         if self.unpaid.regime.is_feedback_game or self.toward.regime.is_feedback_game:
             same = _SAME_ON_A_GRID
-        names = [*self.unpaid.spec.stocks, *self.unpaid.spec.controls]
+        names = self.unpaid.spec.variables
         found = [outcome.values[name] for name in names]
         wanted = [self.target.values[name] for name in names]
         return np.allclose(found, wanted, rtol=same, atol=0.1 * same * self.sizes)

@@ -86,7 +86,7 @@ class Incentives(Result):
     def _states(self) -> dict[str, dict[str, float]]:
         """The target's gain, the stocks and the controls, in each of the three steady states."""
         record = self._record
-        names = [*record.unpaid.spec.stocks, *record.unpaid.spec.controls]
+        names = record.unpaid.spec.variables
         states = {}
         for key in ("before", "after", "target"):
             values = getattr(record, key).values

@@ -48,7 +48,7 @@ class Lagrangian(Algebra):
         definitions = {name: formula(quantity.symbol.expr) for name, quantity in spec.quantities.items()}
         definitions |= {name: formula(policy) for name, policy in regime.fix.items()}
         definitions[RHO] = 1 / (1 + formula(spec.discount))
-        super().__init__(definitions, {*spec.stocks, *spec.controls}, set(regime.given))
+        super().__init__(definitions, set(spec.variables), set(regime.given))
         following = {name: formula(stock.next) for name, stock in spec.stocks.items()}
         for total in totals:
             terms = (formula(weight) * sp.Symbol(name) for name, weight in total.weights.items())

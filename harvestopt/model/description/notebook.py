@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any
 
 import sympy as sp
 from sympy.core.parameters import distribute
@@ -12,7 +11,7 @@ from harvestopt.model.conditions.algebra import formula
 from harvestopt.model.description.mathematics import Equation, equation_latex
 from harvestopt.model.description.result import rule_years
 from harvestopt.model.expressions import text
-from harvestopt.model.records import Expr, Regime, Rule, Spec
+from harvestopt.model.records import Declared, Expr, Regime, Rule, Spec
 
 
 def model_markdown(spec: Spec) -> str:
@@ -22,9 +21,10 @@ def model_markdown(spec: Spec) -> str:
         parts.append(title)
         if lines:
             parts.append(f"$$\n{_aligned(lines)}\n$$")
-    variables: list[Any] = [*spec.stocks.values(), *spec.controls.values()]
     states = spec.kind.states(spec)
-    rows = [(r, "stock" if r.name in states else "control") for r in variables]
+    rows: list[tuple[Declared, str]] = [
+        (r, "stock" if r.name in states else "control") for r in spec.variables.values()
+    ]
     rows += [(p, _value(p.value)) for p in spec.parameters.values()]
     table = [
         f"| ${symbol_latex(r.name)}$ | {_plain(what)} | {_plain(r.unit)} | {_plain(r.label or r.doc)} |"

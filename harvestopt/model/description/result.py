@@ -179,7 +179,7 @@ def describe(problems: Sequence[Problem]) -> dict[str, Any]:
 
 def _parameter_data(parameter: Parameter, values: tuple[float, ...]) -> dict[str, Any]:
     formula = None
-    if not isinstance(parameter.value, int | float | tuple):
+    if parameter.is_formula:
         formula = text(parameter.value)
     value = list(values) if len(values) > 1 else values[0]
     return about(parameter, value=value, formula=formula, bounds=list(parameter.bounds), source=parameter.source)

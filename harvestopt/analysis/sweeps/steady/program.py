@@ -54,8 +54,8 @@ class ParametricProgram:
         """The function from a point to the long-run value of every parameter, and to the discount rate."""
         problem = self.base.problem
         parameters = problem.spec.parameters.values()
-        plain = [each for each in parameters if isinstance(each.value, int | float | tuple)]
-        derived = [(each.symbol, each.value) for each in parameters if not isinstance(each.value, int | float | tuple)]
+        plain = [each for each in parameters if not each.is_formula]
+        derived = [(each.symbol, each.value) for each in parameters if each.is_formula]
         outputs = [[each.symbol for each in parameters], [problem.spec.discount]]
         formulas = translate(outputs, (), [each.symbol for each in plain], derived)
         point = ca.SX.sym("point", len(self.design.names))

@@ -39,8 +39,8 @@ def refuse_unfit(shocks: Shocks) -> None:
                 without=Option(f'without("{rule.name}")', f"--without {rule.name}"),
                 limit=_LIMIT,
             )
-    for name, record in {**spec.stocks, **spec.controls}.items():
-        if used := [p for bound in record.bounds if bound is not None for p in sorted(leaves(bound) & random)]:  # type: ignore[attr-defined]
+    for name, record in spec.variables.items():
+        if used := [p for bound in record.bounds if bound is not None for p in sorted(leaves(bound) & random)]:
             raise InputError(
                 f"{title}: a bound of {name} depends on {listed(used)}, which is drawn only after the controls are "
                 "chosen. Give the bound a parameter of its own, with no shock."

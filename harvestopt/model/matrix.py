@@ -1,7 +1,5 @@
 """Write a model file for a stage-structured species from its projection matrix."""
 
-import csv
-import io
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from harvestopt.errors import InputError
+from harvestopt.io.output.spreadsheet import Cell, csv_text
 from harvestopt.io.tables.grid import CellGrid, read_grid
 from harvestopt.io.tables.numbers import is_number
 from harvestopt.model.births import birth_rows, overfull
@@ -187,7 +186,7 @@ def _table(projection: Projection, stages: dict[int, str]) -> str:
     shares = np.abs(vectors[:, roots.real.argmax()])
     # Keeping an animal costs a tenth of what it adds. With no cost, a stage that never dies would pile up.
     cost = float(f"{surplus / 10:.1g}")
-    rows: list[tuple[object, ...]] = [
+    rows: list[tuple[Cell, ...]] = [
         ("name", "value", "unit", "doc", "source", "min", "max"),
         ("delta", min(cost * 2, 0.02), "1/year", "discount rate", "placeholder", 0, ""),
         ("K", 1000, "animals", "most young that the range can raise", "placeholder", 1e-9, ""),
@@ -202,6 +201,4 @@ def _table(projection: Projection, stages: dict[int, str]) -> str:
     for i, j in np.argwhere(matrix).tolist():
         doc = f"from {stages[j + 1]} to {stages[i + 1]}"
         rows.append((f"a_{i + 1}_{j + 1}", float(matrix[i, j]), "", doc, "the projection matrix", 0, ""))
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue()
+    return csv_text(rows)

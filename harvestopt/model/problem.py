@@ -100,23 +100,18 @@ def from_year(problem: Problem, year: int, stocks: Iterable[float]) -> Problem:
     Year 0 itself keeps the problem's own initial stocks. A rule on the stocks alone no longer binds in the first year,
     since no choice can change them by then.
     """
-    rules: list[Rule] = []
-    for rule in problem.rules:
-        if rule.years == "end":
-            continue
+    later = shifted(problem, year, problem.initial)
+    rules = []
+    for rule in later.rules:
+        assert rule.years != "end"
         first, last = rule.years
-        if variables_of(problem, rule) & problem.spec.controls.keys():
-            earliest = 0
-        else:
-            earliest = 1
-        if last is not None:
-            last -= year
-        if last is None or last >= earliest:
-            rules.append(replace(rule, years=(max(first - year, earliest), last)))
-    values = {name: series[min(year, len(series) - 1) :] for name, series in problem.values.items()}
+        if first or variables_of(problem, rule) & problem.spec.controls.keys():
+            rules.append(rule)
+        elif last != 0:
+            rules.append(replace(rule, years=(1, last)))
     if year:
-        problem = problem.starting_at(stocks)
-    return replace(problem, rules=tuple(rules), values=values, early_rates=problem.early_rates[year:])
+        later = later.starting_at(stocks)
+    return replace(later, rules=tuple(rules))
 
 
 def shifted(problem: Problem, first: int, stocks: Mapping[str, float]) -> Problem:

@@ -185,19 +185,13 @@ def _refuse_impossible(rule: GreedyRule, run: Run) -> None:
 def long_run(problem: Problem, rule: GreedyRule, survey: Survey) -> SolutionRecord:
     """The steady state or the cycle to which a `problem`'s `rule` leads, while its states stay as they start."""
     feasible = rule.feasible
-    stocks = feasible.transition.initial[None]
-    first = 0
-    for _ in range(_STAGES):
-        years = _STAGE + max(feasible.last_change - first, 0)
-        run = simulate(feasible, rule.function.interpolated, stocks, years, first)
-        stocks = run.stocks[-1]
-        first += years
-        if period := period_of(run.stocks[:, 0], feasible.sizes.stocks):
+    for visited, first in rule.stages(feasible.transition.initial[None], _STAGE, _STAGES):  # noqa: B007
+        if period := period_of(visited[:, 0], feasible.sizes.stocks):
             break
     else:
         raise no_long_run(problem)
     # The table of the controls is a little off the rule itself, which now has the last word.
-    rule, run = _run(rule, feasible, stocks, first, period * max(40 // period, 2))
+    rule, run = _run(rule, feasible, visited[-1], first, period * max(40 // period, 2))
     stocks = np.where(np.abs(run.stocks[-1]) < 1e-9 * feasible.sizes.stocks, 0, run.stocks[-1])
     run = simulate(feasible, rule.policy, stocks, period, first)
     _refuse_impossible(rule, run)

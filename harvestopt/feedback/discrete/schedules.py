@@ -25,6 +25,7 @@ from harvestopt.dynamics.trajectory import Run, Trajectory
 from harvestopt.dynamics.transition import transition_of
 from harvestopt.errors import SolveError
 from harvestopt.feedback.discrete.records import LONGEST_CYCLE, no_long_run, period_of, record_of
+from harvestopt.feedback.policy.rule import endless
 from harvestopt.model.checks import check_whole
 from harvestopt.model.discrete import by_year, foreseen
 from harvestopt.model.records import Problem
@@ -328,9 +329,7 @@ def path(problem: Problem, settings: Settings, years: int, end: str) -> Solution
 def long_run(problem: Problem, settings: Settings) -> SolutionRecord:
     """The steady state or the cycle in which the best path of a `problem` ends, with IPOPT's `settings`."""
     years = problem.last_change + 6 * LONGEST_CYCLE
-    search = ScheduleSearch(
-        replace(problem, rules=tuple(rule for rule in problem.rules if rule.years != "end")), settings, years, False
-    )
+    search = ScheduleSearch(endless(problem), settings, years, False)
     whole = search.whole(years)
     period = period_of(np.column_stack([whole.values[name] for name in problem.spec.stocks]), search.sizes.stocks)
     if not period:

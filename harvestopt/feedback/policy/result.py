@@ -115,9 +115,13 @@ class FeedbackRule(Result):
         return row
 
     @property
+    def _initial(self) -> dict[str, Any]:
+        return self._one_row(self._record.survey.initial)
+
+    @property
     def present_value(self) -> float | None:
         """V at the initial stocks. None with no discounting."""
-        return self._one_row(self._record.survey.initial)["present_value"]
+        return self._initial["present_value"]
 
     @property
     def chosen(self) -> dict[str, float]:
@@ -132,12 +136,12 @@ class FeedbackRule(Result):
     @property
     def values(self) -> pd.Series:
         """The initial stocks, with the best controls and the quantities."""
-        return pd.Series(self._one_row(self._record.survey.initial)["values"])
+        return pd.Series(self._initial["values"])
 
     @property
     def shadow_prices(self) -> pd.Series:
         """∂V/∂stock at the initial stocks, and the prices of the rules."""
-        return pd.Series(self._one_row(self._record.survey.initial)["shadow_prices"])
+        return pd.Series(self._initial["shadow_prices"])
 
     @property
     def by_state(self) -> dict[str, dict[str, Any]]:
@@ -219,7 +223,7 @@ class FeedbackRule(Result):
             "model": certain.model,
             "regime": certain.regime,
             "unit": certain.unit,
-            **self._one_row(self._record.survey.initial),
+            **self._initial,
             "shadow_price_ranges": {name: ends[0] for name, ends in certain.ranges.items()},
             "rows": self.rows,
             "thresholds": self.thresholds,

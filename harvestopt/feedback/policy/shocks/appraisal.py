@@ -24,6 +24,11 @@ _YEARS = 120
 """The most years that are run, beyond the problem's last change. The later ones are taken to be like them."""
 
 
+def standard_error_of(values: Array) -> float:
+    """The standard error of the mean of some `values`."""
+    return float(values.std(ddof=1) / np.sqrt(len(values)))
+
+
 def appraised_runs(
     feasible: FeasibleSet,
     seed: int,
@@ -75,7 +80,7 @@ class Appraisal:
     @property
     def standard_error(self) -> float:
         """That of the `value`."""
-        return float(self.values.std(ddof=1) / np.sqrt(len(self.values)))
+        return standard_error_of(self.values)
 
     @property
     def is_precise(self) -> bool:

@@ -23,7 +23,7 @@ import numpy as np
 
 from harvestopt.dynamics.sizes import Sizes
 from harvestopt.dynamics.trajectory import Trajectory
-from harvestopt.feedback.policy.shocks.appraisal import FUTURES, Appraisal
+from harvestopt.feedback.policy.shocks.appraisal import FUTURES, Appraisal, standard_error_of
 from harvestopt.model.discrete import by_year, foreseen
 from harvestopt.model.expressions import leaves
 from harvestopt.model.records import Problem, Stock
@@ -106,7 +106,7 @@ class Relaxation:
             return Bound(np.inf, np.inf, None, False)
         gaps = np.nan_to_num(gaps, nan=np.nanmax(gaps))
         score = stdtrit(len(gaps) - 1, 0.975)
-        error = gaps.std(ddof=1) / np.sqrt(len(gaps))
+        error = standard_error_of(gaps)
         gap = float(gaps.mean() + score * error)
         upper = float(self.appraisal.value + gaps.mean() + score * (error + self.appraisal.standard_error))
         share = gap / self.appraisal.size if self.appraisal.size == abs(self.appraisal.value) else None

@@ -54,10 +54,7 @@ class FittedRule(GreedyRule):
         self.function = found.function
         self.appraisal = found.appraisal
         self.bound = found.bound
-        own = self.function.mean_gain
-        if feasible.problem.delta:
-            own = float(self.function.decide(feasible.transition.initial[None]).value[0])
-        self.offset = self.appraisal.value - own
+        self.offset = self.appraisal.value - self.initial_value()
         self.change = 2 * self.appraisal.standard_error / self.appraisal.size
         self.tolerance = 5 * AIM
         if not np.isfinite(self.bound.gap):

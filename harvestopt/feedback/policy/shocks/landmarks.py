@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from harvestopt.bellman.approximation import FINE
-from harvestopt.dynamics.simulator import simulate
 from harvestopt.feedback.policy.rule import VALUE, LongRun, Threshold
 from harvestopt.feedback.policy.shocks.rule import GreedyRule
 from harvestopt.numerics.compiled import Array
@@ -30,15 +29,13 @@ def _gaps(rule: GreedyRule, stocks: Array, others: Array) -> Array:
 
 def _resting(rule: GreedyRule, stocks: Array) -> Array:
     """For each row of `stocks`, where the rule comes to rest; NaN if it does not, or not on the grid."""
-    first = 0
-    for stage in range(1, _STAGES + 1):
-        end = rule.feasible.last_change + stage * _STAGE
-        *_, before, stocks = simulate(rule.feasible, rule.function.interpolated, stocks, end - first, first).stocks
-        first = end
-        gaps = _gaps(rule, stocks, before)
+    for visited, end in rule.stages(stocks, _STAGE, _STAGES):
+        *_, before, last = visited
+        gaps = _gaps(rule, last, before)
+        rests = (gaps < RECURRENT) & rule.covers(last, end)
         if (gaps < SAME).all():
             break
-    return np.where(((gaps < RECURRENT) & rule.covers(stocks, end))[:, None], stocks, np.nan)
+    return np.where(rests[:, None], last, np.nan)
 
 
 def long_runs(rule: GreedyRule) -> list[LongRun]:

@@ -1,6 +1,7 @@
 """The rule under chance, and its first year from any stocks: the controls, mean quantities, value and prices."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -75,6 +76,26 @@ class GreedyRule(OptimalRule):
     def policy(self, year: int, stocks: Array) -> Array:
         """The controls that `first_year` gives in a `year` at rows of `stocks`, as a policy for the simulator."""
         return self.function.greedy(year, stocks)
+
+    def initial_value(self) -> float:
+        """The function's value at the initial stocks, or with no discounting its mean gain, before the `offset`."""
+        if not self.feasible.problem.delta:
+            return self.function.mean_gain
+        return float(self.function.decide(self.feasible.transition.initial[None]).value[0])
+
+    def stages(self, stocks: Array, years: int, count: int) -> Iterator[tuple[Array, int]]:
+        """The interpolated rule's run from rows of `stocks` in year 0, as a `count` of stages of so many `years`.
+
+        Each gives its stocks by year and row, and the year in which it ends. The first also takes in the years that
+        differ from the long run.
+        """
+        first = 0
+        for stage in range(1, count + 1):
+            end = self.feasible.last_change + stage * years
+            visited = simulate(self.feasible, self.function.interpolated, stocks, end - first, first).stocks
+            yield visited, end
+            stocks = visited[-1]
+            first = end
 
     @abstractmethod
     def _on(self, futures: Futures) -> "GreedyRule":

@@ -12,6 +12,7 @@ from harvestopt.bellman.collocation import residuals
 from harvestopt.bellman.errors import quadrature_error, value_variance
 from harvestopt.dynamics.futures import RARE, SLIGHT, broken_share, sampled_stocks
 from harvestopt.dynamics.trajectory import Run
+from harvestopt.feedback.policy.shocks.appraisal import standard_error_of
 from harvestopt.feedback.policy.shocks.checks import ExpectedPoint, derived, stated
 from harvestopt.feedback.policy.shocks.rule import KINK, GreedyRule, SplineRule
 from harvestopt.model.conditions.lagrangian import Lagrangian
@@ -23,11 +24,6 @@ _RIVALLED = 250
 """The number of futures on which the wide grid's rule is tried."""
 
 
-def _standard_error(values: Array) -> float:
-    """The standard error of the mean of some `values`."""
-    return float(values.std(ddof=1) / np.sqrt(len(values)))
-
-
 class Trial(ABC):
     """A `rule` with its `runs` from the initial stocks. With no discounting, its values are mean yearly gains."""
 
@@ -35,18 +31,14 @@ class Trial(ABC):
     """The most stocks at which the conditions are tested."""
 
     def __init__(self, rule: GreedyRule, runs: Run) -> None:
-        function = rule.function
         self.rule = rule
         self.runs = runs
         self.earned = self._earned(self.runs, self.runs.stocks[-1])
         """What the rule earns in each future."""
-        self.promised = function.mean_gain
-        if rule.feasible.problem.delta:
-            self.promised = float(function.decide(self.runs.stocks[0, :1]).value[0])
-        self.promised += rule.offset
+        self.promised = rule.initial_value() + rule.offset
         self._usual = np.abs(self.runs.gains).mean()
         size = max(abs(self.promised), self._usual)
-        self.size = float(function.operator.size(size, yearly=not rule.feasible.problem.delta)) or 1.0
+        self.size = float(rule.function.operator.size(size, yearly=not rule.feasible.problem.delta)) or 1.0
         """The size of a value, or of a year's gain if that is larger."""
         self._tolerance = max(rule.tolerance, KINK)
 
@@ -60,7 +52,7 @@ class Trial(ABC):
     @cached_property
     def standard_error(self) -> float:
         """That of the mean of what the rule earns."""
-        return _standard_error(self.earned)
+        return standard_error_of(self.earned)
 
     def _sampled(self, check: str, miss: float, standard_error: float) -> Finding:
         """The finding on a `miss` that is a mean with some `standard_error`."""
@@ -68,7 +60,7 @@ class Trial(ABC):
 
     def _on_leads(self, leads: Array) -> Finding:
         """The finding on a rival that `leads` by so much in each future."""
-        return self._sampled("No better plan", max(leads.mean(), 0), _standard_error(leads))
+        return self._sampled("No better plan", max(leads.mean(), 0), standard_error_of(leads))
 
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
@@ -132,7 +124,7 @@ class SplineTrial(Trial):
         """The futures' own spread is too small if they have missed a rare loss."""
         years = 1 if self.rule.feasible.problem.delta else len(self.runs.gains)
         variance = value_variance(self.rule.function, self.runs) / len(self.earned) / years**2
-        return float(np.sqrt(np.fmax(variance, _standard_error(self.earned) ** 2)))
+        return float(np.sqrt(np.fmax(variance, standard_error_of(self.earned) ** 2)))
 
     def _of_approximation(self, residual: float, stocks: Array) -> Iterator[Finding]:
         function = self.rule.function

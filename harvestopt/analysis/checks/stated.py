@@ -21,7 +21,7 @@ from harvestopt.numerics.compiled import Array
 from harvestopt.wording import listed
 
 _CHECK = "Stated conditions"
-_NONE = "The model file states none for this regime."
+NONE_STATED = Finding(_CHECK, notes=("The model file states none for this regime.",))
 _DRAWS = 40
 """The number of random points round the solution. As many again have every symbol between 0.1 and 0.9."""
 _LONGEST_TERM = 400
@@ -75,7 +75,7 @@ class StatedCondition:
 def stated(point: SolutionPoint) -> Finding:
     """Test each stated condition at a `point`. A wrong formula fails even where the solution hides the slip."""
     if not point.problem.conditions:
-        return Finding(_CHECK, notes=(_NONE,))
+        return NONE_STATED
     residuals: dict[str, Array] = {}
     errors: dict[str, float] = {}
     notes = []
@@ -99,7 +99,7 @@ def stated(point: SolutionPoint) -> Finding:
 def stated_formulas(point: EvaluatedPoint) -> Finding:
     """Test each stated condition as a formula alone, for a `point` at which the derived conditions are tested."""
     if not point.problem.conditions:
-        return Finding(_CHECK, notes=(_NONE,))
+        return NONE_STATED
     matches = sorted(stated_conditions(point), key=lambda each: each.error)
     notes = [
         f"{each.condition.name} ({each.condition.place}) is not the derived formula.{_advice(point.problem, each)}"

@@ -162,9 +162,7 @@ def _heat(sample: _Sample, name: str) -> Panel:
 
     def draw(ax: Axes) -> None:
         mesh = ax.pcolormesh(*_grid(ax, sample, sample.numbers[name]), cmap="cividis", rasterized=True)
-        bar = ax.figure.colorbar(mesh, ax=ax)
-        bar.ax.tick_params(labelsize=8.5)
-        marks.measure(bar.ax.yaxis, sample.entries[name].unit)
+        marks.colour_bar(ax, mesh, sample.entries[name].unit)
 
     return Panel(named(name, sample.entries[name]), draw, 4)
 

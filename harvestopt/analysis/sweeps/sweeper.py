@@ -12,6 +12,7 @@ from harvestopt.dynamics.transition import transition_of
 from harvestopt.errors import InputError, SolveError
 from harvestopt.io.output.entry import Entry
 from harvestopt.model.checks import check_whole
+from harvestopt.model.discrete import hidden_names
 from harvestopt.model.expressions import text
 from harvestopt.model.records import MAX_YEARS, Expr, Problem
 from harvestopt.notices import Notice
@@ -116,6 +117,14 @@ class PointSweeper(Sweeper):
         """The pattern of the `result` of one point's `problem`."""
         low, high = map(np.asarray, transition_of(problem).control_bounds(0 if self._years else None))
         return pattern_of(problem, low, high, result.values)
+
+
+def reported_names(problem: Problem) -> list[str]:
+    """The values and the prices in the results of a `problem` with one decision maker."""
+    spec = problem.spec
+    hidden = hidden_names(spec)
+    prices = (record.price for record in problem.priced)
+    return [name for name in (*spec.variables, *spec.quantities, *prices) if name not in hidden]
 
 
 def stated(value: Expr) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 
 from harvestopt.analysis.checks.findings import SolutionChecks
 from harvestopt.analysis.sweeps.records import SweepRequest
-from harvestopt.analysis.sweeps.sweeper import PointSweeper
+from harvestopt.analysis.sweeps.sweeper import PointSweeper, reported_names
 from harvestopt.bellman.approximation import FINE
 from harvestopt.dynamics.transition import transition_of
 from harvestopt.errors import InputError, SolveError
@@ -17,7 +17,6 @@ from harvestopt.feedback.discrete import following, schedules
 from harvestopt.feedback.policy.rule import refuse_without_rule
 from harvestopt.feedback.policy.shocks.solve import surveyed_rule
 from harvestopt.model.checks import check_whole
-from harvestopt.model.discrete import hidden_names
 from harvestopt.model.records import MAX_YEARS, Problem
 from harvestopt.numerics.solvers.ipopt import Settings
 from harvestopt.paths.optimization.record import SolutionRecord
@@ -83,18 +82,11 @@ def checked(problem: Problem, settings: Settings, years: int, end: str) -> Itera
     yield solved(problem, settings, years, end).evidence.checks()
 
 
-def _names(problem: Problem) -> list[str]:
-    spec = problem.spec
-    prices = [*(stock.price for stock in spec.stocks.values()), *(rule.price for rule in problem.rules)]
-    hidden = hidden_names(spec)
-    return [name for name in (*spec.stocks, *spec.controls, *spec.quantities, *prices) if name not in hidden]
-
-
 class DiscreteSweeper(PointSweeper):
     """The long run or the path at each point of a `request`. Each point is solved by itself."""
 
     def __init__(self, request: SweepRequest) -> None:
-        super().__init__(request, _names)
+        super().__init__(request, reported_names)
         refuse_without_rule(self.problem)
         if self._years is None:
             _refuse_wandering(self.problem)

@@ -203,9 +203,8 @@ def _phase(record: PolicyRecord, portrait: Portrait, ax: Axes) -> None:
 def _map(record: PolicyRecord, portrait: Portrait, name: str, ax: Axes) -> None:
     x, y = portrait.axes
     values = portrait.answers[name].reshape(len(x), len(y))
-    bar = ax.figure.colorbar(ax.pcolormesh(x, y, values.T, cmap="viridis", shading="gouraud", rasterized=True), ax=ax)
-    marks.measure(bar.ax.yaxis, _unit(record, name))
-    bar.ax.tick_params(labelsize=8.5)
+    mesh = ax.pcolormesh(x, y, values.T, cmap="viridis", shading="gouraud", rasterized=True)
+    marks.colour_bar(ax, mesh, _unit(record, name))
     _frame(ax, record)
 
 

@@ -508,8 +508,9 @@ class Model(ContinuousDeclarations, Variants, Managing):
         if not self._spec.stocks:
             return Diagnostics(versions(), probe_routes(self._settings.options, self._settings.log), None)
         self.require("doctor")
-        refuse_game(pose(self._spec, regime), "doctor", "Choose a regime without players.")
-        refuse_discrete(pose(self._spec, regime), "doctor")
+        problem = pose(self._spec, regime)
+        refuse_game(problem, "doctor", "Choose a regime without players.")
+        refuse_discrete(problem, "doctor")
         diagnosis = diagnose(self._study(regime))
         return Diagnostics(versions(), probe_routes({}), diagnosis)
 

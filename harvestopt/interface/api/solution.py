@@ -106,8 +106,7 @@ class Solution(BaseSolution):
     def _with_evidence(self) -> SolutionRecord:
         """The record with the solver's objects. An unpickled solution gets them back by solving its problem again."""
         if self._result.evidence is None and self._solve_again:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", HarvestWarning)
+            with warnings.catch_warnings(action="ignore", category=HarvestWarning):
                 again = self._solve_again()
             if not math.isclose(again.objective, self.objective, rel_tol=_SAME_OPTIMUM, abs_tol=_SAME_OPTIMUM):
                 raise SolveError(

@@ -10,7 +10,7 @@ from harvestopt.io.output.blocks import Glossary, Name, Paragraph, Row, Table, w
 from harvestopt.io.output.notation import exact, exact_by_year
 from harvestopt.io.output.page import Bullets, PagePart, Passage
 from harvestopt.io.output.text import render
-from harvestopt.model.description.result import describe, description_blocks, rule_lines
+from harvestopt.model.description.result import describe, description_blocks, joined, rule_lines
 from harvestopt.model.expressions import text
 from harvestopt.model.records import Parameter, Problem, Spec
 from harvestopt.numerics.solvers.ipopt import Settings
@@ -40,7 +40,7 @@ def parameters(problem: Problem, original: Spec) -> Iterator[PagePart]:
         elif not isinstance(parameter.value, int | float):
             definition = f"= {written}"
         rows.append(
-            Row(Name(name), [cell], parameter.unit, _joined(parameter.doc or parameter.label, definition, source))
+            Row(Name(name), [cell], parameter.unit, joined(parameter.doc or parameter.label, definition, source))
         )
     unit = "" if problem.early_rates else " a year"
     yield Paragraph(f"The discount rate is {exact_by_year(problem.stated_rate)}{unit}.")
@@ -54,7 +54,7 @@ def stocks_and_rules(problem: Problem) -> Iterator[PagePart]:
     rows = [Row(Name(name), [exact(problem.initial[name])], s.unit, s.doc or s.label) for name, s in stocks.items()]
     yield Table("Initial stocks", ["", "value"], rows)
     rules = describe([problem])["rules"]
-    limits = [f"{rule.name}: {_joined(*rule_lines(rules[rule.name]))}" for rule in problem.rules]
+    limits = [f"{rule.name}: {joined(*rule_lines(rules[rule.name]))}" for rule in problem.rules]
     limits += [f"{name} is fixed at {text(policy)}" for name, policy in problem.regime.fix.items()]
     yield Bullets("plain", "Rules", limits)
 
@@ -64,7 +64,7 @@ def provenance(problem: Problem, settings: Settings, command: str) -> Iterator[P
     options = ", ".join(f"{name}={value}" for name, value in settings.options.items()) or "default options"
     facts = [
         ("Versions", ", ".join(f"{name} {version}" for name, version in versions().items())),
-        ("Solver", _joined(probe(settings.route, {}).version, f"route {settings.route}", options)),
+        ("Solver", joined(probe(settings.route, {}).version, f"route {settings.route}", options)),
     ]
     for file in filter(None, [problem.spec.file, *problem.spec.tables.values()]):
         with suppress(OSError):
@@ -84,7 +84,3 @@ def _written(parameter: Parameter) -> str:
     if isinstance(value, int | float):
         return exact(value)
     return text(value)
-
-
-def _joined(*parts: str) -> str:
-    return "; ".join(filter(None, parts))

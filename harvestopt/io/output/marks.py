@@ -112,6 +112,13 @@ def measure(axis: Any, label: str) -> None:
     axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
 
 
+def colour_bar(ax: Axes, mesh: Any, unit: str) -> None:
+    """Put the key to the colours of a `mesh` beside its axes, with their `unit`."""
+    bar = ax.figure.colorbar(mesh, ax=ax)
+    bar.ax.tick_params(labelsize=8.5)
+    measure(bar.ax.yaxis, unit)
+
+
 def years(ax: Axes, label: str = "year") -> None:
     """Give the x axis its `label` and ticks at whole years."""
     ax.set_xlabel(label, fontsize=9)

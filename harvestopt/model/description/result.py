@@ -243,7 +243,7 @@ def _priors(defaults: Record) -> Iterator[tuple[str, str]]:
             centre = prior.get("value", prior.get("is", "its value"))
             scale = " times the largest kill" if prior.get("per_kill") else ""
             words = f"{centre}{scale}, error {prior.get('error', 'none')}"
-            yield label.format(name), _joined(words, prior.get("source", ""))
+            yield label.format(name), joined(words, prior.get("source", ""))
 
 
 def about(record: Declared, **more: Any) -> dict[str, Any]:
@@ -268,7 +268,8 @@ def _between(low: str | None, high: str | None) -> str:
     return f"at most {high}" if high else ""
 
 
-def _joined(*phrases: str) -> str:
+def joined(*phrases: str) -> str:
+    """Those of some `phrases` that are not empty, with semicolons between."""
     return "; ".join(filter(None, phrases))
 
 
@@ -287,8 +288,8 @@ def _parameter(parameter: Record, sources: list[str]) -> list[str]:
         value = f"{parameter['formula']} = {value}"
     aside = _between(*(None if bound is None else exact(bound) for bound in parameter["bounds"]))
     if parameter["source"]:
-        aside = _joined(aside, f"source {sources.index(parameter['source']) + 1}")
-    line = _joined(value, parameter["doc"] or parameter["label"])
+        aside = joined(aside, f"source {sources.index(parameter['source']) + 1}")
+    line = joined(value, parameter["doc"] or parameter["label"])
     if aside:
         line += f" ({aside})"
     return [line]
@@ -298,7 +299,7 @@ def _stock(stock: Record) -> list[str]:
     start = f"starts at {stock['initial']:,.8g}"
     price = f"shadow price {stock['shadow_price']}"
     equation = f"rate of change: {stock['change']}" if "change" in stock else f"next year: {stock['next']}"
-    return [_meaning(stock), _joined(start, _between(*stock["bounds"]), price), equation]
+    return [_meaning(stock), joined(start, _between(*stock["bounds"]), price), equation]
 
 
 def _state(state: Record) -> list[str]:
@@ -311,8 +312,8 @@ def _state(state: Record) -> list[str]:
 
 def _control(control: Record) -> list[str]:
     if control.get("options"):
-        return [_joined(_meaning(control), f"one of {', '.join(map(exact, control['options']))}")]
-    return [_joined(_meaning(control), _between(*control["bounds"]) or "no bounds")]
+        return [joined(_meaning(control), f"one of {', '.join(map(exact, control['options']))}")]
+    return [joined(_meaning(control), _between(*control["bounds"]) or "no bounds")]
 
 
 def _quantity(quantity: Record) -> list[str]:

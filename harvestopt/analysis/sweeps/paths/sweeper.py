@@ -15,7 +15,7 @@ from harvestopt.analysis.sweeps.paths.rows import RowMaker
 from harvestopt.analysis.sweeps.paths.switches import SwitchSearch
 from harvestopt.analysis.sweeps.records import FEW, Chunk, SweepRequest
 from harvestopt.analysis.sweeps.screening import can_confirm
-from harvestopt.analysis.sweeps.sweeper import Sweeper
+from harvestopt.analysis.sweeps.sweeper import Sweeper, reported_names
 from harvestopt.model.shocks import ignored
 from harvestopt.notices import Notice
 from harvestopt.paths.optimization.study import Study
@@ -40,9 +40,8 @@ class PathSweeper(Sweeper):
         years = study.check_years(request.options["years"])
         self.finder = PathFinder(self.study, years, self.end())
         self.notices = tuple(ignored(spec))
-        prices = [stock.price for stock in spec.stocks.values()] + [rule.price for rule in self.problem.rules]
         final = [f"{name}.final" for name in spec.stocks]
-        self.columns = ("objective", "present_value", *spec.stocks, *spec.controls, *spec.quantities, *prices, *final)
+        self.columns = ("objective", "present_value", *reported_names(self.problem), *final)
         self._line = len(self.design.axes[-1]) if self.design.has_lines else 1
         self._seeks_switches = self.design.grid and len(self.design.names) == 1 and bool(self.problem.choices)
         if self.finder.end != "free":

@@ -9,7 +9,7 @@ import sympy as sp
 
 from harvestopt.analysis.checks.findings import Finding, worst
 from harvestopt.analysis.checks.first_order import TOLERANCE
-from harvestopt.analysis.checks.stated import stated_conditions
+from harvestopt.analysis.checks.stated import NONE_STATED, stated_conditions
 from harvestopt.bellman.newton import PricedDecision
 from harvestopt.feedback.policy.shocks.rule import GreedyRule
 from harvestopt.model.conditions.algebra import Evaluator, Formula, formula
@@ -180,7 +180,7 @@ def stated(points: list[ExpectedPoint]) -> Finding:
     """The author's conditions at some `points`, in expectation. A wrong formula fails even if the numbers hide it."""
     problem = points[0].problem
     if not problem.conditions:
-        return Finding("Stated conditions", notes=("The model file states none for this regime.",))
+        return NONE_STATED
     misses: dict[str, list[float]] = {}
     notes = []
     for match in stated_conditions(points[0]):

@@ -27,6 +27,9 @@ from harvestopt.paths.optimization.terminal import Plan
 
 _SHIFT = 5e-4
 """The share of a parameter by which it is moved."""
+_FAINT = 1e-6
+_LARGE = 1e-3
+"""A shift should change the figures by a share of their sizes that lies between these two."""
 _KINK = 0.05
 """The derivatives from the two sides differ by this share at a kink."""
 _NOISE = 1e-8
@@ -68,22 +71,32 @@ def jacobian(result: SolutionRecord, names: Sequence[str]) -> Jacobian:
         )
 
     base = numbers(problem)
-    parameters = {name: problem.values[name][-1] for name in names}
+    sizes = np.abs(sizes)
+    # Only the totals and the stocks cannot jump, and so they alone can show that a shift is too large.
+    limits = np.where([name in problem.initial for name, _ in keys] & (sizes > 0), sizes, np.inf)
+    limits[: len(totals)] = sizes[: len(totals)] + evidence.solution.plan.stake
     columns = []
-    for name, value in parameters.items():
-        shift = _SHIFT * (abs(value) or 1e-2)
-        moved = [_moved(problem, name, sign * shift) for sign in (-1, 1)]
-        left, right = (
-            sign * (numbers(each) - base) / shift if each else base * np.nan
-            for sign, each in zip((-1, 1), moved, strict=True)
-        )
-        noise = _NOISE * np.abs(sizes) / shift
+    for name in names:
+        size = np.abs(problem.values[name]).max()
+        shift = _SHIFT * (size or 1e-2)
+        # A parameter at 0 has no size to go by, and so its shift is sought. Any other is widened at most once.
+        for tries_left in reversed(range(2 if size else 5)):
+            moved = [_moved(problem, name, sign * shift) for sign in (-1, 1)]
+            changes = np.array([numbers(each) - base if each else base * np.nan for each in moved])
+            is_large = not size and (np.isnan(changes).all() or (np.abs(changes) > _LARGE * limits).any())
+            is_faint = not ((np.abs(changes) > _FAINT * sizes) & (sizes > 0)).any()
+            if not (tries_left and (is_large or is_faint)):
+                break
+            shift *= 1e-2 if is_large else 1e2
+        left, right = changes * [[-1], [1]] / shift
+        noise = _NOISE * sizes / shift
         is_kink = np.abs(right - left) > _KINK * np.abs(right + left) + 100 * noise
         statuses = np.select([is_kink, np.isnan(left + right)], [KINK, JUMP if all(moved) else ONE_SIDED], SMOOTH)
         sides = np.where(statuses == SMOOTH, (left + right) / 2, [left, right])
         columns.append((*np.where(np.abs(sides) < noise, 0, sides), statuses))
     kept = ~np.isnan(reported)
     left, right, statuses = (np.transpose(part)[kept] for part in zip(*columns, strict=True))
+    parameters = {name: problem.values[name][-1] for name in names}
     return Jacobian(result, parameters, list(compress(keys, kept)), reported[kept], left, right, statuses)
 
 

@@ -263,3 +263,16 @@ def test_the_lump_at_the_end_of_a_floor_is_no_price_by_year():
     path = model.with_rule("floor", "X >= 80", years=(0, 3)).path(years=4, step=0.002)
     assert path.shadow_prices.iloc[:, 1].loc[1:].dropna().to_numpy() == approx(by_year, rel=1e-3)
     assert path.check().passed
+
+
+@pytest.mark.parametrize(("tax", "unit"), [(0, 1e-4), ([1, 0], 1e-3), (1, 1e-5), (0, 1e6)])
+def test_the_sensitivity_to_a_tax_does_not_depend_on_its_unit(tax, unit):
+    model = pollution()
+    S, e = model["S"], model["e"]
+    levy = unit * model.parameter("tax", tax, bounds=(0, None))
+    model.regime("taxed", maximize=(10 - levy) * e - e**2 / 2 - 0.01 * S**2)
+    slopes = model.path("taxed", years=1).sensitivities("tax").derivatives["tax"]
+    # The first emissions are the long run's, less a share of the stock's gap to its own long run.
+    rate = (DELTA - np.sqrt(DELTA**2 + 4 * (0.1 * (DELTA + 0.1) + 0.02))) / 2
+    stock = -1 / (0.1 + 0.02 / (DELTA + 0.1))
+    assert slopes["e", 0] == approx(-rate * stock * unit, rel=2e-3)

@@ -21,16 +21,18 @@ _MOST_ELEMENTS = 3000
 
 @np.errstate(all="ignore")
 def following_time(task: Task, edges: Array) -> Array:
-    """Some `edges`, with each element halved until its nodes integrate the gain and the rates of a `task` in time."""
+    """Some `edges`, with each element halved until its nodes integrate the formulas of a `task` in time."""
     problem = task.problem
     if not uses_time(problem):
         return edges
+    transition = instant(problem)
 
     def formulas(times: Array) -> Array:
-        """The discounted rates of change and gain, with a row for each of some `times`."""
-        step = instant(problem).step(*task.typical, rows_of(parameters_at(problem, times)))
+        """The discounted rates of change, gain, rules and bounds, with a row for each of some `times`."""
+        parameters = rows_of(parameters_at(problem, times))
+        columns = np.column_stack([*transition.step(*task.typical, parameters), *transition.bounds(parameters)])
         interest = np.maximum(times - task.years, 0) * problem.delta
-        return np.nan_to_num(np.column_stack(step), posinf=0, neginf=0) * np.exp(-interest)[:, None]
+        return np.nan_to_num(columns, posinf=0, neginf=0) * np.exp(-interest)[:, None]
 
     grid = np.union1d(np.linspace(0, edges[-1], _SCANNED), edges)
     parts = formulas((grid[1:] + grid[:-1]) / 2) * np.diff(grid)[:, None]

@@ -276,3 +276,15 @@ def test_the_sensitivity_to_a_tax_does_not_depend_on_its_unit(tax, unit):
     rate = (DELTA - np.sqrt(DELTA**2 + 4 * (0.1 * (DELTA + 0.1) + 0.02))) / 2
     stock = -1 / (0.1 + 0.02 / (DELTA + 0.1))
     assert slopes["e", 0] == approx(-rate * stock * unit, rel=2e-3)
+
+
+def test_a_closure_of_two_weeks_by_a_bound_is_not_missed():
+    model = Model()
+    model.discount(DELTA)
+    S = model.stock("S", 50)
+    e = model.control("e", (0, 20 * (1 - exp(-(((model.time - 5.3) / 0.02) ** 2)))))
+    model.change(S, e - 0.1 * S)
+    model.regime("planner", maximize=10 * e - e**2 / 2 - 0.01 * S**2)
+    closed = model.path(years=8, step=5.3)
+    assert closed.values["e"][5.3] == approx(0, abs=1e-4)
+    assert [each["after"] for each in closed.switches] == ["upper", "interior"]

@@ -14,6 +14,7 @@ from harvestopt.continuous.hamiltonian import is_sufficient
 from harvestopt.continuous.refinement import Refined, converged
 from harvestopt.continuous.search import PathSearch
 from harvestopt.errors import InputError, SolveError, UnboundedError
+from harvestopt.feedback.policy.rule import endless
 from harvestopt.model.checks import check_number
 from harvestopt.model.players import gain_name
 from harvestopt.model.problem import broken_at_start
@@ -82,7 +83,7 @@ def solved(
 ) -> SolutionRecord:
     """The path of a `problem` with the arguments of `Model.path`, or with no `years` its steady state."""
     if years is None:
-        return steady_state(Dynamics(problem, settings, compiled))
+        return steady_state(Dynamics(endless(problem), settings, compiled))
     times = _times(years, step)
     is_endless = check_end(end) == "infinite"
     dynamics = Dynamics(problem, settings, compiled, None if is_endless else times[-1])
@@ -110,15 +111,16 @@ def _times(years: Any, step: Any) -> Array:
     return np.array([*rows, years], dtype=float)
 
 
-def steady_state(dynamics: Dynamics, search: PathSearch | None = None) -> SolutionRecord:
-    """The steady state to which the best plan of some `dynamics` leads. Its `search` may have been made already."""
+def steady_state(dynamics: Dynamics) -> SolutionRecord:
+    """The steady state to which the best plan of some `dynamics` leads."""
     problem = dynamics.problem
     if not dynamics.is_autonomous:
         raise SolveError(f"{problem.title}: the model uses the time, and so has no steady state. See the path.")
     notices: list[Notice] = []
     worths: dict[Optimum | None, float | None] = {}
+    search: PathSearch | None
     try:
-        search = search or PathSearch(dynamics, 1, True).explore()
+        search = PathSearch(dynamics, 1, True).explore()
         best = search.best()
         state = search.destination(best)
         worths = {each.plan.terminal: each.plan.value for each in reversed(search.plans) if each.plan.has_value}

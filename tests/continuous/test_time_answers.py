@@ -288,3 +288,11 @@ def test_a_closure_of_two_weeks_by_a_bound_is_not_missed():
     closed = model.path(years=8, step=5.3)
     assert closed.values["e"][5.3] == approx(0, abs=1e-4)
     assert [each["after"] for each in closed.switches] == ["upper", "interior"]
+
+
+def test_a_rule_on_the_final_stocks_does_not_bear_on_the_steady_state():
+    model = lake(0.7)
+    clean = model.steady_state().values["P"]
+    assert clean < 0.7
+    model.rule("last", model["P"] >= 2, years="end")
+    assert model.steady_state().values["P"] == approx(clean)

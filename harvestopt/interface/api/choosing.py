@@ -40,6 +40,8 @@ def best_parameters(
         cause = "each player of a game would choose otherwise"
     elif is_random(posed):
         cause = "under chance the expected value is too rough to locate its peak"
+    elif posed.spec.is_continuous and years is not None and posed.final_rules and not has_value:
+        cause = "with no discounting the steady state is compared, which knows nothing of a rule on the final stocks"
     elif posed.discrete and not has_value:
         cause = "with states or options and no discounting, the mean gain is too rough to locate its peak"
     if cause:

@@ -8,6 +8,7 @@ from harvestopt.io.output.blocks import Paragraph
 from harvestopt.io.output.page import PagePart
 from harvestopt.model.records import Problem
 from harvestopt.paths.optimization.record import SolutionRecord
+from harvestopt.paths.optimization.tolerances import NEAR
 from harvestopt.paths.solutions import tables
 
 _RATES = (
@@ -30,8 +31,16 @@ class ContinuousReport(YearlyReport):
         return solved(problem, self.settings)
 
     def find_long_run(self, path: SolutionRecord) -> None:
-        if self.options["end"] != "free" and self.long_run and self.long_run.evidence.search:
-            self.reached = self.long_run
+        state = self.long_run
+        if self.options["end"] == "free" or not (state and state.evidence.search):
+            return
+        if self.problem.final_rules:
+            # The steady state knows nothing of these rules, which can send the path to another.
+            search = path.evidence.search
+            end = search.destination(path.evidence.solution)
+            if not end or search.study.distance(end.trajectory.stocks, state.evidence.state.trajectory.stocks) > NEAR:
+                return
+        self.reached = state
 
     def counts(self) -> dict[str, str]:
         return {}

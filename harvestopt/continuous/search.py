@@ -12,18 +12,18 @@ from math import ceil
 import numpy as np
 
 from harvestopt.continuous.dynamics import Dynamics
-from harvestopt.continuous.euler import stepped
+from harvestopt.continuous.euler import instant, parameters_at, rows_of, stepped
 from harvestopt.continuous.hamiltonian import best_controls
 from harvestopt.continuous.local_solve import Unsolved, solved_on
 from harvestopt.continuous.mesh import errors_of, first_mesh
-from harvestopt.continuous.piecewise import Start, continued
+from harvestopt.continuous.piecewise import Start, continued, linear
 from harvestopt.continuous.plan import MeshPlan, Task
 from harvestopt.continuous.refinement import ROUGH, Refined, refined
 from harvestopt.continuous.replies import better_reply
 from harvestopt.deadline import is_late
 from harvestopt.dynamics.simulator import NO_CHOICE, simulate
 from harvestopt.dynamics.trajectory import Trajectory
-from harvestopt.errors import InfeasibleError, InputError, SolveError, UnboundedError
+from harvestopt.errors import InfeasibleError, InputError, SolveError
 from harvestopt.model.problem import broken_at_start, uses_time
 from harvestopt.numerics.compiled import Array
 from harvestopt.numerics.solvers.request import Attempt
@@ -107,7 +107,8 @@ class PathSearch:
         in_time = self.dynamics.in_time
         steps = self.steps + _SIMULATED * self.task.is_endless
         if not study.has_choice:
-            self.solve(in_time(simulate(transition, NO_CHOICE, transition.initial, steps)))
+            if not self.solve(in_time(simulate(transition, NO_CHOICE, transition.initial, steps))):
+                self.solve(self._integrated())
         elif not study.problem.has_rivals:
             candidates = [*self.simulations.dynamic_programming(), *self.simulations.simple_policies(2)]
             self.is_complete = self.solve(in_time(candidates[0].trajectory)) or candidates[0].worth == -np.inf
@@ -122,6 +123,21 @@ class PathSearch:
             run = simulate(transition, lambda step, _: by_step[step], transition.initial, steps)
             self.solve(in_time(run))
         return self
+
+    @np.errstate(all="ignore")
+    def _integrated(self) -> Start:
+        """The path of a fixed policy by Runge and Kutta's method. Euler's steps make stocks that cycle spiral out."""
+        from scipy.integrate import solve_ivp
+
+        problem = self.task.asked
+        transition = instant(problem)
+
+        def rates(time: float, stocks: Array) -> Array:
+            return transition.step(stocks, np.empty(0), rows_of(parameters_at(problem, np.array([time])))[0]).after
+
+        tolerance = 1e-9 * self.task.sizes.stocks
+        run = solve_ivp(rates, (0, self.ends[0]), transition.initial, rtol=1e-5, atol=tolerance)
+        return linear(run.t, Trajectory(run.y.T, np.empty((len(run.t), 0))))
 
     def towards_steady_states(self) -> None:
         """Solve towards each steady state that no plan reaches yet. Near a Skiba point a grid cannot rank them."""
@@ -270,8 +286,7 @@ class PathSearch:
             )
         error = study.failure("path", self.failures)
         starts_empty = (study.transition.initial == 0) & ~self.task.can_vanish
-        is_doubtful = isinstance(error, (InfeasibleError, UnboundedError)) and uses_time(self.task.problem)
-        if is_doubtful and starts_empty.any() and not self.task.problem.rules:
+        if starts_empty.any() and uses_time(self.task.problem) and not self.task.problem.rules:
             name = list(self.task.problem.spec.stocks)[starts_empty.argmax()]
             return SolveError(
                 f"{study.title}: no path was found. {name} starts at 0, and a mesh cannot follow a steep rise from "

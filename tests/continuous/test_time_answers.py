@@ -296,3 +296,18 @@ def test_a_rule_on_the_final_stocks_does_not_bear_on_the_steady_state():
     assert clean < 0.7
     model.rule("last", model["P"] >= 2, years="end")
     assert model.steady_state().values["P"] == approx(clean)
+
+
+def test_predator_and_prey_that_cycle_under_a_fixed_policy():
+    model = Model()
+    model.discount(DELTA)
+    X, Y = model.stock("X", 2), model.stock("Y", 1)
+    model.change(X, X * (1 - Y))
+    model.change(Y, Y * (X - 1))
+    model.regime("untouched", maximize=X)
+
+    def rates(t, y):
+        return [y[0] * (1 - y[1]), y[1] * (y[0] - 1), np.exp(-DELTA * t) * y[0]]
+
+    exact = solve_ivp(rates, (0, 30), [2, 1, 0], rtol=1e-10, atol=1e-12).y[2, -1]
+    assert model.path(years=30, end="free").present_value == approx(exact, rel=1e-6)

@@ -25,6 +25,7 @@ from harvestopt.continuous.refinement import Refined
 from harvestopt.continuous.solve import solved
 from harvestopt.errors import InputError, SolveError
 from harvestopt.model.conditions.algebra import Formula, formula
+from harvestopt.model.players import variables_of
 from harvestopt.model.records import Problem, Rule
 from harvestopt.numerics.compiled import Array, Mask
 from harvestopt.numerics.solvers.ipopt import Settings
@@ -38,6 +39,8 @@ INTEGRATED = 1e-4
 """That of its differential equations, in their integrals."""
 _FLOOR = 1e-2
 """Terms that are all smaller than this share of their typical size are measured against that share."""
+_BINDING = 1e-6
+"""A rule binds if its slack is below this share of its terms."""
 
 
 class MaximumPrinciple:
@@ -161,19 +164,40 @@ class MaximumPrinciple:
         return {name: np.where(self.is_clear & has_prices, each, 0) for name, each in residuals.items()}
 
     def transversality(self) -> dict[str, Array]:
-        """At a free end, a stock's price is what it adds to the salvage value and to the rules on the final stocks."""
+        """At a free end, a stock's price is what it adds to the salvage value and to the rules on the final stocks.
+
+        A bound or another rule on the stocks that binds then has a lump that is not reported, and so is fitted here.
+        """
+        from scipy.optimize import nnls
+
         point = self.point
+        end = point.times[-1]
+        stocks = point.spec.stocks
         final = point.result.final_prices
         worth = formula(0 if self.problem.regime.salvage is None else self.problem.regime.salvage)
         worth -= sum(final[rule.price] * formula(rule.excess) for rule in self.problem.final_rules)
-        worth = point.lagrangian.opened(worth, wholly=True)
-        residuals = {}
-        for name, stock in point.spec.stocks.items():
-            slope = np.ravel(point.now.value(point.lagrangian.derivative(worth, sp.Symbol(name))))[-1]
-            at_low, at_high = (each[-1] for each in point.at_bounds(name))
-            miss = np.clip(np.nan_to_num(slope - final[stock.price]), 0 if at_low else None, 0 if at_high else np.inf)
-            residuals[stock.price] = (point.times == point.times[-1]) * miss / (abs(slope) + point.units[name][-1])
-        return residuals
+
+        def slopes(expr: Formula) -> Array:
+            expr = point.lagrangian.opened(expr, wholly=True)
+            derivatives = (point.lagrangian.derivative(expr, sp.Symbol(name)) for name in stocks)
+            return np.array([np.ravel(point.now.value(each))[-1] for each in derivatives], dtype=float)
+
+        normals = [np.zeros(len(stocks))]
+        for name, unit in zip(stocks, np.eye(len(stocks)), strict=True):
+            normals += [sign * unit for sign, is_at in zip((-1, 1), point.at_bounds(name), strict=True) if is_at[-1]]
+        for rule in self.problem.rules:
+            if rule.years == "end" or variables_of(self.problem, rule) & point.spec.controls.keys():
+                continue
+            first, last = span_of(self.problem, rule)
+            excess = formula(rule.excess)
+            if first <= end <= last and np.ravel(point.now.value(excess) + _BINDING * point.now.size(excess))[-1] >= 0:
+                normals += [sign * slopes(excess) for sign in ((1, -1) if rule.sense == "==" else (1,))]
+        wanted = slopes(worth)
+        sizes = np.abs(wanted) + [point.units[name][-1] for name in stocks]
+        misses = np.nan_to_num((wanted - [final[stock.price] for stock in stocks.values()]) / sizes)
+        lumps = np.nan_to_num(normals / sizes).T
+        misses -= lumps @ nnls(lumps, misses)[0]
+        return {stock.price: (point.times == end) * miss for stock, miss in zip(stocks.values(), misses, strict=True)}
 
     def maximum(self) -> Finding:
         """No sampled controls give the Hamiltonian a higher value."""

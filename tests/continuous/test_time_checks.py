@@ -129,3 +129,12 @@ def test_the_worse_side_of_a_skiba_point_fails():
     worse = search.plans[1]
     search.best = lambda: worse
     assert failed(path(search, np.arange(5.0))) == {"No better plan"}
+
+
+@pytest.mark.parametrize("years", [(2, 2), (1, None)])
+def test_a_rule_that_binds_at_a_free_end_moves_the_final_price_one_way(no_other_solves, years):
+    model = pollution()
+    model.rule("cap", model["S"] <= 47, years=years)
+    record = solved(pose(model._spec), Settings(), None, 2, "free")
+    assert record.final_prices["lam"] < -1 and not failed(record)
+    assert failed(replace(record, final_prices={"lam": 1.0})) == {"Transversality"}

@@ -107,7 +107,7 @@ def _times(years: Any, step: Any) -> Array:
         raise InputError(
             f"The step is {step:g}, and must be at least {years / MAX_ROWS:g}, which gives {MAX_ROWS:,} rows."
         )
-    rows = (float(f"{step * i:.12g}") for i in range(int(np.ceil(years / step - 1e-9))))
+    rows = (float(f"{step * i:.12g}") for i in range(max(int(np.ceil(years / step - 1e-9)), 1)))
     return np.array([*rows, years], dtype=float)
 
 
@@ -220,7 +220,7 @@ def figures_of(solution: Refined, times: Array) -> tuple[dict[str, Array], dict[
     for rule, column in zip((each for each in problem.rules if each.years != "end"), rows.rule_prices.T, strict=True):
         first, last = span_of(problem, rule)
         holds = (first <= times) & (times < last)
-        if first == last:
+        if first == last and first in times:
             # A rule for one moment is priced as a lump, and not by the year.
             column = np.full(len(times), plan.price_at_edge(f"{rule.name}.3", first) if first else 0.0)
             holds = times == first

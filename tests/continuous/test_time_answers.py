@@ -311,3 +311,10 @@ def test_predator_and_prey_that_cycle_under_a_fixed_policy():
 
     exact = solve_ivp(rates, (0, 30), [2, 1, 0], rtol=1e-10, atol=1e-12).y[2, -1]
     assert model.path(years=30, end="free").present_value == approx(exact, rel=1e-6)
+
+
+def test_a_rule_for_a_moment_and_a_step_may_lie_beyond_a_free_end():
+    model = pollution()
+    free = model.path(years=2, end="free").present_value
+    model.rule("late", model["S"] <= 45, years=(5, 5))
+    assert model.path(years=2, end="free", step=1e12).present_value == approx(free)

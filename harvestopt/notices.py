@@ -29,8 +29,8 @@ _CODES = {
         control_as_last_year edge_of_viability edited_objective empty_stock extinction first_year_rule
         first_year_unlimited found_by_proof full_harvest gain_negative gain_unbounded goal_missed infeasible_stocks
         likeliest loss_negative loss_unbounded no_finite_price no_loss no_randomness not_rounded payments_not_unique
-        price_range quota_above_herd quota_below_least quota_frozen risk_exceeded rule_broken shock_mean
-        split_as_last_year table_extended worst_case
+        price_range quantity_at_time_zero quota_above_herd quota_below_least quota_frozen risk_exceeded rule_broken
+        shock_mean split_as_last_year table_extended worst_case
     """,
 }
 KINDS = {code: kind for kind, codes in _CODES.items() for code in codes.split()}

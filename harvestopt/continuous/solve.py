@@ -16,6 +16,7 @@ from harvestopt.continuous.search import PathSearch
 from harvestopt.errors import InputError, SolveError, UnboundedError
 from harvestopt.feedback.policy.rule import endless
 from harvestopt.model.checks import check_number
+from harvestopt.model.expressions import leaves
 from harvestopt.model.players import gain_name
 from harvestopt.model.problem import broken_at_start
 from harvestopt.model.records import MAX_YEARS, Problem
@@ -154,7 +155,7 @@ def steady_state(dynamics: Dynamics) -> SolutionRecord:
     record = summary.summarize(
         state,
         1,
-        notices=(*notices, *_equilibria(problem, len(others))),
+        notices=(*notices, *_equilibria(problem, len(others)), *_dated(problem)),
         call={},
         others=tuple(Alternative(each.value, summary.values_of(each, 1), worths.get(each)) for each in others),
         search=searched,
@@ -207,6 +208,13 @@ def _equilibria(problem: Problem, others: int) -> Iterator[Notice]:
     if others and len(problem.regime.players) > 1:
         words = "The game has at least {count} equilibria, and the players may end in any. The others are listed."
         yield Notice("several_equilibria", words, count=others + 1)
+
+
+def _dated(problem: Problem) -> Iterator[Notice]:
+    spec = problem.spec
+    if names := [name for name, each in spec.quantities.items() if spec.time in leaves(each.symbol.expr)]:
+        words = "What depends on the time has no steady value, and is shown as at time 0: {names}."
+        yield Notice("quantity_at_time_zero", words, names=listed(names))
 
 
 def figures_of(solution: Refined, times: Array) -> tuple[dict[str, Array], dict[str, Array]]:

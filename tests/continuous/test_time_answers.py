@@ -318,3 +318,11 @@ def test_a_rule_for_a_moment_and_a_step_may_lie_beyond_a_free_end():
     free = model.path(years=2, end="free").present_value
     model.rule("late", model["S"] <= 45, years=(5, 5))
     assert model.path(years=2, end="free", step=1e12).present_value == approx(free)
+
+
+def test_a_steady_state_names_the_quantities_that_use_the_time():
+    model = pollution()
+    model.define("discounted", exp(-DELTA * model.time) * model["S"])
+    assert model.steady_state().warnings == [
+        "What depends on the time has no steady value, and is shown as at time 0: discounted."
+    ]

@@ -187,15 +187,17 @@ def _long_runs(record: PolicyRecord) -> Table:
             rows.append(Row(Name(name), _levels(record, name, means), entry.unit))
     for i in range(min(count, 4)):
         cells = ["" if each.eigenvalues is None else _complex(each.eigenvalues[i]) for each in runs]
-        rows.append(Row(f"eigenvalue {i + 1}" if count > 1 else "eigenvalue", cells))
+        if any(cells):
+            rows.append(Row(f"eigenvalue {i + 1}" if count > 1 else "eigenvalue", cells))
     notes = [
         f"The initial stocks lead to {letter(i)}." for i, each in enumerate(runs) if each.from_initial and runs[1:]
     ]
     if any(each.period > 1 for each in runs):
         notes.append("A cycle shows its means, and the eigenvalues of one whole turn.")
-    if any(each.eigenvalues is None for each in runs):
-        notes.append("Eigenvalues are blank where no slope of the optimal dynamics could be found.")
-    if record.certain.times:
+    has_roots = [each.eigenvalues is not None for each in runs]
+    if not all(has_roots):
+        notes.append("No eigenvalue is given where no slope of the optimal dynamics could be found.")
+    if record.certain.times and any(has_roots):
         notes.append("An eigenvalue is a rate for each year, and is below 0 where the stocks come back.")
     title = "Long runs, if every draw is the mean" if record.has_shocks else "Long runs"
     if record.has_shocks and not record.is_compared:
@@ -224,7 +226,8 @@ def _thresholds(record: PolicyRecord) -> Block:
         return Table("Thresholds (Skiba points)", head, rows, notes=[held])
     if record.has_shocks:
         return Paragraph("The rule has no jump within the grid." if count <= FINE else "")
-    return Paragraph(f"No Skiba point was found along any stock, within the grid. {held}".strip())
+    what = "threshold between long runs" if record.certain.search.method == "none" else "Skiba point"
+    return Paragraph(f"No {what} was found along any stock, within the grid. {held}".strip())
 
 
 def _accuracy(record: PolicyRecord) -> Iterator[Row]:

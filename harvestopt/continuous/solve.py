@@ -18,7 +18,7 @@ from harvestopt.feedback.policy.rule import endless
 from harvestopt.model.checks import check_number
 from harvestopt.model.expressions import leaves
 from harvestopt.model.players import gain_name
-from harvestopt.model.problem import broken_at_start
+from harvestopt.model.problem import broken_at_start, require_autonomous
 from harvestopt.model.records import MAX_YEARS, Problem
 from harvestopt.notices import Notice, Option
 from harvestopt.numerics.compiled import Array
@@ -115,8 +115,7 @@ def _times(years: Any, step: Any) -> Array:
 def steady_state(dynamics: Dynamics) -> SolutionRecord:
     """The steady state to which the best plan of some `dynamics` leads."""
     problem = dynamics.problem
-    if not dynamics.is_autonomous:
-        raise SolveError(f"{problem.title}: the model uses the time, and so has no steady state. See the path.")
+    require_autonomous(problem)
     notices: list[Notice] = []
     worths: dict[Optimum | None, float | None] = {}
     search: PathSearch | None

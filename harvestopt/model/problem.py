@@ -7,7 +7,7 @@ from graphlib import CycleError, TopologicalSorter
 from itertools import product
 from math import isclose
 
-from harvestopt.errors import InputError, unknown
+from harvestopt.errors import InputError, SolveError, unknown
 from harvestopt.model.checks import check_number, check_order, check_series, check_within, find, variables_in
 from harvestopt.model.expressions import evaluate, leaves, text
 from harvestopt.model.places import short
@@ -217,6 +217,12 @@ def uses_time(problem: Problem) -> bool:
     spec = problem.spec
     bounds = (bound for variable in spec.variables.values() for bound in variable.bounds if bound is not None)
     return any(spec.time in leaves(each) for each in (*problem.formulas, *problem.regime.fix.values(), *bounds))
+
+
+def require_autonomous(problem: Problem) -> None:
+    """Refuse to seek a steady state of a continuous `problem` that depends on the time."""
+    if uses_time(problem):
+        raise SolveError(f"{problem.title}: the model uses the time, and so has no steady state. See the path.")
 
 
 def _check_regime(spec: Spec, regime: Regime, mistakes: list[str]) -> None:

@@ -347,6 +347,17 @@ def test_a_faulty_start_is_refused(model, tmp_path, table, fault):
         model.path(years=1, start=tmp_path / "start.csv")
 
 
+def test_no_parameter_is_scanned_for_a_steady_state_that_cannot_exist(monkeypatch):
+    model = Model()
+    model.discount(0.25)
+    X = model.stock("X", initial=1)
+    model.change(X, model.parameter("K", 1) * model.time - X)
+    model.regime("owner", maximize=X)
+    monkeypatch.delattr("harvestopt.interface.api.model.best_parameters")
+    with pytest.raises(harvestopt.SolveError, match="uses the time"):
+        model.steady_state(choose={"K": (0.1, 2)})
+
+
 @pytest.mark.slow
 def test_a_parameter_is_chosen():
     """The stock is worth 1/(δ + 1) a unit, so that the best inflow K has a marginal cost 2K of that much."""

@@ -26,7 +26,7 @@ from harvestopt.io.output.result import announced
 from harvestopt.model.checks import check_number
 from harvestopt.model.discrete import refuse_discrete
 from harvestopt.model.players import refuse_game
-from harvestopt.model.problem import pose
+from harvestopt.model.problem import pose, require_autonomous
 from harvestopt.model.records import Problem, Spec
 from harvestopt.notices import Option
 from harvestopt.paths.optimization import certify as certifying
@@ -144,9 +144,6 @@ class Model(ContinuousDeclarations, Variants, Managing):
         SolveError
             If no optimum is found. `InfeasibleError` and `UnboundedError` are the two common causes.
         """
-        if choose:
-            best = self._with_best(choose, regime, None if certify else time_limit)
-            return best.steady_state(regime, period=period, certify=certify, time_limit=time_limit, box=box)
         problem = pose(self._spec, regime)
         if len(problem.regime.players) > 1:
             if certify:
@@ -158,6 +155,11 @@ class Model(ContinuousDeclarations, Variants, Managing):
         if problem.spec.is_continuous:
             for name in compress(("certify", "period"), (certify or box, period != 1)):
                 problem.spec.kind.require(problem.spec, name)
+            require_autonomous(problem)
+        if choose:
+            best = self._with_best(choose, regime, None if certify else time_limit)
+            return best.steady_state(regime, period=period, certify=certify, time_limit=time_limit, box=box)
+        if problem.spec.is_continuous:
             result = self._in_time(problem, time_limit)
         elif problem.discrete:
             asked = {"A proof of the optimum": certify, "A cycle of a given length": period != 1}

@@ -92,7 +92,9 @@ def _tidied(scorer: Scorer, best: Array, start: Array) -> tuple[Array, Array]:
     A rate that has wandered far above 1, where it makes no difference, so comes back to 1.
     """
     for j, first in enumerate(start):
-        between = _ROUND_NUMBERS[(_ROUND_NUMBERS - first) * (_ROUND_NUMBERS - best[j]) < 0]
+        # The evolution's change of scale can have moved the last digit of a round number.
+        is_same = np.isclose(_ROUND_NUMBERS, best[j], rtol=1e-12, atol=0)
+        between = _ROUND_NUMBERS[is_same | ((_ROUND_NUMBERS - first) * (_ROUND_NUMBERS - best[j]) < 0)]
         trials = np.tile(best, (len(between) + 2, 1))
         trials[:-1, j] = first, *sorted(between, key=lambda number: abs(number - first))
         scores = scorer(trials, NO_RIVAL)

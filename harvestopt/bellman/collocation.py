@@ -105,6 +105,8 @@ class Collocation(Refinement[int, SplineSolution]):
         self._powers = singular_powers(feasible)
         self._failures = 0
         """How often policy iteration has failed on an interpolating spline."""
+        self._has_run_out = False
+        """Whether the finest interpolating spline was solved, and was not accurate."""
         self._penalised = False
         self._least = Box.of(initial)
         """The box that V is known to rest on, whatever the futures visit."""
@@ -114,7 +116,7 @@ class Collocation(Refinement[int, SplineSolution]):
     @property
     def _overshoots(self) -> bool:
         """Whether to give up interpolating splines. The coarser the grid, the more Schoenberg's loses by its bias."""
-        return self._failures > 3 * (self.n - 1)
+        return self._has_run_out or self._failures > 3 * (self.n - 1)
 
     def approximation(self, box: Box, nodes: int) -> Approximation:
         """The approximation of V on a `box`, with so many `nodes` along each stock."""
@@ -129,14 +131,30 @@ class Collocation(Refinement[int, SplineSolution]):
         return SchoenbergSpline(axes)
 
     def solution(self) -> SplineSolution:
-        """The last level's solution."""
+        """The last level's solution, unless it is inaccurate and the last interpolating spline's is less so."""
         failures = 0
-        for found in self.refine(self.levels(), self._around(self.wide.runs)):
+        interpolating = None
+        for found in self.refine(self._levels_of_both_splines(), self._around(self.wide.runs)):
+            if not self._overshoots:
+                interpolating = found
             failures = failures + 1 if np.isinf(found.change) else 0
             if failures >= _FAILURES and not found.function.converged:
                 break
+        if self._has_run_out and interpolating and found.change > max(interpolating.change, tolerance(self.n)):
+            found = interpolating
         # With more stocks a finer table is dear, and only a long simulation repays it.
         return replace(found, function=tabulated(found.function)) if self.n <= FINE else found
+
+    def _levels_of_both_splines(self) -> Iterator[int]:
+        """The `levels`, and with one stock those of Schoenberg's spline once the interpolating ones have run out.
+
+        A V that no interpolating spline fits has a kink, beside which the spline's slopes swing at every level.
+        """
+        for last in self.levels():
+            yield last
+        if self.n == 1 and self.feasible.problem.delta and not self._overshoots and (self._powers >= 1).all():
+            self._has_run_out = True
+            yield from (nodes for nodes in self.levels() if nodes >= last)
 
     def levels(self) -> Iterator[int]:
         """The nodes along each stock at each level that the budget allows. There are at least two levels.

@@ -63,6 +63,9 @@ ONCE_FAILED = [
     ("many", 8246),  # pulses that are each better a year apart
     ("many", 9023),  # rests in a long harvest, whose best period no known cycle has
     ("many", 9016),  # late pulses on which IPOPT spends the iterations of its first window
+    ("many", 9144),  # pulses that settle, and leave their cycle again in years that weigh nothing
+    ("catastrophe", 9124),  # a kink of V, beside which the slopes of the finest interpolating spline swing
+    ("catastrophe", 9135),  # the same at a threshold, to which a rare loss leads
 ]
 SLOW = [
     *(("one", seed) for seed in range(3, 15)),

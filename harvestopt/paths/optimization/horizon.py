@@ -144,7 +144,12 @@ def _converged(study: Study, plan: Plan, years: int) -> Plan | None:
 
 def has_harmless_end(study: Study, plan: Plan, years: int) -> bool:
     """Whether a `plan` ends after some `years`, and either exactly in its long run or too late to count."""
-    return plan.years > years and (plan.gap(study) <= STILL / 10 or plan.is_void or has_faded(plan, years, STILL))
+    if plan.years <= years:
+        return False
+    # A plan that settled over a shorter horizon can leave its long run again, in late years that weigh nothing.
+    if plan.settles and plan.gap(study) >= NEAR and fluctuates(plan):
+        return is_discounted_away(plan, years, STILL)
+    return plan.gap(study) <= STILL / 10 or plan.is_void or has_faded(plan, years, STILL)
 
 
 def has_slight_end(study: Study, plan: Plan, years: int) -> bool:

@@ -104,7 +104,7 @@ def best_area(rate):
     return (GROWTH * share * (1 - share) - rate * share) / (2 * RENT * (1 + rate))
 
 
-@pytest.mark.parametrize("rate", [0.1, 0])
+@pytest.mark.parametrize("rate", [0.1, pytest.param(0, marks=pytest.mark.slow)])
 def test_the_best_area(rate):
     steady = reserve(rate).steady_state(choose={"K": (0.5, 4)})
     assert steady.chosen == {"K": approx(best_area(rate), rel=1e-6)}
@@ -112,6 +112,7 @@ def test_the_best_area(rate):
     assert not steady.notices
 
 
+@pytest.mark.slow
 def test_a_free_end_counts_only_its_own_years():
     def worth(area):
         left = area * (1 - 0.1 / GROWTH) / 2
@@ -131,6 +132,7 @@ def test_the_best_value_on_the_edge_of_feasibility():
     assert model.path("frugal", 2, end="free", choose={"K": (1, 3)}).chosen["K"] == approx(2 / 1.2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_rule_and_a_saved_result_say_what_was_chosen(tmp_path):
     rule = reserve().policy(choose={"K": (2, 3)})
     assert rule.chosen == rule.to_dict()["chosen"] == pickle.loads(pickle.dumps(rule)).chosen == {"K": 2}

@@ -75,6 +75,7 @@ def test_the_report_says_that_there_is_no_finite_price(pest, tmp_path):
     assert "There is no finite price to split into parts." in (tmp_path / "pest.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_pest_that_is_wiped_out_keeps_the_prices_of_the_years_in_which_it_lived():
     """A last pest would multiply for ever, which must not cost the earlier prices their digits."""
     model = Model("pest")

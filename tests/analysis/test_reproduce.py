@@ -122,6 +122,7 @@ def test_an_equally_good_plan_is_not_worse():
     assert "no worse" in found["finding"]
 
 
+@pytest.mark.slow
 def test_a_local_optimum_is_found_and_shown_to_be_worse():
     (found,) = figures(row("X_m", "20830", "18190.993", "local optimum", regime="LOF", set="v=10"), model="moose")
     assert found["verdict"] == "differs"

@@ -96,6 +96,7 @@ def test_the_difference_counts_all_years(delta, years):
     assert result.policies[1]["present_value"]["mean"] == pytest.approx(reported)
 
 
+@pytest.mark.slow
 def test_a_collapse_long_after_the_reported_years_counts():
     def value(quota):
         stock, total = 70.0, 0.0
@@ -115,6 +116,7 @@ def test_with_no_discounting_the_difference_is_that_of_the_mean_gains_over_a_cyc
     assert "Mean gain in the long run" in repr(result)
 
 
+@pytest.mark.slow
 def test_a_gain_that_outgrows_the_discounting_has_no_difference_and_no_best_rule():
     boundless = herd(lambda left: 1.2 * left)
     result = boundless.risk(years=3, draws=1, policies=["h=0.5", "h=0.01", "h=0.14"])

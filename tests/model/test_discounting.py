@@ -111,6 +111,7 @@ def test_sensitivities_match_differences():
         assert column[jacobian.rows["present_value"]] == approx([worth], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_sweeps():
     model = fishery(0)
     model.discount(model.parameter("base", RATES) + model.parameter("extra", 0))

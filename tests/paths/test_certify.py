@@ -119,6 +119,7 @@ def test_a_quantity_that_is_only_reported_does_not_enter():
         pond(lambda x, y: pyo.atan(y)).steady_state(certify=True)
 
 
+@pytest.mark.slow
 def test_too_little_time_is_no_proof():
     run = CliRunner().invoke(main, [*LOF, "--certify", "--time-limit", "1e-9"])
     assert run.exit_code == 1

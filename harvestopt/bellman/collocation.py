@@ -140,7 +140,7 @@ class Collocation(Refinement[int, SplineSolution]):
             failures = failures + 1 if np.isinf(found.change) else 0
             if failures >= _FAILURES and not found.function.converged:
                 break
-        if self._has_run_out and interpolating and found.change > max(interpolating.change, tolerance(self.n)):
+        if self._has_run_out and interpolating and found.change > max(interpolating.change, 10 * tolerance(self.n)):
             found = interpolating
         # With more stocks a finer table is dear, and only a long simulation repays it.
         return replace(found, function=tabulated(found.function)) if self.n <= FINE else found
@@ -149,12 +149,15 @@ class Collocation(Refinement[int, SplineSolution]):
         """The `levels`, and with one stock those of Schoenberg's spline once the interpolating ones have run out.
 
         A V that no interpolating spline fits has a kink, beside which the spline's slopes swing at every level.
+        Schoenberg's converges more slowly, and is tried only if the budget allows two more levels.
         """
         for last in self.levels():
             yield last
-        if self.n == 1 and self.feasible.problem.delta and not self._overshoots and (self._powers >= 1).all():
+        if self.n > 1 or not self.feasible.problem.delta or self._overshoots or (self._powers < 1).any():
+            return
+        if 4 * last * combinations(self.feasible) <= _MOST_NODES:
             self._has_run_out = True
-            yield from (nodes for nodes in self.levels() if nodes >= last)
+            yield from (nodes for nodes in self.levels() if last <= nodes <= 4 * last)
 
     def levels(self) -> Iterator[int]:
         """The nodes along each stock at each level that the budget allows. There are at least two levels.

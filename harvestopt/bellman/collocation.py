@@ -155,9 +155,10 @@ class Collocation(Refinement[int, SplineSolution]):
             yield last
         if self.n > 1 or not self.feasible.problem.delta or self._overshoots or (self._powers < 1).any():
             return
-        if 4 * last * combinations(self.feasible) <= _MOST_NODES:
-            self._has_run_out = True
-            yield from (nodes for nodes in self.levels() if last <= nodes <= 4 * last)
+        self._has_run_out = True
+        further = [nodes for nodes in self.levels() if last <= nodes <= _MOST_NODES / combinations(self.feasible)]
+        if len(further) > 2:
+            yield from further[:3]
 
     def levels(self) -> Iterator[int]:
         """The nodes along each stock at each level that the budget allows. There are at least two levels.

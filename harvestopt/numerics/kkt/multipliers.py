@@ -120,7 +120,9 @@ class Multipliers:
                 self.lp.changeColCost(column, sign)
                 ranges[row, end] += sign * self._minimum() * self.unit[wanted[row]]
             self.lp.changeColCost(column, 0.0)
-        return ranges
+        # The simplex method cannot tell an end that is very far off from none, and its verdict would vary by chance.
+        sizes = self.unit[wanted, None] + np.abs(self.state.z[0, wanted, None])
+        return np.where(np.abs(ranges) > DEEP**2 * sizes, np.copysign(np.inf, ranges), ranges)
 
     def forbid_wrong_signs(self) -> None:
         """Hold every dual to its right sign. By default it may keep the state's wrong one, taken for rounding."""

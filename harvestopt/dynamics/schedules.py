@@ -142,12 +142,6 @@ def _retimed(shares: Array, at_end: bool) -> Iterator[Array]:
             before, during, after = np.split(shares, [rests[i], end + 1])
             yield np.concatenate([before, np.roll(during, step, axis=0), after])
 
-    # The years from one pulse to the next repeat for ever: as they are, or with a year more or less of the pulse.
-    starts = rests[np.flatnonzero(np.diff(rests) > 1)] + 1
-    for first, last in pairwise(starts[:_MOVED]):
-        for cycle in (shares[first:last], shares[first + 1 : last], shares[[first, *range(first, last)]]):
-            yield np.concatenate([shares[:first], np.resize(cycle, shares[first:].shape)])
-
     # The heaviest harvest of the plan's middle years becomes a pulse, with each period and in each phase.
     middle = shares[years // 8 : years // 2 + 1]
     pulse = middle[middle.sum(axis=1).argmax()]
@@ -157,14 +151,28 @@ def _retimed(shares: Array, at_end: bool) -> Iterator[Array]:
             yield pulse * (t % period == phase)
 
 
-def neighbours(feasible: FeasibleSet, shares: Array, rng: np.random.Generator) -> Array:
+def pulse_starts(shares: Array) -> Indices:
+    """The first year of each pulse of a schedule of `shares`. A pulse lies between two years of rest."""
+    rests = np.flatnonzero(~shares.any(axis=1))
+    return rests[np.flatnonzero(np.diff(rests) > 1)] + 1
+
+
+def _repeated(shares: Array) -> Iterator[Array]:
+    """A schedule in which the years from one pulse to the next repeat: as they are, or with a year more or less."""
+    for first, last in pairwise(pulse_starts(shares)[:_MOVED]):
+        for cycle in (shares[first:last], shares[first + 1 : last], shares[[first, *range(first, last)]]):
+            yield np.concatenate([shares[:first], np.resize(cycle, shares[first:].shape)])
+
+
+def neighbours(feasible: FeasibleSet, shares: Array, rng: np.random.Generator, *, repeats: bool = False) -> Array:
     """A batch of schedules near one of `shares`, by year, number and control. The first is that one itself.
 
     They move the timing of pulses and extinctions, for all controls or for one; or give one control a simple pattern.
     Where the `feasible` set has a last year, they do so at that end too. `rng` picks among the many for one control.
+    With `repeats`, the years between two pulses may also repeat for ever.
     """
     years, controls = shares.shape
-    together = [shares, *_retimed(shares, at_end=bool(feasible.years))]
+    together = [shares, *_retimed(shares, at_end=bool(feasible.years)), *(_repeated(shares) if repeats else ())]
     patterns = _patterns(years)
     moves = len(together) if controls > 1 else 0
     each = moves + patterns.shape[1]

@@ -6,6 +6,7 @@ Each is run forward in the exact equations. So its worth is a lower bound on the
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from harvestopt.bellman.value_function import ValueFunction
 from harvestopt.bellman.wide_grid import WideGrid, first_box, greedy_run, solved_on
 from harvestopt.deadline import is_late
 from harvestopt.dynamics.feasible import FeasibleSet
-from harvestopt.dynamics.schedules import Batch, horizon_of, neighbours, simple_schedules, simulated
+from harvestopt.dynamics.schedules import Batch, horizon_of, neighbours, pulse_starts, simple_schedules, simulated
 from harvestopt.dynamics.simulator import Policy, simulate
 from harvestopt.dynamics.trajectory import Run, Trajectory
 from harvestopt.dynamics.transition import Transition
@@ -140,21 +141,31 @@ class GlobalSearch:
         return [valued(self.study, self.feasible, run, "a simple policy") for run in self._simulated[1][:count]]
 
     def moved(self, trajectory: Trajectory) -> list[Candidate]:
-        """A plan that beats a `trajectory` by moving the timing of its pulses and extinctions, if one is found."""
+        """The plans that beat a `trajectory` by moving the timing of its pulses and extinctions, if any are found.
+
+        A repeat changes the last years, by which all later ones are valued, and may only seem better. So the plan that
+        the other moves lead to is kept as well.
+        """
         report("moving the plan's timing")
-        shares = first = shares_of(self.feasible, trajectory)[: self.horizon]
+        first = shares_of(self.feasible, trajectory)[: self.horizon]
+        schedules = [first, self._climbed(first, repeats=False)]
+        if len(pulse_starts(schedules[-1])) > 1:
+            schedules.append(self._climbed(schedules[-1], repeats=True))
+        runs = (simulated(self.feasible, new[:, None]).runs for old, new in pairwise(schedules) if new is not old)
+        return [self._candidate(each, "moving a plan's timing") for each in runs]
+
+    def _climbed(self, shares: Array, *, repeats: bool) -> Array:
+        """The schedule that the best moves lead to from some `shares`; or those very shares, if no move pays."""
         years = min(len(shares), self.study.problem.years_until(1 / np.e))
         for _ in range(MOVES):
-            schedules = neighbours(self.feasible, shares, self.rng)
+            schedules = neighbours(self.feasible, shares, self.rng, repeats=repeats)
             batch = simulated(self.feasible, schedules, whole=False)
             self.simulated += len(batch.values)
             own = batch.values[0]
             if not batch.values[batch.order[0]] > own + BETTER * at_stake(own, self.spread, years) or is_late():
                 break
             shares = schedules[:, batch.order[0]].copy()
-        if shares is first:
-            return []
-        return [self._candidate(simulated(self.feasible, shares[:, None]).runs, "moving a plan's timing")]
+        return shares
 
     def shifted(self, trajectory: Trajectory) -> Iterator[Candidate]:
         """A `trajectory` with each of its first pulses, and all that follows it, a little sooner and later.

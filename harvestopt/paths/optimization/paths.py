@@ -61,6 +61,7 @@ def first_stage(
         if start is not None and not _needs_more_years(search):
             search.add_start(start)
             start = None
+        search.plans = [plan for plan in search.plans if not _ties_with_a_settled_plan(search, plan)]
         if not _needs_more_years(search):
             break
     # Without discounting only a long run gives a plan a value. With it, the last of the horizons leaves little out.
@@ -80,6 +81,18 @@ def first_stage(
                 "The command path can also solve for a free end."
             )
     return search.answer()
+
+
+def _ties_with_a_settled_plan(search: Incumbents, plan: Plan) -> bool:
+    """Whether a discounted `plan` has not settled, and is no better than one that has settled in the same long run.
+
+    The two differ in years that weigh next to nothing, and a longer horizon would be spent on those.
+    """
+    if plan.settles or not (plan.terminal and search.study.problem.delta):
+        return False
+    settled = (other for other in search.plans if other.settles and other.has_arrived(search.study))
+    alike = (other for other in settled if other.terminal and other.terminal.optimum is plan.terminal.optimum)
+    return any(abs(other.shortfall(plan.worth)) <= NEGLIGIBLE for other in alike)
 
 
 def _needs_more_years(search: Incumbents) -> bool:

@@ -82,6 +82,7 @@ def test_no_feasible_plan_beats_the_path(family, seed):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(every=4)
 @pytest.mark.parametrize(("family", "seed"), ONCE_FAILED)
 def test_a_seed_that_once_failed_passes(family, seed):
     assert_not_beaten(FAMILIES[family](seed))

@@ -58,10 +58,10 @@ def first_stage(
     lengths = horizons(lead, first, _LONGEST_TAIL, problem.years_until(NEGLIGIBLE))
     for years in lengths:
         search.solve(study.path(years, "valued", final), is_last=years == lengths[-1])
+        search.plans = [plan for plan in search.plans if not _ties_with_a_settled_plan(search, plan)]
         if start is not None and not _needs_more_years(search):
             search.add_start(start)
             start = None
-        search.plans = [plan for plan in search.plans if not _ties_with_a_settled_plan(search, plan)]
         if not _needs_more_years(search):
             break
     # Without discounting only a long run gives a plan a value. With it, the last of the horizons leaves little out.
